@@ -1,0 +1,75 @@
+"""Statistics of spatial extremes on grids too large for one machine.
+
+Only the names listed in `__all__` are public. They are imported on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dxtreme.data.maxima import block_maxima
+    from dxtreme.data.reading import open_dataset
+    from dxtreme.data.stations import read_stations
+    from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
+    from dxtreme.inference.replicates import Bootstrap
+    from dxtreme.inference.resampling import bootstrap
+    from dxtreme.loading import load
+    from dxtreme.margins.gev import fit_gev
+    from dxtreme.margins.gev_result import GevFit
+    from dxtreme.maxstable.fit import fit_maxstable, pairwise_loglik
+    from dxtreme.maxstable.models import BrownResnick
+    from dxtreme.maxstable.result import MaxStableFit
+    from dxtreme.maxstable.simulation import simulate
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "Bootstrap": "inference.replicates",
+    "BrownResnick": "maxstable.models",
+    "DxtremeWarning": "errors",
+    "GevFit": "margins.gev_result",
+    "InputError": "errors",
+    "MaxStableFit": "maxstable.result",
+    "OutputExistsError": "errors",
+    "StorageError": "errors",
+    "block_maxima": "data.maxima",
+    "bootstrap": "inference.resampling",
+    "fit_gev": "margins.gev",
+    "fit_maxstable": "maxstable.fit",
+    "load": "loading",
+    "open_dataset": "data.reading",
+    "pairwise_loglik": "maxstable.fit",
+    "read_stations": "data.stations",
+    "simulate": "maxstable.simulation",
+}
+
+__all__ = [
+    "Bootstrap",
+    "BrownResnick",
+    "DxtremeWarning",
+    "GevFit",
+    "InputError",
+    "MaxStableFit",
+    "OutputExistsError",
+    "StorageError",
+    "block_maxima",
+    "bootstrap",
+    "fit_gev",
+    "fit_maxstable",
+    "load",
+    "open_dataset",
+    "pairwise_loglik",
+    "read_stations",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'dxtreme' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"dxtreme.{_MODULES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

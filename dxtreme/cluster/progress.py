@@ -1,0 +1,33 @@
+"""Progress bars, shown only to a person."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+# Work that ends sooner shows nothing.
+_DELAY_SECONDS = 0.5
+
+
+@contextlib.contextmanager
+def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Yield `advance(steps=1, total=None)`, which moves a bar on a terminal or in a notebook."""
+    console = Console(stderr=True)
+    if not (sys.stderr.isatty() or console.is_jupyter):
+        yield lambda steps=1, total=None: None
+        return
+    columns = TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True)
+    task = bar.add_task(label, total=total)
+    timer = threading.Timer(_DELAY_SECONDS, bar.start)
+    timer.start()
+    try:
+        yield lambda steps=1, total=None: bar.update(task, advance=steps, total=total)
+    finally:
+        timer.cancel()
+        timer.join()
+        if bar.live.is_started:
+            bar.stop()

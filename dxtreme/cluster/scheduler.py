@@ -1,0 +1,75 @@
+"""Which scheduler is active, and keeping Dask collections in its memory."""
+
+import contextlib
+import sys
+import warnings
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+
+from dxtreme.cluster.preflight import check_versions
+from dxtreme.cluster.progress import progress
+
+_CHECKED: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that Dask would use now, if any."""
+    if "distributed" not in sys.modules:  # Then there is none, and importing it takes a while.
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def thread_count() -> int:
+    """How many tasks can run at once."""
+    if (client := active_client()) is not None:
+        return max(1, sum(client.nthreads().values()))
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+def checked_client() -> Any:
+    """The active client, whose workers have been checked once, before their first heavy work."""
+    client = active_client()
+    if client is not None and client not in _CHECKED:
+        check_versions(client)
+        _CHECKED.add(client)
+    return client
+
+
+@contextlib.contextmanager
+def large_graphs() -> Iterator[None]:
+    """Silence Dask's advice to scatter: data in a graph survives a lost worker, scattered not."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def persist(label: str, *collections: Any) -> tuple[Any, ...]:
+    """Compute collections together, keep them where they were computed, and wait."""
+    if not any(map(dask.is_dask_collection, collections)):
+        return collections
+    with progress(label) as advance:
+        if checked_client() is None:
+            with Callback(
+                start_state=lambda graph, state: advance(0, len(graph)),
+                posttask=lambda *_: advance(),
+            ):
+                return dask.persist(*collections)
+        from distributed import as_completed, futures_of
+
+        with large_graphs():
+            held = dask.persist(*collections)
+        futures = futures_of(list(held))
+        advance(0, len(futures))
+        for future in as_completed(futures):
+            if future.status == "error":
+                future.result()
+            advance()
+        return held

@@ -1,0 +1,1 @@
+"""Reading, sites and distances, calendars and blocks, covariates and the result store."""

@@ -1,0 +1,89 @@
+"""Which dimension is time, and which coordinates place the sites."""
+
+from typing import Any
+
+import cf_xarray  # noqa: F401  (registers the `cf` accessor)
+import numpy as np
+import xarray as xr
+
+from dxtreme.errors import InputError
+
+Labelled = xr.DataArray | xr.Dataset
+
+_USUAL_NAMES = {
+    "T": ("time", "valid_time", "year", "date"),
+    "latitude": ("lat", "latitude", "nav_lat"),
+    "longitude": ("lon", "longitude", "long", "nav_lon"),
+    "X": ("x", "easting"),
+    "Y": ("y", "northing"),
+}
+
+
+def check_data(data: Any, argument: str) -> None:
+    """Refuse anything but a DataArray of real numbers."""
+    if isinstance(data, xr.Dataset):
+        raise InputError(
+            f"{argument} is a Dataset. Choose one variable, as in dataset[name]: "
+            f"{', '.join(map(str, data.data_vars))}."
+        )
+    if not isinstance(data, xr.DataArray):
+        raise InputError(
+            f"{argument} must be an xarray.DataArray with a time dimension, "
+            f"not {type(data).__name__}."
+        )
+    if data.dtype.kind not in "fiu":
+        raise InputError(f"{argument} must hold numbers, not {data.dtype}. Convert it with astype.")
+    if data.size == 0:
+        raise InputError(f"{argument} is empty: {dict(data.sizes)}. Check the selection.")
+
+
+def find_coordinate(data: Labelled, role: str) -> str | None:
+    """The coordinate that CF attributes give this role, or else one with a usual name."""
+    coords = data.coords.to_dataset()
+    usual = [str(name) for name in data.coords if str(name).lower() in _USUAL_NAMES[role]]
+    marked = (coords.cf.axes | coords.cf.coordinates).get(role, [])
+    candidates = sorted(marked, key=lambda name: name not in usual) or usual
+    return str(candidates[0]) if candidates else None
+
+
+def has_dates(values: xr.DataArray) -> bool:
+    """Whether a coordinate holds datetime64 or cftime dates."""
+    return values.dtype.kind == "M" or (values.size > 0 and hasattr(values.values.flat[0], "month"))
+
+
+def find_time(data: Labelled) -> str | None:
+    """The time dimension, if there is one."""
+    marked = data.coords.to_dataset().cf.axes.get("T", [])
+    dated = [dim for dim in data.dims if dim in data.coords and has_dates(data[dim])]
+    usual = [dim for name in _USUAL_NAMES["T"] for dim in data.dims if str(dim).lower() == name]
+    return next((str(dim) for dim in (*marked, *usual, *dated) if dim in data.dims), None)
+
+
+def time_dim(data: Labelled) -> str:
+    """The time dimension, which must hold distinct dates or whole years."""
+    dim = find_time(data)
+    if dim is None:
+        raise InputError(
+            f"The data has no time dimension; its dimensions are {tuple(data.dims)}. "
+            "Rename the right one to 'time', or give it dates."
+        )
+    stamps = data[dim]
+    if stamps.isnull().any():
+        raise InputError(f"'{dim}' has missing time stamps. Drop those steps first.")
+    if not has_dates(stamps) and not _holds_years(stamps):
+        raise InputError(
+            f"'{dim}' must hold dates or whole years, but starts with {stamps.values[0]!r} "
+            f"{stamps.attrs.get('units', '')}. Decode it with xarray.decode_cf, or assign dates."
+        )
+    index = data.get_index(dim)
+    if not index.is_unique:
+        raise InputError(
+            f"'{dim}' repeats {index[index.duplicated()][0]}. "
+            f"Remove repeated steps, for example with drop_duplicates('{dim}')."
+        )
+    return dim
+
+
+def _holds_years(stamps: xr.DataArray) -> bool:
+    undecoded = " since " in str(stamps.attrs.get("units", ""))
+    return stamps.dtype.kind in "fiu" and not undecoded and bool(np.all(stamps.values % 1 == 0))

@@ -1,0 +1,194 @@
+"""Opening gridded data lazily."""
+
+import functools
+import glob
+import hashlib
+import math
+import os
+import uuid
+import warnings
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from dask.utils import parse_bytes
+
+from dxtreme.data.axes import find_time
+from dxtreme.data.locations import PathLike, StorageOptions, absolute, filesystem, is_url, public
+from dxtreme.errors import InputError, StorageError
+
+_GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
+_CHANGE_MARKS = ("size", "mtime", "ETag", "etag", "generation")
+
+
+def open_dataset(
+    path_url_or_glob: PathLike, *, storage_options: StorageOptions = None
+) -> xr.Dataset:
+    """Open a Zarr store, a NetCDF file or a glob of them, without reading the values.
+
+    Each Dask chunk is a whole number of the store's own chunks, joined along time up to a quarter
+    of Dask's ``array.chunk-size``, so that small stored chunks do not become millions of tasks.
+
+    Parameters
+    ----------
+    path_url_or_glob : str or path
+        A local path, a pattern such as ``"tas_*.nc"``, or an fsspec URL of a Zarr store.
+    storage_options : mapping, optional
+        Passed to fsspec, for example ``{"anon": True}``.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> xr.Dataset({"rain": ("time", [1.0, 4.0])}).to_zarr(folder / "rain.zarr", zarr_format=2)
+    <...>
+    >>> float(dx.open_dataset(folder / "rain.zarr")["rain"].max())
+    4.0
+    """
+    return _open(path_url_or_glob, storage_options, None)
+
+
+def open_variable(location: PathLike, name: str | None, options: StorageOptions) -> xr.DataArray:
+    """The named variable, or the only one along time. The others of an archive cost nothing."""
+    return _choose_variable(_open(location, options, name), name)
+
+
+def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
+    """A digest of the names, sizes and dates of the files behind a variable.
+
+    While it stays the same, the data need not be read again to know that they do.
+    """
+    entries = []
+    for location in expand(pattern):
+        fs, path = filesystem(location, options)
+        roots = [path]
+        if fs.exists(f"{path}/{name}"):
+            coordinates = _open_one(location, options, name)[name].coords
+            roots = [f"{path}/{array}" for array in (name, *coordinates)]
+        for root in roots:
+            for file, info in sorted(fs.find(root, detail=True).items()):
+                info = fs.info(os.path.realpath(file)) if info.get("islink") else info
+                entries.append([file, *(str(info.get(key)) for key in _CHANGE_MARKS)])
+    return hashlib.sha256(repr(entries).encode()).hexdigest()[:32] if entries else uuid.uuid4().hex
+
+
+def _open(pattern: PathLike, options: StorageOptions, only: str | None) -> xr.Dataset:
+    parts = [_open_one(location, options, only) for location in expand(pattern)]
+    if len(parts) == 1:
+        return parts[0]
+    try:
+        combined = xr.combine_by_coords(
+            parts,
+            data_vars="minimal",
+            coords="minimal",
+            compat="override",
+            join="exact",
+            combine_attrs="drop_conflicts",
+        )
+    except ValueError as error:
+        raise InputError(
+            f"The files of {pattern} do not fit together: {error}. "
+            "They must share one grid and follow each other in time."
+        ) from None
+    assert isinstance(combined, xr.Dataset)
+    return combined
+
+
+def expand(pattern: PathLike) -> list[str]:
+    """The locations that a path, URL or glob stands for."""
+    location = absolute(pattern)
+    if is_url(location) or os.path.exists(location):
+        return [location]
+    matches = sorted(glob.glob(location))
+    if not matches:
+        raise InputError(f"There is no file or store at {pattern}.")
+    return matches
+
+
+def _choose_variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
+    names = [str(key) for key, value in dataset.data_vars.items() if value.dtype.kind in "fiu"]
+    series = [key for key in names if find_time(dataset[key]) and not key.endswith("bnds")]
+    if name is None and len(series) == 1:
+        return dataset[series[0]]
+    if name not in names:
+        problem = "Name a variable" if name is None else f"There is no variable '{name}'"
+        raise InputError(f"{problem}. The data has: {', '.join(series or names)}.")
+    return dataset[name]
+
+
+def _open_one(location: str, storage_options: StorageOptions, only: str | None) -> xr.Dataset:
+    options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
+    try:
+        if is_url(location) or os.path.isdir(location):
+            options |= _zarr_options(location, storage_options)
+        elif location.lower().endswith(_GRIB_SUFFIXES):
+            options |= {"engine": "cfgrib", "indexpath": ""}
+        else:
+            options |= {"engine": "netcdf4"}
+        with warnings.catch_warnings():
+            # Both are about falling back to cftime dates, which serve as well.
+            warnings.filterwarnings(
+                "ignore", "Unable to decode time axis into full|this date/calendar"
+            )
+            dataset = xr.open_dataset(location, **options)
+    except InputError:
+        raise
+    except Exception as error:
+        reason = str(error).splitlines()[0].replace(location, public(location))
+        raise InputError(
+            f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {reason}. "
+            "For CSV tables use read_stations."
+        ) from None
+    for name, values in dataset.data_vars.items():
+        if (
+            only in (None, name)
+            and values.ndim > 0
+            and values.size > 0
+            and values.dtype.kind in "fiub"
+        ):
+            dataset[name] = _chunked(values, f"'{name}' of {public(location)}")
+    return dataset
+
+
+def _zarr_options(location: str, storage_options: StorageOptions) -> dict[str, Any]:
+    fs, path = filesystem(location, storage_options)
+    # Asking for consolidated metadata that is absent costs the user a page of warnings.
+    consolidated = fs.exists(f"{path}/.zmetadata")
+    if not consolidated and fs.exists(f"{path}/zarr.json"):
+        consolidated = b'"inline"' in fs.cat_file(f"{path}/zarr.json")
+    options = {"engine": "zarr", "consolidated": consolidated}
+    return options | ({"storage_options": dict(storage_options)} if storage_options else {})
+
+
+def _chunked(values: xr.DataArray, place: str) -> xr.Variable:
+    target = parse_bytes(dask.config.get("array.chunk-size")) // 4
+    stored = values.encoding.get("preferred_chunks") or {}
+    time = find_time(values) or values.dims[0]
+    sizes = {dim: stored.get(dim, 1 if dim == time else n) for dim, n in values.sizes.items()}
+    sizes[time] *= max(1, target // (math.prod(sizes.values()) * values.dtype.itemsize))
+    reader = functools.partial(_read_chunk, place=place, dims=values.dims)
+    return values.variable.chunk(
+        sizes,
+        # A name of its own, or a cluster could answer with values from before the file changed.
+        name=f"read-{uuid.uuid4().hex}",
+        from_array_kwargs={"getitem": reader},
+    )
+
+
+def _read_chunk(
+    source: Any, index: tuple[slice, ...], *_: Any, place: str, dims: tuple[str, ...], **__: Any
+) -> np.ndarray:
+    try:
+        return np.asarray(source[index])
+    except MemoryError:
+        raise
+    except Exception as error:
+        span = ", ".join(
+            f"{dim} {part.start}:{part.stop}" for dim, part in zip(dims, index, strict=False)
+        )
+        raise StorageError(
+            f"Cannot read {place} at positions {span}: {type(error).__name__}: {error}"
+        ) from None

@@ -1,0 +1,156 @@
+"""Where sites are, and the offsets between them, on the sphere and the plane."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import Labelled, find_coordinate, find_time
+from dxtreme.errors import InputError, check_choice
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The sites of a grid or a station network, flattened in the order of `dims`."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    metric: str
+    #: The names of the eastward and northward coordinates.
+    names: tuple[str, str]
+    #: (site, 2) on the plane, or (site, 3) in km, so that Euclidean distance is the chord.
+    points: np.ndarray
+    #: How far rounded coordinates may have moved a distance.
+    rounding: float
+    units: str
+
+    @classmethod
+    def of(cls, data: Labelled, metric: str | None = None) -> Self:
+        """Find the site coordinates of any xarray object."""
+        metric, names = _choose_coordinates(data, metric)
+        x, y = (data[name].variable for name in names)
+        dims = tuple(str(dim) for dim in data.dims if dim in (*x.dims, *y.dims))
+        if find_time(data) in dims:
+            raise InputError(f"{names} change with time. Give each site one fixed position.")
+        sizes = {dim: data.sizes[dim] for dim in dims}
+        east, north = (c.set_dims(sizes).values.ravel().astype(float) for c in (x, y))
+        if metric == "planar":
+            points, per_unit = np.column_stack([east, north]), 1.0
+        else:
+            points, per_unit = _on_sphere(east, north, names), np.radians(EARTH_RADIUS_KM)
+        units = "km" if metric == "sphere" else _planar_units(data, names)
+        rounding = per_unit * (_rounding(x.values) + _rounding(y.values))
+        return cls(dims, tuple(sizes.values()), metric, names, points, rounding, units)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def arrange(self, data: xr.DataArray, time: str) -> xr.DataArray:
+        """Put `data` in the order (*sites, time), without further dimensions."""
+        extra = [dim for dim in data.dims if dim not in (*self.dims, time)]
+        for dim in extra:
+            if data.sizes[dim] > 1:
+                raise InputError(
+                    f"'{dim}' (length {data.sizes[dim]}) is neither time nor a dimension of the "
+                    f"sites {self.dims}. Select one, for example with isel({dim}=0)."
+                )
+        return data.squeeze(extra).transpose(*self.dims, time)
+
+    def reach(self, max_distance: float) -> float:
+        """An inclusive limit, widened so that rounding cannot split equal distances."""
+        return max_distance * (1 + 1e-6) + min(self.rounding, 2e-3 * max_distance)
+
+    @property
+    def coincident(self) -> float:
+        """Sites closer than this are the same place, like the cells of a pole."""
+        return 1e-12 * float(np.nanmax(np.abs(self.points)))
+
+    def check_located(self, used: np.ndarray) -> None:
+        """Refuse sites that are in use but lack coordinates."""
+        lost = np.flatnonzero(used & ~np.isfinite(self.points).all(axis=1))
+        if len(lost):
+            first = dict(
+                zip(self.dims, map(int, np.unravel_index(lost[0], self.shape)), strict=True)
+            )
+            raise InputError(
+                f"{len(lost)} sites have no {' or '.join(self.names)}, the first at position "
+                f"{first}. Fill in their coordinates, or drop them."
+            )
+
+
+def offsets(origin: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """East and north components of target - origin; on the sphere, at the pair's midpoint."""
+    h = np.moveaxis(target - origin, -1, 0)
+    if len(h) == 2:
+        return h[0], h[1]
+    m = np.moveaxis(target + origin, -1, 0)
+    off_axis = np.sqrt(m[0] ** 2 + m[1] ** 2)
+    # A midpoint on the axis has no east. Such a pair lies along a meridian.
+    on_axis = off_axis < 1e-9 * EARTH_RADIUS_KM
+    off_axis = np.where(on_axis, 1.0, off_axis)
+    east = (m[0] * h[1] - m[1] * h[0]) / off_axis
+    outward = (m[0] * h[0] + m[1] * h[1]) / off_axis
+    north = (off_axis * h[2] - m[2] * outward) / np.sqrt(off_axis**2 + m[2] ** 2)
+    if on_axis.any():
+        east, north = (
+            np.where(on_axis, 0.0, east),
+            np.where(on_axis, np.linalg.norm(h, axis=0), north),
+        )
+    return east, north
+
+
+def tangent_plane(points: np.ndarray) -> np.ndarray:
+    """Project points of the sphere onto east and north at their centre."""
+    x, y, z = points.mean(axis=0)
+    lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    east = [-np.sin(lon), np.cos(lon), 0.0]
+    north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+    return points @ np.column_stack([east, north])
+
+
+def _choose_coordinates(data: Labelled, metric: str | None) -> tuple[str, tuple[str, str]]:
+    check_choice("metric", metric, ("sphere", "planar", None))
+    lon, lat, x, y = (find_coordinate(data, role) for role in ("longitude", "latitude", "X", "Y"))
+    if lon and lat and metric != "planar":
+        return "sphere", (lon, lat)
+    if metric == "sphere" and x and y:
+        raise InputError(
+            f"metric='sphere' needs latitude and longitude, but the sites have {x} and {y}. "
+            "Use metric='planar', or add lat and lon with assign_coords."
+        )
+    if x and y:
+        return "planar", (x, y)
+    if lon and lat:
+        return "planar", (lon, lat)
+    raise InputError(
+        f"The sites have no coordinates; the data has {[str(name) for name in data.coords]}. "
+        "Add 'lat' and 'lon', or 'x' and 'y', with assign_coords."
+    )
+
+
+def _on_sphere(lon: np.ndarray, lat: np.ndarray, names: tuple[str, str]) -> np.ndarray:
+    if (np.abs(lat) > 90 + 1e-4).any() or (np.abs(lon) > 720).any():
+        raise InputError(
+            f"{names} are not longitude and latitude in degrees: they reach "
+            f"{np.nanmax(np.abs(lon)):g} and {np.nanmax(np.abs(lat)):g}. "
+            "Check that they are not swapped, or use metric='planar'."
+        )
+    lon, lat = np.radians(lon), np.radians(lat)
+    unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    return EARTH_RADIUS_KM * np.column_stack(unit)
+
+
+def _planar_units(data: Labelled, names: tuple[str, str]) -> str:
+    units = str(data[names[0]].attrs.get("units", ""))
+    return "degrees" if units.startswith("degree") else units
+
+
+def _rounding(values: np.ndarray) -> float:
+    """The spacing of float32 at these coordinates, if they may have been stored as such."""
+    finite = values[np.isfinite(values)]
+    if values.dtype.kind != "f" or finite.size == 0 or (finite.astype("f4") != finite).any():
+        return 0.0
+    return float(np.spacing(np.abs(finite).max().astype("f4")))

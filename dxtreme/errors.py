@@ -1,0 +1,46 @@
+"""What dxtreme raises and warns."""
+
+import os
+import sys
+import warnings
+
+
+class InputError(ValueError):
+    """A call, file or setting that cannot be used. The message names the cure."""
+
+
+class OutputExistsError(InputError, FileExistsError):
+    """Writing would replace or mix with something that is already there."""
+
+
+class StorageError(OSError):
+    """Reading or writing failed part-way. The message names the place."""
+
+
+class DxtremeWarning(UserWarning):
+    """A result exists, but part of it should not be taken at face value."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package, so that users see their own call."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DxtremeWarning, stacklevel=level)
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    """Refuse a value that is not one of the listed strings or None."""
+    if not (isinstance(value, str | None) and value in choices):
+        listed = ", ".join(map(repr, choices))
+        raise InputError(f"{name} must be one of {listed}, not {value!r}.")
+
+
+def check_integer(name: str, value: object, minimum: int, maximum: int | None = None) -> None:
+    """Refuse anything but a whole number within the limits."""
+    whole = value.__index__() if hasattr(value, "__index__") else None
+    too_large = whole is not None and maximum is not None and whole > maximum
+    if whole is None or isinstance(value, bool) or whole < minimum or too_large:
+        limits = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
+        raise InputError(f"{name} must be a whole number {limits}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Parameters, formulas, the optimiser, the sandwich and the bootstrap, for any model."""

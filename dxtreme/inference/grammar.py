@@ -1,0 +1,104 @@
+"""What a formula may contain. Formulas also arrive in files, so they are checked before use."""
+
+import ast
+import re
+
+from dxtreme.errors import InputError
+
+#: Functions that expand one covariate into a basis.
+BASES = ("C", "bs", "cc", "cr", "cyclic", "poly", "radial")
+ELEMENTWISE = ("I", "abs", "center", "cos", "exp", "log", "log10", "sin", "sqrt")
+CONSTANTS = ("pi",)
+
+_KEYWORDS = ("df", "degree", "knots", "lower_bound", "upper_bound", "raw")
+_MAX_LENGTH = 400
+_MAX_BASIS_SIZE = 50
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
+_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq)
+
+
+def check_formula(formula: str) -> set[str]:
+    """Refuse anything outside the documented grammar, and return the covariates named."""
+    try:
+        if len(formula) > _MAX_LENGTH:
+            raise InputError(f"it is longer than {_MAX_LENGTH} characters")
+        # With no quotes, braces or comments, Python's parser and formulaic's see the same tokens.
+        if stray := re.search(r"[^A-Za-z0-9_ +\-*/^:().,=<>\[\]]", formula):
+            raise InputError(
+                f"{stray.group()!r} is not allowed; write only terms, as in '1 + year'"
+            )
+        try:
+            tree = ast.parse(formula.strip().replace(":", "@"), mode="eval")
+        except SyntaxError:
+            raise InputError("it is not a sum of terms such as '1 + year'") from None
+        return _check_terms(tree.body)
+    except InputError as error:
+        raise InputError(f"Cannot use the formula {formula[:80]!r}: {error}.") from None
+
+
+def _check_terms(node: ast.expr) -> set[str]:
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return _check_terms(left) | _check_terms(right)
+        case ast.BinOp(left, ast.Sub(), ast.Constant(1)):
+            return _check_terms(left)
+        case ast.Constant(0 | 1) | ast.UnaryOp(ast.USub(), ast.Constant(1)):
+            return set()
+    return _check_product(node, node)
+
+
+def _check_product(node: ast.expr, term: ast.expr) -> set[str]:
+    match node:
+        case ast.BinOp(left, ast.Mult() | ast.MatMult() | ast.Add(), right):
+            return _check_product(left, term) | _check_product(right, term)
+        case ast.BinOp() | ast.UnaryOp() | ast.Constant() | ast.Compare():
+            text = ast.unparse(term).replace("@", ":").replace("^", "**")
+            raise InputError(
+                f"outside a function, operators combine terms and do no arithmetic. Write I({text})"
+            )
+    return _check_value(node)
+
+
+def _check_value(node: ast.expr) -> set[str]:
+    match node:
+        case ast.Name(name) if name not in (*BASES, *ELEMENTWISE) and not name.startswith("_"):
+            return set() if name in CONSTANTS else {name}
+        case ast.Constant(int() | float()):
+            return set()
+        case ast.UnaryOp(operator, operand) if isinstance(operator, _ARITHMETIC):
+            return _check_value(operand)
+        case ast.BinOp(left, operator, right) if isinstance(operator, _ARITHMETIC):
+            names = _check_value(left) | _check_value(right)
+            if isinstance(operator, ast.Pow) and not names:  # 9**9**9 would never return.
+                raise InputError(f"write the value of {ast.unparse(node)} as a number")
+            return names
+        case ast.Compare(left, [comparison], [right]) if isinstance(comparison, _COMPARISONS):
+            return _check_value(left) | _check_value(right)
+        case ast.Call(ast.Name(name), [argument], []) if name in ELEMENTWISE:
+            return _check_value(argument)
+        case ast.Call(ast.Name(name), [argument, *sizes], keywords) if name in BASES:
+            for keyword, value in [
+                *(("", size) for size in sizes),
+                *((k.arg, k.value) for k in keywords),
+            ]:
+                _check_option(keyword, value)
+            return _check_value(argument)
+    raise InputError(
+        f"{ast.unparse(node)} is not allowed. A formula holds covariates, numbers and the "
+        f"functions {', '.join(sorted((*BASES, *ELEMENTWISE)))}"
+    )
+
+
+def _check_option(keyword: str | None, node: ast.expr) -> None:
+    if keyword not in ("", *_KEYWORDS):
+        raise InputError(f"the options of a basis are {', '.join(_KEYWORDS)}, not {keyword}")
+    try:
+        value = ast.literal_eval(node)
+    except ValueError:
+        value = None
+    numbers = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(number, int | float) for number in numbers):
+        raise InputError(f"{ast.unparse(node)} must be a number or a list of numbers")
+    is_size = isinstance(value, int | float) and not str(keyword).endswith("_bound")
+    if is_size and not 0 <= numbers[0] <= _MAX_BASIS_SIZE:
+        raise InputError(f"a basis has at most {_MAX_BASIS_SIZE} columns, not {value}")

@@ -1,0 +1,239 @@
+"""Parameters as every model takes them: estimated, fixed, or a formula in covariates."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import block_diag
+
+from dxtreme.data.blocks import Blocks
+from dxtreme.data.covariates import Covariates, covariate_table
+from dxtreme.errors import InputError, warn
+from dxtreme.inference.formulas import Design, independent_columns, orthonormalise
+from dxtreme.inference.grammar import check_formula
+from dxtreme.inference.links import REAL, Domain
+
+Given = Mapping[str, float | str | None]
+COEFFICIENT = "coefficient"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter, and where its coefficients stand in the model's vector of them."""
+
+    name: str
+    domain: Domain
+    fixed: float | None
+    design: Design | None
+    span: slice
+
+    @property
+    def variable(self) -> str:
+        """Its name in `.params`."""
+        return f"{self.name}_coef" if self.design else self.name
+
+    @property
+    def linked(self) -> bool:
+        """Whether coefficients are on the link scale.
+
+        A bounded constant is not, so that an estimate can reach its bound.
+        """
+        return self.design is not None or not self.domain.bounded
+
+    def natural(self, working: Any) -> Any:
+        """From the scale of the coefficients to the natural one."""
+        return self.domain.inverse(working) if self.linked else working
+
+    def working(self, natural: Any) -> Any:
+        """From the natural scale to that of the coefficients."""
+        return self.domain.link(natural) if self.linked else natural
+
+
+class Parameters:
+    """The parameters of a model, with the covariates of its fit."""
+
+    def __init__(self, domains: Mapping[str, Domain], given: Given, table: pd.DataFrame) -> None:
+        self.table = table.sort_index(axis=1)  # As a store gives it back.
+        self._items: dict[str, Parameter] = {}
+        self.size = 0
+        for name, domain in domains.items():
+            value = given[name]
+            design = Design(value, table) if isinstance(value, str) else None
+            count = len(design.terms) if design else int(value is None)
+            fixed = None if isinstance(value, str) else value
+            span = slice(self.size, self.size + count)
+            self._items[name] = Parameter(name, domain, fixed, design, span)
+            self.size += count
+
+    @classmethod
+    def for_blocks(
+        cls,
+        domains: Mapping[str, Domain],
+        given: Given,
+        blocks: Blocks,
+        covariates: Covariates | None,
+    ) -> Self:
+        """Check the formulas, match their covariates to the blocks, and name aliased columns."""
+        formulas = [value for value in given.values() if isinstance(value, str)]
+        names = set().union(*map(check_formula, formulas))
+        parameters = cls(domains, given, covariate_table(blocks, covariates, names))
+        for parameter in parameters:
+            if parameter.design and parameter.design.aliased:
+                warn(
+                    f"In the formula of {parameter.name}, these columns repeat the others and "
+                    f"were dropped: {', '.join(parameter.design.aliased)}."
+                )
+        return parameters
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self._items.values())
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self._items[name]
+
+    @property
+    def free(self) -> list[Parameter]:
+        """The parameters that have coefficients."""
+        return [parameter for parameter in self if parameter.fixed is None]
+
+    @property
+    def variables(self) -> list[str]:
+        """The covariates that the formulas use."""
+        return sorted({name for p in self if p.design for name in p.design.variables})
+
+    @property
+    def owner(self) -> np.ndarray:
+        """For each coefficient, the position of its parameter."""
+        return np.repeat(np.arange(len(self._items)), [p.span.stop - p.span.start for p in self])
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each coefficient."""
+        return [
+            f"{p.name}: {term}" if p.design else p.name
+            for p in self.free
+            for term in (p.design.terms if p.design else [""])
+        ]
+
+    def matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
+        """The designs side by side, (row, coefficient), at the fit's covariates or at others."""
+        matrix = np.ones((len(self.table if table is None else table), self.size))
+        for p in self.free:
+            if p.design:
+                matrix[:, p.span] = (
+                    p.design.fitted_matrix if table is None else p.design.matrix(table)
+                )
+        return matrix
+
+    def basis(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal designs on some rows, and the map from their coefficients to the user's."""
+        matrix, maps = self.matrix()[rows], [np.empty((0, 0))]
+        for p in self.free:
+            if p.design and not independent_columns(matrix[:, p.span]).all():
+                raise InputError(
+                    f"The formula {p.design.formula!r} of {p.name} cannot be estimated within one "
+                    "month or season, since its terms do not vary there. Use by=None."
+                )
+            matrix[:, p.span], to_user = orthonormalise(matrix[:, p.span])
+            maps.append(to_user)
+        return matrix, block_diag(*maps)
+
+    def to_dataset(self, coef: xr.DataArray, fitted: xr.DataArray) -> xr.Dataset:
+        """Lay out coefficients as in `.params`. Fixed values stand wherever `fitted` is true."""
+        variables = {}
+        for p in self:
+            if p.fixed is not None:
+                value = xr.where(fitted, p.fixed, np.nan).assign_attrs(comment="fixed")
+            elif p.design:
+                value = self._terms(p, coef).assign_attrs(
+                    formula=p.design.formula, link=p.domain.link_name
+                )
+            else:
+                value = p.natural(coef.isel({COEFFICIENT: p.span.start}))
+            variables[p.variable] = value.assign_attrs(long_name=p.variable.replace("_", " "))
+        return xr.Dataset(variables)
+
+    def stderr_variables(self, params: xr.Dataset, stderr: xr.DataArray) -> dict[str, Any]:
+        """Standard errors laid out as in `.params`, by the delta method, with `_stderr` added."""
+        variables = {}
+        for p in self:
+            if p.design:
+                value = self._terms(p, stderr)
+            elif p.fixed is not None:
+                value = 0 * params[p.name]
+            else:
+                value = stderr.isel({COEFFICIENT: p.span.start})
+                if p.linked and p.domain != REAL:
+                    value = value * (params[p.name] - p.domain.lower)
+            value.attrs = {"long_name": f"standard error of {p.name}"}
+            variables[f"{p.variable}_stderr"] = value
+        return variables
+
+    def coefficients(self, params: xr.Dataset) -> xr.DataArray:
+        """The inverse of `to_dataset`, with `coefficient` as the last dimension."""
+        columns = [
+            params[p.variable].drop_vars(f"{p.name}_term").rename({f"{p.name}_term": COEFFICIENT})
+            if p.design
+            else p.working(params[p.name]).expand_dims(COEFFICIENT)
+            for p in self.free
+        ] or [params[next(iter(self)).name].expand_dims(COEFFICIENT)[:0]]
+        joined = xr.concat(columns, COEFFICIENT, coords="minimal", compat="override")
+        joined = joined.transpose(..., COEFFICIENT)
+        return joined.chunk({COEFFICIENT: -1}) if joined.chunks else joined
+
+    def tabulate(self, columns: Mapping[str, xr.Dataset]) -> pd.DataFrame:
+        """One row per coefficient, from Datasets laid out like the `.params` of a single fit."""
+        values = {
+            title: np.concatenate([[], *(column[p.variable].values.ravel() for p in self.free)])
+            for title, column in columns.items()
+        }
+        return pd.DataFrame(values, index=self.labels)
+
+    def at(self, params: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
+        """Natural-scale parameters at covariate values. Lists become dimensions."""
+        grid = self._covariate_grid(at)
+        variables = {}
+        for p in self:
+            if not p.design:
+                variables[p.name] = params[p.name]
+                continue
+            term = f"{p.name}_term"
+            values = xr.broadcast(*(grid[name] for name in p.design.variables)) or [xr.DataArray(0)]
+            columns = (value.values.ravel() for value in values)
+            table = pd.DataFrame(dict(zip(p.design.variables or ["none"], columns, strict=True)))
+            rows = p.design.matrix(table).reshape(*values[0].shape, -1)
+            design = xr.DataArray(rows, values[0].coords, (*values[0].dims, term))
+            eta = (params[p.variable] * design).sum(term, skipna=False)
+            variables[p.name] = p.domain.inverse(eta).drop_attrs(deep=False)  # type: ignore[arg-type, attr-defined]
+        return xr.Dataset(variables)
+
+    def _covariate_grid(self, at: Mapping[str, Any]) -> dict[str, xr.DataArray]:
+        if unknown := sorted(set(at) - set(self.variables)):
+            uses = ", ".join(self.variables) or "no covariates"
+            raise InputError(f"Unknown covariate '{unknown[0]}': this fit uses {uses}.")
+        if missing := [name for name in self.variables if name not in at]:
+            example = ", ".join(f"{name}={self.table[name].iloc[-1]:g}" for name in missing)
+            raise InputError(
+                f"This fit depends on {', '.join(missing)}. Pass values, as in {example}."
+            )
+        return {name: labelled(name, value).astype(float) for name, value in at.items()}
+
+    @staticmethod
+    def _terms(p: Parameter, along_coefficient: xr.DataArray) -> xr.DataArray:
+        assert p.design is not None
+        term = f"{p.name}_term"
+        chosen = along_coefficient.isel({COEFFICIENT: p.span}).rename({COEFFICIENT: term})
+        return chosen.assign_coords({term: p.design.terms})
+
+
+def labelled(name: str, value: Any) -> xr.DataArray:
+    """A number or DataArray as it is, and a list along a new dimension `name`."""
+    array = value if isinstance(value, xr.DataArray) else np.asarray(value)
+    if array.dtype.kind not in "fiub" or (array.ndim > 1 and array is not value):
+        raise InputError(f"{name} must be a number, a list of numbers or a DataArray.")
+    if isinstance(array, xr.DataArray):
+        return array
+    return xr.DataArray(array, {name: array}, name) if array.ndim else xr.DataArray(array)

@@ -1,0 +1,213 @@
+"""Bootstrap replicates, and what follows from them."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.data.store import Groups
+from dxtreme.errors import InputError, check_choice, warn
+from dxtreme.inference.intervals import corrected, interval
+from dxtreme.inference.links import POSITIVE, REAL, Domain
+from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, Result
+
+Statistic = Callable[[Any], Any]
+
+_TRANSFORMS = {
+    None: REAL,
+    "identity": REAL,
+    "log": POSITIVE,
+    "logit": Domain(0.0, 1.0),
+    "extremal_coefficient": Domain(1.0, 2.0),
+}
+
+
+class Bootstrap(Result):
+    """Replicates of a fit, as `dxtreme.bootstrap` returns them.
+
+    Attributes
+    ----------
+    fit
+        The fit to the original data.
+    """
+
+    _group = "bootstrap"
+
+    def __init__(self, fit: Fit, dataset: xr.Dataset, settings: dict[str, Any]) -> None:
+        self.fit = fit
+        self._dataset, self._settings = dataset, settings
+
+    @property
+    def replicates(self) -> xr.Dataset:
+        """Laid out like the fit's `params`, along ``replicate``. NaN where a refit failed."""
+        return self._dataset[list(self.fit.params)]
+
+    @property
+    def failed(self) -> Any:
+        """How many replicates failed: a number, or one per site or region."""
+        fitted = self.fit._dataset["loglik"].notnull()
+        count = (self._dataset[ORIGINAL_LOGLIK].isnull() & fitted).sum(REPLICATE).rename("failed")
+        return count if count.ndim else int(count)
+
+    @property
+    def clic(self) -> Any:
+        """The bootstrap criterion of Koh et al. (18), over the replicates that succeeded.
+
+        Lower is better. For margins it is infinite where a replicate's support excludes an
+        observation.
+        """
+        mean = self._dataset[ORIGINAL_LOGLIK].mean(REPLICATE)
+        value = (2 * self.fit._dataset["loglik"] - 4 * mean).drop_attrs(deep=False).rename("clic")
+        return value if value.ndim else float(value)
+
+    def intervals(
+        self,
+        confidence: float = 0.9,
+        *,
+        statistic: Statistic | None = None,
+        method: str = "basic",
+        transform: str | None = None,
+    ) -> Any:
+        """Confidence intervals for the parameters, or for a statistic of the fit.
+
+        Intervals for long return levels cover less often than they claim, nearly always by
+        lying too low.
+
+        Parameters
+        ----------
+        confidence : float
+            Between 0 and 1.
+        statistic : callable, optional
+            Maps a fit to a DataArray or a number.
+        method : {"basic", "percentile"}
+            Where the estimate or a quantile lies on a bound of its domain, a basic interval does
+            not exist, and the percentile interval stands in for it.
+        transform : {"identity", "log", "logit", "extremal_coefficient"}, optional
+            The scale on which a statistic's basic interval is formed. Parameters use their links.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            Like `params`, or like the statistic, along ``bound``: lower and upper.
+
+        Examples
+        --------
+        >>> boot = dx.bootstrap(dx.fit_gev(maxima), 40)
+        >>> boot.intervals(statistic=lambda fit: fit.return_level(20)).dims
+        ('y', 'x', 'bound')
+        """
+        check_choice("method", method, ("basic", "percentile"))
+        if not 0 < confidence < 1:
+            raise InputError(f"confidence lies between 0 and 1, such as 0.9, not {confidence!r}.")
+        options = {"confidence": confidence, "basic": method == "basic"}
+        result = self._summarise(interval, statistic, transform, {"bound": 2}, options)
+        return result.assign_coords(bound=["lower", "upper"])
+
+    def bias_corrected(
+        self, *, statistic: Statistic | None = None, transform: str | None = None
+    ) -> Any:
+        """Twice the estimate less the mean of the replicates, on the stabilising scale.
+
+        Parameters
+        ----------
+        statistic, transform
+            As in `intervals`.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+
+        Examples
+        --------
+        >>> list(dx.bootstrap(dx.fit_gev(maxima), 40).bias_corrected())
+        ['location', 'scale', 'shape']
+        """
+        return self._summarise(corrected, statistic, transform, {}, {})
+
+    def _summarise(
+        self,
+        summary: Callable[..., np.ndarray],
+        statistic: Statistic | None,
+        transform: str | None,
+        new_dims: dict[str, int],
+        options: dict[str, Any],
+    ) -> Any:
+        def apply(estimate: xr.DataArray, replicates: xr.DataArray, domain: Domain) -> xr.DataArray:
+            return xr.apply_ufunc(
+                summary,
+                estimate,
+                replicates,
+                input_core_dims=[[], [REPLICATE]],
+                output_core_dims=[list(new_dims)],
+                kwargs={"domain": domain, **options},
+                dask="parallelized",
+                output_dtypes=[float],
+                dask_gufunc_kwargs={"output_sizes": new_dims, "allow_rechunk": True},
+                keep_attrs="override",
+            )
+
+        check_choice("transform", transform, tuple(_TRANSFORMS))
+        if statistic is not None:
+            estimate, domain = xr.DataArray(statistic(self.fit)), _TRANSFORMS[transform]
+            if transform and ((estimate < domain.lower) | (estimate > domain.upper)).any():
+                raise InputError(
+                    f"transform={transform!r} needs a statistic from {domain.lower:g} to "
+                    f"{domain.upper:g}. Choose another transform."
+                )
+            return apply(estimate, self._replicate_statistic(statistic, estimate), domain)
+        if transform is not None:
+            raise InputError("transform goes with statistic=. Parameters use their own links.")
+        domains = {p.variable: REAL if p.design else p.domain for p in self.fit._parameters}
+        params = self.fit.params
+        return xr.Dataset({k: apply(params[k], self._dataset[k], d) for k, d in domains.items()})
+
+    def _replicate_statistic(self, statistic: Statistic, estimate: xr.DataArray) -> xr.DataArray:
+        values = []
+        for k in range(self._dataset.sizes[REPLICATE]):
+            params = self.replicates.isel({REPLICATE: k}, drop=True)
+            loglik = self._dataset[ORIGINAL_LOGLIK][{REPLICATE: k}]
+            if loglik.ndim == 0 and loglik.isnull():
+                values.append(estimate * np.nan)
+            else:
+                fit = self.fit._with(self.fit._dataset.assign(params.data_vars))
+                values.append(xr.DataArray(statistic(fit)))
+        return xr.concat(values, REPLICATE, coords="minimal", compat="override")
+
+    def _failure_note(self) -> str | None:
+        failed, n = xr.DataArray(self.failed).compute(), self._dataset.sizes[REPLICATE]
+        if not failed.any():
+            return None
+        count = f"{int(failed.max())} of {n} replicates failed"
+        if failed.ndim:
+            count = f"Up to {count}, in {int((failed > 0).sum())} fits"
+        return f"{count}. They are NaN in .replicates, and intervals rest on the others."
+
+    def _announced(self) -> Self:
+        if note := self._failure_note():
+            warn(note)
+        return self
+
+    def _own_groups(self) -> Groups:
+        attrs = {"kind": "Bootstrap", "fit": self.fit._group, "settings": self._settings}
+        return {self._group: self._dataset.assign_attrs(attrs)}
+
+    def _groups(self) -> Groups:
+        return self.fit._groups() | self._own_groups()
+
+    def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
+        title = (
+            f"Bootstrap of a {type(self.fit).__name__}: {self._dataset.sizes[REPLICATE]} replicates, "
+            f"{self._settings['block']}-year blocks, seed {self._settings['seed']}"
+        )
+        if self._dataset[ORIGINAL_LOGLIK].ndim > 1:
+            return title, None, ["See .intervals() and .failed."]
+        limits = self.intervals(0.9)
+        columns = {
+            "estimate": self.fit.params,
+            "5%": limits.sel(bound="lower"),
+            "95%": limits.sel(bound="upper"),
+        }
+        notes = [self._failure_note() or "No replicate failed.", f"Criterion: {self.clic:.2f}"]
+        return title, self.fit._parameters.tabulate(columns), notes

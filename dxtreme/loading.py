@@ -1,0 +1,77 @@
+"""From a saved result back to its class."""
+
+from typing import Any
+
+import xarray as xr
+
+from dxtreme.data.locations import PathLike, StorageOptions
+from dxtreme.data.store import Store
+from dxtreme.errors import InputError
+from dxtreme.inference.replicates import Bootstrap
+from dxtreme.margins.gev_result import GevFit
+from dxtreme.maxstable.result import MaxStableFit
+
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (GevFit, MaxStableFit)}
+_GROUPS = ("margins", "dependence", "bootstrap")
+
+
+def load(
+    path: PathLike,
+    *,
+    data: xr.DataArray | None = None,
+    group: str | None = None,
+    storage_options: StorageOptions = None,
+) -> Any:
+    """Open a result that `save`, `bootstrap` or the command wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A local path or an fsspec URL.
+    data : xarray.DataArray, optional
+        The maxima that were fitted, for what needs them, such as `bootstrap`. Others are
+        refused. An output of the command holds its own.
+    group : {"margins", "dependence", "bootstrap"}, optional
+        Which part to open. By default what was saved; for the command, the dependence fit.
+    storage_options : mapping, optional
+        Passed to fsspec.
+
+    Returns
+    -------
+    GevFit, MaxStableFit or Bootstrap
+
+    Examples
+    --------
+    >>> dx.fit_gev(maxima).save(folder / "fit.zarr")
+    >>> dx.load(folder / "fit.zarr").return_level(50).dims
+    ('y', 'x')
+    """
+    store = Store(path, storage_options)
+    if (header := store.header()) is None:
+        raise InputError(f"There is no result of dxtreme at {store.name}.")
+    group = group or header["dxtreme_result"]
+    if group not in _GROUPS or not store.has(group):
+        finished = ", ".join(filter(store.has, _GROUPS)) or "nothing"
+        raise InputError(
+            f"{store.name} has no finished '{group}'; it has: {finished}. "
+            "If its run was interrupted, start that again to resume it."
+        )
+    if data is None and store.has("maxima"):
+        (data,) = store.read("maxima", lazy=True).values()
+        return load_group(store, group, data, trusted=True)
+    return load_group(store, group, data, trusted=False)
+
+
+def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:
+    """Open a finished group. Unless `data` is `trusted`, it is checked against the checksums."""
+    attrs = store.attrs(group)
+    if attrs["kind"] == "Bootstrap":
+        fit = load_group(store, attrs["fit"], data, trusted)
+        return Bootstrap(fit, store.read(group).drop_attrs(deep=False), attrs["settings"])
+    fit = _KINDS[attrs["kind"]]._load(store)
+    if data is not None and not fit._attach(data, trusted):
+        raise InputError(
+            f"data= is not the maxima from which {store.name} was made. "
+            "Pass the same values, sites and blocks, in the same order."
+        )
+    return fit

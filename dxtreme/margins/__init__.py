@@ -1,0 +1,1 @@
+"""Distributions of the maxima at each site, and changes of scale."""

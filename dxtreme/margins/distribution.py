@@ -1,0 +1,84 @@
+"""Formulas of the GEV distribution, smooth through shape 0. Arrays in, arrays out."""
+
+import numpy as np
+
+
+def log_frechet(
+    y: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """log z for z = -1 / log F(y): -inf below the support, inf above it."""
+    reduced = (y - location) / scale
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(shape == 0, reduced, np.log1p(np.maximum(shape * reduced, -1)) / shape)
+
+
+def from_log_frechet(
+    log_z: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """The inverse of `log_frechet`."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return location + scale * np.where(shape == 0, log_z, np.expm1(shape * log_z) / shape)
+
+
+def log_density(
+    y: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """-inf outside the support."""
+    log_z = log_frechet(y, location, scale, shape)
+    with np.errstate(invalid="ignore", over="ignore"):
+        inside = -np.log(scale) - (1 + shape) * log_z - np.exp(-log_z)
+    return np.where(np.isinf(log_z), -np.inf, inside)
+
+
+def pull_inside(log_z: np.ndarray) -> np.ndarray:
+    """Give a place to values outside the support, in series along the last axis.
+
+    One above it gets the probability n / (n + 1) of the largest rank, or that of the largest
+    value inside if this is higher, so that order is kept. Likewise below.
+    """
+    outside = np.isinf(log_z)
+    if not outside.any():
+        return log_z
+    n = np.maximum((~np.isnan(log_z)).sum(axis=-1, keepdims=True), 1)
+    inside = np.where(outside, np.nan, log_z)
+    top = np.fmax(-np.log(np.log1p(1 / n)), np.fmax.reduce(inside, axis=-1, keepdims=True))
+    bottom = np.fmin(-np.log(np.log1p(n)), np.fmin.reduce(inside, axis=-1, keepdims=True))
+    return np.clip(log_z, bottom, top)
+
+
+def return_period(
+    level: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray, count: np.ndarray
+) -> np.ndarray:
+    """Years between exceedances, in a year of `count` independent blocks of each last-axis GEV."""
+    with np.errstate(divide="ignore"):
+        return -1 / np.expm1(-_exceedance_rate(level, location, scale, shape, count))
+
+
+def return_level(
+    period: np.ndarray,
+    location: np.ndarray,
+    scale: np.ndarray,
+    shape: np.ndarray,
+    count: np.ndarray,
+) -> np.ndarray:
+    """The inverse of `return_period`."""
+    gev = location, scale, shape
+    with np.errstate(divide="ignore"):
+        log_z = -np.log(-np.log1p(-1 / np.asarray(period, float)))[..., None]
+    low = from_log_frechet(log_z + np.log(count), *gev).max(axis=-1)
+    if location.shape[-1] == 1:
+        return low
+    high = from_log_frechet(log_z + np.log(count.sum(axis=-1, keepdims=True)), *gev).max(axis=-1)
+    for _ in range(56):
+        middle = 0.5 * (low + high)
+        too_low = _exceedance_rate(middle, *gev, count) > np.exp(-log_z[..., 0])
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    return 0.5 * (low + high)
+
+
+def _exceedance_rate(
+    level: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray, count: np.ndarray
+) -> np.ndarray:
+    log_z = log_frechet(np.asarray(level)[..., None], location, scale, shape)
+    with np.errstate(over="ignore"):
+        return (count * np.exp(-log_z)).sum(axis=-1)

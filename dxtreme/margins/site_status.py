@@ -1,0 +1,32 @@
+"""Telling users which sites have no plain estimate."""
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.kernels import status
+
+_EXPLANATIONS = {
+    status.TOO_FEW: "too few values, NaN",
+    status.CONSTANT: "all values equal, NaN",
+    status.PENALISED: "the likelihood has no maximum, so shape is held inside (-0.5, 0.5)",
+    status.NOT_CONVERGED: "infinite values, or no maximum was found, NaN",
+}
+
+
+def count_statuses(codes: xr.DataArray) -> dict[int, int]:
+    """How often each status occurs, leaving out those that do not."""
+    counts = np.bincount(codes.values.ravel())
+    return {code: int(count) for code, count in enumerate(counts) if count}
+
+
+def status_note(counts: dict[int, int]) -> str | None:
+    """A warning about the statuses that users would not expect. Empty sites are expected."""
+    if set(counts) == {status.NO_DATA}:
+        return "No site has any data. Check the selection and the coverage of the blocks."
+    faults = [
+        f"{counts[code]:,} {status.MEANINGS[code]} ({meaning})"
+        for code, meaning in _EXPLANATIONS.items()
+        if code in counts
+    ]
+    total = sum(counts.values()) - counts.get(status.NO_DATA, 0)
+    return f"Of {total:,} fits: {'; '.join(faults)}. See .status." if faults else None

@@ -1,0 +1,1 @@
+"""Max-stable fields: models, the pairwise fit and simulation."""

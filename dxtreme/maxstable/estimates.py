@@ -1,0 +1,100 @@
+"""From the end of each search to a Dataset of estimates, standard errors and diagnostics."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.inference.optimiser import Bounds, Evaluation
+from dxtreme.inference.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.sandwich import sandwich, unidentified
+from dxtreme.kernels import status
+from dxtreme.maxstable.start import Survey
+
+REGION = "region"
+
+_LONG_NAMES = {
+    "loglik": "pairwise log-likelihood",
+    "clic": "composite likelihood information criterion",
+    "n_pairs": "number of pairs of sites",
+    "n_terms": "number of terms in the likelihood",
+    "on_bound": "whether the estimate lies on a limit of the search",
+    "unidentified": "whether the likelihood is flat in this coefficient",
+    "covariance": "sandwich covariance of the coefficients",
+}
+
+
+def estimate_row(
+    point: np.ndarray, converged: bool, final: Evaluation, bounds: Bounds, survey: Survey
+) -> dict[str, Any]:
+    """All that is reported about one fit, with coefficients in the orthonormal basis."""
+    assert final.scores is not None
+    held = bounds.touched(point)
+    covariance, penalty = sandwich(final.hessian, final.scores, held)
+    flat = unidentified(final.hessian, held)
+    return {
+        "coef": point,
+        "covariance": covariance,
+        "loglik": final.value,
+        "clic": -2 * final.value + 2 * penalty,
+        "n_pairs": survey.n_pairs,
+        "n_terms": survey.n_terms,
+        "on_bound": held,
+        "unidentified": flat,
+        "status": np.int8(status.OK if converged and not flat.any() else status.NOT_CONVERGED),
+    }
+
+
+def empty_row(size: int, code: int = status.NO_DATA) -> dict[str, Any]:
+    """The row of a fit that does not exist."""
+    return {
+        "coef": np.full(size, np.nan),
+        "covariance": np.full((size, size), np.nan),
+        "loglik": np.nan,
+        "clic": np.nan,
+        "n_pairs": 0,
+        "n_terms": 0,
+        "on_bound": np.zeros(size, bool),
+        "unidentified": np.zeros(size, bool),
+        "status": np.int8(code),
+    }
+
+
+def rows_to_dataset(
+    rows: Sequence[dict[str, Any] | None], parameters: Parameters, units: str, dim: str
+) -> xr.Dataset:
+    """Stack fits along `dim`. None stands for one without data."""
+    filled = [row or empty_row(parameters.size) for row in rows]
+    columns = {name: np.array([row[name] for row in filled]) for name in filled[0]}
+    return columns_to_dataset(columns, parameters, units, (dim,))
+
+
+def columns_to_dataset(
+    columns: dict[str, Any], parameters: Parameters, units: str, dims: tuple[str, ...]
+) -> xr.Dataset:
+    """Label stacked rows, and bring their coefficients into the user's terms."""
+    to_user, held = parameters.basis()[1], columns["on_bound"]
+    # A coefficient on a bound is a constant, so its NaN must not spread to the others.
+    hidden = held[..., :, None] | held[..., None, :]
+    covariance = to_user @ np.where(hidden, 0, columns["covariance"]) @ to_user.T
+    columns = columns | {
+        "coef": columns["coef"] @ to_user.T,
+        "covariance": np.where(hidden, np.nan, covariance),
+    }
+    columns["stderr"] = np.sqrt(np.diagonal(columns["covariance"], axis1=-2, axis2=-1))
+    axes = (*dims, COEFFICIENT, "coefficient2")
+    arrays = {name: xr.DataArray(v, dims=axes[: v.ndim]) for name, v in columns.items()}
+    params = parameters.to_dataset(arrays["coef"], arrays["loglik"].notnull())
+    dataset = params.assign(
+        **parameters.stderr_variables(params, arrays["stderr"]),
+        status=arrays["status"].assign_attrs(status.FLAGS),
+        **{name: arrays[name].assign_attrs(long_name=text) for name, text in _LONG_NAMES.items()},
+    )
+    for name, unit in (("range", units), ("angle", "radian")):
+        for variable in (name, f"{name}_stderr"):
+            if unit and variable in dataset:
+                dataset[variable].attrs["units"] = unit
+    return dataset.assign_coords(
+        {COEFFICIENT: parameters.labels, "coefficient2": parameters.labels}
+    )

@@ -1,0 +1,198 @@
+"""Fitting a max-stable model by pairwise likelihood."""
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.cluster.parts import Parts
+from dxtreme.cluster.plan import Plan
+from dxtreme.cluster.progress import progress
+from dxtreme.data.covariates import Covariates
+from dxtreme.errors import InputError, check_choice
+from dxtreme.inference.optimiser import Evaluation, maximise
+from dxtreme.inference.parameters import Parameters
+from dxtreme.maxstable.anisotropy import equivalent
+from dxtreme.maxstable.estimates import REGION, estimate_row, rows_to_dataset
+from dxtreme.maxstable.field import Field, Margins, Request
+from dxtreme.maxstable.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.models import MaxStableModel, check_model
+from dxtreme.maxstable.result import MaxStableFit
+from dxtreme.maxstable.start import Survey, search_bounds, start_values, survey_tile
+
+#: The last Newton step is shorter than this, so estimates are good to about its square.
+TOLERANCE = 1e-5
+
+
+def fit_maxstable(
+    maxima: xr.DataArray,
+    model: MaxStableModel,
+    *,
+    margins: Margins = "gev",
+    by: str | None = "auto",
+    max_distance: float | None = None,
+    metric: str | None = None,
+    weights: str | xr.DataArray | None = None,
+    covariates: Covariates | None = None,
+    where: xr.DataArray | None = None,
+    regions: xr.DataArray | None = None,
+    stderr: str | None = "auto",
+    minima: bool | None = None,
+) -> MaxStableFit:
+    """Fit a max-stable model to maxima at many sites, by pairwise likelihood.
+
+    Reads the maxima once, and runs on the active ``distributed.Client`` or else on threads.
+    Start values come from the data. Each pair uses the times that both of its sites have.
+
+    Parameters
+    ----------
+    maxima : xarray.DataArray
+        Block maxima along time and the dimensions of a grid or of stations.
+    model : BrownResnick
+        Its parameters that are None or formulas are estimated.
+    margins : {"gev", "ranks", "frechet"} or GevFit
+        How values reach the unit Frechet scale: a GEV fitted here at each site, average ranks,
+        not at all, or a fit that you made.
+    by : {"auto", "month", "season", None}
+        For "gev" and "ranks", as in `fit_gev`. Pooled months mistake the seasonal cycle for
+        dependence.
+    max_distance : float, optional
+        The longest pair, inclusive. By default the median site gets 24 neighbours; ``inf`` takes
+        all pairs.
+    metric : {"sphere", "planar"}, optional
+        Chordal kilometres, the default for latitude and longitude, or coordinate units.
+    weights : "area" or xarray.DataArray, optional
+        A pair counts by the product of its sites' weights, scaled to a mean of 1. Use "area"
+        on grids that approach a pole.
+    covariates : Series, DataFrame, DataArray or Dataset, optional
+        For the model's formulas, as in `fit_gev`.
+    where : xarray.DataArray, optional
+        True for the values to use. The others count as missing, also for margins fitted here.
+    regions : xarray.DataArray, optional
+        A label for each site, or NaN or "" for none. Each region gets a fit of its own, along
+        ``region``, from the pairs inside it.
+    stderr : {"auto", "sandwich", None}
+        The sandwich takes the margins as known, so it is much too small where they were
+        estimated. Use `bootstrap` for intervals.
+    minima : bool, optional
+        As in `fit_gev`.
+
+    Returns
+    -------
+    MaxStableFit
+
+    Examples
+    --------
+    >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick(), max_distance=2)
+    >>> fit.converged, fit.n_pairs
+    (True, 158)
+    """
+    check_model(model)
+    check_choice("stderr", stderr, ("auto", "sandwich", None))
+    request = Request.check(
+        maxima, margins, by, minima, metric, where=where, weights=weights, regions=regions
+    )
+    parameters = free_parameters(model, request, covariates)
+    request.check_reach(max_distance)
+    field = Field.of(request)
+    plan = field.plan(max_distance)
+    field.warn_if_lopsided(plan)
+    rows = _fit_regions(field.tiles(plan), plan, model, parameters)
+    labels = request.region_numbers()[1]
+    if labels is None:
+        dataset = rows_to_dataset([rows[0]], parameters, plan.sites.units, REGION).squeeze(REGION)
+    else:
+        ordered = [rows.get(k) for k in range(len(labels))]
+        dataset = rows_to_dataset(ordered, parameters, plan.sites.units, REGION)
+        dataset = dataset.assign_coords({REGION: labels})
+    return MaxStableFit._made(dataset, model, parameters, field, plan, stderr)
+
+
+def pairwise_loglik(
+    frechet: xr.DataArray,
+    model: MaxStableModel,
+    *,
+    max_distance: float | None = None,
+    metric: str | None = None,
+    weights: str | xr.DataArray | None = None,
+    where: xr.DataArray | None = None,
+) -> float:
+    """The pairwise log-likelihood of a model with every parameter fixed.
+
+    Parameters
+    ----------
+    frechet : xarray.DataArray
+        Maxima on the unit Frechet scale.
+    model : BrownResnick
+        With a number for each parameter.
+    max_distance, metric, weights, where
+        As in `fit_maxstable`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> ones = xr.DataArray([[1.0, 1.0]], {"x": ("site", [0, 1]), "y": 0}, ("time", "site"))
+    >>> round(dx.pairwise_loglik(ones, dx.BrownResnick(range=2, smooth=1)), 6)
+    -1.569031
+    """
+    check_model(model)
+    given = model._fixed_values("pairwise_loglik")
+    request = Request.check(frechet, "frechet", None, None, metric, where=where, weights=weights)
+    request.check_reach(max_distance)
+    field = Field.of(request)
+    plan = field.plan(max_distance)
+    parts = field.tiles(plan)
+    _surveys(parts, plan)
+    likelihood = PairLikelihood.of(model, Parameters(model._domains, given, request.blocks.table()))
+    return float(likelihood.total(parts, {Problem(0): np.empty(0)})[Problem(0)].value)
+
+
+def free_parameters(
+    model: MaxStableModel, request: Request, covariates: Covariates | None
+) -> Parameters:
+    """The parameters of a model that is to be fitted."""
+    if len(request.blocks) < 2:
+        raise InputError("A fit needs maxima of at least two blocks.")
+    return Parameters.for_blocks(model._domains, vars(model), request.blocks, covariates)
+
+
+def _surveys(parts: Parts, plan: Plan) -> dict[int, Survey]:
+    """The survey of each region that has any terms."""
+    by_region: dict[int, list[Survey]] = {}
+    for region, survey in zip(plan.regions, parts.collect(survey_tile), strict=True):
+        if survey.n_pairs:
+            by_region.setdefault(region, []).append(survey)
+    if not by_region:
+        raise InputError(
+            f"No two distinct sites within max_distance={plan.max_distance:g} have values at the "
+            "same time. Raise max_distance, or check the mask."
+        )
+    return {region: functools.reduce(operator.add, found) for region, found in by_region.items()}
+
+
+def _fit_regions(
+    parts: Parts, plan: Plan, model: MaxStableModel, parameters: Parameters
+) -> dict[int, dict[str, Any]]:
+    """All regions take each Newton step in the same pass."""
+    likelihood = PairLikelihood.of(model, parameters)
+    surveys = {Problem(region): survey for region, survey in _surveys(parts, plan).items()}
+    bounds = search_bounds(parameters, plan)
+    starts = {key: start_values(parameters, likelihood.basis, s) for key, s in surveys.items()}
+    with progress("Likelihood passes") as advance:
+
+        def evaluate(points: dict[Problem, np.ndarray]) -> dict[Problem, Evaluation]:
+            advance()
+            return likelihood.total(parts, points)
+
+        optima = maximise(evaluate, starts, bounds, TOLERANCE)
+        points = {key: equivalent(parameters, end.point, None) for key, end in optima.items()}
+        final = likelihood.total(parts, points, scores=True)
+    return {
+        key.region: estimate_row(points[key], end.converged, final[key], bounds, surveys[key])
+        for key, end in optima.items()
+    }

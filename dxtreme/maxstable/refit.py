@@ -1,0 +1,101 @@
+"""Bootstrap replicates of a pairwise fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import dask
+import numpy as np
+from dask.utils import parse_bytes
+
+from dxtreme.cluster.parts import Parts
+from dxtreme.cluster.plan import Plan
+from dxtreme.cluster.scheduler import thread_count
+from dxtreme.inference.optimiser import Bounds, maximise
+from dxtreme.maxstable.field import Standardiser
+from dxtreme.maxstable.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.tile import PairTile, Sample
+
+# Leaves an error near 1e-6, far below the spread of the replicates, and saves one pass in four.
+_TOLERANCE = 1e-3
+# A batch is a checkpoint, so none should take much over half a minute.
+_BATCH_TERMS = 1e9
+_MAX_BATCH = 25
+_MAX_TOGETHER = 8
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """All that replicates need besides the tiles."""
+
+    likelihood: PairLikelihood
+    standardiser: Standardiser | None
+    #: The full-data estimate of each region, where the search starts.
+    estimates: dict[int, np.ndarray]
+    bounds: Bounds
+
+    def together(self, parts: Parts, weights: np.ndarray) -> np.ndarray:
+        """Refit several replicates in the same passes.
+
+        Returns (replicate, region, coefficient + 1), NaN where a refit failed. The last entry is
+        the log-likelihood of the original data.
+        """
+        resampled = parts.extend(_resample, standardiser=self.standardiser, weights=weights)
+        starts = {
+            Problem(region, sample): estimate
+            for sample in range(len(weights))
+            for region, estimate in self.estimates.items()
+        }
+        optima = maximise(
+            lambda points: self.likelihood.total(resampled, points), starts, self.bounds, _TOLERANCE
+        )
+        found = {
+            Problem(k.region, None, k.sample or 0): o.point
+            for k, o in optima.items()
+            if o.converged
+        }
+        column = {region: k for k, region in enumerate(self.estimates)}
+        results = np.full((len(weights), len(column), len(self.bounds.lower) + 1), np.nan)
+        for key, original in self.likelihood.total(parts, found).items():
+            results[key.tag, column[key.region]] = [*found[key], original.value]
+        return results
+
+    def run(
+        self, parts: Parts, plan: Plan, weights: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the row numbers and results of batches as they finish."""
+        n, n_times = weights.shape
+        budget = parse_bytes(dask.config.get("dxtreme.worker-budget", "1GiB"))
+        n_pairs = plan.neighbours.sum() / 2
+        sample_bytes = 16 * n_times * sum(len(tile.sites) for tile in plan.tiles)
+        if 1.5 * sample_bytes + 8 * n_pairs <= budget:
+            # Every worker can hold all tiles, so whole replicates are the tasks.
+            size = min(
+                n / (4 * thread_count()), _BATCH_TERMS / max(n_pairs * n_times, 1), _MAX_BATCH
+            )
+            batches = _batches(n, size)
+            jobs = [weights[rows] for rows in batches]
+            for k, results in parts.run_whole(_refit_in_turn, jobs, refitter=self):
+                yield batches[k], results
+        else:
+            for rows in _batches(n, min(budget * thread_count() / sample_bytes, _MAX_TOGETHER)):
+                yield rows, self.together(parts, weights[rows])
+
+
+def _batches(n: int, size: float) -> list[np.ndarray]:
+    return np.array_split(np.arange(n), -(-n // max(1, int(size))))
+
+
+def _refit_in_turn(parts: Parts, weights: np.ndarray, refitter: Refitter) -> np.ndarray:
+    return np.concatenate([refitter.together(parts, row[None]) for row in weights])
+
+
+def _resample(
+    tile: PairTile, standardiser: Standardiser | None, weights: np.ndarray
+) -> list[Sample]:
+    """The tile refits the margins of its halo too, so that workers exchange nothing."""
+    original = tile.original.log_z[:, : weights.shape[1]]
+    if standardiser is None or tile.maxima is None:
+        return [Sample.of(original, weight) for weight in weights]
+    unused = np.isnan(original)
+    refitted = (np.where(unused, np.nan, standardiser.standardise(tile.maxima, w)) for w in weights)
+    return [Sample.of(log_z, weight) for log_z, weight in zip(refitted, weights, strict=True)]

@@ -1,0 +1,110 @@
+"""Start values and bounds from the data, by way of the F-madogram."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from dxtreme.cluster.pairs import Pairs
+from dxtreme.cluster.plan import Plan
+from dxtreme.inference.optimiser import Bounds
+from dxtreme.inference.parameters import Parameters
+from dxtreme.kernels.madogram import madogram_sums
+from dxtreme.maxstable.tile import PairTile
+
+_BINS_PER_DOUBLING, _DIRECTIONS = 3, 8
+# How far the search may take a positive parameter from its typical size, as a factor.
+_LIMITS = {"range": 1e8, "ratio": 1e3}
+_MARGIN = 0.01  # Kept from an open end of a bounded domain.
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Sums over pairs in bins of distance and direction."""
+
+    n_pairs: int
+    #: By bin: terms, then their sums of the madogram, log distance, cos and sin of twice the bearing.
+    bins: dict[int, np.ndarray]
+
+    @classmethod
+    def of(cls, pairs: Pairs, uniform: np.ndarray) -> Self:
+        """Survey some pairs, given their values on the uniform scale."""
+        madogram, terms, used = madogram_sums(uniform, pairs.first, pairs.second, pairs.class_start)
+        log_d = np.log(np.hypot(pairs.east, pairs.north))
+        turn = 2 * np.arctan2(pairs.north, pairs.east)
+        ring = np.rint(log_d / np.log(2) * _BINS_PER_DOUBLING)
+        sector = np.rint(turn / (2 * np.pi) * _DIRECTIONS) % _DIRECTIONS
+        keys, index = np.unique((ring * _DIRECTIONS + sector).astype(int), return_inverse=True)
+        columns = terms, madogram, terms * log_d, terms * np.cos(turn), terms * np.sin(turn)
+        sums = np.column_stack([np.bincount(index, column) for column in columns])
+        return cls(int(used.sum()), {k: row for k, row in zip(keys, sums, strict=True) if row[0]})
+
+    def __add__(self, other: "Survey") -> "Survey":
+        merged = {k: self.bins.get(k, 0) + row for k, row in other.bins.items()}
+        return Survey(self.n_pairs + other.n_pairs, self.bins | merged)
+
+    @property
+    def n_terms(self) -> int:
+        """The number of terms in the likelihood."""
+        return int(sum(row[0] for row in self.bins.values()))
+
+    def means(self) -> tuple[np.ndarray, ...]:
+        """By bin: share of the terms, extremal coefficient, log distance, cos and sin."""
+        terms, *sums = np.array([self.bins[k] for k in sorted(self.bins)]).T
+        madogram, *geometry = sums / terms
+        theta = np.clip((1 + 2 * madogram) / (1 - 2 * madogram), 1.001, 1.95)
+        return terms / terms.sum(), theta, *geometry
+
+
+def survey_tile(tile: PairTile) -> Survey:
+    """The survey of all of a tile's pairs."""
+    return Survey.of(tile.pairs, np.exp(-tile.original.inv_z))
+
+
+def start_values(parameters: Parameters, basis: np.ndarray, survey: Survey) -> np.ndarray:
+    """Coefficients that hold each parameter constant, near what the madogram suggests."""
+    guess = _power_law(survey, {p.name: p.fixed for p in parameters if p.fixed is not None})
+    coef = np.zeros(parameters.size)
+    for p in parameters.free:
+        coef[p.span] = p.working(guess[p.name]) * basis[:, p.span].mean(axis=0)
+    return coef
+
+
+def _power_law(survey: Survey, fixed: dict[str, float]) -> dict[str, float]:
+    """Regress the log semivariogram on log distance and bearing.
+
+    To first order, log |A h| = log |h| + log(ratio) (1 - cos 2 (bearing + angle)) / 2.
+    """
+    share, theta, log_d, cos, sin = survey.means()
+    log_g = np.log(2 * ndtri(theta / 2) ** 2)
+    x = np.column_stack([log_d, cos, sin])
+    x -= share @ x
+    # The ridge settles, at smooth 1 and isotropy, whatever few distinct offsets leave open.
+    ridge = 1e-4 * np.eye(3)
+    slope, b_cos, b_sin = np.linalg.solve(x.T * share @ x + ridge, x.T * share @ log_g + ridge[0])
+    smooth = fixed.get("smooth", np.clip(slope, 0.2, 1.9))
+    angle = fixed.get(
+        "angle", np.arctan2(-b_sin, b_cos) / 2 + np.pi / 2 * (fixed.get("ratio", 1) > 1)
+    )
+    stretch = -2 * (b_cos * np.cos(2 * angle) - b_sin * np.sin(2 * angle)) / smooth
+    ratio = fixed.get("ratio", np.exp(np.clip(stretch, -1.5, 1.5)))
+    alignment = cos * np.cos(2 * angle) - sin * np.sin(2 * angle)
+    log_stretched = log_d + 0.5 * np.log(0.5 * (1 + ratio**2 + (1 - ratio**2) * alignment))
+    length = np.exp(share @ (log_stretched - log_g / smooth))
+    return {"range": length, "smooth": smooth, "ratio": ratio, "angle": angle}
+
+
+def search_bounds(parameters: Parameters, plan: Plan) -> Bounds:
+    """Limits of the constant parameters. An estimate that reaches one is reported as such."""
+    extent = np.ptp(plan.sites.points[np.isfinite(plan.sites.points).all(axis=1)], axis=0).max()
+    typical = {"range": np.log(min(plan.max_distance, extent))}
+    lower, upper = np.full(parameters.size, -np.inf), np.full(parameters.size, np.inf)
+    for p in parameters.free:
+        if not p.linked:
+            lower[p.span] = p.domain.lower + _MARGIN * (not p.domain.closed[0])
+            upper[p.span] = p.domain.upper - _MARGIN * (not p.domain.closed[1])
+        elif not p.design and p.name in _LIMITS:
+            centre, width = typical.get(p.name, 0.0), np.log(_LIMITS[p.name])
+            lower[p.span], upper[p.span] = centre - width, centre + width
+    return Bounds(lower, upper)

@@ -1,0 +1,70 @@
+"""What a worker keeps for pairwise work: one tile's pairs and values."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dxtreme.cluster.pairs import Pairs
+from dxtreme.kernels.options import LANES
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Unit Frechet values along (site, time), padded with NaN to whole vectors."""
+
+    log_z: np.ndarray
+    inv_z: np.ndarray
+    #: The multiplicity of each column, and its position in the record.
+    weight: np.ndarray
+    times: np.ndarray
+
+    @classmethod
+    def of(cls, log_z: np.ndarray, weight: np.ndarray) -> Self:
+        """Keep only the times that have weight, so that the others cost nothing."""
+        drawn = np.flatnonzero(weight)
+        padding = -len(drawn) % LANES
+        times = np.concatenate([drawn, np.zeros(padding, int)])
+        padded = log_z.take(times, axis=1)
+        padded[:, len(drawn) :] = np.nan
+        return cls(
+            padded, np.exp(-padded), np.concatenate([weight[drawn], np.zeros(padding)]), times
+        )
+
+    def __sizeof__(self) -> int:
+        return 2 * self.log_z.nbytes
+
+
+@dataclass(frozen=True)
+class PairTile:
+    """A tile with its halo."""
+
+    region: int
+    pairs: Pairs
+    site_weight: np.ndarray
+    original: Sample
+    #: The maxima on their own scale, where a bootstrap has to refit the margins.
+    maxima: np.ndarray | None
+
+    @classmethod
+    def build(
+        cls,
+        log_z: np.ndarray,
+        maxima: np.ndarray | None,
+        points: np.ndarray,
+        site_weight: np.ndarray | None,
+        *,
+        n_own: int,
+        region: int,
+        reach: float,
+        coincident: float,
+    ) -> Self:
+        """Find the tile's pairs, on the worker that will use them."""
+        pairs = Pairs.within(points, n_own, reach, coincident)
+        weight = np.ones(len(points)) if site_weight is None else np.array(site_weight)
+        return cls(region, pairs, weight, Sample.of(log_z, np.ones(log_z.shape[1])), maxima)
+
+    def __sizeof__(self) -> int:
+        """Dask decides by this whether moving a tile is worth it."""
+        raw = 0 if self.maxima is None else self.maxima.nbytes
+        return self.pairs.nbytes + self.original.__sizeof__() + raw

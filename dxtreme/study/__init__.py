@@ -1,0 +1,1 @@
+"""A whole analysis: its settings, its run and its summary."""

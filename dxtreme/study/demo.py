@@ -1,0 +1,59 @@
+"""The main job on a simulated daily grid whose truth is known."""
+
+import os
+import tempfile
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.margins.distribution import from_log_frechet
+from dxtreme.maxstable.models import BrownResnick
+from dxtreme.maxstable.simulation import simulate
+from dxtreme.study.run import Outcome, run_study
+from dxtreme.study.settings import make_study
+from dxtreme.study.summary import CONFIDENCE, as_text, dependence_table, summarise
+
+_DEPENDENCE = {"range": 80.0, "smooth": 1.2}
+_MARGINS = {"location": 40.0, "scale": 10.0, "shape": 0.1}
+_SIDE, _YEARS, _DAYS = 12, 60, 365
+_REPLICATES = 200
+
+
+def run_demo(output: str | None, overwrite: bool) -> str:
+    """Simulate, fit, and return the summary with truth beside estimate."""
+    with tempfile.TemporaryDirectory(prefix="dxtreme-demo-") as folder:
+        source = os.path.join(folder, "simulated.zarr")
+        _daily_rain().chunk(time=2000, lat=6, lon=6).to_zarr(source, zarr_format=2)
+        tables = {
+            "data": {"path": source},
+            "bootstrap": {"n": _REPLICATES},
+            "output": {"path": output or os.path.join(folder, "result.zarr")},
+        }
+        outcome = run_study(make_study(tables, "demo"), overwrite=overwrite)
+        lines = [
+            f"Simulated daily rain on a {_SIDE} x {_SIDE} grid, {_YEARS} years",
+            summarise(outcome) if output else summarise(outcome).rsplit("\n\n", 1)[0],
+            "",
+            f"Truth beside estimate, with {CONFIDENCE:.0%} intervals; margins are medians over cells",
+            as_text(_comparison(outcome)).replace("NaN", "   "),
+        ]
+    return "\n".join(lines)
+
+
+def _daily_rain() -> xr.DataArray:
+    """The maximum of 365 max-stable fields is the same field times 365, so the truth is exact."""
+    steps = 0.25 * np.arange(_SIDE)
+    grid = xr.Dataset(coords={"lat": 45 + steps, "lon": 5 + steps})
+    z = simulate(BrownResnick(**_DEPENDENCE), grid, _YEARS * _DAYS, seed=0)
+    rain = from_log_frechet(np.log(z.values / _DAYS), *map(np.array, _MARGINS.values()))
+    days = xr.date_range("1961-01-01", periods=len(z), calendar="noleap", use_cftime=True)
+    daily = z.copy(data=np.maximum(rain, 0).astype("f4")).assign_coords(time=days).rename("rain")
+    return daily.assign_attrs(long_name="simulated daily rain", units="mm")
+
+
+def _comparison(outcome: Outcome) -> pd.DataFrame:
+    medians = {name: float(outcome.margins.params[name].median()) for name in _MARGINS}
+    table = pd.concat([dependence_table(outcome), pd.DataFrame({"estimate": medians})])
+    table.insert(0, "truth", pd.Series(_DEPENDENCE | _MARGINS))
+    return table
