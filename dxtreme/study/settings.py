@@ -102,13 +102,15 @@ class Slurm(Section):
     jobs: Annotated[int, Field(ge=1)]
     cores: Annotated[int, Field(ge=1)]
     memory: str
-    processes: int | None = None
+    processes: Annotated[int, Field(ge=1)] | None = None
     walltime: str = "01:00:00"
     queue: str | None = None
     account: str | None = None
     interface: str | None = None
     log_directory: str | None = None
     local_directory: str | None = None
+    #: Where temporary TLS keys lie during the run. Every node must see it.
+    key_directory: str = "."
     job_script_prologue: list[str] = []
     job_extra_directives: list[str] = []
 
@@ -170,6 +172,8 @@ def read_study(path: PathLike) -> Study:
         (tables["data"], ("path", "sites")),
         (tables["output"], ("path",)),
         (tls, tls),
+        # Not local_directory, which is a path on the workers' nodes.
+        (tables.get("cluster", {}).get("slurm", {}), ("log_directory", "key_directory")),
     ):
         for key in keys:
             if key in table and not is_url(table[key]) and not table[key].startswith("file://"):
