@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dxtreme.margins.gev import fit_gev
     from dxtreme.margins.gev_result import GevFit
     from dxtreme.maxstable.fit import fit_maxstable, pairwise_loglik
+    from dxtreme.maxstable.local import LocalFit, fit_local
     from dxtreme.maxstable.models import BrownResnick
     from dxtreme.maxstable.result import MaxStableFit
     from dxtreme.maxstable.simulation import simulate
@@ -29,12 +30,14 @@ _MODULES = {
     "DxtremeWarning": "errors",
     "GevFit": "margins.gev_result",
     "InputError": "errors",
+    "LocalFit": "maxstable.local",
     "MaxStableFit": "maxstable.result",
     "OutputExistsError": "errors",
     "StorageError": "errors",
     "block_maxima": "data.maxima",
     "bootstrap": "inference.resampling",
     "fit_gev": "margins.gev",
+    "fit_local": "maxstable.local",
     "fit_maxstable": "maxstable.fit",
     "load": "loading",
     "open_dataset": "data.reading",
@@ -49,12 +52,14 @@ __all__ = [
     "DxtremeWarning",
     "GevFit",
     "InputError",
+    "LocalFit",
     "MaxStableFit",
     "OutputExistsError",
     "StorageError",
     "block_maxima",
     "bootstrap",
     "fit_gev",
+    "fit_local",
     "fit_maxstable",
     "load",
     "open_dataset",

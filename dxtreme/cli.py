@@ -101,6 +101,36 @@ def run(
 
 
 @app.command()
+def inspect(
+    data: Annotated[str, Argument(help="Data as for fit, or a TOML study file.")],
+    var: Var = None,
+    sites: SitesCsv = None,
+    select: Select = None,
+    block: Block = "year",
+    start_month: StartMonth = None,
+    months: Months = None,
+    max_distance: MaxDistance = None,
+    bootstrap: Replicates = 200,
+    workers: Annotated[int | None, Option(min=1, help="Cores to estimate the time for.")] = None,
+) -> None:
+    """Say what the data hold and how large the work is, without reading the values."""
+    from dxtreme.study.inspection import describe_data, describe_study
+    from dxtreme.study.settings import make_study, read_study
+
+    if data.lower().endswith(".toml"):
+        typer.echo(describe_study(read_study(data), workers))
+        return
+    tables = {
+        "data": {"path": data, "var": var, "sites": sites, "select": _labels(select)},
+        "maxima": _block_settings(block, start_month, months),
+        "dependence": {"max_distance": max_distance},
+        "bootstrap": {"n": bootstrap},
+        "output": {"path": ""},
+    }
+    typer.echo(describe_data(make_study(tables, "options"), workers))
+
+
+@app.command()
 def demo(
     output: Annotated[str | None, Option(help="Keep the result in this Zarr store.")] = None,
     overwrite: Overwrite = False,
@@ -115,7 +145,11 @@ def _run(study: Any, overwrite: bool) -> None:
     from dxtreme.study.run import run_study
     from dxtreme.study.summary import summarise
 
-    typer.echo(summarise(run_study(study, overwrite=overwrite)))
+    try:
+        typer.echo(summarise(run_study(study, overwrite=overwrite)))
+    except KeyboardInterrupt:
+        typer.echo("Stopped. The same command resumes.", err=True)
+        raise typer.Exit(130) from None
 
 
 def _labels(choices: list[str] | None) -> dict[str, Any]:

@@ -9,9 +9,10 @@ from dxtreme.data.store import Store
 from dxtreme.errors import InputError
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.margins.gev_result import GevFit
+from dxtreme.maxstable.local import LocalFit
 from dxtreme.maxstable.result import MaxStableFit
 
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (GevFit, MaxStableFit)}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (GevFit, LocalFit, MaxStableFit)}
 _GROUPS = ("margins", "dependence", "bootstrap")
 
 
@@ -38,7 +39,7 @@ def load(
 
     Returns
     -------
-    GevFit, MaxStableFit or Bootstrap
+    GevFit, MaxStableFit, LocalFit or Bootstrap
 
     Examples
     --------

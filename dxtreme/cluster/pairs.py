@@ -47,6 +47,14 @@ class Pairs:
         """The memory that the pairs take."""
         return sum(array.nbytes for array in vars(self).values())
 
+    def subset(self, chosen: np.ndarray) -> "Pairs":
+        """The pairs at these ascending positions."""
+        starts = np.searchsorted(chosen, self.class_start)
+        used = np.flatnonzero(np.diff(starts))
+        class_start = np.append(starts[used], len(chosen))
+        rows = self.first[chosen], self.second[chosen]
+        return Pairs(*rows, class_start, self.east[used], self.north[used])
+
     def batches(self, n_classes: int) -> Iterator["Pairs"]:
         """The same pairs, at most `n_classes` classes at a time."""
         for k in range(0, len(self.east), n_classes):

@@ -29,6 +29,10 @@ class Parts(abc.ABC):
         """Call `function(*part, **arguments)` where each part lives, and return the results."""
 
     @abc.abstractmethod
+    def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
+        """Like `collect`, but yield part numbers and results as they finish."""
+
+    @abc.abstractmethod
     def extend(self, function: Callable[..., Any], **arguments: Any) -> "Parts":
         """Like `collect`, but each result stays there, as a further member of its part."""
 
@@ -49,9 +53,11 @@ class LocalParts(Parts):
         self._parts, self._threads = parts, threads
 
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
-        calls = [functools.partial(function, *part, **arguments) for part in self._parts]
-        results = dict(self._finish(calls))
-        return [results[k] for k in range(len(calls))]
+        results = dict(self.stream(function, **arguments))
+        return [results[k] for k in range(len(results))]
+
+    def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
+        return self._finish([functools.partial(function, *p, **arguments) for p in self._parts])
 
     def extend(self, function: Callable[..., Any], **arguments: Any) -> Parts:
         added = zip(self._parts, self.collect(function, **arguments), strict=True)
@@ -85,17 +91,23 @@ class _ClusterParts(Parts):
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
         return self._client.gather(self._map(function, arguments))
 
+    def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
+        return self._finish(self._map(function, arguments))
+
     def extend(self, function: Callable[..., Any], **arguments: Any) -> Parts:
         return _ClusterParts(self._client, [*self._members, self._map(function, arguments)])
 
     def run_whole(
         self, function: Callable[..., Any], jobs: Sequence[Any], **arguments: Any
     ) -> Iterator[tuple[int, Any]]:
-        from distributed import as_completed
-
         whole = self._client.submit(_join, *self._members, pure=False)
         call = functools.partial(function, **arguments)
         futures = self._client.map(call, [whole] * len(jobs), jobs, key=_keys(function, len(jobs)))
+        return self._finish(futures)
+
+    def _finish(self, futures: list[Any]) -> Iterator[tuple[int, Any]]:
+        from distributed import as_completed
+
         numbers = {future.key: k for k, future in enumerate(futures)}
         try:
             for future in as_completed(futures):

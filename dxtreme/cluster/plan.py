@@ -1,6 +1,6 @@
 """The plan of pairwise work: which sites, how far apart, and in which tiles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,9 +12,12 @@ from dxtreme.cluster.neighbours import (
     default_distance,
     neighbour_counts,
 )
-from dxtreme.cluster.tiles import Tile, add_halos, split_sites
+from dxtreme.cluster.tiles import Tile, add_halos, split_by_pairs, split_for_windows
 from dxtreme.data.sites import Sites
 from dxtreme.errors import InputError
+
+#: About a day of one core at 45 maxima.
+MAX_WINDOW_PAIRS = 5e10
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Plan:
     regions: list[int]
     #: For each site, an estimate of its neighbours; 0 if it is not in use.
     neighbours: np.ndarray
+    #: Set where each tile holds whole windows around its own sites, with all pairs among them.
+    radius: float | None = None
 
     @classmethod
     def make(
@@ -38,7 +43,7 @@ class Plan:
         members = _members(region)
         if max(map(len, members.values()), default=0) < 2:
             raise InputError(
-                f"A pair needs two sites, but {(region >= 0).sum()} of the {len(sites)} have usable "
+                f"A pair needs two sites, but {(region >= 0).sum()} of the {len(sites)} have "
                 "values, or no region has two. Check the selection, the mask and the margins."
             )
         trees = _trees(sites, members)
@@ -48,13 +53,27 @@ class Plan:
         tiles, regions, neighbours = [], [], np.zeros(len(sites), np.int64)
         for (k, index), tree in zip(members.items(), trees, strict=True):
             neighbours[index] = neighbour_counts(tree, reach)
-            pieces = split_sites(tree.data, neighbours[index] / 2, n_times)
+            pieces = split_by_pairs(tree.data, neighbours[index] / 2, n_times)
             for tile in add_halos(tree.data, pieces, reach):
                 tiles.append(Tile(index[tile.sites], tile.n_own))
                 regions.append(k)
         if not neighbours.any():
             _check_any_pair(sites, trees, distance)
         return cls(sites, distance, tiles, regions, neighbours)
+
+    def with_windows(self, radius: float) -> Self:
+        """The same sites in overlapping tiles, for work on a window around each."""
+        index = np.sort(np.concatenate([tile.own for tile in self.tiles]))
+        tree, reach = KDTree(self.sites.points[index]), self.sites.reach(radius)
+        pairs = neighbour_counts(tree, reach, sample=2000) * self.neighbours[index] / 2
+        if pairs.sum() > MAX_WINDOW_PAIRS:
+            raise InputError(
+                f"The windows of radius={radius:g} hold about {pairs.sum():.2g} pairs in all, and "
+                f"the limit is {MAX_WINDOW_PAIRS:.0e}. Lower radius or max_distance."
+            )
+        local = add_halos(tree.data, split_for_windows(tree.data, pairs), reach, all_sides=True)
+        tiles = [Tile(index[tile.sites], tile.n_own) for tile in local]
+        return replace(self, tiles=tiles, regions=[0] * len(tiles), radius=radius)
 
     @property
     def reach(self) -> float:

@@ -13,6 +13,8 @@ from scipy.spatial import KDTree
 _TILE_TERMS = 16_000_000
 # Finding a pair takes about 150 bytes for a moment, whatever the length of the series.
 _MIN_TERMS_PER_PAIR = 32
+# Each window searches all pairs of its tile, so those tiles stay small.
+_TILE_WINDOWS = 400
 
 
 @dataclass(frozen=True)
@@ -22,17 +24,31 @@ class Tile:
     sites: np.ndarray
     n_own: int
 
+    @property
+    def own(self) -> np.ndarray:
+        """The sites that belong to no other tile."""
+        return self.sites[: self.n_own]
 
-def split_sites(points: np.ndarray, pairs: np.ndarray, n_times: int) -> list[np.ndarray]:
-    """Halve the sites along their widest extent until each piece has few enough terms.
 
-    `pairs` is each site's share of the pairs. The cut depends on the data alone, never on the
-    cluster, so that every sum is taken in the same order everywhere.
+def split_by_pairs(points: np.ndarray, pairs: np.ndarray, n_times: int) -> list[np.ndarray]:
+    """Pieces with few enough terms each, given each site's share of the pairs.
+
+    The cut depends on the data alone, never on the cluster, so that every sum is taken in the
+    same order everywhere.
     """
     work = (pairs + 1.0) * max(n_times, _MIN_TERMS_PER_PAIR)
-    limit = dask.config.get("dxtreme.tile-terms", _TILE_TERMS)
+    return _split(points, work, work.sum() / dask.config.get("dxtreme.tile-terms", _TILE_TERMS))
+
+
+def split_for_windows(points: np.ndarray, pairs: np.ndarray) -> list[np.ndarray]:
+    """Pieces of a few hundred window centres, given the pairs in each window."""
+    return _split(points, pairs + 1.0, len(points) / _TILE_WINDOWS)
+
+
+def _split(points: np.ndarray, work: np.ndarray, at_least: float) -> list[np.ndarray]:
+    """Halve the work along the widest extent of the sites, again and again."""
     pieces = [np.arange(len(points), dtype=np.int32)]
-    for _ in range(max(0, math.ceil(math.log2(work.sum() / limit)))):
+    for _ in range(max(0, math.ceil(math.log2(at_least)))):
         pieces = [half for piece in pieces for half in _halve(piece, points, work)]
     return [np.sort(piece) for piece in pieces]
 

@@ -1,6 +1,7 @@
 """Covariates, matched by date to blocks."""
 
 from collections.abc import Collection
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from dxtreme.data.axes import has_dates, time_dim
 from dxtreme.data.blocks import Blocks, month_label, month_number, step_in_months
 from dxtreme.errors import InputError
 
-Covariates = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
+Covariates: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 
 
 def covariate_table(

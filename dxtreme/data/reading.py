@@ -108,9 +108,19 @@ def expand(pattern: PathLike) -> list[str]:
     return matches
 
 
+def variable_names(location: PathLike, options: StorageOptions) -> list[str]:
+    """The numeric variables along time."""
+    return _series_names(_open_one(expand(location)[0], options, ""))
+
+
+def _series_names(dataset: xr.Dataset) -> list[str]:
+    time = find_time(dataset)
+    series = [k for k, v in dataset.variables.items() if time in v.dims and v.dtype.kind in "fiu"]
+    return [str(k) for k in series if k in dataset.data_vars and not str(k).endswith("bnds")]
+
+
 def _choose_variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
-    names = [str(key) for key, value in dataset.data_vars.items() if value.dtype.kind in "fiu"]
-    series = [key for key in names if find_time(dataset[key]) and not key.endswith("bnds")]
+    names, series = [str(key) for key in dataset.data_vars], _series_names(dataset)
     if name is None and len(series) == 1:
         return dataset[series[0]]
     if name not in names:
@@ -179,7 +189,7 @@ def _chunked(values: xr.DataArray, place: str) -> xr.Variable:
 
 
 def _read_chunk(
-    source: Any, index: tuple[slice, ...], *_: Any, place: str, dims: tuple[str, ...], **__: Any
+    source: Any, index: tuple[slice, ...], *_: Any, place: str, dims: tuple[Any, ...], **__: Any
 ) -> np.ndarray:
     try:
         return np.asarray(source[index])

@@ -8,7 +8,7 @@ import importlib.metadata
 import json
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Final
 
 import xarray as xr
 import zarr
@@ -19,7 +19,7 @@ from dxtreme.errors import InputError, OutputExistsError, StorageError
 
 FORMAT_VERSION = 1
 # Version 2 of Zarr's own format has settled string types, and every reader knows it.
-_ZARR_FORMAT = 2
+_ZARR_FORMAT: Final = 2
 _COMPLETE = "dxtreme_complete"
 _EAGER_BYTES = 2**28
 
@@ -33,7 +33,9 @@ class Store:
     def __init__(self, location: PathLike, storage_options: StorageOptions = None) -> None:
         self.location = absolute(location)
         self.name = public(location)
-        self._options = dict(storage_options) if storage_options and is_url(location) else None
+        # Workers and other runs write here too, so a remembered listing may be wrong.
+        uncached = {**(storage_options or {}), "use_listings_cache": False}
+        self._options = uncached if is_url(location) else None
         self._fs, self._path = filesystem(self.location, self._options)
         self._lock = Lock(self.location, self._options)
 
@@ -63,7 +65,6 @@ class Store:
 
     def children(self, group: str) -> list[str]:
         """The paths of the complete groups directly below `group`."""
-        self._fs.invalidate_cache()
         if not self._fs.exists(f"{self._path}/{group}"):
             return []
         names = (path.rsplit("/", 1)[-1] for path in self._fs.ls(f"{self._path}/{group}", False))
@@ -219,7 +220,6 @@ class Store:
 
     def _is_occupied(self) -> bool:
         """Whether anything is here, besides an empty group that a killed run had just begun."""
-        self._fs.invalidate_cache()
         if not self._fs.isdir(self._path):
             return self._fs.exists(self._path)
         names = [path.rsplit("/", 1)[-1] for path in self._fs.ls(self._path, False)]
@@ -242,7 +242,6 @@ class Store:
         )
 
     def _delete(self, path: str) -> None:
-        self._fs.invalidate_cache()
         if self._fs.exists(path):
             self._fs.rm(path, recursive=True)
 

@@ -52,10 +52,10 @@ class Table:
         delimiter = max("\t;|,", key=lambda mark: sum(mark in line for line in lines))
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
-            rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+            numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
-        rows = {line: row for line, row in rows.items() if any(row) and not row[0].startswith("#")}
+        rows = {line: row for line, row in numbered if any(row) and not row[0].startswith("#")}
         header_line = next((line for line, row in rows.items() if any(row[1:])), None)
         if header_line is None or header_line == max(rows):
             raise InputError(f"{path} holds no table with a header and at least two columns.")

@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,21 +30,21 @@ class Domain:
             return f"logit on ({self.lower:g}, {self.upper:g})"
         return "log" if np.isfinite(self.lower) else "identity"
 
-    def link(self, value: np.ndarray) -> np.ndarray:
+    def link(self, value: Any) -> Any:
         """From the natural scale to the link scale; infinite at the ends."""
         if np.isinf(self.lower):
             return value
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(value - self.lower) - (np.log(self.upper - value) if self.bounded else 0)
 
-    def inverse(self, eta: np.ndarray) -> np.ndarray:
+    def inverse(self, eta: Any) -> Any:
         """From the link scale to the natural scale."""
         if self.bounded:
             return self.lower + (self.upper - self.lower) * 0.5 * (1 + np.tanh(0.5 * eta))
         with np.errstate(over="ignore"):
             return self.lower + np.exp(eta) if np.isfinite(self.lower) else eta
 
-    def slopes(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def slopes(self, value: Any) -> tuple[np.ndarray, np.ndarray]:
         """The first two derivatives of `inverse`, where it equals `value`."""
         if self.bounded:
             width = self.upper - self.lower
@@ -54,7 +55,7 @@ class Domain:
         return np.ones_like(value), np.zeros_like(value)
 
     def check(self, name: str, given: object) -> float | str | None:
-        """Normalise a parameter as users give it: None, a number inside the domain, or a formula."""
+        """A parameter as users give it: None, a number inside the domain, or a formula."""
         if given is None or isinstance(given, str):
             return given
         if getattr(given, "shape", None) == ():

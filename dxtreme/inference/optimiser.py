@@ -10,6 +10,8 @@ Key = TypeVar("Key", bound=Hashable)
 _MAX_PASSES = 100
 # Coefficients are logs, angles or the like, so one limit suits them all.
 _MAX_STEP = 1.0
+# Without a peak in sight, a search goes on until its steps are this short.
+_STALLED = 1e-8
 # A smaller ratio of curvatures means that some combination of parameters is not identified.
 SINGULAR = 1e-11
 
@@ -75,7 +77,7 @@ def _search(
     here, passes = (yield point), 1
     while _is_finite(here):
         step, concave = _newton_step(point, here, bounds)
-        if np.abs(step).max(initial=0) < tolerance:
+        if np.abs(step).max(initial=0) < (tolerance if concave else _STALLED):
             return Optimum(np.clip(point + step, *bounds), concave, passes)
         trial = _furthest(point, step, bounds)
         while True:
@@ -96,7 +98,7 @@ def _is_finite(evaluation: Evaluation) -> bool:
 
 
 def _newton_step(point: np.ndarray, here: Evaluation, bounds: Bounds) -> tuple[np.ndarray, bool]:
-    """An uphill step that holds coefficients pressing on a bound, and whether it is Newton's."""
+    """An uphill step that holds coefficients pressing on a bound, and whether it finds a peak."""
 
     def presses(direction: np.ndarray) -> np.ndarray:
         return np.where(
@@ -110,7 +112,10 @@ def _newton_step(point: np.ndarray, here: Evaluation, bounds: Bounds) -> tuple[n
         step = np.zeros_like(point)
         step[~held] = axes @ (here.gradient[~held] @ axes / np.maximum(np.abs(curvature), floor))
         if not presses(step).any():
-            return step, bool(curvature[0] > floor)
+            # On a ridge that merely runs into a bound, nothing presses once the step is taken.
+            pressure = np.abs(here.gradient + here.hessian @ step)[held]
+            noise = (10 * np.abs(step).max() ** 2 + SINGULAR) * np.abs(here.hessian).max()
+            return step, bool(curvature[0] > floor and (pressure > noise).all())
         held |= presses(step)
     return np.zeros_like(point), True
 

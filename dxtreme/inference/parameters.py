@@ -14,6 +14,7 @@ from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.errors import InputError, warn
 from dxtreme.inference.formulas import Design, independent_columns, orthonormalise
 from dxtreme.inference.grammar import check_formula
+from dxtreme.inference.layout import Layout, Slot
 from dxtreme.inference.links import REAL, Domain
 
 Given = Mapping[str, float | str | None]
@@ -21,35 +22,15 @@ COEFFICIENT = "coefficient"
 
 
 @dataclass(frozen=True)
-class Parameter:
-    """One parameter, and where its coefficients stand in the model's vector of them."""
+class Parameter(Slot):
+    """A slot with its formula."""
 
-    name: str
-    domain: Domain
-    fixed: float | None
     design: Design | None
-    span: slice
 
     @property
     def variable(self) -> str:
         """Its name in `.params`."""
         return f"{self.name}_coef" if self.design else self.name
-
-    @property
-    def linked(self) -> bool:
-        """Whether coefficients are on the link scale.
-
-        A bounded constant is not, so that an estimate can reach its bound.
-        """
-        return self.design is not None or not self.domain.bounded
-
-    def natural(self, working: Any) -> Any:
-        """From the scale of the coefficients to the natural one."""
-        return self.domain.inverse(working) if self.linked else working
-
-    def working(self, natural: Any) -> Any:
-        """From the natural scale to that of the coefficients."""
-        return self.domain.link(natural) if self.linked else natural
 
 
 class Parameters:
@@ -65,7 +46,7 @@ class Parameters:
             count = len(design.terms) if design else int(value is None)
             fixed = None if isinstance(value, str) else value
             span = slice(self.size, self.size + count)
-            self._items[name] = Parameter(name, domain, fixed, design, span)
+            self._items[name] = Parameter(name, domain, fixed, bool(design), span, design)
             self.size += count
 
     @classmethod
@@ -140,6 +121,11 @@ class Parameters:
             matrix[:, p.span], to_user = orthonormalise(matrix[:, p.span])
             maps.append(to_user)
         return matrix, block_diag(*maps)
+
+    def layout(self) -> Layout:
+        """The parameters without their formulas."""
+        slots = {p.name: Slot(p.name, p.domain, p.fixed, p.varies, p.span) for p in self}
+        return Layout(slots, self.basis()[0], self.owner)
 
     def to_dataset(self, coef: xr.DataArray, fitted: xr.DataArray) -> xr.Dataset:
         """Lay out coefficients as in `.params`. Fixed values stand wherever `fitted` is true."""

@@ -197,8 +197,9 @@ class Bootstrap(Result):
         return self.fit._groups() | self._own_groups()
 
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
+        n = self._dataset.sizes[REPLICATE]
         title = (
-            f"Bootstrap of a {type(self.fit).__name__}: {self._dataset.sizes[REPLICATE]} replicates, "
+            f"Bootstrap of a {type(self.fit).__name__}: {n} replicates, "
             f"{self._settings['block']}-year blocks, seed {self._settings['seed']}"
         )
         if self._dataset[ORIGINAL_LOGLIK].ndim > 1:

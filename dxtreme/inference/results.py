@@ -2,6 +2,7 @@
 
 import abc
 import html
+import warnings
 from collections.abc import Generator, Mapping
 from typing import Any, ClassVar, Self
 
@@ -123,6 +124,15 @@ class Fit(Result):
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), _dataset=dataset)
         return twin
+
+    def _spread(self) -> pd.DataFrame:
+        """Quantiles of each coefficient over the sites."""
+        titles = ["5% of sites", "median", "95% of sites"]
+        params = self.params.compute()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
+            spread = params.quantile([0.05, 0.5, 0.95], self._dataset["status"].dims)
+        return self._parameters.tabulate({t: spread.isel(quantile=k) for k, t in enumerate(titles)})
 
     def _own_groups(self) -> Groups:
         table = self._parameters.table

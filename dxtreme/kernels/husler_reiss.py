@@ -72,7 +72,7 @@ def sum_pair_terms(
 
     `log_z` and `inv_z` are (site, time), NaN where missing. Class c owns the pairs from
     `class_start[c]` up to `class_start[c + 1]`. `a` is (class,) or (class, time). Returns
-    (3, class, time) for value, slope and curvature; the last axis is summed to length 1 unless `by_time`.
+    (3, class, time) for value, slope and curvature, summed over time unless `by_time`.
     """
     n_times = log_z.shape[1]
     sums = np.zeros((3, len(a), n_times if by_time else 1))

@@ -30,16 +30,17 @@ def log_density(
     return np.where(np.isinf(log_z), -np.inf, inside)
 
 
-def pull_inside(log_z: np.ndarray) -> np.ndarray:
+def pull_inside(log_z: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Give a place to values outside the support, in series along the last axis.
 
     One above it gets the probability n / (n + 1) of the largest rank, or that of the largest
-    value inside if this is higher, so that order is kept. Likewise below.
+    value inside if this is higher, so that order is kept. Likewise below. Each time counts
+    `weight` times.
     """
     outside = np.isinf(log_z)
     if not outside.any():
         return log_z
-    n = np.maximum((~np.isnan(log_z)).sum(axis=-1, keepdims=True), 1)
+    n = np.maximum((~np.isnan(log_z) * weight).sum(axis=-1, keepdims=True), 1)
     inside = np.where(outside, np.nan, log_z)
     top = np.fmax(-np.log(np.log1p(1 / n)), np.fmax.reduce(inside, axis=-1, keepdims=True))
     bottom = np.fmin(-np.log(np.log1p(n)), np.fmin.reduce(inside, axis=-1, keepdims=True))

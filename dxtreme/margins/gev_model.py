@@ -40,15 +40,23 @@ class GevModel:
     #: -1 for minima.
     sign: float
 
-    def log_frechet(self, values: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """log z, with values outside the support pulled inside; and how many those were."""
-        log_z = np.empty(np.broadcast_shapes(values.shape, (*coef.shape[:-2], 1)))
+    def log_frechet(
+        self, values: np.ndarray, coef: np.ndarray, weight: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """log z, with values outside the support pulled inside; and how many those were.
+
+        Times without `weight` are NaN.
+        """
+        weight = np.ones(values.shape[-1]) if weight is None else weight
+        log_z = np.full(np.broadcast_shapes(values.shape, (*coef.shape[:-2], 1)), np.nan)
         outside = np.zeros((*log_z.shape[:-1], len(self.groups)), np.int32)
-        for k, group in enumerate(self.groups):
-            if len(group.times):
-                gev = self._natural(group, coef[..., k, :])
-                exact = distribution.log_frechet(self.sign * values[..., group.times], *gev)
-                log_z[..., group.times] = distribution.pull_inside(exact)
+        for k, whole in enumerate(self.groups):
+            drawn = weight[whole.times] > 0
+            if drawn.any():
+                group = Group(whole.times[drawn], whole.matrix[drawn])
+                y = self.sign * values.take(group.times, axis=-1)
+                exact = distribution.log_frechet(y, *self._natural(group, coef[..., k, :]))
+                log_z[..., group.times] = distribution.pull_inside(exact, weight[group.times])
                 outside[..., k] = np.isinf(exact).sum(axis=-1)
         return log_z, outside
 
@@ -103,6 +111,5 @@ class GevEstimator:
         return SiteFits(*(np.stack(r, axis=values.ndim - 1) for r in zip(*results, strict=True)))
 
     def standardise(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """log z under margins refitted to a resample. Only the times drawn are meaningful."""
-        drawn = np.where(weight > 0, values, np.nan) if self.use_lmoments else values
-        return self.model.log_frechet(drawn, self.fit(values, weight).coef)[0]
+        """log z under margins refitted to a resample, at the times drawn."""
+        return self.model.log_frechet(values, self.fit(values, weight).coef, weight)[0]

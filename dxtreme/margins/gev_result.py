@@ -1,7 +1,6 @@
 """The result of `fit_gev`."""
 
 import types
-import warnings
 from collections.abc import Callable, Generator, Mapping
 from typing import Any, Self, TypeVar
 
@@ -19,10 +18,9 @@ from dxtreme.data.store import Groups, Store
 from dxtreme.errors import InputError, warn
 from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
-from dxtreme.kernels import status
 from dxtreme.margins import distribution
 from dxtreme.margins.gev_model import DOMAINS, GevEstimator, GevModel, Group
-from dxtreme.margins.site_status import count_statuses, status_note
+from dxtreme.margins.site_status import count_statuses, status_note, tally
 
 #: The dimension of months or seasons while it is unlabelled, or has length 1.
 GROUP = "_group"
@@ -425,21 +423,11 @@ class GevFit(Fit):
         title += f" at ({sizes})" if sizes else ""
         if self.status.chunks is not None:
             return title, None, ["Lazy: call .compute() to see the estimates."]
-        counts = count_statuses(self.status)
-        notes = ["Status: " + ", ".join(f"{n:,} {status.MEANINGS[k]}" for k, n in counts.items())]
+        notes = [f"Status: {tally(self.status)}"]
         if self.status.ndim:
             return title, self._spread(), notes
         columns = {"estimate": self.params, "stderr": self.stderr}
         return title, self._parameters.tabulate(columns), notes
-
-    def _spread(self) -> pd.DataFrame:
-        """Quantiles of each coefficient over the sites."""
-        titles = ["5% of sites", "median", "95% of sites"]
-        params = self.params.compute()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
-            spread = params.quantile([0.05, 0.5, 0.95], self.status.dims)
-        return self._parameters.tabulate({t: spread.isel(quantile=k) for k, t in enumerate(titles)})
 
 
 def warn_outside(count: int) -> None:

@@ -19,6 +19,11 @@ def count_statuses(codes: xr.DataArray) -> dict[int, int]:
     return {code: int(count) for code, count in enumerate(counts) if count}
 
 
+def tally(codes: xr.DataArray) -> str:
+    """The counts in words."""
+    return ", ".join(f"{n:,} {status.MEANINGS[code]}" for code, n in count_statuses(codes).items())
+
+
 def status_note(counts: dict[int, int]) -> str | None:
     """A warning about the statuses that users would not expect. Empty sites are expected."""
     if set(counts) == {status.NO_DATA}:

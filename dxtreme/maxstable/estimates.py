@@ -10,7 +10,6 @@ from dxtreme.inference.optimiser import Bounds, Evaluation
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.sandwich import sandwich, unidentified
 from dxtreme.kernels import status
-from dxtreme.maxstable.start import Survey
 
 REGION = "region"
 
@@ -26,9 +25,12 @@ _LONG_NAMES = {
 
 
 def estimate_row(
-    point: np.ndarray, converged: bool, final: Evaluation, bounds: Bounds, survey: Survey
+    point: np.ndarray, converged: bool, final: Evaluation, bounds: Bounds, size: tuple[int, int]
 ) -> dict[str, Any]:
-    """All that is reported about one fit, with coefficients in the orthonormal basis."""
+    """All that is reported about one fit, with coefficients in the orthonormal basis.
+
+    `size` counts its pairs and its terms.
+    """
     assert final.scores is not None
     held = bounds.touched(point)
     covariance, penalty = sandwich(final.hessian, final.scores, held)
@@ -38,8 +40,8 @@ def estimate_row(
         "covariance": covariance,
         "loglik": final.value,
         "clic": -2 * final.value + 2 * penalty,
-        "n_pairs": survey.n_pairs,
-        "n_terms": survey.n_terms,
+        "n_pairs": size[0],
+        "n_terms": size[1],
         "on_bound": held,
         "unidentified": flat,
         "status": np.int8(status.OK if converged and not flat.any() else status.NOT_CONVERGED),
@@ -61,13 +63,9 @@ def empty_row(size: int, code: int = status.NO_DATA) -> dict[str, Any]:
     }
 
 
-def rows_to_dataset(
-    rows: Sequence[dict[str, Any] | None], parameters: Parameters, units: str, dim: str
-) -> xr.Dataset:
-    """Stack fits along `dim`. None stands for one without data."""
-    filled = [row or empty_row(parameters.size) for row in rows]
-    columns = {name: np.array([row[name] for row in filled]) for name in filled[0]}
-    return columns_to_dataset(columns, parameters, units, (dim,))
+def stack_rows(rows: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
+    """From one mapping per fit to one array per quantity."""
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def columns_to_dataset(
@@ -86,11 +84,9 @@ def columns_to_dataset(
     axes = (*dims, COEFFICIENT, "coefficient2")
     arrays = {name: xr.DataArray(v, dims=axes[: v.ndim]) for name, v in columns.items()}
     params = parameters.to_dataset(arrays["coef"], arrays["loglik"].notnull())
-    dataset = params.assign(
-        **parameters.stderr_variables(params, arrays["stderr"]),
-        status=arrays["status"].assign_attrs(status.FLAGS),
-        **{name: arrays[name].assign_attrs(long_name=text) for name, text in _LONG_NAMES.items()},
-    )
+    rest = {name: arrays[name].assign_attrs(long_name=text) for name, text in _LONG_NAMES.items()}
+    rest["status"] = arrays["status"].assign_attrs(status.FLAGS)
+    dataset = params.assign(parameters.stderr_variables(params, arrays["stderr"]) | rest)
     for name, unit in (("range", units), ("angle", "radian")):
         for variable in (name, f"{name}_stderr"):
             if unit and variable in dataset:

@@ -15,10 +15,17 @@ from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.optimiser import Evaluation, maximise
 from dxtreme.inference.parameters import Parameters
 from dxtreme.maxstable.anisotropy import equivalent
-from dxtreme.maxstable.estimates import REGION, estimate_row, rows_to_dataset
-from dxtreme.maxstable.field import Field, Margins, Request
+from dxtreme.maxstable.estimates import (
+    REGION,
+    columns_to_dataset,
+    empty_row,
+    estimate_row,
+    stack_rows,
+)
+from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.likelihood import PairLikelihood, Problem
 from dxtreme.maxstable.models import MaxStableModel, check_model
+from dxtreme.maxstable.request import Margins, Request
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.start import Survey, search_bounds, start_values, survey_tile
 
@@ -101,12 +108,10 @@ def fit_maxstable(
     field.warn_if_lopsided(plan)
     rows = _fit_regions(field.tiles(plan), plan, model, parameters)
     labels = request.region_numbers()[1]
-    if labels is None:
-        dataset = rows_to_dataset([rows[0]], parameters, plan.sites.units, REGION).squeeze(REGION)
-    else:
-        ordered = [rows.get(k) for k in range(len(labels))]
-        dataset = rows_to_dataset(ordered, parameters, plan.sites.units, REGION)
-        dataset = dataset.assign_coords({REGION: labels})
+    numbers = range(1 if labels is None else len(labels))
+    columns = stack_rows([rows.get(k) or empty_row(parameters.size) for k in numbers])
+    dataset = columns_to_dataset(columns, parameters, plan.sites.units, (REGION,))
+    dataset = dataset.squeeze(REGION) if labels is None else dataset.assign_coords({REGION: labels})
     return MaxStableFit._made(dataset, model, parameters, field, plan, stderr)
 
 
@@ -182,7 +187,7 @@ def _fit_regions(
     likelihood = PairLikelihood.of(model, parameters)
     surveys = {Problem(region): survey for region, survey in _surveys(parts, plan).items()}
     bounds = search_bounds(parameters, plan)
-    starts = {key: start_values(parameters, likelihood.basis, s) for key, s in surveys.items()}
+    starts = {key: start_values(likelihood.layout, s) for key, s in surveys.items()}
     with progress("Likelihood passes") as advance:
 
         def evaluate(points: dict[Problem, np.ndarray]) -> dict[Problem, Evaluation]:
@@ -190,9 +195,11 @@ def _fit_regions(
             return likelihood.total(parts, points)
 
         optima = maximise(evaluate, starts, bounds, TOLERANCE)
-        points = {key: equivalent(parameters, end.point, None) for key, end in optima.items()}
+        points = {
+            key: equivalent(likelihood.layout, end.point, None) for key, end in optima.items()
+        }
         final = likelihood.total(parts, points, scores=True)
     return {
-        key.region: estimate_row(points[key], end.converged, final[key], bounds, surveys[key])
+        key.region: estimate_row(points[key], end.converged, final[key], bounds, surveys[key].size)
         for key, end in optima.items()
     }

@@ -1,7 +1,7 @@
 """The pairwise log-likelihood of Koh et al. (9), with its derivatives, as a sum over tiles."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.cluster.parts import Parts
 from dxtreme.inference.jets import Jet, compose
+from dxtreme.inference.layout import Layout
 from dxtreme.inference.optimiser import Evaluation
-from dxtreme.inference.parameters import Parameter, Parameters
+from dxtreme.inference.parameters import Parameters
 from dxtreme.kernels.husler_reiss import sum_pair_terms
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.tile import PairTile, Sample
@@ -29,30 +30,17 @@ class Problem(NamedTuple):
     tag: int = 0
 
 
-class _Term(NamedTuple):
-    """A parameter without its formula, which workers do not need."""
-
-    parameter: Parameter
-    linked: bool
-    varies: bool
-
-
 @dataclass(frozen=True)
 class PairLikelihood:
     """Evaluates a model at coefficients in the orthonormal basis of its formulas."""
 
     model: MaxStableModel
-    terms: list[_Term]
-    #: (time, coefficient).
-    basis: np.ndarray
-    #: For each coefficient, the position of its parameter among `terms`.
-    owner: np.ndarray
+    layout: Layout
 
     @classmethod
     def of(cls, model: MaxStableModel, parameters: Parameters) -> Self:
         """The likelihood of a model whose formulas have been evaluated."""
-        terms = [_Term(replace(p, design=None), p.linked, bool(p.design)) for p in parameters]
-        return cls(model, terms, parameters.basis()[0], parameters.owner)
+        return cls(model, parameters.layout())
 
     def total(
         self, parts: Parts, points: Mapping[Problem, np.ndarray], scores: bool = False
@@ -65,11 +53,12 @@ class PairLikelihood:
         self, pairs: Pairs, site_weight: np.ndarray, sample: Sample, coef: np.ndarray, scores: bool
     ) -> Evaluation:
         """The sum over some pairs."""
-        by_time = scores or any(term.varies for term in self.terms)
-        basis = self.basis[sample.times if by_time else [0]]
-        natural = self._natural(basis, coef)
-        value, slopes = 0.0, np.zeros((len(self.terms), len(basis)))
-        curvatures = np.zeros((len(self.terms), *slopes.shape))
+        slots, owner = self.layout.slots, self.layout.owner
+        by_time = scores or any(slot.varies for slot in slots.values())
+        basis = self.layout.basis[sample.times if by_time else [0]]
+        natural = self.layout.jets(basis, coef)
+        value, slopes = 0.0, np.zeros((len(slots), len(basis)))
+        curvatures = np.zeros((len(slots), *slopes.shape))
         with np.errstate(all="ignore"):  # The optimiser steps back from a point that overflows.
             for batch in pairs.batches(max(1, _BATCH_ELEMENTS // len(basis))):
                 total = self._batch_sum(batch, site_weight, sample, natural, by_time)
@@ -78,25 +67,9 @@ class PairLikelihood:
                     slopes[k] += slope.sum(axis=0)
                 for (k, m), curvature in total.second.items():
                     curvatures[k, m] = curvatures[m, k] = curvatures[k, m] + curvature.sum(axis=0)
-        per_time = slopes[self.owner].T * basis
-        hessian = np.einsum("ijt,ti,tj->ij", curvatures[self.owner][:, self.owner], basis, basis)
+        per_time = slopes[owner].T * basis
+        hessian = np.einsum("ijt,ti,tj->ij", curvatures[owner][:, owner], basis, basis)
         return Evaluation(value, per_time.sum(axis=0), hessian, per_time if scores else None)
-
-    def _natural(self, basis: np.ndarray, coef: np.ndarray) -> dict[str, Jet]:
-        """Each parameter, as a function of its own linear predictor."""
-        natural = {}
-        for k, (p, linked, varies) in enumerate(self.terms):
-            if p.fixed is not None:
-                natural[p.name] = Jet(p.fixed)
-                continue
-            predictor = Jet(
-                basis[:, p.span] @ coef[p.span] if varies else coef[p.span][0], {k: 1.0}
-            )
-            if linked:
-                value = p.domain.inverse(predictor.value)
-                predictor = predictor.through(value, *p.domain.slopes(value))
-            natural[p.name] = predictor
-        return natural
 
     def _batch_sum(
         self,
@@ -136,7 +109,8 @@ def _tile_sums(
     points: Mapping[Problem, np.ndarray],
     scores: bool,
 ) -> dict[Problem, Evaluation]:
-    samples = {None: tile.original, **dict(enumerate(resamples or []))}
+    samples: dict[int | None, Sample] = dict(enumerate(resamples or []))
+    samples[None] = tile.original
     return {
         key: likelihood.evaluate(tile.pairs, tile.site_weight, samples[key.sample], coef, scores)
         for key, coef in points.items()

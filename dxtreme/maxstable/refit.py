@@ -11,9 +11,8 @@ from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.plan import Plan
 from dxtreme.cluster.scheduler import thread_count
 from dxtreme.inference.optimiser import Bounds, maximise
-from dxtreme.maxstable.field import Standardiser
 from dxtreme.maxstable.likelihood import PairLikelihood, Problem
-from dxtreme.maxstable.tile import PairTile, Sample
+from dxtreme.maxstable.tile import PairTile, Sample, Standardiser
 
 # Leaves an error near 1e-6, far below the spread of the replicates, and saves one pass in four.
 _TOLERANCE = 1e-3
@@ -92,10 +91,4 @@ def _refit_in_turn(parts: Parts, weights: np.ndarray, refitter: Refitter) -> np.
 def _resample(
     tile: PairTile, standardiser: Standardiser | None, weights: np.ndarray
 ) -> list[Sample]:
-    """The tile refits the margins of its halo too, so that workers exchange nothing."""
-    original = tile.original.log_z[:, : weights.shape[1]]
-    if standardiser is None or tile.maxima is None:
-        return [Sample.of(original, weight) for weight in weights]
-    unused = np.isnan(original)
-    refitted = (np.where(unused, np.nan, standardiser.standardise(tile.maxima, w)) for w in weights)
-    return [Sample.of(log_z, weight) for log_z, weight in zip(refitted, weights, strict=True)]
+    return [tile.resample(standardiser, weight) for weight in weights]

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.cluster.plan import Plan
+from dxtreme.inference.layout import Layout
 from dxtreme.inference.optimiser import Bounds
 from dxtreme.inference.parameters import Parameters
 from dxtreme.kernels.madogram import madogram_sums
@@ -24,7 +25,7 @@ class Survey:
     """Sums over pairs in bins of distance and direction."""
 
     n_pairs: int
-    #: By bin: terms, then their sums of the madogram, log distance, cos and sin of twice the bearing.
+    #: By bin: terms, then sums of madogram, log distance, and cos and sin of twice the bearing.
     bins: dict[int, np.ndarray]
 
     @classmethod
@@ -45,9 +46,9 @@ class Survey:
         return Survey(self.n_pairs + other.n_pairs, self.bins | merged)
 
     @property
-    def n_terms(self) -> int:
-        """The number of terms in the likelihood."""
-        return int(sum(row[0] for row in self.bins.values()))
+    def size(self) -> tuple[int, int]:
+        """The number of pairs, and of terms in the likelihood."""
+        return self.n_pairs, int(sum(row[0] for row in self.bins.values()))
 
     def means(self) -> tuple[np.ndarray, ...]:
         """By bin: share of the terms, extremal coefficient, log distance, cos and sin."""
@@ -62,12 +63,13 @@ def survey_tile(tile: PairTile) -> Survey:
     return Survey.of(tile.pairs, np.exp(-tile.original.inv_z))
 
 
-def start_values(parameters: Parameters, basis: np.ndarray, survey: Survey) -> np.ndarray:
+def start_values(layout: Layout, survey: Survey) -> np.ndarray:
     """Coefficients that hold each parameter constant, near what the madogram suggests."""
-    guess = _power_law(survey, {p.name: p.fixed for p in parameters if p.fixed is not None})
-    coef = np.zeros(parameters.size)
-    for p in parameters.free:
-        coef[p.span] = p.working(guess[p.name]) * basis[:, p.span].mean(axis=0)
+    fixed = {name: slot.fixed for name, slot in layout.slots.items() if slot.fixed is not None}
+    guess, coef = _power_law(survey, fixed), np.zeros(layout.size)
+    for name, slot in layout.slots.items():
+        if name not in fixed:
+            coef[slot.span] = slot.working(guess[name]) * layout.constant(name)
     return coef
 
 

@@ -1,12 +1,19 @@
 """What a worker keeps for pairwise work: one tile's pairs and values."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.kernels.options import LANES
+
+
+class Standardiser(Protocol):
+    """Estimates margins from a resample, and applies them."""
+
+    def standardise(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """log z along (site, time), with each time counted `weight` times."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,8 @@ class PairTile:
     """A tile with its halo."""
 
     region: int
+    points: np.ndarray
+    n_own: int
     pairs: Pairs
     site_weight: np.ndarray
     original: Sample
@@ -58,11 +67,20 @@ class PairTile:
         region: int,
         reach: float,
         coincident: float,
+        all_pairs: bool,
     ) -> Self:
         """Find the tile's pairs, on the worker that will use them."""
-        pairs = Pairs.within(points, n_own, reach, coincident)
+        pairs = Pairs.within(points, len(points) if all_pairs else n_own, reach, coincident)
         weight = np.ones(len(points)) if site_weight is None else np.array(site_weight)
-        return cls(region, pairs, weight, Sample.of(log_z, np.ones(log_z.shape[1])), maxima)
+        original = Sample.of(log_z, np.ones(log_z.shape[1]))
+        return cls(region, points, n_own, pairs, weight, original, maxima)
+
+    def resample(self, standardiser: Standardiser | None, weight: np.ndarray) -> Sample:
+        """One replicate. The halo's margins are refitted here too, so workers exchange nothing."""
+        log_z = self.original.log_z[:, : len(weight)]
+        if standardiser is not None and self.maxima is not None:
+            log_z = np.where(np.isnan(log_z), np.nan, standardiser.standardise(self.maxima, weight))
+        return Sample.of(log_z, weight)
 
     def __sizeof__(self) -> int:
         """Dask decides by this whether moving a tile is worth it."""

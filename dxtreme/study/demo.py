@@ -35,7 +35,7 @@ def run_demo(output: str | None, overwrite: bool) -> str:
             f"Simulated daily rain on a {_SIDE} x {_SIDE} grid, {_YEARS} years",
             summarise(outcome) if output else summarise(outcome).rsplit("\n\n", 1)[0],
             "",
-            f"Truth beside estimate, with {CONFIDENCE:.0%} intervals; margins are medians over cells",
+            f"Truth beside estimate, with {CONFIDENCE:.0%} intervals; margins are cell medians",
             as_text(_comparison(outcome)).replace("NaN", "   "),
         ]
     return "\n".join(lines)

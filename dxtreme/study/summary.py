@@ -7,9 +7,8 @@ from scipy.special import ndtri
 
 from dxtreme.data.blocks import month_label
 from dxtreme.data.locations import public
-from dxtreme.kernels import status
 from dxtreme.margins.gev_result import SEASONAL, GevFit
-from dxtreme.margins.site_status import count_statuses
+from dxtreme.margins.site_status import tally
 from dxtreme.maxstable.result import SANDWICH_CAVEAT
 from dxtreme.study.run import Outcome
 
@@ -20,7 +19,7 @@ _PERIODS = [10, 100]
 def summarise(outcome: Outcome) -> str:
     """Estimates with intervals, and what to distrust."""
     inputs, fit = outcome.inputs, outcome.dependence
-    blocks = inputs.request.blocks
+    blocks, sites = inputs.request.blocks, len(inputs.request.sites)
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
     span = f"{month_label(blocks.start[0])} to {month_label(blocks.start[-1] + blocks.length - 1)}"
     notes = [f"Log-likelihood {fit.loglik:.2f}, CLIC {fit.clic:.2f}", *fit._doubts()]
@@ -32,7 +31,7 @@ def summarise(outcome: Outcome) -> str:
     else:
         notes.append(f"{CONFIDENCE:.0%} sandwich intervals. {SANDWICH_CAVEAT}")
     lines = [
-        f"{inputs.maxima.name}: {len(blocks)} {extreme} at {len(inputs.request.sites):,} sites, {span}",
+        f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites:,} sites, {span}",
         "",
         *_margin_lines(outcome.margins),
         "",
@@ -72,8 +71,6 @@ def _wald(outcome: Outcome) -> xr.Dataset:
 
 
 def _margin_lines(margins: GevFit) -> list[str]:
-    counts = count_statuses(margins.status)
-    tally = ", ".join(f"{n:,} {status.MEANINGS[code]}" for code, n in counts.items())
     table = margins._spread()
     # A trend is read at the last block.
     last = margins._parameters.table.iloc[-1]
@@ -85,4 +82,4 @@ def _margin_lines(margins: GevFit) -> list[str]:
         found = values[np.isfinite(values)]
         quantiles = np.quantile(found, [0.05, 0.5, 0.95]) if len(found) else np.nan
         table.loc[f"{period}-year level{when}"] = quantiles
-    return [f"GEV margins: {tally}", as_text(table)]
+    return [f"GEV margins: {tally(margins.status)}", as_text(table)]

@@ -1,0 +1,143 @@
+"""Maps of dependence parameters, from a moving window."""
+
+from collections.abc import Generator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.cluster.neighbours import check_distance
+from dxtreme.cluster.plan import Plan
+from dxtreme.cluster.progress import progress
+from dxtreme.data.covariates import Covariates
+from dxtreme.errors import InputError
+from dxtreme.inference.parameters import COEFFICIENT, Parameters
+from dxtreme.kernels import status
+from dxtreme.margins.site_status import count_statuses, tally
+from dxtreme.maxstable.estimates import columns_to_dataset, empty_row
+from dxtreme.maxstable.field import Field
+from dxtreme.maxstable.fit import TOLERANCE, free_parameters
+from dxtreme.maxstable.likelihood import PairLikelihood
+from dxtreme.maxstable.models import MaxStableModel, check_model
+from dxtreme.maxstable.pairwise_result import PairwiseFit
+from dxtreme.maxstable.request import Margins, Request
+from dxtreme.maxstable.start import search_bounds
+from dxtreme.maxstable.windows import MIN_PAIRS, WindowFitter
+
+
+def fit_local(
+    maxima: xr.DataArray,
+    model: MaxStableModel,
+    *,
+    radius: float,
+    margins: Margins = "gev",
+    by: str | None = "auto",
+    max_distance: float | None = None,
+    metric: str | None = None,
+    weights: str | xr.DataArray | None = None,
+    covariates: Covariates | None = None,
+    where: xr.DataArray | None = None,
+    minima: bool | None = None,
+) -> "LocalFit":
+    """Fit a max-stable model in a window around every site.
+
+    Each estimate is that of `fit_maxstable` on the sites within `radius`. Neighbouring windows
+    share most of their data, so the maps are smooth even where the truth is not.
+
+    Parameters
+    ----------
+    maxima, model
+        As in `fit_maxstable`.
+    radius : float
+        Of each window, inclusive, in the unit of `max_distance`.
+    margins, by, max_distance, metric, weights, covariates, where, minima
+        As in `fit_maxstable`.
+
+    Returns
+    -------
+    LocalFit
+
+    Examples
+    --------
+    >>> maps = dx.fit_local(maxima, dx.BrownResnick(), radius=3, max_distance=2)
+    >>> maps.params["range"].dims, int(maps.status.max())
+    (('y', 'x'), 0)
+    """
+    check_model(model)
+    check_distance("radius", radius)
+    if radius is None or np.isinf(radius):
+        raise InputError("radius must be finite. For one fit to all sites use fit_maxstable.")
+    request = Request.check(maxima, margins, by, minima, metric, where=where, weights=weights)
+    parameters = free_parameters(model, request, covariates)
+    request.check_reach(max_distance)
+    field = Field.of(request)
+    plan = field.plan(max_distance).with_windows(float(radius))
+    fitter, sites = _fitter(model, parameters, plan), plan.sites
+    columns = {
+        name: np.repeat([value], len(sites), axis=0)
+        for name, value in empty_row(parameters.size).items()
+    }
+    with progress("Windows", int(field.usable.sum())) as advance:
+        for k, found in field.tiles(plan).stream(fitter.fit_tile):
+            for name, values in found.items():
+                columns[name][plan.tiles[k].own] = values
+            advance(plan.tiles[k].n_own)
+    maps = {name: v.reshape(*sites.shape, *v.shape[1:]) for name, v in columns.items()}
+    dataset = columns_to_dataset(maps, parameters, sites.units, sites.dims)
+    dataset = dataset.assign_coords(request.site_coords)
+    return LocalFit._made(dataset, model, parameters, field, plan, "sandwich")
+
+
+def _fitter(model: MaxStableModel, parameters: Parameters, plan: Plan) -> WindowFitter:
+    assert plan.radius is not None
+    likelihood, reach = PairLikelihood.of(model, parameters), plan.sites.reach(plan.radius)
+    return WindowFitter(likelihood, search_bounds(parameters, plan), reach, TOLERANCE)
+
+
+class LocalFit(PairwiseFit):
+    """Maps of dependence parameters, as `dxtreme.fit_local` returns them."""
+
+    @property
+    def status(self) -> xr.DataArray:
+        """0 ok, 1 no_data at the site, 2 too_few pairs in its window, 5 not_converged."""
+        return self._dataset["status"]
+
+    @property
+    def on_bound(self) -> xr.DataArray:
+        """Where a parameter ended on a bound, and so has no standard error."""
+        return self._dataset["on_bound"].any(COEFFICIENT)
+
+    @property
+    def radius(self) -> float:
+        """The radius of the windows."""
+        return self._settings["radius"]
+
+    def _doubts(self) -> list[str]:
+        counts = count_statuses(self.status)
+        faults = {
+            f"have under {MIN_PAIRS} pairs (NaN; raise radius)": counts.get(status.TOO_FEW),
+            "did not converge (NaN)": counts.get(status.NOT_CONVERGED),
+            "ended on a bound": int(self.on_bound.sum()),
+        }
+        found = "; ".join(f"{count:,} {fault}" for fault, count in faults.items() if count)
+        total = self.status.size - counts.get(status.NO_DATA, 0)
+        return [f"Of {total:,} windows, {found}. See .status and .on_bound."] if found else []
+
+    def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
+        field, standardiser = self._field, self._field.standardiser()
+        plan = field.plan(self.max_distance).with_windows(self.radius)
+        fitter = _fitter(self._given, self._parameters, plan)
+        parts = field.tiles(plan, with_maxima=standardiser is not None)
+        for row, weight in enumerate(weights):
+            results = np.full((1, self.status.size, self._parameters.size + 1), np.nan)
+            for k, found in parts.stream(
+                fitter.refit_tile, standardiser=standardiser, weight=weight
+            ):
+                results[0, plan.tiles[k].own] = found
+            results[0, self.status.values.ravel() != status.OK] = np.nan
+            yield np.array([row]), self._label_replicates(results)
+
+    def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
+        reach = f"{self.radius:g} {self._settings['units']}".rstrip()
+        title = f"Local {self._settings['family']} fit in windows of radius {reach}"
+        return title, self._spread(), [f"Status: {tally(self.status)}", *self._doubts()]

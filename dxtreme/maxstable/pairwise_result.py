@@ -1,0 +1,227 @@
+"""What the results of all pairwise fits share."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.cluster.plan import Plan
+from dxtreme.data.checksum import digest
+from dxtreme.data.store import Groups, Store
+from dxtreme.errors import InputError, warn
+from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
+from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
+from dxtreme.kernels import status
+from dxtreme.margins.gev_result import GevFit
+from dxtreme.maxstable.anisotropy import equivalent
+from dxtreme.maxstable.estimates import REGION
+from dxtreme.maxstable.field import Field
+from dxtreme.maxstable.models import FAMILIES, MaxStableModel
+from dxtreme.maxstable.request import Request
+
+
+class PairwiseFit(Fit):
+    """Estimates of a max-stable model: one set, or one for each region or site.
+
+    Attributes
+    ----------
+    margins : GevFit or None
+        The marginal fit, unless ranks were used or the data were on the Frechet scale.
+    """
+
+    _group = "dependence"
+    margins: GevFit | None
+    #: Site coordinates, checksums, and the arrays given as `where`, `weights` and `regions`.
+    _inputs: xr.Dataset
+    #: The maxima of a loaded fit are not read until they are needed.
+    _source: Field | Request | None = None
+
+    @property
+    def loglik(self) -> Any:
+        """The pairwise log-likelihood at the estimate."""
+        return plain(self._dataset["loglik"])
+
+    @property
+    def clic(self) -> Any:
+        """``-2 loglik + 2 trace(J inv(H))``; lower is better. It takes the margins as known."""
+        return plain(self._dataset["clic"])
+
+    @property
+    def n_pairs(self) -> Any:
+        """The number of pairs of sites that have values at a common time."""
+        return plain(self._dataset["n_pairs"])
+
+    @property
+    def max_distance(self) -> float:
+        """The longest pair allowed, as given or chosen."""
+        return float(self._settings["max_distance"])
+
+    @property
+    def n_outside(self) -> int:
+        """How many maxima lay outside the support of their margin; see `GevFit.to_frechet`."""
+        return self._settings["n_outside"]
+
+    @property
+    def stderr_kind(self) -> str | None:
+        """How `stderr` was computed: "sandwich", or None."""
+        return self._settings["stderr"]
+
+    def extremal_coefficient(
+        self,
+        distance: Any,
+        direction: Any = None,
+        at: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> xr.DataArray:
+        """The fitted extremal coefficient: 1 is complete dependence, 2 independence.
+
+        Parameters
+        ----------
+        distance, direction : float, list or DataArray
+            As in the model's `extremal_coefficient`. Lists become dimensions.
+        at, **values
+            Values of the covariates, as in `at`.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> dx.fit_maxstable(maxima, dx.BrownResnick()).extremal_coefficient([1, 2, 4]).dims
+        ('distance',)
+        """
+        natural = {str(name): value for name, value in self.at(at, **values).items()}
+        bearing = None if direction is None else labelled("direction", direction)
+        theta = self._given._theta_at(natural, labelled("distance", distance), bearing)
+        return theta.rename("theta").assign_attrs(long_name="extremal coefficient")
+
+    @property
+    def _given(self) -> MaxStableModel:
+        return FAMILIES[self._settings["family"]](**self._settings["model"])
+
+    @classmethod
+    def _made(
+        cls,
+        dataset: xr.Dataset,
+        model: MaxStableModel,
+        parameters: Parameters,
+        field: Field,
+        plan: Plan,
+        stderr: str | None,
+    ) -> Self:
+        request = field.request
+        settings = {
+            "family": type(model).__name__,
+            "model": dict(vars(model)),
+            "margins": request.margins if isinstance(request.margins, str) else "given",
+            "by": request.by,
+            "minima": request.minima,
+            "metric": request.sites.metric,
+            "units": request.sites.units,
+            # JSON has no infinity.
+            "max_distance": plan.max_distance if np.isfinite(plan.max_distance) else "inf",
+            "stderr": stderr and "sandwich",
+            "n_outside": field.n_outside,
+        } | ({} if plan.radius is None else {"radius": plan.radius})
+        if stderr is None:
+            errors = [f"{p.variable}_stderr" for p in parameters] + ["covariance"]
+            dataset = dataset.assign({name: dataset[name].where(False) for name in errors})
+        fit = cls(dataset, settings, parameters, request.blocks)
+        fit.margins, fit._source = field.margins, field
+        places = request.site_coords
+        fit._inputs = xr.Dataset({"checksum": field.checksum.variable, **request.extras}, places)
+        for doubt in fit._doubts():
+            warn(doubt)
+        return fit
+
+    @abc.abstractmethod
+    def _doubts(self) -> list[str]:
+        """What users must hear about this fit."""
+
+    def _own_groups(self) -> Groups:
+        return super()._own_groups() | {f"{self._group}/inputs": self._inputs}
+
+    def _groups(self) -> Groups:
+        return (self.margins._groups() if self.margins else {}) | self._own_groups()
+
+    @classmethod
+    def _load(cls, store: Store) -> Self:
+        dataset, settings, table, blocks = read_fit(store, cls._group)
+        model = FAMILIES[settings["family"]](**settings["model"])
+        fit = cls(dataset, settings, Parameters(model._domains, vars(model), table), blocks)
+        fit._inputs = store.read(f"{cls._group}/inputs")
+        fitted = settings["margins"] in ("gev", "given")
+        fit.margins = GevFit._load(store) if fitted else None
+        return fit
+
+    def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
+        """Take back the maxima of a loaded fit, if they are the same."""
+        settings = self._settings
+        margins: Any = self.margins if settings["margins"] == "given" else settings["margins"]
+        extras = {str(key): value for key, value in self._inputs.items() if key != "checksum"}
+        request = Request.check(
+            data, margins, settings["by"], settings["minima"], settings["metric"], **extras
+        )
+        if not trusted and not request.matches(self._inputs["checksum"], self._blocks):
+            return False
+        self._source = request
+        if self.margins:
+            self.margins._attach(request.margin_data(), trusted)
+        return True
+
+    def _identity(self) -> dict[str, Any]:
+        arrays = [self._inputs["checksum"].values, self._parameters.table.to_numpy()]
+        request = self._field.request
+        arrays += [np.round(request.sites.points, 6), request.region_numbers()[0]]
+        if "weights" in request.extras:
+            arrays.append(request.per_site("weights").astype("f4"))
+        margins = self.margins._settings if self.margins else None
+        region = self._dataset[REGION].values.tolist() if REGION in self._dataset.coords else None
+        own = {"dependence": self._settings, "margins": margins, "region": region}
+        if self.margins:
+            arrays.append(self.margins._parameters.table.to_numpy())
+        return own | {"input_digest": digest(*arrays)}
+
+    @property
+    def _field(self) -> Field:
+        if self._source is None:
+            raise needs_data("The bootstrap")
+        if isinstance(self._source, Request):
+            self._source = Field.of(self._source, self.margins)
+        return self._source
+
+    def _for_resampling(self) -> Self:
+        self._field.standardiser()
+        if not (self._dataset["status"] == status.OK).any():
+            raise InputError(
+                "The fit did not converge, so there is no estimate to resample around."
+            )
+        return self
+
+    def _centres(self) -> np.ndarray:
+        """The estimates in the optimiser's basis, (fit, coefficient)."""
+        coef = self._parameters.coefficients(self.params).values
+        flat = coef.reshape(self._dataset["status"].size, -1)
+        return flat @ np.linalg.inv(self._parameters.basis()[1]).T
+
+    def _label_replicates(self, results: np.ndarray) -> xr.Dataset:
+        """From (replicate, fit, coefficient + 1), as `Refitter.together` describes."""
+        parameters, centres, fits = self._parameters, self._centres(), self._dataset["status"]
+        layout = parameters.layout()
+        for b, k in zip(*np.nonzero(~np.isnan(results[..., -1])), strict=True):
+            results[b, k, :-1] = equivalent(layout, results[b, k, :-1], centres[k])
+        results[..., :-1] = results[..., :-1] @ parameters.basis()[1].T
+        shape, dims = (len(results), *fits.shape, -1), (REPLICATE, *fits.dims, COEFFICIENT)
+        found = xr.DataArray(results.reshape(shape), dims=dims)
+        batch = parameters.to_dataset(found[..., :-1], found[..., -1].notnull())
+        for name in batch:
+            batch[name].attrs = dict(self._dataset[name].attrs)
+        return batch.assign({ORIGINAL_LOGLIK: found[..., -1]}).assign_coords(self.params.coords)
+
+
+def plain(value: xr.DataArray) -> Any:
+    """A number, where there is only one."""
+    return value if value.ndim else value.item()

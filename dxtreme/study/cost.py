@@ -1,0 +1,94 @@
+"""How long a study takes, and how much memory, from its size alone.
+
+docs/scale.md derives the model. benchmarks/cost_model.py fits its rates.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dxtreme.cluster.plan import Plan
+from dxtreme.data.blocks import group_members
+from dxtreme.study.inputs import Inputs
+
+#: Seconds per unit of each kind of work in `Workload.amounts`.
+SECONDS = {
+    "start": 0.0,
+    "client site": 0.0,
+    "client replicate": 0.0,
+    "byte read": 0.0,
+    "maximum": 0.0,
+    "pair": 0.0,
+    "term": 0.0,
+    "replicate maximum": 0.0,
+    "replicate term": 0.0,
+}
+#: A worker with its libraries loaded and one task under way.
+_WORKER_BYTES = 0.6e9
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The size of a study, if every site has data."""
+
+    input_bytes: int
+    input_chunks: int
+    sites: int
+    #: Sites in all tiles, where a halo counts again.
+    tile_sites: int
+    times: int
+    #: Marginal fits at each site.
+    groups: int
+    pairs: int
+    tiles: int
+    replicates: int
+
+    @classmethod
+    def of(cls, inputs: Inputs, plan: Plan) -> Self:
+        """Measure a study by its coordinates."""
+        request, series = inputs.request, inputs.series
+        return cls(
+            input_bytes=series.nbytes,
+            input_chunks=series.data.npartitions if series.chunks else 1,
+            sites=len(plan.sites),
+            tile_sites=sum(len(tile.sites) for tile in plan.tiles),
+            times=len(request.blocks),
+            groups=len(group_members(request.blocks.month, request.by)),
+            pairs=int(plan.neighbours.sum() // 2),
+            tiles=len(plan.tiles),
+            replicates=inputs.study.bootstrap.n,
+        )
+
+    def amounts(self, cores: int) -> dict[str, float]:
+        """The work of each kind that falls to the busiest core."""
+        tile_share = np.ceil(self.tiles / cores) / self.tiles
+        replicates = np.ceil(self.replicates / cores)
+        if self.tiles >= cores:  # Then replicates can share out their tiles as well.
+            replicates = min(replicates, self.replicates * tile_share)
+        maxima, terms = self.sites * self.times, self.pairs * self.times
+        return {
+            "start": 1,
+            "client site": self.sites * self.groups,
+            "client replicate": min(self.replicates, 4 * cores),
+            "byte read": self.input_bytes / min(cores, self.input_chunks),
+            "maximum": maxima / min(cores, max(1, maxima // 2**20)),
+            "pair": self.pairs * tile_share,
+            "term": terms * tile_share,
+            "replicate maximum": replicates * self.tile_sites * self.times,
+            "replicate term": replicates * terms,
+        }
+
+    def seconds(self, cores: int) -> float:
+        """The expected time of the whole command, with kernels already compiled."""
+        return sum(SECONDS[kind] * amount for kind, amount in self.amounts(cores).items())
+
+    def resident_bytes(self) -> float:
+        """What the workers keep between them: maxima, margins, the Frechet field and the tiles."""
+        per_tile_value = 16 + (8 + 10) * bool(self.replicates)
+        field = self.sites * (16 * self.times + 150 * self.groups)
+        return field + per_tile_value * self.tile_sites * self.times + 8 * self.pairs
+
+    def worker_bytes(self, workers: int) -> float:
+        """The least memory that each of so many workers should have."""
+        return _WORKER_BYTES + self.resident_bytes() / min(workers, self.tiles)
