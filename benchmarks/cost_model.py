@@ -1,0 +1,73 @@
+"""Fit the rates in dxtreme/study/cost.py to timed runs of the whole command.
+
+Run continent_and_globe.py and larger_than_memory.py first: their runs count too.
+"""
+
+import dataclasses
+import json
+
+import numpy as np
+from scipy.optimize import nnls
+from stores import maxima_store, region
+from studies import RUNS, run_study
+
+from dxtreme.study import cost
+
+#: Rows, columns, years, monthly, replicates, workers, and the longest pair in km.
+DESIGN = [
+    (20, 20, 45, False, 0, 2, 70),
+    (40, 40, 45, False, 200, 2, 70),
+    (125, 200, 45, False, 0, 2, 250),
+    (125, 200, 45, False, 60, 2, 40),
+    (125, 200, 45, False, 20, 1, 100),
+    (125, 200, 45, True, 0, 1, 70),
+    (125, 200, 45, True, 0, 2, 130),
+    (250, 1000, 45, False, 0, 2, 40),
+    (100, 1000, 15, True, 0, 2, 70),
+]
+
+
+def fit_rates(runs, per_byte):
+    """Non-negative least squares in relative error. Reading has its own benchmark."""
+    rows = [cost.Workload(**run["work"]).amounts(run["cores"]) for run in runs]
+    took = np.array([run["seconds"] for run in runs])
+    rest = took - per_byte * np.array([row.pop("byte read") for row in rows])
+    matrix = np.array([list(row.values()) for row in rows]) / took[:, None]
+    rates = nnls(matrix / matrix.max(axis=0), rest / took)[0] / matrix.max(axis=0)
+    return dict(zip(rows[0], rates, strict=True)) | {"byte read": per_byte}
+
+
+if __name__ == "__main__":
+    for case in DESIGN:
+        ny, nx, years, monthly, n, workers, distance = case
+        if str(case) not in json.loads(RUNS.read_text()):
+            store, limit = (
+                maxima_store(region(ny, nx), years, monthly),
+                f"max_distance = {distance}",
+            )
+            run_study(
+                str(case), store, monthly=monthly, replicates=n, workers=workers, dependence=limit
+            )
+    recorded = json.loads(RUNS.read_text())
+    runs = {name: run for name, run in recorded.items() if "work" in run}
+    per_byte = np.mean(
+        [run["core_seconds_per_byte"] for run in recorded.values() if "work" not in run]
+    )
+    print("measured, fitted, and predicted without that run (s); worker's peak and its model (GB)")
+    for name, run in runs.items():
+        work, guesses = cost.Workload(**run["work"]), []
+        for used in (list(runs.values()), [other for other in runs.values() if other is not run]):
+            cost.SECONDS = fit_rates(used, per_byte)
+            guesses.append(work.seconds(run["cores"]))
+        memory = f"{run['worker_gb']:6.2f}{work.worker_bytes(run['cores']) / 1e9:6.2f}"
+        print(f"{name:<38}{run['seconds']:7.1f}{guesses[0]:7.1f}{guesses[1]:7.1f}  {memory}")
+    cost.SECONDS = fit_rates(list(runs.values()), per_byte)
+    print({kind: float(f"{rate:.2g}") for kind, rate in cost.SECONDS.items()})
+    for name in ("continent", "globe"):
+        for n in sorted({runs[name]["work"]["replicates"], 200}):
+            work = dataclasses.replace(cost.Workload(**runs[name]["work"]), replicates=n)
+            for cores in (2, 100, 1000):
+                parts = {k: round(cost.SECONDS[k] * v) for k, v in work.amounts(cores).items()}
+                print(
+                    f"predicted: {name}, {n} replicates, {cores} cores: {work.seconds(cores):.0f} s {parts}"
+                )

@@ -1,0 +1,80 @@
+"""Simulated inputs, and helpers to state what a test expects."""
+
+import contextlib
+
+import dask
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+import dxtreme as dx
+
+
+def gev_series(n=50, sites=1, location=20.0, scale=3.0, shape=0.1, seed=0):
+    values = stats.genextreme.rvs(-shape, location, scale, (n, sites), random_state=seed)
+    return xr.DataArray(values, {"time": 1950 + np.arange(n)}, ("time", "site"))
+
+
+def grid(ny, nx):
+    return xr.Dataset(coords={"y": np.arange(ny, dtype=float), "x": np.arange(nx, dtype=float)})
+
+
+def frechet_field(ny=6, nx=7, n=40, seed=0, **params):
+    model = dx.BrownResnick(**({"range": 2.5, "smooth": 1.1} | params))
+    return dx.simulate(model, grid(ny, nx), n, seed=seed).assign_coords(time=1960 + np.arange(n))
+
+
+def gumbel_field(**options):
+    return 25 + 3 * np.log(frechet_field(**options))
+
+
+def daily_series(start="2000-01-01", end="2005-12-31", calendar="standard", seed=0, freq="D"):
+    times = xr.date_range(start, end, calendar=calendar, freq=freq)
+    values = np.random.default_rng(seed).normal(size=(len(times), 3, 4))
+    coords = {"time": times, "lat": [10.0, 11, 12], "lon": [0.0, 1, 2, 3]}
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), "tas", {"units": "K"})
+
+
+def flat(field):
+    """Values along (time, site), and the sites' x and y."""
+    stacked = field.stack(site=[d for d in field.dims if d != "time"]).transpose("time", "site")
+    names = ("x", "y") if "x" in field.coords else ("lon", "lat")
+    return stacked.values, *(stacked[name].values for name in names)
+
+
+def tiles_of(terms):
+    return dask.config.set({"dxtreme.tile-terms": terms})
+
+
+@contextlib.contextmanager
+def nothing_computed():
+    def refuse(*_, **__):
+        raise AssertionError("a graph was computed")
+
+    with dask.config.set(scheduler=refuse):
+        yield
+
+
+@contextlib.contextmanager
+def counting_reads(data):
+    """Yield a lazy copy of `data`, and a list that grows with each chunk read."""
+    reads = []
+
+    def read(chunk):
+        reads.append(1)
+        return chunk
+
+    lazy = data.chunk({data.dims[-1]: 3})
+    yield lazy.copy(data=lazy.data.map_blocks(read, meta=lazy.data._meta)), reads
+
+
+def write_monthly_store(path, seed=0, **options):
+    """Twelve simulated fields a year, whose annual maximum has range 2.5 and smooth 1.1."""
+    data = gumbel_field(n=12 * 30, seed=seed).rename("rain")
+    data = data.assign_coords(time=xr.date_range("1990", periods=len(data), freq="MS"))
+    data.chunk(time=100, x=4).to_zarr(path, zarr_format=2, mode="w", **options)
+    return data
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
