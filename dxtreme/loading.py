@@ -47,7 +47,7 @@ def load(
     >>> dx.load(folder / "fit.zarr").return_level(50).dims
     ('y', 'x')
     """
-    store = Store(path, storage_options)
+    store = Store(path, storage_options).current()
     if (header := store.header()) is None:
         raise InputError(f"There is no result of dxtreme at {store.name}.")
     group = group or header["dxtreme_result"]

@@ -38,6 +38,7 @@ class Store:
         self._options = uncached if is_url(location) else None
         self._fs, self._path = filesystem(self.location, self._options)
         self._lock = Lock(self.location, self._options)
+        self._swap_flag = f"{self._path}.dxtreme-replacing"
 
     def header(self) -> dict[str, Any] | None:
         """The root attributes, or None if this is no result of dxtreme."""
@@ -50,6 +51,11 @@ class Store:
                 f"{FORMAT_VERSION}. Upgrade dxtreme."
             )
         return attrs
+
+    def current(self) -> "Store":
+        """What to read: this store, or its finished replacement if a crash interrupted the swap."""
+        swapping = self._fs.exists(self._swap_flag)
+        return staging if swapping and (staging := self._staging()).header() else self
 
     def attrs(self, group: str) -> dict[str, Any]:
         """The attributes of a group; empty if there is none."""
@@ -178,12 +184,12 @@ class Store:
         staging._consolidate()
         with self._writing(""):
             # From here on the new result wins, even if this process dies.
-            self._fs.pipe_file(f"{self._path}.dxtreme-replacing", b"")
+            self._fs.pipe_file(self._swap_flag, b"")
             self._finish_replacing()
 
     def _finish_replacing(self) -> None:
         """Move a finished staging store into place. Safe to repeat after a crash."""
-        staging, flag = self._staging(), f"{self._path}.dxtreme-replacing"
+        staging, flag = self._staging(), self._swap_flag
         if not self._fs.exists(flag):
             return
         if staging.header() is not None:

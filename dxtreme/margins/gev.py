@@ -13,8 +13,9 @@ from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.parameters import COEFFICIENT, Given, Parameters
 from dxtreme.kernels import status
 from dxtreme.margins.gev_model import DOMAINS, GevEstimator
-from dxtreme.margins.gev_result import GROUP, SEASONAL, GevFit
+from dxtreme.margins.gev_result import GROUP, GevFit
 from dxtreme.margins.ranks import MIN_N
+from dxtreme.margins.return_levels import SEASONAL
 
 # Below this many values, starting threads costs more than it saves.
 _SERIAL_SIZE = 200_000

@@ -9,6 +9,7 @@ import typing
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
+from dask.utils import parse_bytes
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from dxtreme.data.locations import PathLike, is_url
@@ -179,6 +180,14 @@ def read_study(path: PathLike) -> Study:
             if key in table and not is_url(table[key]) and not table[key].startswith("file://"):
                 table[key] = os.path.join(os.path.dirname(path), os.path.expanduser(table[key]))
     return make_study(tables, os.fspath(path))
+
+
+def check_size(key: str, size: str) -> None:
+    """Refuse a text that is no amount of memory."""
+    try:
+        parse_bytes(size)
+    except ValueError:
+        raise InputError(f"{key} must be a size such as '16GiB', not {size!r}.") from None
 
 
 def unknown_key(key: str, valid: list[str]) -> str:

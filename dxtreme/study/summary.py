@@ -7,7 +7,8 @@ from scipy.special import ndtri
 
 from dxtreme.data.blocks import month_label
 from dxtreme.data.locations import public
-from dxtreme.margins.gev_result import SEASONAL, GevFit
+from dxtreme.margins.gev_result import GevFit
+from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.margins.site_status import tally
 from dxtreme.maxstable.result import SANDWICH_CAVEAT
 from dxtreme.study.run import Outcome
