@@ -68,6 +68,4 @@ if __name__ == "__main__":
             work = dataclasses.replace(cost.Workload(**runs[name]["work"]), replicates=n)
             for cores in (2, 100, 1000):
                 parts = {k: round(cost.SECONDS[k] * v) for k, v in work.amounts(cores).items()}
-                print(
-                    f"predicted: {name}, {n} replicates, {cores} cores: {work.seconds(cores):.0f} s {parts}"
-                )
+                print(f"{name}, {n} replicates, {cores} cores: {work.seconds(cores):.0f} s", parts)

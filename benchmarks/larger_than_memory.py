@@ -1,4 +1,4 @@
-"""Block maxima of a 16.7 GB simulated daily store on 2 workers of 4 GB, beside merely reading it."""
+"""Block maxima of a simulated daily store of 16.7 GB, on 2 workers of 4 GB, beside reading it."""
 
 import shutil
 

@@ -14,14 +14,14 @@ import tempfile
 import llvmlite.binding
 import numba
 import numpy as np
-from common import koh_field, report, seconds
+from common import report, seconds
 
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.kernels import husler_reiss
 from dxtreme.kernels.options import inline
 
-#: The processor to compile for, the feature that it needs, and the registers to expect.
-TARGETS = {"AVX2": ("haswell", "avx2", "ymm"), "AVX-512": ("skylake-avx512", "avx512dq", "[yz]mm")}
+#: The processor to compile for, and the feature that it takes to run the result.
+TARGETS = {"AVX2": ("haswell", "avx2"), "AVX-512": ("skylake-avx512", "avx512dq")}
 
 
 @inline
@@ -45,44 +45,49 @@ def compiled_loop(term, arguments):
     kernel = husler_reiss.sum_pair_terms
     husler_reiss.pair_term = term
     loop = numba.jit(**kernel.targetoptions)(kernel.py_func)
-    loop(*arguments)
+    loop.compile(tuple(map(numba.typeof, arguments)))
     return loop
 
 
-def measure(name):
-    field = koh_field()
-    log_z = np.ascontiguousarray(np.log(field.values.reshape(444, -1).T[:, :440]))
+def check_assembly(name, loop):
+    assembly = loop.inspect_asm(loop.signatures[0])
+    registers = re.findall(r"vdivpd.*%([xyz]mm)\d+\s*$", assembly, re.MULTILINE)
+    wide = [r for r in registers if r != "xmm"]
+    kinds = "/".join(sorted(set(wide)))
+    report(f"{name}: packed divisions on {kinds} registers", len(wide), at_least=3)
+
+
+def kernel_arguments():
+    log_z = np.ascontiguousarray(np.random.default_rng(0).gumbel(size=(625, 440)))
     pairs = Pairs.within(np.argwhere(np.ones((25, 25))).astype(float), 625, 2.83, 0)
     a = np.hypot(pairs.east, pairs.north) ** 0.5
     arguments = log_z, np.exp(-log_z), pairs.first, pairs.second, pairs.class_start
-    arguments += np.ones(625), a, np.ones(440), False
-    tuned, plain = (compiled_loop(term, arguments) for term in (husler_reiss.pair_term, libm_term))
+    return *arguments, np.ones(625), a, np.ones(440), False
+
+
+def measure(name, runnable):
+    arguments = kernel_arguments()
+    tuned = compiled_loop(husler_reiss.pair_term, arguments)
+    check_assembly(name, tuned)
+    if not runnable:
+        print(f"{name}: not on this processor, so compiled but not timed")
+        return
+    plain = compiled_loop(libm_term, arguments)
     np.testing.assert_allclose(tuned(*arguments), plain(*arguments), rtol=1e-9)
-    per_term = [
-        1e9 * seconds(lambda f=f: f(*arguments), 15) / (440 * len(pairs.first))
-        for f in (tuned, plain)
-    ]
-    assembly = tuned.inspect_asm(tuned.signatures[0])
-    registers = re.findall(r"vdivpd.*%([xyz]mm)\d+\s*$", assembly, re.MULTILINE)
-    wide = [r for r in registers if re.fullmatch(TARGETS.get(name, (0, 0, "[yz]mm"))[2], r)]
-    report(f"{name}: ns per term", per_term[0])
-    report(f"{name}: ns per term on libm", per_term[1])
-    report(f"{name}: times faster", per_term[1] / per_term[0], at_least=4)
-    report(
-        f"{name}: packed divisions on {'/'.join(sorted(set(wide)))} registers",
-        len(wide),
-        at_least=3,
-    )
+    terms = 440 * len(arguments[2])
+    ours, libm = (1e9 * seconds(lambda f=f: f(*arguments), 15) / terms for f in (tuned, plain))
+    report(f"{name}: ns per term", ours)
+    report(f"{name}: ns per term on libm", libm)
+    report(f"{name}: times faster", libm / ours, at_least=4)
 
 
 if __name__ == "__main__" and len(sys.argv) > 1:
-    measure(sys.argv[1])
+    measure(sys.argv[1], sys.argv[2] == "True")
 elif __name__ == "__main__":
-    subprocess.run([sys.executable, __file__, "native"], check=True)
-    for name, (cpu, feature, _) in TARGETS.items():
-        if not llvmlite.binding.get_host_cpu_features().get(feature):
-            print(f"{name}: not on this processor")
-            continue
+    subprocess.run([sys.executable, __file__, "native", "True"], check=True)
+    for name, (cpu, feature) in TARGETS.items():
+        runnable = bool(llvmlite.binding.get_host_cpu_features().get(feature))
         with tempfile.TemporaryDirectory() as cache:
             target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": cache}
-            subprocess.run([sys.executable, __file__, name], env=os.environ | target, check=True)
+            command = [sys.executable, __file__, name, str(runnable)]
+            subprocess.run(command, env=os.environ | target, check=True)

@@ -9,7 +9,8 @@ from common import once, report, seconds
 
 FIRST_USE = """
 import numpy as np, xarray as xr, dxtreme as dx
-values = np.random.default_rng(0).gumbel(size=(40, 1, 1)) + np.random.default_rng(1).random((40, 4, 4))
+rng = np.random.default_rng(0)
+values = rng.gumbel(size=(40, 1, 1)) + rng.random((40, 4, 4))
 maxima = xr.DataArray(values, {"y": range(4), "x": range(4)}, ("time", "y", "x"))
 dx.bootstrap(dx.fit_maxstable(maxima, dx.BrownResnick(smooth=1)), 2)
 """

@@ -1,0 +1,22 @@
+# One image for the driver, the scheduler and the workers. From the project's root:
+#
+#     docker build -f deploy/Dockerfile -t dxtreme .
+
+FROM python:3.11-slim AS build
+ARG EXTRAS=cloud
+COPY pyproject.toml README.md LICENSE /src/
+COPY dxtreme /src/dxtreme
+RUN python -m venv /opt/dxtreme && /opt/dxtreme/bin/pip install --no-cache-dir "/src[${EXTRAS}]"
+
+FROM python:3.11-slim
+COPY --from=build /opt/dxtreme /opt/dxtreme
+RUN useradd --create-home --uid 1000 dxtreme
+ENV PATH=/opt/dxtreme/bin:$PATH NUMBA_CACHE_DIR=/home/dxtreme/.numba
+# A number, so that Kubernetes can check runAsNonRoot.
+USER 1000
+WORKDIR /home/dxtreme
+# The demo checks the installation, and compiles the kernels that it uses into the cache.
+# numba keys the cache by processor, so another kind compiles them again on first use.
+RUN dxtreme demo
+# No ENTRYPOINT, since the Dask operator and Dask Gateway give whole commands.
+CMD ["dxtreme", "--help"]
