@@ -1,5 +1,6 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import xarray as xr
 import dxtreme as dx
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # For the NumPy oracles.
+DATA = Path(os.environ.get("DXTREME_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def seconds(work, repeats=5):

@@ -1,5 +1,7 @@
 """fit_gev beside scipy.stats.genextreme.fit: 200,000 cells of 37 simulated maxima."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 from common import once, report, seconds
@@ -10,6 +12,7 @@ import dxtreme as dx
 CELLS, SCIPY_CELLS = 200_000, 200
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*penalised")
     values = stats.genextreme.rvs(-0.1, 30, 5, (37, CELLS), random_state=0)
     maxima = xr.DataArray(values, {"time": np.arange(1979, 2016)}, ("time", "cell"))
     ours = seconds(lambda: dx.fit_gev(maxima)) / CELLS

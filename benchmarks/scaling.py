@@ -2,14 +2,17 @@
 
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import report, seconds
 from distributed import get_task_stream
 from larger_than_memory import peak_gb
+from pair_term import kernel_arguments
 from stores import maxima_store, region
 
 import dxtreme as dx
+from dxtreme.kernels.husler_reiss import sum_pair_terms
 from dxtreme.maxstable.likelihood import PairLikelihood, Problem
 from dxtreme.study.clusters import connect
 from dxtreme.study.settings import Cluster
@@ -38,7 +41,7 @@ def one_pass(fitted, client):
     """Tasks in a pass, its seconds, and the share of them that the busiest worker waits."""
     plan = fitted._field.plan(fitted.max_distance)
     parts, likelihood = (
-        fitted._field.tiles(plan),
+        fitted._field.tiles(plan, fitted._given),
         PairLikelihood.of(fitted._given, fitted._parameters),
     )
     points, took, idle = {Problem(0): fitted._centres()[0]}, [], []
@@ -54,6 +57,19 @@ def one_pass(fitted, client):
         idle.append(1 - max(busy.values()) / took[-1])
     assert len(stream.data) == len(plan.tiles)
     return len(stream.data), np.median(took[2:]), np.median(idle[2:])
+
+
+def machine_limit():
+    """The gain from a second core for work that shares nothing: the most to expect."""
+    arguments = kernel_arguments()
+
+    def work(_=None):
+        for _ in range(20):
+            sum_pair_terms(*arguments)
+
+    with ThreadPoolExecutor(2) as pool:
+        alone, together = seconds(work, 3), seconds(lambda: list(pool.map(work, range(2))), 3)
+    report("two independent kernels against one", 2 * alone / together)
 
 
 def workers():
@@ -79,3 +95,4 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*(penalised|not_converged)")
     growth()
     workers()
+    machine_limit()

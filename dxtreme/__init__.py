@@ -7,18 +7,23 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dxtreme.data.indices import read_index
     from dxtreme.data.maxima import block_maxima
     from dxtreme.data.reading import open_dataset
     from dxtreme.data.stations import read_stations
+    from dxtreme.empirical.chi import chi
     from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
+    from dxtreme.inference.comparison import compare
     from dxtreme.inference.replicates import Bootstrap
     from dxtreme.inference.resampling import bootstrap
     from dxtreme.loading import load
     from dxtreme.margins.gev import fit_gev
     from dxtreme.margins.gev_result import GevFit
+    from dxtreme.maxstable.coefficients import extremal_coefficient
+    from dxtreme.maxstable.correlated_models import ExtremalT, GeometricGaussian, Schlather
     from dxtreme.maxstable.fit import fit_maxstable, pairwise_loglik
     from dxtreme.maxstable.local import LocalFit, fit_local
-    from dxtreme.maxstable.models import BrownResnick
+    from dxtreme.maxstable.power_models import BrownResnick, Smith
     from dxtreme.maxstable.result import MaxStableFit
     from dxtreme.maxstable.simulation import simulate
 
@@ -26,22 +31,30 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "Bootstrap": "inference.replicates",
-    "BrownResnick": "maxstable.models",
+    "BrownResnick": "maxstable.power_models",
     "DxtremeWarning": "errors",
+    "ExtremalT": "maxstable.correlated_models",
+    "GeometricGaussian": "maxstable.correlated_models",
     "GevFit": "margins.gev_result",
     "InputError": "errors",
     "LocalFit": "maxstable.local",
     "MaxStableFit": "maxstable.result",
     "OutputExistsError": "errors",
+    "Schlather": "maxstable.correlated_models",
+    "Smith": "maxstable.power_models",
     "StorageError": "errors",
     "block_maxima": "data.maxima",
     "bootstrap": "inference.resampling",
+    "chi": "empirical.chi",
+    "compare": "inference.comparison",
+    "extremal_coefficient": "maxstable.coefficients",
     "fit_gev": "margins.gev",
     "fit_local": "maxstable.local",
     "fit_maxstable": "maxstable.fit",
     "load": "loading",
     "open_dataset": "data.reading",
     "pairwise_loglik": "maxstable.fit",
+    "read_index": "data.indices",
     "read_stations": "data.stations",
     "simulate": "maxstable.simulation",
 }
@@ -50,20 +63,28 @@ __all__ = [
     "Bootstrap",
     "BrownResnick",
     "DxtremeWarning",
+    "ExtremalT",
+    "GeometricGaussian",
     "GevFit",
     "InputError",
     "LocalFit",
     "MaxStableFit",
     "OutputExistsError",
+    "Schlather",
+    "Smith",
     "StorageError",
     "block_maxima",
     "bootstrap",
+    "chi",
+    "compare",
+    "extremal_coefficient",
     "fit_gev",
     "fit_local",
     "fit_maxstable",
     "load",
     "open_dataset",
     "pairwise_loglik",
+    "read_index",
     "read_stations",
     "simulate",
 ]

@@ -1,6 +1,8 @@
 """What dxtreme raises and warns."""
 
+import numbers
 import os
+import secrets
 import sys
 import warnings
 
@@ -44,3 +46,17 @@ def check_integer(name: str, value: object, minimum: int, maximum: int | None = 
     if whole is None or isinstance(value, bool) or whole < minimum or too_large:
         limits = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
         raise InputError(f"{name} must be a whole number {limits}, not {value!r}.")
+
+
+def check_share(name: str, value: object) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise InputError(f"{name} lies between 0 and 1, such as 0.9, not {value!r}.")
+
+
+def check_seed(seed: int | None) -> int:
+    """The seed, or for None a fresh one."""
+    if seed is None:
+        return secrets.randbits(63)
+    check_integer("seed", seed, 0)
+    return int(seed)

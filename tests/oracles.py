@@ -76,3 +76,37 @@ def jacobian(function, point, step=1e-5):
 
 def hessian(function, point, step=1e-4):
     return jacobian(lambda p: jacobian(function, p, step), point, step)
+
+
+def correlation(kind, u, smooth):
+    if kind == "matern":
+        return 2 ** (1 - smooth) / special.gamma(smooth) * u**smooth * special.kv(smooth, u)
+    return np.exp(-(u**smooth)) if kind == "powexp" else (1 + u**2) ** -smooth
+
+
+def extremal_t_logpdf(z1, z2, rho, dof):
+    b, r, t = np.sqrt((dof + 1) / (1 - rho**2)), (z2 / z1) ** (1 / dof), stats.t(dof + 1)
+    w, v = b * (r - rho), b * (1 / r - rho)
+    mixed = t.cdf(w) * t.cdf(v) + z2 * t.pdf(w) * b * r / dof
+    return np.log(mixed) - t.cdf(w) / z1 - t.cdf(v) / z2 - 2 * np.log(z1 * z2)
+
+
+def pair_law(family, p, east, north, up=0.0):
+    """The log density of a pair as a function of (z1, z2), and its extremal coefficient."""
+    along = np.cos(p["angle"]) * east - np.sin(p["angle"]) * north
+    across = p["ratio"] * (np.sin(p["angle"]) * east + np.cos(p["angle"]) * north)
+    u = np.sqrt(along**2 + across**2 + (p["elevation"] * up) ** 2) / p["range"]
+    if family in ("BrownResnick", "Smith"):
+        g = u ** p.get("smooth", 2)
+    else:
+        rho, dof = (
+            (1 - p["nugget"]) * correlation(p["correlation"], u, p["smooth"]),
+            p.get("dof", 1),
+        )
+        if family != "GeometricGaussian":
+            theta = 2 * stats.t.cdf(np.sqrt((dof + 1) * (1 - rho) / (1 + rho)), dof + 1)
+            return lambda z1, z2: extremal_t_logpdf(z1, z2, rho, dof), theta
+        g = p["variance"] * (1 - rho)
+    return lambda z1, z2: husler_reiss_logpdf(z1, z2, np.sqrt(2 * g)), 2 * special.ndtr(
+        np.sqrt(g / 2)
+    )

@@ -78,3 +78,26 @@ def write_monthly_store(path, seed=0, **options):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def stations(n=12, seed=0):
+    x, y, height = np.random.default_rng(seed).uniform(size=(3, n))
+    places = {"x": 4 * x, "y": 4 * y, "elevation": 900 * height}
+    coords = {name: ("station", values) for name, values in places.items()}
+    return xr.Dataset(coords={"station": [f"{k:03d}" for k in range(n)], **coords})
+
+
+TILT = {"ratio": 0.6, "angle": 0.5, "elevation": 0.002}
+#: One model of each family and correlation, with every parameter at work.
+MODELS = [
+    dx.BrownResnick(range=2, smooth=1.2, **TILT),
+    dx.Smith(range=2, **TILT),
+    dx.Schlather(range=2, smooth=1.3, nugget=0.1, **TILT),
+    dx.Schlather(range=2, smooth=0.8, correlation="cauchy", nugget=0.1, **TILT),
+    dx.ExtremalT(dof=3, range=4, smooth=0.7, correlation="matern", nugget=0.05, **TILT),
+    dx.GeometricGaussian(variance=3, range=3, smooth=1.4, nugget=0.05, **TILT),
+]
+
+
+def model_name(model):
+    return f"{type(model).__name__}-{getattr(model, 'correlation', '')}"

@@ -73,3 +73,8 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
                 future.result()
             advance()
         return held
+
+
+def compute(label: str, *collections: Any) -> tuple[Any, ...]:
+    """Like `persist`, and bring the results here."""
+    return dask.compute(*persist(label, *collections))

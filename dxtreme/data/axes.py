@@ -16,6 +16,7 @@ _USUAL_NAMES = {
     "longitude": ("lon", "longitude", "long", "nav_lon"),
     "X": ("x", "easting"),
     "Y": ("y", "northing"),
+    "surface_altitude": ("elevation", "elev", "altitude", "alt", "orog", "orography"),
 }
 
 
@@ -41,7 +42,7 @@ def find_coordinate(data: Labelled, role: str) -> str | None:
     """The coordinate that CF attributes give this role, or else one with a usual name."""
     coords = data.coords.to_dataset()
     usual = [str(name) for name in data.coords if str(name).lower() in _USUAL_NAMES[role]]
-    marked = (coords.cf.axes | coords.cf.coordinates).get(role, [])
+    marked = (coords.cf.standard_names | coords.cf.axes | coords.cf.coordinates).get(role, [])
     candidates = sorted(marked, key=lambda name: name not in usual) or usual
     return str(candidates[0]) if candidates else None
 

@@ -19,6 +19,7 @@ from dxtreme.data.blocks import (
     step_in_months,
 )
 from dxtreme.data.segments import segment_extremes
+from dxtreme.data.series import month_set
 from dxtreme.errors import InputError, check_choice, check_integer
 
 # Small enough that a grid gives every core several tasks.
@@ -137,9 +138,7 @@ def _layout(block: str, start_month: int | None, months: Iterable[int] | None) -
         if block == "year":
             return _Layout((start_month or 1,), 12)
         return _Layout((3, 6, 9, 12), 3) if block == "season" else _Layout(tuple(range(1, 13)), 1)
-    chosen = set(months) if isinstance(months, Iterable) else {months}
-    for month in chosen or [None]:
-        check_integer("Each of months", month, 1, 12)
+    chosen = month_set(months)
     if block == "month":
         return _Layout(tuple(chosen), 1)
     firsts = [month for month in chosen if (month - 2) % 12 + 1 not in chosen] or [1]

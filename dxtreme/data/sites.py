@@ -1,7 +1,7 @@
 """Where sites are, and the offsets between them, on the sphere and the plane."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,19 @@ from dxtreme.data.axes import Labelled, find_coordinate, find_time
 from dxtreme.errors import InputError, check_choice
 
 EARTH_RADIUS_KM = 6371.0
+
+
+class Offset(NamedTuple):
+    """From one site to another."""
+
+    east: Any
+    north: Any
+    up: Any = 0.0
+
+    @property
+    def is_zero(self) -> np.ndarray:
+        """Where the two sites are one place."""
+        return np.asarray((self.east == 0) & (self.north == 0) & (self.up == 0))
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,8 @@ class Sites:
     #: How far rounded coordinates may have moved a distance.
     rounding: float
     units: str
+    #: The elevation of each site, if the data has such a coordinate.
+    height: np.ndarray | None
 
     @classmethod
     def of(cls, data: Labelled, metric: str | None = None) -> Self:
@@ -43,7 +58,8 @@ class Sites:
             points, per_unit = _on_sphere(east, north, names), np.radians(EARTH_RADIUS_KM)
         units = "km" if metric == "sphere" else _planar_units(data, names)
         rounding = per_unit * (_rounding(x.values) + _rounding(y.values))
-        return cls(dims, tuple(sizes.values()), metric, names, points, rounding, units)
+        height = _heights(data, sizes)
+        return cls(dims, tuple(sizes.values()), metric, names, points, rounding, units, height)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -59,6 +75,18 @@ class Sites:
                 )
         return data.squeeze(extra).transpose(*self.dims, time)
 
+    def flatten(self, values: xr.DataArray) -> np.ndarray:
+        """An array along some of the sites' dimensions, with one entry for each site."""
+        return values.variable.set_dims(
+            dict(zip(self.dims, self.shape, strict=True))
+        ).values.ravel()
+
+    def series(self, data: xr.DataArray, numbers: np.ndarray) -> np.ndarray:
+        """The values at some sites, in memory, with the sites along the first axis."""
+        position = np.unravel_index(numbers, self.shape)
+        index = {d: xr.Variable("_site", k) for d, k in zip(self.dims, position, strict=True)}
+        return data.variable.isel(index).transpose("_site", ...).values
+
     def reach(self, max_distance: float) -> float:
         """An inclusive limit, widened so that rounding cannot split equal distances."""
         return max_distance * (1 + 1e-6) + min(self.rounding, 2e-3 * max_distance)
@@ -70,14 +98,25 @@ class Sites:
 
     def check_located(self, used: np.ndarray) -> None:
         """Refuse sites that are in use but lack coordinates."""
-        lost = np.flatnonzero(used & ~np.isfinite(self.points).all(axis=1))
-        if len(lost):
-            first = dict(
-                zip(self.dims, map(int, np.unravel_index(lost[0], self.shape)), strict=True)
-            )
+        self._check_present(" or ".join(self.names), used & ~np.isfinite(self.points).all(axis=1))
+
+    def elevations(self, used: np.ndarray | bool) -> np.ndarray:
+        """The heights, for a model that cannot do without them."""
+        if self.height is None:
             raise InputError(
-                f"{len(lost)} sites have no {' or '.join(self.names)}, the first at position "
-                f"{first}. Fill in their coordinates, or drop them."
+                "The elevation term needs the height of each site. Add the coordinate "
+                "'elevation' with assign_coords, or use elevation=0."
+            )
+        self._check_present("elevation", used & ~np.isfinite(self.height))
+        return self.height
+
+    def _check_present(self, what: str, lost: np.ndarray) -> None:
+        if lost.any():
+            position = map(int, np.unravel_index(lost.argmax(), self.shape))
+            raise InputError(
+                f"{lost.sum()} sites have no {what}, the first at position "
+                f"{dict(zip(self.dims, position, strict=True))}. Fill in their coordinates, or "
+                "drop them."
             )
 
 
@@ -129,6 +168,15 @@ def _choose_coordinates(data: Labelled, metric: str | None) -> tuple[str, tuple[
         f"The sites have no coordinates; the data has {[str(name) for name in data.coords]}. "
         "Add 'lat' and 'lon', or 'x' and 'y', with assign_coords."
     )
+
+
+def _heights(data: Labelled, sizes: dict[str, int]) -> np.ndarray | None:
+    name = find_coordinate(data, "surface_altitude")
+    if name is None or data[name].dtype.kind not in "fiu":
+        return None
+    height = data[name].variable
+    placed = height.ndim and set(height.dims) <= set(sizes)
+    return height.set_dims(sizes).values.ravel().astype(float) if placed else None
 
 
 def _on_sphere(lon: np.ndarray, lat: np.ndarray, names: tuple[str, str]) -> np.ndarray:

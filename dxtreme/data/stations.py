@@ -11,7 +11,6 @@ from dxtreme.errors import InputError
 
 _ID_NAMES = ("station", "station_id", "id", "site")
 _NUMERIC_NAMES = ("lat", "latitude", "lon", "long", "longitude", "x", "y", "elevation", "elev")
-_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}([-/.]\d{1,2}([ T].*)?)?|\d{8}"
 
 
 def read_stations(values_csv: PathLike, sites_csv: PathLike) -> xr.DataArray:
@@ -56,23 +55,20 @@ def read_stations(values_csv: PathLike, sites_csv: PathLike) -> xr.DataArray:
 
 
 def _times(records: Table) -> np.ndarray:
-    text = records.cells.iloc[:, 0]
-    is_year = text.str.fullmatch(r"\d{1,4}(\.0+)?")
-    if is_year.iloc[0]:
-        times = pd.to_numeric(text.where(is_year))
+    column = records.cells.columns[0]
+    text = records.cells[column]
+    if (is_year := text.str.fullmatch(r"\d{1,4}(\.0+)?")).iloc[0]:
+        years = records.parsed(column, lambda cells: pd.to_numeric(cells.where(is_year)), "a year")
+        times = years.astype(np.int64)
     else:
-        dates = text.where(text.str.fullmatch(_YEAR_FIRST))
-        times = pd.to_datetime(dates, format="mixed", errors="coerce", utc=True).dt.tz_localize(
-            None
+        times = records.dates(column)
+    if (twice := pd.Index(times).duplicated()).any():
+        line = text.index[twice.argmax()]
+        raise InputError(
+            f"{records.path}, line {line}: {text[line]!r} occurs twice; give one row per time and "
+            "one column per station."
         )
-    for faulty, fault in (
-        (times.isna(), "is not a year or a year-first date such as 2001-04-03"),
-        (times.duplicated(), "occurs twice; give one row per time and one column per station"),
-    ):
-        if faulty.any():
-            line = faulty.idxmax()
-            raise InputError(f"{records.path}, line {line}: {text[line]!r} {fault}.")
-    return times.to_numpy(np.int64) if is_year.iloc[0] else times.to_numpy()
+    return times
 
 
 def _site_columns(sites: Table, ids: list[str]) -> dict[str, tuple[str, np.ndarray]]:

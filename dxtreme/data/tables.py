@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -15,6 +16,8 @@ import pandas as pd
 from dxtreme.data.locations import PathLike
 from dxtreme.errors import InputError, warn
 
+# A year and a month with a point between them could be a decimal year.
+_YEAR_FIRST = r"\d{4}([-/]\d{1,2}|[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?|\d{4})"
 _MISSING_WORDS = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-"]
 _MISSING_NUMBERS = [-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0]
 
@@ -61,6 +64,13 @@ class Table:
             raise InputError(f"{path} holds no table with a header and at least two columns.")
         header = _header(path, rows[header_line])
         body = {line: row for line, row in rows.items() if line > header_line}
+        return cls.of(path, header, body, delimiter)
+
+    @classmethod
+    def of(
+        cls, path: PathLike, header: list[str], body: dict[int, list[str]], delimiter: str
+    ) -> Self:
+        """From rows by line number, which must be as long as the header."""
         for line, row in body.items():
             if len(row) < len(header) or any(row[len(header) :]):
                 raise InputError(
@@ -69,7 +79,21 @@ class Table:
         cells = [row[: len(header)] for row in body.values()]
         return cls(str(path), pd.DataFrame(cells, list(body), header, dtype=object), delimiter)
 
-    def numbers(self, columns: list[str]) -> np.ndarray:
+    def parsed(self, column: str, parse: Callable[[pd.Series], pd.Series], kind: str) -> np.ndarray:
+        """A column that may have no gaps. `parse` leaves one where it cannot read a cell."""
+        values = parse(self.cells[column])
+        if (wrong := values.isna()).any():
+            line = wrong.idxmax()
+            raise InputError(
+                f"{self.path}, line {line}: {self.cells[column][line]!r} is not {kind}."
+            )
+        return values.to_numpy()
+
+    def dates(self, column: str) -> np.ndarray:
+        """A column of dates that begin with the year, since 03/04/2001 could be either day."""
+        return self.parsed(column, _year_first_dates, "a year-first date such as 2001-04-03")
+
+    def numbers(self, columns: list[str], *, announce: bool = True) -> np.ndarray:
         """Columns as floats, (row, column). Usual words and codes for "missing" become NaN."""
         text = pd.Series(self.cells[columns].to_numpy().ravel()).str.replace("\u2212", "-")
         if self.delimiter != "," and _uses_decimal_commas(text):
@@ -83,11 +107,17 @@ class Table:
                 f"{text[wrong[0]]!r} is not a plain number such as 1234.5."
             )
         coded = np.isin(values, _MISSING_NUMBERS)
-        if coded.any():
+        if announce and coded.any():
             warn(
                 f"{self.path}: {coded.sum()} values such as {values[coded][0]:g} count as missing."
             )
         return np.where(coded, np.nan, values).reshape(-1, len(columns))
+
+
+def _year_first_dates(text: pd.Series) -> pd.Series:
+    text = text.str.replace(r"^(\d{4})(\d\d)$", r"\1-\2", regex=True)
+    dates = text.where(text.str.fullmatch(_YEAR_FIRST))
+    return pd.to_datetime(dates, format="mixed", errors="coerce", utc=True).dt.tz_localize(None)
 
 
 def _header(path: PathLike, names: list[str]) -> list[str]:

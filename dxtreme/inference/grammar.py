@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Callable
 
 from dxtreme.errors import InputError
 
@@ -19,21 +20,39 @@ _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq)
 
 def check_formula(formula: str) -> set[str]:
     """Refuse anything outside the documented grammar, and return the covariates named."""
+    return _check(formula, "formula", "a sum of terms such as '1 + year'", _check_terms)
+
+
+def check_expression(expression: str) -> set[str]:
+    """The same for plain arithmetic, or for comparisons joined by `and` and `or`."""
+    return _check(expression, "expression", "like 'sqrt(cape) * srh' or 'soi > 1'", _check_plain)
+
+
+def _check(text: str, kind: str, example: str, check: Callable[[ast.expr], set[str]]) -> set[str]:
     try:
-        if len(formula) > _MAX_LENGTH:
+        if len(text) > _MAX_LENGTH:
             raise InputError(f"it is longer than {_MAX_LENGTH} characters")
         # With no quotes, braces or comments, Python's parser and formulaic's see the same tokens.
-        if stray := re.search(r"[^A-Za-z0-9_ +\-*/^:().,=<>\[\]]", formula):
-            raise InputError(
-                f"{stray.group()!r} is not allowed; write only terms, as in '1 + year'"
-            )
+        if stray := re.search(r"[^A-Za-z0-9_ +\-*/^:().,=<>\[\]]", text):
+            raise InputError(f"{stray.group()!r} is not allowed; it should be {example}")
         try:
-            tree = ast.parse(formula.strip().replace(":", "@"), mode="eval")
+            tree = ast.parse(text.strip().replace(":", "@"), mode="eval")
         except SyntaxError:
-            raise InputError("it is not a sum of terms such as '1 + year'") from None
-        return _check_terms(tree.body)
+            raise InputError(f"it is not {example}") from None
+        return check(tree.body)
     except InputError as error:
-        raise InputError(f"Cannot use the formula {formula[:80]!r}: {error}.") from None
+        raise InputError(f"Cannot use the {kind} {text[:80]!r}: {error}.") from None
+
+
+def _check_plain(node: ast.expr) -> set[str]:
+    if isinstance(node, ast.BoolOp):
+        if not all(isinstance(part, ast.BoolOp | ast.Compare) for part in node.values):
+            raise InputError("'and' and 'or' join comparisons")
+        return set().union(*map(_check_plain, node.values))
+    for inner in ast.walk(node):
+        if isinstance(inner, ast.Name) and inner.id in (*BASES, "center"):
+            raise InputError(f"{inner.id} belongs in a formula")
+    return _check_value(node)
 
 
 def _check_terms(node: ast.expr) -> set[str]:

@@ -62,6 +62,22 @@ class Jet:
         slope = 1 / self.value
         return self.through(np.log(self.value), slope, -slope * slope)
 
+    def expm1(self) -> "Jet":
+        slope = np.exp(self.value)
+        return self.through(np.expm1(self.value), slope, slope)
+
+    def log1p(self) -> "Jet":
+        slope = 1 / (1 + self.value)
+        return self.through(np.log1p(self.value), slope, -slope * slope)
+
+    def sqrt(self) -> "Jet":
+        root = np.sqrt(self.value)
+        return self.through(root, 0.5 / root, -0.25 / (root * self.value))
+
+    def arcsin(self) -> "Jet":
+        slope = 1 / np.sqrt(1 - self.value**2)
+        return self.through(np.arcsin(self.value), slope, self.value * slope**3)
+
     def sin(self) -> "Jet":
         return self.through(np.sin(self.value), np.cos(self.value), -np.sin(self.value))
 

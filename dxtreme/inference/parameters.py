@@ -58,7 +58,7 @@ class Parameters:
         covariates: Covariates | None,
     ) -> Self:
         """Check the formulas, match their covariates to the blocks, and name aliased columns."""
-        formulas = [value for value in given.values() if isinstance(value, str)]
+        formulas = [value for name in domains if isinstance(value := given[name], str)]
         names = set().union(*map(check_formula, formulas))
         parameters = cls(domains, given, covariate_table(blocks, covariates, names))
         for parameter in parameters:

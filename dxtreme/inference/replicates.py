@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.store import Groups
-from dxtreme.errors import InputError, check_choice, warn
+from dxtreme.errors import InputError, check_choice, check_share, warn
 from dxtreme.inference.intervals import corrected, interval
 from dxtreme.inference.links import POSITIVE, REAL, Domain
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, Result
@@ -80,7 +80,9 @@ class Bootstrap(Result):
         confidence : float
             Between 0 and 1.
         statistic : callable, optional
-            Maps a fit to a DataArray or a number.
+            Maps a fit to a DataArray, a number, or a Dataset. In a Dataset, variables named like
+            parameters use their links, so ``lambda fit: fit.at(enso=[-1, 1], month=4)`` gives
+            intervals for the logarithm of a range surface.
         method : {"basic", "percentile"}
             Where the estimate or a quantile lies on a bound of its domain, a basic interval does
             not exist, and the percentile interval stands in for it.
@@ -99,8 +101,7 @@ class Bootstrap(Result):
         ('y', 'x', 'bound')
         """
         check_choice("method", method, ("basic", "percentile"))
-        if not 0 < confidence < 1:
-            raise InputError(f"confidence lies between 0 and 1, such as 0.9, not {confidence!r}.")
+        check_share("confidence", confidence)
         options = {"confidence": confidence, "basic": method == "basic"}
         result = self._summarise(interval, statistic, transform, {"bound": 2}, options)
         return result.assign_coords(bound=["lower", "upper"])
@@ -150,20 +151,20 @@ class Bootstrap(Result):
 
         check_choice("transform", transform, tuple(_TRANSFORMS))
         if statistic is not None:
-            estimate, domain = xr.DataArray(statistic(self.fit)), _TRANSFORMS[transform]
-            if transform and ((estimate < domain.lower) | (estimate > domain.upper)).any():
-                raise InputError(
-                    f"transform={transform!r} needs a statistic from {domain.lower:g} to "
-                    f"{domain.upper:g}. Choose another transform."
-                )
-            return apply(estimate, self._replicate_statistic(statistic, estimate), domain)
+            estimate = _labelled(statistic(self.fit))
+            replicates = self._replicate_statistic(statistic, estimate)
+            if isinstance(estimate, xr.DataArray):
+                return apply(estimate, replicates, _scale(estimate, transform, REAL))
+            links = {p.name: p.domain for p in self.fit._parameters}
+            scales = {k: _scale(v, transform, links.get(k, REAL)) for k, v in estimate.items()}
+            return xr.Dataset({k: apply(estimate[k], replicates[k], d) for k, d in scales.items()})
         if transform is not None:
             raise InputError("transform goes with statistic=. Parameters use their own links.")
         domains = {p.variable: REAL if p.design else p.domain for p in self.fit._parameters}
         params = self.fit.params
         return xr.Dataset({k: apply(params[k], self._dataset[k], d) for k, d in domains.items()})
 
-    def _replicate_statistic(self, statistic: Statistic, estimate: xr.DataArray) -> xr.DataArray:
+    def _replicate_statistic(self, statistic: Statistic, estimate: Any) -> Any:
         values = []
         for k in range(self._dataset.sizes[REPLICATE]):
             params = self.replicates.isel({REPLICATE: k}, drop=True)
@@ -172,8 +173,8 @@ class Bootstrap(Result):
                 values.append(estimate * np.nan)
             else:
                 fit = self.fit._with(self.fit._dataset.assign(params.data_vars))
-                values.append(xr.DataArray(statistic(fit)))
-        return xr.concat(values, REPLICATE, coords="minimal", compat="override")
+                values.append(_labelled(statistic(fit)))
+        return xr.concat(values, REPLICATE, data_vars="all", coords="minimal", compat="override")
 
     def _failure_note(self) -> str | None:
         failed, n = xr.DataArray(self.failed).compute(), self._dataset.sizes[REPLICATE]
@@ -212,3 +213,18 @@ class Bootstrap(Result):
         }
         notes = [self._failure_note() or "No replicate failed.", f"Criterion: {self.clic:.2f}"]
         return title, self.fit._parameters.tabulate(columns), notes
+
+
+def _labelled(value: Any) -> Any:
+    return value if isinstance(value, xr.Dataset) else xr.DataArray(value)
+
+
+def _scale(estimate: xr.DataArray, transform: str | None, default: Domain) -> Domain:
+    """The domain whose link stabilises a statistic."""
+    domain = _TRANSFORMS[transform] if transform else default
+    if ((estimate < domain.lower) | (estimate > domain.upper)).any():
+        raise InputError(
+            f"The scale {domain.link_name} needs a statistic from {domain.lower:g} to "
+            f"{domain.upper:g}. Choose another transform."
+        )
+    return domain

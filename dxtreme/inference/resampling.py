@@ -1,6 +1,9 @@
 """Running the bootstrap of any fit, with checkpoints."""
 
 import contextlib
+import os
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +20,7 @@ CHECKPOINTS = "checkpoints"
 
 
 def bootstrap(
-    fit: Fit,
+    fit: Fit | Mapping[str, Fit],
     n: int = 200,
     *,
     block: int | None = None,
@@ -25,7 +28,7 @@ def bootstrap(
     store: PathLike | None = None,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
-) -> Bootstrap:
+) -> Any:
     """Resample blocks of years and refit, margins included.
 
     All sites share each resample, so spatial dependence is kept. Runs on the active
@@ -33,8 +36,9 @@ def bootstrap(
 
     Parameters
     ----------
-    fit : GevFit or MaxStableFit
-        The fit to the original data.
+    fit : a fit, or a mapping of names to max-stable fits
+        The fit to the original data. Several fits of the same data share each resample and its
+        refitted margins; `store` is then a folder that gets one store per name.
     n : int
         The number of replicates.
     block : int, optional
@@ -51,7 +55,7 @@ def bootstrap(
 
     Returns
     -------
-    Bootstrap
+    Bootstrap, or a dict of them
 
     Examples
     --------
@@ -61,20 +65,65 @@ def bootstrap(
     >>> bool(lower < upper), boot.failed
     (True, 0)
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"fit must be the result of a fit_ function, not {type(fit).__name__}.")
-    settings = _settings(fit, n, block, seed)
-    fit = fit._for_resampling()
-    if store is None:
-        return Bootstrap(fit, _join(_complete(fit, n, settings, [], None)), settings)._announced()
-    header = {"dxtreme_result": Bootstrap._group, "settings": settings | fit._identity()}
-    target = Store(store, storage_options)
-    with target.resuming(header, overwrite=overwrite) as output:
-        if not output.has(fit._group):
-            output.write(fit._groups())
-        run_bootstrap(fit, n, settings, output)
-    stored = target.read(Bootstrap._group).drop_attrs(deep=False)
-    return Bootstrap(fit, stored.isel({REPLICATE: slice(n)}), settings)._announced()
+    named = dict(fit) if isinstance(fit, Mapping) else {"": fit}
+    check_comparable(named)
+    settings = _settings(next(iter(named.values())), n, block, seed)
+    places = [] if store is None else [store]
+    if store is not None and isinstance(fit, Mapping):
+        places = [f"{os.fspath(store)}/{folder_name(name)}" for name in named]
+    targets = [Store(place, storage_options) for place in places]
+    fits = [each._for_resampling() for each in named.values()]
+    boots = resample(fits, n, settings, targets, overwrite)
+    return dict(zip(named, boots, strict=True)) if isinstance(fit, Mapping) else boots[0]
+
+
+def check_comparable(fits: Mapping[str, Any]) -> None:
+    """Refuse anything but fits whose likelihoods are sums over the same terms."""
+    if not fits:
+        raise InputError("The mapping of fits is empty.")
+    for fit in fits.values():
+        if not isinstance(fit, Fit):
+            raise InputError(f"Expected the result of a fit_ function, not {type(fit).__name__}.")
+    (first, one), *others = fits.items()
+    for name, other in others:
+        ours, theirs = one._basis_of_comparison(), other._basis_of_comparison()
+        differing = [key for key in ours if ours[key] != theirs.get(key)]
+        if differing or ours.keys() != theirs.keys():
+            what = differing[0] if ours.keys() == theirs.keys() else "kinds of likelihood"
+            raise InputError(
+                f"{first!r} and {name!r} were fitted with different {what}, so they cannot be "
+                "compared. Fit them with the same arguments but for the model."
+            )
+
+
+def folder_name(name: str) -> str:
+    """The name of a model, if every file system and Zarr take it."""
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_+-]*", name)):
+        raise InputError(f"A stored model's name has letters, digits, _, + and -, unlike {name!r}.")
+    return name
+
+
+def resample(
+    fits: Sequence[Fit], n: int, settings: dict[str, Any], targets: list[Store], overwrite: bool
+) -> list[Bootstrap]:
+    """The bootstrap of each fit, in a store of its own if there are `targets`."""
+    if not targets:
+        datasets = [_join(batches) for batches in _complete(fits, n, settings, [])]
+    else:
+        with contextlib.ExitStack() as stack:
+            outputs = []
+            for fit, target in zip(fits, targets, strict=True):
+                header = {
+                    "dxtreme_result": Bootstrap._group,
+                    "settings": settings | fit._identity(),
+                }
+                outputs.append(stack.enter_context(target.resuming(header, overwrite=overwrite)))
+                if not outputs[-1].has(fit._group):
+                    outputs[-1].write(fit._groups())
+            run_bootstrap(fits, n, settings, outputs)
+        stored = (target.read(Bootstrap._group).drop_attrs(deep=False) for target in targets)
+        datasets = [dataset.isel({REPLICATE: slice(n)}) for dataset in stored]
+    return [Bootstrap(f, d, settings)._announced() for f, d in zip(fits, datasets, strict=True)]
 
 
 def _settings(fit: Fit, n: int, block: int | None, seed: int) -> dict[str, Any]:
@@ -93,35 +142,52 @@ def multiplicities(units: np.ndarray, seed: int, replicate: int) -> np.ndarray:
     return np.bincount(drawn, minlength=count)[units].astype(float)
 
 
-def run_bootstrap(fit: Fit, n: int, settings: dict[str, Any], store: Store) -> None:
-    """Bring the store up to at least `n` replicates."""
-    group = Bootstrap._group
-    earlier = store.read(group).drop_attrs(deep=False) if store.has(group) else None
-    if earlier is None or earlier.sizes[REPLICATE] < n:
-        if earlier is not None:  # Its group is about to be rewritten.
-            _checkpoint(store, earlier)
-        batches = [_read_batch(store, name) for name in store.children(CHECKPOINTS)]
-        joined = _join(_complete(fit, n, settings, batches, store))
-        store.write(Bootstrap(fit, joined.isel({REPLICATE: slice(n)}), settings)._own_groups())
-    store.remove(CHECKPOINTS)
+def run_bootstrap(
+    fits: Sequence[Fit], n: int, settings: dict[str, Any], stores: Sequence[Store]
+) -> None:
+    """Bring the store of each fit up to at least `n` replicates."""
+    short = [k for k, store in enumerate(stores) if _reopen(store, n)]
+    fits, unfinished = [fits[k] for k in short], [stores[k] for k in short]
+    results = _complete(fits, n, settings, unfinished) if short else []
+    for fit, store, batches in zip(fits, unfinished, results, strict=True):
+        joined = _join(batches).isel({REPLICATE: slice(n)})
+        store.write(Bootstrap(fit, joined, settings)._own_groups())
+    for store in stores:
+        store.remove(CHECKPOINTS)
+
+
+def _reopen(store: Store, n: int) -> bool:
+    """Whether a store lacks replicates. Those that it has then become a checkpoint."""
+    if not store.has(Bootstrap._group):
+        return True
+    earlier = store.read(Bootstrap._group).drop_attrs(deep=False)
+    if short := earlier.sizes[REPLICATE] < n:
+        _checkpoint(store, earlier)
+    return short
 
 
 def _complete(
-    fit: Fit, n: int, settings: dict[str, Any], batches: list[xr.Dataset], store: Store | None
-) -> list[xr.Dataset]:
-    """Add those of the first `n` replicates that the batches lack."""
-    wanted = np.setdiff1d(np.arange(n), [b for batch in batches for b in batch[REPLICATE].values])
+    fits: Sequence[Fit], n: int, settings: dict[str, Any], stores: Sequence[Store]
+) -> list[list[xr.Dataset]]:
+    """For each fit, batches that hold the first `n` replicates: its checkpoints, and the rest."""
+    held = [[_read_batch(s, name) for name in s.children(CHECKPOINTS)] for s in stores]
+    held = held or [[] for _ in fits]
+    done = [[b for batch in batches for b in batch[REPLICATE].values] for batches in held]
+    wanted = np.unique(np.concatenate([np.setdiff1d(np.arange(n), numbers) for numbers in done]))
     if len(wanted) == 0:
-        return batches
-    units = fit._blocks.resampling_units(settings["block"])
+        return held
+    units = fits[0]._blocks.resampling_units(settings["block"])
     weights = np.array([multiplicities(units, settings["seed"], b) for b in wanted])
-    running = contextlib.closing(fit._replicates(weights))
+    running = contextlib.closing(fits[0]._replicates_of(fits, weights))
     with progress("Bootstrap", len(wanted)) as advance, running as finished:
-        for rows, batch in finished:
-            batch = batch.assign_coords({REPLICATE: wanted[rows]})
-            batches = [*batches, _checkpoint(store, batch) if store else batch]
+        for rows, batches in finished:
+            for k, batch in enumerate(batches):
+                batch = batch.assign_coords({REPLICATE: wanted[rows]})
+                if (new := ~np.isin(wanted[rows], done[k])).any():
+                    batch = batch if new.all() else batch.isel({REPLICATE: new})
+                    held[k].append(_checkpoint(stores[k], batch) if stores else batch)
             advance(len(rows))
-    return batches
+    return held
 
 
 def _checkpoint(store: Store, batch: xr.Dataset) -> xr.Dataset:

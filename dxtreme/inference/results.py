@@ -1,9 +1,10 @@
 """What every result shares: a readable form, and saving."""
 
 import abc
+import contextlib
 import html
 import warnings
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -155,6 +156,20 @@ class Fit(Result):
         A result is laid out like `params` along `replicate`, NaN where the refit failed, and
         also has `original_loglik`.
         """
+
+    @classmethod
+    def _replicates_of(
+        cls, fits: Sequence[Self], weights: np.ndarray
+    ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
+        """Like `_replicates`, for comparable fits. A family overrides this to share work."""
+        if len(fits) > 1:
+            raise InputError(f"Several {cls.__name__}s share no work. Resample each on its own.")
+        with contextlib.closing(fits[0]._replicates(weights)) as batches:
+            yield from ((rows, [batch]) for rows, batch in batches)
+
+    def _basis_of_comparison(self) -> dict[str, Any]:
+        """What fits must share for their criteria to be comparable, under plural nouns."""
+        raise InputError(f"A {type(self).__name__} has no single criterion to compare.")
 
     @abc.abstractmethod
     def _for_resampling(self) -> Self:

@@ -1,47 +1,83 @@
 """Exact simulation of max-stable fields (Dombry, Engelke and Oesting 2016, Algorithm 1)."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dxtreme.kernels.options import Array, helper, kernel
 
 
+class Gaussian(NamedTuple):
+    """The Gaussian field from which a max-stable one is built."""
+
+    #: A lower-triangular root of the covariance, (site, rank).
+    factor: Array
+    #: The semivariogram, (site, site). For unit variance, that is one less the correlation.
+    semivariogram: Array
+    #: Row k lists the sites before k, nearest first.
+    nearest: Array
+    #: Whether the max-stable field is extremal-t, or else of Brown-Resnick type.
+    student: bool
+
+
 @helper
-def _gaussian(factor: Array, site: int, noise: Array) -> float:
+def _value(factor: Array, site: int, noise: Array) -> float:
     total = 0.0
     for k in range(min(site + 1, factor.shape[1])):
         total += factor[site, k] * noise[k]
     return total
 
 
-@kernel
-def brown_resnick_field(
-    factor: Array, semivariogram: Array, nearest: Array, rng: np.random.Generator
-) -> Array:
-    """The logarithm of one unit Frechet field.
+@helper
+def _log_spectral(
+    student: bool, here: float, origin: float, semivariogram: float, strength: float, spread: float
+) -> float:
+    """The function that is 1 at its origin (their Propositions 4 and 5), from Gaussian values."""
+    if not student:
+        return spread * (here - origin) - strength * semivariogram
+    correlation = 1.0 - semivariogram
+    t = correlation + spread * (here - correlation * origin)
+    return strength * math.log(t) if t > 0.0 else -np.inf
 
-    `factor` is a lower-triangular root of the Gaussian covariance, (site, rank), and row k of
-    `nearest` lists the sites before k, nearest first. A proposal from site k is refused if it
-    exceeds the field at an earlier site. Most are, and nearly always at a close one, so each
-    Gaussian value is computed only when it is needed.
+
+@kernel
+def draw_fields(
+    gaussian: Gaussian, strengths: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Logarithms of unit Frechet fields, (field, site), and which event set each value.
+
+    A field's strength is its degrees of freedom if extremal-t, and else a factor of the
+    semivariogram. A proposal from site k is refused if it exceeds the field at an earlier site.
+    Most are, and nearly always at a close one, so each Gaussian value is computed only when it
+    is needed.
     """
+    factor, gamma, nearest, student = gaussian
     n_sites, rank = factor.shape
-    field, noise = np.full(n_sites, -np.inf), np.zeros(rank)
-    for k in range(n_sites):
-        arrival = rng.standard_exponential()
-        while -math.log(arrival) > field[k]:
-            for m in range(min(k + 1, rank)):
-                noise[m] = rng.standard_normal()
-            level = -math.log(arrival) - _gaussian(factor, k, noise)
-            for i in nearest[k, :k]:
-                if level + _gaussian(factor, np.int64(i), noise) - semivariogram[k, i] >= field[i]:
-                    break
-            else:
-                for m in range(k + 1, rank):
+    fields, noise = np.full((len(strengths), n_sites), -np.inf), np.zeros(rank)
+    events = np.zeros(fields.shape, np.int32)
+    for t, strength in enumerate(strengths):
+        field = fields[t]
+        for k in range(n_sites):
+            arrival = rng.standard_exponential()
+            while -math.log(arrival) > field[k]:
+                level = -math.log(arrival)
+                for m in range(min(k + 1, rank)):
                     noise[m] = rng.standard_normal()
-                for j in range(k, n_sites):
-                    value = level + _gaussian(factor, j, noise) - semivariogram[k, j]
-                    field[j] = max(field[j], value)
-            arrival += rng.standard_exponential()
-    return field
+                origin = _value(factor, k, noise)
+                spread = math.sqrt(1.0 / rng.chisquare(strength + 1.0) if student else strength)
+                for i in nearest[k, :k]:
+                    here = _value(factor, np.int64(i), noise)
+                    rise = _log_spectral(student, here, origin, gamma[k, i], strength, spread)
+                    if level + rise >= field[i]:
+                        break
+                else:
+                    for m in range(k + 1, rank):
+                        noise[m] = rng.standard_normal()
+                    for j in range(k, n_sites):
+                        here = _value(factor, j, noise)
+                        rise = _log_spectral(student, here, origin, gamma[k, j], strength, spread)
+                        if level + rise > field[j]:
+                            field[j], events[t, j] = level + rise, k
+                arrival += rng.standard_exponential()
+    return fields, events

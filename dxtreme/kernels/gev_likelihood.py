@@ -1,12 +1,13 @@
 """The GEV log-likelihood of one site, with its gradient and information matrix."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dxtreme.kernels.elementary import exp, log, polynomial
 from dxtreme.kernels.linear import add_multiple, dot
-from dxtreme.kernels.options import Array, helper, inline
+from dxtreme.kernels.options import Array, helper, inline, ufunc
 
 LOCATION, LOG_SCALE, SHAPE = 0, 1, 2
 
@@ -77,6 +78,20 @@ def _log_density(y: float, location: float, log_scale: float, shape: float) -> t
         -l_r_shape * r,
         l_h * h_shape2 - h_shape * (2.0 + e * h_shape),
     )
+
+
+def _log_frechet(y: float, location: float, scale: float, shape: float) -> float:
+    r = (y - location) / scale
+    x = shape * r
+    if x <= -1.0 or abs(r) == np.inf:
+        return r * np.inf
+    return r * (polynomial(_G0_SERIES, x) if abs(x) < 0.01 else log(1.0 + x) / x)
+
+
+@functools.cache
+def log_frechet_ufunc() -> Any:
+    """The h of `_log_density` from y, location, scale and shape; infinite outside the support."""
+    return ufunc(_log_frechet, "f8(f8, f8, f8, f8)")
 
 
 @inline

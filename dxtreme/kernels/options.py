@@ -53,6 +53,11 @@ def stage(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always", **_SERIAL)(function)
 
 
+def ufunc(function: Callable[..., Any], types: str) -> Any:
+    """Compile an elementwise function now. Callers delay this until first use."""
+    return _cached(functools.partial(numba.vectorize, [types], **_ARITHMETIC), function)
+
+
 def gufunc(function: Callable[..., Any], types: str, layout: str) -> Any:
     """Compile a generalised ufunc now. Callers delay this until first use."""
     return _cached(functools.partial(numba.guvectorize, [types], layout, **_ARITHMETIC), function)

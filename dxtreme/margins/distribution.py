@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from dxtreme.kernels.gev_likelihood import log_frechet_ufunc
+
 
 def log_frechet(
     y: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray
 ) -> np.ndarray:
     """log z for z = -1 / log F(y): -inf below the support, inf above it."""
-    reduced = (y - location) / scale
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(shape == 0, reduced, np.log1p(np.maximum(shape * reduced, -1)) / shape)
+    with np.errstate(all="ignore"):
+        return log_frechet_ufunc()(y, location, scale, shape)
 
 
 def from_log_frechet(

@@ -60,6 +60,14 @@ class GevModel:
                 outside[..., k] = np.isinf(exact).sum(axis=-1)
         return log_z, outside
 
+    def from_log_frechet(self, log_z: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Values on the scale of the data."""
+        values = np.full(log_z.shape, np.nan)
+        for k, group in enumerate(self.groups):
+            gev = self._natural(group, coef[..., k, :])
+            values[..., group.times] = distribution.from_log_frechet(log_z[..., group.times], *gev)
+        return self.sign * values
+
     def loglik(self, values: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """The log-likelihood of each group; NaN without coefficients."""
         totals = []
@@ -75,7 +83,7 @@ class GevModel:
             columns = group.matrix[:, self.owner == j]
             rows = columns[:1] if (columns == 1).all() else columns
             eta = np.einsum("...k,tk->...t", coef[..., self.owner == j], rows)
-            natural.append(domain.inverse(eta + np.nan_to_num(self.fixed[j])))
+            natural.append(domain.inverse(eta + (0 if np.isnan(self.fixed[j]) else self.fixed[j])))
         return tuple(natural)
 
 

@@ -143,14 +143,11 @@ class GevFit(ReturnLevels):
     ) -> tuple[xr.DataArray, xr.DataArray]:
         """log z, and how many values at each site were outside the support."""
         check_data(maxima, "maxima")
-        time, by = time_dim(maxima), self._settings["by"]
-        coef = self._at_sites_of(self._parameters.coefficients(self.params), maxima)
-        coef = coef.drop_vars(by).rename({by: GROUP}) if by else coef.expand_dims(GROUP)
-        model = self._model_for(maxima, covariates)
+        time, model = time_dim(maxima), self._model_for(maxima, covariates)
         log_z, outside = xr.apply_ufunc(
             model.log_frechet,
             whole_in_time(maxima, time),
-            coef.reset_coords(drop=True),
+            self._coefficients_for(maxima),
             input_core_dims=[[time], [GROUP, COEFFICIENT]],
             output_core_dims=[[time], [GROUP]],
             dask="parallelized",
@@ -159,6 +156,24 @@ class GevFit(ReturnLevels):
             keep_attrs=True,
         )
         return log_z.transpose(*maxima.dims, ...).drop_attrs(deep=False), outside
+
+    def _from_log_frechet(self, log_z: xr.DataArray) -> xr.DataArray:
+        """The inverse of `_log_frechet`, in memory."""
+        time = time_dim(log_z)
+        return xr.apply_ufunc(
+            self._model_for(log_z, None).from_log_frechet,
+            log_z,
+            self._coefficients_for(log_z).compute(),
+            input_core_dims=[[time], [GROUP, COEFFICIENT]],
+            output_core_dims=[[time]],
+            keep_attrs=True,
+        ).transpose(*log_z.dims)
+
+    def _coefficients_for(self, maxima: xr.DataArray) -> xr.DataArray:
+        by = self._settings["by"]
+        coef = self._at_sites_of(self._parameters.coefficients(self.params), maxima)
+        coef = coef.drop_vars(by).rename({by: GROUP}) if by else coef.expand_dims(GROUP)
+        return coef.reset_coords(drop=True)
 
     def _model_for(self, maxima: xr.DataArray, covariates: Covariates | None) -> GevModel:
         """The model laid over the blocks of other maxima."""

@@ -16,23 +16,30 @@ class RankEstimator:
     #: -1 for minima.
     sign: float
 
-    def standardise(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """log z of series along the last axis, with each time counted `weight` times.
+    def uniform(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """The ranks of series along the last axis, with each time counted `weight` times.
 
         A series that is short, constant or infinite is NaN, as it would be under GEV margins.
         """
-        from scipy.stats import rankdata  # Importing scipy.stats takes half a second.
-
-        log_z = np.full(values.shape, np.nan)
+        uniform = np.full(values.shape, np.nan)
         for group in self.groups:
             times = np.repeat(group, weight[group].astype(int))
-            if len(times) < MIN_N:
-                continue
-            y = self.sign * values[..., times]
-            missing = np.isnan(y)
-            n = (~missing).sum(axis=-1, keepdims=True)
-            varies = np.fmax.reduce(y, axis=-1) > np.fmin.reduce(y, axis=-1)
-            usable = (n >= MIN_N) & (varies & ~np.isinf(y).any(axis=-1))[..., None]
-            uniform = rankdata(np.where(missing, np.inf, y), axis=-1) / (n + 1)
-            log_z[..., times] = -np.log(-np.log(np.where(usable & ~missing, uniform, np.nan)))
-        return log_z
+            if len(times) >= MIN_N:
+                y = self.sign * values[..., times]
+                varies = np.fmax.reduce(y, axis=-1) > np.fmin.reduce(y, axis=-1)
+                usable = ((~np.isnan(y)).sum(axis=-1) >= MIN_N) & varies & ~np.isinf(y).any(axis=-1)
+                uniform[..., times] = np.where(usable[..., None], uniform_ranks(y), np.nan)
+        return uniform
+
+    def standardise(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """The same as log z."""
+        return -np.log(-np.log(self.uniform(values, weight)))
+
+
+def uniform_ranks(values: np.ndarray) -> np.ndarray:
+    """Average ranks over n + 1 along the last axis, with missing values left out."""
+    from scipy.stats import rankdata  # Importing scipy.stats takes half a second.
+
+    missing = np.isnan(values)
+    ranks = rankdata(np.where(missing, np.inf, values), axis=-1)
+    return np.where(missing, np.nan, ranks / ((~missing).sum(axis=-1, keepdims=True) + 1))

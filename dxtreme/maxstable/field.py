@@ -18,6 +18,7 @@ from dxtreme.errors import InputError, warn
 from dxtreme.margins.gev import fit_gev
 from dxtreme.margins.gev_result import GevFit, warn_outside
 from dxtreme.margins.ranks import MIN_N, RankEstimator
+from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.request import Request
 from dxtreme.maxstable.tile import PairTile, Standardiser
 
@@ -92,8 +93,15 @@ class Field:
                 "and would decide the estimate. Pass weights='area'."
             )
 
-    def tiles(self, plan: Plan, *, with_maxima: bool = False, spread: bool = False) -> Parts:
-        """Build the tiles on the workers. A lone one comes here, unless work is to be `spread`."""
+    def tiles(
+        self, plan: Plan, *models: MaxStableModel, with_maxima: bool = False, spread: bool = False
+    ) -> Parts:
+        """Build the tiles that these models need, on the workers.
+
+        A lone tile comes here, unless work is to be `spread`.
+        """
+        sloped = any(model.elevation != 0 for model in models)
+        height = plan.sites.elevations(plan.neighbours > 0) if sloped else None
         log_z = tile_series(self.log_z.data, plan.tiles)
         raw = tile_series(self.maxima.data, plan.tiles) if with_maxima else [None] * len(log_z)
         limits = {"reach": plan.reach, "coincident": plan.sites.coincident}
@@ -103,6 +111,7 @@ class Field:
                 maxima,
                 plan.sites.points[tile.sites],
                 None if self.site_weight is None else self.site_weight[tile.sites],
+                None if height is None else height[tile.sites],
                 n_own=tile.n_own,
                 region=region,
                 all_pairs=plan.radius is not None,

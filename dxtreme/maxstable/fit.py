@@ -57,7 +57,7 @@ def fit_maxstable(
     ----------
     maxima : xarray.DataArray
         Block maxima along time and the dimensions of a grid or of stations.
-    model : BrownResnick
+    model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
         Its parameters that are None or formulas are estimated.
     margins : {"gev", "ranks", "frechet"} or GevFit
         How values reach the unit Frechet scale: a GEV fitted here at each site, average ranks,
@@ -106,7 +106,7 @@ def fit_maxstable(
     field = Field.of(request)
     plan = field.plan(max_distance)
     field.warn_if_lopsided(plan)
-    rows = _fit_regions(field.tiles(plan), plan, model, parameters)
+    rows = _fit_regions(field.tiles(plan, model), plan, model, parameters)
     labels = request.region_numbers()[1]
     numbers = range(1 if labels is None else len(labels))
     columns = stack_rows([rows.get(k) or empty_row(parameters.size) for k in numbers])
@@ -130,7 +130,7 @@ def pairwise_loglik(
     ----------
     frechet : xarray.DataArray
         Maxima on the unit Frechet scale.
-    model : BrownResnick
+    model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
         With a number for each parameter.
     max_distance, metric, weights, where
         As in `fit_maxstable`.
@@ -151,7 +151,7 @@ def pairwise_loglik(
     request.check_reach(max_distance)
     field = Field.of(request)
     plan = field.plan(max_distance)
-    parts = field.tiles(plan)
+    parts = field.tiles(plan, model)
     _surveys(parts, plan)
     likelihood = PairLikelihood.of(model, Parameters(model._domains, given, request.blocks.table()))
     return float(likelihood.total(parts, {Problem(0): np.empty(0)})[Problem(0)].value)
@@ -163,6 +163,8 @@ def free_parameters(
     """The parameters of a model that is to be fitted."""
     if len(request.blocks) < 2:
         raise InputError("A fit needs maxima of at least two blocks.")
+    if model.elevation != 0:
+        request.sites.elevations(False)
     return Parameters.for_blocks(model._domains, vars(model), request.blocks, covariates)
 
 
@@ -187,7 +189,7 @@ def _fit_regions(
     likelihood = PairLikelihood.of(model, parameters)
     surveys = {Problem(region): survey for region, survey in _surveys(parts, plan).items()}
     bounds = search_bounds(parameters, plan)
-    starts = {key: start_values(likelihood.layout, s) for key, s in surveys.items()}
+    starts = {key: start_values(likelihood, s) for key, s in surveys.items()}
     with progress("Likelihood passes") as advance:
 
         def evaluate(points: dict[Problem, np.ndarray]) -> dict[Problem, Evaluation]:

@@ -8,11 +8,9 @@ import numpy as np
 
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.cluster.parts import Parts
-from dxtreme.inference.jets import Jet, compose
 from dxtreme.inference.layout import Layout
 from dxtreme.inference.optimiser import Evaluation
 from dxtreme.inference.parameters import Parameters
-from dxtreme.kernels.husler_reiss import sum_pair_terms
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.tile import PairTile, Sample
 
@@ -43,10 +41,15 @@ class PairLikelihood:
         return cls(model, parameters.layout())
 
     def total(
-        self, parts: Parts, points: Mapping[Problem, np.ndarray], scores: bool = False
+        self,
+        parts: Parts,
+        points: Mapping[Problem, np.ndarray],
+        *,
+        scores: bool = False,
+        thin: bool = False,
     ) -> dict[Problem, Evaluation]:
-        """One pass over all tiles, for all the problems at once."""
-        sums = parts.collect(_tile_sums, likelihood=self, points=points, scores=scores)
+        """One pass over all tiles, for all the problems at once; over a sample if `thin`."""
+        sums = parts.collect(_tile_sums, likelihood=self, points=points, scores=scores, thin=thin)
         return {key: add_up(tile[key] for tile in sums if key in tile) for key in points}
 
     def evaluate(
@@ -61,7 +64,8 @@ class PairLikelihood:
         curvatures = np.zeros((len(slots), *slopes.shape))
         with np.errstate(all="ignore"):  # The optimiser steps back from a point that overflows.
             for batch in pairs.batches(max(1, _BATCH_ELEMENTS // len(basis))):
-                total = self._batch_sum(batch, site_weight, sample, natural, by_time)
+                scalars = self.model._pair_scalars(natural, batch.offset)
+                total = self.model._law.loglik(scalars, batch, site_weight, sample, by_time)
                 value += total.value.sum()
                 for k, slope in total.first.items():
                     slopes[k] += slope.sum(axis=0)
@@ -70,29 +74,6 @@ class PairLikelihood:
         per_time = slopes[owner].T * basis
         hessian = np.einsum("ijt,ti,tj->ij", curvatures[owner][:, owner], basis, basis)
         return Evaluation(value, per_time.sum(axis=0), hessian, per_time if scores else None)
-
-    def _batch_sum(
-        self,
-        pairs: Pairs,
-        site_weight: np.ndarray,
-        sample: Sample,
-        natural: dict[str, Jet],
-        by_time: bool,
-    ) -> Jet:
-        """The log-likelihood of each class, along (class, time or 1)."""
-        (a,) = self.model._pair_scalars(natural, pairs.east[:, None], pairs.north[:, None])
-        value, slope, curvature = sum_pair_terms(
-            sample.log_z,
-            sample.inv_z,
-            pairs.first,
-            pairs.second,
-            pairs.class_start,
-            site_weight,
-            a.value.ravel() if a.value.shape[1] == 1 else a.value,
-            sample.weight,
-            by_time,
-        )
-        return compose(value, (a,), (slope,), {(0, 0): curvature})
 
 
 def add_up(evaluations: Iterable[Evaluation]) -> Evaluation:
@@ -108,11 +89,13 @@ def _tile_sums(
     likelihood: PairLikelihood,
     points: Mapping[Problem, np.ndarray],
     scores: bool,
+    thin: bool,
 ) -> dict[Problem, Evaluation]:
     samples: dict[int | None, Sample] = dict(enumerate(resamples or []))
     samples[None] = tile.original
+    pairs, weight = tile.thin if thin else (tile.pairs, tile.site_weight)
     return {
-        key: likelihood.evaluate(tile.pairs, tile.site_weight, samples[key.sample], coef, scores)
+        key: likelihood.evaluate(pairs, weight, samples[key.sample], coef, scores)
         for key, coef in points.items()
         if key.region == tile.region
     }

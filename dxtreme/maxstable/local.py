@@ -1,6 +1,7 @@
 """Maps of dependence parameters, from a moving window."""
 
 from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,7 +79,7 @@ def fit_local(
         for name, value in empty_row(parameters.size).items()
     }
     with progress("Windows", int(field.usable.sum())) as advance:
-        for k, found in field.tiles(plan).stream(fitter.fit_tile):
+        for k, found in field.tiles(plan, model).stream(fitter.fit_tile):
             for name, values in found.items():
                 columns[name][plan.tiles[k].own] = values
             advance(plan.tiles[k].n_own)
@@ -112,6 +113,9 @@ class LocalFit(PairwiseFit):
         """The radius of the windows."""
         return self._settings["radius"]
 
+    def _basis_of_comparison(self) -> dict[str, Any]:
+        raise InputError("A LocalFit has a criterion in each window. Compare the maps of .clic.")
+
     def _doubts(self) -> list[str]:
         counts = count_statuses(self.status)
         faults = {
@@ -127,7 +131,7 @@ class LocalFit(PairwiseFit):
         field, standardiser = self._field, self._field.standardiser()
         plan = field.plan(self.max_distance).with_windows(self.radius)
         fitter = _fitter(self._given, self._parameters, plan)
-        parts = field.tiles(plan, with_maxima=standardiser is not None)
+        parts = field.tiles(plan, self._given, with_maxima=standardiser is not None)
         for row, weight in enumerate(weights):
             results = np.full((1, self.status.size, self._parameters.size + 1), np.nan)
             for k, found in parts.stream(

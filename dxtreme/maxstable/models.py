@@ -1,4 +1,4 @@
-"""Max-stable models."""
+"""What all max-stable models share."""
 
 import abc
 from collections.abc import Mapping
@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr
 
+from dxtreme.data.sites import Offset
 from dxtreme.errors import InputError
 from dxtreme.inference.grammar import check_formula
 from dxtreme.inference.jets import Jet
@@ -15,23 +15,27 @@ from dxtreme.inference.links import POSITIVE, REAL, Domain
 from dxtreme.maxstable.anisotropy import squared_distance
 
 Spec = float | str | None
+Jets = Mapping[str, Jet]
 EXPONENT = Domain(0.0, 2.0, closed=(False, True))
+GEOMETRY = {"ratio": POSITIVE, "angle": REAL, "elevation": Domain(0.0, closed=(True, False))}
 
 
 class MaxStableModel(abc.ABC):
     """A family and its parameters: each None (estimated), a number (fixed) or a formula."""
 
-    _domains: ClassVar[dict[str, Domain]]
+    #: The distribution of a pair, from `laws`.
+    _law: ClassVar[Any]
     range: Spec
     ratio: Spec
     angle: Spec
+    elevation: Spec
 
     def __init__(self, **given: Spec) -> None:
+        vars(self).update(given)
         for name, domain in self._domains.items():
-            value = domain.check(name, given[name])
+            value = vars(self)[name] = domain.check(name, given[name])
             if isinstance(value, str):
                 check_formula(value)
-            vars(self)[name] = value
         if self.ratio == 1 and not isinstance(self.angle, float):
             raise InputError("With ratio=1 the angle has no effect. Pass ratio=None as well.")
 
@@ -48,7 +52,9 @@ class MaxStableModel(abc.ABC):
     def __hash__(self) -> int:
         return hash((type(self), *vars(self).values()))
 
-    def extremal_coefficient(self, distance: Any, direction: Any = None) -> Any:
+    def extremal_coefficient(
+        self, distance: Any, direction: Any = None, *, height_difference: Any = 0.0
+    ) -> Any:
         """The extremal coefficient of two sites: 1 is complete dependence, 2 independence.
 
         Parameters
@@ -58,6 +64,8 @@ class MaxStableModel(abc.ABC):
         direction : float, array or DataArray, optional
             Radians anticlockwise from east. By default the axis along which `range` applies,
             which is ``-angle``.
+        height_difference : float, array or DataArray
+            Between the sites, for a model with an elevation term.
 
         Returns
         -------
@@ -68,92 +76,80 @@ class MaxStableModel(abc.ABC):
         >>> round(float(dx.BrownResnick(range=2, smooth=1).extremal_coefficient(4)), 4)
         1.6827
         """
-        return self._theta_at(self._fixed_values("extremal_coefficient"), distance, direction)
+        values = self._fixed_values("extremal_coefficient")
+        return self._summary_at(self._theta, values, distance, direction, height_difference)
 
-    def _theta_at(self, values: Mapping[str, Any], distance: Any, direction: Any) -> Any:
-        def theta(distance: Any, direction: Any, *natural: Any) -> np.ndarray:
-            p = {name: Jet(v) for name, v in zip(self._domains, natural, strict=True)}
-            east, north = distance * np.cos(direction), distance * np.sin(direction)
-            with np.errstate(divide="ignore"):
-                return self._theta(*(s.value for s in self._pair_scalars(p, east, north)))
+    def _summary_at(
+        self, summary: Any, values: Mapping[str, Any], distance: Any, direction: Any, up: Any
+    ) -> Any:
+        """A function of the pair's scalars, broadcast over arrays or DataArrays."""
+
+        def apply(distance: Any, direction: Any, up: Any, *natural: Any) -> np.ndarray:
+            offset = Offset(distance * np.cos(direction), distance * np.sin(direction), up)
+            scalars = self._scalars_at(dict(zip(self._domains, natural, strict=True)), offset)
+            return summary(*scalars)
 
         distance = distance if isinstance(distance, xr.DataArray) else np.asarray(distance, float)
         if (distance < 0).any():
             raise InputError("distance cannot be negative.")
         direction = -values["angle"] if direction is None else direction
+        up = up if isinstance(up, xr.DataArray) else np.asarray(up, float)
         natural = (values[name] for name in self._domains)
-        return xr.apply_ufunc(theta, distance, direction, *natural, keep_attrs=False)
+        return xr.apply_ufunc(apply, distance, direction, up, *natural, keep_attrs=False)
+
+    def _scalars_at(self, values: Mapping[str, Any], offset: Offset) -> tuple[np.ndarray, ...]:
+        """The pair's scalars without derivatives. A site shares its nugget with itself."""
+        with np.errstate(all="ignore"):
+            scalars = self._pair_scalars({k: Jet(v) for k, v in values.items()}, offset)
+        return scalars[0].value * ~offset.is_zero, *(s.value for s in scalars[1:])
+
+    def _theta(self, *scalars: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return 2 * self._law.share(np.zeros(()), *scalars)
 
     def _fixed_values(self, action: str) -> dict[str, float]:
-        if loose := [name for name in self._domains if not isinstance(vars(self)[name], float)]:
+        if loose := [name for name, spec in self._specs.items() if not isinstance(spec, float)]:
             raise InputError(
                 f"{action} needs every parameter fixed. Give a number for {', '.join(loose)}, "
                 "or use the .model of a fit."
             )
+        return self._specs
+
+    @property
+    def _specs(self) -> dict[str, Any]:
+        """The parameters, without options such as the kind of correlation."""
         return {name: vars(self)[name] for name in self._domains}
 
     def _replace(self, **changes: Spec) -> Self:
         return type(self)(**(vars(self) | changes))
 
-    def _log_distance(self, p: Mapping[str, Jet], east: np.ndarray, north: np.ndarray) -> Jet:
+    def _log_distance(self, p: Jets, offset: Offset) -> Jet:
         """log(d / range)."""
-        return 0.5 * squared_distance(east, north, p["ratio"], p["angle"]).log() - p["range"].log()
+        return 0.5 * squared_distance(offset, p).log() - p["range"].log()
+
+    @property
+    @abc.abstractmethod
+    def _domains(self) -> dict[str, Domain]:
+        """Of each parameter, in the order of the fit's coefficients."""
 
     @abc.abstractmethod
-    def _pair_scalars(
-        self, p: Mapping[str, Jet], east: np.ndarray, north: np.ndarray
-    ) -> tuple[Jet, ...]:
-        """The arguments of the pair's distribution, at given offsets."""
+    def _semivariogram(self, p: Jets, offset: Offset) -> Jet:
+        """Of the Gaussian field from which this one is built."""
+
+    def _pair_scalars(self, p: Jets, offset: Offset) -> tuple[Jet, ...]:
+        """The arguments of the pair's law."""
+        return ((2.0 * self._semivariogram(p, offset)).sqrt(),)
 
     @abc.abstractmethod
-    def _theta(self, *scalars: np.ndarray) -> np.ndarray:
-        """The extremal coefficient in terms of those arguments."""
+    def _split_strength(self, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+        """Parameters of the Gaussian field, and the strength that `draw_fields` takes.
 
+        Times that differ only in strength share one factorisation.
+        """
 
-class BrownResnick(MaxStableModel):
-    """The Brown-Resnick field with semivariogram ``(d / range) ** smooth``.
-
-    ``d = |A h|`` for the offset ``h = (east, north)`` between two sites, with
-    ``A = [[cos(angle), -sin(angle)], [ratio sin(angle), ratio cos(angle)]]``. Each parameter is
-    None (estimated), a number (fixed), or a formula on its link scale.
-
-    Parameters
-    ----------
-    range : None, float or str
-        Positive: kilometres on the sphere, coordinate units on the plane.
-    smooth : None, float or str
-        In (0, 2].
-    ratio : None, float or str
-        Positive; 1 is isotropic. Under 1, dependence reaches further across the axis at
-        ``-angle`` than along it.
-    angle : None, float or str
-        In radians.
-
-    Examples
-    --------
-    >>> dx.BrownResnick(smooth=1, ratio=None, angle=None)
-    BrownResnick(range=None, smooth=1, ratio=None, angle=None)
-    """
-
-    _domains: ClassVar = {"range": POSITIVE, "smooth": EXPONENT, "ratio": POSITIVE, "angle": REAL}
-    smooth: Spec
-
-    def __init__(
-        self, *, range: Spec = None, smooth: Spec = None, ratio: Spec = 1.0, angle: Spec = 0.0
-    ) -> None:
-        super().__init__(range=range, smooth=smooth, ratio=ratio, angle=angle)
-
-    def _pair_scalars(
-        self, p: Mapping[str, Jet], east: np.ndarray, north: np.ndarray
-    ) -> tuple[Jet, ...]:
-        """a = sqrt(2 g)."""
-        return ((0.5 * (p["smooth"] * self._log_distance(p, east, north) + np.log(2))).exp(),)
-
-    def _theta(self, *scalars: np.ndarray) -> np.ndarray:
-        return 2 * ndtr(scalars[0] / 2)
-
-
-FAMILIES: dict[str, type[MaxStableModel]] = {"BrownResnick": BrownResnick}
+    def _start(self, power_law: dict[str, float]) -> dict[str, Any]:
+        """Start values, given those of a Brown-Resnick field. `range` may be a column to try."""
+        return power_law
 
 
 def check_model(model: object) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dxtreme.cluster.plan import Plan
 from dxtreme.data.checksum import digest
+from dxtreme.data.sites import Sites
 from dxtreme.data.store import Groups, Store
 from dxtreme.errors import InputError, warn
 from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
@@ -17,9 +18,12 @@ from dxtreme.kernels import status
 from dxtreme.margins.gev_result import GevFit
 from dxtreme.maxstable.anisotropy import equivalent
 from dxtreme.maxstable.estimates import REGION
+from dxtreme.maxstable.families import FAMILIES
 from dxtreme.maxstable.field import Field
-from dxtreme.maxstable.models import FAMILIES, MaxStableModel
+from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.request import Request
+
+_EXTRAS = ("where", "weights", "regions")
 
 
 class PairwiseFit(Fit):
@@ -33,7 +37,8 @@ class PairwiseFit(Fit):
 
     _group = "dependence"
     margins: GevFit | None
-    #: Site coordinates, checksums, and the arrays given as `where`, `weights` and `regions`.
+    #: The maxima's coordinates and checksums, which sites were usable, and the arrays given as
+    #: `where`, `weights` and `regions`.
     _inputs: xr.Dataset
     #: The maxima of a loaded fit are not read until they are needed.
     _source: Field | Request | None = None
@@ -73,13 +78,15 @@ class PairwiseFit(Fit):
         distance: Any,
         direction: Any = None,
         at: Mapping[str, Any] | None = None,
+        *,
+        height_difference: Any = 0.0,
         **values: Any,
     ) -> xr.DataArray:
         """The fitted extremal coefficient: 1 is complete dependence, 2 independence.
 
         Parameters
         ----------
-        distance, direction : float, list or DataArray
+        distance, direction, height_difference : float, list or DataArray
             As in the model's `extremal_coefficient`. Lists become dimensions.
         at, **values
             Values of the covariates, as in `at`.
@@ -93,10 +100,17 @@ class PairwiseFit(Fit):
         >>> dx.fit_maxstable(maxima, dx.BrownResnick()).extremal_coefficient([1, 2, 4]).dims
         ('distance',)
         """
-        natural = {str(name): value for name, value in self.at(at, **values).items()}
-        bearing = None if direction is None else labelled("direction", direction)
-        theta = self._given._theta_at(natural, labelled("distance", distance), bearing)
+        place = distance, direction, height_difference
+        theta = self._summary_at(self._given._theta, *place, {**(at or {}), **values})
         return theta.rename("theta").assign_attrs(long_name="extremal coefficient")
+
+    def _summary_at(
+        self, summary: Any, distance: Any, direction: Any, up: Any, at: dict[str, Any]
+    ) -> xr.DataArray:
+        natural = {str(name): value for name, value in self.at(at).items()}
+        bearing = None if direction is None else labelled("direction", direction)
+        place = labelled("distance", distance), bearing, labelled("height_difference", up)
+        return self._given._summary_at(summary, natural, *place)
 
     @property
     def _given(self) -> MaxStableModel:
@@ -131,8 +145,11 @@ class PairwiseFit(Fit):
             dataset = dataset.assign({name: dataset[name].where(False) for name in errors})
         fit = cls(dataset, settings, parameters, request.blocks)
         fit.margins, fit._source = field.margins, field
-        places = request.site_coords
-        fit._inputs = xr.Dataset({"checksum": field.checksum.variable, **request.extras}, places)
+        usable = request.sites.dims, field.usable.reshape(request.sites.shape)
+        fit._inputs = xr.Dataset(
+            {"checksum": field.checksum.variable, "usable": usable, **request.extras},
+            {name: coordinate.variable for name, coordinate in request.maxima.coords.items()},
+        )
         for doubt in fit._doubts():
             warn(doubt)
         return fit
@@ -161,7 +178,7 @@ class PairwiseFit(Fit):
         """Take back the maxima of a loaded fit, if they are the same."""
         settings = self._settings
         margins: Any = self.margins if settings["margins"] == "given" else settings["margins"]
-        extras = {str(key): value for key, value in self._inputs.items() if key != "checksum"}
+        extras = {key: self._inputs[key] for key in _EXTRAS if key in self._inputs}
         request = Request.check(
             data, margins, settings["by"], settings["minima"], settings["metric"], **extras
         )
@@ -178,6 +195,8 @@ class PairwiseFit(Fit):
         arrays += [np.round(request.sites.points, 6), request.region_numbers()[0]]
         if "weights" in request.extras:
             arrays.append(request.per_site("weights").astype("f4"))
+        if self._given.elevation != 0:
+            arrays.append(request.sites.elevations(False).astype("f4"))
         margins = self.margins._settings if self.margins else None
         region = self._dataset[REGION].values.tolist() if REGION in self._dataset.coords else None
         own = {"dependence": self._settings, "margins": margins, "region": region}
@@ -185,10 +204,28 @@ class PairwiseFit(Fit):
             arrays.append(self.margins._parameters.table.to_numpy())
         return own | {"input_digest": digest(*arrays)}
 
+    def _basis_of_comparison(self) -> dict[str, Any]:
+        inputs, settings = self._inputs, self._settings
+        sites = Sites.of(inputs["checksum"], settings["metric"])
+
+        def extra(name: str) -> Any:
+            return inputs[name].values.tolist() if name in inputs else None
+
+        mask = inputs["where"].variable if "where" in inputs else None
+        return {
+            "masks": None if mask is None or mask.all() else digest(mask.values),
+            "data": digest(inputs["checksum"].values, self._blocks.start, sites.points.round(6)),
+            "margins": self.margins._identity()
+            if self.margins
+            else [settings[key] for key in ("margins", "by", "minima")],
+            "pairs": [self._dataset["n_pairs"].values.tolist(), repr(extra("regions"))],
+            "weights": repr(extra("weights")),
+        }
+
     @property
     def _field(self) -> Field:
         if self._source is None:
-            raise needs_data("The bootstrap")
+            raise needs_data("This")
         if isinstance(self._source, Request):
             self._source = Field.of(self._source, self.margins)
         return self._source
@@ -208,7 +245,7 @@ class PairwiseFit(Fit):
         return flat @ np.linalg.inv(self._parameters.basis()[1]).T
 
     def _label_replicates(self, results: np.ndarray) -> xr.Dataset:
-        """From (replicate, fit, coefficient + 1), as `Refitter.together` describes."""
+        """From (replicate, fit, coefficient + 1), as `Candidate.refit` describes."""
         parameters, centres, fits = self._parameters, self._centres(), self._dataset["status"]
         layout = parameters.layout()
         for b, k in zip(*np.nonzero(~np.isnan(results[..., -1])), strict=True):

@@ -59,7 +59,7 @@ class Request:
             areas = cell_areas(arranged, sites).reshape(sites.shape)
             extras["weights"] = xr.DataArray(areas, dims=sites.dims)
         aligned = {
-            name: _align(name, value, arranged, arranged.dims if name == "where" else sites.dims)
+            name: align(name, value, arranged, arranged.dims if name == "where" else sites.dims)
             for name, value in extras.items()
             if value is not None
         }
@@ -84,8 +84,7 @@ class Request:
 
     def per_site(self, name: str) -> np.ndarray:
         """One of the extras, flattened like the sites."""
-        sizes = dict(zip(self.sites.dims, self.sites.shape, strict=True))
-        return self.extras[name].variable.set_dims(sizes).values.ravel()
+        return self.sites.flatten(self.extras[name])
 
     def masked(self, values: xr.DataArray) -> xr.DataArray:
         """NaN where `where` is false."""
@@ -113,9 +112,14 @@ class Request:
         """Each site's region, -1 for none, and the labels of the regions if any were given."""
         if "regions" not in self.extras:
             return np.zeros(len(self.sites), int), None
-        values = pd.Series(self.per_site("regions"))
-        numbers, labels = pd.factorize(values.where(values != ""), sort=True)
-        return numbers, np.array(labels.tolist())
+        return label_numbers(self.per_site("regions"))
+
+
+def label_numbers(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position of each label among the sorted distinct ones, -1 for none; and those."""
+    values = pd.Series(labels)
+    numbers, distinct = pd.factorize(values.where(values != ""), sort=True)
+    return numbers, np.array(distinct.tolist())
 
 
 def _check_margins(margins: Margins, maxima: xr.DataArray, minima: bool | None) -> bool:
@@ -132,7 +136,7 @@ def _check_margins(margins: Margins, maxima: xr.DataArray, minima: bool | None) 
     return resolve_minima(maxima, minima)
 
 
-def _align(name: str, value: Any, maxima: xr.DataArray, dims: tuple[Any, ...]) -> xr.DataArray:
+def align(name: str, value: Any, maxima: xr.DataArray, dims: tuple[Any, ...]) -> xr.DataArray:
     """An array over some of `dims`, in the order of the maxima and without coordinates."""
     if not isinstance(value, xr.DataArray) or not set(value.dims) <= set(dims):
         raise InputError(f"{name} must be a DataArray along some of {dims}.")

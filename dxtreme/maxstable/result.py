@@ -1,20 +1,24 @@
 """The result of `fit_maxstable`."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dxtreme.cluster.parts import Parts
+from dxtreme.cluster.plan import Plan
 from dxtreme.errors import InputError
 from dxtreme.inference.parameters import COEFFICIENT
 from dxtreme.kernels import status
+from dxtreme.maxstable import pilot
 from dxtreme.maxstable.estimates import REGION
+from dxtreme.maxstable.fitted_field import FittedField
 from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.models import MaxStableModel
-from dxtreme.maxstable.pairwise_result import PairwiseFit, plain
-from dxtreme.maxstable.refit import Refitter
+from dxtreme.maxstable.pairwise_result import plain
+from dxtreme.maxstable.refit import Candidate, Refitter
 from dxtreme.maxstable.start import search_bounds
 
 SANDWICH_CAVEAT = (
@@ -23,7 +27,7 @@ SANDWICH_CAVEAT = (
 )
 
 
-class MaxStableFit(PairwiseFit):
+class MaxStableFit(FittedField):
     """A max-stable model fitted by pairwise likelihood, as `dxtreme.fit_maxstable` returns it.
 
     With ``regions=``, what is otherwise a number is a DataArray along ``region``.
@@ -42,8 +46,7 @@ class MaxStableFit(PairwiseFit):
     @property
     def model(self) -> MaxStableModel:
         """The model with its constant parameters fixed at their estimates."""
-        if REGION in self._dataset.dims:
-            raise InputError("There is one model per region. Choose one with .sel(region=...).")
+        self._check_one_region()
         constants = {p.name: float(self._dataset[p.name]) for p in self._parameters if not p.design}
         return self._given._replace(**constants)
 
@@ -100,26 +103,40 @@ class MaxStableFit(PairwiseFit):
         return doubts
 
     def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
-        field, parameters, centres = self._field, self._parameters, self._centres()
-        labels = field.request.region_numbers()[1]
-        own = (
-            [0]
-            if labels is None
-            else pd.Index(labels).get_indexer(self._dataset[REGION].values.ravel())
-        )
-        good = np.flatnonzero(self._dataset["status"].values == status.OK)
-        plan = field.plan(self.max_distance)
-        refitter = Refitter(
-            PairLikelihood.of(self._given, parameters),
-            field.standardiser(),
-            {own[k]: centres[k] for k in good},
-            search_bounds(parameters, plan),
-        )
-        parts = field.tiles(plan, with_maxima=refitter.standardiser is not None, spread=True)
+        for rows, (batch,) in self._replicates_of([self], weights):
+            yield rows, batch
+
+    @classmethod
+    def _replicates_of(
+        cls, fits: Sequence[Self], weights: np.ndarray
+    ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
+        field = fits[0]._field
+        plan = field.plan(fits[0].max_distance)
+        models, standardiser = [fit._given for fit in fits], field.standardiser()
+        parts = field.tiles(plan, *models, with_maxima=standardiser is not None, spread=True)
+        refitter = Refitter(standardiser, [fit._candidate(plan, parts) for fit in fits])
         for rows, found in refitter.run(parts, plan, weights):
-            results = np.full((len(rows), len(centres), parameters.size + 1), np.nan)
-            results[:, good] = found
-            yield rows, self._label_replicates(results)
+            yield rows, [fit._with_failed_regions(f) for fit, f in zip(fits, found, strict=True)]
+
+    def _candidate(self, plan: Plan, parts: Parts) -> Candidate:
+        labels, centres = self._field.request.region_numbers()[1], self._centres()
+        own = [0]
+        if labels is not None:
+            own = pd.Index(labels).get_indexer(self._dataset[REGION].values.ravel())
+        likelihood, good = (
+            PairLikelihood.of(self._given, self._parameters),
+            np.ravel(self.converged),
+        )
+        estimates = {own[k]: centres[k] for k in np.flatnonzero(good)}
+        large = self._dataset["n_terms"].values.ravel()[good].min() >= pilot.MIN_TERMS
+        stand_in = pilot.Pilot.at(likelihood, parts, estimates) if large else None
+        return Candidate(likelihood, estimates, search_bounds(self._parameters, plan), stand_in)
+
+    def _with_failed_regions(self, found: np.ndarray) -> xr.Dataset:
+        converged = np.ravel(self.converged)
+        results = np.full((len(found), len(converged), found.shape[-1]), np.nan)
+        results[:, converged] = found
+        return self._label_replicates(results)
 
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
         settings = self._settings

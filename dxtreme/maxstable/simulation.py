@@ -1,6 +1,8 @@
 """Exact simulation of max-stable fields."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -11,11 +13,12 @@ from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.progress import progress
 from dxtreme.cluster.scheduler import thread_count
 from dxtreme.data.axes import Labelled
-from dxtreme.data.sites import Sites, offsets, tangent_plane
-from dxtreme.errors import InputError, check_integer
+from dxtreme.data.sites import Offset, Sites, offsets, tangent_plane
+from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.jets import Jet
-from dxtreme.kernels.extremal_functions import brown_resnick_field
+from dxtreme.kernels.extremal_functions import Gaussian, draw_fields
 from dxtreme.maxstable.anisotropy import squared_distance
+from dxtreme.maxstable.laws import Student
 from dxtreme.maxstable.models import MaxStableModel, check_model
 
 #: Each worker holds a few sites-by-sites matrices, about 2 GB at this size.
@@ -23,6 +26,11 @@ MAX_SITES = 10_000
 #: How far a tangent plane may distort an anisotropic distance on the sphere.
 MAX_DISTORTION = 0.05
 _ROWS = 256
+# Small fields share a random stream in runs of this many values, since a new one takes 20 us.
+_STREAM_VALUES = 1024
+
+#: From field numbers, log z and events, each along (field, site), to what is kept of them.
+Finish = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def simulate(
@@ -32,6 +40,8 @@ def simulate(
     *,
     seed: int | None = None,
     metric: str | None = None,
+    params: Mapping[str, Any] | xr.Dataset | None = None,
+    events: bool = False,
 ) -> xr.DataArray:
     """Simulate independent max-stable fields exactly, by extremal functions.
 
@@ -40,16 +50,21 @@ def simulate(
 
     Parameters
     ----------
-    model : BrownResnick
-        With a number for each parameter.
+    model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
+        With a number for each parameter that `params` does not give.
     sites : xarray.DataArray or xarray.Dataset
         Anything with site coordinates. Its values are not used.
     n : int
         The number of fields.
     seed : int, optional
-        Field ``t`` depends on ``(seed, t)`` alone, on any cluster.
+        The same seed gives the same fields on any cluster, and more fields extend fewer.
     metric : {"sphere", "planar"}, optional
         As in `fit_maxstable`.
+    params : mapping or xarray.Dataset, optional
+        Parameters that change with time: `n` values for each, on its natural scale.
+    events : bool
+        Add the coordinate ``event``. Within a field, the sites that share a number have their
+        maxima from one storm.
 
     Returns
     -------
@@ -61,54 +76,160 @@ def simulate(
     >>> grid = xr.Dataset(coords={"y": range(3), "x": range(4)})
     >>> dx.simulate(dx.BrownResnick(range=2, smooth=1), grid, 50, seed=1).sizes
     Frozen({'time': 50, 'y': 3, 'x': 4})
+    >>> dx.simulate(dx.Smith(), grid, 3, params={"range": [1, 2, 4]}).shape
+    (3, 3, 4)
     """
     check_model(model)
-    values = model._fixed_values("simulate")
     check_integer("n", n, 1)
-    if seed is not None:
-        check_integer("seed", seed, 0)
-    places = _simulation_sites(sites, metric)
-    points = _valid_geometry(places.points, values)
-    entropy = np.random.SeedSequence(seed).entropy
-    jobs = np.array_split(np.arange(n), min(n, 4 * thread_count()))
-    parts = Parts.build([dask.delayed(_prepare)(model, values, points)])
-    fields = np.empty((n, len(places)))
-    with progress("Simulation", n) as advance:
-        for k, log_z in parts.run_whole(_simulate_fields, jobs, entropy=entropy):
-            fields[jobs[k]] = np.exp(log_z)
-            advance(len(log_z))
-    coords = {name: c for name, c in sites.coords.items() if set(c.dims) <= set(places.dims)}
-    return xr.DataArray(
-        fields.reshape(n, *places.shape),
-        {**{k: c.variable for k, c in coords.items()}, "time": np.arange(n)},
+    values = _values_over_time(model, {} if params is None else params, n)
+    if not isinstance(sites, Labelled):
+        raise InputError("sites must be a DataArray or Dataset with site coordinates.")
+    places = Sites.of(sites, metric)
+    simulator = Simulator.of(model, values, places, np.arange(len(places)), n, seed)
+    drawn = simulator.run(_with_events if events else keep_fields).reshape(n, -1, *places.shape)
+    coords = {k: c.variable for k, c in sites.coords.items() if set(c.dims) <= set(places.dims)}
+    fields = xr.DataArray(
+        np.exp(drawn[:, 0]),
+        {**coords, "time": np.arange(n)},
         ("time", *places.dims),
         name="simulated",
         attrs={"long_name": f"simulated from {model!r}", "units": "1"},
     )
+    return fields.assign_coords(event=(fields.dims, drawn[:, 1].astype(int))) if events else fields
 
 
-def _simulation_sites(sites: Labelled, metric: str | None) -> Sites:
-    if not isinstance(sites, Labelled):
-        raise InputError("sites must be a DataArray or Dataset with site coordinates.")
-    places = Sites.of(sites, metric)
-    places.check_located(np.ones(len(places), bool))
-    if len(places) > MAX_SITES:
-        raise InputError(
-            f"Exact simulation takes up to {MAX_SITES:,} sites, not {len(places):,}. "
-            "Select a region, or every other cell."
-        )
-    return places
+def keep_fields(numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """The `Finish` that keeps log z."""
+    return log_z
 
 
-def _valid_geometry(points: np.ndarray, values: dict[str, float]) -> np.ndarray:
+def _with_events(numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray) -> np.ndarray:
+    return np.stack([log_z, events], axis=1)
+
+
+def _values_over_time(model: MaxStableModel, params: Any, n: int) -> dict[str, Any]:
+    varying = {}
+    for name, given in params.items():
+        if name not in model._domains:
+            raise InputError(f"params has {name!r}, but the model has {', '.join(model._domains)}.")
+        values = varying[name] = np.asarray(given, float)
+        if values.shape not in ((), (n,)):
+            raise InputError(
+                f"params[{name!r}] needs one value per field: {n}, not {values.shape}."
+            )
+        for extreme in (values.min(), values.max()):
+            model._domains[name].check(name, extreme)
+    first = {name: float(values.flat[0]) for name, values in varying.items()}
+    return model._replace(**first)._fixed_values("simulate") | varying
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Draws numbered fields, each from its own parameters."""
+
+    model: MaxStableModel
+    points: np.ndarray
+    height: np.ndarray
+    #: The distinct Gaussian fields, and for each max-stable one its Gaussian and its strength.
+    shapes: list[dict[str, float]]
+    shape_of: np.ndarray
+    strength: np.ndarray
+    entropy: Any
+
+    @classmethod
+    def of(
+        cls,
+        model: MaxStableModel,
+        values: Mapping[str, Any],
+        sites: Sites,
+        chosen: np.ndarray,
+        n: int,
+        seed: int | None,
+    ) -> Self:
+        """For `n` fields at the `chosen` sites. Each of `values` is a number, or one per field."""
+        used = np.isin(np.arange(len(sites)), chosen)
+        sites.check_located(used)
+        if len(chosen) > MAX_SITES:
+            raise InputError(
+                f"Exact simulation takes up to {MAX_SITES:,} sites, not {len(chosen):,}. "
+                "Select a region, or every other cell."
+            )
+        sloped = np.any(values["elevation"])
+        height = sites.elevations(used)[chosen] if sloped else np.zeros(len(chosen))
+        shape, strength = model._split_strength(dict(values))
+        table = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, shape.values())))
+        distinct, shape_of = np.unique(table, axis=0, return_inverse=True)
+        shapes = [dict(zip(shape, row, strict=True)) for row in distinct.tolist()]
+        per_field = (np.broadcast_to(np.ravel(x), n) for x in (shape_of, strength))
+        return cls(model, sites.points[chosen], height, shapes, *per_field, check_seed(seed))  # type: ignore[call-arg]
+
+    def run(self, finish: Finish) -> np.ndarray:
+        """What `finish` keeps of all the fields, joined along the first axis."""
+        n, size = len(self.strength), max(1, _STREAM_VALUES // len(self.points))
+        streams = np.arange(-(-n // size))
+        jobs = np.array_split(streams, min(len(streams), 4 * thread_count()))
+        parts = Parts.build([dask.delayed(_prepare)(self.model, self.shapes[0], *self._places)])
+        results = {}
+        with progress("Simulation", n) as advance:
+            for k, kept in parts.run_whole(self._draw_streams, jobs, size=size, finish=finish):
+                results[k] = kept
+                advance(len(kept))
+        return np.concatenate([results[k] for k in range(len(jobs))])
+
+    @property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.points, self.height
+
+    def _draw_streams(
+        self, parts: Parts, streams: np.ndarray, size: int, finish: Finish
+    ) -> np.ndarray:
+        held, (prepared,), kept = 0, parts.collect(lambda first: first), []
+        for stream in streams:
+            rng = np.random.default_rng([self.entropy, stream])
+            numbers = np.arange(stream * size, min((stream + 1) * size, len(self.strength)))
+            for run in np.split(numbers, np.flatnonzero(np.diff(self.shape_of[numbers])) + 1):
+                if self.shape_of[run[0]] != held:
+                    held = self.shape_of[run[0]]
+                    prepared = _prepare(self.model, self.shapes[held], *self._places)
+                gaussian, position = prepared
+                log_z, events = draw_fields(gaussian, self.strength[run].astype(float), rng)
+                kept.append(finish(run, log_z[:, position], events[:, position]))
+        return np.concatenate(kept)
+
+
+def _prepare(
+    model: MaxStableModel, values: dict[str, float], points: np.ndarray, height: np.ndarray
+) -> tuple[Gaussian, np.ndarray]:
+    """Factorise the covariance. Pivoting copes with a singular one, and reorders the sites."""
+    natural = {name: Jet(value) for name, value in values.items()}
+    points, gamma = _valid_geometry(points, natural), np.empty((len(points), len(points)))
+    for rows in _row_batches(points):
+        offset = Offset(*offsets(points[rows, None], points), height[rows, None] - height)
+        with np.errstate(all="ignore"):
+            gamma[rows] = model._semivariogram(natural, offset).value * ~offset.is_zero
+    student, origin = model._law is Student, gamma[gamma.sum(axis=1).argmin()]
+    covariance = 1 - gamma if student else origin[:, None] + origin - gamma
+    root, pivots, rank, _ = dpstrf(covariance, lower=1)
+    gamma = gamma[np.ix_(pivots - 1, pivots - 1)]
+    nearest = np.zeros(gamma.shape, np.uint16)
+    for k in range(len(points)):
+        nearest[k, :k] = np.argsort(gamma[k, :k], kind="stable")
+    factor = np.ascontiguousarray(np.tril(root[:, :rank]))
+    return Gaussian(factor, gamma, nearest, student), np.argsort(pivots)
+
+
+def _row_batches(points: np.ndarray) -> list[slice]:
+    return [slice(k, k + _ROWS) for k in range(0, len(points), _ROWS)]
+
+
+def _valid_geometry(points: np.ndarray, natural: dict[str, Jet]) -> np.ndarray:
     """Anisotropy in each pair's own frame is no valid variogram; on one plane it is."""
-    if points.shape[1] == 2 or values["ratio"] == 1:
+    if points.shape[1] == 2 or natural["ratio"].value == 1:
         return points
-    flat, shape = tangent_plane(points), (Jet(values["ratio"]), Jet(values["angle"]))
-    worst = 0.0
-    for k in range(0, len(points), _ROWS):
+    flat, worst = tangent_plane(points), 0.0
+    for rows in _row_batches(points):
         true, planar = (
-            squared_distance(*offsets(p[k : k + _ROWS, None], p), *shape).value
+            squared_distance(Offset(*offsets(p[rows, None], p)), natural).value
             for p in (points, flat)
         )
         apart = true > 1e-12
@@ -120,29 +241,3 @@ def _valid_geometry(points: np.ndarray, values: dict[str, float]) -> np.ndarray:
             "Use a smaller domain, projected coordinates, or ratio=1."
         )
     return flat
-
-
-def _prepare(
-    model: MaxStableModel, values: dict[str, float], points: np.ndarray
-) -> tuple[Any, ...]:
-    """Factorise the covariance. Pivoting copes with a singular one, and orders the sites."""
-    natural = {name: Jet(value) for name, value in values.items()}
-    semivariogram = np.empty((len(points), len(points)))
-    for k in range(0, len(points), _ROWS):
-        with np.errstate(divide="ignore"):
-            (a,) = model._pair_scalars(natural, *offsets(points[k : k + _ROWS, None], points))
-        semivariogram[k : k + _ROWS] = 0.5 * a.value**2
-    origin = semivariogram[semivariogram.sum(axis=1).argmin()]
-    root, pivots, rank, _ = dpstrf(origin[:, None] + origin - semivariogram, lower=1)
-    order = pivots - 1
-    semivariogram = semivariogram[np.ix_(order, order)]
-    nearest = np.zeros(semivariogram.shape, np.uint16)
-    for k in range(len(points)):
-        nearest[k, :k] = np.argsort(semivariogram[k, :k], kind="stable")
-    return np.ascontiguousarray(np.tril(root[:, :rank])), semivariogram, nearest, order
-
-
-def _simulate_fields(parts: Parts, times: np.ndarray, entropy: int) -> np.ndarray:
-    ((*tables, order),) = parts.collect(lambda prepared: prepared)
-    fields = [brown_resnick_field(*tables, np.random.default_rng([entropy, t])) for t in times]
-    return np.array(fields)[:, np.argsort(order)]

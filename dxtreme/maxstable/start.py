@@ -1,22 +1,24 @@
 """Start values and bounds from the data, by way of the F-madogram."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri
 
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.cluster.plan import Plan
-from dxtreme.inference.layout import Layout
+from dxtreme.data.sites import Offset
+from dxtreme.errors import InputError
 from dxtreme.inference.optimiser import Bounds
 from dxtreme.inference.parameters import Parameters
 from dxtreme.kernels.madogram import madogram_sums
+from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.tile import PairTile
 
 _BINS_PER_DOUBLING, _DIRECTIONS = 3, 8
 # How far the search may take a positive parameter from its typical size, as a factor.
-_LIMITS = {"range": 1e8, "ratio": 1e3}
+_LIMITS = {"range": 1e8, "ratio": 1e3, "elevation": 1e3, "dof": 200, "variance": 1e3, "smooth": 100}
 _MARGIN = 0.01  # Kept from an open end of a bounded domain.
 
 
@@ -25,7 +27,8 @@ class Survey:
     """Sums over pairs in bins of distance and direction."""
 
     n_pairs: int
-    #: By bin: terms, then sums of madogram, log distance, and cos and sin of twice the bearing.
+    #: By bin: terms, then sums of madogram, log distance, cos and sin of twice the bearing, and
+    #: the difference in height.
     bins: dict[int, np.ndarray]
 
     @classmethod
@@ -37,7 +40,8 @@ class Survey:
         ring = np.rint(log_d / np.log(2) * _BINS_PER_DOUBLING)
         sector = np.rint(turn / (2 * np.pi) * _DIRECTIONS) % _DIRECTIONS
         keys, index = np.unique((ring * _DIRECTIONS + sector).astype(int), return_inverse=True)
-        columns = terms, madogram, terms * log_d, terms * np.cos(turn), terms * np.sin(turn)
+        geometry = log_d, np.cos(turn), np.sin(turn), pairs.up
+        columns = terms, madogram, *(terms * column for column in geometry)
         sums = np.column_stack([np.bincount(index, column) for column in columns])
         return cls(int(used.sum()), {k: row for k, row in zip(keys, sums, strict=True) if row[0]})
 
@@ -51,7 +55,7 @@ class Survey:
         return self.n_pairs, int(sum(row[0] for row in self.bins.values()))
 
     def means(self) -> tuple[np.ndarray, ...]:
-        """By bin: share of the terms, extremal coefficient, log distance, cos and sin."""
+        """By bin: share of the terms, extremal coefficient, log distance, cos, sin and rise."""
         terms, *sums = np.array([self.bins[k] for k in sorted(self.bins)]).T
         madogram, *geometry = sums / terms
         theta = np.clip((1 + 2 * madogram) / (1 - 2 * madogram), 1.001, 1.95)
@@ -63,10 +67,18 @@ def survey_tile(tile: PairTile) -> Survey:
     return Survey.of(tile.pairs, np.exp(-tile.original.inv_z))
 
 
-def start_values(layout: Layout, survey: Survey) -> np.ndarray:
+def start_values(likelihood: PairLikelihood, survey: Survey) -> np.ndarray:
     """Coefficients that hold each parameter constant, near what the madogram suggests."""
+    model, layout = likelihood.model, likelihood.layout
     fixed = {name: slot.fixed for name, slot in layout.slots.items() if slot.fixed is not None}
-    guess, coef = _power_law(survey, fixed), np.zeros(layout.size)
+    guess: dict[str, Any] = model._start(_power_law(survey, fixed)) | fixed
+    if np.ndim(guess["range"]):
+        share, theta, log_d, cos, sin, up = survey.means()
+        bearing = np.arctan2(sin, cos) / 2
+        offset = Offset(np.exp(log_d) * np.cos(bearing), np.exp(log_d) * np.sin(bearing), up)
+        misfit = (model._theta(*model._scalars_at(guess, offset)) - theta) ** 2 @ share
+        guess["range"] = guess["range"][np.nanargmin(misfit), 0]
+    coef = np.zeros(layout.size)
     for name, slot in layout.slots.items():
         if name not in fixed:
             coef[slot.span] = slot.working(guess[name]) * layout.constant(name)
@@ -78,14 +90,14 @@ def _power_law(survey: Survey, fixed: dict[str, float]) -> dict[str, float]:
 
     To first order, log |A h| = log |h| + log(ratio) (1 - cos 2 (bearing + angle)) / 2.
     """
-    share, theta, log_d, cos, sin = survey.means()
+    share, theta, log_d, cos, sin, up = survey.means()
     log_g = np.log(2 * ndtri(theta / 2) ** 2)
     x = np.column_stack([log_d, cos, sin])
     x -= share @ x
     # The ridge settles, at smooth 1 and isotropy, whatever few distinct offsets leave open.
     ridge = 1e-4 * np.eye(3)
     slope, b_cos, b_sin = np.linalg.solve(x.T * share @ x + ridge, x.T * share @ log_g + ridge[0])
-    smooth = fixed.get("smooth", np.clip(slope, 0.2, 1.9))
+    smooth = min(2.0, fixed.get("smooth", np.clip(slope, 0.2, 1.9)))
     angle = fixed.get(
         "angle", np.arctan2(-b_sin, b_cos) / 2 + np.pi / 2 * (fixed.get("ratio", 1) > 1)
     )
@@ -94,13 +106,21 @@ def _power_law(survey: Survey, fixed: dict[str, float]) -> dict[str, float]:
     alignment = cos * np.cos(2 * angle) - sin * np.sin(2 * angle)
     log_stretched = log_d + 0.5 * np.log(0.5 * (1 + ratio**2 + (1 - ratio**2) * alignment))
     length = np.exp(share @ (log_stretched - log_g / smooth))
-    return {"range": length, "smooth": smooth, "ratio": ratio, "angle": angle}
+    # Height starts with a modest share of the distance.
+    elevation = 0.3 * np.exp(share @ log_d) / (share @ up or 1.0)
+    found = {"range": length, "smooth": smooth, "ratio": ratio, "angle": angle}
+    return found | {"elevation": elevation}
 
 
 def search_bounds(parameters: Parameters, plan: Plan) -> Bounds:
     """Limits of the constant parameters. An estimate that reaches one is reported as such."""
     extent = np.ptp(plan.sites.points[np.isfinite(plan.sites.points).all(axis=1)], axis=0).max()
     typical = {"range": np.log(min(plan.max_distance, extent))}
+    if parameters["elevation"].fixed is None:
+        used = plan.neighbours > 0
+        if not (spread := plan.sites.elevations(used)[used].std()):
+            raise InputError("All sites have the same elevation, so leave out the elevation term.")
+        typical["elevation"] = typical["range"] - np.log(spread)
     lower, upper = np.full(parameters.size, -np.inf), np.full(parameters.size, np.inf)
     for p in parameters.free:
         if not p.linked:

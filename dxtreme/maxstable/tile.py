@@ -1,5 +1,6 @@
 """What a worker keeps for pairwise work: one tile's pairs and values."""
 
+import functools
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -7,6 +8,9 @@ import numpy as np
 
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.kernels.options import LANES
+
+# A prime, so that the sample does not follow the columns of a grid.
+_THINNING = 23
 
 
 class Standardiser(Protocol):
@@ -62,6 +66,7 @@ class PairTile:
         maxima: np.ndarray | None,
         points: np.ndarray,
         site_weight: np.ndarray | None,
+        height: np.ndarray | None,
         *,
         n_own: int,
         region: int,
@@ -70,10 +75,17 @@ class PairTile:
         all_pairs: bool,
     ) -> Self:
         """Find the tile's pairs, on the worker that will use them."""
-        pairs = Pairs.within(points, len(points) if all_pairs else n_own, reach, coincident)
+        pairs = Pairs.within(points, len(points) if all_pairs else n_own, reach, coincident, height)
         weight = np.ones(len(points)) if site_weight is None else np.array(site_weight)
         original = Sample.of(log_z, np.ones(log_z.shape[1]))
         return cls(region, points, n_own, pairs, weight, original, maxima)
+
+    @functools.cached_property
+    def thin(self) -> tuple[Pairs, np.ndarray]:
+        """A sample of the pairs, with site weights that make it stand for all of them."""
+        chosen = np.arange(0, len(self.pairs.first), _THINNING)
+        factor = len(self.pairs.first) / max(len(chosen), 1)
+        return self.pairs.subset(chosen), self.site_weight * factor**0.5
 
     def resample(self, standardiser: Standardiser | None, weight: np.ndarray) -> Sample:
         """One replicate. The halo's margins are refitted here too, so workers exchange nothing."""

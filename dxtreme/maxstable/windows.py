@@ -128,7 +128,7 @@ class WindowFitter:
         return self.likelihood.evaluate(pairs, tile.site_weight, sample, point, scores)
 
     def _cold_start(self, pairs: Pairs, sample: Sample) -> np.ndarray:
-        return start_values(self.likelihood.layout, Survey.of(pairs, np.exp(-sample.inv_z)))
+        return start_values(self.likelihood, Survey.of(pairs, np.exp(-sample.inv_z)))
 
 
 def _terms_per_pair(pairs: Pairs, sample: Sample) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dxtreme.cluster.plan import Plan
 from dxtreme.data.blocks import group_members
+from dxtreme.maxstable.pilot import MIN_TERMS
 from dxtreme.study.inputs import Inputs
 
 #: Seconds per unit of each kind of work in `Workload.amounts`.
@@ -26,6 +27,8 @@ SECONDS = {
 }
 #: A worker with its libraries loaded and one task under way.
 _WORKER_BYTES = 0.6e9
+#: With a pilot, a replicate takes about 1.4 passes in place of 5.5.
+_PILOT_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Workload:
             "pair": self.pairs * tile_share,
             "term": terms * tile_share,
             "replicate maximum": replicates * self.tile_sites * self.times,
-            "replicate term": replicates * terms,
+            "replicate term": replicates * terms * (_PILOT_SHARE if terms >= MIN_TERMS else 1),
         }
 
     def seconds(self, cores: int) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.margins.distribution import from_log_frechet
-from dxtreme.maxstable.models import BrownResnick
+from dxtreme.maxstable.power_models import BrownResnick
 from dxtreme.maxstable.simulation import simulate
 from dxtreme.study.run import Outcome, run_study
 from dxtreme.study.settings import make_study

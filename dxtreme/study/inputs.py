@@ -14,8 +14,9 @@ from dxtreme.data.selection import select_labels, select_period, select_region
 from dxtreme.data.stations import read_stations
 from dxtreme.errors import InputError, check_integer
 from dxtreme.margins.gev import fit_gev
+from dxtreme.maxstable.families import FAMILIES
 from dxtreme.maxstable.fit import free_parameters
-from dxtreme.maxstable.models import FAMILIES, MaxStableModel
+from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.request import Request
 from dxtreme.study.settings import Data, Dependence, Study, unknown_key
 

@@ -81,7 +81,7 @@ def _run_stages(inputs: Inputs, files: str, store: Store) -> None:
     if study.bootstrap.n:
         settings = study.bootstrap.model_dump(exclude={"n"})
         store.annotate("", {"resampling": settings})
-        run_bootstrap(fit._for_resampling(), study.bootstrap.n, settings, store)
+        run_bootstrap([fit._for_resampling()], study.bootstrap.n, settings, [store])
 
 
 def _stage(store: Store, kind: type[Fit], maxima: xr.DataArray, make: Callable[[], Fit]) -> Any:

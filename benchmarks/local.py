@@ -1,0 +1,21 @@
+"""What fit_local gains by starting each window from the sums of the one before it."""
+
+import warnings
+from unittest import mock
+
+from common import koh_field, once, report
+
+import dxtreme as dx
+from dxtreme.maxstable.windows import WindowFitter
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*windows")
+    field = koh_field()
+
+    def fit(radius=6):
+        dx.fit_local(field, dx.BrownResnick(), radius=radius, margins="frechet")
+
+    fit(2)
+    report("625 windows of radius 6, 444 times, s", reusing := once(fit))
+    with mock.patch.object(WindowFitter, "_shift", return_value=None):
+        report("without reusing sums, times that", once(fit) / reusing)

@@ -1,0 +1,1 @@
+"""Summaries of dependence in raw series, which need no model."""

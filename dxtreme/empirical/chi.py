@@ -1,0 +1,149 @@
+"""The chance of an exceedance at one site, given one at another."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.cluster.neighbours import check_distance
+from dxtreme.cluster.pair_tables import check_bins, pair_table
+from dxtreme.cluster.plan import Plan, check_feasible
+from dxtreme.cluster.scheduler import persist
+from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.blocks import Blocks, group_members, resolve_minima
+from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.series import in_months, step_numbers
+from dxtreme.data.sites import Sites
+from dxtreme.errors import InputError, check_share
+from dxtreme.kernels.exceedance_counts import count_joint
+from dxtreme.margins.ranks import RankEstimator
+
+_MAX_QUANTILES = 100
+
+
+def chi(
+    data: xr.DataArray,
+    quantile: Any,
+    *,
+    lags: Iterable[int] = (0,),
+    months: Iterable[int] | None = None,
+    max_distance: float | None = None,
+    metric: str | None = None,
+    by: str | None = "auto",
+    bins: Any = None,
+    same_site: bool = False,
+    minima: bool | None = None,
+) -> xr.Dataset:
+    """The chance that the second site of a pair exceeds its quantile, a lag after the first did.
+
+    Under a max-stable model, chi levels off at ``2 - theta`` as the quantile rises. If it keeps
+    falling, dependence fades in the tail, and such a model overstates joint risk.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        A series with an even time step, or block maxima. Gaps are allowed, and no lag spans one.
+    quantile : float or list
+        Each site's values are ranked, and exceed where rank / (n + 1) is above this.
+    lags : iterable of int
+        In time steps. They may be negative.
+    months : iterable of int, optional
+        Use only these months.
+    max_distance, metric, minima
+        As in `fit_maxstable`.
+    by : {"auto", "month", "season", None}
+        Rank within each month or season. "auto" does so for monthly or seasonal maxima. A daily
+        series is pooled, so its seasonal cycle counts as dependence unless you choose.
+    bins : int or list, optional
+        As in `extremal_coefficient`.
+    same_site : bool
+        Also pair each site with itself, for dependence in time alone.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``chi``, and ``n``, the exceedances that it rests on, along ``pair`` (as in
+        `extremal_coefficient`) or ``distance``, ``lag``, and for a list ``quantile``.
+
+    Examples
+    --------
+    >>> dx.chi(maxima, [0.8, 0.9], lags=(0, 1), max_distance=1).chi.sizes
+    Frozen({'pair': 60, 'lag': 2, 'quantile': 2})
+    """
+    check_data(data, "data")
+    quantiles, lags = _check_levels(quantile, lags)
+    check_bins(bins)
+    check_distance("max_distance", max_distance)
+    time, sites = time_dim(data), Sites.of(data, metric)
+    sign = -1.0 if resolve_minima(data, minima) else 1.0
+    series = sites.arrange(data, time).sortby(time)
+    series = in_months(series.assign_coords(_step=(time, step_numbers(series))), months)
+    check_feasible(sites, np.zeros(len(sites), int), max_distance)
+    level = _levels(series, RankEstimator(_rank_groups(series, by), sign), quantiles)
+    level, usable = persist("Exceedances", level, (level >= 0).any(time))
+    # A gap longer than every lag might as well be just that long.
+    steps = np.minimum(np.diff(series["_step"].values, prepend=0), np.abs(lags).max() + 1)
+    statistic = functools.partial(
+        _counts, position=np.cumsum(steps), lags=lags, n_levels=len(quantiles)
+    )
+    plan = Plan.make(sites, usable.values.ravel() - 1, series.sizes[time], max_distance)
+    dims = "lag", "quantile", "count"
+    counts = pair_table(plan, level, statistic, dims, bins=bins, same_site=same_site)
+    counts = counts.assign_coords(lag=lags, quantile=quantiles).sel(quantile=quantile)
+    both, n = counts.isel(count=0), counts.isel(count=1).astype(int)
+    return xr.Dataset(
+        {
+            "chi": (both / n.where(n > 0)).assign_attrs(long_name="chi"),
+            "n": n.assign_attrs(long_name="number of exceedances at the first site"),
+        }
+    )
+
+
+def _check_levels(quantile: Any, lags: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+    for level in np.ravel(quantile).tolist() or [None]:
+        check_share("quantile", level)
+    if np.size(quantile) > _MAX_QUANTILES:
+        raise InputError(f"Give at most {_MAX_QUANTILES} quantiles.")
+    steps = np.array(list(lags) if isinstance(lags, Iterable) else [lags])
+    if steps.dtype.kind not in "iu" or steps.ndim != 1:
+        raise InputError(f"lags are whole numbers of time steps, such as (0, 1, 2), not {lags!r}.")
+    return np.unique(quantile), steps.astype(np.int64)
+
+
+def _rank_groups(series: xr.DataArray, by: str | None) -> list[np.ndarray]:
+    blocks = Blocks.of(series, any_spacing=True)
+    raw = blocks.length == 0 and by in ("month", "season")
+    return list(group_members(blocks.month, by if raw else blocks.grouping(by)).values())
+
+
+def _levels(series: xr.DataArray, ranks: RankEstimator, quantiles: np.ndarray) -> xr.DataArray:
+    time = time_dim(series)
+    return xr.apply_ufunc(
+        _count_exceeded,
+        whole_in_time(series, time),
+        kwargs={"ranks": ranks, "quantiles": quantiles},
+        input_core_dims=[[time]],
+        output_core_dims=[[time]],
+        dask="parallelized",
+        output_dtypes=[np.int8],
+    )
+
+
+def _count_exceeded(values: np.ndarray, ranks: RankEstimator, quantiles: np.ndarray) -> np.ndarray:
+    uniform = ranks.uniform(values, np.ones(values.shape[-1]))
+    return np.where(np.isnan(uniform), -1, np.searchsorted(quantiles, uniform)).astype(np.int8)
+
+
+def _counts(
+    level: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    position: np.ndarray,
+    lags: np.ndarray,
+    n_levels: int,
+) -> np.ndarray:
+    even = np.full((len(level), position[-1] + 1), -1, np.int8)
+    even[:, position] = level
+    return count_joint(even, first, second, lags, n_levels)

@@ -1,0 +1,98 @@
+"""Choosing among models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.errors import InputError, warn
+from dxtreme.inference.replicates import Bootstrap
+from dxtreme.inference.resampling import bootstrap, check_comparable
+from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit
+
+
+def compare(
+    models: Mapping[str, Fit | Bootstrap],
+    n: int | None = None,
+    *,
+    block: int | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Rank models of the same data, pairs and mask by their information criteria.
+
+    CLIC takes the margins as known, and so favours large models where they were estimated. The
+    bootstrap criterion of Koh et al. (18) does not, and decides wherever there are replicates.
+
+    Parameters
+    ----------
+    models : mapping
+        Names to fits, or to bootstraps that share their resamples.
+    n, block, seed
+        With `n`, the fits are resampled together first, as by ``bootstrap(models, n)``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by name, best first: ``n_params``, ``loglik``, ``clic``, with replicates also
+        ``bootstrap_clic`` and ``failed``, and ``difference`` from the best in the criterion
+        that decides. The bootstrap criterion uses the replicates that all models could fit.
+
+    Examples
+    --------
+    >>> models = {"smith": dx.Smith(), "brown": dx.BrownResnick()}
+    >>> fits = {name: dx.fit_maxstable(maxima, model) for name, model in models.items()}
+    >>> dx.compare(fits, 20).index.tolist()
+    ['brown', 'smith']
+    """
+    if not isinstance(models, Mapping):
+        raise InputError("models must map names to fits, as in {'smith': fit, ...}.")
+    boots = {name: m for name, m in models.items() if isinstance(m, Bootstrap)}
+    fits: dict[str, Any] = {k: boots[k].fit if k in boots else m for k, m in models.items()}
+    check_comparable(fits)
+    if boots and n is not None:
+        raise InputError("Some of the models are bootstraps already. Leave out n, or pass .fit.")
+    if n is not None:
+        boots = bootstrap(fits, n, block=block, seed=seed)
+    table = pd.DataFrame(
+        [_row(name, fit) for name, fit in fits.items()], pd.Index(fits, name="model")
+    )
+    if len(boots) == len(fits):
+        table = table.assign(**_bootstrap_columns(boots))
+    elif boots:
+        warn("Only some of the models are bootstraps, so all are ranked by CLIC.")
+    criterion = table["bootstrap_clic" if "bootstrap_clic" in table else "clic"]
+    return table.assign(difference=criterion - criterion.min()).sort_values(
+        "difference", kind="stable"
+    )
+
+
+def _row(name: str, fit: Any) -> dict[str, Any]:
+    fit._basis_of_comparison()  # Also a lone model must be of a kind that has a criterion.
+    fitted = fit._dataset["loglik"].notnull().values
+    loglik, clic = (np.asarray(value)[fitted].sum() for value in (fit.loglik, fit.clic))
+    if not np.asarray(fit.converged)[fitted].all():
+        warn(f"The fit {name!r} did not converge, so it has no criterion and comes last.")
+        clic = np.nan
+    return {"n_params": fit._parameters.size * int(fitted.sum()), "loglik": loglik, "clic": clic}
+
+
+def _bootstrap_columns(boots: Mapping[str, Bootstrap]) -> dict[str, Any]:
+    drawn = {name: b._settings | {"n": b._dataset.sizes[REPLICATE]} for name, b in boots.items()}
+    if any(settings != next(iter(drawn.values())) for settings in drawn.values()):
+        raise InputError(f"The bootstraps must share their resamples, but they have {drawn}.")
+    losses = np.array([_total(boot) for boot in boots.values()])
+    if not (shared := np.isfinite(losses).all(axis=0)).any():
+        raise InputError("No replicate succeeded for all the models. Leave out the worst of them.")
+    return {
+        "bootstrap_clic": losses[:, shared].mean(axis=1),
+        "failed": np.isnan(losses).sum(axis=1),
+    }
+
+
+def _total(boot: Bootstrap) -> np.ndarray:
+    """Each replicate's term of the criterion, summed over regions."""
+    loglik = boot.fit._dataset["loglik"]
+    terms = xr.where(loglik.notnull(), 2 * loglik - 4 * boot._dataset[ORIGINAL_LOGLIK], 0)
+    return terms.sum(loglik.dims, skipna=False).values

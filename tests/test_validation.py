@@ -1,0 +1,24 @@
+"""Small seeded versions of the studies in validation/."""
+
+import koh_recovery
+import koh_selection
+import numpy as np
+from common import nino34, quietly
+
+
+def repeat(function, count, **arguments):
+    return np.array([quietly(lambda s: function(s, **arguments), seed) for seed in range(count)])
+
+
+def test_a_spline_range_is_recovered(data_dir):
+    found = repeat(koh_recovery.repetition, 4, enso=nino34(), side=10)
+    estimates, errors = found.mean(axis=0)
+    truth = [*koh_recovery.BETA, *koh_recovery.CONSTANTS.values()]
+    assert (np.abs(estimates - truth) < 4 * errors / len(found) ** 0.5).all()
+
+
+def test_the_bootstrap_selects_and_covers_better_than_the_sandwich():
+    options = {"experiment": "Brown-Resnick", "side": 8, "replicates": 40}
+    found = repeat(koh_selection.repetition, 20, **options).mean(axis=0)
+    # The paper has about 0.3 against 0.76, and 0.5 against 0.87.
+    assert found[1] < found[2] > 0.5 and found[4] < found[5] > 0.6
