@@ -14,7 +14,7 @@ from stores import FOLDER
 from dxtreme.study.cost import Workload
 from dxtreme.study.inputs import Inputs
 from dxtreme.study.inspection import plan_of
-from dxtreme.study.settings import read_study
+from dxtreme.study.study_files import read_study
 
 RUNS = FOLDER / "runs.json"
 STUDY = """
@@ -45,6 +45,15 @@ def run_study(name, store, *, monthly=False, replicates=0, workers=2, dependence
         )
     )
     shutil.rmtree(FOLDER / "out.zarr", ignore_errors=True)
+    took, client_gb, others_gb = watch(file)
+    inputs = Inputs.of(read_study(file))
+    run = Run(took, client_gb, max(others_gb), Workload.of(inputs, plan_of(inputs)))
+    record(name, run._asdict() | {"work": dataclasses.asdict(run.work), "cores": workers})
+    return run
+
+
+def watch(file):
+    """Run a study file. Returns seconds, and the peak GB of the client and of the others."""
     start, peaks = time.perf_counter(), {}
     with (FOLDER / "log.txt").open("w") as log:
         command = [sys.executable, "-m", "dxtreme", "run", str(file)]
@@ -54,12 +63,7 @@ def run_study(name, store, *, monthly=False, replicates=0, workers=2, dependence
             time.sleep(0.2)
     took = time.perf_counter() - start
     assert process.returncode == 0, (FOLDER / "log.txt").read_text()
-    inputs = Inputs.of(read_study(file))
-    run = Run(
-        took, peaks.pop(process.pid), max(peaks.values()), Workload.of(inputs, plan_of(inputs))
-    )
-    record(name, run._asdict() | {"work": dataclasses.asdict(run.work), "cores": workers})
-    return run
+    return took, peaks.pop(process.pid), list(peaks.values())
 
 
 def _note_peaks(process, peaks):

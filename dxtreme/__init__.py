@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from dxtreme.maxstable.power_models import BrownResnick, Smith
     from dxtreme.maxstable.result import MaxStableFit
     from dxtreme.maxstable.simulation import simulate
+    from dxtreme.maxstable.stability import maxstability_test
+    from dxtreme.maxstable.stability_result import MaxStabilityTest
 
 __version__ = "0.1.0"
 
@@ -38,6 +40,7 @@ _MODULES = {
     "GevFit": "margins.gev_result",
     "InputError": "errors",
     "LocalFit": "maxstable.local",
+    "MaxStabilityTest": "maxstable.stability_result",
     "MaxStableFit": "maxstable.result",
     "OutputExistsError": "errors",
     "Schlather": "maxstable.correlated_models",
@@ -52,6 +55,7 @@ _MODULES = {
     "fit_local": "maxstable.local",
     "fit_maxstable": "maxstable.fit",
     "load": "loading",
+    "maxstability_test": "maxstable.stability",
     "open_dataset": "data.reading",
     "pairwise_loglik": "maxstable.fit",
     "read_index": "data.indices",
@@ -68,6 +72,7 @@ __all__ = [
     "GevFit",
     "InputError",
     "LocalFit",
+    "MaxStabilityTest",
     "MaxStableFit",
     "OutputExistsError",
     "Schlather",
@@ -82,6 +87,7 @@ __all__ = [
     "fit_local",
     "fit_maxstable",
     "load",
+    "maxstability_test",
     "open_dataset",
     "pairwise_loglik",
     "read_index",

@@ -74,7 +74,7 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Take block maxima, and fit GEV margins and a Brown-Resnick field."""
-    from dxtreme.study.settings import make_study
+    from dxtreme.study.study_files import make_study
 
     tables = {
         "data": {"path": data, "var": var, "sites": sites, "select": _labels(select)},
@@ -95,9 +95,9 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Run the analysis that a study file describes."""
-    from dxtreme.study.settings import read_study
+    from dxtreme.study.study_files import on_cluster, read_study
 
-    _run(read_study(study).on_cluster(scheduler, workers), overwrite)
+    _run(on_cluster(read_study(study), scheduler, workers), overwrite)
 
 
 @app.command()
@@ -115,7 +115,7 @@ def inspect(
 ) -> None:
     """Say what the data hold and how large the work is, without reading the values."""
     from dxtreme.study.inspection import describe_data, describe_study
-    from dxtreme.study.settings import make_study, read_study
+    from dxtreme.study.study_files import make_study, read_study
 
     if data.lower().endswith(".toml"):
         typer.echo(describe_study(read_study(data), workers))

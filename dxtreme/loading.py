@@ -8,12 +8,18 @@ from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Store
 from dxtreme.errors import InputError
 from dxtreme.inference.replicates import Bootstrap
+from dxtreme.inference.results import Fit
 from dxtreme.margins.gev_result import GevFit
 from dxtreme.maxstable.local import LocalFit
 from dxtreme.maxstable.result import MaxStableFit
+from dxtreme.maxstable.stability_result import MaxStabilityTest
 
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (GevFit, LocalFit, MaxStableFit)}
-_GROUPS = ("margins", "dependence", "bootstrap")
+#: What a study of several variables puts forward: a result of its own under each name.
+VARIABLES = "variables"
+_KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (GevFit, LocalFit, MaxStabilityTest, MaxStableFit)
+}
+_GROUPS = ("margins", "maxstability", "dependence", "bootstrap")
 
 
 def load(
@@ -32,14 +38,14 @@ def load(
     data : xarray.DataArray, optional
         The maxima that were fitted, for what needs them, such as `bootstrap`. Others are
         refused. An output of the command holds its own.
-    group : {"margins", "dependence", "bootstrap"}, optional
+    group : {"margins", "maxstability", "dependence", "bootstrap"}, optional
         Which part to open. By default what was saved; for the command, the dependence fit.
     storage_options : mapping, optional
         Passed to fsspec.
 
     Returns
     -------
-    GevFit, MaxStableFit, LocalFit or Bootstrap
+    GevFit, MaxStableFit, LocalFit, MaxStabilityTest or Bootstrap
 
     Examples
     --------
@@ -50,6 +56,9 @@ def load(
     store = Store(path, storage_options).current()
     if (header := store.header()) is None:
         raise InputError(f"There is no result of dxtreme at {store.name}.")
+    if header["dxtreme_result"] == VARIABLES:
+        names = header["settings"]["data"]["var"]
+        raise InputError(f"{store.name} holds {names}. Open one, as in {store.name}/{names[0]}.")
     group = group or header["dxtreme_result"]
     if group not in _GROUPS or not store.has(group):
         finished = ", ".join(filter(store.has, _GROUPS)) or "nothing"
@@ -70,7 +79,7 @@ def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: boo
         fit = load_group(store, attrs["fit"], data, trusted)
         return Bootstrap(fit, store.read(group).drop_attrs(deep=False), attrs["settings"])
     fit = _KINDS[attrs["kind"]]._load(store)
-    if data is not None and not fit._attach(data, trusted):
+    if data is not None and isinstance(fit, Fit) and not fit._attach(data, trusted):
         raise InputError(
             f"data= is not the maxima from which {store.name} was made. "
             "Pass the same values, sites and blocks, in the same order."

@@ -27,8 +27,9 @@ import dxtreme as dx
 from dxtreme.study import clusters
 from dxtreme.study.inputs import Inputs
 from dxtreme.study.run import run_study
-from dxtreme.study.settings import Cluster, Slurm, Tls, make_study, read_study
+from dxtreme.study.settings import Cluster, Slurm, Tls
 from dxtreme.study.slurm import _Jobs, worker_script
+from dxtreme.study.study_files import make_study, read_study
 
 ROOT = Path(__file__).parents[1]
 DEPLOY = ROOT / "deploy"

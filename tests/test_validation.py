@@ -2,8 +2,10 @@
 
 import koh_recovery
 import koh_selection
+import koh_test
 import numpy as np
 from common import nino34, quietly
+from scipy import stats
 
 
 def repeat(function, count, **arguments):
@@ -22,3 +24,10 @@ def test_the_bootstrap_selects_and_covers_better_than_the_sandwich():
     found = repeat(koh_selection.repetition, 20, **options).mean(axis=0)
     # The paper has about 0.3 against 0.76, and 0.5 against 0.87.
     assert found[1] < found[2] > 0.5 and found[4] < found[5] > 0.6
+
+
+def test_the_max_stability_test_has_its_size_and_some_power():
+    null = repeat(koh_test.repetition, 60, kind="logistic", strength=0.5, n=49)
+    assert stats.kstest(null, "uniform").pvalue > 0.001
+    # The paper rejects 34.5% of these at 20%, so the mean p-value is near 0.4.
+    assert repeat(koh_test.repetition, 150, kind="normal", strength=0.9, n=49).mean() < 0.47

@@ -1,7 +1,7 @@
 """A statistic of every pair of sites, or of bins of them, computed tile by tile."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -18,8 +18,21 @@ from dxtreme.errors import InputError, check_integer
 MAX_ROWS = 20_000_000
 PAIR = "pair"
 
-#: From a tile's series, (site, time), and the rows of its pairs, to an array along pair.
-Statistic = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+class TilePairs(NamedTuple):
+    """The pairs of one tile, as rows of its arrays."""
+
+    #: (site, time).
+    values: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    points: np.ndarray
+    #: The number of each row among all sites.
+    sites: np.ndarray
+
+
+#: Gives an array along the tile's pairs.
+Statistic = Callable[[TilePairs], np.ndarray]
 
 
 def pair_table(
@@ -30,11 +43,13 @@ def pair_table(
     *,
     bins: Any = None,
     same_site: bool = False,
+    numbered: bool = False,
 ) -> xr.DataArray:
     """The statistic along `pair` and `dims`, for a series along (*sites, time).
 
     The first site of a pair comes before the second in the data. With `bins`, the statistic is
-    summed along `distance`, and no table of pairs is ever whole.
+    summed along `distance`, and no table of pairs is ever whole. If `numbered`, the numbers of
+    the sites are the coordinates site_1 and site_2.
     """
     edges = bin_edges(bins, plan)
     if edges is None and (rows := plan.neighbours.sum() // 2) > MAX_ROWS:
@@ -55,6 +70,8 @@ def pair_table(
     first, second, values = map(np.concatenate, columns)
     order = np.lexsort((second, first))
     coords = pair_coords(series, plan.sites, first[order], second[order], units)
+    if numbered:
+        coords |= {"site_1": (PAIR, first[order]), "site_2": (PAIR, second[order])}
     return xr.DataArray(values[order], coords, (PAIR, *dims))
 
 
@@ -109,7 +126,7 @@ def _tile_table(
 ) -> tuple[np.ndarray, ...]:
     own = np.arange(n_own * same_site)
     first, second = (np.append(rows, own) for rows in ordered_pairs(points, numbers, n_own, reach))
-    results = statistic(np.ascontiguousarray(values), first, second)
+    results = statistic(TilePairs(np.ascontiguousarray(values), first, second, points, numbers))
     if edges is None:
         return numbers[first], numbers[second], results
     distance = np.linalg.norm(points[first] - points[second], axis=1)

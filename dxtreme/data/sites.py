@@ -75,6 +75,10 @@ class Sites:
                 )
         return data.squeeze(extra).transpose(*self.dims, time)
 
+    def coords_of(self, data: Labelled) -> dict[Any, xr.Variable]:
+        """The coordinates that change from site to site, or not at all."""
+        return {k: c.variable for k, c in data.coords.items() if set(c.dims) <= set(self.dims)}
+
     def flatten(self, values: xr.DataArray) -> np.ndarray:
         """An array along some of the sites' dimensions, with one entry for each site."""
         return values.variable.set_dims(

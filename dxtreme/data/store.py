@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 _ZARR_FORMAT: Final = 2
 _COMPLETE = "dxtreme_complete"
 _EAGER_BYTES = 2**28
+_UNSET = "not given"
 
 #: Datasets by group path. A path with a slash belongs to the group before the slash.
 Groups = dict[str, xr.Dataset]
@@ -56,6 +57,20 @@ class Store:
         """What to read: this store, or its finished replacement if a crash interrupted the swap."""
         swapping = self._fs.exists(self._swap_flag)
         return staging if swapping and (staging := self._staging()).header() else self
+
+    def at(self, path: str) -> "Store":
+        """A result inside this one, under the same lock."""
+        inner = Store(f"{self.location}/{path}", self._options)
+        inner._lock = self._lock
+        return inner
+
+    def child(self, path: str, result: str) -> "Store":
+        """Like `at`, for writing. `result` names the group that it will put forward."""
+        with self._writing(path):
+            self._delete(f"{self._path}/.zmetadata")
+        if (inner := self.at(path)).header() is None:
+            self.annotate(path, _root_attrs({"dxtreme_result": result}))
+        return inner
 
     def attrs(self, group: str) -> dict[str, Any]:
         """The attributes of a group; empty if there is none."""
@@ -215,9 +230,7 @@ class Store:
         return sibling
 
     def _begin(self, header: Mapping[str, Any]) -> None:
-        version = importlib.metadata.version("dxtreme")
-        attrs = {"Conventions": "CF-1.11", "source": f"dxtreme {version}"}
-        self.annotate("", {**attrs, "dxtreme_format": FORMAT_VERSION, **header})
+        self.annotate("", _root_attrs(header))
 
     def _consolidate(self) -> None:
         with self._writing(""), warnings.catch_warnings():
@@ -265,13 +278,19 @@ class Store:
             ) from None
 
 
+def _root_attrs(header: Mapping[str, Any]) -> dict[str, Any]:
+    source = f"dxtreme {importlib.metadata.version('dxtreme')}"
+    return {"Conventions": "CF-1.11", "source": source, "dxtreme_format": FORMAT_VERSION, **header}
+
+
 def differences(found: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str = "") -> list[str]:
-    """In words, the entries of `wanted` that `found` does not share."""
+    """In words, the entries of `wanted` that `found` does not share. Tables must match in full."""
     differing = []
     for key, value in json.loads(json.dumps(wanted)).items():
-        old = found.get(key)
+        old = found.get(key, _UNSET)
         if isinstance(value, dict) and isinstance(old, dict):
-            differing += differences(old, value, "" if key == "settings" else f"{prefix}{key}.")
+            both = dict.fromkeys(old, _UNSET) | value
+            differing += differences(old, both, "" if key == "settings" else f"{prefix}{key}.")
         elif old != value and key.endswith("digest"):
             differing.append(f"the {key.removesuffix('_digest')} differs")
         elif old != value and (isinstance(value, dict) or isinstance(old, dict)):

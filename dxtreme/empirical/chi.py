@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.cluster.neighbours import check_distance
-from dxtreme.cluster.pair_tables import check_bins, pair_table
+from dxtreme.cluster.pair_tables import TilePairs, check_bins, pair_table
 from dxtreme.cluster.plan import Plan, check_feasible
 from dxtreme.cluster.scheduler import persist
 from dxtreme.data.axes import check_data, time_dim
@@ -137,13 +137,12 @@ def _count_exceeded(values: np.ndarray, ranks: RankEstimator, quantiles: np.ndar
 
 
 def _counts(
-    level: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
+    tile: TilePairs,
     position: np.ndarray,
     lags: np.ndarray,
     n_levels: int,
 ) -> np.ndarray:
+    level, first, second = tile[:3]
     even = np.full((len(level), position[-1] + 1), -1, np.int8)
     even[:, position] = level
     return count_joint(even, first, second, lags, n_levels)

@@ -58,9 +58,9 @@ def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:
 
 
 def stratum_members(
-    strata: Strata, blocks: Blocks, covariates: Covariates | None
+    strata: Strata, blocks: Blocks, covariates: Covariates | None, *, empty: bool = False
 ) -> dict[str, np.ndarray]:
-    """For each class, which blocks meet its condition."""
+    """For each class, which blocks meet its condition. None is an error, unless `empty`."""
     if not (isinstance(strata, Mapping) and strata and all(map(_is_text, strata.values()))):
         raise InputError("strata maps names to conditions, as in {'el_nino': 'enso > 0.5'}.")
     names = set().union(*map(check_expression, strata.values()))
@@ -70,7 +70,7 @@ def stratum_members(
     for name, chosen in members.items():
         if chosen.dtype != bool or chosen.ndim != 1:
             raise InputError(f"{strata[name]!r} is no condition. Write one such as 'enso > 0.5'.")
-        if not chosen.any():
+        if not (empty or chosen.any()):
             raise InputError(f"No block meets the condition {strata[name]!r} of {name!r}.")
     return members
 

@@ -31,6 +31,14 @@ def corrected(estimate: np.ndarray, replicates: np.ndarray, domain: Domain) -> n
     return np.where(np.isfinite(linked), domain.inverse(linked), natural)
 
 
+def side_by_side(
+    estimate: np.ndarray, replicates: np.ndarray, domain: Domain, confidence: float
+) -> np.ndarray:
+    """The estimate, its correction and its basic limits, along the last axis."""
+    points = np.stack([estimate, corrected(estimate, replicates, domain)], axis=-1)
+    return np.concatenate([points, interval(estimate, replicates, domain, confidence, True)], -1)
+
+
 def _mean(values: np.ndarray) -> np.ndarray:
     return np.nansum(values, axis=-1) / (~np.isnan(values)).sum(axis=-1)
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dxtreme.data.store import Groups
 from dxtreme.errors import InputError, check_choice, check_share, warn
-from dxtreme.inference.intervals import corrected, interval
+from dxtreme.inference.intervals import corrected, interval, side_by_side
 from dxtreme.inference.links import POSITIVE, REAL, Domain
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, Result
 
@@ -126,6 +126,35 @@ class Bootstrap(Result):
         ['location', 'scale', 'shape']
         """
         return self._summarise(corrected, statistic, transform, {}, {})
+
+    def summary(
+        self,
+        confidence: float = 0.9,
+        *,
+        statistic: Statistic | None = None,
+        transform: str | None = None,
+    ) -> Any:
+        """The estimate, its bias correction and its basic interval together.
+
+        Parameters
+        ----------
+        confidence, statistic, transform
+            As in `intervals`.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            Along ``statistic``: estimate, bias_corrected, lower and upper.
+
+        Examples
+        --------
+        >>> dx.bootstrap(dx.fit_gev(maxima), 40).summary()["scale"].shape
+        (6, 6, 4)
+        """
+        check_share("confidence", confidence)
+        options = {"confidence": confidence}
+        result = self._summarise(side_by_side, statistic, transform, {"statistic": 4}, options)
+        return result.assign_coords(statistic=["estimate", "bias_corrected", "lower", "upper"])
 
     def _summarise(
         self,

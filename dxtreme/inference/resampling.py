@@ -72,7 +72,11 @@ def bootstrap(
     if store is not None and isinstance(fit, Mapping):
         places = [f"{os.fspath(store)}/{folder_name(name)}" for name in named]
     targets = [Store(place, storage_options) for place in places]
-    fits = [each._for_resampling() for each in named.values()]
+    first, *others = named.values()
+    # The others are refitted to the first one's data, which are theirs too.
+    fits = [first._for_resampling(), *others]
+    for each in others:
+        each._check_estimate()
     boots = resample(fits, n, settings, targets, overwrite)
     return dict(zip(named, boots, strict=True)) if isinstance(fit, Mapping) else boots[0]
 
@@ -176,6 +180,7 @@ def _complete(
     wanted = np.unique(np.concatenate([np.setdiff1d(np.arange(n), numbers) for numbers in done]))
     if len(wanted) == 0:
         return held
+    fits = [fits[0]._for_resampling(), *fits[1:]]
     units = fits[0]._blocks.resampling_units(settings["block"])
     weights = np.array([multiplicities(units, settings["seed"], b) for b in wanted])
     running = contextlib.closing(fits[0]._replicates_of(fits, weights))

@@ -16,6 +16,7 @@ from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Groups, Store
 from dxtreme.errors import InputError
 from dxtreme.inference.parameters import Parameters
+from dxtreme.kernels import status
 
 REPLICATE = "replicate"
 #: The log-likelihood of the original data at a replicate's estimate.
@@ -166,6 +167,13 @@ class Fit(Result):
             raise InputError(f"Several {cls.__name__}s share no work. Resample each on its own.")
         with contextlib.closing(fits[0]._replicates(weights)) as batches:
             yield from ((rows, [batch]) for rows, batch in batches)
+
+    def _check_estimate(self) -> None:
+        """Refuse to resample around nothing."""
+        if not (self._dataset["status"] == status.OK).any():
+            raise InputError(
+                "The fit did not converge, so there is no estimate to resample around."
+            )
 
     def _basis_of_comparison(self) -> dict[str, Any]:
         """What fits must share for their criteria to be comparable, under plural nouns."""

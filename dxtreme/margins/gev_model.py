@@ -1,13 +1,14 @@
 """A GEV model as plain arrays, which is all that a worker needs to fit or apply it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dxtreme.inference.links import POSITIVE, REAL
 from dxtreme.kernels.gev_fit import fit_sites
 from dxtreme.margins import distribution
+from dxtreme.margins.ranks import MIN_N
 
 DOMAINS = {"location": REAL, "scale": POSITIVE, "shape": REAL}
 
@@ -96,6 +97,13 @@ class GevEstimator:
     bases: list[tuple[np.ndarray, np.ndarray]]
     min_n: int
     use_lmoments: bool
+
+    @classmethod
+    def stationary(cls, n_times: int) -> Self:
+        """Maximum likelihood for three constant parameters."""
+        ones = np.ones((n_times, 3))
+        model = GevModel([Group(np.arange(n_times), ones)], np.arange(3), np.full(3, np.nan), 1.0)
+        return cls(model, [(ones, np.eye(3))], MIN_N, False)
 
     def fit(self, values: np.ndarray, weight: np.ndarray) -> SiteFits:
         """Fit every series, with each time counted `weight` times."""

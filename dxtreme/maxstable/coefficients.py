@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.pair_tables import check_bins, pair_table
+from dxtreme.cluster.pair_tables import TilePairs, check_bins, pair_table
 from dxtreme.data.covariates import Covariates
 from dxtreme.errors import check_choice, check_integer
 from dxtreme.inference.expressions import Strata, stratum_members
@@ -90,9 +90,7 @@ def extremal_coefficient(
     sums = sums.squeeze(STRATUM) if strata is None else sums.assign_coords({STRATUM: list(members)})
     gaps, n, counted = (sums.isel(sum=k) for k in range(3))
     half_gap = gaps / counted.where(counted > 0)
-    theta = (
-        (1 + 2 * half_gap) / (1 - 2 * half_gap) if method == "madogram" else xr.ufuncs.exp(half_gap)
-    )
+    theta = madogram_theta(half_gap) if method == "madogram" else xr.ufuncs.exp(half_gap)
     return xr.Dataset(
         {
             "theta": theta.assign_attrs(long_name=f"extremal coefficient ({method})"),
@@ -101,10 +99,13 @@ def extremal_coefficient(
     )
 
 
+def madogram_theta(madogram: Any) -> Any:
+    """The extremal coefficient that has this F-madogram."""
+    return (1 + 2 * madogram) / (1 - 2 * madogram)
+
+
 def _gap_sums(
-    log_z: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
+    tile: TilePairs,
     strata: list[Any],
     rank: bool,
     uniform: bool,
@@ -114,6 +115,7 @@ def _gap_sums(
 
     On the Gumbel scale their mean is log(theta), since max(x, y) = (x + y) / 2 + |x - y| / 2.
     """
+    log_z, first, second = tile[:3]
     sums, each_alone = [], np.arange(len(first) + 1)
     for times in strata:
         values = -np.log(-np.log(uniform_ranks(log_z[:, times]))) if rank else log_z[:, times]

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
-from dxtreme.data.sites import Sites
+from dxtreme.data.locating import Selector, locate
+from dxtreme.data.sites import Sites, offsets
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.envelopes import qq_envelope
 from dxtreme.margins.distribution import from_log_frechet
@@ -21,6 +23,31 @@ from dxtreme.maxstable.simulation import Simulator, keep_fields
 
 class FittedField(PairwiseFit):
     """A fit that describes all of its sites with one model."""
+
+    def extremal_coefficient_map(
+        self, origin: Selector, at: Mapping[str, Any] | None = None, **values: Any
+    ) -> xr.DataArray:
+        """The fitted extremal coefficient between one site and every other.
+
+        Parameters
+        ----------
+        origin : mapping
+            A site, such as ``{"station": "013816"}`` or ``{"lat": -41, "lon": 150}``.
+        at, **values
+            Values of the covariates, as in `at`.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> float(fit.extremal_coefficient_map({"x": 2, "y": 3}).sel(x=2, y=3))
+        1.0
+        """
+        distance, direction, up = self._seen_from(origin)
+        return self.extremal_coefficient(distance, direction, at, height_difference=up, **values)
 
     def simulate(
         self,
@@ -143,6 +170,15 @@ class FittedField(PairwiseFit):
     def _sites(self) -> Sites:
         return Sites.of(self._inputs["checksum"], self._settings["metric"])
 
+    def _seen_from(self, origin: Selector) -> list[xr.DataArray]:
+        """Maps of distance, direction and difference in height. Unused sites are NaN."""
+        sites, usable = self._sites, self._inputs["usable"]
+        k = locate(usable, sites, origin, sites.flatten(usable))
+        east, north = offsets(sites.points[k : k + 1], sites.points)
+        height = sites.elevations(False) if self._given.elevation != 0 else np.zeros(len(sites))
+        maps = np.hypot(east, north), np.arctan2(north, east), height - height[k]
+        return [usable.copy(data=values.reshape(sites.shape)).where(usable) for values in maps]
+
     def _check_one_region(self) -> None:
         if REGION in self._dataset.dims:
             raise InputError("There is one model per region. Choose one with .sel(region=...).")
@@ -165,9 +201,9 @@ class FittedField(PairwiseFit):
             )
         return self.margins
 
-    def _natural_by_block(self) -> dict[str, np.ndarray]:
+    def _natural_by_block(self, table: pd.DataFrame | None = None) -> dict[str, np.ndarray]:
         self._check_one_region()
-        table = self._parameters.table
+        table = self._parameters.table if table is None else table
         at = {
             k: xr.DataArray(table[k].to_numpy(), dims="block") for k in self._parameters.variables
         }

@@ -85,7 +85,7 @@ def fit_local(
             advance(plan.tiles[k].n_own)
     maps = {name: v.reshape(*sites.shape, *v.shape[1:]) for name, v in columns.items()}
     dataset = columns_to_dataset(maps, parameters, sites.units, sites.dims)
-    dataset = dataset.assign_coords(request.site_coords)
+    dataset = dataset.assign_coords(sites.coords_of(request.maxima))
     return LocalFit._made(dataset, model, parameters, field, plan, "sandwich")
 
 

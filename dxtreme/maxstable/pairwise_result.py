@@ -11,10 +11,9 @@ from dxtreme.cluster.plan import Plan
 from dxtreme.data.checksum import digest
 from dxtreme.data.sites import Sites
 from dxtreme.data.store import Groups, Store
-from dxtreme.errors import InputError, warn
+from dxtreme.errors import warn
 from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
-from dxtreme.kernels import status
 from dxtreme.margins.gev_result import GevFit
 from dxtreme.maxstable.anisotropy import equivalent
 from dxtreme.maxstable.estimates import REGION
@@ -232,10 +231,7 @@ class PairwiseFit(Fit):
 
     def _for_resampling(self) -> Self:
         self._field.standardiser()
-        if not (self._dataset["status"] == status.OK).any():
-            raise InputError(
-                "The fit did not converge, so there is no estimate to resample around."
-            )
+        self._check_estimate()
         return self
 
     def _centres(self) -> np.ndarray:

@@ -65,17 +65,14 @@ class Request:
         }
         if "where" in aligned and aligned["where"].dtype != bool:
             raise InputError("where must be true or false. Use a comparison, such as mask > 0.")
+        if "where" in aligned and aligned["where"].chunks is None and not aligned["where"].any():
+            raise InputError("where is false everywhere, so the mask leaves nothing to use.")
         return cls(arranged, sites, blocks, margins, by, minima, aligned)
 
     @property
     def time(self) -> str:
         """The name of the time dimension."""
         return str(self.maxima.dims[-1])
-
-    @property
-    def site_coords(self) -> dict[Any, xr.Variable]:
-        """The coordinates that do not depend on time."""
-        return {k: c.variable for k, c in self.maxima.coords.items() if self.time not in c.dims}
 
     def check_reach(self, max_distance: float | None) -> None:
         """Refuse a distance that gives no pair, or far too many."""

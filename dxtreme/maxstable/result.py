@@ -14,7 +14,8 @@ from dxtreme.inference.parameters import COEFFICIENT
 from dxtreme.kernels import status
 from dxtreme.maxstable import pilot
 from dxtreme.maxstable.estimates import REGION
-from dxtreme.maxstable.fitted_field import FittedField
+from dxtreme.maxstable.field import Field
+from dxtreme.maxstable.holdout import Validating
 from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.pairwise_result import plain
@@ -27,7 +28,7 @@ SANDWICH_CAVEAT = (
 )
 
 
-class MaxStableFit(FittedField):
+class MaxStableFit(Validating):
     """A max-stable model fitted by pairwise likelihood, as `dxtreme.fit_maxstable` returns it.
 
     With ``regions=``, what is otherwise a number is a DataArray along ``region``.
@@ -114,12 +115,12 @@ class MaxStableFit(FittedField):
         plan = field.plan(fits[0].max_distance)
         models, standardiser = [fit._given for fit in fits], field.standardiser()
         parts = field.tiles(plan, *models, with_maxima=standardiser is not None, spread=True)
-        refitter = Refitter(standardiser, [fit._candidate(plan, parts) for fit in fits])
+        refitter = Refitter(standardiser, [fit._candidate(field, plan, parts) for fit in fits])
         for rows, found in refitter.run(parts, plan, weights):
             yield rows, [fit._with_failed_regions(f) for fit, f in zip(fits, found, strict=True)]
 
-    def _candidate(self, plan: Plan, parts: Parts) -> Candidate:
-        labels, centres = self._field.request.region_numbers()[1], self._centres()
+    def _candidate(self, field: Field, plan: Plan, parts: Parts) -> Candidate:
+        labels, centres = field.request.region_numbers()[1], self._centres()
         own = [0]
         if labels is not None:
             own = pd.Index(labels).get_indexer(self._dataset[REGION].values.ravel())

@@ -87,10 +87,9 @@ def simulate(
     places = Sites.of(sites, metric)
     simulator = Simulator.of(model, values, places, np.arange(len(places)), n, seed)
     drawn = simulator.run(_with_events if events else keep_fields).reshape(n, -1, *places.shape)
-    coords = {k: c.variable for k, c in sites.coords.items() if set(c.dims) <= set(places.dims)}
     fields = xr.DataArray(
         np.exp(drawn[:, 0]),
-        {**coords, "time": np.arange(n)},
+        {**places.coords_of(sites), "time": np.arange(n)},
         ("time", *places.dims),
         name="simulated",
         attrs={"long_name": f"simulated from {model!r}", "units": "1"},

@@ -46,6 +46,7 @@ class Workload:
     pairs: int
     tiles: int
     replicates: int
+    models: int = 1
 
     @classmethod
     def of(cls, inputs: Inputs, plan: Plan) -> Self:
@@ -61,6 +62,7 @@ class Workload:
             pairs=int(plan.neighbours.sum() // 2),
             tiles=len(plan.tiles),
             replicates=inputs.study.bootstrap.n,
+            models=len(inputs.models),
         )
 
     def amounts(self, cores: int) -> dict[str, float]:
@@ -70,6 +72,7 @@ class Workload:
         if self.tiles >= cores:  # Then replicates can share out their tiles as well.
             replicates = min(replicates, self.replicates * tile_share)
         maxima, terms = self.sites * self.times, self.pairs * self.times
+        pilot, terms = _PILOT_SHARE if terms >= MIN_TERMS else 1, terms * self.models
         return {
             "start": 1,
             "client site": self.sites * self.groups,
@@ -79,7 +82,7 @@ class Workload:
             "pair": self.pairs * tile_share,
             "term": terms * tile_share,
             "replicate maximum": replicates * self.tile_sites * self.times,
-            "replicate term": replicates * terms * (_PILOT_SHARE if terms >= MIN_TERMS else 1),
+            "replicate term": replicates * terms * pilot,
         }
 
     def seconds(self, cores: int) -> float:

@@ -11,8 +11,9 @@ from dxtreme.margins.distribution import from_log_frechet
 from dxtreme.maxstable.power_models import BrownResnick
 from dxtreme.maxstable.simulation import simulate
 from dxtreme.study.run import Outcome, run_study
-from dxtreme.study.settings import make_study
-from dxtreme.study.summary import CONFIDENCE, as_text, dependence_table, summarise
+from dxtreme.study.study_files import make_study
+from dxtreme.study.summary import as_text, dependence_table, describe, summarise
+from dxtreme.study.tables import CONFIDENCE
 
 _DEPENDENCE = {"range": 80.0, "smooth": 1.2}
 _MARGINS = {"location": 40.0, "scale": 10.0, "shape": 0.1}
@@ -30,10 +31,10 @@ def run_demo(output: str | None, overwrite: bool) -> str:
             "bootstrap": {"n": _REPLICATES},
             "output": {"path": output or os.path.join(folder, "result.zarr")},
         }
-        outcome = run_study(make_study(tables, "demo"), overwrite=overwrite)
+        (outcome,) = run_study(make_study(tables, "demo"), overwrite=overwrite)
         lines = [
             f"Simulated daily rain on a {_SIDE} x {_SIDE} grid, {_YEARS} years",
-            summarise(outcome) if output else summarise(outcome).rsplit("\n\n", 1)[0],
+            summarise([outcome]) if output else describe(outcome),
             "",
             f"Truth beside estimate, with {CONFIDENCE:.0%} intervals; margins are cell medians",
             as_text(_comparison(outcome)).replace("NaN", "   "),

@@ -12,7 +12,8 @@ from dxtreme.data.locations import public
 from dxtreme.data.reading import variable_names
 from dxtreme.errors import InputError
 from dxtreme.study.cost import Workload
-from dxtreme.study.inputs import Inputs, open_series
+from dxtreme.study.inputs import Inputs
+from dxtreme.study.series import open_series
 from dxtreme.study.settings import Study
 
 _MAX_LISTED = 3
@@ -32,6 +33,8 @@ def describe_data(study: Study, cores: int | None) -> str:
 
 def describe_study(study: Study, cores: int | None) -> str:
     """A few aligned lines. If the data cannot be fitted, the error follows what was understood."""
+    if isinstance(study.data.var, list):
+        return "\n\n".join(describe_study(each, cores) for each in study.per_variable())
     series = open_series(study.data)
     rows = _series_rows(series, public(study.data.path))
     try:

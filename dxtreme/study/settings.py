@@ -1,19 +1,12 @@
 """The settings of a study, as a TOML file or the command gives them."""
 
 import datetime
-import difflib
-import os
 import re
-import tomllib
-import typing
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from dask.utils import parse_bytes
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from dxtreme.data.locations import PathLike, is_url
-from dxtreme.data.tables import read_text
 from dxtreme.errors import InputError
 
 
@@ -31,6 +24,8 @@ By = Annotated[
 ]
 Date = Annotated[str | None, BeforeValidator(_date_text)]
 Limits = Annotated[list[float], Field(min_length=2, max_length=2)] | None
+Positive = Annotated[float, Field(gt=0)]
+At = dict[str, float | list[float]]
 # Kept out of every dump and repr, and so out of results and logs.
 Secrets = Annotated[dict[str, Any], Field(default_factory=dict, exclude=True, repr=False)]
 
@@ -43,7 +38,10 @@ class Section(BaseModel):
 
 class Data(Section):
     path: str
-    var: str | None = None
+    var: str | Annotated[list[str], Field(min_length=1)] | None = None
+    #: Names of further variables, with their expressions.
+    derived: dict[str, str] = {}
+    drop_leap_day: bool = False
     sites: str | None = None
     storage_options: Secrets
     start: Date = None
@@ -53,6 +51,11 @@ class Data(Section):
     x: Limits = None
     y: Limits = None
     select: dict[str, int | float | str] = {}
+
+
+class IndexFile(Section):
+    path: str
+    column: str | None = None
 
 
 class Maxima(Section):
@@ -76,10 +79,44 @@ class Dependence(Section):
     model: str = "BrownResnick"
     #: The model's own keyword arguments.
     parameters: dict[str, Estimated] = {}
+    #: Models to choose among: by name, what each changes in `model` and `parameters`.
+    candidates: dict[str, dict[str, Estimated]] = {}
     margins: Literal["gev", "ranks"] = "gev"
     max_distance: float | None = None
     metric: Literal["sphere", "planar"] | None = None
     weights: Literal["area"] | None = None
+
+
+class StabilityTest(Section):
+    window: int | list[int] | None = None
+    by: By = "auto"
+    n: int = 200
+    quantile: float = 0.9
+    seed: int = 0
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    #: Whether what is rejected is kept out of the fit, to validate it on.
+    mask: bool = True
+
+
+class Validation(Section):
+    strata: dict[str, str] = {}
+    bins: int | list[float] = 4
+    max_distance: Positive | None = None
+
+
+class DependenceMap(Section):
+    origin: dict[str, float | int | str]
+    at: At = {}
+
+
+class Diagnostics(Section):
+    strata: dict[str, str] = {}
+    bins: int | list[float] = 10
+    max_distance: Positive | None = None
+    at: At = {}
+    distances: list[Positive] = []
+    direction: float | None = None
+    map: DependenceMap | None = None
 
 
 class Resampling(Section):
@@ -131,55 +168,30 @@ class Study(Section):
     data: Data
     output: Output
     maxima: Maxima = Maxima()
+    covariates: dict[str, IndexFile] = {}
     margins: Margins = Margins()
+    test: StabilityTest | None = None
     dependence: Dependence = Dependence()
     bootstrap: Resampling = Resampling()
+    diagnostics: Diagnostics | None = None
+    validation: Validation = Validation()
     cluster: Cluster = Cluster()
 
-    def on_cluster(self, scheduler: str | None, workers: int | None) -> "Study":
-        """The study with the command's choice of cluster, if any, in place of its own."""
-        if scheduler is None and workers is None:
-            return self
-        chosen = {"scheduler": scheduler, "workers": workers, "slurm": None}
-        return make_study(dict(self) | {"cluster": dict(self.cluster) | chosen}, "options")
+    def per_variable(self) -> list["Study"]:
+        """A study of each variable alone."""
+        names = self.data.var if isinstance(self.data.var, list) else [self.data.var]
+        if len(set(names)) < len(names):
+            raise InputError("data.var lists a variable twice.")
+        each = (self.data.model_copy(update={"var": name}) for name in names)
+        return [self.model_copy(update={"data": data}) for data in each]
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide the fits. Where files lie and who computes do not."""
-        dump = self.model_dump(include={"data", "maxima", "margins", "dependence"})
+        dump = self.model_dump(include={"data", "maxima", "margins", "test", "dependence"})
         del dump["data"]["path"], dump["data"]["sites"]
         if self.dependence.max_distance == float("inf"):
             dump["dependence"]["max_distance"] = "inf"
         return dump
-
-
-def make_study(tables: Mapping[str, Any], source: str) -> Study:
-    """Validate settings, turning every fault into one line."""
-    try:
-        return Study.model_validate(tables)
-    except ValidationError as error:
-        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise InputError(f"{source}: {_describe(faults[0])}") from None
-
-
-def read_study(path: PathLike) -> Study:
-    """Read a study file. Its relative paths start from its own folder."""
-    try:
-        tables = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
-    make_study(tables, os.fspath(path))
-    tls = tables.get("cluster", {}).get("tls", {})
-    for table, keys in (
-        (tables["data"], ("path", "sites")),
-        (tables["output"], ("path",)),
-        (tls, tls),
-        # Not local_directory, which is a path on the workers' nodes.
-        (tables.get("cluster", {}).get("slurm", {}), ("log_directory", "key_directory")),
-    ):
-        for key in keys:
-            if key in table and not is_url(table[key]) and not table[key].startswith("file://"):
-                table[key] = os.path.join(os.path.dirname(path), os.path.expanduser(table[key]))
-    return make_study(tables, os.fspath(path))
 
 
 def check_size(key: str, size: str) -> None:
@@ -188,43 +200,3 @@ def check_size(key: str, size: str) -> None:
         parse_bytes(size)
     except ValueError:
         raise InputError(f"{key} must be a size such as '16GiB', not {size!r}.") from None
-
-
-def unknown_key(key: str, valid: list[str]) -> str:
-    """Name a key that does not exist, with the nearest that does."""
-    name = key.rsplit(".", 1)[-1].lower()
-    likeness = {
-        k: difflib.SequenceMatcher(None, name, k.rsplit(".", 1)[-1].lower()).ratio() for k in valid
-    }
-    return f"unknown key '{key}'. Did you mean '{max(valid, key=likeness.__getitem__)}'?"
-
-
-def _describe(fault: Any) -> str:
-    keys = _keys(Study)
-    parts = [str(part) for part in fault["loc"]]
-    if fault["type"] == "extra_forbidden":
-        # Those of the same table come first, and so win a tie.
-        table = ".".join(parts[:-1])
-        return unknown_key(
-            ".".join(parts), sorted(keys, key=lambda k: k.rpartition(".")[0] != table)
-        )
-    key = next(name for n in range(len(parts), 0, -1) if (name := ".".join(parts[:n])) in keys)
-    if fault["type"] == "missing":
-        return f"'{key}' is required."
-    if fault["type"] == "model_type":
-        return f"'{key}' must be a table, written [{key}]."
-    return f"'{key}': {fault['msg'].removeprefix('Value error, ')}."
-
-
-def _keys(section: type[Section], prefix: str = "") -> list[str]:
-    keys = []
-    for name, field in section.model_fields.items():
-        keys.append(prefix + name)
-        for kind in (field.annotation, *typing.get_args(field.annotation)):
-            if (
-                typing.get_origin(kind) is None
-                and isinstance(kind, type)
-                and issubclass(kind, Section)
-            ):
-                keys += _keys(kind, f"{prefix}{name}.")
-    return keys

@@ -7,18 +7,27 @@ from scipy.special import ndtri
 
 from dxtreme.data.blocks import month_label
 from dxtreme.data.locations import public
+from dxtreme.data.store import Store
 from dxtreme.margins.gev_result import GevFit
 from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.margins.site_status import tally
 from dxtreme.maxstable.result import SANDWICH_CAVEAT
+from dxtreme.maxstable.stability_result import MaxStabilityTest
 from dxtreme.study.run import Outcome
+from dxtreme.study.stages import COMPARISON
+from dxtreme.study.tables import CONFIDENCE, VALIDATION
 
-CONFIDENCE = 0.9
 _PERIODS = [10, 100]
 
 
-def summarise(outcome: Outcome) -> str:
+def summarise(outcomes: list[Outcome]) -> str:
     """Estimates with intervals, and what to distrust."""
+    place = f"Results are in {public(outcomes[0].inputs.study.output.path)}"
+    return "\n\n".join([*map(describe, outcomes), place])
+
+
+def describe(outcome: Outcome) -> str:
+    """The findings for one variable."""
     inputs, fit = outcome.inputs, outcome.dependence
     blocks, sites = inputs.request.blocks, len(inputs.request.sites)
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
@@ -35,12 +44,13 @@ def summarise(outcome: Outcome) -> str:
         f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites:,} sites, {span}",
         "",
         *_margin_lines(outcome.margins),
+        *_test_lines(outcome),
+        *_comparison_lines(outcome.store),
         "",
         fit._summary()[0],
         as_text(dependence_table(outcome)),
         *notes,
-        "",
-        f"Results are in {public(inputs.study.output.path)}",
+        *_validation_lines(outcome.store),
     ]
     return "\n".join(lines)
 
@@ -84,3 +94,27 @@ def _margin_lines(margins: GevFit) -> list[str]:
         quantiles = np.quantile(found, [0.05, 0.5, 0.95]) if len(found) else np.nan
         table.loc[f"{period}-year level{when}"] = quantiles
     return [f"GEV margins: {tally(margins.status)}", as_text(table)]
+
+
+def _test_lines(outcome: Outcome) -> list[str]:
+    if (settings := outcome.inputs.study.test) is None:
+        return []
+    title, _, notes = MaxStabilityTest._load(outcome.store)._summary(settings.level)
+    return ["", title, *notes, *["What is rejected is kept out of the fit."] * settings.mask]
+
+
+def _comparison_lines(store: Store) -> list[str]:
+    if not store.has(COMPARISON):
+        return []
+    table = store.read(COMPARISON).to_dataframe()
+    order = ["n_params", "loglik", "clic", "bootstrap_clic", "failed", "difference"]
+    text = table[[k for k in order if k in table]].to_string(float_format="{:,.0f}".format)
+    return ["", f"Candidates, best first. What follows is about {table.index[0]}.", text]
+
+
+def _validation_lines(store: Store) -> list[str]:
+    if not store.has(VALIDATION):
+        return []
+    table = store.read(VALIDATION)[["empirical", "fitted", "n_pairs"]].reset_coords(drop=True)
+    text = table.to_dataframe().dropna().to_string(float_format="{:.3f}".format)
+    return ["", "Extremal coefficients on the rejected data, which the fit has not seen", text]

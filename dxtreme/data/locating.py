@@ -1,0 +1,96 @@
+"""Finding the site that a selector such as {"station": "013816"} or {"lat": 5, "lon": 9} names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import Labelled
+from dxtreme.data.sites import Sites
+from dxtreme.errors import InputError
+
+Selector = Mapping[str, Any]
+_SHORT = {"longitude": "lon", "long": "lon", "latitude": "lat"}
+
+
+def locate(
+    data: Labelled, sites: Sites, selector: Selector, usable: np.ndarray | None = None
+) -> int:
+    """The number of one site. A position takes the nearest, and any other label must match."""
+    if not (isinstance(selector, Mapping) and selector):
+        raise InputError(f"A site is chosen like {describe(data, sites, 0)}, not {selector!r}.")
+    located = np.isfinite(sites.points).all(axis=1)
+    usable = located if usable is None else usable & located
+    short = {_SHORT.get(key.lower(), key.lower()): value for key, value in selector.items()}
+    names = [_SHORT.get(name.lower(), name.lower()) for name in sites.names]
+    if set(short) == set(names):
+        target = _position(sites, *(short[name] for name in names))
+        number, fault = _nearest(sites, target, located), "lies outside the domain"
+        gaps = np.linalg.norm(sites.points[located] - sites.points[number], axis=1)
+        spacing = np.sort(gaps[gaps > sites.coincident])[:4].max(initial=0)
+        found = np.linalg.norm(sites.points[number] - target) <= 1.5 * spacing + sites.coincident
+    else:
+        number, found = _by_labels(data, sites, selector)
+        target, fault = sites.points[number], "is unknown"
+    if found and usable[number]:
+        return number
+    if not usable.any():
+        raise InputError("No site has enough data.")
+    nearest = describe(data, sites, _nearest(sites, target, usable))
+    fault = "has no usable data" if found else fault
+    raise InputError(f"The site {dict(selector)} {fault}. The nearest valid one is {nearest}.")
+
+
+def describe(data: Labelled, sites: Sites, number: int) -> dict[str, Any]:
+    """A selector of one site."""
+    labelled = len(sites.dims) == 1 and sites.dims[0] in data.coords
+    values = {
+        name: sites.flatten(data[name])[number]
+        for name in (sites.dims if labelled else sites.names)
+    }
+    return {
+        name: value.item() if hasattr(value, "item") else value for name, value in values.items()
+    }
+
+
+def _position(sites: Sites, east: Any, north: Any) -> np.ndarray:
+    names = ("lon", "lat") if sites.metric == "sphere" else ("x", "y")
+    try:
+        place = dict(zip(names, (("site", [float(east)]), ("site", [float(north)])), strict=True))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{' and '.join(sites.names)} of a site must each be one number."
+        ) from None
+    return Sites.of(xr.Dataset(coords=place)).points[0]
+
+
+def _nearest(sites: Sites, target: np.ndarray, among: np.ndarray) -> int:
+    distance = np.linalg.norm(sites.points[among] - target, axis=1)
+    return int(np.flatnonzero(among)[distance.argmin()])
+
+
+def _by_labels(data: Labelled, sites: Sites, selector: Selector) -> tuple[int, bool]:
+    """The site with these labels, or else the one whose labels read most alike."""
+    import difflib
+
+    columns = []
+    for name in selector:
+        if (name not in data.coords and name not in sites.dims) or not set(data[name].dims) <= set(
+            sites.dims
+        ):
+            raise InputError(
+                f"The sites have no {name!r}. Choose one like {describe(data, sites, 0)}."
+            )
+        columns.append(sites.flatten(data[name]))
+    hits = np.flatnonzero(
+        np.all([c == v for c, v in zip(columns, selector.values(), strict=True)], 0)
+    )
+    if len(hits) > 1:
+        raise InputError(
+            f"{dict(selector)} fits {len(hits)} sites, such as {describe(data, sites, hits[0])}."
+        )
+    if len(hits):
+        return int(hits[0]), True
+    wanted, texts = str(next(iter(selector.values()))), columns[0][:20_000].astype(str).tolist()
+    return texts.index(difflib.get_close_matches(wanted, texts, 1, 0)[0]), False

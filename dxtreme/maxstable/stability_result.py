@@ -1,0 +1,129 @@
+"""The result of `maxstability_test`."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.blocks import Blocks, group_labels
+from dxtreme.data.store import Groups, Store
+from dxtreme.errors import InputError, check_share, warn
+from dxtreme.inference.results import Result
+from dxtreme.kernels import status
+from dxtreme.margins.site_status import count_statuses, tally
+from dxtreme.maxstable.request import align
+
+WINDOW = "window"
+_REASONS = {
+    status.TOO_FEW: "have under two usable sites, or fewer extreme times than sites",
+    status.NOT_CONVERGED: "have no angular measure that meets the constraint",
+}
+
+
+class MaxStabilityTest(Result):
+    """Tests along ``window`` and ``month`` or ``season``, where there is more than one."""
+
+    _group = "maxstability"
+
+    def __init__(self, dataset: xr.Dataset, settings: dict[str, Any]) -> None:
+        self._dataset, self._settings = dataset, settings
+
+    @property
+    def statistic(self) -> xr.DataArray:
+        """The Anderson-Darling statistic."""
+        return self._dataset["statistic"]
+
+    @property
+    def pvalue(self) -> xr.DataArray:
+        """The share of records, the observed one among them, with a statistic at least as large."""
+        return self._dataset["pvalue"]
+
+    @property
+    def status(self) -> xr.DataArray:
+        """0 ok, 1 no_data, 2 too_few, 5 not_converged: the constraint has no solution."""
+        return self._dataset["status"]
+
+    @property
+    def n_sites(self) -> xr.DataArray:
+        """How many sites each test used."""
+        return self._dataset["n_sites"]
+
+    @property
+    def windows(self) -> xr.DataArray:
+        """The window of each site."""
+        return self._dataset["windows"]
+
+    def retained(self, maxima: xr.DataArray, level: float = 0.05) -> xr.DataArray:
+        """Where max-stability was not rejected: the mask to fit on. Its complement validates.
+
+        A window without a p-value was not rejected, and so is retained.
+
+        Parameters
+        ----------
+        maxima : xarray.DataArray
+            Block maxima at the sites that were tested.
+        level : float
+            A p-value up to this rejects.
+
+        Returns
+        -------
+        xarray.DataArray
+            True or false, along the dimensions of `maxima`.
+
+        Examples
+        --------
+        >>> series = dx.simulate(dx.BrownResnick(range=3, smooth=1), maxima, 1200, seed=1)
+        >>> test = dx.maxstability_test(series, block=40, window=3, n=50, seed=1)
+        >>> dx.fit_maxstable(maxima, dx.BrownResnick(), where=test.retained(maxima)).converged
+        True
+        """
+        check_data(maxima, "maxima")
+        check_share("level", level)
+        rejected, by = self.pvalue <= level, self._settings["by"]
+        windows = align("The test", self.windows, maxima, maxima.dims)
+        if WINDOW in rejected.dims:
+            position = rejected.get_index(WINDOW).get_indexer(windows.values.ravel())
+            index = windows.copy(data=position.reshape(windows.shape))
+            rejected = rejected.drop_vars(WINDOW).isel({WINDOW: index}) & (index >= 0)
+        if by:
+            blocks = Blocks.of(maxima)
+            labels = xr.DataArray(
+                group_labels(blocks.month, blocks.grouping(by)), dims=time_dim(maxima)
+            )
+            if not np.isin(labels, rejected[by]).all():
+                raise InputError(f"The maxima have a {by} that was not tested.")
+            rejected = rejected.sel({by: labels})
+        mask = (~rejected).variable.set_dims(dict(maxima.sizes)).values
+        return xr.DataArray(mask.copy(), maxima.coords, maxima.dims, "retained")
+
+    def _doubt(self) -> str | None:
+        counts = count_statuses(self.status)
+        found = "; ".join(
+            f"{counts[code]:,} {why}" for code, why in _REASONS.items() if code in counts
+        )
+        return f"Of {self.status.size:,} tests, {found}. They have no p-value." if found else None
+
+    def _announced(self) -> Self:
+        if doubt := self._doubt():
+            warn(doubt)
+        return self
+
+    def _own_groups(self) -> Groups:
+        attrs = {"kind": type(self).__name__, "settings": self._settings}
+        return {self._group: self._dataset.assign_attrs(attrs)}
+
+    @classmethod
+    def _load(cls, store: Store) -> Self:
+        dataset = store.read(cls._group)
+        return cls(dataset.drop_attrs(deep=False), dataset.attrs["settings"])
+
+    def _summary(self, level: float = 0.05) -> tuple[str, pd.DataFrame | None, list[str]]:
+        title = f"Max-stability test with {self._settings['n']} simulated records"
+        if self.pvalue.ndim:
+            rejected, tested = int((self.pvalue <= level).sum()), int(self.pvalue.count())
+            found = f"{rejected:,} of {tested:,} tests reject at the {100 * level:g}% level"
+        else:
+            found = f"Statistic {float(self.statistic):.3g}, p-value {float(self.pvalue):.3g}"
+        return title, None, [found, f"Status: {tally(self.status)}", *filter(None, [self._doubt()])]

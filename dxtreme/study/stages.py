@@ -1,0 +1,140 @@
+"""The stages of one variable's analysis. Each is kept in the store, and none is done twice."""
+
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+from dxtreme.cluster.scheduler import persist
+from dxtreme.data.axes import time_dim
+from dxtreme.data.checksum import site_checksums
+from dxtreme.data.locations import public
+from dxtreme.data.store import Store, differences
+from dxtreme.errors import InputError
+from dxtreme.inference.comparison import compare
+from dxtreme.inference.replicates import Bootstrap
+from dxtreme.inference.resampling import CHECKPOINTS, run_bootstrap
+from dxtreme.loading import load_group
+from dxtreme.margins.gev_result import GevFit
+from dxtreme.maxstable.fit import fit_maxstable
+from dxtreme.maxstable.result import MaxStableFit
+from dxtreme.maxstable.stability_result import MaxStabilityTest
+from dxtreme.study.inputs import Inputs
+from dxtreme.study.settings import Resampling
+from dxtreme.study.tables import Findings, write_tables
+
+MAXIMA, CANDIDATES, COMPARISON = "maxima", "candidates", "comparison"
+
+
+def run_stages(inputs: Inputs, files: str, store: Store) -> None:
+    """Do whatever the store still lacks."""
+    study = inputs.study
+    maxima = _maxima_stage(inputs, files, store)
+    margins = _stage(store, GevFit, maxima, lambda: inputs.fit_margins(maxima).persist())
+    test = inputs.trial and _stage(store, MaxStabilityTest, None, inputs.trial.run)
+    where = None
+    if test and study.test and study.test.mask:
+        where = test.retained(maxima, study.test.level)
+        if not (where & maxima.notnull()).any():
+            raise InputError(
+                "The test rejects max-stability everywhere, so its mask leaves nothing to fit. "
+                "To fit all the same, set test.mask = false."
+            )
+    options = study.dependence.model_dump(exclude={"model", "parameters", "candidates"})
+    options["margins"] = margins if options["margins"] == "gev" else "ranks"
+    options |= {"by": study.margins.by, "minima": study.maxima.minima, "where": where}
+
+    def fit(name: str) -> MaxStableFit:
+        return fit_maxstable(maxima, inputs.models[name], covariates=inputs.covariates, **options)
+
+    if study.bootstrap.n:
+        store.annotate("", {"resampling": _resampling(study.bootstrap)})
+    if study.dependence.candidates:
+        _choose_among(fit, inputs, maxima, store)
+    else:
+        _resample([_stage(store, MaxStableFit, maxima, lambda: fit(""))], study.bootstrap, [store])
+    write_tables(Findings(inputs, maxima, test, *chosen(store, maxima)), store)
+
+
+def chosen(store: Store, maxima: xr.DataArray | None) -> tuple[MaxStableFit, Bootstrap | None]:
+    """The dependence fit that the store puts forward, and its bootstrap."""
+    if not store.has(Bootstrap._group):
+        return load_group(store, MaxStableFit._group, maxima, trusted=True), None
+    boot = load_group(store, Bootstrap._group, maxima, trusted=True)
+    return boot.fit, boot
+
+
+def check_resampling(store: Store, wanted: Resampling) -> None:
+    """Replicates may be added to an output, but only of the kind that it has."""
+    begun = store.has(Bootstrap._group) or store.children(CHECKPOINTS) or store.attrs(CANDIDATES)
+    found = store.attrs("").get("resampling") if wanted.n and begun else None
+    if found and (differing := differences(found, _resampling(wanted), "bootstrap.")):
+        raise store.mismatch(differing)
+
+
+def _resampling(settings: Resampling) -> dict[str, Any]:
+    return settings.model_dump(exclude={"n"})
+
+
+def _resample(fits: list[Any], settings: Resampling, stores: list[Store]) -> None:
+    if settings.n:
+        run_bootstrap(fits, settings.n, _resampling(settings), stores)
+
+
+def _choose_among(
+    fit: Callable[[str], MaxStableFit], inputs: Inputs, maxima: xr.DataArray, store: Store
+) -> None:
+    """Each candidate is a whole result of its own. The best is copied to the usual groups."""
+    store.annotate(CANDIDATES, {"names": list(inputs.models)})
+    homes, fits = {}, {}
+    for name in inputs.models:
+        home = homes[name] = store.child(f"{CANDIDATES}/{name}", MaxStableFit._group)
+        if not home.has(MaxStableFit._group):
+            home.write(fit(name)._groups())
+        fits[name] = load_group(home, MaxStableFit._group, maxima, trusted=True)
+    if not (good := [name for name in fits if fits[name].converged]):
+        raise InputError("No candidate converged. Fix a parameter, or change max_distance.")
+    _resample([fits[k] for k in good], inputs.study.bootstrap, [homes[k] for k in good])
+    results = {name: boot or one for name in good for one, boot in [chosen(homes[name], None)]}
+    table = compare(results).reindex(list(fits)).sort_values("difference", kind="stable")
+    comparison = xr.Dataset(
+        {name: ("model", column.to_numpy(float)) for name, column in table.items()},
+        {"model": table.index.to_numpy(str)},
+    )
+    if not (store.has(COMPARISON) and store.read(COMPARISON).equals(comparison)):
+        store.remove(COMPARISON)  # It vouches for the copies.
+        best = results[table.index[0]]
+        store.write({k: v for k, v in best._groups().items() if not k.startswith(GevFit._group)})
+        store.write({COMPARISON: comparison})
+
+
+def _stage(store: Store, kind: Any, maxima: xr.DataArray | None, make: Callable[[], Any]) -> Any:
+    if store.has(kind._group):
+        return load_group(store, kind._group, maxima, trusted=True)
+    result = make()
+    store.write(result._own_groups())
+    return result
+
+
+def _maxima_stage(inputs: Inputs, files: str, store: Store) -> xr.DataArray:
+    """Later stages read the stored maxima, so a lost worker never goes back to the raw series."""
+    name = str(inputs.maxima.name)
+    if not store.has(MAXIMA):
+        (maxima,) = persist("Block maxima", inputs.maxima)
+        source = {"source": public(inputs.study.data.path), "source_digest": files}
+        store.write({MAXIMA: maxima.to_dataset().assign_attrs(source)})
+    stored = store.read(MAXIMA, lazy=True)[name]
+    if store.attrs(MAXIMA)["source_digest"] != files:
+        if inputs.reads_raw_series:  # Equal maxima would not vouch for those stages.
+            raise store.mismatch([f"the files of '{name}' have changed"])
+        if not _same_values(stored, persist("Comparing maxima", inputs.maxima)[0]):
+            raise store.mismatch([f"the maxima of '{name}' differ"])
+        store.annotate(MAXIMA, {"source_digest": files})
+    return stored
+
+
+def _same_values(stored: xr.DataArray, fresh: xr.DataArray) -> bool:
+    if stored.sizes != fresh.sizes or time_dim(stored) != (time := time_dim(fresh)):
+        return False
+    sums = (site_checksums(maxima, time).compute() for maxima in (stored, fresh))
+    return stored[time].equals(fresh[time]) and next(sums).equals(next(sums))

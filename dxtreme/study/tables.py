@@ -1,0 +1,163 @@
+"""Tables that follow from a study's fits: intervals, diagnostics and validation.
+
+They are cheap, so a change in their settings remakes them and spoils nothing else.
+"""
+
+import itertools
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from dxtreme.data.store import Store
+from dxtreme.inference.expressions import stratum_members
+from dxtreme.inference.replicates import Bootstrap
+from dxtreme.maxstable.coefficients import STRATUM, extremal_coefficient
+from dxtreme.maxstable.estimates import REGION
+from dxtreme.maxstable.result import MaxStableFit
+from dxtreme.maxstable.stability_result import WINDOW, MaxStabilityTest
+from dxtreme.study.inputs import Inputs
+
+CONFIDENCE = 0.9
+ESTIMATES, VALIDATION = "estimates", "validation"
+# Beyond this, a table of single pairs is too large to be worth storing unasked.
+_MAX_PAIRS = 500_000
+
+
+class Findings(NamedTuple):
+    """What the tables are made from."""
+
+    inputs: Inputs
+    maxima: xr.DataArray
+    test: MaxStabilityTest | None
+    fit: MaxStableFit
+    boot: Bootstrap | None
+
+    def with_limits(self, statistic: Callable[[Any], Any], transform: str | None = None) -> Any:
+        """The estimate along `statistic`, with bias correction and limits if there are any."""
+        if self.boot:
+            return self.boot.summary(CONFIDENCE, statistic=statistic, transform=transform)
+        return statistic(self.fit).expand_dims(statistic=["estimate"], axis=-1)
+
+    def own(self, at: dict[str, Any]) -> dict[str, Any]:
+        """The covariates that the chosen model uses."""
+        return {k: v for k, v in at.items() if k in self.fit._parameters.variables}
+
+
+def write_tables(findings: Findings, store: Store) -> None:
+    """Make the tables that the study asks for, and remove those that it no longer does."""
+    study, boot = findings.inputs.study, findings.boot
+    asked = study.model_dump(include={"diagnostics", "validation"})
+    stamp = json.dumps(
+        [asked, repr(findings.fit.model), boot and boot.replicates.sizes["replicate"]]
+    )
+    for group, make in _MAKERS.items():
+        if not (store.has(group) and store.attrs(group).get("made_from") == stamp):
+            if findings.fit.converged and (table := make(findings)) is not None:
+                store.write({group: table.assign_attrs(made_from=stamp)})
+            elif store.attrs(group):
+                store.remove(group)
+
+
+def _estimates(findings: Findings) -> xr.Dataset | None:
+    """Table 3 of Koh et al."""
+    asked = findings.inputs.study.diagnostics or findings.inputs.study.dependence.candidates
+    if not (asked and findings.boot):
+        return None
+    constants = [p.name for p in findings.fit._parameters if not p.design]
+    return findings.boot.summary(CONFIDENCE)[constants]
+
+
+def _empirical(findings: Findings, binned: bool = True) -> xr.Dataset | None:
+    """Their Fig. 1."""
+    study, fit = findings.inputs.study, findings.fit
+    if not study.diagnostics or (not binned and fit.n_pairs > _MAX_PAIRS):
+        return None
+    return extremal_coefficient(
+        findings.maxima,
+        by=study.margins.by,
+        max_distance=study.diagnostics.max_distance or fit.max_distance,
+        metric=study.dependence.metric,
+        bins=study.diagnostics.bins if binned else None,
+        strata=study.diagnostics.strata or None,
+        covariates=findings.inputs.covariates,
+        minima=study.maxima.minima,
+    )
+
+
+def _surface(findings: Findings) -> xr.Dataset | None:
+    """Their Fig. 3."""
+    asked = findings.inputs.study.diagnostics
+    if not (asked and asked.at):
+        return None
+    return findings.with_limits(lambda fit: fit.at(findings.own(asked.at)))
+
+
+def _theta(findings: Findings) -> xr.Dataset | None:
+    """Their Fig. 4, and the lines of their Fig. 6."""
+    asked = findings.inputs.study.diagnostics
+    if not (asked and asked.distances):
+        return None
+    place = asked.distances, asked.direction, findings.own(asked.at)
+    theta = findings.with_limits(lambda f: f.extremal_coefficient(*place), "extremal_coefficient")
+    return theta.to_dataset(name="theta")
+
+
+def _theta_map(findings: Findings) -> xr.Dataset | None:
+    """Their Fig. 5."""
+    diagnostics = findings.inputs.study.diagnostics
+    if not (diagnostics and diagnostics.map):
+        return None
+    place = diagnostics.map.origin, findings.own(diagnostics.map.at)
+    theta = findings.with_limits(
+        lambda f: f.extremal_coefficient_map(*place), "extremal_coefficient"
+    )
+    return theta.to_dataset(name="theta")
+
+
+def _validation(findings: Findings, by_window: bool = False) -> xr.Dataset | None:
+    """The boxes of their Fig. 6: over all that was held out, or for each window and month."""
+    inputs, test = findings.inputs, findings.test
+    if not (test and (settings := inputs.study.test) and settings.mask):
+        return None
+    held_out = ~test.retained(findings.maxima, settings.level)
+    if not held_out.any() or (by_window and WINDOW not in test.pvalue.dims):
+        return None
+    options = inputs.study.validation.model_dump() | {"covariates": inputs.covariates}
+    classes = options.pop("strata") or {"all": "month > 0"}
+    if not by_window:
+        return findings.fit.validate(findings.maxima, held_out, strata=classes, **options)
+    months = test.pvalue["month"].values.tolist() if "month" in test.pvalue.dims else []
+    strata = {
+        f"{name}|{month}": f"({text}) and month == {month}"
+        for (name, text), month in itertools.product(classes.items(), months)
+    }
+    members = strata and stratum_members(
+        strata, inputs.request.blocks, inputs.covariates, empty=True
+    )
+    strata = {
+        name: strata[name] for name, chosen in dict(members).items() if chosen.any()
+    } or classes
+    table = findings.fit.validate(
+        findings.maxima, held_out, strata=strata, regions=test.windows, **options
+    ).rename({REGION: WINDOW})
+    if not months:
+        return table
+    names, _, numbers = zip(*(label.rpartition("|") for label in strata), strict=True)
+    split = {"_class": (STRATUM, list(names)), "month": (STRATUM, list(map(int, numbers)))}
+    table = table.drop_vars(STRATUM).assign_coords(split).set_index({STRATUM: ["_class", "month"]})
+    table = table.unstack(STRATUM).rename(_class=STRATUM)
+    return table.assign_coords({STRATUM: table[STRATUM].values.astype(str)})
+
+
+_MAKERS: dict[str, Callable[[Findings], xr.Dataset | None]] = {
+    ESTIMATES: _estimates,
+    "empirical": _empirical,
+    "empirical_pairs": lambda findings: _empirical(findings, binned=False),
+    "surface": _surface,
+    "theta": _theta,
+    "theta_map": _theta_map,
+    VALIDATION: _validation,
+    "validation_by_window": lambda findings: _validation(findings, by_window=True),
+}
