@@ -55,12 +55,15 @@ def _gev_field(points, waves, heights):
     return (30 + 5 * ((-log_ndtr(gaussian)) ** -0.05 - 1) / 0.05).astype("f4")
 
 
-def daily_store(days, chunks):
+def daily_store(days, chunks, rows=721):
     """The path of a daily store of noise on the ERA5 grid, with a band of missing cells."""
-    path = FOLDER / f"daily-{days}-{'x'.join(map(str, chunks))}.zarr"
+    path = FOLDER / f"daily-{days}-{rows}-{'x'.join(map(str, chunks))}.zarr"
     if not (path / ".zmetadata").exists():
-        grid, tasks = era5_grid(), (max(chunks[0], 8), *chunks[1:])
-        values = 280 + 20 * da.random.default_rng(0).random((days, 721, 1440), "f4", chunks=tasks)
+        grid, tasks = era5_grid().isel(lat=slice(rows)), (max(chunks[0], 8), *chunks[1:])
+        values = 280 + 5 * da.random.default_rng(0).standard_exponential(
+            (days, rows, 1440), chunks=tasks
+        )
+        values = values.astype("f4")
         coords = {"time": xr.date_range("2000", periods=days), **grid.coords}
         field = xr.DataArray(values, coords, ("time", "lat", "lon"), "simulated")
         field = field.where(field.lon % 30 > 3)

@@ -14,11 +14,16 @@ if TYPE_CHECKING:
     from dxtreme.empirical.chi import chi
     from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
     from dxtreme.inference.comparison import compare
+    from dxtreme.inference.discoveries import false_discovery
     from dxtreme.inference.replicates import Bootstrap
     from dxtreme.inference.resampling import bootstrap
     from dxtreme.loading import load
     from dxtreme.margins.gev import fit_gev
     from dxtreme.margins.gev_result import GevFit
+    from dxtreme.margins.pooled import PooledFit
+    from dxtreme.margins.threshold_result import GpdFit, PointProcessFit
+    from dxtreme.margins.threshold_scan import threshold_scan
+    from dxtreme.margins.thresholds import fit_gpd, fit_point_process
     from dxtreme.maxstable.coefficients import extremal_coefficient
     from dxtreme.maxstable.correlated_models import ExtremalT, GeometricGaussian, Schlather
     from dxtreme.maxstable.fit import fit_maxstable, pairwise_loglik
@@ -38,11 +43,14 @@ _MODULES = {
     "ExtremalT": "maxstable.correlated_models",
     "GeometricGaussian": "maxstable.correlated_models",
     "GevFit": "margins.gev_result",
+    "GpdFit": "margins.threshold_result",
     "InputError": "errors",
     "LocalFit": "maxstable.local",
     "MaxStabilityTest": "maxstable.stability_result",
     "MaxStableFit": "maxstable.result",
     "OutputExistsError": "errors",
+    "PointProcessFit": "margins.threshold_result",
+    "PooledFit": "margins.pooled",
     "Schlather": "maxstable.correlated_models",
     "Smith": "maxstable.power_models",
     "StorageError": "errors",
@@ -51,9 +59,12 @@ _MODULES = {
     "chi": "empirical.chi",
     "compare": "inference.comparison",
     "extremal_coefficient": "maxstable.coefficients",
+    "false_discovery": "inference.discoveries",
     "fit_gev": "margins.gev",
+    "fit_gpd": "margins.thresholds",
     "fit_local": "maxstable.local",
     "fit_maxstable": "maxstable.fit",
+    "fit_point_process": "margins.thresholds",
     "load": "loading",
     "maxstability_test": "maxstable.stability",
     "open_dataset": "data.reading",
@@ -61,6 +72,7 @@ _MODULES = {
     "read_index": "data.indices",
     "read_stations": "data.stations",
     "simulate": "maxstable.simulation",
+    "threshold_scan": "margins.threshold_scan",
 }
 
 __all__ = [
@@ -70,11 +82,14 @@ __all__ = [
     "ExtremalT",
     "GeometricGaussian",
     "GevFit",
+    "GpdFit",
     "InputError",
     "LocalFit",
     "MaxStabilityTest",
     "MaxStableFit",
     "OutputExistsError",
+    "PointProcessFit",
+    "PooledFit",
     "Schlather",
     "Smith",
     "StorageError",
@@ -83,9 +98,12 @@ __all__ = [
     "chi",
     "compare",
     "extremal_coefficient",
+    "false_discovery",
     "fit_gev",
+    "fit_gpd",
     "fit_local",
     "fit_maxstable",
+    "fit_point_process",
     "load",
     "maxstability_test",
     "open_dataset",
@@ -93,6 +111,7 @@ __all__ = [
     "read_index",
     "read_stations",
     "simulate",
+    "threshold_scan",
 ]
 
 

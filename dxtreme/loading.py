@@ -9,15 +9,15 @@ from dxtreme.data.store import Store
 from dxtreme.errors import InputError
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.inference.results import Fit
-from dxtreme.margins.gev_result import GevFit
+from dxtreme.margins.kinds import KINDS
 from dxtreme.maxstable.local import LocalFit
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.stability_result import MaxStabilityTest
 
 #: What a study of several variables puts forward: a result of its own under each name.
 VARIABLES = "variables"
-_KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (GevFit, LocalFit, MaxStabilityTest, MaxStableFit)
+_KINDS: dict[str, Any] = KINDS | {
+    kind.__name__: kind for kind in (LocalFit, MaxStabilityTest, MaxStableFit)
 }
 _GROUPS = ("margins", "maxstability", "dependence", "bootstrap")
 
@@ -36,8 +36,8 @@ def load(
     path : str or path
         A local path or an fsspec URL.
     data : xarray.DataArray, optional
-        The maxima that were fitted, for what needs them, such as `bootstrap`. Others are
-        refused. An output of the command holds its own.
+        The maxima that were fitted, or for threshold margins the raw series, for what needs
+        them, such as `bootstrap`. Others are refused. An output of the command holds its maxima.
     group : {"margins", "maxstability", "dependence", "bootstrap"}, optional
         Which part to open. By default what was saved; for the command, the dependence fit.
     storage_options : mapping, optional
@@ -45,7 +45,7 @@ def load(
 
     Returns
     -------
-    GevFit, MaxStableFit, LocalFit, MaxStabilityTest or Bootstrap
+    The class that was saved.
 
     Examples
     --------
@@ -81,7 +81,7 @@ def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: boo
     fit = _KINDS[attrs["kind"]]._load(store)
     if data is not None and isinstance(fit, Fit) and not fit._attach(data, trusted):
         raise InputError(
-            f"data= is not the maxima from which {store.name} was made. "
+            f"data= is not the data from which {store.name} was made. "
             "Pass the same values, sites and blocks, in the same order."
         )
     return fit

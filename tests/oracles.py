@@ -110,3 +110,19 @@ def pair_law(family, p, east, north, up=0.0):
     return lambda z1, z2: husler_reiss_logpdf(z1, z2, np.sqrt(2 * g)), 2 * special.ndtr(
         np.sqrt(g / 2)
     )
+
+
+def point_process_loglik(values, block, threshold, share, location, scale, shape):
+    """By block. All but `values` and their `block` are given by block, or are constant."""
+    threshold, location, scale, shape, _ = np.broadcast_arrays(
+        threshold, location, scale, shape, share
+    )
+    with np.errstate(invalid="ignore"):
+        rate = np.maximum(1 + shape * (threshold - location) / scale, 0) ** (-1 / shape)
+        t = 1 + (shape[block] * (values - location[block]) / scale[block])
+        terms = -np.log(scale[block]) - (1 + 1 / shape[block]) * np.log(t)
+    return np.nan_to_num(np.bincount(block, terms, len(share)) - share * rate, nan=-1e300)
+
+
+def frechet(y, location, scale, shape):
+    return (1 + shape * (y - location) / scale) ** (1 / shape)

@@ -101,3 +101,17 @@ MODELS = [
 
 def model_name(model):
     return f"{type(model).__name__}-{getattr(model, 'correlation', '')}"
+
+
+def daily_rain(sites=None, years=30, seed=0, location=30.0):
+    """Max-stable days, so that annual maxima are GEV with scale 8 and shape 0.1."""
+    sites = stations(4) if sites is None else sites
+    days = xr.date_range("1981", periods=365 * years, calendar="noleap")
+    z = dx.simulate(dx.BrownResnick(range=3, smooth=1), sites, len(days), seed=seed)
+    z = z.assign_coords(time=days)
+    return (location + 80 * ((z / 365) ** 0.1 - 1)).clip(0).transpose(*z.dims).rename("rain")
+
+
+def soi(years=30):
+    values = np.random.default_rng(7).normal(size=years)
+    return xr.DataArray(values, {"time": 1981 + np.arange(years)}, name="soi")

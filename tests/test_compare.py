@@ -4,7 +4,7 @@ import xarray as xr
 from samples import gumbel_field, tiles_of
 
 import dxtreme as dx
-from dxtreme.margins.gev_model import GevEstimator
+from dxtreme.margins.estimators import GevEstimator
 
 MODELS = {"smith": dx.Smith(), "brown": dx.BrownResnick(), "schlather": dx.Schlather(smooth=1)}
 
@@ -15,8 +15,8 @@ def fits():
 
 
 def test_shared_replicates_equal_separate_ones_and_refit_margins_once(fits, monkeypatch):
-    calls, fit = [], GevEstimator.fit
-    monkeypatch.setattr(GevEstimator, "fit", lambda *a: calls.append(1) or fit(*a))
+    calls, fit = [], GevEstimator.fit_data
+    monkeypatch.setattr(GevEstimator, "fit_data", lambda *a: calls.append(1) or fit(*a))
     table = dx.compare(fits, 12, block=2, seed=3)
     assert len(calls) == 12
     alone = {name: dx.bootstrap(fit, 12, block=2, seed=3) for name, fit in fits.items()}

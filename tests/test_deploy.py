@@ -420,7 +420,7 @@ def test_era5_study_runs_over_its_whole_period(tmp_path):
     """With a step of ten days, since 46 years of hours would be 400,000 files."""
     times = pd.date_range("1900", "2050-12-31", freq="10D")
     values = simulated_arco(tmp_path / "arco.zarr", times, ("1940", "2026-06-30"))
-    outcome = run_study(era5_study(tmp_path))
+    (outcome,) = run_study(era5_study(tmp_path))
     stored = xr.open_datatree(tmp_path / "out.zarr", engine="zarr")["maxima"]["2m_temperature"]
     assert_conus_maxima(stored, values, range(1979, 2025))
     assert outcome.dependence.converged

@@ -83,7 +83,15 @@ def test_gev_derivatives_equal_numerical_ones(shape, trends, penalised):
     owner = np.repeat(np.arange(3), 1 + trends)
     coef = np.array([0.1, 0.1, 0.2, -0.1, shape, 0.02] if trends else [0.1, 0.2, shape])
     site = Site(
-        y, weight, design, design.mean(1), owner, np.full(3, np.nan), not trends, np.zeros((12, 24))
+        y,
+        weight,
+        weight,
+        design,
+        design.mean(1),
+        owner,
+        np.full(3, np.nan),
+        not trends,
+        np.zeros((13, 24)),
     )
     prior = 0.1 * penalised
     value, gradient, info = gev_loglik(site, coef, prior)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from samples import frechet_field, gumbel_field
+from samples import frechet_field, gumbel_field, stations
 
 import dxtreme as dx
 from dxtreme.maxstable import windows
@@ -21,7 +21,9 @@ def test_each_site_has_the_fit_of_its_window(model, reuse, monkeypatch):
     maps = dx.fit_local(data.chunk(x=4), model, radius=3.5, max_distance=2)
     assert maps.status[3, 4] == 1 and (maps.status == 0).sum() == 79
     for y, x in [(0, 0), (3, 5), (4, 4), (7, 2), (5, 9)]:
-        alone = dx.fit_maxstable(data, model, max_distance=2, where=window(data, y, x, 3.5))
+        alone = dx.fit_maxstable(
+            data, model, max_distance=2, where=window(data, y, x, 3.5), stderr="sandwich"
+        )
         site = {"y": y, "x": x}
         xr.testing.assert_allclose(maps.params.sel(site, drop=True), alone.params, rtol=1e-8)
         xr.testing.assert_allclose(maps.stderr.sel(site, drop=True), alone.stderr, rtol=1e-3)
@@ -69,3 +71,11 @@ def test_bad_radii_are_refused(monkeypatch):
     monkeypatch.setattr("dxtreme.cluster.plan.MAX_WINDOW_PAIRS", 1000)
     with pytest.raises(ValueError, match="Lower radius"):
         dx.fit_local(gumbel_field(), dx.BrownResnick(), radius=4)
+
+
+def test_a_coordinate_named_like_a_parameter_keeps_apart_from_it():
+    data = dx.simulate(dx.BrownResnick(range=2, smooth=1), stations(15), 40, seed=0)
+    data = np.log(data).assign_coords(location=("station", list("abcdefghijklmno")))
+    maps = dx.fit_local(data, dx.BrownResnick(smooth=1), radius=9)
+    assert (maps.params["elevation"] == 0).all() and (maps.params.site_elevation > 0).all()
+    assert maps.margins.params["location"].site_location[1] == "b"

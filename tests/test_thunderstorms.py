@@ -2,6 +2,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import simulate_storms
 import xarray as xr
@@ -22,7 +23,14 @@ SMALL = {
 @pytest.fixture(scope="module")
 def simulated(tmp_path_factory):
     folder = tmp_path_factory.mktemp("storms")
-    simulate_storms.write_example(folder, lat=range(30, 38), lon=range(-110, -102), last_year=2002)
+    # Few sites show the effect only if ENSO is often far from neutral.
+    enso = pd.Series(
+        np.random.default_rng(0).uniform(-2.2, 2.2, 444),
+        xr.date_range("1979", periods=444, freq="MS"),
+    )
+    simulate_storms.write_example(
+        folder, enso, lat=range(30, 38), lon=range(-110, -102), last_year=2002
+    )
     lines = (folder / "study.toml").read_text().splitlines()
     text = "\n".join(line for line in lines if not line.startswith(("3x", "4x", "2x5")))
     for old, new in SMALL.items():

@@ -4,6 +4,7 @@ import koh_recovery
 import koh_selection
 import koh_test
 import numpy as np
+import shang_efficiency
 from common import nino34, quietly
 from scipy import stats
 
@@ -31,3 +32,12 @@ def test_the_max_stability_test_has_its_size_and_some_power():
     assert stats.kstest(null, "uniform").pvalue > 0.001
     # The paper rejects 34.5% of these at 20%, so the mean p-value is near 0.4.
     assert repeat(koh_test.repetition, 150, kind="normal", strength=0.9, n=49).mean() < 0.47
+
+
+def test_the_two_step_fit_is_the_more_efficient_and_its_intervals_cover():
+    one, two, errors = repeat(
+        shang_efficiency.repetition, 12, family="Smith", strength=20
+    ).transpose(1, 0, 2)
+    # The paper has relative efficiencies of 23% to 33% in the last three coefficients.
+    assert np.mean(np.mean(two**2, 0)[-3:] / np.mean(one**2, 0)[-3:]) < 0.8
+    assert (np.abs(two) < 1.96 * errors).mean() > 0.8

@@ -30,7 +30,9 @@ def repetition(seed, experiment, side, replicates=200):
     maxima, models = dx.simulate(truth, square(side), 40, seed=seed), (simple, dx.BrownResnick())
     known, fitted = (
         {
-            name: dx.fit_maxstable(maxima, model, margins=margins, max_distance=8**0.5)
+            name: dx.fit_maxstable(
+                maxima, model, margins=margins, max_distance=8**0.5, stderr="sandwich"
+            )
             for name, model in zip(("simple", "full"), models, strict=True)
         }
         for margins in ("frechet", "gev")

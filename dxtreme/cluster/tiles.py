@@ -1,6 +1,7 @@
 """Cutting sites into compact tiles of equal work, each with the halo that it needs."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,15 +96,27 @@ def _box_distance(
     return np.linalg.norm(np.maximum(0, np.maximum(low - other_high, other_low - high)), axis=1)
 
 
-def tile_series(values: np.ndarray | da.Array, tiles: list[Tile]) -> list[Any]:
+def tile_series(values: np.ndarray | da.Array, tiles: list[Tile], trailing: int = 1) -> list[Any]:
     """For each tile, its rows of a (*sites, time) array: delayed if that is a Dask array.
+
+    In the place of time there may be several `trailing` axes.
 
     Every chunk is cut where it lives, so only the rows that a tile needs travel.
     """
     if isinstance(values, np.ndarray):
-        return [values[np.unravel_index(tile.sites, values.shape[:-1])] for tile in tiles]
-    chunks = values.to_delayed(optimize_graph=False)[..., 0].ravel()
-    return [_delayed_rows(chunks, values.chunks[:-1], tile.sites) for tile in tiles]
+        return [values[np.unravel_index(tile.sites, values.shape[:-trailing])] for tile in tiles]
+    values = values.rechunk(dict.fromkeys(range(-trailing, 0), -1), method="tasks")
+    chunks = values.to_delayed(optimize_graph=False).ravel()
+    return [_delayed_rows(chunks, values.chunks[:-trailing], tile.sites) for tile in tiles]
+
+
+def tile_arrays(arrays: Mapping[str, Any], dims: tuple[Any, ...], tiles: list[Tile]) -> list[Any]:
+    """`tile_series` of several DataArrays that have the site dimensions `dims`, as a dict each."""
+    cuts = {
+        k: tile_series(v.transpose(*dims, ...).data, tiles, v.ndim - len(dims))
+        for k, v in arrays.items()
+    }
+    return [{name: cut[k] for name, cut in cuts.items()} for k in range(len(tiles))]
 
 
 def _delayed_rows(chunks: np.ndarray, sizes: tuple[tuple[int, ...], ...], sites: np.ndarray) -> Any:
@@ -115,13 +128,14 @@ def _delayed_rows(chunks: np.ndarray, sizes: tuple[tuple[int, ...], ...], sites:
         chunk = chunk * len(along) + block
         row = row * along[block] + index - (ends - along)[block]
     cuts = [
-        dask.delayed(_cut)(chunks[k], row[chunk == k].astype(np.int32)) for k in np.unique(chunk)
+        dask.delayed(_cut)(chunks[k], row[chunk == k].astype(np.int32), len(sizes))
+        for k in np.unique(chunk)
     ]
     return dask.delayed(_assemble)(cuts, np.argsort(chunk, kind="stable").astype(np.int32))
 
 
-def _cut(chunk: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return chunk[np.unravel_index(rows, chunk.shape[:-1])]
+def _cut(chunk: np.ndarray, rows: np.ndarray, axes: int) -> np.ndarray:
+    return chunk[np.unravel_index(rows, chunk.shape[:axes])]
 
 
 def _assemble(cuts: list[np.ndarray], positions: np.ndarray) -> np.ndarray:

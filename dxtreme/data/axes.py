@@ -1,5 +1,6 @@
 """Which dimension is time, and which coordinates place the sites."""
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import cf_xarray  # noqa: F401  (registers the `cf` accessor)
@@ -88,3 +89,8 @@ def time_dim(data: Labelled) -> str:
 def _holds_years(stamps: xr.DataArray) -> bool:
     undecoded = " since " in str(stamps.attrs.get("units", ""))
     return stamps.dtype.kind in "fiu" and not undecoded and bool(np.all(stamps.values % 1 == 0))
+
+
+def clear_of(coords: Mapping[Any, Any], variables: Collection[Any]) -> dict[Any, Any]:
+    """Site coordinates for a Dataset. One named like a variable, as elevation is, gets `site_`."""
+    return {f"site_{name}" if name in variables else name: c for name, c in coords.items()}

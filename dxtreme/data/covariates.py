@@ -1,7 +1,7 @@
 """Covariates, matched by date to blocks."""
 
 from collections.abc import Collection
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,22 @@ Covariates: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 
 
 def covariate_table(
-    blocks: Blocks, covariates: Covariates | None, names: Collection[str]
+    blocks: Blocks,
+    covariates: Covariates | None,
+    names: Collection[str],
+    others: Collection[Any] = (),
 ) -> pd.DataFrame:
-    """One row per block: year, month, dayofyear and those of `names` that `covariates` has."""
+    """One row per block: year, month, dayofyear and those of `names` that `covariates` has.
+
+    `others` are further names for an error to list.
+    """
     table = blocks.table()
     given = _named_series(covariates)
     for name in sorted(names):
         if name in given and name in table:
             raise InputError(f"The covariate '{name}' always exists. Give yours another name.")
         if name not in given and name not in table:
-            known = ", ".join(dict.fromkeys([*table, *given]))
+            known = ", ".join(dict.fromkeys([*table, *given, *map(str, others)]))
             raise InputError(
                 f"Unknown covariate '{name}'. There are: {known}. Pass others with covariates=."
             )

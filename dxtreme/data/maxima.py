@@ -1,7 +1,8 @@
 """Block maxima and minima."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import dask
 import dask.array as da
@@ -78,6 +79,7 @@ def block_maxima(
     (['2000-12', '2001-12'], [424.0, 789.0])
     """
     check_data(data, "data")
+    months = list(months) if isinstance(months, Iterable) else months
     layout = _layout(block, start_month, months)
     if not 0 <= min_coverage <= 1:
         raise InputError(f"min_coverage is a share from 0 to 1, not {min_coverage!r}.")
@@ -93,21 +95,83 @@ def block_maxima(
     if _is_already_blocked(data, dim, block, layout, start_month is None and months is None):
         return data.assign_attrs({EXTREME: extreme})
 
-    block_of_step = _block_starts(month_number(data[dim]), layout)
-    starts, expected = _covered_blocks(data, dim, block_of_step, layout, min_coverage)
-    segment = np.where(np.isin(block_of_step, starts), np.searchsorted(starts, block_of_step), -1)
-    result = _reduce(data, dim, segment, min_coverage * expected, minima)
-    ends = month_starts(starts + layout.length, data[dim])
-    keep = {key: value for key, value in data[dim].attrs.items() if key != "bounds"}
-    result = result.assign_coords(
-        {
-            dim: (dim, month_starts(starts, data[dim]), keep),
-            BLOCK_END: (dim, ends, {"long_name": "end of block, exclusive", EXTREME: extreme}),
-        }
+    blocking = Blocking.of(data, block, start_month, months, min_coverage)
+    by_time, segment = data.transpose(dim, ...), blocking.segment
+    both, present = (
+        segment_extremes(by_time.data, segment, minima),
+        np.unique(segment[segment >= 0]),
     )
-    method = f"{data.attrs.get('cell_methods', '')} {dim}: {'minimum' if minima else 'maximum'}"
-    result.attrs = {**data.attrs, EXTREME: extreme, "cell_methods": method.strip()}
+    needed = min_coverage * blocking.expected[present].reshape(-1, *[1] * (data.ndim - 1))
+    extremes = np.where(both[:, 1] >= needed - 1e-9, both[:, 0], np.nan)
+    result = blocking.described(blocking.label(extremes, present, by_time.dims, np.nan), minima)
     return whole_in_time(result, dim)
+
+
+@dataclass(frozen=True)
+class Blocking:
+    """How the steps of a series fall into blocks."""
+
+    #: Sorted in time.
+    data: xr.DataArray
+    time: str
+    #: The block of each step, or -1 for none.
+    segment: np.ndarray
+    #: For each block, its month number, and its steps if none is missing.
+    starts: np.ndarray
+    expected: np.ndarray
+    length: int
+
+    @classmethod
+    def of(
+        cls,
+        data: xr.DataArray,
+        block: str,
+        start_month: int | None,
+        months: Iterable[int] | None,
+        min_coverage: float,
+    ) -> Self:
+        """The arguments are those of `block_maxima`."""
+        layout, dim = _layout(block, start_month, months), time_dim(data)
+        data = data if data.get_index(dim).is_monotonic_increasing else data.sortby(dim)
+        first = _block_starts(month_number(data[dim]), layout)
+        starts, expected = _covered_blocks(data, dim, first, layout, min_coverage)
+        segment = np.where(np.isin(first, starts), np.searchsorted(starts, first), -1)
+        return cls(data, dim, segment, starts, expected, layout.length)
+
+    def label(self, values: Any, present: np.ndarray, dims: Any, fill: float) -> xr.DataArray:
+        """An array along the blocks that are `present` and the sites, for all blocks."""
+        data, dim = self.data, self.time
+        coords = {name: coord for name, coord in data.coords.items() if dim not in coord.dims}
+        result = xr.DataArray(values, coords, dims, data.name)
+        if len(present) < len(self.starts):
+            every = {dim: np.arange(len(self.starts))}
+            result = result.assign_coords({dim: present}).reindex(every, fill_value=fill)
+        attrs = {key: value for key, value in data[dim].attrs.items() if key != "bounds"}
+        stamps = dim, month_starts(self.starts, data[dim]), attrs
+        return result.assign_coords({dim: stamps}).transpose(*data.dims)
+
+    def described(self, extremes: xr.DataArray, minima: bool) -> xr.DataArray:
+        """With the ends of the blocks, and attributes that say what was taken."""
+        data, dim, extreme = self.data, self.time, "minima" if minima else "maxima"
+        ends = month_starts(self.starts + self.length, data[dim])
+        marks = {"long_name": "end of block, exclusive", EXTREME: extreme}
+        result = extremes.assign_coords({BLOCK_END: (dim, ends, marks)})
+        method = f"{data.attrs.get('cell_methods', '')} {dim}: {'minimum' if minima else 'maximum'}"
+        result.attrs = {**data.attrs, EXTREME: extreme, "cell_methods": method.strip()}
+        return result
+
+
+def split_like(arrays: Mapping[str, xr.DataArray], data: xr.DataArray, dim: str) -> dict[str, Any]:
+    """Arrays in the chunks that `split_by_site` gives the sites of `data`, and else whole."""
+    chunks = split_by_site(data, dim).chunksizes
+    return {k: _chunked(v, {d: chunks.get(d, -1) for d in v.dims}) for k, v in arrays.items()}
+
+
+def _chunked(data: xr.DataArray, sizes: Mapping[Any, Any]) -> xr.DataArray:
+    if data.chunks is not None:  # xarray's own `chunk` looks into arrays of objects.
+        return data.copy(data=data.data.rechunk(tuple(sizes.values())))
+    # Without a name, Dask does not hash the values.
+    return data.copy(data=da.from_array(data.data, tuple(sizes.values()), name=False))
 
 
 def whole_in_time(data: xr.DataArray, dim: str) -> xr.DataArray:
@@ -122,10 +186,7 @@ def split_by_site(data: xr.DataArray, dim: str) -> xr.DataArray:
     sizes = {name: -1 if name == dim else "auto" for name in data.dims}
     # Rechunking by tasks survives the loss of a worker without starting over.
     with dask.config.set({"array.chunk-size": _CHUNK_SIZE, "array.rechunk.method": "tasks"}):
-        if data.chunks is not None:
-            return data.chunk(sizes)
-        # Without a name, Dask does not hash the values.
-        return data.copy(data=da.from_array(data.data, tuple(sizes.values()), name=False))
+        return _chunked(data, sizes)
 
 
 def _layout(block: str, start_month: int | None, months: Iterable[int] | None) -> _Layout:
@@ -214,19 +275,3 @@ def _steps_per_block(data: xr.DataArray, dim: str, starts: np.ndarray, length: i
     spacing = np.sort(np.diff(stamps.values))[(len(stamps) - 1) // 2]
     duration = month_starts(starts + length, stamps) - month_starts(starts, stamps)
     return np.floor((duration / spacing).astype(float))
-
-
-def _reduce(
-    data: xr.DataArray, dim: str, segment: np.ndarray, needed: np.ndarray, minima: bool
-) -> xr.DataArray:
-    """The extreme of each block; NaN where it has fewer than `needed` values."""
-    by_time = data.transpose(dim, ...)
-    both = segment_extremes(by_time.data, segment, minima)
-    present = np.unique(segment[segment >= 0])
-    coords = {name: coord for name, coord in data.coords.items() if dim not in coord.dims}
-    extremes = xr.DataArray(both[:, 0], coords, by_time.dims, data.name)
-    counts = xr.Variable(by_time.dims, both[:, 1])
-    extremes = extremes.where(counts >= xr.Variable(dim, needed[present] - 1e-9))
-    if len(present) < len(needed):
-        extremes = extremes.assign_coords({dim: present}).reindex({dim: np.arange(len(needed))})
-    return extremes.transpose(*data.dims)

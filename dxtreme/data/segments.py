@@ -5,6 +5,8 @@ import itertools
 import dask.array as da
 import numpy as np
 
+from dxtreme.kernels.extremes import extreme_and_count
+
 #: How many partial results one task may combine, which bounds its memory.
 _FAN_IN = 8
 
@@ -90,10 +92,8 @@ def _reduce_chunk(values: np.ndarray, segment: np.ndarray, reduction: np.ufunc) 
     runs = _runs(segment)
     out = np.empty((len(runs), 2, *values.shape[1:]), np.result_type(values.dtype, np.float32))
     for k, run in enumerate(runs):
-        steps = values[run]
-        missing = np.isnan(steps)
-        out[k, 0] = reduction.reduce(steps, axis=0)
-        out[k, 1] = len(steps) - (missing.sum(axis=0, dtype=np.int32) if missing.any() else 0)
+        steps = np.require(values[run], out.dtype, ["C", "W"]).reshape(run.stop - run.start, -1)
+        extreme_and_count(steps, reduction is np.fmin, out[k].reshape(2, -1))
     return out
 
 

@@ -11,6 +11,7 @@ from dxtreme.errors import InputError, warn
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.inference.resampling import bootstrap, check_comparable
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit
+from dxtreme.kernels import status
 
 
 def compare(
@@ -70,9 +71,9 @@ def compare(
 
 def _row(name: str, fit: Any) -> dict[str, Any]:
     fit._basis_of_comparison()  # Also a lone model must be of a kind that has a criterion.
-    fitted = fit._dataset["loglik"].notnull().values
-    loglik, clic = (np.asarray(value)[fitted].sum() for value in (fit.loglik, fit.clic))
-    if not np.asarray(fit.converged)[fitted].all():
+    fitted = fit._dataset["loglik"].notnull()
+    loglik, clic = (float(xr.where(fitted, x, 0).sum(skipna=False)) for x in (fit.loglik, fit.clic))
+    if not fitted.any() or (fitted & (fit._dataset["status"] == status.NOT_CONVERGED)).any():
         warn(f"The fit {name!r} did not converge, so it has no criterion and comes last.")
         clic = np.nan
     return {"n_params": fit._parameters.size * int(fitted.sum()), "loglik": loglik, "clic": clic}
@@ -82,6 +83,8 @@ def _bootstrap_columns(boots: Mapping[str, Bootstrap]) -> dict[str, Any]:
     drawn = {name: b._settings | {"n": b._dataset.sizes[REPLICATE]} for name, b in boots.items()}
     if any(settings != next(iter(drawn.values())) for settings in drawn.values()):
         raise InputError(f"The bootstraps must share their resamples, but they have {drawn}.")
+    if any(boot._is_normal for boot in boots.values()):
+        raise InputError("The bootstrap criterion needs replicates with method='resample'.")
     losses = np.array([_total(boot) for boot in boots.values()])
     if not (shared := np.isfinite(losses).all(axis=0)).any():
         raise InputError("No replicate succeeded for all the models. Leave out the worst of them.")

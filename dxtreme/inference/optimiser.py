@@ -1,6 +1,6 @@
 """Newton's method within bounds, for many problems that share each pass over the data."""
 
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -24,6 +24,12 @@ class Evaluation(NamedTuple):
     hessian: np.ndarray
     #: On request, the gradient's share from each time: (time, coefficient).
     scores: np.ndarray | None = None
+
+
+def add_up(evaluations: Iterable[Evaluation]) -> Evaluation:
+    """The sum of partial sums, in the order given."""
+    columns = zip(*evaluations, strict=True)
+    return Evaluation(*(None if column[0] is None else sum(column) for column in columns))  # type: ignore[arg-type]
 
 
 class Bounds(NamedTuple):

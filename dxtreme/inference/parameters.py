@@ -61,13 +61,17 @@ class Parameters:
         formulas = [value for name in domains if isinstance(value := given[name], str)]
         names = set().union(*map(check_formula, formulas))
         parameters = cls(domains, given, covariate_table(blocks, covariates, names))
-        for parameter in parameters:
+        parameters.warn_aliased()
+        return parameters
+
+    def warn_aliased(self) -> None:
+        """Name the columns that were dropped."""
+        for parameter in self:
             if parameter.design and parameter.design.aliased:
                 warn(
                     f"In the formula of {parameter.name}, these columns repeat the others and "
                     f"were dropped: {', '.join(parameter.design.aliased)}."
                 )
-        return parameters
 
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self._items.values())
@@ -187,14 +191,25 @@ class Parameters:
                 variables[p.name] = params[p.name]
                 continue
             term = f"{p.name}_term"
-            values = xr.broadcast(*(grid[name] for name in p.design.variables)) or [xr.DataArray(0)]
-            columns = (value.values.ravel() for value in values)
-            table = pd.DataFrame(dict(zip(p.design.variables or ["none"], columns, strict=True)))
-            rows = p.design.matrix(table).reshape(*values[0].shape, -1)
-            design = xr.DataArray(rows, values[0].coords, (*values[0].dims, term))
+            design = self._design(p.design, grid, term)
             eta = (params[p.variable] * design).sum(term, skipna=False)
             variables[p.name] = p.domain.inverse(eta).drop_attrs(deep=False)  # type: ignore[arg-type, attr-defined]
         return xr.Dataset(variables)
+
+    def design_at(self, at: Mapping[str, Any]) -> xr.DataArray:
+        """The designs side by side at covariate values, with `coefficient` as last dimension."""
+        grid, one = self._covariate_grid(at), xr.DataArray([1.0], dims=COEFFICIENT)
+        parts = [self._design(p.design, grid, COEFFICIENT) if p.design else one for p in self.free]
+        parts = list(xr.broadcast(*parts, exclude=[COEFFICIENT]))
+        return xr.concat(parts, COEFFICIENT).transpose(..., COEFFICIENT)
+
+    @staticmethod
+    def _design(design: Design, grid: Mapping[str, xr.DataArray], dim: str) -> xr.DataArray:
+        values = xr.broadcast(*(grid[name] for name in design.variables)) or [xr.DataArray(0)]
+        columns = (value.values.ravel() for value in values)
+        table = pd.DataFrame(dict(zip(design.variables or ["none"], columns, strict=True)))
+        rows = design.matrix(table).reshape(*values[0].shape, -1)
+        return xr.DataArray(rows, values[0].coords, (*values[0].dims, dim))
 
     def _covariate_grid(self, at: Mapping[str, Any]) -> dict[str, xr.DataArray]:
         if unknown := sorted(set(at) - set(self.variables)):

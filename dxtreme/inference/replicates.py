@@ -1,5 +1,6 @@
 """Bootstrap replicates, and what follows from them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -58,6 +59,8 @@ class Bootstrap(Result):
         Lower is better. For margins it is infinite where a replicate's support excludes an
         observation.
         """
+        if self._is_normal:
+            raise InputError("The bootstrap criterion needs replicates with method='resample'.")
         mean = self._dataset[ORIGINAL_LOGLIK].mean(REPLICATE)
         value = (2 * self.fit._dataset["loglik"] - 4 * mean).drop_attrs(deep=False).rename("clic")
         return value if value.ndim else float(value)
@@ -69,11 +72,12 @@ class Bootstrap(Result):
         statistic: Statistic | None = None,
         method: str = "basic",
         transform: str | None = None,
+        batched: bool = False,
     ) -> Any:
         """Confidence intervals for the parameters, or for a statistic of the fit.
 
         Intervals for long return levels cover less often than they claim, nearly always by
-        lying too low.
+        lying too low. For single sites, use the fit's `return_level_interval`.
 
         Parameters
         ----------
@@ -88,6 +92,8 @@ class Bootstrap(Result):
             not exist, and the percentile interval stands in for it.
         transform : {"identity", "log", "logit", "extremal_coefficient"}, optional
             The scale on which a statistic's basic interval is formed. Parameters use their links.
+        batched : bool
+            As in `apply`.
 
         Returns
         -------
@@ -103,17 +109,21 @@ class Bootstrap(Result):
         check_choice("method", method, ("basic", "percentile"))
         check_share("confidence", confidence)
         options = {"confidence": confidence, "basic": method == "basic"}
-        result = self._summarise(interval, statistic, transform, {"bound": 2}, options)
+        result = self._summarise(interval, statistic, transform, batched, {"bound": 2}, options)
         return result.assign_coords(bound=["lower", "upper"])
 
     def bias_corrected(
-        self, *, statistic: Statistic | None = None, transform: str | None = None
+        self,
+        *,
+        statistic: Statistic | None = None,
+        transform: str | None = None,
+        batched: bool = False,
     ) -> Any:
         """Twice the estimate less the mean of the replicates, on the stabilising scale.
 
         Parameters
         ----------
-        statistic, transform
+        statistic, transform, batched
             As in `intervals`.
 
         Returns
@@ -125,7 +135,7 @@ class Bootstrap(Result):
         >>> list(dx.bootstrap(dx.fit_gev(maxima), 40).bias_corrected())
         ['location', 'scale', 'shape']
         """
-        return self._summarise(corrected, statistic, transform, {}, {})
+        return self._summarise(corrected, statistic, transform, batched, {}, {})
 
     def summary(
         self,
@@ -133,12 +143,13 @@ class Bootstrap(Result):
         *,
         statistic: Statistic | None = None,
         transform: str | None = None,
+        batched: bool = False,
     ) -> Any:
         """The estimate, its bias correction and its basic interval together.
 
         Parameters
         ----------
-        confidence, statistic, transform
+        confidence, statistic, transform, batched
             As in `intervals`.
 
         Returns
@@ -153,14 +164,73 @@ class Bootstrap(Result):
         """
         check_share("confidence", confidence)
         options = {"confidence": confidence}
-        result = self._summarise(side_by_side, statistic, transform, {"statistic": 4}, options)
+        result = self._summarise(
+            side_by_side, statistic, transform, batched, {"statistic": 4}, options
+        )
         return result.assign_coords(statistic=["estimate", "bias_corrected", "lower", "upper"])
+
+    def apply(self, statistic: Statistic, *, batched: bool = False) -> Any:
+        """A statistic of every replicate. One that uses the margins gets the replicate's own.
+
+        Parameters
+        ----------
+        statistic : callable
+            Maps a fit to a DataArray, a number, or a Dataset.
+        batched : bool
+            Call it once, on a fit whose parameters have the dimension ``replicate``. That is far
+            faster, and suits every method of a fit, but not a sum or mean over all dimensions.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Along ``replicate``; NaN for those that failed.
+
+        Examples
+        --------
+        >>> boot = dx.bootstrap(dx.fit_maxstable(maxima, dx.BrownResnick()), 10)
+        >>> boot.apply(lambda fit: fit.margins.return_level(50), batched=True).sizes["replicate"]
+        10
+        """
+        loglik = self._dataset[ORIGINAL_LOGLIK]
+        if batched:
+            found, plain = (
+                _labelled(statistic(fit)) for fit in (self._fit_at(slice(None)), self.fit)
+            )
+            if REPLICATE not in found.dims or set(found.dims) != {REPLICATE, *plain.dims}:
+                raise InputError(
+                    "With batched=True, the statistic must keep the dimension 'replicate'."
+                )
+            return found.where(loglik.notnull()) if loglik.ndim == 1 else found
+        good = np.flatnonzero(loglik.notnull()) if loglik.ndim == 1 else np.arange(len(loglik))
+        values = [_labelled(statistic(self._fit_at(k))) for k in good]
+        values = values or [_labelled(statistic(self.fit)) * np.nan]
+        along = xr.Variable(REPLICATE, self._dataset[REPLICATE].values[good if len(good) else [0]])
+        joined = xr.concat(values, along, data_vars="all", coords="minimal", compat="override")
+        return joined.reindex({REPLICATE: self._dataset[REPLICATE]})
+
+    def _fit_at(self, index: Any) -> Fit:
+        chosen = {REPLICATE: index}
+        rows = self._dataset.isel(chosen, drop=True)
+        return self.fit._resampled(rows, lambda: self._earlier_step.isel(chosen, drop=True))
+
+    @functools.cached_property
+    def _earlier_step(self) -> xr.Dataset:
+        """The replicates of the margins. They are large and cheap, so they are not stored."""
+        from dxtreme.inference.resampling import replicates_of  # It imports this module.
+
+        assert self.fit._rests_on is not None
+        return replicates_of(self.fit._rests_on, self._dataset.sizes[REPLICATE], self._settings)
+
+    @property
+    def _is_normal(self) -> bool:
+        return self._settings.get("method") == "normal"
 
     def _summarise(
         self,
         summary: Callable[..., np.ndarray],
         statistic: Statistic | None,
         transform: str | None,
+        batched: bool,
         new_dims: dict[str, int],
         options: dict[str, Any],
     ) -> Any:
@@ -181,7 +251,7 @@ class Bootstrap(Result):
         check_choice("transform", transform, tuple(_TRANSFORMS))
         if statistic is not None:
             estimate = _labelled(statistic(self.fit))
-            replicates = self._replicate_statistic(statistic, estimate)
+            replicates = self.apply(statistic, batched=batched)
             if isinstance(estimate, xr.DataArray):
                 return apply(estimate, replicates, _scale(estimate, transform, REAL))
             links = {p.name: p.domain for p in self.fit._parameters}
@@ -192,18 +262,6 @@ class Bootstrap(Result):
         domains = {p.variable: REAL if p.design else p.domain for p in self.fit._parameters}
         params = self.fit.params
         return xr.Dataset({k: apply(params[k], self._dataset[k], d) for k, d in domains.items()})
-
-    def _replicate_statistic(self, statistic: Statistic, estimate: Any) -> Any:
-        values = []
-        for k in range(self._dataset.sizes[REPLICATE]):
-            params = self.replicates.isel({REPLICATE: k}, drop=True)
-            loglik = self._dataset[ORIGINAL_LOGLIK][{REPLICATE: k}]
-            if loglik.ndim == 0 and loglik.isnull():
-                values.append(estimate * np.nan)
-            else:
-                fit = self.fit._with(self.fit._dataset.assign(params.data_vars))
-                values.append(_labelled(statistic(fit)))
-        return xr.concat(values, REPLICATE, data_vars="all", coords="minimal", compat="override")
 
     def _failure_note(self) -> str | None:
         failed, n = xr.DataArray(self.failed).compute(), self._dataset.sizes[REPLICATE]
@@ -240,7 +298,9 @@ class Bootstrap(Result):
             "5%": limits.sel(bound="lower"),
             "95%": limits.sel(bound="upper"),
         }
-        notes = [self._failure_note() or "No replicate failed.", f"Criterion: {self.clic:.2f}"]
+        notes = ["Drawn from the asymptotic normal law."]
+        if not self._is_normal:
+            notes = [self._failure_note() or "No replicate failed.", f"Criterion: {self.clic:.2f}"]
         return title, self.fit._parameters.tabulate(columns), notes
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import xarray as xr
 from dxtreme.cluster.progress import progress
 from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Store
-from dxtreme.errors import InputError, check_integer
+from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.inference.results import REPLICATE, Fit
 
@@ -26,6 +26,7 @@ def bootstrap(
     block: int | None = None,
     seed: int = 0,
     store: PathLike | None = None,
+    method: str = "resample",
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> Any:
@@ -48,6 +49,9 @@ def bootstrap(
     store : str or path, optional
         A Zarr store that receives batches as they finish. The same call resumes from it, a
         larger `n` extends it, and `dxtreme.load` opens it. One from another fit is refused.
+    method : {"resample", "normal"}
+        "normal" refits nothing. It draws margins and dependence together from their asymptotic
+        normal law, by giving each block's influence on them a standard normal weight.
     overwrite : bool
         Replace an earlier result in `store`, once the new one is whole.
     storage_options : mapping, optional
@@ -68,14 +72,18 @@ def bootstrap(
     named = dict(fit) if isinstance(fit, Mapping) else {"": fit}
     check_comparable(named)
     settings = _settings(next(iter(named.values())), n, block, seed)
+    check_choice("method", method, ("resample", "normal"))
+    settings |= {"method": method} if method == "normal" else {}
     places = [] if store is None else [store]
     if store is not None and isinstance(fit, Mapping):
         places = [f"{os.fspath(store)}/{folder_name(name)}" for name in named]
     targets = [Store(place, storage_options) for place in places]
-    first, *others = named.values()
-    # The others are refitted to the first one's data, which are theirs too.
-    fits = [first._for_resampling(), *others]
-    for each in others:
+    fits = list(named.values())
+    if method == "resample":  # All are refitted to the first one's data, which are theirs too.
+        fits[0] = fits[0]._for_resampling()
+    elif len(fits) > 1:
+        raise InputError("method='normal' takes one fit at a time.")
+    for each in fits[1:]:
         each._check_estimate()
     boots = resample(fits, n, settings, targets, overwrite)
     return dict(zip(named, boots, strict=True)) if isinstance(fit, Mapping) else boots[0]
@@ -146,6 +154,19 @@ def multiplicities(units: np.ndarray, seed: int, replicate: int) -> np.ndarray:
     return np.bincount(drawn, minlength=count)[units].astype(float)
 
 
+def _multipliers(units: np.ndarray, seed: int, replicate: int) -> np.ndarray:
+    return np.random.default_rng([seed, replicate]).standard_normal(units.max() + 1)[units]
+
+
+def _perturbed(fits: Sequence[Fit], weights: np.ndarray) -> Generator[tuple[np.ndarray, list[Any]]]:
+    return ((rows, [batch]) for rows, batch in fits[0]._normal_replicates(weights))
+
+
+def replicates_of(fit: Fit, n: int, settings: dict[str, Any]) -> xr.Dataset:
+    """The first `n` replicates, in memory or on the workers."""
+    return _join(_complete([fit], n, settings, [])[0])
+
+
 def run_bootstrap(
     fits: Sequence[Fit], n: int, settings: dict[str, Any], stores: Sequence[Store]
 ) -> None:
@@ -180,10 +201,13 @@ def _complete(
     wanted = np.unique(np.concatenate([np.setdiff1d(np.arange(n), numbers) for numbers in done]))
     if len(wanted) == 0:
         return held
-    fits = [fits[0]._for_resampling(), *fits[1:]]
+    if settings.get("method") != "normal":
+        fits = [fits[0]._for_resampling(), *fits[1:]]
     units = fits[0]._blocks.resampling_units(settings["block"])
-    weights = np.array([multiplicities(units, settings["seed"], b) for b in wanted])
-    running = contextlib.closing(fits[0]._replicates_of(fits, weights))
+    normal = settings.get("method") == "normal"
+    draw, work = (_multipliers, _perturbed) if normal else (multiplicities, fits[0]._replicates_of)
+    weights = np.array([draw(units, settings["seed"], b) for b in wanted])
+    running = contextlib.closing(work(fits, weights))
     with progress("Bootstrap", len(wanted)) as advance, running as finished:
         for rows, batches in finished:
             for k, batch in enumerate(batches):

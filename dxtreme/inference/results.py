@@ -4,7 +4,7 @@ import abc
 import contextlib
 import html
 import warnings
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from dxtreme.errors import InputError
 from dxtreme.inference.parameters import Parameters
 from dxtreme.kernels import status
 
-REPLICATE = "replicate"
+REPLICATE, BLOCK = "replicate", "block"
 #: The log-likelihood of the original data at a replicate's estimate.
 ORIGINAL_LOGLIK = "original_loglik"
 
@@ -121,6 +121,25 @@ class Fit(Result):
         """
         return self._parameters.at(self.params, {**(at or {}), **values})
 
+    @property
+    def _table(self) -> pd.DataFrame:
+        """The covariates of each block."""
+        return self._parameters.table
+
+    @property
+    def _covariates(self) -> list[str]:
+        """Those of them that the formulas use."""
+        return self._parameters.variables
+
+    @property
+    def _rests_on(self) -> "Fit | None":
+        """An earlier step, which every replicate refits too."""
+        return None
+
+    def _resampled(self, rows: xr.Dataset, earlier: Callable[[], xr.Dataset]) -> Self:
+        """This fit at the estimates of some replicates. `earlier` gives those of `_rests_on`."""
+        return self._with(self._dataset.assign(rows[list(self.params)].data_vars))
+
     def _with(self, dataset: xr.Dataset) -> Self:
         """The same model with other estimates."""
         twin = object.__new__(type(self))
@@ -137,7 +156,7 @@ class Fit(Result):
         return self._parameters.tabulate({t: spread.isel(quantile=k) for k, t in enumerate(titles)})
 
     def _own_groups(self) -> Groups:
-        table = self._parameters.table
+        table = self._table
         blocks = xr.Dataset(
             {f"covariate_{name}": ("block", column.to_numpy()) for name, column in table.items()},
             {"block_start": ("block", self._blocks.start, {"long_name": "12 year + month - 1"})},
@@ -145,6 +164,10 @@ class Fit(Result):
         )
         attrs = {"kind": type(self).__name__, "settings": self._settings}
         return {self._group: self._dataset.assign_attrs(attrs), f"{self._group}/blocks": blocks}
+
+    @abc.abstractmethod
+    def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
+        """Take back the input of a loaded fit, and say whether it is the same."""
 
     @abc.abstractmethod
     def _identity(self) -> dict[str, Any]:
@@ -157,6 +180,10 @@ class Fit(Result):
         A result is laid out like `params` along `replicate`, NaN where the refit failed, and
         also has `original_loglik`.
         """
+
+    @abc.abstractmethod
+    def _normal_replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
+        """The estimate plus each block's influence times its weight, laid out the same way."""
 
     @classmethod
     def _replicates_of(
@@ -195,9 +222,9 @@ def read_fit(store: Store, group: str) -> tuple[xr.Dataset, dict[str, Any], pd.D
     return dataset, settings, table, blocks
 
 
-def needs_data(action: str) -> InputError:
+def needs_data(action: str, what: str = "maxima") -> InputError:
     """The refusal of a loaded fit to do what takes its input."""
     return InputError(
-        f"{action} needs the maxima, which a saved result does not hold. "
-        "Open it with dxtreme.load(path, data=maxima)."
+        f"{action} needs the {what}, which a saved result does not hold. "
+        "Open it with dxtreme.load(path, data=...)."
     )

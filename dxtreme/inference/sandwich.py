@@ -20,6 +20,15 @@ def sandwich(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> tuple
     return covariance, float(np.trace(meat @ bread))
 
 
+def influence(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Each time's pull on the estimate, whose outer products sum to the sandwich. 0 if `held`."""
+    if unidentified(hessian, held).any():
+        return np.full(scores.shape, np.nan)
+    moves = np.zeros(scores.shape)
+    moves[:, ~held] = np.linalg.solve(-hessian[np.ix_(~held, ~held)], scores[:, ~held].T).T
+    return moves
+
+
 def unidentified(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:
     """Which coefficients take part in a direction where the objective is not curved downward."""
     involved = np.zeros(len(held), bool)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,29 +15,14 @@ from dxtreme.kernels.lmoments import (
     location_and_scale,
     sample_lmoments,
 )
+from dxtreme.kernels.newton import Search, climber, new_search
 from dxtreme.kernels.options import LANES, Array, gufunc, helper, stage
 
-_MAX_ITERATIONS = 60
-_MAX_HALVINGS = 25
-# Longer steps can jump past a local maximum, toward a limit where the likelihood is unbounded.
-_MAX_SHAPE_STEP, _MAX_LOG_SCALE_STEP = 0.25, 1.0
-# The squared length of a Newton step in standard errors. That last step is still taken.
-_TOLERANCE = 1e-10
-
-
-class _Search(NamedTuple):
-    """The state of a climb, allocated once because helpers cannot allocate."""
-
-    coef: Array
-    gradient: Array
-    step: Array
-    info: Array
-    factor: Array
-    ordered: Array
+_climb = climber(loglik)
 
 
 @helper
-def _count(site: Site, min_n: int) -> tuple[float, int]:
+def count_values(site: Site, min_n: int) -> tuple[float, int]:
     """The size of the sample, and whether it can be fitted."""
     n, low, high = 0.0, np.inf, -np.inf
     for t in range(len(site.y)):
@@ -61,7 +46,7 @@ def _add_constant(site: Site, parameter: int, amount: float, coef: Array) -> Non
 
 
 @helper
-def _detrend(site: Site, search: _Search, residual: Array) -> None:
+def _detrend(site: Site, search: Search, residual: Array) -> None:
     """Put least-squares coefficients of the location into the search, and subtract that fit."""
     coef, normal, design = search.coef, search.info, site.design
     for k in range(len(coef)):
@@ -76,23 +61,30 @@ def _detrend(site: Site, search: _Search, residual: Array) -> None:
 
 
 @helper
-def _from_lmoments(site: Site, exact: bool, shape_limit: float, search: _Search) -> None:
-    """The L-moment estimate if `exact`, else a start with |shape| limited and all data inside."""
-    coef, residual = search.coef, site.work[0]
+def _from_lmoments(site: Site, ordered: Array, shape_limit: float, search: Search) -> None:
+    """A start with |shape| limited and all data inside; without a limit, the L-moment estimate."""
+    coef, residual, exact = search.coef, site.work[0], math.isinf(shape_limit)
     copy(residual, site.y)
     for k in range(len(coef)):
         coef[k] = 0.0
     if not site.stationary:
         _detrend(site, search, residual)
-    mean, l_scale, l_skewness = sample_lmoments(residual, site.weight, search.ordered)
+    mean, l_scale, l_skewness = sample_lmoments(residual, site.weight, ordered)
     shape = site.fixed[SHAPE]
     if math.isnan(shape) and exact:
         shape = exact_shape(l_skewness)
     elif math.isnan(shape):
         shape = max(-min(shape_limit, 0.5), min(shape_limit, approximate_shape(l_skewness)))
     location, scale = location_and_scale(mean, l_scale, shape if exact else min(shape, 0.9))
-    if not exact:
-        location, scale, shape = _cover_sample(site, residual, location, scale, shape)
+    begin_at(site, residual[: 0 if exact else len(residual)], location, scale, shape, coef)
+
+
+@helper
+def begin_at(
+    site: Site, cover: Array, location: float, scale: float, shape: float, coef: Array
+) -> None:
+    """Add constant parameters to `coef`, changed if need be to bring `cover` inside the support."""
+    location, scale, shape = _cover_sample(site, cover, location, scale, shape)
     _add_constant(site, LOCATION, location, coef)
     _add_constant(site, LOG_SCALE, math.log(scale), coef)
     _add_constant(site, SHAPE, shape, coef)
@@ -120,65 +112,59 @@ def _cover_sample(
     return location - (reach - 0.9) * scale / shape, scale, shape
 
 
-@helper
-def _newton(site: Site, prior_weight: float, search: _Search) -> bool:
-    """Climb to a local maximum, and leave the factor of the information there in the search."""
-    coef, gradient, step, info, factor, _ = search
-    size = len(coef)
-    value = loglik(site, coef, prior_weight, gradient, info)
-    for _ in range(_MAX_ITERATIONS):
-        ridge = 0.0
-        while not factorise(info, ridge, factor):
-            ridge = 4.0 * ridge + 0.01
-            if ridge > 1e4:
-                return False
-        copy(step, gradient)
-        solve(factor, step)
-        decrement, length = 0.0, 1.0
-        for k in range(size):
-            decrement += step[k] * gradient[k]
-            if site.owner[k] != LOCATION:
-                limit = _MAX_SHAPE_STEP if site.owner[k] == SHAPE else _MAX_LOG_SCALE_STEP
-                length = min(length, limit / abs(step[k]))
-        if not math.isfinite(value + decrement):
-            return False
-        add_multiple(coef, length, step)
-        if ridge == 0.0 and decrement < _TOLERANCE:
-            return True
-        floor, halvings = value - 1e-12 * (1.0 + abs(value)), 0
-        while True:
-            value = loglik(site, coef, prior_weight, gradient, info)
-            if value >= floor:
-                break
-            length, halvings = 0.5 * length, halvings + 1
-            if halvings > _MAX_HALVINGS:
-                return False
-            add_multiple(coef, -length, step)
-    return False
-
-
 @stage
-def _maximise(site: Site, n: float, search: _Search) -> int:
-    """The local maximum near the L-moment estimate, or else the penalised fit."""
-    _from_lmoments(site, np.bool_(False), 0.9, search)
-    if _newton(site, 0.0, search):
-        return status.OK
+def maximise(site: Site, n: float, search: Search, start: Any, hint: Array) -> tuple[int, float]:
+    """The local maximum near a start, or else the penalised fit. Returns status and loglik.
+
+    `start(site, hint, shape_limit, search)` puts the start into the search.
+    """
+    start(site, hint, 0.9, search)
+    value = _climb(site, 0.0, search)
+    if not math.isnan(value):
+        return status.OK, value
     if not math.isnan(site.fixed[SHAPE]):
-        return status.NOT_CONVERGED
+        return status.NOT_CONVERGED, np.nan
     # The first climb may have missed a shallow maximum, so the second starts at the penalised fit.
     for retry in (True, False):
-        _from_lmoments(site, np.bool_(False), 0.3, search)
-        if not _newton(site, 1.0 / n, search):
-            return status.NOT_CONVERGED
-        if retry and _newton(site, 0.0, search):
-            return status.OK
-    return status.PENALISED
+        start(site, hint, 0.3, search)
+        if math.isnan(_climb(site, 1.0 / n, search)):
+            return status.NOT_CONVERGED, np.nan
+        value = _climb(site, 0.0, search) if retry else np.nan
+        if not math.isnan(value):
+            return status.OK, value
+    return status.PENALISED, np.nan
+
+
+@helper
+def report(
+    site: Site,
+    search: Search,
+    outcome: int,
+    value: float,
+    coef_out: Array,
+    bread_out: Array,
+    loglik_out: Array,
+    status_out: Array,
+) -> None:
+    """Fill a gufunc's outputs. `value` is the log-likelihood, or NaN if that is not yet known."""
+    fitted, column = outcome == status.OK or outcome == status.PENALISED, search.step
+    for k in range(len(column)):
+        coef_out[k] = search.coef[k] if fitted else np.nan
+        for m in range(len(column)):
+            column[m] = 1.0 if m == k else 0.0
+        solve(search.factor, column)
+        for m in range(len(column)):
+            bread_out[k, m] = column[m] if fitted else np.nan
+    if fitted and math.isnan(value):
+        value = loglik(site, search.coef, 0.0, search.gradient, search.info)
+    loglik_out[0], status_out[0] = value, outcome
 
 
 @stage
 def _padded_site(y: Array, weight: Array, design: Array, owner: Array, fixed: Array) -> Site:
     size = (len(y) + LANES - 1) // LANES * LANES
-    values, weights, rows = np.zeros(size), np.zeros(size), np.zeros((len(owner), size))
+    space = np.zeros((15 + len(owner), size))
+    values, weights, work, rows = space[0], space[1], space[2:15], space[15:]
     for t in range(len(y)):
         if weight[t] > 0.0 and not math.isnan(y[t]):
             values[t], weights[t] = y[t], weight[t]
@@ -190,7 +176,7 @@ def _padded_site(y: Array, weight: Array, design: Array, owner: Array, fixed: Ar
             total += design[k, t]
             stationary &= design[k, t] == 1.0
         means[k] = total / len(y)
-    return Site(values, weights, rows, means, owner, fixed, stationary, np.zeros((12, size)))
+    return Site(values, weights, weights, rows, means, owner, fixed, stationary, work)
 
 
 def _fit_site(
@@ -206,27 +192,17 @@ def _fit_site(
     loglik_out: Array,
     status_out: Array,
 ) -> None:
-    site, size = _padded_site(y, weight, design, owner, fixed), len(owner)
-    n, outcome = _count(site, min_n)
-    coef, column, factor = np.zeros(size), np.zeros(size), np.zeros((size, size))
-    search = _Search(coef, column, np.zeros(size), np.zeros((size, size)), factor, np.zeros(int(n)))
+    site, search = _padded_site(y, weight, design, owner, fixed), new_search(len(owner))
+    n, outcome = count_values(site, min_n)
+    ordered, value = np.empty(int(n)), np.nan
     if outcome == status.OK and use_lmoments:
-        _from_lmoments(site, use_lmoments, 1.0, search)
-        for k in range(size):
-            outcome = outcome if math.isfinite(coef[k]) else status.NOT_CONVERGED
+        _from_lmoments(site, ordered, np.inf, search)
+        for k in range(len(owner)):
+            outcome = outcome if math.isfinite(search.coef[k]) else status.NOT_CONVERGED
+            search.factor[k, k] = np.nan  # They have no covariance.
     elif outcome == status.OK:
-        outcome = _maximise(site, n, search)
-
-    fitted = outcome == status.OK or outcome == status.PENALISED
-    for k in range(size):
-        coef_out[k] = coef[k] if fitted else np.nan
-        for m in range(size):
-            column[m] = 1.0 if m == k else 0.0
-        solve(factor, column)
-        for m in range(size):
-            covariance_out[k, m] = column[m] if fitted and not use_lmoments else np.nan
-    loglik_out[0] = loglik(site, coef, 0.0, column, factor) if fitted else np.nan
-    status_out[0] = outcome
+        outcome, value = maximise(site, n, search, _from_lmoments, ordered)
+    report(site, search, outcome, value, coef_out, covariance_out, loglik_out, status_out)
 
 
 @functools.cache

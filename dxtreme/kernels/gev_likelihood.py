@@ -26,30 +26,40 @@ class Site(NamedTuple):
 
     Parameter j at time t is `fixed[j]`, or where that is NaN the sum of `design[k, t]` times
     coefficient k over all k with `owner[k] == j`. `owner` is ascending.
+
+    The GEV's log density has two parts, and each row weighs them apart. A block maximum has
+    both. In a point process, an exceedance has only the first and a threshold only the second.
+    A Pareto excess has only the first, with location 0.
     """
 
     y: Array
     weight: Array
+    exposure: Array
     design: Array
     design_mean: Array
     owner: Array
     fixed: Array
     #: Whether `design` is all ones, with at most one row for each parameter.
     stationary: bool
-    #: Scratch space, (12, time).
+    #: Scratch space, (13, time).
     work: Array
 
 
 @inline
-def _log_density(y: float, location: float, log_scale: float, shape: float) -> tuple[float, ...]:
+def _log_density(
+    y: float, weight: float, exposure: float, location: float, log_scale: float, shape: float
+) -> tuple[float, ...]:
     """The log density, its gradient, and the lower triangle of its Hessian row by row.
 
     With r = (y - location) / scale and h = log1p(shape r) / shape, the log density is
-    -log(scale) - (1 + shape) h - exp(-h). Writing h = r g(shape r) with g(x) = log1p(x) / x
-    keeps everything smooth through shape 0.
+    -weight (log(scale) + (1 + shape) h) - exposure exp(-h). Writing h = r g(shape r) with
+    g(x) = log1p(x) / x keeps everything smooth through shape 0.
     """
     inv_scale = exp(-log_scale)
     r = (y - location) * inv_scale
+    # Nothing exceeds a threshold that lies above the end of the support.
+    used = (weight > 0.0) | ((exposure > 0.0) & ((shape >= 0.0) | (shape * r > -1.0)))
+    r = r if used else 0.0
     x = shape * r
     s, inv_x = 1.0 / (1.0 + x), 1.0 / x
     small = abs(x) < 0.01
@@ -60,23 +70,23 @@ def _log_density(y: float, location: float, log_scale: float, shape: float) -> t
     h_shape = r * r * (polynomial(_G1_SERIES, x) if small else g1)
     h_shape2 = r * r * r * (polynomial(_G2_SERIES, x) if small else g2)
 
-    e = exp(-h)
-    l_h = e - 1.0 - shape
+    e = exposure * exp(-h) if used else 0.0
+    l_h = e - weight * (1.0 + shape)
     l_r = l_h * s
     l_rr = -s * s * (e + l_h * shape)
-    l_r_shape = -s * (e * h_shape + 1.0 + l_r * r)
+    l_r_shape = -s * (e * h_shape + weight + l_r * r)
     allowed = (x > -1.0) & (shape > _MIN_SHAPE) & (shape < _MAX_SHAPE)
     return (
-        -log_scale - (1.0 + shape) * h - e if allowed else -np.inf,
+        -weight * (log_scale + (1.0 + shape) * h) - e if allowed | (not used) else -np.inf,
         -l_r * inv_scale,
-        -1.0 - r * l_r,
-        l_h * h_shape - h,
+        -weight - r * l_r,
+        l_h * h_shape - weight * h,
         l_rr * inv_scale * inv_scale,
         (l_r + r * l_rr) * inv_scale,
         (l_r + r * l_rr) * r,
         -l_r_shape * inv_scale,
         -l_r_shape * r,
-        l_h * h_shape2 - h_shape * (2.0 + e * h_shape),
+        l_h * h_shape2 - h_shape * (2.0 * weight + e * h_shape),
     )
 
 
@@ -120,7 +130,7 @@ def loglik(site: Site, coef: Array, prior_weight: float, gradient: Array, info: 
     if site.stationary and prior_weight == 0.0:
         return _stationary_loglik(site, coef, gradient, info)
     _fill_parameters(site, coef)
-    total = _fill_derivatives(site)
+    total = fill_derivatives(site.y, site.weight, site.exposure, site.work)
     if prior_weight > 0.0:
         total += _add_prior(site, prior_weight)
     design, owner, work = site.design, site.owner, site.work
@@ -137,7 +147,7 @@ def loglik(site: Site, coef: Array, prior_weight: float, gradient: Array, info: 
 @inline
 def _stationary_loglik(site: Site, coef: Array, gradient: Array, info: Array) -> float:
     """The common case, faster because its sums never leave the registers."""
-    y, weight, owner, work = site.y, site.weight, site.owner, site.work
+    y, weight, exposure, owner, work = site.y, site.weight, site.exposure, site.owner, site.work
     for j in range(3):
         work[j, 0] = site.fixed[j]
     for k in range(len(coef)):
@@ -145,12 +155,11 @@ def _stationary_loglik(site: Site, coef: Array, gradient: Array, info: Array) ->
     location, log_scale, shape = work[LOCATION, 0], work[LOG_SCALE, 0], work[SHAPE, 0]
     total = g0 = g1 = g2 = h00 = h10 = h11 = h20 = h21 = h22 = 0.0
     for t in range(len(y)):
-        w = weight[t]
-        d = _log_density(y[t] if w > 0.0 else location, location, log_scale, shape)
-        total += w * d[0] if w > 0.0 else 0.0
-        g0, g1, g2 = g0 + w * d[1], g1 + w * d[2], g2 + w * d[3]
-        h00, h10, h11 = h00 + w * d[4], h10 + w * d[5], h11 + w * d[6]
-        h20, h21, h22 = h20 + w * d[7], h21 + w * d[8], h22 + w * d[9]
+        d = _log_density(y[t], weight[t], exposure[t], location, log_scale, shape)
+        total += d[0]
+        g0, g1, g2 = g0 + d[1], g1 + d[2], g2 + d[3]
+        h00, h10, h11 = h00 + d[4], h10 + d[5], h11 + d[6]
+        h20, h21, h22 = h20 + d[7], h21 + d[8], h22 + d[9]
     sums = (g0, g1, g2, h00, h10, h11, h20, h21, h22)
     for k in range(len(coef)):
         gradient[k] = sums[owner[k]]
@@ -172,19 +181,16 @@ def _fill_parameters(site: Site, coef: Array) -> None:
 
 
 @inline
-def _fill_derivatives(site: Site) -> float:
-    """Rows 3 to 11 get the weighted derivatives at each time. Returns the log-likelihood."""
-    y, weight, work = site.y, site.weight, site.work
+def fill_derivatives(y: Array, weight: Array, exposure: Array, work: Array) -> float:
+    """Rows 3 to 11 get the derivatives at each time, and row 12 the terms. Returns their sum."""
     total = 0.0
     for t in range(len(y)):
-        w, location, observed = weight[t], work[LOCATION, t], y[t]
-        d = _log_density(
-            observed if w > 0.0 else location, location, work[LOG_SCALE, t], work[SHAPE, t]
-        )
-        total += w * d[0] if w > 0.0 else 0.0
-        work[3, t], work[4, t], work[5, t] = w * d[1], w * d[2], w * d[3]
-        work[6, t], work[7, t], work[8, t] = w * d[4], w * d[5], w * d[6]
-        work[9, t], work[10, t], work[11, t] = w * d[7], w * d[8], w * d[9]
+        parameters = work[LOCATION, t], work[LOG_SCALE, t], work[SHAPE, t]
+        d = _log_density(y[t], weight[t], exposure[t], parameters[0], parameters[1], parameters[2])
+        total, work[12, t] = total + d[0], d[0]
+        work[3, t], work[4, t], work[5, t] = d[1], d[2], d[3]
+        work[6, t], work[7, t], work[8, t] = d[4], d[5], d[6]
+        work[9, t], work[10, t], work[11, t] = d[7], d[8], d[9]
     return total
 
 

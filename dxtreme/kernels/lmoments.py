@@ -7,6 +7,7 @@ import numpy as np
 from dxtreme.kernels.options import Array, helper
 
 _LOG_2, _LOG_3 = math.log(2.0), math.log(3.0)
+_SHORT = 128
 
 
 @helper
@@ -15,13 +16,8 @@ def sample_lmoments(values: Array, multiplicity: Array, ordered: Array) -> tuple
 
     `ordered` is scratch space as long as that sample.
     """
-    n = 0
-    for t in range(len(values)):
-        for _ in range(int(multiplicity[t])):
-            ordered[n] = values[t]
-            n += 1
-    _shell_sort(ordered)
-    b0 = b1 = b2 = 0.0
+    _arrange(values, multiplicity, ordered)
+    n, b0, b1, b2 = len(ordered), 0.0, 0.0, 0.0
     for rank in range(n):
         excess = ordered[rank] - ordered[0]  # A large offset would cost digits.
         b0 += excess
@@ -30,6 +26,29 @@ def sample_lmoments(values: Array, multiplicity: Array, ordered: Array) -> tuple
     b0, b1, b2 = b0 / n, b1 / (n * (n - 1.0)), b2 / (n * (n - 1.0) * (n - 2.0))
     l_scale = 2.0 * b1 - b0
     return ordered[0] + b0, l_scale, (6.0 * b2 - 6.0 * b1 + b0) / l_scale
+
+
+@helper
+def _arrange(values: Array, multiplicity: Array, ordered: Array) -> None:
+    """Sort. A short series is placed by counting, which vectorises and mispredicts no branch."""
+    if len(values) > _SHORT:
+        n = 0
+        for t in range(len(values)):
+            for _ in range(int(multiplicity[t])):
+                ordered[n], n = values[t], n + 1
+        _shell_sort(ordered)
+        return
+    for rank in range(len(ordered)):
+        ordered[rank] = -np.inf
+    for t in range(len(values)):
+        value, below = values[t], 0.0
+        for s in range(len(values)):
+            count = multiplicity[s]
+            below += count if values[s] < value else 0.0
+        if multiplicity[t] > 0.0:
+            ordered[int(below)] = value
+    for rank in range(1, len(ordered)):  # Ties and repeats have left gaps.
+        ordered[rank] = max(ordered[rank], ordered[rank - 1])
 
 
 @helper

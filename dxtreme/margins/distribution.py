@@ -1,6 +1,9 @@
 """Formulas of the GEV distribution, smooth through shape 0. Arrays in, arrays out."""
 
+from typing import Any
+
 import numpy as np
+from scipy.special import exprel
 
 from dxtreme.kernels.gev_likelihood import log_frechet_ufunc
 
@@ -21,14 +24,10 @@ def from_log_frechet(
         return location + scale * np.where(shape == 0, log_z, np.expm1(shape * log_z) / shape)
 
 
-def log_density(
-    y: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray
-) -> np.ndarray:
-    """-inf outside the support."""
-    log_z = log_frechet(y, location, scale, shape)
-    with np.errstate(invalid="ignore", over="ignore"):
-        inside = -np.log(scale) - (1 + shape) * log_z - np.exp(-log_z)
-    return np.where(np.isinf(log_z), -np.inf, inside)
+def gev_of_excesses(rate: Any, scale: Any, shape: Any, threshold: Any) -> tuple[Any, Any, Any]:
+    """The GEV of the largest of Pareto excesses that arrive at `rate` a block. Takes DataArrays."""
+    rise = scale * np.log(rate) * exprel(shape * np.log(rate))
+    return threshold + rise, scale + shape * rise, shape
 
 
 def pull_inside(log_z: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Margins from ranks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,10 @@ class RankEstimator:
     def standardise(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """The same as log z."""
         return -np.log(-np.log(self.uniform(values, weight)))
+
+    def restandardise(self, data: Mapping[str, np.ndarray], weight: np.ndarray) -> np.ndarray:
+        """As an `Estimator` does."""
+        return self.standardise(data["maxima"], weight)
 
 
 def uniform_ranks(values: np.ndarray) -> np.ndarray:

@@ -83,11 +83,10 @@ class ReturnLevels(Fit):
         level = self._over_a_year(
             distribution.return_level, period, {**(at or {}), **values}, annual
         )
-        units = {"units": self._settings["units"]} if self._settings["units"] else {}
         return (
             (self._sign * level)
             .rename("return_level")
-            .assign_attrs(units, long_name="return level")
+            .assign_attrs(self._units, long_name="return level")
         )
 
     def return_period(
@@ -127,6 +126,21 @@ class ReturnLevels(Fit):
     def _sign(self) -> float:
         return -1.0 if self._settings["minima"] else 1.0
 
+    @property
+    def _units(self) -> dict[str, str]:
+        return {"units": self._settings["units"]} if self._settings["units"] else {}
+
+    def _gev_at(self, at: dict[str, Any]) -> xr.Dataset:
+        return self.at(at)
+
+    def _blocks_per_year(self, groups: xr.DataArray | xr.Dataset) -> xr.DataArray:
+        """How many blocks of a year share one GEV, for the months or seasons of `groups`."""
+        by, months = self._settings["by"], np.unique(self._blocks.month)
+        if not by:
+            return xr.DataArray(1 if set(SEASONAL) & set(self._covariates) else len(months))
+        labels, sizes = np.unique(group_labels(months, by), return_counts=True)
+        return xr.DataArray(sizes, {by: labels}).sel({by: groups[by]})
+
     def _over_a_year(
         self, function: Callable[..., np.ndarray], x: xr.DataArray, at: dict[str, Any], annual: bool
     ) -> xr.DataArray:
@@ -136,17 +150,16 @@ class ReturnLevels(Fit):
         if annual and (by or seasonal):
             if clash := sorted({by, *seasonal} & set(at)):
                 raise InputError(f"annual=True covers the whole year, so leave out {clash[0]}.")
-            typical = self._parameters.table.groupby(self._blocks.month).median()
+            typical = self._table.groupby(self._blocks.month).median()
             through = {name: typical[name].to_numpy() for name in seasonal}
             through = through or {by: group_labels(months, by)}
-            gev = self.at(at | {name: xr.DataArray(v, dims=_PART) for name, v in through.items()})
+            gev = self._gev_at(
+                at | {name: xr.DataArray(v, dims=_PART) for name, v in through.items()}
+            )
             count = xr.DataArray(np.ones(len(months)), dims=_PART)
         else:
-            gev, count = self.at(at), xr.DataArray(1 if seasonal else len(months))
-            if by:
-                labels, sizes = np.unique(group_labels(months, by), return_counts=True)
-                count = xr.DataArray(sizes, {by: labels}).sel({by: gev[by]})
-            count = count.expand_dims(_PART)
+            gev = self._gev_at(at)
+            count = self._blocks_per_year(gev).expand_dims(_PART)
         parts = [gev[name].broadcast_like(count) for name in DOMAINS]
         try:
             x, *parts = xr.align(x, *parts, join="exact")

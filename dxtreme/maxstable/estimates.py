@@ -8,6 +8,7 @@ import xarray as xr
 
 from dxtreme.inference.optimiser import Bounds, Evaluation
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.results import BLOCK
 from dxtreme.inference.sandwich import sandwich, unidentified
 from dxtreme.kernels import status
 
@@ -20,7 +21,7 @@ _LONG_NAMES = {
     "n_terms": "number of terms in the likelihood",
     "on_bound": "whether the estimate lies on a limit of the search",
     "unidentified": "whether the likelihood is flat in this coefficient",
-    "covariance": "sandwich covariance of the coefficients",
+    "covariance": "covariance of the coefficients",
 }
 
 
@@ -80,12 +81,18 @@ def columns_to_dataset(
         "coef": columns["coef"] @ to_user.T,
         "covariance": np.where(hidden, np.nan, covariance),
     }
+    moves = columns.pop("influence", None)
     columns["stderr"] = np.sqrt(np.diagonal(columns["covariance"], axis1=-2, axis2=-1))
     axes = (*dims, COEFFICIENT, "coefficient2")
     arrays = {name: xr.DataArray(v, dims=axes[: v.ndim]) for name, v in columns.items()}
     params = parameters.to_dataset(arrays["coef"], arrays["loglik"].notnull())
     rest = {name: arrays[name].assign_attrs(long_name=text) for name, text in _LONG_NAMES.items()}
     rest["status"] = arrays["status"].assign_attrs(status.FLAGS)
+    if moves is not None:
+        text = {"long_name": "how far each block moves the coefficients"}
+        rest["influence"] = xr.DataArray(
+            moves @ to_user.T, dims=(*dims, BLOCK, COEFFICIENT), attrs=text
+        )
     dataset = params.assign(parameters.stderr_variables(params, arrays["stderr"]) | rest)
     for name, unit in (("range", units), ("angle", "radian")):
         for variable in (name, f"{name}_stderr"):

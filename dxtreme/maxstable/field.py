@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -11,16 +11,16 @@ import xarray as xr
 from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.plan import Plan
 from dxtreme.cluster.scheduler import persist
-from dxtreme.cluster.tiles import tile_series
+from dxtreme.cluster.tiles import tile_arrays, tile_series
 from dxtreme.data.blocks import group_members
 from dxtreme.data.checksum import site_checksums
 from dxtreme.errors import InputError, warn
 from dxtreme.margins.gev import fit_gev
-from dxtreme.margins.gev_result import GevFit, warn_outside
+from dxtreme.margins.margin_fit import Evidence, MarginFit, warn_outside
 from dxtreme.margins.ranks import MIN_N, RankEstimator
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.request import Request
-from dxtreme.maxstable.tile import PairTile, Standardiser
+from dxtreme.maxstable.tile import PairTile
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Field:
     #: The values from which the margins were estimated.
     maxima: xr.DataArray
     log_z: xr.DataArray
-    margins: GevFit | None
+    margins: MarginFit | None
     #: Of the standardised values' source, per site.
     checksum: xr.DataArray
     #: Which sites have any standardised value.
@@ -39,7 +39,7 @@ class Field:
     n_outside: int
 
     @classmethod
-    def of(cls, request: Request, fitted: GevFit | None = None) -> Self:
+    def of(cls, request: Request, fitted: MarginFit | None = None) -> Self:
         """Read the maxima, once, and standardise them. `fitted` spares fitting "gev" again."""
         maxima, margins = _with_margins(request, fitted)
         time, outside = request.time, xr.DataArray(0)
@@ -94,16 +94,20 @@ class Field:
             )
 
     def tiles(
-        self, plan: Plan, *models: MaxStableModel, with_maxima: bool = False, spread: bool = False
+        self,
+        plan: Plan,
+        *models: MaxStableModel,
+        data: Evidence | None = None,
+        spread: bool = False,
     ) -> Parts:
-        """Build the tiles that these models need, on the workers.
+        """Build the tiles that these models need, on the workers, with `data` for the margins.
 
         A lone tile comes here, unless work is to be `spread`.
         """
         sloped = any(model.elevation != 0 for model in models)
         height = plan.sites.elevations(plan.neighbours > 0) if sloped else None
         log_z = tile_series(self.log_z.data, plan.tiles)
-        raw = tile_series(self.maxima.data, plan.tiles) if with_maxima else [None] * len(log_z)
+        raw = tile_arrays(data or {}, plan.sites.dims, plan.tiles)
         limits = {"reach": plan.reach, "coincident": plan.sites.coincident}
         tasks = [
             dask.delayed(PairTile.build, name="tile")(
@@ -123,25 +127,38 @@ class Field:
         ]
         return Parts.build(tasks, here=len(tasks) == 1 and not spread)
 
-    def standardiser(self) -> Standardiser | None:
-        """How a replicate refits its margins; None where they are known."""
+    def first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Evidence]:
+        """The margins as in `MarginFit._first_step`, on these sites; None where they are known."""
+        own = {"maxima": self.maxima}
         if self.margins is None:
-            return _ranks(self.request) if self.request.margins == "ranks" else None
-        if self.request.margins != "gev" and not self.margins._is_fit_of(self.maxima):
+            return (_ranks(self.request), own) if self.request.margins == "ranks" else (None, {})
+        self.check_same_data()
+        estimator, data = self.margins._first_step(weights)
+        placed = {k: self.margins._at_sites_of(v, self.maxima) for k, v in data.items()}
+        single = set(self.margins._site_dims) - set(self.request.sites.dims)
+        return estimator, {k: v.squeeze(single & set(v.dims)) for k, v in placed.items()} | own
+
+    @functools.cached_property
+    def shares_data(self) -> bool:
+        """Whether any fitted margins come from the very blocks of these maxima."""
+        margins, fitted_here = self.margins, isinstance(self.request.margins, str)
+        return margins is None or fitted_here or margins._is_fit_of(self.maxima)
+
+    def check_same_data(self) -> None:
+        """Refuse to carry the uncertainty of margins that come from elsewhere."""
+        if not self.shares_data:
             raise InputError(
-                "The bootstrap refits the margins, but those were fitted to other maxima than the "
-                "dependence was. Fit both to the same maxima, or use margins='gev'."
+                "The bootstrap and the Godambe covariance follow each block through both steps, "
+                "but the margins were fitted to other maxima or blocks than the dependence was. "
+                "Fit both to the same, or use margins='gev'."
             )
-        return self.margins._estimator()
 
 
-def _with_margins(request: Request, fitted: GevFit | None) -> tuple[xr.DataArray, GevFit | None]:
+def _with_margins(request: Request, fitted: Any) -> tuple[xr.DataArray, MarginFit | None]:
     maxima = request.margin_data()
-    if isinstance(margins := request.margins, GevFit):
+    if isinstance(margins := request.margins, MarginFit):
         # Together, since a lazy fit of these same maxima would read them again.
-        maxima, dataset, own = persist("Maxima", maxima, margins._dataset, margins._maxima)
-        held = margins._with(dataset)
-        held._maxima = own
+        held, maxima = margins._persisted_with(maxima)
         return maxima, held._announced()
     (maxima,) = persist("Maxima", maxima)
     if margins != "gev":

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from dxtreme.cluster.plan import Plan
 from dxtreme.cluster.progress import progress
 from dxtreme.data.covariates import Covariates
 from dxtreme.errors import InputError, check_choice
-from dxtreme.inference.optimiser import Evaluation, maximise
+from dxtreme.inference.optimiser import Bounds, Evaluation, maximise
 from dxtreme.inference.parameters import Parameters
+from dxtreme.inference.sandwich import influence
+from dxtreme.maxstable import pilot
 from dxtreme.maxstable.anisotropy import equivalent
 from dxtreme.maxstable.estimates import (
     REGION,
@@ -23,8 +26,11 @@ from dxtreme.maxstable.estimates import (
     stack_rows,
 )
 from dxtreme.maxstable.field import Field
+from dxtreme.maxstable.godambe import allows_godambe, corrections
+from dxtreme.maxstable.joint import check_joint
 from dxtreme.maxstable.likelihood import PairLikelihood, Problem
 from dxtreme.maxstable.models import MaxStableModel, check_model
+from dxtreme.maxstable.one_step import fit_jointly
 from dxtreme.maxstable.request import Margins, Request
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.start import Survey, search_bounds, start_values, survey_tile
@@ -45,6 +51,7 @@ def fit_maxstable(
     covariates: Covariates | None = None,
     where: xr.DataArray | None = None,
     regions: xr.DataArray | None = None,
+    joint: bool = False,
     stderr: str | None = "auto",
     minima: bool | None = None,
 ) -> MaxStableFit:
@@ -59,9 +66,9 @@ def fit_maxstable(
         Block maxima along time and the dimensions of a grid or of stations.
     model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
         Its parameters that are None or formulas are estimated.
-    margins : {"gev", "ranks", "frechet"} or GevFit
+    margins : {"gev", "ranks", "frechet"} or a marginal fit
         How values reach the unit Frechet scale: a GEV fitted here at each site, average ranks,
-        not at all, or a fit that you made.
+        not at all, or a fit of any kind that you made.
     by : {"auto", "month", "season", None}
         For "gev" and "ranks", as in `fit_gev`. Pooled months mistake the seasonal cycle for
         dependence.
@@ -80,9 +87,13 @@ def fit_maxstable(
     regions : xarray.DataArray, optional
         A label for each site, or NaN or "" for none. Each region gets a fit of its own, along
         ``region``, from the pairs inside it.
-    stderr : {"auto", "sandwich", None}
-        The sandwich takes the margins as known, so it is much too small where they were
-        estimated. Use `bootstrap` for intervals.
+    joint : bool
+        Estimate GEV margins and dependence in one step, with the formulas of `margins`. Takes
+        up to 200 sites, or 2,000 with pooled margins.
+    stderr : {"auto", "godambe", "sandwich", None}
+        Godambe errors allow for the estimation of the margins, and "auto" takes them where the
+        margins are a likelihood fit to the same blocks. The sandwich takes the margins as known,
+        so it is much too small where they are not. `bootstrap` serves in every case.
     minima : bool, optional
         As in `fit_gev`.
 
@@ -97,22 +108,38 @@ def fit_maxstable(
     (True, 158)
     """
     check_model(model)
-    check_choice("stderr", stderr, ("auto", "sandwich", None))
+    check_choice("stderr", stderr, ("auto", "godambe", "sandwich", None))
     request = Request.check(
         maxima, margins, by, minima, metric, where=where, weights=weights, regions=regions
     )
     parameters = free_parameters(model, request, covariates)
     request.check_reach(max_distance)
+    if joint:
+        check_joint(request)
+    possible = allows_godambe(request, stderr == "godambe" and not joint)
     field = Field.of(request)
     plan = field.plan(max_distance)
     field.warn_if_lopsided(plan)
-    rows = _fit_regions(field.tiles(plan, model), plan, model, parameters)
+    godambe = not joint and (
+        stderr == "godambe" or (stderr == "auto" and possible and field.shares_data)
+    )
+    first_step, data = field.first_step() if godambe else (None, None)
+    likelihood = PairLikelihood.of(model, parameters)
+    bounds = search_bounds(parameters, plan)
+    rows = _fit_regions(field.tiles(plan, model, data=data), plan, likelihood, bounds, first_step)
+    if joint:
+        field.check_same_data()
+        rows[0], fitted = fit_jointly(field, plan, likelihood, rows[0], bounds)
+        field = Field.of(replace(request, margins=fitted))
     labels = request.region_numbers()[1]
-    numbers = range(1 if labels is None else len(labels))
-    columns = stack_rows([rows.get(k) or empty_row(parameters.size) for k in numbers])
+    empty = empty_row(parameters.size) | {"influence": np.nan * likelihood.layout.basis}
+    columns = stack_rows(
+        [rows.get(k) or empty for k in range(1 if labels is None else len(labels))]
+    )
     dataset = columns_to_dataset(columns, parameters, plan.sites.units, (REGION,))
     dataset = dataset.squeeze(REGION) if labels is None else dataset.assign_coords({REGION: labels})
-    return MaxStableFit._made(dataset, model, parameters, field, plan, stderr)
+    options = {"stderr": stderr and ("godambe" if godambe else "sandwich"), "joint": bool(joint)}
+    return MaxStableFit._made(dataset, model, parameters, field, plan, options)
 
 
 def pairwise_loglik(
@@ -183,25 +210,31 @@ def _surveys(parts: Parts, plan: Plan) -> dict[int, Survey]:
 
 
 def _fit_regions(
-    parts: Parts, plan: Plan, model: MaxStableModel, parameters: Parameters
+    parts: Parts, plan: Plan, likelihood: PairLikelihood, bounds: Bounds, first_step: Any
 ) -> dict[int, dict[str, Any]]:
-    """All regions take each Newton step in the same pass."""
-    likelihood = PairLikelihood.of(model, parameters)
+    """All regions take each Newton step in one pass. With a `first_step`, errors are Godambe."""
     surveys = {Problem(region): survey for region, survey in _surveys(parts, plan).items()}
-    bounds = search_bounds(parameters, plan)
-    starts = {key: start_values(likelihood, s) for key, s in surveys.items()}
+    starts = {key: start_values(likelihood, survey) for key, survey in surveys.items()}
     with progress("Likelihood passes") as advance:
 
-        def evaluate(points: dict[Problem, np.ndarray]) -> dict[Problem, Evaluation]:
+        def evaluate(
+            points: dict[Problem, np.ndarray], thin: bool = False
+        ) -> dict[Problem, Evaluation]:
             advance()
-            return likelihood.total(parts, points)
+            return likelihood.total(parts, points, thin=thin)
 
+        large = {key: starts[key] for key in starts if surveys[key].size[1] >= pilot.MIN_TERMS}
+        rough = maximise(functools.partial(evaluate, thin=True), large, bounds, pilot.TOLERANCE)
+        starts |= {key: end.point for key, end in rough.items() if end.converged}
         optima = maximise(evaluate, starts, bounds, TOLERANCE)
-        points = {
-            key: equivalent(likelihood.layout, end.point, None) for key, end in optima.items()
-        }
+        points = {k: equivalent(likelihood.layout, end.point, None) for k, end in optima.items()}
         final = likelihood.total(parts, points, scores=True)
-    return {
-        key.region: estimate_row(points[key], end.converged, final[key], bounds, surveys[key].size)
-        for key, end in optima.items()
-    }
+        extra = corrections(parts, plan, likelihood, first_step, points) if first_step else {}
+    rows = {}
+    for key, end in optima.items():
+        row = estimate_row(points[key], end.converged, final[key], bounds, surveys[key].size)
+        scores = np.asarray(final[key].scores)[: len(likelihood.layout.basis)] + extra.get(key, 0)
+        moves = influence(final[key].hessian, scores, row["on_bound"])
+        covariance = moves.T @ moves + 0 * row["covariance"]
+        rows[key.region] = row | {"influence": moves, "covariance": covariance}
+    return rows

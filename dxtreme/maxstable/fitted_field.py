@@ -96,8 +96,10 @@ class FittedField(PairwiseFit):
             result = margins._from_log_frechet(log_z) if margins else xr.ufuncs.exp(log_z)
         else:
             check_integer("n", n, 1)
+            if any(np.ndim(value) for value in at.values()):
+                raise InputError("Give one value for each covariate here, not a list.")
             natural, gev = self._both_at(at, margins)
-            log_z = self._draw(natural, n, seed)
+            log_z = self._draw({str(k): v.values for k, v in natural.items()}, n, seed)
             result = xr.ufuncs.exp(log_z)
             if margins:
                 result = margins._sign * xr.apply_ufunc(from_log_frechet, log_z, *gev)
@@ -209,25 +211,21 @@ class FittedField(PairwiseFit):
         }
         return {str(name): value.values for name, value in self.at(at).items()}
 
-    def _both_at(
-        self, at: dict[str, Any], margins: Any
-    ) -> tuple[dict[str, Any], list[xr.DataArray]]:
-        """The dependence parameters, and the GEV's at each site, at one value of each covariate."""
+    def _both_at(self, at: dict[str, Any], margins: Any) -> tuple[xr.Dataset, list[xr.DataArray]]:
+        """The dependence parameters, and the GEV's at each site, at given covariates."""
         self._check_one_region()
-        own, theirs = set(self._parameters.variables), set()
+        own, theirs = set(self._covariates), set()
         if self.margins:
-            theirs = {*self.margins._parameters.variables, self.margins._settings["by"]} - {None}
-        if any(np.ndim(value) for value in at.values()):
-            raise InputError("Give one value for each covariate here, not a list.")
+            theirs = {*self.margins._covariates, self.margins._settings["by"]} - {None}
         natural = self.at({k: v for k, v in at.items() if k in own or k not in theirs})
-        values = {str(name): value.values for name, value in natural.items()}
         if margins is None:
-            return values, []
+            return natural, []
         if (by := margins._settings["by"]) and by not in at:
             raise InputError(f"The margins differ by {by}. Pass {by}= as well.")
-        gev = margins.at({k: v for k, v in at.items() if k in theirs}).compute()
+        gev = margins._gev_at({k: v for k, v in at.items() if k in theirs}).compute()
         here = self._inputs["checksum"]
-        return values, [margins._at_sites_of(gev[k], here).reset_coords(drop=True) for k in DOMAINS]
+        maps = (margins._at_sites_of(gev[k], here).reset_coords(drop=True) for k in DOMAINS)
+        return natural, [values.broadcast_like(here) for values in maps]
 
     def _draw(self, natural: Mapping[str, Any], n: int, seed: int | None) -> xr.DataArray:
         sites, chosen = self._sites, self._usable()

@@ -20,14 +20,10 @@ class HuslerReiss:
         return ndtr(a / 2 + np.where(log_ratio == 0, 0, log_ratio / a))
 
     @staticmethod
-    def loglik(
-        scalars: tuple[Jet, ...], pairs: Pairs, weight: np.ndarray, sample: Sample, by_time: bool
-    ) -> Jet:
-        """The log-likelihood of each class, along (class, time or 1)."""
-        value, slope, curvature = husler_reiss.sum_pair_terms(
-            *_rows(pairs, weight, sample), _per_class(scalars[0].value), sample.weight, by_time
-        )
-        return compose(value, scalars, (slope,), {(0, 0): curvature})
+    def sums(scalars: Any, rows: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time."""
+        values = sample.log_z, sample.inv_z, *rows, weight, _per_class(scalars[0])
+        return husler_reiss.sum_pair_terms(*values, sample.weight, by_time)
 
 
 class Student:
@@ -40,23 +36,26 @@ class Student:
         return stdtr(dof + 1, np.sqrt(dof + 1) * (np.tan(alpha / 2) + shift))
 
     @staticmethod
-    def loglik(
-        scalars: tuple[Jet, ...], pairs: Pairs, weight: np.ndarray, sample: Sample, by_time: bool
-    ) -> Jet:
-        """The log-likelihood of each class, along (class, time or 1)."""
-        alpha, dof = (np.asarray(scalar.value) for scalar in scalars)
-        value, a, n, aa, an, nn = extremal_t.sum_pair_terms(
-            *_rows(pairs, weight, sample),
-            _per_class(np.sin(alpha / 2)),
-            extremal_t.student_table(dof),
-            sample.weight,
-            by_time,
-        )
-        return compose(value, scalars, (a, n), {(0, 0): aa, (1, 0): an, (1, 1): nn})
+    def sums(scalars: Any, rows: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time."""
+        values = sample.log_z, sample.inv_z, *rows, weight, _per_class(np.sin(scalars[0] / 2))
+        table = extremal_t.student_table(np.asarray(scalars[1]))
+        return extremal_t.sum_pair_terms(*values, table, sample.weight, by_time)
 
 
-def _rows(pairs: Pairs, site_weight: np.ndarray, sample: Sample) -> tuple[np.ndarray, ...]:
-    return sample.log_z, sample.inv_z, pairs.first, pairs.second, pairs.class_start, site_weight
+def pair_loglik(
+    law: Any,
+    scalars: tuple[Jet, ...],
+    pairs: Pairs,
+    weight: np.ndarray,
+    sample: Sample,
+    by_time: bool,
+) -> Jet:
+    """The log-likelihood of each class, along (class, time or 1)."""
+    rows, count = (pairs.first, pairs.second, pairs.class_start), len(scalars)
+    value, *derivatives = law.sums([s.value for s in scalars], rows, weight, sample, by_time)
+    curvatures = dict(zip([(0, 0), (1, 0), (1, 1)], derivatives[count:], strict=False))
+    return compose(value, scalars, derivatives[:count], curvatures)
 
 
 def _per_class(values: np.ndarray) -> np.ndarray:

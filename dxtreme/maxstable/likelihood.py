@@ -1,6 +1,6 @@
 """The pairwise log-likelihood of Koh et al. (9), with its derivatives, as a sum over tiles."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -9,8 +9,9 @@ import numpy as np
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.cluster.parts import Parts
 from dxtreme.inference.layout import Layout
-from dxtreme.inference.optimiser import Evaluation
+from dxtreme.inference.optimiser import Evaluation, add_up
 from dxtreme.inference.parameters import Parameters
+from dxtreme.maxstable.laws import pair_loglik
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.tile import PairTile, Sample
 
@@ -65,7 +66,7 @@ class PairLikelihood:
         with np.errstate(all="ignore"):  # The optimiser steps back from a point that overflows.
             for batch in pairs.batches(max(1, _BATCH_ELEMENTS // len(basis))):
                 scalars = self.model._pair_scalars(natural, batch.offset)
-                total = self.model._law.loglik(scalars, batch, site_weight, sample, by_time)
+                total = pair_loglik(self.model._law, scalars, batch, site_weight, sample, by_time)
                 value += total.value.sum()
                 for k, slope in total.first.items():
                     slopes[k] += slope.sum(axis=0)
@@ -74,12 +75,6 @@ class PairLikelihood:
         per_time = slopes[owner].T * basis
         hessian = np.einsum("ijt,ti,tj->ij", curvatures[owner][:, owner], basis, basis)
         return Evaluation(value, per_time.sum(axis=0), hessian, per_time if scores else None)
-
-
-def add_up(evaluations: Iterable[Evaluation]) -> Evaluation:
-    """The sum of partial sums, in the order given."""
-    columns = zip(*evaluations, strict=True)
-    return Evaluation(*(None if column[0] is None else sum(column) for column in columns))  # type: ignore[arg-type]
 
 
 def _tile_sums(

@@ -10,6 +10,7 @@ import xarray as xr
 from dxtreme.cluster.neighbours import check_distance
 from dxtreme.cluster.plan import Plan
 from dxtreme.cluster.progress import progress
+from dxtreme.data.axes import clear_of
 from dxtreme.data.covariates import Covariates
 from dxtreme.errors import InputError
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
@@ -24,6 +25,8 @@ from dxtreme.maxstable.pairwise_result import PairwiseFit
 from dxtreme.maxstable.request import Margins, Request
 from dxtreme.maxstable.start import search_bounds
 from dxtreme.maxstable.windows import MIN_PAIRS, WindowFitter
+
+_CAVEAT = "Standard errors are sandwich estimates, which take the margins as known."
 
 
 def fit_local(
@@ -85,8 +88,8 @@ def fit_local(
             advance(plan.tiles[k].n_own)
     maps = {name: v.reshape(*sites.shape, *v.shape[1:]) for name, v in columns.items()}
     dataset = columns_to_dataset(maps, parameters, sites.units, sites.dims)
-    dataset = dataset.assign_coords(sites.coords_of(request.maxima))
-    return LocalFit._made(dataset, model, parameters, field, plan, "sandwich")
+    dataset = dataset.assign_coords(clear_of(sites.coords_of(request.maxima), dataset))
+    return LocalFit._made(dataset, model, parameters, field, plan, {"stderr": "sandwich"})
 
 
 def _fitter(model: MaxStableModel, parameters: Parameters, plan: Plan) -> WindowFitter:
@@ -128,10 +131,10 @@ class LocalFit(PairwiseFit):
         return [f"Of {total:,} windows, {found}. See .status and .on_bound."] if found else []
 
     def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
-        field, standardiser = self._field, self._field.standardiser()
+        field, (standardiser, data) = self._field, self._field.first_step(weights)
         plan = field.plan(self.max_distance).with_windows(self.radius)
         fitter = _fitter(self._given, self._parameters, plan)
-        parts = field.tiles(plan, self._given, with_maxima=standardiser is not None)
+        parts = field.tiles(plan, self._given, data=data)
         for row, weight in enumerate(weights):
             results = np.full((1, self.status.size, self._parameters.size + 1), np.nan)
             for k, found in parts.stream(
@@ -141,7 +144,10 @@ class LocalFit(PairwiseFit):
             results[0, self.status.values.ravel() != status.OK] = np.nan
             yield np.array([row]), self._label_replicates(results)
 
+    def _normal_replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
+        raise InputError("A LocalFit takes only method='resample'.")
+
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
         reach = f"{self.radius:g} {self._settings['units']}".rstrip()
         title = f"Local {self._settings['family']} fit in windows of radius {reach}"
-        return title, self._spread(), [f"Status: {tally(self.status)}", *self._doubts()]
+        return title, self._spread(), [f"Status: {tally(self.status)}", *self._doubts(), _CAVEAT]

@@ -1,7 +1,7 @@
 """What the results of all pairwise fits share."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,33 +14,38 @@ from dxtreme.data.store import Groups, Store
 from dxtreme.errors import warn
 from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
-from dxtreme.margins.gev_result import GevFit
+from dxtreme.margins.kinds import load_margins
+from dxtreme.margins.margin_fit import MarginFit
+from dxtreme.margins.threshold_data import ThresholdData
 from dxtreme.maxstable.anisotropy import equivalent
 from dxtreme.maxstable.estimates import REGION
 from dxtreme.maxstable.families import FAMILIES
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.models import MaxStableModel
+from dxtreme.maxstable.one_step import MARGIN_PREFIX
 from dxtreme.maxstable.request import Request
 
 _EXTRAS = ("where", "weights", "regions")
 
 
 class PairwiseFit(Fit):
-    """Estimates of a max-stable model: one set, or one for each region or site.
-
-    Attributes
-    ----------
-    margins : GevFit or None
-        The marginal fit, unless ranks were used or the data were on the Frechet scale.
-    """
+    """Estimates of a max-stable model: one set, or one for each region or site."""
 
     _group = "dependence"
-    margins: GevFit | None
+    #: In a replicate, a function that gives its own margins.
+    _margins: MarginFit | Callable[[], MarginFit] | None
     #: The maxima's coordinates and checksums, which sites were usable, and the arrays given as
     #: `where`, `weights` and `regions`.
     _inputs: xr.Dataset
     #: The maxima of a loaded fit are not read until they are needed.
     _source: Field | Request | None = None
+
+    @property
+    def margins(self) -> Any:
+        """The marginal fit, or None for ranks and for data on the Frechet scale."""
+        if callable(self._margins):
+            self._margins = self._margins()
+        return self._margins
 
     @property
     def loglik(self) -> Any:
@@ -69,7 +74,7 @@ class PairwiseFit(Fit):
 
     @property
     def stderr_kind(self) -> str | None:
-        """How `stderr` was computed: "sandwich", or None."""
+        """How `stderr` was computed: "godambe", "sandwich", or None."""
         return self._settings["stderr"]
 
     def extremal_coefficient(
@@ -123,7 +128,7 @@ class PairwiseFit(Fit):
         parameters: Parameters,
         field: Field,
         plan: Plan,
-        stderr: str | None,
+        options: dict[str, Any],
     ) -> Self:
         request = field.request
         settings = {
@@ -136,14 +141,15 @@ class PairwiseFit(Fit):
             "units": request.sites.units,
             # JSON has no infinity.
             "max_distance": plan.max_distance if np.isfinite(plan.max_distance) else "inf",
-            "stderr": stderr and "sandwich",
+            "joint": False,
+            **options,
             "n_outside": field.n_outside,
         } | ({} if plan.radius is None else {"radius": plan.radius})
-        if stderr is None:
+        if options["stderr"] is None:
             errors = [f"{p.variable}_stderr" for p in parameters] + ["covariance"]
             dataset = dataset.assign({name: dataset[name].where(False) for name in errors})
         fit = cls(dataset, settings, parameters, request.blocks)
-        fit.margins, fit._source = field.margins, field
+        fit._margins, fit._source = field.margins, field
         usable = request.sites.dims, field.usable.reshape(request.sites.shape)
         fit._inputs = xr.Dataset(
             {"checksum": field.checksum.variable, "usable": usable, **request.extras},
@@ -170,7 +176,7 @@ class PairwiseFit(Fit):
         fit = cls(dataset, settings, Parameters(model._domains, vars(model), table), blocks)
         fit._inputs = store.read(f"{cls._group}/inputs")
         fitted = settings["margins"] in ("gev", "given")
-        fit.margins = GevFit._load(store) if fitted else None
+        fit._margins = load_margins(store) if fitted else None
         return fit
 
     def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
@@ -178,13 +184,18 @@ class PairwiseFit(Fit):
         settings = self._settings
         margins: Any = self.margins if settings["margins"] == "given" else settings["margins"]
         extras = {key: self._inputs[key] for key in _EXTRAS if key in self._inputs}
+        thresholds = self.margins is not None and self.margins._uses_thresholds
+        if thresholds and ThresholdData.could_be(data):
+            if not self.margins._attach(data, trusted):
+                return False
+            data = self.margins._input("")["maxima"]
         request = Request.check(
             data, margins, settings["by"], settings["minima"], settings["metric"], **extras
         )
         if not trusted and not request.matches(self._inputs["checksum"], self._blocks):
             return False
         self._source = request
-        if self.margins:
+        if self.margins and not thresholds:
             self.margins._attach(request.margin_data(), trusted)
         return True
 
@@ -200,7 +211,7 @@ class PairwiseFit(Fit):
         region = self._dataset[REGION].values.tolist() if REGION in self._dataset.coords else None
         own = {"dependence": self._settings, "margins": margins, "region": region}
         if self.margins:
-            arrays.append(self.margins._parameters.table.to_numpy())
+            arrays.append(self.margins._table.to_numpy())
         return own | {"input_digest": digest(*arrays)}
 
     def _basis_of_comparison(self) -> dict[str, Any]:
@@ -214,7 +225,10 @@ class PairwiseFit(Fit):
         return {
             "masks": None if mask is None or mask.all() else digest(mask.values),
             "data": digest(inputs["checksum"].values, self._blocks.start, sites.points.round(6)),
-            "margins": self.margins._identity()
+            "kinds of likelihood": settings["joint"],
+            "margins": None
+            if settings["joint"]
+            else self.margins._identity()
             if self.margins
             else [settings[key] for key in ("margins", "by", "minima")],
             "pairs": [self._dataset["n_pairs"].values.tolist(), repr(extra("regions"))],
@@ -230,9 +244,21 @@ class PairwiseFit(Fit):
         return self._source
 
     def _for_resampling(self) -> Self:
-        self._field.standardiser()
+        self._field.check_same_data()
         self._check_estimate()
         return self
+
+    @property
+    def _rests_on(self) -> Fit | None:
+        return self.margins
+
+    def _resampled(self, rows: xr.Dataset, earlier: Callable[[], xr.Dataset]) -> Self:
+        twin, margins = super()._resampled(rows, earlier), self.margins
+        if margins is not None:
+            names = {f"{MARGIN_PREFIX}{name}": name for name in margins.params}
+            own = rows[list(names)].rename(names) if set(names) <= set(rows) else None
+            twin._margins = lambda: margins._resampled(earlier() if own is None else own, earlier)
+        return twin
 
     def _centres(self) -> np.ndarray:
         """The estimates in the optimiser's basis, (fit, coefficient)."""

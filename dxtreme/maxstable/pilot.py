@@ -13,6 +13,8 @@ from dxtreme.maxstable.likelihood import PairLikelihood, Problem
 
 #: With fewer terms, a sample of them is too noisy to save a pass.
 MIN_TERMS = 20_000_000
+#: A sample ends about this close to the maximum, and one full step from there leaves under 1e-4.
+TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True)

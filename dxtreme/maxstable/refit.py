@@ -14,13 +14,12 @@ from dxtreme.cluster.plan import Plan
 from dxtreme.cluster.scheduler import thread_count
 from dxtreme.inference.optimiser import Bounds, Optimum, maximise
 from dxtreme.maxstable.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.pilot import TOLERANCE as PILOT_TOLERANCE
 from dxtreme.maxstable.pilot import Pilot
 from dxtreme.maxstable.tile import PairTile, Sample, Standardiser
 
 # Leaves an error near 1e-6, far below the spread of the replicates, and saves one pass in four.
 _TOLERANCE = 1e-3
-# A pilot ends this close to the maximum, and one full step from there leaves under 1e-4.
-_AFTER_PILOT = 5e-3
 # A batch is a checkpoint, so none should take much over half a minute.
 _BATCH_TERMS = 1e9
 _MAX_BATCH = 25
@@ -55,9 +54,9 @@ class Candidate:
 
         if self.pilot:
             starts |= {
-                k: o.point for k, o in climb(self.pilot, _AFTER_PILOT).items() if o.converged
+                k: o.point for k, o in climb(self.pilot, PILOT_TOLERANCE).items() if o.converged
             }
-        optima = climb(self.likelihood, _AFTER_PILOT if self.pilot else _TOLERANCE)
+        optima = climb(self.likelihood, PILOT_TOLERANCE if self.pilot else _TOLERANCE)
         found = {
             Problem(k.region, None, k.sample or 0): o.point
             for k, o in optima.items()

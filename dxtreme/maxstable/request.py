@@ -16,9 +16,9 @@ from dxtreme.data.checksum import site_checksums
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.sites import Sites
 from dxtreme.errors import InputError
-from dxtreme.margins.gev_result import GevFit
+from dxtreme.margins.margin_fit import MarginFit
 
-Margins = str | GevFit
+Margins = str | MarginFit
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Request:
     def margin_data(self) -> xr.DataArray:
         """The values that margins describe. A mask does not reach a fit that users made."""
         maxima = whole_in_time(self.maxima, self.time)
-        return maxima if isinstance(self.margins, GevFit) else self.masked(maxima)
+        return maxima if isinstance(self.margins, MarginFit) else self.masked(maxima)
 
     def matches(self, checksum: xr.DataArray, blocks: Blocks) -> bool:
         """Whether these are the values, sites and blocks that a stored fit describes."""
@@ -121,13 +121,13 @@ def label_numbers(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _check_margins(margins: Margins, maxima: xr.DataArray, minima: bool | None) -> bool:
     """Returns whether the lower tail is modelled."""
-    if isinstance(margins, GevFit):
+    if isinstance(margins, MarginFit):
         fitted = margins._settings["minima"]
         if minima not in (None, fitted):
             raise InputError(f"minima={minima}, but the margins were fitted with minima={fitted}.")
         return fitted or resolve_minima(maxima, minima)
     if not isinstance(margins, str) or margins not in ("gev", "ranks", "frechet"):
-        raise InputError("margins must be 'gev', 'ranks', 'frechet' or the result of fit_gev.")
+        raise InputError("margins must be 'gev', 'ranks', 'frechet' or a marginal fit.")
     if margins == "frechet" and minima:
         raise InputError("Values on the Frechet scale are maxima already. Leave out minima.")
     return resolve_minima(maxima, minima)

@@ -15,11 +15,12 @@ from dxtreme.kernels import status
 from dxtreme.maxstable import pilot
 from dxtreme.maxstable.estimates import REGION
 from dxtreme.maxstable.field import Field
-from dxtreme.maxstable.holdout import Validating
 from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.models import MaxStableModel
+from dxtreme.maxstable.one_step import joint_replicates
 from dxtreme.maxstable.pairwise_result import plain
 from dxtreme.maxstable.refit import Candidate, Refitter
+from dxtreme.maxstable.risk import JointRisk
 from dxtreme.maxstable.start import search_bounds
 
 SANDWICH_CAVEAT = (
@@ -28,7 +29,7 @@ SANDWICH_CAVEAT = (
 )
 
 
-class MaxStableFit(Validating):
+class MaxStableFit(JointRisk):
     """A max-stable model fitted by pairwise likelihood, as `dxtreme.fit_maxstable` returns it.
 
     With ``regions=``, what is otherwise a number is a DataArray along ``region``.
@@ -113,11 +114,58 @@ class MaxStableFit(Validating):
     ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
         field = fits[0]._field
         plan = field.plan(fits[0].max_distance)
-        models, standardiser = [fit._given for fit in fits], field.standardiser()
-        parts = field.tiles(plan, *models, with_maxima=standardiser is not None, spread=True)
+        if fits[0]._settings["joint"]:
+            yield from cls._one_step_replicates(fits, plan, weights)
+            return
+        standardiser, data = field.first_step(weights)
+        parts = field.tiles(plan, *(fit._given for fit in fits), data=data, spread=True)
         refitter = Refitter(standardiser, [fit._candidate(field, plan, parts) for fit in fits])
         for rows, found in refitter.run(parts, plan, weights):
             yield rows, [fit._with_failed_regions(f) for fit, f in zip(fits, found, strict=True)]
+
+    @classmethod
+    def _one_step_replicates(
+        cls, fits: Sequence[Self], plan: Plan, weights: np.ndarray
+    ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
+        if len(fits) > 1:
+            raise InputError("One-step fits share no margins. Resample each on its own.")
+        (fit,) = fits
+        likelihood, bounds = (
+            PairLikelihood.of(fit._given, fit._parameters),
+            search_bounds(fit._parameters, plan),
+        )
+        for rows, own, margins in joint_replicates(
+            fit._field, plan, likelihood, fit._centres()[0], bounds, weights
+        ):
+            yield rows, [fit._label_replicates(own).assign(margins.data_vars)]
+
+    def _normal_replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
+        if (
+            self.stderr_kind != "godambe"
+            and self._settings["margins"] != "frechet"
+            and not self._settings["joint"]
+        ):
+            raise InputError("method='normal' needs a fit with stderr='godambe', or known margins.")
+        self._check_estimate()
+        moves = self._dataset["influence"].values.reshape(
+            -1, weights.shape[1], self._parameters.size
+        )
+        points = (
+            self._centres()
+            + (weights @ moves).transpose(1, 0, 2) @ np.linalg.inv(self._parameters.basis()[1]).T
+        )
+        for p in self._parameters.free:
+            if not p.linked:
+                points[..., p.span] = points[..., p.span].clip(
+                    p.domain.lower + 1e-6, p.domain.upper
+                )
+        loglik = (
+            np.where(self.converged, self.loglik, np.nan).reshape(1, -1, 1) + 0 * points[..., :1]
+        )
+        yield (
+            np.arange(len(weights)),
+            self._label_replicates(np.concatenate([points, loglik], axis=-1)),
+        )
 
     def _candidate(self, field: Field, plan: Plan, parts: Parts) -> Candidate:
         labels, centres = field.request.region_numbers()[1], self._centres()
@@ -145,7 +193,8 @@ class MaxStableFit(Validating):
         title = (
             f"{settings['family']} fit: {int(self._dataset['n_pairs'].sum()):,} pairs "
             f"{reach if np.isfinite(self.max_distance) else '(all)'}, {len(self._blocks)} times, "
-            f"margins {'gev' if self.margins else settings['margins']}"
+            f"margins {self.margins._settings['model'] if self.margins else settings['margins']}"
+            + (", fitted jointly" if settings["joint"] else "")
         )
         if REGION in self._dataset.dims:
             labels = self._dataset[REGION].values
@@ -153,7 +202,13 @@ class MaxStableFit(Validating):
             return title, self._parameters.tabulate(columns).T.rename_axis(REGION), self._doubts()
         table = self._parameters.tabulate({"estimate": self.params, "stderr": self.stderr})
         notes = [f"Log-likelihood {self.loglik:.2f}, CLIC {self.clic:.2f}", *self._doubts()]
-        return title, table, notes + ([] if settings["margins"] == "frechet" else [SANDWICH_CAVEAT])
+        return title, table, [*notes, self._stderr_note()]
+
+    def _stderr_note(self) -> str:
+        if self.stderr_kind == "godambe":
+            return "Godambe standard errors, which allow for the margins. CLIC takes them as known."
+        known = self._settings["margins"] == "frechet" or self._settings["joint"]
+        return "Sandwich standard errors." if known else SANDWICH_CAVEAT
 
 
 def _in_regions(flags: xr.DataArray) -> str:

@@ -8,7 +8,7 @@ from dxtreme.inference.optimiser import Bounds, Evaluation, maximise
 from dxtreme.kernels import status
 from dxtreme.kernels.angular import draw_vectors
 from dxtreme.margins.distribution import from_log_frechet
-from dxtreme.margins.gev_model import GevEstimator
+from dxtreme.margins.estimators import GevEstimator
 from dxtreme.margins.ranks import uniform_ranks
 
 #: How closely the tilted weights must meet their constraint.
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 def run_test(raw: np.ndarray, maxima: np.ndarray, n: int, quantile: float, seed: Any) -> Verdict:
     """Both arrays are along (site, time)."""
     estimator, ones = GevEstimator.stationary(maxima.shape[1]), np.ones(maxima.shape[1])
-    coef = estimator.fit(maxima, ones).coef
+    coef = estimator.fit_data({"maxima": maxima}, ones).coef
     sites = _complete_enough(raw, np.flatnonzero(np.isfinite(coef).all(axis=(1, 2))))
     if len(sites) < 2:
         return Verdict(status.NO_DATA if np.isnan(maxima).all() else status.TOO_FEW, len(sites))
@@ -43,7 +43,7 @@ def run_test(raw: np.ndarray, maxima: np.ndarray, n: int, quantile: float, seed:
     # Replicates have the data's gaps, so the null distribution allows for them.
     records = from_log_frechet(log_z, location, np.exp(log_scale), shape) + 0 * maxima
     statistic = anderson_darling(estimator.model.log_frechet(maxima, coef)[0])
-    null = anderson_darling(estimator.standardise(records, ones))
+    null = anderson_darling(estimator.restandardise({"maxima": records}, ones))
     return Verdict(status.OK, len(sites), statistic, (1 + (null >= statistic).sum()) / (n + 1))
 
 

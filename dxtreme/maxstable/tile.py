@@ -8,6 +8,7 @@ import numpy as np
 
 from dxtreme.cluster.pairs import Pairs
 from dxtreme.kernels.options import LANES
+from dxtreme.margins.sitewise import Arrays
 
 # A prime, so that the sample does not follow the columns of a grid.
 _THINNING = 23
@@ -16,7 +17,7 @@ _THINNING = 23
 class Standardiser(Protocol):
     """Estimates margins from a resample, and applies them."""
 
-    def standardise(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
         """log z along (site, time), with each time counted `weight` times."""
 
 
@@ -56,14 +57,14 @@ class PairTile:
     pairs: Pairs
     site_weight: np.ndarray
     original: Sample
-    #: The maxima on their own scale, where a bootstrap has to refit the margins.
-    maxima: np.ndarray | None
+    #: What the margins need, where they are refitted or their influence is wanted.
+    data: Arrays
 
     @classmethod
     def build(
         cls,
         log_z: np.ndarray,
-        maxima: np.ndarray | None,
+        data: Arrays,
         points: np.ndarray,
         site_weight: np.ndarray | None,
         height: np.ndarray | None,
@@ -78,7 +79,7 @@ class PairTile:
         pairs = Pairs.within(points, len(points) if all_pairs else n_own, reach, coincident, height)
         weight = np.ones(len(points)) if site_weight is None else np.array(site_weight)
         original = Sample.of(log_z, np.ones(log_z.shape[1]))
-        return cls(region, points, n_own, pairs, weight, original, maxima)
+        return cls(region, points, n_own, pairs, weight, original, data)
 
     @functools.cached_property
     def thin(self) -> tuple[Pairs, np.ndarray]:
@@ -90,11 +91,11 @@ class PairTile:
     def resample(self, standardiser: Standardiser | None, weight: np.ndarray) -> Sample:
         """One replicate. The halo's margins are refitted here too, so workers exchange nothing."""
         log_z = self.original.log_z[:, : len(weight)]
-        if standardiser is not None and self.maxima is not None:
-            log_z = np.where(np.isnan(log_z), np.nan, standardiser.standardise(self.maxima, weight))
+        if standardiser is not None:
+            log_z = np.where(np.isnan(log_z), np.nan, standardiser.restandardise(self.data, weight))
         return Sample.of(log_z, weight)
 
     def __sizeof__(self) -> int:
         """Dask decides by this whether moving a tile is worth it."""
-        raw = 0 if self.maxima is None else self.maxima.nbytes
+        raw = sum(array.nbytes for array in self.data.values())
         return self.pairs.nbytes + self.original.__sizeof__() + raw

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dxtreme.cluster.pairs import Pairs
-from dxtreme.inference.optimiser import Bounds, Evaluation, Optimum, maximise
+from dxtreme.inference.optimiser import Bounds, Evaluation, Optimum, add_up, maximise
 from dxtreme.kernels import status
 from dxtreme.kernels.madogram import madogram_sums
 from dxtreme.maxstable.anisotropy import equivalent
 from dxtreme.maxstable.estimates import empty_row, estimate_row, stack_rows
-from dxtreme.maxstable.likelihood import PairLikelihood, add_up
+from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.start import Survey, start_values
 from dxtreme.maxstable.tile import PairTile, Sample, Standardiser
 

@@ -1,8 +1,9 @@
 """What a study reads, with every check that needs no computation."""
 
+import contextlib
 import inspect
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,14 @@ from dxtreme.data.reading import expand, signature
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.expressions import stratum_members
 from dxtreme.inference.resampling import folder_name
+from dxtreme.margins.fitting import checking_only
 from dxtreme.margins.gev import fit_gev
-from dxtreme.margins.gev_result import GevFit
+from dxtreme.margins.threshold_scan import threshold_scan
+from dxtreme.margins.thresholds import fit_gpd, fit_point_process
 from dxtreme.maxstable.families import FAMILIES
 from dxtreme.maxstable.fit import free_parameters
+from dxtreme.maxstable.godambe import allows_godambe
+from dxtreme.maxstable.joint import check_joint
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.request import Request
 from dxtreme.maxstable.stability import Trial
@@ -58,24 +63,61 @@ class Inputs:
         covariates = pd.concat(indices, axis=1, sort=True) if indices else None
         trial = _trial(study, series)
         inputs = cls(study, series, maxima, covariates, _models(dependence), request, trial)
-        inputs.fit_margins(split_by_site(maxima, time_dim(maxima)))
+        margins = inputs.fit_margins(split_by_site(maxima, time_dim(maxima)), only_check=True)
+        if dependence.joint:
+            check_joint(
+                replace(request, margins=margins if dependence.margins == "gev" else "ranks")
+            )
+        if dependence.stderr == "godambe":
+            allows_godambe(
+                replace(request, margins=margins if dependence.margins == "gev" else "ranks"), True
+            )
         used = [free_parameters(model, request, covariates) for model in inputs.models.values()]
         request.check_reach(dependence.max_distance)
         if study.bootstrap.n:
             check_integer("The number of replicates", study.bootstrap.n, 2)
             request.blocks.resampling_units(study.bootstrap.block)
-        inputs._check_tables({name for parameters in used for name in parameters.variables})
+        covariates_used = {name for parameters in used for name in parameters.variables}
+        inputs._check_tables(covariates_used)
+        inputs._check_risk(margins, covariates_used)
         return inputs
 
-    def fit_margins(self, maxima: xr.DataArray) -> GevFit:
-        """The lazy marginal fit."""
-        options = dict(self.study.margins) | {"minima": self.study.maxima.minima}
-        return fit_gev(maxima, covariates=self.covariates, **options)
+    def fit_margins(self, maxima: xr.DataArray, only_check: bool = False) -> Any:
+        """The marginal fit: lazy, unless it is pooled."""
+        settings = self.study.margins
+        function: Any = {"gev": fit_gev, "point_process": fit_point_process, "gpd": fit_gpd}[
+            settings.model
+        ]
+        options = settings.model_dump(exclude={"model"}, exclude_defaults=True)
+        if settings.model != "gev":
+            options |= self.study.maxima.model_dump(exclude_defaults=True)
+        if stray := sorted(set(options) - set(inspect.signature(function).parameters)):
+            raise InputError(f"margins.model = '{settings.model}' takes no '{stray[0]}'.")
+        options |= {"minima": self.study.maxima.minima, "covariates": self.covariates}
+        with checking_only() if only_check else contextlib.nullcontext():
+            return function(maxima if settings.model == "gev" else self._lazy_series, **options)
+
+    def scan(self) -> xr.Dataset | None:
+        """The lazy scan of thresholds, if the study asks for one."""
+        checks = self.study.margin_checks
+        if not checks or (checks.thresholds is None and checks.quantiles is None):
+            return None
+        options = self.study.maxima.model_dump(include={"months", "start_month", "minima"})
+        options |= checks.model_dump(include={"thresholds", "quantiles"})
+        return threshold_scan(
+            self._lazy_series, run_length=self.study.margins.run_length, **options
+        )
+
+    @property
+    def _lazy_series(self) -> xr.DataArray:
+        return (
+            self.series if self.series.chunks else split_by_site(self.series, time_dim(self.series))
+        )
 
     @property
     def reads_raw_series(self) -> bool:
         """Whether any stage needs more of the series than its maxima."""
-        return self.trial is not None
+        return self.trial is not None or self.study.margins.model != "gev"
 
     @property
     def locations(self) -> list[str]:
@@ -104,7 +146,7 @@ class Inputs:
     def _check_tables(self, used: set[str]) -> None:
         """Refuse now what would otherwise fail after the long stages."""
         study, request, asked = self.study, self.request, self.study.diagnostics
-        for section in filter(None, (study.validation, asked)):
+        for section in (study.validation, asked or study.validation):
             check_bins(section.bins)
             if section.strata:
                 stratum_members(section.strata, request.blocks, self.covariates)
@@ -117,11 +159,29 @@ class Inputs:
             if size * study.bootstrap.n > _MAX_MAP_VALUES:
                 raise InputError("diagnostics.map is too large for all replicates. Shorten its at.")
 
+    def _check_risk(self, margins: Any, used: set[str]) -> None:
+        if checks := self.study.margin_checks:
+            check_integer("margin_checks.goodness_of_fit", checks.goodness_of_fit or 19, 19)
+            self.scan()
+        if risk := self.study.risk:
+            needed = {
+                *margins._covariates,
+                *(used | {margins._settings["by"]} if risk.joint else ()),
+            }
+            _check_at("risk.at", risk.at, needed - {None})  # type: ignore[arg-type]
+            for name, group in risk.joint.items():
+                if len(group) < 2 or self.study.dependence.margins == "ranks":
+                    raise InputError(
+                        f"risk.joint.{name} needs two sites or more, and fitted margins."
+                    )
+                for selector in group:
+                    locate(self.request.maxima, self.request.sites, selector)
 
-def _check_at(key: str, at: dict[str, object], used: set[str]) -> None:
+
+def _check_at(key: str, at: dict[str, Any], used: set[str]) -> None:
     if set(at) != used:
         raise InputError(
-            f"{key} needs a value for each covariate of the dependence, which are "
+            f"{key} needs a value for each covariate in use, which are "
             f"{sorted(used)}, but it has {sorted(at)}."
         )
 

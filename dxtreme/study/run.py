@@ -9,7 +9,7 @@ from dxtreme.cluster.scheduler import checked_client
 from dxtreme.data.store import Store
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.loading import VARIABLES, load_group
-from dxtreme.margins.gev_result import GevFit
+from dxtreme.margins.margin_fit import MarginFit
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.study.clusters import check_cluster, connect
 from dxtreme.study.inputs import Inputs
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
 
     inputs: Inputs
     store: Store
-    margins: GevFit
+    margins: MarginFit
     dependence: MaxStableFit
     bootstrap: Bootstrap | None
 
@@ -34,7 +34,8 @@ def run_study(study: Study, *, overwrite: bool = False) -> list[Outcome]:
     variables = [Inputs.of(each) for each in study.per_variable()]
     names, files = [str(v.series.name) for v in variables], [v.signature() for v in variables]
     nested = isinstance(study.data.var, list)
-    settings = study.identity() | {"covariate_digest": variables[0].covariate_digest}
+    settings = study.identity()
+    settings["covariate_digest"] = variables[0].covariate_digest
     settings["data"]["var"] = names if nested else names[0]
     header = {"dxtreme_result": VARIABLES if nested else MaxStableFit._group, "settings": settings}
     if overwrite:  # Then a half-made replacement from other files is started afresh, not refused.
@@ -69,5 +70,5 @@ def _join_tables(root: Store, stores: dict[str, Store]) -> None:
 
 def _outcome(inputs: Inputs, store: Store) -> Outcome:
     fit, boot = chosen(store, None)
-    margins = fit.margins or load_group(store, GevFit._group, None, trusted=True)
+    margins = fit.margins or load_group(store, MarginFit._group, None, trusted=True)
     return Outcome(inputs, store, margins, fit, boot and boot._announced())

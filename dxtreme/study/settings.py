@@ -25,6 +25,7 @@ By = Annotated[
 Date = Annotated[str | None, BeforeValidator(_date_text)]
 Limits = Annotated[list[float], Field(min_length=2, max_length=2)] | None
 Positive = Annotated[float, Field(gt=0)]
+Selector = dict[str, float | int | str]
 At = dict[str, float | list[float]]
 # Kept out of every dump and repr, and so out of results and logs.
 Secrets = Annotated[dict[str, Any], Field(default_factory=dict, exclude=True, repr=False)]
@@ -67,12 +68,34 @@ class Maxima(Section):
 
 
 class Margins(Section):
+    model: Literal["gev", "point_process", "gpd"] = "gev"
     location: Estimated = None
     scale: Estimated = None
     shape: Estimated = None
     by: By = "auto"
     method: Literal["mle", "lmoments"] = "mle"
     min_n: int = 10
+    pooled: bool = False
+    scale_link: Literal["log", "identity"] = "log"
+    threshold: float | None = None
+    quantile: float | None = None
+    per_block: bool = False
+    run_length: int | None = None
+
+
+class MarginChecks(Section):
+    #: The number of simulated records, or 0 for no test.
+    goodness_of_fit: Annotated[int, Field(ge=0)] = 0
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    thresholds: list[float] | None = None
+    quantiles: list[float] | None = None
+
+
+class Risk(Section):
+    periods: Annotated[list[Annotated[float, Field(gt=1)]], Field(min_length=1)] = [10, 100]
+    at: At = {}
+    #: Names of groups of sites, for joint return levels.
+    joint: dict[str, list[Selector]] = {}
 
 
 class Dependence(Section):
@@ -81,7 +104,10 @@ class Dependence(Section):
     parameters: dict[str, Estimated] = {}
     #: Models to choose among: by name, what each changes in `model` and `parameters`.
     candidates: dict[str, dict[str, Estimated]] = {}
+    #: "gev" stands for the study's own marginal model, whatever its kind.
     margins: Literal["gev", "ranks"] = "gev"
+    joint: bool = False
+    stderr: Literal["auto", "godambe", "sandwich"] = "auto"
     max_distance: float | None = None
     metric: Literal["sphere", "planar"] | None = None
     weights: Literal["area"] | None = None
@@ -105,7 +131,7 @@ class Validation(Section):
 
 
 class DependenceMap(Section):
-    origin: dict[str, float | int | str]
+    origin: Selector
     at: At = {}
 
 
@@ -175,6 +201,8 @@ class Study(Section):
     bootstrap: Resampling = Resampling()
     diagnostics: Diagnostics | None = None
     validation: Validation = Validation()
+    margin_checks: MarginChecks | None = None
+    risk: Risk | None = None
     cluster: Cluster = Cluster()
 
     def per_variable(self) -> list["Study"]:

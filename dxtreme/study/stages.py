@@ -15,7 +15,7 @@ from dxtreme.inference.comparison import compare
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.inference.resampling import CHECKPOINTS, run_bootstrap
 from dxtreme.loading import load_group
-from dxtreme.margins.gev_result import GevFit
+from dxtreme.margins.margin_fit import MarginFit
 from dxtreme.maxstable.fit import fit_maxstable
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.stability_result import MaxStabilityTest
@@ -30,8 +30,8 @@ def run_stages(inputs: Inputs, files: str, store: Store) -> None:
     """Do whatever the store still lacks."""
     study = inputs.study
     maxima = _maxima_stage(inputs, files, store)
-    margins = _stage(store, GevFit, maxima, lambda: inputs.fit_margins(maxima).persist())
-    test = inputs.trial and _stage(store, MaxStabilityTest, None, inputs.trial.run)
+    margins = _margins_stage(inputs, maxima, store)
+    test = _stage(store, MaxStabilityTest._group, inputs.trial.run) if inputs.trial else None
     where = None
     if test and study.test and study.test.mask:
         where = test.retained(maxima, study.test.level)
@@ -50,10 +50,33 @@ def run_stages(inputs: Inputs, files: str, store: Store) -> None:
     if study.bootstrap.n:
         store.annotate("", {"resampling": _resampling(study.bootstrap)})
     if study.dependence.candidates:
-        _choose_among(fit, inputs, maxima, store)
+        _choose_among(fit, inputs, maxima, margins, store)
     else:
-        _resample([_stage(store, MaxStableFit, maxima, lambda: fit(""))], study.bootstrap, [store])
-    write_tables(Findings(inputs, maxima, test, *chosen(store, maxima)), store)
+        if not store.has(MaxStableFit._group):
+            made = fit("")
+            store.write(made._groups() if study.dependence.joint else made._own_groups())
+        one = load_group(store, MaxStableFit._group, maxima, trusted=True)
+        _resample([_resting_on(one, margins)], study.bootstrap, [store])
+    best, boot = chosen(store, maxima)
+    write_tables(Findings(inputs, maxima, margins, test, _resting_on(best, margins), boot), store)
+
+
+def _margins_stage(inputs: Inputs, maxima: xr.DataArray, store: Store) -> MarginFit:
+    """The start of a one-step fit is not stored, since that fit brings its own margins."""
+    if store.has(MarginFit._group) and not inputs.study.dependence.joint:
+        data = maxima if inputs.study.margins.model == "gev" else inputs.series
+        return load_group(store, MarginFit._group, data, trusted=True)
+    margins = inputs.fit_margins(maxima)._persisted_with()[0]
+    if not inputs.study.dependence.joint:
+        store.write(margins._own_groups())
+    return margins
+
+
+def _resting_on(fit: MaxStableFit, margins: MarginFit) -> MaxStableFit:
+    """A stored fit, with the exceedances that its margins need for the bootstrap."""
+    if fit.margins is not None and fit.margins._uses_thresholds:
+        fit.margins._evidence = margins._evidence
+    return fit
 
 
 def chosen(store: Store, maxima: xr.DataArray | None) -> tuple[MaxStableFit, Bootstrap | None]:
@@ -77,12 +100,18 @@ def _resampling(settings: Resampling) -> dict[str, Any]:
 
 
 def _resample(fits: list[Any], settings: Resampling, stores: list[Store]) -> None:
-    if settings.n:
-        run_bootstrap(fits, settings.n, _resampling(settings), stores)
+    apart = len(fits) > 1 and fits[0]._settings["joint"]
+    for own in [slice(k, k + 1) for k in range(len(fits))] if apart else [slice(None)]:
+        if settings.n:
+            run_bootstrap(fits[own], settings.n, _resampling(settings), stores[own])
 
 
 def _choose_among(
-    fit: Callable[[str], MaxStableFit], inputs: Inputs, maxima: xr.DataArray, store: Store
+    fit: Callable[[str], MaxStableFit],
+    inputs: Inputs,
+    maxima: xr.DataArray,
+    margins: MarginFit,
+    store: Store,
 ) -> None:
     """Each candidate is a whole result of its own. The best is copied to the usual groups."""
     store.annotate(CANDIDATES, {"names": list(inputs.models)})
@@ -91,7 +120,9 @@ def _choose_among(
         home = homes[name] = store.child(f"{CANDIDATES}/{name}", MaxStableFit._group)
         if not home.has(MaxStableFit._group):
             home.write(fit(name)._groups())
-        fits[name] = load_group(home, MaxStableFit._group, maxima, trusted=True)
+        fits[name] = _resting_on(
+            load_group(home, MaxStableFit._group, maxima, trusted=True), margins
+        )
     if not (good := [name for name in fits if fits[name].converged]):
         raise InputError("No candidate converged. Fix a parameter, or change max_distance.")
     _resample([fits[k] for k in good], inputs.study.bootstrap, [homes[k] for k in good])
@@ -104,13 +135,14 @@ def _choose_among(
     if not (store.has(COMPARISON) and store.read(COMPARISON).equals(comparison)):
         store.remove(COMPARISON)  # It vouches for the copies.
         best = results[table.index[0]]
-        store.write({k: v for k, v in best._groups().items() if not k.startswith(GevFit._group)})
+        shared = () if inputs.study.dependence.joint else MarginFit._group
+        store.write({k: v for k, v in best._groups().items() if not k.startswith(shared)})
         store.write({COMPARISON: comparison})
 
 
-def _stage(store: Store, kind: Any, maxima: xr.DataArray | None, make: Callable[[], Any]) -> Any:
-    if store.has(kind._group):
-        return load_group(store, kind._group, maxima, trusted=True)
+def _stage(store: Store, group: str, make: Callable[[], Any]) -> Any:
+    if store.has(group):
+        return load_group(store, group, None, trusted=True)
     result = make()
     store.write(result._own_groups())
     return result

@@ -1,5 +1,7 @@
 """The text that the command prints at the end of a study."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,14 +10,13 @@ from scipy.special import ndtri
 from dxtreme.data.blocks import month_label
 from dxtreme.data.locations import public
 from dxtreme.data.store import Store
-from dxtreme.margins.gev_result import GevFit
+from dxtreme.margins.pooled import PooledFit
 from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.margins.site_status import tally
-from dxtreme.maxstable.result import SANDWICH_CAVEAT
 from dxtreme.maxstable.stability_result import MaxStabilityTest
 from dxtreme.study.run import Outcome
 from dxtreme.study.stages import COMPARISON
-from dxtreme.study.tables import CONFIDENCE, VALIDATION
+from dxtreme.study.tables import CONFIDENCE, JOINT_LEVELS, VALIDATION
 
 _PERIODS = [10, 100]
 
@@ -39,7 +40,7 @@ def describe(outcome: Outcome) -> str:
             f"replicates with margins refitted, {boot.failed} failed. Criterion {boot.clic:.2f}"
         )
     else:
-        notes.append(f"{CONFIDENCE:.0%} sandwich intervals. {SANDWICH_CAVEAT}")
+        notes.append(f"{CONFIDENCE:.0%} normal intervals. {fit._stderr_note()}")
     lines = [
         f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites:,} sites, {span}",
         "",
@@ -51,6 +52,7 @@ def describe(outcome: Outcome) -> str:
         as_text(dependence_table(outcome)),
         *notes,
         *_validation_lines(outcome.store),
+        *_risk_lines(outcome.store),
     ]
     return "\n".join(lines)
 
@@ -81,7 +83,9 @@ def _wald(outcome: Outcome) -> xr.Dataset:
     return xr.Dataset(limits, {"bound": ["lower", "upper"]})
 
 
-def _margin_lines(margins: GevFit) -> list[str]:
+def _margin_lines(margins: Any) -> list[str]:
+    if isinstance(margins, PooledFit):
+        return [repr(margins)]
     table = margins._spread()
     # A trend is read at the last block.
     last = margins._parameters.table.iloc[-1]
@@ -93,7 +97,7 @@ def _margin_lines(margins: GevFit) -> list[str]:
         found = values[np.isfinite(values)]
         quantiles = np.quantile(found, [0.05, 0.5, 0.95]) if len(found) else np.nan
         table.loc[f"{period}-year level{when}"] = quantiles
-    return [f"GEV margins: {tally(margins.status)}", as_text(table)]
+    return [f"{margins._title} margins: {tally(margins.status)}", as_text(table)]
 
 
 def _test_lines(outcome: Outcome) -> list[str]:
@@ -118,3 +122,10 @@ def _validation_lines(store: Store) -> list[str]:
     table = store.read(VALIDATION)[["empirical", "fitted", "n_pairs"]].reset_coords(drop=True)
     text = table.to_dataframe().dropna().to_string(float_format="{:.3f}".format)
     return ["", "Extremal coefficients on the rejected data, which the fit has not seen", text]
+
+
+def _risk_lines(store: Store) -> list[str]:
+    if not store.has(JOINT_LEVELS):
+        return []
+    table = store.read(JOINT_LEVELS)["joint_return_level"].to_series().unstack("statistic")
+    return ["", "Joint return levels", as_text(table)]

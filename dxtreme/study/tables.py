@@ -13,6 +13,7 @@ import xarray as xr
 from dxtreme.data.store import Store
 from dxtreme.inference.expressions import stratum_members
 from dxtreme.inference.replicates import Bootstrap
+from dxtreme.margins.site_inference import SiteInference
 from dxtreme.maxstable.coefficients import STRATUM, extremal_coefficient
 from dxtreme.maxstable.estimates import REGION
 from dxtreme.maxstable.result import MaxStableFit
@@ -20,7 +21,7 @@ from dxtreme.maxstable.stability_result import WINDOW, MaxStabilityTest
 from dxtreme.study.inputs import Inputs
 
 CONFIDENCE = 0.9
-ESTIMATES, VALIDATION = "estimates", "validation"
+ESTIMATES, VALIDATION, JOINT_LEVELS = "estimates", "validation", "joint_return_levels"
 # Beyond this, a table of single pairs is too large to be worth storing unasked.
 _MAX_PAIRS = 500_000
 
@@ -30,6 +31,7 @@ class Findings(NamedTuple):
 
     inputs: Inputs
     maxima: xr.DataArray
+    margins: Any
     test: MaxStabilityTest | None
     fit: MaxStableFit
     boot: Bootstrap | None
@@ -37,7 +39,9 @@ class Findings(NamedTuple):
     def with_limits(self, statistic: Callable[[Any], Any], transform: str | None = None) -> Any:
         """The estimate along `statistic`, with bias correction and limits if there are any."""
         if self.boot:
-            return self.boot.summary(CONFIDENCE, statistic=statistic, transform=transform)
+            return self.boot.summary(
+                CONFIDENCE, statistic=statistic, transform=transform, batched=True
+            )
         return statistic(self.fit).expand_dims(statistic=["estimate"], axis=-1)
 
     def own(self, at: dict[str, Any]) -> dict[str, Any]:
@@ -48,7 +52,7 @@ class Findings(NamedTuple):
 def write_tables(findings: Findings, store: Store) -> None:
     """Make the tables that the study asks for, and remove those that it no longer does."""
     study, boot = findings.inputs.study, findings.boot
-    asked = study.model_dump(include={"diagnostics", "validation"})
+    asked = study.model_dump(include={"diagnostics", "validation", "margin_checks", "risk"})
     stamp = json.dumps(
         [asked, repr(findings.fit.model), boot and boot.replicates.sizes["replicate"]]
     )
@@ -124,7 +128,9 @@ def _validation(findings: Findings, by_window: bool = False) -> xr.Dataset | Non
     held_out = ~test.retained(findings.maxima, settings.level)
     if not held_out.any() or (by_window and WINDOW not in test.pvalue.dims):
         return None
-    options = inputs.study.validation.model_dump() | {"covariates": inputs.covariates}
+    options: dict[str, Any] = inputs.study.validation.model_dump() | {
+        "covariates": inputs.covariates
+    }
     classes = options.pop("strata") or {"all": "month > 0"}
     if not by_window:
         return findings.fit.validate(findings.maxima, held_out, strata=classes, **options)
@@ -133,22 +139,66 @@ def _validation(findings: Findings, by_window: bool = False) -> xr.Dataset | Non
         f"{name}|{month}": f"({text}) and month == {month}"
         for (name, text), month in itertools.product(classes.items(), months)
     }
-    members = strata and stratum_members(
-        strata, inputs.request.blocks, inputs.covariates, empty=True
-    )
-    strata = {
-        name: strata[name] for name, chosen in dict(members).items() if chosen.any()
-    } or classes
+    if strata:
+        members = stratum_members(strata, inputs.request.blocks, inputs.covariates, empty=True)
+        strata = {name: strata[name] for name, chosen in members.items() if chosen.any()}
     table = findings.fit.validate(
-        findings.maxima, held_out, strata=strata, regions=test.windows, **options
+        findings.maxima, held_out, strata=strata or classes, regions=test.windows, **options
     ).rename({REGION: WINDOW})
     if not months:
         return table
     names, _, numbers = zip(*(label.rpartition("|") for label in strata), strict=True)
     split = {"_class": (STRATUM, list(names)), "month": (STRATUM, list(map(int, numbers)))}
-    table = table.drop_vars(STRATUM).assign_coords(split).set_index({STRATUM: ["_class", "month"]})
+    table = table.drop_vars(STRATUM).assign_coords(split).set_index(stratum=["_class", "month"])
     table = table.unstack(STRATUM).rename(_class=STRATUM)
     return table.assign_coords({STRATUM: table[STRATUM].values.astype(str)})
+
+
+def _goodness_of_fit(findings: Findings) -> xr.Dataset | None:
+    checks = findings.inputs.study.margin_checks
+    if not (checks and checks.goodness_of_fit):
+        return None
+    return findings.margins.goodness_of_fit(checks.goodness_of_fit, level=checks.level, seed=0)
+
+
+def _effects(findings: Findings) -> xr.Dataset | None:
+    """Where each covariate of the margins matters."""
+    checks, margins = findings.inputs.study.margin_checks, findings.margins
+    labels = [k for k in margins._parameters.labels if ": " in k and not k.endswith(": Intercept")]
+    if not (checks and labels and isinstance(margins, SiteInference)):
+        return None
+    tables = [margins.significance(*label.split(": ", 1), level=checks.level) for label in labels]
+    return xr.concat(tables, xr.Variable("effect", labels), data_vars="all")
+
+
+def _return_levels(findings: Findings) -> xr.Dataset | None:
+    """With profile-likelihood limits, where the margins are a likelihood fit at each site."""
+    if not (risk := findings.inputs.study.risk):
+        return None
+    margins = findings.fit.margins if findings.inputs.study.dependence.joint else findings.margins
+    at = {name: risk.at[name] for name in margins._covariates}
+    table = margins.return_level(risk.periods, at).to_dataset()
+    if isinstance(margins, SiteInference) and margins._settings["method"] == "mle":
+        table["limits"] = margins.return_level_interval(risk.periods, at, confidence=CONFIDENCE)
+    return table
+
+
+def _joint_return_levels(findings: Findings) -> xr.Dataset | None:
+    """Table 2 of Shang et al."""
+    if not ((risk := findings.inputs.study.risk) and risk.joint):
+        return None
+    known = {
+        *findings.fit._covariates,
+        *findings.fit.margins._covariates,
+        findings.fit.margins._settings["by"],
+    }
+    at = {name: value for name, value in risk.at.items() if name in known}
+
+    def levels(fit: MaxStableFit) -> xr.DataArray:
+        each = [fit.joint_return_level(risk.periods, sites, at) for sites in risk.joint.values()]
+        return xr.concat(each, xr.Variable("sites", list(risk.joint)))
+
+    return findings.with_limits(levels).to_dataset(name="joint_return_level")
 
 
 _MAKERS: dict[str, Callable[[Findings], xr.Dataset | None]] = {
@@ -158,6 +208,11 @@ _MAKERS: dict[str, Callable[[Findings], xr.Dataset | None]] = {
     "surface": _surface,
     "theta": _theta,
     "theta_map": _theta_map,
+    "goodness_of_fit": _goodness_of_fit,
+    "effects": _effects,
+    "threshold_scan": lambda findings: findings.inputs.scan(),
+    "return_levels": _return_levels,
+    JOINT_LEVELS: _joint_return_levels,
     VALIDATION: _validation,
     "validation_by_window": lambda findings: _validation(findings, by_window=True),
 }

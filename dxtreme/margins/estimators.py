@@ -1,0 +1,190 @@
+"""How each kind of margin is fitted to the plain arrays of some sites."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from dxtreme.kernels import status
+from dxtreme.kernels.gev_fit import fit_sites
+from dxtreme.kernels.threshold_fit import fit_rows
+from dxtreme.margins.gev_model import GevModel, Group, Rows
+from dxtreme.margins.ranks import MIN_N
+from dxtreme.margins.sitewise import Arrays
+
+
+class SiteFits(NamedTuple):
+    """Results along (*sites, group), followed by coefficients where they have them."""
+
+    coef: np.ndarray
+    #: The inverse of the information.
+    bread: np.ndarray
+    loglik: np.ndarray
+    status: np.ndarray
+
+
+@dataclass(frozen=True)
+class Estimator(abc.ABC):
+    """A model, and how to fit it. Each time of a resample counts `weight` times."""
+
+    model: GevModel
+    #: For each group, the orthonormal design and the map from its coefficients to the user's.
+    bases: list[tuple[np.ndarray, np.ndarray]]
+    min_n: int
+    #: The parameters, by position, that its likelihood holds.
+    in_likelihood: ClassVar[tuple[int, ...]] = (0, 1, 2)
+
+    @abc.abstractmethod
+    def rows(self, data: Arrays) -> Rows:
+        """The terms of the likelihood."""
+
+    @abc.abstractmethod
+    def fit_data(self, data: Arrays, weight: np.ndarray) -> SiteFits:
+        """Fit every site."""
+
+    def design(self, group: int) -> np.ndarray:
+        """A group's orthonormal design along (coefficient, time), and 0 at other times."""
+        design = np.zeros(self.model.matrix.shape[::-1])
+        design[:, self.model.groups[group].times] = self.bases[group][0].T
+        return design
+
+    def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
+        """log z of the maxima under margins refitted to a resample, at the times drawn."""
+        return self.model.log_frechet(data["maxima"], self.fit_data(data, weight).coef, weight)[0]
+
+    def logliks(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
+        """Along (site, group); NaN without coefficients."""
+        known = np.isfinite(coef).all(axis=-1)
+        by_block = self.model.derivatives(rows, np.where(known[..., None], coef, 0))[0]
+        totals = [by_block[:, group.times].sum(axis=1) for group in self.model.groups]
+        return np.where(known, np.stack(totals, axis=-1), np.nan)
+
+    def scores(self, data: Arrays, coef: np.ndarray) -> np.ndarray:
+        """The share of each block in the equations that the estimate solves, (site, time, p)."""
+        return np.nan_to_num(self.model.scores(self.model.derivatives(self.rows(data), coef)[1]))
+
+    def influence(self, data: Arrays) -> np.ndarray:
+        """How far each block moves the coefficients of its group, (site, time, p)."""
+        scores, bread = self.scores(data, data["coef"]), np.nan_to_num(data["bread"])
+        for k, group in enumerate(self.model.groups):
+            scores[:, group.times] = scores[:, group.times] @ bread[:, k]
+        return scores
+
+    def _stacked(self, results: Sequence[tuple[np.ndarray, ...]], axis: int) -> SiteFits:
+        """From the kernel's results for each group to the user's terms."""
+        converted = []
+        for (coef, bread, *rest), (_, to_user) in zip(results, self.bases, strict=True):
+            if not np.array_equal(to_user, np.eye(len(to_user))):
+                coef, bread = np.einsum("ij,...j->...i", to_user, coef), to_user @ bread @ to_user.T
+            converted.append((coef, bread, *rest))
+        return SiteFits(*(np.stack(column, axis) for column in zip(*converted, strict=True)))
+
+
+@dataclass(frozen=True)
+class GevEstimator(Estimator):
+    """From the array "maxima"."""
+
+    use_lmoments: bool = False
+
+    @classmethod
+    def stationary(cls, n_times: int) -> Self:
+        """Maximum likelihood for three constant parameters."""
+        ones = np.ones((n_times, 3))
+        model = GevModel([Group(np.arange(n_times), ones)], np.arange(3), np.full(3, np.nan), 1.0)
+        return cls(model, [(ones, np.eye(3))], MIN_N)
+
+    def rows(self, data: Arrays) -> Rows:
+        return Rows.of_maxima(self.model.sign * data["maxima"])
+
+    def fit_data(self, data: Arrays, weight: np.ndarray) -> SiteFits:
+        model, values, results = self.model, data["maxima"], []
+        for group, (basis, _) in zip(model.groups, self.bases, strict=True):
+            drawn = weight[group.times] > 0
+            times, design = group.times[drawn], np.ascontiguousarray(basis[drawn].T)
+            y = np.multiply(model.sign, values.take(times, axis=-1), dtype=float)
+            options = model.owner, model.fixed, self.min_n, self.use_lmoments
+            results.append(fit_sites(y, weight[times], design, *options))
+        return self._stacked(results, values.ndim - 1)
+
+
+class PointProcessEstimator(Estimator):
+    """From "records" of values and their blocks, and each block's "threshold" and "share"."""
+
+    def rows(self, data: Arrays) -> Rows:
+        share, (y, block, present) = data["share"], padded_records(data["records"])
+        exposure = np.where(np.isnan(data["threshold"]), 0.0, share)
+        thresholds = data["threshold"], np.indices(share.shape)[-1], 0 * exposure, exposure
+        peaks = y, block, present, 0 * present
+        return Rows(*(np.concatenate(pair, axis=1) for pair in zip(thresholds, peaks, strict=True)))
+
+    def fit_data(self, data: Arrays, weight: np.ndarray) -> SiteFits:
+        return self.fit_rows(self.rows(data), weight)
+
+    def fit_rows(self, rows: Rows, weight: np.ndarray) -> SiteFits:
+        """The first rows are the thresholds of the blocks."""
+        model, results = self.model, []
+        for k, member in enumerate(model.membership):
+            hint, own = moments(rows, weight * member), weight * member
+            options = self.design(k), model.owner, model.fixed, self.min_n
+            results.append(_watched(fit_rows(*rows, hint, own, *options), rows, own))
+        return self._stacked(results, 1)
+
+
+class ParetoEstimator(PointProcessEstimator):
+    """The same data. Coefficients run: log rate, those of scale and shape, threshold."""
+
+    in_likelihood = (1, 2)
+
+    def logliks(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
+        return super().logliks(rows._replace(exposure=0 * rows.exposure), coef)
+
+    def fit_rows(self, rows: Rows, weight: np.ndarray) -> SiteFits:
+        model, hint = self.model, moments(rows, weight)
+        threshold, rate, fixed = hint[:, :1].copy(), hint[:, 3:].copy(), np.r_[0, model.fixed[1:3]]
+        hint[:, 0], hint[:, 3] = 0.0, 1.0
+        excesses = rows.y - threshold, rows.block, rows.density, 0 * rows.exposure
+        options = self.design(0)[1:-1], model.owner[1:-1], fixed, self.min_n
+        coef, inner, *rest = _watched(fit_rows(*excesses, hint, weight, *options), rows, weight)
+        bread = np.pad(inner, ((0, 0), (1, 1), (1, 1))) + 0 * inner[:, :1, :1]
+        with np.errstate(divide="ignore"):
+            bread[:, 0, 0] += 1 / (rows.density * weight[rows.block]).sum(axis=1)
+            coef = np.hstack([np.log(rate + 0 * coef[:, :1]), coef, threshold + 0 * coef[:, :1]])
+        return self._stacked([(coef, bread, *rest)], 1)
+
+    def scores(self, data: Arrays, coef: np.ndarray) -> np.ndarray:
+        rows, (n_sites, n_times) = self.rows(data), data["share"].shape
+        d = self.model.derivatives(rows._replace(exposure=0 * rows.exposure), coef)[1]
+        scores, cell = self.model.scores(d), rows.block + n_times * np.arange(n_sites)[:, None]
+        surplus = rows.density - np.exp(coef[:, :, 0]) * rows.exposure
+        scores[..., 0] = np.bincount(cell.ravel(), surplus.ravel()).reshape(n_sites, n_times)
+        return np.nan_to_num(scores)
+
+
+def padded_records(records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Values, their blocks, and 1 where there is one, along (site, exceedance)."""
+    counts = np.array([record.shape[1] for record in records.ravel()])
+    present = np.arange(counts.max(initial=0)) < counts[:, None]
+    values, block = np.zeros(present.shape), np.zeros(present.shape, np.int64)
+    values[present], block[present] = np.concatenate(list(records.ravel()), axis=1)[:2]
+    return values, block, present * 1.0
+
+
+def moments(rows: Rows, weight: np.ndarray) -> np.ndarray:
+    """Mean threshold, mean and variance of the excess, and exceedances per block: (site, 4)."""
+    threshold = np.nan_to_num(rows.y[:, : len(weight)])
+    exposure, density = rows.exposure[:, : len(weight)] * weight, rows.density * weight[rows.block]
+    excess = np.where(density > 0, rows.y - np.take_along_axis(threshold, rows.block, 1), 0)
+    blocks, count = exposure.sum(axis=1), density.sum(axis=1)
+    with np.errstate(all="ignore"):
+        mean, square = (np.vecdot(density, power) / count for power in (excess, excess * excess))
+        centre = np.vecdot(exposure, threshold) / blocks
+        return np.column_stack([centre, mean, square - mean**2, count / blocks])
+
+
+def _watched(results: tuple[np.ndarray, ...], rows: Rows, weight: np.ndarray) -> tuple:
+    """A site that was observed but never exceeded has too few values, not none."""
+    observed = rows.exposure[:, : len(weight)] @ weight > 0
+    results[3][observed & (results[3] == status.NO_DATA)] = status.TOO_FEW
+    return results

@@ -1,0 +1,402 @@
+"""One trend surface for the margins of all sites."""
+
+import functools
+from collections.abc import Generator, Mapping
+from typing import Any, Self
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.cluster.parts import Parts
+from dxtreme.cluster.scheduler import persist
+from dxtreme.cluster.tiles import Tile, tile_arrays
+from dxtreme.data.axes import Labelled, time_dim
+from dxtreme.data.blocks import Blocks
+from dxtreme.data.checksum import site_checksums
+from dxtreme.data.covariates import Covariates, covariate_table
+from dxtreme.data.store import Store
+from dxtreme.errors import InputError, check_integer, check_seed, warn
+from dxtreme.inference.grammar import check_formula
+from dxtreme.inference.links import REAL
+from dxtreme.inference.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE, read_fit
+from dxtreme.inference.sandwich import influence, sandwich, unidentified
+from dxtreme.kernels import status
+from dxtreme.margins.estimators import Estimator, GevEstimator, PointProcessEstimator
+from dxtreme.margins.gev_model import DOMAINS
+from dxtreme.margins.goodness import goodness_table, site_tests
+from dxtreme.margins.margin_fit import GROUP, Evidence, MarginFit
+from dxtreme.margins.pooled_likelihood import (
+    SurfaceLikelihood,
+    SurfaceStep,
+    SurfaceTile,
+    start_values,
+)
+from dxtreme.margins.sitewise import Arrays, map_sites
+from dxtreme.margins.surfaces import Surface, reference_table
+from dxtreme.margins.threshold_data import ThresholdData
+from dxtreme.margins.threshold_result import disagreements, implied_index, used_thresholds
+
+_TILE_VALUES, _BATCH = 2**17, 25
+
+
+class PooledFit(MarginFit):
+    """A trend surface, as ``pooled=True`` returns it.
+
+    `params` has no site dimensions. `at` and all that follows from it give maps.
+    """
+
+    _surface: Surface
+    _block_table: pd.DataFrame
+    #: Where `at` evaluates the surface: true at the fit's own sites that have data, or at others.
+    _places: xr.DataArray
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, as if the sites were independent."""
+        return float(self._dataset["loglik"])
+
+    @property
+    def clic(self) -> float:
+        """``-2 loglik + 2 trace(J inv(H))``, with J over blocks; lower is better."""
+        return float(self._dataset["clic"])
+
+    def at(self, at: Mapping[str, Any] | None = None, **values: Any) -> xr.Dataset:
+        """Maps of location, scale and shape at given values of the time covariates.
+
+        Parameters
+        ----------
+        at, **values
+            A number, a list or a DataArray for each covariate. Site coordinates may be given too.
+
+        Returns
+        -------
+        xarray.Dataset
+
+        Examples
+        --------
+        >>> dx.fit_gev(maxima, location="1 + x + y", pooled=True).at().location.dims
+        ('y', 'x')
+        """
+        given, names = {**(at or {}), **values}, self._surface.site_names
+        if names and set(names) <= set(given):
+            return self._positive(self._parameters.at(self.params, given))
+        table, places = _site_table(self._places, names), self._places
+        known = np.isfinite(table).all(axis=1).to_numpy()
+        filled = table.fillna(self._parameters.table[names].iloc[0])
+        maps = {k: places.copy(data=filled[k].to_numpy().reshape(places.shape)) for k in names}
+        natural = self._parameters.at(self.params, maps | given)
+        return self._positive(natural.where(places.copy(data=known.reshape(places.shape))))
+
+    def at_sites(self, sites: Labelled) -> Self:
+        """The same surface at other sites, which need no data, for `at` and return levels.
+
+        Parameters
+        ----------
+        sites : xarray.DataArray or xarray.Dataset
+            With the site coordinates that the formulas use.
+
+        Returns
+        -------
+        PooledFit
+
+        Examples
+        --------
+        >>> fit = dx.fit_gev(maxima, location="1 + x + y", pooled=True)
+        >>> fit.at_sites(xr.Dataset(coords={"x": [0.5, 1.5], "y": [2.5]})).return_level(50).shape
+        (2, 1)
+        """
+        names = self._surface.site_names
+        if lacking := [name for name in names if name not in getattr(sites, "coords", {})]:
+            raise InputError(f"The sites need the coordinate '{lacking[0]}'.")
+        dims = {dim for name in names for dim in sites[name].dims}
+        sizes = {dim: size for dim, size in sites.sizes.items() if dim in dims}
+        coords = {k: c.variable for k, c in sites.coords.items() if set(c.dims) <= dims}
+        twin = self._with(self._dataset)
+        twin._places = xr.DataArray(np.ones(tuple(sizes.values()), bool), coords, tuple(sizes))
+        return twin
+
+    def goodness_of_fit(
+        self, n: int = 200, *, level: float = 0.05, seed: int | None = None
+    ) -> xr.Dataset:
+        """As for `GevFit`, but one site hardly moves a surface, so records are not refitted.
+
+        Examples
+        --------
+        >>> int(dx.fit_gev(maxima, pooled=True).goodness_of_fit(seed=0).significant.sum())
+        0
+        """
+        check_integer("n", n, 19)
+        sites = self._dataset["checksum"]
+        numbers = xr.DataArray(np.arange(sites.size).reshape(sites.shape), dims=sites.dims)
+        options: dict[str, Any] = {
+            "estimator": self._estimator(),
+            "n": n,
+            "seed": check_seed(seed),
+            "refit": False,
+        }
+        inputs = {"maxima": self._input("This")["maxima"], "coef": self._site_coefficients()}
+        outputs = dict.fromkeys(("statistic", "pvalue"), ((GROUP,), float))
+        function = functools.partial(site_tests, **options)
+        found = map_sites(function, inputs | {"number": numbers}, sites.dims, outputs, {})
+        return goodness_table(xr.Dataset(found).squeeze(GROUP), level)
+
+    def _positive(self, natural: xr.Dataset) -> xr.Dataset:
+        if (bad := natural["scale"] <= 0).any():
+            warn(f"The surface of the scale is not positive at {int(bad.sum())} places: NaN.")
+        return natural.assign(scale=natural["scale"].where(~bad))
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        return self._block_table
+
+    @property
+    def _covariates(self) -> list[str]:
+        return [name for name in self._parameters.variables if name not in self._surface.site_names]
+
+    @classmethod
+    def _prepared(
+        cls,
+        evidence: Evidence,
+        settings: dict[str, Any],
+        blocks: Blocks,
+        covariates: Covariates | None,
+    ) -> Self:
+        """With its formulas checked, and nothing computed."""
+        maxima = evidence["maxima"]
+        places = maxima.isel({time_dim(maxima): 0}, drop=True)
+        formulas = [value for name in DOMAINS if isinstance(value := settings[name], str)]
+        names = set().union(*map(check_formula, formulas))
+        if settings["method"] != "mle" or not places.ndim:
+            raise InputError("pooled=True needs method='mle', and data at several sites.")
+        table = covariate_table(blocks, covariates, names - set(places.coords), list(places.coords))
+        settings = settings | {"site_covariates": sorted(names & set(places.coords))}
+        places = xr.DataArray(np.ones(places.shape, bool), places.coords, places.dims)
+        fit = cls._on(xr.Dataset(), settings, table, blocks, places)
+        fit._evidence = evidence
+        return fit
+
+    @classmethod
+    def _on(
+        cls, dataset: xr.Dataset, settings: Any, table: pd.DataFrame, blocks: Blocks, places: Any
+    ) -> Self:
+        """The reference table has the sites where `places` is true."""
+        domains = DOMAINS | ({"scale": REAL} if settings["scale_link"] == "identity" else {})
+        sites = _site_table(places, settings["site_covariates"])[places.values.ravel()].dropna()
+        if len(sites) == 0:
+            raise InputError("No site has both data and the coordinates that the formulas use.")
+        parameters = Parameters(domains, settings, reference_table(sites, table))
+        fit = cls(dataset, settings | {"by": None}, parameters, blocks)
+        fit._surface = Surface.of(parameters, settings["site_covariates"])
+        fit._block_table, fit._places = table.sort_index(axis=1), places
+        return fit
+
+    def _estimated(self) -> Self:
+        assert self._evidence is not None
+        evidence = dict(
+            zip(self._evidence, persist("Margins", *self._evidence.values()), strict=True)
+        )
+        maxima, thresholds = evidence["maxima"], self._uses_thresholds
+        time = time_dim(maxima)
+        outputs = {"n": ((), np.int32)}
+        count = functools.partial(_count, estimator=self._estimator())
+        n = map_sites(count, evidence, self._places.dims, outputs, {})["n"].compute()
+        for name, column in _site_table(n, self._surface.site_names).items():
+            if (lost := column.isna().to_numpy() & (n.values.ravel() > 0)).any():
+                raise InputError(
+                    f"{lost.sum()} sites with data have no {name}. Fill it in, or drop them."
+                )
+        checksum = ThresholdData.checksum(evidence) if thresholds else site_checksums(maxima, time)
+        dataset = xr.Dataset({"checksum": checksum.variable.compute(), "n": n})
+        if thresholds:
+            dataset["threshold_used"] = used_thresholds(evidence, self._settings).compute()
+        fit = self._on(dataset, self._settings, self._table, self._blocks, n > 0)
+        fit._evidence = evidence
+        fit._parameters.warn_aliased()
+        fit._dataset = dataset.assign(fit._maximised().data_vars)
+        fit._dataset["n_outside"] = fit._log_frechet(maxima)[1].squeeze(GROUP).compute()
+        return fit._announced()
+
+    def _maximised(self) -> xr.Dataset:
+        (parts, likelihood, guess), ones = self._objective(), np.ones((1, len(self._blocks)))
+        factor = self._factor().values.reshape(-1, self._parameters.size)[self.n.values.ravel() > 0]
+        for widen in 2.0 ** np.arange(12):  # A fixed shape may need a wide scale to cover the data.
+            coef = start_values(likelihood.model, factor, guess, widen)
+            start = np.linalg.solve(likelihood.to_user, coef)
+            if np.isfinite(likelihood.total(parts, {0: start}, ones)[0].value):
+                break
+        end = likelihood.maximise(parts, start, ones)[0]
+        final = likelihood.total(parts, {0: end.point}, ones, scores=True)[0]
+        assert final.scores is not None
+        free = np.zeros(len(start), bool)
+        good = end.converged and not unidentified(final.hessian, free).any()
+        moves = influence(final.hessian, final.scores, free) @ likelihood.to_user.T
+        coef = likelihood.to_user @ end.point if good else start * np.nan
+        loglik = final.value if good else np.nan
+        clic = 2 * sandwich(final.hessian, final.scores, free)[1] - 2 * loglik
+        return self._estimates(coef, moves, loglik).assign(clic=clic)
+
+    def _estimates(self, coef: np.ndarray, moves: np.ndarray, loglik: float) -> xr.Dataset:
+        parameters, covariance = self._parameters, moves.T @ moves
+        params = parameters.to_dataset(
+            xr.DataArray(coef, dims=COEFFICIENT), xr.DataArray(loglik == loglik)
+        )
+        errors = xr.DataArray(np.sqrt(np.diag(covariance)), dims=COEFFICIENT)
+        code = status.OK if loglik == loglik else status.NOT_CONVERGED
+        return params.assign(
+            **parameters.stderr_variables(params, errors),
+            covariance=((COEFFICIENT, "coefficient2"), covariance),
+            influence=((BLOCK, COEFFICIENT), moves),
+            loglik=loglik,
+            status=((), np.int8(code), status.FLAGS),
+        )
+
+    def _objective(self) -> tuple[Parts, SurfaceLikelihood, np.ndarray]:
+        """The tiles, their likelihood, and the guesses of all sites that have data."""
+        used, dims = np.flatnonzero(self.n.values.ravel() > 0), self._site_dims
+        pieces = np.array_split(
+            used, -(-int(self.n.sum() + len(used) * len(self._blocks)) // _TILE_VALUES)
+        )
+        tiles = [Tile(piece.astype(np.int32), len(piece)) for piece in pieces if len(piece)]
+        arrays = self._input("The bootstrap") | {"factor": self._factor()}
+        build, estimator = dask.delayed(SurfaceTile.build), self._estimator()
+        tasks = [build(data, estimator) for data in tile_arrays(arrays, dims, tiles)]
+        parts = Parts.build(tasks, here=len(tasks) == 1)
+        guess = np.concatenate(parts.collect(lambda tile: tile.guess))
+        if not np.isfinite(unit := np.sqrt(np.nanmean(np.r_[guess[:, 2], 0] ** 2))) or not unit:
+            raise InputError("The values are infinite, or constant at every site.")
+        model = estimator.model
+        in_data_units = np.array([True, model.domains[1] == REAL, False])[model.owner]
+        to_user = self._parameters.basis()[1] * np.where(in_data_units, unit, 1)
+        return parts, SurfaceLikelihood(model, to_user), guess
+
+    def _estimator(self) -> Estimator:
+        kind = PointProcessEstimator if self._uses_thresholds else GevEstimator
+        return kind(self._model(), [], self._settings["min_n"])
+
+    def _time_matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
+        if table is None and "_own_matrix" not in vars(self):
+            self._own_matrix = self._surface.of_times(self._table)
+        return self._own_matrix if table is None else self._surface.of_times(table)
+
+    def _factor(self) -> xr.DataArray:
+        """Along the sites and `COEFFICIENT`; NaN at sites without data."""
+        if "_own_factor" not in vars(self):
+            n, used = self.n, self.n.values.ravel() > 0
+            factor = np.full((n.size, self._parameters.size), np.nan)
+            factor[used] = self._surface.of_sites(_site_table(n, self._surface.site_names)[used])
+            self._own_factor = xr.DataArray(
+                factor.reshape(*n.shape, -1), n.coords, (*n.dims, COEFFICIENT)
+            )
+        return self._own_factor
+
+    def _site_coefficients(self) -> xr.DataArray:
+        coef = self._factor() * self._parameters.coefficients(self.params)
+        return coef.expand_dims(GROUP).transpose(..., GROUP, COEFFICIENT)
+
+    def _first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Evidence]:
+        refits: dict[bytes, np.ndarray] = {}
+        if weights is not None:
+            for rows, coefs, _ in self._refits(weights):
+                refits |= {weights[row].tobytes(): c for row, c in zip(rows, coefs, strict=True)}
+        step = SurfaceStep(self._model(), self._dataset["influence"].values, refits)
+        return step, {"factor": self._factor(), "coef": self._site_coefficients()}
+
+    def _refits(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Row numbers, coefficients, and the log-likelihoods of the original data."""
+        parts, likelihood, _ = self._objective()
+        start = np.linalg.solve(
+            likelihood.to_user, self._parameters.coefficients(self.params).values
+        )
+        for rows in np.array_split(np.arange(len(weights)), -(-len(weights) // _BATCH)):
+            ends = likelihood.maximise(parts, start, weights[rows])
+            points = {k: end.point for k, end in ends.items()}
+            original = likelihood.total(parts, points, np.ones_like(weights[rows]))
+            lost = np.array([0.0 if end.converged else np.nan for end in ends.values()])
+            coefs = np.array(list(points.values())) @ likelihood.to_user.T + lost[:, None]
+            yield (
+                rows,
+                coefs,
+                np.nan_to_num([e.value for e in original.values()], nan=-np.inf, neginf=-np.inf)
+                + lost,
+            )
+
+    def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
+        return ((rows, self._batch(*found)) for rows, *found in self._refits(weights))
+
+    def _normal_replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
+        coefs = (
+            self._parameters.coefficients(self.params).values
+            + weights @ self._dataset["influence"].values
+        )
+        yield np.arange(len(weights)), self._batch(coefs, np.full(len(weights), self.loglik))
+
+    def _batch(self, coefs: np.ndarray, logliks: np.ndarray) -> xr.Dataset:
+        loglik = xr.DataArray(logliks, dims=REPLICATE)
+        params = self._parameters.to_dataset(
+            xr.DataArray(coefs, dims=(REPLICATE, COEFFICIENT)), loglik.notnull()
+        )
+        return params.assign({ORIGINAL_LOGLIK: loglik})
+
+    def _for_resampling(self) -> Self:
+        self._check_estimate()
+        if self._settings["method"] == "joint":
+            raise InputError("These margins were fitted with the dependence. Resample that fit.")
+        return self
+
+    def _persisted_with(self, *others: Any) -> tuple[Any, ...]:
+        return self, *persist("Maxima", *others)
+
+    def _announced(self) -> Self:
+        if self._warned.done:
+            return self
+        self._warned.done = True
+        if self.status != status.OK:
+            warn("The pooled fit found no maximum, so it is NaN. Simplify its formulas.")
+        elif self._uses_thresholds:
+            inputs = self._input("This") | {"coef": self._site_coefficients()}
+            function = functools.partial(_index, estimator=self._estimator())
+            index = map_sites(function, inputs, self._site_dims, {"index": ((), float)}, {})[
+                "index"
+            ]
+            for note in disagreements(index.compute(), len(self._blocks)):
+                warn(f"{note} Or the surface may not follow the sites.")
+        return self
+
+    @classmethod
+    def _load(cls, store: Store) -> Self:
+        dataset, settings, table, blocks = read_fit(store, cls._group)
+        fit = cls._on(dataset, settings, table, blocks, dataset["n"] > 0)
+        fit._warned.done = True
+        return fit
+
+    def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
+        kind = "point-process" if self._uses_thresholds else "GEV"
+        title = (
+            f"Pooled {kind} fit to {len(self._blocks)} blocks at {int((self.n > 0).sum()):,} sites"
+        )
+        notes = [f"Log-likelihood {self.loglik:.2f}, CLIC {self.clic:.2f}"]
+        notes.append("Standard errors are sandwich estimates over blocks.")
+        return (
+            title,
+            self._parameters.tabulate({"estimate": self.params, "stderr": self.stderr}),
+            notes,
+        )
+
+
+def _site_table(places: xr.DataArray, names: list[str]) -> pd.DataFrame:
+    for name in names:
+        if places[name].dtype.kind not in "fiub":
+            raise InputError(f"The coordinate '{name}' must hold numbers to stand in a formula.")
+    columns = {k: places[k].variable.set_dims(dict(places.sizes)).values.ravel() for k in names}
+    return pd.DataFrame(columns, range(places.size), dtype=float)
+
+
+def _count(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
+    return {"n": estimator.rows(data).density.sum(axis=1).astype(np.int32)}
+
+
+def _index(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
+    return {"index": implied_index(data, estimator, data["coef"])[:, 0]}

@@ -1,0 +1,54 @@
+"""Applying a function of plain arrays to every site."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import clear_of
+
+# A table of stations may well have a column "location".
+_PARAMETERS = ("location", "scale", "shape", "rate", "threshold")
+
+#: Arrays by name, each with the sites flattened along its first axis.
+Arrays = Mapping[str, np.ndarray]
+#: By name, the dimensions that a result adds, and its dtype.
+Outputs = Mapping[str, tuple[tuple[str, ...], Any]]
+
+
+def map_sites(
+    function: Callable[[Arrays], Mapping[str, np.ndarray]],
+    inputs: Mapping[str, xr.DataArray],
+    sites: tuple[Any, ...],
+    outputs: Outputs,
+    sizes: Mapping[str, int],
+) -> dict[str, xr.DataArray]:
+    """Lazy on Dask-backed inputs. Each has all the dimensions `sites`, and is whole in others."""
+    arrays = [array.transpose(*sites, ...) for array in inputs.values()]
+    results = xr.apply_ufunc(
+        _flattened,
+        *(xr.DataArray(array.variable) for array in arrays),
+        kwargs={"function": function, "names": [*inputs], "wanted": [*outputs], "axes": len(sites)},
+        input_core_dims=[array.dims[len(sites) :] for array in arrays],
+        output_core_dims=[dims for dims, _ in outputs.values()],
+        dask="parallelized",
+        output_dtypes=[dtype for _, dtype in outputs.values()],
+        dask_gufunc_kwargs={"output_sizes": dict(sizes)},
+        keep_attrs=False,
+    )
+    coords = {k: c.variable for k, c in arrays[0].coords.items() if set(c.dims) <= set(sites)}
+    coords = clear_of(coords, [*outputs, *_PARAMETERS])
+    results = results if len(outputs) > 1 else [results]
+    return {name: r.assign_coords(coords) for name, r in zip(outputs, results, strict=True)}
+
+
+def _flattened(
+    *arrays: np.ndarray, function: Any, names: list[str], wanted: list[str], axes: int
+) -> Any:
+    shape = arrays[0].shape[:axes]
+    flat = (array.reshape(math.prod(shape), *array.shape[axes:]) for array in arrays)
+    found = function(dict(zip(names, flat, strict=True)))
+    results = tuple(found[name].reshape(shape + found[name].shape[1:]) for name in wanted)
+    return results if len(results) > 1 else results[0]
