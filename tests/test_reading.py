@@ -123,3 +123,10 @@ def test_periods_include_their_last_year():
     assert select_period(daily_series(), "2001", "2002").sizes["time"] == 730
     with pytest.raises(ValueError, match="No time lies"):
         select_period(daily_series(), "2030", None)
+
+
+def test_a_point_among_decimal_commas_is_not_read_as_a_decimal_point(tmp_path):
+    (tmp_path / "rain.csv").write_text("a;year\n1,5;2001\n")
+    (tmp_path / "sites.csv").write_text("station;x;y;elevation\na;0,5;1;1.500\n")
+    with pytest.raises(dx.InputError, match=r"'1\.500' is not a plain number"):
+        dx.read_stations(tmp_path / "rain.csv", tmp_path / "sites.csv")

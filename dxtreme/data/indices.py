@@ -135,9 +135,9 @@ def _series_of(table: Table) -> dict[str, tuple[np.ndarray, list[str]]]:
     year, month = (next((n for n in names if n.lower() in kind), None) for kind in (_YEAR, _MONTH))
     rest = [name for name in names if name not in (year, month)]
     if year is None:
-        dates = pd.DatetimeIndex(table.dates(names[0]))
+        dates = pd.DatetimeIndex(table.dates(table.time_column))
         months = (12 * dates.year + dates.month - 1).to_numpy()
-        return {name: (months, [name]) for name in names[1:]}
+        return {name: (months, [name]) for name in names if name != table.time_column}
     years = table.parsed(
         year, lambda text: pd.to_numeric(text.where(text.str.fullmatch(r"\d{4}"))), "a year"
     )

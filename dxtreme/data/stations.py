@@ -39,7 +39,7 @@ def read_stations(values_csv: PathLike, sites_csv: PathLike) -> xr.DataArray:
     (['007', '012'], [0.0, 5.0])
     """
     records, sites = Table.read(values_csv), Table.read(sites_csv)
-    ids = list(records.cells.columns[1:])
+    ids = [name for name in records.cells.columns if name != records.time_column]
     result = xr.DataArray(
         records.numbers(ids),
         {"time": _times(records), "station": np.array(ids), **_site_columns(sites, ids)},
@@ -55,7 +55,7 @@ def read_stations(values_csv: PathLike, sites_csv: PathLike) -> xr.DataArray:
 
 
 def _times(records: Table) -> np.ndarray:
-    column = records.cells.columns[0]
+    column = records.time_column
     text = records.cells[column]
     if (is_year := text.str.fullmatch(r"\d{1,4}(\.0+)?")).iloc[0]:
         years = records.parsed(column, lambda cells: pd.to_numeric(cells.where(is_year)), "a year")

@@ -2,8 +2,9 @@
 
 import codecs
 import csv
+import functools
 import io
-import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ def read_text(path: PathLike) -> str:
         warn(f"{path} is not UTF-8, so it was read as Windows-1252. Check letters with accents.")
     if "\0" in text:
         raise InputError(f"{path} is not plain text. Save it as UTF-8.")
-    return io.StringIO(text, newline=None).read()
+    return unicodedata.normalize("NFC", io.StringIO(text, newline=None).read())
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,21 @@ class Table:
         cells = [row[: len(header)] for row in body.values()]
         return cls(str(path), pd.DataFrame(cells, list(body), header, dtype=object), delimiter)
 
+    @property
+    def time_column(self) -> str:
+        """The column with a usual name, or else the first."""
+        names = self.cells.columns
+        return next((name for name in names if name.lower() in ("date", "time", "year")), names[0])
+
+    @functools.cached_property
+    def _has_decimal_commas(self) -> bool:
+        """Whether any number has a comma that cannot be separating thousands."""
+        if self.delimiter == ",":
+            return False
+        text = pd.Series(self.cells.to_numpy().ravel())
+        with_comma = text[text.str.fullmatch(r"[-+\u2212]?\d*,\d+")]
+        return not with_comma.str.fullmatch(r"\D?[1-9]\d{0,2},\d{3}").all()
+
     def parsed(self, column: str, parse: Callable[[pd.Series], pd.Series], kind: str) -> np.ndarray:
         """A column that may have no gaps. `parse` leaves one where it cannot read a cell."""
         values = parse(self.cells[column])
@@ -96,9 +112,10 @@ class Table:
     def numbers(self, columns: list[str], *, announce: bool = True) -> np.ndarray:
         """Columns as floats, (row, column). Usual words and codes for "missing" become NaN."""
         text = pd.Series(self.cells[columns].to_numpy().ravel()).str.replace("\u2212", "-")
-        if self.delimiter != "," and _uses_decimal_commas(text):
-            text = text.str.replace(",", ".")
-        values = pd.to_numeric(text, errors="coerce").to_numpy(float, copy=True)
+        plain = text
+        if self._has_decimal_commas:  # Then 1.500 may well be fifteen hundred.
+            plain = text.mask(text.str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}")).str.replace(",", ".")
+        values = pd.to_numeric(plain, errors="coerce").to_numpy(float, copy=True)
         wrong = np.flatnonzero(np.isnan(values) & ~text.str.lower().isin(_MISSING_WORDS))
         if len(wrong):
             row, column = divmod(wrong[0], len(columns))
@@ -127,10 +144,3 @@ def _header(path: PathLike, names: list[str]) -> list[str]:
     if repeated:
         raise InputError(f"{path} has more than one column named '{repeated[0]}'.")
     return names
-
-
-def _uses_decimal_commas(text: pd.Series) -> bool:
-    """True unless a point occurs too, or every comma could as well separate thousands."""
-    with_comma = text[text.str.contains(",", regex=False)]
-    like_thousands = with_comma.str.fullmatch(re.compile(r"-?[1-9]\d{0,2}(,\d{3})+"))
-    return not like_thousands.all() and not text.str.contains(".", regex=False).any()
