@@ -139,7 +139,7 @@ def test_progress_shows_on_a_terminal_only():
 
 def test_the_same_command_resumes_and_extends(fit_rain, tmp_path, rain):
     code, first, _ = fit_rain()
-    assert code == 0 and "use the bootstrap" in first
+    assert code == 0 and "Godambe" in first
     fitted = contents(tmp_path / "out.zarr" / "dependence")
     stamps = {path: path.stat().st_mtime_ns for path in fitted}
     assert fit_rain()[1] == first
@@ -155,8 +155,8 @@ def test_other_settings_or_data_are_refused_by_name(fit_rain, tmp_path):
     fit_rain("--bootstrap", 2)
     before = contents(tmp_path / "out.zarr")
     for options, message in (
-        (["--start-month", 7], "maxima.start_month was None and is now 7"),
-        (["--max-distance", 2], "dependence.max_distance was None and is now 2"),
+        (["--start-month", 7], "maxima.start_month was 'not given' and is now 7"),
+        (["--max-distance", 2], "dependence.max_distance was 'not given' and is now 2"),
         (["--bootstrap", 4, "--seed", 1], "bootstrap.seed was 0 and is now 1"),
     ):
         code, _, errors = fit_rain(*options)

@@ -64,3 +64,10 @@ def test_the_sphere():
     model = dx.BrownResnick(ratio=None, angle=None)
     fit = dx.fit_maxstable(dx.simulate(tilted, small, 500, seed=0), model, margins="frechet")
     assert (abs(fit.params.to_array() - [60, 1, 0.5, 0.7]) < 4 * fit.stderr.to_array()).all()
+
+
+def test_sites_share_an_event_as_often_as_the_reference_says(reference):
+    for known in reference["brown_resnick_concurrence"]:
+        model = dx.BrownResnick(range=1 / known["semivariogram"], smooth=1)
+        event = dx.simulate(model, grid(1, 3), N, seed=0, events=True).event.values[:, 0]
+        assert np.mean(event[:, 1] == event[:, 2]) == pytest.approx(known["p"], abs=2 / N**0.5)

@@ -32,7 +32,7 @@ PAPER = {
     ("geometric Gaussian", 1252.0): (75, 57, 53, 57, 64, 43, 54, 85),
 }
 DAYS = xr.date_range("1951", "2000-12-31", calendar="noleap")
-DAYS = DAYS[DAYS.month.isin([6, 7, 8, 9])]
+DAYS = DAYS[np.isin(DAYS.month, [6, 7, 8, 9])]
 
 
 def repetition(seed, family, strength):

@@ -1,7 +1,7 @@
 """One trend surface for the margins of all sites."""
 
 import functools
-from collections.abc import Generator, Mapping
+from collections.abc import Generator
 from typing import Any, Self
 
 import dask
@@ -12,7 +12,7 @@ import xarray as xr
 from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.scheduler import persist
 from dxtreme.cluster.tiles import Tile, tile_arrays
-from dxtreme.data.axes import Labelled, time_dim
+from dxtreme.data.axes import time_dim
 from dxtreme.data.blocks import Blocks
 from dxtreme.data.checksum import site_checksums
 from dxtreme.data.covariates import Covariates, covariate_table
@@ -27,7 +27,7 @@ from dxtreme.kernels import status
 from dxtreme.margins.estimators import Estimator, GevEstimator, PointProcessEstimator
 from dxtreme.margins.gev_model import DOMAINS
 from dxtreme.margins.goodness import goodness_table, site_tests
-from dxtreme.margins.margin_fit import GROUP, Evidence, MarginFit
+from dxtreme.margins.margin_fit import GROUP, Evidence
 from dxtreme.margins.pooled_likelihood import (
     SurfaceLikelihood,
     SurfaceStep,
@@ -38,20 +38,16 @@ from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.margins.surfaces import Surface, reference_table
 from dxtreme.margins.threshold_data import ThresholdData
 from dxtreme.margins.threshold_result import disagreements, implied_index, used_thresholds
+from dxtreme.margins.trend_surface import TrendSurface, site_table
 
 _TILE_VALUES, _BATCH = 2**17, 25
 
 
-class PooledFit(MarginFit):
+class PooledFit(TrendSurface):
     """A trend surface, as ``pooled=True`` returns it.
 
     `params` has no site dimensions. `at` and all that follows from it give maps.
     """
-
-    _surface: Surface
-    _block_table: pd.DataFrame
-    #: Where `at` evaluates the surface: true at the fit's own sites that have data, or at others.
-    _places: xr.DataArray
 
     @property
     def loglik(self) -> float:
@@ -62,61 +58,6 @@ class PooledFit(MarginFit):
     def clic(self) -> float:
         """``-2 loglik + 2 trace(J inv(H))``, with J over blocks; lower is better."""
         return float(self._dataset["clic"])
-
-    def at(self, at: Mapping[str, Any] | None = None, **values: Any) -> xr.Dataset:
-        """Maps of location, scale and shape at given values of the time covariates.
-
-        Parameters
-        ----------
-        at, **values
-            A number, a list or a DataArray for each covariate. Site coordinates may be given too.
-
-        Returns
-        -------
-        xarray.Dataset
-
-        Examples
-        --------
-        >>> dx.fit_gev(maxima, location="1 + x + y", pooled=True).at().location.dims
-        ('y', 'x')
-        """
-        given, names = {**(at or {}), **values}, self._surface.site_names
-        if names and set(names) <= set(given):
-            return self._positive(self._parameters.at(self.params, given))
-        table, places = _site_table(self._places, names), self._places
-        known = np.isfinite(table).all(axis=1).to_numpy()
-        filled = table.fillna(self._parameters.table[names].iloc[0])
-        maps = {k: places.copy(data=filled[k].to_numpy().reshape(places.shape)) for k in names}
-        natural = self._parameters.at(self.params, maps | given)
-        return self._positive(natural.where(places.copy(data=known.reshape(places.shape))))
-
-    def at_sites(self, sites: Labelled) -> Self:
-        """The same surface at other sites, which need no data, for `at` and return levels.
-
-        Parameters
-        ----------
-        sites : xarray.DataArray or xarray.Dataset
-            With the site coordinates that the formulas use.
-
-        Returns
-        -------
-        PooledFit
-
-        Examples
-        --------
-        >>> fit = dx.fit_gev(maxima, location="1 + x + y", pooled=True)
-        >>> fit.at_sites(xr.Dataset(coords={"x": [0.5, 1.5], "y": [2.5]})).return_level(50).shape
-        (2, 1)
-        """
-        names = self._surface.site_names
-        if lacking := [name for name in names if name not in getattr(sites, "coords", {})]:
-            raise InputError(f"The sites need the coordinate '{lacking[0]}'.")
-        dims = {dim for name in names for dim in sites[name].dims}
-        sizes = {dim: size for dim, size in sites.sizes.items() if dim in dims}
-        coords = {k: c.variable for k, c in sites.coords.items() if set(c.dims) <= dims}
-        twin = self._with(self._dataset)
-        twin._places = xr.DataArray(np.ones(tuple(sizes.values()), bool), coords, tuple(sizes))
-        return twin
 
     def goodness_of_fit(
         self, n: int = 200, *, level: float = 0.05, seed: int | None = None
@@ -142,19 +83,6 @@ class PooledFit(MarginFit):
         function = functools.partial(site_tests, **options)
         found = map_sites(function, inputs | {"number": numbers}, sites.dims, outputs, {})
         return goodness_table(xr.Dataset(found).squeeze(GROUP), level)
-
-    def _positive(self, natural: xr.Dataset) -> xr.Dataset:
-        if (bad := natural["scale"] <= 0).any():
-            warn(f"The surface of the scale is not positive at {int(bad.sum())} places: NaN.")
-        return natural.assign(scale=natural["scale"].where(~bad))
-
-    @property
-    def _table(self) -> pd.DataFrame:
-        return self._block_table
-
-    @property
-    def _covariates(self) -> list[str]:
-        return [name for name in self._parameters.variables if name not in self._surface.site_names]
 
     @classmethod
     def _prepared(
@@ -184,7 +112,7 @@ class PooledFit(MarginFit):
     ) -> Self:
         """The reference table has the sites where `places` is true."""
         domains = DOMAINS | ({"scale": REAL} if settings["scale_link"] == "identity" else {})
-        sites = _site_table(places, settings["site_covariates"])[places.values.ravel()].dropna()
+        sites = site_table(places, settings["site_covariates"])[places.values.ravel()].dropna()
         if len(sites) == 0:
             raise InputError("No site has both data and the coordinates that the formulas use.")
         parameters = Parameters(domains, settings, reference_table(sites, table))
@@ -203,7 +131,7 @@ class PooledFit(MarginFit):
         outputs = {"n": ((), np.int32)}
         count = functools.partial(_count, estimator=self._estimator())
         n = map_sites(count, evidence, self._places.dims, outputs, {})["n"].compute()
-        for name, column in _site_table(n, self._surface.site_names).items():
+        for name, column in site_table(n, self._surface.site_names).items():
             if (lost := column.isna().to_numpy() & (n.values.ravel() > 0)).any():
                 raise InputError(
                     f"{lost.sum()} sites with data have no {name}. Fill it in, or drop them."
@@ -275,26 +203,6 @@ class PooledFit(MarginFit):
     def _estimator(self) -> Estimator:
         kind = PointProcessEstimator if self._uses_thresholds else GevEstimator
         return kind(self._model(), [], self._settings["min_n"])
-
-    def _time_matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
-        if table is None and "_own_matrix" not in vars(self):
-            self._own_matrix = self._surface.of_times(self._table)
-        return self._own_matrix if table is None else self._surface.of_times(table)
-
-    def _factor(self) -> xr.DataArray:
-        """Along the sites and `COEFFICIENT`; NaN at sites without data."""
-        if "_own_factor" not in vars(self):
-            n, used = self.n, self.n.values.ravel() > 0
-            factor = np.full((n.size, self._parameters.size), np.nan)
-            factor[used] = self._surface.of_sites(_site_table(n, self._surface.site_names)[used])
-            self._own_factor = xr.DataArray(
-                factor.reshape(*n.shape, -1), n.coords, (*n.dims, COEFFICIENT)
-            )
-        return self._own_factor
-
-    def _site_coefficients(self) -> xr.DataArray:
-        coef = self._factor() * self._parameters.coefficients(self.params)
-        return coef.expand_dims(GROUP).transpose(..., GROUP, COEFFICIENT)
 
     def _first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Evidence]:
         refits: dict[bytes, np.ndarray] = {}
@@ -384,14 +292,6 @@ class PooledFit(MarginFit):
             self._parameters.tabulate({"estimate": self.params, "stderr": self.stderr}),
             notes,
         )
-
-
-def _site_table(places: xr.DataArray, names: list[str]) -> pd.DataFrame:
-    for name in names:
-        if places[name].dtype.kind not in "fiub":
-            raise InputError(f"The coordinate '{name}' must hold numbers to stand in a formula.")
-    columns = {k: places[k].variable.set_dims(dict(places.sizes)).values.ravel() for k in names}
-    return pd.DataFrame(columns, range(places.size), dtype=float)
 
 
 def _count(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ from dxtreme.data.locations import public
 from dxtreme.errors import InputError
 from dxtreme.study.network import DASHBOARD, LOOPBACK, check_tls, tls_security
 from dxtreme.study.settings import Cluster, check_size
-from dxtreme.study.slurm import check_slurm, slurm_cluster
+from dxtreme.study.slurm import check_slurm, slurm_client
 
 _DASK_SETTINGS = {
     # The sampling profiler takes the interpreter's lock from tasks a hundred times a second.
@@ -50,8 +50,7 @@ def connect(settings: Cluster) -> Iterator[Client]:
         if settings.scheduler:
             yield stack.enter_context(_join(settings.scheduler, security))
         elif settings.slurm:
-            cluster = stack.enter_context(slurm_cluster(settings.slurm, settings.tls))
-            yield stack.enter_context(Client(cluster))
+            yield stack.enter_context(slurm_client(settings.slurm, settings.tls))
         else:
             cluster = stack.enter_context(_local_cluster(settings, security))
             yield stack.enter_context(Client(cluster))

@@ -214,9 +214,18 @@ class Study(Section):
         return [self.model_copy(update={"data": data}) for data in each]
 
     def identity(self) -> dict[str, Any]:
-        """The settings that decide the fits. Where files lie and who computes do not."""
-        dump = self.model_dump(include={"data", "maxima", "margins", "test", "dependence"})
-        del dump["data"]["path"], dump["data"]["sites"]
+        """The settings that decide the fits. Where files lie and who computes do not.
+
+        Defaults are left out, so that an output still resumes when later releases add keys.
+        """
+        tables = ("data", "maxima", "margins", "test", "dependence")
+        sections = {name: section for name in tables if (section := getattr(self, name))}
+        dump = {
+            name: section.model_dump(exclude_defaults=True) for name, section in sections.items()
+        }
+        dump["data"] = {
+            key: value for key, value in dump["data"].items() if key not in ("path", "sites")
+        }
         if self.dependence.max_distance == float("inf"):
             dump["dependence"]["max_distance"] = "inf"
         return dump

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import dask
-from distributed import Scheduler, Security, SpecCluster
+from distributed import Client, Scheduler, Security, SpecCluster
 
 from dxtreme.data.locations import absolute
 from dxtreme.errors import InputError, warn
@@ -46,7 +46,7 @@ def check_slurm(settings: Slurm) -> None:
 
 
 @contextlib.contextmanager
-def slurm_cluster(settings: Slurm, tls: Tls | None) -> Iterator[SpecCluster]:
+def slurm_client(settings: Slurm, tls: Tls | None) -> Iterator[Client]:
     """A scheduler here, with workers in SLURM jobs that end with it. For the main thread only.
 
     Other nodes must reach it, so it always uses TLS: without given certificates, new ones.
@@ -56,12 +56,13 @@ def slurm_cluster(settings: Slurm, tls: Tls | None) -> Iterator[SpecCluster]:
     with contextlib.ExitStack() as stack:
         tls = tls or stack.enter_context(_temporary_tls(settings.key_directory))
         cluster = stack.enter_context(_slurm_scheduler(settings, tls_security(tls)))
-        jobs = _Jobs(settings)
+        # Before the watch begins, which would leave a client that it interrupted half made.
+        client, jobs = stack.enter_context(Client(cluster)), _Jobs(settings)
         script = worker_script(settings, cluster.scheduler_address, tls)
         stack.callback(jobs.cancel)
         jobs.submit(script)
         with _watching(lambda: None if cluster.scheduler.workers else jobs.fault()):
-            yield cluster
+            yield client
 
 
 def worker_script(settings: Slurm, scheduler: str, tls: Tls) -> str:
