@@ -7,6 +7,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dxtreme.concurrence.area import concurrence_area
+    from dxtreme.concurrence.closed_forms import (
+        ball_concurrence,
+        chentsov_concurrence,
+        extremal_process_concurrence,
+        logistic_concurrence,
+        max_linear_concurrence,
+    )
+    from dxtreme.concurrence.contrast import concurrence_contrast
+    from dxtreme.concurrence.monte_carlo import model_concurrence
+    from dxtreme.concurrence.probability import concurrence_probability, joint_concurrence
+    from dxtreme.concurrence.scenarios import hitting_scenario
     from dxtreme.data.indices import read_index
     from dxtreme.data.maxima import block_maxima
     from dxtreme.data.reading import open_dataset
@@ -54,19 +66,30 @@ _MODULES = {
     "Schlather": "maxstable.correlated_models",
     "Smith": "maxstable.power_models",
     "StorageError": "errors",
+    "ball_concurrence": "concurrence.closed_forms",
     "block_maxima": "data.maxima",
     "bootstrap": "inference.resampling",
+    "chentsov_concurrence": "concurrence.closed_forms",
     "chi": "empirical.chi",
     "compare": "inference.comparison",
+    "concurrence_area": "concurrence.area",
+    "concurrence_contrast": "concurrence.contrast",
+    "concurrence_probability": "concurrence.probability",
     "extremal_coefficient": "maxstable.coefficients",
+    "extremal_process_concurrence": "concurrence.closed_forms",
     "false_discovery": "inference.discoveries",
     "fit_gev": "margins.gev",
     "fit_gpd": "margins.thresholds",
     "fit_local": "maxstable.local",
     "fit_maxstable": "maxstable.fit",
     "fit_point_process": "margins.thresholds",
+    "hitting_scenario": "concurrence.scenarios",
+    "joint_concurrence": "concurrence.probability",
     "load": "loading",
+    "logistic_concurrence": "concurrence.closed_forms",
+    "max_linear_concurrence": "concurrence.closed_forms",
     "maxstability_test": "maxstable.stability",
+    "model_concurrence": "concurrence.monte_carlo",
     "open_dataset": "data.reading",
     "pairwise_loglik": "maxstable.fit",
     "read_index": "data.indices",
@@ -93,19 +116,30 @@ __all__ = [
     "Schlather",
     "Smith",
     "StorageError",
+    "ball_concurrence",
     "block_maxima",
     "bootstrap",
+    "chentsov_concurrence",
     "chi",
     "compare",
+    "concurrence_area",
+    "concurrence_contrast",
+    "concurrence_probability",
     "extremal_coefficient",
+    "extremal_process_concurrence",
     "false_discovery",
     "fit_gev",
     "fit_gpd",
     "fit_local",
     "fit_maxstable",
     "fit_point_process",
+    "hitting_scenario",
+    "joint_concurrence",
     "load",
+    "logistic_concurrence",
+    "max_linear_concurrence",
     "maxstability_test",
+    "model_concurrence",
     "open_dataset",
     "pairwise_loglik",
     "read_index",

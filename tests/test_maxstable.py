@@ -97,12 +97,14 @@ def test_fit_sandwich_and_clic_match_the_oracle_with_a_formula():
             z, pairs, {"range": length, "smooth": p[2], "ratio": p[3], "angle": p[4]}
         )
 
-    found = np.hstack(list(fit.params.values()))
+    found = np.hstack(list(fit.params.drop_vars("elevation").values()))
     scores = oracles.jacobian(by_time, found)
     bread = np.linalg.inv(-oracles.hessian(lambda p: by_time(p).sum(), found))
     assert np.abs(bread @ scores.sum(axis=0)).max() < 1e-7
     errors = np.sqrt(np.diag(bread @ scores.T @ scores @ bread))
-    np.testing.assert_allclose(np.hstack(list(fit.stderr.values())), errors, rtol=1e-4)
+    np.testing.assert_allclose(
+        np.hstack(list(fit.stderr.drop_vars("elevation").values())), errors, rtol=1e-4
+    )
     assert fit.clic == pytest.approx(
         -2 * by_time(found).sum() + 2 * np.trace(scores.T @ scores @ bread), abs=0.01
     )
@@ -158,12 +160,14 @@ def test_every_route_to_the_frechet_scale():
 @pytest.mark.parametrize("margins", ["gev", "ranks"])
 def test_the_seasonal_cycle_is_not_dependence(margins):
     months = xr.date_range("1950", periods=720, freq="MS")
-    data = gumbel_field(n=720).assign_coords(time=months)
-    data = data + 8 * np.cos(data.time.dt.month * np.pi / 6)
+    level = gumbel_field(n=720).assign_coords(time=months)
+    data = level + 8 * np.cos(level.time.dt.month * np.pi / 6)
     apart, pooled = (
         dx.fit_maxstable(data, dx.BrownResnick(), margins=margins, by=by) for by in ("auto", None)
     )
-    assert apart.model.range == pytest.approx(2.5, rel=0.1) and pooled.model.range > 5
+    without = dx.fit_maxstable(level, dx.BrownResnick(), margins=margins)
+    assert apart.model.range == pytest.approx(without.model.range, rel=1e-6)
+    assert pooled.model.range > 5
 
 
 def test_where_is_the_same_as_missing():
@@ -241,7 +245,7 @@ def test_failure_to_converge_is_reported():
 def test_extremal_coefficient_follows_direction():
     model = dx.BrownResnick(range=2, smooth=1.5, ratio=0.5, angle=0.3)
     distance = np.array([0, 1, 4.0])
-    a = oracles.brown_resnick_a(distance * np.cos(1), distance * np.sin(1), **vars(model))
+    a = oracles.brown_resnick_a(distance * np.cos(1), distance * np.sin(1), 2, 1.5, 0.5, 0.3)
     np.testing.assert_allclose(model.extremal_coefficient(distance, 1), 2 * stats.norm.cdf(a / 2))
     assert model.extremal_coefficient(2) == pytest.approx(2 * stats.norm.cdf(0.5**0.5))
 
@@ -256,7 +260,7 @@ def test_extremal_coefficient_follows_direction():
         (lambda d: fit_frechet(d, max_distance=0.9), "closest are 1 apart"),
         (lambda d: fit_frechet(d, max_distance=-1), "positive distance"),
         (lambda d: fit_frechet(d, metric="sphere"), "needs latitude and longitude"),
-        (lambda d: fit_frechet(d, where=d < 0), "A pair needs two sites"),
+        (lambda d: fit_frechet(d, where=(d.x == 0) & (d.y == 0)), "A pair needs two sites"),
         (lambda d: fit_frechet(d, where=d.time == 1960 + d.x + 7 * d.y), "at the same time"),
         (lambda d: fit_frechet(d, where=(d > 0)[:, :3]), "does not cover the maxima along 'y'"),
         (lambda d: fit_frechet(d, where=d), "true or false"),

@@ -63,7 +63,7 @@ def test_the_sphere():
     small = xr.Dataset(coords={"lat": 50 + np.arange(6) / 4, "lon": 179.5 + np.arange(6) / 4})
     model = dx.BrownResnick(ratio=None, angle=None)
     fit = dx.fit_maxstable(dx.simulate(tilted, small, 500, seed=0), model, margins="frechet")
-    assert (abs(fit.params.to_array() - [60, 1, 0.5, 0.7]) < 4 * fit.stderr.to_array()).all()
+    assert (abs(fit.params.to_array() - [60, 1, 0.5, 0.7, 0]) <= 4 * fit.stderr.to_array()).all()
 
 
 def test_sites_share_an_event_as_often_as_the_reference_says(reference):

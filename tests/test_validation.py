@@ -1,5 +1,6 @@
 """Small seeded versions of the studies in validation/."""
 
+import dombry_estimators
 import koh_recovery
 import koh_selection
 import koh_test
@@ -41,3 +42,9 @@ def test_the_two_step_fit_is_the_more_efficient_and_its_intervals_cover():
     # The paper has relative efficiencies of 23% to 33% in the last three coefficients.
     assert np.mean(np.mean(two**2, 0)[-3:] / np.mean(one**2, 0)[-3:]) < 0.8
     assert (np.abs(two) < 1.96 * errors).mean() > 0.8
+
+
+def test_concurrence_estimators_have_their_known_means():
+    found = np.array(dombry_estimators.estimates(0.5, 50, None, repetitions=400))
+    # For blocks of 10, the permutation estimator has the mean p + (1 - p) / 10.
+    assert (np.abs(found.mean(axis=1) - [0.55, 0.5, 0.5]) < 4 * found.std(axis=1) / 20).all()

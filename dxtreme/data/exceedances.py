@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import dask
@@ -39,14 +40,19 @@ def site_quantile(values: Any, quantile: float, count: Any) -> Any:
 
 def block_quantile(values: Any, quantile: float, block: np.ndarray) -> Any:
     """The quantile of each run of equal `block`, (run, *sites)."""
+    return per_block(values, block, functools.partial(_run_quantile, quantile=quantile))
+
+
+def per_block(values: Any, block: np.ndarray, reduce: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """Apply a reduction that needs the whole of each run of equal `block`."""
     lengths = np.unique(block, return_counts=True)[1]
     if isinstance(values, np.ndarray):
-        return _block_quantile(values, block, quantile)
+        return _each_run(values, block, reduce)
     together = max(1, values.chunksize[0] // lengths.max())
     runs = [lengths[k : k + together] for k in range(0, len(lengths), together)]
     values = _regrouped(values, tuple(int(run.sum()) for run in runs))
     axes, labels = tuple(range(values.ndim)), da.from_array(block, (values.chunks[0],))
-    function = functools.partial(_block_quantile, quantile=quantile)
+    function = functools.partial(_each_run, reduce=reduce)
     sizes = {0: tuple(map(len, runs))}
     return da.blockwise(
         function, axes, values, axes, labels, (0,), adjust_chunks=sizes, dtype=float
@@ -81,9 +87,13 @@ def _from_top(top: np.ndarray, count: np.ndarray, quantile: float) -> np.ndarray
         return np.where(count > 0, high - (position - above) * (high - low), np.nan)
 
 
-def _block_quantile(values: np.ndarray, block: np.ndarray, quantile: float) -> np.ndarray:
+def _each_run(values: np.ndarray, block: np.ndarray, reduce: Any) -> np.ndarray:
     runs = np.split(values, np.flatnonzero(np.diff(block)) + 1)
-    return np.stack([site_quantile(run, quantile, (run == run).sum(axis=0)) for run in runs])
+    return np.array([reduce(run) for run in runs], float)
+
+
+def _run_quantile(run: np.ndarray, quantile: float) -> np.ndarray:
+    return site_quantile(run, quantile, (run == run).sum(axis=0))
 
 
 def exceedances(values: Any, threshold: Any, block: np.ndarray) -> Any:

@@ -13,6 +13,7 @@ from dxtreme.inference.grammar import check_formula
 from dxtreme.inference.jets import Jet
 from dxtreme.inference.links import POSITIVE, REAL, Domain
 from dxtreme.maxstable.anisotropy import squared_distance
+from dxtreme.maxstable.laws import pair_concurrence
 
 Spec = float | str | None
 Jets = Mapping[str, Jet]
@@ -78,6 +79,31 @@ class MaxStableModel(abc.ABC):
         """
         values = self._fixed_values("extremal_coefficient")
         return self._summary_at(self._theta, values, distance, direction, height_difference)
+
+    def concurrence(
+        self, distance: Any, direction: Any = None, *, height_difference: Any = 0.0
+    ) -> Any:
+        """The chance that one event makes the maxima of two sites.
+
+        Parameters
+        ----------
+        distance, direction, height_difference : float, array or DataArray
+            As in `extremal_coefficient`.
+
+        Returns
+        -------
+        float, array or DataArray
+
+        Examples
+        --------
+        >>> round(float(dx.BrownResnick(range=1, smooth=1).concurrence(1)), 4)
+        0.4023
+        """
+        values = self._fixed_values("concurrence")
+        return self._summary_at(self._concurrence, values, distance, direction, height_difference)
+
+    def _concurrence(self, *scalars: np.ndarray) -> np.ndarray:
+        return pair_concurrence(self._law, *scalars)
 
     def _summary_at(
         self, summary: Any, values: Mapping[str, Any], distance: Any, direction: Any, up: Any

@@ -108,6 +108,26 @@ class PairwiseFit(Fit):
         theta = self._summary_at(self._given._theta, *place, {**(at or {}), **values})
         return theta.rename("theta").assign_attrs(long_name="extremal coefficient")
 
+    def concurrence(
+        self,
+        distance: Any,
+        direction: Any = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        height_difference: Any = 0.0,
+        **values: Any,
+    ) -> xr.DataArray:
+        """The fitted chance that one event makes two sites' maxima. Like `extremal_coefficient`.
+
+        Examples
+        --------
+        >>> dx.fit_maxstable(maxima, dx.BrownResnick()).concurrence([1, 2, 4]).dims
+        ('distance',)
+        """
+        place = distance, direction, height_difference
+        p = self._summary_at(self._given._concurrence, *place, {**(at or {}), **values})
+        return p.rename("p").assign_attrs(long_name="concurrence probability")
+
     def _summary_at(
         self, summary: Any, distance: Any, direction: Any, up: Any, at: dict[str, Any]
     ) -> xr.DataArray:

@@ -175,6 +175,20 @@ class Simulator:
                 advance(len(kept))
         return np.concatenate([results[k] for k in range(len(jobs))])
 
+    def spectral_functions(self) -> np.ndarray:
+        """Logarithms of one spectral function for each field, independent of it. For one model."""
+        (factor, gamma, _, student), position = _prepare(self.model, self.shapes[0], *self._places)
+        rng, n = np.random.default_rng([self.entropy, 0, 1]), len(self.strength)
+        values, strength = rng.standard_normal((n, factor.shape[1])) @ factor.T, self.strength[0]
+        if not student:
+            return (strength**0.5 * (values - values[:, :1]) - strength * gamma[0])[:, position]
+        rho, spread = 1 - gamma[0], rng.chisquare(strength + 1, (n, 1)) ** -0.5
+        with np.errstate(divide="ignore"):
+            return (
+                strength
+                * np.log(np.maximum(rho + spread * (values - rho * values[:, :1]), 0))[:, position]
+            )
+
     @property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         return self.points, self.height

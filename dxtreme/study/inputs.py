@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.cluster.pair_tables import check_bins
+from dxtreme.concurrence.contrast import checked_strata
+from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.data.axes import time_dim
 from dxtreme.data.checksum import digest
 from dxtreme.data.indices import read_index
@@ -22,6 +24,7 @@ from dxtreme.inference.expressions import stratum_members
 from dxtreme.inference.resampling import folder_name
 from dxtreme.margins.fitting import checking_only
 from dxtreme.margins.gev import fit_gev
+from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.threshold_scan import threshold_scan
 from dxtreme.margins.thresholds import fit_gpd, fit_point_process
 from dxtreme.maxstable.families import FAMILIES
@@ -80,6 +83,18 @@ class Inputs:
         covariates_used = {name for parameters in used for name in parameters.variables}
         inputs._check_tables(covariates_used)
         inputs._check_risk(margins, covariates_used)
+        if asked := study.concurrence:
+            data = Observations.check(
+                maxima, study.margins.by, dependence.metric, study.maxima.minima
+            )
+            Estimator(asked.method, asked.block_size, asked.ties, True, MIN_N).size_for(
+                len(data.blocks)
+            )
+            data.check_reach(asked.max_distance if asked.area or asked.strata else None)
+            for origin in asked.origins.values():
+                locate(data.values, data.sites, origin)
+            if asked.strata:
+                checked_strata(data, asked.strata, covariates, MIN_N)
         return inputs
 
     def fit_margins(self, maxima: xr.DataArray, only_check: bool = False) -> Any:

@@ -145,6 +145,19 @@ class Diagnostics(Section):
     map: DependenceMap | None = None
 
 
+class Concurrence(Section):
+    #: Names of sites to map the probability around.
+    origins: dict[str, Selector] = {}
+    area: bool = True
+    method: Literal["kendall", "block", "permutation", "unbiased", "extremal"] = "kendall"
+    block_size: int | None = None
+    ties: Literal["a", "b"] = "b"
+    max_distance: Positive = float("inf")
+    interpolation: Literal["nearest", "spline"] = "nearest"
+    strata: dict[str, str] = {}
+    n: Annotated[int, Field(ge=2)] = 200
+
+
 class Resampling(Section):
     n: Annotated[int, Field(ge=0)] = 0
     block: Annotated[int, Field(ge=1)] = 1
@@ -203,6 +216,7 @@ class Study(Section):
     validation: Validation = Validation()
     margin_checks: MarginChecks | None = None
     risk: Risk | None = None
+    concurrence: Concurrence | None = None
     cluster: Cluster = Cluster()
 
     def per_variable(self) -> list["Study"]:

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from dxtreme.concurrence.area import concurrence_area
+from dxtreme.concurrence.contrast import concurrence_contrast
+from dxtreme.concurrence.probability import concurrence_probability
 from dxtreme.data.store import Store
 from dxtreme.inference.expressions import stratum_members
 from dxtreme.inference.replicates import Bootstrap
@@ -22,6 +25,15 @@ from dxtreme.study.inputs import Inputs
 
 CONFIDENCE = 0.9
 ESTIMATES, VALIDATION, JOINT_LEVELS = "estimates", "validation", "joint_return_levels"
+_OF_THE_FIT = (
+    ESTIMATES,
+    "surface",
+    "theta",
+    "theta_map",
+    JOINT_LEVELS,
+    VALIDATION,
+    "validation_by_window",
+)
 # Beyond this, a table of single pairs is too large to be worth storing unasked.
 _MAX_PAIRS = 500_000
 
@@ -52,13 +64,16 @@ class Findings(NamedTuple):
 def write_tables(findings: Findings, store: Store) -> None:
     """Make the tables that the study asks for, and remove those that it no longer does."""
     study, boot = findings.inputs.study, findings.boot
-    asked = study.model_dump(include={"diagnostics", "validation", "margin_checks", "risk"})
+    asked = study.model_dump(
+        include={"diagnostics", "validation", "margin_checks", "risk", "concurrence"}
+    )
     stamp = json.dumps(
         [asked, repr(findings.fit.model), boot and boot.replicates.sizes["replicate"]]
     )
     for group, make in _MAKERS.items():
         if not (store.has(group) and store.attrs(group).get("made_from") == stamp):
-            if findings.fit.converged and (table := make(findings)) is not None:
+            possible = findings.fit.converged or group not in _OF_THE_FIT
+            if possible and (table := make(findings)) is not None:
                 store.write({group: table.assign_attrs(made_from=stamp)})
             elif store.attrs(group):
                 store.remove(group)
@@ -201,6 +216,28 @@ def _joint_return_levels(findings: Findings) -> xr.Dataset | None:
     return findings.with_limits(levels).to_dataset(name="joint_return_level")
 
 
+def _concurrence(findings: Findings, what: str) -> xr.Dataset | None:
+    study, maxima = findings.inputs.study, findings.maxima
+    if not ((asked := study.concurrence) and getattr(asked, what)):
+        return None
+    shared: dict[str, Any] = {"by": study.margins.by, "metric": study.dependence.metric}
+    shared |= {"minima": study.maxima.minima, "max_distance": asked.max_distance}
+    method = asked.model_dump(include={"method", "block_size", "ties"})
+    if what == "origins":
+        maps = [
+            concurrence_probability(maxima, origin=o, **shared, **method)
+            for o in asked.origins.values()
+        ]
+        return xr.concat(maps, xr.Variable("origin", list(asked.origins)), data_vars="all")
+    shared["interpolation"] = asked.interpolation
+    if what == "area":
+        return concurrence_area(maxima, **shared, **method).to_dataset()
+    shared |= {"n": asked.n, "block": study.bootstrap.block, "seed": study.bootstrap.seed}
+    return concurrence_contrast(
+        maxima, asked.strata, covariates=findings.inputs.covariates, **shared
+    )
+
+
 _MAKERS: dict[str, Callable[[Findings], xr.Dataset | None]] = {
     ESTIMATES: _estimates,
     "empirical": _empirical,
@@ -213,6 +250,9 @@ _MAKERS: dict[str, Callable[[Findings], xr.Dataset | None]] = {
     "threshold_scan": lambda findings: findings.inputs.scan(),
     "return_levels": _return_levels,
     JOINT_LEVELS: _joint_return_levels,
+    "concurrence": lambda findings: _concurrence(findings, "origins"),
+    "concurrence_area": lambda findings: _concurrence(findings, "area"),
+    "concurrence_contrast": lambda findings: _concurrence(findings, "strata"),
     VALIDATION: _validation,
     "validation_by_window": lambda findings: _validation(findings, by_window=True),
 }

@@ -1,0 +1,1 @@
+"""How likely one event sets the record at several places (Dombry, Ribatet and Stoev)."""

@@ -1,0 +1,124 @@
+"""Concurrence probabilities that have a formula (Dombry et al., 3.1)."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import betainc
+
+from dxtreme.errors import InputError, check_integer
+
+
+def logistic_concurrence(alpha: float, k: int = 2) -> float:
+    """Of `k` sites under the logistic model.
+
+    Parameters
+    ----------
+    alpha : float
+        In (0, 1], where 1 is independence.
+    k : int
+        The number of sites.
+
+    Examples
+    --------
+    >>> dx.logistic_concurrence(0.5, 3)
+    0.375
+    """
+    check_integer("k", k, 1)
+    if not 0 < alpha <= 1:
+        raise InputError(f"alpha must lie in (0, 1], not {alpha!r}.")
+    return float(np.prod(1 - alpha / np.arange(1, k)))
+
+
+def max_linear_concurrence(weights: Any) -> np.ndarray:
+    """The chance that each component of a max-linear model makes the maxima of all sites.
+
+    Their sum is the concurrence probability.
+
+    Parameters
+    ----------
+    weights : array
+        Along (site, component), and not negative. Each site is the largest of its weights times
+        independent unit Frechet variables.
+
+    Examples
+    --------
+    >>> dx.max_linear_concurrence([[0.5, 0.5], [1.0, 0.0]]).tolist()
+    [0.5, 0.0]
+    """
+    phi = np.asarray(weights, float)
+    if phi.ndim != 2 or not (np.isfinite(phi).all() and (phi >= 0).all() and phi.any(axis=1).all()):
+        raise InputError("weights is (site, component), not negative, and not all 0 at any site.")
+    shares = np.zeros(phi.shape[1])
+    for component in np.flatnonzero((phi > 0).all(axis=0)):
+        shares[component] = 1 / (phi / phi[:, [component]]).max(axis=0).sum()
+    return shares
+
+
+def chentsov_concurrence(covers: Any, weights: Any = None) -> float:
+    """Of a field whose storms are sets: the chance that one covers all sites, if it covers any.
+
+    Parameters
+    ----------
+    covers : array
+        Along (set, site): whether each possible set, or each of a random sample, covers the site.
+    weights : array, optional
+        The probability or measure of each set; equal by default.
+
+    Examples
+    --------
+    >>> dx.chentsov_concurrence([[True, True], [True, False], [False, False]])
+    0.5
+    """
+    covers = np.asarray(covers)
+    measure = np.ones(covers.shape[:1]) if weights is None else np.asarray(weights, float)
+    if covers.ndim != 2 or covers.dtype != bool or measure.shape != covers.shape[:1]:
+        raise InputError("covers is true or false along (set, site), with one weight for each set.")
+    if not ((measure >= 0).all() and measure @ covers.any(axis=1) > 0):
+        raise InputError("weights cannot be negative, and some set with weight must cover a site.")
+    return float(measure @ covers.all(axis=1) / (measure @ covers.any(axis=1)))
+
+
+def extremal_process_concurrence(times: Any) -> float:
+    """The chance that an extremal process sets no new record between the first and last time.
+
+    Parameters
+    ----------
+    times : list of float
+        Positive.
+
+    Examples
+    --------
+    >>> dx.extremal_process_concurrence([0.2, 0.5, 0.8])
+    0.25
+    """
+    times = np.asarray(times, float)
+    if not (times.size and (times > 0).all()):
+        raise InputError("times must be positive.")
+    return float(times.min() / times.max())
+
+
+def ball_concurrence(distance: Any, radius: float, dimension: int = 2) -> Any:
+    """Of two sites under storms that are balls of one radius: their overlap over their union.
+
+    Parameters
+    ----------
+    distance : float, array or DataArray
+        Between the sites.
+    radius : float
+        Of the balls.
+    dimension : int
+        Of the space.
+
+    Examples
+    --------
+    >>> round(float(dx.ball_concurrence(1, radius=1, dimension=1)), 6)
+    0.333333
+    """
+    check_integer("dimension", dimension, 1)
+    if not radius > 0 or np.any(np.less(distance, 0)):
+        raise InputError("radius must be positive, and distance cannot be negative.")
+    # The paper's argument of the beta function is a misprint: it gives 0 at distance 0.
+    overlap = betainc(
+        (dimension + 1) / 2, 0.5, np.maximum(1 - np.square(distance) / (2 * radius) ** 2, 0)
+    )
+    return overlap / (2 - overlap)

@@ -1,0 +1,143 @@
+"""How concurrence differs between periods, or between classes of a covariate."""
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.concurrence.area import cell_maps
+from dxtreme.concurrence.estimators import Estimator, Observations
+from dxtreme.concurrence.probability import around
+from dxtreme.data.covariates import Covariates
+from dxtreme.data.locating import Selector
+from dxtreme.errors import InputError, check_integer, check_share
+from dxtreme.inference.expressions import Strata, stratum_members
+from dxtreme.inference.intervals import interval
+from dxtreme.inference.links import REAL
+from dxtreme.inference.resampling import multiplicities
+from dxtreme.margins.ranks import MIN_N
+
+
+def concurrence_contrast(
+    maxima: xr.DataArray,
+    strata: Strata,
+    *,
+    covariates: Covariates | None = None,
+    origin: Selector | None = None,
+    n: int = 200,
+    confidence: float = 0.9,
+    block: int = 1,
+    seed: int = 0,
+    max_distance: float | None = np.inf,
+    by: str | None = "auto",
+    metric: str | None = None,
+    domain: xr.DataArray | None = None,
+    interpolation: str = "nearest",
+    minima: bool | None = None,
+    min_n: int = MIN_N,
+) -> xr.Dataset:
+    """Maps of cell area, or of concurrence around an origin, in each class, less the first class.
+
+    Estimates are Kendall's tau-b. Intervals are bootstrap percentiles, from resampling years.
+
+    Parameters
+    ----------
+    maxima : xarray.DataArray
+        Block maxima.
+    strata : mapping
+        Names with conditions, such as ``{"early": "year <= 1950", "late": "year > 1950"}``. The
+        first is the reference.
+    covariates : Series, DataFrame, DataArray or Dataset, optional
+        For the conditions, as in `fit_gev`.
+    origin : mapping, optional
+        Contrast the probability around this site, in place of the cell areas.
+    n, confidence, block, seed
+        As in `bootstrap` and its `intervals`.
+    max_distance, by, metric, domain, interpolation, minima, min_n
+        As in `concurrence_area`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along ``stratum`` and the sites: ``area`` or ``p``, its ``anomaly``, and that one's
+        ``lower`` and ``upper`` limits. ``mean_anomaly`` is the mean over the sites, with its
+        limits along ``bound`` in ``mean_limits``.
+
+    Examples
+    --------
+    >>> periods = {"early": "year <= 1990", "late": "year > 1990"}
+    >>> dx.concurrence_contrast(maxima, periods, n=20).anomaly.dims
+    ('stratum', 'y', 'x')
+    """
+    check_integer("n", n, 2)
+    check_integer("seed", seed, 0)
+    check_share("confidence", confidence)
+    data = Observations.check(maxima, by, metric, minima)
+    members = checked_strata(data, strata, covariates, min_n)
+    samples = _samples(members, data.blocks.resampling_units(block), n, seed)
+    # A resample repeats years, and tau-a would count each repeat as a tie.
+    estimator = Estimator("kendall", None, "b", True, min_n)
+    if origin is None:
+        maps = cell_maps(data, estimator, samples, max_distance, domain, interpolation).drop_vars(
+            "coverage"
+        )
+    else:
+        maps = around(data, origin, estimator, samples, max_distance).isel(_result=0).rename("p")
+    values = maps.transpose("_sample", ...).values.reshape(n + 1, len(members), -1)
+    anomaly = np.moveaxis(values - values[:, :1], 0, -1)
+    known = np.isfinite(anomaly[..., :1])
+    mean = np.nansum(anomaly * known, axis=1) / np.maximum(
+        (np.isfinite(anomaly) & known).sum(axis=1), 1
+    )
+    limits, overall = (
+        interval(x[..., 0], x[..., 1:], REAL, confidence, False) for x in (anomaly, mean)
+    )
+    columns = {
+        maps.name: values[0],
+        "anomaly": anomaly[..., 0],
+        "lower": limits[..., 0],
+        "upper": limits[..., 1],
+    }
+    table = xr.Dataset(
+        {k: data.as_map(v, "stratum").assign_attrs(maps.attrs) for k, v in columns.items()}
+    )
+    table = table.assign(
+        mean_anomaly=("stratum", mean[:, 0]), mean_limits=(("stratum", "bound"), overall)
+    )
+    sizes = "stratum", [int(chosen.sum()) for chosen in members.values()]
+    return table.assign_coords(stratum=list(members), bound=["lower", "upper"], n_blocks=sizes)
+
+
+def checked_strata(
+    data: Observations, strata: Strata, covariates: Covariates | None, min_n: int
+) -> dict[str, np.ndarray]:
+    """The blocks of at least two classes, each with enough of them."""
+    members = stratum_members(strata, data.blocks, covariates)
+    if len(members) < 2:
+        raise InputError("A contrast needs at least two strata.")
+    for name, chosen in members.items():
+        if chosen.sum() < min_n:
+            raise InputError(f"{name!r} has {chosen.sum()} blocks, under min_n={min_n}. Widen it.")
+    return members
+
+
+def _samples(
+    members: dict[str, np.ndarray], units: np.ndarray, n: int, seed: int
+) -> list[np.ndarray]:
+    """The times of each class, and then those of each replicate.
+
+    Classes that share no year are resampled apart, which keeps their sizes.
+    """
+    times = [np.flatnonzero(chosen) for chosen in members.values()]
+    samples, shared = (
+        list(times),
+        sum(len(set(units[own])) for own in times) > len(set(units[np.concatenate(times)])),
+    )
+    for b in range(n):
+        for k, own in enumerate(times):
+            if shared:
+                counts = multiplicities(units, seed, b)[own]
+            else:
+                counts = multiplicities(
+                    np.unique(units[own], return_inverse=True)[1], seed, b * len(times) + k
+                )
+            samples.append(np.repeat(own, counts.astype(int)))
+    return samples

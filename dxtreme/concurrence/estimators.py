@@ -1,0 +1,132 @@
+"""The estimators of Dombry et al. (section 4), and the values that they work on."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.cluster.neighbours import check_distance
+from dxtreme.cluster.plan import Plan, check_feasible
+from dxtreme.cluster.scheduler import persist
+from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.blocks import Blocks, group_members, resolve_minima
+from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.sites import Sites
+from dxtreme.errors import InputError, check_choice, check_integer
+from dxtreme.kernels import dominance
+from dxtreme.kernels.kendall import kendall
+from dxtreme.margins.ranks import uniform_ranks
+
+METHODS = ("kendall", "block", "permutation", "unbiased", "extremal")
+# Tiles are cut as for series this short, so that their halos are not many times their size.
+_TILE_TIMES = 32
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A method with its options."""
+
+    method: str
+    block_size: int | None
+    ties: str
+    jackknife: bool
+    min_n: int
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("ties", self.ties, ("a", "b"))
+        check_integer("min_n", self.min_n, 3)
+        if self.block_size is not None:
+            check_integer("block_size", self.block_size, 2)
+            if self.method in ("kendall", "extremal"):
+                raise InputError(f"method={self.method!r} has no blocks. Leave out block_size.")
+
+    def size_for(self, n_times: int) -> int:
+        """(27) with r = c = 1, as the paper advises, and p = 1 / 2, which gives the shortest."""
+        if self.block_size is not None and self.block_size > n_times:
+            raise InputError(f"block_size={self.block_size} is more than the {n_times} times.")
+        return self.block_size or max(2, min(round(2 * n_times ** (1 / 3)), n_times // 2))
+
+    def of_sets(self, values: np.ndarray, *columns: np.ndarray, error: bool = True) -> np.ndarray:
+        """(set, 3): estimate, standard error and count. Each column has one site of every set."""
+        if self.method == "kendall":
+            first, second = (column.astype(np.int64) for column in columns)
+            found = kendall(values, first, second, self.ties == "b", error)
+        else:
+            code = {"block": dominance.BLOCK, "extremal": dominance.EXTREMAL + self.jackknife}
+            m = 2 if self.method == "extremal" else self.size_for(values.shape[1])
+            sets, series = (
+                np.column_stack(columns).astype(np.int64),
+                np.ascontiguousarray(values, float),
+            )
+            found = dominance.of_sets(series, sets, code.get(self.method, dominance.PERMUTATION), m)
+            if self.method == "unbiased":  # (32)
+                found[:, :2] = (m * found[:, :2] - [1, 0]) / (m - 1)
+        found[found[:, 2] < self.min_n, :2] = np.nan
+        return found
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Values along (*sites, time) whose order is what counts: signed, and ranked by month."""
+
+    values: xr.DataArray
+    sites: Sites
+    blocks: Blocks
+
+    @classmethod
+    def check(
+        cls, maxima: xr.DataArray, by: str | None, metric: str | None, minima: bool | None
+    ) -> Self:
+        """Computes nothing."""
+        check_data(maxima, "maxima")
+        time, sites = time_dim(maxima), Sites.of(maxima, metric)
+        values = whole_in_time(sites.arrange(maxima, time), time)
+        blocks = Blocks.of(values, any_spacing=True)
+        options = {
+            "groups": list(group_members(blocks.month, blocks.grouping(by)).values()),
+            "sign": -1.0 if resolve_minima(maxima, minima) else 1.0,
+        }
+        ordered = xr.apply_ufunc(
+            _ordered,
+            values,
+            kwargs=options,
+            input_core_dims=[[time]],
+            output_core_dims=[[time]],
+            dask="parallelized",
+            output_dtypes=[float],
+            keep_attrs=True,
+        )
+        return cls(ordered, sites, blocks)
+
+    @property
+    def time(self) -> str:
+        """The name of the time dimension."""
+        return str(self.values.dims[-1])
+
+    def held(self) -> tuple["Observations", np.ndarray]:
+        """The values read once, and which sites have any."""
+        values, used = persist("Maxima", self.values, self.values.notnull().any(self.time))
+        return Observations(values, self.sites, self.blocks), used.values.ravel()
+
+    def check_reach(self, max_distance: float | None) -> None:
+        """Refuse a distance that gives no pair, or far too many."""
+        check_distance("max_distance", max_distance)
+        check_feasible(self.sites, np.zeros(len(self.sites), int), max_distance)
+
+    def plan(self, used: np.ndarray, max_distance: float | None) -> Plan:
+        """Tiles of the sites in use."""
+        return Plan.make(self.sites, used - 1, _TILE_TIMES, max_distance)
+
+    def as_map(self, values: np.ndarray, *leading: str) -> xr.DataArray:
+        """From an array whose last axis runs over all sites."""
+        shaped = values.reshape(*values.shape[:-1], *self.sites.shape)
+        return xr.DataArray(shaped, self.sites.coords_of(self.values), (*leading, *self.sites.dims))
+
+
+def _ordered(values: np.ndarray, groups: list[np.ndarray], sign: float) -> np.ndarray:
+    signed = np.where(np.isinf(values), np.nan, sign * values.astype(float))
+    for times in groups if len(groups) > 1 else ():
+        signed[..., times] = uniform_ranks(signed[..., times])
+    return signed

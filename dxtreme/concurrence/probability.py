@@ -1,0 +1,180 @@
+"""Concurrence probabilities from data: of pairs, around an origin, and of any set of sites."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.cluster.pair_tables import TilePairs, pair_table
+from dxtreme.cluster.scheduler import compute
+from dxtreme.concurrence.estimators import Estimator, Observations
+from dxtreme.data.locating import Selector, locate
+from dxtreme.errors import InputError
+from dxtreme.margins.ranks import MIN_N
+
+#: The estimator (33) has a term for every set of sites.
+MAX_EXTREMAL_SITES = 14
+
+
+def concurrence_probability(
+    maxima: xr.DataArray,
+    *,
+    origin: Selector | None = None,
+    method: str = "kendall",
+    block_size: int | None = None,
+    ties: str = "b",
+    by: str | None = "auto",
+    max_distance: float | None = np.inf,
+    metric: str | None = None,
+    jackknife: bool = True,
+    minima: bool | None = None,
+    min_n: int = MIN_N,
+) -> xr.Dataset:
+    """Estimate the chance that one event makes the maxima of two sites.
+
+    Each pair uses the times that both of its sites have. Estimates are not cut off at 0.
+
+    Parameters
+    ----------
+    maxima : xarray.DataArray
+        Block maxima. The methods with blocks also suit the raw series.
+    origin : mapping, optional
+        A site, such as ``{"station": "013816"}``, to map the probability around.
+    method : {"kendall", "block", "permutation", "unbiased", "extremal"}
+        Equations 34, 25, 31, 32 and 33 of Dombry et al. Kendall's tau is the best for maxima.
+        In the others a tied maximum counts as concurrent, so ties raise the estimate.
+    block_size : int, optional
+        By default twice the cube root of the number of times.
+    ties : {"b", "a"}
+        Kendall's tau-b, or the paper's tau-a, which ties pull toward 0.
+    by, max_distance, metric, minima
+        As in `fit_maxstable`.
+    jackknife : bool
+        Take the jackknife's estimate of its bias off the "extremal" estimator.
+    min_n : int
+        A pair with fewer common times is NaN, like one with a constant site.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``p``, ``stderr`` and the count ``n``: maps, or along ``pair`` as in
+        `extremal_coefficient`.
+
+    Examples
+    --------
+    >>> around = dx.concurrence_probability(maxima, origin={"x": 2, "y": 3})
+    >>> float(around.p.sel(x=2, y=3)), dx.concurrence_probability(maxima).sizes["pair"]
+    (1.0, 630)
+    """
+    estimator = Estimator(method, block_size, ties, bool(jackknife), min_n)
+    data = Observations.check(maxima, by, metric, minima)
+    estimator.size_for(len(data.blocks))
+    if origin is None:
+        data.check_reach(max_distance)
+        data, used = data.held()
+        statistic = functools.partial(_of_tile, estimator=estimator)
+        found = pair_table(data.plan(used, max_distance), data.values, statistic, ("_result",))
+    else:
+        found = around(data, origin, estimator, [slice(None)], max_distance).isel(_sample=0)
+    p, stderr, n = (found.isel(_result=k) for k in range(3))
+    return xr.Dataset(
+        {
+            "p": p.assign_attrs(long_name=f"concurrence probability ({method})"),
+            "stderr": stderr.assign_attrs(long_name="standard error"),
+            "n": n.astype(int).assign_attrs(long_name="number of common times"),
+        }
+    )
+
+
+def joint_concurrence(
+    maxima: xr.DataArray,
+    *,
+    method: str = "extremal",
+    block_size: int | None = None,
+    by: str | None = "auto",
+    jackknife: bool = True,
+    minima: bool | None = None,
+    min_n: int = MIN_N,
+) -> float:
+    """Estimate the chance that one event makes the maxima of all the sites given.
+
+    Uses the times that every site has.
+
+    Parameters
+    ----------
+    maxima : xarray.DataArray
+        At the sites of interest.
+    method : {"extremal", "block", "permutation", "unbiased", "kendall"}
+        "extremal" takes up to 14 sites, since its cost doubles with each. The last two take two.
+    block_size, by, jackknife, minima, min_n
+        As in `concurrence_probability`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> 0 < dx.joint_concurrence(maxima.isel(x=[0, 1, 2], y=0)) < 1
+    True
+    """
+    estimator = Estimator(method, block_size, "b", bool(jackknife), min_n)
+    data = Observations.check(maxima, by, None, minima)
+    most = {"extremal": MAX_EXTREMAL_SITES, "kendall": 2, "unbiased": 2}.get(
+        method, len(data.sites)
+    )
+    if not 2 <= len(data.sites) <= most:
+        raise InputError(
+            f"method={method!r} takes from 2 to {max(most, 2)} sites, not {len(data.sites):,}. "
+            "Select some, or use method='permutation'."
+        )
+    values = data.values.values.reshape(len(data.sites), -1)
+    p, _, n = estimator.of_sets(values, *np.arange(len(values))[:, None])[0]
+    if np.isnan(p):
+        raise InputError(f"The sites have {n:.0f} times in common, too few, or one is constant.")
+    return float(p)
+
+
+def around(
+    data: Observations, origin: Selector, estimator: Estimator, samples: list, reach: float | None
+) -> xr.DataArray:
+    """Maps along `_sample` and `_result`. A sample lists the times to use."""
+    data, used = data.held()
+    number, sites, time = (
+        locate(data.values, data.sites, origin, used),
+        data.sites,
+        data.time,
+    )
+    centre = sites.series(data.values, np.array([number]))[0]
+    found = xr.apply_ufunc(
+        _with_origin,
+        data.values,
+        kwargs={"centre": centre, "estimator": estimator, "samples": samples},
+        input_core_dims=[[time]],
+        output_core_dims=[["_sample", "_result"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"_sample": len(samples), "_result": 3}},
+        keep_attrs=True,
+    )
+    (found,) = compute("Concurrence", found.drop_attrs(deep=False))
+    flat = found.values.reshape(len(sites), len(samples), 3).copy()
+    flat[number, :, :2] = 0 * flat[number, :, :1] + [1, 0]
+    distance = np.linalg.norm(sites.points - sites.points[number], axis=1)
+    flat[distance > sites.reach(reach or np.inf), :, :2] = np.nan
+    return found.copy(data=flat.reshape(found.shape))
+
+
+def _with_origin(
+    values: np.ndarray, centre: np.ndarray, estimator: Estimator, samples: list
+) -> np.ndarray:
+    rows = np.vstack([values.reshape(-1, len(centre)), centre])
+    others = np.arange(len(rows) - 1)
+    found = [
+        estimator.of_sets(rows[:, times], 0 * others + len(others), others) for times in samples
+    ]
+    return np.stack(found, axis=1).reshape(*values.shape[:-1], len(samples), 3)
+
+
+def _of_tile(tile: TilePairs, estimator: Estimator) -> np.ndarray:
+    return estimator.of_sets(tile.values, tile.first, tile.second)
