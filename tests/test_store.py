@@ -20,13 +20,13 @@ def fit():
 @pytest.fixture
 def refits(monkeypatch):
     """The number of replicates that each bootstrap had to compute."""
-    counts, original = [], MaxStableFit._replicates
+    counts, original = [], MaxStableFit._replicates_of
 
-    def counted(self, weights):
+    def counted(fits, weights):
         counts.append(len(weights))
-        return original(self, weights)
+        return original(fits, weights)
 
-    monkeypatch.setattr(MaxStableFit, "_replicates", counted)
+    monkeypatch.setattr(MaxStableFit, "_replicates_of", staticmethod(counted))
     return counts
 
 

@@ -226,5 +226,5 @@ def needs_data(action: str, what: str = "maxima") -> InputError:
     """The refusal of a loaded fit to do what takes its input."""
     return InputError(
         f"{action} needs the {what}, which a saved result does not hold. "
-        "Open it with dxtreme.load(path, data=...)."
+        f"Open it with dxtreme.load(path, data={what.split()[-1]})."
     )
