@@ -15,12 +15,15 @@ def show(name, run, minutes):
 
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or ["continent", "globe"]
+    chosen = sys.argv[1:] or ["continent", "globe", "globe-sandwich"]
     if "continent" in chosen:
         store = maxima_store(region(125, 200), 45, monthly=True)
         show("continent", run_study("continent", store, monthly=True, replicates=200), 10)
-    if "globe" in chosen:
-        store = maxima_store(era5_grid(), 45, monthly=False)
-        show(
-            "globe", run_study("globe", store, dependence='max_distance = 80\nweights = "area"'), 5
-        )
+    for name, stderr in (("globe", "auto"), ("globe-sandwich", "sandwich")):
+        if name in chosen:
+            keys = f'max_distance = 80\nweights = "area"\nstderr = "{stderr}"'
+            show(
+                name,
+                run_study(name, maxima_store(era5_grid(), 45, monthly=False), dependence=keys),
+                5,
+            )

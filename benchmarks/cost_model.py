@@ -47,7 +47,7 @@ if __name__ == "__main__":
                 str(case), store, monthly=monthly, replicates=n, workers=workers, dependence=limit
             )
     recorded = json.loads(RUNS.read_text())
-    runs = {name: run for name, run in recorded.items() if "work" in run}
+    runs = {name: run for name, run in recorded.items() if "work" in run and "sandwich" not in name}
     per_byte = np.mean(
         [run["core_seconds_per_byte"] for run in recorded.values() if "work" not in run]
     )

@@ -30,6 +30,7 @@ def compare(name, path):
     ours, native = dx.open_dataset(path)["simulated"], xr.open_zarr(path)["simulated"]
     with connect(Cluster(workers=2, memory="4GB")) as client:
         read(ours)  # So that every timing finds the same files in the page cache.
+        dx.block_maxima(ours[:800, :200, :200]).compute()  # Workers load the kernel.
         reading = min(once(lambda data=data: read(data)) for data in (ours, native))
         reducing = once(lambda: dx.block_maxima(ours).compute())
         peak = max(client.run(peak_gb).values())

@@ -81,7 +81,7 @@ def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: boo
     fit = _KINDS[attrs["kind"]]._load(store)
     if data is not None and isinstance(fit, Fit) and not fit._attach(data, trusted):
         raise InputError(
-            f"data= is not the data from which {store.name} was made. "
+            f"data= is not the maxima, or the series, from which {store.name} was made. "
             "Pass the same values, sites and blocks, in the same order."
         )
     return fit

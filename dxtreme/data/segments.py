@@ -1,14 +1,15 @@
 """The extreme and the count of values in each run of time steps, in the data's own chunks."""
 
 import itertools
+import math
 
 import dask.array as da
 import numpy as np
 
 from dxtreme.kernels.extremes import extreme_and_count
 
-#: How many partial results one task may combine, which bounds its memory.
-_FAN_IN = 8
+#: One task combines partial results up to this size, or this many.
+_MERGED_BYTES, _MIN_FAN_IN = 2**25, 8
 
 
 def segment_extremes(
@@ -29,8 +30,10 @@ def segment_extremes(
         values, labels = values.blocks[used], [labels[k] for k in used]
     spans = values.chunks[1:]
     partial, segment = _each_chunk(_reduce_chunk, values, labels, reduction, spans, dtype)
+    entry = math.prod(partial.chunksize[1:]) * dtype.itemsize
+    fan_in = max(_MIN_FAN_IN, _MERGED_BYTES // entry)
     while (np.diff(segment) == 0).any():
-        sizes = _regroup(segment, max(_FAN_IN, *partial.chunks[0]))
+        sizes = _regroup(segment, max(fan_in, *partial.chunks[0]), fan_in)
         merged = partial.rechunk({0: sizes}, method="tasks")
         labels = _split(segment, sizes)
         partial, segment = _each_chunk(_combine_chunk, merged, labels, reduction, spans, dtype)
@@ -74,13 +77,13 @@ def _each_chunk(
     return result, np.concatenate(kept)
 
 
-def _regroup(segment: np.ndarray, limit: int) -> tuple[int, ...]:
-    """Chunk sizes that hold whole runs where they can, and else `_FAN_IN` pieces of one."""
+def _regroup(segment: np.ndarray, limit: int, fan_in: int) -> tuple[int, ...]:
+    """Chunk sizes that hold whole runs where they can, and else `fan_in` pieces of one."""
     sizes: list[int] = []
     for run in _runs(segment):
         length = run.stop - run.start
-        if length > _FAN_IN:
-            sizes += [min(_FAN_IN, length - done) for done in range(0, length, _FAN_IN)]
+        if length > fan_in:
+            sizes += [min(fan_in, length - done) for done in range(0, length, fan_in)]
         elif sizes and sizes[-1] + length <= limit:
             sizes[-1] += length
         else:

@@ -30,6 +30,6 @@ def draw_vectors(angles: Array, probability: Array, n: int, rng: np.random.Gener
             ceiling, open_sites = largest * n_sites / arrival, 0
             for j in range(n_sites):
                 value = radius * angles[atom, j]
-                z[j] = value if value > z[j] else z[j]
+                z[j] = (value if value > z[j] else z[j]) + 0.0  # As in `extreme_and_count`.
                 open_sites += z[j] < ceiling
     return vectors

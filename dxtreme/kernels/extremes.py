@@ -11,14 +11,19 @@ _WIDTH = 2048
 @kernel
 def extreme_and_count(values: Array, minima: bool, out: Array) -> None:
     """From (time, site) into `out`, (2, site). NaN is missing, and the extreme of nothing."""
+    # Arrays of its own, since the loop vectorises only if it cannot write over `values`.
+    best, count = np.empty(_WIDTH, values.dtype), np.empty(_WIDTH, np.int32)
+    sign = np.float32(-1.0 if minima else 1.0)
     for first in range(0, values.shape[1], _WIDTH):
-        best, count = out[0, first : first + _WIDTH], out[1, first : first + _WIDTH]
-        for k in range(len(best)):
-            best[k], count[k] = np.nan, 0
+        width = min(_WIDTH, values.shape[1] - first)
+        for k in range(width):
+            best[k], count[k] = -np.inf, 0
         for t in range(len(values)):
-            row = values[t, first : first + _WIDTH]
-            for k in range(len(best)):
-                value, held = row[k], best[k]
-                beyond = value < held if minima else value > held
-                best[k] = value if beyond | (held != held) else held
-                count[k] += np.float32(value == value)
+            row = values[t, first:]
+            for k in range(width):
+                value, held = sign * row[k], best[k]
+                # Adding 0 forces a plain store. A masked one is several times slower on AMD.
+                best[k] = (value if value > held else held) + np.float32(0.0)
+                count[k] += np.int32(value == value)
+        for k in range(width):
+            out[0, first + k], out[1, first + k] = sign * best[k] if count[k] else np.nan, count[k]

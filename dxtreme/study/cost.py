@@ -15,18 +15,19 @@ from dxtreme.study.inputs import Inputs
 
 #: Seconds per unit of each kind of work in `Workload.amounts`.
 SECONDS = {
-    "start": 0.0,
-    "client site": 0.0,
-    "client replicate": 0.0,
-    "byte read": 0.0,
-    "maximum": 0.0,
-    "pair": 0.0,
-    "term": 0.0,
-    "replicate maximum": 0.0,
-    "replicate term": 0.0,
+    "start": 16.0,
+    "client site": 5.7e-05,
+    "client replicate": 0.47,
+    "byte read": 2.4e-09,
+    "maximum": 0.0,  # The runs cannot tell it apart from "client site".
+    "pair": 2.1e-06,
+    "term": 1.3e-07,
+    "replicate maximum": 1.9e-07,
+    "replicate term": 6.3e-08,
 }
-#: A worker with its libraries loaded and one task under way.
-_WORKER_BYTES = 0.6e9
+#: A worker with its libraries and one task under way, and the peak for each byte that it keeps.
+#: Together they bound the peak of every run to which the rates are fitted.
+_WORKER_BYTES, _PEAK_FACTOR = 1e9, 1.5
 #: With a pilot, a replicate takes about 1.4 passes in place of 5.5.
 _PILOT_SHARE = 0.25
 
@@ -97,4 +98,4 @@ class Workload:
 
     def worker_bytes(self, workers: int) -> float:
         """The least memory that each of so many workers should have."""
-        return _WORKER_BYTES + self.resident_bytes() / min(workers, self.tiles)
+        return _WORKER_BYTES + _PEAK_FACTOR * self.resident_bytes() / min(workers, self.tiles)
