@@ -43,8 +43,22 @@ class RankEstimator:
 
 def uniform_ranks(values: np.ndarray) -> np.ndarray:
     """Average ranks over n + 1 along the last axis, with missing values left out."""
-    from scipy.stats import rankdata  # Importing scipy.stats takes half a second.
-
     missing = np.isnan(values)
-    ranks = rankdata(np.where(missing, np.inf, values), axis=-1)
-    return np.where(missing, np.nan, ranks / ((~missing).sum(axis=-1, keepdims=True) + 1))
+    filled = np.where(missing, np.inf, values)
+    # Ties are averaged, so the sort need not be stable as in SciPy, where it takes far longer.
+    order, ranks = np.argsort(filled, axis=-1), np.empty(values.shape)
+    np.put_along_axis(ranks, order, _average_positions(np.sort(filled, axis=-1)), axis=-1)
+    ranks[missing] = np.nan
+    return ranks / ((~missing).sum(axis=-1, keepdims=True) + 1)
+
+
+def _average_positions(ordered: np.ndarray) -> np.ndarray:
+    """For each sorted value, the middle of its run of equal values, counted from 1."""
+    n = ordered.shape[-1]
+    position, edge = np.arange(1, n + 1), np.ones((*ordered.shape[:-1], n + 1), bool)
+    edge[..., 1:-1] = ordered[..., 1:] != ordered[..., :-1]
+    if edge.all():
+        return position
+    first = np.maximum.accumulate(np.where(edge[..., :-1], position, 0), axis=-1)
+    last = np.minimum.accumulate(np.where(edge[..., 1:], position, n)[..., ::-1], axis=-1)
+    return (first + last[..., ::-1]) / 2

@@ -18,7 +18,7 @@ SECONDS = {
     "start": 16.0,
     "client site": 5.7e-05,
     "client replicate": 0.47,
-    "byte read": 2.4e-09,
+    "byte read": 1.7e-09,
     "maximum": 0.0,  # The runs cannot tell it apart from "client site".
     "pair": 2.1e-06,
     "term": 1.3e-07,
