@@ -236,7 +236,7 @@ def test_inspect_counts_the_work_without_reading_values(command, tmp_path, rain)
     assert (
         code == 0 and f"about {pairs} within 2" in text and "30 of 12 months from 1990-01" in text
     )
-    assert "Memory" in text and re.search(r"[1-9]\d* s on 100 cores", text)
+    assert "Memory" in text and re.search(r"[1-9]\d* (s|min) on 100 cores", text)
 
 
 def test_inspect_says_what_it_understood_before_what_stops_it(command, data_dir):

@@ -79,9 +79,7 @@ def test_any_chunking_gives_the_same_fit(steps, width, rule, months):
             data.chunk(time=steps * 7, x=width).transpose("x", ...), **options
         )
     eager = dx.fit_point_process(data, **options)
-    xr.testing.assert_allclose(
-        lazy.compute()._dataset.transpose(*eager._dataset.dims), eager._dataset
-    )
+    xr.testing.assert_allclose(lazy.compute()._dataset, eager._dataset, check_dim_order=False)
 
 
 def test_gpd_agrees_with_scipy_and_with_the_point_process(rain):
@@ -184,7 +182,7 @@ def test_saved_fits_take_back_only_their_own_data(rain, function, tmp_path):
         loaded.margins.return_level_interval(10, soi=1)
     again = dx.bootstrap(dx.load(tmp_path / "fit.zarr", data=rain.chunk(time=999)), 3)
     xr.testing.assert_allclose(again.replicates, dx.bootstrap(two_step, 3).replicates)
-    with pytest.raises(dx.InputError, match="not the data"):
+    with pytest.raises(dx.InputError, match="not the maxima, or the series"):
         dx.load(tmp_path / "fit.zarr", data=rain * 1.01)
 
 

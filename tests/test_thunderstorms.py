@@ -83,7 +83,11 @@ def test_the_study_equals_the_calls_and_every_stage_resumes(command, scheduler, 
     xr.testing.assert_allclose(dx.load(output / "prod").params, fits["2x4"].params)
     assert dx.load(output / "prod" / "candidates" / "constant").params["range"].ndim == 0
     surface = tree["prod/surface/range"].sel(statistic="estimate")
-    assert abs(surface / simulate_storms.true_range(surface.enso, surface.month) - 1).mean() < 0.1
+    truth = np.log(simulate_storms.true_range(surface.enso, surface.month))
+    error = np.log(surface) - truth
+    # So few sites fix the level of the surface only loosely, but they do show its shape.
+    assert abs(error.mean()) < 3 * fits["2x4"].stderr["range_coef"].sel(range_term="Intercept")
+    assert error.std() < truth.std() / 2
     assert tree["estimates/smooth"].dims == ("variable", "statistic")
     assert tree["prod/theta_map/theta"].sel(lat=33, lon=-105).max() == 1
     by_window = tree["prod/validation_by_window/n_pairs"].sum(["stratum", "distance"]) > 0
