@@ -107,6 +107,18 @@ def test_tls_cluster_admits_only_its_own_certificate(tls, tmp_path):
                 pass
 
 
+def test_a_refused_connection_leaves_dask_usable(tls):
+    with clusters.connect(Cluster(workers=1, tls=tls)) as owner:
+        address = owner.scheduler.address
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+        pytest.raises(dx.InputError, match="Cannot connect"),
+        clusters.connect(Cluster(scheduler=address, tls=tls)),
+    ):
+        pass
+    assert dask.delayed(abs)(-3).compute() == 3
+
+
 def test_unusable_tls_files_are_refused(tls, tmp_path):
     for key, message in (
         (str(tmp_path / "absent.pem"), "there is no file"),

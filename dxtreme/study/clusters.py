@@ -46,7 +46,9 @@ def connect(settings: Cluster) -> Iterator[Client]:
     check_cluster(settings)
     security = tls_security(settings.tls) if settings.tls else None  # None: Dask's configuration.
     with contextlib.ExitStack() as stack:
-        stack.enter_context(dask.config.set(_DASK_SETTINGS))
+        # A client that fails, or closes while another is alive, leaves Dask's scheduler set.
+        before = dask.config.get("scheduler", None)
+        stack.enter_context(dask.config.set(_DASK_SETTINGS, scheduler=before))
         if settings.scheduler:
             yield stack.enter_context(_join(settings.scheduler, security))
         elif settings.slurm:
