@@ -46,7 +46,7 @@ def connect(settings: Cluster) -> Iterator[Client]:
     check_cluster(settings)
     security = tls_security(settings.tls) if settings.tls else None  # None: Dask's configuration.
     with contextlib.ExitStack() as stack:
-        # A client that fails, or closes while another is alive, leaves Dask's scheduler set.
+        # A client that closes while another is alive leaves Dask's scheduler set.
         before = dask.config.get("scheduler", None)
         stack.enter_context(dask.config.set(_DASK_SETTINGS, scheduler=before))
         if settings.scheduler:
@@ -60,6 +60,8 @@ def connect(settings: Cluster) -> Iterator[Client]:
 
 def _join(address: str, security: Security | None) -> Client:
     try:
+        # A default client that fails rewrites Dask's settings whenever it is collected.
+        Client(address, security=security, set_as_default=False).close()
         return Client(address, security=security)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
