@@ -59,11 +59,15 @@ def connect(settings: Cluster) -> Iterator[Client]:
 
 
 def _join(address: str, security: Security | None) -> Client:
+    # Made in two steps so that a client that fails can be closed here. Left to the garbage
+    # collector, it would rewrite Dask's settings at some later time.
+    client = Client.__new__(Client)
     try:
-        # A default client that fails rewrites Dask's settings whenever it is collected.
-        Client(address, security=security, set_as_default=False).close()
-        return Client(address, security=security)
+        Client.__init__(client, address, security=security)
+        return client
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with contextlib.suppress(Exception):
+            client.close(timeout=2)
         raise InputError(
             f"Cannot connect to the scheduler at {public(address)} ({type(error).__name__}). "
             "Check that it runs, its address, and the TLS settings."
