@@ -1,10 +1,15 @@
 """The names that docstring examples take for granted."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
+from samples import simulated_heat, simulated_summers
 
 import dxtreme as dx
+
+EXAMPLES = {"maxima", "daily", "sea", "sea_fit", "heat", "heat_fit"}
 
 
 @pytest.fixture(scope="session")
@@ -26,9 +31,33 @@ def example_daily():
     return (50 * (frechet**0.1 - 1)).clip(0).assign_coords(time=days)
 
 
+@pytest.fixture(scope="session")
+def example_sea():
+    """Simulated summer days on a 3 x 4 grid, whose dependence fades in the tail."""
+    return simulated_summers(3, 4, years=20)
+
+
+@pytest.fixture(scope="session")
+def example_sea_fit(example_sea):
+    return dx.fit_conditional(example_sea, dx.ConditionalModel(separable=True, beta=0.5))
+
+
+@pytest.fixture(scope="session")
+def example_heat():
+    """Simulated summer temperatures at one site."""
+    return simulated_heat(dx.HeatwaveModel(weights="markov", alpha=0.4, gamma=0.5), years=40)
+
+
+@pytest.fixture(scope="session")
+def example_heat_fit(example_heat):
+    model = dx.HeatwaveModel(weights="markov", below="1 + year")
+    return dx.fit_heatwaves(example_heat, model, chains=2, draws=500, seed=0)
+
+
 @pytest.fixture(autouse=True)
 def _example_names(request, doctest_namespace):
     if isinstance(request.node, pytest.DoctestItem):
-        names = "example_maxima", "example_daily", "tmp_path"
-        maxima, daily, folder = map(request.getfixturevalue, names)
-        doctest_namespace.update(dx=dx, np=np, xr=xr, maxima=maxima, daily=daily, folder=folder)
+        doctest_namespace.update(dx=dx, np=np, xr=xr, folder=request.getfixturevalue("tmp_path"))
+        source = " ".join(example.source for example in request.node.dtest.examples)
+        for name in set(re.findall(r"\w+", source)) & EXAMPLES:
+            doctest_namespace[name] = request.getfixturevalue(f"example_{name}")

@@ -19,12 +19,19 @@ if TYPE_CHECKING:
     from dxtreme.concurrence.monte_carlo import model_concurrence
     from dxtreme.concurrence.probability import concurrence_probability, joint_concurrence
     from dxtreme.concurrence.scenarios import hitting_scenario
+    from dxtreme.conditional.fit import conditional_loglik, fit_conditional
+    from dxtreme.conditional.model import ConditionalModel
+    from dxtreme.conditional.result import ConditionalFit
     from dxtreme.data.indices import read_index
     from dxtreme.data.maxima import block_maxima
     from dxtreme.data.reading import open_dataset
     from dxtreme.data.stations import read_stations
     from dxtreme.empirical.chi import chi
+    from dxtreme.empirical.serial import serial_extremal_coefficient
     from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
+    from dxtreme.heatwaves.fit import fit_heatwaves
+    from dxtreme.heatwaves.model import HeatwaveModel
+    from dxtreme.heatwaves.result import HeatwaveFit
     from dxtreme.inference.comparison import compare
     from dxtreme.inference.discoveries import false_discovery
     from dxtreme.inference.replicates import Bootstrap
@@ -51,11 +58,15 @@ __version__ = "0.1.0"
 _MODULES = {
     "Bootstrap": "inference.replicates",
     "BrownResnick": "maxstable.power_models",
+    "ConditionalFit": "conditional.result",
+    "ConditionalModel": "conditional.model",
     "DxtremeWarning": "errors",
     "ExtremalT": "maxstable.correlated_models",
     "GeometricGaussian": "maxstable.correlated_models",
     "GevFit": "margins.gev_result",
     "GpdFit": "margins.threshold_result",
+    "HeatwaveFit": "heatwaves.result",
+    "HeatwaveModel": "heatwaves.model",
     "InputError": "errors",
     "LocalFit": "maxstable.local",
     "MaxStabilityTest": "maxstable.stability_result",
@@ -75,11 +86,14 @@ _MODULES = {
     "concurrence_area": "concurrence.area",
     "concurrence_contrast": "concurrence.contrast",
     "concurrence_probability": "concurrence.probability",
+    "conditional_loglik": "conditional.fit",
     "extremal_coefficient": "maxstable.coefficients",
     "extremal_process_concurrence": "concurrence.closed_forms",
     "false_discovery": "inference.discoveries",
+    "fit_conditional": "conditional.fit",
     "fit_gev": "margins.gev",
     "fit_gpd": "margins.thresholds",
+    "fit_heatwaves": "heatwaves.fit",
     "fit_local": "maxstable.local",
     "fit_maxstable": "maxstable.fit",
     "fit_point_process": "margins.thresholds",
@@ -94,6 +108,7 @@ _MODULES = {
     "pairwise_loglik": "maxstable.fit",
     "read_index": "data.indices",
     "read_stations": "data.stations",
+    "serial_extremal_coefficient": "empirical.serial",
     "simulate": "maxstable.simulation",
     "threshold_scan": "margins.threshold_scan",
 }
@@ -101,11 +116,15 @@ _MODULES = {
 __all__ = [
     "Bootstrap",
     "BrownResnick",
+    "ConditionalFit",
+    "ConditionalModel",
     "DxtremeWarning",
     "ExtremalT",
     "GeometricGaussian",
     "GevFit",
     "GpdFit",
+    "HeatwaveFit",
+    "HeatwaveModel",
     "InputError",
     "LocalFit",
     "MaxStabilityTest",
@@ -125,11 +144,14 @@ __all__ = [
     "concurrence_area",
     "concurrence_contrast",
     "concurrence_probability",
+    "conditional_loglik",
     "extremal_coefficient",
     "extremal_process_concurrence",
     "false_discovery",
+    "fit_conditional",
     "fit_gev",
     "fit_gpd",
+    "fit_heatwaves",
     "fit_local",
     "fit_maxstable",
     "fit_point_process",
@@ -144,6 +166,7 @@ __all__ = [
     "pairwise_loglik",
     "read_index",
     "read_stations",
+    "serial_extremal_coefficient",
     "simulate",
     "threshold_scan",
 ]

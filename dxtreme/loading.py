@@ -4,9 +4,11 @@ from typing import Any
 
 import xarray as xr
 
+from dxtreme.conditional.result import ConditionalFit
 from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Store
 from dxtreme.errors import InputError
+from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.inference.results import Fit
 from dxtreme.margins.kinds import KINDS
@@ -17,9 +19,10 @@ from dxtreme.maxstable.stability_result import MaxStabilityTest
 #: What a study of several variables puts forward: a result of its own under each name.
 VARIABLES = "variables"
 _KINDS: dict[str, Any] = KINDS | {
-    kind.__name__: kind for kind in (LocalFit, MaxStabilityTest, MaxStableFit)
+    kind.__name__: kind
+    for kind in (ConditionalFit, HeatwaveFit, LocalFit, MaxStabilityTest, MaxStableFit)
 }
-_GROUPS = ("margins", "maxstability", "dependence", "bootstrap")
+_GROUPS = ("margins", "maxstability", "dependence", "conditional", "heatwaves", "bootstrap")
 
 
 def load(
@@ -36,10 +39,11 @@ def load(
     path : str or path
         A local path or an fsspec URL.
     data : xarray.DataArray, optional
-        The maxima that were fitted, or for threshold margins the raw series, for what needs
+        The maxima that were fitted, or for a fit to daily values that series, for what needs
         them, such as `bootstrap`. Others are refused. An output of the command holds its maxima.
-    group : {"margins", "maxstability", "dependence", "bootstrap"}, optional
-        Which part to open. By default what was saved; for the command, the dependence fit.
+    group : str, optional
+        Which part to open, such as "margins", "maxstability" or "bootstrap". By default what was
+        saved; for the command, its main fit.
     storage_options : mapping, optional
         Passed to fsspec.
 

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 
 def husler_reiss_logpdf(z1, z2, a):
@@ -126,3 +126,98 @@ def point_process_loglik(values, block, threshold, share, location, scale, shape
 
 def frechet(y, location, scale, shape):
     return (1 + shape * (y - location) / scale) ** (1 / shape)
+
+
+def conditional_alpha(p, distance, lag):
+    """Simpson and Wadsworth (3, 4) without eta, and (5) with it."""
+    d, t = np.maximum(distance - p.get("delta_s", 0), 0), np.maximum(lag - p.get("delta_t", 0), 0)
+    if "eta" not in p:
+        return np.exp(-((d / p["lambda_s"]) ** p["kappa_s"]) - (t / p["lambda_t"]) ** p["kappa_t"])
+    slow = p["lambda_t"] * t ** (2 * p["kappa_t"]) + 1
+    return (
+        np.exp(-p["lambda_s"] * d ** (2 * p["kappa_s"]) / slow ** (p["eta"] * p["kappa_s"])) / slow
+    )
+
+
+def conditional_geometry(p, x, y, days):
+    """Distance, lag and covariance between all points of a block, site by site within days."""
+    cos, sin = np.cos(p.get("angle", 0)), np.sin(p.get("angle", 0))
+    u, v = (np.tile(c, days) for c in (cos * x - sin * y, p.get("ratio", 1) * (sin * x + cos * y)))
+    t = np.repeat(np.arange(days), len(x))
+    distance, lag = np.hypot(u[:, None] - u, v[:, None] - v), np.abs(t[:, None] - t)
+    power = (distance / p["phi_s"]) ** p["p_s"] + (lag / p["phi_t"]) ** p["p_t"]
+    return distance, lag, p["sigma"] ** 2 * np.exp(-power)
+
+
+def conditional_loglik(blocks, x, y, p, quantile=0.95, reach=np.inf):
+    """One dense factorisation for each conditioning point and pattern of gaps.
+
+    `blocks` is (block, day, site) on the Laplace scale.
+    """
+    distance, lag, covariance = conditional_geometry(p, x, y, blocks.shape[1])
+    alpha, flat, total = conditional_alpha(p, distance, lag), blocks.reshape(len(blocks), -1), 0.0
+    near = np.tile(np.hypot(x[:, None] - x, y[:, None] - y) <= reach, (blocks.shape[1],) * 2)
+    for k in range(flat.shape[1]):
+        events = flat[flat[:, k] > -np.log(2 * (1 - quantile)) + 1e-12]
+        for group in [*events[:, None]] if np.isnan(events).any() else [events] * bool(len(events)):
+            used = near[k] & ~np.isnan(group[0]) & (np.arange(flat.shape[1]) != k)
+            cross = covariance[k, used]
+            given = covariance[np.ix_(used, used)] - np.outer(cross, cross) / p["sigma"] ** 2
+            a = group[:, [k]] * alpha[k, used]
+            b = 1 + a ** p["beta"]
+            centred = (group[:, used] - a) / b - p["mu"] * (1 - cross / p["sigma"] ** 2)
+            if "residual_shape" in p:
+                spread = np.sqrt(np.diag(given))
+                law = stats.gennorm(p["residual_shape"])
+                unit = centred / spread * law.std()
+                score = np.sign(unit) * stats.norm.isf(law.sf(np.abs(unit)))
+                total += np.sum(law.logpdf(unit) + np.log(law.std()) - stats.norm.logpdf(score))
+                centred = spread * score
+            root = linalg.cholesky(given, lower=True, check_finite=False)
+            white = linalg.solve_triangular(root, centred.T, lower=True, check_finite=False)
+            total -= 0.5 * (white**2 + np.log(2 * np.pi)).sum() + np.log(b).sum()
+            total -= len(group) * np.log(root.diagonal()).sum()
+    return total
+
+
+def laplace_blocks(values, season_length, days):
+    """(time, site) in whole seasons, ranked and cut into blocks."""
+    ranks = stats.rankdata(values, axis=0, nan_policy="omit")
+    laplace = stats.laplace.ppf(ranks / (np.isfinite(values).sum(axis=0) + 1))
+    seasons = laplace.reshape(-1, season_length, values.shape[1])
+    return seasons[:, : season_length // days * days].reshape(-1, days, values.shape[1])
+
+
+def heatwave_weights(markov, gamma, days):
+    """K of Reich et al. (2.4) or (2.6), along (day, knot)."""
+    t = np.arange(days)[:, None]
+    if markov:
+        knot = np.arange(days)
+        return np.where(knot == 0, gamma**t, (t >= knot) * (1 - gamma) * gamma ** np.abs(t - knot))
+    height = stats.norm.pdf(t, np.arange(-40, days + 40), gamma)
+    return height / height.sum(axis=1, keepdims=True)
+
+
+def heatwave_pair_loglik(excess, below, scale, shape, alpha, gamma, markov, max_lag):
+    """One season, with densities from differences of the distribution function (2.3)."""
+
+    def cdf(y, t):
+        return below[t] + (1 - below[t]) * stats.genpareto.cdf(y, shape, scale=scale[t])
+
+    total, step = 0.0, 2e-4
+    for lag in range(1, max_lag + 1):
+        k = heatwave_weights(markov, gamma, lag + 1)[[0, lag]]
+        t = np.flatnonzero(~np.isnan(excess[:-lag] + excess[lag:]))
+        sides = []
+        for day in (t, t + lag):
+            y, hot = np.maximum(excess[day], 0), excess[day] > 0
+            rates = [-np.log(cdf(y + hot * shift, day))[:, None] for shift in (step, -step)]
+            sides.append([(np.where(hot, 0.5 / step, 1), rates[0]), (hot * -0.5 / step, rates[1])])
+        density = sum(
+            a
+            * b
+            * np.exp(-(((k[0] * u) ** (1 / alpha) + (k[1] * v) ** (1 / alpha)) ** alpha).sum(1))
+            for (a, u), (b, v) in itertools.product(*sides)
+        )
+        total += np.log(density).sum()
+    return total

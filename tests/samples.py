@@ -5,7 +5,7 @@ import contextlib
 import dask
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy import signal, stats
 
 import dxtreme as dx
 
@@ -115,3 +115,27 @@ def daily_rain(sites=None, years=30, seed=0, location=30.0):
 def soi(years=30):
     values = np.random.default_rng(7).normal(size=years)
     return xr.DataArray(values, {"time": 1981 + np.arange(years)}, name="soi")
+
+
+def summer_days(years, length=92):
+    days = xr.date_range("1981", periods=365 * years, calendar="noleap", use_cftime=True)
+    return days[(days.dayofyear > 151) & (days.dayofyear <= 151 + length)]
+
+
+def simulated_summers(ny, nx, years, seed=0, stretch=1.0, persistence=0.75):
+    """A Gaussian field that is autoregressive from day to day, and `stretch` times as long in x."""
+    days, y, x = summer_days(years), *np.indices((ny, nx)).reshape(2, -1)
+    root = np.linalg.cholesky(np.exp(-np.hypot((x[:, None] - x) / stretch, y[:, None] - y) / 5))
+    shocks = np.random.default_rng(seed).normal(size=(len(days), ny * nx)) @ root.T
+    values = signal.lfilter([(1 - persistence**2) ** 0.5], [1, -persistence], shocks, axis=0)
+    coords = {"time": days, **grid(ny, nx).coords}
+    return xr.DataArray(26 + values.reshape(-1, ny, nx), coords, ("time", "y", "x"), "sst")
+
+
+def simulated_heat(model, years, sites=None, seed=0, warming=0.0):
+    """Summers whose top twentieth is Pareto above 30, with scale 2 and shape -0.2."""
+    frechet = model.simulate(years * (sites or 1), 92, seed=seed).values.reshape(-1, years * 92).T
+    rate = 0.05 * np.exp(warming * np.repeat(np.arange(years) - (years - 1) / 2, 92))[:, None]
+    values = 30 + 10 * (1 - (-np.expm1(-1 / frechet) / rate) ** 0.2)
+    heat = xr.DataArray(values, {"time": summer_days(years)}, ("time", "site"), "tmax")
+    return (heat if sites else heat[:, 0]).assign_attrs(units="degC")

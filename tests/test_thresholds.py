@@ -10,7 +10,7 @@ from samples import daily_rain, grid, nothing_computed, soi
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.inference.resampling import multiplicities
+from dxtreme.inference.schemes import multiplicities
 
 WINTER = (12, 1, 2, 3)
 

@@ -8,7 +8,7 @@ from samples import daily_rain, soi, stations, tiles_of
 from scipy import integrate, stats
 
 import dxtreme as dx
-from dxtreme.inference.resampling import multiplicities
+from dxtreme.inference.schemes import multiplicities
 
 SITES = stations(4)
 PAIR = [{"station": "000"}, {"station": "002"}]

@@ -37,8 +37,9 @@ def candidates():
 
 
 def closest_three(maxima):
-    table = dx.extremal_coefficient(maxima, max_distance=np.inf).distance.to_dataframe()
-    apart = table.set_index(["station_1", "station_2"])["distance"]
+    table = dx.extremal_coefficient(maxima, max_distance=np.inf)
+    pairs = zip(table.station_1.values, table.station_2.values, strict=True)
+    apart = dict(zip(pairs, table.distance.values, strict=True))
     trios = itertools.combinations(maxima.station.values, 3)
     return min(trios, key=lambda trio: max(apart[pair] for pair in itertools.combinations(trio, 2)))
 
@@ -72,7 +73,7 @@ if __name__ == "__main__":
     table = dx.compare(fits)
     two = dx.bootstrap(fits[table.index[0]], 1000)
     print(f"two-step fit, 24 models and 1,000 replicates: {time.perf_counter() - start:.0f} s")
-    print(table.round(0).head(6), two, sep="\n")
+    print(table.round(0).to_string(), two, sep="\n")
 
     gev = dx.fit_gev(maxima, location="1 + soi", covariates=soi)
     one = dx.fit_maxstable(maxima, candidates()[table.index[0]], margins=gev, joint=True, **options)

@@ -43,7 +43,7 @@ class Pairs:
             first, second, east, north, distance = (
                 column[apart] for column in (first, second, east, north, distance)
             )
-        label, up = _classes(east, north, distance), np.zeros(len(first))
+        label, up = offset_classes(east, north, distance), np.zeros(len(first))
         if height is not None:
             up = np.abs(height[first] - height[second])
             label = pd.factorize(label + 1j * up)[0]
@@ -90,7 +90,7 @@ def close_pairs(points: np.ndarray, n_own: int, reach: float) -> tuple[np.ndarra
     return first, second
 
 
-def _classes(east: np.ndarray, north: np.ndarray, distance: np.ndarray) -> np.ndarray:
+def offset_classes(east: np.ndarray, north: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """Number the distinct offsets. An offset and its opposite are the same."""
     unit = np.ldexp(1.0, np.frexp(distance)[1] - _CLASS_BITS)
     key = (np.rint(east / unit) + 1j * np.rint(north / unit)) * unit

@@ -75,6 +75,13 @@ class Plan:
         tiles = [Tile(index[tile.sites], tile.n_own) for tile in local]
         return replace(self, tiles=tiles, regions=[0] * len(tiles), radius=radius)
 
+    def with_neighbourhoods(self) -> Self:
+        """The same tiles, each with every site within reach of its own."""
+        index = np.sort(np.concatenate([tile.own for tile in self.tiles]))
+        pieces = [np.searchsorted(index, tile.own) for tile in self.tiles]
+        local = add_halos(self.sites.points[index], pieces, self.reach, all_sides=True)
+        return replace(self, tiles=[Tile(index[tile.sites], tile.n_own) for tile in local])
+
     @property
     def reach(self) -> float:
         """`max_distance` with its allowance for rounded coordinates."""

@@ -1,6 +1,7 @@
 """Which scheduler is active, and keeping Dask collections in its memory."""
 
 import contextlib
+import functools
 import sys
 import warnings
 import weakref
@@ -78,3 +79,16 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
 def compute(label: str, *collections: Any) -> tuple[Any, ...]:
     """Like `persist`, and bring the results here."""
     return dask.compute(*persist(label, *collections))
+
+
+def serial_blas() -> Any:
+    """A context in which matrix products use one thread, since Dask owns the others."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()

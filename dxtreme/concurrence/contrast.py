@@ -12,7 +12,7 @@ from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.expressions import Strata, stratum_members
 from dxtreme.inference.intervals import interval
 from dxtreme.inference.links import REAL
-from dxtreme.inference.resampling import multiplicities
+from dxtreme.inference.schemes import multiplicities
 from dxtreme.margins.ranks import MIN_N
 
 

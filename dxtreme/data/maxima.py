@@ -19,6 +19,7 @@ from dxtreme.data.blocks import (
     month_starts,
     step_in_months,
 )
+from dxtreme.data.daily import first_months
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.series import month_set
 from dxtreme.errors import InputError, check_choice, check_integer
@@ -161,9 +162,11 @@ class Blocking:
         return result
 
 
-def split_like(arrays: Mapping[str, xr.DataArray], data: xr.DataArray, dim: str) -> dict[str, Any]:
+def split_like(
+    arrays: Mapping[str, xr.DataArray], data: xr.DataArray, dim: str, size: str = _CHUNK_SIZE
+) -> dict[str, Any]:
     """Arrays in the chunks that `split_by_site` gives the sites of `data`, and else whole."""
-    chunks = split_by_site(data, dim).chunksizes
+    chunks = split_by_site(data, dim, size).chunksizes
     return {k: _chunked(v, {d: chunks.get(d, -1) for d in v.dims}) for k, v in arrays.items()}
 
 
@@ -181,11 +184,11 @@ def whole_in_time(data: xr.DataArray, dim: str) -> xr.DataArray:
     return split_by_site(data, dim)
 
 
-def split_by_site(data: xr.DataArray, dim: str) -> xr.DataArray:
+def split_by_site(data: xr.DataArray, dim: str, size: str = _CHUNK_SIZE) -> xr.DataArray:
     """The data as a Dask array whose chunks hold whole series."""
     sizes = {name: -1 if name == dim else "auto" for name in data.dims}
     # Rechunking by tasks survives the loss of a worker without starting over.
-    with dask.config.set({"array.chunk-size": _CHUNK_SIZE, "array.rechunk.method": "tasks"}):
+    with dask.config.set({"array.chunk-size": size, "array.rechunk.method": "tasks"}):
         return _chunked(data, sizes)
 
 
@@ -202,7 +205,7 @@ def _layout(block: str, start_month: int | None, months: Iterable[int] | None) -
     chosen = month_set(months)
     if block == "month":
         return _Layout(tuple(chosen), 1)
-    firsts = [month for month in chosen if (month - 2) % 12 + 1 not in chosen] or [1]
+    firsts = first_months(chosen)
     if block == "season" or len(firsts) > 1:
         raise InputError(
             f"months={sorted(chosen)} must be one unbroken run, such as (12, 1, 2), "

@@ -6,8 +6,14 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import has_dates, time_dim
-from dxtreme.data.blocks import month_number, step_in_months
+from dxtreme.data.blocks import marked_extreme, month_number, step_in_months
 from dxtreme.errors import InputError, check_integer
+
+
+def is_raw(data: xr.DataArray) -> bool:
+    """Whether this is a series with several steps a month, and not its maxima."""
+    stamps = data[time_dim(data)]
+    return has_dates(stamps) and not marked_extreme(data) and step_in_months(stamps) == 0
 
 
 def month_set(months: Iterable[int] | int) -> set[int]:

@@ -18,7 +18,7 @@ def compare(
     models: Mapping[str, Fit | Bootstrap],
     n: int | None = None,
     *,
-    block: int | None = None,
+    block: int | str | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Rank models of the same data, pairs and mask by their information criteria.
@@ -39,6 +39,7 @@ def compare(
         Indexed by name, best first: ``n_params``, ``loglik``, ``clic``, with replicates also
         ``bootstrap_clic`` and ``failed``, and ``difference`` from the best in the criterion
         that decides. The bootstrap criterion uses the replicates that all models could fit.
+        Heat-wave fits by MCMC have ``deviance`` in the place of ``clic``.
 
     Examples
     --------
@@ -63,7 +64,9 @@ def compare(
         table = table.assign(**_bootstrap_columns(boots))
     elif boots:
         warn("Only some of the models are bootstraps, so all are ranked by CLIC.")
-    criterion = table["bootstrap_clic" if "bootstrap_clic" in table else "clic"]
+    criterion = table[
+        "bootstrap_clic" if "bootstrap_clic" in table else next(iter(fits.values()))._criterion
+    ]
     return table.assign(difference=criterion - criterion.min()).sort_values(
         "difference", kind="stable"
     )
@@ -72,11 +75,18 @@ def compare(
 def _row(name: str, fit: Any) -> dict[str, Any]:
     fit._basis_of_comparison()  # Also a lone model must be of a kind that has a criterion.
     fitted = fit._dataset["loglik"].notnull()
-    loglik, clic = (float(xr.where(fitted, x, 0).sum(skipna=False)) for x in (fit.loglik, fit.clic))
+    loglik, clic = (
+        float(xr.where(fitted, x, 0).sum(skipna=False))
+        for x in (fit.loglik, getattr(fit, fit._criterion))
+    )
     if not fitted.any() or (fitted & (fit._dataset["status"] == status.NOT_CONVERGED)).any():
         warn(f"The fit {name!r} did not converge, so it has no criterion and comes last.")
         clic = np.nan
-    return {"n_params": fit._parameters.size * int(fitted.sum()), "loglik": loglik, "clic": clic}
+    return {
+        "n_params": fit._parameters.size * int(fitted.sum()),
+        "loglik": loglik,
+        fit._criterion: clic,
+    }
 
 
 def _bootstrap_columns(boots: Mapping[str, Bootstrap]) -> dict[str, Any]:

@@ -15,8 +15,8 @@ class Jet:
 
     value: Any
     first: dict[int, Any] = field(default_factory=dict)
-    #: Keyed by (i, j) with i >= j.
-    second: dict[tuple[int, int], Any] = field(default_factory=dict)
+    #: Keyed by (i, j) with i >= j. None spares the work, here and in all that follows.
+    second: Any = field(default_factory=dict)
 
     # Makes NumPy arrays defer to the reflected operators below.
     __array_ufunc__ = None
@@ -90,11 +90,11 @@ def compose(
 ) -> Jet:
     """The chain rule for f(*inner), given the gradient of f and its Hessian's lower triangle."""
     first: dict[int, Any] = {}
-    second: dict[tuple[int, int], Any] = {}
+    second: Any = {}
     for jet, slope in zip(inner, slopes, strict=True):
         first = _merged(first, _scaled(jet.first, slope))
         second = _merged(second, _scaled(jet.second, slope))
-    for (k, m), curvature in curvatures.items():
+    for (k, m), curvature in curvatures.items() if second is not None else ():
         for left, right in {(k, m), (m, k)}:
             for i, outer in _scaled(inner[left].first, curvature).items():
                 products = {(i, j): outer * d for j, d in inner[right].first.items() if i >= j}
@@ -102,9 +102,11 @@ def compose(
     return Jet(value, first, second)
 
 
-def _scaled(terms: dict[Any, Any], factor: Any) -> dict[Any, Any]:
-    return {key: term * factor for key, term in terms.items()}
+def _scaled(terms: dict[Any, Any] | None, factor: Any) -> Any:
+    return None if terms is None else {key: term * factor for key, term in terms.items()}
 
 
-def _merged(a: dict[Any, Any], b: dict[Any, Any]) -> dict[Any, Any]:
+def _merged(a: dict[Any, Any] | None, b: dict[Any, Any] | None) -> Any:
+    if a is None or b is None:
+        return None
     return a | {key: a[key] + term if key in a else term for key, term in b.items()}

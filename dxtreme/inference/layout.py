@@ -26,7 +26,7 @@ class Slot:
 
         A bounded constant is not, so that an estimate can reach its bound.
         """
-        return self.varies or not self.domain.bounded
+        return self.varies or not (self.domain.bounded or self.domain.direct)
 
     def natural(self, working: Any) -> Any:
         """From the scale of the coefficients to the natural one."""
@@ -56,7 +56,7 @@ class Layout:
         """The coefficients of one slot that come closest to a predictor of 1 at all times."""
         return self.basis[:, self.slots[name].span].mean(axis=0)
 
-    def jets(self, basis: np.ndarray, coef: np.ndarray) -> dict[str, Jet]:
+    def jets(self, basis: np.ndarray, coef: np.ndarray, second: bool = True) -> dict[str, Jet]:
         """Each parameter on its natural scale, as a function of its own linear predictor."""
         natural = {}
         for k, slot in enumerate(self.slots.values()):
@@ -64,7 +64,11 @@ class Layout:
                 natural[slot.name] = Jet(slot.fixed)
                 continue
             own = coef[slot.span]
-            jet = Jet(basis[:, slot.span] @ own if slot.varies else own[0], {k: 1.0})
+            jet = Jet(
+                basis[..., slot.span] @ own if slot.varies else own[0],
+                {k: 1.0},
+                {} if second else None,
+            )
             if slot.linked:
                 value = slot.natural(jet.value)
                 jet = jet.through(value, *slot.domain.slopes(value))

@@ -17,6 +17,8 @@ class Domain:
     upper: float = np.inf
     #: Whether each end is itself a valid value.
     closed: tuple[bool, bool] = (False, False)
+    #: Whether a constant is searched for on its natural scale although only one end is finite.
+    direct: bool = False
 
     @property
     def bounded(self) -> bool:

@@ -56,13 +56,14 @@ def maximise(
     starts: Mapping[Key, np.ndarray],
     bounds: Bounds,
     tolerance: float,
+    max_passes: int = _MAX_PASSES,
 ) -> dict[Key, Optimum]:
     """Maximise one objective per key. Each call of `evaluate` serves all that are unfinished.
 
     A search ends by taking a full Newton step shorter than `tolerance`, so its error is of the
     order of `tolerance` squared.
     """
-    searches = {key: _search(start, bounds, tolerance) for key, start in starts.items()}
+    searches = {key: _search(start, bounds, tolerance, max_passes) for key, start in starts.items()}
     points = {key: next(search) for key, search in searches.items()}
     optima = {}
     while points:
@@ -76,7 +77,7 @@ def maximise(
 
 
 def _search(
-    start: np.ndarray, bounds: Bounds, tolerance: float
+    start: np.ndarray, bounds: Bounds, tolerance: float, max_passes: int
 ) -> Generator[np.ndarray, Evaluation, Optimum]:
     """Yield each point to evaluate, and receive the objective there."""
     point = np.clip(start, *bounds)
@@ -87,7 +88,7 @@ def _search(
             return Optimum(np.clip(point + step, *bounds), concave, passes)
         trial = _furthest(point, step, bounds)
         while True:
-            if passes >= _MAX_PASSES:
+            if passes >= max_passes:
                 return Optimum(point, False, passes)
             there, passes = (yield trial), passes + 1
             if _is_finite(there) and there.value >= here.value - 1e-12 * abs(here.value):
@@ -98,9 +99,7 @@ def _search(
 
 
 def _is_finite(evaluation: Evaluation) -> bool:
-    return bool(
-        np.isfinite(evaluation.value + evaluation.gradient.sum() + evaluation.hessian.sum())
-    )
+    return all(np.isfinite(part).all() for part in evaluation[:3])
 
 
 def _newton_step(point: np.ndarray, here: Evaluation, bounds: Bounds) -> tuple[np.ndarray, bool]:

@@ -16,9 +16,11 @@ from dxtreme.inference.formulas import Design, independent_columns, orthonormali
 from dxtreme.inference.grammar import check_formula
 from dxtreme.inference.layout import Layout, Slot
 from dxtreme.inference.links import REAL, Domain
+from dxtreme.inference.optimiser import Bounds
 
 Given = Mapping[str, float | str | None]
 COEFFICIENT = "coefficient"
+_MARGIN = 0.01  # Kept from an open end of a bounded domain.
 
 
 @dataclass(frozen=True)
@@ -131,8 +133,25 @@ class Parameters:
         slots = {p.name: Slot(p.name, p.domain, p.fixed, p.varies, p.span) for p in self}
         return Layout(slots, self.basis()[0], self.owner)
 
-    def to_dataset(self, coef: xr.DataArray, fitted: xr.DataArray) -> xr.Dataset:
-        """Lay out coefficients as in `.params`. Fixed values stand wherever `fitted` is true."""
+    def bounds(self, limits: Mapping[str, tuple[float, float]]) -> Bounds:
+        """Of the constants: their domains, or on the link scale a centre and half a width."""
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for p in self.free:
+            if not p.linked:
+                lower[p.span] = p.domain.lower + _MARGIN * (not p.domain.closed[0])
+                upper[p.span] = p.domain.upper - _MARGIN * (not p.domain.closed[1])
+            elif not p.design and p.name in limits:
+                centre, width = limits[p.name]
+                lower[p.span], upper[p.span] = centre - width, centre + width
+        return Bounds(lower, upper)
+
+    def to_dataset(
+        self, coef: xr.DataArray, fitted: xr.DataArray, linked: bool = False
+    ) -> xr.Dataset:
+        """Lay out coefficients as in `.params`. Fixed values stand wherever `fitted` is true.
+
+        If `linked`, bounded constants too are on the link scale, here and in the next two methods.
+        """
         variables = {}
         for p in self:
             if p.fixed is not None:
@@ -142,11 +161,15 @@ class Parameters:
                     formula=p.design.formula, link=p.domain.link_name
                 )
             else:
-                value = p.natural(coef.isel({COEFFICIENT: p.span.start}))
+                value = (p.domain.inverse if linked else p.natural)(
+                    coef.isel({COEFFICIENT: p.span.start})
+                )
             variables[p.variable] = value.assign_attrs(long_name=p.variable.replace("_", " "))
         return xr.Dataset(variables)
 
-    def stderr_variables(self, params: xr.Dataset, stderr: xr.DataArray) -> dict[str, Any]:
+    def stderr_variables(
+        self, params: xr.Dataset, stderr: xr.DataArray, linked: bool = False
+    ) -> dict[str, Any]:
         """Standard errors laid out as in `.params`, by the delta method, with `_stderr` added."""
         variables = {}
         for p in self:
@@ -156,18 +179,18 @@ class Parameters:
                 value = 0 * params[p.name]
             else:
                 value = stderr.isel({COEFFICIENT: p.span.start})
-                if p.linked and p.domain != REAL:
-                    value = value * (params[p.name] - p.domain.lower)
+                if (linked or p.linked) and p.domain != REAL:
+                    value = value * p.domain.slopes(params[p.name])[0]
             value.attrs = {"long_name": f"standard error of {p.name}"}
             variables[f"{p.variable}_stderr"] = value
         return variables
 
-    def coefficients(self, params: xr.Dataset) -> xr.DataArray:
+    def coefficients(self, params: xr.Dataset, linked: bool = False) -> xr.DataArray:
         """The inverse of `to_dataset`, with `coefficient` as the last dimension."""
         columns = [
             params[p.variable].drop_vars(f"{p.name}_term").rename({f"{p.name}_term": COEFFICIENT})
             if p.design
-            else p.working(params[p.name]).expand_dims(COEFFICIENT)
+            else (p.domain.link if linked else p.working)(params[p.name]).expand_dims(COEFFICIENT)
             for p in self.free
         ] or [params[next(iter(self)).name].expand_dims(COEFFICIENT)[:0]]
         joined = xr.concat(columns, COEFFICIENT, coords="minimal", compat="override")

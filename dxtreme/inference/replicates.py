@@ -286,9 +286,11 @@ class Bootstrap(Result):
 
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
         n = self._dataset.sizes[REPLICATE]
+        block = self._settings["block"]
+        length = f"{block[:-1]}-day" if isinstance(block, str) else f"{block}-year"
         title = (
             f"Bootstrap of a {type(self.fit).__name__}: {n} replicates, "
-            f"{self._settings['block']}-year blocks, seed {self._settings['seed']}"
+            f"{length} blocks, seed {self._settings['seed']}"
         )
         if self._dataset[ORIGINAL_LOGLIK].ndim > 1:
             return title, None, ["See .intervals() and .failed."]

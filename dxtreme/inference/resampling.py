@@ -23,7 +23,7 @@ def bootstrap(
     fit: Fit | Mapping[str, Fit],
     n: int = 200,
     *,
-    block: int | None = None,
+    block: int | str | None = None,
     seed: int = 0,
     store: PathLike | None = None,
     method: str = "resample",
@@ -42,8 +42,9 @@ def bootstrap(
         refitted margins; `store` is then a folder that gets one store per name.
     n : int
         The number of replicates.
-    block : int, optional
-        How many consecutive years are resampled together; 1 by default.
+    block : int or str, optional
+        How many consecutive years are resampled together; 1 by default. A conditional fit also
+        takes the length of moving blocks within seasons, and its default is "20D".
     seed : int
         Replicate ``b`` depends on ``(seed, b)`` alone.
     store : str or path, optional
@@ -138,24 +139,11 @@ def resample(
     return [Bootstrap(f, d, settings)._announced() for f, d in zip(fits, datasets, strict=True)]
 
 
-def _settings(fit: Fit, n: int, block: int | None, seed: int) -> dict[str, Any]:
+def _settings(fit: Fit, n: int, block: int | str | None, seed: int) -> dict[str, Any]:
     """Check the arguments, and return those that decide what each replicate is."""
     check_integer("n", n, 2)
     check_integer("seed", seed, 0)
-    block = 1 if block is None else block
-    fit._blocks.resampling_units(block)
-    return {"block": int(block), "seed": int(seed)}
-
-
-def multiplicities(units: np.ndarray, seed: int, replicate: int) -> np.ndarray:
-    """How often each time occurs when its units are drawn with replacement."""
-    count = units.max() + 1
-    drawn = np.random.default_rng([seed, replicate]).integers(count, size=count)
-    return np.bincount(drawn, minlength=count)[units].astype(float)
-
-
-def _multipliers(units: np.ndarray, seed: int, replicate: int) -> np.ndarray:
-    return np.random.default_rng([seed, replicate]).standard_normal(units.max() + 1)[units]
+    return {"block": fit._resampling(block).block, "seed": int(seed)}
 
 
 def _perturbed(fits: Sequence[Fit], weights: np.ndarray) -> Generator[tuple[np.ndarray, list[Any]]]:
@@ -203,10 +191,11 @@ def _complete(
         return held
     if settings.get("method") != "normal":
         fits = [fits[0]._for_resampling(), *fits[1:]]
-    units = fits[0]._blocks.resampling_units(settings["block"])
-    normal = settings.get("method") == "normal"
-    draw, work = (_multipliers, _perturbed) if normal else (multiplicities, fits[0]._replicates_of)
-    weights = np.array([draw(units, settings["seed"], b) for b in wanted])
+    scheme, normal = fits[0]._resampling(settings["block"]), settings.get("method") == "normal"
+    draw, work = (
+        (scheme.multipliers, _perturbed) if normal else (scheme.weights, fits[0]._replicates_of)
+    )
+    weights = np.array([draw(settings["seed"], b) for b in wanted])
     running = contextlib.closing(work(fits, weights))
     with progress("Bootstrap", len(wanted)) as advance, running as finished:
         for rows, batches in finished:

@@ -16,6 +16,7 @@ from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Groups, Store
 from dxtreme.errors import InputError
 from dxtreme.inference.parameters import Parameters
+from dxtreme.inference.schemes import Scheme, Years
 from dxtreme.kernels import status
 
 REPLICATE, BLOCK = "replicate", "block"
@@ -132,6 +133,11 @@ class Fit(Result):
         return self._parameters.variables
 
     @property
+    def _criterion(self) -> str:
+        """The attribute by which `compare` ranks it."""
+        return "clic"
+
+    @property
     def _rests_on(self) -> "Fit | None":
         """An earlier step, which every replicate refits too."""
         return None
@@ -181,9 +187,9 @@ class Fit(Result):
         also has `original_loglik`.
         """
 
-    @abc.abstractmethod
     def _normal_replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
         """The estimate plus each block's influence times its weight, laid out the same way."""
+        raise InputError(f"A {type(self).__name__} takes only method='resample'.")
 
     @classmethod
     def _replicates_of(
@@ -194,6 +200,10 @@ class Fit(Result):
             raise InputError(f"Several {cls.__name__}s share no work. Resample each on its own.")
         with contextlib.closing(fits[0]._replicates(weights)) as batches:
             yield from ((rows, [batch]) for rows, batch in batches)
+
+    def _resampling(self, block: int | str | None) -> Scheme:
+        """How replicates are drawn. Refuses a block that does not suit the record."""
+        return Years.of(self._blocks, 1 if block is None else block)
 
     def _check_estimate(self) -> None:
         """Refuse to resample around nothing."""

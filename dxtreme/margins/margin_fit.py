@@ -13,6 +13,7 @@ from dxtreme.data.blocks import BLOCK_END, EXTREME, Blocks, group_labels, group_
 from dxtreme.data.checksum import digest, site_checksums
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.series import is_raw
 from dxtreme.errors import InputError, warn
 from dxtreme.inference.parameters import COEFFICIENT
 from dxtreme.inference.results import needs_data
@@ -214,7 +215,7 @@ class MarginFit(ReturnLevels):
         """Take back the input of a loaded fit, if it is the same."""
         check_data(data, "data")
         sites, time = self._dataset["checksum"], time_dim(data)
-        if self._uses_thresholds and not ThresholdData.could_be(data):
+        if self._uses_thresholds and not is_raw(data):
             return trusted  # An output of the command holds only the maxima.
         if set(data.dims) != {*sites.dims, time} or data.size != sites.size * data.sizes[time]:
             return False

@@ -34,7 +34,7 @@ from dxtreme.margins.pooled_likelihood import (
     SurfaceTile,
     start_values,
 )
-from dxtreme.margins.sitewise import Arrays, map_sites
+from dxtreme.margins.sitewise import Arrays, map_sites, site_numbers
 from dxtreme.margins.surfaces import Surface, reference_table
 from dxtreme.margins.threshold_data import ThresholdData
 from dxtreme.margins.threshold_result import disagreements, implied_index, used_thresholds
@@ -71,7 +71,7 @@ class PooledFit(TrendSurface):
         """
         check_integer("n", n, 19)
         sites = self._dataset["checksum"]
-        numbers = xr.DataArray(np.arange(sites.size).reshape(sites.shape), dims=sites.dims)
+        numbers = site_numbers(sites)
         options: dict[str, Any] = {
             "estimator": self._estimator(),
             "n": n,

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.special import exprel
 
 #: Fewer values than this at a site say too little about its distribution.
 MIN_N = 10
@@ -27,9 +29,7 @@ class RankEstimator:
             times = np.repeat(group, weight[group].astype(int))
             if len(times) >= MIN_N:
                 y = self.sign * values[..., times]
-                varies = np.fmax.reduce(y, axis=-1) > np.fmin.reduce(y, axis=-1)
-                usable = ((~np.isnan(y)).sum(axis=-1) >= MIN_N) & varies & ~np.isinf(y).any(axis=-1)
-                uniform[..., times] = np.where(usable[..., None], uniform_ranks(y), np.nan)
+                uniform[..., times] = np.where(rankable(y)[..., None], uniform_ranks(y), np.nan)
         return uniform
 
     def standardise(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -39,6 +39,32 @@ class RankEstimator:
     def restandardise(self, data: Mapping[str, np.ndarray], weight: np.ndarray) -> np.ndarray:
         """As an `Estimator` does."""
         return self.standardise(data["maxima"], weight)
+
+
+def rankable(y: np.ndarray) -> np.ndarray:
+    """Which series along the last axis are long enough, finite and not constant."""
+    varies = np.fmax.reduce(y, axis=-1) > np.fmin.reduce(y, axis=-1)
+    return ((~np.isnan(y)).sum(axis=-1) >= MIN_N) & varies & ~np.isinf(y).any(axis=-1)
+
+
+def to_laplace(uniform: Any) -> np.ndarray:
+    """The quantiles of the standard Laplace law."""
+    return np.sign(0.5 - uniform) * np.log(2 * np.minimum(uniform, 1 - uniform))
+
+
+def from_laplace(laplace: np.ndarray, record: np.ndarray, quantile: float) -> np.ndarray:
+    """Invert the ranks of one record. Beyond it, follow a Pareto tail above this quantile."""
+    if not rankable(record):
+        return np.nan * laplace
+    record = np.sort(record[~np.isnan(record)]).astype(float)
+    ranked, threshold = to_laplace(uniform_ranks(record)), np.quantile(record, quantile)
+    excess, beyond = record[record > threshold] - threshold, np.maximum(laplace - ranked[-1], 0)
+    scale, shape = (excess.mean() if len(excess) else 0.0), 0.0
+    if len(excess) >= MIN_N and np.ptp(excess):  # By L-moments (Hosking and Wallis 1987).
+        spread = np.linspace(-1, 1, len(excess)) @ excess / len(excess)
+        shape = np.clip(2 - scale / spread, -1, 0.9)
+        scale = max((1 - shape) * scale + shape * excess[-1], 0)
+    return np.interp(laplace, ranked, record) + scale * beyond * exprel(shape * beyond)
 
 
 def uniform_ranks(values: np.ndarray) -> np.ndarray:

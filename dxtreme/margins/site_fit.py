@@ -21,7 +21,7 @@ from dxtreme.kernels import status
 from dxtreme.margins.estimators import Estimator, SiteFits
 from dxtreme.margins.gev_model import DOMAINS
 from dxtreme.margins.margin_fit import GROUP, Evidence, MarginFit, warn_outside
-from dxtreme.margins.site_status import count_statuses, status_note, tally
+from dxtreme.margins.site_status import FOR_THRESHOLDS, count_statuses, status_note, tally
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
 
 EACH, SQUARE = (GROUP, COEFFICIENT), (GROUP, COEFFICIENT, "coefficient2")
@@ -154,7 +154,8 @@ class SiteFit(MarginFit):
 
     def _doubts(self) -> list[str]:
         """What users must hear about a computed fit."""
-        return list(filter(None, [status_note(count_statuses(self.status), self._uses_thresholds)]))
+        explained = FOR_THRESHOLDS if self._uses_thresholds else {}
+        return list(filter(None, [status_note(count_statuses(self.status), explained)]))
 
     def _announced(self) -> Self:
         if not self._warned.done:

@@ -16,7 +16,7 @@ from dxtreme.margins.estimators import Estimator, ParetoEstimator
 from dxtreme.margins.goodness import goodness_table, site_tests
 from dxtreme.margins.margin_fit import GROUP
 from dxtreme.margins.site_fit import SiteFit
-from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.sitewise import Arrays, site_numbers
 
 _CASE = "_case"
 
@@ -116,7 +116,7 @@ class SiteInference(SiteFit):
         check_integer("n", n, 19)
         check_share("level", level)
         sites = self._dataset["checksum"]
-        numbers = xr.DataArray(np.arange(sites.size).reshape(sites.shape), dims=sites.dims)
+        numbers = site_numbers(sites)
         outputs = dict.fromkeys(("statistic", "pvalue"), ((GROUP,), float))
         more = {"coef": self._site_coefficients(), "number": numbers}
         found = self._map(site_tests, outputs, more, n=n, seed=check_seed(seed), refit=True)

@@ -11,7 +11,9 @@ _EXPLANATIONS = {
     status.PENALISED: "the likelihood has no maximum, so shape is held inside (-0.5, 0.5)",
     status.NOT_CONVERGED: "infinite values, or no maximum was found, NaN",
 }
-_FEW_EXCEEDANCES = "too few exceedances, or a quantile on the lowest value, as of dry days; NaN"
+FOR_THRESHOLDS = {
+    status.TOO_FEW: "too few exceedances, or a quantile on the lowest value, as of dry days; NaN"
+}
 
 
 def count_statuses(codes: xr.DataArray) -> dict[int, int]:
@@ -25,11 +27,11 @@ def tally(codes: xr.DataArray) -> str:
     return ", ".join(f"{n:,} {status.MEANINGS[code]}" for code, n in count_statuses(codes).items())
 
 
-def status_note(counts: dict[int, int], thresholds: bool = False) -> str | None:
+def status_note(counts: dict[int, int], explained: dict[int, str]) -> str | None:
     """A warning about the statuses that users would not expect. Empty sites are expected."""
     if set(counts) == {status.NO_DATA}:
         return "No site has any data. Check the selection and the coverage of the blocks."
-    explanations = _EXPLANATIONS | ({status.TOO_FEW: _FEW_EXCEEDANCES} if thresholds else {})
+    explanations = _EXPLANATIONS | explained
     faults = [
         f"{counts[code]:,} {status.MEANINGS[code]} ({meaning})"
         for code, meaning in explanations.items()

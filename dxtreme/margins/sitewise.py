@@ -44,6 +44,11 @@ def map_sites(
     return {name: r.assign_coords(coords) for name, r in zip(outputs, results, strict=True)}
 
 
+def site_numbers(like: xr.DataArray) -> xr.DataArray:
+    """Positions along the sites, from which each takes its own seed."""
+    return xr.DataArray(np.arange(like.size).reshape(like.shape), dims=like.dims)
+
+
 def _flattened(
     *arrays: np.ndarray, function: Any, names: list[str], wanted: list[str], axes: int
 ) -> Any:

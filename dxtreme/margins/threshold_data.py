@@ -10,13 +10,12 @@ import numpy as np
 import xarray as xr
 from dask.graph_manipulation import bind
 
-from dxtreme.data.axes import check_data, has_dates, time_dim
-from dxtreme.data.blocks import marked_extreme, step_in_months
+from dxtreme.data.axes import check_data
 from dxtreme.data.checksum import series_checksum
 from dxtreme.data.exceedances import block_quantile, exceedances, site_quantile, split_records
 from dxtreme.data.maxima import Blocking, whole_in_time
 from dxtreme.data.segments import segment_extremes
-from dxtreme.data.series import step_numbers
+from dxtreme.data.series import is_raw, step_numbers
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.margins.sitewise import Arrays, map_sites
 
@@ -37,17 +36,11 @@ class ThresholdData:
     #: All else, as it is stored with a fit.
     settings: dict[str, Any]
 
-    @staticmethod
-    def could_be(data: xr.DataArray) -> bool:
-        """Whether this is a raw series, with several steps a month."""
-        stamps = data[time_dim(data)]
-        return has_dates(stamps) and not marked_extreme(data) and step_in_months(stamps) == 0
-
     @classmethod
     def check(cls, data: xr.DataArray, threshold: Any, **settings: Any) -> Self:
         """`settings` has quantile, per_block, run_length, minima, block, start_month and months."""
         check_data(data, "data")
-        if not cls.could_be(data):
+        if not is_raw(data):
             raise InputError(
                 "Thresholds need the raw series, such as daily values, not its maxima."
             )
@@ -65,7 +58,9 @@ class ThresholdData:
         blocking = Blocking.of(data, *layout, MIN_COVERAGE)  # type: ignore[call-arg]
         months = settings["months"] and sorted(map(int, np.ravel(list(settings["months"]))))
         plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
-        levels = None if threshold is None else _threshold_map(threshold, blocking)
+        levels = (
+            None if threshold is None else threshold_map(threshold, blocking.data, blocking.time)
+        )
         return cls(blocking, levels, plain | {"months": months})
 
     @classmethod
@@ -190,11 +185,11 @@ def checksums(data: Arrays) -> dict[str, np.ndarray]:
     return {"checksum": series_checksum(np.hstack([sums, data["threshold"], data["share"]]))}
 
 
-def _threshold_map(threshold: Any, blocking: Blocking) -> xr.DataArray:
-    data = blocking.data
+def threshold_map(threshold: Any, data: xr.DataArray, time: str) -> xr.DataArray:
+    """A number or a map of levels, checked against the sites of the data."""
     levels = threshold if isinstance(threshold, xr.DataArray) else xr.DataArray(threshold)
     numeric = levels.dtype.kind in "fiu" and (levels.ndim or np.isfinite(levels))
-    if not numeric or not set(levels.dims) <= set(data.dims) - {blocking.time}:
+    if not numeric or not set(levels.dims) <= set(data.dims) - {time}:
         raise InputError("threshold must be a number, or a DataArray over the sites of the data.")
     for dim in levels.dims:
         indexed = dim in levels.indexes and dim in data.indexes

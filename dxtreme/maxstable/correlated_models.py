@@ -8,9 +8,10 @@ from dxtreme.data.sites import Offset
 from dxtreme.errors import check_choice
 from dxtreme.inference.jets import Jet, compose
 from dxtreme.inference.links import POSITIVE, Domain
+from dxtreme.inference.models import EXPONENT, Spec
 from dxtreme.kernels.matern import MAX_ORDER, matern_complement
 from dxtreme.maxstable.laws import HuslerReiss, Student
-from dxtreme.maxstable.models import EXPONENT, GEOMETRY, Jets, MaxStableModel, Spec
+from dxtreme.maxstable.models import GEOMETRY, Jets, MaxStableModel
 
 _SMOOTH = {
     "powexp": EXPONENT,

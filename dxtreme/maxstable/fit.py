@@ -13,18 +13,18 @@ from dxtreme.cluster.plan import Plan
 from dxtreme.cluster.progress import progress
 from dxtreme.data.covariates import Covariates
 from dxtreme.errors import InputError, check_choice
-from dxtreme.inference.optimiser import Bounds, Evaluation, maximise
-from dxtreme.inference.parameters import Parameters
-from dxtreme.inference.sandwich import influence
-from dxtreme.maxstable import pilot
-from dxtreme.maxstable.anisotropy import equivalent
-from dxtreme.maxstable.estimates import (
+from dxtreme.inference.anisotropy import equivalent
+from dxtreme.inference.estimates import (
     REGION,
     columns_to_dataset,
     empty_row,
     estimate_row,
     stack_rows,
 )
+from dxtreme.inference.optimiser import Bounds, Evaluation, maximise
+from dxtreme.inference.parameters import Parameters
+from dxtreme.inference.sandwich import influence
+from dxtreme.maxstable import pilot
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.godambe import allows_godambe, corrections
 from dxtreme.maxstable.joint import check_joint
@@ -232,7 +232,10 @@ def _fit_regions(
         extra = corrections(parts, plan, likelihood, first_step, points) if first_step else {}
     rows = {}
     for key, end in optima.items():
-        row = estimate_row(points[key], end.converged, final[key], bounds, surveys[key].size)
+        n_pairs, n_terms = surveys[key].size
+        row = estimate_row(
+            points[key], end.converged, final[key], bounds, n_pairs=n_pairs, n_terms=n_terms
+        )
         scores = np.asarray(final[key].scores)[: len(likelihood.layout.basis)] + extra.get(key, 0)
         moves = influence(final[key].hessian, scores, row["on_bound"])
         covariance = moves.T @ moves + 0 * row["covariance"]

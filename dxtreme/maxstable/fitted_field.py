@@ -13,9 +13,9 @@ from dxtreme.data.locating import Selector, locate
 from dxtreme.data.sites import Sites, offsets
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.envelopes import qq_envelope
+from dxtreme.inference.estimates import REGION
 from dxtreme.margins.distribution import from_log_frechet
 from dxtreme.margins.gev_model import DOMAINS
-from dxtreme.maxstable.estimates import REGION
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.pairwise_result import PairwiseFit
 from dxtreme.maxstable.request import align, label_numbers

@@ -12,11 +12,11 @@ from dxtreme.cluster.pair_tables import TilePairs, check_bins, pair_table
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.sites import Offset, offsets
 from dxtreme.errors import InputError, check_integer
+from dxtreme.inference.anisotropy import squared_distance
+from dxtreme.inference.estimates import REGION
 from dxtreme.inference.expressions import Strata, stratum_members
 from dxtreme.inference.jets import Jet
-from dxtreme.maxstable.anisotropy import squared_distance
 from dxtreme.maxstable.coefficients import STRATUM, madogram_theta
-from dxtreme.maxstable.estimates import REGION
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.fitted_field import FittedField
 from dxtreme.maxstable.models import MaxStableModel

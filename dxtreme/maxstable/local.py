@@ -13,10 +13,10 @@ from dxtreme.cluster.progress import progress
 from dxtreme.data.axes import clear_of
 from dxtreme.data.covariates import Covariates
 from dxtreme.errors import InputError
+from dxtreme.inference.estimates import columns_to_dataset, empty_row
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
 from dxtreme.kernels import status
 from dxtreme.margins.site_status import count_statuses, tally
-from dxtreme.maxstable.estimates import columns_to_dataset, empty_row
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.fit import TOLERANCE, free_parameters
 from dxtreme.maxstable.likelihood import PairLikelihood
@@ -143,9 +143,6 @@ class LocalFit(PairwiseFit):
                 results[0, plan.tiles[k].own] = found
             results[0, self.status.values.ravel() != status.OK] = np.nan
             yield np.array([row]), self._label_replicates(results)
-
-    def _normal_replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
-        raise InputError("A LocalFit takes only method='resample'.")
 
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
         reach = f"{self.radius:g} {self._settings['units']}".rstrip()

@@ -2,26 +2,24 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from dxtreme.data.sites import Offset
 from dxtreme.errors import InputError
-from dxtreme.inference.grammar import check_formula
+from dxtreme.inference.anisotropy import check_angle, squared_distance
 from dxtreme.inference.jets import Jet
 from dxtreme.inference.links import POSITIVE, REAL, Domain
-from dxtreme.maxstable.anisotropy import squared_distance
+from dxtreme.inference.models import Model, Spec
 from dxtreme.maxstable.laws import pair_concurrence
 
-Spec = float | str | None
 Jets = Mapping[str, Jet]
-EXPONENT = Domain(0.0, 2.0, closed=(False, True))
 GEOMETRY = {"ratio": POSITIVE, "angle": REAL, "elevation": Domain(0.0, closed=(True, False))}
 
 
-class MaxStableModel(abc.ABC):
+class MaxStableModel(Model):
     """A family and its parameters: each None (estimated), a number (fixed) or a formula."""
 
     #: The distribution of a pair, from `laws`.
@@ -32,26 +30,8 @@ class MaxStableModel(abc.ABC):
     elevation: Spec
 
     def __init__(self, **given: Spec) -> None:
-        vars(self).update(given)
-        for name, domain in self._domains.items():
-            value = vars(self)[name] = domain.check(name, given[name])
-            if isinstance(value, str):
-                check_formula(value)
-        if self.ratio == 1 and not isinstance(self.angle, float):
-            raise InputError("With ratio=1 the angle has no effect. Pass ratio=None as well.")
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"A model cannot change. Make a new {type(self).__name__}.")
-
-    def __repr__(self) -> str:
-        shown = {k: f"{v:.6g}" if isinstance(v, float) else repr(v) for k, v in vars(self).items()}
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and vars(other) == vars(self)
-
-    def __hash__(self) -> int:
-        return hash((type(self), *vars(self).values()))
+        super().__init__(**given)
+        check_angle(self.ratio, self.angle)
 
     def extremal_coefficient(
         self, distance: Any, direction: Any = None, *, height_difference: Any = 0.0
@@ -133,30 +113,9 @@ class MaxStableModel(abc.ABC):
         with np.errstate(all="ignore"):
             return 2 * self._law.share(np.zeros(()), *scalars)
 
-    def _fixed_values(self, action: str) -> dict[str, float]:
-        if loose := [name for name, spec in self._specs.items() if not isinstance(spec, float)]:
-            raise InputError(
-                f"{action} needs every parameter fixed. Give a number for {', '.join(loose)}, "
-                "or use the .model of a fit."
-            )
-        return self._specs
-
-    @property
-    def _specs(self) -> dict[str, Any]:
-        """The parameters, without options such as the kind of correlation."""
-        return {name: vars(self)[name] for name in self._domains}
-
-    def _replace(self, **changes: Spec) -> Self:
-        return type(self)(**(vars(self) | changes))
-
     def _log_distance(self, p: Jets, offset: Offset) -> Jet:
         """log(d / range)."""
         return 0.5 * squared_distance(offset, p).log() - p["range"].log()
-
-    @property
-    @abc.abstractmethod
-    def _domains(self) -> dict[str, Domain]:
-        """Of each parameter, in the order of the fit's coefficients."""
 
     @abc.abstractmethod
     def _semivariogram(self, p: Jets, offset: Offset) -> Jet:

@@ -9,14 +9,14 @@ import xarray as xr
 
 from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.plan import Plan
+from dxtreme.inference.anisotropy import equivalent
+from dxtreme.inference.estimates import estimate_row
 from dxtreme.inference.optimiser import Bounds
 from dxtreme.inference.parameters import COEFFICIENT
 from dxtreme.inference.results import BLOCK, REPLICATE
 from dxtreme.inference.sandwich import influence
 from dxtreme.margins.margin_fit import GROUP, MarginFit
 from dxtreme.margins.pooled import PooledFit
-from dxtreme.maxstable.anisotropy import equivalent
-from dxtreme.maxstable.estimates import estimate_row
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.joint import JointLikelihood
 from dxtreme.maxstable.likelihood import PairLikelihood
@@ -38,9 +38,8 @@ def fit_jointly(
     if final.scores is None:
         final = final._replace(scores=np.full((len(ones), len(point)), np.nan))
     assert final.scores is not None
-    row = estimate_row(
-        point, end.converged, final, limits, (two_step["n_pairs"], two_step["n_terms"])
-    )
+    counts = {name: two_step[name] for name in ("n_pairs", "n_terms")}
+    row = estimate_row(point, end.converged, final, limits, **counts)
     moves = influence(final.hessian, final.scores, limits.touched(point))
     own = {name: row[name][:size] for name in ("coef", "on_bound", "unidentified")}
     own |= {"covariance": row["covariance"][:size, :size], "influence": moves[:, :size]}

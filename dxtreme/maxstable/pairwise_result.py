@@ -9,16 +9,16 @@ import xarray as xr
 
 from dxtreme.cluster.plan import Plan
 from dxtreme.data.checksum import digest
+from dxtreme.data.series import is_raw
 from dxtreme.data.sites import Sites
 from dxtreme.data.store import Groups, Store
 from dxtreme.errors import warn
+from dxtreme.inference.anisotropy import equivalent
+from dxtreme.inference.estimates import REGION
 from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
 from dxtreme.margins.kinds import load_margins
 from dxtreme.margins.margin_fit import MarginFit
-from dxtreme.margins.threshold_data import ThresholdData
-from dxtreme.maxstable.anisotropy import equivalent
-from dxtreme.maxstable.estimates import REGION
 from dxtreme.maxstable.families import FAMILIES
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.models import MaxStableModel
@@ -205,7 +205,7 @@ class PairwiseFit(Fit):
         margins: Any = self.margins if settings["margins"] == "given" else settings["margins"]
         extras = {key: self._inputs[key] for key in _EXTRAS if key in self._inputs}
         thresholds = self.margins is not None and self.margins._uses_thresholds
-        if thresholds and ThresholdData.could_be(data):
+        if thresholds and is_raw(data):
             if not self.margins._attach(data, trusted):
                 return False
             data = self.margins._input("")["maxima"]

@@ -7,8 +7,9 @@ import numpy as np
 from dxtreme.data.sites import Offset
 from dxtreme.inference.jets import Jet
 from dxtreme.inference.links import POSITIVE, Domain
+from dxtreme.inference.models import EXPONENT, Spec
 from dxtreme.maxstable.laws import HuslerReiss
-from dxtreme.maxstable.models import EXPONENT, GEOMETRY, Jets, MaxStableModel, Spec
+from dxtreme.maxstable.models import GEOMETRY, Jets, MaxStableModel
 
 
 class _PowerModel(MaxStableModel):

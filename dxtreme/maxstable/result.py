@@ -10,10 +10,9 @@ import xarray as xr
 from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.plan import Plan
 from dxtreme.errors import InputError
-from dxtreme.inference.parameters import COEFFICIENT
+from dxtreme.inference.estimates import REGION, doubts, flagged
 from dxtreme.kernels import status
 from dxtreme.maxstable import pilot
-from dxtreme.maxstable.estimates import REGION
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.models import MaxStableModel
@@ -43,7 +42,7 @@ class MaxStableFit(JointRisk):
     @property
     def on_bound(self) -> tuple[str, ...]:
         """The parameters that ended on a bound, in any region. They have no standard error."""
-        return self._flagged("on_bound")
+        return flagged(self._dataset, "on_bound")
 
     @property
     def model(self) -> MaxStableModel:
@@ -75,34 +74,8 @@ class MaxStableFit(JointRisk):
             raise InputError(f"There is no region {region!r}. This fit has: {labels}.")
         return self._with(self._dataset.sel({REGION: region}))
 
-    def _flagged(self, flag: str) -> tuple[str, ...]:
-        flags = self._dataset[flag]
-        anywhere = flags.any([dim for dim in flags.dims if dim != COEFFICIENT])
-        return tuple(flags[COEFFICIENT].values[anywhere.values].tolist())
-
     def _doubts(self) -> list[str]:
-        """What users must hear about this fit."""
-        codes, doubts = self._dataset["status"], []
-        if (failed := codes == status.NOT_CONVERGED).any():
-            flat = ", ".join(self._flagged("unidentified"))
-            reason = (
-                f"the likelihood is flat in {flat} (singular Hessian)"
-                if flat
-                else "no maximum was found"
-            )
-            doubts.append(
-                f"The fit did not converge{_in_regions(failed)}: {reason}. The sites may be "
-                "independent, or the distances too few. Fix a parameter, or change max_distance."
-            )
-        if (empty := codes == status.NO_DATA).any():
-            doubts.append(f"There are no pairs{_in_regions(empty)}, so the estimates are NaN.")
-        if self.on_bound:
-            doubts.append(
-                f"The estimate of {', '.join(self.on_bound)} ended on a bound"
-                f"{_in_regions(self._dataset['on_bound'].any(COEFFICIENT))}. It has no standard "
-                "error, and the others take it as fixed."
-            )
-        return doubts
+        return doubts(self._dataset)
 
     def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
         for rows, (batch,) in self._replicates_of([self], weights):
@@ -209,10 +182,3 @@ class MaxStableFit(JointRisk):
             return "Godambe standard errors, which allow for the margins. CLIC takes them as known."
         known = self._settings["margins"] == "frechet" or self._settings["joint"]
         return "Sandwich standard errors." if known else SANDWICH_CAVEAT
-
-
-def _in_regions(flags: xr.DataArray) -> str:
-    if flags.ndim == 0:
-        return ""
-    labels = [str(label) for label in flags[REGION].values[flags.values]]
-    return f" in {len(labels)} of {flags.size} regions ({', '.join(labels[:8])})"

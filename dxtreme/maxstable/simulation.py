@@ -13,19 +13,16 @@ from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.progress import progress
 from dxtreme.cluster.scheduler import thread_count
 from dxtreme.data.axes import Labelled
-from dxtreme.data.sites import Offset, Sites, offsets, tangent_plane
+from dxtreme.data.sites import Offset, Sites, offsets
 from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.inference.anisotropy import row_batches, valid_geometry
 from dxtreme.inference.jets import Jet
 from dxtreme.kernels.extremal_functions import Gaussian, draw_fields
-from dxtreme.maxstable.anisotropy import squared_distance
 from dxtreme.maxstable.laws import Student
 from dxtreme.maxstable.models import MaxStableModel, check_model
 
 #: Each worker holds a few sites-by-sites matrices, about 2 GB at this size.
 MAX_SITES = 10_000
-#: How far a tangent plane may distort an anisotropic distance on the sphere.
-MAX_DISTORTION = 0.05
-_ROWS = 256
 # Small fields share a random stream in runs of this many values, since a new one takes 20 us.
 _STREAM_VALUES = 1024
 
@@ -215,8 +212,8 @@ def _prepare(
 ) -> tuple[Gaussian, np.ndarray]:
     """Factorise the covariance. Pivoting copes with a singular one, and reorders the sites."""
     natural = {name: Jet(value) for name, value in values.items()}
-    points, gamma = _valid_geometry(points, natural), np.empty((len(points), len(points)))
-    for rows in _row_batches(points):
+    points, gamma = valid_geometry(points, natural), np.empty((len(points), len(points)))
+    for rows in row_batches(points):
         offset = Offset(*offsets(points[rows, None], points), height[rows, None] - height)
         with np.errstate(all="ignore"):
             gamma[rows] = model._semivariogram(natural, offset).value * ~offset.is_zero
@@ -229,28 +226,3 @@ def _prepare(
         nearest[k, :k] = np.argsort(gamma[k, :k], kind="stable")
     factor = np.ascontiguousarray(np.tril(root[:, :rank]))
     return Gaussian(factor, gamma, nearest, student), np.argsort(pivots)
-
-
-def _row_batches(points: np.ndarray) -> list[slice]:
-    return [slice(k, k + _ROWS) for k in range(0, len(points), _ROWS)]
-
-
-def _valid_geometry(points: np.ndarray, natural: dict[str, Jet]) -> np.ndarray:
-    """Anisotropy in each pair's own frame is no valid variogram; on one plane it is."""
-    if points.shape[1] == 2 or natural["ratio"].value == 1:
-        return points
-    flat, worst = tangent_plane(points), 0.0
-    for rows in _row_batches(points):
-        true, planar = (
-            squared_distance(Offset(*offsets(p[rows, None], p)), natural).value
-            for p in (points, flat)
-        )
-        apart = true > 1e-12
-        worst = max(worst, np.abs(np.sqrt(planar[apart] / true[apart]) - 1).max(initial=0))
-    if worst > MAX_DISTORTION:
-        raise InputError(
-            f"An anisotropic model is simulated on a tangent plane, which changes distances in "
-            f"this domain by up to {worst:.0%}; the limit is {MAX_DISTORTION:.0%}. "
-            "Use a smaller domain, projected coordinates, or ratio=1."
-        )
-    return flat

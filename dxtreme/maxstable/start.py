@@ -19,7 +19,6 @@ from dxtreme.maxstable.tile import PairTile
 _BINS_PER_DOUBLING, _DIRECTIONS = 3, 8
 # How far the search may take a positive parameter from its typical size, as a factor.
 _LIMITS = {"range": 1e8, "ratio": 1e3, "elevation": 1e3, "dof": 200, "variance": 1e3, "smooth": 100}
-_MARGIN = 0.01  # Kept from an open end of a bounded domain.
 
 
 @dataclass(frozen=True)
@@ -121,12 +120,4 @@ def search_bounds(parameters: Parameters, plan: Plan) -> Bounds:
         if not (spread := plan.sites.elevations(used)[used].std()):
             raise InputError("All sites have the same elevation, so leave out the elevation term.")
         typical["elevation"] = typical["range"] - np.log(spread)
-    lower, upper = np.full(parameters.size, -np.inf), np.full(parameters.size, np.inf)
-    for p in parameters.free:
-        if not p.linked:
-            lower[p.span] = p.domain.lower + _MARGIN * (not p.domain.closed[0])
-            upper[p.span] = p.domain.upper - _MARGIN * (not p.domain.closed[1])
-        elif not p.design and p.name in _LIMITS:
-            centre, width = typical.get(p.name, 0.0), np.log(_LIMITS[p.name])
-            lower[p.span], upper[p.span] = centre - width, centre + width
-    return Bounds(lower, upper)
+    return parameters.bounds({k: (typical.get(k, 0.0), np.log(v)) for k, v in _LIMITS.items()})

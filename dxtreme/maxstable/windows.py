@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dxtreme.cluster.pairs import Pairs
+from dxtreme.inference.anisotropy import equivalent
+from dxtreme.inference.estimates import empty_row, estimate_row, stack_rows
 from dxtreme.inference.optimiser import Bounds, Evaluation, Optimum, add_up, maximise
 from dxtreme.kernels import status
 from dxtreme.kernels.madogram import madogram_sums
-from dxtreme.maxstable.anisotropy import equivalent
-from dxtreme.maxstable.estimates import empty_row, estimate_row, stack_rows
 from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.start import Survey, start_values
 from dxtreme.maxstable.tile import PairTile, Sample, Standardiser
@@ -50,8 +50,8 @@ class WindowFitter:
             point, sums = equivalent(layout, end.point, None), visit.sums
             if not np.allclose(point, end.point):
                 sums = self._sum(tile, tile.original, visit.inside, point, True)
-            size = int(visit.inside.sum()), int(terms[visit.inside].sum())
-            rows.append(estimate_row(point, True, sums, self.bounds, size))
+            size = {"n_pairs": int(visit.inside.sum()), "n_terms": int(terms[visit.inside].sum())}
+            rows.append(estimate_row(point, True, sums, self.bounds, **size))
         return stack_rows(rows)
 
     def refit_tile(

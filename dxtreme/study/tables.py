@@ -14,11 +14,11 @@ from dxtreme.concurrence.area import concurrence_area
 from dxtreme.concurrence.contrast import concurrence_contrast
 from dxtreme.concurrence.probability import concurrence_probability
 from dxtreme.data.store import Store
+from dxtreme.inference.estimates import REGION
 from dxtreme.inference.expressions import stratum_members
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.margins.site_inference import SiteInference
 from dxtreme.maxstable.coefficients import STRATUM, extremal_coefficient
-from dxtreme.maxstable.estimates import REGION
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.stability_result import WINDOW, MaxStabilityTest
 from dxtreme.study.inputs import Inputs

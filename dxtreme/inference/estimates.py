@@ -15,10 +15,11 @@ from dxtreme.kernels import status
 REGION = "region"
 
 _LONG_NAMES = {
-    "loglik": "pairwise log-likelihood",
+    "loglik": "composite log-likelihood",
     "clic": "composite likelihood information criterion",
     "n_pairs": "number of pairs of sites",
     "n_terms": "number of terms in the likelihood",
+    "n_events": "number of exceedances that the likelihood conditions on",
     "on_bound": "whether the estimate lies on a limit of the search",
     "unidentified": "whether the likelihood is flat in this coefficient",
     "covariance": "covariance of the coefficients",
@@ -26,12 +27,9 @@ _LONG_NAMES = {
 
 
 def estimate_row(
-    point: np.ndarray, converged: bool, final: Evaluation, bounds: Bounds, size: tuple[int, int]
+    point: np.ndarray, converged: bool, final: Evaluation, bounds: Bounds, **counts: int
 ) -> dict[str, Any]:
-    """All that is reported about one fit, with coefficients in the orthonormal basis.
-
-    `size` counts its pairs and its terms.
-    """
+    """All that is reported about one fit, with coefficients in the orthonormal basis."""
     assert final.scores is not None
     held = bounds.touched(point)
     covariance, penalty = sandwich(final.hessian, final.scores, held)
@@ -41,8 +39,7 @@ def estimate_row(
         "covariance": covariance,
         "loglik": final.value,
         "clic": -2 * final.value + 2 * penalty,
-        "n_pairs": size[0],
-        "n_terms": size[1],
+        **counts,
         "on_bound": held,
         "unidentified": flat,
         "status": np.int8(status.OK if converged and not flat.any() else status.NOT_CONVERGED),
@@ -86,7 +83,11 @@ def columns_to_dataset(
     axes = (*dims, COEFFICIENT, "coefficient2")
     arrays = {name: xr.DataArray(v, dims=axes[: v.ndim]) for name, v in columns.items()}
     params = parameters.to_dataset(arrays["coef"], arrays["loglik"].notnull())
-    rest = {name: arrays[name].assign_attrs(long_name=text) for name, text in _LONG_NAMES.items()}
+    rest = {
+        name: arrays[name].assign_attrs(long_name=text)
+        for name, text in _LONG_NAMES.items()
+        if name in arrays
+    }
     rest["status"] = arrays["status"].assign_attrs(status.FLAGS)
     if moves is not None:
         text = {"long_name": "how far each block moves the coefficients"}
@@ -94,10 +95,46 @@ def columns_to_dataset(
             moves @ to_user.T, dims=(*dims, BLOCK, COEFFICIENT), attrs=text
         )
     dataset = params.assign(parameters.stderr_variables(params, arrays["stderr"]) | rest)
-    for name, unit in (("range", units), ("angle", "radian")):
+    for name, unit in (("range", units), ("phi_s", units), ("angle", "radian")):
         for variable in (name, f"{name}_stderr"):
             if unit and variable in dataset:
                 dataset[variable].attrs["units"] = unit
     return dataset.assign_coords(
         {COEFFICIENT: parameters.labels, "coefficient2": parameters.labels}
     )
+
+
+def flagged(dataset: xr.Dataset, flag: str) -> tuple[str, ...]:
+    """The coefficients that are "on_bound", or "unidentified", in any fit of the Dataset."""
+    flags = dataset[flag]
+    anywhere = flags.any([dim for dim in flags.dims if dim != COEFFICIENT])
+    return tuple(flags[COEFFICIENT].values[anywhere.values].tolist())
+
+
+def doubts(dataset: xr.Dataset) -> list[str]:
+    """What users must hear about one fit, or one for each region."""
+    codes, found = dataset["status"], []
+    if (failed := codes == status.NOT_CONVERGED).any():
+        flat = ", ".join(flagged(dataset, "unidentified"))
+        reason = f"the likelihood is flat in {flat} (singular Hessian)"
+        found.append(
+            f"The fit did not converge{_in_regions(failed)}: "
+            f"{reason if flat else 'no maximum was found'}. The sites may be "
+            "independent, or the distances too few. Fix a parameter, or change max_distance."
+        )
+    if (empty := codes == status.NO_DATA).any():
+        found.append(f"There are no pairs{_in_regions(empty)}, so the estimates are NaN.")
+    if held := flagged(dataset, "on_bound"):
+        found.append(
+            f"The estimate of {', '.join(held)} ended on a bound"
+            f"{_in_regions(dataset['on_bound'].any(COEFFICIENT))}. It has no standard "
+            "error, and the others take it as fixed."
+        )
+    return found
+
+
+def _in_regions(flags: xr.DataArray) -> str:
+    if flags.ndim == 0:
+        return ""
+    labels = [str(label) for label in flags[REGION].values[flags.values]]
+    return f" in {len(labels)} of {flags.size} regions ({', '.join(labels[:8])})"

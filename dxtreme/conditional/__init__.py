@@ -1,0 +1,1 @@
+"""The conditional space-time model of Simpson and Wadsworth."""

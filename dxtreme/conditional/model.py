@@ -1,0 +1,149 @@
+"""The normalising functions and the residual process (Simpson and Wadsworth, section 2)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dxtreme.data.sites import Offset
+from dxtreme.errors import InputError, check_choice
+from dxtreme.inference.anisotropy import check_angle, squared_distance
+from dxtreme.inference.jets import Jet
+from dxtreme.inference.links import POSITIVE, REAL, Domain
+from dxtreme.inference.models import EXPONENT, Model, Spec
+
+Jets = Mapping[str, Jet]
+
+_UNIT = Domain(0.0, 1.0, closed=(True, True))
+_HALF_EXPONENT = Domain(0.0, 1.0, closed=(False, True))
+_DELTA = Domain(0.0, closed=(True, False), direct=True)
+_RESIDUAL_SHAPE = Domain(1.0, 4.0, closed=(True, True))
+
+
+class ConditionalModel(Model):
+    """The field around one extreme value ``x0``, on Laplace margins: ``a + (1 + a ** beta) Z``.
+
+    ``a = x0 alpha`` fades with distance and lag, and Z is a Gaussian process conditioned to be 0
+    at the extreme. Each parameter is None (estimated), a number (fixed) or a formula.
+
+    Parameters
+    ----------
+    separable : bool
+        Use the paper's (3) and (4) for alpha, in place of (5).
+    residual : {"gaussian", "delta_laplace"}
+        The margins of Z. Delta-Laplace ones keep its mean, variance and Gaussian copula.
+    ratio, angle : None, float or str
+        Geometric anisotropy, as in `BrownResnick`.
+    lambda_s, kappa_s, lambda_t, kappa_t : None, float or str
+        How alpha fades in space and over days. The kappas are at most 2 if `separable`, else 1.
+    eta : None, float or str
+        The interaction of space and time in (5), from 0 to 1.
+    beta : None, float or str
+        From 0 to 1.
+    mu, sigma, phi_s, p_s, phi_t, p_t : None, float or str
+        Mean and standard deviation of Z before conditioning, and range and power of its
+        correlation ``exp(-(h / phi) ** p)`` in space and time.
+    delta_s, delta_t : None, float or str
+        alpha is 1 up to this distance and lag, so dependence does not fade in the tail there.
+    residual_shape : None, float or str
+        Of delta-Laplace margins: 1 is Laplace, 2 Gaussian, and the limit is 4.
+
+    Examples
+    --------
+    >>> dx.ConditionalModel(separable=True, beta=0.5).beta
+    0.5
+    """
+
+    separable: bool
+    residual: str
+    ratio: Spec
+
+    def __init__(
+        self,
+        *,
+        separable: bool = False,
+        residual: str = "gaussian",
+        ratio: Spec = 1.0,
+        angle: Spec = 0.0,
+        lambda_s: Spec = None,
+        kappa_s: Spec = None,
+        lambda_t: Spec = None,
+        kappa_t: Spec = None,
+        eta: Spec = None,
+        beta: Spec = None,
+        mu: Spec = None,
+        sigma: Spec = None,
+        phi_s: Spec = None,
+        p_s: Spec = None,
+        phi_t: Spec = None,
+        p_t: Spec = None,
+        delta_s: Spec = 0.0,
+        delta_t: Spec = 0.0,
+        residual_shape: Spec = None,
+    ) -> None:
+        given = {
+            name: value for name, value in locals().items() if name not in ("self", "__class__")
+        }
+        check_choice("residual", residual, ("gaussian", "delta_laplace"))
+        if not isinstance(separable, bool):
+            raise InputError(f"separable is True or False, not {separable!r}.")
+        if separable and eta is not None:
+            raise InputError("A separable model has no eta. Leave it out.")
+        if residual == "gaussian" and residual_shape is not None:
+            raise InputError("residual_shape goes with residual='delta_laplace'.")
+        super().__init__(**given)
+        check_angle(self.ratio, vars(self)["angle"])
+
+    @property
+    def _domains(self) -> dict[str, Domain]:
+        kappa = EXPONENT if self.separable else _HALF_EXPONENT
+        return {
+            **{"lambda_s": POSITIVE, "kappa_s": kappa, "lambda_t": POSITIVE, "kappa_t": kappa},
+            **({} if self.separable else {"eta": _UNIT}),
+            **{"beta": _UNIT, "mu": REAL, "sigma": POSITIVE},
+            **{"phi_s": POSITIVE, "p_s": EXPONENT, "phi_t": POSITIVE, "p_t": EXPONENT},
+            **{"ratio": POSITIVE, "angle": REAL, "delta_s": _DELTA, "delta_t": _DELTA},
+            **({} if self.residual == "gaussian" else {"residual_shape": _RESIDUAL_SHAPE}),
+        }
+
+    def _log_alpha(self, p: Jets, distance: Jet, lag: np.ndarray) -> Jet:
+        space, time = distance - p["delta_s"], Jet(np.abs(lag)) - p["delta_t"]
+        if self.separable:  # (3) and (4).
+            in_space = _power(space, p["kappa_s"], p["lambda_s"])
+            return -(in_space + _power(time, p["kappa_t"], p["lambda_t"]))
+        slowing = (p["lambda_t"] * _power(time, 2.0 * p["kappa_t"])).log1p()  # (5).
+        rate = p["lambda_s"] * (-p["eta"] * p["kappa_s"] * slowing).exp()
+        return -(slowing + rate * _power(space, 2.0 * p["kappa_s"]))
+
+    def _lengths(self, kappa_s: float) -> dict[str, float]:
+        """The parameters that carry the unit of distance, with its power."""
+        return {"phi_s": 1, "delta_s": 1, "lambda_s": 1 if self.separable else -2 * kappa_s}
+
+
+def model_distance(p: Jets, east: Any, north: Any) -> Jet:
+    """|A h|, with derivatives that stay finite at 0."""
+    here = Offset(east, north).is_zero
+    return (squared_distance(Offset(east, north), p) + here).sqrt() * ~here
+
+
+def space_correlation(p: Jets, distance: Jet) -> Jet:
+    """The first factor of (7)."""
+    return (-_power(distance, p["p_s"], p["phi_s"])).exp()
+
+
+def time_correlation(p: Jets, lag: np.ndarray) -> Jet:
+    """The second factor of (7)."""
+    return (-_power(Jet(np.abs(lag)), p["p_t"], p["phi_t"])).exp()
+
+
+def _power(x: Jet, exponent: Jet, unit: Jet | None = None) -> Jet:
+    """(x / unit) ** exponent where x is positive, and else 0."""
+    positive = np.asarray(x.value > 0)
+    log = (x * positive + ~positive).log()
+    return (exponent * (log if unit is None else log - unit.log())).exp() * positive
+
+
+def check_model(model: object) -> None:
+    """Refuse anything but an instance of the model."""
+    if not isinstance(model, ConditionalModel):
+        raise InputError(f"model must be a dxtreme.ConditionalModel(), not {model!r}.")

@@ -1,0 +1,112 @@
+"""How extremes at one site cling together in time."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from dxtreme.data.covariates import Covariates
+from dxtreme.data.daily import Daily
+from dxtreme.data.exceedances import site_quantile
+from dxtreme.data.maxima import whole_in_time
+from dxtreme.errors import InputError, check_integer, check_share
+from dxtreme.inference.expressions import Strata, stratum_members
+from dxtreme.margins.sitewise import Arrays, map_sites
+
+_NAMES = ("theta", "lower", "upper")
+
+
+def serial_extremal_coefficient(
+    data: xr.DataArray,
+    *,
+    quantile: float = 0.95,
+    lags: Iterable[int] = range(1, 8),
+    months: Iterable[int] | None = (6, 7, 8),
+    strata: Strata | None = None,
+    covariates: Covariates | None = None,
+    confidence: float = 0.9,
+    minima: bool = False,
+) -> xr.Dataset:
+    """The extremal coefficient of two days at each site (Reich, Shaby and Cooley, Fig. 4).
+
+    It is ``log P(both stay below) / log P(one stays below)``: 1 for complete dependence, and 2
+    for none. Lazy on Dask-backed data.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        A daily series.
+    quantile : float
+        The threshold is this quantile of each site's days, in all periods together.
+    lags : iterable of int
+        In days. No pair spans a season's end.
+    months : iterable of int or None
+        The season.
+    strata : mapping, optional
+        Names of periods, each with a condition on the seasons, such as ``"year > 1994"``.
+    covariates : Series, DataFrame, DataArray or Dataset, optional
+        For those conditions.
+    confidence : float
+        Of the limits, which come from a jackknife over seasons.
+    minima : bool
+        Look at the lower tail.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``theta``, ``lower`` and ``upper``, along the sites, ``stratum`` if given, and ``lag``.
+
+    Examples
+    --------
+    >>> periods = {"early": "year <= 2000", "late": "year > 2000"}
+    >>> dx.serial_extremal_coefficient(heat, strata=periods).theta.dims
+    ('stratum', 'lag')
+    """
+    check_share("quantile", quantile)
+    check_share("confidence", confidence)
+    daily, lags = Daily.of(data, months), list(lags)
+    for lag in lags or [None]:
+        check_integer("Each of lags", lag, 1, int(daily.day.max()))
+    if daily.season_number.max() < 2:
+        raise InputError("The record needs three seasons or more.")
+    members = stratum_members(strata or {"": "year == year"}, daily.season_blocks(), covariates)
+    chosen = np.array([daily.by_season(member, False).any(axis=1) for member in members.values()])
+    options = {"quantile": quantile, "lags": lags, "width": ndtri(0.5 + confidence / 2)}
+    function = functools.partial(_coefficients, daily=daily.calendar(), chosen=chosen, **options)
+    series = whole_in_time(-daily.series if minima else daily.series, daily.time)
+    sites, sizes = (
+        tuple(d for d in series.dims if d != daily.time),
+        {"stratum": len(chosen), "lag": len(lags)},
+    )
+    found = map_sites(
+        function, {"values": series}, sites, dict.fromkeys(_NAMES, (tuple(sizes), float)), sizes
+    )
+    table = xr.Dataset(found).assign_coords(stratum=list(members), lag=lags)
+    return table if strata else table.squeeze("stratum", drop=True)
+
+
+def _coefficients(
+    data: Arrays, daily: Daily, chosen: np.ndarray, quantile: float, lags: list[int], width: float
+) -> dict[str, np.ndarray]:
+    values = data["values"].astype(float)
+    threshold = site_quantile(values.T, quantile, (values == values).sum(axis=1))
+    below = daily.by_season(
+        np.where(np.isnan(values), np.nan, values <= threshold[:, None]), np.nan
+    )
+    columns = []
+    for lag in lags:
+        both = below[..., lag:] * below[..., :-lag]
+        terms = both, (below[..., lag:] + below[..., :-lag]) / 2, both == both
+        counts = np.nansum(terms, axis=-1)[:, :, None] * chosen  # (3, site, stratum, season).
+        with np.errstate(all="ignore"):
+            total, used = counts.sum(axis=-1, keepdims=True), counts[2] > 0
+            theta, others = (
+                np.log(c[0] / c[2]) / np.log(c[1] / c[2]) for c in (total, total - counts)
+            )
+            n = used.sum(axis=-1, keepdims=True)
+            spread = (others - (others * used).sum(axis=-1, keepdims=True) / n) * used
+            error = np.sqrt((n - 1) / n * (spread**2).sum(axis=-1, keepdims=True))
+        columns.append([theta, theta - width * error, theta + width * error])
+    return dict(zip(_NAMES, np.concatenate(columns, axis=-1), strict=True))

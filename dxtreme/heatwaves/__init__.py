@@ -1,0 +1,1 @@
+"""The serial-dependence model of Reich, Shaby and Cooley."""

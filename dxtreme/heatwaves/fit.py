@@ -1,0 +1,199 @@
+"""Fitting the heat-wave model at every site."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.covariates import Covariates, covariate_table
+from dxtreme.data.daily import Daily, first_months
+from dxtreme.data.locations import PathLike, StorageOptions
+from dxtreme.data.store import Store
+from dxtreme.errors import InputError, check_choice, check_integer, check_seed, check_share
+from dxtreme.heatwaves.core import WITHIN_SEASON
+from dxtreme.heatwaves.model import HeatwaveModel
+from dxtreme.heatwaves.result import HeatwaveFit
+from dxtreme.heatwaves.sampler import Sampler
+from dxtreme.inference.grammar import check_formula
+from dxtreme.inference.parameters import Parameters
+from dxtreme.inference.resampling import CHECKPOINTS
+from dxtreme.kernels import heat_margins
+from dxtreme.margins.threshold_data import threshold_map
+
+
+def fit_heatwaves(
+    data: xr.DataArray,
+    model: HeatwaveModel,
+    *,
+    quantile: float = 0.95,
+    months: Iterable[int] | None = (6, 7, 8),
+    covariates: Covariates | None = None,
+    method: str = "mcmc",
+    seed: int | None = None,
+    threshold: float | xr.DataArray | None = None,
+    minima: bool = False,
+    min_n: int = 20,
+    max_lag: int = 3,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    thin: int | None = None,
+    prior: Mapping[str, tuple[float, float]] | None = None,
+    max_sites: int = 100,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> HeatwaveFit:
+    """Fit the model of Reich, Shaby and Cooley to the hot days of each site.
+
+    Missing days are left out, and a value at the threshold is censored. A site that cannot be
+    fitted gets a status and never raises.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        A daily series. Every dimension but time is broadcast over.
+    model : HeatwaveModel
+        Its parameters that are None or formulas are estimated.
+    quantile : float
+        The threshold is this quantile of each site's days in the season.
+    months : iterable of int or None
+        One unbroken run, which may span the new year. Seasons count as independent.
+    covariates : Series, DataFrame, DataArray or Dataset, optional
+        For the formulas, averaged over each season.
+    method : {"mcmc", "pairwise"}
+        The Bayesian fit, or the censored pairwise likelihood. The second is for whole grids, is
+        lazy on Dask-backed data, and takes its intervals from `bootstrap`.
+    seed : int, optional
+        Each chain depends on the seed, its site and its number alone.
+    threshold : float or xarray.DataArray, optional
+        A level, or a map of levels, in the place of the quantile.
+    minima : bool
+        Model cold spells.
+    min_n : int
+        Sites with fewer exceedances get the status ``too_few``.
+    max_lag : int
+        The pairwise likelihood takes pairs up to so many days apart.
+    chains, draws, warmup : int
+        Each chain tunes its proposal for `warmup` draws, and then keeps `draws`.
+    thin : int, optional
+        The steps for each draw; by default four for each coefficient.
+    prior : mapping, optional
+        By parameter, the mean of its level on the link scale, and the standard deviation of that
+        level and of each standardised term. The default is the paper's, ``(0, 10)``.
+    max_sites : int
+        MCMC of more sites is refused, with the time that it would take.
+    store, overwrite, storage_options
+        As in `bootstrap`. Each site is kept as its chains finish, and the same call resumes.
+
+    Returns
+    -------
+    HeatwaveFit
+
+    Examples
+    --------
+    >>> fit = dx.fit_heatwaves(heat, dx.HeatwaveModel(weights="markov"), method="pairwise")
+    >>> round(float(fit.probability(4, quantile=0.95)), 2)
+    0.01
+    """
+    check_choice("method", method, ("mcmc", "pairwise"))
+    options = {"quantile": quantile, "minima": bool(minima), "min_n": min_n, "max_lag": max_lag}
+    fit = prepared(data, model, months, covariates, threshold, options)
+    if method == "pairwise":
+        if store is not None:
+            raise InputError("store goes with method='mcmc'. Use .save() for a pairwise fit.")
+        return fit._estimated()
+    target = None if store is None else Store(store, storage_options)
+    if seed is None and target and not overwrite:  # So that the same call resumes.
+        seed = (target.header() or {}).get("settings", {}).get("sampler", {}).get("seed")
+    sizes = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
+    sampler = Sampler.check(fit._parameters, check_seed(seed), prior, **sizes)
+    check_size(fit, sampler, max_sites)
+    fit = fit._estimated(announce=False)._in_memory()
+    if target is None:
+        return fit._sampled(sampler, None)._announced()
+    settings = fit._identity() | {"sampler": dataclasses.asdict(sampler)}
+    with target.resuming(
+        {"dxtreme_result": fit._group, "settings": settings}, overwrite=overwrite
+    ) as out:
+        sample_into(fit, sampler, out)
+    result = HeatwaveFit._load(target)
+    result._daily = fit._daily
+    return result._announced()
+
+
+def sample_into(fit: HeatwaveFit, sampler: Sampler, store: Store) -> None:
+    """Complete the posterior in a store."""
+    if not store.has(fit._group):
+        store.write(fit._sampled(sampler, store)._groups())
+    store.remove(CHECKPOINTS)
+
+
+def check_size(fit: HeatwaveFit, sampler: Sampler, max_sites: int) -> None:
+    """Refuse MCMC of a whole grid, unless it was meant."""
+    check_integer("max_sites", max_sites, 1)
+    n_days = len(fit._blocks)
+    if (n_sites := fit._input.series.size // n_days) > max_sites:
+        minutes = sampler.expected_seconds(n_sites, n_days) / 60
+        expected = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
+        raise InputError(
+            f"MCMC of {n_sites:,} sites would take about {expected} on the cores at hand. "
+            "method='pairwise' takes milliseconds a site. To sample all the same, pass "
+            f"max_sites={n_sites}."
+        )
+
+
+def prepared(
+    data: xr.DataArray,
+    model: HeatwaveModel,
+    months: Iterable[int] | None,
+    covariates: Covariates | None,
+    threshold: Any,
+    options: dict[str, Any],
+) -> HeatwaveFit:
+    """A fit with its arguments checked, and nothing computed."""
+    _check_model(model)
+    check_share("quantile", options["quantile"])
+    if options["quantile"] <= 0.5:
+        raise InputError("quantile counts toward the extremes, for minima too: use 0.95.")
+    daily = Daily.of(data, months)
+    if daily.months and len(first_months(daily.months)) > 1:
+        raise InputError(f"months={daily.months} must be one unbroken run, such as (12, 1, 2).")
+    check_integer("min_n", options["min_n"], 3)
+    check_integer("max_lag", options["max_lag"], 1, int(daily.day.max()))
+    names = set().union(*(check_formula(f) for f in model._specs.values() if isinstance(f, str)))
+    blocks = daily.season_blocks()
+    table = covariate_table(blocks, covariates, names - {"day"}, ["day"])
+    table = table.assign(day=daily.day + 1.0, month=daily.series[daily.time].dt.month.values * 1.0)
+    parameters = Parameters(model._domains, vars(model), table)
+    parameters.warn_aliased()
+    settings = {
+        key: value.item() if isinstance(value, np.generic) else value
+        for key, value in options.items()
+    }
+    settings |= {"model": dict(vars(model)), "months": daily.months, "method": "pairwise"}
+    fit = HeatwaveFit(
+        xr.Dataset(), settings | {"units": data.attrs.get("units")}, parameters, blocks
+    )
+    fit._daily = daily
+    if threshold is not None:
+        fit._dataset["threshold"] = threshold_map(threshold, daily.series, daily.time)
+    return fit
+
+
+def _check_model(model: HeatwaveModel) -> None:
+    if not isinstance(model, HeatwaveModel):
+        raise InputError(f"model must be a dxtreme.HeatwaveModel(), not {model!r}.")
+    specs = model._specs
+    if all(isinstance(spec, float) for spec in specs.values()):
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Leave one as None.")
+    limits = {"shape": heat_margins.SHAPE_LIMITS, "alpha": heat_margins.ALPHA_LIMITS}
+    limits["gamma"] = heat_margins.MARKOV_LIMITS if model._markov else heat_margins.KERNEL_LIMITS
+    for name, (low, high) in limits.items():
+        if isinstance(specs[name], float) and not low < specs[name] < high:
+            raise InputError(f"In a fit, a fixed {name} must lie between {low} and {high}.")
+        if name != "shape" and isinstance(specs[name], str):
+            for covariate in sorted(check_formula(specs[name]) & set(WITHIN_SEASON)):
+                raise InputError(f"{name} cannot change within a season, so leave out {covariate}.")

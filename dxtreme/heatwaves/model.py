@@ -1,0 +1,190 @@
+"""The model of Reich, Shaby and Cooley (section 2)."""
+
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.errors import InputError, check_choice, check_integer, check_seed
+from dxtreme.heatwaves import closed_forms
+from dxtreme.inference.links import POSITIVE, REAL, Domain
+from dxtreme.inference.models import Model, Spec
+from dxtreme.kernels.heat_effects import draw_seasons
+from dxtreme.kernels.heat_margins import ALPHA_LIMITS
+
+
+class HeatwaveModel(Model):
+    """Days that are Pareto above a threshold, and tied together by positive-stable effects.
+
+    Each parameter is None (estimated), a number (fixed) or a formula. Formulas can use ``year``,
+    in which the season starts, ``day`` of the season, from 1, ``dayofyear`` and ``month``. Those
+    of `alpha` and `gamma` cannot change within a season.
+
+    Parameters
+    ----------
+    weights : {"kernel", "markov"}
+        An effect spreads as a Gaussian kernel of `gamma` days, or fades by `gamma` each day.
+    below : None, float or str
+        The chance that a day stays at or under the threshold.
+    scale, shape : None, float or str
+        Of the generalised Pareto excess.
+    alpha : None, float or str
+        From 0 to 1. Near 0 a day follows its effects closely, and 1 is independence.
+    gamma : None, float or str
+        Positive for the kernel, and from 0 to 1 for the Markov weights.
+
+    Examples
+    --------
+    >>> model = dx.HeatwaveModel(weights="markov", alpha=0.3, gamma=0.6)
+    >>> round(float(model.probability(0.95, 4)), 6)
+    0.010682
+    """
+
+    weights: str
+
+    def __init__(
+        self,
+        *,
+        weights: str = "kernel",
+        below: Spec = None,
+        scale: Spec = None,
+        shape: Spec = None,
+        alpha: Spec = None,
+        gamma: Spec = None,
+    ) -> None:
+        check_choice("weights", weights, ("kernel", "markov"))
+        super().__init__(
+            weights=weights, below=below, scale=scale, shape=shape, alpha=alpha, gamma=gamma
+        )
+
+    @classmethod
+    def with_trends(cls, weights: str = "kernel", *, seasonal: bool = True) -> Self:
+        """The paper's (3.1): a trend over the years in every parameter but the shape.
+
+        Parameters
+        ----------
+        weights : {"kernel", "markov"}
+        seasonal : bool
+            Also let `below` and `scale` follow a parabola through the season.
+
+        Returns
+        -------
+        HeatwaveModel
+            Its terms are centred, so an intercept describes the middle of the record.
+
+        Examples
+        --------
+        >>> dx.HeatwaveModel.with_trends().alpha
+        '1 + center(year)'
+        """
+        trend = "1 + center(year)"
+        margin = trend + " + center(day) + I(center(day)**2)" * seasonal
+        return cls(weights=weights, below=margin, scale=margin, alpha=trend, gamma=trend)
+
+    def probability(self, tau: Any, days: Any) -> Any:
+        """The chance that so many given consecutive days all exceed a level, by (2.12).
+
+        It is accurate to about seven digits, however small it is.
+
+        Parameters
+        ----------
+        tau : float, array or DataArray
+            The chance that one day stays below the level.
+        days : int, array or DataArray
+            Up to 14.
+
+        Returns
+        -------
+        float, array or DataArray
+
+        Examples
+        --------
+        >>> dx.HeatwaveModel(alpha=0.5, gamma=2).probability(0.95, [1, 2, 4]).round(3)
+        array([0.05 , 0.028, 0.014])
+        """
+        tau, days = (x if isinstance(x, xr.DataArray) else np.asarray(x) for x in (tau, days))
+        check_days(days)
+        if ((tau < 0) | (tau > 1)).any():
+            raise InputError("tau is a probability, from 0 to 1.")
+        known = self._dependence("probability")
+        return xr.apply_ufunc(closed_forms.run_probability, 1 - tau, days, kwargs=known)[()]
+
+    def extremal_coefficient(self, lag: Any) -> Any:
+        """Of two days, by (2.9): 1 is complete dependence, 2 independence.
+
+        Parameters
+        ----------
+        lag : float, array or DataArray
+            In days. At 0 it gives the limit for short lags, ``2 ** alpha``.
+
+        Returns
+        -------
+        float, array or DataArray
+
+        Examples
+        --------
+        >>> round(float(dx.HeatwaveModel(alpha=0.5, gamma=2).extremal_coefficient(1)), 3)
+        1.454
+        """
+        known = self._dependence("extremal_coefficient")
+        return xr.apply_ufunc(closed_forms.extremal_coefficient, np.abs(lag), kwargs=known)[()]
+
+    def simulate(self, n: int, length: int = 92, *, seed: int | None = None) -> xr.DataArray:
+        """Independent seasons on the unit Frechet scale. `alpha` must be at least 0.05.
+
+        Parameters
+        ----------
+        n, length : int
+            The number of seasons, and of days in each.
+        seed : int, optional
+            The same seed gives the same seasons.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> dx.HeatwaveModel(alpha=0.5, gamma=2).simulate(10, seed=0).sizes
+        Frozen({'season': 10, 'day': 92})
+        """
+        check_integer("n", n, 1)
+        check_integer("length", length, 1)
+        known, rng = self._dependence("simulate"), np.random.default_rng(check_seed(seed))
+        if known["alpha"] < ALPHA_LIMITS[0]:
+            raise InputError(f"A simulation needs alpha of at least {ALPHA_LIMITS[0]}.")
+        # The kernel's formulas divide by 0 at independence.
+        alpha, gamma = (
+            np.full(n, min(known["alpha"], 1 - 1e-9)),
+            np.full(n, max(known["gamma"], 1e-12)),
+        )
+        values = draw_seasons(self._markov, alpha, gamma, length, rng)
+        return xr.DataArray(
+            values, {"day": np.arange(1, length + 1)}, ("season", "day"), "simulated"
+        )
+
+    @property
+    def _markov(self) -> bool:
+        return self.weights == "markov"
+
+    @property
+    def _domains(self) -> dict[str, Domain]:
+        return {
+            **{"below": Domain(0.0, 1.0), "scale": POSITIVE, "shape": REAL},
+            "alpha": Domain(0.0, 1.0, closed=(False, True)),
+            "gamma": Domain(0.0, 1.0, closed=(True, False)) if self._markov else POSITIVE,
+        }
+
+    def _dependence(self, action: str) -> dict[str, Any]:
+        return {**self._fixed_values(action, "alpha", "gamma"), "markov": self._markov}
+
+
+def check_days(days: Any) -> None:
+    """Refuse a run that is too long for the closed form."""
+    for length in np.unique(days).tolist():
+        check_integer("days", length, 1)
+        if length > closed_forms.MAX_DAYS:
+            raise InputError(
+                f"days={length} is past the limit of {closed_forms.MAX_DAYS}, since the formula "
+                "has 2 ** days terms. For longer runs use a fit's heatwaves_per_season."
+            )

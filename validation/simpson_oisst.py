@@ -1,0 +1,62 @@
+"""The analysis of Simpson and Wadsworth (section 4), on 54 cells of NOAA's OISST off Tasmania.
+
+January to March, 1982 to 2016, in blocks of 5 days.
+"""
+
+import warnings
+
+import numpy as np
+from common import DATA, row
+
+import dxtreme as dx
+
+QUANTILE, DAYS = 0.961, [1, 3, 7, 14, 21]
+
+
+def cells():
+    sst = dx.open_dataset(DATA / "oisst_tasman.zarr")["sst"]
+    return sst.isel(lat=slice(0, 27, 3), lon=slice(15, 32, 3)).load()
+
+
+def spells(boot, **options):
+    def period(fit):
+        return fit.spell_return_period(DAYS, quantile=QUANTILE, n=50_000, seed=0, **options)
+
+    found = boot.fit.spell_return_period(DAYS, quantile=QUANTILE, seed=0, **options)
+    limits = boot.intervals(0.95, statistic=period, method="percentile")
+    print(f"{float(found.clusters_per_year):.2f} clusters a year")
+    row("days", "fitted, years", "95% limits", "empirical")
+    for each, bounds in zip(found, limits.values, strict=True):
+        row(int(each.days), f"{float(each):.1f}", bounds.round(1), f"{float(each.empirical):.1f}")
+
+
+def exceeding(fit, quantile):
+    """How many points of a block exceed, given that one does: by the model, and counted."""
+    level, laplace = -np.log(2 * (1 - quantile)), fit.to_laplace()
+    days = laplace.where(laplace.time.dt.dayofyear <= 90, drop=True).values
+    counts = (days > level).reshape(-1, 5 * days[0].size).sum(axis=1)
+    mean = fit.expectation(
+        lambda x: (x > level).sum(x.dims[1:]), quantile=quantile, seed=0, batched=True
+    )
+    return f"{float(mean):.0f} ± {float(mean.stderr):.0f}", f"{counts[counts > 0].mean():.0f}"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dx.DxtremeWarning)
+    sst, tilted = cells(), {"ratio": None, "angle": None}
+    models = {
+        "separable": dx.ConditionalModel(separable=True, **tilted),
+        "non-separable": dx.ConditionalModel(**tilted),
+    }
+    fits = {k: dx.fit_conditional(sst, m, months=(1, 2, 3)) for k, m in models.items()}
+    print(dx.compare(fits), *fits.values(), sep="\n")
+    fit = fits["non-separable"]
+    for quantile in (0.95, 0.975):
+        check = fit.check_chi(quantile, lags=[0, 2, 4], bins=4)[["empirical", "fitted"]]
+        print(quantile, check.reset_coords(drop=True).to_dataframe().unstack().round(2), sep="\n")
+        row("points that exceed together", *exceeding(fit, quantile))
+    boot = dx.bootstrap(fit, 100)
+    print(boot)
+    spells(boot)
+    centre = (4, 3), (3, 3), (5, 3), (4, 2), (4, 4)
+    spells(boot, sites=[{"lat": float(sst.lat[i]), "lon": float(sst.lon[j])} for i, j in centre])
