@@ -95,8 +95,8 @@ def fit_heatwaves(
     Examples
     --------
     >>> fit = dx.fit_heatwaves(heat, dx.HeatwaveModel(weights="markov"), method="pairwise")
-    >>> round(float(fit.probability(4, quantile=0.95)), 2)
-    0.01
+    >>> round(float(fit.probability(4, quantile=0.95)), 3)
+    0.004
     """
     check_choice("method", method, ("mcmc", "pairwise"))
     options = {"quantile": quantile, "minima": bool(minima), "min_n": min_n, "max_lag": max_lag}

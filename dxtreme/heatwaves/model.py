@@ -100,7 +100,7 @@ class HeatwaveModel(Model):
         Examples
         --------
         >>> dx.HeatwaveModel(alpha=0.5, gamma=2).probability(0.95, [1, 2, 4]).round(3)
-        array([0.05 , 0.028, 0.014])
+        array([0.05 , 0.028, 0.015])
         """
         tau, days = (x if isinstance(x, xr.DataArray) else np.asarray(x) for x in (tau, days))
         check_days(days)

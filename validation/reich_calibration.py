@@ -1,0 +1,84 @@
+"""Calibration of the heat-wave sampler, and the coverage of both methods. Simulated data."""
+
+import sys
+
+import numpy as np
+import xarray as xr
+from common import percent, repeat, row
+from scipy import stats
+from scipy.special import expit
+
+import dxtreme as dx
+
+NAMES = ("below", "scale", "shape", "alpha", "gamma")
+#: Narrow enough that every draw gives a record that can be fitted.
+PRIOR = {
+    "below": (2.5, 0.2),
+    "scale": (0.5, 0.3),
+    "shape": (-0.1, 0.1),
+    "alpha": (0, 0.5),
+    "gamma": (0.3, 0.3),
+}
+TRUTH = {"below": 0.95, "scale": 2.0, "shape": -0.2, "alpha": 0.4}
+GAMMA = {"kernel": 1.5, "markov": 0.5}
+
+
+def record(weights, p, years, seed):
+    """Excesses over 0."""
+    frechet = dx.HeatwaveModel(weights=weights, **p).simulate(years, seed=seed).values.ravel()
+    tail = np.minimum(-np.expm1(-1 / frechet) / (1 - p["below"]), 1)
+    days = xr.date_range("1981", periods=365 * years, calendar="noleap", use_cftime=True)
+    values = stats.genpareto.isf(tail, p["shape"], scale=p["scale"])
+    return xr.DataArray(values, {"time": days[np.isin(days.month, (6, 7, 8))]})
+
+
+def ranks(seed, weights, years=8):
+    """Of a truth drawn from the prior, among 99 draws of the posterior (Talts et al. 2018)."""
+    eta = np.random.default_rng([seed, 1]).normal(*np.transpose(list(PRIOR.values())))
+    links = expit, np.exp, float, expit, expit if weights == "markov" else np.exp
+    truth = {name: link(x) for name, link, x in zip(NAMES, links, eta, strict=True)}
+    options = {"chains": 1, "draws": 99, "warmup": 30, "thin": 60, "min_n": 3, "prior": PRIOR}
+    data, model = record(weights, truth, years, seed), dx.HeatwaveModel(weights=weights)
+    draws = dx.fit_heatwaves(data, model, threshold=0, seed=seed, **options).posterior
+    return [int((draws[name] < truth[name]).sum()) for name in NAMES]
+
+
+def uniformity(found, bins=10):
+    return [stats.chisquare(np.bincount(r * bins // 100, minlength=bins)).pvalue for r in found.T]
+
+
+def covers(seed, weights):
+    """Whether 90% intervals hold the truth: the parameters, then a run of four days."""
+    truth = TRUTH | {"gamma": GAMMA[weights]}
+    data, model = record(weights, truth, 32, seed), dx.HeatwaveModel(weights=weights)
+    tau = 1 - 0.05 * stats.genpareto.sf(1, -0.2, scale=2)
+    known = [*truth.values(), dx.HeatwaveModel(weights=weights, **truth).probability(tau, 4)]
+
+    def run(fit):
+        return fit.probability(4, level=1)
+
+    bayes = dx.fit_heatwaves(data, model, threshold=0, seed=seed, chains=1, draws=400, warmup=150)
+    boot = dx.bootstrap(
+        dx.fit_heatwaves(data, model, threshold=0, method="pairwise"), 99, seed=seed
+    )
+    limits = [
+        [*bayes.intervals().values(), bayes.intervals(statistic=run)],
+        [*boot.intervals().values(), boot.intervals(statistic=run, transform="log", batched=True)],
+    ]
+    other = dx.HeatwaveModel(weights="markov" if weights == "kernel" else "kernel")
+    rival = dx.fit_heatwaves(data, other, threshold=0, seed=seed, chains=1, draws=100, warmup=100)
+    hits = [x[0] < value < x[1] for each in limits for x, value in zip(each, known, strict=True)]
+    return [*map(bool, hits), bool(bayes.deviance < rival.deviance)]
+
+
+if __name__ == "__main__":
+    n = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    row("p-value of uniform ranks", *NAMES)
+    for weights in GAMMA:
+        row(weights, *(f"{p:.2f}" for p in uniformity(repeat(ranks, 2 * n, weights=weights))))
+    row("90% coverage", *NAMES, "4-day run")
+    for weights in GAMMA:
+        hits = repeat(covers, n, weights=weights).T
+        row(f"{weights}, MCMC", *map(percent, hits[:6]))
+        row(f"{weights}, pairwise", *map(percent, hits[6:12]))
+        row(f"the deviance prefers the true {weights} weights", percent(hits[12]))
