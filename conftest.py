@@ -1,7 +1,9 @@
 """The names that docstring examples take for granted."""
 
 import re
+import sys
 
+import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,6 +11,7 @@ from samples import simulated_heat, simulated_summers
 
 import dxtreme as dx
 
+matplotlib.use("agg")
 EXAMPLES = {"maxima", "daily", "sea", "sea_fit", "heat", "heat_fit"}
 
 
@@ -61,3 +64,10 @@ def _example_names(request, doctest_namespace):
         source = " ".join(example.source for example in request.node.dtest.examples)
         for name in set(re.findall(r"\w+", source)) & EXAMPLES:
             doctest_namespace[name] = request.getfixturevalue(f"example_{name}")
+
+
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dxtreme import plot
     from dxtreme.concurrence.area import concurrence_area
     from dxtreme.concurrence.closed_forms import (
         ball_concurrence,
@@ -164,6 +165,7 @@ __all__ = [
     "model_concurrence",
     "open_dataset",
     "pairwise_loglik",
+    "plot",
     "read_index",
     "read_stations",
     "serial_extremal_coefficient",
@@ -173,6 +175,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("dxtreme.plot")
     if name not in _MODULES:
         raise AttributeError(f"module 'dxtreme' has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"dxtreme.{_MODULES[name]}"), name)

@@ -21,6 +21,10 @@ app = typer.Typer(
 Data = Annotated[str, Argument(help="A Zarr store, NetCDF file, quoted glob, URL or station CSV.")]
 Var = Annotated[str | None, Option(help="The variable, if there is more than one.")]
 SitesCsv = Annotated[str | None, Option(help="The CSV of positions that goes with a station CSV.")]
+DayFirst = Annotated[
+    bool | None, Option("--dayfirst/--monthfirst", help="How to read 03/04/2001 in a station CSV.")
+]
+Decimal = Annotated[str | None, Option(help="The decimal mark of a station CSV, if it is unclear.")]
 Select = Annotated[
     list[str] | None, Option(metavar="DIM=LABEL", help="Pick a level or member. May be repeated.")
 ]
@@ -60,6 +64,8 @@ def fit(
     output: Annotated[str, Option(help="The Zarr store to write, or to resume.")],
     var: Var = None,
     sites: SitesCsv = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
     select: Select = None,
     block: Block = "year",
     start_month: StartMonth = None,
@@ -77,7 +83,8 @@ def fit(
     from dxtreme.study.study_files import make_study
 
     tables = {
-        "data": {"path": data, "var": var, "sites": sites, "select": _labels(select)},
+        "data": {"path": data, "var": var, "sites": sites, "select": _labels(select)}
+        | {"dayfirst": dayfirst, "decimal": decimal},
         "maxima": _block_settings(block, start_month, months) | {"minima": minima},
         "dependence": {"max_distance": max_distance, "weights": weights},
         "bootstrap": {"n": bootstrap, "seed": seed},
@@ -105,6 +112,8 @@ def inspect(
     data: Annotated[str, Argument(help="Data as for fit, or a TOML study file.")],
     var: Var = None,
     sites: SitesCsv = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
     select: Select = None,
     block: Block = "year",
     start_month: StartMonth = None,
@@ -121,7 +130,8 @@ def inspect(
         typer.echo(describe_study(read_study(data), workers))
         return
     tables = {
-        "data": {"path": data, "var": var, "sites": sites, "select": _labels(select)},
+        "data": {"path": data, "var": var, "sites": sites, "select": _labels(select)}
+        | {"dayfirst": dayfirst, "decimal": decimal},
         "maxima": _block_settings(block, start_month, months),
         "dependence": {"max_distance": max_distance},
         "bootstrap": {"n": bootstrap},
@@ -131,12 +141,28 @@ def inspect(
 
 
 @app.command()
+def report(
+    result: Annotated[str, Argument(help="A stored result, or the study file that made it.")],
+    output: Annotated[str | None, Option(help="The page. [default: beside the result]")] = None,
+) -> None:
+    """Write one self-contained HTML page about a result."""
+    from dxtreme.report.page import write_report
+    from dxtreme.study.study_files import read_study
+
+    options = None
+    if result.lower().endswith(".toml"):
+        stored = read_study(result).output
+        result, options = stored.path, stored.storage_options
+    typer.echo(f"The report is {write_report(result, output, options)}")
+
+
+@app.command()
 def demo(
     output: Annotated[str | None, Option(help="Keep the result in this Zarr store.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fit a simulated grid, and print truth beside estimate."""
-    from dxtreme.study.demo import run_demo
+    """Fit a simulated grid, print truth beside estimate, and write a report."""
+    from dxtreme.demo import run_demo
 
     typer.echo(run_demo(output, overwrite))
 

@@ -1,5 +1,6 @@
 """What dxtreme raises and warns."""
 
+import importlib.util
 import numbers
 import os
 import secrets
@@ -60,3 +61,12 @@ def check_seed(seed: int | None) -> int:
         return secrets.randbits(63)
     check_integer("seed", seed, 0)
     return int(seed)
+
+
+def require(module: str, extra: str, action: str) -> None:
+    """Say what to install, if an optional package is missing."""
+    if importlib.util.find_spec(module) is None:
+        raise InputError(
+            f"{action} needs {module}. Install it with: pip install {module}, or in a clone of "
+            f"dxtreme with: pip install '.[{extra}]'"
+        )

@@ -22,7 +22,7 @@ _KINDS: dict[str, Any] = KINDS | {
     kind.__name__: kind
     for kind in (ConditionalFit, HeatwaveFit, LocalFit, MaxStabilityTest, MaxStableFit)
 }
-_GROUPS = ("margins", "maxstability", "dependence", "conditional", "heatwaves", "bootstrap")
+GROUPS = ("margins", "maxstability", "dependence", "conditional", "heatwaves", "bootstrap")
 
 
 def load(
@@ -64,8 +64,8 @@ def load(
         names = header["settings"]["data"]["var"]
         raise InputError(f"{store.name} holds {names}. Open one, as in {store.name}/{names[0]}.")
     group = group or header["dxtreme_result"]
-    if group not in _GROUPS or not store.has(group):
-        finished = ", ".join(filter(store.has, _GROUPS)) or "nothing"
+    if group not in GROUPS or not store.has(group):
+        finished = ", ".join(filter(store.has, GROUPS)) or "nothing"
         raise InputError(
             f"{store.name} has no finished '{group}'; it has: {finished}. "
             "If its run was interrupted, start that again to resume it."

@@ -435,7 +435,7 @@ def test_era5_study_runs_over_its_whole_period(tmp_path):
     (outcome,) = run_study(era5_study(tmp_path))
     stored = xr.open_datatree(tmp_path / "out.zarr", engine="zarr")["maxima"]["2m_temperature"]
     assert_conus_maxima(stored, values, range(1979, 2025))
-    assert outcome.dependence.converged
+    assert outcome.fit.converged
     assert outcome.bootstrap.replicates.sizes["replicate"] == 200
 
 

@@ -55,8 +55,8 @@ def test_plain_tables(tmp_path, text):
     ("text", "message"),
     [
         ("date,x\n2001-01-01,1\n2001-01-02,2\n", "line 3 repeats a month"),
-        ("date,x\n03/04/2001,1\n", "year-first"),
-        ("date,x\n2001.5,1\n", "year-first"),
+        ("date,x\n03/04/2001,1\n", "dayfirst"),
+        ("date,x\n2001.5,1\n", "is not a date"),
         ("year,x\n2001,1\n", "twelve months"),
         ("YR MON X\n2001 13 1\n", "not a month"),
         ("YR MON X\n2001 1\n", "line 2 has 2 fields"),

@@ -11,10 +11,10 @@ VALUES = "year,007,012\n2001,31.5,40.25\n2002,,28\n"
 SITES = "station,lat,lon,name\n012,46.5,7.5,Bern\n007,47.25,8.5,Zürich\n"
 
 
-def stations(folder, values=VALUES, sites=SITES, encoding="utf-8"):
-    (folder / "v.csv").write_bytes(values.encode(encoding))
-    (folder / "s.csv").write_bytes(sites.encode(encoding))
-    return dx.read_stations(folder / "v.csv", folder / "s.csv")
+def stations(folder, values=VALUES, sites=SITES, saved_as="utf-8", **options):
+    (folder / "v.csv").write_bytes(values.encode(saved_as))
+    (folder / "s.csv").write_bytes(sites.encode(saved_as))
+    return dx.read_stations(folder / "v.csv", folder / "s.csv", **options)
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -85,6 +85,31 @@ def test_tables_as_people_save_them(tmp_path, change, encoding):
     assert found.lat.values.tolist() == [47.25, 46.5] and found["name"][0] == "Zürich"
 
 
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [
+        ("Station,2002,2001\n007,,31.5\n012,28,40.25\n", {}),
+        (
+            "id,name,year,a,b\n007,Z,2001,1,31.5\n012,B,2001,1,40.25\n012,B,2002,1,28\n",
+            {"column": "B"},
+        ),
+        ("year;month;day;007;012\n2001;Jan;1;31,500;40,250\n2002;1;1;;28\n", {"decimal": ","}),
+        ("date,time,007,012\n2001-01-01,00:30+01:00,31.5,40.25\n2002-01-01,00:30+01:00,,28\n", {}),
+    ],
+)
+def test_other_layouts(tmp_path, values, options):
+    found = stations(tmp_path, values, **options)
+    np.testing.assert_array_equal(found, [[31.5, 40.25], [np.nan, 28]])
+    assert [str(time)[:4] for time in found.time.values] == ["2001", "2002"]
+
+
+def test_code_pages_are_announced_or_named(tmp_path):
+    with pytest.warns(dx.DxtremeWarning, match="encoding="):
+        assert stations(tmp_path, saved_as="cp1252")["name"][0] == "Zürich"
+    polish = SITES.replace("Bern", "Łódź")
+    assert stations(tmp_path, VALUES, polish, "cp1250", encoding="cp1250")["name"][1] == "Łódź"
+
+
 def test_missing_codes_are_announced(tmp_path):
     with pytest.warns(dx.DxtremeWarning, match="-999 count as missing"):
         assert stations(tmp_path, VALUES.replace(",,", ",-999,"))[1, 0].isnull()
@@ -95,9 +120,12 @@ def test_missing_codes_are_announced(tmp_path):
     [
         (VALUES.replace("28", "2 8"), SITES, "line 3, column '012'"),
         (VALUES.replace("2002", "2001"), SITES, "occurs twice"),
-        (VALUES.replace("2001", "03/04/2001"), SITES, "year-first date"),
+        (VALUES.replace("2001", "03/04/2001"), SITES, "line 2.*dayfirst"),
+        (VALUES.replace("2001", "13/04/01"), SITES, "whole year"),
+        ("station,year,a,b\n007,2001,1,2\n", SITES, "column=.*'a', 'b'"),
+        ("station,year,a\n007,2001,1\n007,2001,2\n", SITES, "line 3.*twice"),
         (VALUES.replace(",28", ""), SITES, "line 3 has 2 fields"),
-        ("year;007\n2001;1,234\n", SITES, "'1,234' is not a plain number"),
+        ("year;007\n2001;1,234\n", SITES, "'1,234' is not a plain number.*decimal="),
         (VALUES, SITES.replace("007", "7"), "leading zeros"),
         (VALUES, SITES.replace("lat", "north"), "needs the columns lat and lon"),
     ],

@@ -8,8 +8,8 @@ import xarray as xr
 from dxtreme.data.axes import check_data
 from dxtreme.data.exceedances import per_block
 from dxtreme.data.maxima import Blocking
+from dxtreme.data.series import is_raw
 from dxtreme.errors import InputError
-from dxtreme.margins.threshold_data import ThresholdData
 
 
 def hitting_scenario(
@@ -46,7 +46,7 @@ def hitting_scenario(
     True
     """
     check_data(data, "data")
-    if not ThresholdData.could_be(data):
+    if not is_raw(data):
         raise InputError("A hitting scenario needs the raw series, not its maxima.")
     blocking = Blocking.of(data, block, start_month, months, min_coverage)
     steps = np.flatnonzero(blocking.segment >= 0)

@@ -20,7 +20,7 @@ from dxtreme.errors import InputError, warn
 from dxtreme.inference.estimates import doubts, flagged
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
-from dxtreme.inference.schemes import MovingBlocks, Scheme, Years
+from dxtreme.inference.schemes import MovingBlocks, Scheme
 from dxtreme.kernels import status
 
 _ARGUMENTS = ("days", "quantile", "months", "max_distance", "metric", "minima")
@@ -138,7 +138,7 @@ class ConditionalCore(Fit):
         return fit
 
     def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
-        arguments = self._settings | {"max_distance": self.max_distance}
+        arguments: Any = self._settings | {"max_distance": self.max_distance}
         request = Request.check(data, *(arguments[name] for name in _ARGUMENTS))
         same = trusted or (
             np.array_equal(request.blocks.start, self._blocks.start)
@@ -158,16 +158,7 @@ class ConditionalCore(Fit):
         return {"data": digest(*arrays), "blocks, thresholds or neighbourhoods": events}
 
     def _resampling(self, block: int | str | None) -> Scheme:
-        daily, days = self._request.daily, self._settings["days"]
-        if isinstance(block, str) or block is None:
-            moving = MovingBlocks.of(daily.step, block or "20D")
-            if moving.length < days:
-                raise InputError(
-                    f"block={moving.block!r} is shorter than days={days}. Lengthen it."
-                )
-            self._scheme = moving
-        else:
-            self._scheme = Years.of(daily.season_blocks(), block)
+        self._scheme = self._request.resampling(block)
         return self._scheme
 
     def _for_resampling(self) -> Self:

@@ -150,7 +150,7 @@ class Diagnosing(Simulating):
         (chosen, site), (wanted, lags) = self._neighbourhood(origin), self._lags(lags)
         events, day = (
             self._event_model(chosen, lags, {**(at or {}), **values}),
-            lags.searchsorted(0),
+            int(lags.searchsorted(0)),
         )
         observed = self._observed_events(chosen, site, lags)
         check_integer("n", n := len(observed) if n is None else n, 1)

@@ -61,12 +61,12 @@ class EventModel:
         p, first = self.model._specs, np.zeros(1, int)
         (alpha,), (rho,) = self.around(first, first)
         # A QR decomposition makes any root triangular, also that of a singular matrix.
-        factors = (np.linalg.qr(root.T, "r").T for root in self._roots)
+        factors = (np.linalg.qr(root.T).R.T for root in self._roots)
         roots = [np.ascontiguousarray(root * np.sign(root[0, 0])) for root in factors]
         scores = np.linspace(-8, 8, 4001 if "residual_shape" in p else 0)
         residuals = delta_laplace.from_normal(scores, p.get("residual_shape", 2.0))
         tables = alpha, alpha ** p["beta"], *_moments(p, rho)
-        return Window(*roots, *tables, p["mu"], p["sigma"], p["beta"], scores, residuals)  # type: ignore[call-arg]
+        return Window(*roots, *tables, p["mu"], p["sigma"], p["beta"], scores, residuals)  # type: ignore[call-arg, arg-type]
 
     @functools.cached_property
     def _roots(self) -> list[np.ndarray]:

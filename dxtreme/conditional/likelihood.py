@@ -119,7 +119,8 @@ def _over_neighbourhoods(
         density.add(sample.values, members, events, np.searchsorted(own, events.site))
         total += density.finish().value
         if gradient:
-            np.add.at(by["log_alpha"], (slice(None), around), density.by.pop("log_alpha"))
+            index: Any = slice(None), around
+            np.add.at(by["log_alpha"], index, density.by.pop("log_alpha"))
             by["space"] += np.bincount(
                 classes.ravel(), density.by.pop("space").ravel(), len(tile.east)
             )

@@ -26,6 +26,7 @@ from dxtreme.data.sites import Sites, tangent_plane
 from dxtreme.errors import InputError, check_integer, check_share, warn
 from dxtreme.inference.anisotropy import check_distortion
 from dxtreme.inference.jets import Jet
+from dxtreme.inference.schemes import MovingBlocks, Scheme, Years
 from dxtreme.margins.ranks import rankable
 
 #: The work for one conditioning site grows as the square of this.
@@ -81,6 +82,15 @@ class Request:
     def blocks(self) -> Blocks:
         """One for each day."""
         return Blocks.of(self.daily.series, any_spacing=True)
+
+    def resampling(self, block: int | str | None) -> Scheme:
+        """Moving blocks of days, or whole seasons."""
+        if not (isinstance(block, str) or block is None):
+            return Years.of(self.daily.season_blocks(), block)
+        moving, days = MovingBlocks.of(self.daily.step, block or "20D"), self.record.days
+        if moving.length < days:
+            raise InputError(f"block={moving.block!r} is shorter than days={days}. Lengthen it.")
+        return moving
 
     @functools.cached_property
     def series(self) -> xr.DataArray:

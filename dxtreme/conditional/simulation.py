@@ -259,7 +259,7 @@ class Simulating(ConditionalCore):
             position, usable = tuple(cut[1] for cut in cuts), _indexed(usable, sites.dims)
         grid = usable.transpose(*sites.dims).isel(box)
         values = np.full((*fields.shape[:2], *grid.shape), np.nan)
-        values[:, :, *position] = fields
+        values[:, :, *position] = fields  # type: ignore[index]
         coords = {**sites.coords_of(grid), **days}
         return xr.DataArray(values, coords, (EVENT, *days, *sites.dims), attrs=_LAPLACE)
 

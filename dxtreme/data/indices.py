@@ -7,25 +7,30 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dxtreme.data.dates import MONTHS
 from dxtreme.data.locations import PathLike
-from dxtreme.data.tables import Table, read_text
+from dxtreme.data.tables import Dialect, Table, read_text
 from dxtreme.errors import InputError
 
 _YEAR, _MONTH = ("year", "yr", "yyyy"), ("month", "mon", "mo", "mm", "seas", "season")
 _NAMES = [name.lower() for name in calendar.month_name[1:]]
 # A season of three initials stands for its middle month.
 _SEASONS = {"djfmamjjasondj"[k : k + 3]: k + 1 for k in range(12)}
-_MONTHS = {
-    **{spelling: k for k, n in enumerate(_NAMES, 1) for spelling in (n, n[:3], str(k), f"{k:02d}")},
-    "sept": 9,
-    **_SEASONS,
-}
+_MONTHS = MONTHS | _SEASONS
 
 
-def read_index(path: PathLike, *, column: str | None = None, name: str | None = None) -> pd.Series:
+def read_index(
+    path: PathLike,
+    *,
+    column: str | None = None,
+    name: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
     """Read a monthly climate index.
 
-    Takes the text files of NOAA's CPC and PSL, and CSV. A table has a year-first date, or a year
+    Takes the text files of NOAA's CPC and PSL, and CSV. A table has a date, or a year
     and a month, before its series; or else a year before twelve months. Three-month seasons
     stand at their middle month. Codes such as -99.99 and -999.9 are missing.
 
@@ -38,6 +43,8 @@ def read_index(path: PathLike, *, column: str | None = None, name: str | None = 
         punctuation do not count, and a part of the name is enough if it is unique.
     name : str, optional
         What formulas will call it. By default the column's name in lower case, or the file's.
+    dayfirst, decimal, encoding
+        As in `read_stations`.
 
     Returns
     -------
@@ -51,7 +58,7 @@ def read_index(path: PathLike, *, column: str | None = None, name: str | None = 
     >>> enso.name, enso["2001-01-01"].item()
     ('enso', -0.7)
     """
-    found = _all_series(path)
+    found = _all_series(path, Dialect(dayfirst, decimal, encoding))
     label = _choose(path, list(found), column)
     table, months, columns = found[label]
     if (twice := pd.Index(months).duplicated()).any():
@@ -67,12 +74,14 @@ def read_index(path: PathLike, *, column: str | None = None, name: str | None = 
     return pd.Series(series.to_numpy(), pd.DatetimeIndex(dates, name="time"), name=name)
 
 
-def _all_series(path: PathLike) -> dict[str, tuple[Table, np.ndarray, list[str]]]:
+def _all_series(path: PathLike, dialect: Dialect) -> dict[str, tuple[Table, np.ndarray, list[str]]]:
     """By name: the table, the month number of each value, and the columns that hold them."""
-    lines = read_text(path).splitlines()
+    lines = read_text(path, dialect.encoding).splitlines()
     numeric = [line for line in lines if re.match(r"\W*(\w+\W+){0,2}\d{4}", line)]
     delimited = sum(bool(re.search(r"[,;|]|\t", line)) for line in numeric) > len(numeric) / 2
-    tables = [("", Table.read(path))] if delimited else _spaced_tables(path, lines)
+    tables = (
+        [("", Table.read(path, dialect))] if delimited else _spaced_tables(path, lines, dialect)
+    )
     found: dict[str, tuple[Table, np.ndarray, list[str]]] = {}
     for title, table in tables:
         for series, (months, columns) in _series_of(table).items():
@@ -87,13 +96,13 @@ def _all_series(path: PathLike) -> dict[str, tuple[Table, np.ndarray, list[str]]
     return found
 
 
-def _spaced_tables(path: PathLike, lines: list[str]) -> list[tuple[str, Table]]:
+def _spaced_tables(path: PathLike, lines: list[str], dialect: Dialect) -> list[tuple[str, Table]]:
     """The tables of a file whose columns are set apart by spaces, each under its title."""
     # A code such as -999.9 fills its column, and runs into the one before.
     split = (re.sub(r"(?<=\d)(?=-\d*\.\d)", " ", line).split() for line in lines)
     rows = {line: row for line, row in enumerate(split, 1) if row and not row[0].startswith("#")}
     if rows and re.fullmatch(r"\d{4} \d{4}", " ".join(rows[min(rows)])):
-        return [("", _psl_table(path, rows))]
+        return [("", _psl_table(path, rows, dialect))]
     tables: list[tuple[str, list[str], dict[int, list[str]]]] = []
     title = ""
     for line, row in rows.items():
@@ -104,10 +113,14 @@ def _spaced_tables(path: PathLike, lines: list[str]) -> list[tuple[str, Table]]:
             tables[-1][2][line] = row
         else:
             title = " ".join(row)
-    return [(title, Table.of(path, header, body, " ")) for title, header, body in tables if body]
+    return [
+        (title, Table.of(path, header, body, " ", dialect))
+        for title, header, body in tables
+        if body
+    ]
 
 
-def _psl_table(path: PathLike, rows: dict[int, list[str]]) -> Table:
+def _psl_table(path: PathLike, rows: dict[int, list[str]], dialect: Dialect) -> Table:
     """The first and last year, a row for each year, the code for missing values, and then text."""
     (_, years), *rest = rows.items()
     count = int(years[1]) - int(years[0]) + 1
@@ -115,7 +128,7 @@ def _psl_table(path: PathLike, rows: dict[int, list[str]]) -> Table:
         raise InputError(f"{path} announces {count} years, but no missing-value code follows them.")
     code = rest[count][1][0]
     body = {line: ["" if _same(c, code) else c for c in row] for line, row in rest[:count]}
-    return Table.of(path, ["year", *_NAMES], body, " ")
+    return Table.of(path, ["year", *_NAMES], body, " ", dialect)
 
 
 def _same(cell: str, code: str) -> bool:

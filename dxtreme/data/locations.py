@@ -39,7 +39,7 @@ def filesystem(location: str, options: StorageOptions) -> tuple[fsspec.AbstractF
     except ImportError as error:
         raise InputError(
             f"{public(location)} needs a package that is missing: {error}. "
-            "For S3 and Google Cloud Storage, install dxtreme[cloud]."
+            "For S3 and Google Cloud Storage, run: pip install s3fs gcsfs"
         ) from None
     except ValueError as error:
         raise InputError(f"Cannot use {public(location)}: {error}.") from None

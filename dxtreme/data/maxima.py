@@ -25,6 +25,8 @@ from dxtreme.data.series import month_set
 from dxtreme.errors import InputError, check_choice, check_integer
 
 # Small enough that a grid gives every core several tasks.
+# They describe the stored series, often in packed units, and readers would mask results by them.
+_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
 _CHUNK_SIZE = "8MiB"
 
 
@@ -158,7 +160,8 @@ class Blocking:
         marks = {"long_name": "end of block, exclusive", EXTREME: extreme}
         result = extremes.assign_coords({BLOCK_END: (dim, ends, marks)})
         method = f"{data.attrs.get('cell_methods', '')} {dim}: {'minimum' if minima else 'maximum'}"
-        result.attrs = {**data.attrs, EXTREME: extreme, "cell_methods": method.strip()}
+        kept = {key: value for key, value in data.attrs.items() if key not in _RANGES}
+        result.attrs = {**kept, EXTREME: extreme, "cell_methods": method.strip()}
         return result
 
 

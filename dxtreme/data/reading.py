@@ -10,13 +10,15 @@ import warnings
 from typing import Any
 
 import dask
+import h5py
 import numpy as np
 import xarray as xr
 from dask.utils import parse_bytes
 
 from dxtreme.data.axes import find_time
+from dxtreme.data.joining import joined
 from dxtreme.data.locations import PathLike, StorageOptions, absolute, filesystem, is_url, public
-from dxtreme.errors import InputError, StorageError
+from dxtreme.errors import InputError, StorageError, require
 
 _GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
 _CHANGE_MARKS = ("size", "mtime", "ETag", "etag", "generation")
@@ -25,7 +27,11 @@ _CHANGE_MARKS = ("size", "mtime", "ETag", "etag", "generation")
 def open_dataset(
     path_url_or_glob: PathLike, *, storage_options: StorageOptions = None
 ) -> xr.Dataset:
-    """Open a Zarr store, a NetCDF file or a glob of them, without reading the values.
+    """Open a Zarr store, a NetCDF or GRIB file, or a glob or folder of them, lazily.
+
+    Time is put in order. A step that occurs twice, as where files overlap, is read at once and
+    kept once if the values agree. If they differ, the error names the files. ERA5's dimension
+    ``expver`` is merged, with final values before preliminary ones.
 
     Each Dask chunk is a whole number of the store's own chunks, joined along time up to a quarter
     of Dask's ``array.chunk-size``, so that small stored chunks do not become millions of tasks.
@@ -76,30 +82,19 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
 
 
 def _open(pattern: PathLike, options: StorageOptions, only: str | None) -> xr.Dataset:
-    parts = [_open_one(location, options, only) for location in expand(pattern)]
-    if len(parts) == 1:
-        return parts[0]
-    try:
-        combined = xr.combine_by_coords(
-            parts,
-            data_vars="minimal",
-            coords="minimal",
-            compat="override",
-            join="exact",
-            combine_attrs="drop_conflicts",
-        )
-    except ValueError as error:
-        raise InputError(
-            f"The files of {pattern} do not fit together: {error}. "
-            "They must share one grid and follow each other in time."
-        ) from None
-    assert isinstance(combined, xr.Dataset)
-    return combined
+    locations = expand(pattern)
+    parts = [_open_one(location, options, only) for location in locations]
+    return joined(dict(zip(map(public, locations), parts, strict=True)), only)
 
 
 def expand(pattern: PathLike) -> list[str]:
     """The locations that a path, URL or glob stands for."""
     location = absolute(pattern)
+    if os.path.isdir(location):
+        names = sorted(os.listdir(location))
+        files = [name for name in names if name.lower().endswith((".nc", ".nc4", *_GRIB_SUFFIXES))]
+        if files and not {".zgroup", "zarr.json"} & set(names):
+            return [os.path.join(location, name) for name in files]
     if is_url(location) or os.path.exists(location):
         return [location]
     matches = sorted(glob.glob(location))
@@ -110,7 +105,8 @@ def expand(pattern: PathLike) -> list[str]:
 
 def variable_names(location: PathLike, options: StorageOptions) -> list[str]:
     """The numeric variables along time."""
-    return _series_names(_open_one(expand(location)[0], options, ""))
+    files = (_series_names(_open_one(each, options, "")) for each in expand(location))
+    return list(dict.fromkeys(name for names in files for name in names))
 
 
 def _series_names(dataset: xr.Dataset) -> list[str]:
@@ -135,9 +131,10 @@ def _open_one(location: str, storage_options: StorageOptions, only: str | None) 
         if is_url(location) or os.path.isdir(location):
             options |= _zarr_options(location, storage_options)
         elif location.lower().endswith(_GRIB_SUFFIXES):
+            require("cfgrib", "grib", "Reading GRIB")
             options |= {"engine": "cfgrib", "indexpath": ""}
         else:
-            options |= {"engine": "netcdf4"}
+            options |= {"engine": _netcdf_engine(location)}
         with warnings.catch_warnings():
             # Both are about falling back to cftime dates, which serve as well.
             warnings.filterwarnings(
@@ -152,6 +149,10 @@ def _open_one(location: str, storage_options: StorageOptions, only: str | None) 
             f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {reason}. "
             "For CSV tables use read_stations."
         ) from None
+    if find_time(dataset) is None:  # A file of one step may have it as a scalar.
+        stamps = [name for name in ("valid_time", "time") if name in dataset.coords]
+        if stamps and dataset[stamps[0]].ndim == 0:
+            dataset = dataset.expand_dims(stamps[0])
     for name, values in dataset.data_vars.items():
         if (
             only in (None, name)
@@ -161,6 +162,18 @@ def _open_one(location: str, storage_options: StorageOptions, only: str | None) 
         ):
             dataset[name] = _chunked(values, f"'{name}' of {public(location)}")
     return dataset
+
+
+def _netcdf_engine(path: str) -> str:
+    """netCDF-C can crash if a file with strings, such as ERA5's expver, is open twice.
+
+    See Unidata/netcdf-c#2510. Other files keep it, since it is faster and knows more filters.
+    """
+    if not h5py.is_hdf5(path):
+        return "netcdf4"
+    with h5py.File(path) as file:
+        strings = any(isinstance(v, h5py.Dataset) and v.dtype.kind == "O" for v in file.values())
+    return "h5netcdf" if strings else "netcdf4"
 
 
 def _zarr_options(location: str, storage_options: StorageOptions) -> dict[str, Any]:

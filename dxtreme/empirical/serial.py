@@ -67,7 +67,7 @@ def serial_extremal_coefficient(
     check_share("quantile", quantile)
     check_share("confidence", confidence)
     daily, lags = Daily.of(data, months), list(lags)
-    for lag in lags or [None]:
+    for lag in lags or [0]:
         check_integer("Each of lags", lag, 1, int(daily.day.max()))
     if daily.season_number.max() < 2:
         raise InputError("The record needs three seasons or more.")

@@ -142,7 +142,7 @@ class HeatwaveCore(Fit):
     def _estimated(self, announce: bool = True) -> Self:
         """The pairwise fit, from one that `prepared` made."""
         given, quantile, size = (
-            dict(self._dataset.data_vars),
+            {str(name): values for name, values in self._dataset.items()},
             self._settings["quantile"],
             self._parameters.size,
         )

@@ -60,7 +60,7 @@ class Work(NamedTuple):
 
     #: The knot of each exceedance, and the number of labels along (season, knot).
     label: Array
-    count: Array
+    counts: Array
     margins: Array
     ones: Array
     #: Four rows along knots.
@@ -210,7 +210,7 @@ def _log_moment(n: int, load: float, alpha: float, terms: Array) -> float:
 def _label_part(seasons: Seasons, state: State, work: Work) -> float:
     total, e, length = 0.0, 0, seasons.length
     for season in range(len(state.load)):
-        alpha, count = state.dependence[season, 0], work.count[season]
+        alpha, count = state.dependence[season, 0], work.counts[season]
         w = weights_of(seasons.markov, alpha, state.dependence[season, 1], length)
         while e < len(work.label) and seasons.hot[e] < (season + 1) * length:
             total += log_weight(w, work.label[e], seasons.hot[e] - season * length)
@@ -234,7 +234,7 @@ def _sweep_labels(seasons: Seasons, state: State, work: Work, rng: np.random.Gen
     current, w = -1, weights_of(True, 0.5, 0.5, 1)
     for e in range(len(work.label)):
         season, day = divmod(seasons.hot[e], seasons.length)
-        alpha, count, load = state.dependence[season, 0], work.count[season], state.load[season]
+        alpha, count, load = state.dependence[season, 0], work.counts[season], state.load[season]
         if season != current:
             current, w = (
                 season,
@@ -275,7 +275,7 @@ def _deviance(seasons: Seasons, state: State, work: Work, rng: np.random.Generat
         w = weights_of(seasons.markov, alpha, state.dependence[season, 1], length)
         fill_table(w, table)
         for k in range(_PAD - w.ahead, _PAD + length + w.ahead):
-            effect[k] = _draw_effect(work.count[season, k], load[k], alpha, work.rows[0], rng)
+            effect[k] = _draw_effect(work.counts[season, k], load[k], alpha, work.rows[0], rng)
             total -= effect[k] * load[k]
         while e < len(work.label) and seasons.hot[e] < (season + 1) * length:
             day, combined = seasons.hot[e] - season * length, 0.0

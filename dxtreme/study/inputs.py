@@ -1,4 +1,4 @@
-"""What a study reads, with every check that needs no computation."""
+"""What a study of maxima reads, with every check that needs no computation."""
 
 import contextlib
 import inspect
@@ -6,22 +6,18 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dxtreme.cluster.pair_tables import check_bins
 from dxtreme.concurrence.contrast import checked_strata
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.data.axes import time_dim
-from dxtreme.data.checksum import digest
-from dxtreme.data.indices import read_index
 from dxtreme.data.locating import locate
-from dxtreme.data.locations import absolute
 from dxtreme.data.maxima import block_maxima, split_by_site
-from dxtreme.data.reading import expand, signature
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.expressions import stratum_members
 from dxtreme.inference.resampling import folder_name
+from dxtreme.inference.schemes import Years
 from dxtreme.margins.fitting import checking_only
 from dxtreme.margins.gev import fit_gev
 from dxtreme.margins.ranks import MIN_N
@@ -33,23 +29,21 @@ from dxtreme.maxstable.godambe import allows_godambe
 from dxtreme.maxstable.joint import check_joint
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.request import Request
+from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.stability import Trial
-from dxtreme.study.series import open_series, source_names
+from dxtreme.study.series import open_series
 from dxtreme.study.settings import Dependence, Study
-from dxtreme.study.study_files import unknown_key
+from dxtreme.study.source import Source, check_at, make_model, read_covariates
 
 #: Values in a map of all replicates, 1.6 GB.
 _MAX_MAP_VALUES = 2e8
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """Lazy arrays and the models, for one variable."""
+class Inputs(Source):
+    """Lazy arrays and the models, for a study of one variable's maxima."""
 
-    study: Study
-    series: xr.DataArray
     maxima: xr.DataArray
-    covariates: pd.DataFrame | None
     #: By name; a lone model has the name "".
     models: dict[str, MaxStableModel]
     request: Request
@@ -62,10 +56,9 @@ class Inputs:
         maxima = block_maxima(series, **dict(study.maxima))
         usual = dependence.margins, study.margins.by, study.maxima.minima, dependence.metric
         request = Request.check(maxima, *usual, weights=dependence.weights)
-        indices = [read_index(f.path, column=f.column, name=k) for k, f in study.covariates.items()]
-        covariates = pd.concat(indices, axis=1, sort=True) if indices else None
-        trial = _trial(study, series)
-        inputs = cls(study, series, maxima, covariates, _models(dependence), request, trial)
+        covariates, models = read_covariates(study), _models(dependence)
+        shared = study, series, covariates, request.blocks, MaxStableFit._group
+        inputs = cls(*shared, maxima, models, request, _trial(study, series))
         margins = inputs.fit_margins(split_by_site(maxima, time_dim(maxima)), only_check=True)
         if dependence.joint:
             check_joint(
@@ -79,22 +72,12 @@ class Inputs:
         request.check_reach(dependence.max_distance)
         if study.bootstrap.n:
             check_integer("The number of replicates", study.bootstrap.n, 2)
-            request.blocks.resampling_units(study.bootstrap.block)
+        if study.bootstrap.n or (study.concurrence and study.concurrence.strata):
+            Years.of(request.blocks, study.bootstrap.block)
         covariates_used = {name for parameters in used for name in parameters.variables}
         inputs._check_tables(covariates_used)
         inputs._check_risk(margins, covariates_used)
-        if asked := study.concurrence:
-            data = Observations.check(
-                maxima, study.margins.by, dependence.metric, study.maxima.minima
-            )
-            Estimator(asked.method, asked.block_size, asked.ties, True, MIN_N).size_for(
-                len(data.blocks)
-            )
-            data.check_reach(asked.max_distance if asked.area or asked.strata else None)
-            for origin in asked.origins.values():
-                locate(data.values, data.sites, origin)
-            if asked.strata:
-                checked_strata(data, asked.strata, covariates, MIN_N)
+        inputs._check_concurrence()
         return inputs
 
     def fit_margins(self, maxima: xr.DataArray, only_check: bool = False) -> Any:
@@ -134,30 +117,6 @@ class Inputs:
         """Whether any stage needs more of the series than its maxima."""
         return self.trial is not None or self.study.margins.model != "gev"
 
-    @property
-    def locations(self) -> list[str]:
-        """What the workers have to read."""
-        return expand(self.study.data.path) if self.series.chunks else []
-
-    @property
-    def covariate_digest(self) -> str | None:
-        """Of the months that the blocks cover, since index files grow every month."""
-        if self.covariates is None:
-            return None
-        blocks, index = self.request.blocks, self.covariates.index
-        month = 12 * index.year + index.month - 1
-        inside = (month >= blocks.start.min()) & (month < blocks.start.max() + blocks.length)
-        return digest(np.nan_to_num(self.covariates[inside].to_numpy(float)))
-
-    def signature(self) -> str:
-        """Changes whenever the files do."""
-        data = self.study.data
-        return "".join(
-            signature(absolute(path), name, data.storage_options)
-            for path in filter(None, (data.path, data.sites))
-            for name in source_names(data, str(self.series.name))
-        )
-
     def _check_tables(self, used: set[str]) -> None:
         """Refuse now what would otherwise fail after the long stages."""
         study, request, asked = self.study, self.request, self.study.diagnostics
@@ -166,13 +125,26 @@ class Inputs:
             if section.strata:
                 stratum_members(section.strata, request.blocks, self.covariates)
         if asked and (asked.at or asked.distances):
-            _check_at("diagnostics.at", asked.at, used)
+            check_at("diagnostics.at", asked.at, used)
         if asked and asked.map:
-            _check_at("diagnostics.map.at", asked.map.at, used)
+            check_at("diagnostics.map.at", asked.map.at, used)
             locate(request.maxima, request.sites, asked.map.origin)
             size = np.prod([np.size(v) for v in asked.map.at.values()]) * len(request.sites)
             if size * study.bootstrap.n > _MAX_MAP_VALUES:
                 raise InputError("diagnostics.map is too large for all replicates. Shorten its at.")
+
+    def _check_concurrence(self) -> None:
+        if not (asked := (study := self.study).concurrence):
+            return
+        usual = study.margins.by, study.dependence.metric, study.maxima.minima
+        data = Observations.check(self.maxima, *usual)
+        estimator = Estimator(asked.method, asked.block_size, asked.ties, True, MIN_N)
+        estimator.size_for(len(data.blocks))
+        data.check_reach(asked.max_distance if asked.area or asked.strata else None)
+        for origin in asked.origins.values():
+            locate(data.values, data.sites, origin)
+        if asked.strata:
+            checked_strata(data, asked.strata, self.covariates, MIN_N)
 
     def _check_risk(self, margins: Any, used: set[str]) -> None:
         if checks := self.study.margin_checks:
@@ -183,7 +155,7 @@ class Inputs:
                 *margins._covariates,
                 *(used | {margins._settings["by"]} if risk.joint else ()),
             }
-            _check_at("risk.at", risk.at, needed - {None})  # type: ignore[arg-type]
+            check_at("risk.at", risk.at, needed - {None})  # type: ignore[arg-type]
             for name, group in risk.joint.items():
                 if len(group) < 2 or self.study.dependence.margins == "ranks":
                     raise InputError(
@@ -191,14 +163,6 @@ class Inputs:
                     )
                 for selector in group:
                     locate(self.request.maxima, self.request.sites, selector)
-
-
-def _check_at(key: str, at: dict[str, Any], used: set[str]) -> None:
-    if set(at) != used:
-        raise InputError(
-            f"{key} needs a value for each covariate in use, which are "
-            f"{sorted(used)}, but it has {sorted(at)}."
-        )
 
 
 def _trial(study: Study, series: xr.DataArray) -> Trial | None:
@@ -223,8 +187,4 @@ def _models(dependence: Dependence) -> dict[str, MaxStableModel]:
 def _model(name: str, parameters: dict[str, float | str | None], table: str) -> MaxStableModel:
     if name not in FAMILIES:
         raise InputError(f"There is no model '{name}'. Use {', '.join(FAMILIES)}.")
-    valid = list(inspect.signature(FAMILIES[name]).parameters)
-    for key in parameters:
-        if key not in valid:
-            raise InputError(f"{name}: {unknown_key(f'{table}.{key}', valid)}")
-    return FAMILIES[name](**parameters)
+    return make_model(FAMILIES[name], parameters, table)

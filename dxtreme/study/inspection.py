@@ -13,6 +13,7 @@ from dxtreme.data.reading import variable_names
 from dxtreme.errors import InputError
 from dxtreme.study.cost import Workload
 from dxtreme.study.inputs import Inputs
+from dxtreme.study.run import open_inputs
 from dxtreme.study.series import open_series
 from dxtreme.study.settings import Study
 
@@ -38,7 +39,13 @@ def describe_study(study: Study, cores: int | None) -> str:
     series = open_series(study.data)
     rows = _series_rows(series, public(study.data.path))
     try:
-        rows |= _work_rows(Inputs.of(study), cores or _study_cores(study))
+        inputs = open_inputs(study)
+        if isinstance(inputs, Inputs):
+            rows |= _work_rows(inputs, cores or _study_cores(study))
+        else:
+            days = len(inputs.blocks)
+            rows |= {"Days": f"{days:,} in the months chosen"}
+            rows |= {"Sites": f"{series.size // series.sizes[time_dim(series)]:,}"}
     except InputError as error:
         raise InputError(f"{error}\n\n{_aligned(rows)}") from None
     return _aligned(rows)

@@ -51,7 +51,8 @@ def _derive(*values: np.ndarray, expression: str, names: list[str]) -> np.ndarra
 
 def _open(data: Data, name: str | None) -> xr.DataArray:
     if data.sites:
-        series = read_stations(data.path, data.sites).rename(name or "value")
+        series = read_stations(data.path, data.sites, column=name, **data.dialect)
+        series = series.rename(name or "value")
     elif data.path.lower().endswith((".csv", ".tsv", ".txt")):
         raise InputError(
             "A table of stations needs their positions too: give --sites (data.sites)."

@@ -25,6 +25,7 @@ By = Annotated[
 Date = Annotated[str | None, BeforeValidator(_date_text)]
 Limits = Annotated[list[float], Field(min_length=2, max_length=2)] | None
 Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(gt=0, lt=1)]
 Selector = dict[str, float | int | str]
 At = dict[str, float | list[float]]
 # Kept out of every dump and repr, and so out of results and logs.
@@ -37,8 +38,20 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, hide_input_in_errors=True)
 
 
-class Data(Section):
+class File(Section):
     path: str
+    #: These three are for text tables alone.
+    dayfirst: bool | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @property
+    def dialect(self) -> dict[str, Any]:
+        """The arguments of the readers of tables."""
+        return self.model_dump(include={"dayfirst", "decimal", "encoding"})
+
+
+class Data(File):
     var: str | Annotated[list[str], Field(min_length=1)] | None = None
     #: Names of further variables, with their expressions.
     derived: dict[str, str] = {}
@@ -54,8 +67,7 @@ class Data(Section):
     select: dict[str, int | float | str] = {}
 
 
-class IndexFile(Section):
-    path: str
+class IndexFile(File):
     column: str | None = None
 
 
@@ -86,7 +98,7 @@ class Margins(Section):
 class MarginChecks(Section):
     #: The number of simulated records, or 0 for no test.
     goodness_of_fit: Annotated[int, Field(ge=0)] = 0
-    level: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    level: Share = 0.05
     thresholds: list[float] | None = None
     quantiles: list[float] | None = None
 
@@ -119,7 +131,7 @@ class StabilityTest(Section):
     n: int = 200
     quantile: float = 0.9
     seed: int = 0
-    level: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    level: Share = 0.05
     #: Whether what is rejected is kept out of the fit, to validate it on.
     mask: bool = True
 
@@ -158,9 +170,87 @@ class Concurrence(Section):
     n: Annotated[int, Field(ge=2)] = 200
 
 
+class Spells(Section):
+    """What the two models of daily series share in asking for long spells."""
+
+    days: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1)]
+    #: By default the fitted one.
+    quantiles: list[Share] = []
+    at: At = {}
+
+
+class ConditionalSpells(Spells):
+    #: Names of groups of sites that must all exceed together.
+    joint: dict[str, list[Selector]] = {}
+    run_length: Annotated[int, Field(ge=1)] = 10
+    n: Annotated[int, Field(ge=1000)] = 250_000
+
+
+class ConditionalChecks(Section):
+    quantiles: list[Share] = []
+    bins: int | list[float] = 8
+    #: The site whose events are set against simulated ones.
+    origin: Selector | None = None
+    at: At = {}
+
+
+class DailyModel(Section):
+    #: The model's own keyword arguments.
+    parameters: dict[str, bool | Estimated] = {}
+    #: Models to choose among: by name, what each changes in `parameters`.
+    candidates: dict[str, dict[str, bool | Estimated]] = {}
+    quantile: float = 0.95
+    minima: bool = False
+
+
+class Conditional(DailyModel):
+    days: int = 5
+    months: list[int] | None = None
+    max_distance: Positive = float("inf")
+    metric: Literal["sphere", "planar"] | None = None
+    checks: ConditionalChecks | None = None
+    spells: ConditionalSpells | None = None
+
+
+class HeatwaveSpells(Spells):
+    #: In the place of quantiles.
+    levels: list[float] = []
+    #: The two years whose chances are compared.
+    years: Limits = None
+    #: Simulated seasons for return periods, or 0 for none.
+    n: Annotated[int, Field(ge=0)] = 10_000
+
+
+class HeatwaveChecks(Section):
+    quantiles: list[Share] = []
+    strata: dict[str, str] = {}
+    at: At = {}
+    #: Simulated records for the Bayesian p-values.
+    n: Annotated[int, Field(ge=20)] = 1000
+
+
+class Heatwaves(DailyModel):
+    trends: Literal["none", "year", "year_and_day"] = "none"
+    months: list[int] = [6, 7, 8]
+    threshold: float | None = None
+    method: Literal["mcmc", "pairwise"] = "mcmc"
+    min_n: int = 20
+    max_lag: int = 3
+    chains: int = 4
+    draws: int = 1000
+    warmup: int = 500
+    thin: int | None = None
+    prior: dict[str, list[float]] = {}
+    seed: Annotated[int, Field(ge=0)] = 0
+    max_sites: int = 100
+    checks: HeatwaveChecks | None = None
+    spells: HeatwaveSpells | None = None
+
+
 class Resampling(Section):
     n: Annotated[int, Field(ge=0)] = 0
-    block: Annotated[int, Field(ge=1)] = 1
+    #: Years, or for the conditional model also days, as in "20D", which is its default.
+    block: Annotated[int, Field(ge=1)] | Annotated[str, Field(pattern=r"^\d+D$")] = 1
     seed: Annotated[int, Field(ge=0)] = 0
 
 
@@ -217,7 +307,14 @@ class Study(Section):
     margin_checks: MarginChecks | None = None
     risk: Risk | None = None
     concurrence: Concurrence | None = None
+    conditional: Conditional | None = None
+    heatwaves: Heatwaves | None = None
     cluster: Cluster = Cluster()
+
+    @property
+    def daily(self) -> Conditional | Heatwaves | None:
+        """The model of the daily series, if the study has one in the place of maxima."""
+        return self.conditional or self.heatwaves
 
     def per_variable(self) -> list["Study"]:
         """A study of each variable alone."""
@@ -232,10 +329,13 @@ class Study(Section):
 
         Defaults are left out, so that an output still resumes when later releases add keys.
         """
-        tables = ("data", "maxima", "margins", "test", "dependence")
+        tables = ("data", "maxima", "margins", "test", "dependence", "conditional", "heatwaves")
         sections = {name: section for name in tables if (section := getattr(self, name))}
         dump = {
-            name: section.model_dump(exclude_defaults=True) for name, section in sections.items()
+            name: section.model_dump(
+                exclude_defaults=True, exclude={"checks", "spells", "max_sites"}
+            )
+            for name, section in sections.items()
         }
         dump["data"] = {
             key: value for key, value in dump["data"].items() if key not in ("path", "sites")

@@ -22,7 +22,7 @@ from dxtreme.errors import InputError, warn
 from dxtreme.study.network import DASHBOARD, tls_security
 from dxtreme.study.settings import Slurm, Tls, check_size
 
-_NEEDS_HPC = "[cluster.slurm] needs dask-jobqueue and cryptography. Install dxtreme[hpc]."
+_NEEDS_HPC = "[cluster.slurm] needs the extra 'hpc'. Run: pip install dask-jobqueue cryptography"
 # Unless a site enforces its limits at submission, a job that can never run waits for these reasons.
 _HOPELESS = re.compile(
     r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|NeverSatisfied|Invalid|Max\w+PerJob"

@@ -1,4 +1,4 @@
-"""The stages of one variable's analysis. Each is kept in the store, and none is done twice."""
+"""The stages of a study of maxima. Each is kept in the store, and none is done twice."""
 
 from collections.abc import Callable
 from typing import Any
@@ -48,7 +48,7 @@ def run_stages(inputs: Inputs, files: str, store: Store) -> None:
         return fit_maxstable(maxima, inputs.models[name], covariates=inputs.covariates, **options)
 
     if study.bootstrap.n:
-        store.annotate("", {"resampling": _resampling(study.bootstrap)})
+        store.annotate("", {"resampling": resampling_of(study.bootstrap)})
     if study.dependence.candidates:
         _choose_among(fit, inputs, maxima, margins, store)
     else:
@@ -56,7 +56,7 @@ def run_stages(inputs: Inputs, files: str, store: Store) -> None:
             made = fit("")
             store.write(made._groups() if study.dependence.joint else made._own_groups())
         one = load_group(store, MaxStableFit._group, maxima, trusted=True)
-        _resample([_resting_on(one, margins)], study.bootstrap, [store])
+        resample_into([_resting_on(one, margins)], study.bootstrap, [store])
     best, boot = chosen(store, maxima)
     write_tables(Findings(inputs, maxima, margins, test, _resting_on(best, margins), boot), store)
 
@@ -79,10 +79,12 @@ def _resting_on(fit: MaxStableFit, margins: MarginFit) -> MaxStableFit:
     return fit
 
 
-def chosen(store: Store, maxima: xr.DataArray | None) -> tuple[MaxStableFit, Bootstrap | None]:
-    """The dependence fit that the store puts forward, and its bootstrap."""
+def chosen(
+    store: Store, maxima: xr.DataArray | None, group: str = MaxStableFit._group
+) -> tuple[Any, Bootstrap | None]:
+    """The fit that the store puts forward, and its bootstrap."""
     if not store.has(Bootstrap._group):
-        return load_group(store, MaxStableFit._group, maxima, trusted=True), None
+        return load_group(store, group, maxima, trusted=True), None
     boot = load_group(store, Bootstrap._group, maxima, trusted=True)
     return boot.fit, boot
 
@@ -91,19 +93,21 @@ def check_resampling(store: Store, wanted: Resampling) -> None:
     """Replicates may be added to an output, but only of the kind that it has."""
     begun = store.has(Bootstrap._group) or store.children(CHECKPOINTS) or store.attrs(CANDIDATES)
     found = store.attrs("").get("resampling") if wanted.n and begun else None
-    if found and (differing := differences(found, _resampling(wanted), "bootstrap.")):
+    if found and (differing := differences(found, resampling_of(wanted), "bootstrap.")):
         raise store.mismatch(differing)
 
 
-def _resampling(settings: Resampling) -> dict[str, Any]:
+def resampling_of(settings: Resampling) -> dict[str, Any]:
+    """What decides each replicate."""
     return settings.model_dump(exclude={"n"})
 
 
-def _resample(fits: list[Any], settings: Resampling, stores: list[Store]) -> None:
+def resample_into(fits: list[Any], settings: Resampling, stores: list[Store]) -> None:
+    """Bring the store of each fit up to the replicates that the study asks for."""
     apart = len(fits) > 1 and fits[0]._settings["joint"]
     for own in [slice(k, k + 1) for k in range(len(fits))] if apart else [slice(None)]:
         if settings.n:
-            run_bootstrap(fits[own], settings.n, _resampling(settings), stores[own])
+            run_bootstrap(fits[own], settings.n, resampling_of(settings), stores[own])
 
 
 def _choose_among(
@@ -125,9 +129,17 @@ def _choose_among(
         )
     if not (good := [name for name in fits if fits[name].converged]):
         raise InputError("No candidate converged. Fix a parameter, or change max_distance.")
-    _resample([fits[k] for k in good], inputs.study.bootstrap, [homes[k] for k in good])
+    resample_into([fits[k] for k in good], inputs.study.bootstrap, [homes[k] for k in good])
     results = {name: boot or one for name in good for one, boot in [chosen(homes[name], None)]}
-    table = compare(results).reindex(list(fits)).sort_values("difference", kind="stable")
+    shared = () if inputs.study.dependence.joint else (MarginFit._group,)
+    put_forward_best(results, list(fits), store, shared)
+
+
+def put_forward_best(
+    results: dict[str, Any], names: list[str], store: Store, shared: tuple[str, ...] = ()
+) -> None:
+    """Store the comparison, and a copy of the best result but for the `shared` groups."""
+    table = compare(results).reindex(names).sort_values("difference", kind="stable")
     comparison = xr.Dataset(
         {name: ("model", column.to_numpy(float)) for name, column in table.items()},
         {"model": table.index.to_numpy(str)},
@@ -135,7 +147,6 @@ def _choose_among(
     if not (store.has(COMPARISON) and store.read(COMPARISON).equals(comparison)):
         store.remove(COMPARISON)  # It vouches for the copies.
         best = results[table.index[0]]
-        shared = () if inputs.study.dependence.joint else MarginFit._group
         store.write({k: v for k, v in best._groups().items() if not k.startswith(shared)})
         store.write({COMPARISON: comparison})
 

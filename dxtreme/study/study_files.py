@@ -1,7 +1,10 @@
 """Reading and checking the settings of a study, with one line for each fault."""
 
 import difflib
+import functools
+import itertools
 import os
+import re
 import tomllib
 import typing
 from collections.abc import Mapping
@@ -10,26 +13,44 @@ from typing import Any
 from pydantic import ValidationError
 
 from dxtreme.data.locations import PathLike, is_url
-from dxtreme.data.tables import read_text
+from dxtreme.data.tables import plain_name, read_text
 from dxtreme.errors import InputError
 from dxtreme.study.settings import IndexFile, Section, Study
+
+MAX_STUDY_BYTES, MAX_DEPTH = 2**18, 20
+_HINTS = {
+    "[\u2018\u2019\u201c\u201d]": " Its curly quotes must be straight ones.",
+    r'"[^"\n]*\\': " Write a path with backslashes in single quotes.",
+    r"=\s*-?\d+,\d+\s*(\n|$)": " Numbers take a decimal point.",
+    r"=\s*(True|False|TRUE|FALSE)\b": " Write true and false in lower case.",
+}
 
 
 def make_study(tables: Mapping[str, Any], source: str) -> Study:
     """Validate settings, turning every fault into one line."""
     try:
-        return Study.model_validate(tables)
+        study = Study.model_validate(tables)
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(f"{source}: {_describe(faults[0])}") from None
+    _check_one_kind(study, source)
+    return study
+
+
+def _check_one_kind(study: Study, source: str) -> None:
+    """A model of daily values uses none of the tables for maxima, and must not seem to."""
+    shared = ("data", "output", "covariates", "bootstrap", "cluster")
+    given = [k for k, v in study if k not in shared and v != Study.model_fields[k].default]
+    if study.daily and len(given) > 1:
+        raise InputError(
+            f"{source}: [{given[-1]}] is a study of its own, and does not go with [{given[0]}]. "
+            "Move one of them to another file."
+        )
 
 
 def read_study(path: PathLike) -> Study:
     """Read a study file. Its relative paths start from its own folder."""
-    try:
-        tables = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    tables = _in_lower_case(_parsed(path), Study, os.fspath(path))
     make_study(tables, os.fspath(path))
     tls = tables.get("cluster", {}).get("tls", {})
     for table, keys in (
@@ -44,6 +65,44 @@ def read_study(path: PathLike) -> Study:
             if key in table and not is_url(table[key]) and not table[key].startswith("file://"):
                 table[key] = os.path.join(os.path.dirname(path), os.path.expanduser(table[key]))
     return make_study(tables, os.fspath(path))
+
+
+def _parsed(path: PathLike) -> dict[str, Any]:
+    text = read_text(path, limit=MAX_STUDY_BYTES)
+    bare = re.sub(r""" "[^"\n]*" | '[^'\n]*' | \#.* """, "", text, flags=re.VERBOSE)
+    depths = itertools.accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", bare))
+    dotted = max(key.count(".") for key in re.split(r"[,=\n]", bare))
+    if max(dotted, *depths, 0) > MAX_DEPTH:
+        raise InputError(f"{path} nests its tables or lists deeper than the limit of {MAX_DEPTH}.")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hints = "".join(hint for sign, hint in _HINTS.items() if re.search(sign, text))
+        raise InputError(f"{path} is not valid TOML: {error}.{hints}") from None
+
+
+def _in_lower_case(table: Any, section: type[Section], source: str) -> Any:
+    """With the study's own keys in their spelling. Names that the user chose stay as they are."""
+    if not isinstance(table, dict):
+        return table
+    result = {}
+    for given, value in table.items():
+        key = plain_name(given.strip())
+        if key not in section.model_fields:
+            key = given
+        elif inner := _section_of(annotation := section.model_fields[key].annotation):
+            named = typing.get_origin(annotation) is dict and isinstance(value, dict)
+            lower = functools.partial(_in_lower_case, section=inner, source=source)
+            value = {name: lower(own) for name, own in value.items()} if named else lower(value)
+        if key in result:
+            raise InputError(f"{source} has '{key}' twice, in different spellings.")
+        result[key] = value
+    return result
+
+
+def _section_of(annotation: Any) -> type[Section] | None:
+    kinds = (k for k in (annotation, *typing.get_args(annotation)) if not typing.get_origin(k))
+    return next((k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None)
 
 
 def on_cluster(study: Study, scheduler: str | None, workers: int | None) -> Study:
@@ -86,13 +145,7 @@ def _keys(section: type[Section], prefix: str = "") -> list[str]:
     keys = []
     for name, field in section.model_fields.items():
         keys.append(prefix + name)
-        if typing.get_origin(field.annotation) is dict:
-            continue
-        for kind in (field.annotation, *typing.get_args(field.annotation)):
-            if (
-                typing.get_origin(kind) is None
-                and isinstance(kind, type)
-                and issubclass(kind, Section)
-            ):
-                keys += _keys(kind, f"{prefix}{name}.")
+        inner = _section_of(field.annotation)
+        if inner and typing.get_origin(field.annotation) is not dict:
+            keys += _keys(inner, f"{prefix}{name}.")
     return keys

@@ -1,5 +1,6 @@
 """The text that the command prints at the end of a study."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from dxtreme.margins.pooled import PooledFit
 from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.margins.site_status import tally
 from dxtreme.maxstable.stability_result import MaxStabilityTest
+from dxtreme.study.daily_inputs import DailyInputs
+from dxtreme.study.daily_stages import SPELLS
 from dxtreme.study.run import Outcome
 from dxtreme.study.stages import COMPARISON
 from dxtreme.study.tables import CONFIDENCE, JOINT_LEVELS, VALIDATION
 
-_PERIODS = [10, 100]
+_PERIODS, _BOUNDS = [10, 100], ("lower", "upper")
 
 
 def summarise(outcomes: list[Outcome]) -> str:
@@ -29,7 +32,9 @@ def summarise(outcomes: list[Outcome]) -> str:
 
 def describe(outcome: Outcome) -> str:
     """The findings for one variable."""
-    inputs, fit = outcome.inputs, outcome.dependence
+    inputs, fit = outcome.inputs, outcome.fit
+    if isinstance(inputs, DailyInputs):
+        return _describe_daily(outcome)
     blocks, sites = inputs.request.blocks, len(inputs.request.sites)
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
     span = f"{month_label(blocks.start[0])} to {month_label(blocks.start[-1] + blocks.length - 1)}"
@@ -57,6 +62,34 @@ def describe(outcome: Outcome) -> str:
     return "\n".join(lines)
 
 
+def _describe_daily(outcome: Outcome) -> str:
+    lines = [f"{outcome.inputs.series.name}: {outcome.fit!r}", *_comparison_lines(outcome.store)]
+    if outcome.bootstrap:
+        lines += ["", repr(outcome.bootstrap)]
+    if outcome.store.has(SPELLS):
+        lines += ["", *spell_lines(outcome.store.read(SPELLS), outcome.fit)]
+    return "\n".join(lines)
+
+
+def spell_lines(spells: xr.Dataset, fit: Any) -> list[str]:
+    """The table of long spells; of a map, its median."""
+    table, sites = spell_table(spells, fit)
+    return [f"Spells{', medians over the sites' * sites}. Periods are in years.", as_text(table)]
+
+
+def spell_table(spells: xr.Dataset, fit: Any) -> tuple[pd.DataFrame, bool]:
+    """One row for each case, and whether its entries are medians over sites."""
+    sites = fit._dataset["status"].dims
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
+        spells = spells.compute().median(sites) if sites else spells
+    columns = {str(name): values for name, values in spells.items() if "bound" not in values.dims}
+    for name in set(spells) - set(columns):
+        columns |= {f"{name}".replace("limits", b): spells[name].sel(bound=b) for b in _BOUNDS}
+    table = xr.Dataset({k: columns[k].reset_coords(drop=True) for k in sorted(columns)})
+    return table.to_dataframe(), bool(sites)
+
+
 def as_text(table: pd.DataFrame) -> str:
     """A table to five significant digits."""
     return table.to_string(float_format="{:.5g}".format, col_space=9)
@@ -64,14 +97,14 @@ def as_text(table: pd.DataFrame) -> str:
 
 def dependence_table(outcome: Outcome) -> pd.DataFrame:
     """Each coefficient with its interval."""
-    fit = outcome.dependence
+    fit = outcome.fit
     limits = outcome.bootstrap.intervals(CONFIDENCE) if outcome.bootstrap else _wald(outcome)
     columns = {"estimate": fit.params, "lower": limits.isel(bound=0), "upper": limits.isel(bound=1)}
     return fit._parameters.tabulate(columns)
 
 
 def _wald(outcome: Outcome) -> xr.Dataset:
-    fit, limits = outcome.dependence, {}
+    fit, limits = outcome.fit, {}
     sides = xr.DataArray(ndtri(0.5 + CONFIDENCE / 2) * np.array([-1, 1]), dims="bound")
     for p in fit._parameters.free:
         estimate, spread = fit.params[p.variable], sides * fit.stderr[p.variable]
@@ -111,7 +144,7 @@ def _comparison_lines(store: Store) -> list[str]:
     if not store.has(COMPARISON):
         return []
     table = store.read(COMPARISON).to_dataframe()
-    order = ["n_params", "loglik", "clic", "bootstrap_clic", "failed", "difference"]
+    order = ["n_params", "loglik", "clic", "deviance", "bootstrap_clic", "failed", "difference"]
     text = table[[k for k in order if k in table]].to_string(float_format="{:,.0f}".format)
     return ["", f"Candidates, best first. What follows is about {table.index[0]}.", text]
 

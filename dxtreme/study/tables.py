@@ -3,9 +3,10 @@
 They are cheap, so a change in their settings remakes them and spoils nothing else.
 """
 
+import functools
 import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -70,10 +71,22 @@ def write_tables(findings: Findings, store: Store) -> None:
     stamp = json.dumps(
         [asked, repr(findings.fit.model), boot and boot.replicates.sizes["replicate"]]
     )
-    for group, make in _MAKERS.items():
+    makers = {
+        group: functools.partial(make, findings)
+        if findings.fit.converged or group not in _OF_THE_FIT
+        else lambda: None
+        for group, make in _MAKERS.items()
+    }
+    keep_tables(store, makers, stamp)
+
+
+def keep_tables(
+    store: Store, makers: Mapping[str, Callable[[], xr.Dataset | None]], stamp: str
+) -> None:
+    """Remake each group that was not made from `stamp`. A maker gives None for no table."""
+    for group, make in makers.items():
         if not (store.has(group) and store.attrs(group).get("made_from") == stamp):
-            possible = findings.fit.converged or group not in _OF_THE_FIT
-            if possible and (table := make(findings)) is not None:
+            if (table := make()) is not None:
                 store.write({group: table.assign_attrs(made_from=stamp)})
             elif store.attrs(group):
                 store.remove(group)

@@ -10,6 +10,7 @@ import xarray as xr
 from dxtreme.margins.distribution import from_log_frechet
 from dxtreme.maxstable.power_models import BrownResnick
 from dxtreme.maxstable.simulation import simulate
+from dxtreme.report.page import write_report
 from dxtreme.study.run import Outcome, run_study
 from dxtreme.study.study_files import make_study
 from dxtreme.study.summary import as_text, dependence_table, describe, summarise
@@ -29,7 +30,7 @@ def run_demo(output: str | None, overwrite: bool) -> str:
         tables = {
             "data": {"path": source},
             "bootstrap": {"n": _REPLICATES},
-            "output": {"path": output or os.path.join(folder, "result.zarr")},
+            "output": {"path": output or os.path.join(folder, "demo.zarr")},
         }
         (outcome,) = run_study(make_study(tables, "demo"), overwrite=overwrite)
         lines = [
@@ -38,8 +39,16 @@ def run_demo(output: str | None, overwrite: bool) -> str:
             "",
             f"Truth beside estimate, with {CONFIDENCE:.0%} intervals; margins are cell medians",
             as_text(_comparison(outcome)).replace("NaN", "   "),
+            "",
+            f"The report is {write_report(outcome.store.location, None if output else _page())}",
         ]
     return "\n".join(lines)
+
+
+def _page() -> str:
+    """Where the report goes when no result is kept."""
+    here = "." if os.access(".", os.W_OK) else tempfile.mkdtemp(prefix="dxtreme-")
+    return os.path.join(here, "dxtreme-demo.html")
 
 
 def _daily_rain() -> xr.DataArray:

@@ -1,0 +1,75 @@
+"""Dates as people spell them. What could be either of two days is never guessed."""
+
+import calendar
+import re
+
+import pandas as pd
+
+from dxtreme.errors import InputError
+
+MONTHS = {"sept": 9} | {
+    spelling: k
+    for k, name in enumerate(map(str.lower, calendar.month_name[1:]), 1)
+    for spelling in (name, name[:3], str(k), f"{k:02d}")
+}
+_YEAR, _DAY, _NAME = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?", r"(?P<month>[a-z]+)"
+_MONTH, _GAP = r"(?P<month>\d\d?)", r"[-/., ]+"
+_CLOCK = r"(?:,?[ t](?P<clock>\d\d?:\d\d[\d:.]*(?: ?[ap]m)?) ?(?P<zone>z|utc|[-+]\d\d:?\d\d)?)?"
+_SPELLINGS = [
+    re.compile(pattern + _CLOCK)
+    for pattern in (
+        rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}",
+        rf"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{_YEAR}",
+        rf"{_YEAR}[-/m]{_MONTH}",  # With a point it could be a decimal year.
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)?",
+        rf"{_MONTH}[-/.]{_YEAR}",
+        rf"(?:[a-z]+,? )?(?:{_DAY}{_GAP})?{_NAME}{_GAP}{_YEAR}",
+        rf"(?:[a-z]+,? )?{_NAME}{_GAP}{_DAY}{_GAP}{_YEAR}",
+        rf"{_YEAR}{_GAP}{_NAME}(?:{_GAP}{_DAY})?",
+    )
+]
+_FIELDS = ["year", "month", "day", "first", "second", "clock", "zone"]
+
+
+def parse_dates(text: pd.Series, dayfirst: bool | None, path: str) -> pd.Series:
+    """A column indexed by line number, with NaT for what is no date."""
+    distinct = text.drop_duplicates()
+    parts = pd.DataFrame([_fields(cell.lower()) for cell in distinct], distinct.index, _FIELDS)
+    parts = parts.astype(object).fillna("")
+    numeric = parts["first"] != ""
+    if numeric.any():
+        order = parts.loc[numeric, ["first", "second"]]
+        dayfirst = _day_is_first(order.astype(int), text, path) if dayfirst is None else dayfirst
+        parts.loc[numeric, ["day", "month"] if dayfirst else ["month", "day"]] = order.to_numpy()
+    month = parts["month"].map(MONTHS).fillna(0).astype(int).astype(str)
+    days = parts["year"] + "-" + month + "-" + parts["day"].replace("", "1")
+    dates = pd.to_datetime(days, format="%Y-%m-%d", errors="coerce") + _since_midnight(
+        parts["clock"]
+    )
+    # Clock times stand as written, so that a day stays in its year. Summer time would repeat one.
+    if dates.dropna().duplicated().any() and parts["zone"].nunique() > 1:
+        offset = parts["zone"].str.replace(r"([-+]\d\d):?(\d\d)", r"\1:\2:00", regex=True)
+        dates -= pd.to_timedelta(offset.where(offset.str.len() > 3, "0:00:00"))
+    return text.map(dict(zip(distinct, dates, strict=True))).astype(dates.dtype)
+
+
+def _fields(cell: str) -> dict[str, str]:
+    match = next(filter(None, (spelling.fullmatch(cell) for spelling in _SPELLINGS)), None)
+    return match.groupdict() if match else {}
+
+
+def _since_midnight(clock: pd.Series) -> pd.Series:
+    stamps = pd.to_datetime("2000-01-01 " + clock, format="mixed", errors="coerce")
+    return stamps - pd.Timestamp("2000-01-01")
+
+
+def _day_is_first(order: pd.DataFrame, text: pd.Series, path: str) -> bool:
+    """As a day past the twelfth shows it."""
+    late, differ = (order > 12).any(), order["first"] != order["second"]
+    if differ.any() and not late.any():
+        line = differ.idxmax()
+        raise InputError(
+            f"{path}, line {line}: {text[line]!r} could have its day or its month first. Say which "
+            "with dayfirst=True or False (a key of study files too; --dayfirst, --monthfirst)."
+        )
+    return bool(late["first"])

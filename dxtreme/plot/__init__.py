@@ -1,0 +1,38 @@
+"""Figures of results. Each draws on the matplotlib axes that it is given, and returns them."""
+
+from dxtreme.plot.dependence import chi, extremal_coefficient, group_maxima, surface
+from dxtreme.plot.maps import (
+    cell_areas,
+    concurrence_map,
+    dependence_map,
+    parameter_map,
+    rejected_windows,
+    return_level_map,
+    site_map,
+    status_map,
+)
+from dxtreme.plot.margins import qq, return_levels, thresholds
+from dxtreme.plot.spells import heatwave_ratio, spell_return_periods
+from dxtreme.plot.uncertainty import bootstrap, traces
+
+__all__ = [
+    "bootstrap",
+    "cell_areas",
+    "chi",
+    "concurrence_map",
+    "dependence_map",
+    "extremal_coefficient",
+    "group_maxima",
+    "heatwave_ratio",
+    "parameter_map",
+    "qq",
+    "rejected_windows",
+    "return_level_map",
+    "return_levels",
+    "site_map",
+    "spell_return_periods",
+    "status_map",
+    "surface",
+    "thresholds",
+    "traces",
+]

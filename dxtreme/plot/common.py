@@ -1,0 +1,140 @@
+"""What all figures share: axes, colours, labels, and the choice of one site."""
+
+import itertools
+import math
+import textwrap
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import pyplot, ticker
+from matplotlib.axes import Axes
+
+from dxtreme.data.locating import Selector, locate
+from dxtreme.data.sites import Sites
+from dxtreme.errors import InputError
+
+#: Okabe and Ito's colours, which all common kinds of colour vision tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED, GREY = *COLOURS[:2], "#666666"
+_MARKERS = "osD^v<>"
+
+
+def one_axes(ax: Axes | None) -> Axes:
+    """The user's, or those of a new figure."""
+    return pyplot.figure(figsize=(6, 4.2), layout="constrained").add_subplot() if ax is None else ax
+
+
+def several_axes(axes: Any, n: int, columns: int) -> list[Axes]:
+    """The user's, or those of a new figure."""
+    if axes is None:
+        size, rows, columns = panel_layout(n, columns)
+        figure = pyplot.figure(figsize=size, layout="constrained")
+        return [figure.add_subplot(rows, columns, k + 1) for k in range(n)]
+    if np.size(axes) < n:
+        raise InputError(f"This figure needs {n} axes, but was given {np.size(axes)}.")
+    return list(np.ravel(axes)[:n])
+
+
+def panel_layout(n: int, columns: int) -> tuple[tuple[float, float], int, int]:
+    """The size of a figure of n panels, and its rows and columns."""
+    rows, columns = math.ceil(n / columns), min(n, columns)
+    return (max(5, 3.4 * columns), 0.8 + 2.2 * rows), rows, columns
+
+
+def text(value: Any) -> str:
+    """Words from users' files, which matplotlib must not read as mathematics."""
+    words = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1000 else str(value)
+    return words.removesuffix(".0")[:200].replace("$", r"\$")
+
+
+def label(values: xr.DataArray, width: int = 45) -> str:
+    """The long name, with units."""
+    name, units = values.attrs.get("long_name") or values.name or "", values.attrs.get("units")
+    units = "" if units in (None, "", "1") else f" ({str(units)[:40]})"
+    return text(textwrap.fill(f"{str(name)[:100].replace('_', ' ')}{units}", width))
+
+
+def chosen_labels(values: xr.DataArray | xr.Dataset) -> str:
+    """What was selected to get these values, as a title."""
+    scalars = [c for c in values.coords.values() if c.ndim == 0 and c.dtype.kind in "fiuUOT"]
+    # Those that came with the data have attributes, and say nothing about the selection.
+    return text(", ".join(f"{c.name} {_short(c.item())}" for c in scalars if not c.attrs))
+
+
+def _short(value: Any) -> str:
+    return f"{value:.5g}" if isinstance(value, float) else str(value)[:30]
+
+
+def only(values: Any, keep: Collection[Any]) -> Any:
+    """Without further dimensions of length 1. Longer ones are for the user to select from."""
+    for dim, size in values.sizes.items():
+        if dim not in keep and size > 1:
+            raise InputError(f"One figure cannot show all of '{dim}'. Choose one, as with .sel().")
+    return values.squeeze([dim for dim in values.dims if dim not in keep])
+
+
+def lines_of(values: Any, along: Collection[str]) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """For each combination of the other dimensions: its values, and its colour and label."""
+    dims = [dim for dim in values.dims if dim not in along]
+    if math.prod(sizes := [values.sizes[dim] for dim in dims]) > 2 * len(COLOURS):
+        raise InputError(f"{dims} make too many lines for one figure. Choose some, as with .sel().")
+    for k, index in enumerate(itertools.product(*map(range, sizes))):
+        own = values.isel(dict(zip(dims, index, strict=True)))
+        several = [dim for dim, size in zip(dims, sizes, strict=True) if size > 1]
+        names = (
+            f"{dim} " * (own[dim].dtype.kind in "fiu") + _short(own[dim].item()) for dim in several
+        )
+        marker = _MARKERS[(k + k // len(COLOURS)) % len(_MARKERS)]
+        yield (
+            own,
+            {"color": COLOURS[k % len(COLOURS)], "marker": marker, "label": text(", ".join(names))},
+        )
+
+
+def site_index(values: Any, site: Selector | None) -> dict[Any, int]:
+    """Where a selector points, for `isel`. Sites without positions are chosen by their labels."""
+    if not site:
+        return {}
+    try:
+        sites = Sites.of(values)
+    except InputError:
+        try:
+            return {dim: values.get_index(dim).get_loc(name) for dim, name in site.items()}
+        except KeyError:
+            raise InputError(f"There is no site {dict(site)}.") from None
+    position = np.unravel_index(locate(values, sites, site), sites.shape)
+    return dict(zip(sites.dims, map(int, position), strict=True))
+
+
+def site_title(site: Selector | None) -> str:
+    """A selector in words."""
+    return text(", ".join(f"{name} {_short(value)}" for name, value in (site or {}).items()))
+
+
+def band(ax: Axes, x: Any, lower: Any, upper: Any, name: str = "", color: str = BLUE) -> None:
+    """Limits around a curve."""
+    ax.fill_between(x, lower, upper, color=color, alpha=0.18, linewidth=0, label=name)
+
+
+def plain_ticks(axis: Any) -> None:
+    """1, 2, 5, 10 on a logarithmic axis, in the place of powers."""
+    low, high = sorted(axis.get_view_interval())
+    decades = np.log10(high / low)
+    steps = (1,) if decades > 3.5 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def finish(ax: Axes, x: str, y: str, title: str = "") -> Axes:
+    """Labels, a quiet frame, and a legend if anything has a name."""
+    ax.set(xlabel=x, ylabel=y)
+    ax.set_title(title, fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92", linewidth=0.8)
+    ax.set_axisbelow(True)
+    if entries := len(ax.get_legend_handles_labels()[1]):
+        ax.legend(frameon=False, fontsize="small", ncols=1 + (entries > 7))
+    return ax

@@ -1,0 +1,191 @@
+"""Figures of how dependence changes with distance and with covariates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from dxtreme.errors import InputError
+from dxtreme.plot.common import (
+    GREY,
+    band,
+    chosen_labels,
+    finish,
+    label,
+    lines_of,
+    one_axes,
+    only,
+    text,
+)
+
+_ALONG = ("distance", "pair")
+_MAX_POINTS = 20_000
+
+
+def extremal_coefficient(
+    table: xr.Dataset,
+    fit: Any = None,
+    at: Mapping[str, Any] | None = None,
+    *,
+    ax: Axes | None = None,
+    **values: Any,
+) -> Axes:
+    """Empirical extremal coefficients against distance, with the fitted curve.
+
+    Parameters
+    ----------
+    table : xarray.Dataset
+        From `dxtreme.extremal_coefficient`, by pair or in bins, or from a fit's `validate`.
+    fit : MaxStableFit, optional
+        An anisotropic one gives the curves of its strongest and weakest directions.
+    at, **values
+        Values of its covariates.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+    >>> ax = dx.plot.extremal_coefficient(dx.extremal_coefficient(maxima), fit)
+    """
+    ax = _against_distance(table, "theta", one_axes(ax))
+    if fit is not None:
+        _fitted_theta(ax, fit, _grid(table), {**(at or {}), **values})
+    ax.axhline(2, color=GREY, linewidth=0.8, linestyle=":")
+    ax.set_ylim(1, max(2.05, ax.get_ylim()[1]))
+    return finish(ax, label(table["distance"]), "extremal coefficient", chosen_labels(table))
+
+
+def chi(
+    table: xr.Dataset,
+    fit: Any = None,
+    at: Mapping[str, Any] | None = None,
+    *,
+    ax: Axes | None = None,
+    **values: Any,
+) -> Axes:
+    """Chi against distance, for each lag and quantile. If it falls with the quantile, it fades.
+
+    Parameters
+    ----------
+    table : xarray.Dataset
+        From `dxtreme.chi`, or from a conditional fit's `check_chi`, which holds its own curves.
+    fit : MaxStableFit or ConditionalFit, optional
+        The first gives its limit for high quantiles at lag 0, the second a curve for each line.
+    at, ax, **values
+        As in `extremal_coefficient`.
+
+    Examples
+    --------
+    >>> ax = dx.plot.chi(sea_fit.check_chi(lags=[0, 1, 3], bins=3))
+    """
+    ax, at = _against_distance(table, "chi", one_axes(ax)), {**(at or {}), **values}
+    if hasattr(fit, "check_chi"):
+        for own, style in lines_of(table, _ALONG):
+            quantile = float(own["quantile"]) if "quantile" in own.coords else None
+            curve = fit.chi(_grid(table), int(own["lag"]), quantile=quantile, at=at)
+            ax.plot(_grid(table), curve, color=style["color"])
+    elif fit is not None:
+        _fitted_theta(ax, fit, _grid(table), at, as_chi=True)
+    ax.set_ylim(0, 1.03)
+    return finish(ax, label(table["distance"]), "chi", chosen_labels(table))
+
+
+def surface(values: xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """A parameter over one covariate as a curve, or over two as contours.
+
+    Parameters
+    ----------
+    values : xarray.DataArray
+        Such as ``fit.at(enso=..., month=...)["range"]``. Over one covariate, limits along
+        ``statistic``, as from a bootstrap's `summary`, become a band.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick(range="1 + year"))
+    >>> dx.plot.surface(fit.at(year=range(1961, 2021))["range"]).get_xlabel()
+    'year'
+    """
+    dims = [dim for dim, size in values.sizes.items() if size > 1 and dim != "statistic"]
+    if len(dims) not in (1, 2):
+        raise InputError(f"A surface runs over one or two covariates, not over {dims}.")
+    dims.sort(key=lambda dim: dim not in ("month", "dayofyear", "year"))
+    values, ax = only(values, [*dims, "statistic"]).sortby(dims), one_axes(ax)
+    estimate = values.sel(statistic="estimate", drop=True) if "statistic" in values.dims else values
+    x, title = values[dims[0]], chosen_labels(values)
+    if len(dims) == 1:
+        if values.sizes.get("statistic", 1) > 1:
+            band(ax, x, values.sel(statistic="lower"), values.sel(statistic="upper"), "limits")
+        ax.plot(x, estimate, color="black")
+        return finish(ax, text(dims[0]), label(values), title)
+    filled = ax.contourf(x, values[dims[1]], estimate.transpose(*dims[::-1]), 12, cmap="viridis")
+    ax.figure.colorbar(filled, ax=ax, label=label(values))
+    return finish(ax, text(dims[0]), text(dims[1]), title)
+
+
+def group_maxima(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The QQ plot of one group of a max-stable fit's `check_group_maxima`.
+
+    Examples
+    --------
+    >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+    >>> ax = dx.plot.group_maxima(fit.check_group_maxima({"west": maxima.x < 3}, n=50))
+    """
+    table, ax = only(table, ["rank"]), one_axes(ax)
+    x = table["model"]
+    band(ax, x, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous", GREY)
+    band(ax, x, table["lower"], table["upper"], "pointwise")
+    ax.plot(x, x, color=GREY, linewidth=1)
+    ax.plot(x, table["observed"], "o", color="black", ms=3.5, label="observed")
+    return finish(ax, "fitted quantile of the maximum", "observed quantile", chosen_labels(table))
+
+
+def _grid(table: xr.Dataset) -> np.ndarray:
+    return np.linspace(0, 1.03 * float(table["distance"].max()), 120)[1:]
+
+
+def _against_distance(table: xr.Dataset, name: str, ax: Axes) -> Axes:
+    """Points for the empirical values, and lines for any fitted ones beside them."""
+    if not {name, "empirical"} & set(table) or "distance" not in table.coords:
+        raise InputError(f"The table needs '{name}' or 'empirical', along pair or distance.")
+    table = table[[key for key in (name, "empirical", "fitted") if key in table]]
+    if by_pair := "pair" in table.dims:
+        table = table.isel(pair=slice(None, None, -(-table.sizes["pair"] // _MAX_POINTS)))
+    faint = (
+        {"ms": 2.5, "alpha": 0.4, "markeredgewidth": 0, "rasterized": True}
+        if by_pair
+        else {"ms": 5}
+    )
+    for own, style in lines_of(table, _ALONG):
+        found = own[name if name in own else "empirical"]
+        style["label"] = style["label"] or "empirical"
+        ax.plot(own["distance"], found, linestyle="none", **style, **faint)
+        if "fitted" in own:
+            known = own["fitted"].notnull()
+            ax.plot(own["distance"][known], own["fitted"][known], color=style["color"])
+    if "fitted" in table:
+        ax.plot([], [], color=GREY, label="fitted")
+    ax.set_xlim(left=0 if table["distance"].min() > 0 else None)
+    return ax
+
+
+def _fitted_theta(
+    ax: Axes, fit: Any, distance: np.ndarray, at: dict[str, Any], as_chi: bool = False
+) -> None:
+    natural = only(fit.at(at), [])
+    angle, isotropic = float(natural["angle"]), float(natural["ratio"]) == 1
+    weak, strong = (-angle, np.pi / 2 - angle)[:: 1 if natural["ratio"] < 1 else -1]
+    axes: dict[str, Any] = {
+        "fitted, weakest direction": weak,
+        "fitted, strongest direction": strong,
+    }
+    axes = {"fitted": None} if isotropic else axes
+    for (name, direction), dashes in zip(axes.items(), ("-", "--"), strict=False):
+        theta = fit.extremal_coefficient(distance, direction, at).squeeze()
+        ax.plot(distance, 2 - theta if as_chi else theta, dashes, color="black", label=name)

@@ -1,0 +1,266 @@
+"""Maps of grids and of stations."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colors, patches, ticker
+from matplotlib.axes import Axes
+
+from dxtreme.data.locating import Selector
+from dxtreme.data.sites import Sites
+from dxtreme.errors import InputError, check_share
+from dxtreme.kernels import status
+from dxtreme.plot.common import (
+    COLOURS,
+    RED,
+    chosen_labels,
+    label,
+    one_axes,
+    only,
+    plain_ticks,
+    site_index,
+    text,
+)
+
+At = Mapping[str, Any] | None
+_STATUS_COLOURS = ("#BBDDEE", "#EEEEEE", COLOURS[4], COLOURS[3], COLOURS[0], COLOURS[6])
+# Among so many sites, a few wild values must not take up the whole colour scale.
+_ROBUST_FROM = 200
+
+
+def site_map(
+    values: xr.DataArray,
+    *,
+    origin: Selector | None = None,
+    center: float | None = None,
+    colorbar: bool = True,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Any values on a regular or curvilinear grid, or at stations. Missing ones are grey.
+
+    Parameters
+    ----------
+    values : xarray.DataArray
+        Along the sites alone. Its long name and units label the colours.
+    origin : mapping, optional
+        A site to mark.
+    center : float, optional
+        The neutral value of a diverging colour scale.
+    colorbar : bool
+        Whether to draw one.
+    ax : matplotlib.axes.Axes, optional
+        By default those of a new figure. For Cartopy's, also pass ``transform=``.
+    **style
+        For ``pcolormesh`` or ``scatter``, such as ``cmap`` and ``vmax``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> dx.plot.site_map(maxima.mean("time")).get_xlabel()
+    'x'
+    """
+    sites = Sites.of(values)
+    values, ax = only(values, sites.dims).transpose(*sites.dims).compute(), one_axes(ax)
+    style, (x, y) = _scale(values.values, center, style), _positions(values, sites)
+    # An infinite value takes the last colour, and does not pass for a missing one.
+    shown = np.clip(values.values.astype(float), -1e300, 1e300)
+    drawn = _draw(ax, x, y, shown, style)
+    if origin:
+        index = tuple(site_index(values, origin).values())
+        place = {key: style[key] for key in ("transform",) if key in style}
+        ax.plot(x[index], y[index], "*", ms=14, color=RED, markeredgecolor="white", **place)
+    if colorbar:
+        ends = (shown < drawn.norm.vmin).any() + 2 * (shown > drawn.norm.vmax).any()
+        extend = ("neither", "min", "max", "both")[ends]
+        bar = ax.figure.colorbar(drawn, ax=ax, label=label(values), extend=extend, shrink=0.9)
+        if isinstance(drawn.norm, colors.LogNorm):
+            plain_ticks(bar.ax.yaxis)
+    if "transform" not in style:
+        _frame(ax, sites, y)
+    ax.set_title(chosen_labels(values), fontsize="medium")
+    return ax
+
+
+def parameter_map(fit: Any, name: str, at: At = None, *, ax: Any = None, **values: Any) -> Axes:
+    """A parameter of a fit at every site. The shape has a colour scale around 0.
+
+    Parameters
+    ----------
+    fit
+        A marginal, local or heat-wave fit.
+    name : str
+        Such as "scale".
+    at, **values
+        Values of the covariates, as in the fit's `at`.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> ax = dx.plot.parameter_map(dx.fit_gev(maxima, location="1 + year"), "location", year=2020)
+    """
+    constant = name in fit.params and not (at or values)
+    natural = fit.params if constant else fit.at(at, **values)
+    if name not in natural:
+        raise InputError(f"There is no parameter {name!r}. The fit has: {', '.join(natural)}.")
+    return site_map(natural[name], center=0 if name == "shape" else None, ax=ax)
+
+
+def return_level_map(
+    fit: Any, period: float, at: At = None, *, ax: Any = None, **values: Any
+) -> Axes:
+    """The return level at every site. Arguments are those of the fit's `return_level`.
+
+    Examples
+    --------
+    >>> ax = dx.plot.return_level_map(dx.fit_gev(maxima), 100)
+    """
+    level = fit.return_level(period, at, **values).drop_vars("period", errors="ignore")
+    return site_map(level.assign_attrs(long_name=f"{period:g}-year return level"), ax=ax)
+
+
+def status_map(fit: Any, *, ax: Axes | None = None) -> Axes:
+    """Which sites have an estimate. A fit by month or season shows each site's highest status.
+
+    Examples
+    --------
+    >>> dx.plot.status_map(dx.fit_gev(maxima)).get_legend().get_texts()[0].get_text()
+    'ok (36)'
+    """
+    codes = fit.status.compute()
+    codes = codes.max([dim for dim in codes.dims if dim not in Sites.of(codes).dims])
+    scale = {"cmap": colors.ListedColormap(_STATUS_COLOURS), "vmin": -0.5, "vmax": 5.5}
+    ax = site_map(codes, colorbar=False, ax=ax, **scale)  # type: ignore[arg-type]
+    keys = [
+        patches.Patch(fc=_STATUS_COLOURS[k], ec="0.5", label=f"{status.MEANINGS[k]} ({n:,})")
+        for k, n in zip(*np.unique(codes, return_counts=True), strict=True)
+    ]
+    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def dependence_map(
+    fit: Any, origin: Selector, at: At = None, *, ax: Any = None, **values: Any
+) -> Axes:
+    """The fitted extremal coefficient around a site, as in the fit's `extremal_coefficient_map`.
+
+    Examples
+    --------
+    >>> ax = dx.plot.dependence_map(dx.fit_maxstable(maxima, dx.BrownResnick()), {"x": 2, "y": 3})
+    """
+    theta = fit.extremal_coefficient_map(origin, at, **values)
+    return site_map(theta, origin=origin, ax=ax, cmap="viridis_r", vmin=1, vmax=2)
+
+
+def concurrence_map(probability: Any, origin: Selector | None = None, *, ax: Any = None) -> Axes:
+    """What `concurrence_probability` or a fit's `concurrence_map` gives around a site.
+
+    Examples
+    --------
+    >>> origin = {"x": 2, "y": 3}
+    >>> ax = dx.plot.concurrence_map(dx.concurrence_probability(maxima, origin=origin), origin)
+    """
+    p = probability["p"] if isinstance(probability, xr.Dataset) else probability
+    p = p.assign_attrs(long_name="concurrence probability")
+    return site_map(p, origin=origin, ax=ax, vmin=0, vmax=1)
+
+
+def cell_areas(area: xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """What `concurrence_area` gives, or an ``anomaly`` of `concurrence_contrast`.
+
+    Examples
+    --------
+    >>> ax = dx.plot.cell_areas(dx.concurrence_area(maxima))
+    """
+    power = 3 * int(np.log10(max(float(abs(area).max().fillna(1)), 1)) // 3)
+    if power:
+        units = f"{ {3: 'thousand', 6: 'million'}.get(power, f'1e{power}') } {area.attrs.get('units', '')}"
+        area = (area / 10**power).assign_attrs(area.attrs, units=units.strip())
+    return site_map(area, center=0 if area.name == "anomaly" else None, ax=ax)
+
+
+def rejected_windows(test: Any, *, level: float = 0.05, ax: Axes | None = None) -> Axes:
+    """In how many months or seasons the max-stability test rejects each window.
+
+    Examples
+    --------
+    >>> series = dx.simulate(dx.BrownResnick(range=3, smooth=1), maxima, 1200, seed=1)
+    >>> ax = dx.plot.rejected_windows(dx.maxstability_test(series, block=40, window=3, n=50))
+    """
+    check_share("level", level)
+    p, windows = test.pvalue, test.windows
+    others = [dim for dim in p.dims if dim != "window"]
+    count = (p <= level).sum(others).where(p.notnull().any(others))
+    if "window" in p.dims:
+        count = count.reindex(window=windows.values.ravel())
+    name = f"rejections at {level:.0%}, of {int(np.prod([p.sizes[d] for d in others]))} tests"
+    values = windows.copy(data=np.resize(count.values, windows.shape)).drop_attrs(deep=False)
+    most = int(max(count.fillna(0).max(), 1))
+    norm = colors.BoundaryNorm(np.arange(most + 2) - 0.5, 256)
+    ax = site_map(values, colorbar=False, ax=ax, cmap="YlOrBr", norm=norm)
+    ticks = ticker.MaxNLocator(integer=True)
+    ax.figure.colorbar(
+        ax.collections[-1], ax=ax, label=name, ticks=ticks, shrink=0.9
+    ).minorticks_off()
+    return ax
+
+
+def _scale(values: np.ndarray, center: float | None, style: dict[str, Any]) -> dict[str, Any]:
+    finite = values[np.isfinite(values)].astype(float)
+    if "norm" in style or not finite.size:
+        return style
+    tail = 0.01 * (finite.size >= _ROBUST_FROM)
+    low, high = np.quantile(finite, [tail, 1 - tail])
+    if center is None:
+        return {"cmap": "viridis", "vmin": low, "vmax": high} | style
+    reach = max(high - center, center - low) or 1
+    return {"cmap": "RdBu_r", "vmin": center - reach, "vmax": center + reach} | style
+
+
+def _positions(values: xr.DataArray, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """Longitudes are cut at their widest gap, so that a region across a meridian stays whole."""
+    x, y = (sites.flatten(values[name]).reshape(sites.shape).astype(float) for name in sites.names)
+    if sites.metric == "sphere":
+        known = np.unique(x[np.isfinite(x)])
+        gaps = np.diff(known, append=known[0] + 360)
+        if gaps.max() > 2 * gaps[-1] + 1:
+            x = np.where(x > known[gaps.argmax()], x - 360, x)
+    return x, y
+
+
+def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> Any:
+    if values.ndim == 2 and min(values.shape) > 1 and np.isfinite(x + y).all():
+        for axis in (0, 1):  # The two halves of a region that was cut out across a seam.
+            if (np.diff(x, axis=1 - axis) == 0).all():
+                order = x.take(0, 1 - axis).argsort()
+                x, y, values = (array.take(order, axis) for array in (x, y, values))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")  # Curvilinear.
+            drawn: Any = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
+    else:
+        size, many = np.clip(9000 / values.size, 1, 90), values.size > 2000
+        style = {"s": size, "edgecolors": "0.3", "linewidths": 0 if many else 0.3} | style
+        drawn = ax.scatter(x, y, c=values, plotnonfinite=True, rasterized=many, **style)
+    drawn.set_cmap(drawn.get_cmap().with_extremes(bad="0.85"))
+    return drawn
+
+
+def _frame(ax: Axes, sites: Sites, y: np.ndarray) -> None:
+    if sites.metric == "planar":
+        units = f" ({text(sites.units)})" * bool(sites.units)
+        ax.set(xlabel=text(sites.names[0]) + units, ylabel=text(sites.names[1]) + units, aspect=1)
+        return
+    ax.set_aspect(1 / max(np.cos(np.radians((np.nanmin(y) + np.nanmax(y)) / 2)), 0.2))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
+    ax.xaxis.set_major_formatter(lambda v, _: _degrees((v + 180) % 360 - 180, "WE"))
+    ax.yaxis.set_major_formatter(lambda v, _: _degrees(v, "SN"))
+
+
+def _degrees(value: float, sides: str) -> str:
+    return f"{abs(value):.6g}°{sides[int(value > 0)] * bool(round(value, 6) % 180)}"

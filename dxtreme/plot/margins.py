@@ -1,0 +1,171 @@
+"""Figures of one site's margin."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy import stats
+
+from dxtreme.data.axes import time_dim
+from dxtreme.data.locating import Selector
+from dxtreme.errors import InputError, check_share
+from dxtreme.margins.site_inference import SiteInference
+from dxtreme.plot.common import (
+    BLUE,
+    GREY,
+    band,
+    finish,
+    label,
+    one_axes,
+    only,
+    plain_ticks,
+    several_axes,
+    site_index,
+    site_title,
+)
+
+_PERIODS = np.geomspace(1.1, 500, 30)
+
+
+def return_levels(
+    fit: Any,
+    site: Selector | None = None,
+    at: Mapping[str, Any] | None = None,
+    *,
+    confidence: float = 0.9,
+    ax: Axes | None = None,
+    **values: Any,
+) -> Axes:
+    """Return level against period, with profile-likelihood limits and the observed maxima.
+
+    Limits need a likelihood fit of each site and its data. Maxima are drawn where they share one
+    distribution with one block a year; otherwise see `qq`.
+
+    Parameters
+    ----------
+    fit
+        A marginal fit.
+    site : mapping, optional
+        Such as ``{"lat": -41, "lon": 150}``. A single series needs none.
+    at, **values
+        Values of the covariates, as in the fit's `return_level`.
+    confidence : float
+        Of the band.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> dx.plot.return_levels(dx.fit_gev(maxima), {"x": 2, "y": 3}).get_xlabel()
+    'return period (years)'
+    """
+    fit, ax = _at_site(fit, site), one_axes(ax)
+    level = only(fit.return_level(_PERIODS, at, **values), ["period"]).compute()
+    ax.plot(_PERIODS, level, color=BLUE, label="fitted")
+    if (
+        (maxima := _maxima(fit)) is not None
+        and not fit._covariates
+        and len(set(fit._blocks.month)) == 1
+    ):
+        observed = fit._sign * np.sort(fit._sign * maxima[np.isfinite(maxima)])
+        periods = (len(observed) + 1) / np.arange(len(observed), 0, -1)
+        ax.plot(periods, observed, "o", color="black", ms=3.5, label="observed")
+    if fit._evidence and isinstance(fit, SiteInference) and fit._settings["method"] == "mle":
+        limits = fit.return_level_interval(_PERIODS, at, confidence=confidence, **values).compute()
+        # A limit may be infinite, or so far out that the curve would be a flat line.
+        low, high = ax.get_ylim()
+        reach = low - 1.5 * (high - low), high + 1.5 * (high - low)
+        ends = only(limits, ["period", "bound"]).transpose("bound", ...).values
+        band(
+            ax,
+            _PERIODS,
+            *ends.clip(2 * reach[0] - high, 2 * reach[1] - low),
+            f"{confidence:.0%} limits",
+        )
+        ax.set_ylim(np.clip(ax.get_ylim(), *reach))
+    ax.set_xscale("log")
+    plain_ticks(ax.xaxis)
+    return finish(ax, "return period (years)", label(level), site_title(site))
+
+
+def qq(
+    fit: Any, site: Selector | None = None, *, confidence: float = 0.9, ax: Axes | None = None
+) -> Axes:
+    """A site's maxima against their fitted law, on the Gumbel scale, so that any trend is out.
+
+    The band is pointwise and takes the fit as known, so it is wide. Needs the data.
+
+    Parameters
+    ----------
+    fit, site, confidence, ax
+        As in `return_levels`.
+
+    Examples
+    --------
+    >>> ax = dx.plot.qq(dx.fit_gev(maxima, location="1 + year"), {"x": 2, "y": 3})
+    """
+    check_share("confidence", confidence)
+    frechet, ax = _at_site(fit, site).to_frechet(), one_axes(ax)
+    gumbel = np.log(only(frechet, [time_dim(frechet)]).values)
+    observed = np.sort(gumbel[np.isfinite(gumbel)])
+    rank = np.arange(1, len(observed) + 1)
+    shares = 0.5 + confidence * np.array([[-0.5], [0], [0.5]])
+    lower, middle, upper = -np.log(-np.log(stats.beta.ppf(shares, rank, rank[::-1])))
+    band(ax, middle, lower, upper, f"{confidence:.0%} pointwise")
+    ax.plot(middle, middle, color=GREY, linewidth=1)
+    ax.plot(middle, observed, "o", color="black", ms=3.5, label="observed")
+    return finish(ax, "fitted quantile (Gumbel scale)", "observed quantile", site_title(site))
+
+
+def thresholds(
+    scan: xr.Dataset, site: Selector | None = None, *, confidence: float = 0.9, axes: Any = None
+) -> list[Axes]:
+    """Mean excess, shape and modified scale against the threshold, from `threshold_scan`.
+
+    Parameters
+    ----------
+    scan : xarray.Dataset
+    site, confidence
+        As in `return_levels`.
+    axes : three matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> scan = dx.threshold_scan(daily, quantiles=[0.9, 0.95, 0.98])
+    >>> len(dx.plot.thresholds(scan, {"x": 0, "y": 0}))
+    3
+    """
+    check_share("confidence", confidence)
+    table = only(scan.isel(site_index(scan, site)), ["threshold", "quantile"]).compute()
+    table, axes = table.sortby("level"), several_axes(axes, 3, 3)
+    for ax, name in zip(axes, ("mean_excess", "shape", "modified_scale"), strict=True):
+        spread = stats.norm.ppf(0.5 + confidence / 2) * table[f"{name}_stderr"]
+        band(ax, table["level"], table[name] - spread, table[name] + spread)
+        ax.plot(table["level"], table[name], "o-", color=BLUE, ms=4)
+        finish(ax, "threshold", name.replace("_", " "), site_title(site) * (name == "shape"))
+    return axes
+
+
+def _at_site(fit: Any, site: Selector | None) -> Any:
+    """The fit of one site, so that nothing is computed for the others."""
+    if not hasattr(fit, "to_frechet"):
+        raise InputError("This needs a marginal fit. That of a max-stable fit is its .margins.")
+    index = site_index(fit._dataset["checksum"], site)
+    if not index and fit._dataset["checksum"].size > 1:
+        raise InputError("The fit has several sites. Choose one, as in {'lat': -41, 'lon': 150}.")
+    box = {dim: slice(k, k + 1) for dim, k in index.items()}
+    one = fit._with(fit._dataset.isel(box).compute())
+    if fit._evidence:
+        one._evidence = {name: values.isel(box).compute() for name, values in fit._evidence.items()}
+    if one._dataset["loglik"].isnull().all():
+        raise InputError("This site has no fit; see .status. Choose another.")
+    return one
+
+
+def _maxima(fit: Any) -> np.ndarray | None:
+    return fit._evidence["maxima"].values.ravel() if fit._evidence else None

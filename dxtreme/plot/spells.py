@@ -1,0 +1,115 @@
+"""Figures of runs of extreme days."""
+
+import numpy as np
+import xarray as xr
+from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+
+from dxtreme.errors import InputError
+from dxtreme.plot.common import (
+    BLUE,
+    GREY,
+    band,
+    chosen_labels,
+    finish,
+    lines_of,
+    one_axes,
+    only,
+    plain_ticks,
+    text,
+)
+from dxtreme.plot.maps import site_map
+
+#: More sites than this make a map, and fewer a list with limits.
+MAX_LISTED = 30
+
+
+def spell_return_periods(
+    period: xr.DataArray, limits: xr.DataArray | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Return period against the length of a spell, with the observed values as hollow points.
+
+    Parameters
+    ----------
+    period : xarray.DataArray
+        Along ``days``, from `spell_return_period` or a heat-wave fit's `return_period`.
+    limits : xarray.DataArray, optional
+        The same along ``bound``.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> period = sea_fit.spell_return_period([1, 3, 5], quantile=0.96, n=5000, seed=0)
+    >>> dx.plot.spell_return_periods(period).get_yscale()
+    'log'
+    """
+    if "days" not in period.dims:
+        raise InputError("The return periods must run along 'days'. Pass a list of lengths.")
+    table, ax = period.to_dataset(name="period"), one_axes(ax)
+    table = table if limits is None else table.assign(limits=limits.reset_coords(drop=True))
+    for own, style in lines_of(table.sortby("days"), ["days", "bound"]):
+        ax.plot(
+            own["days"],
+            own["period"],
+            color=style["color"],
+            label=style["label"] or "fitted",
+            marker=".",
+        )
+        if limits is not None:
+            band(ax, own["days"], *own["limits"].transpose("bound", ...), color=style["color"])
+        if "empirical" in own.coords:
+            ax.plot(own["days"], own["empirical"], "o", color=style["color"], fillstyle="none")
+    if "empirical" in table.coords:
+        ax.plot([], [], "o", color=GREY, fillstyle="none", label="observed")
+    ax.set_yscale("log")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    plain_ticks(ax.yaxis)
+    title = chosen_labels(period.drop_vars("clusters_per_year", errors="ignore"))
+    return finish(ax, "consecutive days", "return period (years)", title)
+
+
+def heatwave_ratio(
+    ratio: xr.DataArray, limits: xr.DataArray | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """How many times likelier a heat wave has become, on a logarithmic scale around 1.
+
+    Parameters
+    ----------
+    ratio : xarray.DataArray
+        From `probability_ratio`. Along one dimension of up to 30 entries it gives a list, and
+        otherwise a map.
+    limits : xarray.DataArray, optional
+        The same along ``bound``, for a list.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> def ratio(fit):
+    ...     return fit.probability_ratio(4, years=(1981, 2020), quantile=[0.95, 0.99])
+    >>> ax = dx.plot.heatwave_ratio(ratio(heat_fit), heat_fit.intervals(statistic=ratio))
+    """
+    name, ratio = text(ratio.attrs.get("long_name", "ratio")), ratio.squeeze().compute()
+    is_map = ratio.ndim > 1 or ratio.size > MAX_LISTED
+    values = (ratio if limits is None or is_map else limits).values
+    logs = np.abs(np.log(values[(values > 0) & np.isfinite(values)]))
+    reach = np.exp(np.clip(np.quantile(logs, 0.98 if is_map else 1) if logs.size else 0, 0.5, 7))
+    if is_map:
+        norm = colors.LogNorm(1 / reach, reach)
+        return site_map(
+            ratio.clip(min=1e-300).assign_attrs(ratio.attrs), ax=ax, cmap="RdBu_r", norm=norm
+        )
+    ax, rows, edges = one_axes(ax), np.arange(ratio.size), (0.8 / reach, reach / 0.8)
+    ax.axvline(1, color=GREY, linewidth=1)
+    if limits is not None:
+        ends = only(limits, [*ratio.dims, "bound"]).transpose("bound", ...).values
+        ax.hlines(rows, *ends.clip(*edges), color=BLUE)
+    ax.plot(ratio.values.ravel().clip(*edges), rows, "o", color=BLUE, clip_on=False)
+    labels = [text(value) for dim in ratio.dims for value in ratio[dim].values.tolist()]
+    ax.set_yticks(rows, labels or [""])
+    ax.set(xscale="log", xlim=edges, ylim=(ratio.size - 0.5, -0.5))
+    plain_ticks(ax.xaxis)
+    return finish(ax, name, text("".join(map(str, ratio.dims))), chosen_labels(ratio))

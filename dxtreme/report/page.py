@@ -1,0 +1,117 @@
+"""Putting the page together, and writing it."""
+
+import datetime
+import importlib.metadata
+import importlib.resources
+import json
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from dxtreme.data.locations import PathLike, StorageOptions, absolute, filesystem, public
+from dxtreme.data.store import Store
+from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
+from dxtreme.loading import VARIABLES
+from dxtreme.report.contents import Contents
+from dxtreme.report.figures import pictures
+from dxtreme.report.findings import doubts, findings, number
+from dxtreme.study.daily_stages import SPELLS
+from dxtreme.study.stages import COMPARISON
+from dxtreme.study.summary import spell_table
+from dxtreme.study.tables import JOINT_LEVELS, VALIDATION
+
+_MARK = b'<meta name="generator" content="dxtreme">'
+_PACKAGES = ("dxtreme", "numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
+_MAX_ROWS = 200
+
+
+def write_report(result: PathLike, path: PathLike | None, options: StorageOptions = None) -> str:
+    """Write the page, by default beside the result, and return where it is."""
+    store = Store(result, options).current()
+    if (header := store.header()) is None:
+        raise InputError(f"There is no result of dxtreme at {store.name}.")
+    target = absolute(path or absolute(result).removesuffix(".zarr") + ".html")
+    fs, place = filesystem(target, None if path else options)
+    if fs.exists(place) and (fs.isdir(place) or _MARK not in fs.cat_file(place, 0, 500)):
+        raise OutputExistsError(
+            f"{public(target)} exists and is no report of dxtreme. Name another with --output."
+        )
+    page = _page(store, header, public(absolute(result)).replace("\\", "/").rpartition("/")[2])
+    try:
+        fs.pipe_file(place, page.encode())
+    except OSError as error:
+        reason = error.strerror or error
+        raise StorageError(f"Cannot write {public(target)}: {reason}. Try --output.") from None
+    return public(target)
+
+
+def _page(store: Store, header: dict[str, Any], name: str) -> str:
+    nested = header["dxtreme_result"] == VARIABLES
+    stores = {k: store.at(k) for k in header["settings"]["data"]["var"]} if nested else {"": store}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DxtremeWarning)  # The page says them itself.
+        parts = [_part(key, Contents.of(own)) for key, own in stores.items() if own.header()]
+    source = importlib.resources.files("dxtreme.report").joinpath("page.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    return template.render(
+        name=name,
+        parts=parts,
+        study=_as_json(header.get("settings")),
+        made_by=header["source"],
+        versions=", ".join(f"{k} {importlib.metadata.version(k)}" for k in _PACKAGES),
+        today=datetime.date.today().isoformat(),
+    )
+
+
+def _part(name: str, found: Contents) -> dict[str, Any]:
+    attrs = {} if found.maxima is None else found.maxima.attrs
+    return {
+        "name": name,
+        "subject": attrs.get("long_name") or ("" if found.maxima is None else found.maxima.name),
+        "findings": list(findings(found)),
+        "doubts": list(doubts(found)),
+        "pictures": list(pictures(found)),
+        "tables": [(title, _cells(table), notes) for title, table, notes in _tables(found)],
+        "settings": _as_json({fit._group: fit._settings for fit in found.fits}),
+    }
+
+
+def _tables(found: Contents) -> Iterator[tuple[str, pd.DataFrame | None, list[str]]]:
+    for result in filter(None, (*found.fits, found.maxstability, found.bootstrap)):
+        computed = result.compute() if hasattr(result, "compute") else result
+        yield computed._summary()
+    if (table := found.table(COMPARISON)) is not None:
+        yield "Candidates, best first", table.to_dataframe(), []
+    if (table := found.table(VALIDATION)) is not None:
+        shown = table[["empirical", "fitted", "n_pairs"]].reset_coords(drop=True)
+        yield "Extremal coefficients on the rejected data", shown.to_dataframe().dropna(), []
+    if (table := found.table(JOINT_LEVELS)) is not None:
+        levels = table["joint_return_level"].to_series().unstack("statistic")
+        yield "Joint return levels", levels, []
+    if (table := found.table(SPELLS)) is not None:
+        spells, medians = spell_table(table, found.conditional or found.heatwaves)
+        yield "Spells", spells, ["Periods are in years.", *["Medians over the sites."] * medians]
+
+
+def _cells(table: pd.DataFrame | None) -> list[list[str]]:
+    """The header and the rows as text, for the template to escape."""
+    if table is None:
+        return []
+    flat = table.head(_MAX_ROWS).reset_index()
+    header = ["" if name == "index" else str(name).replace("_", " ") for name in flat]
+    rows = [list(map(_cell, row)) for row in flat.itertuples(index=False)]
+    return [header, *rows, *[[f"{len(table) - _MAX_ROWS:,} more rows"]] * (len(table) > _MAX_ROWS)]
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    is_year = value.is_integer() and abs(value) < 10_000
+    return "" if value != value else f"{value:.0f}" if is_year else number(value)
+
+
+def _as_json(settings: Any) -> str:
+    return json.dumps(settings, indent=2, ensure_ascii=False) if settings else ""
