@@ -10,11 +10,15 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
+from dxtreme.kernels.extremes import above_by_site, turned
+
 #: How many partial results one task may combine, which bounds its memory.
 _FAN_IN = 8
 _CHUNK_SIZE = "32MiB"
 # The raw values behind one task's exceedances.
 _SLAB_VALUES = 2**25
+# So many series stay in the cache while they are partitioned.
+_SITES_AT_ONCE = 128
 
 
 def site_quantile(values: Any, quantile: float, count: Any) -> Any:
@@ -69,10 +73,13 @@ def _regrouped(values: da.Array, sizes: tuple[int, ...]) -> da.Array:
 def _top(values: np.ndarray, keep: int) -> np.ndarray:
     """The `keep` largest along time, in any order, with -inf for what is missing."""
     # Partitioning is several times faster along a contiguous axis, and without NaN.
-    series = np.fmax(np.moveaxis(values, 0, -1), -np.inf, order="C", dtype=values.dtype)
-    if len(values) > keep:
-        series.partition(len(values) - keep)
-    return np.moveaxis(series[..., -keep:].copy(), -1, 0)
+    flat = np.require(values, requirements=["C", "W"]).reshape(len(values), -1)
+    top = np.empty((min(keep, len(flat)), flat.shape[1]), flat.dtype)
+    for first in range(0, flat.shape[1], _SITES_AT_ONCE):
+        series = turned(flat, first, min(_SITES_AT_ONCE, flat.shape[1] - first))
+        series.partition(len(flat) - len(top))
+        top[:, first : first + _SITES_AT_ONCE] = series[:, -len(top) :].T
+    return top.reshape(len(top), *values.shape[1:])
 
 
 def _from_top(top: np.ndarray, count: np.ndarray, quantile: float) -> np.ndarray:
@@ -144,11 +151,8 @@ def _extract(values: np.ndarray, threshold: Any, block: np.ndarray) -> sparse.cs
     # Rounded down into the data's own type, so that comparing there gives the same answer.
     rounded = limits.astype(flat.dtype)
     rounded = np.where(rounded > limits, np.nextafter(rounded, -np.inf), rounded)
-    above = np.empty(flat.shape, bool)
-    for first, last in itertools.pairwise([0, *(np.flatnonzero(np.diff(block)) + 1), len(block)]):
-        np.greater(flat[first:last], rounded[block[first]], out=above[first:last])
-    time, site = np.divmod(np.flatnonzero(above), flat.shape[1])
-    return sparse.csr_array((flat[time, site], (site, time)), shape=flat.shape[::-1])
+    arrays = (np.require(array, requirements=["C", "W"]) for array in (flat, rounded))
+    return sparse.csr_array(above_by_site(*arrays, block), shape=flat.shape[::-1])
 
 
 def _records(pieces: list[sparse.csr_array], shape: tuple[int, ...]) -> np.ndarray:

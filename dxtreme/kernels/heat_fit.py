@@ -9,11 +9,11 @@ import numpy as np
 from dxtreme.kernels import status
 from dxtreme.kernels.heat_margins import Seasons
 from dxtreme.kernels.heat_pairs import Pairs, new_pairs, pair_loglik
-from dxtreme.kernels.linear import copy, factorise
+from dxtreme.kernels.linear import add_multiple, copy, factorise
 from dxtreme.kernels.newton import Search, climber, new_search
 from dxtreme.kernels.options import Array, gufunc, helper
 
-_STEP = 1e-6
+_STEP, _MANY_SEASONS = 1e-6, 20
 # A search that has left the limits so often is pressing against them, and has no maximum inside.
 _MAX_FAULTS = 6
 _VALUE, _FAULTS = 0, 1
@@ -100,15 +100,33 @@ def _measure(problem: Problem, prior_weight: float, search: Search) -> float:
     return ridge
 
 
-_climb = climber(_objective)
+@helper
+def _measure_roughly(problem: Problem, prior_weight: float, search: Search) -> float:
+    """On every second season, which is enough to begin with. Negative weights count as none."""
+    weight = problem.pairs.weight
+    for season in range(0, len(weight), 2):
+        weight[season] = -weight[season]
+    ridge = _measure(problem, 0.5 * prior_weight, search)
+    for season in range(0, len(weight), 2):
+        weight[season] = -weight[season]
+    for i in range(len(search.coef)):
+        add_multiple(problem.information[i], 1.0, problem.information[i])
+    problem.tally[_VALUE] = -np.inf
+    return ridge
+
+
+# A last step of a thousandth of a standard error, since BFGS is slow to polish.
+_climb = climber(_objective, 1e-6)
 
 
 @helper
 def _maximise(problem: Problem, start: Array, prior_weight: float, search: Search) -> bool:
     copy(search.coef, start)
     problem.tally[_FAULTS], settled = -3 * _MAX_FAULTS * prior_weight, False
-    for _ in range(4):
-        ridge = _measure(problem, prior_weight, search)
+    for attempt in range(4):
+        rough = attempt == 0 and len(problem.pairs.weight) >= _MANY_SEASONS
+        ridge = _measure_roughly(problem, prior_weight, search) if rough else np.inf
+        ridge = _measure(problem, prior_weight, search) if ridge >= 1e4 else ridge
         if ridge >= 1e4 or settled:
             return ridge == 0.0
         settled = not math.isnan(_climb(problem, prior_weight, search))

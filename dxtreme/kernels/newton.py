@@ -34,7 +34,7 @@ def new_search(size: int) -> Search:
     return Search(rows[0], rows[1], rows[2], rows[3 : 3 + size], rows[3 + size :])
 
 
-def climber(objective: Any) -> Any:
+def climber(objective: Any, tolerance: float = _TOLERANCE) -> Any:
     """The search for an objective like `loglik`, whose first argument has an `owner`."""
 
     @helper
@@ -59,7 +59,7 @@ def climber(objective: Any) -> Any:
             if not math.isfinite(value + decrement):
                 return np.nan
             add_multiple(coef, length, step)
-            if ridge == 0.0 and decrement < _TOLERANCE:
+            if ridge == 0.0 and decrement < tolerance:
                 return value + 0.5 * decrement
             floor, halvings = value - 1e-12 * (1.0 + abs(value)), 0
             while True:

@@ -11,6 +11,8 @@ from dxtreme.data.axes import clear_of
 
 # A table of stations may well have a column "location".
 _PARAMETERS = ("location", "scale", "shape", "rate", "threshold")
+# Exceedances are copied several times on the way to a kernel, and so many stay in the cache.
+_RECORDS_AT_ONCE = 256
 
 #: Arrays by name, each with the sites flattened along its first axis.
 Arrays = Mapping[str, np.ndarray]
@@ -53,7 +55,14 @@ def _flattened(
     *arrays: np.ndarray, function: Any, names: list[str], wanted: list[str], axes: int
 ) -> Any:
     shape = arrays[0].shape[:axes]
-    flat = (array.reshape(math.prod(shape), *array.shape[axes:]) for array in arrays)
-    found = function(dict(zip(names, flat, strict=True)))
+    flat = [array.reshape(math.prod(shape), *array.shape[axes:]) for array in arrays]
+    size = _RECORDS_AT_ONCE if any(array.dtype == object for array in flat) else len(flat[0]) or 1
+    parts = [
+        function({name: array[k : k + size] for name, array in zip(names, flat, strict=True)})
+        for k in range(0, len(flat[0]) or 1, size)
+    ]
+    found = (
+        parts[0] if len(parts) == 1 else {k: np.concatenate([p[k] for p in parts]) for k in wanted}
+    )
     results = tuple(found[name].reshape(shape + found[name].shape[1:]) for name in wanted)
     return results if len(results) > 1 else results[0]
