@@ -103,8 +103,9 @@ def test_other_real_files(
     assert fit.converged and fit.margins.to_frechet().sizes["time"] == times
 
 
-def test_demo_recovers_its_truth():
-    run = commands.run("demo")
+def test_demo_recovers_its_truth(tmp_path):
+    run = commands.run("demo", cwd=tmp_path)
+    assert run.stdout.endswith(f"{tmp_path}/dxtreme-demo.html\n"), run.stderr
     assert run.returncode == 0 and run.stderr == "" and run.stdout.startswith("Simulated")
     table = run.stdout.split("Truth beside")[1]
     for name in ("range", "smooth"):
@@ -119,7 +120,7 @@ def test_help_imports_no_heavy_library():
 
 
 def test_public_names_are_listed_and_documented():
-    assert sorted(dx.__all__) == sorted(dx._MODULES)
+    assert sorted(dx.__all__) == sorted([*dx._MODULES, "plot"])
     for name in dx.__all__:
         assert name[0].isupper() or ">>>" in getattr(dx, name).__doc__
 

@@ -67,6 +67,8 @@ def test_a_conditional_study_gives_the_results_of_the_library(
         tree["chi"]["empirical"].sel(quantile=0.97), fit.check_chi(0.97, bins=2)["empirical"]
     )
     assert tree["spells"]["return_period_limits"].notnull().all() and "events" in tree
+    assert command("report", tmp_path / "study.toml")[0] == 0
+    assert (tmp_path / "out.html").read_text().count("<figure") == 5
     before = contents(out)
     assert command("run", study(sea, SEA), "--scheduler", scheduler)[0] == 0
     assert contents(out) == before
@@ -92,6 +94,8 @@ def test_a_heatwave_study_gives_the_results_of_the_library(
     ratio = fit.probability_ratio([2, 4], years=(1981, 2010), quantile=[0.95, 0.98])
     np.testing.assert_allclose(tree["spells"]["ratio"], ratio)
     assert {"serial", "quantiles"} < set(tree) and ("posterior_checks" in tree) == ("draws" in text)
+    assert command("report", tmp_path / "out.zarr")[0] == 0
+    assert "changed by a factor" in (tmp_path / "out.html").read_text()
     (tmp_path / "data.zarr" / "tmax" / "0.0").touch()
     code, _, errors = command("run", study(heat, HEAT + text))
     assert code == 2 and "the source differs" in errors

@@ -100,7 +100,7 @@ class HeatwaveFit(Posterior):
             return (last / first).where(last != first, 1.0)
 
         return _described(
-            fit._median(ratio), "ratio", f"chance in {years[1]} over that in {years[0]}"
+            fit._median(ratio), "ratio", f"chance in {years[1]:g} over that in {years[0]:g}"
         )
 
     def extremal_coefficient(self, lag: Any, at: At = None, **values: Any) -> xr.DataArray:

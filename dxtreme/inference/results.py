@@ -120,7 +120,14 @@ class Fit(Result):
         >>> dx.fit_gev(maxima, location="1 + year").at(year=[2000, 2020]).location.dims
         ('y', 'x', 'year')
         """
-        return self._parameters.at(self.params, {**(at or {}), **values})
+        return self._with_units(self._parameters.at(self.params, {**(at or {}), **values}))
+
+    def _with_units(self, natural: xr.Dataset) -> xr.Dataset:
+        """A marginal fit's units are the data's, and those of a spatial one are of distance."""
+        for name in {"location", "scale", "threshold", "range", "phi_s"} & set(natural):
+            if units := self._settings.get("units"):
+                natural[name] = natural[name].assign_attrs(units=units)
+        return natural
 
     @property
     def _table(self) -> pd.DataFrame:

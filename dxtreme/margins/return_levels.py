@@ -42,7 +42,7 @@ class ReturnLevels(Fit):
         values, by = {**(at or {}), **values}, self._settings["by"]
         chosen = {by: values.pop(by)} if by in values else {}
         try:
-            return self._parameters.at(self.params.sel(chosen), values)
+            return self._with_units(self._parameters.at(self.params.sel(chosen), values))
         except KeyError:
             fitted = self._dataset[by].values.tolist()
             raise InputError(f"{by} must be among {fitted}, not {chosen[by]!r}.") from None

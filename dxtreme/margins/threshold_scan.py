@@ -91,6 +91,8 @@ def threshold_scan(
         functools.partial(_scan, **options), evidence, sites, outputs, {dim: len(levels)}
     )
     table = xr.Dataset(found).assign_coords({dim: levels})
+    for name in ("level", "mean_excess", "modified_scale") * ("units" in data.attrs):
+        table[name].attrs["units"] = data.attrs["units"]
     return table if run_length else table.drop_vars("extremal_index")
 
 

@@ -51,16 +51,20 @@ def text(value: Any) -> str:
 
 def label(values: xr.DataArray, width: int = 45) -> str:
     """The long name, with units."""
-    name, units = values.attrs.get("long_name") or values.name or "", values.attrs.get("units")
+    name = values.attrs.get("long_name") or str(values.name or "").replace("_", " ")
+    units = values.attrs.get("units")
     units = "" if units in (None, "", "1") else f" ({str(units)[:40]})"
-    return text(textwrap.fill(f"{str(name)[:100].replace('_', ' ')}{units}", width))
+    return text(textwrap.fill(f"{str(name)[:100]}{units}", width))
 
 
 def chosen_labels(values: xr.DataArray | xr.Dataset) -> str:
     """What was selected to get these values, as a title."""
     scalars = [c for c in values.coords.values() if c.ndim == 0 and c.dtype.kind in "fiuUOT"]
     # Those that came with the data have attributes, and say nothing about the selection.
-    return text(", ".join(f"{c.name} {_short(c.item())}" for c in scalars if not c.attrs))
+    words = (
+        f"{c.name} " * (c.dtype.kind in "fiu") + _short(c.item()) for c in scalars if not c.attrs
+    )
+    return text(textwrap.fill(", ".join(words), 50, max_lines=2))
 
 
 def _short(value: Any) -> str:

@@ -135,7 +135,7 @@ def group_maxima(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
-    >>> ax = dx.plot.group_maxima(fit.check_group_maxima({"west": maxima.x < 3}, n=50))
+    >>> ax = dx.plot.group_maxima(fit.check_group_maxima(n=50))
     """
     table, ax = only(table, ["rank"]), one_axes(ax)
     x = table["model"]

@@ -178,11 +178,16 @@ def cell_areas(area: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     --------
     >>> ax = dx.plot.cell_areas(dx.concurrence_area(maxima))
     """
-    power = 3 * int(np.log10(max(float(abs(area).max().fillna(1)), 1)) // 3)
-    if power:
-        units = f"{ {3: 'thousand', 6: 'million'}.get(power, f'1e{power}') } {area.attrs.get('units', '')}"
-        area = (area / 10**power).assign_attrs(area.attrs, units=units.strip())
-    return site_map(area, center=0 if area.name == "anomaly" else None, ax=ax)
+    largest = float(abs(area).max())
+    factor, word = (1e6, "million") if largest >= 1e6 else (1e3, "thousand")
+    if largest >= 1e4:
+        units = f"{word} {area.attrs.get('units', '')}".strip()
+        area = (area / factor).assign_attrs(area.attrs, units=units)
+    anomaly = area.name == "anomaly"
+    area = area.assign_attrs(long_name="anomaly of the cell's area" if anomaly else "cell area")
+    return site_map(
+        area.drop_vars("n_blocks", errors="ignore"), center=0 if anomaly else None, ax=ax
+    )
 
 
 def rejected_windows(test: Any, *, level: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -257,7 +262,8 @@ def _frame(ax: Axes, sites: Sites, y: np.ndarray) -> None:
         ax.set(xlabel=text(sites.names[0]) + units, ylabel=text(sites.names[1]) + units, aspect=1)
         return
     ax.set_aspect(1 / max(np.cos(np.radians((np.nanmin(y) + np.nanmax(y)) / 2)), 0.2))
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
+    steps = [1, 3, 6, 9, 10] if np.ptp(ax.get_xlim()) > 90 else [1, 2, 5, 10]
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=steps))
     ax.xaxis.set_major_formatter(lambda v, _: _degrees((v + 180) % 360 - 180, "WE"))
     ax.yaxis.set_major_formatter(lambda v, _: _degrees(v, "SN"))
 

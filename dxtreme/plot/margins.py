@@ -147,7 +147,12 @@ def thresholds(
         spread = stats.norm.ppf(0.5 + confidence / 2) * table[f"{name}_stderr"]
         band(ax, table["level"], table[name] - spread, table[name] + spread)
         ax.plot(table["level"], table[name], "o-", color=BLUE, ms=4)
-        finish(ax, "threshold", name.replace("_", " "), site_title(site) * (name == "shape"))
+        finish(
+            ax,
+            label(table["level"].rename("threshold")),
+            label(table[name]),
+            site_title(site) * (name == "shape"),
+        )
     return axes
 
 

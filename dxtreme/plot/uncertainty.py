@@ -66,6 +66,7 @@ def bootstrap(
             limits[name], [top, top], "|-", color=RED, label=f"{confidence:.0%} interval" * first
         )
         ax.set_ylim(0, 1.4 * top)
+        ax.locator_params("x", nbins=4)
         finish(ax, name, "replicates" * first)
     return axes
 
@@ -100,8 +101,8 @@ def coefficients(fit: Any, dataset: xr.Dataset, keep: list[str]) -> dict[str, xr
     for p in fit._parameters.free:
         values, dim = dataset[p.variable], f"{p.name}_term"
         if not p.design:
-            units = fit.params[p.variable].attrs.get("units")
-            found[label(xr.DataArray(0, name=p.name, attrs={"units": units}))] = only(values, keep)
+            named = fit.params[p.variable].assign_attrs(long_name=p.name)
+            found[label(named)] = only(values, keep)
         for term in values[dim].values if p.design else ():
             found[text(f"{p.name}: {term}")] = only(values.sel({dim: term}), keep)
     return found

@@ -152,9 +152,11 @@ def _study_tables(found: Contents) -> Iterator[Sketch]:
         caption = "The expected area over which the event behind a site's maximum makes the maxima."
         yield _sketch(caption, plot.cell_areas, next(iter(table.values())))
     if (table := found.table("concurrence_contrast")) is not None:
-        for k in range(min(table.sizes["stratum"], _MAX_NAMED)):
+        for k in np.flatnonzero(table["mean_anomaly"] != 0)[:_MAX_NAMED]:
             yield _sketch(
-                "The anomaly of that area.", plot.cell_areas, table["anomaly"].isel(stratum=k)
+                "That area, less the area in the first class.",
+                plot.cell_areas,
+                table["anomaly"].isel(stratum=k),
             )
 
 
@@ -198,7 +200,7 @@ def _heatwaves(found: Contents) -> Iterator[Sketch]:
                 "How the chance of a heat wave has changed.", plot.heatwave_ratio, *arrays
             )
         if "return_period" in table:
-            own = table["return_period"].isel(site_index(fit.status, site))
+            own = table["return_period"].isel(site_index(fit.status, site), drop=True)
             yield _sketch(
                 f"Return periods of heat waves{in_words(site or {})}.",
                 plot.spell_return_periods,

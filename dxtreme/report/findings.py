@@ -1,4 +1,4 @@
-"""What a result says, and what to distrust, in plain words."""
+"""What a result says, in plain words."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.empirical.fading import fading
 from dxtreme.margins.return_levels import SEASONAL
-from dxtreme.maxstable.result import SANDWICH_CAVEAT, MaxStableFit
+from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.report.contents import Contents, in_words, last_case, typical
 from dxtreme.study.daily_stages import SPELLS
 from dxtreme.study.stages import COMPARISON
-from dxtreme.study.tables import CONFIDENCE, VALIDATION
+from dxtreme.study.tables import CONFIDENCE
 
 PERIOD = 100
-_FEW_REPLICATES, _LARGE_MISFIT = 100, 0.1
+_MANY_SITES = 20
 
 
 def findings(found: Contents) -> Iterator[str]:
@@ -31,8 +30,8 @@ def findings(found: Contents) -> Iterator[str]:
     if (table := found.table(COMPARISON)) is not None:
         yield f"Of {table.sizes['model']} candidate models, {table['model'].values[0]} fits best."
     if (table := found.table("concurrence_area")) is not None:
-        area = next(iter(table.values()))
-        yield f"The event that makes a site's maximum also makes those of an area of {spread(area)}."
+        area = spread(next(iter(table.values())))
+        yield f"The event that makes a site's maximum also makes those of an area of {area}."
     if found.conditional:
         yield _conditional(found.conditional)
     if found.heatwaves:
@@ -41,46 +40,19 @@ def findings(found: Contents) -> Iterator[str]:
         yield from _spells(table, found.heatwaves)
 
 
-def doubts(found: Contents) -> Iterator[str]:
-    """Every warning that the fits gave, and the checks that a stored result allows."""
-    if not found.store.has((found.store.header() or {})["dxtreme_result"]) or found.store.children(
-        "checkpoints"
-    ):
-        yield "The run has not finished. Start it again to resume it."
-    for fit in found.fits:
-        yield from fit._doubts()
-    if found.margins and (years := len(set(found.margins._blocks.start // 12))) < PERIOD / 2:
-        yield f"The {PERIOD}-year level is an extrapolation from {years} years of data."
-    if found.maxstability and (doubt := found.maxstability._doubt()):
-        yield doubt
-    if boot := found.bootstrap:
-        yield from filter(None, [boot._failure_note()])
-        if (n := boot.replicates.sizes["replicate"]) < _FEW_REPLICATES:
-            yield f"The limits rest on only {n} replicates, and would move with another seed."
-    elif (
-        isinstance(fit := found.dependence, MaxStableFit) and fit._stderr_note() == SANDWICH_CAVEAT
-    ):
-        yield SANDWICH_CAVEAT
-    if found.dependence:
-        yield from _tail(found)
-    for group, what in ((VALIDATION, "extremal coefficient on the rejected data"), ("chi", "chi")):
-        if (table := found.table(group)) is not None:
-            gap = float(abs(table["empirical"] - table["fitted"]).max())
-            if gap > _LARGE_MISFIT:
-                yield f"The fitted {what} is up to {gap:.2f} from the empirical one."
-    if (table := found.table("goodness_of_fit")) is not None and table["significant"].any():
-        yield f"The marginal model is rejected in {int(table['significant'].sum()):,} fits."
-
-
 def spread(values: xr.DataArray, scale: float = 1, units: str | None = None) -> str:
     """One value, or the median and range of a map."""
     known = scale * values.values[~np.isnan(values.values)]
     if not known.size:
         return "unknown"
     units = values.attrs.get("units", "") if units is None else units
-    low, middle, high = map(number, np.quantile(known, [0.05, 0.5, 0.95], method="nearest"))
-    rest = f" at the median site, and {low} to {high} at nine sites in ten" * (known.size > 1)
-    return f"{middle} {units}".rstrip().replace(" %", "%") + rest
+    many = known.size >= _MANY_SITES
+    ends = np.quantile(known, [0.05 * many, 0.5, 1 - 0.05 * many], method="nearest")
+    low, middle, high = (
+        f"{number(float(f'{x:.4g}'))} {units}".rstrip().replace(" %", "%") for x in ends
+    )
+    among = "at nine sites in ten" if many else "over all sites"
+    return middle + f" at the median site, and {low} to {high} {among}" * (known.size > 1)
 
 
 def number(value: float) -> str:
@@ -108,25 +80,12 @@ def _dependence(fit: MaxStableFit, boot: Any) -> str:
             CONFIDENCE, statistic=shared, transform="logit", batched=True
         ).values
         limits = f" ({CONFIDENCE:.0%} limits {low:.0%} to {high:.0%})"
+    away = f"{number(distance)} {units}".rstrip()
     return (
-        f"When one site has a rare extreme, a site {f'{number(distance)} {units}'.rstrip()} to its east"
+        f"When one site has a rare extreme, a site {away} to its east"
         f"{in_words(at)} has one as rare in the same block with a chance of "
         f"{float(shared(fit)):.0%}{limits}, by the {fit._settings['family']} model."
     )
-
-
-def _tail(found: Contents) -> Iterator[str]:
-    if (maxima := found.excerpt) is None:
-        yield "Whether dependence fades in the tail is not checked, since the maxima are not stored."
-        return
-    settings = found.dependence._settings
-    check = fading(-maxima if settings["minima"] else maxima, "auto", settings["metric"])
-    if check.found:
-        yield (
-            "Dependence fades in the tail: the extremal coefficient of near neighbours rises from "
-            f"{check.middle:.2f} at the median of the maxima to {check.tail:.2f} at their top tenth. "
-            "A max-stable model then overstates joint risk. The conditional model does not."
-        )
 
 
 def _conditional(fit: Any) -> str:
@@ -146,8 +105,8 @@ def _conditional(fit: Any) -> str:
 def _heatwaves(fit: Any) -> str:
     at = typical(fit)
     one, three = (fit.probability(days, level=fit.threshold, at=at) for days in (1, 3))
-    chance = spread(three / one, 100, "%")
-    return f"After a day beyond the threshold{in_words(at)}, the next two are too with a chance of {chance}."
+    day, chance = f"A day beyond the threshold{in_words(at)}", spread(three / one, 100, "%")
+    return f"{day} is followed by two more with a chance of {chance}."
 
 
 def _spells(table: xr.Dataset, heatwaves: Any) -> Iterator[str]:
@@ -167,7 +126,10 @@ def _spells(table: xr.Dataset, heatwaves: Any) -> Iterator[str]:
     if "ratio" in case:
         first, last = table.attrs["years"]
         factor = spread(case["ratio"])
-        yield f"From {first:g} to {last:g}, the chance of {days} such days in a row changed by a factor of {factor}."
+        yield (
+            f"From {first:g} to {last:g}, the chance of {days} such days in a row changed by a "
+            f"factor of {factor}."
+        )
         if "ratio_limits" in case:
             low, high = case["ratio_limits"].transpose("bound", ...).values
             yield (

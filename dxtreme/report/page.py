@@ -16,8 +16,9 @@ from dxtreme.data.store import Store
 from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
 from dxtreme.loading import VARIABLES
 from dxtreme.report.contents import Contents
+from dxtreme.report.doubts import doubts
 from dxtreme.report.figures import pictures
-from dxtreme.report.findings import doubts, findings, number
+from dxtreme.report.findings import findings, number
 from dxtreme.study.daily_stages import SPELLS
 from dxtreme.study.stages import COMPARISON
 from dxtreme.study.summary import spell_table

@@ -1,0 +1,85 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from samples import gev_series, gumbel_field, stations
+from scipy import stats
+
+import dxtreme as dx
+
+
+@pytest.fixture(scope="module")
+def maxima():
+    return gumbel_field().assign_attrs(units="mm")
+
+
+def test_a_map_shows_each_value_at_its_place(maxima):
+    fit, (figure, ax) = dx.fit_gev(maxima), plt.subplots()
+    assert dx.plot.return_level_map(fit, 50, ax=ax) is ax
+    np.testing.assert_allclose(ax.collections[0].get_array(), fit.return_level(50))
+    assert figure.axes[1].get_ylabel() == "50-year return level (mm)"
+    values = stations()["elevation"]
+    points = dx.plot.site_map(values).collections[0]
+    np.testing.assert_allclose(points.get_offsets(), np.c_[values.x, values.y])
+
+
+@pytest.mark.parametrize("lon", [[0, 10, 340, 350], [170, 179, -170, -160]])
+def test_a_region_across_a_seam_stays_whole(lon):
+    values = xr.DataArray(np.tile(lon, (2, 1)) * 1.0, {"lat": [50.0, 40], "lon": lon})
+    mesh = dx.plot.site_map(values).collections[0]
+    edges = mesh.get_coordinates()[0, :, 0]
+    assert (np.diff(edges) > 0).all() and np.ptp(edges) < 45
+    assert (((mesh.get_array()[0] - edges[:-1]) % 360) < np.diff(edges)).all()
+
+
+def test_a_rotated_pole_is_drawn_by_its_true_positions(data_dir):
+    tas = dx.open_dataset(data_dir / "formats" / "cordex_rotated_pole.nc")["tas"]
+    ax = dx.plot.site_map(tas)
+    assert ax.get_ylim() == pytest.approx((float(tas.lat.min()), float(tas.lat.max())), abs=1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_return_levels_and_qq_show_the_fit_of_the_chosen_site(sign):
+    data = sign * gev_series(sites=3).assign_coords(site=list("abc"))
+    fit = dx.fit_gev(data.chunk(site=1), minima=sign < 0)
+    p = fit.params.sel(site="b").compute()
+    law = stats.genextreme(-float(p["shape"]), float(p.location), float(p.scale))
+    curve, observed = dx.plot.return_levels(fit, {"site": "b"}).lines
+    np.testing.assert_allclose(sign * curve.get_ydata(), law.isf(1 / curve.get_xdata()))
+    np.testing.assert_allclose(sign * observed.get_ydata(), np.sort(sign * data[:, 1]))
+    points = dx.plot.qq(fit, {"site": "b"}).lines[1].get_ydata()
+    np.testing.assert_allclose(points, np.sort(-np.log(-law.logcdf(sign * data[:, 1]))))
+
+
+def test_the_curves_of_an_anisotropic_fit_enclose_every_direction():
+    field = gumbel_field(ratio=0.5, angle=0.6)
+    fit = dx.fit_maxstable(field, dx.BrownResnick(ratio=None, angle=None))
+    lines = dx.plot.extremal_coefficient(dx.extremal_coefficient(field, bins=4), fit).lines
+    every = fit.extremal_coefficient(lines[1].get_xdata(), np.linspace(0, np.pi, 500))
+    assert "weakest" in lines[1].get_label()
+    np.testing.assert_allclose(lines[1].get_ydata(), every.max("direction"), atol=1e-4)
+    np.testing.assert_allclose(lines[2].get_ydata(), every.min("direction"), atol=1e-4)
+    limit = dx.plot.chi(dx.chi(field, [0.8, 0.9], bins=4), fit).lines[2].get_ydata()
+    assert 0 < limit[-1] < limit[0] < 1
+
+
+def test_dollars_from_files_are_not_mathematics(maxima):
+    values = maxima.mean("time").assign_attrs(long_name=r"$\nosuchmacro$", units="$_$")
+    figure = dx.plot.site_map(values.assign_coords(name="$^$")).figure
+    figure.canvas.draw()
+    assert figure.axes[1].get_ylabel() == r"\$\nosuchmacro\$ (\$_\$)"
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: dx.plot.site_map(m), "all of 'time'"),
+        (lambda m: dx.plot.return_levels(dx.fit_gev(m)), "several sites"),
+        (lambda m: dx.plot.parameter_map(dx.fit_gev(m), "range"), "location, scale, shape"),
+        (lambda m: dx.plot.qq(dx.fit_gev(m.where(m.x > 0)), {"x": 0, "y": 0}), "no fit"),
+        (lambda m: dx.plot.surface(m), "one or two covariates"),
+    ],
+)
+def test_what_cannot_be_drawn_is_named(maxima, call, message):
+    with pytest.raises(dx.InputError, match=message):
+        call(maxima)
