@@ -1,19 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks wheel docs
 
 demo: .venv/.installed
 	$(BIN)/dxtreme demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy dxtreme
 	$(BIN)/lint-imports
+
+notebooks: .venv/.installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout=600 notebooks/*.ipynb
+
+wheel: .venv/.installed-dev
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist
+	.ci/check-install "$(PYTHON)" dist/*.whl
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

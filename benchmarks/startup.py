@@ -18,7 +18,13 @@ dx.bootstrap(dx.fit_maxstable(maxima, dx.BrownResnick(smooth=1)), 2)
 
 def python(*arguments, cache=None):
     environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
-    subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, *arguments],
+        env=environment,
+        cwd=tempfile.gettempdir(),
+        check=True,
+        capture_output=True,
+    )
 
 
 if __name__ == "__main__":

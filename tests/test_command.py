@@ -121,8 +121,8 @@ def test_help_imports_no_heavy_library():
 
 def test_public_names_are_listed_and_documented():
     assert sorted(dx.__all__) == sorted([*dx._MODULES, "plot"])
-    for name in dx.__all__:
-        assert name[0].isupper() or ">>>" in getattr(dx, name).__doc__
+    public = [getattr(dx, name) for name in dx._MODULES if not name[0].isupper()]
+    assert all(">>>" in f.__doc__ for f in (*public, *map(vars(dx.plot).get, dx.plot.__all__)))
 
 
 def test_progress_shows_on_a_terminal_only():

@@ -88,6 +88,7 @@ def test_tables_as_people_save_them(tmp_path, change, encoding):
 @pytest.mark.parametrize(
     ("values", "options"),
     [
+        ("year,007,012,Notes\n2001,31.5,40.25,checked\n2002,,28,\n", {}),
         ("Station,2002,2001\n007,,31.5\n012,28,40.25\n", {}),
         (
             "id,name,year,a,b\n007,Z,2001,1,31.5\n012,B,2001,1,40.25\n012,B,2002,1,28\n",

@@ -1,6 +1,7 @@
 """Progress bars, shown only to a person."""
 
 import contextlib
+import importlib.util
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -14,9 +15,10 @@ _DELAY_SECONDS = 0.5
 
 @contextlib.contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Yield `advance(steps=1, total=None)`, which moves a bar on a terminal or in a notebook."""
+    """Yield `advance(steps=1, total=None)`, which moves a bar on a terminal or as a widget."""
     console = Console(stderr=True)
-    if not (sys.stderr.isatty() or console.is_jupyter):
+    widgets = console.is_jupyter and importlib.util.find_spec("ipywidgets")
+    if not (widgets if console.is_jupyter else sys.stderr.isatty()):
         yield lambda steps=1, total=None: None
         return
     columns = TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()

@@ -3,12 +3,14 @@
 import contextlib
 import functools
 import sys
+import uuid
 import warnings
 import weakref
 from collections.abc import Iterator
 from typing import Any
 
 import dask
+import numpy as np
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 
@@ -79,6 +81,17 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
 def compute(label: str, *collections: Any) -> tuple[Any, ...]:
     """Like `persist`, and bring the results here."""
     return dask.compute(*persist(label, *collections))
+
+
+def under_new_keys(values: Any) -> Any:
+    """A DataArray whose further tasks share no key with those of an earlier graph.
+
+    Tiles take their graphs unfused, and the scheduler warns of a key that it has seen fused.
+    """
+    if values.chunks is None:
+        return values
+    name = f"same-{uuid.uuid4().hex}"
+    return values.copy(data=values.data.map_blocks(np.asarray, name=name, meta=values.data._meta))
 
 
 def serial_blas() -> Any:

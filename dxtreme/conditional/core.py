@@ -1,7 +1,7 @@
 """A conditional fit's estimates, its margins, its stored form and its replicates."""
 
 import contextlib
-from collections.abc import Generator, Mapping
+from collections.abc import Generator
 from typing import Any, Self
 
 import numpy as np
@@ -16,17 +16,16 @@ from dxtreme.conditional.search import Search, Survey
 from dxtreme.data.checksum import digest
 from dxtreme.data.sites import Sites
 from dxtreme.data.store import Groups, Store
-from dxtreme.errors import InputError, warn
-from dxtreme.inference.estimates import doubts, flagged
+from dxtreme.errors import warn
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
+from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, needs_data, read_fit
 from dxtreme.inference.schemes import MovingBlocks, Scheme
-from dxtreme.kernels import status
+from dxtreme.inference.searched import SearchedFit
 
 _ARGUMENTS = ("days", "quantile", "months", "max_distance", "metric", "minima")
 
 
-class ConditionalCore(Fit):
+class ConditionalCore(SearchedFit):
     """What every use of a conditional fit rests on."""
 
     _group = "conditional"
@@ -47,16 +46,6 @@ class ConditionalCore(Fit):
         return float(self._dataset["clic"])
 
     @property
-    def converged(self) -> bool:
-        """Whether the search ended at a maximum, which may lie on a bound."""
-        return bool(self._dataset["status"] == status.OK)
-
-    @property
-    def on_bound(self) -> tuple[str, ...]:
-        """The parameters that ended on a bound. They have no standard error."""
-        return flagged(self._dataset, "on_bound")
-
-    @property
     def n_events(self) -> int:
         """The number of exceedances that the likelihood conditions on."""
         return int(self._dataset["n_events"])
@@ -65,26 +54,6 @@ class ConditionalCore(Fit):
     def max_distance(self) -> float:
         """The radius of a neighbourhood, as given or chosen."""
         return float(self._settings["max_distance"])
-
-    @property
-    def model(self) -> ConditionalModel:
-        """The model with its constant parameters fixed at their estimates."""
-        constants = {p.name: float(self._dataset[p.name]) for p in self._parameters if not p.design}
-        return self._given._replace(**constants)
-
-    def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> ConditionalModel:
-        """The model with every parameter fixed, at one value of each covariate.
-
-        Examples
-        --------
-        >>> sea_fit.model_at() == sea_fit.model
-        True
-        """
-        if (natural := self.at(at, **values)).sizes:
-            raise InputError(
-                "This takes one value for each covariate, and one replicate at a time."
-            )
-        return self._given._replace(**{str(name): float(value) for name, value in natural.items()})
 
     @property
     def _given(self) -> ConditionalModel:
@@ -122,9 +91,6 @@ class ConditionalCore(Fit):
         for doubt in fit._doubts():
             warn(doubt)
         return fit
-
-    def _doubts(self) -> list[str]:
-        return doubts(self._dataset)
 
     def _own_groups(self) -> Groups:
         return super()._own_groups() | {f"{self._group}/inputs": self._inputs}

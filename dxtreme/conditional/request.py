@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import dask
@@ -90,7 +90,9 @@ class Request:
         moving, days = MovingBlocks.of(self.daily.step, block or "20D"), self.record.days
         if moving.length < days:
             raise InputError(f"block={moving.block!r} is shorter than days={days}. Lengthen it.")
-        return moving
+        # The paper lets them start on any day. Replicates then hold blocks that the fit never saw,
+        # and centre up to two standard errors from its estimate.
+        return replace(moving, starts=moving.starts[self.record.block_weight[moving.starts] > 0])
 
     @functools.cached_property
     def series(self) -> xr.DataArray:

@@ -145,12 +145,13 @@ def _distinct(header: list[str]) -> list[str]:
 
 def _series_of(table: Table) -> dict[str, tuple[np.ndarray, list[str]]]:
     names = list(table.cells.columns)
+    words = {name for name in names if table.is_remarks(name)}
     year, month = (next((n for n in names if n.lower() in kind), None) for kind in (_YEAR, _MONTH))
-    rest = [name for name in names if name not in (year, month)]
+    rest = [name for name in names if name not in (year, month, *words)]
     if year is None:
         dates = pd.DatetimeIndex(table.dates(table.time_column))
         months = (12 * dates.year + dates.month - 1).to_numpy()
-        return {name: (months, [name]) for name in names if name != table.time_column}
+        return {name: (months, [name]) for name in names if name not in (table.time_column, *words)}
     years = table.parsed(
         year, lambda text: pd.to_numeric(text.where(text.str.fullmatch(r"\d{4}"))), "a year"
     )

@@ -63,7 +63,9 @@ def read_stations(
     dialect = Dialect(dayfirst, decimal, encoding)
     records, sites = Table.read(values_csv, dialect), Table.read(sites_csv, dialect)
     id_column = records.find(*_ID_NAMES)
-    times, ids, values = _long(records, id_column, column, sites) if id_column else _wide(records)
+    times, ids, values = (
+        _long(records, id_column, column, sites) if id_column else _wide(records, sites)
+    )
     result = xr.DataArray(values, {"time": times, **_site_columns(sites, ids)}, ("time", "station"))
     pairs = (("longitude", "latitude"), ("X", "Y"))
     if not any(all(find_coordinate(result, role) for role in pair) for pair in pairs):
@@ -74,10 +76,12 @@ def read_stations(
     return result.sortby("time")
 
 
-def _wide(records: Table) -> tuple[np.ndarray, list[str], np.ndarray]:
+def _wide(records: Table, sites: Table) -> tuple[np.ndarray, list[str], np.ndarray]:
     columns, times = _times(records)
     _check_once(records, pd.Index(times), columns, "one column per station, or a column 'station'")
+    known = set(sites.cells[_id_column(sites)])
     ids = [name for name in records.cells.columns if name not in columns]
+    ids = [name for name in ids if name in known or not records.is_remarks(name)]
     return times, ids, records.numbers(ids)
 
 
@@ -108,7 +112,7 @@ def _long(
 
 def _value_column(records: Table, names: list[str], column: str | None) -> str:
     matches = [name for name in names if column and plain_name(name) == plain_name(column)]
-    if len(found := matches or names) != 1:
+    if len(found := matches or [name for name in names if not records.is_remarks(name)]) != 1:
         raise InputError(
             f"{records.path} has a row for each station and time, but no single column of values. "
             f"Choose with column= (--var, data.var): {', '.join(map(repr, names))}."
@@ -146,9 +150,13 @@ def _check_once(records: Table, keys: pd.Index, columns: list[str], layout: str)
         )
 
 
+def _id_column(sites: Table) -> str:
+    return sites.find(*_ID_NAMES) or sites.cells.columns[0]
+
+
 def _site_columns(sites: Table, ids: list[str]) -> dict[str, tuple[str, np.ndarray]]:
     """The coordinates of the stations in the records' order, with ids as `sites` spells them."""
-    id_column = sites.find(*_ID_NAMES) or sites.cells.columns[0]
+    id_column = _id_column(sites)
     known = pd.Index(sites.cells[id_column])
     if not known.is_unique:
         raise InputError(f"{sites.path} lists station '{known[known.duplicated()][0]}' twice.")

@@ -143,6 +143,11 @@ class Table:
         known = {plain_name(name): name for name in reversed(self.cells.columns)}
         return next((known[name] for name in names if name in known), None)
 
+    def is_remarks(self, column: str) -> bool:
+        """Whether a column has words, and no digit anywhere."""
+        cells = pd.Series(self.cells[column].unique())
+        return not (cells.str.contains(r"\d").any() or cells.str.lower().isin(_MISSING_WORDS).all())
+
     @property
     def time_column(self) -> str:
         """The column with a usual name, or else the first."""

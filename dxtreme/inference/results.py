@@ -179,6 +179,10 @@ class Fit(Result):
         return {self._group: self._dataset.assign_attrs(attrs), f"{self._group}/blocks": blocks}
 
     @abc.abstractmethod
+    def _doubts(self) -> list[str]:
+        """What users must hear about a computed fit, in warnings and in the report."""
+
+    @abc.abstractmethod
     def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
         """Take back the input of a loaded fit, and say whether it is the same."""
 

@@ -97,9 +97,13 @@ class MarginFit(ReturnLevels):
         With `weights` it will refit those resamples, and without it will give its influence.
         """
 
-    @abc.abstractmethod
     def _announced(self) -> Self:
         """Warn, once, about a fit that has been computed."""
+        if not self._warned.done:
+            self._warned.done = True
+            for doubt in self._doubts():
+                warn(doubt)
+        return self
 
     @abc.abstractmethod
     def _persisted_with(self, *others: Any) -> tuple[Any, ...]:
@@ -245,13 +249,19 @@ class MarginFit(ReturnLevels):
         }
 
 
+def outside_note(count: int) -> str | None:
+    """How many maxima lie outside their fitted support, if any do."""
+    note = (
+        f"{count:,} maxima lie outside the support of their fitted margin. On the Frechet "
+        "scale they take the place of their site's most extreme rank."
+    )
+    return note if count else None
+
+
 def warn_outside(count: int) -> None:
-    """Say how many maxima lie outside their fitted support."""
-    if count:
-        warn(
-            f"{count:,} maxima lie outside the support of their fitted margin. On the Frechet "
-            "scale they take the place of their site's most extreme rank."
-        )
+    """Say so."""
+    if note := outside_note(count):
+        warn(note)
 
 
 def _unmarked(data: xr.DataArray) -> xr.DataArray:

@@ -17,7 +17,7 @@ from dxtreme.data.blocks import Blocks
 from dxtreme.data.checksum import site_checksums
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.store import Store
-from dxtreme.errors import InputError, check_integer, check_seed, warn
+from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.grammar import check_formula
 from dxtreme.inference.links import REAL
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
@@ -257,21 +257,16 @@ class PooledFit(TrendSurface):
     def _persisted_with(self, *others: Any) -> tuple[Any, ...]:
         return self, *persist("Maxima", *others)
 
-    def _announced(self) -> Self:
-        if self._warned.done:
-            return self
-        self._warned.done = True
+    def _doubts(self) -> list[str]:
         if self.status != status.OK:
-            warn("The pooled fit found no maximum, so it is NaN. Simplify its formulas.")
-        elif self._uses_thresholds:
-            inputs = self._input("This") | {"coef": self._site_coefficients()}
-            function = functools.partial(_index, estimator=self._estimator())
-            index = map_sites(function, inputs, self._site_dims, {"index": ((), float)}, {})[
-                "index"
-            ]
-            for note in disagreements(index.compute(), len(self._blocks)):
-                warn(f"{note} Or the surface may not follow the sites.")
-        return self
+            return ["The pooled fit found no maximum, so it is NaN. Simplify its formulas."]
+        if not (self._uses_thresholds and self._evidence):
+            return []
+        inputs = self._evidence | {"coef": self._site_coefficients()}
+        function = functools.partial(_index, estimator=self._estimator())
+        index = map_sites(function, inputs, self._site_dims, {"index": ((), float)}, {})["index"]
+        notes = disagreements(index.compute(), len(self._blocks))
+        return [f"{note} Or the surface may not follow the sites." for note in notes]
 
     @classmethod
     def _load(cls, store: Store) -> Self:

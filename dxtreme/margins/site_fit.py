@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.cluster.scheduler import persist
+from dxtreme.cluster.scheduler import persist, under_new_keys
 from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import split_like
 from dxtreme.data.store import Groups, Store
-from dxtreme.errors import InputError, warn
+from dxtreme.errors import InputError
 from dxtreme.inference.links import Domain
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE, Fit, read_fit
 from dxtreme.kernels import status
 from dxtreme.margins.estimators import Estimator, SiteFits
 from dxtreme.margins.gev_model import DOMAINS
-from dxtreme.margins.margin_fit import GROUP, Evidence, MarginFit, warn_outside
+from dxtreme.margins.margin_fit import GROUP, Evidence, MarginFit, outside_note
 from dxtreme.margins.site_status import FOR_THRESHOLDS, count_statuses, status_note, tally
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
 
@@ -103,7 +103,8 @@ class SiteFit(MarginFit):
 
     def _estimates_by_group(self) -> Evidence:
         bread = self._dataset[BREAD if BREAD in self._dataset else "covariance"]
-        return {"coef": self._site_coefficients(), "bread": self._by_group(bread)}
+        coef = self._parameters.coefficients(self.params.map(under_new_keys))
+        return {"coef": self._by_group(coef), "bread": self._by_group(bread)}
 
     def _first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Evidence]:
         known = self._estimates_by_group() if weights is None else {}
@@ -153,18 +154,10 @@ class SiteFit(MarginFit):
         return dataset.assign_coords({name: c.variable for name, c in loglik.coords.items()})
 
     def _doubts(self) -> list[str]:
-        """What users must hear about a computed fit."""
         explained = FOR_THRESHOLDS if self._uses_thresholds else {}
-        return list(filter(None, [status_note(count_statuses(self.status), explained)]))
-
-    def _announced(self) -> Self:
-        if not self._warned.done:
-            self._warned.done = True
-            for doubt in self._doubts():
-                warn(doubt)
-            if self._settings["method"] == "lmoments":
-                warn_outside(int(self.n_outside.sum()))
-        return self
+        outside = int(self.n_outside.sum()) if self._settings["method"] == "lmoments" else 0
+        notes = status_note(count_statuses(self.status), explained), outside_note(outside)
+        return list(filter(None, notes))
 
     def _own_groups(self) -> Groups:
         held = self._with(persist("Margins", self._dataset)[0])._announced()

@@ -14,15 +14,15 @@ from dxtreme.data.sites import Sites, offsets
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.envelopes import qq_envelope
 from dxtreme.inference.estimates import REGION
+from dxtreme.inference.searched import SearchedFit
 from dxtreme.margins.distribution import from_log_frechet
 from dxtreme.margins.gev_model import DOMAINS
-from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.pairwise_result import PairwiseFit
 from dxtreme.maxstable.request import align, label_numbers
 from dxtreme.maxstable.simulation import Simulator, keep_fields
 
 
-class FittedField(PairwiseFit):
+class FittedField(PairwiseFit, SearchedFit):
     """A fit that describes all of its sites with one model."""
 
     def extremal_coefficient_map(
@@ -62,20 +62,6 @@ class FittedField(PairwiseFit):
         """
         distance, direction, up = self._seen_from(origin)
         return self.concurrence(distance, direction, at, height_difference=up, **values)
-
-    def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> MaxStableModel:
-        """The model with every parameter fixed, at one value of each covariate.
-
-        Examples
-        --------
-        >>> fit = dx.fit_maxstable(maxima, dx.Smith(range="1 + year"))
-        >>> fit.model_at(year=2000).covariance.shape
-        (2, 2)
-        """
-        self._check_one_region()
-        if (natural := self.at(at, **values)).sizes:
-            raise InputError("Give one value for each covariate here, not a list.")
-        return self._given._replace(**{str(name): float(value) for name, value in natural.items()})
 
     def simulate(
         self,

@@ -1,6 +1,5 @@
 """What the results of all pairwise fits share."""
 
-import abc
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -17,6 +16,7 @@ from dxtreme.inference.anisotropy import equivalent
 from dxtreme.inference.estimates import REGION
 from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
+from dxtreme.inference.searched import plain
 from dxtreme.margins.kinds import load_margins
 from dxtreme.margins.margin_fit import MarginFit
 from dxtreme.maxstable.families import FAMILIES
@@ -179,10 +179,6 @@ class PairwiseFit(Fit):
             warn(doubt)
         return fit
 
-    @abc.abstractmethod
-    def _doubts(self) -> list[str]:
-        """What users must hear about this fit."""
-
     def _own_groups(self) -> Groups:
         return super()._own_groups() | {f"{self._group}/inputs": self._inputs}
 
@@ -299,8 +295,3 @@ class PairwiseFit(Fit):
         for name in batch:
             batch[name].attrs = dict(self._dataset[name].attrs)
         return batch.assign({ORIGINAL_LOGLIK: found[..., -1]}).assign_coords(self.params.coords)
-
-
-def plain(value: xr.DataArray) -> Any:
-    """A number, where there is only one."""
-    return value if value.ndim else value.item()

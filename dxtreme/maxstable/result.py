@@ -10,14 +10,11 @@ import xarray as xr
 from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.plan import Plan
 from dxtreme.errors import InputError
-from dxtreme.inference.estimates import REGION, doubts, flagged
-from dxtreme.kernels import status
+from dxtreme.inference.estimates import REGION
 from dxtreme.maxstable import pilot
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.likelihood import PairLikelihood
-from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.one_step import joint_replicates
-from dxtreme.maxstable.pairwise_result import plain
 from dxtreme.maxstable.refit import Candidate, Refitter
 from dxtreme.maxstable.risk import JointRisk
 from dxtreme.maxstable.start import search_bounds
@@ -33,23 +30,6 @@ class MaxStableFit(JointRisk):
 
     With ``regions=``, what is otherwise a number is a DataArray along ``region``.
     """
-
-    @property
-    def converged(self) -> Any:
-        """Whether the search ended at a maximum, which may lie on a bound."""
-        return plain((self._dataset["status"] == status.OK).drop_attrs(deep=False))
-
-    @property
-    def on_bound(self) -> tuple[str, ...]:
-        """The parameters that ended on a bound, in any region. They have no standard error."""
-        return flagged(self._dataset, "on_bound")
-
-    @property
-    def model(self) -> MaxStableModel:
-        """The model with its constant parameters fixed at their estimates."""
-        self._check_one_region()
-        constants = {p.name: float(self._dataset[p.name]) for p in self._parameters if not p.design}
-        return self._given._replace(**constants)
 
     def sel(self, *, region: Any) -> Self:
         """The fit of one region.
@@ -73,9 +53,6 @@ class MaxStableFit(JointRisk):
         if region not in labels:
             raise InputError(f"There is no region {region!r}. This fit has: {labels}.")
         return self._with(self._dataset.sel({REGION: region}))
-
-    def _doubts(self) -> list[str]:
-        return doubts(self._dataset)
 
     def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
         for rows, (batch,) in self._replicates_of([self], weights):

@@ -201,12 +201,13 @@ def rejected_windows(test: Any, *, level: float = 0.05, ax: Axes | None = None) 
     check_share("level", level)
     p, windows = test.pvalue, test.windows
     others = [dim for dim in p.dims if dim != "window"]
+    n_tests = p.size // p.sizes.get("window", 1)
     count = (p <= level).sum(others).where(p.notnull().any(others))
     if "window" in p.dims:
         count = count.reindex(window=windows.values.ravel())
-    name = f"rejections at {level:.0%}, of {int(np.prod([p.sizes[d] for d in others]))} tests"
+    name = f"rejections at {level:.0%}, of {n_tests} tests"
     values = windows.copy(data=np.resize(count.values, windows.shape)).drop_attrs(deep=False)
-    most = int(max(count.fillna(0).max(), 1))
+    most = int(max(count.fillna(0).max(), min(3, n_tests)))
     norm = colors.BoundaryNorm(np.arange(most + 2) - 0.5, 256)
     ax = site_map(values, colorbar=False, ax=ax, cmap="YlOrBr", norm=norm)
     ticks = ticker.MaxNLocator(integer=True)

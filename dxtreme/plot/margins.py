@@ -76,18 +76,8 @@ def return_levels(
         periods = (len(observed) + 1) / np.arange(len(observed), 0, -1)
         ax.plot(periods, observed, "o", color="black", ms=3.5, label="observed")
     if fit._evidence and isinstance(fit, SiteInference) and fit._settings["method"] == "mle":
-        limits = fit.return_level_interval(_PERIODS, at, confidence=confidence, **values).compute()
-        # A limit may be infinite, or so far out that the curve would be a flat line.
-        low, high = ax.get_ylim()
-        reach = low - 1.5 * (high - low), high + 1.5 * (high - low)
-        ends = only(limits, ["period", "bound"]).transpose("bound", ...).values
-        band(
-            ax,
-            _PERIODS,
-            *ends.clip(2 * reach[0] - high, 2 * reach[1] - low),
-            f"{confidence:.0%} limits",
-        )
-        ax.set_ylim(np.clip(ax.get_ylim(), *reach))
+        limits = fit.return_level_interval(_PERIODS, at, confidence=confidence, **values)
+        _bounded_band(ax, only(limits, ["period", "bound"]), f"{confidence:.0%} limits")
     ax.set_xscale("log")
     plain_ticks(ax.xaxis)
     return finish(ax, "return period (years)", label(level), site_title(site))
@@ -154,6 +144,15 @@ def thresholds(
             site_title(site) * (name == "shape"),
         )
     return axes
+
+
+def _bounded_band(ax: Axes, limits: xr.DataArray, name: str) -> None:
+    """A limit may be infinite, or so far out that the curve would become a flat line."""
+    low, high = ax.get_ylim()
+    span = high - low
+    lower, upper = limits.transpose("bound", ...).values.clip(low - 4 * span, high + 4 * span)
+    band(ax, _PERIODS, lower, upper, name)
+    ax.set_ylim(max(ax.get_ylim()[0], low - 1.5 * span), min(ax.get_ylim()[1], high + 1.5 * span))
 
 
 def _at_site(fit: Any, site: Selector | None) -> Any:

@@ -60,7 +60,8 @@ def spell_return_periods(
             marker=".",
         )
         if limits is not None:
-            band(ax, own["days"], *own["limits"].transpose("bound", ...), color=style["color"])
+            lower, upper = own["limits"].transpose("bound", ...)
+            band(ax, own["days"], lower, upper, color=style["color"])
         if "empirical" in own.coords:
             ax.plot(own["days"], own["empirical"], "o", color=style["color"], fillstyle="none")
     if "empirical" in table.coords:

@@ -67,6 +67,7 @@ def bootstrap(
         )
         ax.set_ylim(0, 1.4 * top)
         ax.locator_params("x", nbins=4)
+        ax.locator_params("y", integer=True)
         finish(ax, name, "replicates" * first)
     return axes
 

@@ -75,7 +75,8 @@ def _misfits(found: Contents) -> Iterator[str]:
     if not (found.conditional and (table := found.table(SPELLS)) is not None):
         return
     seen = table.where(np.isfinite(table["empirical"]))
-    factor = float(np.exp(abs(np.log(seen["return_period"] / seen["empirical"])).fillna(0).max()))
+    ratio = (seen["return_period"] / seen["empirical"]).fillna(1)
+    factor = float(max(ratio.max(), 1 / ratio.min()))
     if factor > _LARGE_FACTOR:
         yield f"Fitted and observed periods of spells differ by a factor of up to {factor:.2g}."
     if table["days"].max() > (days := found.conditional._settings["days"]):

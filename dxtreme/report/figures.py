@@ -127,7 +127,7 @@ def _dependence(found: Contents) -> Iterator[Sketch]:
         caption = f"Fitted dependence on the starred site{in_words(at)}."
         yield _sketch(caption, plot.dependence_map, fit, origin, at)
     if 0 < len(at) < 3:
-        grid = {name: np.linspace(*np.quantile(fit._table[name], [0, 1]), 40) for name in at}
+        grid = {k: np.linspace(fit._table[k].min(), fit._table[k].max(), 40) for k in at}
         for p in filter(lambda p: p.design, fit._parameters):
             yield _sketch(f"The fitted {p.name}.", plot.surface, fit.at(grid)[p.name])
 

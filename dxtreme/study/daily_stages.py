@@ -57,8 +57,9 @@ def _fitted(inputs: DailyInputs, name: str, store: Store) -> Any:
     if store.has(inputs.group):
         pass
     elif isinstance(settings, Conditional):
-        options = conditional_options(settings) | {"covariates": inputs.covariates}
-        store.write(fit_conditional(series, model, **options)._groups())
+        options = conditional_options(settings)
+        fit = fit_conditional(series, model, covariates=inputs.covariates, **options)
+        store.write(fit._groups())
     elif isinstance(settings, Heatwaves):
         unfitted, sampler = unfitted_heatwaves(settings, series, model, inputs.covariates)
         pairwise = unfitted._estimated(announce=False)._in_memory()
