@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo test lint notebooks wheel docs
+.PHONY: demo test test-system lint notebooks wheel docs
 
 demo: .venv/.installed
 	$(BIN)/dxtreme demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	$(PYTEST) -m "not system"
+
+test-system: .venv/.installed-dev
+	$(PYTEST) -m system
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

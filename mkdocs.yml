@@ -2,6 +2,7 @@ site_name: dxtreme
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [site.css]
 exclude_docs: "*.py"
 validation:
   anchors: warn

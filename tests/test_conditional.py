@@ -14,7 +14,6 @@ from dxtreme.conditional.request import Request
 from dxtreme.conditional.search import Search, Survey
 from dxtreme.conditional.tile import ConditionalTile, Sample
 from dxtreme.inference.parameters import Parameters
-from dxtreme.inference.schemes import MovingBlocks
 from dxtreme.kernels.conditional import Events
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimate of .* ended on a bound")
@@ -238,7 +237,8 @@ def test_observed_spells_are_counted(sea, fit):
 
 def test_a_replicate_is_the_fit_to_its_resampled_days(sea, fit, tmp_path):
     boot = dx.bootstrap(fit, 3, seed=4, store=tmp_path / "boot.zarr")
-    weight = MovingBlocks.of(fit._request.daily.step, "20D").weights(4, 1).astype(int)
+    weight = fit._resampling("20D").weights(4, 1).astype(int)
+    assert not (np.flatnonzero(weight) % 92 % 5).any()
     days = (np.repeat(np.arange(len(weight)), weight)[:, None] + np.arange(20)).ravel()
     assert len(days) == 1840 and (days.reshape(-1, 20) // 92).std(axis=1).max() == 0
     copy = sea[days].assign_coords(time=xr.date_range("2000", periods=len(days)))

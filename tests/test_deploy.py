@@ -31,6 +31,8 @@ from dxtreme.study.settings import Cluster, Slurm, Tls
 from dxtreme.study.slurm import _Jobs, worker_script
 from dxtreme.study.study_files import make_study, read_study
 
+pytestmark = pytest.mark.system
+
 ROOT = Path(__file__).parents[1]
 DEPLOY = ROOT / "deploy"
 ONE_JOB = {"jobs": 1, "cores": 1, "memory": "2GiB", "interface": "lo"}

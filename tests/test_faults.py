@@ -20,6 +20,8 @@ import dxtreme as dx
 from dxtreme.cluster.preflight import check_reachable
 from dxtreme.data.store import Store
 
+pytestmark = pytest.mark.system
+
 N = 12
 
 

@@ -15,6 +15,8 @@ from samples import gumbel_field, write_monthly_store
 import dxtreme as dx
 from dxtreme.data.store import Store
 
+pytestmark = pytest.mark.system
+
 SECRET = "dummy-secret-that-must-not-leak"
 STUDY = """
 [data]

@@ -51,6 +51,14 @@ def test_return_levels_and_qq_show_the_fit_of_the_chosen_site(sign):
     np.testing.assert_allclose(points, np.sort(-np.log(-law.logcdf(sign * data[:, 1]))))
 
 
+def test_a_trend_surface_is_drawn_at_one_of_its_sites(maxima):
+    fit, site = dx.fit_gev(maxima + maxima.x, location="1 + x", pooled=True), {"x": 4, "y": 1}
+    curve = dx.plot.return_levels(fit, site).lines[0]
+    np.testing.assert_allclose(curve.get_ydata(), fit.return_level(curve.get_xdata()).sel(site))
+    points = dx.plot.qq(fit, site).lines[1].get_ydata()
+    np.testing.assert_allclose(points, np.sort(np.log(fit.to_frechet().sel(site))))
+
+
 def test_the_curves_of_an_anisotropic_fit_enclose_every_direction():
     field = gumbel_field(ratio=0.5, angle=0.6)
     fit = dx.fit_maxstable(field, dx.BrownResnick(ratio=None, angle=None))

@@ -25,4 +25,4 @@ jobs:
       # The commands of .ci/run. The real data is not in the repository, so its tests are skipped.
       - run: make test
       - run: make lint
-      - run: make notebooks docs wheel
+      - run: make test-system notebooks docs wheel

@@ -109,6 +109,14 @@ class MarginFit(ReturnLevels):
     def _persisted_with(self, *others: Any) -> tuple[Any, ...]:
         """The computed fit and other collections, which then share their reading."""
 
+    def _cut_to(self, box: dict[Any, slice]) -> Self:
+        """This fit at some of its sites, in memory."""
+        twin = self._with(self._dataset.isel(box).compute())
+        twin._evidence = {
+            k: v.isel(box).compute() for k, v in (self._evidence or {}).items()
+        } or None
+        return twin
+
     def _time_matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
         return self._parameters.matrix(table)
 

@@ -77,10 +77,16 @@ class TrendSurface(MarginFit):
         twin._places = xr.DataArray(np.ones(tuple(sizes.values()), bool), coords, tuple(sizes))
         return twin
 
+    def _cut_to(self, box: dict[Any, slice]) -> Self:
+        twin = super()._cut_to(box)
+        twin._places = twin.n > 0
+        vars(twin).pop("_own_factor", None)
+        return twin
+
     def _positive(self, natural: xr.Dataset) -> xr.Dataset:
         if (bad := natural["scale"] <= 0).any():
             warn(f"The surface of the scale is not positive at {int(bad.sum())} places: NaN.")
-        return natural.assign(scale=natural["scale"].where(~bad))
+        return self._with_units(natural.assign(scale=natural["scale"].where(~bad)))
 
     @property
     def _table(self) -> pd.DataFrame:

@@ -105,7 +105,7 @@ def parameter_map(fit: Any, name: str, at: At = None, *, ax: Any = None, **value
     --------
     >>> ax = dx.plot.parameter_map(dx.fit_gev(maxima, location="1 + year"), "location", year=2020)
     """
-    constant = name in fit.params and not (at or values)
+    constant = name in fit.params and fit.params[name].ndim and not (at or values)
     natural = fit.params if constant else fit.at(at, **values)
     if name not in natural:
         raise InputError(f"There is no parameter {name!r}. The fit has: {', '.join(natural)}.")

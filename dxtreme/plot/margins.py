@@ -162,10 +162,7 @@ def _at_site(fit: Any, site: Selector | None) -> Any:
     index = site_index(fit._dataset["checksum"], site)
     if not index and fit._dataset["checksum"].size > 1:
         raise InputError("The fit has several sites. Choose one, as in {'lat': -41, 'lon': 150}.")
-    box = {dim: slice(k, k + 1) for dim, k in index.items()}
-    one = fit._with(fit._dataset.isel(box).compute())
-    if fit._evidence:
-        one._evidence = {name: values.isel(box).compute() for name, values in fit._evidence.items()}
+    one = fit._cut_to({dim: slice(k, k + 1) for dim, k in index.items()})
     if one._dataset["loglik"].isnull().all():
         raise InputError("This site has no fit; see .status. Choose another.")
     return one
