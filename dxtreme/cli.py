@@ -122,7 +122,7 @@ def inspect(
     bootstrap: Replicates = 200,
     workers: Annotated[int | None, Option(min=1, help="Cores to estimate the time for.")] = None,
 ) -> None:
-    """Say what the data hold and how large the work is, without reading the values."""
+    """Say what the data hold, and how large the work is."""
     from dxtreme.study.inspection import describe_data, describe_study
     from dxtreme.study.study_files import make_study, read_study
 
@@ -161,7 +161,7 @@ def demo(
     output: Annotated[str | None, Option(help="Keep the result in this Zarr store.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fit a simulated grid, print truth beside estimate, and write a report."""
+    """Fit a simulated grid with known truth, and write a report."""
     from dxtreme.demo import run_demo
 
     typer.echo(run_demo(output, overwrite))

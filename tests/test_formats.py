@@ -90,14 +90,16 @@ def test_every_format_gives_the_values_that_xarray_reads(formats, name, command)
     assert code in (0, 2) and "calendar" in printed + errors
 
 
-@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning", "ignore:Consolidated metadata")
+@pytest.mark.filterwarnings(
+    "ignore::dxtreme.DxtremeWarning", "ignore:Consolidated metadata", "ignore:The data type"
+)
 @pytest.mark.parametrize("name", ["A1B_north_america.nc", "canesm5_prsn_day.nc", "packed"])
 def test_results_survive_being_written(formats, tmp_path, name):
     if name == "packed":
         data = daily_series("1980", "2009-12-31").assign_attrs(valid_range=[-5.0, 5.0])
         packing = {"dtype": "i2", "scale_factor": 2e-4, "_FillValue": -32767, "chunks": (99, 2, 3)}
         data.to_zarr(tmp_path / name, zarr_format=2, encoding={"tas": packing})
-    dataset = dx.open_dataset(tmp_path / name if name == "packed" else formats / name)
+    dataset = xr.open_zarr(tmp_path / name) if name == "packed" else dx.open_dataset(formats / name)
     data = max(dataset.values(), key=lambda values: values.size)[:, :4, :4]
     maxima = dx.block_maxima(data)
     margins = dx.fit_gev(maxima)
@@ -111,12 +113,14 @@ def test_results_survive_being_written(formats, tmp_path, name):
         fit.params,
         dx.extremal_coefficient(maxima),
         dx.concurrence_area(maxima),
+        dx.simulate(fit.model, data, 2, seed=0),
+        dx.serial_extremal_coefficient(data) if name == "packed" else data[:3] * 1000,
     ]
     for k, result in enumerate(results):
         result = result if isinstance(result, xr.Dataset) else result.to_dataset()
         assert not any({"valid_range", "actual_range"} & set(v.attrs) for v in result.values())
         result.to_netcdf(tmp_path / f"{k}.nc")
-        result.to_zarr(tmp_path / f"{k}.zarr", zarr_format=2)
+        result.to_zarr(tmp_path / f"{k}.zarr", zarr_format=3)
         for suffix in ("nc", "zarr"):
             xr.testing.assert_equal(xr.load_dataset(tmp_path / f"{k}.{suffix}"), result.compute())
 

@@ -91,6 +91,14 @@ def _holds_years(stamps: xr.DataArray) -> bool:
     return stamps.dtype.kind in "fiu" and not undecoded and bool(np.all(stamps.values % 1 == 0))
 
 
+def unencoded(coords: Mapping[Any, Any]) -> dict[Any, xr.Variable]:
+    """Coordinates without their file's packing and codecs, which another file may not take."""
+    bare = {name: c.variable.copy(deep=False) for name, c in coords.items()}
+    for variable in bare.values():
+        variable.encoding = {}
+    return bare
+
+
 def clear_of(coords: Mapping[Any, Any], variables: Collection[Any]) -> dict[Any, Any]:
     """Site coordinates for a Dataset. One named like a variable, as elevation is, gets `site_`."""
     return {f"site_{name}" if name in variables else name: c for name, c in coords.items()}

@@ -50,7 +50,14 @@ class Daily:
         month = month_number(series[time])
         season = month - (month + 1 - first_months(chosen or set(month % 12 + 1))[0]) % 12
         day = _in_days(series[time].values - month_starts(season, series[time])).astype(int)
-        return cls(series.drop_vars("_step"), time, chosen, series["_step"].values, season, day)
+        return cls(
+            series.drop_vars("_step").drop_encoding(),
+            time,
+            chosen,
+            series["_step"].values,
+            season,
+            day,
+        )
 
     @property
     def season_number(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.axes import find_time, has_dates
+from dxtreme.data.axes import find_time
 from dxtreme.errors import InputError
 
 _ONE_GRID: dict[str, Any] = {"compat": "override", "combine_attrs": "drop_conflicts"}
@@ -65,8 +65,6 @@ def _along_time(files: dict[str, xr.Dataset], time: str, check: bool) -> xr.Data
     options: Any = {"data_vars": "minimal", "coords": "minimal", "join": "exact", **_ONE_GRID}
     whole = parts[0] if len(parts) == 1 else xr.concat(parts, time, **options)
     index = whole.get_index(time)
-    if len(parts) > 1 and has_dates(parts[0][time]):  # One file's packing need not fit the others.
-        whole = whole.drop_encoding()
     if (index.is_monotonic_increasing and index.is_unique) or index.hasnans:
         return whole
     _, first, which = np.unique(index.values, return_index=True, return_inverse=True)

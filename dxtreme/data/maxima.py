@@ -139,7 +139,7 @@ class Blocking:
         first = _block_starts(month_number(data[dim]), layout)
         starts, expected = _covered_blocks(data, dim, first, layout, min_coverage)
         segment = np.where(np.isin(first, starts), np.searchsorted(starts, first), -1)
-        return cls(data, dim, segment, starts, expected, layout.length)
+        return cls(data.drop_encoding(), dim, segment, starts, expected, layout.length)
 
     def label(self, values: Any, present: np.ndarray, dims: Any, fill: float) -> xr.DataArray:
         """An array along the blocks that are `present` and the sites, for all blocks."""

@@ -84,7 +84,11 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
 def _open(pattern: PathLike, options: StorageOptions, only: str | None) -> xr.Dataset:
     locations = expand(pattern)
     parts = [_open_one(location, options, only) for location in locations]
-    return joined(dict(zip(map(public, locations), parts, strict=True)), only)
+    dataset = joined(dict(zip(map(public, locations), parts, strict=True)), only)
+    # A file's packing would clip what is computed from it, and its codecs suit only its own format.
+    for variable in dataset.variables.values():
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "preferred_chunks"}
+    return dataset
 
 
 def expand(pattern: PathLike) -> list[str]:

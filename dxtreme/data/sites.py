@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.axes import Labelled, find_coordinate, find_time
+from dxtreme.data.axes import Labelled, find_coordinate, find_time, unencoded
 from dxtreme.errors import InputError, check_choice
 
 EARTH_RADIUS_KM = 6371.0
@@ -77,7 +77,7 @@ class Sites:
 
     def coords_of(self, data: Labelled) -> dict[Any, xr.Variable]:
         """The coordinates that change from site to site, or not at all."""
-        return {k: c.variable for k, c in data.coords.items() if set(c.dims) <= set(self.dims)}
+        return unencoded({k: c for k, c in data.coords.items() if set(c.dims) <= set(self.dims)})
 
     def flatten(self, values: xr.DataArray) -> np.ndarray:
         """An array along some of the sites' dimensions, with one entry for each site."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.axes import clear_of
+from dxtreme.data.axes import clear_of, unencoded
 
 # A table of stations may well have a column "location".
 _PARAMETERS = ("location", "scale", "shape", "rate", "threshold")
@@ -40,7 +40,7 @@ def map_sites(
         dask_gufunc_kwargs={"output_sizes": dict(sizes)},
         keep_attrs=False,
     )
-    coords = {k: c.variable for k, c in arrays[0].coords.items() if set(c.dims) <= set(sites)}
+    coords = unencoded({k: c for k, c in arrays[0].coords.items() if set(c.dims) <= set(sites)})
     coords = clear_of(coords, [*outputs, *_PARAMETERS])
     results = results if len(outputs) > 1 else [results]
     return {name: r.assign_coords(coords) for name, r in zip(outputs, results, strict=True)}
