@@ -55,6 +55,13 @@ def check_share(name: str, value: object) -> None:
         raise InputError(f"{name} lies between 0 and 1, such as 0.9, not {value!r}.")
 
 
+def check_threshold_quantile(quantile: object) -> None:
+    """Refuse anything but a share above one half."""
+    check_share("quantile", quantile)
+    if quantile <= 0.5:  # type: ignore[operator]
+        raise InputError("quantile counts toward the extremes, for minima too: use 0.95.")
+
+
 def check_seed(seed: int | None) -> int:
     """The seed, or for None a fresh one."""
     if seed is None:

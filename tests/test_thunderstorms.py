@@ -93,6 +93,10 @@ def test_the_study_equals_the_calls_and_every_stage_resumes(command, scheduler, 
     by_window = tree["prod/validation_by_window/n_pairs"].sum(["stratum", "distance"]) > 0
     assert by_window.any() and not (by_window & (tree["prod/maxstability/pvalue"] > 0.2)).any()
 
+    assert command("report", output)[0] == 0
+    page = output.with_suffix(".html").read_text()
+    assert "Findings: prod" in page and "Findings: srh" in page and "Not drawn" not in page
+
     done = {
         path: path.stat().st_mtime_ns for path in contents(output / "prod") if path.name[0] != "."
     }

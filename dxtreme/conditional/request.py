@@ -23,7 +23,7 @@ from dxtreme.data.daily import Daily
 from dxtreme.data.locating import describe
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.sites import Sites, tangent_plane
-from dxtreme.errors import InputError, check_integer, check_share, warn
+from dxtreme.errors import InputError, check_integer, check_threshold_quantile, warn
 from dxtreme.inference.anisotropy import check_distortion
 from dxtreme.inference.jets import Jet
 from dxtreme.inference.schemes import MovingBlocks, Scheme, Years
@@ -59,10 +59,8 @@ class Request:
     ) -> Self:
         """Refuse what cannot work."""
         check_integer("days", days, 1)
-        check_share("quantile", quantile)
+        check_threshold_quantile(quantile)
         check_distance("max_distance", max_distance)
-        if quantile < 0.5:
-            raise InputError("quantile counts toward the extremes, for minima too: use 0.95.")
         daily, sites = Daily.of(data, months), Sites.of(data, metric)
         sites.arrange(daily.series, daily.time)
         ones, starts = np.ones(len(daily.step)), daily.block_starts(days)

@@ -11,7 +11,13 @@ from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.daily import Daily, first_months
 from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Store
-from dxtreme.errors import InputError, check_choice, check_integer, check_seed, check_share
+from dxtreme.errors import (
+    InputError,
+    check_choice,
+    check_integer,
+    check_seed,
+    check_threshold_quantile,
+)
 from dxtreme.heatwaves.core import WITHIN_SEASON
 from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.heatwaves.result import HeatwaveFit
@@ -155,9 +161,7 @@ def prepared(
 ) -> HeatwaveFit:
     """A fit with its arguments checked, and nothing computed."""
     _check_model(model)
-    check_share("quantile", options["quantile"])
-    if options["quantile"] <= 0.5:
-        raise InputError("quantile counts toward the extremes, for minima too: use 0.95.")
+    check_threshold_quantile(options["quantile"])
     daily = Daily.of(data, months)
     if daily.months and len(first_months(daily.months)) > 1:
         raise InputError(f"months={daily.months} must be one unbroken run, such as (12, 1, 2).")

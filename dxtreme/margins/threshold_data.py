@@ -16,7 +16,7 @@ from dxtreme.data.exceedances import block_quantile, exceedances, site_quantile,
 from dxtreme.data.maxima import Blocking, whole_in_time
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.series import is_raw, step_numbers
-from dxtreme.errors import InputError, check_integer, check_share
+from dxtreme.errors import InputError, check_integer, check_threshold_quantile
 from dxtreme.margins.sitewise import Arrays, map_sites
 
 RECORD = "_record"
@@ -47,9 +47,7 @@ class ThresholdData:
         if (threshold is None) == (settings["quantile"] is None):
             raise InputError("Give either threshold or quantile, and not both.")
         if threshold is None:
-            check_share("quantile", settings["quantile"])
-            if settings["quantile"] <= 0.5:
-                raise InputError("quantile counts toward the extremes, for minima too: use 0.95.")
+            check_threshold_quantile(settings["quantile"])
         elif settings["per_block"]:
             raise InputError("per_block goes with quantile, not with threshold.")
         if settings["run_length"] is not None:

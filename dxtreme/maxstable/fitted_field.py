@@ -127,7 +127,7 @@ class FittedField(PairwiseFit, SearchedFit):
         groups: xr.DataArray | None = None,
         *,
         n: int = 1000,
-        confidence: float = 0.95,
+        confidence: float = 0.9,
         seed: int | None = None,
     ) -> xr.Dataset:
         """Check the model beyond pairs, by the QQ plots of Shang et al. (6.2).

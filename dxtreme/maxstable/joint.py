@@ -101,6 +101,7 @@ class JointLikelihood:
         """What rows of points add to each site's coefficients, (row, site, coefficient)."""
         return np.einsum("sij,rsj->rsi", self.stretch, points[:, self.index])
 
+    @np.errstate(over="ignore")  # The optimiser steps back from a point that overflows.
     def evaluate(self, point: np.ndarray, weight: np.ndarray) -> Evaluation:
         """With scores. Each value adds its Jacobian once for every pair that it is in."""
         model, size = self.margins, self.dependence.layout.size

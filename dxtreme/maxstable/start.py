@@ -13,6 +13,7 @@ from dxtreme.errors import InputError
 from dxtreme.inference.optimiser import Bounds
 from dxtreme.inference.parameters import Parameters
 from dxtreme.kernels.madogram import madogram_sums
+from dxtreme.maxstable.coefficients import madogram_theta
 from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.tile import PairTile
 
@@ -57,7 +58,7 @@ class Survey:
         """By bin: share of the terms, extremal coefficient, log distance, cos, sin and rise."""
         terms, *sums = np.array([self.bins[k] for k in sorted(self.bins)]).T
         madogram, *geometry = sums / terms
-        theta = np.clip((1 + 2 * madogram) / (1 - 2 * madogram), 1.001, 1.95)
+        theta = np.clip(madogram_theta(madogram), 1.001, 1.95)
         return terms / terms.sum(), theta, *geometry
 
 
