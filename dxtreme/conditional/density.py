@@ -55,6 +55,7 @@ class Density:
         # Derivatives in the two precisions, until `finish` turns them into those in correlations.
         self._by_precision = [np.zeros(c.matrix.shape) for c in (space, time)]
         self._weight = 0.0
+        self._whitening = np.linalg.cholesky(time.precision).T / scalars["sigma"]
 
     def add(self, values: np.ndarray, members: np.ndarray, events: Events, row: np.ndarray) -> None:
         """`values` is (time, site of the tile), and `row` each event's row of alpha."""
@@ -106,16 +107,17 @@ class Density:
     def _add_gaussian(self, centred: np.ndarray, weight: np.ndarray, count: float) -> Any:
         """The joint density of `count` values. Returns its slope in them, if that is wanted."""
         (days, _, size), sigma = centred.shape, self.p["sigma"]
-        weighted = centred if (weight == 1).all() else centred * weight[:, None]
-        in_time = ((self.time.precision / -(sigma**2)) @ weighted.reshape(days, -1)).reshape(
-            -1, size
-        )
-        scatter = in_time.T @ centred.reshape(-1, size)
+        root = None if (weight == 1).all() else np.sqrt(weight)[:, None]
+        white = self._whitening @ (centred if root is None else centred * root).reshape(days, -1)
+        # A matrix times its own transpose takes BLAS half the work.
+        scatter = -(white.reshape(-1, size).T @ white.reshape(-1, size))
         square = -np.vdot(scatter, self.space.precision)
         self.value -= 0.5 * square + count * (np.log(sigma) + 0.5 * _LOG_2PI)
         if not self._gradient:
             return None
+        in_time = (-self._whitening.T @ white).reshape(-1, size)
         slope = (in_time @ self.space.precision).reshape(centred.shape)
+        slope = slope if root is None else slope * root
         over_days = slope.reshape(days, -1) @ centred.reshape(days, -1).T
         self._by_precision[0] += 0.5 * scatter
         self._by_precision[1] += 0.5 * self.time.matrix @ over_days
