@@ -142,6 +142,12 @@ def test_ranks_of_the_truth_are_uniform(weights):
     assert min(reich_calibration.uniformity(found, bins=4)) > 0.001
 
 
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+def test_the_intervals_of_both_methods_cover():
+    hits = np.array([reich_calibration.covers(seed, "markov") for seed in range(4)])
+    assert min(hits[:, :6].mean(), hits[:, 6:12].mean()) > 0.6 and hits[:, 12].all()
+
+
 def test_convergence_diagnostics_match_an_autoregression():
     draws = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(4, 20_000)))
     assert effective_size(draws) == pytest.approx(80_000 * 0.2 / 1.8, rel=0.1)

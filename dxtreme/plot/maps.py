@@ -26,6 +26,7 @@ from dxtreme.plot.common import (
 )
 
 At = Mapping[str, Any] | None
+THETA_COLOURS: dict[str, Any] = {"cmap": "viridis_r", "vmin": 1, "vmax": 2}
 _STATUS_COLOURS = ("#BBDDEE", "#EEEEEE", COLOURS[4], COLOURS[3], COLOURS[0], COLOURS[6])
 # Among so many sites, a few wild values must not take up the whole colour scale.
 _ROBUST_FROM = 200
@@ -155,7 +156,7 @@ def dependence_map(
     >>> ax = dx.plot.dependence_map(dx.fit_maxstable(maxima, dx.BrownResnick()), {"x": 2, "y": 3})
     """
     theta = fit.extremal_coefficient_map(origin, at, **values)
-    return site_map(theta, origin=origin, ax=ax, cmap="viridis_r", vmin=1, vmax=2)
+    return site_map(theta, origin=origin, ax=ax, **THETA_COLOURS)
 
 
 def concurrence_map(probability: Any, origin: Selector | None = None, *, ax: Any = None) -> Axes:

@@ -18,6 +18,7 @@ from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.maxstable.coefficients import extremal_coefficient
 from dxtreme.maxstable.local import LocalFit
 from dxtreme.plot.common import panel_layout, site_index
+from dxtreme.plot.maps import THETA_COLOURS
 from dxtreme.report.contents import Contents, central_site, in_words, last_case, typical
 from dxtreme.report.findings import PERIOD
 from dxtreme.study.daily_stages import SPELLS
@@ -25,7 +26,7 @@ from dxtreme.study.tables import CONFIDENCE, VALIDATION
 
 # Pictures have a fixed size, so a page does not grow with the sites.
 _SIZE, _DPI = (5.6, 4.0), 110
-_MAX_NAMED = 4
+_MAX_NAMED, _NEARBY = 4, 30
 
 
 class Sketch(NamedTuple):
@@ -125,11 +126,22 @@ def _dependence(found: Contents) -> Iterator[Sketch]:
     origin = found.margins and _site_of(found.margins)
     if origin:
         caption = f"Fitted dependence on the starred site{in_words(at)}."
-        yield _sketch(caption, plot.dependence_map, fit, origin, at)
+        yield _sketch(caption, _dependence_nearby, fit, origin, at)
     if 0 < len(at) < 3:
         grid = {k: np.linspace(fit._table[k].min(), fit._table[k].max(), 40) for k in at}
         for p in filter(lambda p: p.design, fit._parameters):
             yield _sketch(f"The fitted {p.name}.", plot.surface, fit.at(grid)[p.name])
+
+
+def _dependence_nearby(fit: Any, origin: dict[str, Any], at: dict[str, Any], ax: Any) -> None:
+    """On a large grid, the whole map would show one dot."""
+    theta = fit.extremal_coefficient_map(origin, at)
+    if theta.ndim == 2:
+        index = site_index(theta, origin)
+        theta = theta.isel(
+            {d: slice(max(k - _NEARBY, 0), k + _NEARBY + 1) for d, k in index.items()}
+        )
+    plot.site_map(theta, origin=origin, ax=ax, **THETA_COLOURS)
 
 
 def _empirical(found: Contents) -> xr.Dataset | None:
