@@ -24,9 +24,9 @@ from dxtreme.data.segments import segment_extremes
 from dxtreme.data.series import month_set
 from dxtreme.errors import InputError, check_choice, check_integer
 
-# Small enough that a grid gives every core several tasks.
 # They describe the stored series, often in packed units, and readers would mask results by them.
 _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
+# Small enough that a grid gives every core several tasks.
 _CHUNK_SIZE = "8MiB"
 
 
