@@ -57,9 +57,7 @@ def load(
     >>> dx.load(folder / "fit.zarr").return_level(50).dims
     ('y', 'x')
     """
-    store = Store(path, storage_options).current()
-    if (header := store.header()) is None:
-        raise InputError(f"There is no result of dxtreme at {store.name}.")
+    store, header = open_result(path, storage_options)
     if header["dxtreme_result"] == VARIABLES:
         names = header["settings"]["data"]["var"]
         raise InputError(f"{store.name} holds {names}. Open one, as in {store.name}/{names[0]}.")
@@ -70,10 +68,25 @@ def load(
             f"{store.name} has no finished '{group}'; it has: {finished}. "
             "If its run was interrupted, start that again to resume it."
         )
-    if data is None and store.has("maxima"):
-        (data,) = store.read("maxima", lazy=True).values()
-        return load_group(store, group, data, trusted=True)
+    if data is None and (maxima := stored_maxima(store)) is not None:
+        return load_group(store, group, maxima, trusted=True)
     return load_group(store, group, data, trusted=False)
+
+
+def open_result(path: PathLike, options: StorageOptions) -> tuple[Store, dict[str, Any]]:
+    """The store of an existing result, and its header."""
+    store = Store(path, options).current()
+    if (header := store.header()) is None:
+        raise InputError(f"There is no result of dxtreme at {store.name}.")
+    return store, header
+
+
+def stored_maxima(store: Store) -> xr.DataArray | None:
+    """The maxima that a study kept with its fits, still lazy."""
+    if not store.has("maxima"):
+        return None
+    (maxima,) = store.read("maxima", lazy=True).values()
+    return maxima
 
 
 def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:

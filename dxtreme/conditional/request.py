@@ -26,7 +26,7 @@ from dxtreme.data.sites import Sites, tangent_plane
 from dxtreme.errors import InputError, check_integer, check_threshold_quantile, warn
 from dxtreme.inference.anisotropy import check_distortion
 from dxtreme.inference.jets import Jet
-from dxtreme.inference.schemes import MovingBlocks, Scheme, Years
+from dxtreme.inference.schemes import DEFAULT_MOVING_BLOCK, MovingBlocks, Scheme, Years
 from dxtreme.margins.ranks import rankable
 
 #: The work for one conditioning site grows as the square of this.
@@ -85,7 +85,10 @@ class Request:
         """Moving blocks of days, or whole seasons."""
         if not (isinstance(block, str) or block is None):
             return Years.of(self.daily.season_blocks(), block)
-        moving, days = MovingBlocks.of(self.daily.step, block or "20D"), self.record.days
+        moving, days = (
+            MovingBlocks.of(self.daily.step, block or DEFAULT_MOVING_BLOCK),
+            self.record.days,
+        )
         if moving.length < days:
             raise InputError(f"block={moving.block!r} is shorter than days={days}. Lengthen it.")
         # The paper lets them start on any day. Replicates then hold blocks that the fit never saw,

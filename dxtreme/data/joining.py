@@ -9,6 +9,7 @@ from dxtreme.data.axes import find_time
 from dxtreme.errors import InputError
 
 _ONE_GRID: dict[str, Any] = {"compat": "override", "combine_attrs": "drop_conflicts"}
+_END_TO_END: Any = _ONE_GRID | {"data_vars": "minimal", "coords": "minimal", "join": "exact"}
 
 
 def joined(files: dict[str, xr.Dataset], only: str | None) -> xr.Dataset:
@@ -55,15 +56,13 @@ def _tiled(files: dict[str, xr.Dataset], check: bool) -> xr.Dataset:
         return parts[0]
     if time:
         xr.align(*(part[time].reset_coords(drop=True) for part in parts), join="exact")
-    options: Any = {"data_vars": "minimal", "coords": "minimal", "join": "exact", **_ONE_GRID}
-    return xr.combine_by_coords(parts, **options)  # type: ignore[return-value]
+    return xr.combine_by_coords(parts, **_END_TO_END)  # type: ignore[return-value]
 
 
 def _along_time(files: dict[str, xr.Dataset], time: str, check: bool) -> xr.Dataset:
     parts = list(files.values())
     _check_alike(files, time)
-    options: Any = {"data_vars": "minimal", "coords": "minimal", "join": "exact", **_ONE_GRID}
-    whole = parts[0] if len(parts) == 1 else xr.concat(parts, time, **options)
+    whole = parts[0] if len(parts) == 1 else xr.concat(parts, time, **_END_TO_END)
     index = whole.get_index(time)
     if (index.is_monotonic_increasing and index.is_unique) or index.hasnans:
         return whole

@@ -139,6 +139,10 @@ class Fit(Result):
         """Those of them that the formulas use."""
         return self._parameters.variables
 
+    def _used(self, at: dict[str, Any]) -> dict[str, Any]:
+        """Those of the given covariates that the formulas use."""
+        return {name: value for name, value in at.items() if name in self._covariates}
+
     @property
     def _criterion(self) -> str:
         """The attribute by which `compare` ranks it."""

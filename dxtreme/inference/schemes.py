@@ -9,6 +9,9 @@ import numpy as np
 from dxtreme.data.blocks import Blocks
 from dxtreme.errors import InputError
 
+#: Section 4.4 of Simpson and Wadsworth.
+DEFAULT_MOVING_BLOCK = "20D"
+
 
 class Scheme(Protocol):
     """A way to resample one record."""

@@ -19,6 +19,7 @@ from dxtreme.errors import InputError
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED, GREY = *COLOURS[:2], "#666666"
 _MARKERS = "osD^v<>"
+_COLUMNS, _LABEL_WIDTH = 3, 45
 
 
 def one_axes(ax: Axes | None) -> Axes:
@@ -26,10 +27,10 @@ def one_axes(ax: Axes | None) -> Axes:
     return pyplot.figure(figsize=(6, 4.2), layout="constrained").add_subplot() if ax is None else ax
 
 
-def several_axes(axes: Any, n: int, columns: int) -> list[Axes]:
+def several_axes(axes: Any, n: int) -> list[Axes]:
     """The user's, or those of a new figure."""
     if axes is None:
-        size, rows, columns = panel_layout(n, columns)
+        size, rows, columns = panel_layout(n)
         figure = pyplot.figure(figsize=size, layout="constrained")
         return [figure.add_subplot(rows, columns, k + 1) for k in range(n)]
     if np.size(axes) < n:
@@ -37,9 +38,9 @@ def several_axes(axes: Any, n: int, columns: int) -> list[Axes]:
     return list(np.ravel(axes)[:n])
 
 
-def panel_layout(n: int, columns: int) -> tuple[tuple[float, float], int, int]:
+def panel_layout(n: int) -> tuple[tuple[float, float], int, int]:
     """The size of a figure of n panels, and its rows and columns."""
-    rows, columns = math.ceil(n / columns), min(n, columns)
+    rows, columns = math.ceil(n / _COLUMNS), min(n, _COLUMNS)
     return (max(5, 3.4 * columns), 0.8 + 2.2 * rows), rows, columns
 
 
@@ -49,12 +50,12 @@ def text(value: Any) -> str:
     return words.removesuffix(".0")[:200].replace("$", r"\$")
 
 
-def label(values: xr.DataArray, width: int = 45) -> str:
+def label(values: xr.DataArray) -> str:
     """The long name, with units."""
     name = values.attrs.get("long_name") or str(values.name or "").replace("_", " ")
     units = values.attrs.get("units")
     units = "" if units in (None, "", "1") else f" ({str(units)[:40]})"
-    return text(textwrap.fill(f"{str(name)[:100]}{units}", width))
+    return text(textwrap.fill(f"{str(name)[:100]}{units}", _LABEL_WIDTH))
 
 
 def chosen_labels(values: xr.DataArray | xr.Dataset) -> str:

@@ -135,7 +135,8 @@ def status_map(fit: Any, *, ax: Axes | None = None) -> Axes:
     'ok (36)'
     """
     codes = fit.status.compute()
-    codes = codes.max([dim for dim in codes.dims if dim not in Sites.of(codes).dims])
+    site_dims = Sites.of(codes).dims
+    codes = codes.max([dim for dim in codes.dims if dim not in site_dims])
     scale = {"cmap": colors.ListedColormap(_STATUS_COLOURS), "vmin": -0.5, "vmax": 5.5}
     ax = site_map(codes, colorbar=False, ax=ax, **scale)  # type: ignore[arg-type]
     keys = [

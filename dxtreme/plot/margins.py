@@ -132,7 +132,7 @@ def thresholds(
     """
     check_share("confidence", confidence)
     table = only(scan.isel(site_index(scan, site)), ["threshold", "quantile"]).compute()
-    table, axes = table.sortby("level"), several_axes(axes, 3, 3)
+    table, axes = table.sortby("level"), several_axes(axes, 3)
     for ax, name in zip(axes, ("mean_excess", "shape", "modified_scale"), strict=True):
         spread = stats.norm.ppf(0.5 + confidence / 2) * table[f"{name}_stderr"]
         band(ax, table["level"], table[name] - spread, table[name] + spread)

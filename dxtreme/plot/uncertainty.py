@@ -56,7 +56,7 @@ def bootstrap(
             (boot.intervals(confidence), ["bound"]),
         )
     )
-    axes = several_axes(axes, len(estimates), 3)
+    axes = several_axes(axes, len(estimates))
     for ax, name in zip(axes, estimates, strict=True):
         first, found = ax is axes[0], replicates[name].dropna("replicate")
         ax.hist(found, int(np.clip(len(found) ** 0.5 * 1.3, 5, 40)), color=BLUE, alpha=0.6)
@@ -88,7 +88,7 @@ def traces(fit: Any, site: Selector | None = None, *, axes: Any = None) -> list[
     """
     index = site_index(fit.status, site)
     draws = coefficients(fit, fit.posterior.isel(index), ["chain", "draw"])
-    r_hat, axes = coefficients(fit, fit.r_hat.isel(index), []), several_axes(axes, len(draws), 3)
+    r_hat, axes = coefficients(fit, fit.r_hat.isel(index), []), several_axes(axes, len(draws))
     for ax, (name, chains) in zip(axes, draws.items(), strict=True):
         for k, chain in enumerate(chains.transpose("chain", "draw").values):
             ax.plot(chain, color=COLOURS[k % len(COLOURS)], linewidth=0.4, alpha=0.7)

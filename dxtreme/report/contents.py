@@ -12,7 +12,7 @@ from dxtreme.data.locating import describe
 from dxtreme.data.sites import Sites
 from dxtreme.data.store import Store
 from dxtreme.errors import InputError
-from dxtreme.loading import GROUPS, load_group
+from dxtreme.loading import GROUPS, load_group, stored_maxima
 from dxtreme.margins.ranks import MIN_N
 
 #: What the report computes from the maxima, it computes at so many central sites.
@@ -35,9 +35,7 @@ class Contents:
     @classmethod
     def of(cls, store: Store) -> "Contents":
         """Reads the estimates, and leaves the maxima lazy."""
-        maxima = (
-            next(iter(store.read("maxima", lazy=True).values())) if store.has("maxima") else None
-        )
+        maxima = stored_maxima(store)
         parts = {g: load_group(store, g, maxima, True) if store.has(g) else None for g in GROUPS}
         return cls(store, maxima, **parts)
 

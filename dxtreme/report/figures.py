@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dxtreme import plot
-from dxtreme.errors import DxtremeWarning, InputError
+from dxtreme.errors import InputError
 from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.maxstable.coefficients import extremal_coefficient
 from dxtreme.maxstable.local import LocalFit
@@ -56,9 +56,8 @@ def pictures(found: Contents) -> Iterator[Picture]:
 
 
 def _drawn(sketch: Sketch) -> Picture:
-    size, rows, columns = panel_layout(sketch.panels, 3) if sketch.panels else (_SIZE, 1, 1)
+    size, rows, columns = panel_layout(sketch.panels) if sketch.panels else (_SIZE, 1, 1)
     with matplotlib.style.context("default"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", DxtremeWarning)  # The page says them itself.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure, buffer = (
             Figure(size, layout="compressed" if not sketch.panels else "constrained"),

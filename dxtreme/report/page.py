@@ -13,15 +13,15 @@ import pandas as pd
 
 from dxtreme.data.locations import PathLike, StorageOptions, absolute, filesystem, public
 from dxtreme.data.store import Store
-from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
-from dxtreme.loading import VARIABLES
+from dxtreme.errors import DxtremeWarning, OutputExistsError, StorageError
+from dxtreme.loading import VARIABLES, open_result
 from dxtreme.report.contents import Contents
 from dxtreme.report.doubts import doubts
 from dxtreme.report.figures import pictures
 from dxtreme.report.findings import findings, number
 from dxtreme.study.daily_stages import SPELLS
 from dxtreme.study.stages import COMPARISON
-from dxtreme.study.summary import spell_table
+from dxtreme.study.summary import joint_level_table, spell_table, validation_table
 from dxtreme.study.tables import JOINT_LEVELS, VALIDATION
 
 _MARK = b'<meta name="generator" content="dxtreme">'
@@ -31,9 +31,7 @@ _MAX_ROWS = 200
 
 def write_report(result: PathLike, path: PathLike | None, options: StorageOptions = None) -> str:
     """Write the page, by default beside the result, and return where it is."""
-    store = Store(result, options).current()
-    if (header := store.header()) is None:
-        raise InputError(f"There is no result of dxtreme at {store.name}.")
+    store, header = open_result(result, options)
     target = absolute(path or absolute(result).removesuffix(".zarr") + ".html")
     fs, place = filesystem(target, None if path else options)
     if fs.exists(place) and (fs.isdir(place) or _MARK not in fs.cat_file(place, 0, 500)):
@@ -87,11 +85,9 @@ def _tables(found: Contents) -> Iterator[tuple[str, pd.DataFrame | None, list[st
     if (table := found.table(COMPARISON)) is not None:
         yield "Candidates, best first", table.to_dataframe(), []
     if (table := found.table(VALIDATION)) is not None:
-        shown = table[["empirical", "fitted", "n_pairs"]].reset_coords(drop=True)
-        yield "Extremal coefficients on the rejected data", shown.to_dataframe().dropna(), []
+        yield "Extremal coefficients on the rejected data", validation_table(table), []
     if (table := found.table(JOINT_LEVELS)) is not None:
-        levels = table["joint_return_level"].to_series().unstack("statistic")
-        yield "Joint return levels", levels, []
+        yield "Joint return levels", joint_level_table(table), []
     if (table := found.table(SPELLS)) is not None:
         spells, medians = spell_table(table, found.conditional or found.heatwaves)
         yield "Spells", spells, ["Periods are in years.", *["Medians over the sites."] * medians]

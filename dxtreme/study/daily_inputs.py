@@ -21,6 +21,7 @@ from dxtreme.heatwaves.sampler import Sampler
 from dxtreme.inference.expressions import stratum_members
 from dxtreme.inference.parameters import Parameters
 from dxtreme.inference.resampling import folder_name
+from dxtreme.inference.schemes import DEFAULT_MOVING_BLOCK
 from dxtreme.study.series import open_series
 from dxtreme.study.settings import Conditional, DailyModel, Heatwaves, Study
 from dxtreme.study.source import Source, check_at, make_model, read_covariates
@@ -44,7 +45,7 @@ class DailyInputs(Source):
             blocks = _check_heatwaves(study, study.heatwaves, series, covariates, models)
             return cls(study, series, covariates, blocks, HeatwaveFit._group, models)
         if "block" not in study.bootstrap.model_fields_set:
-            moving = study.bootstrap.model_copy(update={"block": "20D"})
+            moving = study.bootstrap.model_copy(update={"block": DEFAULT_MOVING_BLOCK})
             study = study.model_copy(update={"bootstrap": moving})
         assert study.conditional
         models = _models(study.conditional, "conditional", ConditionalModel)

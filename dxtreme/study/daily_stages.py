@@ -33,10 +33,12 @@ def run_daily_stages(inputs: DailyInputs, store: Store) -> None:
     if settings.candidates:
         store.annotate(CANDIDATES, {"names": list(inputs.models)})
         homes = {k: store.child(f"{CANDIDATES}/{k}", inputs.group) for k in inputs.models}
-        fits = {name: _fitted(inputs, name, home) for name, home in homes.items()}
+        for name, home in homes.items():
+            _fit_into(home, inputs, name)
+        fits = {k: load_group(home, inputs.group, None, trusted=True) for k, home in homes.items()}
         put_forward_best(fits, list(fits), store)
     else:
-        _fitted(inputs, "", store)
+        _fit_into(store, inputs, "")
     fit = load_group(store, inputs.group, inputs.series, trusted=True)
     if isinstance(fit, ConditionalFit) and not fit.converged:
         return  # The summary says why.
@@ -51,12 +53,12 @@ def run_daily_stages(inputs: DailyInputs, store: Store) -> None:
     keep_tables(store, findings, stamp)
 
 
-def _fitted(inputs: DailyInputs, name: str, store: Store) -> Any:
-    """One model, from the store if it is there."""
-    series, model, settings = inputs.series, inputs.models[name], inputs.study.daily
+def _fit_into(store: Store, inputs: DailyInputs, name: str) -> None:
+    """Fit one model, unless the store has it."""
     if store.has(inputs.group):
-        pass
-    elif isinstance(settings, Conditional):
+        return
+    series, model, settings = inputs.series, inputs.models[name], inputs.study.daily
+    if isinstance(settings, Conditional):
         options = conditional_options(settings)
         fit = fit_conditional(series, model, covariates=inputs.covariates, **options)
         store.write(fit._groups())
@@ -67,12 +69,6 @@ def _fitted(inputs: DailyInputs, name: str, store: Store) -> Any:
             sample_into(pairwise, sampler, store)
         else:
             store.write(pairwise._groups())
-    return load_group(store, inputs.group, None, trusted=True)
-
-
-def _own(fit: Any, at: dict[str, Any]) -> dict[str, Any]:
-    """The covariates that the chosen model uses."""
-    return {name: value for name, value in at.items() if name in fit._covariates}
 
 
 def _along(dim: str, tables: dict[Any, Any]) -> Any:
@@ -85,7 +81,7 @@ def _chi(settings: Conditional, _: Any, fit: ConditionalFit, __: Any) -> xr.Data
     if not (asked := settings.checks):
         return None
     tables = {
-        q: fit.check_chi(q, bins=asked.bins, at=_own(fit, asked.at)).drop_vars("quantile")
+        q: fit.check_chi(q, bins=asked.bins, at=fit._used(asked.at)).drop_vars("quantile")
         for q in asked.quantiles or [settings.quantile]
     }
     return _along("quantile", tables)
@@ -95,7 +91,7 @@ def _events(settings: Conditional, _: Any, fit: ConditionalFit, __: Any) -> xr.D
     """Their Figs. 4 and 5."""
     if not ((asked := settings.checks) and asked.origin):
         return None
-    return fit.check_events(asked.origin, seed=0, at=_own(fit, asked.at))
+    return fit.check_events(asked.origin, seed=0, at=fit._used(asked.at))
 
 
 def _conditional_spells(
@@ -109,7 +105,7 @@ def _conditional_spells(
         options = {"quantile": quantile, "sites": sites, "run_length": asked.run_length, "seed": 0}
 
         def period(each: Any, n: int = asked.n // _FEWER_IN_REPLICATES) -> xr.DataArray:
-            return each.spell_return_period(asked.days, n=n, at=_own(fit, asked.at), **options)
+            return each.spell_return_period(asked.days, n=n, at=fit._used(asked.at), **options)
 
         found = period(fit, asked.n).reset_coords().rename(stderr="return_period_stderr")
         if boot:
@@ -131,12 +127,12 @@ def _heatwave_spells(
     level: dict[str, Any] = {"quantile": asked.quantiles or [settings.quantile]}
     if asked.levels or (settings.threshold is not None and not asked.quantiles):
         level = {"level": asked.levels or [settings.threshold]}
-    at = _own(fit, asked.at | ({"year": asked.years} if asked.years else {}))
+    at = fit._used(asked.at | ({"year": asked.years} if asked.years else {}))
     statistics: dict[str, Callable[[Any], Any]] = {
         "probability": lambda each: each.probability(asked.days, at=at, **level)
     }
     if asked.years and "year" in at:
-        years = {"years": asked.years, "at": _own(fit, asked.at)}
+        years = {"years": asked.years, "at": fit._used(asked.at)}
         statistics["ratio"] = lambda each: each.probability_ratio(asked.days, **years, **level)
     table = xr.Dataset({name: statistic(fit) for name, statistic in statistics.items()})
     for name, statistic in statistics.items():
@@ -166,7 +162,7 @@ def _quantiles(settings: Heatwaves, _: Any, fit: HeatwaveFit, __: Any) -> xr.Dat
     """Their Fig. 6."""
     if not ((asked := settings.checks) and asked.quantiles):
         return None
-    return fit.quantile(asked.quantiles, _own(fit, asked.at)).to_dataset()
+    return fit.quantile(asked.quantiles, fit._used(asked.at)).to_dataset()
 
 
 def _p_values(settings: Heatwaves, _: Any, fit: HeatwaveFit, __: Any) -> xr.Dataset | None:

@@ -67,11 +67,11 @@ def _describe_daily(outcome: Outcome) -> str:
     if outcome.bootstrap:
         lines += ["", repr(outcome.bootstrap)]
     if outcome.store.has(SPELLS):
-        lines += ["", *spell_lines(outcome.store.read(SPELLS), outcome.fit)]
+        lines += ["", *_spell_lines(outcome.store.read(SPELLS), outcome.fit)]
     return "\n".join(lines)
 
 
-def spell_lines(spells: xr.Dataset, fit: Any) -> list[str]:
+def _spell_lines(spells: xr.Dataset, fit: Any) -> list[str]:
     """The table of long spells; of a map, its median."""
     table, sites = spell_table(spells, fit)
     return [f"Spells{', medians over the sites' * sites}. Periods are in years.", as_text(table)]
@@ -152,13 +152,22 @@ def _comparison_lines(store: Store) -> list[str]:
 def _validation_lines(store: Store) -> list[str]:
     if not store.has(VALIDATION):
         return []
-    table = store.read(VALIDATION)[["empirical", "fitted", "n_pairs"]].reset_coords(drop=True)
-    text = table.to_dataframe().dropna().to_string(float_format="{:.3f}".format)
+    text = validation_table(store.read(VALIDATION)).to_string(float_format="{:.3f}".format)
     return ["", "Extremal coefficients on the rejected data, which the fit has not seen", text]
+
+
+def validation_table(validation: xr.Dataset) -> pd.DataFrame:
+    """One row for each distance and class that has pairs."""
+    shown = validation[["empirical", "fitted", "n_pairs"]].reset_coords(drop=True)
+    return shown.to_dataframe().dropna()
 
 
 def _risk_lines(store: Store) -> list[str]:
     if not store.has(JOINT_LEVELS):
         return []
-    table = store.read(JOINT_LEVELS)["joint_return_level"].to_series().unstack("statistic")
-    return ["", "Joint return levels", as_text(table)]
+    return ["", "Joint return levels", as_text(joint_level_table(store.read(JOINT_LEVELS)))]
+
+
+def joint_level_table(levels: xr.Dataset) -> pd.DataFrame:
+    """One row for each set of sites and period, with the limits beside the estimate."""
+    return levels["joint_return_level"].to_series().unstack("statistic")

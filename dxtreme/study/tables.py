@@ -57,10 +57,6 @@ class Findings(NamedTuple):
             )
         return statistic(self.fit).expand_dims(statistic=["estimate"], axis=-1)
 
-    def own(self, at: dict[str, Any]) -> dict[str, Any]:
-        """The covariates that the chosen model uses."""
-        return {k: v for k, v in at.items() if k in self.fit._parameters.variables}
-
 
 def write_tables(findings: Findings, store: Store) -> None:
     """Make the tables that the study asks for, and remove those that it no longer does."""
@@ -123,7 +119,7 @@ def _surface(findings: Findings) -> xr.Dataset | None:
     asked = findings.inputs.study.diagnostics
     if not (asked and asked.at):
         return None
-    return findings.with_limits(lambda fit: fit.at(findings.own(asked.at)))
+    return findings.with_limits(lambda fit: fit.at(findings.fit._used(asked.at)))
 
 
 def _theta(findings: Findings) -> xr.Dataset | None:
@@ -131,7 +127,7 @@ def _theta(findings: Findings) -> xr.Dataset | None:
     asked = findings.inputs.study.diagnostics
     if not (asked and asked.distances):
         return None
-    place = asked.distances, asked.direction, findings.own(asked.at)
+    place = asked.distances, asked.direction, findings.fit._used(asked.at)
     theta = findings.with_limits(lambda f: f.extremal_coefficient(*place), "extremal_coefficient")
     return theta.to_dataset(name="theta")
 
@@ -141,7 +137,7 @@ def _theta_map(findings: Findings) -> xr.Dataset | None:
     diagnostics = findings.inputs.study.diagnostics
     if not (diagnostics and diagnostics.map):
         return None
-    place = diagnostics.map.origin, findings.own(diagnostics.map.at)
+    place = diagnostics.map.origin, findings.fit._used(diagnostics.map.at)
     theta = findings.with_limits(
         lambda f: f.extremal_coefficient_map(*place), "extremal_coefficient"
     )
