@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from dxtreme.data.maxima import block_maxima
     from dxtreme.data.reading import open_dataset
     from dxtreme.data.stations import read_stations
+    from dxtreme.doubts import Doubt
     from dxtreme.empirical.chi import chi
     from dxtreme.empirical.serial import serial_extremal_coefficient
     from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
@@ -61,6 +62,7 @@ _MODULES = {
     "BrownResnick": "maxstable.power_models",
     "ConditionalFit": "conditional.result",
     "ConditionalModel": "conditional.model",
+    "Doubt": "doubts",
     "DxtremeWarning": "errors",
     "ExtremalT": "maxstable.correlated_models",
     "GeometricGaussian": "maxstable.correlated_models",
@@ -119,6 +121,7 @@ __all__ = [
     "BrownResnick",
     "ConditionalFit",
     "ConditionalModel",
+    "Doubt",
     "DxtremeWarning",
     "ExtremalT",
     "GeometricGaussian",

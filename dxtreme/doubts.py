@@ -1,0 +1,87 @@
+"""Reasons to distrust a result, as values that can be listed, warned about and stored."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from dxtreme.errors import warn
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: The attribute in which data carries the doubts of its reading to the fits that are made from it.
+CARRIED = "dxtreme_doubts"
+
+
+@dataclass(frozen=True, repr=False)
+class Doubt:
+    """One reason not to take a result at face value. It prints as its finding and its advice.
+
+    Attributes
+    ----------
+    code : str
+        The kind of doubt, such as ``"short_record"``. Codes stay the same in later releases,
+        while the sentences may change.
+    finding : str
+        What was seen, and at how many sites.
+    advice : str
+        What to do about it.
+    sites : xarray.DataArray or None
+        True at the sites concerned. None if the doubt is about the result as a whole.
+
+    Examples
+    --------
+    >>> doubt = dx.Doubt("short_record", "The record has 8 years.", "Use a longer one.")
+    >>> print(doubt)
+    The record has 8 years. Use a longer one.
+    """
+
+    code: str
+    finding: str
+    advice: str = ""
+    sites: xr.DataArray | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.advice}".strip()
+
+    def __repr__(self) -> str:
+        return f"<Doubt {self.code}: {self}>"
+
+
+def announce(doubts: Iterable[Doubt]) -> None:
+    """Raise one `DxtremeWarning` for each doubt."""
+    for doubt in doubts:
+        warn(str(doubt))
+
+
+def at_sites(flagged: Any, total: int) -> str:
+    """The opening of a finding: "At 12 of 400 sites", or "At this site" where there is only one."""
+    return "At this site" if total == 1 else f"At {int(flagged):,} of {total:,} sites"
+
+
+def to_json(doubts: Iterable[Doubt]) -> str:
+    """The codes and sentences as one text, which any file format takes as an attribute."""
+    rows = [{"code": d.code, "finding": d.finding, "advice": d.advice} for d in doubts]
+    return json.dumps(rows)
+
+
+def from_json(text: str) -> list[Doubt]:
+    """The inverse of `to_json`."""
+    return [Doubt(**row) for row in json.loads(text)]
+
+
+def carried_by(data: Any) -> list[Doubt]:
+    """The doubts that reading or blocking left in the attributes of an xarray or pandas object."""
+    return from_json(data.attrs.get(CARRIED, "[]"))
+
+
+def carrying(data: Any, doubts: Iterable[Doubt]) -> Any:
+    """A shallow copy of the data that carries these doubts after its own. Warns of none."""
+    if not (every := list(dict.fromkeys([*carried_by(data), *doubts]))):
+        return data
+    marked = data.copy(deep=False)
+    marked.attrs = {**data.attrs, CARRIED: to_json(every)}
+    return marked
