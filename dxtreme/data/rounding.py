@@ -1,0 +1,77 @@
+"""The step to which readings were rounded, found from the readings themselves."""
+
+import numpy as np
+
+# Values this close, relative to their size, are one reading that float32 has stored in two ways.
+_NOISE = 2.0**-22
+# Whole degrees Fahrenheit, converted and rounded again to 0.1 C, lie within 0.09 steps of a grid.
+_ON_GRID = 0.15
+# The rest may be values that were filled in or estimated.
+_MIN_SHARE_ON_GRID = 0.9
+# One value counts at most so often, or dry days alone would vouch for any grid through zero.
+_MAX_REPEATS = 5
+# A grid is fitted to ever more steps on either side, so that no reading is counted a step off.
+_REACHES = (2, 6, 30, np.inf)
+
+
+def rounding_step(values: np.ndarray) -> np.ndarray:
+    """The spacing of the even grid on which the values lie, along the last axis.
+
+    The grid may have any spacing and origin, as tenths of an inch have in millimetres, or whole
+    degrees Fahrenheit in kelvin. NaN is missing. The result is 0 where there is no such grid, and
+    where it is so fine that no two values are tied.
+
+    Examples
+    --------
+    >>> rounding_step(2.54 * np.array([3, 4, 4, 5, 5, 6, 9])).round(6).item()
+    2.54
+    """
+    return rounding_grid(values)[0]
+
+
+def rounding_grid(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `rounding_step`, and one point of the grid. Both are 0 where there is none."""
+    values = np.asarray(values, float)
+    grid = np.zeros((2, int(np.prod(values.shape[:-1]))))
+    if values.shape[-1] > 2 and values.size:
+        finite = np.where(np.isfinite(values), values, np.nan)
+        ordered = np.sort(finite.reshape(-1, values.shape[-1]))
+        tied = np.diff(ordered, prepend=np.nan) <= _NOISE * np.abs(ordered)
+        # The gaps between tied values ignore a stray one. All gaps serve where ties are few.
+        for marks in (tied, ~np.isnan(ordered)):
+            rows = np.flatnonzero(tied.any(axis=1) & (grid[0] == 0))
+            grid[:, rows] = _fitted_grid(ordered[rows], *_smallest_gap(ordered[rows], marks[rows]))
+    step, origin = grid.reshape(2, *values.shape[:-1])
+    return step, origin
+
+
+def _smallest_gap(ordered: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least distance between two different marked values, and the upper of them, as columns."""
+    latest = np.fmax.accumulate(np.where(marks, ordered, np.nan), axis=1)
+    gaps = np.diff(latest, prepend=np.nan)
+    gaps = np.where(gaps > _NOISE * np.abs(latest), gaps, np.inf)
+    at = gaps.argmin(axis=1, keepdims=True)
+    return np.take_along_axis(gaps, at, 1), np.take_along_axis(latest, at, 1)
+
+
+def _fitted_grid(ordered: np.ndarray, step: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Refine a first step and origin by least squares; 0 where the values are not on the result."""
+    counted = ~np.isnan(ordered)
+    counted[:, _MAX_REPEATS:] &= ordered[:, _MAX_REPEATS:] != ordered[:, :-_MAX_REPEATS]
+    values = np.nan_to_num(ordered)
+    with np.errstate(all="ignore"):
+        for reach in _REACHES:
+            position = (values - origin) / step
+            number = np.rint(position)
+            miss = position - number
+            used = counted & (np.abs(number) <= reach) & (np.abs(miss) < 0.25)
+            centre, shift = (_mean(x, used) for x in (number, miss))
+            slope = _mean((number - centre) * miss, used) / _mean((number - centre) ** 2, used)
+            origin, step = origin + step * (shift - slope * centre), step * (1 + slope)
+        position = (values - origin) / step
+        share = _mean(np.abs(position - np.rint(position)) < _ON_GRID, counted)
+    return np.where(share >= _MIN_SHARE_ON_GRID, [step, origin], 0.0)[..., 0]
+
+
+def _mean(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    return (values * used).sum(axis=1, keepdims=True) / used.sum(axis=1, keepdims=True)
