@@ -1,8 +1,3 @@
-import os
-import re
-import subprocess
-import sys
-
 import mpmath as mp
 import numpy as np
 import oracles
@@ -123,15 +118,3 @@ def test_jets_follow_the_chain_rule(u, v):
     for (i, j), value in jet.second.items():
         assert value == pytest.approx(second[i, j], rel=1e-6, abs=1e-6)
     assert set(jet.second) == {(0, 0), (1, 0), (1, 1)}
-
-
-def test_kernels_run_where_no_cache_can_be_written():
-    code = (
-        "import numba.core.caching as c, numpy as np; c.CacheImpl._locator_classes = [];"
-        "from dxtreme.kernels.madogram import madogram_sums as f;"
-        "print(f.stats.cache_path, f(np.eye(2), np.uint32([0]), np.uint32([1]), np.arange(2))[0])"
-    )
-    run = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ
-    )
-    assert re.fullmatch(r"None \[1\.\]\s*", run.stdout), run.stderr

@@ -1,11 +1,12 @@
 """The numba options that every kernel shares."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+
+from dxtreme.kernels.cache import CachedGufuncBuilder, KernelCache, note_sources
 
 Array = np.ndarray
 
@@ -19,16 +20,16 @@ _BORROWING = {**_SERIAL, "_nrt": False, "no_cfunc_wrapper": True}
 LANES = 8
 
 
-def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    try:
-        return decorator(cache=True)(function)
-    except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
-        return decorator(cache=False)(function)
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    note_sources(function)
+    return numba.njit(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL and cache on disk."""
-    return _cached(functools.partial(numba.njit, **_SERIAL), function)
+    compiled = _jit(function, **_SERIAL)
+    compiled._cache = KernelCache(function)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -37,12 +38,12 @@ def helper(function: Callable[..., Any]) -> Any:
     It borrows its arrays. Counting references to them would double the time to compile, and cost
     an atomic operation per array and call.
     """
-    return numba.njit(no_cpython_wrapper=True, **_BORROWING)(function)
+    return _jit(function, no_cpython_wrapper=True, **_BORROWING)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A scalar function that is always inlined, so that loops calling it can vectorise."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_BORROWING)(function)
+    return _jit(function, forceinline=True, no_cpython_wrapper=True, **_BORROWING)
 
 
 def stage(function: Callable[..., Any]) -> Any:
@@ -50,14 +51,20 @@ def stage(function: Callable[..., Any]) -> Any:
 
     Every level of real calls makes LLVM optimise all the code below it again.
     """
-    return numba.njit(inline="always", **_SERIAL)(function)
+    return _jit(function, inline="always", **_SERIAL)
 
 
 def ufunc(function: Callable[..., Any], types: str) -> Any:
     """Compile an elementwise function now. Callers delay this until first use."""
-    return _cached(functools.partial(numba.vectorize, [types], **_ARITHMETIC), function)
+    compiled = numba.vectorize(**_ARITHMETIC)(function)
+    compiled._dispatcher.cache = KernelCache(function, "ufunc")
+    compiled.add(types)
+    compiled.disable_compile()
+    return compiled
 
 
 def gufunc(function: Callable[..., Any], types: str, layout: str) -> Any:
     """Compile a generalised ufunc now. Callers delay this until first use."""
-    return _cached(functools.partial(numba.guvectorize, [types], layout, **_ARITHMETIC), function)
+    builder = CachedGufuncBuilder(function, layout, _ARITHMETIC)
+    builder.add(types)
+    return builder.build_ufunc()
