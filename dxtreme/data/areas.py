@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dxtreme.data.axes import Labelled
-from dxtreme.data.sites import EARTH_RADIUS_KM, Sites
+from dxtreme.data.sites import EARTH_RADIUS_KM, Sites, in_degrees
 from dxtreme.errors import InputError
 
 
@@ -15,7 +15,7 @@ def cell_areas(data: Labelled, sites: Sites) -> np.ndarray:
         raise InputError(
             "Cell areas need a grid with two dimensions. For stations, pass a DataArray of weights."
         )
-    lon, lat = (data[name].variable for name in sites.names)
+    lon, lat = (in_degrees(data, name) for name in sites.names)
     if sites.metric == "sphere" and lon.ndim == lat.ndim == 1:
         bands = _widths(lat.values, lambda edge: np.sin(np.radians(np.clip(edge, -90, 90))))
         sectors = _widths(_unbroken(lon.values), np.radians)

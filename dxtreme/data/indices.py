@@ -9,6 +9,7 @@ import pandas as pd
 
 from dxtreme.data.dates import MONTHS
 from dxtreme.data.locations import PathLike
+from dxtreme.data.missing import Codes, Missing
 from dxtreme.data.tables import Dialect, Table, read_text
 from dxtreme.errors import InputError
 
@@ -24,6 +25,7 @@ def read_index(
     *,
     column: str | None = None,
     name: str | None = None,
+    missing: Missing = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -58,7 +60,7 @@ def read_index(
     >>> enso.name, enso["2001-01-01"].item()
     ('enso', -0.7)
     """
-    found = _all_series(path, Dialect(dayfirst, decimal, encoding))
+    found = _all_series(path, Dialect(dayfirst, decimal, encoding, Codes.of(missing)))
     label = _choose(path, list(found), column)
     table, months, columns = found[label]
     if (twice := pd.Index(months).duplicated()).any():

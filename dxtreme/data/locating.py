@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import Labelled
-from dxtreme.data.sites import Sites
+from dxtreme.data.sites import Sites, in_degrees, is_in_radians
 from dxtreme.errors import InputError
 
 Selector = Mapping[str, Any]
@@ -24,8 +24,13 @@ def locate(
     usable = located if usable is None else usable & located
     short = {_SHORT.get(key.lower(), key.lower()): value for key, value in selector.items()}
     names = [_SHORT.get(name.lower(), name.lower()) for name in sites.names]
+    angles = sites.metric == "sphere" or is_in_radians(data, sites.names[0])
+    if angles and set(short) == {"lon", "lat"}:
+        names = ["lon", "lat"]
     if set(short) == set(names):
-        target = _position(sites, *(short[name] for name in names))
+        # lat and lon are always in degrees. Other names, such as clat, are in their own units.
+        radians = names != ["lon", "lat"] and is_in_radians(data, sites.names[0])
+        target = _position(sites, *(short[name] for name in names), radians=radians)
         number, fault = _nearest(sites, target, located), "lies outside the domain"
         gaps = np.linalg.norm(sites.points[located] - sites.points[number], axis=1)
         spacing = np.sort(gaps[gaps > sites.coincident])[:4].max(initial=0)
@@ -45,6 +50,9 @@ def locate(
 def describe(data: Labelled, sites: Sites, number: int) -> dict[str, Any]:
     """A selector of one site."""
     labelled = len(sites.dims) == 1 and sites.dims[0] in data.coords
+    if not labelled and is_in_radians(data, sites.names[0]):
+        places = (sites.flatten(xr.DataArray(in_degrees(data, name))) for name in sites.names)
+        return {key: float(v[number]) for key, v in zip(("lon", "lat"), places, strict=True)}
     values = {
         name: sites.flatten(data[name])[number]
         for name in (sites.dims if labelled else sites.names)
@@ -54,14 +62,15 @@ def describe(data: Labelled, sites: Sites, number: int) -> dict[str, Any]:
     }
 
 
-def _position(sites: Sites, east: Any, north: Any) -> np.ndarray:
+def _position(sites: Sites, east: Any, north: Any, radians: bool) -> np.ndarray:
     names = ("lon", "lat") if sites.metric == "sphere" else ("x", "y")
     try:
-        place = dict(zip(names, (("site", [float(east)]), ("site", [float(north)])), strict=True))
+        values = np.array([[float(east)], [float(north)]]) * (np.degrees(1) if radians else 1)
     except (TypeError, ValueError):
         raise InputError(
             f"{' and '.join(sites.names)} of a site must each be one number."
         ) from None
+    place = {name: ("site", value) for name, value in zip(names, values, strict=True)}
     return Sites.of(xr.Dataset(coords=place)).points[0]
 
 

@@ -18,6 +18,10 @@ from dask.utils import parse_bytes
 from dxtreme.data.axes import find_time
 from dxtreme.data.joining import joined
 from dxtreme.data.locations import PathLike, StorageOptions, absolute, filesystem, is_url, public
+from dxtreme.data.missing import Codes, Missing
+from dxtreme.data.time_bounds import with_step_limits
+from dxtreme.data.valid_values import EVERYTHING, RANGE_ATTRIBUTES, Mask, Packing, valid_range
+from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError, StorageError, require
 
 _GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
@@ -25,13 +29,16 @@ _CHANGE_MARKS = ("size", "mtime", "ETag", "etag", "generation")
 
 
 def open_dataset(
-    path_url_or_glob: PathLike, *, storage_options: StorageOptions = None
+    path_url_or_glob: PathLike, *, storage_options: StorageOptions = None, missing: Missing = None
 ) -> xr.Dataset:
     """Open a Zarr store, a NetCDF or GRIB file, or a glob or folder of them, lazily.
 
     Time is put in order. A step that occurs twice, as where files overlap, is read at once and
     kept once if the values agree. If they differ, the error names the files. ERA5's dimension
     ``expver`` is merged, with final values before preliminary ones.
+
+    Values outside ``valid_range``, ``valid_min`` or ``valid_max`` are missing, as are cells that
+    NetCDF never wrote. CF time bounds become the coordinates ``step_start`` and ``step_end``.
 
     Each Dask chunk is a whole number of the store's own chunks, joined along time up to a quarter
     of Dask's ``array.chunk-size``, so that small stored chunks do not become millions of tasks.
@@ -42,6 +49,9 @@ def open_dataset(
         A local path, a pattern such as ``"tas_*.nc"``, or an fsspec URL of a Zarr store.
     storage_options : mapping, optional
         Passed to fsspec, for example ``{"anon": True}``.
+    missing : list of float, optional
+        Codes for missing values that the files do not declare, such as ``[999.9]``. An empty
+        list turns off valid ranges and default fills, and leaves only the declared fill values.
 
     Returns
     -------
@@ -54,12 +64,14 @@ def open_dataset(
     >>> float(dx.open_dataset(folder / "rain.zarr")["rain"].max())
     4.0
     """
-    return _open(path_url_or_glob, storage_options, None)
+    return _open(path_url_or_glob, storage_options, None, Codes.of(missing))
 
 
-def open_variable(location: PathLike, name: str | None, options: StorageOptions) -> xr.DataArray:
+def open_variable(
+    location: PathLike, name: str | None, options: StorageOptions, missing: Missing = None
+) -> xr.DataArray:
     """The named variable, or the only one along time. The others of an archive cost nothing."""
-    return _choose_variable(_open(location, options, name), name)
+    return _choose_variable(_open(location, options, name, Codes.of(missing)), name)
 
 
 def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
@@ -72,7 +84,7 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
         fs, path = filesystem(location, options)
         roots = [path]
         if fs.exists(f"{path}/{name}"):
-            coordinates = _open_one(location, options, name)[name].coords
+            coordinates = _open_one(location, options)[name].coords
             roots = [f"{path}/{array}" for array in (name, *coordinates)]
         for root in roots:
             for file, info in sorted(fs.find(root, detail=True).items()):
@@ -81,10 +93,16 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
     return hashlib.sha256(repr(entries).encode()).hexdigest()[:32] if entries else uuid.uuid4().hex
 
 
-def _open(pattern: PathLike, options: StorageOptions, only: str | None) -> xr.Dataset:
+def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: Codes) -> xr.Dataset:
     locations = expand(pattern)
-    parts = [_open_one(location, options, only) for location in locations]
+    ranges: dict[str, Any] = {}
+    parts = [_lazy(_open_one(each, options), each, only, codes, ranges) for each in locations]
     dataset = joined(dict(zip(map(public, locations), parts, strict=True)), only)
+    dataset, doubts = with_step_limits(dataset, [part for part in parts if only in part] or parts)
+    for name, values in dataset.data_vars.items():
+        if doubts and find_time(dataset) in values.dims:
+            dataset.variables[name].attrs = carrying(values, doubts).attrs
+    announce(dict.fromkeys(d for values in dataset.data_vars.values() for d in carried_by(values)))
     # A file's packing would clip what is computed from it, and its codecs suit only its own format.
     for variable in dataset.variables.values():
         variable.encoding = {k: v for k, v in variable.encoding.items() if k == "preferred_chunks"}
@@ -109,7 +127,7 @@ def expand(pattern: PathLike) -> list[str]:
 
 def variable_names(location: PathLike, options: StorageOptions) -> list[str]:
     """The numeric variables along time."""
-    files = (_series_names(_open_one(each, options, "")) for each in expand(location))
+    files = (_series_names(_open_one(each, options)) for each in expand(location))
     return list(dict.fromkeys(name for names in files for name in names))
 
 
@@ -129,7 +147,7 @@ def _choose_variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
     return dataset[name]
 
 
-def _open_one(location: str, storage_options: StorageOptions, only: str | None) -> xr.Dataset:
+def _open_one(location: str, storage_options: StorageOptions) -> xr.Dataset:
     options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
     try:
         if is_url(location) or os.path.isdir(location):
@@ -157,6 +175,18 @@ def _open_one(location: str, storage_options: StorageOptions, only: str | None) 
         stamps = [name for name in ("valid_time", "time") if name in dataset.coords]
         if stamps and dataset[stamps[0]].ndim == 0:
             dataset = dataset.expand_dims(stamps[0])
+    return dataset
+
+
+def _lazy(
+    dataset: xr.Dataset, location: str, only: str | None, codes: Codes, ranges: dict[str, Any]
+) -> xr.Dataset:
+    """Put the numeric variables of a file into Dask chunks that mask what is missing.
+
+    Checking a valid range reads a few values, so `ranges` keeps the outcome for the next files.
+    """
+    netcdf = not (is_url(location) or os.path.isdir(location))
+    time = find_time(dataset)
     for name, values in dataset.data_vars.items():
         if (
             only in (None, name)
@@ -164,7 +194,16 @@ def _open_one(location: str, storage_options: StorageOptions, only: str | None) 
             and values.size > 0
             and values.dtype.kind in "fiub"
         ):
-            dataset[name] = _chunked(values, f"'{name}' of {public(location)}")
+            place, mask = f"'{name}' of {public(location)}", None
+            # Whole numbers that do not change with time are labels, and stay whole.
+            if values.dtype.kind == "f" or (values.dtype.kind != "b" and time in values.dims):
+                declared = [values.attrs.get(key) for key in RANGE_ATTRIBUTES]
+                if (key := repr((name, declared, Packing.of(values)))) not in ranges:
+                    ranges[key] = valid_range(values, place) if codes.guess else (EVERYTHING, [])
+                valid, doubts = ranges[key]
+                mask = Mask.of(values, valid, codes, netcdf)
+                values = carrying(values, doubts)
+            dataset[name] = _chunked(values, place, mask)
     return dataset
 
 
@@ -190,26 +229,42 @@ def _zarr_options(location: str, storage_options: StorageOptions) -> dict[str, A
     return options | ({"storage_options": dict(storage_options)} if storage_options else {})
 
 
-def _chunked(values: xr.DataArray, place: str) -> xr.Variable:
+def _chunked(values: xr.DataArray, place: str, mask: Mask | None) -> xr.Variable:
     target = parse_bytes(dask.config.get("array.chunk-size")) // 4
     stored = values.encoding.get("preferred_chunks") or {}
     time = find_time(values) or values.dims[0]
     sizes = {dim: stored.get(dim, 1 if dim == time else n) for dim, n in values.sizes.items()}
     sizes[time] *= max(1, target // (math.prod(sizes.values()) * values.dtype.itemsize))
-    reader = functools.partial(_read_chunk, place=place, dims=values.dims)
-    return values.variable.chunk(
+    floats = values.dtype.kind == "f"
+    reader = functools.partial(
+        _read_chunk, place=place, dims=values.dims, mask=mask if floats else None
+    )
+    lazy = values.variable.chunk(
         sizes,
         # A name of its own, or a cluster could answer with values from before the file changed.
         name=f"read-{uuid.uuid4().hex}",
         from_array_kwargs={"getitem": reader},
     )
+    if mask and not floats:
+        dtype = np.result_type(values.dtype, np.float32)
+        lazy = lazy.copy(data=lazy.data.astype(dtype).map_blocks(mask, dtype=dtype))
+    if mask:  # In a copy without the packing, the range would mean other values.
+        lazy.attrs = {k: v for k, v in lazy.attrs.items() if k not in RANGE_ATTRIBUTES}
+    return lazy
 
 
 def _read_chunk(
-    source: Any, index: tuple[slice, ...], *_: Any, place: str, dims: tuple[Any, ...], **__: Any
+    source: Any,
+    index: tuple[slice, ...],
+    *_: Any,
+    place: str,
+    dims: tuple[Any, ...],
+    mask: Mask | None,
+    **__: Any,
 ) -> np.ndarray:
     try:
-        return np.asarray(source[index])
+        values = np.asarray(source[index])
+        return mask(values) if mask else values
     except MemoryError:
         raise
     except Exception as error:

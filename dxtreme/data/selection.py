@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import find_coordinate, has_dates, time_dim
+from dxtreme.data.sites import in_degrees
+from dxtreme.data.time_bounds import END, START
 from dxtreme.errors import InputError
 
 _ROLES = {"lat": "latitude", "lon": "longitude", "x": "X", "y": "Y"}
@@ -26,14 +29,17 @@ def select_labels(data: xr.DataArray, labels: Mapping[str, Any]) -> xr.DataArray
 
 
 def select_period(data: xr.DataArray, start: str | None, end: str | None) -> xr.DataArray:
-    """Keep the times from `start` to `end`, both whole: "2020" runs to the end of that year."""
+    """Keep the times from `start` to `end`, both whole: "2020" runs to the end of that year.
+
+    A step with bounds lies where its middle does, wherever it is stamped.
+    """
     if start is None and end is None:
         return data
     dim = time_dim(data)
     data = data if data.get_index(dim).is_monotonic_increasing else data.sortby(dim)
     try:
         limits = [x if x is None or has_dates(data[dim]) else int(x) for x in (start, end)]
-        chosen = data.sel({dim: slice(*limits)})
+        chosen = data.isel({dim: _middles(data, dim).slice_indexer(*limits)})
     except (KeyError, TypeError, ValueError):
         chosen = data.isel({dim: []})
     if chosen.sizes[dim] == 0:
@@ -44,12 +50,20 @@ def select_period(data: xr.DataArray, start: str | None, end: str | None) -> xr.
     return chosen
 
 
+def _middles(data: xr.DataArray, dim: str) -> pd.Index:
+    """The middle of each step, or its stamp if it has no bounds."""
+    if not {START, END} <= set(data.coords):
+        return data.get_index(dim)
+    start, end = data[START].values, data[END].values
+    return xr.Variable(dim, start + (end - start) / 2).to_index()
+
+
 def select_region(data: xr.DataArray, limits: Mapping[str, tuple[float, float]]) -> xr.DataArray:
     """Keep the sites inside a box. Longitudes run eastward from the first limit to the second."""
     for axis, (first, second) in limits.items():
         if (name := find_coordinate(data, _ROLES[axis])) is None:
             raise InputError(f"Cannot select by {axis}: the coordinates are {list(data.coords)}.")
-        values = data[name].variable.compute()
+        values = in_degrees(data, name).compute()
         margin = 1e-6 * max(abs(first), abs(second))  # For float32 coordinates on the edge.
         if axis == "lon" and second - first < 360:
             inside = (values - first + margin) % 360 <= (second - first) % 360 + 2 * margin

@@ -46,7 +46,7 @@ class Sites:
     def of(cls, data: Labelled, metric: str | None = None) -> Self:
         """Find the site coordinates of any xarray object."""
         metric, names = _choose_coordinates(data, metric)
-        x, y = (data[name].variable for name in names)
+        x, y = (in_degrees(data, name) for name in names)
         dims = tuple(str(dim) for dim in data.dims if dim in (*x.dims, *y.dims))
         if find_time(data) in dims:
             raise InputError(f"{names} change with time. Give each site one fixed position.")
@@ -57,7 +57,10 @@ class Sites:
         else:
             points, per_unit = _on_sphere(east, north, names), np.radians(EARTH_RADIUS_KM)
         units = "km" if metric == "sphere" else _planar_units(data, names)
-        rounding = per_unit * (_rounding(x.values) + _rounding(y.values))
+        rounding = per_unit * sum(
+            _rounding(data[name].values) * (np.degrees(1) if is_in_radians(data, name) else 1)
+            for name in names
+        )
         height = _heights(data, sizes)
         return cls(dims, tuple(sizes.values()), metric, names, points, rounding, units, height)
 
@@ -122,6 +125,28 @@ class Sites:
                 f"{dict(zip(self.dims, position, strict=True))}. Fill in their coordinates, or "
                 "drop them."
             )
+
+
+def is_in_radians(data: Labelled, name: str) -> bool:
+    """Whether a coordinate is a latitude or longitude whose units are radians."""
+    units = str(data[name].attrs.get("units", "")).strip().lower()
+    return (units == "rad" or units.startswith("radian")) and name in (
+        find_coordinate(data, role) for role in ("latitude", "longitude")
+    )
+
+
+def in_degrees(data: Labelled, name: str) -> xr.Variable:
+    """A coordinate of the sites. Latitude and longitude in radians are turned into degrees."""
+    values = data[name].variable.to_base_variable()
+    if not is_in_radians(data, name):
+        return values
+    degrees = np.degrees(values.values.astype(float))
+    if (np.abs(degrees) > (90.001 if name == find_coordinate(data, "latitude") else 720)).any():
+        raise InputError(
+            f"'{name}' has the units of radians, but reaches {float(abs(values).max()):g}. "
+            "If it is in degrees, correct its attribute 'units'."
+        )
+    return xr.Variable(values.dims, degrees, {"units": "degrees"})
 
 
 def offsets(origin: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +221,7 @@ def _on_sphere(lon: np.ndarray, lat: np.ndarray, names: tuple[str, str]) -> np.n
 
 
 def _planar_units(data: Labelled, names: tuple[str, str]) -> str:
-    units = str(data[names[0]].attrs.get("units", ""))
+    units = str(in_degrees(data, names[0]).attrs.get("units", ""))
     return "degrees" if units.startswith("degree") else units
 
 

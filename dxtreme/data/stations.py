@@ -10,6 +10,7 @@ import xarray as xr
 from dxtreme.data.axes import find_coordinate
 from dxtreme.data.dates import MONTHS
 from dxtreme.data.locations import PathLike
+from dxtreme.data.missing import Codes, Missing
 from dxtreme.data.tables import Dialect, Table, plain_name
 from dxtreme.errors import InputError
 
@@ -23,6 +24,7 @@ def read_stations(
     sites_csv: PathLike,
     *,
     column: str | None = None,
+    missing: Missing = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -60,7 +62,7 @@ def read_stations(
     >>> rain.station.values.tolist(), rain.x.values.tolist()
     (['007', '012'], [0.0, 5.0])
     """
-    dialect = Dialect(dayfirst, decimal, encoding)
+    dialect = Dialect(dayfirst, decimal, encoding, Codes.of(missing))
     records, sites = Table.read(values_csv, dialect), Table.read(sites_csv, dialect)
     id_column = records.find(*_ID_NAMES)
     times, ids, values = (

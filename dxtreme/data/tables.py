@@ -11,7 +11,7 @@ import statistics
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
@@ -21,6 +21,7 @@ from dask.utils import format_bytes
 
 from dxtreme.data.dates import parse_dates
 from dxtreme.data.locations import PathLike
+from dxtreme.data.missing import Codes
 from dxtreme.errors import InputError, check_choice, warn
 
 TIME_NAMES = ("date", "datetime", "timestamp", "time", "year")
@@ -40,6 +41,7 @@ class Dialect:
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    missing: Codes = field(default_factory=Codes)
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))
@@ -181,6 +183,7 @@ class Table:
     def numbers(self, columns: list[str], *, announce: bool = True) -> np.ndarray:
         """Columns as floats, (row, column). Usual words and codes for "missing" become NaN."""
         text = pd.Series(self.cells[columns].to_numpy().ravel()).str.replace("\u2212", "-")
+        text = text.mask(text.str.lower().isin(self.dialect.missing.texts), "")
         values = pd.to_numeric(self._with_points(text), errors="coerce").to_numpy(float, copy=True)
         wrong = np.flatnonzero(~np.isfinite(values) & ~text.str.lower().isin(_MISSING_WORDS))
         if len(wrong):
@@ -191,6 +194,7 @@ class Table:
                 + _WHICH_MARK
                 * bool(re.fullmatch(r"[-+]?\d+[.,][\d.,]+", text[wrong[0]]))
             )
+        values[self.dialect.missing.found_in(values)] = np.nan
         coded = np.isin(values, _MISSING_NUMBERS)
         if announce and coded.any():
             warn(
