@@ -22,9 +22,9 @@ def refits(monkeypatch):
     """The number of replicates that each bootstrap had to compute."""
     counts, original = [], MaxStableFit._replicates_of
 
-    def counted(fits, weights):
+    def counted(fits, weights, scheme):
         counts.append(len(weights))
-        return original(fits, weights)
+        return original(fits, weights, scheme)
 
     monkeypatch.setattr(MaxStableFit, "_replicates_of", staticmethod(counted))
     return counts
@@ -91,7 +91,7 @@ def test_xarray_alone_reads_a_result(tmp_path, fit):
     boot = dx.bootstrap(fit, 4)
     boot.save(tmp_path / "a.zarr")
     tree = xr.open_datatree(tmp_path / "a.zarr", engine="zarr")
-    assert set(tree) == {"margins", "dependence", "bootstrap"} and tree.attrs["dxtreme_format"] == 1
+    assert set(tree) == {"margins", "dependence", "bootstrap"} and tree.attrs["dxtreme_format"] == 2
     assert tree["dependence/range"] == fit.model.range
     assert tree["dependence"].attrs["settings"]["family"] == "BrownResnick"
     np.testing.assert_array_equal(tree["bootstrap/smooth"], boot.replicates.smooth)

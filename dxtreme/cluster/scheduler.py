@@ -11,7 +11,6 @@ from typing import Any
 
 import dask
 import numpy as np
-from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 
 from dxtreme.cluster.preflight import check_versions
@@ -60,11 +59,9 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
         return collections
     with progress(label) as advance:
         if checked_client() is None:
-            with Callback(
-                start_state=lambda graph, state: advance(0, len(graph)),
-                posttask=lambda *_: advance(),
-            ):
-                return dask.persist(*collections)
+            # Passed and not entered as a context, which would act on every thread's computations.
+            start, after = (lambda graph, _: advance(0, len(graph))), (lambda *_: advance())
+            return dask.persist(*collections, callbacks=[(None, start, None, after, None)])
         from distributed import as_completed, futures_of
 
         with large_graphs():

@@ -1,13 +1,14 @@
 """A conditional fit's estimates, its margins, its stored form and its replicates."""
 
 import contextlib
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dxtreme.conditional.doubts import conditional_doubts
 from dxtreme.conditional.likelihood import ConditionalLikelihood
 from dxtreme.conditional.model import ConditionalModel
 from dxtreme.conditional.refit import Refitter
@@ -16,11 +17,13 @@ from dxtreme.conditional.search import Search, Survey
 from dxtreme.data.checksum import digest
 from dxtreme.data.sites import Sites
 from dxtreme.data.store import Groups, Store
-from dxtreme.errors import warn
+from dxtreme.doubts import Doubt
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, needs_data, read_fit
+from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, needs_data
 from dxtreme.inference.schemes import MovingBlocks, Scheme
 from dxtreme.inference.searched import SearchedFit
+from dxtreme.inference.stored import read_fit
 
 _ARGUMENTS = ("days", "quantile", "months", "max_distance", "metric", "minima")
 
@@ -30,25 +33,23 @@ class ConditionalCore(SearchedFit):
 
     _group = "conditional"
     #: The coordinates and checksums of the sites, and which were usable.
-    _inputs: xr.Dataset
+    _site_inputs: xr.Dataset
     _source: Request | None = None
-    #: Of a bootstrap that is under way.
-    _scheme: Scheme
 
     @property
     def loglik(self) -> float:
         """The composite log-likelihood at the estimate."""
-        return float(self._dataset["loglik"])
+        return float(self._estimate["loglik"])
 
     @property
     def clic(self) -> float:
         """``-2 loglik + 2 trace(J inv(H))``, with J over seasons; lower is better."""
-        return float(self._dataset["clic"])
+        return float(self._estimate["clic"])
 
     @property
     def n_events(self) -> int:
         """The number of exceedances that the likelihood conditions on."""
-        return int(self._dataset["n_events"])
+        return int(self._estimate["n_events"])
 
     @property
     def max_distance(self) -> float:
@@ -75,8 +76,14 @@ class ConditionalCore(SearchedFit):
 
     @classmethod
     def _made(
-        cls, dataset: xr.Dataset, model: ConditionalModel, parameters: Parameters, request: Request
+        cls,
+        dataset: xr.Dataset,
+        model: ConditionalModel,
+        parameters: Parameters,
+        request: Request,
+        idle: list[Doubt],
     ) -> Self:
+        """`idle` has the doubt about any parameters that were held because blocks are short."""
         record, distance = request.record, request.plan.max_distance
         settings = {
             "model": dict(vars(model)),
@@ -85,22 +92,28 @@ class ConditionalCore(SearchedFit):
             **{"metric": request.sites.metric, "units": request.sites.units},
             **{"minima": record.sign < 0, "days_per_year": request.daily.days_per_year},
         }
-        fit = cls(dataset, settings, parameters, request.blocks)
-        fit._inputs, fit._source = request.inputs[["checksum", "usable"]], request
+        fit = cls(Estimate(dataset), settings, parameters, request.blocks)
+        fit._site_inputs, fit._source = request.inputs[["checksum", "usable"]], request
         placement(request.sites, fit._usable, fit.model)
-        for doubt in fit._doubts():
-            warn(doubt)
-        return fit
+        doubts = (*parameters.doubts, *idle, *conditional_doubts(fit, request))
+        return fit._holding(Estimate(dataset, doubts))._announced()
+
+    @property
+    def _inputs(self) -> xr.Dataset:
+        return self._site_inputs
+
+    def _find_doubts(self) -> list[Doubt]:
+        return conditional_doubts(self)
 
     def _own_groups(self) -> Groups:
         return super()._own_groups() | {f"{self._group}/inputs": self._inputs}
 
     @classmethod
     def _load(cls, store: Store) -> Self:
-        dataset, settings, table, blocks = read_fit(store, cls._group)
+        estimate, settings, table, blocks = read_fit(store, cls._group)
         model = ConditionalModel(**settings["model"])
-        fit = cls(dataset, settings, Parameters(model._domains, vars(model), table), blocks)
-        fit._inputs = store.read(f"{cls._group}/inputs")
+        fit = cls(estimate, settings, Parameters(model._domains, vars(model), table), blocks)
+        fit._site_inputs = store.read(f"{cls._group}/inputs")
         return fit
 
     def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
@@ -114,30 +127,33 @@ class ConditionalCore(SearchedFit):
         self._source = request if same else None
         return same
 
-    def _identity(self) -> dict[str, Any]:
-        inputs = self._basis_of_comparison()["data"] + digest(self._table.to_numpy())
-        return {self._group: self._settings, "input_digest": inputs}
-
     def _basis_of_comparison(self) -> dict[str, Any]:
         arrays = self._inputs["checksum"].values, self._blocks.start, self._sites.points.round(6)
         events = [self._settings[name] for name in _ARGUMENTS]
         return {"data": digest(*arrays), "blocks, thresholds or neighbourhoods": events}
 
     def _resampling(self, block: int | str | None) -> Scheme:
-        self._scheme = self._request.resampling(block)
-        return self._scheme
+        return self._request.resampling(block)
 
     def _for_resampling(self) -> Self:
         self._check_estimate()
         return self
 
-    def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
+    @classmethod
+    def _replicates_of(
+        cls, fits: Sequence[Self], weights: np.ndarray, scheme: Scheme
+    ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
+        return fits[0]._refits(weights, scheme)
+
+    def _refits(
+        self, weights: np.ndarray, scheme: Scheme
+    ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
         request, parameters = self._request, self._parameters
         parts, to_user = request.tiles(self._given), parameters.basis()[1]
         likelihood = ConditionalLikelihood.of(self._given, parameters, request.record.days)
         search = Search.of(likelihood, parameters, Survey.of(parts, request.record.days))
         estimate = np.linalg.solve(to_user, parameters.coefficients(self.params).values)
-        stretch = self._scheme.length if isinstance(self._scheme, MovingBlocks) else None
+        stretch = scheme.length if isinstance(scheme, MovingBlocks) else None
         refitter = Refitter(
             search, estimate, self._dataset["hessian"].values, request.record, stretch
         )
@@ -146,7 +162,7 @@ class ConditionalCore(SearchedFit):
                 coef = xr.DataArray(found[:, :-1] @ to_user.T, dims=(REPLICATE, COEFFICIENT))
                 loglik = xr.DataArray(found[:, -1], dims=REPLICATE)
                 batch = parameters.to_dataset(coef, loglik.notnull())
-                yield rows, batch.assign({ORIGINAL_LOGLIK: loglik})
+                yield rows, [batch.assign({ORIGINAL_LOGLIK: loglik})]
 
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
         settings = self._settings
@@ -159,4 +175,4 @@ class ConditionalCore(SearchedFit):
         table = self._parameters.tabulate({"estimate": self.params, "stderr": self.stderr})
         caveat = "Sandwich standard errors, which take the ranks as known. The bootstrap does not."
         criteria = f"Log-likelihood {self.loglik:.2f}, CLIC {self.clic:.2f}"
-        return title, table, [criteria, *self._doubts(), caveat]
+        return title, table, [criteria, caveat]

@@ -15,7 +15,8 @@ from dxtreme.conditional.request import Request, no_exceedances
 from dxtreme.conditional.result import ConditionalFit
 from dxtreme.conditional.search import Search, Survey
 from dxtreme.data.covariates import Covariates
-from dxtreme.errors import InputError, warn
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError
 from dxtreme.inference.estimates import columns_to_dataset, estimate_row
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
 
@@ -78,7 +79,7 @@ def fit_conditional(
     """
     check_model(model)
     request = Request.check(data, days, quantile, months, max_distance, metric, minima)
-    model = _without_idle_parameters(model, days)
+    model, idle = _without_idle_parameters(model, days)
     parameters = Parameters.for_blocks(model._domains, vars(model), request.blocks, covariates)
     likelihood, parts = ConditionalLikelihood.of(model, parameters, days), request.tiles(model)
     survey = _survey(parts, request)
@@ -94,7 +95,7 @@ def fit_conditional(
     dataset = columns_to_dataset(columns, parameters, request.sites.units, ())
     text = {"long_name": "Hessian in the optimiser's basis"}
     dataset["hessian"] = (COEFFICIENT, "coefficient2"), hessian, text
-    return ConditionalFit._made(dataset, model, parameters, request)
+    return ConditionalFit._made(dataset, model, parameters, request, idle)
 
 
 def conditional_loglik(
@@ -132,6 +133,7 @@ def conditional_loglik(
         request.tiles(model),
     )
     _survey(parts, request)
+    announce(request.doubts)
     with serial_blas():
         (found,) = ConditionalLikelihood.of(model, parameters, days).total(
             parts, [np.empty(0)], False
@@ -147,15 +149,14 @@ def _survey(parts: Parts, request: Request) -> Survey:
     return survey
 
 
-def _without_idle_parameters(model: ConditionalModel, days: int) -> ConditionalModel:
+def _without_idle_parameters(
+    model: ConditionalModel, days: int
+) -> tuple[ConditionalModel, list[Doubt]]:
     idle = {1: _NEEDS_A_LAG, 2: _NEEDS_TWO_LAGS}.get(days, {})
     held = {k: v for k, v in idle.items() if not isinstance(model._specs.get(k, 0.0), float)}
-    if held:
-        warn(
-            f"Blocks of days={days} say nothing about {', '.join(held)}, which are held fixed. "
-            "Do not use the fit at longer lags."
-        )
-    return model._replace(**held)
+    finding = f"Blocks of days={days} say nothing about {', '.join(held)}, which are held fixed."
+    doubt = Doubt("parameters_held", finding, "Do not use the fit at longer lags, or raise days.")
+    return model._replace(**held), [doubt] if held else []
 
 
 def _singular() -> InputError:

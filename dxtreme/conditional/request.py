@@ -23,7 +23,8 @@ from dxtreme.data.daily import Daily
 from dxtreme.data.locating import describe
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.sites import Sites, tangent_plane
-from dxtreme.errors import InputError, check_integer, check_threshold_quantile, warn
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError, check_integer, check_threshold_quantile
 from dxtreme.inference.anisotropy import check_distortion
 from dxtreme.inference.jets import Jet
 from dxtreme.inference.schemes import DEFAULT_MOVING_BLOCK, MovingBlocks, Scheme, Years
@@ -118,12 +119,18 @@ class Request:
         arrays = {name: array.drop_attrs(deep=False).variable for name, array in found.items()}
         return xr.Dataset(arrays, self.sites.coords_of(series)).compute()
 
+    @property
+    def doubts(self) -> list[Doubt]:
+        """About the sites that have values, but too few or too poor to rank."""
+        unused = int(self.inputs["present"].sum() - self.inputs["usable"].sum())
+        finding = f"{unused:,} sites are too short, constant or infinite, and are left out."
+        doubt = Doubt("sites_left_out", finding, "Check their records, or drop them.")
+        return [doubt] if unused else []
+
     @functools.cached_property
     def plan(self) -> Plan:
         """Tiles of the usable sites, each with whole neighbourhoods."""
         usable = self.inputs["usable"].values.ravel()
-        if unused := int(self.inputs["present"].sum()) - usable.sum():
-            warn(f"{unused:,} sites are too short, constant or infinite, and are left out.")
         plan = Plan.make(self.sites, usable - 1, len(self.daily.step), self.max_distance)
         _check_size(plan.neighbours)
         index, sites = np.flatnonzero(usable), self.sites

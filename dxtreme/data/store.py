@@ -6,8 +6,9 @@ docs/results.md describes the layout.
 import contextlib
 import importlib.metadata
 import json
+import uuid
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Final
 
 import xarray as xr
@@ -17,15 +18,19 @@ from dxtreme.data.locations import PathLike, StorageOptions, absolute, filesyste
 from dxtreme.data.locking import Lock
 from dxtreme.errors import InputError, OutputExistsError, StorageError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Version 2 of Zarr's own format has settled string types, and every reader knows it.
 _ZARR_FORMAT: Final = 2
 _COMPLETE = "dxtreme_complete"
 _EAGER_BYTES = 2**28
 _UNSET = "not given"
+# Tables of a header whose names mean nothing to users.
+_PLAIN = ("settings", "recipe")
 
 #: Datasets by group path. A path with a slash belongs to the group before the slash.
 Groups = dict[str, xr.Dataset]
+#: Lists, in words, how a store differs from the work at hand.
+Check = Callable[["Store"], list[str]]
 
 
 class Store:
@@ -99,12 +104,13 @@ class Store:
                 self.location,
                 engine="zarr",
                 group=group,
-                chunks={},
+                cache=False,
                 consolidated=False,
                 zarr_format=_ZARR_FORMAT,
                 decode_timedelta=False,
                 storage_options=self._options,
-            ).drop_encoding()
+            )
+            dataset = _under_own_keys(dataset).drop_encoding()
             dataset.attrs.pop(_COMPLETE, None)
             if lazy or dataset.nbytes > _EAGER_BYTES:
                 return dataset
@@ -148,28 +154,40 @@ class Store:
                 raise OutputExistsError(
                     f"{self.name} exists. Choose another path, or pass overwrite=True."
                 )
-            with self._staged(header, resume=False) as staging:
+            with self._staged(header, None) as staging:
                 yield staging
 
     @contextlib.contextmanager
-    def resuming(self, header: Mapping[str, Any], *, overwrite: bool = False) -> Iterator["Store"]:
+    def resuming(
+        self, header: Mapping[str, Any], *, overwrite: bool = False, older: Check | None = None
+    ) -> Iterator["Store"]:
         """Yield this store with all that it has finished, if it was begun with the same header.
 
-        With `overwrite`, work goes to a store beside it that replaces it at the end.
+        With `overwrite`, work goes to a store beside it that replaces it at the end. `older`
+        takes the place of comparing headers for a store of format 1, which has no recipe.
         """
+
+        def differing(store: Store) -> list[str]:
+            if older is not None and "recipe" not in store.attrs(""):
+                return older(store)
+            return store.differences(header)
+
         with self._locked():
             if overwrite and self._is_occupied():
-                with self._staged(header, resume=True) as staging:
+                with self._staged(header, differing) as staging:
                     yield staging
                 return
-            if not self._is_occupied():
-                self._begin(header)
-            elif (found := self.header()) is None:
+            if self._is_occupied() and self.header() is None:
                 raise self._foreign()
-            elif differing := differences(found, header):
-                raise self.mismatch(differing)
+            if self._is_occupied() and (found := differing(self)):
+                raise self.mismatch(found)
+            self._begin(header)
             yield self
             self._consolidate()
+
+    def differences(self, header: Mapping[str, Any]) -> list[str]:
+        """In words, the entries of a header that this store's does not share."""
+        return differences(self.attrs(""), header)
 
     def mismatch(self, differing: list[str]) -> OutputExistsError:
         """The refusal to mix this store with work of another origin."""
@@ -187,14 +205,14 @@ class Store:
             yield
 
     @contextlib.contextmanager
-    def _staged(self, header: Mapping[str, Any], resume: bool) -> Iterator["Store"]:
+    def _staged(self, header: Mapping[str, Any], differing: Check | None) -> Iterator["Store"]:
+        """Work that was begun beside this store goes on, if `differing` finds no fault with it."""
         if self._is_occupied() and self.header() is None:
             raise self._foreign()
         staging = self._staging()
-        found = staging.header()
-        if not resume or found is None or differences(found, header):
+        if differing is None or staging.header() is None or differing(staging):
             self._delete(staging._path)
-            staging._begin(header)
+        staging._begin(header)
         yield staging
         staging._consolidate()
         with self._writing(""):
@@ -230,7 +248,9 @@ class Store:
         return sibling
 
     def _begin(self, header: Mapping[str, Any]) -> None:
-        self.annotate("", _root_attrs(header))
+        """Write the header, unless it stands there. That of an older format is replaced."""
+        if self.attrs("").get("dxtreme_format") != FORMAT_VERSION:
+            self.annotate("", _root_attrs(header))
 
     def _consolidate(self) -> None:
         with self._writing(""), warnings.catch_warnings():
@@ -287,17 +307,38 @@ def differences(found: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str
     """In words, the entries of `wanted` that `found` does not share. Tables must match in full."""
     differing = []
     for key, value in json.loads(json.dumps(wanted)).items():
-        old = found.get(key, _UNSET)
+        old, name = found.get(key, _UNSET), key.removesuffix("_recipe")
         if isinstance(value, dict) and isinstance(old, dict):
             both = dict.fromkeys(old, _UNSET) | value
-            differing += differences(old, both, "" if key == "settings" else f"{prefix}{key}.")
+            differing += differences(old, both, "" if key in _PLAIN else f"{prefix}{name}.")
         elif old != value and key.endswith("digest"):
-            differing.append(f"the {key.removesuffix('_digest')} differs")
+            differing.append(_changed(key.removesuffix("_digest"), prefix))
         elif old != value and (isinstance(value, dict) or isinstance(old, dict)):
-            differing.append(f"{prefix}{key} differs")
+            differing.append(f"{prefix}{name} differs")
         elif old != value:
             differing.append(f"{prefix}{key} was {old!r} and is now {value!r}")
     return differing
+
+
+def _changed(name: str, prefix: str) -> str:
+    owner = " of the margins" if prefix.startswith("margins") else ""
+    return f"the {name.removesuffix('_used')}{owner} differ{'' if name.endswith('s') else 's'}"
+
+
+def _under_own_keys(dataset: xr.Dataset) -> xr.Dataset:
+    """In the store's chunks, under Dask keys that no other reading has.
+
+    xarray names them after the location alone. A cluster that still held chunks of an earlier
+    result at the same URL would answer with those.
+    """
+    token = uuid.uuid4().hex
+    lazy = {
+        name: v.chunk(v.encoding.get("preferred_chunks", {}), name=f"stored-{name}-{token}")
+        for name, v in dataset.variables.items()
+        if name not in dataset.indexes
+    }
+    coords = {name: lazy.pop(name) for name in dataset.coords if name in lazy}
+    return dataset.assign_coords(coords).assign(lazy)
 
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:

@@ -12,13 +12,16 @@ from dxtreme.data.checksum import digest, site_checksums
 from dxtreme.data.daily import Daily
 from dxtreme.data.maxima import split_like, whole_in_time
 from dxtreme.data.store import Groups, Store
-from dxtreme.errors import InputError, warn
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError
+from dxtreme.heatwaves.doubts import heatwave_doubts
 from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.heatwaves.sites import SiteModel, fit_chunk, refit_chunk
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
+from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data
+from dxtreme.inference.stored import read_fit
 from dxtreme.kernels import status
-from dxtreme.margins.site_status import count_statuses, status_note
 from dxtreme.margins.sitewise import map_sites
 
 #: Covariates that change within a season.
@@ -34,10 +37,6 @@ _LONG_NAMES = {
     "n": "number of exceedances",
     "levels": "empirical quantiles",
 }
-_EXPLANATIONS = {
-    status.TOO_FEW: "too few exceedances, or all of them equal, NaN",
-    status.PENALISED: "no interior maximum, so shape, alpha and gamma are pulled to usual values",
-}
 
 
 class HeatwaveCore(Fit):
@@ -45,12 +44,12 @@ class HeatwaveCore(Fit):
 
     _group = "heatwaves"
     _daily: Daily | None = None
-    _warned = False
+    _input_names = ("checksum", "threshold", "levels")
 
     @property
     def n(self) -> xr.DataArray:
         """The number of exceedances at each site."""
-        return self._dataset["n"]
+        return self._estimate["n"]
 
     @property
     def status(self) -> xr.DataArray:
@@ -65,9 +64,9 @@ class HeatwaveCore(Fit):
     @property
     def clic(self) -> xr.DataArray:
         """Of a pairwise fit: ``-2 loglik + 2 trace(J inv(H))`` at each site, J over seasons."""
-        if "clic" not in self._dataset:
+        if self._settings["method"] == "mcmc":
             raise InputError("A fit by MCMC has .deviance in the place of .clic.")
-        return self._dataset["clic"]
+        return self._estimate["clic"]
 
     @property
     def model(self) -> HeatwaveModel:
@@ -97,17 +96,17 @@ class HeatwaveCore(Fit):
         >>> dx.fit_heatwaves(heat.chunk(), dx.HeatwaveModel(), method="pairwise").persist().n.chunks
         ()
         """
-        return self._with(persist("Heat waves", self._dataset)[0])
+        return self._moved(persist("Heat waves", self._dataset)[0])._announced()
 
     def _in_memory(self) -> Self:
         if self.status.chunks is None:
             return self
         if "_computed" not in vars(self):
-            self._computed = self._with(persist("Heat waves", self._dataset)[0].compute())
+            self._computed = self._moved(persist("Heat waves", self._dataset)[0].compute())
         return self._computed
 
-    def _with(self, dataset: xr.Dataset) -> Self:
-        twin = super()._with(dataset)
+    def _holding(self, estimate: Estimate) -> Self:
+        twin = super()._holding(estimate)
         vars(twin).pop("_computed", None)
         return twin
 
@@ -175,24 +174,17 @@ class HeatwaveCore(Fit):
             )
         return dataset.assign_coords({name: c.variable for name, c in fitted.coords.items()})
 
-    def _doubts(self) -> list[str]:
-        return list(filter(None, [status_note(count_statuses(self.status), _EXPLANATIONS)]))
-
-    def _announced(self) -> Self:
-        if not self._warned:
-            self._warned = True
-            for doubt in self._doubts():
-                warn(doubt)
-        return self
+    def _find_doubts(self) -> list[Doubt]:
+        return heatwave_doubts(self._in_memory())
 
     def _own_groups(self) -> Groups:
         return Fit._own_groups(self.compute())
 
     @classmethod
     def _load(cls, store: Store) -> Self:
-        dataset, settings, table, blocks = read_fit(store, cls._group)
+        estimate, settings, table, blocks = read_fit(store, cls._group)
         model = HeatwaveModel(**settings["model"])
-        return cls(dataset, settings, Parameters(model._domains, vars(model), table), blocks)
+        return cls(estimate, settings, Parameters(model._domains, vars(model), table), blocks)
 
     def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
         daily, known = Daily.of(data, self._settings["months"]), self._dataset["checksum"]
@@ -204,13 +196,6 @@ class HeatwaveCore(Fit):
         )
         self._daily = daily if same else None
         return same
-
-    def _identity(self) -> dict[str, Any]:
-        arrays = (self._dataset[name].values for name in ("checksum", "threshold"))
-        return {
-            self._group: self._settings,
-            "input_digest": digest(*arrays, self._table.to_numpy()),
-        }
 
     def _basis_of_comparison(self) -> dict[str, Any]:
         fitted, method = self._in_memory()._dataset, self._settings["method"]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dxtreme.data.checksum import digest
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.daily import Daily, first_months
 from dxtreme.data.locations import PathLike, StorageOptions
@@ -22,6 +23,7 @@ from dxtreme.heatwaves.core import WITHIN_SEASON
 from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.heatwaves.sampler import Sampler
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.grammar import check_formula
 from dxtreme.inference.parameters import Parameters
 from dxtreme.inference.resampling import CHECKPOINTS
@@ -120,14 +122,23 @@ def fit_heatwaves(
     fit = fit._estimated(announce=False)._in_memory()
     if target is None:
         return fit._sampled(sampler, None)._announced()
-    settings = fit._identity() | {"sampler": dataclasses.asdict(sampler)}
+    own = {"sampler": dataclasses.asdict(sampler)}
+    header = {"dxtreme_result": fit._group, "settings": own, "recipe": fit._recipe.as_header()}
+    in_format_1 = header | {"settings": own | _format_1_identity(fit)}
+    del in_format_1["recipe"]
     with target.resuming(
-        {"dxtreme_result": fit._group, "settings": settings}, overwrite=overwrite
+        header, overwrite=overwrite, older=lambda store: store.differences(in_format_1)
     ) as out:
         sample_into(fit, sampler, out)
     result = HeatwaveFit._load(target)
     result._daily = fit._daily
     return result._announced()
+
+
+def _format_1_identity(fit: HeatwaveFit) -> dict[str, Any]:
+    """What the header of a store of format 1 has in the place of the recipe."""
+    arrays = (fit._dataset[name].values for name in ("checksum", "threshold"))
+    return {fit._group: fit._settings, "input_digest": digest(*arrays, fit._table.to_numpy())}
 
 
 def sample_into(fit: HeatwaveFit, sampler: Sampler, store: Store) -> None:
@@ -178,12 +189,12 @@ def prepared(
         for key, value in options.items()
     }
     settings |= {"model": dict(vars(model)), "months": daily.months, "method": "pairwise"}
-    fit = HeatwaveFit(
-        xr.Dataset(), settings | {"units": data.attrs.get("units")}, parameters, blocks
-    )
-    fit._daily = daily
+    settings["units"] = data.attrs.get("units")
+    given = xr.Dataset()
     if threshold is not None:
-        fit._dataset["threshold"] = threshold_map(threshold, daily.series, daily.time)
+        given["threshold"] = threshold_map(threshold, daily.series, daily.time)
+    fit = HeatwaveFit(Estimate(given), settings, parameters, blocks)
+    fit._daily = daily
     return fit
 
 

@@ -22,7 +22,6 @@ from dxtreme.kernels import status
 from dxtreme.margins.sitewise import Arrays, map_sites, site_numbers
 
 DRAWS = ("chain", "draw")
-_MAX_R_HAT, _MIN_SIZE = 1.02, 200
 _STATISTICS = ["largest", "second_largest", "exceedances", "consecutive_pairs"]
 
 
@@ -41,7 +40,7 @@ class Posterior(HeatwaveCore):
     @property
     def draws(self) -> Self:
         """This fit at every draw, so that each of its methods gives a posterior sample."""
-        twin = self._with(self._dataset.assign(self.posterior.data_vars))
+        twin = self._resampled(self.posterior, xr.Dataset)
         twin._posterior = None
         return twin
 
@@ -193,13 +192,12 @@ class Posterior(HeatwaveCore):
         sampled = code.copy(
             data=np.where(loglik.notnull(), status.OK, status.NOT_CONVERGED).astype(np.int8)
         )
-        fit = self._with(
-            self._dataset.drop_vars(["clic", "covariance"]).assign(self._summaries(posterior))
-        )
-        fit._dataset["loglik"] = loglik.assign_attrs(
-            long_name="mean log-likelihood given the effects"
-        )
-        fit._dataset["status"] = sampled.where(usable.reshape(code.shape), code)
+        own = self._summaries(posterior) | {
+            "loglik": loglik.assign_attrs(long_name="mean log-likelihood given the effects"),
+            "status": sampled.where(usable.reshape(code.shape), code),
+            "n": self.n,
+        }
+        fit = self._with(self._inputs.assign(own))
         fit._settings = self._settings | {"method": "mcmc", "sampler": dataclasses.asdict(sampler)}
         fit._posterior = posterior
         return fit
@@ -218,19 +216,6 @@ class Posterior(HeatwaveCore):
                     function, draws, input_core_dims=[DRAWS]
                 ).drop_attrs(deep=False)
         return found
-
-    def _doubts(self) -> list[str]:
-        if self._posterior is None or not (self.status == status.OK).any():
-            return super()._doubts()
-        worst, least = (
-            float(self.r_hat.max().to_array().max()),
-            float(self.ess.min().to_array().min()),
-        )
-        poor = (
-            f"The chains mix poorly: R-hat is up to {worst:.3f}, and the effective sample size is "
-            f"down to {least:.0f}. See .r_hat and .ess. Raise thin, or fix a parameter."
-        )
-        return [*super()._doubts(), *[poor] * (worst > _MAX_R_HAT or least < _MIN_SIZE)]
 
     @property
     def _criterion(self) -> str:

@@ -14,6 +14,7 @@ from dxtreme.heatwaves.core import LEVEL_QUANTILE, WITHIN_SEASON
 from dxtreme.heatwaves.model import check_days
 from dxtreme.heatwaves.posterior import DRAWS, Posterior
 from dxtreme.inference.parameters import labelled
+from dxtreme.kernels import status
 from dxtreme.margins.site_status import tally
 from dxtreme.margins.sitewise import map_sites, site_numbers
 
@@ -279,8 +280,13 @@ class HeatwaveFit(Posterior):
         except ValueError as error:
             raise InputError(f"level is not on the sites of the fit: {error}") from None
         excess = self._sign * (given - threshold)
-        low = (excess < -1e-6 * abs(threshold)) & self.loglik.notnull()
-        if (low | self.loglik.isnull()).all(self.status.dims).any() and low.any():
+        sites, fitted = (
+            self._dataset["checksum"].dims,
+            self.status.isin((status.OK, status.PENALISED)),
+        )
+        fitted = fitted.any(set(fitted.dims) - set(sites))  # In any replicate.
+        low = (excess < -1e-6 * abs(threshold)) & fitted
+        if (low | ~fitted).all(sites).any() and low.any():
             raise InputError(
                 f"The level is below the threshold, which is {float(threshold.min()):.6g} or more, "
                 "and the model says nothing there. Raise it, or fit with a lower quantile."
@@ -327,7 +333,9 @@ class HeatwaveFit(Posterior):
         else:
             natural = natural.drop_vars(DRAWS).stack(_sample=DRAWS, create_index=False)
         arrays = (
-            {str(k): v for k, v in natural.items()} | more | {"number": site_numbers(self.status)}
+            {str(k): v for k, v in natural.items()}
+            | more
+            | {"number": site_numbers(self._dataset["checksum"])}
         )
         core = {"_sample": natural.sizes["_sample"], "day": len(season)}
         inputs = dict(zip(arrays, xr.broadcast(*arrays.values(), exclude=list(core)), strict=True))
@@ -351,9 +359,7 @@ class HeatwaveFit(Posterior):
         )
         if self.status.chunks is not None:
             return title, None, ["Lazy: call .compute() to see the estimates."]
-        if set(DRAWS) <= set(self.params.dims):
-            return title, None, ["At every draw of the posterior."]
-        notes = [f"Status: {tally(self.status)}", *self._doubts()]
+        notes = [f"Status: {tally(self.status)}"]
         if self.status.ndim:
             return title, self._spread(), notes
         columns = {"estimate": self.params, "stderr": self.stderr}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dxtreme.doubts import Doubt
 from dxtreme.inference.optimiser import Bounds, Evaluation
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.results import BLOCK
@@ -111,25 +112,28 @@ def flagged(dataset: xr.Dataset, flag: str) -> tuple[str, ...]:
     return tuple(flags[COEFFICIENT].values[anywhere.values].tolist())
 
 
-def doubts(dataset: xr.Dataset) -> list[str]:
-    """What users must hear about one fit, or one for each region."""
+def search_doubts(dataset: xr.Dataset) -> list[Doubt]:
+    """Doubts about where the search ended, for one fit or for one in each region."""
     codes, found = dataset["status"], []
     if (failed := codes == status.NOT_CONVERGED).any():
         flat = ", ".join(flagged(dataset, "unidentified"))
         reason = f"the likelihood is flat in {flat} (singular Hessian)"
-        found.append(
+        finding = (
             f"The fit did not converge{_in_regions(failed)}: "
-            f"{reason if flat else 'no maximum was found'}. The sites may be "
-            "independent, or the distances too few. Fix a parameter, or change max_distance."
+            f"{reason if flat else 'no maximum was found'}. The sites may be independent, or the "
+            "distances too few."
         )
+        found.append(Doubt("not_converged", finding, "Fix a parameter, or change max_distance."))
     if (empty := codes == status.NO_DATA).any():
-        found.append(f"There are no pairs{_in_regions(empty)}, so the estimates are NaN.")
+        finding = f"There are no pairs{_in_regions(empty)}, so the estimates are NaN."
+        found.append(Doubt("no_pairs", finding, "Raise max_distance, or merge small regions."))
     if held := flagged(dataset, "on_bound"):
-        found.append(
+        finding = (
             f"The estimate of {', '.join(held)} ended on a bound"
             f"{_in_regions(dataset['on_bound'].any(COEFFICIENT))}. It has no standard "
             "error, and the others take it as fixed."
         )
+        found.append(Doubt("on_bound", finding, "Fix it at that value, or try another model."))
     return found
 
 

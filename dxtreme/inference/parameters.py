@@ -11,7 +11,8 @@ from scipy.linalg import block_diag
 
 from dxtreme.data.blocks import Blocks
 from dxtreme.data.covariates import Covariates, covariate_table
-from dxtreme.errors import InputError, warn
+from dxtreme.doubts import Doubt, announce, carried_by
+from dxtreme.errors import InputError
 from dxtreme.inference.formulas import Design, independent_columns, orthonormalise
 from dxtreme.inference.grammar import check_formula
 from dxtreme.inference.layout import Layout, Slot
@@ -68,12 +69,24 @@ class Parameters:
 
     def warn_aliased(self) -> None:
         """Name the columns that were dropped."""
-        for parameter in self:
-            if parameter.design and parameter.design.aliased:
-                warn(
-                    f"In the formula of {parameter.name}, these columns repeat the others and "
-                    f"were dropped: {', '.join(parameter.design.aliased)}."
-                )
+        announce(self._aliased())
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """About the covariates and the formulas. They are raised as the fit is set up."""
+        return [*carried_by(self.table), *self._aliased()]
+
+    def _aliased(self) -> list[Doubt]:
+        return [
+            Doubt(
+                "aliased_terms",
+                f"In the formula of {p.name}, these columns repeat the others and were dropped: "
+                f"{', '.join(p.design.aliased)}.",
+                "The other coefficients take up their effect. Leave them out of the formula.",
+            )
+            for p in self
+            if p.design and p.design.aliased
+        ]
 
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self._items.values())

@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.store import Groups
-from dxtreme.errors import InputError, check_choice, check_share, warn
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError, check_choice, check_share
 from dxtreme.inference.intervals import corrected, interval, side_by_side
 from dxtreme.inference.links import POSITIVE, REAL, Domain
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, Result
+from dxtreme.inference.stored import result_groups
 
 Statistic = Callable[[Any], Any]
 
@@ -44,6 +46,11 @@ class Bootstrap(Result):
     def replicates(self) -> xr.Dataset:
         """Laid out like the fit's `params`, along ``replicate``. NaN where a refit failed."""
         return self._dataset[list(self.fit.params)]
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """What to distrust in the fit, and then in its replicates."""
+        return [*self.fit.doubts, *self._own_doubts]
 
     @property
     def failed(self) -> Any:
@@ -263,23 +270,32 @@ class Bootstrap(Result):
         params = self.fit.params
         return xr.Dataset({k: apply(params[k], self._dataset[k], d) for k, d in domains.items()})
 
-    def _failure_note(self) -> str | None:
+    @functools.cached_property
+    def _own_doubts(self) -> list[Doubt]:
         failed, n = xr.DataArray(self.failed).compute(), self._dataset.sizes[REPLICATE]
         if not failed.any():
-            return None
-        count = f"{int(failed.max())} of {n} replicates failed"
+            return []
+        count, sites = f"{int(failed.max())} of {n} replicates failed", None
         if failed.ndim:
-            count = f"Up to {count}, in {int((failed > 0).sum())} fits"
-        return f"{count}. They are NaN in .replicates, and intervals rest on the others."
+            count, sites = f"Up to {count}, in {int((failed > 0).sum())} fits", failed > 0
+        finding = f"{count}. They are NaN in .replicates, and intervals rest on the others."
+        advice = "If they are many, the limits are too narrow: fix a parameter, or use more years."
+        return [Doubt("failed_replicates", finding, advice, sites)]
+
+    @property
+    def _known_doubts(self) -> list[Doubt]:
+        return [*self.fit._known_doubts, *self._own_doubts]
+
+    def _failure_note(self) -> str | None:
+        return next(map(str, self._own_doubts), None)
 
     def _announced(self) -> Self:
-        if note := self._failure_note():
-            warn(note)
+        announce(self._own_doubts)
         return self
 
     def _own_groups(self) -> Groups:
         attrs = {"kind": "Bootstrap", "fit": self.fit._group, "settings": self._settings}
-        return {self._group: self._dataset.assign_attrs(attrs)}
+        return result_groups(self._group, self._dataset, self._own_doubts, **attrs)
 
     def _groups(self) -> Groups:
         return self.fit._groups() | self._own_groups()
@@ -302,8 +318,16 @@ class Bootstrap(Result):
         }
         notes = ["Drawn from the asymptotic normal law."]
         if not self._is_normal:
-            notes = [self._failure_note() or "No replicate failed.", f"Criterion: {self.clic:.2f}"]
+            notes = ["No replicate failed."] * (not self.failed) + [self._criterion_note()]
         return title, self.fit._parameters.tabulate(columns), notes
+
+    def _criterion_note(self) -> str:
+        if excluding := int(np.isinf(self._dataset[ORIGINAL_LOGLIK]).sum()):
+            return (
+                f"There is no criterion, since {excluding} replicates leave an observation "
+                "outside their support."
+            )
+        return f"Criterion: {self.clic:.2f}" if self.clic == self.clic else "There is no criterion."
 
 
 def _labelled(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Running the bootstrap of any fit, with checkpoints."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Generator, Mapping, Sequence
@@ -11,10 +12,11 @@ import xarray as xr
 
 from dxtreme.cluster.progress import progress
 from dxtreme.data.locations import PathLike, StorageOptions
-from dxtreme.data.store import Store
+from dxtreme.data.store import Store, differences
 from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.inference.results import REPLICATE, Fit
+from dxtreme.inference.schemes import Scheme
 
 CHECKPOINTS = "checkpoints"
 
@@ -37,9 +39,9 @@ def bootstrap(
 
     Parameters
     ----------
-    fit : a fit, or a mapping of names to max-stable fits
-        The fit to the original data. Several fits of the same data share each resample and its
-        refitted margins; `store` is then a folder that gets one store per name.
+    fit : a fit, or a mapping of names to fits
+        The fit to the original data. Several fits of the same data share each resample, and
+        max-stable ones its refitted margins; `store` is then a folder that gets one store per name.
     n : int
         The number of replicates.
     block : int or str, optional
@@ -80,12 +82,11 @@ def bootstrap(
         places = [f"{os.fspath(store)}/{folder_name(name)}" for name in named]
     targets = [Store(place, storage_options) for place in places]
     fits = list(named.values())
-    if method == "resample":  # All are refitted to the first one's data, which are theirs too.
-        fits[0] = fits[0]._for_resampling()
-    elif len(fits) > 1:
-        raise InputError("method='normal' takes one fit at a time.")
-    for each in fits[1:]:
-        each._check_estimate()
+    for k, each in enumerate(fits):
+        if method == "resample" and (k == 0 or not each._shares_refits):
+            fits[k] = each._for_resampling()
+        elif k > 0:  # It is refitted to the first one's data, which are its own too.
+            each._check_estimate()
     boots = resample(fits, n, settings, targets, overwrite)
     return dict(zip(named, boots, strict=True)) if isinstance(fit, Mapping) else boots[0]
 
@@ -126,17 +127,46 @@ def resample(
         with contextlib.ExitStack() as stack:
             outputs = []
             for fit, target in zip(fits, targets, strict=True):
-                header = {
-                    "dxtreme_result": Bootstrap._group,
-                    "settings": settings | fit._identity(),
-                }
-                outputs.append(stack.enter_context(target.resuming(header, overwrite=overwrite)))
+                header: dict[str, Any] = {"dxtreme_result": Bootstrap._group, "settings": settings}
+                header["recipe"] = fit._recipe.as_header()
+                older = functools.partial(_format_1_differences, fit=fit, settings=settings)
+                opened = target.resuming(header, overwrite=overwrite, older=older)
+                outputs.append(stack.enter_context(opened))
                 if not outputs[-1].has(fit._group):
                     outputs[-1].write(fit._groups())
             run_bootstrap(fits, n, settings, outputs)
         stored = (target.read(Bootstrap._group).drop_attrs(deep=False) for target in targets)
         datasets = [dataset.isel({REPLICATE: slice(n)}) for dataset in stored]
     return [Bootstrap(f, d, settings)._announced() for f, d in zip(fits, datasets, strict=True)]
+
+
+def _format_1_differences(store: Store, fit: Fit, settings: dict[str, Any]) -> list[str]:
+    """Such a store has no recipe in its header, but the fit that it holds has one."""
+    header = store.attrs("")
+    if header["dxtreme_result"] != Bootstrap._group:
+        return [f"it holds '{header['dxtreme_result']}' and no bootstrap"]
+    drawn = {k: v for k, v in header["settings"].items() if k in ("block", "seed", "method")}
+    found = differences({"settings": drawn}, {"settings": settings})
+    if not store.has(fit._group):  # Replicates come after their fit, so there are none of it.
+        begun = store.has(Bootstrap._group) or store.children(CHECKPOINTS)
+        return ["it holds another kind of fit"] if begun else found
+    if (kind := store.attrs(fit._group)["kind"]) != type(fit).__name__:
+        return [f"it holds a {kind}"]
+    stored = fit._load(store)
+    found += differences(
+        {"recipe": stored._recipe.as_header()}, {"recipe": fit._recipe.as_header()}
+    )
+    return found or ["a correction has since changed its estimates"] * (not _agree(stored, fit))
+
+
+def _agree(stored: Fit, fit: Fit) -> bool:
+    """Whether two fits of one recipe have the same estimates, up to the search's tolerance."""
+    for name, ours in fit.params.items():
+        values, theirs = ours.values, stored.params[name].transpose(*ours.dims).values
+        size = np.abs(np.nan_to_num(values)).max()
+        if not np.allclose(values, theirs, rtol=0, atol=1e-4 * size, equal_nan=True):
+            return False
+    return fit._rests_on is None or _agree(stored._rests_on, fit._rests_on)  # type: ignore[arg-type]
 
 
 def _settings(fit: Fit, n: int, block: int | str | None, seed: int) -> dict[str, Any]:
@@ -146,7 +176,9 @@ def _settings(fit: Fit, n: int, block: int | str | None, seed: int) -> dict[str,
     return {"block": fit._resampling(block).block, "seed": int(seed)}
 
 
-def _perturbed(fits: Sequence[Fit], weights: np.ndarray) -> Generator[tuple[np.ndarray, list[Any]]]:
+def _perturbed(
+    fits: Sequence[Fit], weights: np.ndarray, scheme: Scheme
+) -> Generator[tuple[np.ndarray, list[Any]]]:
     return ((rows, [batch]) for rows, batch in fits[0]._normal_replicates(weights))
 
 
@@ -183,6 +215,8 @@ def _complete(
     fits: Sequence[Fit], n: int, settings: dict[str, Any], stores: Sequence[Store]
 ) -> list[list[xr.Dataset]]:
     """For each fit, batches that hold the first `n` replicates: its checkpoints, and the rest."""
+    if len(fits) > 1 and (settings.get("method") == "normal" or not fits[0]._shares_refits):
+        return [_complete([f], n, settings, stores[k : k + 1])[0] for k, f in enumerate(fits)]
     held = [[_read_batch(s, name) for name in s.children(CHECKPOINTS)] for s in stores]
     held = held or [[] for _ in fits]
     done = [[b for batch in batches for b in batch[REPLICATE].values] for batches in held]
@@ -196,7 +230,7 @@ def _complete(
         (scheme.multipliers, _perturbed) if normal else (scheme.weights, fits[0]._replicates_of)
     )
     weights = np.array([draw(settings["seed"], b) for b in wanted])
-    running = contextlib.closing(work(fits, weights))
+    running = contextlib.closing(work(fits, weights, scheme))
     with progress("Bootstrap", len(wanted)) as advance, running as finished:
         for rows, batches in finished:
             for k, batch in enumerate(batches):

@@ -5,6 +5,7 @@ import contextlib
 import html
 import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,9 +15,13 @@ import xarray as xr
 from dxtreme.data.blocks import Blocks
 from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Groups, Store
+from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.parameters import Parameters
+from dxtreme.inference.recipe import Recipe
 from dxtreme.inference.schemes import Scheme, Years
+from dxtreme.inference.stored import blocks_dataset, result_groups
 from dxtreme.kernels import status
 
 REPLICATE, BLOCK = "replicate", "block"
@@ -66,13 +71,23 @@ class Result(abc.ABC):
         with Store(path, storage_options).creating(header, overwrite=overwrite) as store:
             store.write(self._groups())
 
-    def __repr__(self) -> str:
+    @property
+    def _known_doubts(self) -> list[Doubt]:
+        """The doubts that can be shown without starting a computation."""
+        return list(getattr(self, "doubts", ()))
+
+    def _shown(self) -> tuple[str, pd.DataFrame | None, list[str]]:
+        """The summary, with the doubts after its notes."""
         title, table, notes = self._summary()
+        return title, table, [*notes, *(f"Doubt ({d.code}): {d}" for d in self._known_doubts)]
+
+    def __repr__(self) -> str:
+        title, table, notes = self._shown()
         body = [] if table is None else [table.to_string(float_format="{:.5g}".format)]
         return "\n".join([title, *body, *notes])
 
     def _repr_html_(self) -> str:
-        title, table, notes = self._summary()
+        title, table, notes = self._shown()
         body = "" if table is None else table.to_html(float_format="{:.5g}".format, border=0)
         remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
         return f"<div><p><strong>{html.escape(title)}</strong></p>{body}{remarks}</div>"
@@ -81,11 +96,23 @@ class Result(abc.ABC):
 class Fit(Result):
     """Estimates of a model. Each family adds how it refits resampled data."""
 
+    #: The variables that describe the input and not the estimate. Replicates share them.
+    _input_names: ClassVar[tuple[str, ...]] = ()
+
     def __init__(
-        self, dataset: xr.Dataset, settings: dict[str, Any], parameters: Parameters, blocks: Blocks
+        self, estimate: Estimate, settings: dict[str, Any], parameters: Parameters, blocks: Blocks
     ) -> None:
-        self._dataset, self._settings = dataset, settings
+        self._estimate, self._settings = estimate, settings
         self._parameters, self._blocks = parameters, blocks
+        # The doubts that have been raised as warnings. The copies that `compute` and `persist`
+        # make share the set, so that each warning comes once.
+        self._warned = set(parameters.doubts)
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """What to distrust in this fit and in its margins. A lazy fit is computed to find out."""
+        earlier = self._rests_on.doubts if self._rests_on else []
+        return list(dict.fromkeys([*earlier, *self._own_doubts]))
 
     @property
     def params(self) -> xr.Dataset:
@@ -96,12 +123,12 @@ class Fit(Result):
     def stderr(self) -> xr.Dataset:
         """Standard errors, laid out like `params`. They are 0 for fixed parameters."""
         names = {f"{p.variable}_stderr": p.variable for p in self._parameters}
-        return self._dataset[list(names)].rename(names)
+        return self._estimate.select(names).rename(names)
 
     @property
     def loglik(self) -> Any:
         """The log-likelihood at the estimate."""
-        return self._dataset["loglik"]
+        return self._estimate["loglik"]
 
     def at(self, at: Mapping[str, Any] | None = None, **values: Any) -> xr.Dataset:
         """The parameters on their natural scale, at given values of the covariates.
@@ -130,6 +157,46 @@ class Fit(Result):
         return natural
 
     @property
+    def _dataset(self) -> xr.Dataset:
+        return self._estimate.variables
+
+    @property
+    def _inputs(self) -> xr.Dataset:
+        """The checksum of each site's data, the coordinates, and the arrays that were arguments."""
+        return self._dataset[[name for name in self._input_names if name in self._dataset]]
+
+    @property
+    def _recipe(self) -> Recipe:
+        """All that determined this fit."""
+        margins = self._rests_on._recipe if self._rests_on else None
+        return Recipe.of(type(self).__name__, self._settings, self._inputs, self._table, margins)
+
+    @property
+    def _own_doubts(self) -> tuple[Doubt, ...]:
+        """Without those of the margins. The checks run once."""
+        if (doubts := self._estimate.doubts) is None:
+            doubts = (*self._parameters.doubts, *self._find_doubts())
+            self._estimate = replace(self._estimate, doubts=doubts)
+        return doubts
+
+    @property
+    def _known_doubts(self) -> list[Doubt]:
+        return [] if self._estimate.doubts is None and self._estimate.is_lazy else self.doubts
+
+    def _announced(self) -> Self:
+        """Warn of the doubts that neither this fit nor its margins have warned of."""
+        told = self._warned | set(self._rests_on.doubts if self._rests_on else ())
+        fresh = [doubt for doubt in dict.fromkeys(self._own_doubts) if doubt not in told]
+        self._warned.update(fresh)
+        announce(fresh)
+        return self
+
+    def _shown(self) -> tuple[str, pd.DataFrame | None, list[str]]:
+        if self._estimate.is_replicate:
+            return f"A {type(self).__name__} at resampled parameters", None, ["See .params."]
+        return super()._shown()
+
+    @property
     def _table(self) -> pd.DataFrame:
         """The covariates of each block."""
         return self._parameters.table
@@ -155,13 +222,25 @@ class Fit(Result):
 
     def _resampled(self, rows: xr.Dataset, earlier: Callable[[], xr.Dataset]) -> Self:
         """This fit at the estimates of some replicates. `earlier` gives those of `_rests_on`."""
-        return self._with(self._dataset.assign(rows[list(self.params)].data_vars))
+        params = rows[list(self.params)]
+        first = params[self._parameters.free[0].variable]
+        fitted = first.notnull().all([dim for dim in first.dims if str(dim).endswith("_term")])
+        inputs = self._inputs.drop_vars(set(self._inputs.variables) - set(self._dataset.variables))
+        return self._holding(Estimate.of_replicate(params, fitted, inputs))
+
+    def _holding(self, estimate: Estimate) -> Self:
+        """The same model and data, with another estimate."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _estimate=estimate)
+        return twin
 
     def _with(self, dataset: xr.Dataset) -> Self:
-        """The same model with other estimates."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _dataset=dataset)
-        return twin
+        """The same model and data, with a new estimate that has not been checked yet."""
+        return self._holding(Estimate(dataset, is_replicate=self._estimate.is_replicate))
+
+    def _moved(self, dataset: xr.Dataset) -> Self:
+        """The same estimate, after its variables were computed or brought to this process."""
+        return self._holding(replace(self._estimate, variables=dataset))
 
     def _spread(self) -> pd.DataFrame:
         """Quantiles of each coefficient over the sites."""
@@ -173,46 +252,47 @@ class Fit(Result):
         return self._parameters.tabulate({t: spread.isel(quantile=k) for k, t in enumerate(titles)})
 
     def _own_groups(self) -> Groups:
-        table = self._table
-        blocks = xr.Dataset(
-            {f"covariate_{name}": ("block", column.to_numpy()) for name, column in table.items()},
-            {"block_start": ("block", self._blocks.start, {"long_name": "12 year + month - 1"})},
-            {"block_months": self._blocks.length},
-        )
+        if self._estimate.is_replicate:
+            raise InputError("A replicate cannot be saved on its own. Save its bootstrap.")
         attrs = {"kind": type(self).__name__, "settings": self._settings}
-        return {self._group: self._dataset.assign_attrs(attrs), f"{self._group}/blocks": blocks}
+        own = result_groups(self._group, self._dataset, self._own_doubts, **attrs)
+        return own | {f"{self._group}/blocks": blocks_dataset(self._blocks, self._table)}
+
+    @classmethod
+    @abc.abstractmethod
+    def _load(cls, store: Store) -> Self:
+        """The fit in its group of a store, without its input."""
 
     @abc.abstractmethod
-    def _doubts(self) -> list[str]:
-        """What users must hear about a computed fit, in warnings and in the report."""
+    def _find_doubts(self) -> list[Doubt]:
+        """Run the checks that this fit allows, with or without its input."""
 
     @abc.abstractmethod
     def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
         """Take back the input of a loaded fit, and say whether it is the same."""
 
-    @abc.abstractmethod
-    def _identity(self) -> dict[str, Any]:
-        """The settings and digests of the inputs: equal only for fits that are the same."""
-
-    @abc.abstractmethod
     def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
         """Refit for each row of multiplicities. Yields row numbers and results, batch by batch.
 
         A result is laid out like `params` along `replicate`, NaN where the refit failed, and
-        also has `original_loglik`.
+        also has `original_loglik`. A family defines either this or `_replicates_of`.
         """
+        raise NotImplementedError
 
     def _normal_replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
         """The estimate plus each block's influence times its weight, laid out the same way."""
         raise InputError(f"A {type(self).__name__} takes only method='resample'.")
 
+    @property
+    def _shares_refits(self) -> bool:
+        """Whether `_replicates_of` takes several comparable fits, to refit their margins once."""
+        return False
+
     @classmethod
     def _replicates_of(
-        cls, fits: Sequence[Self], weights: np.ndarray
+        cls, fits: Sequence[Self], weights: np.ndarray, scheme: Scheme
     ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
-        """Like `_replicates`, for comparable fits. A family overrides this to share work."""
-        if len(fits) > 1:
-            raise InputError(f"Several {cls.__name__}s share no work. Resample each on its own.")
+        """Like `_replicates`, with a result for each fit. `scheme` drew the weights."""
         with contextlib.closing(fits[0]._replicates(weights)) as batches:
             yield from ((rows, [batch]) for rows, batch in batches)
 
@@ -234,17 +314,6 @@ class Fit(Result):
     @abc.abstractmethod
     def _for_resampling(self) -> Self:
         """This fit with its input in memory. Raises if replicates cannot be made."""
-
-
-def read_fit(store: Store, group: str) -> tuple[xr.Dataset, dict[str, Any], pd.DataFrame, Blocks]:
-    """The estimates, settings, covariates and blocks that `Fit._own_groups` stored."""
-    dataset, stored = store.read(group), store.read(f"{group}/blocks")
-    settings, dataset.attrs = dataset.attrs["settings"], {}
-    columns = {str(name).removeprefix("covariate_"): v.values for name, v in stored.items()}
-    table = pd.DataFrame(columns, index=stored["block_start"].values)
-    dayofyear = table["dayofyear"].to_numpy(np.int64)
-    blocks = Blocks(stored["block_start"].values, int(stored.attrs["block_months"]), dayofyear)
-    return dataset, settings, table, blocks
 
 
 def needs_data(action: str, what: str = "maxima") -> InputError:

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from dxtreme.errors import InputError
-from dxtreme.inference.estimates import doubts, flagged
+from dxtreme.inference.estimates import flagged
 from dxtreme.inference.results import Fit
 from dxtreme.kernels import status
 
@@ -23,7 +23,7 @@ class SearchedFit(Fit):
     @property
     def on_bound(self) -> tuple[str, ...]:
         """The parameters that ended on a bound, in any region. They have no standard error."""
-        return flagged(self._dataset, "on_bound")
+        return flagged(self._estimate.select(["on_bound"]), "on_bound")
 
     @property
     def model(self) -> Any:
@@ -55,9 +55,6 @@ class SearchedFit(Fit):
 
     def _check_one_region(self) -> None:
         """Refuse what needs a single estimate, in a fit that can have several."""
-
-    def _doubts(self) -> list[str]:
-        return doubts(self._dataset)
 
 
 def plain(values: xr.DataArray) -> Any:

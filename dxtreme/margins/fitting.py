@@ -13,6 +13,7 @@ from dxtreme.data.blocks import Blocks
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.maxima import split_like
 from dxtreme.errors import InputError, check_choice, check_integer
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.parameters import Given, Parameters
 from dxtreme.margins.margin_fit import Evidence
 from dxtreme.margins.pooled import PooledFit
@@ -72,7 +73,7 @@ def fit_margins(
         raise InputError("scale_link='identity' goes with pooled=True.")
     parameters = Parameters.for_blocks(kind._domains, settings, blocks, covariates)
     settings["by"] = _grouping(settings["by"], blocks, parameters)
-    fit = kind(xr.Dataset(), settings, parameters, blocks)
+    fit = kind(Estimate(xr.Dataset()), settings, parameters, blocks)
     if maxima.chunks is not None:
         return fit._estimated_from(evidence)
     threaded = maxima.size > _SERIAL_SIZE and thread_count() > 1

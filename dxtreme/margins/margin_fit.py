@@ -1,7 +1,6 @@
 """What all marginal fits share: the way to the Frechet scale and back."""
 
 import abc
-import types
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,9 +13,14 @@ from dxtreme.data.checksum import digest, site_checksums
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.series import is_raw
-from dxtreme.errors import InputError, warn
+from dxtreme.doubts import announce
+from dxtreme.errors import InputError
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.parameters import COEFFICIENT
 from dxtreme.inference.results import needs_data
+from dxtreme.kernels import status
+from dxtreme.margins.doubts import outside_support
+from dxtreme.margins.estimators import GevEstimator
 from dxtreme.margins.gev_model import GevModel, Group
 from dxtreme.margins.return_levels import ReturnLevels
 from dxtreme.margins.threshold_data import ThresholdData
@@ -25,6 +29,7 @@ from dxtreme.margins.threshold_data import ThresholdData
 GROUP = "_group"
 #: What a fit was made from: "maxima", and for thresholds what `ThresholdData` gives.
 Evidence = dict[str, xr.DataArray]
+_IN_DATA_UNITS = ("location", "scale", "threshold")
 
 
 class MarginFit(ReturnLevels):
@@ -32,17 +37,13 @@ class MarginFit(ReturnLevels):
 
     _group = "margins"
     _model_class: ClassVar[type[GevModel]] = GevModel
+    _input_names = ("checksum", "threshold_used")
     _evidence: Evidence | None = None
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        # Shared with the twins that `compute` and `persist` make, so that only one of them warns.
-        self._warned = types.SimpleNamespace(done=False)
 
     @property
     def n(self) -> xr.DataArray:
         """The number of maxima, or of exceedances, at each site."""
-        return self._dataset["n"]
+        return self._estimate["n"]
 
     @property
     def status(self) -> xr.DataArray:
@@ -52,7 +53,7 @@ class MarginFit(ReturnLevels):
     @property
     def n_outside(self) -> xr.DataArray:
         """How many of each site's maxima lie outside its fitted support."""
-        return self._dataset["n_outside"]
+        return self._estimate["n_outside"]
 
     def to_frechet(
         self, maxima: xr.DataArray | None = None, *, covariates: Covariates | None = None
@@ -82,7 +83,7 @@ class MarginFit(ReturnLevels):
         maxima = self._input("to_frechet")["maxima"] if maxima is None else maxima
         log_z, outside = self._log_frechet(maxima, covariates)
         if outside.chunks is None:
-            warn_outside(int(outside.sum()))
+            announce(outside_support(int(outside.sum())))
         attrs = {"long_name": "maxima on the unit Frechet scale", "units": "1"}
         return _unmarked(xr.ufuncs.exp(log_z)).rename(maxima.name).assign_attrs(attrs)
 
@@ -97,14 +98,6 @@ class MarginFit(ReturnLevels):
         With `weights` it will refit those resamples, and without it will give its influence.
         """
 
-    def _announced(self) -> Self:
-        """Warn, once, about a fit that has been computed."""
-        if not self._warned.done:
-            self._warned.done = True
-            for doubt in self._doubts():
-                warn(doubt)
-        return self
-
     @abc.abstractmethod
     def _persisted_with(self, *others: Any) -> tuple[Any, ...]:
         """The computed fit and other collections, which then share their reading."""
@@ -116,6 +109,11 @@ class MarginFit(ReturnLevels):
             k: v.isel(box).compute() for k, v in (self._evidence or {}).items()
         } or None
         return twin
+
+    def _in_data_units(self, dataset: xr.Dataset) -> xr.Dataset:
+        """With the data's units on the constants that have them, and on their errors."""
+        names = [k for k in dataset if str(k).removesuffix("_stderr") in _IN_DATA_UNITS]
+        return dataset.assign({name: dataset[name].assign_attrs(self._units) for name in names})
 
     def _time_matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
         return self._parameters.matrix(table)
@@ -241,9 +239,42 @@ class MarginFit(ReturnLevels):
         self._evidence = evidence if same else None
         return same
 
-    def _identity(self) -> dict[str, Any]:
-        inputs = digest(self._dataset["checksum"].values, self._table.to_numpy())
-        return {"margins": self._settings, "input_digest": inputs}
+    def _refitted_jointly(self, found: xr.Dataset, maxima: xr.DataArray) -> Self:
+        """New margins from the parameters and errors of a joint fit to these maxima.
+
+        Counts, log-likelihood and status are taken again, at the new parameters.
+        """
+        time, first_step = time_dim(maxima), self._dataset.compute()
+        maxima = self._reindexed(maxima).compute()
+        own = self._in_data_units(found).assign(checksum=site_checksums(maxima, time).variable)
+        own = own.assign_coords(first_step["checksum"].coords)
+        fit = self._holding(Estimate(own))
+        fit._settings, fit._evidence = self._settings | {"method": "joint"}, {"maxima": maxima}
+        model, coef = fit._model(), fit._site_coefficients().transpose(*self._site_dims, ...).values
+        values = maxima.values.reshape(-1, len(self._blocks))
+        coef = coef.reshape(len(values), 1, -1)
+        estimator = GevEstimator(model, [], self._settings["min_n"])
+        per_site = {
+            "loglik": estimator.logliks(estimator.rows({"maxima": values}), coef),
+            "n": (values == values).sum(axis=-1, dtype=np.int32),
+            "n_outside": model.log_frechet(values, coef)[1],
+        }
+        like = first_step["n"]
+        maps = {k: like.copy(data=v.reshape(like.shape)) for k, v in per_site.items()}
+        if first_step["loglik"].ndim < like.ndim:  # One surface, which has no criterion now.
+            maps |= {"loglik": maps["loglik"].sum(), "clic": xr.DataArray(np.nan)}
+        maps = {
+            k: v.drop_attrs(deep=False).assign_attrs(first_step[k].attrs) for k, v in maps.items()
+        }
+        left_out = first_step["status"].where(first_step["loglik"].isnull(), status.NO_DATA)
+        maps["status"] = left_out.where(maps["loglik"].isnull(), status.OK).astype(np.int8)
+        return fit._with(own.assign(maps))
+
+    def _reindexed(self, maxima: xr.DataArray) -> xr.DataArray:
+        """Maxima at some of this fit's sites, laid out on all of them along (*sites, time)."""
+        sites = self._dataset["checksum"]
+        maxima = maxima.expand_dims([dim for dim in sites.dims if dim not in maxima.dims])
+        return maxima.reindex(sites.indexes).transpose(*sites.dims, ...)
 
     def _basis_of_comparison(self) -> dict[str, Any]:
         if self._settings["method"] != "mle":
@@ -255,21 +286,6 @@ class MarginFit(ReturnLevels):
             "data or thresholds": digest(self._dataset["checksum"].values),
             "sites that have a fit": digest(used.values.astype(int)),
         }
-
-
-def outside_note(count: int) -> str | None:
-    """How many maxima lie outside their fitted support, if any do."""
-    note = (
-        f"{count:,} maxima lie outside the support of their fitted margin. On the Frechet "
-        "scale they take the place of their site's most extreme rank."
-    )
-    return note if count else None
-
-
-def warn_outside(count: int) -> None:
-    """Say so."""
-    if note := outside_note(count):
-        warn(note)
 
 
 def _unmarked(data: xr.DataArray) -> xr.DataArray:

@@ -17,13 +17,17 @@ from dxtreme.data.blocks import Blocks
 from dxtreme.data.checksum import site_checksums
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.store import Store
+from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.grammar import check_formula
 from dxtreme.inference.links import REAL
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE, read_fit
+from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.sandwich import influence, sandwich, unidentified
+from dxtreme.inference.stored import read_fit
 from dxtreme.kernels import status
+from dxtreme.margins.doubts import pooled_doubts
 from dxtreme.margins.estimators import Estimator, GevEstimator, PointProcessEstimator
 from dxtreme.margins.gev_model import DOMAINS
 from dxtreme.margins.goodness import goodness_table, site_tests
@@ -37,7 +41,7 @@ from dxtreme.margins.pooled_likelihood import (
 from dxtreme.margins.sitewise import Arrays, map_sites, site_numbers
 from dxtreme.margins.surfaces import Surface, reference_table
 from dxtreme.margins.threshold_data import ThresholdData
-from dxtreme.margins.threshold_result import disagreements, implied_index, used_thresholds
+from dxtreme.margins.threshold_result import implied_index, used_thresholds
 from dxtreme.margins.trend_surface import TrendSurface, site_table
 
 _TILE_VALUES, _BATCH = 2**17, 25
@@ -52,12 +56,12 @@ class PooledFit(TrendSurface):
     @property
     def loglik(self) -> float:
         """The log-likelihood, as if the sites were independent."""
-        return float(self._dataset["loglik"])
+        return float(self._estimate["loglik"])
 
     @property
     def clic(self) -> float:
         """``-2 loglik + 2 trace(J inv(H))``, with J over blocks; lower is better."""
-        return float(self._dataset["clic"])
+        return float(self._estimate["clic"])
 
     def goodness_of_fit(
         self, n: int = 200, *, level: float = 0.05, seed: int | None = None
@@ -102,13 +106,13 @@ class PooledFit(TrendSurface):
         table = covariate_table(blocks, covariates, names - set(places.coords), list(places.coords))
         settings = settings | {"site_covariates": sorted(names & set(places.coords))}
         places = xr.DataArray(np.ones(places.shape, bool), places.coords, places.dims)
-        fit = cls._on(xr.Dataset(), settings, table, blocks, places)
+        fit = cls._on(Estimate(xr.Dataset()), settings, table, blocks, places)
         fit._evidence = evidence
         return fit
 
     @classmethod
     def _on(
-        cls, dataset: xr.Dataset, settings: Any, table: pd.DataFrame, blocks: Blocks, places: Any
+        cls, estimate: Estimate, settings: Any, table: pd.DataFrame, blocks: Blocks, places: Any
     ) -> Self:
         """The reference table has the sites where `places` is true."""
         domains = DOMAINS | ({"scale": REAL} if settings["scale_link"] == "identity" else {})
@@ -116,9 +120,9 @@ class PooledFit(TrendSurface):
         if len(sites) == 0:
             raise InputError("No site has both data and the coordinates that the formulas use.")
         parameters = Parameters(domains, settings, reference_table(sites, table))
-        fit = cls(dataset, settings | {"by": None}, parameters, blocks)
+        fit = cls(estimate, settings | {"by": None}, parameters, blocks)
         fit._surface = Surface.of(parameters, settings["site_covariates"])
-        fit._block_table, fit._places = table.sort_index(axis=1), places
+        fit._block_table, fit._places, fit._has_data = table.sort_index(axis=1), places, places
         return fit
 
     def _estimated(self) -> Self:
@@ -140,12 +144,12 @@ class PooledFit(TrendSurface):
         dataset = xr.Dataset({"checksum": checksum.variable.compute(), "n": n})
         if thresholds:
             dataset["threshold_used"] = used_thresholds(evidence, self._settings).compute()
-        fit = self._on(dataset, self._settings, self._table, self._blocks, n > 0)
+        fit = self._on(Estimate(dataset), self._settings, self._table, self._blocks, n > 0)
         fit._evidence = evidence
         fit._parameters.warn_aliased()
-        fit._dataset = dataset.assign(fit._maximised().data_vars)
-        fit._dataset["n_outside"] = fit._log_frechet(maxima)[1].squeeze(GROUP).compute()
-        return fit._announced()
+        fit = fit._with(dataset.assign(fit._maximised().data_vars))
+        outside = fit._log_frechet(maxima)[1].squeeze(GROUP).compute()
+        return fit._with(fit._dataset.assign(n_outside=outside))._announced()
 
     def _maximised(self) -> xr.Dataset:
         (parts, likelihood, guess), ones = self._objective(), np.ones((1, len(self._blocks)))
@@ -173,8 +177,9 @@ class PooledFit(TrendSurface):
         )
         errors = xr.DataArray(np.sqrt(np.diag(covariance)), dims=COEFFICIENT)
         code = status.OK if loglik == loglik else status.NOT_CONVERGED
-        return params.assign(
-            **parameters.stderr_variables(params, errors),
+        return self._in_data_units(
+            params.assign(parameters.stderr_variables(params, errors))
+        ).assign(
             covariance=((COEFFICIENT, "coefficient2"), covariance),
             influence=((BLOCK, COEFFICIENT), moves),
             loglik=loglik,
@@ -257,23 +262,22 @@ class PooledFit(TrendSurface):
     def _persisted_with(self, *others: Any) -> tuple[Any, ...]:
         return self, *persist("Maxima", *others)
 
-    def _doubts(self) -> list[str]:
-        if self.status != status.OK:
-            return ["The pooled fit found no maximum, so it is NaN. Simplify its formulas."]
-        if not (self._uses_thresholds and self._evidence):
-            return []
-        inputs = self._evidence | {"coef": self._site_coefficients()}
+    def _find_doubts(self) -> list[Doubt]:
+        return pooled_doubts(self)
+
+    def _implied_index(self) -> xr.DataArray:
+        """The extremal index that would bring the fit into line with each site's maxima."""
+        inputs = self._input("This") | {"coef": self._site_coefficients()}
         function = functools.partial(_index, estimator=self._estimator())
-        index = map_sites(function, inputs, self._site_dims, {"index": ((), float)}, {})["index"]
-        notes = disagreements(index.compute(), len(self._blocks))
-        return [f"{note} Or the surface may not follow the sites." for note in notes]
+        found = map_sites(function, inputs, self._site_dims, {"index": ((), float)}, {})
+        return found["index"].compute()
 
     @classmethod
     def _load(cls, store: Store) -> Self:
-        dataset, settings, table, blocks = read_fit(store, cls._group)
-        fit = cls._on(dataset, settings, table, blocks, dataset["n"] > 0)
-        fit._warned.done = True
-        return fit
+        estimate, settings, table, blocks = read_fit(store, cls._group)
+        fit = cls._on(estimate, settings, table, blocks, estimate["n"] > 0)
+        fit._warned.update(estimate.doubts or ())
+        return fit._moved(fit._in_data_units(estimate.variables))  # Format 1 left them out.
 
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
         kind = "point-process" if self._uses_thresholds else "GEV"

@@ -13,15 +13,18 @@ from dxtreme.cluster.scheduler import persist, under_new_keys
 from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import split_like
 from dxtreme.data.store import Groups, Store
+from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.links import Domain
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE, Fit, read_fit
+from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE, Fit
+from dxtreme.inference.stored import read_fit
 from dxtreme.kernels import status
+from dxtreme.margins.doubts import site_doubts
 from dxtreme.margins.estimators import Estimator, SiteFits
 from dxtreme.margins.gev_model import DOMAINS
-from dxtreme.margins.margin_fit import GROUP, Evidence, MarginFit, outside_note
-from dxtreme.margins.site_status import FOR_THRESHOLDS, count_statuses, status_note, tally
+from dxtreme.margins.margin_fit import GROUP, Evidence, MarginFit
+from dxtreme.margins.site_status import tally
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
 
 EACH, SQUARE = (GROUP, COEFFICIENT), (GROUP, COEFFICIENT, "coefficient2")
@@ -47,6 +50,8 @@ class SiteFit(MarginFit):
     @property
     def clic(self) -> xr.DataArray:
         """``-2 loglik + 2 trace(J inv(H))`` at each site, with J over blocks. Needs the data."""
+        if self._settings["method"] == "joint":  # They are no maximum of this likelihood.
+            return (np.nan * self.loglik).rename("clic")
         trace = self._map(_trace, {"trace": ((GROUP,), float)}, self._estimates_by_group())["trace"]
         return (2 * self._label_groups(trace) - 2 * self.loglik).rename("clic")
 
@@ -58,7 +63,7 @@ class SiteFit(MarginFit):
         >>> dx.fit_gev(maxima.chunk(x=3)).compute().status.chunks is None
         True
         """
-        return self._with(persist("Margins", self._dataset)[0].compute())._announced()
+        return self._moved(persist("Margins", self._dataset)[0].compute())._announced()
 
     def persist(self) -> Self:
         """Run a lazy fit, and keep its results and what it was made from where they are.
@@ -73,7 +78,7 @@ class SiteFit(MarginFit):
     def _persisted_with(self, *others: Any) -> tuple[Any, ...]:
         evidence = self._evidence or {}
         dataset, *rest = persist("Margins", self._dataset, *evidence.values(), *others)
-        held = self._with(dataset)
+        held = self._moved(dataset)
         held._evidence = dict(zip(evidence, rest, strict=False)) or None
         return held, *rest[len(evidence) :]
 
@@ -102,7 +107,7 @@ class SiteFit(MarginFit):
         return self._by_group(self._parameters.coefficients(self.params))
 
     def _estimates_by_group(self) -> Evidence:
-        bread = self._dataset[BREAD if BREAD in self._dataset else "covariance"]
+        bread = self._estimate[BREAD if BREAD in self._dataset else "covariance"]
         coef = self._parameters.coefficients(self.params.map(under_new_keys))
         return {"coef": self._by_group(coef), "bread": self._by_group(bread)}
 
@@ -147,27 +152,22 @@ class SiteFit(MarginFit):
     ) -> xr.Dataset:
         params = self._parameters.to_dataset(coef, loglik.notnull())
         dataset = params.assign(self._parameters.stderr_variables(params, stderr))
-        for name in dataset:
-            if self._settings["units"] and str(name).removesuffix("_stderr") in _IN_DATA_UNITS:
-                dataset[name].attrs["units"] = self._settings["units"]
+        dataset = self._in_data_units(dataset)
         # xarray's arithmetic can drop the attributes of coordinates, and CF axes are found by them.
         return dataset.assign_coords({name: c.variable for name, c in loglik.coords.items()})
 
-    def _doubts(self) -> list[str]:
-        explained = FOR_THRESHOLDS if self._uses_thresholds else {}
-        outside = int(self.n_outside.sum()) if self._settings["method"] == "lmoments" else 0
-        notes = status_note(count_statuses(self.status), explained), outside_note(outside)
-        return list(filter(None, notes))
+    def _find_doubts(self) -> list[Doubt]:
+        return site_doubts(self._moved(persist("Margins", self._dataset)[0]))
 
     def _own_groups(self) -> Groups:
-        held = self._with(persist("Margins", self._dataset)[0])._announced()
+        held = self._moved(persist("Margins", self._dataset)[0])._announced()
         return Fit._own_groups(held)
 
     @classmethod
     def _load(cls, store: Store) -> Self:
-        dataset, settings, table, blocks = read_fit(store, cls._group)
-        fit = cls(dataset, settings, Parameters(cls._domains, settings, table), blocks)
-        fit._warned.done = True
+        estimate, settings, table, blocks = read_fit(store, cls._group)
+        fit = cls(estimate, settings, Parameters(cls._domains, settings, table), blocks)
+        fit._warned.update(estimate.doubts or ())
         return fit
 
     def _for_resampling(self) -> Self:
@@ -226,9 +226,6 @@ class SiteFit(MarginFit):
             return title, self._spread(), notes
         columns = {"estimate": self.params, "stderr": self.stderr}
         return title, self._parameters.tabulate(columns), notes
-
-
-_IN_DATA_UNITS = ("location", "scale", "threshold")
 
 
 def site_results(fits: SiteFits, covariance: np.ndarray) -> dict[str, np.ndarray]:

@@ -16,10 +16,6 @@ from dxtreme.margins.site_inference import SiteInference
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.threshold_data import checksums
 
-# A site disagrees with its block maxima if their ratio lies outside these limits, and this many
-# standard errors from 1. More than this share of such sites earns a warning.
-_AGREEMENT, _SIGNIFICANT, _MANY = (0.5, 1.5), 3.0, 0.1
-
 
 class PointProcessFit(SiteInference):
     """A point process at every site, as `dxtreme.fit_point_process` returns it."""
@@ -38,7 +34,7 @@ class PointProcessFit(SiteInference):
         With ``run_length`` it is the runs estimate. Without, it is the value that would bring
         the fit into line with the observed block maxima.
         """
-        return self._dataset["extremal_index"]
+        return self._estimate["extremal_index"]
 
     def _estimator(self) -> Estimator:
         return PointProcessEstimator(self._model(), self._bases(), self._settings["min_n"])
@@ -51,12 +47,8 @@ class PointProcessFit(SiteInference):
         }
         declustered = self._settings["thresholds"]["run_length"] is not None
         fit = self._estimated(_fit_runs if declustered else _fit_all, more)
-        fit._dataset["threshold_used"] = used_thresholds(evidence, self._settings)
-        return fit
-
-    def _doubts(self) -> list[str]:
-        n_blocks = len(self._blocks) / len(self._members)
-        return [*super()._doubts(), *disagreements(self._dataset["maxima_ratio"], n_blocks)]
+        used = used_thresholds(evidence, self._settings)
+        return fit._with(fit._dataset.assign(threshold_used=used))
 
 
 class GpdFit(PointProcessFit):
@@ -87,23 +79,6 @@ def used_thresholds(evidence: Evidence, settings: dict[str, Any]) -> xr.DataArra
     return ((-1 if settings["minima"] else 1) * threshold).assign_attrs(
         units, long_name="threshold"
     )
-
-
-def disagreements(ratio: xr.DataArray, n_blocks: float) -> list[str]:
-    """Warnings, if a fit to exceedances does not describe the observed block maxima."""
-    values, chance = ratio.values[np.isfinite(ratio.values)], np.exp(_SIGNIFICANT / n_blocks**0.5)
-    faults = {
-        "below what the fit implies: exceedances come in clusters, and return levels are too high. "
-        "Pass run_length= to decluster.": values < min(_AGREEMENT[0], 1 / chance),
-        "above what the fit implies: clusters come too regularly, such as once every summer, and "
-        "levels of short periods are too low. Raise the threshold, or use fit_gev.": values
-        > max(_AGREEMENT[1], chance),
-    }
-    return [
-        f"At {sites.sum():,} of {len(values):,} sites the block maxima are well {fault}"
-        for fault, sites in faults.items()
-        if sites.sum() > _MANY * len(values)
-    ]
 
 
 def implied_index(data: Arrays, estimator: Estimator, coef: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ class TrendSurface(MarginFit):
 
     _surface: Surface
     _block_table: pd.DataFrame
+    #: True at the fit's own sites that have data.
+    _has_data: xr.DataArray
     #: Where `at` evaluates the surface: true at the fit's own sites that have data, or at others.
     _places: xr.DataArray
 
@@ -73,13 +75,13 @@ class TrendSurface(MarginFit):
         dims = {dim for name in names for dim in sites[name].dims}
         sizes = {dim: size for dim, size in sites.sizes.items() if dim in dims}
         coords = {k: c.variable for k, c in sites.coords.items() if set(c.dims) <= dims}
-        twin = self._with(self._dataset)
+        twin = self._holding(self._estimate)
         twin._places = xr.DataArray(np.ones(tuple(sizes.values()), bool), coords, tuple(sizes))
         return twin
 
     def _cut_to(self, box: dict[Any, slice]) -> Self:
         twin = super()._cut_to(box)
-        twin._places = twin.n > 0
+        twin._places = twin._has_data = self._has_data.isel(box)
         vars(twin).pop("_own_factor", None)
         return twin
 
@@ -104,7 +106,7 @@ class TrendSurface(MarginFit):
     def _factor(self) -> xr.DataArray:
         """Along the sites and `COEFFICIENT`; NaN at sites without data."""
         if "_own_factor" not in vars(self):
-            n, used = self.n, self.n.values.ravel() > 0
+            n, used = self._has_data, self._has_data.values.ravel()
             factor = np.full((n.size, self._parameters.size), np.nan)
             factor[used] = self._surface.of_sites(site_table(n, self._surface.site_names)[used])
             self._own_factor = xr.DataArray(

@@ -78,7 +78,7 @@ def extremal_coefficient(
     request = Request.check(maxima, margins, by, minima, metric, where=where)
     members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
     request.check_reach(max_distance)
-    field = Field.of(request)
+    field = Field.of(request).announced()
     statistic = functools.partial(
         _gap_sums,
         strata=list(members.values()) or [slice(None)],

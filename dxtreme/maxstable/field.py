@@ -14,9 +14,11 @@ from dxtreme.cluster.scheduler import persist
 from dxtreme.cluster.tiles import tile_arrays, tile_series
 from dxtreme.data.blocks import group_members
 from dxtreme.data.checksum import site_checksums
-from dxtreme.errors import InputError, warn
+from dxtreme.doubts import Doubt, announce, carried_by
+from dxtreme.errors import InputError
+from dxtreme.margins.doubts import outside_support
 from dxtreme.margins.gev import fit_gev
-from dxtreme.margins.margin_fit import Evidence, MarginFit, warn_outside
+from dxtreme.margins.margin_fit import Evidence, MarginFit
 from dxtreme.margins.ranks import MIN_N, RankEstimator
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.request import Request
@@ -37,6 +39,8 @@ class Field:
     #: Which sites have any standardised value.
     usable: np.ndarray
     n_outside: int
+    #: How many sites have values, but too few or too poor to rank.
+    n_unranked: int
 
     @classmethod
     def of(cls, request: Request, fitted: MarginFit | None = None) -> Self:
@@ -56,11 +60,21 @@ class Field:
             log_z.notnull().any(time),
             used.notnull().any(time),
         )
-        warn_outside(int(outside))
-        if margins is None and (lost := int((observed & ~usable).sum())):
-            warn(f"{lost:,} sites are left out: constant, infinite or under {MIN_N} values.")
+        lost = 0 if margins else int((observed & ~usable).sum())
         flat = usable.values.ravel()
-        return cls(request, maxima, log_z, margins, checksum.compute(), flat, int(outside))
+        return cls(request, maxima, log_z, margins, checksum.compute(), flat, int(outside), lost)
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """About the maxima and their way to the Frechet scale, besides those of fitted margins."""
+        found = [*carried_by(self.request.maxima), *outside_support(self.n_outside)]
+        return [*found, *unranked_sites(self.n_unranked)]
+
+    def announced(self) -> Self:
+        """Warn of the doubts, for a method that returns no fit to hold them."""
+        told = self.margins.doubts if self.margins else []
+        announce(doubt for doubt in self.doubts if doubt not in told)
+        return self
 
     @functools.cached_property
     def site_weight(self) -> np.ndarray | None:
@@ -76,22 +90,6 @@ class Field:
         """Cut the usable sites into tiles."""
         region = np.where(self.usable, self.request.region_numbers()[0], -1)
         return Plan.make(self.request.sites, region, len(self.request.blocks), max_distance)
-
-    def warn_if_lopsided(self, plan: Plan) -> None:
-        """Warn where a few cells of an unweighted grid hold many of the pairs."""
-        if (
-            self.site_weight is not None
-            or plan.sites.metric != "sphere"
-            or len(plan.sites.dims) != 2
-        ):
-            return
-        counts = np.sort(plan.neighbours[plan.neighbours > 0])
-        crowded = counts[len(counts) - len(counts) // 10 :].sum() / max(counts.sum(), 1)
-        if crowded > 0.4:
-            warn(
-                f"A tenth of the cells has {crowded:.0%} of the pairs, as happens toward a pole, "
-                "and would decide the estimate. Pass weights='area'."
-            )
 
     def tiles(
         self,
@@ -152,6 +150,12 @@ class Field:
                 "but the margins were fitted to other maxima or blocks than the dependence was. "
                 "Fit both to the same, or use margins='gev'."
             )
+
+
+def unranked_sites(count: int) -> list[Doubt]:
+    """A doubt that counts the sites which have values but no ranks, if there are any."""
+    finding = f"{count:,} sites are left out: constant, infinite or under {MIN_N} values."
+    return [Doubt("sites_left_out", finding, "Check their records, or drop them.")] if count else []
 
 
 def _with_margins(request: Request, fitted: Any) -> tuple[xr.DataArray, MarginFit | None]:

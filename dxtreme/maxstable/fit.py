@@ -119,7 +119,6 @@ def fit_maxstable(
     possible = allows_godambe(request, stderr == "godambe" and not joint)
     field = Field.of(request)
     plan = field.plan(max_distance)
-    field.warn_if_lopsided(plan)
     godambe = not joint and (
         stderr == "godambe" or (stderr == "auto" and possible and field.shares_data)
     )
@@ -176,7 +175,7 @@ def pairwise_loglik(
     given = model._fixed_values("pairwise_loglik")
     request = Request.check(frechet, "frechet", None, None, metric, where=where, weights=weights)
     request.check_reach(max_distance)
-    field = Field.of(request)
+    field = Field.of(request).announced()
     plan = field.plan(max_distance)
     parts = field.tiles(plan, model)
     _surveys(parts, plan)

@@ -202,7 +202,7 @@ class FittedField(PairwiseFit, SearchedFit):
     def _usable(self) -> np.ndarray:
         """The numbers of the sites that this model describes."""
         self._check_one_region()
-        if self._dataset["loglik"].isnull():
+        if self._parameters.coefficients(self.params).isnull().all() and self._parameters.size:
             raise InputError("This region has no pairs, and so no model.")
         usable = self._inputs["usable"]
         if REGION in self._dataset.coords:

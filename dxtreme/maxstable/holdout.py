@@ -90,7 +90,7 @@ class Validating(FittedField):
             table = table.loc[request.blocks.start]
         else:
             table = covariate_table(request.blocks, covariates, self._parameters.variables)
-        field = Field.of(request)
+        field = Field.of(request).announced()
         statistic = functools.partial(
             _pair_sums,
             model=self._given,

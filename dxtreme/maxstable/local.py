@@ -12,11 +12,13 @@ from dxtreme.cluster.plan import Plan
 from dxtreme.cluster.progress import progress
 from dxtreme.data.axes import clear_of
 from dxtreme.data.covariates import Covariates
+from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.estimates import columns_to_dataset, empty_row
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
 from dxtreme.kernels import status
-from dxtreme.margins.site_status import count_statuses, tally
+from dxtreme.margins.site_status import tally
+from dxtreme.maxstable.doubts import local_doubts
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.fit import TOLERANCE, free_parameters
 from dxtreme.maxstable.likelihood import PairLikelihood
@@ -24,7 +26,7 @@ from dxtreme.maxstable.models import MaxStableModel, check_model
 from dxtreme.maxstable.pairwise_result import PairwiseFit
 from dxtreme.maxstable.request import Margins, Request
 from dxtreme.maxstable.start import search_bounds
-from dxtreme.maxstable.windows import MIN_PAIRS, WindowFitter
+from dxtreme.maxstable.windows import WindowFitter
 
 _CAVEAT = "Standard errors are sandwich estimates, which take the margins as known."
 
@@ -109,7 +111,7 @@ class LocalFit(PairwiseFit):
     @property
     def on_bound(self) -> xr.DataArray:
         """Where a parameter ended on a bound, and so has no standard error."""
-        return self._dataset["on_bound"].any(COEFFICIENT)
+        return self._estimate["on_bound"].any(COEFFICIENT)
 
     @property
     def radius(self) -> float:
@@ -119,16 +121,8 @@ class LocalFit(PairwiseFit):
     def _basis_of_comparison(self) -> dict[str, Any]:
         raise InputError("A LocalFit has a criterion in each window. Compare the maps of .clic.")
 
-    def _doubts(self) -> list[str]:
-        counts = count_statuses(self.status)
-        faults = {
-            f"have under {MIN_PAIRS} pairs (NaN; raise radius)": counts.get(status.TOO_FEW),
-            "did not converge (NaN)": counts.get(status.NOT_CONVERGED),
-            "ended on a bound": int(self.on_bound.sum()),
-        }
-        found = "; ".join(f"{count:,} {fault}" for fault, count in faults.items() if count)
-        total = self.status.size - counts.get(status.NO_DATA, 0)
-        return [f"Of {total:,} windows, {found}. See .status and .on_bound."] if found else []
+    def _find_doubts(self, field: Field | None = None, plan: Plan | None = None) -> list[Doubt]:
+        return local_doubts(self, field, plan)
 
     def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
         field, (standardiser, data) = self._field, self._field.first_step(weights)
@@ -147,4 +141,4 @@ class LocalFit(PairwiseFit):
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
         reach = f"{self.radius:g} {self._settings['units']}".rstrip()
         title = f"Local {self._settings['family']} fit in windows of radius {reach}"
-        return title, self._spread(), [f"Status: {tally(self.status)}", *self._doubts(), _CAVEAT]
+        return title, self._spread(), [f"Status: {tally(self.status)}", _CAVEAT]

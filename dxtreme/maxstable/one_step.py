@@ -57,14 +57,8 @@ def _margins(
     params = fit._parameters.to_dataset(coef, fitted)
     found = params.assign(fit._parameters.stderr_variables(params, stderr))
     found = found.assign(covariance=covariance, influence=spread.transpose(..., BLOCK, COEFFICIENT))
-    dataset = fit._dataset.compute()
-    twin = fit._with(
-        dataset.assign(
-            {k: v.assign_attrs(dataset[k].attrs if k in dataset else {}) for k, v in found.items()}
-        )
-    )
-    twin._settings = fit._settings | {"method": "joint"}
-    return twin
+    labels = dict.fromkeys((COEFFICIENT, "coefficient2"), fit._parameters.labels)
+    return fit._refitted_jointly(found.assign_coords(labels), field.request.masked(field.maxima))
 
 
 def _coefficients(

@@ -1,6 +1,9 @@
 """What the results of all pairwise fits share."""
 
+import abc
+import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +14,15 @@ from dxtreme.data.checksum import digest
 from dxtreme.data.series import is_raw
 from dxtreme.data.sites import Sites
 from dxtreme.data.store import Groups, Store
-from dxtreme.errors import warn
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError
 from dxtreme.inference.anisotropy import equivalent
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.estimates import REGION
 from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
-from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data, read_fit
+from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data
 from dxtreme.inference.searched import plain
+from dxtreme.inference.stored import read_fit
 from dxtreme.margins.kinds import load_margins
 from dxtreme.margins.margin_fit import MarginFit
 from dxtreme.maxstable.families import FAMILIES
@@ -36,31 +42,31 @@ class PairwiseFit(Fit):
     _margins: MarginFit | Callable[[], MarginFit] | None
     #: The maxima's coordinates and checksums, which sites were usable, and the arrays given as
     #: `where`, `weights` and `regions`.
-    _inputs: xr.Dataset
+    _site_inputs: xr.Dataset
     #: The maxima of a loaded fit are not read until they are needed.
     _source: Field | Request | None = None
 
     @property
     def margins(self) -> Any:
         """The marginal fit, or None for ranks and for data on the Frechet scale."""
-        if callable(self._margins):
-            self._margins = self._margins()
-        return self._margins
+        if callable(margins := self._margins):  # Read once, as another thread may replace it.
+            self._margins = margins = margins()
+        return margins
 
     @property
     def loglik(self) -> Any:
         """The pairwise log-likelihood at the estimate."""
-        return plain(self._dataset["loglik"])
+        return plain(self._estimate["loglik"])
 
     @property
     def clic(self) -> Any:
         """``-2 loglik + 2 trace(J inv(H))``; lower is better. It takes the margins as known."""
-        return plain(self._dataset["clic"])
+        return plain(self._estimate["clic"])
 
     @property
     def n_pairs(self) -> Any:
         """The number of pairs of sites that have values at a common time."""
-        return plain(self._dataset["n_pairs"])
+        return plain(self._estimate["n_pairs"])
 
     @property
     def max_distance(self) -> float:
@@ -70,7 +76,7 @@ class PairwiseFit(Fit):
     @property
     def n_outside(self) -> int:
         """How many maxima lay outside the support of their margin; see `GevFit.to_frechet`."""
-        return self._settings["n_outside"]
+        return int(self._estimate["n_outside"])
 
     @property
     def stderr_kind(self) -> str | None:
@@ -163,21 +169,31 @@ class PairwiseFit(Fit):
             "max_distance": plan.max_distance if np.isfinite(plan.max_distance) else "inf",
             "joint": False,
             **options,
-            "n_outside": field.n_outside,
         } | ({} if plan.radius is None else {"radius": plan.radius})
         if options["stderr"] is None:
             errors = [f"{p.variable}_stderr" for p in parameters] + ["covariance"]
             dataset = dataset.assign({name: dataset[name].where(False) for name in errors})
-        fit = cls(dataset, settings, parameters, request.blocks)
+        dataset = dataset.assign(n_outside=field.n_outside)
+        fit = cls(Estimate(dataset), settings, parameters, request.blocks)
         fit._margins, fit._source = field.margins, field
         usable = request.sites.dims, field.usable.reshape(request.sites.shape)
-        fit._inputs = xr.Dataset(
+        fit._site_inputs = xr.Dataset(
             {"checksum": field.checksum.variable, "usable": usable, **request.extras},
             {name: coordinate.variable for name, coordinate in request.maxima.coords.items()},
         )
-        for doubt in fit._doubts():
-            warn(doubt)
-        return fit
+        doubts = (*parameters.doubts, *field.doubts, *fit._find_doubts(field, plan))
+        return fit._holding(Estimate(dataset, doubts))._announced()
+
+    @abc.abstractmethod
+    def _find_doubts(self, field: Field | None = None, plan: Plan | None = None) -> list[Doubt]:
+        """With the field and its plan while the fit is made, and otherwise without them."""
+
+    @property
+    def _inputs(self) -> xr.Dataset:
+        """One region of a fit keeps its label here, since it is not the whole fit."""
+        if REGION in self._dataset.coords and REGION not in self._dataset.dims:
+            return self._site_inputs.assign(chosen_region=self._dataset[REGION].variable)
+        return self._site_inputs
 
     def _own_groups(self) -> Groups:
         return super()._own_groups() | {f"{self._group}/inputs": self._inputs}
@@ -187,10 +203,13 @@ class PairwiseFit(Fit):
 
     @classmethod
     def _load(cls, store: Store) -> Self:
-        dataset, settings, table, blocks = read_fit(store, cls._group)
+        estimate, settings, table, blocks = read_fit(store, cls._group)
+        if "n_outside" in settings:  # Format 1 kept it among the settings.
+            counted = estimate.variables.assign(n_outside=settings.pop("n_outside"))
+            estimate = replace(estimate, variables=counted)
         model = FAMILIES[settings["family"]](**settings["model"])
-        fit = cls(dataset, settings, Parameters(model._domains, vars(model), table), blocks)
-        fit._inputs = store.read(f"{cls._group}/inputs")
+        fit = cls(estimate, settings, Parameters(model._domains, vars(model), table), blocks)
+        fit._site_inputs = store.read(f"{cls._group}/inputs")
         fitted = settings["margins"] in ("gev", "given")
         fit._margins = load_margins(store) if fitted else None
         return fit
@@ -205,30 +224,33 @@ class PairwiseFit(Fit):
             if not self.margins._attach(data, trusted):
                 return False
             data = self.margins._input("")["maxima"]
-        request = Request.check(
-            data, margins, settings["by"], settings["minima"], settings["metric"], **extras
-        )
+        options = margins, settings["by"], settings["minima"], settings["metric"]
+        request = Request.check(self._own_part(data), *options, **extras)
         if not trusted and not request.matches(self._inputs["checksum"], self._blocks):
             return False
         self._source = request
         if self.margins and not thresholds:
-            self.margins._attach(request.margin_data(), trusted)
+            # Margins describe the masked maxima, the plain ones, or a larger set of sites.
+            tries = request.masked(request.margin_data()), request.margin_data(), data
+            for maxima in tries if settings["joint"] else tries[1:]:
+                if self.margins._attach(maxima, trusted):
+                    break
         return True
 
-    def _identity(self) -> dict[str, Any]:
-        arrays = [self._inputs["checksum"].values, self._parameters.table.to_numpy()]
-        request = self._field.request
-        arrays += [np.round(request.sites.points, 6), request.region_numbers()[0]]
-        if "weights" in request.extras:
-            arrays.append(request.per_site("weights").astype("f4"))
-        if self._given.elevation != 0:
-            arrays.append(request.sites.elevations(False).astype("f4"))
-        margins = self.margins._settings if self.margins else None
-        region = self._dataset[REGION].values.tolist() if REGION in self._dataset.coords else None
-        own = {"dependence": self._settings, "margins": margins, "region": region}
-        if self.margins:
-            arrays.append(self.margins._table.to_numpy())
-        return own | {"input_digest": digest(*arrays)}
+    def _own_part(self, data: xr.DataArray) -> xr.DataArray:
+        """This fit's sites and times, out of larger data to which its margins were fitted."""
+        if self._settings["margins"] != "given":
+            return data
+        coords = self._inputs.coords
+        labels = {
+            dim: coords[dim].variable
+            for dim in data.indexes
+            if dim in coords and coords[dim].size < data.sizes[dim]
+        }
+        try:
+            return data.sel(labels)
+        except KeyError:
+            return data
 
     def _basis_of_comparison(self) -> dict[str, Any]:
         inputs, settings = self._inputs, self._settings
@@ -244,7 +266,7 @@ class PairwiseFit(Fit):
             "kinds of likelihood": settings["joint"],
             "margins": None
             if settings["joint"]
-            else self.margins._identity()
+            else self.margins._recipe
             if self.margins
             else [settings[key] for key in ("margins", "by", "minima")],
             "pairs": [self._dataset["n_pairs"].values.tolist(), repr(extra("regions"))],
@@ -253,14 +275,16 @@ class PairwiseFit(Fit):
 
     @property
     def _field(self) -> Field:
-        if self._source is None:
+        if (source := self._source) is None:
             raise needs_data("This")
-        if isinstance(self._source, Request):
-            self._source = Field.of(self._source, self.margins)
-        return self._source
+        if isinstance(source, Request):
+            self._source = source = Field.of(source, self.margins)
+        return source
 
     def _for_resampling(self) -> Self:
-        self._field.check_same_data()
+        field = self._field
+        if not self._settings["joint"]:  # A joint fit made its margins from its own maxima.
+            field.check_same_data()
         self._check_estimate()
         return self
 
@@ -273,7 +297,7 @@ class PairwiseFit(Fit):
         if margins is not None:
             names = {f"{MARGIN_PREFIX}{name}": name for name in margins.params}
             own = rows[list(names)].rename(names) if set(names) <= set(rows) else None
-            twin._margins = lambda: margins._resampled(earlier() if own is None else own, earlier)
+            twin._margins = functools.partial(_resampled_margins, margins, own, earlier)
         return twin
 
     def _centres(self) -> np.ndarray:
@@ -295,3 +319,16 @@ class PairwiseFit(Fit):
         for name in batch:
             batch[name].attrs = dict(self._dataset[name].attrs)
         return batch.assign({ORIGINAL_LOGLIK: found[..., -1]}).assign_coords(self.params.coords)
+
+
+def _resampled_margins(
+    margins: MarginFit, own: xr.Dataset | None, earlier: Callable[[], xr.Dataset]
+) -> MarginFit:
+    """The margins of a replicate: stored with it if the fit was joint, and else refitted."""
+    if own is None and margins._evidence is None:
+        what = "daily series" if margins._uses_thresholds else "maxima"
+        raise InputError(
+            f"A statistic that uses the margins needs the {what} at all the sites to which they "
+            "were fitted. Pass those as data= to dxtreme.load."
+        )
+    return margins._resampled(earlier() if own is None else own, earlier)

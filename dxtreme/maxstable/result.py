@@ -9,9 +9,12 @@ import xarray as xr
 
 from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.plan import Plan
+from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.estimates import REGION
+from dxtreme.inference.schemes import Scheme
 from dxtreme.maxstable import pilot
+from dxtreme.maxstable.doubts import maxstable_doubts
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.one_step import joint_replicates
@@ -54,13 +57,16 @@ class MaxStableFit(JointRisk):
             raise InputError(f"There is no region {region!r}. This fit has: {labels}.")
         return self._with(self._dataset.sel({REGION: region}))
 
-    def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
-        for rows, (batch,) in self._replicates_of([self], weights):
-            yield rows, batch
+    def _find_doubts(self, field: Field | None = None, plan: Plan | None = None) -> list[Doubt]:
+        return maxstable_doubts(self, field, plan)
+
+    @property
+    def _shares_refits(self) -> bool:
+        return not self._settings["joint"]
 
     @classmethod
     def _replicates_of(
-        cls, fits: Sequence[Self], weights: np.ndarray
+        cls, fits: Sequence[Self], weights: np.ndarray, scheme: Scheme
     ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
         field = fits[0]._field
         plan = field.plan(fits[0].max_distance)
@@ -77,8 +83,6 @@ class MaxStableFit(JointRisk):
     def _one_step_replicates(
         cls, fits: Sequence[Self], plan: Plan, weights: np.ndarray
     ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
-        if len(fits) > 1:
-            raise InputError("One-step fits share no margins. Resample each on its own.")
         (fit,) = fits
         likelihood, bounds = (
             PairLikelihood.of(fit._given, fit._parameters),
@@ -149,12 +153,15 @@ class MaxStableFit(JointRisk):
         if REGION in self._dataset.dims:
             labels = self._dataset[REGION].values
             columns = {str(label): self.params.sel({REGION: label}) for label in labels}
-            return title, self._parameters.tabulate(columns).T.rename_axis(REGION), self._doubts()
-        table = self._parameters.tabulate({"estimate": self.params, "stderr": self.stderr})
-        notes = [f"Log-likelihood {self.loglik:.2f}, CLIC {self.clic:.2f}", *self._doubts()]
-        return title, table, [*notes, self._stderr_note()]
+            return title, self._parameters.tabulate(columns).T.rename_axis(REGION), []
+        errors = {"stderr": self.stderr} if self.stderr_kind else {}
+        table = self._parameters.tabulate({"estimate": self.params, **errors})
+        criteria = f"Log-likelihood {self.loglik:.2f}, CLIC {self.clic:.2f}"
+        return title, table, [criteria, self._stderr_note()]
 
     def _stderr_note(self) -> str:
+        if self.stderr_kind is None:
+            return "No standard errors were asked for."
         if self.stderr_kind == "godambe":
             return "Godambe standard errors, which allow for the margins. CLIC takes them as known."
         known = self._settings["margins"] == "frechet" or self._settings["joint"]

@@ -22,7 +22,7 @@ def doubts(found: Contents) -> Iterator[str]:
     if not store.has((store.header() or {})["dxtreme_result"]) or store.children(CHECKPOINTS):
         yield "The run has not finished. Start it again to resume it."
     for fit in found.fits:
-        yield from fit._doubts()
+        yield from map(str, fit._own_doubts)
     if found.margins and (years := len(set(found.margins._blocks.start // 12))) < PERIOD / 2:
         yield f"The {PERIOD}-year level is an extrapolation from {years} years of data."
     if found.maxstability and (doubt := found.maxstability._doubt()):

@@ -38,7 +38,7 @@ def describe(outcome: Outcome) -> str:
     blocks, sites = inputs.request.blocks, len(inputs.request.sites)
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
     span = f"{month_label(blocks.start[0])} to {month_label(blocks.start[-1] + blocks.length - 1)}"
-    notes = [f"Log-likelihood {fit.loglik:.2f}, CLIC {fit.clic:.2f}", *fit._doubts()]
+    notes = [f"Log-likelihood {fit.loglik:.2f}, CLIC {fit.clic:.2f}", *map(str, fit._own_doubts)]
     if boot := outcome.bootstrap:
         notes.append(
             f"{CONFIDENCE:.0%} basic bootstrap intervals from {boot.replicates.sizes['replicate']} "
