@@ -1,7 +1,7 @@
 """The expected area of the concurrence cell around every site (Dombry et al., 4.3)."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -13,11 +13,24 @@ from dxtreme.cluster.tiles import tile_series
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.concurrence.station_areas import station_areas
 from dxtreme.data.areas import cell_areas
-from dxtreme.errors import InputError, check_choice, warn
+from dxtreme.doubts import Doubt, announce, at_sites, carrying
+from dxtreme.errors import InputError, check_choice
 from dxtreme.margins.ranks import MIN_N
 
 # Tiles whose partial sums come back together.
 _TILES_AT_ONCE = 64
+_MIN_COVERAGE = 0.9
+
+
+class CellAreas(NamedTuple):
+    """Integrals of estimated probabilities, and the range in which a true area lies."""
+
+    #: Along `_sample` and the sites. Noise can take them out of that range.
+    integrals: xr.DataArray
+    #: Along the sites: the area that each stands for itself, and all the area in its reach.
+    smallest: xr.DataArray
+    largest: xr.DataArray
+    doubts: list[Doubt]
 
 
 def concurrence_area(
@@ -38,7 +51,8 @@ def concurrence_area(
 
     It is the integral of the concurrence probability over the domain: in km2 on the sphere, and
     in squared coordinate units on the plane. Cells are cut off by the domain's edge and by
-    `max_distance`. Negative estimates count, so that noise in distant pairs cancels.
+    `max_distance`. Negative estimates count, so that noise in distant pairs cancels. Only the
+    total is kept between the site's own area and all the area in its reach.
 
     Parameters
     ----------
@@ -65,15 +79,11 @@ def concurrence_area(
     (('y', 'x'), 36.0)
     """
     estimator = Estimator(method, block_size, ties, True, min_n)
-    data = Observations.check(maxima, by, metric, minima)
-    area = cell_maps(data, estimator, [slice(None)], max_distance, domain, interpolation).isel(
-        _sample=0
-    )
-    if lacking := int((area["coverage"].where(area.notnull()) < 0.9).sum()):
-        warn(
-            f"At {lacking:,} sites, over a tenth of the area in reach has no estimate, taken as 0."
-        )
-    return area
+    data = Observations.check(maxima, by, metric, minima, method)
+    cells = cell_maps(data, estimator, [slice(None)], max_distance, domain, interpolation)
+    area = cells.integrals.isel(_sample=0).clip(cells.smallest, cells.largest)
+    announce(cells.doubts)
+    return carrying(area, cells.doubts)
 
 
 def cell_maps(
@@ -83,8 +93,8 @@ def cell_maps(
     max_distance: float | None,
     domain: xr.DataArray | None,
     interpolation: str,
-) -> xr.DataArray:
-    """Maps along `_sample`. A sample lists the times to use."""
+) -> CellAreas:
+    """The areas in each sample, which lists the times to use."""
     check_choice("interpolation", interpolation, ("nearest", "spline"))
     sites, gridded = data.sites, len(data.sites.dims) == 2
     if gridded and domain is not None:
@@ -121,9 +131,26 @@ def cell_maps(
     result = data.as_map(np.where(totals[1] != 0, area, np.nan), "_sample").rename("area")
     with np.errstate(invalid="ignore"):
         result = result.assign_coords(coverage=data.as_map(known / within, "_sample").variable)
-    return result.assign_attrs(
+    result = result.assign_attrs(
         units, long_name="area of the concurrence cell", domain_area=float(weight.sum())
     )
+    largest = within[0].clip(0)  # A spline can give a station a negative weight.
+    limits = data.as_map(weight.clip(0, largest)), data.as_map(largest)
+    return CellAreas(result, *limits, [*estimator.doubts(data, used), *_uncovered(result)])
+
+
+def _uncovered(areas: xr.DataArray) -> list[Doubt]:
+    """Doubt the areas of the first sample that many pairs without an estimate leave too small."""
+    area = areas.isel(_sample=0)
+    lacking = (area["coverage"].where(area.notnull()) < _MIN_COVERAGE).drop_vars("coverage")
+    if not lacking.any():
+        return []
+    finding = (
+        f"{at_sites(lacking.sum(), int(area.count()))}, over a tenth of the area in reach has no "
+        "estimate and is taken as 0, so the cells are too small."
+    )
+    advice = "Choose years that the sites have in common, or mask the sites with short records."
+    return [Doubt("area_not_covered", finding, advice, lacking)]
 
 
 def _tile_sums(

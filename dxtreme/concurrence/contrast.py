@@ -8,6 +8,7 @@ from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.concurrence.probability import around
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.locating import Selector
+from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.expressions import Strata, stratum_members
 from dxtreme.inference.intervals import interval
@@ -37,6 +38,8 @@ def concurrence_contrast(
     """Maps of cell area, or of concurrence around an origin, in each class, less the first class.
 
     Estimates are Kendall's tau-b. Intervals are bootstrap percentiles, from resampling years.
+    Areas and probabilities are kept in their range, and anomalies are their differences. Limits
+    and the mean come from the estimates before that, since cutting noise off would bias them.
 
     Parameters
     ----------
@@ -76,11 +79,14 @@ def concurrence_contrast(
     # A resample repeats years, and tau-a would count each repeat as a tie.
     estimator = Estimator("kendall", None, "b", True, min_n)
     if origin is None:
-        maps = cell_maps(data, estimator, samples, max_distance, domain, interpolation).drop_vars(
-            "coverage"
-        )
+        cells = cell_maps(data, estimator, samples, max_distance, domain, interpolation)
+        maps, doubts = cells.integrals.drop_vars("coverage"), cells.doubts
+        low, high = cells.smallest.values.ravel(), cells.largest.values.ravel()
     else:
-        maps = around(data, origin, estimator, samples, max_distance).isel(_result=0).rename("p")
+        data, used = data.held()
+        maps = around(data, used, origin, estimator, samples, max_distance)
+        maps, doubts = maps.isel(_result=0).rename("p"), estimator.doubts(data, used)
+        low, high = np.zeros(1), np.ones(1)
     values = maps.transpose("_sample", ...).values.reshape(n + 1, len(members), -1)
     anomaly = np.moveaxis(values - values[:, :1], 0, -1)
     known = np.isfinite(anomaly[..., :1])
@@ -90,12 +96,8 @@ def concurrence_contrast(
     limits, overall = (
         interval(x[..., 0], x[..., 1:], REAL, confidence, False) for x in (anomaly, mean)
     )
-    columns = {
-        maps.name: values[0],
-        "anomaly": anomaly[..., 0],
-        "lower": limits[..., 0],
-        "upper": limits[..., 1],
-    }
+    estimate = values[0].clip(low, high)
+    columns = {maps.name: estimate, **_anomalies(estimate, anomaly[..., 0], limits, high - low)}
     table = xr.Dataset(
         {k: data.as_map(v, "stratum").assign_attrs(maps.attrs) for k, v in columns.items()}
     )
@@ -103,7 +105,26 @@ def concurrence_contrast(
         mean_anomaly=("stratum", mean[:, 0]), mean_limits=(("stratum", "bound"), overall)
     )
     sizes = "stratum", [int(chosen.sum()) for chosen in members.values()]
-    return table.assign_coords(stratum=list(members), bound=["lower", "upper"], n_blocks=sizes)
+    table = table.assign_coords(stratum=list(members), bound=["lower", "upper"], n_blocks=sizes)
+    announce(doubts)
+    return carrying(table, doubts)
+
+
+def _anomalies(
+    estimate: np.ndarray, unclipped: np.ndarray, limits: np.ndarray, widest: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Differences from the first class, with limits no further from 0 than `widest`.
+
+    Where clipping the estimates has moved a difference, its limits stretch to hold it.
+    """
+    anomaly = estimate - estimate[:1]
+    lower, upper = np.moveaxis(limits, -1, 0).clip(-widest, widest)
+    moved = anomaly != unclipped
+    return {
+        "anomaly": anomaly,
+        "lower": np.where(moved, np.minimum(lower, anomaly), lower),
+        "upper": np.where(moved, np.maximum(upper, anomaly), upper),
+    }
 
 
 def checked_strata(

@@ -1,6 +1,6 @@
 """The estimators of Dombry et al. (section 4), and the values that they work on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,9 @@ from dxtreme.data.axes import check_data, time_dim
 from dxtreme.data.blocks import Blocks, group_members, resolve_minima
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.sites import Sites
+from dxtreme.doubts import Doubt
+from dxtreme.empirical.excerpt import excerpt_size, some_sites
+from dxtreme.empirical.ties import tied_dominance, tied_maxima
 from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.kernels import dominance
 from dxtreme.kernels.kendall import kendall
@@ -21,6 +24,8 @@ from dxtreme.margins.ranks import uniform_ranks
 METHODS = ("kendall", "block", "permutation", "unbiased", "extremal")
 # Tiles are cut as for series this short, so that their halos are not many times their size.
 _TILE_TIMES = 32
+# Far less than the gap between two different ranks on the uniform scale.
+_TIE_BREAK = 1e-13
 
 
 @dataclass(frozen=True)
@@ -63,8 +68,17 @@ class Estimator:
             found = dominance.of_sets(series, sets, code.get(self.method, dominance.PERMUTATION), m)
             if self.method == "unbiased":  # (32)
                 found[:, :2] = (m * found[:, :2] - [1, 0]) / (m - 1)
+            found[:, 0] = np.minimum(found[:, 0], 1)  # The jackknife can overshoot.
         found[found[:, 2] < self.min_n, :2] = np.nan
         return found
+
+    def doubts(self, data: "Observations", used: np.ndarray) -> list[Doubt]:
+        """Whether ties bias this estimator, judged from some of the sites in use."""
+        n_times = len(data.blocks)
+        values = data.sites.series(data.values, some_sites(used, excerpt_size(n_times)))
+        if self.method == "kendall":
+            return tied_maxima(values, data.groups)
+        return tied_dominance(values, self.method, self.size_for(n_times))
 
 
 @dataclass(frozen=True)
@@ -74,18 +88,28 @@ class Observations:
     values: xr.DataArray
     sites: Sites
     blocks: Blocks
+    #: The times that are ranked together.
+    groups: list[np.ndarray]
 
     @classmethod
     def check(
-        cls, maxima: xr.DataArray, by: str | None, metric: str | None, minima: bool | None
+        cls,
+        maxima: xr.DataArray,
+        by: str | None,
+        metric: str | None,
+        minima: bool | None,
+        method: str = "kendall",
     ) -> Self:
         """Computes nothing."""
         check_data(maxima, "maxima")
         time, sites = time_dim(maxima), Sites.of(maxima, metric)
         values = whole_in_time(sites.arrange(maxima, time), time)
         blocks = Blocks.of(values, any_spacing=True)
+        groups = list(group_members(blocks.month, blocks.grouping(by)).values())
         options = {
-            "groups": list(group_members(blocks.month, blocks.grouping(by)).values()),
+            "groups": groups,
+            # Every month has the same ranks, and only Kendall's tau-b allows for those ties.
+            "shift": 0.0 if method == "kendall" else _TIE_BREAK,
             "sign": -1.0 if resolve_minima(maxima, minima) else 1.0,
         }
         ordered = xr.apply_ufunc(
@@ -98,7 +122,7 @@ class Observations:
             output_dtypes=[float],
             keep_attrs=True,
         )
-        return cls(ordered, sites, blocks)
+        return cls(ordered, sites, blocks, groups)
 
     @property
     def time(self) -> str:
@@ -108,7 +132,7 @@ class Observations:
     def held(self) -> tuple["Observations", np.ndarray]:
         """The values read once, and which sites have any."""
         values, used = persist("Maxima", self.values, self.values.notnull().any(self.time))
-        return Observations(values, self.sites, self.blocks), used.values.ravel()
+        return replace(self, values=values), used.values.ravel()
 
     def check_reach(self, max_distance: float | None) -> None:
         """Refuse a distance that gives no pair, or far too many."""
@@ -125,8 +149,8 @@ class Observations:
         return xr.DataArray(shaped, self.sites.coords_of(self.values), (*leading, *self.sites.dims))
 
 
-def _ordered(values: np.ndarray, groups: list[np.ndarray], sign: float) -> np.ndarray:
+def _ordered(values: np.ndarray, groups: list[np.ndarray], shift: float, sign: float) -> np.ndarray:
     signed = np.where(np.isinf(values), np.nan, sign * values.astype(float))
-    for times in groups if len(groups) > 1 else ():
-        signed[..., times] = uniform_ranks(signed[..., times])
+    for k, times in enumerate(groups if len(groups) > 1 else ()):
+        signed[..., times] = uniform_ranks(signed[..., times]) + k * shift
     return signed

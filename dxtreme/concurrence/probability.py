@@ -9,6 +9,7 @@ from dxtreme.cluster.pair_tables import TilePairs, pair_table
 from dxtreme.cluster.scheduler import compute
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.data.locating import Selector, locate
+from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError
 from dxtreme.margins.ranks import MIN_N
 
@@ -32,7 +33,8 @@ def concurrence_probability(
 ) -> xr.Dataset:
     """Estimate the chance that one event makes the maxima of two sites.
 
-    Each pair uses the times that both of its sites have. Estimates are not cut off at 0.
+    Each pair uses the times that both of its sites have. Estimates are not cut off at 0, so
+    that sums and means of them stay unbiased. Ties that bias the method raise a doubt.
 
     Parameters
     ----------
@@ -42,7 +44,7 @@ def concurrence_probability(
         A site, such as ``{"station": "013816"}``, to map the probability around.
     method : {"kendall", "block", "permutation", "unbiased", "extremal"}
         Equations 34, 25, 31, 32 and 33 of Dombry et al. Kendall's tau is the best for maxima.
-        In the others a tied maximum counts as concurrent, so ties raise the estimate.
+        Ties lower the "extremal" estimate, and raise the other three.
     block_size : int, optional
         By default twice the cube root of the number of times.
     ties : {"b", "a"}
@@ -67,23 +69,26 @@ def concurrence_probability(
     (1.0, 630)
     """
     estimator = Estimator(method, block_size, ties, bool(jackknife), min_n)
-    data = Observations.check(maxima, by, metric, minima)
+    data = Observations.check(maxima, by, metric, minima, method)
     estimator.size_for(len(data.blocks))
     if origin is None:
         data.check_reach(max_distance)
-        data, used = data.held()
+    data, used = data.held()
+    if origin is None:
         statistic = functools.partial(_of_tile, estimator=estimator)
         found = pair_table(data.plan(used, max_distance), data.values, statistic, ("_result",))
     else:
-        found = around(data, origin, estimator, [slice(None)], max_distance).isel(_sample=0)
+        found = around(data, used, origin, estimator, [slice(None)], max_distance).isel(_sample=0)
     p, stderr, n = (found.isel(_result=k) for k in range(3))
-    return xr.Dataset(
+    table = xr.Dataset(
         {
             "p": p.assign_attrs(long_name=f"concurrence probability ({method})"),
             "stderr": stderr.assign_attrs(long_name="standard error"),
             "n": n.astype(int).assign_attrs(long_name="number of common times"),
         }
     )
+    announce(doubts := estimator.doubts(data, used))
+    return carrying(table, doubts)
 
 
 def joint_concurrence(
@@ -112,6 +117,7 @@ def joint_concurrence(
     Returns
     -------
     float
+        From 0 to 1. An estimate that noise takes under 0 is given as 0.
 
     Examples
     --------
@@ -119,7 +125,7 @@ def joint_concurrence(
     True
     """
     estimator = Estimator(method, block_size, "b", bool(jackknife), min_n)
-    data = Observations.check(maxima, by, None, minima)
+    data = Observations.check(maxima, by, None, minima, method)
     most = {"extremal": MAX_EXTREMAL_SITES, "kendall": 2, "unbiased": 2}.get(
         method, len(data.sites)
     )
@@ -128,18 +134,24 @@ def joint_concurrence(
             f"method={method!r} takes from 2 to {max(most, 2)} sites, not {len(data.sites):,}. "
             "Select some, or use method='permutation'."
         )
+    data, used = data.held()
     values = data.values.values.reshape(len(data.sites), -1)
     p, _, n = estimator.of_sets(values, *np.arange(len(values))[:, None])[0]
     if np.isnan(p):
         raise InputError(f"The sites have {n:.0f} times in common, too few, or one is constant.")
-    return float(p)
+    announce(estimator.doubts(data, used))
+    return max(float(p), 0.0)
 
 
 def around(
-    data: Observations, origin: Selector, estimator: Estimator, samples: list, reach: float | None
+    data: Observations,
+    used: np.ndarray,
+    origin: Selector,
+    estimator: Estimator,
+    samples: list,
+    reach: float | None,
 ) -> xr.DataArray:
-    """Maps along `_sample` and `_result`. A sample lists the times to use."""
-    data, used = data.held()
+    """Maps along `_sample` and `_result`, from held data. A sample lists the times to use."""
     number, sites, time = (
         locate(data.values, data.sites, origin, used),
         data.sites,

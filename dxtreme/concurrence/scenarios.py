@@ -24,7 +24,8 @@ def hitting_scenario(
     """The step of each block at which each site had its maximum. Lazy on Dask-backed data.
 
     Within a block, the sites that share a number form one concurrence cell, like those that share
-    an ``event`` in ``simulate(..., events=True)``. Of tied maxima the first counts.
+    an ``event`` in ``simulate(..., events=True)``. Of tied maxima the first counts. A block
+    whose values are all equal, such as a month without rain, has no event.
 
     Parameters
     ----------
@@ -62,13 +63,17 @@ def hitting_scenario(
     enough = count >= np.maximum(min_coverage * blocking.expected[present] - 1e-9, 1).reshape(
         column
     )
-    event = np.where(enough, position + steps[starts].reshape(column), -1).astype(np.int64)
+    event = np.where(enough & (position >= 0), position + steps[starts].reshape(column), -1).astype(
+        np.int64
+    )
     result = blocking.label(event, present, series.dims, -1)
     return result.rename("event").assign_attrs(long_name="time step of the block's extreme")
 
 
 def _first_maximum(run: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(run), -np.inf, run).argmax(axis=0)
+    """Its position, or -1 where several values are all equal."""
+    flat = (np.fmax.reduce(run, axis=0) == np.fmin.reduce(run, axis=0)) & (_count(run) > 1)
+    return np.where(flat, -1, np.where(np.isnan(run), -np.inf, run).argmax(axis=0))
 
 
 def _count(run: np.ndarray) -> np.ndarray:

@@ -16,6 +16,9 @@ from dxtreme.data.blocks import Blocks, group_members, resolve_minima
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.series import in_months, step_numbers
 from dxtreme.data.sites import Sites
+from dxtreme.doubts import Doubt, announce, carrying
+from dxtreme.empirical.excerpt import excerpt_size, some_sites
+from dxtreme.empirical.ties import quantile_on_ties
 from dxtreme.errors import InputError, check_share
 from dxtreme.kernels.exceedance_counts import count_joint
 from dxtreme.margins.ranks import RankEstimator
@@ -46,7 +49,8 @@ def chi(
     data : xarray.DataArray
         A series with an even time step, or block maxima. Gaps are allowed, and no lag spans one.
     quantile : float or list
-        Each site's values are ranked, and exceed where rank / (n + 1) is above this.
+        Each site's values are ranked, and exceed where rank / (n + 1) is above this. Tied values
+        share their mean rank, and a doubt is raised where that moves the level far.
     lags : iterable of int
         In time steps. They may be negative.
     months : iterable of int, optional
@@ -81,7 +85,8 @@ def chi(
     series = sites.arrange(data, time).sortby(time)
     series = in_months(series.assign_coords(_step=(time, step_numbers(series))), months)
     check_feasible(sites, np.zeros(len(sites), int), max_distance)
-    level = _levels(series, RankEstimator(_rank_groups(series, by), sign), quantiles)
+    groups = _rank_groups(series, by)
+    level = _levels(series, RankEstimator(groups, sign), quantiles)
     level, usable = persist("Exceedances", level, (level >= 0).any(time))
     # A gap longer than every lag might as well be just that long.
     steps = np.minimum(np.diff(series["_step"].values, prepend=0), np.abs(lags).max() + 1)
@@ -93,12 +98,22 @@ def chi(
     counts = pair_table(plan, level, statistic, dims, bins=bins, same_site=same_site)
     counts = counts.assign_coords(lag=lags, quantile=quantiles).sel(quantile=quantile)
     both, n = counts.isel(count=0), counts.isel(count=1).astype(int)
-    return xr.Dataset(
+    table = xr.Dataset(
         {
             "chi": (both / n.where(n > 0)).assign_attrs(long_name="chi"),
             "n": n.assign_attrs(long_name="number of exceedances at the first site"),
         }
     )
+    checked = some_sites(usable.values.ravel(), excerpt_size(series.sizes[time]))
+    announce(doubts := _tie_doubts(sites.series(level, checked), groups, quantiles))
+    return carrying(table, doubts)
+
+
+def _tie_doubts(level: np.ndarray, groups: list[np.ndarray], quantiles: np.ndarray) -> list[Doubt]:
+    """The doubt about the lowest of the quantiles that falls among ties, if any does."""
+    sizes = np.column_stack([(level[:, times] >= 0).sum(axis=1) for times in groups])
+    found = (quantile_on_ties((level > k).sum(axis=1), sizes, q) for k, q in enumerate(quantiles))
+    return next(filter(None, found), [])
 
 
 def _check_levels(quantile: Any, lags: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -32,14 +32,15 @@ def serial_extremal_coefficient(
     """The extremal coefficient of two days at each site (Reich, Shaby and Cooley, Fig. 4).
 
     It is ``log P(both stay below) / log P(one stays below)``: 1 for complete dependence, and 2
-    for none. Lazy on Dask-backed data.
+    for none. Estimates and limits are kept in that range. Lazy on Dask-backed data.
 
     Parameters
     ----------
     data : xarray.DataArray
         A daily series.
     quantile : float
-        The threshold is this quantile of each site's days, in all periods together.
+        The threshold is this quantile of each site's days, in all periods together. Days that are
+        tied with it stay below. The formula uses their real share, so ties do not bias it.
     lags : iterable of int
         In days. No pair spans a season's end.
     months : iterable of int or None
@@ -109,4 +110,4 @@ def _coefficients(
             spread = (others - (others * used).sum(axis=-1, keepdims=True) / n) * used
             error = np.sqrt((n - 1) / n * (spread**2).sum(axis=-1, keepdims=True))
         columns.append([theta, theta - width * error, theta + width * error])
-    return dict(zip(_NAMES, np.concatenate(columns, axis=-1), strict=True))
+    return dict(zip(_NAMES, np.concatenate(columns, axis=-1).clip(1, 2), strict=True))

@@ -1,0 +1,71 @@
+"""A few sites and pairs that stand for all, so that a check costs the same on any grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+#: The pairs of each chosen site, from its nearest neighbour to its furthest.
+PARTNERS = 5
+_VALUES, _FEWEST_SITES, _MOST_SITES = 15_000, 16, 200
+_GOLDEN_SECTION = (5**0.5 - 1) / 2
+
+
+class SitePairs(NamedTuple):
+    """Pairs of sites, by their numbers."""
+
+    first: np.ndarray
+    second: np.ndarray
+    distance: np.ndarray
+    #: Whether the second site is the nearest neighbour of the first.
+    nearest: np.ndarray
+
+
+def excerpt_size(n_times: int) -> int:
+    """How many sites to check: fewer, the longer their series."""
+    return int(np.clip(_VALUES // n_times, _FEWEST_SITES, _MOST_SITES))
+
+
+def some_sites(weight: np.ndarray, count: int) -> np.ndarray:
+    """The numbers of up to `count` sites, spread over all in proportion to their weights."""
+    if len(candidates := np.flatnonzero(weight > 0)) <= count:
+        return candidates
+    total = np.cumsum(weight[candidates], dtype=float)
+    # Even strides could land in one column of a grid, so each is shifted by another amount.
+    marks = (np.arange(count) + np.arange(count) * _GOLDEN_SECTION % 1) / count
+    return np.unique(candidates[np.searchsorted(total, marks * total[-1], side="right")])
+
+
+def some_pairs(
+    points: np.ndarray, members: np.ndarray, chosen: np.ndarray, limits: tuple[float, float]
+) -> SitePairs:
+    """Pairs of each chosen site with some of the members, at distances within the limits.
+
+    The partners are spread evenly over the square root of their rank by distance, which on a
+    plane spreads them evenly over the distances.
+    """
+    tree = KDTree(points[members], balanced_tree=False, compact_nodes=False)
+    rows = [np.empty((4, 0))]
+    for site, near in zip(chosen, tree.query_ball_point(points[chosen], limits[1]), strict=True):
+        others = members[near]
+        distance = np.linalg.norm(points[others] - points[site], axis=1)
+        # Equally distant partners take turns, or every pair would point the same way.
+        turn = (others + 1) * (site + 1) * _GOLDEN_SECTION % 1
+        order = np.lexsort((turn, distance.astype("f4")))
+        if len(order := order[distance[order] > limits[0]]):
+            ranks = np.unique((np.linspace(1, len(order) ** 0.5, PARTNERS) ** 2).round()) - 1
+            taken = order[ranks.astype(int)]
+            rows.append(np.array([0 * taken + site, others[taken], distance[taken], ranks == 0]))
+    first, second, distance, nearest = np.concatenate(rows, axis=1)
+    return SitePairs(first.astype(int), second.astype(int), distance, nearest > 0)
+
+
+def distance_classes(distance: np.ndarray, count: int = 4) -> np.ndarray:
+    """The class of each pair, from 0. Classes are about equal in size, and split no distance."""
+    edges = np.quantile(distance, np.arange(1, count) / count, method="lower") * (1 + 1e-3)
+    return np.unique(np.searchsorted(edges, distance), return_inverse=True)[1]
+
+
+def at_checked_sites(flagged: int, checked: int) -> str:
+    """The opening of a finding that rests on an excerpt: "At 12 of the 200 sites checked"."""
+    return f"At {int(flagged):,} of the {checked:,} sites checked"
