@@ -4,61 +4,76 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from dxtreme.data.axes import time_dim
 from dxtreme.data.blocks import Blocks, group_members
 from dxtreme.data.sites import Sites
+from dxtreme.empirical.excerpt import excerpt_size, some_pairs, some_sites
+from dxtreme.empirical.years import and_without_each, pvalue, year_sums
 from dxtreme.margins.ranks import uniform_ranks
 
-QUANTILES = (0.5, 0.9)
-_REPLICATES, _MAX_SITES, _NEIGHBOURS = 200, 400, 4
+_MIDDLE, _TAIL = 0.5, 0.9
+_MIN_RISE, _LEVEL = 0.04, 0.01
+# Ranks raise the coefficient of the tail by up to this, divided by a pair's number of times.
+_RANK_BIAS = 1.5
+_MIN_TIMES = 20
 
 
 class Fading(NamedTuple):
-    """The extremal coefficient of near neighbours at two quantiles."""
+    """The extremal coefficient of near neighbours at the median and at the top tenth."""
 
     middle: float
     tail: float
-    #: Of their difference, from a bootstrap over years.
-    stderr: float
-
-    @property
-    def found(self) -> bool:
-        """Whether the rise is both clear and large enough to matter."""
-        return self.tail - self.middle > max(2 * self.stderr, 0.02)
+    #: Whether the rise is both clear and large enough to matter.
+    found: bool
 
 
 def fading(maxima: xr.DataArray, by: str | None, metric: str | None) -> Fading:
-    """``log P(both stay below u) / log u`` is the same for every u if a pair is max-stable."""
+    """`fading_of_pairs` for some nearest neighbours among maxima that are in memory."""
     sites, blocks = Sites.of(maxima, metric), Blocks.of(maxima)
     values = sites.arrange(maxima, time_dim(maxima)).values.reshape(len(sites), -1).astype(float)
     for members in group_members(blocks.month, blocks.grouping(by)).values():
         values[:, members] = uniform_ranks(values[:, members])
-    first = np.arange(0, len(sites), -(-len(sites) // _MAX_SITES))
-    nearest = np.arange(2, min(_NEIGHBOURS + 1, len(sites)) + 1)
-    second = KDTree(sites.points).query(sites.points[first], nearest)[1]
-    used, pairs = np.unique([np.repeat(first, len(nearest)), second.ravel()], return_inverse=True)
-    values, pairs = values[used], pairs.reshape(2, -1)
-    year, rng = (blocks.start - blocks.start[0]) // 12, np.random.default_rng(0)
-    counts = rng.multinomial(year[-1] + 1, np.full(year[-1] + 1, 1 / (year[-1] + 1)), _REPLICATES)
-    order = values.argsort(axis=1)
-    middle, tail = _coefficients(values, order, pairs, np.ones(len(year)))
-    rises = [np.diff(_coefficients(values, order, pairs, weights[year])) for weights in counts]
-    return Fading(middle, tail, float(np.std(rises)))
+    used = ~np.isnan(values).all(axis=1)
+    chosen = some_sites(used, excerpt_size(len(blocks)))
+    pairs = some_pairs(sites.points, np.flatnonzero(used), chosen, (sites.coincident, np.inf))
+    first, second = (values[numbers[pairs.nearest]] for numbers in pairs[:2])
+    return fading_of_pairs(first, second, blocks.start // 12)
 
 
-def _coefficients(
-    values: np.ndarray, order: np.ndarray, pairs: np.ndarray, weights: np.ndarray
-) -> list[float]:
-    """With each time counted `weights` times, also in the ranks."""
-    present = ~np.isnan(values)
-    total = np.take_along_axis(present * weights, order, axis=1).cumsum(axis=1)
-    share = np.empty(values.shape)
-    np.put_along_axis(share, order, total / np.maximum(total[:, -1:], 1), axis=1)
-    counted, found = (present[pairs[0]] & present[pairs[1]]) * weights, []
-    for quantile in QUANTILES:
-        a, b = (share <= quantile)[pairs]
-        both, one = ((x * counted).sum() / counted.sum() for x in (a & b, 0.5 * a + 0.5 * b))
-        found.append(float(np.log(both) / np.log(one)))
-    return found
+def fading_of_pairs(first: np.ndarray, second: np.ndarray, year: np.ndarray) -> Fading:
+    """``log P(both stay below u) / log u`` is the same for every u if a pair is max-stable.
+
+    The two series of each pair are along (pair, time), and have the same margins at all times.
+    """
+    present = ~np.isnan(first + second)
+    present &= present.sum(axis=1, keepdims=True) >= _MIN_TIMES
+    if not present.any():
+        return Fading(np.nan, np.nan, False)
+    ranks = uniform_ranks(np.where(present, [first, second], np.nan))
+    # Ties are broken against the finding: apart at the median, and together in the tail.
+    middle, tail = (
+        _coefficients(_untied(ranks, sign) <= quantile, present, year)
+        for quantile, sign in ((_MIDDLE, -1), (_TAIL, 1))
+    )
+    rise = tail - middle - _RANK_BIAS * present.any(axis=1).sum() / present.sum()
+    clear = pvalue(rise, year_sums(present.sum(axis=0), year) > 0) < 2 * _LEVEL
+    return Fading(float(middle[0]), float(tail[0]), bool(clear and rise[0] > _MIN_RISE))
+
+
+def _untied(ranks: np.ndarray, sign: int) -> np.ndarray:
+    """Ranks along (2, pair, time), with each site's ties ordered by its partner, then by time."""
+    if not (np.diff(np.sort(ranks)) == 0).any():
+        return ranks
+    n = ranks.shape[-1]
+    step = 1 / (4 * n)
+    by_time = np.array([1, sign])[:, None, None] * np.arange(n) / n
+    return uniform_ranks(ranks + step * (sign * ranks[::-1] + step * by_time))
+
+
+def _coefficients(below: np.ndarray, present: np.ndarray, year: np.ndarray) -> np.ndarray:
+    """The coefficient of all pairs together, and then without each year in turn."""
+    terms = (below[0] & below[1]).sum(axis=0), below.sum(axis=(0, 1)) / 2, present.sum(axis=0)
+    both, one, n = and_without_each(year_sums(np.array(terms), year))
+    with np.errstate(all="ignore"):
+        return np.log(both / n) / np.log(one / n)

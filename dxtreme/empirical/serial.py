@@ -11,6 +11,7 @@ from dxtreme.data.covariates import Covariates
 from dxtreme.data.daily import Daily
 from dxtreme.data.exceedances import site_quantile
 from dxtreme.data.maxima import whole_in_time
+from dxtreme.empirical.years import and_without_each, jackknife_error
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.expressions import Strata, stratum_members
 from dxtreme.margins.sitewise import Arrays, map_sites
@@ -101,13 +102,10 @@ def _coefficients(
         both = below[..., lag:] * below[..., :-lag]
         terms = both, (below[..., lag:] + below[..., :-lag]) / 2, both == both
         counts = np.nansum(terms, axis=-1)[:, :, None] * chosen  # (3, site, stratum, season).
+        both, one, n = and_without_each(counts)
         with np.errstate(all="ignore"):
-            total, used = counts.sum(axis=-1, keepdims=True), counts[2] > 0
-            theta, others = (
-                np.log(c[0] / c[2]) / np.log(c[1] / c[2]) for c in (total, total - counts)
-            )
-            n = used.sum(axis=-1, keepdims=True)
-            spread = (others - (others * used).sum(axis=-1, keepdims=True) / n) * used
-            error = np.sqrt((n - 1) / n * (spread**2).sum(axis=-1, keepdims=True))
+            estimates = np.log(both / n) / np.log(one / n)
+        theta = estimates[..., :1]
+        error = jackknife_error(estimates[..., 1:], counts[2] > 0)[..., None]
         columns.append([theta, theta - width * error, theta + width * error])
     return dict(zip(_NAMES, np.concatenate(columns, axis=-1).clip(1, 2), strict=True))
