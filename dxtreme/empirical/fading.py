@@ -15,7 +15,7 @@ from dxtreme.margins.ranks import uniform_ranks
 _MIDDLE, _TAIL = 0.5, 0.9
 _MIN_RISE, _LEVEL = 0.04, 0.01
 # Ranks raise the coefficient of the tail by up to this, divided by a pair's number of times.
-_RANK_BIAS = 1.5
+_RANK_BIAS = 1.1
 _MIN_TIMES = 20
 
 
@@ -50,25 +50,23 @@ def fading_of_pairs(first: np.ndarray, second: np.ndarray, year: np.ndarray) -> 
     present &= present.sum(axis=1, keepdims=True) >= _MIN_TIMES
     if not present.any():
         return Fading(np.nan, np.nan, False)
-    ranks = uniform_ranks(np.where(present, [first, second], np.nan))
-    # Ties are broken against the finding: apart at the median, and together in the tail.
-    middle, tail = (
-        _coefficients(_untied(ranks, sign) <= quantile, present, year)
-        for quantile, sign in ((_MIDDLE, -1), (_TAIL, 1))
-    )
+    ranks = _untied(uniform_ranks(np.where(present, [first, second], np.nan)))
+    middle, tail = (_coefficients(ranks <= level, present, year) for level in (_MIDDLE, _TAIL))
     rise = tail - middle - _RANK_BIAS * present.any(axis=1).sum() / present.sum()
     clear = pvalue(rise, year_sums(present.sum(axis=0), year) > 0) < 2 * _LEVEL
     return Fading(float(middle[0]), float(tail[0]), bool(clear and rise[0] > _MIN_RISE))
 
 
-def _untied(ranks: np.ndarray, sign: int) -> np.ndarray:
-    """Ranks along (2, pair, time), with each site's ties ordered by its partner, then by time."""
+def _untied(ranks: np.ndarray) -> np.ndarray:
+    """Ranks along (2, pair, time), with each site's ties ordered by its partner, then by time.
+
+    Otherwise ties would give the two sites different shares of extremes, which passes for fading.
+    """
     if not (np.diff(np.sort(ranks)) == 0).any():
         return ranks
     n = ranks.shape[-1]
     step = 1 / (4 * n)
-    by_time = np.array([1, sign])[:, None, None] * np.arange(n) / n
-    return uniform_ranks(ranks + step * (sign * ranks[::-1] + step * by_time))
+    return uniform_ranks(ranks + step * (ranks[::-1] + step * np.arange(n) / n))
 
 
 def _coefficients(below: np.ndarray, present: np.ndarray, year: np.ndarray) -> np.ndarray:
