@@ -1,5 +1,6 @@
 """Which dimension is time, and which coordinates place the sites."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -11,6 +12,10 @@ from dxtreme.errors import InputError
 
 Labelled = xr.DataArray | xr.Dataset
 
+#: The coordinates along time that hold the CF bounds of each step, and the end of each block.
+STEP_START, STEP_END, BLOCK_END = "step_start", "step_end", "block_end"
+
+_SHORT_UNITS = re.compile(r"(?i)\s*((sec(ond)?|min(ute)?|h(ou)?r|day|week|month|step)s?|[shd])\b")
 _USUAL_NAMES = {
     "T": ("time", "valid_time", "year", "date"),
     "latitude": ("lat", "latitude", "nav_lat"),
@@ -53,6 +58,18 @@ def has_dates(values: xr.DataArray) -> bool:
     return values.dtype.kind == "M" or (values.size > 0 and hasattr(values.values.flat[0], "month"))
 
 
+def step_bounds(stamps: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """The start and end of each step, if the time coordinate has them and lies between them."""
+    if not {STEP_START, STEP_END} <= set(stamps.coords):
+        return None
+    start, end = stamps[STEP_START], stamps[STEP_END]
+    if start.dims != stamps.dims or start.dtype.kind != stamps.dtype.kind:
+        return None
+    # Bounds that a shift of the stamps has left behind say nothing any more.
+    enclosed = (start.values <= stamps.values) & (stamps.values <= end.values)
+    return (start, end) if enclosed.all() else None
+
+
 def find_time(data: Labelled) -> str | None:
     """The time dimension, if there is one."""
     marked = data.coords.to_dataset().cf.axes.get("T", [])
@@ -81,14 +98,17 @@ def time_dim(data: Labelled) -> str:
     if not index.is_unique:
         raise InputError(
             f"'{dim}' repeats {index[index.duplicated()][0]}. "
-            f"Remove repeated steps, for example with drop_duplicates('{dim}')."
+            "If these are the members of an ensemble, give them a dimension of their own, as "
+            "xarray.concat(members, 'member') does, and fit them as one sample with pooled=True. "
+            f"If the same steps were read twice, remove them with drop_duplicates('{dim}')."
         )
     return dim
 
 
 def _holds_years(stamps: xr.DataArray) -> bool:
-    undecoded = " since " in str(stamps.attrs.get("units", ""))
-    return stamps.dtype.kind in "fiu" and not undecoded and bool(np.all(stamps.values % 1 == 0))
+    units = str(stamps.attrs.get("units", ""))
+    counts_steps = " since " in units or _SHORT_UNITS.match(units)
+    return stamps.dtype.kind in "fiu" and not counts_steps and bool(np.all(stamps.values % 1 == 0))
 
 
 def unencoded(coords: Mapping[Any, Any]) -> dict[Any, xr.Variable]:

@@ -7,39 +7,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.data.axes import has_dates, time_dim
+from dxtreme.data.axes import BLOCK_END as BLOCK_END
+from dxtreme.data.axes import has_dates
+from dxtreme.data.months import month_label as month_label
+from dxtreme.data.months import month_number as month_number
+from dxtreme.data.months import month_starts
+from dxtreme.data.record import Record
+from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_choice, check_integer
 
-BLOCK_END = "block_end"
 #: The attribute by which `block_maxima` records what it took: "maxima" or "minima".
 EXTREME = "dxtreme_extreme"
 SEASONS = ("DJF", "MAM", "JJA", "SON")
-
-
-def month_number(stamps: xr.DataArray) -> np.ndarray:
-    """Months since January of year 0, which count alike in every calendar."""
-    if not has_dates(stamps):
-        return 12 * stamps.values.astype(np.int64)
-    return 12 * stamps.dt.year.values.astype(np.int64) + stamps.dt.month.values - 1
-
-
-def month_label(number: int) -> str:
-    """A month number as YYYY-MM."""
-    return f"{number // 12:04d}-{number % 12 + 1:02d}"
-
-
-def month_starts(numbers: np.ndarray, like: xr.DataArray) -> np.ndarray:
-    """The first instant of each month, in the calendar of `like`."""
-    if like.dtype.kind == "M":
-        return (numbers - 12 * 1970).astype("datetime64[M]").astype(like.dtype)
-    midnight = like.values[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
-    return np.array([midnight.replace(year=n // 12, month=n % 12 + 1) for n in numbers.tolist()])
-
-
-def step_in_months(stamps: xr.DataArray) -> int:
-    """The spacing of the stamps in whole months, or 0 if they are closer than a month."""
-    months = np.sort(month_number(stamps))
-    return int(np.gcd.reduce(np.diff(months))) if len(set(months)) == len(months) else 0
 
 
 def marked_extreme(data: xr.DataArray) -> str | None:
@@ -67,28 +46,41 @@ class Blocks:
     #: In months; 0 for values closer together than a month.
     length: int
     dayofyear: np.ndarray
+    #: Whether the stamps would fit other months as well, and what else had to be assumed.
+    guessed: bool = False
+    doubts: tuple[Doubt, ...] = ()
 
     @classmethod
     def of(cls, maxima: xr.DataArray, *, any_spacing: bool = False) -> Self:
-        """Read the blocks that `block_maxima` recorded, or else infer them from the spacing."""
-        stamps = maxima[time_dim(maxima)]
-        start = month_number(stamps)
+        """The blocks that `block_maxima` recorded, or else those that the record implies."""
+        record = Record.of(maxima)
+        stamps, (start, length, guessed, doubts) = record.stamps, record.spacing
         if not has_dates(stamps):
-            return cls(start, 12, np.ones_like(start))
-        if BLOCK_END in maxima.coords:
-            length = int(month_number(maxima[BLOCK_END])[0] - start[0])
-            return cls(start, length, stamps.dt.dayofyear.values)
-        step = step_in_months(stamps) if len(start) > 1 else 12
-        if step == 0 and not any_spacing:
+            return cls(start, length, np.ones_like(start), guessed, doubts)
+        if length == 0 and not any_spacing:
             raise InputError(
-                "The values are less than a month apart, so this is a raw series and not block "
-                "maxima. Call block_maxima first."
+                "The values are less than a month apart or unevenly spaced, so this is a raw "
+                "series and not block maxima. Call block_maxima first. For a list of peaks over "
+                "a threshold, use fit_gpd with years, the length of the record."
             )
-        length = 0 if step == 0 else 12 if step % 12 == 0 else 3 if step == 3 else 1
-        # A stamp may stand anywhere in its calendar year or season.
-        start = start - {12: start % 12, 3: (start + 1) % 3}.get(length, 0)
         first_days = xr.DataArray(month_starts(start, stamps)) if length else stamps
-        return cls(start, length, first_days.dt.dayofyear.values)
+        return cls(start, length, first_days.dt.dayofyear.values, guessed, doubts)
+
+    @property
+    def years_each(self) -> float:
+        """The years that one block spans, or 1 for blocks that come at least once a year."""
+        return max(self.length / 12, 1.0)
+
+    def matches(self, stored: "Blocks") -> bool:
+        """Whether these are the blocks of a stored fit.
+
+        Stores of format 1 placed maxima that had no `block_end` in the calendar year, season or
+        month of their stamp, so each block need only overlap its counterpart.
+        """
+        if len(self) != len(stored):
+            return False
+        shift = stored.start - self.start
+        return bool(((shift == 0) | ((-stored.length < shift) & (shift < self.length))).all())
 
     def __len__(self) -> int:
         return len(self.start)

@@ -8,8 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import has_dates, time_dim
-from dxtreme.data.blocks import Blocks, month_label, month_number, step_in_months
+from dxtreme.data.blocks import Blocks
+from dxtreme.data.entry import normalised
+from dxtreme.data.months import month_label, month_number
+from dxtreme.data.record import Record
+from dxtreme.doubts import Doubt, carrying
 from dxtreme.errors import InputError
+
+# Averaging is in doubt where it removes more than this share of a covariate's variance, or where
+# the second share of it lies within months. Indices of ENSO lose about a half to calendar years.
+_WITHIN_BLOCKS, _WITHIN_MONTHS = 0.75, 0.25
 
 Covariates: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 
@@ -22,9 +30,10 @@ def covariate_table(
 ) -> pd.DataFrame:
     """One row per block: year, month, dayofyear and those of `names` that `covariates` has.
 
-    `others` are further names for an error to list.
+    `others` are further names for an error to list. The table carries a doubt wherever the match
+    of a covariate to the blocks rests on an assumption, and the caller announces it.
     """
-    table = blocks.table()
+    table, doubts = blocks.table(), []
     given = _named_series(covariates)
     for name in sorted(names):
         if name in given and name in table:
@@ -35,8 +44,46 @@ def covariate_table(
                 f"Unknown covariate '{name}'. There are: {known}. Pass others with covariates=."
             )
         if name in given:
-            table[name] = _block_means(name, given[name], blocks)
-    return table
+            table[name], assumed = _block_means(name, _checked(name, given[name]), blocks)
+            doubts += assumed
+    return carrying(table, doubts)
+
+
+def averaging_doubts(
+    blocks: Blocks, covariates: Covariates | None, names: Collection[str]
+) -> list[Doubt]:
+    """For a model of single values: which covariates lose their variation to the block means."""
+    doubts = []
+    for name, series in _named_series(covariates).items():
+        if name in names and (lost := _variance_lost(_checked(name, series), blocks)):
+            finding = (
+                f"The covariate '{name}' was averaged over each block, which removes {lost:.0%} of "
+                "its variance. Its coefficient is the effect of that mean, and not of its value on "
+                "the day of an exceedance."
+            )
+            advice = (
+                "Use a covariate that changes slowly. For one that changes from month to month, "
+                "use fit_point_process with block='month'."
+            )
+            doubts.append(Doubt("covariate_averaged", finding, advice))
+    return doubts
+
+
+def _variance_lost(series: xr.DataArray, blocks: Blocks) -> float:
+    """The share of the variance that lies within blocks, or 0 if that is usual for a slow index."""
+    if Record.of(series).spacing.length >= max(blocks.length, 1):
+        return 0.0
+    starts, month = np.unique(blocks.start), month_number(series[time_dim(series)])
+    block = np.searchsorted(starts, month, "right") - 1
+    used = (block >= 0) & (month < starts[block] + blocks.length) & np.isfinite(series.values)
+    values = pd.Series(series.values[used].astype(float))
+    if not values.var() > 0:
+        return 0.0
+    in_blocks, in_months = (
+        (values - values.groupby(key[used]).transform("mean")).var() / values.var()
+        for key in (block, month)
+    )
+    return in_blocks if in_blocks > _WITHIN_BLOCKS or in_months > _WITHIN_MONTHS else 0.0
 
 
 def _named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:
@@ -48,12 +95,9 @@ def _named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:
         is_series = isinstance(covariates, pd.Series)
         covariates = covariates.to_frame() if is_series else covariates.to_dataset()
     if isinstance(covariates, pd.DataFrame):
-        index = covariates.index
-        stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-        covariates = xr.Dataset(
-            {name: ("time", column.to_numpy()) for name, column in covariates.items()},
-            {"time": stamps.to_numpy()},
-        )
+        stamps = {"time": covariates.index.to_flat_index().rename("time")}
+        columns = {name: ("time", column.to_numpy()) for name, column in covariates.items()}
+        covariates = xr.Dataset(columns, stamps)
     if not isinstance(covariates, xr.Dataset):
         raise InputError(
             "covariates must be a Series, DataFrame, DataArray or Dataset indexed by date, "
@@ -62,20 +106,26 @@ def _named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:
     return {str(name): series for name, series in covariates.data_vars.items()}
 
 
-def _block_means(name: str, series: xr.DataArray, blocks: Blocks) -> np.ndarray:
-    if series.ndim != 1 or series.dtype.kind not in "fiub":
+def _checked(name: str, series: xr.DataArray) -> xr.DataArray:
+    if series.ndim != 1 or series.dtype.kind not in "fiubO":
         raise InputError(
             f"The covariate '{name}' must be numbers along time alone, but it is {series.dtype} "
             f"along {series.dims}. Select or average the rest."
         )
-    stamps = series[time_dim(series)]
-    values = pd.Series(series.values.astype(float), month_number(stamps))
-    monthly = values.where(np.isfinite(values)).groupby(level=0).mean()
-    step = step_in_months(stamps)
-    if not has_dates(stamps) or (step >= 12 and blocks.length < 12 and step % 12 == 0):
-        means = _yearly(monthly, blocks, has_dates(stamps))
+    series = series.astype(float) if series.dtype.kind == "b" else series
+    return normalised(series, f"The covariate '{name}'")
+
+
+def _block_means(name: str, series: xr.DataArray, blocks: Blocks) -> tuple[np.ndarray, list[Doubt]]:
+    record = Record.of(series)
+    values = pd.Series(series.values.astype(float), month_number(record.stamps))
+    values, doubts = values.where(np.isfinite(values)), []
+    if record.spacing.length >= 12:
+        means, doubts = _yearly(name, values, record, blocks)
     else:
-        means = _within_blocks(monthly, blocks, every_month=step <= 1)
+        quarterly = record.spacing.length > 1 or _months_apart(values.index) > 1
+        means = _within_blocks(values.groupby(level=0).mean(), blocks, every_month=not quarterly)
+        doubts = [_months_guessed(name, blocks)] if blocks.guessed else []
     lacking = [month_label(start) for start in blocks.start[np.isnan(means)]]
     if lacking:
         shown = ", ".join(lacking[:6]) + (f", ... {lacking[-1]}" if len(lacking) > 6 else "")
@@ -83,14 +133,58 @@ def _block_means(name: str, series: xr.DataArray, blocks: Blocks) -> np.ndarray:
             f"The covariate '{name}' is missing for {len(lacking)} blocks, starting {shown}. "
             "Extend it, or select the period that it covers."
         )
-    return means
+    return means, doubts
 
 
-def _yearly(monthly: pd.Series, blocks: Blocks, dated: bool) -> np.ndarray:
-    """One value a year goes to the blocks that start in it, unless each holds a date of its own."""
-    if dated and not np.isnan(inside := _within_blocks(monthly, blocks, every_month=False)).any():
-        return inside
-    return monthly.set_axis(monthly.index // 12).reindex(blocks.start // 12).to_numpy()
+def _months_apart(months: pd.Index) -> int:
+    return int(np.gcd.reduce(np.diff(np.unique(months))))
+
+
+def _yearly(
+    name: str, values: pd.Series, record: Record, blocks: Blocks
+) -> tuple[np.ndarray, list[Doubt]]:
+    """One value a year goes to the blocks that start in its year.
+
+    Whole years, 1 January and 31 December all name the calendar year. Any other date names the
+    block in which it lies, if every block has one.
+    """
+    stamps, start = record.stamps, record.spacing.start
+    days = set((100 * stamps.dt.month + stamps.dt.day).values.tolist()) if has_dates(stamps) else ()
+    if set(days) - {101, 1231}:
+        inside = _within_blocks(values, blocks, every_month=False)
+        if not np.isnan(inside).any():
+            return inside, []
+    own = start[:, None] + np.arange(record.spacing.length)
+    monthly = pd.Series(np.repeat(values.to_numpy(), own.shape[1]), own.ravel())
+    firsts = blocks.start[:, None] + np.arange(0, max(blocks.length, 1), 12)
+    by_year = monthly.groupby(level=0).mean().reindex(firsts.ravel()).to_numpy()
+    spans_two = (blocks.start - start[0]) % 12 + min(blocks.length, 12) > 12
+    doubts = [_year_chosen(name, blocks, spans_two.argmax(), start[0])] if spans_two.any() else []
+    return by_year.reshape(firsts.shape).mean(axis=1), doubts
+
+
+def _year_chosen(name: str, blocks: Blocks, example: int, first_month: int) -> Doubt:
+    first = blocks.start[example]
+    year = (first - first_month % 12) // 12
+    return Doubt(
+        "covariate_year",
+        f"The covariate '{name}' has one value a year, and blocks span two of its years. Each got "
+        f"the value of the year in which it starts, so the block from {month_label(first)} to "
+        f"{month_label(first + blocks.length - 1)} got that of {year}.",
+        "If it is labelled by the year in which a block ends, as water years are, move its labels "
+        "back by one year. A value that is dated by the first day of its block leaves no doubt.",
+    )
+
+
+def _months_guessed(name: str, blocks: Blocks) -> Doubt:
+    first = month_label(blocks.start[0])
+    last = month_label(blocks.start[0] + blocks.length - 1)
+    return Doubt(
+        "covariate_months",
+        f"The maxima do not say which months their blocks cover. The covariate '{name}' was "
+        f"averaged over {blocks.length} months for each, such as {first} to {last}.",
+        "To name the months, pass the maxima through block_maxima with months or start_month.",
+    )
 
 
 def _within_blocks(monthly: pd.Series, blocks: Blocks, every_month: bool) -> np.ndarray:

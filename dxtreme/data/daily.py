@@ -8,9 +8,14 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.axes import check_data, time_dim
-from dxtreme.data.blocks import Blocks, month_number, month_starts
-from dxtreme.data.series import in_months, is_raw, month_set, step_numbers
+from dxtreme.data.axes import time_dim
+from dxtreme.data.blocks import Blocks
+from dxtreme.data.coverage import COVERAGE, site_coverage
+from dxtreme.data.entry import normalised
+from dxtreme.data.months import first_months as first_months
+from dxtreme.data.months import in_days, month_number, month_starts
+from dxtreme.data.record import Record, duration_text
+from dxtreme.data.series import in_months, is_raw, month_set
 from dxtreme.errors import InputError
 
 
@@ -31,7 +36,7 @@ class Daily:
     @classmethod
     def of(cls, data: xr.DataArray, months: Iterable[int] | None) -> Self:
         """A season is a year of the months chosen, or of those that the data has."""
-        check_data(data, "data")
+        data = normalised(data)
         time = time_dim(data)
         if not is_raw(data):
             raise InputError(
@@ -39,17 +44,19 @@ class Daily:
                 "values. Pass the daily data."
             )
         data = data if data.get_index(time).is_monotonic_increasing else data.sortby(time)
-        step, stamps = step_numbers(data), data[time].values
-        if abs((apart := _in_days(stamps[-1:] - stamps[0])[0] / step[-1]) - 1) > 0.01:
+        record = Record.of(data)
+        step = record.step_numbers(one_step=True)
+        if abs((apart := record.gaps.sum() / step[-1]) - 1) > 0.01:
+            part = "these" if len(record.regimes) == 1 else "the step changes, and some"
             raise InputError(
-                f"This model needs daily values, and these are {24 * apart:.3g} hours apart. "
+                f"This model needs daily values, and {part} are {duration_text(apart)} apart. "
                 f"Make them daily, for example with resample({time}='D').max()."
             )
         chosen = None if months is None else sorted(map(int, month_set(months)))
         series = in_months(data.assign_coords(_step=(time, step)), chosen)
         month = month_number(series[time])
-        season = month - (month + 1 - first_months(chosen or set(month % 12 + 1))[0]) % 12
-        day = _in_days(series[time].values - month_starts(season, series[time])).astype(int)
+        season = month - (month + 1 - first_months(chosen or record.months)[0]) % 12
+        day = in_days(series[time].values - month_starts(season, series[time])).astype(int)
         return cls(
             series.drop_vars("_step").drop_encoding(),
             time,
@@ -66,8 +73,43 @@ class Daily:
 
     @property
     def days_per_year(self) -> float:
-        """The usual length of a season."""
-        return float(np.median(np.bincount(self.season_number)))
+        """The usual length of a season, including days that are cut from the axis in some."""
+        lengths = np.bincount(self.season_number)
+        return float(max(np.median(lengths), (np.bincount(self.day) > len(lengths) / 2).sum()))
+
+    def in_season(self, observed: np.ndarray) -> np.ndarray:
+        """The days that lie in the months which each site observes.
+
+        `observed` is (site, time), true where there is a value, and so is the result. A gauge that
+        runs only in summer has no gaps in winter: its year consists of the summer.
+        """
+        found = self._coverage(observed)
+        return (found["season"] | (found["site_months"] == 0)[:, None])[:, self._month]
+
+    def season_days(self, observed: np.ndarray) -> np.ndarray:
+        """`days_per_year` for each site, counting only the months that it observes."""
+        return self.days_per_year * self.in_season(observed).mean(axis=1)
+
+    def years_observed(self, observed: np.ndarray) -> np.ndarray:
+        """The exposure of each site in years, by which a count of events becomes a rate."""
+        return observed.sum(axis=1) / np.maximum(self.season_days(observed), 1)
+
+    def coverage(self, observed: np.ndarray) -> dict[str, np.ndarray]:
+        """The per-site variables of `COVERAGE`, from which `coverage_doubts` makes its doubts."""
+        found = self._coverage(observed)
+        return {name: found[name] for name in COVERAGE}
+
+    @property
+    def _month(self) -> np.ndarray:
+        return month_number(self.series[self.time]) % 12
+
+    def _coverage(self, observed: np.ndarray) -> dict[str, np.ndarray]:
+        month, record = self._month, Record.of(self.series)
+        firsts = np.flatnonzero(np.diff(self.season, prepend=-1))
+        count = np.add.reduceat(observed, firsts, axis=1, dtype=np.int32)
+        bits = np.bitwise_or.reduceat(observed * (1 << month).astype(np.int16), firsts, axis=1)
+        steps = record.steps_by_month(self.season[firsts], 12)
+        return site_coverage(count, bits, steps * np.isin(np.arange(1, 13), record.months))
 
     def calendar(self) -> Self:
         """Without the values, so that it can travel with a task."""
@@ -95,13 +137,3 @@ class Daily:
             )
         runs = itertools.pairwise(edges)
         return np.concatenate([np.arange(first, end - days + 1, days) for first, end in runs])
-
-
-def first_months(months: Iterable[int]) -> list[int]:
-    """The months in which an unbroken run begins; January for the whole year."""
-    chosen = set(months)
-    return sorted(month for month in chosen if (month - 2) % 12 + 1 not in chosen) or [1]
-
-
-def _in_days(durations: np.ndarray) -> np.ndarray:
-    return durations.astype("timedelta64[s]") / np.timedelta64(1, "D")

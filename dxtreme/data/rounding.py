@@ -1,9 +1,13 @@
-"""The step to which readings were rounded, found from the readings themselves."""
+"""Rounded readings: the step of their grid, and which of them exceed a threshold."""
 
 import numpy as np
 
 # Values this close, relative to their size, are one reading that float32 has stored in two ways.
 _NOISE = 2.0**-22
+# An offset, as between kelvin and Celsius, adds noise that is larger than the last bit of a value.
+_PACKING_NOISE = 2.0**-19
+# Noise is told from a small excess by the next excess, which is at least so many times larger.
+_CLEAR = 8
 # Whole degrees Fahrenheit, converted and rounded again to 0.1 C, lie within 0.09 steps of a grid.
 _ON_GRID = 0.15
 # The rest may be values that were filled in or estimated.
@@ -12,6 +16,33 @@ _MIN_SHARE_ON_GRID = 0.9
 _MAX_REPEATS = 5
 # A grid is fitted to ever more steps on either side, so that no reading is counted a step off.
 _REACHES = (2, 6, 30, np.inf)
+
+
+def exceeds(values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    """Which values lie above the threshold, along the last axis. One that equals it does not.
+
+    A reading of 1.2 is not 1.2 once it has been stored as float32 or packed into integers. So a
+    value also counts as equal if it is the threshold in single precision, or if it is off by no
+    more than such noise in a series of rounded readings whose next value is much further away.
+    `threshold` broadcasts against `values`, and NaN never exceeds.
+
+    Examples
+    --------
+    >>> exceeds(np.float32([1.1, 1.2, 1.3]), np.array(1.2)).tolist()
+    [False, False, True]
+    """
+    threshold = np.asarray(threshold, float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        above = (values > threshold) & (values != threshold.astype(np.float32))
+        excess = np.where(above, values - threshold, np.inf)
+    size = np.max(np.abs(values), axis=-1, where=np.isfinite(excess), initial=0, keepdims=True)
+    noise = _PACKING_NOISE * size
+    if not (near := excess <= noise).any():
+        return above
+    apart = np.where(near, np.inf, excess).min(axis=-1, keepdims=True) > _CLEAR * noise
+    ordered = np.sort(np.where(above, values, np.nan))
+    rounded = (ordered[..., 1:] == ordered[..., :-1]).any(axis=-1, keepdims=True)
+    return above & ~(near & apart & (rounded | (excess <= _NOISE * np.abs(threshold))))
 
 
 def rounding_step(values: np.ndarray) -> np.ndarray:

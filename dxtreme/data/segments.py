@@ -13,30 +13,35 @@ _MERGED_BYTES, _MIN_FAN_IN = 2**25, 8
 
 
 def segment_extremes(
-    values: np.ndarray | da.Array, segment: np.ndarray, minima: bool
+    values: np.ndarray | da.Array,
+    segment: np.ndarray,
+    minima: bool,
+    month: np.ndarray | None = None,
 ) -> np.ndarray | da.Array:
     """Reduce the first axis to one entry per run of equal `segment`, ignoring NaN.
 
-    A new second axis holds the extreme and the count. Steps whose segment is negative are
-    skipped, and chunks that hold only such steps are never read.
+    A new second axis holds the extreme, the count, and the set of calendar months that have a value
+    as the bits of a number. `month` is that of each step, from 0. Steps whose segment is negative
+    are skipped, and chunks that hold only such steps are never read.
     """
     reduction = np.fmin if minima else np.fmax
+    steps = 12 * segment + (0 if month is None else month)
     if isinstance(values, np.ndarray):
-        return _reduce_chunk(values, segment, reduction)
+        return _reduce_chunk(values, steps, reduction)
     dtype = np.result_type(values.dtype, np.float32)
-    labels = _split(segment, values.chunks[0])
+    labels = _split(steps, values.chunks[0])
     used = [k for k, chunk in enumerate(labels) if (chunk >= 0).any()]
     if len(used) < len(labels):
         values, labels = values.blocks[used], [labels[k] for k in used]
     spans = values.chunks[1:]
-    partial, segment = _each_chunk(_reduce_chunk, values, labels, reduction, spans, dtype)
+    partial, steps = _each_chunk(_reduce_chunk, values, labels, reduction, spans, dtype)
     entry = math.prod(partial.chunksize[1:]) * dtype.itemsize
     fan_in = max(_MIN_FAN_IN, _MERGED_BYTES // entry)
-    while (np.diff(segment) == 0).any():
-        sizes = _regroup(segment, max(fan_in, *partial.chunks[0]), fan_in)
+    while (np.diff(steps // 12) == 0).any():
+        sizes = _regroup(steps // 12, max(fan_in, *partial.chunks[0]), fan_in)
         merged = partial.rechunk({0: sizes}, method="tasks")
-        labels = _split(segment, sizes)
-        partial, segment = _each_chunk(_combine_chunk, merged, labels, reduction, spans, dtype)
+        labels = _split(steps, sizes)
+        partial, steps = _each_chunk(_combine_chunk, merged, labels, reduction, spans, dtype)
     return partial
 
 
@@ -58,7 +63,7 @@ def _each_chunk(
     dtype: np.dtype,
 ) -> tuple[da.Array, np.ndarray]:
     """Apply a reduction of runs to every chunk, and return the segments of the result too."""
-    kept = [[chunk[run.start] for run in _runs(chunk)] for chunk in labels]
+    kept = [chunk[[run.start for run in _runs(chunk // 12)]] for chunk in labels]
     out = tuple(range(len(spans) + 2))
     first_pass = array.ndim < len(out)
     result = da.blockwise(
@@ -69,7 +74,7 @@ def _each_chunk(
         da.from_array(np.concatenate(labels), chunks=(array.chunks[0],)),
         (0,),
         reduction=reduction,
-        new_axes={1: 2} if first_pass else {},
+        new_axes={1: 3} if first_pass else {},
         adjust_chunks={0: tuple(map(len, kept))},
         meta=np.empty((0,) * len(out), dtype),
         token="block-extremes",
@@ -91,19 +96,37 @@ def _regroup(segment: np.ndarray, limit: int, fan_in: int) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def _reduce_chunk(values: np.ndarray, segment: np.ndarray, reduction: np.ufunc) -> np.ndarray:
-    runs = _runs(segment)
-    out = np.empty((len(runs), 2, *values.shape[1:]), np.result_type(values.dtype, np.float32))
+def _reduce_chunk(values: np.ndarray, labels: np.ndarray, reduction: np.ufunc) -> np.ndarray:
+    """The label of a step is 12 times its segment, plus its month."""
+    runs = _runs(labels // 12)
+    out = np.empty((len(runs), 3, *values.shape[1:]), np.result_type(values.dtype, np.float32))
     for k, run in enumerate(runs):
         steps = np.require(values[run], out.dtype, ["C", "W"]).reshape(run.stop - run.start, -1)
-        extreme_and_count(steps, reduction is np.fmin, out[k].reshape(2, -1))
+        found = out[k].reshape(3, -1)
+        extreme_and_count(steps, reduction is np.fmin, found[:2])
+        found[2] = _months_observed(steps, labels[run] % 12, found[1])
     return out
 
 
-def _combine_chunk(partial: np.ndarray, segment: np.ndarray, reduction: np.ufunc) -> np.ndarray:
-    runs = _runs(segment)
+def _months_observed(steps: np.ndarray, month: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Only sites that lack enough steps to lack a whole month are looked at again."""
+    pieces = _runs(month)
+    bits = (count > 0) * np.int16(sum({1 << int(month[piece.start]) for piece in pieces}))
+    shortest = min(piece.stop - piece.start for piece in pieces)
+    if len(sites := np.flatnonzero((count > 0) & (count <= len(steps) - shortest))):
+        seen = np.zeros(len(sites), np.int16)
+        for piece in pieces:
+            present = ~np.isnan(steps[piece].take(sites, axis=1)).all(axis=0)
+            seen |= present * np.int16(1 << month[piece.start])
+        bits[sites] = seen
+    return bits
+
+
+def _combine_chunk(partial: np.ndarray, labels: np.ndarray, reduction: np.ufunc) -> np.ndarray:
+    runs = _runs(labels // 12)
     out = np.empty((len(runs), *partial.shape[1:]), partial.dtype)
     for k, run in enumerate(runs):
         out[k, 0] = reduction.reduce(partial[run, 0], axis=0)
         out[k, 1] = partial[run, 1].sum(axis=0)
+        out[k, 2] = np.bitwise_or.reduce(partial[run, 2].astype(np.int16), axis=0)
     return out

@@ -1,0 +1,147 @@
+"""A user's array in the one form that the rest of the package reads."""
+
+import datetime
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.data.axes import STEP_END, STEP_START, check_data, find_time, has_dates, step_bounds
+from dxtreme.data.blocks import Blocks
+from dxtreme.doubts import Doubt, announce, carried_by, carrying
+
+# Dates written as numbers, by their count of digits.
+_DIGITS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+_DAY = np.timedelta64(1, "D")
+
+
+def normalised(data: Any, argument: str = "data") -> xr.DataArray:
+    """The checked data, with NumPy numbers and with plain dates that lie inside their steps.
+
+    It converts the nullable numbers of pandas, time zones (to local time), periods, date objects,
+    ISO strings and numbers such as 19800131. It computes nothing, and can be called twice.
+    """
+    if isinstance(data, xr.DataArray):
+        data = _plain_numbers(data)
+    check_data(data, argument)
+    dim = find_time(data)
+    if dim is None or dim not in data.indexes:
+        return data
+    data = _plain_dates(data, dim)
+    if not has_dates(data[dim]) or data[dim].isnull().any():
+        return data
+    if step_bounds(data[dim]) is None:
+        return with_doubts(data, _lost_bounds(data[dim]))
+    return _stamped_inside(data, dim)
+
+
+def as_maxima(data: Any, argument: str = "maxima") -> xr.DataArray:
+    """Like `normalised`, for block maxima. It warns of what had to be assumed about the blocks."""
+    data = normalised(data, argument)
+    return with_doubts(data, Blocks.of(data, any_spacing=True).doubts)
+
+
+def with_doubts(data: xr.DataArray, doubts: Iterable[Doubt]) -> xr.DataArray:
+    """The data carrying these doubts, with a warning for each that it did not carry before."""
+    new = [doubt for doubt in doubts if doubt not in carried_by(data)]
+    announce(new)
+    return carrying(data, new)
+
+
+def _plain_numbers(data: xr.DataArray) -> xr.DataArray:
+    if data.chunks is not None or (isinstance(data.dtype, np.dtype) and data.dtype != object):
+        return data
+    flat = pd.Series(np.asarray(data.values, object).ravel())
+    kind = pd.api.types.infer_dtype(flat.dropna())
+    if kind not in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return data
+    return data.copy(data=flat.where(flat.notna(), np.nan).to_numpy(float).reshape(data.shape))
+
+
+def _plain_dates(data: xr.DataArray, dim: str) -> xr.DataArray:
+    index, attrs = data.indexes[dim], data[dim].attrs
+    if isinstance(index, pd.PeriodIndex):
+        start, end = index.to_timestamp().to_numpy(), (index + 1).to_timestamp().to_numpy()
+        return data.assign_coords({dim: start, STEP_START: (dim, start), STEP_END: (dim, end)})
+    stamps = None if isinstance(index, xr.CFTimeIndex) else _converted(index, attrs)
+    return data if stamps is None else data.assign_coords({dim: (dim, stamps.to_numpy(), attrs)})
+
+
+def _converted(index: pd.Index, attrs: dict[Any, Any]) -> pd.Index | None:
+    """The labels as dates without a time zone or as plain numbers; None if they need no change."""
+    if isinstance(index, pd.DatetimeIndex):
+        return None if index.tz is None else _local_time(index)
+    if index.dtype.kind in "fiu":
+        if index.hasnans or " since " in str(attrs.get("units", "")):
+            return None
+        numbers = pd.Index(index.tolist()) if not isinstance(index.dtype, np.dtype) else None
+        dates = _from_digits(index.to_numpy(float))
+        return numbers if dates is None else dates
+    if isinstance(index[0], datetime.date):
+        zoned = getattr(index[0], "tzinfo", None) is not None
+        dates = pd.to_datetime(index, utc=zoned)
+        return _local_time(dates.tz_convert(index[0].tzinfo)) if zoned else dates
+    if isinstance(index[0], str) and "-" in index[0]:
+        dates = pd.to_datetime(index, format="ISO8601", errors="coerce")
+        return None if dates.hasnans else dates.tz_localize(None)
+    return None
+
+
+def _local_time(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The time on the clock, or standard time where summer time would make the steps uneven."""
+    clock, universal = index.tz_localize(None), index.tz_convert(None)
+    by_clock, by_sun = (len(set(np.diff(stamps.to_numpy()))) for stamps in (clock, universal))
+    if clock.is_unique and by_clock <= by_sun:
+        return clock
+    return universal + (clock - universal).min()
+
+
+def _from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+    digits = len(str(int(numbers.max())))
+    if digits not in _DIGITS or (numbers % 1).any():
+        return None
+    if (
+        not 1500
+        <= numbers.min() // 10 ** (digits - 4)
+        <= numbers.max() // 10 ** (digits - 4)
+        < 2500
+    ):
+        return None
+    texts = numbers.astype(np.int64).astype(str)
+    dates = pd.to_datetime(texts, format=_DIGITS[digits], errors="coerce")
+    return None if dates.hasnans else dates
+
+
+def _stamped_inside(data: xr.DataArray, dim: str) -> xr.DataArray:
+    """Move the stamps into their intervals, if any lies in another month than its interval."""
+    stamps, (start, end) = data[dim], (data[name].values for name in (STEP_START, STEP_END))
+    middle = xr.DataArray(start + (end - start) / 2, dims=dim)
+    if ((end - start).astype("timedelta64[s]") > 27 * _DAY).any():
+        misplaced, inside = (stamps.values >= end).any() and stamps.dt.day.min() == 1, start
+    else:
+        misplaced, inside = (middle.dt.month.values != stamps.dt.month.values).any(), middle.values
+    return data.assign_coords({dim: (dim, inside, stamps.attrs)}) if misplaced else data
+
+
+def _lost_bounds(stamps: xr.DataArray) -> list[Doubt]:
+    """A doubt if the file's bounds are gone, and the stamps look like the ends of their steps."""
+    name = stamps.attrs.get("bounds") or stamps.encoding.get("bounds")
+    # An axis without the units of a file was made anew, as by resample, and its stamps are starts.
+    if not name or "units" not in stamps.encoding or len(stamps) < 2:
+        return []
+    index = stamps.to_index().sort_values()
+    on_edge = (index.day == 1) & (index.hour == 0) & (index.minute == 0)
+    if on_edge.all():
+        could_be_ends = (index[0].month, index[-1].month) != (1, 12)
+    else:
+        before = index[0] - (index[1] - index[0])
+        could_be_ends = on_edge[-1] and (before.day, before.hour, before.minute) == (1, 0, 0)
+    finding = (
+        f"'{stamps.name}' names the time bounds '{name}', but the array no longer has them. Each "
+        "stamp was taken as the start of its step. If it is the end, values count in the wrong "
+        "month or year."
+    )
+    advice = "Open the file with dxtreme.open_dataset, which keeps the bounds."
+    return [Doubt("bounds_lost", finding, advice)] if could_be_ends else []
