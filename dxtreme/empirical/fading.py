@@ -58,15 +58,14 @@ def fading_of_pairs(first: np.ndarray, second: np.ndarray, year: np.ndarray) -> 
 
 
 def _untied(ranks: np.ndarray) -> np.ndarray:
-    """Ranks along (2, pair, time), with each site's ties ordered by its partner, then by time.
+    """Ranks with their ties broken at random, though alike in every run.
 
-    Otherwise ties would give the two sites different shares of extremes, which passes for fading.
+    Ties would give the two sites different shares of extremes, which passes for fading.
     """
     if not (np.diff(np.sort(ranks)) == 0).any():
         return ranks
-    n = ranks.shape[-1]
-    step = 1 / (4 * n)
-    return uniform_ranks(ranks + step * (ranks[::-1] + step * np.arange(n) / n))
+    noise = np.random.default_rng(0).uniform(size=ranks.shape)
+    return uniform_ranks(ranks + noise / (4 * ranks.shape[-1]))
 
 
 def _coefficients(below: np.ndarray, present: np.ndarray, year: np.ndarray) -> np.ndarray:
