@@ -54,7 +54,7 @@ class Doubt:
 def announce(doubts: Iterable[Doubt]) -> None:
     """Raise one `DxtremeWarning` for each doubt."""
     for doubt in doubts:
-        warn(str(doubt))
+        warn(str(doubt), doubt)
 
 
 def at_sites(flagged: Any, total: int) -> str:

@@ -6,6 +6,7 @@ import os
 import secrets
 import sys
 import warnings
+from typing import Any
 
 
 class InputError(ValueError):
@@ -21,16 +22,26 @@ class StorageError(OSError):
 
 
 class DxtremeWarning(UserWarning):
-    """A result exists, but part of it should not be taken at face value."""
+    """A result exists, but part of it should not be taken at face value.
+
+    Attributes
+    ----------
+    doubt : Doubt or None
+        The doubt that it reports, with its code and the sites concerned.
+    """
+
+    doubt: Any = None
 
 
-def warn(message: str) -> None:
+def warn(message: str, doubt: Any = None) -> None:
     """Warn at the first line outside this package, so that users see their own call."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DxtremeWarning, stacklevel=level)
+    warning = DxtremeWarning(message)
+    warning.doubt = doubt
+    warnings.warn(warning, stacklevel=level)
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

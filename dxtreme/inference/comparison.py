@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.errors import InputError, warn
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.inference.resampling import bootstrap, check_comparable
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit
@@ -63,7 +64,8 @@ def compare(
     if len(boots) == len(fits):
         table = table.assign(**_bootstrap_columns(boots))
     elif boots:
-        warn("Only some of the models are bootstraps, so all are ranked by CLIC.")
+        finding = "Only some of the models are bootstraps, so all are ranked by CLIC."
+        announce([Doubt("mixed_criteria", finding, "Pass the fits themselves, with n=.")])
     criterion = table[
         "bootstrap_clic" if "bootstrap_clic" in table else next(iter(fits.values()))._criterion
     ]
@@ -80,7 +82,8 @@ def _row(name: str, fit: Any) -> dict[str, Any]:
         for x in (fit.loglik, getattr(fit, fit._criterion))
     )
     if not fitted.any() or (fitted & (fit._dataset["status"] == status.NOT_CONVERGED)).any():
-        warn(f"The fit {name!r} did not converge, so it has no criterion and comes last.")
+        finding = f"The fit {name!r} did not converge, so it has no criterion and comes last."
+        announce([Doubt("not_converged", finding, "See its .doubts.")])
         clic = np.nan
     return {
         "n_params": fit._parameters.size * int(fitted.sum()),

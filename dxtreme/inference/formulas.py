@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dxtreme.errors import InputError, warn
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError
 from dxtreme.inference.grammar import check_formula
 
 
@@ -57,10 +58,12 @@ class Design:
             for name in check_formula(factor):
                 low, high = self._table[name].min(), self._table[name].max()
                 if not table[name].between(low, high).all():
-                    warn(
+                    finding = (
                         f"{factor} was fitted for {name} from {low:g} to {high:g}, and is "
                         "extrapolated beyond that."
                     )
+                    advice = "Stay within that range, or use a linear term."
+                    announce([Doubt("extrapolated_spline", finding, advice)])
 
 
 @functools.cache

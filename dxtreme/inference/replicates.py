@@ -9,22 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.store import Groups
-from dxtreme.doubts import Doubt, announce
+from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_choice, check_share
 from dxtreme.inference.intervals import corrected, interval, side_by_side
-from dxtreme.inference.links import POSITIVE, REAL, Domain
+from dxtreme.inference.links import REAL, Domain
+from dxtreme.inference.ranges import TRANSFORMS, Scale, negative_limits, scale_of
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, Result
 from dxtreme.inference.stored import result_groups
 
 Statistic = Callable[[Any], Any]
-
-_TRANSFORMS = {
-    None: REAL,
-    "identity": REAL,
-    "log": POSITIVE,
-    "logit": Domain(0.0, 1.0),
-    "extremal_coefficient": Domain(1.0, 2.0),
-}
 
 
 class Bootstrap(Result):
@@ -64,7 +57,7 @@ class Bootstrap(Result):
         """The bootstrap criterion of Koh et al. (18), over the replicates that succeeded.
 
         Lower is better. For margins it is infinite where a replicate's support excludes an
-        observation.
+        observation; `dxtreme.compare` leaves such replicates out for all the models alike.
         """
         if self._is_normal:
             raise InputError("The bootstrap criterion needs replicates with method='resample'.")
@@ -98,7 +91,10 @@ class Bootstrap(Result):
             Where the estimate or a quantile lies on a bound of its domain, a basic interval does
             not exist, and the percentile interval stands in for it.
         transform : {"identity", "log", "logit", "extremal_coefficient"}, optional
-            The scale on which a statistic's basic interval is formed. Parameters use their links.
+            The scale on which a statistic's basic interval is formed. Parameters use their links,
+            and the periods, chances, ratios and coefficients that a fit computes stay in their
+            own range. Any other statistic is taken as it is, and raises a doubt if all its
+            replicates are positive and a limit is not.
         batched : bool
             As in `apply`.
 
@@ -241,34 +237,45 @@ class Bootstrap(Result):
         new_dims: dict[str, int],
         options: dict[str, Any],
     ) -> Any:
-        def apply(estimate: xr.DataArray, replicates: xr.DataArray, domain: Domain) -> xr.DataArray:
+        def apply(estimate: xr.DataArray, replicates: xr.DataArray, scale: Scale) -> xr.DataArray:
             return xr.apply_ufunc(
                 summary,
                 estimate,
                 replicates,
                 input_core_dims=[[], [REPLICATE]],
                 output_core_dims=[list(new_dims)],
-                kwargs={"domain": domain, **options},
+                kwargs={**scale._asdict(), **options},
                 dask="parallelized",
                 output_dtypes=[float],
                 dask_gufunc_kwargs={"output_sizes": new_dims, "allow_rechunk": True},
                 keep_attrs="override",
             )
 
-        check_choice("transform", transform, tuple(_TRANSFORMS))
+        def of_statistic(estimate: xr.DataArray, drawn: xr.DataArray, link: Domain) -> xr.DataArray:
+            scale = scale_of(estimate, drawn, transform, link)
+            # Coordinates such as a Monte Carlo error belong to the estimate alone.
+            found = apply(estimate, drawn.reset_coords(drop=True), scale)
+            doubts = negative_limits(found, drawn, REPLICATE) if scale.domain == REAL else []
+            announce(doubts)
+            return carrying(found, doubts)
+
+        check_choice("transform", transform, (None, *TRANSFORMS))
         if statistic is not None:
             estimate = _labelled(statistic(self.fit))
             replicates = self.apply(statistic, batched=batched)
             if isinstance(estimate, xr.DataArray):
-                return apply(estimate, replicates, _scale(estimate, transform, REAL))
+                return of_statistic(estimate, replicates, REAL)
             links = {p.name: p.domain for p in self.fit._parameters}
-            scales = {k: _scale(v, transform, links.get(k, REAL)) for k, v in estimate.items()}
-            return xr.Dataset({k: apply(estimate[k], replicates[k], d) for k, d in scales.items()})
+            return xr.Dataset(
+                {k: of_statistic(v, replicates[k], links.get(k, REAL)) for k, v in estimate.items()}
+            )
         if transform is not None:
             raise InputError("transform goes with statistic=. Parameters use their own links.")
         domains = {p.variable: REAL if p.design else p.domain for p in self.fit._parameters}
         params = self.fit.params
-        return xr.Dataset({k: apply(params[k], self._dataset[k], d) for k, d in domains.items()})
+        return xr.Dataset(
+            {k: apply(params[k], self._dataset[k], Scale(d)) for k, d in domains.items()}
+        )
 
     @functools.cached_property
     def _own_doubts(self) -> list[Doubt]:
@@ -332,14 +339,3 @@ class Bootstrap(Result):
 
 def _labelled(value: Any) -> Any:
     return value if isinstance(value, xr.Dataset) else xr.DataArray(value)
-
-
-def _scale(estimate: xr.DataArray, transform: str | None, default: Domain) -> Domain:
-    """The domain whose link stabilises a statistic."""
-    domain = _TRANSFORMS[transform] if transform else default
-    if ((estimate < domain.lower) | (estimate > domain.upper)).any():
-        raise InputError(
-            f"The scale {domain.link_name} needs a statistic from {domain.lower:g} to "
-            f"{domain.upper:g}. Choose another transform."
-        )
-    return domain
