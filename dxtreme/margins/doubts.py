@@ -1,65 +1,93 @@
-"""What to distrust in a marginal fit."""
+"""What to distrust in a marginal fit: the list of its checks, and when they run."""
 
+import functools
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from dxtreme.doubts import Doubt, carried_by
 from dxtreme.kernels import status
-from dxtreme.margins.site_status import FOR_THRESHOLDS, count_statuses, status_note
+from dxtreme.margins.checks import levels, records, residuals, statuses
+from dxtreme.margins.checks.lazy import warning_when_computed
+from dxtreme.margins.checks.maps import SiteMaps
+from dxtreme.margins.checks.statuses import outside_support
+from dxtreme.margins.record_doubts import record_doubts
 
-# A site disagrees with its block maxima if their ratio lies outside these limits, and this many
-# standard errors from 1. More than this share of such sites earns a doubt.
-_AGREEMENT, _SIGNIFICANT, _MANY = (0.5, 1.5), 3.0, 0.1
+__all__ = ["outside_support", "pooled_doubts", "site_doubts", "watched"]
+
+# Causes stand before their effects. True marks a check that needs the statistics, which a store
+# of format 1 and margins that were fitted with the dependence lack.
+_CHECKS = (
+    (statuses.irregular_status, False),
+    (statuses.own_values_outside, False),
+    (records.missing_code, True),
+    (records.outlier, True),
+    (records.short_record, False),
+    (residuals.clusters, False),
+    (residuals.missed_trend, True),
+    (residuals.poor_fit, True),
+    (levels.low_shape, False),
+    (levels.absurd_level, True),
+    (levels.exceeded_level, True),
+    (levels.negative_level, True),
+)
+# No check reads these, and they are most of a fit's size.
+_UNREAD = ("_stderr", "_coef", "covariance", "inverse_information", "influence")
 
 
 def site_doubts(fit: Any) -> list[Doubt]:
     """The doubts of a fit at every site, whose estimates have been computed."""
-    found = carried_by(fit._evidence["maxima"]) if fit._evidence else []
-    explained = FOR_THRESHOLDS if fit._uses_thresholds else {}
-    if note := status_note(count_statuses(fit.status), explained):
-        found.append(Doubt("status", note))
-    if fit._settings["method"] == "lmoments":
-        found += outside_support(int(fit.n_outside.sum()))
-    if "maxima_ratio" in fit._dataset:
-        n_blocks = len(fit._blocks) / len(fit._members)
-        found += _disagreements(fit._dataset["maxima_ratio"], n_blocks)
-    return found
+    return _after_carried(fit, _read_by_checks(fit._dataset).compute())
 
 
 def pooled_doubts(fit: Any) -> list[Doubt]:
     """The doubts of a trend surface."""
-    found = carried_by(fit._evidence["maxima"]) if fit._evidence else []
     if fit.status != status.OK:
         failure = "The pooled fit found no maximum, so it is NaN."
-        return [*found, Doubt("not_converged", failure, "Simplify its formulas.")]
-    if fit._uses_thresholds and fit._evidence:
-        also = " Or the surface may not follow the sites."
-        found += _disagreements(fit._implied_index(), len(fit._blocks), also)
+        return [*_carried(fit), Doubt("not_converged", failure, "Simplify its formulas.")]
+    if not hasattr(fit, "_site_checks"):
+        known = fit._uses_thresholds and fit._evidence
+        more = {"maxima_ratio": fit._implied_index()} if known else {}
+        return _after_carried(fit, fit._dataset.assign(more))
+    return _after_carried(fit, fit._dataset.assign(fit._site_checks() if fit._evidence else {}))
+
+
+def watched(result: xr.DataArray, fit: Any) -> xr.DataArray:
+    """A result of a fit. If it is lazy, computing it raises the doubts that are still untold."""
+    known = fit._estimate.doubts
+    if result.chunks is None or (known is not None and fit._warned.issuperset(known)):
+        return result
+    find = functools.partial(_doubts_of, settings=fit._settings, n_years=_count_years(fit))
+    variables = _read_by_checks(fit._dataset)
+    return warning_when_computed(result, variables, fit._site_dims, find, fit._warned)
+
+
+def _doubts_of(
+    dataset: xr.Dataset, share: float, settings: dict[str, Any], n_years: int
+) -> list[Doubt]:
+    """The doubts that follow from a fit's variables at the given share of its sites."""
+    maps, found = SiteMaps(dataset, settings, n_years, share), record_doubts(dataset, settings)
+    for check, needs_statistics in _CHECKS:
+        if dataset["n"].size and (maps.has_statistics or not needs_statistics):
+            found += check(maps)
     return found
 
 
-def outside_support(count: int) -> list[Doubt]:
-    """A doubt that counts the maxima outside their fitted support, if there are any."""
-    finding = f"{count:,} maxima lie outside the support of their fitted margin."
-    advice = "On the Frechet scale they take the place of their site's most extreme rank."
-    return [Doubt("outside_support", finding, advice)] if count else []
+def _after_carried(fit: Any, dataset: xr.Dataset) -> list[Doubt]:
+    """The doubts of reading the data, and then those that add to them."""
+    carried, own = _carried(fit), _doubts_of(dataset, 1.0, fit._settings, _count_years(fit))
+    repeated = {"suspected_missing_code"} & {doubt.code for doubt in carried}
+    return [*carried, *(doubt for doubt in own if doubt.code not in repeated)]
 
 
-def _disagreements(ratio: xr.DataArray, n_blocks: float, also: str = "") -> list[Doubt]:
-    """Doubts, if a fit to exceedances does not describe the observed block maxima."""
-    values, chance = ratio.values[np.isfinite(ratio.values)], np.exp(_SIGNIFICANT / n_blocks**0.5)
-    faults = {
-        "below what the fit implies: exceedances come in clusters, and return levels are too high. "
-        "Pass run_length= to decluster.": values < min(_AGREEMENT[0], 1 / chance),
-        "above what the fit implies: clusters come too regularly, such as once every summer, and "
-        "levels of short periods are too low. Raise the threshold, or use fit_gev.": values
-        > max(_AGREEMENT[1], chance),
-    }
-    where = "At {:,} of {:,} sites the block maxima are well {}{}"
-    return [
-        Doubt("clustered", where.format(sites.sum(), len(values), fault, also))
-        for fault, sites in faults.items()
-        if sites.sum() > _MANY * len(values)
-    ]
+def _carried(fit: Any) -> list[Doubt]:
+    return carried_by(fit._evidence["maxima"]) if fit._evidence else []
+
+
+def _read_by_checks(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset[[name for name in dataset if not str(name).endswith(_UNREAD)]]
+
+
+def _count_years(fit: Any) -> int:
+    """The years that have a block."""
+    return len(set((fit._blocks.start - fit._blocks.start.min()) // 12))

@@ -8,7 +8,9 @@ from dxtreme.kernels import status
 _EXPLANATIONS = {
     status.TOO_FEW: "too few values, NaN",
     status.CONSTANT: "all values equal, NaN",
-    status.PENALISED: "the likelihood has no maximum, so shape is held inside (-0.5, 0.5)",
+    status.PENALISED: (
+        "the likelihood has no maximum, so a prior holds the shape, and return levels lean on it"
+    ),
     status.NOT_CONVERGED: "infinite values, or no maximum was found, NaN",
 }
 FOR_THRESHOLDS = {

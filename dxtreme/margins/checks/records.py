@@ -1,0 +1,73 @@
+"""Checks of the values that were fitted: whether they are enough, and whether they are real."""
+
+import numpy as np
+
+from dxtreme.doubts import Doubt
+from dxtreme.margins.checks.maps import SiteMaps, number
+
+# The years that suffice for a shape from maxima alone, and for any other fit.
+_YEARS_FOR_SHAPE, _YEARS = 20, 10
+_FALSE_ALARMS = 0.01
+# An outlier stands at least this many times the range of the other values beyond them. The side
+# away from the extremes has a thin tail under every GEV, so there the gap alone decides.
+_HIGH_GAP, _LOW_GAP = 2.0, 5.0
+# With this many sites the median shape is that of the map, and not that of the outlier's site.
+_MAP = 10
+
+
+def short_record(maps: SiteMaps) -> list[Doubt]:
+    """Sites with too few years for the return levels of long periods."""
+    needs_shape = not (maps.is_fixed("shape") or maps.uses_thresholds or maps.is_pooled)
+    # A threshold fit also learns from years too incomplete to have a maximum.
+    own_years = maps.has_statistics and not (maps.uses_thresholds or maps.is_pooled)
+    years = maps["n_years"] if own_years else np.full(maps["n"].shape, maps.n_years)
+    few_maxima = needs_shape & (maps["n"] < _YEARS_FOR_SHAPE)
+    flagged = maps.fitted & ((years < _YEARS) | few_maxima)
+    if not flagged.any():
+        return []
+    counts = np.minimum(years, maps["n"] if needs_shape else years)[flagged]
+    fewest, most = int(counts.min()), int(counts.max())
+    span = f"{fewest} to {most} years" if fewest < most else f"{most} year{'s' * (most != 1)}"
+    finding = f"the record is short, with {span}, so the levels of long periods are unreliable."
+    advice = "Use a longer record"
+    if needs_shape and most >= _YEARS:
+        advice += ", or fit again with a fixed shape that suits the quantity, such as shape=0.1"
+    return maps.doubt("short_record", flagged, finding, advice + ".")
+
+
+def missing_code(maps: SiteMaps) -> list[Doubt]:
+    """Sites where an extreme is spelled like a code for a missing value."""
+    flagged = ~np.isnan(maps["code"])
+    codes = [str(code).removesuffix(".0") for code in np.unique(maps["code"][flagged])[:5]]
+    finding = (
+        f"the {maps.extremes} include {' or '.join(codes)}, which looks like a code for a missing "
+        "value and was fitted as a measurement."
+    )
+    advice = f"Read the data with missing=[{', '.join(codes)}], or set those values to NaN."
+    return maps.doubt("suspected_missing_code", flagged, finding, advice)
+
+
+def outlier(maps: SiteMaps) -> list[Doubt]:
+    """Sites where one value stands further from the rest than even a heavy tail explains."""
+    gap, own = maps["high_gap"], maps["high_gap_pvalue"]
+    allowed = _FALSE_ALARMS * maps.share / max(np.count_nonzero(gap == gap), 1)
+    high = own <= allowed
+    if len(shapes := maps["shape"][np.isfinite(maps["shape"])]) >= _MAP:
+        # One record says little about its own tail, and a map says much. The ratio of the two
+        # largest values of a Pareto tail passes r with probability r ** (-1 / shape).
+        heavy = max(float(np.median(shapes)), 0.0) + 0.15
+        high |= (own <= 0.05) & (np.log1p(gap) > -heavy * np.log(allowed))
+    high &= gap > _HIGH_GAP
+    low = (maps["low_gap"] > _LOW_GAP) & (maps["n_maxima"] >= _YEARS)
+    flagged = (high | low) & np.isnan(maps["code"]) & maps.fitted
+    worst = np.argmax(np.where(flagged, np.where(high, gap, maps["low_gap"]), 0))
+    value = maps.sign * maps["highest" if high.flat[worst] else "lowest"].flat[worst]
+    finding = (
+        f"one of the {maps.extremes} is an outlier, far from all the others and with much weight "
+        f"in the fit: {'at worst ' * int(flagged.sum() > 1)}{number(value)}."
+    )
+    advice = (
+        "Check it for a slip of the unit or the decimal point. If it is wrong, set it to NaN or "
+        "name it in missing=. If it is real, keep it."
+    )
+    return maps.doubt("outlier", flagged, finding, advice)

@@ -1,0 +1,164 @@
+"""The few numbers for each site from which the checks judge a fit.
+
+They are computed in the task that fits the site, and are stored with the estimates.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dxtreme.data.missing import judge_codes, _spelled_like_code
+from dxtreme.kernels.margin_checks import cramer_von_mises, record_summaries, trend_scores
+from dxtreme.margins.distribution import from_log_frechet, log_frechet
+from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.gev_model import GevModel
+from dxtreme.margins.sitewise import Arrays
+
+#: The variable of a fit that holds the statistics, and the dimension along which they stand.
+CHECKS, CHECK = "checks", "check"
+#: The return period, in years, of the level that is set against the record.
+PERIOD = 100
+
+#: For minima, all of them describe the negated data.
+STATISTICS = (
+    "n_maxima",
+    "lowest",
+    "highest",
+    "low_gap",  # From the lowest value to the next, over the range of the rest.
+    "high_gap",
+    "high_gap_pvalue",
+    "code",  # A value of the data that looks like a code for a missing one, or NaN.
+    "n_years",
+    "trend",  # A normal score of the residuals against time.
+    "annual_trend",  # The same for all months or seasons together.
+    "misfit",  # The Cramer-von Mises statistic.
+    "shape",  # This and the level are those of the mean parameters over the record.
+    "level",
+    "reach",  # From the lowest value to the level, over the range of the record.
+    "n_beyond",  # The maxima above the level of their own block.
+)
+
+# So many values, and their copies, stay in the processor's cache.
+_VALUES_AT_ONCE = 2**15
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def with_statistics(
+    fit_chunk: Callable[..., Arrays], start: np.ndarray, data: Arrays, estimator: Estimator
+) -> Arrays:
+    """The results of `fit_chunk(data, estimator)`, and their `site_statistics` as `CHECKS`."""
+    found = fit_chunk(data, estimator)
+    return {**found, CHECKS: site_statistics(data, estimator.model, found["coef"], start)}
+
+
+def site_statistics(
+    data: Arrays, model: GevModel, coef: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """The `STATISTICS` along (site, group, statistic).
+
+    `data` has the "maxima", and for a threshold fit each block's "threshold". `start` holds the
+    month number at which each block starts.
+    """
+    found = np.empty((len(coef), len(model.groups), len(STATISTICS)), np.float32)
+    size = max(1, _VALUES_AT_ONCE // len(start))
+    with np.errstate(all="ignore"):
+        for first in range(0, len(coef), size):
+            rows = slice(first, first + size)
+            y = np.multiply(model.sign, data["maxima"][rows], dtype=float, order="C")
+            threshold = data["threshold"][rows] if "threshold" in data else None
+            found[rows] = _of_batch(y, threshold, model, coef[rows], start)
+    return found
+
+
+def _of_batch(
+    y: np.ndarray,
+    threshold: np.ndarray | None,
+    model: GevModel,
+    coef: np.ndarray,
+    start: np.ndarray,
+) -> np.ndarray:
+    year, every = (start - start.min()) // 12, np.empty(y.shape, np.float32)
+    groups = []
+    for k, group in enumerate(model.groups):
+        times = group.times if len(model.groups) > 1 else slice(None)
+        own, gev = np.ascontiguousarray(y[:, times]), model.gev_of_group(k, coef)
+        ordered = np.sort(own)
+        found = dict(zip(STATISTICS, record_summaries(ordered), strict=False))
+        found["code"] = _missing_code(ordered, found, model.sign)
+        floor = None if threshold is None else threshold[:, times]
+        probability, scattered = _probabilities(own, ordered, floor, gev)
+        found["n_years"], found["trend"] = trend_scores(probability, year[times])
+        found["misfit"] = cramer_von_mises(np.sort(scattered))
+        groups.append(found | _level_statistics(found, probability, gev, start[times]))
+        every[:, times] = probability
+    annual = trend_scores(every, year)[1] if len(groups) > 1 else groups[0]["trend"]
+    table = [[(found | {"annual_trend": annual})[name] for name in STATISTICS] for found in groups]
+    return np.moveaxis(np.array(table), -1, 0)
+
+
+def _missing_code(ordered: np.ndarray, record: Arrays, sign: float) -> np.ndarray:
+    """The extreme of each record that looks like a code, on the scale of the data.
+
+    Over a large map some true maximum is exactly 999, so one that occurs only once must also
+    stand far from the rest.
+    """
+    code = np.full(len(ordered), np.nan)
+    for end, gap in (("lowest", "low_gap"), ("highest", "high_gap")):
+        if len(rows := np.flatnonzero(_spelled_like_code(record[end]))):
+            at_end = ordered[rows] == record[end][rows, None]
+            suspected, certain = ((v & at_end).sum(1) for v in judge_codes(sign * ordered[rows], 1))
+            rows = rows[(certain > 0) | (suspected > 1) | (suspected * record[gap][rows] > 2)]
+            code[rows] = sign * record[end][rows]
+    return code
+
+
+def _probabilities(
+    y: np.ndarray, ordered: np.ndarray, threshold: np.ndarray | None, gev: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fitted probability of each maximum, and the same with hidden ties scattered.
+
+    A fit says nothing below its threshold, so a maximum there gets half the threshold's
+    probability, and is scattered over all of it. Rounded maxima stay tied under constant
+    parameters, which the test of fit allows for. Under others they are scattered over their step.
+    """
+    # An even sequence in place of random numbers gives the same answer in any chunks.
+    even = (np.arange(1, y.shape[1] + 1) * _GOLDEN_RATIO % 1).astype(np.float32)
+    probability = scattered = _distribution_function(y, gev)
+    if any(parameter.shape[-1] > 1 for parameter in gev) and (step := _step(ordered)).any():
+        scattered = _distribution_function(y + step[:, None] * (even - 0.5), gev)
+    if threshold is None:
+        return probability, scattered
+    below, censored = _distribution_function(threshold, gev), y <= threshold
+    return np.where(censored, below / 2, probability), np.where(censored, below * even, scattered)
+
+
+def _distribution_function(y: np.ndarray, gev: tuple[np.ndarray, ...]) -> np.ndarray:
+    # Single precision is ample for a test, and its exponential is several times faster.
+    return np.exp(-np.exp(-log_frechet(y, *gev).astype(np.float32, order="C")))
+
+
+def _step(ordered: np.ndarray) -> np.ndarray:
+    """The mean distance from a tied value to its nearest neighbour, or 0 without ties."""
+    gaps = np.diff(ordered)
+    if not (tied := gaps == 0).any():
+        return np.zeros(len(ordered))
+    # The nearest other value above and below each position, carried through the runs of ties.
+    above = np.fmin.accumulate(np.where(gaps > 0, ordered[:, 1:], np.inf)[:, ::-1], 1)[:, ::-1]
+    below = np.fmax.accumulate(np.where(gaps > 0, ordered[:, :-1], -np.inf), 1)
+    nearest = np.minimum(above - ordered[:, 1:], ordered[:, 1:] - below)
+    tied &= np.isfinite(nearest)
+    return np.where(tied, nearest, 0).sum(axis=1) / np.maximum(tied.sum(axis=1), 1)
+
+
+def _level_statistics(
+    record: Arrays, probability: np.ndarray, gev: tuple[np.ndarray, ...], start: np.ndarray
+) -> dict[str, np.ndarray]:
+    rate = -np.log1p(-1 / PERIOD) / len(np.unique(start % 12))
+    location, scale, shape = (parameter.mean(axis=-1) for parameter in gev)
+    level = from_log_frechet(-np.log(rate), location, scale, shape)
+    return {
+        "shape": shape + 0 * level,
+        "level": level,
+        "reach": (level - record["lowest"]) / (record["highest"] - record["lowest"]),
+        "n_beyond": np.count_nonzero(probability > np.exp(-rate), axis=1),
+    }
