@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dxtreme.data.missing import judge_codes, _spelled_like_code
+from dxtreme.data.missing import _spelled_like_code, judge_codes
 from dxtreme.kernels.margin_checks import cramer_von_mises, record_summaries, trend_scores
 from dxtreme.margins.distribution import from_log_frechet, log_frechet
 from dxtreme.margins.estimators import Estimator
