@@ -89,5 +89,6 @@ def _read_by_checks(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _count_years(fit: Any) -> int:
-    """The years that have a block."""
-    return len(set((fit._blocks.start - fit._blocks.start.min()) // 12))
+    """The years that the blocks cover."""
+    blocks = fit._blocks
+    return round(len(set((blocks.start - blocks.start.min()) // 12)) * blocks.years_each)

@@ -18,7 +18,7 @@ class SiteMaps:
     #: The variables of the fit, in memory.
     dataset: xr.Dataset
     settings: dict[str, Any]
-    #: The years that have a block.
+    #: The years that the blocks cover.
     n_years: int
     #: The share of the fit's sites that are here. A part of a map gets that share of each check's
     #: rate of false alarms, so that all parts together raise no more than the whole.

@@ -18,21 +18,30 @@ _MAP = 10
 def short_record(maps: SiteMaps) -> list[Doubt]:
     """Sites with too few years for the return levels of long periods."""
     needs_shape = not (maps.is_fixed("shape") or maps.uses_thresholds or maps.is_pooled)
-    # A threshold fit also learns from years too incomplete to have a maximum.
-    own_years = maps.has_statistics and not (maps.uses_thresholds or maps.is_pooled)
-    years = maps["n_years"] if own_years else np.full(maps["n"].shape, maps.n_years)
+    years = _years_observed(maps)
     few_maxima = needs_shape & (maps["n"] < _YEARS_FOR_SHAPE)
     flagged = maps.fitted & ((years < _YEARS) | few_maxima)
     if not flagged.any():
         return []
-    counts = np.minimum(years, maps["n"] if needs_shape else years)[flagged]
+    by_count = few_maxima[flagged].all()
+    counts = (maps["n"] if by_count else years)[flagged]
     fewest, most = int(counts.min()), int(counts.max())
-    span = f"{fewest} to {most} years" if fewest < most else f"{most} year{'s' * (most != 1)}"
-    finding = f"the record is short, with {span}, so the levels of long periods are unreliable."
+    span = f"{fewest} to " * (fewest < most) + f"{most} "
+    span += maps.extremes if by_count else "year" + "s" * (most != 1)
+    finding = f"the record is short, with {span}, so levels of many years are unreliable."
     advice = "Use a longer record"
-    if needs_shape and most >= _YEARS:
+    if (years[flagged] >= _YEARS).any():
         advice += ", or fit again with a fixed shape that suits the quantity, such as shape=0.1"
     return maps.doubt("short_record", flagged, finding, advice + ".")
+
+
+def _years_observed(maps: SiteMaps) -> np.ndarray:
+    if "site_years" in maps:
+        return np.round(maps["site_years"])
+    # A surface draws on all sites, and a threshold fit on years too incomplete for a maximum.
+    if maps.has_statistics and not (maps.uses_thresholds or maps.is_pooled):
+        return maps["n_years"]
+    return np.full(maps["n"].shape, maps.n_years)
 
 
 def missing_code(maps: SiteMaps) -> list[Doubt]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dxtreme.data.blocks import Blocks
 from dxtreme.data.missing import _spelled_like_code, judge_codes
 from dxtreme.kernels.margin_checks import cramer_von_mises, record_summaries, trend_scores
 from dxtreme.margins.distribution import from_log_frechet, log_frechet
@@ -44,29 +45,26 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def with_statistics(
-    fit_chunk: Callable[..., Arrays], start: np.ndarray, data: Arrays, estimator: Estimator
+    fit_chunk: Callable[..., Arrays], blocks: Blocks, data: Arrays, estimator: Estimator
 ) -> Arrays:
     """The results of `fit_chunk(data, estimator)`, and their `site_statistics` as `CHECKS`."""
     found = fit_chunk(data, estimator)
-    return {**found, CHECKS: site_statistics(data, estimator.model, found["coef"], start)}
+    return {**found, CHECKS: site_statistics(data, estimator.model, found["coef"], blocks)}
 
 
-def site_statistics(
-    data: Arrays, model: GevModel, coef: np.ndarray, start: np.ndarray
-) -> np.ndarray:
+def site_statistics(data: Arrays, model: GevModel, coef: np.ndarray, blocks: Blocks) -> np.ndarray:
     """The `STATISTICS` along (site, group, statistic).
 
-    `data` has the "maxima", and for a threshold fit each block's "threshold". `start` holds the
-    month number at which each block starts.
+    `data` has the "maxima", and for a threshold fit each block's "threshold".
     """
     found = np.empty((len(coef), len(model.groups), len(STATISTICS)), np.float32)
-    size = max(1, _VALUES_AT_ONCE // len(start))
+    size = max(1, _VALUES_AT_ONCE // len(blocks))
     with np.errstate(all="ignore"):
         for first in range(0, len(coef), size):
             rows = slice(first, first + size)
             y = np.multiply(model.sign, data["maxima"][rows], dtype=float, order="C")
             threshold = data["threshold"][rows] if "threshold" in data else None
-            found[rows] = _of_batch(y, threshold, model, coef[rows], start)
+            found[rows] = _of_batch(y, threshold, model, coef[rows], blocks)
     return found
 
 
@@ -75,9 +73,9 @@ def _of_batch(
     threshold: np.ndarray | None,
     model: GevModel,
     coef: np.ndarray,
-    start: np.ndarray,
+    blocks: Blocks,
 ) -> np.ndarray:
-    year, every = (start - start.min()) // 12, np.empty(y.shape, np.float32)
+    year, every = (blocks.start - blocks.start.min()) // 12, np.empty(y.shape, np.float32)
     groups = []
     for k, group in enumerate(model.groups):
         times = group.times if len(model.groups) > 1 else slice(None)
@@ -87,9 +85,11 @@ def _of_batch(
         found["code"] = _missing_code(ordered, found, model.sign)
         floor = None if threshold is None else threshold[:, times]
         probability, scattered = _probabilities(own, ordered, floor, gev)
-        found["n_years"], found["trend"] = trend_scores(probability, year[times])
+        observed, found["trend"] = trend_scores(probability, year[times])
+        found["n_years"] = observed * blocks.years_each
         found["misfit"] = cramer_von_mises(np.sort(scattered))
-        groups.append(found | _level_statistics(found, probability, gev, start[times]))
+        per_year = len(np.unique(blocks.month[times])) / blocks.years_each
+        groups.append(found | _level_statistics(found, probability, gev, per_year))
         every[:, times] = probability
     annual = trend_scores(every, year)[1] if len(groups) > 1 else groups[0]["trend"]
     table = [[(found | {"annual_trend": annual})[name] for name in STATISTICS] for found in groups]
@@ -151,9 +151,9 @@ def _step(ordered: np.ndarray) -> np.ndarray:
 
 
 def _level_statistics(
-    record: Arrays, probability: np.ndarray, gev: tuple[np.ndarray, ...], start: np.ndarray
+    record: Arrays, probability: np.ndarray, gev: tuple[np.ndarray, ...], per_year: float
 ) -> dict[str, np.ndarray]:
-    rate = -np.log1p(-1 / PERIOD) / len(np.unique(start % 12))
+    rate = -np.log1p(-1 / PERIOD) / per_year
     location, scale, shape = (parameter.mean(axis=-1) for parameter in gev)
     level = from_log_frechet(-np.log(rate), location, scale, shape)
     return {
