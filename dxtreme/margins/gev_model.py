@@ -94,6 +94,10 @@ class GevModel:
                 result[..., j, group.times] = values
         return result
 
+    def gev_of_group(self, k: int, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Location, scale and shape in group k along (*sites, time). Constants have one time."""
+        return self._gev(self.groups[k], coef[..., k, :])
+
     def derivatives(self, rows: Rows, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood of each block, and its derivatives in predictors, (site, 9, time)."""
         natural = self._of_rows(coef)
