@@ -20,6 +20,11 @@ from dxtreme.kernels.options import LANES, Array, gufunc, helper, stage
 
 _climb = climber(loglik)
 
+# The usual prior gives way where a shape under -0.5 makes the data this many times as likely.
+_LOG_ODDS = math.log(20.0)
+# In longer samples the bounded prior grows with the sample, which keeps the shape clear of -1.
+_LONG = 50.0
+
 
 @helper
 def count_values(site: Site, min_n: int) -> tuple[float, int]:
@@ -38,7 +43,7 @@ def count_values(site: Site, min_n: int) -> tuple[float, int]:
 
 
 @helper
-def _add_constant(site: Site, parameter: int, amount: float, coef: Array) -> None:
+def add_constant(site: Site, parameter: int, amount: float, coef: Array) -> None:
     """Raise one parameter by `amount` at all times, as nearly as its design allows."""
     for k in range(len(coef)):
         if site.owner[k] == parameter:
@@ -85,9 +90,9 @@ def begin_at(
 ) -> None:
     """Add constant parameters to `coef`, changed if need be to bring `cover` inside the support."""
     location, scale, shape = _cover_sample(site, cover, location, scale, shape)
-    _add_constant(site, LOCATION, location, coef)
-    _add_constant(site, LOG_SCALE, math.log(scale), coef)
-    _add_constant(site, SHAPE, shape, coef)
+    add_constant(site, LOCATION, location, coef)
+    add_constant(site, LOG_SCALE, math.log(scale), coef)
+    add_constant(site, SHAPE, shape, coef)
 
 
 @helper
@@ -112,11 +117,50 @@ def _cover_sample(
     return location - (reach - 0.9) * scale / shape, scale, shape
 
 
+@helper
+def set_shape(site: Site, shape: float, coef: Array) -> None:
+    """Give the shape one value at all times."""
+    for k in range(len(coef)):
+        if site.owner[k] == SHAPE:
+            coef[k] = shape * site.design_mean[k]
+
+
+@helper
+def _mean_shape(site: Site, coef: Array) -> float:
+    total = length = 0.0
+    for k in range(len(coef)):
+        if site.owner[k] == SHAPE:
+            total, length = total + coef[k] * site.design_mean[k], length + site.design_mean[k] ** 2
+    return total / length
+
+
+@helper
+def _bounded_fit(site: Site, n: float, search: Search) -> float:
+    """Move from the fit in the search to one with a shape in (-1, -0.5); its loglik, or NaN."""
+    coef, gradient, info = search.coef, search.gradient, search.info
+    set_shape(site, -0.7, coef)
+    for _ in range(60):  # Push the end point beyond every value.
+        covered = math.isfinite(loglik(site, coef, 0.0, gradient, info))
+        if math.isnan(site.fixed[LOG_SCALE]):
+            add_constant(site, LOG_SCALE, 0.1, coef)
+        else:
+            add_constant(site, LOCATION, 0.1 * math.exp(site.fixed[LOG_SCALE]), coef)
+        if covered:
+            break
+    # A stronger prior first, since Newton's steps are short next to the end point.
+    _climb(site, -8.0 / min(n, _LONG), search)
+    if math.isnan(_climb(site, -1.0 / min(n, _LONG), search)):
+        return np.nan
+    return loglik(site, coef, 0.0, gradient, info)
+
+
 @stage
 def maximise(site: Site, n: float, search: Search, start: Any, hint: Array) -> tuple[int, float]:
     """The local maximum near a start, or else the penalised fit. Returns status and loglik.
 
-    `start(site, hint, shape_limit, search)` puts the start into the search.
+    `start(site, hint, shape_limit, search)` puts the start into the search. The penalised fit
+    has a shape inside (-0.5, 0.5), unless the shape ran to -1 and the data reject that range:
+    a tail that ends abruptly would then get levels beyond all its values.
     """
     start(site, hint, 0.9, search)
     value = _climb(site, 0.0, search)
@@ -124,14 +168,24 @@ def maximise(site: Site, n: float, search: Search, start: Any, hint: Array) -> t
         return status.OK, value
     if not math.isnan(site.fixed[SHAPE]):
         return status.NOT_CONVERGED, np.nan
+    ends_abruptly = False
     # The first climb may have missed a shallow maximum, so the second starts at the penalised fit.
-    for retry in (True, False):
+    for attempt in range(3):
         start(site, hint, 0.3, search)
         if math.isnan(_climb(site, 1.0 / n, search)):
             return status.NOT_CONVERGED, np.nan
-        value = _climb(site, 0.0, search) if retry else np.nan
-        if not math.isnan(value):
-            return status.OK, value
+        if attempt == 0:
+            value = _climb(site, 0.0, search)
+            if not math.isnan(value):
+                return status.OK, value
+            ends_abruptly = _mean_shape(site, search.coef) < -0.5
+        elif attempt == 1 and ends_abruptly:
+            usual = loglik(site, search.coef, 0.0, search.gradient, search.info)
+            value = _bounded_fit(site, n, search)
+            if value > usual + _LOG_ODDS:
+                return status.PENALISED, value
+        else:
+            break
     return status.PENALISED, np.nan
 
 

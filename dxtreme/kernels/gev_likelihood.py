@@ -116,6 +116,17 @@ def _log_prior(shape: float) -> tuple[float, float, float]:
 
 
 @inline
+def _log_bounded_prior(shape: float) -> tuple[float, float, float]:
+    """A Beta(2, 2) on (-1, -0.5), for tails that end abruptly, and its two derivatives."""
+    below, above = 1.0 + shape, -0.5 - shape
+    return (
+        log(below) + log(above) if (below > 0.0) & (above > 0.0) else -np.inf,
+        1.0 / below - 1.0 / above,
+        -1.0 / (below * below) - 1.0 / (above * above),
+    )
+
+
+@inline
 def _hessian_row(i: int, j: int) -> int:
     """Where entry (i, j), i >= j, stands among the derivatives: after three of the gradient."""
     return 3 + i * (i + 1) // 2 + j
@@ -125,13 +136,14 @@ def _hessian_row(i: int, j: int) -> int:
 def loglik(site: Site, coef: Array, prior_weight: float, gradient: Array, info: Array) -> float:
     """Return the log-likelihood, and fill its gradient and the lower triangle of `info`.
 
-    Each observation adds `prior_weight` times the log prior of its shape.
+    Each observation adds `prior_weight` times the log prior of its shape. A negative weight
+    counts by its size, and selects the prior for tails that end abruptly.
     """
     if site.stationary and prior_weight == 0.0:
         return _stationary_loglik(site, coef, gradient, info)
     _fill_parameters(site, coef)
     total = fill_derivatives(site.y, site.weight, site.exposure, site.work)
-    if prior_weight > 0.0:
+    if prior_weight != 0.0:
         total += _add_prior(site, prior_weight)
     design, owner, work = site.design, site.owner, site.work
     for k in range(len(coef)):
@@ -200,7 +212,9 @@ def _add_prior(site: Site, prior_weight: float) -> float:
     for t in range(len(site.y)):
         if site.weight[t] > 0.0:
             value, slope, curvature = _log_prior(site.work[SHAPE, t])
-            share = prior_weight * site.weight[t]
+            if prior_weight < 0.0:
+                value, slope, curvature = _log_bounded_prior(site.work[SHAPE, t])
+            share = abs(prior_weight) * site.weight[t]
             total += share * value
             site.work[3 + SHAPE, t] += share * slope
             site.work[3 + _hessian_row(SHAPE, SHAPE), t] += share * curvature
