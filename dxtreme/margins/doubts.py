@@ -31,6 +31,8 @@ _CHECKS = (
     (levels.exceeded_level, True),
     (levels.negative_level, True),
 )
+# The blocks of a list of peaks need not be the years in which they happened.
+_AGAINST_MAXIMA = (residuals.clusters, residuals.missed_trend, residuals.poor_fit)
 # No check reads these, and they are most of a fit's size.
 _UNREAD = ("_stderr", "_coef", "covariance", "inverse_information", "influence")
 
@@ -67,8 +69,9 @@ def _doubts_of(
 ) -> list[Doubt]:
     """The doubts that follow from a fit's variables at the given share of its sites."""
     maps, found = SiteMaps(dataset, settings, n_years, share), record_doubts(dataset, settings)
-    for check, needs_statistics in _CHECKS:
-        if dataset["n"].size and (maps.has_statistics or not needs_statistics):
+    skipped = _AGAINST_MAXIMA if "years" in settings.get("thresholds", ()) else ()
+    for check, needs_statistics in _CHECKS if dataset["n"].size else ():
+        if check not in skipped and (maps.has_statistics or not needs_statistics):
             found += check(maps)
     return found
 
@@ -77,7 +80,7 @@ def _after_carried(fit: Any, dataset: xr.Dataset) -> list[Doubt]:
     """The doubts of reading the data, and then those that add to them."""
     carried, own = _carried(fit), _doubts_of(dataset, 1.0, fit._settings, _count_years(fit))
     repeated = {"suspected_missing_code"} & {doubt.code for doubt in carried}
-    return [*carried, *(doubt for doubt in own if doubt.code not in repeated)]
+    return list(dict.fromkeys([*carried, *(d for d in own if d.code not in repeated)]))
 
 
 def _carried(fit: Any) -> list[Doubt]:
