@@ -27,6 +27,7 @@ from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.sandwich import influence, sandwich, unidentified
 from dxtreme.inference.stored import read_fit
 from dxtreme.kernels import status
+from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, site_statistics
 from dxtreme.margins.doubts import pooled_doubts
 from dxtreme.margins.estimators import Estimator, GevEstimator, PointProcessEstimator
 from dxtreme.margins.gev_model import DOMAINS
@@ -265,12 +266,14 @@ class PooledFit(TrendSurface):
     def _find_doubts(self) -> list[Doubt]:
         return pooled_doubts(self)
 
-    def _implied_index(self) -> xr.DataArray:
-        """The extremal index that would bring the fit into line with each site's maxima."""
+    def _site_checks(self) -> dict[str, xr.DataArray]:
+        """The statistics of the checks at each site, and for thresholds the implied index."""
         inputs = self._input("This") | {"coef": self._site_coefficients()}
-        function = functools.partial(_index, estimator=self._estimator())
-        found = map_sites(function, inputs, self._site_dims, {"index": ((), float)}, {})
-        return found["index"].compute()
+        outputs: dict[str, Any] = {CHECKS: ((CHECK,), np.float32)}
+        outputs |= {"maxima_ratio": ((), float)} if self._uses_thresholds else {}
+        function = functools.partial(_checks, estimator=self._estimator(), blocks=self._blocks)
+        found = map_sites(function, inputs, self._site_dims, outputs, {CHECK: len(STATISTICS)})
+        return dict(xr.Dataset(found, {CHECK: list(STATISTICS)}).compute().data_vars)
 
     @classmethod
     def _load(cls, store: Store) -> Self:
@@ -297,5 +300,8 @@ def _count(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
     return {"n": estimator.rows(data).density.sum(axis=1).astype(np.int32)}
 
 
-def _index(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
-    return {"index": implied_index(data, estimator, data["coef"])[:, 0]}
+def _checks(data: Arrays, estimator: Estimator, blocks: Blocks) -> dict[str, np.ndarray]:
+    found = {CHECKS: site_statistics(data, estimator.model, data["coef"], blocks)[:, 0]}
+    if "threshold" in data:
+        found["maxima_ratio"] = implied_index(data, estimator, data["coef"])[:, 0]
+    return found

@@ -11,6 +11,7 @@ from dxtreme.errors import InputError
 from dxtreme.inference.parameters import labelled
 from dxtreme.inference.results import Fit
 from dxtreme.margins import distribution
+from dxtreme.margins.doubts import watched
 from dxtreme.margins.gev_model import DOMAINS
 
 #: Covariates by which a formula follows the seasonal cycle itself.
@@ -176,6 +177,5 @@ class ReturnLevels(Fit):
             dask_gufunc_kwargs={"allow_rechunk": True},
             keep_attrs=True,
         )
-        return result.transpose(..., *gev["shape"].dims, missing_dims="ignore").drop_attrs(
-            deep=False
-        )
+        result = result.transpose(..., *gev["shape"].dims, missing_dims="ignore")
+        return watched(result.drop_attrs(deep=False), self)

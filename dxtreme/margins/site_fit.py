@@ -20,6 +20,7 @@ from dxtreme.inference.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE, Fit
 from dxtreme.inference.stored import read_fit
 from dxtreme.kernels import status
+from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, with_statistics
 from dxtreme.margins.doubts import site_doubts
 from dxtreme.margins.estimators import Estimator, SiteFits
 from dxtreme.margins.gev_model import DOMAINS
@@ -35,6 +36,7 @@ _LONG_NAMES = {
     "n": "number of values",
     "n_outside": "number of maxima outside the fitted support",
     "covariance": "covariance of the link-scale coefficients",
+    CHECKS: "statistics from which the doubts are found",
     BREAD: "the same if all values were independent",
 }
 
@@ -73,7 +75,7 @@ class SiteFit(MarginFit):
         >>> dx.fit_gev(maxima.chunk(x=3)).persist().status.chunks
         ((6,), (3, 3))
         """
-        return self._persisted_with()[0]
+        return self._persisted_with()[0]._announced()
 
     def _persisted_with(self, *others: Any) -> tuple[Any, ...]:
         evidence = self._evidence or {}
@@ -139,12 +141,14 @@ class SiteFit(MarginFit):
         per_group = {"loglik": float, "status": np.int8, "n": np.int32, "n_outside": np.int32}
         outputs: dict[str, Any] = {name: ((GROUP,), dtype) for name, dtype in per_group.items()}
         outputs |= {"coef": (EACH, float), "stderr": (EACH, float), "covariance": (SQUARE, float)}
-        found = self._map(function, outputs | {"checksum": ((), np.int64)} | dict(more))
+        outputs |= {"checksum": ((), np.int64), CHECKS: ((GROUP, CHECK), np.float32)}
+        checked = functools.partial(with_statistics, function, self._blocks)
+        found = self._map(checked, outputs | dict(more), sizes={CHECK: len(STATISTICS)})
         dataset = self._parameter_variables(found.pop("coef"), found.pop("stderr"), found["loglik"])
         for name, values in found.items():
             text = {"long_name": _LONG_NAMES.get(name, name.replace("_", " "))}
             dataset[name] = values.assign_attrs(status.FLAGS if name == "status" else text)
-        labels = dict.fromkeys(SQUARE[1:], self._parameters.labels)
+        labels = dict.fromkeys(SQUARE[1:], self._parameters.labels) | {CHECK: list(STATISTICS)}
         return self._with(self._label_groups(dataset.assign_coords(labels)))
 
     def _parameter_variables(
@@ -174,7 +178,7 @@ class SiteFit(MarginFit):
         self._input("The bootstrap")
         if self._settings["method"] == "joint":
             raise InputError("These margins were fitted with the dependence. Resample that fit.")
-        return self.persist()._announced()
+        return self.persist()
 
     def _replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
         return self._in_batches(weights, _refit, {})

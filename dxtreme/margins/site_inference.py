@@ -12,6 +12,7 @@ from dxtreme.inference.discoveries import false_discovery
 from dxtreme.inference.parameters import COEFFICIENT, labelled
 from dxtreme.kernels import status
 from dxtreme.kernels.profile import profile_limits
+from dxtreme.margins.doubts import watched
 from dxtreme.margins.estimators import Estimator, ParetoEstimator
 from dxtreme.margins.goodness import goodness_table, site_tests
 from dxtreme.margins.margin_fit import GROUP
@@ -82,7 +83,7 @@ class SiteInference(SiteFit):
         limits = self._label_groups(limits).sel(chosen).isel({_CASE: cases})
         limits = -limits.isel(bound=[1, 0]) if self._settings["minima"] else limits
         limits = limits.transpose(*level.dims, "bound").assign_coords(bound=["lower", "upper"])
-        return limits.rename(level.name).assign_attrs(level.attrs)
+        return watched(limits, self).rename(level.name).assign_attrs(level.attrs)
 
     def goodness_of_fit(
         self, n: int = 200, *, level: float = 0.05, seed: int | None = None
