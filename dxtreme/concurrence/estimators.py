@@ -9,8 +9,9 @@ import xarray as xr
 from dxtreme.cluster.neighbours import check_distance
 from dxtreme.cluster.plan import Plan, check_feasible
 from dxtreme.cluster.scheduler import persist
-from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.axes import time_dim
 from dxtreme.data.blocks import Blocks, group_members, resolve_minima
+from dxtreme.data.entry import normalised
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.sites import Sites
 from dxtreme.doubts import Doubt
@@ -101,7 +102,7 @@ class Observations:
         method: str = "kendall",
     ) -> Self:
         """Computes nothing."""
-        check_data(maxima, "maxima")
+        maxima = normalised(maxima, "maxima")
         time, sites = time_dim(maxima), Sites.of(maxima, metric)
         values = whole_in_time(sites.arrange(maxima, time), time)
         blocks = Blocks.of(values, any_spacing=True)

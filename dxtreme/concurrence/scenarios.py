@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.axes import check_data
+from dxtreme.data.entry import normalised
 from dxtreme.data.exceedances import per_block
 from dxtreme.data.maxima import Blocking
 from dxtreme.data.series import is_raw
@@ -46,7 +46,7 @@ def hitting_scenario(
     >>> bool(0 < together.mean() < 1)
     True
     """
-    check_data(data, "data")
+    data = normalised(data)
     if not is_raw(data):
         raise InputError("A hitting scenario needs the raw series, not its maxima.")
     blocking = Blocking.of(data, block, start_month, months, min_coverage)

@@ -6,7 +6,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dxtreme.data.areas import cell_areas
-from dxtreme.data.sites import Sites, tangent_plane
+from dxtreme.data.sites import Sites, in_degrees, tangent_plane
 from dxtreme.errors import InputError
 
 _SIDE, _NEIGHBOURS, _BATCH = 120, 24, 500
@@ -50,7 +50,10 @@ def _spline_weights(places: np.ndarray, targets: np.ndarray, area: np.ndarray) -
 
 def _convex_hull(data: xr.DataArray, sites: Sites, used: np.ndarray) -> xr.DataArray:
     """In the stations' own coordinates, with longitudes counted from their middle."""
-    east, north = (sites.flatten(data[name])[used].astype(float) for name in sites.names)
+    east, north = (
+        sites.flatten(xr.DataArray(in_degrees(data, name)))[used].astype(float)
+        for name in sites.names
+    )
     if sites.metric == "sphere":
         middle = np.degrees(np.angle(np.exp(1j * np.radians(east)).mean()))
         east = middle + (east - middle + 180) % 360 - 180

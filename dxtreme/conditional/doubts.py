@@ -1,13 +1,136 @@
 """What to distrust in a fit of the conditional model."""
 
+import functools
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from dxtreme.conditional.events import model_chi
 from dxtreme.conditional.request import Request
+from dxtreme.data.coverage import COVERAGE, coverage_doubts
+from dxtreme.data.daily import Daily
+from dxtreme.data.sites import offsets
 from dxtreme.doubts import Doubt, carried_by
+from dxtreme.empirical.excerpt import (
+    SitePairs,
+    distance_classes,
+    excerpt_size,
+    some_pairs,
+    some_sites,
+)
+from dxtreme.empirical.records import MIN_YEARS_OF_RECORD, common_trend, short_record, typical_years
+from dxtreme.empirical.ties import quantile_on_ties
+from dxtreme.empirical.years import mean_and_pvalue, year_sums
 from dxtreme.inference.estimates import search_doubts
+from dxtreme.margins.ranks import to_laplace, uniform_ranks
+from dxtreme.margins.sitewise import Arrays, map_sites
+
+# The model's few parameters miss the chi of a Gaussian field by up to 0.12, which is as good a
+# fit as it gives.
+_MIN_GAP, _LEVEL = 0.15, 0.01
+# With formulas, the fitted chi is the mean over the covariates of so many days.
+_COVARIATE_DAYS = 8
 
 
 def conditional_doubts(fit: Any, request: Request | None = None) -> list[Doubt]:
     """`request` is given when the fit is made. One from a store of format 1 is checked without."""
-    of_data = [*carried_by(request.daily.series), *request.doubts] if request else []
-    return [*of_data, *search_doubts(fit._dataset)]
+    if request is None:
+        return search_doubts(fit._dataset)
+    of_input = [*carried_by(request.daily.series), *request.doubts, *_of_coverage(request)]
+    return [*of_input, *search_doubts(fit._dataset), *_of_excerpt(fit, request)]
+
+
+def _of_coverage(request: Request) -> list[Doubt]:
+    function = functools.partial(_coverage, daily=request.daily.calendar())
+    outputs = {name: ((), dtype) for name, dtype in COVERAGE.items()}
+    found = map_sites(function, {"values": request.series}, request.sites.dims, outputs, {})
+    return coverage_doubts(xr.Dataset(found).compute())
+
+
+def _coverage(data: Arrays, daily: Daily) -> dict[str, np.ndarray]:
+    return daily.coverage(~np.isnan(data["values"]))
+
+
+def _of_excerpt(fit: Any, request: Request) -> list[Doubt]:
+    """What a few sites and their neighbours show about the record, and about the model."""
+    sites, season, record = request.sites, request.daily.season_number, request.record
+    chosen = some_sites(fit._usable, excerpt_size(len(season)))
+    limits = sites.coincident, request.plan.reach
+    pairs = some_pairs(sites.points, np.flatnonzero(fit._usable), chosen, limits)
+    numbers = np.union1d(chosen, pairs.second)
+    uniform = uniform_ranks(record.sign * sites.series(request.series, numbers))
+    own, first, second = (uniform[numbers.searchsorted(k)] for k in (chosen, *pairs[:2]))
+    advice = "Remove the trend from the data first, and read the results as those of anomalies."
+    found, present = common_trend(own, request.daily.season // 12, advice), ~np.isnan(own)
+    if (years := typical_years(present, season)) < MIN_YEARS_OF_RECORD:
+        found += short_record(years, "rates of spells and standard errors are unreliable")
+    counts = (own > record.quantile).sum(axis=1), present.sum(axis=1, keepdims=True)
+    # A level that ties have moved biases the empirical chi too, so that cannot judge the model.
+    if ties := quantile_on_ties(*counts, record.quantile):
+        return [*found, *ties]
+    return [*found, *(_departing(fit, request, pairs, own, first, second) if fit.converged else [])]
+
+
+def _departing(
+    fit: Any,
+    request: Request,
+    pairs: SitePairs,
+    own: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> list[Doubt]:
+    """Fitted against empirical chi: by distance on one day, and by lag at one site.
+
+    `own` has the ranks of the chosen sites, and `first` and `second` those of the pairs.
+    """
+    record, daily, points = request.record, request.daily, request.sites.points
+    lags = sorted({1, record.days - 1}) if record.days > 1 else []
+    east, north = offsets(points[pairs.first], points[pairs.second])
+    places = np.c_[[east, north, 0 * east], np.outer([0, 0, 1], lags)]
+    fitted = _mean_chi(fit, places, float(to_laplace(record.quantile)))
+    cases, classes = {}, distance_classes(pairs.distance) if len(east) else np.zeros(0, int)
+    for k in np.unique(classes):
+        rows = np.flatnonzero(classes == k)
+        apart = f"{pairs.distance[rows].mean():.3g} {request.sites.units}".rstrip()
+        cases[f"a distance of about {apart}"] = first[rows], second[rows], fitted[rows, None]
+    for lag, chi in zip(lags, fitted[len(east) :], strict=True):
+        position = daily.step.searchsorted(daily.step + lag).clip(max=len(daily.step) - 1)
+        later = np.where(daily.step[position] == daily.step + lag, own[:, position], np.nan)
+        cases[f"a lag of {lag} day{'s' * (lag > 1)}"] = own, later, chi
+    if not cases:
+        return []
+    terms = np.array([_chi_terms(*case, record.quantile) for case in cases.values()])
+    n, both, expected = np.moveaxis(year_sums(terms, daily.season_number), 1, 0)
+    gap, pvalue = mean_and_pvalue(both - expected, n)
+    size = np.where(pvalue < _LEVEL / len(cases), np.abs(gap), 0)
+    if size[k := size.argmax()] <= _MIN_GAP:
+        return []
+    finding = (
+        f"The fitted dependence departs from the empirical one: at {list(cases)[k]} the fitted chi "
+        f"is {expected[k].sum() / n[k].sum():.2f} and that of the data "
+        f"{both[k].sum() / n[k].sum():.2f}. The fit "
+        f"{'understates' if gap[k] > 0 else 'overstates'} joint risk there."
+    )
+    advice = (
+        "Free the parameters that are fixed, raise quantile=, or keep one season with months=. "
+        "The fit's check_chi() shows every distance and lag."
+    )
+    return [Doubt("dependence_misfit", finding, advice)]
+
+
+def _chi_terms(
+    first: np.ndarray, second: np.ndarray, fitted: np.ndarray, quantile: float
+) -> list[np.ndarray]:
+    """By day: exceedances at the first sites, those that the second share, and the fit's share."""
+    given = (first > quantile) & ~np.isnan(second)
+    return [x.sum(axis=0) for x in (given, given & (second > quantile), given * fitted)]
+
+
+def _mean_chi(fit: Any, places: np.ndarray, level: float) -> np.ndarray:
+    """The fitted chi at each column of east, north and lag."""
+    table = fit._table[fit._covariates]
+    days = table.iloc[some_sites(np.ones(len(table)), _COVARIATE_DAYS)].to_dict("records")
+    models = (fit.model_at(at) for at in days or [{}])
+    east, north, lag = places
+    return np.mean([model_chi(east, north, lag, level, model) for model in models], axis=0)

@@ -84,7 +84,7 @@ def model_chi(east: Any, north: Any, lag: Any, level: Any, model: ConditionalMod
     """P(X > level at this offset | X > level at the origin), by quadrature over the latter."""
     p, (alpha, rho) = model._specs, _alpha_and_rho(model, east, north, lag)
     (mean, spread), total = _moments(p, rho), 0.0
-    for node, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
+    for node, weight in zip(*_quadrature(), strict=True):
         a = (level - np.log((node + 1) / 2)) * alpha
         with np.errstate(divide="ignore"):
             y = ((level - a) / (1 + a ** p["beta"]) - mean) / spread
@@ -93,6 +93,11 @@ def model_chi(east: Any, north: Any, lag: Any, level: Any, model: ConditionalMod
         )
         total = total + weight / 2 * tail
     return np.minimum(total, 1)
+
+
+@functools.cache
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(_NODES)
 
 
 def distance_in(model: ConditionalModel, east: Any, north: Any) -> np.ndarray:

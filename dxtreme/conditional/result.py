@@ -1,5 +1,6 @@
 """The result of `fit_conditional`, and the return periods of long spells that follow from it."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,8 +12,10 @@ from dxtreme.cluster.scheduler import compute
 from dxtreme.cluster.tiles import Tile, tile_series
 from dxtreme.conditional.diagnostics import Diagnosing
 from dxtreme.conditional.request import Request
+from dxtreme.data.daily import Daily
 from dxtreme.data.locating import Selector
-from dxtreme.errors import InputError, check_integer, check_seed, warn
+from dxtreme.doubts import Doubt, announce, carrying
+from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.parameters import labelled
 from dxtreme.kernels.spells import Window, draw_spells, longest_spells
 from dxtreme.margins.ranks import uniform_ranks
@@ -20,8 +23,13 @@ from dxtreme.margins.ranks import uniform_ranks
 #: A simulated cluster is followed this many days on each side of its peak, at most.
 MAX_HALF_WINDOW = 120
 _MIN_ACCEPTANCE, _TRIAL = 1e-3, 200_000
-# The share of clusters that may outlast the season without a warning.
+# The share of clusters that may outlast the season without a doubt.
 _MAX_ENDLESS = 0.05
+_ENDLESS = Doubt(
+    "endless_spells",
+    "Many simulated spells outlast the season: the fit is too persistent for this.",
+    "Trust the empirical periods more, or fit anomalies in longer blocks, with days=.",
+)
 
 
 class ConditionalFit(Diagnosing):
@@ -41,9 +49,9 @@ class ConditionalFit(Diagnosing):
     ) -> xr.DataArray:
         """Years between clusters that hold so many consecutive exceedances (4.6). Needs the data.
 
-        The rate of clusters is counted in the data. The share of them with a long enough run
-        comes from the model, by rejection sampling. As a statistic of the bootstrap only the
-        share varies, as in the paper.
+        The rate of clusters is counted in the data, where a year of a site consists of the months
+        that it observes. The share of them with a long enough run comes from the model, by
+        rejection sampling. As a statistic of the bootstrap only the share varies, as in the paper.
 
         Parameters
         ----------
@@ -80,7 +88,7 @@ class ConditionalFit(Diagnosing):
         check_integer("run_length", run_length, 1)
         check_integer("n", n, 100)
         chosen = np.flatnonzero(self._usable)[:1] if sites is None else self._located(sites)
-        self._warn_if_wider(chosen)
+        doubts = self._extrapolation(chosen)
         lags = np.arange(1, 2 * half + 2) // 2 * (-1) ** np.arange(1, 2 * half + 2)
         window = self._event_model(chosen, lags, {**(at or {}), **values}).window()
         longest, years = _observed(
@@ -90,7 +98,8 @@ class ConditionalFit(Diagnosing):
         share = lengths.copy(data=np.cumsum(counts[::-1])[::-1][lengths.values] / n)
         seen = lengths.copy(data=(longest >= lengths.values[..., None]).sum(axis=-1))
         if counts[half + 1 :].sum() > _MAX_ENDLESS * n:
-            warn("Many simulated spells outlast the season: the fit is too persistent for this.")
+            doubts.append(_ENDLESS)
+        announce(doubts)
         with np.errstate(divide="ignore"):
             period = years / (len(longest) * share)
             coords = {
@@ -98,7 +107,10 @@ class ConditionalFit(Diagnosing):
                 "empirical": years / seen,
             }
         period = period.assign_coords(coords).assign_coords(clusters_per_year=len(longest) / years)
-        return period.rename("return_period").assign_attrs(long_name="return period", units="year")
+        period = period.rename("return_period").assign_attrs(
+            long_name="return period", units="year"
+        )
+        return carrying(period, doubts)
 
 
 def _simulated(window: Window, level: float, run_length: int, n: int, seed: int) -> np.ndarray:
@@ -119,11 +131,18 @@ def _observed(
     key = None if joint is None else tuple(joint), quantile, run_length
     if key not in request.clusters:  # Every replicate asks for the same.
         own = [tile.own for tile in request.plan.tiles] if joint is None else [joint]
-        rule = request.record.sign, request.daily.step, quantile, run_length, joint is not None
+        rule = (
+            request.record.sign,
+            request.daily.calendar(),
+            quantile,
+            run_length,
+            joint is not None,
+        )
+        task = dask.delayed(functools.partial(_clusters, *rule))
         series = tile_series(request.series.data, [Tile(sites, len(sites)) for sites in own])
-        found = compute("Clusters", *(dask.delayed(_clusters)(raw, *rule) for raw in series))
+        found = compute("Clusters", *(task(raw) for raw in series))
         longest, watched = zip(*found, strict=True)
-        request.clusters[key] = np.concatenate(longest), sum(watched) / request.daily.days_per_year
+        request.clusters[key] = np.concatenate(longest), sum(watched)
     if not len(request.clusters[key][0]):
         raise InputError(
             f"The record has no exceedances of quantile={quantile:g} at these sites together, so "
@@ -133,9 +152,10 @@ def _observed(
 
 
 def _clusters(
-    raw: np.ndarray, sign: float, step: np.ndarray, quantile: float, run_length: int, joint: bool
-) -> tuple[np.ndarray, int]:
+    sign: float, daily: Daily, quantile: float, run_length: int, joint: bool, raw: np.ndarray
+) -> tuple[np.ndarray, float]:
     uniform = uniform_ranks(sign * raw)
     uniform = uniform.min(axis=0, keepdims=True) if joint else uniform
     above = np.ascontiguousarray(uniform > quantile)
-    return longest_spells(above, step, run_length), int((~np.isnan(uniform)).sum())
+    years = daily.years_observed(~np.isnan(uniform)).sum()
+    return longest_spells(above, daily.step, run_length), float(years)

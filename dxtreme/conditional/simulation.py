@@ -10,7 +10,8 @@ from dxtreme.conditional.core import ConditionalCore
 from dxtreme.conditional.events import EventModel
 from dxtreme.conditional.request import placement
 from dxtreme.data.locating import Selector, locate
-from dxtreme.errors import InputError, check_integer, check_seed, check_share, warn
+from dxtreme.doubts import Doubt, announce, carrying
+from dxtreme.errors import InputError, check_integer, check_seed, check_share
 from dxtreme.margins.ranks import from_laplace, to_laplace, uniform_ranks
 
 EVENT = "event"
@@ -124,7 +125,7 @@ class Simulating(ConditionalCore):
         level, rng = self._level(quantile), np.random.default_rng(check_seed(seed))
         chosen = np.flatnonzero(self._usable) if sites is None else self._located(sites)
         events = self._event_model(chosen, np.arange(days), {**(at or {}), **values})
-        self._warn_if_wider(chosen)
+        announce(doubts := self._extrapolation(chosen))
         found, weights = [], []
         for size in _batches(n, events):
             origins = rng.integers(len(chosen), size=size), rng.integers(days, size=size)
@@ -135,9 +136,9 @@ class Simulating(ConditionalCore):
         share = weight / weight.sum()
         mean = (outcome * share).sum(EVENT, skipna=False)
         error = ((share * (outcome - mean)) ** 2).sum(EVENT, skipna=False) ** 0.5
-        chance = len(chosen) * days * (1 - quantile) * float(weight.mean())
+        chance = min(len(chosen) * days * (1 - quantile) * float(weight.mean()), 1.0)
         mean = mean.assign_coords(stderr=error.variable, probability=chance)
-        return mean.drop_attrs(deep=False).rename("expectation")
+        return carrying(mean.drop_attrs(deep=False).rename("expectation"), doubts)
 
     def to_laplace(self) -> xr.DataArray:
         """The fitted days on the Laplace scale, by ranks. Minima are negated. Needs the data.
@@ -230,14 +231,16 @@ class Simulating(ConditionalCore):
         chosen = np.flatnonzero(self._usable & (apart <= sites.reach(self.max_distance)))
         return chosen, int(np.searchsorted(chosen, number))
 
-    def _warn_if_wider(self, chosen: np.ndarray) -> None:
+    def _extrapolation(self, chosen: np.ndarray) -> list[Doubt]:
+        """A doubt if these sites are further apart than any that the fit saw together."""
         points = self._sites.points[chosen]
         widest = max(np.linalg.norm(points - point, axis=1).max() for point in points)
-        if widest > self._sites.reach(self.max_distance):
-            warn(
-                f"These sites are up to {widest:.4g} apart, so the fit is extrapolated beyond its "
-                f"max_distance of {self.max_distance:.4g}."
-            )
+        finding = (
+            f"These sites are up to {widest:.4g} apart, so the fit is extrapolated beyond its "
+            f"max_distance of {self.max_distance:.4g}."
+        )
+        doubt = Doubt("beyond_max_distance", finding, "Fit again with a longer max_distance=.")
+        return [doubt] if widest > self._sites.reach(self.max_distance) else []
 
     def _event_model(self, chosen: np.ndarray, lags: np.ndarray, at: dict[str, Any]) -> EventModel:
         if len(chosen) > MAX_SITES:

@@ -11,8 +11,9 @@ from dxtreme.cluster.neighbours import check_distance
 from dxtreme.cluster.pair_tables import TilePairs, check_bins, pair_table
 from dxtreme.cluster.plan import Plan, check_feasible
 from dxtreme.cluster.scheduler import persist
-from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.axes import time_dim
 from dxtreme.data.blocks import Blocks, group_members, resolve_minima
+from dxtreme.data.entry import normalised
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.series import in_months, step_numbers
 from dxtreme.data.sites import Sites
@@ -76,7 +77,7 @@ def chi(
     >>> dx.chi(maxima, [0.8, 0.9], lags=(0, 1), max_distance=1).chi.sizes
     Frozen({'pair': 60, 'lag': 2, 'quantile': 2})
     """
-    check_data(data, "data")
+    data = normalised(data)
     quantiles, lags = _check_levels(quantile, lags)
     check_bins(bins)
     check_distance("max_distance", max_distance)

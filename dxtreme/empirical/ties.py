@@ -20,19 +20,28 @@ _MAX_MISCOUNT = 0.25
 _MIN_SHARE_OF_SERIES = 0.1
 
 
+def tie_shares(values: np.ndarray) -> np.ndarray:
+    """Two rows: the chance that two values of a series are equal, and the share of its lowest.
+
+    Both are NaN for a series too short to tell.
+    """
+    lower, n = _count_lower(values)
+    tied_pairs = np.nansum(np.arange(lower.shape[1]) - lower, axis=1)
+    n = np.where(n > 5, n, np.nan)
+    return np.array([tied_pairs / (n * (n - 1) / 2), (lower == 0).sum(axis=1) / n])
+
+
 def tied_maxima(values: np.ndarray, groups: Sequence[np.ndarray]) -> list[Doubt]:
     """Doubt maxima that take few distinct values, or that mostly sit at their lowest.
 
     Each group of times, such as a month, is a series of its own.
     """
+    if not (np.diff(np.sort(values)) == 0).any():
+        return []
     heavy, checked = [], []
     for times in groups:
-        lower, n = _count_lower(values[:, times])
-        position = np.arange(lower.shape[1])
-        with np.errstate(all="ignore"):
-            chance = np.nansum(position - lower, axis=1) / (n * (n - 1) / 2)
-            at_lowest = (lower == 0).sum(axis=1) / n
-        checked.append((n > 5) & (at_lowest < 1))
+        chance, at_lowest = tie_shares(values[:, times])
+        checked.append(at_lowest < 1)
         heavy.append(checked[-1] & ((chance > _MAX_TIE_CHANCE) | (at_lowest > _MAX_AT_LOWEST)))
     if not (opening := _opening(np.array(heavy), np.array(checked))):
         return []
@@ -43,7 +52,7 @@ def tied_maxima(values: np.ndarray, groups: Sequence[np.ndarray]) -> list[Doubt]
     )
     advice = (
         "Use values with more digits or longer blocks, or mask those sites. Of the estimates, a "
-        "max-stable fit with ranks as margins suffers least."
+        'max-stable fit with margins="ranks" suffers least.'
     )
     return [Doubt("tied_maxima", finding, advice)]
 
@@ -72,7 +81,7 @@ def tied_dominance(values: np.ndarray, method: str, block_size: int) -> list[Dou
         f"here by up to about {np.mean(loss[checked & (loss > _MAX_LOSS)]):.2f}."
     )
     advice = (
-        "For pairs use the kendall method, which allows for ties. For more sites, use values with "
+        "For pairs use method='kendall', which allows for ties. For more sites, use values with "
         "more digits, or the model_concurrence of a max-stable fit."
     )
     return [Doubt("ties_bias_concurrence", finding, advice)]

@@ -2,11 +2,24 @@
 
 from typing import Any
 
-from dxtreme.doubts import Doubt, carried_by
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.coverage import coverage_doubts
+from dxtreme.doubts import Doubt, at_sites, carried_by
+from dxtreme.empirical.records import MIN_YEARS_OF_RECORD
+from dxtreme.inference.discoveries import false_discovery
 from dxtreme.kernels import status
 from dxtreme.margins.site_status import count_statuses, status_note
 
 _MAX_R_HAT, _MIN_SIZE = 1.02, 200
+_FALSE_ALARMS = 0.01
+# A trend matters if exceedances change over the record by this share of their mean.
+_MIN_TREND = 0.4
+# Shares of the mean excess. Rounding adds half a step to every excess, unless the threshold lies
+# halfway between two readings. More than the first share lowers the shape by about 0.05, and a
+# step of more than the second leaves too few distinct values wherever the threshold lies.
+_MAX_SHIFT, _MAX_STEP = 0.07, 0.8
 _EXPLANATIONS = {
     status.TOO_FEW: "too few exceedances, or all of them equal, NaN",
     status.PENALISED: "no interior maximum, so shape, alpha and gamma are pulled to usual values",
@@ -20,7 +33,88 @@ def heatwave_doubts(fit: Any) -> list[Doubt]:
         found.append(Doubt("status", note))
     if fit._settings["method"] == "mcmc" and (fit.status == status.OK).any():
         found += _poor_mixing(fit)
-    return found
+    if "site_seasons" not in fit._dataset:  # Stores of format 1 lack what the checks read.
+        return found
+    sites = fit._dataset.assign(fitted=fit.status.isin((status.OK, status.PENALISED)))
+    checks = _short_record(sites), _rounded(sites), _trend(sites, fit), _departing(sites)
+    return [*found, *coverage_doubts(fit._dataset), *(doubt for each in checks for doubt in each)]
+
+
+def _short_record(sites: xr.Dataset) -> list[Doubt]:
+    flagged = sites["fitted"] & (sites["site_seasons"] < MIN_YEARS_OF_RECORD)
+    finding = (
+        f"the record is short, with under {MIN_YEARS_OF_RECORD} seasons, so return periods and "
+        "their errors are unreliable."
+    )
+    return _doubt("short_record", sites, flagged, finding, "Use a longer record.")
+
+
+def _rounded(sites: xr.Dataset) -> list[Doubt]:
+    step, mean = sites["site_step"], sites["site_mean_excess"]
+    shifted = abs(sites["site_least_excess"] - step / 2) > _MAX_SHIFT * mean
+    flagged = sites["fitted"] & (step > 0) & (shifted | (step > _MAX_STEP * mean))
+    if not flagged.any():
+        return []
+    finding = (
+        f"the readings are rounded to steps of about {np.median(step.values[flagged.values]):.2g}, "
+        "and the fit takes them as exact. That distorts the scale and the shape, and makes the "
+        "highest levels seem too rare."
+    )
+    advice = (
+        "Add uniform noise as wide as the step to the readings. Unless the step is as large as a "
+        "typical excess, a threshold= halfway between two readings serves as well."
+    )
+    return _doubt("rounded_exceedances", sites, flagged, finding, advice)
+
+
+def _trend(sites: xr.Dataset, fit: Any) -> list[Doubt]:
+    flagged = _discoveries(sites, "site_trend_pvalue") & (abs(sites["site_trend"]) > _MIN_TREND)
+    rising = sites["site_trend"].values[flagged.values] > 0
+    way = "more" if rising.all() else "more or less" if rising.any() else "less"
+    finding = (
+        f"extreme days become {way} frequent over the years in a way that the model lacks, so its "
+        "probabilities describe the record as a whole and not the present."
+    )
+    below = fit._settings["model"]["below"]
+    advice = f'Fit again with below="{below if isinstance(below, str) else 1} + year" in the model.'
+    if isinstance(below, str) and "year" in below.replace("dayofyear", ""):
+        advice = "Change the trend in the model's formula for below."
+    return _doubt("trend", sites, flagged, finding, advice)
+
+
+def _departing(sites: xr.Dataset) -> list[Doubt]:
+    if not (flagged := _discoveries(sites, "site_chi_pvalue")).any():
+        return []
+    gaps, lags = (sites[name].values[flagged.values] for name in ("site_chi_gap", "site_chi_lag"))
+    gap, lag = gaps[worst := np.abs(gaps).argmax()], int(lags[worst])
+    finding = (
+        "the fitted dependence between days departs from the empirical one. The chance of a second "
+        f"extreme day {lag} day{'s' * (lag > 1)} after a first is {'up to ' * (len(gaps) > 1)}"
+        f"{abs(gap):.2f} {'higher' if gap > 0 else 'lower'} in the data, so long spells are "
+        f"{'more' if gap > 0 else 'less'} frequent than the fit says."
+    )
+    advice = (
+        "Leave alpha and gamma free, try the other weights=, raise max_lag=, or let below follow "
+        "the day of the season. serial_extremal_coefficient shows every lag."
+    )
+    return _doubt("dependence_misfit", sites, flagged, finding, advice)
+
+
+def _discoveries(sites: xr.Dataset, name: str) -> xr.DataArray:
+    """Where a p-value is significant, with control of false discoveries over the map."""
+    pvalue = sites[name].where(sites["fitted"])
+    if not (small := pvalue <= _FALSE_ALARMS).any():
+        return small
+    return false_discovery(pvalue, _FALSE_ALARMS)["significant"]
+
+
+def _doubt(
+    code: str, sites: xr.Dataset, flagged: xr.DataArray, finding: str, advice: str
+) -> list[Doubt]:
+    """A doubt whose finding follows "At 12 of 400 sites", or none if nothing is flagged."""
+    opening = at_sites(flagged.sum(), int(sites["fitted"].sum()))
+    concerned = flagged.drop_attrs(deep=False).rename(code)
+    return [Doubt(code, f"{opening} {finding}", advice, concerned)] if flagged.any() else []
 
 
 def _poor_mixing(fit: Any) -> list[Doubt]:

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.errors import InputError, check_integer, check_seed, warn
+from dxtreme.data.coverage import month_flags
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.heatwaves import closed_forms, seasons
 from dxtreme.heatwaves.core import LEVEL_QUANTILE, WITHIN_SEASON
 from dxtreme.heatwaves.model import check_days
@@ -133,7 +135,7 @@ class HeatwaveFit(Posterior):
             arguments = abs(labelled("lag", lag)), natural["alpha"], natural["gamma"]
             return xr.apply_ufunc(closed_forms.extremal_coefficient, *arguments, kwargs=options)
 
-        return _described(self.compute()._median(theta), "theta", "extremal coefficient")
+        return _described(self.compute()._median(theta).clip(1, 2), "theta", "extremal coefficient")
 
     def quantile(self, quantile: Any, at: At = None, **values: Any) -> xr.DataArray:
         """The level that one day stays below with this chance (Fig. 6).
@@ -183,7 +185,8 @@ class HeatwaveFit(Posterior):
         -------
         xarray.DataArray
             Along the sites, ``season`` and ``day``, on the scale of the data. A day that does not
-            exceed stands at the threshold, so a mean over days is an upper bound.
+            exceed stands at the threshold, so a mean over days is an upper bound. Months that
+            a site never observes are NaN.
 
         Examples
         --------
@@ -210,6 +213,8 @@ class HeatwaveFit(Posterior):
         **values: Any,
     ) -> xr.DataArray:
         """The expected number of unbroken runs above a level that last at least so many days.
+
+        The season of a site consists of the months that it observes.
 
         Parameters
         ----------
@@ -292,7 +297,11 @@ class HeatwaveFit(Posterior):
                 "and the model says nothing there. Raise it, or fit with a lower quantile."
             )
         if low.any():
-            warn(f"The level is below the threshold in {int(low.sum()):,} cases, which are NaN.")
+            finding = (
+                f"The level is below the threshold in {int(low.sum()):,} cases, which are NaN."
+            )
+            advice = "Raise it, or fit with a lower quantile=."
+            announce([Doubt("level_below_threshold", finding, advice, low)])
         return excess.clip(min=0).where(~low)
 
     def _level_of(self, quantile: xr.DataArray) -> xr.DataArray:
@@ -332,6 +341,8 @@ class HeatwaveFit(Posterior):
             natural = natural.expand_dims("_sample")
         else:
             natural = natural.drop_vars(DRAWS).stack(_sample=DRAWS, create_index=False)
+        observed = self._observes(season["month"].to_numpy())
+        natural = natural.assign(scale=natural["scale"].where(observed))
         arrays = (
             {str(k): v for k, v in natural.items()}
             | more
@@ -347,6 +358,13 @@ class HeatwaveFit(Posterior):
             )
         options = {"n": n, "markov": self._given._markov, "seed": check_seed(seed)}
         return map_sites(functools.partial(function, **options), inputs, sites, outputs, {})
+
+    def _observes(self, month: np.ndarray) -> xr.DataArray:
+        """Along the sites and ``day``: whether a site observes the month of each day."""
+        bits = self._dataset.variables.get("site_months", xr.Variable((), 0))
+        # No bit is set at a site that observes the whole season.
+        flags = month_flags(bits.values) | (bits.values == 0)[..., None]
+        return xr.DataArray(flags[..., month.astype(int) - 1], dims=(*bits.dims, "day"))
 
     def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
         settings, sizes = (

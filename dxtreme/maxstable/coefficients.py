@@ -7,7 +7,11 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.cluster.pair_tables import TilePairs, check_bins, pair_table
+from dxtreme.data.blocks import group_members
 from dxtreme.data.covariates import Covariates
+from dxtreme.doubts import Doubt, announce, carrying
+from dxtreme.empirical.excerpt import excerpt_size, some_sites
+from dxtreme.empirical.ties import tied_maxima
 from dxtreme.errors import check_choice, check_integer
 from dxtreme.inference.expressions import Strata, stratum_members
 from dxtreme.kernels.madogram import madogram_sums
@@ -35,8 +39,9 @@ def extremal_coefficient(
 ) -> xr.Dataset:
     """Estimate the extremal coefficient of pairs of sites: 1 is complete dependence, 2 none.
 
-    Estimates are not cut off at 2. With ranks of few values they run low: independent sites
-    give about 1.85 from 10 maxima, and 1.96 from 40.
+    Estimates are not cut off at 2, so that means of them stay unbiased. With ranks of few values
+    they run low: independent sites give about 1.85 from 10 maxima, and 1.96 from 40. Heavily tied
+    maxima raise a doubt.
 
     Parameters
     ----------
@@ -91,12 +96,23 @@ def extremal_coefficient(
     gaps, n, counted = (sums.isel(sum=k) for k in range(3))
     half_gap = gaps / counted.where(counted > 0)
     theta = madogram_theta(half_gap) if method == "madogram" else xr.ufuncs.exp(half_gap)
-    return xr.Dataset(
+    table = xr.Dataset(
         {
             "theta": theta.assign_attrs(long_name=f"extremal coefficient ({method})"),
             "n": n.astype(int).assign_attrs(long_name="number of common times"),
         }
     )
+    announce(ties := tie_doubts(field))
+    return carrying(table, [*field.doubts, *ties])
+
+
+def tie_doubts(field: Field) -> list[Doubt]:
+    """Whether the maxima are heavily tied, judged from some of the sites in use."""
+    request = field.request
+    chosen = some_sites(field.usable, excerpt_size(len(request.blocks)))
+    maxima, log_z = (request.sites.series(x, chosen) for x in (field.maxima, field.log_z))
+    values = np.where(np.isnan(log_z), np.nan, -1.0 * maxima if request.minima else maxima)
+    return tied_maxima(values, list(group_members(request.blocks.month, request.by).values()))
 
 
 def madogram_theta(madogram: Any) -> Any:

@@ -11,12 +11,13 @@ import xarray as xr
 from dxtreme.cluster.pair_tables import TilePairs, check_bins, pair_table
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.sites import Offset, offsets
+from dxtreme.doubts import announce
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.anisotropy import squared_distance
 from dxtreme.inference.estimates import REGION
 from dxtreme.inference.expressions import Strata, stratum_members
 from dxtreme.inference.jets import Jet
-from dxtreme.maxstable.coefficients import STRATUM, madogram_theta
+from dxtreme.maxstable.coefficients import STRATUM, madogram_theta, tie_doubts
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.fitted_field import FittedField
 from dxtreme.maxstable.models import MaxStableModel
@@ -91,6 +92,7 @@ class Validating(FittedField):
         else:
             table = covariate_table(request.blocks, covariates, self._parameters.variables)
         field = Field.of(request).announced()
+        announce(doubt for doubt in tie_doubts(field) if doubt not in self.doubts)
         statistic = functools.partial(
             _pair_sums,
             model=self._given,

@@ -10,15 +10,17 @@ import xarray as xr
 
 from dxtreme.cluster.scheduler import compute
 from dxtreme.cluster.tiles import Tile, tile_series
-from dxtreme.data.axes import check_data, has_dates, time_dim
+from dxtreme.data.axes import has_dates, time_dim
 from dxtreme.data.blocks import Blocks, group_members, marked_extreme, month_number
+from dxtreme.data.entry import normalised
 from dxtreme.data.maxima import block_maxima, whole_in_time
 from dxtreme.data.sites import Sites
+from dxtreme.doubts import announce, carried_by
 from dxtreme.errors import InputError, check_choice, check_integer, check_seed, check_share
 from dxtreme.kernels import status
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.maxstable.request import align, label_numbers
-from dxtreme.maxstable.stability_result import WINDOW, MaxStabilityTest
+from dxtreme.maxstable.stability_result import WINDOW, MaxStabilityTest, stability_doubts
 from dxtreme.maxstable.stability_window import Verdict, run_test
 
 #: The constraint has one equation per site, and far more than this are seldom met together.
@@ -109,7 +111,7 @@ class Trial:
         options: dict[str, Any],
     ) -> Self:
         """Refuse what cannot work."""
-        check_data(data, "data")
+        data = normalised(data)
         check_integer("n", n, 19)
         check_share("quantile", quantile)
         time, sites = time_dim(data), Sites.of(data)
@@ -140,9 +142,8 @@ class Trial:
             for m, positions in enumerate(times)
         ]
         verdicts = np.array(compute("Max-stability tests", *tasks), float)
-        columns = dict(
-            zip(Verdict._fields, verdicts.T.reshape(4, len(self.tiles), -1), strict=True)
-        )
+        by_field = verdicts.T.reshape(len(Verdict._fields), len(self.tiles), -1)
+        columns = dict(zip(Verdict._fields, by_field, strict=True))
         dims = WINDOW, settings["by"] or "_all"
         dataset = xr.Dataset(
             {
@@ -150,12 +151,16 @@ class Trial:
                 "pvalue": (dims, columns["pvalue"], {"long_name": "p-value of max-stability"}),
                 "status": (dims, columns["status"].astype("i1"), status.FLAGS),
                 "n_sites": (dims, columns["n_sites"].astype(int), {"long_name": "sites used"}),
+                "tied": (dims, columns["tied"] > 0, {"long_name": "maxima are heavily tied"}),
             },
             {dims[0]: self.labels, dims[1]: list(self.groups)},
         )
         single = [] if settings["windowed"] else [WINDOW]
         dataset = dataset.squeeze(single + ([] if settings["by"] else ["_all"]), drop=True)
-        return MaxStabilityTest(dataset.assign(windows=self.windows), settings)._announced()
+        dataset = dataset.assign(windows=self.windows)
+        announce(doubts := stability_doubts(dataset))
+        carried = dict.fromkeys([*carried_by(self.raw), *carried_by(self.maxima)])
+        return MaxStabilityTest(dataset, settings, [*carried, *doubts])
 
 
 def _shared(values: Any) -> Any:

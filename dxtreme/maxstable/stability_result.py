@@ -1,16 +1,20 @@
 """The result of `maxstability_test`."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.axes import time_dim
 from dxtreme.data.blocks import Blocks, group_labels
+from dxtreme.data.entry import normalised
 from dxtreme.data.store import Groups, Store
-from dxtreme.errors import InputError, check_share, warn
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError, check_share
 from dxtreme.inference.results import Result
+from dxtreme.inference.stored import read_result, result_groups
 from dxtreme.kernels import status
 from dxtreme.margins.site_status import count_statuses, tally
 from dxtreme.maxstable.request import align
@@ -27,8 +31,15 @@ class MaxStabilityTest(Result):
 
     _group = "maxstability"
 
-    def __init__(self, dataset: xr.Dataset, settings: dict[str, Any]) -> None:
-        self._dataset, self._settings = dataset, settings
+    def __init__(
+        self, dataset: xr.Dataset, settings: dict[str, Any], doubts: Sequence[Doubt]
+    ) -> None:
+        self._dataset, self._settings, self._doubts = dataset, settings, tuple(doubts)
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """What to distrust in these tests."""
+        return list(self._doubts)
 
     @property
     def statistic(self) -> xr.DataArray:
@@ -79,7 +90,7 @@ class MaxStabilityTest(Result):
         >>> dx.fit_maxstable(maxima, dx.BrownResnick(), where=test.retained(maxima)).converged
         True
         """
-        check_data(maxima, "maxima")
+        maxima = normalised(maxima, "maxima")
         check_share("level", level)
         rejected, by = self.pvalue <= level, self._settings["by"]
         windows = align("The test", self.windows, maxima, maxima.dims)
@@ -98,26 +109,18 @@ class MaxStabilityTest(Result):
         mask = (~rejected).variable.set_dims(dict(maxima.sizes)).values
         return xr.DataArray(mask.copy(), maxima.coords, maxima.dims, "retained")
 
-    def _doubt(self) -> str | None:
-        counts = count_statuses(self.status)
-        found = "; ".join(
-            f"{counts[code]:,} {why}" for code, why in _REASONS.items() if code in counts
-        )
-        return f"Of {self.status.size:,} tests, {found}. They have no p-value." if found else None
-
-    def _announced(self) -> Self:
-        if doubt := self._doubt():
-            warn(doubt)
-        return self
+    def _doubt(self) -> str:
+        return " ".join(map(str, self.doubts))
 
     def _own_groups(self) -> Groups:
         attrs = {"kind": type(self).__name__, "settings": self._settings}
-        return {self._group: self._dataset.assign_attrs(attrs)}
+        return result_groups(self._group, self._dataset, self._doubts, **attrs)
 
     @classmethod
     def _load(cls, store: Store) -> Self:
-        dataset = store.read(cls._group)
-        return cls(dataset.drop_attrs(deep=False), dataset.attrs["settings"])
+        stored, settings = read_result(store, cls._group)
+        doubts = stability_doubts(stored.variables) if stored.doubts is None else stored.doubts
+        return cls(stored.variables, settings, doubts)
 
     def _summary(self, level: float = 0.05) -> tuple[str, pd.DataFrame | None, list[str]]:
         title = f"Max-stability test with {self._settings['n']} simulated records"
@@ -126,4 +129,23 @@ class MaxStabilityTest(Result):
             found = f"{rejected:,} of {tested:,} tests reject at the {100 * level:g}% level"
         else:
             found = f"Statistic {float(self.statistic):.3g}, p-value {float(self.pvalue):.3g}"
-        return title, None, [found, f"Status: {tally(self.status)}", *filter(None, [self._doubt()])]
+        return title, None, [found, f"Status: {tally(self.status)}"]
+
+
+def stability_doubts(dataset: xr.Dataset) -> list[Doubt]:
+    """The doubts about tests without a p-value, and about those whose p-value ties make too low."""
+    counts, total, found = count_statuses(dataset["status"]), dataset["status"].size, []
+    reasons = "; ".join(f"{counts[k]:,} {why}" for k, why in _REASONS.items() if k in counts)
+    if reasons:
+        finding = f"Of {total:,} tests, {reasons}. They have no p-value, and count as retained."
+        found.append(
+            Doubt("untested_windows", finding, "Use a smaller window= or lower quantile=.")
+        )
+    if "tied" in dataset and (tied := int(dataset["tied"].sum())):
+        finding = (
+            f"In {tied:,} of {total:,} tests the maxima are heavily tied, as coarse rounding or "
+            "many zeros make them. Those tests reject far more often than their level says."
+        )
+        advice = "Disregard their rejections, or use values with more digits or a longer block=."
+        found.append(Doubt("tied_maxima", finding, advice))
+    return found

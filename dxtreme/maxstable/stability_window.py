@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dxtreme.empirical.ties import tie_shares
 from dxtreme.inference.optimiser import Bounds, Evaluation, maximise
 from dxtreme.kernels import status
 from dxtreme.kernels.angular import draw_vectors
@@ -13,6 +14,8 @@ from dxtreme.margins.ranks import uniform_ranks
 
 #: How closely the tilted weights must meet their constraint.
 CONSTRAINT_TOLERANCE = 1e-8
+# With more ties than this, in the terms of `tie_shares`, the test rejects too often.
+_MAX_TIES = (0.15, 0.08)
 
 
 class Verdict(NamedTuple):
@@ -22,6 +25,8 @@ class Verdict(NamedTuple):
     n_sites: int
     statistic: float = np.nan
     pvalue: float = np.nan
+    #: Whether ties among the maxima, which simulated records lack, make the p-value too small.
+    tied: bool = False
 
 
 def run_test(raw: np.ndarray, maxima: np.ndarray, n: int, quantile: float, seed: Any) -> Verdict:
@@ -44,7 +49,14 @@ def run_test(raw: np.ndarray, maxima: np.ndarray, n: int, quantile: float, seed:
     records = from_log_frechet(log_z, location, np.exp(log_scale), shape) + 0 * maxima
     statistic = anderson_darling(estimator.model.log_frechet(maxima, coef)[0])
     null = anderson_darling(estimator.restandardise({"maxima": records}, ones))
-    return Verdict(status.OK, len(sites), statistic, (1 + (null >= statistic).sum()) / (n + 1))
+    pvalue = (1 + (null >= statistic).sum()) / (n + 1)
+    return Verdict(status.OK, len(sites), statistic, pvalue, _too_tied(maxima))
+
+
+def _too_tied(maxima: np.ndarray) -> bool:
+    chance, at_lowest = np.nan_to_num(tie_shares(maxima)).mean(axis=1)
+    # The lowest value of a short record is a large share of it without being tied.
+    return chance > _MAX_TIES[0] or at_lowest - 2 / maxima.shape[1] > _MAX_TIES[1]
 
 
 def _complete_enough(raw: np.ndarray, sites: np.ndarray) -> np.ndarray:
