@@ -10,6 +10,8 @@ from scipy import stats
 
 import dxtreme as dx
 
+tied = pytest.mark.filterwarnings("ignore:.*there are tied values")
+
 
 def rounded(n, sites=4, gaps=0.1):
     z = dx.simulate(dx.BrownResnick(range=3, smooth=1), stations(sites), n, seed=0)
@@ -68,6 +70,7 @@ def test_kendall_equals_scipy_with_ties_and_gaps(n):
         )
 
 
+@tied
 def test_the_permutation_estimator_is_the_mean_over_all_subsets():
     def by_subsets(x, m=4):
         return np.mean([concurrent(np.array(rows)) for rows in itertools.combinations(x, m)])
@@ -91,6 +94,7 @@ def test_the_permutation_estimator_is_the_mean_over_all_subsets():
     )
 
 
+@tied
 def test_the_extremal_estimator_and_its_jackknife():
     data = rounded(30)
     x = data.dropna("time").values
@@ -209,6 +213,7 @@ def test_contrasts_find_a_change_and_no_other():
     assert (near.anomaly.sel(x=2, y=2) == 0).all() and near.anomaly.sel(stratum="warm").mean() > 0.2
 
 
+@tied
 def test_short_and_constant_sites_are_nan_with_their_count():
     data = rounded(30, gaps=0)
     data[5:, 1], data[:, 2] = np.nan, 7

@@ -136,7 +136,8 @@ def test_parameters_are_recovered_from_simulated_events(p):
 
 
 def test_the_fit_is_a_maximum_also_on_a_bound(sea):
-    fit = dx.fit_conditional(sea, dx.ConditionalModel(lambda_t=2))
+    with pytest.warns(dx.DxtremeWarning, match="departs.*lag of 1 day|on a bound"):
+        fit = dx.fit_conditional(sea, dx.ConditionalModel(lambda_t=2))
     assert fit.converged and "eta" in fit.on_bound and np.isnan(fit.stderr["eta"])
     for name in ("lambda_s", "kappa_t", "sigma", "phi_t"):
         for factor in (0.99, 1.01):
@@ -235,6 +236,7 @@ def test_observed_spells_are_counted(sea, fit):
     assert found.empirical == 20 / sum(run >= 3 for run in clusters.values())
 
 
+@pytest.mark.filterwarnings("ignore:The record is short")  # The copy has its days end to end.
 def test_a_replicate_is_the_fit_to_its_resampled_days(sea, fit, tmp_path):
     boot = dx.bootstrap(fit, 3, seed=4, store=tmp_path / "boot.zarr")
     weight = fit._resampling("20D").weights(4, 1).astype(int)

@@ -102,7 +102,9 @@ def test_swiss_smith_matches_spatialextremes(swiss_frechet, reference):
             [0, 1, 3]
         ]
 
-    known, fit = reference["smith"], fit_all_pairs(swiss_frechet, dx.Smith(ratio=None, angle=None))
+    with pytest.warns(dx.DxtremeWarning, match="departs.*understates"):  # Storms are too smooth.
+        fit = fit_all_pairs(swiss_frechet, dx.Smith(ratio=None, angle=None))
+    known = reference["smith"]
     point = np.array([np.log(fit.model.range), np.log(fit.model.ratio), fit.model.angle])
     slopes = oracles.jacobian(entries, point)
     errors = np.sqrt(np.diag(slopes @ fit._dataset["covariance"].values @ slopes.T))
@@ -112,6 +114,7 @@ def test_swiss_smith_matches_spatialextremes(swiss_frechet, reference):
     assert fit.clic / 2 + fit.loglik == pytest.approx(known["clic_trace"], rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted dependence departs")  # Smith's, from Swiss rain.
 @pytest.mark.parametrize(
     "nested", [(dx.Smith(), dx.BrownResnick(smooth=2)), (dx.Schlather(), dx.ExtremalT(dof=1))]
 )

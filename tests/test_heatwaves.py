@@ -25,6 +25,7 @@ TRUTHS = {
 MARKOV = dx.HeatwaveModel(weights="markov")
 SHORT = {"chains": 2, "draws": 20, "warmup": 10, "thin": 2}
 unmixed = pytest.mark.filterwarnings("ignore:The chains mix poorly")
+short = pytest.mark.filterwarnings("ignore:.*the record is short")
 
 
 @pytest.fixture(scope="module")
@@ -82,6 +83,7 @@ def test_stable_draws_have_their_laplace_transform(alpha):
     )
 
 
+@short
 @pytest.mark.parametrize("weights", TRUTHS)
 def test_pairwise_fit_maximises_the_plain_likelihood(weights):
     data = simulated_heat(TRUTHS[weights], 8)
@@ -125,6 +127,7 @@ def test_pairwise_maps_recover_a_trend_with_honest_errors(weights):
         assert 0.7 < error.mean() / found.std() < 1.3
 
 
+@short
 def test_the_sampler_has_the_posterior_of_the_papers():
     data = simulated_heat(dx.HeatwaveModel(alpha=0.6, gamma=1), 5)
     fit = dx.fit_heatwaves(data, dx.HeatwaveModel(), quantile=0.6, months=[7], seed=0, chains=2)
@@ -135,6 +138,7 @@ def test_the_sampler_has_the_posterior_of_the_papers():
     assert (error < 0.25 * theirs.std(axis=0)).all()
 
 
+@short
 @unmixed
 @pytest.mark.parametrize("weights", TRUTHS)
 def test_ranks_of_the_truth_are_uniform(weights):
@@ -172,7 +176,9 @@ def test_posterior_summaries(heat, bayes, tmp_path):
 
 @unmixed
 def test_p_values_expose_a_model_without_dependence(heat):
-    wrong = dx.fit_heatwaves(heat[:, 0], MARKOV._replace(alpha=0.99, gamma=0.01), seed=0, **SHORT)
+    model = MARKOV._replace(alpha=0.99, gamma=0.01)
+    with pytest.warns(dx.DxtremeWarning, match="dependence between days departs"):
+        wrong = dx.fit_heatwaves(heat[:, 0], model, seed=0, **SHORT)
     assert wrong.check_posterior(50, seed=0).sel(period="all", statistic="consecutive_pairs") == 0
 
 
@@ -241,6 +247,7 @@ def test_winters_minima_and_units_change_nothing(heat):
     )
 
 
+@pytest.mark.filterwarnings("ignore:At 1 of 2 sites the readings are rounded")
 def test_bad_sites_get_a_status_and_ties_are_censored(heat):
     noise = np.random.default_rng(0).normal(size=len(heat))
     never_twice = heat[:, 0].copy(data=noise + 9 * (np.arange(len(heat)) % 4 == 0))

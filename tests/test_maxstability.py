@@ -54,6 +54,7 @@ def test_the_statistic_equals_scipys():
     assert anderson_darling(gumbel) == pytest.approx(known.statistic)
 
 
+@pytest.mark.filterwarnings("ignore:.*have no maximum")  # One site lacks every third day.
 def test_windows_and_months_are_tested_apart_and_in_any_chunking(daily, tmp_path):
     data = daily.where((daily.x < 4) | (daily.time.dt.month != 2)).where(
         (daily.x > 0) | (daily.y > 0)

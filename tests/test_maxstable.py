@@ -48,7 +48,8 @@ def test_oisst_matches_the_reference(oisst_maxima, reference):
         reference["oisst_annual_brown_resnick"],
         {"metric": "planar", "max_distance": 0.71},
     )
-    fit = dx.fit_maxstable(oisst_maxima, dx.BrownResnick(), margins="ranks", **options)
+    with pytest.warns(dx.DxtremeWarning, match="share a trend"):  # The Tasman Sea warms.
+        fit = dx.fit_maxstable(oisst_maxima, dx.BrownResnick(), margins="ranks", **options)
     assert fit.n_pairs == known["pairs"] and fit.loglik == pytest.approx(known["loglik"], abs=0.005)
     assert [fit.model.range, fit.model.smooth] == pytest.approx(
         [known["range"], known["smooth"]], rel=1e-3
@@ -157,6 +158,8 @@ def test_every_route_to_the_frechet_scale():
     xr.testing.assert_allclose(ranked.params, fit_frechet(rank_frechet(tied)).params)
 
 
+# Pooled months are not max-stable, as the fit may notice.
+@pytest.mark.filterwarnings("ignore:Dependence fades", "ignore:The fitted dependence departs")
 @pytest.mark.parametrize("margins", ["gev", "ranks"])
 def test_the_seasonal_cycle_is_not_dependence(margins):
     months = xr.date_range("1950", periods=720, freq="MS")
@@ -217,6 +220,7 @@ def test_regions_equal_separate_fits():
         np.testing.assert_allclose(dx.bootstrap(chosen, 4).replicates["range"], expected)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted dependence departs")
 def test_a_bound_is_reported():
     # Dependence that falls faster than any variogram allows: close twins, far from each other.
     near = frechet_field(1, 2, 200, range=40, smooth=2).values[:, 0]

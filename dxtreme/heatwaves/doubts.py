@@ -30,7 +30,10 @@ def heatwave_doubts(fit: Any) -> list[Doubt]:
     """The doubts of a fit whose estimates are in memory. It may lack its daily series."""
     found = carried_by(fit._daily.series) if fit._daily else []
     if note := status_note(count_statuses(fit.status), _EXPLANATIONS):
-        found.append(Doubt("status", note))
+        flagged = ~fit.status.isin((status.OK, status.NO_DATA)).drop_attrs(deep=False)
+        advice = "A lower quantile= gives more exceedances."
+        irregular = Doubt("site_status", note, advice, flagged.rename("site_status"))
+        found.append(irregular if flagged.any() else Doubt("no_data", note))
     if fit._settings["method"] == "mcmc" and (fit.status == status.OK).any():
         found += _poor_mixing(fit)
     if "site_seasons" not in fit._dataset:  # Stores of format 1 lack what the checks read.

@@ -24,7 +24,7 @@ from dxtreme.maxstable.field import Field
 _MAX_REGIONS, _MIN_PER_REGION = 24, 6
 # A gap in the extremal coefficient matters beyond the first number. Estimated margins alone open
 # one of up to the second, divided by a pair's number of times.
-_MIN_GAP, _MARGIN_BIAS = 0.06, 1.0
+_MIN_GAP, _MARGIN_BIAS = 0.08, 1.0
 _LEVEL = 0.01
 
 
