@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 
 from dxtreme.conditional.result import ConditionalFit
+from dxtreme.data.entry import normalised
 from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Store
 from dxtreme.errors import InputError
@@ -70,7 +71,7 @@ def load(
         )
     if data is None and (maxima := stored_maxima(store)) is not None:
         return load_group(store, group, maxima, trusted=True)
-    return load_group(store, group, data, trusted=False)
+    return load_group(store, group, None if data is None else normalised(data), trusted=False)
 
 
 def open_result(path: PathLike, options: StorageOptions) -> tuple[Store, dict[str, Any]]:

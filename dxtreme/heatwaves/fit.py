@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.checksum import digest
-from dxtreme.data.covariates import Covariates, covariate_table
+from dxtreme.data.covariates import Covariates, averaging_doubts, covariate_table
 from dxtreme.data.daily import Daily, first_months
 from dxtreme.data.locations import PathLike, StorageOptions
 from dxtreme.data.store import Store
+from dxtreme.doubts import carrying
 from dxtreme.errors import (
     InputError,
     check_choice,
@@ -182,6 +183,7 @@ def prepared(
     blocks = daily.season_blocks()
     table = covariate_table(blocks, covariates, names - {"day"}, ["day"])
     table = table.assign(day=daily.day + 1.0, month=daily.series[daily.time].dt.month.values * 1.0)
+    table = carrying(table, averaging_doubts(blocks, covariates, names))
     parameters = Parameters(model._domains, vars(model), table)
     parameters.warn_aliased()
     settings = {

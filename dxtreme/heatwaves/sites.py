@@ -8,6 +8,7 @@ from scipy.special import logit
 
 from dxtreme.data.checksum import series_checksum
 from dxtreme.data.daily import Daily
+from dxtreme.data.rounding import exceeds
 from dxtreme.inference.parameters import Parameters
 from dxtreme.kernels import status
 from dxtreme.kernels.heat_fit import fit_pairs
@@ -76,9 +77,8 @@ class SiteModel:
 
     def excess(self, values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         """(site, season x day). A value at the threshold is censored, whatever its rounding."""
-        rounded = threshold.astype(values.dtype) if values.dtype.kind == "f" else threshold
         excess = self.sign * (values.astype(float) - threshold[:, None])
-        excess[values == rounded[:, None]] = 0.0
+        excess[(excess > 0) & ~exceeds(self.sign * values, self.sign * threshold[:, None])] = 0.0
         return self.daily.by_season(excess, np.nan).reshape(len(values), -1)
 
     def seasons(self, excess: np.ndarray) -> Seasons:

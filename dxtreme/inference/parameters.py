@@ -60,16 +60,16 @@ class Parameters:
         blocks: Blocks,
         covariates: Covariates | None,
     ) -> Self:
-        """Check the formulas, match their covariates to the blocks, and name aliased columns."""
+        """Check the formulas, match their covariates to the blocks, and warn of what they lose."""
         formulas = [value for name in domains if isinstance(value := given[name], str)]
         names = set().union(*map(check_formula, formulas))
         parameters = cls(domains, given, covariate_table(blocks, covariates, names))
-        parameters.warn_aliased()
+        announce(parameters.doubts)
         return parameters
 
     def warn_aliased(self) -> None:
-        """Name the columns that were dropped."""
-        announce(self._aliased())
+        """Warn of the doubts about covariates and formulas."""
+        announce(self.doubts)
 
     @property
     def doubts(self) -> list[Doubt]:

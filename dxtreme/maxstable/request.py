@@ -10,9 +10,10 @@ import xarray as xr
 from dxtreme.cluster.neighbours import check_distance
 from dxtreme.cluster.plan import check_feasible
 from dxtreme.data.areas import cell_areas
-from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.axes import time_dim
 from dxtreme.data.blocks import Blocks, resolve_minima
 from dxtreme.data.checksum import site_checksums
+from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.sites import Sites
 from dxtreme.errors import InputError
@@ -46,7 +47,7 @@ class Request:
         **extras: Any,
     ) -> Self:
         """Refuse what cannot work."""
-        check_data(maxima, "maxima")
+        maxima = as_maxima(maxima)
         time = time_dim(maxima)
         sites = Sites.of(maxima, metric)
         arranged = sites.arrange(maxima, time)
