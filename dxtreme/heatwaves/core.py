@@ -14,9 +14,10 @@ from dxtreme.data.maxima import split_like, whole_in_time
 from dxtreme.data.store import Groups, Store
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
+from dxtreme.heatwaves.checks import CHECKED, fit_and_check
 from dxtreme.heatwaves.doubts import heatwave_doubts
 from dxtreme.heatwaves.model import HeatwaveModel
-from dxtreme.heatwaves.sites import SiteModel, fit_chunk, refit_chunk
+from dxtreme.heatwaves.sites import SiteModel, refit_chunk
 from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data
@@ -44,7 +45,7 @@ class HeatwaveCore(Fit):
 
     _group = "heatwaves"
     _daily: Daily | None = None
-    _input_names = ("checksum", "threshold", "levels")
+    _input_names = ("checksum", "threshold", "levels", "site_months")
 
     @property
     def n(self) -> xr.DataArray:
@@ -151,8 +152,9 @@ class HeatwaveCore(Fit):
         outputs |= dict.fromkeys(("loglik", "clic", "threshold"), ((), float))
         outputs |= {"covariance": (_SQUARE, float), "levels": ((LEVEL_QUANTILE,), float)}
         outputs |= {"status": ((), np.int8), "n": ((), np.int32), "checksum": ((), np.int64)}
+        outputs |= {name: ((), dtype) for name, dtype in CHECKED.items()}
         sizes = dict.fromkeys(_SQUARE, size) | {LEVEL_QUANTILE: len(quantiles)}
-        function = functools.partial(fit_chunk, model=self._site_model(), quantiles=quantiles)
+        function = functools.partial(fit_and_check, model=self._site_model(), quantiles=quantiles)
         found = map_sites(function, self._in_chunks(**given), self._site_dims, outputs, sizes)
         dataset = self._labelled(found.pop("coef"), found["loglik"].notnull(), found.pop("stderr"))
         for name, values in found.items():

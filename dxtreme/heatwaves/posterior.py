@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from dxtreme.data.store import Groups, Store
 from dxtreme.errors import InputError, check_integer, check_seed, check_share
+from dxtreme.heatwaves.checks import CHECKED
 from dxtreme.heatwaves.core import HeatwaveCore
 from dxtreme.heatwaves.sampler import Sampler
 from dxtreme.heatwaves.seasons import draw_excess
@@ -195,7 +196,7 @@ class Posterior(HeatwaveCore):
         own = self._summaries(posterior) | {
             "loglik": loglik.assign_attrs(long_name="mean log-likelihood given the effects"),
             "status": sampled.where(usable.reshape(code.shape), code),
-            "n": self.n,
+            **{name: self._dataset[name] for name in ("n", *CHECKED)},
         }
         fit = self._with(self._inputs.assign(own))
         fit._settings = self._settings | {"method": "mcmc", "sampler": dataclasses.asdict(sampler)}

@@ -11,10 +11,11 @@ from dxtreme.cluster.parts import Parts
 from dxtreme.cluster.plan import Plan
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
+from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.estimates import REGION
 from dxtreme.inference.schemes import Scheme
 from dxtreme.maxstable import pilot
-from dxtreme.maxstable.doubts import maxstable_doubts
+from dxtreme.maxstable.doubts import maxstable_doubts, region_doubts
 from dxtreme.maxstable.field import Field
 from dxtreme.maxstable.likelihood import PairLikelihood
 from dxtreme.maxstable.one_step import joint_replicates
@@ -55,7 +56,10 @@ class MaxStableFit(JointRisk):
         labels = self._dataset[REGION].values.tolist() if REGION in self._dataset.dims else []
         if region not in labels:
             raise InputError(f"There is no region {region!r}. This fit has: {labels}.")
-        return self._with(self._dataset.sel({REGION: region}))
+        part = self._with(self._dataset.sel({REGION: region}))
+        if self._estimate.is_replicate:
+            return part
+        return part._holding(Estimate(part._dataset, region_doubts(self, part)))
 
     def _find_doubts(self, field: Field | None = None, plan: Plan | None = None) -> list[Doubt]:
         return maxstable_doubts(self, field, plan)
