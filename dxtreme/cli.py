@@ -3,6 +3,7 @@
 import signal
 import sys
 import warnings
+from collections.abc import Callable, Collection
 from typing import Annotated, Any
 
 import typer
@@ -25,6 +26,15 @@ DayFirst = Annotated[
     bool | None, Option("--dayfirst/--monthfirst", help="How to read 03/04/2001 in a station CSV.")
 ]
 Decimal = Annotated[str | None, Option(help="The decimal mark of a station CSV, if it is unclear.")]
+Encoding = Annotated[str | None, Option(help="The code page of a station CSV, such as cp1250.")]
+Missing = Annotated[
+    str | None, Option(metavar="CODES", help="Codes for missing values, as in 999.9,M; or none.")
+]
+Start = Annotated[str | None, Option(metavar="DATE", help="The first year or date to use.")]
+End = Annotated[str | None, Option(metavar="DATE", help="The last year or date to use.")]
+MinCoverage = Annotated[float, Option(help="The share of a block's steps that must be observed.")]
+NoDependence = Annotated[bool, Option("--no-dependence", help="Fit the margins alone.")]
+Minima = Annotated[bool, Option("--minima", help="Model minima.")]
 Select = Annotated[
     list[str] | None, Option(metavar="DIM=LABEL", help="Pick a level or member. May be repeated.")
 ]
@@ -60,17 +70,31 @@ def _options(
 
 @app.command()
 def fit(
+    context: typer.Context,
     data: Data,
     output: Annotated[str, Option(help="The Zarr store to write, or to resume.")],
     var: Var = None,
     sites: SitesCsv = None,
     dayfirst: DayFirst = None,
     decimal: Decimal = None,
+    encoding: Encoding = None,
+    missing: Missing = None,
     select: Select = None,
+    start: Start = None,
+    end: End = None,
     block: Block = "year",
     start_month: StartMonth = None,
     months: Months = None,
-    minima: Annotated[bool, Option("--minima", help="Model minima.")] = False,
+    min_coverage: MinCoverage = 0.9,
+    minima: Minima = False,
+    trend: Annotated[
+        str | None,
+        Option(metavar="year|INDEX_FILE", help="Let the location follow the year, or an index."),
+    ] = None,
+    trend_column: Annotated[
+        str | None, Option(help="The series of the index file, if it has several.")
+    ] = None,
+    no_dependence: NoDependence = False,
     max_distance: MaxDistance = None,
     weights: Annotated[str | None, Option(help="'area', for grids that approach a pole.")] = None,
     bootstrap: Replicates = 0,
@@ -80,18 +104,9 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Take block maxima, and fit GEV margins and a Brown-Resnick field."""
-    from dxtreme.study.study_files import make_study
+    from dxtreme.study.options import study_of_options
 
-    tables = {
-        "data": {"path": data, "var": var, "sites": sites, "select": _labels(select)}
-        | {"dayfirst": dayfirst, "decimal": decimal},
-        "maxima": _block_settings(block, start_month, months) | {"minima": minima},
-        "dependence": {"max_distance": max_distance, "weights": weights},
-        "bootstrap": {"n": bootstrap, "seed": seed},
-        "cluster": {"scheduler": scheduler, "workers": workers},
-        "output": {"path": output},
-    }
-    _run(make_study(tables, "options"), overwrite)
+    _run(study_of_options(context.params), overwrite)
 
 
 @app.command()
@@ -109,35 +124,37 @@ def run(
 
 @app.command()
 def inspect(
-    data: Annotated[str, Argument(help="Data as for fit, or a TOML study file.")],
+    context: typer.Context,
+    data: Annotated[str, Argument(help="Data as for fit, an index, or a TOML study file.")],
     var: Var = None,
     sites: SitesCsv = None,
     dayfirst: DayFirst = None,
     decimal: Decimal = None,
+    encoding: Encoding = None,
+    missing: Missing = None,
     select: Select = None,
+    start: Start = None,
+    end: End = None,
     block: Block = "year",
     start_month: StartMonth = None,
     months: Months = None,
+    min_coverage: MinCoverage = 0.9,
+    minima: Minima = False,
+    no_dependence: NoDependence = False,
     max_distance: MaxDistance = None,
     bootstrap: Replicates = 200,
     workers: Annotated[int | None, Option(min=1, help="Cores to estimate the time for.")] = None,
 ) -> None:
     """Say what the data hold, and how large the work is."""
     from dxtreme.study.inspection import describe_data, describe_study
-    from dxtreme.study.study_files import make_study, read_study
+    from dxtreme.study.options import study_of_options
+    from dxtreme.study.study_files import read_study
 
     if data.lower().endswith(".toml"):
-        typer.echo(describe_study(read_study(data), workers))
-        return
-    tables = {
-        "data": {"path": data, "var": var, "sites": sites, "select": _labels(select)}
-        | {"dayfirst": dayfirst, "decimal": decimal},
-        "maxima": _block_settings(block, start_month, months),
-        "dependence": {"max_distance": max_distance},
-        "bootstrap": {"n": bootstrap},
-        "output": {"path": ""},
-    }
-    typer.echo(describe_data(make_study(tables, "options"), workers))
+        study, describe = read_study(data), describe_study
+    else:
+        study, describe = study_of_options(context.params | {"output": ""}), describe_data
+    _print(lambda: (describe(study, workers), None), study.identity())
 
 
 @app.command()
@@ -164,33 +181,44 @@ def demo(
     """Fit a simulated grid with known truth, and write a report."""
     from dxtreme.demo import run_demo
 
-    typer.echo(run_demo(output, overwrite))
+    _print(lambda: run_demo(output, overwrite))
 
 
 def _run(study: Any, overwrite: bool) -> None:
     from dxtreme.study.run import run_study
     from dxtreme.study.summary import summarise
 
+    def work() -> tuple[str, Any]:
+        outcomes = run_study(study, overwrite=overwrite)
+        return summarise(outcomes), outcomes
+
     try:
-        typer.echo(summarise(run_study(study, overwrite=overwrite)))
+        _print(work, study.identity())
     except KeyboardInterrupt:
         typer.echo("Stopped. The same command resumes.", err=True)
         raise typer.Exit(130) from None
 
 
-def _labels(choices: list[str] | None) -> dict[str, Any]:
-    pairs = [choice.partition("=") for choice in choices or []]
-    if not all(dim and label for dim, _, label in pairs):
-        raise InputError("--select takes DIM=LABEL, such as level=500.")
-    return {dim: label for dim, _, label in pairs}
+def _print(work: Callable[[], tuple[str, Any]], tables: Collection[str] = ()) -> None:
+    """Print the text that some work returns, and then its doubts and other warnings, each once.
 
+    The work also returns the outcomes of its study, or None. Warnings and errors gain the
+    command's spelling of their advice, which depends on the study's `tables`.
+    """
+    from dxtreme.study.collecting import collected
+    from dxtreme.study.spelling import with_spelling
+    from dxtreme.study.summary import warning_lines
 
-def _block_settings(block: str, start_month: int | None, months: str | None) -> dict[str, Any]:
-    try:
-        numbers = [int(month) for month in months.split(",")] if months else None
-    except ValueError:
-        raise InputError(f"--months takes numbers such as 12,1,2, not {months!r}.") from None
-    return {"block": block, "start_month": start_month, "months": numbers}
+    outcomes = None
+    with collected(warn_again=False) as warned:
+        try:
+            text, outcomes = work()
+            typer.echo(text)
+        except InputError as error:
+            raise InputError(with_spelling(str(error), tables)) from None
+        finally:
+            for line in warning_lines(warned, outcomes, tables):
+                typer.echo(line, err=True)
 
 
 def main() -> None:

@@ -22,8 +22,8 @@ _SIDE, _YEARS, _DAYS = 12, 60, 365
 _REPLICATES = 200
 
 
-def run_demo(output: str | None, overwrite: bool) -> str:
-    """Simulate, fit, and return the summary with truth beside estimate."""
+def run_demo(output: str | None, overwrite: bool) -> tuple[str, list[Outcome]]:
+    """Simulate and fit. Returns the summary with truth beside estimate, and the outcome."""
     with tempfile.TemporaryDirectory(prefix="dxtreme-demo-") as folder:
         source = os.path.join(folder, "simulated.zarr")
         _daily_rain().chunk(time=2000, lat=6, lon=6).to_zarr(source, zarr_format=2)
@@ -42,7 +42,7 @@ def run_demo(output: str | None, overwrite: bool) -> str:
             "",
             f"The report is {write_report(outcome.store.location, None if output else _page())}",
         ]
-    return "\n".join(lines)
+    return "\n".join(lines), [outcome]
 
 
 def _page() -> str:

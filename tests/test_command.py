@@ -240,6 +240,10 @@ def test_inspect_counts_the_work_without_reading_values(command, tmp_path, rain)
     assert "Memory" in text and re.search(r"[1-9]\d* (s|min) on 100 cores", text)
 
 
-def test_inspect_says_what_it_understood_before_what_stops_it(command, data_dir):
-    code, _, errors = command("inspect", data_dir / "formats" / "era5_1990.nc", "--var", "t2m")
+def test_inspect_says_what_it_understood_of_a_study_that_cannot_run(command, data_dir, tmp_path):
+    path = data_dir / "formats" / "era5_1990.nc"
+    (tmp_path / "study.toml").write_text(
+        f"data = {{ path = '{path}', var = 't2m' }}\noutput.path = 'out.zarr'"
+    )
+    code, _, errors = command("inspect", tmp_path / "study.toml")
     assert code == 2 and "at least two blocks" in errors and "89 latitude" in errors

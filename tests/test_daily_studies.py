@@ -96,9 +96,9 @@ def test_a_heatwave_study_gives_the_results_of_the_library(
     assert {"serial", "quantiles"} < set(tree) and ("posterior_checks" in tree) == ("draws" in text)
     assert command("report", tmp_path / "out.zarr")[0] == 0
     assert "changed by a factor" in (tmp_path / "out.html").read_text()
-    (tmp_path / "data.zarr" / "tmax" / "0.0").touch()
-    code, _, errors = command("run", study(heat, HEAT + text))
-    assert code == 2 and "the source differs" in errors
+    (heat + 1).to_zarr(tmp_path / "data.zarr", mode="w", zarr_format=2)
+    code, _, errors = command("run", study(heat, HEAT + text), "--scheduler", scheduler)
+    assert code == 2 and "the values of 'tmax' differ" in errors
 
 
 @pytest.mark.parametrize(

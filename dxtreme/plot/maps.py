@@ -10,7 +10,7 @@ from matplotlib import colors, patches, ticker
 from matplotlib.axes import Axes
 
 from dxtreme.data.locating import Selector
-from dxtreme.data.sites import Sites
+from dxtreme.data.sites import Sites, in_degrees
 from dxtreme.errors import InputError, check_share
 from dxtreme.kernels import status
 from dxtreme.plot.common import (
@@ -233,7 +233,8 @@ def _scale(values: np.ndarray, center: float | None, style: dict[str, Any]) -> d
 
 def _positions(values: xr.DataArray, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     """Longitudes are cut at their widest gap, so that a region across a meridian stays whole."""
-    x, y = (sites.flatten(values[name]).reshape(sites.shape).astype(float) for name in sites.names)
+    east_north = (xr.DataArray(in_degrees(values, name)) for name in sites.names)
+    x, y = (sites.flatten(each).reshape(sites.shape).astype(float) for each in east_north)
     if sites.metric == "sphere":
         known = np.unique(x[np.isfinite(x)])
         gaps = np.diff(known, append=known[0] + 360)

@@ -67,18 +67,26 @@ class Contents:
         return arranged.isel(index).compute()
 
 
+def has_positions(values: xr.DataArray) -> bool:
+    """Whether an array over the sites can be drawn as a map."""
+    try:
+        sites = Sites.of(values)
+    except InputError:
+        return False
+    return 1 < len(sites) == values.size and bool(np.isfinite(sites.points).all(axis=1).any())
+
+
 def central_site(usable: xr.DataArray) -> dict[str, Any] | None:
     """A selector of the usable site nearest to the middle; None for a single series."""
     usable = usable.compute()
     if usable.size == 1:
         return None
-    try:
-        sites = Sites.of(usable)
-    except InputError:
+    if not has_positions(usable):
         position = np.unravel_index(usable.values.argmax(), usable.shape)
         return {
             str(d): usable[d].values[k].item() for d, k in zip(usable.dims, position, strict=True)
         }
+    sites = Sites.of(usable)
     return describe(usable, sites, int(_central(sites, sites.flatten(usable))[0]))
 
 

@@ -19,7 +19,14 @@ from dxtreme.maxstable.coefficients import extremal_coefficient
 from dxtreme.maxstable.local import LocalFit
 from dxtreme.plot.common import panel_layout, site_index
 from dxtreme.plot.maps import THETA_COLOURS
-from dxtreme.report.contents import Contents, central_site, in_words, last_case, typical
+from dxtreme.report.contents import (
+    Contents,
+    central_site,
+    has_positions,
+    in_words,
+    last_case,
+    typical,
+)
 from dxtreme.report.findings import PERIOD
 from dxtreme.study.daily_stages import SPELLS
 from dxtreme.study.tables import CONFIDENCE, VALIDATION
@@ -88,18 +95,17 @@ def _margins(found: Contents) -> Iterator[Sketch]:
     site, at, yearly = _site_of(fit), typical(fit), typical(fit, *SEASONAL)
     if by := fit._settings["by"]:
         at[by] = fit._dataset[by].values[0].item()
-    if site:
+    if site and has_positions(fit._dataset["checksum"]):
         caption = f"The {PERIOD}-year return level{in_words(yearly)}."
         yield _sketch(caption, plot.return_level_map, fit, PERIOD, yearly, annual=True)
         caption = f"The shape{in_words(at)}. Above 0 the tail is heavy, and below 0 it has an end."
         yield _sketch(caption, plot.parameter_map, fit, "shape", at)
         if fit.status.ndim and fit.status.any():
             yield _sketch("Which sites have a marginal fit.", plot.status_map, fit)
-    yield _sketch(
-        f"Return levels at a central site{in_words(at)}.", plot.return_levels, fit, site, at
-    )
+    place = f" at one site{in_words(site | at)}" if site else in_words(at)
+    yield _sketch(f"Return levels{place}.", plot.return_levels, fit, site, at)
     if fit._evidence:
-        yield _sketch("That site's maxima against their fitted law.", plot.qq, fit, site)
+        yield _sketch("The site's maxima against their fitted law.", plot.qq, fit, site)
     if (scan := found.table("threshold_scan")) is not None:
         caption = "Above a good threshold, the first is a straight line and the others are level."
         yield _sketch(caption, plot.thresholds, scan, site, panels=3)

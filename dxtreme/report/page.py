@@ -13,24 +13,29 @@ import pandas as pd
 
 from dxtreme.data.locations import PathLike, StorageOptions, absolute, filesystem, public
 from dxtreme.data.store import Store
-from dxtreme.errors import DxtremeWarning, OutputExistsError, StorageError
+from dxtreme.doubts import Doubt
+from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
 from dxtreme.loading import VARIABLES, open_result
 from dxtreme.report.contents import Contents
-from dxtreme.report.doubts import doubts
 from dxtreme.report.figures import pictures
 from dxtreme.report.findings import findings, number
 from dxtreme.study.daily_stages import SPELLS
+from dxtreme.study.doubts import doubts_of
+from dxtreme.study.output_names import file_suffix
+from dxtreme.study.spelling import with_spelling
 from dxtreme.study.stages import COMPARISON
-from dxtreme.study.summary import joint_level_table, spell_table, validation_table
-from dxtreme.study.tables import JOINT_LEVELS, VALIDATION
+from dxtreme.study.summary import joint_level_table, level_table, spell_table, validation_table
+from dxtreme.study.tables import CONFIDENCE, JOINT_LEVELS, LEVELS, VALIDATION
 
 _MARK = b'<meta name="generator" content="dxtreme">'
 _PACKAGES = ("dxtreme", "numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
-_MAX_ROWS = 200
+_MAX_ROWS, _FEW_REPLICATES = 200, 100
 
 
 def write_report(result: PathLike, path: PathLike | None, options: StorageOptions = None) -> str:
     """Write the page, by default beside the result, and return where it is."""
+    if (suffix := file_suffix(public(path or ""))) not in ("", ".html", ".htm"):
+        raise InputError(f"The report is a web page and no {suffix} file. End --output in .html.")
     store, header = open_result(result, options)
     target = absolute(path or absolute(result).removesuffix(".zarr") + ".html")
     fs, place = filesystem(target, None if path else options)
@@ -52,7 +57,9 @@ def _page(store: Store, header: dict[str, Any], name: str) -> str:
     stores = {k: store.at(k) for k in header["settings"]["data"]["var"]} if nested else {"": store}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DxtremeWarning)  # The page says them itself.
-        parts = [_part(key, Contents.of(own)) for key, own in stores.items() if own.header()]
+        parts = [
+            _part(key, Contents.of(own), header) for key, own in stores.items() if own.header()
+        ]
     source = importlib.resources.files("dxtreme.report").joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     return template.render(
@@ -65,23 +72,46 @@ def _page(store: Store, header: dict[str, Any], name: str) -> str:
     )
 
 
-def _part(name: str, found: Contents) -> dict[str, Any]:
+def _part(name: str, found: Contents, header: dict[str, Any]) -> dict[str, Any]:
     attrs = {} if found.maxima is None else found.maxima.attrs
     return {
         "name": name,
         "subject": attrs.get("long_name") or ("" if found.maxima is None else found.maxima.name),
         "findings": list(findings(found)),
-        "doubts": list(doubts(found)),
+        "doubts": [(d.code, _worded(d, header)) for d in doubts_of(found.store)],
         "pictures": list(pictures(found)),
         "tables": [(title, _cells(table), notes) for title, table, notes in _tables(found)],
         "settings": _as_json({fit._group: fit._settings for fit in found.fits}),
     }
 
 
+def _worded(doubt: Doubt, header: dict[str, Any]) -> str:
+    """The doubt as the terminal words it, if the result was made by the command."""
+    study = header.get("settings", {})
+    return with_spelling(str(doubt), study) if "maxima" in study else str(doubt)
+
+
 def _tables(found: Contents) -> Iterator[tuple[str, pd.DataFrame | None, list[str]]]:
     for result in filter(None, (*found.fits, found.maxstability, found.bootstrap)):
         computed = result.compute() if hasattr(result, "compute") else result
-        yield computed._summary()
+        title, table, notes = computed._summary()
+        if result is found.bootstrap and result.replicates.sizes["replicate"] < _FEW_REPLICATES:
+            n = result.replicates.sizes["replicate"]
+            notes = [
+                *notes,
+                f"The limits rest on only {n} replicates, and would move with another seed.",
+            ]
+        yield title, table, notes
+    if (
+        found.margins
+        and found.margins.status.size == 1
+        and (table := found.table(LEVELS)) is not None
+    ):
+        yield (
+            "Return levels",
+            level_table(table),
+            [f"Limits are {CONFIDENCE:.0%} profile-likelihood limits."] * ("limits" in table),
+        )
     if (table := found.table(COMPARISON)) is not None:
         yield "Candidates, best first", table.to_dataframe(), []
     if (table := found.table(VALIDATION)) is not None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dxtreme.cluster.pair_tables import check_bins
@@ -12,6 +11,7 @@ from dxtreme.conditional.model import ConditionalModel
 from dxtreme.conditional.request import Request
 from dxtreme.conditional.result import MAX_HALF_WINDOW, ConditionalFit
 from dxtreme.data.blocks import Blocks
+from dxtreme.data.covariates import Covariates
 from dxtreme.data.locating import locate
 from dxtreme.errors import InputError, check_integer
 from dxtreme.heatwaves.fit import check_size, prepared
@@ -85,7 +85,7 @@ def _check_conditional(
     study: Study,
     settings: Conditional,
     series: xr.DataArray,
-    covariates: pd.DataFrame | None,
+    covariates: Covariates | None,
     models: dict[str, ConditionalModel],
 ) -> Blocks:
     request, used = Request.check(series, **conditional_options(settings)), set()
@@ -117,7 +117,7 @@ def _check_heatwaves(
     study: Study,
     settings: Heatwaves,
     series: xr.DataArray,
-    covariates: pd.DataFrame | None,
+    covariates: Covariates | None,
     models: dict[str, HeatwaveModel],
 ) -> Blocks:
     used: set[str] = set()

@@ -9,27 +9,32 @@ import xarray as xr
 
 from dxtreme.conditional.fit import fit_conditional
 from dxtreme.conditional.result import ConditionalFit
+from dxtreme.data.checksum import digest
 from dxtreme.data.store import Store
 from dxtreme.empirical.serial import serial_extremal_coefficient
 from dxtreme.heatwaves.core import WITHIN_SEASON
 from dxtreme.heatwaves.fit import sample_into
 from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.inference.replicates import Bootstrap
+from dxtreme.inference.resampling import CHECKPOINTS
 from dxtreme.loading import load_group
 from dxtreme.study.daily_inputs import DailyInputs, conditional_options, unfitted_heatwaves
+from dxtreme.study.provenance import SOURCE, axes_digest, is_unchanged, was_fitted_to
 from dxtreme.study.settings import Conditional, Heatwaves
 from dxtreme.study.stages import CANDIDATES, chosen, put_forward_best, resample_into, resampling_of
 from dxtreme.study.tables import CONFIDENCE, keep_tables
 
-SPELLS, ONE_SITE = "spells", "one site"
+CHI, SPELLS, ONE_SITE = "chi", "spells", "one site"
+_AXES, _SAMPLED = "axes_digest", "sampled_digest"
 # A replicate's Monte Carlo error is small beside the spread of the replicates.
 _FEWER_IN_REPLICATES = 10
 
 
-def run_daily_stages(inputs: DailyInputs, store: Store) -> None:
-    """Do whatever the store still lacks."""
+def run_daily_stages(inputs: DailyInputs, files: str | None, store: Store) -> None:
+    """Do whatever the store still lacks. `files` is the digest of the source."""
     study, settings = inputs.study, inputs.study.daily
     assert settings
+    _check_source(inputs, files, store)
     if settings.candidates:
         store.annotate(CANDIDATES, {"names": list(inputs.models)})
         homes = {k: store.child(f"{CANDIDATES}/{k}", inputs.group) for k in inputs.models}
@@ -53,6 +58,30 @@ def run_daily_stages(inputs: DailyInputs, store: Store) -> None:
     keep_tables(store, findings, stamp)
 
 
+def _check_source(inputs: DailyInputs, files: str | None, store: Store) -> None:
+    """Refuse an output of other data. If the files have changed, the fits' checksums decide."""
+    attrs, axes, name = store.attrs(""), axes_digest(inputs.series), inputs.series.name
+    if not is_unchanged(inputs, attrs.get(SOURCE), files):
+        homes = [store, *(store.at(f"{CANDIDATES}/{key}") for key in inputs.models if key)]
+        fitted = [home for home in homes if home.has(inputs.group)]
+        sampling = [h for h in homes if not h.has(inputs.group) and h.children(CHECKPOINTS)]
+        if (fitted or sampling) and attrs.get(_AXES, axes) != axes:
+            raise store.mismatch([f"the coordinates, time stamps or units of '{name}' differ"])
+        if any(_SAMPLED not in home.attrs("") for home in sampling):
+            raise store.mismatch([f"the files of '{name}' have changed"])
+        if fitted and not was_fitted_to(fitted[0], inputs.group, inputs.series):
+            raise store.mismatch([f"the values of '{name}' differ"])
+    store.annotate("", {SOURCE: files or "", _AXES: axes})
+
+
+def _check_sampled(pairwise: HeatwaveFit, store: Store) -> None:
+    """Refuse to go on with chains that were begun on other values."""
+    values = digest(pairwise._inputs["checksum"].values)
+    if store.children(CHECKPOINTS) and store.attrs("").get(_SAMPLED, values) != values:
+        raise store.mismatch(["its chains were begun on other values"])
+    store.annotate("", {_SAMPLED: values})
+
+
 def _fit_into(store: Store, inputs: DailyInputs, name: str) -> None:
     """Fit one model, unless the store has it."""
     if store.has(inputs.group):
@@ -66,6 +95,7 @@ def _fit_into(store: Store, inputs: DailyInputs, name: str) -> None:
         unfitted, sampler = unfitted_heatwaves(settings, series, model, inputs.covariates)
         pairwise = unfitted._estimated(announce=False)._in_memory()
         if settings.method == "mcmc":
+            _check_sampled(pairwise, store)
             sample_into(pairwise, sampler, store)
         else:
             store.write(pairwise._groups())
@@ -171,10 +201,12 @@ def _p_values(settings: Heatwaves, _: Any, fit: HeatwaveFit, __: Any) -> xr.Data
     return fit.check_posterior(settings.checks.n, seed=0).to_dataset()
 
 
-_OF_CONDITIONAL = {"chi": _chi, "events": _events, SPELLS: _conditional_spells}
+_OF_CONDITIONAL = {CHI: _chi, "events": _events, SPELLS: _conditional_spells}
 _OF_HEATWAVES = {
     SPELLS: _heatwave_spells,
     "serial": _serial,
     "quantiles": _quantiles,
     "posterior_checks": _p_values,
 }
+#: The groups that these tables can take.
+DAILY_TABLES = tuple(_OF_CONDITIONAL | _OF_HEATWAVES)

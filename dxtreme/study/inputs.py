@@ -1,6 +1,7 @@
 """What a study of maxima reads, with every check that needs no computation."""
 
 import contextlib
+import functools
 import inspect
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -11,7 +12,8 @@ import xarray as xr
 from dxtreme.cluster.pair_tables import check_bins
 from dxtreme.concurrence.contrast import checked_strata
 from dxtreme.concurrence.estimators import Estimator, Observations
-from dxtreme.data.axes import time_dim
+from dxtreme.data.axes import find_coordinate, time_dim
+from dxtreme.data.blocks import Blocks
 from dxtreme.data.locating import locate
 from dxtreme.data.maxima import block_maxima, split_by_site
 from dxtreme.errors import InputError, check_integer
@@ -20,6 +22,7 @@ from dxtreme.inference.resampling import folder_name
 from dxtreme.inference.schemes import Years
 from dxtreme.margins.fitting import checking_only
 from dxtreme.margins.gev import fit_gev
+from dxtreme.margins.margin_fit import MarginFit
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.threshold_scan import threshold_scan
 from dxtreme.margins.thresholds import fit_gpd, fit_point_process
@@ -44,41 +47,70 @@ class Inputs(Source):
     """Lazy arrays and the models, for a study of one variable's maxima."""
 
     maxima: xr.DataArray
-    #: By name; a lone model has the name "".
+    #: By name; a lone model has the name "". Empty for the margins alone.
     models: dict[str, MaxStableModel]
-    request: Request
     trial: Trial | None
+    #: Why the data allows no dependence fit, if that is why there is none.
+    obstacle: str | None = None
 
     @classmethod
     def of(cls, study: Study) -> Self:
         """Open the data, and try each stage's arguments on it."""
-        series, dependence = open_series(study.data), study.dependence
+        series = open_series(study.data)
         maxima = block_maxima(series, **dict(study.maxima))
+        if obstacle := None if study.margins_alone else _obstacle_to_dependence(maxima):
+            study = _without_dependence(study, obstacle)
+        group = MarginFit._group if study.margins_alone else MaxStableFit._group
+        shared = study, series, read_covariates(study), Blocks.of(maxima), group
+        models = {} if study.margins_alone else _models(study.dependence)
+        inputs = cls(*shared, maxima, models, _trial(study, series), obstacle)
+        inputs._check_stages()
+        return inputs
+
+    @functools.cached_property
+    def request(self) -> Request:
+        """The arguments of the dependence fit."""
+        study, dependence = self.study, self.study.dependence
         usual = dependence.margins, study.margins.by, study.maxima.minima, dependence.metric
-        request = Request.check(maxima, *usual, weights=dependence.weights)
-        covariates, models = read_covariates(study), _models(dependence)
-        shared = study, series, covariates, request.blocks, MaxStableFit._group
-        inputs = cls(*shared, maxima, models, request, _trial(study, series))
-        margins = inputs.fit_margins(split_by_site(maxima, time_dim(maxima)), only_check=True)
-        if dependence.joint:
-            check_joint(
-                replace(request, margins=margins if dependence.margins == "gev" else "ranks")
-            )
-        if dependence.stderr == "godambe":
-            allows_godambe(
-                replace(request, margins=margins if dependence.margins == "gev" else "ranks"), True
-            )
-        used = [free_parameters(model, request, covariates) for model in inputs.models.values()]
-        request.check_reach(dependence.max_distance)
+        return Request.check(self.maxima, *usual, weights=dependence.weights)
+
+    @functools.cached_property
+    def unfitted_margins(self) -> Any:
+        """The marginal fit with its arguments checked, and nothing computed."""
+        return self.fit_margins(split_by_site(self.maxima, time_dim(self.maxima)), only_check=True)
+
+    @property
+    def fitted_blocks(self) -> list[Blocks]:
+        """A threshold fit can have blocks that are too incomplete for a maximum."""
+        return [self.blocks, self.unfitted_margins._blocks]
+
+    @property
+    def dropped_blocks(self) -> str:
+        """The starts of the incomplete blocks at the ends of the record, which have no maximum."""
+        return ", ".join(self.maxima.attrs.get("dropped_blocks", "").split())
+
+    def _check_stages(self) -> None:
+        study, used = self.study, self._check_dependence() if self.models else set()
         if study.bootstrap.n:
             check_integer("The number of replicates", study.bootstrap.n, 2)
         if study.bootstrap.n or (study.concurrence and study.concurrence.strata):
-            Years.of(request.blocks, study.bootstrap.block)
-        covariates_used = {name for parameters in used for name in parameters.variables}
-        inputs._check_tables(covariates_used)
-        inputs._check_risk(margins, covariates_used)
-        inputs._check_concurrence()
-        return inputs
+            Years.of(self.blocks, study.bootstrap.block)
+        self._check_risk(self.unfitted_margins, used)
+        self._check_concurrence()
+
+    def _check_dependence(self) -> set[str]:
+        """Returns the covariates that its formulas use."""
+        request, dependence = self.request, self.study.dependence
+        margins = self.unfitted_margins if dependence.margins == "gev" else "ranks"
+        if dependence.joint:
+            check_joint(replace(request, margins=margins))
+        if dependence.stderr == "godambe":
+            allows_godambe(replace(request, margins=margins), True)
+        free = [free_parameters(model, request, self.covariates) for model in self.models.values()]
+        request.check_reach(dependence.max_distance)
+        used = {name for parameters in free for name in parameters.variables}
+        self._check_tables(used)
+        return used
 
     def fit_margins(self, maxima: xr.DataArray, only_check: bool = False) -> Any:
         """The marginal fit: lazy, unless it is pooled."""
@@ -163,6 +195,30 @@ class Inputs(Source):
                     )
                 for selector in group:
                     locate(self.request.maxima, self.request.sites, selector)
+
+
+def _obstacle_to_dependence(maxima: xr.DataArray) -> str | None:
+    """Why the data has no pair of sites at known places, or None if it has."""
+    for roles in (("longitude", "latitude"), ("X", "Y")):
+        east, north = (find_coordinate(maxima, role) for role in roles)
+        if east and north:
+            placed = maxima[east].variable.notnull() & maxima[north].variable.notnull()
+            if placed.sum() > 1:
+                return None
+    single = maxima.size == maxima.sizes[time_dim(maxima)]
+    return "there is only one site" if single else "the data has no two sites with positions"
+
+
+def _without_dependence(study: Study, obstacle: str) -> Study:
+    """The study of the margins alone, unless it expressly asks for more."""
+    named = ["dependence.model"] * ("model" in study.dependence.model_fields_set)
+    if asked := [*named, *study.uses_of_dependence]:
+        raise InputError(
+            f"{asked[0]} needs a fit of the dependence, but {obstacle}. Leave it out to fit the "
+            "margins alone, or give positions with --sites (data.sites)."
+        )
+    alone = study.dependence.model_copy(update={"model": "none"})
+    return study.model_copy(update={"dependence": alone})
 
 
 def _trial(study: Study, series: xr.DataArray) -> Trial | None:

@@ -1,5 +1,8 @@
 """Running a study, so that the same command resumes it."""
 
+import functools
+import uuid
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -7,13 +10,23 @@ import xarray as xr
 from dxtreme.cluster.preflight import check_reachable
 from dxtreme.cluster.scheduler import checked_client
 from dxtreme.data.store import Store
+from dxtreme.doubts import Doubt
 from dxtreme.inference.replicates import Bootstrap
 from dxtreme.loading import VARIABLES, load_group
 from dxtreme.margins.margin_fit import MarginFit
 from dxtreme.study.clusters import check_cluster, connect
+from dxtreme.study.collecting import collected, doubts_among
 from dxtreme.study.daily_inputs import DailyInputs
 from dxtreme.study.daily_stages import run_daily_stages
+from dxtreme.study.doubts import keep_doubts
 from dxtreme.study.inputs import Inputs
+from dxtreme.study.output_names import check_store_name
+from dxtreme.study.provenance import (
+    SOURCE,
+    covariate_digest,
+    released_covariate_digest,
+    source_digest,
+)
 from dxtreme.study.settings import Study
 from dxtreme.study.stages import COMPARISON, check_resampling, chosen, run_stages
 from dxtreme.study.tables import ESTIMATES
@@ -24,13 +37,16 @@ class Outcome(NamedTuple):
 
     inputs: Inputs | DailyInputs
     store: Store
-    #: The dependence, or the model of the daily series.
+    #: The dependence, the margins if they stand alone, or the model of the daily series.
     fit: Any
     bootstrap: Bootstrap | None
+    doubts: list[Doubt]
 
     @property
     def margins(self) -> MarginFit:
         """Of a study of maxima."""
+        if isinstance(self.fit, MarginFit):
+            return self.fit
         return self.fit.margins or load_group(self.store, MarginFit._group, None, trusted=True)
 
 
@@ -42,33 +58,55 @@ def open_inputs(study: Study) -> Inputs | DailyInputs:
 def run_study(study: Study, *, overwrite: bool = False) -> list[Outcome]:
     """Do whatever the output still lacks, for each variable."""
     check_cluster(study.cluster)
-    variables = [open_inputs(each) for each in study.per_variable()]
-    names, files = [str(v.series.name) for v in variables], [v.signature() for v in variables]
-    nested, group = isinstance(study.data.var, list), variables[0].group
-    settings = study.identity()
-    settings["covariate_digest"] = variables[0].covariate_digest
-    settings["data"]["var"] = names if nested else names[0]
-    header = {"dxtreme_result": VARIABLES if nested else group, "settings": settings}
-    # With overwrite, a half-made replacement from other files is then begun afresh, not refused.
-    # A study of daily values has no maxima that could vouch for changed files.
-    if overwrite or study.daily:
-        header["source_digest"] = "".join(files)
     output = Store(study.output.path, study.output.storage_options)
-    with output.resuming(header, overwrite=overwrite) as root:
-        stores = [root.child(name, group) if nested else root for name in names]
+    check_store_name(output, bool(study.daily))
+    variables, input_doubts = zip(*map(_opened, study.per_variable()), strict=True)
+    names, files = [str(v.series.name) for v in variables], list(map(source_digest, variables))
+    nested, header = isinstance(study.data.var, list), _header(study, variables)
+    if overwrite:  # A half-made replacement from other files is then begun afresh, not refused.
+        header[SOURCE] = "".join(digest or uuid.uuid4().hex for digest in files)
+    differing = functools.partial(_differences, header, variables[0])
+    with output.resuming(header, overwrite=overwrite, older=differing) as root:
+        stores = [
+            root.child(k, v.group) if nested else root
+            for k, v in zip(names, variables, strict=True)
+        ]
         for store in stores:
             check_resampling(store, variables[0].study.bootstrap)
         with connect(study.cluster):
             _check_workers(study, variables[0].locations, root)
             for inputs, digest, store in zip(variables, files, stores, strict=True):
                 if isinstance(inputs, DailyInputs):
-                    run_daily_stages(inputs, store)
+                    run_daily_stages(inputs, digest, store)
                 else:
                     run_stages(inputs, digest, store)
+            doubts = list(map(keep_doubts, stores, input_doubts))
         if nested:
             _join_tables(root, dict(zip(names, stores, strict=True)))
     homes = [output.at(name) if nested else output for name in names]
-    return [_outcome(inputs, home) for inputs, home in zip(variables, homes, strict=True)]
+    return list(map(_outcome, variables, homes, doubts))
+
+
+def _opened(study: Study) -> tuple[Inputs | DailyInputs, list[Doubt]]:
+    with collected() as warned:
+        return open_inputs(study), doubts_among(warned)
+
+
+def _header(study: Study, variables: Sequence[Inputs | DailyInputs]) -> dict[str, Any]:
+    """The root attributes of the output. Only a study with the same ones resumes it."""
+    first, nested = variables[0], isinstance(study.data.var, list)
+    settings = first.study.identity() | {"covariate_digest": covariate_digest(first)}
+    names = [str(inputs.series.name) for inputs in variables]
+    settings["data"]["var"] = names if nested else names[0]
+    return {"dxtreme_result": VARIABLES if nested else first.group, "settings": settings}
+
+
+def _differences(header: dict[str, Any], inputs: Inputs | DailyInputs, store: Store) -> list[str]:
+    """How a store's header differs. One of format 1 has its own digest of the covariates."""
+    if not (found := store.differences(header)):
+        return []
+    settings = header["settings"] | {"covariate_digest": released_covariate_digest(inputs)}
+    return min(found, store.differences(header | {"settings": settings}), key=len)
 
 
 def _check_workers(study: Study, locations: list[str], root: Store) -> None:
@@ -88,6 +126,5 @@ def _join_tables(root: Store, stores: dict[str, Store]) -> None:
             root.write({group: joined.drop_attrs(deep=False)})
 
 
-def _outcome(inputs: Inputs | DailyInputs, store: Store) -> Outcome:
-    fit, boot = chosen(store, None, inputs.group)
-    return Outcome(inputs, store, fit, boot and boot._announced())
+def _outcome(inputs: Inputs | DailyInputs, store: Store, doubts: list[Doubt]) -> Outcome:
+    return Outcome(inputs, store, *chosen(store, None, inputs.group), doubts)

@@ -1,9 +1,14 @@
 """The series that a study analyses: read or derived, and cut to its region and period."""
 
+import codecs
+import os
+
 import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import has_dates, time_dim
+from dxtreme.data.entry import normalised
+from dxtreme.data.locations import absolute
 from dxtreme.data.reading import open_variable
 from dxtreme.data.selection import select_labels, select_period, select_region
 from dxtreme.data.stations import read_stations
@@ -11,6 +16,21 @@ from dxtreme.errors import InputError
 from dxtreme.inference.expressions import evaluate
 from dxtreme.inference.grammar import check_expression
 from dxtreme.study.settings import Data
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_GRID_SUFFIXES = (".nc", ".nc4", ".grib", ".grb", ".grib2", ".grb2")
+
+
+def is_table(data: Data) -> bool:
+    """Whether the data is a text table, by its name or else by its first bytes."""
+    name, path = data.path.lower(), absolute(data.path)
+    if data.sites or name.endswith(_TABLE_SUFFIXES):
+        return True
+    if name.endswith(_GRID_SUFFIXES) or not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as file:
+        start = file.read(1024)
+    return b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
 
 
 def open_series(data: Data) -> xr.DataArray:
@@ -23,7 +43,7 @@ def open_series(data: Data) -> xr.DataArray:
         sources = [_open(data, name) for name in names]
     except InputError as error:
         raise InputError(f"For {data.var} = {expression!r}: {error}") from None
-    if not sources or data.sites:
+    if not sources or is_table(data):
         raise InputError(f"{data.var} = {expression!r} must name variables of a gridded file.")
     derived = xr.apply_ufunc(
         _derive,
@@ -50,17 +70,13 @@ def _derive(*values: np.ndarray, expression: str, names: list[str]) -> np.ndarra
 
 
 def _open(data: Data, name: str | None) -> xr.DataArray:
-    if data.sites:
+    if is_table(data):
         series = read_stations(data.path, data.sites, column=name, **data.dialect)
         series = series.rename(name or "value")
-    elif data.path.lower().endswith((".csv", ".tsv", ".txt")):
-        raise InputError(
-            "A table of stations needs their positions too: give --sites (data.sites)."
-        )
     else:
-        series = open_variable(data.path, name, data.storage_options)
+        series = open_variable(data.path, name, data.storage_options, data.missing)
     limits = {axis: pair for axis in ("lat", "lon", "x", "y") if (pair := getattr(data, axis))}
-    series = select_period(select_labels(series, data.select), data.start, data.end)
+    series = select_period(normalised(select_labels(series, data.select)), data.start, data.end)
     series = select_region(series, limits)
     return _without_leap_day(series) if data.drop_leap_day else series
 

@@ -23,6 +23,9 @@ By = Annotated[
     Literal["auto", "month", "season"] | None, BeforeValidator(lambda v: None if v == "none" else v)
 ]
 Date = Annotated[str | None, BeforeValidator(_date_text)]
+Codes = Annotated[
+    list[float | str] | None, BeforeValidator(lambda v: v if isinstance(v, list | None) else [v])
+]
 Limits = Annotated[list[float], Field(min_length=2, max_length=2)] | None
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -44,11 +47,12 @@ class File(Section):
     dayfirst: bool | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    missing: Codes = None
 
     @property
     def dialect(self) -> dict[str, Any]:
         """The arguments of the readers of tables."""
-        return self.model_dump(include={"dayfirst", "decimal", "encoding"})
+        return self.model_dump(include={"dayfirst", "decimal", "encoding", "missing"})
 
 
 class Data(File):
@@ -111,6 +115,7 @@ class Risk(Section):
 
 
 class Dependence(Section):
+    #: "none" fits the margins alone.
     model: str = "BrownResnick"
     #: The model's own keyword arguments.
     parameters: dict[str, Estimated] = {}
@@ -315,6 +320,22 @@ class Study(Section):
     def daily(self) -> Conditional | Heatwaves | None:
         """The model of the daily series, if the study has one in the place of maxima."""
         return self.conditional or self.heatwaves
+
+    @property
+    def margins_alone(self) -> bool:
+        """Whether this is a study of maxima that fits no dependence."""
+        return self.dependence.model == "none"
+
+    @property
+    def uses_of_dependence(self) -> list[str]:
+        """The tables and keys that were given and that make no sense without a dependence fit."""
+        keys = self.dependence.model_dump(exclude_defaults=True, exclude={"model", "metric"})
+        tables = {
+            "diagnostics": self.diagnostics,
+            "validation": self.validation != Validation(),
+            "risk.joint": self.risk and self.risk.joint,
+        }
+        return [*(f"dependence.{key}" for key in keys), *(k for k, v in tables.items() if v)]
 
     def per_variable(self) -> list["Study"]:
         """A study of each variable alone."""

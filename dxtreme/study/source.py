@@ -5,17 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dxtreme.data.blocks import Blocks
-from dxtreme.data.checksum import digest
+from dxtreme.data.covariates import Covariates
 from dxtreme.data.indices import read_index
-from dxtreme.data.locations import absolute
-from dxtreme.data.reading import expand, signature
+from dxtreme.data.reading import expand
 from dxtreme.errors import InputError
-from dxtreme.study.series import source_names
 from dxtreme.study.settings import Study
 from dxtreme.study.study_files import unknown_key
 
@@ -26,7 +23,7 @@ class Source:
 
     study: Study
     series: xr.DataArray
-    covariates: pd.DataFrame | None
+    covariates: Covariates | None
     #: The blocks whose covariates the fits use.
     blocks: Blocks
     #: The group of the output that holds the main fit.
@@ -38,32 +35,26 @@ class Source:
         return expand(self.study.data.path) if self.series.chunks else []
 
     @property
-    def covariate_digest(self) -> str | None:
-        """Of the months that the blocks cover, since index files grow every month."""
-        if self.covariates is None:
-            return None
-        blocks, index = self.blocks, self.covariates.index
-        month = 12 * index.year + index.month - 1
-        inside = (month >= blocks.start.min()) & (month < blocks.start.max() + blocks.length)
-        return digest(np.nan_to_num(self.covariates[inside].to_numpy(float)))
-
-    def signature(self) -> str:
-        """Changes whenever the files do."""
-        data = self.study.data
-        return "".join(
-            signature(absolute(path), name, data.storage_options)
-            for path in filter(None, (data.path, data.sites))
-            for name in source_names(data, str(self.series.name))
-        )
+    def fitted_blocks(self) -> list[Blocks]:
+        """Every set of blocks to which the study matches covariates."""
+        return [self.blocks]
 
 
-def read_covariates(study: Study) -> pd.DataFrame | None:
+def read_covariates(study: Study) -> Covariates | None:
     """The study's indices side by side."""
     indices = [
         read_index(file.path, column=file.column, name=name, **file.dialect)
         for name, file in study.covariates.items()
     ]
-    return pd.concat(indices, axis=1, sort=True) if indices else None
+    if not indices:
+        return None
+    axes = ["time" if isinstance(each.index, pd.DatetimeIndex) else "year" for each in indices]
+    if len(set(axes)) == 1:
+        return pd.concat(indices, axis=1, sort=True)
+    # Yearly and monthly indices cannot share an axis.
+    return xr.Dataset(
+        {s.name: xr.DataArray(s.rename_axis(a)) for s, a in zip(indices, axes, strict=True)}
+    )
 
 
 def make_model(kind: Any, parameters: Mapping[str, Any], table: str) -> Any:

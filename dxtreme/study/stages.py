@@ -5,10 +5,6 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.cluster.scheduler import persist
-from dxtreme.data.axes import time_dim
-from dxtreme.data.checksum import site_checksums
-from dxtreme.data.locations import public
 from dxtreme.data.store import Store, differences
 from dxtreme.errors import InputError
 from dxtreme.inference.comparison import compare
@@ -21,18 +17,33 @@ from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.stability_result import MaxStabilityTest
 from dxtreme.study.inputs import Inputs
 from dxtreme.study.settings import Resampling
+from dxtreme.study.stored_maxima import maxima_stage
 from dxtreme.study.tables import Findings, write_tables
 
-MAXIMA, CANDIDATES, COMPARISON = "maxima", "candidates", "comparison"
+CANDIDATES, COMPARISON = "candidates", "comparison"
 
 
-def run_stages(inputs: Inputs, files: str, store: Store) -> None:
+def run_stages(inputs: Inputs, files: str | None, store: Store) -> None:
     """Do whatever the store still lacks."""
     study = inputs.study
-    maxima = _maxima_stage(inputs, files, store)
+    maxima = maxima_stage(inputs, files, store)
     margins = _margins_stage(inputs, maxima, store)
     test = _stage(store, MaxStabilityTest._group, inputs.trial.run) if inputs.trial else None
-    where = None
+    if study.bootstrap.n:
+        store.annotate("", {"resampling": resampling_of(study.bootstrap)})
+    if study.margins_alone:
+        resample_into([margins], study.bootstrap, [store])
+        write_tables(Findings(inputs, maxima, margins, test, None, None), store)
+        return
+    _dependence_stage(inputs, maxima, margins, test, store)
+    best, boot = chosen(store, maxima)
+    write_tables(Findings(inputs, maxima, margins, test, _resting_on(best, margins), boot), store)
+
+
+def _dependence_stage(
+    inputs: Inputs, maxima: xr.DataArray, margins: MarginFit, test: Any, store: Store
+) -> None:
+    study, where = inputs.study, None
     if test and study.test and study.test.mask:
         where = test.retained(maxima, study.test.level)
         if not (where & maxima.notnull()).any():
@@ -47,8 +58,6 @@ def run_stages(inputs: Inputs, files: str, store: Store) -> None:
     def fit(name: str) -> MaxStableFit:
         return fit_maxstable(maxima, inputs.models[name], covariates=inputs.covariates, **options)
 
-    if study.bootstrap.n:
-        store.annotate("", {"resampling": resampling_of(study.bootstrap)})
     if study.dependence.candidates:
         _choose_among(fit, inputs, maxima, margins, store)
     else:
@@ -57,8 +66,6 @@ def run_stages(inputs: Inputs, files: str, store: Store) -> None:
             store.write(made._groups() if study.dependence.joint else made._own_groups())
         one = load_group(store, MaxStableFit._group, maxima, trusted=True)
         resample_into([_resting_on(one, margins)], study.bootstrap, [store])
-    best, boot = chosen(store, maxima)
-    write_tables(Findings(inputs, maxima, margins, test, _resting_on(best, margins), boot), store)
 
 
 def _margins_stage(inputs: Inputs, maxima: xr.DataArray, store: Store) -> MarginFit:
@@ -104,10 +111,8 @@ def resampling_of(settings: Resampling) -> dict[str, Any]:
 
 def resample_into(fits: list[Any], settings: Resampling, stores: list[Store]) -> None:
     """Bring the store of each fit up to the replicates that the study asks for."""
-    apart = len(fits) > 1 and fits[0]._settings["joint"]
-    for own in [slice(k, k + 1) for k in range(len(fits))] if apart else [slice(None)]:
-        if settings.n:
-            run_bootstrap(fits[own], settings.n, resampling_of(settings), stores[own])
+    if settings.n:
+        run_bootstrap(fits, settings.n, resampling_of(settings), stores)
 
 
 def _choose_among(
@@ -157,27 +162,3 @@ def _stage(store: Store, group: str, make: Callable[[], Any]) -> Any:
     result = make()
     store.write(result._own_groups())
     return result
-
-
-def _maxima_stage(inputs: Inputs, files: str, store: Store) -> xr.DataArray:
-    """Later stages read the stored maxima, so a lost worker never goes back to the raw series."""
-    name = str(inputs.maxima.name)
-    if not store.has(MAXIMA):
-        (maxima,) = persist("Block maxima", inputs.maxima)
-        source = {"source": public(inputs.study.data.path), "source_digest": files}
-        store.write({MAXIMA: maxima.to_dataset().assign_attrs(source)})
-    stored = store.read(MAXIMA, lazy=True)[name]
-    if store.attrs(MAXIMA)["source_digest"] != files:
-        if inputs.reads_raw_series:  # Equal maxima would not vouch for those stages.
-            raise store.mismatch([f"the files of '{name}' have changed"])
-        if not _same_values(stored, persist("Comparing maxima", inputs.maxima)[0]):
-            raise store.mismatch([f"the maxima of '{name}' differ"])
-        store.annotate(MAXIMA, {"source_digest": files})
-    return stored
-
-
-def _same_values(stored: xr.DataArray, fresh: xr.DataArray) -> bool:
-    if stored.sizes != fresh.sizes or time_dim(stored) != (time := time_dim(fresh)):
-        return False
-    sums = (site_checksums(maxima, time).compute() for maxima in (stored, fresh))
-    return stored[time].equals(fresh[time]) and next(sums).equals(next(sums))

@@ -41,6 +41,11 @@ def _check_one_kind(study: Study, source: str) -> None:
     """A model of daily values uses none of the tables for maxima, and must not seem to."""
     shared = ("data", "output", "covariates", "bootstrap", "cluster")
     given = [k for k, v in study if k not in shared and v != Study.model_fields[k].default]
+    if study.margins_alone and not study.daily and (needless := study.uses_of_dependence):
+        raise InputError(
+            f"{source}: {needless[0]} does not go with --no-dependence "
+            '(dependence.model = "none"). Leave out one of them.'
+        )
     if study.daily and len(given) > 1:
         raise InputError(
             f"{source}: [{given[-1]}] is a study of its own, and does not go with [{given[0]}]. "

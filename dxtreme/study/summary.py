@@ -1,6 +1,7 @@
 """The text that the command prints at the end of a study."""
 
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -15,57 +16,118 @@ from dxtreme.margins.pooled import PooledFit
 from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.margins.site_status import tally
 from dxtreme.maxstable.stability_result import MaxStabilityTest
+from dxtreme.study.collecting import doubts_among
 from dxtreme.study.daily_inputs import DailyInputs
 from dxtreme.study.daily_stages import SPELLS
 from dxtreme.study.run import Outcome
+from dxtreme.study.spelling import with_spelling
 from dxtreme.study.stages import COMPARISON
-from dxtreme.study.tables import CONFIDENCE, JOINT_LEVELS, VALIDATION
+from dxtreme.study.tables import CONFIDENCE, JOINT_LEVELS, LEVELS, VALIDATION
 
 _PERIODS, _BOUNDS = [10, 100], ("lower", "upper")
 
 
 def summarise(outcomes: list[Outcome]) -> str:
-    """Estimates with intervals, and what to distrust."""
+    """Estimates with intervals. The doubts are only counted, since they follow as warnings."""
     place = f"Results are in {public(outcomes[0].inputs.study.output.path)}"
+    if count := sum(len(outcome.doubts) for outcome in outcomes):
+        place += f", with {count} doubt{'s' * (count > 1)}: see the warning{'s' * (count > 1)}."
     return "\n\n".join([*map(describe, outcomes), place])
 
 
 def describe(outcome: Outcome) -> str:
     """The findings for one variable."""
-    inputs, fit = outcome.inputs, outcome.fit
+    inputs = outcome.inputs
     if isinstance(inputs, DailyInputs):
         return _describe_daily(outcome)
-    blocks, sites = inputs.request.blocks, len(inputs.request.sites)
+    blocks, sites = inputs.blocks, inputs.maxima.size // len(inputs.blocks)
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
     span = f"{month_label(blocks.start[0])} to {month_label(blocks.start[-1] + blocks.length - 1)}"
-    notes = [f"Log-likelihood {fit.loglik:.2f}, CLIC {fit.clic:.2f}", *map(str, fit._own_doubts)]
+    places = f"{sites:,} site{'s' * (sites > 1)}"
+    lines = [f"{inputs.maxima.name}: {len(blocks)} {extreme} at {places}, {span}"]
+    lines += [f"Incomplete blocks without a maximum: {inputs.dropped_blocks}"] * bool(
+        inputs.dropped_blocks
+    )
+    lines += [f"No dependence is fitted, since {inputs.obstacle}."] * bool(inputs.obstacle)
+    lines += ["", *(_site_lines(outcome) if sites == 1 else _margin_lines(outcome.margins))]
+    lines += _test_lines(outcome)
+    return "\n".join(
+        lines + (_dependence_lines(outcome) if inputs.models else _bootstrap_lines(outcome))
+    )
+
+
+def _dependence_lines(outcome: Outcome) -> list[str]:
+    fit = outcome.fit
     if boot := outcome.bootstrap:
-        notes.append(
-            f"{CONFIDENCE:.0%} basic bootstrap intervals from {boot.replicates.sizes['replicate']} "
-            f"replicates with margins refitted, {boot.failed} failed. Criterion {boot.clic:.2f}"
+        source = (
+            f"basic bootstrap intervals from {boot.replicates.sizes['replicate']} replicates "
+            f"with margins refitted, {boot.failed} failed."
         )
+        source += f" Criterion {boot.clic:.2f}" if np.isfinite(boot.clic) else ""
     else:
-        notes.append(f"{CONFIDENCE:.0%} normal intervals. {fit._stderr_note()}")
-    lines = [
-        f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites:,} sites, {span}",
-        "",
-        *_margin_lines(outcome.margins),
-        *_test_lines(outcome),
+        source = f"normal intervals. {fit._stderr_note()}"
+    return [
         *_comparison_lines(outcome.store),
         "",
         fit._summary()[0],
         as_text(dependence_table(outcome)),
-        *notes,
+        f"Log-likelihood {fit.loglik:.2f}, CLIC {fit.clic:.2f}",
+        f"{CONFIDENCE:.0%} {source}",
         *_validation_lines(outcome.store),
         *_risk_lines(outcome.store),
     ]
-    return "\n".join(lines)
+
+
+def _site_lines(outcome: Outcome) -> list[str]:
+    """The margins of a single site, and its return levels with their limits."""
+    margins = outcome.margins
+    if set(margins.status.dims) & {"month", "season"}:
+        return _margin_lines(margins)
+    columns = {"estimate": margins.params, "stderr": margins.stderr}
+    if outcome.bootstrap:
+        limits = outcome.bootstrap.intervals(CONFIDENCE)
+        columns |= {bound: limits.sel(bound=bound) for bound in _BOUNDS}
+    alone = dict.fromkeys(margins.status.dims, 0)
+    table = margins._parameters.tabulate({k: v.isel(alone).compute() for k, v in columns.items()})
+    levels = level_table(stored := outcome.store.read(LEVELS))
+    kind = f", with {CONFIDENCE:.0%} profile-likelihood limits" * ("lower" in levels)
+    title = f"{margins._title} margins: {tally(margins.status)}"
+    at = "".join(f", {k} {float(stored[k]):g}" for k in margins._covariates if not stored[k].ndim)
+    return [
+        title,
+        as_text(table),
+        "",
+        f"Return levels{at}{kind}. Periods are in years.",
+        as_text(levels),
+    ]
+
+
+def level_table(levels: xr.Dataset) -> pd.DataFrame:
+    """The stored return levels of a single site, with one row for each period and case."""
+    (estimate,) = (values for name, values in levels.items() if name != "limits")
+    columns = {"level": estimate}
+    if "limits" in levels:
+        columns |= {bound: levels["limits"].sel(bound=bound, drop=True) for bound in _BOUNDS}
+    table = xr.Dataset(columns).squeeze(
+        [k for k, n in estimate.sizes.items() if n == 1 and k != "period"], drop=True
+    )
+    return table.reset_coords(drop=True).to_dataframe()
+
+
+def _bootstrap_lines(outcome: Outcome) -> list[str]:
+    return ["", outcome.bootstrap._summary()[0]] if outcome.bootstrap else []
+
+
+def _without_doubts(result: Any) -> list[str]:
+    title, table, notes = result._summary()
+    return [title, *([] if table is None else [as_text(table)]), *notes]
 
 
 def _describe_daily(outcome: Outcome) -> str:
-    lines = [f"{outcome.inputs.series.name}: {outcome.fit!r}", *_comparison_lines(outcome.store)]
+    title, *rest = _without_doubts(outcome.fit)
+    lines = [f"{outcome.inputs.series.name}: {title}", *rest, *_comparison_lines(outcome.store)]
     if outcome.bootstrap:
-        lines += ["", repr(outcome.bootstrap)]
+        lines += ["", *_without_doubts(outcome.bootstrap)]
     if outcome.store.has(SPELLS):
         lines += ["", *_spell_lines(outcome.store.read(SPELLS), outcome.fit)]
     return "\n".join(lines)
@@ -118,7 +180,7 @@ def _wald(outcome: Outcome) -> xr.Dataset:
 
 def _margin_lines(margins: Any) -> list[str]:
     if isinstance(margins, PooledFit):
-        return [repr(margins)]
+        return _without_doubts(margins)
     table = margins._spread()
     # A trend is read at the last block.
     last = margins._parameters.table.iloc[-1]
@@ -137,7 +199,8 @@ def _test_lines(outcome: Outcome) -> list[str]:
     if (settings := outcome.inputs.study.test) is None:
         return []
     title, _, notes = MaxStabilityTest._load(outcome.store)._summary(settings.level)
-    return ["", title, *notes, *["What is rejected is kept out of the fit."] * settings.mask]
+    masked = settings.mask and not outcome.inputs.study.margins_alone
+    return ["", title, *notes, *["What is rejected is kept out of the fit."] * masked]
 
 
 def _comparison_lines(store: Store) -> list[str]:
@@ -171,3 +234,22 @@ def _risk_lines(store: Store) -> list[str]:
 def joint_level_table(levels: xr.Dataset) -> pd.DataFrame:
     """One row for each set of sites and period, with the limits beside the estimate."""
     return levels["joint_return_level"].to_series().unstack("statistic")
+
+
+def warning_lines(
+    warned: list[Warning], outcomes: list[Outcome] | None, tables: Collection[str]
+) -> list[str]:
+    """A line for each doubt, which ends in its code, and for each other warning.
+
+    The doubts are those that the output holds. Without outcomes, as after an error, they are
+    those that were announced on the way.
+    """
+    doubts = [("", doubt) for doubt in doubts_among(warned)]
+    if outcomes is not None:
+        names = [f"{o.inputs.series.name}: " * (len(outcomes) > 1) for o in outcomes]
+        doubts = [(name, d) for name, o in zip(names, outcomes, strict=True) for d in o.doubts]
+    lines = [f"{name}{with_spelling(str(d), tables)} [{d.code}]" for name, d in doubts]
+    others = dict.fromkeys(str(each) for each in warned if not doubts_among([each]))
+    told = {str(doubt) for _, doubt in doubts}
+    lines += [with_spelling(text, tables) for text in others if text not in told]
+    return [f"warning: {line}" for line in lines]

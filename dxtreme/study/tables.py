@@ -9,12 +9,14 @@ import json
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from dxtreme.concurrence.area import concurrence_area
 from dxtreme.concurrence.contrast import concurrence_contrast
 from dxtreme.concurrence.probability import concurrence_probability
 from dxtreme.data.store import Store
+from dxtreme.doubts import carrying
 from dxtreme.inference.estimates import REGION
 from dxtreme.inference.expressions import stratum_members
 from dxtreme.inference.replicates import Bootstrap
@@ -22,10 +24,13 @@ from dxtreme.margins.site_inference import SiteInference
 from dxtreme.maxstable.coefficients import STRATUM, extremal_coefficient
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.stability_result import WINDOW, MaxStabilityTest
+from dxtreme.study.collecting import collected, doubts_among
 from dxtreme.study.inputs import Inputs
+from dxtreme.study.settings import Risk
 
 CONFIDENCE = 0.9
 ESTIMATES, VALIDATION, JOINT_LEVELS = "estimates", "validation", "joint_return_levels"
+GOODNESS, LEVELS, THRESHOLD_SCAN = "goodness_of_fit", "return_levels", "threshold_scan"
 _OF_THE_FIT = (
     ESTIMATES,
     "surface",
@@ -46,7 +51,8 @@ class Findings(NamedTuple):
     maxima: xr.DataArray
     margins: Any
     test: MaxStabilityTest | None
-    fit: MaxStableFit
+    #: None for the margins alone.
+    fit: Any
     boot: Bootstrap | None
 
     def with_limits(self, statistic: Callable[[Any], Any], transform: str | None = None) -> Any:
@@ -64,12 +70,11 @@ def write_tables(findings: Findings, store: Store) -> None:
     asked = study.model_dump(
         include={"diagnostics", "validation", "margin_checks", "risk", "concurrence"}
     )
-    stamp = json.dumps(
-        [asked, repr(findings.fit.model), boot and boot.replicates.sizes["replicate"]]
-    )
+    model = findings.fit and repr(findings.fit.model)
+    stamp = json.dumps([asked, model, boot and boot.replicates.sizes["replicate"]])
     makers = {
         group: functools.partial(make, findings)
-        if findings.fit.converged or group not in _OF_THE_FIT
+        if (findings.fit and findings.fit.converged) or group not in _OF_THE_FIT
         else lambda: None
         for group, make in _MAKERS.items()
     }
@@ -82,7 +87,10 @@ def keep_tables(
     """Remake each group that was not made from `stamp`. A maker gives None for no table."""
     for group, make in makers.items():
         if not (store.has(group) and store.attrs(group).get("made_from") == stamp):
-            if (table := make()) is not None:
+            with collected() as warned:
+                table = make()
+            if table is not None:
+                table = carrying(table, doubts_among(warned))
                 store.write({group: table.assign_attrs(made_from=stamp)})
             elif store.attrs(group):
                 store.remove(group)
@@ -197,14 +205,19 @@ def _effects(findings: Findings) -> xr.Dataset | None:
 
 def _return_levels(findings: Findings) -> xr.Dataset | None:
     """With profile-likelihood limits, where the margins are a likelihood fit at each site."""
-    if not (risk := findings.inputs.study.risk):
+    study = findings.inputs.study
+    if not (study.risk or study.margins_alone):
         return None
-    margins = findings.fit.margins if findings.inputs.study.dependence.joint else findings.margins
-    at = {name: risk.at[name] for name in margins._covariates}
+    margins = findings.fit.margins if study.dependence.joint else findings.margins
+    risk, last = study.risk or Risk(), margins._table.iloc[-1]
+    at = {name: risk.at[name] if study.risk else last[name] for name in margins._covariates}
     table = margins.return_level(risk.periods, at).to_dataset()
-    if isinstance(margins, SiteInference) and margins._settings["method"] == "mle":
+    free = any(parameter.fixed is None for parameter in list(margins._parameters)[:2])
+    if isinstance(margins, SiteInference) and margins._settings["method"] == "mle" and free:
         table["limits"] = margins.return_level_interval(risk.periods, at, confidence=CONFIDENCE)
-    return table
+    return table.assign_coords(
+        {k: v for k, v in at.items() if k not in table.coords and not np.ndim(v)}
+    )
 
 
 def _joint_return_levels(findings: Findings) -> xr.Dataset | None:
@@ -254,10 +267,10 @@ _MAKERS: dict[str, Callable[[Findings], xr.Dataset | None]] = {
     "surface": _surface,
     "theta": _theta,
     "theta_map": _theta_map,
-    "goodness_of_fit": _goodness_of_fit,
+    GOODNESS: _goodness_of_fit,
     "effects": _effects,
-    "threshold_scan": lambda findings: findings.inputs.scan(),
-    "return_levels": _return_levels,
+    THRESHOLD_SCAN: lambda findings: findings.inputs.scan(),
+    LEVELS: _return_levels,
     JOINT_LEVELS: _joint_return_levels,
     "concurrence": lambda findings: _concurrence(findings, "origins"),
     "concurrence_area": lambda findings: _concurrence(findings, "area"),
@@ -265,3 +278,5 @@ _MAKERS: dict[str, Callable[[Findings], xr.Dataset | None]] = {
     VALIDATION: _validation,
     "validation_by_window": lambda findings: _validation(findings, by_window=True),
 }
+#: The groups that these tables can take.
+TABLES = tuple(_MAKERS)

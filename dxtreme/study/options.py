@@ -1,0 +1,73 @@
+"""The study that the options of `fit` and `inspect` stand for."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+from dxtreme.data.indices import read_index
+from dxtreme.errors import InputError
+from dxtreme.study.collecting import collected
+from dxtreme.study.settings import Study
+from dxtreme.study.spelling import OPTION_KEYS
+from dxtreme.study.study_files import make_study
+
+
+def study_of_options(options: Mapping[str, Any]) -> Study:
+    """The study for the values of the options, which go by the names of their parameters."""
+    tables: dict[str, dict[str, Any]] = {"margins": {}, "dependence": {}}
+    for name, key in OPTION_KEYS.items():
+        if (value := options.get(name)) is not None:
+            table, _, field = key.partition(".")
+            tables.setdefault(table, {})[field] = (
+                _PARSERS[name](value) if name in _PARSERS else value
+            )
+    if options["no_dependence"]:
+        tables["dependence"]["model"] = "none"
+    trend = options.get("trend")
+    if options.get("trend_column") and trend in (None, "year"):
+        raise InputError("--trend-column goes with --trend INDEX_FILE.")
+    if trend == "year":
+        tables["margins"]["location"] = "1 + year"
+    elif trend:
+        tables["margins"]["location"] = "1 + index"
+        tables["covariates"] = {
+            "index": _index_file(trend, options["trend_column"], tables["data"])
+        }
+    return make_study(tables, "options")
+
+
+def _index_file(path: str, column: str | None, data: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for dates and decimals are meant for the data, unless the index needs them."""
+    with contextlib.suppress(InputError), collected(warn_again=False):
+        read_index(path, column=column)
+        return {"path": path, "column": column}
+    dialect = {key: data[key] for key in ("dayfirst", "decimal", "encoding") if key in data}
+    return {"path": path, "column": column, **dialect}
+
+
+def _labels(choices: list[str]) -> dict[str, str]:
+    pairs = [choice.partition("=") for choice in choices]
+    if not all(dim and label for dim, _, label in pairs):
+        raise InputError("--select takes DIM=LABEL, such as level=500.")
+    return {dim: label for dim, _, label in pairs}
+
+
+def _months(text: str) -> list[int] | None:
+    try:
+        return [int(month) for month in text.split(",")] if text else None
+    except ValueError:
+        raise InputError(f"--months takes numbers such as 12,1,2, not {text!r}.") from None
+
+
+def _codes(text: str) -> list[float | str]:
+    return [] if text.lower() == "none" else [_number_or_word(code) for code in text.split(",")]
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return text if text.lower().strip("+- ") in ("nan", "inf") else float(text)
+    except ValueError:
+        return text
+
+
+_PARSERS: dict[str, Any] = {"select": _labels, "months": _months, "missing": _codes}
