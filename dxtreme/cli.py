@@ -215,7 +215,8 @@ def _print(work: Callable[[], tuple[str, Any]], tables: Collection[str] = ()) ->
             text, outcomes = work()
             typer.echo(text)
         except InputError as error:
-            raise InputError(with_spelling(str(error), tables)) from None
+            message, *description = str(error).partition("\n\n")
+            raise InputError("".join([with_spelling(message, tables), *description])) from None
         finally:
             for line in warning_lines(warned, outcomes, tables):
                 typer.echo(line, err=True)

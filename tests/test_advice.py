@@ -157,8 +157,9 @@ def test_the_advised_file_can_be_made_and_an_old_name_resumes(fit, tmp_path):
 
 
 def test_a_key_is_spelled_for_the_kind_of_study():
-    assert with_spelling("Pass months=.").endswith(": --months (maxima.months).")
+    assert with_spelling("Pass months=.").endswith(": --months. In a study file: maxima.months.")
     assert with_spelling("Pass months=.", ["heatwaves"]).endswith(": heatwaves.months.")
+    assert with_spelling("Set below=.", ["heatwaves"]).endswith(": heatwaves.parameters.below.")
     assert with_spelling("block=5 years is long.").endswith(": bootstrap.block.")
     assert with_spelling("No file at /data/min_n.nc.") == "No file at /data/min_n.nc."
     assert set(OPTION_KEYS) < set(fit_command.__annotations__)
