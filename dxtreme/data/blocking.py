@@ -125,6 +125,11 @@ class Blocking:
         return month_number(self.record.stamps) % 12
 
     @property
+    def per_year(self) -> int:
+        """How many blocks a year has."""
+        return len(set(self.starts % 12))
+
+    @property
     def expected(self) -> np.ndarray:
         """The steps of each block if none is missing."""
         return whole_steps(self.steps.sum(axis=1))
@@ -219,7 +224,7 @@ def _covered_blocks(
         raise InputError(
             f"'{stamps.name}' covers no block by {min_coverage:.0%} of its steps: it has "
             f"{len(stamps)} from {stamps.values[0]} to {stamps.values[-1]}. If it has only some "
-            f"months, name them with months. {SELECTED_ADVICE} If values are absent at random, "
+            f"months, name them with months=. {SELECTED_ADVICE} If values are absent at random, "
             "put them on the axis as NaN, for example with resample."
         )
     before, after = covered[0], len(present) - 1 - covered[-1]
@@ -234,5 +239,5 @@ def _covered_blocks(
         f"the time axis has less than {min_coverage:.0%} of their steps. The blocks now run from "
         f"{month_label(starts[0])} to {month_label(starts[-1] + length - 1)}."
     )
-    advice = "Lower min_coverage to keep them, or name the months that they have with months."
+    advice = "Lower min_coverage= to keep them, or name the months that they have with months=."
     return starts, [Doubt("years_left_out", finding, advice)]

@@ -61,7 +61,7 @@ class Blocks:
             raise InputError(
                 "The values are less than a month apart or unevenly spaced, so this is a raw "
                 "series and not block maxima. Call block_maxima first. For a list of peaks over "
-                "a threshold, use fit_gpd with years, the length of the record."
+                "a threshold, use fit_gpd with years=, the length of the record."
             )
         first_days = xr.DataArray(month_starts(start, stamps)) if length else stamps
         return cls(start, length, first_days.dt.dayofyear.values, guessed, doubts)

@@ -183,7 +183,7 @@ def _months_guessed(name: str, blocks: Blocks) -> Doubt:
         "covariate_months",
         f"The maxima do not say which months their blocks cover. The covariate '{name}' was "
         f"averaged over {blocks.length} months for each, such as {first} to {last}.",
-        "To name the months, pass the maxima through block_maxima with months or start_month.",
+        "To name the months, pass the maxima through block_maxima with months= or start_month=.",
     )
 
 

@@ -78,7 +78,7 @@ def _commonest_months(bits: np.ndarray) -> tuple[str, str]:
     months = in_order(np.flatnonzero(month_flags(sets[counts.argmax()])) + 1)
     words = month_names(months) + " (other months at some of them)" * (len(sets) > 1)
     if len(first_months(months)) > 1:
-        return words, "Choose one unbroken run of them with months"
+        return words, "Choose one unbroken run of them with months="
     return words, f"Pass months={months}"
 
 
@@ -104,7 +104,7 @@ def _scattered(missing: xr.DataArray, takes_years: bool) -> list[Doubt]:
         "random, so rates are scaled up. That is wrong if the record holds only wet days, peaks or "
         "other selected values, or if part of it was read at a longer step."
     )
-    cure = "pass the length of the record as years" if takes_years else "fill in the other values"
+    cure = "pass the record's length as years=" if takes_years else "fill in the other values"
     return [Doubt("scattered_gaps", finding, f"In that case {cure}.", flagged)]
 
 
@@ -163,7 +163,7 @@ def _lost(years: xr.DataArray, share: xr.DataArray, bits: xr.DataArray) -> list[
         "than min_coverage asks for."
     )
     advice = (
-        "Lower min_coverage to keep them: to 0 if the record holds only wet days or peaks, or was "
+        "Lower min_coverage= to keep them: to 0 if the record holds only wet days or peaks, or was "
         "read at a longer step in those years."
     )
     seasons = bits.values[flagged.values]

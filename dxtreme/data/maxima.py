@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.core import normalize_chunks
+from dask.utils import parse_bytes
 
 from dxtreme.data.axes import BLOCK_END, has_dates, time_dim
 from dxtreme.data.blocking import Blocking as Blocking
@@ -145,7 +146,8 @@ def split_like(
 
 def _chunked(data: xr.DataArray, sizes: Mapping[Any, Any]) -> xr.DataArray:
     if data.chunks is not None:  # xarray's own `chunk` looks into arrays of objects.
-        return data.copy(data=data.data.rechunk(tuple(sizes.values())))
+        # Rechunking by tasks survives the loss of a worker without starting over.
+        return data.copy(data=data.data.rechunk(tuple(sizes.values()), method="tasks"))
     # Without a name, Dask does not hash the values.
     return data.copy(data=da.from_array(data.data, tuple(sizes.values()), name=False))
 
@@ -159,10 +161,10 @@ def whole_in_time(data: xr.DataArray, dim: str) -> xr.DataArray:
 
 def split_by_site(data: xr.DataArray, dim: str, size: str = _CHUNK_SIZE) -> xr.DataArray:
     """The data as a Dask array whose chunks hold whole series."""
-    sizes = {name: -1 if name == dim else "auto" for name in data.dims}
-    # Rechunking by tasks survives the loss of a worker without starting over.
-    with dask.config.set({"array.chunk-size": size, "array.rechunk.method": "tasks"}):
-        return _chunked(data, sizes)
+    wanted = tuple(-1 if name == dim else "auto" for name in data.dims)
+    limit, previous = parse_bytes(size), data.chunks
+    sizes = normalize_chunks(wanted, data.shape, limit, data.dtype, previous)
+    return _chunked(data, dict(zip(data.dims, sizes, strict=True)))
 
 
 def _is_already_blocked(

@@ -23,7 +23,8 @@ _MAX_UNEVEN = 0.02
 #: What to do with a record that lists only some of its values.
 SELECTED_ADVICE = (
     "If it lists only wet days, storm peaks or other selected values, give fit_gpd or "
-    "fit_point_process the length of the record as years, or take block maxima with min_coverage=0."
+    "fit_point_process the length of the record as years=, or take block maxima with "
+    "min_coverage=0."
 )
 
 

@@ -1,5 +1,7 @@
 """Rounded readings: the step of their grid, and which of them exceed a threshold."""
 
+from typing import Any
+
 import numpy as np
 
 # Values this close, relative to their size, are one reading that float32 has stored in two ways.
@@ -16,6 +18,10 @@ _MIN_SHARE_ON_GRID = 0.9
 _MAX_REPEATS = 5
 # A grid is fitted to ever more steps on either side, so that no reading is counted a step off.
 _REACHES = (2, 6, 30, np.inf)
+# A threshold that is off by this share of the mean excess moves the shape by about 0.02.
+_MIN_SHIFT = 0.03
+# Such a shift needs at most 17 steps below the mean excess. The rest allows for stray values.
+_MAX_DISTINCT = 30
 
 
 def exceeds(values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
@@ -74,6 +80,59 @@ def rounding_grid(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             grid[:, rows] = _fitted_grid(ordered[rows], *_smallest_gap(ordered[rows], marks[rows]))
     step, origin = grid.reshape(2, *values.shape[:-1])
     return step, origin
+
+
+def midway_thresholds(
+    values: np.ndarray, block: np.ndarray, threshold: np.ndarray, rounding: float | str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Thresholds moved to midway between two steps, and the step of each site that was moved.
+
+    A reading above such a threshold stands for a true value above it, so its excess is right on
+    average. `values` are the exceedances along (site, exceedance), padded with NaN, and `block` is
+    the column of each in `threshold`, which is (site, block). `rounding` is a step, or "auto" to
+    find the step and to move only those thresholds whose place matters.
+    """
+    with np.errstate(all="ignore"):
+        excess = values - np.take_along_axis(threshold, block, 1)
+        mean = _mean(np.nan_to_num(excess), excess > 0)
+        step, origin = _grid_of_exceedances(values, excess < mean, rounding)
+        rows = np.flatnonzero(step > 0)
+        moved, used = threshold.copy(), np.zeros(len(values))
+        if len(rows):
+            grid = step[rows, None], origin[rows, None]
+            midway = _midway(values[rows], block[rows], threshold[rows], *grid)
+            shift = np.fmax.reduce(np.abs(midway - threshold[rows]), axis=1)
+            matters = shift > (_MIN_SHIFT * mean[rows, 0] if rounding == "auto" else 0)
+            moved[rows[matters]], used[rows[matters]] = midway[matters], step[rows[matters]]
+    return moved, used
+
+
+def _grid_of_exceedances(
+    values: np.ndarray, low: np.ndarray, rounding: float | str
+) -> tuple[np.ndarray, np.ndarray]:
+    if rounding != "auto":
+        step, seen = float(rounding), np.isfinite(values)
+        phase = np.angle(np.exp(2j * np.pi * np.where(seen, values, 0) / step).sum(1, where=seen))
+        return step * seen.any(axis=1), step * phase / (2 * np.pi)
+    # A step that matters leaves few different values below the mean, and most sites have many.
+    distinct = (np.diff(np.sort(np.where(low, values, np.nan))) > 0).sum(axis=1)
+    coarse = (distinct < _MAX_DISTINCT) & (distinct + 1 < 0.75 * low.sum(axis=1))
+    grid = np.zeros((2, len(values)))
+    grid[:, coarse] = rounding_grid(values[coarse])
+    return grid[0], grid[1]
+
+
+def _midway(
+    values: np.ndarray, block: np.ndarray, threshold: np.ndarray, step: Any, origin: Any
+) -> np.ndarray:
+    """Half a step under the first point of the grid whose readings exceed the threshold."""
+    first = np.floor((threshold - origin) / step + _ON_GRID) + 1
+    # A point just above the threshold counts as on it, unless its readings do exceed.
+    position = (values - origin) / step
+    site, k = np.nonzero(np.abs(position - np.take_along_axis(first - 1, block, 1)) < _ON_GRID)
+    lower = np.zeros(first.shape, bool)
+    lower[site, block[site, k]] = True
+    return origin + step * (first - lower - 0.5)
 
 
 def _smallest_gap(ordered: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

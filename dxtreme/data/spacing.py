@@ -110,7 +110,7 @@ def _long_blocks(years: int) -> Doubt:
         "blocks_assumed",
         f"The values are {years} years apart, and were taken as the maxima of blocks of {years} "
         "years. Return periods are in years all the same.",
-        "If each is the maximum of a single year, pass them through block_maxima with start_month.",
+        "If each is the maximum of a single year, give block_maxima their start_month=.",
     )
 
 
@@ -128,5 +128,5 @@ def _few_years(count: int, filled: float) -> Doubt:
         "blocks_assumed",
         f"The {count} dated values were taken as annual maxima, though only {filled:.0%} of the "
         "years have one. If the other years had no large value, return levels are too high.",
-        "For peaks over a threshold, use fit_gpd with years, the length of the record.",
+        "For peaks over a threshold, use fit_gpd with years=, the length of the record.",
     )

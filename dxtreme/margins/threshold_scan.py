@@ -8,12 +8,15 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.exceedances import split_records
+from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError, check_share
 from dxtreme.margins.estimators import ParetoEstimator, moments
+from dxtreme.margins.exceedance_records import for_fitting
 from dxtreme.margins.gev_model import ExcessModel, Group
 from dxtreme.margins.ranks import MIN_N
+from dxtreme.margins.record_doubts import rounding_doubts
 from dxtreme.margins.sitewise import Arrays, map_sites
-from dxtreme.margins.threshold_data import ThresholdData, decluster
+from dxtreme.margins.threshold_data import ThresholdData
 from dxtreme.margins.threshold_result import GpdFit, counts
 
 _NAMES = (
@@ -38,6 +41,7 @@ def threshold_scan(
     run_length: int | None = None,
     start_month: int | None = None,
     minima: bool = False,
+    rounding: float | str | None = "auto",
 ) -> xr.Dataset:
     """Mean residual life and parameter stability, for several thresholds at every site.
 
@@ -51,8 +55,8 @@ def threshold_scan(
         The raw series.
     thresholds, quantiles : list of float
         One of the two, as in `fit_point_process`.
-    months, run_length, start_month, minima
-        As in `fit_gpd`.
+    months, run_length, start_month, minima, rounding
+        As in `fit_gpd`. ``level`` is the threshold that was used, after any move for rounding.
 
     Returns
     -------
@@ -77,57 +81,56 @@ def threshold_scan(
     sign = -1.0 if minima else 1.0
     lowest = (None, levels.min()) if thresholds is None else (sign * (sign * levels).min(), None)
     blocks = {"block": "year", "start_month": start_month, "months": months}
-    rule = {"quantile": lowest[1], "per_block": False, "run_length": run_length}
+    rule = {
+        "quantile": lowest[1],
+        "per_block": False,
+        "run_length": run_length,
+        "rounding": rounding,
+    }
     source = ThresholdData.check(data, lowest[0], **blocks, **rule, minima=bool(minima))
     evidence = source.unclustered()
     sites = tuple(d for d in evidence["maxima"].dims if d != source.blocking.time)
-    options: dict[str, Any] = {
-        "levels": levels,
-        "settings": source.settings,
-        "steps": source.blocking.expected,
-    }
-    outputs = dict.fromkeys(_NAMES, ((dim,), float))
-    found = map_sites(
-        functools.partial(_scan, **options), evidence, sites, outputs, {dim: len(levels)}
-    )
+    outputs = dict.fromkeys((*_NAMES, "site_rounding"), ((dim,), float))
+    scan = functools.partial(_scan, levels=levels, settings=source.settings)
+    found = map_sites(scan, evidence, sites, outputs, {dim: len(levels)})
+    step = found.pop("site_rounding").max(dim)
     table = xr.Dataset(found).assign_coords({dim: levels})
     for name in ("level", "mean_excess", "modified_scale") * ("units" in data.attrs):
         table[name].attrs["units"] = data.attrs["units"]
+    doubts = carried_by(evidence["maxima"])
+    if step.chunks is None:
+        # The scan has no rate, so of all the doubts about a site's record only this one applies.
+        announce(rounded := rounding_doubts(step, source.settings))
+        doubts += rounded
+    table = carrying(table, doubts)
     return table if run_length else table.drop_vars("extremal_index")
 
 
-def _scan(
-    data: Arrays, levels: np.ndarray, settings: dict[str, Any], steps: np.ndarray
-) -> dict[str, np.ndarray]:
-    ones, sign = np.ones((len(steps), 4)), -1.0 if settings["minima"] else 1.0
-    group, domains = Group(np.arange(len(steps)), ones), tuple(GpdFit._domains.values())
+def _scan(data: Arrays, levels: np.ndarray, settings: dict[str, Any]) -> dict[str, np.ndarray]:
+    n_blocks, sign = data["share"].shape[1], -1.0 if settings["minima"] else 1.0
+    ones = np.ones((n_blocks, 4))
+    group, domains = Group(np.arange(n_blocks), ones), tuple(GpdFit._domains.values())
     model = ExcessModel([group], np.arange(4), np.full(4, np.nan), sign, domains)
     estimator, columns = ParetoEstimator(model, [(ones, np.eye(4))], MIN_N), []
     for level in levels:
-        cut = (
-            _quantile(data, level, steps)
-            if settings["quantile"]
-            else np.full(len(data["share"]), sign * level)
-        )
-        own = {**data, "threshold": cut[:, None] + 0 * data["share"]}
-        own |= decluster({"records": _above(data["records"].ravel(), cut)}, settings["run_length"])
-        columns.append([sign * cut, *_summaries(own, estimator)])
-    return dict(zip(_NAMES, np.transpose(columns, (1, 2, 0)), strict=True))
+        fixed = np.full(len(data["share"]), sign * level)
+        cut = _quantile(data, level) if settings["quantile"] else fixed
+        records = _above(data["records"].ravel(), cut)[:, None]
+        own = {"records": records, "threshold": cut[:, None] + 0 * data["share"]}
+        own = {**data, **for_fitting(own, settings)}
+        used = sign * own["threshold"][:, 0]
+        columns.append([used, *_summaries(own, estimator), own["site_rounding"]])
+    return dict(zip((*_NAMES, "site_rounding"), np.transpose(columns, (1, 2, 0)), strict=True))
 
 
-def _quantile(data: Arrays, quantile: float, steps: np.ndarray) -> np.ndarray:
+def _quantile(data: Arrays, quantile: float) -> np.ndarray:
     """From the exceedances of the lowest quantile, which stands in for the values under it."""
     cuts = data["threshold"][:, 0].copy()
-    for s, (record, n) in enumerate(
-        zip(data["records"].ravel(), data["share"] @ steps, strict=True)
-    ):
-        position = (round(n) - 1) * (1 - quantile)
+    for s, (record, n) in enumerate(zip(data["records"].ravel(), data["site_count"], strict=True)):
+        position = (n - 1) * (1 - quantile)
         if position <= record.shape[1] - 1:
-            cuts[s] = (
-                np.interp(position, np.arange(record.shape[1]), -np.sort(-record[0]))
-                if n
-                else np.nan
-            )
+            falling = -np.sort(-record[0])
+            cuts[s] = np.interp(position, np.arange(len(falling)), falling) if n else np.nan
     return cuts
 
 

@@ -1,11 +1,19 @@
 """Fitting the values over a threshold at every site."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from dxtreme.data.covariates import Covariates
+from dxtreme.data.blocks import Blocks
+from dxtreme.data.covariates import Covariates, averaging_doubts
+from dxtreme.data.entry import with_doubts
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas import check_formula
+from dxtreme.inference.parameters import Given
 from dxtreme.margins.fitting import checked_parameters, fit_margins
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.threshold_data import ThresholdData
@@ -13,7 +21,7 @@ from dxtreme.margins.threshold_result import GpdFit, PointProcessFit
 
 
 def fit_point_process(
-    data: xr.DataArray,
+    data: xr.DataArray | pd.Series | Sequence[float] | np.ndarray,
     *,
     threshold: float | xr.DataArray | None = None,
     quantile: float | None = None,
@@ -31,6 +39,8 @@ def fit_point_process(
     scale_link: str = "log",
     minima: bool = False,
     min_n: int = MIN_N,
+    years: float | None = None,
+    rounding: float | str | None = "auto",
 ) -> Any:
     """Estimate the GEV of block maxima from every value over a threshold (Shang et al., 4.1).
 
@@ -42,9 +52,11 @@ def fit_point_process(
     Parameters
     ----------
     data : xarray.DataArray
-        The raw series, such as daily values.
+        The raw series, such as daily values. With `years`, a list, array, Series or DataArray of
+        peaks, with or without dates.
     threshold : float or xarray.DataArray, optional
-        A level, or a map of levels. Values exceed if they are strictly beyond it.
+        A level, or a map of levels. Values exceed if they are strictly beyond it, so one that
+        equals it does not, even if float32 or packing has changed its last digits.
     quantile : float, optional
         In place of `threshold`, this quantile of each site's values in the blocks, dry days
         included. A site where it lands on the lowest value gets the status ``too_few``.
@@ -60,6 +72,12 @@ def fit_point_process(
         Model the values below a threshold, or below the quantile ``1 - quantile``.
     min_n : int
         Sites with fewer exceedances get the status ``too_few``.
+    years : float, optional
+        The length of a record that lists only peaks, wet days or other selected values. The rate
+        is then the count over this length, and nothing is taken to be missing.
+    rounding : "auto", float or None
+        For readings that are rounded to a step, move the threshold to midway between two steps.
+        "auto" finds each site's step, acts only where that matters, and says so. None is off.
 
     Returns
     -------
@@ -74,13 +92,14 @@ def fit_point_process(
     given = checked_parameters(PointProcessFit, location=location, scale=scale, shape=shape)
     blocks = {"block": block, "start_month": start_month, "months": months}
     rule = {"quantile": quantile, "per_block": bool(per_block), "run_length": run_length}
-    source = ThresholdData.check(data, threshold, **blocks, **rule, minima=bool(minima))
+    options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
+    source = _source(data, threshold, given, covariates, options)
     settings = {**given, **_settings(source, "point_process", by, min_n)}
     return fit_margins(PointProcessFit, source.evidence(), settings, covariates, pooled, scale_link)
 
 
 def fit_gpd(
-    data: xr.DataArray,
+    data: xr.DataArray | pd.Series | Sequence[float] | np.ndarray,
     *,
     threshold: float | xr.DataArray | None = None,
     quantile: float | None = None,
@@ -92,6 +111,8 @@ def fit_gpd(
     start_month: int | None = None,
     minima: bool = False,
     min_n: int = MIN_N,
+    years: float | None = None,
+    rounding: float | str | None = "auto",
 ) -> GpdFit:
     """Fit a generalised Pareto distribution to the excesses over a threshold at every site.
 
@@ -101,7 +122,7 @@ def fit_gpd(
 
     Parameters
     ----------
-    data, threshold, quantile, months, run_length, start_month, minima, min_n
+    data, threshold, quantile, months, run_length, start_month, minima, min_n, years, rounding
         As in `fit_point_process`.
     scale, shape, covariates
         As in `fit_gev`. Covariates are averaged over each year.
@@ -115,13 +136,34 @@ def fit_gpd(
     >>> fit = dx.fit_gpd(daily, quantile=0.95, run_length=1)
     >>> list(fit.params), round(float(fit.extremal_index.mean()), 1)
     (['rate', 'scale', 'shape', 'threshold'], 0.9)
+
+    A list of 120 simulated peaks from a record of 80 years:
+
+    >>> peaks = 3 + np.random.default_rng(1).exponential(0.5, 120)
+    >>> round(float(dx.fit_gpd(peaks, threshold=3, years=80).params["rate"]), 3)
+    1.5
     """
     given = checked_parameters(GpdFit, scale=scale, shape=shape)
     blocks = {"block": "year", "start_month": start_month, "months": months}
     rule = {"quantile": quantile, "per_block": False, "run_length": run_length}
-    source = ThresholdData.check(data, threshold, **blocks, **rule, minima=bool(minima))
+    options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
+    source = _source(data, threshold, given, covariates, options)
     settings = {**given, **_settings(source, "gpd", None, min_n)}
     return fit_margins(GpdFit, source.evidence(), settings, covariates)
+
+
+def _source(
+    data: Any, threshold: Any, given: Given, covariates: Covariates | None, options: dict[str, Any]
+) -> ThresholdData:
+    """The checked data, carrying the doubts about its axis and about the means of covariates."""
+    formulas = [value for value in given.values() if isinstance(value, str)]
+    source = ThresholdData.check(data, threshold, stationary=not formulas, **options)
+    names, blocking = set().union(*map(check_formula, formulas)), source.blocking
+    if source.settings.get("undated") and names - set(blocking.data.coords):
+        raise InputError("The peaks have no dates, so a formula cannot use time or covariates.")
+    blocks = Blocks(blocking.starts, blocking.length, np.ones_like(blocking.starts))
+    data = with_doubts(blocking.data, averaging_doubts(blocks, covariates, names))
+    return replace(source, blocking=replace(blocking, data=data))
 
 
 def _settings(source: ThresholdData, model: str, by: str | None, min_n: int) -> dict[str, Any]:

@@ -1,0 +1,112 @@
+"""Each site's exceedances on their way to a fit, as plain arrays.
+
+A site's record is a table with a column for each exceedance, in the order of time. Its rows are
+the value, the block and the step, and after declustering the size of the cluster.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import pdtr
+
+from dxtreme.data.exceedances import split_records
+from dxtreme.data.rounding import exceeds, midway_thresholds
+from dxtreme.margins.sitewise import Arrays
+
+
+def joined(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The records of some sites as one table, and the site of each column."""
+    records = records.ravel()
+    site = np.repeat(np.arange(len(records)), [record.shape[1] for record in records])
+    return np.concatenate(list(records), axis=1), site
+
+
+def by_site(table: np.ndarray, site: np.ndarray, n_sites: int) -> np.ndarray:
+    """The inverse of `joined`."""
+    return split_records(table, np.searchsorted(site, np.arange(n_sites + 1)))[:, None]
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Replaces the position of each exceedance in the cut series by its block and its step."""
+
+    place: np.ndarray
+
+    def __call__(self, data: Arrays) -> dict[str, np.ndarray]:
+        (value, position), site = joined(data["records"])
+        table = np.vstack([value, self.place[:, position.astype(int)]])
+        return {"records": by_site(table, site, len(data["records"]))}
+
+
+def for_fitting(
+    data: Arrays, settings: dict[str, Any], format_1: bool = False
+) -> dict[str, np.ndarray]:
+    """From every value above the "threshold" to the peaks that a fit takes, under its settings."""
+    found = dict(data) if format_1 else beyond_rounding(data, settings.get("rounding", "auto"))
+    found |= decluster(found, settings["run_length"])
+    if settings.get("undated"):
+        found["records"] = dealt(found["records"], found["threshold"].shape[1])
+    if "years" in settings:
+        sign = -1 if settings["minima"] else 1
+        found["maxima"] = sign * largest_by_block(found["records"], found["threshold"])
+    return found
+
+
+def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.ndarray]:
+    """Records without the values that equal the threshold, and thresholds that allow for rounding.
+
+    ``site_rounding`` is the step where the threshold was moved for it, and else 0.
+    """
+    (table, site), threshold = joined(data["records"]), data["threshold"]
+    counts = np.bincount(site, minlength=len(threshold))
+    present = np.arange(counts.max(initial=1)) < counts[:, None]
+    values, block = np.full(present.shape, np.nan), np.zeros(present.shape, np.intp)
+    values[present], block[present] = table[:2]
+    values[~exceeds(values, np.take_along_axis(threshold, block, 1))] = np.nan
+    step = np.zeros(len(threshold))
+    if rounding is not None:
+        constant = (threshold == threshold[:, :1]).all(axis=1, where=threshold == threshold).all()
+        own = (0 * block, threshold[:, :1]) if constant else (block, threshold)
+        moved, step = midway_thresholds(values, *own, rounding)
+        threshold = np.where(step[:, None] > 0, moved + 0 * threshold, threshold)
+    kept = (values > np.take_along_axis(threshold, block, 1))[present]
+    records = data["records"] if kept.all() else by_site(table[:, kept], site[kept], len(step))
+    return {"records": records, "threshold": threshold, "site_rounding": step}
+
+
+def decluster(data: Arrays, run_length: int | None) -> dict[str, np.ndarray]:
+    """Keep the peak of each run of exceedances that `run_length` steps below would end."""
+    table, site = joined(data["records"])
+    begins = np.diff(table[2], prepend=-np.inf) > (run_length or 0)
+    starts = np.flatnonzero(begins | (np.diff(site, prepend=-1) > 0))
+    sizes = np.diff(starts, append=len(site))
+    if len(starts) < len(site):
+        peaks = np.flatnonzero(table[0] == np.repeat(np.maximum.reduceat(table[0], starts), sizes))
+        table = table[:, peaks[np.searchsorted(peaks, starts)]]
+    return {"records": by_site(np.vstack([table[:3], sizes]), site[starts], len(data["records"]))}
+
+
+def dealt(records: np.ndarray, n_blocks: int) -> np.ndarray:
+    """Peaks without dates, dealt into blocks as a Poisson process would fill them.
+
+    Errors, limits and the bootstrap all rest on the variation between blocks. So the counts follow
+    the Poisson quantiles, and the values are shuffled in a way that ignores the order of the list.
+    """
+    result = np.empty((len(records), 1), object)
+    for s, record in enumerate(records.ravel()):
+        n, rng = record.shape[1], np.random.default_rng(0)
+        cumulative = pdtr(np.arange(2 * n + 10), max(n, 1) / n_blocks)
+        counts = np.searchsorted(cumulative, (np.arange(n_blocks) + 0.5) / n_blocks)
+        ends = np.cumsum(rng.permutation(counts)) * n / counts.sum()
+        block = np.searchsorted(ends, np.arange(n) + 0.5)
+        values = rng.permutation(np.sort(record[0]))
+        result[s, 0] = np.array([values, block, np.arange(n), np.ones(n)])
+    return result
+
+
+def largest_by_block(records: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    """The largest peak of each block, (site, block), or the threshold where it has none."""
+    (table, site), largest = joined(records), threshold.copy()
+    np.fmax.at(largest, (site, table[1].astype(int)), table[0])
+    return largest
