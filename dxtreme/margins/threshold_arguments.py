@@ -85,8 +85,9 @@ def hosts(blocking: Blocking, stationary: bool) -> tuple[np.ndarray, list[Doubt]
     if stationary:
         nearest = np.where(blocking.block_of_step < blocking.starts[0], 0, len(blocking.starts) - 1)
         return np.where(np.isin(blocking.block_of_step, partial), nearest, host), []
+    which = " and of that from ".join(map(month_label, partial))
     finding = (
-        f"The record covers only part of the year from {' and that from '.join(map(month_label, partial))}. "
+        f"The record covers only part of the year from {which}. "
         "A fit with formulas or with per_block leaves those values out."
     )
     advice = "To count them, extend the time axis to whole years with NaN, as reindex does."

@@ -63,7 +63,7 @@ class ThresholdData:
 
     @classmethod
     def of_fit(cls, data: Any, settings: dict[str, Any], dataset: xr.Dataset) -> Self:
-        """The source of a stored fit, from the settings of its thresholds and from its variables."""
+        """The source of a stored fit, from the settings of its thresholds and its variables."""
         old, threshold = "site_rounding" not in dataset, None
         blocking = blocking_for(data, settings, keep_runs=not old)
         formulas = any(str(name).endswith("_coef") for name in dataset)
