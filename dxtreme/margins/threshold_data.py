@@ -73,6 +73,13 @@ class ThresholdData:
             threshold = threshold_map(given, blocking.data, blocking.time)
         return cls(blocking, threshold, settings, host, old)
 
+    @classmethod
+    def stored(cls, data: xr.DataArray, options: dict[str, Any]) -> Self:
+        """From a fit's settings, with its thresholds under "threshold"."""
+        options = dict(options)
+        threshold = options.pop("threshold")
+        return cls.check(data, None if options["quantile"] else threshold, **options)
+
     def evidence(self) -> dict[str, xr.DataArray]:
         """Maxima, and for the negated data of minima: threshold, share and records.
 
@@ -161,7 +168,7 @@ class ThresholdData:
     def _by_site(self, array: Any, *more: str) -> xr.DataArray:
         """Label an array along (*sites, *more) with the indexes of the sites."""
         data = self.blocking.data
-        coords = {dim: data[dim].variable for dim in self._sites if dim in data.indexes}
+        coords = {dim: data[dim] for dim in self._sites if dim in data.indexes}
         shape = (*self._shape, *array.shape[array.ndim - len(more) :])
         return xr.DataArray(array.reshape(shape), unencoded(coords), (*self._sites, *more))
 
