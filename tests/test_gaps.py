@@ -70,7 +70,7 @@ def test_years_lost_by_lazy_maxima_reach_the_fit(dtype):
     data = xr.concat([EVEN.where(~early), thinned], "site").astype(dtype).chunk(time=999)
     with nothing_computed():
         fit = dx.fit_gev(dx.block_maxima(data), shape=0)
-    with pytest.warns(dx.DxtremeWarning, match="At 1 of 2 sites up to 38%.*min_coverage"):
+    with pytest.warns(dx.DxtremeWarning, match=r"At 1 of 2 sites up to 38%.*min_coverage"):
         assert fit.compute().n.values.tolist() == [25, 25]
     assert dx.block_maxima(data, min_coverage=0).count("time").values.tolist() == [25, 40]
 
