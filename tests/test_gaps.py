@@ -105,6 +105,8 @@ def test_random_gaps_and_outages_raise_no_doubt():
     assert rate(fit) == pytest.approx(365.25 * np.exp(-3), rel=0.1) and not fit.doubts
 
 
+# Hourly readings exceed more often than coarser ones, so one rate fits neither period.
+@pytest.mark.filterwarnings("ignore:.*the block maxima are well below")
 @pytest.mark.parametrize("steps", [("3h", "h"), ("h", "6h"), ("D", "12h")])
 def test_a_change_of_step_loses_no_year(steps):
     old = pd.date_range("1991", "2003-05-17", freq=steps[0], inclusive="left")
@@ -122,8 +124,9 @@ def test_incomplete_first_and_last_years_count_by_their_share(rule):
     cut.loc["2019-08-10"] = 70
     fit, padded = dx.fit_gpd(cut, **rule), dx.fit_gpd(cut.reindex(time=DAYS), **rule)
     xr.testing.assert_allclose(fit.params, padded.params, rtol=1e-4)
-    with pytest.warns(dx.DxtremeWarning, match="1980-01 and of that from 2019-01.*reindex"):
-        dx.fit_gpd(cut, **rule, scale="1 + year")
+    with pytest.warns(dx.DxtremeWarning, match="extend the time axis"):
+        trend = dx.fit_gpd(cut, **rule, scale="1 + year")
+    assert "1980-01 and of that from 2019-01" in str(trend.doubts[0])
     assert dx.fit_gpd(cut.reindex(time=DAYS), **rule, scale="1 + year").n == fit.n
 
 

@@ -63,6 +63,7 @@ def test_fit_sandwich_and_clic_match_the_oracle_with_a_covariate(rain, per_block
     assert fit.clic == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*the record is short")
 @settings(max_examples=8)
 @given(
     st.sampled_from([10, 50, 400, 5000]),
@@ -116,7 +117,7 @@ def test_runs_declustering_equals_a_plain_loop_and_stops_at_a_gap(rain):
     assert fit.params["shape"] == pytest.approx(stats.genpareto.fit(peaks, floc=9)[0], abs=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*penalised")
+@pytest.mark.filterwarnings("ignore:.*(penalised|upward trend)")
 def test_a_fit_that_disagrees_with_the_block_maxima_warns(oisst_maxima, data_dir):
     sst = dx.open_dataset(data_dir / "oisst_tasman.zarr")["sst"][:, :4, 20:24].load()
     typical = oisst_maxima[:, :4, 20:24].median("time")

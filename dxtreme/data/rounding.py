@@ -20,8 +20,11 @@ _MAX_REPEATS = 5
 _REACHES = (2, 6, 30, np.inf)
 # A threshold that is off by this share of the mean excess moves the shape by about 0.02.
 _MIN_SHIFT = 0.03
+# A step of this share of the mean excess lowers the shape by 0.04 wherever the threshold lies.
+_COARSE = 0.6
 # Such a shift needs at most 17 steps below the mean excess. The rest allows for stray values.
 _MAX_DISTINCT = 30
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def exceeds(values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
@@ -102,9 +105,31 @@ def midway_thresholds(
             grid = step[rows, None], origin[rows, None]
             midway = _midway(values[rows], block[rows], threshold[rows], *grid)
             shift = np.fmax.reduce(np.abs(midway - threshold[rows]), axis=1)
-            matters = shift > (_MIN_SHIFT * mean[rows, 0] if rounding == "auto" else 0)
+            matters = (shift > _MIN_SHIFT * mean[rows, 0]) | (step[rows] > _COARSE * mean[rows, 0])
+            matters |= rounding != "auto"
             moved[rows[matters]], used[rows[matters]] = midway[matters], step[rows[matters]]
     return moved, used
+
+
+def spread_over_steps(steps: np.ndarray, site: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Tied excesses, counted in steps above a midway threshold, spread over the step they share.
+
+    Left at the centres of their steps they would vary too little, which lowers the shape. Each tie
+    gets the quantiles of an exponential tail within its step, in an order that is fixed by `time`
+    but follows no trend. The arrays are flat, with one entry for each exceedance.
+    """
+    cell = np.floor(steps)
+    order = np.lexsort((time * _GOLDEN % 1, cell, site))
+    begins = (np.diff(cell[order], prepend=-1) != 0) | (np.diff(site[order], prepend=-1) != 0)
+    tie, share = np.cumsum(begins) - 1, np.empty(len(steps))
+    rank = np.arange(len(steps)) - np.flatnonzero(begins)[tie]
+    share[order] = (rank + 0.5) / np.bincount(tie)[tie]
+    mean = np.bincount(site, cell)[site] / np.bincount(site)[site]
+    with np.errstate(all="ignore"):
+        # The number of the step is geometric, and this is the chance of passing one more.
+        passing = mean / (1 + mean)
+        within = np.log1p(-share * (1 - passing)) / np.log(passing)
+    return np.where(mean > 0, cell + within, steps)
 
 
 def _grid_of_exceedances(

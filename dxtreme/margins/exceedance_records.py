@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import pdtr
 
 from dxtreme.data.exceedances import split_records
-from dxtreme.data.rounding import exceeds, midway_thresholds
+from dxtreme.data.rounding import exceeds, midway_thresholds, spread_over_steps
 from dxtreme.margins.sitewise import Arrays
 
 
@@ -56,7 +56,7 @@ def for_fitting(
 def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.ndarray]:
     """Records without the values that equal the threshold, and thresholds that allow for rounding.
 
-    ``site_rounding`` is the step where the threshold was moved for it, and else 0.
+    ``site_rounding`` is the step where threshold and ties were corrected for it, and else 0.
     """
     (table, site), threshold = joined(data["records"]), data["threshold"]
     counts = np.bincount(site, minlength=len(threshold))
@@ -71,7 +71,14 @@ def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.
         moved, step = midway_thresholds(values, *own, rounding)
         threshold = np.where(step[:, None] > 0, moved + 0 * threshold, threshold)
     kept = (values > np.take_along_axis(threshold, block, 1))[present]
-    records = data["records"] if kept.all() else by_site(table[:, kept], site[kept], len(step))
+    if kept.all() and not step.any():
+        return {"records": data["records"], "threshold": threshold, "site_rounding": step}
+    table, site = table[:, kept], site[kept]
+    tied = step[site] > 0
+    base, size = threshold[site[tied], table[1, tied].astype(int)], step[site[tied]]
+    steps = spread_over_steps((table[0, tied] - base) / size, site[tied], table[2, tied])
+    table[0, tied] = base + size * steps
+    records = by_site(table, site, len(step))
     return {"records": records, "threshold": threshold, "site_rounding": step}
 
 

@@ -65,7 +65,7 @@ def rounding_doubts(step: xr.DataArray, thresholds: dict[str, Any]) -> list[Doub
     finding = (
         f"{at_sites(flagged.sum(), flagged.size)} the readings are rounded to steps of "
         f"{low if low == high else f'{low} to {high}'}, which is large against the excesses. The "
-        "threshold was moved to midway between two steps, where rounding does not bias the fit."
+        "threshold was put midway between two steps, and tied values were spread over their step."
     )
     advice = "Name the step with rounding= to confirm it, or keep the threshold with rounding=None."
     return [Doubt("rounded", finding, advice, flagged)]

@@ -76,8 +76,9 @@ def fit_point_process(
         The length of a record that lists only peaks, wet days or other selected values. The rate
         is then the count over this length, and nothing is taken to be missing.
     rounding : "auto", float or None
-        For readings that are rounded to a step, move the threshold to midway between two steps.
-        "auto" finds each site's step, acts only where that matters, and says so. None is off.
+        For readings that are rounded to a step, put the threshold midway between two steps and
+        spread tied values over their step. "auto" finds each site's step, acts only where that
+        matters, and says so. None is off.
 
     Returns
     -------
