@@ -73,8 +73,8 @@ def false_alarms(title, runs, sites, fit, *settings):
     row(title, f"{sites:,}", f"{runs * len(cases):,}", *cells, f"{100 * rates.max():.0f}")
 
 
-def plain(size, shape, correlation=0.0, **options):
-    return dx.fit_gev(annual(gev(size, shape, correlation)), **options)
+def plain(size, true_shape, correlation=0.0, **options):
+    return dx.fit_gev(annual(gev(size, true_shape, correlation)), **options)
 
 
 def frechet(size, shape):

@@ -47,10 +47,6 @@ def pooled_doubts(fit: Any) -> list[Doubt]:
     if fit.status != status.OK:
         failure = "The pooled fit found no maximum, so it is NaN."
         return [*_carried(fit), Doubt("not_converged", failure, "Simplify its formulas.")]
-    if not hasattr(fit, "_site_checks"):
-        known = fit._uses_thresholds and fit._evidence
-        more = {"maxima_ratio": fit._implied_index()} if known else {}
-        return _after_carried(fit, fit._dataset.assign(more))
     return _after_carried(fit, fit._dataset.assign(fit._site_checks() if fit._evidence else {}))
 
 

@@ -89,7 +89,9 @@ def low_shape(maps: SiteMaps) -> list[Doubt]:
     flagged = shape < _IRREGULAR
     if not flagged.any():
         return []
-    found = maps.discoveries(ndtr((shape - _LIGHTEST) / spread), 2 * _FALSE_ALARMS)
+    score = (shape - _LIGHTEST) / spread
+    pvalue = ndtr(score / (1 + 0.04 * np.abs(score)))  # Far out, it is a little heavier.
+    found = maps.discoveries(pvalue, 3 * _FALSE_ALARMS)
     finding = (
         "the shape is under -0.5: the fitted tail ends abruptly, just beyond the record. Standard "
         "errors and limits do not hold there, and a new record may be called impossible."

@@ -20,7 +20,6 @@ _LEAST_ERROR = 0.02
 # A site disagrees with its block maxima if their ratio lies outside these limits, and this many
 # standard errors from 1. More than this share of such sites earns a doubt.
 _AGREEMENT, _SIGNIFICANT, _MANY = (0.5, 1.5), 3.0, 0.1
-_MILD_CLUSTERS = 0.7
 
 
 def missed_trend(maps: SiteMaps) -> list[Doubt]:
@@ -120,10 +119,10 @@ def _disagreeing_sites(maps: SiteMaps) -> tuple[np.ndarray, np.ndarray]:
         # Without clusters, n over the ratio is a sum of n unit exponentials.
         pvalues = gammaincc(n, n / ratio), gammainc(n, n / ratio)
     sides = ratio < np.minimum(_AGREEMENT[0], 1 / chance), ratio > np.maximum(_AGREEMENT[1], chance)
-    # A long record shows milder clustering too, and a few sites may show it beyond all chance.
-    matters = ratio < _MILD_CLUSTERS, ratio > _AGREEMENT[1]
-    tested, found = np.count_nonzero(np.isfinite(ratio)) / maps.share, []
-    for side, matter, pvalue in zip(sides, matters, pvalues, strict=True):
-        certain = matter & maps.discoveries(pvalue, _FALSE_ALARMS / 2)
-        found.append(certain | side & (certain.any() or side.sum() > _MANY * tested))
-    return found[0], found[1]
+    tested = np.count_nonzero(np.isfinite(ratio)) / maps.share
+    # A few sites of a large map count too, if they disagree beyond all chance.
+    clustered, regular = (
+        side & (side.sum() > _MANY * tested or (side & maps.discoveries(p, _FALSE_ALARMS)).any())
+        for side, p in zip(sides, pvalues, strict=True)
+    )
+    return clustered, regular
