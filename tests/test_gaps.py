@@ -85,7 +85,7 @@ def test_years_that_the_axis_covers_too_little_are_named():
 @pytest.mark.parametrize("wet", [0.3, 0.45, 0.6])
 def test_wet_days_need_the_length_of_the_record(wet):
     listed = xr.DataArray(np.random.default_rng(2).random(len(DAYS)) < wet, {"time": DAYS})
-    with pytest.raises(dx.InputError, match="wet days.*years=.*min_coverage=0"):
+    with pytest.raises(dx.InputError, match=r"wet days.*years=.*min_coverage=0"):
         dx.fit_gpd(EVEN[listed], threshold=15)
     with pytest.warns(dx.DxtremeWarning, match="only wet days.*years="):
         dx.fit_gpd(EVEN.where(listed), threshold=15)

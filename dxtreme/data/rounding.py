@@ -18,7 +18,7 @@ _MIN_SHARE_ON_GRID = 0.9
 _MAX_REPEATS = 5
 # A grid is fitted to ever more steps on either side, so that no reading is counted a step off.
 _REACHES = (2, 6, 30, np.inf)
-# A threshold that is off by this share of the mean excess moves the shape by about 0.02.
+# A threshold that is off by this share of the mean excess moves the shape by about 0.03.
 _MIN_SHIFT = 0.03
 # A step of this share of the mean excess lowers the shape by 0.04 wherever the threshold lies.
 _COARSE = 0.6
