@@ -14,7 +14,7 @@ from dxtreme.margins.ranks import uniform_ranks
 
 _MIDDLE, _TAIL = 0.5, 0.9
 _MIN_RISE, _LEVEL = 0.04, 0.01
-# Ranks raise the coefficient of the tail by up to this, divided by a pair's number of times.
+# Ranks raise the coefficient of the tail by up to this, divided by the values ranked together.
 _RANK_BIAS = 1.1
 _MIN_TIMES = 20
 
@@ -32,19 +32,21 @@ def fading(maxima: xr.DataArray, by: str | None, metric: str | None) -> Fading:
     """`fading_of_pairs` for some nearest neighbours among maxima that are in memory."""
     sites, blocks = Sites.of(maxima, metric), Blocks.of(maxima)
     values = sites.arrange(maxima, time_dim(maxima)).values.reshape(len(sites), -1).astype(float)
-    for members in group_members(blocks.month, blocks.grouping(by)).values():
+    groups = group_members(blocks.month, blocks.grouping(by))
+    for members in groups.values():
         values[:, members] = uniform_ranks(values[:, members])
     used = ~np.isnan(values).all(axis=1)
     chosen = some_sites(used, excerpt_size(len(blocks)))
     pairs = some_pairs(sites.points, np.flatnonzero(used), chosen, (sites.coincident, np.inf))
     first, second = (values[numbers[pairs.nearest]] for numbers in pairs[:2])
-    return fading_of_pairs(first, second, blocks.start // 12)
+    return fading_of_pairs(first, second, blocks.start // 12, len(groups))
 
 
-def fading_of_pairs(first: np.ndarray, second: np.ndarray, year: np.ndarray) -> Fading:
+def fading_of_pairs(first: np.ndarray, second: np.ndarray, year: np.ndarray, n_groups: int) -> Fading:
     """``log P(both stay below u) / log u`` is the same for every u if a pair is max-stable.
 
     The two series of each pair are along (pair, time), and have the same margins at all times.
+    Those were estimated apart in `n_groups` groups of times, such as months.
     """
     present = ~np.isnan(first + second)
     present &= present.sum(axis=1, keepdims=True) >= _MIN_TIMES
@@ -52,7 +54,7 @@ def fading_of_pairs(first: np.ndarray, second: np.ndarray, year: np.ndarray) -> 
         return Fading(np.nan, np.nan, False)
     ranks = _untied(uniform_ranks(np.where(present, [first, second], np.nan)))
     middle, tail = (_coefficients(ranks <= level, present, year) for level in (_MIDDLE, _TAIL))
-    rise = tail - middle - _RANK_BIAS * present.any(axis=1).sum() / present.sum()
+    rise = tail - middle - _RANK_BIAS * n_groups * present.any(axis=1).sum() / present.sum()
     clear = pvalue(rise, year_sums(present.sum(axis=0), year) > 0) < 2 * _LEVEL
     return Fading(float(middle[0]), float(tail[0]), bool(clear and rise[0] > _MIN_RISE))
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from dxtreme.cluster.plan import Plan
+from dxtreme.data.blocks import group_members
 from dxtreme.data.sites import Offset, offsets
 from dxtreme.empirical.excerpt import (
     SitePairs,
@@ -23,7 +24,7 @@ from dxtreme.maxstable.field import Field
 
 _MAX_REGIONS, _MIN_PER_REGION = 24, 6
 # A gap in the extremal coefficient matters beyond the first number. Estimated margins alone open
-# one of up to the second, divided by a pair's number of times.
+# one of up to the second, divided by the number of values from which each was estimated.
 _MIN_GAP, _MARGIN_BIAS = 0.08, 1.0
 _LEVEL = 0.01
 
@@ -38,6 +39,8 @@ class Excerpt:
     #: The values of the pairs on the uniform scale, (2, pair, time).
     uniform: np.ndarray
     year: np.ndarray
+    #: How many months or seasons have margins of their own.
+    n_groups: int
 
     @classmethod
     def of(cls, field: Field, plan: Plan) -> Self:
@@ -57,7 +60,9 @@ class Excerpt:
         # Single precision is ample for a check, and its exponential is several times faster.
         log_z = sites.series(field.log_z, numbers).astype(np.float32).clip(-50)
         uniform = np.exp(-np.exp(-log_z))[rows.reshape(2, -1)]
-        return cls(pairs, region[pairs.first], uniform, request.blocks.start // 12)
+        by = None if request.margins == "frechet" else request.by
+        n_groups = len(group_members(request.blocks.month, by))
+        return cls(pairs, region[pairs.first], uniform, request.blocks.start // 12, n_groups)
 
     @property
     def neighbours(self) -> np.ndarray:
@@ -88,7 +93,7 @@ def departures(fit: Any, excerpt: Excerpt, plan: Plan) -> list[Departure]:
         mean = fitted.sum(axis=1) / n.sum(axis=1)
         empirical, model = madogram_theta(mean + gap), madogram_theta(mean)
         size = np.abs(empirical - model)
-        bias = _MARGIN_BIAS * (member @ present.any(axis=1)) / n.sum(axis=1)
+        bias = _MARGIN_BIAS * excerpt.n_groups * (member @ present.any(axis=1)) / n.sum(axis=1)
     departs = np.flatnonzero((size > _MIN_GAP + bias) & (pvalue < _LEVEL / len(member)))
     worst = {}
     for k in departs[np.argsort(size[departs])]:

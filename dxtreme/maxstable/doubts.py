@@ -82,7 +82,8 @@ def _of_ranks(excerpt: Excerpt, ranked: bool) -> list[Doubt]:
     )
     found, present = common_trend(uniform, excerpt.year, advice), ~np.isnan(uniform)
     years = typical_years(present, excerpt.year)
-    if ranked and (years < MIN_YEARS_OF_RECORD or np.median(present.sum(axis=1)) < _MIN_RANKED):
+    together = np.median(present.sum(axis=1)) / excerpt.n_groups
+    if ranked and (years < MIN_YEARS_OF_RECORD or together < _MIN_RANKED):
         found += short_record(years, "ranks are coarse and overstate weak dependence")
     return found
 
@@ -113,7 +114,7 @@ def _departing(found: list[Departure], field: Field) -> Doubt:
 
 def _fading(excerpt: Excerpt) -> list[Doubt]:
     first, second = excerpt.neighbours
-    check = fading_of_pairs(first, second, excerpt.year)
+    check = fading_of_pairs(first, second, excerpt.year, excerpt.n_groups)
     finding = (
         "Dependence fades in the tail: the extremal coefficient of near neighbours rises from "
         f"{check.middle:.2f} at the median of the maxima to {min(check.tail, 2):.2f} at their top "
