@@ -57,7 +57,7 @@ def test_plain_tables(tmp_path, text):
         ("date,x\n2001-01-01,1\n2001-01-02,2\n", "line 3 repeats a month"),
         ("date,x\n03/04/2001,1\n", "dayfirst"),
         ("date,x\n2001.5,1\n", "is not a date"),
-        ("year,x\n2001,1\n", "twelve months"),
+        ("year,x\n2001,1\n2001,2\n", "line 3 repeats a year"),
         ("YR MON X\n2001 13 1\n", "not a month"),
         ("YR MON X\n2001 1\n", "line 2 has 2 fields"),
         ("nothing here\n", "holds no index"),

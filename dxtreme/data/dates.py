@@ -31,6 +31,28 @@ _SPELLINGS = [
 _FIELDS = ["year", "month", "day", "first", "second", "clock", "zone"]
 
 
+def without_zero_decimals(text: pd.Series) -> pd.Series:
+    """Whole numbers as they were before a spreadsheet or pandas wrote them as 2001.0."""
+    return text.map({cell: re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in text.unique()})
+
+
+def parse_years(text: pd.Series, yearly: bool) -> pd.Series | None:
+    """A column of years, or of winters such as 2001-02 at their first year. None if it is neither.
+
+    A lone 2001-02 is a winter only under a `yearly` header. Cells unlike the rest become NaN.
+    """
+    if re.fullmatch(r"\d{1,4}([.,]0+)?", text.iloc[0]):
+        whole = without_zero_decimals(text)
+        return pd.to_numeric(whole.where(whole.str.fullmatch(r"\d{1,4}")))
+    distinct, winters = text.unique(), {}
+    for cell in distinct:
+        match = re.fullmatch(r"(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})", cell)
+        if match and str(int(match[1]) + 1).endswith(match[2]):
+            winters[cell] = int(match[1])
+    lone_month = len(distinct) == 1 and len(distinct[0]) == 7 and not yearly
+    return text.map(winters) if len(winters) > len(distinct) / 2 and not lone_month else None
+
+
 def parse_dates(text: pd.Series, dayfirst: bool | None, path: str) -> pd.Series:
     """A column indexed by line number, with NaT for what is no date."""
     distinct = text.drop_duplicates()
@@ -59,7 +81,8 @@ def _fields(cell: str) -> dict[str, str]:
 
 
 def _since_midnight(clock: pd.Series) -> pd.Series:
-    stamps = pd.to_datetime("2000-01-01 " + clock, format="mixed", errors="coerce")
+    text = ("2000-01-01 " + clock).mask(clock.str.fullmatch(r"24:00(:00)?"), "2000-01-02")
+    stamps = pd.to_datetime(text, format="mixed", errors="coerce")
     return stamps - pd.Timestamp("2000-01-01")
 
 

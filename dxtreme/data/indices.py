@@ -1,23 +1,41 @@
-"""Monthly climate indices, as NOAA and spreadsheets write them."""
+"""Monthly and yearly climate indices, as NOAA, NASA, KNMI and spreadsheets write them."""
 
-import calendar
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from dxtreme.data.dates import MONTHS
+from dxtreme.data.dates import MONTHS, without_zero_decimals
 from dxtreme.data.locations import PathLike
 from dxtreme.data.missing import Codes, Missing
-from dxtreme.data.tables import Dialect, Table, read_text
+from dxtreme.data.spaced_tables import (
+    MONTH_NAMES,
+    MONTH_NUMBERS,
+    TWELVE_MONTHS,
+    YEAR_NAMES,
+    spaced_tables,
+)
+from dxtreme.data.table_codes import without_codes
+from dxtreme.data.table_layout import is_comment, layout_of
+from dxtreme.data.tables import Dialect, Table
+from dxtreme.data.text_files import decoded
+from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError
 
-_YEAR, _MONTH = ("year", "yr", "yyyy"), ("month", "mon", "mo", "mm", "seas", "season")
-_NAMES = [name.lower() for name in calendar.month_name[1:]]
-# A season of three initials stands for its middle month.
-_SEASONS = {"djfmamjjasondj"[k : k + 3]: k + 1 for k in range(12)}
-_MONTHS = MONTHS | _SEASONS
+
+@dataclass(frozen=True)
+class _Source:
+    """Where one series stands in a table."""
+
+    table: Table
+    columns: list[str]
+    #: For each cell, row by row: its year, or its month counted from January of year 0.
+    steps: np.ndarray
+    yearly: bool = False
+    #: Whether it only sums up the months beside it, and so is read only if it is asked for.
+    summary: bool = False
 
 
 def read_index(
@@ -30,11 +48,12 @@ def read_index(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.Series:
-    """Read a monthly climate index.
+    """Read a monthly or yearly climate index.
 
-    Takes the text files of NOAA's CPC and PSL, and CSV. A table has a date, or a year
-    and a month, before its series; or else a year before twelve months. Three-month seasons
-    stand at their middle month. Codes such as -99.99 and -999.9 are missing.
+    Takes CSV, and the text files of NOAA's CPC and PSL, GISTEMP and the KNMI Climate Explorer.
+    A table has a date, a year, or a year and a month, beside its series; or else a year before
+    twelve months. Three-month seasons stand at their middle month. Codes such as -99.99 and
+    -999.9 are missing.
 
     Parameters
     ----------
@@ -45,13 +64,14 @@ def read_index(
         punctuation do not count, and a part of the name is enough if it is unique.
     name : str, optional
         What formulas will call it. By default the column's name in lower case, or the file's.
-    dayfirst, decimal, encoding
+    missing, dayfirst, decimal, encoding
         As in `read_stations`.
 
     Returns
     -------
     pandas.Series
-        Indexed by the first day of each month, from its first value to its last.
+        Indexed by the first day of each month, or by whole years if the index is yearly, from
+        its first value to its last.
 
     Examples
     --------
@@ -60,111 +80,108 @@ def read_index(
     >>> enso.name, enso["2001-01-01"].item()
     ('enso', -0.7)
     """
-    found = _all_series(path, Dialect(dayfirst, decimal, encoding, Codes.of(missing)))
-    label = _choose(path, list(found), column)
-    table, months, columns = found[label]
-    if (twice := pd.Index(months).duplicated()).any():
-        line = table.cells.index[twice.argmax() // len(columns)]
-        raise InputError(f"{path}, line {line} repeats a month. An index has one value a month.")
-    series = pd.Series(table.numbers(columns, announce=False).ravel(), months).sort_index().dropna()
+    dialect = Dialect(dayfirst, decimal, encoding, Codes.of(missing))
+    text, doubts = decoded(path, encoding)
+    found = _all_series(text, str(path), dialect, doubts)
+    main = [label for label, source in found.items() if not source.summary]
+    label = _choose(path, main if column is None else list(found), column)
+    series = _series(found[label])
     if series.empty:
         raise InputError(f"{path} has no values of {label!r}.")
-    series = series.reindex(range(series.index[0], series.index[-1] + 1))
-    dates = (series.index.to_numpy() - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]")
+    if re.search(r"Divide by 100 to get changes in degrees", text):  # GISTEMP's text files.
+        series = series / 100
     default = re.sub(r"\W+", "_", label.lower(), flags=re.ASCII).strip("_")
     name = name or (default if default[:1].isalpha() else f"index_{default}")
-    return pd.Series(series.to_numpy(), pd.DatetimeIndex(dates, name="time"), name=name)
+    announce(doubts)
+    return carrying(series.rename(name), doubts)
 
 
-def _all_series(path: PathLike, dialect: Dialect) -> dict[str, tuple[Table, np.ndarray, list[str]]]:
-    """By name: the table, the month number of each value, and the columns that hold them."""
-    lines = read_text(path, dialect.encoding).splitlines()
-    numeric = [line for line in lines if re.match(r"\W*(\w+\W+){0,2}\d{4}", line)]
-    delimited = sum(bool(re.search(r"[,;|]|\t", line)) for line in numeric) > len(numeric) / 2
-    tables = (
-        [("", Table.read(path, dialect))] if delimited else _spaced_tables(path, lines, dialect)
+def _series(source: _Source) -> pd.Series:
+    """The values from the first to the last, with NaN for the steps that are missing between."""
+    table, unit = source.table, "year" if source.yearly else "month"
+    if (twice := pd.Index(source.steps).duplicated()).any():
+        line = table.cells.index[twice.argmax() // len(source.columns)]
+        raise InputError(
+            f"{table.path}, line {line} repeats a {unit}. An index has one value a {unit}."
+        )
+    # GISTEMP fills the months that are still to come with asterisks.
+    table = table.with_columns(
+        {n: table.cells[n].str.replace(r"^\*+$", "", regex=True) for n in source.columns}
     )
-    found: dict[str, tuple[Table, np.ndarray, list[str]]] = {}
-    for title, table in tables:
-        for series, (months, columns) in _series_of(table).items():
-            label = " ".join(filter(None, (title if len(tables) > 1 else "", series)))
+    values = without_codes(table.numbers(source.columns).reshape(-1, 1), table, expected=True)
+    series = pd.Series(values.ravel(), source.steps).sort_index().dropna()
+    if series.empty:
+        return series
+    series = series.reindex(np.arange(series.index[0], series.index[-1] + 1))
+    if source.yearly:
+        return series.rename_axis("year")
+    dates = (series.index.to_numpy() - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]")
+    return series.set_axis(pd.DatetimeIndex(dates, name="time"))
+
+
+def _all_series(text: str, path: str, dialect: Dialect, doubts: list[Doubt]) -> dict[str, _Source]:
+    """Every series of a file, by name."""
+    lines = text.splitlines()
+    dated = r"\W*(\w+\W+){0,2}\d{4}|.*[,;|\t]\W?\d{4}\b"
+    numeric = [line for line in lines if re.match(dated, line) and not is_comment(line)]
+    delimited = sum(bool(re.search(r"[,;|]|\t", line)) for line in numeric) > len(numeric) / 2
+    layouts = [("", layout_of(text, path))] if delimited else spaced_tables(lines, path)
+    found: dict[str, _Source] = {}
+    for title, layout in layouts:
+        table = Table.of(path, layout, dialect, doubts)
+        for series, source in _series_of(_named(table) if table.heading.empty else table).items():
+            label = " ".join(filter(None, (title if len(layouts) > 1 else "", series)))
             label = label or Path(path).name.split(".")[0]
-            found[f"{label} {len(found) + 1}" if label in found else label] = table, months, columns
+            found[f"{label} {len(found) + 1}" if label in found else label] = source
     if not found:
         raise InputError(
-            f"{path} holds no index. It needs a header such as 'date, value', 'year, month, "
-            "value' or 'year, jan, ..., dec' above its rows."
+            f"{path} holds no index. It needs a header such as 'year, value', 'date, value', "
+            "'year, month, value' or 'year, jan, ..., dec' above its rows."
         )
     return found
 
 
-def _spaced_tables(path: PathLike, lines: list[str], dialect: Dialect) -> list[tuple[str, Table]]:
-    """The tables of a file whose columns are set apart by spaces, each under its title."""
-    # A code such as -999.9 fills its column, and runs into the one before.
-    split = (re.sub(r"(?<=\d)(?=-\d*\.\d)", " ", line).split() for line in lines)
-    rows = {line: row for line, row in enumerate(split, 1) if row and not row[0].startswith("#")}
-    if rows and re.fullmatch(r"\d{4} \d{4}", " ".join(rows[min(rows)])):
-        return [("", _psl_table(path, rows, dialect))]
-    tables: list[tuple[str, list[str], dict[int, list[str]]]] = []
-    title = ""
-    for line, row in rows.items():
-        if len(row) > 1 and row[0].lower() in (*_YEAR, *_MONTH, "date", "time"):
-            tables.append((title, _distinct(row), {}))
-            title = ""
-        elif tables and (row[0][0].isdigit() or row[0].lower() in _MONTHS):
-            tables[-1][2][line] = row
-        else:
-            title = " ".join(row)
-    return [
-        (title, Table.of(path, header, body, " ", dialect))
-        for title, header, body in tables
-        if body
-    ]
+def _named(table: Table) -> Table:
+    """Give names to the columns of a table without a header, as far as its shape settles them."""
+    first, *rest = table.cells.columns
+    if len(rest) in (12, 13) and table.cells[first].is_unique:
+        names = ["year", *TWELVE_MONTHS, "annual"][: len(rest) + 1]
+    else:
+        keys = ["year", "month"] if rest[1:] and not table.cells[first].is_unique else ["time"]
+        others = list(table.cells.columns[len(keys) :])
+        names = [*keys, *(others if len(others) > 1 else [""])]
+    return replace(table, cells=table.cells.set_axis(names, axis=1))
 
 
-def _psl_table(path: PathLike, rows: dict[int, list[str]], dialect: Dialect) -> Table:
-    """The first and last year, a row for each year, the code for missing values, and then text."""
-    (_, years), *rest = rows.items()
-    count = int(years[1]) - int(years[0]) + 1
-    if len(rest) <= count or len(rest[count][1]) != 1:
-        raise InputError(f"{path} announces {count} years, but no missing-value code follows them.")
-    code = rest[count][1][0]
-    body = {line: ["" if _same(c, code) else c for c in row] for line, row in rest[:count]}
-    return Table.of(path, ["year", *_NAMES], body, " ", dialect)
+def _series_of(table: Table) -> dict[str, _Source]:
+    year, month = table.find(*YEAR_NAMES), table.find(*MONTH_NAMES)
+    dated = table.find("date", "time")
+    time = year or table.time_column
+    if year and dated and not month and not table.cells[year].is_unique:
+        time = dated
+    rest = [n for n in table.cells if n not in (time, year, month) and not table.is_remarks(n)]
+    times = table.times(time)
+    if times.dtype.kind == "M":
+        dates = pd.DatetimeIndex(times)
+        yearly = len(dates) > 1 and (dates.is_year_start.all() or dates.is_year_end.all())
+        steps = np.asarray(dates.year if yearly else 12 * dates.year + dates.month - 1, np.int64)
+        return {name: _Source(table, [name], steps, yearly) for name in rest}
+    years = table.parsed(time, lambda _: pd.Series(times).where(times > 99), "a whole year")
+    if month is not None and month != time:
+        within = table.parsed(month, _month_numbers, "a month")
+        return {n: _Source(table, [n], (12 * years + within - 1).astype(int)) for n in rest}
+    for spellings in (MONTHS, MONTH_NUMBERS):
+        across = [name for name in rest if name.lower() in spellings]
+        within = np.array([spellings[name.lower()] for name in across], int)
+        if sorted(within) == list(range(1, 13)):
+            months = _Source(table, across, (12 * years[:, None] + within - 1).ravel())
+            others = [name for name in rest if name not in across]
+            return {"": months} | {n: _Source(table, [n], years, True, True) for n in others}
+    return {name: _Source(table, [name], years, yearly=True) for name in rest}
 
 
-def _same(cell: str, code: str) -> bool:
-    try:
-        return float(cell) == float(code)
-    except ValueError:
-        return False
-
-
-def _distinct(header: list[str]) -> list[str]:
-    """A name that repeats, such as ANOM, belongs to the column before it."""
-    return [f"{header[k - 1]} {n}" if header.count(n) > 1 else n for k, n in enumerate(header)]
-
-
-def _series_of(table: Table) -> dict[str, tuple[np.ndarray, list[str]]]:
-    names = list(table.cells.columns)
-    words = {name for name in names if table.is_remarks(name)}
-    year, month = (next((n for n in names if n.lower() in kind), None) for kind in (_YEAR, _MONTH))
-    rest = [name for name in names if name not in (year, month, *words)]
-    if year is None:
-        dates = pd.DatetimeIndex(table.dates(table.time_column))
-        months = (12 * dates.year + dates.month - 1).to_numpy()
-        return {name: (months, [name]) for name in names if name not in (table.time_column, *words)}
-    years = table.parsed(
-        year, lambda text: pd.to_numeric(text.where(text.str.fullmatch(r"\d{4}"))), "a year"
-    )
-    if month is not None:
-        within = table.parsed(month, lambda text: text.str.lower().map(_MONTHS), "a month")
-        return {name: ((12 * years + within - 1).astype(int), [name]) for name in rest}
-    across = [name for name in rest if name.lower() in _MONTHS]
-    within = np.array([_MONTHS[name.lower()] for name in across], int)
-    if sorted(within) != list(range(1, 13)):
-        raise InputError(f"{table.path} has years, but neither a month column nor twelve months.")
-    return {"": ((12 * years[:, None] + within - 1).astype(int).ravel(), across)}
+def _month_numbers(text: pd.Series) -> pd.Series:
+    return without_zero_decimals(text).str.lower().map(MONTH_NUMBERS)
 
 
 def _choose(path: PathLike, labels: list[str], column: str | None) -> str:

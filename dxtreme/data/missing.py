@@ -32,14 +32,18 @@ class Codes:
 
     @classmethod
     def of(cls, missing: Missing) -> Self:
-        """Sort codes into numbers and texts in lower case. A text such as "-99" is both."""
+        """Sort codes into numbers and texts in lower case. A text such as "-99" is a number."""
         if missing is None:
             return cls()
         several = isinstance(missing, Iterable) and not isinstance(missing, str)
         codes: list = list(missing) if several else [missing]  # type: ignore[arg-type]
         if any(isinstance(c, bool) or not isinstance(c, str | numbers.Real) for c in codes):
             raise InputError(f"missing lists codes, as in [999.9, 'M'], not {missing!r}.")
-        texts = tuple(code.strip().lower() for code in codes if isinstance(code, str))
+        texts = tuple(
+            code.strip().lower()
+            for code in codes
+            if isinstance(code, str) and np.isnan(_number(code))
+        )
         return cls(tuple(n for n in map(_number, codes) if np.isfinite(n)), texts, bool(codes))
 
     def found_in(self, values: np.ndarray) -> np.ndarray:
@@ -56,6 +60,11 @@ def _number(code: float | str) -> float:
         return float(code)
     except ValueError:
         return np.nan
+
+
+def is_customary(values: np.ndarray | float) -> np.ndarray:
+    """True for the negative codes that are in use everywhere, such as -99.9 and -9999."""
+    return np.isclose(np.asarray(values)[..., None], _CUSTOMARY, rtol=PRECISION).any(axis=-1)
 
 
 def suspected_codes(values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -96,7 +105,7 @@ def _spelled_like_code(values: np.ndarray) -> np.ndarray:
 
 def _verdict(code: float, count: int, rest: np.ndarray) -> tuple[bool, bool]:
     """Whether a value that occurs `count` times is suspected, and whether it is surely a code."""
-    if np.isclose(code, _CUSTOMARY, rtol=PRECISION).any():
+    if is_customary(code):
         reached = ((rest > 2 * code) & (rest < 0.9 * code)).any()
         return (count > 2 or not reached,) * 2
     if not rest.size:

@@ -1,27 +1,24 @@
-"""Station records from two CSV files."""
-
-import re
-from dataclasses import replace
+"""Station records from text tables."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from dxtreme.data.agencies import in_common_form
 from dxtreme.data.axes import find_coordinate
-from dxtreme.data.dates import MONTHS
 from dxtreme.data.locations import PathLike
 from dxtreme.data.missing import Codes, Missing
-from dxtreme.data.tables import Dialect, Table, plain_name
+from dxtreme.data.station_positions import one_row_each, site_coordinates
+from dxtreme.data.station_records import records_of
+from dxtreme.data.station_times import months_in_rows, on_daily_axis
+from dxtreme.data.table_codes import without_codes
+from dxtreme.data.tables import Dialect, Table
+from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError
-
-_ID_NAMES = ("station", "station_id", "stationid", "stn", "site", "site_id", "id")
-_MAX_CELLS = 200_000_000
-_NUMERIC_NAMES = ("lat", "latitude", "lon", "long", "longitude", "x", "y", "elevation", "elev")
 
 
 def read_stations(
     values_csv: PathLike,
-    sites_csv: PathLike,
+    sites_csv: PathLike | None = None,
     *,
     column: str | None = None,
     missing: Missing = None,
@@ -29,19 +26,27 @@ def read_stations(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.DataArray:
-    """Read a table of records and a table of stations, each of up to 256 MiB.
+    """Read a table of records and, if there is one, a table of stations, each of up to 256 MiB.
+
+    The files of ECA&D, the USGS, NOAA and the Bureau of Meteorology are read as published.
+    Stations that are read once a day, at different hours, share one daily axis.
 
     Parameters
     ----------
     values_csv : str or path
         Wide, with a column for each station under its id, or long, with a column ``station``.
-        Times are years, dates, or the columns ``year``, ``month`` and ``day``. Empty cells,
-        ``NA`` and codes such as -999 are missing.
-    sites_csv : str or path
+        Times are years, winters such as 2001-02, dates, or the columns ``year``, ``month`` and
+        ``day``. Empty cells and ``NA`` are missing.
+    sites_csv : str or path, optional
         One row per station, in any order: its id (in the column ``station``, or else the first),
-        ``lat`` and ``lon`` or ``x`` and ``y``, and any further columns.
+        ``lat`` and ``lon`` or ``x`` and ``y``, and any further columns. Without it, positions
+        come from the records if they are there. Otherwise the stations have none.
     column : str, optional
-        The values of a long table that has several kinds.
+        The values of a table that has several kinds.
+    missing : list of float or str, optional
+        Codes for missing values, such as ``[999.9, "M"]``. Other numbers that look like a code
+        and lie far outside a station's record raise a doubt, and are masked if they can be
+        nothing else. An empty list takes every number as it stands.
     dayfirst : bool, optional
         Whether 03/04/2001 is in April. Needed only if no date in the column settles it.
     decimal : {".", ","}, optional
@@ -63,129 +68,27 @@ def read_stations(
     (['007', '012'], [0.0, 5.0])
     """
     dialect = Dialect(dayfirst, decimal, encoding, Codes.of(missing))
-    records, sites = Table.read(values_csv, dialect), Table.read(sites_csv, dialect)
-    id_column = records.find(*_ID_NAMES)
-    times, ids, values = (
-        _long(records, id_column, column, sites) if id_column else _wide(records, sites)
-    )
-    result = xr.DataArray(values, {"time": times, **_site_columns(sites, ids)}, ("time", "station"))
+    table = months_in_rows(in_common_form(Table.read(values_csv, dialect)))
+    sites = None if sites_csv is None else one_row_each(Table.read(sites_csv, dialect))
+    records = records_of(table, sites, column)
+    order = np.argsort(records.times, kind="stable")
+    values = without_codes(records.values[order], table)
+    times, values = on_daily_axis(records.times[order], values, table)
+    coords = {"station": ("station", np.array(records.ids, str))}
+    coords = site_coordinates(records.sites, records.ids) if records.sites else coords
+    attrs = {"units": records.units} if records.units else {}
+    result = xr.DataArray(values, {"time": times, **coords}, ("time", "station"), attrs=attrs)
+    if sites:
+        _check_placed(result, sites)
+    doubts = list(dict.fromkeys([*table.doubts, *(sites.doubts if sites else [])]))
+    announce(doubts)
+    return carrying(result, doubts)
+
+
+def _check_placed(result: xr.DataArray, sites: Table) -> None:
     pairs = (("longitude", "latitude"), ("X", "Y"))
     if not any(all(find_coordinate(result, role) for role in pair) for pair in pairs):
         raise InputError(
-            f"{sites_csv} needs the columns lat and lon, or x and y. "
+            f"{sites.path} needs the columns lat and lon, or x and y. "
             f"It has: {', '.join(sites.cells.columns)}."
         )
-    return result.sortby("time")
-
-
-def _wide(records: Table, sites: Table) -> tuple[np.ndarray, list[str], np.ndarray]:
-    columns, times = _times(records)
-    _check_once(records, pd.Index(times), columns, "one column per station, or a column 'station'")
-    known = set(sites.cells[_id_column(sites)])
-    ids = [name for name in records.cells.columns if name not in columns]
-    ids = [name for name in ids if name in known or not records.is_remarks(name)]
-    return times, ids, records.numbers(ids)
-
-
-def _long(
-    records: Table, id_column: str, column: str | None, sites: Table
-) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """From a row for each station and time, or for each station with the years across."""
-    rest = [
-        name for name in records.cells if name != id_column and not sites.find(plain_name(name))
-    ]
-    station = records.parsed(id_column, lambda cells: cells.where(cells != ""), "a station")
-    if rest and all(re.fullmatch(r"\d{4}", name) for name in rest):
-        _check_once(records, pd.Index(station), [id_column], "one for each station")
-        return np.array(rest, np.int64), list(station), records.numbers(rest).T
-    columns, times = _times(records)
-    wanted = _value_column(records, [name for name in rest if name not in columns], column)
-    (row, stamps), (place, ids) = pd.factorize(times), pd.factorize(station)
-    _check_once(records, pd.Index(row * len(ids) + place), [id_column, *columns], "station")
-    if len(stamps) * len(ids) > _MAX_CELLS:
-        raise InputError(
-            f"{records.path} has {len(stamps):,} times at {len(ids):,} stations, over the limit of "
-            f"{_MAX_CELLS:,} values. Do the stations share their time stamps?"
-        )
-    values = np.full((len(stamps), len(ids)), np.nan)
-    values[row, place] = records.numbers([wanted])[:, 0]
-    return np.asarray(stamps), list(ids), values
-
-
-def _value_column(records: Table, names: list[str], column: str | None) -> str:
-    matches = [name for name in names if column and plain_name(name) == plain_name(column)]
-    if len(found := matches or [name for name in names if not records.is_remarks(name)]) != 1:
-        raise InputError(
-            f"{records.path} has a row for each station and time, but no single column of values. "
-            f"Choose with column= (--var, data.var): {', '.join(map(repr, names))}."
-        )
-    return found[0]
-
-
-def _times(records: Table) -> tuple[list[str], np.ndarray]:
-    """The columns that give the time, and its years or dates."""
-    year, month, day = (records.find(name) for name in ("year", "month", "day"))
-    column, clock = records.time_column, records.find("time")
-    if column == year and month:
-        parts = records.cells[month].str.lower().map(MONTHS).astype("Int64").astype(str)
-        text = records.cells[year] + "-" + parts + "-" + (records.cells[day] if day else "1")
-        records = replace(records, cells=records.cells.assign(**{column: text}))
-    elif clock and clock != column:
-        text = records.cells[column] + " " + records.cells[clock]
-        records = replace(records, cells=records.cells.assign(**{column: text}))
-    columns = list(dict.fromkeys(filter(None, (column, clock, year, month, day))))
-    if not (is_year := records.cells[column].str.fullmatch(r"\d{1,4}([.,]0+)?")).iloc[0]:
-        return columns, records.dates(column)
-
-    def years(cells: pd.Series) -> pd.Series:
-        return pd.to_numeric(cells.where(is_year).str.replace(",", "."))
-
-    return columns, records.parsed(column, years, "a year").astype(np.int64)
-
-
-def _check_once(records: Table, keys: pd.Index, columns: list[str], layout: str) -> None:
-    if (twice := keys.duplicated()).any():
-        row = records.cells.iloc[twice.argmax()]
-        raise InputError(
-            f"{records.path}, line {row.name}: {' '.join(row[columns])!r} occurs twice. "
-            f"Give one row per time and {layout}."
-        )
-
-
-def _id_column(sites: Table) -> str:
-    return sites.find(*_ID_NAMES) or sites.cells.columns[0]
-
-
-def _site_columns(sites: Table, ids: list[str]) -> dict[str, tuple[str, np.ndarray]]:
-    """The coordinates of the stations in the records' order, with ids as `sites` spells them."""
-    id_column = _id_column(sites)
-    known = pd.Index(sites.cells[id_column])
-    if not known.is_unique:
-        raise InputError(f"{sites.path} lists station '{known[known.duplicated()][0]}' twice.")
-    rows, lower = known.get_indexer(ids), known.str.lower()
-    if (rows < 0).any() and lower.is_unique:
-        rows = lower.get_indexer([name.lower() for name in ids])
-    if (rows < 0).any():
-        raise InputError(
-            f"{sites.path} lacks {(rows < 0).sum()} stations of the records, such as "
-            f"'{ids[np.argmin(rows)]}'; its ids look like '{known[0]}'. "
-            "Ids are compared as text, so leading zeros count."
-        )
-    if (twice := pd.Index(rows).duplicated()).any():
-        raise InputError(f"The records spell station '{ids[twice.argmax()]}' in two ways.")
-    others = {
-        plain_name(name): ("station", _column(sites, name)[rows])
-        for name in sites.cells.columns
-        if name and name != id_column and name.lower() not in ("time", "station")
-    }
-    return {"station": ("station", known.to_numpy(str)[rows]), **others}
-
-
-def _column(sites: Table, name: str) -> np.ndarray:
-    text = sites.cells[name]
-    if (
-        name.lower() not in _NUMERIC_NAMES
-        and not text.str.fullmatch(r"(-?(0|[1-9]\d*)([.,]\d+)?)?").all()
-    ):
-        return text.to_numpy(str)
-    return sites.numbers([name])[:, 0]

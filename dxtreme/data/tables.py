@@ -1,37 +1,40 @@
 """Delimited text as people save it."""
 
-import codecs
-import csv
 import functools
-import io
-import itertools
-import os
 import re
-import statistics
-import unicodedata
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from dask.utils import format_bytes
 
-from dxtreme.data.dates import parse_dates
+from dxtreme.data.dates import parse_dates, parse_years
+from dxtreme.data.headers import (
+    LATITUDES,
+    TIME_NAMES,
+    bare_name,
+    coordinate_name,
+    id_column,
+    is_flag,
+    is_timelike,
+    plain_name,
+    split_unit,
+)
 from dxtreme.data.locations import PathLike
 from dxtreme.data.missing import Codes
-from dxtreme.errors import InputError, check_choice, warn
-
-TIME_NAMES = ("date", "datetime", "timestamp", "time", "year")
-_WHICH_MARK = " Say which mark is the decimal one with decimal=',' or decimal='.'."
-_MISSING_WORDS = ["", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "-", "--"]
-_MISSING_NUMBERS = [-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0]
-
-
-#: Cells are Python strings while they are read, and take about 20 times this.
-MAX_TABLE_BYTES = 2**28
+from dxtreme.data.numerals import (
+    ERROR_CELL,
+    MISSING_WORDS,
+    OVERFLOW,
+    TRACE_WORDS,
+    Notation,
+    has_decimal_point,
+)
+from dxtreme.data.table_layout import Layout, layout_of
+from dxtreme.data.text_files import MAX_TABLE_BYTES, decoded
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError, check_choice
 
 
 @dataclass(frozen=True)
@@ -50,43 +53,10 @@ class Dialect:
 
 
 def read_text(path: PathLike, encoding: str | None = None, limit: int = MAX_TABLE_BYTES) -> str:
-    """Decode as told, else by the byte-order mark, else as UTF-8, else as Windows-1252."""
-    try:
-        with Path(path).expanduser().open("rb") as file:
-            raw = b"" if os.fstat(file.fileno()).st_size > limit else file.read(limit + 1)
-            too_large = len(raw) > limit or bool(file.read(1))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if too_large:
-        raise InputError(f"{path} is over the limit of {format_bytes(limit)} for its kind of file.")
-    try:
-        text = raw.decode(encoding or _marked_encoding(raw)).removeprefix("\ufeff")
-    except (UnicodeDecodeError, LookupError):
-        if encoding:
-            raise InputError(f"{path} cannot be read with encoding={encoding!r}.") from None
-        text = raw.decode("cp1252", errors="replace")
-        warn(
-            f"{path} is not UTF-8, so it was read as Windows-1252. If its accents come out wrong, "
-            "name its code page with encoding=, or save it as UTF-8."
-        )
-    if "\0" in text or raw.startswith((b"PK\3\4", b"\x1f\x8b")):
-        raise InputError(f"{path} is not plain text. Unpack it, or save it as text in UTF-8.")
-    return unicodedata.normalize("NFC", io.StringIO(text, newline=None).read())
-
-
-def _marked_encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Without a mark, UTF-16 shows in the zero that goes with each Latin letter.
-    zeros = [raw[start:40:2].count(0) > 10 for start in (0, 1)]
-    return "utf-8" if zeros[0] == zeros[1] else "utf-16-be" if zeros[0] else "utf-16-le"
-
-
-def plain_name(name: str) -> str:
-    """A header as it is compared with the usual ones."""
-    return re.sub(r"[\s_-]+", "_", name.lower())
+    """The text of a file, with a warning if its encoding had to be guessed."""
+    text, doubts = decoded(path, encoding, limit)
+    announce(doubts)
+    return text
 
 
 @dataclass(frozen=True)
@@ -95,146 +65,148 @@ class Table:
 
     path: str
     cells: pd.DataFrame
-    delimiter: str
+    #: The rows of names above each column. A table without a header has none.
+    heading: pd.DataFrame
+    units: dict[str, str]
+    preamble: str
     dialect: Dialect
+    #: What reading has found so far. Tables that are derived from this one share the list.
+    doubts: list[Doubt]
 
     @classmethod
     def read(cls, path: PathLike, dialect: Dialect) -> Self:
-        """Find the delimiter and the header, passing over titles and empty rows."""
-        text = read_text(path, dialect.encoding)
-        lines = re.sub(r'"[^"\n]*"', "", text[: 2**20]).splitlines()[:50]
-        counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
-        # Commas also stand in titles and numbers, so they must be clearly the most.
-        delimiter = max(counts, key=lambda mark: counts[mark] * (0.6 if mark == "," else 1))
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            numbered = [(reader.line_num, [_trimmed(cell) for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
-        rows = {line: row for line, row in numbered if any(row) and not row[0].startswith("#")}
-        header_line = _header_line(rows)
-        if header_line is None or header_line == max(rows):
-            raise InputError(f"{path} holds no table with a header and at least two columns.")
-        header = _header(path, rows[header_line])
-        body = {line: row for line, row in rows.items() if line > header_line}
-        return cls.of(path, header, body, delimiter, dialect)
+        """Read the table in a file."""
+        text, doubts = decoded(path, dialect.encoding)
+        return cls.of(path, layout_of(text, str(path)), dialect, doubts)
 
     @classmethod
-    def of(
-        cls,
-        path: PathLike,
-        header: list[str],
-        body: dict[int, list[str]],
-        delimiter: str,
-        dialect: Dialect,
-    ) -> Self:
-        """From rows by line number, which must be as long as the header."""
-        for line, row in body.items():
-            if len(row) < len(header) or any(row[len(header) :]):
+    def of(cls, path: PathLike, layout: Layout, dialect: Dialect, doubts: list[Doubt]) -> Self:
+        """A table of rows that are as long as the header. Row numbers are left out."""
+        names, width = layout.names, len(layout.names)
+        for line, row in layout.body.items():
+            if len(row) < width or any(row[width:]):
                 raise InputError(
-                    f"{path}, line {line} has {len(row)} fields, but the header has {len(header)}."
+                    f"{path}, line {line} has {len(row)} fields, but the header has {width}."
                 )
-        cells = [row[: len(header)] for row in body.values()]
-        frame = pd.DataFrame(cells, list(body), header, dtype=object)
-        return cls(
-            str(path), frame.loc[:, (frame.columns != "") | (frame != "").any()], delimiter, dialect
-        )
+        rows = [row[:width] for row in layout.body.values()]
+        cells = pd.DataFrame(rows, list(layout.body), names, dtype=object)
+        kept = np.array([bool(n) or (cells.iloc[:, k] != "").any() for k, n in enumerate(names)])
+        kept[: _row_numbers(cells)] = False
+        if not (cells := cells.loc[:, kept]).columns.is_unique:
+            raise InputError(f"{path} has more than one column without a name.")
+        heading = pd.DataFrame(layout.heading, columns=names, dtype=object).loc[:, kept]
+        units = {name: unit for name in names if (unit := split_unit(name)[1])}
+        listed = zip(names, layout.units, strict=False)
+        units |= {name: unit for name, unit in listed if unit.lower() not in MISSING_WORDS}
+        return cls(str(path), cells, heading, units, layout.preamble, dialect, doubts)
+
+    def with_columns(self, columns: dict[str, pd.Series | str]) -> Self:
+        """A table in which these columns are added or replaced."""
+        return replace(self, cells=self.cells.assign(**columns).astype(object))
 
     def find(self, *names: str) -> str | None:
         """The column with the first of these names that is there, in any letter case."""
-        known = {plain_name(name): name for name in reversed(self.cells.columns)}
+        columns = self.cells.columns[::-1]
+        known = {key(name): name for key in (bare_name, plain_name) for name in columns}
         return next((known[name] for name in names if name in known), None)
 
     def is_remarks(self, column: str) -> bool:
         """Whether a column has words, and no digit anywhere."""
-        cells = pd.Series(self.cells[column].unique())
-        return not (cells.str.contains(r"\d").any() or cells.str.lower().isin(_MISSING_WORDS).all())
+        cells = self.cells[column].unique()
+        return not (any(re.search(r"\d", c) for c in cells) or all(map(self._is_gap, cells)))
+
+    def _is_gap(self, cell: str) -> bool:
+        named = cell.lower() in MISSING_WORDS or cell.lower() in self.dialect.missing.texts
+        return named or _is_error(cell)
 
     @property
     def time_column(self) -> str:
-        """The column with a usual name, or else the first."""
-        return self.find(*TIME_NAMES) or self.cells.columns[0]
-
-    @functools.cached_property
-    def _has_decimal_commas(self) -> bool:
-        """Whether any number has a comma that cannot be separating thousands."""
-        if self.dialect.decimal:
-            return self.dialect.decimal == ","
-        text = pd.Series(self.cells.to_numpy().ravel())
-        text = text[["," in cell for cell in text]]
-        with_comma = text[text.str.fullmatch(r"[-+\u2212]?\d*,\d+")]
-        return not with_comma.str.fullmatch(r"\D?[1-9]\d{0,2},\d{3}").all()
+        """The column with a usual name, or else the first that holds no station ids."""
+        others = self.cells.columns.drop(id_column(self.cells.columns), errors="ignore")
+        return self.find(*TIME_NAMES) or next(iter(others), self.cells.columns[0])
 
     def parsed(self, column: str, parse: Callable[[pd.Series], pd.Series], kind: str) -> np.ndarray:
         """A column that may have no gaps. `parse` leaves one where it cannot read a cell."""
         values = parse(self.cells[column])
-        if (wrong := values.isna()).any():
-            line = wrong.idxmax()
-            raise InputError(
-                f"{self.path}, line {line}: {self.cells[column][line]!r} is not {kind}."
-            )
+        if (wrong := values.isna().to_numpy()).any():
+            line, cell = self.cells.index[wrong.argmax()], self.cells[column].iloc[wrong.argmax()]
+            raise InputError(f"{self.path}, line {line}: {cell!r} is not {kind}.")
         return values.to_numpy()
 
-    def dates(self, column: str) -> np.ndarray:
-        """A column of dates in one of the usual spellings."""
+    def times(self, column: str) -> np.ndarray:
+        """A column as whole years, if it holds years or winters, and otherwise as dates."""
+        yearly = bare_name(column) in ("year", "yr", "winter", "season", "water_year")
+        if (years := parse_years(self.cells[column], yearly)) is not None:
+            return self.parsed(column, lambda _: years, "a year like the others").astype(np.int64)
         parse = functools.partial(parse_dates, dayfirst=self.dialect.dayfirst, path=self.path)
         return self.parsed(column, parse, "a date with a whole year, such as 2001-04-03")
 
-    def numbers(self, columns: list[str], *, announce: bool = True) -> np.ndarray:
-        """Columns as floats, (row, column). Usual words and codes for "missing" become NaN."""
-        text = pd.Series(self.cells[columns].to_numpy().ravel()).str.replace("\u2212", "-")
-        text = text.mask(text.str.lower().isin(self.dialect.missing.texts), "")
-        values = pd.to_numeric(self._with_points(text), errors="coerce").to_numpy(float, copy=True)
-        wrong = np.flatnonzero(~np.isfinite(values) & ~text.str.lower().isin(_MISSING_WORDS))
-        if len(wrong):
-            row, column = divmod(wrong[0], len(columns))
-            raise InputError(
-                f"{self.path}, line {self.cells.index[row]}, column '{columns[column]}': "
-                f"{text[wrong[0]]!r} is not a plain number such as 1234.5."
-                + _WHICH_MARK
-                * bool(re.fullmatch(r"[-+]?\d+[.,][\d.,]+", text[wrong[0]]))
-            )
-        values[self.dialect.missing.found_in(values)] = np.nan
-        coded = np.isin(values, _MISSING_NUMBERS)
-        if announce and coded.any():
-            warn(
-                f"{self.path}: {coded.sum()} values such as {values[coded][0]:g} count as missing."
-            )
-        return np.where(coded, np.nan, values).reshape(-1, len(columns))
+    @functools.cached_property
+    def _notation(self) -> Notation:
+        if self.dialect.decimal:
+            return Notation(self.dialect.decimal, grouped=True)
+        measured = self.cells[[name for name in self.cells.columns if not is_flag(name)]]
+        return Notation.shown_by(pd.unique(measured.to_numpy().ravel()))
 
-    def _with_points(self, text: pd.Series) -> pd.Series:
-        """Numbers as Python writes them. Thousands are unmarked only if `decimal` was given."""
-        commas, told = self._has_decimal_commas, self.dialect.decimal
-        if not (commas or told):
-            return text
-        group, mark = ".," if commas else ",."
-        grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{mark}]\d*)?")
-        # Otherwise 1.500 among decimal commas may well be fifteen hundred, and is refused.
-        return text.mask(grouped, text.str.replace(group, "") if told else "?").str.replace(
-            mark, "."
+    def numbers(self, columns: list[str]) -> np.ndarray:
+        """Columns as floats, (row, column). Words for "missing" are NaN, and a trace is zero."""
+        which, spellings = pd.factorize(self.cells[columns].to_numpy().ravel())
+        notation = self._notation
+        if notation.mark == "." and any(map(has_decimal_point, spellings)):
+            notation = Notation(".", grouped=True)  # Beside 31.5, 1,220 has only one meaning.
+        values = np.array([notation.number(cell) for cell in spellings], float)
+        failed = []
+        for k in np.flatnonzero(~np.isfinite(values)):
+            word, values[k] = spellings[k].lower(), np.nan
+            if word in MISSING_WORDS or word in self.dialect.missing.texts:
+                continue
+            if word in TRACE_WORDS:
+                values[k] = 0.0
+            elif _is_error(word):
+                failed.append(k)
+            else:
+                raise self._no_number(spellings[k], self._place(columns, which == k))
+        if failed:
+            self._doubt_errors(list(spellings[failed]), columns, np.isin(which, failed))
+        return values[which].reshape(len(self.cells), len(columns))
+
+    def _place(self, columns: list[str], flagged: np.ndarray) -> str:
+        row, column = divmod(flagged.argmax(), len(columns))
+        return f"line {self.cells.index[row]}, column '{columns[column]}'"
+
+    def _no_number(self, cell: str, place: str) -> InputError:
+        advice = f"If it marks a missing value, say so with missing=[{cell!r}] (--missing)."
+        if re.fullmatch(r"[-+]?\d+[.,][\d.,]+", cell):
+            advice = "Say which mark is the decimal one with decimal=',' or decimal='.'."
+        return InputError(
+            f"{self.path}, {place}: {cell!r} is not a plain number such as 1234.5. {advice}"
         )
 
-
-def _trimmed(cell: str) -> str:
-    """Without spaces, or the ="007" by which spreadsheets keep leading zeros."""
-    cell = cell.strip()
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
-
-
-def _header_line(rows: dict[int, list[str]]) -> int | None:
-    """The first row that is as wide as most, and so no title."""
-    widths = {
-        line: max(k for k, cell in enumerate(row, 1) if cell)
-        for line, row in itertools.islice(rows.items(), 200)
-    }
-    usual = max(2, statistics.median_high(widths.values())) if widths else 2
-    return next((line for line, width in widths.items() if width >= usual), None)
+    def _doubt_errors(self, words: list[str], columns: list[str], flagged: np.ndarray) -> None:
+        finding = (
+            f"{self.path}: {flagged.sum():,} cells hold an error such as {words[0]} in place of a "
+            f"number, and count as missing. The first is in {self._place(columns, flagged)}."
+        )
+        advice = f"Mend them, or confirm them as gaps with missing={words} (--missing)."
+        self.doubts.append(Doubt("error_cells", finding, advice))
 
 
-def _header(path: PathLike, names: list[str]) -> list[str]:
-    while not names[-1]:
-        names = names[:-1]
-    repeated = [name for name, count in Counter(names).items() if name and count > 1]
-    if repeated:
-        raise InputError(f"{path} has more than one column named '{repeated[0]}'.")
-    return names
+def _is_error(cell: str) -> bool:
+    return bool(ERROR_CELL.fullmatch(cell) or OVERFLOW.fullmatch(cell))
+
+
+def _row_numbers(cells: pd.DataFrame) -> int:
+    """How many of the first columns are the row numbers that pandas and R write."""
+    names, count = list(cells.columns), 0
+    while (
+        count < len(names) - 2
+        and re.fullmatch(r"|index|Unnamed: [\d.]+", names[count])
+        and cells.iloc[:, count].str.fullmatch(r"\d+").all()
+    ):
+        count += 1
+    if count == 0 or id_column(names):
+        return count
+    if any(coordinate_name(name) in (*LATITUDES, "x") for name in names):
+        return 0  # In a table of stations, they are the only ids.
+    counted = cells.iloc[0, 0] in ("0", "1") and cells.iloc[:, count].map(is_timelike).all()
+    return count if counted or any(bare_name(name) in TIME_NAMES for name in names) else 0

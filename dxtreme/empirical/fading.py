@@ -42,7 +42,9 @@ def fading(maxima: xr.DataArray, by: str | None, metric: str | None) -> Fading:
     return fading_of_pairs(first, second, blocks.start // 12, len(groups))
 
 
-def fading_of_pairs(first: np.ndarray, second: np.ndarray, year: np.ndarray, n_groups: int) -> Fading:
+def fading_of_pairs(
+    first: np.ndarray, second: np.ndarray, year: np.ndarray, n_groups: int
+) -> Fading:
     """``log P(both stay below u) / log u`` is the same for every u if a pair is max-stable.
 
     The two series of each pair are along (pair, time), and have the same margins at all times.
