@@ -8,8 +8,8 @@ from larger_than_memory import peak_gb
 from oracles import conditional_loglik, laplace_blocks
 
 import dxtreme as dx
-from dxtreme.cluster.scheduler import serial_blas
-from dxtreme.conditional.likelihood import ConditionalLikelihood
+from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
+from dxtreme.parallel.scheduler import serial_blas
 
 MODEL = dx.ConditionalModel(ratio=None, angle=None)
 

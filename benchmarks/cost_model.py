@@ -1,4 +1,4 @@
-"""Fit the rates in dxtreme/study/cost.py to timed runs of the whole command.
+"""Fit the rates in dxtreme/study/cluster/cost.py to timed runs of the whole command.
 
 Run continent_and_globe.py and larger_than_memory.py first: their runs count too.
 """
@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 from stores import maxima_store, region
 from studies import RUNS, run_study
 
-from dxtreme.study import cost
+from dxtreme.study.cluster import cost
 
 #: Rows, columns, years, monthly, replicates, workers, and the longest pair in km.
 DESIGN = [

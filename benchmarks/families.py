@@ -6,7 +6,7 @@ import xarray as xr
 from common import DATA, has_spatialextremes, koh_field, report, run_r, seconds
 
 import dxtreme as dx
-from dxtreme.maxstable.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
 
 R_FIT = """
 took <- system.time(fit <- fitmaxstab(z, coord, "tpowexp", nugget = 0))

@@ -16,9 +16,9 @@ import numba
 import numpy as np
 from common import report, seconds
 
-from dxtreme.cluster.pairs import Pairs
-from dxtreme.kernels import husler_reiss
+from dxtreme.kernels.maxstable import husler_reiss
 from dxtreme.kernels.options import inline
+from dxtreme.parallel.pairs import Pairs
 
 #: The processor to compile for, and the feature that it takes to run the result.
 TARGETS = {"AVX2": ("haswell", "avx2"), "AVX-512": ("skylake-avx512", "avx512dq")}

@@ -12,9 +12,9 @@ from pair_term import kernel_arguments
 from stores import maxima_store, region
 
 import dxtreme as dx
-from dxtreme.kernels.husler_reiss import sum_pair_terms
-from dxtreme.maxstable.likelihood import PairLikelihood, Problem
-from dxtreme.study.clusters import connect
+from dxtreme.kernels.maxstable.husler_reiss import sum_pair_terms
+from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
+from dxtreme.study.cluster.connecting import connect
 from dxtreme.study.settings import Cluster
 
 

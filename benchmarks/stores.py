@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import log_ndtr
 
-from dxtreme.data.sites import Sites
+from dxtreme.data.space.sites import Sites
 
 FOLDER = Path(os.environ.get("DXTREME_BENCHMARK_DIR", tempfile.gettempdir()), "dxtreme-benchmarks")
 WAVES, CORRELATION_KM = 600, 400

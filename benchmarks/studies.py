@@ -11,9 +11,9 @@ from typing import NamedTuple
 import psutil
 from stores import FOLDER
 
-from dxtreme.study.cost import Workload
-from dxtreme.study.inputs import Inputs
-from dxtreme.study.inspection import plan_of
+from dxtreme.study.cluster.cost import Workload
+from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.reading.inspection import plan_of
 from dxtreme.study.study_files import read_study
 
 RUNS = FOLDER / "runs.json"

@@ -10,7 +10,7 @@ from larger_than_memory import peak_gb
 from stores import daily_store
 
 import dxtreme as dx
-from dxtreme.study.clusters import connect
+from dxtreme.study.cluster.connecting import connect
 from dxtreme.study.settings import Cluster
 
 RULES = {

@@ -146,8 +146,8 @@ def inspect(
     workers: Annotated[int | None, Option(min=1, help="Cores to estimate the time for.")] = None,
 ) -> None:
     """Say what the data hold, and how large the work is."""
-    from dxtreme.study.inspection import describe_data, describe_study
     from dxtreme.study.options import study_of_options
+    from dxtreme.study.reading.inspection import describe_data, describe_study
     from dxtreme.study.study_files import read_study
 
     if data.lower().endswith(".toml"):

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.margins.distribution import from_log_frechet
-from dxtreme.maxstable.power_models import BrownResnick
-from dxtreme.maxstable.simulation import simulate
+from dxtreme.margins.gev.distribution import from_log_frechet
+from dxtreme.maxstable.models.power import BrownResnick
+from dxtreme.maxstable.simulation.exact import simulate
 from dxtreme.report.page import write_report
+from dxtreme.study.analyses.tables import CONFIDENCE
 from dxtreme.study.run import Outcome, run_study
 from dxtreme.study.study_files import make_study
 from dxtreme.study.summary import as_text, dependence_table, describe, summarise
-from dxtreme.study.tables import CONFIDENCE
 
 _DEPENDENCE = {"range": 80.0, "smooth": 1.2}
 _MARGINS = {"location": 40.0, "scale": 10.0, "shape": 0.1}

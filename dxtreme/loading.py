@@ -6,16 +6,16 @@ import xarray as xr
 
 from dxtreme.conditional.result import ConditionalFit
 from dxtreme.data.entry import normalised
-from dxtreme.data.locations import PathLike, StorageOptions
-from dxtreme.data.store import Store
 from dxtreme.errors import InputError
 from dxtreme.heatwaves.result import HeatwaveFit
-from dxtreme.inference.replicates import Bootstrap
+from dxtreme.inference.resampling.replicates import Bootstrap
 from dxtreme.inference.results import Fit
+from dxtreme.io.paths import PathLike, StorageOptions
+from dxtreme.io.store import Store
 from dxtreme.margins.kinds import KINDS
-from dxtreme.maxstable.local import LocalFit
+from dxtreme.maxstable.diagnostics.stability_result import MaxStabilityTest
+from dxtreme.maxstable.local.fit import LocalFit
 from dxtreme.maxstable.result import MaxStableFit
-from dxtreme.maxstable.stability_result import MaxStabilityTest
 
 #: What a study of several variables puts forward: a result of its own under each name.
 VARIABLES = "variables"

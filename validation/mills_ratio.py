@@ -1,4 +1,4 @@
-"""Derive the rational approximation of Mills' ratio in dxtreme/kernels/elementary.py.
+"""Derive the rational approximation of Mills' ratio in dxtreme/kernels/elementary/functions.py.
 
 Prints the coefficients, highest power first, and their worst relative error.
 """

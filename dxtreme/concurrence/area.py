@@ -7,15 +7,15 @@ import dask
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.pairs import close_pairs
-from dxtreme.cluster.scheduler import compute
-from dxtreme.cluster.tiles import tile_series
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.concurrence.station_areas import station_areas
-from dxtreme.data.areas import cell_areas
+from dxtreme.data.space.areas import cell_areas
 from dxtreme.doubts import Doubt, announce, at_sites, carrying
 from dxtreme.errors import InputError, check_choice
 from dxtreme.margins.ranks import MIN_N
+from dxtreme.parallel.pairs import close_pairs
+from dxtreme.parallel.scheduler import compute
+from dxtreme.parallel.tiles import tile_series
 
 # Tiles whose partial sums come back together.
 _TILES_AT_ONCE = 64

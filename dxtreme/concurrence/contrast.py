@@ -7,13 +7,13 @@ from dxtreme.concurrence.area import cell_maps
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.concurrence.probability import around
 from dxtreme.data.covariates import Covariates
-from dxtreme.data.locating import Selector
+from dxtreme.data.space.site_lookup import Selector
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_integer, check_share
-from dxtreme.inference.expressions import Strata, stratum_members
-from dxtreme.inference.intervals import interval
-from dxtreme.inference.links import REAL
-from dxtreme.inference.schemes import multiplicities
+from dxtreme.inference.formulas.expressions import Strata, stratum_members
+from dxtreme.inference.formulas.links import REAL
+from dxtreme.inference.resampling.intervals import interval
+from dxtreme.inference.resampling.schemes import multiplicities
 from dxtreme.margins.ranks import MIN_N
 
 

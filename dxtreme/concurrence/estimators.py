@@ -6,21 +6,21 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.neighbours import check_distance
-from dxtreme.cluster.plan import Plan, check_feasible
-from dxtreme.cluster.scheduler import persist
 from dxtreme.data.axes import time_dim
-from dxtreme.data.blocks import Blocks, group_members, resolve_minima
 from dxtreme.data.entry import normalised
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.sites import Sites
+from dxtreme.data.space.sites import Sites
+from dxtreme.data.time.blocks import Blocks, group_members, resolve_minima
 from dxtreme.doubts import Doubt
 from dxtreme.empirical.excerpt import excerpt_size, some_sites
 from dxtreme.empirical.ties import tied_dominance, tied_maxima
 from dxtreme.errors import InputError, check_choice, check_integer
-from dxtreme.kernels import dominance
-from dxtreme.kernels.kendall import kendall
+from dxtreme.kernels.concurrence import dominance
+from dxtreme.kernels.concurrence.kendall import kendall
 from dxtreme.margins.ranks import uniform_ranks
+from dxtreme.parallel.neighbours import check_distance
+from dxtreme.parallel.plan import Plan, check_feasible
+from dxtreme.parallel.scheduler import persist
 
 METHODS = ("kendall", "block", "permutation", "unbiased", "extremal")
 # Tiles are cut as for series this short, so that their halos are not many times their size.

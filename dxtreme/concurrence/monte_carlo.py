@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import Labelled
-from dxtreme.data.sites import Sites
+from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError, check_integer
-from dxtreme.maxstable.models import MaxStableModel, check_model
-from dxtreme.maxstable.simulation import Simulator, keep_fields
+from dxtreme.maxstable.models.base import MaxStableModel, check_model
+from dxtreme.maxstable.simulation.exact import Simulator, keep_fields
 
 
 def model_concurrence(

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.pair_tables import TilePairs, pair_table
-from dxtreme.cluster.scheduler import compute
 from dxtreme.concurrence.estimators import Estimator, Observations
-from dxtreme.data.locating import Selector, locate
+from dxtreme.data.space.site_lookup import Selector, locate
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError
 from dxtreme.margins.ranks import MIN_N
+from dxtreme.parallel.pair_tables import TilePairs, pair_table
+from dxtreme.parallel.scheduler import compute
 
 #: The estimator (33) has a term for every set of sites.
 MAX_EXTREMAL_SITES = 14

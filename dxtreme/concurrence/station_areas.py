@@ -5,8 +5,8 @@ import xarray as xr
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from dxtreme.data.areas import cell_areas
-from dxtreme.data.sites import Sites, in_degrees, tangent_plane
+from dxtreme.data.space.areas import cell_areas
+from dxtreme.data.space.sites import Sites, in_degrees, tangent_plane
 from dxtreme.errors import InputError
 
 _SIDE, _NEIGHBOURS, _BATCH = 120, 24, 500

@@ -9,21 +9,21 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.conditional.doubts import conditional_doubts
-from dxtreme.conditional.likelihood import ConditionalLikelihood
+from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
+from dxtreme.conditional.fitting.refit import Refitter
+from dxtreme.conditional.fitting.request import Request, placement
+from dxtreme.conditional.fitting.search import Search, Survey
 from dxtreme.conditional.model import ConditionalModel
-from dxtreme.conditional.refit import Refitter
-from dxtreme.conditional.request import Request, placement
-from dxtreme.conditional.search import Search, Survey
 from dxtreme.data.checksum import digest
-from dxtreme.data.sites import Sites
-from dxtreme.data.store import Groups, Store
+from dxtreme.data.space.sites import Sites
 from dxtreme.doubts import Doubt
 from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.optimisation.searched import SearchedFit
+from dxtreme.inference.resampling.schemes import MovingBlocks, Scheme
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, needs_data
-from dxtreme.inference.schemes import MovingBlocks, Scheme
-from dxtreme.inference.searched import SearchedFit
 from dxtreme.inference.stored import read_fit
+from dxtreme.io.store import Groups, Store
 
 _ARGUMENTS = ("days", "quantile", "months", "max_distance", "metric", "minima")
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.pair_tables import PAIR, check_bins
 from dxtreme.conditional.events import distance_in, model_chi
 from dxtreme.conditional.simulation import EVENT, Simulating
-from dxtreme.data.locating import Selector
+from dxtreme.data.space.site_lookup import Selector
 from dxtreme.empirical.chi import chi
 from dxtreme.errors import InputError, check_integer, check_seed
-from dxtreme.inference.parameters import labelled
+from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.margins.ranks import to_laplace, uniform_ranks
+from dxtreme.parallel.pair_tables import PAIR, check_bins
 
 _BAND = [0.025, 0.975]
 

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.conditional.events import model_chi
-from dxtreme.conditional.request import Request
-from dxtreme.data.coverage import COVERAGE, coverage_doubts
+from dxtreme.conditional.fitting.request import Request
 from dxtreme.data.daily import Daily
-from dxtreme.data.sites import offsets
+from dxtreme.data.space.sites import offsets
+from dxtreme.data.time.coverage import COVERAGE, coverage_doubts
 from dxtreme.doubts import Doubt, carried_by
 from dxtreme.empirical.excerpt import (
     SitePairs,
@@ -22,7 +22,7 @@ from dxtreme.empirical.excerpt import (
 from dxtreme.empirical.records import MIN_YEARS_OF_RECORD, common_trend, short_record, typical_years
 from dxtreme.empirical.ties import quantile_on_ties
 from dxtreme.empirical.years import mean_and_pvalue, year_sums
-from dxtreme.inference.estimates import search_doubts
+from dxtreme.inference.optimisation.tabulation import search_doubts
 from dxtreme.margins.ranks import to_laplace, uniform_ranks
 from dxtreme.margins.sitewise import Arrays, map_sites
 

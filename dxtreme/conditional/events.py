@@ -14,9 +14,9 @@ from dxtreme.conditional.model import (
     space_correlation,
     time_correlation,
 )
-from dxtreme.data.sites import offsets
-from dxtreme.inference.jets import Jet
-from dxtreme.kernels.spells import Window
+from dxtreme.data.space.sites import offsets
+from dxtreme.inference.optimisation.jets import Jet
+from dxtreme.kernels.conditional.spells import Window
 
 _NODES = 200
 

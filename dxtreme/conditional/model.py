@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dxtreme.data.sites import Offset
+from dxtreme.data.space.sites import Offset
 from dxtreme.errors import InputError, check_choice
-from dxtreme.inference.anisotropy import check_angle, squared_distance
-from dxtreme.inference.jets import Jet
-from dxtreme.inference.links import POSITIVE, REAL, Domain
-from dxtreme.inference.models import EXPONENT, Model, Spec
+from dxtreme.inference.formulas.anisotropy import check_angle, squared_distance
+from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
+from dxtreme.inference.formulas.models import EXPONENT, Model, Spec
+from dxtreme.inference.optimisation.jets import Jet
 
 Jets = Mapping[str, Jet]
 

@@ -8,17 +8,17 @@ import dask
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.scheduler import compute
-from dxtreme.cluster.tiles import Tile, tile_series
 from dxtreme.conditional.diagnostics import Diagnosing
-from dxtreme.conditional.request import Request
+from dxtreme.conditional.fitting.request import Request
 from dxtreme.data.daily import Daily
-from dxtreme.data.locating import Selector
+from dxtreme.data.space.site_lookup import Selector
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_integer, check_seed
-from dxtreme.inference.parameters import labelled
-from dxtreme.kernels.spells import Window, draw_spells, longest_spells
+from dxtreme.inference.formulas.parameters import labelled
+from dxtreme.kernels.conditional.spells import Window, draw_spells, longest_spells
 from dxtreme.margins.ranks import uniform_ranks
+from dxtreme.parallel.scheduler import compute
+from dxtreme.parallel.tiles import Tile, tile_series
 
 #: A simulated cluster is followed this many days on each side of its peak, at most.
 MAX_HALF_WINDOW = 120

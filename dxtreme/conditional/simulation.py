@@ -8,8 +8,8 @@ import xarray as xr
 
 from dxtreme.conditional.core import ConditionalCore
 from dxtreme.conditional.events import EventModel
-from dxtreme.conditional.request import placement
-from dxtreme.data.locating import Selector, locate
+from dxtreme.conditional.fitting.request import placement
+from dxtreme.data.space.site_lookup import Selector, locate
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_integer, check_seed, check_share
 from dxtreme.margins.ranks import from_laplace, to_laplace, uniform_ranks

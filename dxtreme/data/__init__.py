@@ -1,1 +1,1 @@
-"""Reading, sites and distances, calendars and blocks, covariates and the result store."""
+"""Arrays in memory: their time axis, sites, blocks and covariates."""

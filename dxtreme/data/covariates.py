@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import has_dates, time_dim
-from dxtreme.data.blocks import Blocks
 from dxtreme.data.entry import normalised
-from dxtreme.data.months import month_label, month_number
-from dxtreme.data.record import Record
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.data.time.months import month_label, month_number
+from dxtreme.data.time.record import Record
 from dxtreme.doubts import Doubt, carrying
 from dxtreme.errors import InputError
 

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
-from dxtreme.data.blocks import Blocks
-from dxtreme.data.coverage import COVERAGE, site_coverage
 from dxtreme.data.entry import normalised
-from dxtreme.data.months import first_months as first_months
-from dxtreme.data.months import in_days, month_number, month_starts
-from dxtreme.data.record import Record, duration_text
-from dxtreme.data.series import in_months, is_raw, month_set
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.data.time.coverage import COVERAGE, site_coverage
+from dxtreme.data.time.months import first_months as first_months
+from dxtreme.data.time.months import in_days, month_number, month_starts
+from dxtreme.data.time.record import Record, duration_text
+from dxtreme.data.time.series import in_months, is_raw, month_set
 from dxtreme.errors import InputError
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import STEP_END, STEP_START, check_data, find_time, has_dates, step_bounds
-from dxtreme.data.blocks import Blocks
+from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt, announce, carried_by, carrying
 
 # Dates written as numbers, by their count of digits.

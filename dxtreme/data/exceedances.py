@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from dxtreme.kernels.extremes import above_by_site, turned
+from dxtreme.kernels.data.extremes import above_by_site, turned
 
 #: How many partial results one task may combine, which bounds its memory.
 _FAN_IN = 8

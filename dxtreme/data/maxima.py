@@ -10,13 +10,13 @@ from dask.array.core import normalize_chunks
 from dask.utils import parse_bytes
 
 from dxtreme.data.axes import BLOCK_END, has_dates, time_dim
-from dxtreme.data.blocking import Blocking as Blocking
-from dxtreme.data.blocking import Layout, in_time_order
-from dxtreme.data.blocks import EXTREME, Blocks, marked_extreme
-from dxtreme.data.coverage import blanked, coverage_doubts, lost_blocks
 from dxtreme.data.entry import normalised, with_doubts
-from dxtreme.data.record import Record
 from dxtreme.data.segments import segment_extremes
+from dxtreme.data.time.blocking import Blocking as Blocking
+from dxtreme.data.time.blocking import Layout, in_time_order
+from dxtreme.data.time.blocks import EXTREME, Blocks, marked_extreme
+from dxtreme.data.time.coverage import blanked, coverage_doubts, lost_blocks
+from dxtreme.data.time.record import Record
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 

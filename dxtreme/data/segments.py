@@ -6,7 +6,7 @@ import math
 import dask.array as da
 import numpy as np
 
-from dxtreme.kernels.extremes import extreme_and_count
+from dxtreme.kernels.data.extremes import extreme_and_count
 
 #: One task combines partial results up to this size, or this many.
 _MERGED_BYTES, _MIN_FAN_IN = 2**25, 8

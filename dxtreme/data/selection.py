@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import find_coordinate, has_dates, time_dim
-from dxtreme.data.sites import in_degrees
-from dxtreme.data.time_bounds import END, START
+from dxtreme.data.space.sites import in_degrees
+from dxtreme.data.time.bounds import END, START
 from dxtreme.errors import InputError
 
 _ROLES = {"lat": "latitude", "lon": "longitude", "x": "X", "y": "Y"}

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
-from dxtreme.data.blocks import Blocks, group_members
-from dxtreme.data.sites import Sites
+from dxtreme.data.space.sites import Sites
+from dxtreme.data.time.blocks import Blocks, group_members
 from dxtreme.empirical.excerpt import excerpt_size, some_pairs, some_sites
 from dxtreme.empirical.years import and_without_each, pvalue, year_sums
 from dxtreme.margins.ranks import uniform_ranks

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from dxtreme.doubts import Doubt
 from dxtreme.empirical.years import year_sums
-from dxtreme.kernels.margin_checks import trend_scores
+from dxtreme.kernels.margins.checks import trend_scores
 
 #: Fewer years than this are a short record.
 MIN_YEARS_OF_RECORD = 10

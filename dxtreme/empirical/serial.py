@@ -13,7 +13,7 @@ from dxtreme.data.exceedances import site_quantile
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.empirical.years import and_without_each, jackknife_error
 from dxtreme.errors import InputError, check_integer, check_share
-from dxtreme.inference.expressions import Strata, stratum_members
+from dxtreme.inference.formulas.expressions import Strata, stratum_members
 from dxtreme.margins.sitewise import Arrays, map_sites
 
 _NAMES = ("theta", "lower", "upper")

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from dxtreme.data.coverage import COVERAGE
 from dxtreme.data.rounding import rounding_step
+from dxtreme.data.time.coverage import COVERAGE
 from dxtreme.empirical.records import trend_pvalues
 from dxtreme.empirical.years import mean_and_pvalue
 from dxtreme.heatwaves import closed_forms
 from dxtreme.heatwaves.sites import SiteModel, fit_chunk
-from dxtreme.kernels.heat_margins import ALPHA
+from dxtreme.kernels.heatwaves.margins import ALPHA
 from dxtreme.margins.sitewise import Arrays
 
 #: The variables that `fit_and_check` adds, with their types.

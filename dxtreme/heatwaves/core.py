@@ -7,11 +7,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.scheduler import persist
 from dxtreme.data.checksum import digest, site_checksums
 from dxtreme.data.daily import Daily
 from dxtreme.data.maxima import split_like, whole_in_time
-from dxtreme.data.store import Groups, Store
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.heatwaves.checks import CHECKED, fit_and_check
@@ -19,11 +17,13 @@ from dxtreme.heatwaves.doubts import heatwave_doubts
 from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.heatwaves.sites import SiteModel, refit_chunk
 from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data
 from dxtreme.inference.stored import read_fit
+from dxtreme.io.store import Groups, Store
 from dxtreme.kernels import status
 from dxtreme.margins.sitewise import map_sites
+from dxtreme.parallel.scheduler import persist
 
 #: Covariates that change within a season.
 WITHIN_SEASON = ("day", "dayofyear", "month")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.coverage import coverage_doubts
+from dxtreme.data.time.coverage import coverage_doubts
 from dxtreme.doubts import Doubt, at_sites, carried_by
 from dxtreme.empirical.records import MIN_YEARS_OF_RECORD
 from dxtreme.inference.discoveries import false_discovery

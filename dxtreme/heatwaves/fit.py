@@ -10,8 +10,6 @@ import xarray as xr
 from dxtreme.data.checksum import digest
 from dxtreme.data.covariates import Covariates, averaging_doubts, covariate_table
 from dxtreme.data.daily import Daily, first_months
-from dxtreme.data.locations import PathLike, StorageOptions
-from dxtreme.data.store import Store
 from dxtreme.doubts import carrying
 from dxtreme.errors import (
     InputError,
@@ -25,11 +23,13 @@ from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.heatwaves.sampler import Sampler
 from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.grammar import check_formula
-from dxtreme.inference.parameters import Parameters
-from dxtreme.inference.resampling import CHECKPOINTS
-from dxtreme.kernels import heat_margins
-from dxtreme.margins.threshold_data import threshold_map
+from dxtreme.inference.formulas.grammar import check_formula
+from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.resampling.driver import CHECKPOINTS
+from dxtreme.io.paths import PathLike, StorageOptions
+from dxtreme.io.store import Store
+from dxtreme.kernels.heatwaves import margins as heat_margins
+from dxtreme.margins.thresholds.data import threshold_map
 
 
 def fit_heatwaves(

@@ -7,10 +7,10 @@ import xarray as xr
 
 from dxtreme.errors import InputError, check_choice, check_integer, check_seed
 from dxtreme.heatwaves import closed_forms
-from dxtreme.inference.links import POSITIVE, REAL, Domain
-from dxtreme.inference.models import Model, Spec
-from dxtreme.kernels.heat_effects import draw_seasons
-from dxtreme.kernels.heat_margins import ALPHA_LIMITS
+from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
+from dxtreme.inference.formulas.models import Model, Spec
+from dxtreme.kernels.heatwaves.effects import draw_seasons
+from dxtreme.kernels.heatwaves.margins import ALPHA_LIMITS
 
 
 class HeatwaveModel(Model):

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit
 
-from dxtreme.data.store import Groups, Store
 from dxtreme.errors import InputError, check_integer, check_seed, check_share
 from dxtreme.heatwaves.checks import CHECKED
 from dxtreme.heatwaves.core import HeatwaveCore
@@ -18,7 +17,8 @@ from dxtreme.heatwaves.sampler import Sampler
 from dxtreme.heatwaves.seasons import draw_excess
 from dxtreme.heatwaves.sites import SiteModel
 from dxtreme.inference.convergence import effective_size, r_hat
-from dxtreme.inference.parameters import COEFFICIENT
+from dxtreme.inference.formulas.parameters import COEFFICIENT
+from dxtreme.io.store import Groups, Store
 from dxtreme.kernels import status
 from dxtreme.margins.sitewise import Arrays, map_sites, site_numbers
 

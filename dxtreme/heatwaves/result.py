@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.data.coverage import month_flags
+from dxtreme.data.time.coverage import month_flags
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.heatwaves import closed_forms, seasons
 from dxtreme.heatwaves.core import LEVEL_QUANTILE, WITHIN_SEASON
 from dxtreme.heatwaves.model import check_days
 from dxtreme.heatwaves.posterior import DRAWS, Posterior
-from dxtreme.inference.parameters import labelled
+from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.kernels import status
 from dxtreme.margins.site_status import tally
 from dxtreme.margins.sitewise import map_sites, site_numbers

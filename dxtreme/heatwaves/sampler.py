@@ -9,16 +9,16 @@ import dask
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.parts import Parts
-from dxtreme.cluster.progress import progress
-from dxtreme.cluster.scheduler import thread_count
-from dxtreme.data.store import Store
 from dxtreme.errors import InputError, check_integer
 from dxtreme.heatwaves.sites import SiteModel
-from dxtreme.inference.parameters import Parameters
-from dxtreme.inference.resampling import CHECKPOINTS
-from dxtreme.kernels.heat_chain import run_chain
-from dxtreme.kernels.heat_margins import Seasons
+from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.resampling.driver import CHECKPOINTS
+from dxtreme.io.store import Store
+from dxtreme.kernels.heatwaves.chain import run_chain
+from dxtreme.kernels.heatwaves.margins import Seasons
+from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.progress import progress
+from dxtreme.parallel.scheduler import thread_count
 
 #: The paper's standard deviation of every coefficient.
 _PRIOR_SD = 10.0

@@ -9,10 +9,10 @@ from scipy.special import logit
 from dxtreme.data.checksum import series_checksum
 from dxtreme.data.daily import Daily
 from dxtreme.data.rounding import exceeds
-from dxtreme.inference.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.kernels import status
-from dxtreme.kernels.heat_fit import fit_pairs
-from dxtreme.kernels.heat_margins import ALPHA, Seasons
+from dxtreme.kernels.heatwaves.fit import fit_pairs
+from dxtreme.kernels.heatwaves.margins import ALPHA, Seasons
 from dxtreme.margins.sitewise import Arrays
 
 # The standard deviations of the penalty on shape, alpha and gamma, on their link scales.

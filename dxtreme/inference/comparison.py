@@ -9,8 +9,8 @@ import xarray as xr
 
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
-from dxtreme.inference.replicates import Bootstrap
-from dxtreme.inference.resampling import bootstrap, check_comparable
+from dxtreme.inference.resampling.driver import bootstrap, check_comparable
+from dxtreme.inference.resampling.replicates import Bootstrap
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit
 from dxtreme.kernels import status
 

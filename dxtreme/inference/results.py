@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.data.blocks import Blocks
-from dxtreme.data.locations import PathLike, StorageOptions
-from dxtreme.data.store import Groups, Store
+from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.recipe import Recipe
-from dxtreme.inference.schemes import Scheme, Years
+from dxtreme.inference.resampling.schemes import Scheme, Years
 from dxtreme.inference.stored import blocks_dataset, result_groups
+from dxtreme.io.paths import PathLike, StorageOptions
+from dxtreme.io.store import Groups, Store
 from dxtreme.kernels import status
 
 REPLICATE, BLOCK = "replicate", "block"

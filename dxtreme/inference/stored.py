@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.data.blocks import Blocks
-from dxtreme.data.store import Groups, Store
+from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt, from_json, to_json
 from dxtreme.inference.estimate import Estimate
+from dxtreme.io.store import Groups, Store
 
 
 class StoredFit(NamedTuple):

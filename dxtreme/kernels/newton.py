@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dxtreme.kernels.gev_likelihood import LOCATION, SHAPE
-from dxtreme.kernels.linear import add_multiple, copy, factorise, solve
+from dxtreme.kernels.elementary.linear import add_multiple, copy, factorise, solve
+from dxtreme.kernels.margins.gev_likelihood import LOCATION, SHAPE
 from dxtreme.kernels.options import Array, helper, stage
 
 _MAX_ITERATIONS = 60

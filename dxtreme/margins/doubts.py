@@ -8,10 +8,10 @@ import xarray as xr
 from dxtreme.doubts import Doubt, carried_by
 from dxtreme.kernels import status
 from dxtreme.margins.checks import levels, records, residuals, statuses
+from dxtreme.margins.checks.gaps import record_doubts
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.checks.maps import SiteMaps
 from dxtreme.margins.checks.statuses import outside_support
-from dxtreme.margins.record_doubts import record_doubts
 
 __all__ = ["outside_support", "pooled_doubts", "site_doubts", "watched"]
 

@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from dxtreme.kernels import status
-from dxtreme.kernels.gev_fit import fit_sites
-from dxtreme.kernels.threshold_fit import fit_rows
-from dxtreme.margins.gev_model import GevModel, Group, Rows
+from dxtreme.kernels.margins.gev_fit import fit_sites
+from dxtreme.kernels.margins.threshold_fit import fit_rows
+from dxtreme.margins.gev.model import GevModel, Group, Rows
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.sitewise import Arrays
 

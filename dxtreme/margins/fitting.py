@@ -7,17 +7,17 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.cluster.scheduler import thread_count
 from dxtreme.data.axes import time_dim
-from dxtreme.data.blocks import Blocks
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.maxima import split_like
+from dxtreme.data.time.blocks import Blocks
 from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.parameters import Given, Parameters
+from dxtreme.inference.formulas.parameters import Given, Parameters
 from dxtreme.margins.margin_fit import Evidence
-from dxtreme.margins.pooled import PooledFit
+from dxtreme.margins.pooling.fit import PooledFit
 from dxtreme.margins.return_levels import SEASONAL
+from dxtreme.parallel.scheduler import thread_count
 
 # Below this many values, starting threads costs more than it saves.
 _SERIAL_SIZE = 200_000

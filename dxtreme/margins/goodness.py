@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.scheduler import compute
 from dxtreme.inference.discoveries import false_discovery
-from dxtreme.margins.distribution import from_log_frechet, log_frechet
 from dxtreme.margins.estimators import Estimator, PointProcessEstimator
-from dxtreme.margins.gev_model import Rows
+from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
+from dxtreme.margins.gev.model import Rows
 from dxtreme.margins.sitewise import Arrays
+from dxtreme.parallel.scheduler import compute
 
 # Records simulated at once, which bounds the memory.
 _BATCH = 200

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from dxtreme.data.store import Store
-from dxtreme.margins.gev_result import GevFit
+from dxtreme.io.store import Store
+from dxtreme.margins.gev.result import GevFit
 from dxtreme.margins.margin_fit import MarginFit
-from dxtreme.margins.pooled import PooledFit
-from dxtreme.margins.threshold_result import GpdFit, PointProcessFit
+from dxtreme.margins.pooling.fit import PooledFit
+from dxtreme.margins.thresholds.result import GpdFit, PointProcessFit
 
 KINDS: dict[str, Any] = {
     kind.__name__: kind for kind in (GevFit, GpdFit, PointProcessFit, PooledFit)

@@ -8,22 +8,22 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import check_data, time_dim
-from dxtreme.data.blocks import BLOCK_END, EXTREME, Blocks, group_labels, group_members
 from dxtreme.data.checksum import digest, site_checksums
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.series import is_raw
+from dxtreme.data.time.blocks import BLOCK_END, EXTREME, Blocks, group_labels, group_members
+from dxtreme.data.time.series import is_raw
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.parameters import COEFFICIENT
+from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.results import needs_data
 from dxtreme.kernels import status
 from dxtreme.margins.doubts import outside_support
 from dxtreme.margins.estimators import GevEstimator
-from dxtreme.margins.gev_model import GevModel, Group
+from dxtreme.margins.gev.model import GevModel, Group
 from dxtreme.margins.return_levels import ReturnLevels
-from dxtreme.margins.threshold_data import ThresholdData
+from dxtreme.margins.thresholds.data import ThresholdData
 
 #: The dimension of months or seasons while it is unlabelled, or has length 1.
 GROUP = "_group"

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.blocks import group_labels
+from dxtreme.data.time.blocks import group_labels
 from dxtreme.errors import InputError
-from dxtreme.inference.parameters import labelled
+from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.inference.results import Fit
-from dxtreme.margins import distribution
 from dxtreme.margins.doubts import watched
-from dxtreme.margins.gev_model import DOMAINS
+from dxtreme.margins.gev import distribution
+from dxtreme.margins.gev.model import DOMAINS
 
 #: Covariates by which a formula follows the seasonal cycle itself.
 SEASONAL = ("month", "dayofyear")

@@ -9,24 +9,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.cluster.scheduler import persist, under_new_keys
 from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import split_like
-from dxtreme.data.store import Groups, Store
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.inference.links import Domain
-from dxtreme.inference.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.formulas.links import Domain
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.results import BLOCK, ORIGINAL_LOGLIK, REPLICATE, Fit
 from dxtreme.inference.stored import read_fit
+from dxtreme.io.store import Groups, Store
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, with_statistics
 from dxtreme.margins.doubts import site_doubts
 from dxtreme.margins.estimators import Estimator, SiteFits
-from dxtreme.margins.gev_model import DOMAINS
+from dxtreme.margins.gev.model import DOMAINS
 from dxtreme.margins.margin_fit import GROUP, Evidence, MarginFit
 from dxtreme.margins.site_status import tally
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
+from dxtreme.parallel.scheduler import persist, under_new_keys
 
 EACH, SQUARE = (GROUP, COEFFICIENT), (GROUP, COEFFICIENT, "coefficient2")
 BREAD = "inverse_information"

@@ -9,9 +9,9 @@ from scipy.special import ndtr, ndtri
 
 from dxtreme.errors import InputError, check_integer, check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
-from dxtreme.inference.parameters import COEFFICIENT, labelled
+from dxtreme.inference.formulas.parameters import COEFFICIENT, labelled
 from dxtreme.kernels import status
-from dxtreme.kernels.profile import profile_limits
+from dxtreme.kernels.margins.profile import profile_limits
 from dxtreme.margins.doubts import watched
 from dxtreme.margins.estimators import Estimator, ParetoEstimator
 from dxtreme.margins.goodness import goodness_table, site_tests

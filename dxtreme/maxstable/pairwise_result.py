@@ -9,27 +9,27 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from dxtreme.cluster.plan import Plan
 from dxtreme.data.checksum import digest
-from dxtreme.data.series import is_raw
-from dxtreme.data.sites import Sites
-from dxtreme.data.store import Groups, Store
+from dxtreme.data.space.sites import Sites
+from dxtreme.data.time.series import is_raw
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.inference.anisotropy import equivalent
 from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.estimates import REGION
-from dxtreme.inference.parameters import COEFFICIENT, Parameters, labelled
+from dxtreme.inference.formulas.anisotropy import equivalent
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters, labelled
+from dxtreme.inference.optimisation.searched import plain
+from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data
-from dxtreme.inference.searched import plain
 from dxtreme.inference.stored import read_fit
+from dxtreme.io.store import Groups, Store
 from dxtreme.margins.kinds import load_margins
 from dxtreme.margins.margin_fit import MarginFit
-from dxtreme.maxstable.families import FAMILIES
-from dxtreme.maxstable.field import Field
-from dxtreme.maxstable.models import MaxStableModel
-from dxtreme.maxstable.one_step import MARGIN_PREFIX
-from dxtreme.maxstable.request import Request
+from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.fitting.joint.estimates import MARGIN_PREFIX
+from dxtreme.maxstable.fitting.request import Request
+from dxtreme.maxstable.models.base import MaxStableModel
+from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.parallel.plan import Plan
 
 _EXTRAS = ("where", "weights", "regions")
 

@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.cluster.parts import Parts
-from dxtreme.cluster.plan import Plan
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.estimates import REGION
-from dxtreme.inference.schemes import Scheme
-from dxtreme.maxstable import pilot
-from dxtreme.maxstable.doubts import maxstable_doubts, region_doubts
-from dxtreme.maxstable.field import Field
-from dxtreme.maxstable.likelihood import PairLikelihood
-from dxtreme.maxstable.one_step import joint_replicates
-from dxtreme.maxstable.refit import Candidate, Refitter
-from dxtreme.maxstable.risk import JointRisk
-from dxtreme.maxstable.start import search_bounds
+from dxtreme.inference.optimisation.tabulation import REGION
+from dxtreme.inference.resampling.schemes import Scheme
+from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts, region_doubts
+from dxtreme.maxstable.fitting import pilot
+from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.fitting.joint.estimates import joint_replicates
+from dxtreme.maxstable.fitting.likelihood import PairLikelihood
+from dxtreme.maxstable.fitting.refit import Candidate, Refitter
+from dxtreme.maxstable.fitting.start import search_bounds
+from dxtreme.maxstable.simulation.risk import JointRisk
+from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.plan import Plan
 
 SANDWICH_CAVEAT = (
     "Standard errors and CLIC take the margins as known. Koh et al. find that such 95% intervals "

@@ -11,8 +11,8 @@ import xarray as xr
 from matplotlib import pyplot, ticker
 from matplotlib.axes import Axes
 
-from dxtreme.data.locating import Selector, locate
-from dxtreme.data.sites import Sites
+from dxtreme.data.space.site_lookup import Selector, locate
+from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
 
 #: Okabe and Ito's colours, which all common kinds of colour vision tell apart.

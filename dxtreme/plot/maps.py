@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib import colors, patches, ticker
 from matplotlib.axes import Axes
 
-from dxtreme.data.locating import Selector
-from dxtreme.data.sites import Sites, in_degrees
+from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.space.sites import Sites, in_degrees
 from dxtreme.errors import InputError, check_share
 from dxtreme.kernels import status
 from dxtreme.plot.common import (

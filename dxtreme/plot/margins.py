@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from dxtreme.data.axes import time_dim
-from dxtreme.data.locating import Selector
+from dxtreme.data.space.site_lookup import Selector
 from dxtreme.errors import InputError, check_share
 from dxtreme.margins.site_inference import SiteInference
 from dxtreme.plot.common import (

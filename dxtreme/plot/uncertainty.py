@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from dxtreme.data.locating import Selector
+from dxtreme.data.space.site_lookup import Selector
 from dxtreme.plot.common import (
     BLUE,
     COLOURS,

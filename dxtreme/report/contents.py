@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
-from dxtreme.data.locating import describe
-from dxtreme.data.sites import Sites
-from dxtreme.data.store import Store
+from dxtreme.data.space.site_lookup import describe
+from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
+from dxtreme.io.store import Store
 from dxtreme.loading import GROUPS, load_group, stored_maxima
 from dxtreme.margins.ranks import MIN_N
 

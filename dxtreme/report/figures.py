@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from dxtreme import plot
 from dxtreme.errors import InputError
 from dxtreme.margins.return_levels import SEASONAL
-from dxtreme.maxstable.coefficients import extremal_coefficient
-from dxtreme.maxstable.local import LocalFit
+from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
+from dxtreme.maxstable.local.fit import LocalFit
 from dxtreme.plot.common import panel_layout, site_index
 from dxtreme.plot.maps import THETA_COLOURS
 from dxtreme.report.contents import (
@@ -28,8 +28,8 @@ from dxtreme.report.contents import (
     typical,
 )
 from dxtreme.report.findings import PERIOD
-from dxtreme.study.daily_stages import SPELLS
-from dxtreme.study.tables import CONFIDENCE, VALIDATION
+from dxtreme.study.analyses.daily_stages import SPELLS
+from dxtreme.study.analyses.tables import CONFIDENCE, VALIDATION
 
 # Pictures have a fixed size, so a page does not grow with the sites.
 _SIZE, _DPI = (5.6, 4.0), 110

@@ -9,9 +9,9 @@ import xarray as xr
 from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.report.contents import Contents, in_words, last_case, typical
-from dxtreme.study.daily_stages import SPELLS
-from dxtreme.study.stages import COMPARISON
-from dxtreme.study.tables import CONFIDENCE
+from dxtreme.study.analyses.daily_stages import SPELLS
+from dxtreme.study.analyses.stages import COMPARISON
+from dxtreme.study.analyses.tables import CONFIDENCE
 
 PERIOD = 100
 _MANY_SITES = 20

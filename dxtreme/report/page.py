@@ -11,21 +11,21 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from dxtreme.data.locations import PathLike, StorageOptions, absolute, filesystem, public
-from dxtreme.data.store import Store
 from dxtreme.doubts import Doubt
 from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
+from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, public
+from dxtreme.io.store import Store
 from dxtreme.loading import VARIABLES, open_result
 from dxtreme.report.contents import Contents
 from dxtreme.report.figures import pictures
 from dxtreme.report.findings import findings, number
-from dxtreme.study.daily_stages import SPELLS
+from dxtreme.study.analyses.daily_stages import SPELLS
+from dxtreme.study.analyses.stages import COMPARISON
+from dxtreme.study.analyses.tables import CONFIDENCE, JOINT_LEVELS, LEVELS, VALIDATION
 from dxtreme.study.doubts import doubts_of
 from dxtreme.study.output_names import file_suffix
 from dxtreme.study.spelling import with_spelling
-from dxtreme.study.stages import COMPARISON
 from dxtreme.study.summary import joint_level_table, level_table, spell_table, validation_table
-from dxtreme.study.tables import CONFIDENCE, JOINT_LEVELS, LEVELS, VALIDATION
 
 _MARK = b'<meta name="generator" content="dxtreme">'
 _PACKAGES = ("dxtreme", "numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")

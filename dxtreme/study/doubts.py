@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dxtreme.data.store import Store
 from dxtreme.doubts import CARRIED, Doubt, at_sites, from_json, to_json
-from dxtreme.inference.replicates import Bootstrap
-from dxtreme.inference.resampling import CHECKPOINTS
+from dxtreme.inference.resampling.driver import CHECKPOINTS
+from dxtreme.inference.resampling.replicates import Bootstrap
+from dxtreme.io.store import Store
 from dxtreme.loading import GROUPS, load_group, stored_maxima
-from dxtreme.study.daily_stages import CHI, DAILY_TABLES, SPELLS
-from dxtreme.study.stages import COMPARISON
-from dxtreme.study.tables import GOODNESS, TABLES, VALIDATION
+from dxtreme.study.analyses.daily_stages import CHI, DAILY_TABLES, SPELLS
+from dxtreme.study.analyses.stages import COMPARISON
+from dxtreme.study.analyses.tables import GOODNESS, TABLES, VALIDATION
 
 _OF_INPUTS = "input_doubts"
 _LARGE_GAP, _LARGE_FACTOR = 0.1, 2.0

@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
-from dxtreme.data.indices import read_index
 from dxtreme.errors import InputError
+from dxtreme.io.indices import read_index
 from dxtreme.study.collecting import collected
 from dxtreme.study.settings import Study
 from dxtreme.study.spelling import OPTION_KEYS

@@ -2,8 +2,8 @@
 
 import posixpath
 
-from dxtreme.data.store import Store
 from dxtreme.errors import InputError
+from dxtreme.io.store import Store
 
 _FILE_SUFFIXES = frozenset(
     [

@@ -7,29 +7,29 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from dxtreme.cluster.preflight import check_reachable
-from dxtreme.cluster.scheduler import checked_client
-from dxtreme.data.store import Store
 from dxtreme.doubts import Doubt
-from dxtreme.inference.replicates import Bootstrap
+from dxtreme.inference.resampling.replicates import Bootstrap
+from dxtreme.io.store import Store
 from dxtreme.loading import VARIABLES, load_group
 from dxtreme.margins.margin_fit import MarginFit
-from dxtreme.study.clusters import check_cluster, connect
+from dxtreme.parallel.preflight import check_reachable
+from dxtreme.parallel.scheduler import checked_client
+from dxtreme.study.analyses.daily_stages import run_daily_stages
+from dxtreme.study.analyses.stages import COMPARISON, check_resampling, chosen, run_stages
+from dxtreme.study.analyses.tables import ESTIMATES
+from dxtreme.study.cluster.connecting import check_cluster, connect
 from dxtreme.study.collecting import collected, doubts_among
-from dxtreme.study.daily_inputs import DailyInputs
-from dxtreme.study.daily_stages import run_daily_stages
 from dxtreme.study.doubts import keep_doubts
-from dxtreme.study.inputs import Inputs
 from dxtreme.study.output_names import check_store_name
-from dxtreme.study.provenance import (
+from dxtreme.study.reading.daily_inputs import DailyInputs
+from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.reading.provenance import (
     SOURCE,
     covariate_digest,
     released_covariate_digest,
     source_digest,
 )
 from dxtreme.study.settings import Study
-from dxtreme.study.stages import COMPARISON, check_resampling, chosen, run_stages
-from dxtreme.study.tables import ESTIMATES
 
 
 class Outcome(NamedTuple):

@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 from dxtreme.conditional.model import ConditionalModel
 from dxtreme.heatwaves.model import HeatwaveModel
-from dxtreme.maxstable.power_models import BrownResnick
+from dxtreme.maxstable.models.power import BrownResnick
 from dxtreme.study import settings
 
 #: The key that each option of `fit` and `inspect` sets, by the name of its Python parameter.

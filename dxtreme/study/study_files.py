@@ -12,9 +12,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dxtreme.data.locations import PathLike, is_url
-from dxtreme.data.tables import plain_name, read_text
 from dxtreme.errors import InputError
+from dxtreme.io.paths import PathLike, is_url
+from dxtreme.io.tables.delimited import plain_name, read_text
 from dxtreme.study.settings import IndexFile, Section, Study
 
 MAX_STUDY_BYTES, MAX_DEPTH = 2**18, 20

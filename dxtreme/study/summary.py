@@ -9,20 +9,20 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from dxtreme.data.blocks import month_label
-from dxtreme.data.locations import public
-from dxtreme.data.store import Store
-from dxtreme.margins.pooled import PooledFit
+from dxtreme.data.time.blocks import month_label
+from dxtreme.io.paths import public
+from dxtreme.io.store import Store
+from dxtreme.margins.pooling.fit import PooledFit
 from dxtreme.margins.return_levels import SEASONAL
 from dxtreme.margins.site_status import tally
-from dxtreme.maxstable.stability_result import MaxStabilityTest
+from dxtreme.maxstable.diagnostics.stability_result import MaxStabilityTest
+from dxtreme.study.analyses.daily_stages import SPELLS
+from dxtreme.study.analyses.stages import COMPARISON
+from dxtreme.study.analyses.tables import CONFIDENCE, JOINT_LEVELS, LEVELS, VALIDATION
 from dxtreme.study.collecting import doubts_among
-from dxtreme.study.daily_inputs import DailyInputs
-from dxtreme.study.daily_stages import SPELLS
+from dxtreme.study.reading.daily_inputs import DailyInputs
 from dxtreme.study.run import Outcome
 from dxtreme.study.spelling import with_spelling
-from dxtreme.study.stages import COMPARISON
-from dxtreme.study.tables import CONFIDENCE, JOINT_LEVELS, LEVELS, VALIDATION
 
 _PERIODS, _BOUNDS = [10, 100], ("lower", "upper")
 

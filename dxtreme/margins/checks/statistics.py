@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dxtreme.data.blocks import Blocks
 from dxtreme.data.missing import _spelled_like_code, judge_codes
-from dxtreme.kernels.margin_checks import cramer_von_mises, record_summaries, trend_scores
-from dxtreme.margins.distribution import from_log_frechet, log_frechet
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.kernels.margins.checks import cramer_von_mises, record_summaries, trend_scores
 from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.gev_model import GevModel
+from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
+from dxtreme.margins.gev.model import GevModel
 from dxtreme.margins.sitewise import Arrays
 
 #: The variable of a fit that holds the statistics, and the dimension along which they stand.

@@ -1,0 +1,1 @@
+"""Fitting the conditional model by composite likelihood."""

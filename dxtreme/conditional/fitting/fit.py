@@ -1,0 +1,166 @@
+"""Fitting the conditional model by composite likelihood."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
+from dxtreme.conditional.fitting.request import Request, no_exceedances
+from dxtreme.conditional.fitting.search import Search, Survey
+from dxtreme.conditional.model import ConditionalModel, check_model
+from dxtreme.conditional.result import ConditionalFit
+from dxtreme.data.covariates import Covariates
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.optimisation.tabulation import columns_to_dataset, estimate_row
+from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.progress import progress
+from dxtreme.parallel.scheduler import serial_blas
+
+# What blocks of one day, and of two, cannot tell. Any value gives the same likelihood.
+_NEEDS_TWO_LAGS = {"kappa_t": 1.0, "p_t": 1.0, "delta_t": 0.0}
+_NEEDS_A_LAG = _NEEDS_TWO_LAGS | {"lambda_t": 1.0, "phi_t": 1.0, "eta": 0.0}
+# With fewer seasons than this, the sandwich takes calendar months as its independent units.
+_MIN_SEASONS = 8
+
+
+def fit_conditional(
+    data: xr.DataArray,
+    model: ConditionalModel,
+    *,
+    days: int = 5,
+    quantile: float = 0.95,
+    months: Iterable[int] | None = None,
+    max_distance: float | None = np.inf,
+    metric: str | None = None,
+    covariates: Covariates | None = None,
+    minima: bool = False,
+) -> ConditionalFit:
+    """Fit the conditional space-time model of Simpson and Wadsworth.
+
+    Each site is ranked onto Laplace margins over all the days chosen, so a seasonal cycle or a
+    trend within them counts as dependence. Every exceedance then contributes the density of the
+    rest of its block. Missing values are integrated out. Start values come from the data.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        A daily series on a grid or at stations.
+    model : ConditionalModel
+        Its parameters that are None or formulas are estimated.
+    days : int
+        The length of a block. No block spans a season's end or a gap in the time axis.
+    quantile : float
+        A value exceeds where its rank / (n + 1) is above this.
+    months : iterable of int, optional
+        Use only these months.
+    max_distance : float or None
+        Each conditioning site models the sites this near, of which there may be up to 400. None
+        gives the median site 24 neighbours.
+    metric : {"sphere", "planar"}, optional
+        As in `fit_maxstable`.
+    covariates : Series, DataFrame, DataArray or Dataset, optional
+        For the model's formulas. A block has the covariates of its first day's month.
+    minima : bool
+        Model the lower tail.
+
+    Returns
+    -------
+    ConditionalFit
+
+    Examples
+    --------
+    >>> fit = dx.fit_conditional(sea, dx.ConditionalModel(separable=True, beta=0.5))
+    >>> fit.converged, fit.n_events
+    (True, 1088)
+    """
+    check_model(model)
+    request = Request.check(data, days, quantile, months, max_distance, metric, minima)
+    model, idle = _without_idle_parameters(model, days)
+    parameters = Parameters.for_blocks(model._domains, vars(model), request.blocks, covariates)
+    likelihood, parts = ConditionalLikelihood.of(model, parameters, days), request.tiles(model)
+    survey = _survey(parts, request)
+    search, season = Search.of(likelihood, parameters, survey), request.daily.season_number
+    with serial_blas(), progress("Likelihood passes") as advance:
+        end, hessian = search.maximum(parts, advance)
+        unit = season if season.max() + 1 >= _MIN_SEASONS else request.blocks.start
+        final = likelihood.with_scores(parts, end.point, unit)._replace(hessian=hessian)
+    if np.isnan(final.value):
+        raise _singular()
+    row = estimate_row(end.point, end.converged, final, search.bounds, n_events=survey.n_events)
+    columns: dict[str, Any] = {name: np.asarray(value) for name, value in row.items()}
+    dataset = columns_to_dataset(columns, parameters, request.sites.units, ())
+    text = {"long_name": "Hessian in the optimiser's basis"}
+    dataset["hessian"] = (COEFFICIENT, "coefficient2"), hessian, text
+    return ConditionalFit._made(dataset, model, parameters, request, idle)
+
+
+def conditional_loglik(
+    data: xr.DataArray,
+    model: ConditionalModel,
+    *,
+    days: int = 5,
+    quantile: float = 0.95,
+    months: Iterable[int] | None = None,
+    max_distance: float | None = np.inf,
+    metric: str | None = None,
+    minima: bool = False,
+) -> float:
+    """The composite log-likelihood of a conditional model with every parameter fixed.
+
+    Parameters
+    ----------
+    data, model, days, quantile, months, max_distance, metric, minima
+        As in `fit_conditional`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(dx.conditional_loglik(sea, sea_fit.model) - sea_fit.loglik, 3) == 0
+    True
+    """
+    check_model(model)
+    given = model._fixed_values("conditional_loglik")
+    request = Request.check(data, days, quantile, months, max_distance, metric, minima)
+    parameters, parts = (
+        Parameters(model._domains, given, request.blocks.table()),
+        request.tiles(model),
+    )
+    _survey(parts, request)
+    announce(request.doubts)
+    with serial_blas():
+        (found,) = ConditionalLikelihood.of(model, parameters, days).total(
+            parts, [np.empty(0)], False
+        )
+    if np.isnan(found.value):
+        raise _singular()
+    return float(found.value)
+
+
+def _survey(parts: Parts, request: Request) -> Survey:
+    if not (survey := Survey.of(parts, request.record.days)).n_events:
+        raise no_exceedances(request.record.quantile)
+    return survey
+
+
+def _without_idle_parameters(
+    model: ConditionalModel, days: int
+) -> tuple[ConditionalModel, list[Doubt]]:
+    idle = {1: _NEEDS_A_LAG, 2: _NEEDS_TWO_LAGS}.get(days, {})
+    held = {k: v for k, v in idle.items() if not isinstance(model._specs.get(k, 0.0), float)}
+    finding = f"Blocks of days={days} say nothing about {', '.join(held)}, which are held fixed."
+    doubt = Doubt("parameters_held", finding, "Do not use the fit at longer lags, or raise days.")
+    return model._replace(**held), [doubt] if held else []
+
+
+def _singular() -> InputError:
+    return InputError(
+        "The correlation matrix of the residuals is singular at these parameters. Lower p_s, "
+        "p_t, phi_s or phi_t, or drop sites that nearly coincide."
+    )

@@ -1,0 +1,191 @@
+"""The checked arguments of the conditional likelihood, and the tiles that follow from them."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import dask
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from dxtreme.conditional.fitting.tile import ConditionalTile, Record
+from dxtreme.conditional.model import ConditionalModel
+from dxtreme.data.checksum import site_checksums
+from dxtreme.data.daily import Daily
+from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.space.site_lookup import describe
+from dxtreme.data.space.sites import Sites, tangent_plane
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError, check_integer, check_threshold_quantile
+from dxtreme.inference.formulas.anisotropy import check_distortion
+from dxtreme.inference.optimisation.jets import Jet
+from dxtreme.inference.resampling.schemes import DEFAULT_MOVING_BLOCK, MovingBlocks, Scheme, Years
+from dxtreme.margins.ranks import rankable
+from dxtreme.parallel.neighbours import check_distance, neighbour_counts
+from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.plan import Plan, check_feasible
+from dxtreme.parallel.scheduler import persist
+from dxtreme.parallel.tiles import tile_series
+
+#: The work for one conditioning site grows as the square of this.
+MAX_NEIGHBOURHOOD = 400
+#: A product of so many b must not overflow.
+MAX_DAYS = 100
+
+
+@dataclass(frozen=True)
+class Request:
+    """Making one computes nothing. The data is read once, when it is first needed."""
+
+    daily: Daily
+    sites: Sites
+    record: Record
+    max_distance: float | None
+    #: Clusters that have been counted, by their sites, quantile and run length.
+    clusters: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def check(
+        cls,
+        data: xr.DataArray,
+        days: int,
+        quantile: float,
+        months: Iterable[int] | None,
+        max_distance: float | None,
+        metric: str | None,
+        minima: bool,
+    ) -> Self:
+        """Refuse what cannot work."""
+        check_integer("days", days, 1)
+        check_threshold_quantile(quantile)
+        check_distance("max_distance", max_distance)
+        daily, sites = Daily.of(data, months), Sites.of(data, metric)
+        sites.arrange(daily.series, daily.time)
+        ones, starts = np.ones(len(daily.step)), daily.block_starts(days)
+        check_integer("days", days, 1, MAX_DAYS)
+        if len(ones) / (len(ones) + 1) <= quantile:
+            raise no_exceedances(quantile)
+        located = np.isfinite(sites.points).all(axis=1)
+        if max_distance is not None:  # Four cells in five may yet turn out to be empty.
+            tree = KDTree(sites.points[located], balanced_tree=False)
+            _check_size(neighbour_counts(tree, sites.reach(max_distance), sample=200), slack=5)
+        check_feasible(sites, np.zeros(len(sites), int), max_distance)
+        blocks = np.bincount(starts, minlength=len(ones)).astype(float)
+        record = Record(int(days), float(quantile), -1.0 if minima else 1.0, ones, blocks)
+        return cls(daily, sites, record, max_distance)
+
+    @property
+    def blocks(self) -> Blocks:
+        """One for each day."""
+        return Blocks.of(self.daily.series, any_spacing=True)
+
+    def resampling(self, block: int | str | None) -> Scheme:
+        """Moving blocks of days, or whole seasons."""
+        if not (isinstance(block, str) or block is None):
+            return Years.of(self.daily.season_blocks(), block)
+        moving, days = (
+            MovingBlocks.of(self.daily.step, block or DEFAULT_MOVING_BLOCK),
+            self.record.days,
+        )
+        if moving.length < days:
+            raise InputError(f"block={moving.block!r} is shorter than days={days}. Lengthen it.")
+        # The paper lets them start on any day. Replicates then hold blocks that the fit never saw,
+        # and centre up to two standard errors from its estimate.
+        return replace(moving, starts=moving.starts[self.record.block_weight[moving.starts] > 0])
+
+    @functools.cached_property
+    def series(self) -> xr.DataArray:
+        """Along (*sites, time), in memory or on the workers."""
+        arranged = self.sites.arrange(self.daily.series, self.daily.time)
+        return persist("Reading", whole_in_time(arranged, self.daily.time))[0]
+
+    @functools.cached_property
+    def inputs(self) -> xr.Dataset:
+        """The checksum of each site, and whether it is usable."""
+        series, time = self.series, self.daily.time
+        options: Any = {
+            "input_core_dims": [[time]],
+            "dask": "parallelized",
+            "output_dtypes": [bool],
+        }
+        found = {
+            "checksum": site_checksums(series, time),
+            "usable": xr.apply_ufunc(rankable, series, **options),
+            "present": series.notnull().any(time),
+        }
+        arrays = {name: array.drop_attrs(deep=False).variable for name, array in found.items()}
+        return xr.Dataset(arrays, self.sites.coords_of(series)).compute()
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """About the sites that have values, but too few or too poor to rank."""
+        unused = int(self.inputs["present"].sum() - self.inputs["usable"].sum())
+        finding = f"{unused:,} sites are too short, constant or infinite, and are left out."
+        doubt = Doubt("sites_left_out", finding, "Check their records, or drop them.")
+        return [doubt] if unused else []
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        """Tiles of the usable sites, each with whole neighbourhoods."""
+        usable = self.inputs["usable"].values.ravel()
+        plan = Plan.make(self.sites, usable - 1, len(self.daily.step), self.max_distance)
+        _check_size(plan.neighbours)
+        index, sites = np.flatnonzero(usable), self.sites
+        gaps, nearest = KDTree(sites.points[index]).query(sites.points[index], 2)
+        if gaps[:, 1].min() <= sites.coincident:
+            twins = index[nearest[gaps[:, 1].argmin()]]
+            first, second = (describe(self.series, sites, k) for k in np.sort(twins))
+            raise InputError(
+                f"The sites {first} and {second} are coincident, which makes the covariance "
+                "singular. Drop one of them."
+            )
+        return plan.with_neighbourhoods()
+
+    def tiles(self, model: ConditionalModel) -> Parts:
+        """Each tile with its sample of the record."""
+        plan, points = self.plan, self.sites.points
+        placed = placement(self.sites, self.inputs["usable"].values.ravel(), model)
+        build = dask.delayed(ConditionalTile.build)
+        tasks = [
+            build(raw, points[t.sites], placed[t.sites], t.n_own, plan.reach)
+            for t, raw in zip(plan.tiles, tile_series(self.series.data, plan.tiles), strict=True)
+        ]
+        parts = Parts.build(tasks, here=len(tasks) == 1)
+        return parts.extend(ConditionalTile.sample, record=self.record)
+
+
+def placement(sites: Sites, usable: np.ndarray, model: ConditionalModel) -> np.ndarray:
+    """Where the model has each site: on one tangent plane if it is anisotropic on the sphere.
+
+    Refuses a domain too large for that, at the model's anisotropy if it is fixed.
+    """
+    if sites.metric == "planar" or model.ratio == 1:
+        return sites.points
+    placed = np.full((len(sites), 2), np.nan)
+    placed[usable] = tangent_plane(sites.points[usable])
+    shape = {name: vars(model)[name] for name in ("ratio", "angle")}
+    known = all(isinstance(value, float) for value in shape.values())
+    natural = {name: Jet(value if known else 1.0) for name, value in shape.items()}
+    some = np.flatnonzero(usable)[:: -(-usable.sum() // 500)]
+    check_distortion(sites.points[some], placed[some], natural)
+    return placed
+
+
+def no_exceedances(quantile: float) -> InputError:
+    """The refusal of a threshold that is too high for the record."""
+    return InputError(
+        f"There are no exceedances of quantile={quantile:g} in the blocks. "
+        "Lower it, or use a longer record."
+    )
+
+
+def _check_size(neighbours: np.ndarray, slack: int = 1) -> None:
+    if (largest := neighbours.max() + 1) > slack * MAX_NEIGHBOURHOOD:
+        raise InputError(
+            f"A conditioning site would model {largest:,} sites together, and the limit is "
+            f"{MAX_NEIGHBOURHOOD}. Pass a smaller max_distance, so that each models only its "
+            "neighbourhood, or select fewer sites."
+        )

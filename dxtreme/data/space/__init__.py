@@ -1,0 +1,1 @@
+"""Where sites are: their positions, distances and areas."""

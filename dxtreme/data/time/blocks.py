@@ -1,0 +1,134 @@
+"""The calendar of block maxima: when each block starts, how long it is, and its group."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.data.axes import BLOCK_END as BLOCK_END
+from dxtreme.data.axes import has_dates
+from dxtreme.data.time.months import month_label as month_label
+from dxtreme.data.time.months import month_number as month_number
+from dxtreme.data.time.months import month_starts
+from dxtreme.data.time.record import Record
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError, check_choice, check_integer
+
+#: The attribute by which `block_maxima` records what it took: "maxima" or "minima".
+EXTREME = "dxtreme_extreme"
+SEASONS = ("DJF", "MAM", "JJA", "SON")
+
+
+def marked_extreme(data: xr.DataArray) -> str | None:
+    """What `block_maxima` took. The mark stands twice, since xarray can drop either place."""
+    on_coordinate = data[BLOCK_END].attrs.get(EXTREME) if BLOCK_END in data.coords else None
+    return on_coordinate or data.attrs.get(EXTREME)
+
+
+def resolve_minima(data: xr.DataArray, minima: bool | None) -> bool:
+    """Minima are never inferred: data marked as minima needs an explicit choice."""
+    if minima is None and marked_extreme(data) == "minima":
+        raise InputError(
+            "These are block minima. Pass minima=True to model their lower tail, "
+            "or minima=False if you have already negated them."
+        )
+    return bool(minima)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks along the time dimension of some maxima, in the order given."""
+
+    #: Month numbers.
+    start: np.ndarray
+    #: In months; 0 for values closer together than a month.
+    length: int
+    dayofyear: np.ndarray
+    #: Whether the stamps would fit other months as well, and what else had to be assumed.
+    guessed: bool = False
+    doubts: tuple[Doubt, ...] = ()
+
+    @classmethod
+    def of(cls, maxima: xr.DataArray, *, any_spacing: bool = False) -> Self:
+        """The blocks that `block_maxima` recorded, or else those that the record implies."""
+        record = Record.of(maxima)
+        stamps, (start, length, guessed, doubts) = record.stamps, record.spacing
+        if not has_dates(stamps):
+            return cls(start, length, np.ones_like(start), guessed, doubts)
+        if length == 0 and not any_spacing:
+            raise InputError(
+                "The values are less than a month apart or unevenly spaced, so this is a raw "
+                "series and not block maxima. Call block_maxima first. For a list of peaks over "
+                "a threshold, use fit_gpd with years=, the length of the record."
+            )
+        first_days = xr.DataArray(month_starts(start, stamps)) if length else stamps
+        return cls(start, length, first_days.dt.dayofyear.values, guessed, doubts)
+
+    @property
+    def years_each(self) -> float:
+        """The years that one block spans, or 1 for blocks that come at least once a year."""
+        return max(self.length / 12, 1.0)
+
+    def matches(self, stored: "Blocks") -> bool:
+        """Whether these are the blocks of a stored fit.
+
+        Stores of format 1 placed maxima that had no `block_end` in the calendar year, season or
+        month of their stamp, so each block need only overlap its counterpart.
+        """
+        if len(self) != len(stored):
+            return False
+        shift = stored.start - self.start
+        return bool(((shift == 0) | ((-stored.length < shift) & (shift < self.length))).all())
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    @property
+    def month(self) -> np.ndarray:
+        """The month in which each block starts, 1 to 12."""
+        return self.start % 12 + 1
+
+    def table(self) -> pd.DataFrame:
+        """The covariates that always exist, indexed by the blocks' month numbers."""
+        columns = {"year": self.start // 12, "month": self.month, "dayofyear": self.dayofyear}
+        return pd.DataFrame(columns, index=self.start, dtype=float)
+
+    def grouping(self, by: str | None) -> str | None:
+        """Resolve `by` to "month", "season" or None."""
+        check_choice("by", by, ("auto", "month", "season", None))
+        several_a_year = self.length > 0 and len(set(self.month)) > 1
+        if by == "auto":
+            return ("month" if self.length == 1 else "season") if several_a_year else None
+        if by is not None and self.length not in ((1,) if by == "month" else (1, 3)):
+            raise InputError(
+                f"by={by!r} needs blocks that lie within one {by}, but these are "
+                f"{self.length} months long. Use block_maxima(data, {by!r}), or by=None."
+            )
+        return by
+
+    def resampling_units(self, years: int) -> np.ndarray:
+        """For each block, the run of `years` years that holds it, counted from the first block."""
+        check_integer("block, the number of years resampled together,", years, 1)
+        units = np.unique((self.start - self.start.min()) // (12 * years), return_inverse=True)[1]
+        if units.max() < 2:
+            raise InputError(
+                f"block={years} years cuts the record into {units.max() + 1} pieces, too few to "
+                "resample. Use a shorter block or a longer record."
+            )
+        return units
+
+
+def group_labels(month: np.ndarray, by: str | None) -> np.ndarray:
+    """The label of the group in which blocks starting in these months fall."""
+    if by == "season":
+        return np.array(SEASONS)[month % 12 // 3]
+    return month if by == "month" else np.zeros_like(month)
+
+
+def group_members(month: np.ndarray, by: str | None) -> dict[Any, np.ndarray]:
+    """The positions of each group's blocks, with the groups in calendar order."""
+    labels = group_labels(month, by)
+    order = SEASONS if by == "season" else range(13)
+    return {label: np.flatnonzero(labels == label) for label in order if (labels == label).any()}

@@ -1,0 +1,132 @@
+"""The blocks that values a month or more apart stand for, read from their stamps."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import BLOCK_END, has_dates, step_bounds
+from dxtreme.data.time.months import month_number
+from dxtreme.doubts import Doubt
+
+# The months in which a year of peaks may begin, the usual ones of hydrology first.
+_YEAR_STARTS = (1, 10, 7, 4, 9, 11, 6, 8, 12, 5, 3, 2)
+# Dated events that fill fewer of their blocks than this may be peaks over a threshold.
+_MIN_FILLED = 0.7
+# Fewer values than this can be an equal number of years apart by chance.
+_MIN_EVEN = 5
+
+
+class Spacing(NamedTuple):
+    """The months that each value stands for."""
+
+    #: The month number in which each value's interval starts.
+    start: np.ndarray
+    #: In months; 0 for values that are closer together than a month, or at no regular spacing.
+    length: int
+    #: Whether the stamps would fit other months as well. That matters only to covariates.
+    guessed: bool = False
+    doubts: tuple[Doubt, ...] = ()
+
+
+def spacing_of(stamps: xr.DataArray) -> Spacing:
+    """From the ends of blocks or the bounds of steps where there are any, or else the dates."""
+    month = month_number(stamps)
+    apart = int(np.gcd.reduce(np.diff(np.sort(month)))) if len(month) > 1 else 12
+    if not has_dates(stamps):
+        skips = apart > 12 and len(month) >= _MIN_EVEN
+        return Spacing(month, 12, doubts=(_years_apart(apart // 12),) if skips else ())
+    if BLOCK_END in stamps.coords:
+        return Spacing(month, int(month_number(stamps[BLOCK_END])[0] - month[0]))
+    if bounded := _from_bounds(stamps):
+        return bounded
+    if len(np.unique(month)) < len(month):
+        return Spacing(month, 0)
+    day = stamps.dt.day.values
+    if (day == 1).all():
+        return _from_edges(month, apart, at_end=False)
+    if (day >= stamps.dt.days_in_month.values - (stamps.dt.month.values == 2)).all():
+        return _from_edges(month, apart, at_end=True)
+    return _from_middles(month, apart) if np.ptp(day) <= 3 else _from_events(month)
+
+
+def _from_bounds(stamps: xr.DataArray) -> Spacing | None:
+    """None unless the bounds enclose whole months, and as many at every step but the outermost."""
+    if (bounds := step_bounds(stamps)) is None:
+        return None
+    days = [(edge.dt.day.values, edge.dt.days_in_month.values) for edge in bounds]
+    if not all(((day <= 2) | (day >= last))[1:-1].all() for day, last in days):
+        return None
+    start, end = (month_number(edge) + (edge.dt.day.values > 15) for edge in bounds)
+    length = int(np.median(end - start))
+    if length < 1 or (end - start != length)[1:-1].any():
+        return None
+    # The first block may have begun before the record did.
+    first = start.argmin()
+    start[first] = end[first] - length
+    return Spacing(start, length)
+
+
+def _from_edges(month: np.ndarray, apart: int, at_end: bool) -> Spacing:
+    """Stamps on the first or the last day of their blocks, as xarray's resample leaves them."""
+    long = apart > 12 and apart % 12 == 0 and len(month) >= _MIN_EVEN
+    length = apart if long else _usual_length(apart)
+    start = month - (length - 1) * at_end
+    if long:
+        return Spacing(start, length, doubts=(_long_blocks(length // 12),))
+    # One value a year from the start of a season may as well be the maximum of that season.
+    return Spacing(start, length, start[0] % 3 == 2 if length == 12 else length != apart)
+
+
+def _from_middles(month: np.ndarray, apart: int) -> Spacing:
+    """Stamps on one day of the month, which may stand anywhere in their calendar year or season."""
+    length = _usual_length(apart)
+    start = month - {12: month % 12, 3: (month + 1) % 3}.get(length, 0)
+    skips = length == 12 and apart > 12 and len(month) >= _MIN_EVEN
+    guessed = month[0] % 12 not in (5, 6) if length == 12 else length != apart
+    return Spacing(start, length, guessed, (_years_apart(apart // 12),) if skips else ())
+
+
+def _usual_length(apart: int) -> int:
+    return 12 if apart % 12 == 0 else 3 if apart == 3 else 1
+
+
+def _from_events(month: np.ndarray) -> Spacing:
+    """Peaks dated by the day on which they happened: the longest blocks that hold one each."""
+    for length, first in (*((12, first) for first in _YEAR_STARTS), (3, 12), (3, 1), (1, 1)):
+        start = month - (month + 1 - first) % length
+        if len(np.unique(start)) < len(start):
+            continue
+        filled = len(start) / (len(set(start % 12)) * (np.ptp(start) // 12 + 1))
+        if filled >= _MIN_FILLED:
+            return Spacing(start, length, guessed=length == 12 and first != 1)
+        if length == 12:
+            return Spacing(start, 12, first != 1, (_few_years(len(start), filled),))
+    return Spacing(month, 0)
+
+
+def _long_blocks(years: int) -> Doubt:
+    return Doubt(
+        "blocks_assumed",
+        f"The values are {years} years apart, and were taken as the maxima of blocks of {years} "
+        "years. Return periods are in years all the same.",
+        "If each is the maximum of a single year, give block_maxima their start_month=.",
+    )
+
+
+def _years_apart(years: int) -> Doubt:
+    return Doubt(
+        "blocks_assumed",
+        f"The values are {years} years apart, and each was taken as the maximum of a single year. "
+        f"If they are maxima of blocks of {years} years, return levels are too high.",
+        "In that case label each by the date on which its block starts.",
+    )
+
+
+def _few_years(count: int, filled: float) -> Doubt:
+    return Doubt(
+        "blocks_assumed",
+        f"The {count} dated values were taken as annual maxima, though only {filled:.0%} of the "
+        "years have one. If the other years had no large value, return levels are too high.",
+        "For peaks over a threshold, use fit_gpd with years=, the length of the record.",
+    )

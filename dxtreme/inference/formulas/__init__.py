@@ -1,0 +1,1 @@
+"""Parameters, their links, and the formulas that make them depend on covariates."""

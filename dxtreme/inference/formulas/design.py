@@ -1,0 +1,106 @@
+"""From a formula and covariates to a design matrix."""
+
+import functools
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.grammar import check_formula
+
+
+class Design:
+    """The columns of a formula. Knots and centres are fixed by the covariates of the fit."""
+
+    def __init__(self, formula: str, table: pd.DataFrame) -> None:
+        import formulaic  # Takes a third of a second, and most fits have no formula.
+
+        self.formula = formula
+        self.variables = sorted(check_formula(formula))
+        self._table = table
+        full = self._evaluate(functools.partial(formulaic.model_matrix, formula.strip()), table)
+        self._spec = full.model_spec
+        self._kept = independent_columns(full.to_numpy(float))
+        if not self._kept.any():
+            raise InputError(f"The formula {formula!r} has no terms. Use a number to fix a value.")
+        self.terms = [str(name) for name in full.columns[self._kept]]
+        self.aliased = [str(name) for name in full.columns[~self._kept]]
+        self.fitted_matrix = full.to_numpy(float)[:, self._kept]
+
+    def matrix(self, table: pd.DataFrame) -> np.ndarray:
+        """The design at other covariates, (row, term)."""
+        self._check_range(table)
+        return self._evaluate(self._spec.get_model_matrix, table).to_numpy(float)[:, self._kept]
+
+    def _evaluate(self, build: Any, table: pd.DataFrame) -> Any:
+        from formulaic.errors import DataMismatchWarning
+
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)  # A level unseen by C().
+                matrix = build(table.reset_index(drop=True), context=_context(), na_action="ignore")
+        except Exception as error:
+            raise InputError(f"Cannot evaluate the formula {self.formula!r}: {error}") from None
+        bad = ~np.isfinite(matrix.to_numpy(float)).all(axis=1)
+        if bad.any():
+            where = table[self.variables].iloc[bad.argmax()].to_dict()
+            raise InputError(f"The formula {self.formula!r} is not finite at {where}.")
+        return matrix
+
+    def _check_range(self, table: pd.DataFrame) -> None:
+        for factor in map(str, self._spec.factors):
+            if not re.match(r"(bs|cr|radial)\(", factor):
+                continue
+            for name in check_formula(factor):
+                low, high = self._table[name].min(), self._table[name].max()
+                if not table[name].between(low, high).all():
+                    finding = (
+                        f"{factor} was fitted for {name} from {low:g} to {high:g}, and is "
+                        "extrapolated beyond that."
+                    )
+                    advice = "Stay within that range, or use a linear term."
+                    announce([Doubt("extrapolated_spline", finding, advice)])
+
+
+@functools.cache
+def _context() -> dict[str, Any]:
+    """What formulas may call, beyond formulaic's own transforms."""
+    from formulaic.transforms import basis_spline
+    from formulaic.utils.stateful_transforms import stateful_transform
+
+    from dxtreme.inference.formulas.splines import cyclic, radial
+
+    def bs(x: Any, *sizes: Any, _state: Any = None, **options: Any) -> Any:
+        return basis_spline(x, *sizes, extrapolation="extend", _state=_state, **options)
+
+    functions = {name: getattr(np, name) for name in ("abs", "cos", "sin", "sqrt", "pi")}
+    return functions | {"bs": stateful_transform(bs), "cyclic": cyclic, "radial": radial}
+
+
+def independent_columns(matrix: np.ndarray) -> np.ndarray:
+    """Which columns are no combination of earlier ones."""
+    basis = np.empty((len(matrix), 0))
+    kept = np.zeros(matrix.shape[1], bool)
+    for k, column in enumerate(matrix.T):
+        rest = column
+        for _ in range(2):  # Once is not accurate for uncentred columns such as year ** 2.
+            rest = rest - basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) > 1e-11 * np.linalg.norm(column):
+            basis, kept[k] = np.column_stack([basis, rest / np.linalg.norm(rest)]), True
+    return kept
+
+
+def orthonormalise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An orthogonal basis with mean square 1, and the map from its coefficients to the matrix's.
+
+    Optimisers work in this basis, so uncentred covariates fit as well as centred ones.
+    """
+    if matrix.shape[1] == 1 and (matrix == 1).all():
+        return matrix, np.eye(1)
+    q, r = np.linalg.qr(matrix)
+    scale = np.sqrt(len(matrix)) * np.sign(np.diag(r))
+    return q * scale, np.linalg.inv(r) * scale

@@ -1,0 +1,276 @@
+"""Parameters as every model takes them: estimated, fixed, or a formula in covariates."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import block_diag
+
+from dxtreme.data.covariates import Covariates, covariate_table
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.doubts import Doubt, announce, carried_by
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.design import Design, independent_columns, orthonormalise
+from dxtreme.inference.formulas.grammar import check_formula
+from dxtreme.inference.formulas.layout import Layout, Slot
+from dxtreme.inference.formulas.links import REAL, Domain
+from dxtreme.inference.optimisation.optimiser import Bounds
+
+Given = Mapping[str, float | str | None]
+COEFFICIENT = "coefficient"
+_MARGIN = 0.01  # Kept from an open end of a bounded domain.
+
+
+@dataclass(frozen=True)
+class Parameter(Slot):
+    """A slot with its formula."""
+
+    design: Design | None
+
+    @property
+    def variable(self) -> str:
+        """Its name in `.params`."""
+        return f"{self.name}_coef" if self.design else self.name
+
+
+class Parameters:
+    """The parameters of a model, with the covariates of its fit."""
+
+    def __init__(self, domains: Mapping[str, Domain], given: Given, table: pd.DataFrame) -> None:
+        self.table = table.sort_index(axis=1)  # As a store gives it back.
+        self._items: dict[str, Parameter] = {}
+        self.size = 0
+        for name, domain in domains.items():
+            value = given[name]
+            design = Design(value, table) if isinstance(value, str) else None
+            count = len(design.terms) if design else int(value is None)
+            fixed = None if isinstance(value, str) else value
+            span = slice(self.size, self.size + count)
+            self._items[name] = Parameter(name, domain, fixed, bool(design), span, design)
+            self.size += count
+
+    @classmethod
+    def for_blocks(
+        cls,
+        domains: Mapping[str, Domain],
+        given: Given,
+        blocks: Blocks,
+        covariates: Covariates | None,
+    ) -> Self:
+        """Check the formulas, match their covariates to the blocks, and warn of what they lose."""
+        formulas = [value for name in domains if isinstance(value := given[name], str)]
+        names = set().union(*map(check_formula, formulas))
+        parameters = cls(domains, given, covariate_table(blocks, covariates, names))
+        announce(parameters.doubts)
+        return parameters
+
+    def warn_aliased(self) -> None:
+        """Warn of the doubts about covariates and formulas."""
+        announce(self.doubts)
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """About the covariates and the formulas. They are raised as the fit is set up."""
+        return [*carried_by(self.table), *self._aliased()]
+
+    def _aliased(self) -> list[Doubt]:
+        return [
+            Doubt(
+                "aliased_terms",
+                f"In the formula of {p.name}, these columns repeat the others and were dropped: "
+                f"{', '.join(p.design.aliased)}.",
+                "The other coefficients take up their effect. Leave them out of the formula.",
+            )
+            for p in self
+            if p.design and p.design.aliased
+        ]
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self._items.values())
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self._items[name]
+
+    @property
+    def free(self) -> list[Parameter]:
+        """The parameters that have coefficients."""
+        return [parameter for parameter in self if parameter.fixed is None]
+
+    @property
+    def variables(self) -> list[str]:
+        """The covariates that the formulas use."""
+        return sorted({name for p in self if p.design for name in p.design.variables})
+
+    @property
+    def owner(self) -> np.ndarray:
+        """For each coefficient, the position of its parameter."""
+        return np.repeat(np.arange(len(self._items)), [p.span.stop - p.span.start for p in self])
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each coefficient."""
+        return [
+            f"{p.name}: {term}" if p.design else p.name
+            for p in self.free
+            for term in (p.design.terms if p.design else [""])
+        ]
+
+    def matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
+        """The designs side by side, (row, coefficient), at the fit's covariates or at others."""
+        matrix = np.ones((len(self.table if table is None else table), self.size))
+        for p in self.free:
+            if p.design:
+                matrix[:, p.span] = (
+                    p.design.fitted_matrix if table is None else p.design.matrix(table)
+                )
+        return matrix
+
+    def basis(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal designs on some rows, and the map from their coefficients to the user's."""
+        matrix, maps = self.matrix()[rows], [np.empty((0, 0))]
+        for p in self.free:
+            if p.design and not independent_columns(matrix[:, p.span]).all():
+                raise InputError(
+                    f"The formula {p.design.formula!r} of {p.name} cannot be estimated within one "
+                    "month or season, since its terms do not vary there. Use by=None."
+                )
+            matrix[:, p.span], to_user = orthonormalise(matrix[:, p.span])
+            maps.append(to_user)
+        return matrix, block_diag(*maps)
+
+    def layout(self) -> Layout:
+        """The parameters without their formulas."""
+        slots = {p.name: Slot(p.name, p.domain, p.fixed, p.varies, p.span) for p in self}
+        return Layout(slots, self.basis()[0], self.owner)
+
+    def bounds(self, limits: Mapping[str, tuple[float, float]]) -> Bounds:
+        """Of the constants: their domains, or on the link scale a centre and half a width."""
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for p in self.free:
+            if not p.linked:
+                lower[p.span] = p.domain.lower + _MARGIN * (not p.domain.closed[0])
+                upper[p.span] = p.domain.upper - _MARGIN * (not p.domain.closed[1])
+            elif not p.design and p.name in limits:
+                centre, width = limits[p.name]
+                lower[p.span], upper[p.span] = centre - width, centre + width
+        return Bounds(lower, upper)
+
+    def to_dataset(
+        self, coef: xr.DataArray, fitted: xr.DataArray, linked: bool = False
+    ) -> xr.Dataset:
+        """Lay out coefficients as in `.params`. Fixed values stand wherever `fitted` is true.
+
+        If `linked`, bounded constants too are on the link scale, here and in the next two methods.
+        """
+        variables = {}
+        for p in self:
+            if p.fixed is not None:
+                value = xr.where(fitted, p.fixed, np.nan).assign_attrs(comment="fixed")
+            elif p.design:
+                value = self._terms(p, coef).assign_attrs(
+                    formula=p.design.formula, link=p.domain.link_name
+                )
+            else:
+                value = (p.domain.inverse if linked else p.natural)(
+                    coef.isel({COEFFICIENT: p.span.start})
+                )
+            variables[p.variable] = value.assign_attrs(long_name=p.variable.replace("_", " "))
+        return xr.Dataset(variables)
+
+    def stderr_variables(
+        self, params: xr.Dataset, stderr: xr.DataArray, linked: bool = False
+    ) -> dict[str, Any]:
+        """Standard errors laid out as in `.params`, by the delta method, with `_stderr` added."""
+        variables = {}
+        for p in self:
+            if p.design:
+                value = self._terms(p, stderr)
+            elif p.fixed is not None:
+                value = 0 * params[p.name]
+            else:
+                value = stderr.isel({COEFFICIENT: p.span.start})
+                if (linked or p.linked) and p.domain != REAL:
+                    value = value * p.domain.slopes(params[p.name])[0]
+            value.attrs = {"long_name": f"standard error of {p.name}"}
+            variables[f"{p.variable}_stderr"] = value
+        return variables
+
+    def coefficients(self, params: xr.Dataset, linked: bool = False) -> xr.DataArray:
+        """The inverse of `to_dataset`, with `coefficient` as the last dimension."""
+        columns = [
+            params[p.variable].drop_vars(f"{p.name}_term").rename({f"{p.name}_term": COEFFICIENT})
+            if p.design
+            else (p.domain.link if linked else p.working)(params[p.name]).expand_dims(COEFFICIENT)
+            for p in self.free
+        ] or [params[next(iter(self)).name].expand_dims(COEFFICIENT)[:0]]
+        joined = xr.concat(columns, COEFFICIENT, coords="minimal", compat="override")
+        joined = joined.transpose(..., COEFFICIENT)
+        return joined.chunk({COEFFICIENT: -1}) if joined.chunks else joined
+
+    def tabulate(self, columns: Mapping[str, xr.Dataset]) -> pd.DataFrame:
+        """One row per coefficient, from Datasets laid out like the `.params` of a single fit."""
+        values = {
+            title: np.concatenate([[], *(column[p.variable].values.ravel() for p in self.free)])
+            for title, column in columns.items()
+        }
+        return pd.DataFrame(values, index=self.labels)
+
+    def at(self, params: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
+        """Natural-scale parameters at covariate values. Lists become dimensions."""
+        grid = self._covariate_grid(at)
+        variables = {}
+        for p in self:
+            if not p.design:
+                variables[p.name] = params[p.name]
+                continue
+            term = f"{p.name}_term"
+            design = self._design(p.design, grid, term)
+            eta = (params[p.variable] * design).sum(term, skipna=False)
+            variables[p.name] = p.domain.inverse(eta).drop_attrs(deep=False)  # type: ignore[arg-type, attr-defined]
+        return xr.Dataset(variables)
+
+    def design_at(self, at: Mapping[str, Any]) -> xr.DataArray:
+        """The designs side by side at covariate values, with `coefficient` as last dimension."""
+        grid, one = self._covariate_grid(at), xr.DataArray([1.0], dims=COEFFICIENT)
+        parts = [self._design(p.design, grid, COEFFICIENT) if p.design else one for p in self.free]
+        parts = list(xr.broadcast(*parts, exclude=[COEFFICIENT]))
+        return xr.concat(parts, COEFFICIENT).transpose(..., COEFFICIENT)
+
+    @staticmethod
+    def _design(design: Design, grid: Mapping[str, xr.DataArray], dim: str) -> xr.DataArray:
+        values = xr.broadcast(*(grid[name] for name in design.variables)) or [xr.DataArray(0)]
+        columns = (value.values.ravel() for value in values)
+        table = pd.DataFrame(dict(zip(design.variables or ["none"], columns, strict=True)))
+        rows = design.matrix(table).reshape(*values[0].shape, -1)
+        return xr.DataArray(rows, values[0].coords, (*values[0].dims, dim))
+
+    def _covariate_grid(self, at: Mapping[str, Any]) -> dict[str, xr.DataArray]:
+        if unknown := sorted(set(at) - set(self.variables)):
+            uses = ", ".join(self.variables) or "no covariates"
+            raise InputError(f"Unknown covariate '{unknown[0]}': this fit uses {uses}.")
+        if missing := [name for name in self.variables if name not in at]:
+            example = ", ".join(f"{name}={self.table[name].iloc[-1]:g}" for name in missing)
+            raise InputError(
+                f"This fit depends on {', '.join(missing)}. Pass values, as in {example}."
+            )
+        return {name: labelled(name, value).astype(float) for name, value in at.items()}
+
+    @staticmethod
+    def _terms(p: Parameter, along_coefficient: xr.DataArray) -> xr.DataArray:
+        assert p.design is not None
+        term = f"{p.name}_term"
+        chosen = along_coefficient.isel({COEFFICIENT: p.span}).rename({COEFFICIENT: term})
+        return chosen.assign_coords({term: p.design.terms})
+
+
+def labelled(name: str, value: Any) -> xr.DataArray:
+    """A number or DataArray as it is, and a list along a new dimension `name`."""
+    array = value if isinstance(value, xr.DataArray) else np.asarray(value)
+    if array.dtype.kind not in "fiub" or (array.ndim > 1 and array is not value):
+        raise InputError(f"{name} must be a number, a list of numbers or a DataArray.")
+    if isinstance(array, xr.DataArray):
+        return array
+    return xr.DataArray(array, {name: array}, name) if array.ndim else xr.DataArray(array)

@@ -1,0 +1,40 @@
+"""The sandwich covariance of a composite likelihood, and the penalty of its criterion."""
+
+import numpy as np
+
+from dxtreme.inference.optimisation.optimiser import SINGULAR
+
+
+def sandwich(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, float]:
+    """inv(H) J inv(H) and trace(J inv(H)), as in Koh et al. (13).
+
+    H is the negative Hessian, and J sums the outer products of `scores`, one row per independent
+    time. Coefficients `held` on a bound count as fixed and get NaN. All is NaN if H is singular.
+    """
+    free = np.ix_(~held, ~held)
+    covariance = np.full(hessian.shape, np.nan)
+    if unidentified(hessian, held).any():
+        return covariance, np.nan
+    bread, meat = np.linalg.inv(-hessian[free]), (scores.T @ scores)[free]
+    covariance[free] = bread @ meat @ bread
+    return covariance, float(np.trace(meat @ bread))
+
+
+def influence(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Each time's pull on the estimate, whose outer products sum to the sandwich. 0 if `held`."""
+    if unidentified(hessian, held).any():
+        return np.full(scores.shape, np.nan)
+    moves = np.zeros(scores.shape)
+    moves[:, ~held] = np.linalg.solve(-hessian[np.ix_(~held, ~held)], scores[:, ~held].T).T
+    return moves
+
+
+def unidentified(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Which coefficients take part in a direction where the objective is not curved downward."""
+    involved = np.zeros(len(held), bool)
+    if not np.isfinite(hessian).all():
+        return ~involved
+    curvature, axes = np.linalg.eigh(-hessian[np.ix_(~held, ~held)])
+    flat = curvature <= SINGULAR * np.abs(curvature).max(initial=0)
+    involved[~held] = (np.abs(axes[:, flat]) > 0.05).any(axis=1)
+    return involved

@@ -1,0 +1,1 @@
+"""The bootstrap: resamples, the driver that refits them, and intervals."""

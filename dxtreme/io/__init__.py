@@ -1,0 +1,1 @@
+"""Files and URLs: grids, tables and indices in, and the result store out."""

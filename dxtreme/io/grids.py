@@ -1,0 +1,276 @@
+"""Opening gridded data lazily."""
+
+import functools
+import glob
+import hashlib
+import math
+import os
+import uuid
+import warnings
+from typing import Any
+
+import dask
+import h5py
+import numpy as np
+import xarray as xr
+from dask.utils import parse_bytes
+
+from dxtreme.data.axes import find_time
+from dxtreme.data.missing import Codes, Missing
+from dxtreme.data.time.bounds import with_step_limits
+from dxtreme.doubts import announce, carried_by, carrying
+from dxtreme.errors import InputError, StorageError, require
+from dxtreme.io.joining import joined
+from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, is_url, public
+from dxtreme.io.valid_values import EVERYTHING, RANGE_ATTRIBUTES, Mask, Packing, valid_range
+
+_GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
+_CHANGE_MARKS = ("size", "mtime", "ETag", "etag", "generation")
+
+
+def open_dataset(
+    path_url_or_glob: PathLike, *, storage_options: StorageOptions = None, missing: Missing = None
+) -> xr.Dataset:
+    """Open a Zarr store, a NetCDF or GRIB file, or a glob or folder of them, lazily.
+
+    Time is put in order. A step that occurs twice, as where files overlap, is read at once and
+    kept once if the values agree. If they differ, the error names the files. ERA5's dimension
+    ``expver`` is merged, with final values before preliminary ones.
+
+    Values outside ``valid_range``, ``valid_min`` or ``valid_max`` are missing, as are cells that
+    NetCDF never wrote. CF time bounds become the coordinates ``step_start`` and ``step_end``.
+
+    Each Dask chunk is a whole number of the store's own chunks, joined along time up to a quarter
+    of Dask's ``array.chunk-size``, so that small stored chunks do not become millions of tasks.
+
+    Parameters
+    ----------
+    path_url_or_glob : str or path
+        A local path, a pattern such as ``"tas_*.nc"``, or an fsspec URL of a Zarr store.
+    storage_options : mapping, optional
+        Passed to fsspec, for example ``{"anon": True}``.
+    missing : list of float, optional
+        Codes for missing values that the files do not declare, such as ``[999.9]``. An empty
+        list turns off valid ranges and default fills, and leaves only the declared fill values.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> xr.Dataset({"rain": ("time", [1.0, 4.0])}).to_zarr(folder / "rain.zarr", zarr_format=2)
+    <...>
+    >>> float(dx.open_dataset(folder / "rain.zarr")["rain"].max())
+    4.0
+    """
+    return _open(path_url_or_glob, storage_options, None, Codes.of(missing))
+
+
+def open_variable(
+    location: PathLike, name: str | None, options: StorageOptions, missing: Missing = None
+) -> xr.DataArray:
+    """The named variable, or the only one along time. The others of an archive cost nothing."""
+    return _choose_variable(_open(location, options, name, Codes.of(missing)), name)
+
+
+def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
+    """A digest of the names, sizes and dates of the files behind a variable.
+
+    While it stays the same, the data need not be read again to know that they do.
+    """
+    entries = []
+    for location in expand(pattern):
+        fs, path = filesystem(location, options)
+        roots = [path]
+        if fs.exists(f"{path}/{name}"):
+            coordinates = _open_one(location, options)[name].coords
+            roots = [f"{path}/{array}" for array in (name, *coordinates)]
+        for root in roots:
+            for file, info in sorted(fs.find(root, detail=True).items()):
+                info = fs.info(os.path.realpath(file)) if info.get("islink") else info
+                entries.append([file, *(str(info.get(key)) for key in _CHANGE_MARKS)])
+    return hashlib.sha256(repr(entries).encode()).hexdigest()[:32] if entries else uuid.uuid4().hex
+
+
+def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: Codes) -> xr.Dataset:
+    locations = expand(pattern)
+    ranges: dict[str, Any] = {}
+    parts = [_lazy(_open_one(each, options), each, only, codes, ranges) for each in locations]
+    dataset = joined(dict(zip(map(public, locations), parts, strict=True)), only)
+    dataset, doubts = with_step_limits(dataset, [part for part in parts if only in part] or parts)
+    for name, values in dataset.data_vars.items():
+        if doubts and find_time(dataset) in values.dims:
+            dataset.variables[name].attrs = carrying(values, doubts).attrs
+    announce(dict.fromkeys(d for values in dataset.data_vars.values() for d in carried_by(values)))
+    # A file's packing would clip what is computed from it, and its codecs suit only its own format.
+    for variable in dataset.variables.values():
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "preferred_chunks"}
+    return dataset
+
+
+def expand(pattern: PathLike) -> list[str]:
+    """The locations that a path, URL or glob stands for."""
+    location = absolute(pattern)
+    if os.path.isdir(location):
+        names = sorted(os.listdir(location))
+        files = [name for name in names if name.lower().endswith((".nc", ".nc4", *_GRIB_SUFFIXES))]
+        if files and not {".zgroup", "zarr.json"} & set(names):
+            return [os.path.join(location, name) for name in files]
+    if is_url(location) or os.path.exists(location):
+        return [location]
+    matches = sorted(glob.glob(location))
+    if not matches:
+        raise InputError(f"There is no file or store at {pattern}.")
+    return matches
+
+
+def variable_names(location: PathLike, options: StorageOptions) -> list[str]:
+    """The numeric variables along time."""
+    files = (_series_names(_open_one(each, options)) for each in expand(location))
+    return list(dict.fromkeys(name for names in files for name in names))
+
+
+def _series_names(dataset: xr.Dataset) -> list[str]:
+    time = find_time(dataset)
+    series = [k for k, v in dataset.variables.items() if time in v.dims and v.dtype.kind in "fiu"]
+    return [str(k) for k in series if k in dataset.data_vars and not str(k).endswith("bnds")]
+
+
+def _choose_variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
+    names, series = [str(key) for key in dataset.data_vars], _series_names(dataset)
+    if name is None and len(series) == 1:
+        return dataset[series[0]]
+    if name not in names:
+        problem = "Name a variable" if name is None else f"There is no variable '{name}'"
+        raise InputError(f"{problem}. The data has: {', '.join(series or names)}.")
+    return dataset[name]
+
+
+def _open_one(location: str, storage_options: StorageOptions) -> xr.Dataset:
+    options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
+    try:
+        if is_url(location) or os.path.isdir(location):
+            options |= _zarr_options(location, storage_options)
+        elif location.lower().endswith(_GRIB_SUFFIXES):
+            require("cfgrib", "grib", "Reading GRIB")
+            options |= {"engine": "cfgrib", "indexpath": ""}
+        else:
+            options |= {"engine": _netcdf_engine(location)}
+        with warnings.catch_warnings():
+            # Both are about falling back to cftime dates, which serve as well.
+            warnings.filterwarnings(
+                "ignore", "Unable to decode time axis into full|this date/calendar"
+            )
+            dataset = xr.open_dataset(location, **options)
+    except InputError:
+        raise
+    except Exception as error:
+        reason = str(error).splitlines()[0].replace(location, public(location))
+        raise InputError(
+            f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {reason}. "
+            "For CSV tables use read_stations."
+        ) from None
+    if find_time(dataset) is None:  # A file of one step may have it as a scalar.
+        stamps = [name for name in ("valid_time", "time") if name in dataset.coords]
+        if stamps and dataset[stamps[0]].ndim == 0:
+            dataset = dataset.expand_dims(stamps[0])
+    return dataset
+
+
+def _lazy(
+    dataset: xr.Dataset, location: str, only: str | None, codes: Codes, ranges: dict[str, Any]
+) -> xr.Dataset:
+    """Put the numeric variables of a file into Dask chunks that mask what is missing.
+
+    Checking a valid range reads a few values, so `ranges` keeps the outcome for the next files.
+    """
+    netcdf = not (is_url(location) or os.path.isdir(location))
+    time = find_time(dataset)
+    for name, values in dataset.data_vars.items():
+        if (
+            only in (None, name)
+            and values.ndim > 0
+            and values.size > 0
+            and values.dtype.kind in "fiub"
+        ):
+            place, mask = f"'{name}' of {public(location)}", None
+            # Whole numbers that do not change with time are labels, and stay whole.
+            if values.dtype.kind == "f" or (values.dtype.kind != "b" and time in values.dims):
+                declared = [values.attrs.get(key) for key in RANGE_ATTRIBUTES]
+                if (key := repr((name, declared, Packing.of(values)))) not in ranges:
+                    ranges[key] = valid_range(values, place) if codes.guess else (EVERYTHING, [])
+                valid, doubts = ranges[key]
+                mask = Mask.of(values, valid, codes, netcdf)
+                values = carrying(values, doubts)
+            dataset[name] = _chunked(values, place, mask)
+    return dataset
+
+
+def _netcdf_engine(path: str) -> str:
+    """netCDF-C can crash if a file with strings, such as ERA5's expver, is open twice.
+
+    See Unidata/netcdf-c#2510. Other files keep it, since it is faster and knows more filters.
+    """
+    if not h5py.is_hdf5(path):
+        return "netcdf4"
+    with h5py.File(path) as file:
+        strings = any(isinstance(v, h5py.Dataset) and v.dtype.kind == "O" for v in file.values())
+    return "h5netcdf" if strings else "netcdf4"
+
+
+def _zarr_options(location: str, storage_options: StorageOptions) -> dict[str, Any]:
+    fs, path = filesystem(location, storage_options)
+    # Asking for consolidated metadata that is absent costs the user a page of warnings.
+    consolidated = fs.exists(f"{path}/.zmetadata")
+    if not consolidated and fs.exists(f"{path}/zarr.json"):
+        consolidated = b'"inline"' in fs.cat_file(f"{path}/zarr.json")
+    options = {"engine": "zarr", "consolidated": consolidated}
+    return options | ({"storage_options": dict(storage_options)} if storage_options else {})
+
+
+def _chunked(values: xr.DataArray, place: str, mask: Mask | None) -> xr.Variable:
+    target = parse_bytes(dask.config.get("array.chunk-size")) // 4
+    stored = values.encoding.get("preferred_chunks") or {}
+    time = find_time(values) or values.dims[0]
+    sizes = {dim: stored.get(dim, 1 if dim == time else n) for dim, n in values.sizes.items()}
+    sizes[time] *= max(1, target // (math.prod(sizes.values()) * values.dtype.itemsize))
+    floats = values.dtype.kind == "f"
+    reader = functools.partial(
+        _read_chunk, place=place, dims=values.dims, mask=mask if floats else None
+    )
+    lazy = values.variable.chunk(
+        sizes,
+        # A name of its own, or a cluster could answer with values from before the file changed.
+        name=f"read-{uuid.uuid4().hex}",
+        from_array_kwargs={"getitem": reader},
+    )
+    if mask and not floats:
+        dtype = np.result_type(values.dtype, np.float32)
+        lazy = lazy.copy(data=lazy.data.astype(dtype).map_blocks(mask, dtype=dtype))
+    if mask:  # In a copy without the packing, the range would mean other values.
+        lazy.attrs = {k: v for k, v in lazy.attrs.items() if k not in RANGE_ATTRIBUTES}
+    return lazy
+
+
+def _read_chunk(
+    source: Any,
+    index: tuple[slice, ...],
+    *_: Any,
+    place: str,
+    dims: tuple[Any, ...],
+    mask: Mask | None,
+    **__: Any,
+) -> np.ndarray:
+    try:
+        values = np.asarray(source[index])
+        return mask(values) if mask else values
+    except MemoryError:
+        raise
+    except Exception as error:
+        span = ", ".join(
+            f"{dim} {part.start}:{part.stop}" for dim, part in zip(dims, index, strict=False)
+        )
+        raise StorageError(
+            f"Cannot read {place} at positions {span}: {type(error).__name__}: {error}"
+        ) from None

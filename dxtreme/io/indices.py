@@ -1,0 +1,199 @@
+"""Monthly and yearly climate indices, as NOAA, NASA, KNMI and spreadsheets write them."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dxtreme.data.missing import Codes, Missing
+from dxtreme.doubts import Doubt, announce, carrying
+from dxtreme.errors import InputError
+from dxtreme.io.paths import PathLike
+from dxtreme.io.tables.codes import without_codes
+from dxtreme.io.tables.dates import MONTHS, without_zero_decimals
+from dxtreme.io.tables.delimited import Dialect, Table
+from dxtreme.io.tables.layout import is_comment, layout_of
+from dxtreme.io.tables.spaced import (
+    MONTH_NAMES,
+    MONTH_NUMBERS,
+    TWELVE_MONTHS,
+    YEAR_NAMES,
+    spaced_tables,
+)
+from dxtreme.io.tables.text_files import decoded
+
+
+@dataclass(frozen=True)
+class _Source:
+    """Where one series stands in a table."""
+
+    table: Table
+    columns: list[str]
+    #: For each cell, row by row: its year, or its month counted from January of year 0.
+    steps: np.ndarray
+    yearly: bool = False
+    #: Whether it only sums up the months beside it, and so is read only if it is asked for.
+    summary: bool = False
+
+
+def read_index(
+    path: PathLike,
+    *,
+    column: str | None = None,
+    name: str | None = None,
+    missing: Missing = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
+    """Read a monthly or yearly climate index.
+
+    Takes CSV, and the text files of NOAA's CPC and PSL, GISTEMP and the KNMI Climate Explorer.
+    A table has a date, a year, or a year and a month, beside its series; or else a year before
+    twelve months. Three-month seasons stand at their middle month. Codes such as -99.99 and
+    -999.9 are missing.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    column : str, optional
+        Which series or table, if there are several: the error lists them. Letter case and
+        punctuation do not count, and a part of the name is enough if it is unique.
+    name : str, optional
+        What formulas will call it. By default the column's name in lower case, or the file's.
+    missing, dayfirst, decimal, encoding
+        As in `read_stations`.
+
+    Returns
+    -------
+    pandas.Series
+        Indexed by the first day of each month, or by whole years if the index is yearly, from
+        its first value to its last.
+
+    Examples
+    --------
+    >>> _ = (folder / "index.csv").write_text("date,Nino 3.4,SOI\\n2001-01,-0.7,1.0\\n")
+    >>> enso = dx.read_index(folder / "index.csv", column="nino3.4", name="enso")
+    >>> enso.name, enso["2001-01-01"].item()
+    ('enso', -0.7)
+    """
+    dialect = Dialect(dayfirst, decimal, encoding, Codes.of(missing))
+    text, doubts = decoded(path, encoding)
+    found = _all_series(text, str(path), dialect, doubts)
+    main = [label for label, source in found.items() if not source.summary]
+    label = _choose(path, main if column is None else list(found), column)
+    series = _series(found[label])
+    if series.empty:
+        raise InputError(f"{path} has no values of {label!r}.")
+    if re.search(r"Divide by 100 to get changes in degrees", text):  # GISTEMP's text files.
+        series = series / 100
+    default = re.sub(r"\W+", "_", label.lower(), flags=re.ASCII).strip("_")
+    name = name or (default if default[:1].isalpha() else f"index_{default}")
+    announce(doubts)
+    return carrying(series.rename(name), doubts)
+
+
+def _series(source: _Source) -> pd.Series:
+    """The values from the first to the last, with NaN for the steps that are missing between."""
+    table, unit = source.table, "year" if source.yearly else "month"
+    if (twice := pd.Index(source.steps).duplicated()).any():
+        line = table.cells.index[twice.argmax() // len(source.columns)]
+        raise InputError(
+            f"{table.path}, line {line} repeats a {unit}. An index has one value a {unit}."
+        )
+    # GISTEMP fills the months that are still to come with asterisks.
+    table = table.with_columns(
+        {n: table.cells[n].str.replace(r"^\*+$", "", regex=True) for n in source.columns}
+    )
+    values = without_codes(table.numbers(source.columns).reshape(-1, 1), table, expected=True)
+    series = pd.Series(values.ravel(), source.steps).sort_index().dropna()
+    if series.empty:
+        return series
+    series = series.reindex(np.arange(series.index[0], series.index[-1] + 1))
+    if source.yearly:
+        return series.rename_axis("year")
+    dates = (series.index.to_numpy() - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]")
+    return series.set_axis(pd.DatetimeIndex(dates, name="time"))
+
+
+def _all_series(text: str, path: str, dialect: Dialect, doubts: list[Doubt]) -> dict[str, _Source]:
+    """Every series of a file, by name."""
+    lines = text.splitlines()
+    dated = r"\W*(\w+\W+){0,2}\d{4}|.*[,;|\t]\W?\d{4}\b"
+    numeric = [line for line in lines if re.match(dated, line) and not is_comment(line)]
+    delimited = sum(bool(re.search(r"[,;|]|\t", line)) for line in numeric) > len(numeric) / 2
+    layouts = [("", layout_of(text, path))] if delimited else spaced_tables(lines, path)
+    found: dict[str, _Source] = {}
+    for title, layout in layouts:
+        table = Table.of(path, layout, dialect, doubts)
+        for series, source in _series_of(_named(table) if table.heading.empty else table).items():
+            label = " ".join(filter(None, (title if len(layouts) > 1 else "", series)))
+            label = label or Path(path).name.split(".")[0]
+            found[f"{label} {len(found) + 1}" if label in found else label] = source
+    if not found:
+        raise InputError(
+            f"{path} holds no index. It needs a header such as 'year, value', 'date, value', "
+            "'year, month, value' or 'year, jan, ..., dec' above its rows."
+        )
+    return found
+
+
+def _named(table: Table) -> Table:
+    """Give names to the columns of a table without a header, as far as its shape settles them."""
+    first, *rest = table.cells.columns
+    if len(rest) in (12, 13) and table.cells[first].is_unique:
+        names = ["year", *TWELVE_MONTHS, "annual"][: len(rest) + 1]
+    else:
+        keys = ["year", "month"] if rest[1:] and not table.cells[first].is_unique else ["time"]
+        others = list(table.cells.columns[len(keys) :])
+        names = [*keys, *(others if len(others) > 1 else [""])]
+    return replace(table, cells=table.cells.set_axis(names, axis=1))
+
+
+def _series_of(table: Table) -> dict[str, _Source]:
+    year, month = table.find(*YEAR_NAMES), table.find(*MONTH_NAMES)
+    dated = table.find("date", "time")
+    time = year or table.time_column
+    if year and dated and not month and not table.cells[year].is_unique:
+        time = dated
+    rest = [n for n in table.cells if n not in (time, year, month) and not table.is_remarks(n)]
+    times = table.times(time)
+    if times.dtype.kind == "M":
+        dates = pd.DatetimeIndex(times)
+        yearly = len(dates) > 1 and (dates.is_year_start.all() or dates.is_year_end.all())
+        steps = np.asarray(dates.year if yearly else 12 * dates.year + dates.month - 1, np.int64)
+        return {name: _Source(table, [name], steps, yearly) for name in rest}
+    years = table.parsed(time, lambda _: pd.Series(times).where(times > 99), "a whole year")
+    if month is not None and month != time:
+        within = table.parsed(month, _month_numbers, "a month")
+        return {n: _Source(table, [n], (12 * years + within - 1).astype(int)) for n in rest}
+    for spellings in (MONTHS, MONTH_NUMBERS):
+        across = [name for name in rest if name.lower() in spellings]
+        within = np.array([spellings[name.lower()] for name in across], int)
+        if sorted(within) == list(range(1, 13)):
+            months = _Source(table, across, (12 * years[:, None] + within - 1).ravel())
+            others = [name for name in rest if name not in across]
+            return {"": months} | {n: _Source(table, [n], years, True, True) for n in others}
+    return {name: _Source(table, [name], years, yearly=True) for name in rest}
+
+
+def _month_numbers(text: pd.Series) -> pd.Series:
+    return without_zero_decimals(text).str.lower().map(MONTH_NUMBERS)
+
+
+def _choose(path: PathLike, labels: list[str], column: str | None) -> str:
+    def plain(text: object) -> str:
+        return re.sub(r"[\W_]", "", str(text).lower())
+
+    matches = labels
+    if column is not None:
+        matches = [label for label in labels if label == column]
+        matches = matches or [label for label in labels if plain(label) == plain(column)]
+        matches = matches or [label for label in labels if plain(column) in plain(label)]
+    if len(matches) == 1:
+        return matches[0]
+    fault = "holds several series" if column is None else f"has no single series {column!r}"
+    raise InputError(f"{path} {fault}. Choose with column=: {', '.join(map(repr, labels))}.")

@@ -1,0 +1,1 @@
+"""Station records from text tables."""

@@ -1,0 +1,94 @@
+"""Station records from text tables."""
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import find_coordinate
+from dxtreme.data.missing import Codes, Missing
+from dxtreme.doubts import announce, carrying
+from dxtreme.errors import InputError
+from dxtreme.io.paths import PathLike
+from dxtreme.io.stations.agencies import in_common_form
+from dxtreme.io.stations.positions import one_row_each, site_coordinates
+from dxtreme.io.stations.records import records_of
+from dxtreme.io.stations.times import months_in_rows, on_daily_axis
+from dxtreme.io.tables.codes import without_codes
+from dxtreme.io.tables.delimited import Dialect, Table
+
+
+def read_stations(
+    values_csv: PathLike,
+    sites_csv: PathLike | None = None,
+    *,
+    column: str | None = None,
+    missing: Missing = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> xr.DataArray:
+    """Read a table of records and, if there is one, a table of stations, each of up to 256 MiB.
+
+    The files of ECA&D, the USGS, NOAA and the Bureau of Meteorology are read as published.
+    Stations that are read once a day, at different hours, share one daily axis.
+
+    Parameters
+    ----------
+    values_csv : str or path
+        Wide, with a column for each station under its id, or long, with a column ``station``.
+        Times are years, winters such as 2001-02, dates, or the columns ``year``, ``month`` and
+        ``day``. Empty cells and ``NA`` are missing.
+    sites_csv : str or path, optional
+        One row per station, in any order: its id (in the column ``station``, or else the first),
+        ``lat`` and ``lon`` or ``x`` and ``y``, and any further columns. Without it, positions
+        come from the records if they are there. Otherwise the stations have none.
+    column : str, optional
+        The values of a table that has several kinds.
+    missing : list of float or str, optional
+        Codes for missing values, such as ``[999.9, "M"]``. Other numbers that look like a code
+        and lie far outside a station's record raise a doubt, and are masked if they can be
+        nothing else. An empty list takes every number as it stands.
+    dayfirst : bool, optional
+        Whether 03/04/2001 is in April. Needed only if no date in the column settles it.
+    decimal : {".", ","}, optional
+        Needed only for numbers such as 1,500, which could be either.
+    encoding : str, optional
+        The code page of files that are not Unicode, such as "cp1250".
+
+    Returns
+    -------
+    xarray.DataArray
+        Along ``(time, station)``. Ids stay text; the columns of `sites_csv` are coordinates.
+
+    Examples
+    --------
+    >>> _ = (folder / "rain.csv").write_text("year,007,012\\n2001,31.5,40.2\\n2002,,28.0\\n")
+    >>> _ = (folder / "sites.csv").write_text("station,x,y\\n012,5,1\\n007,0,0\\n")
+    >>> rain = dx.read_stations(folder / "rain.csv", folder / "sites.csv")
+    >>> rain.station.values.tolist(), rain.x.values.tolist()
+    (['007', '012'], [0.0, 5.0])
+    """
+    dialect = Dialect(dayfirst, decimal, encoding, Codes.of(missing))
+    table = months_in_rows(in_common_form(Table.read(values_csv, dialect)))
+    sites = None if sites_csv is None else one_row_each(Table.read(sites_csv, dialect))
+    records = records_of(table, sites, column)
+    order = np.argsort(records.times, kind="stable")
+    values = without_codes(records.values[order], table)
+    times, values = on_daily_axis(records.times[order], values, table)
+    coords = {"station": ("station", np.array(records.ids, str))}
+    coords = site_coordinates(records.sites, records.ids) if records.sites else coords
+    attrs = {"units": records.units} if records.units else {}
+    result = xr.DataArray(values, {"time": times, **coords}, ("time", "station"), attrs=attrs)
+    if sites:
+        _check_placed(result, sites)
+    doubts = list(dict.fromkeys([*table.doubts, *(sites.doubts if sites else [])]))
+    announce(doubts)
+    return carrying(result, doubts)
+
+
+def _check_placed(result: xr.DataArray, sites: Table) -> None:
+    pairs = (("longitude", "latitude"), ("X", "Y"))
+    if not any(all(find_coordinate(result, role) for role in pair) for pair in pairs):
+        raise InputError(
+            f"{sites.path} needs the columns lat and lon, or x and y. "
+            f"It has: {', '.join(sites.cells.columns)}."
+        )

@@ -1,0 +1,228 @@
+"""The values of a table of records along (time, station), whichever way the table is laid out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError
+from dxtreme.io.stations import agencies
+from dxtreme.io.stations.positions import (
+    ids_of,
+    position_columns,
+    positions_in_header,
+    positions_in_rows,
+)
+from dxtreme.io.stations.times import time_columns, times_of
+from dxtreme.io.tables.dates import parse_years
+from dxtreme.io.tables.delimited import Table
+from dxtreme.io.tables.headers import (
+    bare_name,
+    id_column,
+    is_flag,
+    is_key,
+    is_numeric,
+    plain_name,
+    split_unit,
+)
+
+_MAX_CELLS = 200_000_000
+_CHOOSE = "Choose with column= (--var, data.var)"
+
+
+@dataclass(frozen=True)
+class Records:
+    """Values along (time, station), and the table that says where the stations are."""
+
+    times: np.ndarray
+    ids: list[str]
+    values: np.ndarray
+    units: str | None
+    sites: Table | None
+
+
+def records_of(table: Table, sites: Table | None, column: str | None) -> Records:
+    """Read a long table if it has a column of station ids, and otherwise a wide one."""
+    if table.heading.empty:
+        raise InputError(
+            f"{table.path} has no header. Add a first row with 'date' and the station ids."
+        )
+    ids = id_column(table.cells.columns) or _column_of_known_ids(table, sites)
+    return _long(table, ids, column, sites) if ids else _wide(table, column, sites)
+
+
+def _column_of_known_ids(table: Table, sites: Table | None) -> str | None:
+    """A column of any name that holds ids of the table of stations, and is no station itself."""
+    known = set() if sites is None else set(ids_of(sites))
+    if not known or known & set(table.cells.columns):
+        return None
+    names = [name for name in table.cells if bare_name(name) not in ("year", "month", "day")]
+    return next((n for n in names if len(names) > 1 and set(table.cells[n]) <= known), None)
+
+
+def _wide(table: Table, column: str | None, sites: Table | None) -> Records:
+    """From a column for each station."""
+    keys, times = time_columns(table), times_of(table)
+    layout = "one column per station, or a column 'station' of ids"
+    _check_once(table, pd.Index(times), keys, layout)
+    known = set() if sites is None else set(ids_of(sites).str.lower())
+    labels = table.heading.drop(columns=keys)
+    placing = position_columns(table)
+    names = [
+        name
+        for name in labels
+        if known & set(labels[name].str.lower())
+        or not (table.is_remarks(name) or is_flag(name) or name in placing)
+    ]
+    if column and (len(labels) > 1 or sites is None):
+        names = _matching(table, names, column) or names
+    if not names:
+        raise InputError(f"{table.path} has times, but no column of values.")
+    ids = _header_ids(table, names, known)
+    if sites is not None and not known & {name.lower() for name in ids}:
+        raise InputError(
+            f"No column of station ids was found in {table.path}, and none of its headers, such "
+            f"as '{ids[0]}', is a station of {sites.path}, such as '{ids_of(sites).iloc[0]}'. "
+            "Name that column 'station', or put each station's id above its values. "
+            "Ids are compared as text, so leading zeros count."
+        )
+    if sites is None and placing and len(ids) == 1:
+        sites = positions_in_rows(table.with_columns({"station": ids[0]}), "station")
+    sites = sites or positions_in_header(table, names, ids)
+    return Records(times, ids, table.numbers(names), _shared_units(table, names), sites)
+
+
+def _header_ids(table: Table, names: list[str], known: set[str]) -> list[str]:
+    """The row of the header that holds the ids: the one that the table of stations knows best."""
+    titles = table.heading[table.time_column]
+    rows = [
+        (title, [cell if cell.lower() in known else split_unit(cell)[0] for cell in row])
+        for title, row in zip(titles, table.heading[names].to_numpy(), strict=True)
+    ]
+
+    def merit(titled: tuple[str, list[str]]) -> tuple[int, bool, bool, bool]:
+        title, row = titled
+        distinct = all(row) and len(set(row)) == len(row)
+        listed = sum(cell.lower() in known for cell in row)
+        return listed, bool(id_column([title])), distinct, title == table.time_column
+
+    ids = max(rows, key=merit)[1]
+    if len(set(ids)) < len(ids):
+        kinds = dict.fromkeys(
+            cell for _, row in rows if row != ids or not known for cell in row if cell
+        )
+        raise InputError(
+            f"{table.path} has several columns for one station. "
+            f"{_CHOOSE}: {', '.join(map(repr, kinds or names))}."
+        )
+    return ids
+
+
+def _shared_units(table: Table, names: list[str]) -> str | None:
+    units = list(dict.fromkeys(table.units[name] for name in names if name in table.units))
+    if len({unit.lower() for unit in units}) > 1:
+        finding = f"{table.path}: the stations have different units ({', '.join(units)})."
+        advice = "Convert them to one unit before comparing or pooling stations."
+        table.doubts.append(Doubt("mixed_units", finding, advice))
+        return None
+    return next(iter(units), None)
+
+
+def _long(table: Table, ids: str, column: str | None, sites: Table | None) -> Records:
+    """From a row for each station and time, or for each station with the years across."""
+    table, column = _rows_of_one_kind(table, column)
+    station = table.parsed(ids, lambda cells: cells.where(cells != ""), "a station")
+    placing = position_columns(table)
+    rest = [name for name in table.cells if name != ids and name not in placing]
+    asked = _matching(table, rest, column, exactly=True) if column else []
+    rest = [n for n in rest if n in asked or not (sites and sites.find(plain_name(n)))]
+    sites = sites or positions_in_rows(table, ids)
+    if (across := _years_across(table, rest)) is not None:
+        _check_once(table, pd.Index(station), [ids], "one for each station")
+        values = table.numbers(list(across.index)).T
+        return Records(across.to_numpy(np.int64), list(station), values, None, sites)
+    timed = replace(table, cells=table.cells.drop(columns=[ids, *placing]))
+    if timed.cells.empty:
+        raise InputError(f"{table.path} lists stations, but neither times nor values.")
+    keys, times = time_columns(timed), times_of(timed)
+    wanted = _value_column(table, [name for name in rest if name not in keys], column)
+    (row, stamps), (place, names) = pd.factorize(times), pd.factorize(station)
+    _check_once(table, pd.Index(row * len(names) + place), [ids, *keys], "station")
+    if len(stamps) * len(names) > _MAX_CELLS:
+        raise InputError(
+            f"{table.path} has {len(stamps):,} times at {len(names):,} stations, over the limit of "
+            f"{_MAX_CELLS:,} values. Do the stations share their time stamps?"
+        )
+    values = np.full((len(stamps), len(names)), np.nan)
+    values[row, place] = agencies.screened_values(table, wanted)
+    return Records(np.asarray(stamps), list(names), values, agencies.units_of(table, wanted), sites)
+
+
+def _years_across(table: Table, names: list[str]) -> pd.Series | None:
+    """The year of each column, if all columns of numbers are headed by years or winters."""
+    names = [name for name in names if name[:1].isdigit() or not table.is_remarks(name)]
+    if not names or not all(name[:4].isdigit() for name in names) or any(map(is_key, names)):
+        return None
+    years = parse_years(pd.Series(names, names, dtype=object), yearly=True)
+    return years if years is not None and years.notna().all() and years.is_unique else None
+
+
+def _rows_of_one_kind(table: Table, column: str | None) -> tuple[Table, str | None]:
+    """Where a column says what each row measures, the rows that `column` asks for."""
+    kind = table.find("element", "datatype", "variable", "parameter")
+    if kind is None or not table.find("value", "data_value"):
+        return table, column
+    kinds = list(table.cells[kind].unique())
+    chosen = [name for name in kinds if column and plain_name(name) == plain_name(column)]
+    if not chosen and len(kinds) > 1:
+        raise InputError(
+            f"{table.path} holds several kinds of value. {_CHOOSE}: {', '.join(map(repr, kinds))}."
+        )
+    if not chosen:
+        return table, column
+    rows = table.cells[table.cells[kind] == chosen[0]]
+    return replace(table, cells=rows), table.find("value", "data_value")
+
+
+def _matching(table: Table, names: list[str], column: str, exactly: bool = False) -> list[str]:
+    """The columns of this name, or else those that have it as a word of their name."""
+    wanted = plain_name(column)
+    found = [name for name in names if plain_name(name) == wanted]
+    found = found or [
+        name for name in names if wanted in map(bare_name, [name, *table.heading.get(name, [])])
+    ]
+    if found or exactly:
+        return found
+    measured = [name for name in names if not agencies.is_bookkeeping(name)]
+    return [name for name in measured if f"_{wanted}_" in f"_{plain_name(name)}_"]
+
+
+def _value_column(table: Table, names: list[str], column: str | None) -> str:
+    numeric = [name for name in names if not table.is_remarks(name)]
+    measured = [name for name in numeric if not agencies.is_bookkeeping(name)] or numeric
+    measured = [n for n in measured if any(map(is_numeric, table.cells[n].unique()))] or measured
+    if column is None:
+        usual = agencies.usual_column(table)
+        found = [usual] if usual else measured
+    else:
+        # The only column of a plain table may be given any name, which the command then uses.
+        found = _matching(table, names, column) or (numeric if len(numeric) == 1 else [])
+    if len(found) == 1:
+        return found[0]
+    if not names:
+        raise InputError(f"{table.path} has stations and times, but no column of values.")
+    raise InputError(
+        f"{table.path} has a row for each station and time, but no single column of values"
+        f"{f' named {column!r}' if column else ''}. "
+        f"{_CHOOSE}: {', '.join(map(repr, measured or names))}."
+    )
+
+
+def _check_once(table: Table, keys: pd.Index, columns: list[str], layout: str) -> None:
+    if (twice := keys.duplicated()).any():
+        row = table.cells.iloc[twice.argmax()]
+        raise InputError(
+            f"{table.path}, line {row.name}: {' '.join(row[columns])!r} occurs twice. "
+            f"Give one row per time and {layout}."
+        )

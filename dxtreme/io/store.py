@@ -1,0 +1,351 @@
+"""The result store: Zarr groups that count only once they are marked complete.
+
+docs/results.md describes the layout.
+"""
+
+import contextlib
+import importlib.metadata
+import json
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Final
+
+import xarray as xr
+import zarr
+
+from dxtreme.errors import InputError, OutputExistsError, StorageError
+from dxtreme.io.locking import Lock
+from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, is_url, public
+
+FORMAT_VERSION = 2
+# Version 2 of Zarr's own format has settled string types, and every reader knows it.
+_ZARR_FORMAT: Final = 2
+_COMPLETE = "dxtreme_complete"
+_EAGER_BYTES = 2**28
+_UNSET = "not given"
+# Tables of a header whose names mean nothing to users.
+_PLAIN = ("settings", "recipe")
+
+#: Datasets by group path. A path with a slash belongs to the group before the slash.
+Groups = dict[str, xr.Dataset]
+#: Lists, in words, how a store differs from the work at hand.
+Check = Callable[["Store"], list[str]]
+
+
+class Store:
+    """A result on disk or in object storage."""
+
+    def __init__(self, location: PathLike, storage_options: StorageOptions = None) -> None:
+        self.location = absolute(location)
+        self.name = public(location)
+        # Workers and other runs write here too, so a remembered listing may be wrong.
+        uncached = {**(storage_options or {}), "use_listings_cache": False}
+        self._options = uncached if is_url(location) else None
+        self._fs, self._path = filesystem(self.location, self._options)
+        self._lock = Lock(self.location, self._options)
+        self._swap_flag = f"{self._path}.dxtreme-replacing"
+
+    def header(self) -> dict[str, Any] | None:
+        """The root attributes, or None if this is no result of dxtreme."""
+        attrs = self.attrs("")
+        if "dxtreme_format" not in attrs:
+            return None
+        if attrs["dxtreme_format"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self.name} has format {attrs['dxtreme_format']}, and this dxtreme reads up to "
+                f"{FORMAT_VERSION}. Upgrade dxtreme."
+            )
+        return attrs
+
+    def current(self) -> "Store":
+        """What to read: this store, or its finished replacement if a crash interrupted the swap."""
+        swapping = self._fs.exists(self._swap_flag)
+        return staging if swapping and (staging := self._staging()).header() else self
+
+    def at(self, path: str) -> "Store":
+        """A result inside this one, under the same lock."""
+        inner = Store(f"{self.location}/{path}", self._options)
+        inner._lock = self._lock
+        return inner
+
+    def child(self, path: str, result: str) -> "Store":
+        """Like `at`, for writing. `result` names the group that it will put forward."""
+        with self._writing(path):
+            self._delete(f"{self._path}/.zmetadata")
+        if (inner := self.at(path)).header() is None:
+            self.annotate(path, _root_attrs({"dxtreme_result": result}))
+        return inner
+
+    def attrs(self, group: str) -> dict[str, Any]:
+        """The attributes of a group; empty if there is none."""
+        path = "/".join(filter(None, (self._path, group, ".zattrs")))
+        try:
+            return json.loads(self._fs.cat_file(path))
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            return {}
+
+    def has(self, group: str) -> bool:
+        """Whether a group was written to its end."""
+        return bool(self.attrs(group).get(_COMPLETE))
+
+    def children(self, group: str) -> list[str]:
+        """The paths of the complete groups directly below `group`."""
+        if not self._fs.exists(f"{self._path}/{group}"):
+            return []
+        names = (path.rsplit("/", 1)[-1] for path in self._fs.ls(f"{self._path}/{group}", False))
+        paths = (f"{group}/{name}" for name in sorted(names) if not name.startswith("."))
+        return [path for path in paths if self.has(path)]
+
+    def read(self, group: str, *, lazy: bool = False) -> xr.Dataset:
+        """One group: in memory, unless it is large or `lazy`."""
+        try:
+            dataset = xr.open_dataset(
+                self.location,
+                engine="zarr",
+                group=group,
+                cache=False,
+                consolidated=False,
+                zarr_format=_ZARR_FORMAT,
+                decode_timedelta=False,
+                storage_options=self._options,
+            )
+            dataset = _under_own_keys(dataset).drop_encoding()
+            dataset.attrs.pop(_COMPLETE, None)
+            if lazy or dataset.nbytes > _EAGER_BYTES:
+                return dataset
+            return dataset.load(scheduler="threads")
+        except (OSError, RuntimeError, ValueError) as error:
+            raise StorageError(f"Cannot read '{group}' of {self.name}: {error}") from None
+
+    def write(self, groups: Groups) -> None:
+        """Write groups in place of any of the same names, and then mark them complete."""
+        for group in groups:
+            self.remove(group)
+        for group, dataset in groups.items():
+            with self._writing(group):
+                _storable(dataset).to_zarr(  # type: ignore[call-overload]
+                    self.location,
+                    group=group,
+                    mode="w",
+                    consolidated=False,
+                    zarr_format=_ZARR_FORMAT,
+                    storage_options=self._options,
+                )
+        for group in reversed(groups):  # A parent last, so that it vouches for its children.
+            self.annotate(group, {_COMPLETE: 1})
+
+    def annotate(self, group: str, attrs: Mapping[str, Any]) -> None:
+        """Update the attributes of a group in one atomic write."""
+        with self._writing(group):
+            self._zarr_group(group).attrs.update(attrs)
+
+    def remove(self, group: str) -> None:
+        """Delete a group, its mark first, so that a part of it never passes for the whole."""
+        with self._writing(group):
+            for path in (".zmetadata", f"{group}/.zattrs", group):
+                self._delete(f"{self._path}/{path}")
+
+    @contextlib.contextmanager
+    def creating(self, header: Mapping[str, Any], *, overwrite: bool) -> Iterator["Store"]:
+        """Yield an empty store that takes this one's place when all has been written."""
+        with self._locked():
+            if self._is_occupied() and not overwrite:
+                raise OutputExistsError(
+                    f"{self.name} exists. Choose another path, or pass overwrite=True."
+                )
+            with self._staged(header, None) as staging:
+                yield staging
+
+    @contextlib.contextmanager
+    def resuming(
+        self, header: Mapping[str, Any], *, overwrite: bool = False, older: Check | None = None
+    ) -> Iterator["Store"]:
+        """Yield this store with all that it has finished, if it was begun with the same header.
+
+        With `overwrite`, work goes to a store beside it that replaces it at the end. `older`
+        takes the place of comparing headers for a store of format 1, which has no recipe.
+        """
+
+        def differing(store: Store) -> list[str]:
+            if older is not None and "recipe" not in store.attrs(""):
+                return older(store)
+            return store.differences(header)
+
+        with self._locked():
+            if overwrite and self._is_occupied():
+                with self._staged(header, differing) as staging:
+                    yield staging
+                return
+            if self._is_occupied() and self.header() is None:
+                raise self._foreign()
+            if self._is_occupied() and (found := differing(self)):
+                raise self.mismatch(found)
+            self._begin(header)
+            yield self
+            self._consolidate()
+
+    def differences(self, header: Mapping[str, Any]) -> list[str]:
+        """In words, the entries of a header that this store's does not share."""
+        return differences(self.attrs(""), header)
+
+    def mismatch(self, differing: list[str]) -> OutputExistsError:
+        """The refusal to mix this store with work of another origin."""
+        return OutputExistsError(
+            f"{self.name} was made from other data or settings: {'; '.join(differing)}. "
+            "Choose another path, or replace it with --overwrite (overwrite=True in Python)."
+        )
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            with self._writing(""):
+                stack.enter_context(self._lock.held())
+                self._finish_replacing()
+            yield
+
+    @contextlib.contextmanager
+    def _staged(self, header: Mapping[str, Any], differing: Check | None) -> Iterator["Store"]:
+        """Work that was begun beside this store goes on, if `differing` finds no fault with it."""
+        if self._is_occupied() and self.header() is None:
+            raise self._foreign()
+        staging = self._staging()
+        if differing is None or staging.header() is None or differing(staging):
+            self._delete(staging._path)
+        staging._begin(header)
+        yield staging
+        staging._consolidate()
+        with self._writing(""):
+            # From here on the new result wins, even if this process dies.
+            self._fs.pipe_file(self._swap_flag, b"")
+            self._finish_replacing()
+
+    def _finish_replacing(self) -> None:
+        """Move a finished staging store into place. Safe to repeat after a crash."""
+        staging, flag = self._staging(), self._swap_flag
+        if not self._fs.exists(flag):
+            return
+        if staging.header() is not None:
+            self._delete(f"{self._path}/.zattrs")
+            self._delete(self._path)
+            if is_url(self.location):
+                self._copy_objects(staging)
+            else:
+                self._fs.mv(staging._path, self._path, recursive=True)
+        self._delete(f"{staging._path}/.zattrs")
+        self._delete(staging._path)
+        self._delete(flag)
+
+    def _copy_objects(self, source: "Store") -> None:
+        """Object stores cannot rename. The header goes last, so that a part is no result."""
+        header = f"{source._path}/.zattrs"
+        for paths in ([path for path in self._fs.find(source._path) if path != header], [header]):
+            self._fs.copy(paths, [self._path + path.removeprefix(source._path) for path in paths])
+
+    def _staging(self) -> "Store":
+        sibling = Store(f"{self.location}.dxtreme-partial", self._options)
+        sibling._lock = self._lock
+        return sibling
+
+    def _begin(self, header: Mapping[str, Any]) -> None:
+        """Write the header, unless it stands there. That of an older format is replaced."""
+        if self.attrs("").get("dxtreme_format") != FORMAT_VERSION:
+            self.annotate("", _root_attrs(header))
+
+    def _consolidate(self) -> None:
+        with self._writing(""), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About temporary files that a killed run left.
+            zarr.consolidate_metadata(self._zarr_group("").store, zarr_format=_ZARR_FORMAT)
+
+    def _is_occupied(self) -> bool:
+        """Whether anything is here, besides an empty group that a killed run had just begun."""
+        if not self._fs.isdir(self._path):
+            return self._fs.exists(self._path)
+        names = [path.rsplit("/", 1)[-1] for path in self._fs.ls(self._path, False)]
+        return bool(self.attrs("")) or not all(name.startswith(".z") for name in names)
+
+    def _foreign(self) -> OutputExistsError:
+        return OutputExistsError(
+            f"{self.name} exists and is no result of dxtreme, so it is never replaced. "
+            "Choose another path."
+        )
+
+    def _zarr_group(self, group: str) -> zarr.Group:
+        return zarr.open_group(
+            self.location,
+            path=group or None,
+            mode="a",
+            zarr_format=_ZARR_FORMAT,
+            use_consolidated=False,
+            storage_options=self._options,
+        )
+
+    def _delete(self, path: str) -> None:
+        if self._fs.exists(path):
+            self._fs.rm(path, recursive=True)
+
+    @contextlib.contextmanager
+    def _writing(self, group: str) -> Iterator[None]:
+        self._lock.check()
+        try:
+            yield
+        except (InputError, StorageError):
+            raise
+        except OSError as error:
+            place = f"'{group}' of {self.name}" if group else self.name
+            raise StorageError(
+                f"Cannot write {place}: {error.strerror or error}. What was finished is kept."
+            ) from None
+
+
+def _root_attrs(header: Mapping[str, Any]) -> dict[str, Any]:
+    source = f"dxtreme {importlib.metadata.version('dxtreme')}"
+    return {"Conventions": "CF-1.11", "source": source, "dxtreme_format": FORMAT_VERSION, **header}
+
+
+def differences(found: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str = "") -> list[str]:
+    """In words, the entries of `wanted` that `found` does not share. Tables must match in full."""
+    differing = []
+    for key, value in json.loads(json.dumps(wanted)).items():
+        old, name = found.get(key, _UNSET), key.removesuffix("_recipe")
+        if isinstance(value, dict) and isinstance(old, dict):
+            both = dict.fromkeys(old, _UNSET) | value
+            differing += differences(old, both, "" if key in _PLAIN else f"{prefix}{name}.")
+        elif old != value and key.endswith("digest"):
+            differing.append(_changed(key.removesuffix("_digest"), prefix))
+        elif old != value and (isinstance(value, dict) or isinstance(old, dict)):
+            differing.append(f"{prefix}{name} differs")
+        elif old != value:
+            differing.append(f"{prefix}{key} was {old!r} and is now {value!r}")
+    return differing
+
+
+def _changed(name: str, prefix: str) -> str:
+    owner = " of the margins" if prefix.startswith("margins") else ""
+    return f"the {name.removesuffix('_used')}{owner} differ{'' if name.endswith('s') else 's'}"
+
+
+def _under_own_keys(dataset: xr.Dataset) -> xr.Dataset:
+    """In the store's chunks, under Dask keys that no other reading has.
+
+    xarray names them after the location alone. A cluster that still held chunks of an earlier
+    result at the same URL would answer with those.
+    """
+    token = uuid.uuid4().hex
+    lazy = {
+        name: v.chunk(v.encoding.get("preferred_chunks", {}), name=f"stored-{name}-{token}")
+        for name, v in dataset.variables.items()
+        if name not in dataset.indexes
+    }
+    coords = {name: lazy.pop(name) for name in dataset.coords if name in lazy}
+    return dataset.assign_coords(coords).assign(lazy)
+
+
+def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    """Drop inherited packing, and make chunks even as Zarr needs them."""
+    dataset = dataset.drop_encoding()
+    for variable in dataset.variables.values():
+        variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        if variable.chunks is not None:
+            variable.data = variable.data.rechunk(variable.data.chunksize, method="tasks")
+    return dataset

@@ -1,0 +1,212 @@
+"""Delimited text as people save it."""
+
+import functools
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from dxtreme.data.missing import Codes
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError, check_choice
+from dxtreme.io.paths import PathLike
+from dxtreme.io.tables.dates import parse_dates, parse_years
+from dxtreme.io.tables.headers import (
+    LATITUDES,
+    TIME_NAMES,
+    bare_name,
+    coordinate_name,
+    id_column,
+    is_flag,
+    is_timelike,
+    plain_name,
+    split_unit,
+)
+from dxtreme.io.tables.layout import Layout, layout_of
+from dxtreme.io.tables.numerals import (
+    ERROR_CELL,
+    MISSING_WORDS,
+    OVERFLOW,
+    TRACE_WORDS,
+    Notation,
+    has_decimal_point,
+)
+from dxtreme.io.tables.text_files import MAX_TABLE_BYTES, decoded
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a file cannot always say about itself. None is read from the file, if it can be."""
+
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: Codes = field(default_factory=Codes)
+
+    def __post_init__(self) -> None:
+        check_choice("decimal", self.decimal, (None, ".", ","))
+        if not isinstance(self.dayfirst, bool | None):
+            raise InputError(f"dayfirst is True, False or None, not {self.dayfirst!r}.")
+
+
+def read_text(path: PathLike, encoding: str | None = None, limit: int = MAX_TABLE_BYTES) -> str:
+    """The text of a file, with a warning if its encoding had to be guessed."""
+    text, doubts = decoded(path, encoding, limit)
+    announce(doubts)
+    return text
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of a CSV file as trimmed text, indexed by line number."""
+
+    path: str
+    cells: pd.DataFrame
+    #: The rows of names above each column. A table without a header has none.
+    heading: pd.DataFrame
+    units: dict[str, str]
+    preamble: str
+    dialect: Dialect
+    #: What reading has found so far. Tables that are derived from this one share the list.
+    doubts: list[Doubt]
+
+    @classmethod
+    def read(cls, path: PathLike, dialect: Dialect) -> Self:
+        """Read the table in a file."""
+        text, doubts = decoded(path, dialect.encoding)
+        return cls.of(path, layout_of(text, str(path)), dialect, doubts)
+
+    @classmethod
+    def of(cls, path: PathLike, layout: Layout, dialect: Dialect, doubts: list[Doubt]) -> Self:
+        """A table of rows that are as long as the header. Row numbers are left out."""
+        names, width = layout.names, len(layout.names)
+        for line, row in layout.body.items():
+            if len(row) < width or any(row[width:]):
+                raise InputError(
+                    f"{path}, line {line} has {len(row)} fields, but the header has {width}."
+                )
+        rows = [row[:width] for row in layout.body.values()]
+        cells = pd.DataFrame(rows, list(layout.body), names, dtype=object)
+        kept = np.array([bool(n) or (cells.iloc[:, k] != "").any() for k, n in enumerate(names)])
+        kept[: _row_numbers(cells)] = False
+        if not (cells := cells.loc[:, kept]).columns.is_unique:
+            raise InputError(f"{path} has more than one column without a name.")
+        heading = pd.DataFrame(layout.heading, columns=names, dtype=object).loc[:, kept]
+        units = {name: unit for name in names if (unit := split_unit(name)[1])}
+        listed = zip(names, layout.units, strict=False)
+        units |= {name: unit for name, unit in listed if unit.lower() not in MISSING_WORDS}
+        return cls(str(path), cells, heading, units, layout.preamble, dialect, doubts)
+
+    def with_columns(self, columns: dict[str, pd.Series | str]) -> Self:
+        """A table in which these columns are added or replaced."""
+        return replace(self, cells=self.cells.assign(**columns).astype(object))
+
+    def find(self, *names: str) -> str | None:
+        """The column with the first of these names that is there, in any letter case."""
+        columns = self.cells.columns[::-1]
+        known = {key(name): name for key in (bare_name, plain_name) for name in columns}
+        return next((known[name] for name in names if name in known), None)
+
+    def is_remarks(self, column: str) -> bool:
+        """Whether a column has words, and no digit anywhere."""
+        cells = self.cells[column].unique()
+        return not (any(re.search(r"\d", c) for c in cells) or all(map(self._is_gap, cells)))
+
+    def _is_gap(self, cell: str) -> bool:
+        named = cell.lower() in MISSING_WORDS or cell.lower() in self.dialect.missing.texts
+        return named or _is_error(cell)
+
+    @property
+    def time_column(self) -> str:
+        """The column with a usual name, or else the first that holds no station ids."""
+        others = self.cells.columns.drop(id_column(self.cells.columns), errors="ignore")
+        return self.find(*TIME_NAMES) or next(iter(others), self.cells.columns[0])
+
+    def parsed(self, column: str, parse: Callable[[pd.Series], pd.Series], kind: str) -> np.ndarray:
+        """A column that may have no gaps. `parse` leaves one where it cannot read a cell."""
+        values = parse(self.cells[column])
+        if (wrong := values.isna().to_numpy()).any():
+            line, cell = self.cells.index[wrong.argmax()], self.cells[column].iloc[wrong.argmax()]
+            raise InputError(f"{self.path}, line {line}: {cell!r} is not {kind}.")
+        return values.to_numpy()
+
+    def times(self, column: str) -> np.ndarray:
+        """A column as whole years, if it holds years or winters, and otherwise as dates."""
+        yearly = bare_name(column) in ("year", "yr", "winter", "season", "water_year")
+        if (years := parse_years(self.cells[column], yearly)) is not None:
+            return self.parsed(column, lambda _: years, "a year like the others").astype(np.int64)
+        parse = functools.partial(parse_dates, dayfirst=self.dialect.dayfirst, path=self.path)
+        return self.parsed(column, parse, "a date with a whole year, such as 2001-04-03")
+
+    @functools.cached_property
+    def _notation(self) -> Notation:
+        if self.dialect.decimal:
+            return Notation(self.dialect.decimal, grouped=True)
+        measured = self.cells[[name for name in self.cells.columns if not is_flag(name)]]
+        return Notation.shown_by(pd.unique(measured.to_numpy().ravel()))
+
+    def numbers(self, columns: list[str]) -> np.ndarray:
+        """Columns as floats, (row, column). Words for "missing" are NaN, and a trace is zero."""
+        which, spellings = pd.factorize(self.cells[columns].to_numpy().ravel())
+        notation = self._notation
+        if notation.mark == "." and any(map(has_decimal_point, spellings)):
+            notation = Notation(".", grouped=True)  # Beside 31.5, 1,220 has only one meaning.
+        values = np.array([notation.number(cell) for cell in spellings], float)
+        failed = []
+        for k in np.flatnonzero(~np.isfinite(values)):
+            word, values[k] = spellings[k].lower(), np.nan
+            if word in MISSING_WORDS or word in self.dialect.missing.texts:
+                continue
+            if word in TRACE_WORDS:
+                values[k] = 0.0
+            elif _is_error(word):
+                failed.append(k)
+            else:
+                raise self._no_number(spellings[k], self._place(columns, which == k))
+        if failed:
+            self._doubt_errors(list(spellings[failed]), columns, np.isin(which, failed))
+        return values[which].reshape(len(self.cells), len(columns))
+
+    def _place(self, columns: list[str], flagged: np.ndarray) -> str:
+        row, column = divmod(flagged.argmax(), len(columns))
+        return f"line {self.cells.index[row]}, column '{columns[column]}'"
+
+    def _no_number(self, cell: str, place: str) -> InputError:
+        advice = f"If it marks a missing value, say so with missing=[{cell!r}] (--missing)."
+        if re.fullmatch(r"[-+]?\d+[.,][\d.,]+", cell):
+            advice = "Say which mark is the decimal one with decimal=',' or decimal='.'."
+        return InputError(
+            f"{self.path}, {place}: {cell!r} is not a plain number such as 1234.5. {advice}"
+        )
+
+    def _doubt_errors(self, words: list[str], columns: list[str], flagged: np.ndarray) -> None:
+        finding = (
+            f"{self.path}: {flagged.sum():,} cells hold an error such as {words[0]} in place of a "
+            f"number, and count as missing. The first is in {self._place(columns, flagged)}."
+        )
+        advice = f"Mend them, or confirm them as gaps with missing={words} (--missing)."
+        self.doubts.append(Doubt("error_cells", finding, advice))
+
+
+def _is_error(cell: str) -> bool:
+    return bool(ERROR_CELL.fullmatch(cell) or OVERFLOW.fullmatch(cell))
+
+
+def _row_numbers(cells: pd.DataFrame) -> int:
+    """How many of the first columns are the row numbers that pandas and R write."""
+    names, count = list(cells.columns), 0
+    while (
+        count < len(names) - 2
+        and re.fullmatch(r"|index|Unnamed: [\d.]+", names[count])
+        and cells.iloc[:, count].str.fullmatch(r"\d+").all()
+    ):
+        count += 1
+    if count == 0 or id_column(names):
+        return count
+    if any(coordinate_name(name) in (*LATITUDES, "x") for name in names):
+        return 0  # In a table of stations, they are the only ids.
+    counted = cells.iloc[0, 0] in ("0", "1") and cells.iloc[:, count].map(is_timelike).all()
+    return count if counted or any(bare_name(name) in TIME_NAMES for name in names) else 0

@@ -1,0 +1,1 @@
+"""Kernels that estimate concurrence probabilities."""

@@ -1,0 +1,1 @@
+"""Kernels that pass over raw values."""

@@ -1,0 +1,1 @@
+"""Kernels for summaries that need no model."""

@@ -1,0 +1,1 @@
+"""Kernels that fit and check the margin of one site."""

@@ -1,0 +1,1 @@
+"""Kernels for the densities of pairs, and for simulating max-stable fields."""

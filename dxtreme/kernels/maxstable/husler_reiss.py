@@ -1,0 +1,111 @@
+"""The Husler-Reiss density of a pair of unit Frechet values, and its derivatives in `a`."""
+
+import math
+
+import numpy as np
+
+from dxtreme.kernels.elementary.functions import exp, log, mills_ratio
+from dxtreme.kernels.options import Array, inline, kernel
+
+_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+@inline
+def pair_term(
+    log_z1: float, log_z2: float, inv_z1: float, inv_z2: float, a: float
+) -> tuple[float, float, float]:
+    """One term of Koh et al. (9): the log density, and its first two derivatives in `a`.
+
+    With w = a / 2 + log(z2 / z1) / a and v = a - w,
+
+        log f = log D - V - log z1 - 2 log z2
+        V = Phi(w) / z1 + Phi(v) / z2
+        D = Phi(w) Phi(v) / z1 + phi(v) / a
+
+    The pair is ordered so that z1 <= z2, which makes w positive. Since phi(w) / z1 equals
+    phi(v) / z2, one exponential serves both tails.
+    """
+    ordered = log_z1 <= log_z2
+    u1, u2 = (inv_z1, inv_z2) if ordered else (inv_z2, inv_z1)
+    gap = abs(log_z2 - log_z1)
+    inv_a = 1.0 / a
+    w = 0.5 * a + gap * inv_a
+    v = a - w
+
+    log_phi_v = -0.5 * v * v - _LOG_SQRT_2PI
+    phi_v = exp(log_phi_v)
+    mills_v = mills_ratio(abs(v))
+    in_tail = v < 0.0
+    cdf_v = phi_v * mills_v if in_tail else 1.0 - phi_v * mills_v
+    dV = u2 * phi_v
+    V1 = u1 - dV * mills_ratio(w)  # Phi(w) / z1
+
+    # In the tail phi(v) underflows, so it is divided out of D and returned as a logarithm.
+    density_part = inv_a if in_tail else phi_v * inv_a
+    D = V1 * (mills_v if in_tail else cdf_v) + density_part
+    log_D = log(D) + (log_phi_v if in_tail else 0.0)
+    value = log_D - V1 - u2 * cdf_v - 1.5 * (log_z1 + log_z2) - 0.5 * gap
+
+    # dw/da = v / a and dv/da = w / a give dD/da = G phi(v) / a.
+    decay = (v * w + 1.0) * inv_a
+    G = u2 * v * cdf_v + V1 * w - decay
+    dG = inv_a * (u2 * w * cdf_v + 2.0 * dV * v * w + V1 * v - (w * w + v * v) * inv_a + decay)
+    share = density_part / D
+    dlog_D = share * G
+    curvature = share * (dG - G * decay) - dlog_D * dlog_D + dV * v * w * inv_a
+    return value, dlog_D - dV, curvature
+
+
+@kernel
+def sum_pair_terms(
+    log_z: Array,
+    inv_z: Array,
+    first: Array,
+    second: Array,
+    class_start: Array,
+    site_weight: Array,
+    a: Array,
+    time_weight: Array,
+    by_time: bool,
+) -> Array:
+    """Sum the log density and its derivatives over the pairs of each offset class.
+
+    `log_z` and `inv_z` are (site, time), NaN where missing. Class c owns the pairs from
+    `class_start[c]` up to `class_start[c + 1]`. `a` is (class,) or (class, time). Returns
+    (3, class, time) for value, slope and curvature, summed over time unless `by_time`.
+    """
+    n_times = log_z.shape[1]
+    sums = np.zeros((3, len(a), n_times if by_time else 1))
+    value, slope, curvature = np.zeros(n_times), np.zeros(n_times), np.zeros(n_times)
+    for c in range(len(a)):
+        a_c = a[c]
+        for pair in range(class_start[c], class_start[c + 1]):
+            i, j = first[pair], second[pair]
+            weight = site_weight[i] * site_weight[j]
+            for t in range(n_times):
+                x, y = log_z[i, t], log_z[j, t]
+                a_t = a_c if a.ndim == 1 else a_c[t]
+                term = pair_term(x, y, inv_z[i, t], inv_z[j, t], a_t)
+                observed = x == x and y == y
+                value[t] += weight * (term[0] if observed else 0.0)
+                slope[t] += weight * (term[1] if observed else 0.0)
+                curvature[t] += weight * (term[2] if observed else 0.0)
+        drain(value, time_weight, sums[0, c])
+        drain(slope, time_weight, sums[1, c])
+        drain(curvature, time_weight, sums[2, c])
+    return sums
+
+
+@inline
+def drain(row: Array, weight: Array, out: Array) -> None:
+    """Move a weighted row into `out`, summed if that has length 1, and clear the row."""
+    if len(out) == 1:
+        total = 0.0
+        for t in range(len(row)):
+            total += weight[t] * row[t]
+            row[t] = 0.0
+        out[0] = total
+    else:
+        for t in range(len(row)):
+            out[t] = weight[t] * row[t]
+            row[t] = 0.0

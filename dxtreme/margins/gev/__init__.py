@@ -1,0 +1,1 @@
+"""The generalised extreme value distribution, fitted to each site's block maxima."""

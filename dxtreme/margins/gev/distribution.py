@@ -1,0 +1,85 @@
+"""Formulas of the GEV distribution, smooth through shape 0. Arrays in, arrays out."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import exprel
+
+from dxtreme.kernels.margins.gev_likelihood import log_frechet_ufunc
+
+
+def log_frechet(
+    y: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """log z for z = -1 / log F(y): -inf below the support, inf above it."""
+    with np.errstate(all="ignore"):
+        return log_frechet_ufunc()(y, location, scale, shape)
+
+
+def from_log_frechet(
+    log_z: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """The inverse of `log_frechet`."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return location + scale * np.where(shape == 0, log_z, np.expm1(shape * log_z) / shape)
+
+
+def gev_of_excesses(rate: Any, scale: Any, shape: Any, threshold: Any) -> tuple[Any, Any, Any]:
+    """The GEV of the largest of Pareto excesses that arrive at `rate` a block. Takes DataArrays."""
+    rise = scale * np.log(rate) * exprel(shape * np.log(rate))
+    return threshold + rise, scale + shape * rise, shape
+
+
+def pull_inside(log_z: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Give a place to values outside the support, in series along the last axis.
+
+    One above it gets the probability n / (n + 1) of the largest rank, or that of the largest
+    value inside if this is higher, so that order is kept. Likewise below. Each time counts
+    `weight` times.
+    """
+    outside = np.isinf(log_z)
+    if not outside.any():
+        return log_z
+    n = np.maximum((~np.isnan(log_z) * weight).sum(axis=-1, keepdims=True), 1)
+    inside = np.where(outside, np.nan, log_z)
+    top = np.fmax(-np.log(np.log1p(1 / n)), np.fmax.reduce(inside, axis=-1, keepdims=True))
+    bottom = np.fmin(-np.log(np.log1p(n)), np.fmin.reduce(inside, axis=-1, keepdims=True))
+    return np.clip(log_z, bottom, top)
+
+
+def return_period(
+    level: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray, count: np.ndarray
+) -> np.ndarray:
+    """Years between exceedances, in a year of `count` independent blocks of each last-axis GEV."""
+    with np.errstate(divide="ignore"):
+        return -1 / np.expm1(-_exceedance_rate(level, location, scale, shape, count))
+
+
+def return_level(
+    period: np.ndarray,
+    location: np.ndarray,
+    scale: np.ndarray,
+    shape: np.ndarray,
+    count: np.ndarray,
+) -> np.ndarray:
+    """The inverse of `return_period`."""
+    gev = location, scale, shape
+    with np.errstate(divide="ignore"):
+        log_z = -np.log(-np.log1p(-1 / np.asarray(period, float)))[..., None]
+    low = from_log_frechet(log_z + np.log(count), *gev).max(axis=-1)
+    if location.shape[-1] == 1:
+        return low
+    high = from_log_frechet(log_z + np.log(count.sum(axis=-1, keepdims=True)), *gev).max(axis=-1)
+    for _ in range(56):
+        middle = 0.5 * (low + high)
+        too_low = _exceedance_rate(middle, *gev, count) > np.exp(-log_z[..., 0])
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    return 0.5 * (low + high)
+
+
+def _exceedance_rate(
+    level: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray, count: np.ndarray
+) -> np.ndarray:
+    log_z = log_frechet(np.asarray(level)[..., None], location, scale, shape)
+    with np.errstate(over="ignore"):
+        return (count * np.exp(-log_z)).sum(axis=-1)

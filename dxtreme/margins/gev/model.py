@@ -1,0 +1,170 @@
+"""A GEV model as plain arrays, which is all that a worker needs to apply it."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
+from dxtreme.kernels.margins.threshold_fit import block_derivatives
+from dxtreme.margins.gev import distribution
+
+DOMAINS = {"location": REAL, "scale": POSITIVE, "shape": REAL}
+#: Where the second derivative in predictors i and j stands among the nine derivatives.
+SECOND = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
+
+
+class Group(NamedTuple):
+    """The blocks of one month or season, or all of them."""
+
+    times: np.ndarray
+    #: (time, coefficient), in the user's terms.
+    matrix: np.ndarray
+
+
+class Rows(NamedTuple):
+    """The terms of a likelihood along (site, row), as `kernels.gev_likelihood.Site` weighs them."""
+
+    y: np.ndarray
+    block: np.ndarray
+    density: np.ndarray
+    exposure: np.ndarray
+
+    @classmethod
+    def of_maxima(cls, values: np.ndarray) -> "Rows":
+        """One row for each block."""
+        present, block = ~np.isnan(values) * 1.0, np.indices(values.shape)[-1]
+        return cls(np.ascontiguousarray(values, float), block, present.copy(), present.copy())
+
+
+@dataclass(frozen=True)
+class GevModel:
+    """Applies to arrays along (*sites, time), and to coefficients along (*sites, group, p)."""
+
+    groups: list[Group]
+    owner: np.ndarray
+    #: On the link scale; NaN where a parameter is estimated.
+    fixed: np.ndarray
+    #: -1 for minima.
+    sign: float
+    domains: tuple[Domain, ...] = tuple(DOMAINS.values())
+
+    @functools.cached_property
+    def matrix(self) -> np.ndarray:
+        """The design at all times."""
+        order = np.argsort(np.concatenate([group.times for group in self.groups]))
+        return np.concatenate([group.matrix for group in self.groups])[order]
+
+    @functools.cached_property
+    def membership(self) -> np.ndarray:
+        """(group, time): 1 where the group has that time."""
+        return np.array([np.isin(range(len(self.matrix)), g.times) for g in self.groups], float)
+
+    def log_frechet(
+        self, values: np.ndarray, coef: np.ndarray, weight: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """log z, with values outside the support pulled inside; and how many those were.
+
+        Times without `weight` are NaN.
+        """
+        weight = np.ones(values.shape[-1]) if weight is None else weight
+        log_z = np.full(np.broadcast_shapes(values.shape, (*coef.shape[:-2], 1)), np.nan)
+        outside = np.zeros((*log_z.shape[:-1], len(self.groups)), np.int32)
+        for k, whole in enumerate(self.groups):
+            drawn = weight[whole.times] > 0
+            if drawn.any():
+                group = Group(whole.times[drawn], whole.matrix[drawn])
+                y = self.sign * values.take(group.times, axis=-1)
+                exact = distribution.log_frechet(y, *self._gev(group, coef[..., k, :]))
+                log_z[..., group.times] = distribution.pull_inside(exact, weight[group.times])
+                outside[..., k] = np.isinf(exact).sum(axis=-1)
+        return log_z, outside
+
+    def from_log_frechet(self, log_z: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Values on the scale of the data."""
+        gev = np.moveaxis(self.gev(coef), -2, 0)
+        return self.sign * distribution.from_log_frechet(log_z, *gev)
+
+    def gev(self, coef: np.ndarray) -> np.ndarray:
+        """Location, scale and shape of each block's maximum, (*sites, 3, time)."""
+        result = np.empty((*coef.shape[:-2], 3, len(self.matrix)))
+        for k, group in enumerate(self.groups):
+            for j, values in enumerate(self._gev(group, coef[..., k, :])):
+                result[..., j, group.times] = values
+        return result
+
+    def gev_of_group(self, k: int, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Location, scale and shape in group k along (*sites, time). Constants have one time."""
+        return self._gev(self.groups[k], coef[..., k, :])
+
+    def derivatives(self, rows: Rows, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood of each block, and its derivatives in predictors, (site, 9, time)."""
+        natural = self._of_rows(coef)
+        scale = natural[:, 1].copy()
+        with np.errstate(all="ignore"):
+            natural[:, 1] = np.log(scale)
+            value, d = block_derivatives(*rows, natural)
+            if self.domains[1] == REAL:  # From the logarithm of the scale to the scale.
+                d[:, 5] -= d[:, 1]
+                d[:, [1, 4, 7]] /= scale[:, None]
+                d[:, 5] /= scale**2
+        return np.where(np.isnan(natural).any(axis=1), np.nan, value), d
+
+    def scores(self, derivatives: np.ndarray) -> np.ndarray:
+        """The gradient's share from each block, (site, time, coefficient)."""
+        return derivatives[:, self.owner].transpose(0, 2, 1) * self.matrix
+
+    def hessians(self, derivatives: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """(site, coefficient, coefficient), with each block counted `weight` times."""
+        x, size = self.matrix, len(self.owner)
+        result = np.empty((len(derivatives), size, size))
+        for i, j in zip(*np.tril_indices(size), strict=True):
+            second = derivatives[:, SECOND[self.owner[i], self.owner[j]]]
+            result[:, i, j] = result[:, j, i] = second @ (weight * x[:, i] * x[:, j])
+        return result
+
+    def log_frechet_slopes(self, values: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """d log z / d coefficient, (site, time, coefficient); 0 outside the support."""
+        rows = Rows.of_maxima(self.sign * values)
+        # Without its density, the log-likelihood is -1 / z.
+        d = GevModel.derivatives(self, rows._replace(density=0 * rows.density), coef)[1]
+        log_z = distribution.log_frechet(rows.y, *np.moveaxis(self.gev(coef), 1, 0))
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.scores(d) * np.exp(log_z)[..., None], posinf=0, neginf=0)
+
+    def _of_rows(self, coef: np.ndarray) -> np.ndarray:
+        """The parameters that the likelihood's rows take."""
+        return self.gev(coef)
+
+    def _gev(self, group: Group, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+        natural = []
+        for j, domain in enumerate(self.domains):
+            columns = group.matrix[:, self.owner == j]
+            rows = columns[:1] if (columns == 1).all() else columns
+            eta = np.einsum("...k,tk->...t", coef[..., self.owner == j], rows)
+            natural.append(domain.inverse(eta + (0 if np.isnan(self.fixed[j]) else self.fixed[j])))
+        return tuple(natural)
+
+
+class ExcessModel(GevModel):
+    """Rate, scale, shape and threshold of Pareto excesses, which imply a GEV for the maximum."""
+
+    def _gev(self, group: Group, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+        return distribution.gev_of_excesses(*super()._gev(group, coef))
+
+    def _of_rows(self, coef: np.ndarray) -> np.ndarray:
+        _, scale, shape, threshold = GevModel._gev(self, self.groups[0], coef[:, 0])
+        return np.stack(np.broadcast_arrays(threshold + 0 * self.matrix[:, 0], scale, shape), 1)
+
+    def scores(self, derivatives: np.ndarray) -> np.ndarray:
+        """Those of rate and threshold, which this likelihood does not hold, are 0."""
+        inside = np.isin(self.owner, (1, 2))
+        return derivatives[:, self.owner * inside].transpose(0, 2, 1) * self.matrix * inside
+
+    def log_frechet_slopes(self, values: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Here log z is the reduced excess less the logarithm of the rate."""
+        rate = np.exp(coef[:, :, :1])
+        slopes = super().log_frechet_slopes(values, coef) * rate
+        slopes[..., 0] = -1
+        return slopes

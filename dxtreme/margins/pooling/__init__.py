@@ -1,0 +1,1 @@
+"""Marginal fits that share information between sites."""

@@ -1,0 +1,1 @@
+"""The generalised Pareto distribution and the point process, fitted to exceedances."""

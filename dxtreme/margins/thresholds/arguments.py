@@ -1,0 +1,131 @@
+"""The checks of a threshold method's arguments, and which steps of the series it counts."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.data.axes import has_dates
+from dxtreme.data.entry import normalised
+from dxtreme.data.time.blocking import Blocking, whole_steps
+from dxtreme.data.time.months import month_label, month_number
+from dxtreme.data.time.series import is_raw
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError, check_integer, check_threshold_quantile
+from dxtreme.margins.thresholds.peaks import as_peaks, peak_blocking
+
+#: Blocks with a smaller share of their steps have no maximum. Their exceedances still count.
+MIN_COVERAGE = 0.9
+_PEAKS = "For a list of peaks, pass the length of the record as years=."
+
+
+def stored_settings(threshold: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """The checked settings as plain values, without `years` and `rounding` at their defaults."""
+    if (threshold is None) == (settings["quantile"] is None):
+        raise InputError("Give either threshold or quantile, and not both.")
+    if threshold is None:
+        check_threshold_quantile(settings["quantile"])
+    elif settings["per_block"]:
+        raise InputError("per_block goes with quantile, not with threshold.")
+    if settings["run_length"] is not None:
+        check_integer("run_length", settings["run_length"], 1)
+    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
+    if (months := settings["months"]) is not None:
+        plain["months"] = sorted(np.ravel(months if np.isscalar(months) else [*months]).tolist())
+    if (years := plain.pop("years", None)) is not None:
+        plain["years"] = _positive(years, "years is the length of the record, a positive number")
+        if settings["block"] != "year" or settings["per_block"]:
+            raise InputError("years goes with block='year', and not with per_block.")
+    rounding = plain.pop("rounding", "auto")
+    if rounding is None:
+        plain["rounding"] = None
+    elif not (isinstance(rounding, str) and rounding == "auto"):
+        plain["rounding"] = _positive(rounding, "rounding is 'auto', None or a positive step")
+    return plain
+
+
+def _positive(value: Any, rule: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+        raise InputError(f"{rule}, not {value!r}.")
+    return float(value)
+
+
+def blocking_for(data: Any, settings: dict[str, Any], *, keep_runs: bool = True) -> Blocking:
+    """The blocks of a raw series, or with the setting `years` those of a list of peaks."""
+    block, start_month, months = (settings[key] for key in ("block", "start_month", "months"))
+    if "years" in settings:
+        blocking = peak_blocking(as_peaks(data), settings["years"], start_month, months)
+        if not has_dates(blocking.record.stamps) and (months or settings["run_length"]):
+            raise InputError("The peaks have no dates, so leave out months and run_length.")
+        return blocking
+    if isinstance(data, list | tuple | np.ndarray | pd.Series):
+        raise InputError(
+            f"data must be an xarray.DataArray with a time dimension, not {type(data).__name__}. "
+            + _PEAKS
+        )
+    if not is_raw(data := normalised(data)):
+        raise InputError(
+            f"Thresholds need the raw series, such as daily values, not its maxima. {_PEAKS}"
+        )
+    return Blocking.of(data, block, start_month, months, MIN_COVERAGE, keep_runs=keep_runs)
+
+
+def hosts(blocking: Blocking, stationary: bool) -> tuple[np.ndarray, list[Doubt]]:
+    """For each step the position of the block that takes its value, or -1; and what is left out.
+
+    An incomplete year at an end of the record is counted with its neighbour. It is no block of its
+    own, so that the blocks stay those of `block_maxima` and a dependence fit can resample both.
+    """
+    host, partial = blocking.segment, _partial_years(blocking)
+    if not len(partial):
+        return host, []
+    if stationary:
+        nearest = np.where(blocking.block_of_step < blocking.starts[0], 0, len(blocking.starts) - 1)
+        return np.where(np.isin(blocking.block_of_step, partial), nearest, host), []
+    which = " and of that from ".join(map(month_label, partial))
+    finding = (
+        f"The record covers only part of the year from {which}. "
+        "A fit with formulas or with per_block leaves those values out."
+    )
+    advice = "To count them, extend the time axis to whole years with NaN, as reindex does."
+    return host, [Doubt("years_left_out", finding, advice)]
+
+
+def _partial_years(blocking: Blocking) -> np.ndarray:
+    """The dropped blocks that are more than a few steps, and not just the cut of a calendar year.
+
+    Whole calendar years always begin and end inside a winter or a water year. Those two stubs hold
+    different parts of the season, and are left out as they are from block maxima.
+    """
+    dropped, record = blocking.dropped, blocking.record
+    if not len(dropped) or blocking.per_year > 1:
+        return dropped[:0]
+    steps = (blocking.block_of_step == dropped[:, None]).sum(axis=1)
+    full = whole_steps(record.steps_by_month(dropped, blocking.length).sum(axis=1))
+    first, last = month_number(record.stamps)[[0, -1]] % 12
+    at_new_year = np.where(dropped < blocking.starts[0], first == 0, last == 11)
+    spans_new_year = dropped % 12 + blocking.length > 12
+    return dropped[(steps > (1 - MIN_COVERAGE) * full) & ~(at_new_year & spans_new_year)]
+
+
+def threshold_map(threshold: Any, data: xr.DataArray, time: str) -> xr.DataArray:
+    """A number or a map of levels, checked against the sites of the data."""
+    levels = threshold if isinstance(threshold, xr.DataArray) else xr.DataArray(threshold)
+    numeric = levels.dtype.kind in "fiu" and (levels.ndim or np.isfinite(levels))
+    if not numeric or not set(levels.dims) <= set(data.dims) - {time}:
+        raise InputError("threshold must be a number, or a DataArray over the sites of the data.")
+    for dim in levels.dims:
+        indexed = dim in levels.indexes and dim in data.indexes
+        if not (
+            data.indexes[dim].isin(levels.indexes[dim]).all()
+            if indexed
+            else levels.sizes[dim] == data.sizes[dim]
+        ):
+            raise InputError(
+                f"The threshold map is on other sites: '{dim}' does not match the data."
+            )
+        levels = levels.sel({dim: data[dim].variable}) if indexed else levels
+    return levels.astype(float)

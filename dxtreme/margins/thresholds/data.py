@@ -1,0 +1,240 @@
+"""From a raw series to what threshold methods need of it."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.graph_manipulation import bind
+
+from dxtreme.data.axes import has_dates, unencoded
+from dxtreme.data.checksum import series_checksum
+from dxtreme.data.entry import with_doubts
+from dxtreme.data.exceedances import block_quantile, exceedances, site_quantile
+from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.segments import segment_extremes
+from dxtreme.data.time.blocking import Blocking
+from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
+from dxtreme.margins.thresholds.arguments import MIN_COVERAGE, blocking_for, hosts, stored_settings
+from dxtreme.margins.thresholds.arguments import threshold_map as threshold_map
+from dxtreme.margins.thresholds.exceedance_records import Placed, for_fitting
+from dxtreme.margins.thresholds.exposure import EXPOSURE, Exposure
+from dxtreme.margins.thresholds.peaks import peak_steps
+
+RECORD = "_record"
+_RECORDS: Outputs = {"records": ((RECORD,), object)}
+_RUN = "_run"
+# A site is given up if more of its blocks than this have a quantile on their lowest value.
+_DRY_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class ThresholdData:
+    """The checked arguments of a threshold method. Making one computes nothing."""
+
+    blocking: Blocking
+    #: Along the sites, and on the data's own scale; None for a quantile.
+    threshold: xr.DataArray | None
+    #: All else, as it is stored with a fit.
+    settings: dict[str, Any]
+    #: For each step, the position of the block that takes its value, or -1.
+    host: np.ndarray
+    #: Follow the rules by which fits of format 1 were made, so that they keep their numbers.
+    format_1: bool = False
+
+    @classmethod
+    def check(cls, data: Any, threshold: Any, *, stationary: bool = True, **settings: Any) -> Self:
+        """`settings` has quantile, per_block, run_length, minima, block, start_month and months.
+
+        It may have years and rounding. `stationary` says that the model has no formula.
+        """
+        settings = stored_settings(threshold, settings)
+        blocking = blocking_for(data, settings)
+        if not has_dates(blocking.record.stamps):
+            settings["undated"] = True
+        host, doubts = hosts(blocking, stationary and not settings["per_block"])
+        blocking = replace(blocking, data=with_doubts(blocking.data, doubts))
+        if threshold is not None:
+            threshold = threshold_map(threshold, blocking.data, blocking.time)
+        return cls(blocking, threshold, settings, host)
+
+    @classmethod
+    def of_fit(cls, data: Any, settings: dict[str, Any], dataset: xr.Dataset) -> Self:
+        """The source of a stored fit, from the settings of its thresholds and its variables."""
+        old, threshold = "site_rounding" not in dataset, None
+        blocking = blocking_for(data, settings, keep_runs=not old)
+        formulas = any(str(name).endswith("_coef") for name in dataset)
+        host = hosts(blocking, not (old or formulas or settings["per_block"]))[0]
+        if not settings["quantile"]:
+            given = dataset["threshold_used" if old else "site_given_threshold"]
+            threshold = threshold_map(given, blocking.data, blocking.time)
+        return cls(blocking, threshold, settings, host, old)
+
+    @classmethod
+    def stored(cls, data: xr.DataArray, options: dict[str, Any]) -> Self:
+        """From a fit's settings, with its thresholds under "threshold"."""
+        options = dict(options)
+        threshold = options.pop("threshold")
+        return cls.check(data, None if options["quantile"] else threshold, **options)
+
+    def evidence(self) -> dict[str, xr.DataArray]:
+        """Maxima, and for the negated data of minima: threshold, share and records.
+
+        A record has rows for the value, the block, the step and the size of the cluster. Entries
+        whose names start with ``site_`` have no time dimension, and are what `record_doubts` reads.
+        """
+        found, time = self.unclustered(), self.blocking.time
+        del found["site_count"]
+        outputs = dict(_RECORDS)
+        if not self.format_1:
+            outputs |= {"threshold": ((time,), float), "site_rounding": ((), float)}
+            outputs |= {"maxima": ((time,), float)} if "years" in self.settings else {}
+        function = functools.partial(for_fitting, settings=self.settings, format_1=self.format_1)
+        inputs = {name: found[name] for name in ("records", "threshold")}
+        done = map_sites(function, inputs, self._sites, outputs, {})
+        for name in {"threshold", "maxima"} & set(done):
+            done[name] = _with_values(found[name], done[name])
+        if self.threshold is not None and not self.format_1:
+            given = self._sign * found["threshold"].variable.isel({time: 0})
+            done["site_given_threshold"] = _with_values(done["site_rounding"], given)
+        return found | done
+
+    def unclustered(self) -> dict[str, xr.DataArray]:
+        """Like `evidence`, with every value above the threshold as given, and ``site_count``."""
+        blocking, inside = self.blocking, self.host >= 0
+        values, block = self._values(inside), self.host[inside]
+        # A run is a block, or an incomplete one at an end of the record that another block hosts.
+        starts, first, run = np.unique(blocking.block_of_step[inside], True, True)
+        reduced = segment_extremes(values, run, False, blocking.month[inside])
+        threshold, dry, again = self._thresholds(values, run, reduced[:, 1])
+        own = np.flatnonzero(np.isin(starts, blocking.starts))
+        largest, count = (self._by_block(reduced[own, k], block[first][own]) for k in (0, 1))
+        share = count.fillna(0).astype(float) / xr.Variable(blocking.time, blocking.expected)
+        maxima = self._sign * largest.where(share >= MIN_COVERAGE - 1e-9)
+        covered = np.arange(len(blocking.starts)) if "years" in self.settings else np.unique(block)
+        everywhere = np.broadcast_to(threshold, (len(covered), *values.shape[1:]))
+        found = {
+            "maxima": blocking.described(maxima, self.settings["minima"]),
+            "share": share,
+            "threshold": self._by_block(everywhere, covered),
+            "records": self._records(exceedances(again, np.where(dry, np.inf, threshold), run)),
+            "site_count": self._by_site(reduced[:, 1].sum(axis=0, dtype=float)),
+        }
+        if self.format_1:
+            return found
+        if "years" in self.settings:
+            years = self.settings["years"] * (found["site_count"] > 0)
+            each = (years.variable / len(blocking.starts)) + 0 * share.variable
+            return found | {"share": _with_values(share, each), "site_years": years}
+        exposure = self._exposure(found["records"], reduced, starts, block[first])
+        exposure["share"] = _with_values(share, exposure["share"])
+        return found | exposure | self._left_out(reduced[:, 0], threshold)
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.settings["minima"] else 1
+
+    @property
+    def _sites(self) -> tuple[Any, ...]:
+        return tuple(dim for dim in self.blocking.data.dims if dim != self.blocking.time)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(self.blocking.data.sizes[dim] for dim in self._sites)
+
+    @functools.cached_property
+    def _steps(self) -> np.ndarray:
+        record = self.blocking.record
+        return peak_steps(record) if "years" in self.settings else record.step_numbers()
+
+    def _values(self, chosen: np.ndarray) -> Any:
+        """Some steps along (time, *sites) as floats, negated for minima. One series is one site."""
+        index, time = np.flatnonzero(chosen), self.blocking.time
+        keep = slice(index[0], index[-1] + 1) if np.ptp(index) + 1 == len(index) else index
+        series = self.blocking.data.isel({time: keep}).transpose(time, ...)
+        values = series.data if series.ndim > 1 else series.data[:, None]
+        values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
+        return -values if self.settings["minima"] else values
+
+    def _by_block(self, array: Any, present: np.ndarray) -> xr.DataArray:
+        time, array = self.blocking.time, array.reshape(len(present), *self._shape)
+        return whole_in_time(
+            self.blocking.label(array, present, (time, *self._sites), np.nan), time
+        )
+
+    def _by_site(self, array: Any, *more: str) -> xr.DataArray:
+        """Label an array along (*sites, *more) with the indexes of the sites."""
+        data = self.blocking.data
+        coords = {dim: data[dim] for dim in self._sites if dim in data.indexes}
+        shape = (*self._shape, *array.shape[array.ndim - len(more) :])
+        return xr.DataArray(array.reshape(shape), unencoded(coords), (*self._sites, *more))
+
+    def _records(self, found: Any) -> xr.DataArray:
+        inside, raw = self.host >= 0, self._by_site(found[..., None], RECORD)
+        placed = Placed(np.array([self.host[inside], self._steps[inside]], float))
+        return map_sites(placed, {"records": raw}, self._sites, _RECORDS, {})["records"]
+
+    def _exposure(
+        self, records: xr.DataArray, reduced: Any, starts: np.ndarray, host: np.ndarray
+    ) -> dict[str, xr.DataArray]:
+        blocking, time = self.blocking, self.blocking.time
+        steps = blocking.steps, blocking.record.steps_by_month(starts, blocking.length)
+        exposure = Exposure(*steps, host, blocking.per_year, self._steps, blocking.month)
+        inputs = {"records": records}
+        for name, row in (("count", 1), ("months", 2)):
+            by_run = self._by_site(np.moveaxis(reduced[:, row], 0, -1), _RUN)
+            inputs[name] = whole_in_time(by_run, _RUN)
+        outputs: dict[str, Any] = {name: ((), dtype) for name, dtype in EXPOSURE.items()}
+        outputs["share"] = (time,), float
+        return map_sites(exposure, inputs, self._sites, outputs, {time: len(blocking.starts)})
+
+    def _left_out(self, largest: Any, threshold: Any) -> dict[str, xr.DataArray]:
+        """The largest excess in the dropped ends of the record, over the largest that is fitted."""
+        if not (left := (self.host < 0) & (self.blocking.block_of_step >= 0)).any():
+            return {}
+        beyond = segment_extremes(self._values(left), np.zeros(left.sum(), int), False)[0, 0]
+        level, top = (np.where(x == x, x, -np.inf).max(axis=0) for x in (threshold, largest))
+        with np.errstate(all="ignore"):
+            usable = (top > level) & (beyond > top)
+            ratio = np.where(usable, beyond - level, 0) / np.where(usable, top - level, 1)
+        return {"site_left_out": self._by_site(ratio)}
+
+    def _thresholds(self, values: Any, run: np.ndarray, counts: Any) -> tuple[Any, Any, Any]:
+        """Along (run or 1, *sites); where they land on the lowest value; the values to cut."""
+        quantile = self.settings["quantile"]
+        if self.threshold is not None:
+            sizes = dict(zip(self._sites, self._shape, strict=True))
+            given = self.threshold.variable.set_dims(sizes).values
+            return self._sign * given.reshape(1, *values.shape[1:]), False, values
+        if self.settings["per_block"]:
+            threshold = block_quantile(values, quantile, run)
+            lowest = segment_extremes(values, run, minima=True)[:, 0]
+            dry = (threshold <= lowest).sum(axis=0) > _DRY_SHARE * (counts > 0).sum(axis=0)
+        else:
+            threshold = site_quantile(values, quantile, counts.sum(axis=0, dtype=float))[None]
+            dry = threshold <= segment_extremes(values, 0 * run, minima=True)[:, 0]
+        if dask.is_dask_collection(values) and values.numblocks[0] > 1:
+            # A second reading, after the first. Otherwise every chunk would wait in memory.
+            values = bind(values, da.isnan(threshold).any(), assume_layers=False)
+        return threshold, dry, values
+
+    @staticmethod
+    def checksum(evidence: dict[str, xr.DataArray]) -> xr.DataArray:
+        """Of each site's exceedances, thresholds and shares."""
+        sites = tuple(dim for dim in evidence["records"].dims if dim != RECORD)
+        order = tuple(dim for dim in evidence["maxima"].dims if dim in sites)
+        return map_sites(checksums, evidence, order, {"checksum": ((), np.int64)}, {})["checksum"]
+
+
+def _with_values(labelled: xr.DataArray, values: xr.DataArray | xr.Variable) -> xr.DataArray:
+    return labelled.copy(deep=False, data=values.transpose(*labelled.dims).data)
+
+
+def checksums(data: Arrays) -> dict[str, np.ndarray]:
+    """The function behind `ThresholdData.checksum`."""
+    n_times = data["share"].shape[1]
+    sums = [np.bincount(r[1].astype(int), r[0], n_times) for r in data["records"].ravel()]
+    return {"checksum": series_checksum(np.hstack([sums, data["threshold"], data["share"]]))}

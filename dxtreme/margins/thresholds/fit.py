@@ -1,0 +1,172 @@
+"""Fitting the values over a threshold at every site."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.data.covariates import Covariates, averaging_doubts
+from dxtreme.data.entry import with_doubts
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.design import check_formula
+from dxtreme.inference.formulas.parameters import Given
+from dxtreme.margins.fitting import checked_parameters, fit_margins
+from dxtreme.margins.ranks import MIN_N
+from dxtreme.margins.thresholds.data import ThresholdData
+from dxtreme.margins.thresholds.result import GpdFit, PointProcessFit
+
+
+def fit_point_process(
+    data: xr.DataArray | pd.Series | Sequence[float] | np.ndarray,
+    *,
+    threshold: float | xr.DataArray | None = None,
+    quantile: float | None = None,
+    months: Iterable[int] | None = None,
+    run_length: int | None = None,
+    location: float | str | None = None,
+    scale: float | str | None = None,
+    shape: float | str | None = None,
+    covariates: Covariates | None = None,
+    per_block: bool = False,
+    block: str = "year",
+    start_month: int | None = None,
+    by: str | None = "auto",
+    pooled: bool = False,
+    scale_link: str = "log",
+    minima: bool = False,
+    min_n: int = MIN_N,
+    years: float | None = None,
+    rounding: float | str | None = "auto",
+) -> Any:
+    """Estimate the GEV of block maxima from every value over a threshold (Shang et al., 4.1).
+
+    Lazy on Dask-backed data, unless `pooled`. A block counts by its share of steps observed.
+    Standard errors are sandwich estimates over blocks. Where exceedances come in clusters, as
+    for temperatures, the fit overstates the maximum; `run_length` declusters. Either way it is
+    set against the observed block maxima, and warns where they disagree.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        The raw series, such as daily values. With `years`, a list, array, Series or DataArray of
+        peaks, with or without dates.
+    threshold : float or xarray.DataArray, optional
+        A level, or a map of levels. Values exceed if they are strictly beyond it, so one that
+        equals it does not, even if float32 or packing has changed its last digits.
+    quantile : float, optional
+        In place of `threshold`, this quantile of each site's values in the blocks, dry days
+        included. A site where it lands on the lowest value gets the status ``too_few``.
+    months, block, start_month
+        The blocks, as in `block_maxima`.
+    run_length : int, optional
+        Keep only the peak of each cluster, which ends after this many steps that do not exceed.
+    location, scale, shape, covariates, by, pooled, scale_link
+        As in `fit_gev`.
+    per_block : bool
+        Take the quantile in each block apart, as the paper does.
+    minima : bool
+        Model the values below a threshold, or below the quantile ``1 - quantile``.
+    min_n : int
+        Sites with fewer exceedances get the status ``too_few``.
+    years : float, optional
+        The length of a record that lists only peaks, wet days or other selected values. The rate
+        is then the count over this length, and nothing is taken to be missing.
+    rounding : "auto", float or None
+        For readings that are rounded to a step, put the threshold midway between two steps and
+        spread tied values over their step. "auto" finds each site's step, acts only where that
+        matters, and says so. None is off.
+
+    Returns
+    -------
+    PointProcessFit or PooledFit
+
+    Examples
+    --------
+    >>> fit = dx.fit_point_process(daily, quantile=0.95, months=(12, 1, 2, 3))
+    >>> fit.return_level(50).dims, int(fit.status.max())
+    (('y', 'x'), 0)
+    """
+    given = checked_parameters(PointProcessFit, location=location, scale=scale, shape=shape)
+    blocks = {"block": block, "start_month": start_month, "months": months}
+    rule = {"quantile": quantile, "per_block": bool(per_block), "run_length": run_length}
+    options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
+    source = _source(data, threshold, given, covariates, options)
+    settings = {**given, **_settings(source, "point_process", by, min_n)}
+    return fit_margins(PointProcessFit, source.evidence(), settings, covariates, pooled, scale_link)
+
+
+def fit_gpd(
+    data: xr.DataArray | pd.Series | Sequence[float] | np.ndarray,
+    *,
+    threshold: float | xr.DataArray | None = None,
+    quantile: float | None = None,
+    months: Iterable[int] | None = None,
+    run_length: int | None = None,
+    scale: float | str | None = None,
+    shape: float | str | None = None,
+    covariates: Covariates | None = None,
+    start_month: int | None = None,
+    minima: bool = False,
+    min_n: int = MIN_N,
+    years: float | None = None,
+    rounding: float | str | None = "auto",
+) -> GpdFit:
+    """Fit a generalised Pareto distribution to the excesses over a threshold at every site.
+
+    Lazy on Dask-backed data. Exceedances come at a constant rate. A return level is exceeded
+    with probability ``1 / period`` in a year, as for every other fit; the level exceeded once in
+    ``T`` years on average has ``period = 1 / (1 - exp(-1 / T))``, about ``T + 0.5``.
+
+    Parameters
+    ----------
+    data, threshold, quantile, months, run_length, start_month, minima, min_n, years, rounding
+        As in `fit_point_process`.
+    scale, shape, covariates
+        As in `fit_gev`. Covariates are averaged over each year.
+
+    Returns
+    -------
+    GpdFit
+
+    Examples
+    --------
+    >>> fit = dx.fit_gpd(daily, quantile=0.95, run_length=1)
+    >>> list(fit.params), round(float(fit.extremal_index.mean()), 1)
+    (['rate', 'scale', 'shape', 'threshold'], 0.9)
+
+    A list of 120 simulated peaks from a record of 80 years:
+
+    >>> peaks = 3 + np.random.default_rng(1).exponential(0.5, 120)
+    >>> round(float(dx.fit_gpd(peaks, threshold=3, years=80).params["rate"]), 3)
+    1.5
+    """
+    given = checked_parameters(GpdFit, scale=scale, shape=shape)
+    blocks = {"block": "year", "start_month": start_month, "months": months}
+    rule = {"quantile": quantile, "per_block": False, "run_length": run_length}
+    options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
+    source = _source(data, threshold, given, covariates, options)
+    settings = {**given, **_settings(source, "gpd", None, min_n)}
+    return fit_margins(GpdFit, source.evidence(), settings, covariates)
+
+
+def _source(
+    data: Any, threshold: Any, given: Given, covariates: Covariates | None, options: dict[str, Any]
+) -> ThresholdData:
+    """The checked data, carrying the doubts about its axis and about the means of covariates."""
+    formulas = [value for value in given.values() if isinstance(value, str)]
+    source = ThresholdData.check(data, threshold, stationary=not formulas, **options)
+    names, blocking = set().union(*map(check_formula, formulas)), source.blocking
+    if source.settings.get("undated") and names - set(blocking.data.coords):
+        raise InputError("The peaks have no dates, so a formula cannot use time or covariates.")
+    blocks = Blocks(blocking.starts, blocking.length, np.ones_like(blocking.starts))
+    data = with_doubts(blocking.data, averaging_doubts(blocks, covariates, names))
+    return replace(source, blocking=replace(blocking, data=data))
+
+
+def _settings(source: ThresholdData, model: str, by: str | None, min_n: int) -> dict[str, Any]:
+    usual = {"model": model, "by": by, "method": "mle", "minima": source.settings["minima"]}
+    return usual | {"min_n": min_n, "thresholds": source.settings}

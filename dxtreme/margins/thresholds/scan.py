@@ -1,0 +1,154 @@
+"""Aids to choosing a threshold (Coles 2001, 4.3)."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.exceedances import split_records
+from dxtreme.doubts import announce, carried_by, carrying
+from dxtreme.errors import InputError, check_share
+from dxtreme.margins.checks.gaps import rounding_doubts
+from dxtreme.margins.estimators import ParetoEstimator, moments
+from dxtreme.margins.gev.model import ExcessModel, Group
+from dxtreme.margins.ranks import MIN_N
+from dxtreme.margins.sitewise import Arrays, map_sites
+from dxtreme.margins.thresholds.data import ThresholdData
+from dxtreme.margins.thresholds.exceedance_records import for_fitting
+from dxtreme.margins.thresholds.result import GpdFit, counts
+
+_NAMES = (
+    "level",
+    "n",
+    "extremal_index",
+    "mean_excess",
+    "mean_excess_stderr",
+    "shape",
+    "shape_stderr",
+    "modified_scale",
+    "modified_scale_stderr",
+)
+
+
+def threshold_scan(
+    data: xr.DataArray,
+    *,
+    thresholds: Iterable[float] | None = None,
+    quantiles: Iterable[float] | None = None,
+    months: Iterable[int] | None = None,
+    run_length: int | None = None,
+    start_month: int | None = None,
+    minima: bool = False,
+    rounding: float | str | None = "auto",
+) -> xr.Dataset:
+    """Mean residual life and parameter stability, for several thresholds at every site.
+
+    Above a good threshold the mean excess is linear in the level, and the shape and the modified
+    scale, ``scale - shape * level``, are constant. Lazy on Dask-backed data, and no dearer to
+    read than one fit.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        The raw series.
+    thresholds, quantiles : list of float
+        One of the two, as in `fit_point_process`.
+    months, run_length, start_month, minima, rounding
+        As in `fit_gpd`. ``level`` is the threshold that was used, after any move for rounding.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along the sites and ``threshold`` or ``quantile``: ``level``, ``n``, ``extremal_index``
+        (with `run_length`), ``mean_excess``, ``shape`` and ``modified_scale``. The last three
+        have standard errors under ``_stderr``, which allow for dependence within a year.
+
+    Examples
+    --------
+    >>> dx.threshold_scan(daily, quantiles=[0.9, 0.95, 0.98]).mean_excess.dims
+    ('y', 'x', 'quantile')
+    """
+    if (thresholds is None) == (quantiles is None):
+        raise InputError("Give either thresholds or quantiles, and not both.")
+    dim = "quantile" if thresholds is None else "threshold"
+    levels = np.array(list(quantiles or ()) if thresholds is None else list(thresholds), float)
+    if levels.ndim != 1 or not len(levels) or not np.isfinite(levels).all():
+        raise InputError(f"{dim}s must be a list of numbers.")
+    if thresholds is None:
+        check_share("Each of quantiles", levels.max())
+    sign = -1.0 if minima else 1.0
+    lowest = (None, levels.min()) if thresholds is None else (sign * (sign * levels).min(), None)
+    blocks = {"block": "year", "start_month": start_month, "months": months}
+    rule = {
+        "quantile": lowest[1],
+        "per_block": False,
+        "run_length": run_length,
+        "rounding": rounding,
+    }
+    source = ThresholdData.check(data, lowest[0], **blocks, **rule, minima=bool(minima))
+    evidence = source.unclustered()
+    sites = tuple(d for d in evidence["maxima"].dims if d != source.blocking.time)
+    outputs = dict.fromkeys((*_NAMES, "site_rounding"), ((dim,), float))
+    scan = functools.partial(_scan, levels=levels, settings=source.settings)
+    found = map_sites(scan, evidence, sites, outputs, {dim: len(levels)})
+    step = found.pop("site_rounding").max(dim)
+    table = xr.Dataset(found).assign_coords({dim: levels})
+    for name in ("level", "mean_excess", "modified_scale") * ("units" in data.attrs):
+        table[name].attrs["units"] = data.attrs["units"]
+    doubts = carried_by(evidence["maxima"])
+    if step.chunks is None:
+        # The scan has no rate, so of all the doubts about a site's record only this one applies.
+        announce(rounded := rounding_doubts(step, source.settings))
+        doubts += rounded
+    table = carrying(table, doubts)
+    return table if run_length else table.drop_vars("extremal_index")
+
+
+def _scan(data: Arrays, levels: np.ndarray, settings: dict[str, Any]) -> dict[str, np.ndarray]:
+    n_blocks, sign = data["share"].shape[1], -1.0 if settings["minima"] else 1.0
+    ones = np.ones((n_blocks, 4))
+    group, domains = Group(np.arange(n_blocks), ones), tuple(GpdFit._domains.values())
+    model = ExcessModel([group], np.arange(4), np.full(4, np.nan), sign, domains)
+    estimator, columns = ParetoEstimator(model, [(ones, np.eye(4))], MIN_N), []
+    for level in levels:
+        fixed = np.full(len(data["share"]), sign * level)
+        cut = _quantile(data, level) if settings["quantile"] else fixed
+        records = _above(data["records"].ravel(), cut)[:, None]
+        own = {"records": records, "threshold": cut[:, None] + 0 * data["share"]}
+        own = {**data, **for_fitting(own, settings)}
+        used = sign * own["threshold"][:, 0]
+        columns.append([used, *_summaries(own, estimator), own["site_rounding"]])
+    return dict(zip((*_NAMES, "site_rounding"), np.transpose(columns, (1, 2, 0)), strict=True))
+
+
+def _quantile(data: Arrays, quantile: float) -> np.ndarray:
+    """From the exceedances of the lowest quantile, which stands in for the values under it."""
+    cuts = data["threshold"][:, 0].copy()
+    for s, (record, n) in enumerate(zip(data["records"].ravel(), data["site_count"], strict=True)):
+        position = (n - 1) * (1 - quantile)
+        if position <= record.shape[1] - 1:
+            falling = -np.sort(-record[0])
+            cuts[s] = np.interp(position, np.arange(len(falling)), falling) if n else np.nan
+    return cuts
+
+
+def _above(records: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    kept = [record[:, record[0] > cut] for record, cut in zip(records, cuts, strict=True)]
+    return split_records(np.hstack(kept), np.cumsum([0, *(record.shape[1] for record in kept)]))
+
+
+def _summaries(data: Arrays, estimator: ParetoEstimator) -> list[np.ndarray]:
+    ones, cut = np.ones(data["share"].shape[1]), data["threshold"][:, 0]
+    fits, mean = estimator.fit_data(data, ones), moments(estimator.rows(data), ones)[:, 1]
+    influence = estimator.influence({**data, "coef": fits.coef, "bread": fits.bread})
+    scale, shape = np.exp(fits.coef[:, 0, 1]), fits.coef[:, 0, 2]
+    modified = scale[:, None] * influence[..., 1] - cut[:, None] * influence[..., 2]
+    n, total = (counts(data, ones[None], whole)[:, 0] for whole in (False, True))
+    pairs = zip(data["records"].ravel(), cut + mean, strict=True)
+    residuals = [np.bincount(r[1].astype(int), r[0] - centre, len(ones)) for r, centre in pairs]
+    with np.errstate(all="ignore"):
+        errors = [np.linalg.norm(x, axis=1) for x in (residuals, influence[..., 2], modified)]
+        residual_life = n, n / total, mean, errors[0] / n
+    return [*residual_life, shape, errors[1] + 0 * shape, scale - shape * cut, errors[2]]

@@ -1,0 +1,1 @@
+"""Setting max-stability, and a fitted model, against the data."""

@@ -1,0 +1,141 @@
+"""Extremal coefficients from the data, without a model."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.covariates import Covariates
+from dxtreme.data.time.blocks import group_members
+from dxtreme.doubts import Doubt, announce, carrying
+from dxtreme.empirical.excerpt import excerpt_size, some_sites
+from dxtreme.empirical.ties import tied_maxima
+from dxtreme.errors import check_choice, check_integer
+from dxtreme.inference.formulas.expressions import Strata, stratum_members
+from dxtreme.kernels.maxstable.madogram import madogram_sums
+from dxtreme.margins.ranks import uniform_ranks
+from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.fitting.request import Margins, Request
+from dxtreme.parallel.pair_tables import TilePairs, check_bins, pair_table
+
+STRATUM = "stratum"
+
+
+def extremal_coefficient(
+    maxima: xr.DataArray,
+    *,
+    method: str = "madogram",
+    by: str | None = "auto",
+    max_distance: float | None = None,
+    metric: str | None = None,
+    margins: Margins = "ranks",
+    bins: Any = None,
+    strata: Strata | None = None,
+    covariates: Covariates | None = None,
+    where: xr.DataArray | None = None,
+    minima: bool | None = None,
+    min_n: int = 5,
+) -> xr.Dataset:
+    """Estimate the extremal coefficient of pairs of sites: 1 is complete dependence, 2 none.
+
+    Estimates are not cut off at 2, so that means of them stay unbiased. With ranks of few values
+    they run low: independent sites give about 1.85 from 10 maxima, and 1.96 from 40. Heavily tied
+    maxima raise a doubt.
+
+    Parameters
+    ----------
+    maxima : xarray.DataArray
+        Block maxima along time and the dimensions of a grid or of stations.
+    method : {"madogram", "cfg"}
+        The F-madogram of Cooley, Naveau and Poncet, or the estimator of Caperaa, Fougeres and
+        Genest with its end points corrected.
+    by, max_distance, metric, margins, where, minima
+        As in `fit_maxstable`.
+    bins : int or list, optional
+        Pool the pairs in so many equal bins of distance, or between these edges. Empty bins are
+        left out.
+    strata : mapping, optional
+        Names of classes of blocks, each with a condition on the covariates, such as
+        ``{"el_nino": "enso > 0.5 and month == 4"}``. Ranks are taken again within each class,
+        so that a shift of the margins does not pass for dependence.
+    covariates : Series, DataFrame, DataArray or Dataset, optional
+        For the conditions, as in `fit_gev`.
+    min_n : int
+        A pair with fewer common times is NaN, and counts in no bin.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``theta`` and its number of terms ``n``, along ``pair`` or with `bins` along
+        ``distance``, and along ``stratum``. A pair has ``distance``, ``east``, ``north``, and
+        each coordinate of its sites with ``_1`` and ``_2`` added.
+
+    Examples
+    --------
+    >>> table = dx.extremal_coefficient(maxima, bins=[0.5, 1.5, 2.5], strata={"new": "year > 1990"})
+    >>> dict(table.theta.sizes)
+    {'distance': 2, 'stratum': 1}
+    """
+    check_choice("method", method, ("madogram", "cfg"))
+    check_integer("min_n", min_n, 2)
+    check_bins(bins)
+    request = Request.check(maxima, margins, by, minima, metric, where=where)
+    members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
+    request.check_reach(max_distance)
+    field = Field.of(request).announced()
+    statistic = functools.partial(
+        _gap_sums,
+        strata=list(members.values()) or [slice(None)],
+        rank=margins == "ranks" and strata is not None,
+        uniform=method == "madogram",
+        min_n=min_n,
+    )
+    sums = pair_table(field.plan(max_distance), field.log_z, statistic, (STRATUM, "sum"), bins=bins)
+    sums = sums.squeeze(STRATUM) if strata is None else sums.assign_coords({STRATUM: list(members)})
+    gaps, n, counted = (sums.isel(sum=k) for k in range(3))
+    half_gap = gaps / counted.where(counted > 0)
+    theta = madogram_theta(half_gap) if method == "madogram" else xr.ufuncs.exp(half_gap)
+    table = xr.Dataset(
+        {
+            "theta": theta.assign_attrs(long_name=f"extremal coefficient ({method})"),
+            "n": n.astype(int).assign_attrs(long_name="number of common times"),
+        }
+    )
+    announce(ties := tie_doubts(field))
+    return carrying(table, [*field.doubts, *ties])
+
+
+def tie_doubts(field: Field) -> list[Doubt]:
+    """Whether the maxima are heavily tied, judged from some of the sites in use."""
+    request = field.request
+    chosen = some_sites(field.usable, excerpt_size(len(request.blocks)))
+    maxima, log_z = (request.sites.series(x, chosen) for x in (field.maxima, field.log_z))
+    values = np.where(np.isnan(log_z), np.nan, -1.0 * maxima if request.minima else maxima)
+    return tied_maxima(values, list(group_members(request.blocks.month, request.by).values()))
+
+
+def madogram_theta(madogram: Any) -> Any:
+    """The extremal coefficient that has this F-madogram."""
+    return (1 + 2 * madogram) / (1 - 2 * madogram)
+
+
+def _gap_sums(
+    tile: TilePairs,
+    strata: list[Any],
+    rank: bool,
+    uniform: bool,
+    min_n: int,
+) -> np.ndarray:
+    """Half the absolute differences, the common times, and those that count: (pair, stratum, 3).
+
+    On the Gumbel scale their mean is log(theta), since max(x, y) = (x + y) / 2 + |x - y| / 2.
+    """
+    log_z, first, second = tile[:3]
+    sums, each_alone = [], np.arange(len(first) + 1)
+    for times in strata:
+        values = -np.log(-np.log(uniform_ranks(log_z[:, times]))) if rank else log_z[:, times]
+        values = np.ascontiguousarray(np.exp(-np.exp(-values)) if uniform else values)
+        gaps, n, _ = madogram_sums(values, first.astype("u4"), second.astype("u4"), each_alone)
+        sums.append(np.column_stack([gaps * (n >= min_n), n, n * (n >= min_n)]))
+    return np.stack(sums, axis=1)

@@ -1,0 +1,170 @@
+"""Fitted extremal coefficients beside empirical ones, on data that the fit has not seen."""
+
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.covariates import Covariates, covariate_table
+from dxtreme.data.space.sites import Offset, offsets
+from dxtreme.doubts import announce
+from dxtreme.errors import InputError, check_integer
+from dxtreme.inference.formulas.anisotropy import squared_distance
+from dxtreme.inference.formulas.expressions import Strata, stratum_members
+from dxtreme.inference.optimisation.jets import Jet
+from dxtreme.inference.optimisation.tabulation import REGION
+from dxtreme.maxstable.diagnostics.coefficients import STRATUM, madogram_theta, tie_doubts
+from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.fitting.request import Request
+from dxtreme.maxstable.models.base import MaxStableModel
+from dxtreme.maxstable.simulation.fitted_field import FittedField
+from dxtreme.parallel.pair_tables import TilePairs, check_bins, pair_table
+
+_QUARTILES = [0.0, 0.25, 0.5, 0.75, 1.0]
+_BATCH_ELEMENTS = 2**18
+
+
+class Validating(FittedField):
+    """A fit that can be set against other data."""
+
+    def validate(
+        self,
+        maxima: xr.DataArray,
+        where: xr.DataArray | None = None,
+        *,
+        bins: Any = 4,
+        strata: Strata | None = None,
+        covariates: Covariates | None = None,
+        regions: xr.DataArray | None = None,
+        max_distance: float | None = None,
+        min_n: int = 5,
+    ) -> xr.Dataset:
+        """Set the fit against F-madogram estimates, as in Fig. 6 of Koh et al.
+
+        The model is averaged over the very pairs and blocks that each estimate uses, so the two
+        differ only by chance and by lack of fit. Margins are treated as in the fit.
+
+        Parameters
+        ----------
+        maxima : xarray.DataArray
+            Block maxima.
+        where : xarray.DataArray, optional
+            True for the values to validate on, such as ``~test.retained(maxima)``.
+        bins : int or list
+            Bins of the model's own distance ``|A h|``, or their edges.
+        strata, min_n
+            As in `dxtreme.extremal_coefficient`.
+        covariates : Series, DataFrame, DataArray or Dataset, optional
+            For the conditions of `strata`, and for blocks that the fit has not seen.
+        regions : xarray.DataArray, optional
+            A label for each site. Each region is checked apart, on the pairs inside it.
+        max_distance : float, optional
+            The longest pair; by default the fit's.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``distance``, the middle of each bin, and ``stratum`` and ``region`` if given:
+            ``empirical``, ``fitted``, ``n_pairs``, and ``spread``, the quartiles of the pairs'
+            own estimates.
+
+        Examples
+        --------
+        >>> west = maxima.x < 3
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick(), where=west)
+        >>> check = fit.validate(maxima, ~west, bins=[0.5, 1.5, 2.5])
+        >>> bool((abs(check.empirical - check.fitted) < 0.1).all())
+        True
+        """
+        check_bins(bins)
+        check_integer("min_n", min_n, 2)
+        settings = self._settings
+        margins = self.margins if settings["margins"] == "given" else settings["margins"]
+        usual = settings["by"], settings["minima"], settings["metric"]
+        request = Request.check(maxima, margins, *usual, where=where, regions=regions)
+        members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
+        table = self._parameters.table
+        if np.isin(request.blocks.start, table.index).all():
+            table = table.loc[request.blocks.start]
+        else:
+            table = covariate_table(request.blocks, covariates, self._parameters.variables)
+        field = Field.of(request).announced()
+        announce(doubt for doubt in tie_doubts(field) if doubt not in self.doubts)
+        statistic = functools.partial(
+            _pair_sums,
+            model=self._given,
+            natural=self._natural_by_block(table),
+            height=request.sites.elevations(field.usable) if self._given.elevation != 0 else None,
+            strata=np.array(list(members.values()) or [np.ones(len(table))], float).T,
+        )
+        plan = field.plan(max_distance or self.max_distance)
+        sums = pair_table(plan, field.log_z, statistic, (STRATUM, "sum"), numbered=True)
+        number, labels = request.region_numbers()
+        result = _binned(sums.values, number[sums["site_1"]], number.max() + 1, bins, min_n)
+        result["distance"].attrs = sums["distance"].attrs
+        named = {REGION: labels, STRATUM: list(members) or None}
+        result = result.squeeze([dim for dim, names in named.items() if names is None])
+        return result.assign_coords({k: v for k, v in named.items() if v is not None})
+
+
+def _pair_sums(
+    tile: TilePairs,
+    model: MaxStableModel,
+    natural: Mapping[str, np.ndarray],
+    height: np.ndarray | None,
+    strata: np.ndarray,
+) -> np.ndarray:
+    """(pair, stratum, 4): terms, sums of empirical and fitted madogram, and model distance."""
+    uniform, results = np.exp(-np.exp(-tile.values)), [np.empty((0, strata.shape[1], 4))]
+    typical = {name: Jet(np.median(value)) for name, value in natural.items()}
+    step = max(1, _BATCH_ELEMENTS // uniform.shape[1])
+    for k in range(0, len(tile.first), step):
+        i, j = tile.first[k : k + step], tile.second[k : k + step]
+        up = np.zeros(len(i)) if height is None else height[tile.sites[j]] - height[tile.sites[i]]
+        offset = Offset(*(x[:, None] for x in (*offsets(tile.points[i], tile.points[j]), up)))
+        theta = model._theta(*model._scalars_at(natural, offset))
+        gap = 0.5 * np.abs(uniform[i] - uniform[j])
+        both = ~np.isnan(gap)
+        sums = [
+            x @ strata for x in (both, np.where(both, gap, 0), both * (theta - 1) / (2 * theta + 2))
+        ]
+        distance = np.sqrt(squared_distance(offset, typical).value) + 0 * sums[0]
+        results.append(np.stack([*sums, distance], axis=-1))
+    return np.concatenate(results)
+
+
+def _binned(
+    sums: np.ndarray, region: np.ndarray, n_regions: int, bins: Any, min_n: int
+) -> xr.Dataset:
+    n, gaps, expected, distance = np.moveaxis(sums, -1, 0)
+    if not (counted := n >= min_n).any():
+        raise InputError(
+            f"No pair has min_n={min_n} values to validate on. Check where and strata."
+        )
+    distance = distance[:, 0]
+    edges = np.asarray(bins, float)
+    edges = edges if edges.ndim else np.histogram_bin_edges(distance[counted.any(axis=1)], bins)
+    index = np.searchsorted(edges, distance, side="right") - 1 - (distance == edges[-1])
+    shape = n_regions, n.shape[1], len(edges) - 1
+    pooled, spread = np.full((2, *shape), np.nan), np.full((*shape, len(_QUARTILES)), np.nan)
+    count = np.zeros(shape, int)
+    for r, k in itertools.product(range(n_regions), range(shape[2])):
+        rows = np.flatnonzero((region == r) & (index == k))
+        for s in np.flatnonzero(counted[rows].any(axis=0)):
+            own = rows[counted[rows, s]], s
+            pooled[:, r, s, k] = np.array([gaps[own].sum(), expected[own].sum()]) / n[own].sum()
+            spread[r, s, k] = np.quantile(madogram_theta(gaps[own] / n[own]), _QUARTILES)
+            count[r, s, k] = len(own[0])
+    dims, (empirical, fitted) = (REGION, STRATUM, "distance"), madogram_theta(pooled)
+    variables = {
+        "empirical": (dims, empirical, {"long_name": "extremal coefficient of the pooled pairs"}),
+        "fitted": (dims, fitted, {"long_name": "extremal coefficient of the model"}),
+        "spread": ((*dims, "quantile"), spread, {"long_name": "quantiles over the pairs"}),
+        "n_pairs": (dims, count),
+    }
+    limits = {"distance_lower": ("distance", edges[:-1]), "distance_upper": ("distance", edges[1:])}
+    middles = (edges[1:] + edges[:-1]) / 2
+    return xr.Dataset(variables, {"distance": middles, "quantile": _QUARTILES, **limits})

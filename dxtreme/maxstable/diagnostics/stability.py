@@ -1,0 +1,263 @@
+"""Testing max-stability in every window of a grid."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import has_dates, time_dim
+from dxtreme.data.entry import normalised
+from dxtreme.data.maxima import block_maxima, whole_in_time
+from dxtreme.data.space.sites import Sites
+from dxtreme.data.time.blocks import Blocks, group_members, marked_extreme, month_number
+from dxtreme.doubts import announce, carried_by
+from dxtreme.errors import InputError, check_choice, check_integer, check_seed, check_share
+from dxtreme.kernels import status
+from dxtreme.margins.ranks import MIN_N
+from dxtreme.maxstable.diagnostics.stability_result import (
+    WINDOW,
+    MaxStabilityTest,
+    stability_doubts,
+)
+from dxtreme.maxstable.diagnostics.stability_window import Verdict, run_test
+from dxtreme.maxstable.fitting.request import align, label_numbers
+from dxtreme.parallel.scheduler import compute
+from dxtreme.parallel.tiles import Tile, tile_series
+
+#: The constraint has one equation per site, and far more than this are seldom met together.
+MAX_WINDOW_SITES = 400
+_MIN_STEPS_PER_BLOCK = 5
+
+
+def maxstability_test(
+    data: xr.DataArray,
+    *,
+    block: str | int = "month",
+    by: str | None = "auto",
+    window: int | Sequence[int] | xr.DataArray | None = None,
+    n: int = 200,
+    quantile: float = 0.9,
+    seed: int | None = None,
+    start_month: int | None = None,
+    months: Iterable[int] | None = None,
+    min_coverage: float = 0.9,
+    minima: bool = False,
+) -> MaxStabilityTest:
+    """Test whether block maxima are max-stable, with unknown margins (Koh et al., 3.2).
+
+    The maximum over a window's sites, on the Gumbel scale, should be Gumbel too. Its
+    Anderson-Darling statistic is set against max-stable records, simulated from the raw series'
+    own angular measure, whose margins are refitted each time.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        The raw series, not its maxima.
+    block : {"month", "season", "year"} or int
+        As in `block_maxima`, or a number of time steps.
+    by : {"auto", "month", "season", None}
+        Test each month or season apart, as "auto" does for such blocks.
+    window : int, pair of int or xarray.DataArray, optional
+        Cut a grid into windows of at least so many cells a side, or give each site a label. By
+        default all sites are one window. A window takes up to 400 sites.
+    n : int
+        The number of simulated records.
+    quantile : float
+        The angular measure comes from the times when the sum over sites is above this quantile.
+    seed : int, optional
+        The same seed gives the same p-values on any cluster.
+    start_month, months, min_coverage, minima
+        As in `block_maxima`.
+
+    Returns
+    -------
+    MaxStabilityTest
+
+    Examples
+    --------
+    >>> series = dx.simulate(dx.BrownResnick(range=3, smooth=1), maxima, 1200, seed=1)
+    >>> test = dx.maxstability_test(series, block=40, window=3, n=50, seed=1)
+    >>> test.pvalue.sizes, int(test.status.max())
+    (Frozen({'window': 4}), 0)
+    """
+    options = {"start_month": start_month, "months": months, "min_coverage": min_coverage}
+    return Trial.check(data, block, by, window, n, quantile, seed, minima, options).run()
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The checked arguments of the test. Making one computes nothing."""
+
+    #: Both along (*sites, time).
+    raw: xr.DataArray
+    maxima: xr.DataArray
+    windows: xr.DataArray
+    labels: np.ndarray
+    tiles: list[Tile]
+    #: For each month or season, or for all times: its steps and its blocks.
+    groups: dict[Any, tuple[np.ndarray, np.ndarray]]
+    settings: dict[str, Any]
+
+    @classmethod
+    def check(
+        cls,
+        data: xr.DataArray,
+        block: str | int,
+        by: str | None,
+        window: Any,
+        n: int,
+        quantile: float,
+        seed: int | None,
+        minima: bool,
+        options: dict[str, Any],
+    ) -> Self:
+        """Refuse what cannot work."""
+        data = normalised(data)
+        check_integer("n", n, 19)
+        check_share("quantile", quantile)
+        time, sites = time_dim(data), Sites.of(data)
+        raw = sites.arrange(data, time)
+        raw = raw if raw.get_index(time).is_monotonic_increasing else raw.sortby(time)
+        if marked_extreme(data) or (isinstance(block, str) and not has_dates(raw[time])):
+            raise _not_raw()
+        cut = _calendar_blocks if isinstance(block, str) else _counted_blocks
+        maxima, by, groups = cut(raw, block, by, minima, options)
+        _check_groups(groups)
+        windows = _windows(raw, sites, window)
+        numbers, labels = label_numbers(sites.flatten(windows))
+        tiles = _tiles(numbers, len(labels))
+        settings = {"by": by, "n": int(n), "quantile": float(quantile), "seed": check_seed(seed)}
+        settings |= {"minima": bool(minima), "windowed": window is not None}
+        return cls(raw, maxima, windows, labels, tiles, groups, settings)
+
+    def run(self) -> MaxStabilityTest:
+        """One task for each window and group."""
+        time, settings = time_dim(self.raw), self.settings
+        series = (
+            tile_series(whole_in_time(x, time).data, self.tiles) for x in (self.raw, self.maxima)
+        )
+        times = [dask.delayed(positions, traverse=False) for positions in self.groups.values()]
+        tasks = [
+            dask.delayed(_test_window)(raw, maxima, positions, settings, (k, m))
+            for k, (raw, maxima) in enumerate(zip(*(map(_shared, s) for s in series), strict=True))
+            for m, positions in enumerate(times)
+        ]
+        verdicts = np.array(compute("Max-stability tests", *tasks), float)
+        by_field = verdicts.T.reshape(len(Verdict._fields), len(self.tiles), -1)
+        columns = dict(zip(Verdict._fields, by_field, strict=True))
+        dims = WINDOW, settings["by"] or "_all"
+        dataset = xr.Dataset(
+            {
+                "statistic": (dims, columns["statistic"], {"long_name": "Anderson-Darling"}),
+                "pvalue": (dims, columns["pvalue"], {"long_name": "p-value of max-stability"}),
+                "status": (dims, columns["status"].astype("i1"), status.FLAGS),
+                "n_sites": (dims, columns["n_sites"].astype(int), {"long_name": "sites used"}),
+                "tied": (dims, columns["tied"] > 0, {"long_name": "maxima are heavily tied"}),
+            },
+            {dims[0]: self.labels, dims[1]: list(self.groups)},
+        )
+        single = [] if settings["windowed"] else [WINDOW]
+        dataset = dataset.squeeze(single + ([] if settings["by"] else ["_all"]), drop=True)
+        dataset = dataset.assign(windows=self.windows)
+        announce(doubts := stability_doubts(dataset))
+        carried = dict.fromkeys([*carried_by(self.raw), *carried_by(self.maxima)])
+        return MaxStabilityTest(dataset, settings, [*carried, *doubts])
+
+
+def _shared(values: Any) -> Any:
+    """One copy in the graph for all the groups, and without hashing it."""
+    return values if dask.is_dask_collection(values) else dask.delayed(values, pure=False)
+
+
+def _test_window(
+    raw: np.ndarray, maxima: np.ndarray, positions: Any, settings: dict[str, Any], place: Any
+) -> list[float]:
+    sign = -1.0 if settings["minima"] else 1.0
+    own = (
+        sign * x[:, index].astype(float) for x, index in zip((raw, maxima), positions, strict=True)
+    )
+    seed = [settings["seed"], *place]
+    return list(run_test(next(own), next(own), settings["n"], settings["quantile"], seed))
+
+
+def _not_raw() -> InputError:
+    return InputError(
+        "These look like block maxima, but the test needs the raw series, with several time steps "
+        "in each block. Pass the data from which the maxima were taken."
+    )
+
+
+def _calendar_blocks(
+    raw: xr.DataArray, block: Any, by: str | None, minima: bool, options: dict[str, Any]
+) -> tuple[xr.DataArray, str | None, dict[Any, Any]]:
+    maxima = block_maxima(raw, block, minima=minima, **options)
+    blocks, month = Blocks.of(maxima), month_number(raw[time_dim(raw)])
+    by, within = blocks.grouping(by), np.arange(blocks.length)
+    groups = {
+        label: (np.flatnonzero(np.isin(month, blocks.start[index, None] + within)), index)
+        for label, index in group_members(blocks.month, by).items()
+    }
+    return maxima, by, groups
+
+
+def _counted_blocks(
+    raw: xr.DataArray, block: Any, by: str | None, minima: bool, options: dict[str, Any]
+) -> tuple[xr.DataArray, str | None, dict[Any, Any]]:
+    check_integer("block", block, _MIN_STEPS_PER_BLOCK)
+    check_choice("With a number as block, by", by, ("auto", None))
+    if options["start_month"] or options["months"]:
+        raise InputError("start_month and months go with blocks of the calendar, not a number.")
+    time = time_dim(raw)
+    count = raw.sizes[time] // block
+    values = raw.data[..., : count * block].reshape(*raw.shape[:-1], count, block)
+    sign, present = -1.0 if minima else 1.0, ~np.isnan(values)
+    extremes = sign * np.where(present, sign * values, -np.inf).max(axis=-1)
+    covered = present.sum(axis=-1) >= max(1, options["min_coverage"] * block)
+    maxima = xr.DataArray(np.where(covered, extremes, np.nan), dims=raw.dims)
+    return maxima, None, {0: (np.arange(count * block), np.arange(count))}
+
+
+def _check_groups(groups: dict[Any, tuple[np.ndarray, np.ndarray]]) -> None:
+    for steps, blocks in groups.values():
+        if len(steps) < _MIN_STEPS_PER_BLOCK * len(blocks):
+            raise _not_raw()
+        if len(blocks) < MIN_N:
+            raise InputError(
+                f"A test would have {len(blocks)} blocks, too few to fit margins: it takes "
+                f"{MIN_N}. Use a longer record, shorter blocks, or by=None."
+            )
+
+
+def _windows(raw: xr.DataArray, sites: Sites, window: Any) -> xr.DataArray:
+    """The label of each site's window. Rectangles count from 1, in the order of the data."""
+    if isinstance(window, xr.DataArray):
+        labels = sites.flatten(align("window", window, raw, sites.dims))
+    elif window is None:
+        labels = np.ones(len(sites), int)
+    else:
+        if len(sites.dims) != 2 or np.shape(window) not in ((), (2,)):
+            raise InputError("window is a number of cells, or two, on a grid. Or give labels.")
+        sides = np.broadcast_to(window, 2).tolist()
+        for side in sides:
+            check_integer("window", side, 1)
+        counts = [max(1, size // side) for size, side in zip(sites.shape, sides, strict=True)]
+        row, column = (np.arange(s) * c // s for s, c in zip(sites.shape, counts, strict=True))
+        labels = row[:, None] * counts[1] + column + 1
+    return xr.DataArray(labels.reshape(sites.shape), sites.coords_of(raw), sites.dims)
+
+
+def _tiles(numbers: np.ndarray, count: int) -> list[Tile]:
+    order = np.argsort(numbers, kind="stable").astype(np.int32)
+    members = np.split(order, np.searchsorted(numbers[order], np.arange(count)))[1:]
+    largest = max(map(len, members), default=0)
+    if largest < 2:
+        raise InputError("A window of one site has no dependence to test. Use larger windows.")
+    if largest > MAX_WINDOW_SITES:
+        raise InputError(
+            f"A window has {largest:,} sites, and the test takes up to {MAX_WINDOW_SITES}. "
+            "Pass a smaller window=, such as 5."
+        )
+    return [Tile(sites, len(sites)) for sites in members]

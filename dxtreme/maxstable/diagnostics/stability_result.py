@@ -1,0 +1,151 @@
+"""The result of `maxstability_test`."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.data.axes import time_dim
+from dxtreme.data.entry import normalised
+from dxtreme.data.time.blocks import Blocks, group_labels
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError, check_share
+from dxtreme.inference.results import Result
+from dxtreme.inference.stored import read_result, result_groups
+from dxtreme.io.store import Groups, Store
+from dxtreme.kernels import status
+from dxtreme.margins.site_status import count_statuses, tally
+from dxtreme.maxstable.fitting.request import align
+
+WINDOW = "window"
+_REASONS = {
+    status.TOO_FEW: "have under two usable sites, or fewer extreme times than sites",
+    status.NOT_CONVERGED: "have no angular measure that meets the constraint",
+}
+
+
+class MaxStabilityTest(Result):
+    """Tests along ``window`` and ``month`` or ``season``, where there is more than one."""
+
+    _group = "maxstability"
+
+    def __init__(
+        self, dataset: xr.Dataset, settings: dict[str, Any], doubts: Sequence[Doubt]
+    ) -> None:
+        self._dataset, self._settings, self._doubts = dataset, settings, tuple(doubts)
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """What to distrust in these tests."""
+        return list(self._doubts)
+
+    @property
+    def statistic(self) -> xr.DataArray:
+        """The Anderson-Darling statistic."""
+        return self._dataset["statistic"]
+
+    @property
+    def pvalue(self) -> xr.DataArray:
+        """The share of records, the observed one among them, with a statistic at least as large."""
+        return self._dataset["pvalue"]
+
+    @property
+    def status(self) -> xr.DataArray:
+        """0 ok, 1 no_data, 2 too_few, 5 not_converged: the constraint has no solution."""
+        return self._dataset["status"]
+
+    @property
+    def n_sites(self) -> xr.DataArray:
+        """How many sites each test used."""
+        return self._dataset["n_sites"]
+
+    @property
+    def windows(self) -> xr.DataArray:
+        """The window of each site."""
+        return self._dataset["windows"]
+
+    def retained(self, maxima: xr.DataArray, level: float = 0.05) -> xr.DataArray:
+        """Where max-stability was not rejected: the mask to fit on. Its complement validates.
+
+        A window without a p-value was not rejected, and so is retained.
+
+        Parameters
+        ----------
+        maxima : xarray.DataArray
+            Block maxima at the sites that were tested.
+        level : float
+            A p-value up to this rejects.
+
+        Returns
+        -------
+        xarray.DataArray
+            True or false, along the dimensions of `maxima`.
+
+        Examples
+        --------
+        >>> series = dx.simulate(dx.BrownResnick(range=3, smooth=1), maxima, 1200, seed=1)
+        >>> test = dx.maxstability_test(series, block=40, window=3, n=50, seed=1)
+        >>> dx.fit_maxstable(maxima, dx.BrownResnick(), where=test.retained(maxima)).converged
+        True
+        """
+        maxima = normalised(maxima, "maxima")
+        check_share("level", level)
+        rejected, by = self.pvalue <= level, self._settings["by"]
+        windows = align("The test", self.windows, maxima, maxima.dims)
+        if WINDOW in rejected.dims:
+            position = rejected.get_index(WINDOW).get_indexer(windows.values.ravel())
+            index = windows.copy(data=position.reshape(windows.shape))
+            rejected = rejected.drop_vars(WINDOW).isel({WINDOW: index}) & (index >= 0)
+        if by:
+            blocks = Blocks.of(maxima)
+            labels = xr.DataArray(
+                group_labels(blocks.month, blocks.grouping(by)), dims=time_dim(maxima)
+            )
+            if not np.isin(labels, rejected[by]).all():
+                raise InputError(f"The maxima have a {by} that was not tested.")
+            rejected = rejected.sel({by: labels})
+        mask = (~rejected).variable.set_dims(dict(maxima.sizes)).values
+        return xr.DataArray(mask.copy(), maxima.coords, maxima.dims, "retained")
+
+    def _doubt(self) -> str:
+        return " ".join(map(str, self.doubts))
+
+    def _own_groups(self) -> Groups:
+        attrs = {"kind": type(self).__name__, "settings": self._settings}
+        return result_groups(self._group, self._dataset, self._doubts, **attrs)
+
+    @classmethod
+    def _load(cls, store: Store) -> Self:
+        stored, settings = read_result(store, cls._group)
+        doubts = stability_doubts(stored.variables) if stored.doubts is None else stored.doubts
+        return cls(stored.variables, settings, doubts)
+
+    def _summary(self, level: float = 0.05) -> tuple[str, pd.DataFrame | None, list[str]]:
+        title = f"Max-stability test with {self._settings['n']} simulated records"
+        if self.pvalue.ndim:
+            rejected, tested = int((self.pvalue <= level).sum()), int(self.pvalue.count())
+            found = f"{rejected:,} of {tested:,} tests reject at the {100 * level:g}% level"
+        else:
+            found = f"Statistic {float(self.statistic):.3g}, p-value {float(self.pvalue):.3g}"
+        return title, None, [found, f"Status: {tally(self.status)}"]
+
+
+def stability_doubts(dataset: xr.Dataset) -> list[Doubt]:
+    """The doubts about tests without a p-value, and about those whose p-value ties make too low."""
+    counts, total, found = count_statuses(dataset["status"]), dataset["status"].size, []
+    reasons = "; ".join(f"{counts[k]:,} {why}" for k, why in _REASONS.items() if k in counts)
+    if reasons:
+        finding = f"Of {total:,} tests, {reasons}. They have no p-value, and count as retained."
+        found.append(
+            Doubt("untested_windows", finding, "Use a smaller window= or lower quantile=.")
+        )
+    if "tied" in dataset and (tied := int(dataset["tied"].sum())):
+        finding = (
+            f"In {tied:,} of {total:,} tests the maxima are heavily tied, as coarse rounding or "
+            "many zeros make them. Those tests reject far more often than their level says."
+        )
+        advice = "Disregard their rejections, or use values with more digits or a longer block=."
+        found.append(Doubt("tied_maxima", finding, advice))
+    return found

@@ -1,0 +1,1 @@
+"""Fitting a max-stable model by pairwise likelihood."""

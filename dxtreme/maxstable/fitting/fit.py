@@ -1,0 +1,242 @@
+"""Fitting a max-stable model by pairwise likelihood."""
+
+import functools
+import operator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.covariates import Covariates
+from dxtreme.errors import InputError, check_choice
+from dxtreme.inference.formulas.anisotropy import equivalent
+from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, maximise
+from dxtreme.inference.optimisation.sandwich import influence
+from dxtreme.inference.optimisation.tabulation import (
+    REGION,
+    columns_to_dataset,
+    empty_row,
+    estimate_row,
+    stack_rows,
+)
+from dxtreme.maxstable.fitting import pilot
+from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.fitting.godambe import allows_godambe, corrections
+from dxtreme.maxstable.fitting.joint.estimates import fit_jointly
+from dxtreme.maxstable.fitting.joint.likelihood import check_joint
+from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.fitting.request import Margins, Request
+from dxtreme.maxstable.fitting.start import Survey, search_bounds, start_values, survey_tile
+from dxtreme.maxstable.models.base import MaxStableModel, check_model
+from dxtreme.maxstable.result import MaxStableFit
+from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.plan import Plan
+from dxtreme.parallel.progress import progress
+
+#: The last Newton step is shorter than this, so estimates are good to about its square.
+TOLERANCE = 1e-5
+
+
+def fit_maxstable(
+    maxima: xr.DataArray,
+    model: MaxStableModel,
+    *,
+    margins: Margins = "gev",
+    by: str | None = "auto",
+    max_distance: float | None = None,
+    metric: str | None = None,
+    weights: str | xr.DataArray | None = None,
+    covariates: Covariates | None = None,
+    where: xr.DataArray | None = None,
+    regions: xr.DataArray | None = None,
+    joint: bool = False,
+    stderr: str | None = "auto",
+    minima: bool | None = None,
+) -> MaxStableFit:
+    """Fit a max-stable model to maxima at many sites, by pairwise likelihood.
+
+    Reads the maxima once, and runs on the active ``distributed.Client`` or else on threads.
+    Start values come from the data. Each pair uses the times that both of its sites have.
+
+    Parameters
+    ----------
+    maxima : xarray.DataArray
+        Block maxima along time and the dimensions of a grid or of stations.
+    model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
+        Its parameters that are None or formulas are estimated.
+    margins : {"gev", "ranks", "frechet"} or a marginal fit
+        How values reach the unit Frechet scale: a GEV fitted here at each site, average ranks,
+        not at all, or a fit of any kind that you made.
+    by : {"auto", "month", "season", None}
+        For "gev" and "ranks", as in `fit_gev`. Pooled months mistake the seasonal cycle for
+        dependence.
+    max_distance : float, optional
+        The longest pair, inclusive. By default the median site gets 24 neighbours; ``inf`` takes
+        all pairs.
+    metric : {"sphere", "planar"}, optional
+        Chordal kilometres, the default for latitude and longitude, or coordinate units.
+    weights : "area" or xarray.DataArray, optional
+        A pair counts by the product of its sites' weights, scaled to a mean of 1. Use "area"
+        on grids that approach a pole.
+    covariates : Series, DataFrame, DataArray or Dataset, optional
+        For the model's formulas, as in `fit_gev`.
+    where : xarray.DataArray, optional
+        True for the values to use. The others count as missing, also for margins fitted here.
+    regions : xarray.DataArray, optional
+        A label for each site, or NaN or "" for none. Each region gets a fit of its own, along
+        ``region``, from the pairs inside it.
+    joint : bool
+        Estimate GEV margins and dependence in one step, with the formulas of `margins`. Takes
+        up to 200 sites, or 2,000 with pooled margins.
+    stderr : {"auto", "godambe", "sandwich", None}
+        Godambe errors allow for the estimation of the margins, and "auto" takes them where the
+        margins are a likelihood fit to the same blocks. The sandwich takes the margins as known,
+        so it is much too small where they are not. `bootstrap` serves in every case.
+    minima : bool, optional
+        As in `fit_gev`.
+
+    Returns
+    -------
+    MaxStableFit
+
+    Examples
+    --------
+    >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick(), max_distance=2)
+    >>> fit.converged, fit.n_pairs
+    (True, 158)
+    """
+    check_model(model)
+    check_choice("stderr", stderr, ("auto", "godambe", "sandwich", None))
+    request = Request.check(
+        maxima, margins, by, minima, metric, where=where, weights=weights, regions=regions
+    )
+    parameters = free_parameters(model, request, covariates)
+    request.check_reach(max_distance)
+    if joint:
+        check_joint(request)
+    possible = allows_godambe(request, stderr == "godambe" and not joint)
+    field = Field.of(request)
+    plan = field.plan(max_distance)
+    godambe = not joint and (
+        stderr == "godambe" or (stderr == "auto" and possible and field.shares_data)
+    )
+    first_step, data = field.first_step() if godambe else (None, None)
+    likelihood = PairLikelihood.of(model, parameters)
+    bounds = search_bounds(parameters, plan)
+    rows = _fit_regions(field.tiles(plan, model, data=data), plan, likelihood, bounds, first_step)
+    if joint:
+        field.check_same_data()
+        rows[0], fitted = fit_jointly(field, plan, likelihood, rows[0], bounds)
+        field = Field.of(replace(request, margins=fitted))
+    labels = request.region_numbers()[1]
+    empty = empty_row(parameters.size) | {"influence": np.nan * likelihood.layout.basis}
+    columns = stack_rows(
+        [rows.get(k) or empty for k in range(1 if labels is None else len(labels))]
+    )
+    dataset = columns_to_dataset(columns, parameters, plan.sites.units, (REGION,))
+    dataset = dataset.squeeze(REGION) if labels is None else dataset.assign_coords({REGION: labels})
+    options = {"stderr": stderr and ("godambe" if godambe else "sandwich"), "joint": bool(joint)}
+    return MaxStableFit._made(dataset, model, parameters, field, plan, options)
+
+
+def pairwise_loglik(
+    frechet: xr.DataArray,
+    model: MaxStableModel,
+    *,
+    max_distance: float | None = None,
+    metric: str | None = None,
+    weights: str | xr.DataArray | None = None,
+    where: xr.DataArray | None = None,
+) -> float:
+    """The pairwise log-likelihood of a model with every parameter fixed.
+
+    Parameters
+    ----------
+    frechet : xarray.DataArray
+        Maxima on the unit Frechet scale.
+    model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
+        With a number for each parameter.
+    max_distance, metric, weights, where
+        As in `fit_maxstable`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> ones = xr.DataArray([[1.0, 1.0]], {"x": ("site", [0, 1]), "y": 0}, ("time", "site"))
+    >>> round(dx.pairwise_loglik(ones, dx.BrownResnick(range=2, smooth=1)), 6)
+    -1.569031
+    """
+    check_model(model)
+    given = model._fixed_values("pairwise_loglik")
+    request = Request.check(frechet, "frechet", None, None, metric, where=where, weights=weights)
+    request.check_reach(max_distance)
+    field = Field.of(request).announced()
+    plan = field.plan(max_distance)
+    parts = field.tiles(plan, model)
+    _surveys(parts, plan)
+    likelihood = PairLikelihood.of(model, Parameters(model._domains, given, request.blocks.table()))
+    return float(likelihood.total(parts, {Problem(0): np.empty(0)})[Problem(0)].value)
+
+
+def free_parameters(
+    model: MaxStableModel, request: Request, covariates: Covariates | None
+) -> Parameters:
+    """The parameters of a model that is to be fitted."""
+    if len(request.blocks) < 2:
+        raise InputError("A fit needs maxima of at least two blocks.")
+    if model.elevation != 0:
+        request.sites.elevations(False)
+    return Parameters.for_blocks(model._domains, vars(model), request.blocks, covariates)
+
+
+def _surveys(parts: Parts, plan: Plan) -> dict[int, Survey]:
+    """The survey of each region that has any terms."""
+    by_region: dict[int, list[Survey]] = {}
+    for region, survey in zip(plan.regions, parts.collect(survey_tile), strict=True):
+        if survey.n_pairs:
+            by_region.setdefault(region, []).append(survey)
+    if not by_region:
+        raise InputError(
+            f"No two distinct sites within max_distance={plan.max_distance:g} have values at the "
+            "same time. Raise max_distance, or check the mask."
+        )
+    return {region: functools.reduce(operator.add, found) for region, found in by_region.items()}
+
+
+def _fit_regions(
+    parts: Parts, plan: Plan, likelihood: PairLikelihood, bounds: Bounds, first_step: Any
+) -> dict[int, dict[str, Any]]:
+    """All regions take each Newton step in one pass. With a `first_step`, errors are Godambe."""
+    surveys = {Problem(region): survey for region, survey in _surveys(parts, plan).items()}
+    starts = {key: start_values(likelihood, survey) for key, survey in surveys.items()}
+    with progress("Likelihood passes") as advance:
+
+        def evaluate(
+            points: dict[Problem, np.ndarray], thin: bool = False
+        ) -> dict[Problem, Evaluation]:
+            advance()
+            return likelihood.total(parts, points, thin=thin)
+
+        large = {key: starts[key] for key in starts if surveys[key].size[1] >= pilot.MIN_TERMS}
+        rough = maximise(functools.partial(evaluate, thin=True), large, bounds, pilot.TOLERANCE)
+        starts |= {key: end.point for key, end in rough.items() if end.converged}
+        optima = maximise(evaluate, starts, bounds, TOLERANCE)
+        points = {k: equivalent(likelihood.layout, end.point, None) for k, end in optima.items()}
+        final = likelihood.total(parts, points, scores=True)
+        extra = corrections(parts, plan, likelihood, first_step, points) if first_step else {}
+    rows = {}
+    for key, end in optima.items():
+        n_pairs, n_terms = surveys[key].size
+        row = estimate_row(
+            points[key], end.converged, final[key], bounds, n_pairs=n_pairs, n_terms=n_terms
+        )
+        scores = np.asarray(final[key].scores)[: len(likelihood.layout.basis)] + extra.get(key, 0)
+        moves = influence(final[key].hessian, scores, row["on_bound"])
+        covariance = moves.T @ moves + 0 * row["covariance"]
+        rows[key.region] = row | {"influence": moves, "covariance": covariance}
+    return rows

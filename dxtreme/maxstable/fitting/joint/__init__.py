@@ -1,0 +1,1 @@
+"""Fitting margins and dependence in one step."""

@@ -1,0 +1,117 @@
+"""Bootstrap replicates of a pairwise fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+from dask.utils import parse_bytes
+
+from dxtreme.inference.optimisation.optimiser import Bounds, Optimum, maximise
+from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.fitting.pilot import TOLERANCE as PILOT_TOLERANCE
+from dxtreme.maxstable.fitting.pilot import Pilot
+from dxtreme.maxstable.fitting.tile import PairTile, Sample, Standardiser
+from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.plan import Plan
+from dxtreme.parallel.scheduler import thread_count
+
+# Leaves an error near 1e-6, far below the spread of the replicates, and saves one pass in four.
+_TOLERANCE = 1e-3
+# A batch is a checkpoint, so none should take much over half a minute.
+_BATCH_TERMS = 1e9
+_MAX_BATCH = 25
+_MAX_TOGETHER = 8
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One model to refit."""
+
+    likelihood: PairLikelihood
+    #: The full-data estimate of each region, where the search starts.
+    estimates: dict[int, np.ndarray]
+    bounds: Bounds
+    #: For a very large fit: brings each search close, and stands in for the original data.
+    pilot: Pilot | None
+
+    def refit(self, parts: Parts, resampled: Parts, count: int) -> np.ndarray:
+        """Refit several replicates in the same passes.
+
+        Returns (replicate, region, coefficient + 1), NaN where a refit failed. The last entry is
+        the log-likelihood of the original data.
+        """
+        starts = {
+            Problem(region, sample): estimate
+            for sample in range(count)
+            for region, estimate in self.estimates.items()
+        }
+
+        def climb(objective: Any, tolerance: float) -> dict[Problem, Optimum]:
+            return maximise(partial(objective.total, resampled), starts, self.bounds, tolerance)
+
+        if self.pilot:
+            starts |= {
+                k: o.point for k, o in climb(self.pilot, PILOT_TOLERANCE).items() if o.converged
+            }
+        optima = climb(self.likelihood, PILOT_TOLERANCE if self.pilot else _TOLERANCE)
+        found = {
+            Problem(k.region, None, k.sample or 0): o.point
+            for k, o in optima.items()
+            if o.converged
+        }
+        column = {region: k for k, region in enumerate(self.estimates)}
+        results = np.full((count, len(column), len(self.bounds.lower) + 1), np.nan)
+        for key, original in (self.pilot or self.likelihood).total(parts, found).items():
+            results[key.tag, column[key.region]] = [*found[key], original.value]
+        return results
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """All that replicates need besides the tiles."""
+
+    standardiser: Standardiser | None
+    candidates: list[Candidate]
+
+    def together(self, parts: Parts, weights: np.ndarray) -> list[np.ndarray]:
+        """The results of each candidate. Margins are refitted once for all of them."""
+        resampled = parts.extend(_resample, standardiser=self.standardiser, weights=weights)
+        return [candidate.refit(parts, resampled, len(weights)) for candidate in self.candidates]
+
+    def run(
+        self, parts: Parts, plan: Plan, weights: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """Yield the row numbers and results of batches as they finish."""
+        n, n_times = weights.shape
+        budget = parse_bytes(dask.config.get("dxtreme.worker-budget", "1GiB"))
+        n_pairs = plan.neighbours.sum() / 2
+        sample_bytes = 16 * n_times * sum(len(tile.sites) for tile in plan.tiles)
+        if 1.5 * sample_bytes + 8 * n_pairs <= budget:
+            # Every worker can hold all tiles, so whole replicates are the tasks.
+            terms = max(n_pairs * n_times * len(self.candidates), 1)
+            size = min(n / (4 * thread_count()), _BATCH_TERMS / terms, _MAX_BATCH)
+            batches = _batches(n, size)
+            jobs = [weights[rows] for rows in batches]
+            for k, results in parts.run_whole(_refit_in_turn, jobs, refitter=self):
+                yield batches[k], results
+        else:
+            for rows in _batches(n, min(budget * thread_count() / sample_bytes, _MAX_TOGETHER)):
+                yield rows, self.together(parts, weights[rows])
+
+
+def _batches(n: int, size: float) -> list[np.ndarray]:
+    return np.array_split(np.arange(n), -(-n // max(1, int(size))))
+
+
+def _refit_in_turn(parts: Parts, weights: np.ndarray, refitter: Refitter) -> list[np.ndarray]:
+    results = [refitter.together(parts, row[None]) for row in weights]
+    return [np.concatenate(rows) for rows in zip(*results, strict=True)]
+
+
+def _resample(
+    tile: PairTile, standardiser: Standardiser | None, weights: np.ndarray
+) -> list[Sample]:
+    return [tile.resample(standardiser, weight) for weight in weights]

@@ -1,0 +1,1 @@
+"""Maps of dependence parameters, from a moving window."""

@@ -1,0 +1,1 @@
+"""The max-stable models, and the table that names them."""

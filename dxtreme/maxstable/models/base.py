@@ -1,0 +1,143 @@
+"""What all max-stable models share."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.space.sites import Offset
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.anisotropy import check_angle, squared_distance
+from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
+from dxtreme.inference.formulas.models import Model, Spec
+from dxtreme.inference.optimisation.jets import Jet
+from dxtreme.maxstable.models.laws import pair_concurrence
+
+Jets = Mapping[str, Jet]
+GEOMETRY = {"ratio": POSITIVE, "angle": REAL, "elevation": Domain(0.0, closed=(True, False))}
+
+
+class MaxStableModel(Model):
+    """A family and its parameters: each None (estimated), a number (fixed) or a formula."""
+
+    #: The distribution of a pair, from `laws`.
+    _law: ClassVar[Any]
+    range: Spec
+    ratio: Spec
+    angle: Spec
+    elevation: Spec
+
+    def __init__(self, **given: Spec) -> None:
+        super().__init__(**given)
+        check_angle(self.ratio, self.angle)
+
+    def extremal_coefficient(
+        self, distance: Any, direction: Any = None, *, height_difference: Any = 0.0
+    ) -> Any:
+        """The extremal coefficient of two sites: 1 is complete dependence, 2 independence.
+
+        Parameters
+        ----------
+        distance : float, array or DataArray
+            In the unit of `range`.
+        direction : float, array or DataArray, optional
+            Radians anticlockwise from east. By default the axis along which `range` applies,
+            which is ``-angle``.
+        height_difference : float, array or DataArray
+            Between the sites, for a model with an elevation term.
+
+        Returns
+        -------
+        float, array or DataArray
+
+        Examples
+        --------
+        >>> round(float(dx.BrownResnick(range=2, smooth=1).extremal_coefficient(4)), 4)
+        1.6827
+        """
+        values = self._fixed_values("extremal_coefficient")
+        return self._summary_at(self._theta, values, distance, direction, height_difference)
+
+    def concurrence(
+        self, distance: Any, direction: Any = None, *, height_difference: Any = 0.0
+    ) -> Any:
+        """The chance that one event makes the maxima of two sites.
+
+        Parameters
+        ----------
+        distance, direction, height_difference : float, array or DataArray
+            As in `extremal_coefficient`.
+
+        Returns
+        -------
+        float, array or DataArray
+
+        Examples
+        --------
+        >>> round(float(dx.BrownResnick(range=1, smooth=1).concurrence(1)), 4)
+        0.4023
+        """
+        values = self._fixed_values("concurrence")
+        return self._summary_at(self._concurrence, values, distance, direction, height_difference)
+
+    def _concurrence(self, *scalars: np.ndarray) -> np.ndarray:
+        return pair_concurrence(self._law, *scalars)
+
+    def _summary_at(
+        self, summary: Any, values: Mapping[str, Any], distance: Any, direction: Any, up: Any
+    ) -> Any:
+        """A function of the pair's scalars, broadcast over arrays or DataArrays."""
+
+        def apply(distance: Any, direction: Any, up: Any, *natural: Any) -> np.ndarray:
+            offset = Offset(distance * np.cos(direction), distance * np.sin(direction), up)
+            scalars = self._scalars_at(dict(zip(self._domains, natural, strict=True)), offset)
+            return summary(*scalars)
+
+        distance = distance if isinstance(distance, xr.DataArray) else np.asarray(distance, float)
+        if (distance < 0).any():
+            raise InputError("distance cannot be negative.")
+        direction = -values["angle"] if direction is None else direction
+        up = up if isinstance(up, xr.DataArray) else np.asarray(up, float)
+        natural = (values[name] for name in self._domains)
+        return xr.apply_ufunc(apply, distance, direction, up, *natural, keep_attrs=False)
+
+    def _scalars_at(self, values: Mapping[str, Any], offset: Offset) -> tuple[np.ndarray, ...]:
+        """The pair's scalars without derivatives. A site shares its nugget with itself."""
+        with np.errstate(all="ignore"):
+            scalars = self._pair_scalars({k: Jet(v) for k, v in values.items()}, offset)
+        return scalars[0].value * ~offset.is_zero, *(s.value for s in scalars[1:])
+
+    def _theta(self, *scalars: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return 2 * self._law.share(np.zeros(()), *scalars)
+
+    def _log_distance(self, p: Jets, offset: Offset) -> Jet:
+        """log(d / range)."""
+        return 0.5 * squared_distance(offset, p).log() - p["range"].log()
+
+    @abc.abstractmethod
+    def _semivariogram(self, p: Jets, offset: Offset) -> Jet:
+        """Of the Gaussian field from which this one is built."""
+
+    def _pair_scalars(self, p: Jets, offset: Offset) -> tuple[Jet, ...]:
+        """The arguments of the pair's law."""
+        return ((2.0 * self._semivariogram(p, offset)).sqrt(),)
+
+    @abc.abstractmethod
+    def _split_strength(self, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+        """Parameters of the Gaussian field, and the strength that `draw_fields` takes.
+
+        Times that differ only in strength share one factorisation.
+        """
+
+    def _start(self, power_law: dict[str, float]) -> dict[str, Any]:
+        """Start values, given those of a Brown-Resnick field. `range` may be a column to try."""
+        return power_law
+
+
+def check_model(model: object) -> None:
+    """Refuse anything but an instance of a family."""
+    if not isinstance(model, MaxStableModel):
+        raise InputError(f"model must be a model such as dxtreme.BrownResnick(), not {model!r}.")

@@ -1,0 +1,91 @@
+"""The two distributions of a pair that all the families share."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, ndtr, ndtri, stdtr, stdtrit
+
+from dxtreme.inference.optimisation.jets import Jet, compose
+from dxtreme.kernels.maxstable import extremal_t, husler_reiss
+from dxtreme.maxstable.fitting.tile import Sample
+from dxtreme.parallel.pairs import Pairs
+
+# Of the quadrature, which is then good to about 1e-9.
+_STEP = 0.04
+
+
+class HuslerReiss:
+    """Its one scalar is a, the root of twice the semivariogram."""
+
+    @staticmethod
+    def share(log_ratio: Any, a: Any) -> Any:
+        """The weight of 1 / z1 in the exponent measure, given log(z2 / z1)."""
+        return ndtr(a / 2 + np.where(log_ratio == 0, 0, log_ratio / a))
+
+    @staticmethod
+    def spectral(u: Any, a: Any) -> tuple[Any, Any]:
+        """For the spectral function that is 1 at the first site: the chance that it is positive at
+        the second, and then the quantile `u` of its logarithm."""
+        return 1.0, a * ndtri(u) - a * a / 2
+
+    @staticmethod
+    def sums(scalars: Any, rows: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time."""
+        values = sample.log_z, sample.inv_z, *rows, weight, _per_class(scalars[0])
+        return husler_reiss.sum_pair_terms(*values, sample.weight, by_time)
+
+
+class Student:
+    """Extremal-t. Its scalars are alpha, whose cosine is the correlation, and dof."""
+
+    @staticmethod
+    def share(log_ratio: Any, alpha: Any, dof: Any) -> Any:
+        """The weight of 1 / z1 in the exponent measure, given log(z2 / z1)."""
+        shift = np.where(log_ratio == 0, 0, np.expm1(log_ratio / dof) / np.sin(alpha))
+        return stdtr(dof + 1, np.sqrt(dof + 1) * (np.tan(alpha / 2) + shift))
+
+    @staticmethod
+    def spectral(u: Any, alpha: Any, dof: Any) -> tuple[Any, Any]:
+        """As in `HuslerReiss`."""
+        positive = stdtr(dof + 1, np.sqrt(dof + 1) / np.tan(alpha))
+        t = -stdtrit(dof + 1, positive * (1 - u)) / np.sqrt(dof + 1)
+        return positive, dof * np.log(np.maximum(np.cos(alpha) + np.sin(alpha) * t, 1e-300))
+
+    @staticmethod
+    def sums(scalars: Any, rows: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time."""
+        values = sample.log_z, sample.inv_z, *rows, weight, _per_class(np.sin(scalars[0] / 2))
+        table = extremal_t.student_table(np.asarray(scalars[1]))
+        return extremal_t.sum_pair_terms(*values, table, sample.weight, by_time)
+
+
+def pair_concurrence(law: Any, *scalars: np.ndarray) -> np.ndarray:
+    """The mean of 1 / V(1, Y) (Dombry et al., Examples 6 and 7), by tanh-sinh quadrature."""
+    total: Any = 0.0
+    for node in np.arange(-2.9, 2.9, _STEP):
+        u = expit(np.pi * np.sinh(node))
+        with np.errstate(all="ignore"):
+            positive, log_y = law.spectral(u, *scalars)
+            measure = law.share(log_y, *scalars) + np.exp(-log_y) * law.share(-log_y, *scalars)
+        total = total + positive * _STEP * np.pi * np.cosh(node) * u * (1 - u) / measure
+    return total
+
+
+def pair_loglik(
+    law: Any,
+    scalars: tuple[Jet, ...],
+    pairs: Pairs,
+    weight: np.ndarray,
+    sample: Sample,
+    by_time: bool,
+) -> Jet:
+    """The log-likelihood of each class, along (class, time or 1)."""
+    rows, count = (pairs.first, pairs.second, pairs.class_start), len(scalars)
+    value, *derivatives = law.sums([s.value for s in scalars], rows, weight, sample, by_time)
+    curvatures = dict(zip([(0, 0), (1, 0), (1, 1)], derivatives[count:], strict=False))
+    return compose(value, scalars, derivatives[:count], curvatures)
+
+
+def _per_class(values: np.ndarray) -> np.ndarray:
+    """Without a time axis where it is constant, which selects the faster kernel."""
+    return values.ravel() if values.shape[1] == 1 else values

@@ -1,0 +1,1 @@
+"""Simulating max-stable fields, and the joint risks that follow."""

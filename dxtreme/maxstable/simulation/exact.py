@@ -1,0 +1,228 @@
+"""Exact simulation of max-stable fields."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask
+import numpy as np
+import xarray as xr
+from scipy.linalg.lapack import dpstrf
+
+from dxtreme.data.axes import Labelled
+from dxtreme.data.space.sites import Offset, Sites, offsets
+from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.inference.formulas.anisotropy import row_batches, valid_geometry
+from dxtreme.inference.optimisation.jets import Jet
+from dxtreme.kernels.maxstable.extremal_functions import Gaussian, draw_fields
+from dxtreme.maxstable.models.base import MaxStableModel, check_model
+from dxtreme.maxstable.models.laws import Student
+from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.progress import progress
+from dxtreme.parallel.scheduler import thread_count
+
+#: Each worker holds a few sites-by-sites matrices, about 2 GB at this size.
+MAX_SITES = 10_000
+# Small fields share a random stream in runs of this many values, since a new one takes 20 us.
+_STREAM_VALUES = 1024
+
+#: From field numbers, log z and events, each along (field, site), to what is kept of them.
+Finish = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+def simulate(
+    model: MaxStableModel,
+    sites: Labelled,
+    n: int,
+    *,
+    seed: int | None = None,
+    metric: str | None = None,
+    params: Mapping[str, Any] | xr.Dataset | None = None,
+    events: bool = False,
+) -> xr.DataArray:
+    """Simulate independent max-stable fields exactly, by extremal functions.
+
+    Takes up to 10,000 sites. On the sphere an anisotropic model is laid on one tangent plane,
+    and a domain where that changes a distance by more than 5% is refused.
+
+    Parameters
+    ----------
+    model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
+        With a number for each parameter that `params` does not give.
+    sites : xarray.DataArray or xarray.Dataset
+        Anything with site coordinates. Its values are not used.
+    n : int
+        The number of fields.
+    seed : int, optional
+        The same seed gives the same fields on any cluster, and more fields extend fewer.
+    metric : {"sphere", "planar"}, optional
+        As in `fit_maxstable`.
+    params : mapping or xarray.Dataset, optional
+        Parameters that change with time: `n` values for each, on its natural scale.
+    events : bool
+        Add the coordinate ``event``. Within a field, the sites that share a number have their
+        maxima from one storm.
+
+    Returns
+    -------
+    xarray.DataArray
+        Unit Frechet values along ``time``, which counts from 0, and the site dimensions.
+
+    Examples
+    --------
+    >>> grid = xr.Dataset(coords={"y": range(3), "x": range(4)})
+    >>> dx.simulate(dx.BrownResnick(range=2, smooth=1), grid, 50, seed=1).sizes
+    Frozen({'time': 50, 'y': 3, 'x': 4})
+    >>> dx.simulate(dx.Smith(), grid, 3, params={"range": [1, 2, 4]}).shape
+    (3, 3, 4)
+    """
+    check_model(model)
+    check_integer("n", n, 1)
+    values = _values_over_time(model, {} if params is None else params, n)
+    if not isinstance(sites, Labelled):
+        raise InputError("sites must be a DataArray or Dataset with site coordinates.")
+    places = Sites.of(sites, metric)
+    simulator = Simulator.of(model, values, places, np.arange(len(places)), n, seed)
+    drawn = simulator.run(_with_events if events else keep_fields).reshape(n, -1, *places.shape)
+    fields = xr.DataArray(
+        np.exp(drawn[:, 0]),
+        {**places.coords_of(sites), "time": np.arange(n)},
+        ("time", *places.dims),
+        name="simulated",
+        attrs={"long_name": f"simulated from {model!r}", "units": "1"},
+    )
+    return fields.assign_coords(event=(fields.dims, drawn[:, 1].astype(int))) if events else fields
+
+
+def keep_fields(numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """The `Finish` that keeps log z."""
+    return log_z
+
+
+def _with_events(numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray) -> np.ndarray:
+    return np.stack([log_z, events], axis=1)
+
+
+def _values_over_time(model: MaxStableModel, params: Any, n: int) -> dict[str, Any]:
+    varying = {}
+    for name, given in params.items():
+        if name not in model._domains:
+            raise InputError(f"params has {name!r}, but the model has {', '.join(model._domains)}.")
+        values = varying[name] = np.asarray(given, float)
+        if values.shape not in ((), (n,)):
+            raise InputError(
+                f"params[{name!r}] needs one value per field: {n}, not {values.shape}."
+            )
+        for extreme in (values.min(), values.max()):
+            model._domains[name].check(name, extreme)
+    first = {name: float(values.flat[0]) for name, values in varying.items()}
+    return model._replace(**first)._fixed_values("simulate") | varying
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Draws numbered fields, each from its own parameters."""
+
+    model: MaxStableModel
+    points: np.ndarray
+    height: np.ndarray
+    #: The distinct Gaussian fields, and for each max-stable one its Gaussian and its strength.
+    shapes: list[dict[str, float]]
+    shape_of: np.ndarray
+    strength: np.ndarray
+    entropy: Any
+
+    @classmethod
+    def of(
+        cls,
+        model: MaxStableModel,
+        values: Mapping[str, Any],
+        sites: Sites,
+        chosen: np.ndarray,
+        n: int,
+        seed: int | None,
+    ) -> Self:
+        """For `n` fields at the `chosen` sites. Each of `values` is a number, or one per field."""
+        used = np.isin(np.arange(len(sites)), chosen)
+        sites.check_located(used)
+        if len(chosen) > MAX_SITES:
+            raise InputError(
+                f"Exact simulation takes up to {MAX_SITES:,} sites, not {len(chosen):,}. "
+                "Select a region, or every other cell."
+            )
+        sloped = np.any(values["elevation"])
+        height = sites.elevations(used)[chosen] if sloped else np.zeros(len(chosen))
+        shape, strength = model._split_strength(dict(values))
+        table = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, shape.values())))
+        distinct, shape_of = np.unique(table, axis=0, return_inverse=True)
+        shapes = [dict(zip(shape, row, strict=True)) for row in distinct.tolist()]
+        per_field = (np.broadcast_to(np.ravel(x), n) for x in (shape_of, strength))
+        return cls(model, sites.points[chosen], height, shapes, *per_field, check_seed(seed))  # type: ignore[call-arg]
+
+    def run(self, finish: Finish) -> np.ndarray:
+        """What `finish` keeps of all the fields, joined along the first axis."""
+        n, size = len(self.strength), max(1, _STREAM_VALUES // len(self.points))
+        streams = np.arange(-(-n // size))
+        jobs = np.array_split(streams, min(len(streams), 4 * thread_count()))
+        parts = Parts.build([dask.delayed(_prepare)(self.model, self.shapes[0], *self._places)])
+        results = {}
+        with progress("Simulation", n) as advance:
+            for k, kept in parts.run_whole(self._draw_streams, jobs, size=size, finish=finish):
+                results[k] = kept
+                advance(len(kept))
+        return np.concatenate([results[k] for k in range(len(jobs))])
+
+    def spectral_functions(self) -> np.ndarray:
+        """Logarithms of one spectral function for each field, independent of it. For one model."""
+        (factor, gamma, _, student), position = _prepare(self.model, self.shapes[0], *self._places)
+        rng, n = np.random.default_rng([self.entropy, 0, 1]), len(self.strength)
+        values, strength = rng.standard_normal((n, factor.shape[1])) @ factor.T, self.strength[0]
+        if not student:
+            return (strength**0.5 * (values - values[:, :1]) - strength * gamma[0])[:, position]
+        rho, spread = 1 - gamma[0], rng.chisquare(strength + 1, (n, 1)) ** -0.5
+        with np.errstate(divide="ignore"):
+            return (
+                strength
+                * np.log(np.maximum(rho + spread * (values - rho * values[:, :1]), 0))[:, position]
+            )
+
+    @property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.points, self.height
+
+    def _draw_streams(
+        self, parts: Parts, streams: np.ndarray, size: int, finish: Finish
+    ) -> np.ndarray:
+        held, (prepared,), kept = 0, parts.collect(lambda first: first), []
+        for stream in streams:
+            rng = np.random.default_rng([self.entropy, stream])
+            numbers = np.arange(stream * size, min((stream + 1) * size, len(self.strength)))
+            for run in np.split(numbers, np.flatnonzero(np.diff(self.shape_of[numbers])) + 1):
+                if self.shape_of[run[0]] != held:
+                    held = self.shape_of[run[0]]
+                    prepared = _prepare(self.model, self.shapes[held], *self._places)
+                gaussian, position = prepared
+                log_z, events = draw_fields(gaussian, self.strength[run].astype(float), rng)
+                kept.append(finish(run, log_z[:, position], events[:, position]))
+        return np.concatenate(kept)
+
+
+def _prepare(
+    model: MaxStableModel, values: dict[str, float], points: np.ndarray, height: np.ndarray
+) -> tuple[Gaussian, np.ndarray]:
+    """Factorise the covariance. Pivoting copes with a singular one, and reorders the sites."""
+    natural = {name: Jet(value) for name, value in values.items()}
+    points, gamma = valid_geometry(points, natural), np.empty((len(points), len(points)))
+    for rows in row_batches(points):
+        offset = Offset(*offsets(points[rows, None], points), height[rows, None] - height)
+        with np.errstate(all="ignore"):
+            gamma[rows] = model._semivariogram(natural, offset).value * ~offset.is_zero
+    student, origin = model._law is Student, gamma[gamma.sum(axis=1).argmin()]
+    covariance = 1 - gamma if student else origin[:, None] + origin - gamma
+    root, pivots, rank, _ = dpstrf(covariance, lower=1)
+    gamma = gamma[np.ix_(pivots - 1, pivots - 1)]
+    nearest = np.zeros(gamma.shape, np.uint16)
+    for k in range(len(points)):
+        nearest[k, :k] = np.argsort(gamma[k, :k], kind="stable")
+    factor = np.ascontiguousarray(np.tril(root[:, :rank]))
+    return Gaussian(factor, gamma, nearest, student), np.argsort(pivots)

@@ -1,0 +1,129 @@
+"""Objects that are built once, stay on their workers, and answer many calls."""
+
+import abc
+import concurrent.futures
+import functools
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import dask
+
+from dxtreme.parallel.scheduler import checked_client, large_graphs, thread_count
+
+
+class Parts(abc.ABC):
+    """A fixed sequence of parts. Results come back in that order, so sums over them repeat."""
+
+    @staticmethod
+    def build(tasks: Sequence[Any], *, here: bool = False) -> "Parts":
+        """Run `dask.delayed` tasks on the active scheduler; bring the results `here` if asked."""
+        client = checked_client()
+        with large_graphs():
+            if client is None or here:
+                return LocalParts([(part,) for part in dask.compute(*tasks)], thread_count())
+            return _ClusterParts(client, [client.compute(list(tasks))])
+
+    @abc.abstractmethod
+    def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
+        """Call `function(*part, **arguments)` where each part lives, and return the results."""
+
+    @abc.abstractmethod
+    def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
+        """Like `collect`, but yield part numbers and results as they finish."""
+
+    @abc.abstractmethod
+    def extend(self, function: Callable[..., Any], **arguments: Any) -> "Parts":
+        """Like `collect`, but each result stays there, as a further member of its part."""
+
+    @abc.abstractmethod
+    def run_whole(
+        self, function: Callable[..., Any], jobs: Sequence[Any], **arguments: Any
+    ) -> Iterator[tuple[int, Any]]:
+        """Run `function(all parts, job, **arguments)` as one task per job.
+
+        Every worker gets a copy of all parts. Yields job numbers and results as they finish.
+        """
+
+
+class LocalParts(Parts):
+    """Parts in this process."""
+
+    def __init__(self, parts: list[tuple[Any, ...]], threads: int = 1) -> None:
+        self._parts, self._threads = parts, threads
+
+    def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
+        results = dict(self.stream(function, **arguments))
+        return [results[k] for k in range(len(results))]
+
+    def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
+        return self._finish([functools.partial(function, *p, **arguments) for p in self._parts])
+
+    def extend(self, function: Callable[..., Any], **arguments: Any) -> Parts:
+        added = zip(self._parts, self.collect(function, **arguments), strict=True)
+        return LocalParts([(*part, more) for part, more in added], self._threads)
+
+    def run_whole(
+        self, function: Callable[..., Any], jobs: Sequence[Any], **arguments: Any
+    ) -> Iterator[tuple[int, Any]]:
+        serial = LocalParts(self._parts)
+        return self._finish([functools.partial(function, serial, job, **arguments) for job in jobs])
+
+    def _finish(self, calls: Sequence[Callable[[], Any]]) -> Iterator[tuple[int, Any]]:
+        if min(self._threads, len(calls)) <= 1:
+            yield from enumerate(call() for call in calls)
+            return
+        pool = concurrent.futures.ThreadPoolExecutor(self._threads)
+        try:
+            numbers = {pool.submit(call): k for k, call in enumerate(calls)}
+            for future in concurrent.futures.as_completed(numbers):
+                yield numbers[future], future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+class _ClusterParts(Parts):
+    """Futures, whose recipes the scheduler keeps so that it can rebuild them."""
+
+    def __init__(self, client: Any, members: list[list[Any]]) -> None:
+        self._client, self._members = client, members
+
+    def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
+        return self._client.gather(self._map(function, arguments))
+
+    def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
+        return self._finish(self._map(function, arguments))
+
+    def extend(self, function: Callable[..., Any], **arguments: Any) -> Parts:
+        return _ClusterParts(self._client, [*self._members, self._map(function, arguments)])
+
+    def run_whole(
+        self, function: Callable[..., Any], jobs: Sequence[Any], **arguments: Any
+    ) -> Iterator[tuple[int, Any]]:
+        whole = self._client.submit(_join, *self._members, pure=False)
+        call = functools.partial(function, **arguments)
+        futures = self._client.map(call, [whole] * len(jobs), jobs, key=_keys(function, len(jobs)))
+        return self._finish(futures)
+
+    def _finish(self, futures: list[Any]) -> Iterator[tuple[int, Any]]:
+        from distributed import as_completed
+
+        numbers = {future.key: k for k, future in enumerate(futures)}
+        try:
+            for future in as_completed(futures):
+                yield numbers[future.key], future.result()
+        finally:
+            self._client.cancel(futures)
+
+    def _map(self, function: Callable[..., Any], arguments: dict[str, Any]) -> list[Any]:
+        keys = _keys(function, len(self._members[0]))
+        return self._client.map(functools.partial(function, **arguments), *self._members, key=keys)
+
+
+def _join(*members: list[Any]) -> LocalParts:
+    return LocalParts(list(zip(*members, strict=True)))
+
+
+def _keys(function: Callable[..., Any], count: int) -> list[tuple[str, int]]:
+    name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    return [(name, k) for k in range(count)]

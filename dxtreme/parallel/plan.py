@@ -1,0 +1,118 @@
+"""The plan of pairwise work: which sites, how far apart, and in which tiles."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dxtreme.data.space.sites import Sites
+from dxtreme.errors import InputError
+from dxtreme.parallel.neighbours import (
+    check_pair_count,
+    closest_distance,
+    default_distance,
+    neighbour_counts,
+)
+from dxtreme.parallel.tiles import Tile, add_halos, split_by_pairs, split_for_windows
+
+#: About a day of one core at 45 maxima.
+MAX_WINDOW_PAIRS = 5e10
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Tiles of the sites in use. No tile, and so no pair, spans two regions."""
+
+    sites: Sites
+    max_distance: float
+    tiles: list[Tile]
+    #: The region of each tile.
+    regions: list[int]
+    #: For each site, an estimate of its neighbours; 0 if it is not in use.
+    neighbours: np.ndarray
+    #: Set where each tile holds whole windows around its own sites, with all pairs among them.
+    radius: float | None = None
+
+    @classmethod
+    def make(
+        cls, sites: Sites, region: np.ndarray, n_times: int, max_distance: float | None
+    ) -> Self:
+        """Plan for the sites whose `region` is not negative."""
+        sites.check_located(region >= 0)
+        members = _members(region)
+        if max(map(len, members.values()), default=0) < 2:
+            raise InputError(
+                f"A pair needs two sites, but {(region >= 0).sum()} of the {len(sites)} have "
+                "values, or no region has two. Check the selection, the mask and the margins."
+            )
+        trees = _trees(sites, members)
+        distance = default_distance(trees) if max_distance is None else float(max_distance)
+        reach = sites.reach(distance)
+        check_pair_count(trees, reach)
+        tiles, regions, neighbours = [], [], np.zeros(len(sites), np.int64)
+        for (k, index), tree in zip(members.items(), trees, strict=True):
+            neighbours[index] = neighbour_counts(tree, reach)
+            pieces = split_by_pairs(tree.data, neighbours[index] / 2, n_times)
+            for tile in add_halos(tree.data, pieces, reach):
+                tiles.append(Tile(index[tile.sites], tile.n_own))
+                regions.append(k)
+        if not neighbours.any():
+            _check_any_pair(sites, trees, distance)
+        return cls(sites, distance, tiles, regions, neighbours)
+
+    def with_windows(self, radius: float) -> Self:
+        """The same sites in overlapping tiles, for work on a window around each."""
+        index = np.sort(np.concatenate([tile.own for tile in self.tiles]))
+        tree, reach = KDTree(self.sites.points[index]), self.sites.reach(radius)
+        pairs = neighbour_counts(tree, reach, sample=2000) * self.neighbours[index] / 2
+        if pairs.sum() > MAX_WINDOW_PAIRS:
+            raise InputError(
+                f"The windows of radius={radius:g} hold about {pairs.sum():.2g} pairs in all, and "
+                f"the limit is {MAX_WINDOW_PAIRS:.0e}. Lower radius or max_distance."
+            )
+        local = add_halos(tree.data, split_for_windows(tree.data, pairs), reach, all_sides=True)
+        tiles = [Tile(index[tile.sites], tile.n_own) for tile in local]
+        return replace(self, tiles=tiles, regions=[0] * len(tiles), radius=radius)
+
+    def with_neighbourhoods(self) -> Self:
+        """The same tiles, each with every site within reach of its own."""
+        index = np.sort(np.concatenate([tile.own for tile in self.tiles]))
+        pieces = [np.searchsorted(index, tile.own) for tile in self.tiles]
+        local = add_halos(self.sites.points[index], pieces, self.reach, all_sides=True)
+        return replace(self, tiles=[Tile(index[tile.sites], tile.n_own) for tile in local])
+
+    @property
+    def reach(self) -> float:
+        """`max_distance` with its allowance for rounded coordinates."""
+        return self.sites.reach(self.max_distance)
+
+
+def check_feasible(sites: Sites, region: np.ndarray, max_distance: float | None) -> None:
+    """Refuse, before any value is read, a distance that is hopeless whichever sites have data."""
+    members = _members(np.where(np.isfinite(sites.points).all(axis=1), region, -1))
+    if max_distance is not None and members:
+        trees = _trees(sites, members)
+        # Four cells in five may yet turn out to be empty.
+        check_pair_count(trees, sites.reach(max_distance), slack=25)
+        _check_any_pair(sites, trees, max_distance)
+
+
+def _members(region: np.ndarray) -> dict[int, np.ndarray]:
+    order = np.argsort(region, kind="stable").astype(np.int32)
+    numbers, starts = np.unique(region[order], return_index=True)
+    pieces = zip(numbers, np.split(order, starts[1:]), strict=True)
+    return {int(k): index for k, index in pieces if k >= 0}
+
+
+def _trees(sites: Sites, members: dict[int, np.ndarray]) -> list[KDTree]:
+    return [KDTree(sites.points[index], balanced_tree=False) for index in members.values()]
+
+
+def _check_any_pair(sites: Sites, trees: list[KDTree], distance: float) -> None:
+    reach = sites.reach(distance)
+    if np.isfinite(closest := closest_distance(trees, sites.coincident, reach)) and closest > reach:
+        raise InputError(
+            f"No two sites are within max_distance={distance:g} {sites.units}".rstrip()
+            + f"; the closest are {closest:.4g} apart. Raise max_distance, or leave it out."
+        )

@@ -1,0 +1,1 @@
+"""The cluster that a study runs on, and what the run will cost."""

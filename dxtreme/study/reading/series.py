@@ -1,0 +1,89 @@
+"""The series that a study analyses: read or derived, and cut to its region and period."""
+
+import codecs
+import os
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import has_dates, time_dim
+from dxtreme.data.entry import normalised
+from dxtreme.data.selection import select_labels, select_period, select_region
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.expressions import evaluate
+from dxtreme.inference.formulas.grammar import check_expression
+from dxtreme.io.grids import open_variable
+from dxtreme.io.paths import absolute
+from dxtreme.io.stations.reader import read_stations
+from dxtreme.study.settings import Data
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_GRID_SUFFIXES = (".nc", ".nc4", ".grib", ".grb", ".grib2", ".grb2")
+
+
+def is_table(data: Data) -> bool:
+    """Whether the data is a text table, by its name or else by its first bytes."""
+    name, path = data.path.lower(), absolute(data.path)
+    if data.sites or name.endswith(_TABLE_SUFFIXES):
+        return True
+    if name.endswith(_GRID_SUFFIXES) or not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as file:
+        start = file.read(1024)
+    return b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+
+
+def open_series(data: Data) -> xr.DataArray:
+    """The one variable of `data`, lazily."""
+    assert not isinstance(data.var, list)
+    if data.var not in data.derived:
+        return _open(data, data.var)
+    expression, names = data.derived[data.var], source_names(data, data.var)
+    try:
+        sources = [_open(data, name) for name in names]
+    except InputError as error:
+        raise InputError(f"For {data.var} = {expression!r}: {error}") from None
+    if not sources or is_table(data):
+        raise InputError(f"{data.var} = {expression!r} must name variables of a gridded file.")
+    derived = xr.apply_ufunc(
+        _derive,
+        *sources,
+        kwargs={"expression": expression, "names": names},
+        dask="parallelized",
+        output_dtypes=[np.result_type(np.float32, *(source.dtype for source in sources))],
+        keep_attrs=True,
+    )
+    return derived.drop_attrs(deep=False).rename(data.var).assign_attrs(long_name=expression)
+
+
+def source_names(data: Data, name: str) -> list[str]:
+    """The stored variables behind one that may be derived."""
+    return sorted(check_expression(data.derived[name])) if name in data.derived else [name]
+
+
+def _derive(*values: np.ndarray, expression: str, names: list[str]) -> np.ndarray:
+    dtype = np.result_type(np.float32, *values)
+    known = {name: v.astype(dtype, copy=False) for name, v in zip(names, values, strict=True)}
+    result = np.asarray(evaluate(expression, known), dtype)
+    # A comparison would turn a missing value into 0.
+    return np.where(np.isnan(sum(known.values())), np.nan, result)
+
+
+def _open(data: Data, name: str | None) -> xr.DataArray:
+    if is_table(data):
+        series = read_stations(data.path, data.sites, column=name, **data.dialect)
+        series = series.rename(name or "value")
+    else:
+        series = open_variable(data.path, name, data.storage_options, data.missing)
+    limits = {axis: pair for axis in ("lat", "lon", "x", "y") if (pair := getattr(data, axis))}
+    series = select_period(normalised(select_labels(series, data.select)), data.start, data.end)
+    series = select_region(series, limits)
+    return _without_leap_day(series) if data.drop_leap_day else series
+
+
+def _without_leap_day(series: xr.DataArray) -> xr.DataArray:
+    """In the noleap calendar, so that February still counts as complete."""
+    time = time_dim(series)
+    if not has_dates(series[time]) or series[time].dt.calendar == "360_day":
+        raise InputError("data.drop_leap_day needs dates in a calendar with leap years.")
+    return series.convert_calendar("noleap", dim=time)

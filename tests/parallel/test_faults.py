@@ -1,0 +1,225 @@
+"""Real processes on loopback, killed and added while they work."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import commands
+import dask
+import psutil
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from distributed.diagnostics.plugin import SchedulerPlugin
+from samples import gumbel_field, tiles_of, write_monthly_store
+
+import dxtreme as dx
+from dxtreme.io.store import Store
+from dxtreme.parallel.preflight import check_reachable
+
+pytestmark = pytest.mark.system
+
+N = 12
+
+
+def analysis(data):
+    with tiles_of(2500):
+        return dx.bootstrap(dx.fit_maxstable(data, dx.BrownResnick()), N, seed=4)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    with dask.config.set(scheduler="synchronous"):
+        return dx.bootstrap(dx.fit_maxstable(gumbel_field(), dx.BrownResnick()), N, seed=4)
+
+
+def assert_same(found, expected):
+    xr.testing.assert_allclose(found.fit.params, expected.fit.params, rtol=1e-9)
+    xr.testing.assert_allclose(found.replicates, expected.replicates, rtol=1e-9)
+
+
+class Pool:
+    """A scheduler whose workers are bare processes: none is restarted when it dies."""
+
+    def __init__(self, cluster, client):
+        self.scheduler, self.client, self.processes = cluster.scheduler, client, {}
+
+    def add(self, **options):
+        name = f"w{len(self.processes)}"
+        arguments = ["--no-nanny", "--nthreads", "1", "--name", name, "--host", "127.0.0.1"]
+        arguments += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        self.processes[name] = subprocess.Popen(
+            [
+                sys.executable,
+                "-m",
+                "distributed.cli.dask_worker",
+                self.scheduler.address,
+                *arguments,
+            ],
+            stderr=subprocess.DEVNULL,
+            **options,
+        )
+
+    def on_task(self, prefix, count, action):
+        """Call `action(worker name)` as the scheduler hands out the count-th task of a kind."""
+        scheduler, fired, seen = self.scheduler, threading.Event(), []
+
+        class Trigger(SchedulerPlugin):
+            def transition(self, key, start, finish, *_, **__):
+                if finish == "processing" and prefix in str(key) and not fired.is_set():
+                    seen.append(key)
+                    if len(seen) == count:
+                        fired.set()
+                        action(scheduler.tasks[key].processing_on.name)
+
+        scheduler.add_plugin(Trigger(), name=f"{prefix}-{count}")
+        return fired
+
+    def kill(self, name):
+        self.processes[name].kill()
+
+
+@pytest.fixture
+def pool():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+        pool = Pool(cluster, client)
+        yield pool
+        for process in pool.processes.values():
+            process.kill()
+            process.wait()
+
+
+@pytest.mark.parametrize("budget", ["1GiB", "100kB"])
+@pytest.mark.parametrize("chunks", [None, {"time": 7, "x": 3}])
+def test_a_cluster_gives_the_answer_of_one_thread(scheduler, expected, chunks, budget):
+    data = gumbel_field()
+    with Client(scheduler), dask.config.set({"dxtreme.worker-budget": budget}):
+        assert_same(analysis(data.chunk(chunks) if chunks else data), expected)
+
+
+def test_margins_windows_and_simulation_on_a_cluster(scheduler):
+    def results():
+        data = gumbel_field().chunk(x=4)
+        margins = dx.bootstrap(dx.fit_gev(data), 3).replicates.compute()
+        return margins, dx.fit_local(data, dx.BrownResnick(), radius=3).params
+
+    alone = results()
+    with Client(scheduler):
+        for found, known in zip(results(), alone, strict=True):
+            xr.testing.assert_allclose(found, known, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("budget", "task"), [("1GiB", "refit_in_turn"), ("100kB", "resample")])
+def test_workers_killed_in_the_fit_and_in_the_bootstrap(pool, expected, budget, task):
+    for _ in range(3):
+        pool.add()
+    pool.client.wait_for_workers(3, timeout=120)
+    kills = [pool.on_task("tile_sums", 12, pool.kill), pool.on_task(task, 4, pool.kill)]
+    with dask.config.set({"dxtreme.worker-budget": budget}):
+        found = analysis(gumbel_field().chunk(x=3))
+    assert all(kill.is_set() for kill in kills) and len(pool.client.nthreads()) == 1
+    assert_same(found, expected)
+
+
+def test_workers_arrive_late_and_the_only_one_is_replaced(pool, expected):
+    arrival = threading.Timer(1, pool.add)
+    arrival.start()
+    joined = pool.on_task("tile_sums", 3, lambda _: pool.add())
+    replaced = pool.on_task("tile_sums", 10, pool.kill)
+    assert_same(analysis(gumbel_field()), expected)
+    assert joined.is_set() and replaced.is_set() and len(pool.processes) == 2
+
+
+def test_workers_are_checked_before_heavy_work(pool, tmp_path):
+    (tmp_path / "dxtreme.py").write_text("__version__ = '0.0.1'")
+    pool.add(env=os.environ | {"PYTHONPATH": str(tmp_path)}, cwd=tmp_path)
+    with pytest.raises(ValueError, match=r"worker tcp://127\.0\.0\.1:\d+ has 0\.0\.1"):
+        analysis(gumbel_field().chunk(x=3))
+    assert pool.scheduler.n_tasks == 0
+
+
+def test_a_store_that_workers_cannot_see_is_named(scheduler, tmp_path):
+    with Client(scheduler) as client, pytest.raises(ValueError, match=r"cannot reach .*elsewhere"):
+        check_reachable(client, str(tmp_path / "elsewhere.zarr"), None)
+
+
+@pytest.fixture
+def job(tmp_path):
+    """The arguments of a run, its output, and a check that the output is right."""
+    maxima, output = (
+        dx.block_maxima(write_monthly_store(tmp_path / "rain.zarr")),
+        tmp_path / "out.zarr",
+    )
+
+    def check(n):
+        known = dx.bootstrap(dx.fit_maxstable(maxima, dx.BrownResnick()), n)
+        assert_same(dx.load(output, group="bootstrap"), known)
+        assert {path.name for path in tmp_path.iterdir()} == {"rain.zarr", "out.zarr"}
+        assert set(xr.open_datatree(output, engine="zarr")) == {
+            "maxima",
+            "margins",
+            "dependence",
+            "bootstrap",
+        }
+
+    return ["fit", tmp_path / "rain.zarr", "--output", output], output, check
+
+
+def test_the_driver_killed_inside_each_write(job, scheduler):
+    arguments, output, check = job
+    arguments += ["--scheduler", scheduler, "--bootstrap", 24]
+    kept = {}
+    for group in ("maxima", "margins", "dependence", "checkpoints/0000009-0000011", "bootstrap"):
+        process = commands.start(*arguments)
+        commands.wait_until(
+            lambda g=group, p=process: any((output / g).glob("*/.zarray")) or p.poll() is not None
+        )
+        process.kill()
+        assert commands.finish(process).returncode == -signal.SIGKILL
+        for stage in filter(Store(output).has, ("maxima", "margins", "dependence")):
+            kept.setdefault(stage, (output / stage / ".zattrs").stat().st_mtime_ns)
+    assert commands.run(*arguments).returncode == 0
+    assert len(kept) == 3 and kept == {s: (output / s / ".zattrs").stat().st_mtime_ns for s in kept}
+    check(24)
+
+
+def test_a_replacement_survives_a_crash_at_every_step(tmp_path, monkeypatch, expected):
+    """Every deletion and move of the swap is made to fail in turn, without any tidying."""
+    path, crashes = tmp_path / "a.zarr", 0
+    for allowed in range(100):
+        expected.fit.margins.save(path, overwrite=True)
+        with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+            steps, delete = iter(range(allowed)), Store._delete
+
+            def fragile(self, target, steps=steps, delete=delete):
+                if os.path.exists(target) and next(steps, None) is None:
+                    raise KeyboardInterrupt
+                delete(self, target)
+
+            patch.setattr(Store, "_delete", fragile)
+            expected.fit.save(path, overwrite=True)
+            break
+        crashes += 1
+        assert dx.load(path, group="margins").params.equals(expected.fit.margins.params)
+    assert crashes >= 3 and dx.load(path).loglik == expected.fit.loglik
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_leaves_no_process_and_excludes_a_second(job, command, stop):
+    arguments, output, _ = job
+    process = commands.start(*arguments, "--workers", 2, "--bootstrap", 20_000)
+    commands.wait_until(lambda: (output / "checkpoints").exists() or process.poll() is not None)
+    family = psutil.Process(process.pid).children(recursive=True)
+    code, _, errors = command(*arguments, "--overwrite")
+    assert code == 2 and "Another run is writing" in errors
+    # A terminal sends Ctrl-C to the whole group.
+    (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+    ended = commands.finish(process, timeout=60)
+    commands.wait_until(lambda: all(map(commands.is_gone, family)), timeout=30)
+    assert len(family) >= 2 and Store(output).has("dependence")
+    if stop != signal.SIGKILL:
+        assert (ended.returncode, ended.stderr) == (130, "Stopped. The same command resumes.\n")
