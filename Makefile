@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo test test-system lint notebooks wheel docs
+.PHONY: demo test test-slow test-system lint notebooks wheel docs
 
 demo: .venv/.installed
 	$(BIN)/dxtreme demo
 
 test: .venv/.installed-dev
-	$(PYTEST) -m "not system"
+	$(PYTEST) -m "not slow and not system"
+
+test-slow: .venv/.installed-dev
+	$(PYTEST) -m "slow and not system"
 
 test-system: .venv/.installed-dev
 	$(PYTEST) -m system
