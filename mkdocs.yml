@@ -27,6 +27,8 @@ nav:
       - index.md
       - guide.md
       - files.md
+      - record.md
+      - doubts.md
       - figures.md
       - study.md
       - coming-from.md
