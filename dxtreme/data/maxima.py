@@ -1,6 +1,7 @@
 """Block maxima and minima."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -17,6 +18,7 @@ from dxtreme.data.time.blocking import Layout, in_time_order
 from dxtreme.data.time.blocks import EXTREME, Blocks, marked_extreme
 from dxtreme.data.time.coverage import blanked, coverage_doubts, lost_blocks
 from dxtreme.data.time.record import Record
+from dxtreme.data.time.running import Length, Window, durations, windows_of
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 
@@ -34,6 +36,8 @@ def block_maxima(
     months: Iterable[int] | None = None,
     min_coverage: float = 0.9,
     minima: bool = False,
+    window: Length | Sequence[Length] | None = None,
+    reduce: str = "sum",
 ) -> xr.DataArray:
     """Take the maximum of each year, season or month, at every site.
 
@@ -58,6 +62,12 @@ def block_maxima(
         the attribute ``dropped_blocks``. Use 0 for a record that lists only wet days or peaks.
     minima : bool
         Take minima. They keep their sign, and functions that model them need ``minima=True``.
+    window : str, int or a list of them, optional
+        Take the extremes of running values over this length, such as ``"5D"``, ``"6h"`` or a
+        number of steps. A running value is dated by its last step, may start before its block, and
+        is missing if any of its steps is. A list adds the dimension ``duration``, in hours.
+    reduce : {"sum", "mean"}
+        What is taken of each `window`.
 
     Returns
     -------
@@ -72,6 +82,8 @@ def block_maxima(
     >>> winters = dx.block_maxima(series, months=(12, 1, 2))
     >>> winters.time.dt.strftime("%Y-%m").values.tolist(), winters.values.tolist()
     (['2000-12', '2001-12'], [424.0, 789.0])
+    >>> dx.block_maxima(series, months=(12, 1, 2), window="3D", reduce="mean").values.tolist()
+    [423.0, 788.0]
     """
     data = normalised(data)
     months = list(months) if isinstance(months, Iterable) else months
@@ -85,6 +97,9 @@ def block_maxima(
             f"the record. Pass minima={not minima}, or start from the raw series."
         )
     data, dim = in_time_order(data), time_dim(data)
+    if window is None and reduce != "sum":
+        raise InputError(f"reduce={reduce!r} goes with a window, as in window='3D', reduce='mean'.")
+    windows = [] if window is None else windows_of(data, window, reduce)
     plain = start_month is None and months is None
     if _is_already_blocked(data, dim, block, layout, plain):
         return with_doubts(data, _doubts_about_years(data, dim)).assign_attrs({EXTREME: extreme})
@@ -93,7 +108,11 @@ def block_maxima(
         blocking = _one_value_each(data, record)
     else:
         blocking = Blocking.of(data, block, start_month, months, min_coverage)
-    maxima = whole_in_time(_extremes(blocking, min_coverage, minima), dim)
+    if windows:
+        maxima = _running_extremes(blocking, windows, np.ndim(window) > 0, min_coverage, minima)
+    else:
+        maxima = _extremes(blocking, min_coverage, minima)
+    maxima = whole_in_time(maxima, dim)
     # Lazy maxima take their losses with them, and the fit reports them.
     return maxima if maxima.chunks else with_doubts(maxima, coverage_doubts(lost_blocks(maxima)))
 
@@ -109,6 +128,18 @@ def _extremes(blocking: Blocking, min_coverage: float, minima: bool) -> xr.DataA
     else:
         extremes = blanked(*parts)
     return blocking.described(blocking.label(extremes, present, by_time.dims, np.nan), minima)
+
+
+def _running_extremes(
+    blocking: Blocking, windows: list[Window], several: bool, min_coverage: float, minima: bool
+) -> xr.DataArray:
+    longest, data = windows[-1], with_doubts(blocking.data, windows[-1].doubts)
+    data = data.copy(deep=False)
+    data.attrs = longest.described(data.attrs, "each duration" if several else str(longest))
+    each = [_extremes(replace(blocking, data=w.apply(data)), min_coverage, minima) for w in windows]
+    if not several:
+        return each[0]
+    return xr.concat(each, durations(windows), coords="minimal", compat="override", join="exact")
 
 
 def _one_value_each(data: xr.DataArray, record: Record) -> Blocking:

@@ -1,6 +1,6 @@
 """The calendar of block maxima: when each block starts, how long it is, and its group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -70,6 +70,16 @@ class Blocks:
     def years_each(self) -> float:
         """The years that one block spans, or 1 for blocks that come at least once a year."""
         return max(self.length / 12, 1.0)
+
+    @property
+    def per_year(self) -> float:
+        """How many blocks a year has: 12 for months, and 0.2 for blocks of five years."""
+        return 1 / self.years_each if self.length > 12 else float(len(set(self.month)))
+
+    def repeated(self, times: int) -> Self:
+        """Each block so many times in a row, once for each member of an ensemble."""
+        start, day = (np.repeat(each, times) for each in (self.start, self.dayofyear))
+        return replace(self, start=start, dayofyear=day)
 
     def matches(self, stored: "Blocks") -> bool:
         """Whether these are the blocks of a stored fit.
