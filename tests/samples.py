@@ -1,6 +1,7 @@
 """Simulated inputs, and helpers to state what a test expects."""
 
 import contextlib
+import warnings
 
 import dask
 import numpy as np
@@ -40,6 +41,25 @@ def flat(field):
     stacked = field.stack(site=[d for d in field.dims if d != "time"]).transpose("time", "site")
     names = ("x", "y") if "x" in field.coords else ("lon", "lat")
     return stacked.values, *(stacked[name].values for name in names)
+
+
+def codes(result):
+    return [doubt.code for doubt in result.doubts]
+
+
+def only_doubt(result, code):
+    """The result's one doubt of this kind."""
+    found = [doubt for doubt in result.doubts if doubt.code == code]
+    assert len(found) == 1, result.doubts
+    return found[0]
+
+
+def raised(function, *arguments, **options):
+    """The codes of the doubts that a call warns of."""
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always", dx.DxtremeWarning)
+        function(*arguments, **options)
+    return [w.message.doubt.code for w in heard if w.category is dx.DxtremeWarning]
 
 
 def tiles_of(terms):

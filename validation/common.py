@@ -1,5 +1,6 @@
 """Running repetitions and printing tables, shared by the studies."""
 
+import collections
 import functools
 import os
 import warnings
@@ -25,12 +26,17 @@ def nino34():
     return dx.read_index(file, column="NINO3.4 ANOM", name="enso")
 
 
+@functools.cache
+def _thread_pools():
+    return threadpoolctl.ThreadpoolController()  # Finding them takes longer than a small fit.
+
+
 def quietly(function, seed):
     """One repetition on one core. The studies count what would otherwise be warned about."""
     with (
         warnings.catch_warnings(),
         dask.config.set(scheduler="synchronous"),
-        threadpoolctl.threadpool_limits(1),
+        _thread_pools().limit(limits=1),
     ):
         warnings.simplefilter("ignore", dx.DxtremeWarning)
         return function(seed)
@@ -51,3 +57,10 @@ def percent(hits):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def count_doubts(make, runs):
+    """In how many runs the result of `make(seed)` has each code, as the cell of a table."""
+    codes = ({doubt.code for doubt in quietly(make, seed).doubts} for seed in range(runs))
+    counts = collections.Counter(code for found in codes for code in found)
+    return ", ".join(f"`{code}` {count}" for code, count in counts.most_common()) or "none"

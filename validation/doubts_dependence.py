@@ -1,23 +1,20 @@
 """How often each doubt about dependence is raised, on sound and on faulty simulated data.
 
-    python validation/doubts_dependence.py [REPETITIONS [FAMILY]]
+    python validation/doubts_dependence.py [RUNS [FAMILY ...]]
 
 The conditional model defines no process from which a whole record could be drawn, so its sound
 data is a Gaussian field, which it describes only approximately.
 """
 
-import collections
 import sys
 
 import numpy as np
 import xarray as xr
-from common import quietly, row, square
+from common import count_doubts, row, square
 from scipy import signal
 
 import dxtreme as dx
 
-# These say how the search ended, and make no claim about the data that could be false.
-OF_THE_SEARCH = {"on_bound", "not_converged", "windows", "site_status"}
 MARKOV = dx.HeatwaveModel(weights="markov", alpha=0.4, gamma=0.5)
 
 
@@ -56,6 +53,10 @@ def heat(seed, sites=1, years=40, model=MARKOV, warming=0.0):
 
 def maxstable(data, model=None, margins="ranks", **options):
     return dx.fit_maxstable(data, model or dx.BrownResnick(), margins=margins, **options)
+
+
+def local(data, model=None):
+    return dx.fit_local(data, model or dx.BrownResnick(), radius=3, margins="ranks")
 
 
 def conditional(data, **fixed):
@@ -127,12 +128,20 @@ STUDIES = {
         ),
         ("rounded to the scale", "tied_maxima", lambda s: maxstable(rounded(maxima(s), 1, s))),
     ],
+    "local": [
+        ("36 sites, 40 years, radius 3", None, lambda s: local(maxima(s))),
+        (
+            "Smith fitted to a rough field",
+            "dependence_misfit",
+            lambda s: local(maxima(s, model=ROUGH), dx.Smith()),
+        ),
+    ],
     "conditional": [
         ("9 sites, 15 summers", None, lambda s: conditional(gaussian(s, 3, summers(15), 0.75))),
         (
             "range in time fixed far too short",
             "dependence_misfit",
-            lambda s: conditional(gaussian(s, 3, summers(15), 0.9), lambda_t=0.3, phi_t=0.5),
+            lambda s: conditional(gaussian(s, 3, summers(15), 0.9), lambda_t=0.3, phi_t=0.5, mu=0),
         ),
         (
             "a rise of one deviation",
@@ -166,24 +175,18 @@ STUDIES = {
 }
 
 
-def raised(make, repetitions):
-    """In how many runs the fit itself, apart from its margins, has each code."""
-    counts = collections.Counter()
-    for seed in range(repetitions):
-        fit = quietly(make, seed)
-        of_margins = getattr(getattr(fit, "margins", None), "doubts", [])
-        counts.update({doubt.code for doubt in fit.doubts if doubt not in of_margins})
-    return {code: count for code, count in counts.items() if code not in OF_THE_SEARCH}
+#: These fits take longer, and get a smaller share of the runs.
+DEARER = {"local": 2, "conditional": 4}
 
 
-def main(repetitions=100, *families):
-    row("family", "simulated data", "should raise", "runs", "raised")
+def main(runs=200, *families):
+    """Faulty data gets a fifth of the runs, since power needs less precision."""
+    row("fit", "simulated data", "should raise", "runs", "runs with each doubt")
     row(*["---"] * 5)
     for family in families or STUDIES:
         for title, code, make in STUDIES[family]:
-            runs = max(int(repetitions) // (4 if code else 1) // (1 + (family == "conditional")), 1)
-            found = ", ".join(f"`{k}` {n}" for k, n in sorted(raised(make, runs).items()))
-            row(family, title, f"`{code}`" if code else "nothing", runs, found or "nothing")
+            count = max(int(runs) // (5 if code else 1) // DEARER.get(family, 1), 1)
+            row(family, title, f"`{code}`" if code else "none", count, count_doubts(make, count))
 
 
 if __name__ == "__main__":
