@@ -100,7 +100,9 @@ def judge_codes(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarr
 def _spelled_like_code(values: np.ndarray) -> np.ndarray:
     size = np.abs(values.astype(float))
     nearest = _SIZES[np.searchsorted(_SIZES * (1 + PRECISION), size).clip(max=len(_SIZES) - 1)]
-    return (np.abs(size - nearest) <= PRECISION * nearest) | ((size > _HUGE) & np.isfinite(size))
+    near = np.abs(size - nearest) <= PRECISION * nearest
+    near &= ~np.isin(size, 10.0 ** np.arange(2, 9))  # A real 10000 is that near to 9999.999.
+    return near | ((size > _HUGE) & np.isfinite(size))
 
 
 def _verdict(code: float, count: int, rest: np.ndarray) -> tuple[bool, bool]:

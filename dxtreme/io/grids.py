@@ -96,7 +96,10 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
 def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: Codes) -> xr.Dataset:
     locations = expand(pattern)
     ranges: dict[str, Any] = {}
-    parts = [_lazy(_open_one(each, options), each, only, codes, ranges) for each in locations]
+    files = [_open_one(each, options) for each in locations]
+    parts = [
+        _lazy(f.copy(), at, only, codes, ranges) for f, at in zip(files, locations, strict=True)
+    ]
     dataset = joined(dict(zip(map(public, locations), parts, strict=True)), only)
     dataset, doubts = with_step_limits(dataset, [part for part in parts if only in part] or parts)
     for name, values in dataset.data_vars.items():
@@ -106,7 +109,13 @@ def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: C
     # A file's packing would clip what is computed from it, and its codecs suit only its own format.
     for variable in dataset.variables.values():
         variable.encoding = {k: v for k, v in variable.encoding.items() if k == "preferred_chunks"}
+    dataset.set_close(functools.partial(_close, files))
     return dataset
+
+
+def _close(files: list[xr.Dataset]) -> None:
+    for file in files:
+        file.close()
 
 
 def expand(pattern: PathLike) -> list[str]:
@@ -171,11 +180,25 @@ def _open_one(location: str, storage_options: StorageOptions) -> xr.Dataset:
             f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {reason}. "
             "For CSV tables use read_stations."
         ) from None
+    close = dataset.close
     if find_time(dataset) is None:  # A file of one step may have it as a scalar.
         stamps = [name for name in ("valid_time", "time") if name in dataset.coords]
         if stamps and dataset[stamps[0]].ndim == 0:
             dataset = dataset.expand_dims(stamps[0])
-    return dataset
+    mapped = _with_grid_mappings(dataset)
+    mapped.set_close(close)
+    return mapped
+
+
+def _with_grid_mappings(dataset: xr.Dataset) -> xr.Dataset:
+    """As coordinates, projections stay with what is computed. Only their attributes matter."""
+    fields = dataset.data_vars.values()
+    words = {word for v in fields for word in str(v.attrs.get("grid_mapping", "")).split()}
+    named = [dataset.get(word.removesuffix(":")) for word in sorted(words)]
+    found = [mapping for mapping in named if mapping is not None and mapping.size == 1]
+    return dataset.assign_coords(
+        {m.name: ((), np.int32(0), m.attrs) for m in found if m.name not in dataset.dims}
+    )
 
 
 def _lazy(

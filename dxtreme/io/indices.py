@@ -147,7 +147,8 @@ def _named(table: Table) -> Table:
     if len(rest) in (12, 13) and table.cells[first].is_unique:
         names = ["year", *TWELVE_MONTHS, "annual"][: len(rest) + 1]
     else:
-        keys = ["year", "month"] if rest[1:] and not table.cells[first].is_unique else ["time"]
+        monthly = len(rest) > 1 and _month_numbers(table.cells[rest[0]]).notna().all()
+        keys = ["year", "month"] if monthly else ["time"]
         others = list(table.cells.columns[len(keys) :])
         names = [*keys, *(others if len(others) > 1 else [""])]
     return replace(table, cells=table.cells.set_axis(names, axis=1))
@@ -160,10 +161,11 @@ def _series_of(table: Table) -> dict[str, _Source]:
     if year and dated and not month and not table.cells[year].is_unique:
         time = dated
     rest = [n for n in table.cells if n not in (time, year, month) and not table.is_remarks(n)]
-    times = table.times(time)
+    times = _decimal_years(table, time) if month is None else None
+    times = table.times(time) if times is None else times
     if times.dtype.kind == "M":
         dates = pd.DatetimeIndex(times)
-        yearly = len(dates) > 1 and (dates.is_year_start.all() or dates.is_year_end.all())
+        yearly = len(dates) > 1 and dates.month.nunique() == 1 and dates.year.is_unique
         steps = np.asarray(dates.year if yearly else 12 * dates.year + dates.month - 1, np.int64)
         return {name: _Source(table, [name], steps, yearly) for name in rest}
     years = table.parsed(time, lambda _: pd.Series(times).where(times > 99), "a whole year")
@@ -178,6 +180,20 @@ def _series_of(table: Table) -> dict[str, _Source]:
             others = [name for name in rest if name not in across]
             return {"": months} | {n: _Source(table, [n], years, True, True) for n in others}
     return {name: _Source(table, [name], years, yearly=True) for name in rest}
+
+
+def _decimal_years(table: Table, column: str) -> np.ndarray | None:
+    """The months of times such as 2001.042, if each is the start or the middle of its month."""
+    cells = table.cells[column]
+    if len(cells) < 2 or not cells.str.fullmatch(r"\d{4}([.,]\d+)?").all():
+        return None
+    months = 12 * (cells.str.replace(",", ".").to_numpy(float) - 1970)
+    # 2001.01 to 2001.12 are another spelling, which does not fall on twelfths of a year.
+    for offset in (0, 0.5):
+        whole = np.rint(months - offset)
+        if np.abs(months - offset - whole).max() < 0.1 and (months % 12).any():
+            return whole.astype(int).astype("datetime64[M]").astype("datetime64[s]")
+    return None
 
 
 def _month_numbers(text: pd.Series) -> pd.Series:

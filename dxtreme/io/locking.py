@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-import sys
 import threading
 import time
 import uuid
 from collections.abc import Iterator
 
 import dask
+import filelock
 import fsspec
 
 from dxtreme.errors import OutputExistsError, StorageError
@@ -20,103 +20,132 @@ class Lock:
 
     def __init__(self, location: str, options: StorageOptions) -> None:
         self._location, self._options = location, options
-        self._lost = False
+        self._lease: _Lease | None = None
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         """Hold the lock, or raise if a living run has it."""
         fs, path = filesystem(f"{self._location}.lock", self._options)
-        descriptor = None if is_url(self._location) else self._flock(path)
-        if descriptor is None:
-            with self._lease(fs, path):
+        lock = None if is_url(self._location) else self._file_lock(path)
+        if lock is None:
+            self._lease = _Lease(fs, path, public(self._location))
+            with self._lease.held():
                 yield
+            self._lease = None
             return
         try:
             yield
         finally:
+            # While it is held: filelock notices a lock on a file that has since been unlinked.
             with contextlib.suppress(OSError):
                 os.unlink(path)
-            os.close(descriptor)
+            lock.release()
 
     def check(self) -> None:
-        """Raise if another run has taken over since."""
-        if self._lost:
-            raise StorageError(f"Another run has taken over {public(self._location)}.")
+        """Raise if another run has taken over since, or may have."""
+        if self._lease is not None:
+            self._lease.check()
 
-    def _busy(self) -> OutputExistsError:
-        return OutputExistsError(
-            f"Another run is writing {public(self._location)}. Wait for it, or choose another path."
-        )
-
-    def _flock(self, path: str) -> int | None:
+    def _file_lock(self, path: str) -> filelock.BaseFileLock | None:
         """A lock that ends with its process, or None on a file system that has none."""
+        # A soft lock would outlive a writer that was killed on another node.
+        lock = filelock.FileLock(path, blocking=False, thread_local=False, fallback_to_soft=False)
         os.makedirs(os.path.dirname(path), exist_ok=True)
-        if sys.platform == "win32":
-            return None
-        import fcntl
-
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The holder unlinks the file as it leaves, and a lock on that one would guard nothing.
-            if not os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                raise FileNotFoundError(path)
-        except OSError as error:
-            os.close(descriptor)
-            if isinstance(error, BlockingIOError | FileNotFoundError):
-                raise self._busy() from None
+            lock.acquire()
+        except filelock.Timeout:
+            raise _busy(public(self._location)) from None
+        except (OSError, NotImplementedError):
             return None
-        return descriptor
+        return lock
+
+
+class _Lease:
+    """Object stores have no locks, so the holder keeps rewriting a small object.
+
+    A newcomer watches it for one term and takes over if it stays the same, so clocks need not
+    agree. Every renewal checks for a new owner.
+    """
+
+    def __init__(self, fs: fsspec.AbstractFileSystem, path: str, output: str) -> None:
+        self._fs, self._path, self._output = fs, path, output
+        self._term = float(dask.config.get("dxtreme.lease-seconds", 30))
+        self._owner = uuid.uuid4().hex.encode()
+        self._renewed, self._lost = -float("inf"), False
+        self._done = threading.Event()
 
     @contextlib.contextmanager
-    def _lease(self, fs: fsspec.AbstractFileSystem, path: str) -> Iterator[None]:
-        """Object stores have no locks, so the holder keeps rewriting a small object.
-
-        A newcomer watches it for one term and takes over if it stays the same, so clocks need
-        not agree. Every renewal checks for a new owner.
-        """
-        term = float(dask.config.get("dxtreme.lease-seconds", 30))
-        owner = uuid.uuid4().hex.encode()
-        if seen := _read(fs, path):
-            for _ in range(10):
-                time.sleep(term / 10)
-                if (now := _read(fs, path)) is None:
-                    break
-                if now != seen:
-                    raise self._busy()
-        fs.pipe_file(path, owner)
-        time.sleep(term / 60)  # Of two runs that start together, the later write wins.
-        if _read(fs, path) != owner:
-            raise self._busy()
-        done = threading.Event()
-        renewal = threading.Thread(target=self._renew, args=(fs, path, owner, term, done))
+    def held(self) -> Iterator[None]:
+        self._acquire()
+        renewal = threading.Thread(target=self._keep)
         renewal.start()
         try:
             yield
         finally:
-            done.set()
+            self._done.set()
             renewal.join()
-            if not self._lost:
-                fs.rm_file(path)
+            with contextlib.suppress(Exception):  # A lease that stays behind runs out.
+                if self._is_own():
+                    self._fs.rm_file(self._path)
 
-    def _renew(
-        self,
-        fs: fsspec.AbstractFileSystem,
-        path: str,
-        owner: bytes,
-        term: float,
-        done: threading.Event,
-    ) -> None:
-        while not done.wait(term / 6):
-            with contextlib.suppress(OSError):  # The next round tries again.
-                if not (_read(fs, path) or b"").startswith(owner):
-                    self._lost = True
-                    return
-                fs.pipe_file(path, owner + uuid.uuid4().hex.encode())
+    def check(self) -> None:
+        if not self._lost and time.monotonic() - self._renewed > self._term / 2:
+            try:
+                self._renew()
+            except Exception as error:
+                raise StorageError(
+                    f"Cannot renew the lock on {self._output} ({type(error).__name__}), so another "
+                    "run could take over. What was finished is kept."
+                ) from None
+        if self._lost:
+            raise StorageError(f"Another run has taken over {self._output}.")
+
+    def _acquire(self) -> None:
+        if seen := self._read():
+            for _ in range(10):
+                time.sleep(self._term / 10)
+                if (now := self._read()) is None:
+                    break
+                if now != seen:
+                    raise _busy(self._output)
+        self._write()
+        time.sleep(self._term / 60)  # Of two runs that start together, the later write wins.
+        if not self._is_own():
+            raise _busy(self._output)
+
+    def _keep(self) -> None:
+        while not self._lost and not self._done.wait(self._term / 6):
+            # Object stores raise errors of their own classes. The next round tries again.
+            with contextlib.suppress(Exception):
+                self._renew()
+
+    def _renew(self) -> None:
+        if self._is_own():
+            self._write()
+        else:
+            self._lost = True
+
+    def _write(self) -> None:
+        began = time.monotonic()
+        content = self._owner + uuid.uuid4().hex.encode()
+        if "file" in self._fs.protocol:  # A reader must never see the file emptied for writing.
+            self._fs.pipe_file(draft := f"{self._path}.{content.decode()}", content)
+            os.replace(draft, self._path)
+        else:
+            self._fs.pipe_file(self._path, content)
+        self._renewed = began
+
+    def _is_own(self) -> bool:
+        return (self._read() or b"").startswith(self._owner)
+
+    def _read(self) -> bytes | None:
+        try:
+            return self._fs.cat_file(self._path)
+        except FileNotFoundError:
+            return None
 
 
-def _read(fs: fsspec.AbstractFileSystem, path: str) -> bytes | None:
-    try:
-        return fs.cat_file(path)
-    except FileNotFoundError:
-        return None
+def _busy(output: str) -> OutputExistsError:
+    return OutputExistsError(
+        f"Another run is writing {output}. Wait for it, or choose another path."
+    )

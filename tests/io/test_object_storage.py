@@ -101,7 +101,7 @@ def test_a_writer_that_lost_its_lease_stops(options, s3, bucket):
 
     def taken():
         s3.pipe(f"{bucket}/a.zarr.lock", b"another run")
-        return store._lock._lost
+        store.annotate("", {})
 
     with pytest.raises(OSError, match="taken over"), store.resuming({}):
         commands.wait_until(taken)

@@ -60,13 +60,11 @@ def layout_of(text: str, path: str) -> Layout:
     padded = {line: (rows[line] + [""] * width)[:width] for line in block}
     units = [line for line in block if line != first and _is_units(padded[line], padded[first])]
     heading = _spread([row for line, row in padded.items() if line not in units])
-    return Layout(
-        _names(heading, path),
-        body,
-        heading,
-        [as_unit(cell) or cell.strip("()[]") for cell in padded[units[0]]] if units else [],
-        "\n".join(lines[: block[0] - 1]),
-    )
+    listed = [as_unit(cell) or cell.strip("()[]") for cell in padded[units[0]]] if units else []
+    # Under the ids of stations, "year, mm, mm" both names the time and gives the units.
+    if not units and first != block[0] and _is_units(padded[first], padded[first]):
+        listed = [as_unit(cell) or "" for cell in padded[first]]
+    return Layout(_names(heading, path), body, heading, listed, "\n".join(lines[: block[0] - 1]))
 
 
 def headless(body: Rows) -> Layout:
