@@ -70,6 +70,7 @@ def test_faulty_tables_are_named(tmp_path, text, message):
 
 
 @pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+@pytest.mark.filterwarnings("ignore:.*do not follow the fitted distribution")
 def test_an_index_is_averaged_over_each_winter_in_any_calendar(data_dir, calendar):
     soi = dx.read_index(data_dir / "enso" / "soi.txt", column="standardized", name="soi")
     months = xr.date_range("1950", periods=600, freq="MS", calendar=calendar)
