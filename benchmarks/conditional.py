@@ -9,6 +9,7 @@ from oracles import conditional_loglik, laplace_blocks
 
 import dxtreme as dx
 from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
+from dxtreme.inference.formulas.models import specs_of
 from dxtreme.parallel.scheduler import serial_blas
 
 MODEL = dx.ConditionalModel(ratio=None, angle=None)
@@ -21,11 +22,11 @@ def one_pass(fit, sst):
     blocks = laplace_blocks(sst.values.reshape(len(sst), -1), 90, 5)
     x, y = (c.ravel().astype(float) for c in np.meshgrid(sst.lon, sst.lat))
     with serial_blas():
-        dense = seconds(lambda: conditional_loglik(blocks, x, y, fit.model._specs), 3)
+        dense = seconds(lambda: conditional_loglik(blocks, x, y, specs_of(fit.model)), 3)
         value, both = (
             seconds(lambda g=g: likelihood.total(parts, point, g), 20) for g in (False, True)
         )
-    assert np.isclose(conditional_loglik(blocks, x, y, fit.model._specs), fit.loglik)
+    assert np.isclose(conditional_loglik(blocks, x, y, specs_of(fit.model)), fit.loglik)
     report("a pass with a dense factorisation for each point, ms", 1e3 * dense)
     report("a pass, ms", 1e3 * value)
     report("  times faster", dense / value, at_least=30)

@@ -30,7 +30,7 @@ from .heatwaves.result import HeatwaveFit as HeatwaveFit
 from .inference.comparison import compare as compare
 from .inference.discoveries import false_discovery as false_discovery
 from .inference.resampling.driver import bootstrap as bootstrap
-from .inference.resampling.replicates import Bootstrap as Bootstrap
+from .inference.resampling.result import Bootstrap as Bootstrap
 from .io.grids import open_dataset as open_dataset
 from .io.indices import read_index as read_index
 from .io.stations.reader import read_stations as read_stations

@@ -4,26 +4,18 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.conditional.result import ConditionalFit
 from dxtreme.data.entry import normalised
 from dxtreme.errors import InputError
-from dxtreme.heatwaves.result import HeatwaveFit
-from dxtreme.inference.resampling.replicates import Bootstrap
-from dxtreme.inference.results import Fit
+from dxtreme.families import FAMILIES, OTHER_RESULTS
+from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
+from dxtreme.inference.resampling.result import Bootstrap
+from dxtreme.inference.results import result_of
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
-from dxtreme.margins.kinds import KINDS
-from dxtreme.maxstable.diagnostics.stability_result import MaxStabilityTest
-from dxtreme.maxstable.local.fit import LocalFit
-from dxtreme.maxstable.result import MaxStableFit
 
 #: What a study of several variables puts forward: a result of its own under each name.
 VARIABLES = "variables"
-_KINDS: dict[str, Any] = KINDS | {
-    kind.__name__: kind
-    for kind in (ConditionalFit, HeatwaveFit, LocalFit, MaxStabilityTest, MaxStableFit)
-}
-GROUPS = ("margins", "maxstability", "dependence", "conditional", "heatwaves", "bootstrap")
+GROUPS = (*dict.fromkeys(family.group for family in FAMILIES.values()), *OTHER_RESULTS, BOOTSTRAP)
 
 
 def load(
@@ -71,7 +63,8 @@ def load(
         )
     if data is None and (maxima := stored_maxima(store)) is not None:
         return load_group(store, group, maxima, trusted=True)
-    return load_group(store, group, None if data is None else normalised(data), trusted=False)
+    data = normalised(data) if isinstance(data, xr.DataArray) else data
+    return load_group(store, group, data, trusted=False)
 
 
 def open_result(path: PathLike, options: StorageOptions) -> tuple[Store, dict[str, Any]]:
@@ -92,14 +85,22 @@ def stored_maxima(store: Store) -> xr.DataArray | None:
 
 def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:
     """Open a finished group. Unless `data` is `trusted`, it is checked against the checksums."""
-    attrs = store.attrs(group)
-    if attrs["kind"] == "Bootstrap":
-        fit = load_group(store, attrs["fit"], data, trusted)
-        return Bootstrap(fit, store.read(group).drop_attrs(deep=False), attrs["settings"])
-    fit = _KINDS[attrs["kind"]]._load(store)
-    if data is not None and isinstance(fit, Fit) and not fit._attach(data, trusted):
+    if group in OTHER_RESULTS:
+        return OTHER_RESULTS[group](store)
+    if group != BOOTSTRAP:
+        return result_of(load_estimate(store, group, data, trusted))
+    attrs, variables = store.attrs(group), store.read(group).drop_attrs(deep=False)
+    estimate = load_estimate(store, attrs["fit"], data, trusted)
+    return Bootstrap(Replicates(estimate, variables, attrs["settings"]))
+
+
+def load_estimate(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:
+    """The same for a group that holds a fit, as its estimate."""
+    family = FAMILIES[store.attrs(group)["kind"]]
+    estimate = family.read(family, store)
+    if data is not None and (estimate := family.attach(estimate, data, trusted)) is None:
         raise InputError(
             f"data= is not the maxima, or the series, from which {store.name} was made. "
             "Pass the same values, sites and blocks, in the same order."
         )
-    return fit
+    return estimate

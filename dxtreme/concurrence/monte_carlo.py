@@ -6,6 +6,7 @@ import xarray as xr
 from dxtreme.data.axes import Labelled
 from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError, check_integer
+from dxtreme.inference.formulas.models import fixed_values
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
 from dxtreme.maxstable.simulation.exact import Simulator, keep_fields
 
@@ -48,7 +49,7 @@ def model_concurrence(
     check_integer("n", n, 100)
     if not isinstance(sites, Labelled):
         raise InputError("sites must be a DataArray or Dataset with site coordinates.")
-    places, values = Sites.of(sites, metric), model._fixed_values("model_concurrence")
+    places, values = Sites.of(sites, metric), fixed_values(model, "model_concurrence")
     simulator = Simulator.of(model, values, places, np.arange(len(places)), n, seed)
     draws = np.exp((simulator.spectral_functions() - simulator.run(keep_fields)).min(axis=1))
     return xr.Dataset({"p": draws.mean(), "stderr": draws.std(ddof=1) / n**0.5})

@@ -18,6 +18,7 @@ from dxtreme.data.checksum import digest
 from dxtreme.data.space.sites import Sites
 from dxtreme.doubts import Doubt
 from dxtreme.inference.estimate import Estimate
+from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.optimisation.searched import SearchedFit
 from dxtreme.inference.resampling.schemes import MovingBlocks, Scheme
@@ -112,7 +113,7 @@ class ConditionalCore(SearchedFit):
     def _load(cls, store: Store) -> Self:
         estimate, settings, table, blocks = read_fit(store, cls._group)
         model = ConditionalModel(**settings["model"])
-        fit = cls(estimate, settings, Parameters(model._domains, vars(model), table), blocks)
+        fit = cls(estimate, settings, Parameters(domains_of(model), vars(model), table), blocks)
         fit._site_inputs = store.read(f"{cls._group}/inputs")
         return fit
 

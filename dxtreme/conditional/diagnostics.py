@@ -11,6 +11,7 @@ from dxtreme.conditional.simulation import EVENT, Simulating
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.empirical.chi import chi
 from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.inference.formulas.models import specs_of, with_specs
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.margins.ranks import to_laplace, uniform_ranks
 from dxtreme.parallel.pair_tables import PAIR, check_bins
@@ -56,7 +57,9 @@ class Diagnosing(Simulating):
             "quantile", self._settings["quantile"] if quantile is None else quantile
         )
         level = quantile.copy(data=np.vectorize(self._level)(quantile.values))
-        bearing = labelled("direction", -model._specs["angle"] if direction is None else direction)
+        bearing = labelled(
+            "direction", -specs_of(model)["angle"] if direction is None else direction
+        )
         east, north = (labelled("distance", distance) * f(bearing) for f in (np.cos, np.sin))
         place = east, north, labelled("lag", lag), level
         found = xr.apply_ufunc(model_chi, *place, kwargs={"model": model}, keep_attrs=False)
@@ -111,7 +114,7 @@ class Diagnosing(Simulating):
         )
         distinct, which = np.unique(distance.astype("f4"), return_inverse=True)
         fitted = model_chi(
-            distinct[:, None].astype(float), 0.0, lags, level, model._replace(ratio=1, angle=0)
+            distinct[:, None].astype(float), 0.0, lags, level, with_specs(model, ratio=1, angle=0)
         )
         result = _binned(distance, empirical, fitted[which], bins)
         result["distance"].attrs = table["distance"].attrs

@@ -15,6 +15,7 @@ from dxtreme.conditional.model import (
     time_correlation,
 )
 from dxtreme.data.space.sites import offsets
+from dxtreme.inference.formulas.models import specs_of
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.conditional.spells import Window
 
@@ -31,7 +32,7 @@ class EventModel:
 
     def draw(self, site: Any, day: Any, n: int, level: float, rng: np.random.Generator) -> Any:
         """Events given an extreme at a position, or at one for each event (3.3)."""
-        p, (in_time, in_space) = self.model._specs, self._roots
+        p, (in_time, in_space) = specs_of(self.model), self._roots
         site, day, rows = np.atleast_1d(site), np.atleast_1d(day), np.arange(n)
         peak = (level + rng.standard_exponential(n))[:, None, None]
         normal = rng.standard_normal((n, len(self.lags), len(self.points)))
@@ -47,7 +48,7 @@ class EventModel:
     def residuals(self, fields: np.ndarray, site: int, day: int) -> np.ndarray:
         """z of (2)."""
         a = fields[:, day, site, None, None] * self.around(np.array([site]), np.array([day]))[0]
-        return (fields - a) / (1 + a ** self.model._specs["beta"])
+        return (fields - a) / (1 + a ** specs_of(self.model)["beta"])
 
     def around(self, site: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """alpha, and the correlation with the conditioning point."""
@@ -58,7 +59,7 @@ class EventModel:
 
     def window(self) -> Window:
         """For the rejection sampler, which conditions on the first site and the first day."""
-        p, first = self.model._specs, np.zeros(1, int)
+        p, first = specs_of(self.model), np.zeros(1, int)
         (alpha,), (rho,) = self.around(first, first)
         # A QR decomposition makes any root triangular, also that of a singular matrix.
         factors = (np.linalg.qr(root.T).R.T for root in self._roots)
@@ -82,7 +83,7 @@ class EventModel:
 
 def model_chi(east: Any, north: Any, lag: Any, level: Any, model: ConditionalModel) -> np.ndarray:
     """P(X > level at this offset | X > level at the origin), by quadrature over the latter."""
-    p, (alpha, rho) = model._specs, _alpha_and_rho(model, east, north, lag)
+    p, (alpha, rho) = specs_of(model), _alpha_and_rho(model, east, north, lag)
     (mean, spread), total = _moments(p, rho), 0.0
     for node, weight in zip(*_quadrature(), strict=True):
         a = (level - np.log((node + 1) / 2)) * alpha
@@ -118,4 +119,4 @@ def _moments(p: dict[str, float], rho: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _jets(model: ConditionalModel) -> dict[str, Jet]:
-    return {name: Jet(value) for name, value in model._specs.items()}
+    return {name: Jet(value) for name, value in specs_of(model).items()}

@@ -17,6 +17,7 @@ from dxtreme.heatwaves.doubts import heatwave_doubts
 from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.heatwaves.sites import SiteModel, refit_chunk
 from dxtreme.inference.estimate import Estimate
+from dxtreme.inference.formulas.models import domains_of, with_specs
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit, needs_data
 from dxtreme.inference.stored import read_fit
@@ -75,8 +76,8 @@ class HeatwaveCore(Fit):
         if self.status.size > 1:
             raise InputError("There is one model at each site. Use .params or .at() for maps.")
         fitted = self._in_memory()._dataset
-        return self._given._replace(
-            **{p.name: fitted[p.name].item() for p in self._parameters if not p.design}
+        return with_specs(
+            self._given, **{p.name: fitted[p.name].item() for p in self._parameters if not p.design}
         )
 
     def compute(self) -> Self:
@@ -186,7 +187,7 @@ class HeatwaveCore(Fit):
     def _load(cls, store: Store) -> Self:
         estimate, settings, table, blocks = read_fit(store, cls._group)
         model = HeatwaveModel(**settings["model"])
-        return cls(estimate, settings, Parameters(model._domains, vars(model), table), blocks)
+        return cls(estimate, settings, Parameters(domains_of(model), vars(model), table), blocks)
 
     def _attach(self, data: xr.DataArray, trusted: bool) -> bool:
         daily, known = Daily.of(data, self._settings["months"]), self._dataset["checksum"]

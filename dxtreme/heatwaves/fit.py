@@ -24,6 +24,7 @@ from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.heatwaves.sampler import Sampler
 from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.formulas.grammar import check_formula
+from dxtreme.inference.formulas.models import domains_of, specs_of
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.resampling.driver import CHECKPOINTS
 from dxtreme.io.paths import PathLike, StorageOptions
@@ -179,12 +180,12 @@ def prepared(
         raise InputError(f"months={daily.months} must be one unbroken run, such as (12, 1, 2).")
     check_integer("min_n", options["min_n"], 3)
     check_integer("max_lag", options["max_lag"], 1, int(daily.day.max()))
-    names = set().union(*(check_formula(f) for f in model._specs.values() if isinstance(f, str)))
+    names = set().union(*(check_formula(f) for f in specs_of(model).values() if isinstance(f, str)))
     blocks = daily.season_blocks()
     table = covariate_table(blocks, covariates, names - {"day"}, ["day"])
     table = table.assign(day=daily.day + 1.0, month=daily.series[daily.time].dt.month.values * 1.0)
     table = carrying(table, averaging_doubts(blocks, covariates, names))
-    parameters = Parameters(model._domains, vars(model), table)
+    parameters = Parameters(domains_of(model), vars(model), table)
     parameters.warn_aliased()
     settings = {
         key: value.item() if isinstance(value, np.generic) else value
@@ -203,7 +204,7 @@ def prepared(
 def _check_model(model: HeatwaveModel) -> None:
     if not isinstance(model, HeatwaveModel):
         raise InputError(f"model must be a dxtreme.HeatwaveModel(), not {model!r}.")
-    specs = model._specs
+    specs = specs_of(model)
     if all(isinstance(spec, float) for spec in specs.values()):
         raise InputError("Every parameter is fixed, so there is nothing to fit. Leave one as None.")
     limits = {"shape": heat_margins.SHAPE_LIMITS, "alpha": heat_margins.ALPHA_LIMITS}

@@ -8,7 +8,7 @@ import xarray as xr
 from dxtreme.errors import InputError, check_choice, check_integer, check_seed
 from dxtreme.heatwaves import closed_forms
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
-from dxtreme.inference.formulas.models import Model, Spec
+from dxtreme.inference.formulas.models import Model, Spec, fixed_values
 from dxtreme.kernels.heatwaves.effects import draw_seasons
 from dxtreme.kernels.heatwaves.margins import ALPHA_LIMITS
 
@@ -176,7 +176,7 @@ class HeatwaveModel(Model):
         }
 
     def _dependence(self, action: str) -> dict[str, Any]:
-        return {**self._fixed_values(action, "alpha", "gamma"), "markov": self._markov}
+        return {**fixed_values(self, action, "alpha", "gamma"), "markov": self._markov}
 
 
 def check_days(days: Any) -> None:

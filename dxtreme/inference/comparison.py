@@ -9,9 +9,11 @@ import xarray as xr
 
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
-from dxtreme.inference.resampling.driver import bootstrap, check_comparable
-from dxtreme.inference.resampling.replicates import Bootstrap
-from dxtreme.inference.results import ORIGINAL_LOGLIK, REPLICATE, Fit
+from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
+from dxtreme.inference.resampling.driver import basis_of_comparison, bootstrap, check_comparable
+from dxtreme.inference.resampling.replicates import Replicates
+from dxtreme.inference.resampling.result import Bootstrap, replicates_of
+from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.kernels import status
 
 
@@ -58,45 +60,40 @@ def compare(
         raise InputError("Some of the models are bootstraps already. Leave out n, or pass .fit.")
     if n is not None:
         boots = bootstrap(fits, n, block=block, seed=seed)
-    table = pd.DataFrame(
-        [_row(name, fit) for name, fit in fits.items()], pd.Index(fits, name="model")
-    )
+    table = pd.DataFrame([_row(*named) for named in fits.items()], pd.Index(fits, name="model"))
+    deciding = table.columns[-1]
     if len(boots) == len(fits):
-        table = table.assign(**_bootstrap_columns(boots))
+        table = table.assign(**_bootstrap_columns({k: replicates_of(b) for k, b in boots.items()}))
+        deciding = "bootstrap_clic"
     elif boots:
         finding = "Only some of the models are bootstraps, so all are ranked by CLIC."
         announce([Doubt("mixed_criteria", finding, "Pass the fits themselves, with n=.")])
-    criterion = table[
-        "bootstrap_clic" if "bootstrap_clic" in table else next(iter(fits.values()))._criterion
-    ]
+    criterion = table[deciding]
     return table.assign(difference=criterion - criterion.min()).sort_values(
         "difference", kind="stable"
     )
 
 
-def _row(name: str, fit: Any) -> dict[str, Any]:
-    fit._basis_of_comparison()  # Also a lone model must be of a kind that has a criterion.
-    fitted = fit._dataset["loglik"].notnull()
+def _row(name: str, fit: Fit) -> dict[str, Any]:
+    """The number of parameters, the log-likelihood, and last the criterion."""
+    basis_of_comparison(fit)  # Also a lone model must be of a kind that has a criterion.
+    estimate = estimate_of(fit)
+    fitted, (title, values) = estimate["loglik"].notnull(), estimate.family.criterion(estimate)
     loglik, clic = (
-        float(xr.where(fitted, x, 0).sum(skipna=False))
-        for x in (fit.loglik, getattr(fit, fit._criterion))
+        float(xr.where(fitted, x, 0).sum(skipna=False)) for x in (estimate["loglik"], values)
     )
-    if not fitted.any() or (fitted & (fit._dataset["status"] == status.NOT_CONVERGED)).any():
+    if not fitted.any() or (fitted & (estimate["status"] == status.NOT_CONVERGED)).any():
         finding = f"The fit {name!r} did not converge, so it has no criterion and comes last."
         announce([Doubt("not_converged", finding, "See its .doubts.")])
         clic = np.nan
-    return {
-        "n_params": fit._parameters.size * int(fitted.sum()),
-        "loglik": loglik,
-        fit._criterion: clic,
-    }
+    return {"n_params": estimate.parameters.size * int(fitted.sum()), "loglik": loglik, title: clic}
 
 
-def _bootstrap_columns(boots: Mapping[str, Bootstrap]) -> dict[str, Any]:
-    drawn = {name: b._settings | {"n": b._dataset.sizes[REPLICATE]} for name, b in boots.items()}
+def _bootstrap_columns(boots: Mapping[str, Replicates]) -> dict[str, Any]:
+    drawn = {name: b.settings | {"n": b.variables.sizes[REPLICATE]} for name, b in boots.items()}
     if any(settings != next(iter(drawn.values())) for settings in drawn.values()):
         raise InputError(f"The bootstraps must share their resamples, but they have {drawn}.")
-    if any(boot._is_normal for boot in boots.values()):
+    if any(boot.is_normal for boot in boots.values()):
         raise InputError("The bootstrap criterion needs replicates with method='resample'.")
     losses = np.array([_total(boot) for boot in boots.values()])
     if not (shared := np.isfinite(losses).all(axis=0)).any():
@@ -107,8 +104,8 @@ def _bootstrap_columns(boots: Mapping[str, Bootstrap]) -> dict[str, Any]:
     }
 
 
-def _total(boot: Bootstrap) -> np.ndarray:
+def _total(boot: Replicates) -> np.ndarray:
     """Each replicate's term of the criterion, summed over regions."""
-    loglik = boot.fit._dataset["loglik"]
-    terms = xr.where(loglik.notnull(), 2 * loglik - 4 * boot._dataset[ORIGINAL_LOGLIK], 0)
+    loglik = boot.estimate["loglik"]
+    terms = xr.where(loglik.notnull(), 2 * loglik - 4 * boot.variables[ORIGINAL_LOGLIK], 0)
     return terms.sum(loglik.dims, skipna=False).values

@@ -1,40 +1,58 @@
 """What one fit found, as one value that never changes."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Self
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from dxtreme.doubts import Doubt
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
+from dxtreme.inference.family import Family
+from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.recipe import Recipe
 from dxtreme.kernels import status
+from dxtreme.parallel.scheduler import persist
+
+REPLICATE, BLOCK = "replicate", "block"
+#: The log-likelihood of the original data at a replicate's estimate.
+ORIGINAL_LOGLIK = "original_loglik"
+_WITH_UNITS = {"location", "scale", "threshold", "range", "phi_s"}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Estimate:
-    """Parameters, and whatever else was computed for them, such as errors and log-likelihood.
+    """A model, the parameters found for it, and all else that was computed for those.
 
-    A replicate, a joint refit and a loaded fit each get a new one. It is never built by replacing
-    some variables of another, since the rest would then describe the wrong parameters.
+    Every public fit holds one, and the functions behind its methods take it. A family adds the
+    fields that it needs, such as its data. A replicate, a joint refit and a loaded fit each get
+    new `variables`, never the old ones with some replaced, since the rest would then describe
+    the wrong parameters.
     """
 
+    family: Family
+    #: Parameters, errors, status and the like, as a store holds them. They may be lazy.
     variables: xr.Dataset
-    #: None until the checks have run, which a lazy fit puts off.
-    doubts: tuple[Doubt, ...] | None = None
+    #: The arguments of the fit, as plain JSON values.
+    settings: dict[str, Any]
+    parameters: Parameters
+    blocks: Blocks
+    #: The doubts, if they were found when the fit was made. Otherwise the first use finds them.
+    checked: tuple[Doubt, ...] | None = None
     #: Whether these are parameters from a bootstrap or a posterior, with no errors of their own.
     is_replicate: bool = False
+    #: The doubts that were raised as warnings. Copies share the set, so that each comes once.
+    warned: set[Doubt] = field(default_factory=set)
 
-    @classmethod
-    def of_replicate(cls, params: xr.Dataset, fitted: xr.DataArray, inputs: xr.Dataset) -> Self:
-        """Resampled parameters, beside the `inputs` that resampling holds fixed.
+    #: The variables that describe the input and not the estimate. Replicates share them.
+    input_names: ClassVar[tuple[str, ...]] = ()
 
-        Its status is ok where it is `fitted`, and not_converged elsewhere.
-        """
-        code = xr.where(fitted, status.OK, status.NOT_CONVERGED).astype(np.int8)
-        own = params.assign(status=code.drop_attrs(deep=False).assign_attrs(status.FLAGS))
-        return cls(inputs.assign(own.data_vars), (), is_replicate=True)
+    def __post_init__(self) -> None:
+        self.warned.update(self.parameters.doubts)  # They are raised as a fit is set up.
 
     def __getitem__(self, name: str) -> xr.DataArray:
         """One variable. Asking a replicate for what only a fit has is refused in words."""
@@ -51,6 +69,130 @@ class Estimate:
         return self.variables[[self[name].name for name in names]]
 
     @property
+    def params(self) -> xr.Dataset:
+        """Constants on their natural scale, and the coefficients of formulas."""
+        return self.variables[[p.variable for p in self.parameters]]
+
+    @property
+    def stderr(self) -> xr.Dataset:
+        """Standard errors, laid out like `params`."""
+        names = {f"{p.variable}_stderr": p.variable for p in self.parameters}
+        return self.select(names).rename(names)
+
+    @property
     def is_lazy(self) -> bool:
         """Whether reading its values would start a computation, or fetch them from workers."""
         return self["status"].chunks is not None
+
+    @property
+    def margins(self) -> Any:
+        """The estimate of an earlier step, which every replicate refits too; or None."""
+        return None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The covariates of each block."""
+        return self.parameters.table
+
+    @property
+    def covariates(self) -> list[str]:
+        """The names of the covariates that the formulas use."""
+        return self.parameters.variables
+
+    @property
+    def inputs(self) -> xr.Dataset:
+        """The checksum of each site's data, the coordinates, and the arrays that were arguments."""
+        return self.variables[[name for name in self.input_names if name in self.variables]]
+
+    @property
+    def recipe(self) -> Recipe:
+        """All that determined this fit."""
+        margins = self.margins.recipe if self.margins else None
+        return Recipe.of(self.family.name, self.settings, self.inputs, self.table, margins)
+
+    @functools.cached_property
+    def own_doubts(self) -> tuple[Doubt, ...]:
+        """The doubts without those of the margins. The checks run once, and compute a lazy fit."""
+        if self.checked is not None:
+            return self.checked
+        return (*self.parameters.doubts, *self.family.find_doubts(self))
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """The doubts of the margins, and then its own."""
+        earlier = self.margins.doubts if self.margins else []
+        return list(dict.fromkeys([*earlier, *self.own_doubts]))
+
+    @property
+    def doubts_if_checked(self) -> tuple[Doubt, ...] | None:
+        """Its own doubts if the checks have run, and None otherwise."""
+        return vars(self).get("own_doubts", self.checked)
+
+    def at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
+        """The parameters on their natural scale, at given values of the covariates."""
+        return self.with_units(self.parameters.at(self.params, covariates))
+
+    def used(self, covariates: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the given covariates that the formulas use."""
+        return {name: value for name, value in covariates.items() if name in self.covariates}
+
+    def with_units(self, natural: xr.Dataset) -> xr.Dataset:
+        """Label parameters with their units: the data's for margins, and distance otherwise."""
+        for name in _WITH_UNITS & set(natural):
+            if units := self.settings.get("units"):
+                natural[name] = natural[name].assign_attrs(units=units)
+        return natural
+
+    def announced(self) -> Self:
+        """Warn of the doubts that neither this estimate nor its margins have warned of."""
+        told = self.warned | set(self.margins.doubts if self.margins else ())
+        fresh = [doubt for doubt in dict.fromkeys(self.own_doubts) if doubt not in told]
+        self.warned.update(fresh)
+        announce(fresh)
+        return self
+
+    def with_variables(self, variables: xr.Dataset, **changes: Any) -> Self:
+        """A new estimate of the same model and data, whose checks have yet to run."""
+        return replace(self, variables=variables, checked=None, **changes)
+
+    def moved(self, **changes: Any) -> Self:
+        """The same estimate, with its variables or its data computed or held elsewhere."""
+        return replace(self, checked=self.doubts_if_checked, **changes)
+
+    def persisted(self) -> Self:
+        """The same estimate after a lazy fit has run. Its variables stay on the workers."""
+        if not self.is_lazy:
+            return self
+        return self.moved(variables=persist(self.family.group.capitalize(), self.variables)[0])
+
+    def as_replicate(self, rows: xr.Dataset, of_margins: Callable[[], xr.Dataset]) -> Self:
+        """The model at the parameters of some replicates, beside the inputs that they share.
+
+        `of_margins` gives the same replicates of the margins, for an estimate that has those.
+        """
+        params = rows[list(self.params)]
+        first = params[self.parameters.free[0].variable]
+        fitted = first.notnull().all([dim for dim in first.dims if str(dim).endswith("_term")])
+        code = xr.where(fitted, status.OK, status.NOT_CONVERGED).astype(np.int8)
+        own = params.assign(status=code.drop_attrs(deep=False).assign_attrs(status.FLAGS))
+        shared = self.variables[[name for name in self.input_names if name in self.variables]]
+        return replace(self, variables=shared.assign(own.data_vars), checked=(), is_replicate=True)
+
+
+def check_converged(estimate: Estimate) -> None:
+    """Refuse to resample a fit that found no estimate anywhere."""
+    if not (estimate["status"] == status.OK).any():
+        raise InputError("The fit did not converge, so there is no estimate to resample around.")
+
+
+def stored_clic(estimate: Estimate) -> tuple[str, Any]:
+    """The criterion of a family that keeps its CLIC among its variables."""
+    return "clic", estimate["clic"]
+
+
+def needs_data(action: str, what: str = "maxima") -> InputError:
+    """The refusal of a loaded fit to do what takes its input."""
+    return InputError(
+        f"{action} needs the {what}, which a saved result does not hold. "
+        f"Open it with dxtreme.load(path, data={what.split()[-1]})."
+    )

@@ -38,7 +38,6 @@ class Recipe:
         digests = {
             "input" if name == "checksum" else str(name): _of_variables({name: array.variable})
             for name, array in inputs.items()
-            if name != "site_months"  # It follows from the input, and format 1 lacks it.
         }
         digests["coordinates"] = _of_variables({k: c.variable for k, c in inputs.coords.items()})
         digests["covariates"] = digest(covariates.index.to_numpy(float), covariates.to_numpy(float))

@@ -1,6 +1,6 @@
 """The parts of a stored result that all families write and read alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,18 +10,63 @@ import xarray as xr
 
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt, from_json, to_json
+from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate
+from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Groups, Store
+
+
+class StoredResult(NamedTuple):
+    """What `read_result` finds in a group."""
+
+    variables: xr.Dataset
+    settings: dict[str, Any]
+    #: None in a store of format 1, which kept no doubts.
+    doubts: tuple[Doubt, ...] | None
 
 
 class StoredFit(NamedTuple):
     """What `read_fit` finds in a group."""
 
-    estimate: Estimate
+    variables: xr.Dataset
     settings: dict[str, Any]
+    doubts: tuple[Doubt, ...] | None
     #: The covariates of each block.
     table: pd.DataFrame
     blocks: Blocks
+
+    def fields(self) -> dict[str, Any]:
+        """The fields that every loaded estimate takes from here. Its doubts were raised before."""
+        own = {"variables": self.variables, "settings": self.settings, "blocks": self.blocks}
+        return own | {"checked": self.doubts, "warned": set(self.doubts or ())}
+
+
+def save_groups(
+    main: str,
+    groups: Callable[[], Groups],
+    path: PathLike,
+    overwrite: bool,
+    options: StorageOptions,
+) -> None:
+    """Write a new store whose result is in `main`. The groups are made once the path is taken."""
+    with Store(path, options).creating({"dxtreme_result": main}, overwrite=overwrite) as store:
+        store.write(groups())
+
+
+def fit_groups(estimate: Estimate, with_margins: bool = True) -> Groups:
+    """What to store of a fit: its margins if wanted, its variables, doubts, blocks and inputs."""
+    if estimate.is_replicate:
+        raise InputError("A replicate cannot be saved on its own. Save its bootstrap.")
+    estimate = estimate.persisted().announced() if estimate.is_lazy else estimate
+    groups = fit_groups(estimate.margins) if with_margins and estimate.margins else {}
+    group, attrs = estimate.family.group, {"kind": estimate.family.name}
+    groups |= result_groups(
+        group, estimate.variables, estimate.own_doubts, **attrs, settings=estimate.settings
+    )
+    groups[f"{group}/blocks"] = blocks_dataset(estimate.blocks, estimate.table)
+    if not estimate.input_names:  # Then its inputs are not among its variables.
+        groups[f"{group}/inputs"] = estimate.inputs
+    return groups
 
 
 def result_groups(
@@ -36,19 +81,19 @@ def result_groups(
     return groups
 
 
-def read_result(store: Store, group: str) -> tuple[Estimate, dict[str, Any]]:
-    """The inverse of `result_groups`, with the settings. Format 1 has no doubts: they are None."""
+def read_result(store: Store, group: str) -> StoredResult:
+    """The inverse of `result_groups`."""
     variables = store.read(group)
     attrs, variables.attrs = variables.attrs, {}
     if "doubts" not in attrs:
-        return Estimate(variables), attrs["settings"]
+        return StoredResult(variables, attrs["settings"], None)
     maps = store.read(f"{group}/doubts") if store.has(f"{group}/doubts") else xr.Dataset()
     doubts = [
         replace(doubt, sites=maps[name].rename(doubt.code)) if name in maps else doubt
         for k, doubt in enumerate(from_json(attrs["doubts"]))
         for name in [_map_name(k, doubt)]
     ]
-    return Estimate(variables, tuple(doubts)), attrs["settings"]
+    return StoredResult(variables, attrs["settings"], tuple(doubts))
 
 
 def blocks_dataset(blocks: Blocks, table: pd.DataFrame) -> xr.Dataset:
@@ -62,12 +107,12 @@ def blocks_dataset(blocks: Blocks, table: pd.DataFrame) -> xr.Dataset:
 
 def read_fit(store: Store, group: str) -> StoredFit:
     """A fit's own group, and its blocks."""
-    (estimate, settings), stored = read_result(store, group), store.read(f"{group}/blocks")
+    result, stored = read_result(store, group), store.read(f"{group}/blocks")
     columns = {str(name).removeprefix("covariate_"): v.values for name, v in stored.items()}
     table = pd.DataFrame(columns, index=stored["block_start"].values)
     dayofyear = table["dayofyear"].to_numpy(np.int64)
     blocks = Blocks(stored["block_start"].values, int(stored.attrs["block_months"]), dayofyear)
-    return StoredFit(estimate, settings, table, blocks)
+    return StoredFit(*result, table, blocks)
 
 
 def _map_name(position: int, doubt: Doubt) -> str:

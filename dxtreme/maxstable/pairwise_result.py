@@ -16,6 +16,7 @@ from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.formulas.anisotropy import equivalent
+from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters, labelled
 from dxtreme.inference.optimisation.searched import plain
 from dxtreme.inference.optimisation.tabulation import REGION
@@ -208,7 +209,7 @@ class PairwiseFit(Fit):
             counted = estimate.variables.assign(n_outside=settings.pop("n_outside"))
             estimate = replace(estimate, variables=counted)
         model = FAMILIES[settings["family"]](**settings["model"])
-        fit = cls(estimate, settings, Parameters(model._domains, vars(model), table), blocks)
+        fit = cls(estimate, settings, Parameters(domains_of(model), vars(model), table), blocks)
         fit._site_inputs = store.read(f"{cls._group}/inputs")
         fitted = settings["margins"] in ("gev", "given")
         fit._margins = load_margins(store) if fitted else None

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
+from dask.utils import funcname
 
 from dxtreme.parallel.scheduler import checked_client, large_graphs, thread_count
 
@@ -125,5 +126,5 @@ def _join(*members: list[Any]) -> LocalParts:
 
 
 def _keys(function: Callable[..., Any], count: int) -> list[tuple[str, int]]:
-    name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    name = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"
     return [(name, k) for k in range(count)]

@@ -12,6 +12,7 @@ from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
 from dxtreme.conditional.fitting.request import Request
 from dxtreme.conditional.fitting.search import Search, Survey
 from dxtreme.conditional.fitting.tile import ConditionalTile, Sample
+from dxtreme.inference.formulas.models import domains_of, specs_of, with_specs
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.kernels.conditional.residuals import Events
 from dxtreme.parallel.parts import LocalParts
@@ -55,9 +56,9 @@ def fit(sea):
 def fixed_at(fit, p):
     """The sites and the data of `fit`, with a known model."""
     model = model_of(p)
-    twin = fit._with(xr.Dataset(model._specs))
+    twin = fit._with(xr.Dataset(specs_of(model)))
     twin._settings = fit._settings | {"model": dict(vars(model))}
-    twin._parameters = Parameters(model._domains, vars(model), fit._table)
+    twin._parameters = Parameters(domains_of(model), vars(model), fit._table)
     return twin
 
 
@@ -93,7 +94,7 @@ def test_gradient_equals_differences(case):
     data, p = with_gaps(simulated_summers(3, 3, years=3)), CASES[case]
     model = model_of(p, free=True)._replace(mu="1 + year")
     request = Request.check(data, 3, 0.95, None, 2.0, None, False)
-    parameters = Parameters.for_blocks(model._domains, vars(model), request.blocks, None)
+    parameters = Parameters.for_blocks(domains_of(model), vars(model), request.blocks, None)
     likelihood, parts = ConditionalLikelihood.of(model, parameters, 3), request.tiles(model)
     point = np.hstack([[0.2, 0.1] if q.design else q.working(p[q.name]) for q in parameters.free])
     shifts = 1e-5 * np.eye(len(point))
@@ -125,7 +126,7 @@ def test_parameters_are_recovered_from_simulated_events(p):
     events = Events(site, days * np.arange(n), day, fields[range(n), day, site], np.ones(n))
     tile = ConditionalTile.build(values.T, points, points, 9, np.inf)
     parts = LocalParts([(tile, Sample(values, [events]))])
-    parameters = Parameters(model._domains, vars(model), xr.DataArray(values).to_pandas())
+    parameters = Parameters(domains_of(model), vars(model), xr.DataArray(values).to_pandas())
     search = Search.of(
         ConditionalLikelihood.of(model, parameters, days), parameters, Survey.of(parts, days)
     )
@@ -141,7 +142,7 @@ def test_the_fit_is_a_maximum_also_on_a_bound(sea):
     assert fit.converged and "eta" in fit.on_bound and np.isnan(fit.stderr["eta"])
     for name in ("lambda_s", "kappa_t", "sigma", "phi_t"):
         for factor in (0.99, 1.01):
-            moved = fit.model._replace(**{name: factor * getattr(fit.model, name)})
+            moved = with_specs(fit.model, **{name: factor * getattr(fit.model, name)})
             assert dx.conditional_loglik(sea, moved) < fit.loglik
 
 

@@ -12,6 +12,7 @@ from samples import MODELS, frechet_field, grid, model_name, stations, tiles_of
 from scipy import stats
 
 import dxtreme as dx
+from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.kernels.maxstable import extremal_t
 from dxtreme.kernels.maxstable.matern import matern_complement
@@ -34,7 +35,7 @@ def fit_all_pairs(data, model, **options):
 
 
 def freed(model, value=None):
-    return type(model)(**(vars(model) | dict.fromkeys(model._domains, value)))
+    return type(model)(**(vars(model) | dict.fromkeys(domains_of(model), value)))
 
 
 def laws(model, sites, **changes):
@@ -146,7 +147,7 @@ def test_likelihood_and_extremal_coefficient_equal_the_oracle(model):
 @pytest.mark.parametrize("formula", [None, "1 + year"])
 def test_analytic_derivatives_equal_numerical_ones(model, formula):
     data, free = dx.simulate(model, stations(), 11, seed=0), freed(model, formula)
-    parameters = Parameters(free._domains, vars(free), pd.DataFrame({"year": np.arange(11.0)}))
+    parameters = Parameters(domains_of(free), vars(free), pd.DataFrame({"year": np.arange(11.0)}))
     likelihood = PairLikelihood.of(free, parameters)
     pairs = Pairs.within(np.c_[data.x, data.y], 12, 2.5, 0, data.elevation.values)
     sample, coef = (
@@ -196,7 +197,7 @@ def test_each_field_has_its_own_parameters(k, name, values):
 def test_every_parameter_is_recovered_without_start_values(model):
     fit = fit_all_pairs(dx.simulate(model, stations(30), 1500, seed=0), freed(model))
     assert fit.converged
-    for name in model._domains:
+    for name in domains_of(model):
         assert abs(fit.params[name] - getattr(model, name)) < 4 * fit.stderr[name], name
 
 

@@ -9,6 +9,7 @@ from samples import counting_reads, flat, frechet_field, grid, gumbel_field, til
 from scipy import stats
 
 import dxtreme as dx
+from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
 from dxtreme.maxstable.fitting.tile import Sample
@@ -64,7 +65,7 @@ def test_oisst_matches_the_reference(oisst_maxima, reference):
 def test_analytic_derivatives_equal_numerical_ones(values, formula):
     model = dx.BrownResnick(range=formula, smooth=formula, ratio=formula, angle=formula)
     z, x, y = flat(frechet_field(3, 4, 11))
-    parameters = Parameters(model._domains, vars(model), pd.DataFrame({"year": np.arange(11.0)}))
+    parameters = Parameters(domains_of(model), vars(model), pd.DataFrame({"year": np.arange(11.0)}))
     likelihood, pairs = PairLikelihood.of(model, parameters), Pairs.within(np.c_[x, y], 12, 2.5, 0)
     sample = Sample.of(np.log(z.T), np.arange(11.0) % 3)
     coef = np.array(values[: parameters.size]) + (0 if formula else np.array([1, 1, 0, 0]))

@@ -14,6 +14,7 @@ from dxtreme.conditional.result import ConditionalFit
 from dxtreme.data.covariates import Covariates
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
+from dxtreme.inference.formulas.models import domains_of, fixed_values, specs_of, with_specs
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.optimisation.tabulation import columns_to_dataset, estimate_row
 from dxtreme.parallel.parts import Parts
@@ -80,7 +81,7 @@ def fit_conditional(
     check_model(model)
     request = Request.check(data, days, quantile, months, max_distance, metric, minima)
     model, idle = _without_idle_parameters(model, days)
-    parameters = Parameters.for_blocks(model._domains, vars(model), request.blocks, covariates)
+    parameters = Parameters.for_blocks(domains_of(model), vars(model), request.blocks, covariates)
     likelihood, parts = ConditionalLikelihood.of(model, parameters, days), request.tiles(model)
     survey = _survey(parts, request)
     search, season = Search.of(likelihood, parameters, survey), request.daily.season_number
@@ -126,10 +127,10 @@ def conditional_loglik(
     True
     """
     check_model(model)
-    given = model._fixed_values("conditional_loglik")
+    given = fixed_values(model, "conditional_loglik")
     request = Request.check(data, days, quantile, months, max_distance, metric, minima)
     parameters, parts = (
-        Parameters(model._domains, given, request.blocks.table()),
+        Parameters(domains_of(model), given, request.blocks.table()),
         request.tiles(model),
     )
     _survey(parts, request)
@@ -153,10 +154,10 @@ def _without_idle_parameters(
     model: ConditionalModel, days: int
 ) -> tuple[ConditionalModel, list[Doubt]]:
     idle = {1: _NEEDS_A_LAG, 2: _NEEDS_TWO_LAGS}.get(days, {})
-    held = {k: v for k, v in idle.items() if not isinstance(model._specs.get(k, 0.0), float)}
+    held = {k: v for k, v in idle.items() if not isinstance(specs_of(model).get(k, 0.0), float)}
     finding = f"Blocks of days={days} say nothing about {', '.join(held)}, which are held fixed."
     doubt = Doubt("parameters_held", finding, "Do not use the fit at longer lags, or raise days.")
-    return model._replace(**held), [doubt] if held else []
+    return with_specs(model, **held), [doubt] if held else []
 
 
 def _singular() -> InputError:

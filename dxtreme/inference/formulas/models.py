@@ -1,7 +1,7 @@
 """What the models of all families share."""
 
 import abc
-from typing import Any, Self
+from typing import Any, TypeVar
 
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.grammar import check_formula
@@ -40,20 +40,31 @@ class Model(abc.ABC):
     def _domains(self) -> dict[str, Domain]:
         """Of each parameter, in the order of the fit's coefficients."""
 
-    @property
-    def _specs(self) -> dict[str, Any]:
-        """The parameters, without options such as the kind of correlation."""
-        return {name: vars(self)[name] for name in self._domains}
 
-    def _fixed_values(self, action: str, *names: str) -> dict[str, float]:
-        """Of the parameters named, or else of all."""
-        specs = {name: self._specs[name] for name in names or self._domains}
-        if loose := [name for name, spec in specs.items() if not isinstance(spec, float)]:
-            raise InputError(
-                f"{action} needs {'numbers' if names else 'every parameter fixed'}. Give a number "
-                f"for {', '.join(loose)}, or use the .model of a fit."
-            )
-        return specs
+AnyModel = TypeVar("AnyModel", bound=Model)
 
-    def _replace(self, **changes: Spec) -> Self:
-        return type(self)(**(vars(self) | changes))
+
+def domains_of(model: Model) -> dict[str, Domain]:
+    """The domain of each parameter, in the order of a fit's coefficients."""
+    return model._domains
+
+
+def specs_of(model: Model) -> dict[str, Any]:
+    """The parameters as given, without options such as the kind of correlation."""
+    return {name: vars(model)[name] for name in domains_of(model)}
+
+
+def fixed_values(model: Model, action: str, *names: str) -> dict[str, float]:
+    """The numbers given for the parameters named, or else for all. `action` needs them."""
+    specs = {name: specs_of(model)[name] for name in names or domains_of(model)}
+    if loose := [name for name, spec in specs.items() if not isinstance(spec, float)]:
+        raise InputError(
+            f"{action} needs {'numbers' if names else 'every parameter fixed'}. Give a number "
+            f"for {', '.join(loose)}, or use the .model of a fit."
+        )
+    return specs
+
+
+def with_specs(model: AnyModel, **changes: Spec) -> AnyModel:
+    """A model of the same family, with some parameters given anew."""
+    return type(model)(**(vars(model) | changes))

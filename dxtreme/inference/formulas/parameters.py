@@ -67,10 +67,6 @@ class Parameters:
         announce(parameters.doubts)
         return parameters
 
-    def warn_aliased(self) -> None:
-        """Warn of the doubts about covariates and formulas."""
-        announce(self.doubts)
-
     @property
     def doubts(self) -> list[Doubt]:
         """About the covariates and the formulas. They are raised as the fit is set up."""
@@ -200,12 +196,21 @@ class Parameters:
 
     def coefficients(self, params: xr.Dataset, linked: bool = False) -> xr.DataArray:
         """The inverse of `to_dataset`, with `coefficient` as the last dimension."""
-        columns = [
-            params[p.variable].drop_vars(f"{p.name}_term").rename({f"{p.name}_term": COEFFICIENT})
-            if p.design
-            else (p.domain.link if linked else p.working)(params[p.name]).expand_dims(COEFFICIENT)
+        working = {
+            p.name: (p.domain.link if linked else p.working)(params[p.name])
             for p in self.free
-        ] or [params[next(iter(self)).name].expand_dims(COEFFICIENT)[:0]]
+            if not p.design
+        }
+        return self.stacked({**params.data_vars, **working})
+
+    def stacked(self, values: Mapping[Any, xr.DataArray]) -> xr.DataArray:
+        """Values that are laid out as in `.params`, side by side along `coefficient`."""
+        columns = [
+            values[p.variable].drop_vars(f"{p.name}_term").rename({f"{p.name}_term": COEFFICIENT})
+            if p.design
+            else values[p.name].expand_dims(COEFFICIENT)
+            for p in self.free
+        ] or [values[next(iter(self)).name].expand_dims(COEFFICIENT)[:0]]
         joined = xr.concat(columns, COEFFICIENT, coords="minimal", compat="override")
         joined = joined.transpose(..., COEFFICIENT)
         return joined.chunk({COEFFICIENT: -1}) if joined.chunks else joined

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.doubts import Doubt
+from dxtreme.inference.estimate import BLOCK
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation
 from dxtreme.inference.optimisation.sandwich import sandwich, unidentified
-from dxtreme.inference.results import BLOCK
 from dxtreme.kernels import status
 
 REGION = "region"

@@ -11,6 +11,7 @@ import xarray as xr
 from dxtreme.data.covariates import Covariates
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.anisotropy import equivalent
+from dxtreme.inference.formulas.models import domains_of, fixed_values
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, maximise
 from dxtreme.inference.optimisation.sandwich import influence
@@ -172,14 +173,16 @@ def pairwise_loglik(
     -1.569031
     """
     check_model(model)
-    given = model._fixed_values("pairwise_loglik")
+    given = fixed_values(model, "pairwise_loglik")
     request = Request.check(frechet, "frechet", None, None, metric, where=where, weights=weights)
     request.check_reach(max_distance)
     field = Field.of(request).announced()
     plan = field.plan(max_distance)
     parts = field.tiles(plan, model)
     _surveys(parts, plan)
-    likelihood = PairLikelihood.of(model, Parameters(model._domains, given, request.blocks.table()))
+    likelihood = PairLikelihood.of(
+        model, Parameters(domains_of(model), given, request.blocks.table())
+    )
     return float(likelihood.total(parts, {Problem(0): np.empty(0)})[Problem(0)].value)
 
 
@@ -191,7 +194,7 @@ def free_parameters(
         raise InputError("A fit needs maxima of at least two blocks.")
     if model.elevation != 0:
         request.sites.elevations(False)
-    return Parameters.for_blocks(model._domains, vars(model), request.blocks, covariates)
+    return Parameters.for_blocks(domains_of(model), vars(model), request.blocks, covariates)
 
 
 def _surveys(parts: Parts, plan: Plan) -> dict[int, Survey]:

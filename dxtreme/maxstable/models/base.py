@@ -11,7 +11,7 @@ from dxtreme.data.space.sites import Offset
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.anisotropy import check_angle, squared_distance
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
-from dxtreme.inference.formulas.models import Model, Spec
+from dxtreme.inference.formulas.models import Model, Spec, fixed_values
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.maxstable.models.laws import pair_concurrence
 
@@ -57,7 +57,7 @@ class MaxStableModel(Model):
         >>> round(float(dx.BrownResnick(range=2, smooth=1).extremal_coefficient(4)), 4)
         1.6827
         """
-        values = self._fixed_values("extremal_coefficient")
+        values = fixed_values(self, "extremal_coefficient")
         return self._summary_at(self._theta, values, distance, direction, height_difference)
 
     def concurrence(
@@ -79,7 +79,7 @@ class MaxStableModel(Model):
         >>> round(float(dx.BrownResnick(range=1, smooth=1).concurrence(1)), 4)
         0.4023
         """
-        values = self._fixed_values("concurrence")
+        values = fixed_values(self, "concurrence")
         return self._summary_at(self._concurrence, values, distance, direction, height_difference)
 
     def _concurrence(self, *scalars: np.ndarray) -> np.ndarray:

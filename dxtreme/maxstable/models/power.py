@@ -6,7 +6,7 @@ import numpy as np
 
 from dxtreme.data.space.sites import Offset
 from dxtreme.inference.formulas.links import POSITIVE, Domain
-from dxtreme.inference.formulas.models import EXPONENT, Spec
+from dxtreme.inference.formulas.models import EXPONENT, Spec, fixed_values
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.maxstable.models.base import GEOMETRY, Jets, MaxStableModel
 from dxtreme.maxstable.models.laws import HuslerReiss
@@ -90,7 +90,7 @@ class Smith(_PowerModel):
     @property
     def covariance(self) -> np.ndarray:
         """The 2 x 2 covariance matrix of a storm, in the order east, north."""
-        p = self._fixed_values("covariance")
+        p = fixed_values(self, "covariance")
         cos, sin = np.cos(p["angle"]), np.sin(p["angle"])
         inverse = np.array([[cos, sin / p["ratio"]], [-sin, cos / p["ratio"]]])
         return 0.5 * p["range"] ** 2 * inverse @ inverse.T

@@ -13,6 +13,7 @@ from dxtreme.data.axes import Labelled
 from dxtreme.data.space.sites import Offset, Sites, offsets
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.formulas.anisotropy import row_batches, valid_geometry
+from dxtreme.inference.formulas.models import domains_of, with_specs
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.maxstable.extremal_functions import Gaussian, draw_fields
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
@@ -106,17 +107,19 @@ def _with_events(numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray) -> 
 def _values_over_time(model: MaxStableModel, params: Any, n: int) -> dict[str, Any]:
     varying = {}
     for name, given in params.items():
-        if name not in model._domains:
-            raise InputError(f"params has {name!r}, but the model has {', '.join(model._domains)}.")
+        if name not in domains_of(model):
+            raise InputError(
+                f"params has {name!r}, but the model has {', '.join(domains_of(model))}."
+            )
         values = varying[name] = np.asarray(given, float)
         if values.shape not in ((), (n,)):
             raise InputError(
                 f"params[{name!r}] needs one value per field: {n}, not {values.shape}."
             )
         for extreme in (values.min(), values.max()):
-            model._domains[name].check(name, extreme)
+            domains_of(model)[name].check(name, extreme)
     first = {name: float(values.flat[0]) for name, values in varying.items()}
-    return model._replace(**first)._fixed_values("simulate") | varying
+    return with_specs(model, **first)._fixed_values("simulate") | varying
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import xarray as xr
 from dxtreme.data.space.site_lookup import Selector, locate
 from dxtreme.data.space.sites import Offset, offsets
 from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
 from dxtreme.maxstable.diagnostics.holdout import Validating
@@ -227,13 +228,13 @@ class JointRisk(Validating):
         )
 
         def apply(x: np.ndarray, gev: np.ndarray, *values: np.ndarray) -> Any:
-            natural = dict(zip(model._domains, values, strict=True))
+            natural = dict(zip(domains_of(model), values, strict=True))
             if len(numbers) == 2:
                 return exact(x, np.moveaxis(gev, -2, 0), model, model._scalars_at(natural, offset))
             known = np.isfinite(values).all() and np.isfinite(gev).all()
             return simulated(x, gev, self._fields(natural, numbers, n, seed)) if known else np.nan
 
-        values = [chosen.natural[name] for name in model._domains]
+        values = [chosen.natural[name] for name in domains_of(model)]
         dims = [core, [_GEV, SITE], *[[]] * len(values)]
         options = {"vectorize": len(numbers) > 2, "keep_attrs": False}
         return xr.apply_ufunc(apply, x, chosen.gev, *values, input_core_dims=dims, **options)  # type: ignore[arg-type]

@@ -18,6 +18,7 @@ from dxtreme.heatwaves.model import HeatwaveModel, check_days
 from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.heatwaves.sampler import Sampler
 from dxtreme.inference.formulas.expressions import stratum_members
+from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.resampling.driver import folder_name
 from dxtreme.inference.resampling.schemes import DEFAULT_MOVING_BLOCK
@@ -90,7 +91,9 @@ def _check_conditional(
 ) -> Blocks:
     request, used = Request.check(series, **conditional_options(settings)), set()
     for model in models.values():
-        parameters = Parameters.for_blocks(model._domains, vars(model), request.blocks, covariates)
+        parameters = Parameters.for_blocks(
+            domains_of(model), vars(model), request.blocks, covariates
+        )
         used.update(parameters.variables)
     if study.bootstrap.n:
         request.resampling(study.bootstrap.block)

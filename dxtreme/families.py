@@ -1,0 +1,20 @@
+"""The one table of model families, and of the other results that a store can hold."""
+
+from collections.abc import Callable
+from typing import Any
+
+from dxtreme.conditional.family import CONDITIONAL
+from dxtreme.heatwaves.family import HEATWAVES
+from dxtreme.inference.family import Family
+from dxtreme.io.store import Store
+from dxtreme.margins.families import MARGINS
+from dxtreme.maxstable.diagnostics.stability_result import MAXSTABILITY, read_stability_test
+from dxtreme.maxstable.family import MAXSTABLE
+from dxtreme.maxstable.local.family import LOCAL
+
+#: By the name that marks each in a store.
+FAMILIES: dict[str, Family] = {
+    family.name: family for family in (*MARGINS, MAXSTABLE, LOCAL, CONDITIONAL, HEATWAVES)
+}
+#: By their group in a store, the readers of the results that are neither fits nor bootstraps.
+OTHER_RESULTS: dict[str, Callable[[Store], Any]] = {MAXSTABILITY: read_stability_test}

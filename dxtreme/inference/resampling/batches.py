@@ -1,0 +1,48 @@
+"""Cutting replicates into batches, and running those here or on the workers."""
+
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.scheduler import serial_blas, thread_count
+
+# So many batches for each thread leave few threads idle at the end.
+_BATCHES_PER_THREAD = 4
+
+
+class Refits(NamedTuple):
+    """How a family makes replicates. A batch of them is also a checkpoint."""
+
+    #: The most replicates in one batch.
+    batch_size: float
+    #: Refits one batch, given its rows of weights. With `parts`, it gets those first.
+    refit: Callable[..., Any]
+    #: From what `refit` returns to a Dataset for each estimate. That is laid out like `params`
+    #: along ``replicate``, has NaN where a refit failed, and also holds ``original_loglik``.
+    label: Callable[[Any], list[xr.Dataset]]
+    #: The data, if it is so small that every worker can hold all of it. Whole batches then run
+    #: side by side as tasks. Otherwise they run in turn, and each spreads over the workers.
+    parts: Parts | None = None
+
+
+def split_rows(n: int, most: float) -> list[np.ndarray]:
+    """The numbers below `n`, in nearly equal runs of at least one and at most `most`."""
+    return np.array_split(np.arange(n), -(-n // max(1, int(min(most, n)))))
+
+
+def run_batches(
+    refits: Refits, weights: np.ndarray
+) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
+    """Yield the row numbers and the results of each batch as it finishes."""
+    n = len(weights)
+    with serial_blas():
+        if refits.parts is None:
+            for rows in split_rows(n, refits.batch_size):
+                yield rows, refits.label(refits.refit(weights[rows]))
+            return
+        batches = split_rows(n, min(refits.batch_size, n / (_BATCHES_PER_THREAD * thread_count())))
+        for k, found in refits.parts.run_whole(refits.refit, [weights[rows] for rows in batches]):
+            yield batches[k], refits.label(found)

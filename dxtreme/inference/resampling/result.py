@@ -1,0 +1,229 @@
+"""The result of `bootstrap`."""
+
+from typing import Any
+
+import xarray as xr
+
+from dxtreme.doubts import Doubt
+from dxtreme.errors import check_choice, check_share
+from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
+from dxtreme.inference.family import Description
+from dxtreme.inference.resampling.intervals import corrected, interval, side_by_side
+from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
+from dxtreme.inference.resampling.statistics import Statistic, of_each_replicate, summarise
+from dxtreme.inference.results import Result, groups_of, known_doubts
+from dxtreme.io.store import Groups
+
+
+class Bootstrap(Result):
+    """Replicates of a fit, as `dxtreme.bootstrap` returns them."""
+
+    _group = BOOTSTRAP
+
+    def __init__(self, drawn: Replicates) -> None:
+        self._drawn = drawn
+
+    @property
+    def fit(self) -> Any:
+        """The fit to the original data."""
+        return self._drawn.fit
+
+    @property
+    def replicates(self) -> xr.Dataset:
+        """Laid out like the fit's `params`, along ``replicate``. NaN where a refit failed."""
+        return self._drawn.variables[list(self.fit.params)]
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """What to distrust in the fit, and then in its replicates."""
+        return [*self.fit.doubts, *self._drawn.own_doubts]
+
+    @property
+    def failed(self) -> Any:
+        """How many replicates failed: a number, or one per site or region."""
+        return self._drawn.failed
+
+    @property
+    def clic(self) -> Any:
+        """The bootstrap criterion of Koh et al. (18), over the replicates that succeeded.
+
+        Lower is better. For margins it is infinite where a replicate's support excludes an
+        observation; `dxtreme.compare` leaves such replicates out for all the models alike.
+        """
+        return self._drawn.clic
+
+    def intervals(
+        self,
+        confidence: float = 0.9,
+        *,
+        statistic: Statistic | None = None,
+        method: str = "basic",
+        transform: str | None = None,
+        batched: bool = False,
+    ) -> Any:
+        """Confidence intervals for the parameters, or for a statistic of the fit.
+
+        Intervals for long return levels cover less often than they claim, nearly always by
+        lying too low. For single sites, use the fit's `return_level_interval`.
+
+        Parameters
+        ----------
+        confidence : float
+            Between 0 and 1.
+        statistic : callable, optional
+            Maps a fit to a DataArray, a number, or a Dataset. In a Dataset, variables named like
+            parameters use their links, so ``lambda fit: fit.at(enso=[-1, 1], month=4)`` gives
+            intervals for the logarithm of a range surface.
+        method : {"basic", "percentile"}
+            Where the estimate or a quantile lies on a bound of its domain, a basic interval does
+            not exist, and the percentile interval stands in for it.
+        transform : {"identity", "log", "logit", "extremal_coefficient"}, optional
+            The scale on which a statistic's basic interval is formed. Parameters use their links,
+            and the periods, chances, ratios and coefficients that a fit computes stay in their
+            own range. Any other statistic is taken as it is, and raises a doubt if all its
+            replicates are positive and a limit is not.
+        batched : bool
+            As in `apply`.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            Like `params`, or like the statistic, along ``bound``: lower and upper.
+
+        Examples
+        --------
+        >>> boot = dx.bootstrap(dx.fit_gev(maxima), 40)
+        >>> boot.intervals(statistic=lambda fit: fit.return_level(20)).dims
+        ('y', 'x', 'bound')
+        """
+        check_choice("method", method, ("basic", "percentile"))
+        check_share("confidence", confidence)
+        options = {"confidence": confidence, "basic": method == "basic"}
+        result = summarise(
+            self._drawn, interval, statistic, transform, batched, {"bound": 2}, options
+        )
+        return result.assign_coords(bound=["lower", "upper"])
+
+    def bias_corrected(
+        self,
+        *,
+        statistic: Statistic | None = None,
+        transform: str | None = None,
+        batched: bool = False,
+    ) -> Any:
+        """Twice the estimate less the mean of the replicates, on the stabilising scale.
+
+        Parameters
+        ----------
+        statistic, transform, batched
+            As in `intervals`.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+
+        Examples
+        --------
+        >>> list(dx.bootstrap(dx.fit_gev(maxima), 40).bias_corrected())
+        ['location', 'scale', 'shape']
+        """
+        return summarise(self._drawn, corrected, statistic, transform, batched, {}, {})
+
+    def summary(
+        self,
+        confidence: float = 0.9,
+        *,
+        statistic: Statistic | None = None,
+        transform: str | None = None,
+        batched: bool = False,
+    ) -> Any:
+        """The estimate, its bias correction and its basic interval together.
+
+        Parameters
+        ----------
+        confidence, statistic, transform, batched
+            As in `intervals`.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            Along ``statistic``: estimate, bias_corrected, lower and upper.
+
+        Examples
+        --------
+        >>> dx.bootstrap(dx.fit_gev(maxima), 40).summary()["scale"].shape
+        (6, 6, 4)
+        """
+        check_share("confidence", confidence)
+        options = {"confidence": confidence}
+        result = summarise(
+            self._drawn, side_by_side, statistic, transform, batched, {"statistic": 4}, options
+        )
+        return result.assign_coords(statistic=["estimate", "bias_corrected", "lower", "upper"])
+
+    def apply(self, statistic: Statistic, *, batched: bool = False) -> Any:
+        """A statistic of every replicate. One that uses the margins gets the replicate's own.
+
+        Parameters
+        ----------
+        statistic : callable
+            Maps a fit to a DataArray, a number, or a Dataset.
+        batched : bool
+            Call it once, on a fit whose parameters have the dimension ``replicate``. That is far
+            faster, and suits every method of a fit, but not a sum or mean over all dimensions.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Along ``replicate``; NaN for those that failed.
+
+        Examples
+        --------
+        >>> boot = dx.bootstrap(dx.fit_maxstable(maxima, dx.BrownResnick()), 10)
+        >>> boot.apply(lambda fit: fit.margins.return_level(50), batched=True).sizes["replicate"]
+        10
+        """
+        return of_each_replicate(self._drawn, statistic, batched)
+
+    def _known_doubts(self) -> list[Doubt]:
+        return [*known_doubts(self.fit), *self._drawn.own_doubts]
+
+    def _own_groups(self) -> Groups:
+        return self._drawn.groups()
+
+    def _earlier_groups(self) -> Groups:
+        return groups_of(self.fit)
+
+    def _describe(self) -> Description:
+        drawn, block = self._drawn, self._drawn.settings["block"]
+        length = f"{block[:-1]}-day" if isinstance(block, str) else f"{block}-year"
+        title = (
+            f"Bootstrap of a {drawn.estimate.family.name}: {drawn.variables.sizes[REPLICATE]} "
+            f"replicates, {length} blocks, seed {drawn.settings['seed']}"
+        )
+        if drawn.variables[ORIGINAL_LOGLIK].ndim > 1:
+            return Description(title, None, ["See .intervals() and .failed."])
+        limits = self.intervals(0.9)
+        columns = {
+            "estimate": self.fit.params,
+            "5%": limits.sel(bound="lower"),
+            "95%": limits.sel(bound="upper"),
+        }
+        notes = ["Drawn from the asymptotic normal law."]
+        if not drawn.is_normal:
+            notes = ["No replicate failed."] * (not self.failed) + [_criterion_note(drawn)]
+        return Description(title, drawn.estimate.parameters.tabulate(columns), notes)
+
+
+def replicates_of(boot: Bootstrap) -> Replicates:
+    """The value behind a public bootstrap."""
+    return boot._drawn
+
+
+def _criterion_note(drawn: Replicates) -> str:
+    if excluding := int(xr.ufuncs.isinf(drawn.variables[ORIGINAL_LOGLIK]).sum()):
+        return (
+            f"There is no criterion, since {excluding} replicates leave an observation "
+            "outside their support."
+        )
+    return f"Criterion: {drawn.clic:.2f}" if drawn.clic == drawn.clic else "There is no criterion."
