@@ -37,7 +37,7 @@ from .io.stations.reader import read_stations as read_stations
 from .loading import load as load
 from .margins.gev.fit import fit_gev as fit_gev
 from .margins.gev.result import GevFit as GevFit
-from .margins.pooling.fit import PooledFit as PooledFit
+from .margins.pooling.result import PooledFit as PooledFit
 from .margins.thresholds.fit import fit_gpd as fit_gpd
 from .margins.thresholds.fit import fit_point_process as fit_point_process
 from .margins.thresholds.result import GpdFit as GpdFit
@@ -48,8 +48,8 @@ from .maxstable.diagnostics.stability import maxstability_test as maxstability_t
 from .maxstable.diagnostics.stability_result import MaxStabilityTest as MaxStabilityTest
 from .maxstable.fitting.fit import fit_maxstable as fit_maxstable
 from .maxstable.fitting.fit import pairwise_loglik as pairwise_loglik
-from .maxstable.local.fit import LocalFit as LocalFit
 from .maxstable.local.fit import fit_local as fit_local
+from .maxstable.local.result import LocalFit as LocalFit
 from .maxstable.models.correlated import ExtremalT as ExtremalT
 from .maxstable.models.correlated import GeometricGaussian as GeometricGaussian
 from .maxstable.models.correlated import Schlather as Schlather

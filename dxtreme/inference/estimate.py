@@ -105,6 +105,11 @@ class Estimate:
         return self.variables[[name for name in self.input_names if name in self.variables]]
 
     @property
+    def subgroups(self) -> dict[str, xr.Dataset]:
+        """What a store keeps below the fit's own group, such as inputs that are no variables."""
+        return {} if self.input_names else {"inputs": self.inputs}
+
+    @property
     def recipe(self) -> Recipe:
         """All that determined this fit."""
         margins = self.margins.recipe if self.margins else None

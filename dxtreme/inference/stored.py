@@ -64,9 +64,7 @@ def fit_groups(estimate: Estimate, with_margins: bool = True) -> Groups:
         group, estimate.variables, estimate.own_doubts, **attrs, settings=estimate.settings
     )
     groups[f"{group}/blocks"] = blocks_dataset(estimate.blocks, estimate.table)
-    if not estimate.input_names:  # Then its inputs are not among its variables.
-        groups[f"{group}/inputs"] = estimate.inputs
-    return groups
+    return groups | {f"{group}/{name}": values for name, values in estimate.subgroups.items()}
 
 
 def result_groups(

@@ -1,6 +1,8 @@
 """The table of estimates and the covariance, which all fits give alike."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +18,31 @@ SECOND_COEFFICIENT = "coefficient2"
 _LISTED = ("region", "month", "season")
 
 
-def summary_table(estimate: Estimate, confidence: float) -> pd.DataFrame:
-    """Estimates, standard errors and normal limits; for a map, their quantiles over the sites."""
+def normal_limits(estimate: Estimate, confidence: float) -> tuple[xr.Dataset, xr.Dataset]:
+    """Lower and upper limits like `params`, formed on each link's scale to stay in its domain."""
+    lower, upper, z = xr.Dataset(), xr.Dataset(), ndtri(0.5 + confidence / 2)
+    for p in estimate.parameters.free:
+        domain, value = REAL if p.design else p.domain, estimate[p.variable]
+        with np.errstate(all="ignore"):
+            centre, slope = domain.link(value), domain.slopes(value)[0]
+            reach = z * estimate[f"{p.variable}_stderr"] / slope
+            lower[p.variable] = domain.inverse(centre - reach)
+            upper[p.variable] = domain.inverse(centre + reach)
+    return lower, upper
+
+
+def summary_table(
+    estimate: Estimate,
+    confidence: float,
+    limits: Callable[[Any, float], tuple[xr.Dataset, xr.Dataset]] = normal_limits,
+) -> pd.DataFrame:
+    """Estimates, standard errors and limits; for a map, their quantiles over the sites."""
     estimate = estimate.moved(variables=estimate.variables[_tabulated(estimate)].compute())
     dims, parameters = estimate["status"].dims, estimate.parameters
     if len(dims) > 1 or (dims and dims[0] not in _LISTED):
         errors = _over_sites(estimate.stderr, dims, [0.5]).isel(quantile=0)
         return spread_over_sites(estimate).join(parameters.tabulate({"median stderr": errors}))
-    lower, upper = normal_limits(estimate, confidence)
+    lower, upper = limits(estimate, confidence)
     columns = {"estimate": estimate.params, "stderr": estimate.stderr}
     columns |= {"lower": lower, "upper": upper}
     if not dims:
@@ -40,19 +59,6 @@ def spread_over_sites(estimate: Estimate) -> pd.DataFrame:
     titles = ["5% of sites", "median", "95% of sites"]
     spread = _over_sites(estimate.params.compute(), estimate["status"].dims, [0.05, 0.5, 0.95])
     return estimate.parameters.tabulate({t: spread.isel(quantile=k) for k, t in enumerate(titles)})
-
-
-def normal_limits(estimate: Estimate, confidence: float) -> tuple[xr.Dataset, xr.Dataset]:
-    """Lower and upper limits like `params`, formed on each link's scale to stay in its domain."""
-    lower, upper, z = xr.Dataset(), xr.Dataset(), ndtri(0.5 + confidence / 2)
-    for p in estimate.parameters.free:
-        domain, value = REAL if p.design else p.domain, estimate[p.variable]
-        with np.errstate(all="ignore"):
-            centre, slope = domain.link(value), domain.slopes(value)[0]
-            reach = z * estimate[f"{p.variable}_stderr"] / slope
-            lower[p.variable] = domain.inverse(centre - reach)
-            upper[p.variable] = domain.inverse(centre + reach)
-    return lower, upper
 
 
 def natural_covariance(estimate: Estimate) -> xr.DataArray:

@@ -6,14 +6,11 @@ from typing import Any
 import xarray as xr
 
 from dxtreme.doubts import Doubt, carried_by
-from dxtreme.kernels import status
 from dxtreme.margins.checks import levels, records, residuals, statuses
 from dxtreme.margins.checks.gaps import record_doubts
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.checks.maps import SiteMaps
-from dxtreme.margins.checks.statuses import outside_support
-
-__all__ = ["outside_support", "pooled_doubts", "site_doubts", "watched"]
+from dxtreme.margins.estimate import MarginEstimate
 
 # Causes stand before their effects. True marks a check that needs the statistics, which a store
 # of format 1 and margins that were fitted with the dependence lack.
@@ -37,27 +34,19 @@ _AGAINST_MAXIMA = (residuals.clusters, residuals.missed_trend, residuals.poor_fi
 _UNREAD = ("_stderr", "_coef", "covariance", "inverse_information", "influence")
 
 
-def site_doubts(fit: Any) -> list[Doubt]:
-    """The doubts of a fit at every site, whose estimates have been computed."""
-    return _after_carried(fit, _read_by_checks(fit._dataset).compute())
+def site_doubts(estimate: MarginEstimate) -> list[Doubt]:
+    """The doubts of a fit at every site. A lazy fit is computed."""
+    return after_carried(estimate, _read_by_checks(estimate.persisted().variables).compute())
 
 
-def pooled_doubts(fit: Any) -> list[Doubt]:
-    """The doubts of a trend surface."""
-    if fit.status != status.OK:
-        failure = "The pooled fit found no maximum, so it is NaN."
-        return [*_carried(fit), Doubt("not_converged", failure, "Simplify its formulas.")]
-    return _after_carried(fit, fit._dataset.assign(fit._site_checks() if fit._evidence else {}))
-
-
-def watched(result: xr.DataArray, fit: Any) -> xr.DataArray:
+def watched(result: xr.DataArray, estimate: MarginEstimate) -> xr.DataArray:
     """A result of a fit. If it is lazy, computing it raises the doubts that are still untold."""
-    known = fit._estimate.doubts
-    if result.chunks is None or (known is not None and fit._warned.issuperset(known)):
+    known = estimate.doubts_if_checked
+    if result.chunks is None or (known is not None and estimate.warned.issuperset(known)):
         return result
-    find = functools.partial(_doubts_of, settings=fit._settings, n_years=_count_years(fit))
-    variables = _read_by_checks(fit._dataset)
-    return warning_when_computed(result, variables, fit._site_dims, find, fit._warned)
+    find = functools.partial(_doubts_of, settings=estimate.settings, n_years=_count_years(estimate))
+    variables = _read_by_checks(estimate.variables)
+    return warning_when_computed(result, variables, estimate.site_dims, find, estimate.warned)
 
 
 def _doubts_of(
@@ -72,22 +61,26 @@ def _doubts_of(
     return found
 
 
-def _after_carried(fit: Any, dataset: xr.Dataset) -> list[Doubt]:
+def after_carried(estimate: MarginEstimate, dataset: xr.Dataset) -> list[Doubt]:
     """The doubts of reading the data, and then those that add to them."""
-    carried, own = _carried(fit), _doubts_of(dataset, 1.0, fit._settings, _count_years(fit))
+    carried, own = (
+        carried_doubts(estimate),
+        _doubts_of(dataset, 1.0, estimate.settings, _count_years(estimate)),
+    )
     repeated = {"suspected_missing_code"} & {doubt.code for doubt in carried}
     return list(dict.fromkeys([*carried, *(d for d in own if d.code not in repeated)]))
 
 
-def _carried(fit: Any) -> list[Doubt]:
-    return carried_by(fit._evidence["maxima"]) if fit._evidence else []
+def carried_doubts(estimate: MarginEstimate) -> list[Doubt]:
+    """The doubts that reading the data raised."""
+    return carried_by(estimate.evidence["maxima"]) if estimate.evidence else []
 
 
 def _read_by_checks(dataset: xr.Dataset) -> xr.Dataset:
     return dataset[[name for name in dataset if not str(name).endswith(_UNREAD)]]
 
 
-def _count_years(fit: Any) -> int:
+def _count_years(estimate: MarginEstimate) -> int:
     """The years that the blocks cover."""
-    blocks = fit._blocks
+    blocks = estimate.blocks
     return round(len(set((blocks.start - blocks.start.min()) // 12)) * blocks.years_each)

@@ -12,11 +12,12 @@ from dxtreme.data.covariates import Covariates
 from dxtreme.data.maxima import split_like
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.errors import InputError, check_choice, check_integer
-from dxtreme.inference.estimate import Estimate
+from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.parameters import Given, Parameters
-from dxtreme.margins.margin_fit import Evidence
-from dxtreme.margins.pooling.fit import PooledFit
-from dxtreme.margins.return_levels import SEASONAL
+from dxtreme.inference.results import result_of
+from dxtreme.margins.estimate import SEASONAL, Evidence, MarginEstimate
+from dxtreme.margins.pooling.family import POOLED
+from dxtreme.margins.pooling.fit import fit_surface, prepared_surface
 from dxtreme.parallel.scheduler import thread_count
 
 # Below this many values, starting threads costs more than it saves.
@@ -34,25 +35,26 @@ def checking_only() -> Iterator[None]:
         _CHECKING.reset(token)
 
 
-def checked_parameters(kind: Any, **arguments: Any) -> Given:
+def checked_parameters(kind: type[MarginEstimate], **arguments: Any) -> Given:
     """Each parameter as None, a number or a formula."""
-    given = {name: kind._domains[name].check(name, value) for name, value in arguments.items()}
+    given = {name: kind.domains[name].check(name, value) for name, value in arguments.items()}
     if all(isinstance(value, float) for value in given.values()):
         raise InputError("Every parameter is fixed, so there is nothing to fit. Leave one as None.")
     if isinstance(shape := given["shape"], float) and not -1 < shape < 4:
         raise InputError(f"A fixed shape must lie between -1 and 4, not {shape:g}.")
-    return dict.fromkeys(kind._domains) | given
+    return dict.fromkeys(kind.domains) | given
 
 
 def fit_margins(
-    kind: Any,
+    family: Family,
+    kind: type[MarginEstimate],
     evidence: Evidence,
     settings: dict[str, Any],
     covariates: Covariates | None,
     pooled: bool = False,
     scale_link: str = "log",
 ) -> Any:
-    """A fit of class `kind` at every site, or else a pooled one.
+    """The public fit of a family at every site, with an estimate of this `kind`; or a pooled one.
 
     `settings` has the parameters, and model, by, method, minima and min_n.
     """
@@ -63,25 +65,31 @@ def fit_margins(
     settings = settings | {"min_n": int(settings["min_n"]), "units": units}
     if pooled:
         settings["scale_link"] = scale_link
-        fit = PooledFit._prepared(evidence, settings, blocks, covariates)
-        if _grouping(settings["by"], blocks, fit._parameters):
+        surface = prepared_surface(POOLED, evidence, settings, blocks, covariates)
+        if _grouping(settings["by"], blocks, surface.parameters):
             raise InputError(
                 "A pooled fit has one surface for all blocks. Use month in a formula, or by=None."
             )
-        return fit if _CHECKING.get() else fit._estimated()
+        return result_of(surface if _CHECKING.get() else fit_surface(surface))
     if scale_link != "log":
         raise InputError("scale_link='identity' goes with pooled=True.")
-    parameters = Parameters.for_blocks(kind._domains, settings, blocks, covariates)
+    parameters = Parameters.for_blocks(kind.domains, settings, blocks, covariates)
     settings["by"] = _grouping(settings["by"], blocks, parameters)
-    fit = kind(Estimate(xr.Dataset()), settings, parameters, blocks)
-    if maxima.chunks is not None:
-        return fit._estimated_from(evidence)
-    threaded = maxima.size > _SERIAL_SIZE and thread_count() > 1
-    lazy = fit._estimated_from(
-        split_like(evidence, maxima, time_dim(maxima)) if threaded else evidence
+    fields: dict[str, Any] = {"settings": settings, "parameters": parameters, "blocks": blocks}
+    return result_of(
+        _fitted(kind(family=family, variables=xr.Dataset(), evidence=evidence, **fields))
     )
-    lazy._evidence = evidence
-    return lazy._with(lazy._dataset.compute(scheduler="threads"))._announced()
+
+
+def _fitted(empty: MarginEstimate) -> MarginEstimate:
+    """Lazy on Dask-backed evidence. A large array in memory is fitted on several threads."""
+    evidence = empty.data_for("A fit")
+    if (maxima := evidence["maxima"]).chunks is not None:
+        return empty.with_variables(empty.fitted_variables())
+    if maxima.size > _SERIAL_SIZE and thread_count() > 1:
+        evidence = split_like(evidence, maxima, time_dim(maxima))
+    variables = empty.moved(evidence=evidence).fitted_variables()
+    return empty.with_variables(variables.compute(scheduler="threads")).announced()
 
 
 def _grouping(by: str | None, blocks: Blocks, parameters: Parameters) -> str | None:

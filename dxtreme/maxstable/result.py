@@ -1,39 +1,75 @@
 """The result of `fit_maxstable`."""
 
-from collections.abc import Generator, Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
-from dxtreme.doubts import Doubt
-from dxtreme.errors import InputError
-from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.optimisation.tabulation import REGION
-from dxtreme.inference.resampling.schemes import Scheme
-from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts, region_doubts
-from dxtreme.maxstable.fitting import pilot
-from dxtreme.maxstable.fitting.field import Field
-from dxtreme.maxstable.fitting.joint.estimates import joint_replicates
-from dxtreme.maxstable.fitting.likelihood import PairLikelihood
-from dxtreme.maxstable.fitting.refit import Candidate, Refitter
-from dxtreme.maxstable.fitting.start import search_bounds
-from dxtreme.maxstable.simulation.risk import JointRisk
-from dxtreme.parallel.parts import Parts
-from dxtreme.parallel.plan import Plan
-
-SANDWICH_CAVEAT = (
-    "Standard errors and CLIC take the margins as known. Koh et al. find that such 95% intervals "
-    "cover 39% to 61% of the time: use the bootstrap."
+from dxtreme.data.covariates import Covariates
+from dxtreme.data.space.site_lookup import Selector
+from dxtreme.inference.formulas.expressions import Strata
+from dxtreme.inference.optimisation.searched import (
+    converged,
+    model_at,
+    on_bound,
+    with_constants,
 )
+from dxtreme.inference.results import Fit, merged
+from dxtreme.maxstable import methods
+from dxtreme.maxstable.diagnostics.doubts import one_region
+from dxtreme.maxstable.diagnostics.group_maxima import group_maxima_check
+from dxtreme.maxstable.diagnostics.holdout import validate_on
+from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
+from dxtreme.maxstable.pair_summaries import fitted_concurrence, fitted_theta, seen_from
+from dxtreme.maxstable.simulation.fitted_field import simulate_fit
+from dxtreme.maxstable.simulation.risk import draw_period_maxima, joint_chance, joint_level
 
 
-class MaxStableFit(JointRisk):
+class MaxStableFit(Fit[PairwiseEstimate]):
     """A max-stable model fitted by pairwise likelihood, as `dxtreme.fit_maxstable` returns it.
 
     With ``regions=``, what is otherwise a number is a DataArray along ``region``.
     """
+
+    margins = functools.cached_property(methods.margins)
+    loglik = property(methods.loglik)
+    clic = property(methods.clic)
+    n_pairs = property(methods.n_pairs)
+    n_outside = property(methods.n_outside)
+    stderr_kind = property(methods.stderr_kind)
+    max_distance = property(methods.max_distance)
+
+    extremal_coefficient = methods.extremal_coefficient
+    concurrence = methods.concurrence
+
+    @property
+    def converged(self) -> Any:
+        """Whether the search ended at a maximum, which may lie on a bound."""
+        return converged(self._estimate)
+
+    @property
+    def on_bound(self) -> tuple[str, ...]:
+        """The parameters that ended on a bound, in any region. They have no standard error."""
+        return on_bound(self._estimate)
+
+    @property
+    def model(self) -> Any:
+        """The model with its constant parameters fixed at their estimates."""
+        check_one_region(self._estimate)
+        return with_constants(self._estimate.model, self._estimate)
+
+    def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> Any:
+        """The model with every parameter fixed, at one value of each covariate.
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.Smith(range="1 + year"))
+        >>> fit.model_at(year=2000).covariance.shape
+        (2, 2)
+        """
+        check_one_region(self._estimate)
+        return model_at(self._estimate.model, self._estimate, merged(at, values))
 
     def sel(self, *, region: Any) -> Self:
         """The fit of one region.
@@ -53,120 +89,291 @@ class MaxStableFit(JointRisk):
         >>> dx.fit_maxstable(maxima, dx.BrownResnick(), regions=halves).sel(region="east").n_pairs
         153
         """
-        labels = self._dataset[REGION].values.tolist() if REGION in self._dataset.dims else []
-        if region not in labels:
-            raise InputError(f"There is no region {region!r}. This fit has: {labels}.")
-        part = self._with(self._dataset.sel({REGION: region}))
-        if self._estimate.is_replicate:
-            return part
-        return part._holding(Estimate(part._dataset, region_doubts(self, part)))
+        return type(self)(one_region(self._estimate, region))
 
-    def _find_doubts(self, field: Field | None = None, plan: Plan | None = None) -> list[Doubt]:
-        return maxstable_doubts(self, field, plan)
+    def extremal_coefficient_map(
+        self, origin: Selector, at: Mapping[str, Any] | None = None, **values: Any
+    ) -> xr.DataArray:
+        """The fitted extremal coefficient between one site and every other.
 
-    @property
-    def _shares_refits(self) -> bool:
-        return not self._settings["joint"]
+        Parameters
+        ----------
+        origin : mapping
+            A site, such as ``{"station": "013816"}`` or ``{"lat": -41, "lon": 150}``.
+        at, **values
+            Values of the covariates, as in `at`.
 
-    @classmethod
-    def _replicates_of(
-        cls, fits: Sequence[Self], weights: np.ndarray, scheme: Scheme
-    ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
-        field = fits[0]._field
-        plan = field.plan(fits[0].max_distance)
-        if fits[0]._settings["joint"]:
-            yield from cls._one_step_replicates(fits, plan, weights)
-            return
-        standardiser, data = field.first_step(weights)
-        parts = field.tiles(plan, *(fit._given for fit in fits), data=data, spread=True)
-        refitter = Refitter(standardiser, [fit._candidate(field, plan, parts) for fit in fits])
-        for rows, found in refitter.run(parts, plan, weights):
-            yield rows, [fit._with_failed_regions(f) for fit, f in zip(fits, found, strict=True)]
+        Returns
+        -------
+        xarray.DataArray
 
-    @classmethod
-    def _one_step_replicates(
-        cls, fits: Sequence[Self], plan: Plan, weights: np.ndarray
-    ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
-        (fit,) = fits
-        likelihood, bounds = (
-            PairLikelihood.of(fit._given, fit._parameters),
-            search_bounds(fit._parameters, plan),
-        )
-        for rows, own, margins in joint_replicates(
-            fit._field, plan, likelihood, fit._centres()[0], bounds, weights
-        ):
-            yield rows, [fit._label_replicates(own).assign(margins.data_vars)]
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> float(fit.extremal_coefficient_map({"x": 2, "y": 3}).sel(x=2, y=3))
+        1.0
+        """
+        return fitted_theta(self._estimate, seen_from(self._estimate, origin), merged(at, values))
 
-    def _normal_replicates(self, weights: np.ndarray) -> Generator[tuple[np.ndarray, xr.Dataset]]:
-        if (
-            self.stderr_kind != "godambe"
-            and self._settings["margins"] != "frechet"
-            and not self._settings["joint"]
-        ):
-            raise InputError("method='normal' needs a fit with stderr='godambe', or known margins.")
-        self._check_estimate()
-        moves = self._dataset["influence"].values.reshape(
-            -1, weights.shape[1], self._parameters.size
-        )
-        points = (
-            self._centres()
-            + (weights @ moves).transpose(1, 0, 2) @ np.linalg.inv(self._parameters.basis()[1]).T
-        )
-        for p in self._parameters.free:
-            if not p.linked:
-                points[..., p.span] = points[..., p.span].clip(
-                    p.domain.lower + 1e-6, p.domain.upper
-                )
-        loglik = (
-            np.where(self.converged, self.loglik, np.nan).reshape(1, -1, 1) + 0 * points[..., :1]
-        )
-        yield (
-            np.arange(len(weights)),
-            self._label_replicates(np.concatenate([points, loglik], axis=-1)),
+    def concurrence_map(
+        self, origin: Selector, at: Mapping[str, Any] | None = None, **values: Any
+    ) -> xr.DataArray:
+        """The fitted concurrence probability around a site. Like `extremal_coefficient_map`.
+
+        Examples
+        --------
+        >>> dx.fit_maxstable(maxima, dx.BrownResnick()).concurrence_map({"x": 2, "y": 3}).dims
+        ('y', 'x')
+        """
+        return fitted_concurrence(
+            self._estimate, seen_from(self._estimate, origin), merged(at, values)
         )
 
-    def _candidate(self, field: Field, plan: Plan, parts: Parts) -> Candidate:
-        labels, centres = field.request.region_numbers()[1], self._centres()
-        own = [0]
-        if labels is not None:
-            own = pd.Index(labels).get_indexer(self._dataset[REGION].values.ravel())
-        likelihood, good = (
-            PairLikelihood.of(self._given, self._parameters),
-            np.ravel(self.converged),
+    def simulate(
+        self,
+        n: int | None = None,
+        *,
+        seed: int | None = None,
+        frechet: bool = False,
+        at: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> xr.DataArray:
+        """Simulate maxima at the fit's sites, on the scale of the data. Needs no data.
+
+        The limits are those of `dxtreme.simulate`. Sites that the fit left out are NaN.
+
+        Parameters
+        ----------
+        n : int, optional
+            The number of independent fields at the covariates given. By default a record like
+            the fitted one, in which each block has its own covariates.
+        seed : int, optional
+            As in `dxtreme.simulate`.
+        frechet : bool
+            Stay on the unit Frechet scale.
+        at, **values
+            With `n`, a number for each covariate of the margins and of the dependence.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> fit.simulate(seed=1).sizes == maxima.sizes, fit.simulate(5).shape
+        (True, (5, 6, 6))
+        """
+        return simulate_fit(self._estimate, n, seed, frechet, merged(at, values))
+
+    def check_group_maxima(
+        self,
+        groups: xr.DataArray | None = None,
+        *,
+        n: int = 1000,
+        confidence: float = 0.9,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Check the model beyond pairs, by the QQ plots of Shang et al. (6.2).
+
+        The maximum over each group of sites, on the Gumbel scale, is set against `n` simulated
+        records with the same gaps. The bands take the margins as known.
+
+        Parameters
+        ----------
+        groups : xarray.DataArray, optional
+            A label for each site, or NaN or "" for none. By default all sites are one group.
+        n : int
+            The number of simulated records.
+        confidence : float
+            Of the bands.
+        seed : int, optional
+            As in `dxtreme.simulate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``group`` and ``rank``: ``observed``, the ``model``'s median, the pointwise band
+            ``lower`` to ``upper``, and ``simultaneous_lower`` to ``simultaneous_upper``, which
+            holds whole records. ``pvalue`` is the share of records that stray as far.
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> halves = xr.where(maxima.x < 3, "west", "east")
+        >>> dict(fit.check_group_maxima(halves, n=100, seed=1).sizes)
+        {'group': 2, 'rank': 60}
+        """
+        return group_maxima_check(self._estimate, groups, n, confidence, seed)
+
+    def validate(
+        self,
+        maxima: xr.DataArray,
+        where: xr.DataArray | None = None,
+        *,
+        bins: Any = 4,
+        strata: Strata | None = None,
+        covariates: Covariates | None = None,
+        regions: xr.DataArray | None = None,
+        max_distance: float | None = None,
+        min_n: int = 5,
+    ) -> xr.Dataset:
+        """Set the fit against F-madogram estimates, as in Fig. 6 of Koh et al.
+
+        The model is averaged over the very pairs and blocks that each estimate uses, so the two
+        differ only by chance and by lack of fit. Margins are treated as in the fit.
+
+        Parameters
+        ----------
+        maxima : xarray.DataArray
+            Block maxima.
+        where : xarray.DataArray, optional
+            True for the values to validate on, such as ``~test.retained(maxima)``.
+        bins : int or list
+            Bins of the model's own distance ``|A h|``, or their edges.
+        strata, min_n
+            As in `dxtreme.extremal_coefficient`.
+        covariates : Series, DataFrame, DataArray or Dataset, optional
+            For the conditions of `strata`, and for blocks that the fit has not seen.
+        regions : xarray.DataArray, optional
+            A label for each site. Each region is checked apart, on the pairs inside it.
+        max_distance : float, optional
+            The longest pair; by default the fit's.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``distance``, the middle of each bin, and ``stratum`` and ``region`` if given:
+            ``empirical``, ``fitted``, ``n_pairs``, and ``spread``, the quartiles of the pairs'
+            own estimates.
+
+        Examples
+        --------
+        >>> west = maxima.x < 3
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick(), where=west)
+        >>> check = fit.validate(maxima, ~west, bins=[0.5, 1.5, 2.5])
+        >>> bool((abs(check.empirical - check.fitted) < 0.1).all())
+        True
+        """
+        return validate_on(
+            self._estimate,
+            maxima,
+            where,
+            bins=bins,
+            strata=strata,
+            covariates=covariates,
+            regions=regions,
+            max_distance=max_distance,
+            min_n=min_n,
         )
-        estimates = {own[k]: centres[k] for k in np.flatnonzero(good)}
-        large = self._dataset["n_terms"].values.ravel()[good].min() >= pilot.MIN_TERMS
-        stand_in = pilot.Pilot.at(likelihood, parts, estimates) if large else None
-        return Candidate(likelihood, estimates, search_bounds(self._parameters, plan), stand_in)
 
-    def _with_failed_regions(self, found: np.ndarray) -> xr.Dataset:
-        converged = np.ravel(self.converged)
-        results = np.full((len(found), len(converged), found.shape[-1]), np.nan)
-        results[:, converged] = found
-        return self._label_replicates(results)
+    def joint_return_level(
+        self,
+        period: Any,
+        selectors: Sequence[Selector],
+        at: Mapping[str, Any] | None = None,
+        *,
+        n: int = 200_000,
+        seed: int | None = 0,
+        **values: Any,
+    ) -> xr.DataArray:
+        """The level that all the sites exceed in one block, with probability 1 / period a year.
 
-    def _summary(self) -> tuple[str, pd.DataFrame | None, list[str]]:
-        settings = self._settings
-        reach = f"within {self.max_distance:.4g} {settings['units']}".rstrip()
-        title = (
-            f"{settings['family']} fit: {int(self._dataset['n_pairs'].sum()):,} pairs "
-            f"{reach if np.isfinite(self.max_distance) else '(all)'}, {len(self._blocks)} times, "
-            f"margins {self.margins._settings['model'] if self.margins else settings['margins']}"
-            + (", fitted jointly" if settings["joint"] else "")
-        )
-        if REGION in self._dataset.dims:
-            labels = self._dataset[REGION].values
-            columns = {str(label): self.params.sel({REGION: label}) for label in labels}
-            return title, self._parameters.tabulate(columns).T.rename_axis(REGION), []
-        errors = {"stderr": self.stderr} if self.stderr_kind else {}
-        table = self._parameters.tabulate({"estimate": self.params, **errors})
-        criteria = f"Log-likelihood {self.loglik:.2f}, CLIC {self.clic:.2f}"
-        return title, table, [criteria, self._stderr_note()]
+        Exact for two sites, and by simulation for more. Needs no data. For an interval, pass
+        this as a statistic to the `intervals` of a bootstrap.
 
-    def _stderr_note(self) -> str:
-        if self.stderr_kind is None:
-            return "No standard errors were asked for."
-        if self.stderr_kind == "godambe":
-            return "Godambe standard errors, which allow for the margins. CLIC takes them as known."
-        known = self._settings["margins"] == "frechet" or self._settings["joint"]
-        return "Sandwich standard errors." if known else SANDWICH_CAVEAT
+        Parameters
+        ----------
+        period : float, list or DataArray
+            In years.
+        selectors : list of mappings
+            The sites, such as ``[{"station": "013816"}, {"lat": 38.5, "lon": -122}]``.
+        at, **values
+            Values of the covariates of the margins and of the dependence.
+        n, seed : int
+            For more than two sites, the simulated fields. The period that is met has a relative
+            error near ``sqrt(period / n)``.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> pair = [{"x": 0, "y": 0}, {"x": 1, "y": 0}]
+        >>> bool(fit.joint_return_level(50, pair) < fit.margins.return_level(50)[0, 0])
+        True
+        """
+        return joint_level(self._estimate, period, selectors, merged(at, values), n, seed)
+
+    def joint_exceedance(
+        self,
+        levels: Any,
+        selectors: Sequence[Selector],
+        at: Mapping[str, Any] | None = None,
+        *,
+        n: int = 200_000,
+        seed: int | None = 0,
+        **values: Any,
+    ) -> xr.DataArray:
+        """The probability that within a year all the sites exceed their levels in one block.
+
+        Parameters
+        ----------
+        levels : float, list or DataArray
+            One level for all sites, or a list with one for each. In a DataArray, the sites'
+            dimension, if any, is ``selected``.
+        selectors, at, n, seed, **values
+            As in `joint_return_level`.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> pair = [{"x": 0, "y": 0}, {"x": 1, "y": 0}]
+        >>> round(float(fit.joint_exceedance(fit.joint_return_level(50, pair), pair)), 6)
+        0.02
+        """
+        return joint_chance(self._estimate, levels, selectors, merged(at, values), n, seed)
+
+    def period_maxima(
+        self,
+        years: float,
+        selectors: Sequence[Selector],
+        at: Mapping[str, Any] | None = None,
+        *,
+        n: int = 5000,
+        seed: int | None = None,
+        **values: Any,
+    ) -> xr.DataArray:
+        """Draw from the joint distribution of the sites' maxima over some years.
+
+        To carry the uncertainty of the fit as in Fig. 3 of Shang et al., draw once from each
+        replicate:
+        ``boot.apply(lambda fit: fit.period_maxima(50, sites, n=1), batched=True)``.
+
+        Parameters
+        ----------
+        years : float
+            The length of the period, over which the covariates stay as given.
+        selectors, at, **values
+            As in `joint_return_level`.
+        n, seed : int
+            The number of draws, and their seed.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``draw`` and ``selected``, on the scale of the data.
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> fit.period_maxima(50, [{"x": 0, "y": 0}, {"x": 1, "y": 0}], n=100).shape
+        (100, 2)
+        """
+        return draw_period_maxima(self._estimate, years, selectors, merged(at, values), n, seed)

@@ -11,7 +11,7 @@ from scipy import stats
 from dxtreme.data.axes import time_dim
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.errors import InputError, check_share
-from dxtreme.margins.site_inference import SiteInference
+from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.plot.common import (
     BLUE,
     GREY,
@@ -67,15 +67,13 @@ def return_levels(
     fit, ax = _at_site(fit, site), one_axes(ax)
     level = only(fit.return_level(_PERIODS, at, **values), ["period"]).compute()
     ax.plot(_PERIODS, level, color=BLUE, label="fitted")
-    if (
-        (maxima := _maxima(fit)) is not None
-        and not fit._covariates
-        and len(set(fit._blocks.month)) == 1
-    ):
-        observed = fit._sign * np.sort(fit._sign * maxima[np.isfinite(maxima)])
+    estimate, maxima = estimate_of(fit), _maxima(fit)
+    if maxima is not None and not estimate.covariates and len(set(estimate.blocks.month)) == 1:
+        observed = estimate.sign * np.sort(estimate.sign * maxima[np.isfinite(maxima)])
         periods = (len(observed) + 1) / np.arange(len(observed), 0, -1)
         ax.plot(periods, observed, "o", color="black", ms=3.5, label="observed")
-    if fit._evidence and isinstance(fit, SiteInference) and fit._settings["method"] == "mle":
+    has_limits = hasattr(fit, "return_level_interval") and estimate.settings["method"] == "mle"
+    if estimate.evidence and has_limits:
         limits = fit.return_level_interval(_PERIODS, at, confidence=confidence, **values)
         _bounded_band(ax, only(limits, ["period", "bound"]), f"{confidence:.0%} limits")
     ax.set_xscale("log")
@@ -159,14 +157,16 @@ def _at_site(fit: Any, site: Selector | None) -> Any:
     """The fit of one site, so that nothing is computed for the others."""
     if not hasattr(fit, "to_frechet"):
         raise InputError("This needs a marginal fit. That of a max-stable fit is its .margins.")
-    index = site_index(fit._dataset["checksum"], site)
-    if not index and fit._dataset["checksum"].size > 1:
+    estimate = estimate_of(fit)
+    index = site_index(estimate["checksum"], site)
+    if not index and estimate["checksum"].size > 1:
         raise InputError("The fit has several sites. Choose one, as in {'lat': -41, 'lon': 150}.")
-    one = fit._cut_to({dim: slice(k, k + 1) for dim, k in index.items()})
-    if one._dataset["loglik"].isnull().all():
+    one = estimate.cut_to({dim: slice(k, k + 1) for dim, k in index.items()})
+    if one["loglik"].isnull().all():
         raise InputError("This site has no fit; see .status. Choose another.")
-    return one
+    return result_of(one)
 
 
 def _maxima(fit: Any) -> np.ndarray | None:
-    return fit._evidence["maxima"].values.ravel() if fit._evidence else None
+    evidence = estimate_of(fit).evidence
+    return evidence["maxima"].values.ravel() if evidence else None

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from dxtreme.data.space.site_lookup import Selector
+from dxtreme.inference.results import estimate_of
 from dxtreme.plot.common import (
     BLUE,
     COLOURS,
@@ -47,7 +48,7 @@ def bootstrap(
     >>> [ax.get_xlabel() for ax in dx.plot.bootstrap(boot)]
     ['range', 'smooth']
     """
-    index = site_index(boot.fit._dataset["loglik"], site)
+    index = site_index(estimate_of(boot.fit)["loglik"], site)
     estimates, replicates, limits = (
         coefficients(boot.fit, dataset.isel(index), keep)
         for dataset, keep in (
@@ -99,7 +100,7 @@ def traces(fit: Any, site: Selector | None = None, *, axes: Any = None) -> list[
 def coefficients(fit: Any, dataset: xr.Dataset, keep: list[str]) -> dict[str, xr.DataArray]:
     """The estimated coefficients of something laid out like `params`, by their labels."""
     found = {}
-    for p in fit._parameters.free:
+    for p in estimate_of(fit).parameters.free:
         values, dim = dataset[p.variable], f"{p.name}_term"
         if not p.design:
             named = fit.params[p.variable].assign_attrs(long_name=p.name)

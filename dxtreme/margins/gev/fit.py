@@ -11,7 +11,8 @@ from dxtreme.data.time.blocks import resolve_minima
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.parameters import Given
 from dxtreme.margins.fitting import checked_parameters, fit_margins
-from dxtreme.margins.gev.result import GevFit
+from dxtreme.margins.gev.estimate import GevEstimate
+from dxtreme.margins.gev.result import GEV
 from dxtreme.margins.ranks import MIN_N
 
 
@@ -72,12 +73,12 @@ def fit_gev(
     ('y', 'x')
     """
     check_data(maxima, "maxima")
-    given = checked_parameters(GevFit, location=location, scale=scale, shape=shape)
+    given = checked_parameters(GevEstimate, location=location, scale=scale, shape=shape)
     _check_method(method, given)
     settings = {**given, "model": "gev", "by": by, "method": method, "min_n": min_n}
     settings["minima"] = resolve_minima(maxima, minima)
     evidence = {"maxima": whole_in_time(maxima, time_dim(maxima))}
-    return fit_margins(GevFit, evidence, settings, covariates, pooled, scale_link)
+    return fit_margins(GEV, GevEstimate, evidence, settings, covariates, pooled, scale_link)
 
 
 def _check_method(method: str, given: Given) -> None:

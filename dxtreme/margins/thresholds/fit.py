@@ -17,7 +17,8 @@ from dxtreme.inference.formulas.parameters import Given
 from dxtreme.margins.fitting import checked_parameters, fit_margins
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.thresholds.data import ThresholdData
-from dxtreme.margins.thresholds.result import GpdFit, PointProcessFit
+from dxtreme.margins.thresholds.estimate import GpdEstimate, PointProcessEstimate
+from dxtreme.margins.thresholds.result import GPD, POINT_PROCESS, GpdFit
 
 
 def fit_point_process(
@@ -90,13 +91,21 @@ def fit_point_process(
     >>> fit.return_level(50).dims, int(fit.status.max())
     (('y', 'x'), 0)
     """
-    given = checked_parameters(PointProcessFit, location=location, scale=scale, shape=shape)
+    given = checked_parameters(PointProcessEstimate, location=location, scale=scale, shape=shape)
     blocks = {"block": block, "start_month": start_month, "months": months}
     rule = {"quantile": quantile, "per_block": bool(per_block), "run_length": run_length}
     options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
     source = _source(data, threshold, given, covariates, options)
     settings = {**given, **_settings(source, "point_process", by, min_n)}
-    return fit_margins(PointProcessFit, source.evidence(), settings, covariates, pooled, scale_link)
+    return fit_margins(
+        POINT_PROCESS,
+        PointProcessEstimate,
+        source.evidence(),
+        settings,
+        covariates,
+        pooled,
+        scale_link,
+    )
 
 
 def fit_gpd(
@@ -144,13 +153,13 @@ def fit_gpd(
     >>> round(float(dx.fit_gpd(peaks, threshold=3, years=80).params["rate"]), 3)
     1.5
     """
-    given = checked_parameters(GpdFit, scale=scale, shape=shape)
+    given = checked_parameters(GpdEstimate, scale=scale, shape=shape)
     blocks = {"block": "year", "start_month": start_month, "months": months}
     rule = {"quantile": quantile, "per_block": False, "run_length": run_length}
     options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
     source = _source(data, threshold, given, covariates, options)
     settings = {**given, **_settings(source, "gpd", None, min_n)}
-    return fit_margins(GpdFit, source.evidence(), settings, covariates)
+    return fit_margins(GPD, GpdEstimate, source.evidence(), settings, covariates)
 
 
 def _source(

@@ -16,8 +16,8 @@ from dxtreme.margins.gev.model import ExcessModel, Group
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.margins.thresholds.data import ThresholdData
+from dxtreme.margins.thresholds.estimate import GpdEstimate, counts
 from dxtreme.margins.thresholds.exceedance_records import for_fitting
-from dxtreme.margins.thresholds.result import GpdFit, counts
 
 _NAMES = (
     "level",
@@ -109,7 +109,7 @@ def threshold_scan(
 def _scan(data: Arrays, levels: np.ndarray, settings: dict[str, Any]) -> dict[str, np.ndarray]:
     n_blocks, sign = data["share"].shape[1], -1.0 if settings["minima"] else 1.0
     ones = np.ones((n_blocks, 4))
-    group, domains = Group(np.arange(n_blocks), ones), tuple(GpdFit._domains.values())
+    group, domains = Group(np.arange(n_blocks), ones), tuple(GpdEstimate.domains.values())
     model = ExcessModel([group], np.arange(4), np.full(4, np.nan), sign, domains)
     estimator, columns = ParetoEstimator(model, [(ones, np.eye(4))], MIN_N), []
     for level in levels:

@@ -1,7 +1,7 @@
 """Setting a max-stable fit against an excerpt of its own data, at a cost that has a bound."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -19,7 +19,14 @@ from dxtreme.empirical.years import mean_and_pvalue, year_sums
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.kernels import status
 from dxtreme.maxstable.diagnostics.coefficients import madogram_theta
+from dxtreme.maxstable.estimate import (
+    PairwiseEstimate,
+)
 from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.models.base import (
+    scalars_at,
+    theta_of,
+)
 from dxtreme.parallel.plan import Plan
 
 _MAX_REGIONS, _MIN_PER_REGION = 24, 6
@@ -79,7 +86,7 @@ class Departure(NamedTuple):
     fitted: float
 
 
-def departures(fit: Any, excerpt: Excerpt, plan: Plan) -> list[Departure]:
+def departures(fit: PairwiseEstimate, excerpt: Excerpt, plan: Plan) -> list[Departure]:
     """One for each region where a gap both matters and lies beyond its sampling error."""
     theta = _fitted_coefficients(fit, excerpt, plan).astype(np.float32)
     expected = (theta - 1) / (2 * theta + 2)
@@ -113,15 +120,15 @@ def _classes(excerpt: Excerpt) -> np.ndarray:
     return np.array(rows, np.float32)
 
 
-def _fitted_coefficients(fit: Any, excerpt: Excerpt, plan: Plan) -> np.ndarray:
+def _fitted_coefficients(fit: PairwiseEstimate, excerpt: Excerpt, plan: Plan) -> np.ndarray:
     """Along (pair, time), or (pair, 1) without formulas. NaN where the fit has no estimate."""
-    (first, second, *_), sites, model = excerpt.pairs, plan.sites, fit._given
-    variables = fit._dataset.variables
+    (first, second, *_), sites, model = excerpt.pairs, plan.sites, fit.model
+    variables = fit.variables.variables
     dims = variables["status"].dims
     # A local fit has an estimate at every site, and others have one for each region.
     own = first if dims and dims != (REGION,) else excerpt.region
     natural = {}
-    for p in fit._parameters:
+    for p in fit.parameters:
         values = variables[p.variable].transpose(*dims, ...).values
         values = values.reshape(variables["status"].size, -1)[own]
         natural[p.name] = (
@@ -129,7 +136,7 @@ def _fitted_coefficients(fit: Any, excerpt: Excerpt, plan: Plan) -> np.ndarray:
         )
     height = sites.elevations(False) if model.elevation != 0 else np.zeros(len(sites))
     parts = *offsets(sites.points[first], sites.points[second]), height[second] - height[first]
-    theta = model._theta(*model._scalars_at(natural, Offset(*(x[:, None] for x in parts))))
+    theta = theta_of(model, *scalars_at(model, natural, Offset(*(x[:, None] for x in parts))))
     return np.where(variables["status"].values.ravel()[own, None] == status.OK, theta, np.nan)
 
 

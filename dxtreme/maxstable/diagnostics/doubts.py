@@ -1,5 +1,6 @@
 """What to distrust in a fit of a max-stable model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,16 @@ import xarray as xr
 from dxtreme.doubts import Doubt
 from dxtreme.empirical.fading import fading_of_pairs
 from dxtreme.empirical.records import MIN_YEARS_OF_RECORD, common_trend, short_record, typical_years
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.tabulation import REGION, search_doubts
 from dxtreme.kernels import status
 from dxtreme.margins.site_status import count_statuses
 from dxtreme.maxstable.diagnostics.coefficients import tie_doubts
 from dxtreme.maxstable.diagnostics.departures import Departure, Excerpt, departures, persistence
+from dxtreme.maxstable.estimate import (
+    PairwiseEstimate,
+)
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.local.windows import MIN_PAIRS
 from dxtreme.parallel.plan import Plan
@@ -22,46 +28,59 @@ _MIN_RANKED = 15
 _MAX_ERROR_GROWTH = 1.25
 
 
-def maxstable_doubts(fit: Any, field: Field | None = None, plan: Plan | None = None) -> list[Doubt]:
+def maxstable_doubts(
+    fit: PairwiseEstimate, field: Field | None = None, plan: Plan | None = None
+) -> list[Doubt]:
     """The doubts of a `MaxStableFit`, besides those of its margins and of its field.
 
     `field` and `plan` are given when the fit is made. A fit from a store of format 1, or one
     region of a fit, is checked without them.
     """
-    found = [*search_doubts(fit._dataset), *_persistent(fit)]
+    found = [*search_doubts(fit.variables), *_persistent(fit)]
     return (
         [*found, *_lopsided(field, plan), *_of_data(fit, field, plan)] if field and plan else found
     )
 
 
-def region_doubts(whole: Any, part: Any) -> tuple[Doubt, ...]:
+def one_region(whole: PairwiseEstimate, region: Any) -> PairwiseEstimate:
+    """The estimate of one region, with the doubts that concern it."""
+    labels = whole[REGION].values.tolist() if REGION in whole.variables.dims else []
+    if region not in labels:
+        raise InputError(f"There is no region {region!r}. This fit has: {labels}.")
+    part = whole.with_variables(whole.variables.sel({REGION: region}))
+    return replace(part, checked=() if whole.is_replicate else _region_doubts(whole, part))
+
+
+def _region_doubts(whole: PairwiseEstimate, part: PairwiseEstimate) -> tuple[Doubt, ...]:
     """The doubts of one region of a fit: its own, and those of the whole that concern it."""
-    inside = whole._inputs["regions"].variable == part._dataset[REGION].item()
+    inside = whole.inputs["regions"].variable == part.variables[REGION].item()
     redone = maxstable_doubts(whole)
     kept = [
         doubt
-        for doubt in whole._own_doubts
+        for doubt in whole.own_doubts
         if doubt not in redone and (doubt.sites is None or (doubt.sites.variable & inside).any())
     ]
     return (*kept, *maxstable_doubts(part))
 
 
-def local_doubts(fit: Any, field: Field | None = None, plan: Plan | None = None) -> list[Doubt]:
+def local_doubts(
+    fit: PairwiseEstimate, field: Field | None = None, plan: Plan | None = None
+) -> list[Doubt]:
     """The same for a `LocalFit`."""
-    counts = count_statuses(fit.status)
+    counts = count_statuses(fit["status"])
     faults = {
         f"have under {MIN_PAIRS} pairs (NaN; raise radius)": counts.get(status.TOO_FEW),
         "did not converge (NaN)": counts.get(status.NOT_CONVERGED),
-        "ended on a bound": int(fit.on_bound.sum()),
+        "ended on a bound": int(fit["on_bound"].any(COEFFICIENT).sum()),
     }
     found = "; ".join(f"{count:,} {fault}" for fault, count in faults.items() if count)
-    total = fit.status.size - counts.get(status.NO_DATA, 0)
+    total = fit["status"].size - counts.get(status.NO_DATA, 0)
     finding = f"Of {total:,} windows, {found}."
     windows = [Doubt("windows", finding, "See .status and .on_bound.")] if found else []
     return [*windows, *(_of_data(fit, field, plan) if field and plan else [])]
 
 
-def _of_data(fit: Any, field: Field, plan: Plan) -> list[Doubt]:
+def _of_data(fit: PairwiseEstimate, field: Field, plan: Plan) -> list[Doubt]:
     """What an excerpt of the pairs shows about the record, and about the model."""
     if not len((excerpt := Excerpt.of(field, plan)).region):
         return []
@@ -124,12 +143,16 @@ def _fading(excerpt: Excerpt) -> list[Doubt]:
     return [Doubt("dependence_fades", finding, advice)] if check.found else []
 
 
-def _persistent(fit: Any) -> list[Doubt]:
+def _persistent(fit: PairwiseEstimate) -> list[Doubt]:
     """A doubt where standard errors take blocks as independent that are not."""
-    year = fit._blocks.start // 12
-    if not fit.stderr_kind or "influence" not in fit._dataset or len(set(year)) == len(year):
+    year = fit.blocks.start // 12
+    if (
+        not fit.settings["stderr"]
+        or "influence" not in fit.variables
+        or len(set(year)) == len(year)
+    ):
         return []
-    growth = persistence(fit._dataset["influence"].values, year)
+    growth = persistence(fit.variables["influence"].values, year)
     finding = (
         "Anomalies persist from one block of a year to the next, and the standard errors take the "
         f"blocks as independent. They are too small, by a factor of up to {growth:.1f}."

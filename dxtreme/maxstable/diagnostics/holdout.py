@@ -17,97 +17,67 @@ from dxtreme.inference.formulas.expressions import Strata, stratum_members
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.maxstable.diagnostics.coefficients import STRATUM, madogram_theta, tie_doubts
+from dxtreme.maxstable.estimate import (
+    PairwiseEstimate,
+)
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.request import Request
-from dxtreme.maxstable.models.base import MaxStableModel
-from dxtreme.maxstable.simulation.fitted_field import FittedField
+from dxtreme.maxstable.models.base import (
+    MaxStableModel,
+    scalars_at,
+    theta_of,
+)
+from dxtreme.maxstable.simulation.fitted_field import (
+    natural_by_block,
+)
 from dxtreme.parallel.pair_tables import TilePairs, check_bins, pair_table
 
 _QUARTILES = [0.0, 0.25, 0.5, 0.75, 1.0]
 _BATCH_ELEMENTS = 2**18
 
 
-class Validating(FittedField):
-    """A fit that can be set against other data."""
-
-    def validate(
-        self,
-        maxima: xr.DataArray,
-        where: xr.DataArray | None = None,
-        *,
-        bins: Any = 4,
-        strata: Strata | None = None,
-        covariates: Covariates | None = None,
-        regions: xr.DataArray | None = None,
-        max_distance: float | None = None,
-        min_n: int = 5,
-    ) -> xr.Dataset:
-        """Set the fit against F-madogram estimates, as in Fig. 6 of Koh et al.
-
-        The model is averaged over the very pairs and blocks that each estimate uses, so the two
-        differ only by chance and by lack of fit. Margins are treated as in the fit.
-
-        Parameters
-        ----------
-        maxima : xarray.DataArray
-            Block maxima.
-        where : xarray.DataArray, optional
-            True for the values to validate on, such as ``~test.retained(maxima)``.
-        bins : int or list
-            Bins of the model's own distance ``|A h|``, or their edges.
-        strata, min_n
-            As in `dxtreme.extremal_coefficient`.
-        covariates : Series, DataFrame, DataArray or Dataset, optional
-            For the conditions of `strata`, and for blocks that the fit has not seen.
-        regions : xarray.DataArray, optional
-            A label for each site. Each region is checked apart, on the pairs inside it.
-        max_distance : float, optional
-            The longest pair; by default the fit's.
-
-        Returns
-        -------
-        xarray.Dataset
-            Along ``distance``, the middle of each bin, and ``stratum`` and ``region`` if given:
-            ``empirical``, ``fitted``, ``n_pairs``, and ``spread``, the quartiles of the pairs'
-            own estimates.
-
-        Examples
-        --------
-        >>> west = maxima.x < 3
-        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick(), where=west)
-        >>> check = fit.validate(maxima, ~west, bins=[0.5, 1.5, 2.5])
-        >>> bool((abs(check.empirical - check.fitted) < 0.1).all())
-        True
-        """
-        check_bins(bins)
-        check_integer("min_n", min_n, 2)
-        settings = self._settings
-        margins = self.margins if settings["margins"] == "given" else settings["margins"]
-        usual = settings["by"], settings["minima"], settings["metric"]
-        request = Request.check(maxima, margins, *usual, where=where, regions=regions)
-        members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
-        table = self._parameters.table
-        if np.isin(request.blocks.start, table.index).all():
-            table = table.loc[request.blocks.start]
-        else:
-            table = covariate_table(request.blocks, covariates, self._parameters.variables)
-        field = Field.of(request).announced()
-        announce(doubt for doubt in tie_doubts(field) if doubt not in self.doubts)
-        statistic = functools.partial(
-            _pair_sums,
-            model=self._given,
-            natural=self._natural_by_block(table),
-            height=request.sites.elevations(field.usable) if self._given.elevation != 0 else None,
-            strata=np.array(list(members.values()) or [np.ones(len(table))], float).T,
-        )
-        plan = field.plan(max_distance or self.max_distance)
-        sums = pair_table(plan, field.log_z, statistic, (STRATUM, "sum"), numbered=True)
-        number, labels = request.region_numbers()
-        result = _binned(sums.values, number[sums["site_1"]], number.max() + 1, bins, min_n)
-        result["distance"].attrs = sums["distance"].attrs
-        named = {REGION: labels, STRATUM: list(members) or None}
-        result = result.squeeze([dim for dim, names in named.items() if names is None])
-        return result.assign_coords({k: v for k, v in named.items() if v is not None})
+def validate_on(
+    estimate: PairwiseEstimate,
+    maxima: xr.DataArray,
+    where: xr.DataArray | None,
+    *,
+    bins: Any,
+    strata: Strata | None,
+    covariates: Covariates | None,
+    regions: xr.DataArray | None,
+    max_distance: float | None,
+    min_n: int,
+) -> xr.Dataset:
+    """Fitted and F-madogram coefficients of the same pairs and blocks, in bins of distance."""
+    check_bins(bins)
+    check_integer("min_n", min_n, 2)
+    settings = estimate.settings
+    margins = estimate.margins if settings["margins"] == "given" else settings["margins"]
+    usual = settings["by"], settings["minima"], settings["metric"]
+    request = Request.check(maxima, margins, *usual, where=where, regions=regions)
+    members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
+    table = estimate.parameters.table
+    if np.isin(request.blocks.start, table.index).all():
+        table = table.loc[request.blocks.start]
+    else:
+        table = covariate_table(request.blocks, covariates, estimate.parameters.variables)
+    field = Field.of(request).announced()
+    announce(doubt for doubt in tie_doubts(field) if doubt not in estimate.doubts)
+    statistic = functools.partial(
+        _pair_sums,
+        model=estimate.model,
+        natural=natural_by_block(estimate, table),
+        height=request.sites.elevations(field.usable) if estimate.model.elevation != 0 else None,
+        strata=np.array(list(members.values()) or [np.ones(len(table))], float).T,
+    )
+    plan = field.plan(max_distance or estimate.max_distance)
+    sums = pair_table(plan, field.log_z, statistic, (STRATUM, "sum"), numbered=True)
+    number, labels = request.region_numbers()
+    result = _binned(sums.values, number[sums["site_1"]], number.max() + 1, bins, min_n)
+    result["distance"].attrs = sums["distance"].attrs
+    named = {REGION: labels, STRATUM: list(members) or None}
+    result = result.squeeze([dim for dim, names in named.items() if names is None])
+    return result.assign_coords({k: v for k, v in named.items() if v is not None})
 
 
 def _pair_sums(
@@ -125,7 +95,7 @@ def _pair_sums(
         i, j = tile.first[k : k + step], tile.second[k : k + step]
         up = np.zeros(len(i)) if height is None else height[tile.sites[j]] - height[tile.sites[i]]
         offset = Offset(*(x[:, None] for x in (*offsets(tile.points[i], tile.points[j]), up)))
-        theta = model._theta(*model._scalars_at(natural, offset))
+        theta = theta_of(model, *scalars_at(model, natural, offset))
         gap = 0.5 * np.abs(uniform[i] - uniform[j])
         both = ~np.isnan(gap)
         sums = [

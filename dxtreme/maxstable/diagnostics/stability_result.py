@@ -1,10 +1,9 @@
 """The result of `maxstability_test`."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
@@ -12,6 +11,7 @@ from dxtreme.data.entry import normalised
 from dxtreme.data.time.blocks import Blocks, group_labels
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_share
+from dxtreme.inference.family import Description
 from dxtreme.inference.results import Result
 from dxtreme.inference.stored import read_result, result_groups
 from dxtreme.io.store import Groups, Store
@@ -19,6 +19,8 @@ from dxtreme.kernels import status
 from dxtreme.margins.site_status import count_statuses, tally
 from dxtreme.maxstable.fitting.request import align
 
+#: The group that holds such tests in a store.
+MAXSTABILITY = "maxstability"
 WINDOW = "window"
 _REASONS = {
     status.TOO_FEW: "have under two usable sites, or fewer extreme times than sites",
@@ -29,7 +31,7 @@ _REASONS = {
 class MaxStabilityTest(Result):
     """Tests along ``window`` and ``month`` or ``season``, where there is more than one."""
 
-    _group = "maxstability"
+    _group = MAXSTABILITY
 
     def __init__(
         self, dataset: xr.Dataset, settings: dict[str, Any], doubts: Sequence[Doubt]
@@ -109,27 +111,28 @@ class MaxStabilityTest(Result):
         mask = (~rejected).variable.set_dims(dict(maxima.sizes)).values
         return xr.DataArray(mask.copy(), maxima.coords, maxima.dims, "retained")
 
-    def _doubt(self) -> str:
-        return " ".join(map(str, self.doubts))
-
     def _own_groups(self) -> Groups:
         attrs = {"kind": type(self).__name__, "settings": self._settings}
         return result_groups(self._group, self._dataset, self._doubts, **attrs)
 
-    @classmethod
-    def _load(cls, store: Store) -> Self:
-        stored, settings = read_result(store, cls._group)
-        doubts = stability_doubts(stored.variables) if stored.doubts is None else stored.doubts
-        return cls(stored.variables, settings, doubts)
-
-    def _summary(self, level: float = 0.05) -> tuple[str, pd.DataFrame | None, list[str]]:
+    def _describe(self) -> Description:
         title = f"Max-stability test with {self._settings['n']} simulated records"
-        if self.pvalue.ndim:
-            rejected, tested = int((self.pvalue <= level).sum()), int(self.pvalue.count())
-            found = f"{rejected:,} of {tested:,} tests reject at the {100 * level:g}% level"
-        else:
-            found = f"Statistic {float(self.statistic):.3g}, p-value {float(self.pvalue):.3g}"
-        return title, None, [found, f"Status: {tally(self.status)}"]
+        return Description(title, None, [rejections(self), f"Status: {tally(self.status)}"])
+
+
+def rejections(test: MaxStabilityTest, level: float = 0.05) -> str:
+    """How many tests reject at a level, in words; for a single test, its statistic and p-value."""
+    if not test.pvalue.ndim:
+        return f"Statistic {float(test.statistic):.3g}, p-value {float(test.pvalue):.3g}"
+    rejected, tested = int((test.pvalue <= level).sum()), int(test.pvalue.count())
+    return f"{rejected:,} of {tested:,} tests reject at the {100 * level:g}% level"
+
+
+def read_stability_test(store: Store) -> MaxStabilityTest:
+    """The tests in a store."""
+    variables, settings, doubts = read_result(store, MAXSTABILITY)
+    doubts = tuple(stability_doubts(variables)) if doubts is None else doubts
+    return MaxStabilityTest(variables, settings, doubts)
 
 
 def stability_doubts(dataset: xr.Dataset) -> list[Doubt]:

@@ -12,9 +12,12 @@ from dxtreme.data.checksum import site_checksums
 from dxtreme.data.time.blocks import group_members
 from dxtreme.doubts import Doubt, announce, carried_by
 from dxtreme.errors import InputError
-from dxtreme.margins.doubts import outside_support
+from dxtreme.inference.results import estimate_of
+from dxtreme.margins.checks.statuses import outside_support
+from dxtreme.margins.estimate import Evidence, MarginEstimate
+from dxtreme.margins.families import first_step
+from dxtreme.margins.frechet import at_sites_of, is_fit_of, to_log_frechet
 from dxtreme.margins.gev.fit import fit_gev
-from dxtreme.margins.margin_fit import Evidence, MarginFit
 from dxtreme.margins.ranks import MIN_N, RankEstimator
 from dxtreme.maxstable.fitting.request import Request
 from dxtreme.maxstable.fitting.tile import PairTile
@@ -33,7 +36,7 @@ class Field:
     #: The values from which the margins were estimated.
     maxima: xr.DataArray
     log_z: xr.DataArray
-    margins: MarginFit | None
+    margins: MarginEstimate | None
     #: Of the standardised values' source, per site.
     checksum: xr.DataArray
     #: Which sites have any standardised value.
@@ -43,12 +46,12 @@ class Field:
     n_unranked: int
 
     @classmethod
-    def of(cls, request: Request, fitted: MarginFit | None = None) -> Self:
+    def of(cls, request: Request, fitted: MarginEstimate | None = None) -> Self:
         """Read the maxima, once, and standardise them. `fitted` spares fitting "gev" again."""
         maxima, margins = _with_margins(request, fitted)
         time, outside = request.time, xr.DataArray(0)
         if margins is not None:
-            log_z, outside = margins._log_frechet(maxima)
+            log_z, outside = to_log_frechet(margins, maxima)
         else:
             log_z = _without_fit(request, maxima)
         log_z, used = request.masked(log_z), request.masked(maxima)
@@ -126,21 +129,21 @@ class Field:
         return Parts.build(tasks, here=len(tasks) == 1 and not spread)
 
     def first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Evidence]:
-        """The margins as in `MarginFit._first_step`, on these sites; None where they are known."""
+        """The margins as in `margins.families.first_step`, on these sites; None where they are known."""
         own = {"maxima": self.maxima}
         if self.margins is None:
             return (_ranks(self.request), own) if self.request.margins == "ranks" else (None, {})
         self.check_same_data()
-        estimator, data = self.margins._first_step(weights)
-        placed = {k: self.margins._at_sites_of(v, self.maxima) for k, v in data.items()}
-        single = set(self.margins._site_dims) - set(self.request.sites.dims)
+        estimator, data = first_step(self.margins, weights)
+        placed = {k: at_sites_of(self.margins, v, self.maxima) for k, v in data.items()}
+        single = set(self.margins.site_dims) - set(self.request.sites.dims)
         return estimator, {k: v.squeeze(single & set(v.dims)) for k, v in placed.items()} | own
 
     @functools.cached_property
     def shares_data(self) -> bool:
         """Whether any fitted margins come from the very blocks of these maxima."""
         margins, fitted_here = self.margins, isinstance(self.request.margins, str)
-        return margins is None or fitted_here or margins._is_fit_of(self.maxima)
+        return margins is None or fitted_here or is_fit_of(margins, self.maxima)
 
     def check_same_data(self) -> None:
         """Refuse to carry the uncertainty of margins that come from elsewhere."""
@@ -158,17 +161,17 @@ def unranked_sites(count: int) -> list[Doubt]:
     return [Doubt("sites_left_out", finding, "Check their records, or drop them.")] if count else []
 
 
-def _with_margins(request: Request, fitted: Any) -> tuple[xr.DataArray, MarginFit | None]:
+def _with_margins(request: Request, fitted: Any) -> tuple[xr.DataArray, MarginEstimate | None]:
     maxima = request.margin_data()
-    if isinstance(margins := request.margins, MarginFit):
+    if isinstance(margins := request.margins, MarginEstimate):
         # Together, since a lazy fit of these same maxima would read them again.
-        held, maxima = margins._persisted_with(maxima)
-        return maxima, held._announced()
+        held, maxima = margins.persisted_with(maxima)
+        return maxima, held.announced()
     (maxima,) = persist("Maxima", maxima)
     if margins != "gev":
         return maxima, None
-    fitted = fitted or fit_gev(maxima, by=request.by, minima=request.minima)
-    return maxima, fitted.persist()._announced()
+    fitted = fitted or estimate_of(fit_gev(maxima, by=request.by, minima=request.minima))
+    return maxima, fitted.persisted_with()[0].announced()
 
 
 def _ranks(request: Request) -> RankEstimator:

@@ -22,12 +22,16 @@ from dxtreme.inference.optimisation.tabulation import (
     estimate_row,
     stack_rows,
 )
+from dxtreme.inference.results import result_of
+from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts
+from dxtreme.maxstable.estimate import new_estimate
+from dxtreme.maxstable.family import MAXSTABLE
 from dxtreme.maxstable.fitting import pilot
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.godambe import allows_godambe, corrections
 from dxtreme.maxstable.fitting.joint.estimates import fit_jointly
 from dxtreme.maxstable.fitting.joint.likelihood import check_joint
-from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.fitting.likelihood import TOLERANCE, PairLikelihood, Problem
 from dxtreme.maxstable.fitting.request import Margins, Request
 from dxtreme.maxstable.fitting.start import Survey, search_bounds, start_values, survey_tile
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
@@ -35,9 +39,6 @@ from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.parts import Parts
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.progress import progress
-
-#: The last Newton step is shorter than this, so estimates are good to about its square.
-TOLERANCE = 1e-5
 
 
 def fit_maxstable(
@@ -139,7 +140,9 @@ def fit_maxstable(
     dataset = columns_to_dataset(columns, parameters, plan.sites.units, (REGION,))
     dataset = dataset.squeeze(REGION) if labels is None else dataset.assign_coords({REGION: labels})
     options = {"stderr": stderr and ("godambe" if godambe else "sandwich"), "joint": bool(joint)}
-    return MaxStableFit._made(dataset, model, parameters, field, plan, options)
+    return result_of(
+        new_estimate(MAXSTABLE, dataset, model, parameters, field, plan, options, maxstable_doubts)
+    )
 
 
 def pairwise_loglik(

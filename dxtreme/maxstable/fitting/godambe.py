@@ -26,8 +26,8 @@ def allows_godambe(request: Request, required: bool) -> bool:
     if isinstance(margins, str):
         possible = margins == "gev"
     else:
-        has_data = margins._evidence is not None or not margins._uses_thresholds
-        possible = margins._settings["method"] == "mle" and has_data
+        has_data = margins.evidence is not None or not margins.uses_thresholds
+        possible = margins.settings["method"] == "mle" and has_data
     if required and not possible:
         raise InputError(
             "stderr='godambe' needs margins fitted by likelihood, and for thresholds their data. "

@@ -10,13 +10,20 @@ from dxtreme.inference.formulas.layout import Layout
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.optimisation.optimiser import Evaluation, add_up
 from dxtreme.maxstable.fitting.tile import PairTile, Sample
-from dxtreme.maxstable.models.base import MaxStableModel
+from dxtreme.maxstable.models.base import (
+    MaxStableModel,
+    law_of,
+    pair_scalars,
+)
 from dxtreme.maxstable.models.laws import pair_loglik
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.parts import Parts
 
 # Elements in one array of the chain rule, so that its temporaries stay in the cache.
 _BATCH_ELEMENTS = 2**15
+
+#: The last Newton step is shorter than this, so estimates are good to about its square.
+TOLERANCE = 1e-5
 
 
 class Problem(NamedTuple):
@@ -65,8 +72,10 @@ class PairLikelihood:
         curvatures = np.zeros((len(slots), *slopes.shape))
         with np.errstate(all="ignore"):  # The optimiser steps back from a point that overflows.
             for batch in pairs.batches(max(1, _BATCH_ELEMENTS // len(basis))):
-                scalars = self.model._pair_scalars(natural, batch.offset)
-                total = pair_loglik(self.model._law, scalars, batch, site_weight, sample, by_time)
+                scalars = pair_scalars(self.model, natural, batch.offset)
+                total = pair_loglik(
+                    law_of(self.model), scalars, batch, site_weight, sample, by_time
+                )
                 value += total.value.sum()
                 for k, slope in total.first.items():
                     slopes[k] += slope.sum(axis=0)

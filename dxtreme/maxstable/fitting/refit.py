@@ -1,6 +1,6 @@
 """Bootstrap replicates of a pairwise fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from dxtreme.inference.optimisation.optimiser import Bounds, Optimum, maximise
+from dxtreme.inference.resampling.batches import Refits
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
 from dxtreme.maxstable.fitting.pilot import TOLERANCE as PILOT_TOLERANCE
 from dxtreme.maxstable.fitting.pilot import Pilot
@@ -81,34 +82,21 @@ class Refitter:
         resampled = parts.extend(_resample, standardiser=self.standardiser, weights=weights)
         return [candidate.refit(parts, resampled, len(weights)) for candidate in self.candidates]
 
-    def run(
-        self, parts: Parts, plan: Plan, weights: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        """Yield the row numbers and results of batches as they finish."""
-        n, n_times = weights.shape
+    def in_turn(self, parts: Parts, weights: np.ndarray) -> list[np.ndarray]:
+        """The same for one replicate after another, which keeps a single resample in memory."""
+        results = [self.together(parts, row[None]) for row in weights]
+        return [np.concatenate(rows) for rows in zip(*results, strict=True)]
+
+    def refits(self, parts: Parts, plan: Plan, n_times: int, label: Callable[..., Any]) -> Refits:
+        """Whole replicates as tasks if every worker can hold all tiles, and else shared passes."""
         budget = parse_bytes(dask.config.get("dxtreme.worker-budget", "1GiB"))
         n_pairs = plan.neighbours.sum() / 2
         sample_bytes = 16 * n_times * sum(len(tile.sites) for tile in plan.tiles)
         if 1.5 * sample_bytes + 8 * n_pairs <= budget:
-            # Every worker can hold all tiles, so whole replicates are the tasks.
             terms = max(n_pairs * n_times * len(self.candidates), 1)
-            size = min(n / (4 * thread_count()), _BATCH_TERMS / terms, _MAX_BATCH)
-            batches = _batches(n, size)
-            jobs = [weights[rows] for rows in batches]
-            for k, results in parts.run_whole(_refit_in_turn, jobs, refitter=self):
-                yield batches[k], results
-        else:
-            for rows in _batches(n, min(budget * thread_count() / sample_bytes, _MAX_TOGETHER)):
-                yield rows, self.together(parts, weights[rows])
-
-
-def _batches(n: int, size: float) -> list[np.ndarray]:
-    return np.array_split(np.arange(n), -(-n // max(1, int(size))))
-
-
-def _refit_in_turn(parts: Parts, weights: np.ndarray, refitter: Refitter) -> list[np.ndarray]:
-    results = [refitter.together(parts, row[None]) for row in weights]
-    return [np.concatenate(rows) for rows in zip(*results, strict=True)]
+            return Refits(min(_BATCH_TERMS / terms, _MAX_BATCH), self.in_turn, label, parts)
+        size = min(budget * thread_count() / sample_bytes, _MAX_TOGETHER)
+        return Refits(size, partial(self.together, parts), label)
 
 
 def _resample(

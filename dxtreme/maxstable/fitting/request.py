@@ -15,11 +15,13 @@ from dxtreme.data.space.areas import cell_areas
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocks import Blocks, resolve_minima
 from dxtreme.errors import InputError
-from dxtreme.margins.margin_fit import MarginFit
+from dxtreme.inference.results import Fit, estimate_of
+from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.parallel.neighbours import check_distance
 from dxtreme.parallel.plan import check_feasible
 
-Margins = str | MarginFit
+#: As users give them: a word, or a marginal fit.
+Margins = str | Fit[MarginEstimate]
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Request:
     maxima: xr.DataArray
     sites: Sites
     blocks: Blocks
-    margins: Margins
+    margins: str | MarginEstimate
     by: str | None
     minima: bool
     #: Those of `where`, `weights` and `regions` that were given as arrays.
@@ -40,7 +42,7 @@ class Request:
     def check(
         cls,
         maxima: xr.DataArray,
-        margins: Margins,
+        margins: Margins | MarginEstimate,
         by: str | None,
         minima: bool | None,
         metric: str | None,
@@ -48,6 +50,7 @@ class Request:
     ) -> Self:
         """Refuse what cannot work."""
         maxima = as_maxima(maxima)
+        margins = estimate_of(margins) if isinstance(margins, Fit) else margins
         time = time_dim(maxima)
         sites = Sites.of(maxima, metric)
         arranged = sites.arrange(maxima, time)
@@ -93,7 +96,7 @@ class Request:
     def margin_data(self) -> xr.DataArray:
         """The values that margins describe. A mask does not reach a fit that users made."""
         maxima = whole_in_time(self.maxima, self.time)
-        return maxima if isinstance(self.margins, MarginFit) else self.masked(maxima)
+        return maxima if isinstance(self.margins, MarginEstimate) else self.masked(maxima)
 
     def matches(self, checksum: xr.DataArray, blocks: Blocks) -> bool:
         """Whether these are the values, sites and blocks that a stored fit describes."""
@@ -120,10 +123,12 @@ def label_numbers(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return numbers, np.array(distinct.tolist())
 
 
-def _check_margins(margins: Margins, maxima: xr.DataArray, minima: bool | None) -> bool:
+def _check_margins(
+    margins: str | MarginEstimate, maxima: xr.DataArray, minima: bool | None
+) -> bool:
     """Returns whether the lower tail is modelled."""
-    if isinstance(margins, MarginFit):
-        fitted = margins._settings["minima"]
+    if isinstance(margins, MarginEstimate):
+        fitted = margins.settings["minima"]
         if minima not in (None, fitted):
             raise InputError(f"minima={minima}, but the margins were fitted with minima={fitted}.")
         return fitted or resolve_minima(maxima, minima)

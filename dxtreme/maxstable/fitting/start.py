@@ -14,6 +14,11 @@ from dxtreme.kernels.maxstable.madogram import madogram_sums
 from dxtreme.maxstable.diagnostics.coefficients import madogram_theta
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
 from dxtreme.maxstable.fitting.tile import PairTile
+from dxtreme.maxstable.models.base import (
+    scalars_at,
+    start_guess,
+    theta_of,
+)
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.plan import Plan
 
@@ -71,12 +76,12 @@ def start_values(likelihood: PairLikelihood, survey: Survey) -> np.ndarray:
     """Coefficients that hold each parameter constant, near what the madogram suggests."""
     model, layout = likelihood.model, likelihood.layout
     fixed = {name: slot.fixed for name, slot in layout.slots.items() if slot.fixed is not None}
-    guess: dict[str, Any] = model._start(_power_law(survey, fixed)) | fixed
+    guess: dict[str, Any] = start_guess(model, _power_law(survey, fixed)) | fixed
     if np.ndim(guess["range"]):
         share, theta, log_d, cos, sin, up = survey.means()
         bearing = np.arctan2(sin, cos) / 2
         offset = Offset(np.exp(log_d) * np.cos(bearing), np.exp(log_d) * np.sin(bearing), up)
-        misfit = (model._theta(*model._scalars_at(guess, offset)) - theta) ** 2 @ share
+        misfit = (theta_of(model, *scalars_at(model, guess, offset)) - theta) ** 2 @ share
         guess["range"] = guess["range"][np.nanargmin(misfit), 0]
     coef = np.zeros(layout.size)
     for name, slot in layout.slots.items():

@@ -11,7 +11,7 @@ from dxtreme.data.space.sites import Offset
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.anisotropy import check_angle, squared_distance
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
-from dxtreme.inference.formulas.models import Model, Spec, fixed_values
+from dxtreme.inference.formulas.models import Model, Spec, domains_of, fixed_values
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.maxstable.models.laws import pair_concurrence
 
@@ -58,7 +58,7 @@ class MaxStableModel(Model):
         1.6827
         """
         values = fixed_values(self, "extremal_coefficient")
-        return self._summary_at(self._theta, values, distance, direction, height_difference)
+        return summary_at(self, theta_of, values, distance, direction, height_difference)
 
     def concurrence(
         self, distance: Any, direction: Any = None, *, height_difference: Any = 0.0
@@ -80,38 +80,7 @@ class MaxStableModel(Model):
         0.4023
         """
         values = fixed_values(self, "concurrence")
-        return self._summary_at(self._concurrence, values, distance, direction, height_difference)
-
-    def _concurrence(self, *scalars: np.ndarray) -> np.ndarray:
-        return pair_concurrence(self._law, *scalars)
-
-    def _summary_at(
-        self, summary: Any, values: Mapping[str, Any], distance: Any, direction: Any, up: Any
-    ) -> Any:
-        """A function of the pair's scalars, broadcast over arrays or DataArrays."""
-
-        def apply(distance: Any, direction: Any, up: Any, *natural: Any) -> np.ndarray:
-            offset = Offset(distance * np.cos(direction), distance * np.sin(direction), up)
-            scalars = self._scalars_at(dict(zip(self._domains, natural, strict=True)), offset)
-            return summary(*scalars)
-
-        distance = distance if isinstance(distance, xr.DataArray) else np.asarray(distance, float)
-        if (distance < 0).any():
-            raise InputError("distance cannot be negative.")
-        direction = -values["angle"] if direction is None else direction
-        up = up if isinstance(up, xr.DataArray) else np.asarray(up, float)
-        natural = (values[name] for name in self._domains)
-        return xr.apply_ufunc(apply, distance, direction, up, *natural, keep_attrs=False)
-
-    def _scalars_at(self, values: Mapping[str, Any], offset: Offset) -> tuple[np.ndarray, ...]:
-        """The pair's scalars without derivatives. A site shares its nugget with itself."""
-        with np.errstate(all="ignore"):
-            scalars = self._pair_scalars({k: Jet(v) for k, v in values.items()}, offset)
-        return scalars[0].value * ~offset.is_zero, *(s.value for s in scalars[1:])
-
-    def _theta(self, *scalars: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return 2 * self._law.share(np.zeros(()), *scalars)
+        return summary_at(self, concurrence_of, values, distance, direction, height_difference)
 
     def _log_distance(self, p: Jets, offset: Offset) -> Jet:
         """log(d / range)."""
@@ -141,3 +110,76 @@ def check_model(model: object) -> None:
     """Refuse anything but an instance of a family."""
     if not isinstance(model, MaxStableModel):
         raise InputError(f"model must be a model such as dxtreme.BrownResnick(), not {model!r}.")
+
+
+# A model's hooks are private, so that they are no part of its public interface. All other code
+# uses them through the five functions below.
+
+
+def law_of(model: MaxStableModel) -> Any:
+    """The distribution of a pair of sites, from `laws`."""
+    return model._law  # noqa: SLF001
+
+
+def pair_scalars(model: MaxStableModel, p: Jets, offset: Offset) -> tuple[Jet, ...]:
+    """The arguments of the pair's law, with their derivatives in the parameters."""
+    return model._pair_scalars(p, offset)  # noqa: SLF001
+
+
+def semivariogram(model: MaxStableModel, p: Jets, offset: Offset) -> Jet:
+    """The semivariogram of the Gaussian field from which the model is built."""
+    return model._semivariogram(p, offset)  # noqa: SLF001
+
+
+def split_strength(model: MaxStableModel, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """The parameters of the Gaussian field, and the strength that `draw_fields` takes."""
+    return model._split_strength(values)  # noqa: SLF001
+
+
+def start_guess(model: MaxStableModel, power_law: dict[str, float]) -> dict[str, Any]:
+    """Start values for the model, given those of a Brown-Resnick field."""
+    return model._start(power_law)  # noqa: SLF001
+
+
+def scalars_at(
+    model: MaxStableModel, values: Mapping[str, Any], offset: Offset
+) -> tuple[np.ndarray, ...]:
+    """The pair's scalars without derivatives. A site shares its nugget with itself."""
+    with np.errstate(all="ignore"):
+        scalars = pair_scalars(model, {k: Jet(v) for k, v in values.items()}, offset)
+    return scalars[0].value * ~offset.is_zero, *(s.value for s in scalars[1:])
+
+
+def theta_of(model: MaxStableModel, *scalars: np.ndarray) -> np.ndarray:
+    """The extremal coefficient of a pair with these scalars."""
+    with np.errstate(all="ignore"):
+        return 2 * law_of(model).share(np.zeros(()), *scalars)
+
+
+def concurrence_of(model: MaxStableModel, *scalars: np.ndarray) -> np.ndarray:
+    """The concurrence probability of a pair with these scalars."""
+    return pair_concurrence(law_of(model), *scalars)
+
+
+def summary_at(
+    model: MaxStableModel,
+    summary: Any,
+    values: Mapping[str, Any],
+    distance: Any,
+    direction: Any,
+    up: Any,
+) -> Any:
+    """`theta_of` or `concurrence_of` at given offsets, broadcast over arrays or DataArrays."""
+
+    def apply(distance: Any, direction: Any, up: Any, *natural: Any) -> np.ndarray:
+        offset = Offset(distance * np.cos(direction), distance * np.sin(direction), up)
+        scalars = scalars_at(model, dict(zip(domains_of(model), natural, strict=True)), offset)
+        return summary(model, *scalars)
+
+    distance = distance if isinstance(distance, xr.DataArray) else np.asarray(distance, float)
+    if (distance < 0).any():
+        raise InputError("distance cannot be negative.")
+    direction = -values["angle"] if direction is None else direction
+    up = up if isinstance(up, xr.DataArray) else np.asarray(up, float)
+    natural = (values[name] for name in domains_of(model))
+    return xr.apply_ufunc(apply, distance, direction, up, *natural, keep_attrs=False)

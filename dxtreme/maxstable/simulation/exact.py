@@ -16,7 +16,13 @@ from dxtreme.inference.formulas.anisotropy import row_batches, valid_geometry
 from dxtreme.inference.formulas.models import domains_of, with_specs
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.maxstable.extremal_functions import Gaussian, draw_fields
-from dxtreme.maxstable.models.base import MaxStableModel, check_model
+from dxtreme.maxstable.models.base import (
+    MaxStableModel,
+    check_model,
+    law_of,
+    semivariogram,
+    split_strength,
+)
 from dxtreme.maxstable.models.laws import Student
 from dxtreme.parallel.parts import Parts
 from dxtreme.parallel.progress import progress
@@ -155,7 +161,7 @@ class Simulator:
             )
         sloped = np.any(values["elevation"])
         height = sites.elevations(used)[chosen] if sloped else np.zeros(len(chosen))
-        shape, strength = model._split_strength(dict(values))
+        shape, strength = split_strength(model, dict(values))
         table = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, shape.values())))
         distinct, shape_of = np.unique(table, axis=0, return_inverse=True)
         shapes = [dict(zip(shape, row, strict=True)) for row in distinct.tolist()]
@@ -219,8 +225,8 @@ def _prepare(
     for rows in row_batches(points):
         offset = Offset(*offsets(points[rows, None], points), height[rows, None] - height)
         with np.errstate(all="ignore"):
-            gamma[rows] = model._semivariogram(natural, offset).value * ~offset.is_zero
-    student, origin = model._law is Student, gamma[gamma.sum(axis=1).argmin()]
+            gamma[rows] = semivariogram(model, natural, offset).value * ~offset.is_zero
+    student, origin = law_of(model) is Student, gamma[gamma.sum(axis=1).argmin()]
     covariance = 1 - gamma if student else origin[:, None] + origin - gamma
     root, pivots, rank, _ = dpstrf(covariance, lower=1)
     gamma = gamma[np.ix_(pivots - 1, pivots - 1)]

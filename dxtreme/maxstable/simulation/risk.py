@@ -12,9 +12,20 @@ from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
-from dxtreme.maxstable.diagnostics.holdout import Validating
-from dxtreme.maxstable.models.base import MaxStableModel
+from dxtreme.maxstable.estimate import (
+    PairwiseEstimate,
+)
+from dxtreme.maxstable.models.base import (
+    MaxStableModel,
+    law_of,
+    scalars_at,
+)
 from dxtreme.maxstable.simulation.exact import Simulator, keep_fields
+from dxtreme.maxstable.simulation.fitted_field import (
+    both_at,
+    described_sites,
+    fitted_margins,
+)
 
 SITE = "selected"
 _GEV = "_gev"
@@ -32,219 +43,146 @@ class _Selection(NamedTuple):
     blocks_per_year: xr.DataArray
 
 
-class JointRisk(Validating):
-    """What margins and dependence say together."""
+def joint_level(
+    estimate: PairwiseEstimate,
+    period: Any,
+    selectors: Sequence[Selector],
+    at: dict[str, Any],
+    n: int,
+    seed: int | None,
+) -> xr.DataArray:
+    """The level that all the sites exceed in one block, with probability 1 / period a year."""
+    period, chosen = (
+        labelled("period", period),
+        _select(estimate, selectors, at),
+    )
+    if not (period > 1).all():
+        raise InputError("period is in years, and must be more than 1.")
+    chance = -np.expm1(np.log1p(-1 / period) / chosen.blocks_per_year)
+    if len(chosen.numbers) > 2 and n * chance.min() < _MIN_HITS:
+        raise InputError(f"That period needs n of at least {int(_MIN_HITS / chance.min()) + 1:,}.")
+    level = fitted_margins(estimate).sign * _solve(
+        estimate, _pair_level, _simulated_level, chance, [], chosen, n, seed
+    )
+    return level.rename("joint_return_level").assign_attrs(
+        fitted_margins(estimate).units, long_name="joint return level"
+    )
 
-    def joint_return_level(
-        self,
-        period: Any,
-        selectors: Sequence[Selector],
-        at: Mapping[str, Any] | None = None,
-        *,
-        n: int = 200_000,
-        seed: int | None = 0,
-        **values: Any,
-    ) -> xr.DataArray:
-        """The level that all the sites exceed in one block, with probability 1 / period a year.
 
-        Exact for two sites, and by simulation for more. Needs no data. For an interval, pass
-        this as a statistic to the `intervals` of a bootstrap.
+def joint_chance(
+    estimate: PairwiseEstimate,
+    levels: Any,
+    selectors: Sequence[Selector],
+    at: dict[str, Any],
+    n: int,
+    seed: int | None,
+) -> xr.DataArray:
+    """The probability that within a year all the sites exceed their levels in one block."""
+    chosen, levels = _select(estimate, selectors, at), labelled(SITE, levels)
+    if levels.sizes.get(SITE, len(chosen.numbers)) != len(chosen.numbers):
+        raise InputError("levels must be one number, or have one for each site.")
+    signed = fitted_margins(estimate).sign * levels.drop_vars(SITE, errors="ignore") + xr.DataArray(
+        0 * chosen.numbers, dims=SITE
+    )
+    chance = _solve(estimate, _pair_chance, _simulated_chance, signed, [SITE], chosen, n, seed)
+    yearly = 1 - (1 - chance) ** chosen.blocks_per_year
+    return yearly.rename("joint_exceedance").assign_attrs(long_name="probability in a year")
 
-        Parameters
-        ----------
-        period : float, list or DataArray
-            In years.
-        selectors : list of mappings
-            The sites, such as ``[{"station": "013816"}, {"lat": 38.5, "lon": -122}]``.
-        at, **values
-            Values of the covariates of the margins and of the dependence.
-        n, seed : int
-            For more than two sites, the simulated fields. The period that is met has a relative
-            error near ``sqrt(period / n)``.
 
-        Returns
-        -------
-        xarray.DataArray
+def draw_period_maxima(
+    estimate: PairwiseEstimate,
+    years: float,
+    selectors: Sequence[Selector],
+    at: dict[str, Any],
+    n: int,
+    seed: int | None,
+) -> xr.DataArray:
+    """Draws from the joint distribution of the sites' maxima over some years."""
+    check_integer("n", n, 1)
+    if not years > 0:
+        raise InputError(f"years must be positive, not {years!r}.")
+    chosen = _select(estimate, selectors, at)
+    like = xr.broadcast(*chosen.natural.values(), chosen.gev.isel({_GEV: 0, SITE: 0}))[0]
+    flat = {
+        str(k): v.broadcast_like(like).transpose(*like.dims).values.ravel()
+        for k, v in chosen.natural.items()
+    }
+    good = np.isfinite(list(flat.values())).all(axis=0)
+    log_z = np.full((like.size, n, len(chosen.numbers)), np.nan)
+    natural = {name: np.repeat(column[good], n) for name, column in flat.items()}
+    log_z[good] = _fields(estimate, natural, chosen.numbers, n * good.sum(), seed).reshape(
+        -1, *log_z.shape[1:]
+    )
+    drawn = xr.DataArray(log_z.reshape(*like.shape, n, -1), like.coords, (*like.dims, "draw", SITE))
+    gev = (chosen.gev.isel({_GEV: k}) for k in range(3))
+    maxima = xr.apply_ufunc(from_log_frechet, drawn + np.log(years * chosen.blocks_per_year), *gev)
+    return (
+        (fitted_margins(estimate).sign * maxima)
+        .rename("simulated")
+        .assign_attrs(fitted_margins(estimate).units)
+    )
 
-        Examples
-        --------
-        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
-        >>> pair = [{"x": 0, "y": 0}, {"x": 1, "y": 0}]
-        >>> bool(fit.joint_return_level(50, pair) < fit.margins.return_level(50)[0, 0])
-        True
-        """
-        period, chosen = (
-            labelled("period", period),
-            self._select(selectors, {**(at or {}), **values}),
-        )
-        if not (period > 1).all():
-            raise InputError("period is in years, and must be more than 1.")
-        chance = -np.expm1(np.log1p(-1 / period) / chosen.blocks_per_year)
-        if len(chosen.numbers) > 2 and n * chance.min() < _MIN_HITS:
-            raise InputError(
-                f"That period needs n of at least {int(_MIN_HITS / chance.min()) + 1:,}."
-            )
-        level = self._gev()._sign * self._solve(
-            _pair_level, _simulated_level, chance, [], chosen, n, seed
-        )
-        return level.rename("joint_return_level").assign_attrs(
-            self._gev()._units, long_name="joint return level"
-        )
 
-    def joint_exceedance(
-        self,
-        levels: Any,
-        selectors: Sequence[Selector],
-        at: Mapping[str, Any] | None = None,
-        *,
-        n: int = 200_000,
-        seed: int | None = 0,
-        **values: Any,
-    ) -> xr.DataArray:
-        """The probability that within a year all the sites exceed their levels in one block.
+def _select(
+    estimate: PairwiseEstimate, selectors: Sequence[Selector], at: dict[str, Any]
+) -> _Selection:
+    if isinstance(selectors, Mapping | str) or len(selectors) < 2:
+        raise InputError("selectors is a list of at least two sites, each a mapping.")
+    margins, sites = fitted_margins(estimate), estimate.sites
+    usable = np.isin(np.arange(len(sites)), described_sites(estimate))
+    numbers = np.array([locate(estimate.inputs, sites, each, usable) for each in selectors])
+    natural, gev = both_at(estimate, at, margins)
+    position = np.unravel_index(numbers, sites.shape)
+    index = {dim: xr.Variable(SITE, k) for dim, k in zip(sites.dims, position, strict=True)}
+    picked = [values.isel(index).drop_vars(sites.dims, errors="ignore") for values in gev]
+    stacked = xr.concat(xr.broadcast(*picked), _GEV).transpose(..., _GEV, SITE)
+    by = margins.settings["by"]
+    groups = margins["status"].sel({by: at[by]}) if by else xr.DataArray(0)
+    return _Selection(numbers, natural, stacked, margins.blocks_per_year(groups))
 
-        Parameters
-        ----------
-        levels : float, list or DataArray
-            One level for all sites, or a list with one for each. In a DataArray, the sites'
-            dimension, if any, is ``selected``.
-        selectors, at, n, seed, **values
-            As in `joint_return_level`.
 
-        Returns
-        -------
-        xarray.DataArray
+def _fields(
+    estimate: PairwiseEstimate, natural: Mapping[str, Any], numbers: np.ndarray, n: int, seed: Any
+) -> Any:
+    return Simulator.of(estimate.model, natural, estimate.sites, numbers, n, seed).run(keep_fields)
 
-        Examples
-        --------
-        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
-        >>> pair = [{"x": 0, "y": 0}, {"x": 1, "y": 0}]
-        >>> round(float(fit.joint_exceedance(fit.joint_return_level(50, pair), pair)), 6)
-        0.02
-        """
-        chosen, levels = self._select(selectors, {**(at or {}), **values}), labelled(SITE, levels)
-        if levels.sizes.get(SITE, len(chosen.numbers)) != len(chosen.numbers):
-            raise InputError("levels must be one number, or have one for each site.")
-        signed = self._gev()._sign * levels.drop_vars(SITE, errors="ignore") + xr.DataArray(
-            0 * chosen.numbers, dims=SITE
-        )
-        chance = self._solve(_pair_chance, _simulated_chance, signed, [SITE], chosen, n, seed)
-        yearly = 1 - (1 - chance) ** chosen.blocks_per_year
-        return yearly.rename("joint_exceedance").assign_attrs(long_name="probability in a year")
 
-    def period_maxima(
-        self,
-        years: float,
-        selectors: Sequence[Selector],
-        at: Mapping[str, Any] | None = None,
-        *,
-        n: int = 5000,
-        seed: int | None = None,
-        **values: Any,
-    ) -> xr.DataArray:
-        """Draw from the joint distribution of the sites' maxima over some years (their Fig. 3).
+def _solve(
+    estimate: PairwiseEstimate,
+    exact: Any,
+    simulated: Any,
+    x: xr.DataArray,
+    core: list[str],
+    chosen: _Selection,
+    n: int,
+    seed: Any,
+) -> xr.DataArray:
+    """Apply a function of `x`, the margins, and either the pair's law or simulated fields."""
+    check_integer("n", n, 100)
+    model, sites, numbers, seed = estimate.model, estimate.sites, chosen.numbers, check_seed(seed)
+    height = sites.elevations(False)[numbers] if model.elevation != 0 else np.zeros(2)
+    offset = Offset(
+        *offsets(sites.points[numbers[0]], sites.points[numbers[1]]), height[1] - height[0]
+    )
 
-        To carry the uncertainty of the fit as the paper does, draw once from each replicate:
-        ``boot.apply(lambda fit: fit.period_maxima(50, sites, n=1), batched=True)``.
+    def apply(x: np.ndarray, gev: np.ndarray, *values: np.ndarray) -> Any:
+        natural = dict(zip(domains_of(model), values, strict=True))
+        if len(numbers) == 2:
+            return exact(x, np.moveaxis(gev, -2, 0), model, scalars_at(model, natural, offset))
+        known = np.isfinite(values).all() and np.isfinite(gev).all()
+        return simulated(x, gev, _fields(estimate, natural, numbers, n, seed)) if known else np.nan
 
-        Parameters
-        ----------
-        years : float
-            The length of the period, over which the covariates stay as given.
-        selectors, at, **values
-            As in `joint_return_level`.
-        n, seed : int
-            The number of draws, and their seed.
-
-        Returns
-        -------
-        xarray.DataArray
-            Along ``draw`` and ``selected``, on the scale of the data.
-
-        Examples
-        --------
-        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
-        >>> fit.period_maxima(50, [{"x": 0, "y": 0}, {"x": 1, "y": 0}], n=100).shape
-        (100, 2)
-        """
-        check_integer("n", n, 1)
-        if not years > 0:
-            raise InputError(f"years must be positive, not {years!r}.")
-        chosen = self._select(selectors, {**(at or {}), **values})
-        like = xr.broadcast(*chosen.natural.values(), chosen.gev.isel({_GEV: 0, SITE: 0}))[0]
-        flat = {
-            str(k): v.broadcast_like(like).transpose(*like.dims).values.ravel()
-            for k, v in chosen.natural.items()
-        }
-        good = np.isfinite(list(flat.values())).all(axis=0)
-        log_z = np.full((like.size, n, len(chosen.numbers)), np.nan)
-        natural = {name: np.repeat(column[good], n) for name, column in flat.items()}
-        log_z[good] = self._fields(natural, chosen.numbers, n * good.sum(), seed).reshape(
-            -1, *log_z.shape[1:]
-        )
-        drawn = xr.DataArray(
-            log_z.reshape(*like.shape, n, -1), like.coords, (*like.dims, "draw", SITE)
-        )
-        gev = (chosen.gev.isel({_GEV: k}) for k in range(3))
-        maxima = xr.apply_ufunc(
-            from_log_frechet, drawn + np.log(years * chosen.blocks_per_year), *gev
-        )
-        return (self._gev()._sign * maxima).rename("simulated").assign_attrs(self._gev()._units)
-
-    def _select(self, selectors: Sequence[Selector], at: dict[str, Any]) -> _Selection:
-        if isinstance(selectors, Mapping | str) or len(selectors) < 2:
-            raise InputError("selectors is a list of at least two sites, each a mapping.")
-        margins, sites = self._gev(), self._sites
-        usable = np.isin(np.arange(len(sites)), self._usable())
-        numbers = np.array([locate(self._inputs, sites, each, usable) for each in selectors])
-        natural, gev = self._both_at(at, margins)
-        position = np.unravel_index(numbers, sites.shape)
-        index = {dim: xr.Variable(SITE, k) for dim, k in zip(sites.dims, position, strict=True)}
-        picked = [values.isel(index).drop_vars(sites.dims, errors="ignore") for values in gev]
-        stacked = xr.concat(xr.broadcast(*picked), _GEV).transpose(..., _GEV, SITE)
-        by = margins._settings["by"]
-        groups = margins.status.sel({by: at[by]}) if by else xr.DataArray(0)
-        return _Selection(numbers, natural, stacked, margins._blocks_per_year(groups))
-
-    def _fields(self, natural: Mapping[str, Any], numbers: np.ndarray, n: int, seed: Any) -> Any:
-        return Simulator.of(self._given, natural, self._sites, numbers, n, seed).run(keep_fields)
-
-    def _solve(
-        self,
-        exact: Any,
-        simulated: Any,
-        x: xr.DataArray,
-        core: list[str],
-        chosen: _Selection,
-        n: int,
-        seed: Any,
-    ) -> xr.DataArray:
-        """Apply a function of `x`, the margins, and either the pair's law or simulated fields."""
-        check_integer("n", n, 100)
-        model, sites, numbers, seed = self._given, self._sites, chosen.numbers, check_seed(seed)
-        height = sites.elevations(False)[numbers] if model.elevation != 0 else np.zeros(2)
-        offset = Offset(
-            *offsets(sites.points[numbers[0]], sites.points[numbers[1]]), height[1] - height[0]
-        )
-
-        def apply(x: np.ndarray, gev: np.ndarray, *values: np.ndarray) -> Any:
-            natural = dict(zip(domains_of(model), values, strict=True))
-            if len(numbers) == 2:
-                return exact(x, np.moveaxis(gev, -2, 0), model, model._scalars_at(natural, offset))
-            known = np.isfinite(values).all() and np.isfinite(gev).all()
-            return simulated(x, gev, self._fields(natural, numbers, n, seed)) if known else np.nan
-
-        values = [chosen.natural[name] for name in domains_of(model)]
-        dims = [core, [_GEV, SITE], *[[]] * len(values)]
-        options = {"vectorize": len(numbers) > 2, "keep_attrs": False}
-        return xr.apply_ufunc(apply, x, chosen.gev, *values, input_core_dims=dims, **options)  # type: ignore[arg-type]
+    values = [chosen.natural[name] for name in domains_of(model)]
+    dims = [core, [_GEV, SITE], *[[]] * len(values)]
+    options = {"vectorize": len(numbers) > 2, "keep_attrs": False}
+    return xr.apply_ufunc(apply, x, chosen.gev, *values, input_core_dims=dims, **options)  # type: ignore[arg-type]
 
 
 def _pair_chance(levels: np.ndarray, gev: np.ndarray, model: MaxStableModel, scalars: Any) -> Any:
     """1 - F1 - F2 + exp(-V)."""
     one, other = np.moveaxis(np.clip(log_frechet(levels, *gev), -30, 300), -1, 0)
     with np.errstate(all="ignore"):
-        rates, law = (np.exp(-one), np.exp(-other)), model._law
+        rates, law = (np.exp(-one), np.exp(-other)), law_of(model)
         measure = rates[0] * law.share(other - one, *scalars) + rates[1] * law.share(
             one - other, *scalars
         )

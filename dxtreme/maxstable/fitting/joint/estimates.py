@@ -1,22 +1,29 @@
 """From the one-step likelihood to results and replicates."""
 
-from collections.abc import Generator
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
+from dxtreme.inference.estimate import (
+    BLOCK,
+    REPLICATE,
+)
 from dxtreme.inference.formulas.anisotropy import equivalent
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.optimiser import Bounds
 from dxtreme.inference.optimisation.sandwich import influence
 from dxtreme.inference.optimisation.tabulation import estimate_row
-from dxtreme.inference.results import BLOCK, REPLICATE
-from dxtreme.margins.margin_fit import GROUP, MarginFit
-from dxtreme.margins.pooling.fit import PooledFit
+from dxtreme.inference.resampling.batches import Refits
+from dxtreme.margins.estimate import GROUP, MarginEstimate
+from dxtreme.margins.frechet import at_sites_of
+from dxtreme.margins.pooling.estimate import PooledEstimate
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.likelihood import JointLikelihood
+from dxtreme.maxstable.fitting.joint.margins import jointly_fitted
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
 from dxtreme.parallel.parts import Parts
 from dxtreme.parallel.plan import Plan
@@ -28,7 +35,7 @@ _TOLERANCE, _REPLICATE_TOLERANCE, _BATCH = 1e-4, 1e-3, 10
 
 def fit_jointly(
     field: Field, plan: Plan, dependence: PairLikelihood, two_step: dict[str, Any], bounds: Bounds
-) -> tuple[dict[str, Any], MarginFit]:
+) -> tuple[dict[str, Any], MarginEstimate]:
     """The row of the dependence and the margins, starting from the two-step fit."""
     joint, ones = JointLikelihood.of(field, plan, dependence), np.ones(len(field.request.blocks))
     size, (start, limits) = len(two_step["coef"]), joint.widened(two_step["coef"], bounds)
@@ -48,17 +55,17 @@ def fit_jointly(
 
 def _margins(
     field: Field, joint: JointLikelihood, point: np.ndarray, moves: np.ndarray
-) -> MarginFit:
+) -> MarginEstimate:
     fit: Any = field.margins
     coef = _coefficients(field, joint, point[None], BLOCK).isel({BLOCK: 0})
     spread = _coefficients(field, joint, moves, BLOCK, moved_only=True)
     covariance = (spread * spread.rename({COEFFICIENT: "coefficient2"})).sum(BLOCK, skipna=False)
     stderr, fitted = np.sqrt((spread**2).sum(BLOCK, skipna=False)), coef.notnull().all(COEFFICIENT)
-    params = fit._parameters.to_dataset(coef, fitted)
-    found = params.assign(fit._parameters.stderr_variables(params, stderr))
+    params = fit.parameters.to_dataset(coef, fitted)
+    found = params.assign(fit.parameters.stderr_variables(params, stderr))
     found = found.assign(covariance=covariance, influence=spread.transpose(..., BLOCK, COEFFICIENT))
-    labels = dict.fromkeys((COEFFICIENT, "coefficient2"), fit._parameters.labels)
-    return fit._refitted_jointly(found.assign_coords(labels), field.request.masked(field.maxima))
+    labels = dict.fromkeys((COEFFICIENT, "coefficient2"), fit.parameters.labels)
+    return jointly_fitted(fit, found.assign_coords(labels), field.request.masked(field.maxima))
 
 
 def _coefficients(
@@ -67,8 +74,8 @@ def _coefficients(
     """The margins' coefficients for each row of points, laid out as the margins have them."""
     fit, sites = field.margins, field.request.sites
     coef = joint.moves(points) + (0 if moved_only else joint.start)
-    if isinstance(fit, PooledFit):
-        factor = sites.series(fit._at_sites_of(fit._factor(), field.maxima), joint.sites)
+    if isinstance(fit, PooledEstimate):
+        factor = sites.series(at_sites_of(fit, fit.factor, field.maxima), joint.sites)
         return xr.DataArray(
             (coef * factor).sum(1) / (factor * factor).sum(0), dims=(dim, COEFFICIENT)
         )
@@ -77,32 +84,32 @@ def _coefficients(
     everywhere[:, joint.sites] = coef
     shaped = everywhere.reshape(len(points), *sites.shape, -1)
     found = xr.DataArray(shaped, sites.coords_of(field.maxima), (dim, *sites.dims, COEFFICIENT))
-    like = fit._site_coefficients().isel({GROUP: 0, COEFFICIENT: 0})
+    like = fit.site_coefficients().isel({GROUP: 0, COEFFICIENT: 0})
     return found.reindex_like(like).transpose(dim, *like.dims, COEFFICIENT)
 
 
-def joint_replicates(
+def joint_refits(
     field: Field,
     plan: Plan,
     dependence: PairLikelihood,
     centre: np.ndarray,
     bounds: Bounds,
-    weights: np.ndarray,
-) -> Generator[tuple[np.ndarray, np.ndarray, xr.Dataset]]:
-    """Row numbers, results as `Candidate.refit` gives them, and the margins' parameters."""
+    label_dependence: Callable[[np.ndarray], xr.Dataset],
+) -> Refits:
+    """Refit margins and dependence in one step. A replicate holds the parameters of both."""
     joint = JointLikelihood.of(field, plan, dependence)
     start, limits = joint.widened(centre, bounds)
-    batches = np.array_split(np.arange(len(weights)), -(-len(weights) // _BATCH))
     parts = Parts.build([dask.delayed(_held)(dask.delayed(joint, traverse=False))])
-    for k, found in parts.run_whole(
-        _refit, [weights[b] for b in batches], start=start, limits=limits
-    ):
+
+    def label(found: np.ndarray) -> list[xr.Dataset]:
         coef = _coefficients(field, joint, found[:, :-1], REPLICATE)
         assert field.margins is not None
-        params = field.margins._parameters.to_dataset(coef, coef.notnull().all(COEFFICIENT))
+        params = field.margins.parameters.to_dataset(coef, coef.notnull().all(COEFFICIENT))
         params = params.reset_coords(drop=True)
-        own = np.delete(found, slice(len(centre), -1), axis=1)[:, None]
-        yield batches[k], own, params.rename({name: f"{MARGIN_PREFIX}{name}" for name in params})
+        own = label_dependence(np.delete(found, slice(len(centre), -1), axis=1)[:, None])
+        return [own.assign({f"{MARGIN_PREFIX}{name}": values for name, values in params.items()})]
+
+    return Refits(_BATCH, functools.partial(_refit, start=start, limits=limits), label, parts)
 
 
 def _held(joint: JointLikelihood) -> JointLikelihood:

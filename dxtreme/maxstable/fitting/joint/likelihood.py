@@ -9,9 +9,10 @@ from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum, maximise
 from dxtreme.kernels.maxstable.scatter import add_rows
+from dxtreme.margins.frechet import at_sites_of, model_for
 from dxtreme.margins.gev.distribution import log_frechet
 from dxtreme.margins.gev.model import SECOND, GevModel, Rows
-from dxtreme.margins.pooling.fit import PooledFit
+from dxtreme.margins.pooling.estimate import PooledEstimate
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.stencil import stencils
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
@@ -31,11 +32,11 @@ def check_joint(request: Request) -> None:
     """Refuse what the one-step fit cannot do."""
     margins: Any = request.margins
     fitted = not isinstance(margins, str)
-    if margins != "gev" and not (fitted and margins._settings["model"] == "gev"):
+    if margins != "gev" and not (fitted and margins.settings["model"] == "gev"):
         raise InputError("joint=True fits a GEV to the maxima: use margins='gev' or a fit_gev.")
-    if (margins._settings["by"] if fitted else request.by) or "regions" in request.extras:
+    if (margins.settings["by"] if fitted else request.by) or "regions" in request.extras:
         raise InputError("joint=True takes no regions, and no margins by month. Use by=None.")
-    limit = MAX_POOLED if isinstance(margins, PooledFit) else MAX_SITEWISE
+    limit = MAX_POOLED if isinstance(margins, PooledEstimate) else MAX_SITEWISE
     if len(request.sites) > limit:
         raise InputError(
             f"joint=True takes up to {MAX_SITEWISE} sites, or {MAX_POOLED:,} with pooled margins, "
@@ -66,19 +67,19 @@ class JointLikelihood:
         assert fit is not None
 
         def of_sites(array: Any) -> np.ndarray:
-            return places.series(fit._at_sites_of(array, field.maxima), used)
+            return places.series(at_sites_of(fit, array, field.maxima), used)
 
-        start, covariance = of_sites(fit._site_coefficients())[:, 0], fit._dataset["covariance"]
+        start, covariance = of_sites(fit.site_coefficients())[:, 0], fit.variables["covariance"]
         index = dependence.layout.size + np.indices(start.shape)[1]
-        if isinstance(fit, PooledFit):
-            stretch = of_sites(fit._factor())[:, :, None] * _root(covariance.values)
+        if isinstance(fit, PooledEstimate):
+            stretch = of_sites(fit.factor)[:, :, None] * _root(covariance.values)
         else:
             stretch = _root(of_sites(covariance.transpose(..., COEFFICIENT, "coefficient2")))
             index += start.shape[1] * np.arange(len(used))[:, None]
         height = places.elevations(False)[used] if dependence.model.elevation != 0 else None
         pairs = Pairs.within(places.points[used], len(used), plan.reach, places.coincident, height)
         weight = np.ones(len(used)) if field.site_weight is None else field.site_weight[used]
-        model, masked = fit._model_for(field.maxima, None), 0 * places.series(field.log_z, used)
+        model, masked = model_for(fit, field.maxima, None), 0 * places.series(field.log_z, used)
         values = model.sign * places.series(field.maxima, used) + masked
         return cls(dependence, model, pairs, weight, used, values, start, stretch, index)
 

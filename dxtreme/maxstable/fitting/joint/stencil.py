@@ -12,6 +12,10 @@ from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.maxstable.scatter import add_rows
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
 from dxtreme.maxstable.fitting.tile import Sample
+from dxtreme.maxstable.models.base import (
+    law_of,
+    pair_scalars,
+)
 from dxtreme.parallel.pairs import Pairs
 
 # Pairs times blocks in a batch, which then stays in the cache.
@@ -57,7 +61,7 @@ def stencils(
     natural = layout.jets(layout.basis[sample.times if varies else [0]], coef)
     size = max(1, _BATCH_TERMS // len(sample.times))
     for group in pairs.batches(size):
-        scalars = model._pair_scalars(natural, group.offset)
+        scalars = pair_scalars(model, natural, group.offset)
         for start in range(group.class_start[0], group.class_start[-1], size):
             chosen = np.arange(start, min(start + size, group.class_start[-1]))
             kind = np.searchsorted(group.class_start, chosen, side="right") - 1
@@ -68,7 +72,7 @@ def stencils(
                     r + np.uint32(n_sites * levels.index(k))
                     for r, k in zip((first, second), shift, strict=True)
                 )
-                terms[shift] = model._law.sums(
+                terms[shift] = law_of(model).sums(
                     values, (*rows, np.arange(len(kind) + 1)), weight, shifted, True
                 )
             yield Stencil(first, second, terms, [_chain(scalar, kind) for scalar in scalars])

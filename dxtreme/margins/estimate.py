@@ -1,0 +1,165 @@
+"""What a marginal fit found, and the model as the plain arrays that workers take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.data.time.blocks import group_labels, group_members
+from dxtreme.errors import InputError
+from dxtreme.inference.estimate import Estimate, needs_data
+from dxtreme.inference.formulas.links import Domain
+from dxtreme.inference.formulas.parameters import COEFFICIENT
+from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.gev.model import DOMAINS, GevModel, Group
+from dxtreme.parallel.scheduler import persist, under_new_keys
+
+#: The group that holds margins in a store.
+MARGINS_GROUP = "margins"
+#: The dimension of months or seasons while it is unlabelled, or has length 1.
+GROUP = "_group"
+EACH, SQUARE = (GROUP, COEFFICIENT), (GROUP, COEFFICIENT, "coefficient2")
+BREAD = "inverse_information"
+#: Covariates by which a formula follows the seasonal cycle itself.
+SEASONAL = ("month", "dayofyear")
+#: What a fit was made from: "maxima", and for thresholds what `ThresholdData` gives.
+Evidence = dict[str, xr.DataArray]
+_IN_DATA_UNITS = ("location", "scale", "threshold")
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class MarginEstimate(Estimate):
+    """A distribution for each block's maximum at each site. Each kind of fit adds its estimator."""
+
+    #: None in a loaded fit that has not been given its data.
+    evidence: Evidence | None = None
+
+    input_names = ("checksum", "threshold_used")
+    #: The name of the distribution, for people to read.
+    title: ClassVar[str]
+    domains: ClassVar[dict[str, Domain]] = DOMAINS
+    model_class: ClassVar[type[GevModel]] = GevModel
+
+    def estimator(self) -> Estimator:
+        """How the model is fitted to plain arrays."""
+        raise NotImplementedError
+
+    def fitted_variables(self) -> xr.Dataset:
+        """Fit the model to the evidence. This is lazy where that is."""
+        raise NotImplementedError
+
+    @property
+    def sign(self) -> float:
+        """-1 for minima, whose negatives the parameters describe, and 1 for maxima."""
+        return -1.0 if self.settings["minima"] else 1.0
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The data's units, as attributes."""
+        return {"units": self.settings["units"]} if self.settings["units"] else {}
+
+    @property
+    def site_dims(self) -> tuple[Any, ...]:
+        """The dimensions of the sites."""
+        return self.variables["checksum"].dims
+
+    @property
+    def members(self) -> dict[Any, np.ndarray]:
+        """The positions of the blocks of each month or season that is fitted apart."""
+        return group_members(self.blocks.month, self.settings["by"])
+
+    @property
+    def uses_thresholds(self) -> bool:
+        """Whether it was fitted to exceedances, and not to block maxima."""
+        return "thresholds" in self.settings
+
+    def data_for(self, action: str) -> Evidence:
+        """The evidence, or an error that says what `action` lacks."""
+        if self.evidence is None:
+            raise needs_data(action, "daily series" if self.uses_thresholds else "maxima")
+        return self.evidence
+
+    def at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
+        """The parameters at given covariates, among which may be the month or season."""
+        values, by = dict(covariates), self.settings["by"]
+        chosen = {by: values.pop(by)} if by in values else {}
+        try:
+            return self.with_units(self.parameters.at(self.params.sel(chosen), values))
+        except KeyError:
+            fitted = self.variables[by].values.tolist()
+            raise InputError(f"{by} must be among {fitted}, not {chosen[by]!r}.") from None
+
+    def gev_at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
+        """Location, scale and shape of a block's maximum at given covariates."""
+        return self.at(covariates)
+
+    def blocks_per_year(self, groups: xr.DataArray | xr.Dataset) -> xr.DataArray:
+        """How many blocks of a year share one GEV, for the months or seasons of `groups`."""
+        by, months = self.settings["by"], np.unique(self.blocks.month)
+        if not by:
+            return xr.DataArray(1 if set(SEASONAL) & set(self.covariates) else len(months))
+        labels, sizes = np.unique(group_labels(months, by), return_counts=True)
+        return xr.DataArray(sizes, {by: labels}).sel({by: groups[by]})
+
+    def in_data_units(self, dataset: xr.Dataset) -> xr.Dataset:
+        """With the data's units on the constants that have them, and on their errors."""
+        names = [k for k in dataset if str(k).removesuffix("_stderr") in _IN_DATA_UNITS]
+        return dataset.assign({name: dataset[name].assign_attrs(self.units) for name in names})
+
+    def time_matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
+        """The design along (block, coefficient), at the fit's covariates or at others."""
+        return self.parameters.matrix(table)
+
+    def model(self, matrix: np.ndarray | None = None, times: Any = None) -> GevModel:
+        """The model as plain arrays, by default over the fit's own blocks."""
+        matrix = self.time_matrix() if matrix is None else matrix
+        fixed = [np.nan if p.fixed is None else p.working(p.fixed) for p in self.parameters]
+        groups = [Group(index, matrix[index]) for index in times or self.members.values()]
+        domains = tuple(p.domain for p in self.parameters)
+        return self.model_class(groups, self.parameters.owner, np.array(fixed), self.sign, domains)
+
+    def bases(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each month or season, the orthonormal design and the map to the user's terms."""
+        return [self.parameters.basis(index) for index in self.members.values()]
+
+    def label_groups(self, result: Labelled) -> Labelled:
+        """Turn `GROUP` into the labelled dimension of months or seasons, or drop it."""
+        if by := self.settings["by"]:
+            return result.rename({GROUP: by}).assign_coords({by: list(self.members)})
+        return result.squeeze(GROUP)
+
+    def by_group(self, values: xr.DataArray) -> xr.DataArray:
+        """The inverse of `label_groups`."""
+        by = self.settings["by"]
+        values = values.drop_vars(by).rename({by: GROUP}) if by else values.expand_dims(GROUP)
+        values = values.transpose(..., GROUP, *(d for d in SQUARE[1:] if d in values.dims))
+        return (
+            values.chunk({d: -1 for d in SQUARE if d in values.dims}) if values.chunks else values
+        )
+
+    def site_coefficients(self) -> xr.DataArray:
+        """The coefficients along the sites, `GROUP` and `COEFFICIENT`."""
+        return self.by_group(self.parameters.coefficients(self.params))
+
+    def estimates_by_group(self) -> Evidence:
+        """The coefficients and their inverse information, as an `Estimator` takes them."""
+        bread = self[BREAD if BREAD in self.variables else "covariance"]
+        coef = self.parameters.coefficients(self.params.map(under_new_keys))
+        return {"coef": self.by_group(coef), "bread": self.by_group(bread)}
+
+    def persisted_with(self, *others: Any) -> tuple[Any, ...]:
+        """Compute the estimate, its evidence and other collections, which share their reading."""
+        evidence = self.evidence or {}
+        variables, *rest = persist("Margins", self.variables, *evidence.values(), *others)
+        held = dict(zip(evidence, rest, strict=False)) or None
+        return self.moved(variables=variables, evidence=held), *rest[len(evidence) :]
+
+    def cut_to(self, box: dict[Any, slice]) -> Self:
+        """The estimate at some of its sites, in memory."""
+        evidence = {k: v.isel(box).compute() for k, v in (self.evidence or {}).items()}
+        return self.with_variables(self.variables.isel(box).compute(), evidence=evidence or None)

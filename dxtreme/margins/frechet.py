@@ -1,0 +1,122 @@
+"""From the scale of the data to the unit Frechet scale and back."""
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.checksum import site_checksums
+from dxtreme.data.covariates import Covariates, covariate_table
+from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.time.blocks import BLOCK_END, EXTREME, Blocks, group_labels
+from dxtreme.doubts import announce
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.parameters import COEFFICIENT
+from dxtreme.margins.checks.statuses import outside_support
+from dxtreme.margins.estimate import GROUP, MarginEstimate
+from dxtreme.margins.gev.model import GevModel
+
+
+def unit_frechet(
+    estimate: MarginEstimate, maxima: xr.DataArray | None, covariates: Covariates | None
+) -> xr.DataArray:
+    """Maxima on the unit Frechet scale; by default the fit's own."""
+    maxima = estimate.data_for("to_frechet")["maxima"] if maxima is None else maxima
+    log_z, outside = to_log_frechet(estimate, maxima, covariates)
+    if outside.chunks is None:
+        announce(outside_support(int(outside.sum())))
+    attrs = {"long_name": "maxima on the unit Frechet scale", "units": "1"}
+    return _unmarked(xr.ufuncs.exp(log_z)).rename(maxima.name).assign_attrs(attrs)
+
+
+def to_log_frechet(
+    estimate: MarginEstimate, maxima: xr.DataArray, covariates: Covariates | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """log z, and how many values at each site were outside the support."""
+    check_data(maxima, "maxima")
+    time, model = time_dim(maxima), model_for(estimate, maxima, covariates)
+    log_z, outside = xr.apply_ufunc(
+        model.log_frechet,
+        whole_in_time(maxima, time),
+        at_sites_of(estimate, estimate.site_coefficients(), maxima).reset_coords(drop=True),
+        input_core_dims=[[time], [GROUP, COEFFICIENT]],
+        output_core_dims=[[time], [GROUP]],
+        dask="parallelized",
+        output_dtypes=[float, np.int32],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+        keep_attrs=True,
+    )
+    return log_z.transpose(*maxima.dims, ...).drop_attrs(deep=False), outside
+
+
+def to_data_scale(estimate: MarginEstimate, log_z: xr.DataArray) -> xr.DataArray:
+    """The inverse of `to_log_frechet`, in memory."""
+    time = time_dim(log_z)
+    return xr.apply_ufunc(
+        model_for(estimate, log_z, None).from_log_frechet,
+        log_z,
+        at_sites_of(estimate, estimate.site_coefficients(), log_z)
+        .reset_coords(drop=True)
+        .compute(),
+        input_core_dims=[[time], [GROUP, COEFFICIENT]],
+        output_core_dims=[[time]],
+        keep_attrs=True,
+    ).transpose(*log_z.dims)
+
+
+def model_for(
+    estimate: MarginEstimate, maxima: xr.DataArray, covariates: Covariates | None
+) -> GevModel:
+    """The model laid over the blocks of other maxima."""
+    blocks, table = Blocks.of(maxima), estimate.table
+    labels = group_labels(blocks.month, estimate.settings["by"])
+    if blocks.length != estimate.blocks.length or not set(labels) <= set(estimate.members):
+        raise InputError(
+            f"The margins were fitted to blocks of {estimate.blocks.length} months starting in "
+            f"{sorted(set(estimate.blocks.month.tolist()))}, and these maxima have other blocks. "
+            "Take them with the same arguments of block_maxima."
+        )
+    if covariates is None and np.array_equal(blocks.start, table.index):
+        return estimate.model()
+    if covariates is None and np.isin(blocks.start, table.index).all():
+        table = table.loc[blocks.start]
+    else:
+        table = covariate_table(blocks, covariates, estimate.covariates)
+    times = [np.flatnonzero(labels == label) for label in estimate.members]
+    return estimate.model(estimate.time_matrix(table), times)
+
+
+def at_sites_of(
+    estimate: MarginEstimate, values: xr.DataArray, maxima: xr.DataArray
+) -> xr.DataArray:
+    """Values at each site of the fit, taken at the sites of `maxima` and in their order."""
+    for dim, size in estimate.variables["checksum"].sizes.items():
+        try:
+            if dim not in values.dims:
+                continue
+            if dim not in values.indexes:
+                if maxima.sizes.get(dim) != size:
+                    raise KeyError(dim)
+            elif not values[dim].variable.equals(maxima.coords[dim].variable):
+                values = values.sel({dim: maxima.coords[dim].variable})
+        except KeyError:
+            raise InputError(
+                f"The margins were fitted at other sites: '{dim}' does not match the maxima. "
+                "Fit them to these maxima."
+            ) from None
+    return values
+
+
+def is_fit_of(estimate: MarginEstimate, maxima: xr.DataArray) -> bool:
+    """Whether resampling the blocks of these maxima resamples the fit's own data."""
+    if not np.array_equal(Blocks.of(maxima).start, estimate.blocks.start):
+        return False
+    time, own = time_dim(maxima), at_sites_of(estimate, estimate.variables["checksum"], maxima)
+    given = site_checksums(whole_in_time(maxima, time), time)
+    return estimate.uses_thresholds or bool((own.variable == given.variable).all())
+
+
+def _unmarked(data: xr.DataArray) -> xr.DataArray:
+    """On the Frechet scale, minima have become maxima."""
+    if BLOCK_END not in data.coords:
+        return data
+    return data.assign_coords({BLOCK_END: data[BLOCK_END].assign_attrs({EXTREME: "maxima"})})

@@ -1,0 +1,260 @@
+"""The methods that the public classes of marginal fits share.
+
+Each class lists those that it has, so that none needs a base of its own.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from dxtreme.data.covariates import Covariates
+from dxtreme.inference.results import Fit, estimate_of, merged, result_of
+from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.frechet import unit_frechet
+from dxtreme.margins.per_site.estimation import site_clic
+from dxtreme.margins.per_site.inference import profile_interval, site_goodness, term_significance
+from dxtreme.margins.return_levels import levels_of, periods_of
+
+AnyMargins = Fit[MarginEstimate]
+
+
+def n(self: AnyMargins) -> xr.DataArray:
+    """The number of maxima, or of exceedances, at each site."""
+    return estimate_of(self)["n"]
+
+
+def status(self: AnyMargins) -> xr.DataArray:
+    """0 ok, 1 no_data, 2 too_few, 3 constant, 4 penalised, 5 not_converged."""
+    return estimate_of(self)["status"]
+
+
+def n_outside(self: AnyMargins) -> xr.DataArray:
+    """How many of each site's maxima lie outside its fitted support."""
+    return estimate_of(self)["n_outside"]
+
+
+def clic(self: AnyMargins) -> xr.DataArray:
+    """``-2 loglik + 2 trace(J inv(H))`` at each site, with J over blocks. Needs the data."""
+    return site_clic(estimate_of(self))
+
+
+def threshold(self: AnyMargins) -> xr.DataArray:
+    """At each site, and with ``per_block=True`` in each block, on the scale of the data."""
+    return estimate_of(self)["threshold_used"].rename("threshold")
+
+
+def extremal_index(self: AnyMargins) -> xr.DataArray:
+    """One over the mean size of a cluster of exceedances.
+
+    With ``run_length`` it is the runs estimate. Without, it is the value that would bring
+    the fit into line with the observed block maxima.
+    """
+    return estimate_of(self)["extremal_index"]
+
+
+def compute(self: AnyMargins) -> Any:
+    """Run a lazy fit, and bring its results into this process.
+
+    Examples
+    --------
+    >>> dx.fit_gev(maxima.chunk(x=3)).compute().status.chunks is None
+    True
+    """
+    held = estimate_of(self).persisted()
+    return result_of(held.moved(variables=held.variables.compute()).announced())
+
+
+def persist(self: AnyMargins) -> Any:
+    """Run a lazy fit, and keep its results and what it was made from where they are.
+
+    Examples
+    --------
+    >>> dx.fit_gev(maxima.chunk(x=3)).persist().status.chunks
+    ((6,), (3, 3))
+    """
+    return result_of(estimate_of(self).persisted_with()[0].announced())
+
+
+def return_level(
+    self: AnyMargins,
+    period: Any,
+    at: Mapping[str, Any] | None = None,
+    *,
+    annual: bool = False,
+    **values: Any,
+) -> xr.DataArray:
+    """The level that is exceeded with probability ``1 / period`` in a year.
+
+    Parameters
+    ----------
+    period : float, list or DataArray
+        In years, whatever the block; more than 1.
+    at, **values
+        Values of the covariates, as in `at`.
+    annual : bool
+        Where the fit differs by month or season, give the level of the year's maximum in
+        place of each one's own. Blocks count as independent.
+
+    Returns
+    -------
+    xarray.DataArray
+        On the scale of the data. For minima, the level that they fall below.
+
+    Examples
+    --------
+    >>> dx.fit_gev(maxima).return_level([10, 100]).dims
+    ('period', 'y', 'x')
+    """
+    return levels_of(estimate_of(self), period, merged(at, values), annual)
+
+
+def return_period(
+    self: AnyMargins,
+    level: Any,
+    at: Mapping[str, Any] | None = None,
+    *,
+    annual: bool = False,
+    **values: Any,
+) -> xr.DataArray:
+    """The inverse of `return_level`, in years; infinite beyond the end of the support.
+
+    Parameters
+    ----------
+    level : float, list or DataArray
+        On the scale of the data.
+    at, annual, **values
+        As in `return_level`.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> fit = dx.fit_gev(maxima)
+    >>> round(float(fit.return_period(fit.return_level(50)).max()), 6)
+    50.0
+    """
+    return periods_of(estimate_of(self), level, merged(at, values), annual)
+
+
+def return_level_interval(
+    self: AnyMargins,
+    period: Any,
+    at: Mapping[str, Any] | None = None,
+    *,
+    confidence: float = 0.9,
+    **values: Any,
+) -> xr.DataArray:
+    """Profile-likelihood limits of `return_level`. Needs the data, and is lazy as it is.
+
+    For long periods they cover much better than the bootstrap's. For thresholds, the fall
+    in likelihood is scaled by the sandwich, and a Pareto fit takes its rate as known. An
+    upper limit is infinite where the data cannot bound it.
+
+    Parameters
+    ----------
+    period, at, **values
+        As in `return_level`.
+    confidence : float
+        Between 0 and 1.
+
+    Returns
+    -------
+    xarray.DataArray
+        Like `return_level`, along ``bound``: lower and upper.
+
+    Examples
+    --------
+    >>> fit = dx.fit_gev(maxima)
+    >>> limits = fit.return_level_interval(100)
+    >>> bool((limits.sel(bound="lower") < fit.return_level(100)).all())
+    True
+    """
+    return profile_interval(estimate_of(self), period, merged(at, values), confidence)
+
+
+def to_frechet(
+    self: AnyMargins, maxima: xr.DataArray | None = None, *, covariates: Covariates | None = None
+) -> xr.DataArray:
+    """Maxima on the unit Frechet scale, ``-1 / log F``.
+
+    A value above the fitted support gets the probability ``n / (n + 1)``, or that of the
+    site's largest value inside if this is higher; likewise below. Data in memory warns with
+    their number. For the fit's own maxima it is `n_outside`.
+
+    Parameters
+    ----------
+    maxima : xarray.DataArray, optional
+        Maxima at some or all of the fit's sites; by default its own.
+    covariates : Series, DataFrame, DataArray or Dataset, optional
+        Needed only for blocks that the fit has not seen.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> bool((dx.fit_gev(maxima).to_frechet() > 0).all())
+    True
+    """
+    return unit_frechet(estimate_of(self), maxima, covariates)
+
+
+def goodness_of_fit(
+    self: AnyMargins, n: int = 200, *, level: float = 0.05, seed: int | None = None
+) -> xr.Dataset:
+    """Test the fit against each site's block maxima. Needs the data.
+
+    The Kolmogorov-Smirnov statistic is set against `n` records simulated from the fit, and
+    refitted. The smallest p-value is 1 / (n + 1), so a few bad sites among very many need a
+    large `n` to be discovered.
+
+    Parameters
+    ----------
+    n : int
+        The number of simulated records at each site.
+    level : float
+        The false discovery rate across the map.
+    seed : int, optional
+        The same seed gives the same p-values in any chunking.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``statistic`` and ``pvalue``, with ``qvalue`` and ``significant`` as in
+        `dxtreme.false_discovery`.
+
+    Examples
+    --------
+    >>> int(dx.fit_gev(maxima).goodness_of_fit(seed=0).significant.sum())
+    0
+    """
+    return site_goodness(estimate_of(self), n, level, seed)
+
+
+def significance(self: AnyMargins, parameter: str, term: str, *, level: float = 0.05) -> xr.Dataset:
+    """Test at every site whether a covariate has an effect, by its standard error.
+
+    Parameters
+    ----------
+    parameter, term : str
+        Which coefficient, such as ``"location", "soi"``.
+    level : float
+        The false discovery rate across the map.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate``, ``z`` and the two-sided ``pvalue``, with ``qvalue`` and ``significant``
+        as in `dxtreme.false_discovery`.
+
+    Examples
+    --------
+    >>> trend = dx.fit_gev(maxima, location="1 + year").significance("location", "year")
+    >>> trend.significant.dims
+    ('y', 'x')
+    """
+    return term_significance(estimate_of(self), parameter, term, level)

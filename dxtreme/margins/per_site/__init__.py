@@ -1,0 +1,1 @@
+"""Margins that are fitted at every site apart, whatever their distribution."""

@@ -1,0 +1,186 @@
+"""What a fit by pairwise likelihood found."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.space.sites import Sites
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError
+from dxtreme.inference.estimate import (
+    ORIGINAL_LOGLIK,
+    REPLICATE,
+    Estimate,
+    needs_data,
+)
+from dxtreme.inference.family import Family
+from dxtreme.inference.formulas.anisotropy import equivalent
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.optimisation.tabulation import REGION
+from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.fitting.joint.estimates import MARGIN_PREFIX
+from dxtreme.maxstable.fitting.request import Request
+from dxtreme.maxstable.models.base import MaxStableModel
+from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.parallel.plan import Plan
+
+#: The group that holds a fit of dependence in a store.
+DEPENDENCE = "dependence"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class PairwiseEstimate(Estimate):
+    """Estimates of a max-stable model: one set, or one for each region or site."""
+
+    #: The maxima's coordinates and checksums, which sites were usable, and the arrays given as
+    #: `where`, `weights` and `regions`.
+    site_inputs: xr.Dataset
+    #: The margins, if any were fitted. A replicate has a function that gives its own.
+    first_step: MarginEstimate | Callable[[], MarginEstimate] | None
+    #: The maxima: standardised, or in a loaded fit still unread or absent.
+    source: Field | Request | None = None
+
+    @functools.cached_property
+    def margins(self) -> Any:
+        """The marginal estimate, or None for ranks and for data on the Frechet scale."""
+        return self.first_step() if callable(self.first_step) else self.first_step
+
+    @property
+    def model(self) -> MaxStableModel:
+        """The model as the user wrote it."""
+        return FAMILIES[self.settings["family"]](**self.settings["model"])
+
+    @property
+    def max_distance(self) -> float:
+        """The longest pair allowed, as given or chosen."""
+        return float(self.settings["max_distance"])
+
+    @property
+    def inputs(self) -> xr.Dataset:
+        """One region of a fit keeps its label here, since it is not the whole fit."""
+        if REGION in self.variables.coords and REGION not in self.variables.dims:
+            return self.site_inputs.assign(chosen_region=self.variables[REGION].variable)
+        return self.site_inputs
+
+    @property
+    def sites(self) -> Sites:
+        """The positions of all sites, used or not."""
+        return Sites.of(self.inputs["checksum"], self.settings["metric"])
+
+    @functools.cached_property
+    def field(self) -> Field:
+        """The standardised maxima. Those of a loaded fit are read on first use."""
+        if self.source is None:
+            raise needs_data("This")
+        return (
+            Field.of(self.source, self.margins) if isinstance(self.source, Request) else self.source
+        )
+
+    def centres(self) -> np.ndarray:
+        """The estimates in the optimiser's basis, (fit, coefficient)."""
+        coef = self.parameters.coefficients(self.params).values
+        flat = coef.reshape(self.variables["status"].size, -1)
+        return flat @ np.linalg.inv(self.parameters.basis()[1]).T
+
+    def as_replicate(self, rows: xr.Dataset, of_margins: Callable[[], xr.Dataset]) -> Self:
+        twin, margins = super().as_replicate(rows, of_margins), self.margins
+        if margins is None:
+            return twin
+        names = {f"{MARGIN_PREFIX}{name}": name for name in margins.params}
+        own = rows[list(names)].rename(names) if set(names) <= set(rows) else None
+        later = functools.partial(_resampled_margins, margins, own, of_margins)
+        return replace(twin, first_step=later)
+
+
+def new_estimate(
+    family: Family,
+    variables: xr.Dataset,
+    model: MaxStableModel,
+    parameters: Parameters,
+    field: Field,
+    plan: Plan,
+    options: dict[str, Any],
+    check: Callable[[PairwiseEstimate, Field, Plan], list[Doubt]],
+) -> PairwiseEstimate:
+    """The estimate at the end of a fit, with the doubts that `check` finds in it and its data."""
+    request = field.request
+    if options["stderr"] is None:
+        errors = [f"{p.variable}_stderr" for p in parameters] + ["covariance"]
+        variables = variables.assign({name: variables[name].where(False) for name in errors})
+    usable = request.sites.dims, field.usable.reshape(request.sites.shape)
+    estimate = PairwiseEstimate(
+        family=family,
+        variables=variables.assign(n_outside=field.n_outside),
+        settings=_settings(model, request, plan, options),
+        parameters=parameters,
+        blocks=request.blocks,
+        site_inputs=xr.Dataset(
+            {"checksum": field.checksum.variable, "usable": usable, **request.extras},
+            {name: coordinate.variable for name, coordinate in request.maxima.coords.items()},
+        ),
+        first_step=field.margins,
+        source=field,
+    )
+    doubts = (*parameters.doubts, *field.doubts, *check(estimate, field, plan))
+    return replace(estimate, checked=doubts).announced()
+
+
+def check_one_region(estimate: PairwiseEstimate) -> None:
+    """Refuse what needs a single model, in a fit that has one for each region."""
+    if REGION in estimate.variables.dims:
+        raise InputError("There is one model per region. Choose one with .sel(region=...).")
+
+
+def label_replicates(estimate: PairwiseEstimate, results: np.ndarray) -> xr.Dataset:
+    """Label refits along (replicate, fit, coefficient + 1), whose last entry is a log-likelihood."""
+    parameters, centres, fits = (
+        estimate.parameters,
+        estimate.centres(),
+        estimate.variables["status"],
+    )
+    layout = parameters.layout()
+    for b, k in zip(*np.nonzero(~np.isnan(results[..., -1])), strict=True):
+        results[b, k, :-1] = equivalent(layout, results[b, k, :-1], centres[k])
+    results[..., :-1] = results[..., :-1] @ parameters.basis()[1].T
+    shape, dims = (len(results), *fits.shape, -1), (REPLICATE, *fits.dims, COEFFICIENT)
+    found = xr.DataArray(results.reshape(shape), dims=dims)
+    batch = parameters.to_dataset(found[..., :-1], found[..., -1].notnull())
+    for name in batch:
+        batch[name].attrs = dict(estimate.variables[name].attrs)
+    return batch.assign({ORIGINAL_LOGLIK: found[..., -1]}).assign_coords(estimate.params.coords)
+
+
+def _settings(
+    model: MaxStableModel, request: Request, plan: Plan, options: dict[str, Any]
+) -> dict[str, Any]:
+    return {
+        "family": type(model).__name__,
+        "model": dict(vars(model)),
+        "margins": request.margins if isinstance(request.margins, str) else "given",
+        "by": request.by,
+        "minima": request.minima,
+        "metric": request.sites.metric,
+        "units": request.sites.units,
+        # JSON has no infinity.
+        "max_distance": plan.max_distance if np.isfinite(plan.max_distance) else "inf",
+        "joint": False,
+        **options,
+    } | ({} if plan.radius is None else {"radius": plan.radius})
+
+
+def _resampled_margins(
+    margins: MarginEstimate, own: xr.Dataset | None, earlier: Callable[[], xr.Dataset]
+) -> MarginEstimate:
+    """The margins of a replicate: stored with it if the fit was joint, and else refitted."""
+    if own is None and margins.evidence is None:
+        what = "daily series" if margins.uses_thresholds else "maxima"
+        raise InputError(
+            f"A statistic that uses the margins needs the {what} at all the sites to which they "
+            "were fitted. Pass those as data= to dxtreme.load."
+        )
+    return margins.as_replicate(earlier() if own is None else own, earlier)
