@@ -10,14 +10,15 @@ from oracles import conditional_loglik, laplace_blocks
 import dxtreme as dx
 from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
 from dxtreme.inference.formulas.models import specs_of
+from dxtreme.inference.results import estimate_of
 from dxtreme.parallel.scheduler import serial_blas
 
 MODEL = dx.ConditionalModel(ratio=None, angle=None)
 
 
 def one_pass(fit, sst):
-    request, parameters = fit._request, fit._parameters
-    parts, likelihood = request.tiles(MODEL), ConditionalLikelihood.of(MODEL, parameters, 5)
+    source, parameters = estimate_of(fit).data, estimate_of(fit).parameters
+    parts, likelihood = source.tiles(MODEL), ConditionalLikelihood.of(MODEL, parameters, 5)
     point = [parameters.coefficients(fit.params).values]
     blocks = laplace_blocks(sst.values.reshape(len(sst), -1), 90, 5)
     x, y = (c.ravel().astype(float) for c in np.meshgrid(sst.lon, sst.lat))

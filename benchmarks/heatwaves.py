@@ -12,6 +12,7 @@ from samples import simulated_heat
 
 import dxtreme as dx
 from dxtreme.inference.convergence import effective_size
+from dxtreme.inference.results import estimate_of
 
 sys.path.append(str(Path(__file__).parents[1] / "validation"))
 import random_walk
@@ -62,7 +63,11 @@ def baseline(fit):
     report("the paper's random walk, 24,000 sweeps, s", took)
     report("  least effective sample size", sizes[:-1].min())
     report("  effective samples a second", sizes[:-1].min() / took)
-    ours = fit._parameters.coefficients(fit.posterior, True).values.reshape(-1, len(sizes) - 1)
+    ours = (
+        estimate_of(fit)
+        .parameters.coefficients(fit.posterior, True)
+        .values.reshape(-1, len(sizes) - 1)
+    )
     error = ours.std(axis=0) / np.sqrt(sizes[:-1])
     report(
         "  largest gap between posterior means, in its errors",

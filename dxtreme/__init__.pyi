@@ -24,7 +24,7 @@ from .errors import DxtremeWarning as DxtremeWarning
 from .errors import InputError as InputError
 from .errors import OutputExistsError as OutputExistsError
 from .errors import StorageError as StorageError
-from .heatwaves.fit import fit_heatwaves as fit_heatwaves
+from .heatwaves.fitting.fit import fit_heatwaves as fit_heatwaves
 from .heatwaves.model import HeatwaveModel as HeatwaveModel
 from .heatwaves.result import HeatwaveFit as HeatwaveFit
 from .inference.comparison import compare as compare

@@ -10,6 +10,8 @@ import math
 import numba
 import numpy as np
 
+from dxtreme.inference.results import estimate_of
+
 BUFFER, ACCEPTANCE = 10, 0.4
 jit = numba.njit(cache=True, error_model="numpy")
 
@@ -132,13 +134,16 @@ def sample(excess, design, owner, coef, warmup, draws, rng):
 
 def posterior(fit, warmup, draws, seed=0):
     """For the one site of a fit, from its estimate: the user's link-scale coefficients."""
-    model = fit._site_model()
-    excess = model.excess(fit._input.series.values[None], fit.threshold.values[None])
+    estimate = estimate_of(fit)
+    model = estimate.site_model
+    excess = model.excess(estimate.daily.series.values[None], fit.threshold.values[None])
     design, rng = (
         model.design.reshape(len(model.owner), -1, model.length),
         np.random.default_rng(seed),
     )
-    start = np.linalg.solve(model.to_user, fit._parameters.coefficients(fit.params, True).values)
+    start = np.linalg.solve(
+        model.to_user, estimate.parameters.coefficients(fit.params, True).values
+    )
     trace = sample(excess.reshape(-1, model.length), design, model.owner, start, warmup, draws, rng)
     trace[:, :-1] = trace[:, :-1] @ model.to_user.T
     return trace

@@ -1,13 +1,13 @@
 """What to distrust in a fit of the conditional model."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dxtreme.conditional.events import model_chi
-from dxtreme.conditional.fitting.request import Request
+from dxtreme.conditional.estimate import ConditionalEstimate
+from dxtreme.conditional.fitting.data import ConditionalData
+from dxtreme.conditional.simulation.events import model_chi
 from dxtreme.data.daily import Daily
 from dxtreme.data.space.sites import offsets
 from dxtreme.data.time.coverage import COVERAGE, coverage_doubts
@@ -22,6 +22,7 @@ from dxtreme.empirical.excerpt import (
 from dxtreme.empirical.records import MIN_YEARS_OF_RECORD, common_trend, short_record, typical_years
 from dxtreme.empirical.ties import quantile_on_ties
 from dxtreme.empirical.years import mean_and_pvalue, year_sums
+from dxtreme.inference.optimisation.searched import converged
 from dxtreme.inference.optimisation.tabulation import search_doubts
 from dxtreme.margins.ranks import to_laplace, uniform_ranks
 from dxtreme.margins.sitewise import Arrays, map_sites
@@ -33,18 +34,22 @@ _MIN_GAP, _LEVEL = 0.15, 0.01
 _COVARIATE_DAYS = 8
 
 
-def conditional_doubts(fit: Any, request: Request | None = None) -> list[Doubt]:
-    """`request` is given when the fit is made. One from a store of format 1 is checked without."""
-    if request is None:
-        return search_doubts(fit._dataset)
-    of_input = [*carried_by(request.daily.series), *request.doubts, *_of_coverage(request)]
-    return [*of_input, *search_doubts(fit._dataset), *_of_excerpt(fit, request)]
+def doubts_without_data(estimate: ConditionalEstimate) -> list[Doubt]:
+    """The doubts about the search, for a fit from a store of format 1, which kept none."""
+    return search_doubts(estimate.variables)
 
 
-def _of_coverage(request: Request) -> list[Doubt]:
-    function = functools.partial(_coverage, daily=request.daily.calendar())
+def conditional_doubts(estimate: ConditionalEstimate) -> list[Doubt]:
+    """The doubts of a new fit: about its record, its search, and how well it fits."""
+    source = estimate.data
+    of_input = [*carried_by(source.daily.series), *source.doubts, *_of_coverage(source)]
+    return [*of_input, *search_doubts(estimate.variables), *_of_excerpt(estimate, source)]
+
+
+def _of_coverage(source: ConditionalData) -> list[Doubt]:
+    function = functools.partial(_coverage, daily=source.daily.calendar())
     outputs = {name: ((), dtype) for name, dtype in COVERAGE.items()}
-    found = map_sites(function, {"values": request.series}, request.sites.dims, outputs, {})
+    found = map_sites(function, {"values": source.series}, source.sites.dims, outputs, {})
     return coverage_doubts(xr.Dataset(found).compute())
 
 
@@ -52,29 +57,32 @@ def _coverage(data: Arrays, daily: Daily) -> dict[str, np.ndarray]:
     return daily.coverage(~np.isnan(data["values"]))
 
 
-def _of_excerpt(fit: Any, request: Request) -> list[Doubt]:
+def _of_excerpt(estimate: ConditionalEstimate, source: ConditionalData) -> list[Doubt]:
     """What a few sites and their neighbours show about the record, and about the model."""
-    sites, season, record = request.sites, request.daily.season_number, request.record
-    chosen = some_sites(fit._usable, excerpt_size(len(season)))
-    limits = sites.coincident, request.plan.reach
-    pairs = some_pairs(sites.points, np.flatnonzero(fit._usable), chosen, limits)
+    sites, season, selection = source.sites, source.daily.season_number, source.selection
+    chosen = some_sites(estimate.usable, excerpt_size(len(season)))
+    limits = sites.coincident, source.plan.reach
+    pairs = some_pairs(sites.points, np.flatnonzero(estimate.usable), chosen, limits)
     numbers = np.union1d(chosen, pairs.second)
-    uniform = uniform_ranks(record.sign * sites.series(request.series, numbers))
+    uniform = uniform_ranks(selection.sign * sites.series(source.series, numbers))
     own, first, second = (uniform[numbers.searchsorted(k)] for k in (chosen, *pairs[:2]))
     advice = "Remove the trend from the data first, and read the results as those of anomalies."
-    found, present = common_trend(own, request.daily.season // 12, advice), ~np.isnan(own)
+    found, present = common_trend(own, source.daily.season // 12, advice), ~np.isnan(own)
     if (years := typical_years(present, season)) < MIN_YEARS_OF_RECORD:
         found += short_record(years, "rates of spells and standard errors are unreliable")
-    counts = (own > record.quantile).sum(axis=1), present.sum(axis=1, keepdims=True)
+    counts = (own > selection.quantile).sum(axis=1), present.sum(axis=1, keepdims=True)
     # A level that ties have moved biases the empirical chi too, so that cannot judge the model.
-    if ties := quantile_on_ties(*counts, record.quantile):
+    if ties := quantile_on_ties(*counts, selection.quantile):
         return [*found, *ties]
-    return [*found, *(_departing(fit, request, pairs, own, first, second) if fit.converged else [])]
+    return [
+        *found,
+        *(_departing(estimate, source, pairs, own, first, second) if converged(estimate) else []),
+    ]
 
 
 def _departing(
-    fit: Any,
-    request: Request,
+    estimate: ConditionalEstimate,
+    source: ConditionalData,
     pairs: SitePairs,
     own: np.ndarray,
     first: np.ndarray,
@@ -84,15 +92,15 @@ def _departing(
 
     `own` has the ranks of the chosen sites, and `first` and `second` those of the pairs.
     """
-    record, daily, points = request.record, request.daily, request.sites.points
-    lags = sorted({1, record.days - 1}) if record.days > 1 else []
+    selection, daily, points = source.selection, source.daily, source.sites.points
+    lags = sorted({1, selection.days - 1}) if selection.days > 1 else []
     east, north = offsets(points[pairs.first], points[pairs.second])
     places = np.c_[[east, north, 0 * east], np.outer([0, 0, 1], lags)]
-    fitted = _mean_chi(fit, places, float(to_laplace(record.quantile)))
+    fitted = _mean_chi(estimate, places, float(to_laplace(selection.quantile)))
     cases, classes = {}, distance_classes(pairs.distance) if len(east) else np.zeros(0, int)
     for k in np.unique(classes):
         rows = np.flatnonzero(classes == k)
-        apart = f"{pairs.distance[rows].mean():.3g} {request.sites.units}".rstrip()
+        apart = f"{pairs.distance[rows].mean():.3g} {source.sites.units}".rstrip()
         cases[f"a distance of about {apart}"] = first[rows], second[rows], fitted[rows, None]
     for lag, chi in zip(lags, fitted[len(east) :], strict=True):
         position = daily.step.searchsorted(daily.step + lag).clip(max=len(daily.step) - 1)
@@ -100,7 +108,7 @@ def _departing(
         cases[f"a lag of {lag} day{'s' * (lag > 1)}"] = own, later, chi
     if not cases:
         return []
-    terms = np.array([_chi_terms(*case, record.quantile) for case in cases.values()])
+    terms = np.array([_chi_terms(*case, selection.quantile) for case in cases.values()])
     n, both, expected = np.moveaxis(year_sums(terms, daily.season_number), 1, 0)
     gap, pvalue = mean_and_pvalue(both - expected, n)
     size = np.where(pvalue < _LEVEL / len(cases), np.abs(gap), 0)
@@ -127,10 +135,10 @@ def _chi_terms(
     return [x.sum(axis=0) for x in (given, given & (second > quantile), given * fitted)]
 
 
-def _mean_chi(fit: Any, places: np.ndarray, level: float) -> np.ndarray:
+def _mean_chi(estimate: ConditionalEstimate, places: np.ndarray, level: float) -> np.ndarray:
     """The fitted chi at each column of east, north and lag."""
-    table = fit._table[fit._covariates]
+    table = estimate.table[estimate.covariates]
     days = table.iloc[some_sites(np.ones(len(table)), _COVARIATE_DAYS)].to_dict("records")
-    models = (fit.model_at(at) for at in days or [{}])
+    models = (estimate.model_at(at) for at in days or [{}])
     east, north, lag = places
     return np.mean([model_chi(east, north, lag, level, model) for model in models], axis=0)

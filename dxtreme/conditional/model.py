@@ -106,18 +106,21 @@ class ConditionalModel(Model):
             **({} if self.residual == "gaussian" else {"residual_shape": _RESIDUAL_SHAPE}),
         }
 
-    def _log_alpha(self, p: Jets, distance: Jet, lag: np.ndarray) -> Jet:
-        space, time = distance - p["delta_s"], Jet(np.abs(lag)) - p["delta_t"]
-        if self.separable:  # (3) and (4).
-            in_space = _power(space, p["kappa_s"], p["lambda_s"])
-            return -(in_space + _power(time, p["kappa_t"], p["lambda_t"]))
-        slowing = (p["lambda_t"] * _power(time, 2.0 * p["kappa_t"])).log1p()  # (5).
-        rate = p["lambda_s"] * (-p["eta"] * p["kappa_s"] * slowing).exp()
-        return -(slowing + rate * _power(space, 2.0 * p["kappa_s"]))
 
-    def _lengths(self, kappa_s: float) -> dict[str, float]:
-        """The parameters that carry the unit of distance, with its power."""
-        return {"phi_s": 1, "delta_s": 1, "lambda_s": 1 if self.separable else -2 * kappa_s}
+def log_alpha_of(model: ConditionalModel, p: Jets, distance: Jet, lag: np.ndarray) -> Jet:
+    """The logarithm of the share of an extreme that carries over a distance and a lag."""
+    space, time = distance - p["delta_s"], Jet(np.abs(lag)) - p["delta_t"]
+    if model.separable:  # (3) and (4).
+        in_space = _power(space, p["kappa_s"], p["lambda_s"])
+        return -(in_space + _power(time, p["kappa_t"], p["lambda_t"]))
+    slowing = (p["lambda_t"] * _power(time, 2.0 * p["kappa_t"])).log1p()  # (5).
+    rate = p["lambda_s"] * (-p["eta"] * p["kappa_s"] * slowing).exp()
+    return -(slowing + rate * _power(space, 2.0 * p["kappa_s"]))
+
+
+def length_powers(model: ConditionalModel, kappa_s: float) -> dict[str, float]:
+    """The parameters that carry the unit of distance, with its power."""
+    return {"phi_s": 1, "delta_s": 1, "lambda_s": 1 if model.separable else -2 * kappa_s}
 
 
 def model_distance(p: Jets, east: Any, north: Any) -> Jet:
@@ -127,12 +130,12 @@ def model_distance(p: Jets, east: Any, north: Any) -> Jet:
 
 
 def space_correlation(p: Jets, distance: Jet) -> Jet:
-    """The first factor of (7)."""
+    """The correlation of the residuals in space, which is the first factor of (7)."""
     return (-_power(distance, p["p_s"], p["phi_s"])).exp()
 
 
 def time_correlation(p: Jets, lag: np.ndarray) -> Jet:
-    """The second factor of (7)."""
+    """The correlation of the residuals in time, which is the second factor of (7)."""
     return (-_power(Jet(np.abs(lag)), p["p_t"], p["phi_t"])).exp()
 
 

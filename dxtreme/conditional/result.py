@@ -1,39 +1,98 @@
-"""The result of `fit_conditional`, and the return periods of long spells that follow from it."""
+"""The result of `fit_conditional`."""
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import dask
-import numpy as np
 import xarray as xr
 
-from dxtreme.conditional.diagnostics import Diagnosing
-from dxtreme.conditional.fitting.request import Request
-from dxtreme.data.daily import Daily
+from dxtreme.conditional import diagnostics, scales
+from dxtreme.conditional.estimate import ConditionalEstimate
+from dxtreme.conditional.simulation import fields, spells
 from dxtreme.data.space.site_lookup import Selector
-from dxtreme.doubts import Doubt, announce, carrying
-from dxtreme.errors import InputError, check_integer, check_seed
-from dxtreme.inference.formulas.parameters import labelled
-from dxtreme.kernels.conditional.spells import Window, draw_spells, longest_spells
-from dxtreme.margins.ranks import uniform_ranks
-from dxtreme.parallel.scheduler import compute
-from dxtreme.parallel.tiles import Tile, tile_series
-
-#: A simulated cluster is followed this many days on each side of its peak, at most.
-MAX_HALF_WINDOW = 120
-_MIN_ACCEPTANCE, _TRIAL = 1e-3, 200_000
-# The share of clusters that may outlast the season without a doubt.
-_MAX_ENDLESS = 0.05
-_ENDLESS = Doubt(
-    "endless_spells",
-    "Many simulated spells outlast the season: the fit is too persistent for this.",
-    "Trust the empirical periods more, or fit anomalies in longer blocks, with days=.",
-)
+from dxtreme.inference.optimisation import searched
+from dxtreme.inference.results import Fit, merged
 
 
-class ConditionalFit(Diagnosing):
+class ConditionalFit(Fit[ConditionalEstimate]):
     """The conditional space-time model, as `dxtreme.fit_conditional` returns it."""
+
+    @property
+    def loglik(self) -> float:
+        """The composite log-likelihood at the estimate."""
+        return float(self._estimate["loglik"])
+
+    @property
+    def clic(self) -> float:
+        """``-2 loglik + 2 trace(J inv(H))``, with J over seasons; lower is better."""
+        return float(self._estimate["clic"])
+
+    @property
+    def n_events(self) -> int:
+        """The number of exceedances that the likelihood conditions on."""
+        return int(self._estimate["n_events"])
+
+    @property
+    def max_distance(self) -> float:
+        """The radius of a neighbourhood, as given or chosen."""
+        return self._estimate.max_distance
+
+    @property
+    def converged(self) -> Any:
+        """Whether the search ended at a maximum, which may lie on a bound."""
+        return searched.converged(self._estimate)
+
+    @property
+    def on_bound(self) -> tuple[str, ...]:
+        """The parameters that ended on a bound. They have no standard error."""
+        return searched.on_bound(self._estimate)
+
+    @property
+    def model(self) -> Any:
+        """The model with its constant parameters fixed at their estimates."""
+        return searched.with_constants(self._estimate.given, self._estimate)
+
+    def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> Any:
+        """The model with every parameter fixed, at one value of each covariate.
+
+        Examples
+        --------
+        >>> sea_fit.model_at() == sea_fit.model
+        True
+        """
+        return self._estimate.model_at(merged(at, values))
+
+    def chi(
+        self,
+        distance: Any,
+        lag: Any = 0,
+        *,
+        quantile: Any = None,
+        direction: Any = None,
+        at: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> xr.DataArray:
+        """The fitted chance of an exceedance, given one a distance and some days away.
+
+        Parameters
+        ----------
+        distance, lag, quantile : float, list or DataArray
+            Lists become dimensions. The quantile is the fitted one, or higher.
+        direction : float, list or DataArray, optional
+            Radians anticlockwise from east. By default `distance` is the model's own, ``|A h|``.
+        at, **values
+            As in `simulate`.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> sea_fit.chi([1, 2, 3], [0, 1], quantile=0.99).dims
+        ('distance', 'lag')
+        """
+        at = merged(at, values)
+        return diagnostics.fitted_chi(self._estimate, distance, lag, quantile, direction, at)
 
     def spell_return_period(
         self,
@@ -81,81 +140,197 @@ class ConditionalFit(Diagnosing):
         >>> bool(period[0] < period[1]), period.empirical.dims
         (True, ('days',))
         """
-        lengths, level = labelled("days", days), self._level(quantile)
-        half = min(int(self._settings["days_per_year"]) - 1, MAX_HALF_WINDOW)
-        for length in lengths.values.ravel().tolist():
-            check_integer("days", length, 1, half + 1)
-        check_integer("run_length", run_length, 1)
-        check_integer("n", n, 100)
-        chosen = np.flatnonzero(self._usable)[:1] if sites is None else self._located(sites)
-        doubts = self._extrapolation(chosen)
-        lags = np.arange(1, 2 * half + 2) // 2 * (-1) ** np.arange(1, 2 * half + 2)
-        window = self._event_model(chosen, lags, {**(at or {}), **values}).window()
-        longest, years = _observed(
-            self._request, None if sites is None else chosen, quantile, run_length
+        return spells.spell_return_period(
+            self._estimate, days, quantile, sites, run_length, n, seed, merged(at, values)
         )
-        counts = _simulated(window, level, run_length, n, check_seed(seed))
-        share = lengths.copy(data=np.cumsum(counts[::-1])[::-1][lengths.values] / n)
-        seen = lengths.copy(data=(longest >= lengths.values[..., None]).sum(axis=-1))
-        if counts[half + 1 :].sum() > _MAX_ENDLESS * n:
-            doubts.append(_ENDLESS)
-        announce(doubts)
-        with np.errstate(divide="ignore"):
-            period = years / (len(longest) * share)
-            coords = {
-                "stderr": period * np.sqrt((1 - share) / (n * share)),
-                "empirical": years / seen,
-            }
-        period = period.assign_coords(coords).assign_coords(clusters_per_year=len(longest) / years)
-        period = period.rename("return_period").assign_attrs(
-            long_name="return period", units="year"
+
+    def simulate(
+        self,
+        n: int,
+        *,
+        origin: Selector,
+        quantile: float | None = None,
+        seed: int | None = None,
+        lags: Iterable[int] | None = None,
+        at: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> xr.DataArray:
+        """Simulate events, given an extreme at one site (Simpson and Wadsworth, 3.3).
+
+        Parameters
+        ----------
+        n : int
+            The number of events.
+        origin : mapping
+            The site, such as ``{"lat": -41, "lon": 150}``.
+        quantile : float, optional
+            The level that the origin exceeds at lag 0: the fitted one, or higher.
+        seed : int, optional
+            The same seed gives the same events.
+        lags : iterable of int, optional
+            Days before and after; by default as many as a block holds, on each side.
+        at, **values
+            A number for each covariate of the formulas.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``event``, ``lag`` and the sites, on the Laplace scale; see `from_laplace`.
+            With `max_distance` it is cut to the origin's neighbourhood.
+
+        Examples
+        --------
+        >>> sea_fit.simulate(100, origin={"x": 1, "y": 1}, seed=0).sizes
+        Frozen({'event': 100, 'lag': 9, 'y': 3, 'x': 4})
+        """
+        return fields.simulate(self._estimate, n, origin, quantile, seed, lags, merged(at, values))
+
+    def expectation(
+        self,
+        g: Callable[[xr.DataArray], Any],
+        *,
+        quantile: float,
+        n: int = 10_000,
+        seed: int | None = None,
+        sites: Sequence[Selector] | None = None,
+        days: int | None = None,
+        batched: bool = False,
+        at: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> xr.DataArray:
+        """The mean of a function of the field, given an extreme anywhere in it (3.4).
+
+        Parameters
+        ----------
+        g : callable
+            Maps one field on the Laplace scale, along ``day`` and the sites, to a number or a
+            DataArray. Sites outside the domain are NaN.
+        quantile : float
+            Some site exceeds this on some day. It is the fitted one, or higher.
+        n, seed
+            As in `simulate`.
+        sites : list of mappings, optional
+            The domain; by default all the sites.
+        days : int, optional
+            Its length; by default that of the fit's blocks.
+        batched : bool
+            Call `g` on many fields along ``event``, which it must keep. That is far faster.
+        at, **values
+            As in `simulate`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Its coordinates are ``stderr``, the Monte Carlo error, and ``probability``, the chance
+            of such an extreme in the domain.
+
+        Examples
+        --------
+        >>> count = lambda field: (field > -np.log(2 * 0.01)).sum(("day", "y", "x"))
+        >>> mean = sea_fit.expectation(count, quantile=0.99, seed=0, batched=True)
+        >>> bool(mean > 1), bool(mean.stderr < 0.05 * mean)
+        (True, True)
+        """
+        return fields.expectation(
+            self._estimate, g, quantile, n, seed, sites, days, batched, merged(at, values)
         )
-        return carrying(period, doubts)
 
+    def to_laplace(self) -> xr.DataArray:
+        """The fitted days on the Laplace scale, by ranks. Minima are negated. Needs the data.
 
-def _simulated(window: Window, level: float, run_length: int, n: int, seed: int) -> np.ndarray:
-    rng = np.random.default_rng(seed)
-    counts, proposed = draw_spells(window, level, run_length, n, _TRIAL, rng)
-    if (accepted := counts.sum()) < _MIN_ACCEPTANCE * proposed:
-        raise InputError(
-            f"Rejection sampling accepted {accepted} of {proposed:,} proposals, so it was stopped. "
-            "These sites hardly ever exceed together: choose fewer, or closer ones."
-        )
-    return counts + draw_spells(window, level, run_length, n - accepted, 2**62, rng)[0]
+        Examples
+        --------
+        >>> round(float(sea_fit.to_laplace().median()), 6)
+        0.0
+        """
+        return scales.on_laplace_scale(self._estimate)
 
+    def from_laplace(self, laplace: xr.DataArray) -> xr.DataArray:
+        """Values on the scale of the data. Needs the data.
 
-def _observed(
-    request: Request, joint: np.ndarray | None, quantile: float, run_length: int
-) -> tuple[np.ndarray, float]:
-    """The longest run of each cluster, and the years watched: at each site, or at some jointly."""
-    key = None if joint is None else tuple(joint), quantile, run_length
-    if key not in request.clusters:  # Every replicate asks for the same.
-        own = [tile.own for tile in request.plan.tiles] if joint is None else [joint]
-        rule = (
-            request.record.sign,
-            request.daily.calendar(),
-            quantile,
-            run_length,
-            joint is not None,
-        )
-        task = dask.delayed(functools.partial(_clusters, *rule))
-        series = tile_series(request.series.data, [Tile(sites, len(sites)) for sites in own])
-        found = compute("Clusters", *(task(raw) for raw in series))
-        longest, watched = zip(*found, strict=True)
-        request.clusters[key] = np.concatenate(longest), sum(watched)
-    if not len(request.clusters[key][0]):
-        raise InputError(
-            f"The record has no exceedances of quantile={quantile:g} at these sites together, so "
-            "the rate of clusters is unknown. Lower it, or choose fewer sites."
-        )
-    return request.clusters[key]
+        Within the record this inverts the ranks. Above it, it follows a generalised Pareto tail
+        that is fitted by L-moments to the site's exceedances. Below it, it stops at the lowest.
 
+        Parameters
+        ----------
+        laplace : xarray.DataArray
+            At some or all of the fit's sites, such as the result of `simulate`.
 
-def _clusters(
-    sign: float, daily: Daily, quantile: float, run_length: int, joint: bool, raw: np.ndarray
-) -> tuple[np.ndarray, float]:
-    uniform = uniform_ranks(sign * raw)
-    uniform = uniform.min(axis=0, keepdims=True) if joint else uniform
-    above = np.ascontiguousarray(uniform > quantile)
-    years = daily.years_observed(~np.isnan(uniform)).sum()
-    return longest_spells(above, daily.step, run_length), float(years)
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> bool(abs(sea_fit.from_laplace(sea_fit.to_laplace()) - sea).max() < 1e-9)
+        True
+        """
+        return scales.on_data_scale(self._estimate, laplace)
+
+    def check_chi(
+        self,
+        quantile: float | None = None,
+        *,
+        lags: Iterable[int] | None = None,
+        bins: Any = 8,
+        at: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> xr.Dataset:
+        """Empirical against fitted chi, by distance and lag (Figs. 2 and 3). Needs the data.
+
+        Parameters
+        ----------
+        quantile : float, optional
+            The fitted one, or higher.
+        lags : iterable of int, optional
+            By default those within a block.
+        bins : int or list
+            Bins of the model's own distance, or their edges. A site with itself has its own.
+        at, **values
+            As in `simulate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``distance`` and ``lag``: ``empirical`` and ``fitted``, both means over the same
+            pairs, ``lower`` and ``upper``, between which 95% of the pairs lie, and ``n_pairs``.
+
+        Examples
+        --------
+        >>> check = sea_fit.check_chi(bins=3)
+        >>> bool(abs(check.empirical - check.fitted).max() < 0.1)
+        True
+        """
+        return diagnostics.check_chi(self._estimate, quantile, lags, bins, merged(at, values))
+
+    def check_events(
+        self,
+        origin: Selector,
+        *,
+        n: int | None = None,
+        lags: Iterable[int] | None = None,
+        seed: int | None = None,
+        at: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> xr.Dataset:
+        """Observed against simulated events and residuals (Figs. 4 and 5). Needs the data.
+
+        Parameters
+        ----------
+        origin, lags, seed, at, **values
+            As in `simulate`.
+        n : int, optional
+            The number of simulated events; by default that of the observed ones.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``value`` on the Laplace scale and its ``residual``, along ``source`` (observed and
+            simulated), ``event``, ``lag`` and the sites, which have a ``distance`` from the origin.
+
+        Examples
+        --------
+        >>> sea_fit.check_events({"x": 1, "y": 1}, seed=0).residual.dims
+        ('source', 'event', 'lag', 'y', 'x')
+        """
+        return diagnostics.check_events(self._estimate, origin, n, lags, seed, merged(at, values))

@@ -1,13 +1,13 @@
 """What to distrust in a fit of the heat-wave model."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from dxtreme.data.time.coverage import coverage_doubts
 from dxtreme.doubts import Doubt, at_sites, carried_by
 from dxtreme.empirical.records import MIN_YEARS_OF_RECORD
+from dxtreme.heatwaves.estimate import HeatwaveEstimate
+from dxtreme.heatwaves.posterior import chain_diagnostic
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.kernels import status
 from dxtreme.margins.site_status import count_statuses, status_note
@@ -26,21 +26,26 @@ _EXPLANATIONS = {
 }
 
 
-def heatwave_doubts(fit: Any) -> list[Doubt]:
-    """The doubts of a fit whose estimates are in memory. It may lack its daily series."""
-    found = carried_by(fit._daily.series) if fit._daily else []
-    if note := status_note(count_statuses(fit.status), _EXPLANATIONS):
-        flagged = ~fit.status.isin((status.OK, status.NO_DATA)).drop_attrs(deep=False)
+def heatwave_doubts(estimate: HeatwaveEstimate) -> list[Doubt]:
+    """The doubts of a fit, which may lack its daily series. A lazy one is computed."""
+    estimate = estimate.in_memory
+    found = carried_by(estimate.source.series) if estimate.source else []
+    if note := status_note(count_statuses(estimate["status"]), _EXPLANATIONS):
+        flagged = ~estimate["status"].isin((status.OK, status.NO_DATA)).drop_attrs(deep=False)
         advice = "A lower quantile= gives more exceedances."
         irregular = Doubt("site_status", note, advice, flagged.rename("site_status"))
         found.append(irregular if flagged.any() else Doubt("no_data", note))
-    if fit._settings["method"] == "mcmc" and (fit.status == status.OK).any():
-        found += _poor_mixing(fit)
-    if "site_seasons" not in fit._dataset:  # Stores of format 1 lack what the checks read.
+    if estimate.settings["method"] == "mcmc" and (estimate["status"] == status.OK).any():
+        found += _poor_mixing(estimate)
+    if "site_seasons" not in estimate.variables:  # Stores of format 1 lack what the checks read.
         return found
-    sites = fit._dataset.assign(fitted=fit.status.isin((status.OK, status.PENALISED)))
-    checks = _short_record(sites), _rounded(sites), _trend(sites, fit), _departing(sites)
-    return [*found, *coverage_doubts(fit._dataset), *(doubt for each in checks for doubt in each)]
+    sites = estimate.variables.assign(fitted=estimate["status"].isin((status.OK, status.PENALISED)))
+    checks = _short_record(sites), _rounded(sites), _trend(sites, estimate), _departing(sites)
+    return [
+        *found,
+        *coverage_doubts(estimate.variables),
+        *(doubt for each in checks for doubt in each),
+    ]
 
 
 def _short_record(sites: xr.Dataset) -> list[Doubt]:
@@ -70,7 +75,7 @@ def _rounded(sites: xr.Dataset) -> list[Doubt]:
     return _doubt("rounded_exceedances", sites, flagged, finding, advice)
 
 
-def _trend(sites: xr.Dataset, fit: Any) -> list[Doubt]:
+def _trend(sites: xr.Dataset, estimate: HeatwaveEstimate) -> list[Doubt]:
     flagged = _discoveries(sites, "site_trend_pvalue") & (abs(sites["site_trend"]) > _MIN_TREND)
     rising = sites["site_trend"].values[flagged.values] > 0
     way = "more" if rising.all() else "more or less" if rising.any() else "less"
@@ -78,7 +83,7 @@ def _trend(sites: xr.Dataset, fit: Any) -> list[Doubt]:
         f"extreme days become {way} frequent over the years in a way that the model lacks, so its "
         "probabilities describe the record as a whole and not the present."
     )
-    below = fit._settings["model"]["below"]
+    below = estimate.settings["model"]["below"]
     advice = f'Fit again with below="{below if isinstance(below, str) else 1} + year" in the model.'
     if isinstance(below, str) and "year" in below.replace("dayofyear", ""):
         advice = "Change the trend in the model's formula for below."
@@ -120,8 +125,9 @@ def _doubt(
     return [Doubt(code, f"{opening} {finding}", advice, concerned)] if flagged.any() else []
 
 
-def _poor_mixing(fit: Any) -> list[Doubt]:
-    worst, least = float(fit.r_hat.max().to_array().max()), float(fit.ess.min().to_array().min())
+def _poor_mixing(estimate: HeatwaveEstimate) -> list[Doubt]:
+    worst = float(chain_diagnostic(estimate, "r_hat").max().to_array().max())
+    least = float(chain_diagnostic(estimate, "ess").min().to_array().min())
     finding = (
         f"The chains mix poorly: R-hat is up to {worst:.3f}, and the effective sample size is "
         f"down to {least:.0f}."

@@ -110,7 +110,7 @@ class HeatwaveModel(Model):
         return xr.apply_ufunc(closed_forms.run_probability, 1 - tau, days, kwargs=known)[()]
 
     def extremal_coefficient(self, lag: Any) -> Any:
-        """Of two days, by (2.9): 1 is complete dependence, 2 independence.
+        """The extremal coefficient of two days (2.9): 1 is complete dependence, 2 independence.
 
         Parameters
         ----------
@@ -158,25 +158,26 @@ class HeatwaveModel(Model):
             np.full(n, min(known["alpha"], 1 - 1e-9)),
             np.full(n, max(known["gamma"], 1e-12)),
         )
-        values = draw_seasons(self._markov, alpha, gamma, length, rng)
+        values = draw_seasons(is_markov(self), alpha, gamma, length, rng)
         return xr.DataArray(
             values, {"day": np.arange(1, length + 1)}, ("season", "day"), "simulated"
         )
-
-    @property
-    def _markov(self) -> bool:
-        return self.weights == "markov"
 
     @property
     def _domains(self) -> dict[str, Domain]:
         return {
             **{"below": Domain(0.0, 1.0), "scale": POSITIVE, "shape": REAL},
             "alpha": Domain(0.0, 1.0, closed=(False, True)),
-            "gamma": Domain(0.0, 1.0, closed=(True, False)) if self._markov else POSITIVE,
+            "gamma": Domain(0.0, 1.0, closed=(True, False)) if is_markov(self) else POSITIVE,
         }
 
     def _dependence(self, action: str) -> dict[str, Any]:
-        return {**fixed_values(self, action, "alpha", "gamma"), "markov": self._markov}
+        return {**fixed_values(self, action, "alpha", "gamma"), "markov": is_markov(self)}
+
+
+def is_markov(model: HeatwaveModel) -> bool:
+    """Whether an effect fades day by day, in place of spreading as a Gaussian kernel."""
+    return model.weights == "markov"
 
 
 def check_days(days: Any) -> None:

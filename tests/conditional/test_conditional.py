@@ -7,13 +7,15 @@ from samples import flat, simulated_summers, tiles_of
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.conditional.events import EventModel
+from dxtreme.conditional.fitting.data import ConditionalData
 from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
-from dxtreme.conditional.fitting.request import Request
-from dxtreme.conditional.fitting.search import Search, Survey
+from dxtreme.conditional.fitting.maximiser import Maximiser
+from dxtreme.conditional.fitting.start import EmpiricalDependence
 from dxtreme.conditional.fitting.tile import ConditionalTile, Sample
+from dxtreme.conditional.simulation.events import EventModel
 from dxtreme.inference.formulas.models import domains_of, specs_of, with_specs
 from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.conditional.residuals import Events
 from dxtreme.parallel.parts import LocalParts
 
@@ -55,11 +57,13 @@ def fit(sea):
 
 def fixed_at(fit, p):
     """The sites and the data of `fit`, with a known model."""
-    model = model_of(p)
-    twin = fit._with(xr.Dataset(specs_of(model)))
-    twin._settings = fit._settings | {"model": dict(vars(model))}
-    twin._parameters = Parameters(domains_of(model), vars(model), fit._table)
-    return twin
+    model, estimate = model_of(p), estimate_of(fit)
+    known = estimate.with_variables(
+        xr.Dataset(specs_of(model)),
+        settings=estimate.settings | {"model": dict(vars(model))},
+        parameters=Parameters(domains_of(model), vars(model), estimate.table),
+    )
+    return dx.ConditionalFit(known)
 
 
 @pytest.mark.parametrize("kind", ["nonseparable", "separable"])
@@ -92,16 +96,16 @@ def test_likelihood_equals_dense_matrices(case, gaps, reach):
 @pytest.mark.parametrize("case", CASES)
 def test_gradient_equals_differences(case):
     data, p = with_gaps(simulated_summers(3, 3, years=3)), CASES[case]
-    model = model_of(p, free=True)._replace(mu="1 + year")
-    request = Request.check(data, 3, 0.95, None, 2.0, None, False)
-    parameters = Parameters.for_blocks(domains_of(model), vars(model), request.blocks, None)
-    likelihood, parts = ConditionalLikelihood.of(model, parameters, 3), request.tiles(model)
+    model = with_specs(model_of(p, free=True), mu="1 + year")
+    source = ConditionalData.check(data, 3, 0.95, None, 2.0, None, False)
+    parameters = Parameters.for_blocks(domains_of(model), vars(model), source.blocks, None)
+    likelihood, parts = ConditionalLikelihood.of(model, parameters, 3), source.tiles(model)
     point = np.hstack([[0.2, 0.1] if q.design else q.working(p[q.name]) for q in parameters.free])
     shifts = 1e-5 * np.eye(len(point))
     ahead, behind = (
         [e.value for e in likelihood.total(parts, point + s, False)] for s in (shifts, -shifts)
     )
-    found = likelihood.with_scores(parts, point, request.daily.season_number)
+    found = likelihood.with_scores(parts, point, source.daily.season_number)
     np.testing.assert_allclose(
         found.gradient, np.subtract(ahead, behind) / 2e-5, rtol=2e-5, atol=1e-4
     )
@@ -127,10 +131,12 @@ def test_parameters_are_recovered_from_simulated_events(p):
     tile = ConditionalTile.build(values.T, points, points, 9, np.inf)
     parts = LocalParts([(tile, Sample(values, [events]))])
     parameters = Parameters(domains_of(model), vars(model), xr.DataArray(values).to_pandas())
-    search = Search.of(
-        ConditionalLikelihood.of(model, parameters, days), parameters, Survey.of(parts, days)
+    maximiser = Maximiser.of(
+        ConditionalLikelihood.of(model, parameters, days),
+        parameters,
+        EmpiricalDependence.of(parts, days),
     )
-    end, hessian = search.maximum(parts, None)
+    end, hessian = maximiser.maximum(parts, None)
     miss = end.point - [q.working(p[q.name]) for q in parameters.free]
     assert end.converged
     assert miss @ -hessian @ miss < stats.chi2.isf(0.001, len(miss))
@@ -240,7 +246,7 @@ def test_observed_spells_are_counted(sea, fit):
 @pytest.mark.filterwarnings("ignore:The record is short")  # The copy has its days end to end.
 def test_a_replicate_is_the_fit_to_its_resampled_days(sea, fit, tmp_path):
     boot = dx.bootstrap(fit, 3, seed=4, store=tmp_path / "boot.zarr")
-    weight = fit._resampling("20D").weights(4, 1).astype(int)
+    weight = estimate_of(fit).data.resampling("20D").weights(4, 1).astype(int)
     assert not (np.flatnonzero(weight) % 92 % 5).any()
     days = (np.repeat(np.arange(len(weight)), weight)[:, None] + np.arange(20)).ravel()
     assert len(days) == 1840 and (days.reshape(-1, 20) // 92).std(axis=1).max() == 0

@@ -13,9 +13,11 @@ from samples import nothing_computed, simulated_heat
 from scipy import signal
 
 import dxtreme as dx
-from dxtreme.heatwaves.sampler import Sampler
+from dxtreme.heatwaves.fitting.sampler import Sampler
 from dxtreme.inference.convergence import effective_size, r_hat
+from dxtreme.inference.formulas.models import with_specs
 from dxtreme.inference.resampling.schemes import multiplicities
+from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.heatwaves.effects import stable
 
 TRUTHS = {
@@ -95,7 +97,9 @@ def test_pairwise_fit_maximises_the_plain_likelihood(weights):
     excess = (data - fit.threshold).values.reshape(8, 92)
 
     def loglik(params):
-        p = fit._parameters.at(params, {"year": np.arange(1981, 1989), "day": np.arange(1, 93)})
+        p = estimate_of(fit).parameters.at(
+            params, {"year": np.arange(1981, 1989), "day": np.arange(1, 93)}
+        )
         margins = (
             p[name].broadcast_like(p.year + p.day).transpose("year", "day").values
             for name in ("below", "scale")
@@ -132,7 +136,7 @@ def test_the_sampler_has_the_posterior_of_the_papers():
     data = simulated_heat(dx.HeatwaveModel(alpha=0.6, gamma=1), 5)
     fit = dx.fit_heatwaves(data, dx.HeatwaveModel(), quantile=0.6, months=[7], seed=0, chains=2)
     theirs = random_walk.posterior(fit, 3000, 40_000)
-    ours = fit._parameters.coefficients(fit.posterior, True).values.reshape(-1, 5)
+    ours = estimate_of(fit).parameters.coefficients(fit.posterior, True).values.reshape(-1, 5)
     error = theirs.std(axis=0) * np.sqrt(1 / effective_size(theirs.T[:, None]) + 1 / 1000)
     assert (abs([*ours.mean(axis=0), float(fit.deviance)] - theirs.mean(axis=0)) < 4 * error).all()
     assert (error < 0.25 * theirs.std(axis=0)).all()
@@ -176,7 +180,7 @@ def test_posterior_summaries(heat, bayes, tmp_path):
 
 @unmixed
 def test_p_values_expose_a_model_without_dependence(heat):
-    model = MARKOV._replace(alpha=0.99, gamma=0.01)
+    model = with_specs(MARKOV, alpha=0.99, gamma=0.01)
     with pytest.warns(dx.DxtremeWarning, match="dependence between days departs"):
         wrong = dx.fit_heatwaves(heat[:, 0], model, seed=0, **SHORT)
     assert wrong.check_posterior(50, seed=0).sel(period="all", statistic="consecutive_pairs") == 0
@@ -198,7 +202,7 @@ def test_heat_waves_per_season_follow_from_the_closed_form(heat):
 def test_chains_resume_and_do_not_depend_on_the_cluster(heat, scheduler, tmp_path, monkeypatch):
     with pytest.warns(dx.DxtremeWarning, match="mix poorly"):
         whole = dx.fit_heatwaves(heat, MARKOV, seed=3, **SHORT)
-    chain, begun = Sampler._chain, []
+    chain, begun = Sampler.draw_chain, []
 
     def failing(self, job, model):
         if job[1] == 2 and not begun:
@@ -207,7 +211,7 @@ def test_chains_resume_and_do_not_depend_on_the_cluster(heat, scheduler, tmp_pat
         return chain(self, job, model)
 
     with monkeypatch.context() as patch, dask.config.set(scheduler="synchronous"):
-        patch.setattr(Sampler, "_chain", failing)
+        patch.setattr(Sampler, "draw_chain", failing)
         with pytest.raises(KeyboardInterrupt):
             dx.fit_heatwaves(heat, MARKOV, seed=3, store=tmp_path / "fit.zarr", **SHORT)
         begun.append("again")
@@ -287,7 +291,7 @@ def test_empirical_coefficients_by_lag_and_period():
         (lambda d, f: dx.fit_heatwaves(d[::2], MARKOV), "daily|uneven"),
         (lambda d, f: dx.fit_heatwaves(dx.block_maxima(d, months=(6, 7, 8)), MARKOV), "daily"),
         (lambda d, f: dx.fit_heatwaves(d, MARKOV, months=(6, 8)), "unbroken"),
-        (lambda d, f: dx.fit_heatwaves(d, MARKOV._replace(alpha="1 + day")), "within a season"),
+        (lambda d, f: dx.fit_heatwaves(d, with_specs(MARKOV, alpha="1 + day")), "within a season"),
         (lambda d, f: dx.fit_heatwaves(d.chunk().expand_dims(x=9000), MARKOV), "hours.*pairwise"),
         (lambda d, f: f.probability(4, level=20), "below the threshold"),
         (lambda d, f: f.probability(4, quantile=0.9), "below the threshold"),

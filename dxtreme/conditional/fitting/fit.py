@@ -1,14 +1,19 @@
 """Fitting the conditional model by composite likelihood."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dxtreme.conditional.doubts import conditional_doubts
+from dxtreme.conditional.estimate import ConditionalEstimate
+from dxtreme.conditional.family import CONDITIONAL
+from dxtreme.conditional.fitting.data import ConditionalData, no_exceedances, placement
 from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
-from dxtreme.conditional.fitting.request import Request, no_exceedances
-from dxtreme.conditional.fitting.search import Search, Survey
+from dxtreme.conditional.fitting.maximiser import Maximiser
+from dxtreme.conditional.fitting.start import EmpiricalDependence
 from dxtreme.conditional.model import ConditionalModel, check_model
 from dxtreme.conditional.result import ConditionalFit
 from dxtreme.data.covariates import Covariates
@@ -16,6 +21,7 @@ from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.models import domains_of, fixed_values, specs_of, with_specs
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.optimisation.searched import with_constants
 from dxtreme.inference.optimisation.tabulation import columns_to_dataset, estimate_row
 from dxtreme.parallel.parts import Parts
 from dxtreme.parallel.progress import progress
@@ -79,24 +85,38 @@ def fit_conditional(
     (True, 1088)
     """
     check_model(model)
-    request = Request.check(data, days, quantile, months, max_distance, metric, minima)
+    source = ConditionalData.check(data, days, quantile, months, max_distance, metric, minima)
     model, idle = _without_idle_parameters(model, days)
-    parameters = Parameters.for_blocks(domains_of(model), vars(model), request.blocks, covariates)
-    likelihood, parts = ConditionalLikelihood.of(model, parameters, days), request.tiles(model)
-    survey = _survey(parts, request)
-    search, season = Search.of(likelihood, parameters, survey), request.daily.season_number
+    parameters = Parameters.for_blocks(domains_of(model), vars(model), source.blocks, covariates)
+    likelihood, parts = ConditionalLikelihood.of(model, parameters, days), source.tiles(model)
+    empirical = _empirical_dependence(parts, source)
+    maximiser, season = Maximiser.of(likelihood, parameters, empirical), source.daily.season_number
     with serial_blas(), progress("Likelihood passes") as advance:
-        end, hessian = search.maximum(parts, advance)
-        unit = season if season.max() + 1 >= _MIN_SEASONS else request.blocks.start
+        end, hessian = maximiser.maximum(parts, advance)
+        unit = season if season.max() + 1 >= _MIN_SEASONS else source.blocks.start
         final = likelihood.with_scores(parts, end.point, unit)._replace(hessian=hessian)
     if np.isnan(final.value):
         raise _singular()
-    row = estimate_row(end.point, end.converged, final, search.bounds, n_events=survey.n_events)
+    row = estimate_row(
+        end.point, end.converged, final, maximiser.bounds, n_events=empirical.n_events
+    )
     columns: dict[str, Any] = {name: np.asarray(value) for name, value in row.items()}
-    dataset = columns_to_dataset(columns, parameters, request.sites.units, ())
+    dataset = columns_to_dataset(columns, parameters, source.sites.units, ())
     text = {"long_name": "Hessian in the optimiser's basis"}
     dataset["hessian"] = (COEFFICIENT, "coefficient2"), hessian, text
-    return ConditionalFit._made(dataset, model, parameters, request, idle)
+    estimate = ConditionalEstimate(
+        family=CONDITIONAL,
+        variables=dataset,
+        settings=_settings(model, source),
+        parameters=parameters,
+        blocks=source.blocks,
+        site_inputs=source.inputs[["checksum", "usable"]],
+        source=source,
+    )
+    # An estimated anisotropy can only now be checked against the size of the domain.
+    placement(source.sites, estimate.usable, with_constants(model, estimate))
+    doubts = (*parameters.doubts, *idle, *conditional_doubts(estimate))
+    return ConditionalFit(replace(estimate, checked=doubts).announced())
 
 
 def conditional_loglik(
@@ -128,13 +148,13 @@ def conditional_loglik(
     """
     check_model(model)
     given = fixed_values(model, "conditional_loglik")
-    request = Request.check(data, days, quantile, months, max_distance, metric, minima)
+    source = ConditionalData.check(data, days, quantile, months, max_distance, metric, minima)
     parameters, parts = (
-        Parameters(domains_of(model), given, request.blocks.table()),
-        request.tiles(model),
+        Parameters(domains_of(model), given, source.blocks.table()),
+        source.tiles(model),
     )
-    _survey(parts, request)
-    announce(request.doubts)
+    _empirical_dependence(parts, source)
+    announce(source.doubts)
     with serial_blas():
         (found,) = ConditionalLikelihood.of(model, parameters, days).total(
             parts, [np.empty(0)], False
@@ -144,15 +164,27 @@ def conditional_loglik(
     return float(found.value)
 
 
-def _survey(parts: Parts, request: Request) -> Survey:
-    if not (survey := Survey.of(parts, request.record.days)).n_events:
-        raise no_exceedances(request.record.quantile)
-    return survey
+def _settings(model: ConditionalModel, source: ConditionalData) -> dict[str, Any]:
+    selection, distance = source.selection, source.plan.max_distance
+    return {
+        "model": dict(vars(model)),
+        **{"days": selection.days, "quantile": selection.quantile, "months": source.daily.months},
+        "max_distance": distance if np.isfinite(distance) else "inf",  # JSON has no infinity.
+        **{"metric": source.sites.metric, "units": source.sites.units},
+        **{"minima": selection.sign < 0, "days_per_year": source.daily.days_per_year},
+    }
+
+
+def _empirical_dependence(parts: Parts, source: ConditionalData) -> EmpiricalDependence:
+    if not (empirical := EmpiricalDependence.of(parts, source.selection.days)).n_events:
+        raise no_exceedances(source.selection.quantile)
+    return empirical
 
 
 def _without_idle_parameters(
     model: ConditionalModel, days: int
 ) -> tuple[ConditionalModel, list[Doubt]]:
+    """Fix the parameters of time that blocks this short cannot identify, and say so."""
     idle = {1: _NEEDS_A_LAG, 2: _NEEDS_TWO_LAGS}.get(days, {})
     held = {k: v for k, v in idle.items() if not isinstance(specs_of(model).get(k, 0.0), float)}
     finding = f"Blocks of days={days} say nothing about {', '.join(held)}, which are held fixed."

@@ -11,6 +11,7 @@ from dxtreme.conditional.fitting.density import Correlation, Density
 from dxtreme.conditional.fitting.tile import ConditionalTile, Sample
 from dxtreme.conditional.model import (
     ConditionalModel,
+    log_alpha_of,
     model_distance,
     space_correlation,
     time_correlation,
@@ -27,7 +28,10 @@ _SCALARS = ("beta", "mu", "sigma", "residual_shape")
 
 @dataclass(frozen=True)
 class ConditionalLikelihood:
-    """Its parts are a tile, with a sample as their last member. It gives no Hessian."""
+    """The log-likelihood and its gradient, summed over parts. It gives no Hessian.
+
+    Each part has a tile as its first member, and a sample of that tile as its last.
+    """
 
     model: ConditionalModel
     layout: Layout
@@ -88,7 +92,7 @@ class ConditionalLikelihood:
         inner = {name: p[name] for name in _SCALARS if name in p} | {
             "space": space_correlation(p, distance),
             "time": time_correlation(p, lag[:, None] - lag),
-            "log_alpha": self.model._log_alpha(p, distance, lag[:, None]),
+            "log_alpha": log_alpha_of(self.model, p, distance, lag[:, None]),
         }
         values = {name: jet.value for name, jet in inner.items()}
         total, by = _over_neighbourhoods(tile, sample, values, chosen, gradient)

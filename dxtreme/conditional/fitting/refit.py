@@ -1,67 +1,89 @@
 """Bootstrap replicates of a conditional fit (Simpson and Wadsworth, 4.4)."""
 
-from collections.abc import Generator
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
-from dxtreme.conditional.fitting.search import Search
-from dxtreme.conditional.fitting.tile import ConditionalTile, Record, Sample
+from dxtreme.conditional.estimate import ConditionalEstimate
+from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
+from dxtreme.conditional.fitting.maximiser import Maximiser
+from dxtreme.conditional.fitting.start import EmpiricalDependence
+from dxtreme.conditional.fitting.tile import ConditionalTile, EventSelection, Sample
+from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
+from dxtreme.inference.resampling.batches import Refits
+from dxtreme.inference.resampling.schemes import MovingBlocks, Scheme
 from dxtreme.parallel.parts import Parts
-from dxtreme.parallel.plan import Plan
-from dxtreme.parallel.scheduler import serial_blas, thread_count
 
 _MAX_BATCH = 10
 # Up to this many tiles, every worker holds them all and whole replicates are the tasks.
 _FEW_TILES = 4
 
 
+def refits(estimates: Sequence[ConditionalEstimate], weights: np.ndarray, scheme: Scheme) -> Refits:
+    """How to refit the resamples that `scheme` draws, each from the estimate and its Hessian."""
+    (estimate,) = estimates
+    source, parameters, days = estimate.data, estimate.parameters, estimate.settings["days"]
+    parts, to_user = source.tiles(estimate.given), parameters.basis()[1]
+    likelihood = ConditionalLikelihood.of(estimate.given, parameters, days)
+    refitter = Refitter(
+        Maximiser.of(likelihood, parameters, EmpiricalDependence.of(parts, days)),
+        np.linalg.solve(to_user, parameters.coefficients(estimate.params).values),
+        estimate["hessian"].values,
+        source.selection,
+        scheme.length if isinstance(scheme, MovingBlocks) else None,
+    )
+    label = functools.partial(_labelled, parameters, to_user)
+    if len(source.plan.tiles) > _FEW_TILES:
+        return Refits(1, functools.partial(refitter.refit, parts), label)
+    return Refits(_MAX_BATCH, refitter.refit, label, parts)
+
+
+def _labelled(parameters: Parameters, to_user: np.ndarray, found: np.ndarray) -> list[xr.Dataset]:
+    coef = xr.DataArray(found[:, :-1] @ to_user.T, dims=(REPLICATE, COEFFICIENT))
+    loglik = xr.DataArray(found[:, -1], dims=REPLICATE)
+    return [parameters.to_dataset(coef, loglik.notnull()).assign({ORIGINAL_LOGLIK: loglik})]
+
+
 @dataclass(frozen=True)
 class Refitter:
     """All that replicates need besides the tiles."""
 
-    search: Search
+    maximiser: Maximiser
+    #: The fit's coefficients, in the orthonormal basis.
     estimate: np.ndarray
     hessian: np.ndarray
-    record: Record
+    selection: EventSelection
     #: The length of moving blocks, or None for whole years.
     stretch: int | None
 
-    def run(
-        self, parts: Parts, plan: Plan, weights: np.ndarray
-    ) -> Generator[tuple[np.ndarray, np.ndarray]]:
-        """Yield row numbers, and for each row its coefficients and the original log-likelihood."""
-        with serial_blas():
-            if len(plan.tiles) > _FEW_TILES:
-                for row in range(len(weights)):
-                    yield np.array([row]), self.refit(parts, weights[row : row + 1])
-                return
-            count = min(len(weights), max(4 * thread_count(), len(weights) // _MAX_BATCH))
-            batches = np.array_split(np.arange(len(weights)), count)
-            for k, found in parts.run_whole(self.refit, [weights[rows] for rows in batches]):
-                yield batches[k], found
-
     def refit(self, parts: Parts, weights: np.ndarray) -> np.ndarray:
-        """Margins are ranked again in each resample. NaN where the refit fails."""
+        """For each row of weights, the coefficients and the original log-likelihood, or NaN.
+
+        The margins are ranked again in each resample.
+        """
         results = np.full((len(weights), len(self.estimate) + 1), np.nan)
         for row, weight in zip(results, weights, strict=True):
-            resampled = parts.extend(_resample, record=self._record_of(weight))
-            point = self.search.refit(resampled, self.estimate, self.hessian)
+            resampled = parts.extend(_resample, selection=self._selection_of(weight))
+            point = self.maximiser.refit(resampled, self.estimate, self.hessian)
             if np.isfinite(point).all():
-                row[:] = *point, self.search.likelihood.total(parts, [point], False)[0].value
+                row[:] = *point, self.maximiser.likelihood.total(parts, [point], False)[0].value
         return results
 
-    def _record_of(self, weight: np.ndarray) -> Record:
+    def _selection_of(self, weight: np.ndarray) -> EventSelection:
         if self.stretch is None:
-            blocks = weight * self.record.block_weight
+            blocks = weight * self.selection.block_weight
             # Without seasons, a block can run into a year that was not drawn.
-            blocks *= np.roll(weight, 1 - self.record.days) > 0
-            return self.record._replace(day_weight=weight, block_weight=blocks)
-        day, days = np.arange(self.stretch), self.record.days
+            blocks *= np.roll(weight, 1 - self.selection.days) > 0
+            return self.selection._replace(day_weight=weight, block_weight=blocks)
+        day, days = np.arange(self.stretch), self.selection.days
         begins = (day % days == 0) & (day + days <= self.stretch)
         counted, started = (np.convolve(weight, x)[: len(weight)] for x in (day >= 0, begins))
-        return self.record._replace(day_weight=counted, block_weight=started)
+        return self.selection._replace(day_weight=counted, block_weight=started)
 
 
-def _resample(tile: ConditionalTile, original: Sample, record: Record) -> Sample:
-    return tile.sample(record)
+def _resample(tile: ConditionalTile, original: Sample, selection: EventSelection) -> Sample:
+    return tile.sample(selection)

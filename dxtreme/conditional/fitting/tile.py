@@ -31,8 +31,8 @@ class Sample(NamedTuple):
     events: list[Events]
 
 
-class Record(NamedTuple):
-    """Which days and blocks count, and how often."""
+class EventSelection(NamedTuple):
+    """Which values are events, and how often each day and block counts in the likelihood."""
 
     days: int
     quantile: float
@@ -74,15 +74,15 @@ class ConditionalTile:
         ]
         return cls(raw, neighbourhoods, east[example], north[example])
 
-    def sample(self, record: Record) -> Sample:
+    def sample(self, selection: EventSelection) -> Sample:
         """Rank the days that were drawn, and find the exceedances in their blocks."""
-        ranks = RankEstimator([np.arange(self.raw.shape[1])], record.sign)
-        uniform = np.ascontiguousarray(ranks.uniform(self.raw, record.day_weight).T)
-        values, starts = to_laplace(uniform), np.flatnonzero(record.block_weight)
-        times, events = starts[:, None] + np.arange(record.days), []
+        ranks = RankEstimator([np.arange(self.raw.shape[1])], selection.sign)
+        uniform = np.ascontiguousarray(ranks.uniform(self.raw, selection.day_weight).T)
+        values, starts = to_laplace(uniform), np.flatnonzero(selection.block_weight)
+        times, events = starts[:, None] + np.arange(selection.days), []
         for own in (each.conditioning for each in self.neighbourhoods):
-            block, day, k = np.nonzero(uniform[:, own][times] > record.quantile)
+            block, day, k = np.nonzero(uniform[:, own][times] > selection.quantile)
             start = starts[block]
-            peak, weight = values[start + day, own[k]], record.block_weight[start]
+            peak, weight = values[start + day, own[k]], selection.block_weight[start]
             events.append(Events(own[k], start, np.ascontiguousarray(day), peak, weight))
         return Sample(values, events)

@@ -10,7 +10,7 @@ import xarray as xr
 from dxtreme.data.checksum import digest
 from dxtreme.data.covariates import Covariates, averaging_doubts, covariate_table
 from dxtreme.data.daily import Daily, first_months
-from dxtreme.doubts import carrying
+from dxtreme.doubts import announce, carrying
 from dxtreme.errors import (
     InputError,
     check_choice,
@@ -18,15 +18,16 @@ from dxtreme.errors import (
     check_seed,
     check_threshold_quantile,
 )
-from dxtreme.heatwaves.core import WITHIN_SEASON
-from dxtreme.heatwaves.model import HeatwaveModel
+from dxtreme.heatwaves.estimate import WITHIN_SEASON, HeatwaveEstimate
+from dxtreme.heatwaves.family import HEATWAVES
+from dxtreme.heatwaves.fitting.mcmc import sample_into, sample_posterior
+from dxtreme.heatwaves.fitting.pairwise import fit_pairwise
+from dxtreme.heatwaves.fitting.sampler import Sampler
+from dxtreme.heatwaves.model import HeatwaveModel, is_markov
 from dxtreme.heatwaves.result import HeatwaveFit
-from dxtreme.heatwaves.sampler import Sampler
-from dxtreme.inference.estimate import Estimate
 from dxtreme.inference.formulas.grammar import check_formula
 from dxtreme.inference.formulas.models import domains_of, specs_of
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.inference.resampling.driver import CHECKPOINTS
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 from dxtreme.kernels.heatwaves import margins as heat_margins
@@ -110,51 +111,55 @@ def fit_heatwaves(
     """
     check_choice("method", method, ("mcmc", "pairwise"))
     options = {"quantile": quantile, "minima": bool(minima), "min_n": min_n, "max_lag": max_lag}
-    fit = prepared(data, model, months, covariates, threshold, options)
+    unfitted = prepared(data, model, months, covariates, threshold, options)
     if method == "pairwise":
         if store is not None:
             raise InputError("store goes with method='mcmc'. Use .save() for a pairwise fit.")
-        return fit._estimated()
+        estimate = fit_pairwise(unfitted)
+        lazy = unfitted.daily.series.chunks is not None
+        return HeatwaveFit(estimate if lazy else estimate.in_memory.announced())
     target = None if store is None else Store(store, storage_options)
     if seed is None and target and not overwrite:  # So that the same call resumes.
         seed = (target.header() or {}).get("settings", {}).get("sampler", {}).get("seed")
     sizes = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
-    sampler = Sampler.check(fit._parameters, check_seed(seed), prior, **sizes)
-    check_size(fit, sampler, max_sites)
-    fit = fit._estimated(announce=False)._in_memory()
+    sampler = Sampler.check(unfitted.parameters, check_seed(seed), prior, **sizes)
+    check_size(unfitted, sampler, max_sites)
+    pairwise = fit_pairwise(unfitted).in_memory
     if target is None:
-        return fit._sampled(sampler, None)._announced()
+        return HeatwaveFit(sample_posterior(pairwise, sampler, None).announced())
+    return HeatwaveFit(_sampled_in(target, pairwise, sampler, overwrite).announced())
+
+
+def _sampled_in(
+    target: Store, pairwise: HeatwaveEstimate, sampler: Sampler, overwrite: bool
+) -> HeatwaveEstimate:
+    """The posterior, by way of a store that is filled or resumed."""
     own = {"sampler": dataclasses.asdict(sampler)}
-    header = {"dxtreme_result": fit._group, "settings": own, "recipe": fit._recipe.as_header()}
-    in_format_1 = header | {"settings": own | _format_1_identity(fit)}
-    del in_format_1["recipe"]
+    header = {"dxtreme_result": HEATWAVES.group, "settings": own}
+    in_format_1 = header | {"settings": own | _format_1_identity(pairwise)}
     with target.resuming(
-        header, overwrite=overwrite, older=lambda store: store.differences(in_format_1)
+        header | {"recipe": pairwise.recipe.as_header()},
+        overwrite=overwrite,
+        older=lambda store: store.differences(in_format_1),
     ) as out:
-        sample_into(fit, sampler, out)
-    result = HeatwaveFit._load(target)
-    result._daily = fit._daily
-    return result._announced()
+        sample_into(pairwise, sampler, out)
+    # A store holds the doubts, but this call has yet to raise them.
+    stored = HEATWAVES.read(HEATWAVES, target)
+    return dataclasses.replace(stored, source=pairwise.source, warned=pairwise.warned)
 
 
-def _format_1_identity(fit: HeatwaveFit) -> dict[str, Any]:
+def _format_1_identity(estimate: HeatwaveEstimate) -> dict[str, Any]:
     """What the header of a store of format 1 has in the place of the recipe."""
-    arrays = (fit._dataset[name].values for name in ("checksum", "threshold"))
-    return {fit._group: fit._settings, "input_digest": digest(*arrays, fit._table.to_numpy())}
+    arrays = (estimate[name].values for name in ("checksum", "threshold"))
+    values = digest(*arrays, estimate.table.to_numpy())
+    return {HEATWAVES.group: estimate.settings, "input_digest": values}
 
 
-def sample_into(fit: HeatwaveFit, sampler: Sampler, store: Store) -> None:
-    """Complete the posterior in a store."""
-    if not store.has(fit._group):
-        store.write(fit._sampled(sampler, store)._groups())
-    store.remove(CHECKPOINTS)
-
-
-def check_size(fit: HeatwaveFit, sampler: Sampler, max_sites: int) -> None:
+def check_size(estimate: HeatwaveEstimate, sampler: Sampler, max_sites: int) -> None:
     """Refuse MCMC of a whole grid, unless it was meant."""
     check_integer("max_sites", max_sites, 1)
-    n_days = len(fit._blocks)
-    if (n_sites := fit._input.series.size // n_days) > max_sites:
+    n_days = len(estimate.blocks)
+    if (n_sites := estimate.daily.series.size // n_days) > max_sites:
         minutes = sampler.expected_seconds(n_sites, n_days) / 60
         expected = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
         raise InputError(
@@ -171,8 +176,8 @@ def prepared(
     covariates: Covariates | None,
     threshold: Any,
     options: dict[str, Any],
-) -> HeatwaveFit:
-    """A fit with its arguments checked, and nothing computed."""
+) -> HeatwaveEstimate:
+    """The checked arguments, as an estimate whose only variable is any threshold that was given."""
     _check_model(model)
     check_threshold_quantile(options["quantile"])
     daily = Daily.of(data, months)
@@ -186,7 +191,7 @@ def prepared(
     table = table.assign(day=daily.day + 1.0, month=daily.series[daily.time].dt.month.values * 1.0)
     table = carrying(table, averaging_doubts(blocks, covariates, names))
     parameters = Parameters(domains_of(model), vars(model), table)
-    parameters.warn_aliased()
+    announce(parameters.doubts)
     settings = {
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in options.items()
@@ -196,9 +201,14 @@ def prepared(
     given = xr.Dataset()
     if threshold is not None:
         given["threshold"] = threshold_map(threshold, daily.series, daily.time)
-    fit = HeatwaveFit(Estimate(given), settings, parameters, blocks)
-    fit._daily = daily
-    return fit
+    return HeatwaveEstimate(
+        family=HEATWAVES,
+        variables=given,
+        settings=settings,
+        parameters=parameters,
+        blocks=blocks,
+        source=daily,
+    )
 
 
 def _check_model(model: HeatwaveModel) -> None:
@@ -208,7 +218,7 @@ def _check_model(model: HeatwaveModel) -> None:
     if all(isinstance(spec, float) for spec in specs.values()):
         raise InputError("Every parameter is fixed, so there is nothing to fit. Leave one as None.")
     limits = {"shape": heat_margins.SHAPE_LIMITS, "alpha": heat_margins.ALPHA_LIMITS}
-    limits["gamma"] = heat_margins.MARKOV_LIMITS if model._markov else heat_margins.KERNEL_LIMITS
+    limits["gamma"] = heat_margins.MARKOV_LIMITS if is_markov(model) else heat_margins.KERNEL_LIMITS
     for name, (low, high) in limits.items():
         if isinstance(specs[name], float) and not low < specs[name] < high:
             raise InputError(f"In a fit, a fixed {name} must lie between {low} and {high}.")

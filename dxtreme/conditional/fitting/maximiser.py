@@ -1,4 +1,4 @@
-"""Start values from the data, and the way from there to the maximum."""
+"""Maximising the composite likelihood of the conditional model."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
-from dxtreme.conditional.fitting.tile import ConditionalTile, Sample
+from dxtreme.conditional.fitting.start import EmpiricalDependence
+from dxtreme.conditional.model import length_powers
 from dxtreme.inference.formulas.anisotropy import equivalent
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum
@@ -16,66 +17,15 @@ from dxtreme.parallel.parts import Parts
 _TOLERANCE, _REPLICATE_TOLERANCE = 1e-6, 1e-4
 # How far a positive parameter may move from its start, as a logarithm.
 _WIDTHS = {"lambda_s": 35, "lambda_t": 15, "phi_s": 15, "phi_t": 15, "sigma": 8, "ratio": 7}
-_FIRST_RATIO, _FIRST_ANGLES = 0.85, np.linspace(-np.pi / 2, np.pi / 2, 6, endpoint=False)
+_FIRST_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 6, endpoint=False)
 
 
 @dataclass(frozen=True)
-class Survey:
-    """How far an extreme carries over to its neighbours, and to the next day."""
+class Maximiser:
+    """A likelihood with its start values and bounds.
 
-    n_events: int
-    distance: float
-    in_space: float
-    in_time: float
-
-    @classmethod
-    def of(cls, parts: Parts, days: int) -> Self:
-        """From one pass over the events."""
-        count, pairs, distance, *sums = np.sum(parts.collect(_survey_sums, days=days), axis=0)
-        shares = (
-            np.clip(x / peak, 0.05, 0.98) if peak else 0.5 for x, peak in (sums[:2], sums[2:])
-        )
-        return cls(int(count), distance / pairs if pairs else 1.0, *shares)
-
-    def guess(self, separable: bool, fixed: dict[str, float]) -> dict[str, float]:
-        """A value for each parameter that matches the survey."""
-        kappa = 1.0 if separable else 0.5
-        guess = {"kappa_s": kappa, "kappa_t": kappa, "p_s": 1.0, "p_t": 1.0, "eta": 0.5} | fixed
-        in_space, in_time = -np.log([self.in_space, self.in_time])
-        guess |= {"phi_s": self.distance / in_space, "phi_t": 1 / in_time}
-        if separable:
-            guess["lambda_s"] = self.distance / in_space ** (1 / guess["kappa_s"])
-            guess["lambda_t"] = in_time ** (-1 / guess["kappa_t"])
-        else:
-            guess["lambda_s"] = in_space / self.distance ** (2 * guess["kappa_s"])
-            guess["lambda_t"] = np.expm1(in_time)
-        guess |= {"beta": 0.5, "mu": 0.0, "sigma": 1.0, "residual_shape": 1.8, "angle": 0.0}
-        return guess | {"ratio": _FIRST_RATIO, "delta_s": 0.01 * self.distance, "delta_t": 0.01}
-
-
-def _survey_sums(tile: ConditionalTile, sample: Sample, days: int) -> np.ndarray:
-    sums, apart = np.zeros(7), np.hypot(tile.east, tile.north)
-    for (members, _, classes), events in zip(tile.neighbourhoods, sample.events, strict=True):
-        time, peak = events.start + events.day, events.peak
-        around = sample.values[time[:, None], members]
-        distance = apart[classes[np.searchsorted(members, events.site)]]
-        pair = ~np.isnan(around) & (distance > 0)
-        sums[:5] += (
-            len(peak),
-            pair.sum(),
-            distance[pair].sum(),
-            around[pair].sum(),
-            peak @ pair.sum(1),
-        )
-        if days > 1:
-            beside = sample.values[time + np.where(events.day > 0, -1, 1), events.site]
-            sums[5:] += np.nansum(beside), peak[~np.isnan(beside)].sum()
-    return sums
-
-
-@dataclass(frozen=True)
-class Search:
-    """The optimiser sees coefficients divided by `unit`, so that a step of 1 is a long one."""
+    The optimiser sees the coefficients divided by `unit`, so that a step of 1 is a long one.
+    """
 
     likelihood: ConditionalLikelihood
     start: np.ndarray
@@ -83,24 +33,29 @@ class Search:
     unit: np.ndarray
 
     @classmethod
-    def of(cls, likelihood: ConditionalLikelihood, parameters: Parameters, survey: Survey) -> Self:
-        """Starts with each parameter constant."""
+    def of(
+        cls,
+        likelihood: ConditionalLikelihood,
+        parameters: Parameters,
+        empirical: EmpiricalDependence,
+    ) -> Self:
+        """Start with each parameter constant, at the value that the data suggests."""
         layout, fixed = (
             likelihood.layout,
             {p.name: p.fixed for p in parameters if p.fixed is not None},
         )
-        guess = survey.guess(likelihood.model.separable, fixed)
+        guess = empirical.start_values(likelihood.model.separable, fixed)
         start, unit = np.zeros(parameters.size), np.ones(parameters.size)
         for p in parameters.free:
             start[p.span] = p.working(guess[p.name]) * layout.constant(p.name)
-            unit[p.span] = survey.distance if p.name == "delta_s" and not p.linked else 1
+            unit[p.span] = empirical.distance if p.name == "delta_s" and not p.linked else 1
         limits = {name: (np.log(guess[name]), width) for name, width in _WIDTHS.items()}
         return cls(likelihood, start, parameters.bounds(limits), unit)
 
     def maximum(self, parts: Parts, advance: Any) -> tuple[Optimum, np.ndarray]:
-        """In its reported form, with the Hessian there."""
+        """The maximum, with the anisotropy in the form that is reported, and the Hessian there."""
         evaluate, bounds = self._objective(parts, advance), self._scaled_bounds
-        point = self._aimed(evaluate, self.start / self.unit)
+        point = self._with_first_angle(evaluate, self.start / self.unit)
         for _ in range(2):  # Again after a change of form, which alters the Hessian.
             end, hessian = maximise_by_gradients(evaluate, point, bounds, _TOLERANCE)
             point = self.equivalent(end.point * self.unit, None) / self.unit
@@ -121,11 +76,11 @@ class Search:
         )
 
     def equivalent(self, point: np.ndarray, near: np.ndarray | None) -> np.ndarray:
-        """As `anisotropy.equivalent`."""
+        """Of the points that give the same anisotropic model, the usual one or that `near`."""
         layout = self.likelihood.layout
         kappa = layout.slots["kappa_s"]
         value = np.nan if kappa.varies else kappa.fixed or point[kappa.span.start]
-        return equivalent(layout, point, near, self.likelihood.model._lengths(value))
+        return equivalent(layout, point, near, length_powers(self.likelihood.model, value))
 
     @property
     def _scaled_bounds(self) -> Bounds:
@@ -140,7 +95,7 @@ class Search:
 
         return evaluate
 
-    def _aimed(self, evaluate: Any, point: np.ndarray) -> np.ndarray:
+    def _with_first_angle(self, evaluate: Any, point: np.ndarray) -> np.ndarray:
         """Choose a first angle, after a rough fit of the rest. Near ratio 1 it would wander."""
         layout, (lower, upper) = self.likelihood.layout, self._scaled_bounds
         ratio, angle = (layout.slots[name].span for name in ("ratio", "angle"))

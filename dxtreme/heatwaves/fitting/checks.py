@@ -14,7 +14,7 @@ from dxtreme.data.time.coverage import COVERAGE
 from dxtreme.empirical.records import trend_pvalues
 from dxtreme.empirical.years import mean_and_pvalue
 from dxtreme.heatwaves import closed_forms
-from dxtreme.heatwaves.sites import SiteModel, fit_chunk
+from dxtreme.heatwaves.fitting.sites import SiteModel, fit_chunk
 from dxtreme.kernels.heatwaves.margins import ALPHA
 from dxtreme.margins.sitewise import Arrays
 

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from dxtreme.conditional import delta_laplace
 from dxtreme.conditional.model import (
     ConditionalModel,
+    log_alpha_of,
     model_distance,
     space_correlation,
     time_correlation,
@@ -24,7 +25,7 @@ _NODES = 200
 
 @dataclass(frozen=True)
 class EventModel:
-    """Fields are along (event, day, site), on the Laplace scale."""
+    """A model at some points and lags. Its fields are (event, day, site) on the Laplace scale."""
 
     model: ConditionalModel
     points: np.ndarray
@@ -46,12 +47,12 @@ class EventModel:
         return peak * alpha + (1 + (peak * alpha) ** p["beta"]) * z
 
     def residuals(self, fields: np.ndarray, site: int, day: int) -> np.ndarray:
-        """z of (2)."""
+        """The residuals Z of some fields, given their value at one site and day (2)."""
         a = fields[:, day, site, None, None] * self.around(np.array([site]), np.array([day]))[0]
         return (fields - a) / (1 + a ** specs_of(self.model)["beta"])
 
     def around(self, site: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """alpha, and the correlation with the conditioning point."""
+        """Around each conditioning point: alpha, and the residual correlation with that point."""
         east, north = offsets(self.points[site, None, None], self.points)
         return _alpha_and_rho(
             self.model, east, north, (self.lags - self.lags[day, None])[..., None]
@@ -110,7 +111,7 @@ def _alpha_and_rho(model: ConditionalModel, east: Any, north: Any, lag: Any) -> 
     p, lag = _jets(model), np.asarray(lag, float)
     distance = model_distance(p, east, north)
     rho = space_correlation(p, distance).value * time_correlation(p, lag).value
-    return np.exp(model._log_alpha(p, distance, lag).value), rho
+    return np.exp(log_alpha_of(model, p, distance, lag).value), rho
 
 
 def _moments(p: dict[str, float], rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

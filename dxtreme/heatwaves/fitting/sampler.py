@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.errors import InputError, check_integer
-from dxtreme.heatwaves.sites import SiteModel
+from dxtreme.heatwaves.fitting.sites import SiteModel
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.inference.resampling.driver import CHECKPOINTS
+from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
 from dxtreme.io.store import Store
 from dxtreme.kernels.heatwaves.chain import run_chain
 from dxtreme.kernels.heatwaves.margins import Seasons
@@ -44,7 +44,7 @@ class Sampler:
     def check(
         cls, parameters: Parameters, seed: int, prior: Mapping[str, Any] | None, **sizes: Any
     ) -> Self:
-        """`sizes` has chains, draws, warmup and thin."""
+        """Check the arguments and fill in defaults. `sizes` has chains, draws, warmup and thin."""
         sizes["thin"] = 4 * parameters.size if sizes["thin"] is None else sizes["thin"]
         for name, least in (("chains", 1), ("draws", 10), ("warmup", 0), ("thin", 1)):
             check_integer(name, sizes[name], least)
@@ -58,7 +58,7 @@ class Sampler:
         return cls(**{name: int(size) for name, size in sizes.items()}, seed=seed, prior=normals)
 
     def expected_seconds(self, n_sites: int, n_days: int) -> float:
-        """On the cores at hand."""
+        """How long the chains of so many sites will take on the cores at hand."""
         steps = n_sites * self.chains * (self.warmup + self.draws) * self.thin
         return steps * n_days * _SECONDS_PER_DAY_AND_STEP / thread_count()
 
@@ -75,7 +75,7 @@ class Sampler:
         traces: dict[int, dict[int, np.ndarray]] = {}
         with (
             progress("Chains", len(jobs)) as advance,
-            contextlib.closing(parts.stream(self._chain, model=model)) as finished,  # type: ignore[type-var]
+            contextlib.closing(parts.stream(self.draw_chain, model=model)) as finished,  # type: ignore[type-var]
         ):
             for k, trace in finished:
                 site, chain = jobs[k]
@@ -88,7 +88,8 @@ class Sampler:
                 advance()
         return done
 
-    def _chain(self, job: tuple[np.ndarray, int, int], model: SiteModel) -> np.ndarray:
+    def draw_chain(self, job: tuple[np.ndarray, int, int], model: SiteModel) -> np.ndarray:
+        """The draws of one chain, given a site's excesses, its number and the chain's."""
         excess, site, number = job
         mean, deviation = np.array(list(self.prior.values()))[model.owner].T
         prior = np.array([mean * model.constant, deviation**-2])
@@ -107,7 +108,7 @@ def _job(*members: Any) -> tuple[Any, ...]:
 
 
 class _Chain:
-    """Only `tune` changes the proposal, and its draws are thrown away."""
+    """One Metropolis chain. Only `tune` changes the proposal, and its draws are thrown away."""
 
     def __init__(self, seasons: Seasons, prior: np.ndarray, rng: np.random.Generator) -> None:
         self._seasons, self._prior, self._rng = seasons, prior, rng

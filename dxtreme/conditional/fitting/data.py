@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from dxtreme.conditional.fitting.tile import ConditionalTile, Record
+from dxtreme.conditional.fitting.tile import ConditionalTile, EventSelection
 from dxtreme.conditional.model import ConditionalModel
 from dxtreme.data.checksum import site_checksums
 from dxtreme.data.daily import Daily
@@ -37,12 +37,15 @@ MAX_DAYS = 100
 
 
 @dataclass(frozen=True)
-class Request:
-    """Making one computes nothing. The data is read once, when it is first needed."""
+class ConditionalData:
+    """A daily series with its sites, blocks and threshold.
+
+    Making one computes nothing. The values are read once, when they are first needed.
+    """
 
     daily: Daily
     sites: Sites
-    record: Record
+    selection: EventSelection
     max_distance: float | None
     #: Clusters that have been counted, by their sites, quantile and run length.
     clusters: dict[Any, Any] = field(default_factory=dict)
@@ -58,7 +61,7 @@ class Request:
         metric: str | None,
         minima: bool,
     ) -> Self:
-        """Refuse what cannot work."""
+        """Check the arguments of `fit_conditional` against the data's coordinates."""
         check_integer("days", days, 1)
         check_threshold_quantile(quantile)
         check_distance("max_distance", max_distance)
@@ -74,27 +77,29 @@ class Request:
             _check_size(neighbour_counts(tree, sites.reach(max_distance), sample=200), slack=5)
         check_feasible(sites, np.zeros(len(sites), int), max_distance)
         blocks = np.bincount(starts, minlength=len(ones)).astype(float)
-        record = Record(int(days), float(quantile), -1.0 if minima else 1.0, ones, blocks)
-        return cls(daily, sites, record, max_distance)
+        selection = EventSelection(
+            int(days), float(quantile), -1.0 if minima else 1.0, ones, blocks
+        )
+        return cls(daily, sites, selection, max_distance)
 
     @property
     def blocks(self) -> Blocks:
-        """One for each day."""
+        """The season of each day, to which covariates are matched."""
         return Blocks.of(self.daily.series, any_spacing=True)
 
     def resampling(self, block: int | str | None) -> Scheme:
-        """Moving blocks of days, or whole seasons."""
+        """The bootstrap's scheme for `block`: moving blocks of days, or whole seasons."""
         if not (isinstance(block, str) or block is None):
             return Years.of(self.daily.season_blocks(), block)
         moving, days = (
             MovingBlocks.of(self.daily.step, block or DEFAULT_MOVING_BLOCK),
-            self.record.days,
+            self.selection.days,
         )
         if moving.length < days:
             raise InputError(f"block={moving.block!r} is shorter than days={days}. Lengthen it.")
         # The paper lets them start on any day. Replicates then hold blocks that the fit never saw,
         # and centre up to two standard errors from its estimate.
-        return replace(moving, starts=moving.starts[self.record.block_weight[moving.starts] > 0])
+        return replace(moving, starts=moving.starts[self.selection.block_weight[moving.starts] > 0])
 
     @functools.cached_property
     def series(self) -> xr.DataArray:
@@ -154,7 +159,7 @@ class Request:
             for t, raw in zip(plan.tiles, tile_series(self.series.data, plan.tiles), strict=True)
         ]
         parts = Parts.build(tasks, here=len(tasks) == 1)
-        return parts.extend(ConditionalTile.sample, record=self.record)
+        return parts.extend(ConditionalTile.sample, selection=self.selection)
 
 
 def placement(sites: Sites, usable: np.ndarray, model: ConditionalModel) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Drawing events and spells from a conditional fit. That needs no data."""

@@ -1,0 +1,96 @@
+"""What a fit of the heat-wave model found at every site."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import xarray as xr
+
+from dxtreme.data.daily import Daily
+from dxtreme.errors import InputError
+from dxtreme.heatwaves.fitting.sites import SiteModel
+from dxtreme.heatwaves.model import HeatwaveModel
+from dxtreme.inference.estimate import Estimate, needs_data
+from dxtreme.parallel.scheduler import persist
+
+#: Covariates that change within a season.
+WITHIN_SEASON = ("day", "dayofyear", "month")
+LEVEL_QUANTILE = "level_quantile"
+DRAWS = ("chain", "draw")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class HeatwaveEstimate(Estimate):
+    """A pairwise estimate, which may be lazy, or the medians of a posterior with its draws."""
+
+    #: None in a fit that was loaded without its data.
+    source: Daily | None = None
+    #: The draws of a fit by MCMC, laid out like `params` along ``chain`` and ``draw``.
+    sample: xr.Dataset | None = None
+
+    input_names = ("checksum", "threshold", "levels", "site_months")
+
+    @property
+    def inputs(self) -> xr.Dataset:
+        # The months that a site observes follow from its data, and format 1 lacks them.
+        return super().inputs.drop_vars("site_months", errors="ignore")
+
+    @property
+    def subgroups(self) -> dict[str, xr.Dataset]:
+        return {} if self.sample is None else {"posterior": self.sample}
+
+    @property
+    def daily(self) -> Daily:
+        """The fitted days. A fit that was loaded without them refuses."""
+        if self.source is None:
+            raise needs_data("This", "daily series")
+        return self.source
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws. A pairwise fit refuses."""
+        if self.sample is None:
+            raise InputError("Only a fit by method='mcmc' has a posterior. Use dxtreme.bootstrap.")
+        return self.sample
+
+    @property
+    def draws(self) -> Self:
+        """The model at every draw of the posterior."""
+        return replace(self.as_replicate(self.posterior, xr.Dataset), sample=None)
+
+    @property
+    def given(self) -> HeatwaveModel:
+        """The model as the user wrote it."""
+        return HeatwaveModel(**self.settings["model"])
+
+    @property
+    def sign(self) -> float:
+        """-1 for cold spells, and otherwise 1."""
+        return -1.0 if self.settings["minima"] else 1.0
+
+    @property
+    def daily_covariates(self) -> list[str]:
+        """The covariates of the formulas that change within a season."""
+        return [name for name in WITHIN_SEASON if name in self.covariates]
+
+    @property
+    def site_dims(self) -> tuple[Any, ...]:
+        """The dimensions of the data other than time."""
+        return tuple(dim for dim in self.daily.series.dims if dim != self.daily.time)
+
+    @property
+    def site_model(self) -> SiteModel:
+        """The model as the plain arrays that a worker needs."""
+        return SiteModel.of(self.daily, self.parameters, self.settings)
+
+    @property
+    def in_memory(self) -> Self:
+        """The same estimate in this process. A lazy fit runs once, however often this is used."""
+        return self._computed if self.is_lazy else self
+
+    def persisted(self) -> Self:
+        return vars(self).get("_computed") or super().persisted()
+
+    @functools.cached_property
+    def _computed(self) -> Self:
+        return self.moved(variables=persist("Heat waves", self.variables)[0].compute())
