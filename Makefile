@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo test test-slow test-system lint notebooks wheel docs
+.PHONY: demo test test-slow test-system lint notebooks wheel docs versions
 
 demo: .venv/.installed
 	$(BIN)/dxtreme demo
@@ -29,6 +29,10 @@ wheel: .venv/.installed-dev
 	rm -rf dist
 	$(BIN)/python -m build --outdir dist
 	.ci/check-install "$(PYTHON)" dist/*.whl
+
+versions:
+	.ci/check-versions lowest
+	.ci/check-versions newest
 
 docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
