@@ -6,6 +6,7 @@ import xarray as xr
 from common import DATA, has_spatialextremes, koh_field, report, run_r, seconds
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
 
 R_FIT = """
@@ -22,9 +23,14 @@ cat("\n", took[["elapsed"]], "\n")
 def one_pass(field, model, **options):
     """Seconds for the likelihood with two derivatives, at the estimate."""
     fit = dx.fit_maxstable(field, model, margins="frechet", **options)
-    parts = fit._field.tiles(fit._field.plan(fit.max_distance), model)
-    likelihood, points = PairLikelihood.of(model, fit._parameters), {Problem(0): fit._centres()[0]}
-    return seconds(lambda: likelihood.total(parts, points), 21), int(fit._dataset["n_terms"])
+    parts = estimate_of(fit).field.tiles(estimate_of(fit).field.plan(fit.max_distance), model)
+    likelihood, points = (
+        PairLikelihood.of(model, estimate_of(fit).parameters),
+        {Problem(0): estimate_of(fit).centres()[0]},
+    )
+    return seconds(lambda: likelihood.total(parts, points), 21), int(
+        estimate_of(fit).variables["n_terms"]
+    )
 
 
 def passes():

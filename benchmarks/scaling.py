@@ -12,6 +12,7 @@ from pair_term import kernel_arguments
 from stores import maxima_store, region
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.maxstable.husler_reiss import sum_pair_terms
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
 from dxtreme.study.cluster.connecting import connect
@@ -39,12 +40,12 @@ def growth():
 
 def one_pass(fitted, client):
     """Tasks in a pass, its seconds, and the share of them that the busiest worker waits."""
-    plan = fitted._field.plan(fitted.max_distance)
+    plan = estimate_of(fitted).field.plan(fitted.max_distance)
     parts, likelihood = (
-        fitted._field.tiles(plan, fitted._given),
-        PairLikelihood.of(fitted._given, fitted._parameters),
+        estimate_of(fitted).field.tiles(plan, fitted.model),
+        PairLikelihood.of(fitted.model, estimate_of(fitted).parameters),
     )
-    points, took, idle = {Problem(0): fitted._centres()[0]}, [], []
+    points, took, idle = {Problem(0): estimate_of(fitted).centres()[0]}, [], []
     for _ in range(12):
         with get_task_stream(client) as stream:
             start = time.perf_counter()

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import psutil
 from stores import FOLDER
 
+from dxtreme.study.analyses.dependence import workload
 from dxtreme.study.cluster.cost import Workload
-from dxtreme.study.reading.inputs import Inputs
-from dxtreme.study.reading.inspection import plan_of
+from dxtreme.study.run import open_inputs
 from dxtreme.study.study_files import read_study
 
 RUNS = FOLDER / "runs.json"
@@ -46,8 +46,8 @@ def run_study(name, store, *, monthly=False, replicates=0, workers=2, dependence
     )
     shutil.rmtree(FOLDER / "out.zarr", ignore_errors=True)
     took, client_gb, others_gb = watch(file)
-    inputs = Inputs.of(read_study(file))
-    run = Run(took, client_gb, max(others_gb), Workload.of(inputs, plan_of(inputs)))
+    inputs = open_inputs(read_study(file))
+    run = Run(took, client_gb, max(others_gb), workload(inputs)[0])
     record(name, run._asdict() | {"work": dataclasses.asdict(run.work), "cores": workers})
     return run
 

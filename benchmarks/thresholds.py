@@ -10,6 +10,7 @@ from larger_than_memory import peak_gb
 from stores import daily_store
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 from dxtreme.study.cluster.connecting import connect
 from dxtreme.study.settings import Cluster
 
@@ -26,8 +27,11 @@ def one_site(sites=2000):
     data = xr.DataArray(values, {"time": days}, ("time", "site"))
     with dask.config.set(scheduler="synchronous"):
         fit = dx.fit_point_process(data, quantile=1 - 300 / len(days), location="1 + year")
-    estimator = fit._estimator()
-    arrays = {name: array.transpose("site", ...).values for name, array in fit._evidence.items()}
+    estimator = estimate_of(fit).estimator()
+    arrays = {
+        name: array.transpose("site", ...).values
+        for name, array in estimate_of(fit).evidence.items()
+    }
     took = seconds(lambda: estimator.fit_data(arrays, np.ones(50)))
     report("a fit of 300 exceedances with a covariate, us", 1e6 * took / sites, at_most=100)
 

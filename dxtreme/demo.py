@@ -11,10 +11,13 @@ from dxtreme.margins.gev.distribution import from_log_frechet
 from dxtreme.maxstable.models.power import BrownResnick
 from dxtreme.maxstable.simulation.exact import simulate
 from dxtreme.report.page import write_report
-from dxtreme.study.analyses.tables import CONFIDENCE
-from dxtreme.study.run import Outcome, run_study
+from dxtreme.study.analyses.dependence import dependence_table
+from dxtreme.study.analysis import Outcome
+from dxtreme.study.common.text import as_text
+from dxtreme.study.run import run_study
+from dxtreme.study.settings import CONFIDENCE
 from dxtreme.study.study_files import make_study
-from dxtreme.study.summary import as_text, dependence_table, describe, summarise
+from dxtreme.study.summary import describe, summarise
 
 _DEPENDENCE = {"range": 80.0, "smooth": 1.2}
 _MARGINS = {"location": 40.0, "scale": 10.0, "shape": 0.1}
@@ -63,7 +66,7 @@ def _daily_rain() -> xr.DataArray:
 
 
 def _comparison(outcome: Outcome) -> pd.DataFrame:
-    medians = {name: float(outcome.margins.params[name].median()) for name in _MARGINS}
+    medians = {name: float(outcome.fit.margins.params[name].median()) for name in _MARGINS}
     table = pd.concat([dependence_table(outcome), pd.DataFrame({"estimate": medians})])
     table.insert(0, "truth", pd.Series(_DEPENDENCE | _MARGINS))
     return table

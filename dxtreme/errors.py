@@ -1,10 +1,10 @@
 """What dxtreme raises and warns."""
 
 import importlib.util
+import inspect
 import numbers
 import os
 import secrets
-import sys
 import warnings
 from typing import Any
 
@@ -36,7 +36,7 @@ class DxtremeWarning(UserWarning):
 def warn(message: str, doubt: Any = None) -> None:
     """Warn at the first line outside this package, so that users see their own call."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame, level = inspect.currentframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warning = DxtremeWarning(message)

@@ -6,6 +6,7 @@ import warnings
 import dask
 import numpy as np
 import xarray as xr
+from dask.array.utils import meta_from_array
 from scipy import signal, stats
 
 import dxtreme as dx
@@ -85,7 +86,7 @@ def counting_reads(data):
         return chunk
 
     lazy = data.chunk({data.dims[-1]: 3})
-    yield lazy.copy(data=lazy.data.map_blocks(read, meta=lazy.data._meta)), reads
+    yield lazy.copy(data=lazy.data.map_blocks(read, meta=meta_from_array(lazy.data))), reads
 
 
 def write_monthly_store(path, seed=0, **options):

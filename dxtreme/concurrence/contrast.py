@@ -97,7 +97,10 @@ def concurrence_contrast(
         interval(x[..., 0], x[..., 1:], REAL, confidence, False) for x in (anomaly, mean)
     )
     estimate = values[0].clip(low, high)
-    columns = {maps.name: estimate, **_anomalies(estimate, anomaly[..., 0], limits, high - low)}
+    columns = {
+        str(maps.name): estimate,
+        **_anomalies(estimate, anomaly[..., 0], limits, high - low),
+    }
     table = xr.Dataset(
         {k: data.as_map(v, "stratum").assign_attrs(maps.attrs) for k, v in columns.items()}
     )

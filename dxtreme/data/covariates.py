@@ -119,7 +119,8 @@ def _checked(name: str, series: xr.DataArray) -> xr.DataArray:
 def _block_means(name: str, series: xr.DataArray, blocks: Blocks) -> tuple[np.ndarray, list[Doubt]]:
     record = Record.of(series)
     values = pd.Series(series.values.astype(float), month_number(record.stamps))
-    values, doubts = values.where(np.isfinite(values)), []
+    values = values.where(np.isfinite(values))
+    doubts: list[Doubt] = []
     if record.spacing.length >= 12:
         means, doubts = _yearly(name, values, record, blocks)
     else:

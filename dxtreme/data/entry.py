@@ -80,9 +80,9 @@ def _converted(index: pd.Index, attrs: dict[Any, Any]) -> pd.Index | None:
         dates = _from_digits(index.to_numpy(float))
         return numbers if dates is None else dates
     if isinstance(index[0], datetime.date):
-        zoned = getattr(index[0], "tzinfo", None) is not None
-        dates = pd.to_datetime(index, utc=zoned)
-        return _local_time(dates.tz_convert(index[0].tzinfo)) if zoned else dates
+        zone = getattr(index[0], "tzinfo", None)
+        dates = pd.to_datetime(index, utc=zone is not None)
+        return dates if zone is None else _local_time(dates.tz_convert(zone))
     if isinstance(index[0], str) and "-" in index[0]:
         dates = pd.to_datetime(index, format="ISO8601", errors="coerce")
         return None if dates.hasnans else dates.tz_localize(None)

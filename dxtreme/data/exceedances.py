@@ -8,6 +8,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from scipy import sparse
 
 from dxtreme.kernels.data.extremes import above_by_site, turned
@@ -29,7 +30,7 @@ def site_quantile(values: Any, quantile: float, count: Any) -> Any:
     while True:
         sizes = tuple(min(keep, size) for size in values.chunks[0])
         values = values.map_blocks(
-            _top, keep, chunks=(sizes, *values.chunks[1:]), meta=values._meta
+            _top, keep, chunks=(sizes, *values.chunks[1:]), meta=meta_from_array(values)
         )
         if len(sizes) == 1:
             break

@@ -109,7 +109,8 @@ def block_maxima(
     else:
         blocking = Blocking.of(data, block, start_month, months, min_coverage)
     if windows:
-        maxima = _running_extremes(blocking, windows, np.ndim(window) > 0, min_coverage, minima)
+        listed = np.asarray(window, object).ndim > 0
+        maxima = _running_extremes(blocking, windows, listed, min_coverage, minima)
     else:
         maxima = _extremes(blocking, min_coverage, minima)
     maxima = whole_in_time(maxima, dim)

@@ -64,7 +64,8 @@ def _number(code: float | str) -> float:
 
 def is_customary(values: np.ndarray | float) -> np.ndarray:
     """True for the negative codes that are in use everywhere, such as -99.9 and -9999."""
-    return np.isclose(np.asarray(values)[..., None], _CUSTOMARY, rtol=PRECISION).any(axis=-1)
+    close = np.isclose(np.asarray(values)[..., None], _CUSTOMARY, rtol=PRECISION)
+    return np.asarray(close.any(axis=-1))
 
 
 def suspected_codes(values: np.ndarray, axis: int = 0) -> np.ndarray:

@@ -72,7 +72,7 @@ def tied_dominance(values: np.ndarray, method: str, block_size: int) -> list[Dou
         else:
             wins = (np.nansum((x / size) ** (block_size - 1), axis=1) for x in (lower, untied))
             loss = 1 - next(wins) / next(wins)
-    checked = (lower > 0).any(axis=1)
+    checked = np.asarray((lower > 0).any(axis=1))
     if not (opening := _opening(checked & (loss > _MAX_LOSS), checked)):
         return []
     effect = "lower" if method == "extremal" else "raise"
@@ -95,7 +95,7 @@ def quantile_on_ties(exceeding: np.ndarray, sizes: np.ndarray, quantile: float) 
     """
     expected = (sizes - np.floor(quantile * (sizes + 1))).clip(0).sum(axis=1)
     off = np.abs(exceeding - expected) > np.maximum(_MAX_MISCOUNT * expected, 1.5)
-    if not (opening := _opening(off, sizes.any(axis=1))):
+    if not (opening := _opening(off, np.asarray(sizes.any(axis=1)))):
         return []
     low, high = np.quantile(exceeding[off] / sizes[off].sum(axis=1), [0, 1])
     shares = dict.fromkeys(f"{share:.1%}" for share in (low, high))

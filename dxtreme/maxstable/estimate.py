@@ -137,7 +137,7 @@ def check_one_region(estimate: PairwiseEstimate) -> None:
 
 
 def label_replicates(estimate: PairwiseEstimate, results: np.ndarray) -> xr.Dataset:
-    """Label refits along (replicate, fit, coefficient + 1), whose last entry is a log-likelihood."""
+    """Label refits along (replicate, fit, coefficient + 1), which end in a log-likelihood."""
     parameters, centres, fits = (
         estimate.parameters,
         estimate.centres(),

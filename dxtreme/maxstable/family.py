@@ -35,9 +35,10 @@ def stderr_note(estimate: PairwiseEstimate) -> str:
 def _describe(estimate: PairwiseEstimate) -> Description:
     settings = estimate.settings
     reach = f"within {estimate.max_distance:.4g} {settings['units']}".rstrip()
+    reach = reach if np.isfinite(estimate.max_distance) else "(all)"
     title = (
         f"{settings['family']} fit: {int(estimate.variables['n_pairs'].sum()):,} pairs "
-        f"{reach if np.isfinite(estimate.max_distance) else '(all)'}, {len(estimate.blocks)} times, "
+        f"{reach}, {len(estimate.blocks)} times, "
         f"margins {estimate.margins.settings['model'] if estimate.margins else settings['margins']}"
         + (", fitted jointly" if settings["joint"] else "")
     )

@@ -48,7 +48,9 @@ def with_maxima(
         if (margins := with_data(margins, data, trusted)) is None:
             return None
         data = margins.data_for("This")["maxima"]
-    extras = {key: estimate.inputs[key] for key in _EXTRAS if key in estimate.inputs}
+    extras: dict[str, Any] = {
+        key: estimate.inputs[key] for key in _EXTRAS if key in estimate.inputs
+    }
     how = margins if settings["margins"] == "given" else settings["margins"]
     options = how, settings["by"], settings["minima"], settings["metric"]
     request = Request.check(_own_part(estimate, data), *options, **extras)

@@ -11,6 +11,7 @@ from typing import Any
 
 import dask
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.system import CPU_COUNT
 
 from dxtreme.parallel.preflight import check_versions
@@ -88,7 +89,9 @@ def under_new_keys(values: Any) -> Any:
     if values.chunks is None:
         return values
     name = f"same-{uuid.uuid4().hex}"
-    return values.copy(data=values.data.map_blocks(np.asarray, name=name, meta=values.data._meta))
+    return values.copy(
+        data=values.data.map_blocks(np.asarray, name=name, meta=meta_from_array(values.data))
+    )
 
 
 def serial_blas() -> Any:

@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from dxtreme.data.space.site_lookup import Selector, locate
 from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
+from dxtreme.plot.units import written
 
 #: Okabe and Ito's colours, which all common kinds of colour vision tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -53,8 +54,8 @@ def text(value: Any) -> str:
 def label(values: xr.DataArray) -> str:
     """The long name, with units."""
     name = values.attrs.get("long_name") or str(values.name or "").replace("_", " ")
-    units = values.attrs.get("units")
-    units = "" if units in (None, "", "1") else f" ({str(units)[:40]})"
+    units = written(values.attrs.get("units"))
+    units = f" ({units[:40]})" if units else ""
     return text(textwrap.fill(f"{str(name)[:100]}{units}", _LABEL_WIDTH))
 
 

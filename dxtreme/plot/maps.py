@@ -8,11 +8,13 @@ import numpy as np
 import xarray as xr
 from matplotlib import colors, patches, ticker
 from matplotlib.axes import Axes
+from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform_factory
 
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.data.space.sites import Sites, in_degrees
 from dxtreme.errors import InputError, check_share
 from dxtreme.kernels import status
+from dxtreme.plot.coasts import add_coastlines
 from dxtreme.plot.common import (
     COLOURS,
     RED,
@@ -42,6 +44,8 @@ def site_map(
     **style: Any,
 ) -> Axes:
     """Any values on a regular or curvilinear grid, or at stations. Missing ones are grey.
+
+    A map in longitude and latitude has coastlines if Cartopy has their files on this machine.
 
     Parameters
     ----------
@@ -80,7 +84,7 @@ def site_map(
     if colorbar:
         ends = (shown < drawn.norm.vmin).any() + 2 * (shown > drawn.norm.vmax).any()
         extend = ("neither", "min", "max", "both")[ends]
-        bar = ax.figure.colorbar(drawn, ax=ax, label=label(values), extend=extend, shrink=0.9)
+        bar = _colour_bar(ax, drawn, label=label(values), extend=extend)
         if isinstance(drawn.norm, colors.LogNorm):
             plain_ticks(bar.ax.yaxis)
     if "transform" not in style:
@@ -213,10 +217,17 @@ def rejected_windows(test: Any, *, level: float = 0.05, ax: Axes | None = None) 
     norm = colors.BoundaryNorm(np.arange(most + 2) - 0.5, 256)
     ax = site_map(values, colorbar=False, ax=ax, cmap="YlOrBr", norm=norm)
     ticks = ticker.MaxNLocator(integer=True)
-    ax.figure.colorbar(
-        ax.collections[-1], ax=ax, label=name, ticks=ticks, shrink=0.9
-    ).minorticks_off()
+    drawn = next(each for each in reversed(ax.collections) if each.norm is norm)
+    _colour_bar(ax, drawn, label=name, ticks=ticks).minorticks_off()
     return ax
+
+
+def _colour_bar(ax: Axes, drawn: Any, **options: Any) -> Any:
+    """A colour bar that is as high as the map, whatever the map's proportions."""
+    # Its place follows the map's box, and its width is in inches.
+    inches = Affine2D().scale(0.14, 1) + ax.figure.dpi_scale_trans
+    beside = blended_transform_factory(inches + ScaledTranslation(1, 0, ax.transAxes), ax.transAxes)
+    return ax.figure.colorbar(drawn, cax=ax.inset_axes((1, 0, 1, 1), transform=beside), **options)
 
 
 def _scale(values: np.ndarray, center: float | None, style: dict[str, Any]) -> dict[str, Any]:
@@ -270,6 +281,7 @@ def _frame(ax: Axes, sites: Sites, y: np.ndarray) -> None:
     ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=steps))
     ax.xaxis.set_major_formatter(lambda v, _: _degrees((v + 180) % 360 - 180, "WE"))
     ax.yaxis.set_major_formatter(lambda v, _: _degrees(v, "SN"))
+    add_coastlines(ax)
 
 
 def _degrees(value: float, sides: str) -> str:

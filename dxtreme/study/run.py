@@ -1,65 +1,55 @@
 """Running a study, so that the same command resumes it."""
 
 import functools
+import json
 import uuid
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import xarray as xr
 
-from dxtreme.doubts import Doubt
-from dxtreme.inference.resampling.replicates import Bootstrap
+from dxtreme.doubts import Doubt, carrying
 from dxtreme.io.store import Store
-from dxtreme.loading import VARIABLES, load_group
-from dxtreme.margins.margin_fit import MarginFit
+from dxtreme.loading import VARIABLES
 from dxtreme.parallel.preflight import check_reachable
 from dxtreme.parallel.scheduler import checked_client
-from dxtreme.study.analyses.daily_stages import run_daily_stages
-from dxtreme.study.analyses.stages import COMPARISON, check_resampling, chosen, run_stages
-from dxtreme.study.analyses.tables import ESTIMATES
+from dxtreme.study.analyses import analyses_of, possible_in
+from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.cluster.connecting import check_cluster, connect
 from dxtreme.study.collecting import collected, doubts_among
+from dxtreme.study.common.candidates import (
+    COMPARISON,
+    ESTIMATES,
+    best_name,
+    check_resampling,
+    chosen,
+)
 from dxtreme.study.doubts import keep_doubts
 from dxtreme.study.output_names import check_store_name
-from dxtreme.study.reading.daily_inputs import DailyInputs
-from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.reading.inputs import Inputs, read_covariates
 from dxtreme.study.reading.provenance import (
     SOURCE,
     covariate_digest,
     released_covariate_digest,
     source_digest,
 )
+from dxtreme.study.reading.series import open_series
 from dxtreme.study.settings import Study
 
 
-class Outcome(NamedTuple):
-    """The results for one variable, as the output holds them."""
-
-    inputs: Inputs | DailyInputs
-    store: Store
-    #: The dependence, the margins if they stand alone, or the model of the daily series.
-    fit: Any
-    bootstrap: Bootstrap | None
-    doubts: list[Doubt]
-
-    @property
-    def margins(self) -> MarginFit:
-        """Of a study of maxima."""
-        if isinstance(self.fit, MarginFit):
-            return self.fit
-        return self.fit.margins or load_group(self.store, MarginFit._group, None, trusted=True)
-
-
-def open_inputs(study: Study) -> Inputs | DailyInputs:
+def open_inputs(study: Study) -> Inputs:
     """Open one variable, and refuse whatever would fail later."""
-    return DailyInputs.of(study) if study.daily else Inputs.of(study)
+    inputs = Inputs(study, open_series(study.data), read_covariates(study))
+    for analysis in analyses_of(study):
+        inputs.prepared[analysis.name] = analysis.prepare(inputs)
+    return inputs
 
 
 def run_study(study: Study, *, overwrite: bool = False) -> list[Outcome]:
     """Do whatever the output still lacks, for each variable."""
     check_cluster(study.cluster)
     output = Store(study.output.path, study.output.storage_options)
-    check_store_name(output, bool(study.daily))
+    check_store_name(output)
     variables, input_doubts = zip(*map(_opened, study.per_variable()), strict=True)
     names, files = [str(v.series.name) for v in variables], list(map(source_digest, variables))
     nested, header = isinstance(study.data.var, list), _header(study, variables)
@@ -72,14 +62,11 @@ def run_study(study: Study, *, overwrite: bool = False) -> list[Outcome]:
             for k, v in zip(names, variables, strict=True)
         ]
         for store in stores:
-            check_resampling(store, variables[0].study.bootstrap)
+            check_resampling(store, variables[0].study)
         with connect(study.cluster):
             _check_workers(study, variables[0].locations, root)
             for inputs, digest, store in zip(variables, files, stores, strict=True):
-                if isinstance(inputs, DailyInputs):
-                    run_daily_stages(inputs, digest, store)
-                else:
-                    run_stages(inputs, digest, store)
+                _complete(Run(inputs, store, digest))
             doubts = list(map(keep_doubts, stores, input_doubts))
         if nested:
             _join_tables(root, dict(zip(names, stores, strict=True)))
@@ -87,12 +74,39 @@ def run_study(study: Study, *, overwrite: bool = False) -> list[Outcome]:
     return list(map(_outcome, variables, homes, doubts))
 
 
-def _opened(study: Study) -> tuple[Inputs | DailyInputs, list[Doubt]]:
+def _complete(run: Run) -> None:
+    """Fit and store what the output lacks for one variable, and bring its tables up to date."""
+    for analysis in analyses_of(run.study):
+        run.results[analysis.name] = analysis.run(run)
+    for analysis in possible_in(run.study.tables):
+        for group, table in analysis.tables.items():
+            _keep_table(run, analysis, group, table)
+
+
+def _keep_table(run: Run, analysis: Analysis, group: str, table: Table) -> None:
+    """Remake a group that was made from other settings, or remove it if it is no longer wanted."""
+    store, settings, made = run.store, run.study.tables.get(analysis.name), None
+    uses_fit = table.uses_fit(run.study) if callable(table.uses_fit) else table.uses_fit
+    if settings and (run.converged or not uses_fit):
+        replicates = run.bootstrap and run.bootstrap.replicates.sizes["replicate"]
+        state = [best_name(store), replicates] if uses_fit else []
+        stamp = json.dumps([settings.model_dump(), run.study.bootstrap.scheme, *state])
+        if store.has(group) and store.attrs(group).get("made_from") == stamp:
+            return
+        with collected() as warned:
+            made = table.make(run)
+    if made is not None:
+        store.write({group: carrying(made, doubts_among(warned)).assign_attrs(made_from=stamp)})
+    elif store.attrs(group):
+        store.remove(group)
+
+
+def _opened(study: Study) -> tuple[Inputs, list[Doubt]]:
     with collected() as warned:
         return open_inputs(study), doubts_among(warned)
 
 
-def _header(study: Study, variables: Sequence[Inputs | DailyInputs]) -> dict[str, Any]:
+def _header(study: Study, variables: Sequence[Inputs]) -> dict[str, Any]:
     """The root attributes of the output. Only a study with the same ones resumes it."""
     first, nested = variables[0], isinstance(study.data.var, list)
     settings = first.study.identity() | {"covariate_digest": covariate_digest(first)}
@@ -101,7 +115,7 @@ def _header(study: Study, variables: Sequence[Inputs | DailyInputs]) -> dict[str
     return {"dxtreme_result": VARIABLES if nested else first.group, "settings": settings}
 
 
-def _differences(header: dict[str, Any], inputs: Inputs | DailyInputs, store: Store) -> list[str]:
+def _differences(header: dict[str, Any], inputs: Inputs, store: Store) -> list[str]:
     """How a store's header differs. One of format 1 has its own digest of the covariates."""
     if not (found := store.differences(header)):
         return []
@@ -126,5 +140,5 @@ def _join_tables(root: Store, stores: dict[str, Store]) -> None:
             root.write({group: joined.drop_attrs(deep=False)})
 
 
-def _outcome(inputs: Inputs | DailyInputs, store: Store, doubts: list[Doubt]) -> Outcome:
-    return Outcome(inputs, store, *chosen(store, None, inputs.group), doubts)
+def _outcome(inputs: Inputs, store: Store, doubts: list[Doubt]) -> Outcome:
+    return Outcome(inputs, store, *chosen(store, inputs.group), doubts)

@@ -1,13 +1,17 @@
-"""The settings of a study, as a TOML file or the command gives them."""
+"""The tables that every study has. Each of the others stands in its module of `analyses`."""
 
 import datetime
+import difflib
 import re
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from dask.utils import parse_bytes
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from dxtreme.errors import InputError
+
+#: Of every interval that a study stores or prints.
+CONFIDENCE = 0.9
 
 
 def _date_text(value: Any) -> Any:
@@ -19,9 +23,8 @@ def _date_text(value: Any) -> Any:
 
 # TOML has no null, so a word stands for None.
 Estimated = Annotated[float | str | None, BeforeValidator(lambda v: None if v == "estimate" else v)]
-By = Annotated[
-    Literal["auto", "month", "season"] | None, BeforeValidator(lambda v: None if v == "none" else v)
-]
+NoneAsWord = BeforeValidator(lambda v: None if v == "none" else v)
+By = Annotated[Literal["auto", "month", "season"] | None, NoneAsWord]
 Date = Annotated[str | None, BeforeValidator(_date_text)]
 Codes = Annotated[
     list[float | str] | None, BeforeValidator(lambda v: v if isinstance(v, list | None) else [v])
@@ -39,6 +42,19 @@ class Section(BaseModel):
     """A table of a study file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, hide_input_in_errors=True)
+    #: Whether the table decides a fit, so that an output refuses other values of its keys.
+    decides_fits: ClassVar[bool] = False
+    #: The keys of such a table that may change all the same.
+    free_keys: ClassVar[set[str]] = set()
+
+    def identity(self) -> dict[str, Any]:
+        """The keys to which an output is tied. Defaults are left out, so that keys can be added."""
+        dump = self.model_dump(exclude_defaults=True, exclude=self.free_keys)
+        return {key: "inf" if value == float("inf") else value for key, value in dump.items()}
+
+    def uses_of_dependence(self) -> list[str]:
+        """What it asks for that takes a fit of the dependence, by the names of tables or keys."""
+        return []
 
 
 class File(Section):
@@ -56,6 +72,9 @@ class File(Section):
 
 
 class Data(File):
+    decides_fits = True
+    free_keys: ClassVar = {"path", "sites"}
+
     var: str | Annotated[list[str], Field(min_length=1)] | None = None
     #: Names of further variables, with their expressions.
     derived: dict[str, str] = {}
@@ -73,190 +92,6 @@ class Data(File):
 
 class IndexFile(File):
     column: str | None = None
-
-
-class Maxima(Section):
-    block: Literal["year", "season", "month"] = "year"
-    start_month: int | None = None
-    months: list[int] | None = None
-    min_coverage: float = 0.9
-    minima: bool = False
-
-
-class Margins(Section):
-    model: Literal["gev", "point_process", "gpd"] = "gev"
-    location: Estimated = None
-    scale: Estimated = None
-    shape: Estimated = None
-    by: By = "auto"
-    method: Literal["mle", "lmoments"] = "mle"
-    min_n: int = 10
-    pooled: bool = False
-    scale_link: Literal["log", "identity"] = "log"
-    threshold: float | None = None
-    quantile: float | None = None
-    per_block: bool = False
-    run_length: int | None = None
-
-
-class MarginChecks(Section):
-    #: The number of simulated records, or 0 for no test.
-    goodness_of_fit: Annotated[int, Field(ge=0)] = 0
-    level: Share = 0.05
-    thresholds: list[float] | None = None
-    quantiles: list[float] | None = None
-
-
-class Risk(Section):
-    periods: Annotated[list[Annotated[float, Field(gt=1)]], Field(min_length=1)] = [10, 100]
-    at: At = {}
-    #: Names of groups of sites, for joint return levels.
-    joint: dict[str, list[Selector]] = {}
-
-
-class Dependence(Section):
-    #: "none" fits the margins alone.
-    model: str = "BrownResnick"
-    #: The model's own keyword arguments.
-    parameters: dict[str, Estimated] = {}
-    #: Models to choose among: by name, what each changes in `model` and `parameters`.
-    candidates: dict[str, dict[str, Estimated]] = {}
-    #: "gev" stands for the study's own marginal model, whatever its kind.
-    margins: Literal["gev", "ranks"] = "gev"
-    joint: bool = False
-    stderr: Literal["auto", "godambe", "sandwich"] = "auto"
-    max_distance: float | None = None
-    metric: Literal["sphere", "planar"] | None = None
-    weights: Literal["area"] | None = None
-
-
-class StabilityTest(Section):
-    window: int | list[int] | None = None
-    by: By = "auto"
-    n: int = 200
-    quantile: float = 0.9
-    seed: int = 0
-    level: Share = 0.05
-    #: Whether what is rejected is kept out of the fit, to validate it on.
-    mask: bool = True
-
-
-class Validation(Section):
-    strata: dict[str, str] = {}
-    bins: int | list[float] = 4
-    max_distance: Positive | None = None
-
-
-class DependenceMap(Section):
-    origin: Selector
-    at: At = {}
-
-
-class Diagnostics(Section):
-    strata: dict[str, str] = {}
-    bins: int | list[float] = 10
-    max_distance: Positive | None = None
-    at: At = {}
-    distances: list[Positive] = []
-    direction: float | None = None
-    map: DependenceMap | None = None
-
-
-class Concurrence(Section):
-    #: Names of sites to map the probability around.
-    origins: dict[str, Selector] = {}
-    area: bool = True
-    method: Literal["kendall", "block", "permutation", "unbiased", "extremal"] = "kendall"
-    block_size: int | None = None
-    ties: Literal["a", "b"] = "b"
-    max_distance: Positive = float("inf")
-    interpolation: Literal["nearest", "spline"] = "nearest"
-    strata: dict[str, str] = {}
-    n: Annotated[int, Field(ge=2)] = 200
-
-
-class Spells(Section):
-    """What the two models of daily series share in asking for long spells."""
-
-    days: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1)]
-    #: By default the fitted one.
-    quantiles: list[Share] = []
-    at: At = {}
-
-
-class ConditionalSpells(Spells):
-    #: Names of groups of sites that must all exceed together.
-    joint: dict[str, list[Selector]] = {}
-    run_length: Annotated[int, Field(ge=1)] = 10
-    n: Annotated[int, Field(ge=1000)] = 250_000
-
-
-class ConditionalChecks(Section):
-    quantiles: list[Share] = []
-    bins: int | list[float] = 8
-    #: The site whose events are set against simulated ones.
-    origin: Selector | None = None
-    at: At = {}
-
-
-class DailyModel(Section):
-    #: The model's own keyword arguments.
-    parameters: dict[str, bool | Estimated] = {}
-    #: Models to choose among: by name, what each changes in `parameters`.
-    candidates: dict[str, dict[str, bool | Estimated]] = {}
-    quantile: float = 0.95
-    minima: bool = False
-
-
-class Conditional(DailyModel):
-    days: int = 5
-    months: list[int] | None = None
-    max_distance: Positive = float("inf")
-    metric: Literal["sphere", "planar"] | None = None
-    checks: ConditionalChecks | None = None
-    spells: ConditionalSpells | None = None
-
-
-class HeatwaveSpells(Spells):
-    #: In the place of quantiles.
-    levels: list[float] = []
-    #: The two years whose chances are compared.
-    years: Limits = None
-    #: Simulated seasons for return periods, or 0 for none.
-    n: Annotated[int, Field(ge=0)] = 10_000
-
-
-class HeatwaveChecks(Section):
-    quantiles: list[Share] = []
-    strata: dict[str, str] = {}
-    at: At = {}
-    #: Simulated records for the Bayesian p-values.
-    n: Annotated[int, Field(ge=20)] = 1000
-
-
-class Heatwaves(DailyModel):
-    trends: Literal["none", "year", "year_and_day"] = "none"
-    months: list[int] = [6, 7, 8]
-    threshold: float | None = None
-    method: Literal["mcmc", "pairwise"] = "mcmc"
-    min_n: int = 20
-    max_lag: int = 3
-    chains: int = 4
-    draws: int = 1000
-    warmup: int = 500
-    thin: int | None = None
-    prior: dict[str, list[float]] = {}
-    seed: Annotated[int, Field(ge=0)] = 0
-    max_sites: int = 100
-    checks: HeatwaveChecks | None = None
-    spells: HeatwaveSpells | None = None
-
-
-class Resampling(Section):
-    n: Annotated[int, Field(ge=0)] = 0
-    #: Years, or for the conditional model also days, as in "20D", which is its default.
-    block: Annotated[int, Field(ge=1)] | Annotated[str, Field(pattern=r"^\d+D$")] = 1
-    seed: Annotated[int, Field(ge=0)] = 0
 
 
 class Output(Section):
@@ -297,73 +132,40 @@ class Cluster(Section):
 
 
 class Study(Section):
-    """docs/study.md describes every key."""
+    """The settings of a study. `make_study` adds an attribute for the table of each analysis."""
 
     data: Data
     output: Output
-    maxima: Maxima = Maxima()
     covariates: dict[str, IndexFile] = {}
-    margins: Margins = Margins()
-    test: StabilityTest | None = None
-    dependence: Dependence = Dependence()
-    bootstrap: Resampling = Resampling()
-    diagnostics: Diagnostics | None = None
-    validation: Validation = Validation()
-    margin_checks: MarginChecks | None = None
-    risk: Risk | None = None
-    concurrence: Concurrence | None = None
-    conditional: Conditional | None = None
-    heatwaves: Heatwaves | None = None
     cluster: Cluster = Cluster()
 
-    @property
-    def daily(self) -> Conditional | Heatwaves | None:
-        """The model of the daily series, if the study has one in the place of maxima."""
-        return self.conditional or self.heatwaves
+    if TYPE_CHECKING:
+
+        def __getattr__(self, table: str) -> Any: ...
 
     @property
-    def margins_alone(self) -> bool:
-        """Whether this is a study of maxima that fits no dependence."""
-        return self.dependence.model == "none"
+    def tables(self) -> dict[str, Section]:
+        """Those that were given, and those that apply without being given."""
+        return {name: table for name, table in self if isinstance(table, Section)}
 
-    @property
-    def uses_of_dependence(self) -> list[str]:
-        """The tables and keys that were given and that make no sense without a dependence fit."""
-        keys = self.dependence.model_dump(exclude_defaults=True, exclude={"model", "metric"})
-        tables = {
-            "diagnostics": self.diagnostics,
-            "validation": self.validation != Validation(),
-            "risk.joint": self.risk and self.risk.joint,
-        }
-        return [*(f"dependence.{key}" for key in keys), *(k for k, v in tables.items() if v)]
+    def with_keys(self, table: str, **keys: Any) -> Self:
+        """The same study, with other values for some keys of one table."""
+        return self.model_copy(update={table: getattr(self, table).model_copy(update=keys)})
 
-    def per_variable(self) -> list["Study"]:
+    def per_variable(self) -> list[Self]:
         """A study of each variable alone."""
         names = self.data.var if isinstance(self.data.var, list) else [self.data.var]
         if len(set(names)) < len(names):
             raise InputError("data.var lists a variable twice.")
-        each = (self.data.model_copy(update={"var": name}) for name in names)
-        return [self.model_copy(update={"data": data}) for data in each]
+        return [self.with_keys("data", var=name) for name in names]
 
     def identity(self) -> dict[str, Any]:
-        """The settings that decide the fits. Where files lie and who computes do not.
+        """The settings that decide the fits. Where files lie and who computes do not."""
+        return {name: table.identity() for name, table in self.tables.items() if table.decides_fits}
 
-        Defaults are left out, so that an output still resumes when later releases add keys.
-        """
-        tables = ("data", "maxima", "margins", "test", "dependence", "conditional", "heatwaves")
-        sections = {name: section for name in tables if (section := getattr(self, name))}
-        dump = {
-            name: section.model_dump(
-                exclude_defaults=True, exclude={"checks", "spells", "max_sites"}
-            )
-            for name, section in sections.items()
-        }
-        dump["data"] = {
-            key: value for key, value in dump["data"].items() if key not in ("path", "sites")
-        }
-        if self.dependence.max_distance == float("inf"):
-            dump["dependence"]["max_distance"] = "inf"
-        return dump
+    def uses_of_dependence(self) -> list[str]:
+        """The tables and keys that were given and that make no sense without a dependence fit."""
+        return [key for table in self.tables.values() for key in table.uses_of_dependence()]
 
 
 def check_size(key: str, size: str) -> None:
@@ -372,3 +174,12 @@ def check_size(key: str, size: str) -> None:
         parse_bytes(size)
     except ValueError:
         raise InputError(f"{key} must be a size such as '16GiB', not {size!r}.") from None
+
+
+def unknown_key(key: str, valid: list[str]) -> str:
+    """Name a key that does not exist, with the nearest that does."""
+    name = key.rsplit(".", 1)[-1].lower()
+    likeness = {
+        k: difflib.SequenceMatcher(None, name, k.rsplit(".", 1)[-1].lower()).ratio() for k in valid
+    }
+    return f"unknown key '{key}'. Did you mean '{max(valid, key=likeness.__getitem__)}'?"

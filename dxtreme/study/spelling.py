@@ -3,14 +3,12 @@
 Messages name Python arguments. `with_spelling` adds what a user of the command writes instead.
 """
 
-import inspect
 import re
 from collections.abc import Collection
 
-from dxtreme.conditional.model import ConditionalModel
-from dxtreme.heatwaves.model import HeatwaveModel
-from dxtreme.maxstable.models.power import BrownResnick
-from dxtreme.study import settings
+from dxtreme.study.analyses import kind_of, possible_in
+from dxtreme.study.analysis import OF_MAXIMA
+from dxtreme.study.settings import Data
 
 #: The key that each option of `fit` and `inspect` sets, by the name of its Python parameter.
 OPTION_KEYS = {
@@ -21,7 +19,8 @@ OPTION_KEYS = {
     **{name: f"data.{name}" for name in ("var", "sites", "select", "start", "end", "missing")},
     **{name: f"data.{name}" for name in ("dayfirst", "decimal", "encoding")},
     **{name: f"maxima.{name}" for name in ("block", "start_month", "months", "min_coverage")},
-    "minima": "maxima.minima",
+    **{name: f"maxima.{name}" for name in ("minima", "window", "reduce")},
+    **{name: f"risk.{name}" for name in ("periods", "at")},
     **{name: f"dependence.{name}" for name in ("max_distance", "weights")},
     **{name: f"cluster.{name}" for name in ("scheduler", "workers")},
 }
@@ -29,29 +28,10 @@ _OPTIONS = {key: f"--{name.replace('_', '-')}" for name, key in OPTION_KEYS.item
     "data.dayfirst": "--dayfirst or --monthfirst",
     "data.select": "--select DIM=LABEL",
     "bootstrap.n": "--bootstrap N",
+    "risk.at": "--at NAME=VALUES",
     "[covariates.NAME]": "--trend INDEX_FILE",
     "covariates.NAME.column": "--trend-column",
     'margins.location = "1 + year"': "--trend year",
-}
-
-# For each kind of study, the arguments that its tables take. The first table with a name counts.
-_ARGUMENTS: dict[str, dict[str, Collection[str]]] = {
-    "conditional": {
-        "conditional": settings.Conditional.model_fields,
-        "conditional.parameters": inspect.signature(ConditionalModel).parameters,
-    },
-    "heatwaves": {
-        "heatwaves": settings.Heatwaves.model_fields,
-        "heatwaves.parameters": inspect.signature(HeatwaveModel).parameters,
-    },
-    "maxima": {
-        "maxima": settings.Maxima.model_fields,
-        "margins": settings.Margins.model_fields,
-        "dependence": settings.Dependence.model_fields,
-        "dependence.parameters": inspect.signature(BrownResnick).parameters,
-        "test": settings.StabilityTest.model_fields,
-        "concurrence": settings.Concurrence.model_fields,
-    },
 }
 
 # Advice whose key does not follow from the name of an argument: a pattern, and its keys.
@@ -64,33 +44,6 @@ _COMMON_PHRASES = {
     r"\bsites_csv\b": ["data.sites"],
     r"(dxtreme\.|\b([Uu]se|from|Add) (the|a) )bootstrap\b": ["bootstrap.n"],
 }
-_PHRASES = {
-    "conditional": {
-        r"\bcheck_chi\b": ["[conditional.checks]"],
-        r"Lower days": ["conditional.days"],
-        r"\b([Ff]ix a parameter|Free the parameters)": ["conditional.parameters"],
-    },
-    "heatwaves": {
-        r"\bserial_extremal_coefficient\b": ["[heatwaves.checks]"],
-        r"Raise thin": ["heatwaves.thin"],
-        r"[Ff]ix a parameter": ["heatwaves.parameters"],
-    },
-    "maxima": {
-        r"(with a trend as margins=, such as fit_gev with )?location=.1 \+ year.": [
-            'margins.location = "1 + year"'
-        ],
-        r"\b(by|rounding|zeros)=None": [r'margins.\1 = "none"'],
-        r"\bratio=None": ['dependence.parameters.ratio = "estimate"'],
-        r"\bblock_maxima\(data, '\w+'\)": ["maxima.block"],
-        r"\bfit_(gev|gpd|point_process)\b": [r'margins.model = "\1"'],
-        r"\b(fit_conditional|conditional model)\b": ["[conditional]"],
-        r"\bmethod='(kendall|block|permutation|unbiased|extremal)'": ["concurrence.method"],
-        r"\bwindow= or lower quantile=": ["test.window", "test.quantile"],
-        r"\b([Ff]ix a parameter|Free the parameters)": ["dependence.parameters"],
-        r"\btry another (model|family)": ["dependence.model"],
-        r"\bvalidate\(\)": ["[diagnostics]"],
-    },
-}
 # An argument stands before an equals sign, or shows itself by its underscore.
 _ARGUMENT = r"(?<![\w./'\"])([a-z_]+(?==)|[a-z]+_[a-z_]+\b(?![./]\w))"
 _PREPARATION = r"\b(assign_coords|decode_cf|drop_duplicates|resample(?=[(.])|astype)\b"
@@ -102,10 +55,9 @@ def with_spelling(message: str, tables: Collection[str] = ()) -> str:
 
     `tables` are those that the study has, since they decide where a key such as `months` belongs.
     """
-    kind = next((name for name in ("conditional", "heatwaves") if name in tables), "maxima")
-    keys, sentences = _keys(message, kind), []
+    keys, sentences = _keys(message, tables), []
     # The options of `fit` make a study of maxima. A message may have named some itself.
-    options = [_OPTIONS[key] for key in keys if key in _OPTIONS and kind == "maxima"]
+    options = [_OPTIONS[key] for key in keys if key in _OPTIONS and kind_of(tables) == OF_MAXIMA]
     if options := [option for option in options if option.split()[0] not in message]:
         sentences.append(f"As options: {', '.join(options)}.")
     if keys := [key for key in keys if key not in message]:
@@ -117,13 +69,18 @@ def with_spelling(message: str, tables: Collection[str] = ()) -> str:
     return " ".join([message, *sentences])
 
 
-def _keys(message: str, kind: str) -> list[str]:
+def _keys(message: str, tables: Collection[str]) -> list[str]:
     """The keys of a study file that stand for the advice in a message."""
-    keys = []
-    for pattern, spellings in (_COMMON_PHRASES | _PHRASES[kind]).items():
+    keys, phrases = [], dict(_COMMON_PHRASES)
+    # The first table that has a key of an argument's name takes it.
+    arguments: dict[str, Collection[str]] = {"data": Data.model_fields}
+    for analysis in possible_in(tables):
+        phrases |= analysis.phrases
+        if analysis.settings.decides_fits or analysis.phrases:
+            arguments |= {analysis.name: analysis.settings.model_fields, **analysis.arguments}
+    for pattern, spellings in phrases.items():
         keys += [found.expand(key) for found in re.finditer(pattern, message) for key in spellings]
         message = re.sub(pattern, "", message)
-    tables = {"data": settings.Data.model_fields, **_ARGUMENTS[kind]}
     for name in re.findall(_ARGUMENT, message):
-        keys += [f"{table}.{name}" for table, names in tables.items() if name in names][:1]
+        keys += [f"{table}.{name}" for table, names in arguments.items() if name in names][:1]
     return list(dict.fromkeys(keys))

@@ -1,6 +1,5 @@
 """Reading and checking the settings of a study, with one line for each fault."""
 
-import difflib
 import functools
 import itertools
 import os
@@ -10,12 +9,13 @@ import typing
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import ValidationError, create_model
 
 from dxtreme.errors import InputError
 from dxtreme.io.paths import PathLike, is_url
 from dxtreme.io.tables.delimited import plain_name, read_text
-from dxtreme.study.settings import IndexFile, Section, Study
+from dxtreme.study.analyses import ANALYSES, kind_of
+from dxtreme.study.settings import IndexFile, Section, Study, unknown_key
 
 MAX_STUDY_BYTES, MAX_DEPTH = 2**18, 20
 _HINTS = {
@@ -24,12 +24,17 @@ _HINTS = {
     r"=\s*-?\d+,\d+\s*(\n|$)": " Numbers take a decimal point.",
     r"=\s*(True|False|TRUE|FALSE)\b": " Write true and false in lower case.",
 }
+_TABLES: dict[str, Any] = {
+    a.name: (a.settings, a.settings()) if a.always else (a.settings | None, None) for a in ANALYSES
+}
+#: The settings with a table for each analysis. docs/study.md describes every key.
+StudyFile: type[Study] = create_model("StudyFile", __base__=Study, __module__=__name__, **_TABLES)
 
 
 def make_study(tables: Mapping[str, Any], source: str) -> Study:
     """Validate settings, turning every fault into one line."""
     try:
-        study = Study.model_validate(tables)
+        study = StudyFile.model_validate(tables)
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(f"{source}: {_describe(faults[0])}") from None
@@ -39,23 +44,18 @@ def make_study(tables: Mapping[str, Any], source: str) -> Study:
 
 def _check_one_kind(study: Study, source: str) -> None:
     """A model of daily values uses none of the tables for maxima, and must not seem to."""
-    shared = ("data", "output", "covariates", "bootstrap", "cluster")
-    given = [k for k, v in study if k not in shared and v != Study.model_fields[k].default]
-    if study.margins_alone and not study.daily and (needless := study.uses_of_dependence):
-        raise InputError(
-            f"{source}: {needless[0]} does not go with --no-dependence "
-            '(dependence.model = "none"). Leave out one of them.'
-        )
-    if study.daily and len(given) > 1:
-        raise InputError(
-            f"{source}: [{given[-1]}] is a study of its own, and does not go with [{given[0]}]. "
-            "Move one of them to another file."
-        )
+    kind = kind_of(study.tables)
+    for other in (analysis for analysis in ANALYSES if analysis.kind not in (kind, None)):
+        if getattr(study, other.name) != StudyFile.model_fields[other.name].default:
+            raise InputError(
+                f"{source}: [{kind}] is a study of its own, and does not go with [{other.name}]. "
+                "Move one of them to another file."
+            )
 
 
 def read_study(path: PathLike) -> Study:
     """Read a study file. Its relative paths start from its own folder."""
-    tables = _in_lower_case(_parsed(path), Study, os.fspath(path))
+    tables = _in_lower_case(_parsed(path), StudyFile, os.fspath(path))
     make_study(tables, os.fspath(path))
     tls = tables.get("cluster", {}).get("tls", {})
     for table, keys in (
@@ -118,18 +118,9 @@ def on_cluster(study: Study, scheduler: str | None, workers: int | None) -> Stud
     return make_study(dict(study) | {"cluster": dict(study.cluster) | chosen}, "options")
 
 
-def unknown_key(key: str, valid: list[str]) -> str:
-    """Name a key that does not exist, with the nearest that does."""
-    name = key.rsplit(".", 1)[-1].lower()
-    likeness = {
-        k: difflib.SequenceMatcher(None, name, k.rsplit(".", 1)[-1].lower()).ratio() for k in valid
-    }
-    return f"unknown key '{key}'. Did you mean '{max(valid, key=likeness.__getitem__)}'?"
-
-
 def _describe(fault: Any) -> str:
     parts = [str(part) for part in fault["loc"]]
-    keys = _keys(Study)
+    keys = _keys(StudyFile)
     if parts[0] == "covariates" and len(parts) > 1:  # Its tables have the user's own names.
         keys += [f"covariates.{parts[1]}", *_keys(IndexFile, f"covariates.{parts[1]}.")]
     if fault["type"] == "extra_forbidden":

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.cli import fit as fit_command
+from dxtreme.cli.fit import fit as fit_command
 from dxtreme.study.spelling import OPTION_KEYS, with_spelling
 
 YEARS = np.arange(1941, 2021)
@@ -47,7 +47,9 @@ def test_one_station_gets_its_margins(fit, command, tmp_path):
     (tmp_path / "sites.csv").write_text("station,lat,lon\nA,40,-100\n")
     code, text, errors = fit("values.csv --sites sites.csv")
     assert (code, errors) == (0, "") and "there is only one site" in text
-    level, lower, upper = map(float, re.search(r"^100\S* +(.*)", text, re.MULTILINE)[1].split())
+    level, lower, upper = map(
+        float, re.search(r"^100-year level +(.*)", text, re.MULTILINE)[1].split()
+    )
     expected = stats.genextreme(*stats.genextreme.fit(values, 0, loc=30, scale=2)).ppf(0.99)
     assert level == pytest.approx(expected, rel=1e-3) and lower < level < upper
     assert fit("values.csv --sites sites.csv --no-dependence")[1].endswith(text[-200:])
@@ -57,7 +59,7 @@ def test_one_station_gets_its_margins(fit, command, tmp_path):
     xr.testing.assert_allclose(boot.replicates, dx.bootstrap(dx.load("out.zarr"), 20).replicates)
     assert command("report", "out.zarr")[0] == 0
     page = (tmp_path / "out.html").read_text()
-    assert f"{level:.3g}" in page and "Not drawn" not in page and "left out" not in page
+    assert f"{level:.4g}" in page and "Not drawn" not in page and "left out" not in page
 
 
 def test_stations_without_positions_get_their_margins(fit, command, tmp_path):
@@ -83,8 +85,9 @@ def test_terminal_store_and_report_show_one_list_and_a_trend_cures_it(fit, comma
     assert codes(errors) == [d.code for d in doubts] == [d["code"] for d in stored] != []
     assert all((text + errors).count(doubt.finding) == 1 for doubt in doubts)
     command("report", "out.zarr")
-    page = re.sub("</?code>", "", html.unescape((tmp_path / "out.html").read_text()))
-    assert all(line.removeprefix("warning: ") in page for line in errors.splitlines())
+    page = html.unescape((tmp_path / "out.html").read_text())
+    shown = re.findall(r'<li title="(\w+)">(.*)</li>', page)
+    assert [f"warning: {text} [{code}]" for code, text in shown] == errors.splitlines()
 
     assert "--trend year" in errors and fit("values.csv --trend year --overwrite")[::2] == (0, "")
     slope = dx.load("out.zarr").params["location_coef"].sel(location_term="year").item()
@@ -141,17 +144,17 @@ def test_an_output_named_like_a_file_is_refused_before_any_work(fit, tmp_path, n
     assert code == 2 and "Name it sst.zarr" in errors and not list(tmp_path.iterdir())
 
 
-def test_the_advised_file_can_be_made_and_an_old_name_resumes(fit, tmp_path):
+def test_the_advised_file_can_be_made_and_an_old_name_resumes(fit, command, tmp_path):
     write_stations(gumbel(80))
     advised = [
-        fit(f"values.csv --output out.{end}")[2].split("Python: ")[1] for end in ("nc", "csv")
+        fit(f"values.csv --output out.{end}")[2].split("dxtreme ")[1] for end in ("nc", "csv")
     ]
     fit("values.csv")
-    for line in advised:
-        exec(line, {"dxtreme": dx})
-    location = dx.load("out.zarr").params["location"].item()
-    assert xr.load_dataset("estimates.nc")["location"].item() == location
-    assert pd.read_csv("estimates.csv")["location"].item() == pytest.approx(location)
+    assert [command(*line.split())[0] for line in advised] == [0, 0]
+    levels = dx.load("out.zarr").return_level([10, 100]).squeeze()
+    np.testing.assert_allclose(xr.load_dataset("out.nc")["return_level"].squeeze(), levels)
+    np.testing.assert_allclose(pd.read_csv("out.csv")["return_level"], levels)
+    (tmp_path / "out.nc").unlink()
     (tmp_path / "out.zarr").rename(tmp_path / "out.nc")
     assert fit("values.csv --output out.nc")[0] == 0
 

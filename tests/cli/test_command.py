@@ -66,6 +66,7 @@ def test_the_main_job_on_real_data(data_dir, oisst_maxima, tmp_path):
         "margins",
         "dependence",
         "bootstrap",
+        "return_levels",
     }
     with pytest.warns(dx.DxtremeWarning):
         boot = dx.bootstrap(dx.fit_maxstable(oisst_maxima, dx.BrownResnick()), 200)
@@ -119,9 +120,8 @@ def test_help_imports_no_heavy_library():
     assert "inspect" in commands.run("--help").stdout
 
 
-def test_public_names_are_listed_and_documented():
-    assert sorted(dx.__all__) == sorted([*dx._MODULES, "plot"])
-    public = [getattr(dx, name) for name in dx._MODULES if not name[0].isupper()]
+def test_public_functions_have_examples():
+    public = [getattr(dx, name) for name in dx.__all__ if name[0].islower() and name != "plot"]
     assert all(">>>" in f.__doc__ for f in (*public, *map(vars(dx.plot).get, dx.plot.__all__)))
 
 

@@ -6,6 +6,7 @@ import xarray as xr
 from samples import frechet_field, gev_series, gumbel_field, tiles_of
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 
 
 def resample(data, seed, b, years=1):
@@ -194,7 +195,9 @@ def test_intervals_at_a_bound_are_percentile_intervals():
         ),
         (
             lambda b: dx.bootstrap(
-                dx.fit_maxstable(gumbel_field()[5:], b.fit._given, margins=b.fit.margins)
+                dx.fit_maxstable(
+                    gumbel_field()[5:], estimate_of(b.fit).model, margins=b.fit.margins
+                )
             ),
             "fitted to other maxima",
         ),

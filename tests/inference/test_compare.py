@@ -4,6 +4,7 @@ import xarray as xr
 from samples import gumbel_field, tiles_of
 
 import dxtreme as dx
+from dxtreme.inference.resampling.result import replicates_of
 from dxtreme.margins.estimators import GevEstimator
 
 MODELS = {"smith": dx.Smith(), "brown": dx.BrownResnick(), "schlather": dx.Schlather(smooth=1)}
@@ -31,7 +32,7 @@ def test_shared_replicates_equal_separate_ones_and_refit_margins_once(fits, monk
 
 def test_a_replicate_that_failed_for_one_model_counts_for_none(fits):
     boots = dx.bootstrap(fits, 6)
-    boots["smith"]._dataset["original_loglik"][5] = np.nan
+    replicates_of(boots["smith"]).variables["original_loglik"][5] = np.nan
     table = dx.compare(boots)
     np.testing.assert_allclose(table["bootstrap_clic"], dx.compare(fits, 5)["bootstrap_clic"])
     assert table["failed"].to_dict() == {"brown": 0, "schlather": 0, "smith": 1}

@@ -8,6 +8,7 @@ import xarray as xr
 from samples import daily_rain, grid, gumbel_field, simulated_heat, simulated_summers, soi
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
@@ -134,11 +135,13 @@ def test_every_fit_is_listed():
 def test_every_argument_changes_the_recipe(name):
     function, (usual, others) = getattr(dx, name), FITS[name]
     assert set(others) == set(inspect.signature(function).parameters) - NOT_OF_THE_FIT
-    plain = function(**usual)._recipe
-    assert function(**usual)._recipe == plain
+    plain = estimate_of(function(**usual)).recipe
+    assert estimate_of(function(**usual)).recipe == plain
     for argument, (context, value) in others.items():
-        before = function(**usual | context)._recipe if context else plain
-        assert function(**usual | context | {argument: value})._recipe != before, argument
+        before = estimate_of(function(**usual | context)).recipe if context else plain
+        assert estimate_of(function(**usual | context | {argument: value})).recipe != before, (
+            argument
+        )
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -148,10 +151,16 @@ def test_a_recipe_has_the_coordinates_and_survives_chunks_and_saving(name, tmp_p
     data = data.assign_coords(elevation=100.0, tag="a")
     fit = function(**usual | {key: data})
     fit.save(tmp_path / "fit.zarr")
-    assert dx.load(tmp_path / "fit.zarr")._recipe.as_header() == fit._recipe.as_header()
-    assert function(**usual | {key: data.chunk(time=7)})._recipe.digests == fit._recipe.digests
+    assert (
+        estimate_of(dx.load(tmp_path / "fit.zarr")).recipe.as_header()
+        == estimate_of(fit).recipe.as_header()
+    )
+    assert (
+        estimate_of(function(**usual | {key: data.chunk(time=7)})).recipe.digests
+        == estimate_of(fit).recipe.digests
+    )
     moved = data.assign_coords(x=data.x + 1) if "x" in data.dims else data.assign_coords(tag="b")
-    assert function(**usual | {key: moved})._recipe != fit._recipe
+    assert estimate_of(function(**usual | {key: moved})).recipe != estimate_of(fit).recipe
 
 
 def test_a_store_refuses_a_fit_whose_margins_have_another_threshold(tmp_path):

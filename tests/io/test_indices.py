@@ -4,6 +4,7 @@ import xarray as xr
 from samples import gev_series
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 
 NINO = "ersst5.nino.mth.91-20.ascii"
 
@@ -78,7 +79,9 @@ def test_an_index_is_averaged_over_each_winter_in_any_calendar(data_dir, calenda
     with pytest.raises(dx.InputError, match="missing for 1 blocks, starting 1950-12"):
         dx.fit_gev(winters, location="1 + soi", covariates=soi)
     fit = dx.fit_gev(winters[1:], location="1 + soi", covariates=soi)
-    assert fit._parameters.table["soi"].iloc[0] == pytest.approx(soi["1951-12":"1952-03"].mean())
+    assert estimate_of(fit).parameters.table["soi"].iloc[0] == pytest.approx(
+        soi["1951-12":"1952-03"].mean()
+    )
 
 
 def index_of(folder, text, **options):

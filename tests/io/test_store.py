@@ -8,8 +8,8 @@ import xarray as xr
 from samples import contents, daily_series, gev_series, gumbel_field
 
 import dxtreme as dx
+from dxtreme.inference.resampling import checkpoints
 from dxtreme.io.store import Store
-from dxtreme.maxstable.result import MaxStableFit
 
 
 @pytest.fixture(scope="module")
@@ -20,13 +20,13 @@ def fit():
 @pytest.fixture
 def refits(monkeypatch):
     """The number of replicates that each bootstrap had to compute."""
-    counts, original = [], MaxStableFit._replicates_of
+    counts, original = [], checkpoints.run_batches
 
-    def counted(fits, weights, scheme):
+    def counted(how, weights):
         counts.append(len(weights))
-        return original(fits, weights, scheme)
+        return original(how, weights)
 
-    monkeypatch.setattr(MaxStableFit, "_replicates_of", staticmethod(counted))
+    monkeypatch.setattr(checkpoints, "run_batches", counted)
     return counts
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of, result_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
@@ -37,7 +38,7 @@ def flagged(fit, code):
 
 
 def statistic(fit, name):
-    return fit._dataset["checks"].sel(check=name).values
+    return estimate_of(fit).variables["checks"].sel(check=name).values
 
 
 def test_statistics_match_scipy():
@@ -233,5 +234,7 @@ def test_a_stored_fit_keeps_its_doubts(tmp_path):
 
 def test_a_fit_without_the_statistics_gives_the_doubts_that_it_can():
     fit = dx.fit_gev(gev(15, 5) + np.linspace(0, 200, 15)[:, None], method="lmoments")
-    older = fit._with(fit._dataset.drop_vars(["checks", "check"]))
+    older = result_of(
+        estimate_of(fit).with_variables(estimate_of(fit).variables.drop_vars(["checks", "check"]))
+    )
     assert set(found(fit)) - set(found(older)) == {"trend"} and "short_record" in found(older)

@@ -8,6 +8,7 @@ from samples import daily_rain, gev_series, soi, stations
 from scipy import stats
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 
 LOG_Z = -np.log(-np.log(1 - 1 / 100))
 
@@ -47,7 +48,7 @@ def test_profile_of_a_pareto_fit_is_scaled_by_the_sandwich():
     )
     slope = oracles.jacobian(lambda p: np.exp(p[0]) * growth(p[1], log_z), point)
     robust, naive = (
-        slope @ fit._dataset[k].values[1:3, 1:3] @ slope
+        slope @ estimate_of(fit).variables[k].values[1:3, 1:3] @ slope
         for k in ("covariance", "inverse_information")
     )
     for level in fit.return_level_interval(100).values:

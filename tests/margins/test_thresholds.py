@@ -11,6 +11,7 @@ from scipy import stats
 
 import dxtreme as dx
 from dxtreme.inference.resampling.schemes import multiplicities
+from dxtreme.inference.results import estimate_of
 
 WINTER = (12, 1, 2, 3)
 
@@ -80,7 +81,9 @@ def test_any_chunking_gives_the_same_fit(steps, width, rule, months):
             data.chunk(time=steps * 7, x=width).transpose("x", ...), **options
         )
     eager = dx.fit_point_process(data, **options)
-    xr.testing.assert_allclose(lazy.compute()._dataset, eager._dataset, check_dim_order=False)
+    xr.testing.assert_allclose(
+        estimate_of(lazy.compute()).variables, estimate_of(eager).variables, check_dim_order=False
+    )
 
 
 def test_gpd_agrees_with_scipy_and_with_the_point_process(rain):

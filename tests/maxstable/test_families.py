@@ -14,6 +14,7 @@ from scipy import stats
 import dxtreme as dx
 from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.maxstable import extremal_t
 from dxtreme.kernels.maxstable.matern import matern_complement
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
@@ -108,7 +109,7 @@ def test_swiss_smith_matches_spatialextremes(swiss_frechet, reference):
     known = reference["smith"]
     point = np.array([np.log(fit.model.range), np.log(fit.model.ratio), fit.model.angle])
     slopes = oracles.jacobian(entries, point)
-    errors = np.sqrt(np.diag(slopes @ fit._dataset["covariance"].values @ slopes.T))
+    errors = np.sqrt(np.diag(slopes @ estimate_of(fit).variables["covariance"].values @ slopes.T))
     np.testing.assert_allclose(entries(point), list(known["params"].values()), rtol=1e-3)
     np.testing.assert_allclose(errors, list(known["sandwich_stderr"].values()), rtol=0.03)
     assert fit.loglik == pytest.approx(known["loglik"], abs=0.01)

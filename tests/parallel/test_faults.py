@@ -193,7 +193,7 @@ def test_a_replacement_survives_a_crash_at_every_step(tmp_path, monkeypatch, exp
     for allowed in range(100):
         expected.fit.margins.save(path, overwrite=True)
         with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
-            steps, delete = iter(range(allowed)), Store._delete
+            steps, delete = iter(range(allowed)), Store._delete  # noqa: SLF001
 
             def fragile(self, target, steps=steps, delete=delete):
                 if os.path.exists(target) and next(steps, None) is None:

@@ -11,7 +11,7 @@ import xarray as xr
 
 import dxtreme as dx
 from dxtreme.cli import app
-from dxtreme.study.settings import Study
+from dxtreme.study.study_files import StudyFile
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
@@ -57,7 +57,7 @@ def test_names_arguments_and_defaults_remain():
 
 
 def test_flags_and_study_keys_remain():
-    assert set(INTERFACE["command"]) <= set(programs.command_interface(app, Study))
+    assert set(INTERFACE["command"]) <= set(programs.command_interface(app, StudyFile))
 
 
 def test_summaries_are_unchanged():

@@ -51,16 +51,18 @@ def test_the_page_in_a_browser(browser, command, scheduler, tmp_path):
         page.on(kind, lambda event: events.append(event))
     page.on("request", lambda r: r.url.startswith(("data:", "file:")) or events.append(r.url))
     page.goto((tmp_path / "out.html").as_uri())
-    headings = ["Findings", "What to distrust", "Figures", "Tables", "Settings and versions"]
-    assert page.locator("h2").all_inner_texts() == headings and events == []
+    headings = "Return levels, What to distrust, Findings, Figures, Tables, Settings and versions"
+    assert ", ".join(page.locator("h2").all_inner_texts()) == headings and events == []
     assert page.locator(".subject").inner_text() == MARKUP and not page.locator("script").count()
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 8 and min(widths) > 300
+    assert len(widths) == 9 and min(widths) > 300
     assert page.evaluate("document.documentElement.scrollWidth") <= 400
-    level = float(re.search(r"100 years is ([\d.]+)", page.locator(".findings").inner_text())[1])
+    level = float(re.search(r"100 years is ([\d.]+)", page.locator(".answer").inner_text())[1])
     assert level == pytest.approx(25 - 3 * np.log(-np.log(0.99)), abs=2)
     doubts = page.locator(".doubts").inner_text()
-    assert "1 constant" in doubts and "only 10 replicates" in doubts and "fades" not in doubts
+    assert "1 constant" in doubts and "fades" not in doubts
+    text = page.locator("body").inner_text()
+    assert "only 10 replicates" in text and not re.search(r"BrownResnick|\wFit\b|stderr|mle", text)
 
 
 def test_fading_is_found_in_gaussian_fields_and_seldom_in_max_stable_ones():

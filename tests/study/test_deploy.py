@@ -26,8 +26,7 @@ from distributed import Security
 import dxtreme as dx
 from dxtreme.study.cluster import connecting as clusters
 from dxtreme.study.cluster.slurm import _Jobs, worker_script
-from dxtreme.study.reading.inputs import Inputs
-from dxtreme.study.run import run_study
+from dxtreme.study.run import open_inputs, run_study
 from dxtreme.study.settings import Cluster, Slurm, Tls
 from dxtreme.study.study_files import make_study, read_study
 
@@ -444,7 +443,7 @@ def test_era5_study_runs_over_its_whole_period(tmp_path):
 def test_era5_study_takes_every_hour_of_a_year(tmp_path):
     times = pd.date_range("1900", "2050-12-31 23:00", freq="h")
     values = simulated_arco(tmp_path / "arco.zarr", times, ("2023-12-25", "2025-01-05"))
-    inputs = Inputs.of(era5_study(tmp_path))
+    inputs = open_inputs(era5_study(tmp_path))
     assert inputs.series.get_index("time").equals(
         pd.date_range("1979", "2024-12-31 23:00", freq="h")
     )

@@ -41,7 +41,7 @@ def write(data, path, zarr_format=2):
 @pytest.fixture
 def reads(monkeypatch):
     """The chunks that were read. Studies run in this process, so that they can be counted."""
-    seen, read_chunk = [], reading._read_chunk
+    seen, read_chunk = [], reading._read_chunk  # noqa: SLF001
     monkeypatch.setattr(run, "connect", lambda _: open(os.devnull))  # noqa: SIM115
     monkeypatch.setattr(run, "_check_workers", lambda *_: None)
     monkeypatch.setattr(

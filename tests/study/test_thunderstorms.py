@@ -9,7 +9,7 @@ import xarray as xr
 from samples import contents, nothing_computed
 
 import dxtreme as dx
-from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.run import open_inputs
 from dxtreme.study.study_files import read_study
 
 SMALL = {
@@ -149,5 +149,5 @@ def test_the_narr_study_opens_files_of_that_layout(data_dir, tmp_path):
             xr.Dataset({name: values}, {"time": times, **grid}).to_netcdf(
                 tmp_path / "narr" / f"{name}.{first}.nc"
             )
-    inputs = Inputs.of(read_study(tmp_path / "narr.toml").per_variable()[0])
+    inputs = open_inputs(read_study(tmp_path / "narr.toml").per_variable()[0])
     assert inputs.maxima.shape == (444, 5, 5) and (inputs.maxima == -8).all()

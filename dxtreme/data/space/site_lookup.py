@@ -30,7 +30,7 @@ def locate(
     if set(short) == set(names):
         # lat and lon are always in degrees. Other names, such as clat, are in their own units.
         radians = names != ["lon", "lat"] and is_in_radians(data, sites.names[0])
-        target = _position(sites, *(short[name] for name in names), radians=radians)
+        target = _position(sites, short[names[0]], short[names[1]], radians=radians)
         number, fault = _nearest(sites, target, located), "lies outside the domain"
         gaps = np.linalg.norm(sites.points[located] - sites.points[number], axis=1)
         spacing = np.sort(gaps[gaps > sites.coincident])[:4].max(initial=0)

@@ -98,7 +98,7 @@ class Record:
         """The calendar months that the axis has in most years."""
         years = np.bincount(np.unique(self.spacing.start) % 12, minlength=12)
         if self.spacing.length > 1:
-            years = sum(np.roll(years, k) for k in range(min(self.spacing.length, 12)))
+            years = np.sum([np.roll(years, k) for k in range(min(self.spacing.length, 12))], 0)
         return (np.flatnonzero(usual_months(years)) + 1).tolist()
 
     def step_numbers(self, *, one_step: bool = False) -> np.ndarray:

@@ -64,7 +64,7 @@ def _summaries(estimate: HeatwaveEstimate, posterior: xr.Dataset) -> dict[str, x
     """The median, standard deviation, R-hat and effective sample size of each parameter."""
     found = {}
     for name, draws in posterior.items():
-        found[f"{name}"] = draws.median(DRAWS, skipna=False).assign_attrs(estimate[name].attrs)
+        found[f"{name}"] = draws.median(DRAWS, skipna=False).assign_attrs(estimate[f"{name}"].attrs)
         spread = (draws - found[f"{name}"]).std(DRAWS, skipna=False).drop_attrs(deep=False)
         found[f"{name}_stderr"] = spread.assign_attrs(long_name="posterior standard deviation")
     for name, draws in posterior[[p.variable for p in estimate.parameters.free]].items():

@@ -46,7 +46,7 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 def domains_of(model: Model) -> dict[str, Domain]:
     """The domain of each parameter, in the order of a fit's coefficients."""
-    return model._domains
+    return model._domains  # noqa: SLF001
 
 
 def specs_of(model: Model) -> dict[str, Any]:

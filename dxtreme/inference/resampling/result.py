@@ -217,7 +217,7 @@ class Bootstrap(Result):
 
 def replicates_of(boot: Bootstrap) -> Replicates:
     """The value behind a public bootstrap."""
-    return boot._drawn
+    return boot._drawn  # noqa: SLF001
 
 
 def _criterion_note(drawn: Replicates) -> str:

@@ -84,7 +84,7 @@ class SiteMaps:
         """A doubt whose finding follows "At 12 of 400 sites", or none if nothing is flagged."""
         if not flagged.any():
             return []
-        total = np.count_nonzero(self.sites(self["n"] > 0, code))
+        total = int(self.sites(self["n"] > 0, code).sum())
         sites = self.sites(flagged, code)
         where = at_sites(sites.sum(), max(total, int(sites.sum()))) + self._groups(flagged)
         return [Doubt(code, f"{where} {finding}", advice, sites)]

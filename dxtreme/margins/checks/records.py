@@ -59,7 +59,7 @@ def missing_code(maps: SiteMaps) -> list[Doubt]:
 def outlier(maps: SiteMaps) -> list[Doubt]:
     """Sites where one value stands further from the rest than even a heavy tail explains."""
     gap, own = maps["high_gap"], maps["high_gap_pvalue"]
-    allowed = _FALSE_ALARMS * maps.share / max(np.count_nonzero(gap == gap), 1)
+    allowed = _FALSE_ALARMS * maps.share / max(int(np.count_nonzero(gap == gap)), 1)
     high = own <= allowed
     if len(shapes := maps["shape"][np.isfinite(maps["shape"])]) >= _MAP:
         # One record says little about its own tail, and a map says much. The ratio of the two

@@ -57,11 +57,11 @@ def _trend_advice(maps: SiteMaps) -> str:
 
 def poor_fit(maps: SiteMaps) -> list[Doubt]:
     """Sites whose maxima do not follow their fitted distribution, by Cramer and von Mises' test."""
-    misfit, (start, spread) = maps["misfit"].astype(float), _null_tail(maps)
+    misfit = maps["misfit"].astype(float)
     # The penalty keeps a fit from adapting fully to its maxima.
     start, spread = (
         np.where(maps["status"] == status.PENALISED, loose, own)
-        for loose, own in zip(_NONE_ESTIMATED, (start, spread), strict=True)
+        for loose, own in zip(_NONE_ESTIMATED, _null_tail(maps), strict=True)
     )
     flagged = maps.discoveries(np.exp((start - misfit) / spread), _FALSE_ALARMS)
     flagged &= misfit > _LEAST_ERROR**2 * maps["n_maxima"]

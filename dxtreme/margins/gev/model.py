@@ -154,7 +154,7 @@ class ExcessModel(GevModel):
         return distribution.gev_of_excesses(*super()._gev(group, coef))
 
     def _of_rows(self, coef: np.ndarray) -> np.ndarray:
-        _, scale, shape, threshold = GevModel._gev(self, self.groups[0], coef[:, 0])
+        _, scale, shape, threshold = super()._gev(self.groups[0], coef[:, 0])
         return np.stack(np.broadcast_arrays(threshold + 0 * self.matrix[:, 0], scale, shape), 1)
 
     def scores(self, derivatives: np.ndarray) -> np.ndarray:

@@ -59,7 +59,8 @@ def _site_checks(estimate: PooledEstimate) -> dict[str, xr.DataArray]:
     outputs |= {"maxima_ratio": ((), float)} if estimate.uses_thresholds else {}
     function = functools.partial(_checks, estimator=estimate.estimator(), blocks=estimate.blocks)
     found = map_sites(function, inputs, estimate.site_dims, outputs, {CHECK: len(STATISTICS)})
-    return dict(xr.Dataset(found, {CHECK: list(STATISTICS)}).compute().data_vars)
+    computed = xr.Dataset(found, {CHECK: list(STATISTICS)}).compute()
+    return {name: computed[name] for name in found}
 
 
 def _checks(data: Arrays, estimator: Estimator, blocks: Blocks) -> dict[str, np.ndarray]:

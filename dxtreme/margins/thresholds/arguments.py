@@ -48,7 +48,8 @@ def stored_settings(threshold: Any, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _positive(value: Any, rule: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 < value < math.inf:
         raise InputError(f"{rule}, not {value!r}.")
     return float(value)
 

@@ -81,13 +81,13 @@ def threshold_scan(
     sign = -1.0 if minima else 1.0
     lowest = (None, levels.min()) if thresholds is None else (sign * (sign * levels).min(), None)
     blocks = {"block": "year", "start_month": start_month, "months": months}
-    rule = {
+    rule: dict[str, Any] = {
         "quantile": lowest[1],
         "per_block": False,
         "run_length": run_length,
         "rounding": rounding,
     }
-    source = ThresholdData.check(data, lowest[0], **blocks, **rule, minima=bool(minima))
+    source = ThresholdData.check(data, lowest[0], **(rule | blocks), minima=bool(minima))
     evidence = source.unclustered()
     sites = tuple(d for d in evidence["maxima"].dims if d != source.blocking.time)
     outputs = dict.fromkeys((*_NAMES, "site_rounding"), ((dim,), float))

@@ -129,7 +129,7 @@ class Field:
         return Parts.build(tasks, here=len(tasks) == 1 and not spread)
 
     def first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Evidence]:
-        """The margins as in `margins.families.first_step`, on these sites; None where they are known."""
+        """The margins as in `margins.families.first_step`, on these sites; None if known."""
         own = {"maxima": self.maxima}
         if self.margins is None:
             return (_ranks(self.request), own) if self.request.margins == "ranks" else (None, {})

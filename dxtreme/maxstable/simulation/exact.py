@@ -13,7 +13,7 @@ from dxtreme.data.axes import Labelled
 from dxtreme.data.space.sites import Offset, Sites, offsets
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.formulas.anisotropy import row_batches, valid_geometry
-from dxtreme.inference.formulas.models import domains_of, with_specs
+from dxtreme.inference.formulas.models import domains_of, fixed_values, with_specs
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.maxstable.extremal_functions import Gaussian, draw_fields
 from dxtreme.maxstable.models.base import (
@@ -125,7 +125,7 @@ def _values_over_time(model: MaxStableModel, params: Any, n: int) -> dict[str, A
         for extreme in (values.min(), values.max()):
             domains_of(model)[name].check(name, extreme)
     first = {name: float(values.flat[0]) for name, values in varying.items()}
-    return with_specs(model, **first)._fixed_values("simulate") | varying
+    return fixed_values(with_specs(model, **first), "simulate") | varying
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,54 @@
-"""The analyses that a study file can ask for."""
+"""One module for each table of a study file."""
+
+from collections.abc import Collection
+
+from dxtreme.study.analyses import (
+    bootstrap,
+    concurrence,
+    conditional,
+    dependence,
+    diagnostics,
+    heatwaves,
+    margin_checks,
+    margins,
+    maxima,
+    risk,
+    stability,
+    validation,
+)
+from dxtreme.study.analysis import OF_MAXIMA, Analysis
+from dxtreme.study.settings import Study
+
+#: In the order in which they are prepared, run and summarised.
+ANALYSES: tuple[Analysis, ...] = (
+    maxima.ANALYSIS,
+    margins.ANALYSIS,
+    stability.ANALYSIS,
+    dependence.ANALYSIS,
+    conditional.ANALYSIS,
+    heatwaves.ANALYSIS,
+    bootstrap.ANALYSIS,
+    diagnostics.ANALYSIS,
+    validation.ANALYSIS,
+    margin_checks.ANALYSIS,
+    concurrence.ANALYSIS,
+    risk.ANALYSIS,
+)
+
+
+def kind_of(tables: Collection[str]) -> str:
+    """The kind of a study that has these tables."""
+    return next(
+        (a.name for a in ANALYSES if a.kind == a.name != OF_MAXIMA and a.name in tables), OF_MAXIMA
+    )
+
+
+def possible_in(tables: Collection[str]) -> list[Analysis]:
+    """The analyses of the same kind as a study that has these tables."""
+    kind = kind_of(tables)
+    return [analysis for analysis in ANALYSES if analysis.kind in (kind, None)]
+
+
+def analyses_of(study: Study) -> list[Analysis]:
+    """The analyses that a study asks for."""
+    return [analysis for analysis in possible_in(study.tables) if analysis.name in study.tables]

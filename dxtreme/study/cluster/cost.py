@@ -52,7 +52,8 @@ class Workload:
     @classmethod
     def of(cls, inputs: Inputs, plan: Plan) -> Self:
         """Measure a study by its coordinates."""
-        request, series = inputs.request, inputs.series
+        dependence, series = inputs.prepared["dependence"], inputs.series
+        request = dependence.request
         return cls(
             input_bytes=series.nbytes,
             input_chunks=series.data.npartitions if series.chunks else 1,
@@ -63,7 +64,7 @@ class Workload:
             pairs=int(plan.neighbours.sum() // 2),
             tiles=len(plan.tiles),
             replicates=inputs.study.bootstrap.n,
-            models=len(inputs.models),
+            models=len(dependence.models),
         )
 
     def amounts(self, cores: int) -> dict[str, float]:

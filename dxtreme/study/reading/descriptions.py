@@ -22,6 +22,8 @@ from dxtreme.study.settings import Data
 
 #: Texts by their labels.
 Rows = dict[str, str]
+#: The label of the line that says what prevents a fit.
+OBSTACLE = "Cannot fit"
 _MAX_NAMES = 12
 
 

@@ -19,15 +19,16 @@ from dxtreme.io.paths import absolute
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.study.collecting import collected
+from dxtreme.study.reading.grid_mappings import is_grid_mapping
+from dxtreme.study.reading.inputs import Inputs
 from dxtreme.study.reading.series import open_series, source_names
-from dxtreme.study.reading.source import Source
 from dxtreme.study.reading.stamps import file_stamps, label_digest
 
 #: The attribute in which an output keeps the result of `source_digest`.
 SOURCE = "source_digest"
 
 
-def source_digest(source: Source) -> str | None:
+def source_digest(source: Inputs) -> str | None:
     """A digest that changes whenever the series may have. None if nothing tells but its values."""
     data, series = source.study.data, source.series
     if series.chunks is None:
@@ -39,12 +40,12 @@ def source_digest(source: Source) -> str | None:
     return None if None in stamps else _text_digest([axes_digest(series), stamps])
 
 
-def is_unchanged(source: Source, stored: str | None, current: str | None) -> bool:
+def is_unchanged(source: Inputs, stored: str | None, current: str | None) -> bool:
     """Whether a stored digest of the source shows, without reading, that it is the same."""
     return bool(stored and current) and (stored == current or stored == _released_digest(source))
 
 
-def _released_digest(source: Source) -> str:
+def _released_digest(source: Inputs) -> str:
     """The digest that outputs of format 1 hold. It covers the whole of every file."""
     data = source.study.data
     return "".join(
@@ -64,6 +65,8 @@ def _described(data: xr.DataArray) -> dict[str, Any]:
     time = time_dim(data)
     parts: dict[str, Any] = {"units": str(data.attrs.get("units"))}
     for name, labels in data.coords.items():
+        if is_grid_mapping(labels):  # It has no part in a fit, and format 1 did not keep it.
+            continue
         if time not in labels.dims:
             units = str(labels.attrs.get("units"))
             parts[f"coordinates '{name}'"] = labels.dims, units, label_digest(labels.values)
@@ -114,7 +117,7 @@ def was_fitted_to(store: Store, group: str, series: xr.DataArray) -> bool:
     return True
 
 
-def covariate_digest(source: Source) -> str | None:
+def covariate_digest(source: Inputs) -> str | None:
     """A digest of each covariate's value in each block. Index files may grow beyond them."""
     if source.covariates is None:
         return None
@@ -130,7 +133,7 @@ def covariate_digest(source: Source) -> str | None:
     return _text_digest(columns)
 
 
-def released_covariate_digest(source: Source) -> str | None:
+def released_covariate_digest(source: Inputs) -> str | None:
     """The digest that outputs of format 1 hold: of the monthly values within the blocks."""
     covariates, blocks = source.covariates, source.blocks
     if not (

@@ -110,7 +110,7 @@ def _stamps(
     fs, path = filesystem(location, options)
     root, sizes = f"{path}/{part.name}", part.encoding.get("shards") or part.encoding.get("chunks")
     # A store of one time step has gained a dimension, and then all its chunks count.
-    along = zip(used.values(), sizes, strict=True) if len(sizes or ()) == part.ndim else ()
+    along = zip(used.values(), sizes, strict=True) if sizes and len(sizes) == part.ndim else ()
     wanted = [set((positions // size).tolist()) for positions, size in along]
     for file, info in fs.find(root, detail=True).items():
         key = file.removeprefix(f"{root}/")

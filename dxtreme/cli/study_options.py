@@ -1,6 +1,7 @@
 """The study that the options of `fit` and `inspect` stand for."""
 
 import contextlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +22,9 @@ def study_of_options(options: Mapping[str, Any]) -> Study:
             tables.setdefault(table, {})[field] = (
                 _PARSERS[name](value) if name in _PARSERS else value
             )
-    if options["no_dependence"]:
+    if options.get("no_limits"):
+        tables.setdefault("risk", {})["limits"] = False
+    if options.get("no_dependence"):
         tables["dependence"]["model"] = "none"
     trend = options.get("trend")
     if options.get("trend_column") and trend in (None, "year"):
@@ -70,4 +73,29 @@ def _number_or_word(text: str) -> float | str:
         return text
 
 
-_PARSERS: dict[str, Any] = {"select": _labels, "months": _months, "missing": _codes}
+def _periods(text: str) -> list[float]:
+    return _numbers(text, "--periods takes years such as 10,50,100")
+
+
+def _covariate_values(choices: list[str]) -> dict[str, float | list[float]]:
+    usage = "--at takes NAME=VALUES, such as year=1990,2030"
+    pairs = (choice.partition("=") for choice in choices)
+    values = {name.strip(): _numbers(text, usage) for name, _, text in pairs}
+    return {name: own if len(own) > 1 else own[0] for name, own in values.items()}
+
+
+def _numbers(text: str, usage: str) -> list[float]:
+    with contextlib.suppress(ValueError):
+        if all(map(math.isfinite, numbers := [float(part) for part in text.split(",")])):
+            return numbers
+    raise InputError(f"{usage}, not {text!r}.")
+
+
+_PARSERS: dict[str, Any] = {
+    "select": _labels,
+    "months": _months,
+    "missing": _codes,
+    "window": lambda text: int(text) if text.isdecimal() else text,
+    "periods": _periods,
+    "at": _covariate_values,
+}

@@ -1,0 +1,55 @@
+"""The command. Its modules parse arguments, and import the rest only when there is work to do."""
+
+import signal
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from dxtreme.cli import demo, export, fit, inspect, report, run
+from dxtreme.errors import DxtremeWarning, InputError, StorageError
+
+#: In the order of --help.
+COMMANDS = (fit.fit, run.run, inspect.inspect, report.report, export.export, demo.demo)
+
+app = typer.Typer(
+    help="Statistics of spatial extremes on grids too large for one machine.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,  # They would print local variables, credentials among them.
+    rich_markup_mode=None,
+)
+for _command in COMMANDS:
+    app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"dxtreme {sys.modules['dxtreme'].__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Run the command. A user's mistake is one message and exit code 2."""
+    usual = warnings.formatwarning
+    warnings.formatwarning = lambda message, category, *place: (  # type: ignore[assignment]
+        f"warning: {message}\n" if category is DxtremeWarning else usual(message, category, *place)
+    )
+    # Batch systems stop a job with SIGTERM, and it should tidy up as it does for Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app()
+    except (InputError, StorageError) as error:
+        typer.echo(f"error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

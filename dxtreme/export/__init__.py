@@ -1,0 +1,1 @@
+"""Writing a group of a result as a file that other programs open."""

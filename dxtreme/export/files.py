@@ -1,0 +1,102 @@
+"""Choosing the group and the format, and putting the finished file in place."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import xarray as xr
+
+from dxtreme.doubts import CARRIED, announce, carrying, from_json
+from dxtreme.errors import InputError, OutputExistsError, StorageError, warn
+from dxtreme.export.geotiff import write_geotiff
+from dxtreme.export.netcdf import write_netcdf
+from dxtreme.export.tidy_csv import write_csv
+from dxtreme.io.paths import PathLike, StorageOptions, absolute, is_url, public
+from dxtreme.io.store import Store
+from dxtreme.loading import GROUPS, VARIABLES, load_group, open_result
+from dxtreme.study.analyses import ANALYSES
+from dxtreme.study.common.candidates import COMPARISON
+from dxtreme.study.common.levels import LEVELS, level_group
+from dxtreme.study.doubts import doubts_of
+
+_WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
+    ".nc": write_netcdf,
+    ".nc4": write_netcdf,
+    ".csv": write_csv,
+    ".tif": write_geotiff,
+    ".tiff": write_geotiff,
+}
+#: GDAL reads such a file beside a GeoTIFF in preference to the GeoTIFF's own projection.
+_SIDECAR = ".aux.xml"
+
+
+def export_group(
+    result: PathLike,
+    path: PathLike,
+    group: str = LEVELS,
+    overwrite: bool = False,
+    options: StorageOptions = None,
+) -> str:
+    """Write a group in the format that the file's name stands for, and say what was written."""
+    target = Path(absolute(path))
+    if is_url(path) or (write := _WRITERS.get(target.suffix.lower())) is None:
+        raise InputError(f"{public(path)} must be a local file that ends in .nc, .csv or .tif.")
+    if target.is_dir() or (target.exists() and not overwrite):
+        advice = "" if target.is_dir() else ", or replace it with --overwrite"
+        raise OutputExistsError(f"{path} exists. Choose another name{advice}.")
+    dataset = _read(result, group, options)
+    try:
+        # A failure must leave neither half a file nor a damaged older one.
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".dxtreme-") as folder:
+            write(dataset, Path(folder, target.name))
+            Path(f"{target}{_SIDECAR}").unlink(missing_ok=True)
+            for name in (names := sorted(os.listdir(folder))):
+                os.replace(Path(folder, name), target.with_name(name))
+    except StorageError:
+        raise
+    except OSError as error:
+        raise StorageError(f"Cannot write {path}: {error.strerror or error}.") from None
+    beside = "".join(f" Its projection is in {name}: keep the two together." for name in names[1:])
+    return f"The group '{group}' is in {path}{'.' * bool(beside)}{beside}"
+
+
+def _read(result: PathLike, group: str, options: StorageOptions) -> xr.Dataset:
+    """The group, carrying the doubts of the whole result, which are also announced."""
+    store, header = open_result(result, options)
+    if header["dxtreme_result"] == VARIABLES:
+        names, (first, _, rest) = header["settings"]["data"]["var"], group.partition("/")
+        if first in names:
+            store, group = store.at(first), rest or LEVELS
+        elif not store.has(group):
+            raise InputError(
+                f"{store.name} holds {names}. Choose one, as in --group {names[0]}/{group}."
+            )
+    dataset, attrs = _group(store, group), store.attrs("")
+    if CARRIED in attrs or attrs["dxtreme_result"] == VARIABLES:
+        doubts = from_json(attrs.get(CARRIED, "[]"))
+    else:
+        doubts = doubts_of(store)
+    announce(doubts)
+    variable = header.get("settings", {}).get("data", {}).get("var")
+    subject = f" of {variable}" if isinstance(variable, str) else ""
+    dataset.attrs = {
+        "title": f"{group.replace('_', ' ').capitalize()}{subject}",
+        "source": header["source"],
+        **{key: header[key] for key in ("settings",) if key in header},
+    }
+    return carrying(dataset, doubts)
+
+
+def _group(store: Store, group: str) -> xr.Dataset:
+    if store.has(group):
+        return store.read(group)
+    if group == LEVELS and store.has("margins"):
+        warn(
+            f"{store.name} has no stored return levels, so those of its margins are written "
+            "without limits. dxtreme fit and dxtreme run store them with limits."
+        )
+        return level_group(load_group(store, "margins", None, trusted=True))
+    known = ["maxima", *GROUPS, COMPARISON, *(name for each in ANALYSES for name in each.tables)]
+    finished = ", ".join(filter(store.has, dict.fromkeys(known))) or "nothing"
+    raise InputError(f"{store.name} has no '{group}'. With --group, choose among: {finished}.")

@@ -1,0 +1,102 @@
+"""NetCDF that follows the CF conventions."""
+
+import datetime
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.axes import find_coordinate, has_dates
+from dxtreme.doubts import CARRIED, carried_by
+from dxtreme.export.layout import grid_mapping, separated
+from dxtreme.plot.units import written
+
+_AXES = {"latitude": "degrees_north", "longitude": "degrees_east"}
+# They describe the input's file, and would be wrong or would dangle in this one.
+_STALE = {"actual_range", "valid_range", "bounds", "coordinates", "cell_measures", "grid_mapping"}
+
+
+def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Write a group, compressed, with its limits as ancillary variables of their estimates."""
+    dataset = _with_cf_coordinates(separated(dataset).copy())
+    mapping, encoding = grid_mapping(dataset), {}
+    dataset = dataset.reset_coords(mapping) if mapping else dataset
+    placed = {d for role in _AXES if (k := find_coordinate(dataset, role)) for d in dataset[k].dims}
+    placed |= {d for role in "XY" if (k := find_coordinate(dataset, role)) for d in dataset[k].dims}
+    for name, variable in dataset.variables.items():
+        variable.attrs, variable.encoding = _cf_attributes(str(name), variable.attrs), {}
+        if name == mapping:
+            variable.encoding["coordinates"] = None
+        elif name in dataset.coords:
+            encoding[name] = {"_FillValue": None}
+        else:
+            encoding[name] = {"zlib": variable.ndim > 0, "complevel": 1}
+            if mapping and placed & set(variable.dims):
+                variable.attrs["grid_mapping"] = mapping
+            if limits := [k for end in ("lower", "upper") if (k := f"{name}_{end}") in dataset]:
+                variable.attrs["ancillary_variables"] = " ".join(limits)
+    dataset.attrs = _global_attributes(dataset)
+    # The netCDF-C library cannot be used from several processes or threads at once.
+    writing = dataset.to_netcdf(path, engine="netcdf4", encoding=encoding, compute=False)
+    writing.compute(scheduler="synchronous")
+
+
+def _with_cf_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """Coordinate variables are ordered numbers, marked by their roles, with Y and X last."""
+    for dim, labels in list(dataset.indexes.items()):
+        numbers = labels.dtype.kind in "fiu" or has_dates(dataset[dim])
+        if not (numbers and labels.is_unique):
+            text = dataset[dim].variable.to_base_variable()
+            dataset = dataset.drop_vars([dim]).assign_coords({f"{dim}_label": text})
+        elif not (labels.is_monotonic_increasing or labels.is_monotonic_decreasing):
+            dataset = dataset.sortby(dim)
+        if numbers and dim in dataset.coords and has_dates(dataset[dim]):
+            dataset[dim].attrs["standard_name"] = "time"
+    for role, units in _AXES.items():
+        name = find_coordinate(dataset, role)
+        if name and not str(dataset[name].attrs.get("units")).lower().startswith("rad"):
+            dataset[name].attrs |= {"standard_name": role, "units": units}
+    roles = "Y", "latitude", "X", "longitude"
+    last = dict.fromkeys(
+        k for role in roles if (k := find_coordinate(dataset, role)) in dataset.dims
+    )
+    return dataset.transpose(..., *last)
+
+
+def _cf_attributes(name: str, attrs: dict[Any, Any]) -> dict[str, Any]:
+    kept = {
+        key: _storable(value)
+        for key, value in attrs.items()
+        if key not in _STALE and re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII) and value is not None
+    }
+    if "standard_name" not in kept:
+        kept.setdefault("long_name", name.replace("_", " "))
+    if symbol := {"°C": "degC", "°F": "degF", "K": "K"}.get(written(kept.get("units"))):
+        # A conversion of units must not add 273.15 to a change.
+        difference = re.search(r"change|scale|_stderr", name)
+        kind = "difference" if difference else "on_scale"
+        kept |= {"units": symbol, "units_metadata": f"temperature: {kind}"}
+    if "flag_values" in kept:
+        kept["flag_values"] = np.asarray(kept["flag_values"], np.int8)
+    return kept
+
+
+def _storable(value: Any) -> Any:
+    """NetCDF attributes are texts, numbers and lists of numbers."""
+    numeric = not isinstance(value, dict) and np.asarray(value).dtype.kind in "fiu"
+    return value if numeric or isinstance(value, str) else json.dumps(value)
+
+
+def _global_attributes(dataset: xr.Dataset) -> dict[str, Any]:
+    now = datetime.datetime.now(datetime.UTC)
+    attrs = {key: _storable(value) for key, value in dataset.attrs.items() if key != CARRIED}
+    if doubts := carried_by(dataset):
+        attrs["comment"] = "\n".join(["Reasons to distrust these values:", *map(str, doubts)])
+    return {
+        "Conventions": "CF-1.11",
+        **attrs,
+        "history": f"{now:%Y-%m-%dT%H:%M:%SZ} dxtreme export",
+    }

@@ -1,0 +1,81 @@
+"""CSV with one row for each site and case, whose text a spreadsheet cannot take for a formula."""
+
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dxtreme.export.layout import as_one_table, grid_mapping
+
+_CASES = ("period", "year", "month", "season")
+_ROWS_AT_ONCE = 250_000
+_CONSTANTS = ("units", "confidence", "method")
+
+
+def write_csv(dataset: xr.Dataset, path: Path) -> None:
+    """Write a group. Rows without any value, such as those of land cells, are left out."""
+    table = as_one_table(dataset).drop_vars(grid_mapping(dataset) or [])
+    for name, values in table.items():
+        if dim := values.attrs.get("along"):  # A change stands in the row at which it ends.
+            table[name] = values.where(table[dim] == table[dim][-1])
+    cases = [dim for dim in _CASES if dim in table.dims]
+    dims = [*(dim for dim in table.dims if dim not in cases), *cases]
+    if not dims:
+        table, dims = table.expand_dims("row"), ["row"]
+    first, total = table.sizes[dims[0]], np.prod(list(table.sizes.values()))
+    step = max(1, int(_ROWS_AT_ONCE * first // total))
+    table = table.assign_coords(
+        {d: np.arange(table.sizes[d]) for d in dims if d not in table.coords}
+    )
+    with open(path, "w", encoding=_encoding(table), newline="") as file:
+        for start in range(0, first, step):
+            rows = _rows(table.isel({dims[0]: slice(start, start + step)}), dims)
+            rows.to_csv(file, index=False, header=not start, lineterminator="\r\n")
+
+
+def _rows(table: xr.Dataset, dims: list[Any]) -> pd.DataFrame:
+    rows = table.to_dataframe(dims).reset_index().dropna(how="all", subset=list(table))
+    rows = rows[[*dims, *(name for name in table.coords if name not in dims), *table]]
+    rows = rows.assign(**{k: v for k, v in _constants(table).items() if k not in rows})
+    for name, column in rows.items():
+        if column.dtype.kind not in "fiubM" or (column == -np.inf).any():
+            rows[name] = column.map(_inert)
+    return rows.rename(columns=_inert)
+
+
+def _constants(table: xr.Dataset) -> dict[str, Any]:
+    """Units, confidence and method as columns: one if all variables agree, or else one each."""
+    columns = {}
+    for key in _CONSTANTS:
+        found = {
+            re.sub("_(lower|upper)$", "", str(name)): values.attrs[key]
+            for name, values in table.items()
+            if key in values.attrs
+        }
+        # Variables without units must not seem to have those of the others.
+        shared = len(set(found.values())) == 1
+        shared &= key != "units" or all(key in values.attrs for values in table.values())
+        columns |= {key if shared else f"{name}_{key}": value for name, value in found.items()}
+    return columns
+
+
+def _inert(cell: Any) -> Any:
+    """With an apostrophe before text that starts as a formula does. So does "-inf"."""
+    cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+    text = "-inf" if isinstance(cell, float) and cell == -np.inf else cell
+    if isinstance(text, str) and re.match(
+        r"[\t\r\n]|\s*[-=+@]", unicodedata.normalize("NFKC", text)
+    ):
+        return f"'{text}"
+    return cell
+
+
+def _encoding(table: xr.Dataset) -> str:
+    """Excel takes a file for UTF-8 only if it has a byte order mark, which ASCII can do without."""
+    labels = (c.values.ravel() for c in table.coords.values() if c.dtype.kind in "OUT")
+    texts = [*table.variables, *_constants(table).values(), *(x for each in labels for x in each)]
+    return "utf-8" if all(str(text).isascii() for text in texts) else "utf-8-sig"

@@ -1,0 +1,50 @@
+"""Turning the sketches of a report into pictures."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from dxtreme.errors import InputError
+from dxtreme.plot.common import panel_layout
+from dxtreme.report.section import Sketch
+
+# Pictures have a fixed size, so a page does not grow with the sites.
+_SIZE, _DPI = (5.6, 4.0), 110
+
+
+class Picture(NamedTuple):
+    """A figure, or why there is none."""
+
+    caption: str
+    png: str
+    wide: bool
+
+
+def pictures(sketches: Iterable[Sketch]) -> Iterator[Picture]:
+    """Each figure, or in its place the reason why the result does not allow it."""
+    try:
+        yield from map(_drawn, sketches)
+    except InputError as error:
+        yield Picture(f"Some figures are left out. {error}", "", False)
+
+
+def _drawn(sketch: Sketch) -> Picture:
+    size, rows, columns = panel_layout(sketch.panels) if sketch.panels else (_SIZE, 1, 1)
+    with matplotlib.style.context("default"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure, buffer = (
+            Figure(size, layout="compressed" if not sketch.panels else "constrained"),
+            io.BytesIO(),
+        )
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(sketch.panels or 1)]
+        try:
+            sketch.draw(**{"axes": axes} if sketch.panels else {"ax": axes[0]})
+        except InputError as error:
+            return Picture(f"{sketch.caption} Not drawn: {error}", "", False)
+        figure.savefig(buffer, format="png", dpi=_DPI)
+    return Picture(sketch.caption, base64.b64encode(buffer.getvalue()).decode(), sketch.panels > 1)

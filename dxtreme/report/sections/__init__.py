@@ -1,0 +1,27 @@
+"""One module for each kind of result."""
+
+from dxtreme.report.section import Section
+from dxtreme.report.sections import (
+    bootstrap,
+    comparison,
+    concurrence,
+    conditional,
+    dependence,
+    heatwaves,
+    levels,
+    margins,
+    stability,
+)
+
+#: In the order of the page.
+SECTIONS: tuple[Section, ...] = (
+    levels.SECTION,
+    margins.SECTION,
+    stability.SECTION,
+    dependence.SECTION,
+    conditional.SECTION,
+    heatwaves.SECTION,
+    comparison.SECTION,
+    concurrence.SECTION,
+    bootstrap.SECTION,
+)

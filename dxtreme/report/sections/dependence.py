@@ -1,0 +1,118 @@
+"""A max-stable fit, global or local, with its validation and its joint levels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme import plot
+from dxtreme.inference.results import estimate_of
+from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
+from dxtreme.maxstable.local.result import LocalFit
+from dxtreme.plot.common import site_index
+from dxtreme.plot.maps import THETA_COLOURS
+from dxtreme.report.choices import (
+    central_excerpt,
+    site_of,
+    typical,
+)
+from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.report.wording import amount, listing, plain
+from dxtreme.study.analyses.risk import JOINT_LEVELS, joint_level_table
+from dxtreme.study.analyses.validation import VALIDATION, validation_table
+from dxtreme.study.common.text import in_words
+from dxtreme.study.settings import CONFIDENCE
+
+_GROUP, _NEARBY = "dependence", 30
+
+
+def _is_one_field(fit: Any) -> bool:
+    """Whether it is a single model that converged, and not one for each region or window."""
+    return not isinstance(fit, LocalFit) and fit.converged is True
+
+
+def _findings(found: Contents) -> Iterator[str]:
+    if not _is_one_field(fit := found.result(_GROUP)):
+        yield f"{listing(fit)[0]}. The table below has its estimates."
+        return
+    at, limits = typical(fit), ""
+    distance = float(f"{min(fit.max_distance, float(fit.at(at)['range'])):.2g}")
+
+    def shared(each: Any) -> xr.DataArray:
+        return 2 - each.extremal_coefficient(distance, 0.0, at)
+
+    if (boot := found.result("bootstrap")) and isinstance(boot.fit, type(fit)):
+        ends = boot.intervals(CONFIDENCE, statistic=shared, transform="logit", batched=True).values
+        limits = f" ({CONFIDENCE:.0%} limits {ends[0]:.0%} to {ends[1]:.0%})"
+    yield (
+        f"When one site has a rare extreme, a site {amount(distance, estimate_of(fit).settings['units'])} to "
+        f"its east{in_words(at)} has one as rare in the same block with a chance of "
+        f"{float(shared(fit)):.0%}{limits}, by the {plain(type(fit.model).__name__)} model."
+    )
+
+
+def _figures(found: Contents) -> Iterator[Sketch]:
+    fit = found.result(_GROUP)
+    at = typical(fit)
+    if isinstance(fit, LocalFit):
+        for p in estimate_of(fit).parameters.free:
+            yield sketch(f"The local {p.name}{in_words(at)}.", plot.parameter_map, fit, p.name, at)
+    if not _is_one_field(fit):
+        return
+    if (table := _empirical(found, fit)) is not None:
+        caption = (
+            f"The extremal coefficient, and its fit{in_words(at)}. At 2, sites are independent."
+        )
+        yield sketch(caption, plot.extremal_coefficient, table, fit, at)
+    if origin := (margins := found.result("margins")) and site_of(margins):
+        caption = f"Fitted dependence on the starred site{in_words(at)}."
+        yield sketch(caption, _dependence_nearby, fit, origin, at)
+    if 0 < len(at) < 3:
+        grid = {
+            k: np.linspace(estimate_of(fit).table[k].min(), estimate_of(fit).table[k].max(), 40)
+            for k in at
+        }
+        for name in (k.removesuffix("_coef") for k in fit.params if k.endswith("_coef")):
+            yield sketch(f"The fitted {name}.", plot.surface, fit.at(grid)[name])
+    if (table := found.table(VALIDATION)) is not None:
+        caption = "The fit against the rejected data, which it has not seen."
+        yield sketch(caption, plot.extremal_coefficient, table)
+
+
+def _dependence_nearby(fit: Any, origin: dict[str, Any], at: dict[str, Any], ax: Any) -> None:
+    """On a large grid, the whole map would show one dot."""
+    theta = fit.extremal_coefficient_map(origin, at)
+    if theta.ndim == 2:
+        index = site_index(theta, origin)
+        theta = theta.isel(
+            {d: slice(max(k - _NEARBY, 0), k + _NEARBY + 1) for d, k in index.items()}
+        )
+    plot.site_map(theta, origin=origin, ax=ax, **THETA_COLOURS)
+
+
+def _empirical(found: Contents, fit: Any) -> xr.Dataset | None:
+    """From the maxima on the scale of the fitted margins, so that a shared trend is taken out."""
+    if (table := found.table("empirical")) is not None or found.maxima is None:
+        return table
+    options = {
+        "max_distance": 2 * fit.max_distance,
+        "bins": 16,
+        "metric": estimate_of(fit).settings["metric"],
+    }
+    if fit.margins is None:
+        maxima, options["minima"] = found.maxima, estimate_of(fit).settings["minima"]
+    else:
+        maxima, options["margins"] = fit.margins.to_frechet(found.maxima), "frechet"
+    return extremal_coefficient(central_excerpt(maxima), **options)
+
+
+def _tables(found: Contents) -> Iterator[Listing]:
+    yield listing(found.result(_GROUP))
+    if (table := found.table(VALIDATION)) is not None:
+        yield "Extremal coefficients on the rejected data", validation_table(table), []
+    if (table := found.table(JOINT_LEVELS)) is not None:
+        yield "Joint return levels", joint_level_table(table), []
+
+
+SECTION = Section((_GROUP,), _findings, _figures, _tables)

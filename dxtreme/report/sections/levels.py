@@ -1,0 +1,99 @@
+"""The answer that opens the page: return levels, their uncertainty and their change."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme import plot
+from dxtreme.inference.results import estimate_of
+from dxtreme.plot.units import written
+from dxtreme.report.choices import (
+    has_positions,
+)
+from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.report.wording import amount, spread
+from dxtreme.study.common.level_maps import LevelMaps, site_quantile
+from dxtreme.study.settings import CONFIDENCE
+
+
+def _levels(found: Contents) -> LevelMaps:
+    return LevelMaps.of(found.store, found.result("margins"))
+
+
+def _main(levels: LevelMaps, values: xr.DataArray | None) -> Any:
+    """The map of the period and the year that the page puts first."""
+    return None if values is None else values.isel(levels.main_case, missing_dims="ignore")
+
+
+def _findings(found: Contents) -> Iterator[str]:
+    levels, margins = _levels(found), found.result("margins")
+    level, side = (
+        _main(levels, levels.level),
+        "undercut" if estimate_of(margins).settings["minima"] else "exceeded",
+    )
+    period = f"{float(level['period']):g}"
+    yield f"The level that is {side} once in {period} years{levels.when(level)} is {spread(level)}."
+    if (limits := _main(levels, levels.limits)) is not None and limits.count():
+        yield f"Its {_limits_in_words(level, limits)}."
+    if (change := _main(levels, levels.change)) is not None:
+        span = change.attrs["span"]
+        yield f"It changed {span} by {spread(change)}. {_signs(levels, change)}".rstrip()
+
+
+def _limits_in_words(values: xr.DataArray, limits: xr.DataArray) -> str:
+    confidence, units = limits.attrs.get("confidence", CONFIDENCE), values.attrs.get("units", "")
+    ends = limits if values.size == 1 else abs(limits - values)
+    low, high = (site_quantile(ends.isel(bound=k)) for k in (0, 1))
+    low, high = ("without bound" if np.isinf(x) else amount(x, units) for x in (low, high))
+    if values.size == 1:
+        return f"{confidence:.0%} limits are {low} and {high}"
+    return f"{confidence:.0%} limits lie, at the median, {low} below it and {high} above it"
+
+
+def _signs(levels: LevelMaps, change: xr.DataArray) -> str:
+    if (limits := _main(levels, levels.change_limits)) is None:
+        return ""
+    if change.size == 1:
+        return f"The {_limits_in_words(change, limits)}."
+    rose, fell = int((limits.isel(bound=0) > 0).sum()), int((limits.isel(bound=1) < 0).sum())
+    confidence = limits.attrs["confidence"]
+    return (
+        f"By {confidence:.0%} limits it rose at {rose:,} and fell at {fell:,} of "
+        f"{int(change.count()):,} sites. Without any change, {(1 - confidence) / 2:.0%} of the "
+        "sites would be expected on each side."
+    )
+
+
+def _figures(found: Contents) -> Iterator[Sketch]:
+    levels = _levels(found)
+    level = _main(levels, levels.level)
+    if not has_positions(level):
+        return
+    name, when = f"{float(level['period']):g}-year level", levels.when(level)
+
+    def as_map(caption: str, values: xr.DataArray, label: str, **style: Any) -> Sketch:
+        values = values.drop_vars([k for k, c in values.coords.items() if not c.ndim])
+        labelled = values.assign_attrs(long_name=label, units=levels.units)
+        return sketch(caption, plot.site_map, labelled, **style)
+
+    yield as_map(f"The {name}{when}.", level, name)
+    if (limits := _main(levels, levels.limits)) is not None:
+        width = limits.isel(bound=1, drop=True) - limits.isel(bound=0, drop=True)
+        confidence = limits.attrs.get("confidence", CONFIDENCE)
+        caption = f"How uncertain it is: the distance between its {confidence:.0%} limits."
+        yield as_map(caption, width, "width of the interval", cmap="magma_r")
+    if (change := _main(levels, levels.change)) is not None:
+        yield as_map(
+            f"Its change {change.attrs['span']}.", change, f"change of the {name}", center=0
+        )
+
+
+def _tables(found: Contents) -> Iterator[Listing]:
+    levels = _levels(found)
+    units = written(levels.units)
+    yield f"Levels{f' in {units}' * bool(units)}", levels.table(), levels.notes()
+
+
+SECTION = Section(("margins",), _findings, _figures, _tables, heading="Return levels")

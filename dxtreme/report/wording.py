@@ -1,0 +1,85 @@
+"""Numbers, names and tables in the words of a report, which has no names from the code."""
+
+import re
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from dxtreme.inference.results import description_of
+from dxtreme.plot.units import written
+from dxtreme.report.section import Listing
+from dxtreme.study.common.level_maps import site_quantile
+from dxtreme.study.common.text import number
+
+_MANY_SITES, _MAX_ROWS = 20, 200
+_PLAIN = {
+    r"\ba \w+Fit\b": "the fit",
+    r"BrownResnick": "Brown-Resnick",
+    r"ExtremalT": "Extremal-t",
+    r"GeometricGaussian": "Geometric Gaussian",
+    r"\bmle\b": "maximum likelihood",
+    r"\blmoments\b": "L-moments",
+    r"\bmcmc\b": "MCMC",
+    r"\bmargins gev\b": "GEV margins",
+    r"\bmargins gpd\b": "Pareto margins",
+    r"\bmargins point_process\b": "point-process margins",
+    r"\bmargins ranks\b": "margins from ranks",
+    r"\bmargins frechet\b": "unit Fréchet margins",
+    r"(\b|_)stderr\b": " standard error",
+    r"\bloglik\b": "log-likelihood",
+    r"\bclic\b|_clic\b": " CLIC",
+    r"^n_": "number of ",
+    r"^r_hat$": "R-hat",
+    r"^ess$": "effective draws",
+    r"(?<=[a-z])_(?=[a-z])": " ",
+    r"^See \..*": "",
+    r" +": " ",
+}
+
+
+def plain(text: str) -> str:
+    """A title, note or column name of a result, without the names that the code uses."""
+    for pattern, words in _PLAIN.items():
+        text = re.sub(pattern, words, text)
+    return text.strip()
+
+
+def amount(value: float, units: str) -> str:
+    """A number with its units as people write them."""
+    return f"{number(value)} {written(units)}".rstrip().replace(" %", "%")
+
+
+def spread(values: xr.DataArray, scale: float = 1, units: str | None = None) -> str:
+    """One value, or the median and range of a map."""
+    if not (known := int(values.count())):
+        return "unknown"
+    units = values.attrs.get("units", "") if units is None else units
+    many = known >= _MANY_SITES
+    shares = 0.05 * many, 0.5, 1 - 0.05 * many
+    low, middle, high = (amount(scale * site_quantile(values, share), units) for share in shares)
+    among = "at nine sites in ten" if many else "over all sites"
+    return middle + f" at the median site, and {low} to {high} {among}" * (known > 1)
+
+
+def listing(result: Any) -> Listing:
+    """The title, table and notes of a fit, test or bootstrap."""
+    title, table, notes = description_of(result.compute() if hasattr(result, "compute") else result)
+    return plain(title), table, list(filter(None, map(plain, notes)))
+
+
+def cells(table: pd.DataFrame | None) -> list[list[str]]:
+    """The header and the rows as text, for the template to escape."""
+    if table is None:
+        return []
+    flat = table.head(_MAX_ROWS).reset_index()
+    header = ["" if name == "index" else plain(str(name)) for name in flat]
+    rows = [list(map(_cell, row)) for row in flat.itertuples(index=False)]
+    return [header, *rows, *[[f"{len(table) - _MAX_ROWS:,} more rows"]] * (len(table) > _MAX_ROWS)]
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    is_year = value.is_integer() and abs(value) < 10_000
+    return "" if value != value else f"{value:.0f}" if is_year else number(value)

@@ -1,0 +1,88 @@
+"""[concurrence]: whether one event makes the maxima of several sites."""
+
+from typing import Annotated, Any, Literal
+
+import xarray as xr
+from pydantic import Field
+
+from dxtreme.concurrence.area import concurrence_area
+from dxtreme.concurrence.contrast import checked_strata, concurrence_contrast
+from dxtreme.concurrence.estimators import Estimator, Observations
+from dxtreme.concurrence.probability import concurrence_probability
+from dxtreme.data.space.site_lookup import locate
+from dxtreme.inference.resampling.schemes import Years
+from dxtreme.margins.ranks import MIN_N
+from dxtreme.study.analysis import Analysis, Run, Table
+from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.settings import Positive, Section, Selector, Study
+
+_ESTIMATOR = "method", "block_size", "ties"
+
+
+class Concurrence(Section):
+    #: Names of sites to map the probability around.
+    origins: dict[str, Selector] = {}
+    area: bool = True
+    method: Literal["kendall", "block", "permutation", "unbiased", "extremal"] = "kendall"
+    block_size: int | None = None
+    ties: Literal["a", "b"] = "b"
+    max_distance: Positive = float("inf")
+    interpolation: Literal["nearest", "spline"] = "nearest"
+    strata: dict[str, str] = {}
+    n: Annotated[int, Field(ge=2)] = 200
+
+
+def _prepare(inputs: Inputs) -> None:
+    study, asked = inputs.study, inputs.study.concurrence
+    usual = study.margins.by, study.dependence.metric, study.maxima.minima
+    data = Observations.check(inputs.maxima, *usual)
+    Estimator(asked.method, asked.block_size, asked.ties, True, MIN_N).size_for(len(data.blocks))
+    data.check_reach(asked.max_distance if asked.area or asked.strata else None)
+    for origin in asked.origins.values():
+        locate(data.values, data.sites, origin)
+    if asked.strata:
+        Years.of(inputs.blocks, study.bootstrap.block)
+        checked_strata(data, asked.strata, inputs.covariates, MIN_N)
+
+
+def _options(study: Study, *keys: str) -> dict[str, Any]:
+    """The arguments that all three functions take, and these keys of the table."""
+    own = study.concurrence.model_dump(include={"max_distance", *keys})
+    usual = {"by": study.margins.by, "metric": study.dependence.metric}
+    return own | usual | {"minima": study.maxima.minima}
+
+
+def _probabilities(run: Run) -> xr.Dataset | None:
+    if not (origins := run.study.concurrence.origins):
+        return None
+    maxima, options = run.results["maxima"], _options(run.study, *_ESTIMATOR)
+    maps = [concurrence_probability(maxima, origin=site, **options) for site in origins.values()]
+    return xr.concat(maps, xr.Variable("origin", list(origins)), data_vars="all")
+
+
+def _areas(run: Run) -> xr.Dataset | None:
+    if not run.study.concurrence.area:
+        return None
+    options = _options(run.study, "interpolation", *_ESTIMATOR)
+    return concurrence_area(run.results["maxima"], **options).to_dataset()
+
+
+def _contrast(run: Run) -> xr.Dataset | None:
+    if not (strata := run.study.concurrence.strata):
+        return None
+    options = _options(run.study, "interpolation", "n") | run.study.bootstrap.scheme
+    covariates = run.inputs.covariates
+    return concurrence_contrast(run.results["maxima"], strata, covariates=covariates, **options)
+
+
+ANALYSIS = Analysis(
+    "concurrence",
+    Concurrence,
+    prepare=_prepare,
+    tables={
+        "concurrence": Table(_probabilities),
+        "concurrence_area": Table(_areas),
+        "concurrence_contrast": Table(_contrast),
+    },
+    phrases={r"\bmethod='(kendall|block|permutation|unbiased|extremal)'": ["concurrence.method"]},
+)

@@ -1,0 +1,297 @@
+"""[dependence]: a max-stable field, or the best of several."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.utils import format_bytes
+
+from dxtreme.data.axes import find_coordinate, time_dim
+from dxtreme.doubts import Doubt
+from dxtreme.errors import InputError
+from dxtreme.inference.resampling.driver import folder_name
+from dxtreme.inference.results import description_of, estimate_of, groups_of, result_of
+from dxtreme.inference.summaries import normal_limits
+from dxtreme.io.store import Store
+from dxtreme.loading import load_group
+from dxtreme.maxstable.family import stderr_note
+from dxtreme.maxstable.fitting.fit import fit_maxstable, free_parameters
+from dxtreme.maxstable.fitting.godambe import allows_godambe
+from dxtreme.maxstable.fitting.joint.likelihood import check_joint
+from dxtreme.maxstable.fitting.request import Request
+from dxtreme.maxstable.identity import with_margins
+from dxtreme.maxstable.models.base import MaxStableModel
+from dxtreme.maxstable.models.power import BrownResnick
+from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.maxstable.result import MaxStableFit
+from dxtreme.parallel.plan import Plan
+from dxtreme.study.analyses.stability import retained
+from dxtreme.study.analysis import Analysis, Outcome, Run, Table
+from dxtreme.study.cluster.cost import Workload
+from dxtreme.study.common.candidates import (
+    BOOTSTRAP,
+    COMPARISON,
+    ESTIMATES,
+    candidate_stores,
+    chosen,
+    comparison_lines,
+    put_forward_best,
+    resample,
+)
+from dxtreme.study.common.text import as_text
+from dxtreme.study.reading.inputs import Inputs, make_model
+from dxtreme.study.settings import CONFIDENCE, Estimated, Section
+
+DEPENDENCE = "dependence"
+
+
+class Dependence(Section):
+    """A family of max-stable fields, and the arguments of `fit_maxstable`."""
+
+    decides_fits = True
+
+    #: "none" fits the margins alone.
+    model: str = "BrownResnick"
+    #: The model's own keyword arguments.
+    parameters: dict[str, Estimated] = {}
+    #: Models to choose among: by name, what each changes in `model` and `parameters`.
+    candidates: dict[str, dict[str, Estimated]] = {}
+    #: "gev" stands for the study's own marginal model, whatever its kind.
+    margins: Literal["gev", "ranks"] = "gev"
+    joint: bool = False
+    stderr: Literal["auto", "godambe", "sandwich"] = "auto"
+    max_distance: float | None = None
+    metric: Literal["sphere", "planar"] | None = None
+    weights: Literal["area"] | None = None
+
+    def uses_of_dependence(self) -> list[str]:
+        keys = self.model_dump(exclude_defaults=True, exclude={"model", "metric"})
+        return [f"dependence.{key}" for key in keys]
+
+
+class Prepared(NamedTuple):
+    """The checked models and arguments of the dependence fits."""
+
+    #: By name; a lone model has the name "". Empty for the margins alone.
+    models: dict[str, MaxStableModel]
+    request: Any = None
+    #: The covariates that the formulas use.
+    covariates: frozenset[str] = frozenset()
+    #: Why the data allows no dependence fit, if that is why there is none.
+    obstacle: str | None = None
+
+
+def _prepare(inputs: Inputs) -> Prepared:
+    study, settings = inputs.study, inputs.study.dependence
+    if settings.model == "none":
+        if needless := study.uses_of_dependence():
+            raise InputError(
+                f"{needless[0]} does not go with --no-dependence "
+                '(dependence.model = "none"). Leave out one of them.'
+            )
+        return Prepared({})
+    if obstacle := _obstacle(inputs.maxima):
+        named = ["dependence.model"] * ("model" in settings.model_fields_set)
+        if asked := [*named, *study.uses_of_dependence()]:
+            raise InputError(
+                f"{asked[0]} needs a fit of the dependence, but {obstacle}. Leave it out to fit "
+                "the margins alone, or give positions with --sites (data.sites)."
+            )
+        inputs.study = study.with_keys(DEPENDENCE, model="none")
+        return Prepared({}, obstacle=obstacle)
+    inputs.group = DEPENDENCE
+    return _checked(inputs, _models(settings))
+
+
+def _checked(inputs: Inputs, models: dict[str, MaxStableModel]) -> Prepared:
+    study, settings = inputs.study, inputs.study.dependence
+    usual = settings.margins, study.margins.by, study.maxima.minima, settings.metric
+    request = Request.check(inputs.maxima, *usual, weights=settings.weights)
+    margins = estimate_of(inputs.prepared["margins"]) if settings.margins == "gev" else "ranks"
+    if settings.joint:
+        check_joint(replace(request, margins=margins))
+    if settings.stderr == "godambe":
+        allows_godambe(replace(request, margins=margins), True)
+    free = [free_parameters(model, request, inputs.covariates) for model in models.values()]
+    request.check_reach(settings.max_distance)
+    return Prepared(models, request, frozenset(name for each in free for name in each.variables))
+
+
+def _obstacle(maxima: xr.DataArray) -> str | None:
+    """Why the data has no pair of sites at known places, or None if it has."""
+    for roles in (("longitude", "latitude"), ("X", "Y")):
+        east, north = (find_coordinate(maxima, role) for role in roles)
+        if east and north:
+            placed = maxima[east].variable.notnull() & maxima[north].variable.notnull()
+            if placed.sum() > 1:
+                return None
+    single = maxima.size == maxima.sizes[time_dim(maxima)]
+    return "there is only one site" if single else "the data has no two sites with positions"
+
+
+def _models(dependence: Dependence) -> dict[str, MaxStableModel]:
+    if not dependence.candidates:
+        return {"": _model(dependence.model, dependence.parameters, "dependence.parameters")}
+    models = {}
+    for name, own in dependence.candidates.items():
+        changes = dependence.parameters | own
+        family = str(changes.pop("model", dependence.model))
+        models[folder_name(name)] = _model(family, changes, f"dependence.candidates.{name}")
+    return models
+
+
+def _model(name: str, parameters: dict[str, float | str | None], table: str) -> MaxStableModel:
+    if name not in FAMILIES:
+        raise InputError(f"There is no model '{name}'. Use {', '.join(FAMILIES)}.")
+    return make_model(FAMILIES[name], parameters, table)
+
+
+def _run(run: Run) -> None:
+    study, maxima, models = run.study, run.results["maxima"], run.inputs.prepared[DEPENDENCE].models
+    if not models:
+        return
+    if (where := retained(run)) is not None and not (where & maxima.notnull()).any():
+        raise InputError(
+            "The test rejects max-stability everywhere, so its mask leaves nothing to fit. "
+            "To fit all the same, set test.mask = false."
+        )
+    options = study.dependence.model_dump(exclude={"model", "parameters", "candidates"})
+    options["margins"] = run.results["margins"] if options["margins"] == "gev" else "ranks"
+    options |= {"by": study.margins.by, "minima": study.maxima.minima, "where": where}
+
+    def fit(name: str) -> MaxStableFit:
+        return fit_maxstable(maxima, models[name], covariates=run.inputs.covariates, **options)
+
+    if study.dependence.candidates:
+        _choose_among(run, list(models), fit)
+    elif not run.store.has(DEPENDENCE):
+        made = fit("")
+        run.store.write(groups_of(made, earlier=study.dependence.joint))
+    run.fit = _stored_fit(run, run.store)
+    run.converged = bool(run.fit.converged)
+
+
+def _stored_fit(run: Run, store: Store) -> MaxStableFit:
+    """A stored fit, with the maxima and the exceedances that its bootstrap needs."""
+    fit = load_group(store, DEPENDENCE, run.results["maxima"], trusted=True)
+    estimate = estimate_of(fit)
+    if estimate.margins is None or not estimate.margins.uses_thresholds:
+        return fit
+    margins = estimate.margins.moved(evidence=estimate_of(run.results["margins"]).evidence)
+    return result_of(with_margins(estimate, margins))
+
+
+def _choose_among(run: Run, names: list[str], fit: Callable[[str], MaxStableFit]) -> None:
+    """Fit and resample each candidate, and copy the best to the usual groups."""
+    homes = candidate_stores(run, names)
+    for name, home in homes.items():
+        if not home.has(DEPENDENCE):
+            home.write(groups_of(fit(name)))
+    fits = {name: _stored_fit(run, home) for name, home in homes.items()}
+    if not (good := [name for name in names if fits[name].converged]):
+        raise InputError("No candidate converged. Fix a parameter, or change max_distance.")
+    resample(run, [fits[name] for name in good], [homes[name] for name in good])
+    results = {k: boot or one for k in good for one, boot in [chosen(homes[k], DEPENDENCE)]}
+    put_forward_best(results, names, run.store, () if run.study.dependence.joint else ("margins",))
+
+
+def _estimates(run: Run) -> xr.Dataset | None:
+    """The constant parameters with their bootstrap limits (Koh et al., Table 3)."""
+    if not ((run.study.diagnostics or run.study.dependence.candidates) and run.bootstrap):
+        return None
+    constants = [name for name in run.fit.params if not name.endswith("_coef")]
+    return run.bootstrap.summary(CONFIDENCE)[constants]
+
+
+def _summary(outcome: Outcome) -> Iterator[str]:
+    prepared, fit = outcome.inputs.prepared[DEPENDENCE], outcome.fit
+    if prepared.obstacle:
+        yield f"No dependence is fitted, since {prepared.obstacle}."
+    if not prepared.models:
+        return
+    yield from comparison_lines(outcome.store)
+    yield description_of(fit).title
+    yield as_text(dependence_table(outcome))
+    yield f"Log-likelihood {fit.loglik:.2f}, CLIC {fit.clic:.2f}"
+    if boot := outcome.bootstrap:
+        criterion = f" Criterion {boot.clic:.2f}" if np.isfinite(boot.clic) else ""
+        yield (
+            f"{CONFIDENCE:.0%} basic bootstrap intervals from {boot.replicates.sizes['replicate']} "
+            f"replicates with margins refitted, {boot.failed} failed.{criterion}"
+        )
+    else:
+        yield f"{CONFIDENCE:.0%} normal intervals. {stderr_note(estimate_of(fit))}"
+
+
+def dependence_table(outcome: Outcome) -> pd.DataFrame:
+    """Each coefficient with its interval."""
+    fit = outcome.fit
+    if outcome.bootstrap:
+        limits = outcome.bootstrap.intervals(CONFIDENCE)
+        lower, upper = limits.isel(bound=0), limits.isel(bound=1)
+    else:
+        lower, upper = normal_limits(estimate_of(fit), CONFIDENCE)
+    columns = {"estimate": fit.params, "lower": lower, "upper": upper}
+    return estimate_of(fit).parameters.tabulate(columns)
+
+
+def workload(inputs: Inputs) -> tuple[Workload, Plan]:
+    """The size of the work and its tiles, if every site with coordinates has data."""
+    request = inputs.prepared[DEPENDENCE].request
+    region = np.where(np.isfinite(request.sites.points).all(axis=1), 0, -1)
+    distance = inputs.study.dependence.max_distance
+    plan = Plan.make(request.sites, region, len(request.blocks), distance)
+    return Workload.of(inputs, plan), plan
+
+
+def _inspect(inputs: Inputs, cores: int) -> Iterator[tuple[str, str]]:
+    if not (prepared := inputs.prepared[DEPENDENCE]).models:
+        reason = f", since {prepared.obstacle}" if prepared.obstacle else ""
+        yield "Sites", f"{inputs.n_sites:,}"
+        yield "Pairs", f"none: the margins alone are fitted{reason}"
+        return
+    work, plan = workload(inputs)
+    placed = f"placed by {' and '.join(plan.sites.names)}, metric {plan.sites.metric}"
+    reach = f"within {plan.max_distance:.4g} {plan.sites.units}".rstrip()
+    total, each = (format_bytes(int(n)) for n in (work.resident_bytes(), work.worker_bytes(cores)))
+    times = (f"{_duration(work.seconds(n))} on {n:,} cores" for n in sorted({cores, 100, 1000}))
+    tiles = f"in {work.tiles:,} tiles; fewer if sites are empty"
+    yield "Sites", f"{work.sites:,}, {placed}"
+    yield "Pairs", f"about {work.pairs:,} {reach}, {tiles}"
+    yield "Memory", f"{total} on the workers in all; at least {each} for each of {cores}"
+    yield "Predicted time", f"{', '.join(times)}, with {work.replicates} replicates"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _doubts(store: Store) -> Iterator[Doubt]:
+    if store.has(COMPARISON) and store.has(DEPENDENCE) and not store.has(BOOTSTRAP):
+        finding = "The model was chosen by CLIC, which favours large ones."
+        yield Doubt("chosen_by_clic", finding, "Add a bootstrap, whose criterion does not.")
+
+
+ANALYSIS = Analysis(
+    DEPENDENCE,
+    Dependence,
+    always=True,
+    prepare=_prepare,
+    run=_run,
+    tables={ESTIMATES: Table(_estimates, uses_fit=True)},
+    summary=_summary,
+    inspect=_inspect,
+    doubts=_doubts,
+    arguments={"dependence.parameters": inspect.signature(BrownResnick).parameters},
+    phrases={
+        r"\bratio=None": ['dependence.parameters.ratio = "estimate"'],
+        r"\b([Ff]ix a parameter|Free the parameters)": ["dependence.parameters"],
+        r"\btry another (model|family)": ["dependence.model"],
+    },
+)

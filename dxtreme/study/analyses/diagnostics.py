@@ -1,0 +1,115 @@
+"""[diagnostics]: empirical and fitted extremal coefficients, and surfaces over the covariates."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.space.site_lookup import locate
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.expressions import stratum_members
+from dxtreme.inference.results import estimate_of
+from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
+from dxtreme.parallel.pair_tables import check_bins
+from dxtreme.study.analysis import Analysis, Run, Table
+from dxtreme.study.reading.inputs import Inputs, check_at
+from dxtreme.study.settings import At, Positive, Section, Selector
+
+#: Values in a map of all replicates, 1.6 GB.
+_MAX_MAP_VALUES = 2e8
+# Beyond this, a table of single pairs is too large to be worth storing unasked.
+_MAX_PAIRS = 500_000
+
+
+class DependenceMap(Section):
+    origin: Selector
+    at: At = {}
+
+
+class Diagnostics(Section):
+    strata: dict[str, str] = {}
+    bins: int | list[float] = 10
+    max_distance: Positive | None = None
+    at: At = {}
+    distances: list[Positive] = []
+    direction: float | None = None
+    map: DependenceMap | None = None
+
+    def uses_of_dependence(self) -> list[str]:
+        return ["diagnostics"]
+
+
+def _prepare(inputs: Inputs) -> None:
+    asked, dependence = inputs.study.diagnostics, inputs.prepared["dependence"]
+    request, used = dependence.request, set(dependence.covariates)
+    check_bins(asked.bins)
+    if asked.strata:
+        stratum_members(asked.strata, request.blocks, inputs.covariates)
+    if asked.at or asked.distances:
+        check_at("diagnostics.at", asked.at, used)
+    if asked.map:
+        check_at("diagnostics.map.at", asked.map.at, used)
+        locate(request.maxima, request.sites, asked.map.origin)
+        size = np.prod([np.size(v) for v in asked.map.at.values()]) * len(request.sites)
+        if size * inputs.study.bootstrap.n > _MAX_MAP_VALUES:
+            raise InputError("diagnostics.map is too large for all replicates. Shorten its at.")
+
+
+def _empirical(run: Run, binned: bool = True) -> xr.Dataset | None:
+    """Empirical extremal coefficients against distance (Koh et al., Fig. 1)."""
+    study, fit = run.study, run.fit
+    if not binned and fit.n_pairs > _MAX_PAIRS:
+        return None
+    return extremal_coefficient(
+        run.results["maxima"],
+        by=study.margins.by,
+        max_distance=study.diagnostics.max_distance or fit.max_distance,
+        metric=study.dependence.metric,
+        bins=study.diagnostics.bins if binned else None,
+        strata=study.diagnostics.strata or None,
+        covariates=run.inputs.covariates,
+        minima=study.maxima.minima,
+    )
+
+
+def _surface(run: Run) -> xr.Dataset | None:
+    """The parameters over the covariates (Koh et al., Fig. 3)."""
+    asked = run.study.diagnostics
+    if not asked.at:
+        return None
+    return run.with_limits(lambda fit: fit.at(estimate_of(run.fit).used(asked.at)))
+
+
+def _theta(run: Run) -> xr.Dataset | None:
+    """The fitted extremal coefficient against distance (Koh et al., Figs. 4 and 6)."""
+    asked = run.study.diagnostics
+    if not asked.distances:
+        return None
+    place = asked.distances, asked.direction, estimate_of(run.fit).used(asked.at)
+    theta = run.with_limits(lambda f: f.extremal_coefficient(*place), "extremal_coefficient")
+    return theta.to_dataset(name="theta")
+
+
+def _theta_map(run: Run) -> xr.Dataset | None:
+    """The fitted extremal coefficient around one site (Koh et al., Fig. 5)."""
+    diagnostics = run.study.diagnostics
+    if not diagnostics.map:
+        return None
+    place = diagnostics.map.origin, estimate_of(run.fit).used(diagnostics.map.at)
+    theta = run.with_limits(lambda f: f.extremal_coefficient_map(*place), "extremal_coefficient")
+    return theta.to_dataset(name="theta")
+
+
+ANALYSIS = Analysis(
+    "diagnostics",
+    Diagnostics,
+    prepare=_prepare,
+    tables={
+        "empirical": Table(_empirical),
+        "empirical_pairs": Table(functools.partial(_empirical, binned=False)),
+        "surface": Table(_surface, uses_fit=True),
+        "theta": Table(_theta, uses_fit=True),
+        "theta_map": Table(_theta_map, uses_fit=True),
+    },
+    phrases={r"\bvalidate\(\)": ["[diagnostics]"]},
+)

@@ -1,0 +1,139 @@
+"""[margins]: the distribution of the maxima at each site."""
+
+import contextlib
+import inspect
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+import xarray as xr
+
+from dxtreme.data.axes import time_dim
+from dxtreme.data.maxima import split_by_site
+from dxtreme.errors import InputError
+from dxtreme.inference.results import description_of, estimate_of, groups_of, result_of
+from dxtreme.inference.summaries import spread_over_sites
+from dxtreme.loading import load_group
+from dxtreme.margins.fitting import checking_only
+from dxtreme.margins.gev.fit import fit_gev
+from dxtreme.margins.site_status import tally
+from dxtreme.margins.thresholds.fit import fit_gpd, fit_point_process
+from dxtreme.study.analysis import Analysis, Outcome, Run
+from dxtreme.study.common.text import BOUNDS, as_text, result_lines
+from dxtreme.study.reading.descriptions import OBSTACLE
+from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.settings import CONFIDENCE, By, Estimated, NoneAsWord, Section
+
+MARGINS = "margins"
+_FITS: dict[str, Any] = {"gev": fit_gev, "point_process": fit_point_process, "gpd": fit_gpd}
+
+
+class Margins(Section):
+    """The name of a marginal fit, and its arguments."""
+
+    decides_fits = True
+
+    model: Literal["gev", "point_process", "gpd"] = "gev"
+    location: Estimated = None
+    scale: Estimated = None
+    shape: Estimated = None
+    by: By = "auto"
+    method: Literal["mle", "lmoments"] = "mle"
+    min_n: int = 10
+    pooled: bool = False
+    scale_link: Literal["log", "identity"] = "log"
+    threshold: float | None = None
+    quantile: float | None = None
+    per_block: bool = False
+    run_length: int | None = None
+    years: float | None = None
+    rounding: Annotated[float | Literal["auto"] | None, NoneAsWord] = "auto"
+
+
+def _prepare(inputs: Inputs) -> Any:
+    """The marginal fit with its arguments checked, and nothing computed."""
+    unfitted = _fit(inputs, split_by_site(inputs.maxima, time_dim(inputs.maxima)), only_check=True)
+    inputs.group = MARGINS
+    # A threshold fit can have blocks that are too incomplete for a maximum.
+    inputs.fitted_blocks.append(estimate_of(unfitted).blocks)
+    inputs.reads_raw_series |= inputs.study.margins.model != "gev"
+    return unfitted
+
+
+def _fit(inputs: Inputs, maxima: xr.DataArray, only_check: bool = False) -> Any:
+    """The marginal fit: lazy, unless it is pooled."""
+    study, settings = inputs.study, inputs.study.margins
+    function = _FITS[settings.model]
+    options = settings.model_dump(exclude={"model"}, exclude_defaults=True)
+    if settings.model != "gev":
+        options |= study.maxima.model_dump(exclude_defaults=True)
+    if stray := sorted(set(options) - set(inspect.signature(function).parameters)):
+        raise InputError(f"margins.model = '{settings.model}' takes no '{stray[0]}'.")
+    options |= {"minima": study.maxima.minima, "covariates": inputs.covariates}
+    with checking_only() if only_check else contextlib.nullcontext():
+        return function(maxima if settings.model == "gev" else inputs.lazy_series, **options)
+
+
+def _run(run: Run) -> Any:
+    """The start of a one-step fit is not stored, since that fit brings its own margins."""
+    maxima, kept = run.results["maxima"], not run.study.dependence.joint
+    run.data = maxima
+    if kept and run.store.has(MARGINS):
+        data = maxima if run.study.margins.model == "gev" else run.inputs.series
+        run.fit = load_group(run.store, MARGINS, data, trusted=True)
+    else:
+        run.fit = result_of(estimate_of(_fit(run.inputs, maxima)).persisted_with()[0])
+        if kept:
+            run.store.write(groups_of(run.fit, earlier=False))
+    return run.fit
+
+
+def _summary(outcome: Outcome) -> Iterator[str]:
+    margins = outcome.result(MARGINS)
+    boot = outcome.bootstrap if outcome.inputs.group == MARGINS else None
+    if outcome.inputs.study.margins.pooled:
+        yield from result_lines(margins)
+    else:
+        yield f"{estimate_of(margins).title} margins: {tally(margins.status)}"
+        yield as_text(
+            spread_over_sites(estimate_of(margins))
+            if margins.status.size > 1
+            else _one_site(margins, boot)
+        )
+    if boot:
+        yield description_of(boot).title
+
+
+def _one_site(margins: Any, boot: Any) -> Any:
+    columns = {"estimate": margins.params, "stderr": margins.stderr}
+    if boot:
+        limits = boot.intervals(CONFIDENCE)
+        columns |= {bound: limits.sel(bound=bound) for bound in BOUNDS}
+    alone = dict.fromkeys(margins.status.dims, 0)
+    return estimate_of(margins).parameters.tabulate(
+        {k: v.isel(alone).compute() for k, v in columns.items()}
+    )
+
+
+def _inspect(inputs: Inputs, _: int) -> Iterator[tuple[str, str]]:
+    settings = inputs.study.margins
+    if settings.model == "gev" and len(inputs.blocks) < settings.min_n:
+        yield OBSTACLE, f"A site needs at least {settings.min_n} maxima. Use a longer record."
+
+
+ANALYSIS = Analysis(
+    MARGINS,
+    Margins,
+    always=True,
+    prepare=_prepare,
+    run=_run,
+    summary=_summary,
+    inspect=_inspect,
+    phrases={
+        r"(with a trend as margins=, such as fit_gev with )?location=.1 \+ year.": [
+            'margins.location = "1 + year"'
+        ],
+        r"\b(by|rounding|zeros)=None": [r'margins.\1 = "none"'],
+        r"\bfit_(gev|gpd|point_process)\b": [r'margins.model = "\1"'],
+        r"\b(fit_conditional|conditional model)\b": ["[conditional]"],
+    },
+)

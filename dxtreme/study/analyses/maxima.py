@@ -1,0 +1,132 @@
+"""[maxima]: the block maxima, which also tie the output to its data."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import xarray as xr
+
+from dxtreme.data.maxima import block_maxima
+from dxtreme.data.time.blocks import Blocks, month_label
+from dxtreme.inference.resampling.schemes import Years
+from dxtreme.io.paths import public
+from dxtreme.io.store import Store
+from dxtreme.parallel.scheduler import persist
+from dxtreme.study.analyses.margin_checks import THRESHOLD_SCAN
+from dxtreme.study.analysis import Analysis, Outcome, Run
+from dxtreme.study.common.text import counted
+from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.reading.provenance import (
+    SOURCE,
+    axes_digest,
+    changed_parts,
+    is_unchanged,
+    values_checksum,
+    was_fitted_to,
+)
+from dxtreme.study.settings import Section
+
+MAXIMA = "maxima"
+_SERIES = "series_digest"
+
+
+class Maxima(Section):
+    """The arguments of `block_maxima`."""
+
+    decides_fits = True
+
+    block: Literal["year", "season", "month"] = "year"
+    start_month: int | None = None
+    months: list[int] | None = None
+    min_coverage: float = 0.9
+    minima: bool = False
+    window: int | str | None = None
+    reduce: Literal["sum", "mean"] = "sum"
+
+
+def _prepare(inputs: Inputs) -> xr.DataArray:
+    maxima = block_maxima(inputs.series, **dict(inputs.study.maxima))
+    inputs.fitted_blocks.append(Blocks.of(maxima))
+    if inputs.study.bootstrap.n:
+        Years.of(inputs.blocks, inputs.study.bootstrap.block)
+    return maxima
+
+
+def _stored_maxima(run: Run) -> xr.DataArray:
+    """The stored maxima. Later stages read them, so a lost worker never goes back to the series.
+
+    An output of other data is refused.
+    """
+    inputs, files, store = run.inputs, run.files, run.store
+    name = str(inputs.maxima.name)
+    if not store.has(MAXIMA):
+        maxima, series = _read(inputs, "Block maxima")
+        source = {"source": public(inputs.study.data.path), SOURCE: files or "", **series}
+        store.write({MAXIMA: maxima.to_dataset().assign_attrs(source)})
+        return store.read(MAXIMA, lazy=True)[name]
+    stored, attrs = store.read(MAXIMA, lazy=True)[name], store.attrs(MAXIMA)
+    series = {}
+    if not is_unchanged(inputs, attrs[SOURCE], files):
+        fresh, series = _read(inputs, "Comparing values")
+        changed = changed_parts(stored, fresh)
+        if not changed and series and not _is_same_series(inputs, series[_SERIES], store):
+            changed = ["values or time stamps"]
+        if changed:
+            raise store.mismatch([f"the {part} of '{name}' differ" for part in changed])
+        if not series and store.has(THRESHOLD_SCAN):  # It may differ though the maxima do not.
+            store.remove(THRESHOLD_SCAN)
+    if attrs[SOURCE] != (files or ""):
+        store.annotate(MAXIMA, {SOURCE: files or "", **series})
+    return stored
+
+
+def _read(inputs: Inputs, label: str) -> tuple[xr.DataArray, dict[str, Any]]:
+    """The maxima, and from the same reading a digest of the series if a fit needs more of it."""
+    if not inputs.reads_raw_series:
+        return persist(label, inputs.maxima)[0], {}
+    maxima, checksum = persist(label, inputs.maxima, values_checksum(inputs.series))
+    return maxima, {_SERIES: f"{axes_digest(inputs.series)}{checksum.values.item():016x}"}
+
+
+def _is_same_series(inputs: Inputs, current: str, store: Store) -> bool:
+    if stored := store.attrs(MAXIMA).get(_SERIES):
+        return stored == current
+    # An output of format 1 has no such digest, but its threshold fit has checksums.
+    if inputs.study.test and store.has("maxstability"):
+        return False
+    uses_series = inputs.study.margins.model != "gev" and store.has("margins")
+    return not uses_series or was_fitted_to(store, "margins", inputs.series)
+
+
+def _dropped_blocks(inputs: Inputs) -> str:
+    """The starts of the incomplete blocks at the ends of the record, which have no maximum."""
+    return ", ".join(inputs.maxima.attrs.get("dropped_blocks", "").split())
+
+
+def _summary(outcome: Outcome) -> Iterator[str]:
+    inputs, blocks = outcome.inputs, outcome.inputs.blocks
+    extreme = "minima" if inputs.study.maxima.minima else "maxima"
+    span = f"{month_label(blocks.start[0])} to {month_label(blocks.start[-1] + blocks.length - 1)}"
+    sites = counted(inputs.n_sites, "site")
+    if window := inputs.maxima.attrs.get("window"):
+        extreme += f" of {inputs.study.maxima.reduce}s over {window}"
+    yield f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites}, {span}"
+    if dropped := _dropped_blocks(inputs):
+        yield f"Incomplete blocks without a maximum: {dropped}"
+
+
+def _inspect(inputs: Inputs, _: int) -> Iterator[tuple[str, str]]:
+    blocks, dropped = inputs.blocks, _dropped_blocks(inputs)
+    text = f"{len(blocks)} of {blocks.length} months from {month_label(blocks.start[0])}"
+    yield "Blocks", text + f"; left out as incomplete: {dropped}" * bool(dropped)
+
+
+ANALYSIS = Analysis(
+    MAXIMA,
+    Maxima,
+    always=True,
+    prepare=_prepare,
+    run=_stored_maxima,
+    summary=_summary,
+    inspect=_inspect,
+    phrases={r"\bblock_maxima\(data, '\w+'\)": ["maxima.block"]},
+)

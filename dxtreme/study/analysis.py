@@ -1,0 +1,107 @@
+"""What the run, the summary and `inspect` need to know of one table of a study file."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from dxtreme.doubts import Doubt
+from dxtreme.inference.resampling.result import Bootstrap
+from dxtreme.io.store import Store
+from dxtreme.loading import load_group
+from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.settings import CONFIDENCE, Section, Study
+
+#: The usual kind of study, whose fits all start from block maxima.
+OF_MAXIMA = "maxima"
+
+
+@dataclass
+class Run:
+    """The work on one variable, as far as it has come."""
+
+    inputs: Inputs
+    store: Store
+    #: The digest of the source's files, or None if only their values can tell a change.
+    files: str | None
+    #: What the `run` of each earlier analysis returned, by the name of its table.
+    results: dict[str, Any] = field(default_factory=dict)
+    #: The fit that the output puts forward, and the maxima or series that it was fitted to.
+    fit: Any = None
+    data: xr.DataArray | None = None
+    converged: bool = True
+    #: Whether `fit` was resampled already, as candidates are in order to be compared.
+    resampled: bool = False
+    bootstrap: Bootstrap | None = None
+
+    @property
+    def study(self) -> Study:
+        """The settings."""
+        return self.inputs.study
+
+    def with_limits(self, statistic: Callable[[Any], Any], transform: str | None = None) -> Any:
+        """A statistic of the fit along `statistic`, with the bootstrap's limits if there is one."""
+        if self.bootstrap:
+            return self.bootstrap.summary(
+                CONFIDENCE, statistic=statistic, transform=transform, batched=True
+            )
+        return statistic(self.fit).expand_dims(statistic=["estimate"], axis=-1)
+
+
+class Outcome(NamedTuple):
+    """The results for one variable, as the finished output holds them."""
+
+    inputs: Inputs
+    store: Store
+    #: The fit that the output puts forward.
+    fit: Any
+    bootstrap: Bootstrap | None
+    doubts: list[Doubt]
+
+    def result(self, group: str) -> Any:
+        """Any stored fit or test, without its data."""
+        return load_group(self.store, group, None, trusted=True)
+
+
+class Table(NamedTuple):
+    """A further group of the output. A change of its settings remakes it, and nothing else."""
+
+    #: Gives None if the study does not ask for the group.
+    make: Callable[[Run], xr.Dataset | None]
+    #: Whether it follows from `Run.fit`. It then needs a fit that converged, and is remade when
+    #: another candidate wins or replicates are added.
+    uses_fit: bool | Callable[[Study], bool] = False
+
+
+def _nothing(*_: Any) -> Any:
+    return ()
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One table of a study file. Every step but the first two is optional."""
+
+    #: The name of the table, and of its attribute in a `Study`.
+    name: str
+    settings: type[Section]
+    #: Whether it applies, with its defaults, to a study that lacks the table.
+    always: bool = False
+    #: The kind of study that it belongs to: `OF_MAXIMA`, its own name, or None for all.
+    kind: str | None = OF_MAXIMA
+    #: Refuses whatever would fail later, and computes nothing. `Inputs.prepared` keeps its result.
+    prepare: Callable[[Inputs], Any] = _nothing
+    #: Fits and stores what the output still lacks. `Run.results` keeps its result.
+    run: Callable[[Run], Any] = _nothing
+    #: Groups that are made after all the fits.
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    #: Its paragraph in the terminal, line by line.
+    summary: Callable[[Outcome], Iterable[str]] = _nothing
+    #: The labelled lines of `inspect`, given the number of cores.
+    inspect: Callable[[Inputs, int], Iterable[tuple[str, str]]] = _nothing
+    #: Doubts that follow from the stored groups, beyond those that fits and tables carry.
+    doubts: Callable[[Store], Iterable[Doubt]] = _nothing
+    #: The keys of its inner tables, for advice that names a Python argument.
+    arguments: Mapping[str, Collection[str]] = field(default_factory=dict)
+    #: For advice that names no argument: a pattern, and the keys that follow that advice.
+    phrases: Mapping[str, list[str]] = field(default_factory=dict)

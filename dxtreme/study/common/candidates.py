@@ -1,0 +1,81 @@
+"""Resampling the fits of a study, and choosing among candidate models."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import xarray as xr
+
+from dxtreme.inference.comparison import compare
+from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
+from dxtreme.inference.resampling.driver import run_bootstrap
+from dxtreme.inference.resampling.result import Bootstrap
+from dxtreme.inference.results import estimate_of, groups_of
+from dxtreme.io.store import Store, differences
+from dxtreme.loading import load_group
+from dxtreme.study.analysis import Run
+from dxtreme.study.settings import Study
+
+CANDIDATES, COMPARISON, BOOTSTRAP = "candidates", "comparison", "bootstrap"
+#: The constants of the best candidate, with their limits.
+ESTIMATES = "estimates"
+
+
+def chosen(store: Store, group: str) -> tuple[Any, Bootstrap | None]:
+    """The fit that the store puts forward, and its bootstrap."""
+    if not store.has(BOOTSTRAP):
+        return load_group(store, group, None, trusted=True), None
+    boot = load_group(store, BOOTSTRAP, None, trusted=True)
+    return boot.fit, boot
+
+
+def check_resampling(store: Store, study: Study) -> None:
+    """Replicates may be added to an output, but only of the kind that it has."""
+    begun = store.has(BOOTSTRAP) or store.children(CHECKPOINTS) or store.attrs(CANDIDATES)
+    found = store.attrs("").get("resampling") if study.bootstrap.n and begun else None
+    if found and (differing := differences(found, study.bootstrap.scheme, "bootstrap.")):
+        raise store.mismatch(differing)
+
+
+def resample(run: Run, fits: list[Any], stores: list[Store]) -> None:
+    """Bring the store of each fit up to the replicates that the study asks for."""
+    run.resampled, settings = True, run.study.bootstrap
+    if settings.n:
+        run.store.annotate("", {"resampling": settings.scheme})
+        run_bootstrap([estimate_of(fit) for fit in fits], settings.n, settings.scheme, stores)
+
+
+def candidate_stores(run: Run, names: list[str]) -> dict[str, Store]:
+    """A store inside the output for each candidate, which is a whole result of its own."""
+    run.store.annotate(CANDIDATES, {"names": names})
+    return {name: run.store.child(f"{CANDIDATES}/{name}", run.inputs.group) for name in names}
+
+
+def put_forward_best(
+    results: dict[str, Any], names: list[str], store: Store, shared: tuple[str, ...] = ()
+) -> None:
+    """Store the comparison, and a copy of the best result but for the `shared` groups."""
+    table = compare(results).reindex(names).sort_values("difference", kind="stable")
+    comparison = xr.Dataset(
+        {name: ("model", column.to_numpy(float)) for name, column in table.items()},
+        {"model": table.index.to_numpy(str)},
+    )
+    if not (store.has(COMPARISON) and store.read(COMPARISON).equals(comparison)):
+        store.remove(COMPARISON)  # While it is absent, the copies count as unfinished.
+        best = results[table.index[0]]
+        store.write({k: v for k, v in groups_of(best).items() if not k.startswith(shared)})
+        store.write({COMPARISON: comparison})
+
+
+def best_name(store: Store) -> str | None:
+    """The candidate that won, if there were several."""
+    return str(store.read(COMPARISON)["model"].values[0]) if store.has(COMPARISON) else None
+
+
+def comparison_lines(store: Store) -> Iterator[str]:
+    """The criteria of the candidates, for the terminal."""
+    if store.has(COMPARISON):
+        table = store.read(COMPARISON).to_dataframe()
+        order = ["n_params", "loglik", "clic", "deviance", "bootstrap_clic", "failed", "difference"]
+        yield f"Candidates, best first. What follows is about {table.index[0]}."
+        yield table[[k for k in order if k in table]].to_string(float_format="{:,.0f}".format)
+        yield ""

@@ -1,0 +1,142 @@
+"""What the studies of daily values share: their candidates, their provenance and their spells."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Any, ClassVar
+
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from dxtreme.errors import InputError
+from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
+from dxtreme.inference.resampling.driver import folder_name
+from dxtreme.inference.results import estimate_of
+from dxtreme.io.store import Store
+from dxtreme.loading import load_group
+from dxtreme.study.analysis import Outcome, Run
+from dxtreme.study.common.candidates import (
+    CANDIDATES,
+    candidate_stores,
+    comparison_lines,
+    put_forward_best,
+)
+from dxtreme.study.common.text import BOUNDS, as_text, result_lines
+from dxtreme.study.reading.inputs import Inputs, make_model
+from dxtreme.study.reading.provenance import SOURCE, axes_digest, is_unchanged, was_fitted_to
+from dxtreme.study.settings import At, Estimated, Section, Share
+
+SPELLS = "spells"
+#: The attribute with a digest of the values on which unfinished chains were begun.
+SAMPLED = "sampled_digest"
+_AXES = "axes_digest"
+
+
+class Spells(Section):
+    """What the two models of daily series share in asking for long spells."""
+
+    days: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1)]
+    #: By default the fitted one.
+    quantiles: list[Share] = []
+    at: At = {}
+
+
+class DailyModel(Section):
+    """The keys that every model of daily values has."""
+
+    decides_fits = True
+    free_keys: ClassVar = {"checks", "spells", "max_sites"}
+
+    #: The model's own keyword arguments.
+    parameters: dict[str, bool | Estimated] = {}
+    #: Models to choose among: by name, what each changes in `parameters`.
+    candidates: dict[str, dict[str, bool | Estimated]] = {}
+    quantile: float = 0.95
+    minima: bool = False
+
+
+def daily_models(settings: DailyModel, table: str, kind: Any, usual: Any = ()) -> dict[str, Any]:
+    """The candidates by name, or a lone model under "". `usual` are parameters to start from."""
+    shared = dict(usual) | settings.parameters
+    if not settings.candidates:
+        return {"": make_model(kind, shared, f"{table}.parameters")}
+    return {
+        folder_name(name): make_model(kind, shared | own, f"{table}.candidates.{name}")
+        for name, own in settings.candidates.items()
+    }
+
+
+def check_quantiles(table: str, quantiles: list[float], fitted: float) -> None:
+    """Refuse quantiles about which the fit says nothing."""
+    if min(quantiles, default=fitted) < fitted:
+        raise InputError(f"{table}.quantiles must not be below the fitted quantile, {fitted:g}.")
+
+
+def fit_daily(run: Run, models: Mapping[str, Any], fit_into: Callable[[Store, Any], None]) -> None:
+    """Have `fit_into` store each model that the output lacks, and put the best forward."""
+    _check_source(run, list(models))
+    group = run.inputs.group
+    homes = {"": run.store} if "" in models else candidate_stores(run, list(models))
+    for name, home in homes.items():
+        if not home.has(group):
+            fit_into(home, models[name])
+    if "" not in models:
+        fits = {name: load_group(home, group, None, trusted=True) for name, home in homes.items()}
+        put_forward_best(fits, list(fits), run.store)
+    run.data = run.inputs.series
+    run.fit = load_group(run.store, group, run.data, trusted=True)
+
+
+def _check_source(run: Run, names: list[str]) -> None:
+    """Refuse an output of other data. If the files have changed, the fits' checksums decide."""
+    inputs, store = run.inputs, run.store
+    attrs, axes, name = store.attrs(""), axes_digest(inputs.series), inputs.series.name
+    if not is_unchanged(inputs, attrs.get(SOURCE), run.files):
+        homes = [store, *(store.at(f"{CANDIDATES}/{key}") for key in names if key)]
+        fitted = [home for home in homes if home.has(inputs.group)]
+        sampling = [h for h in homes if not h.has(inputs.group) and h.children(CHECKPOINTS)]
+        if (fitted or sampling) and attrs.get(_AXES, axes) != axes:
+            raise store.mismatch([f"the coordinates, time stamps or units of '{name}' differ"])
+        if any(SAMPLED not in home.attrs("") for home in sampling):
+            raise store.mismatch([f"the files of '{name}' have changed"])
+        if fitted and not was_fitted_to(fitted[0], inputs.group, inputs.series):
+            raise store.mismatch([f"the values of '{name}' differ"])
+    store.annotate("", {SOURCE: run.files or "", _AXES: axes})
+
+
+def along(dim: str, tables: dict[Any, Any]) -> Any:
+    """Tables joined along a new dimension, with their keys as its labels."""
+    labels = xr.Variable(dim, list(tables))
+    return xr.concat(tables.values(), labels, data_vars="all", coords="minimal", join="outer")
+
+
+def daily_summary(outcome: Outcome) -> Iterator[str]:
+    """The fit, its bootstrap and its spells."""
+    yield from comparison_lines(outcome.store)
+    title, *rest = result_lines(outcome.fit)
+    yield from [f"{outcome.inputs.series.name}: {title}", *rest]
+    if outcome.bootstrap:
+        yield from ["", *result_lines(outcome.bootstrap)]
+    if outcome.store.has(SPELLS):
+        table, medians = spell_table(outcome.store.read(SPELLS), outcome.fit)
+        title = f"Spells{', medians over the sites' * medians}. Periods are in years."
+        yield from ["", title, as_text(table)]
+
+
+def daily_size(inputs: Inputs, _: int) -> Iterator[tuple[str, str]]:
+    """What `inspect` says of the work."""
+    yield "Days", f"{len(inputs.blocks):,} in the months chosen"
+    yield "Sites", f"{inputs.n_sites:,}"
+
+
+def spell_table(spells: xr.Dataset, fit: Any) -> tuple[pd.DataFrame, bool]:
+    """One row for each case, and whether its entries are medians over sites."""
+    sites = estimate_of(fit).variables["status"].dims
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
+        spells = spells.compute().median(sites) if sites else spells
+    columns = {str(name): values for name, values in spells.items() if "bound" not in values.dims}
+    for name in set(spells) - set(columns):
+        columns |= {f"{name}".replace("limits", b): spells[name].sel(bound=b) for b in BOUNDS}
+    table = xr.Dataset({k: columns[k].reset_coords(drop=True) for k in sorted(columns)})
+    return table.to_dataframe(), bool(sites)

@@ -1,0 +1,167 @@
+"""The group `return_levels`: levels with their limits, and with a trend their change."""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.parameters import COEFFICIENT, labelled
+from dxtreme.inference.resampling.driver import bootstrap
+from dxtreme.inference.resampling.result import Bootstrap
+from dxtreme.inference.results import estimate_of, result_of
+from dxtreme.margins.estimate import SEASONAL
+from dxtreme.study.common.text import BOUNDS
+from dxtreme.study.settings import CONFIDENCE
+
+LEVELS = "return_levels"
+PERIODS: list[float] = [10, 100]
+_REPLICATES = 200
+# The step of the delta method's differences, in standard errors.
+_STEP = 1e-3
+
+Statistic = Callable[[Any], xr.DataArray]
+
+
+def level_group(
+    margins: Any,
+    periods: Sequence[float] = PERIODS,
+    at: Mapping[str, Any] | None = None,
+    limits: bool | Bootstrap | None = False,
+) -> xr.Dataset:
+    """Return levels at the covariates `at`, by default those of the first and the last year.
+
+    `limits` is True for the margins' own, or a bootstrap of a fit that has these margins.
+    """
+    cases = {k: labelled(k, v) for k, v in at.items()} if at else _default_cases(margins)
+    slow = {name: values for name, values in cases.items() if name not in SEASONAL}
+    periods = [float(period) for period in periods]
+
+    def level(fit: Any) -> xr.DataArray:
+        return getattr(fit, "margins", fit).return_level(periods, cases)
+
+    found = {"return_level": level(margins)}
+    if estimate_of(margins).settings["by"] or len(slow) < len(cases):
+        annual = margins.return_level(periods, slow, annual=True)
+        found["annual_return_level"] = annual.assign_attrs(long_name="return level of the year")
+    if limits is True:
+        found["limits"] = _own_limits(margins, periods, cases, level)
+    elif limits:
+        found["limits"] = _resampled_limits(limits, level)
+    if len(dims := {d for v in slow.values() for d in v.dims if v.sizes[d] > 1}) == 1:
+        found |= _changes(margins, found, level, str(dims.pop()), limits)
+    group = xr.Dataset({name: _described(name, values, found) for name, values in found.items()})
+    group = group.assign_coords({k: v for k, v in cases.items() if k not in group.coords})
+    group = group.transpose(
+        "period", ..., *estimate_of(margins).site_dims, "bound", missing_dims="ignore"
+    )
+    group["period"].attrs = {"long_name": "return period", "units": "year"}
+    return group
+
+
+def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
+    """Each covariate in the first and the last year, or if it is seasonal in every month."""
+    table, blocks, cases = estimate_of(margins).table, estimate_of(margins).blocks, {}
+    years = blocks.start // 12
+    for name in estimate_of(margins).covariates:
+        if name in SEASONAL:
+            values = table[name].groupby(blocks.month).median().rename_axis("month")
+        else:
+            values = table[name].groupby(years).mean().iloc[[0, -1]].rename_axis("year")
+        cases[name] = xr.DataArray(values.rename(None))
+    return cases
+
+
+def _own_limits(margins: Any, periods: list[float], at: Any, level: Statistic) -> xr.DataArray:
+    """The fit's interval, or where it has none, as with L-moments, that of a bootstrap."""
+    if hasattr(margins, "return_level_interval"):
+        with contextlib.suppress(InputError):
+            limits = margins.return_level_interval(periods, at, confidence=CONFIDENCE)
+            return limits.assign_attrs(method=limits.attrs.get("method", "profile likelihood"))
+    return _resampled_limits(bootstrap(margins, _REPLICATES), level)
+
+
+def _resampled_limits(boot: Bootstrap, statistic: Statistic) -> xr.DataArray:
+    limits = boot.intervals(CONFIDENCE, statistic=statistic, batched=True)
+    return limits.assign_attrs(method=f"bootstrap, {boot.replicates.sizes['replicate']} replicates")
+
+
+def _changes(
+    margins: Any, levels: dict[str, xr.DataArray], level: Statistic, dim: str, limits: Any
+) -> dict[str, xr.DataArray]:
+    """The levels at the last entry of a dimension less those at its first, with limits."""
+
+    def difference(values: xr.DataArray) -> xr.DataArray:
+        return values.isel({dim: -1}, drop=True) - values.isel({dim: 0}, drop=True)
+
+    def change(fit: Any) -> xr.DataArray:
+        return difference(level(fit))
+
+    first, last = levels["return_level"][dim].values[[0, -1]]
+    span = f"from {first:g} to {last:g}" if dim == "year" else f"from {dim} {first:g} to {last:g}"
+    found = {
+        name.replace("return_level", "change"): difference(values).assign_attrs(
+            long_name=f"change of the {values.attrs['long_name']} {span}", span=span, along=dim
+        )
+        for name, values in levels.items()
+        if name != "limits"
+    }
+    if limits is True:
+        found["change_limits"] = _normal_limits(margins, change)
+    elif limits:
+        found["change_limits"] = _resampled_limits(limits, change)
+    return found
+
+
+def _normal_limits(margins: Any, statistic: Statistic) -> xr.DataArray:
+    """Limits by the delta method. Unlike a level, a change is close to normal.
+
+    The differences follow the principal axes of the covariance. Along single coefficients they
+    would cancel, since an intercept and the slope of an uncentred year are almost collinear.
+    """
+    square = [COEFFICIENT, "coefficient2"]
+    axes = xr.apply_ufunc(
+        _principal_axes,
+        estimate_of(margins).variables["covariance"].drop_vars(square, errors="ignore"),
+        input_core_dims=[square],
+        output_core_dims=[square],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+        keep_attrs=False,
+    ).rename(coefficient2="replicate")
+    fitted = estimate_of(margins)
+    coef = fitted.parameters.coefficients(margins.params) + _STEP * axes
+    moved = fitted.parameters.to_dataset(coef, coef.isel({COEFFICIENT: 0}).notnull())
+    nearby = result_of(fitted.as_replicate(margins.params.assign(moved), xr.Dataset))
+    estimate = statistic(margins)
+    slopes = (statistic(nearby) - estimate) / _STEP
+    error = (slopes**2).sum("replicate", skipna=False) ** 0.5
+    sides = xr.DataArray(ndtri(0.5 + CONFIDENCE / 2) * np.array([-1, 1]), {"bound": list(BOUNDS)})
+    return (estimate + error * sides).assign_attrs(method="delta method")
+
+
+def _principal_axes(covariance: np.ndarray) -> np.ndarray:
+    """Matrices A with A A' equal to the covariance. NaN where that is unknown."""
+    known = np.isfinite(covariance).all(axis=(-2, -1), keepdims=True)
+    covariance = np.where(known, covariance, 0)
+    errors = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None]
+    errors = np.where(errors > 0, errors, 1)
+    values, vectors = np.linalg.eigh(covariance / errors / errors.mT)
+    return np.where(known, errors * vectors * np.sqrt(values.clip(0))[..., None, :], np.nan)
+
+
+def _described(name: str, values: xr.DataArray, found: dict[str, xr.DataArray]) -> xr.DataArray:
+    """With the data's units, and for limits with their confidence and method."""
+    own = {key: values.attrs[key] for key in ("long_name", "span", "along") if key in values.attrs}
+    if name.endswith("limits"):
+        estimate = found["change" if name == "change_limits" else "return_level"]
+        title = f"{CONFIDENCE:.0%} limits of the {estimate.attrs['long_name']}"
+        own = {key: estimate.attrs[key] for key in ("span", "along") if key in estimate.attrs}
+        own |= {"long_name": title, "confidence": CONFIDENCE, "method": values.attrs["method"]}
+    if units := found["return_level"].attrs.get("units"):
+        own["units"] = units
+    return values.drop_attrs(deep=False).assign_attrs(own)

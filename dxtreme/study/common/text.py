@@ -1,0 +1,36 @@
+"""Numbers and tables as the terminal and the report write them."""
+
+from typing import Any
+
+import pandas as pd
+
+from dxtreme.inference.results import description_of
+
+BOUNDS = ("lower", "upper")
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """A table to five significant digits."""
+    return table.to_string(float_format="{:.5g}".format, col_space=9)
+
+
+def number(value: float) -> str:
+    """Four significant digits, without an exponent where that is short."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def result_lines(result: Any) -> list[str]:
+    """A fit, test or bootstrap as its repr shows it, but without its doubts."""
+    title, table, notes = description_of(result)
+    return [title, *([] if table is None else [as_text(table)]), *notes]
+
+
+def in_words(at: dict[str, Any]) -> str:
+    """Covariates or a selector in brackets, to end a sentence with."""
+    each = (f"{k} {v:.5g}" if isinstance(v, float) else f"{k} {v}" for k, v in at.items())
+    return f" ({', '.join(each)})" if at else ""
+
+
+def counted(n: int, noun: str) -> str:
+    """Such as "1 site" or "1,024 sites"."""
+    return f"{n:,} {noun}{'s' * (n != 1)}"
