@@ -35,6 +35,8 @@ from .io.grids import open_dataset as open_dataset
 from .io.indices import read_index as read_index
 from .io.stations.reader import read_stations as read_stations
 from .loading import load as load
+from .margins.ensembles.fidelity import ensemble_fidelity as ensemble_fidelity
+from .margins.ensembles.independence import member_independence as member_independence
 from .margins.gev.fit import fit_gev as fit_gev
 from .margins.gev.result import GevFit as GevFit
 from .margins.pooling.result import PooledFit as PooledFit

@@ -169,7 +169,10 @@ def _doubts_about_years(data: xr.DataArray, dim: str) -> list[Doubt]:
 
 
 def split_like(
-    arrays: Mapping[str, xr.DataArray], data: xr.DataArray, dim: str, size: str = _CHUNK_SIZE
+    arrays: Mapping[str, xr.DataArray],
+    data: xr.DataArray,
+    dim: str | tuple[str, ...],
+    size: str = _CHUNK_SIZE,
 ) -> dict[str, Any]:
     """Arrays in the chunks that `split_by_site` gives the sites of `data`, and else whole."""
     chunks = split_by_site(data, dim, size).chunksizes
@@ -191,9 +194,12 @@ def whole_in_time(data: xr.DataArray, dim: str) -> xr.DataArray:
     return split_by_site(data, dim)
 
 
-def split_by_site(data: xr.DataArray, dim: str, size: str = _CHUNK_SIZE) -> xr.DataArray:
-    """The data as a Dask array whose chunks hold whole series."""
-    wanted = tuple(-1 if name == dim else "auto" for name in data.dims)
+def split_by_site(
+    data: xr.DataArray, dim: str | tuple[str, ...], size: str = _CHUNK_SIZE
+) -> xr.DataArray:
+    """The data as a Dask array whose chunks are whole along one dimension, or several."""
+    whole = (dim,) if isinstance(dim, str) else dim
+    wanted = tuple(-1 if name in whole else "auto" for name in data.dims)
     limit, previous = parse_bytes(size), data.chunks
     sizes = normalize_chunks(wanted, data.shape, limit, data.dtype, previous)
     return _chunked(data, dict(zip(data.dims, sizes, strict=True)))

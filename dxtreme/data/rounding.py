@@ -1,8 +1,11 @@
 """Rounded readings: the step of their grid, and which of them exceed a threshold."""
 
+import numbers
 from typing import Any
 
 import numpy as np
+
+from dxtreme.errors import InputError
 
 # Values this close, relative to their size, are one reading that float32 has stored in two ways.
 _NOISE = 2.0**-22
@@ -85,6 +88,29 @@ def rounding_grid(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return step, origin
 
 
+def grid_of(values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Like `rounding_grid`, for rows whose step is known."""
+    seen = np.isfinite(values)
+    phase = np.angle(np.exp(2j * np.pi * np.where(seen, values, 0) / step).sum(1, where=seen))
+    return step * seen.any(axis=1), step * phase / (2 * np.pi)
+
+
+def checked_rounding(rounding: Any) -> float | str | None:
+    """The argument `rounding` as a plain value."""
+    if rounding is None or (isinstance(rounding, str) and rounding == "auto"):
+        return rounding
+    is_number = isinstance(rounding, numbers.Real) and not isinstance(rounding, bool)
+    if not (is_number and 0 < rounding < np.inf):
+        raise InputError(f"rounding is 'auto', None or a positive step, not {rounding!r}.")
+    return float(rounding)
+
+
+def steps_text(step: np.ndarray) -> str:
+    """The range of the positive steps for a sentence, such as "0.5 to 1"."""
+    low, high = (f"{size:.3g}" for size in np.quantile(step[step > 0], [0, 1]))
+    return low if low == high else f"{low} to {high}"
+
+
 def midway_thresholds(
     values: np.ndarray, block: np.ndarray, threshold: np.ndarray, rounding: float | str
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -136,9 +162,7 @@ def _grid_of_exceedances(
     values: np.ndarray, low: np.ndarray, rounding: float | str
 ) -> tuple[np.ndarray, np.ndarray]:
     if rounding != "auto":
-        step, seen = float(rounding), np.isfinite(values)
-        phase = np.angle(np.exp(2j * np.pi * np.where(seen, values, 0) / step).sum(1, where=seen))
-        return step * seen.any(axis=1), step * phase / (2 * np.pi)
+        return grid_of(values, float(rounding))
     # A step that matters leaves few different values below the mean, and most sites have many.
     distinct = (np.diff(np.sort(np.where(low, values, np.nan))) > 0).sum(axis=1)
     coarse = (distinct < _MAX_DISTINCT) & (distinct + 1 < 0.75 * low.sum(axis=1))

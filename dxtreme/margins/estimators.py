@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from dxtreme.kernels import status
 from dxtreme.kernels.margins.gev_fit import fit_sites
 from dxtreme.kernels.margins.threshold_fit import fit_rows
+from dxtreme.margins.gev import distribution, zeros
 from dxtreme.margins.gev.model import GevModel, Group, Rows
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.sitewise import Arrays
@@ -33,6 +34,8 @@ class Estimator(abc.ABC):
     #: For each group, the orthonormal design and the map from its coefficients to the user's.
     bases: list[tuple[np.ndarray, np.ndarray]]
     min_n: int
+    #: Which zeros among the maxima get a probability of their own, and are left out of the GEV.
+    zero_rule: zeros.Rule = field(default=None, kw_only=True)
     #: The parameters, by position, that its likelihood holds.
     in_likelihood: ClassVar[tuple[int, ...]] = (0, 1, 2)
 
@@ -52,7 +55,29 @@ class Estimator(abc.ABC):
 
     def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
         """log z of the maxima under margins refitted to a resample, at the times drawn."""
-        return self.model.log_frechet(data["maxima"], self.fit_data(data, weight).coef, weight)[0]
+        coef, p = self.fit_data(data, weight).coef, self.zero_shares(data, weight)
+        return zeros.standardise(self.model, data["maxima"], coef, p, weight)[0]
+
+    def sample(self, data: Arrays) -> np.ndarray:
+        """The maxima that the GEV describes, with NaN for the zeros that are set apart."""
+        return zeros.without_zeros(data["maxima"], self.model, self.zero_rule)
+
+    def zero_shares(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
+        """The probability of a zero along (site, group), which is 0 where none is set apart."""
+        if (sample := self.sample(data)) is data["maxima"]:
+            return np.zeros((*sample.shape[:-1], len(self.model.groups)))
+        return np.nan_to_num(zeros.zero_shares(data["maxima"], sample, self.model, weight))
+
+    def log_frechet_slopes(self, data: Arrays) -> np.ndarray:
+        """d log z / d coefficient of the maxima, with the probability of a zero held fixed."""
+        model, sample = self.model, self.sample(data)
+        slopes = model.log_frechet_slopes(sample, data["coef"])
+        if sample is data["maxima"]:
+            return slopes
+        gev = np.moveaxis(model.gev(data["coef"]), 1, 0)
+        p = self.zero_shares(data, np.ones(sample.shape[-1])) @ model.membership
+        log_z = distribution.log_frechet(model.sign * sample, *gev)
+        return slopes * zeros.atom_slope(log_z, p, model.sign)[..., None]
 
     def logliks(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
         """Along (site, group); NaN without coefficients."""
@@ -96,10 +121,10 @@ class GevEstimator(Estimator):
         return cls(model, [(ones, np.eye(3))], MIN_N)
 
     def rows(self, data: Arrays) -> Rows:
-        return Rows.of_maxima(self.model.sign * data["maxima"])
+        return Rows.of_maxima(self.model.sign * self.sample(data))
 
     def fit_data(self, data: Arrays, weight: np.ndarray) -> SiteFits:
-        model, values, results = self.model, data["maxima"], []
+        model, values, results = self.model, self.sample(data), []
         for group, (basis, _) in zip(model.groups, self.bases, strict=True):
             drawn = weight[group.times] > 0
             times, design = group.times[drawn], np.ascontiguousarray(basis[drawn].T)

@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from dxtreme.data.rounding import grid_of, rounding_grid, steps_text
+from dxtreme.doubts import Doubt, announce
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.margins.estimators import Estimator, PointProcessEstimator
 from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
@@ -10,29 +12,76 @@ from dxtreme.margins.gev.model import Rows
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.parallel.scheduler import compute
 
+#: What `site_tests` gives for each site and group.
+OUTPUTS = ("statistic", "pvalue", "rounding")
 # Records simulated at once, which bounds the memory.
 _BATCH = 200
+# Ties add about 0.2 step / scale to the statistic, whose spread is 0.15 / sqrt(n). Rounding matters
+# from this step / scale times sqrt(n), where it moves the statistic by a fifth of that spread.
+_MATTERS = 0.15
 
 
 def site_tests(
-    data: Arrays, estimator: Estimator, n: int, seed: int, refit: bool
+    data: Arrays,
+    estimator: Estimator,
+    n: int,
+    seed: int,
+    refit: bool,
+    rounding: float | str | None = "auto",
 ) -> dict[str, np.ndarray]:
-    """The statistic and the p-value along (site, group)."""
+    """The `OUTPUTS` along (site, group). "rounding" is the step of the simulated records, or 0."""
+    data = {**data, "maxima": estimator.sample(data)}
     statistic = _distance(estimator, data["maxima"], data["coef"])
     pvalue = np.full(statistic.shape, np.nan)
+    step, origin = _grids(data, estimator, rounding)
     for s in np.flatnonzero(~np.isnan(statistic).all(axis=1)):
         rng = np.random.default_rng([seed, data["number"][s]])
         site = {name: values[s] for name, values in data.items()}
+        site |= {"step": step[s] @ estimator.model.membership, "origin": origin[s]}
         sizes = np.diff([*range(0, n, _BATCH), n])
         null = np.concatenate([_null(site, estimator, size, rng, refit) for size in sizes])
         pvalue[s] = (1 + (null >= statistic[s]).sum(axis=0)) / (1 + (null == null).sum(axis=0))
-    return {"statistic": statistic, "pvalue": pvalue + 0 * statistic}
+    return {"statistic": statistic, "pvalue": pvalue + 0 * statistic, "rounding": step}
 
 
-def goodness_table(found: xr.Dataset, level: float) -> xr.Dataset:
-    """The computed tests, with the control of false discoveries."""
+def goodness_table(
+    found: xr.Dataset, level: float, rounding: float | str | None = "auto"
+) -> xr.Dataset:
+    """The computed tests, with the control of false discoveries. Warns of a step that it found."""
     (table,) = compute("Goodness of fit", found)
+    if rounding == "auto" and "rounding" in table and (rounded := table["rounding"] > 0).any():
+        finding = (
+            f"In {int(rounded.sum()):,} of {int(table['pvalue'].count()):,} tests the maxima are "
+            f"rounded to steps of {steps_text(table['rounding'].values)}, so the simulated records "
+            "were rounded likewise."
+        )
+        advice = "Name the step with rounding= to confirm it, or ignore it with rounding=None."
+        announce([Doubt("rounded", finding, advice, rounded)])
     return table.assign(false_discovery(table["pvalue"], level).data_vars)
+
+
+def _grids(
+    data: Arrays, estimator: Estimator, rounding: float | str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step of the maxima along (site, group), 0 where it is ignored; and each grid's origin."""
+    maxima, model = data["maxima"], estimator.model
+    count = ~np.isnan(maxima) @ model.membership.T
+    if rounding is None:
+        return 0 * count, np.zeros(len(maxima))
+    step, origin = rounding_grid(maxima) if rounding == "auto" else grid_of(maxima, float(rounding))
+    scale = np.stack(
+        [model.gev_of_group(k, data["coef"])[1].mean(-1) for k in range(count.shape[1])]
+    )
+    least = _MATTERS * scale.T * (rounding == "auto")
+    return np.where(step[:, None] * np.sqrt(count) > least, step[:, None], 0.0), origin
+
+
+def _rounded(values: np.ndarray, site: Arrays) -> np.ndarray:
+    """Simulated maxima as they would have been written down, with the site's gaps."""
+    step, origin = site["step"], site["origin"]
+    with np.errstate(all="ignore"):
+        nearest = origin + step * np.rint((values - origin) / step)
+    return np.where(step > 0, nearest, values) + 0 * site["maxima"]
 
 
 def _distance(estimator: Estimator, maxima: np.ndarray, coef: np.ndarray) -> np.ndarray:
@@ -59,8 +108,9 @@ def _null(
     if isinstance(estimator, PointProcessEstimator) and refit:
         highest, rows = _poisson_process(site, gev, n, rng)
         coef = estimator.fit_rows(rows, ones).coef
-        return _distance(estimator, sign * highest + 0 * site["maxima"], coef)
-    maxima = sign * from_log_frechet(rng.gumbel(size=(n, len(ones))), *gev) + 0 * site["maxima"]
+        return _distance(estimator, _rounded(sign * highest, site), coef)
+    maxima = _rounded(sign * from_log_frechet(rng.gumbel(size=(n, len(ones))), *gev), site)
+    maxima = estimator.sample({"maxima": maxima})
     coef = estimator.fit_data({"maxima": maxima}, ones).coef if refit else site["coef"]
     return _distance(estimator, maxima, coef)
 

@@ -1,8 +1,9 @@
-"""Rounded readings in threshold fits."""
+"""Rounded readings in threshold fits and in tests of fit."""
 
 import numpy as np
 import pytest
 import xarray as xr
+from samples import gev_series
 
 import dxtreme as dx
 from dxtreme.data.rounding import rounding_step
@@ -90,3 +91,16 @@ def test_a_stored_fit_with_moved_thresholds_takes_back_its_data(tmp_path):
     fit.save(tmp_path / "fit.zarr")
     loaded = dx.load(tmp_path / "fit.zarr", data=rounded)
     xr.testing.assert_allclose(loaded.return_level_interval(50), fit.return_level_interval(50))
+
+
+@pytest.mark.filterwarnings("ignore:.*do not follow the fitted")
+@pytest.mark.parametrize("minima", [False, True])
+def test_the_test_of_fit_keeps_its_level_on_whole_degrees_and_its_power(minima):
+    sign = -1 if minima else 1
+    exact = sign * gev_series(100, 100, 100, 2.5, -0.2)
+    exact[::2, :10] += 10  # Two kinds of year.
+    celsius = ((exact.round() - 32) / 1.8).astype("f4")
+    pvalue = dx.fit_gev(celsius, minima=minima).goodness_of_fit(59, seed=0).pvalue
+    assert (pvalue[:10] <= 0.05).all()
+    assert (pvalue[10:] <= 0.05).sum() <= 10  # Binomial(90, 0.05) passes 10 once in 200.
+    assert 0.4 < pvalue[10:].mean() < 0.6

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dxtreme.data.axes import BLOCK_END as BLOCK_END
 from dxtreme.data.axes import has_dates
+from dxtreme.data.time.members import STAMP, first_member
 from dxtreme.data.time.months import month_label as month_label
 from dxtreme.data.time.months import month_number as month_number
 from dxtreme.data.time.months import month_starts
@@ -53,6 +54,9 @@ class Blocks:
     @classmethod
     def of(cls, maxima: xr.DataArray, *, any_spacing: bool = False) -> Self:
         """The blocks that `block_maxima` recorded, or else those that the record implies."""
+        if STAMP in maxima.coords:
+            one, count = first_member(maxima)
+            return cls.of(one, any_spacing=any_spacing).repeated(count)
         record = Record.of(maxima)
         stamps, (start, length, guessed, doubts) = record.stamps, record.spacing
         if not has_dates(stamps):

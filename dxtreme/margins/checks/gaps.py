@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dxtreme.data.rounding import steps_text
 from dxtreme.data.time.coverage import coverage_doubts
 from dxtreme.doubts import Doubt, at_sites
 
@@ -61,10 +62,9 @@ def rounding_doubts(step: xr.DataArray, thresholds: dict[str, Any]) -> list[Doub
     """That thresholds were moved for a rounding step which the user did not name."""
     if "rounding" in thresholds or not (flagged := step > 0).any():
         return []
-    low, high = (f"{size:.3g}" for size in np.quantile(step.values[flagged.values], [0, 1]))
     finding = (
         f"{at_sites(flagged.sum(), flagged.size)} the readings are rounded to steps of "
-        f"{low if low == high else f'{low} to {high}'}, which is large against the excesses. The "
+        f"{steps_text(step.values)}, which is large against the excesses. The "
         "threshold was put midway between two steps, and tied values were spread over their step."
     )
     advice = "Name the step with rounding= to confirm it, or keep the threshold with rounding=None."

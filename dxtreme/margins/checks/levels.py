@@ -11,6 +11,7 @@ from scipy.special import ndtr, pdtrc
 from dxtreme.doubts import Doubt
 from dxtreme.margins.checks.maps import SiteMaps, number
 from dxtreme.margins.checks.statistics import PERIOD
+from dxtreme.margins.gev.zeros import ZERO_PROBABILITY
 
 # The share of runs on sound data in which each check may raise its doubt.
 _FALSE_ALARMS = 0.01
@@ -32,7 +33,10 @@ def absurd_level(maps: SiteMaps) -> list[Doubt]:
     heaviness = np.clip((np.median(maps["shape"][known]) - _HEAVIEST) / (1 - _HEAVIEST), 0, 1)
     # The logarithm of the reach has a nearly exponential tail, with this mean. A record of under
     # 25 years earns no further allowance, since its wild levels are what has to be named.
-    spread = 9 / np.maximum(np.minimum(maps["n_years"], maps["n"]), 25) + 0.35 * heaviness
+    spread = (
+        9 / np.maximum(np.minimum(maps["n_years"] * maps.n_members, maps["n"]), 25)
+        + 0.35 * heaviness
+    )
     chance = (known.sum() / maps.share / _FALSE_ALARMS) ** spread
     flagged = maps["reach"] > np.clip(chance, _NEVER, _ALWAYS * 10**heaviness)
     worst = np.argmax(np.where(flagged, maps["reach"], 0))
@@ -49,7 +53,7 @@ def absurd_level(maps: SiteMaps) -> list[Doubt]:
 
 def exceeded_level(maps: SiteMaps) -> list[Doubt]:
     """Sites whose record passes their 100-year level far more often than once a century."""
-    count, years = maps["n_beyond"], maps["n_years"]
+    count, years = maps["n_beyond"], maps["n_years"] * maps.n_members
     pvalue, often = np.where(years > 0, 1.0, np.nan), count >= 3
     pvalue[often] = pdtrc(count[often] - 1, years[often] / PERIOD)
     flagged = maps.discoveries(pvalue, _FALSE_ALARMS)
@@ -68,6 +72,8 @@ def negative_level(maps: SiteMaps) -> list[Doubt]:
         return []
     # A heavy tail of minima is no sign of a bound at zero, and `absurd_level` judges it.
     flagged = (maps["level"] > 0) & (maps["shape"] <= 0.1) & ~(maps["highest"] > 0).any()
+    if ZERO_PROBABILITY in maps:  # Such a fit knows the bound.
+        flagged &= ~(maps[ZERO_PROBABILITY] > 0)
     finding = (
         f"the {PERIOD}-year return level is negative, although none of the minima is. The fit "
         "does not know of a bound at zero."

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dxtreme.data.time.members import count_members
 from dxtreme.doubts import Doubt, at_sites
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import CHECK, CHECKS
@@ -38,6 +39,11 @@ class SiteMaps:
     def is_pooled(self) -> bool:
         """Whether all sites share one trend surface."""
         return "site_covariates" in self.settings
+
+    @property
+    def n_members(self) -> int:
+        """How many members of an ensemble each block has, or 1."""
+        return count_members(self.settings.get("members", []))
 
     @property
     def sign(self) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 
 from dxtreme.doubts import Doubt
 from dxtreme.margins.checks.maps import SiteMaps, number
+from dxtreme.margins.gev.zeros import ZERO_PROBABILITY
 
 # The years that suffice for a shape from maxima alone, and for any other fit.
 _YEARS_FOR_SHAPE, _YEARS = 20, 10
@@ -29,6 +30,9 @@ def short_record(maps: SiteMaps) -> list[Doubt]:
     span = f"{fewest} to " * (fewest < most) + f"{most} "
     span += maps.extremes if by_count else "year" + "s" * (most != 1)
     finding = f"the record is short, with {span}, so levels of many years are unreliable."
+    if maps.n_members > 1 and not by_count:
+        finding = f"the ensemble has only {span}, and its errors rest on how the years differ."
+        return maps.doubt("short_record", flagged, finding, "Use a longer record.")
     advice = "Use a longer record"
     if (years[flagged] >= _YEARS).any():
         advice += ", or fit again with a fixed shape that suits the quantity, such as shape=0.1"
@@ -42,6 +46,30 @@ def _years_observed(maps: SiteMaps) -> np.ndarray:
     if maps.has_statistics and not (maps.uses_thresholds or maps.is_pooled):
         return maps["n_years"]
     return np.full(maps["n"].shape, maps.n_years)
+
+
+def zero_blocks(maps: SiteMaps) -> list[Doubt]:
+    """Sites with many zeros, unless the user has said how to treat them."""
+    if "zeros" in maps.settings or maps.uses_thresholds:
+        return []
+    apart = ZERO_PROBABILITY in maps
+    if not apart and "zero_share" not in maps:
+        return []
+    share = maps[ZERO_PROBABILITY if apart else "zero_share"]
+    if not (flagged := share > 0).any():
+        return []
+    most = f"{'up to ' * int(np.ptp(share[flagged]) > 0)}{max(share[flagged].max(), 0.01):.0%}"
+    finding = f"{most} of the {maps.extremes} are zero. "
+    if apart:
+        finding += (
+            "Zero got a probability of its own there, the same in every year, and the GEV "
+            "describes the other values. Return levels allow for both."
+        )
+        advice = "Pass zeros=True to confirm it, or zeros=None to fit the GEV to all values."
+        return maps.doubt("zeros", flagged, finding, advice)
+    finding += "The GEV was fitted to them too, which distorts its tail."
+    advice = "Fit each site apart with pooled=False, which gives zero a probability of its own."
+    return maps.doubt("zeros_fitted", flagged, finding, advice if maps.is_pooled else "")
 
 
 def missing_code(maps: SiteMaps) -> list[Doubt]:

@@ -13,6 +13,7 @@ from dxtreme.kernels.margins.checks import cramer_von_mises, record_summaries, t
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
 from dxtreme.margins.gev.model import GevModel
+from dxtreme.margins.gev.zeros import has_atom
 from dxtreme.margins.sitewise import Arrays
 
 #: The variable of a fit that holds the statistics, and the dimension along which they stand.
@@ -37,6 +38,7 @@ STATISTICS = (
     "level",
     "reach",  # From the lowest value to the level, over the range of the record.
     "n_beyond",  # The maxima above the level of their own block.
+    "zero_share",  # Of zeros that stand out, and were fitted like any other value.
 )
 
 # So many values, and their copies, stay in the processor's cache.
@@ -49,7 +51,8 @@ def with_statistics(
 ) -> Arrays:
     """The results of `fit_chunk(data, estimator)`, and their `site_statistics` as `CHECKS`."""
     found = fit_chunk(data, estimator)
-    return {**found, CHECKS: site_statistics(data, estimator.model, found["coef"], blocks)}
+    fitted = {**data, "maxima": estimator.sample(data)}
+    return {**found, CHECKS: site_statistics(fitted, estimator.model, found["coef"], blocks)}
 
 
 def site_statistics(data: Arrays, model: GevModel, coef: np.ndarray, blocks: Blocks) -> np.ndarray:
@@ -83,6 +86,7 @@ def _of_batch(
         ordered = np.sort(own)
         found = dict(zip(STATISTICS, record_summaries(ordered), strict=False))
         found["code"] = _missing_code(ordered, found, model.sign)
+        found["zero_share"] = _zero_share(own, found, model.sign)
         floor = None if threshold is None else threshold[:, times]
         probability, scattered = _probabilities(own, ordered, floor, gev)
         observed, found["trend"] = trend_scores(probability, year[times])
@@ -110,6 +114,13 @@ def _missing_code(ordered: np.ndarray, record: Arrays, sign: float) -> np.ndarra
             rows = rows[(certain > 0) | (suspected > 1) | (suspected * record[gap][rows] > 2)]
             code[rows] = sign * record[end][rows]
     return code
+
+
+def _zero_share(y: np.ndarray, record: Arrays, sign: float) -> np.ndarray:
+    share = np.zeros(len(y))
+    if len(rows := np.flatnonzero(record["lowest" if sign > 0 else "highest"] == 0)):
+        share[rows] = has_atom(sign * y[rows]) * (y[rows] == 0).sum(1) / record["n_maxima"][rows]
+    return share
 
 
 def _probabilities(

@@ -1,5 +1,6 @@
 """Formulas of the GEV distribution, smooth through shape 0. Arrays in, arrays out."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,7 @@ def return_period(
     level: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray, count: np.ndarray
 ) -> np.ndarray:
     """Years between exceedances, in a year of `count` independent blocks of each last-axis GEV."""
-    with np.errstate(divide="ignore"):
-        return -1 / np.expm1(-_exceedance_rate(level, location, scale, shape, count))
+    return period_of_year(log_frechet(np.asarray(level)[..., None], location, scale, shape), count)
 
 
 def return_level(
@@ -64,22 +64,38 @@ def return_level(
 ) -> np.ndarray:
     """The inverse of `return_period`."""
     gev = location, scale, shape
+    return level_of_year(
+        period, count, lambda log_z: from_log_frechet(log_z, *gev), lambda y: log_frechet(y, *gev)
+    )
+
+
+def period_of_year(log_z: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The return period of a level that has this log z in each last-axis part of the year."""
+    with np.errstate(divide="ignore"):
+        return -1 / np.expm1(-_exceedance_rate(log_z, count))
+
+
+def level_of_year(
+    period: np.ndarray,
+    count: np.ndarray,
+    quantile: Callable[[np.ndarray], np.ndarray],
+    reduced: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """A return level, by bisection if the year has parts. The functions map log z to y and back."""
     with np.errstate(divide="ignore"):
         log_z = -np.log(-np.log1p(-1 / np.asarray(period, float)))[..., None]
-    low = from_log_frechet(log_z + np.log(count), *gev).max(axis=-1)
-    if location.shape[-1] == 1:
+    each = quantile(log_z + np.log(count))
+    low = each.max(axis=-1)
+    if each.shape[-1] == 1:
         return low
-    high = from_log_frechet(log_z + np.log(count.sum(axis=-1, keepdims=True)), *gev).max(axis=-1)
+    high = quantile(log_z + np.log(count.sum(axis=-1, keepdims=True))).max(axis=-1)
     for _ in range(56):
         middle = 0.5 * (low + high)
-        too_low = _exceedance_rate(middle, *gev, count) > np.exp(-log_z[..., 0])
+        too_low = _exceedance_rate(reduced(middle[..., None]), count) > np.exp(-log_z[..., 0])
         low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
     return 0.5 * (low + high)
 
 
-def _exceedance_rate(
-    level: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray, count: np.ndarray
-) -> np.ndarray:
-    log_z = log_frechet(np.asarray(level)[..., None], location, scale, shape)
+def _exceedance_rate(log_z: np.ndarray, count: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         return (count * np.exp(-log_z)).sum(axis=-1)

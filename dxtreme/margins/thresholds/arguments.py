@@ -10,6 +10,7 @@ import xarray as xr
 
 from dxtreme.data.axes import has_dates
 from dxtreme.data.entry import normalised
+from dxtreme.data.rounding import checked_rounding
 from dxtreme.data.time.blocking import Blocking, whole_steps
 from dxtreme.data.time.months import month_label, month_number
 from dxtreme.data.time.series import is_raw
@@ -39,11 +40,8 @@ def stored_settings(threshold: Any, settings: dict[str, Any]) -> dict[str, Any]:
         plain["years"] = _positive(years, "years is the length of the record, a positive number")
         if settings["block"] != "year" or settings["per_block"]:
             raise InputError("years goes with block='year', and not with per_block.")
-    rounding = plain.pop("rounding", "auto")
-    if rounding is None:
-        plain["rounding"] = None
-    elif not (isinstance(rounding, str) and rounding == "auto"):
-        plain["rounding"] = _positive(rounding, "rounding is 'auto', None or a positive step")
+    if (rounding := checked_rounding(plain.pop("rounding", "auto"))) != "auto":
+        plain["rounding"] = rounding
     return plain
 
 

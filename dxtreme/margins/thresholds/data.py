@@ -17,6 +17,12 @@ from dxtreme.data.exceedances import block_quantile, exceedances, site_quantile
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.time.blocking import Blocking
+from dxtreme.margins.ensembles.exceedances import (
+    check_common_threshold,
+    pooled_evidence,
+    pooled_steps,
+)
+from dxtreme.margins.ensembles.pooling import member_settings
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
 from dxtreme.margins.thresholds.arguments import MIN_COVERAGE, blocking_for, hosts, stored_settings
 from dxtreme.margins.thresholds.arguments import threshold_map as threshold_map
@@ -49,16 +55,19 @@ class ThresholdData:
     def check(cls, data: Any, threshold: Any, *, stationary: bool = True, **settings: Any) -> Self:
         """`settings` has quantile, per_block, run_length, minima, block, start_month and months.
 
-        It may have years and rounding. `stationary` says that the model has no formula.
+        It may have years, rounding and members. `stationary` says that the model has no formula.
         """
+        members = settings.pop("members", None)
         settings = stored_settings(threshold, settings)
         blocking = blocking_for(data, settings)
+        settings |= member_settings(blocking.data, members)
         if not has_dates(blocking.record.stamps):
             settings["undated"] = True
         host, doubts = hosts(blocking, stationary and not settings["per_block"])
         blocking = replace(blocking, data=with_doubts(blocking.data, doubts))
         if threshold is not None:
             threshold = threshold_map(threshold, blocking.data, blocking.time)
+            check_common_threshold(threshold, settings.get("members", []))
         return cls(blocking, threshold, settings, host)
 
     @classmethod
@@ -78,6 +87,7 @@ class ThresholdData:
         """From a fit's settings, with its thresholds under "threshold"."""
         options = dict(options)
         threshold = options.pop("threshold")
+        options["members"] = [name for name, _ in options.get("members", ())] or None
         return cls.check(data, None if options["quantile"] else threshold, **options)
 
     def evidence(self) -> dict[str, xr.DataArray]:
@@ -88,13 +98,17 @@ class ThresholdData:
         """
         found, time = self.unclustered(), self.blocking.time
         del found["site_count"]
+        sites = self._sites
+        if sizes := self.settings.get("members"):
+            found = pooled_evidence(found, sizes, RECORD)
+            time, *sites = found["maxima"].dims  # type: ignore[assignment]
         outputs = dict(_RECORDS)
         if not self.format_1:
             outputs |= {"threshold": ((time,), float), "site_rounding": ((), float)}
             outputs |= {"maxima": ((time,), float)} if "years" in self.settings else {}
         function = functools.partial(for_fitting, settings=self.settings, format_1=self.format_1)
         inputs = {name: found[name] for name in ("records", "threshold")}
-        done = map_sites(function, inputs, self._sites, outputs, {})
+        done = map_sites(function, inputs, tuple(sites), outputs, {})
         for name in {"threshold", "maxima"} & set(done):
             done[name] = _with_values(found[name], done[name])
         if self.threshold is not None and not self.format_1:
@@ -209,13 +223,18 @@ class ThresholdData:
             sizes = dict(zip(self._sites, self._shape, strict=True))
             given = self.threshold.variable.set_dims(sizes).values
             return self._sign * given.reshape(1, *values.shape[1:]), False, values
+        names = [name for name, _ in self.settings.get("members", ())]
+        axes = tuple(1 + self._sites.index(name) for name in names)
+        sample, run, counts = pooled_steps(values, run, counts, axes)
         if self.settings["per_block"]:
-            threshold = block_quantile(values, quantile, run)
-            lowest = segment_extremes(values, run, minima=True)[:, 0]
+            threshold = block_quantile(sample, quantile, run)
+            lowest = segment_extremes(sample, run, minima=True)[:, 0]
             dry = (threshold <= lowest).sum(axis=0) > _DRY_SHARE * (counts > 0).sum(axis=0)
         else:
-            threshold = site_quantile(values, quantile, counts.sum(axis=0, dtype=float))[None]
-            dry = threshold <= segment_extremes(values, 0 * run, minima=True)[:, 0]
+            threshold = site_quantile(sample, quantile, counts.sum(axis=0, dtype=float))[None]
+            dry = threshold <= segment_extremes(sample, 0 * run, minima=True)[:, 0]
+        if axes:
+            threshold = np.broadcast_to(threshold, (len(threshold), *values.shape[1:]))
         if dask.is_dask_collection(values) and values.numblocks[0] > 1:
             # A second reading, after the first. Otherwise every chunk would wait in memory.
             values = bind(values, da.isnan(threshold).any(), assume_layers=False)

@@ -1,0 +1,128 @@
+"""Return levels of several durations that agree with each other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.time.running import DURATION
+from dxtreme.errors import InputError
+
+_HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
+_SPELLINGS = {"second": "s", "minute": "min", "hour": "h", "hr": "h", "day": "d"}
+
+
+def duration_curves(
+    fit: Any,
+    period: Any,
+    at: Mapping[str, Any] | None = None,
+    *,
+    confidence: float | None = 0.9,
+    **values: Any,
+) -> xr.Dataset:
+    """Intensity-duration-frequency curves: return levels of several durations that never cross.
+
+    Durations that are fitted apart can contradict each other, so that less rain falls in three
+    days than in two. Here the total never falls as the duration grows, and the intensity never
+    rises. Levels that already obey both rules are unchanged. Lazy if the fit is.
+
+    Parameters
+    ----------
+    fit
+        A marginal fit with the dimension ``duration``, as `block_maxima` gives it for a list of
+        windows. Its labels are time differences, or numbers with the attribute ``units``.
+    period, at, **values
+        As in the fit's `return_level`.
+    confidence : float or None
+        Of the limits, which need the fit's data. None leaves them out, as L-moments must.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``return_level``; ``adjustment``, by how much it differs from the fit's own level; and for
+        sums ``intensity``, the total per hour. Both have ``_limits`` along ``bound``.
+
+    Examples
+    --------
+    >>> fit = dx.fit_gev(dx.block_maxima(daily, window=["1D", "2D", "5D"]), shape=0.1)
+    >>> curves = dx.duration_curves(fit, [10, 100])
+    >>> curves.duration.values.tolist(), bool((curves.return_level.diff("duration") >= 0).all())
+    ([24.0, 48.0, 120.0], True)
+    """
+    if not hasattr(fit, "return_level"):
+        raise InputError(f"Expected a marginal fit such as fit_gev's, not {type(fit).__name__}.")
+    level = fit.return_level(period, at, **values)
+    hours = _hours(level)
+    if fit.minima:
+        raise InputError("These curves are for maxima. For minima, use the fit's return_level.")
+    is_mean = level[DURATION].attrs.get("reduce") == "mean"
+    curves = xr.Dataset({"return_level": _consistent(level, hours, is_mean)})
+    if confidence is not None:
+        limits = fit.return_level_interval(period, at, confidence=confidence, **values)
+        curves["return_level_limits"] = _consistent(limits, hours, is_mean).assign_attrs(
+            confidence=confidence
+        )
+    units = {"units": level.attrs["units"]} if "units" in level.attrs else {}
+    per_hour = {name: f"{text} h-1" for name, text in units.items()} | {"long_name": "intensity"}
+    for name in () if is_mean else list(curves):
+        intensity = (curves[name] / hours).assign_attrs(curves[name].attrs | per_hour)
+        curves[str(name).replace("return_level", "intensity")] = intensity
+    change = (curves["return_level"] - level).drop_attrs(deep=False)
+    return curves.assign(adjustment=change.assign_attrs(units, long_name="change of the level"))
+
+
+def _hours(level: xr.DataArray) -> xr.Variable:
+    """The checked durations."""
+    if DURATION not in level.indexes:
+        raise InputError(
+            f"The fit has no labelled dimension '{DURATION}'. Fit it to the maxima of several "
+            "windows, such as block_maxima(data, window=['1D', '2D', '5D'])."
+        )
+    labels = level[DURATION]
+    unit = str(labels.attrs.get("units", "")).lower()
+    unit = _SPELLINGS.get(unit.removesuffix("s"), unit)
+    if labels.dtype.kind == "m":
+        hours = labels.values / np.timedelta64(1, "h")
+    elif labels.dtype.kind in "fiu" and unit in _HOURS:
+        hours = labels.values * _HOURS[unit]
+    else:
+        raise InputError(
+            f"The labels of '{DURATION}' must be time differences, or numbers with the attribute "
+            f"units: {', '.join(map(repr, _HOURS))}."
+        )
+    if not (hours > 0).all():
+        raise InputError(f"Every {DURATION} must be positive, unlike {labels.values}.")
+    return xr.Variable(DURATION, hours)
+
+
+def _consistent(level: xr.DataArray, hours: xr.Variable, is_mean: bool) -> xr.DataArray:
+    result = xr.apply_ufunc(
+        between_envelopes,
+        level,
+        kwargs={"hours": hours.values, "is_mean": is_mean},
+        input_core_dims=[[DURATION]],
+        output_core_dims=[[DURATION]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+        keep_attrs=True,
+    )
+    return result.transpose(*level.dims)
+
+
+def between_envelopes(level: np.ndarray, hours: np.ndarray, is_mean: bool = False) -> np.ndarray:
+    """The mean of the nearest consistent curves above and below, along the last axis.
+
+    A total t over e hours implies at least t min(1, d / e) over d hours, and at most
+    t max(1, d / e). The mean of the two envelopes obeys the same rules. It keeps the order of any
+    two curves, so periods stay in order and limits stay around their level. Values that are not
+    finite stay as they are, and bind no other.
+    """
+    length = hours if is_mean else np.ones(len(hours))
+    total = np.where(np.isfinite(level), np.maximum(level, 0) * length, np.nan)
+    above, below = total.copy(), total.copy()
+    for k, ratio in enumerate(hours / hours[:, None]):
+        np.fmax(above, total[..., k, None] * np.minimum(ratio, 1), out=above)
+        np.fmin(below, total[..., k, None] * np.maximum(ratio, 1), out=below)
+    return np.where(np.isfinite(level), 0.5 * (above + below) / length, level)

@@ -1,0 +1,1 @@
+"""Ensembles, whose members are further samples of each site and year."""

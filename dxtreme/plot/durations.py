@@ -1,0 +1,72 @@
+"""Intensity-duration-frequency curves."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.time.running import DURATION
+from dxtreme.errors import InputError
+from dxtreme.plot.common import (
+    band,
+    finish,
+    label,
+    lines_of,
+    one_axes,
+    only,
+    plain_ticks,
+    site_index,
+    site_title,
+)
+
+
+def duration_curves(
+    curves: xr.Dataset,
+    site: Selector | None = None,
+    *,
+    variable: str = "intensity",
+    ax: Axes | None = None,
+) -> Axes:
+    """Intensity against duration on logarithmic axes, with a line and limits for each period.
+
+    Parameters
+    ----------
+    curves : xarray.Dataset
+        From `dxtreme.duration_curves`.
+    site : mapping, optional
+        Such as ``{"station": "013816"}``. A single series needs none.
+    variable : {"intensity", "return_level"}
+        "return_level" draws the totals or the means themselves.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = dx.fit_gev(dx.block_maxima(daily, window=["1D", "2D", "5D"]), shape=0.1)
+    >>> dx.plot.duration_curves(dx.duration_curves(fit, [10, 100]), {"x": 1, "y": 1}).get_xlabel()
+    'duration (h)'
+    """
+    if not isinstance(curves, xr.Dataset) or variable not in curves or DURATION not in curves.dims:
+        raise InputError(
+            f"Expected the result of dxtreme.duration_curves, with the variable {variable!r}. For "
+            "running means, pass variable='return_level'."
+        )
+    like = curves[variable].isel({DURATION: 0, "period": 0}, missing_dims="ignore", drop=True)
+    curves = only(curves.isel(site_index(like, site)), [DURATION, "period", "bound"])
+    curves, ax = curves.sortby(DURATION).compute(), one_axes(ax)
+    x = curves[DURATION]
+    if x.dtype.kind == "m":
+        x = (x / np.timedelta64(1, "h")).assign_attrs(units="h")
+    for line, style in lines_of(curves, [DURATION, "bound"]):
+        name = f"{line['period'].item():g} years" if "period" in line.coords else ""
+        ax.plot(x, line[variable], markersize=4, **style | {"label": name})
+        if (limits := f"{variable}_limits") in line:
+            band(ax, x, *line[limits].transpose("bound", ...), color=style["color"])
+    ax.set(xscale="log", yscale="log")
+    plain_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
+    ax.set_xticks(x.values)
+    return finish(ax, label(x), label(curves[variable]), site_title(site))
