@@ -53,6 +53,18 @@ class Estimator(abc.ABC):
         design[:, self.model.groups[group].times] = self.bases[group][0].T
         return design
 
+    def to_working(self, group: int, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The user's coefficients as those of a group's orthonormal `design`; and the Jacobian."""
+        back = np.linalg.inv(self.bases[group][1])
+        centred, jacobian = self.model.recentred(group, coef, 1)
+        return np.einsum("ij,...j->...i", back, centred), back @ jacobian
+
+    def from_working(self, group: int, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `to_working`, and its Jacobian."""
+        to_user = self.bases[group][1]
+        coef, jacobian = self.model.recentred(group, np.einsum("ij,...j->...i", to_user, coef), -1)
+        return coef, jacobian @ to_user
+
     def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
         """log z of the maxima under margins refitted to a resample, at the times drawn."""
         coef, p = self.fit_data(data, weight).coef, self.zero_shares(data, weight)
@@ -100,9 +112,10 @@ class Estimator(abc.ABC):
     def _stacked(self, results: Sequence[tuple[np.ndarray, ...]], axis: int) -> SiteFits:
         """From the kernel's results for each group to the user's terms."""
         converted = []
-        for (coef, bread, *rest), (_, to_user) in zip(results, self.bases, strict=True):
-            if not np.array_equal(to_user, np.eye(len(to_user))):
-                coef, bread = np.einsum("ij,...j->...i", to_user, coef), to_user @ bread @ to_user.T
+        for k, (coef, bread, *rest) in enumerate(results):
+            if not (self.model.groups[k].matrix == 1).all():
+                coef, jacobian = self.from_working(k, coef)
+                bread = jacobian @ bread @ jacobian.mT
             converted.append((coef, bread, *rest))
         return SiteFits(*(np.stack(column, axis) for column in zip(*converted, strict=True)))
 

@@ -9,7 +9,7 @@ from numba import njit
 
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.elementary import functions as elementary
-from dxtreme.kernels.margins.gev_likelihood import Site, loglik
+from dxtreme.kernels.margins.gev_likelihood import WORK_ROWS, Site, loglik
 from dxtreme.kernels.maxstable.husler_reiss import sum_pair_terms
 
 
@@ -86,7 +86,7 @@ def test_gev_derivatives_equal_numerical_ones(shape, trends, penalised):
         owner,
         np.full(3, np.nan),
         not trends,
-        np.zeros((13, 24)),
+        np.zeros((WORK_ROWS, 24)),
     )
     prior = 0.1 * penalised
     value, gradient, info = gev_loglik(site, coef, prior)
@@ -101,6 +101,24 @@ def test_gev_derivatives_equal_numerical_ones(shape, trends, penalised):
     slopes = oracles.jacobian(lambda c: gev_loglik(site, c, prior)[0], coef, 1e-6)
     np.testing.assert_allclose(gradient, slopes, rtol=1e-6, atol=1e-6)
     curvatures = oracles.jacobian(lambda c: gev_loglik(site, c, prior)[1], coef, 1e-6)
+    np.testing.assert_allclose(info, -np.tril(curvatures), rtol=1e-6, atol=1e-5)
+
+
+@given(st.floats(-0.2, 0.3), st.floats(-0.2, 0.2))
+def test_scaled_gev_derivatives_equal_numerical_ones(shape, slope):
+    rng = np.random.default_rng(1)
+    y, weight, x = rng.uniform(2, 5, 24), rng.integers(0, 3, 24) * 1.0, np.linspace(-1, 1, 24)
+    design, owner = np.array([x**0, x**2, x**0, x**0, x, x**3]), np.array([0, 0, 1, 2, 3, 3])
+    coef, work = np.array([3, 0.1, 0.2, shape, slope, 0.05]), np.zeros((WORK_ROWS, 24))
+    site = Site(y, weight, weight, design, design.mean(1), owner, np.full(3, np.nan), False, work)
+    value, gradient, info = gev_loglik(site, coef, 0.0)
+
+    factor = np.exp(slope * x + 0.05 * x**3)
+    gev = y, (3 + 0.1 * x**2) * factor, np.exp(0.2) * factor
+    assert value == pytest.approx(oracles.gev_loglik(*np.repeat(gev, weight.astype(int), 1), shape))
+    slopes = oracles.jacobian(lambda c: gev_loglik(site, c, 0.0)[0], coef, 1e-6)
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-6, atol=1e-6)
+    curvatures = oracles.jacobian(lambda c: gev_loglik(site, c, 0.0)[1], coef, 1e-6)
     np.testing.assert_allclose(info, -np.tril(curvatures), rtol=1e-6, atol=1e-5)
 
 

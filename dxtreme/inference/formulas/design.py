@@ -16,7 +16,7 @@ from dxtreme.inference.formulas.grammar import check_formula
 class Design:
     """The columns of a formula. Knots and centres are fixed by the covariates of the fit."""
 
-    def __init__(self, formula: str, table: pd.DataFrame) -> None:
+    def __init__(self, formula: str, table: pd.DataFrame, intercept: bool = True) -> None:
         import formulaic  # Takes a third of a second, and most fits have no formula.
 
         self.formula = formula
@@ -24,11 +24,14 @@ class Design:
         self._table = table
         full = self._evaluate(functools.partial(formulaic.model_matrix, formula.strip()), table)
         self._spec = full.model_spec
-        self._kept = independent_columns(full.to_numpy(float))
+        # Without an intercept, a column goes if it makes up a constant with the earlier ones.
+        ones = np.ones((len(full), 0 if intercept else 1))
+        self._kept = independent_columns(np.hstack([ones, full.to_numpy(float)]))[ones.shape[1] :]
         if not self._kept.any():
-            raise InputError(f"The formula {formula!r} has no terms. Use a number to fix a value.")
+            cure = "Use a number to fix a value." if intercept else "Its covariates must vary."
+            raise InputError(f"The formula {formula!r} has no terms. {cure}")
         self.terms = [str(name) for name in full.columns[self._kept]]
-        self.aliased = [str(name) for name in full.columns[~self._kept]]
+        self.aliased = [str(name) for name in full.columns[~self._kept] if name != "Intercept"]
         self.fitted_matrix = full.to_numpy(float)[:, self._kept]
 
     def matrix(self, table: pd.DataFrame) -> np.ndarray:

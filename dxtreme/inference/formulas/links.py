@@ -19,6 +19,8 @@ class Domain:
     closed: tuple[bool, bool] = (False, False)
     #: Whether a constant is searched for on its natural scale although only one end is finite.
     direct: bool = False
+    #: False where other parameters hold the constant, so that a formula has none.
+    intercept: bool = True
 
     @property
     def bounded(self) -> bool:

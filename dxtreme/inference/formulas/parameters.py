@@ -45,7 +45,7 @@ class Parameters:
         self.size = 0
         for name, domain in domains.items():
             value = given[name]
-            design = Design(value, table) if isinstance(value, str) else None
+            design = Design(value, table, domain.intercept) if isinstance(value, str) else None
             count = len(design.terms) if design else int(value is None)
             fixed = None if isinstance(value, str) else value
             span = slice(self.size, self.size + count)
@@ -125,9 +125,14 @@ class Parameters:
         return matrix
 
     def basis(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Orthonormal designs on some rows, and the map from their coefficients to the user's."""
+        """Orthonormal designs on some rows, and the map from their coefficients to the user's.
+
+        The design of a parameter without an intercept is centred first.
+        """
         matrix, maps = self.matrix()[rows], [np.empty((0, 0))]
         for p in self.free:
+            if not p.domain.intercept:
+                matrix[:, p.span] -= matrix[:, p.span].mean(axis=0)
             if p.design and not independent_columns(matrix[:, p.span]).all():
                 raise InputError(
                     f"The formula {p.design.formula!r} of {p.name} cannot be estimated within one "

@@ -8,7 +8,14 @@ import numpy as np
 
 from dxtreme.kernels import status
 from dxtreme.kernels.elementary.linear import add_multiple, copy, dot, factorise, solve
-from dxtreme.kernels.margins.gev_likelihood import LOCATION, LOG_SCALE, SHAPE, Site, loglik
+from dxtreme.kernels.margins.gev_likelihood import (
+    LOCATION,
+    LOG_SCALE,
+    SHAPE,
+    WORK_ROWS,
+    Site,
+    loglik,
+)
 from dxtreme.kernels.margins.lmoments import (
     approximate_shape,
     exact_shape,
@@ -217,8 +224,8 @@ def report(
 @stage
 def _padded_site(y: Array, weight: Array, design: Array, owner: Array, fixed: Array) -> Site:
     size = (len(y) + LANES - 1) // LANES * LANES
-    space = np.zeros((15 + len(owner), size))
-    values, weights, work, rows = space[0], space[1], space[2:15], space[15:]
+    space = np.zeros((2 + len(owner) + WORK_ROWS, size))
+    values, weights, rows, work = space[0], space[1], space[2:-WORK_ROWS], space[-WORK_ROWS:]
     for t in range(len(y)):
         if weight[t] > 0.0 and not math.isnan(y[t]):
             values[t], weights[t] = y[t], weight[t]

@@ -7,9 +7,12 @@ import numpy as np
 
 from dxtreme.kernels.elementary.functions import exp, log, polynomial
 from dxtreme.kernels.elementary.linear import add_multiple, dot
+from dxtreme.kernels.margins.gev_scaling import SCALING_ROW, descale, fill_scaling_derivatives
 from dxtreme.kernels.options import Array, helper, inline, ufunc
 
-LOCATION, LOG_SCALE, SHAPE = 0, 1, 2
+LOCATION, LOG_SCALE, SHAPE, SCALING = 0, 1, 2, 3
+#: The rows of a site's scratch space.
+WORK_ROWS = SCALING_ROW + 1
 
 # Below -1 the likelihood is unbounded at the upper end point. Far above 0 it is unbounded at
 # the lower one where the smallest values are tied.
@@ -25,7 +28,8 @@ class Site(NamedTuple):
     """One site's sample and model.
 
     Parameter j at time t is `fixed[j]`, or where that is NaN the sum of `design[k, t]` times
-    coefficient k over all k with `owner[k] == j`. `owner` is ascending.
+    coefficient k over all k with `owner[k] == j`. `owner` is ascending. Coefficients that
+    belong to `SCALING` give the logarithm of a factor on both location and scale.
 
     The GEV's log density has two parts, and each row weighs them apart. A block maximum has
     both. In a point process, an exceedance has only the first and a threshold only the second.
@@ -41,7 +45,7 @@ class Site(NamedTuple):
     fixed: Array
     #: Whether `design` is all ones, with at most one row for each parameter.
     stationary: bool
-    #: Scratch space, (13, time).
+    #: Scratch space, (`WORK_ROWS`, time).
     work: Array
 
 
@@ -142,12 +146,18 @@ def loglik(site: Site, coef: Array, prior_weight: float, gradient: Array, info: 
     if site.stationary and prior_weight == 0.0:
         return _stationary_loglik(site, coef, gradient, info)
     _fill_parameters(site, coef)
-    total = fill_derivatives(site.y, site.weight, site.exposure, site.work)
+    design, owner, work = site.design, site.owner, site.work
+    y, total, scaled = site.y, 0.0, owner[-1] == SCALING
+    if scaled:
+        y = work[SCALING_ROW]
+        total = descale(site.y, site.weight, work[SCALING], y)
+    total += fill_derivatives(y, site.weight, site.exposure, work)
+    if scaled:
+        fill_scaling_derivatives(site.weight, work)
     if prior_weight != 0.0:
         total += _add_prior(site, prior_weight)
-    design, owner, work = site.design, site.owner, site.work
     for k in range(len(coef)):
-        row, slope = 3 + owner[k], 0.0
+        row, slope = SCALING_ROW if owner[k] == SCALING else 3 + owner[k], 0.0
         for t in range(len(site.y)):
             slope += design[k, t] * work[row, t]
         gradient[k] = slope
@@ -182,10 +192,10 @@ def _stationary_loglik(site: Site, coef: Array, gradient: Array, info: Array) ->
 
 @inline
 def _fill_parameters(site: Site, coef: Array) -> None:
-    """Rows 0 to 2 of the scratch space get the three parameters at each time."""
+    """Rows 0 to 3 of the scratch space get the parameters at each time."""
     work, design = site.work, site.design
-    for j in range(3):
-        base = 0.0 if np.isnan(site.fixed[j]) else site.fixed[j]
+    for j in range(4):
+        base = 0.0 if j == SCALING or np.isnan(site.fixed[j]) else site.fixed[j]
         for t in range(len(site.y)):
             work[j, t] = base
     for k in range(len(coef)):

@@ -11,7 +11,13 @@ import numpy as np
 
 from dxtreme.kernels import status
 from dxtreme.kernels.margins.gev_fit import begin_at, count_values, maximise, report
-from dxtreme.kernels.margins.gev_likelihood import LOCATION, SHAPE, Site, fill_derivatives
+from dxtreme.kernels.margins.gev_likelihood import (
+    LOCATION,
+    SHAPE,
+    WORK_ROWS,
+    Site,
+    fill_derivatives,
+)
 from dxtreme.kernels.newton import Search, new_search
 from dxtreme.kernels.options import LANES, Array, gufunc, helper, kernel, stage
 
@@ -33,7 +39,7 @@ def site_of_rows(
         if weight[block[row]] * (density[row] + exposure[row]) > 0.0:
             used[size], size = row, size + 1
     padded = (size + LANES - 1) // LANES * LANES
-    rows, columns = np.zeros((16, padded)), np.zeros((len(owner), padded))
+    rows, columns = np.zeros((3 + WORK_ROWS, padded)), np.zeros((len(owner), padded))
     for t in range(size):
         row, times = used[t], weight[block[used[t]]]
         rows[0, t], rows[1, t], rows[2, t] = y[row], times * density[row], times * exposure[row]

@@ -128,10 +128,21 @@ class GevModel:
         """d log z / d coefficient, (site, time, coefficient); 0 outside the support."""
         rows = Rows.of_maxima(self.sign * values)
         # Without its density, the log-likelihood is -1 / z.
-        d = GevModel.derivatives(self, rows._replace(density=0 * rows.density), coef)[1]
+        d = self.derivatives(rows._replace(density=0 * rows.density), coef)[1]
         log_z = distribution.log_frechet(rows.y, *np.moveaxis(self.gev(coef), 1, 0))
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.scores(d) * np.exp(log_z)[..., None], posinf=0, neginf=0)
+
+    def recentred(self, k: int, coef: np.ndarray, sign: float) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients of group k for centred designs, or with sign -1 back; and the Jacobian.
+
+        Only a model with scaling centres a design.
+        """
+        return coef, np.eye(len(self.owner))
+
+    def stepped(self, k: int, coef: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Coefficients of group k after a step, taken where the model is nearest to linear."""
+        return coef + step
 
     def _of_rows(self, coef: np.ndarray) -> np.ndarray:
         """The parameters that the likelihood's rows take."""

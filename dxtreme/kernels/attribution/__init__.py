@@ -1,0 +1,1 @@
+"""Profile-likelihood limits of what an attribution reports."""
