@@ -1,6 +1,7 @@
 # Each public name, once. lazy-loader reads this file, and so do type checkers and editors.
 
 from . import plot as plot
+from .attribution.attribute import attribute as attribute
 from .concurrence.area import concurrence_area as concurrence_area
 from .concurrence.closed_forms import ball_concurrence as ball_concurrence
 from .concurrence.closed_forms import chentsov_concurrence as chentsov_concurrence
@@ -35,6 +36,7 @@ from .io.grids import open_dataset as open_dataset
 from .io.indices import read_index as read_index
 from .io.stations.reader import read_stations as read_stations
 from .loading import load as load
+from .margins.durations import duration_curves as duration_curves
 from .margins.ensembles.fidelity import ensemble_fidelity as ensemble_fidelity
 from .margins.ensembles.independence import member_independence as member_independence
 from .margins.gev.fit import fit_gev as fit_gev

@@ -37,7 +37,7 @@ def warn(message: str, doubt: Any = None) -> None:
     """Warn at the first line outside this package, so that users see their own call."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warning = DxtremeWarning(message)
     warning.doubt = doubt

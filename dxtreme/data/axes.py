@@ -99,7 +99,7 @@ def time_dim(data: Labelled) -> str:
         raise InputError(
             f"'{dim}' repeats {index[index.duplicated()][0]}. "
             "If these are the members of an ensemble, give them a dimension of their own, as "
-            "xarray.concat(members, 'member') does, and fit them as one sample with pooled=True. "
+            "xarray.concat(members, 'member') does, and fit them with members='member'. "
             f"If the same steps were read twice, remove them with drop_duplicates('{dim}')."
         )
     return dim

@@ -25,7 +25,8 @@ def _parts(name: str, values: xr.DataArray) -> dict[str, xr.DataArray]:
     split = (d for d in values.dims if d in ("bound", "statistic") or str(d).endswith("_term"))
     if (dim := next(split, None)) is None:
         return {name: values}
-    parts, title = {}, values.attrs.get("long_name", name.replace("_", " "))
+    parts: dict[str, xr.DataArray] = {}
+    title = values.attrs.get("long_name", name.replace("_", " "))
     for k, label in enumerate(values[dim].values.tolist()):
         word = re.sub(r"\W+", "_", label, flags=re.ASCII).strip("_")
         own = name if label == "estimate" else f"{name}_{word}"

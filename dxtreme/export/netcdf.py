@@ -22,7 +22,8 @@ _STALE = {"actual_range", "valid_range", "bounds", "coordinates", "cell_measures
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     """Write a group, compressed, with its limits as ancillary variables of their estimates."""
     dataset = _with_cf_coordinates(separated(dataset).copy())
-    mapping, encoding = grid_mapping(dataset), {}
+    mapping = grid_mapping(dataset)
+    encoding: dict[Any, dict[str, Any]] = {}
     dataset = dataset.reset_coords(mapping) if mapping else dataset
     placed = {d for role in _AXES if (k := find_coordinate(dataset, role)) for d in dataset[k].dims}
     placed |= {d for role in "XY" if (k := find_coordinate(dataset, role)) for d in dataset[k].dims}

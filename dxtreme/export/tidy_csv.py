@@ -49,7 +49,7 @@ def _rows(table: xr.Dataset, dims: list[Any]) -> pd.DataFrame:
 
 def _constants(table: xr.Dataset) -> dict[str, Any]:
     """Units, confidence and method as columns: one if all variables agree, or else one each."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for key in _CONSTANTS:
         found = {
             re.sub("_(lower|upper)$", "", str(name)): values.attrs[key]

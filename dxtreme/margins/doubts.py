@@ -18,6 +18,7 @@ _CHECKS = (
     (statuses.irregular_status, False),
     (statuses.own_values_outside, False),
     (records.missing_code, True),
+    (records.zero_blocks, False),
     (records.outlier, True),
     (records.short_record, False),
     (residuals.clusters, False),

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dxtreme.data.time.running import DURATION
 from dxtreme.errors import InputError
+from dxtreme.inference.results import estimate_of
 
 _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 _SPELLINGS = {"second": "s", "minute": "min", "hour": "h", "hr": "h", "day": "d"}
@@ -54,7 +55,7 @@ def duration_curves(
         raise InputError(f"Expected a marginal fit such as fit_gev's, not {type(fit).__name__}.")
     level = fit.return_level(period, at, **values)
     hours = _hours(level)
-    if fit.minima:
+    if estimate_of(fit).settings["minima"]:
         raise InputError("These curves are for maxima. For minima, use the fit's return_level.")
     is_mean = level[DURATION].attrs.get("reduce") == "mean"
     curves = xr.Dataset({"return_level": _consistent(level, hours, is_mean)})

@@ -1,7 +1,7 @@
 """What a marginal fit found, and the model as the plain arrays that workers take."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -9,12 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.time.blocks import group_labels, group_members
+from dxtreme.data.time.members import Sizes
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate, needs_data
 from dxtreme.inference.formulas.links import Domain
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.model import DOMAINS, GevModel, Group
+from dxtreme.margins.gev.scaling import SCALED_DOMAINS, ScaledGevModel, apply_scaling
+from dxtreme.margins.gev.zeros import ZERO_PROBABILITY
 from dxtreme.parallel.scheduler import persist, under_new_keys
 
 #: The group that holds margins in a store.
@@ -25,6 +28,8 @@ EACH, SQUARE = (GROUP, COEFFICIENT), (GROUP, COEFFICIENT, "coefficient2")
 BREAD = "inverse_information"
 #: Covariates by which a formula follows the seasonal cycle itself.
 SEASONAL = ("month", "dayofyear")
+#: The variables of `MarginEstimate.law_at`, in the order in which `gev.zeros` takes them.
+LAW = (*DOMAINS, ZERO_PROBABILITY)
 #: What a fit was made from: "maxima", and for thresholds what `ThresholdData` gives.
 Evidence = dict[str, xr.DataArray]
 _IN_DATA_UNITS = ("location", "scale", "threshold")
@@ -44,6 +49,11 @@ class MarginEstimate(Estimate):
     title: ClassVar[str]
     domains: ClassVar[dict[str, Domain]] = DOMAINS
     model_class: ClassVar[type[GevModel]] = GevModel
+
+    @classmethod
+    def domains_for(cls, settings: Mapping[str, Any]) -> dict[str, Domain]:
+        """The parameters of a fit with these settings, and the values that each can take."""
+        return SCALED_DOMAINS if "scaling" in settings else cls.domains
 
     def estimator(self) -> Estimator:
         """How the model is fitted to plain arrays."""
@@ -78,6 +88,16 @@ class MarginEstimate(Estimate):
         """Whether it was fitted to exceedances, and not to block maxima."""
         return "thresholds" in self.settings
 
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether sites borrow from their neighbours."""
+        return "smoothing" in self.settings
+
+    @property
+    def member_sizes(self) -> Sizes:
+        """The dimensions of an ensemble's members, which the evidence has along its time."""
+        return self.settings.get("members", [])
+
     def data_for(self, action: str) -> Evidence:
         """The evidence, or an error that says what `action` lacks."""
         if self.evidence is None:
@@ -89,20 +109,42 @@ class MarginEstimate(Estimate):
         values, by = dict(covariates), self.settings["by"]
         chosen = {by: values.pop(by)} if by in values else {}
         try:
-            return self.with_units(self.parameters.at(self.params.sel(chosen), values))
+            natural = self.with_units(self.parameters.at(self.params.sel(chosen), values))
         except KeyError:
             fitted = self.variables[by].values.tolist()
             raise InputError(f"{by} must be among {fitted}, not {chosen[by]!r}.") from None
+        return apply_scaling(natural) if "scaling" in natural else natural
 
     def gev_at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
         """Location, scale and shape of a block's maximum at given covariates."""
         return self.at(covariates)
 
+    @property
+    def zero_probability(self) -> xr.DataArray:
+        """The chance that a block's extreme is zero, where zeros are set apart. Otherwise 0."""
+        return self.variables.get(ZERO_PROBABILITY, xr.DataArray(0.0))
+
+    def law_at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
+        """The `LAW` of a block's maximum at given covariates: its GEV, and the chance of a zero."""
+        gev, by, p = self.gev_at(covariates), self.settings["by"], self.zero_probability
+        if by in p.dims and by in covariates:
+            p = p.sel({by: covariates[by]})
+        return gev[list(DOMAINS)].assign({ZERO_PROBABILITY: p.variable})
+
+    def as_replicate(self, rows: xr.Dataset, of_margins: Callable[[], xr.Dataset]) -> Self:
+        twin = super().as_replicate(rows, of_margins)
+        if ZERO_PROBABILITY not in self.variables:
+            return twin
+        # Replicates have it only where the fit has zeros, and normal draws hold it fixed.
+        p = rows.get(ZERO_PROBABILITY, self.zero_probability)
+        p = p.reindex({d: twin.variables[d] for d in p.indexes})
+        return replace(twin, variables=twin.variables.assign({ZERO_PROBABILITY: p.variable}))
+
     def blocks_per_year(self, groups: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """How many blocks of a year share one GEV, for the months or seasons of `groups`."""
         by, months = self.settings["by"], np.unique(self.blocks.month)
         if not by:
-            return xr.DataArray(1 if set(SEASONAL) & set(self.covariates) else len(months))
+            return xr.DataArray(1 if set(SEASONAL) & set(self.covariates) else self.blocks.per_year)
         labels, sizes = np.unique(group_labels(months, by), return_counts=True)
         return xr.DataArray(sizes, {by: labels}).sel({by: groups[by]})
 
@@ -121,7 +163,8 @@ class MarginEstimate(Estimate):
         fixed = [np.nan if p.fixed is None else p.working(p.fixed) for p in self.parameters]
         groups = [Group(index, matrix[index]) for index in times or self.members.values()]
         domains = tuple(p.domain for p in self.parameters)
-        return self.model_class(groups, self.parameters.owner, np.array(fixed), self.sign, domains)
+        kind = ScaledGevModel if "scaling" in self.settings else self.model_class
+        return kind(groups, self.parameters.owner, np.array(fixed), self.sign, domains)
 
     def bases(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each month or season, the orthonormal design and the map to the user's terms."""

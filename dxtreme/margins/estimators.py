@@ -37,7 +37,7 @@ class Estimator(abc.ABC):
     #: Which zeros among the maxima get a probability of their own, and are left out of the GEV.
     zero_rule: zeros.Rule = field(default=None, kw_only=True)
     #: The parameters, by position, that its likelihood holds.
-    in_likelihood: ClassVar[tuple[int, ...]] = (0, 1, 2)
+    in_likelihood: ClassVar[tuple[int, ...]] = (0, 1, 2, 3)
 
     @abc.abstractmethod
     def rows(self, data: Arrays) -> Rows:

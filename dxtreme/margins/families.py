@@ -11,6 +11,7 @@ from dxtreme.margins.pooling.estimate import PooledEstimate
 from dxtreme.margins.pooling.family import POOLED
 from dxtreme.margins.pooling.likelihood import SurfaceStep
 from dxtreme.margins.pooling.refits import refitted_coefficients
+from dxtreme.margins.smoothing.refits import smoothed_step
 from dxtreme.margins.thresholds.result import GPD, POINT_PROCESS
 
 MARGINS = (GEV, POINT_PROCESS, GPD, POOLED)
@@ -31,6 +32,9 @@ def first_step(margins: MarginEstimate, weights: np.ndarray | None) -> tuple[Any
         refits = {} if weights is None else refitted_coefficients(margins, weights)
         step = SurfaceStep(margins.model(), margins["influence"].values, refits)
         return step, {"factor": margins.factor, "coef": margins.site_coefficients()}
+    if margins.is_smoothed:
+        assert weights is not None
+        return smoothed_step(margins, weights)
     known = margins.estimates_by_group() if weights is None else {}
     # A GEV needs only the maxima, which the dependence brings itself.
     exceedances = margins.data_for("This") if margins.uses_thresholds else {}

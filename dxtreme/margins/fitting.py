@@ -15,9 +15,12 @@ from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.parameters import Given, Parameters
 from dxtreme.inference.results import result_of
+from dxtreme.margins.ensembles.pooling import check_ensemble
 from dxtreme.margins.estimate import SEASONAL, Evidence, MarginEstimate
 from dxtreme.margins.pooling.family import POOLED
 from dxtreme.margins.pooling.fit import fit_surface, prepared_surface
+from dxtreme.margins.smoothing.fit import fit_smoothed
+from dxtreme.margins.smoothing.smoother import Smoother
 from dxtreme.parallel.scheduler import thread_count
 
 # Below this many values, starting threads costs more than it saves.
@@ -27,7 +30,7 @@ _CHECKING = contextvars.ContextVar("checking", default=False)
 
 @contextlib.contextmanager
 def checking_only() -> Iterator[None]:
-    """Have pooled fits, which are not lazy, stop once they have checked their arguments."""
+    """Have pooled and smoothed fits, which are not lazy, stop once they have checked their arguments."""
     token = _CHECKING.set(True)
     try:
         yield
@@ -63,6 +66,10 @@ def fit_margins(
     maxima = evidence["maxima"]
     blocks, units = Blocks.of(maxima), maxima.attrs.get("units")
     settings = settings | {"min_n": int(settings["min_n"]), "units": units}
+    if "members" in settings:
+        check_ensemble(blocks, pooled)
+    if pooled and "smoothing" in settings:
+        raise InputError("pooled=True fits one surface, so there is nothing to smooth.")
     if pooled:
         settings["scale_link"] = scale_link
         surface = prepared_surface(POOLED, evidence, settings, blocks, covariates)
@@ -73,12 +80,14 @@ def fit_margins(
         return result_of(surface if _CHECKING.get() else fit_surface(surface))
     if scale_link != "log":
         raise InputError("scale_link='identity' goes with pooled=True.")
-    parameters = Parameters.for_blocks(kind.domains, settings, blocks, covariates)
+    parameters = Parameters.for_blocks(kind.domains_for(settings), settings, blocks, covariates)
     settings["by"] = _grouping(settings["by"], blocks, parameters)
     fields: dict[str, Any] = {"settings": settings, "parameters": parameters, "blocks": blocks}
-    return result_of(
-        _fitted(kind(family=family, variables=xr.Dataset(), evidence=evidence, **fields))
-    )
+    empty = kind(family=family, variables=xr.Dataset(), evidence=evidence, **fields)
+    if not empty.is_smoothed:
+        return result_of(_fitted(empty))
+    smoother = Smoother.of(empty)
+    return result_of(empty if _CHECKING.get() else fit_smoothed(smoother).announced())
 
 
 def _fitted(empty: MarginEstimate) -> MarginEstimate:

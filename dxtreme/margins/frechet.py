@@ -1,5 +1,7 @@
 """From the scale of the data to the unit Frechet scale and back."""
 
+import functools
+
 import numpy as np
 import xarray as xr
 
@@ -8,11 +10,13 @@ from dxtreme.data.checksum import site_checksums
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.time.blocks import BLOCK_END, EXTREME, Blocks, group_labels
+from dxtreme.data.time.members import STAMP, unstacked
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.checks.statuses import outside_support
 from dxtreme.margins.estimate import GROUP, MarginEstimate
+from dxtreme.margins.gev import zeros
 from dxtreme.margins.gev.model import GevModel
 
 
@@ -20,8 +24,11 @@ def unit_frechet(
     estimate: MarginEstimate, maxima: xr.DataArray | None, covariates: Covariates | None
 ) -> xr.DataArray:
     """Maxima on the unit Frechet scale; by default the fit's own."""
-    maxima = estimate.data_for("to_frechet")["maxima"] if maxima is None else maxima
+    if maxima is None:
+        maxima = estimate.data_for("to_frechet")["maxima"]
     log_z, outside = to_log_frechet(estimate, maxima, covariates)
+    if STAMP in log_z.coords:
+        log_z = unstacked(log_z, estimate.member_sizes)
     if outside.chunks is None:
         announce(outside_support(int(outside.sum())))
     attrs = {"long_name": "maxima on the unit Frechet scale", "units": "1"}
@@ -35,10 +42,10 @@ def to_log_frechet(
     check_data(maxima, "maxima")
     time, model = time_dim(maxima), model_for(estimate, maxima, covariates)
     log_z, outside = xr.apply_ufunc(
-        model.log_frechet,
+        functools.partial(zeros.standardise, model),
         whole_in_time(maxima, time),
-        at_sites_of(estimate, estimate.site_coefficients(), maxima).reset_coords(drop=True),
-        input_core_dims=[[time], [GROUP, COEFFICIENT]],
+        *_site_laws(estimate, maxima),
+        input_core_dims=[[time], [GROUP, COEFFICIENT], [GROUP]],
         output_core_dims=[[time], [GROUP]],
         dask="parallelized",
         output_dtypes=[float, np.int32],
@@ -52,15 +59,22 @@ def to_data_scale(estimate: MarginEstimate, log_z: xr.DataArray) -> xr.DataArray
     """The inverse of `to_log_frechet`, in memory."""
     time = time_dim(log_z)
     return xr.apply_ufunc(
-        model_for(estimate, log_z, None).from_log_frechet,
+        functools.partial(zeros.unstandardise, model_for(estimate, log_z, None)),
         log_z,
-        at_sites_of(estimate, estimate.site_coefficients(), log_z)
-        .reset_coords(drop=True)
-        .compute(),
-        input_core_dims=[[time], [GROUP, COEFFICIENT]],
+        *(values.compute() for values in _site_laws(estimate, log_z)),
+        input_core_dims=[[time], [GROUP, COEFFICIENT], [GROUP]],
         output_core_dims=[[time]],
         keep_attrs=True,
     ).transpose(*log_z.dims)
+
+
+def _site_laws(estimate: MarginEstimate, maxima: xr.DataArray) -> list[xr.DataArray]:
+    """The coefficients and the chance of a zero in each group, at the sites of `maxima`."""
+    p = xr.DataArray(np.zeros(len(estimate.members)), dims=GROUP)
+    if zeros.ZERO_PROBABILITY in estimate.variables:
+        p = estimate.by_group(estimate.zero_probability)
+    laws = estimate.site_coefficients(), p
+    return [at_sites_of(estimate, values, maxima).reset_coords(drop=True) for values in laws]
 
 
 def model_for(
@@ -78,7 +92,7 @@ def model_for(
     if covariates is None and np.array_equal(blocks.start, table.index):
         return estimate.model()
     if covariates is None and np.isin(blocks.start, table.index).all():
-        table = table.loc[blocks.start]
+        table = table[~table.index.duplicated()].loc[blocks.start]
     else:
         table = covariate_table(blocks, covariates, estimate.covariates)
     times = [np.flatnonzero(labels == label) for label in estimate.members]

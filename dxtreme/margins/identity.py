@@ -1,7 +1,9 @@
 """Which data a marginal fit was made from, for loading it and for comparing it with others."""
 
+import math
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import check_data, time_dim
@@ -9,6 +11,7 @@ from dxtreme.data.checksum import digest
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.time.series import is_raw
 from dxtreme.errors import InputError
+from dxtreme.margins.ensembles.pooling import with_members_in_time
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import at_sites_of, is_fit_of
 from dxtreme.margins.thresholds.data import ThresholdData
@@ -20,16 +23,18 @@ def with_data(estimate: MarginEstimate, data: xr.DataArray, trusted: bool) -> Ma
     sites, time = estimate.variables["checksum"], time_dim(data)
     if estimate.uses_thresholds and not is_raw(data):
         return estimate if trusted else None  # An output of the command holds only the maxima.
-    if set(data.dims) != {*sites.dims, time} or data.size != sites.size * data.sizes[time]:
+    members = dict(map(tuple, estimate.member_sizes))
+    same_dims = set(data.dims) == {*sites.dims, *members, time}
+    if not same_dims or data.size != sites.size * data.sizes[time] * math.prod(members.values()):
         return None
     data = at_sites_of(estimate, data, sites)
     if estimate.uses_thresholds:
-        options = estimate.settings["thresholds"] | {
-            "threshold": estimate.variables["threshold_used"]
-        }
-        evidence = ThresholdData.stored(data, options).evidence()
+        options = estimate.settings["thresholds"]
+        evidence = ThresholdData.of_fit(data, options, estimate.variables).evidence()
         same = trusted or ThresholdData.checksum(evidence).variable.equals(sites.variable)
     else:
+        data = with_members_in_time({"maxima": data}, estimate.member_sizes)["maxima"]
+        time = time_dim(data)
         evidence, same = {"maxima": whole_in_time(data, time)}, trusted or is_fit_of(estimate, data)
     return estimate.moved(evidence=evidence) if same else None
 
@@ -38,10 +43,13 @@ def basis_of_comparison(estimate: MarginEstimate) -> dict[str, Any]:
     """What two marginal fits must share for their criteria to be comparable."""
     if estimate.settings["method"] != "mle":
         raise InputError(f"A fit by method={estimate.settings['method']!r} has no criterion.")
+    if estimate.is_smoothed:
+        raise InputError("A smoothed fit has no criterion. Its .smoothing has its held-out gain.")
     used = estimate["n"].where(estimate.variables["loglik"].notnull(), 0)
     used = used.sum(set(used.dims) - set(estimate.site_dims)).transpose(*estimate.site_dims)
     return {
         "kinds of likelihood": [estimate.settings["model"], estimate.settings["minima"]],
+        "treatments of zeros": digest(np.flatnonzero(estimate.zero_probability.values > 0)),
         "data or thresholds": digest(estimate.variables["checksum"].values),
         "sites that have a fit": digest(used.values.astype(int)),
     }

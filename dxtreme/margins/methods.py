@@ -12,9 +12,11 @@ from dxtreme.data.covariates import Covariates
 from dxtreme.inference.results import Fit, estimate_of, merged, result_of
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import unit_frechet
+from dxtreme.margins.limits.levels import level_interval
 from dxtreme.margins.per_site.estimation import site_clic
-from dxtreme.margins.per_site.inference import profile_interval, site_goodness, term_significance
+from dxtreme.margins.per_site.inference import site_goodness, term_significance
 from dxtreme.margins.return_levels import levels_of, periods_of
+from dxtreme.margins.smoothing.settings import chosen_smoothing
 
 AnyMargins = Fit[MarginEstimate]
 
@@ -51,6 +53,23 @@ def extremal_index(self: AnyMargins) -> xr.DataArray:
     the fit into line with the observed block maxima.
     """
     return estimate_of(self)["extremal_index"]
+
+
+def zero_probability(self: AnyMargins) -> xr.DataArray:
+    """The chance that a block's extreme is zero. It is 0 where zeros are not set apart."""
+    p = estimate_of(self).zero_probability
+    return p.broadcast_like(estimate_of(self)["status"]).rename("zero_probability")
+
+
+def smoothing(self: AnyMargins) -> xr.Dataset | None:
+    """How each coefficient was smoothed, and what that gained. None for a fit without smoothing.
+
+    ``reach`` is the standard deviation of the weights that neighbours get, and 0 for none.
+    ``kept`` is the part of its difference from them that a site keeps. Where ``guided``, a local
+    regression on the location takes the place of their mean. ``gain`` is the share by which the
+    quantile loss of the 50-year level, on years that were held out, is below that of separate fits.
+    """
+    return chosen_smoothing(estimate_of(self))
 
 
 def compute(self: AnyMargins) -> Any:
@@ -147,11 +166,14 @@ def return_level_interval(
     confidence: float = 0.9,
     **values: Any,
 ) -> xr.DataArray:
-    """Profile-likelihood limits of `return_level`. Needs the data, and is lazy as it is.
+    """Limits of `return_level`. They are lazy where the fit is.
 
-    For long periods they cover much better than the bootstrap's. For thresholds, the fall
-    in likelihood is scaled by the sandwich, and a Pareto fit takes its rate as known. An
-    upper limit is infinite where the data cannot bound it.
+    A fit at each site gives profile-likelihood limits, which need its data. For thresholds and
+    ensembles, the fall in likelihood is scaled by the sandwich, and a Pareto fit takes its rate
+    as known. An upper limit is infinite where the data cannot bound it.
+
+    Smoothed and pooled fits take their limits from their `covariance`. For a smoothed fit that
+    comes from leaving out years, and allows for the bias of smoothing.
 
     Parameters
     ----------
@@ -163,7 +185,8 @@ def return_level_interval(
     Returns
     -------
     xarray.DataArray
-        Like `return_level`, along ``bound``: lower and upper.
+        Like `return_level`, along ``bound``: lower and upper. The attribute ``method`` says
+        how they were found.
 
     Examples
     --------
@@ -172,7 +195,7 @@ def return_level_interval(
     >>> bool((limits.sel(bound="lower") < fit.return_level(100)).all())
     True
     """
-    return profile_interval(estimate_of(self), period, merged(at, values), confidence)
+    return level_interval(estimate_of(self), period, merged(at, values), confidence)
 
 
 def to_frechet(
@@ -204,7 +227,12 @@ def to_frechet(
 
 
 def goodness_of_fit(
-    self: AnyMargins, n: int = 200, *, level: float = 0.05, seed: int | None = None
+    self: AnyMargins,
+    n: int = 200,
+    *,
+    level: float = 0.05,
+    seed: int | None = None,
+    rounding: float | str | None = "auto",
 ) -> xr.Dataset:
     """Test the fit against each site's block maxima. Needs the data.
 
@@ -220,6 +248,9 @@ def goodness_of_fit(
         The false discovery rate across the map.
     seed : int, optional
         The same seed gives the same p-values in any chunking.
+    rounding : "auto", float or None
+        The step to which the maxima were rounded. Simulated records are rounded likewise. "auto"
+        finds each site's step, acts only where that matters, and says so. None is off.
 
     Returns
     -------
@@ -232,7 +263,7 @@ def goodness_of_fit(
     >>> int(dx.fit_gev(maxima).goodness_of_fit(seed=0).significant.sum())
     0
     """
-    return site_goodness(estimate_of(self), n, level, seed)
+    return site_goodness(estimate_of(self), n, level, seed, rounding)
 
 
 def significance(self: AnyMargins, parameter: str, term: str, *, level: float = 0.05) -> xr.Dataset:

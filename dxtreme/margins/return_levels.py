@@ -9,10 +9,10 @@ import xarray as xr
 from dxtreme.data.time.blocks import group_labels
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled
+from dxtreme.margins.checks.under_threshold import above_threshold, lowest_level
 from dxtreme.margins.doubts import watched
-from dxtreme.margins.estimate import SEASONAL, MarginEstimate
-from dxtreme.margins.gev import distribution
-from dxtreme.margins.gev.model import DOMAINS
+from dxtreme.margins.estimate import LAW, SEASONAL, MarginEstimate
+from dxtreme.margins.gev import zeros
 
 _PART = "_part_of_year"
 
@@ -24,7 +24,8 @@ def levels_of(
     period = labelled("period", period)
     if not (period > 1).all():
         raise InputError("period is in years, and must be more than 1.")
-    level = _over_a_year(estimate, distribution.return_level, period, at, annual)
+    level = _over_a_year(estimate, zeros.return_level, period, at, annual)
+    level = if_described(estimate, level, level)
     return (
         (estimate.sign * level)
         .rename("return_level")
@@ -37,8 +38,21 @@ def periods_of(
 ) -> xr.DataArray:
     """The inverse of `levels_of`, in years."""
     signed = estimate.sign * labelled("level", level)
-    years = _over_a_year(estimate, distribution.return_period, signed, at, annual)
+    years = _over_a_year(estimate, zeros.return_period, signed, at, annual)
+    years = if_described(estimate, years, signed)
     return years.rename("return_period").assign_attrs(long_name="return period", units="year")
+
+
+def if_described(
+    estimate: MarginEstimate, result: xr.DataArray, level: xr.DataArray
+) -> xr.DataArray:
+    """The result with NaN where its level, negated for minima, lies under a fit's threshold."""
+    if not estimate.uses_thresholds or "threshold_used" not in estimate.variables:
+        return result
+    lowest = lowest_level(estimate.variables, estimate.site_dims, estimate.sign)
+    if any(result.sizes.get(dim) != size for dim, size in lowest.sizes.items()):
+        return result  # A surface at other sites, which have no threshold.
+    return above_threshold(result, level, lowest, estimate.sign, quiet=estimate.is_replicate)
 
 
 def _over_a_year(
@@ -57,14 +71,14 @@ def _over_a_year(
         typical = estimate.table.groupby(estimate.blocks.month).median()
         through = {name: typical[name].to_numpy() for name in seasonal}
         through = through or {by: group_labels(months, by)}
-        gev = estimate.gev_at(
+        gev = estimate.law_at(
             at | {name: xr.DataArray(v, dims=_PART) for name, v in through.items()}
         )
         count = xr.DataArray(np.ones(len(months)), dims=_PART)
     else:
-        gev = estimate.gev_at(at)
+        gev = estimate.law_at(at)
         count = estimate.blocks_per_year(gev).expand_dims(_PART)
-    parts = [gev[name].broadcast_like(count) for name in DOMAINS]
+    parts = [gev[name].broadcast_like(count) for name in LAW]
     try:
         x, *parts = xr.align(x, *parts, join="exact")
     except ValueError as error:
@@ -74,7 +88,8 @@ def _over_a_year(
         x,
         *parts,
         count,
-        input_core_dims=[[], *[[_PART]] * 4],
+        input_core_dims=[[], *[[_PART]] * 5],
+        kwargs={"sign": estimate.sign},
         dask="parallelized",
         output_dtypes=[float],
         dask_gufunc_kwargs={"allow_rechunk": True},

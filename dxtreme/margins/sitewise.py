@@ -51,18 +51,23 @@ def site_numbers(like: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(np.arange(like.size).reshape(like.shape), dims=like.dims)
 
 
+def in_batches(function: Callable[[Arrays], Arrays], data: Arrays) -> Arrays:
+    """`function(data)`, which is called on a few sites at a time if they have exceedances."""
+    n = len(next(iter(data.values())))
+    if n <= _RECORDS_AT_ONCE or all(array.dtype != object for array in data.values()):
+        return function(data)
+    parts = [
+        function({name: array[k : k + _RECORDS_AT_ONCE] for name, array in data.items()})
+        for k in range(0, n, _RECORDS_AT_ONCE)
+    ]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 def _flattened(
     *arrays: np.ndarray, function: Any, names: list[str], wanted: list[str], axes: int
 ) -> Any:
     shape = arrays[0].shape[:axes]
     flat = [array.reshape(math.prod(shape), *array.shape[axes:]) for array in arrays]
-    size = _RECORDS_AT_ONCE if any(array.dtype == object for array in flat) else len(flat[0]) or 1
-    parts = [
-        function({name: array[k : k + size] for name, array in zip(names, flat, strict=True)})
-        for k in range(0, len(flat[0]) or 1, size)
-    ]
-    found = (
-        parts[0] if len(parts) == 1 else {k: np.concatenate([p[k] for p in parts]) for k in wanted}
-    )
+    found = in_batches(function, dict(zip(names, flat, strict=True)))
     results = tuple(found[name].reshape(shape + found[name].shape[1:]) for name in wanted)
     return results if len(results) > 1 else results[0]

@@ -226,7 +226,8 @@ def _colour_bar(ax: Axes, drawn: Any, **options: Any) -> Any:
     """A colour bar that is as high as the map, whatever the map's proportions."""
     # Its place follows the map's box, and its width is in inches.
     inches = Affine2D().scale(0.14, 1) + ax.figure.dpi_scale_trans
-    beside = blended_transform_factory(inches + ScaledTranslation(1, 0, ax.transAxes), ax.transAxes)
+    edge = ScaledTranslation(1, 0, ax.transAxes)  # type: ignore[arg-type]
+    beside = blended_transform_factory(inches + edge, ax.transAxes)
     return ax.figure.colorbar(drawn, cax=ax.inset_axes((1, 0, 1, 1), transform=beside), **options)
 
 

@@ -35,7 +35,7 @@ def describe_data(study: Study, cores: int | None) -> str:
         raise InputError(
             f"There is no variable '{data.var}'. The data has: {', '.join(variables)}."
         )
-    names, parts = [data.var] if data.var else list(variables), []
+    names, parts = [str(data.var)] if data.var else list(variables), []
     for name in names:
         rows = series_rows(variables[name], public(data.path))
         if len(names) <= _MAX_ESTIMATED:
@@ -77,7 +77,8 @@ def _rows_or_obstacle(study: Study, cores: int | None, rows: Rows) -> Rows:
 
 def _work_rows(study: Study, cores: int | None) -> Rows:
     """What each analysis says of its work, up to the first that sees an obstacle."""
-    inputs, rows = open_inputs(study), {}
+    inputs = open_inputs(study)
+    rows: Rows = {}
     for analysis in analyses_of(inputs.study):
         if OBSTACLE not in rows:
             rows |= dict(analysis.inspect(inputs, cores or _study_cores(study)))

@@ -109,7 +109,9 @@ def _opened(study: Study) -> tuple[Inputs, list[Doubt]]:
 def _header(study: Study, variables: Sequence[Inputs]) -> dict[str, Any]:
     """The root attributes of the output. Only a study with the same ones resumes it."""
     first, nested = variables[0], isinstance(study.data.var, list)
-    settings = first.study.identity() | {"covariate_digest": covariate_digest(first)}
+    settings: dict[str, Any] = first.study.identity() | {
+        "covariate_digest": covariate_digest(first)
+    }
     names = [str(inputs.series.name) for inputs in variables]
     settings["data"]["var"] = names if nested else names[0]
     return {"dxtreme_result": VARIABLES if nested else first.group, "settings": settings}

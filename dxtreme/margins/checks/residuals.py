@@ -76,7 +76,8 @@ def poor_fit(maps: SiteMaps) -> list[Doubt]:
 
 
 def _null_tail(maps: SiteMaps) -> tuple[float, float]:
-    if maps.is_pooled or maps.uses_thresholds or any(map(maps.is_fixed, ("location", "scale"))):
+    borrows = maps.is_pooled or "smoothing" in maps.settings
+    if borrows or maps.uses_thresholds or any(map(maps.is_fixed, ("location", "scale"))):
         return _NONE_ESTIMATED
     if maps.settings["method"] == "lmoments":
         return _BY_LMOMENTS if not maps.is_fixed("shape") else _NONE_ESTIMATED

@@ -22,14 +22,16 @@ def lowest_level(dataset: xr.Dataset, sites: Sequence[Hashable], sign: float) ->
 
 
 def above_threshold(
-    result: xr.DataArray, level: xr.DataArray, lowest: xr.DataArray, sign: float
+    result: xr.DataArray, level: xr.DataArray, lowest: xr.DataArray, sign: float, quiet: bool
 ) -> xr.DataArray:
     """The result with NaN and a warning where its `level`, negated for minima, is under `lowest`.
 
-    A lazy result warns when it is computed.
+    A lazy result warns when it is computed, and a `quiet` one never.
     """
     under = (level.variable < lowest.variable) & result.variable.notnull()
     masked = result.copy(data=result.variable.where(~under).transpose(*result.dims).data)
+    if quiet:
+        return masked
     sites = under.any([dim for dim in under.dims if dim not in lowest.dims])
     flags, find = xr.Dataset({"under": sites}, lowest.coords), functools.partial(_doubts, sign=sign)
     if flags.chunks:

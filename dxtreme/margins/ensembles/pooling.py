@@ -39,6 +39,8 @@ def check_ensemble(blocks: Blocks, pooled: bool) -> None:
 
 def with_members_in_time(arrays: Mapping[str, xr.DataArray], sizes: Sizes) -> dict[str, Any]:
     """Arrays along time, members and sites, each `stacked` and in the same chunks."""
+    if not sizes:
+        return dict(arrays)
     first = next(iter(arrays.values()))
     if first.chunks is not None:
         arrays = split_like(arrays, first, (time_dim(first), *(name for name, _ in sizes)))

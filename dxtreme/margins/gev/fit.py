@@ -4,16 +4,22 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.axes import time_dim
 from dxtreme.data.covariates import Covariates
+from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.time.blocks import resolve_minima
+from dxtreme.data.time.members import Members
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.parameters import Given
+from dxtreme.margins.ensembles.pooling import member_settings, with_members_in_time
 from dxtreme.margins.fitting import checked_parameters, fit_margins
 from dxtreme.margins.gev.estimate import GevEstimate
 from dxtreme.margins.gev.result import GEV
+from dxtreme.margins.gev.scaling import scaling_settings
+from dxtreme.margins.gev.zeros import zero_settings
 from dxtreme.margins.ranks import MIN_N
+from dxtreme.margins.smoothing.settings import Smoothing, smoothing_settings
 
 
 def fit_gev(
@@ -29,6 +35,10 @@ def fit_gev(
     scale_link: str = "log",
     minima: bool | None = None,
     min_n: int = MIN_N,
+    zeros: bool | str | None = "auto",
+    smoothing: Smoothing = None,
+    members: Members | None = None,
+    scaling: str | None = None,
 ) -> Any:
     """Fit a generalised extreme-value distribution at every site.
 
@@ -59,6 +69,21 @@ def fit_gev(
         the data's own scale. Required for data that `block_maxima` marked as minima.
     min_n : int
         Sites with fewer values get the status ``too_few``.
+    zeros : "auto", True or None
+        Give blocks whose extreme is zero, as in years without snow, a probability of their own,
+        and fit the GEV to the rest. "auto" does so where all other values are positive and zero
+        is the commonest, and says so. True does so for any zero, and None never.
+    smoothing : "auto", float or mapping, optional
+        Let each site borrow from its neighbours. "auto" chooses how far for each parameter, by
+        cross-validation over years. A distance, in km on the sphere, is the reach of all
+        parameters, and a mapping such as ``{"shape": 300, "scale": "auto"}`` smooths only those
+        that it names. A smoothed fit is not lazy, but its results stay on the workers.
+    members : str or list of str, optional
+        Dimensions whose entries are further samples of the same site, such as the members and
+        lead times of an ensemble. Errors and resampling take the year as their unit.
+    scaling : str, optional
+        A formula without an intercept, such as ``"gmst"``. Location and scale are both multiplied
+        by its exponential, as is usual for rain. Its coefficients are ``scaling_coef``.
 
     Returns
     -------
@@ -72,12 +97,15 @@ def fit_gev(
     >>> fit.return_level(100, year=2020).dims
     ('y', 'x')
     """
-    check_data(maxima, "maxima")
+    maxima = as_maxima(maxima)
     given = checked_parameters(GevEstimate, location=location, scale=scale, shape=shape)
     _check_method(method, given)
-    settings = {**given, "model": "gev", "by": by, "method": method, "min_n": min_n}
+    settings: dict[str, Any] = {**given, "model": "gev", "by": by, "method": method, "min_n": min_n}
     settings["minima"] = resolve_minima(maxima, minima)
+    settings |= zero_settings(zeros) | scaling_settings(scaling, given, method, pooled)
+    settings |= smoothing_settings(smoothing) | member_settings(maxima, members)
     evidence = {"maxima": whole_in_time(maxima, time_dim(maxima))}
+    evidence = with_members_in_time(evidence, settings.get("members", []))
     return fit_margins(GEV, GevEstimate, evidence, settings, covariates, pooled, scale_link)
 
 

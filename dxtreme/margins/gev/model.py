@@ -1,8 +1,8 @@
 """A GEV model as plain arrays, which is all that a worker needs to apply it."""
 
 import functools
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -81,11 +81,6 @@ class GevModel:
                 outside[..., k] = np.isinf(exact).sum(axis=-1)
         return log_z, outside
 
-    def from_log_frechet(self, log_z: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """Values on the scale of the data."""
-        gev = np.moveaxis(self.gev(coef), -2, 0)
-        return self.sign * distribution.from_log_frechet(log_z, *gev)
-
     def gev(self, coef: np.ndarray) -> np.ndarray:
         """Location, scale and shape of each block's maximum, (*sites, 3, time)."""
         result = np.empty((*coef.shape[:-2], 3, len(self.matrix)))
@@ -97,6 +92,11 @@ class GevModel:
     def gev_of_group(self, k: int, coef: np.ndarray) -> tuple[np.ndarray, ...]:
         """Location, scale and shape in group k along (*sites, time). Constants have one time."""
         return self._gev(self.groups[k], coef[..., k, :])
+
+    def on_times(self, k: int, chosen: np.ndarray) -> Self:
+        """The model of group k alone, on some of its times."""
+        matrix = self.groups[k].matrix[chosen]
+        return replace(self, groups=[Group(np.arange(len(matrix)), matrix)])
 
     def derivatives(self, rows: Rows, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood of each block, and its derivatives in predictors, (site, 9, time)."""
@@ -139,6 +139,10 @@ class GevModel:
         Only a model with scaling centres a design.
         """
         return coef, np.eye(len(self.owner))
+
+    def centre(self, k: int) -> np.ndarray:
+        """What is taken off each column of group k's design to centre it."""
+        return np.zeros(len(self.owner))
 
     def stepped(self, k: int, coef: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Coefficients of group k after a step, taken where the model is nearest to linear."""

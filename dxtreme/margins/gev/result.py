@@ -14,6 +14,8 @@ class GevFit(Fit[MarginEstimate]):
     status = property(methods.status)
     n_outside = property(methods.n_outside)
     clic = property(methods.clic)
+    smoothing = property(methods.smoothing)
+    zero_probability = property(methods.zero_probability)
 
     compute = methods.compute
     persist = methods.persist

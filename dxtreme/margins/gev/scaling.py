@@ -23,9 +23,12 @@ class ScaledGevModel(GevModel):
     from the data, as for the year, so the fit works with those at their mean instead.
     """
 
+    def centre(self, k: int) -> np.ndarray:
+        return self.groups[k].matrix.mean(axis=0) * (self.owner == SCALING)
+
     def recentred(self, k: int, coef: np.ndarray, sign: float) -> tuple[np.ndarray, np.ndarray]:
         matrix, location = self.groups[k].matrix, self.owner == LOCATION
-        centre = sign * matrix.mean(axis=0) * (self.owner == SCALING)
+        centre = sign * self.centre(k)
         unit = _unit_coefficients(matrix * (self.owner == LOG_SCALE))
         shift = (coef @ centre)[..., None]
         stretch = np.exp(shift * location)

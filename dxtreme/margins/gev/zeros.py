@@ -123,6 +123,15 @@ def standardise(
     return np.where(zero, middle, with_atom(log_z, p, model.sign)), outside
 
 
+def unstandardise(
+    model: GevModel, log_z: np.ndarray, coef: np.ndarray, p: np.ndarray
+) -> np.ndarray:
+    """The inverse of `standardise`: values on the scale of the data."""
+    location, scale, shape = np.moveaxis(model.gev(coef), -2, 0)
+    by_time = p[..., model.membership.argmax(axis=0)]
+    return model.sign * from_log_frechet(log_z, location, scale, shape, by_time, model.sign) + 0.0
+
+
 def atom_slope(log_z: np.ndarray, p: np.ndarray, sign: float) -> np.ndarray:
     """The derivative of `with_atom` in log z, and 0 where log z is not finite."""
     with np.errstate(all="ignore"):
@@ -184,14 +193,10 @@ def return_level(period: np.ndarray, *parts: np.ndarray, sign: float) -> np.ndar
     location, scale, shape, p, count = parts
     if not (p > 0).any():
         return distribution.return_level(period, location, scale, shape, count)
-    law: dict[str, Any] = {
-        "location": location,
-        "scale": scale,
-        "shape": shape,
-        "p": p,
-        "sign": sign,
-    }
-    quantile, reduced = (functools.partial(f, **law) for f in (from_log_frechet, log_frechet))
+    law: dict[str, Any] = {"location": location, "scale": scale, "shape": shape, "p": p}
+    quantile, reduced = (
+        functools.partial(f, **law, sign=sign) for f in (from_log_frechet, log_frechet)
+    )
     return distribution.level_of_year(period, count, quantile, reduced)
 
 

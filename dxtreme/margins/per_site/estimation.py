@@ -10,6 +10,7 @@ import xarray as xr
 from dxtreme.data.axes import time_dim
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, with_statistics
+from dxtreme.margins.ensembles.pooling import by_year, with_errors_by_year
 from dxtreme.margins.estimate import BREAD, EACH, GROUP, SQUARE, Evidence, MarginEstimate
 from dxtreme.margins.estimators import Estimator, SiteFits
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
@@ -19,6 +20,7 @@ _LONG_NAMES = {
     "n": "number of values",
     "n_outside": "number of maxima outside the fitted support",
     "covariance": "covariance of the link-scale coefficients",
+    "zero_probability": "probability that a block's extreme is zero",
     CHECKS: "statistics from which the doubts are found",
     BREAD: "the same if all values were independent",
 }
@@ -51,6 +53,11 @@ def fit_every_site(
     outputs: dict[str, Any] = {name: ((GROUP,), dtype) for name, dtype in per_group.items()}
     outputs |= {"coef": (EACH, float), "stderr": (EACH, float), "covariance": (SQUARE, float)}
     outputs |= {"checksum": ((), np.int64), CHECKS: ((GROUP, CHECK), np.float32)}
+    if estimate.is_smoothed:
+        function = functools.partial(_with_given_errors, function)
+    elif estimate.member_sizes and estimate.settings["method"] == "mle":
+        function = functools.partial(with_errors_by_year, function, years_of(estimate))
+        outputs[BREAD] = SQUARE, float
     checked = functools.partial(with_statistics, function, estimate.blocks)
     found = map_evidence(estimate, checked, outputs | dict(more), sizes={CHECK: len(STATISTICS)})
     dataset = _parameter_variables(
@@ -63,6 +70,27 @@ def fit_every_site(
     return estimate.label_groups(dataset.assign_coords(labels))
 
 
+def whole_record_fits(data: Arrays, estimator: Estimator) -> SiteFits:
+    """Each site's own fit, unless `data` brings smoothed coefficients in its place."""
+    if "coef" not in data:
+        return estimator.fit_data(data, np.ones(data["maxima"].shape[-1]))
+    loglik = estimator.logliks(estimator.rows(data), data["coef"])
+    # A smoothed fit can leave a value outside its support, and so have no finite likelihood.
+    loglik = np.where(np.isnan(loglik) & np.isfinite(data["coef"]).all(axis=-1), -np.inf, loglik)
+    return SiteFits(data["coef"], data["covariance"], loglik, data["status"].astype(np.int8))
+
+
+def years_of(estimate: MarginEstimate) -> np.ndarray:
+    """The year of each block, counted from the first."""
+    return (estimate.blocks.start - estimate.blocks.start.min()) // 12
+
+
+def _with_given_errors(fit_chunk: Callable[..., Any], data: Arrays, estimator: Estimator) -> Arrays:
+    found = fit_chunk(data, estimator)
+    stderr = np.sqrt(np.diagonal(data["covariance"], axis1=-2, axis2=-1))
+    return {**found, "covariance": data["covariance"], "stderr": stderr}
+
+
 def site_results(fits: SiteFits, covariance: np.ndarray) -> dict[str, np.ndarray]:
     """The outputs that every kind of fit has."""
     stderr = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
@@ -71,10 +99,12 @@ def site_results(fits: SiteFits, covariance: np.ndarray) -> dict[str, np.ndarray
 
 def site_clic(estimate: MarginEstimate) -> xr.DataArray:
     """``-2 loglik + 2 trace(J inv(H))`` at each site, with J over blocks. Needs the data."""
-    if estimate.settings["method"] == "joint":  # They are no maximum of this likelihood.
+    if estimate.settings["method"] == "joint" or estimate.is_smoothed:
+        # They are no maximum of this likelihood.
         return (np.nan * estimate["loglik"]).rename("clic")
+    unit = years_of(estimate) if estimate.member_sizes else None
     trace = map_evidence(
-        estimate, _trace, {"trace": ((GROUP,), float)}, estimate.estimates_by_group()
+        estimate, _trace, {"trace": ((GROUP,), float)}, estimate.estimates_by_group(), unit=unit
     )["trace"]
     return (2 * estimate.label_groups(trace) - 2 * estimate["loglik"]).rename("clic")
 
@@ -89,7 +119,12 @@ def _parameter_variables(
     return dataset.assign_coords({name: c.variable for name, c in loglik.coords.items()})
 
 
-def _trace(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
-    products = estimator.influence(data) * estimator.scores(data, data["coef"])
+def _trace(data: Arrays, estimator: Estimator, unit: np.ndarray | None) -> dict[str, np.ndarray]:
+    scores = estimator.scores(data, data["coef"])
+    if unit is not None:  # Each block meets the scores of all in its unit and group.
+        group = estimator.model.membership.argmax(axis=0)
+        cell = np.unique(unit * (group.max() + 1) + group, return_inverse=True)[1]
+        scores = by_year(scores, cell)[:, cell]
+    products = estimator.influence(data) * scores
     inside = np.isin(estimator.model.owner, estimator.in_likelihood)
     return {"trace": products @ inside @ estimator.model.membership.T}

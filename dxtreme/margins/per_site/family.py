@@ -1,11 +1,15 @@
 """What all fits at every site give the shared machinery."""
 
 import functools
+from collections.abc import Sequence
 
+import numpy as np
 import xarray as xr
 
 from dxtreme.inference.family import Description, Family
 from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.resampling.batches import Refits
+from dxtreme.inference.resampling.schemes import Scheme
 from dxtreme.inference.stored import read_fit
 from dxtreme.inference.summaries import spread_over_sites
 from dxtreme.io.store import Store
@@ -15,6 +19,8 @@ from dxtreme.margins.identity import basis_of_comparison, check_not_joint, with_
 from dxtreme.margins.per_site.estimation import site_clic
 from dxtreme.margins.per_site.refits import site_perturbations, site_refits
 from dxtreme.margins.site_status import tally
+from dxtreme.margins.smoothing.refits import smoothed_refits
+from dxtreme.margins.smoothing.settings import smoothing_note
 
 
 def site_family(result: type, kind: type[MarginEstimate]) -> Family:
@@ -29,19 +35,23 @@ def site_family(result: type, kind: type[MarginEstimate]) -> Family:
         basis_of_comparison=basis_of_comparison,
         criterion=_criterion,
         for_resampling=_for_resampling,
-        refits=site_refits,
+        refits=_refits,
         perturbations=site_perturbations,
     )
 
 
 def _read(kind: type[MarginEstimate], family: Family, store: Store) -> MarginEstimate:
     stored = read_fit(store, family.group)
-    parameters = Parameters(kind.domains, stored.settings, stored.table)
+    parameters = Parameters(kind.domains_for(stored.settings), stored.settings, stored.table)
     return kind(family=family, parameters=parameters, **stored.fields())
 
 
 def _criterion(estimate: MarginEstimate) -> tuple[str, xr.DataArray]:
     return "clic", site_clic(estimate)
+
+
+def _refits(estimates: Sequence[MarginEstimate], weights: np.ndarray, scheme: Scheme) -> Refits:
+    return smoothed_refits(estimates[0]) if estimates[0].is_smoothed else site_refits(estimates[0])
 
 
 def _for_resampling(estimate: MarginEstimate) -> MarginEstimate:
@@ -59,7 +69,11 @@ def _describe(estimate: MarginEstimate) -> Description:
     if estimate["status"].chunks is not None:
         return Description(title, None, ["Lazy: call .compute() to see the estimates."])
     notes = [f"Status: {tally(estimate['status'])}"]
-    notes += ["Standard errors are sandwich estimates over blocks."] * (BREAD in estimate.variables)
+    if estimate.is_smoothed:
+        notes.append(smoothing_note(estimate))
+    elif BREAD in estimate.variables:
+        unit = "years" if estimate.member_sizes else "blocks"
+        notes.append(f"Standard errors are sandwich estimates over {unit}.")
     if estimate["status"].ndim:
         return Description(title, spread_over_sites(estimate), notes)
     columns = {"estimate": estimate.params, "stderr": estimate.stderr}

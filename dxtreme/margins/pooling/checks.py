@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dxtreme.data.rounding import checked_rounding
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt
 from dxtreme.errors import check_integer, check_seed
@@ -14,7 +15,7 @@ from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, site_st
 from dxtreme.margins.doubts import after_carried, carried_doubts
 from dxtreme.margins.estimate import GROUP
 from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.goodness import goodness_table, site_tests
+from dxtreme.margins.goodness import OUTPUTS, goodness_table, site_tests
 from dxtreme.margins.pooling.estimate import PooledEstimate
 from dxtreme.margins.sitewise import Arrays, map_sites, site_numbers
 from dxtreme.margins.thresholds.estimate import implied_index
@@ -33,7 +34,7 @@ def pooled_doubts(estimate: PooledEstimate) -> list[Doubt]:
 
 
 def surface_goodness(
-    estimate: PooledEstimate, n: int, level: float, seed: int | None
+    estimate: PooledEstimate, n: int, level: float, seed: int | None, rounding: float | str | None
 ) -> xr.Dataset:
     """Kolmogorov-Smirnov tests against `n` simulated records at each site, without refitting."""
     check_integer("n", n, 19)
@@ -44,12 +45,13 @@ def surface_goodness(
         "n": n,
         "seed": check_seed(seed),
         "refit": False,
+        "rounding": checked_rounding(rounding),
     }
     inputs = {"maxima": estimate.data_for("This")["maxima"], "coef": estimate.site_coefficients()}
-    outputs = dict.fromkeys(("statistic", "pvalue"), ((GROUP,), float))
+    outputs = dict.fromkeys(OUTPUTS, ((GROUP,), float))
     function = functools.partial(site_tests, **options)
     found = map_sites(function, inputs | {"number": numbers}, sites.dims, outputs, {})
-    return goodness_table(xr.Dataset(found).squeeze(GROUP), level)
+    return goodness_table(xr.Dataset(found).squeeze(GROUP), level, rounding)
 
 
 def _site_checks(estimate: PooledEstimate) -> dict[str, xr.DataArray]:

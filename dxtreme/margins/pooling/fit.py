@@ -34,7 +34,7 @@ from dxtreme.margins.pooling.likelihood import (
 )
 from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.margins.thresholds.data import ThresholdData
-from dxtreme.margins.thresholds.estimate import used_thresholds
+from dxtreme.margins.thresholds.estimate import record_variables, used_thresholds
 from dxtreme.parallel.parts import Parts
 from dxtreme.parallel.scheduler import persist
 from dxtreme.parallel.tiles import Tile, tile_arrays
@@ -94,6 +94,7 @@ def _inputs(estimate: PooledEstimate, evidence: Evidence) -> xr.Dataset:
     dataset = xr.Dataset({"checksum": checksum.variable.compute(), "n": n})
     if thresholds:
         dataset["threshold_used"] = used_thresholds(evidence, estimate.settings).compute()
+        dataset = dataset.assign(record_variables(evidence)).compute()
     return dataset
 
 

@@ -125,6 +125,10 @@ class SurfaceStep:
         coef = (data["factor"] * self.refits[weight.tobytes()])[:, None]
         return self.model.log_frechet(data["maxima"], coef, weight)[0]
 
+    def log_frechet_slopes(self, data: Arrays) -> np.ndarray:
+        """As in `Estimator`."""
+        return self.model.log_frechet_slopes(data["maxima"], data["coef"])
+
     def influence(self, data: Arrays) -> np.ndarray:
         """As in `Estimator`."""
         return np.nan_to_num(data["factor"])[:, None] * self.moves

@@ -23,6 +23,7 @@ class PooledFit(Fit[PooledEstimate]):
 
     return_level = methods.return_level
     return_period = methods.return_period
+    return_level_interval = methods.return_level_interval
     to_frechet = methods.to_frechet
 
     @property
@@ -56,7 +57,12 @@ class PooledFit(Fit[PooledEstimate]):
         return type(self)(self._estimate.at_sites(sites))
 
     def goodness_of_fit(
-        self, n: int = 200, *, level: float = 0.05, seed: int | None = None
+        self,
+        n: int = 200,
+        *,
+        level: float = 0.05,
+        seed: int | None = None,
+        rounding: float | str | None = "auto",
     ) -> xr.Dataset:
         """As for `GevFit`, but one site hardly moves a surface, so records are not refitted.
 
@@ -65,4 +71,4 @@ class PooledFit(Fit[PooledEstimate]):
         >>> int(dx.fit_gev(maxima, pooled=True).goodness_of_fit(seed=0).significant.sum())
         0
         """
-        return surface_goodness(self._estimate, n, level, seed)
+        return surface_goodness(self._estimate, n, level, seed, rounding)

@@ -82,14 +82,6 @@ class ThresholdData:
             threshold = threshold_map(given, blocking.data, blocking.time)
         return cls(blocking, threshold, settings, host, old)
 
-    @classmethod
-    def stored(cls, data: xr.DataArray, options: dict[str, Any]) -> Self:
-        """From a fit's settings, with its thresholds under "threshold"."""
-        options = dict(options)
-        threshold = options.pop("threshold")
-        options["members"] = [name for name, _ in options.get("members", ())] or None
-        return cls.check(data, None if options["quantile"] else threshold, **options)
-
     def evidence(self) -> dict[str, xr.DataArray]:
         """Maxima, and for the negated data of minima: threshold, share and records.
 

@@ -15,6 +15,7 @@ from dxtreme.margins.gev.model import DOMAINS, ExcessModel
 from dxtreme.margins.per_site.estimation import (
     fit_every_site,
     site_results,
+    whole_record_fits,
 )
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.thresholds.data import checksums
@@ -57,8 +58,14 @@ def _fit_exceedances(estimate: MarginEstimate) -> xr.Dataset:
     }
     declustered = estimate.settings["thresholds"]["run_length"] is not None
     found = fit_every_site(estimate, _fit_runs if declustered else _fit_all, more)
-    used = used_thresholds(estimate.data_for("A fit"), estimate.settings)
-    return found.assign(threshold_used=used)
+    evidence = estimate.data_for("A fit")
+    found = found.assign(threshold_used=used_thresholds(evidence, estimate.settings))
+    return found.assign(record_variables(evidence))
+
+
+def record_variables(evidence: Evidence) -> dict[str, xr.Variable]:
+    """What a fit keeps of each site's record, for its doubts and for finding its data again."""
+    return {name: values.variable for name, values in evidence.items() if name.startswith("site_")}
 
 
 def used_thresholds(evidence: Evidence, settings: dict[str, Any]) -> xr.DataArray:
@@ -88,8 +95,7 @@ def implied_index(data: Arrays, estimator: Estimator, coef: np.ndarray) -> np.nd
 
 
 def _fit_all(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
-    model, ones = estimator.model, np.ones(data["share"].shape[1])
-    fits = estimator.fit_data(data, ones)
+    model, fits = estimator.model, whole_record_fits(data, estimator)
     influence = estimator.influence({**data, "coef": fits.coef, "bread": fits.bread})
     parts = (influence[:, group.times] for group in model.groups)
     covariance = np.stack([part.mT @ part for part in parts], axis=1) + 0 * fits.bread

@@ -11,11 +11,13 @@ import xarray as xr
 from dxtreme.data.covariates import Covariates, averaging_doubts
 from dxtreme.data.entry import with_doubts
 from dxtreme.data.time.blocks import Blocks
+from dxtreme.data.time.members import Members
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.design import check_formula
 from dxtreme.inference.formulas.parameters import Given
 from dxtreme.margins.fitting import checked_parameters, fit_margins
 from dxtreme.margins.ranks import MIN_N
+from dxtreme.margins.smoothing.settings import Smoothing, smoothing_settings
 from dxtreme.margins.thresholds.data import ThresholdData
 from dxtreme.margins.thresholds.estimate import GpdEstimate, PointProcessEstimate
 from dxtreme.margins.thresholds.result import GPD, POINT_PROCESS, GpdFit
@@ -42,6 +44,8 @@ def fit_point_process(
     min_n: int = MIN_N,
     years: float | None = None,
     rounding: float | str | None = "auto",
+    smoothing: Smoothing = None,
+    members: Members | None = None,
 ) -> Any:
     """Estimate the GEV of block maxima from every value over a threshold (Shang et al., 4.1).
 
@@ -65,7 +69,7 @@ def fit_point_process(
         The blocks, as in `block_maxima`.
     run_length : int, optional
         Keep only the peak of each cluster, which ends after this many steps that do not exceed.
-    location, scale, shape, covariates, by, pooled, scale_link
+    location, scale, shape, covariates, by, pooled, scale_link, smoothing, members
         As in `fit_gev`.
     per_block : bool
         Take the quantile in each block apart, as the paper does.
@@ -95,8 +99,12 @@ def fit_point_process(
     blocks = {"block": block, "start_month": start_month, "months": months}
     rule = {"quantile": quantile, "per_block": bool(per_block), "run_length": run_length}
     options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
-    source = _source(data, threshold, given, covariates, options)
-    settings = {**given, **_settings(source, "point_process", by, min_n)}
+    source = _source(data, threshold, given, covariates, options | {"members": members})
+    settings = {
+        **given,
+        **_settings(source, "point_process", by, min_n),
+        **smoothing_settings(smoothing),
+    }
     return fit_margins(
         POINT_PROCESS,
         PointProcessEstimate,
@@ -123,6 +131,8 @@ def fit_gpd(
     min_n: int = MIN_N,
     years: float | None = None,
     rounding: float | str | None = "auto",
+    smoothing: Smoothing = None,
+    members: Members | None = None,
 ) -> GpdFit:
     """Fit a generalised Pareto distribution to the excesses over a threshold at every site.
 
@@ -134,7 +144,7 @@ def fit_gpd(
     ----------
     data, threshold, quantile, months, run_length, start_month, minima, min_n, years, rounding
         As in `fit_point_process`.
-    scale, shape, covariates
+    scale, shape, covariates, smoothing, members
         As in `fit_gev`. Covariates are averaged over each year.
 
     Returns
@@ -157,8 +167,8 @@ def fit_gpd(
     blocks = {"block": "year", "start_month": start_month, "months": months}
     rule = {"quantile": quantile, "per_block": False, "run_length": run_length}
     options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
-    source = _source(data, threshold, given, covariates, options)
-    settings = {**given, **_settings(source, "gpd", None, min_n)}
+    source = _source(data, threshold, given, covariates, options | {"members": members})
+    settings = {**given, **_settings(source, "gpd", None, min_n), **smoothing_settings(smoothing)}
     return fit_margins(GPD, GpdEstimate, source.evidence(), settings, covariates)
 
 
@@ -178,4 +188,5 @@ def _source(
 
 def _settings(source: ThresholdData, model: str, by: str | None, min_n: int) -> dict[str, Any]:
     usual = {"model": model, "by": by, "method": "mle", "minima": source.settings["minima"]}
+    usual |= {"members": source.settings["members"]} if "members" in source.settings else {}
     return usual | {"min_n": min_n, "thresholds": source.settings}

@@ -14,6 +14,7 @@ class PointProcessFit(Fit[MarginEstimate]):
     status = property(methods.status)
     n_outside = property(methods.n_outside)
     clic = property(methods.clic)
+    smoothing = property(methods.smoothing)
     threshold = property(methods.threshold)
     extremal_index = property(methods.extremal_index)
 
@@ -38,6 +39,7 @@ class GpdFit(Fit[MarginEstimate]):
     status = property(methods.status)
     n_outside = property(methods.n_outside)
     clic = property(methods.clic)
+    smoothing = property(methods.smoothing)
     threshold = property(methods.threshold)
     extremal_index = property(methods.extremal_index)
 

@@ -80,7 +80,7 @@ def threshold_scan(
         check_share("Each of quantiles", levels.max())
     sign = -1.0 if minima else 1.0
     lowest = (None, levels.min()) if thresholds is None else (sign * (sign * levels).min(), None)
-    blocks = {"block": "year", "start_month": start_month, "months": months}
+    blocks: dict[str, Any] = {"block": "year", "start_month": start_month, "months": months}
     rule: dict[str, Any] = {
         "quantile": lowest[1],
         "per_block": False,

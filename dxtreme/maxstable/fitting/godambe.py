@@ -27,11 +27,11 @@ def allows_godambe(request: Request, required: bool) -> bool:
         possible = margins == "gev"
     else:
         has_data = margins.evidence is not None or not margins.uses_thresholds
-        possible = margins.settings["method"] == "mle" and has_data
+        possible = margins.settings["method"] == "mle" and has_data and not margins.is_smoothed
     if required and not possible:
         raise InputError(
-            "stderr='godambe' needs margins fitted by likelihood, and for thresholds their data. "
-            "Use the bootstrap, or stderr='sandwich'."
+            "stderr='godambe' needs unsmoothed margins from a likelihood, and for thresholds "
+            "their data. Use the bootstrap, or stderr='sandwich'."
         )
     return possible
 
@@ -69,7 +69,7 @@ def _tile_correction(
                 each.add_cross(cross, side, each.terms[shift], each.terms[0, 0])
     n_times = len(layout.basis)
     by_value = cross[layout.owner, :, :n_times].transpose(1, 0, 2) * layout.basis.T / _STEP
-    slopes = model.log_frechet_slopes(tile.data["maxima"], tile.data["coef"])
+    slopes = first_step.log_frechet_slopes(tile.data)
     moves, correction = first_step.influence(tile.data), np.zeros(layout.basis.shape)
     for group in model.groups:
         by_margin = by_value[..., group.times] @ slopes[:, group.times]

@@ -10,10 +10,9 @@ import xarray as xr
 from dxtreme.data.axes import time_dim
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.optimisation.tabulation import REGION
-from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.estimate import LAW, MarginEstimate
 from dxtreme.margins.frechet import at_sites_of, to_data_scale
-from dxtreme.margins.gev.distribution import from_log_frechet
-from dxtreme.margins.gev.model import DOMAINS
+from dxtreme.margins.gev.zeros import from_log_frechet
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.simulation.exact import Simulator, keep_fields
 
@@ -41,7 +40,7 @@ def simulate_fit(
         log_z = _draw(estimate, {str(k): v.values for k, v in natural.items()}, n, seed)
         result = xr.ufuncs.exp(log_z)
         if margins:
-            result = margins.sign * xr.apply_ufunc(from_log_frechet, log_z, *gev)
+            result = margins.sign * xr.apply_ufunc(from_log_frechet, log_z, *gev, margins.sign)
             result = result.assign_coords(log_z.coords)
     units = margins.settings["units"] if margins else "1"
     attrs = {"long_name": "simulated from a fit"} | ({"units": units} if units else {})
@@ -85,7 +84,7 @@ def natural_by_block(
 def both_at(
     estimate: PairwiseEstimate, at: dict[str, Any], margins: MarginEstimate | None
 ) -> tuple[xr.Dataset, list[xr.DataArray]]:
-    """The dependence parameters, and the GEV's at each site, at given covariates."""
+    """The dependence parameters, and the `LAW` of each site, at given covariates."""
     check_one_region(estimate)
     own, theirs = set(estimate.covariates), set()
     if estimate.margins:
@@ -95,9 +94,9 @@ def both_at(
         return natural, []
     if (by := margins.settings["by"]) and by not in at:
         raise InputError(f"The margins differ by {by}. Pass {by}= as well.")
-    gev = margins.gev_at({k: v for k, v in at.items() if k in theirs}).compute()
+    gev = margins.law_at({k: v for k, v in at.items() if k in theirs}).compute()
     here = estimate.inputs["checksum"]
-    maps = (at_sites_of(margins, gev[k], here).reset_coords(drop=True) for k in DOMAINS)
+    maps = (at_sites_of(margins, gev[k], here).reset_coords(drop=True) for k in LAW)
     return natural, [values.broadcast_like(here) for values in maps]
 
 

@@ -11,7 +11,8 @@ from dxtreme.data.space.sites import Offset, offsets
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import labelled
-from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
+from dxtreme.margins.estimate import LAW
+from dxtreme.margins.gev.zeros import from_log_frechet, log_frechet
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
 )
@@ -31,6 +32,8 @@ SITE = "selected"
 _GEV = "_gev"
 # Fewer simulated joint exceedances than this give no usable estimate.
 _MIN_HITS = 50
+#: The arguments that `gev.zeros` takes after a level: those of `LAW`, and the sign.
+_Law = Sequence[Any]
 
 
 class _Selection(NamedTuple):
@@ -108,14 +111,15 @@ def draw_period_maxima(
         for k, v in chosen.natural.items()
     }
     good = np.isfinite(list(flat.values())).all(axis=0)
-    log_z = np.full((like.size, n, len(chosen.numbers)), np.nan)
+    draws = np.full((like.size, n, len(chosen.numbers)), np.nan)
     natural = {name: np.repeat(column[good], n) for name, column in flat.items()}
-    log_z[good] = _fields(estimate, natural, chosen.numbers, n * good.sum(), seed).reshape(
-        -1, *log_z.shape[1:]
+    draws[good] = _fields(estimate, natural, chosen.numbers, n * good.sum(), seed).reshape(
+        -1, *draws.shape[1:]
     )
-    drawn = xr.DataArray(log_z.reshape(*like.shape, n, -1), like.coords, (*like.dims, "draw", SITE))
-    gev = (chosen.gev.isel({_GEV: k}) for k in range(3))
-    maxima = xr.apply_ufunc(from_log_frechet, drawn + np.log(years * chosen.blocks_per_year), *gev)
+    drawn = xr.DataArray(draws.reshape(*like.shape, n, -1), like.coords, (*like.dims, "draw", SITE))
+    gev = (chosen.gev.isel({_GEV: k}) for k in range(len(LAW)))
+    log_z, sign = drawn + np.log(years * chosen.blocks_per_year), fitted_margins(estimate).sign
+    maxima = xr.apply_ufunc(from_log_frechet, log_z, *gev, sign)
     return (
         (fitted_margins(estimate).sign * maxima)
         .rename("simulated")
@@ -165,12 +169,18 @@ def _solve(
         *offsets(sites.points[numbers[0]], sites.points[numbers[1]]), height[1] - height[0]
     )
 
+    sign = fitted_margins(estimate).sign
+
     def apply(x: np.ndarray, gev: np.ndarray, *values: np.ndarray) -> Any:
         natural = dict(zip(domains_of(model), values, strict=True))
         if len(numbers) == 2:
-            return exact(x, np.moveaxis(gev, -2, 0), model, scalars_at(model, natural, offset))
+            return exact(
+                x, [*np.moveaxis(gev, -2, 0), sign], model, scalars_at(model, natural, offset)
+            )
         known = np.isfinite(values).all() and np.isfinite(gev).all()
-        return simulated(x, gev, _fields(estimate, natural, numbers, n, seed)) if known else np.nan
+        if not known:
+            return np.nan
+        return simulated(x, [*gev, sign], _fields(estimate, natural, numbers, n, seed))
 
     values = [chosen.natural[name] for name in domains_of(model)]
     dims = [core, [_GEV, SITE], *[[]] * len(values)]
@@ -178,7 +188,7 @@ def _solve(
     return xr.apply_ufunc(apply, x, chosen.gev, *values, input_core_dims=dims, **options)  # type: ignore[arg-type]
 
 
-def _pair_chance(levels: np.ndarray, gev: np.ndarray, model: MaxStableModel, scalars: Any) -> Any:
+def _pair_chance(levels: np.ndarray, gev: _Law, model: MaxStableModel, scalars: Any) -> Any:
     """1 - F1 - F2 + exp(-V)."""
     one, other = np.moveaxis(np.clip(log_frechet(levels, *gev), -30, 300), -1, 0)
     with np.errstate(all="ignore"):
@@ -189,7 +199,7 @@ def _pair_chance(levels: np.ndarray, gev: np.ndarray, model: MaxStableModel, sca
     return np.maximum(np.expm1(-measure) - np.expm1(-rates[0]) - np.expm1(-rates[1]), 0)
 
 
-def _pair_level(chance: np.ndarray, gev: np.ndarray, model: MaxStableModel, scalars: Any) -> Any:
+def _pair_level(chance: np.ndarray, gev: _Law, model: MaxStableModel, scalars: Any) -> Any:
     """By bisection between the levels of independence and of complete dependence."""
     low, high = (
         from_log_frechet(-np.log(-np.log1p(-np.asarray(p)))[..., None], *gev).min(axis=-1)
@@ -202,9 +212,9 @@ def _pair_level(chance: np.ndarray, gev: np.ndarray, model: MaxStableModel, scal
     return 0.5 * (low + high) + 0 * found
 
 
-def _simulated_chance(levels: np.ndarray, gev: np.ndarray, log_z: np.ndarray) -> float:
+def _simulated_chance(levels: np.ndarray, gev: _Law, log_z: np.ndarray) -> float:
     return float((log_z > log_frechet(levels, *gev)).all(axis=1).mean())
 
 
-def _simulated_level(chance: float, gev: np.ndarray, log_z: np.ndarray) -> float:
+def _simulated_level(chance: float, gev: _Law, log_z: np.ndarray) -> float:
     return float(np.quantile(from_log_frechet(log_z, *gev).min(axis=1), 1 - chance))

@@ -45,8 +45,9 @@ def _findings(found: Contents) -> Iterator[str]:
     if (boot := found.result("bootstrap")) and isinstance(boot.fit, type(fit)):
         ends = boot.intervals(CONFIDENCE, statistic=shared, transform="logit", batched=True).values
         limits = f" ({CONFIDENCE:.0%} limits {ends[0]:.0%} to {ends[1]:.0%})"
+    apart = amount(distance, estimate_of(fit).settings["units"])
     yield (
-        f"When one site has a rare extreme, a site {amount(distance, estimate_of(fit).settings['units'])} to "
+        f"When one site has a rare extreme, a site {apart} to "
         f"its east{in_words(at)} has one as rare in the same block with a chance of "
         f"{float(shared(fit)):.0%}{limits}, by the {plain(type(fit.model).__name__)} model."
     )

@@ -45,8 +45,8 @@ def _findings(found: Contents) -> Iterator[str]:
 def _limits_in_words(values: xr.DataArray, limits: xr.DataArray) -> str:
     confidence, units = limits.attrs.get("confidence", CONFIDENCE), values.attrs.get("units", "")
     ends = limits if values.size == 1 else abs(limits - values)
-    low, high = (site_quantile(ends.isel(bound=k)) for k in (0, 1))
-    low, high = ("without bound" if np.isinf(x) else amount(x, units) for x in (low, high))
+    medians = (site_quantile(ends.isel(bound=k)) for k in (0, 1))
+    low, high = ("without bound" if np.isinf(x) else amount(x, units) for x in medians)
     if values.size == 1:
         return f"{confidence:.0%} limits are {low} and {high}"
     return f"{confidence:.0%} limits lie, at the median, {low} below it and {high} above it"

@@ -39,7 +39,8 @@ class LevelMaps:
         seasonal = "annual_return_level" in group
         names = ["return_level", "limits", "change", "change_limits"]
         arrays: Any = (group.get(f"annual_{name}" if seasonal else name) for name in names)
-        level, limits, change, change_limits = (x if x is None else x.compute() for x in arrays)
+        held: list[Any] = [x if x is None else x.compute() for x in arrays]
+        level, limits, change, change_limits = held
         sites = estimate_of(margins).site_dims
         return cls(
             level, limits, change, change_limits, sites, estimate_of(margins).covariates, seasonal

@@ -4,24 +4,20 @@ import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from dxtreme.errors import InputError
-from dxtreme.inference.formulas.parameters import COEFFICIENT, labelled
+from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.inference.resampling.driver import bootstrap
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.margins.estimate import SEASONAL
-from dxtreme.study.common.text import BOUNDS
+from dxtreme.margins.limits.normal import normal_interval
 from dxtreme.study.settings import CONFIDENCE
 
 LEVELS = "return_levels"
 PERIODS: list[float] = [10, 100]
 _REPLICATES = 200
-# The step of the delta method's differences, in standard errors.
-_STEP = 1e-3
 
 Statistic = Callable[[Any], xr.DataArray]
 
@@ -77,10 +73,8 @@ def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
 
 def _own_limits(margins: Any, periods: list[float], at: Any, level: Statistic) -> xr.DataArray:
     """The fit's interval, or where it has none, as with L-moments, that of a bootstrap."""
-    if hasattr(margins, "return_level_interval"):
-        with contextlib.suppress(InputError):
-            limits = margins.return_level_interval(periods, at, confidence=CONFIDENCE)
-            return limits.assign_attrs(method=limits.attrs.get("method", "profile likelihood"))
+    with contextlib.suppress(InputError):
+        return margins.return_level_interval(periods, at, confidence=CONFIDENCE)
     return _resampled_limits(bootstrap(margins, _REPLICATES), level)
 
 
@@ -110,48 +104,12 @@ def _changes(
         if name != "limits"
     }
     if limits is True:
-        found["change_limits"] = _normal_limits(margins, change)
+        found["change_limits"] = normal_interval(
+            estimate_of(margins), lambda each: change(result_of(each)), CONFIDENCE
+        )
     elif limits:
         found["change_limits"] = _resampled_limits(limits, change)
     return found
-
-
-def _normal_limits(margins: Any, statistic: Statistic) -> xr.DataArray:
-    """Limits by the delta method. Unlike a level, a change is close to normal.
-
-    The differences follow the principal axes of the covariance. Along single coefficients they
-    would cancel, since an intercept and the slope of an uncentred year are almost collinear.
-    """
-    square = [COEFFICIENT, "coefficient2"]
-    axes = xr.apply_ufunc(
-        _principal_axes,
-        estimate_of(margins).variables["covariance"].drop_vars(square, errors="ignore"),
-        input_core_dims=[square],
-        output_core_dims=[square],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"allow_rechunk": True},
-        keep_attrs=False,
-    ).rename(coefficient2="replicate")
-    fitted = estimate_of(margins)
-    coef = fitted.parameters.coefficients(margins.params) + _STEP * axes
-    moved = fitted.parameters.to_dataset(coef, coef.isel({COEFFICIENT: 0}).notnull())
-    nearby = result_of(fitted.as_replicate(margins.params.assign(moved), xr.Dataset))
-    estimate = statistic(margins)
-    slopes = (statistic(nearby) - estimate) / _STEP
-    error = (slopes**2).sum("replicate", skipna=False) ** 0.5
-    sides = xr.DataArray(ndtri(0.5 + CONFIDENCE / 2) * np.array([-1, 1]), {"bound": list(BOUNDS)})
-    return (estimate + error * sides).assign_attrs(method="delta method")
-
-
-def _principal_axes(covariance: np.ndarray) -> np.ndarray:
-    """Matrices A with A A' equal to the covariance. NaN where that is unknown."""
-    known = np.isfinite(covariance).all(axis=(-2, -1), keepdims=True)
-    covariance = np.where(known, covariance, 0)
-    errors = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None]
-    errors = np.where(errors > 0, errors, 1)
-    values, vectors = np.linalg.eigh(covariance / errors / errors.mT)
-    return np.where(known, errors * vectors * np.sqrt(values.clip(0))[..., None, :], np.nan)
 
 
 def _described(name: str, values: xr.DataArray, found: dict[str, xr.DataArray]) -> xr.DataArray:

@@ -36,6 +36,8 @@ def check_joint(request: Request) -> None:
         raise InputError("joint=True fits a GEV to the maxima: use margins='gev' or a fit_gev.")
     if (margins.settings["by"] if fitted else request.by) or "regions" in request.extras:
         raise InputError("joint=True takes no regions, and no margins by month. Use by=None.")
+    if fitted and (extra := {"smoothing", "scaling", "members"} & set(margins.settings)):
+        raise InputError(f"joint=True does not take margins with {min(extra)}=. Use joint=False.")
     limit = MAX_POOLED if isinstance(margins, PooledEstimate) else MAX_SITEWISE
     if len(request.sites) > limit:
         raise InputError(

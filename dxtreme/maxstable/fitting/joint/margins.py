@@ -17,6 +17,11 @@ def jointly_fitted(
 
     Counts, log-likelihood and status are taken again, at the new parameters.
     """
+    if (estimate.zero_probability > 0).any():
+        raise InputError(
+            "Some sites have many maxima of zero, to which joint=True cannot give a probability. "
+            "Use joint=False, or fit them like other values with margins=fit_gev(..., zeros=None)."
+        )
     time, first_step = time_dim(maxima), estimate.variables.compute()
     maxima = _reindexed(estimate, maxima).compute()
     own = estimate.in_data_units(found).assign(checksum=site_checksums(maxima, time).variable)

@@ -1,0 +1,1 @@
+"""How much likelier and stronger an event is in one climate than in another."""

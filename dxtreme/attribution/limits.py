@@ -1,0 +1,104 @@
+"""The limits of an attribution, by profile likelihood or by resampling years."""
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from dxtreme.attribution.effects import EFFECTS, Event, effects_of
+from dxtreme.inference.estimate import REPLICATE
+from dxtreme.inference.formulas.links import REAL
+from dxtreme.inference.resampling.checkpoints import complete_replicates
+from dxtreme.inference.resampling.intervals import interval
+from dxtreme.kernels.attribution.limits import event_limits
+from dxtreme.kernels.attribution.quantities import CHANGE, LOG_RATIO, LOG_Z
+from dxtreme.margins.estimate import GROUP, MarginEstimate
+from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.gev.zeros import with_atom, without_atom
+from dxtreme.margins.limits.likelihoods import profile_inputs, site_likelihoods
+from dxtreme.margins.limits.normal import normal_draws
+from dxtreme.margins.per_site.estimation import map_evidence
+from dxtreme.margins.sitewise import Arrays
+
+_REPLICATES = 400
+
+
+def limits_of(
+    estimate: MarginEstimate, event: Event, effects: xr.Dataset, confidence: float
+) -> tuple[xr.Dataset, str]:
+    """The `EFFECTS` along ``bound``, and the name of the method."""
+    if estimate.is_smoothed:
+        draws, method = normal_draws(estimate, _REPLICATES), "jackknife over years"
+    elif estimate.member_sizes or "site_covariates" in estimate.settings:
+        (rows,) = complete_replicates([estimate], _REPLICATES, {"block": 1, "seed": 0}, [])
+        draws, method = estimate.as_replicate(rows, xr.Dataset), "bootstrap over years"
+    else:
+        return _profile_limits(estimate, event, confidence), "profile likelihood"
+    return _percentiles(effects_of(draws, event), effects, confidence), method
+
+
+def _percentiles(replicates: xr.Dataset, effects: xr.Dataset, confidence: float) -> xr.Dataset:
+    names = list(EFFECTS)
+    return xr.apply_ufunc(
+        interval,
+        effects[names],
+        replicates[names],
+        kwargs={"domain": REAL, "confidence": confidence, "basic": False},
+        input_core_dims=[[], [REPLICATE]],
+        output_core_dims=[["bound"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"bound": 2}, "allow_rechunk": True},
+    )
+
+
+def _profile_limits(estimate: MarginEstimate, event: Event, confidence: float) -> xr.Dataset:
+    by, status, inputs = estimate.settings["by"], estimate["status"], profile_inputs(estimate)
+    level = xr.DataArray(np.nan) if event.level is None else event.level
+    level = level.reindex({by: status[by]}) if by in level.dims else level
+    inputs["level"] = estimate.by_group(estimate.sign * level.broadcast_like(status))
+    if (chunks := inputs["coef"].chunksizes) or level.chunks:
+        inputs["level"] = inputs["level"].chunk(
+            {d: chunks.get(d, -1) for d in inputs["level"].dims}
+        )
+    designs = [
+        estimate.parameters.design_at(estimate.used(at)).values
+        for at in (event.factual, event.counterfactual)
+    ]
+    found = map_evidence(
+        estimate,
+        _site_limits,
+        dict.fromkeys(EFFECTS, ((GROUP, "bound"), float)),
+        inputs,
+        {"bound": 2},
+        designs=designs,
+        counts=estimate.by_group(estimate.blocks_per_year(status)).values.ravel(),
+        period=event.period,
+        critical=ndtri(0.5 + confidence / 2) ** 2,
+    )
+    limits = estimate.label_groups(xr.Dataset(found))
+    return limits.sel({by: event.factual[by]}) if by in event.factual else limits
+
+
+def _site_limits(
+    data: Arrays,
+    estimator: Estimator,
+    designs: list[np.ndarray],
+    counts: np.ndarray,
+    period: float | None,
+    critical: float,
+) -> dict[str, np.ndarray]:
+    sign, groups = estimator.model.sign, []
+    # The period of an event that is defined by it has no error.
+    wanted = np.array([LOG_RATIO, CHANGE] if period else [LOG_RATIO, CHANGE, LOG_Z])
+    for k, each in enumerate(site_likelihoods(data, estimator)):
+        log_count, p = np.log(counts[k]) + each.log_rate, each.p
+        log_z = log_count - np.log(-np.log1p(-1 / period)) if period else np.nan * p
+        event = data["level"][:, [k]] - each.origin, without_atom(log_z, p, sign), log_count
+        event += p * (sign > 0), p * (sign < 0), *map(each.design, designs)
+        found = event_limits(*each.sites, *event, *each.shared, critical, wanted)
+        log_ratio, change, *rarity = np.concatenate(found, axis=1).transpose(2, 0, 1)
+        with np.errstate(all="ignore"):
+            rate = np.exp(log_count - with_atom(rarity[0], p, sign)) if rarity else None
+            years = np.full(change.shape, period) if rate is None else -1 / np.expm1(-rate)
+            groups.append([years, np.exp(log_ratio), change if sign > 0 else -change[:, ::-1]])
+    return dict(zip(EFFECTS, np.stack(groups, axis=2), strict=True))

@@ -1,0 +1,1 @@
+"""Confidence limits of what is read off a marginal fit."""

@@ -1,0 +1,79 @@
+"""Profile-likelihood limits of a return level at every site."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.parameters import COEFFICIENT, labelled
+from dxtreme.kernels.attribution.limits import event_limits
+from dxtreme.kernels.attribution.quantities import LEVEL
+from dxtreme.kernels.margins.gev_likelihood import SCALING
+from dxtreme.kernels.margins.profile import profile_limits
+from dxtreme.margins.estimate import GROUP, MarginEstimate
+from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.gev.zeros import widest_limits
+from dxtreme.margins.limits.likelihoods import SiteLikelihoods, profile_inputs, site_likelihoods
+from dxtreme.margins.per_site.estimation import map_evidence
+from dxtreme.margins.sitewise import Arrays
+
+_CASE = "_case"
+
+
+def profile_interval(
+    estimate: MarginEstimate, period: Any, at: dict[str, Any], confidence: float
+) -> xr.DataArray:
+    """The limits along ``bound``, on the scale of the data."""
+    at, by, (first, second, *_) = dict(at), estimate.settings["by"], estimate.parameters
+    if estimate.settings["method"] != "mle" or None not in (first.fixed, second.fixed):
+        raise InputError("A profile needs method='mle', and a free location or scale.")
+    chosen = {by: at.pop(by)} if by in at else {}
+    log_z = -xr.ufuncs.log(-xr.ufuncs.log1p(-1 / labelled("period", period)))
+    log_z, design = xr.broadcast(log_z, estimate.parameters.design_at(at), exclude=[COEFFICIENT])
+    if set(log_z.dims) & set(estimate.site_dims):
+        raise InputError("period and the covariates cannot change from site to site here.")
+    counts = estimate.by_group(estimate.blocks_per_year(estimate["status"])).values.ravel()
+    limits = map_evidence(
+        estimate,
+        _limits,
+        {"limits": ((GROUP, _CASE, "bound"), float)},
+        profile_inputs(estimate),
+        {_CASE: log_z.size, "bound": 2},
+        design=design.transpose(*log_z.dims, ...).values.reshape(log_z.size, -1),
+        log_z=log_z.values.ravel() + np.log(counts)[:, None],
+        critical=ndtri(0.5 + confidence / 2) ** 2,
+    )["limits"]
+    cases = xr.DataArray(np.arange(log_z.size).reshape(log_z.shape), log_z.coords, log_z.dims)
+    limits = estimate.label_groups(limits).sel(chosen).isel({_CASE: cases})
+    limits = 0.0 - limits.isel(bound=[1, 0]) if estimate.settings["minima"] else limits
+    return limits.assign_attrs(method="profile likelihood")
+
+
+def _limits(
+    data: Arrays, estimator: Estimator, design: np.ndarray, log_z: np.ndarray, critical: float
+) -> dict[str, np.ndarray]:
+    results = []
+    for own, each in zip(log_z, site_likelihoods(data, estimator), strict=True):
+        limits = _of_gev(each, design, own + each.log_rate, critical) + each.origin[..., None]
+        if (dry := each.p[:, 0] > 0).any():
+            few = each._replace(sites=tuple(values[dry] for values in each.sites))
+            of_gev, sign = functools.partial(_of_gev, few, design), estimator.model.sign
+            limits[dry] = widest_limits(of_gev, own, each.p[dry], each.n[dry], sign, critical)
+        results.append(limits)
+    return {"limits": np.stack(results, axis=1)}
+
+
+def _of_gev(
+    each: SiteLikelihoods, design: np.ndarray, log_z: np.ndarray, critical: float
+) -> np.ndarray:
+    """Limits of the quantiles of the GEV along (site, case, 2)."""
+    x, log_z = each.design(design), np.where(np.isinf(log_z), np.nan, log_z)
+    if each.shared[2][-1] != SCALING:
+        return np.stack(profile_limits(*each.sites, x, log_z, *each.shared, critical), axis=-1)
+    # The faster kernel solves for the location, which a common factor does not allow.
+    event = np.nan, log_z, 0.0, 0.0, 0.0, x, x
+    found = event_limits(*each.sites, *event, *each.shared, critical, np.array([LEVEL]))
+    return np.concatenate(found, axis=-1)

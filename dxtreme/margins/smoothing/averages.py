@@ -1,0 +1,204 @@
+"""From each site's own estimates to those that borrow from its neighbours, within one tile.
+
+Arrays of coefficients run along (coefficient, site, layer, sample). A layer is a month, a season
+or an entry of a further dimension, and layers never mix. The first sample is the whole record,
+and the others leave out or resample years.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dxtreme.margins.smoothing.coefficients import Coefficients
+
+# A site counts for less where its estimates are this many times as variable as is usual for the
+# length of its record, for which the variance of a coefficient is about 1 / n.
+_ERRATIC = 4.0
+# The guide counts only where its variance among neighbours is this many times its noise.
+_SIGNAL = 2.0
+# A regression may not take the scale below this share of the site's own.
+_LEAST_SCALE = 1 / 3
+
+
+class Rule(NamedTuple):
+    """How one coefficient is smoothed."""
+
+    #: 0 keeps each site's own estimate.
+    reach: float = 0.0
+    #: Whether the local mean gives way to a local regression on the guide.
+    guided: bool = False
+    #: The part of its difference from the neighbours that a site keeps.
+    kept: float = 0.0
+
+    def lighter(self) -> "Rule":
+        """About half as much smoothing."""
+        return Rule(self.reach / 2, self.guided, self.kept**0.5)
+
+
+@dataclass(frozen=True)
+class SiteEstimates:
+    """The site-by-site fits of a tile. Where there is none, values and weights are 0."""
+
+    coefficients: Coefficients
+    #: The coefficients and then the guide, with NaN where only a sample has no fit.
+    values: np.ndarray
+    #: The fitted scale and the number of maxima, (site, layer, 1).
+    scale: np.ndarray
+    count: np.ndarray
+    weight: np.ndarray
+    #: (coefficient, coefficient, site, layer, 1): the regression of each error on the independent
+    #: parts of earlier ones, in `units`.
+    slopes: np.ndarray | None = None
+    #: What to add to a mean of many sites' estimates to remove their bias, in `units`.
+    correction: np.ndarray | None = None
+
+    @property
+    def units(self) -> list[np.ndarray | float]:
+        """What each coefficient is divided by to free it of the data's units."""
+        return [self.scale if has else 1.0 for has in self.coefficients.has_units]
+
+    def at(self, rows: np.ndarray) -> Self:
+        """At some of the sites."""
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **{k: v[..., rows, :, :] for k, v in arrays.items()})  # type: ignore[arg-type]
+
+
+def joined(parts: Sequence[SiteEstimates]) -> SiteEstimates:
+    """The sites of several tiles together."""
+    names = [k for k, v in vars(parts[0]).items() if isinstance(v, np.ndarray)]
+    arrays = {k: np.concatenate([getattr(part, k) for part in parts], axis=-3) for k in names}
+    return replace(parts[0], **arrays)
+
+
+def jackknife_terms(sites: SiteEstimates) -> np.ndarray:
+    """The weighted bias and covariance of each site's estimates, when the samples are folds."""
+    size, n_folds = len(sites.coefficients), sites.values.shape[-1] - 1
+    shifts = _shifts(sites)
+    centred = shifts - shifts.mean(axis=-1, keepdims=True)
+    products = np.einsum("i...k,j...k->ij...", centred, centred)[np.tril_indices(size)]
+    if (k := sites.coefficients.scale) is not None:  # It is averaged without its logarithm.
+        shifts[k] = np.expm1(np.minimum(shifts[k], 1))
+    correction = np.clip(-(n_folds - 1) * shifts.mean(axis=-1), -1, 1)
+    count, weight = sites.count[..., 0], _weight(sites, centred)
+    # Bias and covariance fall as 1 / count. Without that factor, they are alike at all sites.
+    terms = weight * np.concatenate([[np.ones_like(count)], count * correction, count * products])
+    return np.moveaxis(terms, 0, 1)
+
+
+def with_errors(sites: SiteEstimates, sums: np.ndarray) -> SiteEstimates:
+    """With weights, slopes and corrections, from the sums of `jackknife_terms` over a wide area."""
+    size, shifts = len(sites.coefficients), _shifts(sites)
+    means = np.moveaxis(_ratio(sums[:, 1:], sums[:, :1]), 1, -1)
+    covariance = np.zeros((*means.shape[:-1], size, size))
+    covariance[(..., *np.tril_indices(size))] = means[..., size:]
+    # Few sites and folds can leave it singular.
+    covariance += np.eye(size) * (1e-3 * covariance + 1e-12)
+    factor = np.linalg.cholesky(covariance)
+    slopes = factor / np.diagonal(factor, axis1=-2, axis2=-1)[..., None, :]
+    return replace(
+        sites,
+        weight=_weight(sites, shifts - shifts.mean(axis=-1, keepdims=True))[..., None],
+        slopes=np.moveaxis(slopes, (-2, -1), (0, 1))[..., None],
+        correction=_ratio(np.moveaxis(means[..., :size], -1, 0)[..., None], sites.count),
+    )
+
+
+def _shifts(sites: SiteEstimates) -> np.ndarray:
+    shifts = np.nan_to_num(sites.values[:-1, ..., 1:] - sites.values[:-1, ..., :1])
+    return np.array([shift / unit for shift, unit in zip(shifts, sites.units, strict=True)])
+
+
+def _weight(sites: SiteEstimates, centred: np.ndarray) -> np.ndarray:
+    count = sites.count[..., 0]
+    return count / np.maximum(1, count * (centred**2).sum(axis=-1).mean(axis=0) / _ERRATIC)
+
+
+def mean_terms(sites: SiteEstimates, guided: bool) -> np.ndarray:
+    """What each site adds to the sums of `local_estimates`, along (site, term, layer, sample)."""
+    n, found = len(sites.values), ~np.isnan(sites.values[0])
+    values = np.where(found, sites.values, 0)
+    if (k := sites.coefficients.scale) is not None:  # Then it is linear in the location, for rain.
+        values[k] = np.exp(values[k])
+    terms = np.empty((len(sites.count), 2 * n + 2 if guided else n, *values.shape[2:]))
+    by_term, weight = np.moveaxis(terms, 1, 0), sites.weight * found
+    by_term[0] = weight
+    np.multiply(weight, values[: n - 1 + guided], out=by_term[1 : n + guided])
+    if guided:
+        np.multiply(by_term[1 : n + 1], values[-1], out=by_term[n + 1 : -1])
+        by_term[-1] = weight * _ratio(sites.scale**2, sites.count)
+    return terms
+
+
+def local_estimates(sites: SiteEstimates, sums: np.ndarray, guided: bool) -> np.ndarray:
+    """The coefficients of each site's neighbourhood, from the sums of `mean_terms` around it.
+
+    Unguided, they are weighted means. Guided, they follow a weighted regression on the location
+    (the guided filter of He, Sun and Tang 2013), which keeps coasts and mountains.
+    """
+    assert sites.correction is not None
+    n, sums = len(sites.values), np.moveaxis(sums, 1, 0)
+    means = np.multiply(sums[1:], _ratio(1.0, sums[0]), order="C")
+    local = means[: n - 1]
+    if guided:
+        guide, products, noise = means[n - 1], means[n:-1], means[-1]
+        variance = products[-1] - guide**2
+        share = np.maximum(0, variance - _SIGNAL * noise) * _ratio(1.0, variance**2)
+        local += (products[:-1] - local * guide) * (share * (sites.values[-1] - guide))
+    if (k := sites.coefficients.scale) is not None:
+        floor = _LEAST_SCALE * np.minimum(sites.scale, _ratio(sums[k + 1], sums[0]))
+        with np.errstate(divide="ignore"):
+            local[k] = np.log(np.maximum(local[k], floor))
+    scale = sites.scale if k is None else np.exp(local[k])
+    for j, has_units in enumerate(sites.coefficients.has_units):
+        local[j] += sites.correction[j] * (scale if has_units else 1.0)
+    return local
+
+
+def smoothed(
+    sites: SiteEstimates, rules: Sequence[Rule], local: Mapping[tuple[float, bool], np.ndarray]
+) -> np.ndarray:
+    """The coefficients under these rules, given `local_estimates` by reach and use of the guide."""
+    done: list[np.ndarray] = []
+    for rule in rules:
+        own = adjusted(sites, sites.values, 0.0, rules, done)
+        if rule.reach:
+            near = adjusted(sites, local[rule.reach, rule.guided], rule.reach, rules, done)
+            own = near + rule.kept * (own - near)
+        done.append(own)
+    return np.array(done)
+
+
+def adjusted(
+    sites: SiteEstimates,
+    start: np.ndarray,
+    reach: float,
+    rules: Sequence[Rule],
+    done: Sequence[np.ndarray],
+) -> np.ndarray:
+    """The next coefficient of `start`, given the earlier ones that were smoothed further.
+
+    Errors of the coefficients are correlated, so a site whose shape is moved must move its scale
+    and location too, as it would if it were refitted with that shape.
+    """
+    used = [rule.reach > reach for rule in rules[: len(done)]]
+    return start[len(done)] + explained(sites, done, start, used)
+
+
+def explained(
+    sites: SiteEstimates, first: Sequence[np.ndarray], second: np.ndarray, used: Sequence[bool]
+) -> np.ndarray | float:
+    """The difference in the next coefficient that goes with `first - second` in earlier ones."""
+    assert sites.slopes is not None
+    parts: dict[int, np.ndarray] = {}
+    for j in np.flatnonzero(used):
+        gap = (first[j] - second[j]) / sites.units[j]
+        parts[j] = gap - sum(sites.slopes[j, i] * part for i, part in parts.items())
+    k = len(first)
+    return sites.units[k] * sum(sites.slopes[k, i] * part for i, part in parts.items())
+
+
+def _ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
+    """0 where the denominator is not positive."""
+    return top / np.where(bottom > 0, bottom, np.inf)
