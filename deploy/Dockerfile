@@ -3,10 +3,12 @@
 #     docker build -f deploy/Dockerfile -t dxtreme .
 
 FROM python:3.11-slim AS build
-ARG EXTRAS=cloud
+ARG EXTRAS=cloud,gateway
 COPY pyproject.toml README.md LICENSE /src/
 COPY dxtreme /src/dxtreme
 RUN python -m venv /opt/dxtreme && /opt/dxtreme/bin/pip install --no-cache-dir "/src[${EXTRAS}]"
+# Dask Gateway starts a cluster with these two commands, which Dask itself no longer installs.
+COPY deploy/gateway/dask-scheduler deploy/gateway/dask-worker /opt/dxtreme/bin/
 
 FROM python:3.11-slim
 COPY --from=build /opt/dxtreme /opt/dxtreme

@@ -1,5 +1,8 @@
 # A study on Kubernetes, through the Dask operator. Set the image, once, below.
 #
+# The operator runs a DaskJob once, when it is created, so applying this file again does nothing.
+# To resume a run, first: kubectl delete daskjob dxtreme --cascade=foreground
+#
 # The cluster speaks plain TCP and has no authentication. The NetworkPolicy alone keeps other pods
 # out, and only where the network plugin enforces it. It comes first so that it is in place first.
 apiVersion: networking.k8s.io/v1

@@ -45,7 +45,8 @@ def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
 def _effects(
     level: Any, count: Any, *laws: np.ndarray, period: float | None, sign: float
 ) -> tuple[np.ndarray, ...]:
-    now, then = (*laws[:4], sign), (*laws[4:], sign)
+    now: tuple[Any, ...] = (*laws[:4], sign)
+    then: tuple[Any, ...] = (*laws[4:], sign)
     if period is not None:
         level = zeros.from_log_frechet(np.log(count / -np.log1p(-1 / period)), *now)
     with np.errstate(all="ignore"):

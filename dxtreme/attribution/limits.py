@@ -94,8 +94,8 @@ def _site_limits(
         log_count, p = np.log(counts[k]) + each.log_rate, each.p
         log_z = log_count - np.log(-np.log1p(-1 / period)) if period else np.nan * p
         event = data["level"][:, [k]] - each.origin, without_atom(log_z, p, sign), log_count
-        event += p * (sign > 0), p * (sign < 0), *map(each.design, designs)
-        found = event_limits(*each.sites, *event, *each.shared, critical, wanted)
+        climates = p * (sign > 0), p * (sign < 0), *map(each.design, designs)
+        found = event_limits(*each.sites, *event, *climates, *each.shared, critical, wanted)
         log_ratio, change, *rarity = np.concatenate(found, axis=1).transpose(2, 0, 1)
         with np.errstate(all="ignore"):
             rate = np.exp(log_count - with_atom(rarity[0], p, sign)) if rarity else None

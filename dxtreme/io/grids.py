@@ -1,27 +1,34 @@
 """Opening gridded data lazily."""
 
 import functools
-import glob
 import hashlib
-import math
 import os
 import uuid
 import warnings
 from typing import Any
 
-import dask
 import h5py
 import numpy as np
 import xarray as xr
-from dask.utils import parse_bytes
 
 from dxtreme.data.axes import find_time
 from dxtreme.data.missing import Codes, Missing
 from dxtreme.data.time.bounds import with_step_limits
 from dxtreme.doubts import announce, carried_by, carrying
-from dxtreme.errors import InputError, StorageError, require
+from dxtreme.errors import InputError, require
+from dxtreme.io.faults import reason, retried, retry_pauses
+from dxtreme.io.input_chunks import Origin, chunked
 from dxtreme.io.joining import joined
-from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, is_url, public
+from dxtreme.io.paths import (
+    PathLike,
+    StorageOptions,
+    absolute,
+    exists,
+    filesystem,
+    is_url,
+    matches,
+    public,
+)
 from dxtreme.io.valid_values import EVERYTHING, RANGE_ATTRIBUTES, Mask, Packing, valid_range
 
 _GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
@@ -29,7 +36,11 @@ _CHANGE_MARKS = ("size", "mtime", "ETag", "etag", "generation")
 
 
 def open_dataset(
-    path_url_or_glob: PathLike, *, storage_options: StorageOptions = None, missing: Missing = None
+    path_url_or_glob: PathLike,
+    *,
+    variable: str | None = None,
+    storage_options: StorageOptions = None,
+    missing: Missing = None,
 ) -> xr.Dataset:
     """Open a Zarr store, a NetCDF or GRIB file, or a glob or folder of them, lazily.
 
@@ -40,13 +51,17 @@ def open_dataset(
     Values outside ``valid_range``, ``valid_min`` or ``valid_max`` are missing, as are cells that
     NetCDF never wrote. CF time bounds become the coordinates ``step_start`` and ``step_end``.
 
-    Each Dask chunk is a whole number of the store's own chunks, joined along time up to a quarter
-    of Dask's ``array.chunk-size``, so that small stored chunks do not become millions of tasks.
+    Each Dask chunk is a whole number of the store's own chunks, joined along time and then in
+    space, up to a quarter of Dask's ``array.chunk-size``, so that small stored chunks do not become
+    millions of tasks. A read that fails is tried again, and one on a machine that does not see the
+    store is an error.
 
     Parameters
     ----------
     path_url_or_glob : str or path
         A local path, a pattern such as ``"tas_*.nc"``, or an fsspec URL of a Zarr store.
+    variable : str, optional
+        The only variable to open. Each of the others would cost time and memory in a large archive.
     storage_options : mapping, optional
         Passed to fsspec, for example ``{"anon": True}``.
     missing : list of float, optional
@@ -64,7 +79,10 @@ def open_dataset(
     >>> float(dx.open_dataset(folder / "rain.zarr")["rain"].max())
     4.0
     """
-    return _open(path_url_or_glob, storage_options, None, Codes.of(missing))
+    dataset = _open(path_url_or_glob, storage_options, variable, Codes.of(missing))
+    if variable is not None:
+        _choose_variable(dataset, variable)  # A wrong name gets the list of the right ones.
+    return dataset
 
 
 def open_variable(
@@ -97,9 +115,8 @@ def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: C
     locations = expand(pattern)
     ranges: dict[str, Any] = {}
     files = [_open_one(each, options) for each in locations]
-    parts = [
-        _lazy(f.copy(), at, only, codes, ranges) for f, at in zip(files, locations, strict=True)
-    ]
+    origins = [Origin.of(each, options, len(locations)) for each in locations]
+    parts = [_lazy(f.copy(), o, only, codes, ranges) for f, o in zip(files, origins, strict=True)]
     dataset = joined(dict(zip(map(public, locations), parts, strict=True)), only)
     dataset, doubts = with_step_limits(dataset, [part for part in parts if only in part] or parts)
     for name, values in dataset.data_vars.items():
@@ -128,10 +145,9 @@ def expand(pattern: PathLike) -> list[str]:
             return [os.path.join(location, name) for name in files]
     if is_url(location) or os.path.exists(location):
         return [location]
-    matches = sorted(glob.glob(location))
-    if not matches:
+    if not (found := matches(location)):
         raise InputError(f"There is no file or store at {pattern}.")
-    return matches
+    return found
 
 
 def variable_names(location: PathLike, options: StorageOptions) -> list[str]:
@@ -160,7 +176,7 @@ def _open_one(location: str, storage_options: StorageOptions) -> xr.Dataset:
     options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
     try:
         if is_url(location) or os.path.isdir(location):
-            options |= _zarr_options(location, storage_options)
+            options |= retried(lambda: _zarr_options(location, storage_options), retry_pauses())
         elif location.lower().endswith(_GRIB_SUFFIXES):
             require("cfgrib", "grib", "Reading GRIB")
             options |= {"engine": "cfgrib", "indexpath": ""}
@@ -175,9 +191,9 @@ def _open_one(location: str, storage_options: StorageOptions) -> xr.Dataset:
     except InputError:
         raise
     except Exception as error:
-        reason = str(error).splitlines()[0].replace(location, public(location))
+        cause = reason(error).partition("\n")[0]
         raise InputError(
-            f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {reason}. "
+            f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {cause}. "
             "For CSV tables use read_stations."
         ) from None
     close = dataset.close
@@ -202,13 +218,12 @@ def _with_grid_mappings(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _lazy(
-    dataset: xr.Dataset, location: str, only: str | None, codes: Codes, ranges: dict[str, Any]
+    dataset: xr.Dataset, origin: Origin, only: str | None, codes: Codes, ranges: dict[str, Any]
 ) -> xr.Dataset:
     """Put the numeric variables of a file into Dask chunks that mask what is missing.
 
     Checking a valid range reads a few values, so `ranges` keeps the outcome for the next files.
     """
-    netcdf = not (is_url(location) or os.path.isdir(location))
     time = find_time(dataset)
     for name, values in dataset.data_vars.items():
         if (
@@ -217,16 +232,16 @@ def _lazy(
             and values.size > 0
             and values.dtype.kind in "fiub"
         ):
-            place, mask = f"'{name}' of {public(location)}", None
+            place, mask = f"'{name}' of {public(origin.location)}", None
             # Whole numbers that do not change with time are labels, and stay whole.
             if values.dtype.kind == "f" or (values.dtype.kind != "b" and time in values.dims):
                 declared = [values.attrs.get(key) for key in RANGE_ATTRIBUTES]
                 if (key := repr((name, declared, Packing.of(values)))) not in ranges:
                     ranges[key] = valid_range(values, place) if codes.guess else (EVERYTHING, [])
                 valid, doubts = ranges[key]
-                mask = Mask.of(values, valid, codes, netcdf)
+                mask = Mask.of(values, valid, codes, netcdf=origin.landmark is None)
                 values = carrying(values, doubts)
-            dataset[name] = _chunked(values, place, mask)
+            dataset[name] = chunked(values, origin, mask)
     return dataset
 
 
@@ -245,55 +260,8 @@ def _netcdf_engine(path: str) -> str:
 def _zarr_options(location: str, storage_options: StorageOptions) -> dict[str, Any]:
     fs, path = filesystem(location, storage_options)
     # Asking for consolidated metadata that is absent costs the user a page of warnings.
-    consolidated = fs.exists(f"{path}/.zmetadata")
-    if not consolidated and fs.exists(f"{path}/zarr.json"):
+    consolidated = exists(fs, f"{path}/.zmetadata")
+    if not consolidated and exists(fs, f"{path}/zarr.json"):
         consolidated = b'"inline"' in fs.cat_file(f"{path}/zarr.json")
     options = {"engine": "zarr", "consolidated": consolidated}
     return options | ({"storage_options": dict(storage_options)} if storage_options else {})
-
-
-def _chunked(values: xr.DataArray, place: str, mask: Mask | None) -> xr.Variable:
-    target = parse_bytes(dask.config.get("array.chunk-size")) // 4
-    stored = values.encoding.get("preferred_chunks") or {}
-    time = find_time(values) or values.dims[0]
-    sizes = {dim: stored.get(dim, 1 if dim == time else n) for dim, n in values.sizes.items()}
-    sizes[time] *= max(1, target // (math.prod(sizes.values()) * values.dtype.itemsize))
-    floats = values.dtype.kind == "f"
-    reader = functools.partial(
-        _read_chunk, place=place, dims=values.dims, mask=mask if floats else None
-    )
-    lazy = values.variable.chunk(
-        sizes,
-        # A name of its own, or a cluster could answer with values from before the file changed.
-        name=f"read-{uuid.uuid4().hex}",
-        from_array_kwargs={"getitem": reader},
-    )
-    if mask and not floats:
-        dtype = np.result_type(values.dtype, np.float32)
-        lazy = lazy.copy(data=lazy.data.astype(dtype).map_blocks(mask, dtype=dtype))
-    if mask:  # In a copy without the packing, the range would mean other values.
-        lazy.attrs = {k: v for k, v in lazy.attrs.items() if k not in RANGE_ATTRIBUTES}
-    return lazy
-
-
-def _read_chunk(
-    source: Any,
-    index: tuple[slice, ...],
-    *_: Any,
-    place: str,
-    dims: tuple[Any, ...],
-    mask: Mask | None,
-    **__: Any,
-) -> np.ndarray:
-    try:
-        values = np.asarray(source[index])
-        return mask(values) if mask else values
-    except MemoryError:
-        raise
-    except Exception as error:
-        span = ", ".join(
-            f"{dim} {part.start}:{part.stop}" for dim, part in zip(dims, index, strict=False)
-        )
-        raise StorageError(
-            f"Cannot read {place} at positions {span}: {type(error).__name__}: {error}"
-        ) from None

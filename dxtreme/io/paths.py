@@ -1,5 +1,6 @@
 """Paths and URLs."""
 
+import glob
 import os
 import re
 from collections.abc import Mapping
@@ -11,6 +12,10 @@ from dxtreme.errors import InputError
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
+SHARE_ADVICE = (
+    "Use a file system that all machines share, or object storage, and check the workers' "
+    "credentials."
+)
 
 
 def is_url(location: PathLike) -> bool:
@@ -45,3 +50,38 @@ def filesystem(location: str, options: StorageOptions) -> tuple[fsspec.AbstractF
         raise InputError(f"Cannot use {public(location)}: {error}.") from None
     fs.invalidate_cache()  # Another process may have written since the last listing.
     return fs, path
+
+
+def exists(fs: fsspec.AbstractFileSystem, path: str) -> bool:
+    """Unlike fsspec's own, it does not answer "no" when the question has failed."""
+    try:
+        fs.info(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
+def delete(fs: fsspec.AbstractFileSystem, path: str) -> None:
+    """Delete a file or a folder. Away from the local disk, fsspec takes [ ] * ? as a pattern."""
+    if "file" in fs.protocol or not glob.has_magic(path):
+        fs.rm(path, recursive=True)
+        return
+    for file in fs.find(path):
+        fs.rm_file(file)
+
+
+def copy_files(fs: fsspec.AbstractFileSystem, targets: Mapping[str, str]) -> None:
+    """Copy each file to its target: all at once, unless a name could be taken for a pattern."""
+    if not any(map(glob.has_magic, targets)):
+        fs.copy(list(targets), list(targets.values()))
+        return
+    for source, target in targets.items():
+        fs.cp_file(source, target)
+
+
+def matches(pattern: str) -> list[str]:
+    """The local paths that an absolute pattern stands for. Folders that exist are no pattern."""
+    folder = pattern
+    while not os.path.isdir(folder) and folder != os.path.dirname(folder):
+        folder = os.path.dirname(folder)
+    return sorted(glob.glob(glob.escape(folder) + pattern.removeprefix(folder)))

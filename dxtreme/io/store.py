@@ -6,7 +6,6 @@ docs/results.md describes the layout.
 import contextlib
 import importlib.metadata
 import json
-import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Final
@@ -15,13 +14,28 @@ import xarray as xr
 import zarr
 
 from dxtreme.errors import InputError, OutputExistsError, StorageError
+from dxtreme.io.faults import is_storage_fault, reason, retried, retry_pauses
 from dxtreme.io.locking import Lock
-from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, is_url, public
+from dxtreme.io.paths import (
+    SHARE_ADVICE,
+    PathLike,
+    StorageOptions,
+    absolute,
+    copy_files,
+    delete,
+    exists,
+    filesystem,
+    is_url,
+    public,
+)
+from dxtreme.io.stored_chunks import CheckedChunks, lost_chunks, storable, under_own_keys
 
 FORMAT_VERSION = 2
 # Version 2 of Zarr's own format has settled string types, and every reader knows it.
 _ZARR_FORMAT: Final = 2
 _COMPLETE = "dxtreme_complete"
+# The value of that mark for a group that stores every chunk. Format 1 left empty ones out.
+_DENSE = 2
 _EAGER_BYTES = 2**28
 _UNSET = "not given"
 # Tables of a header whose names mean nothing to users.
@@ -60,7 +74,7 @@ class Store:
 
     def current(self) -> "Store":
         """What to read: this store, or its finished replacement if a crash interrupted the swap."""
-        swapping = self._fs.exists(self._swap_flag)
+        swapping = self._exists(self._swap_flag)
         return staging if swapping and (staging := self._staging()).header() else self
 
     def at(self, path: str) -> "Store":
@@ -80,10 +94,14 @@ class Store:
     def attrs(self, group: str) -> dict[str, Any]:
         """The attributes of a group; empty if there is none."""
         path = "/".join(filter(None, (self._path, group, ".zattrs")))
-        try:
-            return json.loads(self._fs.cat_file(path))
-        except (FileNotFoundError, NotADirectoryError, ValueError):
-            return {}
+
+        def fetch() -> dict[str, Any]:
+            try:
+                return json.loads(self._fs.cat_file(path))
+            except (FileNotFoundError, NotADirectoryError, ValueError):
+                return {}
+
+        return self._asking(fetch)
 
     def has(self, group: str) -> bool:
         """Whether a group was written to its end."""
@@ -91,32 +109,36 @@ class Store:
 
     def children(self, group: str) -> list[str]:
         """The paths of the complete groups directly below `group`."""
-        if not self._fs.exists(f"{self._path}/{group}"):
+        if not self._exists(f"{self._path}/{group}"):
             return []
-        names = (path.rsplit("/", 1)[-1] for path in self._fs.ls(f"{self._path}/{group}", False))
+        names = self._names_in(f"{self._path}/{group}")
         paths = (f"{group}/{name}" for name in sorted(names) if not name.startswith("."))
         return [path for path in paths if self.has(path)]
 
     def read(self, group: str, *, lazy: bool = False) -> xr.Dataset:
         """One group: in memory, unless it is large or `lazy`."""
+        dense = self.attrs(group).get(_COMPLETE) == _DENSE
         try:
             dataset = xr.open_dataset(
-                self.location,
+                CheckedChunks.at(self.location, self._options, dense=dense),  # type: ignore[arg-type]
                 engine="zarr",
                 group=group,
                 cache=False,
                 consolidated=False,
                 zarr_format=_ZARR_FORMAT,
                 decode_timedelta=False,
-                storage_options=self._options,
             )
-            dataset = _under_own_keys(dataset).drop_encoding()
+            dataset = under_own_keys(dataset).drop_encoding()
             dataset.attrs.pop(_COMPLETE, None)
             if lazy or dataset.nbytes > _EAGER_BYTES:
                 return dataset
             return dataset.load(scheduler="threads")
-        except (OSError, RuntimeError, ValueError) as error:
-            raise StorageError(f"Cannot read '{group}' of {self.name}: {error}") from None
+        except StorageError:
+            raise
+        except Exception as error:
+            if not (isinstance(error, RuntimeError | ValueError) or is_storage_fault(error)):
+                raise
+            raise StorageError(f"Cannot read '{group}' of {self.name}: {reason(error)}.") from None
 
     def write(self, groups: Groups) -> None:
         """Write groups in place of any of the same names, and then mark them complete."""
@@ -124,16 +146,31 @@ class Store:
             self.remove(group)
         for group, dataset in groups.items():
             with self._writing(group):
-                _storable(dataset).to_zarr(  # type: ignore[call-overload]
+                (even := storable(dataset)).to_zarr(  # type: ignore[call-overload]
                     self.location,
                     group=group,
-                    mode="w",
+                    mode="w-",  # With "w", Zarr deletes what the URL matches as a pattern.
+                    write_empty_chunks=True,
                     consolidated=False,
                     zarr_format=_ZARR_FORMAT,
                     storage_options=self._options,
                 )
+            self._check_arrival(group, even)
         for group in reversed(groups):  # A parent last, so that it vouches for its children.
-            self.annotate(group, {_COMPLETE: 1})
+            self.annotate(group, {_COMPLETE: _DENSE})
+
+    def _check_arrival(self, group: str, dataset: xr.Dataset) -> None:
+        """A worker that does not share this folder writes to its own disk, without an error."""
+        if not any(variable.chunks for variable in dataset.variables.values()):
+            return
+        folder = f"{self._path}/{group}"
+        files = (path.removeprefix(f"{folder}/") for path in self._asking(self._fs.find, folder))
+        for name, (lost, total) in lost_chunks(dataset, files).items():
+            raise StorageError(
+                f"{lost:,} of the {total:,} chunks of '{group}/{name}' did not arrive in "
+                f"{self.name}, so the workers that wrote them do not see it. {SHARE_ADVICE} "
+                "A fit can also be brought here with .compute(), and then saved."
+            )
 
     def annotate(self, group: str, attrs: Mapping[str, Any]) -> None:
         """Update the attributes of a group in one atomic write."""
@@ -211,7 +248,8 @@ class Store:
             raise self._foreign()
         staging = self._staging()
         if differing is None or staging.header() is None or differing(staging):
-            self._delete(staging._path)
+            with self._writing(""):
+                self._delete(staging._path)
         staging._begin(header)
         yield staging
         staging._consolidate()
@@ -223,7 +261,7 @@ class Store:
     def _finish_replacing(self) -> None:
         """Move a finished staging store into place. Safe to repeat after a crash."""
         staging, flag = self._staging(), self._swap_flag
-        if not self._fs.exists(flag):
+        if not self._exists(flag):
             return
         if staging.header() is not None:
             self._delete(f"{self._path}/.zattrs")
@@ -240,7 +278,7 @@ class Store:
         """Object stores cannot rename. The header goes last, so that a part is no result."""
         header = f"{source._path}/.zattrs"
         for paths in ([path for path in self._fs.find(source._path) if path != header], [header]):
-            self._fs.copy(paths, [self._path + path.removeprefix(source._path) for path in paths])
+            copy_files(self._fs, {p: self._path + p.removeprefix(source._path) for p in paths})
 
     def _staging(self) -> "Store":
         sibling = Store(f"{self.location}.dxtreme-partial", self._options)
@@ -259,9 +297,11 @@ class Store:
 
     def _is_occupied(self) -> bool:
         """Whether anything is here, besides an empty group that a killed run had just begun."""
-        if not self._fs.isdir(self._path):
-            return self._fs.exists(self._path)
-        names = [path.rsplit("/", 1)[-1] for path in self._fs.ls(self._path, False)]
+        if not self._exists(self._path):
+            return False
+        if self._asking(self._fs.info, self._path)["type"] != "directory":
+            return True
+        names = self._names_in(self._path)
         return bool(self.attrs("")) or not all(name.startswith(".z") for name in names)
 
     def _foreign(self) -> OutputExistsError:
@@ -281,8 +321,23 @@ class Store:
         )
 
     def _delete(self, path: str) -> None:
-        if self._fs.exists(path):
-            self._fs.rm(path, recursive=True)
+        if self._exists(path):
+            delete(self._fs, path)
+
+    def _exists(self, path: str) -> bool:
+        return self._asking(exists, self._fs, path)
+
+    def _names_in(self, folder: str) -> list[str]:
+        return [path.rsplit("/", 1)[-1] for path in self._asking(self._fs.ls, folder, False)]
+
+    def _asking(self, question: Callable[..., Any], *arguments: Any) -> Any:
+        """An answer of the file system. An error must never pass for "there is nothing"."""
+        try:
+            return retried(lambda: question(*arguments), retry_pauses())
+        except Exception as error:
+            if not is_storage_fault(error):
+                raise
+            raise StorageError(f"Cannot read {self.name}: {reason(error)}.") from None
 
     @contextlib.contextmanager
     def _writing(self, group: str) -> Iterator[None]:
@@ -291,10 +346,12 @@ class Store:
             yield
         except (InputError, StorageError):
             raise
-        except OSError as error:
+        except Exception as error:
+            if not is_storage_fault(error):
+                raise
             place = f"'{group}' of {self.name}" if group else self.name
             raise StorageError(
-                f"Cannot write {place}: {error.strerror or error}. What was finished is kept."
+                f"Cannot write {place}: {reason(error)}. What was finished is kept."
             ) from None
 
 
@@ -323,29 +380,3 @@ def differences(found: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str
 def _changed(name: str, prefix: str) -> str:
     owner = " of the margins" if prefix.startswith("margins") else ""
     return f"the {name.removesuffix('_used')}{owner} differ{'' if name.endswith('s') else 's'}"
-
-
-def _under_own_keys(dataset: xr.Dataset) -> xr.Dataset:
-    """In the store's chunks, under Dask keys that no other reading has.
-
-    xarray names them after the location alone. A cluster that still held chunks of an earlier
-    result at the same URL would answer with those.
-    """
-    token = uuid.uuid4().hex
-    lazy = {
-        name: v.chunk(v.encoding.get("preferred_chunks", {}), name=f"stored-{name}-{token}")
-        for name, v in dataset.variables.items()
-        if name not in dataset.indexes
-    }
-    coords = {name: lazy.pop(name) for name in dataset.coords if name in lazy}
-    return dataset.assign_coords(coords).assign(lazy)
-
-
-def _storable(dataset: xr.Dataset) -> xr.Dataset:
-    """Drop inherited packing, and make chunks even as Zarr needs them."""
-    dataset = dataset.drop_encoding()
-    for variable in dataset.variables.values():
-        variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
-        if variable.chunks is not None:
-            variable.data = variable.data.rechunk(variable.data.chunksize, method="tasks")
-    return dataset

@@ -30,7 +30,7 @@ _CHECKING = contextvars.ContextVar("checking", default=False)
 
 @contextlib.contextmanager
 def checking_only() -> Iterator[None]:
-    """Have pooled and smoothed fits, which are not lazy, stop once they have checked their arguments."""
+    """Have the fits that are not lazy stop once they have checked their arguments."""
     token = _CHECKING.set(True)
     try:
         yield

@@ -10,7 +10,13 @@ from typing import Any
 import dask
 from dask.utils import funcname
 
-from dxtreme.parallel.scheduler import checked_client, large_graphs, thread_count
+from dxtreme.parallel.scheduler import (
+    check_workers,
+    checked_client,
+    large_graphs,
+    scheduler_for,
+    thread_count,
+)
 
 
 class Parts(abc.ABC):
@@ -22,7 +28,9 @@ class Parts(abc.ABC):
         client = checked_client()
         with large_graphs():
             if client is None or here:
-                return LocalParts([(part,) for part in dask.compute(*tasks)], thread_count())
+                built = dask.compute(*tasks, scheduler=scheduler_for(*tasks))
+                checked_client()
+                return LocalParts([(part,) for part in built], thread_count())
             return _ClusterParts(client, [client.compute(list(tasks))])
 
     @abc.abstractmethod
@@ -90,7 +98,10 @@ class _ClusterParts(Parts):
         self._client, self._members = client, members
 
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
-        return self._client.gather(self._map(function, arguments))
+        try:
+            return self._client.gather(self._map(function, arguments))
+        finally:  # An unfit worker also explains an error.
+            check_workers(self._client)
 
     def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
         return self._finish(self._map(function, arguments))
@@ -112,6 +123,7 @@ class _ClusterParts(Parts):
         numbers = {future.key: k for k, future in enumerate(futures)}
         try:
             for future in as_completed(futures):
+                check_workers(self._client)
                 yield numbers[future.key], future.result()
         finally:
             self._client.cancel(futures)

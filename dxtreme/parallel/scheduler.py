@@ -14,15 +14,35 @@ import numpy as np
 from dask.array.utils import meta_from_array
 from dask.system import CPU_COUNT
 
-from dxtreme.parallel.preflight import check_versions
+from dxtreme.errors import InputError
+from dxtreme.parallel.preflight import WorkerWatch
 from dxtreme.parallel.progress import progress
 
-_CHECKED: weakref.WeakSet[Any] = weakref.WeakSet()
+_WATCHES: weakref.WeakKeyDictionary[Any, WorkerWatch] = weakref.WeakKeyDictionary()
+
+
+def _inside_task() -> bool:
+    """Whether this thread is running a task of a cluster, as under `client.map`."""
+    worker = sys.modules.get("distributed.worker")
+    return worker is not None and hasattr(worker.thread_state, "execution_state")
+
+
+def scheduler_for(*collections: Any) -> str | None:
+    """What to pass to Dask as `scheduler`. None leaves the choice to Dask.
+
+    A task works in its own thread. If it waited for further tasks, there might be no thread left
+    to run them. Only what already lives on the cluster is computed there.
+    """
+    if not _inside_task():
+        return None
+    return None if sys.modules["distributed"].futures_of(list(collections)) else "sync"
 
 
 def active_client() -> Any:
-    """The `distributed.Client` that Dask would use now, if any."""
+    """The `distributed.Client` that Dask would use now, if any. A task has none."""
     if "distributed" not in sys.modules:  # Then there is none, and importing it takes a while.
+        return None
+    if _inside_task():
         return None
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
@@ -32,18 +52,32 @@ def thread_count() -> int:
     """How many tasks can run at once."""
     if (client := active_client()) is not None:
         return max(1, sum(client.nthreads().values()))
+    if _inside_task():
+        return 1
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def checked_client() -> Any:
-    """The active client, whose workers have been checked once, before their first heavy work."""
-    client = active_client()
-    if client is not None and client not in _CHECKED:
-        check_versions(client)
-        _CHECKED.add(client)
+    """The active client, whose workers are checked before their first heavy work."""
+    if (client := active_client()) is not None:
+        check_workers(client)
     return client
+
+
+def check_workers(client: Any) -> None:
+    """Raise if an unfit worker has joined. It costs nothing after the first call.
+
+    Call it before using results, which that worker may have computed.
+    """
+    if client not in _WATCHES:
+        _WATCHES[client] = WorkerWatch(client)
+    try:
+        _WATCHES[client].check()
+    except InputError:
+        del _WATCHES[client]  # The next run asks again, since the worker may be gone by then.
+        raise
 
 
 @contextlib.contextmanager
@@ -58,8 +92,10 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
     """Compute collections together, keep them where they were computed, and wait."""
     if not any(map(dask.is_dask_collection, collections)):
         return collections
+    if _inside_task():
+        return dask.persist(*collections, scheduler=scheduler_for(*collections))
     with progress(label) as advance:
-        if checked_client() is None:
+        if (client := checked_client()) is None:
             # Passed and not entered as a context, which would act on every thread's computations.
             start, after = (lambda graph, _: advance(0, len(graph))), (lambda *_: advance())
             return dask.persist(*collections, callbacks=[(None, start, None, after, None)])
@@ -70,6 +106,7 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
         futures = futures_of(list(held))
         advance(0, len(futures))
         for future in as_completed(futures):
+            check_workers(client)
             if future.status == "error":
                 future.result()
             advance()
@@ -78,7 +115,8 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
 
 def compute(label: str, *collections: Any) -> tuple[Any, ...]:
     """Like `persist`, and bring the results here."""
-    return dask.compute(*persist(label, *collections))
+    held = persist(label, *collections)
+    return dask.compute(*held, scheduler=scheduler_for(*held))
 
 
 def under_new_keys(values: Any) -> Any:

@@ -1,6 +1,7 @@
 """Figures of results. Each draws on the matplotlib axes that it is given, and returns them."""
 
 from dxtreme.plot.dependence import chi, extremal_coefficient, group_maxima, surface
+from dxtreme.plot.durations import duration_curves
 from dxtreme.plot.maps import (
     cell_areas,
     concurrence_map,
@@ -21,6 +22,7 @@ __all__ = [
     "chi",
     "concurrence_map",
     "dependence_map",
+    "duration_curves",
     "extremal_coefficient",
     "group_maxima",
     "heatwave_ratio",

@@ -62,9 +62,11 @@ def duration_curves(
         x = (x / np.timedelta64(1, "h")).assign_attrs(units="h")
     for line, style in lines_of(curves, [DURATION, "bound"]):
         name = f"{line['period'].item():g} years" if "period" in line.coords else ""
-        ax.plot(x, line[variable], markersize=4, **style | {"label": name})
+        options: dict[str, Any] = style | {"label": name}
+        ax.plot(x, line[variable], markersize=4, **options)
         if (limits := f"{variable}_limits") in line:
-            band(ax, x, *line[limits].transpose("bound", ...), color=style["color"])
+            lower, upper = line[limits].transpose("bound", ...)
+            band(ax, x, lower, upper, color=style["color"])
     ax.set(xscale="log", yscale="log")
     plain_ticks(ax.xaxis)
     plain_ticks(ax.yaxis)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import platform
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import threading
 
 import commands
 import dask
+import numpy as np
 import psutil
 import pytest
 import xarray as xr
@@ -19,6 +21,7 @@ from samples import gumbel_field, tiles_of, write_monthly_store
 import dxtreme as dx
 from dxtreme.io.store import Store
 from dxtreme.parallel.preflight import check_reachable
+from dxtreme.parallel.scheduler import checked_client
 
 pytestmark = pytest.mark.system
 
@@ -139,7 +142,80 @@ def test_workers_are_checked_before_heavy_work(pool, tmp_path):
     pool.add(env=os.environ | {"PYTHONPATH": str(tmp_path)}, cwd=tmp_path)
     with pytest.raises(ValueError, match=r"worker tcp://127\.0\.0\.1:\d+ has 0\.0\.1"):
         analysis(gumbel_field().chunk(x=3))
-    assert pool.scheduler.n_tasks == 0
+    assert pool.scheduler.n_tasks <= 1  # The one that asks for a worker.
+
+
+def test_a_worker_that_joins_later_is_checked_too(pool, tmp_path):
+    pool.add()
+    checked_client()
+    (tmp_path / "dxtreme.py").write_text("__version__ = '0.0.1'")
+    pool.add(env=os.environ | {"PYTHONPATH": str(tmp_path)}, cwd=tmp_path)
+    pool.client.submit(abs, 0, workers="w1").result()
+    with pytest.raises(ValueError, match=r"worker tcp://127\.0\.0\.1:\d+ has 0\.0\.1"):
+        checked_client()
+    pool.kill("w1")
+    commands.wait_until(lambda: len(pool.client.nthreads()) == 1)
+    assert checked_client() is pool.client
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_worker_with_a_disk_of_its_own_gives_errors_and_no_gaps(pool, tmp_path, monkeypatch):
+    # This path means another folder in each process, as a local path does on each machine.
+    place, values = "/proc/self/cwd", gumbel_field().to_dataset(name="v")
+    (tmp_path / "node").mkdir()
+    monkeypatch.chdir(tmp_path)
+    values.to_zarr("in.zarr", zarr_format=2)
+    (store := Store(f"{place}/out.zarr")).write({"eager": values})
+    pool.add(cwd=tmp_path / "node")
+    with pytest.raises(dx.StorageError, match="cannot see the store"):
+        dx.open_dataset(f"{place}/in.zarr").compute()
+    with pytest.raises(dx.StorageError, match="cannot see 'eager/v'"):
+        store.read("eager", lazy=True).compute()
+    with pytest.raises(dx.StorageError, match="did not arrive"):
+        store.write({"lazy": values.chunk(x=3)})
+
+
+def faults_of_reused_memory():
+    import resource
+
+    np.ones(2**21)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        np.ones(2**21)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="tunes glibc")
+def test_a_worker_that_others_started_keeps_its_freed_memory(pool):
+    # As Dask's nanny sets it.
+    pool.add(
+        env=os.environ
+        | {"MALLOC_TRIM_THRESHOLD_": "65536", "PYTHONPATH": os.pathsep.join(sys.path)}
+    )
+    before = pool.client.submit(faults_of_reused_memory, pure=False).result()
+    checked_client()
+    assert pool.client.submit(faults_of_reused_memory, pure=False).result() < before / 5
+
+
+IN_PROCESS = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+def test_an_adaptive_cluster_is_asked_for_its_first_worker(expected):
+    with LocalCluster(n_workers=0, protocol="tcp", **IN_PROCESS) as cluster, Client(cluster):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        assert_same(analysis(gumbel_field()), expected)
+
+
+@pytest.mark.parametrize("chunks", [None, {"x": 3}])
+def test_a_whole_analysis_inside_a_task_of_the_only_thread(expected, chunks):
+    def replicates():
+        data = gumbel_field().chunk(chunks) if chunks else gumbel_field()
+        return dx.bootstrap(dx.fit_maxstable(data, dx.BrownResnick()), N, seed=4).replicates
+
+    options = {"n_workers": 1, "threads_per_worker": 1, "protocol": "tcp", **IN_PROCESS}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        found = client.submit(replicates).result(timeout=200)
+    xr.testing.assert_allclose(found, expected.replicates, rtol=1e-9)
 
 
 def test_a_store_that_workers_cannot_see_is_named(scheduler, tmp_path):

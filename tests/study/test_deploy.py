@@ -186,6 +186,21 @@ def test_worker_script_of_the_example_study(tls, tmp_path):
     assert {flag: words[words.index(flag) + 1] for flag in expected} == expected
 
 
+def test_worker_script_adds_to_the_settings_of_the_site(tls, tmp_path):
+    site = {
+        "jobqueue.slurm.job-extra-directives": ["--qos=site"],
+        "jobqueue.slurm.worker-extra-args": ["--lifetime", "55m"],
+        "jobqueue.slurm.job-script-prologue": ["module load site"],
+    }
+    own = {"job_extra_directives": ["--qos=own"], "job_script_prologue": ["module load own"]}
+    settings = Slurm(**ONE_JOB, **own, log_directory=str(tmp_path))
+    with dask.config.set(site):
+        script = worker_script(settings, "tls://127.0.0.1:8786", tls)
+        assert worker_script(settings, "tls://127.0.0.1:8786", tls) == script
+    order = ["--qos=site", "--qos=own", "load site", "load own", "--lifetime 55m", "--tls-cert"]
+    assert sorted(order, key=script.index) == order
+
+
 def test_worker_script_for_a_certificate_that_holds_its_key(tls):
     both = tls.model_copy(update={"key": None})
     script = worker_script(Slurm(**ONE_JOB), "tls://127.0.0.1:8786", both)
@@ -350,7 +365,9 @@ def test_image_is_unprivileged_and_gets_its_sources():
     assert "*" in ignored
     assert copied == {line[1:] for line in ignored if line.startswith("!")}
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    assert {"pyproject.toml", "dxtreme", project["readme"], *project["license-files"]} == copied
+    commands = {f"deploy/gateway/dask-{role}" for role in ("scheduler", "worker")}
+    sources = {"pyproject.toml", "dxtreme", project["readme"], *project["license-files"]}
+    assert sources | commands == copied and all(os.access(ROOT / c, os.X_OK) for c in commands)
     (extras,) = [w[1].removeprefix("EXTRAS=") for w in lines if w[0] == "ARG"]
     assert set(extras.split(",")) <= set(project["optional-dependencies"])
     assert int([w[1] for w in lines if w[0] == "USER"][-1]) > 0

@@ -122,7 +122,12 @@ def _compare(
             # Sorting puts each year's missing members last, where no draw reaches them.
             records = np.sort(values)[years, (drawn[:, years] * size[years]).astype(int)]
             found[s] = _against_draws(observed[years], records, size[years].mean(), confidence)
-    columns = {"observed": 0, "ensemble": 1, "ensemble_limits": slice(2, 4), "pvalue": 4}
+    columns: dict[str, Any] = {
+        "observed": 0,
+        "ensemble": 1,
+        "ensemble_limits": slice(2, 4),
+        "pvalue": 4,
+    }
     return {name: found[..., column] for name, column in columns.items()}
 
 

@@ -7,7 +7,7 @@ and the others leave out or resample years.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -68,7 +68,9 @@ class SiteEstimates:
 def joined(parts: Sequence[SiteEstimates]) -> SiteEstimates:
     """The sites of several tiles together."""
     names = [k for k, v in vars(parts[0]).items() if isinstance(v, np.ndarray)]
-    arrays = {k: np.concatenate([getattr(part, k) for part in parts], axis=-3) for k in names}
+    arrays: dict[str, Any] = {
+        k: np.concatenate([getattr(part, k) for part in parts], axis=-3) for k in names
+    }
     return replace(parts[0], **arrays)
 
 
@@ -192,7 +194,7 @@ def explained(
     """The difference in the next coefficient that goes with `first - second` in earlier ones."""
     assert sites.slopes is not None
     parts: dict[int, np.ndarray] = {}
-    for j in np.flatnonzero(used):
+    for j in np.flatnonzero(used).tolist():
         gap = (first[j] - second[j]) / sites.units[j]
         parts[j] = gap - sum(sites.slopes[j, i] * part for i, part in parts.items())
     k = len(first)

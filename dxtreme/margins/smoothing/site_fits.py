@@ -167,8 +167,10 @@ class TileModel:
             for number in np.unique(fold[group.times]):
                 inside = fold[group.times] == number
                 part = model.on_times(k, inside)
-                gev = part.gev_of_group(0, coef[:, 1 + number, [k]])
-                level = zeros.from_log_frechet(log_z[k], *gev, p[:, [k]], model.sign)
+                location, scale, shape = part.gev_of_group(0, coef[:, 1 + number, [k]])
+                level = zeros.from_log_frechet(
+                    log_z[k], location, scale, shape, p[:, [k]], model.sign
+                )
                 excess = model.sign * data["maxima"][:, group.times[inside]] - level
                 total += np.nansum(excess * (np.exp(-np.exp(-log_z[k])) - (excess < 0)))
         return total

@@ -58,7 +58,7 @@ class Tiling:
 
     def chunked(self, array: xr.DataArray) -> xr.DataArray:
         """The array with one chunk for each tile."""
-        own = dict(zip(self.sites.dims, self.chunks, strict=True))
+        own: dict[Any, Any] = dict(zip(self.sites.dims, self.chunks, strict=True))
         sizes = tuple(own.get(dim, -1) for dim in array.dims)
         if array.chunks is None:  # Without a name, Dask does not hash the values.
             return array.copy(data=da.from_array(array.data, sizes, name=False))

@@ -17,9 +17,6 @@ from dxtreme.study.settings import Cluster, check_size
 _DASK_SETTINGS = {
     # The sampling profiler takes the interpreter's lock from tasks a hundred times a second.
     "distributed.worker.profile.enabled": False,
-    # By default Dask has each freed array go back to the system, and the next one faults it in.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
     # Batch systems end jobs, and that is no fault of the task that was running.
     "distributed.scheduler.allowed-failures": 10,
 }

@@ -69,19 +69,30 @@ def worker_script(settings: Slurm, scheduler: str, tls: Tls) -> str:
     """The script of one worker job. It names the TLS files, and holds no key."""
     job_class = _job_class()
     options = settings.model_dump(exclude={"jobs", "key_directory"}, exclude_none=True)
-    arguments = ["--no-dashboard", "--dashboard-address", DASHBOARD]
+    # dask-jobqueue would take these in place of the site's. Of two, the later one counts.
+    directives = _of_site("job-extra-directives", "job-extra")
+    arguments = _of_site("worker-extra-args", "extra")
+    arguments += ["--no-dashboard", "--dashboard-address", DASHBOARD]
     for key, path in tls.model_dump(exclude_none=True).items():
         arguments += [f"--tls-{key.replace('_', '-')}", shlex.quote(absolute(path))]
     if folder := options.pop("log_directory", None):
         # Not left to dask-jobqueue, whose directive breaks at a space in the path.
         _make_folder("log_directory", folder)
-        options["job_extra_directives"].insert(0, f'--output="{absolute(folder)}/worker-%j.out"')
-    # Empty lists would hide those of a site's jobqueue.yaml.
-    options = {"processes": settings.cores} | {k: v for k, v in options.items() if v != []}
+        directives.append(f'--output="{absolute(folder)}/worker-%j.out"')
+    options["job_extra_directives"] = directives + options["job_extra_directives"]
+    prologue = _of_site("job-script-prologue", "env-extra")
+    options["job_script_prologue"] = prologue + options["job_script_prologue"]
+    options = {"processes": settings.cores} | options
     job = job_class(
         scheduler, name="job-$SLURM_JOB_ID", protocol="tls", worker_extra_args=arguments, **options
     )
     return str(job.job_script())
+
+
+def _of_site(key: str, former_key: str) -> list[str]:
+    """A list from the site's jobqueue.yaml."""
+    found = (dask.config.get(f"jobqueue.slurm.{name}", None) for name in (key, former_key))
+    return list(next(filter(None, found), []))
 
 
 class _Jobs:

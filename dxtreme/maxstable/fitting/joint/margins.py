@@ -5,6 +5,7 @@ import xarray as xr
 
 from dxtreme.data.axes import time_dim
 from dxtreme.data.checksum import site_checksums
+from dxtreme.errors import InputError
 from dxtreme.kernels import status
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.estimators import GevEstimator
