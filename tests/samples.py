@@ -5,6 +5,7 @@ import warnings
 
 import dask
 import numpy as np
+import pytest
 import xarray as xr
 from dask.array.utils import meta_from_array
 from scipy import signal, stats
@@ -160,3 +161,16 @@ def simulated_heat(model, years, sites=None, seed=0, warming=0.0):
     values = 30 + 10 * (1 - (-np.expm1(-1 / frechet) / rate) ** 0.2)
     heat = xr.DataArray(values, {"time": summer_days(years)}, ("time", "site"), "tmax")
     return (heat if sites else heat[:, 0]).assign_attrs(units="degC")
+
+
+_FINDINGS = {
+    "trend": "trend that the model lacks",
+    "poor_fit": "do not follow the fitted distribution",
+    "dependence": "fitted dependence.* departs from the empirical",
+    "low_shape": "the shape is (under|below) -0.5",
+}
+
+
+def expecting(*kinds):
+    """Let a test pass doubts that its data earns, and that are beside its point."""
+    return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(_FINDINGS[k] for k in kinds)})")

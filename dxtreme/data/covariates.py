@@ -160,6 +160,8 @@ def _yearly(
     firsts = blocks.start[:, None] + np.arange(0, max(blocks.length, 1), 12)
     by_year = monthly.groupby(level=0).mean().reindex(firsts.ravel()).to_numpy()
     spans_two = (blocks.start - start[0]) % 12 + min(blocks.length, 12) > 12
+    # A yearly value that is dated in July is as a rule the middle of a calendar year.
+    spans_two &= not (blocks.guessed and set(blocks.month) == {7})
     doubts = [_year_chosen(name, blocks, spans_two.argmax(), start[0])] if spans_two.any() else []
     return by_year.reshape(firsts.shape).mean(axis=1), doubts
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.axes import check_data, time_dim
+from dxtreme.data.axes import BLOCK_END, check_data, time_dim
 from dxtreme.data.checksum import digest
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.time.series import is_raw
@@ -19,6 +19,8 @@ from dxtreme.margins.thresholds.data import ThresholdData
 
 def with_data(estimate: MarginEstimate, data: xr.DataArray, trusted: bool) -> MarginEstimate | None:
     """A loaded estimate with its input, or None if `data` is not that."""
+    if "years" in estimate.settings.get("thresholds", ()):
+        return _with_peaks(estimate, data, trusted)
     check_data(data, "data")
     sites, time = estimate.variables["checksum"], time_dim(data)
     if estimate.uses_thresholds and not is_raw(data):
@@ -29,13 +31,22 @@ def with_data(estimate: MarginEstimate, data: xr.DataArray, trusted: bool) -> Ma
         return None
     data = at_sites_of(estimate, data, sites)
     if estimate.uses_thresholds:
-        options = estimate.settings["thresholds"]
-        evidence = ThresholdData.of_fit(data, options, estimate.variables).evidence()
-        same = trusted or ThresholdData.checksum(evidence).variable.equals(sites.variable)
-    else:
-        data = with_members_in_time({"maxima": data}, estimate.member_sizes)["maxima"]
-        time = time_dim(data)
-        evidence, same = {"maxima": whole_in_time(data, time)}, trusted or is_fit_of(estimate, data)
+        return _with_series(estimate, data, trusted)
+    evidence = with_members_in_time({"maxima": whole_in_time(data, time)}, estimate.member_sizes)
+    same = trusted or is_fit_of(estimate, evidence["maxima"])
+    return estimate.moved(evidence=evidence) if same else None
+
+
+def _with_peaks(estimate: MarginEstimate, data: Any, trusted: bool) -> MarginEstimate | None:
+    if trusted and BLOCK_END in getattr(data, "coords", ()):
+        return estimate  # These are the maxima in an output of the command.
+    return _with_series(estimate, data, trusted)
+
+
+def _with_series(estimate: MarginEstimate, data: Any, trusted: bool) -> MarginEstimate | None:
+    source = ThresholdData.of_fit(data, estimate.settings["thresholds"], estimate.variables)
+    evidence, known = source.evidence(), estimate.variables["checksum"].variable
+    same = trusted or ThresholdData.checksum(evidence).variable.equals(known)
     return estimate.moved(evidence=evidence) if same else None
 
 

@@ -103,11 +103,12 @@ def tile_series(values: np.ndarray | da.Array, tiles: list[Tile], trailing: int 
 
     Every chunk is cut where it lives, so only the rows that a tile needs travel.
     """
+    axes = values.ndim - trailing
     if isinstance(values, np.ndarray):
-        return [values[np.unravel_index(tile.sites, values.shape[:-trailing])] for tile in tiles]
+        return [values[np.unravel_index(tile.sites, values.shape[:axes])] for tile in tiles]
     values = values.rechunk(dict.fromkeys(range(-trailing, 0), -1), method="tasks")
     chunks = values.to_delayed(optimize_graph=False).ravel()
-    return [_delayed_rows(chunks, values.chunks[:-trailing], tile.sites) for tile in tiles]
+    return [_delayed_rows(chunks, values.chunks[:axes], tile.sites) for tile in tiles]
 
 
 def tile_arrays(arrays: Mapping[str, Any], dims: tuple[Any, ...], tiles: list[Tile]) -> list[Any]:

@@ -1,5 +1,7 @@
 """Intensity-duration-frequency curves."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes

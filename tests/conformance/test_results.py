@@ -35,6 +35,11 @@ def test_every_family_has_a_case():
     assert {case.result for case in CASES} == {family.result for family in FAMILIES.values()}
 
 
+def uncertain(fit):
+    """All coefficients but the threshold of a Pareto fit, which is given."""
+    return fit.covariance["coefficient"].values != "threshold"
+
+
 @every_case
 def test_the_class_is_flat_and_holds_one_estimate(case):
     assert type(case.fit).__mro__ == (case.result, Fit, Generic, object)
@@ -46,13 +51,15 @@ def test_errors_are_laid_out_like_the_parameters(case):
     params, stderr = case.fit.params, case.fit.stderr
     assert {k: v.sizes for k, v in stderr.items()} == {k: v.sizes for k, v in params.items()}
     assert np.isfinite(estimated(params, case.fit)).all()
-    assert (estimated(stderr, case.fit) > 0).all()
+    assert (estimated(stderr, case.fit)[..., uncertain(case.fit)] > 0).all()
 
 
 @every_case
 def test_the_covariance_has_the_squared_errors_on_its_diagonal(case):
     covariance, errors = case.fit.covariance, estimated(case.fit.stderr, case.fit)
     assert covariance.dims[-2:] == SQUARE
+    own = uncertain(case.fit)
+    covariance, errors = covariance.isel(dict.fromkeys(SQUARE, own)), errors[..., own]
     correlation = covariance.values / (errors[..., None] * errors[..., None, :])
     np.testing.assert_allclose(np.diagonal(correlation, axis1=-2, axis2=-1), 1)
     np.testing.assert_allclose(correlation, correlation.mT, atol=1e-9)
@@ -81,7 +88,8 @@ def test_the_summary_has_a_row_for_each_coefficient(case):
 def test_each_doubt_is_raised_once_and_shown(case):
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always", dx.DxtremeWarning)
-        fit = case.fit_to(case.data.isel(time=slice(case.data.sizes["time"] * 7 // 25)))
+        share = 0.18 if case.result is dx.PooledFit else 0.28  # A surface needs fewer years.
+        fit = case.fit_to(case.data.isel(time=slice(int(case.data.sizes["time"] * share))))
         case.quantity(fit)
     raised = [w.message.doubt for w in heard if w.category is dx.DxtremeWarning]
     assert "short_record" in {doubt.code for doubt in fit.doubts}

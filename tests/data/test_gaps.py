@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from samples import nothing_computed
+from samples import expecting, nothing_computed
 
 import dxtreme as dx
 from dxtreme.data.daily import Daily
@@ -106,6 +106,7 @@ def test_random_gaps_and_outages_raise_no_doubt():
 
 
 # Hourly readings exceed more often than coarser ones, so one rate fits neither period.
+@expecting("trend")
 @pytest.mark.filterwarnings("ignore:.*the block maxima are well below")
 @pytest.mark.parametrize("steps", [("3h", "h"), ("h", "6h"), ("D", "12h")])
 def test_a_change_of_step_loses_no_year(steps):

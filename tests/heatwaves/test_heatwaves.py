@@ -9,7 +9,7 @@ import random_walk
 import reich_calibration
 import xarray as xr
 from distributed import Client
-from samples import nothing_computed, simulated_heat
+from samples import expecting, nothing_computed, simulated_heat
 from scipy import signal
 
 import dxtreme as dx
@@ -251,6 +251,7 @@ def test_winters_minima_and_units_change_nothing(heat):
     )
 
 
+@expecting("dependence")
 @pytest.mark.filterwarnings("ignore:At 1 of 2 sites the readings are rounded")
 def test_bad_sites_get_a_status_and_ties_are_censored(heat):
     noise = np.random.default_rng(0).normal(size=len(heat))

@@ -28,7 +28,8 @@ def boot():
     return dx.bootstrap(dx.fit_maxstable(gumbel_field(), dx.BrownResnick()), 60, seed=3)
 
 
-@pytest.mark.filterwarnings("ignore:.*(penalised|outside the support)")
+# A copy of a resample repeats its years, which the checks take for faults of the record.
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 @pytest.mark.parametrize("margins", ["gev", "ranks", "frechet", "lmoments"])
 @pytest.mark.parametrize("monthly", [False, True])
 def test_a_replicate_is_a_fit_to_resampled_data(margins, monthly):

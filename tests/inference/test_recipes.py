@@ -51,6 +51,10 @@ THRESHOLDS = {
     "months": (6, 7, 8),
     "run_length": 1,
     "start_month": 7,
+    "years": 16,
+    "rounding": None,
+    "smoothing": 2.0,
+    "members": "x",
 }
 PAIRWISE = {
     "maxima": nudged(MAXIMA),
@@ -69,6 +73,7 @@ FITS = {
     "fit_gev": (
         {"maxima": MAXIMA},
         changes(maxima=nudged(MAXIMA), by=[{"maxima": MONTHLY}, None], method="lmoments")
+        | changes(zeros=None, smoothing=2.0, members="x", scaling="year")
         | changes(**FORMULAS, **SURFACES),
     ),
     "fit_gpd": ({"data": RAIN, "quantile": 0.95}, changes(**THRESHOLDS, **FORMULAS)),
@@ -156,7 +161,7 @@ def test_a_recipe_has_the_coordinates_and_survives_chunks_and_saving(name, tmp_p
         == estimate_of(fit).recipe.as_header()
     )
     assert (
-        estimate_of(function(**usual | {key: data.chunk(time=7)})).recipe.digests
+        estimate_of(function(**usual | {key: data.chunk(time=len(data.time) // 4)})).recipe.digests
         == estimate_of(fit).recipe.digests
     )
     moved = data.assign_coords(x=data.x + 1) if "x" in data.dims else data.assign_coords(tag="b")

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import daily_series, gev_series
+from samples import daily_series, expecting, gev_series
 from scipy import stats
 from scipy.integrate import quad
 
@@ -24,6 +24,7 @@ def frozen(params):
     return stats.genextreme(-params["shape"].values, params.location.values, params.scale.values)
 
 
+@expecting("trend", "poor_fit")
 def test_swiss_stations_match_evd(swiss, swiss_gev):
     fit = dx.fit_gev(swiss)
     np.testing.assert_allclose(fit.loglik, swiss_gev.loglik, atol=1e-4, rtol=0)
@@ -33,6 +34,7 @@ def test_swiss_stations_match_evd(swiss, swiss_gev):
         np.testing.assert_allclose(fit.stderr[name], error, rtol=0.01)
 
 
+@expecting("trend", "poor_fit")
 def test_oisst_cells_match_scipy_and_one_has_no_maximum(oisst_maxima, reference_dir):
     table = pd.read_csv(reference_dir / "oisst_annual_gev.csv")
     with pytest.warns(dx.DxtremeWarning, match="Of 941 fits: 1 penalised"):
@@ -62,6 +64,7 @@ def test_equivariant_under_unit_and_offset(log_unit, offset, shape, trend, seed)
     assert moved.stderr["shape"] == pytest.approx(float(plain.stderr["shape"]), rel=1e-4)
 
 
+@expecting("trend", "poor_fit")
 @pytest.mark.parametrize(
     "fixed",
     [
@@ -134,6 +137,7 @@ def test_lmoment_fit_has_the_sample_lmoments(shape):
     assert fit.stderr.location.isnull()
 
 
+@expecting("trend", "poor_fit")
 def test_every_bad_site_gets_a_status():
     data = gev_series(22, 8)
     data[:, 1], data[9:, 2], data[:, 3], data[4, 4], data[:, 5] = (

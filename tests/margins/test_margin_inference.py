@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 import pytest
 import xarray as xr
-from samples import daily_rain, gev_series, soi, stations
+from samples import daily_rain, expecting, gev_series, soi, stations
 from scipy import stats
 
 import dxtreme as dx
@@ -63,6 +63,7 @@ def test_profile_of_a_pareto_fit_is_scaled_by_the_sandwich():
         )
 
 
+@expecting("trend", "poor_fit")
 def test_every_cell_of_a_real_grid_gets_limits(oisst_maxima):
     with pytest.warns(dx.DxtremeWarning, match="penalised"):
         fit = dx.fit_gev(oisst_maxima.chunk(lat=16)).compute()
@@ -81,6 +82,7 @@ def test_limits_follow_months_and_lists_of_covariates():
     np.testing.assert_allclose(every.sel(month=4, year=1980, period=50), april, rtol=1e-5)
 
 
+@expecting("trend", "poor_fit")
 def test_goodness_of_fit_has_its_size_and_finds_the_bad_sites():
     data = gev_series(60, 150)
     data[:, :10] = np.where(np.arange(60) % 2, 0, 30)[:, None] + data[:, :10] / 3

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import daily_rain, grid, nothing_computed, soi
+from samples import daily_rain, expecting, grid, nothing_computed, soi
 from scipy import stats
 
 import dxtreme as dx
@@ -29,6 +29,7 @@ def exceedances_of(series, threshold):
     return series.values[above], year[above], threshold, np.bincount(year, series.notnull()) / 365
 
 
+@expecting("poor_fit")
 def test_california_matches_the_reference(data_dir, reference):
     known = reference["california_point_process"]["fits"]
     rain = dx.open_dataset(data_dir / "california_daily.nc")["prcp"]

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import counting_reads, flat, frechet_field, grid, gumbel_field, tiles_of
+from samples import counting_reads, expecting, flat, frechet_field, grid, gumbel_field, tiles_of
 from scipy import stats
 
 import dxtreme as dx
@@ -160,6 +160,7 @@ def test_every_route_to_the_frechet_scale():
 
 
 # Pooled months are not max-stable, as the fit may notice.
+@expecting("poor_fit")
 @pytest.mark.filterwarnings("ignore:Dependence fades", "ignore:The fitted dependence departs")
 @pytest.mark.parametrize("margins", ["gev", "ranks"])
 def test_the_seasonal_cycle_is_not_dependence(margins):

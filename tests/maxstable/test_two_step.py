@@ -4,12 +4,14 @@ import numpy as np
 import oracles
 import pytest
 import xarray as xr
-from samples import daily_rain, soi, stations, tiles_of
+from samples import daily_rain, expecting, soi, stations, tiles_of
 from scipy import integrate, stats
 
 import dxtreme as dx
 from dxtreme.inference.resampling.schemes import multiplicities
 
+# One of the four simulated records rises by chance.
+pytestmark = expecting("trend")
 SITES = stations(4)
 PAIR = [{"station": "000"}, {"station": "002"}]
 MODELS = {"brown": dx.BrownResnick(smooth=1), "t": dx.ExtremalT(smooth=1, dof=3)}

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import flat, grid, nothing_computed, tiles_of
+from samples import expecting, flat, grid, nothing_computed, tiles_of
 
 import dxtreme as dx
 from dxtreme.data.space.areas import cell_areas
@@ -119,6 +119,7 @@ def test_tiles_of_a_globe_are_balanced_by_pairs():
     assert counts.max() < 1.6 * counts.mean()
 
 
+@expecting("dependence")
 def test_poles_warn_unless_weighted_by_area():
     data, model = noise(globe(3), 12), dx.BrownResnick(range=None, smooth=1)
     options = {"margins": "frechet", "max_distance": 700}

@@ -14,10 +14,10 @@ def maxima():
 
 
 def test_a_map_shows_each_value_at_its_place(maxima):
-    fit, (figure, ax) = dx.fit_gev(maxima), plt.subplots()
+    fit, (_, ax) = dx.fit_gev(maxima), plt.subplots()
     assert dx.plot.return_level_map(fit, 50, ax=ax) is ax
     np.testing.assert_allclose(ax.collections[0].get_array(), fit.return_level(50))
-    assert figure.axes[1].get_ylabel() == "50-year return level (mm)"
+    assert ax.collections[0].colorbar.ax.get_ylabel() == "50-year return level (mm)"
     values = stations()["elevation"]
     points = dx.plot.site_map(values).collections[0]
     np.testing.assert_allclose(points.get_offsets(), np.c_[values.x, values.y])
@@ -75,7 +75,7 @@ def test_dollars_from_files_are_not_mathematics(maxima):
     values = maxima.mean("time").assign_attrs(long_name=r"$\nosuchmacro$", units="$_$")
     figure = dx.plot.site_map(values.assign_coords(name="$^$")).figure
     figure.canvas.draw()
-    assert figure.axes[1].get_ylabel() == r"\$\nosuchmacro\$ (\$_\$)"
+    assert figure.axes[0].collections[0].colorbar.ax.get_ylabel() == r"\$\nosuchmacro\$ (\$_\$)"
 
 
 @pytest.mark.parametrize(

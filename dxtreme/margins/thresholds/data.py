@@ -203,9 +203,9 @@ class ThresholdData:
             return {}
         beyond = segment_extremes(self._values(left), np.zeros(left.sum(), int), False)[0, 0]
         level, top = (np.where(x == x, x, -np.inf).max(axis=0) for x in (threshold, largest))
-        with np.errstate(all="ignore"):
-            usable = (top > level) & (beyond > top)
-            ratio = np.where(usable, beyond - level, 0) / np.where(usable, top - level, 1)
+        usable = (top > level) & (beyond > top) & np.isfinite(level)
+        level = np.where(usable, level, 0)
+        ratio = (np.where(usable, beyond, 0) - level) / (np.where(usable, top, 1) - level)
         return {"site_left_out": self._by_site(ratio)}
 
     def _thresholds(self, values: Any, run: np.ndarray, counts: Any) -> tuple[Any, Any, Any]:

@@ -155,7 +155,7 @@ def fit_gpd(
     --------
     >>> fit = dx.fit_gpd(daily, quantile=0.95, run_length=1)
     >>> list(fit.params), round(float(fit.extremal_index.mean()), 1)
-    (['rate', 'scale', 'shape', 'threshold'], 0.9)
+    (['rate', 'scale', 'shape', 'threshold'], 1.0)
 
     A list of 120 simulated peaks from a record of 80 years:
 
