@@ -102,3 +102,9 @@ def command(monkeypatch, capsys):
         return end.value.code, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture(scope="session")
+def change(data_dir):
+    """The reference values of attribution and of ensembles."""
+    return json.loads((data_dir.parent / "reference" / "change.json").read_text())

@@ -23,16 +23,23 @@ def rain(gmst):
     return genextreme(-0.15, 40 * np.exp(0.1 * gmst), 12 * np.exp(0.1 * gmst))
 
 
-CASES = {"bounded, shift": (heat, {"location": "1 + gmst"}), "heavy, scaling": (rain, {"scaling": "gmst"})}
+CASES = {
+    "bounded, shift": (heat, {"location": "1 + gmst"}),
+    "heavy, scaling": (rain, {"scaling": "gmst"}),
+}
 
 
 def covered(case, event, records, seed=0):
     """For the period, the ratio and the change: whether each record's limits hold the truth."""
     law, options = CASES[case]
     values = law(WARMING.values[:, None]).rvs((70, records), random_state=seed)
-    fit = dx.fit_gev(xr.DataArray(values, {"time": YEARS}, ("time", "record")), covariates=WARMING, **options)
+    fit = dx.fit_gev(
+        xr.DataArray(values, {"time": YEARS}, ("time", "record")), covariates=WARMING, **options
+    )
     level = law(1.2).isf(1 / 20)
-    found = dx.attribute(fit, **CLIMATES, **({"level": level} if event == "level" else {"period": 20}))
+    found = dx.attribute(
+        fit, **CLIMATES, **({"level": level} if event == "level" else {"period": 20})
+    )
     truth = {
         "return_period": 20,
         "probability_ratio": 0.05 / law(0.0).sf(level),

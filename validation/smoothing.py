@@ -82,7 +82,9 @@ def held_out_losses(maxima):
         fitted = fitted.drop_vars("block_end", errors="ignore")
         fitted = fitted.assign_coords(time=2000 + np.arange(fitted.sizes["time"]))
         options = {"smoothing": "auto"}, {"method": "lmoments"}, {}
-        excess = xr.concat([other - dx.fit_gev(fitted, **o).return_level(50) for o in options], "fit")
+        excess = xr.concat(
+            [other - dx.fit_gev(fitted, **o).return_level(50) for o in options], "fit"
+        )
         loss = (excess * (0.98 - (excess < 0))).where(excess.notnull().all("fit"))
         losses += loss.sum(other.dims).values
     return losses

@@ -8,11 +8,19 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from dxtreme.cli import demo, export, fit, inspect, report, run
+from dxtreme.cli import attribute, demo, export, fit, inspect, report, run
 from dxtreme.errors import DxtremeWarning, InputError, StorageError
 
 #: In the order of --help.
-COMMANDS = (fit.fit, run.run, inspect.inspect, report.report, export.export, demo.demo)
+COMMANDS = (
+    fit.fit,
+    attribute.attribute,
+    run.run,
+    inspect.inspect,
+    report.report,
+    export.export,
+    demo.demo,
+)
 
 app = typer.Typer(
     help="Statistics of spatial extremes on grids too large for one machine.",

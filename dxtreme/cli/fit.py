@@ -36,6 +36,8 @@ def fit(
     trend_column: Annotated[
         str | None, Option(help="The series of the index file, if it has several.")
     ] = None,
+    smoothing: options.Smoothing = None,
+    members: options.Members = None,
     periods: Annotated[
         str | None, Option(metavar="YEARS", help="The return periods to store. [default: 10,100]")
     ] = None,

@@ -42,3 +42,11 @@ Window = Annotated[
     str | None, Option(metavar="3D", help="Take maxima of running sums over this time, or steps.")
 ]
 Reduce = Annotated[str, Option(help="sum or mean, over the window.")]
+Smoothing = Annotated[
+    str | None,
+    Option(metavar="auto|DISTANCE|none", help="Let each site borrow from its neighbours."),
+]
+Members = Annotated[
+    str | None,
+    Option(metavar="DIM", help="Dimensions of an ensemble's members, as in member,leadtime."),
+]

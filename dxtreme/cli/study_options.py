@@ -32,7 +32,8 @@ def study_of_options(options: Mapping[str, Any]) -> Study:
     if trend == "year":
         tables["margins"]["location"] = "1 + year"
     elif trend:
-        tables["margins"]["location"] = "1 + index"
+        formula = {"scaling": "index"} if options.get("scaling") else {"location": "1 + index"}
+        tables["margins"] |= formula
         tables["covariates"] = {
             "index": _index_file(trend, options["trend_column"], tables["data"])
         }
@@ -73,6 +74,15 @@ def _number_or_word(text: str) -> float | str:
         return text
 
 
+def _smoothing(text: str) -> str | float:
+    if text.lower() in ("auto", "none"):
+        return text.lower()
+    usage = "--smoothing takes auto, none or one distance, in km on the sphere"
+    if len(distances := _numbers(text, usage)) > 1:
+        raise InputError(f"{usage}, not {text!r}.")
+    return distances[0]
+
+
 def _periods(text: str) -> list[float]:
     return _numbers(text, "--periods takes years such as 10,50,100")
 
@@ -96,6 +106,8 @@ _PARSERS: dict[str, Any] = {
     "months": _months,
     "missing": _codes,
     "window": lambda text: int(text) if text.isdecimal() else text,
+    "smoothing": _smoothing,
+    "members": lambda text: [name.strip() for name in text.split(",")],
     "periods": _periods,
     "at": _covariate_values,
 }

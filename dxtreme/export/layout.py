@@ -10,12 +10,16 @@ from dxtreme.study.reading.grid_mappings import is_grid_mapping
 _SQUARE = ("coefficient", "coefficient2")
 # They only serve to resume a run, or to find its doubts.
 _INTERNAL = ("checksum", "checks", "inverse_information", "influence")
+_MAIN = ("return_level", "probability_ratio")
 
 
 def separated(dataset: xr.Dataset) -> xr.Dataset:
     """With a variable of its own for each bound, statistic and term of a formula."""
     plain: dict[str, xr.DataArray] = {}
-    for name, values in dataset.drop_vars(_INTERNAL, errors="ignore").items():
+    dataset = dataset.drop_vars(_INTERNAL, errors="ignore")
+    # The first band of a GeoTIFF is what a map program shows at first.
+    for name in sorted(dataset, key=lambda name: (name not in _MAIN, name != "limits", name)):
+        values = dataset[name]
         stem = "return_level" if name == "limits" else str(name).removesuffix("_limits")
         plain |= _parts(stem, values)
     return xr.Dataset(plain, attrs=dataset.attrs)
@@ -37,7 +41,7 @@ def _parts(name: str, values: xr.DataArray) -> dict[str, xr.DataArray]:
 
 def as_one_table(dataset: xr.Dataset) -> xr.Dataset:
     """The separated variables without covariances, if one of them has all the dimensions."""
-    table = separated(dataset).drop_dims(_SQUARE, errors="ignore")
+    table = separated(dataset).drop_dims([*_SQUARE, "smoothed"], errors="ignore")
     if not any(len(values.dims) == len(table.dims) for values in table.values()):
         raise InputError("This group does not make one table. Export it as NetCDF, ending in .nc.")
     return table

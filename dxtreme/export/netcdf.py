@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import find_coordinate, has_dates
+from dxtreme.data.units import written
 from dxtreme.doubts import CARRIED, carried_by
 from dxtreme.export.layout import grid_mapping, separated
-from dxtreme.plot.units import written
 
 _AXES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 # They describe the input's file, and would be wrong or would dangle in this one.
@@ -47,6 +47,8 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
 
 def _with_cf_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Coordinate variables are ordered numbers, marked by their roles, with Y and X last."""
+    if "time" in dataset.indexes and not has_dates(dataset["time"]) and "year" not in dataset.dims:
+        dataset = dataset.rename(time="year")  # To CF, a time has units such as "days since".
     for dim, labels in list(dataset.indexes.items()):
         numbers = labels.dtype.kind in "fiu" or has_dates(dataset[dim])
         if not (numbers and labels.is_unique):

@@ -1,5 +1,6 @@
 """Figures of results. Each draws on the matplotlib axes that it is given, and returns them."""
 
+from dxtreme.plot.attribution import attribution_curves, attribution_trend, probability_ratio_map
 from dxtreme.plot.dependence import chi, extremal_coefficient, group_maxima, surface
 from dxtreme.plot.durations import duration_curves
 from dxtreme.plot.maps import (
@@ -17,6 +18,8 @@ from dxtreme.plot.spells import heatwave_ratio, spell_return_periods
 from dxtreme.plot.uncertainty import bootstrap, traces
 
 __all__ = [
+    "attribution_curves",
+    "attribution_trend",
     "bootstrap",
     "cell_areas",
     "chi",
@@ -27,6 +30,7 @@ __all__ = [
     "group_maxima",
     "heatwave_ratio",
     "parameter_map",
+    "probability_ratio_map",
     "qq",
     "rejected_windows",
     "return_level_map",

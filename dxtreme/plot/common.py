@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 
 from dxtreme.data.space.site_lookup import Selector, locate
 from dxtreme.data.space.sites import Sites
+from dxtreme.data.units import written
 from dxtreme.errors import InputError
-from dxtreme.plot.units import written
 
 #: Okabe and Ito's colours, which all common kinds of colour vision tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

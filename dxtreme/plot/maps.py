@@ -84,7 +84,7 @@ def site_map(
     if colorbar:
         ends = (shown < drawn.norm.vmin).any() + 2 * (shown > drawn.norm.vmax).any()
         extend = ("neither", "min", "max", "both")[ends]
-        bar = _colour_bar(ax, drawn, label=label(values), extend=extend)
+        bar = colour_bar(ax, drawn, label=label(values), extend=extend)
         if isinstance(drawn.norm, colors.LogNorm):
             plain_ticks(bar.ax.yaxis)
     if "transform" not in style:
@@ -218,11 +218,11 @@ def rejected_windows(test: Any, *, level: float = 0.05, ax: Axes | None = None) 
     ax = site_map(values, colorbar=False, ax=ax, cmap="YlOrBr", norm=norm)
     ticks = ticker.MaxNLocator(integer=True)
     drawn = next(each for each in reversed(ax.collections) if each.norm is norm)
-    _colour_bar(ax, drawn, label=name, ticks=ticks).minorticks_off()
+    colour_bar(ax, drawn, label=name, ticks=ticks).minorticks_off()
     return ax
 
 
-def _colour_bar(ax: Axes, drawn: Any, **options: Any) -> Any:
+def colour_bar(ax: Axes, drawn: Any, **options: Any) -> Any:
     """A colour bar that is as high as the map, whatever the map's proportions."""
     # Its place follows the map's box, and its width is in inches.
     inches = Affine2D().scale(0.14, 1) + ax.figure.dpi_scale_trans

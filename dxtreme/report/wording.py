@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from dxtreme.data.units import written
 from dxtreme.inference.results import description_of
-from dxtreme.plot.units import written
 from dxtreme.report.section import Listing
 from dxtreme.study.common.level_maps import site_quantile
 from dxtreme.study.common.text import number

@@ -70,6 +70,14 @@ CASES = [
         is_lazy=True,
     ),
     Case(
+        "smoothed",
+        dx.GevFit,
+        maxima,
+        lambda data: dx.fit_gev(data, location="1 + year", smoothing="auto"),
+        lambda fit: fit.return_level(50, year=2000),
+        is_level=True,
+    ),
+    Case(
         "pooled",
         dx.PooledFit,
         maxima,

@@ -2,6 +2,7 @@
 
 from dxtreme.report.section import Section
 from dxtreme.report.sections import (
+    attribution,
     bootstrap,
     comparison,
     concurrence,
@@ -15,6 +16,7 @@ from dxtreme.report.sections import (
 
 #: In the order of the page.
 SECTIONS: tuple[Section, ...] = (
+    attribution.SECTION,
     levels.SECTION,
     margins.SECTION,
     stability.SECTION,

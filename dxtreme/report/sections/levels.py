@@ -7,8 +7,13 @@ import numpy as np
 import xarray as xr
 
 from dxtreme import plot
+from dxtreme.data.units import written
+from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
-from dxtreme.plot.units import written
+from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.smoothing.fit import fit_smoothed
+from dxtreme.margins.smoothing.settings import SCORED_PERIOD, smoothing_note
+from dxtreme.margins.smoothing.smoother import Smoother
 from dxtreme.report.choices import (
     has_positions,
 )
@@ -16,6 +21,8 @@ from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
 from dxtreme.report.wording import amount, spread
 from dxtreme.study.common.level_maps import LevelMaps, site_quantile
 from dxtreme.study.settings import CONFIDENCE
+
+_TRIAL_SITES, _WORTH_SMOOTHING = 2500, 0.01
 
 
 def _levels(found: Contents) -> LevelMaps:
@@ -40,6 +47,40 @@ def _findings(found: Contents) -> Iterator[str]:
     if (change := _main(levels, levels.change)) is not None:
         span = change.attrs["span"]
         yield f"It changed {span} by {spread(change)}. {_signs(levels, change)}".rstrip()
+    yield from _smoothing(estimate_of(margins))
+
+
+def _smoothing(estimate: MarginEstimate) -> Iterator[str]:
+    """What smoothing has gained, or for a map of separate fits what it would."""
+    if estimate.is_smoothed:
+        yield smoothing_note(estimate)
+    elif (gain := _possible_gain(estimate)) is None:
+        return
+    elif gain < _WORTH_SMOOTHING:
+        yield "Each site was fitted alone. On held-out years, smoothing would gain next to nothing."
+    else:
+        yield (
+            "Each site was fitted alone, so part of this map is noise. With smoothing "
+            f"(--smoothing auto), the loss of the {SCORED_PERIOD}-year level on held-out years "
+            f"would be {gain:.0%} lower."
+        )
+
+
+def _possible_gain(estimate: MarginEstimate) -> float | None:
+    """From a trial in the middle of the map. None where smoothing is not possible."""
+    sites, settings = estimate.variables["checksum"], estimate.settings
+    alone = settings["method"] != "joint" and "site_covariates" not in settings
+    if not (alone and estimate.evidence and has_positions(sites)):
+        return None
+    side = round(_TRIAL_SITES ** (1 / sites.ndim))
+    box = {d: slice(max(0, (n - side) // 2), (n + side) // 2) for d, n in sites.sizes.items()}
+    trial = estimate.cut_to(box)
+    trial = trial.with_variables(xr.Dataset(), settings=settings | {"smoothing": "auto"})
+    try:
+        gain = float(fit_smoothed(Smoother.of(trial))["smoothing_gain"])
+    except InputError:
+        return None
+    return gain if gain == gain else None
 
 
 def _limits_in_words(values: xr.DataArray, limits: xr.DataArray) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from dxtreme.study.analyses import (
+    attribution,
     bootstrap,
     concurrence,
     conditional,
@@ -33,6 +34,7 @@ ANALYSES: tuple[Analysis, ...] = (
     margin_checks.ANALYSIS,
     concurrence.ANALYSIS,
     risk.ANALYSIS,
+    attribution.ANALYSIS,
 )
 
 

@@ -169,7 +169,7 @@ def _spells(run: Run) -> xr.Dataset | None:
 
 
 def _doubts(store: Store) -> Iterator[Doubt]:
-    yield from large_gap(store, CHI, "chi")
+    yield from large_gap(store, CHI, "chi_gap", "chi")
     if not (store.has(CONDITIONAL) and store.has(SPELLS)):
         return
     table, days = store.read(SPELLS), store.attrs(CONDITIONAL)["settings"]["days"]

@@ -94,7 +94,10 @@ def _prepare(inputs: Inputs) -> Prepared:
                 '(dependence.model = "none"). Leave out one of them.'
             )
         return Prepared({})
-    if obstacle := _obstacle(inputs.maxima):
+    if study.margins.members and (asked := study.uses_of_dependence()):
+        raise InputError(f"{asked[0]} needs a fit of the dependence, which takes no members.")
+    ensemble = "an ensemble's members are no single field" if study.margins.members else None
+    if obstacle := ensemble or _obstacle(inputs.maxima):
         named = ["dependence.model"] * ("model" in settings.model_fields_set)
         if asked := [*named, *study.uses_of_dependence()]:
             raise InputError(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import split_by_site
+from dxtreme.data.time.members import count_members, member_sizes
 from dxtreme.errors import InputError
 from dxtreme.inference.results import description_of, estimate_of, groups_of, result_of
 from dxtreme.inference.summaries import spread_over_sites
@@ -16,6 +17,7 @@ from dxtreme.loading import load_group
 from dxtreme.margins.fitting import checking_only
 from dxtreme.margins.gev.fit import fit_gev
 from dxtreme.margins.site_status import tally
+from dxtreme.margins.smoothing.settings import smoothing_note
 from dxtreme.margins.thresholds.fit import fit_gpd, fit_point_process
 from dxtreme.study.analysis import Analysis, Outcome, Run
 from dxtreme.study.common.text import BOUNDS, as_text, result_lines
@@ -25,6 +27,7 @@ from dxtreme.study.settings import CONFIDENCE, By, Estimated, NoneAsWord, Sectio
 
 MARGINS = "margins"
 _FITS: dict[str, Any] = {"gev": fit_gev, "point_process": fit_point_process, "gpd": fit_gpd}
+_Reach = Literal["auto"] | float
 
 
 class Margins(Section):
@@ -47,10 +50,15 @@ class Margins(Section):
     run_length: int | None = None
     years: float | None = None
     rounding: Annotated[float | Literal["auto"] | None, NoneAsWord] = "auto"
+    zeros: Annotated[Literal["auto", True] | None, NoneAsWord] = "auto"
+    smoothing: Annotated[_Reach | dict[str, _Reach] | None, NoneAsWord] = None
+    members: str | list[str] | None = None
+    scaling: str | None = None
 
 
 def _prepare(inputs: Inputs) -> Any:
     """The marginal fit with its arguments checked, and nothing computed."""
+    _check_dimensions(inputs)
     unfitted = _fit(inputs, split_by_site(inputs.maxima, time_dim(inputs.maxima)), only_check=True)
     inputs.group = MARGINS
     # A threshold fit can have blocks that are too incomplete for a maximum.
@@ -59,8 +67,18 @@ def _prepare(inputs: Inputs) -> Any:
     return unfitted
 
 
+def _check_dimensions(inputs: Inputs) -> None:
+    """Members must not pass for sites, as they would without a word."""
+    members, maxima = inputs.study.margins.members, inputs.maxima
+    if members is None:
+        return
+    if inputs.study.test:
+        raise InputError("[test] takes one record, and does not go with margins.members.")
+    inputs.n_members = count_members(member_sizes(maxima, members))
+
+
 def _fit(inputs: Inputs, maxima: xr.DataArray, only_check: bool = False) -> Any:
-    """The marginal fit: lazy, unless it is pooled."""
+    """The marginal fit: lazy, unless it is pooled or smoothed."""
     study, settings = inputs.study, inputs.study.margins
     function = _FITS[settings.model]
     options = settings.model_dump(exclude={"model"}, exclude_defaults=True)
@@ -99,6 +117,8 @@ def _summary(outcome: Outcome) -> Iterator[str]:
             if margins.status.size > 1
             else _one_site(margins, boot)
         )
+    if estimate_of(margins).is_smoothed:
+        yield smoothing_note(estimate_of(margins))
     if boot:
         yield description_of(boot).title
 
@@ -132,6 +152,7 @@ ANALYSIS = Analysis(
         r"(with a trend as margins=, such as fit_gev with )?location=.1 \+ year.": [
             'margins.location = "1 + year"'
         ],
+        r"\bzeros=True": ["margins.zeros = true"],
         r"\b(by|rounding|zeros)=None": [r'margins.\1 = "none"'],
         r"\bfit_(gev|gpd|point_process)\b": [r'margins.model = "\1"'],
         r"\b(fit_conditional|conditional model)\b": ["[conditional]"],

@@ -86,7 +86,9 @@ def _summary(outcome: Outcome) -> Iterator[str]:
 
 
 def _doubts(store: Store) -> Iterator[Doubt]:
-    return large_gap(store, VALIDATION, "extremal coefficient on the rejected data")
+    return large_gap(
+        store, VALIDATION, "validation_gap", "extremal coefficient on the rejected data"
+    )
 
 
 ANALYSIS = Analysis(

@@ -33,6 +33,8 @@ class Inputs:
     fitted_blocks: list[Blocks] = field(default_factory=list)
     #: Whether a study of maxima needs more of the series than its maxima.
     reads_raw_series: bool = False
+    #: How many members of an ensemble are fitted as one sample.
+    n_members: int = 1
 
     @property
     def maxima(self) -> xr.DataArray:
@@ -47,7 +49,7 @@ class Inputs:
     @property
     def n_sites(self) -> int:
         """With or without data."""
-        return self.series.size // self.series.sizes[time_dim(self.series)]
+        return self.series.size // self.series.sizes[time_dim(self.series)] // self.n_members
 
     @property
     def lazy_series(self) -> xr.DataArray:

@@ -1,0 +1,99 @@
+"""The finding of an attribution in plain words."""
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.units import written
+
+# Beyond this, the digits of a ratio or a period say more about the model than about the data.
+_LARGE = 1000
+_CAVEAT = "This is the trend in the observations, and does not by itself show its cause."
+
+
+def finding(result: xr.Dataset) -> str:
+    """What the result of `attribute` shows, with its limits and no more."""
+    known = result["probability_ratio"].notnull()
+    if not known.any():
+        return "The fit gives no probability ratio for this event."
+    sentence = _at_one_site(result.squeeze()) if known.size == 1 else _over_sites(result, known)
+    return f"{sentence} {_CAVEAT}"
+
+
+def climates_of(result: xr.Dataset) -> list[dict[str, float]]:
+    """The covariates of the factual and of the counterfactual climate."""
+    return [
+        {k.removeprefix(prefix): v for k, v in result.attrs.items() if k.startswith(prefix)}
+        for prefix in ("factual_", "counterfactual_")
+    ]
+
+
+def _at_one_site(result: xr.Dataset) -> str:
+    ratio, (low, high) = (
+        float(result["probability_ratio"]),
+        result["probability_ratio_limits"].values,
+    )
+    change, ends = float(result["change"]), result["change_limits"].values
+    period, share = _rounded(float(result["return_period"])), _confidence(result)
+    opening = (
+        f"{_event(result)} has a return period of {period} years. Compared with {_climate(result)},"
+    )
+    if low > 1 and ratio > _LARGE:
+        odds = f"at least {_rounded(low)} times as likely (the lower of the {share} limits)"
+    elif high < 1 and ratio < 1 / _LARGE:
+        odds = f"at least {_rounded(1 / high)} times less likely (by {share} limits)"
+    else:
+        odds = f"{_rounded(ratio)} times as likely ({share} limits {_rounded(low)} to {_rounded(high)})"
+    size = f"{_amount(abs(change), result)} {'higher' if change >= 0 else 'lower'}"
+    shown = np.sort(ends if change >= 0 else -ends)
+    unclear = "" if low > 1 or high < 1 else " The limits allow for no change at all."
+    return f"{opening} it is {odds}, and {size} ({shown[0]:.2g} to {shown[1]:.2g}).{unclear}"
+
+
+def _over_sites(result: xr.Dataset, known: xr.DataArray) -> str:
+    low, high = (result["probability_ratio_limits"].isel(bound=k) for k in (0, 1))
+    ratio, change = (_median(result[name]) for name in ("probability_ratio", "change"))
+    odds = f"at least {_rounded(_median(low))}" if ratio > _LARGE else _rounded(ratio)
+    return (
+        f"Compared with {_climate(result)}, {_event(result).lower()} is likelier at "
+        f"{int((low > 1).sum()):,} and less likely at {int((high < 1).sum()):,} of "
+        f"{int(known.sum()):,} sites, by {_confidence(result)} limits. At the median site it is "
+        f"{odds} times as likely, and {_amount(abs(change), result)} "
+        f"{'higher' if change >= 0 else 'lower'}."
+    )
+
+
+def _event(result: xr.Dataset) -> str:
+    if year := result.attrs.get("event_year"):
+        return f"The event of {year}"
+    period = result.attrs.get("event_period")
+    return f"The {period:g}-year event" if period else "The event"
+
+
+def _climate(result: xr.Dataset) -> str:
+    now, then = climates_of(result)
+    gaps = {name: then[name] - now[name] for name in now if then[name] != now[name]}
+    if list(gaps) == ["year"]:
+        return f"the climate of {then['year']:g}"
+    parts = (f"{k} is {abs(gap):.3g} {'higher' if gap > 0 else 'lower'}" for k, gap in gaps.items())
+    return f"a climate in which {' and '.join(parts)}".replace("which index", "which the index")
+
+
+def _confidence(result: xr.Dataset) -> str:
+    return f"{result['change_limits'].attrs['confidence']:.0%}"
+
+
+def _amount(value: float, result: xr.Dataset) -> str:
+    return f"{_rounded(value)} {written(result['change'].attrs.get('units'))}".rstrip()
+
+
+def _median(values: xr.DataArray) -> float:
+    """One of the values, since the mean of two middle ones may be infinite."""
+    ordered = np.sort(values.values[values.notnull().values])
+    return float(ordered[(len(ordered) - 1) // 2]) if len(ordered) else np.nan
+
+
+def _rounded(value: float) -> str:
+    """Two significant digits."""
+    if not np.isfinite(value):
+        return "infinity" if value > 0 else "unknown"
+    return f"{float(f'{value:.2g}'):,g}" if value < 1e6 else "over a million"

@@ -1,0 +1,152 @@
+"""Borrowing strength from neighbouring sites."""
+
+import dask
+import numpy as np
+import pytest
+import smoothing as study
+import xarray as xr
+from samples import daily_rain, grid, gumbel_field, soi
+
+import dxtreme as dx
+from dxtreme.inference.resampling.schemes import multiplicities
+from dxtreme.margins.smoothing.lattice import Lattice
+
+pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+RAIN = study.record(0, "rugged", 1, side=14)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return dx.fit_gev(RAIN, smoothing="auto")
+
+
+def test_lattice_sums_are_near_gaussian_ones():
+    rng = np.random.default_rng(0)
+    points, values = rng.uniform(0, 30, (2000, 2)), np.ones((2000, 2))
+    values[:, 1] = np.sin(points[:, 0] / 5)
+    lattice = Lattice.around(points, 2.0)
+    found = lattice.gather([lattice.spread(values)])
+    right = np.exp(-((points[:, None] - points) ** 2).sum(axis=-1) / 8) @ values
+    np.testing.assert_allclose(found[:, 1] / found[:, 0], right[:, 1] / right[:, 0], atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("landscape", "most"), [("flat", 0.35), ("coast", 0.65), ("nothing smooth", 1)]
+)
+def test_the_map_is_nearer_the_truth_and_its_limits_cover(landscape, most):
+    runs = [study.known_truth(seed, landscape, 1, side=20) for seed in range(3)]
+    ours, separate, _, covered = np.mean(runs, axis=0)
+    assert (ours / separate) ** 0.5 < most and covered > 0.8
+
+
+def test_the_swiss_rain_gains_a_tenth_on_held_out_years(data_dir):
+    rain = dx.read_stations(data_dir / "swiss_rain_maxima.csv", data_dir / "swiss_stations.csv")
+    ours, *separate = study.held_out_losses(rain)
+    assert ours < 0.9 * min(separate)
+
+
+def test_chunks_tiles_units_and_axes_change_nothing(fit):
+    with dask.config.set({"dxtreme.smoothing-tile": 30}):
+        other = dx.fit_gev(
+            (273 + RAIN / 10).transpose("x", ...).chunk(x=5, time=9), smoothing="auto"
+        )
+    assert other.params.chunks
+    xr.testing.assert_allclose(other.smoothing, fit.smoothing, rtol=1e-5)
+    for view in (lambda f: f.return_level(100), lambda f: f.return_level_interval(100)):
+        found = 10 * (view(other).transpose(*view(fit).dims) - 273)
+        np.testing.assert_allclose(found, view(fit), rtol=1e-5)
+
+
+def test_the_date_line_and_masked_cells_are_no_edges():
+    lon = np.arange(14.0)
+    masked = RAIN.where((RAIN.x > 3) | (RAIN.y > 3)).rename(x="lon", y="lat")
+    east, across = (
+        dx.fit_gev(masked.assign_coords(lon=values), smoothing=300).return_level(100)
+        for values in (lon, (lon + 173 + 180) % 360 - 180)
+    )
+    np.testing.assert_allclose(across, east, rtol=1e-6)
+    assert (east.isnull() == masked[0].isnull()).all()
+
+
+def test_only_the_named_parameters_are_smoothed():
+    plain, fit = dx.fit_gev(RAIN), dx.fit_gev(RAIN, smoothing={"shape": 100})
+    assert fit.smoothing["reach"].values.tolist() == [100, 0, 0] and plain.smoothing is None
+    assert fit.params["shape"].std() < 0.01 < plain.params["shape"].std()
+    assert xr.corr(fit.params["location"], plain.params["location"]) > 0.99
+    xr.testing.assert_allclose(dx.fit_gev(RAIN, smoothing=0).params, plain.params)
+
+
+@pytest.mark.parametrize("formula", [{"location": "1 + year"}, {"scaling": "year"}])
+def test_a_common_trend_is_found_far_more_precisely(formula):
+    flat, years = study.record(1, "flat", 1, side=14), RAIN.time - 2002
+    data = flat + 0.2 * years if "location" in formula else flat * np.exp(0.006 * years)
+    errors = []
+    for smoothing in ("auto", None):
+        levels = dx.fit_gev(data, **formula, smoothing=smoothing).return_level(2, year=[1980, 2024])
+        right = 8.8 if "location" in formula else 33.36 * 2 * np.sinh(0.132)
+        errors.append(float(((levels.diff("year") - right) ** 2).mean() ** 0.5))
+    assert errors[0] < 0.4 * errors[1]
+
+
+@pytest.mark.parametrize("function", [dx.fit_gpd, dx.fit_point_process])
+def test_threshold_fits_are_smoothed_too(function):
+    rain = daily_rain(grid(5, 5), years=15)
+    rain = rain.copy(data=np.random.default_rng(0).permuted(rain.values, axis=0))
+    right = 30 + 80 * ((-np.log1p(-0.01)) ** -0.1 - 1)
+    fits = [function(rain, quantile=0.98, smoothing=s) for s in ("auto", None)]
+    ours, separate = (abs(fit.return_level(100) - right).mean() for fit in fits)
+    assert ours < 0.7 * separate and np.isfinite(fits[0].return_level_interval(100)).all()
+
+
+def test_months_members_and_further_dimensions_are_smoothed_apart():
+    monthly = gumbel_field(ny=4, nx=4, n=240).assign_coords(
+        time=xr.date_range("1981", periods=240, freq="MS")
+    )
+    seasonal = monthly + 50 * (monthly.time.dt.month == 7)
+    layered = xr.concat([seasonal, seasonal + 1000], "height")
+    fit = dx.fit_gev(layered, location="1 + soi", covariates=soi(), smoothing=5)
+    level = fit.return_level(10, soi=0)
+    np.testing.assert_allclose(level.diff("height"), 1000, atol=1e-3)
+    assert (abs(level.sel(month=7) - level.sel(month=6) - 50) < 5).all()
+    halves = RAIN[:44].coarsen(time=2).construct(time=("time", "member")).drop_vars("time")
+    ensemble = dx.fit_gev(halves.assign_coords(time=range(22)), members="member", smoothing=3)
+    whole = dx.fit_gev(RAIN[:44], smoothing=3)
+    np.testing.assert_allclose(ensemble.return_level(20), whole.return_level(20), rtol=0.05)
+
+
+def test_a_replicate_is_smoothed_again():
+    fit = dx.fit_gev(RAIN, smoothing={"shape": 4})
+    shape = dx.bootstrap(fit, 2, seed=3).replicates["shape"][1]
+    rows = np.repeat(np.arange(45), multiplicities(np.arange(45), 3, 1).astype(int))
+    again = dx.fit_gev(RAIN[rows].assign_coords(time=RAIN.time), smoothing={"shape": 4})
+    # Its weights and its correction of bias stay those of the original record.
+    assert xr.corr(shape, again.params["shape"]) > 0.9 and shape.std() < 0.06
+
+
+def test_it_serves_as_the_margins_of_a_dependence_fit(tmp_path):
+    field = gumbel_field(ny=5, nx=5)
+    fit = dx.fit_maxstable(field, dx.BrownResnick(), margins=dx.fit_gev(field, smoothing="auto"))
+    boot = dx.bootstrap(fit, 30, store=tmp_path / "boot.zarr")
+    lower, upper = boot.intervals(0.95)["range"].values
+    assert lower < 2.5 < upper and boot.failed == 0
+    loaded = dx.load(tmp_path / "boot.zarr", data=field).fit
+    xr.testing.assert_allclose(dx.bootstrap(loaded, 30).replicates, boot.replicates)
+    xr.testing.assert_identical(loaded.margins.smoothing, fit.margins.smoothing)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "words"),
+    [
+        (RAIN, {"smoothing": "yes"}, "'auto', a distance"),
+        (RAIN, {"smoothing": -1}, "'auto', a distance"),
+        (RAIN, {"smoothing": {"xi": 3}}, "this fit estimates shape, scale, location"),
+        (RAIN, {"smoothing": 3, "pooled": True}, "nothing to smooth"),
+        (RAIN[:4], {"smoothing": 3, "min_n": 3}, "at least 5"),
+        (RAIN[:, 0, 0], {"smoothing": 3}, "two or more"),
+        (RAIN.drop_vars(["x", "y"]), {"smoothing": 3}, "positions"),
+        (RAIN * np.nan, {"smoothing": 3}, "two or more"),
+    ],
+)
+def test_bad_input_is_named(data, options, words):
+    with pytest.raises(dx.InputError, match=words):
+        dx.fit_gev(data, **options)
