@@ -75,7 +75,7 @@ def real_networks():
 
 
 def held_out_losses(maxima):
-    """The quantile loss of the 50-year level on alternate years: smoothed, L-moments, likelihood."""
+    """The quantile loss of the 50-year level on alternate years, for the three fits."""
     losses = np.zeros(3)
     for first in (0, 1):
         fitted, other = (maxima.isel(time=slice(k, None, 2)) for k in (first, 1 - first))

@@ -42,7 +42,8 @@ def _at_one_site(result: xr.Dataset) -> str:
     elif high < 1 and ratio < 1 / _LARGE:
         odds = f"at least {_rounded(1 / high)} times less likely (by {share} limits)"
     else:
-        odds = f"{_rounded(ratio)} times as likely ({share} limits {_rounded(low)} to {_rounded(high)})"
+        ends_text = f"{_rounded(low)} to {_rounded(high)}"
+        odds = f"{_rounded(ratio)} times as likely ({share} limits {ends_text})"
     size = f"{_amount(abs(change), result)} {'higher' if change >= 0 else 'lower'}"
     shown = np.sort(ends if change >= 0 else -ends)
     unclear = "" if low > 1 or high < 1 else " The limits allow for no change at all."

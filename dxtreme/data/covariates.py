@@ -18,6 +18,8 @@ from dxtreme.errors import InputError
 # Averaging is in doubt where it removes more than this share of a covariate's variance, or where
 # the second share of it lies within months. Indices of ENSO lose about a half to calendar years.
 _WITHIN_BLOCKS, _WITHIN_MONTHS = 0.75, 0.25
+# A slow index changes from one year to the next by under this share of its variance.
+_SLOW = 0.05
 
 Covariates: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 
@@ -160,10 +162,15 @@ def _yearly(
     firsts = blocks.start[:, None] + np.arange(0, max(blocks.length, 1), 12)
     by_year = monthly.groupby(level=0).mean().reindex(firsts.ravel()).to_numpy()
     spans_two = (blocks.start - start[0]) % 12 + min(blocks.length, 12) > 12
-    # A yearly value that is dated in July is as a rule the middle of a calendar year.
-    spans_two &= not (blocks.guessed and set(blocks.month) == {7})
+    spans_two &= not _is_slow(values.to_numpy())
     doubts = [_year_chosen(name, blocks, spans_two.argmax(), start[0])] if spans_two.any() else []
     return by_year.reshape(firsts.shape).mean(axis=1), doubts
+
+
+def _is_slow(yearly: np.ndarray) -> bool:
+    """Whether an index changes so little in a year that either year serves, as warming does."""
+    change = np.diff(known := yearly[~np.isnan(yearly)])
+    return len(change) > 1 and change.var() + change.mean() ** 2 < _SLOW * known.var()
 
 
 def _year_chosen(name: str, blocks: Blocks, example: int, first_month: int) -> Doubt:

@@ -32,7 +32,7 @@ from dxtreme.plot.common import (
 from dxtreme.plot.maps import colour_bar, site_map
 
 _RATIOS = (0.01, 0.1, 0.2, 0.5, 0.8, 1.25, 2, 5, 10, 100, 1000)
-_EVENT = {"color": "#CC00AA", "zorder": 5}
+_EVENT: dict[str, Any] = {"color": "#CC00AA", "zorder": 5}
 
 
 def attribution_trend(

@@ -65,6 +65,7 @@ def test_effects_follow_from_the_fitted_laws():
     xr.testing.assert_allclose(by_period[[*EFFECTS, "level"]], found[[*EFFECTS, "level"]])
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # The search strays outside the support.
 @pytest.mark.parametrize("name", [*EFFECTS, "level"])
 def test_limits_lie_where_a_constrained_search_finds_the_critical_deviance(name):
     y, x = RAIN[:, 0, 0].values, GMST.values
@@ -79,11 +80,12 @@ def test_limits_lie_where_a_constrained_search_finds_the_critical_deviance(name)
         return values[[*EFFECTS, "level"].index(name)]
 
     start = [values.item() for values in fit.params.values()]
+    bounds = (30, 50), (7, 20), (0, 0.4), (-0.5, 0.5)
     limits = dx.attribute(fit, **CLIMATES, level=80).get(f"{name}_limits")
     for limit in (fit.return_level_interval(50, gmst=1.2) if limits is None else limits).values:
         rule = {"type": "eq", "fun": lambda p, limit=limit: effect(p) / limit - 1}
         found = optimize.minimize(
-            lambda p: -law(p, x).logpdf(y).clip(-50).sum(), start, constraints=rule, tol=1e-10
+            lambda p: -law(p, x).logpdf(y).sum(), start, constraints=rule, bounds=bounds, tol=1e-10
         )
         assert 2 * (found.fun + float(fit.loglik)) == pytest.approx(
             stats.chi2.ppf(0.9, 1), abs=0.01
@@ -121,7 +123,7 @@ def test_an_infinite_ratio_has_a_finite_lower_limit_and_an_impossible_event_a_do
 
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 @pytest.mark.parametrize(
-    "options", [{"smoothing": "auto"}, {"members": "y"}, {"pooled": True}], ids=lambda o: [*o][0]
+    "options", [{"smoothing": "auto"}, {"members": "y"}, {"pooled": True}], ids="".join
 )
 @pytest.mark.parametrize(
     "model", [{"location": "1 + gmst"}, {"scaling": "gmst"}], ids=["shift", "scale"]
