@@ -61,5 +61,6 @@ from .maxstable.models.power import BrownResnick as BrownResnick
 from .maxstable.models.power import Smith as Smith
 from .maxstable.result import MaxStableFit as MaxStableFit
 from .maxstable.simulation.exact import simulate as simulate
+from .maxstable.storms.result import Storms as Storms
 
 __version__: str

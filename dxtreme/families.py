@@ -11,10 +11,15 @@ from dxtreme.margins.families import MARGINS
 from dxtreme.maxstable.diagnostics.stability_result import MAXSTABILITY, read_stability_test
 from dxtreme.maxstable.family import MAXSTABLE
 from dxtreme.maxstable.local.family import LOCAL
+from dxtreme.maxstable.storms.result import read_storms
+from dxtreme.maxstable.storms.stored import STORMS
 
 #: By the name that marks each in a store.
 FAMILIES: dict[str, Family] = {
     family.name: family for family in (*MARGINS, MAXSTABLE, LOCAL, CONDITIONAL, HEATWAVES)
 }
 #: By their group in a store, the readers of the results that are neither fits nor bootstraps.
-OTHER_RESULTS: dict[str, Callable[[Store], Any]] = {MAXSTABILITY: read_stability_test}
+OTHER_RESULTS: dict[str, Callable[[Store], Any]] = {
+    MAXSTABILITY: read_stability_test,
+    STORMS: read_storms,
+}

@@ -15,6 +15,8 @@ from dxtreme.export.tidy_csv import write_csv
 from dxtreme.io.paths import PathLike, StorageOptions, absolute, is_url, public
 from dxtreme.io.store import Store
 from dxtreme.loading import GROUPS, VARIABLES, load_group, open_result
+from dxtreme.maxstable.storms.result import read_storms
+from dxtreme.maxstable.storms.stored import STORMS
 from dxtreme.study.analyses import ANALYSES
 from dxtreme.study.common.candidates import COMPARISON
 from dxtreme.study.common.levels import LEVELS, level_group
@@ -89,6 +91,8 @@ def _read(result: PathLike, group: str, options: StorageOptions) -> xr.Dataset:
 
 
 def _group(store: Store, group: str) -> xr.Dataset:
+    if group == STORMS and store.has(group):
+        return read_storms(store).to_table()
     if store.has(group):
         return store.read(group)
     if group == LEVELS and store.has("margins"):

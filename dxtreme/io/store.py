@@ -60,6 +60,11 @@ class Store:
         self._lock = Lock(self.location, self._options)
         self._swap_flag = f"{self._path}.dxtreme-replacing"
 
+    @property
+    def address(self) -> tuple[str, StorageOptions]:
+        """The arguments with which a task opens this store again."""
+        return self.location, self._options
+
     def header(self) -> dict[str, Any] | None:
         """The root attributes, or None if this is no result of dxtreme."""
         attrs = self.attrs("")

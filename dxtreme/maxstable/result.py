@@ -16,6 +16,8 @@ from dxtreme.inference.optimisation.searched import (
     with_constants,
 )
 from dxtreme.inference.results import Fit, merged
+from dxtreme.io.paths import PathLike, StorageOptions
+from dxtreme.io.store import Store
 from dxtreme.maxstable import methods
 from dxtreme.maxstable.diagnostics.doubts import one_region
 from dxtreme.maxstable.diagnostics.group_maxima import group_maxima_check
@@ -24,6 +26,12 @@ from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.pair_summaries import fitted_concurrence, fitted_theta, seen_from
 from dxtreme.maxstable.simulation.fitted_field import simulate_fit
 from dxtreme.maxstable.simulation.risk import draw_period_maxima, joint_chance, joint_level
+from dxtreme.maxstable.storms.checks import area_check
+from dxtreme.maxstable.storms.event_set import event_settings
+from dxtreme.maxstable.storms.given.simulation import maxima_given, storms_given
+from dxtreme.maxstable.storms.landscape import Landscape
+from dxtreme.maxstable.storms.making import events_of, stored_events
+from dxtreme.maxstable.storms.result import Storms
 
 
 class MaxStableFit(Fit[PairwiseEstimate]):
@@ -165,6 +173,157 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         (True, (5, 6, 6))
         """
         return simulate_fit(self._estimate, n, seed, frechet, merged(at, values))
+
+    def storms(
+        self,
+        years: int,
+        *,
+        period: float = 5,
+        seed: int = 0,
+        store: PathLike | None = None,
+        overwrite: bool = False,
+        storage_options: StorageOptions = None,
+        at: Mapping[str, Any] | None = None,
+        **values: Any,
+    ) -> Storms:
+        """Simulate every storm that exceeds the `period`-year level at some site. Lazy.
+
+        Brown-Resnick and Smith take any number of sites, tile by tile. The storms of the other
+        families never fade with distance, and take up to 10,000.
+
+        Parameters
+        ----------
+        years : int
+            How many years to simulate, all in one climate.
+        period : float
+            The return period of the threshold. A shorter one gives more and wider storms.
+        seed : int
+            The same seed gives the same storms on any cluster, and more years extend fewer.
+        store, overwrite, storage_options
+            As in `dxtreme.bootstrap`. The storms are drawn now and kept as they finish, the same
+            call resumes, and `dxtreme.load` opens them.
+        at, **values
+            A number for each covariate, and for margins by month or season, which one.
+
+        Returns
+        -------
+        Storms
+
+        Examples
+        --------
+        >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(1000)
+        >>> list(storms.catalogue)
+        ['year', 'x', 'y', 'peak', 'return_period', 'area', 'n_sites']
+        """
+        settings = event_settings(years, period, seed, merged(at, values))
+        if store is None:
+            return Storms(events_of(self._estimate, settings))
+        target = Store(store, storage_options)
+        return Storms(stored_events(self._estimate, settings, target, overwrite))
+
+    def storm_given(
+        self,
+        values: Any,
+        n: int,
+        *,
+        seed: int = 0,
+        at: Mapping[str, Any] | None = None,
+        **more: Any,
+    ) -> xr.DataArray:
+        """Footprints of one storm that has given values at some sites.
+
+        The margins describe maxima, so a value far below a site's usual ones means only that the
+        storm is weak there. It is NaN where the storm is nil and the margin has no lower end.
+
+        Parameters
+        ----------
+        values : xarray.DataArray or list
+            On the scale of the data: a map that is NaN where unknown, values with their own
+            coordinates, or pairs of a site and a value. Up to 1,000.
+        n : int
+            The number of footprints.
+        seed : int
+            The same seed gives the same footprints.
+        at, **more
+            As in `storms`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``draw`` and the sites.
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> maps = fit.storm_given([({"x": 1, "y": 1}, 40.0), ({"x": 4, "y": 2}, 36.0)], 3)
+        >>> maps.sel(x=1, y=1).values.round(6).tolist()
+        [40.0, 40.0, 40.0]
+        """
+        return storms_given(Landscape.of(self._estimate, merged(at, more)), values, n, seed)
+
+    def simulate_given(
+        self,
+        values: Any,
+        n: int,
+        *,
+        seed: int = 0,
+        at: Mapping[str, Any] | None = None,
+        **more: Any,
+    ) -> xr.DataArray:
+        """Fields of block maxima that have given values at some sites (Dombry et al. 2013).
+
+        Unlike in `storm_given`, the values may come from different storms. A Gibbs sampler draws
+        which share one. It takes up to 60 given sites, and 10,000 in all.
+
+        Parameters
+        ----------
+        values, n, seed, at, **more
+            As in `storm_given`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``draw`` and the sites.
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> fit.simulate_given(maxima.sel(time=2020, x=[0, 5], y=[0, 5]), 10).shape
+        (10, 6, 6)
+        """
+        return maxima_given(Landscape.of(self._estimate, merged(at, more)), values, n, seed)
+
+    def check_areas(
+        self, period: float = 10, *, n: int = 100, confidence: float = 0.9, seed: int = 0
+    ) -> xr.Dataset:
+        """Set the observed share of sites that are extreme together beside the model's.
+
+        It needs the data, and reads up to 150 sites that are spread over the central 2,500.
+
+        Parameters
+        ----------
+        period : float
+            A site is extreme in its top ``1 / period`` of blocks.
+        n : int
+            The number of simulated records, which have the gaps of the observed one.
+        confidence : float
+            The share of those records between the limits.
+        seed : int
+            Of the simulation.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``observed``, ``simulated`` and ``simulated_limits`` of two shares: the "typical" one
+            that an extreme site sees, and the record's "largest". A small ``pvalue`` says that the
+            model overstates it.
+
+        Examples
+        --------
+        >>> bool((dx.fit_maxstable(maxima, dx.BrownResnick()).check_areas().pvalue > 0.05).all())
+        True
+        """
+        return area_check(self._estimate, period, n, confidence, seed)
 
     def check_group_maxima(
         self,

@@ -6,7 +6,7 @@ import sys
 import uuid
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dask
@@ -117,6 +117,14 @@ def compute(label: str, *collections: Any) -> tuple[Any, ...]:
     """Like `persist`, and bring the results here."""
     held = persist(label, *collections)
     return dask.compute(*held, scheduler=scheduler_for(*held))
+
+
+def finished(tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    """The positions and results of Dask values, computed a few for each thread at a time."""
+    wave = 4 * thread_count()
+    for first in range(0, len(tasks), wave):
+        with large_graphs():
+            yield from enumerate(dask.compute(*tasks[first : first + wave]), first)
 
 
 def under_new_keys(values: Any) -> Any:

@@ -38,15 +38,17 @@ def split_by_pairs(points: np.ndarray, pairs: np.ndarray, n_times: int) -> list[
     same order everywhere.
     """
     work = (pairs + 1.0) * max(n_times, _MIN_TERMS_PER_PAIR)
-    return _split(points, work, work.sum() / dask.config.get("dxtreme.tile-terms", _TILE_TERMS))
+    return split_sites(
+        points, work, work.sum() / dask.config.get("dxtreme.tile-terms", _TILE_TERMS)
+    )
 
 
 def split_for_windows(points: np.ndarray, pairs: np.ndarray) -> list[np.ndarray]:
     """Pieces of a few hundred window centres, given the pairs in each window."""
-    return _split(points, pairs + 1.0, len(points) / _TILE_WINDOWS)
+    return split_sites(points, pairs + 1.0, len(points) / _TILE_WINDOWS)
 
 
-def _split(points: np.ndarray, work: np.ndarray, at_least: float) -> list[np.ndarray]:
+def split_sites(points: np.ndarray, work: np.ndarray, at_least: float) -> list[np.ndarray]:
     """Halve the work along the widest extent of the sites, again and again."""
     pieces = [np.arange(len(points), dtype=np.int32)]
     for _ in range(max(0, math.ceil(math.log2(at_least)))):

@@ -15,6 +15,7 @@ from dxtreme.plot.maps import (
 )
 from dxtreme.plot.margins import qq, return_levels, thresholds
 from dxtreme.plot.spells import heatwave_ratio, spell_return_periods
+from dxtreme.plot.storms import footprint, loss_curves
 from dxtreme.plot.uncertainty import bootstrap, traces
 
 __all__ = [
@@ -27,8 +28,10 @@ __all__ = [
     "dependence_map",
     "duration_curves",
     "extremal_coefficient",
+    "footprint",
     "group_maxima",
     "heatwave_ratio",
+    "loss_curves",
     "parameter_map",
     "probability_ratio_map",
     "qq",

@@ -72,6 +72,8 @@ class Table(NamedTuple):
     #: Whether it follows from `Run.fit`. It then needs a fit that converged, and is remade when
     #: another candidate wins or replicates are added.
     uses_fit: bool | Callable[[Study], bool] = False
+    #: A digest of the files that only this group reads. It is remade when they change.
+    of_files: Callable[[Run], str] | None = None
 
 
 def _nothing(*_: Any) -> Any:
@@ -93,6 +95,8 @@ class Analysis:
     prepare: Callable[[Inputs], Any] = _nothing
     #: Fits and stores what the output still lacks. `Run.results` keeps its result.
     run: Callable[[Run], Any] = _nothing
+    #: Those of the groups that `run` writes which go when a study drops the table.
+    groups: tuple[str, ...] = ()
     #: Groups that are made after all the fits.
     tables: Mapping[str, Table] = field(default_factory=dict)
     #: Its paragraph in the terminal, line by line.

@@ -79,6 +79,9 @@ def _complete(run: Run) -> None:
     for analysis in analyses_of(run.study):
         run.results[analysis.name] = analysis.run(run)
     for analysis in possible_in(run.study.tables):
+        for group in () if analysis.name in run.study.tables else analysis.groups:
+            if run.store.attrs(group):
+                run.store.remove(group)
         for group, table in analysis.tables.items():
             _keep_table(run, analysis, group, table)
 
@@ -90,6 +93,7 @@ def _keep_table(run: Run, analysis: Analysis, group: str, table: Table) -> None:
     if settings and (run.converged or not uses_fit):
         replicates = run.bootstrap and run.bootstrap.replicates.sizes["replicate"]
         state = [best_name(store), replicates] if uses_fit else []
+        state += [table.of_files(run)] if table.of_files else []
         stamp = json.dumps([settings.model_dump(), run.study.bootstrap.scheme, *state])
         if store.has(group) and store.attrs(group).get("made_from") == stamp:
             return

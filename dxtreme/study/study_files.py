@@ -62,6 +62,7 @@ def read_study(path: PathLike) -> Study:
         (tables["data"], ("path", "sites")),
         (tables["output"], ("path",)),
         (tls, tls),
+        (tables.get("storms", {}).get("exposure", {}), ("path",)),
         *((index, ("path",)) for index in tables.get("covariates", {}).values()),
         # Not local_directory, which is a path on the workers' nodes.
         (tables.get("cluster", {}).get("slurm", {}), ("log_directory", "key_directory")),

@@ -22,7 +22,8 @@ class Gaussian(NamedTuple):
 
 
 @helper
-def _value(factor: Array, site: int, noise: Array) -> float:
+def gaussian_value(factor: Array, site: int, noise: Array) -> float:
+    """The Gaussian field at one site, from the noise of that site and the earlier ones."""
     total = 0.0
     for k in range(min(site + 1, factor.shape[1])):
         total += factor[site, k] * noise[k]
@@ -30,7 +31,7 @@ def _value(factor: Array, site: int, noise: Array) -> float:
 
 
 @helper
-def _log_spectral(
+def log_spectral(
     student: bool, here: float, origin: float, semivariogram: float, strength: float, spread: float
 ) -> float:
     """The function that is 1 at its origin (their Propositions 4 and 5), from Gaussian values."""
@@ -43,7 +44,7 @@ def _log_spectral(
 
 @kernel
 def draw_fields(
-    gaussian: Gaussian, strengths: Array, rng: np.random.Generator
+    gaussian: Gaussian, strengths: Array, rng: np.random.Generator, ceiling: Array
 ) -> tuple[Array, Array]:
     """Logarithms of unit Frechet fields, (field, site), and which event set each value.
 
@@ -51,6 +52,8 @@ def draw_fields(
     semivariogram. A proposal from site k is refused if it exceeds the field at an earlier site.
     Most are, and nearly always at a close one, so each Gaussian value is computed only when it
     is needed.
+
+    Only storms that stay under `ceiling` at the first sites count. Those sites get its values.
     """
     factor, gamma, nearest, student = gaussian
     n_sites, rank = factor.shape
@@ -58,25 +61,27 @@ def draw_fields(
     events = np.zeros(fields.shape, np.int32)
     for t, strength in enumerate(strengths):
         field = fields[t]
-        for k in range(n_sites):
+        for k in range(len(ceiling)):
+            field[k] = ceiling[k]
+        for k in range(len(ceiling), n_sites):
             arrival = rng.standard_exponential()
             while -math.log(arrival) > field[k]:
                 level = -math.log(arrival)
                 for m in range(min(k + 1, rank)):
                     noise[m] = rng.standard_normal()
-                origin = _value(factor, k, noise)
+                origin = gaussian_value(factor, k, noise)
                 spread = math.sqrt(1.0 / rng.chisquare(strength + 1.0) if student else strength)
                 for i in nearest[k, :k]:
-                    here = _value(factor, np.int64(i), noise)
-                    rise = _log_spectral(student, here, origin, gamma[k, i], strength, spread)
+                    here = gaussian_value(factor, np.int64(i), noise)
+                    rise = log_spectral(student, here, origin, gamma[k, i], strength, spread)
                     if level + rise >= field[i]:
                         break
                 else:
                     for m in range(k + 1, rank):
                         noise[m] = rng.standard_normal()
                     for j in range(k, n_sites):
-                        here = _value(factor, j, noise)
-                        rise = _log_spectral(student, here, origin, gamma[k, j], strength, spread)
+                        here = gaussian_value(factor, j, noise)
+                        rise = log_spectral(student, here, origin, gamma[k, j], strength, spread)
                         if level + rise > field[j]:
                             field[j], events[t, j] = level + rise, k
                 arrival += rng.standard_exponential()

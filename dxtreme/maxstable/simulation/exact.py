@@ -211,7 +211,9 @@ class Simulator:
                     held = self.shape_of[run[0]]
                     prepared = _prepare(self.model, self.shapes[held], *self._places)
                 gaussian, position = prepared
-                log_z, events = draw_fields(gaussian, self.strength[run].astype(float), rng)
+                log_z, events = draw_fields(
+                    gaussian, self.strength[run].astype(float), rng, np.empty(0)
+                )
                 kept.append(finish(run, log_z[:, position], events[:, position]))
         return np.concatenate(kept)
 

@@ -12,12 +12,14 @@ from dxtreme.report.sections import (
     levels,
     margins,
     stability,
+    storms,
 )
 
 #: In the order of the page.
 SECTIONS: tuple[Section, ...] = (
     attribution.SECTION,
     levels.SECTION,
+    storms.SECTION,
     margins.SECTION,
     stability.SECTION,
     dependence.SECTION,

@@ -15,6 +15,7 @@ from dxtreme.study.analyses import (
     maxima,
     risk,
     stability,
+    storms,
     validation,
 )
 from dxtreme.study.analysis import OF_MAXIMA, Analysis
@@ -35,6 +36,7 @@ ANALYSES: tuple[Analysis, ...] = (
     concurrence.ANALYSIS,
     risk.ANALYSIS,
     attribution.ANALYSIS,
+    storms.ANALYSIS,
 )
 
 

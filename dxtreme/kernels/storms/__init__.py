@@ -1,0 +1,1 @@
+"""Kernels that draw single storms of a max-stable field."""

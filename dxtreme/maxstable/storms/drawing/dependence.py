@@ -1,0 +1,111 @@
+"""A max-stable model with numbers for all its parameters, as a function of plain distance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ellipeinc, ellipkinc, ndtri
+
+from dxtreme.data.space.sites import EARTH_RADIUS_KM, Offset, Sites
+from dxtreme.inference.optimisation.jets import Jet
+from dxtreme.kernels.storms.multiscale import PowerLaw
+from dxtreme.maxstable.models.base import MaxStableModel, law_of, semivariogram
+from dxtreme.maxstable.models.laws import Student
+from dxtreme.maxstable.models.power import BrownResnick, Smith
+
+# At smooth = 2 the Gaussian field is a plane, and kriging systems are singular. This limit changes
+# the logarithm of a storm by about 1e-4 for each range of distance.
+_MAX_SMOOTH = 2 - 1e-8
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Distances are those between the points that `place` gives, which absorb the anisotropy."""
+
+    model: MaxStableModel
+    values: dict[str, float]
+
+    @property
+    def is_student(self) -> bool:
+        """Whether the model is extremal-t, or else of Brown-Resnick type."""
+        return law_of(self.model) is Student
+
+    @property
+    def strength(self) -> float:
+        """As `draw_fields` takes it, to go with `semivariogram`."""
+        return float(self.values.get("dof", 1.0))
+
+    @property
+    def fades(self) -> bool:
+        """Whether a storm falls to nothing with distance."""
+        return isinstance(self.model, BrownResnick | Smith)
+
+    @property
+    def power_law(self) -> PowerLaw:
+        """The semivariogram of a model that `fades`."""
+        smooth = min(self.values.get("smooth", 2.0), _MAX_SMOOTH)
+        return PowerLaw(float(self.values["range"] ** -smooth), float(smooth))
+
+    def reach(self, chi: float) -> float:
+        """The distance at which two sites share this part of their exceedances. May be infinite."""
+        if not self.fades:
+            return np.inf
+        strength, smooth = self.power_law
+        with np.errstate(over="ignore"):
+            return float((2 * ndtri(chi / 2) ** 2 / strength) ** (1 / smooth))
+
+    def semivariogram(self, distance: Any) -> np.ndarray:
+        """For extremal-t, that is one less the correlation."""
+        isotropic = self.values | {"ratio": 1.0, "angle": 0.0, "elevation": 0.0}
+        natural = {name: Jet(value) for name, value in isotropic.items()}
+        with np.errstate(all="ignore"):
+            gamma = semivariogram(self.model, natural, Offset(distance, 0.0)).value
+        return np.where(distance > 0, gamma, 0.0)
+
+    def place(self, sites: Sites, chosen: np.ndarray) -> np.ndarray:
+        """Points for the chosen sites, (site, axis), whose Euclidean distances are the model's."""
+        used = np.isin(np.arange(len(sites)), chosen)
+        sites.check_located(used)
+        points, ratio, angle = sites.points[chosen], self.values["ratio"], self.values["angle"]
+        if ratio != 1:
+            cos, sin = np.cos(angle), np.sin(angle)
+            matrix = np.array([[cos, -sin], [ratio * sin, ratio * cos]])
+            points = points @ matrix.T if sites.metric == "planar" else _revolved(points, matrix)
+        if slope := self.values["elevation"]:
+            points = np.column_stack([points, slope * sites.elevations(used)[chosen]])
+        # Rounding makes one point of the cells of a pole, or of longitudes 0 and 360.
+        step = 2.0 ** np.frexp(np.abs(points).max())[1] * 2.0**-36
+        return np.round(points / step) * step
+
+
+def _revolved(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Lay the sphere on a surface whose own lengths are |matrix (east, north)| everywhere.
+
+    Anisotropy in each pair's frame is no valid variogram, and one tangent plane cannot hold a
+    continent. But the metric a east^2 + 2 b east north + c north^2 is that of a surface of
+    revolution, once longitude is sheared by b / a times Mercator's latitude. Chords through that
+    surface give a valid variogram, as they do through the sphere.
+    """
+    (a, b), (_, c) = matrix.T @ matrix
+    meridian = c - b * b / a
+    lat = np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1]))
+    lon = np.arctan2(points[:, 1], points[:, 0]) + b / a * np.arcsinh(np.tan(lat))
+    # Near a pole the parallels may shrink faster than a meridian can follow. Part of their length
+    # then goes to a smaller circle that is wound several times.
+    room = min(a, meridian / max(np.sin(lat).max() ** 2, np.sin(lat).min() ** 2, 1e-12))
+    turns = max(2, np.ceil(np.sqrt(2 * a / room - 1)))
+    wound = (a - room) / (turns**2 - 1)
+    circles = [(room - wound, lon)] + ([(wound, turns * lon)] if wound > 0 else [])
+    axes = [np.sqrt(meridian) * _meridian_height(lat, room / meridian)]
+    for square, turned in circles:
+        axes += [np.sqrt(square) * np.cos(lat) * f(turned) for f in (np.cos, np.sin)]
+    return EARTH_RADIUS_KM * np.column_stack(axes)
+
+
+def _meridian_height(lat: np.ndarray, m: float) -> np.ndarray:
+    """The integral of sqrt(1 - m sin^2) from 0 to `lat`. SciPy's needs m <= 1."""
+    if m <= 1:
+        return ellipeinc(lat, m)
+    amplitude = np.arcsin(np.clip(np.sqrt(m) * np.sin(lat), -1, 1))
+    first, second = ellipkinc(amplitude, 1 / m), ellipeinc(amplitude, 1 / m)
+    return np.sqrt(m) * second - (m - 1) / np.sqrt(m) * first

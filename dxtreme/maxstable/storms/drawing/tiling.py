@@ -1,0 +1,169 @@
+"""Cutting an event set into parts: the storms that peak in one tile, in a run of years.
+
+A storm is drawn once, by the tile of its peak, over a window that reaches beyond that tile. The
+cut depends on the sites and the model alone, so the cluster does not change the storms.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+
+from dxtreme.kernels.maxstable.extremal_functions import Gaussian
+from dxtreme.kernels.storms.events import Proposals, exact_storms, fading_storms
+from dxtreme.kernels.storms.multiscale import PowerLaw
+from dxtreme.maxstable.storms.drawing.batch import Batch
+from dxtreme.maxstable.storms.drawing.dependence import Dependence
+from dxtreme.maxstable.storms.drawing.exact import check_size, gaussian_field
+from dxtreme.maxstable.storms.drawing.hierarchy import Hierarchy, hierarchy, nearest_sites
+from dxtreme.parallel.tiles import split_sites
+
+#: Up to this many sites, exact storms take no longer than multiscale ones.
+EXACT_SITES = 600
+TILE_SITES = 32_768
+#: The size of a part, which then takes a few seconds and a few tens of megabytes.
+PART_SITE_YEARS = 2_000_000
+#: A window ends where two sites share this part of their exceedances.
+CUT_OFF = 1e-4
+#: The sites around a proposed peak that are drawn exactly, before any others.
+N_NEAR = 32
+
+
+class Part(NamedTuple):
+    """The storms that peak in one tile, in some years."""
+
+    tile: int
+    years: range
+
+
+class Tile(NamedTuple):
+    """Both are rows of the points, in order."""
+
+    own: np.ndarray
+    window: np.ndarray
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """All storms over a threshold, which each site exceeds `rate` times a year."""
+
+    dependence: Dependence
+    #: The numbers of the sites, and their points as `Dependence.place` gives them.
+    numbers: np.ndarray
+    points: np.ndarray
+    rate: float
+    years: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_size(self.dependence, len(self.points))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether storms come from one dense factorisation, without any approximation."""
+        return not self.dependence.fades or len(self.points) <= EXACT_SITES
+
+    @functools.cached_property
+    def tiles(self) -> list[Tile]:
+        """A window that would hold most of the sites takes all, and is then shared."""
+        points, everywhere = self.points, np.arange(len(self.points), dtype=np.int32)
+        if self.is_exact:
+            return [Tile(everywhere, everywhere)]
+        reach, tiles = self.dependence.reach(CUT_OFF), []
+        for own in split_sites(points, np.ones(len(points)), len(points) / TILE_SITES):
+            gap = points - points.clip(points[own].min(axis=0), points[own].max(axis=0))
+            inside = np.linalg.norm(gap, axis=1) <= reach
+            tiles.append(Tile(own, everywhere if inside.mean() > 0.5 else everywhere[inside]))
+        return tiles
+
+    @property
+    def runs(self) -> list[range]:
+        """The years of the parts of any tile."""
+        n = len(self.points)
+        # Refusing an exact proposal takes time in proportion to the number of sites.
+        work = n * max(1, n // EXACT_SITES) if self.is_exact else len(self.tiles[0].own)
+        step = max(1, PART_SITE_YEARS // work)
+        return [range(k, min(k + step, self.years)) for k in range(0, self.years, step)]
+
+    @property
+    def parts(self) -> list[Part]:
+        """Tile by tile."""
+        return [Part(tile, run) for tile in range(len(self.tiles)) for run in self.runs]
+
+    def delayed(self, part: Part) -> Any:
+        """The `Batch` of a part, as a Dask task."""
+        draw = _draw_exact if self.is_exact else _draw_fading
+        proposals = self.seed, self.rate, part.years.start, part.years.stop - 1
+        return dask.delayed(draw, pure=True)(self._samplers[part.tile], *proposals)
+
+    @functools.cached_property
+    def _samplers(self) -> list[Any]:
+        points, numbers = dask.delayed(self.points), dask.delayed(self.numbers)
+        if self.is_exact:
+            dependence = dask.delayed(self.dependence, traverse=False)
+            return [dask.delayed(_exact_sampler)(dependence, points, numbers)]
+        law = tuple(self.dependence.power_law)
+        build = functools.partial(dask.delayed(_window), law, points)
+        whole = build(slice(None))
+        windows = [
+            whole if len(tile.window) == len(self.points) else build(tile.window)
+            for tile in self.tiles
+        ]
+        return [
+            dask.delayed(_fading_sampler)(law, window, tile.own, numbers)
+            for tile, window in zip(self.tiles, windows, strict=True)
+        ]
+
+
+def key_of(seed: int, *stream: int) -> np.uint64:
+    """The key of `kernels.storms.keys` from which all of a seed's random numbers follow."""
+    return np.random.SeedSequence([seed, *stream]).generate_state(1, np.uint64)[0]
+
+
+class _ExactSampler(NamedTuple):
+    gaussian: Gaussian
+    strength: float
+    numbers: np.ndarray
+
+
+class _FadingSampler(NamedTuple):
+    law: PowerLaw
+    window: Hierarchy
+    #: For each of the tile's own sites, itself and its nearest ones, as positions in the window.
+    nearest: np.ndarray
+    #: The number of each site of the window.
+    numbers: np.ndarray
+
+
+def _exact_sampler(dependence: Dependence, points: np.ndarray, numbers: np.ndarray) -> Any:
+    return _ExactSampler(gaussian_field(dependence, points), dependence.strength, numbers)
+
+
+def _window(law: tuple[float, float], points: np.ndarray, rows: Any) -> Hierarchy:
+    found = hierarchy(PowerLaw(*law), points[rows])
+    return found._replace(order=np.arange(len(points))[rows][found.order])
+
+
+def _fading_sampler(
+    law: tuple[float, float], window: Hierarchy, own: np.ndarray, numbers: np.ndarray
+) -> _FadingSampler:
+    by_row = np.argsort(window.order)
+    centres = by_row[np.searchsorted(window.order[by_row], own)]
+    count = min(N_NEAR, len(window.points))
+    nearest = nearest_sites(window.points, window.points[centres], count)
+    nearest[:, 0] = centres  # Another site in the same place may have come first.
+    return _FadingSampler(PowerLaw(*law), window, nearest, numbers[window.order])
+
+
+def _draw_exact(sampler: _ExactSampler, seed: int, rate: float, first: int, last: int) -> Batch:
+    proposals = Proposals(key_of(seed), rate, first, last)
+    return Batch.of(*exact_storms(sampler.gaussian, sampler.strength, proposals), sampler.numbers)
+
+
+def _draw_fading(sampler: _FadingSampler, seed: int, rate: float, first: int, last: int) -> Batch:
+    law, (_, points, field, tree), nearest, numbers = sampler
+    proposals, labels = Proposals(key_of(seed), rate, first, last), numbers[nearest[:, 0]]
+    found = fading_storms(law, points, field, tree, nearest, labels, proposals)
+    return Batch.of(*found, numbers)

@@ -1,0 +1,1 @@
+"""Simulation that agrees with values at some sites."""

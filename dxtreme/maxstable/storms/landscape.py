@@ -1,0 +1,132 @@
+"""A fit at given covariates, as plain arrays: its sites, their margins and their dependence."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from dxtreme.data.space.areas import cell_areas
+from dxtreme.data.space.sites import Sites
+from dxtreme.data.space.station_areas import station_areas
+from dxtreme.errors import InputError
+from dxtreme.margins.estimate import LAW
+from dxtreme.margins.gev import zeros
+from dxtreme.maxstable.estimate import PairwiseEstimate
+from dxtreme.maxstable.fitting.request import align
+from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.maxstable.simulation.fitted_field import both_at, described_sites, fitted_margins
+from dxtreme.maxstable.storms.drawing.dependence import Dependence
+
+
+class SiteLaws(NamedTuple):
+    """The distribution of a block's maximum at every site."""
+
+    #: Along (`LAW`, site).
+    parameters: np.ndarray
+    #: -1 for minima.
+    sign: float
+
+    def values(self, log_z: Any, site: Any) -> np.ndarray:
+        """From the Frechet scale to that of the data, at the sites with these numbers."""
+        location, scale, shape, p = self.parameters[:, site]
+        return self.sign * zeros.from_log_frechet(log_z, location, scale, shape, p, self.sign) + 0.0
+
+    def log_frechet(self, values: np.ndarray, site: np.ndarray) -> np.ndarray:
+        """The inverse of `values`. NaN for a zero that is set apart, which has no one place."""
+        location, scale, shape, p = self.parameters[:, site]
+        log_z = zeros.log_frechet(self.sign * values, location, scale, shape, p, self.sign)
+        return np.where((p > 0) & (values <= 0), np.nan, log_z)
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """All that storms need of a fit. A store keeps both fields as they are."""
+
+    #: The `LAW` along the sites, with NaN where the fit has no model.
+    laws: xr.Dataset
+    #: The family, its arguments and its parameters; metric, units, minima and blocks a year.
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(cls, estimate: PairwiseEstimate, at: dict[str, Any]) -> Self:
+        """Refuse a fit without margins or without an estimate, and lists of covariates."""
+        margins, chosen = fitted_margins(estimate), described_sites(estimate)
+        if any(np.ndim(value) for value in at.values()):
+            raise InputError("Give one value for each covariate here, not a list.")
+        natural, maps = both_at(estimate, at, margins)
+        sites, by = estimate.sites, margins.settings["by"]
+        table = np.array([sites.flatten(values) for values in maps])
+        table[:, ~np.isin(range(len(sites)), chosen) | ~np.isfinite(table).all(axis=0)] = np.nan
+        laws = {k: (sites.dims, v.reshape(sites.shape)) for k, v in zip(LAW, table, strict=True)}
+        groups = margins["status"].sel({by: at[by]}) if by else xr.DataArray(0)
+        settings = {key: estimate.settings[key] for key in ("family", "model", "metric", "minima")}
+        settings |= {
+            "parameters": {str(name): float(value) for name, value in natural.items()},
+            "units": margins.settings["units"],
+            "blocks_per_year": float(margins.blocks_per_year(groups)),
+        }
+        return cls(xr.Dataset(laws, sites.coords_of(estimate.inputs)), settings)
+
+    @functools.cached_property
+    def sites(self) -> Sites:
+        """The positions of all sites."""
+        return Sites.of(self.laws["shape"], self.settings["metric"])
+
+    @functools.cached_property
+    def margins(self) -> SiteLaws:
+        """Of all sites."""
+        table = np.array([self.sites.flatten(self.laws[name]) for name in LAW])
+        return SiteLaws(table, -1.0 if self.settings["minima"] else 1.0)
+
+    @functools.cached_property
+    def numbers(self) -> np.ndarray:
+        """The sites that have a model."""
+        return np.flatnonzero(np.isfinite(self.margins.parameters[0]))
+
+    @functools.cached_property
+    def dependence(self) -> Dependence:
+        """The model, with a number for each parameter."""
+        model = FAMILIES[self.settings["family"]](**self.settings["model"])
+        return Dependence(model, self.settings["parameters"])
+
+    @functools.cached_property
+    def areas(self) -> np.ndarray:
+        """Of each cell. A station has the part of the network's hull that is nearest to it."""
+        used, like = np.isin(range(len(self.sites)), self.numbers), self.laws["shape"]
+        if len(self.sites.dims) == 2 and min(self.sites.shape) > 1:
+            return cell_areas(like, self.sites) * used
+        try:
+            return station_areas(like, self.sites, used, None, False)
+        except InputError:  # They lie on one line.
+            return np.full(len(used), np.nan)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Those of the data, as attributes."""
+        return {"units": self.settings["units"]} if self.settings["units"] else {}
+
+    def per_site(self, name: str, values: Any) -> np.ndarray:
+        """A number or a map that users gave, for all sites. It is 0 where there is no model."""
+        if not isinstance(values, xr.DataArray):
+            if np.ndim(values) or np.asarray(values).dtype.kind not in "fiu":
+                raise InputError(f"{name} is a number, or a DataArray along {self.sites.dims}.")
+            values = xr.DataArray(values)
+        flat = self.sites.flatten(align(name, values, self.laws["shape"], self.sites.dims))
+        own = np.zeros(len(flat))
+        own[self.numbers] = flat[self.numbers]
+        if not (np.isfinite(own).all() and own.min() >= 0 and own.any()):
+            raise InputError(
+                f"{name} must be finite and not negative at every site of the fit, and positive "
+                "at some. If NaN means none, use fillna(0)."
+            )
+        return own
+
+    def as_maps(self, values: Any, *leading: str) -> xr.DataArray:
+        """Label simulated values along (*leading, site)."""
+        shaped = values.reshape(*values.shape[:-1], *self.sites.shape)
+        attrs = {"long_name": "simulated from a fit", **self.units}
+        return xr.DataArray(
+            shaped, self.laws.coords, (*leading, *self.sites.dims), "simulated", attrs
+        )

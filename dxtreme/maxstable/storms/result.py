@@ -1,0 +1,233 @@
+"""The result of `MaxStableFit.storms`."""
+
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from dxtreme.doubts import Doubt, announce
+from dxtreme.inference.family import Description
+from dxtreme.inference.resampling.result import Bootstrap
+from dxtreme.inference.results import Result
+from dxtreme.io.store import Groups, Store
+from dxtreme.maxstable.storms import event_set
+from dxtreme.maxstable.storms.curves import loss_table
+from dxtreme.maxstable.storms.event_set import EventSet
+from dxtreme.maxstable.storms.losses import Damage, storm_losses, truncation_doubts
+from dxtreme.maxstable.storms.stored import STORMS, event_groups, read_events
+
+
+class Storms(Result):
+    """A simulated event set, as `MaxStableFit.storms` returns it.
+
+    It is lazy: each question draws the same storms again, unless they were kept with `persist` or
+    in a store. A storm has values only at the sites where it exceeds the threshold.
+    """
+
+    _group = STORMS
+
+    def __init__(self, events: EventSet) -> None:
+        self._events = events
+
+    @property
+    def years(self) -> int:
+        """How many years are simulated. Each storm has the frequency ``1 / years``."""
+        return self._events.years
+
+    @property
+    def period(self) -> float:
+        """The return period of the threshold at every site."""
+        return self._events.settings["period"]
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """Those of the fit, and whether its storms are larger than the observed ones."""
+        return list(self._events.doubts)
+
+    @property
+    def catalogue(self) -> xr.Dataset:
+        """One row for each storm, in the order of the years, which count from 0.
+
+        It has the ``year``; the position, value (``peak``) and ``return_period`` of the site where
+        the storm is rarest; and the ``area`` and ``n_sites`` over the threshold.
+        """
+        return event_set.catalogue_of(self._events)
+
+    @property
+    def maxima(self) -> xr.DataArray:
+        """Each year's maximum at every site, Dask-backed. It is NaN under the threshold."""
+        return event_set.yearly_maxima(self._events)
+
+    @property
+    def sites(self) -> xr.Dataset:
+        """The positions of the sites that have a model, in the order of `to_matrix`."""
+        landscape = self._events.landscape
+        columns = event_set.site_columns(landscape)
+        return xr.Dataset({k: ("centroid", v[landscape.numbers]) for k, v in columns.items()})
+
+    def persist(self) -> Self:
+        """Draw the storms now, and keep them in the memory of the workers.
+
+        Examples
+        --------
+        >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(100).persist()
+        >>> storms.maxima.shape
+        (100, 6, 6)
+        """
+        return type(self)(self._events.persisted())
+
+    def footprint(self, i: int) -> xr.DataArray:
+        """The map of one storm on the scale of the data. It is NaN under the threshold.
+
+        Parameters
+        ----------
+        i : int
+            The storm's number in the `catalogue`.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(100)
+        >>> int(storms.footprint(3).count()) == int(storms.catalogue.n_sites[3])
+        True
+        """
+        return event_set.footprint_of(self._events, i)
+
+    def area_share(self, period: float, *, weights: Any = "area") -> xr.DataArray:
+        """For each year, the share of the sites whose maximum is over their `period`-year level.
+
+        Parameters
+        ----------
+        period : float
+            At least that of the threshold.
+        weights : "area", None or xarray.DataArray
+            What each site counts for. A station's area is the part of the network's hull that is
+            nearest to it. None counts all alike.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``year``.
+
+        Examples
+        --------
+        >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(5000)
+        >>> round(float(storms.area_share(10).mean()), 2)
+        0.1
+        """
+        return event_set.area_shares(self._events, period, weights)
+
+    def loss(self, exposure: float | xr.DataArray, damage: Damage) -> xr.DataArray:
+        """The loss of each storm: the sum over sites of exposure times damage.
+
+        Parameters
+        ----------
+        exposure : float or xarray.DataArray
+            The value at risk at each site.
+        damage : callable
+            From an array of values on the scale of the data to the fractions that are lost. Damage
+            under the threshold is not counted, and raises a doubt.
+
+        Returns
+        -------
+        xarray.DataArray
+            Along ``storm``, with the coordinate ``year``.
+
+        Examples
+        --------
+        >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(100)
+        >>> storms.loss(1e6, lambda x: np.clip((x - 36) / 20, 0, 1)).dims
+        ('storm',)
+        """
+        values = self._events.landscape.per_site("exposure", exposure)
+        announce(truncation_doubts(self._events, values, damage))
+        units = {k: v for k, v in getattr(exposure, "attrs", {}).items() if k == "units"}
+        return storm_losses(self._events, values, damage).assign_attrs(units)
+
+    def loss_curves(
+        self,
+        exposure: float | xr.DataArray,
+        damage: Damage,
+        periods: Any = None,
+        *,
+        bootstrap: Bootstrap | None = None,
+        confidence: float = 0.9,
+    ) -> xr.Dataset:
+        """The losses that are exceeded with probability ``1 / period`` in a year.
+
+        Parameters
+        ----------
+        exposure, damage
+            As in `loss`.
+        periods : list of float, optional
+            By default from 2 years to a fifth of the simulated years, or 1,000.
+        bootstrap : Bootstrap, optional
+            Of the same fit. Each replicate draws an event set of its own, so this takes as many
+            times longer, and the limits hold the error of both the fit and the simulation.
+        confidence : float
+            Of the limits.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``largest_event`` and ``yearly_total`` along ``period`` and ``dependence``: "fitted",
+            "none" for independent sites, and "total" for storms that are equally rare everywhere.
+            With a bootstrap, the fitted ones have ``_limits`` along ``bound``.
+
+        Examples
+        --------
+        >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(2000)
+        >>> curves = storms.loss_curves(1.0, lambda x: np.clip((x - 36) / 20, 0, 1), [200])
+        >>> largest = curves.largest_event.sel(period=200, dependence=["none", "fitted", "total"])
+        >>> bool((largest.diff("dependence") > 0).all())
+        True
+        """
+        return loss_table(self._events, exposure, damage, periods, bootstrap, confidence)
+
+    def to_matrix(self) -> sparse.csr_matrix:
+        """The values as a sparse matrix of storms by `sites`, like the intensity of CLIMADA.
+
+        Examples
+        --------
+        >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(100)
+        >>> storms.to_matrix().shape == (storms.catalogue.sizes["storm"], 36)
+        True
+        """
+        storms, storm, site, value = event_set.entries_of(self._events)
+        numbers = self._events.landscape.numbers
+        shape = storms.sizes["storm"], len(numbers)
+        return sparse.csr_matrix((value, (storm, np.searchsorted(numbers, site))), shape)
+
+    def to_table(self) -> xr.Dataset:
+        """One row for each storm and site over the threshold, as `dxtreme export` writes it.
+
+        Examples
+        --------
+        >>> list(dx.fit_maxstable(maxima, dx.BrownResnick()).storms(100).to_table())
+        ['event_id', 'event_year', 'frequency', 'centroid', 'x', 'y', 'intensity']
+        """
+        return event_set.sparse_table(self._events)
+
+    def _known_doubts(self) -> list[Doubt]:
+        return vars(self._events).get("doubts", [])
+
+    def _own_groups(self) -> Groups:
+        return event_groups(self._events)
+
+    def _describe(self) -> Description:
+        landscape = self._events.landscape
+        title = (
+            f"Simulated {landscape.settings['family']} storms: {self.years:,} years at "
+            f"{len(landscape.numbers):,} sites, over the {self.period:g}-year level, seed "
+            f"{self._events.settings['seed']}"
+        )
+        return Description(title, None, ["See .catalogue, .area_share() and .loss_curves()."])
+
+
+def read_storms(store: Store) -> Storms:
+    """The event set of a store."""
+    return Storms(read_events(store))

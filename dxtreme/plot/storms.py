@@ -1,0 +1,79 @@
+"""Simulated storms and their losses."""
+
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from dxtreme.errors import check_choice
+from dxtreme.plot.common import BLUE, COLOURS, GREY, band, finish, label, one_axes, plain_ticks
+from dxtreme.plot.maps import site_map
+
+
+def footprint(storms: Any, i: int, *, ax: Axes | None = None) -> Axes:
+    """One storm of an event set, with its peak starred. Sites under the threshold are grey.
+
+    Parameters
+    ----------
+    storms : Storms
+        From `MaxStableFit.storms`.
+    i : int
+        The storm's number in the catalogue.
+    ax : matplotlib.axes.Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = dx.plot.footprint(dx.fit_maxstable(maxima, dx.BrownResnick()).storms(100), 0)
+    """
+    values = storms.footprint(i)
+    own = storms.catalogue.sel(storm=values["storm"].item())
+    peak = {name: own[name].item() for name in list(storms.sites)[:2]}
+    values = values.drop_vars(["storm", "year"]).assign_attrs(long_name="simulated storm")
+    ax = site_map(values, origin=peak, ax=ax, cmap="YlGnBu")
+    period = float(f"{own['return_period'].item():.2g}")
+    ax.set_title(
+        f"storm {own['storm'].item()}: once in {period:,g} years at its peak", fontsize="medium"
+    )
+    return ax
+
+
+def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | None = None) -> Axes:
+    """Losses against return period, beside those of independent and totally dependent sites.
+
+    Parameters
+    ----------
+    curves : xarray.Dataset
+        From `Storms.loss_curves`.
+    which : {"yearly_total", "largest_event"}
+        The curve to draw.
+    ax : matplotlib.axes.Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(1000)
+    >>> ax = dx.plot.loss_curves(storms.loss_curves(1.0, lambda x: np.clip((x - 36) / 20, 0, 1)))
+    """
+    check_choice("which", which, ("yearly_total", "largest_event"))
+    ax, period = one_axes(ax), curves["period"]
+    for kind, name, line, colour in (
+        ("total", "total dependence", "--", GREY),
+        ("fitted", "fitted", "o-", BLUE),
+        ("none", "independence", ":", COLOURS[2]),
+    ):
+        ax.plot(period, curves[which].sel(dependence=kind), line, color=colour, ms=4, label=name)
+    if (limits := curves.get(f"{which}_limits")) is not None:
+        lower, upper = limits.transpose("bound", ...)
+        band(ax, period, lower, upper, f"{limits.attrs['confidence']:.0%} limits")
+    ax.set(xscale="log", ylim=(0, None))
+    plain_ticks(ax.xaxis)
+    return finish(ax, "return period (years)", label(curves[which]))

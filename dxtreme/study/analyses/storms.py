@@ -1,0 +1,149 @@
+"""[storms]: a simulated event set, and the losses that it does."""
+
+import functools
+import json
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from dxtreme.data.checksum import digest
+from dxtreme.errors import InputError
+from dxtreme.inference.results import description_of, estimate_of
+from dxtreme.io.grids import open_variable
+from dxtreme.io.store import Store
+from dxtreme.maxstable.fitting.request import align
+from dxtreme.maxstable.storms.event_set import event_settings
+from dxtreme.maxstable.storms.losses import CURVES, checked_periods
+from dxtreme.maxstable.storms.making import events_of
+from dxtreme.maxstable.storms.result import read_storms
+from dxtreme.maxstable.storms.stored import PARTS, STORMS, complete_events
+from dxtreme.study.analysis import Analysis, Outcome, Run, Table
+from dxtreme.study.common.candidates import best_name
+from dxtreme.study.common.text import BOUNDS, as_text
+from dxtreme.study.reading.inputs import Inputs, check_at
+from dxtreme.study.settings import CONFIDENCE, Section
+
+LOSSES, CATALOGUE = "losses", "storm_catalogue"
+_Point = Annotated[list[float], Field(min_length=2, max_length=2)]
+
+
+class Exposure(Section):
+    """A map of the values at risk, in a gridded file."""
+
+    path: str
+    var: str | None = None
+
+
+class StormSet(Section):
+    """The arguments of `MaxStableFit.storms`, and of the loss curves."""
+
+    years: int = 1000
+    period: float = 5
+    seed: int = 0
+    at: dict[str, float | str] = {}
+    #: Pairs of a value and the fraction that is lost at it, with straight lines between.
+    damage: list[_Point] = []
+    #: By default every site counts for 1.
+    exposure: Exposure | None = None
+    periods: list[float] | None = None
+
+    def uses_of_dependence(self) -> list[str]:
+        return ["[storms]"]
+
+
+def _prepare(inputs: Inputs) -> Any:
+    """The exposure, in memory."""
+    study, settings, dependence = inputs.study, inputs.study.storms, inputs.prepared["dependence"]
+    margins = estimate_of(inputs.prepared["margins"])
+    if study.dependence.margins == "ranks":
+        raise InputError("[storms] needs fitted margins. Leave out dependence.margins.")
+    needed = {*margins.covariates, *dependence.covariates, margins.settings["by"]} - {None}
+    check_at("storms.at", settings.at, needed)
+    event_settings(settings.years, settings.period, settings.seed, settings.at)
+    if not settings.damage:
+        if settings.exposure or settings.periods:
+            raise InputError("Losses need storms.damage, such as [[50, 0], [150, 1]].")
+        return None
+    checked_periods(settings.periods, settings.years)
+    value, fraction = np.transpose(settings.damage)
+    if not ((np.diff(value) > 0).all() and ((fraction >= 0) & (fraction <= 1)).all()):
+        raise InputError(
+            "storms.damage takes [value, fraction] pairs, with rising values and fractions from 0 to 1."
+        )
+    if settings.exposure is None:
+        return xr.DataArray(1.0)
+    exposure = open_variable(settings.exposure.path, settings.exposure.var).compute()
+    align("storms.exposure", exposure, dependence.request.maxima, dependence.request.sites.dims)
+    return exposure
+
+
+def _run(run: Run) -> None:
+    """Draw what the output lacks. Storms of other settings or of another fit are removed."""
+    if not run.converged:
+        return
+    given, store = run.study.storms, run.store
+    settings = event_settings(given.years, given.period, given.seed, given.at)
+    stamp = json.dumps([settings, best_name(store)])
+    if store.attrs(PARTS).get("made_from") != stamp:
+        for group in (STORMS, PARTS):
+            store.remove(group)
+        store.annotate(PARTS, {"made_from": stamp})
+    complete_events(events_of(estimate_of(run.fit), settings), store)
+
+
+def _catalogue(run: Run) -> xr.Dataset:
+    return read_storms(run.store).catalogue
+
+
+def _losses(run: Run) -> xr.Dataset | None:
+    if not (settings := run.study.storms).damage:
+        return None
+    value, fraction = np.transpose(settings.damage)
+    damage = functools.partial(np.interp, xp=value, fp=fraction)
+    options: dict[str, Any] = {"bootstrap": run.bootstrap, "confidence": CONFIDENCE}
+    exposure = run.inputs.prepared[STORMS]
+    return read_storms(run.store).loss_curves(exposure, damage, settings.periods, **options)
+
+
+def _exposure_digest(run: Run) -> str:
+    exposure = run.inputs.prepared[STORMS]
+    return "" if exposure is None else digest(exposure.values.astype(float))
+
+
+def loss_rows(store: Store, name: str) -> pd.DataFrame:
+    """One of the stored `CURVES`, with a row for each period."""
+    table = store.read(LOSSES)
+    columns = {"fitted": table[name].sel(dependence="fitted")}
+    if f"{name}_limits" in table:
+        columns |= {bound: table[f"{name}_limits"].sel(bound=bound) for bound in BOUNDS}
+    for kind, title in (("none", "if independent"), ("total", "if totally dependent")):
+        columns[title] = table[name].sel(dependence=kind)
+    periods = pd.Index([f"{p:g}" for p in table["period"].values], name="period")
+    return pd.DataFrame({title: values.values for title, values in columns.items()}, periods)
+
+
+def _summary(outcome: Outcome) -> Iterator[str]:
+    if outcome.store.has(CATALOGUE):
+        count = outcome.store.read(CATALOGUE, lazy=True).sizes["storm"]
+        yield f"{description_of(outcome.result(STORMS)).title}. There are {count:,}."
+    for name, title in CURVES.items() if outcome.store.has(LOSSES) else ():
+        yield from [title.capitalize(), as_text(loss_rows(outcome.store, name))]
+
+
+ANALYSIS = Analysis(
+    STORMS,
+    StormSet,
+    prepare=_prepare,
+    run=_run,
+    tables={
+        CATALOGUE: Table(_catalogue, uses_fit=True),
+        LOSSES: Table(_losses, uses_fit=True, of_files=_exposure_digest),
+    },
+    summary=_summary,
+    phrases={r"period= in fit.storms": ["storms.period"]},
+    groups=(STORMS, PARTS),
+)
