@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dxtreme.kernels.maxstable.extremal_functions import Gaussian, log_spectral
+from dxtreme.kernels.maxstable.extremal_functions import Gaussian, gaussian_value, log_spectral
 from dxtreme.kernels.options import Array, helper, kernel, stage
 from dxtreme.kernels.storms.keys import Key, chi_square, child, exponential, normal, poisson
 from dxtreme.kernels.storms.multiscale import (

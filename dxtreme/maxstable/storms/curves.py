@@ -62,7 +62,11 @@ def _check_same_fit(events: EventSet, boot: Any) -> None:
 
 
 def _limits(
-    events: EventSet, boot: Bootstrap, inputs: tuple, periods: np.ndarray, confidence: float
+    events: EventSet,
+    boot: Bootstrap,
+    inputs: tuple[np.ndarray, losses.Damage],
+    periods: np.ndarray,
+    confidence: float,
 ) -> np.ndarray:
     """Each replicate draws its own storms with its own seed, so simulation error is included."""
     seeds = iter(

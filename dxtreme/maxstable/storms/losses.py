@@ -39,8 +39,9 @@ def truncation_doubts(events: EventSet, exposure: np.ndarray, damage: Damage) ->
     if not lowest > _MATTERS * high:
         return []
     finding = (
-        f"Values at the {events.settings['period']:g}-year level already do damage, {lowest / max(high, lowest):.0%} "
-        "as much as rare ones. Storms have no values under that level, so losses are too low."
+        f"Values at the {events.settings['period']:g}-year level already do damage, "
+        f"{lowest / max(high, lowest):.0%} as much as rare ones. Storms have no values under that "
+        "level, so losses are too low."
     )
     advice = "Lower period= in fit.storms until the damage at that level is nil."
     return [Doubt("losses_truncated", finding, advice)]
@@ -54,8 +55,8 @@ def checked_periods(periods: Any, years: int) -> np.ndarray:
     periods = np.atleast_1d(np.asarray(periods, float))
     if periods.ndim > 1 or not len(periods) or not ((periods > 1) & (periods <= longest)).all():
         raise InputError(
-            f"From {years:,} years, periods can be over 1 and up to {longest:,g}. Simulate at least "
-            "ten times as many years as the longest period."
+            f"From {years:,} years, periods can be over 1 and up to {longest:,g}. Simulate at "
+            "least ten times as many years as the longest period."
         )
     return periods
 

@@ -71,12 +71,10 @@ def _prepare(inputs: Inputs) -> Any:
     checked_periods(settings.periods, settings.years)
     value, fraction = np.transpose(settings.damage)
     if not ((np.diff(value) > 0).all() and ((fraction >= 0) & (fraction <= 1)).all()):
-        raise InputError(
-            "storms.damage takes [value, fraction] pairs, with rising values and fractions from 0 to 1."
-        )
+        raise InputError("storms.damage takes pairs of a rising value and a fraction from 0 to 1.")
     if settings.exposure is None:
         return xr.DataArray(1.0)
-    exposure = open_variable(settings.exposure.path, settings.exposure.var).compute()
+    exposure = open_variable(settings.exposure.path, settings.exposure.var, None).compute()
     align("storms.exposure", exposure, dependence.request.maxima, dependence.request.sites.dims)
     return exposure
 
@@ -103,7 +101,7 @@ def _losses(run: Run) -> xr.Dataset | None:
     if not (settings := run.study.storms).damage:
         return None
     value, fraction = np.transpose(settings.damage)
-    damage = functools.partial(np.interp, xp=value, fp=fraction)
+    damage: Any = functools.partial(np.interp, xp=value, fp=fraction)
     options: dict[str, Any] = {"bootstrap": run.bootstrap, "confidence": CONFIDENCE}
     exposure = run.inputs.prepared[STORMS]
     return read_storms(run.store).loss_curves(exposure, damage, settings.periods, **options)

@@ -159,11 +159,12 @@ def _fading_sampler(
 
 def _draw_exact(sampler: _ExactSampler, seed: int, rate: float, first: int, last: int) -> Batch:
     proposals = Proposals(key_of(seed), rate, first, last)
-    return Batch.of(*exact_storms(sampler.gaussian, sampler.strength, proposals), sampler.numbers)
+    storms, entries = exact_storms(sampler.gaussian, sampler.strength, proposals)
+    return Batch.of(storms, entries, sampler.numbers)
 
 
 def _draw_fading(sampler: _FadingSampler, seed: int, rate: float, first: int, last: int) -> Batch:
     law, (_, points, field, tree), nearest, numbers = sampler
     proposals, labels = Proposals(key_of(seed), rate, first, last), numbers[nearest[:, 0]]
-    found = fading_storms(law, points, field, tree, nearest, labels, proposals)
-    return Batch.of(*found, numbers)
+    storms, entries = fading_storms(law, points, field, tree, nearest, labels, proposals)
+    return Batch.of(storms, entries, numbers)

@@ -47,8 +47,8 @@ class Conditions:
         log_z, sites = landscape.margins.log_frechet(known, given), landscape.sites
         for k in np.flatnonzero(~np.isfinite(log_z)):
             raise InputError(
-                f"The value {known[k]:g} at {describe(landscape.laws, sites, given[k])} is impossible "
-                "under its fitted margin, or is a zero that says too little. Leave that site out."
+                f"The value {known[k]:g} at {describe(landscape.laws, sites, given[k])} is "
+                "impossible under its margin, or is a zero that says too little. Leave it out."
             )
         numbers, dependence = (
             np.r_[given, np.setdiff1d(landscape.numbers, given)],
@@ -118,7 +118,7 @@ def _given(landscape: Landscape, values: Any) -> tuple[np.ndarray, np.ndarray]:
     usable = np.isin(range(len(sites)), landscape.numbers)
     if isinstance(values, xr.DataArray):
         values = _pairs_of(values, landscape)
-    pairs = list(values) if isinstance(values, list | tuple) else [None]
+    pairs: list[Any] = list(values) if isinstance(values, list | tuple) else [None]
     if not all(
         isinstance(p, list | tuple) and len(p) == 2 and isinstance(p[0], Mapping) for p in pairs
     ):
