@@ -164,8 +164,8 @@ def _series_names(dataset: xr.Dataset) -> list[str]:
 
 def _choose_variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
     names, series = [str(key) for key in dataset.data_vars], _series_names(dataset)
-    if name is None and len(series) == 1:
-        return dataset[series[0]]
+    if name is None and len(series or names) == 1:
+        return dataset[(series or names)[0]]
     if name not in names:
         problem = "Name a variable" if name is None else f"There is no variable '{name}'"
         raise InputError(f"{problem}. The data has: {', '.join(series or names)}.")

@@ -24,7 +24,7 @@ def _findings(found: Contents) -> Iterator[str]:
     if storms.years >= 5 * _RARE:
         level = max(storms.period, 10)
         share = float(storms.area_share(level, weights=None).quantile(1 - 1 / _RARE))
-        yield f"In one year of {_RARE}, {share:.0%} of sites or more pass their {level:g}-year level."
+        yield f"In one year of {_RARE}, {share:.0%} or more of sites pass the {level:g}-year level."
     if found.store.has(LOSSES):
         row = loss_rows(found.store, "yearly_total").iloc[-1]
         limits = (
