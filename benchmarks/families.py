@@ -7,7 +7,7 @@ from common import DATA, has_spatialextremes, koh_field, report, run_r, seconds
 
 import dxtreme as dx
 from dxtreme.inference.results import estimate_of
-from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
 
 R_FIT = """
 took <- system.time(fit <- fitmaxstab(z, coord, "tpowexp", nugget = 0))
@@ -26,7 +26,7 @@ def one_pass(field, model, **options):
     parts = estimate_of(fit).field.tiles(estimate_of(fit).field.plan(fit.max_distance), model)
     likelihood, points = (
         PairLikelihood.of(model, estimate_of(fit).parameters),
-        {Problem(0): estimate_of(fit).centres()[0]},
+        {FitKey(0): estimate_of(fit).centres()[0]},
     )
     return seconds(lambda: likelihood.total(parts, points), 21), int(
         estimate_of(fit).variables["n_terms"]

@@ -14,7 +14,7 @@ from stores import maxima_store, region
 import dxtreme as dx
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.maxstable.husler_reiss import sum_pair_terms
-from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
+from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
 from dxtreme.study.cluster.connecting import connect
 from dxtreme.study.settings import Cluster
 
@@ -45,7 +45,7 @@ def one_pass(fitted, client):
         estimate_of(fitted).field.tiles(plan, fitted.model),
         PairLikelihood.of(fitted.model, estimate_of(fitted).parameters),
     )
-    points, took, idle = {Problem(0): estimate_of(fitted).centres()[0]}, [], []
+    points, took, idle = {FitKey(0): estimate_of(fitted).centres()[0]}, [], []
     for _ in range(12):
         with get_task_stream(client) as stream:
             start = time.perf_counter()

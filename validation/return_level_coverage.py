@@ -9,7 +9,7 @@ from scipy import stats
 
 import dxtreme as dx
 
-SITES = 2000
+SITES, METHODS = 2000, ("reflected", "basic", "percentile")
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dx.DxtremeWarning)
@@ -22,7 +22,7 @@ if __name__ == "__main__":
             dx.bootstrap(fit, 200),
             {"statistic": lambda f: f.return_level(100), "batched": True},
         )
-        intervals = {name: boot.intervals(method=name, **level) for name in ("basic", "percentile")}
+        intervals = {name: boot.intervals(method=name, **level) for name in METHODS}
         for name, limits in {"profile": fit.return_level_interval(100), **intervals}.items():
             (lower, upper), truth = limits.values.T, law.isf(0.01)
             row(

@@ -106,4 +106,5 @@ HEATWAVES = Family(
     criterion=_criterion,
     for_resampling=_for_resampling,
     refits=refits,
+    interval_methods=("reflected", "reflected"),
 )

@@ -13,8 +13,10 @@ from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
 from dxtreme.inference.family import Family
+from dxtreme.inference.formulas.links import REAL, Domain
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.recipe import Recipe
+from dxtreme.inference.resampling.intervals import mirrored
 from dxtreme.kernels import status
 from dxtreme.parallel.scheduler import persist
 
@@ -170,6 +172,11 @@ class Estimate:
             return self
         return self.moved(variables=persist(self.family.group.capitalize(), self.variables)[0])
 
+    def reflected(self, rows: xr.Dataset) -> xr.Dataset:
+        """Replicates with their parameters mirrored about the estimate, each on its link scale."""
+        domains = {p.variable: REAL if p.design else p.domain for p in self.parameters.free}
+        return rows.assign({k: reflect(self[k], rows[k], domain) for k, domain in domains.items()})
+
     def as_replicate(self, rows: xr.Dataset, of_margins: Callable[[], xr.Dataset]) -> Self:
         """The model at the parameters of some replicates, beside the inputs that they share.
 
@@ -182,6 +189,15 @@ class Estimate:
         own = params.assign(status=code.drop_attrs(deep=False).assign_attrs(status.FLAGS))
         shared = self.variables[[name for name in self.input_names if name in self.variables]]
         return replace(self, variables=shared.assign(own.data_vars), checked=(), is_replicate=True)
+
+
+def reflect(centre: xr.DataArray, values: xr.DataArray, domain: Domain) -> xr.Variable:
+    """`mirrored`, on labelled arrays."""
+    options: dict[str, Any] = {"dask": "parallelized", "output_dtypes": [float]}
+    found = xr.apply_ufunc(
+        mirrored, centre.variable, values.variable, kwargs={"domain": domain}, **options
+    )
+    return found.transpose(*values.dims)
 
 
 def check_converged(estimate: Estimate) -> None:

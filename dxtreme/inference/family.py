@@ -60,6 +60,8 @@ class Family:
     refits: Callable[[Sequence[Any], np.ndarray, Scheme], Refits]
     #: Whether comparable estimates are refitted in one go, to refit their margins only once.
     share_refits: Callable[[Any], bool] | None = None
+    #: What "auto" stands for in the limits of parameters, and in those of other statistics.
+    interval_methods: tuple[str, str] = ("basic", "basic")
     #: For method="normal": how to add each block's influence, times a weight, to the estimate.
     perturbations: Callable[[Any], Refits] | None = None
 

@@ -11,7 +11,7 @@ import xarray as xr
 from dxtreme.data.time.blocks import group_labels, group_members
 from dxtreme.data.time.members import Sizes
 from dxtreme.errors import InputError
-from dxtreme.inference.estimate import Estimate, needs_data
+from dxtreme.inference.estimate import Estimate, needs_data, reflect
 from dxtreme.inference.formulas.links import Domain
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.estimators import Estimator
@@ -31,7 +31,7 @@ SEASONAL = ("month", "dayofyear")
 #: The variables of `MarginEstimate.law_at`, in the order in which `gev.zeros` takes them.
 LAW = (*DOMAINS, ZERO_PROBABILITY)
 #: What a fit was made from: "maxima", and for thresholds what `ThresholdData` gives.
-Evidence = dict[str, xr.DataArray]
+Observations = dict[str, xr.DataArray]
 _IN_DATA_UNITS = ("location", "scale", "threshold")
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -42,7 +42,7 @@ class MarginEstimate(Estimate):
     """A distribution for each block's maximum at each site. Each kind of fit adds its estimator."""
 
     #: None in a loaded fit that has not been given its data.
-    evidence: Evidence | None = None
+    evidence: Observations | None = None
 
     input_names = ("checksum", "threshold_used")
     #: The name of the distribution, for people to read.
@@ -98,7 +98,7 @@ class MarginEstimate(Estimate):
         """The dimensions of an ensemble's members, which the evidence has along its time."""
         return self.settings.get("members", [])
 
-    def data_for(self, action: str) -> Evidence:
+    def data_for(self, action: str) -> Observations:
         """The evidence, or an error that says what `action` lacks."""
         if self.evidence is None:
             raise needs_data(action, "daily series" if self.uses_thresholds else "maxima")
@@ -130,6 +130,23 @@ class MarginEstimate(Estimate):
         if by in p.dims and by in covariates:
             p = p.sel({by: covariates[by]})
         return gev[list(DOMAINS)].assign({ZERO_PROBABILITY: p.variable})
+
+    def reflected(self, rows: xr.Dataset) -> xr.Dataset:
+        if ZERO_PROBABILITY in rows:
+            p = reflect(self.zero_probability, rows[ZERO_PROBABILITY], Domain(0.0, 1.0))
+            rows = rows.assign({ZERO_PROBABILITY: p})
+        if "scaling" not in self.settings:
+            return super().reflected(rows)
+        coef = xr.apply_ufunc(
+            self.model().reflected,
+            *(self.by_group(self.parameters.coefficients(x)) for x in (self.params, rows)),
+            input_core_dims=[EACH] * 2,
+            output_core_dims=[EACH],
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+        coef = self.label_groups(coef)
+        return rows.assign(self.parameters.to_dataset(coef, coef.isel({COEFFICIENT: 0}).notnull()))
 
     def as_replicate(self, rows: xr.Dataset, of_margins: Callable[[], xr.Dataset]) -> Self:
         twin = super().as_replicate(rows, of_margins)
@@ -189,7 +206,7 @@ class MarginEstimate(Estimate):
         """The coefficients along the sites, `GROUP` and `COEFFICIENT`."""
         return self.by_group(self.parameters.coefficients(self.params))
 
-    def estimates_by_group(self) -> Evidence:
+    def estimates_by_group(self) -> Observations:
         """The coefficients and their inverse information, as an `Estimator` takes them."""
         bread = self[BREAD if BREAD in self.variables else "covariance"]
         coef = self.parameters.coefficients(self.params.map(under_new_keys))

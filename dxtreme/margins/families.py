@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dxtreme.io.store import Store
-from dxtreme.margins.estimate import MARGINS_GROUP, Evidence, MarginEstimate
+from dxtreme.margins.estimate import MARGINS_GROUP, MarginEstimate, Observations
 from dxtreme.margins.gev.result import GEV
 from dxtreme.margins.pooling.estimate import PooledEstimate
 from dxtreme.margins.pooling.family import POOLED
@@ -23,7 +23,7 @@ def read_margins(store: Store) -> MarginEstimate:
     return family.read(family, store)
 
 
-def first_step(margins: MarginEstimate, weights: np.ndarray | None) -> tuple[Any, Evidence]:
+def first_step(margins: MarginEstimate, weights: np.ndarray | None) -> tuple[Any, Observations]:
     """The `Estimator` that a fit of dependence rests on, and what it needs at each site.
 
     With `weights` it will refit those resamples, and without it will give its influence.

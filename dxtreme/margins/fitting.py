@@ -16,7 +16,7 @@ from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.parameters import Given, Parameters
 from dxtreme.inference.results import result_of
 from dxtreme.margins.ensembles.pooling import check_ensemble
-from dxtreme.margins.estimate import SEASONAL, Evidence, MarginEstimate
+from dxtreme.margins.estimate import SEASONAL, MarginEstimate, Observations
 from dxtreme.margins.pooling.family import POOLED
 from dxtreme.margins.pooling.fit import fit_surface, prepared_surface
 from dxtreme.margins.smoothing.fit import fit_smoothed
@@ -51,7 +51,7 @@ def checked_parameters(kind: type[MarginEstimate], **arguments: Any) -> Given:
 def fit_margins(
     family: Family,
     kind: type[MarginEstimate],
-    evidence: Evidence,
+    evidence: Observations,
     settings: dict[str, Any],
     covariates: Covariates | None,
     pooled: bool = False,

@@ -22,11 +22,11 @@ from dxtreme.inference.formulas.anisotropy import equivalent
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.estimates import MARGIN_PREFIX
-from dxtreme.maxstable.fitting.request import Request
 from dxtreme.maxstable.models.base import MaxStableModel
-from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.maxstable.models.table import MODELS
 from dxtreme.parallel.plan import Plan
 
 #: The group that holds a fit of dependence in a store.
@@ -43,7 +43,7 @@ class PairwiseEstimate(Estimate):
     #: The margins, if any were fitted. A replicate has a function that gives its own.
     first_step: MarginEstimate | Callable[[], MarginEstimate] | None
     #: The maxima: standardised, or in a loaded fit still unread or absent.
-    source: Field | Request | None = None
+    source: Field | PairwiseData | None = None
 
     @functools.cached_property
     def margins(self) -> Any:
@@ -53,7 +53,7 @@ class PairwiseEstimate(Estimate):
     @property
     def model(self) -> MaxStableModel:
         """The model as the user wrote it."""
-        return FAMILIES[self.settings["family"]](**self.settings["model"])
+        return MODELS[self.settings["family"]](**self.settings["model"])
 
     @property
     def max_distance(self) -> float:
@@ -78,7 +78,9 @@ class PairwiseEstimate(Estimate):
         if self.source is None:
             raise needs_data("This")
         return (
-            Field.of(self.source, self.margins) if isinstance(self.source, Request) else self.source
+            Field.of(self.source, self.margins)
+            if isinstance(self.source, PairwiseData)
+            else self.source
         )
 
     def centres(self) -> np.ndarray:
@@ -86,6 +88,15 @@ class PairwiseEstimate(Estimate):
         coef = self.parameters.coefficients(self.params).values
         flat = coef.reshape(self.variables["status"].size, -1)
         return flat @ np.linalg.inv(self.parameters.basis()[1]).T
+
+    def reflected(self, rows: xr.Dataset) -> xr.Dataset:
+        names = (
+            {f"{MARGIN_PREFIX}{name}": name for name in self.margins.params} if self.margins else {}
+        )
+        if names and set(names) <= set(rows):  # A joint fit keeps its margins with its replicates.
+            own = self.margins.reflected(rows[list(names)].rename(names))
+            rows = rows.assign({stored: own[name] for stored, name in names.items()})
+        return super().reflected(rows)
 
     def as_replicate(self, rows: xr.Dataset, of_margins: Callable[[], xr.Dataset]) -> Self:
         twin, margins = super().as_replicate(rows, of_margins), self.margins
@@ -156,7 +167,7 @@ def label_replicates(estimate: PairwiseEstimate, results: np.ndarray) -> xr.Data
 
 
 def _settings(
-    model: MaxStableModel, request: Request, plan: Plan, options: dict[str, Any]
+    model: MaxStableModel, request: PairwiseData, plan: Plan, options: dict[str, Any]
 ) -> dict[str, Any]:
     return {
         "family": type(model).__name__,

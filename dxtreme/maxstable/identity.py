@@ -18,8 +18,8 @@ from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.families import read_margins
 from dxtreme.margins.identity import with_data
 from dxtreme.maxstable.estimate import PairwiseEstimate
-from dxtreme.maxstable.fitting.request import Request
-from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.maxstable.fitting.data import PairwiseData
+from dxtreme.maxstable.models.table import MODELS
 
 _EXTRAS = ("where", "weights", "regions")
 
@@ -29,7 +29,7 @@ def read_pairwise(family: Family, store: Store) -> PairwiseEstimate:
     stored = read_fit(store, family.group)
     if "n_outside" in (settings := stored.settings):  # Format 1 kept it among the settings.
         stored.variables["n_outside"] = settings.pop("n_outside")
-    model = FAMILIES[settings["family"]](**settings["model"])
+    model = MODELS[settings["family"]](**settings["model"])
     return PairwiseEstimate(
         family=family,
         parameters=Parameters(domains_of(model), vars(model), stored.table),
@@ -53,7 +53,7 @@ def with_maxima(
     }
     how = margins if settings["margins"] == "given" else settings["margins"]
     options = how, settings["by"], settings["minima"], settings["metric"]
-    request = Request.check(_own_part(estimate, data), *options, **extras)
+    request = PairwiseData.check(_own_part(estimate, data), *options, **extras)
     if not trusted and not request.matches(estimate.inputs["checksum"], estimate.blocks):
         return None
     if margins and not margins.uses_thresholds:
@@ -67,7 +67,7 @@ def with_maxima(
 def with_margins(estimate: PairwiseEstimate, margins: MarginEstimate | None) -> PairwiseEstimate:
     """A loaded estimate with another copy of its own margins, such as one that has its data."""
     source = estimate.source
-    if isinstance(source, Request) and isinstance(source.margins, MarginEstimate) and margins:
+    if isinstance(source, PairwiseData) and isinstance(source.margins, MarginEstimate) and margins:
         source = replace(source, margins=margins)
     return estimate.moved(first_step=margins, source=source)
 

@@ -19,19 +19,19 @@ from dxtreme.parallel.scheduler import (
 )
 
 
-class Parts(abc.ABC):
+class Partitions(abc.ABC):
     """A fixed sequence of parts. Results come back in that order, so sums over them repeat."""
 
     @staticmethod
-    def build(tasks: Sequence[Any], *, here: bool = False) -> "Parts":
+    def build(tasks: Sequence[Any], *, here: bool = False) -> "Partitions":
         """Run `dask.delayed` tasks on the active scheduler; bring the results `here` if asked."""
         client = checked_client()
         with large_graphs():
             if client is None or here:
                 built = dask.compute(*tasks, scheduler=scheduler_for(*tasks))
                 checked_client()
-                return LocalParts([(part,) for part in built], thread_count())
-            return _ClusterParts(client, [client.compute(list(tasks))])
+                return LocalPartitions([(part,) for part in built], thread_count())
+            return _ClusterPartitions(client, [client.compute(list(tasks))])
 
     @abc.abstractmethod
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
@@ -42,7 +42,7 @@ class Parts(abc.ABC):
         """Like `collect`, but yield part numbers and results as they finish."""
 
     @abc.abstractmethod
-    def extend(self, function: Callable[..., Any], **arguments: Any) -> "Parts":
+    def extend(self, function: Callable[..., Any], **arguments: Any) -> "Partitions":
         """Like `collect`, but each result stays there, as a further member of its part."""
 
     @abc.abstractmethod
@@ -55,8 +55,8 @@ class Parts(abc.ABC):
         """
 
 
-class LocalParts(Parts):
-    """Parts in this process."""
+class LocalPartitions(Partitions):
+    """Partitions in this process."""
 
     def __init__(self, parts: list[tuple[Any, ...]], threads: int = 1) -> None:
         self._parts, self._threads = parts, threads
@@ -68,14 +68,14 @@ class LocalParts(Parts):
     def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
         return self._finish([functools.partial(function, *p, **arguments) for p in self._parts])
 
-    def extend(self, function: Callable[..., Any], **arguments: Any) -> Parts:
+    def extend(self, function: Callable[..., Any], **arguments: Any) -> Partitions:
         added = zip(self._parts, self.collect(function, **arguments), strict=True)
-        return LocalParts([(*part, more) for part, more in added], self._threads)
+        return LocalPartitions([(*part, more) for part, more in added], self._threads)
 
     def run_whole(
         self, function: Callable[..., Any], jobs: Sequence[Any], **arguments: Any
     ) -> Iterator[tuple[int, Any]]:
-        serial = LocalParts(self._parts)
+        serial = LocalPartitions(self._parts)
         return self._finish([functools.partial(function, serial, job, **arguments) for job in jobs])
 
     def _finish(self, calls: Sequence[Callable[[], Any]]) -> Iterator[tuple[int, Any]]:
@@ -91,7 +91,7 @@ class LocalParts(Parts):
             pool.shutdown(cancel_futures=True)
 
 
-class _ClusterParts(Parts):
+class _ClusterPartitions(Partitions):
     """Futures, whose recipes the scheduler keeps so that it can rebuild them."""
 
     def __init__(self, client: Any, members: list[list[Any]]) -> None:
@@ -106,8 +106,8 @@ class _ClusterParts(Parts):
     def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
         return self._finish(self._map(function, arguments))
 
-    def extend(self, function: Callable[..., Any], **arguments: Any) -> Parts:
-        return _ClusterParts(self._client, [*self._members, self._map(function, arguments)])
+    def extend(self, function: Callable[..., Any], **arguments: Any) -> Partitions:
+        return _ClusterPartitions(self._client, [*self._members, self._map(function, arguments)])
 
     def run_whole(
         self, function: Callable[..., Any], jobs: Sequence[Any], **arguments: Any
@@ -133,8 +133,8 @@ class _ClusterParts(Parts):
         return self._client.map(functools.partial(function, **arguments), *self._members, key=keys)
 
 
-def _join(*members: list[Any]) -> LocalParts:
-    return LocalParts(list(zip(*members, strict=True)))
+def _join(*members: list[Any]) -> LocalPartitions:
+    return LocalPartitions(list(zip(*members, strict=True)))
 
 
 def _keys(function: Callable[..., Any], count: int) -> list[tuple[str, int]]:

@@ -17,7 +17,7 @@ from dxtreme.inference.formulas.models import domains_of, specs_of, with_specs
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.conditional.residuals import Events
-from dxtreme.parallel.parts import LocalParts
+from dxtreme.parallel.parts import LocalPartitions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimate of .* ended on a bound")
 
@@ -129,7 +129,7 @@ def test_parameters_are_recovered_from_simulated_events(p):
     values, model = fields.reshape(-1, 9), model_of(p, free=True)
     events = Events(site, days * np.arange(n), day, fields[range(n), day, site], np.ones(n))
     tile = ConditionalTile.build(values.T, points, points, 9, np.inf)
-    parts = LocalParts([(tile, Sample(values, [events]))])
+    parts = LocalPartitions([(tile, Sample(values, [events]))])
     parameters = Parameters(domains_of(model), vars(model), xr.DataArray(values).to_pandas())
     maximiser = Maximiser.of(
         ConditionalLikelihood.of(model, parameters, days),

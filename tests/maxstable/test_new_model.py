@@ -11,7 +11,7 @@ from samples import grid
 from scipy.stats import norm
 
 import dxtreme as dx
-from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.maxstable.models.table import MODELS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text()
 
@@ -25,7 +25,7 @@ def logarithmic(monkeypatch):
     """The page's class, with its line in the table."""
     names = {}
     exec(block("python"), names)
-    monkeypatch.setitem(FAMILIES, "Logarithmic", names["Logarithmic"])
+    monkeypatch.setitem(MODELS, "Logarithmic", names["Logarithmic"])
     return names["Logarithmic"]
 
 

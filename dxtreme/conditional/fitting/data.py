@@ -25,7 +25,7 @@ from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.resampling.schemes import DEFAULT_MOVING_BLOCK, MovingBlocks, Scheme, Years
 from dxtreme.margins.ranks import rankable
 from dxtreme.parallel.neighbours import check_distance, neighbour_counts
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
 from dxtreme.parallel.tiles import tile_series
@@ -149,7 +149,7 @@ class ConditionalData:
             )
         return plan.with_neighbourhoods()
 
-    def tiles(self, model: ConditionalModel) -> Parts:
+    def tiles(self, model: ConditionalModel) -> Partitions:
         """Each tile with its sample of the record."""
         plan, points = self.plan, self.sites.points
         placed = placement(self.sites, self.inputs["usable"].values.ravel(), model)
@@ -158,7 +158,7 @@ class ConditionalData:
             build(raw, points[t.sites], placed[t.sites], t.n_own, plan.reach)
             for t, raw in zip(plan.tiles, tile_series(self.series.data, plan.tiles), strict=True)
         ]
-        parts = Parts.build(tasks, here=len(tasks) == 1)
+        parts = Partitions.build(tasks, here=len(tasks) == 1)
         return parts.extend(ConditionalTile.sample, selection=self.selection)
 
 

@@ -23,7 +23,7 @@ from dxtreme.inference.formulas.models import domains_of, fixed_values, specs_of
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.optimisation.searched import with_constants
 from dxtreme.inference.optimisation.tabulation import columns_to_dataset, estimate_row
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
 from dxtreme.parallel.scheduler import serial_blas
 
@@ -175,7 +175,7 @@ def _settings(model: ConditionalModel, source: ConditionalData) -> dict[str, Any
     }
 
 
-def _empirical_dependence(parts: Parts, source: ConditionalData) -> EmpiricalDependence:
+def _empirical_dependence(parts: Partitions, source: ConditionalData) -> EmpiricalDependence:
     if not (empirical := EmpiricalDependence.of(parts, source.selection.days)).n_events:
         raise no_exceedances(source.selection.quantile)
     return empirical

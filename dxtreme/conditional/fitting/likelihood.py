@@ -21,7 +21,7 @@ from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.optimiser import Evaluation, add_up
 from dxtreme.kernels.conditional.residuals import Events
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 
 _SCALARS = ("beta", "mu", "sigma", "residual_shape")
 
@@ -50,13 +50,13 @@ class ConditionalLikelihood:
         return cls(model, layout, days, layout.basis[first], row_of.ravel())
 
     def total(
-        self, parts: Parts, points: Sequence[np.ndarray], gradient: bool = True
+        self, parts: Partitions, points: Sequence[np.ndarray], gradient: bool = True
     ) -> list[Evaluation]:
         """One pass for all the points. NaN where a correlation matrix is singular."""
         sums = parts.collect(self._tile_sums, points=points, gradient=gradient)
         return [add_up(each) for each in zip(*sums, strict=True)]
 
-    def with_scores(self, parts: Parts, point: np.ndarray, unit: np.ndarray) -> Evaluation:
+    def with_scores(self, parts: Partitions, point: np.ndarray, unit: np.ndarray) -> Evaluation:
         """With the gradient's share from each `unit` of time."""
         sums = parts.collect(self._tile_scores, point=point, unit=unit)
         by_unit = [add_up(each) for each in zip(*sums, strict=True)]

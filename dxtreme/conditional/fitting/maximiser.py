@@ -12,7 +12,7 @@ from dxtreme.inference.formulas.anisotropy import equivalent
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum
 from dxtreme.inference.optimisation.secant import climb, maximise_by_gradients, with_hessian
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 
 _TOLERANCE, _REPLICATE_TOLERANCE = 1e-6, 1e-4
 # How far a positive parameter may move from its start, as a logarithm.
@@ -52,7 +52,7 @@ class Maximiser:
         limits = {name: (np.log(guess[name]), width) for name, width in _WIDTHS.items()}
         return cls(likelihood, start, parameters.bounds(limits), unit)
 
-    def maximum(self, parts: Parts, advance: Any) -> tuple[Optimum, np.ndarray]:
+    def maximum(self, parts: Partitions, advance: Any) -> tuple[Optimum, np.ndarray]:
         """The maximum, with the anisotropy in the form that is reported, and the Hessian there."""
         evaluate, bounds = self._objective(parts, advance), self._scaled_bounds
         point = self._with_first_angle(evaluate, self.start / self.unit)
@@ -64,7 +64,7 @@ class Maximiser:
         point = np.where(bounds.touched(end.point), end.point, point) * self.unit
         return end._replace(point=point), hessian / np.outer(self.unit, self.unit)
 
-    def refit(self, parts: Parts, estimate: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    def refit(self, parts: Partitions, estimate: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """The maximum of a resample on the branch nearest to the estimate, or NaN."""
         evaluate, bounds = self._objective(parts), self._scaled_bounds
         scaled = hessian * np.outer(self.unit, self.unit)
@@ -86,7 +86,7 @@ class Maximiser:
     def _scaled_bounds(self) -> Bounds:
         return Bounds(*(limit / self.unit for limit in self.bounds))
 
-    def _objective(self, parts: Parts, advance: Any = None) -> Any:
+    def _objective(self, parts: Partitions, advance: Any = None) -> Any:
         def evaluate(points: list[np.ndarray]) -> list[Evaluation]:
             if advance:
                 advance(len(points))

@@ -16,7 +16,7 @@ from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.resampling.batches import Refits
 from dxtreme.inference.resampling.schemes import MovingBlocks, Scheme
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 
 _MAX_BATCH = 10
 # Up to this many tiles, every worker holds them all and whole replicates are the tasks.
@@ -60,7 +60,7 @@ class Refitter:
     #: The length of moving blocks, or None for whole years.
     stretch: int | None
 
-    def refit(self, parts: Parts, weights: np.ndarray) -> np.ndarray:
+    def refit(self, parts: Partitions, weights: np.ndarray) -> np.ndarray:
         """For each row of weights, the coefficients and the original log-likelihood, or NaN.
 
         The margins are ranked again in each resample.

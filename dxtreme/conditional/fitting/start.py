@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dxtreme.conditional.fitting.tile import ConditionalTile, Sample
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 
 _FIRST_RATIO = 0.85
 
@@ -23,7 +23,7 @@ class EmpiricalDependence:
     in_time: float
 
     @classmethod
-    def of(cls, parts: Parts, days: int) -> Self:
+    def of(cls, parts: Partitions, days: int) -> Self:
         """From one pass over the events."""
         count, pairs, distance, *sums = np.sum(parts.collect(_event_sums, days=days), axis=0)
         shares = (

@@ -16,7 +16,7 @@ from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
 from dxtreme.io.store import Store
 from dxtreme.kernels.heatwaves.chain import run_chain
 from dxtreme.kernels.heatwaves.margins import Seasons
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
 from dxtreme.parallel.scheduler import thread_count
 
@@ -71,7 +71,9 @@ class Sampler:
         jobs = [
             (site, chain) for site in excess if site not in done for chain in range(self.chains)
         ]
-        parts = Parts.build([dask.delayed(_job)(excess[site], site, chain) for site, chain in jobs])
+        parts = Partitions.build(
+            [dask.delayed(_job)(excess[site], site, chain) for site, chain in jobs]
+        )
         traces: dict[int, dict[int, np.ndarray]] = {}
         with (
             progress("Chains", len(jobs)) as advance,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.scheduler import serial_blas, thread_count
 
 # So many batches for each thread leave few threads idle at the end.
@@ -25,7 +25,7 @@ class Refits(NamedTuple):
     label: Callable[[Any], list[xr.Dataset]]
     #: The data, if it is so small that every worker can hold all of it. Whole batches then run
     #: side by side as tasks. Otherwise they run in turn, and each spreads over the workers.
-    parts: Parts | None = None
+    parts: Partitions | None = None
 
 
 def split_rows(n: int, most: float) -> list[np.ndarray]:

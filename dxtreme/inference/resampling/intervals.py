@@ -1,6 +1,9 @@
 """Bootstrap intervals and bias correction on a stabilising scale (Davison and Hinkley 1997)."""
 
+from typing import Any
+
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from dxtreme.inference.formulas.links import REAL, Domain
 
@@ -28,6 +31,25 @@ def interval(
         plain = _reflected(estimate[..., None], quantiles[..., ::-1], REAL)
         reflected = np.where(_inside(plain, domain).all(-1, keepdims=True), plain, reflected)
     return np.where(np.isnan(reflected).any(axis=-1, keepdims=True), quantiles, reflected)
+
+
+def widened_quantiles(
+    estimate: np.ndarray, replicates: np.ndarray, confidence: float, n_units: int
+) -> np.ndarray:
+    """Percentile limits that allow for a short record and for few replicates.
+
+    Resampling n units understates a variance by (n - 1) / n, and takes it as known. The levels are
+    moved to where Student's law would put the limits (Hesterberg 2015, section 4.3).
+    """
+    reach = stdtrit(n_units - 1, 0.5 + confidence / 2) * (n_units / (n_units - 1)) ** 0.5
+    quantiles = _quantiles(replicates, ndtr(reach * np.array([-1, 1])), outer=True)
+    return np.where(np.isnan(estimate)[..., None], np.nan, quantiles)
+
+
+def mirrored(centre: Any, values: Any, domain: Domain) -> Any:
+    """Values reflected about a centre on the link scale, or as they are where one is on a bound."""
+    found = _reflected(centre, values, domain)
+    return np.where(np.isnan(found), values, found)
 
 
 def corrected(
@@ -81,14 +103,18 @@ def _mean(values: np.ndarray) -> np.ndarray:
     return np.nansum(values, axis=-1) / (~np.isnan(values)).sum(axis=-1)
 
 
-def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """`np.nanquantile` along the last axis, without its Python loop over sites."""
+def _quantiles(values: np.ndarray, levels: np.ndarray, outer: bool = False) -> np.ndarray:
+    """`np.nanquantile` along the last axis, without its Python loop over sites.
+
+    The `outer` ones give the k-th of n values the level k / (n + 1), which is its mean.
+    """
     ordered = np.sort(values, axis=-1)  # NaN sorts last.
     last = np.maximum((~np.isnan(ordered)).sum(axis=-1, keepdims=True) - 1, 0)
-    below = (last * levels).astype(int)
+    place = np.clip((last + 2) * levels - 1, 0, last) if outer else last * levels
+    below = place.astype(int)
     low = np.take_along_axis(ordered, below, axis=-1)
     high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=-1)
-    share = last * levels - below
+    share = place - below
     with np.errstate(invalid="ignore"):
         between = np.where(np.isinf(low) | (share == 0), low, low + share * (high - low))
     return np.where(last == 0, np.nan, between)

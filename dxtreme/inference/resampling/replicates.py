@@ -27,6 +27,8 @@ class Replicates:
     variables: xr.Dataset
     #: The block, the seed and the method, which decide what each replicate is.
     settings: dict[str, Any]
+    #: The replicates that these are the mirror image of, if they are one.
+    original: "Replicates | None" = None
 
     @functools.cached_property
     def fit(self) -> Any:
@@ -70,8 +72,29 @@ class Replicates:
     @functools.cached_property
     def of_margins(self) -> xr.Dataset:
         """The replicates of the margins. They are large and cheap, so they are not stored."""
+        if self.original is not None:
+            return self.estimate.margins.reflected(self.original.of_margins)
         n = self.variables.sizes[REPLICATE]
         return complete_replicates([self.estimate.margins], n, self.settings, [])[0]
+
+    @functools.cached_property
+    def reflected(self) -> "Replicates":
+        """Each replicate mirrored about the estimate.
+
+        A replicate is to the estimate what the estimate is to the truth, so these are values that
+        the truth may have.
+        """
+        return Replicates(
+            self.estimate, self.estimate.reflected(self.variables), self.settings, self
+        )
+
+    @property
+    def n_units(self) -> int:
+        """How many runs of years, or stretches of days, one resample has."""
+        block, blocks = self.settings["block"], self.estimate.blocks
+        if isinstance(block, str):
+            return max(round(len(blocks) / int(block[:-1])), 2)
+        return int(blocks.resampling_units(block).max()) + 1
 
     def fit_at(self, index: Any) -> Any:
         """The public fit at the parameters of one replicate, or of a slice of them."""

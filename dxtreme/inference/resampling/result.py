@@ -5,12 +5,18 @@ from typing import Any
 import xarray as xr
 
 from dxtreme.doubts import Doubt
-from dxtreme.errors import check_choice, check_share
+from dxtreme.errors import check_share
 from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.family import Description
 from dxtreme.inference.resampling.intervals import corrected, interval, side_by_side
 from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
-from dxtreme.inference.resampling.statistics import Statistic, of_each_replicate, summarise
+from dxtreme.inference.resampling.statistics import (
+    Statistic,
+    chosen_method,
+    of_each_replicate,
+    reflected_limits,
+    summarise,
+)
 from dxtreme.inference.results import Result, groups_of, known_doubts
 from dxtreme.io.store import Groups
 
@@ -57,14 +63,11 @@ class Bootstrap(Result):
         confidence: float = 0.9,
         *,
         statistic: Statistic | None = None,
-        method: str = "basic",
+        method: str = "auto",
         transform: str | None = None,
         batched: bool = False,
     ) -> Any:
         """Confidence intervals for the parameters, or for a statistic of the fit.
-
-        Intervals for long return levels cover less often than they claim, nearly always by
-        lying too low. For single sites, use the fit's `return_level_interval`.
 
         Parameters
         ----------
@@ -74,9 +77,13 @@ class Bootstrap(Result):
             Maps a fit to a DataArray, a number, or a Dataset. In a Dataset, variables named like
             parameters use their links, so ``lambda fit: fit.at(enso=[-1, 1], month=4)`` gives
             intervals for the logarithm of a range surface.
-        method : {"basic", "percentile"}
-            Where the estimate or a quantile lies on a bound of its domain, a basic interval does
-            not exist, and the percentile interval stands in for it.
+        method : {"auto", "reflected", "basic", "percentile"}
+            "percentile" takes quantiles of the replicates. "basic" mirrors those about the
+            estimate, except where one of them lies on a bound. "reflected" mirrors the parameters
+            of each replicate, takes quantiles of the statistic there, and allows for a short
+            record. "auto" is "reflected" where "basic" is known to cover too little: for return
+            levels, for other statistics of margins, and for heat-wave fits. Otherwise, and with a
+            `transform`, it is "basic".
         transform : {"identity", "log", "logit", "extremal_coefficient"}, optional
             The scale on which a statistic's basic interval is formed. Parameters use their links,
             and the periods, chances, ratios and coefficients that a fit computes stay in their
@@ -96,8 +103,11 @@ class Bootstrap(Result):
         >>> boot.intervals(statistic=lambda fit: fit.return_level(20)).dims
         ('y', 'x', 'bound')
         """
-        check_choice("method", method, ("basic", "percentile"))
         check_share("confidence", confidence)
+        method = chosen_method(self._drawn, method, statistic, transform)
+        if method == "reflected":
+            limits = reflected_limits(self._drawn, statistic, batched, confidence)
+            return limits.assign_coords(bound=["lower", "upper"])
         options = {"confidence": confidence, "basic": method == "basic"}
         result = summarise(
             self._drawn, interval, statistic, transform, batched, {"bound": 2}, options
@@ -136,12 +146,13 @@ class Bootstrap(Result):
         statistic: Statistic | None = None,
         transform: str | None = None,
         batched: bool = False,
+        method: str = "auto",
     ) -> Any:
-        """The estimate, its bias correction and its basic interval together.
+        """The estimate, its bias correction and its interval together.
 
         Parameters
         ----------
-        confidence, statistic, transform, batched
+        confidence, statistic, transform, batched, method
             As in `intervals`.
 
         Returns
@@ -159,7 +170,13 @@ class Bootstrap(Result):
         result = summarise(
             self._drawn, side_by_side, statistic, transform, batched, {"statistic": 4}, options
         )
-        return result.assign_coords(statistic=["estimate", "bias_corrected", "lower", "upper"])
+        result = result.assign_coords(statistic=["estimate", "bias_corrected", "lower", "upper"])
+        if (method := chosen_method(self._drawn, method, statistic, transform)) == "basic":
+            return result
+        own: dict[str, Any] = {"statistic": statistic, "transform": transform, "batched": batched}
+        limits = self.intervals(confidence, method=method, **own).rename(bound="statistic")
+        both = [result.isel(statistic=[0, 1]), limits]
+        return xr.concat(both, "statistic", data_vars="all", coords="minimal", compat="override")
 
     def apply(self, statistic: Statistic, *, batched: bool = False) -> Any:
         """A statistic of every replicate. One that uses the margins gets the replicate's own.

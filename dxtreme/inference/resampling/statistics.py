@@ -10,10 +10,13 @@ from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.links import REAL, Domain
+from dxtreme.inference.resampling.intervals import widened_quantiles
 from dxtreme.inference.resampling.ranges import TRANSFORMS, Scale, negative_limits, scale_of
 from dxtreme.inference.resampling.replicates import Replicates
 
 Statistic = Callable[[Any], Any]
+#: The names of results that rest on the tails of margins, in a fit of any family.
+_LEVELS = ("return_level", "joint_return_level")
 
 
 def of_each_replicate(drawn: Replicates, statistic: Statistic, batched: bool) -> Any:
@@ -32,6 +35,45 @@ def of_each_replicate(drawn: Replicates, statistic: Statistic, batched: bool) ->
     along = xr.Variable(REPLICATE, drawn.variables[REPLICATE].values[good if len(good) else [0]])
     joined = xr.concat(values, along, data_vars="all", coords="minimal", compat="override")
     return joined.reindex({REPLICATE: drawn.variables[REPLICATE]})
+
+
+def chosen_method(
+    drawn: Replicates, method: str, statistic: Statistic | None, transform: str | None
+) -> str:
+    """The method of an interval, with "auto" resolved."""
+    check_choice("method", method, ("auto", "reflected", "basic", "percentile"))
+    if method == "reflected" and transform is not None:
+        raise InputError("A reflected interval is the same on every scale. Leave out transform.")
+    if method != "auto" or transform is not None:
+        return "basic" if method == "auto" else method
+    usual = drawn.estimate.family.interval_methods[statistic is not None]
+    if statistic is None or usual == "reflected" or drawn.estimate.margins is None:
+        return usual
+    return "reflected" if getattr(statistic(drawn.fit), "name", None) in _LEVELS else usual
+
+
+def reflected_limits(
+    drawn: Replicates, statistic: Statistic | None, batched: bool, confidence: float
+) -> Any:
+    """Quantiles of the parameters or of a statistic over the mirrored replicates."""
+    if statistic is None:
+        estimate = drawn.estimate.params
+        values = drawn.reflected.variables[list(estimate)]
+    else:
+        estimate = _labelled(statistic(drawn.fit))
+        values = of_each_replicate(drawn.reflected, statistic, batched).reset_coords(drop=True)
+    return xr.apply_ufunc(
+        widened_quantiles,
+        estimate,
+        values,
+        input_core_dims=[[], [REPLICATE]],
+        output_core_dims=[["bound"]],
+        kwargs={"confidence": confidence, "n_units": drawn.n_units},
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"bound": 2}, "allow_rechunk": True},
+        keep_attrs="override",
+    )
 
 
 def summarise(

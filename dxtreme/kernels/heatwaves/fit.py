@@ -19,7 +19,7 @@ _MAX_FAULTS = 6
 _VALUE, _FAULTS = 0, 1
 
 
-class Problem(NamedTuple):
+class SiteLikelihood(NamedTuple):
     """The likelihood has no Hessian, so the information learns from each step (BFGS)."""
 
     pairs: Pairs
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
 
 
 @helper
-def _penalised(problem: Problem, coef: Array, prior_weight: float, gradient: Array) -> float:
+def _penalised(problem: SiteLikelihood, coef: Array, prior_weight: float, gradient: Array) -> float:
     value = pair_loglik(problem.pairs, coef, gradient)
     for k in range(len(coef)):
         pull = prior_weight * problem.precision[k] * (coef[k] - problem.centre[k])
@@ -45,7 +45,7 @@ def _penalised(problem: Problem, coef: Array, prior_weight: float, gradient: Arr
 
 @helper
 def _objective(
-    problem: Problem, coef: Array, prior_weight: float, gradient: Array, info: Array
+    problem: SiteLikelihood, coef: Array, prior_weight: float, gradient: Array, info: Array
 ) -> float:
     if problem.tally[_FAULTS] > _MAX_FAULTS:
         return np.nan
@@ -60,7 +60,7 @@ def _objective(
 
 
 @helper
-def _learn(problem: Problem, coef: Array, gradient: Array) -> None:
+def _learn(problem: SiteLikelihood, coef: Array, gradient: Array) -> None:
     matrix, size = problem.information, len(coef)
     last, last_gradient, expected = problem.best[0], problem.best[1], problem.best[2]
     seen = foreseen = 0.0
@@ -81,7 +81,7 @@ def _learn(problem: Problem, coef: Array, gradient: Array) -> None:
 
 
 @helper
-def _measure(problem: Problem, prior_weight: float, search: Search) -> float:
+def _measure(problem: SiteLikelihood, prior_weight: float, search: Search) -> float:
     """The information from differences of gradients. Returns the ridge that made it definite."""
     coef, matrix, here = search.coef, problem.information, problem.best[1]
     copy(problem.best[0], coef)
@@ -101,7 +101,7 @@ def _measure(problem: Problem, prior_weight: float, search: Search) -> float:
 
 
 @helper
-def _measure_roughly(problem: Problem, prior_weight: float, search: Search) -> float:
+def _measure_roughly(problem: SiteLikelihood, prior_weight: float, search: Search) -> float:
     """On every second season, which is enough to begin with. Negative weights count as none."""
     weight = problem.pairs.weight
     for season in range(0, len(weight), 2):
@@ -120,7 +120,7 @@ _climb = climber(_objective, 1e-6)
 
 
 @helper
-def _maximise(problem: Problem, start: Array, prior_weight: float, search: Search) -> bool:
+def _maximise(problem: SiteLikelihood, start: Array, prior_weight: float, search: Search) -> bool:
     copy(search.coef, start)
     problem.tally[_FAULTS], settled = -3 * _MAX_FAULTS * prior_weight, False
     for attempt in range(4):
@@ -160,7 +160,7 @@ def _fit_site(
     )
     pairs, search = new_pairs(seasons, max_lag, weight.copy()), new_search(size)
     work = np.zeros((size + 3, size))
-    problem = Problem(
+    problem = SiteLikelihood(
         pairs, seasons.owner, centre.copy(), precision.copy(), work[3:], work[:3], np.zeros(2)
     )
     status_out[0] = status.NOT_CONVERGED

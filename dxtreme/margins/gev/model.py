@@ -144,6 +144,14 @@ class GevModel:
         """What is taken off each column of group k's design to centre it."""
         return np.zeros(len(self.owner))
 
+    def reflected(self, centre: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Coefficients of all groups mirrored about a centre, where the model is nearest linear."""
+        each = []
+        for k in range(len(self.groups)):
+            middle, own = (self.recentred(k, x[..., k, :], 1)[0] for x in (centre, coef))
+            each.append(self.recentred(k, 2 * middle - own, -1)[0])
+        return np.stack(each, axis=-2)
+
     def stepped(self, k: int, coef: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Coefficients of group k after a step, taken where the model is nearest to linear."""
         return coef + step

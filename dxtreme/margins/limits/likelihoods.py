@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dxtreme.kernels import status
-from dxtreme.margins.estimate import Evidence, MarginEstimate
+from dxtreme.margins.estimate import MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator, ParetoEstimator
 from dxtreme.margins.sitewise import Arrays
 
@@ -35,7 +35,7 @@ class SiteLikelihoods(NamedTuple):
         return (rows - self.centre) @ self.to_design
 
 
-def profile_inputs(estimate: MarginEstimate) -> Evidence:
+def profile_inputs(estimate: MarginEstimate) -> Observations:
     """What `site_likelihoods` needs at each site besides the evidence."""
     more = {k: estimate.by_group(estimate[k]) for k in ("covariance", "status")}
     return estimate.estimates_by_group() | more

@@ -11,7 +11,7 @@ from dxtreme.data.axes import time_dim
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, with_statistics
 from dxtreme.margins.ensembles.pooling import by_year, with_errors_by_year
-from dxtreme.margins.estimate import BREAD, EACH, GROUP, SQUARE, Evidence, MarginEstimate
+from dxtreme.margins.estimate import BREAD, EACH, GROUP, SQUARE, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator, SiteFits
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
 
@@ -30,7 +30,7 @@ def map_evidence(
     estimate: MarginEstimate,
     function: Callable[..., Mapping[str, np.ndarray]],
     outputs: Outputs,
-    more: Evidence | None = None,
+    more: Observations | None = None,
     sizes: Mapping[str, int] | None = None,
     **arguments: Any,
 ) -> dict[str, xr.DataArray]:

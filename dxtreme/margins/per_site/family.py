@@ -36,6 +36,7 @@ def site_family(result: type, kind: type[MarginEstimate]) -> Family:
         criterion=_criterion,
         for_resampling=_for_resampling,
         refits=_refits,
+        interval_methods=("basic", "reflected"),
         perturbations=site_perturbations,
     )
 

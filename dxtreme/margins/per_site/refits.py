@@ -13,7 +13,7 @@ from dxtreme.errors import InputError
 from dxtreme.inference.estimate import BLOCK, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.resampling.batches import Refits, split_rows
-from dxtreme.margins.estimate import EACH, GROUP, Evidence, MarginEstimate
+from dxtreme.margins.estimate import EACH, GROUP, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.zeros import ZERO_PROBABILITY, perturbed_shares
 from dxtreme.margins.per_site.estimation import map_evidence
@@ -50,7 +50,7 @@ def site_perturbations(estimate: MarginEstimate) -> Refits:
 
 
 def _on_chunks(
-    estimate: MarginEstimate, function: Callable[..., Any], more: Evidence, factor: int = 1
+    estimate: MarginEstimate, function: Callable[..., Any], more: Observations, factor: int = 1
 ) -> Refits:
     evidence = estimate.data_for("The bootstrap")
     maxima = evidence["maxima"]

@@ -45,5 +45,6 @@ POOLED = Family(
     criterion=stored_clic,
     for_resampling=_for_resampling,
     refits=surface_refits,
+    interval_methods=("basic", "reflected"),
     perturbations=surface_perturbations,
 )

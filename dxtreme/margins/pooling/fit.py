@@ -22,7 +22,7 @@ from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.sandwich import influence, sandwich, unidentified
 from dxtreme.kernels import status
-from dxtreme.margins.estimate import GROUP, Evidence
+from dxtreme.margins.estimate import GROUP, Observations
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.frechet import to_log_frechet
 from dxtreme.margins.gev.model import DOMAINS
@@ -35,7 +35,7 @@ from dxtreme.margins.pooling.likelihood import (
 from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.margins.thresholds.data import ThresholdData
 from dxtreme.margins.thresholds.estimate import record_variables, used_thresholds
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.scheduler import persist
 from dxtreme.parallel.tiles import Tile, tile_arrays
 
@@ -44,7 +44,7 @@ _TILE_VALUES = 2**17
 
 def prepared_surface(
     family: Family,
-    evidence: Evidence,
+    evidence: Observations,
     settings: dict[str, Any],
     blocks: Blocks,
     covariates: Covariates | None,
@@ -78,7 +78,7 @@ def fit_surface(estimate: PooledEstimate) -> PooledEstimate:
     return fit.with_variables(fit.variables.assign(n_outside=outside)).announced()
 
 
-def _inputs(estimate: PooledEstimate, evidence: Evidence) -> xr.Dataset:
+def _inputs(estimate: PooledEstimate, evidence: Observations) -> xr.Dataset:
     """The count and the checksum of each site's values, and any thresholds."""
     maxima, thresholds = evidence["maxima"], estimate.uses_thresholds
     time = time_dim(maxima)
@@ -139,7 +139,7 @@ def _estimates(
     )
 
 
-def objective(estimate: PooledEstimate) -> tuple[Parts, SurfaceLikelihood, np.ndarray]:
+def objective(estimate: PooledEstimate) -> tuple[Partitions, SurfaceLikelihood, np.ndarray]:
     """The tiles, their likelihood, and the guesses of all sites that have data."""
     used, dims = np.flatnonzero(estimate["n"].values.ravel() > 0), estimate.site_dims
     pieces = np.array_split(
@@ -149,7 +149,7 @@ def objective(estimate: PooledEstimate) -> tuple[Parts, SurfaceLikelihood, np.nd
     arrays = estimate.data_for("The bootstrap") | {"factor": estimate.factor}
     build, estimator = dask.delayed(SurfaceTile.build), estimate.estimator()
     tasks = [build(data, estimator) for data in tile_arrays(arrays, dims, tiles)]
-    parts = Parts.build(tasks, here=len(tasks) == 1)
+    parts = Partitions.build(tasks, here=len(tasks) == 1)
     guess = np.concatenate(parts.collect(lambda tile: tile.guess))
     if not np.isfinite(unit := np.sqrt(np.nanmean(np.r_[guess[:, 2], 0] ** 2))) or not unit:
         raise InputError("The values are infinite, or constant at every site.")

@@ -11,7 +11,7 @@ from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum
 from dxtreme.margins.estimators import Estimator, PointProcessEstimator, moments
 from dxtreme.margins.gev.model import GevModel, Rows
 from dxtreme.margins.sitewise import Arrays
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 
 _TOLERANCE = 1e-5
 
@@ -50,7 +50,7 @@ class SurfaceLikelihood:
 
     def total(
         self,
-        parts: Parts,
+        parts: Partitions,
         points: Mapping[int, np.ndarray],
         weights: np.ndarray,
         scores: bool = False,
@@ -59,7 +59,9 @@ class SurfaceLikelihood:
         sums = parts.collect(self._tile_sums, points=points, weights=weights, scores=scores)
         return {key: add_up(tile[key] for tile in sums) for key in points}
 
-    def maximise(self, parts: Parts, start: np.ndarray, weights: np.ndarray) -> dict[int, Optimum]:
+    def maximise(
+        self, parts: Partitions, start: np.ndarray, weights: np.ndarray
+    ) -> dict[int, Optimum]:
         """For each row of `weights`."""
         free, starts = np.full(len(start), np.inf), dict.fromkeys(range(len(weights)), start)
         return maximise(

@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from dxtreme.margins.estimate import EACH, GROUP, SQUARE, Evidence, MarginEstimate
+from dxtreme.margins.estimate import EACH, GROUP, SQUARE, MarginEstimate, Observations
 from dxtreme.margins.smoothing.averages import Rule, SiteEstimates, joined
 from dxtreme.margins.smoothing.choice import candidate_reaches, choose, spread_sample
 from dxtreme.margins.smoothing.settings import SCORED_PERIOD, fold_numbers, rule_variables
@@ -74,7 +74,7 @@ def _choose(parts: list[Any], given: list[Rule | None], reaches: list[float]) ->
 
 def _applied(
     smoother: Smoother, separate: SeparateFits, rules: list[Rule]
-) -> tuple[Evidence, float]:
+) -> tuple[Observations, float]:
     """The smoothed coefficients with their covariance and status, and the held-out gain."""
     estimate, size = smoother.estimate, smoother.estimate.parameters.size
     month, each = estimate.blocks.month, estimate.blocks.years_each

@@ -10,7 +10,7 @@ import xarray as xr
 from dxtreme.inference.estimate import REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.resampling.batches import Refits, split_rows
-from dxtreme.margins.estimate import GROUP, Evidence, MarginEstimate
+from dxtreme.margins.estimate import GROUP, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev import zeros
 from dxtreme.margins.per_site.estimation import map_evidence
@@ -29,7 +29,7 @@ def smoothed_refits(estimate: MarginEstimate) -> Refits:
     smoother = Smoother.of(estimate)
     separate = smoother.separate_fits()
 
-    def refit(weights: np.ndarray) -> list[Evidence]:
+    def refit(weights: np.ndarray) -> list[Observations]:
         inputs = separate.evidence | {"refits": _resampled(smoother, separate, weights)}
         return [map_evidence(estimate, refit_results, OUTPUTS, inputs, weights=weights)]
 
@@ -51,7 +51,9 @@ class SmoothedStep:
         return zeros.standardise(self.estimator.model, data["maxima"], coef, p, weight)[0]
 
 
-def smoothed_step(estimate: MarginEstimate, weights: np.ndarray) -> tuple[SmoothedStep, Evidence]:
+def smoothed_step(
+    estimate: MarginEstimate, weights: np.ndarray
+) -> tuple[SmoothedStep, Observations]:
     """A tile of pairs cannot smooth on its own, so the margins of all resamples are made first."""
     smoother = Smoother.of(estimate)
     separate = smoother.separate_fits()

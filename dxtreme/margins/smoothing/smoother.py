@@ -13,7 +13,7 @@ import xarray as xr
 from dxtreme.data.axes import time_dim
 from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
-from dxtreme.margins.estimate import Evidence, MarginEstimate
+from dxtreme.margins.estimate import MarginEstimate, Observations
 from dxtreme.margins.smoothing.averages import Rule, jackknife_terms, mean_terms, with_errors
 from dxtreme.margins.smoothing.choice import typical_spacing
 from dxtreme.margins.smoothing.coefficients import Coefficients
@@ -33,7 +33,7 @@ class SeparateFits(NamedTuple):
     """Every site's own fits to the record and its folds, held tile by tile on the workers."""
 
     #: In the chunks of the tiles, and for each tile as a Dask value.
-    evidence: Evidence
+    evidence: Observations
     arrays: list[Any]
     fits: list[Any]
     tiles: list[Tile]

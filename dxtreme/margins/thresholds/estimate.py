@@ -8,7 +8,7 @@ import xarray as xr
 
 from dxtreme.data.axes import time_dim
 from dxtreme.inference.formulas.links import POSITIVE, REAL
-from dxtreme.margins.estimate import BREAD, GROUP, SQUARE, Evidence, MarginEstimate
+from dxtreme.margins.estimate import BREAD, GROUP, SQUARE, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator, ParetoEstimator, PointProcessEstimator
 from dxtreme.margins.gev.distribution import gev_of_excesses, log_frechet
 from dxtreme.margins.gev.model import DOMAINS, ExcessModel
@@ -63,12 +63,12 @@ def _fit_exceedances(estimate: MarginEstimate) -> xr.Dataset:
     return found.assign(record_variables(evidence))
 
 
-def record_variables(evidence: Evidence) -> dict[str, xr.Variable]:
+def record_variables(evidence: Observations) -> dict[str, xr.Variable]:
     """What a fit keeps of each site's record, for its doubts and for finding its data again."""
     return {name: values.variable for name, values in evidence.items() if name.startswith("site_")}
 
 
-def used_thresholds(evidence: Evidence, settings: dict[str, Any]) -> xr.DataArray:
+def used_thresholds(evidence: Observations, settings: dict[str, Any]) -> xr.DataArray:
     """On the scale of the data, and without time where they do not change."""
     threshold = evidence["threshold"]
     if not settings["thresholds"]["per_block"]:

@@ -15,8 +15,8 @@ from dxtreme.errors import check_choice, check_integer
 from dxtreme.inference.formulas.expressions import Strata, stratum_members
 from dxtreme.kernels.maxstable.madogram import madogram_sums
 from dxtreme.margins.ranks import uniform_ranks
+from dxtreme.maxstable.fitting.data import Margins, PairwiseData
 from dxtreme.maxstable.fitting.field import Field
-from dxtreme.maxstable.fitting.request import Margins, Request
 from dxtreme.parallel.pair_tables import TilePairs, check_bins, pair_table
 
 STRATUM = "stratum"
@@ -80,7 +80,7 @@ def extremal_coefficient(
     check_choice("method", method, ("madogram", "cfg"))
     check_integer("min_n", min_n, 2)
     check_bins(bins)
-    request = Request.check(maxima, margins, by, minima, metric, where=where)
+    request = PairwiseData.check(maxima, margins, by, minima, metric, where=where)
     members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
     request.check_reach(max_distance)
     field = Field.of(request).announced()

@@ -10,7 +10,7 @@ from dxtreme.inference.resampling.envelopes import qq_envelope
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
 )
-from dxtreme.maxstable.fitting.request import align, label_numbers
+from dxtreme.maxstable.fitting.data import align, label_numbers
 from dxtreme.maxstable.simulation.exact import Simulator
 from dxtreme.maxstable.simulation.fitted_field import (
     described_sites,

@@ -20,8 +20,8 @@ from dxtreme.maxstable.diagnostics.coefficients import STRATUM, madogram_theta, 
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
 )
+from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.field import Field
-from dxtreme.maxstable.fitting.request import Request
 from dxtreme.maxstable.models.base import (
     MaxStableModel,
     scalars_at,
@@ -54,7 +54,7 @@ def validate_on(
     settings = estimate.settings
     margins = estimate.margins if settings["margins"] == "given" else settings["margins"]
     usual = settings["by"], settings["minima"], settings["metric"]
-    request = Request.check(maxima, margins, *usual, where=where, regions=regions)
+    request = PairwiseData.check(maxima, margins, *usual, where=where, regions=regions)
     members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
     table = estimate.parameters.table
     if np.isin(request.blocks.start, table.index).all():

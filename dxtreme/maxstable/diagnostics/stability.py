@@ -17,19 +17,24 @@ from dxtreme.doubts import announce, carried_by
 from dxtreme.errors import InputError, check_choice, check_integer, check_seed, check_share
 from dxtreme.kernels import status
 from dxtreme.margins.ranks import MIN_N
+from dxtreme.maxstable.diagnostics.stability_fading import fading_test
 from dxtreme.maxstable.diagnostics.stability_result import (
     WINDOW,
     MaxStabilityTest,
     stability_doubts,
 )
 from dxtreme.maxstable.diagnostics.stability_window import Verdict, run_test
-from dxtreme.maxstable.fitting.request import align, label_numbers
+from dxtreme.maxstable.fitting.data import align, label_numbers
 from dxtreme.parallel.scheduler import compute
 from dxtreme.parallel.tiles import Tile, tile_series
 
 #: The constraint has one equation per site, and far more than this are seldom met together.
 MAX_WINDOW_SITES = 400
 _MIN_STEPS_PER_BLOCK = 5
+_STATISTICS = {
+    "anderson_darling": "Anderson-Darling",
+    "fading": "log ratio of extremal coefficients",
+}
 
 
 def maxstability_test(
@@ -45,6 +50,7 @@ def maxstability_test(
     months: Iterable[int] | None = None,
     min_coverage: float = 0.9,
     minima: bool = False,
+    statistic: str = "anderson_darling",
 ) -> MaxStabilityTest:
     """Test whether block maxima are max-stable, with unknown margins (Koh et al., 3.2).
 
@@ -71,6 +77,11 @@ def maxstability_test(
         The same seed gives the same p-values on any cluster.
     start_month, months, min_coverage, minima
         As in `block_maxima`.
+    statistic : {"anderson_darling", "fading"}
+        The paper's, which has little power; or the log ratio of the window's extremal coefficient
+        at the levels that a site passes once and four times a block. The second has far more
+        power against dependence that fades, simulates nothing, and ignores `n`, `quantile` and
+        `seed`. It also rejects raw values that become max-stable only beyond those levels.
 
     Returns
     -------
@@ -84,11 +95,13 @@ def maxstability_test(
     (Frozen({'window': 4}), 0)
     """
     options = {"start_month": start_month, "months": months, "min_coverage": min_coverage}
-    return Trial.check(data, block, by, window, n, quantile, seed, minima, options).run()
+    return WindowTests.check(
+        data, block, by, window, n, quantile, seed, minima, options, statistic
+    ).run()
 
 
 @dataclass(frozen=True)
-class Trial:
+class WindowTests:
     """The checked arguments of the test. Making one computes nothing."""
 
     #: Both along (*sites, time).
@@ -113,8 +126,10 @@ class Trial:
         seed: int | None,
         minima: bool,
         options: dict[str, Any],
+        statistic: str,
     ) -> Self:
         """Refuse what cannot work."""
+        check_choice("statistic", statistic, tuple(_STATISTICS))
         data = normalised(data)
         check_integer("n", n, 19)
         check_share("quantile", quantile)
@@ -131,6 +146,7 @@ class Trial:
         tiles = _tiles(numbers, len(labels))
         settings = {"by": by, "n": int(n), "quantile": float(quantile), "seed": check_seed(seed)}
         settings |= {"minima": bool(minima), "windowed": window is not None}
+        settings |= {"statistic": statistic}
         return cls(raw, maxima, windows, labels, tiles, groups, settings)
 
     def run(self) -> MaxStabilityTest:
@@ -148,10 +164,11 @@ class Trial:
         verdicts = np.array(compute("Max-stability tests", *tasks), float)
         by_field = verdicts.T.reshape(len(Verdict._fields), len(self.tiles), -1)
         columns = dict(zip(Verdict._fields, by_field, strict=True))
+        title = _STATISTICS[settings["statistic"]]
         dims = WINDOW, settings["by"] or "_all"
         dataset = xr.Dataset(
             {
-                "statistic": (dims, columns["statistic"], {"long_name": "Anderson-Darling"}),
+                "statistic": (dims, columns["statistic"], {"long_name": title}),
                 "pvalue": (dims, columns["pvalue"], {"long_name": "p-value of max-stability"}),
                 "status": (dims, columns["status"].astype("i1"), status.FLAGS),
                 "n_sites": (dims, columns["n_sites"].astype(int), {"long_name": "sites used"}),
@@ -179,6 +196,8 @@ def _test_window(
     own = (
         sign * x[:, index].astype(float) for x, index in zip((raw, maxima), positions, strict=True)
     )
+    if settings["statistic"] == "fading":
+        return list(fading_test(next(own), len(positions[1])))
     seed = [settings["seed"], *place]
     return list(run_test(next(own), next(own), settings["n"], settings["quantile"], seed))
 

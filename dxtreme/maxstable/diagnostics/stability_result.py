@@ -17,7 +17,7 @@ from dxtreme.inference.stored import read_result, result_groups
 from dxtreme.io.store import Groups, Store
 from dxtreme.kernels import status
 from dxtreme.margins.site_status import count_statuses, tally
-from dxtreme.maxstable.fitting.request import align
+from dxtreme.maxstable.fitting.data import align
 
 #: The group that holds such tests in a store.
 MAXSTABILITY = "maxstability"
@@ -45,12 +45,12 @@ class MaxStabilityTest(Result):
 
     @property
     def statistic(self) -> xr.DataArray:
-        """The Anderson-Darling statistic."""
+        """The statistic of each test."""
         return self._dataset["statistic"]
 
     @property
     def pvalue(self) -> xr.DataArray:
-        """The share of records, the observed one among them, with a statistic at least as large."""
+        """The chance of a statistic at least as extreme, if the field is max-stable."""
         return self._dataset["pvalue"]
 
     @property
@@ -117,6 +117,8 @@ class MaxStabilityTest(Result):
 
     def _describe(self) -> Description:
         title = f"Max-stability test with {self._settings['n']} simulated records"
+        if self._settings.get("statistic") == "fading":
+            title = "Max-stability test of fading dependence"
         return Description(title, None, [rejections(self), f"Status: {tally(self.status)}"])
 
 

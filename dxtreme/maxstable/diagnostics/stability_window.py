@@ -33,7 +33,7 @@ def run_test(raw: np.ndarray, maxima: np.ndarray, n: int, quantile: float, seed:
     """Both arrays are along (site, time)."""
     estimator, ones = GevEstimator.stationary(maxima.shape[1]), np.ones(maxima.shape[1])
     coef = estimator.fit_data({"maxima": maxima}, ones).coef
-    sites = _complete_enough(raw, np.flatnonzero(np.isfinite(coef).all(axis=(1, 2))))
+    sites = complete_enough(raw, np.flatnonzero(np.isfinite(coef).all(axis=(1, 2))))
     if len(sites) < 2:
         return Verdict(status.NO_DATA if np.isnan(maxima).all() else status.TOO_FEW, len(sites))
     raw, maxima, coef = raw[sites], maxima[sites], coef[sites]
@@ -59,7 +59,7 @@ def _too_tied(maxima: np.ndarray) -> bool:
     return chance > _MAX_TIES[0] or at_lowest - 2 / maxima.shape[1] > _MAX_TIES[1]
 
 
-def _complete_enough(raw: np.ndarray, sites: np.ndarray) -> np.ndarray:
+def complete_enough(raw: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Angles need all sites at once, so the gappiest go until half the times are complete."""
     missing = np.isnan(raw[sites])
     while len(sites) > 2 and 2 * (~missing.any(axis=0)).sum() < (~missing.all(axis=0)).sum():

@@ -14,15 +14,15 @@ from dxtreme.doubts import Doubt, announce, carried_by
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
 from dxtreme.margins.checks.statuses import outside_support
-from dxtreme.margins.estimate import Evidence, MarginEstimate
+from dxtreme.margins.estimate import MarginEstimate, Observations
 from dxtreme.margins.families import first_step
 from dxtreme.margins.frechet import at_sites_of, is_fit_of, to_log_frechet
 from dxtreme.margins.gev.fit import fit_gev
 from dxtreme.margins.ranks import MIN_N, RankEstimator
-from dxtreme.maxstable.fitting.request import Request
+from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.tile import PairTile
 from dxtreme.maxstable.models.base import MaxStableModel
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.scheduler import persist
 from dxtreme.parallel.tiles import tile_arrays, tile_series
@@ -32,7 +32,7 @@ from dxtreme.parallel.tiles import tile_arrays, tile_series
 class Field:
     """Maxima and their standardised values, held in memory or on the workers."""
 
-    request: Request
+    request: PairwiseData
     #: The values from which the margins were estimated.
     maxima: xr.DataArray
     log_z: xr.DataArray
@@ -46,7 +46,7 @@ class Field:
     n_unranked: int
 
     @classmethod
-    def of(cls, request: Request, fitted: MarginEstimate | None = None) -> Self:
+    def of(cls, request: PairwiseData, fitted: MarginEstimate | None = None) -> Self:
         """Read the maxima, once, and standardise them. `fitted` spares fitting "gev" again."""
         maxima, margins = _with_margins(request, fitted)
         time, outside = request.time, xr.DataArray(0)
@@ -98,9 +98,9 @@ class Field:
         self,
         plan: Plan,
         *models: MaxStableModel,
-        data: Evidence | None = None,
+        data: Observations | None = None,
         spread: bool = False,
-    ) -> Parts:
+    ) -> Partitions:
         """Build the tiles that these models need, on the workers, with `data` for the margins.
 
         A lone tile comes here, unless work is to be `spread`.
@@ -126,9 +126,9 @@ class Field:
                 plan.tiles, plan.regions, log_z, raw, strict=True
             )
         ]
-        return Parts.build(tasks, here=len(tasks) == 1 and not spread)
+        return Partitions.build(tasks, here=len(tasks) == 1 and not spread)
 
-    def first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Evidence]:
+    def first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Observations]:
         """The margins as in `margins.families.first_step`, on these sites; None if known."""
         own = {"maxima": self.maxima}
         if self.margins is None:
@@ -161,7 +161,7 @@ def unranked_sites(count: int) -> list[Doubt]:
     return [Doubt("sites_left_out", finding, "Check their records, or drop them.")] if count else []
 
 
-def _with_margins(request: Request, fitted: Any) -> tuple[xr.DataArray, MarginEstimate | None]:
+def _with_margins(request: PairwiseData, fitted: Any) -> tuple[xr.DataArray, MarginEstimate | None]:
     maxima = request.margin_data()
     if isinstance(margins := request.margins, MarginEstimate):
         # Together, since a lazy fit of these same maxima would read them again.
@@ -174,12 +174,12 @@ def _with_margins(request: Request, fitted: Any) -> tuple[xr.DataArray, MarginEs
     return maxima, fitted.persisted_with()[0].announced()
 
 
-def _ranks(request: Request) -> RankEstimator:
+def _ranks(request: PairwiseData) -> RankEstimator:
     groups = group_members(request.blocks.month, request.by)
     return RankEstimator(list(groups.values()), -1.0 if request.minima else 1.0)
 
 
-def _without_fit(request: Request, maxima: xr.DataArray) -> xr.DataArray:
+def _without_fit(request: PairwiseData, maxima: xr.DataArray) -> xr.DataArray:
     if request.margins == "frechet":
         if wrong := int(((maxima <= 0) | (maxima == np.inf)).sum()):
             raise InputError(

@@ -26,17 +26,17 @@ from dxtreme.inference.results import result_of
 from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts
 from dxtreme.maxstable.estimate import new_estimate
 from dxtreme.maxstable.family import MAXSTABLE
-from dxtreme.maxstable.fitting import pilot
+from dxtreme.maxstable.fitting import thinning
+from dxtreme.maxstable.fitting.data import Margins, PairwiseData
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.godambe import allows_godambe, corrections
 from dxtreme.maxstable.fitting.joint.estimates import fit_jointly
 from dxtreme.maxstable.fitting.joint.likelihood import check_joint
-from dxtreme.maxstable.fitting.likelihood import TOLERANCE, PairLikelihood, Problem
-from dxtreme.maxstable.fitting.request import Margins, Request
-from dxtreme.maxstable.fitting.start import Survey, search_bounds, start_values, survey_tile
+from dxtreme.maxstable.fitting.likelihood import TOLERANCE, FitKey, PairLikelihood
+from dxtreme.maxstable.fitting.start import BinnedMadogram, bin_tile, search_bounds, start_values
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
 from dxtreme.maxstable.result import MaxStableFit
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.progress import progress
 
@@ -111,7 +111,7 @@ def fit_maxstable(
     """
     check_model(model)
     check_choice("stderr", stderr, ("auto", "godambe", "sandwich", None))
-    request = Request.check(
+    request = PairwiseData.check(
         maxima, margins, by, minima, metric, where=where, weights=weights, regions=regions
     )
     parameters = free_parameters(model, request, covariates)
@@ -177,7 +177,9 @@ def pairwise_loglik(
     """
     check_model(model)
     given = fixed_values(model, "pairwise_loglik")
-    request = Request.check(frechet, "frechet", None, None, metric, where=where, weights=weights)
+    request = PairwiseData.check(
+        frechet, "frechet", None, None, metric, where=where, weights=weights
+    )
     request.check_reach(max_distance)
     field = Field.of(request).announced()
     plan = field.plan(max_distance)
@@ -186,11 +188,11 @@ def pairwise_loglik(
     likelihood = PairLikelihood.of(
         model, Parameters(domains_of(model), given, request.blocks.table())
     )
-    return float(likelihood.total(parts, {Problem(0): np.empty(0)})[Problem(0)].value)
+    return float(likelihood.total(parts, {FitKey(0): np.empty(0)})[FitKey(0)].value)
 
 
 def free_parameters(
-    model: MaxStableModel, request: Request, covariates: Covariates | None
+    model: MaxStableModel, request: PairwiseData, covariates: Covariates | None
 ) -> Parameters:
     """The parameters of a model that is to be fitted."""
     if len(request.blocks) < 2:
@@ -200,10 +202,10 @@ def free_parameters(
     return Parameters.for_blocks(domains_of(model), vars(model), request.blocks, covariates)
 
 
-def _surveys(parts: Parts, plan: Plan) -> dict[int, Survey]:
+def _surveys(parts: Partitions, plan: Plan) -> dict[int, BinnedMadogram]:
     """The survey of each region that has any terms."""
-    by_region: dict[int, list[Survey]] = {}
-    for region, survey in zip(plan.regions, parts.collect(survey_tile), strict=True):
+    by_region: dict[int, list[BinnedMadogram]] = {}
+    for region, survey in zip(plan.regions, parts.collect(bin_tile), strict=True):
         if survey.n_pairs:
             by_region.setdefault(region, []).append(survey)
     if not by_region:
@@ -215,21 +217,21 @@ def _surveys(parts: Parts, plan: Plan) -> dict[int, Survey]:
 
 
 def _fit_regions(
-    parts: Parts, plan: Plan, likelihood: PairLikelihood, bounds: Bounds, first_step: Any
+    parts: Partitions, plan: Plan, likelihood: PairLikelihood, bounds: Bounds, first_step: Any
 ) -> dict[int, dict[str, Any]]:
     """All regions take each Newton step in one pass. With a `first_step`, errors are Godambe."""
-    surveys = {Problem(region): survey for region, survey in _surveys(parts, plan).items()}
+    surveys = {FitKey(region): survey for region, survey in _surveys(parts, plan).items()}
     starts = {key: start_values(likelihood, survey) for key, survey in surveys.items()}
     with progress("Likelihood passes") as advance:
 
         def evaluate(
-            points: dict[Problem, np.ndarray], thin: bool = False
-        ) -> dict[Problem, Evaluation]:
+            points: dict[FitKey, np.ndarray], thin: bool = False
+        ) -> dict[FitKey, Evaluation]:
             advance()
             return likelihood.total(parts, points, thin=thin)
 
-        large = {key: starts[key] for key in starts if surveys[key].size[1] >= pilot.MIN_TERMS}
-        rough = maximise(functools.partial(evaluate, thin=True), large, bounds, pilot.TOLERANCE)
+        large = {key: starts[key] for key in starts if surveys[key].size[1] >= thinning.MIN_TERMS}
+        rough = maximise(functools.partial(evaluate, thin=True), large, bounds, thinning.TOLERANCE)
         starts |= {key: end.point for key, end in rough.items() if end.converged}
         optima = maximise(evaluate, starts, bounds, TOLERANCE)
         points = {k: equivalent(likelihood.layout, end.point, None) for k, end in optima.items()}

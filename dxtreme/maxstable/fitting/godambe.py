@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from dxtreme.errors import InputError
+from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.joint.stencil import stencils
-from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
-from dxtreme.maxstable.fitting.request import Request
+from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
 from dxtreme.maxstable.fitting.tile import PairTile
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 
 _STEP = 1e-6
 
 
-def allows_godambe(request: Request, required: bool) -> bool:
+def allows_godambe(request: PairwiseData, required: bool) -> bool:
     """Whether the margins are a likelihood fit that still has its data."""
     margins: Any = request.margins
     if isinstance(margins, str):
@@ -37,12 +37,12 @@ def allows_godambe(request: Request, required: bool) -> bool:
 
 
 def corrections(
-    parts: Parts,
+    parts: Partitions,
     plan: Plan,
     likelihood: PairLikelihood,
     first_step: Any,
-    points: dict[Problem, Any],
-) -> dict[Problem, Any]:
+    points: dict[FitKey, Any],
+) -> dict[FitKey, Any]:
     """What to add to the scores of each region, (time, coefficient)."""
     regions = {key.region: point for key, point in points.items()}
     shares = parts.collect(

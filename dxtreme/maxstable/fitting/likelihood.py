@@ -17,7 +17,7 @@ from dxtreme.maxstable.models.base import (
 )
 from dxtreme.maxstable.models.laws import pair_loglik
 from dxtreme.parallel.pairs import Pairs
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 
 # Elements in one array of the chain rule, so that its temporaries stay in the cache.
 _BATCH_ELEMENTS = 2**15
@@ -26,7 +26,7 @@ _BATCH_ELEMENTS = 2**15
 TOLERANCE = 1e-5
 
 
-class Problem(NamedTuple):
+class FitKey(NamedTuple):
     """One objective among those that share a pass."""
 
     region: int
@@ -50,12 +50,12 @@ class PairLikelihood:
 
     def total(
         self,
-        parts: Parts,
-        points: Mapping[Problem, np.ndarray],
+        parts: Partitions,
+        points: Mapping[FitKey, np.ndarray],
         *,
         scores: bool = False,
         thin: bool = False,
-    ) -> dict[Problem, Evaluation]:
+    ) -> dict[FitKey, Evaluation]:
         """One pass over all tiles, for all the problems at once; over a sample if `thin`."""
         sums = parts.collect(_tile_sums, likelihood=self, points=points, scores=scores, thin=thin)
         return {key: add_up(tile[key] for tile in sums if key in tile) for key in points}
@@ -91,10 +91,10 @@ def _tile_sums(
     resamples: list[Sample] | None = None,
     *,
     likelihood: PairLikelihood,
-    points: Mapping[Problem, np.ndarray],
+    points: Mapping[FitKey, np.ndarray],
     scores: bool,
     thin: bool,
-) -> dict[Problem, Evaluation]:
+) -> dict[FitKey, Evaluation]:
     samples: dict[int | None, Sample] = dict(enumerate(resamples or []))
     samples[None] = tile.original
     pairs, weight = tile.thin if thin else (tile.pairs, tile.site_weight)

@@ -11,11 +11,11 @@ from dask.utils import parse_bytes
 
 from dxtreme.inference.optimisation.optimiser import Bounds, Optimum, maximise
 from dxtreme.inference.resampling.batches import Refits
-from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
-from dxtreme.maxstable.fitting.pilot import TOLERANCE as PILOT_TOLERANCE
-from dxtreme.maxstable.fitting.pilot import Pilot
+from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
+from dxtreme.maxstable.fitting.thinning import TOLERANCE as THINNED_TOLERANCE
+from dxtreme.maxstable.fitting.thinning import ThinnedLikelihood
 from dxtreme.maxstable.fitting.tile import PairTile, Sample, Standardiser
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.scheduler import thread_count
 
@@ -36,36 +36,34 @@ class Candidate:
     estimates: dict[int, np.ndarray]
     bounds: Bounds
     #: For a very large fit: brings each search close, and stands in for the original data.
-    pilot: Pilot | None
+    thinned: ThinnedLikelihood | None
 
-    def refit(self, parts: Parts, resampled: Parts, count: int) -> np.ndarray:
+    def refit(self, parts: Partitions, resampled: Partitions, count: int) -> np.ndarray:
         """Refit several replicates in the same passes.
 
         Returns (replicate, region, coefficient + 1), NaN where a refit failed. The last entry is
         the log-likelihood of the original data.
         """
         starts = {
-            Problem(region, sample): estimate
+            FitKey(region, sample): estimate
             for sample in range(count)
             for region, estimate in self.estimates.items()
         }
 
-        def climb(objective: Any, tolerance: float) -> dict[Problem, Optimum]:
+        def climb(objective: Any, tolerance: float) -> dict[FitKey, Optimum]:
             return maximise(partial(objective.total, resampled), starts, self.bounds, tolerance)
 
-        if self.pilot:
+        if self.thinned:
             starts |= {
-                k: o.point for k, o in climb(self.pilot, PILOT_TOLERANCE).items() if o.converged
+                k: o.point for k, o in climb(self.thinned, THINNED_TOLERANCE).items() if o.converged
             }
-        optima = climb(self.likelihood, PILOT_TOLERANCE if self.pilot else _TOLERANCE)
+        optima = climb(self.likelihood, THINNED_TOLERANCE if self.thinned else _TOLERANCE)
         found = {
-            Problem(k.region, None, k.sample or 0): o.point
-            for k, o in optima.items()
-            if o.converged
+            FitKey(k.region, None, k.sample or 0): o.point for k, o in optima.items() if o.converged
         }
         column = {region: k for k, region in enumerate(self.estimates)}
         results = np.full((count, len(column), len(self.bounds.lower) + 1), np.nan)
-        for key, original in (self.pilot or self.likelihood).total(parts, found).items():
+        for key, original in (self.thinned or self.likelihood).total(parts, found).items():
             results[key.tag, column[key.region]] = [*found[key], original.value]
         return results
 
@@ -77,17 +75,19 @@ class Refitter:
     standardiser: Standardiser | None
     candidates: list[Candidate]
 
-    def together(self, parts: Parts, weights: np.ndarray) -> list[np.ndarray]:
+    def together(self, parts: Partitions, weights: np.ndarray) -> list[np.ndarray]:
         """The results of each candidate. Margins are refitted once for all of them."""
         resampled = parts.extend(_resample, standardiser=self.standardiser, weights=weights)
         return [candidate.refit(parts, resampled, len(weights)) for candidate in self.candidates]
 
-    def in_turn(self, parts: Parts, weights: np.ndarray) -> list[np.ndarray]:
+    def in_turn(self, parts: Partitions, weights: np.ndarray) -> list[np.ndarray]:
         """The same for one replicate after another, which keeps a single resample in memory."""
         results = [self.together(parts, row[None]) for row in weights]
         return [np.concatenate(rows) for rows in zip(*results, strict=True)]
 
-    def refits(self, parts: Parts, plan: Plan, n_times: int, label: Callable[..., Any]) -> Refits:
+    def refits(
+        self, parts: Partitions, plan: Plan, n_times: int, label: Callable[..., Any]
+    ) -> Refits:
         """Whole replicates as tasks if every worker can hold all tiles, and else shared passes."""
         budget = parse_bytes(dask.config.get("dxtreme.worker-budget", "1GiB"))
         n_pairs = plan.neighbours.sum() / 2

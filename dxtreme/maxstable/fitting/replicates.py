@@ -21,13 +21,13 @@ from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
     label_replicates,
 )
-from dxtreme.maxstable.fitting import pilot
+from dxtreme.maxstable.fitting import thinning
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.estimates import joint_refits
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
 from dxtreme.maxstable.fitting.refit import Candidate, Refitter
 from dxtreme.maxstable.fitting.start import search_bounds
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 
 
@@ -84,7 +84,9 @@ def _one_step_refits(estimate: PairwiseEstimate, plan: Plan) -> Refits:
     return joint_refits(estimate.field, plan, likelihood, estimate.centres()[0], bounds, label)
 
 
-def _candidate(estimate: PairwiseEstimate, field: Field, plan: Plan, parts: Parts) -> Candidate:
+def _candidate(
+    estimate: PairwiseEstimate, field: Field, plan: Plan, parts: Partitions
+) -> Candidate:
     labels, centres = field.request.region_numbers()[1], estimate.centres()
     own = [0]
     if labels is not None:
@@ -94,8 +96,8 @@ def _candidate(estimate: PairwiseEstimate, field: Field, plan: Plan, parts: Part
         np.ravel(converged(estimate)),
     )
     estimates = {own[k]: centres[k] for k in np.flatnonzero(good)}
-    large = estimate.variables["n_terms"].values.ravel()[good].min() >= pilot.MIN_TERMS
-    stand_in = pilot.Pilot.at(likelihood, parts, estimates) if large else None
+    large = estimate.variables["n_terms"].values.ravel()[good].min() >= thinning.MIN_TERMS
+    stand_in = thinning.ThinnedLikelihood.at(likelihood, parts, estimates) if large else None
     return Candidate(likelihood, estimates, search_bounds(estimate.parameters, plan), stand_in)
 
 

@@ -28,7 +28,7 @@ _LIMITS = {"range": 1e8, "ratio": 1e3, "elevation": 1e3, "dof": 200, "variance":
 
 
 @dataclass(frozen=True)
-class Survey:
+class BinnedMadogram:
     """Sums over pairs in bins of distance and direction."""
 
     n_pairs: int
@@ -38,7 +38,7 @@ class Survey:
 
     @classmethod
     def of(cls, pairs: Pairs, uniform: np.ndarray) -> Self:
-        """Survey some pairs, given their values on the uniform scale."""
+        """BinnedMadogram some pairs, given their values on the uniform scale."""
         madogram, terms, used = madogram_sums(uniform, pairs.first, pairs.second, pairs.class_start)
         log_d = np.log(np.hypot(pairs.east, pairs.north))
         turn = 2 * np.arctan2(pairs.north, pairs.east)
@@ -50,9 +50,9 @@ class Survey:
         sums = np.column_stack([np.bincount(index, column) for column in columns])
         return cls(int(used.sum()), {k: row for k, row in zip(keys, sums, strict=True) if row[0]})
 
-    def __add__(self, other: "Survey") -> "Survey":
+    def __add__(self, other: "BinnedMadogram") -> "BinnedMadogram":
         merged = {k: self.bins.get(k, 0) + row for k, row in other.bins.items()}
-        return Survey(self.n_pairs + other.n_pairs, self.bins | merged)
+        return BinnedMadogram(self.n_pairs + other.n_pairs, self.bins | merged)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -67,12 +67,12 @@ class Survey:
         return terms / terms.sum(), theta, *geometry
 
 
-def survey_tile(tile: PairTile) -> Survey:
+def bin_tile(tile: PairTile) -> BinnedMadogram:
     """The survey of all of a tile's pairs."""
-    return Survey.of(tile.pairs, np.exp(-tile.original.inv_z))
+    return BinnedMadogram.of(tile.pairs, np.exp(-tile.original.inv_z))
 
 
-def start_values(likelihood: PairLikelihood, survey: Survey) -> np.ndarray:
+def start_values(likelihood: PairLikelihood, survey: BinnedMadogram) -> np.ndarray:
     """Coefficients that hold each parameter constant, near what the madogram suggests."""
     model, layout = likelihood.model, likelihood.layout
     fixed = {name: slot.fixed for name, slot in layout.slots.items() if slot.fixed is not None}
@@ -90,7 +90,7 @@ def start_values(likelihood: PairLikelihood, survey: Survey) -> np.ndarray:
     return coef
 
 
-def _power_law(survey: Survey, fixed: dict[str, float]) -> dict[str, float]:
+def _power_law(survey: BinnedMadogram, fixed: dict[str, float]) -> dict[str, float]:
     """Regress the log semivariogram on log distance and bearing.
 
     To first order, log |A h| = log |h| + log(ratio) (1 - cos 2 (bearing + angle)) / 2.

@@ -10,9 +10,9 @@ from dxtreme.inference.optimisation.tabulation import columns_to_dataset, empty_
 from dxtreme.inference.results import result_of
 from dxtreme.maxstable.diagnostics.doubts import local_doubts
 from dxtreme.maxstable.estimate import new_estimate
+from dxtreme.maxstable.fitting.data import Margins, PairwiseData
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.fit import free_parameters
-from dxtreme.maxstable.fitting.request import Margins, Request
 from dxtreme.maxstable.local.family import LOCAL, window_fitter
 from dxtreme.maxstable.local.result import LocalFit
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
@@ -62,7 +62,7 @@ def fit_local(
     check_distance("radius", radius)
     if radius is None or np.isinf(radius):
         raise InputError("radius must be finite. For one fit to all sites use fit_maxstable.")
-    request = Request.check(maxima, margins, by, minima, metric, where=where, weights=weights)
+    request = PairwiseData.check(maxima, margins, by, minima, metric, where=where, weights=weights)
     parameters = free_parameters(model, request, covariates)
     request.check_reach(max_distance)
     field = Field.of(request)

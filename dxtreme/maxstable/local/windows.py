@@ -12,7 +12,7 @@ from dxtreme.inference.optimisation.tabulation import empty_row, estimate_row, s
 from dxtreme.kernels import status
 from dxtreme.kernels.maxstable.madogram import madogram_sums
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
-from dxtreme.maxstable.fitting.start import Survey, start_values
+from dxtreme.maxstable.fitting.start import BinnedMadogram, start_values
 from dxtreme.maxstable.fitting.tile import PairTile, Sample, Standardiser
 from dxtreme.parallel.pairs import Pairs
 
@@ -128,7 +128,7 @@ class WindowFitter:
         return self.likelihood.evaluate(pairs, tile.site_weight, sample, point, scores)
 
     def _cold_start(self, pairs: Pairs, sample: Sample) -> np.ndarray:
-        return start_values(self.likelihood, Survey.of(pairs, np.exp(-sample.inv_z)))
+        return start_values(self.likelihood, BinnedMadogram.of(pairs, np.exp(-sample.inv_z)))
 
 
 def _terms_per_pair(pairs: Pairs, sample: Sample) -> np.ndarray:

@@ -24,7 +24,7 @@ from dxtreme.maxstable.models.base import (
     split_strength,
 )
 from dxtreme.maxstable.models.laws import Student
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
 from dxtreme.parallel.scheduler import thread_count
 
@@ -173,7 +173,9 @@ class Simulator:
         n, size = len(self.strength), max(1, _STREAM_VALUES // len(self.points))
         streams = np.arange(-(-n // size))
         jobs = np.array_split(streams, min(len(streams), 4 * thread_count()))
-        parts = Parts.build([dask.delayed(_prepare)(self.model, self.shapes[0], *self._places)])
+        parts = Partitions.build(
+            [dask.delayed(_prepare)(self.model, self.shapes[0], *self._places)]
+        )
         results = {}
         with progress("Simulation", n) as advance:
             for k, kept in parts.run_whole(self._draw_streams, jobs, size=size, finish=finish):
@@ -200,7 +202,7 @@ class Simulator:
         return self.points, self.height
 
     def _draw_streams(
-        self, parts: Parts, streams: np.ndarray, size: int, finish: Finish
+        self, parts: Partitions, streams: np.ndarray, size: int, finish: Finish
     ) -> np.ndarray:
         held, (prepared,), kept = 0, parts.collect(lambda first: first), []
         for stream in streams:

@@ -14,8 +14,8 @@ from dxtreme.errors import InputError
 from dxtreme.margins.estimate import LAW
 from dxtreme.margins.gev import zeros
 from dxtreme.maxstable.estimate import PairwiseEstimate
-from dxtreme.maxstable.fitting.request import align
-from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.maxstable.fitting.data import align
+from dxtreme.maxstable.models.table import MODELS
 from dxtreme.maxstable.simulation.fitted_field import both_at, described_sites, fitted_margins
 from dxtreme.maxstable.storms.drawing.dependence import Dependence
 
@@ -88,7 +88,7 @@ class Landscape:
     @functools.cached_property
     def dependence(self) -> Dependence:
         """The model, with a number for each parameter."""
-        model = FAMILIES[self.settings["family"]](**self.settings["model"])
+        model = MODELS[self.settings["family"]](**self.settings["model"])
         return Dependence(model, self.settings["parameters"])
 
     @functools.cached_property

@@ -19,14 +19,14 @@ from dxtreme.inference.summaries import normal_limits
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.maxstable.family import stderr_note
+from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.fit import fit_maxstable, free_parameters
 from dxtreme.maxstable.fitting.godambe import allows_godambe
 from dxtreme.maxstable.fitting.joint.likelihood import check_joint
-from dxtreme.maxstable.fitting.request import Request
 from dxtreme.maxstable.identity import with_margins
 from dxtreme.maxstable.models.base import MaxStableModel
 from dxtreme.maxstable.models.power import BrownResnick
-from dxtreme.maxstable.models.table import FAMILIES
+from dxtreme.maxstable.models.table import MODELS
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.plan import Plan
 from dxtreme.study.analyses.stability import retained
@@ -113,7 +113,7 @@ def _prepare(inputs: Inputs) -> Prepared:
 def _checked(inputs: Inputs, models: dict[str, MaxStableModel]) -> Prepared:
     study, settings = inputs.study, inputs.study.dependence
     usual = settings.margins, study.margins.by, study.maxima.minima, settings.metric
-    request = Request.check(inputs.maxima, *usual, weights=settings.weights)
+    request = PairwiseData.check(inputs.maxima, *usual, weights=settings.weights)
     margins = estimate_of(inputs.prepared["margins"]) if settings.margins == "gev" else "ranks"
     if settings.joint:
         check_joint(replace(request, margins=margins))
@@ -148,9 +148,9 @@ def _models(dependence: Dependence) -> dict[str, MaxStableModel]:
 
 
 def _model(name: str, parameters: dict[str, float | str | None], table: str) -> MaxStableModel:
-    if name not in FAMILIES:
-        raise InputError(f"There is no model '{name}'. Use {', '.join(FAMILIES)}.")
-    return make_model(FAMILIES[name], parameters, table)
+    if name not in MODELS:
+        raise InputError(f"There is no model '{name}'. Use {', '.join(MODELS)}.")
+    return make_model(MODELS[name], parameters, table)
 
 
 def _run(run: Run) -> None:

@@ -162,8 +162,7 @@ def _spells(run: Run) -> xr.Dataset | None:
         if settings.method == "mcmc":
             table[f"{name}_limits"] = fit.intervals(CONFIDENCE, statistic=statistic)
         elif boot:
-            options: dict[str, Any] = {"method": "percentile", "batched": True}
-            table[f"{name}_limits"] = boot.intervals(CONFIDENCE, statistic=statistic, **options)
+            table[f"{name}_limits"] = boot.intervals(CONFIDENCE, statistic=statistic, batched=True)
     if asked.n:
         seasonal = {name: value for name, value in at.items() if name not in WITHIN_SEASON}
         period = fit.return_period(asked.days, n=asked.n, seed=0, at=seasonal, **level)

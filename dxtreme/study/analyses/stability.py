@@ -1,13 +1,14 @@
 """[test]: the test of max-stability, whose rejections the dependence fit can leave out."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import xarray as xr
 
 from dxtreme.errors import InputError
 from dxtreme.inference.results import description_of, groups_of
 from dxtreme.loading import load_group
-from dxtreme.maxstable.diagnostics.stability import Trial
+from dxtreme.maxstable.diagnostics.stability import WindowTests
 from dxtreme.maxstable.diagnostics.stability_result import MaxStabilityTest, rejections
 from dxtreme.study.analysis import Analysis, Outcome, Run
 from dxtreme.study.reading.inputs import Inputs
@@ -26,19 +27,22 @@ class StabilityTest(Section):
     n: int = 200
     quantile: float = 0.9
     seed: int = 0
+    statistic: Literal["anderson_darling", "fading"] = "anderson_darling"
     level: Share = 0.05
     #: Whether what is rejected is kept out of the fit, to validate it on.
     mask: bool = True
 
 
-def _prepare(inputs: Inputs) -> Trial:
+def _prepare(inputs: Inputs) -> WindowTests:
     test, maxima = inputs.study.test, inputs.study.maxima
     if maxima.window is not None:
         raise InputError("[test] takes single steps, and does not go with maxima.window.")
     inputs.reads_raw_series = True
     options = maxima.model_dump(include={"start_month", "months", "min_coverage"})
     arguments = test.by, test.window, test.n, test.quantile, test.seed
-    return Trial.check(inputs.series, maxima.block, *arguments, maxima.minima, options)
+    return WindowTests.check(
+        inputs.series, maxima.block, *arguments, maxima.minima, options, test.statistic
+    )
 
 
 def _run(run: Run) -> MaxStabilityTest:

@@ -15,7 +15,7 @@ from dxtreme.errors import InputError
 from dxtreme.inference.results import description_of, estimate_of
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
-from dxtreme.maxstable.fitting.request import align
+from dxtreme.maxstable.fitting.data import align
 from dxtreme.maxstable.storms.event_set import event_settings
 from dxtreme.maxstable.storms.losses import CURVES, checked_periods
 from dxtreme.maxstable.storms.making import events_of

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from dxtreme.data.time.blocks import group_members
-from dxtreme.maxstable.fitting.pilot import MIN_TERMS
+from dxtreme.maxstable.fitting.thinning import MIN_TERMS
 from dxtreme.parallel.plan import Plan
 from dxtreme.study.reading.inputs import Inputs
 
@@ -29,7 +29,7 @@ SECONDS = {
 #: Together they bound the peak of every run to which the rates are fitted.
 _WORKER_BYTES, _PEAK_FACTOR = 1e9, 1.5
 #: With a pilot, a replicate takes about 1.4 passes in place of 5.5.
-_PILOT_SHARE = 0.25
+_THINNED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Workload:
         if self.tiles >= cores:  # Then replicates can share out their tiles as well.
             replicates = min(replicates, self.replicates * tile_share)
         maxima, terms = self.sites * self.times, self.pairs * self.times
-        pilot, terms = _PILOT_SHARE if terms >= MIN_TERMS else 1, terms * self.models
+        pilot, terms = _THINNED_SHARE if terms >= MIN_TERMS else 1, terms * self.models
         return {
             "start": 1,
             "client site": self.sites * self.groups,

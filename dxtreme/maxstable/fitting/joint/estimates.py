@@ -25,7 +25,7 @@ from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.likelihood import JointLikelihood
 from dxtreme.maxstable.fitting.joint.margins import jointly_fitted
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
-from dxtreme.parallel.parts import Parts
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 
 #: Marks the replicates of the margins among those of a one-step fit.
@@ -99,7 +99,7 @@ def joint_refits(
     """Refit margins and dependence in one step. A replicate holds the parameters of both."""
     joint = JointLikelihood.of(field, plan, dependence)
     start, limits = joint.widened(centre, bounds)
-    parts = Parts.build([dask.delayed(_held)(dask.delayed(joint, traverse=False))])
+    parts = Partitions.build([dask.delayed(_held)(dask.delayed(joint, traverse=False))])
 
     def label(found: np.ndarray) -> list[xr.Dataset]:
         coef = _coefficients(field, joint, found[:, :-1], REPLICATE)
@@ -116,7 +116,7 @@ def _held(joint: JointLikelihood) -> JointLikelihood:
     return joint
 
 
-def _refit(parts: Parts, weights: np.ndarray, start: np.ndarray, limits: Bounds) -> np.ndarray:
+def _refit(parts: Partitions, weights: np.ndarray, start: np.ndarray, limits: Bounds) -> np.ndarray:
     (joint,), results = parts.collect(_held), np.full((len(weights), len(start) + 1), np.nan)
     for row, weight in zip(results, weights, strict=True):
         if (end := joint.maximise(start, limits, weight, _REPLICATE_TOLERANCE)).converged:

@@ -13,10 +13,10 @@ from dxtreme.margins.frechet import at_sites_of, model_for
 from dxtreme.margins.gev.distribution import log_frechet
 from dxtreme.margins.gev.model import SECOND, GevModel, Rows
 from dxtreme.margins.pooling.estimate import PooledEstimate
+from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.stencil import stencils
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
-from dxtreme.maxstable.fitting.request import Request
 from dxtreme.maxstable.fitting.tile import Sample
 from dxtreme.parallel.pairs import Pairs
 
@@ -28,7 +28,7 @@ _SHIFTS = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)]
 _REACH = 3.0
 
 
-def check_joint(request: Request) -> None:
+def check_joint(request: PairwiseData) -> None:
     """Refuse what the one-step fit cannot do."""
     margins: Any = request.margins
     fitted = not isinstance(margins, str)

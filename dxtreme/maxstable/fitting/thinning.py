@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from dxtreme.inference.optimisation.optimiser import Evaluation
-from dxtreme.maxstable.fitting.likelihood import PairLikelihood, Problem
-from dxtreme.parallel.parts import Parts
+from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
+from dxtreme.parallel.parts import Partitions
 
 #: With fewer terms, a sample of them is too noisy to save a pass.
 MIN_TERMS = 20_000_000
@@ -18,7 +18,7 @@ TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True)
-class Pilot:
+class ThinnedLikelihood:
     """The sum over a thin sample of the pairs, plus a quadratic for what that sample misses.
 
     The quadratic makes value, gradient and Hessian exact at the estimate on the original data,
@@ -30,16 +30,18 @@ class Pilot:
     anchors: dict[int, tuple[np.ndarray, Evaluation]]
 
     @classmethod
-    def at(cls, likelihood: PairLikelihood, parts: Parts, estimates: dict[int, np.ndarray]) -> Self:
+    def at(
+        cls, likelihood: PairLikelihood, parts: Partitions, estimates: dict[int, np.ndarray]
+    ) -> Self:
         """Takes one full pass."""
-        points = {Problem(region): estimate for region, estimate in estimates.items()}
+        points = {FitKey(region): estimate for region, estimate in estimates.items()}
         full, thin = (likelihood.total(parts, points, thin=each) for each in (False, True))
         missed = {k: Evaluation(*map(operator.sub, full[k][:3], thin[k][:3])) for k in points}
         return cls(likelihood, {k.region: (points[k], missed[k]) for k in points})
 
     def total(
-        self, parts: Parts, points: Mapping[Problem, np.ndarray]
-    ) -> dict[Problem, Evaluation]:
+        self, parts: Partitions, points: Mapping[FitKey, np.ndarray]
+    ) -> dict[FitKey, Evaluation]:
         """Like `PairLikelihood.total`."""
         sums = {}
         for key, thin in self.likelihood.total(parts, points, thin=True).items():

@@ -25,7 +25,7 @@ Margins = str | Fit[MarginEstimate]
 
 
 @dataclass(frozen=True)
-class Request:
+class PairwiseData:
     """The checked arguments of a pairwise method. Making one computes nothing."""
 
     #: Along (*sites, time).
