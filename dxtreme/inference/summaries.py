@@ -18,6 +18,13 @@ SECOND_COEFFICIENT = "coefficient2"
 _LISTED = ("region", "month", "season")
 
 
+def critical_values(estimate: Estimate, confidence: float) -> xr.DataArray:
+    """How many standard errors the limits of each coefficient lie from its estimate."""
+    return xr.DataArray(
+        np.full(estimate.parameters.size, ndtri(0.5 + confidence / 2)), dims=COEFFICIENT
+    )
+
+
 def normal_limits(estimate: Estimate, confidence: float) -> tuple[xr.Dataset, xr.Dataset]:
     """Lower and upper limits like `params`, formed on each link's scale to stay in its domain."""
     lower, upper, z = xr.Dataset(), xr.Dataset(), ndtri(0.5 + confidence / 2)

@@ -23,6 +23,7 @@ from dxtreme.maxstable.diagnostics.doubts import one_region
 from dxtreme.maxstable.diagnostics.group_maxima import group_maxima_check
 from dxtreme.maxstable.diagnostics.holdout import validate_on
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
+from dxtreme.maxstable.fitting.profile import profile_limits
 from dxtreme.maxstable.pair_summaries import fitted_concurrence, fitted_theta, seen_from
 from dxtreme.maxstable.simulation.fitted_field import simulate_fit
 from dxtreme.maxstable.simulation.risk import draw_period_maxima, joint_chance, joint_level
@@ -78,6 +79,32 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         """
         check_one_region(self._estimate)
         return model_at(self._estimate.model, self._estimate, merged(at, values))
+
+    def profile_intervals(self, confidence: float = 0.9) -> xr.Dataset:
+        """Profile-likelihood limits of the parameters of dependence. Needs the data.
+
+        The deviance is scaled so that it allows for the overlap of the pairs and for the estimation
+        of the margins. Unlike the limits of `summary`, these follow the shape of the likelihood.
+        A limit is the end of the parameter's range if the data cannot rule that out.
+
+        Parameters
+        ----------
+        confidence : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        xarray.Dataset
+            Like `params`, along ``bound``: lower and upper.
+
+        Examples
+        --------
+        >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+        >>> lower, upper = fit.profile_intervals(0.95)["range"].values
+        >>> bool(lower < fit.params["range"] < upper)
+        True
+        """
+        return profile_limits(self._estimate, confidence)
 
     def sel(self, *, region: Any) -> Self:
         """The fit of one region.

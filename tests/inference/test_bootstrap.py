@@ -209,12 +209,12 @@ def test_bad_calls_name_the_cure(boot, call, message):
         call(boot)
 
 
-def test_a_pilot_changes_neither_replicates_nor_criterion(monkeypatch):
+def test_a_thinned_start_changes_neither_replicates_nor_criterion(monkeypatch):
     fit = dx.fit_maxstable(gumbel_field(ny=30, nx=30), dx.BrownResnick())
     exact = dx.bootstrap(fit, 8)
     monkeypatch.setattr("dxtreme.maxstable.fitting.thinning.MIN_TERMS", 0)
-    piloted = dx.bootstrap(fit, 8)
-    xr.testing.assert_allclose(piloted.replicates, exact.replicates, rtol=1e-4)
-    # The penalty, which is the only part that a pilot touches.
-    penalties = [boot.clic + 2 * fit.loglik for boot in (piloted, exact)]
-    assert penalties[0] == pytest.approx(penalties[1], rel=0.01) and piloted.clic != exact.clic
+    thinned = dx.bootstrap(fit, 8)
+    xr.testing.assert_allclose(thinned.replicates, exact.replicates, rtol=1e-4)
+    # The penalty, which is the only part that thinning touches.
+    penalties = [boot.clic + 2 * fit.loglik for boot in (thinned, exact)]
+    assert penalties[0] == pytest.approx(penalties[1], rel=0.01) and thinned.clic != exact.clic

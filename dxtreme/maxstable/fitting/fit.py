@@ -184,7 +184,7 @@ def pairwise_loglik(
     field = Field.of(request).announced()
     plan = field.plan(max_distance)
     parts = field.tiles(plan, model)
-    _surveys(parts, plan)
+    _madograms(parts, plan)
     likelihood = PairLikelihood.of(
         model, Parameters(domains_of(model), given, request.blocks.table())
     )
@@ -202,12 +202,12 @@ def free_parameters(
     return Parameters.for_blocks(domains_of(model), vars(model), request.blocks, covariates)
 
 
-def _surveys(parts: Partitions, plan: Plan) -> dict[int, BinnedMadogram]:
-    """The survey of each region that has any terms."""
+def _madograms(parts: Partitions, plan: Plan) -> dict[int, BinnedMadogram]:
+    """The binned madogram of each region that has any terms."""
     by_region: dict[int, list[BinnedMadogram]] = {}
-    for region, survey in zip(plan.regions, parts.collect(bin_tile), strict=True):
-        if survey.n_pairs:
-            by_region.setdefault(region, []).append(survey)
+    for region, binned in zip(plan.regions, parts.collect(bin_tile), strict=True):
+        if binned.n_pairs:
+            by_region.setdefault(region, []).append(binned)
     if not by_region:
         raise InputError(
             f"No two distinct sites within max_distance={plan.max_distance:g} have values at the "
@@ -220,8 +220,8 @@ def _fit_regions(
     parts: Partitions, plan: Plan, likelihood: PairLikelihood, bounds: Bounds, first_step: Any
 ) -> dict[int, dict[str, Any]]:
     """All regions take each Newton step in one pass. With a `first_step`, errors are Godambe."""
-    surveys = {FitKey(region): survey for region, survey in _surveys(parts, plan).items()}
-    starts = {key: start_values(likelihood, survey) for key, survey in surveys.items()}
+    madograms = {FitKey(region): binned for region, binned in _madograms(parts, plan).items()}
+    starts = {key: start_values(likelihood, binned) for key, binned in madograms.items()}
     with progress("Likelihood passes") as advance:
 
         def evaluate(
@@ -230,7 +230,7 @@ def _fit_regions(
             advance()
             return likelihood.total(parts, points, thin=thin)
 
-        large = {key: starts[key] for key in starts if surveys[key].size[1] >= thinning.MIN_TERMS}
+        large = {key: starts[key] for key in starts if madograms[key].size[1] >= thinning.MIN_TERMS}
         rough = maximise(functools.partial(evaluate, thin=True), large, bounds, thinning.TOLERANCE)
         starts |= {key: end.point for key, end in rough.items() if end.converged}
         optima = maximise(evaluate, starts, bounds, TOLERANCE)
@@ -239,7 +239,7 @@ def _fit_regions(
         extra = corrections(parts, plan, likelihood, first_step, points) if first_step else {}
     rows = {}
     for key, end in optima.items():
-        n_pairs, n_terms = surveys[key].size
+        n_pairs, n_terms = madograms[key].size
         row = estimate_row(
             points[key], end.converged, final[key], bounds, n_pairs=n_pairs, n_terms=n_terms
         )

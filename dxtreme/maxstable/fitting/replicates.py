@@ -84,13 +84,17 @@ def _one_step_refits(estimate: PairwiseEstimate, plan: Plan) -> Refits:
     return joint_refits(estimate.field, plan, likelihood, estimate.centres()[0], bounds, label)
 
 
+def region_numbers(estimate: PairwiseEstimate, field: Field) -> list[int]:
+    """The number that the tiles have for each of the estimate's regions."""
+    if (labels := field.request.region_numbers()[1]) is None:
+        return [0]
+    return pd.Index(labels).get_indexer(estimate.variables[REGION].values.ravel()).tolist()
+
+
 def _candidate(
     estimate: PairwiseEstimate, field: Field, plan: Plan, parts: Partitions
 ) -> Candidate:
-    labels, centres = field.request.region_numbers()[1], estimate.centres()
-    own = [0]
-    if labels is not None:
-        own = pd.Index(labels).get_indexer(estimate.variables[REGION].values.ravel())
+    own, centres = region_numbers(estimate, field), estimate.centres()
     likelihood, good = (
         PairLikelihood.of(estimate.model, estimate.parameters),
         np.ravel(converged(estimate)),

@@ -38,7 +38,7 @@ class BinnedMadogram:
 
     @classmethod
     def of(cls, pairs: Pairs, uniform: np.ndarray) -> Self:
-        """BinnedMadogram some pairs, given their values on the uniform scale."""
+        """The sums over some pairs, given their values on the uniform scale."""
         madogram, terms, used = madogram_sums(uniform, pairs.first, pairs.second, pairs.class_start)
         log_d = np.log(np.hypot(pairs.east, pairs.north))
         turn = 2 * np.arctan2(pairs.north, pairs.east)
@@ -68,17 +68,17 @@ class BinnedMadogram:
 
 
 def bin_tile(tile: PairTile) -> BinnedMadogram:
-    """The survey of all of a tile's pairs."""
+    """The binned madogram of all of a tile's pairs."""
     return BinnedMadogram.of(tile.pairs, np.exp(-tile.original.inv_z))
 
 
-def start_values(likelihood: PairLikelihood, survey: BinnedMadogram) -> np.ndarray:
+def start_values(likelihood: PairLikelihood, binned: BinnedMadogram) -> np.ndarray:
     """Coefficients that hold each parameter constant, near what the madogram suggests."""
     model, layout = likelihood.model, likelihood.layout
     fixed = {name: slot.fixed for name, slot in layout.slots.items() if slot.fixed is not None}
-    guess: dict[str, Any] = start_guess(model, _power_law(survey, fixed)) | fixed
+    guess: dict[str, Any] = start_guess(model, _power_law(binned, fixed)) | fixed
     if np.ndim(guess["range"]):
-        share, theta, log_d, cos, sin, up = survey.means()
+        share, theta, log_d, cos, sin, up = binned.means()
         bearing = np.arctan2(sin, cos) / 2
         offset = Offset(np.exp(log_d) * np.cos(bearing), np.exp(log_d) * np.sin(bearing), up)
         misfit = (theta_of(model, *scalars_at(model, guess, offset)) - theta) ** 2 @ share
@@ -90,12 +90,12 @@ def start_values(likelihood: PairLikelihood, survey: BinnedMadogram) -> np.ndarr
     return coef
 
 
-def _power_law(survey: BinnedMadogram, fixed: dict[str, float]) -> dict[str, float]:
+def _power_law(binned: BinnedMadogram, fixed: dict[str, float]) -> dict[str, float]:
     """Regress the log semivariogram on log distance and bearing.
 
     To first order, log |A h| = log |h| + log(ratio) (1 - cos 2 (bearing + angle)) / 2.
     """
-    share, theta, log_d, cos, sin, up = survey.means()
+    share, theta, log_d, cos, sin, up = binned.means()
     log_g = np.log(2 * ndtri(theta / 2) ** 2)
     x = np.column_stack([log_d, cos, sin])
     x -= share @ x

@@ -28,7 +28,7 @@ SECONDS = {
 #: A worker with its libraries and one task under way, and the peak for each byte that it keeps.
 #: Together they bound the peak of every run to which the rates are fitted.
 _WORKER_BYTES, _PEAK_FACTOR = 1e9, 1.5
-#: With a pilot, a replicate takes about 1.4 passes in place of 5.5.
+#: After a search on a sample of the pairs, a replicate takes 1.4 passes in place of 5.5.
 _THINNED_SHARE = 0.25
 
 
@@ -74,7 +74,7 @@ class Workload:
         if self.tiles >= cores:  # Then replicates can share out their tiles as well.
             replicates = min(replicates, self.replicates * tile_share)
         maxima, terms = self.sites * self.times, self.pairs * self.times
-        pilot, terms = _THINNED_SHARE if terms >= MIN_TERMS else 1, terms * self.models
+        share, terms = _THINNED_SHARE if terms >= MIN_TERMS else 1, terms * self.models
         return {
             "start": 1,
             "client site": self.sites * self.groups,
@@ -84,7 +84,7 @@ class Workload:
             "pair": self.pairs * tile_share,
             "term": terms * tile_share,
             "replicate maximum": replicates * self.tile_sites * self.times,
-            "replicate term": replicates * terms * pilot,
+            "replicate term": replicates * terms * share,
         }
 
     def seconds(self, cores: int) -> float:
