@@ -8,11 +8,11 @@ from dxtreme.doubts import Doubt, at_sites, carried_by
 from dxtreme.empirical.records import MIN_YEARS_OF_RECORD
 from dxtreme.heatwaves.estimate import HeatwaveEstimate
 from dxtreme.heatwaves.posterior import chain_diagnostic
+from dxtreme.inference.convergence import MAX_R_HAT, MIN_SIZE
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.kernels import status
 from dxtreme.margins.site_status import count_statuses, status_note
 
-_MAX_R_HAT, _MIN_SIZE = 1.02, 200
 _FALSE_ALARMS = 0.01
 # A trend matters if exceedances change over the record by this share of their mean.
 _MIN_TREND = 0.4
@@ -133,4 +133,4 @@ def _poor_mixing(estimate: HeatwaveEstimate) -> list[Doubt]:
         f"down to {least:.0f}."
     )
     doubt = Doubt("poor_mixing", finding, "See .r_hat and .ess. Raise thin, or fix a parameter.")
-    return [doubt] if worst > _MAX_R_HAT or least < _MIN_SIZE else []
+    return [doubt] if worst > MAX_R_HAT or least < MIN_SIZE else []

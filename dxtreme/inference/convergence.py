@@ -6,6 +6,9 @@ Both take draws along (..., chain, draw).
 import numpy as np
 from scipy.special import ndtri
 
+#: What they recommend of every coefficient.
+MAX_R_HAT, MIN_SIZE = 1.01, 400
+
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
     """The larger of that of the draws and that of their distances from the median."""

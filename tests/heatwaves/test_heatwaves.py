@@ -205,9 +205,9 @@ def test_chains_resume_and_do_not_depend_on_the_cluster(heat, scheduler, tmp_pat
     chain, begun = Sampler.draw_chain, []
 
     def failing(self, job, model):
-        if job[1] == 2 and not begun:
+        if job.site == 2 and not begun:
             raise KeyboardInterrupt
-        begun.extend([job[1]] if begun else [])
+        begun.extend([job.site] if begun else [])
         return chain(self, job, model)
 
     with monkeypatch.context() as patch, dask.config.set(scheduler="synchronous"):

@@ -90,7 +90,9 @@ def fit_heatwaves(
     chains, draws, warmup : int
         Each chain tunes its proposal for `warmup` draws, and then keeps `draws`.
     thin : int, optional
-        The steps for each draw; by default four for each coefficient.
+        The steps for each draw. By default it starts at four for each coefficient, and doubles at
+        each site until R-hat is at most 1.01 and the effective size at least 400, or it has grown
+        16 times. That needs 800 draws in all chains together.
     prior : mapping, optional
         By parameter, the mean of its level on the link scale, and the standard deviation of that
         level and of each standardised term. The default is the paper's, ``(0, 10)``.
@@ -136,7 +138,8 @@ def _sampled_in(
     """The posterior, by way of a store that is filled or resumed."""
     own = {"sampler": dataclasses.asdict(sampler)}
     header = {"dxtreme_result": HEATWAVES.group, "settings": own}
-    in_format_1 = header | {"settings": own | _format_1_identity(pairwise)}
+    fixed_length = {name: value for name, value in own["sampler"].items() if name != "max_thin"}
+    in_format_1 = header | {"settings": {"sampler": fixed_length} | _format_1_identity(pairwise)}
     with target.resuming(
         header | {"recipe": pairwise.recipe.as_header()},
         overwrite=overwrite,

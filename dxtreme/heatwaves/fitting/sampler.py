@@ -1,7 +1,8 @@
 """Chains for the posterior of some sites: their warm-up, their tasks and their checkpoints."""
 
 import contextlib
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import xarray as xr
 
 from dxtreme.errors import InputError, check_integer
 from dxtreme.heatwaves.fitting.sites import SiteModel
+from dxtreme.inference.convergence import MAX_R_HAT, MIN_SIZE, effective_size, r_hat
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
 from dxtreme.io.store import Store
@@ -26,6 +28,9 @@ _ACCEPTANCE, _TUNING_STEPS = 0.25, 100
 # Shares of the warm-up. The proposal's covariance is estimated again after each but the last.
 _WINDOWS = (0.05, 0.1, 0.25, 0.5, 0.1)
 _SECONDS_PER_DAY_AND_STEP = 4e-8
+_STEPS_PER_COEFFICIENT = 4
+#: Unless `thin` is given, chains that have not converged grow to at most so many times as long.
+_MAX_GROWTH = 16
 
 
 @dataclass(frozen=True)
@@ -39,13 +44,17 @@ class Sampler:
     seed: int
     #: By parameter, the mean and standard deviation on its link scale.
     prior: dict[str, list[float]]
+    #: The chains of a site double their length and their `thin` until they converge, up to this.
+    max_thin: int
 
     @classmethod
     def check(
         cls, parameters: Parameters, seed: int, prior: Mapping[str, Any] | None, **sizes: Any
     ) -> Self:
         """Check the arguments and fill in defaults. `sizes` has chains, draws, warmup and thin."""
-        sizes["thin"] = 4 * parameters.size if sizes["thin"] is None else sizes["thin"]
+        growth = _MAX_GROWTH if sizes["thin"] is None else 1
+        if sizes["thin"] is None:
+            sizes["thin"] = _STEPS_PER_COEFFICIENT * parameters.size
         for name, least in (("chains", 1), ("draws", 10), ("warmup", 0), ("thin", 1)):
             check_integer(name, sizes[name], least)
         normals = {p.name: [0.0, _PRIOR_SD] for p in parameters}
@@ -55,10 +64,13 @@ class Sampler:
                     "prior maps parameters to a mean and a deviation: {'alpha': (0, 1)}."
                 )
             normals[name] = [float(x) for x in given]
+        # Too few draws cannot show convergence, however far apart they are.
+        enough = sizes["chains"] * sizes["draws"] >= 2 * MIN_SIZE
+        sizes["max_thin"] = sizes["thin"] * (growth if enough else 1)
         return cls(**{name: int(size) for name, size in sizes.items()}, seed=seed, prior=normals)
 
     def expected_seconds(self, n_sites: int, n_days: int) -> float:
-        """How long the chains of so many sites will take on the cores at hand."""
+        """How long the chains of so many sites will take at least, on the cores at hand."""
         steps = n_sites * self.chains * (self.warmup + self.draws) * self.thin
         return steps * n_days * _SECONDS_PER_DAY_AND_STEP / thread_count()
 
@@ -68,49 +80,101 @@ class Sampler:
             int(group.rpartition("-")[2]): store.read(group)["trace"].values  # type: ignore[union-attr]
             for group in (store.children(CHECKPOINTS) if store else [])
         }
-        jobs = [
-            (site, chain) for site in excess if site not in done for chain in range(self.chains)
-        ]
-        parts = Partitions.build(
-            [dask.delayed(_job)(excess[site], site, chain) for site, chain in jobs]
-        )
-        traces: dict[int, dict[int, np.ndarray]] = {}
+        waiting = {
+            site: [_Job(values, site, chain) for chain in range(self.chains)]
+            for site, values in excess.items()
+            if site not in done
+        }
+        while waiting:
+            for site, jobs in self._round(waiting, model):
+                traces = np.array([job.trace for job in jobs])
+                if jobs[0].thin < self.max_thin and _needs_more(traces, model):
+                    waiting[site] = _doubled(jobs, traces)
+                    continue
+                done[site] = traces
+                del waiting[site]
+                if store:
+                    kept = xr.Dataset({"trace": (("chain", "draw", "column"), traces)})
+                    store.write({f"{CHECKPOINTS}/site-{site}": kept})
+        return done
+
+    def _round(
+        self, waiting: dict[int, list["_Job"]], model: SiteModel
+    ) -> Iterator[tuple[int, list["_Job"]]]:
+        """Each site with its chains, as soon as all of them have run."""
+        jobs = [job for own in waiting.values() for job in own]
+        parts = Partitions.build([dask.delayed(_same)(job) for job in jobs])
+        ended: dict[int, dict[int, _Job]] = {}
         with (
             progress("Chains", len(jobs)) as advance,
             contextlib.closing(parts.stream(self.draw_chain, model=model)) as finished,  # type: ignore[type-var]
         ):
-            for k, trace in finished:
-                site, chain = jobs[k]
-                traces.setdefault(site, {})[chain] = trace
-                if len(traces[site]) == self.chains:
-                    done[site] = np.array([traces[site][c] for c in range(self.chains)])
-                    if store:
-                        kept = xr.Dataset({"trace": (("chain", "draw", "column"), done[site])})
-                        store.write({f"{CHECKPOINTS}/site-{site}": kept})
+            for _, job in finished:
+                (own := ended.setdefault(job.site, {}))[job.number] = job
+                if len(own) == self.chains:
+                    yield job.site, [own[number] for number in range(self.chains)]
                 advance()
-        return done
 
-    def draw_chain(self, job: tuple[np.ndarray, int, int], model: SiteModel) -> np.ndarray:
-        """The draws of one chain, given a site's excesses, its number and the chain's."""
-        excess, site, number = job
+    def draw_chain(self, job: "_Job", model: SiteModel) -> "_Job":
+        """Begin one chain, or run it on until it has all its draws again."""
+        job = copy.deepcopy(job)  # A task may be run twice.
+        if job.chain is None:
+            job.chain, job.thin = self._warmed_up(job, model), self.thin
+            job.trace = np.empty((0, len(model.owner) + 1))
+        else:
+            job.chain.tune(round(_WINDOWS[-1] * self.warmup * self.thin), learn=False)
+        if job.chain is None:
+            job.trace = np.full((self.draws, len(model.owner) + 1), np.nan)
+        else:
+            more = job.chain.advance(self.draws - len(job.trace), job.thin, True)[0]
+            job.trace = np.concatenate([job.trace, more])
+        return job
+
+    def _warmed_up(self, job: "_Job", model: SiteModel) -> "_Chain | None":
         mean, deviation = np.array(list(self.prior.values()))[model.owner].T
         prior = np.array([mean * model.constant, deviation**-2])
-        chain = _Chain(
-            model.seasons(excess), prior, np.random.default_rng([self.seed, site, number])
-        )
-        if not chain.begin(model):
-            return np.full((self.draws, len(model.owner) + 1), np.nan)
+        rng = np.random.default_rng([self.seed, job.site, job.number])
+        if not (chain := _Chain(model.seasons(job.excess), prior, rng)).begin(model):
+            return None
         for window, share in enumerate(_WINDOWS, 1):
             chain.tune(round(share * self.warmup * self.thin), window < len(_WINDOWS))
-        return chain.advance(self.draws, self.thin, True)[0]
+        return chain
 
 
-def _job(*members: Any) -> tuple[Any, ...]:
-    return members
+class _Job:
+    """One chain of one site, with its draws so far."""
+
+    trace: np.ndarray
+
+    def __init__(self, excess: np.ndarray, site: int, number: int) -> None:
+        self.excess, self.site, self.number, self.thin = excess, site, number, 0
+        self.chain: _Chain | None = None
+
+
+def _same(job: _Job) -> _Job:
+    return job
+
+
+def _needs_more(traces: np.ndarray, model: SiteModel) -> bool:
+    """Whether a coefficient has yet to converge. Chains that could not start are given up."""
+    if not np.isfinite(traces).all():
+        return False
+    draws = np.moveaxis(traces[..., :-1] @ model.to_user.T, -1, 0)
+    return bool(r_hat(draws).max() > MAX_R_HAT or effective_size(draws).min() < MIN_SIZE)
+
+
+def _doubled(jobs: list[_Job], traces: np.ndarray) -> list[_Job]:
+    """The chains with every second draw, and a proposal from the draws of all of them."""
+    covariance = np.atleast_2d(np.cov(np.concatenate(traces)[:, :-1].T))
+    for job in jobs:
+        assert job.chain is not None
+        job.chain.learn(covariance, 0.9)
+        job.trace, job.thin = job.trace[1::2], 2 * job.thin
+    return jobs
 
 
 class _Chain:
-    """One Metropolis chain. Only `tune` changes the proposal, and its draws are thrown away."""
+    """One Metropolis chain. Its proposal stays fixed while it makes draws that are kept."""
 
     def __init__(self, seasons: Seasons, prior: np.ndarray, rng: np.random.Generator) -> None:
         self._seasons, self._prior, self._rng = seasons, prior, rng
@@ -147,5 +211,7 @@ class _Chain:
         if learn and visited:
             # The old covariance counts as much as the steps that ten independent draws take.
             trust = steps / (steps + 10 * len(self._coef) ** 2)
-            seen = np.atleast_2d(np.cov(np.concatenate(visited).T))
-            self._covariance = trust * seen + (1 - trust) * self._covariance
+            self.learn(np.atleast_2d(np.cov(np.concatenate(visited).T)), trust)
+
+    def learn(self, seen: np.ndarray, trust: float) -> None:
+        self._covariance = trust * seen + (1 - trust) * self._covariance
