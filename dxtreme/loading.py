@@ -89,9 +89,13 @@ def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: boo
         return OTHER_RESULTS[group](store)
     if group != BOOTSTRAP:
         return result_of(load_estimate(store, group, data, trusted))
-    attrs, variables = store.attrs(group), store.read(group).drop_attrs(deep=False)
-    estimate = load_estimate(store, attrs["fit"], data, trusted)
-    return Bootstrap(Replicates(estimate, variables, attrs["settings"]))
+    return load_replicates(store, load_estimate(store, store.attrs(group)["fit"], data, trusted))
+
+
+def load_replicates(store: Store, estimate: Any) -> Bootstrap:
+    """The stored bootstrap of an estimate that is already at hand."""
+    variables = store.read(BOOTSTRAP).drop_attrs(deep=False)
+    return Bootstrap(Replicates(estimate, variables, store.attrs(BOOTSTRAP)["settings"]))
 
 
 def load_estimate(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:

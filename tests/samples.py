@@ -168,6 +168,9 @@ _FINDINGS = {
     "poor_fit": "do not follow the fitted distribution",
     "dependence": "fitted dependence.* departs from the empirical",
     "low_shape": "the shape is (under|below) -0.5",
+    "absurd_level": "implausibly far beyond the record",
+    "exceeded_level": "return level far too often",
+    "rounded": "are rounded to steps",
 }
 
 

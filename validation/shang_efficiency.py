@@ -36,7 +36,7 @@ DAYS = DAYS[np.isin(DAYS.month, [6, 7, 8, 9])]
 
 
 def repetition(seed, family, strength):
-    """The errors of the one-step and the two-step fit, and the latter's standard errors."""
+    """The errors of the one-step and the two-step fit, and which of the latter's limits hold."""
     x, y = np.random.default_rng(seed).uniform(-20, 20, (2, 25))
     sites = xr.Dataset(coords={"x": ("site", x), "y": ("site", y)})
     z = dx.simulate(FAMILIES[family](strength), sites, len(DAYS), seed=seed) / 122
@@ -52,13 +52,11 @@ def repetition(seed, family, strength):
     estimates = [
         np.hstack([f.model.range**power / power, *f.margins.params.values()]) for f in (one, two)
     ]
-    errors = np.hstack(
-        [two.stderr["range"] * two.model.range ** (power - 1), *first.stderr.values()]
-    )
-    return [
-        *(np.array(estimates) - [strength, *MARGINS]),
-        errors + (0 if one.converged and two.converged else np.nan),
-    ]
+    limits = np.vstack([f.summary(0.95)[["lower", "upper"]] for f in (two, first)])
+    truth = np.r_[FAMILIES[family](strength).range, MARGINS]
+    held = (limits[:, 0] < truth) & (truth < limits[:, 1])
+    failed = 0 if one.converged and two.converged else np.nan
+    return [*(np.array(estimates) - [strength, *MARGINS]), held + failed]
 
 
 def efficiency(one, two):
@@ -75,12 +73,12 @@ if __name__ == "__main__":
     for (family, strength), paper in PAPER.items():
         found = repeat(repetition, int(sys.argv[1]), family=family, strength=strength)
         good = np.isfinite(found).all(axis=(1, 2))
-        one, two, errors = found[good].transpose(1, 2, 0)
+        one, two, held = found[good].transpose(1, 2, 0)
         cells = (
             f"{efficiency(a, b)} ({known})" for a, b, known in zip(one, two, paper, strict=True)
         )
         row(f"{family} {strength}", *cells, (~good).sum())
-        coverage[f"{family} {strength}"] = np.abs(two) < 1.96 * errors
+        coverage[f"{family} {strength}"] = held
     row("95% coverage", *names)
     for name, hits in coverage.items():
         row(name, *map(percent, hits))

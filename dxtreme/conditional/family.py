@@ -1,6 +1,7 @@
 """How a conditional fit is loaded, described, compared and resampled."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -95,4 +96,5 @@ CONDITIONAL = Family(
     scheme=_scheme,
     for_resampling=_for_resampling,
     refits=refits,
+    reweights=partial(refits, rerank=False),
 )

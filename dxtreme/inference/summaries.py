@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
-from dxtreme.inference.estimate import Estimate
+from dxtreme.inference.estimate import BLOCK, Estimate
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 
@@ -19,22 +19,53 @@ _LISTED = ("region", "month", "season")
 
 
 def critical_values(estimate: Estimate, confidence: float) -> xr.DataArray:
-    """How many standard errors the limits of each coefficient lie from its estimate."""
-    return xr.DataArray(
-        np.full(estimate.parameters.size, ndtri(0.5 + confidence / 2)), dims=COEFFICIENT
-    )
+    """How many standard errors the limits of each coefficient lie from their middle.
+
+    In extremes a few blocks make most of a sandwich variance, which is then far less certain than
+    their number suggests. Student's law gets Satterthwaite's degrees of freedom for that sum.
+    """
+    if (moves := _relative_influence(estimate)) is None:
+        usual = ndtri(0.5 + confidence / 2)
+        return xr.DataArray(np.full(estimate.parameters.size, usual), dims=COEFFICIENT)
+    n = (moves != 0).sum(BLOCK).clip(min=2)
+    freedom = 1 / (moves**4).sum(BLOCK, skipna=False)
+    return xr.apply_ufunc(stdtrit, freedom, 0.5 + confidence / 2) * (n / (n - 1)) ** 0.5
+
+
+def _skew_shift(estimate: Estimate, confidence: float) -> xr.DataArray | float:
+    """How far the middle of the limits lies above the estimate, in standard errors (Johnson 1978).
+
+    A record that lacks the rare, influential blocks has both a low estimate and a low error.
+    """
+    if (moves := _relative_influence(estimate)) is None:
+        return 0.0
+    return (moves**3).sum(BLOCK, skipna=False) * (2 * ndtri(0.5 + confidence / 2) ** 2 + 1) / 6
+
+
+def _relative_influence(estimate: Estimate) -> xr.DataArray | None:
+    """Each block's pull on the coefficients, in standard errors, if the fit has kept it."""
+    if "influence" not in estimate.variables:
+        return None
+    moves = estimate["influence"].drop_attrs(deep=False).drop_vars(COEFFICIENT, errors="ignore")
+    variance = (moves**2).sum(BLOCK)
+    return moves / variance.where(variance > 0) ** 0.5
 
 
 def normal_limits(estimate: Estimate, confidence: float) -> tuple[xr.Dataset, xr.Dataset]:
     """Lower and upper limits like `params`, formed on each link's scale to stay in its domain."""
-    lower, upper, z = xr.Dataset(), xr.Dataset(), ndtri(0.5 + confidence / 2)
+    reach, shift = critical_values(estimate, confidence), _skew_shift(estimate, confidence)
+    lower, upper = xr.Dataset(), xr.Dataset()
     for p in estimate.parameters.free:
         domain, value = REAL if p.design else p.domain, estimate[p.variable]
+        own = {COEFFICIENT: p.span if p.design else p.span.start}
         with np.errstate(all="ignore"):
-            centre, slope = domain.link(value), domain.slopes(value)[0]
-            reach = z * estimate[f"{p.variable}_stderr"] / slope
-            lower[p.variable] = domain.inverse(centre - reach)
-            upper[p.variable] = domain.inverse(centre + reach)
+            centre, error = (
+                domain.link(value),
+                estimate[f"{p.variable}_stderr"] / domain.slopes(value)[0],
+            )
+            for limits, steps in ((lower, shift - reach), (upper, shift + reach)):
+                steps = steps.isel(own).rename({COEFFICIENT: f"{p.name}_term"} if p.design else {})
+                limits[p.variable] = domain.inverse(centre + steps * error)
     return lower, upper
 
 
@@ -84,7 +115,9 @@ def natural_covariance(estimate: Estimate) -> xr.DataArray:
 
 
 def _tabulated(estimate: Estimate) -> list[str]:
-    return [*map(str, estimate.params), *(f"{name}_stderr" for name in estimate.stderr), "status"]
+    errors = [f"{name}_stderr" for name in estimate.stderr]
+    kept = [name for name in ("status", "influence") if name in estimate.variables]
+    return [*map(str, estimate.params), *errors, *kept]
 
 
 def _over_sites(values: xr.Dataset, dims: tuple, quantiles: list[float]) -> xr.Dataset:

@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import dxtreme as dx
+from dxtreme.cli.attribute import attribute as attribute_command
 from dxtreme.cli.fit import fit as fit_command
 from dxtreme.study.spelling import OPTION_KEYS, with_spelling
 
@@ -165,7 +166,7 @@ def test_a_key_is_spelled_for_the_kind_of_study():
     assert with_spelling("Set below=.", ["heatwaves"]).endswith(": heatwaves.parameters.below.")
     assert with_spelling("block=5 years is long.").endswith(": bootstrap.block.")
     assert with_spelling("No file at /data/min_n.nc.") == "No file at /data/min_n.nc."
-    assert set(OPTION_KEYS) < set(fit_command.__annotations__)
+    assert set(OPTION_KEYS) < {*fit_command.__annotations__, *attribute_command.__annotations__}
 
 
 def test_inspect_describes_files_that_cannot_be_fitted(command, tmp_path):

@@ -96,8 +96,12 @@ def test_the_limits_of_a_change_allow_for_every_coefficient():
     q, scales = (y**-shape - 1) / shape, np.exp(intercept + growth * ends) * [-1, 1]
     dq = -(y**-shape) * np.log(y) / shape - q / shape
     gradient = np.array([0, 59, q * scales.sum(), q * scales @ ends, dq * scales.sum()])
-    error = np.sqrt(gradient @ estimate_of(margins).variables["covariance"].values @ gradient)
-    expected = -(59 * slope + q * scales.sum()) + stats.norm.ppf([0.05, 0.95]) * error
+    covariance = estimate_of(margins).variables["covariance"].values
+    error = np.sqrt(gradient @ covariance @ gradient)
+    # The two points of the confidence ellipsoid where the change is most extreme to first order.
+    steps = np.outer(covariance @ gradient / error, stats.norm.ppf([0.95, 0.05]))
+    _, b, c, d, xi = np.array([[0], [slope], [intercept], [growth], [shape]]) + steps
+    expected = -(59 * b + (y**-xi - 1) / xi * (np.exp(c + d * 2020) - np.exp(c + d * 1961)))
     np.testing.assert_allclose(found["change_limits"], expected, atol=2e-3 * error)
 
 

@@ -245,7 +245,7 @@ def test_observed_spells_are_counted(sea, fit):
 
 @pytest.mark.filterwarnings("ignore:The record is short")  # The copy has its days end to end.
 def test_a_replicate_is_the_fit_to_its_resampled_days(sea, fit, tmp_path):
-    boot = dx.bootstrap(fit, 3, seed=4, store=tmp_path / "boot.zarr")
+    boot = dx.bootstrap(fit, 3, seed=4, store=tmp_path / "boot.zarr", method="resample")
     weight = estimate_of(fit).data.resampling("20D").weights(4, 1).astype(int)
     assert not (np.flatnonzero(weight) % 92 % 5).any()
     days = (np.repeat(np.arange(len(weight)), weight)[:, None] + np.arange(20)).ravel()
@@ -260,7 +260,23 @@ def test_a_replicate_is_the_fit_to_its_resampled_days(sea, fit, tmp_path):
         statistic=lambda f: f.spell_return_period(3, quantile=0.96, n=1000, seed=0)
     )
     assert limits[0] < limits[1]
-    assert dx.bootstrap(fit, 2, block=1).failed == 0
+    assert dx.bootstrap(fit, 2, block=1, method="resample").failed == 0
+    longer = dx.bootstrap(fit, 4, seed=4, store=tmp_path / "boot.zarr")  # It goes on as it began.
+    again = dx.bootstrap(fit, 4, seed=4, method="resample")
+    xr.testing.assert_allclose(longer.replicates, again.replicates)
+    with pytest.raises(dx.OutputExistsError, match="method"):
+        dx.bootstrap(fit, 4, seed=4, store=tmp_path / "boot.zarr", method="reweight")
+
+
+@pytest.mark.parametrize("block", ["20D", 1])
+def test_a_replicate_with_the_mean_weights_is_the_fit_itself(fit, block):
+    estimate = estimate_of(fit)
+    scheme = estimate.data.resampling(block)
+    weights = (np.ones(len(scheme.units)) if block == 1 else scheme.mean_weights())[None]
+    refits = estimate.family.reweights([estimate], weights, scheme)
+    (found,) = refits.label(refits.refit(refits.parts, weights))
+    xr.testing.assert_allclose(found[list(fit.params)].isel(replicate=0), fit.params, rtol=1e-3)
+    assert (dx.bootstrap(fit, 3, block=block).replicates["sigma"].std() > 1e-3).all()
 
 
 def test_saved_fit_works_without_its_data(sea, fit, tmp_path):

@@ -73,8 +73,8 @@ CASES = [
         "smoothed",
         dx.GevFit,
         maxima,
-        lambda data: dx.fit_gev(data, location="1 + year", smoothing="auto"),
-        lambda fit: fit.return_level(50, year=2000),
+        lambda data: dx.fit_gev(data, smoothing="auto"),
+        lambda fit: fit.return_level(50),
         is_level=True,
     ),
     Case(

@@ -69,9 +69,9 @@ def test_day_counts_are_not_years():
 def test_the_advice_on_a_stacked_ensemble_fits_every_member():
     rng, years = np.random.default_rng(0), pd.date_range("1990", periods=30, freq="YS")
     members = [xr.DataArray(rng.gumbel(30, 8, 30), {"time": years}) for _ in range(10)]
-    with pytest.raises(dx.InputError, match=r"concat\(members, 'member'\).*pooled=True"):
+    with pytest.raises(dx.InputError, match=r"concat\(members, 'member'\).*members='member'"):
         dx.fit_gev(xr.concat(members, "time"))
-    pooled = dx.fit_gev(xr.concat(members, "member"), pooled=True)
+    pooled = dx.fit_gev(xr.concat(members, "member"), members="member")
     plain = dx.fit_gev(xr.DataArray(np.ravel(members), dims="time"))
     assert float(pooled.params["shape"]) == pytest.approx(float(plain.params["shape"]), abs=1e-4)
 
@@ -107,7 +107,8 @@ def test_maxima_from_resample_get_the_covariate_of_their_own_months(rule, option
     tables = [covariate_table(Blocks.of(m), COUNTER, ["x"]) for m in (theirs, ours)]
     pd.testing.assert_frame_equal(*tables)
     np.testing.assert_allclose(tables[0].x, COUNTER.resample(rule).mean()[theirs.time.values])
-    assert not carried_by(tables[0])
+    # Files of calendar years are stamped on 1 July too.
+    assert codes(tables[0]) == (["covariate_months"] if rule == "YS-JUL" else [])
 
 
 def test_passing_july_years_through_keeps_their_months():
@@ -158,16 +159,20 @@ def test_peaks_dated_by_their_event_are_annual_maxima(first, spread):
 def test_a_yearly_covariate_means_the_same_under_every_label():
     blocks, years = Blocks.of(dx.block_maxima(RAIN.to_xarray(), start_month=10)), range(1979, 2021)
 
-    def table(labels):
-        return covariate_table(blocks, pd.Series(years, labels, name="c"), ["c"])
+    restless = np.random.default_rng(0).normal(size=len(years))
+
+    def table(labels, values=restless):
+        return covariate_table(blocks, pd.Series(values, labels, name="c"), ["c"])
+
+    assert not codes(table(years, years))  # Either year serves for an index that changes slowly.
 
     dated = [pd.to_datetime([f"{y}-{day}" for y in years]) for day in ("01-01", "12-31", "10-01")]
     for labels in (years, *dated, dated[0].to_period("Y")):
-        assert table(labels).c.tolist() == list(range(1980, 2019))
+        assert table(labels).c.tolist() == restless[1:-2].tolist()
         assert codes(table(labels)) == ([] if labels is dated[2] else ["covariate_year"])
     with pytest.warns(dx.DxtremeWarning, match="1980-10 to 1981-09 got that of 1980"):
         maxima = dx.block_maxima(RAIN.to_xarray() + np.sin(np.arange(14610)), start_month=10)
-        dx.fit_gev(maxima, location="1 + c", covariates=pd.Series(years, years, name="c"))
+        dx.fit_gev(maxima, location="1 + c", covariates=pd.Series(restless, years, name="c"))
 
 
 def test_a_threshold_fit_says_that_it_averaged_daily_wind_but_not_enso(data_dir):

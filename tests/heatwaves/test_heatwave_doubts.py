@@ -83,3 +83,19 @@ def test_a_sampled_fit_keeps_the_checks_of_the_record():
     warming = simulated_heat(TRUTH, 40, warming=0.06)
     sampled = dx.fit_heatwaves(warming, FREE, chains=2, draws=20, warmup=20, thin=1, seed=0)
     assert only_doubt(sampled, "trend") == only_doubt(fit(warming), "trend")
+
+
+def test_chains_run_on_until_they_converge_or_reach_their_limit(heat, monkeypatch):
+    def sampled(**options):
+        data = heat[: 10 * 92, 0]
+        return dx.fit_heatwaves(data, FREE, chains=2, draws=400, warmup=200, seed=0, **options)
+
+    with pytest.warns(dx.DxtremeWarning, match="mix poorly"):
+        fixed = sampled(thin=20)  # The length at which the default begins.
+    grown = sampled()
+    assert grown.posterior.sizes == fixed.posterior.sizes
+    assert (grown.r_hat.to_array() <= 1.01).all() and (grown.ess.to_array() >= 400).all()
+    monkeypatch.setattr("dxtreme.heatwaves.fitting.sampler._MAX_GROWTH", 2)
+    monkeypatch.setattr("dxtreme.heatwaves.fitting.sampler._STEPS_PER_COEFFICIENT", 1)
+    with pytest.warns(dx.DxtremeWarning, match="mix poorly"):
+        sampled()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from samples import gev_series, gumbel_field
+from scipy import stats
 
 import dxtreme as dx
 from dxtreme.inference.formulas.links import POSITIVE, REAL
@@ -22,7 +23,9 @@ def test_a_return_period_is_reflected_on_the_log_odds_scale(boot):
     low, high = np.quantile(drawn, [0.05, 0.95])
     assert 2 * estimate - high < 0  # As it stands, the lower limit would be negative.
     right = 1 + (estimate - 1) ** 2 / (np.array([high, low]) - 1)
-    np.testing.assert_allclose(boot.intervals(statistic=period, batched=True), right)
+    np.testing.assert_allclose(
+        boot.intervals(statistic=period, batched=True, method="basic"), right
+    )
     assert (boot.summary(statistic=period, batched=True) > 1).all()
 
 
@@ -31,9 +34,10 @@ def test_a_users_positive_statistic_gets_a_doubt_whose_advice_works(boot):
         return float(fit.return_period(60)) - 1
 
     with pytest.warns(dx.DxtremeWarning, match="transform='log'") as heard:
-        assert boot.intervals(statistic=odds)[0] < 0
+        assert boot.intervals(statistic=odds, method="basic")[0] < 0
     assert heard[0].message.doubt.code == "negative_limit"
     assert boot.intervals(statistic=odds, transform="log")[0] > 0
+    assert boot.intervals(statistic=odds)[0] > 0
 
 
 def test_a_difference_keeps_the_name_but_not_the_range_of_its_terms(boot):
@@ -43,7 +47,7 @@ def test_a_difference_keeps_the_name_but_not_the_range_of_its_terms(boot):
     drawn = boot.apply(gap, batched=True)
     assert drawn.name == "return_period" and drawn.min() < 0
     right = 2 * float(gap(boot.fit)) - np.quantile(drawn, [0.95, 0.05])
-    np.testing.assert_allclose(boot.intervals(statistic=gap, batched=True), right)
+    np.testing.assert_allclose(boot.intervals(statistic=gap, batched=True, method="basic"), right)
 
 
 def test_an_extremal_coefficient_stays_from_one_to_two():
@@ -75,3 +79,12 @@ def test_a_repr_explains_a_criterion_that_does_not_exist():
     excluding = (boot.replicates["shape"] < 0) & (end < gev_series(40, shape=-0.3).max())
     assert f"no criterion, since {int(excluding.sum())} replicates" in repr(boot)
     assert "inf" not in repr(boot)
+
+
+def test_the_default_limits_of_a_level_come_from_mirrored_parameters(boot):
+    fit, drawn = boot.fit.params, boot.replicates
+    location, scale = 2 * fit["location"] - drawn["location"], fit["scale"] ** 2 / drawn["scale"]
+    levels = stats.genextreme.isf(0.01, -0.2, location, scale)
+    tail = stats.norm.sf(stats.t.ppf(0.95, 59) * (60 / 59) ** 0.5)
+    right = np.quantile(levels, [tail, 1 - tail], method="weibull")
+    np.testing.assert_allclose(boot.intervals(statistic=lambda f: f.return_level(100)), right)

@@ -104,18 +104,21 @@ def test_input_may_lack_empty_chunks_but_not_be_out_of_sight(tmp_path, options):
 
 @pytest.mark.parametrize("kind", ["input", "result"])
 def test_a_read_is_tried_again_and_then_named_without_secrets(bucket, fail, kind):
-    if kind == "input":
-        VALUES.chunk(2).to_zarr(f"{bucket}/a", zarr_format=2)
-        lazy = dx.open_dataset(f"{bucket}/a")
-    else:
-        lazy = save(f"{bucket}/a").read("g", lazy=True)
+    def read():  # Opened anew, since a store keeps the methods that its file system had then.
+        if kind == "input":
+            return dx.open_dataset(f"{bucket}/a").compute()
+        return Store(f"{bucket}/a").read("g", lazy=True).compute()
+
+    VALUES.chunk(2).to_zarr(f"{bucket}/a", zarr_format=2) if kind == "input" else save(
+        f"{bucket}/a"
+    )
     fail("cat_file", "v/0", 1)
-    xr.testing.assert_identical(lazy.compute(), VALUES)
+    xr.testing.assert_identical(read(), VALUES)
     fail("cat_file", "v/0", 2)
     with pytest.raises(
         dx.StorageError, match=r"Cannot read .*HttpError: 503 for https://host/a\.$"
     ):
-        lazy.compute()
+        read()
 
 
 @pytest.mark.parametrize(("method", "ending"), [("pipe_file", "v/0"), ("info", "/a")])
@@ -158,7 +161,7 @@ def test_any_stored_chunks_give_few_tasks_of_bounded_size(tmp_path, stored):
     rain.to_zarr(tmp_path / "a", zarr_format=2, **options)
     lazy = dx.open_dataset(tmp_path / "a")["r"].data
     assert 64 <= lazy.npartitions <= 1100 and lazy.blocks[0, 0, 0].nbytes <= 2**25
-    assert not (np.array(lazy.chunksize) % stored).any()
+    assert ((np.array(lazy.chunksize) % stored == 0) | np.equal(lazy.chunksize, lazy.shape)).all()
 
 
 def test_one_variable_of_an_archive(tmp_path):

@@ -34,7 +34,7 @@ def test_swiss_stations_match_evd(swiss, swiss_gev):
         np.testing.assert_allclose(fit.stderr[name], error, rtol=0.01)
 
 
-@expecting("trend", "poor_fit")
+@expecting("trend", "poor_fit", "low_shape")
 def test_oisst_cells_match_scipy_and_one_has_no_maximum(oisst_maxima, reference_dir):
     table = pd.read_csv(reference_dir / "oisst_annual_gev.csv")
     with pytest.warns(dx.DxtremeWarning, match="Of 941 fits: 1 penalised"):
@@ -45,7 +45,9 @@ def test_oisst_cells_match_scipy_and_one_has_no_maximum(oisst_maxima, reference_
     np.testing.assert_allclose(
         fit.loglik.sel(cells)[~blank], table.loglik[~blank], atol=1e-4, rtol=0
     )
-    assert abs(fit.params["shape"].sel(cells)[blank]) < 0.5
+    # That cell's maxima end abruptly, so its 100-year level must lie close to its record.
+    assert -1 < fit.params["shape"].sel(cells)[blank] < -0.5
+    assert abs(fit.return_level(100) - oisst_maxima.max("time")).sel(cells)[blank] < 0.1
     assert (fit.status == 1).sum() == 83 and fit.params.location.attrs["units"] == "degC"
 
 
@@ -64,7 +66,7 @@ def test_equivariant_under_unit_and_offset(log_unit, offset, shape, trend, seed)
     assert moved.stderr["shape"] == pytest.approx(float(plain.stderr["shape"]), rel=1e-4)
 
 
-@expecting("trend", "poor_fit")
+@expecting("trend", "poor_fit", "absurd_level")
 @pytest.mark.parametrize(
     "fixed",
     [
@@ -137,7 +139,7 @@ def test_lmoment_fit_has_the_sample_lmoments(shape):
     assert fit.stderr.location.isnull()
 
 
-@expecting("trend", "poor_fit")
+@expecting("trend", "poor_fit", "low_shape", "exceeded_level")
 def test_every_bad_site_gets_a_status():
     data = gev_series(22, 8)
     data[:, 1], data[9:, 2], data[:, 3], data[4, 4], data[:, 5] = (

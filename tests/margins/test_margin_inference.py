@@ -82,7 +82,7 @@ def test_limits_follow_months_and_lists_of_covariates():
     np.testing.assert_allclose(every.sel(month=4, year=1980, period=50), april, rtol=1e-5)
 
 
-@expecting("trend", "poor_fit")
+@expecting("trend", "poor_fit", "low_shape", "absurd_level", "exceeded_level")
 def test_goodness_of_fit_has_its_size_and_finds_the_bad_sites():
     data = gev_series(60, 150)
     data[:, :10] = np.where(np.arange(60) % 2, 0, 30)[:, None] + data[:, :10] / 3
@@ -175,6 +175,7 @@ def test_a_pooled_surface_matches_the_oracle(link, thresholds, monkeypatch):
     assert elsewhere.return_level(100, soi=1).item() == pytest.approx(level)
 
 
+@expecting("poor_fit")
 def test_pooled_fits_compare_resample_and_load(tmp_path):
     sites = stations(9)
     maxima = (dx.block_maxima(daily_rain(sites)) + 5 * sites.x).where(sites.station != "004")

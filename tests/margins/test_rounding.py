@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from samples import gev_series
+from samples import expecting, gev_series
 
 import dxtreme as dx
 from dxtreme.data.rounding import rounding_step
@@ -93,7 +93,7 @@ def test_a_stored_fit_with_moved_thresholds_takes_back_its_data(tmp_path):
     xr.testing.assert_allclose(loaded.return_level_interval(50), fit.return_level_interval(50))
 
 
-@pytest.mark.filterwarnings("ignore:.*do not follow the fitted")
+@expecting("poor_fit", "rounded")
 @pytest.mark.parametrize("minima", [False, True])
 def test_the_test_of_fit_keeps_its_level_on_whole_degrees_and_its_power(minima):
     sign = -1 if minima else 1

@@ -233,6 +233,7 @@ joint = { valley = [{ station = "000" }, { station = "002" }] }
 """
 
 
+@expecting("dependence")
 @pytest.mark.parametrize(
     ("options", "joint"),
     [({"quantile": 0.98}, False), ({"quantile": 0.98, "pooled": True}, False), ({}, True)],

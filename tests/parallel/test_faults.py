@@ -116,7 +116,7 @@ def test_margins_windows_and_simulation_on_a_cluster(scheduler):
             xr.testing.assert_allclose(found, known, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("budget", "task"), [("1GiB", "refit_in_turn"), ("100kB", "resample")])
+@pytest.mark.parametrize(("budget", "task"), [("1GiB", "in_turn"), ("100kB", "resample")])
 def test_workers_killed_in_the_fit_and_in_the_bootstrap(pool, expected, budget, task):
     for _ in range(3):
         pool.add()
@@ -161,7 +161,8 @@ def test_a_worker_that_joins_later_is_checked_too(pool, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_a_worker_with_a_disk_of_its_own_gives_errors_and_no_gaps(pool, tmp_path, monkeypatch):
     # This path means another folder in each process, as a local path does on each machine.
-    place, values = "/proc/self/cwd", gumbel_field().to_dataset(name="v")
+    place = "/proc/self/cwd"
+    values = xr.Dataset({"v": (("time", "x"), np.arange(280.0).reshape(40, 7))})
     (tmp_path / "node").mkdir()
     monkeypatch.chdir(tmp_path)
     values.to_zarr("in.zarr", zarr_format=2)
@@ -240,6 +241,7 @@ def job(tmp_path):
             "margins",
             "dependence",
             "bootstrap",
+            "return_levels",
         }
 
     return ["fit", tmp_path / "rain.zarr", "--output", output], output, check

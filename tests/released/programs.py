@@ -108,7 +108,7 @@ def answers(name, boot):
     """What users read off a fit and its bootstrap."""
     fit = boot.fit
     found = {"params": fit.params, "stderr": fit.stderr, "replicates": boot.replicates}
-    found |= {"quantity": FITS[name][2](fit), "limits": boot.intervals(0.5)}
+    found |= {"quantity": FITS[name][2](fit), "limits": boot.intervals(0.5, method="basic")}
     return {key: numbers(value) for key, value in found.items()}
 
 

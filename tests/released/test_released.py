@@ -20,6 +20,9 @@ INTERFACE, ANSWERS = (
     json.loads((HERE / f"{k}.json").read_text()) for k in ("interface", "answers")
 )
 
+#: Defaults that gave wrong limits, and now stand for the old choice only where that is right.
+CORRECTED = {"Bootstrap.intervals": "'basic'", "bootstrap": "'resample'"}
+
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
@@ -47,6 +50,8 @@ def test_names_arguments_and_defaults_remain():
         assert name in now
         if released is None:
             continue
+        if old := CORRECTED.get(name):
+            released = [p.replace(old, "'auto'") for p in released]
         # An argument may become optional, and new ones may follow if they are optional.
         required = [p for p in released if len(p.split()) == 2]
         own = [short if (short := " ".join(p.split()[:2])) in required else p for p in now[name]]
@@ -69,7 +74,7 @@ def test_summaries_are_unchanged():
 def test_a_fit_gives_the_same_answers_and_resumes_its_old_store(name, stores):
     source, make, _ = programs.FITS[name]
     data, store = programs.data(source), stores / f"{name}.zarr"
-    fresh, loaded = dx.bootstrap(make(data), 3), dx.load(store, data=data)
+    fresh, loaded = dx.bootstrap(make(data), 3, method="resample"), dx.load(store, data=data)
     for boot in (fresh, loaded):
         assert_same(programs.answers(name, boot), ANSWERS[name])
     assert all(str(doubt) in repr(dx.load(store)) for doubt in dx.load(store).doubts)

@@ -12,7 +12,7 @@ import zarr
 
 import dxtreme as dx
 from dxtreme.errors import OutputExistsError
-from dxtreme.io import grids as reading
+from dxtreme.io import input_chunks as reading
 from dxtreme.study import run
 from dxtreme.study.reading.provenance import values_checksum
 from dxtreme.study.study_files import make_study

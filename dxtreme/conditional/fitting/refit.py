@@ -23,8 +23,17 @@ _MAX_BATCH = 10
 _FEW_TILES = 4
 
 
-def refits(estimates: Sequence[ConditionalEstimate], weights: np.ndarray, scheme: Scheme) -> Refits:
-    """How to refit the resamples that `scheme` draws, each from the estimate and its Hessian."""
+def refits(
+    estimates: Sequence[ConditionalEstimate],
+    weights: np.ndarray,
+    scheme: Scheme,
+    rerank: bool = True,
+) -> Refits:
+    """How to refit the resamples that `scheme` draws, each from the estimate and its Hessian.
+
+    The paper ranks each resample again. That adds noise of each site's own to values that already
+    hold such noise, so the residuals come out rougher than the fit's.
+    """
     (estimate,) = estimates
     source, parameters, days = estimate.data, estimate.parameters, estimate.settings["days"]
     parts, to_user = source.tiles(estimate.given), parameters.basis()[1]
@@ -34,7 +43,8 @@ def refits(estimates: Sequence[ConditionalEstimate], weights: np.ndarray, scheme
         np.linalg.solve(to_user, parameters.coefficients(estimate.params).values),
         estimate["hessian"].values,
         source.selection,
-        scheme.length if isinstance(scheme, MovingBlocks) else None,
+        scheme if isinstance(scheme, MovingBlocks) else None,
+        rerank,
     )
     label = functools.partial(_labelled, parameters, to_user)
     if len(source.plan.tiles) > _FEW_TILES:
@@ -57,14 +67,12 @@ class Refitter:
     estimate: np.ndarray
     hessian: np.ndarray
     selection: EventSelection
-    #: The length of moving blocks, or None for whole years.
-    stretch: int | None
+    #: None for whole years.
+    moving: MovingBlocks | None
+    rerank: bool
 
     def refit(self, parts: Partitions, weights: np.ndarray) -> np.ndarray:
-        """For each row of weights, the coefficients and the original log-likelihood, or NaN.
-
-        The margins are ranked again in each resample.
-        """
+        """For each row of weights, the coefficients and the original log-likelihood, or NaN."""
         results = np.full((len(weights), len(self.estimate) + 1), np.nan)
         for row, weight in zip(results, weights, strict=True):
             resampled = parts.extend(_resample, selection=self._selection_of(weight))
@@ -74,15 +82,25 @@ class Refitter:
         return results
 
     def _selection_of(self, weight: np.ndarray) -> EventSelection:
-        if self.stretch is None:
-            blocks = weight * self.selection.block_weight
+        days, blocks = self._counts(weight)
+        if self.rerank:
+            return self.selection._replace(day_weight=days, block_weight=blocks)
+        if self.moving:
+            # Few stretches hold a season's first and last days, which must count as in the fit.
+            usual = self._counts(self.moving.mean_weights())[1]
+            blocks = np.divide(blocks, usual, out=np.zeros(len(usual)), where=usual > 0)
+        return self.selection._replace(block_weight=blocks)
+
+    def _counts(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How often a resample holds each day, and the block that starts on it."""
+        days = self.selection.days
+        if self.moving is None:
             # Without seasons, a block can run into a year that was not drawn.
-            blocks *= np.roll(weight, 1 - self.selection.days) > 0
-            return self.selection._replace(day_weight=weight, block_weight=blocks)
-        day, days = np.arange(self.stretch), self.selection.days
-        begins = (day % days == 0) & (day + days <= self.stretch)
+            return weight, weight * self.selection.block_weight * (np.roll(weight, 1 - days) > 0)
+        day = np.arange(self.moving.length)
+        begins = (day % days == 0) & (day + days <= len(day))
         counted, started = (np.convolve(weight, x)[: len(weight)] for x in (day >= 0, begins))
-        return self.selection._replace(day_weight=counted, block_weight=started)
+        return counted, started
 
 
 def _resample(tile: ConditionalTile, original: Sample, selection: EventSelection) -> Sample:

@@ -76,9 +76,8 @@ def _from_edges(month: np.ndarray, apart: int, at_end: bool) -> Spacing:
         return Spacing(start, length, doubts=(_long_blocks(length // 12),))
     # One value a year from the start of a season may as well be the maximum of that season, and
     # one from 1 July that of the calendar year whose middle it is.
-    return Spacing(
-        start, length, start[0] % 12 in (2, 5, 6, 8, 11) if length == 12 else length != apart
-    )
+    unclear = start[0] % 12 in (2, 5, 8, 11) or (start[0] % 12 == 6 and not at_end)
+    return Spacing(start, length, unclear if length == 12 else length != apart)
 
 
 def _from_middles(month: np.ndarray, apart: int) -> Spacing:

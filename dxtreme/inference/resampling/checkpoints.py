@@ -59,12 +59,16 @@ def _planned(
         scheme = family.scheme(first, settings["block"])
         weights = np.array([scheme.multipliers(seed, b) for b in wanted])
         if family.perturbations is None:
-            raise InputError(f"A {family.name} takes only method='resample'.")
+            raise InputError(
+                f"A {family.name} does not take method='normal'. Use method='resample'."
+            )
         return family.perturbations(first), weights
     first = family.for_resampling(first)
     scheme = family.scheme(first, settings["block"])
     weights = np.array([scheme.weights(seed, b) for b in wanted])
-    return family.refits([first, *others], weights, scheme), weights
+    refits = family.reweights if settings.get("method") == "reweight" else family.refits
+    assert refits is not None
+    return refits([first, *others], weights, scheme), weights
 
 
 def checkpoint(store: Store, batch: xr.Dataset) -> xr.Dataset:

@@ -33,7 +33,7 @@ def bootstrap(
     block: int | str | None = None,
     seed: int = 0,
     store: PathLike | None = None,
-    method: str = "resample",
+    method: str = "auto",
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> Any:
@@ -57,9 +57,13 @@ def bootstrap(
     store : str or path, optional
         A Zarr store that receives batches as they finish. The same call resumes from it, a
         larger `n` extends it, and `dxtreme.load` opens it. One from another fit is refused.
-    method : {"resample", "normal"}
-        "normal" refits nothing. It draws margins and dependence together from their asymptotic
-        normal law, by giving each block's influence on them a standard normal weight.
+    method : {"auto", "resample", "reweight", "normal"}
+        "resample" repeats the whole fit on each resample. "reweight" is for conditional fits, and
+        keeps the ranks of the record, since ranking again makes replicates less persistent than
+        the fit. "auto" is "reweight" for those, unless `store` was begun with "resample", and
+        "resample" for all others. "normal" refits nothing. It draws margins and dependence
+        together from their asymptotic normal law, by giving each block's influence on them a
+        standard normal weight.
     overwrite : bool
         Replace an earlier result in `store`, once the new one is whole.
     storage_options : mapping, optional
@@ -80,20 +84,35 @@ def bootstrap(
     named = dict(fit) if isinstance(fit, Mapping) else {"": fit}
     check_comparable(named)
     settings = _settings(estimate_of(next(iter(named.values()))), n, block, seed)
-    check_choice("method", method, ("resample", "normal"))
-    settings |= {"method": method} if method == "normal" else {}
     places = [] if store is None else [store]
     if store is not None and isinstance(fit, Mapping):
         places = [f"{os.fspath(store)}/{folder_name(name)}" for name in named]
     targets = [Store(place, storage_options) for place in places]
     estimates = [estimate_of(each) for each in named.values()]
+    header = targets[0].header() if targets and not overwrite else None
+    settings |= method_setting(estimates[0], method, header and header.get("settings"))
     for k, each in enumerate(estimates):
-        if method == "resample" and (k == 0 or not shares_refits(each)):
+        if method != "normal" and (k == 0 or not shares_refits(each)):
             estimates[k] = each.family.for_resampling(each)
         elif k > 0:  # It is refitted to the first one's data, which are its own too.
             check_converged(each)
     boots = resample(estimates, n, settings, targets, overwrite)
     return dict(zip(named, boots, strict=True)) if isinstance(fit, Mapping) else boots[0]
+
+
+def method_setting(
+    estimate: Estimate, method: str, begun_with: Mapping[str, Any] | None
+) -> dict[str, str]:
+    """How a store records the method, which it leaves out if that is "resample"."""
+    check_choice("method", method, ("auto", "resample", "reweight", "normal"))
+    possible = estimate.family.reweights is not None
+    if method == "reweight" and not possible:
+        raise InputError("method='reweight' is only for conditional fits. Leave it out.")
+    if method == "auto":
+        method = (
+            "reweight" if possible and (not begun_with or "method" in begun_with) else "resample"
+        )
+    return {} if method == "resample" else {"method": method}
 
 
 def check_comparable(fits: Mapping[str, Any]) -> None:

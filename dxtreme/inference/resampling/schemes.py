@@ -83,11 +83,18 @@ class MovingBlocks:
 
     def weights(self, seed: int, replicate: int) -> np.ndarray:
         rng = np.random.default_rng([seed, replicate])
-        drawn = rng.choice(self.starts, round(self.n_times / self.length))
-        return np.bincount(drawn, minlength=self.n_times).astype(float)
+        return np.bincount(rng.choice(self.starts, self._n_drawn), minlength=self.n_times) * 1.0
+
+    def mean_weights(self) -> np.ndarray:
+        """The mean of the weights over all replicates."""
+        return np.bincount(self.starts, minlength=self.n_times) * self._n_drawn / len(self.starts)
+
+    @property
+    def _n_drawn(self) -> int:
+        return round(self.n_times / self.length)
 
     def multipliers(self, seed: int, replicate: int) -> np.ndarray:
-        raise InputError("Moving blocks take only method='resample'.")
+        raise InputError("Moving blocks do not take method='normal'. Use method='resample'.")
 
 
 def multiplicities(units: np.ndarray, seed: int, replicate: int) -> np.ndarray:

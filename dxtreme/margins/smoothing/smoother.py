@@ -20,7 +20,7 @@ from dxtreme.margins.smoothing.coefficients import Coefficients
 from dxtreme.margins.smoothing.lattice import FINEST, Totals
 from dxtreme.margins.smoothing.settings import fold_numbers, given_rules
 from dxtreme.margins.smoothing.site_fits import TileFits, TileModel
-from dxtreme.margins.smoothing.tiles import Neighbours, Tile, Tiling, centred_points, neighbour_sums
+from dxtreme.margins.smoothing.tiles import Neighbours, Tile, Tiling, centred, neighbour_sums
 from dxtreme.parallel.scheduler import compute, persist
 
 # The errors of a site are judged from those within so many spacings of it.
@@ -86,7 +86,7 @@ class Smoother:
         evidence = dict(zip(lazy, persist("Maxima", *lazy.values()), strict=True))
         split = {name: tiling.split(evidence[name]) for name in _READ if name in evidence}
         arrays = [dict(zip(split, row, strict=True)) for row in zip(*split.values(), strict=True)]
-        points, weights = centred_points(tiling.sites), (fold != np.unique(fold)[:, None]) * 1.0
+        points, weights = tiling.sites.points, (fold != np.unique(fold)[:, None]) * 1.0
         fit = dask.delayed(self.model.fit)
         tasks = [
             fit(a, points[k], weights) for a, k in zip(arrays, tiling.site_numbers(), strict=True)
@@ -100,7 +100,12 @@ class Smoother:
         spacing = typical_spacing(fitted) if len(fitted) > 1 else np.nan
         if np.isnan(spacing):
             raise InputError("Smoothing needs fits at two or more places. Leave out smoothing=.")
-        neighbours, extent = Neighbours.of(tiles), float(np.ptp(fitted, axis=0).max())
+        tiles = centred(tiles, tiling.sites.metric)
+        fits = tuple(
+            dask.delayed(_placed)(each, t.points) for each, t in zip(fits, tiles, strict=True)
+        )
+        extent = float(np.ptp(np.concatenate([tile.points for tile in tiles]), axis=0).max())
+        neighbours = Neighbours.of(tiles)
         sent = neighbours.incoming(_jackknife_terms, fits, _WIDE * spacing)
         judge = dask.delayed(_with_errors)
         fits = persist(
@@ -123,6 +128,10 @@ def _summary(fits: TileFits) -> tuple[Tile, np.ndarray]:
     """The tile, and for each of its sites whether it has a fit in any layer."""
     known = np.isfinite(fits.coef).all(axis=-1)
     return fits.tile, known.reshape(-1, fits.sites.count.shape[1]).any(axis=1)
+
+
+def _placed(fits: TileFits, points: np.ndarray) -> TileFits:
+    return fits._replace(tile=fits.tile._replace(points=points))
 
 
 def _mean_terms(guided: bool, fits: TileFits) -> np.ndarray:

@@ -87,16 +87,17 @@ class Tiling:
         return xr.DataArray(da.block(nested), dims=(*self.dims, *more))
 
 
-def centred_points(sites: Sites) -> np.ndarray:
-    """Positions about the centre of the sites, so that moving them all changes nothing."""
-    centre = np.nanmean(sites.points, axis=0)
-    if sites.metric == "planar":
-        return sites.points - centre
+def centred(tiles: Sequence[Tile], metric: str) -> list[Tile]:
+    """With positions about the centre of their sites, so that moving them all changes nothing."""
+    centre = np.concatenate([tile.points for tile in tiles]).mean(axis=0)
+    if metric == "planar":
+        return [tile._replace(points=tile.points - centre) for tile in tiles]
     x, y, z = np.where(np.abs(centre) < 1e-5 * EARTH_RADIUS_KM, 0.0, centre)
     lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
     up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     east = np.array([-np.sin(lon), np.cos(lon), 0.0])
-    return (sites.points - [x, y, z]) @ np.column_stack([east, np.cross(up, east), up])
+    axes = np.column_stack([east, np.cross(up, east), up])
+    return [tile._replace(points=(tile.points - [x, y, z]) @ axes) for tile in tiles]
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """[bootstrap]: replicates of the fit that the study puts forward."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from dxtreme.errors import check_integer
-from dxtreme.loading import load_group
+from dxtreme.inference.results import estimate_of
+from dxtreme.loading import load_replicates
 from dxtreme.study.analysis import Analysis, Outcome, Run
 from dxtreme.study.common.candidates import BOOTSTRAP, resample
 from dxtreme.study.reading.inputs import Inputs
@@ -20,11 +21,12 @@ class Resampling(Section):
     #: Years, or for the conditional model also days, as in "20D", which is its default.
     block: Annotated[int, Field(ge=1)] | Annotated[str, Field(pattern=r"^\d+D$")] = 1
     seed: Annotated[int, Field(ge=0)] = 0
+    method: Literal["auto", "resample"] = "auto"
 
     @property
     def scheme(self) -> dict[str, Any]:
-        """What decides each replicate."""
-        return self.model_dump(exclude={"n"})
+        """What decides each resample."""
+        return self.model_dump(include={"block", "seed"})
 
 
 def _prepare(inputs: Inputs) -> None:
@@ -36,7 +38,7 @@ def _run(run: Run) -> None:
     if run.converged and not run.resampled:
         resample(run, [run.fit], [run.store])
     if run.store.has(BOOTSTRAP):
-        run.bootstrap = load_group(run.store, BOOTSTRAP, run.data, trusted=True)
+        run.bootstrap = load_replicates(run.store, estimate_of(run.fit))
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:

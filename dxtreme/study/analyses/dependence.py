@@ -227,7 +227,7 @@ def _summary(outcome: Outcome) -> Iterator[str]:
             f"replicates with margins refitted, {boot.failed} failed.{criterion}"
         )
     else:
-        yield f"{CONFIDENCE:.0%} normal intervals. {stderr_note(estimate_of(fit))}"
+        yield f"{CONFIDENCE:.0%} intervals from standard errors. {stderr_note(estimate_of(fit))}"
 
 
 def dependence_table(outcome: Outcome) -> pd.DataFrame:

@@ -44,7 +44,10 @@ class Maxima(Section):
 
 
 def _prepare(inputs: Inputs) -> xr.DataArray:
-    maxima = block_maxima(inputs.series, **dict(inputs.study.maxima))
+    options = dict(inputs.study.maxima)
+    if inputs.study.margins.years:  # A list of peaks covers no block, and is complete all the same.
+        options["min_coverage"] = 0
+    maxima = block_maxima(inputs.series, **options)
     inputs.fitted_blocks.append(Blocks.of(maxima))
     if inputs.study.bootstrap.n:
         Years.of(inputs.blocks, inputs.study.bootstrap.block)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from dxtreme.inference.comparison import compare
 from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
-from dxtreme.inference.resampling.driver import run_bootstrap
+from dxtreme.inference.resampling.driver import method_setting, run_bootstrap
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, groups_of
 from dxtreme.io.store import Store, differences
@@ -30,18 +30,31 @@ def chosen(store: Store, group: str) -> tuple[Any, Bootstrap | None]:
 
 def check_resampling(store: Store, study: Study) -> None:
     """Replicates may be added to an output, but only of the kind that it has."""
-    begun = store.has(BOOTSTRAP) or store.children(CHECKPOINTS) or store.attrs(CANDIDATES)
-    found = store.attrs("").get("resampling") if study.bootstrap.n and begun else None
-    if found and (differing := differences(found, study.bootstrap.scheme, "bootstrap.")):
+    if not (study.bootstrap.n and (found := _begun_with(store))):
+        return
+    asked = study.bootstrap.model_dump(exclude={"n"})
+    found = {"method": "resample"} | found
+    if asked["method"] == "auto":
+        asked["method"] = found["method"]
+    if differing := differences(found, asked, "bootstrap."):
         raise store.mismatch(differing)
+
+
+def _begun_with(store: Store) -> dict[str, Any] | None:
+    begun = store.has(BOOTSTRAP) or store.children(CHECKPOINTS) or store.attrs(CANDIDATES)
+    return store.attrs("").get("resampling") if begun else None
 
 
 def resample(run: Run, fits: list[Any], stores: list[Store]) -> None:
     """Bring the store of each fit up to the replicates that the study asks for."""
     run.resampled, settings = True, run.study.bootstrap
     if settings.n:
-        run.store.annotate("", {"resampling": settings.scheme})
-        run_bootstrap([estimate_of(fit) for fit in fits], settings.n, settings.scheme, stores)
+        estimates = [estimate_of(fit) for fit in fits]
+        drawn = settings.scheme | method_setting(
+            estimates[0], settings.method, _begun_with(run.store)
+        )
+        run.store.annotate("", {"resampling": drawn})
+        run_bootstrap(estimates, settings.n, drawn, stores)
 
 
 def candidate_stores(run: Run, names: list[str]) -> dict[str, Store]:

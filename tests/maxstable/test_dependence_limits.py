@@ -1,0 +1,67 @@
+"""Limits of the parameters of dependence, from standard errors and from the profile."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from samples import frechet_field, gumbel_field
+from scipy import optimize, stats
+
+import dxtreme as dx
+from dxtreme.inference.results import estimate_of
+
+
+@pytest.fixture(scope="module")
+def field():
+    return frechet_field(n=60)
+
+
+@pytest.fixture(scope="module")
+def fit(field):
+    return dx.fit_maxstable(field, dx.BrownResnick(), margins="frechet", max_distance=3)
+
+
+def student(moves, confidence):
+    freedom = (moves**2).sum() ** 2 / (moves**4).sum()
+    return stats.t.ppf(0.5 + confidence / 2, freedom) * (len(moves) / (len(moves) - 1)) ** 0.5
+
+
+def test_limits_allow_for_few_and_skewed_influential_blocks(fit):
+    moves = estimate_of(fit)["influence"].sel(coefficient="range").values
+    shift = stats.skew(moves) / len(moves) ** 0.5 * (2 * 1.96**2 + 1) / 6
+    steps = shift + np.array([-1, 1]) * student(moves, 0.95)
+    right = fit.model.range * np.exp(steps * np.linalg.norm(moves))
+    np.testing.assert_allclose(fit.summary(0.95).loc["range", ["lower", "upper"]], right, rtol=1e-4)
+
+
+def test_profile_limits_lie_where_the_scaled_deviance_is_critical(field, fit):
+    def profile(log_range):
+        def loss(smooth):
+            model = dx.BrownResnick(range=np.exp(log_range), smooth=smooth)
+            return -float(dx.pairwise_loglik(field, model, max_distance=3))
+
+        return -optimize.minimize_scalar(loss, bounds=(0.5, 1.9), method="bounded").fun
+
+    centre, step = np.log(fit.model.range), 0.01
+    peak, moves = profile(centre), estimate_of(fit)["influence"].sel(coefficient="range").values
+    curvature = (2 * peak - profile(centre + step) - profile(centre - step)) / step**2
+    for limit in fit.profile_intervals()["range"].values:
+        deviance = 2 * (peak - profile(np.log(limit))) / (curvature * (moves**2).sum())
+        assert deviance**0.5 == pytest.approx(student(moves, 0.9), rel=0.005)
+
+
+def test_profile_limits_stay_in_range_and_take_formulas():
+    smith = frechet_field(smooth=1.98, n=25)
+    fit = dx.fit_maxstable(smith, dx.BrownResnick(range="1 + year"), margins="frechet")
+    limits = fit.profile_intervals(0.99)
+    lower, upper = (limits.isel(bound=k, drop=True) for k in (0, 1))
+    assert upper["smooth"] <= 2
+    for name in ("range_coef", "smooth"):
+        assert xr.ufuncs.logical_and(
+            lower[name] < fit.params[name], fit.params[name] < upper[name]
+        ).all()
+
+
+def test_profile_limits_are_refused_where_they_would_be_too_narrow():
+    fit = dx.fit_maxstable(gumbel_field(), dx.BrownResnick(), stderr="sandwich")
+    with pytest.raises(dx.InputError, match="godambe"):
+        fit.profile_intervals()
