@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo test test-slow test-system lint notebooks wheel docs versions
+.PHONY: demo test test-slow test-system lint notebooks wheel examples docs versions
 
 demo: .venv/.installed
 	$(BIN)/dxtreme demo
@@ -33,6 +33,9 @@ wheel: .venv/.installed-dev
 versions:
 	.ci/check-versions lowest
 	.ci/check-versions newest
+
+examples: .venv/.installed-dev
+	$(BIN)/python docs/tools/examples.py
 
 docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict

@@ -1,12 +1,20 @@
 site_name: dxtreme
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+  palette: { primary: teal, accent: deep orange }
+  features: [content.code.copy, navigation.footer, navigation.tabs, search.highlight]
 extra_css: [site.css]
-exclude_docs: "*.py"
+exclude_docs: "tools/"
+hooks: [docs/tools/hooks.py]
 validation:
   anchors: warn
   omitted_files: warn
+markdown_extensions:
+  - toc: { permalink: true }
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight: { pygments_lang_class: true }
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:
@@ -25,21 +33,45 @@ plugins:
 nav:
   - Start:
       - index.md
-      - guide.md
-      - files.md
-      - record.md
-      - doubts.md
-      - figures.md
-      - study.md
+      - which-model.md
       - coming-from.md
-  - Models:
+  - Tutorials:
+      - tutorials/map.md
+      - tutorials/gauges.md
+      - tutorials/attribution.md
+      - tutorials/losses.md
+      - tutorials/heat-waves.md
+      - tutorials/data.md
+  - How-to guides:
+      - how-to/era5.md
+      - how-to/stations.md
+      - how-to/ensemble.md
+      - how-to/durations.md
+      - how-to/export.md
+      - how-to/resume.md
+      - how-to/slurm.md
+      - how-to/cloud.md
+      - doubts.md
+  - Explanations:
+      - margins.md
+      - thresholds.md
+      - smoothing.md
+      - attribution.md
       - models.md
       - max-stability.md
-      - thresholds.md
+      - storms.md
       - concurrence.md
       - conditional.md
       - heatwaves.md
-  - Large runs:
+      - uncertainty.md
+      - record.md
+  - Reference:
+      - glossary.md
+      - api.md
+      - study.md
+      - formulas.md
+      - files.md
+      - figures.md
       - results.md
       - scale.md
       - deployment.md
@@ -47,6 +79,5 @@ nav:
       - validation.md
       - performance.md
   - Code:
-      - api.md
       - architecture.md
       - contributing.md

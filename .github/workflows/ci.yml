@@ -25,7 +25,7 @@ jobs:
       # The commands of .ci/run. The real data is not in the repository, so its tests are skipped.
       - run: make test
       - run: make lint
-      - run: make test-slow test-system notebooks docs wheel
+      - run: make test-slow test-system notebooks examples docs wheel
 
   versions:
     runs-on: ubuntu-latest
