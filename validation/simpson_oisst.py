@@ -6,6 +6,7 @@ January to March, 1982 to 2016, in blocks of 5 days.
 import warnings
 
 import numpy as np
+import xarray as xr
 from common import DATA, row
 
 import dxtreme as dx
@@ -20,10 +21,10 @@ def cells():
 
 def spells(boot, **options):
     def period(fit):
-        return fit.spell_return_period(DAYS, quantile=QUANTILE, n=50_000, seed=0, **options)
+        return fit.spell_return_period(DAYS, quantile=QUANTILE, n=20_000, seed=0, **options)
 
     found = boot.fit.spell_return_period(DAYS, quantile=QUANTILE, seed=0, **options)
-    limits = boot.intervals(0.95, statistic=period, method="percentile")
+    limits = boot.intervals(0.95, statistic=period)
     print(f"{float(found.clusters_per_year):.2f} clusters a year")
     row("days", "fitted, years", "95% limits", "empirical")
     for each, bounds in zip(found, limits.values, strict=True):
@@ -31,14 +32,24 @@ def spells(boot, **options):
 
 
 def exceeding(fit, quantile):
-    """How many points of a block exceed, given that one does: by the model, and counted."""
+    """The points of a block that exceed, given that one does: by the model, and as counted."""
     level, laplace = -np.log(2 * (1 - quantile)), fit.to_laplace()
     days = laplace.where(laplace.time.dt.dayofyear <= 90, drop=True).values
-    counts = (days > level).reshape(-1, 5 * days[0].size).sum(axis=1)
-    mean = fit.expectation(
-        lambda x: (x > level).sum(x.dims[1:]), quantile=quantile, seed=0, batched=True
+    counts = xr.DataArray((days > level).reshape(-1, 5 * days[0].size).sum(axis=1), dims="event")
+
+    def moments(n):
+        return xr.concat([n, n**2, n <= 5], "moment")
+
+    fitted = fit.expectation(
+        lambda x: moments((x > level).sum(x.dims[1:])), quantile=quantile, seed=0, batched=True
     )
-    return f"{float(mean):.0f} ± {float(mean.stderr):.0f}", f"{counts[counts > 0].mean():.0f}"
+    row(quantile, "mean size", "size seen from an exceedance", "share with at most 5 points")
+    for name, found in {
+        "fitted": fitted,
+        "observed": moments(counts[counts > 0]).mean("event"),
+    }.items():
+        mean, square, small = found.values
+        row(name, f"{mean:.0f}", f"{square / mean:.0f}", f"{small:.2f}")
 
 
 if __name__ == "__main__":
@@ -54,7 +65,7 @@ if __name__ == "__main__":
     for quantile in (0.95, 0.975):
         check = fit.check_chi(quantile, lags=[0, 2, 4], bins=4)[["empirical", "fitted"]]
         print(quantile, check.reset_coords(drop=True).to_dataframe().unstack().round(2), sep="\n")
-        row("points that exceed together", *exceeding(fit, quantile))
+        exceeding(fit, quantile)
     boot = dx.bootstrap(fit, 100)
     print(boot)
     spells(boot)

@@ -32,6 +32,8 @@ from dxtreme.margins.sitewise import Arrays, map_sites
 _MIN_GAP, _LEVEL = 0.15, 0.01
 # With formulas, the fitted chi is the mean over the covariates of so many days.
 _COVARIATE_DAYS = 8
+# The mean size of events matters if it is off by this factor.
+_MIN_SIZE_RATIO = 1.25
 
 
 def doubts_without_data(estimate: ConditionalEstimate) -> list[Doubt]:
@@ -142,3 +144,27 @@ def _mean_chi(estimate: ConditionalEstimate, places: np.ndarray, level: float) -
     models = (estimate.model_at(at) for at in days or [{}])
     east, north, lag = places
     return np.mean([model_chi(east, north, lag, level, model) for model in models], axis=0)
+
+
+def event_size_doubts(
+    source: ConditionalData, chosen: np.ndarray, days: int, quantile: float, fitted: float
+) -> list[Doubt]:
+    """Whether an observed event at these sites and days has as many exceedances as `fitted`."""
+    uniform = uniform_ranks(source.selection.sign * source.sites.series(source.series, chosen))
+    by_day = np.where(np.isnan(uniform).any(axis=0), np.nan, (uniform > quantile).sum(axis=0))
+    step = source.daily.step
+    starts = np.flatnonzero(step[days - 1 :] - step[: max(len(step) - days + 1, 0)] == days - 1)
+    counts = np.nan_to_num(by_day[starts[:, None] + np.arange(days)].sum(axis=1))
+    if len(np.unique(source.daily.season_number[starts[counts > 0]])) < MIN_YEARS_OF_RECORD:
+        return []
+    terms = np.array([counts - fitted * (counts > 0), counts > 0])
+    gap, pvalue = mean_and_pvalue(*year_sums(terms, source.daily.season_number[starts]))
+    if not pvalue < _LEVEL or abs(np.log((fitted + gap) / fitted)) < np.log(_MIN_SIZE_RATIO):
+        return []
+    finding = (
+        f"In the model, {fitted:.3g} points exceed in an average event, and in the record "
+        f"{fitted + gap:.3g}. The model has too {'few' if gap < 0 else 'many'} small, isolated "
+        "events, so means over all events and their probability are off."
+    )
+    advice = "Prefer results that are given an extreme at one site, as simulate() and chi() are."
+    return [Doubt("event_size_misfit", finding, advice)]

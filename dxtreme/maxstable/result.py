@@ -85,7 +85,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
 
         The deviance is scaled so that it allows for the overlap of the pairs and for the estimation
         of the margins. Unlike the limits of `summary`, these follow the shape of the likelihood.
-        A limit is the end of the parameter's range if the data cannot rule that out.
+        Where the data cannot bound a parameter, its limit is the end of the range searched.
 
         Parameters
         ----------

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import oracles
 import pytest
@@ -348,3 +350,15 @@ def test_hopeless_simulations_are_refused(fit):
     independent = fixed_at(fit, JOINED | {"lambda_s": 50.0, "phi_s": 0.01})
     with pytest.raises(dx.InputError, match="Rejection sampling accepted"):
         independent.spell_return_period(2, quantile=0.95, sites=row)
+
+
+def test_events_that_are_larger_than_the_observed_ones_raise_a_doubt(data_dir):
+    sst = dx.open_dataset(data_dir / "oisst_tasman.zarr")["sst"][:, 0:27:6, 15:32:4].load()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dx.DxtremeWarning)
+        fit = dx.fit_conditional(sst, dx.ConditionalModel(separable=True), months=(1, 2, 3))
+    with pytest.warns(dx.DxtremeWarning, match="too few small, isolated") as heard:
+        fit.expectation(lambda x: x.max(x.dims[1:]), quantile=0.95, seed=0, batched=True)
+    over = (fit.to_laplace() > -np.log(0.1)).sum(["lat", "lon"])
+    counts = np.hstack([np.convolve(x, np.ones(5), "valid") for _, x in over.groupby("time.year")])
+    assert f"in the record {counts[counts > 0].mean():.3g}." in str(heard[0].message)

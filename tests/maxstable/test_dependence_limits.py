@@ -34,19 +34,27 @@ def test_limits_allow_for_few_and_skewed_influential_blocks(fit):
 
 
 def test_profile_limits_lie_where_the_scaled_deviance_is_critical(field, fit):
-    def profile(log_range):
-        def loss(smooth):
-            model = dx.BrownResnick(range=np.exp(log_range), smooth=smooth)
-            return -float(dx.pairwise_loglik(field, model, max_distance=3))
+    def loglik(step):
+        model = dx.BrownResnick(
+            range=fit.model.range * np.exp(step[0]), smooth=fit.model.smooth + step[1]
+        )
+        return float(dx.pairwise_loglik(field, model, max_distance=3))
 
-        return -optimize.minimize_scalar(loss, bounds=(0.5, 1.9), method="bounded").fun
+    # On the scale of log range and smooth, which is not that of the search.
+    peak, scale = loglik([0, 0]), np.array([fit.model.range, 1])
+    information = np.linalg.inv(fit.covariance.values / np.outer(scale, scale))
 
-    centre, step = np.log(fit.model.range), 0.01
-    peak, moves = profile(centre), estimate_of(fit)["influence"].sel(coefficient="range").values
-    curvature = (2 * peak - profile(centre + step) - profile(centre - step)) / step**2
-    for limit in fit.profile_intervals()["range"].values:
-        deviance = 2 * (peak - profile(np.log(limit))) / (curvature * (moves**2).sum())
-        assert deviance**0.5 == pytest.approx(student(moves, 0.9), rel=0.005)
+    def deviance(step):
+        """Scaled by the ratio of the true curvature to the composite one, along this ray."""
+        naive = (2 * peak - loglik(0.02 * step) - loglik(-0.02 * step)) / 0.02**2
+        return 2 * (peak - loglik(step)) * (step @ information @ step) / naive
+
+    moves = estimate_of(fit)["influence"].sel(coefficient="range").values
+    for far in np.log(fit.profile_intervals()["range"].values / fit.model.range):
+        least = optimize.minimize_scalar(
+            lambda s, far=far: deviance(np.array([far, s])), bounds=(-0.4, 0.4), method="bounded"
+        )
+        assert least.fun**0.5 == pytest.approx(student(moves, 0.9), rel=0.005)
 
 
 def test_profile_limits_stay_in_range_and_take_formulas():

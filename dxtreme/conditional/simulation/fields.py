@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dxtreme.conditional.doubts import event_size_doubts
 from dxtreme.conditional.estimate import ConditionalEstimate
 from dxtreme.conditional.scales import laplace_level
 from dxtreme.conditional.simulation.domain import (
@@ -64,7 +65,6 @@ def expectation(
     level, rng = laplace_level(estimate, quantile), np.random.default_rng(check_seed(seed))
     chosen = np.flatnonzero(estimate.usable) if sites is None else located(estimate, sites)
     events = event_model(estimate, chosen, np.arange(days), at)
-    announce(doubts := extrapolation_doubts(estimate, chosen))
     found, weights = [], []
     for size in _batches(n, events):
         origins = rng.integers(len(chosen), size=size), rng.integers(days, size=size)
@@ -76,6 +76,10 @@ def expectation(
     mean = (outcome * share).sum(EVENT, skipna=False)
     error = ((share * (outcome - mean)) ** 2).sum(EVENT, skipna=False) ** 0.5
     chance = min(len(chosen) * days * (1 - quantile) * float(weight.mean()), 1.0)
+    doubts = extrapolation_doubts(estimate, chosen)
+    if estimate.source is not None and not estimate.covariates:
+        doubts += event_size_doubts(estimate.data, chosen, days, quantile, 1 / float(weight.mean()))
+    announce(doubts)
     mean = mean.assign_coords(stderr=error.variable, probability=chance)
     return carrying(mean.drop_attrs(deep=False).rename("expectation"), doubts)
 

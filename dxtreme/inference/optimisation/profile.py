@@ -1,12 +1,12 @@
 """Profile-likelihood limits of the coefficients of a composite likelihood.
 
-Its terms are not independent, so the deviance of one coefficient is not chi-squared. It is so
-once it is divided by the ratio of the true variance to the one that the Hessian implies (Rotnitzky
-and Jewell 1990).
+Its terms are not independent, so its deviance is too large, by a factor that depends on the
+direction. It is scaled along each ray from the estimate, to get the curvature that the true
+covariance implies (the vertical adjustment of Chandler and Bate 2007).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,35 +21,66 @@ _TOLERANCE = 1e-3
 _FURTHEST = 50.0
 
 
+class Adjusted(NamedTuple):
+    """The fall of a composite log-likelihood from its peak, scaled like that of a true one."""
+
+    objective: Objective
+    estimate: np.ndarray
+    peak: Evaluation
+    #: The inverse of the estimate's covariance.
+    information: np.ndarray
+
+    @classmethod
+    def of(cls, objective: Objective, estimate: np.ndarray, covariance: np.ndarray) -> Self:
+        """A coefficient without a variance, as on a bound, is scaled like the others on average."""
+        peak, known = objective(estimate), np.isfinite(np.diag(covariance))
+        free = np.ix_(known, known)
+        inverse = np.linalg.inv(covariance[free])
+        factor = np.trace(-peak.hessian[free] @ covariance[free]) / known.sum()
+        information = np.diag(np.abs(np.diag(peak.hessian)) / factor)
+        information[free] = inverse
+        return cls(objective, estimate, peak, information)
+
+    def __call__(self, point: np.ndarray) -> Evaluation:
+        value, gradient, hessian, _ = self.objective(point)
+        fall, step = value - self.peak.value, point - self.estimate
+        naive = -self.peak.hessian @ step
+        ratio = step @ self.information @ step / (size := step @ naive)
+        slope = 2 * (self.information @ step - ratio * naive) / size
+        mixed = np.outer(slope, gradient - 2 * fall * naive / size)
+        bend = 2 * fall * (self.information + ratio * self.peak.hessian) / size
+        return Evaluation(
+            ratio * fall, ratio * gradient + fall * slope, ratio * hessian + mixed + mixed.T + bend
+        )
+
+
 class Profile(NamedTuple):
     """The objective, maximised over all but one linear combination of its coefficients."""
 
-    objective: Objective
+    objective: Adjusted
     bounds: Bounds
-    estimate: np.ndarray
-    peak: Evaluation
     #: The combination.
     row: np.ndarray
-    #: Its standard error, which allows for the dependence between the terms.
-    stderr: float
+
+    @property
+    def stderr(self) -> float:
+        """That of the combination."""
+        return float(self.row @ np.linalg.solve(self.objective.information, self.row)) ** 0.5
 
     def limit(self, reach: float) -> float:
         """Where the signed root of the adjusted deviance is `reach`; NaN if a search fails.
 
         If it never gets so far, the limit is the bound, which may be infinite.
         """
-        free = ~self.bounds.touched(self.estimate)
-        if not self.stderr > 0 or not self.row[free].any():
+        if np.isnan(reach) or not self.row[~self.bounds.touched(self.objective.estimate)].any():
             return np.nan
-        ridge = np.zeros(len(free))
-        ridge[free] = np.linalg.solve(-self.peak.hessian[np.ix_(free, free)], self.row[free])
-        naive, centre = self.row @ ridge, self.row @ self.estimate
+        ridge = np.linalg.solve(self.objective.information, self.row) / self.stderr
+        centre = self.row @ self.objective.estimate
         side, edge = np.sign(reach), self._edge(reach)
         room = min(abs(edge - centre) / self.stderr, _FURTHEST)
         inside, outside, distance = 0.0, np.inf, min(abs(reach), room)
         for _ in range(_MAX_STEPS):
-            fall = self._fall(side * distance * self.stderr, ridge / naive)
-            root = np.sqrt(2 * np.maximum(fall, 0) * naive) / self.stderr
+            root = np.sqrt(2 * np.maximum(self._fall(side * distance * ridge), 0))
             if np.isnan(root):
                 return np.nan
             if abs(root - abs(reach)) < _TOLERANCE or outside - inside < _TOLERANCE:
@@ -68,12 +99,12 @@ class Profile(NamedTuple):
         ends = np.where(self.row * side > 0, self.bounds.upper, self.bounds.lower)
         return float(self.row[used] @ ends[used])
 
-    def _fall(self, shift: float, ridge: np.ndarray) -> float:
-        """How far the objective falls when the combination is moved by `shift`."""
+    def _fall(self, shift: np.ndarray) -> float:
+        """The least fall of the objective when the combination is moved as `shift` moves it."""
         unit = self.row / np.linalg.norm(self.row)
         across = np.outer(unit, unit)
         along, values = np.eye(len(unit)) - across, []
-        stiffness = np.abs(self.peak.hessian).max()
+        stiffness = np.abs(self.objective.information).max()
 
         def held(points: dict[int, np.ndarray]) -> dict[int, Evaluation]:
             value, gradient, hessian, _ = self.objective(points[0])
@@ -84,7 +115,7 @@ class Profile(NamedTuple):
         # Wider bounds for what is held, so that it never counts as pressing on one.
         margin = np.where(self.row != 0, 1e-9, 0)
         bounds = Bounds(self.bounds.lower - margin, self.bounds.upper + margin)
-        start = np.clip(self.estimate + shift * ridge, *self.bounds)
+        start = np.clip(self.objective.estimate + shift, *self.bounds)
         maximise(held, {0: start}, bounds, 1e-4)
         finite = [value for value in values if np.isfinite(value)]
-        return self.peak.value - max(finite) if finite else np.inf
+        return -max(finite) if finite else np.inf

@@ -8,7 +8,7 @@ from dxtreme.errors import InputError, check_share
 from dxtreme.inference.estimate import check_converged
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.optimiser import Evaluation
-from dxtreme.inference.optimisation.profile import Profile
+from dxtreme.inference.optimisation.profile import Adjusted, Profile
 from dxtreme.inference.summaries import critical_values
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
@@ -28,11 +28,13 @@ def profile_limits(estimate: PairwiseEstimate, confidence: float) -> xr.Dataset:
         return likelihood.total(parts, {key: point})[key]
 
     bounds, (centre,) = search_bounds(parameters, plan), estimate.centres()
-    peak, errors = objective(centre), np.sqrt(np.diag(estimate["covariance"]))
-    reaches = critical_values(estimate, confidence).values
+    rows, covariance = parameters.basis()[1], estimate["covariance"].values
+    held, from_user = np.isnan(np.diag(covariance)), np.linalg.inv(rows)
+    covariance = from_user @ np.nan_to_num(covariance) @ from_user.T
+    adjusted = Adjusted.of(objective, centre, np.where(np.diag(held), np.nan, covariance))
     found = [
-        [Profile(objective, bounds, centre, peak, row, error).limit(s * reach) for s in (-1, 1)]
-        for row, error, reach in zip(parameters.basis()[1], errors, reaches, strict=True)
+        [Profile(adjusted, bounds, row).limit(side * reach) for side in (-1, 1)]
+        for row, reach in zip(rows, critical_values(estimate, confidence).values, strict=True)
     ]
     coef = xr.DataArray(found, {"bound": ["lower", "upper"]}, (COEFFICIENT, "bound"))
     limits = parameters.to_dataset(coef, xr.ones_like(coef[0], bool)).transpose(..., "bound")

@@ -42,7 +42,7 @@ from dxtreme.study.common.candidates import (
     put_forward_best,
     resample,
 )
-from dxtreme.study.common.text import as_text
+from dxtreme.study.common.text import as_text, counted
 from dxtreme.study.reading.inputs import Inputs, make_model
 from dxtreme.study.settings import CONFIDENCE, Estimated, Section
 
@@ -262,7 +262,7 @@ def _inspect(inputs: Inputs, cores: int) -> Iterator[tuple[str, str]]:
     reach = f"within {plan.max_distance:.4g} {plan.sites.units}".rstrip()
     total, each = (format_bytes(int(n)) for n in (work.resident_bytes(), work.worker_bytes(cores)))
     times = (f"{_duration(work.seconds(n))} on {n:,} cores" for n in sorted({cores, 100, 1000}))
-    tiles = f"in {work.tiles:,} tiles; fewer if sites are empty"
+    tiles = f"in {counted(work.tiles, 'tile')}; fewer if sites are empty"
     yield "Sites", f"{work.sites:,}, {placed}"
     yield "Pairs", f"about {work.pairs:,} {reach}, {tiles}"
     yield "Memory", f"{total} on the workers in all; at least {each} for each of {cores}"

@@ -49,7 +49,7 @@ def _prepare(inputs: Inputs) -> xr.DataArray:
         options["min_coverage"] = 0
     maxima = block_maxima(inputs.series, **options)
     inputs.fitted_blocks.append(Blocks.of(maxima))
-    if inputs.study.bootstrap.n:
+    if inputs.study.bootstrap.n and len(inputs.blocks) > 1:  # One block has a plainer error.
         Years.of(inputs.blocks, inputs.study.bootstrap.block)
     return maxima
 

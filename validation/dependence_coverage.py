@@ -1,0 +1,35 @@
+"""How often each kind of 95% interval holds the range and the smooth of a Brown-Resnick field.
+
+A simulated record has 40 maxima at 25 sites, whose GEV margins are estimated.
+
+Usage: dependence_coverage.py [records]
+"""
+
+import sys
+
+import numpy as np
+from common import percent, repeat, row, square
+
+import dxtreme as dx
+
+TRUTH = {"range": 2.0, "smooth": 1.0}
+METHODS = ("summary", "profile", "bootstrap", "normal draws")
+
+
+def holds(seed):
+    maxima = np.log(dx.simulate(dx.BrownResnick(**TRUTH), square(5), 40, seed=seed))
+    fit = dx.fit_maxstable(maxima, dx.BrownResnick())
+    limits = (
+        fit.summary(0.95)[["lower", "upper"]].T,
+        fit.profile_intervals(0.95),
+        dx.bootstrap(fit, 200, seed=seed).intervals(0.95),
+        dx.bootstrap(fit, 200, seed=seed, method="normal").intervals(0.95),
+    )
+    return [[x[k].values[0] < v < x[k].values[1] for k, v in TRUTH.items()] for x in limits]
+
+
+if __name__ == "__main__":
+    found = repeat(holds, int(sys.argv[1]) if len(sys.argv) > 1 else 600)
+    row("interval", *TRUTH)
+    for method, hits in zip(METHODS, found.transpose(1, 2, 0), strict=True):
+        row(method, *map(percent, hits))
