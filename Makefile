@@ -38,7 +38,7 @@ examples: .venv/.installed-dev
 	$(BIN)/python docs/tools/examples.py
 
 docs: .venv/.installed-dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

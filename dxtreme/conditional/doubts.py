@@ -159,7 +159,8 @@ def event_size_doubts(
         return []
     terms = np.array([counts - fitted * (counts > 0), counts > 0])
     gap, pvalue = mean_and_pvalue(*year_sums(terms, source.daily.season_number[starts]))
-    if not pvalue < _LEVEL or abs(np.log((fitted + gap) / fitted)) < np.log(_MIN_SIZE_RATIO):
+    # The fit follows the record's chance errors, so this p-value is already too large.
+    if not pvalue < 0.05 or abs(np.log((fitted + gap) / fitted)) < np.log(_MIN_SIZE_RATIO):
         return []
     finding = (
         f"In the model, {fitted:.3g} points exceed in an average event, and in the record "

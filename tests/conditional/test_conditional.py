@@ -353,7 +353,7 @@ def test_hopeless_simulations_are_refused(fit):
 
 
 def test_events_that_are_larger_than_the_observed_ones_raise_a_doubt(data_dir):
-    sst = dx.open_dataset(data_dir / "oisst_tasman.zarr")["sst"][:, 0:27:6, 15:32:4].load()
+    sst = dx.open_dataset(data_dir / "oisst_tasman.zarr")["sst"][:, 0:27:3, 15:32:3].load()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dx.DxtremeWarning)
         fit = dx.fit_conditional(sst, dx.ConditionalModel(separable=True), months=(1, 2, 3))
