@@ -23,21 +23,28 @@ def fitted(seed, years=30):
     return dx.fit_conditional(data, dx.ConditionalModel(separable=True))
 
 
-def period(fit, n=4000):
-    return fit.spell_return_period(5, quantile=0.96, n=n, seed=0)
+def period(fit, n, seed):
+    return fit.spell_return_period(5, quantile=0.96, n=n, seed=seed)
 
 
 def record(seed, truth):
-    """The share of replicates with a longer period than the fit's, and whether the limits hold."""
-    boot = dx.bootstrap(fit := fitted(seed), 79, seed=seed)
-    drawn, estimate = boot.apply(period).values, float(period(fit))
-    percentile = np.nanquantile(drawn, [0.025, 0.975])
-    basic = estimate**2 / percentile[::-1]
-    return np.mean(drawn > estimate), *(low < truth < high for low, high in (basic, percentile))
+    """The share of replicates with a longer period than the fit's, and the side of a miss."""
+    boot, values = dx.bootstrap(fitted(seed), 100, seed=seed), []
+
+    def statistic(fit):
+        # The estimate needs many spells. The noise of the replicates averages out.
+        is_estimate = fit is boot.fit
+        values.append(period(fit, 40_000 if is_estimate else 2000, 1000 * seed + len(values)))
+        return values[-1]
+
+    lower, upper = boot.intervals(0.95, statistic=statistic).values
+    estimate, *drawn = map(float, values)
+    return np.mean(np.greater(drawn, estimate)), upper < truth, truth < lower
 
 
 if __name__ == "__main__":
-    truth = quietly(lambda seed: float(period(fitted(seed, 3000), 10**6)), 10**6)
-    above, *held = repeat(record, int(sys.argv[1]) if len(sys.argv) > 1 else 300, truth=truth).T
-    row("true period", "replicates above the fit", "basic covers", "percentile covers")
-    row(f"{truth:.1f}", f"{100 * above.mean():.0f}", *map(percent, held))
+    truth = quietly(lambda seed: float(period(fitted(seed, 3000), 10**6, 0)), 10**6)
+    records = int(sys.argv[1]) if len(sys.argv) > 1 else 300
+    above, low, high = repeat(record, records, truth=truth).T
+    row("true period", "replicates above the fit", "covers", "too low", "too high")
+    row(f"{truth:.1f}", f"{100 * above.mean():.0f}", *map(percent, (1 - low - high, low, high)))

@@ -55,17 +55,14 @@ def report(weights, fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dx.DxtremeWarning)
     heat, models = stations(), {w: dx.HeatwaveModel.with_trends(w) for w in ("kernel", "markov")}
-    fits = {
-        w: dx.fit_heatwaves(heat, model, seed=0, draws=500, warmup=300)
-        for w, model in models.items()
-    }
+    fits = {w: dx.fit_heatwaves(heat, model, seed=0) for w, model in models.items()}
     for weights, fit in fits.items():
         report(weights, fit)
     bayes, pairs = fits["kernel"], dx.fit_heatwaves(heat, models["kernel"], method="pairwise")
     boot = dx.bootstrap(pairs, 100)
     limits = (
         bayes.intervals(statistic=ratio),
-        boot.intervals(statistic=ratio, method="percentile", batched=True),
+        boot.intervals(statistic=ratio, batched=True),
     )
     estimates, coefficients = (ratio(bayes), ratio(pairs)), bayes.intervals()
     row("station", "deviance, kernel less Markov", "trends", *QUANTILES, "0.97, pairwise")

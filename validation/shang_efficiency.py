@@ -1,7 +1,10 @@
 """Shang, Yan and Zhang (section 5): the one-step fit's efficiency against the two-step fit's.
 
 25 random sites, 50 simulated seasons of 122 days. Also the coverage of the Godambe intervals.
-The number of repetitions is the first argument; the paper has 1,000.
+
+Usage: shang_efficiency.py REPETITIONS [coverage]
+
+The paper has 1,000 repetitions. `coverage` leaves out the one-step fits, which are slow.
 """
 
 import sys
@@ -45,10 +48,10 @@ def repetition(seed, family, strength):
     maxima, season = dx.block_maxima(daily, months=(6, 7, 8, 9)), {"months": (6, 7, 8, 9)}
     first = dx.fit_point_process(daily, quantile=0.95, per_block=True, **season, **FORMULAS)
     model, power = FAMILIES[family](None), 2 if family == "Smith" else 1
-    one, two = (
-        dx.fit_maxstable(maxima, model, margins=margins, joint=joint, max_distance=np.inf)
-        for margins, joint in ((dx.fit_gev(maxima, **FORMULAS), True), (first, False))
-    )
+    one = two = dx.fit_maxstable(maxima, model, margins=first, max_distance=np.inf)
+    if "coverage" not in sys.argv:
+        margins = dx.fit_gev(maxima, **FORMULAS)
+        one = dx.fit_maxstable(maxima, model, margins=margins, joint=True, max_distance=np.inf)
     estimates = [
         np.hstack([f.model.range**power / power, *f.margins.params.values()]) for f in (one, two)
     ]
@@ -77,7 +80,8 @@ if __name__ == "__main__":
         cells = (
             f"{efficiency(a, b)} ({known})" for a, b, known in zip(one, two, paper, strict=True)
         )
-        row(f"{family} {strength}", *cells, (~good).sum())
+        if "coverage" not in sys.argv:
+            row(f"{family} {strength}", *cells, (~good).sum())
         coverage[f"{family} {strength}"] = held
     row("95% coverage", *names)
     for name, hits in coverage.items():

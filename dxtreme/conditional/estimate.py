@@ -1,5 +1,6 @@
 """What a fit of the conditional model found."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -44,7 +45,7 @@ class ConditionalEstimate(Estimate):
         """The radius of a neighbourhood, as given or chosen."""
         return float(self.settings["max_distance"])
 
-    @property
+    @functools.cached_property
     def sites(self) -> Sites:
         """The positions of all the sites."""
         return Sites.of(self.inputs["usable"], self.settings["metric"])
