@@ -5,6 +5,8 @@ import functools
 import re
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 ENTRIES = re.findall(
     r"^\| `(\w+)` \| [^|]+ \| [^|]+ \|$", (ROOT / "docs" / "doubts.md").read_text("utf-8"), re.M
@@ -43,6 +45,7 @@ def codes_in_source():
     return words(found)
 
 
+@pytest.mark.slow
 def test_every_code_has_an_entry():
     codes = codes_in_source()
     assert {"not_converged", "absurd_level", "historic_peaks"} <= codes

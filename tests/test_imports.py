@@ -3,8 +3,10 @@
 import graphlib
 
 import grimp
+import pytest
 
 
+@pytest.mark.slow
 def test_no_modules_import_each_other_in_a_circle():
     graph = grimp.build_graph("dxtreme", cache_dir=None)
     imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}

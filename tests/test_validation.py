@@ -5,6 +5,7 @@ import koh_recovery
 import koh_selection
 import koh_test
 import numpy as np
+import pytest
 import shang_efficiency
 from common import nino34, quietly
 from scipy import stats
@@ -21,6 +22,7 @@ def test_a_spline_range_is_recovered(data_dir):
     assert (np.abs(estimates - truth) < 4 * errors / len(found) ** 0.5).all()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_selects_and_covers_better_than_the_sandwich():
     options = {"experiment": "Brown-Resnick", "side": 8, "replicates": 40}
     found = repeat(koh_selection.repetition, 20, **options).mean(axis=0)
@@ -28,6 +30,7 @@ def test_the_bootstrap_selects_and_covers_better_than_the_sandwich():
     assert found[1] < found[2] > 0.5 and found[4] < found[5] > 0.6
 
 
+@pytest.mark.slow
 def test_the_max_stability_test_has_its_size_and_some_power():
     null = repeat(koh_test.repetition, 60, kind="logistic", strength=0.5, n=49)
     assert stats.kstest(null, "uniform").pvalue > 0.001
@@ -35,6 +38,7 @@ def test_the_max_stability_test_has_its_size_and_some_power():
     assert repeat(koh_test.repetition, 150, kind="normal", strength=0.9, n=49).mean() < 0.47
 
 
+@pytest.mark.slow
 def test_the_two_step_fit_is_the_more_efficient_and_its_intervals_cover():
     one, two, errors = repeat(
         shang_efficiency.repetition, 12, family="Smith", strength=20

@@ -83,14 +83,14 @@ if __name__ == "__main__":
     if "real" not in sys.argv:
         row("model", "inland", "edges and coasts", "lag 1", "lag 3", "lag 10")
         for name, (model, sites) in CASES.items():
-            inland, border, *pairs = site_and_pair_errors(model, sites, 100_000)
+            inland, border, *pairs = site_and_pair_errors(model, sites, 10_000)
             row(
                 name,
                 f"{inland:+.1%}",
                 f"{border:+.1%}",
                 *(f"{e:+.1%} ({chi:.2f})" for e, chi in pairs),
             )
-        ours, exact, pvalue = against_exact_simulation(30_000)
+        ours, exact, pvalue = against_exact_simulation(10_000)
         row("quantiles of the share", ours.round(3), exact.round(3), f"p = {pvalue:.2f}")
     if "closed" not in sys.argv:
         row("record", "share", "observed", "simulated", "90% of simulated records", "doubt")

@@ -18,7 +18,13 @@ SECOND_COEFFICIENT = "coefficient2"
 _LISTED = ("region", "month", "season")
 
 
-def critical_values(estimate: Estimate, confidence: float) -> xr.DataArray:
+def limit_steps(estimate: Estimate, confidence: float) -> tuple[xr.DataArray, xr.DataArray]:
+    """The lower and the upper limit of each coefficient, in standard errors from its estimate."""
+    reach, shift = _critical_values(estimate, confidence), _skew_shift(estimate, confidence)
+    return shift - reach, shift + reach
+
+
+def _critical_values(estimate: Estimate, confidence: float) -> xr.DataArray:
     """How many standard errors the limits of each coefficient lie from their middle.
 
     In extremes a few blocks make most of a sandwich variance, which is then far less certain than
@@ -53,8 +59,7 @@ def _relative_influence(estimate: Estimate) -> xr.DataArray | None:
 
 def normal_limits(estimate: Estimate, confidence: float) -> tuple[xr.Dataset, xr.Dataset]:
     """Lower and upper limits like `params`, formed on each link's scale to stay in its domain."""
-    reach, shift = critical_values(estimate, confidence), _skew_shift(estimate, confidence)
-    lower, upper = xr.Dataset(), xr.Dataset()
+    lower, upper, both = xr.Dataset(), xr.Dataset(), limit_steps(estimate, confidence)
     for p in estimate.parameters.free:
         domain, value = REAL if p.design else p.domain, estimate[p.variable]
         own = {COEFFICIENT: p.span if p.design else p.span.start}
@@ -63,7 +68,7 @@ def normal_limits(estimate: Estimate, confidence: float) -> tuple[xr.Dataset, xr
                 domain.link(value),
                 estimate[f"{p.variable}_stderr"] / domain.slopes(value)[0],
             )
-            for limits, steps in ((lower, shift - reach), (upper, shift + reach)):
+            for limits, steps in zip((lower, upper), both, strict=True):
                 steps = steps.isel(own).rename({COEFFICIENT: f"{p.name}_term"} if p.design else {})
                 limits[p.variable] = domain.inverse(centre + steps * error)
     return lower, upper

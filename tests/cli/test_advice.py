@@ -43,6 +43,7 @@ def codes(errors):
     return re.findall(r"^warning: .* \[(\w+)\]$", errors, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_one_station_gets_its_margins(fit, command, tmp_path):
     write_stations(values := gumbel(80))
     (tmp_path / "sites.csv").write_text("station,lat,lon\nA,40,-100\n")
@@ -63,6 +64,7 @@ def test_one_station_gets_its_margins(fit, command, tmp_path):
     assert f"{level:.4g}" in page and "Not drawn" not in page and "left out" not in page
 
 
+@pytest.mark.slow
 def test_stations_without_positions_get_their_margins(fit, command, tmp_path):
     write_stations(values := gumbel(80, 3), names="ABC")
     code, text, _ = fit("values.csv")
@@ -77,6 +79,7 @@ def test_stations_without_positions_get_their_margins(fit, command, tmp_path):
         assert code == 2 and "dependence.max_distance" in errors
 
 
+@pytest.mark.slow
 def test_terminal_store_and_report_show_one_list_and_a_trend_cures_it(fit, command, tmp_path):
     write_stations(gumbel(80) + 0.1 * (YEARS - 1980))
     _, text, errors = first = fit("values.csv")
@@ -106,6 +109,7 @@ def test_terminal_store_and_report_show_one_list_and_a_trend_cures_it(fit, comma
     assert slope == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_missing_code_can_be_named(fit):
     values = gumbel(80)
     write_stations(np.where(YEARS % 20 == 0, 99.9, values))
@@ -114,6 +118,7 @@ def test_a_missing_code_can_be_named(fit):
     assert dx.load("out.zarr").n.item() == 76
 
 
+@pytest.mark.slow
 def test_a_record_of_wet_days_can_be_fitted_in_both_advised_ways(fit, command, scheduler, tmp_path):
     days, rng = pd.date_range("1961", "2020-12-31"), np.random.default_rng(0)
     wet = pd.Series(rng.exponential(8, len(days)), days)[rng.random(len(days)) < 0.3]
@@ -131,6 +136,7 @@ def test_a_record_of_wet_days_can_be_fitted_in_both_advised_ways(fit, command, s
     assert dx.load("peaks.zarr").params["rate"].item() == pytest.approx((wet > 20).sum() / 60)
 
 
+@pytest.mark.slow
 def test_a_further_dimension_can_be_selected(fit):
     coords = {"time": YEARS, "level": [500, 850], "y": [0.0], "x": [0.0, 1.0]}
     xr.DataArray(gumbel(80, 2, 1, 2), coords, name="wind").to_netcdf("wind.nc")
@@ -145,6 +151,7 @@ def test_an_output_named_like_a_file_is_refused_before_any_work(fit, tmp_path, n
     assert code == 2 and "Name it sst.zarr" in errors and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_advised_file_can_be_made_and_an_old_name_resumes(fit, command, tmp_path):
     write_stations(gumbel(80))
     advised = [

@@ -24,6 +24,7 @@ def run(command, scheduler, tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_paris_goes_from_the_files_to_a_sentence_an_export_and_a_report(run, data_dir, tmp_path):
     source, index = data_dir / "era5_paris_tx3x.nc", data_dir / "gmst.dat"
     printed = run("attribute", source, "--index", index, "--year", 2019, "--cooler", 1.2)
@@ -40,6 +41,7 @@ def test_paris_goes_from_the_files_to_a_sentence_an_export_and_a_report(run, dat
     assert "likelier at 77" in page and "Return levels in both climates" in page
 
 
+@pytest.mark.slow
 def test_rain_is_scaled_at_one_station(run, data_dir, change):
     options = "--var", "prcp", "--select", "station=USW00093193", "--window", "3D", "--scaling"
     source, index = data_dir / "california_daily.nc", data_dir / "gmst.dat"
@@ -50,6 +52,7 @@ def test_rain_is_scaled_at_one_station(run, data_dir, change):
     run("report", "out.zarr")
 
 
+@pytest.mark.slow
 def test_two_commands_give_a_file_of_smoothed_levels_with_a_trend(run, data_dir, oisst_maxima):
     options = "--start-month", 7, "--trend", "year", "--smoothing", "auto", "--no-dependence"
     assert "Smoothed: shape over" in run("fit", data_dir / "oisst_tasman.zarr", *options)
@@ -61,6 +64,7 @@ def test_two_commands_give_a_file_of_smoothed_levels_with_a_trend(run, data_dir,
     assert (file["change_lower"] < file["change"]).sum() == 941
 
 
+@pytest.mark.slow
 def test_an_ensemble_is_one_site(run, data_dir, change):
     printed = run("fit", data_dir / "svalbard_ensemble.nc", "--members", "leadtime,ensemble")
     assert "35 maxima at 1 site" in printed

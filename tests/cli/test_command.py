@@ -54,6 +54,7 @@ def fit_rain(command, scheduler, tmp_path, rain):
     return lambda *options: command(*usual, *options)
 
 
+@pytest.mark.slow
 def test_the_main_job_on_real_data(data_dir, oisst_maxima, tmp_path):
     source, output = data_dir / "oisst_tasman.zarr", tmp_path / "out.zarr"
     run = commands.run(
@@ -82,6 +83,7 @@ def test_the_main_job_on_real_data(data_dir, oisst_maxima, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out.zarr"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 @pytest.mark.parametrize(
     ("name", "options", "times"),
@@ -106,6 +108,7 @@ def test_other_real_files(
     assert fit.converged and fit.margins.to_frechet().sizes["time"] == times
 
 
+@pytest.mark.slow
 def test_demo_recovers_its_truth(tmp_path):
     run = commands.run("demo", cwd=tmp_path)
     assert run.stdout.endswith(f"{tmp_path}/dxtreme-demo.html\n"), run.stderr
@@ -127,6 +130,7 @@ def test_public_functions_have_examples():
     assert all(">>>" in f.__doc__ for f in (*public, *map(vars(dx.plot).get, dx.plot.__all__)))
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_only():
     code = (
         "import time; from dxtreme.parallel.progress import progress\n"
@@ -140,6 +144,7 @@ def test_progress_shows_on_a_terminal_only():
     assert b"Counting" in os.read(screen, 4096)
 
 
+@pytest.mark.slow
 def test_the_same_command_resumes_and_extends(fit_rain, tmp_path, rain):
     code, first, _ = fit_rain()
     assert code == 0 and "Godambe" in first
@@ -154,6 +159,7 @@ def test_the_same_command_resumes_and_extends(fit_rain, tmp_path, rain):
     )
 
 
+@pytest.mark.slow
 def test_other_settings_or_data_are_refused_by_name(fit_rain, tmp_path):
     fit_rain("--bootstrap", 2)
     before = contents(tmp_path / "out.zarr")
@@ -173,6 +179,7 @@ def test_other_settings_or_data_are_refused_by_name(fit_rain, tmp_path):
     assert dx.load(tmp_path / "out.zarr").max_distance == 2
 
 
+@pytest.mark.slow
 def test_an_unreadable_chunk_is_named_and_an_old_result_survives(fit_rain, tmp_path):
     fit_rain()
     before = contents(tmp_path / "out.zarr")
@@ -182,6 +189,7 @@ def test_an_unreadable_chunk_is_named_and_an_old_result_survives(fit_rain, tmp_p
     assert contents(tmp_path / "out.zarr") == before
 
 
+@pytest.mark.slow
 def test_a_study_file_equals_the_calls(command, scheduler, tmp_path, rain):
     (tmp_path / "study.toml").write_text(STUDY, encoding="utf-8-sig")
     assert command("run", tmp_path / "study.toml", "--scheduler", scheduler)[0] == 0

@@ -41,6 +41,7 @@ def fit(command, scheduler, tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_a_plain_fit_stores_levels_with_described_limits(fit):
     levels, _ = fit(heat := warming())
     law = stats.genextreme(*stats.genextreme.fit(heat[:, 1, 2], 0, loc=30, scale=2))
@@ -52,6 +53,7 @@ def test_a_plain_fit_stores_levels_with_described_limits(fit):
     assert "limits" not in fit(None, "--no-limits")[0]
 
 
+@pytest.mark.slow
 def test_a_trend_gives_the_ends_and_the_change_in_store_terminal_and_report(fit, command, tmp_path):
     levels, text = fit(heat := warming(), "--trend year --periods 20,50 --no-dependence")
     assert levels["limits"].dims == ("period", "year", "lat", "lon", "bound")
@@ -77,6 +79,7 @@ def test_a_trend_gives_the_ends_and_the_change_in_store_terminal_and_report(fit,
     assert "change" not in fit(None, "--trend year --at year=2030 --no-dependence")[0]
 
 
+@pytest.mark.slow
 def test_an_index_is_read_in_the_first_and_the_last_year(fit):
     index = pd.Series(((YEARS - 1961) / 59) ** 2, pd.Index(YEARS, name="year"), name="index")
     index.to_csv("index.csv")
@@ -125,6 +128,7 @@ def test_monthly_margins_give_each_month_and_the_year(formula):
     assert (found["annual_return_level"] > found["return_level"].max("month")).all()
 
 
+@pytest.mark.slow
 def test_a_window_takes_maxima_of_running_sums(fit):
     days = xr.date_range("1991", "2020-12-31")
     rain = pd.Series(

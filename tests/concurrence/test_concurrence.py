@@ -250,6 +250,7 @@ def test_bad_input_is_named(call, message):
         call(frechet_field())
 
 
+@pytest.mark.slow
 def test_a_study_equals_the_calls(command, scheduler, tmp_path):
     data = np.log(frechet_field()).rename("heat")
     data.to_zarr(tmp_path / "heat.zarr", zarr_format=2)

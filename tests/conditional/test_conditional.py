@@ -162,6 +162,7 @@ def test_anisotropy_is_reported_with_ratio_below_one():
     assert dx.conditional_loglik(data, found.model, days=3) == pytest.approx(found.loglik)
 
 
+@pytest.mark.slow
 def test_the_unit_of_distance_and_the_cluster_do_not_matter(sea, scheduler):
     model = dx.ConditionalModel()
     plain = dx.fit_conditional(sea, model, max_distance=1.5)
@@ -212,6 +213,7 @@ def longest_run(hot, centre, run_length):
     return max(map(len, np.split(cluster, np.flatnonzero(np.diff(cluster) > 1) + 1))), cluster
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "sites"), [("nonseparable", 1), ("delta-Laplace", 2)])
 def test_spells_agree_with_rejection_from_whole_events(fit, case, sites):
     known, places = fixed_at(fit, CASES[case]), [ORIGIN, {"x": 2, "y": 1}][:sites]
@@ -245,6 +247,7 @@ def test_observed_spells_are_counted(sea, fit):
     assert found.empirical == 20 / sum(run >= 3 for run in clusters.values())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The record is short")  # The copy has its days end to end.
 def test_a_replicate_is_the_fit_to_its_resampled_days(sea, fit, tmp_path):
     boot = dx.bootstrap(fit, 3, seed=4, store=tmp_path / "boot.zarr", method="resample")
@@ -352,6 +355,7 @@ def test_hopeless_simulations_are_refused(fit):
         independent.spell_return_period(2, quantile=0.95, sites=row)
 
 
+@pytest.mark.slow
 def test_events_that_are_larger_than_the_observed_ones_raise_a_doubt(data_dir):
     sst = dx.open_dataset(data_dir / "oisst_tasman.zarr")["sst"][:, 0:27:3, 15:32:3].load()
     with warnings.catch_warnings():

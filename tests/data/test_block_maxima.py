@@ -25,6 +25,7 @@ def test_equals_resampling_in_every_calendar(calendar, block):
     assert found.attrs["units"] == "K" and found.name == "tas"
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([1, 2, 7, 45, 400, 5000]),
     st.integers(1, 4),

@@ -75,6 +75,7 @@ def value_at(path, band, lon, lat):
         return next(raster.sample([place], raster.descriptions.index(band) + 1))[0]
 
 
+@pytest.mark.slow
 def test_levels_with_a_trend_in_all_three_formats(fitted, export):
     data = heat(lon=[350.0, 355, 0, 5], lat=[-40.0, -35, -30])
     data[:, 0, 0] = np.nan
@@ -101,6 +102,7 @@ def test_levels_with_a_trend_in_all_three_formats(fitted, export):
     assert np.isnan(value_at("levels.tif", band, -10, -40))
 
 
+@pytest.mark.slow
 def test_a_grid_across_the_date_line_stays_whole(fitted, export):
     levels = fitted(heat(lat=[10.0, 0], lon=[-175.0, -165, 165, 175]))
     with rasterio.open(export("levels.tif")) as raster:
@@ -109,6 +111,7 @@ def test_a_grid_across_the_date_line_stays_whole(fitted, export):
         np.testing.assert_allclose(raster.read(1), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rotated", "projected"])
 def test_a_grid_mapping_is_kept(fitted, export, data_dir, kind):
     if kind == "rotated":

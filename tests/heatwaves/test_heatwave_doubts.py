@@ -21,10 +21,12 @@ def heat():
     return simulated_heat(TRUTH, years=60, sites=3)
 
 
+@pytest.mark.slow
 def test_a_sound_record_raises_no_doubt(heat):
     assert fit(heat).doubts == fit(heat.chunk(site=1)).doubts == []
 
 
+@pytest.mark.slow
 def test_a_trend_is_found_at_its_site_and_cured_by_the_formula_in_the_advice(heat):
     warming = xr.where(heat.site == 1, simulated_heat(TRUTH, 60, 3, warming=0.04), heat)
     with pytest.warns(dx.DxtremeWarning, match="At 1 of 3 sites extreme days become more"):
@@ -41,6 +43,7 @@ def test_a_wrong_fixed_decay_departs_from_the_data(heat, gamma, way):
     assert way in only_doubt(fit(heat, wrong), "dependence_misfit").finding
 
 
+@pytest.mark.slow
 def test_rounded_readings_are_cured_by_noise_or_a_threshold_between_them(heat):
     halves = (2 * heat).round() / 2
     assert "0.5" in only_doubt(fit(halves), "rounded_exceedances").finding
@@ -71,20 +74,23 @@ def test_a_level_under_some_thresholds_is_cured_by_a_lower_quantile(heat):
     assert raised(low.probability, 2, level=31) == []
 
 
+@pytest.mark.slow
 def test_short_chains_mix_poorly_until_they_are_thinned(heat):
     def sampled(thin):
-        return dx.fit_heatwaves(heat[: 15 * 92, 0], FREE, chains=2, draws=200, thin=thin, seed=0)
+        return dx.fit_heatwaves(heat[: 15 * 92, 0], FREE, chains=2, draws=600, thin=thin, seed=0)
 
     assert only_doubt(sampled(1), "poor_mixing")
     assert "poor_mixing" not in codes(sampled(20))
 
 
+@pytest.mark.slow
 def test_a_sampled_fit_keeps_the_checks_of_the_record():
     warming = simulated_heat(TRUTH, 40, warming=0.06)
     sampled = dx.fit_heatwaves(warming, FREE, chains=2, draws=20, warmup=20, thin=1, seed=0)
     assert only_doubt(sampled, "trend") == only_doubt(fit(warming), "trend")
 
 
+@pytest.mark.slow
 def test_chains_run_on_until_they_converge_or_reach_their_limit(heat, monkeypatch):
     def sampled(**options):
         data = heat[: 10 * 92, 0]

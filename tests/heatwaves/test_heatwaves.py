@@ -131,10 +131,13 @@ def test_pairwise_maps_recover_a_trend_with_honest_errors(weights):
         assert 0.7 < error.mean() / found.std() < 1.3
 
 
+@pytest.mark.slow
 @short
 def test_the_sampler_has_the_posterior_of_the_papers():
     data = simulated_heat(dx.HeatwaveModel(alpha=0.6, gamma=1), 5)
-    fit = dx.fit_heatwaves(data, dx.HeatwaveModel(), quantile=0.6, months=[7], seed=0, chains=2)
+    fit = dx.fit_heatwaves(
+        data, dx.HeatwaveModel(), quantile=0.6, months=[7], seed=0, chains=2, thin=20
+    )
     theirs = random_walk.posterior(fit, 3000, 40_000)
     ours = estimate_of(fit).parameters.coefficients(fit.posterior, True).values.reshape(-1, 5)
     error = theirs.std(axis=0) * np.sqrt(1 / effective_size(theirs.T[:, None]) + 1 / 1000)
@@ -142,6 +145,7 @@ def test_the_sampler_has_the_posterior_of_the_papers():
     assert (error < 0.25 * theirs.std(axis=0)).all()
 
 
+@pytest.mark.slow
 @short
 @unmixed
 @pytest.mark.parametrize("weights", TRUTHS)
@@ -150,6 +154,7 @@ def test_ranks_of_the_truth_are_uniform(weights):
     assert min(reich_calibration.uniformity(found, bins=4)) > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 def test_the_intervals_of_both_methods_cover():
     hits = np.array([reich_calibration.covers(seed, "markov") for seed in range(4)])
@@ -198,6 +203,7 @@ def test_heat_waves_per_season_follow_from_the_closed_form(heat):
     )
 
 
+@pytest.mark.slow
 @unmixed
 def test_chains_resume_and_do_not_depend_on_the_cluster(heat, scheduler, tmp_path, monkeypatch):
     with pytest.warns(dx.DxtremeWarning, match="mix poorly"):

@@ -38,6 +38,7 @@ def test_a_replicate_that_failed_for_one_model_counts_for_none(fits):
     assert table["failed"].to_dict() == {"brown": 0, "schlather": 0, "smith": 1}
 
 
+@pytest.mark.slow
 def test_stores_of_several_models_resume_and_load(fits, tmp_path):
     dx.bootstrap({"smith": fits["smith"]}, 5, store=tmp_path)
     with tiles_of(3000):

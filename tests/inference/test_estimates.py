@@ -65,6 +65,7 @@ def test_joint_margins_are_described_at_their_own_parameters(pooled, tmp_path):
         assert {t[k].units for t in (p, margins.stderr) for k in ("location", "scale")} == {"mm"}
 
 
+@pytest.mark.slow
 def test_a_joint_fit_with_a_mask_resamples_like_one_of_masked_maxima(tmp_path):
     keep = MAXIMA.copy(data=np.random.default_rng(0).random(MAXIMA.shape) > 0.2)
     right = dx.bootstrap(dx.fit_maxstable(MAXIMA.where(keep), dx.Smith(), joint=True), 3)
@@ -80,6 +81,7 @@ def test_a_pooled_fit_has_the_units_of_its_data():
     assert "units" not in fit.params["shape"].attrs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thresholds", [False, True])
 def test_margins_of_more_sites_load_with_their_own_data(thresholds, tmp_path):
     data, maxima = (RAIN, dx.block_maxima(RAIN)) if thresholds else (MAXIMA, MAXIMA)
@@ -143,6 +145,7 @@ def test_doubts_are_the_same_in_warnings_reprs_pickles_and_stores(tmp_path):
             assert found.sites is right.sites or found.sites.equals(right.sites)
 
 
+@pytest.mark.slow
 def test_a_cluster_does_not_answer_from_a_result_that_was_replaced():
     url, held = "memory://estimates/replaced.zarr", []
     options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp"}

@@ -29,6 +29,7 @@ def test_a_return_period_is_reflected_on_the_log_odds_scale(boot):
     assert (boot.summary(statistic=period, batched=True) > 1).all()
 
 
+@pytest.mark.slow
 def test_a_users_positive_statistic_gets_a_doubt_whose_advice_works(boot):
     def odds(fit):
         return float(fit.return_period(60)) - 1

@@ -136,6 +136,7 @@ def test_every_fit_is_listed():
     assert set(FITS) == {name for name in dx.__all__ if name.startswith("fit_")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_every_argument_changes_the_recipe(name):
     function, (usual, others) = getattr(dx, name), FITS[name]
@@ -168,6 +169,7 @@ def test_a_recipe_has_the_coordinates_and_survives_chunks_and_saving(name, tmp_p
     assert estimate_of(function(**usual | {key: moved})).recipe != estimate_of(fit).recipe
 
 
+@pytest.mark.slow
 def test_a_store_refuses_a_fit_whose_margins_have_another_threshold(tmp_path):
     maxima = dx.block_maxima(RAIN)
     low, high = (
@@ -181,6 +183,7 @@ def test_a_store_refuses_a_fit_whose_margins_have_another_threshold(tmp_path):
     xr.testing.assert_allclose(replaced.replicates, dx.bootstrap(high, 4).replicates)
 
 
+@pytest.mark.slow
 def test_a_store_tells_the_regions_of_a_fit_apart(tmp_path):
     fit = dx.fit_maxstable(MAXIMA, dx.Smith(), regions=xr.where(MAXIMA.x < 2, "west", "east"))
     dx.bootstrap(fit.sel(region="west"), 3, store=tmp_path / "boot.zarr")

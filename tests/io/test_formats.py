@@ -90,6 +90,7 @@ def test_every_format_gives_the_values_that_xarray_reads(formats, name, command)
     assert code in (0, 2) and "calendar" in printed + errors
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::dxtreme.DxtremeWarning", "ignore:Consolidated metadata", "ignore:The data type"
 )

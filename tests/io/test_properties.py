@@ -65,6 +65,7 @@ def save(path, rows, style):
     return path
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(styles, days, st.sampled_from([*SPELLINGS, *EITHER]), st.booleans(), st.permutations(IDS))
 def test_stations_are_read_right_or_refused_as_ambiguous(style, dates, spelling, long, order):
@@ -118,6 +119,7 @@ PIECES = [
 PIECES += ["1", "1,5", "jan", "NA", "\0", "é", "data", "path", "true"]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.lists(st.sampled_from(PIECES), max_size=30).map("".join))
 def test_any_text_gives_a_result_or_a_message(text):

@@ -30,6 +30,7 @@ def refits(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*penalised")
 def test_margins_round_trip_with_knots_and_covariates(tmp_path):
     data = dx.block_maxima(daily_series("1960", "2009-12-30", "360_day"), "season", minima=True)
@@ -59,6 +60,7 @@ def test_margins_round_trip_with_knots_and_covariates(tmp_path):
         dx.load(tmp_path / "a.zarr", data=data + 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margins", ["gev", "ranks", dx.fit_gev])
 def test_a_loaded_fit_bootstraps_like_the_original(tmp_path, margins):
     data = gumbel_field()
@@ -137,6 +139,7 @@ def test_a_failed_overwrite_keeps_the_old_result(tmp_path, fit, monkeypatch):
     assert contents(tmp_path / "a.zarr") == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_finished_batches(tmp_path, fit, monkeypatch, refits):
     with monkeypatch.context() as patch:
         fill_disk_after(patch, 5 + 3)  # The fit's groups, then three batches.
@@ -151,6 +154,7 @@ def test_a_full_disk_keeps_finished_batches(tmp_path, fit, monkeypatch, refits):
     xr.testing.assert_identical(resumed.replicates, dx.bootstrap(fit, 8).replicates)
 
 
+@pytest.mark.slow
 def test_more_replicates_extend_a_store(tmp_path, fit, refits):
     sizes = [
         len(dx.bootstrap(fit, n, store=tmp_path / "a.zarr").replicates.replicate) for n in (4, 7, 3)
@@ -170,6 +174,7 @@ def test_margin_replicates_in_a_store(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_store_of_another_origin_is_refused_with_the_difference(tmp_path, fit):
     dx.bootstrap(fit, 2, store=tmp_path / "a.zarr")
     before, data = contents(tmp_path), gumbel_field()

@@ -90,6 +90,7 @@ def entries(tree):
     return sorted((tree.parent / "cache" / "dxtreme").iterdir())
 
 
+@pytest.mark.slow
 def test_an_edit_recompiles_what_imports_it_and_nothing_else(tree):
     # The file changes under a running process, whose old code must not pass for the new.
     edit = "open('dxtreme/kernels/constants.py', 'w').write('FACTOR = 3.0')"
@@ -100,6 +101,7 @@ def test_an_edit_recompiles_what_imports_it_and_nothing_else(tree):
     assert {entry: entry.stat().st_ino for entry in entries(tree)} == stored
 
 
+@pytest.mark.slow
 def test_processes_that_compile_in_different_orders_share_one_cache(tree):
     together = [start(tree), start(tree, "apart.other(1); apart.other(1j)")]
     assert [finish(process)[0] for process in together] == [RIGHT, RIGHT]
@@ -110,6 +112,7 @@ def test_processes_that_compile_in_different_orders_share_one_cache(tree):
     assert use(tree, "apart.other(np.float32(1))") == [RIGHT, [1, 1]]
 
 
+@pytest.mark.slow
 def test_damaged_entries_are_replaced_and_only_unused_ones_removed(tree):
     use(tree)
     folder, long_ago = entries(tree)[0].parent, (time.time() - 40 * 86_400,) * 2
@@ -129,6 +132,7 @@ def test_damaged_entries_are_replaced_and_only_unused_ones_removed(tree):
     assert left & {"old.kernel", "foreign.nbi", "recent.kernel"} == {"foreign.nbi", "recent.kernel"}
 
 
+@pytest.mark.slow
 def test_kernels_run_where_nothing_can_be_written(tree):
     quota = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert use(tree, quota) == [RIGHT, [0, 0]]

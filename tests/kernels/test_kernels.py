@@ -70,6 +70,7 @@ def test_pair_derivatives_equal_numerical_ones(log_z1, log_z2, log_a):
     np.testing.assert_allclose(pair_term(z1, z2, a), exact, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 @given(st.sampled_from([0, 1e-9, -1e-3, 4e-3]) | st.floats(-0.3, 0.4), st.booleans(), st.booleans())
 def test_gev_derivatives_equal_numerical_ones(shape, trends, penalised):
     rng = np.random.default_rng(1)

@@ -18,6 +18,7 @@ def test_totals_never_fall_and_intensities_never_rise(levels):
     np.testing.assert_allclose(between_envelopes(mended, HOURS), mended)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 def test_the_californian_stations_that_cross_are_mended_and_no_others(data_dir):
     rain = dx.open_dataset(data_dir / "california_daily.nc")["prcp"].compute()

@@ -124,6 +124,7 @@ def test_effects_are_discovered_at_the_stated_rate():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["log", "identity"])
 @pytest.mark.parametrize("thresholds", [False, True])
 def test_a_pooled_surface_matches_the_oracle(link, thresholds, monkeypatch):

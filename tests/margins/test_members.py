@@ -59,6 +59,7 @@ def test_errors_limits_and_replicates_take_the_year_as_their_unit():
     assert 0.8 < ((lower < right) & (right < upper)).mean() < 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 @pytest.mark.parametrize("function", [dx.fit_gpd, dx.fit_point_process])
 def test_threshold_fits_equal_those_of_the_members_in_a_row(function, tmp_path):

@@ -45,6 +45,7 @@ def test_the_swiss_rain_gains_a_tenth_on_held_out_years(data_dir):
     assert ours < 0.9 * min(separate)
 
 
+@pytest.mark.slow
 def test_chunks_tiles_units_and_axes_change_nothing(fit):
     with dask.config.set({"dxtreme.smoothing-tile": 30}):
         other = dx.fit_gev(
@@ -123,6 +124,7 @@ def test_a_replicate_is_smoothed_again():
     assert xr.corr(shape, again.params["shape"]) > 0.9 and shape.std() < 0.06
 
 
+@pytest.mark.slow
 def test_it_serves_as_the_margins_of_a_dependence_fit(tmp_path):
     field = gumbel_field(ny=5, nx=5)
     fit = dx.fit_maxstable(field, dx.BrownResnick(), margins=dx.fit_gev(field, smoothing="auto"))

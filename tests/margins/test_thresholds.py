@@ -65,6 +65,7 @@ def test_fit_sandwich_and_clic_match_the_oracle_with_a_covariate(rain, per_block
     assert fit.clic == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*the record is short")
 @settings(max_examples=8)
 @given(
@@ -177,6 +178,7 @@ def test_a_replicate_is_the_fit_to_resampled_years(rain, function):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [dx.fit_point_process, dx.fit_gpd])
 def test_saved_fits_take_back_only_their_own_data(rain, function, tmp_path):
     fit = function(rain, quantile=0.95, scale="1 + soi", covariates=soi(), run_length=1)
@@ -192,6 +194,7 @@ def test_saved_fits_take_back_only_their_own_data(rain, function, tmp_path):
         dx.load(tmp_path / "fit.zarr", data=rain * 1.01)
 
 
+@pytest.mark.slow
 def test_the_scan_equals_separate_fits(rain):
     for key, levels in (("quantile", [0.9, 0.98]), ("threshold", [5.0, 12.0])):
         scan = dx.threshold_scan(

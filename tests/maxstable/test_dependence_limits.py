@@ -20,19 +20,21 @@ def fit(field):
     return dx.fit_maxstable(field, dx.BrownResnick(), margins="frechet", max_distance=3)
 
 
-def student(moves, confidence):
-    freedom = (moves**2).sum() ** 2 / (moves**4).sum()
-    return stats.t.ppf(0.5 + confidence / 2, freedom) * (len(moves) / (len(moves) - 1)) ** 0.5
+def steps(moves, confidence):
+    """Satterthwaite's degrees of freedom, and Johnson's correction for skewness."""
+    n, level = len(moves), 0.5 + confidence / 2
+    reach = stats.t.ppf(level, (moves**2).sum() ** 2 / (moves**4).sum()) * (n / (n - 1)) ** 0.5
+    shift = stats.skew(moves) / n**0.5 * (2 * stats.norm.ppf(level) ** 2 + 1) / 6
+    return shift + np.array([-reach, reach])
 
 
 def test_limits_allow_for_few_and_skewed_influential_blocks(fit):
     moves = estimate_of(fit)["influence"].sel(coefficient="range").values
-    shift = stats.skew(moves) / len(moves) ** 0.5 * (2 * 1.96**2 + 1) / 6
-    steps = shift + np.array([-1, 1]) * student(moves, 0.95)
-    right = fit.model.range * np.exp(steps * np.linalg.norm(moves))
+    right = fit.model.range * np.exp(steps(moves, 0.95) * np.linalg.norm(moves))
     np.testing.assert_allclose(fit.summary(0.95).loc["range", ["lower", "upper"]], right, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_profile_limits_lie_where_the_scaled_deviance_is_critical(field, fit):
     def loglik(step):
         model = dx.BrownResnick(
@@ -50,11 +52,12 @@ def test_profile_limits_lie_where_the_scaled_deviance_is_critical(field, fit):
         return 2 * (peak - loglik(step)) * (step @ information @ step) / naive
 
     moves = estimate_of(fit)["influence"].sel(coefficient="range").values
-    for far in np.log(fit.profile_intervals()["range"].values / fit.model.range):
+    limits = np.log(fit.profile_intervals()["range"].values / fit.model.range)
+    for far, root in zip(limits, steps(moves, 0.9), strict=True):
         least = optimize.minimize_scalar(
             lambda s, far=far: deviance(np.array([far, s])), bounds=(-0.4, 0.4), method="bounded"
         )
-        assert least.fun**0.5 == pytest.approx(student(moves, 0.9), rel=0.005)
+        assert least.fun**0.5 == pytest.approx(abs(root), rel=0.005)
 
 
 def test_profile_limits_stay_in_range_and_take_formulas():

@@ -101,6 +101,7 @@ def test_chi_levels_off_for_max_stable_data_and_fades_for_gaussian():
     assert fading[1] < fading[0] - 0.1
 
 
+@pytest.mark.slow
 def test_the_simultaneous_band_has_its_level():
     rng = np.random.default_rng(0)
     checks = [qq_envelope(rng.normal(size=30), rng.normal(size=(199, 30)), 0.9) for _ in range(400)]
@@ -110,6 +111,7 @@ def test_the_simultaneous_band_has_its_level():
         assert inside.all() or c.pvalue <= 0.1
 
 
+@pytest.mark.slow
 def test_group_maxima_accept_the_true_model_and_reject_a_wrong_one():
     data = frechet_field(n=200, smooth=0.5, range=0.5)
     data[:100, :, 1] = np.nan

@@ -18,6 +18,7 @@ def test_the_statistic_is_the_log_ratio_of_two_extremal_coefficients():
     assert float(test.statistic) == pytest.approx(np.log(theta[0] / theta[1]))
 
 
+@pytest.mark.slow
 def test_it_rejects_gaussian_fields_and_seldom_max_stable_ones():
     assert all(fading(seed, "normal", 0.5) < 0.05 for seed in range(5))
     # Binomial(20, 0.05) passes 4 once in 400.

@@ -214,6 +214,7 @@ def test_a_quarter_turn_rescales_the_elevation_term():
         assert abs(fit.params[name] - value) < 4 * fit.stderr[name]
 
 
+@pytest.mark.slow
 def test_a_spline_surface_survives_saving(tmp_path):
     months = xr.date_range("1980", periods=240, freq="MS")
     enso = pd.Series(np.random.default_rng(0).normal(size=240), months, name="enso")

@@ -80,6 +80,7 @@ def test_godambe_equals_the_dense_matrix_of_both_steps(daily, maxima, kind, mode
     assert plain.clic == pytest.approx(fit.clic) and plain.stderr["range"] < fit.stderr["range"]
 
 
+@pytest.mark.slow
 def test_godambe_with_formulas_months_and_regions_is_near_the_bootstrap():
     months, sites = xr.date_range("1801", periods=2400, freq="MS"), stations(8)
     z = dx.simulate(dx.BrownResnick(range=3, smooth=1), sites, 2400, seed=0).assign_coords(
@@ -98,6 +99,7 @@ def test_auto_falls_back_where_godambe_does_not_exist(maxima):
             dx.fit_maxstable(maxima, dx.Smith(), margins=margins, stderr="godambe")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 @pytest.mark.parametrize("pooled", [False, True])
 def test_the_one_step_fit_matches_the_oracle(maxima, pooled, model, tmp_path):
@@ -233,6 +235,7 @@ joint = { valley = [{ station = "000" }, { station = "002" }] }
 """
 
 
+@pytest.mark.slow
 @expecting("dependence")
 @pytest.mark.parametrize(
     ("options", "joint"),

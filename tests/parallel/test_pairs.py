@@ -36,6 +36,7 @@ def tile_pairs(plan):
     ]
 
 
+@pytest.mark.slow
 @given(
     st.integers(2, 7),
     st.integers(2, 7),

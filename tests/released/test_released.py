@@ -70,6 +70,7 @@ def test_summaries_are_unchanged():
     np.testing.assert_allclose(programs.stability_test().statistic, ANSWERS["test"][0], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", programs.FITS)
 def test_a_fit_gives_the_same_answers_and_resumes_its_old_store(name, stores):
     source, make, _ = programs.FITS[name]
@@ -101,6 +102,7 @@ def test_checkpoints_of_a_bootstrap_are_taken_up(stores):
     xr.testing.assert_allclose(resumed, dx.bootstrap(fit, 6).replicates, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_chains_open_and_resume(stores):
     heat = programs.data("heat")
     with pytest.raises(dx.OutputExistsError, match="input differs"):
@@ -117,6 +119,7 @@ def test_a_test_of_max_stability_opens(stores):
     assert programs.numbers(dx.load(stores / "test.zarr").statistic) == ANSWERS["test"]
 
 
+@pytest.mark.slow
 def test_the_output_of_a_study_opens_and_is_extended(stores, command, monkeypatch):
     before = dx.load(stores / "study.zarr", group="bootstrap")
     programs.write_study(stores)

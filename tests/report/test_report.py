@@ -38,6 +38,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=path)
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(browser, command, scheduler, tmp_path):
     data = gumbel_field(n=60).rename("rain").assign_attrs(long_name=MARKUP, units=MARKUP[:30])
     data[:, 0, 0] = 3.0
@@ -71,6 +72,7 @@ def test_fading_is_found_in_gaussian_fields_and_seldom_in_max_stable_ones():
     assert sum(fading(frechet_field(n=60, seed=k), None, None).found for k in range(20)) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "words", "figures"),
     [
@@ -89,6 +91,7 @@ def test_every_kind_of_saved_result_has_a_report(report, make, words, figures):
     assert words in page and page.count("<figure") == figures
 
 
+@pytest.mark.slow
 def test_a_million_sites_make_a_small_page(report):
     noise = np.random.default_rng(0).gumbel(size=(10, 1000, 1000)).astype("f4")
     maxima = xr.DataArray(noise, {"time": np.arange(10), **grid(1000, 1000).coords})
@@ -96,6 +99,7 @@ def test_a_million_sites_make_a_small_page(report):
     assert page.count("<figure") >= 3 and len(page) < 10e6
 
 
+@pytest.mark.slow
 def test_a_report_replaces_only_a_report(report, command, tmp_path):
     assert report(dx.fit_gev(gev_series()[:, 0])) == report(dx.fit_gev(gev_series()[:, 0]))
     (tmp_path / "fit.html").write_text("mine")

@@ -39,6 +39,7 @@ def test_a_storm_given_at_one_site_has_the_normal_law_of_its_variogram(side):
         assert stats.kstest(rise.sel(x=x), stats.norm(-gamma, (2 * gamma) ** 0.5).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_storm_given_at_two_sites_is_like_the_storms_that_come_near_those_values(name):
     fit = known_fit(MODELS[name], SITES, shape=0)
@@ -64,6 +65,7 @@ def test_maxima_given_at_one_site_follow_the_conditional_law_of_a_pair(name):
     assert stats.kstest(drawn, lambda x: np.interp(x, nodes, cdf / cdf[-1])).pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_maxima_given_at_three_sites_are_like_free_fields_that_come_near_them(name):
     fit, known = known_fit(MODELS[name], SITES), [1.0, 0.3, 0.6]
@@ -78,6 +80,7 @@ def test_maxima_given_at_three_sites_are_like_free_fields_that_come_near_them(na
         assert stats.ks_2samp(ours[:, site], near[:, site]).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_year_of_swiss_gauges_narrows_the_others(data_dir):
     rain = dx.read_stations(data_dir / "swiss_rain_maxima.csv", data_dir / "swiss_stations.csv")
     fit, year = dx.fit_maxstable(rain, dx.BrownResnick()), rain.isel(time=20)

@@ -43,6 +43,7 @@ def test_every_family_has_the_right_rates_at_sites_and_pairs(model):
     np.testing.assert_allclose((over[:, :1] & over).mean(axis=0), 0.9**theta - 0.8, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", study.CASES)
 def test_multiscale_storms_have_the_right_rates_across_tiles(case):
     model, sites = study.CASES[case]
@@ -52,6 +53,7 @@ def test_multiscale_storms_have_the_right_rates_across_tiles(case):
     np.testing.assert_allclose([inland, border, *(error for error, _ in pairs)], 0, atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_area_affected_is_distributed_as_in_exact_fields(fit):
     with small_tiles():
         ours = fit.storms(4000).area_share(10, weights=None)
@@ -60,6 +62,7 @@ def test_the_area_affected_is_distributed_as_in_exact_fields(fit):
     assert stats.ks_2samp(ours.round(6), exact.round(6)).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_catalogue_footprints_maxima_losses_and_tables_agree(fit):
     with small_tiles():
         storms = fit.storms(12, period=2, seed=4).persist()
@@ -87,6 +90,7 @@ def test_catalogue_footprints_maxima_losses_and_tables_agree(fit):
     )
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_storms_anywhere_and_more_years_extend_them(fit, scheduler):
     with small_tiles():
         with nothing_computed():
@@ -101,6 +105,7 @@ def test_one_seed_gives_the_same_storms_anywhere_and_more_years_extend_them(fit,
     assert not other.equals(fewer)
 
 
+@pytest.mark.slow
 def test_a_store_resumes_and_belongs_to_its_settings(fit, tmp_path):
     path, write, written = tmp_path / "storms.zarr", Store.write, []
 
@@ -137,6 +142,7 @@ def test_minima_seasons_trends_and_a_set_without_storms():
     assert empty.maxima.isnull().all() and empty.to_matrix().shape == (0, 4)
 
 
+@pytest.mark.slow
 def test_loss_curves_meet_their_closed_forms():
     fit = known_fit(MODEL, grid(2, 2))
     curves = fit.storms(100_000).loss_curves(1.0, damage, [100])["largest_event"].sel(period=100)
@@ -156,6 +162,7 @@ def test_loss_curves_meet_their_closed_forms():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 def test_limits_of_losses_come_from_the_bootstrap_of_the_same_fit(fit):
     own = dx.fit_maxstable(gumbel_field(ny=3, nx=3, n=60) + 20, dx.BrownResnick())
@@ -202,6 +209,7 @@ def test_bad_input_is_named(fit, call, words):
         call(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 def test_a_study_stores_exports_and_reports_its_storms(command, scheduler, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -48,6 +48,7 @@ def heat():
     return simulated_heat(dx.HeatwaveModel(weights="markov", alpha=0.4, gamma=0.6), 30, sites=2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The estimate of")
 def test_a_conditional_study_gives_the_results_of_the_library(
     sea, study, command, scheduler, tmp_path
@@ -74,6 +75,7 @@ def test_a_conditional_study_gives_the_results_of_the_library(
     assert contents(out) == before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains mix poorly")
 @pytest.mark.parametrize(
     ("text", "options"),

@@ -61,6 +61,7 @@ def study(tmp_path, reads):
     return go
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_only_the_values_that_a_study_reads_count(kind, study, reads, tmp_path):
     path, data = tmp_path / "in.zarr", simulated()
@@ -88,6 +89,7 @@ def test_only_the_values_that_a_study_reads_count(kind, study, reads, tmp_path):
         study(KINDS[kind])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["maxima", "heatwaves"])
 def test_other_units_coordinates_or_dates_are_refused(kind, study, tmp_path):
     data = simulated(last="2000-12-31")
@@ -103,6 +105,7 @@ def test_other_units_coordinates_or_dates_are_refused(kind, study, tmp_path):
             study(KINDS[kind])
 
 
+@pytest.mark.slow
 def test_a_folder_of_files_may_gain_a_later_one(study, reads, tmp_path):
     (tmp_path / "files").mkdir()
     data = simulated()
@@ -113,6 +116,7 @@ def test_a_folder_of_files_may_gain_a_later_one(study, reads, tmp_path):
             assert bool(reads) == (first == "1991")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_over_http_the_values_decide(kind, study, tmp_path):
     handler = type("Quiet", (http.server.SimpleHTTPRequestHandler,), {"log_message": print})
@@ -132,6 +136,7 @@ def test_over_http_the_values_decide(kind, study, tmp_path):
             server.shutdown()
 
 
+@pytest.mark.slow
 def test_an_index_may_grow_but_not_change(study, tmp_path):
     write(simulated(), tmp_path / "in.zarr")
     months = xr.date_range("1981", "2001-12", freq="MS")

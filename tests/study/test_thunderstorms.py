@@ -53,6 +53,7 @@ def study(simulated, tmp_path):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 def test_the_study_equals_the_calls_and_every_stage_resumes(command, scheduler, study, tmp_path):
     def run(*change):
@@ -112,6 +113,7 @@ def test_the_study_equals_the_calls_and_every_stage_resumes(command, scheduler, 
         dx.load(output)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -9,7 +9,7 @@ from dxtreme.inference.estimate import check_converged
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.optimiser import Evaluation
 from dxtreme.inference.optimisation.profile import Adjusted, Profile
-from dxtreme.inference.summaries import critical_values
+from dxtreme.inference.summaries import limit_steps
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
 from dxtreme.maxstable.fitting.replicates import region_numbers
@@ -33,8 +33,8 @@ def profile_limits(estimate: PairwiseEstimate, confidence: float) -> xr.Dataset:
     covariance = from_user @ np.nan_to_num(covariance) @ from_user.T
     adjusted = Adjusted.of(objective, centre, np.where(np.diag(held), np.nan, covariance))
     found = [
-        [Profile(adjusted, bounds, row).limit(side * reach) for side in (-1, 1)]
-        for row, reach in zip(rows, critical_values(estimate, confidence).values, strict=True)
+        [Profile(adjusted, bounds, row).limit(step) for step in steps]
+        for row, steps in zip(rows, np.transpose(limit_steps(estimate, confidence)), strict=True)
     ]
     coef = xr.DataArray(found, {"bound": ["lower", "upper"]}, (COEFFICIENT, "bound"))
     limits = parameters.to_dataset(coef, xr.ones_like(coef[0], bool)).transpose(..., "bound")
