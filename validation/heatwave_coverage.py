@@ -48,5 +48,5 @@ if __name__ == "__main__":
         for method in found["method"].values:
             row(
                 f"{weights}, {method}",
-                *(percent(v.values) for v in found.sel(method=method).values()),
+                *(percent(v.values) for v in found.sel({"method": method}).values()),
             )
