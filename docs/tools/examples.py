@@ -71,7 +71,8 @@ def run_console(code):
 
 def tidy(output):
     lines = output.replace(f"{Path.cwd()}/", "").strip("\n").splitlines()
-    return "".join(f"{line.rstrip()}\n" for line in lines)
+    # A busy machine makes Dask log things that have nothing to do with the example.
+    return "".join(f"{line.rstrip()}\n" for line in lines if " - distributed." not in line)
 
 
 def keep_figure(page, name, write):
