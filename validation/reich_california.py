@@ -1,7 +1,7 @@
 """The analysis of Reich, Shaby and Cooley (section 5), on other data.
 
 Daily maximum temperature of NOAA's GHCN at the nine best-observed California stations, June to
-August 1979 to 2010.
+August 1979 to 2010. With the argument `mixing`, it only shows how the default chains converge.
 """
 
 import warnings
@@ -55,14 +55,17 @@ def report(weights, fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dx.DxtremeWarning)
     heat, models = stations(), {w: dx.HeatwaveModel.with_trends(w) for w in ("kernel", "markov")}
-    fits = {w: dx.fit_heatwaves(heat, model, seed=0) for w, model in models.items()}
+    fits = {
+        w: dx.fit_heatwaves(heat, model, seed=0, draws=500, warmup=300, thin=52)
+        for w, model in models.items()
+    }
     for weights, fit in fits.items():
         report(weights, fit)
     bayes, pairs = fits["kernel"], dx.fit_heatwaves(heat, models["kernel"], method="pairwise")
     boot = dx.bootstrap(pairs, 100)
     limits = (
         bayes.intervals(statistic=ratio),
-        boot.intervals(statistic=ratio, batched=True),
+        boot.intervals(statistic=ratio, method="percentile", batched=True),
     )
     estimates, coefficients = (ratio(bayes), ratio(pairs)), bayes.intervals()
     row("station", "deviance, kernel less Markov", "trends", *QUANTILES, "0.97, pairwise")
