@@ -4,6 +4,7 @@ Daily maximum temperature of NOAA's GHCN at the nine best-observed California st
 August 1979 to 2010. With the argument `mixing`, it only shows how the default chains converge.
 """
 
+import sys
 import warnings
 
 import numpy as np
@@ -55,6 +56,9 @@ def report(weights, fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dx.DxtremeWarning)
     heat, models = stations(), {w: dx.HeatwaveModel.with_trends(w) for w in ("kernel", "markov")}
+    if "mixing" in sys.argv:
+        report("kernel", dx.fit_heatwaves(heat, models["kernel"], seed=0))
+        sys.exit()
     fits = {
         w: dx.fit_heatwaves(heat, model, seed=0, draws=500, warmup=300, thin=52)
         for w, model in models.items()
