@@ -133,6 +133,7 @@ def test_pairwise_maps_recover_a_trend_with_honest_errors(weights):
 
 @pytest.mark.slow
 @short
+@unmixed
 def test_the_sampler_has_the_posterior_of_the_papers():
     data = simulated_heat(dx.HeatwaveModel(alpha=0.6, gamma=1), 5)
     fit = dx.fit_heatwaves(
