@@ -170,7 +170,6 @@ _FINDINGS = {
     "low_shape": "the shape is (under|below) -0.5",
     "absurd_level": "implausibly far beyond the record",
     "exceeded_level": "return level far too often",
-    "event_size": "points exceed in an average event",
     "rounded": "are rounded to steps",
 }
 

@@ -27,9 +27,8 @@ class Run:
     files: str | None
     #: What the `run` of each earlier analysis returned, by the name of its table.
     results: dict[str, Any] = field(default_factory=dict)
-    #: The fit that the output puts forward, and the maxima or series that it was fitted to.
+    #: The fit that the output puts forward, with its data.
     fit: Any = None
-    data: xr.DataArray | None = None
     converged: bool = True
     #: Whether `fit` was resampled already, as candidates are in order to be compared.
     resampled: bool = False

@@ -94,7 +94,6 @@ def _fit(inputs: Inputs, maxima: xr.DataArray, only_check: bool = False) -> Any:
 def _run(run: Run) -> Any:
     """The start of a one-step fit is not stored, since that fit brings its own margins."""
     maxima, kept = run.results["maxima"], not run.study.dependence.joint
-    run.data = maxima
     if kept and run.store.has(MARGINS):
         data = maxima if run.study.margins.model == "gev" else run.inputs.series
         run.fit = load_group(run.store, MARGINS, data, trusted=True)

@@ -83,8 +83,7 @@ def fit_daily(run: Run, models: Mapping[str, Any], fit_into: Callable[[Store, An
     if "" not in models:
         fits = {name: load_group(home, group, None, trusted=True) for name, home in homes.items()}
         put_forward_best(fits, list(fits), run.store)
-    run.data = run.inputs.series
-    run.fit = load_group(run.store, group, run.data, trusted=True)
+    run.fit = load_group(run.store, group, run.inputs.series, trusted=True)
 
 
 def _check_source(run: Run, names: list[str]) -> None:
