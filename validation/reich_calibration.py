@@ -1,4 +1,7 @@
-"""Calibration of the heat-wave sampler, and the coverage of both methods. Simulated data."""
+"""Calibration of the heat-wave sampler, and the coverage of its limits. Simulated data.
+
+Usage: reich_calibration.py [ranks | coverage | deviance]
+"""
 
 import sys
 
@@ -21,6 +24,8 @@ PRIOR = {
 }
 TRUTH = {"below": 0.95, "scale": 2.0, "shape": -0.2, "alpha": 0.4}
 GAMMA = {"kernel": 1.5, "markov": 0.5}
+#: The fewest draws with which chains grow until they converge, as they do by default.
+CHAINS = {"chains": 2, "draws": 400, "warmup": 100}
 
 
 def record(weights, p, years, seed):
@@ -37,10 +42,10 @@ def ranks(seed, weights, years=8):
     eta = np.random.default_rng([seed, 1]).normal(*np.transpose(list(PRIOR.values())))
     links = expit, np.exp, float, expit, expit if weights == "markov" else np.exp
     truth = {name: link(x) for name, link, x in zip(NAMES, links, eta, strict=True)}
-    options = {"chains": 1, "draws": 99, "warmup": 30, "thin": 60, "min_n": 3, "prior": PRIOR}
+    options = CHAINS | {"min_n": 3, "prior": PRIOR}
     data, model = record(weights, truth, years, seed), dx.HeatwaveModel(weights=weights)
     draws = dx.fit_heatwaves(data, model, threshold=0, seed=seed, **options).posterior
-    return [int((draws[name] < truth[name]).sum()) for name in NAMES]
+    return [int((draws[name].values.ravel()[::8][:99] < truth[name]).sum()) for name in NAMES]
 
 
 def uniformity(found, bins=10):
@@ -57,28 +62,33 @@ def covers(seed, weights):
     def run(fit):
         return fit.probability(4, level=1)
 
-    bayes = dx.fit_heatwaves(data, model, threshold=0, seed=seed, chains=1, draws=400, warmup=150)
-    boot = dx.bootstrap(
-        dx.fit_heatwaves(data, model, threshold=0, method="pairwise"), 99, seed=seed
-    )
-    limits = [
-        [*bayes.intervals().values(), bayes.intervals(statistic=run)],
-        [*boot.intervals().values(), boot.intervals(statistic=run, transform="log", batched=True)],
-    ]
+    bayes = dx.fit_heatwaves(data, model, threshold=0, seed=seed, **CHAINS)
+    limits = [*bayes.intervals().values(), bayes.intervals(statistic=run)]
+    return [bool(x[0] < value < x[1]) for x, value in zip(limits, known, strict=True)]
+
+
+def deviance_prefers_truth(seed, weights):
+    data = record(weights, TRUTH | {"gamma": GAMMA[weights]}, 32, seed)
     other = dx.HeatwaveModel(weights="markov" if weights == "kernel" else "kernel")
-    rival = dx.fit_heatwaves(data, other, threshold=0, seed=seed, chains=1, draws=100, warmup=100)
-    hits = [x[0] < value < x[1] for each in limits for x, value in zip(each, known, strict=True)]
-    return [*map(bool, hits), bool(bayes.deviance < rival.deviance)]
+    options = {"threshold": 0, "seed": seed, "chains": 1}
+    own = dx.fit_heatwaves(
+        data, dx.HeatwaveModel(weights=weights), draws=400, warmup=150, **options
+    )
+    rival = dx.fit_heatwaves(data, other, draws=100, warmup=100, **options)
+    return bool(own.deviance < rival.deviance)
 
 
 if __name__ == "__main__":
-    n = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-    row("p-value of uniform ranks", *NAMES)
-    for weights in GAMMA:
-        row(weights, *(f"{p:.2f}" for p in uniformity(repeat(ranks, 2 * n, weights=weights))))
-    row("90% coverage", *NAMES, "4-day run")
-    for weights in GAMMA:
-        hits = repeat(covers, n, weights=weights).T
-        row(f"{weights}, MCMC", *map(percent, hits[:6]))
-        row(f"{weights}, pairwise", *map(percent, hits[6:12]))
-        row(f"the deviance prefers the true {weights} weights", percent(hits[12]))
+    studies = sys.argv[1:] or ["ranks", "coverage", "deviance"]
+    if "ranks" in studies:
+        row("p-value of uniform ranks", *NAMES)
+        for weights in GAMMA:
+            row(weights, *(f"{p:.2f}" for p in uniformity(repeat(ranks, 400, weights=weights))))
+    if "coverage" in studies:
+        row("90% coverage", *NAMES, "4-day run")
+        for weights in GAMMA:
+            row(f"{weights}, MCMC", *map(percent, repeat(covers, 500, weights=weights).T))
+    if "deviance" in studies:
+        for weights in GAMMA:
+            hits = repeat(deviance_prefers_truth, 200, weights=weights)
+            row(f"the deviance prefers the true {weights} weights", percent(hits))
