@@ -1,23 +1,19 @@
 """Checksums that tell whether two results were made from the same data, in any chunking."""
 
 import hashlib
+import math
 
 import numpy as np
 import xarray as xr
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_MIXER = np.uint64(0xBF58476D1CE4E5B9)
+from dxtreme.kernels.data.checksum import row_checksums
 
 
 def series_checksum(values: np.ndarray) -> np.ndarray:
     """A 63-bit checksum of each series along the last axis."""
-    # NaN has many bit patterns, and zero has two.
-    bits = np.where(np.isnan(values), np.nan, values.astype(float) + 0.0).view(np.uint64)
-    bits += _GOLDEN * np.arange(1, bits.shape[-1] + 1, dtype=np.uint64)
-    for shift in (31, 29):
-        bits ^= bits >> np.uint64(shift)
-        bits *= _MIXER
-    return np.asarray(bits.sum(axis=-1) >> np.uint64(1)).astype(np.int64)
+    rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+    bits = np.require(rows, float, "CW").view(np.uint64)
+    return row_checksums(bits).reshape(values.shape[:-1])
 
 
 def site_checksums(data: xr.DataArray, time: str) -> xr.DataArray:

@@ -12,9 +12,9 @@ from dxtreme.kernels.options import Array, helper, stage
 _MAX_ITERATIONS = 60
 _MAX_HALVINGS = 25
 # Longer steps can jump past a local maximum, toward a limit where the likelihood is unbounded.
-_MAX_SHAPE_STEP, _MAX_LOG_SCALE_STEP = 0.25, 1.0
+MAX_SHAPE_STEP, _MAX_LOG_SCALE_STEP = 0.25, 1.0
 # The squared length of a Newton step in standard errors. That last step is still taken.
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
 
 
 class Search(NamedTuple):
@@ -34,7 +34,7 @@ def new_search(size: int) -> Search:
     return Search(rows[0], rows[1], rows[2], rows[3 : 3 + size], rows[3 + size :])
 
 
-def climber(objective: Any, tolerance: float = _TOLERANCE) -> Any:
+def climber(objective: Any, tolerance: float = TOLERANCE) -> Any:
     """The search for an objective like `loglik`, whose first argument has an `owner`."""
 
     @helper
@@ -54,7 +54,7 @@ def climber(objective: Any, tolerance: float = _TOLERANCE) -> Any:
             for k in range(len(coef)):
                 decrement += step[k] * gradient[k]
                 if problem.owner[k] != LOCATION:
-                    limit = _MAX_SHAPE_STEP if problem.owner[k] == SHAPE else _MAX_LOG_SCALE_STEP
+                    limit = MAX_SHAPE_STEP if problem.owner[k] == SHAPE else _MAX_LOG_SCALE_STEP
                     length = min(length, limit / abs(step[k]))
             if not math.isfinite(value + decrement):
                 return np.nan

@@ -7,9 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.data.axes import time_dim
 from dxtreme.data.covariates import Covariates
-from dxtreme.data.maxima import split_like
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.family import Family
@@ -21,10 +19,7 @@ from dxtreme.margins.pooling.family import POOLED
 from dxtreme.margins.pooling.fit import fit_surface, prepared_surface
 from dxtreme.margins.smoothing.fit import fit_smoothed
 from dxtreme.margins.smoothing.smoother import Smoother
-from dxtreme.parallel.scheduler import thread_count
 
-# Below this many values, starting threads costs more than it saves.
-_SERIAL_SIZE = 200_000
 _CHECKING = contextvars.ContextVar("checking", default=False)
 
 
@@ -91,14 +86,9 @@ def fit_margins(
 
 
 def _fitted(empty: MarginEstimate) -> MarginEstimate:
-    """Lazy on Dask-backed evidence. A large array in memory is fitted on several threads."""
-    evidence = empty.data_for("A fit")
-    if (maxima := evidence["maxima"]).chunks is not None:
-        return empty.with_variables(empty.fitted_variables())
-    if maxima.size > _SERIAL_SIZE and thread_count() > 1:
-        evidence = split_like(evidence, maxima, time_dim(maxima))
-    variables = empty.moved(evidence=evidence).fitted_variables()
-    return empty.with_variables(variables.compute(scheduler="threads")).announced()
+    """Lazy on Dask-backed evidence."""
+    estimate = empty.with_variables(empty.fitted_variables())
+    return estimate if estimate.is_lazy else estimate.announced()
 
 
 def _grouping(by: str | None, blocks: Blocks, parameters: Parameters) -> str | None:

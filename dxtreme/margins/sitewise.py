@@ -1,18 +1,25 @@
 """Applying a function of plain arrays to every site."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from dxtreme.data.axes import clear_of, unencoded
+from dxtreme.parallel.parts import LocalPartitions
+from dxtreme.parallel.scheduler import serial_blas, thread_count
 
 # A table of stations may well have a column "location".
 _PARAMETERS = ("location", "scale", "shape", "rate", "threshold")
 # Exceedances are copied several times on the way to a kernel, and so many stay in the cache.
 _RECORDS_AT_ONCE = 256
+# Below this many values, starting threads costs more than it saves.
+_SERIAL_SIZE = 200_000
+_VALUES_PER_CALL = 2**19
 
 #: Arrays by name, each with the sites flattened along its first axis.
 Arrays = Mapping[str, np.ndarray]
@@ -29,6 +36,9 @@ def map_sites(
 ) -> dict[str, xr.DataArray]:
     """Lazy on Dask-backed inputs. Each has all the dimensions `sites`, and is whole in others."""
     arrays = [array.transpose(*sites, ...) for array in inputs.values()]
+    function = functools.partial(in_batches, function)
+    if all(x.chunks is None for x in arrays) and max(x.size for x in arrays) > _SERIAL_SIZE:
+        function = functools.partial(_on_threads, function, min(thread_count(), CPU_COUNT))
     results = xr.apply_ufunc(
         _flattened,
         *(xr.DataArray(array.variable) for array in arrays),
@@ -56,10 +66,22 @@ def in_batches(function: Callable[[Arrays], Arrays], data: Arrays) -> Arrays:
     n = len(next(iter(data.values())))
     if n <= _RECORDS_AT_ONCE or all(array.dtype != object for array in data.values()):
         return function(data)
-    parts = [
-        function({name: array[k : k + _RECORDS_AT_ONCE] for name, array in data.items()})
-        for k in range(0, n, _RECORDS_AT_ONCE)
-    ]
+    return _in_pieces(function, data, _RECORDS_AT_ONCE, 1)
+
+
+def _on_threads(function: Callable[[Arrays], Arrays], threads: int, data: Arrays) -> Arrays:
+    largest = max(data.values(), key=np.size)
+    pieces = threads * math.ceil(largest.size / _VALUES_PER_CALL / threads)
+    with serial_blas():
+        return _in_pieces(function, data, math.ceil(len(largest) / pieces), threads)
+
+
+def _in_pieces(
+    function: Callable[[Arrays], Arrays], data: Arrays, size: int, threads: int
+) -> Arrays:
+    starts = range(0, len(next(iter(data.values()))), size)
+    pieces = [({name: array[k : k + size] for name, array in data.items()},) for k in starts]
+    parts = LocalPartitions(pieces, threads).collect(function)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -68,6 +90,6 @@ def _flattened(
 ) -> Any:
     shape = arrays[0].shape[:axes]
     flat = [array.reshape(math.prod(shape), *array.shape[axes:]) for array in arrays]
-    found = in_batches(function, dict(zip(names, flat, strict=True)))
+    found = function(dict(zip(names, flat, strict=True)))
     results = tuple(found[name].reshape(shape + found[name].shape[1:]) for name in wanted)
     return results if len(results) > 1 else results[0]

@@ -8,6 +8,8 @@ import numpy as np
 
 from dxtreme.kernels import status
 from dxtreme.kernels.elementary.linear import add_multiple, copy, dot, factorise, solve
+from dxtreme.kernels.margins.gev_lanes import has_three_constants
+from dxtreme.kernels.margins.gev_lanes_fit import MAX_TIMES, fit_easy_sites
 from dxtreme.kernels.margins.gev_likelihood import (
     LOCATION,
     LOG_SCALE,
@@ -289,6 +291,20 @@ def fit_sites(
     `weight` holds whole multiplicities. `design`, `owner` and `fixed` are as in `Site`, and the
     rows of `design` that share an owner are orthogonal with mean square 1.
     """
+    options = weight, design, owner, fixed, min_n, use_lmoments
+    short = weight.ndim == 1 and 0 < len(weight) <= MAX_TIMES
+    if use_lmoments or not (short and has_three_constants(design, owner)):
+        return _with_care(y, *options)
+    rows = np.ascontiguousarray(y.reshape(-1, len(weight)), float)
+    found = fit_easy_sites(rows, np.array(weight, float), min_n)
+    found = (*found, np.full(len(rows), status.OK, np.int8))
+    if (hard := np.flatnonzero(np.isnan(found[2]))).size:
+        for whole, part in zip(found, _with_care(rows[hard], *options), strict=True):
+            whole[hard] = part
+    return tuple(x.reshape(y.shape[:-1] + x.shape[1:]) for x in found)
+
+
+def _with_care(*arguments: Any) -> Any:
     # Vector lanes whose results are discarded still raise floating-point flags.
     with np.errstate(all="ignore"):
-        return _gufunc()(y, weight, design, owner, fixed, min_n, use_lmoments)
+        return _gufunc()(*arguments)

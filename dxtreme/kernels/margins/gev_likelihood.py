@@ -8,7 +8,7 @@ import numpy as np
 from dxtreme.kernels.elementary.functions import exp, log, polynomial
 from dxtreme.kernels.elementary.linear import add_multiple, dot
 from dxtreme.kernels.margins.gev_scaling import SCALING_ROW, descale, fill_scaling_derivatives
-from dxtreme.kernels.options import Array, helper, inline, ufunc
+from dxtreme.kernels.options import Array, helper, inline, kernel, ufunc
 
 LOCATION, LOG_SCALE, SHAPE, SCALING = 0, 1, 2, 3
 #: The rows of a site's scratch space.
@@ -75,13 +75,33 @@ def _log_density(
     h_shape2 = r * r * r * (polynomial(_G2_SERIES, x) if small else g2)
 
     e = exposure * exp(-h) if used else 0.0
+    allowed = (x > -1.0) & (shape > _MIN_SHAPE) & (shape < _MAX_SHAPE)
+    d = chain_rule(weight, e, r, s, (h, h_shape, h_shape2), inv_scale, log_scale, shape)
+    return (d[0] if allowed | (not used) else -np.inf,) + d[1:]  # noqa: RUF005
+
+
+@inline
+def chain_rule(
+    weight: float,
+    e: float,
+    r: float,
+    s: float,
+    reduced: tuple[float, float, float],
+    inv_scale: float,
+    log_scale: float,
+    shape: float,
+) -> tuple[float, ...]:
+    """The results of `_log_density`, given e = exposure exp(-h) and s = 1 / (1 + shape r).
+
+    `reduced` holds h and its two derivatives in shape.
+    """
+    h, h_shape, h_shape2 = reduced
     l_h = e - weight * (1.0 + shape)
     l_r = l_h * s
     l_rr = -s * s * (e + l_h * shape)
     l_r_shape = -s * (e * h_shape + weight + l_r * r)
-    allowed = (x > -1.0) & (shape > _MIN_SHAPE) & (shape < _MAX_SHAPE)
     return (
-        -weight * (log_scale + (1.0 + shape) * h) - e if allowed | (not used) else -np.inf,
+        -weight * (log_scale + (1.0 + shape) * h) - e,
         -l_r * inv_scale,
         -weight - r * l_r,
         l_h * h_shape - weight * h,
@@ -94,12 +114,27 @@ def _log_density(
     )
 
 
-def _log_frechet(y: float, location: float, scale: float, shape: float) -> float:
-    r = (y - location) / scale
+@inline
+def _reduced(r: float, shape: float) -> float:
     x = shape * r
-    if x <= -1.0 or abs(r) == np.inf:
-        return r * np.inf
-    return r * (polynomial(_G0_SERIES, x) if abs(x) < 0.01 else log(1.0 + x) / x)
+    series, quotient = polynomial(_G0_SERIES, x), log(1.0 + x) / x
+    outside = (x <= -1.0) | (abs(r) == np.inf)
+    return r * (np.inf if outside else series if abs(x) < 0.01 else quotient)
+
+
+def _log_frechet(y: float, location: float, scale: float, shape: float) -> float:
+    return _reduced((y - location) / scale, shape)
+
+
+@kernel
+def log_frechet_rows(y: Array, location: Array, scale: Array, shape: Array) -> Array:
+    """`log_frechet_ufunc` with one set of parameters for each row, in a loop that vectorises."""
+    log_z = np.empty(y.shape)
+    for s in range(len(y)):
+        own = location[s], scale[s], shape[s]
+        for t in range(y.shape[1]):
+            log_z[s, t] = _reduced((y[s, t] - own[0]) / own[1], own[2])
+    return log_z
 
 
 @functools.cache

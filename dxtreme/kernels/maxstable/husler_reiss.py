@@ -13,8 +13,11 @@ _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 @inline
 def pair_term(
     log_z1: float, log_z2: float, inv_z1: float, inv_z2: float, a: float
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """One term of Koh et al. (9): the log density, and its first two derivatives in `a`.
+
+    The last two results are the derivatives of the second in `log_z1` and `log_z2`. The compiler
+    drops the work for those that a caller does not use.
 
     With w = a / 2 + log(z2 / z1) / a and v = a - w,
 
@@ -53,7 +56,20 @@ def pair_term(
     share = density_part / D
     dlog_D = share * G
     curvature = share * (dG - G * decay) - dlog_D * dlog_D + dV * v * w * inv_a
-    return value, dlog_D - dV, curvature
+
+    # A larger log z moves the gap, which raises w and lowers v by 1 / a, and lowers its own 1 / z.
+    V2 = u2 * cdf_v
+    G_gap = inv_a * (V1 - V2 + (w - v) * (dV + inv_a))
+    by_gap = share * G_gap + dlog_D * (v * inv_a - share * (V2 - V1 + v * inv_a)) - v * dV * inv_a
+    smaller = dlog_D * (1.0 - share) - share * V1 * w - by_gap
+    larger = dV - share * V2 * v + by_gap
+    return (
+        value,
+        dlog_D - dV,
+        curvature,
+        smaller if ordered else larger,
+        larger if ordered else smaller,
+    )
 
 
 @kernel
@@ -94,6 +110,42 @@ def sum_pair_terms(
         drain(slope, time_weight, sums[1, c])
         drain(curvature, time_weight, sums[2, c])
     return sums
+
+
+@kernel
+def add_cross_terms(
+    log_z: Array,
+    inv_z: Array,
+    first: Array,
+    second: Array,
+    class_start: Array,
+    site_weight: Array,
+    a: Array,
+    chain: Array,
+    cross: Array,
+) -> None:
+    """Add to `cross`, (parameter, site, time), how each value moves the score of a parameter.
+
+    `a` is (class, time), and `chain` has its derivatives along (class, parameter, time). The other
+    arguments are those of `sum_pair_terms`.
+    """
+    n_times = log_z.shape[1]
+    of_first, of_second = np.zeros(n_times), np.zeros(n_times)
+    for c in range(len(a)):
+        for pair in range(class_start[c], class_start[c + 1]):
+            i, j = first[pair], second[pair]
+            weight = site_weight[i] * site_weight[j]
+            for t in range(n_times):
+                x, y = log_z[i, t], log_z[j, t]
+                term = pair_term(x, y, inv_z[i, t], inv_z[j, t], a[c, t])
+                observed = x == x and y == y
+                of_first[t] = weight * (term[3] if observed else 0.0)
+                of_second[t] = weight * (term[4] if observed else 0.0)
+            for k in range(len(cross)):
+                for t in range(n_times):
+                    cross[k, i, t] += chain[c, k, t] * of_first[t]
+                for t in range(n_times):
+                    cross[k, j, t] += chain[c, k, t] * of_second[t]
 
 
 @inline

@@ -42,7 +42,7 @@ STATISTICS = (
 )
 
 # So many values, and their copies, stay in the processor's cache.
-_VALUES_AT_ONCE = 2**15
+_VALUES_AT_ONCE = 2**17
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 

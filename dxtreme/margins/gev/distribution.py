@@ -6,15 +6,27 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from dxtreme.kernels.margins.gev_likelihood import log_frechet_ufunc
+from dxtreme.kernels.margins.gev_likelihood import log_frechet_rows, log_frechet_ufunc
+from dxtreme.kernels.options import LANES
 
 
 def log_frechet(
     y: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray
 ) -> np.ndarray:
     """log z for z = -1 / log F(y): -inf below the support, inf above it."""
+    gev = location, scale, shape
+    if _are_rows(y, gev):
+        rows = np.require(y.reshape(-1, y.shape[-1]), float, "CW")
+        return log_frechet_rows(rows, *(np.array(x, float).ravel() for x in gev)).reshape(y.shape)
     with np.errstate(all="ignore"):
         return log_frechet_ufunc()(y, location, scale, shape)
+
+
+def _are_rows(y: Any, gev: tuple[Any, ...]) -> bool:
+    """Whether `y` is a plain array of series, each with constant parameters."""
+    if not all(isinstance(x, np.ndarray) for x in (y, *gev)) or y.ndim < 2:
+        return False
+    return y.shape[-1] >= LANES and all(x.shape == (*y.shape[:-1], 1) for x in gev)
 
 
 def from_log_frechet(

@@ -11,6 +11,8 @@ from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import COEFFICIENT, labelled
 from dxtreme.kernels.attribution.limits import event_limits
 from dxtreme.kernels.attribution.quantities import LEVEL
+from dxtreme.kernels.margins.gev_lanes import has_three_constants
+from dxtreme.kernels.margins.gev_lanes_limits import easy_limits
 from dxtreme.kernels.margins.gev_likelihood import SCALING
 from dxtreme.kernels.margins.profile import profile_limits
 from dxtreme.margins.estimate import GROUP, MarginEstimate
@@ -57,13 +59,30 @@ def _limits(
 ) -> dict[str, np.ndarray]:
     results = []
     for own, each in zip(log_z, site_likelihoods(data, estimator), strict=True):
-        limits = _of_gev(each, design, own + each.log_rate, critical) + each.origin[..., None]
+        limits = _quick(each, own, critical)
+        hard = np.where(np.isnan(limits).any(axis=-1), own + each.log_rate, np.nan)
+        limits = np.where(np.isnan(limits), _of_gev(each, design, hard, critical), limits)
+        limits += each.origin[..., None]
         if (dry := each.p[:, 0] > 0).any():
             few = each._replace(sites=tuple(values[dry] for values in each.sites))
             of_gev, sign = functools.partial(_of_gev, few, design), estimator.model.sign
             limits[dry] = widest_limits(of_gev, own, each.p[dry], each.n[dry], sign, critical)
         results.append(limits)
     return {"limits": np.stack(results, axis=1)}
+
+
+def _quick(each: SiteLikelihoods, log_z: np.ndarray, critical: float) -> np.ndarray:
+    """Limits along (site, case, 2) where a plain GEV makes them easy to find, and NaN elsewhere."""
+    y, _, density, exposure, coef, bread, covariance, prior = (x[:, 0] for x in each.sites)
+    member, design, owner, _ = each.shared
+    limits, times = np.full((len(y), len(log_z), 2), np.nan), np.flatnonzero(member)
+    if y.shape[1] != len(member) or not has_three_constants(design[:, times], owner):
+        return limits
+    plain = (prior == 0) & (density == exposure).all(axis=1) & (bread == covariance).all((1, 2))
+    y, coef = np.ascontiguousarray(y[plain][:, times]), np.ascontiguousarray(coef[plain])
+    for k, j in np.ndindex(limits.shape[1:]):
+        limits[plain, k, j] = easy_limits(y, coef, float(log_z[k]), 2.0 * j - 1, critical / 2)
+    return limits
 
 
 def _of_gev(

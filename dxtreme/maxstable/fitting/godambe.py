@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 from dxtreme.errors import InputError
+from dxtreme.kernels.maxstable.husler_reiss import add_cross_terms
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.joint.stencil import stencils
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
 from dxtreme.maxstable.fitting.tile import PairTile
+from dxtreme.maxstable.models.base import law_of, pair_scalars
+from dxtreme.maxstable.models.laws import HuslerReiss
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 
 _STEP = 1e-6
+_BATCH_ELEMENTS = 2**15
 
 
 def allows_godambe(request: PairwiseData, required: bool) -> bool:
@@ -60,18 +64,44 @@ def _tile_correction(
         return None
     layout, sample, model = likelihood.layout, tile.original, first_step.model
     cross = np.zeros((len(layout.slots), *sample.log_z.shape))
-    shifts = [(0, 0), (1, 0), (0, 1)]
+    add_cross = _add_exactly if law_of(likelihood.model) is HuslerReiss else _add_by_differences
     with np.errstate(all="ignore"):
-        for each in stencils(
-            likelihood, tile.pairs, tile.site_weight, sample, points[tile.region], _STEP, shifts
-        ):
-            for side, shift in enumerate(shifts[1:]):
-                each.add_cross(cross, side, each.terms[shift], each.terms[0, 0])
+        add_cross(cross, tile, likelihood, points[tile.region])
     n_times = len(layout.basis)
-    by_value = cross[layout.owner, :, :n_times].transpose(1, 0, 2) * layout.basis.T / _STEP
+    by_value = cross[layout.owner, :, :n_times].transpose(1, 0, 2) * layout.basis.T
     slopes = first_step.log_frechet_slopes(tile.data)
     moves, correction = first_step.influence(tile.data), np.zeros(layout.basis.shape)
     for group in model.groups:
         by_margin = by_value[..., group.times] @ slopes[:, group.times]
         correction[group.times] = np.tensordot(moves[:, group.times], by_margin, ([0, 2], [0, 2]))
     return correction
+
+
+def _add_exactly(
+    cross: np.ndarray, tile: PairTile, likelihood: PairLikelihood, coef: np.ndarray
+) -> None:
+    """Fill `cross`: the derivative of each parameter's score in log z, (parameter, site, time)."""
+    layout, sample = likelihood.layout, tile.original
+    varies = any(slot.varies for slot in layout.slots.values())
+    natural = layout.jets(layout.basis[sample.times if varies else [0]], coef)
+    free = np.unique(layout.owner)
+    found = np.zeros((len(free), *sample.log_z.shape))
+    for batch in tile.pairs.batches(max(1, _BATCH_ELEMENTS // len(sample.times))):
+        (a,) = pair_scalars(likelihood.model, natural, batch.offset)
+        ones = np.ones((len(batch.east), len(sample.times)))
+        chain = np.stack([a.first.get(k, 0.0) * ones for k in free], axis=1)
+        rows = batch.first, batch.second, batch.class_start, tile.site_weight
+        add_cross_terms(sample.log_z, sample.inv_z, *rows, a.value * ones, chain, found)
+    cross[free] = found
+
+
+def _add_by_differences(
+    cross: np.ndarray, tile: PairTile, likelihood: PairLikelihood, coef: np.ndarray
+) -> None:
+    """The same for any law, at three times the cost."""
+    shifts = [(0, 0), (1, 0), (0, 1)]
+    terms = tile.pairs, tile.site_weight, tile.original
+    for each in stencils(likelihood, *terms, coef, _STEP, shifts):
+        for side, shift in enumerate(shifts[1:]):
+            each.add_cross(cross, side, each.terms[shift], each.terms[0, 0])
+    cross /= _STEP

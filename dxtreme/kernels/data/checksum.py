@@ -1,0 +1,27 @@
+"""A checksum of each series. Stored results hold these, so the arithmetic can never change."""
+
+import numpy as np
+
+from dxtreme.kernels.options import Array, kernel
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIXER = np.uint64(0xBF58476D1CE4E5B9)
+_NAN, _INFINITY = np.array([np.nan, np.inf]).view(np.uint64)
+_ZERO, _ONE, _FIRST_SHIFT, _SECOND_SHIFT = np.array([0, 1, 31, 29], np.uint64)
+
+
+@kernel
+def row_checksums(bits: Array) -> Array:
+    """63 bits for each row of double-precision numbers, given as their bits."""
+    found = np.empty(len(bits), np.int64)
+    for s in range(len(bits)):
+        total = _ZERO
+        for t in range(bits.shape[1]):
+            # NaN has many bit patterns, and zero has two.
+            size = bits[s, t] << _ONE >> _ONE
+            x = _NAN if size > _INFINITY else _ZERO if size == _ZERO else bits[s, t]
+            x += _GOLDEN * np.uint64(t + 1)
+            x = (x ^ x >> _FIRST_SHIFT) * _MIXER
+            total += (x ^ x >> _SECOND_SHIFT) * _MIXER
+        found[s] = total >> _ONE
+    return found
