@@ -67,7 +67,7 @@ def simulation(peer):
     if peer:
         (took,) = run_r(R_SIMULATE, coord=np.argwhere(np.ones((25, 25))) + 1.0)
         report("SpatialExtremes rmaxstab, s", took)
-        report("  times faster", took / ours, at_least=20)
+        report("  times faster", took / ours, at_least=100)
 
 
 if __name__ == "__main__":

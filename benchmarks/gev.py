@@ -21,4 +21,4 @@ if __name__ == "__main__":
     report("fit_gev, us per cell", 1e6 * ours)
     report("fit_gev with a trend, us per cell", 1e6 * trend)
     report("SciPy, ms per cell", 1e3 * peer)
-    report("times faster than SciPy", peer / ours, at_least=5000)
+    report("times faster than SciPy", peer / ours, at_least=20_000)

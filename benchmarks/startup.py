@@ -35,4 +35,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (once(lambda: python("-m", "dxtreme", "demo", cache=cache)) for _ in range(2))
     report("dxtreme demo with nothing compiled, s", cold, at_most=60)
-    report("dxtreme demo again, s", warm)
+    report("dxtreme demo again, s", warm, at_most=10)

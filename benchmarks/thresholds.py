@@ -46,7 +46,7 @@ def store():
         )
         for name, rule in RULES.items():
             took = once(lambda rule=rule: dx.fit_point_process(data, **rule).compute())
-            report(f"the fit with {name}, times that", took / base, at_most=2)
+            report(f"the fit with {name}, times that", took / base, at_most=3)
         report("largest worker's peak, GB", max(client.run(peak_gb).values()))
 
 

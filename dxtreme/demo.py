@@ -35,7 +35,8 @@ def run_demo(output: str | None, overwrite: bool) -> tuple[str, list[Outcome]]:
             "bootstrap": {"n": _REPLICATES},
             "output": {"path": output or os.path.join(folder, "demo.zarr")},
         }
-        (outcome,) = run_study(make_study(tables, "demo"), overwrite=overwrite)
+        # Starting a cluster would take longer than all of this work.
+        (outcome,) = run_study(make_study(tables, "demo"), overwrite=overwrite, here=True)
         lines = [
             f"Simulated daily rain on a {_SIDE} x {_SIDE} grid, {_YEARS} years",
             summarise([outcome]) if output else describe(outcome),

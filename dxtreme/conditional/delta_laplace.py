@@ -7,7 +7,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # It loads a subpackage on first use, and `interpolate` is slow to load.
 from scipy.special import gammaincc, gammainccinv, gammaln, ndtr, ndtri_exp
 
 # Tables run along sqrt(asinh|y|), which smooths the cusp at 0 and reaches |y| = 1,000.
@@ -58,7 +58,7 @@ def _tables(shape: float) -> np.ndarray:
     below, at, above = (_exact(shape + k * _SHAPE_STEP) for k in (-1, 0, 1))
     slope = (above - below) / (2 * _SHAPE_STEP)
     columns = np.column_stack([at[0], slope[0], at[1], slope[1]])
-    spline = CubicSpline(_NODES, columns, bc_type=("clamped", "not-a-knot"))
+    spline = scipy.interpolate.CubicSpline(_NODES, columns, bc_type=("clamped", "not-a-knot"))
     return np.ascontiguousarray(spline.c.transpose(2, 0, 1))
 
 

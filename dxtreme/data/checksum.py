@@ -12,7 +12,7 @@ from dxtreme.kernels.data.checksum import row_checksums
 def series_checksum(values: np.ndarray) -> np.ndarray:
     """A 63-bit checksum of each series along the last axis."""
     rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
-    bits = np.require(rows, float, "CW").view(np.uint64)
+    bits = np.require(rows, float, ["C", "W"]).view(np.uint64)
     return row_checksums(bits).reshape(values.shape[:-1])
 
 

@@ -36,7 +36,7 @@ _ZARR_FORMAT: Final = 2
 _COMPLETE = "dxtreme_complete"
 # The value of that mark for a group that stores every chunk. Format 1 left empty ones out.
 _DENSE = 2
-_EAGER_BYTES = 2**28
+_EAGER_BYTES, _LEAN_BYTES = 2**28, 2**22
 _UNSET = "not given"
 # Tables of a header whose names mean nothing to users.
 _PLAIN = ("settings", "recipe")
@@ -50,7 +50,11 @@ Check = Callable[["Store"], list[str]]
 class Store:
     """A result on disk or in object storage."""
 
-    def __init__(self, location: PathLike, storage_options: StorageOptions = None) -> None:
+    def __init__(
+        self, location: PathLike, storage_options: StorageOptions = None, *, lean: bool = False
+    ) -> None:
+        """A `lean` store leaves all but small margins unread, and opens them once."""
+        self._lean: dict[str, xr.Dataset] | None = {} if lean else None
         self.location = absolute(location)
         self.name = public(location)
         # Workers and other runs write here too, so a remembered listing may be wrong.
@@ -84,7 +88,7 @@ class Store:
 
     def at(self, path: str) -> "Store":
         """A result inside this one, under the same lock."""
-        inner = Store(f"{self.location}/{path}", self._options)
+        inner = Store(f"{self.location}/{path}", self._options, lean=self._lean is not None)
         inner._lock = self._lock
         return inner
 
@@ -122,6 +126,13 @@ class Store:
 
     def read(self, group: str, *, lazy: bool = False) -> xr.Dataset:
         """One group: in memory, unless it is large or `lazy`."""
+        if self._lean is None or group != "margins" or lazy:
+            return self._read(group, -1 if lazy else _EAGER_BYTES)
+        if group not in self._lean:
+            self._lean[group] = self._read(group, _LEAN_BYTES)
+        return self._lean[group].copy()
+
+    def _read(self, group: str, eager_bytes: int) -> xr.Dataset:
         dense = self.attrs(group).get(_COMPLETE) == _DENSE
         try:
             dataset = xr.open_dataset(
@@ -133,11 +144,9 @@ class Store:
                 zarr_format=_ZARR_FORMAT,
                 decode_timedelta=False,
             )
-            dataset = under_own_keys(dataset).drop_encoding()
             dataset.attrs.pop(_COMPLETE, None)
-            if lazy or dataset.nbytes > _EAGER_BYTES:
-                return dataset
-            return dataset.load(scheduler="threads")
+            large = dataset.nbytes > eager_bytes
+            return (under_own_keys(dataset) if large else dataset.load()).drop_encoding()
         except StorageError:
             raise
         except Exception as error:
@@ -286,7 +295,9 @@ class Store:
             copy_files(self._fs, {p: self._path + p.removeprefix(source._path) for p in paths})
 
     def _staging(self) -> "Store":
-        sibling = Store(f"{self.location}.dxtreme-partial", self._options)
+        sibling = Store(
+            f"{self.location}.dxtreme-partial", self._options, lean=self._lean is not None
+        )
         sibling._lock = self._lock
         return sibling
 
@@ -347,6 +358,8 @@ class Store:
     @contextlib.contextmanager
     def _writing(self, group: str) -> Iterator[None]:
         self._lock.check()
+        if self._lean and group in ("", *self._lean):
+            self._lean.clear()
         try:
             yield
         except (InputError, StorageError):

@@ -8,6 +8,7 @@ A failure to read or write costs a compilation and nothing else.
 
 import ast
 import contextlib
+import functools
 import hashlib
 import importlib.util
 import os
@@ -60,8 +61,13 @@ def _is_noted(name: str) -> bool:
     return name in _sources and _sources[name][0] is spec
 
 
-def _imported_names(module: str, text: str) -> Iterator[str]:
+@functools.cache
+def _imported_names(module: str, text: str) -> frozenset[str]:
     """Every dotted name that the module imports. Some are modules and some their members."""
+    return frozenset(_imports(module, text))
+
+
+def _imports(module: str, text: str) -> Iterator[str]:
     for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -80,7 +86,7 @@ def _texts_behind(module: str) -> list[tuple[str, str]] | None:
         if (text := _sources[name][1]) is None:
             return None
         texts[name] = text
-        waiting |= (set(_imported_names(name, text)) & _sources.keys()) - texts.keys()
+        waiting |= (_imported_names(name, text) & _sources.keys()) - texts.keys()
     return sorted(texts.items())
 
 

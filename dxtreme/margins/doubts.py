@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import dask
 import xarray as xr
 
 from dxtreme.doubts import Doubt, carried_by
@@ -11,6 +12,7 @@ from dxtreme.margins.checks.gaps import record_doubts
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.checks.maps import SiteMaps
 from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.parallel.scheduler import on_a_worker
 
 # Causes stand before their effects. True marks a check that needs the statistics, which a store
 # of format 1 and margins that were fitted with the dependence lack.
@@ -37,7 +39,7 @@ _UNREAD = ("_stderr", "_coef", "covariance", "inverse_information", "influence")
 
 def site_doubts(estimate: MarginEstimate) -> list[Doubt]:
     """The doubts of a fit at every site. A lazy fit is computed."""
-    return after_carried(estimate, _read_by_checks(estimate.persisted().variables).compute())
+    return after_carried(estimate, _read_by_checks(estimate.persisted().variables))
 
 
 def watched(result: xr.DataArray, estimate: MarginEstimate) -> xr.DataArray:
@@ -64,10 +66,11 @@ def _doubts_of(
 
 def after_carried(estimate: MarginEstimate, dataset: xr.Dataset) -> list[Doubt]:
     """The doubts of reading the data, and then those that add to them."""
-    carried, own = (
-        carried_doubts(estimate),
-        _doubts_of(dataset, 1.0, estimate.settings, _count_years(estimate)),
+    settings, carried = estimate.settings, carried_doubts(estimate)
+    find = functools.partial(
+        _doubts_of, share=1.0, settings=settings, n_years=_count_years(estimate)
     )
+    own = on_a_worker(find, dataset) if dask.is_dask_collection(dataset) else find(dataset)
     repeated = {"suspected_missing_code"} & {doubt.code for doubt in carried}
     return list(dict.fromkeys([*carried, *(d for d in own if d.code not in repeated)]))
 

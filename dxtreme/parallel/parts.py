@@ -18,6 +18,9 @@ from dxtreme.parallel.scheduler import (
     thread_count,
 )
 
+# So many results meet in one node of a reduction.
+_FAN_IN = 32
+
 
 class Partitions(abc.ABC):
     """A fixed sequence of parts. Results come back in that order, so sums over them repeat."""
@@ -36,6 +39,15 @@ class Partitions(abc.ABC):
     @abc.abstractmethod
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
         """Call `function(*part, **arguments)` where each part lives, and return the results."""
+
+    @abc.abstractmethod
+    def reduce(
+        self, function: Callable[..., Any], combine: Callable[[list[Any]], Any], **arguments: Any
+    ) -> Any:
+        """Like `collect`, with the results joined by `combine` in a tree of a fixed shape.
+
+        Only the results of its top level come here.
+        """
 
     @abc.abstractmethod
     def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
@@ -64,6 +76,14 @@ class LocalPartitions(Partitions):
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
         results = dict(self.stream(function, **arguments))
         return [results[k] for k in range(len(results))]
+
+    def reduce(
+        self, function: Callable[..., Any], combine: Callable[[list[Any]], Any], **arguments: Any
+    ) -> Any:
+        level = self.collect(function, **arguments)
+        while len(level) > _FAN_IN:
+            level = list(map(combine, _nodes(level)))
+        return combine(level)
 
     def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
         return self._finish([functools.partial(function, *p, **arguments) for p in self._parts])
@@ -98,8 +118,20 @@ class _ClusterPartitions(Partitions):
         self._client, self._members = client, members
 
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
+        return self._gather(self._map(function, arguments))
+
+    def reduce(
+        self, function: Callable[..., Any], combine: Callable[[list[Any]], Any], **arguments: Any
+    ) -> Any:
+        level = self._map(function, arguments)
+        while len(level) > _FAN_IN:
+            nodes = _nodes(level)
+            level = self._client.map(combine, nodes, key=_keys(combine, len(nodes)))
+        return combine(self._gather(level))
+
+    def _gather(self, futures: list[Any]) -> list[Any]:
         try:
-            return self._client.gather(self._map(function, arguments))
+            return self._client.gather(futures)
         finally:  # An unfit worker also explains an error.
             check_workers(self._client)
 
@@ -131,6 +163,10 @@ class _ClusterPartitions(Partitions):
     def _map(self, function: Callable[..., Any], arguments: dict[str, Any]) -> list[Any]:
         keys = _keys(function, len(self._members[0]))
         return self._client.map(functools.partial(function, **arguments), *self._members, key=keys)
+
+
+def _nodes(level: list[Any]) -> list[list[Any]]:
+    return [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
 
 
 def _join(*members: list[Any]) -> LocalPartitions:

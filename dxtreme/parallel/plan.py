@@ -1,5 +1,6 @@
 """The plan of pairwise work: which sites, how far apart, and in which tiles."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,15 +10,18 @@ from scipy.spatial import KDTree
 from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
 from dxtreme.parallel.neighbours import (
+    MAX_PAIRS,
     check_pair_count,
     closest_distance,
     default_distance,
     neighbour_counts,
 )
-from dxtreme.parallel.tiles import Tile, add_halos, split_by_pairs, split_for_windows
+from dxtreme.parallel.scheduler import on_a_worker
+from dxtreme.parallel.tiles import Tile, add_halos, split_by_pairs, split_for_windows, tile_terms
 
 #: About a day of one core at 45 maxima.
 MAX_WINDOW_PAIRS = 5e10
+_MANY_SITES = 20_000
 
 
 @dataclass(frozen=True)
@@ -38,28 +42,9 @@ class Plan:
     def make(
         cls, sites: Sites, region: np.ndarray, n_times: int, max_distance: float | None
     ) -> Self:
-        """Plan for the sites whose `region` is not negative."""
-        sites.check_located(region >= 0)
-        members = _members(region)
-        if max(map(len, members.values()), default=0) < 2:
-            raise InputError(
-                f"A pair needs two sites, but {(region >= 0).sum()} of the {len(sites)} have "
-                "values, or no region has two. Check the selection, the mask and the margins."
-            )
-        trees = _trees(sites, members)
-        distance = default_distance(trees) if max_distance is None else float(max_distance)
-        reach = sites.reach(distance)
-        check_pair_count(trees, reach)
-        tiles, regions, neighbours = [], [], np.zeros(len(sites), np.int64)
-        for (k, index), tree in zip(members.items(), trees, strict=True):
-            neighbours[index] = neighbour_counts(tree, reach)
-            pieces = split_by_pairs(tree.data, neighbours[index] / 2, n_times)
-            for tile in add_halos(tree.data, pieces, reach):
-                tiles.append(Tile(index[tile.sites], tile.n_own))
-                regions.append(k)
-        if not neighbours.any():
-            _check_any_pair(sites, trees, distance)
-        return cls(sites, distance, tiles, regions, neighbours)
+        """Plan for the sites whose `region` is not negative. A worker does so if they are many."""
+        cut = functools.partial(_cut_into_tiles, sites, region, n_times, max_distance, tile_terms())
+        return cls(sites, *(on_a_worker(cut) if len(sites) > _MANY_SITES else cut()))
 
     def with_windows(self, radius: float) -> Self:
         """The same sites in overlapping tiles, for work on a window around each."""
@@ -88,14 +73,55 @@ class Plan:
         return self.sites.reach(self.max_distance)
 
 
+def _cut_into_tiles(
+    sites: Sites, region: np.ndarray, n_times: int, max_distance: float | None, terms: float
+) -> tuple[float, list[Tile], list[int], np.ndarray]:
+    """The fields of a `Plan`, after its sites."""
+    sites.check_located(region >= 0)
+    members = _members(region)
+    if max(map(len, members.values()), default=0) < 2:
+        raise InputError(
+            f"A pair needs two sites, but {(region >= 0).sum()} of the {len(sites)} have "
+            "values, or no region has two. Check the selection, the mask and the margins."
+        )
+    trees = _trees(sites, members)
+    distance = default_distance(trees) if max_distance is None else float(max_distance)
+    reach = sites.reach(distance)
+    check_pair_count(trees, reach)
+    tiles, regions, neighbours = [], [], np.zeros(len(sites), np.int64)
+    for (k, index), tree in zip(members.items(), trees, strict=True):
+        neighbours[index] = neighbour_counts(tree, reach)
+        pieces = split_by_pairs(tree.data, neighbours[index] / 2, n_times, terms)
+        for tile in add_halos(tree.data, pieces, reach):
+            tiles.append(Tile(index[tile.sites], tile.n_own))
+            regions.append(k)
+    if not neighbours.any():
+        _check_any_pair(sites, trees, distance)
+    return distance, tiles, regions, neighbours
+
+
 def check_feasible(sites: Sites, region: np.ndarray, max_distance: float | None) -> None:
     """Refuse, before any value is read, a distance that is hopeless whichever sites have data."""
-    members = _members(np.where(np.isfinite(sites.points).all(axis=1), region, -1))
-    if max_distance is not None and members:
+    if max_distance is None or _is_plainly_feasible(sites, region, max_distance):
+        return
+    if members := _members(np.where(np.isfinite(sites.points).all(axis=1), region, -1)):
         trees = _trees(sites, members)
         # Four cells in five may yet turn out to be empty.
         check_pair_count(trees, sites.reach(max_distance), slack=25)
         _check_any_pair(sites, trees, max_distance)
+
+
+def _is_plainly_feasible(sites: Sites, region: np.ndarray, max_distance: float) -> bool:
+    """Whether a random few of very many sites have some pairs, and far from too many."""
+    if len(sites) <= 2 * _MANY_SITES:
+        return False
+    few = np.random.default_rng(0).choice(len(sites), _MANY_SITES, replace=False)
+    few = few[np.isfinite(sites.points[few]).all(axis=1) & (region[few] == region.max())]
+    if len(few) < _MANY_SITES / 2 or region.max() < 0:
+        return False
+    tree, reach = KDTree(sites.points[few]), sites.reach(max_distance)
+    pairs = neighbour_counts(tree, reach, sample=200).sum() / 2 * (len(sites) / len(few)) ** 2
+    return bool(pairs < MAX_PAIRS and closest_distance([tree], sites.coincident, reach) <= reach)
 
 
 def _members(region: np.ndarray) -> dict[int, np.ndarray]:

@@ -6,7 +6,7 @@ import sys
 import uuid
 import warnings
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -117,6 +117,20 @@ def compute(label: str, *collections: Any) -> tuple[Any, ...]:
     """Like `persist`, and bring the results here."""
     held = persist(label, *collections)
     return dask.compute(*held, scheduler=scheduler_for(*held))
+
+
+def on_a_worker(function: Callable[..., Any], *collections: Any) -> Any:
+    """A small result of large arrays, which never come here if there is a cluster.
+
+    `function` gets the collections computed. Other arguments are bound to it beforehand.
+    """
+    if (client := checked_client()) is None:
+        return function(*dask.compute(*collections, scheduler=scheduler_for(*collections)))
+    try:
+        with large_graphs():
+            return dask.delayed(function, pure=False)(*collections).compute()
+    finally:
+        check_workers(client)
 
 
 def finished(tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:

@@ -1,6 +1,9 @@
 """Cutting sites into compact tiles of equal work, each with the halo that it needs."""
 
+import functools
 import math
+import operator
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +11,9 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
 from scipy.spatial import KDTree
 
 #: Terms in a tile: about a tenth of a second a pass, which dwarfs the scheduler's cost per task.
@@ -31,16 +37,21 @@ class Tile:
         return self.sites[: self.n_own]
 
 
-def split_by_pairs(points: np.ndarray, pairs: np.ndarray, n_times: int) -> list[np.ndarray]:
-    """Pieces with few enough terms each, given each site's share of the pairs.
+def tile_terms() -> float:
+    """The most terms in a tile, by the settings of this process."""
+    return dask.config.get("dxtreme.tile-terms", _TILE_TERMS)
+
+
+def split_by_pairs(
+    points: np.ndarray, pairs: np.ndarray, n_times: int, terms: float
+) -> list[np.ndarray]:
+    """Pieces with at most so many `terms` each, given each site's share of the pairs.
 
     The cut depends on the data alone, never on the cluster, so that every sum is taken in the
     same order everywhere.
     """
     work = (pairs + 1.0) * max(n_times, _MIN_TERMS_PER_PAIR)
-    return split_sites(
-        points, work, work.sum() / dask.config.get("dxtreme.tile-terms", _TILE_TERMS)
-    )
+    return split_sites(points, work, work.sum() / terms)
 
 
 def split_for_windows(points: np.ndarray, pairs: np.ndarray) -> list[np.ndarray]:
@@ -98,31 +109,59 @@ def _box_distance(
     return np.linalg.norm(np.maximum(0, np.maximum(low - other_high, other_low - high)), axis=1)
 
 
-def tile_series(values: np.ndarray | da.Array, tiles: list[Tile], trailing: int = 1) -> list[Any]:
+def tile_series(values: np.ndarray | da.Array, tiles: list[Tile]) -> list[Any]:
     """For each tile, its rows of a (*sites, time) array: delayed if that is a Dask array.
-
-    In the place of time there may be several `trailing` axes.
 
     Every chunk is cut where it lives, so only the rows that a tile needs travel.
     """
-    axes = values.ndim - trailing
     if isinstance(values, np.ndarray):
-        return [values[np.unravel_index(tile.sites, values.shape[:axes])] for tile in tiles]
-    values = values.rechunk(dict.fromkeys(range(-trailing, 0), -1), method="tasks")
-    chunks = values.to_delayed(optimize_graph=False).ravel()
-    return [_delayed_rows(chunks, values.chunks[:axes], tile.sites) for tile in tiles]
+        return [_cut([values], tile.sites, values.ndim - 1)[0] for tile in tiles]
+    return _delayed_rows([values], values.ndim - 1, tiles, operator.itemgetter(0))
 
 
 def tile_arrays(arrays: Mapping[str, Any], dims: tuple[Any, ...], tiles: list[Tile]) -> list[Any]:
-    """`tile_series` of several DataArrays that have the site dimensions `dims`, as a dict each."""
-    cuts = {
-        k: tile_series(v.transpose(*dims, ...).data, tiles, v.ndim - len(dims))
-        for k, v in arrays.items()
-    }
-    return [{name: cut[k] for name, cut in cuts.items()} for k in range(len(tiles))]
+    """`tile_series` of several DataArrays that have the site dimensions `dims`, as a dict each.
+
+    Lazy arrays are cut together, since the scheduler's work grows with the number of tasks.
+    """
+    values = [array.transpose(*dims, ...).data for array in arrays.values()]
+    name = functools.partial(_named, list(arrays))
+    if all(isinstance(array, np.ndarray) for array in values):
+        return [name(_cut(values, tile.sites, len(dims))) for tile in tiles]
+    return _delayed_rows(values, len(dims), tiles, name)
 
 
-def _delayed_rows(chunks: np.ndarray, sizes: tuple[tuple[int, ...], ...], sites: np.ndarray) -> Any:
+def _named(names: list[str], arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
+    return dict(zip(names, arrays, strict=True))
+
+
+def _delayed_rows(arrays: list[Any], axes: int, tiles: list[Tile], finish: Any) -> list[Any]:
+    """For each tile, `finish` of its rows of all the arrays."""
+    sizes = next(array for array in arrays if isinstance(array, da.Array)).chunks[:axes]
+    blocks = [_blocks(array, (*sizes, *[-1] * (array.ndim - axes))) for array in arrays]
+    token, tasks = uuid.uuid4().hex, dict[Any, Task]()
+    for number, tile in enumerate(tiles):
+        chunk, row = _places(tile.sites, sizes)
+        cuts = {k: (f"cut-{token}", number, k) for k in np.unique(chunk).tolist()}
+        for k, key in cuts.items():
+            own = List(
+                *(TaskRef((x.name, *map(int, np.unravel_index(k, x.numblocks)))) for x in blocks)
+            )
+            tasks[key] = Task(key, _cut, own, row[chunk == k].astype(np.int32), axes)
+        whole, order = (f"rows-{token}", number), np.argsort(chunk, kind="stable").astype(np.int32)
+        tasks[whole] = Task(whole, _assemble, List(*map(TaskRef, cuts.values())), order, finish)
+    graph = HighLevelGraph.from_collections(token, tasks, blocks)
+    return [Delayed((f"rows-{token}", k), graph, layer=token) for k in range(len(tiles))]
+
+
+def _blocks(array: Any, chunks: tuple[Any, ...]) -> da.Array:
+    if isinstance(array, np.ndarray):  # Without a name, Dask does not hash the values.
+        return da.from_array(array, chunks, name=False)
+    return array.rechunk(chunks, method="tasks")
+
+
+def _places(sites: np.ndarray, sizes: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each site's chunk, and its row in that chunk."""
     chunk, row = np.zeros_like(sites), np.zeros_like(sites)
     position = np.unravel_index(sites, [sum(along) for along in sizes])
     for index, along in zip(position, map(np.array, sizes), strict=True):
@@ -130,16 +169,13 @@ def _delayed_rows(chunks: np.ndarray, sizes: tuple[tuple[int, ...], ...], sites:
         block = np.searchsorted(ends, index, side="right")
         chunk = chunk * len(along) + block
         row = row * along[block] + index - (ends - along)[block]
-    cuts = [
-        dask.delayed(_cut)(chunks[k], row[chunk == k].astype(np.int32), len(sizes))
-        for k in np.unique(chunk)
-    ]
-    return dask.delayed(_assemble)(cuts, np.argsort(chunk, kind="stable").astype(np.int32))
+    return chunk, row
 
 
-def _cut(chunk: np.ndarray, rows: np.ndarray, axes: int) -> np.ndarray:
-    return chunk[np.unravel_index(rows, chunk.shape[:axes])]
+def _cut(blocks: list[np.ndarray], rows: np.ndarray, axes: int) -> list[np.ndarray]:
+    return [block[np.unravel_index(rows, block.shape[:axes])] for block in blocks]
 
 
-def _assemble(cuts: list[np.ndarray], positions: np.ndarray) -> np.ndarray:
-    return np.concatenate(cuts)[np.argsort(positions)]
+def _assemble(cuts: list[list[np.ndarray]], positions: np.ndarray, finish: Any) -> Any:
+    order = np.argsort(positions)
+    return finish([np.concatenate(pieces)[order] for pieces in zip(*cuts, strict=True)])

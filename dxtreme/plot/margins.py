@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from scipy import stats
+from scipy.special import betaincinv, ndtri
 
 from dxtreme.data.axes import time_dim
 from dxtreme.data.space.site_lookup import Selector
@@ -103,7 +103,7 @@ def qq(
     observed = np.sort(gumbel[np.isfinite(gumbel)])
     rank = np.arange(1, len(observed) + 1)
     shares = 0.5 + confidence * np.array([[-0.5], [0], [0.5]])
-    lower, middle, upper = -np.log(-np.log(stats.beta.ppf(shares, rank, rank[::-1])))
+    lower, middle, upper = -np.log(-np.log(betaincinv(rank, rank[::-1], shares)))
     band(ax, middle, lower, upper, f"{confidence:.0%} pointwise")
     ax.plot(middle, middle, color=GREY, linewidth=1)
     ax.plot(middle, observed, "o", color="black", ms=3.5, label="observed")
@@ -132,7 +132,7 @@ def thresholds(
     table = only(scan.isel(site_index(scan, site)), ["threshold", "quantile"]).compute()
     table, axes = table.sortby("level"), several_axes(axes, 3)
     for ax, name in zip(axes, ("mean_excess", "shape", "modified_scale"), strict=True):
-        spread = stats.norm.ppf(0.5 + confidence / 2) * table[f"{name}_stderr"]
+        spread = ndtri(0.5 + confidence / 2) * table[f"{name}_stderr"]
         band(ax, table["level"], table[name] - spread, table[name] + spread)
         ax.plot(table["level"], table[name], "o-", color=BLUE, ms=4)
         finish(

@@ -1,5 +1,6 @@
 """Running a study, so that the same command resumes it."""
 
+import contextlib
 import functools
 import json
 import uuid
@@ -45,10 +46,10 @@ def open_inputs(study: Study) -> Inputs:
     return inputs
 
 
-def run_study(study: Study, *, overwrite: bool = False) -> list[Outcome]:
-    """Do whatever the output still lacks, for each variable."""
+def run_study(study: Study, *, overwrite: bool = False, here: bool = False) -> list[Outcome]:
+    """Do whatever the output still lacks, for each variable; on threads if it is done `here`."""
     check_cluster(study.cluster)
-    output = Store(study.output.path, study.output.storage_options)
+    output = Store(study.output.path, study.output.storage_options, lean=True)
     check_store_name(output)
     variables, input_doubts = zip(*map(_opened, study.per_variable()), strict=True)
     names, files = [str(v.series.name) for v in variables], list(map(source_digest, variables))
@@ -63,7 +64,7 @@ def run_study(study: Study, *, overwrite: bool = False) -> list[Outcome]:
         ]
         for store in stores:
             check_resampling(store, variables[0].study)
-        with connect(study.cluster):
+        with contextlib.nullcontext() if here else connect(study.cluster):
             _check_workers(study, variables[0].locations, root)
             for inputs, digest, store in zip(variables, files, stores, strict=True):
                 _complete(Run(inputs, store, digest))
@@ -130,7 +131,8 @@ def _differences(header: dict[str, Any], inputs: Inputs, store: Store) -> list[s
 
 
 def _check_workers(study: Study, locations: list[str], root: Store) -> None:
-    client = checked_client()
+    if (client := checked_client()) is None:
+        return
     for location in locations:
         check_reachable(client, location, study.data.storage_options)
     check_reachable(client, f"{root.location}/.zattrs", study.output.storage_options)

@@ -61,7 +61,10 @@ def bucket(s3):
     return f"s3://{name}"
 
 
-def test_a_killed_study_resumes_on_s3_and_leaks_no_secret(options, s3, bucket, tmp_path):
+def test_a_killed_study_resumes_on_s3_and_leaks_no_secret(
+    options, s3, bucket, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("DASK_DXTREME__CHECKPOINT_SECONDS", "0")
     rain = write_monthly_store(f"{bucket}/rain.zarr", storage_options=options)
     (tmp_path / "study.toml").write_text(STUDY.format(bucket=bucket, **options))
     output = Store(f"{bucket}/out.zarr", options)

@@ -1,6 +1,8 @@
 import errno
+import itertools
 import json
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,7 +143,7 @@ def test_a_failed_overwrite_keeps_the_old_result(tmp_path, fit, monkeypatch):
 
 @pytest.mark.slow
 def test_a_full_disk_keeps_finished_batches(tmp_path, fit, monkeypatch, refits):
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch, dask.config.set({"dxtreme.checkpoint-seconds": 0}):
         fill_disk_after(patch, 5 + 3)  # The fit's groups, then three batches.
         with pytest.raises(OSError, match=r"'checkpoints/.*What was finished is kept"):
             dx.bootstrap(fit, 8, store=tmp_path / "a.zarr")
@@ -211,3 +213,20 @@ def test_loading_refuses_newer_formats_and_foreign_formulas(tmp_path):
         dx.load(tmp_path / "a.zarr")
     with pytest.raises(ValueError, match="no result of dxtreme"):
         dx.load(tmp_path / "absent.zarr")
+
+
+def test_quick_batches_share_a_checkpoint_which_an_interruption_writes(tmp_path, fit, monkeypatch):
+    original = checkpoints.run_batches
+
+    def interrupted(how, weights):
+        yield from itertools.islice(original(how._replace(batch_size=1), weights), 5)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoints, "run_batches", interrupted)
+        with dask.config.set({"dxtreme.checkpoint-seconds": 3600}):
+            dx.bootstrap(fit, 8, store=tmp_path / "a.zarr")
+    (group,) = Store(tmp_path / "a.zarr").children("checkpoints")
+    assert Store(tmp_path / "a.zarr").read(group).sizes["replicate"] == 5
+    resumed = dx.bootstrap(fit, 8, store=tmp_path / "a.zarr")
+    xr.testing.assert_identical(resumed.replicates, dx.bootstrap(fit, 8).replicates)

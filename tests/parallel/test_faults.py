@@ -247,7 +247,8 @@ def job(tmp_path):
     return ["fit", tmp_path / "rain.zarr", "--output", output], output, check
 
 
-def test_the_driver_killed_inside_each_write(job, scheduler):
+def test_the_driver_killed_inside_each_write(job, scheduler, monkeypatch):
+    monkeypatch.setenv("DASK_DXTREME__CHECKPOINT_SECONDS", "0")
     arguments, output, check = job
     arguments += ["--scheduler", scheduler, "--bootstrap", 24]
     kept = {}
@@ -287,7 +288,8 @@ def test_a_replacement_survives_a_crash_at_every_step(tmp_path, monkeypatch, exp
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_stopped_run_leaves_no_process_and_excludes_a_second(job, command, stop):
+def test_a_stopped_run_leaves_no_process_and_excludes_a_second(job, command, stop, monkeypatch):
+    monkeypatch.setenv("DASK_DXTREME__CHECKPOINT_SECONDS", "0")
     arguments, output, _ = job
     process = commands.start(*arguments, "--workers", 2, "--bootstrap", 20_000)
     commands.wait_until(lambda: (output / "checkpoints").exists() or process.poll() is not None)

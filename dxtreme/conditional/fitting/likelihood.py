@@ -53,13 +53,11 @@ class ConditionalLikelihood:
         self, parts: Partitions, points: Sequence[np.ndarray], gradient: bool = True
     ) -> list[Evaluation]:
         """One pass for all the points. NaN where a correlation matrix is singular."""
-        sums = parts.collect(self._tile_sums, points=points, gradient=gradient)
-        return [add_up(each) for each in zip(*sums, strict=True)]
+        return parts.reduce(self._tile_sums, _add_up_each, points=points, gradient=gradient)
 
     def with_scores(self, parts: Partitions, point: np.ndarray, unit: np.ndarray) -> Evaluation:
         """With the gradient's share from each `unit` of time."""
-        sums = parts.collect(self._tile_scores, point=point, unit=unit)
-        by_unit = [add_up(each) for each in zip(*sums, strict=True)]
+        by_unit = parts.reduce(self._tile_scores, _add_up_each, point=point, unit=unit)
         return add_up(by_unit)._replace(scores=np.array([each.gradient for each in by_unit]))
 
     def _tile_sums(self, *part: Any, points: Any, gradient: bool) -> list[Evaluation]:
@@ -131,3 +129,7 @@ def _over_neighbourhoods(
             for name, slope in density.by.items():
                 by[name] += slope
     return total, by
+
+
+def _add_up_each(shares: list[list[Evaluation]]) -> list[Evaluation]:
+    return [add_up(each) for each in zip(*shares, strict=True)]

@@ -1,8 +1,8 @@
 """The area that each station stands for in an integral over a domain."""
 
 import numpy as np
+import scipy  # It loads a subpackage on first use, and `interpolate` is slow to load.
 import xarray as xr
-from scipy.interpolate import RBFInterpolator
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dxtreme.data.space.areas import cell_areas
@@ -44,7 +44,9 @@ def _spline_weights(places: np.ndarray, targets: np.ndarray, area: np.ndarray) -
     weights = []
     for start in range(0, len(places), _BATCH):
         spikes = np.eye(len(places), min(_BATCH, len(places) - start), -start)
-        weights.append(area @ RBFInterpolator(places, spikes, neighbors=_NEIGHBOURS)(targets))
+        weights.append(
+            area @ scipy.interpolate.RBFInterpolator(places, spikes, neighbors=_NEIGHBOURS)(targets)
+        )
     return np.concatenate(weights)
 
 

@@ -32,6 +32,7 @@ from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 from dxtreme.kernels.heatwaves import margins as heat_margins
 from dxtreme.margins.thresholds.data import threshold_map
+from dxtreme.parallel.scheduler import thread_count
 
 
 def fit_heatwaves(
@@ -163,7 +164,7 @@ def check_size(estimate: HeatwaveEstimate, sampler: Sampler, max_sites: int) -> 
     check_integer("max_sites", max_sites, 1)
     n_days = len(estimate.blocks)
     if (n_sites := estimate.daily.series.size // n_days) > max_sites:
-        minutes = sampler.expected_seconds(n_sites, n_days) / 60
+        minutes = sampler.expected_seconds(n_sites, n_days, thread_count()) / 60
         expected = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
         raise InputError(
             f"MCMC of {n_sites:,} sites would take about {expected} on the cores at hand. "

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -20,7 +21,6 @@ from dxtreme.kernels.heatwaves.chain import run_chain
 from dxtreme.kernels.heatwaves.margins import Seasons
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
-from dxtreme.parallel.scheduler import thread_count
 
 #: The paper's standard deviation of every coefficient.
 _PRIOR_SD = 10.0
@@ -69,10 +69,10 @@ class Sampler:
         sizes["max_thin"] = sizes["thin"] * (growth if enough else 1)
         return cls(**{name: int(size) for name, size in sizes.items()}, seed=seed, prior=normals)
 
-    def expected_seconds(self, n_sites: int, n_days: int) -> float:
-        """How long the chains of so many sites will take at least, on the cores at hand."""
-        steps = n_sites * self.chains * (self.warmup + self.draws) * self.thin
-        return steps * n_days * _SECONDS_PER_DAY_AND_STEP / thread_count()
+    def expected_seconds(self, n_sites: int, n_days: int, cores: int) -> float:
+        """How long the chains of so many sites will take at least."""
+        steps = math.ceil(n_sites * self.chains / cores) * (self.warmup + self.draws) * self.thin
+        return steps * n_days * _SECONDS_PER_DAY_AND_STEP
 
     def run(self, model: SiteModel, excess: dict[int, np.ndarray], store: Store | None) -> Any:
         """By site number, (chain, draw, coefficient) with the deviance last. Each site is kept."""

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # It loads a subpackage on first use, and `interpolate` is slow to load.
 from formulaic.utils.stateful_transforms import stateful_transform
-from scipy.interpolate import BSpline
 
 
 @stateful_transform
@@ -26,7 +26,7 @@ def cyclic(month: Any, knots: int) -> dict[int, np.ndarray]:
         raise ValueError("cyclic needs a whole number of knots, at least 3")
     size = knots - 1
     position = (np.asarray(month, float) - 0.5) / 12 * size
-    bump = BSpline.basis_element(np.arange(-2.0, 3.0), extrapolate=False)
+    bump = scipy.interpolate.BSpline.basis_element(np.arange(-2.0, 3.0), extrapolate=False)
     # With few knots, a bump is wider than the year and overlaps itself.
     laps = size * np.arange(-2, 2)
     return {

@@ -1,7 +1,7 @@
 """Newton's method within bounds, for many problems that share each pass over the data."""
 
 from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,15 @@ def add_up(evaluations: Iterable[Evaluation]) -> Evaluation:
     """The sum of partial sums, in the order given."""
     columns = zip(*evaluations, strict=True)
     return Evaluation(*(None if column[0] is None else sum(column) for column in columns))  # type: ignore[arg-type]
+
+
+def add_up_by_key(shares: Iterable[Mapping[Key, Any]], add: Any = add_up) -> dict[Key, Any]:
+    """For each key, `add` of the partial sums that have it."""
+    found: dict[Key, list[Any]] = {}
+    for share in shares:
+        for key, value in share.items():
+            found.setdefault(key, []).append(value)
+    return {key: add(values) for key, values in found.items()}
 
 
 class Bounds(NamedTuple):

@@ -14,10 +14,11 @@ _BATCHES_PER_THREAD = 4
 
 
 class Refits(NamedTuple):
-    """How a family makes replicates. A batch of them is also a checkpoint."""
+    """How a family makes replicates."""
 
-    #: The most replicates in one batch.
-    batch_size: float
+    #: The most replicates in one batch. Without `parts` it may be a function, which is asked again
+    #: for each batch, since workers come and go.
+    batch_size: float | Callable[[], float]
     #: Refits one batch, given its rows of weights. With `parts`, it gets those first.
     refit: Callable[..., Any]
     #: From what `refit` returns to a Dataset for each estimate. That is laid out like `params`
@@ -37,12 +38,16 @@ def run_batches(
     refits: Refits, weights: np.ndarray
 ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
     """Yield the row numbers and the results of each batch as it finishes."""
-    n = len(weights)
+    n, size = len(weights), refits.batch_size
     with serial_blas():
         if refits.parts is None:
-            for rows in split_rows(n, refits.batch_size):
+            done = 0
+            while done < n:
+                rows = done + split_rows(n - done, size() if callable(size) else size)[0]
                 yield rows, refits.label(refits.refit(weights[rows]))
+                done += len(rows)
             return
-        batches = split_rows(n, min(refits.batch_size, n / (_BATCHES_PER_THREAD * thread_count())))
+        assert not callable(size)
+        batches = split_rows(n, min(size, n / (_BATCHES_PER_THREAD * thread_count())))
         for k, found in refits.parts.run_whole(refits.refit, [weights[rows] for rows in batches]):
             yield batches[k], refits.label(found)

@@ -1,9 +1,11 @@
-"""Making the replicates that a store still lacks, and keeping each batch as it finishes."""
+"""Making the replicates that a store still lacks, and keeping them as they finish."""
 
 import contextlib
+import time
 from collections.abc import Sequence
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -14,6 +16,8 @@ from dxtreme.io.store import Store
 from dxtreme.parallel.progress import progress
 
 CHECKPOINTS = "checkpoints"
+# A group costs hundreds of requests on an object store, however little it holds.
+_SECONDS = 15
 
 
 def shares_refits(estimate: Estimate) -> bool:
@@ -32,22 +36,44 @@ def complete_replicates(
     if len(estimates) > 1 and (normal or not shares_refits(estimates[0])):
         alone = (([each], n, settings, stores[k : k + 1]) for k, each in enumerate(estimates))
         return [complete_replicates(*arguments)[0] for arguments in alone]
-    held = [[_read_batch(s, name) for name in s.children(CHECKPOINTS)] for s in stores]
-    held = held or [[] for _ in estimates]
-    done = [[b for batch in batches for b in batch[REPLICATE].values] for batches in held]
-    wanted = np.unique(np.concatenate([np.setdiff1d(np.arange(n), numbers) for numbers in done]))
-    if len(wanted) == 0:
-        return list(map(_join, held))
-    running = contextlib.closing(run_batches(*_planned(estimates, settings, wanted)))
-    with progress("Bootstrap", len(wanted)) as advance, running as finished:
-        for rows, batches in finished:
-            for k, batch in enumerate(batches):
-                batch = batch.assign_coords({REPLICATE: wanted[rows]})
-                if (new := ~np.isin(wanted[rows], done[k])).any():
-                    batch = batch if new.all() else batch.isel({REPLICATE: new})
-                    held[k].append(checkpoint(stores[k], batch) if stores else batch)
-            advance(len(rows))
-    return list(map(_join, held))
+    keepers = [_Keeper(stores[k] if stores else None) for k in range(len(estimates))]
+    wanted = np.unique(np.concatenate([np.setdiff1d(np.arange(n), k.earlier) for k in keepers]))
+    if len(wanted):
+        running = contextlib.closing(run_batches(*_planned(estimates, settings, wanted)))
+        with contextlib.ExitStack() as stack, progress("Bootstrap", len(wanted)) as advance:
+            for keeper in keepers:
+                stack.callback(keeper.write)  # Also after an error or Ctrl-C.
+            for rows, batches in stack.enter_context(running):
+                for keeper, batch in zip(keepers, batches, strict=True):
+                    keeper.add(batch.assign_coords({REPLICATE: wanted[rows]}))
+                advance(len(rows))
+    return [_join(keeper.kept) for keeper in keepers]
+
+
+class _Keeper:
+    """The replicates of one estimate. New ones are written together, every so many seconds."""
+
+    def __init__(self, store: Store | None) -> None:
+        self.kept = [_read_batch(store, g) for g in store.children(CHECKPOINTS)] if store else []
+        self.earlier = [b for batch in self.kept for b in batch[REPLICATE].values]
+        self._store, self._written = store, time.monotonic()
+        self._waiting: list[xr.Dataset] = []
+
+    def add(self, batch: xr.Dataset) -> None:
+        if not (new := ~np.isin(batch[REPLICATE], self.earlier)).any():
+            return
+        self._waiting.append(batch if new.all() else batch.isel({REPLICATE: new}))
+        pause = dask.config.get("dxtreme.checkpoint-seconds", _SECONDS)
+        # A batch on the workers goes at once, to free their memory.
+        if batch.chunks or time.monotonic() - self._written >= pause:
+            self.write()
+
+    def write(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if waiting and self._store:
+            waiting = [checkpoint(self._store, _join(waiting))]
+        self.kept += waiting
+        self._written = time.monotonic()
 
 
 def _planned(

@@ -16,7 +16,7 @@ def log_frechet(
     """log z for z = -1 / log F(y): -inf below the support, inf above it."""
     gev = location, scale, shape
     if _are_rows(y, gev):
-        rows = np.require(y.reshape(-1, y.shape[-1]), float, "CW")
+        rows = np.require(y.reshape(-1, y.shape[-1]), float, ["C", "W"])
         return log_frechet_rows(rows, *(np.array(x, float).ravel() for x in gev)).reshape(y.shape)
     with np.errstate(all="ignore"):
         return log_frechet_ufunc()(y, location, scale, shape)

@@ -61,7 +61,8 @@ def _limits(
     for own, each in zip(log_z, site_likelihoods(data, estimator), strict=True):
         limits = _quick(each, own, critical)
         hard = np.where(np.isnan(limits).any(axis=-1), own + each.log_rate, np.nan)
-        limits = np.where(np.isnan(limits), _of_gev(each, design, hard, critical), limits)
+        if not np.isnan(hard).all():
+            limits = np.where(np.isnan(limits), _of_gev(each, design, hard, critical), limits)
         limits += each.origin[..., None]
         if (dry := each.p[:, 0] > 0).any():
             few = each._replace(sites=tuple(values[dry] for values in each.sites))

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dxtreme.inference.formulas.links import REAL
-from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum, add_up, maximise
+from dxtreme.inference.optimisation.optimiser import (
+    Bounds,
+    Evaluation,
+    Optimum,
+    add_up_by_key,
+    maximise,
+)
 from dxtreme.margins.estimators import Estimator, PointProcessEstimator, moments
 from dxtreme.margins.gev.model import GevModel, Rows
 from dxtreme.margins.sitewise import Arrays
@@ -56,8 +62,8 @@ class SurfaceLikelihood:
         scores: bool = False,
     ) -> dict[int, Evaluation]:
         """One pass for all the points, each under its own row of `weights`."""
-        sums = parts.collect(self._tile_sums, points=points, weights=weights, scores=scores)
-        return {key: add_up(tile[key] for tile in sums) for key in points}
+        options = {"points": points, "weights": weights, "scores": scores}
+        return parts.reduce(self._tile_sums, add_up_by_key, **options)
 
     def maximise(
         self, parts: Partitions, start: np.ndarray, weights: np.ndarray

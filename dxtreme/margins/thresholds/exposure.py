@@ -48,8 +48,12 @@ class Exposure:
     def _rate_bias(self, records: np.ndarray, season: np.ndarray, years: np.ndarray) -> np.ndarray:
         """The pooled rate over the sum of the rates of the months, each over its own years."""
         table, site = joined(records)
-        month = self.month[np.searchsorted(self.step, table[2])]
+        month = self.month[self._position(table[2].astype(self.step.dtype))]
         counts = np.bincount(12 * site + month, minlength=years.size).reshape(years.shape) * season
         with np.errstate(all="ignore"):
             pooled = counts.sum(axis=1) * season.sum(axis=1) / (years * season).sum(axis=1)
             return pooled / (counts / np.maximum(years, 1)).sum(axis=1)
+
+    def _position(self, step: np.ndarray) -> np.ndarray:
+        unbroken = self.step.dtype.kind == "i" and (np.diff(self.step) == 1).all()
+        return step - self.step[0] if unbroken else np.searchsorted(self.step, step)

@@ -25,7 +25,7 @@ from dxtreme.maxstable.models.base import MaxStableModel
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.scheduler import persist
-from dxtreme.parallel.tiles import tile_arrays, tile_series
+from dxtreme.parallel.tiles import tile_arrays, tile_terms
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,17 @@ class Field:
 
     def plan(self, max_distance: float | None) -> Plan:
         """Cut the usable sites into tiles."""
-        region = np.where(self.usable, self.request.region_numbers()[0], -1)
-        return Plan.make(self.request.sites, region, len(self.request.blocks), max_distance)
+        if (plan := self._plans.get((max_distance, tile_terms()))) is None:
+            region = np.where(self.usable, self.request.region_numbers()[0], -1)
+            plan = Plan.make(self.request.sites, region, len(self.request.blocks), max_distance)
+            self._plans.clear()
+            self._plans[plan.max_distance, tile_terms()] = plan
+        return plan
+
+    @functools.cached_property
+    def _plans(self) -> dict[Any, Plan]:
+        """The last plan, which the bootstrap of a fit asks for again."""
+        return {}
 
     def tiles(
         self,
@@ -107,13 +116,11 @@ class Field:
         """
         sloped = any(model.elevation != 0 for model in models)
         height = plan.sites.elevations(plan.neighbours > 0) if sloped else None
-        log_z = tile_series(self.log_z.data, plan.tiles)
-        raw = tile_arrays(data or {}, plan.sites.dims, plan.tiles)
+        arrays = {"log_z": self.log_z, **(data or {})}
         limits = {"reach": plan.reach, "coincident": plan.sites.coincident}
         tasks = [
             dask.delayed(PairTile.build, name="tile")(
                 values,
-                maxima,
                 plan.sites.points[tile.sites],
                 None if self.site_weight is None else self.site_weight[tile.sites],
                 None if height is None else height[tile.sites],
@@ -122,8 +129,11 @@ class Field:
                 all_pairs=plan.radius is not None,
                 **limits,
             )
-            for tile, region, values, maxima in zip(
-                plan.tiles, plan.regions, log_z, raw, strict=True
+            for tile, region, values in zip(
+                plan.tiles,
+                plan.regions,
+                tile_arrays(arrays, plan.sites.dims, plan.tiles),
+                strict=True,
             )
         ]
         return Partitions.build(tasks, here=len(tasks) == 1 and not spread)

@@ -1,7 +1,5 @@
 """Fitting a max-stable model by pairwise likelihood."""
 
-import functools
-import operator
 from dataclasses import replace
 from typing import Any
 
@@ -33,7 +31,7 @@ from dxtreme.maxstable.fitting.godambe import allows_godambe, corrections
 from dxtreme.maxstable.fitting.joint.estimates import fit_jointly
 from dxtreme.maxstable.fitting.joint.likelihood import check_joint
 from dxtreme.maxstable.fitting.likelihood import TOLERANCE, FitKey, PairLikelihood
-from dxtreme.maxstable.fitting.start import BinnedMadogram, bin_tile, search_bounds, start_values
+from dxtreme.maxstable.fitting.start import BinnedMadogram, bin_tiles, search_bounds, start_values
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.parts import Partitions
@@ -203,17 +201,12 @@ def free_parameters(
 
 
 def _madograms(parts: Partitions, plan: Plan) -> dict[int, BinnedMadogram]:
-    """The binned madogram of each region that has any terms."""
-    by_region: dict[int, list[BinnedMadogram]] = {}
-    for region, binned in zip(plan.regions, parts.collect(bin_tile), strict=True):
-        if binned.n_pairs:
-            by_region.setdefault(region, []).append(binned)
-    if not by_region:
+    if not (by_region := bin_tiles(parts)):
         raise InputError(
             f"No two distinct sites within max_distance={plan.max_distance:g} have values at the "
             "same time. Raise max_distance, or check the mask."
         )
-    return {region: functools.reduce(operator.add, found) for region, found in by_region.items()}
+    return by_region
 
 
 def _fit_regions(
@@ -224,19 +217,16 @@ def _fit_regions(
     starts = {key: start_values(likelihood, binned) for key, binned in madograms.items()}
     with progress("Likelihood passes") as advance:
 
-        def evaluate(
-            points: dict[FitKey, np.ndarray], thin: bool = False
-        ) -> dict[FitKey, Evaluation]:
+        def evaluate(points: dict[FitKey, np.ndarray]) -> dict[FitKey, Evaluation]:
             advance()
-            return likelihood.total(parts, points, thin=thin)
+            return likelihood.total(parts, points)
 
         large = {key: starts[key] for key in starts if madograms[key].size[1] >= thinning.MIN_TERMS}
-        rough = maximise(functools.partial(evaluate, thin=True), large, bounds, thinning.TOLERANCE)
-        starts |= {key: end.point for key, end in rough.items() if end.converged}
+        starts |= thinning.close_to_maximum(likelihood, parts, large, bounds) if large else {}
         optima = maximise(evaluate, starts, bounds, TOLERANCE)
         points = {k: equivalent(likelihood.layout, end.point, None) for k, end in optima.items()}
         final = likelihood.total(parts, points, scores=True)
-        extra = corrections(parts, plan, likelihood, first_step, points) if first_step else {}
+        extra = corrections(parts, likelihood, first_step, points) if first_step else {}
     rows = {}
     for key, end in optima.items():
         n_pairs, n_terms = madograms[key].size

@@ -5,11 +5,13 @@ to the block's own score turns the sandwich into the Godambe covariance, without
 the parameters of all sites.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from dxtreme.errors import InputError
+from dxtreme.inference.optimisation.optimiser import add_up_by_key
 from dxtreme.kernels.maxstable.husler_reiss import add_cross_terms
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.joint.stencil import stencils
@@ -18,7 +20,6 @@ from dxtreme.maxstable.fitting.tile import PairTile
 from dxtreme.maxstable.models.base import law_of, pair_scalars
 from dxtreme.maxstable.models.laws import HuslerReiss
 from dxtreme.parallel.parts import Partitions
-from dxtreme.parallel.plan import Plan
 
 _STEP = 1e-6
 _BATCH_ELEMENTS = 2**15
@@ -42,39 +43,36 @@ def allows_godambe(request: PairwiseData, required: bool) -> bool:
 
 def corrections(
     parts: Partitions,
-    plan: Plan,
     likelihood: PairLikelihood,
     first_step: Any,
     points: dict[FitKey, Any],
 ) -> dict[FitKey, Any]:
     """What to add to the scores of each region, (time, coefficient)."""
-    regions = {key.region: point for key, point in points.items()}
-    shares = parts.collect(
-        _tile_correction, likelihood=likelihood, first_step=first_step, points=regions
-    )
-    pairs = list(zip(plan.regions, shares, strict=True))
-    return {key: sum(share for region, share in pairs if region == key.region) for key in points}
+    options = {"likelihood": likelihood, "first_step": first_step, "points": points}
+    return parts.reduce(_tile_correction, functools.partial(add_up_by_key, add=sum), **options)
 
 
 def _tile_correction(
-    tile: PairTile, likelihood: PairLikelihood, first_step: Any, points: dict[int, np.ndarray]
-) -> np.ndarray | None:
-    """This tile's share, (time, coefficient), or None if its region has no fit."""
-    if tile.region not in points:
-        return None
+    tile: PairTile, likelihood: PairLikelihood, first_step: Any, points: dict[FitKey, Any]
+) -> dict[FitKey, np.ndarray]:
+    """This tile's share, (time, coefficient), if its region has a fit."""
+    if (key := FitKey(tile.region)) not in points:
+        return {}
     layout, sample, model = likelihood.layout, tile.original, first_step.model
     cross = np.zeros((len(layout.slots), *sample.log_z.shape))
     add_cross = _add_exactly if law_of(likelihood.model) is HuslerReiss else _add_by_differences
     with np.errstate(all="ignore"):
-        add_cross(cross, tile, likelihood, points[tile.region])
+        add_cross(cross, tile, likelihood, points[key])
     n_times = len(layout.basis)
-    by_value = cross[layout.owner, :, :n_times].transpose(1, 0, 2) * layout.basis.T
-    slopes = first_step.log_frechet_slopes(tile.data)
-    moves, correction = first_step.influence(tile.data), np.zeros(layout.basis.shape)
-    for group in model.groups:
-        by_margin = by_value[..., group.times] @ slopes[:, group.times]
-        correction[group.times] = np.tensordot(moves[:, group.times], by_margin, ([0, 2], [0, 2]))
-    return correction
+    size, correction = max(1, _BATCH_ELEMENTS // n_times), np.zeros(layout.basis.shape)
+    for rows in (slice(k, k + size) for k in range(0, cross.shape[1], size)):
+        by_value = cross[layout.owner, rows, :n_times].transpose(1, 0, 2) * layout.basis.T
+        data = {name: values[rows] for name, values in tile.data.items()}
+        slopes, moves = first_step.log_frechet_slopes(data), first_step.influence(data)
+        for times in (group.times for group in model.groups):
+            by_margin = by_value[..., times] @ slopes[:, times]
+            correction[times] += np.tensordot(moves[:, times], by_margin, ([0, 2], [0, 2]))
+    return {key: correction}
 
 
 def _add_exactly(
@@ -84,7 +82,8 @@ def _add_exactly(
     layout, sample = likelihood.layout, tile.original
     varies = any(slot.varies for slot in layout.slots.values())
     natural = layout.jets(layout.basis[sample.times if varies else [0]], coef)
-    free = np.unique(layout.owner)
+    if not len(free := np.unique(layout.owner)):
+        return
     found = np.zeros((len(free), *sample.log_z.shape))
     for batch in tile.pairs.batches(max(1, _BATCH_ELEMENTS // len(sample.times))):
         (a,) = pair_scalars(likelihood.model, natural, batch.offset)

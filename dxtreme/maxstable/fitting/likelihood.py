@@ -8,7 +8,7 @@ import numpy as np
 
 from dxtreme.inference.formulas.layout import Layout
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.inference.optimisation.optimiser import Evaluation, add_up
+from dxtreme.inference.optimisation.optimiser import Evaluation, add_up_by_key
 from dxtreme.maxstable.fitting.tile import PairTile, Sample
 from dxtreme.maxstable.models.base import (
     MaxStableModel,
@@ -57,8 +57,9 @@ class PairLikelihood:
         thin: bool = False,
     ) -> dict[FitKey, Evaluation]:
         """One pass over all tiles, for all the problems at once; over a sample if `thin`."""
-        sums = parts.collect(_tile_sums, likelihood=self, points=points, scores=scores, thin=thin)
-        return {key: add_up(tile[key] for tile in sums if key in tile) for key in points}
+        options = {"likelihood": self, "points": points, "scores": scores, "thin": thin}
+        sums = parts.reduce(_tile_sums, add_up_by_key, **options) if points else {}
+        return {key: sums[key] for key in points}  # Keys come back from workers as plain tuples.
 
     def evaluate(
         self, pairs: Pairs, site_weight: np.ndarray, sample: Sample, coef: np.ndarray, scores: bool

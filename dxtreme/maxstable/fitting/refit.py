@@ -21,10 +21,12 @@ from dxtreme.parallel.scheduler import thread_count
 
 # Leaves an error near 1e-6, far below the spread of the replicates, and saves one pass in four.
 _TOLERANCE = 1e-3
-# A batch is a checkpoint, so none should take much over half a minute.
-_BATCH_TERMS = 1e9
+# A task of whole replicates takes about a second, so that workers which come late find some left.
+_BATCH_TERMS = 2e8
 _MAX_BATCH = 25
-_MAX_TOGETHER = 8
+# Replicates that share their passes take about half a minute, and end in a checkpoint.
+_TERMS_PER_THREAD = 5e9
+_MAX_TOGETHER = 100
 
 
 @dataclass(frozen=True)
@@ -89,14 +91,49 @@ class Refitter:
         self, parts: Partitions, plan: Plan, n_times: int, label: Callable[..., Any]
     ) -> Refits:
         """Whole replicates as tasks if every worker can hold all tiles, and else shared passes."""
-        budget = parse_bytes(dask.config.get("dxtreme.worker-budget", "1GiB"))
-        n_pairs = plan.neighbours.sum() / 2
-        sample_bytes = 16 * n_times * sum(len(tile.sites) for tile in plan.tiles)
-        if 1.5 * sample_bytes + 8 * n_pairs <= budget:
-            terms = max(n_pairs * n_times * len(self.candidates), 1)
-            return Refits(min(_BATCH_TERMS / terms, _MAX_BATCH), self.in_turn, label, parts)
-        size = min(budget * thread_count() / sample_bytes, _MAX_TOGETHER)
-        return Refits(size, partial(self.together, parts), label)
+        sites = sum(len(tile.sites) for tile in plan.tiles)
+        size = RefitSize(plan.neighbours.sum() / 2, sites, n_times, len(self.candidates))
+        if size.fits_each_worker:
+            return Refits(min(_BATCH_TERMS / size.terms, _MAX_BATCH), self.in_turn, label, parts)
+        return Refits(
+            lambda: size.together(min(thread_count(), len(plan.tiles))),
+            partial(self.together, parts),
+            label,
+        )
+
+
+@dataclass(frozen=True)
+class RefitSize:
+    """How large one replicate is, which decides how replicates are shared out."""
+
+    pairs: float
+    #: Sites in all tiles, where a halo counts again.
+    sites: int
+    times: int
+    models: int
+
+    @property
+    def terms(self) -> float:
+        """In one pass of every model."""
+        return max(self.pairs * self.times * self.models, 1)
+
+    @property
+    def fits_each_worker(self) -> bool:
+        """Whether every worker can hold all the tiles."""
+        return 1.5 * self._sample_bytes + 8 * self.pairs <= _budget()
+
+    def together(self, threads: int) -> float:
+        """How many replicates share their passes, if so many threads have tiles."""
+        each = min(_budget() / self._sample_bytes, _TERMS_PER_THREAD / self.terms)
+        return min(each * threads, _MAX_TOGETHER)
+
+    @property
+    def _sample_bytes(self) -> float:
+        return 16.0 * self.times * self.sites
+
+
+def _budget() -> int:
+    return parse_bytes(dask.config.get("dxtreme.worker-budget", "1GiB"))
 
 
 def _resample(

@@ -1,5 +1,7 @@
 """Start values and bounds from the data, by way of the F-madogram."""
 
+import functools
+import operator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,7 +11,7 @@ from scipy.special import ndtri
 from dxtreme.data.space.sites import Offset
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.inference.optimisation.optimiser import Bounds
+from dxtreme.inference.optimisation.optimiser import Bounds, add_up_by_key
 from dxtreme.kernels.maxstable.madogram import madogram_sums
 from dxtreme.maxstable.diagnostics.coefficients import madogram_theta
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
@@ -20,6 +22,7 @@ from dxtreme.maxstable.models.base import (
     theta_of,
 )
 from dxtreme.parallel.pairs import Pairs
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
 
 _BINS_PER_DOUBLING, _DIRECTIONS = 3, 8
@@ -67,9 +70,15 @@ class BinnedMadogram:
         return terms / terms.sum(), theta, *geometry
 
 
-def bin_tile(tile: PairTile) -> BinnedMadogram:
-    """The binned madogram of all of a tile's pairs."""
-    return BinnedMadogram.of(tile.pairs, np.exp(-tile.original.inv_z))
+def bin_tiles(parts: Partitions) -> dict[int, BinnedMadogram]:
+    """The binned madogram of each region that has any terms."""
+    add = functools.partial(functools.reduce, operator.add)
+    return parts.reduce(_bin_tile, functools.partial(add_up_by_key, add=add))
+
+
+def _bin_tile(tile: PairTile) -> dict[int, BinnedMadogram]:
+    binned = BinnedMadogram.of(tile.pairs, np.exp(-tile.original.inv_z))
+    return {tile.region: binned} if binned.n_pairs else {}
 
 
 def start_values(likelihood: PairLikelihood, binned: BinnedMadogram) -> np.ndarray:
@@ -119,7 +128,7 @@ def _power_law(binned: BinnedMadogram, fixed: dict[str, float]) -> dict[str, flo
 
 def search_bounds(parameters: Parameters, plan: Plan) -> Bounds:
     """Limits of the constant parameters. An estimate that reaches one is reported as such."""
-    extent = np.ptp(plan.sites.points[np.isfinite(plan.sites.points).all(axis=1)], axis=0).max()
+    extent = max(np.nanmax(axis) - np.nanmin(axis) for axis in plan.sites.points.T)
     typical = {"range": np.log(min(plan.max_distance, extent))}
     if parameters["elevation"].fixed is None:
         used = plan.neighbours > 0

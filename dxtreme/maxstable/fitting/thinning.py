@@ -1,5 +1,6 @@
 """A cheap stand-in for a very large pairwise likelihood, near its maximum."""
 
+import functools
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from dxtreme.inference.optimisation.optimiser import Evaluation
+from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, maximise
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
 from dxtreme.parallel.parts import Partitions
 
@@ -54,3 +55,16 @@ class ThinnedLikelihood:
                 thin.hessian + missed.hessian,
             )
         return sums
+
+
+def close_to_maximum(
+    likelihood: PairLikelihood, parts: Partitions, starts: dict[FitKey, np.ndarray], bounds: Bounds
+) -> dict[FitKey, np.ndarray]:
+    """Better starts, for one full pass: the maximum of the sample, and then of the stand-in."""
+    rough = maximise(
+        functools.partial(likelihood.total, parts, thin=True), starts, bounds, TOLERANCE
+    )
+    points = {key: end.point for key, end in rough.items() if end.converged}
+    stand_in = ThinnedLikelihood.at(likelihood, parts, {k.region: x for k, x in points.items()})
+    closer = maximise(functools.partial(stand_in.total, parts), points, bounds, TOLERANCE / 10)
+    return points | {key: end.point for key, end in closer.items() if end.converged}

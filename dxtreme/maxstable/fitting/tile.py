@@ -63,8 +63,7 @@ class PairTile:
     @classmethod
     def build(
         cls,
-        log_z: np.ndarray,
-        data: Arrays,
+        arrays: Arrays,
         points: np.ndarray,
         site_weight: np.ndarray | None,
         height: np.ndarray | None,
@@ -75,7 +74,8 @@ class PairTile:
         coincident: float,
         all_pairs: bool,
     ) -> Self:
-        """Find the tile's pairs, on the worker that will use them."""
+        """Find the pairs, on the worker that will use them. `arrays` has "log_z" and the `data`."""
+        log_z, data = arrays["log_z"], {k: v for k, v in arrays.items() if k != "log_z"}
         pairs = Pairs.within(points, len(points) if all_pairs else n_own, reach, coincident, height)
         weight = np.ones(len(points)) if site_weight is None else np.array(site_weight)
         original = Sample.of(log_z, np.ones(log_z.shape[1]))

@@ -1,5 +1,6 @@
 """[conditional]: the conditional model of a daily series in space and time."""
 
+import functools
 import inspect
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
@@ -7,12 +8,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import xarray as xr
 from pydantic import Field
+from scipy.spatial import KDTree
 
-from dxtreme.conditional.fitting.data import ConditionalData
+from dxtreme.conditional.fitting.data import MAX_NEIGHBOURHOOD, ConditionalData
 from dxtreme.conditional.fitting.fit import fit_conditional
 from dxtreme.conditional.model import ConditionalModel
 from dxtreme.conditional.simulation.spells import MAX_HALF_WINDOW
 from dxtreme.data.space.site_lookup import locate
+from dxtreme.data.space.sites import Sites
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.formulas.models import domains_of
@@ -20,8 +23,10 @@ from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.resampling.schemes import DEFAULT_MOVING_BLOCK
 from dxtreme.inference.results import estimate_of, groups_of
 from dxtreme.io.store import Store
+from dxtreme.parallel.neighbours import neighbour_counts
 from dxtreme.parallel.pair_tables import check_bins
 from dxtreme.study.analysis import Analysis, Run, Table
+from dxtreme.study.cluster.cost import conditional_seconds
 from dxtreme.study.common.daily import (
     SPELLS,
     DailyModel,
@@ -109,6 +114,18 @@ def _check_tables(
         selectors += [selector for group in spells.joint.values() for selector in group]
     for selector in selectors:
         locate(series, request.sites, selector)
+
+
+def _seconds(inputs: Inputs, cores: int) -> float:
+    settings, sites = (
+        inputs.study.conditional,
+        Sites.of(inputs.series, inputs.study.conditional.metric),
+    )
+    tree = KDTree(sites.points[np.isfinite(sites.points).all(axis=1)], balanced_tree=False)
+    near = 1 + neighbour_counts(tree, sites.reach(settings.max_distance), sample=200).mean()
+    size = tree.n, len(inputs.blocks), min(near, MAX_NEIGHBOURHOOD), settings.quantile
+    each = conditional_seconds(*size, inputs.study.bootstrap.n, cores)
+    return each * len(inputs.prepared[CONDITIONAL])
 
 
 def _run(run: Run) -> None:
@@ -201,7 +218,7 @@ ANALYSIS = Analysis(
         SPELLS: Table(_spells, uses_fit=True),
     },
     summary=daily_summary,
-    inspect=daily_size,
+    inspect=functools.partial(daily_size, _seconds),
     doubts=_doubts,
     arguments={"conditional.parameters": inspect.signature(ConditionalModel).parameters},
     phrases={

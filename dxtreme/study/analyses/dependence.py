@@ -31,7 +31,7 @@ from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.plan import Plan
 from dxtreme.study.analyses.stability import retained
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
-from dxtreme.study.cluster.cost import Workload
+from dxtreme.study.cluster.cost import Workload, predicted_times
 from dxtreme.study.common.candidates import (
     BOOTSTRAP,
     COMPARISON,
@@ -169,12 +169,14 @@ def _run(run: Run) -> None:
     def fit(name: str) -> MaxStableFit:
         return fit_maxstable(maxima, models[name], covariates=run.inputs.covariates, **options)
 
+    made = None
     if study.dependence.candidates:
         _choose_among(run, list(models), fit)
     elif not run.store.has(DEPENDENCE):
         made = fit("")
         run.store.write(groups_of(made, earlier=study.dependence.joint))
-    run.fit = _stored_fit(run, run.store)
+    # A fit in two steps that was just made still has its field on the workers.
+    run.fit = made if made and not study.dependence.joint else _stored_fit(run, run.store)
     run.converged = bool(run.fit.converged)
 
 
@@ -261,18 +263,11 @@ def _inspect(inputs: Inputs, cores: int) -> Iterator[tuple[str, str]]:
     placed = f"placed by {' and '.join(plan.sites.names)}, metric {plan.sites.metric}"
     reach = f"within {plan.max_distance:.4g} {plan.sites.units}".rstrip()
     total, each = (format_bytes(int(n)) for n in (work.resident_bytes(), work.worker_bytes(cores)))
-    times = (f"{_duration(work.seconds(n))} on {n:,} cores" for n in sorted({cores, 100, 1000}))
     tiles = f"in {counted(work.tiles, 'tile')}; fewer if sites are empty"
     yield "Sites", f"{work.sites:,}, {placed}"
     yield "Pairs", f"about {work.pairs:,} {reach}, {tiles}"
     yield "Memory", f"{total} on the workers in all; at least {each} for each of {cores}"
-    yield "Predicted time", f"{', '.join(times)}, with {work.replicates} replicates"
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    yield predicted_times(work.seconds, cores, work.replicates)
 
 
 def _doubts(store: Store) -> Iterator[Doubt]:

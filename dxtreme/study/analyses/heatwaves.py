@@ -1,5 +1,6 @@
 """[heatwaves]: the model of consecutive extreme days at each site."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
@@ -22,6 +23,7 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.inference.stored import fit_groups
 from dxtreme.io.store import Store
 from dxtreme.study.analysis import Analysis, Run, Table
+from dxtreme.study.cluster.cost import heatwave_seconds
 from dxtreme.study.common.daily import (
     SAMPLED,
     SPELLS,
@@ -121,6 +123,20 @@ def _check_tables(inputs: Inputs, used: set[str]) -> None:
             check_quantiles("heatwaves.spells", spells.quantiles, settings.quantile)
 
 
+def _seconds(inputs: Inputs, cores: int) -> float:
+    size, total = (inputs.n_sites, len(inputs.blocks)), 0.0
+    for model in inputs.prepared[HEATWAVES].values():
+        fit, sampler = _unfitted(inputs, model)
+        if inputs.study.heatwaves.method == "mcmc":
+            total += sampler.expected_seconds(*size, cores)
+        else:
+            seasonal = bool(set(fit.covariates) & set(WITHIN_SEASON))
+            total += heatwave_seconds(
+                *size, model.weights, seasonal, 1 + inputs.study.bootstrap.n, cores
+            )
+    return total
+
+
 def _run(run: Run) -> None:
     def fit_into(store: Store, model: HeatwaveModel) -> None:
         unfitted, sampler = _unfitted(run.inputs, model)
@@ -207,7 +223,7 @@ ANALYSIS = Analysis(
         "posterior_checks": Table(_p_values, uses_fit=True),
     },
     summary=daily_summary,
-    inspect=daily_size,
+    inspect=functools.partial(daily_size, _seconds),
     arguments={"heatwaves.parameters": inspect.signature(HeatwaveModel).parameters},
     phrases={
         r"\bserial_extremal_coefficient\b": ["[heatwaves.checks]"],

@@ -1,18 +1,23 @@
 """[maxima]: the block maxima, which also tie the output to its data."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import dask.array as da
+import numpy as np
 import xarray as xr
 
+from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import block_maxima
 from dxtreme.data.time.blocks import Blocks, month_label
 from dxtreme.inference.resampling.schemes import Years
 from dxtreme.io.paths import public
 from dxtreme.io.store import Store
-from dxtreme.parallel.scheduler import persist
+from dxtreme.parallel.scheduler import persist, thread_count
 from dxtreme.study.analyses.margin_checks import THRESHOLD_SCAN
 from dxtreme.study.analysis import Analysis, Outcome, Run
+from dxtreme.study.cluster.cost import CHUNK_BYTES
 from dxtreme.study.common.text import counted
 from dxtreme.study.reading.inputs import Inputs
 from dxtreme.study.reading.provenance import (
@@ -63,6 +68,7 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     name = str(inputs.maxima.name)
     if not store.has(MAXIMA):
         maxima, series = _read(inputs, "Block maxima")
+        maxima = _in_few_chunks(maxima)
         source = {"source": public(inputs.study.data.path), SOURCE: files or "", **series}
         store.write({MAXIMA: maxima.to_dataset().assign_attrs(source)})
         return store.read(MAXIMA, lazy=True)[name]
@@ -80,6 +86,19 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     if attrs[SOURCE] != (files or ""):
         store.annotate(MAXIMA, {SOURCE: files or "", **series})
     return stored
+
+
+def _in_few_chunks(maxima: xr.DataArray) -> xr.DataArray:
+    """Two for each thread, within limits. The later steps have some hundred tasks for each."""
+    size = int(np.clip(maxima.nbytes / (2 * thread_count()), *CHUNK_BYTES))
+    left, sizes = max(1, size // maxima.dtype.itemsize), {}
+    for dim in (time := time_dim(maxima), *(d for d in reversed(maxima.dims) if d != time)):
+        length = maxima.sizes[dim]
+        sizes[dim] = length if dim == time else math.ceil(length / math.ceil(length / left))
+        left = max(1, left // sizes[dim])
+    return maxima.copy(
+        data=da.asarray(maxima.data).rechunk(tuple(map(sizes.get, maxima.dims)), method="tasks")
+    )
 
 
 def _read(inputs: Inputs, label: str) -> tuple[xr.DataArray, dict[str, Any]]:

@@ -3,33 +3,46 @@
 docs/scale.md derives the model. benchmarks/cost_model.py fits its rates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from dxtreme.data.time.blocks import group_members
+from dxtreme.maxstable.fitting.refit import RefitSize
 from dxtreme.maxstable.fitting.thinning import MIN_TERMS
 from dxtreme.parallel.plan import Plan
+from dxtreme.parallel.tiles import tile_terms
 from dxtreme.study.reading.inputs import Inputs
 
 #: Seconds per unit of each kind of work in `Workload.amounts`.
 SECONDS = {
-    "start": 16.0,
-    "client site": 5.7e-05,
-    "client replicate": 0.47,
+    "start": 10.0,
+    "task": 2e-3,
+    "serial site": 5e-06,
     "byte read": 1.7e-09,
-    "maximum": 0.0,  # The runs cannot tell it apart from "client site".
-    "pair": 2.1e-06,
-    "term": 1.3e-07,
-    "replicate maximum": 1.9e-07,
-    "replicate term": 6.3e-08,
+    "maximum": 4e-7,
+    "pair": 5e-07,
+    "term": 2.5e-08,
+    "replicate maximum": 4e-08,
+    "replicate term": 1.6e-08,
 }
+#: The least and the most that a chunk of stored maxima holds.
+CHUNK_BYTES = 2**21, 2**24
 #: A worker with its libraries and one task under way, and the peak for each byte that it keeps.
 #: Together they bound the peak of every run to which the rates are fitted.
 _WORKER_BYTES, _PEAK_FACTOR = 1e9, 1.5
 #: After a search on a sample of the pairs, a replicate takes 1.4 passes in place of 5.5.
 _THINNED_SHARE = 0.25
+#: The scheduler's tasks for each chunk of maxima, for each tile in a fit, and in a batch of refits.
+_CHUNK_TASKS, _TILE_TASKS, _REFIT_TASKS = 200, 20, 9
+#: Core-seconds of the conditional model for each site and day, in neighbourhoods of so many sites
+#: at the 0.95 quantile, and the share of that which a replicate takes.
+_CONDITIONAL_DAY, _NEIGHBOURHOOD, _CONDITIONAL_REPLICATE = 4e-5, 54, 0.05
+#: Core-seconds of a pairwise heat-wave fit for each site and day, by its weights; and the factor
+#: for margins that change within a season.
+_HEATWAVE_DAY, _WITHIN_SEASON = {"kernel": 8e-6, "markov": 3e-6}, 10
 
 
 @dataclass(frozen=True)
@@ -68,24 +81,31 @@ class Workload:
         )
 
     def amounts(self, cores: int) -> dict[str, float]:
-        """The work of each kind that falls to the busiest core."""
+        """The work of each kind that falls to the busiest core. None grows with the cores."""
         tile_share = np.ceil(self.tiles / cores) / self.tiles
-        replicates = np.ceil(self.replicates / cores)
-        if self.tiles >= cores:  # Then replicates can share out their tiles as well.
-            replicates = min(replicates, self.replicates * tile_share)
         maxima, terms = self.sites * self.times, self.pairs * self.times
         share, terms = _THINNED_SHARE if terms >= MIN_TERMS else 1, terms * self.models
+        replicates, refit_tasks = self._refits(cores, tile_share)
+        chunks = np.ceil(4 * maxima / CHUNK_BYTES[1])
         return {
             "start": 1,
-            "client site": self.sites * self.groups,
-            "client replicate": min(self.replicates, 4 * cores),
+            "task": _CHUNK_TASKS * chunks + _TILE_TASKS * self.tiles * self.models + refit_tasks,
+            "serial site": self.sites * self.groups,
             "byte read": self.input_bytes / min(cores, self.input_chunks),
-            "maximum": maxima / min(cores, max(1, maxima // 2**20)),
+            "maximum": maxima / min(cores, np.ceil(4 * maxima / CHUNK_BYTES[0])),
             "pair": self.pairs * tile_share,
             "term": terms * tile_share,
             "replicate maximum": replicates * self.tile_sites * self.times,
             "replicate term": replicates * terms * share,
         }
+
+    def _refits(self, cores: int, tile_share: float) -> tuple[float, float]:
+        """The replicates that fall to the busiest core, and the tasks of all."""
+        size = RefitSize(self.pairs, self.tile_sites, self.times, self.models)
+        if size.fits_each_worker:  # The client labels each, which is the work of several tasks.
+            return np.ceil(self.replicates / cores), 5 * self.replicates
+        batches = np.ceil(self.replicates / max(1, int(size.together(min(cores, self.tiles)))))
+        return self.replicates * tile_share, _REFIT_TASKS * self.tiles * self.models * batches
 
     def seconds(self, cores: int) -> float:
         """The expected time of the whole command, with kernels already compiled."""
@@ -100,3 +120,38 @@ class Workload:
     def worker_bytes(self, workers: int) -> float:
         """The least memory that each of so many workers should have."""
         return _WORKER_BYTES + _PEAK_FACTOR * self.resident_bytes() / min(workers, self.tiles)
+
+
+def conditional_seconds(
+    sites: int, days: int, neighbourhood: float, quantile: float, replicates: int, cores: int
+) -> float:
+    """The rough time of a fit of the conditional model and its bootstrap."""
+    size = max(0.3, (neighbourhood / _NEIGHBOURHOOD) ** 2 * (1 - quantile) / 0.05)
+    fit, tiles = (
+        _CONDITIONAL_DAY * sites * days * size,
+        sites * neighbourhood / 2 * days / tile_terms(),
+    )
+    refits = _CONDITIONAL_REPLICATE * fit * np.ceil(replicates / cores)
+    return fit / min(cores, np.ceil(tiles)) + refits
+
+
+def heatwave_seconds(
+    sites: int, days: int, weights: str, within_season: bool, fits: int, cores: int
+) -> float:
+    """The rough time of so many pairwise `fits` of the heat-wave model."""
+    each = _HEATWAVE_DAY[weights] * days * (_WITHIN_SEASON if within_season else 1)
+    return each * np.ceil(sites * fits / cores)
+
+
+def predicted_times(
+    seconds: Callable[[int], float], cores: int, replicates: int
+) -> tuple[str, str]:
+    """The line of `inspect`, for these cores and for two large clusters."""
+    times = (f"{_duration(seconds(n))} on {n:,} cores" for n in sorted({cores, 100, 1000}))
+    return "Predicted time", f"{', '.join(times)}, with {replicates} replicates"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -15,6 +15,7 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.study.analysis import Outcome, Run
+from dxtreme.study.cluster.cost import SECONDS, predicted_times
 from dxtreme.study.common.candidates import (
     CANDIDATES,
     candidate_stores,
@@ -122,10 +123,16 @@ def daily_summary(outcome: Outcome) -> Iterator[str]:
         yield from ["", title, as_text(table)]
 
 
-def daily_size(inputs: Inputs, _: int) -> Iterator[tuple[str, str]]:
-    """What `inspect` says of the work."""
+def daily_size(
+    seconds: Callable[[Inputs, int], float], inputs: Inputs, cores: int
+) -> Iterator[tuple[str, str]]:
+    """What `inspect` says of the work, given the `seconds` of its fits on so many cores."""
     yield "Days", f"{len(inputs.blocks):,} in the months chosen"
     yield "Sites", f"{inputs.n_sites:,}"
+    label, times = predicted_times(
+        lambda n: SECONDS["start"] + seconds(inputs, n), cores, inputs.study.bootstrap.n
+    )
+    yield label, f"{times}; a rough figure, without checks and spells"
 
 
 def spell_table(spells: xr.Dataset, fit: Any) -> tuple[pd.DataFrame, bool]:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy  # It loads a subpackage on first use, and `stats` is slow to load.
 from scipy.special import logsumexp
-from scipy.stats import qmc
 
 from dxtreme.maxstable.storms.given.spectral import Remainder, Spectral, below
 
@@ -26,7 +26,7 @@ class Scenarios:
 
     def __post_init__(self) -> None:
         # One set of points for all blocks, so that the sampler has one fixed target.
-        points = qmc.Sobol(len(self.log_z) + 1, rng=self.rng).random(_POINTS).T
+        points = scipy.stats.qmc.Sobol(len(self.log_z) + 1, rng=self.rng).random(_POINTS).T
         self._points = points.clip(1e-12, 1 - 1e-12)
 
     def partitions(self, n: int) -> list[list[Block]]:

@@ -1,0 +1,77 @@
+"""The quick kernels for a plain GEV, against the general ones that the reference values check."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from dxtreme.kernels import status
+from dxtreme.kernels.margins.gev_fit import _with_care
+from dxtreme.kernels.margins.gev_lanes_fit import fit_easy_sites
+from dxtreme.kernels.margins.gev_lanes_limits import easy_limits
+from dxtreme.kernels.margins.profile import profile_limits
+
+KINDS = {
+    "plain": lambda y, rng: y,
+    "rounded": lambda y, rng: 4 * np.round(y / 4),
+    "gaps": lambda y, rng: np.where(rng.random(y.shape) < 0.3, np.nan, y),
+    "two humps": lambda y, rng: y + 40 * (rng.random(y.shape) < rng.random((len(y), 1))),
+    "far from zero": lambda y, rng: 1e5 + y / 100,
+}
+
+
+def records(kind, n_times):
+    rng = np.random.default_rng(0)
+    shape = rng.uniform(-0.45, 0.45, (600, 1))
+    return KINDS[kind](stats.genextreme.rvs(shape, 30, 5, (600, n_times), random_state=rng), rng)
+
+
+def model(weight):
+    return weight, np.ones((3, len(weight))), np.arange(3), np.full(3, np.nan)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("resampled", [False, True])
+def test_easy_fits_are_those_of_the_general_kernel(kind, resampled):
+    y, weight = records(kind, 30), 1.0 + resampled * (np.arange(30) % 3)
+    coef, covariance, loglik = fit_easy_sites(y, weight, 10)
+    expected, easy = _with_care(y, *model(weight), 10, False), ~np.isnan(loglik)
+    assert easy.mean() > 0.4 and (expected[3][easy] == status.OK).all()
+    np.testing.assert_allclose(coef[easy], expected[0][easy], rtol=0, atol=1e-7)
+    np.testing.assert_allclose(loglik[easy], expected[2][easy], rtol=1e-8)
+    errors = (np.diagonal(x[easy], axis1=1, axis2=2) for x in (covariance, expected[1]))
+    np.testing.assert_allclose(*errors, rtol=1e-3)
+
+
+def test_odd_records_are_left_to_the_general_kernel():
+    y = records("plain", 30)[:5].copy()
+    y[0], y[1], y[2, 0], y[3, 0], y[4, 9:] = np.nan, 7.0, np.inf, -np.inf, np.nan
+    assert np.isnan(fit_easy_sites(y, np.ones(30), 3)[2]).all()
+    assert np.isnan(fit_easy_sites(records("plain", 30), np.ones(30), 31)[2]).all()
+
+
+def test_a_site_does_not_depend_on_its_neighbours():
+    y, order = records("two humps", 30), np.random.default_rng(1).permutation(600)[:333]
+    (coef, _, loglik), moved = (
+        fit_easy_sites(y, np.ones(30), 10),
+        fit_easy_sites(y[order], np.ones(30), 10),
+    )
+    easy = ~np.isnan(moved[2])
+    np.testing.assert_array_equal(loglik[order], moved[2])
+    np.testing.assert_array_equal(coef[order][easy], moved[0][easy])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_easy_limits_are_those_of_the_general_kernel(kind):
+    y, shared = records(kind, 40), model(np.ones(40))
+    coef, bread, _, code = _with_care(y, *shared, 10, False)
+    y, coef, bread = (x[code == status.OK] for x in (y, coef, bread))
+    rows = y, np.arange(40), 1.0 * (y == y), 1.0 * (y == y)
+    for log_z in (0.4, 4.6):
+        lower, upper = profile_limits(
+            *rows, coef, bread, bread, 0.0, np.ones(3), log_z, *shared, 2.7
+        )
+        for side, expected in ((-1.0, lower), (1.0, upper)):
+            found = easy_limits(y, coef, log_z, side, 1.35)
+            easy = ~np.isnan(found)
+            assert easy.mean() > 0.4
+            assert (np.abs(found - expected) < 1e-3 * (upper - lower))[easy].all()
