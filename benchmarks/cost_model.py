@@ -1,6 +1,7 @@
 """Fit the rates in dxtreme/study/cluster/cost.py to timed runs of the whole command.
 
-Run continent_and_globe.py and larger_than_memory.py first: their runs count too.
+Run continent_and_globe.py first, since its runs count too. The rates of reading and of tasks come
+from larger_than_memory.py and many_workers.py if those have run, and else stay as they are.
 """
 
 import dataclasses
@@ -19,20 +20,26 @@ DESIGN = [
     (40, 40, 45, False, 200, 2, 70),
     (125, 200, 45, False, 0, 2, 200),
     (125, 200, 45, False, 40, 2, 40),
-    (125, 200, 45, False, 6, 1, 100),
+    (125, 200, 45, False, 20, 1, 100),
     (125, 200, 45, True, 0, 2, 70),
     (250, 1000, 45, False, 0, 2, 40),
 ]
 
 
-def fit_rates(runs, per_byte):
-    """Non-negative least squares in relative error. Reading has its own benchmark."""
+def measured(recorded, key, otherwise):
+    return np.mean([run[key] for run in recorded.values() if key in run] or otherwise)
+
+
+def fit_rates(runs, known):
+    """Non-negative least squares in relative error. The `known` rates have their own benchmarks."""
     rows = [cost.Workload(**run["work"]).amounts(run["cores"]) for run in runs]
     took = np.array([run["seconds"] for run in runs])
-    rest = took - per_byte * np.array([row.pop("byte read") for row in rows])
+    rest = took - np.array(
+        [sum(rate * row.pop(kind) for kind, rate in known.items()) for row in rows]
+    )
     matrix = np.array([list(row.values()) for row in rows]) / took[:, None]
     rates = nnls(matrix / matrix.max(axis=0), rest / took)[0] / matrix.max(axis=0)
-    return dict(zip(rows[0], rates, strict=True)) | {"byte read": per_byte}
+    return dict(zip(rows[0], rates, strict=True)) | known
 
 
 if __name__ == "__main__":
@@ -48,18 +55,19 @@ if __name__ == "__main__":
             )
     recorded = json.loads(RUNS.read_text())
     runs = {name: run for name, run in recorded.items() if "work" in run and "sandwich" not in name}
-    per_byte = np.mean(
-        [run["core_seconds_per_byte"] for run in recorded.values() if "work" not in run]
-    )
+    known = {
+        "byte read": measured(recorded, "core_seconds_per_byte", cost.SECONDS["byte read"]),
+        "task": measured(recorded, "seconds_per_task", cost.SECONDS["task"]),
+    }
     print("measured, fitted, and predicted without that run (s); worker's peak and its model (GB)")
     for name, run in runs.items():
         work, guesses = cost.Workload(**run["work"]), []
         for used in (list(runs.values()), [other for other in runs.values() if other is not run]):
-            cost.SECONDS = fit_rates(used, per_byte)
+            cost.SECONDS = fit_rates(used, known)
             guesses.append(work.seconds(run["cores"]))
         memory = f"{run['worker_gb']:6.2f}{work.worker_bytes(run['cores']) / 1e9:6.2f}"
         print(f"{name:<38}{run['seconds']:7.1f}{guesses[0]:7.1f}{guesses[1]:7.1f}  {memory}")
-    cost.SECONDS = fit_rates(list(runs.values()), per_byte)
+    cost.SECONDS = fit_rates(list(runs.values()), known)
     print({kind: float(f"{rate:.2g}") for kind, rate in cost.SECONDS.items()})
     for name in ("continent", "globe"):
         for n in sorted({runs[name]["work"]["replicates"], 200}):

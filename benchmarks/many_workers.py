@@ -90,11 +90,13 @@ def load_kernels():
 
 
 def measure(client, store, replicates):
+    """The usage of a study of 400 sites, which every study has, and that of the real one."""
     client.run(load_kernels)
-    study(client, maxima_store(region(20, 20), 45, False), 2)
-    pause, idle = spent(client, lambda: time.sleep(5))
-    took, used = spent(client, lambda: study(client, store, replicates))
-    return used - idle * took / pause
+    tiny = maxima_store(region(20, 20), 45, False)
+    study(client, tiny, 2)
+    pause, idle = spent(client, lambda: time.sleep(3))
+    runs = (spent(client, lambda x=x: study(client, *x)) for x in ((tiny, 2), (store, replicates)))
+    return [used - idle * took / pause for took, used in runs]
 
 
 if __name__ == "__main__":
@@ -111,17 +113,18 @@ if __name__ == "__main__":
             for _ in range(count - len(client.nthreads())):
                 start(stack, "worker", "--nthreads", "1", "--no-nanny", "--memory-limit", "0")
             client.wait_for_workers(count)
-            own, scheduler, _ = used = measure(client, store, 20 if share else 64)
-            print(f"{count} workers, {scheduler[2]:.0f} tasks")
-            for name, (seconds, megabytes, _) in zip(
-                ("client", "scheduler", "workers"), used, strict=True
-            ):
-                print(f"  {name}: {seconds:.1f} s of CPU, {megabytes:.0f} MB")
-            serial = own[0] + scheduler[0]
-            report(
-                "  share of client and scheduler",
-                serial / used[:, 0].sum(),
-                at_most=0.03 if share else None,
-            )
-            if not share:
-                record(f"{count} workers", {"seconds_per_task": serial / scheduler[2]})
+            fixed, used = measure(client, store, 20 if share else 64)
+            print(f"{count} workers, {used[1, 2]:.0f} tasks")
+            for k, name in enumerate(("client", "scheduler", "workers")):
+                cpu = f"{used[k, 0]:.1f} s of CPU, of which {fixed[k, 0]:.1f} fixed"
+                print(f"  {name}: {cpu}; {used[k, 1]:.0f} MB")
+            for name, seconds in (("all", used[:, 0]), ("less the fixed", (used - fixed)[:, 0])):
+                part = seconds[:2].sum() / seconds.sum()
+                report(
+                    f"  share of client and scheduler, {name}",
+                    part,
+                    at_most=0.03 if share else None,
+                )
+            if count == 32:
+                more = used - fixed
+                record("32 workers", {"seconds_per_task": more[:2, 0].sum() / more[1, 2]})

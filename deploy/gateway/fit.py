@@ -34,7 +34,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=200)
     args = parser.parse_args()
     # Leaving the block shuts the cluster down, after an error too.
-    with Gateway() as gateway, gateway.new_cluster() as cluster, cluster.get_client():
+    with Gateway().new_cluster() as cluster, cluster.get_client():
         cluster.scale(args.workers)
         years = slice(args.start, args.end)
         boot = analyse(args.data, args.variable, args.store, args.replicates, years)

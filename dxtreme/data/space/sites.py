@@ -51,11 +51,11 @@ class Sites:
         if find_time(data) in dims:
             raise InputError(f"{names} change with time. Give each site one fixed position.")
         sizes = {dim: data.sizes[dim] for dim in dims}
-        east, north = (c.set_dims(sizes).values.ravel().astype(float) for c in (x, y))
         if metric == "planar":
-            points, per_unit = np.column_stack([east, north]), 1.0
+            columns, per_unit = [c.astype(float) for c in (x, y)], 1.0
         else:
-            points, per_unit = _on_sphere(east, north, names), np.radians(EARTH_RADIUS_KM)
+            columns, per_unit = _on_sphere(x, y, names), np.radians(EARTH_RADIUS_KM)
+        points = np.stack([c.set_dims(sizes).values for c in columns], -1).reshape(-1, len(columns))
         units = "km" if metric == "sphere" else _planar_units(data, names)
         rounding = per_unit * sum(
             _rounding(data[name].values) * (np.degrees(1) if is_in_radians(data, name) else 1)
@@ -101,7 +101,7 @@ class Sites:
     @property
     def coincident(self) -> float:
         """Sites closer than this are the same place, like the cells of a pole."""
-        return 1e-12 * float(np.nanmax(np.abs(self.points)))
+        return 1e-12 * float(max(np.nanmax(self.points), -np.nanmin(self.points)))
 
     def check_located(self, used: np.ndarray) -> None:
         """Refuse sites that are in use but lack coordinates."""
@@ -208,16 +208,17 @@ def _heights(data: Labelled, sizes: dict[str, int]) -> np.ndarray | None:
     return height.set_dims(sizes).values.ravel().astype(float) if placed else None
 
 
-def _on_sphere(lon: np.ndarray, lat: np.ndarray, names: tuple[str, str]) -> np.ndarray:
+def _on_sphere(lon: Any, lat: Any, names: tuple[str, str]) -> list[xr.Variable]:
+    lon, lat = (xr.Variable(c.dims, c.values.astype(float)) for c in (lon, lat))
     if (np.abs(lat) > 90 + 1e-4).any() or (np.abs(lon) > 720).any():
         raise InputError(
             f"{names} are not longitude and latitude in degrees: they reach "
-            f"{np.nanmax(np.abs(lon)):g} and {np.nanmax(np.abs(lat)):g}. "
+            f"{np.nanmax(np.abs(lon.values)):g} and {np.nanmax(np.abs(lat.values)):g}. "
             "Check that they are not swapped, or use metric='planar'."
         )
     lon, lat = np.radians(lon), np.radians(lat)
     unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return EARTH_RADIUS_KM * np.column_stack(unit)
+    return [EARTH_RADIUS_KM * column for column in unit]
 
 
 def _planar_units(data: Labelled, names: tuple[str, str]) -> str:

@@ -1,7 +1,9 @@
 """Starting, or joining, the cluster that a study asks for."""
 
 import contextlib
+import ctypes
 import logging
+import platform
 from collections.abc import Iterator
 
 import dask
@@ -41,6 +43,7 @@ def check_cluster(settings: Cluster) -> None:
 def connect(settings: Cluster) -> Iterator[Client]:
     """A client that is Dask's default for the duration. A cluster started here ends with it."""
     check_cluster(settings)
+    _return_freed_maps()
     security = tls_security(settings.tls) if settings.tls else None  # None: Dask's configuration.
     with contextlib.ExitStack() as stack:
         # A client that closes while another is alive leaves Dask's scheduler set.
@@ -53,6 +56,12 @@ def connect(settings: Cluster) -> Iterator[Client]:
         else:
             cluster = stack.enter_context(_local_cluster(settings, security))
             yield stack.enter_context(Client(cluster))
+
+
+def _return_freed_maps() -> None:
+    """The client makes few large arrays, and glibc would keep their memory once they are freed."""
+    if dask.config.get("dxtreme.tune-allocator", True) and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(-3, 2**21)  # M_MMAP_THRESHOLD
 
 
 def _join(address: str, security: Security | None) -> Client:
