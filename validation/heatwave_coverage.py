@@ -15,6 +15,8 @@ import dxtreme as dx
 
 # So many records are fitted as the sites of one array, and share their resamples.
 BATCH = 100
+# The records of lower seeds served to choose the method.
+FIRST_SEED = 500
 
 
 def run(fit):
@@ -43,7 +45,7 @@ if __name__ == "__main__":
     records = int(sys.argv[1]) if len(sys.argv) > 1 else 500
     row("90% coverage", *NAMES, "4-day run")
     for weights in GAMMA:
-        batches = (range(first, first + BATCH) for first in range(0, records, BATCH))
+        batches = (range(k, k + BATCH) for k in range(FIRST_SEED, FIRST_SEED + records, BATCH))
         found = xr.concat([hits(weights, seeds) for seeds in batches], "record")
         for method in found["method"].values:
             row(

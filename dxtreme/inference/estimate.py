@@ -23,6 +23,8 @@ from dxtreme.parallel.scheduler import persist
 REPLICATE, BLOCK = "replicate", "block"
 #: The log-likelihood of the original data at a replicate's estimate.
 ORIGINAL_LOGLIK = "original_loglik"
+#: The degrees of freedom of a fit's errors, in a family where a few blocks make most of them.
+FREEDOM = "degrees_of_freedom"
 _WITH_UNITS = {"location", "scale", "threshold", "range", "phi_s"}
 
 

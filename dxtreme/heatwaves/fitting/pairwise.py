@@ -11,7 +11,7 @@ from dxtreme.data.maxima import split_like
 from dxtreme.heatwaves.estimate import LEVEL_QUANTILE, HeatwaveEstimate
 from dxtreme.heatwaves.fitting.checks import CHECKED, fit_and_check
 from dxtreme.heatwaves.fitting.sites import SiteModel, refit_chunk
-from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
+from dxtreme.inference.estimate import FREEDOM, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.resampling.batches import Refits
 from dxtreme.inference.resampling.schemes import Scheme
@@ -21,12 +21,13 @@ from dxtreme.margins.sitewise import map_sites
 from dxtreme.parallel.scheduler import persist
 
 _SQUARE = (COEFFICIENT, SECOND_COEFFICIENT)
-# A replicate takes about 10 ms a site, and a batch is a checkpoint.
+# A replicate takes about 10 ms a site.
 _BATCH_FITS, _MAX_BATCH, _SITES_PER_TASK = 20_000, 100, 100
 _LONG_NAMES = {
     "covariance": "covariance of the link-scale coefficients",
     "loglik": "censored pairwise log-likelihood",
     "clic": "composite likelihood information criterion",
+    FREEDOM: "effective number of seasons behind the errors",
     "n": "number of exceedances",
     "levels": "empirical quantiles",
 }
@@ -39,7 +40,7 @@ def fit_pairwise(estimate: HeatwaveEstimate) -> HeatwaveEstimate:
     grid = np.arange(500, 1001) / 1000
     quantiles = grid if given else np.r_[quantile, grid[grid > quantile + 1e-9]]
     outputs: dict[str, Any] = dict.fromkeys(("coef", "stderr"), ((COEFFICIENT,), float))
-    outputs |= dict.fromkeys(("loglik", "clic", "threshold"), ((), float))
+    outputs |= dict.fromkeys(("loglik", "clic", "threshold", FREEDOM), ((), float))
     outputs |= {"covariance": (_SQUARE, float), "levels": ((LEVEL_QUANTILE,), float)}
     outputs |= {"status": ((), np.int8), "n": ((), np.int32), "checksum": ((), np.int64)}
     outputs |= {name: ((), dtype) for name, dtype in CHECKED.items()}

@@ -9,6 +9,7 @@ from scipy.special import logit
 from dxtreme.data.checksum import series_checksum
 from dxtreme.data.daily import Daily
 from dxtreme.data.rounding import exceeds
+from dxtreme.inference.estimate import FREEDOM
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.kernels import status
 from dxtreme.kernels.heatwaves.fit import fit_pairs
@@ -145,6 +146,7 @@ def fit_chunk(data: Arrays, model: SiteModel, quantiles: np.ndarray) -> dict[str
         "covariance": covariance,
         "stderr": np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)),
         "loglik": fits.loglik,
+        FREEDOM: _effective_seasons(moves),
         "clic": 2 * (moves * fits.scores).sum(axis=(1, 2)) - 2 * fits.loglik,
         "status": fits.status,
         "n": (excess > 0).sum(axis=1, dtype=np.int32),
@@ -152,6 +154,13 @@ def fit_chunk(data: Arrays, model: SiteModel, quantiles: np.ndarray) -> dict[str
         "levels": levels,
         "checksum": series_checksum(values),
     }
+
+
+def _effective_seasons(moves: np.ndarray) -> np.ndarray:
+    """Satterthwaite's degrees of freedom of a sandwich variance, pooled over the coefficients."""
+    with np.errstate(invalid="ignore"):
+        shares = moves**2 / (moves**2).sum(axis=1, keepdims=True)
+    return 1 / (shares**2).sum(axis=1).mean(axis=1)
 
 
 def refit_chunk(data: Arrays, model: SiteModel, weights: np.ndarray) -> dict[str, np.ndarray]:

@@ -34,14 +34,16 @@ def interval(
 
 
 def widened_quantiles(
-    estimate: np.ndarray, replicates: np.ndarray, confidence: float, n_units: int
+    estimate: np.ndarray, replicates: np.ndarray, freedom: Any, confidence: float, n_units: int
 ) -> np.ndarray:
     """Percentile limits that allow for a short record and for few replicates.
 
     Resampling n units understates a variance by (n - 1) / n, and takes it as known. The levels are
-    moved to where Student's law would put the limits (Hesterberg 2015, section 4.3).
+    moved to where Student's law would put the limits (Hesterberg 2015, section 4.3). It has n - 1
+    degrees of `freedom`, or fewer where those are given.
     """
-    reach = stdtrit(n_units - 1, 0.5 + confidence / 2) * (n_units / (n_units - 1)) ** 0.5
+    freedom = np.fmin(freedom, n_units - 1)[..., None]
+    reach = stdtrit(freedom, 0.5 + confidence / 2) * (n_units / (n_units - 1)) ** 0.5
     quantiles = _quantiles(replicates, ndtr(reach * np.array([-1, 1])), outer=True)
     return np.where(np.isnan(estimate)[..., None], np.nan, quantiles)
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_choice
-from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
+from dxtreme.inference.estimate import FREEDOM, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.links import REAL, Domain
 from dxtreme.inference.resampling.intervals import widened_quantiles
 from dxtreme.inference.resampling.ranges import TRANSFORMS, Scale, negative_limits, scale_of
@@ -62,11 +62,16 @@ def reflected_limits(
     else:
         estimate = _labelled(statistic(drawn.fit))
         values = of_each_replicate(drawn.reflected, statistic, batched).reset_coords(drop=True)
+    if isinstance(estimate, xr.Dataset):
+        freedom: Any = xr.Dataset({k: _freedom(drawn, v) for k, v in estimate.items()})
+    else:
+        freedom = _freedom(drawn, estimate)
     return xr.apply_ufunc(
         widened_quantiles,
         estimate,
         values,
-        input_core_dims=[[], [REPLICATE]],
+        freedom,
+        input_core_dims=[[], [REPLICATE], []],
         output_core_dims=[["bound"]],
         kwargs={"confidence": confidence, "n_units": drawn.n_units},
         dask="parallelized",
@@ -74,6 +79,20 @@ def reflected_limits(
         dask_gufunc_kwargs={"output_sizes": {"bound": 2}, "allow_rechunk": True},
         keep_attrs="override",
     )
+
+
+def _freedom(drawn: Replicates, statistic: xr.DataArray) -> Any:
+    """Those of the fit at the statistic's sites, or their median if it is no map of sites."""
+    if FREEDOM not in drawn.estimate.variables:
+        return xr.Variable((), np.inf)
+    found = drawn.estimate[FREEDOM].reset_coords(drop=True).compute()
+    for dim in found.dims:
+        labelled = dim in found.indexes and dim in statistic.coords
+        if labelled and np.isin(statistic[dim], found[dim]).all():
+            found = found.sel({dim: statistic[dim].variable})
+        elif labelled or statistic.sizes.get(dim) != found.sizes[dim]:
+            found = found.median(dim)
+    return found.variable
 
 
 def summarise(
