@@ -70,7 +70,9 @@ def check_threshold_quantile(quantile: object) -> None:
     """Refuse anything but a share above one half."""
     check_share("quantile", quantile)
     if quantile <= 0.5:  # type: ignore[operator]
-        raise InputError("quantile counts toward the extremes, for minima too: use 0.95.")
+        raise InputError(
+            "quantile counts toward the extremes, for minima too. Use a high one, such as 0.95."
+        )
 
 
 def check_seed(seed: int | None) -> int:

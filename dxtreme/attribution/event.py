@@ -58,7 +58,7 @@ def _climates(
         for at in (factual, {**factual, **counterfactual})
     )
     if by in now and (np.ndim(now[by]) or now[by] != then[by]):
-        raise InputError(f"Both climates take one and the same {by}.")
+        raise InputError(f"Both climates must have one and the same {by}.")
     if now == then:
         raise InputError("factual and counterfactual are the same climate. Change a covariate.")
     return now, then

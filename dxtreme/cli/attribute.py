@@ -14,17 +14,27 @@ def attribute(
     data: options.Data,
     output: options.Output,
     index: Annotated[
-        str, Option(metavar="FILE", help="The covariate, such as smoothed global temperature.")
+        str,
+        Option(
+            metavar="FILE",
+            help="The file of the index that measures warming, such as smoothed global "
+            "temperature.",
+        ),
     ],
     cooler: Annotated[float, Option(help="How much lower the index is without warming.")] = 1.2,
     year: Annotated[
-        int | None, Option(help="The event's year. Its index is the factual climate.")
+        int | None,
+        Option(
+            help="The year of the event. The index of that year stands for the climate as it is."
+        ),
     ] = None,
     level: Annotated[
-        float | None, Option(help="The event as a level, in place of that year's extreme.")
+        float | None,
+        Option(help="Define the event by this value, in place of that year's extreme."),
     ] = None,
     period: Annotated[
-        float | None, Option(help="The event as the level with this return period today.")
+        float | None,
+        Option(help="Define the event as the level that has this return period today."),
     ] = None,
     scaling: Annotated[
         bool, Option("--scaling", help="Scale the distribution, as for rain, and do not shift it.")

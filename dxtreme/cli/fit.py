@@ -31,7 +31,10 @@ def fit(
     reduce: options.Reduce = "sum",
     trend: Annotated[
         str | None,
-        Option(metavar="year|INDEX_FILE", help="Let the location follow the year, or an index."),
+        Option(
+            metavar="year|INDEX_FILE",
+            help="Let the distribution shift with the year, or with the index in a file.",
+        ),
     ] = None,
     trend_column: Annotated[
         str | None, Option(help="The series of the index file, if it has several.")
@@ -45,7 +48,8 @@ def fit(
         list[str] | None,
         Option(
             metavar="NAME=VALUES",
-            help="With a trend, such as year=1990,2030. [default: the first and the last year]",
+            help="With a trend, where to give the levels, such as year=1990,2030. "
+            "[default: the first and the last year]",
         ),
     ] = None,
     no_limits: Annotated[
@@ -53,14 +57,22 @@ def fit(
     ] = False,
     no_dependence: options.NoDependence = False,
     max_distance: options.MaxDistance = None,
-    weights: Annotated[str | None, Option(help="'area', for grids that approach a pole.")] = None,
+    weights: Annotated[
+        str | None,
+        Option(help="Pass 'area' to count cells by their size, for a grid that approaches a pole."),
+    ] = None,
     bootstrap: options.Replicates = 0,
     seed: Annotated[int, Option(help="The seed of the bootstrap.")] = 0,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Take block maxima, and fit their return levels and a Brown-Resnick field."""
+    """Map the return levels of a series, and fit how sites are extreme together.
+
+    It takes the maximum of each year at each site, and fits a generalised extreme value (GEV)
+    distribution to those. The dependence is then described by a Brown-Resnick field, whose range
+    is the distance over which extremes tend to coincide. The same command resumes a stopped run.
+    """
     from dxtreme.cli.study_options import study_of_options
 
     run_and_print(study_of_options(context.params), overwrite)

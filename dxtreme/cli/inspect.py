@@ -11,7 +11,9 @@ from dxtreme.cli.printing import print_work
 
 def inspect(
     context: typer.Context,
-    data: Annotated[str, Argument(help="Data as for fit, an index, or a TOML study file.")],
+    data: Annotated[
+        str, Argument(help="A file of data or of an index, a stored result, or a TOML study file.")
+    ],
     var: options.Var = None,
     sites: options.SitesCsv = None,
     dayfirst: options.DayFirst = None,
@@ -31,7 +33,9 @@ def inspect(
     no_dependence: options.NoDependence = False,
     max_distance: options.MaxDistance = None,
     bootstrap: options.Replicates = 200,
-    workers: Annotated[int | None, Option(min=1, help="Cores to estimate the time for.")] = None,
+    workers: Annotated[
+        int | None, Option(min=1, help="The number of cores for which to predict the time.")
+    ] = None,
 ) -> None:
     """Say what the data hold, and how large the work is."""
     from dxtreme.cli.study_options import study_of_options

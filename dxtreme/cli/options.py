@@ -4,8 +4,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-Data = Annotated[str, Argument(help="A Zarr store, NetCDF file, quoted glob, URL or station CSV.")]
-Var = Annotated[str | None, Option(help="The variable, if there is more than one.")]
+Data = Annotated[
+    str,
+    Argument(
+        help="The series: a Zarr store, a NetCDF file, a quoted pattern of files, a URL or a CSV "
+        "of stations."
+    ),
+]
+Var = Annotated[str | None, Option(help="The variable to use, if the data has more than one.")]
 SitesCsv = Annotated[str | None, Option(help="The CSV of positions that goes with a station CSV.")]
 DayFirst = Annotated[
     bool | None, Option("--dayfirst/--monthfirst", help="How to read 03/04/2001 in a station CSV.")
@@ -13,40 +19,81 @@ DayFirst = Annotated[
 Decimal = Annotated[str | None, Option(help="The decimal mark of a station CSV, if it is unclear.")]
 Encoding = Annotated[str | None, Option(help="The code page of a station CSV, such as cp1250.")]
 Missing = Annotated[
-    str | None, Option(metavar="CODES", help="Codes for missing values, as in 999.9,M; or none.")
+    str | None,
+    Option(
+        metavar="CODES",
+        help="The codes for missing values, as in 999.9,M. With 'none', every number is a reading.",
+    ),
 ]
 Start = Annotated[str | None, Option(metavar="DATE", help="The first year or date to use.")]
 End = Annotated[str | None, Option(metavar="DATE", help="The last year or date to use.")]
-MinCoverage = Annotated[float, Option(help="The share of a block's steps that must be observed.")]
-NoDependence = Annotated[bool, Option("--no-dependence", help="Fit the margins alone.")]
-Minima = Annotated[bool, Option("--minima", help="Model minima.")]
-Select = Annotated[
-    list[str] | None, Option(metavar="DIM=LABEL", help="Pick a level or member. May be repeated.")
+MinCoverage = Annotated[
+    float, Option(help="A block has a maximum only if this share of its time steps was observed.")
 ]
-Block = Annotated[str, Option(help="year, season or month.")]
-StartMonth = Annotated[int | None, Option(help="The month in which a year starts.")]
-Months = Annotated[str | None, Option(help="One block per run of months, such as 12,1,2.")]
+NoDependence = Annotated[
+    bool,
+    Option(
+        "--no-dependence",
+        help="Fit each site's own distribution, and not the dependence between sites.",
+    ),
+]
+Minima = Annotated[
+    bool, Option("--minima", help="Model the lowest value of each block, as for cold.")
+]
+Select = Annotated[
+    list[str] | None,
+    Option(
+        metavar="DIM=LABEL",
+        help="Keep one label of a further dimension, as in level=500. It may be repeated.",
+    ),
+]
+Block = Annotated[str, Option(help="Take one maximum for each year, season or month.")]
+StartMonth = Annotated[
+    int | None, Option(help="The month in which a year starts, such as 10 for water years.")
+]
+Months = Annotated[
+    str | None, Option(help="Take each year's maximum from these months alone, such as 12,1,2.")
+]
 MaxDistance = Annotated[
     float | None,
-    Option(help="The longest pair, in km or units of x and y. [default: 24 neighbours]"),
+    Option(
+        help="Only sites this close, in km or the units of x and y, count as a pair. "
+        "[default: the distance that gives 24 neighbours]"
+    ),
 ]
-Replicates = Annotated[int, Option(help="Bootstrap replicates, which refit the margins.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this running Dask cluster.")]
-Workers = Annotated[int | None, Option(help="Local worker processes. [default: one per core]")]
+Replicates = Annotated[
+    int, Option(help="How often to repeat the whole fit on resampled years, for its intervals.")
+]
+Scheduler = Annotated[
+    str | None,
+    Option(
+        metavar="ADDRESS", help="Use the running Dask cluster whose scheduler has this address."
+    ),
+]
+Workers = Annotated[
+    int | None, Option(help="How many worker processes to start here. [default: one per core]")
+]
 Overwrite = Annotated[
     bool, Option("--overwrite", help="Replace an earlier result, once the new one is whole.")
 ]
 Output = Annotated[str, Option(help="The Zarr store to write, or to resume.")]
 Result = Annotated[str, Argument(help="A stored result, or the study file that made it.")]
 Window = Annotated[
-    str | None, Option(metavar="3D", help="Take maxima of running sums over this time, or steps.")
+    str | None,
+    Option(
+        metavar="3D",
+        help="Take the maxima of running sums over this time, or over this number of steps.",
+    ),
 ]
-Reduce = Annotated[str, Option(help="sum or mean, over the window.")]
+Reduce = Annotated[str, Option(help="Whether to take the sum or the mean over the window.")]
 Smoothing = Annotated[
     str | None,
     Option(metavar="auto|DISTANCE|none", help="Let each site borrow from its neighbours."),
 ]
 Members = Annotated[
     str | None,
-    Option(metavar="DIM", help="Dimensions of an ensemble's members, as in member,leadtime."),
+    Option(
+        metavar="DIM",
+        help="The dimensions along which an ensemble's members are pooled, as in member,leadtime.",
+    ),
 ]

@@ -11,7 +11,9 @@ from dxtreme.cli.printing import stored_result
 
 def report(
     result: options.Result,
-    output: Annotated[str | None, Option(help="The page. [default: beside the result]")] = None,
+    output: Annotated[
+        str | None, Option(help="The HTML file to write. [default: beside the result]")
+    ] = None,
 ) -> None:
     """Write one self-contained HTML page about a result."""
     from dxtreme.report.page import write_report

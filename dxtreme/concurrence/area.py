@@ -98,7 +98,9 @@ def cell_maps(
     check_choice("interpolation", interpolation, ("nearest", "spline"))
     sites, gridded = data.sites, len(data.sites.dims) == 2
     if gridded and domain is not None:
-        raise InputError("A grid's domain is its cells with data. Mask the maxima with where.")
+        raise InputError(
+            "A grid's domain is its cells with data. To narrow it, mask the maxima with .where()."
+        )
     estimator.size_for(len(data.blocks))
     data.check_reach(max_distance)
     data, _ = data.held()

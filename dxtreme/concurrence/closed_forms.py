@@ -47,7 +47,10 @@ def max_linear_concurrence(weights: Any) -> np.ndarray:
     """
     phi = np.asarray(weights, float)
     if phi.ndim != 2 or not (np.isfinite(phi).all() and (phi >= 0).all() and phi.any(axis=1).all()):
-        raise InputError("weights is (site, component), not negative, and not all 0 at any site.")
+        raise InputError(
+            "weights must be an array along (site, component), nowhere negative and not all 0 at "
+            "any site."
+        )
     shares = np.zeros(phi.shape[1])
     for component in np.flatnonzero((phi > 0).all(axis=0)):
         shares[component] = 1 / (phi / phi[:, [component]]).max(axis=0).sum()
@@ -72,7 +75,9 @@ def chentsov_concurrence(covers: Any, weights: Any = None) -> float:
     covers = np.asarray(covers)
     measure = np.ones(covers.shape[:1]) if weights is None else np.asarray(weights, float)
     if covers.ndim != 2 or covers.dtype != bool or measure.shape != covers.shape[:1]:
-        raise InputError("covers is true or false along (set, site), with one weight for each set.")
+        raise InputError(
+            "covers must be true or false along (set, site), and each set needs one weight."
+        )
     if not ((measure >= 0).all() and measure @ covers.any(axis=1) > 0):
         raise InputError("weights cannot be negative, and some set with weight must cover a site.")
     return float(measure @ covers.all(axis=1) / (measure @ covers.any(axis=1)))

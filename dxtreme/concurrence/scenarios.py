@@ -48,7 +48,9 @@ def hitting_scenario(
     """
     data = normalised(data)
     if not is_raw(data):
-        raise InputError("A hitting scenario needs the raw series, not its maxima.")
+        raise InputError(
+            "A hitting scenario needs the raw series, not its maxima. Pass the daily values."
+        )
     blocking = Blocking.of(data, block, start_month, months, min_coverage)
     steps = np.flatnonzero(blocking.segment >= 0)
     present, starts, run = np.unique(

@@ -88,7 +88,9 @@ class ConditionalModel(Model):
         if not isinstance(separable, bool):
             raise InputError(f"separable is True or False, not {separable!r}.")
         if separable and eta is not None:
-            raise InputError("A separable model has no eta. Leave it out.")
+            raise InputError(
+                "A separable model has no eta, which couples space and time. Leave it out."
+            )
         if residual == "gaussian" and residual_shape is not None:
             raise InputError("residual_shape goes with residual='delta_laplace'.")
         super().__init__(**given)

@@ -391,10 +391,16 @@ def differences(found: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str
         elif old != value and (isinstance(value, dict) or isinstance(old, dict)):
             differing.append(f"{prefix}{name} differs")
         elif old != value:
-            differing.append(f"{prefix}{key} was {old!r} and is now {value!r}")
+            differing.append(f"{prefix}{key} was {' and is now '.join(_told_apart(old, value))}")
     return differing
 
 
 def _changed(name: str, prefix: str) -> str:
     owner = " of the margins" if prefix.startswith("margins") else ""
     return f"the {name.removesuffix('_used')}{owner} differ{'' if name.endswith('s') else 's'}"
+
+
+def _told_apart(*values: Any) -> list[str]:
+    """Two values as text, with long numbers rounded if that keeps them different."""
+    short = [repr(float(f"{x:.6g}") if isinstance(x, float) else x) for x in values]
+    return short if short[0] != short[1] else list(map(repr, values))

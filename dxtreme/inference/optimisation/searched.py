@@ -31,7 +31,9 @@ def with_constants(model: AnyModel, estimate: Estimate) -> AnyModel:
 def model_at(model: AnyModel, estimate: Estimate, covariates: Mapping[str, Any]) -> AnyModel:
     """The model with every parameter fixed, at one value of each covariate."""
     if (natural := estimate.at(covariates)).sizes:
-        raise InputError("This takes one value for each covariate, and one replicate at a time.")
+        raise InputError(
+            "This method takes one value for each covariate, and one replicate at a time."
+        )
     return with_specs(model, **{str(name): float(value) for name, value in natural.items()})
 
 

@@ -36,7 +36,9 @@ def profile_interval(
     log_z = -xr.ufuncs.log(-xr.ufuncs.log1p(-1 / labelled("period", period)))
     log_z, design = xr.broadcast(log_z, estimate.parameters.design_at(at), exclude=[COEFFICIENT])
     if set(log_z.dims) & set(estimate.site_dims):
-        raise InputError("period and the covariates cannot change from site to site here.")
+        raise InputError(
+            "For profile limits, period and the covariates cannot change from site to site."
+        )
     counts = estimate.by_group(estimate.blocks_per_year(estimate["status"])).values.ravel()
     limits = map_evidence(
         estimate,

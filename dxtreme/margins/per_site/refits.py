@@ -40,7 +40,7 @@ def site_refits(estimate: MarginEstimate) -> Refits:
 def site_perturbations(estimate: MarginEstimate) -> Refits:
     """Add each block's influence, times its weight, to the estimate at every site."""
     if estimate.settings["method"] == "lmoments":
-        raise InputError("L-moments have no covariance here. Use method='resample'.")
+        raise InputError("A fit by L-moments has no covariance. Use method='resample'.")
     if estimate.is_smoothed:
         raise InputError("A smoothed fit takes only method='resample'.")
     more = estimate.estimates_by_group() | {"loglik": estimate.by_group(estimate["loglik"])}

@@ -258,7 +258,10 @@ def _windows(raw: xr.DataArray, sites: Sites, window: Any) -> xr.DataArray:
         labels = np.ones(len(sites), int)
     else:
         if len(sites.dims) != 2 or np.shape(window) not in ((), (2,)):
-            raise InputError("window is a number of cells, or two, on a grid. Or give labels.")
+            raise InputError(
+                "window is a number of cells on a grid, a pair of such numbers, or a label for "
+                "each site."
+            )
         sides = np.broadcast_to(window, 2).tolist()
         for side in sides:
             check_integer("window", side, 1)

@@ -57,7 +57,9 @@ def pairwise_perturbations(estimate: PairwiseEstimate) -> Refits:
         and settings["margins"] != "frechet"
         and not settings["joint"]
     ):
-        raise InputError("method='normal' needs a fit with stderr='godambe', or known margins.")
+        raise InputError(
+            "method='normal' needs a fit with stderr='godambe', or one with known margins."
+        )
     check_converged(estimate)
     perturb = functools.partial(_perturbed, estimate)
     return Refits(np.inf, perturb, lambda found: [label_replicates(estimate, found)])

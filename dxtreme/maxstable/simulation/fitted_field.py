@@ -26,7 +26,9 @@ def simulate_fit(
     )
     if n is None:
         if at:
-            raise InputError("A record has its own covariates. Give n to simulate at others.")
+            raise InputError(
+                "A record has its own covariates. To simulate at other values, also give n."
+            )
         log_z = _draw(estimate, natural_by_block(estimate), len(estimate.blocks), seed)
         time = time_dim(estimate.inputs)
         stamps = {k: c.variable for k, c in estimate.inputs.coords.items() if time in c.dims}

@@ -58,7 +58,7 @@ def _check_same_fit(events: EventSet, boot: Any) -> None:
         same = theirs.settings["parameters"] == ours.settings["parameters"]
         if same and np.array_equal(theirs.margins[0], ours.margins[0], equal_nan=True):
             return
-    raise InputError("bootstrap must be that of the fit whose storms these are.")
+    raise InputError("bootstrap must be that of the fit from which these storms were drawn.")
 
 
 def _limits(

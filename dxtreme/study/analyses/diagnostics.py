@@ -52,7 +52,10 @@ def _prepare(inputs: Inputs) -> None:
         locate(request.maxima, request.sites, asked.map.origin)
         size = np.prod([np.size(v) for v in asked.map.at.values()]) * len(request.sites)
         if size * inputs.study.bootstrap.n > _MAX_MAP_VALUES:
-            raise InputError("diagnostics.map is too large for all replicates. Shorten its at.")
+            raise InputError(
+                "diagnostics.map is too large for all replicates. "
+                "Give fewer values in its key 'at'."
+            )
 
 
 def _empirical(run: Run, binned: bool = True) -> xr.Dataset | None:

@@ -86,10 +86,12 @@ class LevelMaps:
         if self.limits is None:
             return ["No limits were stored."]
         confidence = self.limits.attrs.get("confidence", CONFIDENCE)
-        note = f"{confidence:.0%} limits: {self.limits.attrs.get('method', 'profile likelihood')}"
-        if self.change_limits is not None:
-            note += f"; for the change: {self.change_limits.attrs['method']}"
-        return [f"{note}."]
+        method = self.limits.attrs.get("method", "profile likelihood")
+        other = method if self.change_limits is None else self.change_limits.attrs["method"]
+        note = f"The {confidence:.0%} limits come from the {method}"
+        return [
+            f"{note}." if other == method else f"{note}, and those of the change from the {other}."
+        ]
 
     def _maps(self, values: Any, limits: Any) -> Iterator[tuple[xr.DataArray, Any]]:
         if values is None:
