@@ -22,6 +22,7 @@ DESIGN = [
     (125, 200, 45, False, 40, 2, 40),
     (125, 200, 45, False, 20, 1, 100),
     (125, 200, 45, True, 0, 2, 70),
+    (125, 200, 45, True, 20, 2, 70),
     (250, 1000, 45, False, 0, 2, 40),
 ]
 
@@ -57,6 +58,9 @@ if __name__ == "__main__":
     runs = {name: run for name, run in recorded.items() if "work" in run and "sandwich" not in name}
     known = {
         "byte read": measured(recorded, "core_seconds_per_byte", cost.SECONDS["byte read"]),
+        # On two cores it cannot be told from the work that they share. It is the time of the steps
+        # that one process does alone on the globe: the plan of tiles, the doubts and the summary.
+        "serial site": cost.SECONDS["serial site"],
         "task": measured(recorded, "seconds_per_task", cost.SECONDS["task"]),
     }
     print("measured, fitted, and predicted without that run (s); worker's peak and its model (GB)")

@@ -1,10 +1,10 @@
 """The analysis of Reich, Shaby and Cooley (section 5), on other data.
 
 Daily maximum temperature of NOAA's GHCN at the nine best-observed California stations, June to
-August 1979 to 2010. With the argument `mixing`, it only shows how the default chains converge.
+August 1979 to 2010.
 """
 
-import sys
+import time
 import warnings
 
 import numpy as np
@@ -56,20 +56,17 @@ def report(weights, fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dx.DxtremeWarning)
     heat, models = stations(), {w: dx.HeatwaveModel.with_trends(w) for w in ("kernel", "markov")}
-    if "mixing" in sys.argv:
-        report("kernel", dx.fit_heatwaves(heat, models["kernel"], seed=0))
-        sys.exit()
-    fits = {
-        w: dx.fit_heatwaves(heat, model, seed=0, draws=500, warmup=300, thin=52)
-        for w, model in models.items()
-    }
-    for weights, fit in fits.items():
-        report(weights, fit)
+    fits = {}
+    for weights, model in models.items():
+        start = time.process_time()
+        fits[weights] = dx.fit_heatwaves(heat, model, seed=0)
+        print(f"{(time.process_time() - start) / heat.sizes['station']:.0f} CPU seconds a station")
+        report(weights, fits[weights])
     bayes, pairs = fits["kernel"], dx.fit_heatwaves(heat, models["kernel"], method="pairwise")
     boot = dx.bootstrap(pairs, 100)
     limits = (
         bayes.intervals(statistic=ratio),
-        boot.intervals(statistic=ratio, method="percentile", batched=True),
+        boot.intervals(statistic=ratio, batched=True),
     )
     estimates, coefficients = (ratio(bayes), ratio(pairs)), bayes.intervals()
     row("station", "deviance, kernel less Markov", "trends", *QUANTILES, "0.97, pairwise")

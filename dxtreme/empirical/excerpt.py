@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 #: The pairs of each chosen site, from its nearest neighbour to its furthest.
 PARTNERS = 5
 _VALUES, _FEWEST_SITES, _MOST_SITES = 15_000, 16, 200
+_MANY_SITES = 100_000
 _GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 
@@ -44,6 +45,8 @@ def some_pairs(
     The partners are spread evenly over the square root of their rank by distance, which on a
     plane spreads them evenly over the distances.
     """
+    if len(members) > _MANY_SITES:  # A tree of them all would be the client's largest object.
+        members = _near(points, members, chosen, limits[1])
     tree = KDTree(points[members], balanced_tree=False, compact_nodes=False)
     rows = [np.empty((4, 0))]
     for site, near in zip(chosen, tree.query_ball_point(points[chosen], limits[1]), strict=True):
@@ -58,6 +61,13 @@ def some_pairs(
             rows.append(np.array([0 * taken + site, others[taken], distance[taken], ranks == 0]))
     first, second, distance, nearest = np.concatenate(rows, axis=1)
     return SitePairs(first.astype(int), second.astype(int), distance, nearest > 0)
+
+
+def _near(points: np.ndarray, members: np.ndarray, chosen: np.ndarray, reach: float) -> np.ndarray:
+    """The members within about `reach` of a chosen site."""
+    tree, pieces = KDTree(points[chosen]), np.array_split(members, len(members) // _MANY_SITES)
+    found = (tree.query(points[each], distance_upper_bound=1.01 * reach)[0] for each in pieces)
+    return members[np.concatenate([np.isfinite(distance) for distance in found])]
 
 
 def distance_classes(distance: np.ndarray, count: int = 4) -> np.ndarray:

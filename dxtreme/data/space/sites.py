@@ -1,5 +1,6 @@
 """Where sites are, and the offsets between them, on the sphere and the plane."""
 
+import weakref
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -7,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import Labelled, find_coordinate, find_time, unencoded
+from dxtreme.data.checksum import digest
 from dxtreme.errors import InputError, check_choice
 
 EARTH_RADIUS_KM = 6371.0
+_POINTS: weakref.WeakValueDictionary[Any, np.ndarray] = weakref.WeakValueDictionary()
 
 
 class Offset(NamedTuple):
@@ -51,11 +54,8 @@ class Sites:
         if find_time(data) in dims:
             raise InputError(f"{names} change with time. Give each site one fixed position.")
         sizes = {dim: data.sizes[dim] for dim in dims}
-        if metric == "planar":
-            columns, per_unit = [c.astype(float) for c in (x, y)], 1.0
-        else:
-            columns, per_unit = _on_sphere(x, y, names), np.radians(EARTH_RADIUS_KM)
-        points = np.stack([c.set_dims(sizes).values for c in columns], -1).reshape(-1, len(columns))
+        points = _shared_points(x, y, sizes, metric, names)
+        per_unit = 1.0 if metric == "planar" else np.radians(EARTH_RADIUS_KM)
         units = "km" if metric == "sphere" else _planar_units(data, names)
         rounding = per_unit * sum(
             _rounding(data[name].values) * (np.degrees(1) if is_in_radians(data, name) else 1)
@@ -208,8 +208,20 @@ def _heights(data: Labelled, sizes: dict[str, int]) -> np.ndarray | None:
     return height.set_dims(sizes).values.ravel().astype(float) if placed else None
 
 
+def _shared_points(
+    x: xr.Variable, y: xr.Variable, sizes: dict[str, int], metric: str, names: tuple[str, str]
+) -> np.ndarray:
+    """One array for all that use the same sites, since the steps of a study each hold theirs."""
+    x, y = (xr.Variable(c.dims, c.values.astype(float)) for c in (x, y))
+    key = metric, tuple(sizes.items()), x.dims, y.dims, digest(x.values, y.values)
+    if (points := _POINTS.get(key)) is None:
+        columns = [x, y] if metric == "planar" else _on_sphere(x, y, names)
+        points = np.column_stack([c.set_dims(sizes).values.ravel() for c in columns])
+        _POINTS[key] = points
+    return points
+
+
 def _on_sphere(lon: Any, lat: Any, names: tuple[str, str]) -> list[xr.Variable]:
-    lon, lat = (xr.Variable(c.dims, c.values.astype(float)) for c in (lon, lat))
     if (np.abs(lat) > 90 + 1e-4).any() or (np.abs(lon) > 720).any():
         raise InputError(
             f"{names} are not longitude and latitude in degrees: they reach "

@@ -18,15 +18,14 @@ from dxtreme.study.reading.inputs import Inputs
 
 #: Seconds per unit of each kind of work in `Workload.amounts`.
 SECONDS = {
-    "start": 10.0,
-    "task": 2e-3,
-    "serial site": 5e-06,
+    "start": 11.0,
+    "task": 1.2e-03,
+    "serial site": 6e-06,
     "byte read": 1.7e-09,
-    "maximum": 4e-7,
-    "pair": 5e-07,
-    "term": 2.5e-08,
-    "replicate maximum": 4e-08,
-    "replicate term": 1.6e-08,
+    "maximum": 1.5e-06,
+    "term": 2.8e-08,
+    "replicate maximum": 5e-08,
+    "replicate term": 1.8e-08,
 }
 #: The least and the most that a chunk of stored maxima holds.
 CHUNK_BYTES = 2**21, 2**24
@@ -93,7 +92,6 @@ class Workload:
             "serial site": self.sites * self.groups,
             "byte read": self.input_bytes / min(cores, self.input_chunks),
             "maximum": maxima / min(cores, np.ceil(4 * maxima / CHUNK_BYTES[0])),
-            "pair": self.pairs * tile_share,
             "term": terms * tile_share,
             "replicate maximum": replicates * self.tile_sites * self.times,
             "replicate term": replicates * terms * share,
