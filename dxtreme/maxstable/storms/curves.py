@@ -44,7 +44,7 @@ def loss_table(
         table[name] = ("period", "dependence"), values, {"long_name": title, **units}
     if boot is not None:
         limits = _limits(events, boot, inputs, periods, confidence)
-        attrs = {"confidence": confidence, "method": "bootstrap percentiles", **units}
+        attrs = {"confidence": confidence, "method": "reflected bootstrap", **units}
         for name, values in zip(losses.CURVES, limits, strict=True):
             table[f"{name}_limits"] = ("period", "bound"), values, attrs
         table = table.assign_coords(bound=["lower", "upper"])
@@ -68,7 +68,10 @@ def _limits(
     periods: np.ndarray,
     confidence: float,
 ) -> np.ndarray:
-    """Each replicate draws its own storms with its own seed, so simulation error is included."""
+    """Each replicate draws its own storms with its own seed, so simulation error is included.
+
+    A large loss rests on the tails of the margins, so it takes the method of return levels.
+    """
     seeds = iter(
         np.random.default_rng(events.settings["seed"]).integers(2**62, size=10**5).tolist()
     )
@@ -77,6 +80,4 @@ def _limits(
         own = events_of(estimate_of(fit), events.settings | {"seed": next(seeds)})
         return xr.DataArray(losses.fitted_curves(own, *inputs, periods), dims=("curve", "period"))
 
-    each = boot.apply(curves).transpose("replicate", ...).values
-    ends = np.nanquantile(each, 0.5 + 0.5 * confidence * np.array([-1, 1]), axis=0)
-    return np.moveaxis(ends, 0, -1)
+    return boot.intervals(confidence, statistic=curves, method="reflected").values

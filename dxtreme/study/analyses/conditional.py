@@ -20,6 +20,7 @@ from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.resampling.result import replicates_of
 from dxtreme.inference.resampling.schemes import DEFAULT_MOVING_BLOCK
 from dxtreme.inference.results import estimate_of, groups_of
 from dxtreme.io.store import Store
@@ -176,7 +177,9 @@ def _spells(run: Run) -> xr.Dataset | None:
 
         found = period(fit, asked.n).reset_coords().rename(stderr="return_period_stderr")
         if boot:
-            limits = boot.intervals(CONFIDENCE, statistic=period, method="percentile")
+            kept_ranks = replicates_of(boot).settings.get("method") == "reweight"
+            method = "auto" if kept_ranks else "percentile"
+            limits = boot.intervals(CONFIDENCE, statistic=period, method=method)
             found["return_period_limits"] = limits.reset_coords(drop=True)
         return found
 

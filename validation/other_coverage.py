@@ -1,0 +1,122 @@
+"""How often the 90% limits of thresholds, ensembles, dependence and losses hold the truth.
+
+All data is simulated. Usage: other_coverage.py [STUDY ...], with the names in `STUDIES`.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import xarray as xr
+from common import percent, repeat, row, square
+from scipy import stats
+
+import dxtreme as dx
+
+FIELD = dx.BrownResnick(range=2, smooth=1)
+
+
+def show(name, limits, truth):
+    """`limits` is (record, 2)."""
+    lower, upper = np.asarray(limits).T
+    hits = (lower <= truth) & (truth <= upper), upper < truth, lower > truth
+    row(name, len(lower), *map(percent, hits))
+
+
+def show_levels(name, fit, truth):
+    show(f"{name}, profile", fit.return_level_interval(100), truth)
+    limits = dx.bootstrap(fit, 100).intervals(statistic=lambda f: f.return_level(100), batched=True)
+    show(f"{name}, bootstrap", limits, truth)
+
+
+def thresholds():
+    """Thirty years of independent days with a Pareto tail, fitted over their 0.98 quantile."""
+    law, days = stats.genpareto(0.1), xr.date_range("1991", periods=30 * 365, calendar="noleap")
+    data = xr.DataArray(
+        law.rvs((len(days), 1000), random_state=0), {"time": days}, ("time", "site")
+    )
+    show_levels(
+        "a 100-year level over a threshold",
+        dx.fit_gpd(data, quantile=0.98),
+        law.ppf(0.99 ** (1 / 365)),
+    )
+
+
+def ensembles():
+    """Twenty members for 30 years. Those of one year have a correlation of 0.3."""
+    rng, law = np.random.default_rng(0), stats.genextreme(-0.1, 30, 5)
+    normal = 0.3**0.5 * rng.normal(size=(30, 1, 1000)) + 0.7**0.5 * rng.normal(size=(30, 20, 1000))
+    data = xr.DataArray(
+        law.ppf(stats.norm.cdf(normal)), {"time": range(1991, 2021)}, ("time", "member", "site")
+    )
+    show_levels(
+        "a 100-year level of an ensemble", dx.fit_gev(data, members="member"), law.isf(0.01)
+    )
+
+
+def serial():
+    """Thirty summers of a Gaussian series whose days have a correlation of 0.7."""
+    days, rng = xr.date_range("1991", periods=30 * 365, calendar="noleap"), np.random.default_rng(0)
+    values = rng.normal(size=(len(days), 1000))
+    for t in range(1, len(days)):
+        values[t] = 0.7 * values[t - 1] + 0.51**0.5 * values[t]
+    found = dx.serial_extremal_coefficient(
+        xr.DataArray(values, {"time": days}, ("time", "site")), lags=[1]
+    )
+    both = stats.multivariate_normal(cov=[[1, 0.7], [0.7, 1]]).cdf([stats.norm.ppf(0.95)] * 2)
+    limits = np.column_stack([found["lower"].squeeze(), found["upper"].squeeze()])
+    show("the extremal coefficient of two days", limits, np.log(both) / np.log(0.95))
+
+
+def maxima(seed, years):
+    z = dx.simulate(FIELD, square(3), years, seed=seed)
+    return (30 + 100 * (z**0.1 - 1)).assign_coords(time=range(1961, 1961 + years))
+
+
+def contrast_limits(seed):
+    halves = {"early": "year <= 1990", "late": "year > 1990"}
+    found = dx.concurrence_contrast(maxima(seed, 60), halves, n=100, seed=seed)
+    return found["mean_limits"].sel(stratum="late").values
+
+
+def concurrence():
+    """Two periods of 30 years at nine sites, between which nothing changes."""
+    show("a change in the area of concurrence", repeat(contrast_limits, 400), 0.0)
+
+
+def damage(x):
+    return np.clip((x - 55) / 100, 0, 1)
+
+
+def loss_limits(seed):
+    fit = dx.fit_maxstable(maxima(seed, 40), dx.BrownResnick(smooth=1), stderr=None)
+    boot = dx.bootstrap(fit, 39, seed=seed)
+    table = fit.storms(500, seed=seed).loss_curves(1.0, damage, [50], bootstrap=boot)
+    return table["yearly_total_limits"].values[0]
+
+
+def true_loss():
+    """From a million years of storms of the true model, drawn one by one in plain NumPy."""
+    rng, sites = np.random.default_rng(0), np.argwhere(np.ones((3, 3)))
+    gamma = np.linalg.norm(sites[:, None] - sites, axis=-1) / 2
+    floor, years = 1.25**10, 10**6  # The Frechet value from which there is damage.
+    # Spectral functions that sum to 9 (Dieker and Mikosch 2015), of all storms that can reach it.
+    year = np.repeat(np.arange(years), rng.poisson(9 / floor, years))
+    w = rng.multivariate_normal(np.zeros(9), gamma[0] + gamma[:, :1] - gamma, len(year))
+    shape = np.exp(w - gamma[rng.integers(9, size=len(year))])
+    z = floor / rng.random((len(year), 1)) * shape / shape.sum(axis=1, keepdims=True)
+    return np.quantile(np.bincount(year, damage(30 + 100 * (z**0.1 - 1)).sum(axis=1), years), 0.98)
+
+
+def losses():
+    """The yearly loss of 50 years at nine sites, from 40 maxima and 39 replicates."""
+    show("a 50-year loss", repeat(loss_limits, 400), true_loss())
+
+
+STUDIES = {f.__name__: f for f in (thresholds, ensembles, serial, concurrence, losses)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dx.DxtremeWarning)
+    row("interval of", "records", "covers", "too low", "too high")
+    for name in sys.argv[1:] or STUDIES:
+        STUDIES[name]()
