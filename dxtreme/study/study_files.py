@@ -135,6 +135,9 @@ def _describe(fault: Any) -> str:
         return f"'{key}' is required."
     if fault["type"] == "model_type":
         return f"'{key}' must be a table, written [{key}]."
+    if fault["type"] == "dict_type":
+        example = '{ station = "007" }' if parts[-1].isdigit() else "{ name = value }"
+        return f"'{key}' has a plain value where it needs a table, such as {example}."
     return f"'{key}': {fault['msg'].removeprefix('Value error, ')}."
 
 

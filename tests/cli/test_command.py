@@ -257,3 +257,13 @@ def test_inspect_says_what_it_understood_of_a_study_that_cannot_run(command, dat
     )
     code, _, errors = command("inspect", tmp_path / "study.toml")
     assert code == 2 and "at least two blocks" in errors and "89 latitude" in errors
+
+
+@pytest.mark.parametrize(
+    "table", ["[conditional]", "[heatwaves]", '[heatwaves]\nmethod = "pairwise"']
+)
+def test_inspect_gives_daily_studies_a_time(command, data_dir, tmp_path, table):
+    source = f'data = {{ path = "{data_dir}/california_daily.nc", var = "tmax" }}'
+    (tmp_path / "study.toml").write_text(f'{source}\noutput.path = "out.zarr"\n{table}')
+    code, text, _ = command("inspect", tmp_path / "study.toml")
+    assert code == 0 and "on 1,000 cores" in text
