@@ -1,6 +1,6 @@
 """Where the time of a whole study goes, stage by stage, on the simulated globe with 2 workers.
 
-A thread looks 20 times a second at what the client is doing, and books the time since to that stage.
+A thread looks 20 times a second at what the client is doing, and books the time to that stage.
 """
 
 import collections

@@ -31,6 +31,17 @@ def spells(boot, **options):
         row(int(each.days), f"{float(each):.1f}", bounds.round(1), f"{float(each.empirical):.1f}")
 
 
+def centring(fit, sites):
+    """The share of replicates with a longer period of seven days than the fit."""
+    boot = dx.bootstrap(fit, 100)
+    for name, chosen in (("one site", None), ("five sites", sites)):
+
+        def period(each, chosen=chosen):
+            return each.spell_return_period(7, quantile=QUANTILE, n=8000, seed=0, sites=chosen)
+
+        row(name, f"{float((boot.apply(period) > period(fit)).mean()):.2f}")
+
+
 def exceeding(fit, quantile):
     """The points of a block that exceed, given that one does: by the model, and as counted."""
     level, laplace = -np.log(2 * (1 - quantile)), fit.to_laplace()
@@ -70,4 +81,6 @@ if __name__ == "__main__":
     print(boot)
     spells(boot)
     centre = (4, 3), (3, 3), (5, 3), (4, 2), (4, 4)
-    spells(boot, sites=[{"lat": float(sst.lat[i]), "lon": float(sst.lon[j])} for i, j in centre])
+    five = [{"lat": float(sst.lat[i]), "lon": float(sst.lon[j])} for i, j in centre]
+    spells(boot, sites=five)
+    centring(fits["separable"], five)

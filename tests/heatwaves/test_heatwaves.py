@@ -10,7 +10,7 @@ import reich_calibration
 import xarray as xr
 from distributed import Client
 from samples import expecting, nothing_computed, simulated_heat
-from scipy import signal
+from scipy import signal, stats
 
 import dxtreme as dx
 from dxtreme.heatwaves.fitting.sampler import Sampler
@@ -310,3 +310,19 @@ def test_empirical_coefficients_by_lag_and_period():
 def test_bad_input_names_its_cause(heat, bayes, call, message):
     with pytest.raises(dx.InputError, match=message):
         call(heat, bayes)
+
+
+def test_reflected_limits_take_each_sites_effective_seasons():
+    model = dx.HeatwaveModel(weights="markov", alpha=0.4, gamma=0.5)
+    data = xr.concat([simulated_heat(model, years=30, seed=k) for k in range(2)], "site")
+    fit = dx.fit_heatwaves(
+        data.assign_coords(site=[7, 9]), dx.HeatwaveModel(weights="markov"), method="pairwise"
+    )
+    boot, freedom = dx.bootstrap(fit, 60), estimate_of(fit)["degrees_of_freedom"]
+    assert ((freedom > 1) & (freedom < 29)).all()
+    mirrored = (2 * fit.params["shape"] - boot.replicates["shape"]).sel(site=9)
+    reach = stats.t.ppf(0.9, float(freedom.sel(site=9))) * (30 / 29) ** 0.5
+    expected = np.quantile(mirrored, stats.norm.cdf([-reach, reach]), method="weibull")
+    np.testing.assert_allclose(boot.intervals(0.8)["shape"].sel(site=9), expected)
+    alone = boot.intervals(0.8, statistic=lambda f: f.params["shape"].sel(site=9), batched=True)
+    np.testing.assert_allclose(alone, expected)

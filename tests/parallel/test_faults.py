@@ -3,6 +3,7 @@
 import contextlib
 import os
 import platform
+import re
 import signal
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from samples import gumbel_field, tiles_of, write_monthly_store
 
 import dxtreme as dx
 from dxtreme.io.store import Store
+from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.preflight import check_reachable
 from dxtreme.parallel.scheduler import checked_client
 
@@ -303,3 +305,29 @@ def test_a_stopped_run_leaves_no_process_and_excludes_a_second(job, command, sto
     assert len(family) >= 2 and Store(output).has("dependence")
     if stop != signal.SIGKILL:
         assert (ended.returncode, ended.stderr) == (130, "Stopped. The same command resumes.\n")
+
+
+def test_a_tree_of_sums_has_one_shape_here_and_on_workers(scheduler):
+    tasks = [dask.delayed(str)(k) for k in range(70)]
+
+    def join(texts):
+        return f"({' '.join(texts)})"
+
+    here = Partitions.build(tasks).reduce(str, join)
+    with Client(scheduler):
+        assert Partitions.build(tasks).reduce(str, join) == here
+    assert here.count("(") == 4 and re.findall(r"\d+", here) == list(map(str, range(70)))
+
+
+def test_a_study_with_the_ways_of_a_large_one_resumes_and_agrees(
+    job, scheduler, command, monkeypatch
+):
+    monkeypatch.setattr("dxtreme.io.store._LEAN_BYTES", 0)
+    monkeypatch.setattr("dxtreme.parallel.plan._MANY_SITES", 10)
+    monkeypatch.setattr("dxtreme.empirical.excerpt._MANY_SITES", 10)
+    arguments, _, check = job
+    for n in (0, 6):
+        with tiles_of(2500), dask.config.set({"dxtreme.worker-budget": "20kB"}):
+            code, text, errors = command(*arguments, "--scheduler", scheduler, "--bootstrap", n)
+        assert code == 0 and "100-year level" in text, errors
+    check(6)
