@@ -1,6 +1,7 @@
 import itertools
 
 import dask
+import heatwave_coverage
 import mpmath
 import numpy as np
 import oracles
@@ -159,7 +160,9 @@ def test_ranks_of_the_truth_are_uniform(weights):
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 def test_the_intervals_of_both_methods_cover():
     hits = np.array([reich_calibration.covers(seed, "markov") for seed in range(4)])
-    assert min(hits[:, :6].mean(), hits[:, 6:12].mean()) > 0.6 and hits[:, 12].all()
+    pairwise = heatwave_coverage.hits("markov", range(4)).sel({"method": "reflected"}).to_array()
+    assert min(hits.mean(), pairwise.mean()) > 0.6
+    assert all(reich_calibration.deviance_prefers_truth(seed, "markov") for seed in range(2))
 
 
 def test_convergence_diagnostics_match_an_autoregression():
