@@ -23,8 +23,8 @@ def without_codes(values: np.ndarray, table: Table, *, expected: bool = False) -
     if masked.any():
         found, flag = _listed(values[masked])
         finding = (
-            f"{table.path}: {_values(masked, found[0], 'count')} as missing{_stations(masked)}, "
-            "for lying far outside the rest of the record."
+            f"{table.path}: {_values(masked)} such as {found[0]} count as missing"
+            f"{_stations(masked)}, since they lie far outside the rest of the record."
         )
         advice = (
             f"Confirm that with missing=[{', '.join(found)}] ({flag}), or pass missing=[] "
@@ -34,8 +34,8 @@ def without_codes(values: np.ndarray, table: Table, *, expected: bool = False) -
     if (kept := suspected & ~certain).any():
         found, flag = _listed(values[kept])
         finding = (
-            f"{table.path}: {_values(kept, found[0] + _stations(kept), 'look')} like a code for "
-            "missing values, outside the rest of the record. Such values were kept."
+            f"{table.path}: {_values(kept)} such as {found[0]}{_stations(kept)} look like a "
+            "code for missing values, and lie outside the rest of the record. They were kept."
         )
         advice = (
             f"If they are codes, pass missing=[{', '.join(found)}] ({flag}). "
@@ -56,10 +56,5 @@ def _stations(flagged: np.ndarray) -> str:
     return f" at {flagged.any(axis=0).sum():,} of {total:,} stations" if total > 1 else ""
 
 
-def _values(flagged: np.ndarray, example: str, verb: str) -> str:
-    count = flagged.sum()
-    return (
-        f"1 value of {example} {verb}s"
-        if count == 1
-        else f"{count:,} values such as {example} {verb}"
-    )
+def _values(flagged: np.ndarray) -> str:
+    return f"{flagged.sum():,} values" if flagged.sum() > 1 else "Values"
