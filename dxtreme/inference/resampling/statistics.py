@@ -91,7 +91,7 @@ def _freedom(drawn: Replicates, statistic: xr.DataArray) -> Any:
         if labelled and np.isin(statistic[dim], found[dim]).all():
             found = found.sel({dim: statistic[dim].variable})
         elif labelled or statistic.sizes.get(dim) != found.sizes[dim]:
-            found = found.median(dim)
+            found = found.median([dim])
     return found.variable
 
 
