@@ -85,6 +85,27 @@ def block_maxima(
     >>> dx.block_maxima(series, months=(12, 1, 2), window="3D", reduce="mean").values.tolist()
     [423.0, 788.0]
     """
+    options = block, start_month, months, min_coverage, minima, window, reduce
+    return _maxima(data, *options, whole=True)
+
+
+def maxima_by_period(data: xr.DataArray, **options: Any) -> xr.DataArray:
+    """`block_maxima` with all its options, in chunks of time that each read only their period."""
+    return _maxima(data, **options, whole=False)
+
+
+def _maxima(
+    data: xr.DataArray,
+    block: str,
+    start_month: int | None,
+    months: Iterable[int] | None,
+    min_coverage: float,
+    minima: bool,
+    window: Any,
+    reduce: str,
+    *,
+    whole: bool,
+) -> xr.DataArray:
     data = normalised(data)
     months = list(months) if isinstance(months, Iterable) else months
     layout = Layout.of(block, start_month, months)
@@ -110,17 +131,17 @@ def block_maxima(
         blocking = Blocking.of(data, block, start_month, months, min_coverage)
     if windows:
         listed = np.asarray(window, object).ndim > 0
-        maxima = _running_extremes(blocking, windows, listed, min_coverage, minima)
+        maxima = _running_extremes(blocking, windows, listed, min_coverage, minima, whole)
     else:
-        maxima = _extremes(blocking, min_coverage, minima)
-    maxima = whole_in_time(maxima, dim)
+        maxima = _extremes(blocking, min_coverage, minima, whole)
+    maxima = whole_in_time(maxima, dim) if whole else maxima
     # Lazy maxima take their losses with them, and the fit reports them.
     return maxima if maxima.chunks else with_doubts(maxima, coverage_doubts(lost_blocks(maxima)))
 
 
-def _extremes(blocking: Blocking, min_coverage: float, minima: bool) -> xr.DataArray:
+def _extremes(blocking: Blocking, min_coverage: float, minima: bool, whole: bool) -> xr.DataArray:
     by_time, segment = blocking.data.transpose(blocking.time, ...), blocking.segment
-    found = segment_extremes(by_time.data, segment, minima, blocking.month)
+    found = segment_extremes(by_time.data, segment, minima, blocking.month, few_tasks=whole)
     present = np.unique(segment[segment >= 0])
     needed = min_coverage * blocking.expected[present].reshape(-1, *[1] * (by_time.ndim - 1))
     parts = found[:, 0], found[:, 1] >= needed - 1e-9, found[:, 2]
@@ -132,12 +153,20 @@ def _extremes(blocking: Blocking, min_coverage: float, minima: bool) -> xr.DataA
 
 
 def _running_extremes(
-    blocking: Blocking, windows: list[Window], several: bool, min_coverage: float, minima: bool
+    blocking: Blocking,
+    windows: list[Window],
+    several: bool,
+    min_coverage: float,
+    minima: bool,
+    whole: bool,
 ) -> xr.DataArray:
     longest, data = windows[-1], with_doubts(blocking.data, windows[-1].doubts)
     data = data.copy(deep=False)
     data.attrs = longest.described(data.attrs, "each duration" if several else str(longest))
-    each = [_extremes(replace(blocking, data=w.apply(data)), min_coverage, minima) for w in windows]
+    each = [
+        _extremes(replace(blocking, data=w.apply(data)), min_coverage, minima, whole)
+        for w in windows
+    ]
     if not several:
         return each[0]
     return xr.concat(each, durations(windows), coords="minimal", compat="override", join="exact")

@@ -17,12 +17,14 @@ def segment_extremes(
     segment: np.ndarray,
     minima: bool,
     month: np.ndarray | None = None,
+    few_tasks: bool = True,
 ) -> np.ndarray | da.Array:
     """Reduce the first axis to one entry per run of equal `segment`, ignoring NaN.
 
     A new second axis holds the extreme, the count, and the set of calendar months that have a value
     as the bits of a number. `month` is that of each step, from 0. Steps whose segment is negative
     are skipped, and chunks that hold only such steps are never read.
+    Without `few_tasks`, a chunk of the result holds only a few runs.
     """
     reduction = np.fmin if minima else np.fmax
     steps = 12 * segment + (0 if month is None else month)
@@ -36,7 +38,7 @@ def segment_extremes(
     spans = values.chunks[1:]
     partial, steps = _each_chunk(_reduce_chunk, values, labels, reduction, spans, dtype)
     entry = math.prod(partial.chunksize[1:]) * dtype.itemsize
-    fan_in = max(_MIN_FAN_IN, _MERGED_BYTES // entry)
+    fan_in = max(_MIN_FAN_IN, few_tasks * _MERGED_BYTES // entry)
     while (np.diff(steps // 12) == 0).any():
         sizes = _regroup(steps // 12, max(fan_in, *partial.chunks[0]), fan_in)
         merged = partial.rechunk({0: sizes}, method="tasks")

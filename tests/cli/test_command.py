@@ -4,14 +4,20 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
 
 import commands
+import dask
 import numpy as np
 import pytest
 import xarray as xr
 from samples import contents, write_monthly_store
 
 import dxtreme as dx
+from dxtreme.study.common import periods
+from dxtreme.study.reading.series import open_series
+from dxtreme.study.run import run_study
+from dxtreme.study.study_files import make_study
 
 STUDY = """
 [data]
@@ -267,3 +273,44 @@ def test_inspect_gives_daily_studies_a_time(command, data_dir, tmp_path, table):
     (tmp_path / "study.toml").write_text(f'{source}\noutput.path = "out.zarr"\n{table}')
     code, text, _ = command("inspect", tmp_path / "study.toml")
     assert code == 0 and "on 1,000 cores" in text
+
+
+def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch):
+    days = xr.date_range("1991", periods=12 * 365, calendar="noleap")
+    values = np.random.default_rng(0).gumbel(size=(len(days), 3))
+    values[400:600, 1] = np.nan
+    daily = xr.DataArray(values, {"time": days}, ("time", "site"), "rain")
+    daily.chunk(time=365).to_zarr(tmp_path / "rain.zarr", zarr_format=2)
+    tables = {"data": {"path": str(tmp_path / "rain.zarr")}, "risk": {"limits": False}}
+    study = make_study(tables | {"output": {"path": str(tmp_path / "out.zarr")}}, "test")
+    computed, reads, persist = [], [], periods.persist
+
+    def fragile(label, values):
+        if len(computed) == 2 and not stopped:
+            raise KeyboardInterrupt
+        computed.append(len(values))
+        return persist(label, values)
+
+    def in_small_chunks(data):
+        series = open_series(data).chunk(time=100)
+        return series.copy(data=series.data.map_blocks(counted, meta=series.data))
+
+    def counted(chunk):
+        reads.append(1)
+        return chunk
+
+    monkeypatch.setattr(periods, "persist", fragile)
+    monkeypatch.setattr("dxtreme.study.run.open_series", in_small_chunks)
+    with dask.config.set({"dxtreme.period-bytes": daily.nbytes // 4}), warnings.catch_warnings():
+        warnings.simplefilter("ignore", dx.DxtremeWarning)
+        stopped = False
+        with pytest.raises(KeyboardInterrupt):
+            run_study(study, here=True)
+        stopped = True
+        run_study(study, here=True)
+        expected = dx.block_maxima(daily)
+    assert sum(computed) == 12 and len(reads) <= 44 + len(computed)  # 44 chunks, and their seams.
+    assert len(computed) > 2 and not (tmp_path / "out.zarr" / periods.PERIODS).exists()
+    stored = xr.open_zarr(tmp_path / "out.zarr", group="maxima")["rain"]
+    np.testing.assert_array_equal(stored.values, expected.values)
+    assert stored.isnull().sum() == 1

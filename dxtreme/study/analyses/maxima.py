@@ -18,6 +18,7 @@ from dxtreme.parallel.scheduler import persist, thread_count
 from dxtreme.study.analyses.margin_checks import THRESHOLD_SCAN
 from dxtreme.study.analysis import Analysis, Outcome, Run
 from dxtreme.study.cluster.cost import CHUNK_BYTES
+from dxtreme.study.common.periods import PERIODS, in_periods
 from dxtreme.study.common.text import counted
 from dxtreme.study.reading.inputs import Inputs
 from dxtreme.study.reading.provenance import (
@@ -48,11 +49,15 @@ class Maxima(Section):
     reduce: Literal["sum", "mean"] = "sum"
 
 
-def _prepare(inputs: Inputs) -> xr.DataArray:
+def _options(inputs: Inputs) -> dict[str, Any]:
     options = dict(inputs.study.maxima)
     if inputs.study.margins.years:  # A list of peaks covers no block, and is complete all the same.
         options["min_coverage"] = 0
-    maxima = block_maxima(inputs.series, **options)
+    return options
+
+
+def _prepare(inputs: Inputs) -> xr.DataArray:
+    maxima = block_maxima(inputs.series, **_options(inputs))
     inputs.fitted_blocks.append(Blocks.of(maxima))
     if inputs.study.bootstrap.n and len(inputs.blocks) > 1:  # One block has a plainer error.
         Years.of(inputs.blocks, inputs.study.bootstrap.block)
@@ -67,11 +72,14 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     inputs, files, store = run.inputs, run.files, run.store
     name = str(inputs.maxima.name)
     if not store.has(MAXIMA):
-        maxima, series = _read(inputs, "Block maxima")
+        maxima, series = _read_resumably(run)
         maxima = _in_few_chunks(maxima)
         source = {"source": public(inputs.study.data.path), SOURCE: files or "", **series}
         store.write({MAXIMA: maxima.to_dataset().assign_attrs(source)})
+        store.remove(PERIODS)
         return store.read(MAXIMA, lazy=True)[name]
+    if store.children(PERIODS):  # A run ended just before it removed them.
+        store.remove(PERIODS)
     stored, attrs = store.read(MAXIMA, lazy=True)[name], store.attrs(MAXIMA)
     series = {}
     if not is_unchanged(inputs, attrs[SOURCE], files):
@@ -99,6 +107,16 @@ def _in_few_chunks(maxima: xr.DataArray) -> xr.DataArray:
     return maxima.copy(
         data=da.asarray(maxima.data).rechunk(tuple(map(sizes.get, maxima.dims)), method="tasks")
     )
+
+
+def _read_resumably(run: Run) -> tuple[xr.DataArray, dict[str, Any]]:
+    """Periods can be kept if the files tell of a change, and the fit needs the maxima alone."""
+    inputs = run.inputs
+    if run.files and not inputs.reads_raw_series:
+        values = in_periods(inputs.series, _options(inputs), run.store, run.files)
+        if values is not None:
+            return inputs.maxima.copy(data=values), {}
+    return _read(inputs, "Block maxima")
 
 
 def _read(inputs: Inputs, label: str) -> tuple[xr.DataArray, dict[str, Any]]:
