@@ -86,8 +86,8 @@ if __name__ == "__main__":
             row(weights, *(f"{p:.2f}" for p in uniformity(repeat(ranks, 400, weights=weights))))
     if "coverage" in studies:
         row("90% coverage", *NAMES, "4-day run")
-        for weights in GAMMA:
-            row(f"{weights}, MCMC", *map(percent, repeat(covers, 500, weights=weights).T))
+        for weights, records in (("kernel", 500), ("markov", 450)):
+            row(f"{weights}, MCMC", *map(percent, repeat(covers, records, weights=weights).T))
     if "deviance" in studies:
         for weights in GAMMA:
             hits = repeat(deviance_prefers_truth, 200, weights=weights)
