@@ -15,6 +15,7 @@ from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.formulas.anisotropy import row_batches, valid_geometry
 from dxtreme.inference.formulas.models import domains_of, fixed_values, with_specs
 from dxtreme.inference.optimisation.jets import Jet
+from dxtreme.kernels.maxstable.coarse import Coarse
 from dxtreme.kernels.maxstable.extremal_functions import Gaussian, draw_fields
 from dxtreme.maxstable.models.base import (
     MaxStableModel,
@@ -185,7 +186,8 @@ class Simulator:
 
     def spectral_functions(self) -> np.ndarray:
         """Logarithms of one spectral function for each field, independent of it. For one model."""
-        (factor, gamma, _, student), position = _prepare(self.model, self.shapes[0], *self._places)
+        gaussian, _, position = _prepare(self.model, self.shapes[0], *self._places)
+        factor, gamma, _, student = gaussian
         rng, n = np.random.default_rng([self.entropy, 0, 1]), len(self.strength)
         values, strength = rng.standard_normal((n, factor.shape[1])) @ factor.T, self.strength[0]
         if not student:
@@ -212,17 +214,16 @@ class Simulator:
                 if self.shape_of[run[0]] != held:
                     held = self.shape_of[run[0]]
                     prepared = _prepare(self.model, self.shapes[held], *self._places)
-                gaussian, position = prepared
-                log_z, events = draw_fields(
-                    gaussian, self.strength[run].astype(float), rng, np.empty(0)
-                )
+                gaussian, coarse, position = prepared
+                strengths = self.strength[run].astype(float)
+                log_z, events = draw_fields(gaussian, strengths, rng, np.empty(0), coarse)
                 kept.append(finish(run, log_z[:, position], events[:, position]))
         return np.concatenate(kept)
 
 
 def _prepare(
     model: MaxStableModel, values: dict[str, float], points: np.ndarray, height: np.ndarray
-) -> tuple[Gaussian, np.ndarray]:
+) -> tuple[Gaussian, Coarse, np.ndarray]:
     """Factorise the covariance. Pivoting copes with a singular one, and reorders the sites."""
     natural = {name: Jet(value) for name, value in values.items()}
     points, gamma = valid_geometry(points, natural), np.empty((len(points), len(points)))
@@ -238,4 +239,4 @@ def _prepare(
     for k in range(len(points)):
         nearest[k, :k] = np.argsort(gamma[k, :k], kind="stable")
     factor = np.ascontiguousarray(np.tril(root[:, :rank]))
-    return Gaussian(factor, gamma, nearest, student), np.argsort(pivots)
+    return Gaussian(factor, gamma, nearest, student), Coarse.of(factor), np.argsort(pivots)
