@@ -29,7 +29,7 @@ def typical_years(present: np.ndarray, year: np.ndarray) -> int:
 
 def trend_pvalues(values: np.ndarray, year: np.ndarray) -> np.ndarray:
     """The two-sided p-value of no trend for each series along (site, time), with NaN for gaps."""
-    scores = trend_scores(np.ascontiguousarray(values, np.float32), year - year.min())[1]
+    scores = trend_scores(np.ascontiguousarray(values.T, np.float32), year - year.min())[1]
     return 2 * ndtr(-np.abs(scores))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import overload
 
 from dxtreme.kernels.cache import CachedGufuncBuilder, KernelCache, note_sources
 
@@ -44,6 +45,20 @@ def helper(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A scalar function that is always inlined, so that loops calling it can vectorise."""
     return _jit(function, forceinline=True, no_cpython_wrapper=True, **_BORROWING)
+
+
+def by_precision(single: Any, double: Any) -> Any:
+    """An inlined function of one number, which calls the version for that number's precision."""
+
+    def either(x: Any) -> Any:
+        raise NotImplementedError("Only kernels call this.")
+
+    @overload(either, jit_options={"forceinline": True, **_BORROWING})
+    def _choose(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        chosen = single if x == numba.float32 else double
+        return lambda x: chosen(x)
+
+    return either
 
 
 def stage(function: Callable[..., Any]) -> Any:

@@ -141,7 +141,8 @@ class GevEstimator(Estimator):
         for group, (basis, _) in zip(model.groups, self.bases, strict=True):
             drawn = weight[group.times] > 0
             times, design = group.times[drawn], np.ascontiguousarray(basis[drawn].T)
-            y = np.multiply(model.sign, values.take(times, axis=-1), dtype=float)
+            own = values if len(times) == values.shape[-1] else values[..., times]
+            y = np.multiply(model.sign, own, dtype=float)
             options = model.owner, model.fixed, self.min_n, self.use_lmoments
             results.append(fit_sites(y, weight[times], design, *options))
         return self._stacked(results, values.ndim - 1)

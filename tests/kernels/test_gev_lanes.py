@@ -75,3 +75,12 @@ def test_easy_limits_are_those_of_the_general_kernel(kind):
             easy = ~np.isnan(found)
             assert easy.mean() > 0.4
             assert (np.abs(found - expected) < 1e-3 * (upper - lower))[easy].all()
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_single_precision_does_not_limit_the_unit(unit):
+    y = records("plain", 30)
+    (coef, _, loglik), scaled = (fit_easy_sites(x, np.ones(30), 10) for x in (y, unit * y))
+    easy = ~np.isnan(loglik + scaled[2])
+    assert easy.mean() > 0.8
+    np.testing.assert_allclose(scaled[0][easy, 2], coef[easy, 2], atol=1e-8)

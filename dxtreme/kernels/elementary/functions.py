@@ -54,15 +54,16 @@ _MILLS_DENOMINATOR = (
 
 @intrinsic
 def _to_bits(context, value):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    return types.int64(types.float64), _reinterpret
+    return types.int64(types.float64), reinterpret
 
 
 @intrinsic
 def _from_bits(context, value):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    return types.float64(types.int64), _reinterpret
+    return types.float64(types.int64), reinterpret
 
 
-def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The code of an intrinsic that reads the same bits as another type."""
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 
@@ -86,7 +87,7 @@ def polynomial(context, coefficients, x):  # type: ignore[no-untyped-def]  # noq
             chains.append(total)
         return builder.fadd(builder.fmul(chains[1], point, flags=fuse), chains[0], flags=fuse)
 
-    return types.float64(coefficients, types.float64), generate
+    return coefficients.dtype(coefficients, coefficients.dtype), generate
 
 
 @inline

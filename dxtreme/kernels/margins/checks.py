@@ -1,6 +1,7 @@
 """Summaries of each site's record and residuals, from which a marginal fit is checked.
 
-Every array runs along (site, block). Missing values are NaN, and come last in sorted rows.
+Every array runs along (block, site), so that each lane of a vector is a site. Missing values are
+NaN, and come last in sorted columns.
 """
 
 import math
@@ -8,7 +9,11 @@ import math
 import numpy as np
 
 from dxtreme.kernels.elementary.functions import log
+from dxtreme.kernels.elementary.single import NAN, ONE, ZERO, exp32, log32
 from dxtreme.kernels.options import Array, helper, kernel
+
+# The sums of so many sites stay in the first-level cache.
+_WIDTH = 64
 
 
 @helper
@@ -44,9 +49,9 @@ def record_summaries(ordered: Array) -> Array:
 
     A gap is the distance from an extreme to the next other value, over the range of the rest.
     """
-    found = np.full((6, len(ordered)), np.nan)
-    for s in range(len(ordered)):
-        row = ordered[s]
+    found = np.full((6, ordered.shape[1]), np.nan)
+    for s in range(ordered.shape[1]):
+        row = ordered[:, s]
         found[0, s] = n = _count_present(row)
         if n == 0:
             continue
@@ -65,40 +70,81 @@ def record_summaries(ordered: Array) -> Array:
 
 
 @kernel
+def probabilities(y: Array, location: Array, scale: Array, shape: Array) -> Array:
+    """The GEV's distribution function, in single precision, which is ample for a test.
+
+    A parameter that is constant in time has one row.
+    """
+    found, inv_scale = np.empty(y.shape, np.float32), 1.0 / scale
+    for t in range(len(y)):
+        centre, factor = location[t % len(location)], inv_scale[t % len(scale)]
+        tail, values, out = shape[t % len(shape)], y[t], found[t]
+        for s in range(len(out)):
+            r = (values[s] - centre[s]) * factor[s]
+            u, size = np.float32(1.0 + tail[s] * r), np.float32(r)
+            # As a ratio, the logarithm keeps its digits near shape 0.
+            inside = size * (ONE if u == ONE else log32(u) / (u - ONE))
+            beyond = size * np.float32(np.inf) if tail[s] == tail[s] else NAN
+            out[s] = inside if (u > ZERO) & (u < np.inf) else beyond
+        for s in range(len(out)):
+            out[s] = exp32(-exp32(-out[s]))
+    return found
+
+
+@kernel
 def trend_scores(probability: Array, year: Array) -> Array:
     """Two rows: the years observed, and a normal score of the correlation with time.
 
     The blocks of a year are summed first, since they share their weather. `year` counts from 0.
     The score is Student's t, transformed to be nearly normal.
     """
-    found, size = np.full((2, len(probability)), np.nan), year.max() + 1
-    sums, counts = np.empty(size), np.empty(size)
-    for s in range(len(probability)):
-        sums[:], counts[:] = 0.0, 0.0
+    n_sites = probability.shape[1]
+    found = np.full((2, n_sites), np.nan)
+    for first in range(0, n_sites, _WIDTH):
+        width = min(_WIDTH, n_sites - first)
+        sums, counts = np.zeros((year.max() + 1, width)), np.zeros((year.max() + 1, width))
+        moments = np.zeros((7, width))
         for t in range(len(year)):
-            if not math.isnan(probability[s, t]):
-                sums[year[t]] += probability[s, t]
-                counts[year[t]] += 1.0
-        total, n, years, centre = 0.0, 0.0, 0.0, 0.0
-        for k in range(size):
-            seen = min(counts[k], 1.0)
-            total, n, years, centre = (
-                total + sums[k],
-                n + counts[k],
-                years + seen,
-                centre + seen * k,
+            row, total, count = probability[t, first:], sums[year[t]], counts[year[t]]
+            for s in range(width):
+                total[s] += row[s] if row[s] == row[s] else ZERO
+                count[s] += ONE if row[s] == row[s] else ZERO
+        _add_moments(sums, counts, width, moments)
+        for s in range(width):
+            years, product, square, spread = (
+                moments[2, s],
+                moments[4, s],
+                moments[5, s],
+                moments[6, s],
             )
-        mean, centre, product, square, spread = total / n, centre / years, 0.0, 0.0, 0.0
-        for k in range(size):
-            residual, time = sums[k] - mean * counts[k], min(counts[k], 1.0) * (k - centre)
-            product += residual * time
-            square += residual * residual
-            spread += time * time
-        found[0, s] = years
-        if years >= 5 and square > 1e-12:
-            explained = min(product * product / (square * spread), 1 - 1e-12)
-            found[1, s] = math.copysign(math.sqrt((2.5 - years) * math.log1p(-explained)), product)
+            found[0, first + s] = years
+            if years >= 5 and square > 1e-12:
+                explained = min(product * product / (square * spread), 1 - 1e-12)
+                size = math.sqrt((2.5 - years) * log(1.0 - explained))
+                found[1, first + s] = math.copysign(size, product)
     return found
+
+
+@helper
+def _add_moments(sums: Array, counts: Array, width: int, moments: Array) -> None:
+    """Rows: mean value, blocks, years, mean year; sums of residual x time, and of their squares."""
+    for k in range(len(sums)):
+        for s in range(width):
+            seen = 1.0 if counts[k, s] > 0.0 else 0.0
+            moments[0, s] += sums[k, s]
+            moments[1, s] += counts[k, s]
+            moments[2, s] += seen
+            moments[3, s] += seen * k
+    for s in range(width):
+        moments[0, s] /= moments[1, s]
+        moments[3, s] /= moments[2, s]
+    for k in range(len(sums)):
+        for s in range(width):
+            residual = sums[k, s] - moments[0, s] * counts[k, s]
+            time = (1.0 if counts[k, s] > 0.0 else 0.0) * (k - moments[3, s])
+            moments[4, s] += residual * time
+            moments[5, s] += residual * residual
+            moments[6, s] += time * time
 
 
 @kernel
@@ -108,15 +154,18 @@ def cramer_von_mises(ordered: Array) -> Array:
     Tied values share their mean rank. Rounding has moved each within its step, so the middle
     third of their ranks counts as no distance.
     """
-    found = np.full(len(ordered), np.nan)
-    for s in range(len(ordered)):
-        row, total, first = ordered[s], 0.0, 0
-        n = _count_present(row)
-        for t in range(1, n + 1):
-            if t == n or row[t] != row[first]:
-                distance = abs(n * float(row[first]) - 0.5 * (first + t)) - (t - first - 1) / 6
-                total += (t - first) * max(distance, 0.0) ** 2
-                first = t
-        if n > 0:
-            found[s] = total / n**2 + 1 / (12 * n)
-    return found
+    n_blocks, n_sites = ordered.shape
+    n, ties, total = np.zeros(n_sites), np.zeros(n_sites), np.zeros(n_sites)
+    for t in range(n_blocks):
+        for s in range(n_sites):
+            n[s] += 1.0 if ordered[t, s] == ordered[t, s] else 0.0
+    for t in range(n_blocks):
+        row, following, is_last = ordered[t], ordered[min(t + 1, n_blocks - 1)], t == n_blocks - 1
+        for s in range(n_sites):
+            size, ends = ties[s] + 1.0, is_last | (row[s] != following[s])
+            distance = abs(n[s] * row[s] - (t + 1.0 - 0.5 * size)) - (size - 1.0) * (1 / 6)
+            total[s] += size * distance * distance if ends & (distance > 0.0) else 0.0
+            ties[s] = 0.0 if ends else size
+    for s in range(n_sites):
+        total[s] = total[s] / n[s] ** 2 + 1 / (12 * n[s])
+    return total

@@ -295,7 +295,7 @@ def fit_sites(
     short = weight.ndim == 1 and 0 < len(weight) <= MAX_TIMES
     if use_lmoments or not (short and has_three_constants(design, owner)):
         return _with_care(y, *options)
-    rows = np.ascontiguousarray(y.reshape(-1, len(weight)), float)
+    rows = np.asfortranarray(y.reshape(-1, len(weight)), float)
     found = fit_easy_sites(rows, np.array(weight, float), min_n)
     found = (*found, np.full(len(rows), status.OK, np.int8))
     if (hard := np.flatnonzero(np.isnan(found[2]))).size:

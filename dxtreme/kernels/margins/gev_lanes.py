@@ -5,9 +5,7 @@ so arrays run along (time or row, lane). No lane reads another, and all take the
 so that a site's result does not depend on its neighbours.
 """
 
-import numpy as np
-
-from dxtreme.kernels.elementary.functions import exp, log
+from dxtreme.kernels.elementary.single import NAN, ONE, TWO, ZERO, exp, log
 from dxtreme.kernels.elementary.three import Triangle
 from dxtreme.kernels.margins.gev_likelihood import chain_rule
 from dxtreme.kernels.options import Array, helper, inline
@@ -18,8 +16,8 @@ WIDTH = 256
 RUN = 64
 #: The rows of `sums`: the value, the gradient, and the Hessian's lower triangle.
 SUMS = 10
-#: The rows of `scratch`.
-SCRATCH = 5
+#: The rows of `scratch`. The last three hold the parameters.
+SCRATCH, _THETA = 8, 5
 #: Nearer to shape 0, the differences below lose too many digits for a final result.
 LEAST_SHAPE = 1e-3
 
@@ -37,35 +35,36 @@ def add_up_lanes(
 
     `values` has NaN where they are missing, and `theta` begins with location, log scale, shape.
     The logarithm and the exponential get loops of their own, because the processor overlaps
-    the rounds of a short loop better.
+    the rounds of a short loop better. All work is in the precision of the other arrays.
     """
     count = (count + RUN - 1) // RUN * RUN
     for k in range(count):
-        scratch[0, k], scratch[1, k] = exp(-theta[1, k]), 1.0 / theta[2, k]
+        for j in range(3):
+            scratch[_THETA + j, k] = theta[j, k]
+        scratch[0, k], scratch[1, k] = exp(-scratch[_THETA + 1, k]), 1.0 / theta[2, k]
     for row in range(SUMS):
         for k in range(count):
             sums[row, k] = 0.0
     for t in range(len(weight)):
         for k in range(count):
-            r = (values[t, k] - theta[0, k]) * scratch[0, k]
-            scratch[2, k] = r = r if r == r else 0.0
-            u = 1.0 + theta[2, k] * r
-            scratch[3, k] = log(u) * scratch[1, k] if u > 0.0 else np.nan
+            r = (values[t, k] - scratch[_THETA, k]) * scratch[0, k]
+            scratch[2, k] = u = ONE + scratch[_THETA + 2, k] * (r if r == r else ZERO)
+            scratch[3, k] = log(u) * scratch[1, k] if u > ZERO else NAN
         for k in range(count):
             scratch[4, k] = exp(-scratch[3, k])
-        _add_terms(values[t], weight[t], theta, count, scratch, sums)
+        _add_terms(values[t], weight[t], count, scratch, sums)
 
 
 @inline
-def _add_terms(
-    values: Array, weight: float, theta: Array, count: int, scratch: Array, sums: Array
-) -> None:
+def _add_terms(values: Array, weight: float, count: int, scratch: Array, sums: Array) -> None:
     for k in range(count):
-        inv_shape, r, h, shape = scratch[1, k], scratch[2, k], scratch[3, k], theta[2, k]
-        w, s = weight if values[k] == values[k] else 0.0, 1.0 / (1.0 + shape * r)
+        inv_shape, u, h = scratch[1, k], scratch[2, k], scratch[3, k]
+        log_scale, shape = scratch[_THETA + 1, k], scratch[_THETA + 2, k]
+        # With r taken back from u, the rounding of u cancels in the differences below.
+        w, r, s = weight if values[k] == values[k] else ZERO, (u - ONE) * inv_shape, ONE / u
         h_shape = (r * s - h) * inv_shape
-        reduced = h, h_shape, -(r * s * r * s + 2.0 * h_shape) * inv_shape
-        d = chain_rule(w, w * scratch[4, k], r, s, reduced, scratch[0, k], theta[1, k], shape)
+        reduced = h, h_shape, -(r * s * r * s + TWO * h_shape) * inv_shape
+        d = chain_rule(w, w * scratch[4, k], r, s, reduced, scratch[0, k], log_scale, shape)
         sums[0, k] += d[0]
         sums[1, k] += d[1]
         sums[2, k] += d[2]
@@ -76,6 +75,19 @@ def _add_terms(
         sums[7, k] += d[7]
         sums[8, k] += d[8]
         sums[9, k] += d[9]
+
+
+@helper
+def load_lanes(y: Array, first: int, values: Array, job: Array) -> int:
+    """Give the lanes to the rows of `y` from `first` on, and return how many are in use."""
+    count = min(WIDTH, len(y) - first)
+    for t in range(len(values)):
+        series = y[first:, t]
+        for k in range(count):
+            values[t, k] = series[k]
+    for k in range(count):
+        job[k] = first + k
+    return count
 
 
 @helper
@@ -105,4 +117,12 @@ def drop_finished(values: Array, state: Array, job: Array, count: int) -> int:
 @inline
 def information(sums: Array, k: int) -> Triangle:
     """Minus the Hessian of one lane."""
-    return -sums[4, k], -sums[5, k], -sums[6, k], -sums[7, k], -sums[8, k], -sums[9, k]
+    x = -1.0  # Which also widens single precision.
+    return (
+        x * sums[4, k],
+        x * sums[5, k],
+        x * sums[6, k],
+        x * sums[7, k],
+        x * sums[8, k],
+        x * sums[9, k],
+    )

@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from dxtreme.kernels.elementary.functions import log
-from dxtreme.kernels.elementary.three import inner, inverse, times
+from dxtreme.kernels.elementary.single import ZERO
+from dxtreme.kernels.elementary.three import Triangle, inner, inverse, times
 from dxtreme.kernels.margins.gev_lanes import (
     LEAST_SHAPE,
     SCRATCH,
@@ -18,6 +19,7 @@ from dxtreme.kernels.margins.gev_lanes import (
     add_up_lanes,
     drop_finished,
     information,
+    load_lanes,
 )
 from dxtreme.kernels.newton import MAX_SHAPE_STEP, TOLERANCE
 from dxtreme.kernels.options import Array, helper, inline, kernel
@@ -26,33 +28,35 @@ from dxtreme.kernels.options import Array, helper, inline, kernel
 MAX_TIMES = 160
 # The likelihood of fewer values, or near shapes beyond these, can have several maxima.
 _FEWEST, _LOWEST_SHAPE, _HIGHEST_SHAPE = 12, -0.6, 0.8
-_MAX_PASSES = 14
-# Rows of the state, after the three parameters: the last step, and the value before it.
-_STEP, _BEFORE = 3, 6
+# After four steps most sites are as near as single precision gets, and need one more pass.
+_ROUGH_PASSES, _ROUGH_NOISE, _MAX_PASSES = 4, 1e-3, 10
+# Rows of the state, after the three parameters: the last step, the value before it, and what
+# standardising found.
+_STEP, _BEFORE, _MEAN, _SPAN, _COUNT, _LOWEST, _STATE = 3, 6, 7, 8, 9, 10, 11
 
 
 @kernel
 def fit_easy_sites(y: Array, weight: Array, min_n: int) -> tuple[Array, Array, Array]:
-    """Coefficients, covariance and log-likelihood for rows of `y`. The last is NaN if not easy."""
+    """Coefficients, covariance and log-likelihood for rows of `y`. The last is NaN if not easy.
+
+    The first passes are in single precision, on values that are brought to a common range.
+    """
     n = len(y)
     coef, covariance, loglik = np.empty((n, 3)), np.empty((n, 3, 3)), np.full(n, np.nan)
-    values, state = np.zeros((len(weight), WIDTH)), np.ones((_BEFORE + 1, WIDTH))
-    scratch, sums, job = (
-        np.ones((SCRATCH, WIDTH)),
-        np.ones((SUMS, WIDTH)),
-        np.empty(WIDTH, np.int64),
-    )
+    values, state = np.zeros((len(weight), WIDTH)), np.ones((_STATE, WIDTH))
+    work, job = np.ones((SCRATCH + SUMS, WIDTH)), np.empty(WIDTH, np.int64)
+    rough, rough_work = values.astype(np.float32), work.astype(np.float32)
+    rough_weight = weight.astype(np.float32)
+    scratch, sums = work[:SCRATCH], work[SCRATCH:]
     for first in range(0, n, WIDTH):
-        count = min(WIDTH, n - first)
-        for k in range(count):
-            job[k] = first + k
-            for t in range(len(weight)):
-                values[t, k] = y[first + k, t]
-        _start(values, weight, min_n, state, scratch, sums)
+        count = load_lanes(y, first, values, job)
+        _standardise(values, weight, min_n, state, sums, rough)
+        _start(rough, rough_weight, state, rough_work)
+        _approach(rough, rough_weight, state, count, rough_work[:SCRATCH], rough_work[SCRATCH:])
         for _ in range(_MAX_PASSES):
             add_up_lanes(values, weight, state, count, scratch, sums)
             for k in range(count):
-                if job[k] >= 0 and _step(state, sums, k, job[k], coef, covariance, loglik):
+                if job[k] >= 0 and _finish(state, sums, k, job[k], coef, covariance, loglik):
                     job[k] = -1
             count = drop_finished(values, state, job, count)
             if count == 0:
@@ -61,34 +65,51 @@ def fit_easy_sites(y: Array, weight: Array, min_n: int) -> tuple[Array, Array, A
 
 
 @helper
-def _start(values: Array, weight: Array, min_n: int, state: Array, row: Array, sums: Array) -> None:
-    """Nearly the estimate by L-moments, with all values inside. NaN where there are too few."""
+def _standardise(
+    values: Array, weight: Array, min_n: int, state: Array, sums: Array, out: Array
+) -> None:
+    """Take off the mean and divide by the range, which is NaN where the values will not do."""
     for k in range(WIDTH):
-        sums[0, k] = sums[1, k] = sums[2, k] = sums[3, k] = sums[4, k] = 0.0
-        sums[5, k], sums[6, k] = np.inf, -np.inf
+        sums[0, k] = sums[1, k] = sums[2, k] = 0.0
+        sums[3, k], sums[4, k] = np.inf, -np.inf
     for t in range(len(weight)):
+        w = weight[t]
         for k in range(WIDTH):
-            y = values[t, k]
-            sums[0, k] += weight[t] if y == y else 0.0
-            sums[1, k] += weight[t] * y if y == y else 0.0
+            y, lowest, highest = values[t, k], sums[3, k], sums[4, k]
+            sums[0, k] += w if y == y else 0.0
+            sums[1, k] += w * y if y == y else 0.0
             sums[2, k] += 1.0 if y == y else 0.0
-            sums[5, k] = y if y < sums[5, k] else sums[5, k]
-            sums[6, k] = y if y > sums[6, k] else sums[6, k]
-    for t in range(len(weight)):
-        _balance(values, weight, t, row[0])
-        for k in range(WIDTH):
-            n, x = sums[0, k], row[0, k]
-            excess = weight[t] * (n * values[t, k] - sums[1, k])
-            excess = excess if excess == excess else 0.0
-            sums[3, k] += excess * x
-            sums[4, k] += excess * x * x
+            # Adding 0 forces a plain store. A masked one is several times slower on AMD.
+            sums[3, k] = (y if y < lowest else lowest) + 0.0
+            sums[4, k] = (y if y > highest else highest) + 0.0
     for k in range(WIDTH):
-        n = sums[0, k]
-        l_scale = sums[3, k] / (n * n * (n - 1.0))
-        l_skewness = 1.5 * sums[4, k] / (sums[3, k] * (n - 2.0))
-        found = _rough_gev(sums[1, k] / n, l_scale, l_skewness, sums[5, k], sums[6, k])
-        enough = (n >= min_n) & (sums[2, k] >= _FEWEST) & (l_scale > 1e-9 * abs(found[0]))
-        state[0, k], state[1, k], state[2, k] = found[0], found[1], found[2] if enough else np.nan
+        mean, span = sums[1, k] / sums[0, k], sums[4, k] - sums[3, k]
+        enough = (sums[0, k] >= min_n) & (sums[2, k] >= _FEWEST) & (span > 1e-8 * abs(mean))
+        state[_MEAN, k], state[_SPAN, k] = mean, span if enough else np.nan
+        state[_COUNT, k], state[_LOWEST, k] = sums[0, k], (sums[3, k] - mean) / span
+        sums[0, k] = 1.0 / span
+    for t in range(len(weight)):
+        for k in range(WIDTH):
+            out[t, k] = (values[t, k] - state[_MEAN, k]) * sums[0, k]
+
+
+@helper
+def _start(values: Array, weight: Array, state: Array, work: Array) -> None:
+    """Nearly the estimate by L-moments of standardised values, with all of them inside."""
+    for k in range(WIDTH):
+        work[1, k] = work[2, k] = 0.0
+    for t in range(len(weight)):
+        _balance(values, weight, t, work[0])
+        for k in range(WIDTH):
+            x, y = work[0, k], weight[t] * values[t, k]
+            term = y * x if y == y else ZERO
+            work[1, k] += term
+            work[2, k] += term * x
+    for k in range(WIDTH):
+        n, lowest = state[_COUNT, k], state[_LOWEST, k]
+        l_scale, l_skewness = work[1, k] / (n * (n - 1.0)), work[2, k] / work[1, k] / (n - 2.0)
+        found = _rough_gev(0.0, l_scale, 1.5 * l_skewness, lowest, lowest + 1.0)
+        state[0, k], state[1, k], state[2, k] = found
         state[_BEFORE, k] = -np.inf
 
 
@@ -101,7 +122,23 @@ def _balance(values: Array, weight: Array, t: int, out: Array) -> None:
         w = weight[u]
         for k in range(WIDTH):
             own, other = values[t, k], values[u, k]
-            out[k] += w if other < own else -w if other > own else 0.0
+            out[k] += (w if other < own else ZERO) - (w if other > own else ZERO)
+
+
+@helper
+def _approach(
+    values: Array, weight: Array, state: Array, count: int, scratch: Array, sums: Array
+) -> None:
+    """Take a few steps on standardised values, and return to the scale of the data."""
+    for _ in range(_ROUGH_PASSES):
+        add_up_lanes(values, weight, state, count, scratch, sums)
+        for k in range(WIDTH):
+            _step(state, sums, k, _ROUGH_NOISE)
+    for k in range(WIDTH):
+        state[0, k] = state[_MEAN, k] + state[_SPAN, k] * state[0, k]
+        state[1, k] += log(state[_SPAN, k])
+        state[2, k] += 0.0 * state[_SPAN, k]
+        state[_BEFORE, k] = -np.inf
 
 
 @inline
@@ -119,32 +156,39 @@ def _rough_gev(
 
 
 @inline
-def _step(
-    state: Array, sums: Array, k: int, site: int, coef: Array, covariance: Array, loglik: Array
-) -> bool:
-    """Move one lane on. True if it has ended, with a result or without."""
+def _step(state: Array, sums: Array, k: int, noise: float) -> tuple[float, Triangle]:
+    """Move one lane on. Returns the squared length of Newton's step, and the inverse information.
+
+    If the value has fallen by more than `noise`, the lane goes half way back and the length is NaN.
+    """
     value, gradient = sums[0, k], (sums[1, k], sums[2, k], sums[3, k])
     bread = inverse(information(sums, k))
     step = times(bread, gradient)
-    decrement = inner(step, gradient)
-    if not (value >= state[_BEFORE, k] - 1e-9 and decrement < np.inf):
-        for j in range(3):
-            state[_STEP + j, k] *= 0.5
-            state[j, k] -= state[_STEP + j, k]
-        return state[_BEFORE, k] == -np.inf
+    decrement, before = inner(step, gradient), state[_BEFORE, k]
+    risen = (value >= before - noise) & (decrement < np.inf)
     length = min(1.0, MAX_SHAPE_STEP / max(abs(step[1]), abs(step[2])))
-    for j in range(3):
-        state[_STEP + j, k] = length * step[j]
-        state[j, k] += length * step[j]
-    state[_BEFORE, k], shape = value, state[2, k]
-    if (
-        decrement < TOLERANCE
-        and _LOWEST_SHAPE < shape < _HIGHEST_SHAPE
-        and abs(shape) > LEAST_SHAPE
-    ):
-        loglik[site] = value + 0.5 * decrement
+    # At the first point there is no way back, and the lane is lost.
+    share = 0.5 if before > -np.inf else np.nan
+    for j, whole in enumerate(step):
+        half = share * state[_STEP + j, k]
+        state[_STEP + j, k] = length * whole if risen else half
+        state[j, k] += length * whole if risen else -half
+    state[_BEFORE, k] = (value if risen else before) + 0.0
+    return decrement if risen else np.nan, bread
+
+
+@inline
+def _finish(
+    state: Array, sums: Array, k: int, site: int, coef: Array, covariance: Array, loglik: Array
+) -> bool:
+    """Take a step, and report the maximum if it is reached. True if the lane has ended."""
+    decrement, bread = _step(state, sums, k, 1e-9)
+    shape = state[2, k]
+    usual = _LOWEST_SHAPE < shape < _HIGHEST_SHAPE and abs(shape) > LEAST_SHAPE
+    if decrement < TOLERANCE and usual:
+        loglik[site] = sums[0, k] + 0.5 * decrement
         for i in range(3):
             coef[site, i] = state[i, k]
             for j in range(i + 1):
                 covariance[site, i, j] = covariance[site, j, i] = bread[i * (i + 1) // 2 + j]
-    return decrement < TOLERANCE
+    return decrement < TOLERANCE or shape != shape

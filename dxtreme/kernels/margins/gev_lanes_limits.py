@@ -20,6 +20,7 @@ from dxtreme.kernels.margins.gev_lanes import (
     add_up_lanes,
     drop_finished,
     information,
+    load_lanes,
 )
 from dxtreme.kernels.options import Array, helper, inline, kernel
 
@@ -52,11 +53,8 @@ def easy_limits(y: Array, estimate: Array, log_z: float, side: float, drop: floa
         np.empty(WIDTH, np.int64),
     )
     for first in range(0, n, WIDTH):
-        count = min(WIDTH, n - first)
+        count = load_lanes(y, first, values, job)
         for k in range(count):
-            job[k] = first + k
-            for t in range(n_times):
-                values[t, k] = y[first + k, t]
             for j in range(3):
                 state[j, k], state[_STEP + j, k] = estimate[first + k, j], np.nan
         add_up_lanes(values, weight, state, count, scratch, sums)

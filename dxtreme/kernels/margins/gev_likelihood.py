@@ -7,6 +7,7 @@ import numpy as np
 
 from dxtreme.kernels.elementary.functions import exp, log, polynomial
 from dxtreme.kernels.elementary.linear import add_multiple, dot
+from dxtreme.kernels.elementary.single import ONE, TWO
 from dxtreme.kernels.margins.gev_scaling import SCALING_ROW, descale, fill_scaling_derivatives
 from dxtreme.kernels.options import Array, helper, inline, kernel, ufunc
 
@@ -96,12 +97,12 @@ def chain_rule(
     `reduced` holds h and its two derivatives in shape.
     """
     h, h_shape, h_shape2 = reduced
-    l_h = e - weight * (1.0 + shape)
+    l_h = e - weight * (ONE + shape)
     l_r = l_h * s
     l_rr = -s * s * (e + l_h * shape)
     l_r_shape = -s * (e * h_shape + weight + l_r * r)
     return (
-        -weight * (log_scale + (1.0 + shape) * h) - e,
+        -weight * (log_scale + (ONE + shape) * h) - e,
         -l_r * inv_scale,
         -weight - r * l_r,
         l_h * h_shape - weight * h,
@@ -110,7 +111,7 @@ def chain_rule(
         (l_r + r * l_rr) * r,
         -l_r_shape * inv_scale,
         -l_r_shape * r,
-        l_h * h_shape2 - h_shape * (2.0 * weight + e * h_shape),
+        l_h * h_shape2 - h_shape * (TWO * weight + e * h_shape),
     )
 
 

@@ -9,9 +9,15 @@ import numpy as np
 
 from dxtreme.data.missing import _spelled_like_code, judge_codes
 from dxtreme.data.time.blocks import Blocks
-from dxtreme.kernels.margins.checks import cramer_von_mises, record_summaries, trend_scores
+from dxtreme.kernels.elementary.sorting import sorted_columns
+from dxtreme.kernels.margins.checks import (
+    cramer_von_mises,
+    probabilities,
+    record_summaries,
+    trend_scores,
+)
 from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
+from dxtreme.margins.gev.distribution import from_log_frechet
 from dxtreme.margins.gev.model import GevModel
 from dxtreme.margins.gev.zeros import has_atom
 from dxtreme.margins.sitewise import Arrays
@@ -65,8 +71,8 @@ def site_statistics(data: Arrays, model: GevModel, coef: np.ndarray, blocks: Blo
     with np.errstate(all="ignore"):
         for first in range(0, len(coef), size):
             rows = slice(first, first + size)
-            y = np.multiply(model.sign, data["maxima"][rows], dtype=float, order="C")
-            threshold = data["threshold"][rows] if "threshold" in data else None
+            y = np.multiply(model.sign, data["maxima"][rows].T, dtype=float, order="C")
+            threshold = data["threshold"][rows].T if "threshold" in data else None
             found[rows] = _of_batch(y, threshold, model, coef[rows], blocks)
     return found
 
@@ -78,26 +84,27 @@ def _of_batch(
     coef: np.ndarray,
     blocks: Blocks,
 ) -> np.ndarray:
+    """`y` and `threshold` run along (block, site), as the kernels take them."""
     year, every = (blocks.start - blocks.start.min()) // 12, np.empty(y.shape, np.float32)
     groups = []
     for k, group in enumerate(model.groups):
         times = group.times if len(model.groups) > 1 else slice(None)
-        own, gev = np.ascontiguousarray(y[:, times]), model.gev_of_group(k, coef)
-        ordered = np.sort(own)
+        own, gev = y[times], tuple(np.array(x.T, order="C") for x in model.gev_of_group(k, coef))
+        ordered = sorted_columns(own)
         found = dict(zip(STATISTICS, record_summaries(ordered), strict=False))
-        found["code"] = _missing_code(ordered, found, model.sign)
-        found["zero_share"] = _zero_share(own, found, model.sign)
-        floor = None if threshold is None else threshold[:, times]
+        found["code"] = _missing_code(ordered.T, found, model.sign)
+        found["zero_share"] = _zero_share(own.T, found, model.sign)
+        floor = None if threshold is None else np.array(threshold[times], float, order="C")
         probability, scattered = _probabilities(own, ordered, floor, gev)
         observed, found["trend"] = trend_scores(probability, year[times])
         found["n_years"] = observed * blocks.years_each
-        found["misfit"] = cramer_von_mises(np.sort(scattered))
+        found["misfit"] = cramer_von_mises(sorted_columns(scattered))
         per_year = len(np.unique(blocks.month[times])) / blocks.years_each
         groups.append(found | _level_statistics(found, probability, gev, per_year))
-        every[:, times] = probability
+        every[times] = probability
     annual = trend_scores(every, year)[1] if len(groups) > 1 else groups[0]["trend"]
     table = [[(found | {"annual_trend": annual})[name] for name in STATISTICS] for found in groups]
-    return np.moveaxis(np.array(table), -1, 0)
+    return np.moveaxis(np.array(table, np.float32), -1, 0)
 
 
 def _missing_code(ordered: np.ndarray, record: Arrays, sign: float) -> np.ndarray:
@@ -133,19 +140,14 @@ def _probabilities(
     parameters, which the test of fit allows for. Under others they are scattered over their step.
     """
     # An even sequence in place of random numbers gives the same answer in any chunks.
-    even = (np.arange(1, y.shape[1] + 1) * _GOLDEN_RATIO % 1).astype(np.float32)
-    probability = scattered = _distribution_function(y, gev)
-    if any(parameter.shape[-1] > 1 for parameter in gev) and (step := _step(ordered)).any():
-        scattered = _distribution_function(y + step[:, None] * (even - 0.5), gev)
+    even = (np.arange(1, len(y) + 1)[:, None] * _GOLDEN_RATIO % 1).astype(np.float32)
+    probability = scattered = probabilities(y, *gev)
+    if any(len(parameter) > 1 for parameter in gev) and (step := _step(ordered.T)).any():
+        scattered = probabilities(y + step * (even - 0.5), *gev)
     if threshold is None:
         return probability, scattered
-    below, censored = _distribution_function(threshold, gev), y <= threshold
+    below, censored = probabilities(threshold, *gev), y <= threshold
     return np.where(censored, below / 2, probability), np.where(censored, below * even, scattered)
-
-
-def _distribution_function(y: np.ndarray, gev: tuple[np.ndarray, ...]) -> np.ndarray:
-    # Single precision is ample for a test, and its exponential is several times faster.
-    return np.exp(-np.exp(-log_frechet(y, *gev).astype(np.float32, order="C")))
 
 
 def _step(ordered: np.ndarray) -> np.ndarray:
@@ -165,11 +167,11 @@ def _level_statistics(
     record: Arrays, probability: np.ndarray, gev: tuple[np.ndarray, ...], per_year: float
 ) -> dict[str, np.ndarray]:
     rate = -np.log1p(-1 / PERIOD) / per_year
-    location, scale, shape = (parameter.mean(axis=-1) for parameter in gev)
+    location, scale, shape = (parameter.mean(axis=0) for parameter in gev)
     level = from_log_frechet(-np.log(rate), location, scale, shape)
     return {
         "shape": shape + 0 * level,
         "level": level,
         "reach": (level - record["lowest"]) / (record["highest"] - record["lowest"]),
-        "n_beyond": np.count_nonzero(probability > np.exp(-rate), axis=1),
+        "n_beyond": (probability > np.float32(np.exp(-rate))).sum(axis=0, dtype=np.int32),
     }

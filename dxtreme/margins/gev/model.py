@@ -164,8 +164,11 @@ class GevModel:
         natural = []
         for j, domain in enumerate(self.domains):
             columns = group.matrix[:, self.owner == j]
-            rows = columns[:1] if (columns == 1).all() else columns
-            eta = np.einsum("...k,tk->...t", coef[..., self.owner == j], rows)
+            if columns.shape[1] == 1 and (columns == 1).all():
+                eta = coef[..., np.argmax(self.owner == j), None]
+            else:
+                rows = columns if columns.size else columns[:1]
+                eta = np.einsum("...k,tk->...t", coef[..., self.owner == j], rows)
             natural.append(domain.inverse(eta + (0 if np.isnan(self.fixed[j]) else self.fixed[j])))
         return tuple(natural)
 
