@@ -1,166 +1,110 @@
-"""Thresholds, and the values above them, in the data's own chunks. Arrays are (time, *sites)."""
+"""The values above a threshold, picked in the data's own chunks. Arrays are (time, *sites)."""
 
-import functools
 import itertools
-from collections.abc import Callable
+import math
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
-from dask.array.utils import meta_from_array
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
 from scipy import sparse
 
-from dxtreme.kernels.data.extremes import above_by_site, turned
+from dxtreme.data.quantiles import FAN_IN
+from dxtreme.data.segments import maxima_and_more
+from dxtreme.kernels.data.extremes import above_by_site, table_by_site
 
-#: How many partial results one task may combine, which bounds its memory.
-_FAN_IN = 8
-_CHUNK_SIZE = "32MiB"
 # The raw values behind one task's exceedances.
-_SLAB_VALUES = 2**25
-# So many series stay in the cache while they are partitioned.
-_SITES_AT_ONCE = 128
+_SLAB_VALUES = 2**28
 
 
-def site_quantile(values: Any, quantile: float, count: Any) -> Any:
-    """`np.nanquantile` along time, given the count of values. Only the top ones travel."""
-    keep = len(values) - int((len(values) - 1) * quantile)
-    if isinstance(values, np.ndarray):
-        return _from_top(_top(values, keep), count, quantile)
-    while True:
-        sizes = tuple(min(keep, size) for size in values.chunks[0])
-        values = values.map_blocks(
-            _top, keep, chunks=(sizes, *values.chunks[1:]), meta=meta_from_array(values)
-        )
-        if len(sizes) == 1:
-            break
-        groups = tuple(sum(sizes[k : k + _FAN_IN]) for k in range(0, len(sizes), _FAN_IN))
-        values = _regrouped(values, groups)
-    axes = tuple(range(values.ndim))
-    finish = functools.partial(_from_top, quantile=quantile)
-    return da.blockwise(
-        finish, axes[1:], values, axes, count, axes[1:], concatenate=True, dtype=float
-    )
+def maxima_and_exceedances(
+    values: Any, threshold: Any, run: np.ndarray, month: np.ndarray, labels: np.ndarray, skip: Any
+) -> tuple[Any, Any]:
+    """The `segment_extremes` of the runs, and each site's exceedances, from one reading.
 
-
-def block_quantile(values: Any, quantile: float, block: np.ndarray) -> Any:
-    """The quantile of each run of equal `block`, (run, *sites)."""
-    return per_block(values, block, functools.partial(_run_quantile, quantile=quantile))
-
-
-def per_block(values: Any, block: np.ndarray, reduce: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """Apply a reduction that needs the whole of each run of equal `block`."""
-    lengths = np.unique(block, return_counts=True)[1]
-    if isinstance(values, np.ndarray):
-        return _each_run(values, block, reduce)
-    together = max(1, values.chunksize[0] // lengths.max())
-    runs = [lengths[k : k + together] for k in range(0, len(lengths), together)]
-    values = _regrouped(values, tuple(int(run.sum()) for run in runs))
-    axes, labels = tuple(range(values.ndim)), da.from_array(block, (values.chunks[0],))
-    function = functools.partial(_each_run, reduce=reduce)
-    sizes = {0: tuple(map(len, runs))}
-    return da.blockwise(
-        function, axes, values, axes, labels, (0,), adjust_chunks=sizes, dtype=float
-    )
-
-
-def _regrouped(values: da.Array, sizes: tuple[int, ...]) -> da.Array:
-    """Longer chunks in time, and where that makes them too large, narrower ones in space."""
-    narrow = max(sizes) * np.prod(values.chunksize[1:]) * values.itemsize > 2**26
-    others = dict.fromkeys(range(1, values.ndim), "auto") if narrow else {}
-    return values.rechunk({0: sizes, **others}, block_size_limit=_CHUNK_SIZE, method="tasks")
-
-
-def _top(values: np.ndarray, keep: int) -> np.ndarray:
-    """The `keep` largest along time, in any order, with -inf for what is missing."""
-    # Partitioning is several times faster along a contiguous axis, and without NaN.
-    flat = np.require(values, requirements=["C", "W"]).reshape(len(values), -1)
-    top = np.empty((min(keep, len(flat)), flat.shape[1]), flat.dtype)
-    for first in range(0, flat.shape[1], _SITES_AT_ONCE):
-        series = turned(flat, first, min(_SITES_AT_ONCE, flat.shape[1] - first))
-        series.partition(len(flat) - len(top))
-        top[:, first : first + _SITES_AT_ONCE] = series[:, -len(top) :].T
-    return top.reshape(len(top), *values.shape[1:])
-
-
-def _from_top(top: np.ndarray, count: np.ndarray, quantile: float) -> np.ndarray:
-    falling = np.sort(top, axis=0)[::-1].astype(float)
-    position = np.maximum(count - 1.0, 0) * (1 - quantile)
-    above = np.floor(position + 1e-9).astype(int)
-    high, low = (
-        np.take_along_axis(falling, np.minimum(k, len(top) - 1)[None], 0)[0]
-        for k in (above, np.ceil(position - 1e-9).astype(int))
-    )
-    with np.errstate(invalid="ignore"):
-        return np.where(count > 0, high - (position - above) * (high - low), np.nan)
-
-
-def _each_run(values: np.ndarray, block: np.ndarray, reduce: Any) -> np.ndarray:
-    runs = np.split(values, np.flatnonzero(np.diff(block)) + 1)
-    return np.array([reduce(run) for run in runs], float)
-
-
-def _run_quantile(run: np.ndarray, quantile: float) -> np.ndarray:
-    return site_quantile(run, quantile, (run == run).sum(axis=0))
-
-
-def exceedances(values: Any, threshold: Any, block: np.ndarray) -> Any:
-    """For each site, an array (2, exceedance) of values and of their positions in time.
-
-    `threshold` is (block, *sites), or has length 1 for all blocks. The result has dtype object,
-    since the number of exceedances differs from site to site.
+    `run` counts from 0, and `threshold` is (run, *sites), or has length 1 for all runs. A site gets
+    an array (row, exceedance), with the values in the first row and the `labels` of their steps in
+    the others. It is empty where `skip` is true. Since the lengths differ, their dtype is object.
     """
-    block = block * (len(threshold) > 1)
     if isinstance(values, np.ndarray):
-        return _records([_extract(values, np.asarray(threshold), block)], values.shape[1:])
-    limits = da.asarray(threshold).rechunk((1, *values.chunks[1:]), method="tasks")
-    cuts = limits.to_delayed(optimize_graph=False)
-    chunks = values.to_delayed(optimize_graph=False)
-    blocks = np.split(block, np.cumsum(values.chunks[0])[:-1])
-    columns = np.empty(values.numblocks[1:], object)
-    for place in np.ndindex(columns.shape):
-        pieces = [
-            dask.delayed(_extract)(chunk, list(cuts[b[0] : b[-1] + 1, *place]), b - b[0])
-            for chunk, b in zip(chunks[:, *place], blocks, strict=True)
-        ]
-        shape = tuple(sizes[k] for sizes, k in zip(values.chunks[1:], place, strict=True))
-        columns[place] = _gathered(pieces, shape, len(values))
-    return da.block(columns.tolist())
+        reduced, found = maxima_and_more(_extract, values, run, month, np.asarray(threshold))
+        return reduced, _records([found], labels, np.broadcast_to(skip, values.shape[1:]))
+    limits = _by_chunk(threshold, run, values.chunks)
+    reduced, found = maxima_and_more(_extract, values, run, month, limits)
+    return reduced, _gathered(found, labels, skip, values.chunks)
 
 
-def _gathered(pieces: list[Any], shape: tuple[int, ...], n_times: int) -> da.Array:
-    """Join a column of chunks along time, in slabs of sites where it is large."""
-    while len(pieces) > _FAN_IN**2:
-        groups = (pieces[k : k + _FAN_IN] for k in range(0, len(pieces), _FAN_IN))
-        pieces = [dask.delayed(sparse.hstack)(group, format="csr") for group in groups]
-    width = int(np.prod(shape[1:]))
-    edges = [*range(0, shape[0], max(1, 8 * _SLAB_VALUES // (width * n_times))), shape[0]]
-    slabs = []
-    for first, last in itertools.pairwise(edges):
-        own = (
-            pieces if len(edges) == 2 else [piece[first * width : last * width] for piece in pieces]
-        )
-        size = (last - first, *shape[1:])
-        slabs.append(da.from_delayed(dask.delayed(_records)(own, size), size, object))
-    return da.concatenate(slabs)
+def _by_chunk(threshold: Any, run: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    """For each chunk of the values, the thresholds of its runs."""
+    limits = da.asarray(threshold)
+    if len(limits) == 1:
+        return limits.rechunk((1, *chunks[1:]), method="tasks")
+    runs = [np.unique(own) for own in np.split(run, np.cumsum(chunks[0])[:-1])]
+    if len(repeated := np.concatenate(runs)) > len(limits):
+        limits = limits[repeated]
+    return limits.rechunk((tuple(map(len, runs)), *chunks[1:]), method="tasks")
 
 
-def _extract(values: np.ndarray, threshold: Any, block: np.ndarray) -> sparse.csr_array:
+def _extract(values: np.ndarray, run: np.ndarray, threshold: np.ndarray) -> sparse.csr_array:
     """(site, time), with only the exceedances stored."""
-    flat = values.reshape(len(values), -1)
-    limits = np.reshape(threshold, (-1, flat.shape[1]))
+    flat, limits = values.reshape(len(values), -1), threshold.reshape(len(threshold), -1)
     # Rounded down into the data's own type, so that comparing there gives the same answer.
     rounded = limits.astype(flat.dtype)
     rounded = np.where(rounded > limits, np.nextafter(rounded, -np.inf), rounded)
     arrays = (np.require(array, requirements=["C", "W"]) for array in (flat, rounded))
-    return sparse.csr_array(above_by_site(*arrays, block), shape=flat.shape[::-1])
+    found = above_by_site(*arrays, (run - run[0]) * (len(limits) > 1))
+    return sparse.csr_array(found, shape=flat.shape[::-1])
 
 
-def _records(pieces: list[sparse.csr_array], shape: tuple[int, ...]) -> np.ndarray:
+def _gathered(
+    found: da.Array, labels: np.ndarray, skip: Any, chunks: tuple[tuple[int, ...], ...]
+) -> da.Array:
+    """Join each column of chunks along time, in slabs of sites where it is large."""
+    while len(found) > FAN_IN**2:
+        found = found.rechunk({0: FAN_IN}, method="tasks")
+        found = found.map_blocks(_in_line, chunks=(1, *found.chunks[1:]), dtype=object)
+    width = math.prod(map(max, chunks[2:]))
+    rows = max(1, _SLAB_VALUES // (width * sum(chunks[0])))
+    slabs = [
+        (k, first, min(first + rows, size))
+        for k, size in enumerate(chunks[1])
+        for first in range(0, size, rows)
+    ]
+    sizes = (tuple(last - first for _, first, last in slabs), *chunks[2:])
+    skip = da.broadcast_to(skip, tuple(map(sum, sizes))).rechunk(sizes, method="tasks")
+    shared = da.from_array(labels, -1)
+    name, tasks = f"exceedances-{tokenize(found, shared, skip)}", {}
+    for slab, *rest in np.ndindex(skip.numblocks):
+        (column, first, _), key = slabs[slab], (name, slab, *rest)
+        pieces = List(*(TaskRef((found.name, k, column, *rest)) for k in range(len(found))))
+        inputs = TaskRef((shared.name, 0, 0)), TaskRef((skip.name, slab, *rest))
+        tasks[key] = Task(key, _slab_records, pieces, first, *inputs)
+    graph = HighLevelGraph.from_collections(name, tasks, [found, shared, skip])
+    return da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), object))
+
+
+def _in_line(pieces: np.ndarray) -> np.ndarray:
+    whole = np.empty((1,) * pieces.ndim, object)
+    whole[(0,) * pieces.ndim] = sparse.hstack(list(pieces.ravel()), format="csr")
+    return whole
+
+
+def _slab_records(
+    pieces: list[np.ndarray], first: int, labels: np.ndarray, skip: np.ndarray
+) -> np.ndarray:
+    start, whole = first * (skip.size // len(skip)), [piece.item() for piece in pieces]
+    if skip.size < whole[0].shape[0]:
+        whole = [piece[start : start + skip.size] for piece in whole]
+    return _records(whole, labels, skip)
+
+
+def _records(pieces: list[sparse.csr_array], labels: np.ndarray, skip: np.ndarray) -> np.ndarray:
     joined = sparse.hstack(pieces, format="csr")
-    return split_records(np.array([joined.data, joined.indices], float), joined.indptr).reshape(
-        shape
-    )
+    arrays = joined.data, joined.indices.astype(np.int32), joined.indptr.astype(np.int64)
+    table, starts = table_by_site(*arrays, np.array(labels, float), np.array(skip).ravel())
+    return split_records(table, starts).reshape(skip.shape)
 
 
 def split_records(table: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -169,3 +113,10 @@ def split_records(table: np.ndarray, starts: np.ndarray) -> np.ndarray:
     for k, (first, last) in enumerate(itertools.pairwise(starts.tolist())):
         records[k] = table[:, first:last]
     return records
+
+
+def joined_records(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `split_records`."""
+    each = records.ravel().tolist()
+    table = np.ascontiguousarray(np.concatenate(each, axis=1))
+    return table, np.cumsum([0, *(record.shape[1] for record in each)])

@@ -10,7 +10,7 @@ from dxtreme.errors import InputError
 # Values this close, relative to their size, are one reading that float32 has stored in two ways.
 _NOISE = 2.0**-22
 # An offset, as between kelvin and Celsius, adds noise that is larger than the last bit of a value.
-_PACKING_NOISE = 2.0**-19
+PACKING_NOISE = 2.0**-19
 # Noise is told from a small excess by the next excess, which is at least so many times larger.
 _CLEAR = 8
 # Whole degrees Fahrenheit, converted and rounded again to 0.1 C, lie within 0.09 steps of a grid.
@@ -26,7 +26,7 @@ _MIN_SHIFT = 0.03
 # A step of this share of the mean excess lowers the shape by 0.04 wherever the threshold lies.
 _COARSE = 0.6
 # Such a shift needs at most 17 steps below the mean excess. The rest allows for stray values.
-_MAX_DISTINCT = 30
+MAX_DISTINCT = 30
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -48,7 +48,7 @@ def exceeds(values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         above = (values > threshold) & (values != threshold.astype(np.float32))
         excess = np.where(above, values - threshold, np.inf)
     size = np.max(np.abs(values), axis=-1, where=np.isfinite(excess), initial=0, keepdims=True)
-    noise = _PACKING_NOISE * size
+    noise = PACKING_NOISE * size
     if not (near := excess <= noise).any():
         return above
     apart = np.where(near, np.inf, excess).min(axis=-1, keepdims=True) > _CLEAR * noise
@@ -165,7 +165,7 @@ def _grid_of_exceedances(
         return grid_of(values, float(rounding))
     # A step that matters leaves few different values below the mean, and most sites have many.
     distinct = (np.diff(np.sort(np.where(low, values, np.nan))) > 0).sum(axis=1)
-    coarse = (distinct < _MAX_DISTINCT) & (distinct + 1 < 0.75 * low.sum(axis=1))
+    coarse = (distinct < MAX_DISTINCT) & (distinct + 1 < 0.75 * low.sum(axis=1))
     grid = np.zeros((2, len(values)))
     grid[:, coarse] = rounding_grid(values[coarse])
     return grid[0], grid[1]

@@ -1,10 +1,14 @@
 """The extreme and the count of values in each run of time steps, in the data's own chunks."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 
 from dxtreme.kernels.data.extremes import extreme_and_count
 
@@ -30,20 +34,71 @@ def segment_extremes(
     steps = 12 * segment + (0 if month is None else month)
     if isinstance(values, np.ndarray):
         return _reduce_chunk(values, steps, reduction)
-    dtype = np.result_type(values.dtype, np.float32)
     labels = _split(steps, values.chunks[0])
     used = [k for k, chunk in enumerate(labels) if (chunk >= 0).any()]
     if len(used) < len(labels):
         values, labels = values.blocks[used], [labels[k] for k in used]
-    spans = values.chunks[1:]
-    partial, steps = _each_chunk(_reduce_chunk, values, labels, reduction, spans, dtype)
-    entry = math.prod(partial.chunksize[1:]) * dtype.itemsize
+    return _combined(*_each_chunk(_reduce_chunk, values, labels, reduction), reduction, few_tasks)
+
+
+def maxima_and_more(
+    function: Callable[..., Any], values: Any, segment: np.ndarray, month: np.ndarray, other: Any
+) -> tuple[Any, Any]:
+    """`segment_extremes` of maxima, and `function(chunk, its segments, its chunk of other)`.
+
+    One task gives both, so a chunk never travels. The second result holds an object for each chunk,
+    and `other` has as many chunks as `values`, or one, along each axis. No segment is negative.
+    """
+    steps = 12 * segment + month
+    if isinstance(values, np.ndarray):
+        return _reduce_chunk(values, steps, np.fmax), function(values, segment, other)
+    axes, labels = tuple(range(values.ndim)), da.from_array(steps, (values.chunks[0],))
+    both = da.blockwise(
+        functools.partial(_reduce_with, function=function),
+        *(axes, values, axes, labels, (0,), other, axes),
+        align_arrays=False,
+        adjust_chunks=dict.fromkeys(axes, 1),
+        meta=np.empty((0,) * len(axes), object),
+        token="scan",
+    )
+    kept = _segments_in(_split(steps, values.chunks[0]))
+    partial = both.map_blocks(
+        _reduced_part,
+        chunks=(tuple(map(len, kept)), (3,), *values.chunks[1:]),
+        new_axis=1,
+        meta=np.empty((0,) * (len(axes) + 1), np.result_type(values.dtype, np.float32)),
+    )
+    more = both.map_blocks(_further_part, meta=meta_from_array(both))
+    return _combined(partial, np.concatenate(kept), np.fmax, True), more
+
+
+def _reduce_with(values: np.ndarray, labels: np.ndarray, other: Any, function: Any) -> np.ndarray:
+    both, more = (np.empty((1,) * values.ndim, object) for _ in range(2))
+    only = (0,) * values.ndim
+    more[only] = function(values, labels // 12, other)
+    both[only] = _reduce_chunk(values, labels, np.fmax), more
+    return both
+
+
+def _reduced_part(both: np.ndarray) -> np.ndarray:
+    return both.item()[0]
+
+
+def _further_part(both: np.ndarray) -> np.ndarray:
+    return both.item()[1]
+
+
+def _combined(
+    partial: da.Array, steps: np.ndarray, reduction: np.ufunc, few_tasks: bool
+) -> da.Array:
+    """Join the results for those runs that lie in several chunks."""
+    entry = math.prod(partial.chunksize[1:]) * partial.itemsize
     fan_in = max(_MIN_FAN_IN, few_tasks * _MERGED_BYTES // entry)
     while (np.diff(steps // 12) == 0).any():
         sizes = _regroup(steps // 12, max(fan_in, *partial.chunks[0]), fan_in)
         merged = partial.rechunk({0: sizes}, method="tasks")
         labels = _split(steps, sizes)
-        partial, steps = _each_chunk(_combine_chunk, merged, labels, reduction, spans, dtype)
+        partial, steps = _each_chunk(_combine_chunk, merged, labels, reduction)
     return partial
 
 
@@ -56,18 +111,17 @@ def _runs(segment: np.ndarray) -> list[slice]:
     return [slice(a, b) for a, b in itertools.pairwise(edges) if segment[a] >= 0]
 
 
+def _segments_in(labels: list[np.ndarray]) -> list[np.ndarray]:
+    """For each chunk, the label of the first step of each run."""
+    return [chunk[[run.start for run in _runs(chunk // 12)]] for chunk in labels]
+
+
 def _each_chunk(
-    function: object,
-    array: da.Array,
-    labels: list[np.ndarray],
-    reduction: np.ufunc,
-    spans: tuple[tuple[int, ...], ...],
-    dtype: np.dtype,
+    function: object, array: da.Array, labels: list[np.ndarray], reduction: np.ufunc
 ) -> tuple[da.Array, np.ndarray]:
     """Apply a reduction of runs to every chunk, and return the segments of the result too."""
-    kept = [chunk[[run.start for run in _runs(chunk // 12)]] for chunk in labels]
-    out = tuple(range(len(spans) + 2))
-    first_pass = array.ndim < len(out)
+    kept, first_pass = _segments_in(labels), function is _reduce_chunk
+    out, dtype = tuple(range(array.ndim + first_pass)), np.result_type(array.dtype, np.float32)
     result = da.blockwise(
         function,
         out,

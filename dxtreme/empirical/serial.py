@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.daily import Daily
-from dxtreme.data.exceedances import site_quantile
 from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.quantiles import site_quantile
 from dxtreme.empirical.years import and_without_each, jackknife_error
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.formulas.expressions import Strata, stratum_members
@@ -93,7 +93,7 @@ def _coefficients(
     data: Arrays, daily: Daily, chosen: np.ndarray, quantile: float, lags: list[int], width: float
 ) -> dict[str, np.ndarray]:
     values = data["values"].astype(float)
-    threshold = site_quantile(values.T, quantile, (values == values).sum(axis=1))
+    threshold = site_quantile(values.T, quantile)[0]
     below = daily.by_season(
         np.where(np.isnan(values), np.nan, values <= threshold[:, None]), np.nan
     )

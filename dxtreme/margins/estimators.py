@@ -7,7 +7,9 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dxtreme.data.exceedances import joined_records
 from dxtreme.kernels import status
+from dxtreme.kernels.margins.exceedance_tables import excess_moments, likelihood_rows
 from dxtreme.kernels.margins.gev_fit import fit_sites
 from dxtreme.kernels.margins.threshold_fit import fit_rows
 from dxtreme.margins.gev import distribution, zeros
@@ -149,14 +151,16 @@ class GevEstimator(Estimator):
 
 
 class PointProcessEstimator(Estimator):
-    """From "records" of values and their blocks, and each block's "threshold" and "share"."""
+    """From "records" of values and their blocks, and each block's "threshold" and "share".
+
+    Data that serves several steps may bring its "rows" ready made.
+    """
 
     def rows(self, data: Arrays) -> Rows:
-        share, (y, block, present) = data["share"], padded_records(data["records"])
-        exposure = np.where(np.isnan(data["threshold"]), 0.0, share)
-        thresholds = data["threshold"], np.indices(share.shape)[-1], 0 * exposure, exposure
-        peaks = y, block, present, 0 * present
-        return Rows(*(np.concatenate(pair, axis=1) for pair in zip(thresholds, peaks, strict=True)))
+        if "rows" in data:
+            return data["rows"]  # type: ignore[return-value]
+        by_block = (np.array(data[name], float, order="C") for name in ("threshold", "share"))
+        return Rows(*likelihood_rows(*joined_records(data["records"]), *by_block))
 
     def fit_data(self, data: Arrays, weight: np.ndarray) -> SiteFits:
         return self.fit_rows(self.rows(data), weight)
@@ -201,25 +205,9 @@ class ParetoEstimator(PointProcessEstimator):
         return np.nan_to_num(scores)
 
 
-def padded_records(records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Values, their blocks, and 1 where there is one, along (site, exceedance)."""
-    counts = np.array([record.shape[1] for record in records.ravel()])
-    present = np.arange(counts.max(initial=0)) < counts[:, None]
-    values, block = np.zeros(present.shape), np.zeros(present.shape, np.int64)
-    values[present], block[present] = np.concatenate(list(records.ravel()), axis=1)[:2]
-    return values, block, present * 1.0
-
-
 def moments(rows: Rows, weight: np.ndarray) -> np.ndarray:
     """Mean threshold, mean and variance of the excess, and exceedances per block: (site, 4)."""
-    threshold = np.nan_to_num(rows.y[:, : len(weight)])
-    exposure, density = rows.exposure[:, : len(weight)] * weight, rows.density * weight[rows.block]
-    excess = np.where(density > 0, rows.y - np.take_along_axis(threshold, rows.block, 1), 0)
-    blocks, count = exposure.sum(axis=1), density.sum(axis=1)
-    with np.errstate(all="ignore"):
-        mean, square = (np.vecdot(density, power) / count for power in (excess, excess * excess))
-        centre = np.vecdot(exposure, threshold) / blocks
-        return np.column_stack([centre, mean, square - mean**2, count / blocks])
+    return excess_moments(*rows, np.array(weight, float))
 
 
 def _watched(results: tuple[np.ndarray, ...], rows: Rows, weight: np.ndarray) -> tuple:

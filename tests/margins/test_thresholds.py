@@ -78,7 +78,7 @@ def test_any_chunking_gives_the_same_fit(steps, width, rule, months):
     data = daily_rain(grid(2, 3), 6).round(1).astype("f4")
     data[400:470, 0, 1], data[:, 1, 2] = np.nan, np.nan
     options = {**rule, "months": months, "run_length": 2, "min_n": 5, "shape": 0.1}
-    with nothing_computed(), mock.patch("dxtreme.data.exceedances._SLAB_VALUES", 500):
+    with nothing_computed(), mock.patch("dxtreme.data.exceedances._SLAB_VALUES", 4000):
         lazy = dx.fit_point_process(
             data.chunk(time=steps * 7, x=width).transpose("x", ...), **options
         )

@@ -124,13 +124,14 @@ def block_derivatives(
     Rows are (site, row), and `predictors` is (site, 3, block): location, log scale and shape.
     """
     n_sites, n_rows = y.shape
-    sums, work = np.zeros((n_sites, 10, predictors.shape[2])), np.zeros((13, n_rows))
+    sums, work = np.zeros((n_sites, predictors.shape[2], 10)), np.zeros((13, n_rows))
     for s in range(n_sites):
         for j in range(3):
             for t in range(n_rows):
                 work[LOCATION + j, t] = predictors[s, j, block[s, t]]
         fill_derivatives(y[s], density[s], exposure[s], work)
-        for j in range(10):
-            for t in range(n_rows):
-                sums[s, j, block[s, t]] += work[3 + j, t]
-    return sums[:, 9], sums[:, :9]
+        for t in range(n_rows):
+            own = sums[s, block[s, t]]
+            for j in range(10):
+                own[j] += work[3 + j, t]
+    return sums[:, :, 9], sums[:, :, :9].transpose(0, 2, 1)

@@ -29,19 +29,19 @@ def check_common_threshold(threshold: xr.DataArray, sizes: Sizes) -> None:
         )
 
 
-def pooled_steps(values: Any, run: np.ndarray, counts: Any, axes: tuple[int, ...]) -> tuple:
-    """Steps along (time, *sites) with the members' `axes` moved into time, their runs and counts.
+def pooled_steps(values: Any, run: np.ndarray, axes: tuple[int, ...]) -> tuple:
+    """Steps along (time, *sites) with the members' `axes` moved into time, and their runs.
 
     Those axes keep the length 1, so that a quantile of the result broadcasts against the values.
     """
     if not axes:
-        return values, run, counts
+        return values, run
     count = math.prod(values.shape[k] for k in axes)
     shape = [1 if k in axes else size for k, size in enumerate(values.shape)]
     together = np.moveaxis(values, axes, tuple(range(1, len(axes) + 1)))
     sample = together.reshape(len(run) * count, *together.shape[1 + len(axes) :])
     sample = sample[tuple(None if k in axes else slice(None) for k in range(len(shape)))]
-    return sample, np.repeat(run, count), counts.sum(axis=axes, keepdims=True, dtype=float)
+    return sample, np.repeat(run, count)
 
 
 def pooled_evidence(

@@ -11,10 +11,10 @@ import xarray as xr
 from dask.graph_manipulation import bind
 
 from dxtreme.data.axes import has_dates, unencoded
-from dxtreme.data.checksum import series_checksum
 from dxtreme.data.entry import with_doubts
-from dxtreme.data.exceedances import block_quantile, exceedances, site_quantile
+from dxtreme.data.exceedances import maxima_and_exceedances
 from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.quantiles import block_quantile, site_quantile
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.time.blocking import Blocking
 from dxtreme.margins.ensembles.exceedances import (
@@ -23,10 +23,10 @@ from dxtreme.margins.ensembles.exceedances import (
     pooled_steps,
 )
 from dxtreme.margins.ensembles.pooling import member_settings
-from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
+from dxtreme.margins.sitewise import Outputs, map_sites
 from dxtreme.margins.thresholds.arguments import MIN_COVERAGE, blocking_for, hosts, stored_settings
 from dxtreme.margins.thresholds.arguments import threshold_map as threshold_map
-from dxtreme.margins.thresholds.exceedance_records import Placed, for_fitting
+from dxtreme.margins.thresholds.exceedance_records import checksums, for_fitting
 from dxtreme.margins.thresholds.exposure import EXPOSURE, Exposure
 from dxtreme.margins.thresholds.peaks import peak_steps
 
@@ -114,8 +114,9 @@ class ThresholdData:
         values, block = self._values(inside), self.host[inside]
         # A run is a block, or an incomplete one at an end of the record that another block hosts.
         starts, first, run = np.unique(blocking.block_of_step[inside], True, True)
-        reduced = segment_extremes(values, run, False, blocking.month[inside])
-        threshold, dry, again = self._thresholds(values, run, reduced[:, 1])
+        threshold, dry, again = self._thresholds(values, run)
+        labels, month = np.array([block, self._steps[inside]], float), blocking.month[inside]
+        reduced, records = maxima_and_exceedances(again, threshold, run, month, labels, dry)
         own = np.flatnonzero(np.isin(starts, blocking.starts))
         largest, count = (self._by_block(reduced[own, k], block[first][own]) for k in (0, 1))
         share = count.fillna(0).astype(float) / xr.Variable(blocking.time, blocking.expected)
@@ -126,7 +127,7 @@ class ThresholdData:
             "maxima": blocking.described(maxima, self.settings["minima"]),
             "share": share,
             "threshold": self._by_block(everywhere, covered),
-            "records": self._records(exceedances(again, np.where(dry, np.inf, threshold), run)),
+            "records": self._by_site(records[..., None], RECORD),
             "site_count": self._by_site(reduced[:, 1].sum(axis=0, dtype=float)),
         }
         if self.format_1:
@@ -178,11 +179,6 @@ class ThresholdData:
         shape = (*self._shape, *array.shape[array.ndim - len(more) :])
         return xr.DataArray(array.reshape(shape), unencoded(coords), (*self._sites, *more))
 
-    def _records(self, found: Any) -> xr.DataArray:
-        inside, raw = self.host >= 0, self._by_site(found[..., None], RECORD)
-        placed = Placed(np.array([self.host[inside], self._steps[inside]], float))
-        return map_sites(placed, {"records": raw}, self._sites, _RECORDS, {})["records"]
-
     def _exposure(
         self, records: xr.DataArray, reduced: Any, starts: np.ndarray, host: np.ndarray
     ) -> dict[str, xr.DataArray]:
@@ -208,7 +204,7 @@ class ThresholdData:
         ratio = (np.where(usable, beyond, 0) - level) / (np.where(usable, top, 1) - level)
         return {"site_left_out": self._by_site(ratio)}
 
-    def _thresholds(self, values: Any, run: np.ndarray, counts: Any) -> tuple[Any, Any, Any]:
+    def _thresholds(self, values: Any, run: np.ndarray) -> tuple[Any, Any, Any]:
         """Along (run or 1, *sites); where they land on the lowest value; the values to cut."""
         quantile = self.settings["quantile"]
         if self.threshold is not None:
@@ -217,17 +213,16 @@ class ThresholdData:
             return self._sign * given.reshape(1, *values.shape[1:]), False, values
         names = [name for name, _ in self.settings.get("members", ())]
         axes = tuple(1 + self._sites.index(name) for name in names)
-        sample, run, counts = pooled_steps(values, run, counts, axes)
-        if self.settings["per_block"]:
-            threshold = block_quantile(sample, quantile, run)
-            lowest = segment_extremes(sample, run, minima=True)[:, 0]
-            dry = (threshold <= lowest).sum(axis=0) > _DRY_SHARE * (counts > 0).sum(axis=0)
+        sample, run = pooled_steps(values, run, axes)
+        if per_block := self.settings["per_block"]:
+            found = block_quantile(sample, quantile, run)
         else:
-            threshold = site_quantile(sample, quantile, counts.sum(axis=0, dtype=float))[None]
-            dry = threshold <= segment_extremes(sample, 0 * run, minima=True)[:, 0]
+            found = site_quantile(sample, quantile)[None]
+        threshold, lowest, count = (found[:, k] for k in range(3))
+        dry = (threshold <= lowest).sum(axis=0) > _DRY_SHARE * (count > 0).sum(axis=0)
         if axes:
             threshold = np.broadcast_to(threshold, (len(threshold), *values.shape[1:]))
-        if dask.is_dask_collection(values) and values.numblocks[0] > 1:
+        if dask.is_dask_collection(values) and values.numblocks[0] > 1 and not per_block:
             # A second reading, after the first. Otherwise every chunk would wait in memory.
             values = bind(values, da.isnan(threshold).any(), assume_layers=False)
         return threshold, dry, values
@@ -242,10 +237,3 @@ class ThresholdData:
 
 def _with_values(labelled: xr.DataArray, values: xr.DataArray | xr.Variable) -> xr.DataArray:
     return labelled.copy(deep=False, data=values.transpose(*labelled.dims).data)
-
-
-def checksums(data: Arrays) -> dict[str, np.ndarray]:
-    """The function behind `ThresholdData.checksum`."""
-    n_times = data["share"].shape[1]
-    sums = [np.bincount(r[1].astype(int), r[0], n_times) for r in data["records"].ravel()]
-    return {"checksum": series_checksum(np.hstack([sums, data["threshold"], data["share"]]))}

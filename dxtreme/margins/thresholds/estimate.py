@@ -18,7 +18,7 @@ from dxtreme.margins.per_site.estimation import (
     whole_record_fits,
 )
 from dxtreme.margins.sitewise import Arrays
-from dxtreme.margins.thresholds.data import checksums
+from dxtreme.margins.thresholds.exceedance_records import checksums, counts
 
 
 class PointProcessEstimate(MarginEstimate):
@@ -95,6 +95,7 @@ def implied_index(data: Arrays, estimator: Estimator, coef: np.ndarray) -> np.nd
 
 
 def _fit_all(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
+    data = {**data, "rows": estimator.rows(data)}  # type: ignore[dict-item]
     model, fits = estimator.model, whole_record_fits(data, estimator)
     influence = estimator.influence({**data, "coef": fits.coef, "bread": fits.bread})
     parts = (influence[:, group.times] for group in model.groups)
@@ -112,10 +113,3 @@ def _fit_all(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
 def _fit_runs(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
     found, total = _fit_all(data, estimator), counts(data, estimator.model.membership, whole=True)
     return found | {"extremal_index": found["n"] / np.where(total > 0, total, np.nan)}
-
-
-def counts(data: Arrays, membership: np.ndarray, whole: bool = False) -> np.ndarray:
-    """The clusters at each site in each group, or all the exceedances in them if `whole`."""
-    records, n_times = data["records"].ravel(), membership.shape[1]
-    by_block = [np.bincount(r[1].astype(int), r[3] if whole else None, n_times) for r in records]
-    return np.array(by_block) @ membership.T

@@ -4,39 +4,28 @@ A site's record is a table with a column for each exceedance, in the order of ti
 the value, the block and the step, and after declustering the size of the cluster.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import pdtr
 
-from dxtreme.data.exceedances import split_records
-from dxtreme.data.rounding import exceeds, midway_thresholds, spread_over_steps
+from dxtreme.data.checksum import series_checksum
+from dxtreme.data.exceedances import joined_records, split_records
+from dxtreme.data.rounding import (
+    MAX_DISTINCT,
+    PACKING_NOISE,
+    exceeds,
+    midway_thresholds,
+    spread_over_steps,
+)
+from dxtreme.kernels.margins.exceedance_tables import cluster_peaks, may_be_rounded, sums_by_block
 from dxtreme.margins.sitewise import Arrays
 
 
 def joined(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The records of some sites as one table, and the site of each column."""
-    records = records.ravel()
-    site = np.repeat(np.arange(len(records)), [record.shape[1] for record in records])
-    return np.concatenate(list(records), axis=1), site
-
-
-def by_site(table: np.ndarray, site: np.ndarray, n_sites: int) -> np.ndarray:
-    """The inverse of `joined`."""
-    return split_records(table, np.searchsorted(site, np.arange(n_sites + 1)))[:, None]
-
-
-@dataclass(frozen=True)
-class Placed:
-    """Replaces the position of each exceedance in the cut series by its block and its step."""
-
-    place: np.ndarray
-
-    def __call__(self, data: Arrays) -> dict[str, np.ndarray]:
-        (value, position), site = joined(data["records"])
-        table = np.vstack([value, self.place[:, position.astype(int)]])
-        return {"records": by_site(table, site, len(data["records"]))}
+    table, starts = joined_records(records)
+    return table, np.repeat(np.arange(records.size), np.diff(starts))
 
 
 def for_fitting(
@@ -58,6 +47,19 @@ def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.
 
     ``site_rounding`` is the step where threshold and ties were corrected for it, and else 0.
     """
+    threshold = np.array(data["threshold"], float, order="C")
+    found = {"records": data["records"].copy(), "threshold": threshold}
+    found["site_rounding"] = np.zeros(len(threshold))
+    # One value more, since a value at the mean could fall on either side of it.
+    screen = *joined_records(data["records"]), threshold, PACKING_NOISE, MAX_DISTINCT + 2
+    if (chosen := may_be_rounded(*screen) | isinstance(rounding, float)).any():
+        corrected = _corrected({name: found[name][chosen] for name in found}, rounding)
+        for name, values in corrected.items():
+            found[name][chosen] = values
+    return found
+
+
+def _corrected(data: Arrays, rounding: float | str | None) -> dict[str, np.ndarray]:
     (table, site), threshold = joined(data["records"]), data["threshold"]
     counts = np.bincount(site, minlength=len(threshold))
     present = np.arange(counts.max(initial=1)) < counts[:, None]
@@ -78,20 +80,14 @@ def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.
     base, size = threshold[site[tied], table[1, tied].astype(int)], step[site[tied]]
     steps = spread_over_steps((table[0, tied] - base) / size, site[tied], table[2, tied])
     table[0, tied] = base + size * steps
-    records = by_site(table, site, len(step))
+    records = split_records(table, np.searchsorted(site, np.arange(len(step) + 1)))[:, None]
     return {"records": records, "threshold": threshold, "site_rounding": step}
 
 
 def decluster(data: Arrays, run_length: int | None) -> dict[str, np.ndarray]:
     """Keep the peak of each run of exceedances that `run_length` steps below would end."""
-    table, site = joined(data["records"])
-    begins = np.diff(table[2], prepend=-np.inf) > (run_length or 0)
-    starts = np.flatnonzero(begins | (np.diff(site, prepend=-1) > 0))
-    sizes = np.diff(starts, append=len(site))
-    if len(starts) < len(site):
-        peaks = np.flatnonzero(table[0] == np.repeat(np.maximum.reduceat(table[0], starts), sizes))
-        table = table[:, peaks[np.searchsorted(peaks, starts)]]
-    return {"records": by_site(np.vstack([table[:3], sizes]), site[starts], len(data["records"]))}
+    peaks = cluster_peaks(*joined_records(data["records"]), run_length or 0)
+    return {"records": split_records(*peaks)[:, None]}
 
 
 def dealt(records: np.ndarray, n_blocks: int) -> np.ndarray:
@@ -117,3 +113,17 @@ def largest_by_block(records: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     (table, site), largest = joined(records), threshold.copy()
     np.fmax.at(largest, (site, table[1].astype(int)), table[0])
     return largest
+
+
+def counts(data: Arrays, membership: np.ndarray, whole: bool = False) -> np.ndarray:
+    """The clusters at each site in each group, or all the exceedances in them if `whole`."""
+    table, starts = joined_records(data["records"])
+    amount = table[3] if whole else np.ones(table.shape[1])
+    return sums_by_block(amount, table[1], starts, membership.shape[1]) @ membership.T
+
+
+def checksums(data: Arrays) -> dict[str, np.ndarray]:
+    """The checksum of each site's exceedances, thresholds and shares."""
+    table, starts = joined_records(data["records"])
+    sums = sums_by_block(table[0], table[1], starts, data["share"].shape[1])
+    return {"checksum": series_checksum(np.hstack([sums, data["threshold"], data["share"]]))}

@@ -16,8 +16,8 @@ from dxtreme.margins.gev.model import ExcessModel, Group
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.margins.thresholds.data import ThresholdData
-from dxtreme.margins.thresholds.estimate import GpdEstimate, counts
-from dxtreme.margins.thresholds.exceedance_records import for_fitting
+from dxtreme.margins.thresholds.estimate import GpdEstimate
+from dxtreme.margins.thresholds.exceedance_records import counts, for_fitting
 
 _NAMES = (
     "level",
