@@ -10,7 +10,7 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A call, file or setting that cannot be used. The message names the cure."""
+    """An argument, file or setting cannot be used. The message says what to change."""
 
 
 class OutputExistsError(InputError, FileExistsError):
@@ -22,7 +22,7 @@ class StorageError(OSError):
 
 
 class DxtremeWarning(UserWarning):
-    """A result exists, but part of it should not be taken at face value.
+    """A result was computed, but part of it should not be taken at face value.
 
     Attributes
     ----------

@@ -32,17 +32,20 @@ def load(
     path : str or path
         A local path or an fsspec URL.
     data : xarray.DataArray, optional
-        The maxima that were fitted, or for a fit to daily values that series, for what needs
-        them, such as `bootstrap`. Others are refused. An output of the command holds its maxima.
+        The maxima that were fitted, or the daily series for a fit to daily values. A saved fit does
+        not hold its data, so pass it for anything that needs it, such as `bootstrap` or
+        profile-likelihood limits. Data other than the fit's own is refused. An output of the
+        command already holds its maxima.
     group : str, optional
-        Which part to open, such as "margins", "maxstability" or "bootstrap". By default what was
-        saved; for the command, its main fit.
+        The part to open, such as "margins", "maxstability" or "bootstrap". By default, it is the
+        object that was saved, or the main fit of an output of the command.
     storage_options : mapping, optional
         Passed to fsspec.
 
     Returns
     -------
-    The class that was saved.
+    object
+        A result of the class that was saved, such as `GevFit` or `Bootstrap`.
 
     Examples
     --------

@@ -36,37 +36,42 @@ def attribute(
     period: float | None = None,
     confidence: float = 0.9,
 ) -> xr.Dataset:
-    """How much likelier and stronger an event is in one climate than in another, at every site.
+    """Estimate how much likelier and stronger an event is in one climate than in another.
 
     This is the observational step of the protocol of World Weather Attribution (Philip et al.
-    2020). It measures a trend, and does not show its cause. Lazy where the fit is.
+    2020), done at every site. It measures a trend, and does not show its cause. The result is lazy
+    if the fit is.
 
-    Limits come from the profile likelihood, which needs the fit's data. For smoothed fits,
-    ensembles and trend surfaces they come from resampling years.
+    The limits come from the profile likelihood, so the fit must still hold its data. For smoothed
+    fits, ensembles and trend surfaces they come from resampling years.
 
     Parameters
     ----------
     fit
-        A marginal fit with covariates, from `fit_gev`, `fit_gpd` or `fit_point_process`.
+        A fit with covariates, from `fit_gev`, `fit_gpd` or `fit_point_process`.
     factual, counterfactual : mapping
-        The value of each covariate in the two climates. `counterfactual` needs to name only those
-        that differ. For a fit by month or season, `factual` may also select one.
+        The value of each covariate in the climate in which the event happened, and in the one that
+        it is compared with, such as ``{"gmst": 1.0}`` and ``{"gmst": -0.2}``. `counterfactual`
+        needs to name only the covariates that differ. For a fit by month or season, `factual` may
+        also select the month or season.
     level : float or xarray.DataArray, optional
-        The event as a level, or a map of levels. Give one of `level`, `year` and `period`.
+        The event is this level, or this map of levels. Give exactly one of `level`, `year` and
+        `period`.
     year : int, optional
         The event is the extreme observed in the block that starts in this year.
     period : float, optional
         The event is the level that has this return period in the factual climate.
     confidence : float
-        Of the limits.
+        The confidence level of the limits, between 0 and 1.
 
     Returns
     -------
     xarray.Dataset
-        The event's ``level``. Its ``return_period`` in the factual climate. The
-        ``probability_ratio``, factual over counterfactual, which is infinite where the event was
-        impossible before. The ``change``: its level less the equally rare counterfactual one. The
-        last three have ``_limits`` along ``bound``.
+        ``level`` is the event's level, and ``return_period`` its return period in the factual
+        climate. ``probability_ratio`` is its factual probability divided by its counterfactual one,
+        and is infinite where the event is impossible in the counterfactual climate. ``change`` is
+        its level minus that of an equally rare counterfactual event. The last three have limits
+        along ``bound``, in variables such as ``change_limits``.
 
     Examples
     --------

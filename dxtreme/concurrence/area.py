@@ -47,30 +47,36 @@ def concurrence_area(
     minima: bool | None = None,
     min_n: int = MIN_N,
 ) -> xr.DataArray:
-    """The expected area over which the event that makes a site's maximum makes the others too.
+    """Estimate the mean area over which maxima come from the same event as a site's own.
 
-    It is the integral of the concurrence probability over the domain: in km2 on the sphere, and
-    in squared coordinate units on the plane. Cells are cut off by the domain's edge and by
-    `max_distance`. Negative estimates count, so that noise in distant pairs cancels. Only the
-    total is kept between the site's own area and all the area in its reach.
+    The places whose maximum comes from the same event as that of a site are called its concurrence
+    cell. The cell's expected area is the integral of `concurrence_probability` over the domain. It
+    is in square kilometres for latitude and longitude, and otherwise in the squared unit of the
+    coordinates.
+
+    Cells are cut off by the edge of the domain and by `max_distance`. Negative estimates of the
+    probability are included, so that the noise of distant pairs cancels. Only the total is clipped,
+    to lie between the site's own area and all the area within its reach.
 
     Parameters
     ----------
     maxima : xarray.DataArray
-        On a grid, the domain is the cells that have data.
+        Block maxima on a grid or at stations. On a grid, the domain is the cells that have data.
     max_distance, method, block_size, ties, by, metric, minima, min_n
         As in `concurrence_probability`.
     domain : xarray.DataArray, optional
-        For stations, a grid that is true inside the domain. By default their convex hull.
+        For stations, a grid that is true inside the domain. By default, the domain is the convex
+        hull of the stations.
     interpolation : {"nearest", "spline"}
-        For stations: each stands for the cells nearest to it, or the probabilities are
-        interpolated by thin-plate splines.
+        How to fill the space between stations. With "nearest", each station stands for the area
+        nearest to it. With "spline", the probabilities are interpolated by thin-plate splines.
 
     Returns
     -------
     xarray.DataArray
-        Along the sites. Its coordinate ``coverage`` is the share of the area within reach whose
-        pairs have an estimate, and its attribute ``domain_area`` is that of the whole domain.
+        The area for each site. Its coordinate ``coverage`` is the share of the area within reach
+        for which the probability could be estimated, and its attribute ``domain_area`` is the area
+        of the whole domain.
 
     Examples
     --------

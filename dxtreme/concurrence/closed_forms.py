@@ -9,14 +9,21 @@ from dxtreme.errors import InputError, check_integer
 
 
 def logistic_concurrence(alpha: float, k: int = 2) -> float:
-    """Of `k` sites under the logistic model.
+    """The chance that one event makes the maxima of `k` sites, under the logistic model.
+
+    In that max-stable model all sites depend on each other equally, wherever they lie.
 
     Parameters
     ----------
     alpha : float
-        In (0, 1], where 1 is independence.
+        The dependence parameter, above 0 and at most 1. The sites are independent at 1.
     k : int
         The number of sites.
+
+    Returns
+    -------
+    float
+        The concurrence probability.
 
     Examples
     --------
@@ -32,13 +39,18 @@ def logistic_concurrence(alpha: float, k: int = 2) -> float:
 def max_linear_concurrence(weights: Any) -> np.ndarray:
     """The chance that each component of a max-linear model makes the maxima of all sites.
 
-    Their sum is the concurrence probability.
+    In a max-linear model, the value at each site is the largest of a few independent unit Frechet
+    variables, each multiplied by a weight. Those variables are the components.
 
     Parameters
     ----------
     weights : array
-        Along (site, component), and not negative. Each site is the largest of its weights times
-        independent unit Frechet variables.
+        The weights, with a row for each site and a column for each component. None may be negative.
+
+    Returns
+    -------
+    numpy.ndarray
+        One probability for each component. Their sum is the concurrence probability.
 
     Examples
     --------
@@ -58,14 +70,23 @@ def max_linear_concurrence(weights: Any) -> np.ndarray:
 
 
 def chentsov_concurrence(covers: Any, weights: Any = None) -> float:
-    """Of a field whose storms are sets: the chance that one covers all sites, if it covers any.
+    """The chance that one event makes the maxima of all sites, in a Chentsov field.
+
+    Each storm of such a field has one value on a random set, and is zero elsewhere. The result is
+    the chance that a set covers all the sites, given that it covers any.
 
     Parameters
     ----------
     covers : array
-        Along (set, site): whether each possible set, or each of a random sample, covers the site.
+        A boolean array with a row for each set and a column for each site, which is true where the
+        set covers the site. The rows are all the possible sets, or a random sample of them.
     weights : array, optional
-        The probability or measure of each set; equal by default.
+        The probability or measure of each set. By default, all sets count equally.
+
+    Returns
+    -------
+    float
+        The concurrence probability.
 
     Examples
     --------
@@ -86,10 +107,17 @@ def chentsov_concurrence(covers: Any, weights: Any = None) -> float:
 def extremal_process_concurrence(times: Any) -> float:
     """The chance that an extremal process sets no new record between the first and last time.
 
+    An extremal process is the running maximum of independent events that arrive in continuous time.
+
     Parameters
     ----------
     times : list of float
-        Positive.
+        The times at which the process is observed. They must be positive.
+
+    Returns
+    -------
+    float
+        The concurrence probability, which is the first time divided by the last.
 
     Examples
     --------
@@ -103,16 +131,24 @@ def extremal_process_concurrence(times: Any) -> float:
 
 
 def ball_concurrence(distance: Any, radius: float, dimension: int = 2) -> Any:
-    """Of two sites under storms that are balls of one radius: their overlap over their union.
+    """The chance that one event makes the maxima of two sites, if storms are equal balls.
+
+    It is the volume that the balls around the two sites share, divided by the volume of their
+    union.
 
     Parameters
     ----------
     distance : float, array or DataArray
-        Between the sites.
+        The distance between the sites.
     radius : float
-        Of the balls.
+        The radius of the balls, in the same unit.
     dimension : int
-        Of the space.
+        The number of dimensions of the space: 1 for intervals, 2 for discs, and so on.
+
+    Returns
+    -------
+    float, array or DataArray
+        The concurrence probability at each distance.
 
     Examples
     --------

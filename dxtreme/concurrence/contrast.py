@@ -35,34 +35,40 @@ def concurrence_contrast(
     minima: bool | None = None,
     min_n: int = MIN_N,
 ) -> xr.Dataset:
-    """Maps of cell area, or of concurrence around an origin, in each class, less the first class.
+    """Compare the extent of extreme events between groups of years.
 
-    Estimates are Kendall's tau-b. Intervals are bootstrap percentiles, from resampling years.
-    Areas and probabilities are kept in their range, and anomalies are their differences. Limits
-    and the mean come from the estimates before that, since cutting noise off would bias them.
+    For each group, this maps `concurrence_area`, or with `origin` the `concurrence_probability`
+    around one site. A group's anomaly is its map minus that of the first group. Probabilities are
+    estimated by Kendall's tau-b, and limits are percentiles from resampling years.
+
+    Areas and probabilities are clipped to their possible range before the anomalies are taken. The
+    limits and the mean anomaly come from the unclipped estimates, because clipping noise would bias
+    them.
 
     Parameters
     ----------
     maxima : xarray.DataArray
-        Block maxima.
+        Block maxima on a grid or at stations.
     strata : mapping
-        Names with conditions, such as ``{"early": "year <= 1950", "late": "year > 1950"}``. The
-        first is the reference.
+        The name of each group, with the condition that selects its years, such as
+        ``{"early": "year <= 1950", "late": "year > 1950"}``. The first group is the reference.
     covariates : Series, DataFrame, DataArray or Dataset, optional
-        For the conditions, as in `fit_gev`.
+        The series that the conditions use, as in `fit_gev`.
     origin : mapping, optional
-        Contrast the probability around this site, in place of the cell areas.
+        A site, such as ``{"station": "013816"}``. If it is given, the probabilities around it are
+        compared instead of the areas.
     n, confidence, block, seed
-        As in `bootstrap` and its `intervals`.
+        The number of resamples, the confidence level of the limits, the number of consecutive years
+        that are resampled together, and the random seed.
     max_distance, by, metric, domain, interpolation, minima, min_n
         As in `concurrence_area`.
 
     Returns
     -------
     xarray.Dataset
-        Along ``stratum`` and the sites: ``area`` or ``p``, its ``anomaly``, and that one's
-        ``lower`` and ``upper`` limits. ``mean_anomaly`` is the mean over the sites, with its
-        limits along ``bound`` in ``mean_limits``.
+        Along ``stratum`` and the sites, it has the ``area`` or the probability ``p``, the
+        ``anomaly``, and the anomaly's ``lower`` and ``upper`` limits. ``mean_anomaly`` is the mean
+        over the sites, and ``mean_limits`` has its limits along ``bound``.
 
     Examples
     --------

@@ -19,16 +19,18 @@ def model_concurrence(
     seed: int | None = None,
     metric: str | None = None,
 ) -> xr.Dataset:
-    """The chance that one event makes the maxima of all the sites, by Monte Carlo.
+    """Simulate the chance that one event makes the maxima of all the sites, under a model.
 
-    This is (21) of Dombry et al., the mean of 1 / V(Y) over spectral functions Y. For an
-    independent field Z, the least of Y / Z has mean 1 / V(Y), so V itself is never needed. For
-    two sites, the model's own `concurrence` is exact.
+    For two sites, the model's own method `concurrence` is exact.
+
+    The probability is the mean of 1 / V(Y), where Y is the random profile of a storm and V is the
+    model's exponent function (Dombry et al. 2018, equation 21). For an independent max-stable field
+    Z, the minimum of Y / Z over the sites has that same mean, so V is never evaluated.
 
     Parameters
     ----------
     model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
-        With a number for each parameter, as from a fit's `model` or `model_at`.
+        A model with a number for each parameter, such as a fit's `model` or `model_at` gives.
     sites, seed, metric
         As in `simulate`.
     n : int
@@ -37,7 +39,7 @@ def model_concurrence(
     Returns
     -------
     xarray.Dataset
-        ``p``, and its Monte Carlo ``stderr``.
+        The probability ``p``, and ``stderr``, its standard error due to the simulation.
 
     Examples
     --------

@@ -33,33 +33,42 @@ def concurrence_probability(
 ) -> xr.Dataset:
     """Estimate the chance that one event makes the maxima of two sites.
 
-    Each pair uses the times that both of its sites have. Estimates are not cut off at 0, so
-    that sums and means of them stay unbiased. Ties that bias the method raise a doubt.
+    This is called the concurrence probability, and estimating it needs no dates of events. Each
+    pair uses the times at which both of its sites have a value. Estimates are not clipped at 0, so
+    that their sums and means stay unbiased. A doubt is raised if tied values bias the method.
 
     Parameters
     ----------
     maxima : xarray.DataArray
-        Block maxima. The methods with blocks also suit the raw series.
+        Block maxima on a grid or at stations. The methods "block", "permutation" and "unbiased"
+        also suit a raw series, such as daily values.
     origin : mapping, optional
-        A site, such as ``{"station": "013816"}``, to map the probability around.
+        A site, such as ``{"station": "013816"}``. The result is then a map of the probability
+        between this site and every other. By default, it lists pairs of sites.
     method : {"kendall", "block", "permutation", "unbiased", "extremal"}
-        Equations 34, 25, 31, 32 and 33 of Dombry et al. Kendall's tau is the best for maxima.
-        Ties lower the "extremal" estimate, and raise the other three.
+        The estimator. Kendall's tau is the best for maxima. The others ask how often, in a group of
+        times, one time has the largest value at both sites. Ties lower the "extremal" estimate, and
+        raise the other three. In order, these are equations 34, 25, 31, 32 and 33 of Dombry et al.
+        (2018).
     block_size : int, optional
-        By default twice the cube root of the number of times.
+        The number of times in such a group, for "block", "permutation" and "unbiased". By default,
+        it is twice the cube root of the number of times.
     ties : {"b", "a"}
-        Kendall's tau-b, or the paper's tau-a, which ties pull toward 0.
+        Whether to use Kendall's tau-b, which allows for ties, or the paper's tau-a, which ties pull
+        toward 0.
     by, max_distance, metric, minima
         As in `fit_maxstable`.
     jackknife : bool
-        Take the jackknife's estimate of its bias off the "extremal" estimator.
+        Whether to correct the "extremal" estimator for its bias, as estimated by leaving out one
+        time after another.
     min_n : int
-        A pair with fewer common times is NaN, like one with a constant site.
+        A pair with fewer common times than this is NaN, as is a pair with a constant site.
 
     Returns
     -------
     xarray.Dataset
-        ``p``, ``stderr`` and the count ``n``: maps, or along ``pair`` as in
+        The probability ``p``, its standard error ``stderr``, and the number ``n`` of common times.
+        They are maps if `origin` is given, and otherwise lie along ``pair`` as in
         `extremal_coefficient`.
 
     Examples
@@ -103,21 +112,22 @@ def joint_concurrence(
 ) -> float:
     """Estimate the chance that one event makes the maxima of all the sites given.
 
-    Uses the times that every site has.
+    Only the times at which every site has a value are used.
 
     Parameters
     ----------
     maxima : xarray.DataArray
-        At the sites of interest.
+        Block maxima at the sites of interest, and at no others.
     method : {"extremal", "block", "permutation", "unbiased", "kendall"}
-        "extremal" takes up to 14 sites, since its cost doubles with each. The last two take two.
+        The estimator, as in `concurrence_probability`. "extremal" takes up to 14 sites, since its
+        cost doubles with each. "unbiased" and "kendall" take exactly two.
     block_size, by, jackknife, minima, min_n
         As in `concurrence_probability`.
 
     Returns
     -------
     float
-        From 0 to 1. An estimate that noise takes under 0 is given as 0.
+        The probability. An estimate that is negative by chance is given as 0.
 
     Examples
     --------

@@ -21,11 +21,12 @@ def hitting_scenario(
     min_coverage: float = 0.9,
     minima: bool = False,
 ) -> xr.DataArray:
-    """The step of each block at which each site had its maximum. Lazy on Dask-backed data.
+    """Find the time step at which each site had its maximum, in every block.
 
-    Within a block, the sites that share a number form one concurrence cell, like those that share
-    an ``event`` in ``simulate(..., events=True)``. Of tied maxima the first counts. A block
-    whose values are all equal, such as a month without rain, has no event.
+    Sites that get the same number in a block had their maxima at the same time, like those that
+    share an ``event`` in ``simulate(..., events=True)``. If the maximum is tied, the first one
+    counts. A block whose values are all equal, such as a month without rain, has no event. The
+    result is lazy on Dask-backed data.
 
     Parameters
     ----------
@@ -37,7 +38,8 @@ def hitting_scenario(
     Returns
     -------
     xarray.DataArray
-        Positions in the sorted time axis of `data`, and -1 where the block has no maximum.
+        For each block and site, the position of the maximum in the sorted time axis of `data`. It
+        is -1 where the block has no event.
 
     Examples
     --------

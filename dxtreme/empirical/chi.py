@@ -40,37 +40,42 @@ def chi(
     same_site: bool = False,
     minima: bool | None = None,
 ) -> xr.Dataset:
-    """The chance that the second site of a pair exceeds its quantile, a lag after the first did.
+    """Estimate the chance that one site is extreme, given that another is or was.
 
-    Under a max-stable model, chi levels off at ``2 - theta`` as the quantile rises. If it keeps
-    falling, dependence fades in the tail, and such a model overstates joint risk.
+    This chance is called chi. Under a max-stable model, it levels off at 2 minus the extremal
+    coefficient as the quantile rises. If it keeps falling, then rarer events are also smaller, and
+    such a model overstates joint risk.
 
     Parameters
     ----------
     data : xarray.DataArray
         A series with an even time step, or block maxima. Gaps are allowed, and no lag spans one.
     quantile : float or list
-        Each site's values are ranked, and exceed where rank / (n + 1) is above this. Tied values
-        share their mean rank, and a doubt is raised where that moves the level far.
+        The quantile above which a value is extreme. A value exceeds it if its rank at its site,
+        divided by n + 1, is greater. Tied values share their mean rank, and a doubt is raised if
+        that moves the level far.
     lags : iterable of int
-        In time steps. They may be negative.
+        The number of time steps by which the second site's value follows the first site's. Lags may
+        be negative.
     months : iterable of int, optional
         Use only these months.
     max_distance, metric, minima
         As in `fit_maxstable`.
     by : {"auto", "month", "season", None}
-        Rank within each month or season. "auto" does so for monthly or seasonal maxima. A daily
-        series is pooled, so its seasonal cycle counts as dependence unless you choose.
+        Whether to rank the values of each month or season separately. "auto" does so for monthly or
+        seasonal maxima. It ranks a daily series as a whole, so that its seasonal cycle counts as
+        dependence.
     bins : int or list, optional
         As in `extremal_coefficient`.
     same_site : bool
-        Also pair each site with itself, for dependence in time alone.
+        Whether to pair each site with itself too, which measures dependence in time alone.
 
     Returns
     -------
     xarray.Dataset
-        ``chi``, and ``n``, the exceedances that it rests on, along ``pair`` (as in
-        `extremal_coefficient`) or ``distance``, ``lag``, and for a list ``quantile``.
+        The estimate ``chi``, and the number ``n`` of exceedances that it rests on. They lie along
+        ``pair`` or ``distance`` as in `extremal_coefficient`, along ``lag``, and along ``quantile``
+        if that is a list.
 
     Examples
     --------

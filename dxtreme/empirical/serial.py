@@ -30,35 +30,40 @@ def serial_extremal_coefficient(
     confidence: float = 0.9,
     minima: bool = False,
 ) -> xr.Dataset:
-    """The extremal coefficient of two days at each site (Reich, Shaby and Cooley, Fig. 4).
+    """Estimate how strongly the extremes of two days depend on each other, at every site.
 
-    It is ``log P(both stay below) / log P(one stays below)``: 1 for complete dependence, and 2
-    for none. Estimates and limits are kept in that range. Lazy on Dask-backed data.
+    The measure is the extremal coefficient, ``log P(both stay below) / log P(one stays below)``,
+    for days that stay below a high threshold. It is 1 for complete dependence and 2 for none, and
+    the estimates and limits are clipped to that range. This gives Fig. 4 of Reich, Shaby and Cooley
+    (2014). The result is lazy on Dask-backed data.
 
     Parameters
     ----------
     data : xarray.DataArray
         A daily series.
     quantile : float
-        The threshold is this quantile of each site's days, in all periods together. Days that are
-        tied with it stay below. The formula uses their real share, so ties do not bias it.
+        The threshold is this quantile of each site's days, over all `strata` together. Days that
+        equal it count as staying below. The formula uses the actual share of such days, so ties do
+        not bias it.
     lags : iterable of int
-        In days. No pair spans a season's end.
+        The numbers of days between the two. No pair spans the end of a season.
     months : iterable of int or None
-        The season.
+        The months of the season, or None for the whole year.
     strata : mapping, optional
-        Names of periods, each with a condition on the seasons, such as ``"year > 1994"``.
+        Groups of seasons to estimate separately. Each has a name and a condition, as in
+        ``{"late": "year > 1994"}``.
     covariates : Series, DataFrame, DataArray or Dataset, optional
-        For those conditions.
+        The series that those conditions use.
     confidence : float
-        Of the limits, which come from a jackknife over seasons.
+        The confidence level of the limits, which come from leaving out one season after another.
     minima : bool
-        Look at the lower tail.
+        Whether to look at low values instead of high ones.
 
     Returns
     -------
     xarray.Dataset
-        ``theta``, ``lower`` and ``upper``, along the sites, ``stratum`` if given, and ``lag``.
+        The coefficient ``theta`` with its limits ``lower`` and ``upper``, along the sites,
+        ``stratum`` if `strata` is given, and ``lag``.
 
     Examples
     --------

@@ -14,24 +14,29 @@ from dxtreme.kernels.heatwaves.margins import ALPHA_LIMITS
 
 
 class HeatwaveModel(Model):
-    """Days that are Pareto above a threshold, and tied together by positive-stable effects.
+    """A model of the hot days of a season at one site, for `fit_heatwaves`.
 
-    Each parameter is None (estimated), a number (fixed) or a formula. Formulas can use ``year``,
-    in which the season starts, ``day`` of the season, from 1, ``dayofyear`` and ``month``. Those
-    of `alpha` and `gamma` cannot change within a season.
+    A day's excess over the threshold is generalised Pareto. Each day also has a hidden random
+    effect, which is seldom large and then warms the days around it, so that hot days come in runs.
+
+    Each parameter is None (estimated), a number (fixed) or a formula. Formulas can use the ``year``
+    in which the season starts, the ``day`` of the season counted from 1, ``dayofyear`` and
+    ``month``. The formulas of `alpha` and `gamma` must be constant within a season.
 
     Parameters
     ----------
     weights : {"kernel", "markov"}
-        An effect spreads as a Gaussian kernel of `gamma` days, or fades by `gamma` each day.
+        How an effect spreads over the days. With "kernel" it follows a Gaussian curve with a width
+        of `gamma` days, and with "markov" it fades by the factor `gamma` each day.
     below : None, float or str
         The chance that a day stays at or under the threshold.
     scale, shape : None, float or str
-        Of the generalised Pareto excess.
+        The scale and the shape of the generalised Pareto distribution.
     alpha : None, float or str
-        From 0 to 1. Near 0 a day follows its effects closely, and 1 is independence.
+        The strength of the noise, from 0 to 1. Near 0 a day follows the effects closely, and at 1
+        the days are independent.
     gamma : None, float or str
-        Positive for the kernel, and from 0 to 1 for the Markov weights.
+        How long an effect lasts. It is positive for "kernel", and from 0 to 1 for "markov".
 
     Examples
     --------
@@ -59,13 +64,16 @@ class HeatwaveModel(Model):
 
     @classmethod
     def with_trends(cls, weights: str = "kernel", *, seasonal: bool = True) -> Self:
-        """The paper's (3.1): a trend over the years in every parameter but the shape.
+        """Make a model in which every parameter but the shape has a trend over the years.
+
+        This is equation 3.1 of Reich, Shaby and Cooley (2014).
 
         Parameters
         ----------
         weights : {"kernel", "markov"}
+            How an effect spreads over the days, as in `HeatwaveModel`.
         seasonal : bool
-            Also let `below` and `scale` follow a parabola through the season.
+            Whether `below` and `scale` also follow a parabola through the season.
 
         Returns
         -------
@@ -82,16 +90,17 @@ class HeatwaveModel(Model):
         return cls(weights=weights, below=margin, scale=margin, alpha=trend, gamma=trend)
 
     def probability(self, tau: Any, days: Any) -> Any:
-        """The chance that so many given consecutive days all exceed a level, by (2.12).
+        """The chance that so many given consecutive days all exceed a level.
 
-        It is accurate to about seven digits, however small it is.
+        This is equation 2.12 of Reich, Shaby and Cooley (2014). It is accurate to about seven
+        digits, however small it is. `alpha` and `gamma` must be numbers.
 
         Parameters
         ----------
         tau : float, array or DataArray
             The chance that one day stays below the level.
         days : int, array or DataArray
-            Up to 14.
+            The number of days, up to 14.
 
         Returns
         -------
@@ -110,12 +119,15 @@ class HeatwaveModel(Model):
         return xr.apply_ufunc(closed_forms.run_probability, 1 - tau, days, kwargs=known)[()]
 
     def extremal_coefficient(self, lag: Any) -> Any:
-        """The extremal coefficient of two days (2.9): 1 is complete dependence, 2 independence.
+        """The extremal coefficient of two days: 1 for complete dependence, and 2 for none.
+
+        This is equation 2.9 of Reich, Shaby and Cooley (2014). `alpha` and `gamma` must be numbers.
 
         Parameters
         ----------
         lag : float, array or DataArray
-            In days. At 0 it gives the limit for short lags, ``2 ** alpha``.
+            The number of days between the two. A lag of 0 gives the limit for short lags,
+            ``2 ** alpha``.
 
         Returns
         -------
@@ -130,7 +142,10 @@ class HeatwaveModel(Model):
         return xr.apply_ufunc(closed_forms.extremal_coefficient, np.abs(lag), kwargs=known)[()]
 
     def simulate(self, n: int, length: int = 92, *, seed: int | None = None) -> xr.DataArray:
-        """Independent seasons on the unit Frechet scale. `alpha` must be at least 0.05.
+        """Simulate independent seasons on the unit Frechet scale.
+
+        On that scale, a day stays under z with probability ``exp(-1 / z)``. `alpha` and `gamma`
+        must be numbers, and `alpha` at least 0.05.
 
         Parameters
         ----------
@@ -142,6 +157,7 @@ class HeatwaveModel(Model):
         Returns
         -------
         xarray.DataArray
+            The values along ``season`` and ``day``.
 
         Examples
         --------

@@ -20,9 +20,9 @@ At = Mapping[str, Any] | None
 class HeatwaveFit(Fit[HeatwaveEstimate]):
     """The heat-wave model at every site, as `dxtreme.fit_heatwaves` returns it.
 
-    A pairwise fit of Dask-backed data is lazy until it is computed. With MCMC, `params` and the
-    closed forms are posterior medians, `stderr` holds standard deviations, and simulations share
-    out the draws.
+    A pairwise fit of Dask-backed data is lazy until it is computed. In a fit by MCMC, `params` and
+    the results of formulas such as `probability` are posterior medians, and `stderr` holds
+    posterior standard deviations. Simulated seasons are spread over the posterior draws.
     """
 
     @property
@@ -32,7 +32,13 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
 
     @property
     def status(self) -> xr.DataArray:
-        """0 ok, 1 no_data, 2 too_few, 3 constant, 4 penalised, 5 not_converged."""
+        """A code for each site that says whether it could be fitted.
+
+        0 means that the fit succeeded. A site has no estimate if it has no data (1), too few
+        exceedances (2) or constant values (3), or if the search did not converge (5). 4 means that
+        the likelihood has no maximum inside the allowed range, so a penalty pulled ``shape``,
+        ``alpha`` and ``gamma`` toward usual values.
+        """
         return self._estimate["status"]
 
     @property
@@ -42,7 +48,12 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
 
     @property
     def clic(self) -> xr.DataArray:
-        """Of a pairwise fit: ``-2 loglik + 2 trace(J inv(H))`` at each site, J over seasons."""
+        """An analogue of AIC at each site, for a pairwise fit. Lower is better.
+
+        This composite likelihood information criterion is ``-2 loglik + 2 trace(J inv(H))``, where
+        H is the Hessian of the negative log-likelihood and J is the variance of its gradient,
+        estimated over the seasons.
+        """
         if self._estimate.settings["method"] == "mcmc":
             raise InputError("A fit by MCMC has .deviance in the place of .clic.")
         return self._estimate["clic"]
@@ -51,15 +62,15 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
     def covariance(self) -> xr.DataArray:
         """The covariance of the estimated `params`, along ``coefficient`` and ``coefficient2``.
 
-        It is the sandwich of a pairwise fit, and with MCMC the covariance of the draws. Its
-        diagonal holds the squares of `stderr`.
+        For a pairwise fit it is the sandwich estimate, which allows for the overlap of the pairs.
+        With MCMC it is the covariance of the draws. Its diagonal holds the squares of `stderr`.
         """
         pairwise = self._estimate.sample is None
         return (natural_covariance if pairwise else posterior.covariance)(self._estimate)
 
     @property
     def model(self) -> HeatwaveModel:
-        """Of one site: the model with its constant parameters fixed at their estimates."""
+        """The model with its constant parameters fixed at their estimates, for a single site."""
         if self.status.size > 1:
             raise InputError("There is one model at each site. Use .params or .at() for maps.")
         return with_constants(self._estimate.given, self._estimate.in_memory)
@@ -75,7 +86,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         return type(self)(self._estimate.in_memory.announced())
 
     def persist(self) -> Self:
-        """Run a lazy fit, and keep its results where they are.
+        """Run a lazy fit, and keep its results in the memory of the workers.
 
         Examples
         --------
@@ -85,7 +96,17 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         return type(self)(self._estimate.persisted().announced())
 
     def at(self, at: Mapping[str, Any] | None = None, **values: Any) -> xr.Dataset:
-        """The parameters on their natural scale at given covariates: with MCMC, their medians.
+        """The parameters at given values of the covariates.
+
+        Parameters
+        ----------
+        at, **values
+            The values of the covariates, as a mapping in `at` or as keywords such as ``year=2020``.
+
+        Returns
+        -------
+        xarray.Dataset
+            One variable for each parameter. With MCMC, they are posterior medians.
 
         Examples
         --------
@@ -100,8 +121,8 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         Parameters
         ----------
         confidence : float
-            Of the limits. Those of a pairwise fit follow from the standard errors, and with MCMC
-            they are the posterior's `intervals`.
+            The confidence level of the limits. Those of a pairwise fit follow from the standard
+            errors, and with MCMC they are the posterior `intervals`.
 
         Returns
         -------
@@ -121,19 +142,22 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
     def probability(
         self, days: Any, *, level: Any = None, quantile: Any = None, at: At = None, **values: Any
     ) -> xr.DataArray:
-        """The chance that so many given consecutive days all exceed a level, by (2.12).
+        """The chance that so many given consecutive days all exceed a level.
 
-        It counts windows, of which one heat wave can fill several. See `return_period` for years.
+        One long heat wave fills several such windows of days, so one over this chance is not the
+        time between heat waves. `return_period` gives that. The formula is equation 2.12 of Reich,
+        Shaby and Cooley (2014).
 
         Parameters
         ----------
         days : int or list
-            Up to 14.
+            The number of days, up to 14.
         level : float, list or DataArray, optional
-            On the scale of the data, and not below the threshold. Sites where it is are NaN.
+            The level, in the units of the data. The result is NaN at sites whose threshold is
+            higher.
         quantile : float or list, optional
-            In its place, this quantile of each site's days over the whole record. It is exact at
-            multiples of 0.001, and interpolated between them.
+            Instead of `level`, use this quantile of each site's days over the whole record. It is
+            exact at multiples of 0.001, and interpolated between them.
         at, **values
             Values of the covariates, such as ``year=2010, day=46``. All the days share them.
 
@@ -158,18 +182,23 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         at: At = None,
         **values: Any,
     ) -> xr.DataArray:
-        """`probability` in the second of two years over that in the first, whose log10 is (3.2).
+        """How many times likelier a run of hot days is in one year than in another.
+
+        It is `probability` in the second year divided by that in the first. Equation 3.2 of Reich,
+        Shaby and Cooley (2014) is its logarithm to base 10.
 
         Parameters
         ----------
         years : pair of numbers
+            The two years, such as ``(1981, 2020)``.
         days, level, quantile, at, **values
             As in `probability`, without ``year``.
 
         Returns
         -------
         xarray.DataArray
-            Infinite where the level lies beyond the first year's support, and 1 if beyond both.
+            The ratio. It is infinite where the level cannot be reached in the first year, and 1
+            where it can be reached in neither.
 
         Examples
         --------
@@ -180,12 +209,12 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         return probabilities.probability_ratio(self._estimate, days, years, level, quantile, at)
 
     def extremal_coefficient(self, lag: Any, at: At = None, **values: Any) -> xr.DataArray:
-        """The extremal coefficient of two days, by (2.9).
+        """The fitted extremal coefficient of two days: 1 for complete dependence, 2 for none.
 
         Parameters
         ----------
         lag : float or list
-            In days.
+            The number of days between the two.
         at, **values
             Values of the covariates. Those that change within a season may be left out.
 
@@ -201,18 +230,20 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         return probabilities.extremal_coefficient(self._estimate, lag, merged(at, values))
 
     def quantile(self, quantile: Any, at: At = None, **values: Any) -> xr.DataArray:
-        """The level that one day stays below with this chance (Fig. 6).
+        """The fitted level that one day stays below with a given probability.
 
         Parameters
         ----------
         quantile : float or list
+            The probability, such as 0.99.
         at, **values
-            Values of the covariates.
+            The values of the covariates, as a mapping in `at` or as keywords such as ``year=2020``.
 
         Returns
         -------
         xarray.DataArray
-            NaN where it lies under the threshold, of which the model says nothing.
+            The level, in the units of the data. It is NaN where it lies under the threshold, since
+            the model says nothing about such days.
 
         Examples
         --------
@@ -224,7 +255,9 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
     def simulate(
         self, n: int, *, seed: int | None = None, at: At = None, **values: Any
     ) -> xr.DataArray:
-        """Whole seasons, for any other definition of a heat wave. Sites are independent.
+        """Simulate whole seasons, to which you can apply your own definition of a heat wave.
+
+        Each site is simulated independently of the others.
 
         Parameters
         ----------
@@ -233,14 +266,15 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         seed : int, optional
             The same seed gives the same seasons.
         at, **values
-            Values of the covariates, but for those that run through the season.
+            The values of the covariates, except for those that change within the season, such as
+            ``day``.
 
         Returns
         -------
         xarray.DataArray
-            Along the sites, ``season`` and ``day``, on the scale of the data. A day that does not
-            exceed stands at the threshold, so a mean over days is an upper bound. Months that
-            a site never observes are NaN.
+            The values in the units of the data, along the sites, ``season`` and ``day``. A day that
+            does not exceed the threshold is set to the threshold, so a mean over days is an upper
+            bound. Months that a site never observes are NaN.
 
         Examples
         --------
@@ -260,9 +294,10 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         at: At = None,
         **values: Any,
     ) -> xr.DataArray:
-        """The expected number of unbroken runs above a level that last at least so many days.
+        """The mean number of heat waves in a season, by simulation.
 
-        The season of a site consists of the months that it observes.
+        A heat wave is an unbroken run above a level that lasts at least `days` days. The season of
+        a site consists of the months that it observes.
 
         Parameters
         ----------
@@ -274,7 +309,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         Returns
         -------
         xarray.DataArray
-            Its coordinate ``stderr`` is the Monte Carlo error.
+            The mean number. Its coordinate ``stderr`` is the error due to the simulation.
 
         Examples
         --------
@@ -285,7 +320,19 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         return simulation.heatwaves_per_season(self._estimate, days, level, quantile, n, seed, at)
 
     def return_period(self, days: Any, **arguments: Any) -> xr.DataArray:
-        """The mean years between heat waves: one over `heatwaves_per_season`, with its arguments.
+        """The mean number of years between heat waves, which is 1 / `heatwaves_per_season`.
+
+        Parameters
+        ----------
+        days : int or list
+            The least number of consecutive days that make a heat wave.
+        **arguments
+            The other arguments of `heatwaves_per_season`, such as `level` or `quantile`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The return period in years.
 
         Examples
         --------
@@ -296,22 +343,28 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The draws, laid out like `params` along ``chain`` and ``draw``, as ArviZ takes it."""
+        """The MCMC draws of `params` along ``chain`` and ``draw``, in the form that ArviZ takes."""
         return self._estimate.posterior
 
     @property
     def draws(self) -> Self:
-        """This fit at every draw, so that each of its methods gives a posterior sample."""
+        """This fit with every MCMC draw as its parameters, so that methods give a sample."""
         return type(self)(self._estimate.draws)
 
     @property
     def r_hat(self) -> xr.Dataset:
-        """Rank-normalised split R-hat, laid out like `params`. It is 1 for chains that agree."""
+        """How well the chains agree on each of `params`. Over 1.01, they should run longer.
+
+        This is the rank-normalised split R-hat, which is 1 for chains that agree.
+        """
         return posterior.chain_diagnostic(self._estimate, "r_hat")
 
     @property
     def ess(self) -> xr.Dataset:
-        """The bulk effective sample size, laid out like `params`."""
+        """How many independent draws the chains are worth, for each of `params`.
+
+        This is the bulk effective sample size.
+        """
         return posterior.chain_diagnostic(self._estimate, "ess")
 
     @property
@@ -327,14 +380,14 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         Parameters
         ----------
         confidence : float
-            Between 0 and 1.
+            The posterior probability between the limits.
         statistic : callable, optional
-            Maps a fit to a DataArray or Dataset. It is called once, on `draws`.
+            A function from a fit to a DataArray or Dataset. It is called once, on `draws`.
 
         Returns
         -------
         xarray.Dataset or xarray.DataArray
-            Along ``bound``: lower and upper.
+            The lower and upper limits, along ``bound``.
 
         Examples
         --------
@@ -344,10 +397,11 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         return posterior.intervals(self._estimate, confidence, statistic)
 
     def check_posterior(self, n: int = 1000, *, seed: int | None = None) -> xr.DataArray:
-        """The Bayesian p-values of the paper's section 5. Needs the data.
+        """Check a fit by MCMC against records that are simulated from its posterior.
 
-        Each is the share of records, simulated from the posterior with the data's gaps, whose
-        statistic is above the observed one. Values near 0 or 1 speak against the model.
+        Each p-value is the share of the simulated records whose statistic is above the observed
+        one, so values near 0 or 1 speak against the model (Reich, Shaby and Cooley 2014, section
+        5). The records have the same gaps as the data, which the fit must still hold.
 
         Parameters
         ----------
@@ -359,7 +413,8 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         Returns
         -------
         xarray.DataArray
-            Along the sites, ``period`` (all, each half of the years, each month) and ``statistic``.
+            The p-values along the sites, ``period`` and ``statistic``. The periods are the whole
+            record, each half of its years, and each month.
 
         Examples
         --------

@@ -24,25 +24,30 @@ def compare(
     block: int | str | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Rank models of the same data, pairs and mask by their information criteria.
+    """Rank several fits of the same data by an information criterion. Lower is better.
 
-    CLIC takes the margins as known, and so favours large models where they were estimated. The
-    bootstrap criterion of Koh et al. (18) does not, and decides wherever there are replicates.
+    The fits must share their data, pairs of sites and mask. By default they are ranked by CLIC, the
+    composite likelihood information criterion, which is an analogue of AIC. CLIC takes each site's
+    own distribution as known, and so favours large models of dependence if that was estimated. The
+    bootstrap criterion of Koh et al. (2022, equation 18) does not, and is used instead if all the
+    models have bootstrap replicates.
 
     Parameters
     ----------
     models : mapping
-        Names to fits, or to bootstraps that share their resamples.
+        The fits by name, or bootstraps that were made from the same resamples.
     n, block, seed
-        With `n`, the fits are resampled together first, as by ``bootstrap(models, n)``.
+        If `n` is given, the fits are first resampled together, as by
+        ``bootstrap(models, n, block=block, seed=seed)``.
 
     Returns
     -------
     pandas.DataFrame
-        Indexed by name, best first: ``n_params``, ``loglik``, ``clic``, with replicates also
-        ``bootstrap_clic`` and ``failed``, and ``difference`` from the best in the criterion
-        that decides. The bootstrap criterion uses the replicates that all models could fit.
-        Heat-wave fits by MCMC have ``deviance`` in the place of ``clic``.
+        One row for each model, with the best first. The columns are ``n_params``, ``loglik``,
+        ``clic``, and the ``difference`` from the best model in the criterion that decides. With
+        replicates there are also ``bootstrap_clic``, from the replicates that all models could fit,
+        and the number that ``failed``. Heat-wave fits by MCMC have ``deviance`` instead of
+        ``clic``.
 
     Examples
     --------

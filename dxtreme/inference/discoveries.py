@@ -7,17 +7,21 @@ from dxtreme.errors import InputError, check_choice, check_share
 
 
 def false_discovery(pvalue: xr.DataArray, level: float = 0.05, *, method: str = "bh") -> xr.Dataset:
-    """Choose the significant tests so that the expected share of false ones is at most `level`.
+    """Decide which of many tests are significant, while controlling the false discovery rate.
+
+    Among thousands of tests on a map, many have a small p-value by chance. This chooses the
+    significant ones so that the expected share of false alarms among them is at most `level`.
 
     Parameters
     ----------
     pvalue : xarray.DataArray
-        All the tests of one family. NaN is no test.
+        The p-values of all the tests, such as one for each site. NaN is ignored.
     level : float
         The false discovery rate.
     method : {"bh", "by"}
-        Benjamini and Hochberg's rule holds under the positive dependence that maps usually have.
-        Benjamini and Yekutieli's holds under any, and finds less.
+        "bh" is the rule of Benjamini and Hochberg, which holds under the positive dependence that
+        maps usually have. "by" is that of Benjamini and Yekutieli, which holds under any dependence
+        and finds fewer tests significant.
 
     Returns
     -------

@@ -21,14 +21,19 @@ AnyEstimate = TypeVar("AnyEstimate", bound=Estimate, covariant=True)
 
 
 class Fit(Generic[AnyEstimate]):
-    """What every fit offers. It holds one estimate and nothing else."""
+    """The base class of all fits, with the estimates, their errors and the methods they share."""
 
     def __init__(self, estimate: AnyEstimate) -> None:
         self._estimate = estimate
 
     @property
     def params(self) -> xr.Dataset:
-        """Constants on their natural scale; formulas as ``<name>_coef`` along ``<name>_term``."""
+        """The parameters of the fit, with one variable for each.
+
+        A constant parameter has its own name, such as ``scale``. One that follows a formula has its
+        coefficients in a variable such as ``scale_coef``, along ``scale_term``. Those are on the
+        link scale, which for a scale is usually the logarithm. `at` gives the parameter itself.
+        """
         return self._estimate.params
 
     @property
@@ -51,24 +56,25 @@ class Fit(Generic[AnyEstimate]):
 
     @property
     def doubts(self) -> list[Doubt]:
-        """What to distrust in this fit and in its margins. A lazy fit is computed to find out."""
+        """The reasons to distrust this fit or its margins. A lazy fit is computed to find them."""
         return self._estimate.doubts
 
     def at(self, at: Mapping[str, Any] | None = None, **values: Any) -> xr.Dataset:
-        """The parameters on their natural scale, at given values of the covariates.
+        """The parameters at given values of the covariates.
 
-        A pooled fit gives maps of its surfaces.
+        A fit with ``pooled=True`` gives a map of each parameter.
 
         Parameters
         ----------
         at, **values
-            A number, a list or a DataArray for each covariate of the formulas. In a fit by month
-            or season, ``month=`` or ``season=`` selects among them. A pooled fit also takes the
-            coordinates of sites.
+            A number, a list or a DataArray for each covariate of the formulas, as a mapping in `at`
+            or as keywords. In a fit by month or season, ``month=`` or ``season=`` selects among
+            them. A pooled fit also takes the coordinates of sites.
 
         Returns
         -------
         xarray.Dataset
+            One variable for each parameter. Lists of values become dimensions.
 
         Examples
         --------
@@ -83,7 +89,8 @@ class Fit(Generic[AnyEstimate]):
         Parameters
         ----------
         confidence : float
-            Of the limits, which follow from the standard errors and stay in each parameter's range.
+            The confidence level of the limits. They follow from the standard errors, and stay
+            within the values that each parameter can take.
 
         Returns
         -------
@@ -112,7 +119,8 @@ class Fit(Generic[AnyEstimate]):
         path : str or path
             A local path or an fsspec URL.
         overwrite : bool
-            Replace an earlier result, once the new one is whole. Nothing else is ever replaced.
+            Whether to replace an earlier result at `path`, once the new one is complete. Anything
+            that is not a result of dxtreme is never replaced.
         storage_options : mapping, optional
             Passed to fsspec, and never stored.
 
@@ -132,7 +140,7 @@ class Fit(Generic[AnyEstimate]):
 
 
 class Result(abc.ABC):
-    """A result that is no fit, such as a bootstrap or a test. It can be shown and saved."""
+    """The base class of results that are not fits, such as a bootstrap or a test."""
 
     #: The group that holds it in a store.
     _group: ClassVar[str]
@@ -156,7 +164,12 @@ class Result(abc.ABC):
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
-        """Write the result as a Zarr store that `dxtreme.load` opens, like `GevFit.save`.
+        """Write the result as a Zarr store that `dxtreme.load` opens.
+
+        Parameters
+        ----------
+        path, overwrite, storage_options
+            As in `GevFit.save`.
 
         Examples
         --------

@@ -48,30 +48,31 @@ def read_index(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.Series:
-    """Read a monthly or yearly climate index.
+    """Read a monthly or yearly climate index, for use as a covariate.
 
-    Takes CSV, and the text files of NOAA's CPC and PSL, GISTEMP and the KNMI Climate Explorer.
-    A table has a date, a year, or a year and a month, beside its series; or else a year before
-    twelve months. Three-month seasons stand at their middle month. Codes such as -99.99 and
-    -999.9 are missing.
+    It reads CSV files, and the text files of NOAA's CPC and PSL, GISTEMP and the KNMI Climate
+    Explorer. Each row has either a time followed by one or more series, or a year followed by
+    twelve months. The time is a date, a year, or a year and a month. A three-month season is dated
+    by its middle month. Codes such as -99.99 and -999.9 count as missing.
 
     Parameters
     ----------
     path : str or path
-        The file.
+        The file to read.
     column : str, optional
-        Which series or table, if there are several: the error lists them. Letter case and
-        punctuation do not count, and a part of the name is enough if it is unique.
+        The series or table to read, if the file has several. Without it, the error lists them.
+        Letter case and punctuation are ignored, and a part of the name is enough if it is unique.
     name : str, optional
-        What formulas will call it. By default the column's name in lower case, or the file's.
+        The name by which formulas refer to the index. By default, it is the name of the column in
+        lower case, or else that of the file.
     missing, dayfirst, decimal, encoding
         As in `read_stations`.
 
     Returns
     -------
     pandas.Series
-        Indexed by the first day of each month, or by whole years if the index is yearly, from
-        its first value to its last.
+        The index from its first value to its last. It is labelled by the first day of each month,
+        or by whole years if it is yearly.
 
     Examples
     --------

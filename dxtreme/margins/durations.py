@@ -22,11 +22,12 @@ def duration_curves(
     confidence: float | None = 0.9,
     **values: Any,
 ) -> xr.Dataset:
-    """Intensity-duration-frequency curves: return levels of several durations that never cross.
+    """Make intensity-duration-frequency curves from a fit to several durations.
 
-    Durations that are fitted apart can contradict each other, so that less rain falls in three
-    days than in two. Here the total never falls as the duration grows, and the intensity never
-    rises. Levels that already obey both rules are unchanged. Lazy if the fit is.
+    Durations that are fitted separately can contradict each other, so that less rain falls in three
+    days than in two. Here the return levels are adjusted so that the total never falls as the
+    duration grows, and the intensity never rises. Levels that already obey both rules are
+    unchanged. The result is lazy if the fit is.
 
     Parameters
     ----------
@@ -36,13 +37,15 @@ def duration_curves(
     period, at, **values
         As in the fit's `return_level`.
     confidence : float or None
-        Of the limits, which need the fit's data. None leaves them out, as L-moments must.
+        The confidence level of the limits, which need the fit's data. None leaves them out, and is
+        required for a fit by L-moments.
 
     Returns
     -------
     xarray.Dataset
-        ``return_level``; ``adjustment``, by how much it differs from the fit's own level; and for
-        sums ``intensity``, the total per hour. Both have ``_limits`` along ``bound``.
+        ``return_level`` is the adjusted level, and ``adjustment`` is by how much it differs from
+        the fit's own. For running sums, ``intensity`` is the total per hour. Their limits are
+        ``return_level_limits`` and ``intensity_limits``, along ``bound``.
 
     Examples
     --------

@@ -14,7 +14,7 @@ AnyPairwise = Fit[PairwiseEstimate]
 
 
 def margins(self: AnyPairwise) -> Any:
-    """The marginal fit, or None for ranks and for data on the Frechet scale."""
+    """The fit of each site's own distribution, or None if `margins` was "ranks" or "frechet"."""
     return estimate_of(self).margins and result_of(estimate_of(self).margins)
 
 
@@ -24,7 +24,12 @@ def loglik(self: AnyPairwise) -> Any:
 
 
 def clic(self: AnyPairwise) -> Any:
-    """``-2 loglik + 2 trace(J inv(H))``; lower is better. It takes the margins as known."""
+    """The composite likelihood information criterion, an analogue of AIC. Lower is better.
+
+    It is ``-2 loglik + 2 trace(J inv(H))``, where H is the Hessian of the negative log-likelihood
+    and J is the variance of its gradient. It takes the margins as known, and so favours large
+    models. `dxtreme.compare` offers a criterion that does not.
+    """
     return plain(estimate_of(self)["clic"])
 
 
@@ -34,17 +39,21 @@ def n_pairs(self: AnyPairwise) -> Any:
 
 
 def n_outside(self: AnyPairwise) -> int:
-    """How many maxima lay outside the support of their margin; see `GevFit.to_frechet`."""
+    """How many maxima lay beyond an end of their site's distribution; see `GevFit.to_frechet`."""
     return int(estimate_of(self)["n_outside"])
 
 
 def stderr_kind(self: AnyPairwise) -> str | None:
-    """How `stderr` was computed: "godambe", "sandwich", or None."""
+    """How `stderr` was computed: "godambe", "sandwich", or None.
+
+    Both kinds allow for the overlap of the pairs. Godambe errors also allow for the margins having
+    been estimated. Sandwich errors take them as known, and are much too small if they were not.
+    """
     return estimate_of(self).settings["stderr"]
 
 
 def max_distance(self: AnyPairwise) -> float:
-    """The longest pair allowed, as given or chosen."""
+    """The greatest distance between two sites that count as a pair."""
     return estimate_of(self).max_distance
 
 
@@ -57,14 +66,14 @@ def extremal_coefficient(
     height_difference: Any = 0.0,
     **values: Any,
 ) -> xr.DataArray:
-    """The fitted extremal coefficient: 1 is complete dependence, 2 independence.
+    """The fitted extremal coefficient of two sites: 1 for complete dependence, 2 for none.
 
     Parameters
     ----------
     distance, direction, height_difference : float, list or DataArray
         As in the model's `extremal_coefficient`. Lists become dimensions.
     at, **values
-        Values of the covariates, as in `at`.
+        The values of the covariates, as a mapping in `at` or as keywords such as ``year=2020``.
 
     Returns
     -------
@@ -89,7 +98,16 @@ def concurrence(
     height_difference: Any = 0.0,
     **values: Any,
 ) -> xr.DataArray:
-    """The fitted chance that one event makes two sites' maxima. Like `extremal_coefficient`.
+    """The fitted chance that one event makes the maxima of two sites.
+
+    Parameters
+    ----------
+    distance, direction, at, height_difference, **values
+        As in `extremal_coefficient`.
+
+    Returns
+    -------
+    xarray.DataArray
 
     Examples
     --------

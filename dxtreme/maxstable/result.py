@@ -38,7 +38,7 @@ from dxtreme.maxstable.storms.result import Storms
 class MaxStableFit(Fit[PairwiseEstimate]):
     """A max-stable model fitted by pairwise likelihood, as `dxtreme.fit_maxstable` returns it.
 
-    With ``regions=``, what is otherwise a number is a DataArray along ``region``.
+    In a fit with ``regions=``, results that would be numbers are DataArrays along ``region``.
     """
 
     margins = functools.cached_property(methods.margins)
@@ -71,6 +71,17 @@ class MaxStableFit(Fit[PairwiseEstimate]):
     def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> Any:
         """The model with every parameter fixed, at one value of each covariate.
 
+        Parameters
+        ----------
+        at, **values
+            One number for each covariate, as a mapping in `at` or as keywords such as
+            ``year=2020``.
+
+        Returns
+        -------
+        BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
+            A model of the fitted family, which `dxtreme.simulate` takes.
+
         Examples
         --------
         >>> fit = dx.fit_maxstable(maxima, dx.Smith(range="1 + year"))
@@ -81,21 +92,22 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         return model_at(self._estimate.model, self._estimate, merged(at, values))
 
     def profile_intervals(self, confidence: float = 0.9) -> xr.Dataset:
-        """Profile-likelihood limits of the parameters of dependence. Needs the data.
+        """Profile-likelihood limits of the parameters of dependence.
 
-        The deviance is scaled so that it allows for the overlap of the pairs and for the estimation
-        of the margins. Unlike the limits of `summary`, these follow the shape of the likelihood.
-        Where the data cannot bound a parameter, its limit is the end of the range searched.
+        Unlike the limits of `summary`, these follow the shape of the likelihood. They allow for the
+        overlap of the pairs and for the estimation of the margins. Where the data cannot bound a
+        parameter, its limit is the end of the range that was searched. The fit must still hold its
+        data.
 
         Parameters
         ----------
         confidence : float
-            Between 0 and 1.
+            The confidence level of the limits, between 0 and 1.
 
         Returns
         -------
         xarray.Dataset
-            Like `params`, along ``bound``: lower and upper.
+            The lower and upper limits along ``bound``, laid out like `params`.
 
         Examples
         --------
@@ -136,11 +148,12 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         origin : mapping
             A site, such as ``{"station": "013816"}`` or ``{"lat": -41, "lon": 150}``.
         at, **values
-            Values of the covariates, as in `at`.
+            The values of the covariates, as a mapping in `at` or as keywords such as ``year=2020``.
 
         Returns
         -------
         xarray.DataArray
+            A map that is 1 at the origin, and nears 2 where maxima are independent of the origin's.
 
         Examples
         --------
@@ -153,7 +166,17 @@ class MaxStableFit(Fit[PairwiseEstimate]):
     def concurrence_map(
         self, origin: Selector, at: Mapping[str, Any] | None = None, **values: Any
     ) -> xr.DataArray:
-        """The fitted concurrence probability around a site. Like `extremal_coefficient_map`.
+        """The fitted chance that one event makes the maxima of one site and of each other site.
+
+        Parameters
+        ----------
+        origin, at, **values
+            As in `extremal_coefficient_map`.
+
+        Returns
+        -------
+        xarray.DataArray
+            A map that is 1 at the origin.
 
         Examples
         --------
@@ -173,19 +196,21 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         at: Mapping[str, Any] | None = None,
         **values: Any,
     ) -> xr.DataArray:
-        """Simulate maxima at the fit's sites, on the scale of the data. Needs no data.
+        """Simulate maxima at the fit's sites, in the units of the data.
 
-        The limits are those of `dxtreme.simulate`. Sites that the fit left out are NaN.
+        It takes as many sites as `dxtreme.simulate` does, and also works for a fit that was loaded
+        without its data. Sites that the fit left out are NaN.
 
         Parameters
         ----------
         n : int, optional
-            The number of independent fields at the covariates given. By default a record like
-            the fitted one, in which each block has its own covariates.
+            The number of independent maps, all at the given values of the covariates. By default,
+            the result is a record like the fitted one, in which each block has its own covariates.
         seed : int, optional
             As in `dxtreme.simulate`.
         frechet : bool
-            Stay on the unit Frechet scale.
+            Whether to leave the values on the unit Frechet scale, on which all sites have the same
+            distribution.
         at, **values
             With `n`, a number for each covariate of the margins and of the dependence.
 
@@ -213,10 +238,10 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         at: Mapping[str, Any] | None = None,
         **values: Any,
     ) -> Storms:
-        """Simulate every storm that exceeds the `period`-year level at some site. Lazy.
+        """Simulate an event set: every storm that exceeds the `period`-year level somewhere.
 
-        Brown-Resnick and Smith take any number of sites, tile by tile. The storms of the other
-        families never fade with distance, and take up to 10,000.
+        The result is lazy. Brown-Resnick and Smith models take any number of sites. The storms of
+        the other families never fade with distance, and are limited to 10,000 sites.
 
         Parameters
         ----------
@@ -225,12 +250,14 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         period : float
             The return period of the threshold. A shorter one gives more and wider storms.
         seed : int
-            The same seed gives the same storms on any cluster, and more years extend fewer.
+            The same seed gives the same storms on any cluster. Asking for more years adds storms,
+            and leaves the earlier ones as they are.
         store, overwrite, storage_options
             As in `dxtreme.bootstrap`. The storms are drawn now and kept as they finish, the same
             call resumes, and `dxtreme.load` opens them.
         at, **values
-            A number for each covariate, and for margins by month or season, which one.
+            A number for each covariate. If the margins were fitted by month or season, also give
+            ``month=`` or ``season=``.
 
         Returns
         -------
@@ -257,27 +284,29 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         at: Mapping[str, Any] | None = None,
         **more: Any,
     ) -> xr.DataArray:
-        """Footprints of one storm that has given values at some sites.
+        """Simulate maps of one storm that has given values at some sites.
 
-        The margins describe maxima, so a value far below a site's usual ones means only that the
-        storm is weak there. It is NaN where the storm is nil and the margin has no lower end.
+        This can fill in an observed event between its gauges. The margins describe maxima, so a
+        value far below a site's usual maxima means only that the storm is weak there. A map is NaN
+        where the storm does not reach and the site's distribution has no lower end.
 
         Parameters
         ----------
         values : xarray.DataArray or list
-            On the scale of the data: a map that is NaN where unknown, values with their own
-            coordinates, or pairs of a site and a value. Up to 1,000.
+            The known values at up to 1,000 sites, in the units of the data. Pass a map that is NaN
+            where they are unknown, a DataArray with its own site coordinates, or a list of pairs of
+            a site and a value.
         n : int
-            The number of footprints.
+            The number of maps.
         seed : int
-            The same seed gives the same footprints.
+            The same seed gives the same maps.
         at, **more
             As in `storms`.
 
         Returns
         -------
         xarray.DataArray
-            Along ``draw`` and the sites.
+            The maps along ``draw``.
 
         Examples
         --------
@@ -297,10 +326,11 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         at: Mapping[str, Any] | None = None,
         **more: Any,
     ) -> xr.DataArray:
-        """Fields of block maxima that have given values at some sites (Dombry et al. 2013).
+        """Simulate maps of block maxima that have given values at some sites.
 
-        Unlike in `storm_given`, the values may come from different storms. A Gibbs sampler draws
-        which share one. It takes up to 60 given sites, and 10,000 in all.
+        Unlike in `storm_given`, the values may come from different storms. Which of them share a
+        storm is drawn by the Gibbs sampler of Dombry et al. (2013). Values may be given at up to 60
+        sites, and the fit may have up to 10,000.
 
         Parameters
         ----------
@@ -310,7 +340,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         Returns
         -------
         xarray.DataArray
-            Along ``draw`` and the sites.
+            The maps along ``draw``.
 
         Examples
         --------
@@ -323,27 +353,29 @@ class MaxStableFit(Fit[PairwiseEstimate]):
     def check_areas(
         self, period: float = 10, *, n: int = 100, confidence: float = 0.9, seed: int = 0
     ) -> xr.Dataset:
-        """Set the observed share of sites that are extreme together beside the model's.
+        """Compare the observed share of sites that are extreme together with the model's.
 
-        It needs the data, and reads up to 150 sites that are spread over the central 2,500.
+        The check uses up to 150 sites, spread over the 2,500 that are nearest the centre. The fit
+        must still hold its data.
 
         Parameters
         ----------
         period : float
-            A site is extreme in its top ``1 / period`` of blocks.
+            A site counts as extreme in the highest ``1 / period`` of its blocks.
         n : int
             The number of simulated records, which have the gaps of the observed one.
         confidence : float
             The share of those records between the limits.
         seed : int
-            Of the simulation.
+            The random seed of the simulation.
 
         Returns
         -------
         xarray.Dataset
-            ``observed``, ``simulated`` and ``simulated_limits`` of two shares: the "typical" one
-            that an extreme site sees, and the record's "largest". A small ``pvalue`` says that the
-            model overstates it.
+            ``observed``, ``simulated`` and ``simulated_limits`` of two shares, along ``statistic``.
+            "typical" is the mean share of sites that are extreme when a given site is, and
+            "largest" is the greatest share in any block. A small ``pvalue`` says that the model
+            overstates the share.
 
         Examples
         --------
@@ -360,10 +392,11 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         confidence: float = 0.9,
         seed: int | None = None,
     ) -> xr.Dataset:
-        """Check the model beyond pairs, by the QQ plots of Shang et al. (6.2).
+        """Check the model on whole groups of sites, although it was fitted only to pairs.
 
-        The maximum over each group of sites, on the Gumbel scale, is set against `n` simulated
-        records with the same gaps. The bands take the margins as known.
+        The maximum over each group, on the Gumbel scale, is compared with that of `n` simulated
+        records with the same gaps (Shang et al. 2015, section 6.2). The bands take the margins as
+        known. `dxtreme.plot.group_maxima` draws the result as a QQ plot.
 
         Parameters
         ----------
@@ -372,16 +405,18 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         n : int
             The number of simulated records.
         confidence : float
-            Of the bands.
+            The confidence level of the bands.
         seed : int, optional
             As in `dxtreme.simulate`.
 
         Returns
         -------
         xarray.Dataset
-            Along ``group`` and ``rank``: ``observed``, the ``model``'s median, the pointwise band
-            ``lower`` to ``upper``, and ``simultaneous_lower`` to ``simultaneous_upper``, which
-            holds whole records. ``pvalue`` is the share of records that stray as far.
+            Along ``group`` and ``rank``, it has the sorted ``observed`` maxima and their median
+            under the ``model``. The band from ``lower`` to ``upper`` holds for each rank alone, and
+            that from ``simultaneous_lower`` to ``simultaneous_upper`` for all ranks together.
+            ``pvalue`` is the share of simulated records that stray at least as far as the observed
+            one.
 
         Examples
         --------
@@ -404,19 +439,21 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         max_distance: float | None = None,
         min_n: int = 5,
     ) -> xr.Dataset:
-        """Set the fit against F-madogram estimates, as in Fig. 6 of Koh et al.
+        """Compare the fitted extremal coefficient with estimates from data, by distance.
 
-        The model is averaged over the very pairs and blocks that each estimate uses, so the two
-        differ only by chance and by lack of fit. Margins are treated as in the fit.
+        The estimates are those of `dxtreme.extremal_coefficient`, as in Fig. 6 of Koh et al.
+        (2022). The model is averaged over the same pairs and blocks that each estimate uses, so the
+        two differ only by chance and by lack of fit. Margins are treated as in the fit.
 
         Parameters
         ----------
         maxima : xarray.DataArray
-            Block maxima.
+            The block maxima to compare with, which need not be those that were fitted.
         where : xarray.DataArray, optional
             True for the values to validate on, such as ``~test.retained(maxima)``.
         bins : int or list
-            Bins of the model's own distance ``|A h|``, or their edges.
+            The number of bins of distance, or their edges. Distance is the model's own, after any
+            stretching by ``ratio`` and ``angle``.
         strata, min_n
             As in `dxtreme.extremal_coefficient`.
         covariates : Series, DataFrame, DataArray or Dataset, optional
@@ -424,14 +461,14 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         regions : xarray.DataArray, optional
             A label for each site. Each region is checked apart, on the pairs inside it.
         max_distance : float, optional
-            The longest pair; by default the fit's.
+            The greatest distance between the sites of a pair. By default, it is the fit's.
 
         Returns
         -------
         xarray.Dataset
-            Along ``distance``, the middle of each bin, and ``stratum`` and ``region`` if given:
-            ``empirical``, ``fitted``, ``n_pairs``, and ``spread``, the quartiles of the pairs'
-            own estimates.
+            The ``empirical`` and ``fitted`` coefficients, ``n_pairs``, and as ``spread`` the
+            quartiles of the pairs' own estimates. They lie along ``distance``, the middle of each
+            bin, and along ``stratum`` and ``region`` if those are given.
 
         Examples
         --------
@@ -463,22 +500,24 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         seed: int | None = 0,
         **values: Any,
     ) -> xr.DataArray:
-        """The level that all the sites exceed in one block, with probability 1 / period a year.
+        """The level that several sites all exceed in one block, with a given return period.
 
-        Exact for two sites, and by simulation for more. Needs no data. For an interval, pass
-        this as a statistic to the `intervals` of a bootstrap.
+        "In one block" means in the same year or season, and not on the same day. The result is
+        exact for two sites, and simulated for more. For limits, pass this method as a statistic to
+        the `intervals` of a bootstrap.
 
         Parameters
         ----------
         period : float, list or DataArray
-            In years.
+            The return period in years. The level is exceeded with probability ``1 / period`` in a
+            year.
         selectors : list of mappings
             The sites, such as ``[{"station": "013816"}, {"lat": 38.5, "lon": -122}]``.
         at, **values
             Values of the covariates of the margins and of the dependence.
         n, seed : int
-            For more than two sites, the simulated fields. The period that is met has a relative
-            error near ``sqrt(period / n)``.
+            For more than two sites, the number of simulated maps and their seed. The true return
+            period of the level then has a relative error of about ``sqrt(period / n)``.
 
         Returns
         -------
@@ -503,13 +542,13 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         seed: int | None = 0,
         **values: Any,
     ) -> xr.DataArray:
-        """The probability that within a year all the sites exceed their levels in one block.
+        """The yearly probability that several sites all exceed given levels in the same block.
 
         Parameters
         ----------
         levels : float, list or DataArray
-            One level for all sites, or a list with one for each. In a DataArray, the sites'
-            dimension, if any, is ``selected``.
+            One level for all sites, or a list with one for each. A DataArray that has a level for
+            each site has them along ``selected``.
         selectors, at, n, seed, **values
             As in `joint_return_level`.
 
@@ -536,11 +575,11 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         seed: int | None = None,
         **values: Any,
     ) -> xr.DataArray:
-        """Draw from the joint distribution of the sites' maxima over some years.
+        """Simulate the largest values that several sites see within so many years.
 
-        To carry the uncertainty of the fit as in Fig. 3 of Shang et al., draw once from each
-        replicate:
-        ``boot.apply(lambda fit: fit.period_maxima(50, sites, n=1), batched=True)``.
+        To include the uncertainty of the fit, as in Fig. 3 of Shang et al. (2015), draw once from
+        each replicate of a bootstrap: ``boot.apply(lambda fit: fit.period_maxima(50, sites, n=1),
+        batched=True)``.
 
         Parameters
         ----------
@@ -554,7 +593,8 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         Returns
         -------
         xarray.DataArray
-            Along ``draw`` and ``selected``, on the scale of the data.
+            The maxima in the units of the data, along ``draw`` and the sites, whose dimension is
+            ``selected``.
 
         Examples
         --------

@@ -38,20 +38,23 @@ _EVENT: dict[str, Any] = {"color": "#CC00AA", "zorder": 5}
 def attribution_trend(
     fit: Any, result: xr.Dataset, site: Selector | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """One site's maxima against the covariate, with fitted levels and the event. Needs the data.
+    """Draw one site's maxima against the covariate, with fitted levels and the event.
+
+    The fit must still hold its data.
 
     Parameters
     ----------
     fit, result
-        A marginal fit, and what `dxtreme.attribute` made of it.
+        A marginal fit, and the result of `dxtreme.attribute` for it.
     site : mapping, optional
-        Which site, if there are several.
+        The site to draw, such as ``{"station": "013816"}``. A single series needs none.
     ax : matplotlib.axes.Axes, optional
-        By default those of a new figure.
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -78,9 +81,21 @@ def attribution_trend(
 def attribution_curves(
     fit: Any, result: xr.Dataset, site: Selector | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Return levels of both climates at one site, with the event. Like `attribution_trend`.
+    """Draw the return levels of both climates at one site, with the level of the event.
 
-    The points are the observed maxima, moved to each climate by the fit.
+    The points are the observed maxima, moved to each climate by the fit. The bands are 90% limits.
+
+    Parameters
+    ----------
+    fit, result, site
+        As in `attribution_trend`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -113,20 +128,22 @@ def attribution_curves(
 def probability_ratio_map(
     result: xr.Dataset, *, lower: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """The probability ratio at every site. An infinite one has a colour of its own.
+    """Draw a map of the probability ratio. An infinite ratio has a colour of its own.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `dxtreme.attribute`.
+        The result of `dxtreme.attribute`.
     lower : bool
-        Draw the lower limit, which is the finding where the ratio is infinite.
+        Whether to draw the lower limit instead, which is the number to quote where the ratio is
+        infinite.
     ax : matplotlib.axes.Axes, optional
-        By default those of a new figure.
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------

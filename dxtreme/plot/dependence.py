@@ -32,21 +32,24 @@ def extremal_coefficient(
     ax: Axes | None = None,
     **values: Any,
 ) -> Axes:
-    """Empirical extremal coefficients against distance, with the fitted curve.
+    """Draw estimated extremal coefficients against distance, with the curve of a fit.
 
     Parameters
     ----------
     table : xarray.Dataset
-        From `dxtreme.extremal_coefficient`, by pair or in bins, or from a fit's `validate`.
+        The result of `dxtreme.extremal_coefficient`, by pair or in bins, or of a fit's `validate`.
     fit : MaxStableFit, optional
-        An anisotropic one gives the curves of its strongest and weakest directions.
+        The fit whose curve to add. If its storms are elongated, there are two curves, for the
+        directions of strongest and weakest dependence.
     at, **values
-        Values of its covariates.
+        The values of the covariates, as a mapping in `at` or as keywords such as ``year=2020``.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -69,16 +72,28 @@ def chi(
     ax: Axes | None = None,
     **values: Any,
 ) -> Axes:
-    """Chi against distance, for each lag and quantile. If it falls with the quantile, it fades.
+    """Draw chi, the chance that a site is extreme given that another is, against distance.
+
+    There is a line for each lag and quantile. Lines that fall as the quantile rises show that rarer
+    events are also smaller.
 
     Parameters
     ----------
     table : xarray.Dataset
-        From `dxtreme.chi`, or from a conditional fit's `check_chi`, which holds its own curves.
+        The result of `dxtreme.chi`, or of a conditional fit's `check_chi`, which includes the
+        fitted curves.
     fit : MaxStableFit or ConditionalFit, optional
-        The first gives its limit for high quantiles at lag 0, the second a curve for each line.
-    at, ax, **values
-        As in `extremal_coefficient`.
+        A max-stable fit adds its limit for high quantiles at lag 0. A conditional fit adds a curve
+        for each line.
+    at, **values
+        The values of the covariates, as a mapping in `at` or as keywords such as ``year=2020``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -97,14 +112,21 @@ def chi(
 
 
 def surface(values: xr.DataArray, *, ax: Axes | None = None) -> Axes:
-    """A parameter over one covariate as a curve, or over two as contours.
+    """Draw a parameter as a curve over one covariate, or as contours over two.
 
     Parameters
     ----------
     values : xarray.DataArray
-        Such as ``fit.at(enso=..., month=...)["range"]``. Over one covariate, limits along
-        ``statistic``, as from a bootstrap's `summary`, become a band.
+        The parameter along the covariates, such as ``fit.at(enso=..., month=...)["range"]``. Over
+        one covariate, limits along ``statistic`` are drawn as a band. A bootstrap's `summary` gives
+        such limits.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -130,7 +152,19 @@ def surface(values: xr.DataArray, *, ax: Axes | None = None) -> Axes:
 
 
 def group_maxima(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The QQ plot of one group of a max-stable fit's `check_group_maxima`.
+    """Draw a QQ plot of the observed maximum over a group of sites against the model's.
+
+    Parameters
+    ----------
+    table : xarray.Dataset
+        The result of a max-stable fit's `check_group_maxima`, for one group.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------

@@ -29,21 +29,23 @@ def duration_curves(
     variable: str = "intensity",
     ax: Axes | None = None,
 ) -> Axes:
-    """Intensity against duration on logarithmic axes, with a line and limits for each period.
+    """Draw intensity against duration, with a line and its limits for each return period.
 
     Parameters
     ----------
     curves : xarray.Dataset
-        From `dxtreme.duration_curves`.
+        The result of `dxtreme.duration_curves`.
     site : mapping, optional
-        Such as ``{"station": "013816"}``. A single series needs none.
+        The site to draw, such as ``{"station": "013816"}``. A single series needs none.
     variable : {"intensity", "return_level"}
-        "return_level" draws the totals or the means themselves.
+        "intensity" draws the totals per hour, and "return_level" the totals or means themselves.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------

@@ -43,28 +43,32 @@ def site_map(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Any values on a regular or curvilinear grid, or at stations. Missing ones are grey.
+    """Draw a map of any values on a regular grid, on a curvilinear grid or at stations.
 
-    A map in longitude and latitude has coastlines if Cartopy has their files on this machine.
+    Missing values are grey. A map in longitude and latitude has coastlines if Cartopy has already
+    downloaded them.
 
     Parameters
     ----------
     values : xarray.DataArray
-        Along the sites alone. Its long name and units label the colours.
+        One value for each site. Its long name and units label the colour bar.
     origin : mapping, optional
-        A site to mark.
+        A site to mark with a star, such as ``{"station": "013816"}``.
     center : float, optional
-        The neutral value of a diverging colour scale.
+        If this is given, the colour scale diverges from it to both sides.
     colorbar : bool
-        Whether to draw one.
+        Whether to draw a colour bar.
     ax : matplotlib.axes.Axes, optional
-        By default those of a new figure. For Cartopy's, also pass ``transform=``.
+        The axes to draw on. By default, a new figure is made. With axes from Cartopy, also pass
+        ``transform=``.
     **style
-        For ``pcolormesh`` or ``scatter``, such as ``cmap`` and ``vmax``.
+        Further arguments for matplotlib's ``pcolormesh`` or ``scatter``, such as ``cmap`` and
+        ``vmax``.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -94,17 +98,23 @@ def site_map(
 
 
 def parameter_map(fit: Any, name: str, at: At = None, *, ax: Any = None, **values: Any) -> Axes:
-    """A parameter of a fit at every site. The shape has a colour scale around 0.
+    """Draw a map of one parameter of a fit. The colours of the shape are centred on 0.
 
     Parameters
     ----------
     fit
         A marginal, local or heat-wave fit.
     name : str
-        Such as "scale".
+        The name of the parameter, such as "scale".
     at, **values
-        Values of the covariates, as in the fit's `at`.
+        One number for each covariate, as a mapping in `at` or as keywords such as ``year=2020``.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -120,7 +130,23 @@ def parameter_map(fit: Any, name: str, at: At = None, *, ax: Any = None, **value
 def return_level_map(
     fit: Any, period: float, at: At = None, *, ax: Any = None, **values: Any
 ) -> Axes:
-    """The return level at every site. Arguments are those of the fit's `return_level`.
+    """Draw a map of the return level.
+
+    Parameters
+    ----------
+    fit
+        A marginal fit, such as that of `dxtreme.fit_gev`.
+    period : float
+        The return period in years.
+    at, **values
+        One number for each covariate, as a mapping in `at` or as keywords such as ``year=2020``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -131,7 +157,20 @@ def return_level_map(
 
 
 def status_map(fit: Any, *, ax: Axes | None = None) -> Axes:
-    """Which sites have an estimate. A fit by month or season shows each site's highest status.
+    """Draw a map of which sites could be fitted, and why the others could not.
+
+    Parameters
+    ----------
+    fit
+        A fit that has a `status` at each site. For a fit by month or season, the map shows each
+        site's highest code.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -154,7 +193,23 @@ def status_map(fit: Any, *, ax: Axes | None = None) -> Axes:
 def dependence_map(
     fit: Any, origin: Selector, at: At = None, *, ax: Any = None, **values: Any
 ) -> Axes:
-    """The fitted extremal coefficient around a site, as in the fit's `extremal_coefficient_map`.
+    """Draw a map of the fitted extremal coefficient between one site and every other.
+
+    Parameters
+    ----------
+    fit : MaxStableFit
+        The fit, whose `extremal_coefficient_map` is drawn.
+    origin : mapping
+        The site, such as ``{"station": "013816"}``. It is marked with a star.
+    at, **values
+        One number for each covariate, as a mapping in `at` or as keywords such as ``year=2020``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -165,7 +220,22 @@ def dependence_map(
 
 
 def concurrence_map(probability: Any, origin: Selector | None = None, *, ax: Any = None) -> Axes:
-    """What `concurrence_probability` or a fit's `concurrence_map` gives around a site.
+    """Draw a map of the chance that a site's maximum comes from the same event as the origin's.
+
+    Parameters
+    ----------
+    probability : xarray.Dataset or xarray.DataArray
+        The result of `dxtreme.concurrence_probability` with an origin, or of a fit's
+        `concurrence_map`.
+    origin : mapping, optional
+        The site to mark with a star.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -178,7 +248,20 @@ def concurrence_map(probability: Any, origin: Selector | None = None, *, ax: Any
 
 
 def cell_areas(area: xr.DataArray, *, ax: Axes | None = None) -> Axes:
-    """What `concurrence_area` gives, or an ``anomaly`` of `concurrence_contrast`.
+    """Draw a map of the mean area that has its maximum from the same event as each site.
+
+    Parameters
+    ----------
+    area : xarray.DataArray
+        The result of `dxtreme.concurrence_area`, or the ``anomaly`` of one group from
+        `dxtreme.concurrence_contrast`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -197,7 +280,21 @@ def cell_areas(area: xr.DataArray, *, ax: Axes | None = None) -> Axes:
 
 
 def rejected_windows(test: Any, *, level: float = 0.05, ax: Axes | None = None) -> Axes:
-    """In how many months or seasons the max-stability test rejects each window.
+    """Draw a map of the number of months or seasons in which max-stability was rejected.
+
+    Parameters
+    ----------
+    test : MaxStabilityTest
+        The result of `dxtreme.maxstability_test`.
+    level : float
+        The significance level. A test rejects if its p-value is at most this.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------

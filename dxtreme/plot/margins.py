@@ -38,26 +38,29 @@ def return_levels(
     ax: Axes | None = None,
     **values: Any,
 ) -> Axes:
-    """Return level against period, with profile-likelihood limits and the observed maxima.
+    """Draw one site's return level against the return period, with limits and observed maxima.
 
-    Limits need a likelihood fit of each site and its data. Maxima are drawn where they share one
-    distribution with one block a year; otherwise see `qq`.
+    The limits are drawn for a fit by likelihood that still holds its data. The maxima are drawn if
+    there is one a year and the fit has no covariates. For other fits, `qq` compares the maxima with
+    the fit.
 
     Parameters
     ----------
     fit
-        A marginal fit.
+        A marginal fit, such as that of `dxtreme.fit_gev`.
     site : mapping, optional
-        Such as ``{"lat": -41, "lon": 150}``. A single series needs none.
+        The site to draw, such as ``{"lat": -41, "lon": 150}``. A single series needs none.
     at, **values
-        Values of the covariates, as in the fit's `return_level`.
+        One number for each covariate, as a mapping in `at` or as keywords such as ``year=2020``.
     confidence : float
-        Of the band.
+        The confidence level of the limits, between 0 and 1.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -84,14 +87,23 @@ def return_levels(
 def qq(
     fit: Any, site: Selector | None = None, *, confidence: float = 0.9, ax: Axes | None = None
 ) -> Axes:
-    """A site's maxima against their fitted law, on the Gumbel scale, so that any trend is out.
+    """Draw a QQ plot of one site's maxima against their fitted distribution.
 
-    The band is pointwise and takes the fit as known, so it is wide. Needs the data.
+    The maxima are moved to the Gumbel scale by the fit, which removes any fitted trend. The band
+    holds for each point alone. It takes the fit as known, which makes it too wide. The fit must
+    still hold its data.
 
     Parameters
     ----------
-    fit, site, confidence, ax
+    fit, site, confidence
         As in `return_levels`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -113,14 +125,23 @@ def qq(
 def thresholds(
     scan: xr.Dataset, site: Selector | None = None, *, confidence: float = 0.9, axes: Any = None
 ) -> list[Axes]:
-    """Mean excess, shape and modified scale against the threshold, from `threshold_scan`.
+    """Draw the mean excess, the shape and the modified scale against the threshold.
+
+    Above a good threshold, the first is a straight line and the other two are constant.
 
     Parameters
     ----------
     scan : xarray.Dataset
+        The result of `dxtreme.threshold_scan`.
     site, confidence
         As in `return_levels`.
     axes : three matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The three axes that were drawn on.
 
     Examples
     --------

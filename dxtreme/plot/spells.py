@@ -27,19 +27,22 @@ MAX_LISTED = 30
 def spell_return_periods(
     period: xr.DataArray, limits: xr.DataArray | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Return period against the length of a spell, with the observed values as hollow points.
+    """Draw the return period against the length of a spell. Observed values are hollow points.
 
     Parameters
     ----------
     period : xarray.DataArray
-        Along ``days``, from `spell_return_period` or a heat-wave fit's `return_period`.
+        Return periods along ``days``, from a conditional fit's `spell_return_period` or a heat-wave
+        fit's `return_period`.
     limits : xarray.DataArray, optional
-        The same along ``bound``.
+        Their lower and upper limits along ``bound``, which are drawn as a band.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -76,16 +79,22 @@ def spell_return_periods(
 def heatwave_ratio(
     ratio: xr.DataArray, limits: xr.DataArray | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """How many times likelier a heat wave has become, on a logarithmic scale around 1.
+    """Draw how many times likelier a heat wave has become, on a logarithmic scale around 1.
 
     Parameters
     ----------
     ratio : xarray.DataArray
-        From `probability_ratio`. Along one dimension of up to 30 entries it gives a list, and
-        otherwise a map.
+        The result of a heat-wave fit's `probability_ratio`. If it has one dimension with up to 30
+        entries, each gets a row. Otherwise it is drawn as a map.
     limits : xarray.DataArray, optional
-        The same along ``bound``, for a list.
+        Its lower and upper limits along ``bound``. A map does not show them.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------

@@ -11,20 +11,23 @@ from dxtreme.plot.maps import site_map
 
 
 def footprint(storms: Any, i: int, *, ax: Axes | None = None) -> Axes:
-    """One storm of an event set, with its peak starred. Sites under the threshold are grey.
+    """Draw a map of one simulated storm, with a star at its peak.
+
+    Sites where it stays under the threshold are grey.
 
     Parameters
     ----------
     storms : Storms
-        From `MaxStableFit.storms`.
+        The result of `MaxStableFit.storms`.
     i : int
         The storm's number in the catalogue.
     ax : matplotlib.axes.Axes, optional
-        By default those of a new figure.
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -43,20 +46,21 @@ def footprint(storms: Any, i: int, *, ax: Axes | None = None) -> Axes:
 
 
 def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | None = None) -> Axes:
-    """Losses against return period, beside those of independent and totally dependent sites.
+    """Draw losses against return period, beside those for no dependence and total dependence.
 
     Parameters
     ----------
     curves : xarray.Dataset
-        From `Storms.loss_curves`.
+        The result of `Storms.loss_curves`.
     which : {"yearly_total", "largest_event"}
-        The curve to draw.
+        Whether to draw the sum of a year's losses, or the loss of its largest event.
     ax : matplotlib.axes.Axes, optional
-        By default those of a new figure.
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------

@@ -24,23 +24,26 @@ from dxtreme.plot.common import (
 def bootstrap(
     boot: Any, site: Selector | None = None, *, confidence: float = 0.9, axes: Any = None
 ) -> list[Axes]:
-    """The replicates of each estimated coefficient, with the estimate and its basic interval.
+    """Draw a histogram of the replicates of each coefficient, with its estimate and interval.
 
-    The interval is the replicates' range mirrored about the estimate, so where they are biased
-    it lies on the other side.
+    The interval is the default of `Bootstrap.intervals`. It mirrors the replicates about the
+    estimate, so if they are biased to one side, it lies on the other.
 
     Parameters
     ----------
     boot : Bootstrap
+        The result of `dxtreme.bootstrap`.
     site : mapping, optional
-        Of a fit at every site; or ``{"region": label}``.
+        The site to draw for a fit at every site, or ``{"region": label}`` for a fit by region.
     confidence : float
+        The confidence level of the limits, between 0 and 1.
     axes : matplotlib.axes.Axes, optional
-        One for each coefficient.
+        One axes for each coefficient. By default, a new figure is made.
 
     Returns
     -------
     list of matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -74,13 +77,19 @@ def bootstrap(
 
 
 def traces(fit: Any, site: Selector | None = None, *, axes: Any = None) -> list[Axes]:
-    """Each chain of a heat-wave fit by MCMC, for each estimated coefficient. They should overlap.
+    """Draw the Markov chains of each coefficient of a heat-wave fit. They should overlap.
 
     Parameters
     ----------
     fit : HeatwaveFit
+        A fit with ``method="mcmc"``.
     site, axes
         As in `bootstrap`.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------

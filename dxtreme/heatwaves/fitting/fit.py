@@ -58,47 +58,54 @@ def fit_heatwaves(
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> HeatwaveFit:
-    """Fit the model of Reich, Shaby and Cooley to the hot days of each site.
+    """Fit a model of runs of hot days at every site (Reich, Shaby and Cooley 2014).
 
-    Missing days are left out, and a value at the threshold is censored. A site that cannot be
-    fitted gets a status and never raises.
+    The model describes the days above a high threshold, and how they cluster in time. Of a day at
+    or below the threshold, it uses only the fact that it did not exceed. Missing days are left out.
+    A site that cannot be fitted gets a `status` that says why, and raises no error.
 
     Parameters
     ----------
     data : xarray.DataArray
-        A daily series. Every dimension but time is broadcast over.
+        A daily series. Each entry of the dimensions other than time is fitted separately.
     model : HeatwaveModel
-        Its parameters that are None or formulas are estimated.
+        The model to fit. Its parameters that are None or formulas are estimated.
     quantile : float
         The threshold is this quantile of each site's days in the season.
     months : iterable of int or None
-        One unbroken run, which may span the new year. Seasons count as independent.
+        The months of the season, which must follow each other and may span the new year. None takes
+        the whole year. Seasons count as independent.
     covariates : Series, DataFrame, DataArray or Dataset, optional
-        For the formulas, averaged over each season.
+        The series that the formulas use. They are averaged over each season.
     method : {"mcmc", "pairwise"}
-        The Bayesian fit, or the censored pairwise likelihood. The second is for whole grids, is
-        lazy on Dask-backed data, and takes its intervals from `bootstrap`.
+        "mcmc" is the Bayesian fit, by Markov chain Monte Carlo. "pairwise" maximises the likelihood
+        of pairs of days. It is fast enough for whole grids, is lazy on Dask-backed data, and takes
+        its intervals from `bootstrap`.
     seed : int, optional
-        Each chain depends on the seed, its site and its number alone.
+        The random seed of MCMC. A chain depends only on the seed, its site and its own number.
     threshold : float or xarray.DataArray, optional
-        A level, or a map of levels, in the place of the quantile.
+        The threshold as a level, or a map of levels. It replaces `quantile`.
     minima : bool
-        Model cold spells.
+        Whether to model cold spells instead.
     min_n : int
         Sites with fewer exceedances get the status ``too_few``.
     max_lag : int
-        The pairwise likelihood takes pairs up to so many days apart.
+        The pairwise likelihood uses the pairs that are up to this many days apart.
     chains, draws, warmup : int
-        Each chain tunes its proposal for `warmup` draws, and then keeps `draws`.
+        The number of Markov chains at each site, the draws that each keeps, and the draws that it
+        first spends on tuning its steps.
     thin : int, optional
-        The steps for each draw. By default it starts at four for each coefficient, and doubles at
-        each site until R-hat is at most 1.01 and the effective size at least 400, or it has grown
-        16 times. That needs 800 draws in all chains together.
+        The number of steps between two kept draws. By default, it starts at four for each
+        coefficient. It then doubles at each site until `r_hat` is at most 1.01 and `ess` at least
+        400, or until it is 16 times as large. It doubles only if the chains keep at least 800 draws
+        together.
     prior : mapping, optional
-        By parameter, the mean of its level on the link scale, and the standard deviation of that
-        level and of each standardised term. The default is the paper's, ``(0, 10)``.
+        The mean and standard deviation of a normal prior, by name of the parameter. They apply to
+        the parameter's overall level on its link scale, such as the logarithm of `scale`. The
+        standard deviation also applies to each standardised term of its formula. The default is the
+        paper's, ``(0, 10)``.
     max_sites : int
-        MCMC of more sites is refused, with the time that it would take.
+        MCMC is refused for more sites than this, and the error says how long it would take.
     store, overwrite, storage_options
         As in `bootstrap`. Each site is kept as its chains finish, and the same call resumes.
 

@@ -26,38 +26,41 @@ def read_stations(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.DataArray:
-    """Read a table of records and, if there is one, a table of stations, each of up to 256 MiB.
+    """Read the records of stations from a CSV file, and their positions from another.
 
-    The files of ECA&D, the USGS, NOAA and the Bureau of Meteorology are read as published.
-    Stations that are read once a day, at different hours, share one daily axis.
+    The files of ECA&D, the USGS, NOAA and the Bureau of Meteorology are read as published. Stations
+    that are read once a day, at different hours, share one daily time axis. Each file may be up to
+    256 MiB.
 
     Parameters
     ----------
     values_csv : str or path
-        Wide, with a column for each station under its id, or long, with a column ``station``.
-        Times are years, winters such as 2001-02, dates, or the columns ``year``, ``month`` and
-        ``day``. Empty cells and ``NA`` are missing.
+        The table of records. It has either a column for each station, headed by its id, or a column
+        ``station`` and a row for each station and time. Times are years, winters such as 2001-02,
+        dates, or the columns ``year``, ``month`` and ``day``. Empty cells and ``NA`` are missing.
     sites_csv : str or path, optional
         One row per station, in any order: its id (in the column ``station``, or else the first),
         ``lat`` and ``lon`` or ``x`` and ``y``, and any further columns. Without it, positions
         come from the records if they are there. Otherwise the stations have none.
     column : str, optional
-        The values of a table that has several kinds.
+        The column of values to read, if the table has several variables.
     missing : list of float or str, optional
         Codes for missing values, such as ``[999.9, "M"]``. Other numbers that look like a code
         and lie far outside a station's record raise a doubt, and are masked if they can be
         nothing else. An empty list takes every number as it stands.
     dayfirst : bool, optional
-        Whether 03/04/2001 is in April. Needed only if no date in the column settles it.
+        Whether 03/04/2001 is in April. It is needed only if no date in the column settles that.
     decimal : {".", ","}, optional
-        Needed only for numbers such as 1,500, which could be either.
+        The decimal mark. It is needed only for numbers such as 1,500, which can be read in two
+        ways.
     encoding : str, optional
         The code page of files that are not Unicode, such as "cp1250".
 
     Returns
     -------
     xarray.DataArray
-        Along ``(time, station)``. Ids stay text; the columns of `sites_csv` are coordinates.
+        The values along ``time`` and ``station``. Ids stay text, with any leading zeros, and the
+        columns of `sites_csv` become coordinates.
 
     Examples
     --------

@@ -12,9 +12,11 @@ from dxtreme.margins.pooling.estimate import PooledEstimate
 
 
 class PooledFit(Fit[PooledEstimate]):
-    """A trend surface, as ``pooled=True`` returns it.
+    """One regression for all sites (a trend surface), as a fit with ``pooled=True`` returns it.
 
-    `params` has no site dimensions. `at` and all that follows from it give maps.
+    `params` holds the coefficients of the regression, and has no site dimensions. `at`,
+    `return_level` and the other methods give maps. They also take the coordinates of any place as
+    keywords, as in ``fit.return_level(50, x=0.5, y=2.5)``.
     """
 
     n = property(methods.n)
@@ -33,20 +35,25 @@ class PooledFit(Fit[PooledEstimate]):
 
     @property
     def clic(self) -> float:
-        """``-2 loglik + 2 trace(J inv(H))``, with J over blocks; lower is better."""
+        """The composite likelihood information criterion, an analogue of AIC. Lower is better.
+
+        It is ``-2 loglik + 2 trace(J inv(H))``, where H is the Hessian of the negative
+        log-likelihood and J is the variance of its gradient, estimated over the blocks.
+        """
         return float(self._estimate["clic"])
 
     def at_sites(self, sites: Labelled) -> Self:
-        """The same surface at other sites, which need no data, for `at` and return levels.
+        """Move the fit to other sites, such as a grid or places without a station.
 
         Parameters
         ----------
         sites : xarray.DataArray or xarray.Dataset
-            With the site coordinates that the formulas use.
+            An object whose coordinates include those that the formulas use. Its values are ignored.
 
         Returns
         -------
         PooledFit
+            The same regression, whose `at` and return levels refer to the new sites.
 
         Examples
         --------
@@ -64,7 +71,21 @@ class PooledFit(Fit[PooledEstimate]):
         seed: int | None = None,
         rounding: float | str | None = "auto",
     ) -> xr.Dataset:
-        """As for `GevFit`, but one site hardly moves a surface, so records are not refitted.
+        """Test at every site whether the block maxima follow the fitted distribution.
+
+        The test is that of `GevFit.goodness_of_fit`, except that the simulated records are not
+        fitted again, because one site hardly moves the regression.
+
+        Parameters
+        ----------
+        n, level, seed, rounding
+            As in `GevFit.goodness_of_fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``statistic`` and ``pvalue``, with ``qvalue`` and ``significant`` as in
+            `dxtreme.false_discovery`.
 
         Examples
         --------

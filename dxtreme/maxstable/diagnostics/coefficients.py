@@ -37,39 +37,42 @@ def extremal_coefficient(
     minima: bool | None = None,
     min_n: int = 5,
 ) -> xr.Dataset:
-    """Estimate the extremal coefficient of pairs of sites: 1 is complete dependence, 2 none.
+    """Estimate how strongly the maxima of pairs of sites depend on each other.
 
-    Estimates are not cut off at 2, so that means of them stay unbiased. With ranks of few values
-    they run low: independent sites give about 1.85 from 10 maxima, and 1.96 from 40. Heavily tied
-    maxima raise a doubt.
+    The extremal coefficient is 1 for two sites that are always extreme together, and 2 for two that
+    are independent. It is estimated here without a model. Estimates are not clipped at 2, so that
+    their means stay unbiased. Ranks of few values make them too low: independent sites give about
+    1.85 from 10 maxima, and 1.96 from 40. Heavily tied maxima raise a doubt.
 
     Parameters
     ----------
     maxima : xarray.DataArray
         Block maxima along time and the dimensions of a grid or of stations.
     method : {"madogram", "cfg"}
-        The F-madogram of Cooley, Naveau and Poncet, or the estimator of Caperaa, Fougeres and
-        Genest with its end points corrected.
+        "madogram" uses the mean absolute difference between the two sites' ranks (Cooley, Naveau
+        and Poncet). "cfg" is the estimator of Caperaa, Fougeres and Genest, with its end points
+        corrected.
     by, max_distance, metric, margins, where, minima
         As in `fit_maxstable`.
     bins : int or list, optional
         Pool the pairs in so many equal bins of distance, or between these edges. Empty bins are
         left out.
     strata : mapping, optional
-        Names of classes of blocks, each with a condition on the covariates, such as
-        ``{"el_nino": "enso > 0.5 and month == 4"}``. Ranks are taken again within each class,
-        so that a shift of the margins does not pass for dependence.
+        Groups of blocks to estimate separately. Each has a name and a condition on the covariates,
+        as in ``{"el_nino": "enso > 0.5 and month == 4"}``. Ranks are taken again within each group,
+        so that a shift of the sites' own distributions is not mistaken for dependence.
     covariates : Series, DataFrame, DataArray or Dataset, optional
-        For the conditions, as in `fit_gev`.
+        The series that those conditions use, as in `fit_gev`.
     min_n : int
         A pair with fewer common times is NaN, and counts in no bin.
 
     Returns
     -------
     xarray.Dataset
-        ``theta`` and its number of terms ``n``, along ``pair`` or with `bins` along
-        ``distance``, and along ``stratum``. A pair has ``distance``, ``east``, ``north``, and
-        each coordinate of its sites with ``_1`` and ``_2`` added.
+        The coefficient ``theta``, and the number ``n`` of pairs of values that it rests on. They
+        lie along ``pair``, or along ``distance`` with `bins`, and also along ``stratum`` with
+        `strata`. Each pair has its ``distance``, its offsets ``east`` and ``north``, and the
+        coordinates of its two sites, with ``_1`` and ``_2`` added to their names.
 
     Examples
     --------

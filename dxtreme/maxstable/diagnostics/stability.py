@@ -52,23 +52,30 @@ def maxstability_test(
     minima: bool = False,
     statistic: str = "anderson_darling",
 ) -> MaxStabilityTest:
-    """Test whether block maxima are max-stable, with unknown margins (Koh et al., 3.2).
+    """Test whether a max-stable model suits the data, before any such model is fitted.
 
-    The maximum over a window's sites, on the Gumbel scale, should be Gumbel too. Its
-    Anderson-Darling statistic is set against max-stable records, simulated from the raw series'
-    own angular measure, whose margins are refitted each time.
+    A max-stable model assumes that dependence is the same at every level. The test checks that in
+    windows of neighbouring sites, and a small p-value speaks against it.
+
+    The default statistic is that of Koh et al. (2022, section 3.2). If every site's maxima are
+    moved to the Gumbel scale, their maximum over a window should be Gumbel too. The
+    Anderson-Darling statistic measures how far it is from that, and is compared with simulated
+    max-stable records, whose margins are refitted each time. They are built from the angular
+    measure of the raw series, which is the way in which its largest events are shared among the
+    sites.
 
     Parameters
     ----------
     data : xarray.DataArray
-        The raw series, not its maxima.
+        The raw series, such as daily values, and not its maxima.
     block : {"month", "season", "year"} or int
-        As in `block_maxima`, or a number of time steps.
+        The stretch that gives one maximum, as in `block_maxima`, or a number of time steps.
     by : {"auto", "month", "season", None}
-        Test each month or season apart, as "auto" does for such blocks.
+        Whether to test each month or season separately. "auto" does so if those are the blocks.
     window : int, pair of int or xarray.DataArray, optional
-        Cut a grid into windows of at least so many cells a side, or give each site a label. By
-        default all sites are one window. A window takes up to 400 sites.
+        The least number of cells along each side of a window on a grid, or a label for each site
+        that names its window. By default, all sites form one window. A window may have up to 400
+        sites.
     n : int
         The number of simulated records.
     quantile : float
@@ -78,10 +85,11 @@ def maxstability_test(
     start_month, months, min_coverage, minima
         As in `block_maxima`.
     statistic : {"anderson_darling", "fading"}
-        The paper's, which has little power; or the log ratio of the window's extremal coefficient
-        at the levels that a site passes once and four times a block. The second has far more
-        power against dependence that fades, simulates nothing, and ignores `n`, `quantile` and
-        `seed`. It also rejects raw values that become max-stable only beyond those levels.
+        "anderson_darling" is the paper's statistic, and has little power. "fading" compares the
+        window's extremal coefficient at the levels that a site passes once and four times in a
+        block, by the logarithm of their ratio. It is far better at finding dependence that weakens
+        as events get rarer. It simulates nothing, and so ignores `n`, `quantile` and `seed`. It
+        also rejects raw values that become max-stable only beyond those levels.
 
     Returns
     -------

@@ -29,7 +29,10 @@ _REASONS = {
 
 
 class MaxStabilityTest(Result):
-    """Tests along ``window`` and ``month`` or ``season``, where there is more than one."""
+    """The tests of max-stability, as `dxtreme.maxstability_test` returns them.
+
+    The results lie along ``window``, and along ``month`` or ``season``, if there are several.
+    """
 
     _group = MAXSTABILITY
 
@@ -55,7 +58,12 @@ class MaxStabilityTest(Result):
 
     @property
     def status(self) -> xr.DataArray:
-        """0 ok, 1 no_data, 2 too_few, 5 not_converged: the constraint has no solution."""
+        """A code for each test that says whether it could be done.
+
+        0 means that it was done, 1 that there is no data, and 2 that there is too little. 5 means
+        that no weights of the largest events give every site the same mean, as the simulation
+        requires.
+        """
         return self._dataset["status"]
 
     @property
@@ -69,16 +77,17 @@ class MaxStabilityTest(Result):
         return self._dataset["windows"]
 
     def retained(self, maxima: xr.DataArray, level: float = 0.05) -> xr.DataArray:
-        """Where max-stability was not rejected: the mask to fit on. Its complement validates.
+        """Make a mask of the maxima for which max-stability was not rejected.
 
-        A window without a p-value was not rejected, and so is retained.
+        Pass it to `fit_maxstable` as `where`, and its complement to the fit's `validate`. A window
+        without a p-value was not rejected, and so is retained.
 
         Parameters
         ----------
         maxima : xarray.DataArray
             Block maxima at the sites that were tested.
         level : float
-            A p-value up to this rejects.
+            The significance level. A test rejects if its p-value is at most this.
 
         Returns
         -------

@@ -44,7 +44,8 @@ def fit_local(
     maxima, model
         As in `fit_maxstable`.
     radius : float
-        Of each window, inclusive, in the unit of `max_distance`.
+        A window holds the sites that are at most this far from its centre, in the unit of
+        `max_distance`.
     margins, by, max_distance, metric, weights, covariates, where, minima
         As in `fit_maxstable`.
 

@@ -26,12 +26,16 @@ class LocalFit(Fit[PairwiseEstimate]):
 
     @property
     def status(self) -> xr.DataArray:
-        """0 ok, 1 no_data at the site, 2 too_few pairs in its window, 5 not_converged."""
+        """A code for each site that says whether its window could be fitted.
+
+        0 means that the fit succeeded, 1 that the site has no data, 2 that its window has too few
+        pairs, and 5 that the search did not converge.
+        """
         return self._estimate.variables["status"]
 
     @property
     def on_bound(self) -> xr.DataArray:
-        """Where a parameter ended on a bound, and so has no standard error."""
+        """True at the sites where a parameter ended on a bound, and so has no standard error."""
         return self._estimate["on_bound"].any(COEFFICIENT)
 
     @property

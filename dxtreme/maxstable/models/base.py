@@ -20,7 +20,7 @@ GEOMETRY = {"ratio": POSITIVE, "angle": REAL, "elevation": Domain(0.0, closed=(T
 
 
 class MaxStableModel(Model):
-    """A family and its parameters: each None (estimated), a number (fixed) or a formula."""
+    """A max-stable model. Each parameter is None (estimated), a number (fixed) or a formula."""
 
     #: The distribution of a pair, from `laws`.
     _law: ClassVar[Any]
@@ -38,15 +38,17 @@ class MaxStableModel(Model):
     ) -> Any:
         """The extremal coefficient of two sites: 1 is complete dependence, 2 independence.
 
+        Every parameter of the model must be a number.
+
         Parameters
         ----------
         distance : float, array or DataArray
-            In the unit of `range`.
+            The distance between the sites, in the unit of `range`.
         direction : float, array or DataArray, optional
-            Radians anticlockwise from east. By default the axis along which `range` applies,
-            which is ``-angle``.
+            The direction from one site to the other, in radians anticlockwise from east. By default
+            it is ``-angle``, the direction in which `range` applies.
         height_difference : float, array or DataArray
-            Between the sites, for a model with an elevation term.
+            The difference between the sites' heights, for a model with an `elevation` term.
 
         Returns
         -------

@@ -70,7 +70,7 @@ class _StudentModel(_CorrelatedModel):
 
 
 class Schlather(_StudentModel):
-    """Schlather's field, which is `ExtremalT` with ``dof=1``.
+    """Schlather's max-stable model, which is `ExtremalT` with ``dof=1``.
 
     Its extremal coefficient stays under 1.707 at any distance. With ``u = d / range`` and ``d``
     as in `BrownResnick`, the correlation is ``1 - nugget`` times
@@ -82,11 +82,13 @@ class Schlather(_StudentModel):
     Parameters
     ----------
     range, smooth : None, float or str
-        Each is estimated, fixed, or a formula on its link scale.
+        The distance over which the correlation fades, and the shape of its curve. Each is None
+        (estimated), a number (fixed) or a formula.
     correlation : {"powexp", "cauchy", "matern"}
         The correlation function.
     nugget : None, float or str
-        In [0, 1).
+        The share of the variance that even the closest sites do not have in common. It is at least
+        0 and under 1.
     ratio, angle, elevation : None, float or str
         As in `BrownResnick`.
 
@@ -112,12 +114,15 @@ class Schlather(_StudentModel):
 
 
 class ExtremalT(_StudentModel):
-    """The extremal-t field of Opitz (2013). As `dof` and `range` grow it nears Brown-Resnick.
+    """The extremal-t max-stable model of Opitz (2013).
+
+    Some dependence remains at any distance, and less the larger `dof` is. As `dof` and `range` grow
+    together, the model approaches `BrownResnick`.
 
     Parameters
     ----------
     dof : None, float or str
-        The degrees of freedom, positive.
+        The degrees of freedom, which must be positive.
     range, smooth, correlation, nugget, ratio, angle, elevation
         As in `Schlather`.
 
@@ -147,12 +152,15 @@ class ExtremalT(_StudentModel):
 
 
 class GeometricGaussian(_CorrelatedModel):
-    """The Brown-Resnick field whose semivariogram is ``variance (1 - correlation)``.
+    """The geometric Gaussian max-stable model, in which some dependence remains at any distance.
+
+    It is `BrownResnick` with the bounded semivariogram ``variance * (1 - correlation)``.
 
     Parameters
     ----------
     variance : None, float or str
-        Positive. Data seldom tell it apart from `range`, so it is fixed by default.
+        The variance of the underlying Gaussian field. The larger it is, the nearer distant sites
+        are to independence. Data can seldom tell it apart from `range`, so it is fixed by default.
     range, smooth, correlation, nugget, ratio, angle, elevation
         As in `Schlather`.
 

@@ -23,23 +23,28 @@ class _PowerModel(MaxStableModel):
 
 
 class BrownResnick(_PowerModel):
-    """The Brown-Resnick field with semivariogram ``(d / range) ** smooth``.
+    """The Brown-Resnick max-stable model, whose dependence fades to nothing with distance.
 
-    ``d = |A h|`` for the offset ``h = (east, north)`` between two sites, with
-    ``A = [[cos(angle), -sin(angle)], [ratio sin(angle), ratio cos(angle)]]``. Each parameter is
-    None (estimated), a number (fixed), or a formula on its link scale.
+    This is the model to start with. Each parameter is None (estimated), a number (fixed), or a
+    formula. A formula is linear on the link scale, which for `range` is the logarithm.
+
+    Two sites at the distance d have the extremal coefficient ``2 Phi(sqrt(gamma / 2))``, where Phi
+    is the normal distribution function and ``gamma = (d / range) ** smooth`` is the semivariogram.
+    Storms can be elongated: for the offset ``h = (east, north)`` between the sites, d is the length
+    of ``A h``, with ``A = [[cos(angle), -sin(angle)], [ratio sin(angle), ratio cos(angle)]]``.
 
     Parameters
     ----------
     range : None, float or str
-        Positive: kilometres on the sphere, coordinate units on the plane.
+        How far dependence reaches: the extremal coefficient is 1.52 at this distance. It is in
+        kilometres for latitude and longitude, and otherwise in the unit of the coordinates.
     smooth : None, float or str
-        In (0, 2].
+        How regular the footprints of storms are. It is above 0 and at most 2, the smoothest.
     ratio : None, float or str
-        Positive; 1 is isotropic. Under 1, dependence reaches further across the axis at
-        ``-angle`` than along it.
+        How elongated storms are. It is positive, and 1 for round ones. Under 1, dependence reaches
+        further across the direction ``-angle`` than along it.
     angle : None, float or str
-        In radians.
+        The rotation of the storms' axes, in radians.
     elevation : None, float or str
         The distance that one unit of height is worth: ``d ** 2`` grows by the square of this
         times the sites' difference in the coordinate ``elevation``.
@@ -69,12 +74,12 @@ class BrownResnick(_PowerModel):
 
 
 class Smith(_PowerModel):
-    """Smith's Gaussian storms, which are the Brown-Resnick field with ``smooth=2``.
+    """Smith's max-stable model of bell-shaped storms, which is `BrownResnick` with ``smooth=2``.
 
     Parameters
     ----------
     range, ratio, angle, elevation : None, float or str
-        As in `BrownResnick`. Leave `ratio` and `angle` to be estimated for a full covariance.
+        As in `BrownResnick`. Pass None for `ratio` and `angle` to estimate the whole `covariance`.
 
     Examples
     --------

@@ -19,10 +19,11 @@ from dxtreme.maxstable.storms.stored import STORMS, event_groups, read_events
 
 
 class Storms(Result):
-    """A simulated event set, as `MaxStableFit.storms` returns it.
+    """The storms of many simulated years (an event set), as `MaxStableFit.storms` returns them.
 
-    It is lazy: each question draws the same storms again, unless they were kept with `persist` or
-    in a store. A storm has values only at the sites where it exceeds the threshold.
+    The set is lazy: every method draws the same storms again, unless they were kept with `persist`
+    or in a store. A storm has values only at the sites where it exceeds the threshold, which is
+    each site's `period`-year level.
     """
 
     _group = STORMS
@@ -42,15 +43,16 @@ class Storms(Result):
 
     @property
     def doubts(self) -> list[Doubt]:
-        """Those of the fit, and whether its storms are larger than the observed ones."""
+        """The doubts of the fit, and one more if its storms are larger than the observed ones."""
         return list(self._events.doubts)
 
     @property
     def catalogue(self) -> xr.Dataset:
         """One row for each storm, in the order of the years, which count from 0.
 
-        It has the ``year``; the position, value (``peak``) and ``return_period`` of the site where
-        the storm is rarest; and the ``area`` and ``n_sites`` over the threshold.
+        Each row has the storm's ``year``. It has the position, the value (``peak``) and the
+        ``return_period`` of the site where the storm is rarest. ``area`` and ``n_sites`` say how
+        much of the domain exceeds the threshold.
         """
         return event_set.catalogue_of(self._events)
 
@@ -103,15 +105,15 @@ class Storms(Result):
         Parameters
         ----------
         period : float
-            At least that of the threshold.
+            The return period in years. It may not be shorter than that of the threshold.
         weights : "area", None or xarray.DataArray
-            What each site counts for. A station's area is the part of the network's hull that is
-            nearest to it. None counts all alike.
+            The weight of each site. With "area", a station stands for the part of the network's
+            convex hull that is nearest to it. None gives all sites the same weight.
 
         Returns
         -------
         xarray.DataArray
-            Along ``year``.
+            The share along ``year``.
 
         Examples
         --------
@@ -129,13 +131,13 @@ class Storms(Result):
         exposure : float or xarray.DataArray
             The value at risk at each site.
         damage : callable
-            From an array of values on the scale of the data to the fractions that are lost. Damage
-            under the threshold is not counted, and raises a doubt.
+            A function from an array of values, in the units of the data, to the fractions of the
+            exposure that are lost. Damage under the threshold is not counted, and raises a doubt.
 
         Returns
         -------
         xarray.DataArray
-            Along ``storm``, with the coordinate ``year``.
+            The loss along ``storm``, with the coordinate ``year``.
 
         Examples
         --------
@@ -164,19 +166,22 @@ class Storms(Result):
         exposure, damage
             As in `loss`.
         periods : list of float, optional
-            By default from 2 years to a fifth of the simulated years, or 1,000.
+            The return periods in years. By default, they run from 2 to a fifth of the simulated
+            years, and to at most 1,000.
         bootstrap : Bootstrap, optional
-            Of the same fit. Each replicate draws an event set of its own, so this takes as many
-            times longer, and the limits hold the error of both the fit and the simulation.
+            A bootstrap of the same fit, to get limits. Each replicate draws an event set of its
+            own, so the time grows with their number. The limits include the errors of both the fit
+            and the simulation.
         confidence : float
-            Of the limits.
+            The confidence level of the limits, between 0 and 1.
 
         Returns
         -------
         xarray.Dataset
-            ``largest_event`` and ``yearly_total`` along ``period`` and ``dependence``: "fitted",
-            "none" for independent sites, and "total" for storms that are equally rare everywhere.
-            With a bootstrap, the fitted ones have ``_limits`` along ``bound``.
+            The loss of a year's ``largest_event`` and the ``yearly_total``, along ``period`` and
+            ``dependence``. The dependence is "fitted" for the model, "none" for independent sites,
+            and "total" for storms that are equally rare everywhere. With a bootstrap, the fitted
+            curves have limits along ``bound``, in variables such as ``yearly_total_limits``.
 
         Examples
         --------
