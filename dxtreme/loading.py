@@ -102,7 +102,7 @@ def load_replicates(store: Store, estimate: Any) -> Bootstrap:
 
 
 def load_estimate(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:
-    """The same for a group that holds a fit, as its estimate."""
+    """Like `load_group` for a group that holds a fit, but return its estimate."""
     family = FAMILIES[store.attrs(group)["kind"]]
     estimate = family.read(family, store)
     if data is not None and (estimate := family.attach(estimate, data, trusted)) is None:

@@ -99,7 +99,7 @@ def attribute(
 
 
 def _checked(effects: xr.Dataset, estimate: MarginEstimate) -> xr.Dataset:
-    """With the doubts of the event raised now, or when a lazy ratio is computed."""
+    """Attach the doubts about the event. For a lazy result, they are raised on computing."""
     flags = event_flags(effects, estimate.site_dims)
     if not flags.chunks:
         announce(doubts := event_doubts(flags, 1.0))

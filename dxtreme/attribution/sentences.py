@@ -11,7 +11,7 @@ _CAVEAT = "This is the trend in the observations, and does not by itself show it
 
 
 def finding(result: xr.Dataset) -> str:
-    """What the result of `attribute` shows, with its limits and no more."""
+    """Word the result of `attribute`, with its limits and a caveat about causes."""
     known = result["probability_ratio"].notnull()
     if not known.any():
         return "The fit gives no probability ratio for this event."
@@ -88,13 +88,13 @@ def _amount(value: float, result: xr.Dataset) -> str:
 
 
 def _median(values: xr.DataArray) -> float:
-    """One of the values, since the mean of two middle ones may be infinite."""
+    """The lower median. A mean of the two middle values could be infinite."""
     ordered = np.sort(values.values[values.notnull().values])
     return float(ordered[(len(ordered) - 1) // 2]) if len(ordered) else np.nan
 
 
 def _rounded(value: float) -> str:
-    """Two significant digits."""
+    """A number as text, rounded to two significant digits."""
     if not np.isfinite(value):
         return "infinity" if value > 0 else "unknown"
     return f"{float(f'{value:.2g}'):,g}" if value < 1e6 else "over a million"

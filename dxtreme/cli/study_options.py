@@ -41,7 +41,11 @@ def study_of_options(options: Mapping[str, Any]) -> Study:
 
 
 def _index_file(path: str, column: str | None, data: Mapping[str, Any]) -> dict[str, Any]:
-    """The options for dates and decimals are meant for the data, unless the index needs them."""
+    """The study's table for an index file.
+
+    The options for dates, decimals and encoding are meant for the data, so the index gets them only
+    if it cannot be read without.
+    """
     with contextlib.suppress(InputError), collected(warn_again=False):
         read_index(path, column=column)
         return {"path": path, "column": column}

@@ -170,7 +170,11 @@ def _tile_sums(
     samples: list[Any],
     reach: float,
 ) -> np.ndarray:
-    """(3, sample, site): the other sites' areas times p, where p is known, and in all."""
+    """Sum the areas of each site's neighbours in three ways, along (3, sample, site).
+
+    The first sum weights each area by the concurrence probability, the second counts the areas
+    where that probability is known, and the third counts all.
+    """
     first, second = close_pairs(points, n_own, reach)
 
     def spread(factor: Any) -> np.ndarray:

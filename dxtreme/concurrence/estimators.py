@@ -31,7 +31,7 @@ _TIE_BREAK = 1e-13
 
 @dataclass(frozen=True)
 class Estimator:
-    """A method with its options."""
+    """An estimator of the concurrence probability, with its options."""
 
     method: str
     block_size: int | None
@@ -49,13 +49,19 @@ class Estimator:
                 raise InputError(f"method={self.method!r} has no blocks. Leave out block_size.")
 
     def size_for(self, n_times: int) -> int:
-        """(27) with r = c = 1, as the paper advises, and p = 1 / 2, which gives the shortest."""
+        """The number of times in a block: as given, or else by equation 27 of Dombry et al.
+
+        That takes r = c = 1, as the paper advises, and p = 1 / 2, which gives the shortest blocks.
+        """
         if self.block_size is not None and self.block_size > n_times:
             raise InputError(f"block_size={self.block_size} is more than the {n_times} times.")
         return self.block_size or max(2, min(round(2 * n_times ** (1 / 3)), n_times // 2))
 
     def of_sets(self, values: np.ndarray, *columns: np.ndarray, error: bool = True) -> np.ndarray:
-        """(set, 3): estimate, standard error and count. Each column has one site of every set."""
+        """The estimate, standard error and count for each set of sites, along (set, 3).
+
+        Each of `columns` holds one site of every set, so two columns describe pairs.
+        """
         if self.method == "kendall":
             first, second = (column.astype(np.int64) for column in columns)
             found = kendall(values, first, second, self.ties == "b", error)
@@ -84,7 +90,10 @@ class Estimator:
 
 @dataclass(frozen=True)
 class Observations:
-    """Values along (*sites, time) whose order is what counts: signed, and ranked by month."""
+    """Maxima along (*sites, time), prepared for estimators that use only their order.
+
+    Minima are negated. Values are ranked within each month or season, if those are kept apart.
+    """
 
     values: xr.DataArray
     sites: Sites
@@ -101,7 +110,7 @@ class Observations:
         minima: bool | None,
         method: str = "kendall",
     ) -> Self:
-        """Computes nothing."""
+        """Check the arguments, and prepare the maxima without computing anything."""
         maxima = normalised(maxima, "maxima")
         time, sites = time_dim(maxima), Sites.of(maxima, metric)
         values = whole_in_time(sites.arrange(maxima, time), time)
@@ -131,7 +140,7 @@ class Observations:
         return str(self.values.dims[-1])
 
     def held(self) -> tuple["Observations", np.ndarray]:
-        """The values read once, and which sites have any."""
+        """Read the values once, and return them with a mask of the sites that have any."""
         values, used = persist("Maxima", self.values, self.values.notnull().any(self.time))
         return replace(self, values=values), used.values.ravel()
 
@@ -145,7 +154,7 @@ class Observations:
         return Plan.make(self.sites, used - 1, _TILE_TIMES, max_distance)
 
     def as_map(self, values: np.ndarray, *leading: str) -> xr.DataArray:
-        """From an array whose last axis runs over all sites."""
+        """Label an array whose last axis runs over all sites, so that it becomes maps."""
         shaped = values.reshape(*values.shape[:-1], *self.sites.shape)
         return xr.DataArray(shaped, self.sites.coords_of(self.values), (*leading, *self.sites.dims))
 

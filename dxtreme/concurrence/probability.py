@@ -161,7 +161,10 @@ def around(
     samples: list,
     reach: float | None,
 ) -> xr.DataArray:
-    """Maps along `_sample` and `_result`, from held data. A sample lists the times to use."""
+    """Estimate the concurrence of every site with the origin, along `_sample` and `_result`.
+
+    `data` comes from `Observations.held`. Each of `samples` lists the times to use.
+    """
     number, sites, time = (
         locate(data.values, data.sites, origin, used),
         data.sites,

@@ -75,7 +75,7 @@ def hitting_scenario(
 
 
 def _first_maximum(run: np.ndarray) -> np.ndarray:
-    """Its position, or -1 where several values are all equal."""
+    """The position of the first maximum in a block, or -1 if it has several values, all equal."""
     flat = (np.fmax.reduce(run, axis=0) == np.fmin.reduce(run, axis=0)) & (_count(run) > 1)
     return np.where(flat, -1, np.where(np.isnan(run), -np.inf, run).argmax(axis=0))
 

@@ -120,5 +120,5 @@ def unencoded(coords: Mapping[Any, Any]) -> dict[Any, xr.Variable]:
 
 
 def clear_of(coords: Mapping[Any, Any], variables: Collection[Any]) -> dict[Any, Any]:
-    """Site coordinates for a Dataset. One named like a variable, as elevation is, gets `site_`."""
+    """Prefix `site_` to each coordinate that has the name of a variable, as elevation can."""
     return {f"site_{name}" if name in variables else name: c for name, c in coords.items()}

@@ -54,7 +54,7 @@ def covariate_table(
 def averaging_doubts(
     blocks: Blocks, covariates: Covariates | None, names: Collection[str]
 ) -> list[Doubt]:
-    """For a model of single values: which covariates lose their variation to the block means."""
+    """A doubt for each covariate that loses much of its variance when averaged over blocks."""
     doubts = []
     for name, series in _named_series(covariates).items():
         if name in names and (lost := _variance_lost(_checked(name, series), blocks)):
@@ -146,7 +146,7 @@ def _months_apart(months: pd.Index) -> int:
 def _yearly(
     name: str, values: pd.Series, record: Record, blocks: Blocks
 ) -> tuple[np.ndarray, list[Doubt]]:
-    """One value a year goes to the blocks that start in its year.
+    """Match a yearly covariate to the blocks. Each value goes to those that start in its year.
 
     Whole years, 1 January and 31 December all name the calendar year. Any other date names the
     block in which it lies, if every block has one.

@@ -21,7 +21,7 @@ from dxtreme.errors import InputError
 
 @dataclass(frozen=True)
 class Daily:
-    """Making one computes nothing."""
+    """A daily series, cut to the months of a season. Making one computes nothing."""
 
     #: Sorted in time.
     series: xr.DataArray
@@ -35,7 +35,7 @@ class Daily:
 
     @classmethod
     def of(cls, data: xr.DataArray, months: Iterable[int] | None) -> Self:
-        """A season is a year of the months chosen, or of those that the data has."""
+        """Cut a series to the months chosen. A season is one year of the months that remain."""
         data = normalised(data)
         time = time_dim(data)
         if not is_raw(data):
@@ -68,7 +68,7 @@ class Daily:
 
     @property
     def season_number(self) -> np.ndarray:
-        """Counts the seasons that have any day, from 0."""
+        """For each day, the number of its season among those that have days, from 0."""
         return np.unique(self.season, return_inverse=True)[1]
 
     @property
@@ -112,11 +112,11 @@ class Daily:
         return site_coverage(count, bits, steps * np.isin(np.arange(1, 13), record.months))
 
     def calendar(self) -> Self:
-        """Without the values, so that it can travel with a task."""
+        """A copy with the time axis but no values, which is small enough to send with a task."""
         return replace(self, series=self.series[self.time].reset_coords(drop=True))
 
     def by_season(self, values: np.ndarray, fill: Any) -> np.ndarray:
-        """From (..., time) to (..., season, day of the season)."""
+        """Reshape values from (..., time) to (..., season, day of the season)."""
         season = self.season_number
         result = np.full((*values.shape[:-1], season.max() + 1, self.day.max() + 1), fill)
         result[..., season, self.day] = values

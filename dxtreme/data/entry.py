@@ -115,7 +115,7 @@ def _from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
 
 
 def _stamped_inside(data: xr.DataArray, dim: str) -> xr.DataArray:
-    """Move the stamps into their intervals, if any lies in another month than its interval."""
+    """Move time stamps into their intervals, if any lies in another month than its interval."""
     stamps, (start, end) = data[dim], (data[name].values for name in (STEP_START, STEP_END))
     middle = xr.DataArray(start + (end - start) / 2, dims=dim)
     if ((end - start).astype("timedelta64[s]") > 27 * _DAY).any():

@@ -89,14 +89,14 @@ def rounding_grid(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def grid_of(values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """Like `rounding_grid`, for rows whose step is known."""
+    """The step and one point of the rounding grid of each row, when the step is known."""
     seen = np.isfinite(values)
     phase = np.angle(np.exp(2j * np.pi * np.where(seen, values, 0) / step).sum(1, where=seen))
     return step * seen.any(axis=1), step * phase / (2 * np.pi)
 
 
 def checked_rounding(rounding: Any) -> float | str | None:
-    """The argument `rounding` as a plain value."""
+    """Check the argument `rounding`, and return "auto", None or a float."""
     if rounding is None or (isinstance(rounding, str) and rounding == "auto"):
         return rounding
     is_number = isinstance(rounding, numbers.Real) and not isinstance(rounding, bool)
@@ -174,7 +174,7 @@ def _grid_of_exceedances(
 def _midway(
     values: np.ndarray, block: np.ndarray, threshold: np.ndarray, step: Any, origin: Any
 ) -> np.ndarray:
-    """Half a step under the first point of the grid whose readings exceed the threshold."""
+    """Move each threshold to half a step under the lowest reading that would exceed it."""
     first = np.floor((threshold - origin) / step + _ON_GRID) + 1
     # A point just above the threshold counts as on it, unless its readings do exceed.
     position = (values - origin) / step

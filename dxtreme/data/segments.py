@@ -85,7 +85,7 @@ def _each_chunk(
 
 
 def _regroup(segment: np.ndarray, limit: int, fan_in: int) -> tuple[int, ...]:
-    """Chunk sizes that hold whole runs where they can, and else `fan_in` pieces of one."""
+    """Chunk sizes that keep runs whole, but cut those longer than `fan_in` into pieces."""
     sizes: list[int] = []
     for run in _runs(segment):
         length = run.stop - run.start
@@ -99,7 +99,10 @@ def _regroup(segment: np.ndarray, limit: int, fan_in: int) -> tuple[int, ...]:
 
 
 def _reduce_chunk(values: np.ndarray, labels: np.ndarray, reduction: np.ufunc) -> np.ndarray:
-    """The label of a step is 12 times its segment, plus its month."""
+    """The extreme, the count and the months observed of each run in one chunk.
+
+    The label of a step is 12 times its segment, plus its month.
+    """
     runs = _runs(labels // 12)
     out = np.empty((len(runs), 3, *values.shape[1:]), np.result_type(values.dtype, np.float32))
     for k, run in enumerate(runs):
@@ -111,7 +114,10 @@ def _reduce_chunk(values: np.ndarray, labels: np.ndarray, reduction: np.ufunc) -
 
 
 def _months_observed(steps: np.ndarray, month: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Only sites that lack enough steps to lack a whole month are looked at again."""
+    """The set of months in which each site has a value, as the bits of a number.
+
+    Only the sites that lack enough steps to lack a whole month are examined.
+    """
     pieces = _runs(month)
     bits = (count > 0) * np.int16(sum({1 << int(month[piece.start]) for piece in pieces}))
     shortest = min(piece.stop - piece.start for piece in pieces)

@@ -13,7 +13,7 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def written(units: object) -> str:
-    """Such as "°C" for "degree_C", and "kg m⁻² s⁻¹" for "kg m**-2 s**-1"."""
+    """Units for display, such as "°C" for "degree_C", and "kg m⁻² s⁻¹" for "kg m**-2 s**-1"."""
     text = str(units or "").strip()
     for spelling, symbol in _SYMBOLS.items():
         if re.fullmatch(spelling, text, re.IGNORECASE):

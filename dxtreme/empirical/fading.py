@@ -45,10 +45,11 @@ def fading(maxima: xr.DataArray, by: str | None, metric: str | None) -> Fading:
 def fading_of_pairs(
     first: np.ndarray, second: np.ndarray, year: np.ndarray, n_groups: int
 ) -> Fading:
-    """``log P(both stay below u) / log u`` is the same for every u if a pair is max-stable.
+    """Compare the extremal coefficient of pairs at the median and in the tail.
 
-    The two series of each pair are along (pair, time), and have the same margins at all times.
-    Those were estimated apart in `n_groups` groups of times, such as months.
+    The coefficient ``log P(both stay below u) / log u`` is the same for every u if a pair is
+    max-stable. The two series of each pair are along (pair, time), and have the same margins at all
+    times. The margins were estimated separately in `n_groups` groups of times, such as months.
     """
     present = ~np.isnan(first + second)
     present &= present.sum(axis=1, keepdims=True) >= _MIN_TIMES
@@ -62,7 +63,7 @@ def fading_of_pairs(
 
 
 def _untied(ranks: np.ndarray) -> np.ndarray:
-    """Ranks with their ties broken at random, though alike in every run.
+    """Break the ties among ranks at random, with a fixed seed.
 
     Ties would give the two sites different shares of extremes, which passes for fading.
     """

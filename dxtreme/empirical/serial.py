@@ -1,4 +1,4 @@
-"""How extremes at one site cling together in time."""
+"""The dependence between extremes on different days at one site."""
 
 import functools
 from collections.abc import Iterable

@@ -12,7 +12,7 @@ MIN_YEARS = 5
 
 
 def year_sums(terms: np.ndarray, year: np.ndarray) -> np.ndarray:
-    """From (..., time) to (..., year), for the years that occur."""
+    """Sum terms within each year that occurs, from (..., time) to (..., year)."""
     order = np.argsort(year, kind="stable")
     starts = np.unique(year[order], return_index=True)[1]
     return np.add.reduceat(terms[..., order], starts, axis=-1, dtype=float)

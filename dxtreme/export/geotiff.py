@@ -84,7 +84,10 @@ def _axes(table: xr.Dataset) -> tuple[str, str, Any]:
 
 
 def _positions(table: xr.Dataset, dim: str, crs: Any, turning: bool) -> np.ndarray:
-    """In the units of the coordinate system. Longitudes run from -180 where the grid allows."""
+    """The positions along one axis, in the units of the coordinate system.
+
+    Longitudes run from -180 where the grid allows.
+    """
     if crs is None or not crs.is_geographic:
         units = str(table[dim].attrs.get("units", "")).lower().removesuffix("s")
         known = crs is not None and units in _METRES
@@ -111,7 +114,7 @@ def _spacing(positions: np.ndarray, dim: str) -> tuple[float, float]:
 
 
 def _bands(table: xr.Dataset, x: str, y: str) -> Iterator[tuple[str, np.ndarray]]:
-    """Each map under a name such as "return_level period=100 year=2016"."""
+    """Yield each map with a name such as "return_level period=100 year=2016"."""
     for name, values in table.items():
         if not {x, y} <= set(values.dims):
             continue

@@ -14,7 +14,7 @@ _MAIN = ("return_level", "probability_ratio")
 
 
 def separated(dataset: xr.Dataset) -> xr.Dataset:
-    """With a variable of its own for each bound, statistic and term of a formula."""
+    """Split a Dataset so that each bound, statistic and term of a formula is a variable."""
     plain: dict[str, xr.DataArray] = {}
     dataset = dataset.drop_vars(_INTERNAL, errors="ignore")
     # The first band of a GeoTIFF is what a map program shows at first.

@@ -46,7 +46,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
 
 
 def _with_cf_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """Coordinate variables are ordered numbers, marked by their roles, with Y and X last."""
+    """Make the coordinates follow CF: ordered numbers, marked by role, with Y and X last."""
     if "time" in dataset.indexes and not has_dates(dataset["time"]) and "year" not in dataset.dims:
         dataset = dataset.rename(time="year")  # To CF, a time has units such as "days since".
     for dim, labels in list(dataset.indexes.items()):
@@ -88,7 +88,7 @@ def _cf_attributes(name: str, attrs: dict[Any, Any]) -> dict[str, Any]:
 
 
 def _storable(value: Any) -> Any:
-    """NetCDF attributes are texts, numbers and lists of numbers."""
+    """An attribute in a form that NetCDF takes: text and numbers as they are, the rest as JSON."""
     numeric = not isinstance(value, dict) and np.asarray(value).dtype.kind in "fiu"
     return value if numeric or isinstance(value, str) else json.dumps(value)
 

@@ -64,7 +64,7 @@ def _constants(table: xr.Dataset) -> dict[str, Any]:
 
 
 def _inert(cell: Any) -> Any:
-    """With an apostrophe before text that starts as a formula does. So does "-inf"."""
+    """Put an apostrophe before a cell that a spreadsheet would take for a formula, even -inf."""
     cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     text = "-inf" if isinstance(cell, float) and cell == -np.inf else cell
     if isinstance(text, str) and re.match(
@@ -75,7 +75,7 @@ def _inert(cell: Any) -> Any:
 
 
 def _encoding(table: xr.Dataset) -> str:
-    """Excel takes a file for UTF-8 only if it has a byte order mark, which ASCII can do without."""
+    """UTF-8, with the byte order mark that Excel needs if any text is not ASCII."""
     labels = (c.values.ravel() for c in table.coords.values() if c.dtype.kind in "OUT")
     texts = [*table.variables, *_constants(table).values(), *(x for each in labels for x in each)]
     return "utf-8" if all(str(text).isascii() for text in texts) else "utf-8-sig"

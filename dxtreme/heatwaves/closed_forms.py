@@ -15,7 +15,10 @@ _ACCURACY = 1e-7
 
 
 def extremal_coefficient(lag: Any, alpha: Any, gamma: Any, markov: bool) -> np.ndarray:
-    """(2.10), or (2.9). At lag 0 it is their limit, 2 ** alpha."""
+    """The extremal coefficient of two days (Reich et al., equation 2.9, or 2.10 if `markov`).
+
+    At lag 0 it is the limit for short lags, 2 ** alpha.
+    """
     if markov:
         return (gamma ** (lag / alpha) + 1) ** alpha + 1 - gamma**lag
     reach, total, norm = int(_REACH * np.nanmax(gamma, initial=0)) + 1, 0.0, 0.0
@@ -60,7 +63,10 @@ def _subsets(days: int) -> np.ndarray:
 
 
 def _weights(gamma: Any, days: int, reach: int, markov: bool) -> np.ndarray:
-    """K along (day, *gamma's axes, knot), for floats or for decimals."""
+    """The weight K of each random effect on each day, along (day, *gamma's axes, knot).
+
+    `gamma` may hold floats or decimals.
+    """
     lag = (np.arange(days)[:, None] - np.arange(-reach, days + reach))[:, None].astype(gamma.dtype)
     gamma = gamma[:, None]
     if markov:  # Knots before the first day act as one with its own.
@@ -85,7 +91,11 @@ def _in_floats(tail: Any, days: int, alpha: Any, gamma: Any, markov: bool) -> np
 
 
 def _in_decimals(tail: float, days: int, alpha: float, gamma: float, markov: bool) -> float:
-    """The days are positively associated, so the result is at least tail ** days."""
+    """The chance of a run of exceedances in decimal arithmetic, with as many digits as needed.
+
+    The days are positively associated, so the result is at least tail ** days. That bounds the
+    digits which the alternating sum can lose.
+    """
     with decimal.localcontext(prec=16 + int(-days * np.log10(tail))):
         rate, power, width = (+decimal.Decimal(float(x)) for x in (tail, alpha, gamma))
         powers = _weights(np.array([width]), days, _reach(gamma, markov), markov)[:, 0] ** (

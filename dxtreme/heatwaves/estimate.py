@@ -41,14 +41,14 @@ class HeatwaveEstimate(Estimate):
 
     @property
     def daily(self) -> Daily:
-        """The fitted days. A fit that was loaded without them refuses."""
+        """The daily series that was fitted. It is an error if the fit was loaded without it."""
         if self.source is None:
             raise needs_data("This", "daily series")
         return self.source
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The draws. A pairwise fit refuses."""
+        """The MCMC draws. Asking a pairwise fit for them is an error."""
         if self.sample is None:
             raise InputError("Only a fit by method='mcmc' has a posterior. Use dxtreme.bootstrap.")
         return self.sample

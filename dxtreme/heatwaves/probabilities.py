@@ -37,7 +37,7 @@ def probability_ratio(
     quantile: Any,
     at: dict[str, Any],
 ) -> xr.DataArray:
-    """That chance in the second of two years over the chance in the first."""
+    """The `probability` in the second of two years, divided by that in the first."""
     if np.shape(years) != (2,):
         raise InputError(f"years is a pair such as (1979, 2010), not {years!r}.")
     estimate, lengths = estimate.in_memory.announced(), labelled("days", days)
@@ -116,7 +116,7 @@ def excess_over_threshold(estimate: HeatwaveEstimate, level: Any, quantile: Any)
 
 
 def in_data_units(estimate: HeatwaveEstimate, excess: xr.DataArray, name: str) -> xr.DataArray:
-    """From an excess over the threshold to a value on the scale of the data."""
+    """Turn excesses over the threshold into values in the units of the data."""
     units = {"units": estimate.settings["units"]} if estimate.settings["units"] else {}
     return described(estimate.sign * excess + estimate["threshold"], name, name).assign_attrs(units)
 

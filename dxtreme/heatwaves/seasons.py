@@ -30,13 +30,19 @@ def draw_excess(
     markov: bool,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Along (season, day) like the margins, given alpha and gamma by season. 0 is censored."""
+    """Simulate excesses along (season, day), with 0 on days that do not exceed.
+
+    The marginal parameters are along (season, day), and `alpha` and `gamma` along season.
+    """
     frechet = draw_seasons(markov, np.array(alpha), np.array(gamma), below.shape[1], rng)
     return np.maximum(excess_at(-np.expm1(-1 / frechet), below, scale, shape), 0)
 
 
 def simulate_sites(data: Arrays, n: int, markov: bool, seed: int) -> dict[str, np.ndarray]:
-    """(site, season, day), from parameters along (site, draw, day). Seasons share out the draws."""
+    """Simulate the excesses of `n` seasons at each site, along (site, season, day).
+
+    The parameters are along (site, draw, day), and the seasons are spread evenly over the draws.
+    """
     result = np.full((len(data["number"]), n, data["below"].shape[-1]), np.nan)
     draw = np.linspace(0, data["below"].shape[1] - 1, n).round().astype(int)
     for s in np.flatnonzero(np.isfinite(data["below"] + data["alpha"]).all(axis=(1, 2))):

@@ -11,14 +11,14 @@ MAX_R_HAT, MIN_SIZE = 1.01, 400
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The larger of that of the draws and that of their distances from the median."""
+    """R-hat: the larger of its values for the draws and for their distances from the median."""
     folded = np.abs(draws - np.median(draws, axis=(-2, -1), keepdims=True))
     ratios = [np.divide(*_variances(_normalised(x))) for x in (draws, folded)]
     return np.sqrt(np.maximum(*ratios))
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
-    """Autocorrelations are summed by Geyer's initial monotone sequence."""
+    """The effective sample size, with autocorrelations summed by Geyer's monotone sequence."""
     scores = _normalised(draws)
     (pooled, within), n = _variances(scores), scores.shape[-1]
     spectrum = np.abs(np.fft.rfft(scores - scores.mean(axis=-1, keepdims=True), 2 * n)) ** 2
@@ -30,7 +30,7 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
 
 
 def _normalised(draws: np.ndarray) -> np.ndarray:
-    """Each chain in two halves, with normal scores in the place of its values."""
+    """Split each chain into two halves, and replace the values by their normal scores."""
     from scipy.stats import rankdata  # Importing scipy.stats takes half a second.
 
     half = draws.shape[-1] // 2
@@ -40,7 +40,7 @@ def _normalised(draws: np.ndarray) -> np.ndarray:
 
 
 def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of all the chains together, and within them."""
+    """The estimate of the variance from all chains together, and the variance within chains."""
     within, n = scores.var(axis=-1, ddof=1).mean(axis=-1), scores.shape[-1]
     within = np.maximum(within, 1e-12)  # Chains that never moved.
     return within * (n - 1) / n + scores.mean(axis=-1).var(axis=-1, ddof=1), within

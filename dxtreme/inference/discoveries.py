@@ -1,4 +1,4 @@
-"""Many tests across a map."""
+"""Control of the false discovery rate, for the many tests of a map."""
 
 import numpy as np
 import xarray as xr

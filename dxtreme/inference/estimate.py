@@ -59,7 +59,7 @@ class Estimate:
         self.warned.update(self.parameters.doubts)  # They are raised as a fit is set up.
 
     def __getitem__(self, name: str) -> xr.DataArray:
-        """One variable. Asking a replicate for what only a fit has is refused in words."""
+        """One variable by name. A replicate explains why it lacks those that only a fit has."""
         if self.is_replicate and name not in self.variables:
             raise InputError(
                 f"A replicate has its own parameters and nothing else, so it has no '{name}'. "
@@ -115,7 +115,7 @@ class Estimate:
 
     @property
     def recipe(self) -> Recipe:
-        """All that determined this fit."""
+        """The settings and digests of the inputs that determined this fit."""
         margins = self.margins.recipe if self.margins else None
         return Recipe.of(self.family.name, self.settings, self.inputs, self.table, margins)
 
@@ -128,13 +128,13 @@ class Estimate:
 
     @property
     def doubts(self) -> list[Doubt]:
-        """The doubts of the margins, and then its own."""
+        """The doubts of the margins, followed by those of this estimate."""
         earlier = self.margins.doubts if self.margins else []
         return list(dict.fromkeys([*earlier, *self.own_doubts]))
 
     @property
     def doubts_if_checked(self) -> tuple[Doubt, ...] | None:
-        """Its own doubts if the checks have run, and None otherwise."""
+        """The doubts of this estimate alone if its checks have run, and otherwise None."""
         return vars(self).get("own_doubts", self.checked)
 
     def at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
@@ -142,7 +142,7 @@ class Estimate:
         return self.with_units(self.parameters.at(self.params, covariates))
 
     def used(self, covariates: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the given covariates that the formulas use."""
+        """Keep only the given covariates that the formulas use."""
         return {name: value for name, value in covariates.items() if name in self.covariates}
 
     def with_units(self, natural: xr.Dataset) -> xr.Dataset:
@@ -194,7 +194,7 @@ class Estimate:
 
 
 def reflect(centre: xr.DataArray, values: xr.DataArray, domain: Domain) -> xr.Variable:
-    """`mirrored`, on labelled arrays."""
+    """Mirror labelled values about a centre, as `mirrored` does for plain arrays."""
     options: dict[str, Any] = {"dask": "parallelized", "output_dtypes": [float]}
     found = xr.apply_ufunc(
         mirrored, centre.variable, values.variable, kwargs={"domain": domain}, **options

@@ -13,10 +13,11 @@ from dxtreme.data.checksum import digest
 
 @dataclass(frozen=True)
 class Recipe:
-    """Two fits with equal recipes are the same fit, so one's replicates serve for the other.
+    """The kind, settings and digests of the inputs that determined a fit.
 
-    It is made only from what a store keeps of a fit. A loaded fit therefore has its recipe
-    without its data, also in a store of format 1, whose header holds none.
+    Two fits with equal recipes are the same fit, so the replicates of one serve for the other. A
+    recipe is made only from what a store keeps. A loaded fit therefore has one without its data,
+    even from a store of format 1, whose header holds none.
     """
 
     kind: str
@@ -34,7 +35,10 @@ class Recipe:
         covariates: pd.DataFrame,
         margins: "Recipe | None" = None,
     ) -> Self:
-        """`inputs` has the "checksum" of each site's data, and the arrays that were arguments."""
+        """Make the recipe of a fit.
+
+        `inputs` has the "checksum" of each site's data, and the arrays that were arguments.
+        """
         digests = {
             "input" if name == "checksum" else str(name): _of_variables({name: array.variable})
             for name, array in inputs.items()
@@ -44,7 +48,10 @@ class Recipe:
         return cls(kind, dict(settings), digests, margins)
 
     def as_header(self) -> dict[str, Any]:
-        """As plain JSON values. Keys that end in "digest" are reported without their values."""
+        """The recipe as plain JSON values, for the header of a store.
+
+        A difference in a key that ends in "digest" is reported without its values.
+        """
         digests = {f"{name}_digest": value for name, value in self.digests.items()}
         first_step = {"margins_recipe": self.margins.as_header()} if self.margins else {}
         return {"kind": self.kind, **self.settings, **digests, **first_step}

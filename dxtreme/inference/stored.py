@@ -114,5 +114,5 @@ def read_fit(store: Store, group: str) -> StoredFit:
 
 
 def _map_name(position: int, doubt: Doubt) -> str:
-    """One code can stand twice in a list."""
+    """The name of a doubt's map of sites. It has the position, since a code can occur twice."""
     return f"{doubt.code}_{position}"

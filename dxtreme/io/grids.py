@@ -207,7 +207,10 @@ def _open_one(location: str, storage_options: StorageOptions) -> xr.Dataset:
 
 
 def _with_grid_mappings(dataset: xr.Dataset) -> xr.Dataset:
-    """As coordinates, projections stay with what is computed. Only their attributes matter."""
+    """Make the grid mappings coordinates, so that they stay with whatever is computed.
+
+    Only their attributes are kept, since their values mean nothing.
+    """
     fields = dataset.data_vars.values()
     words = {word for v in fields for word in str(v.attrs.get("grid_mapping", "")).split()}
     named = [dataset.get(word.removesuffix(":")) for word in sorted(words)]
@@ -246,9 +249,10 @@ def _lazy(
 
 
 def _netcdf_engine(path: str) -> str:
-    """netCDF-C can crash if a file with strings, such as ERA5's expver, is open twice.
+    """Choose h5netcdf for a file with strings, such as ERA5's expver, and otherwise netcdf4.
 
-    See Unidata/netcdf-c#2510. Other files keep it, since it is faster and knows more filters.
+    netCDF-C can crash if such a file is open twice (Unidata/netcdf-c#2510). For other files it is
+    faster, and knows more filters.
     """
     if not h5py.is_hdf5(path):
         return "netcdf4"

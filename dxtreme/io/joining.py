@@ -13,7 +13,10 @@ _END_TO_END: Any = _ONE_GRID | {"data_vars": "minimal", "coords": "minimal", "jo
 
 
 def joined(files: dict[str, xr.Dataset], only: str | None) -> xr.Dataset:
-    """Files may split the times, the variables or the sites. With `only`, the rest is left out."""
+    """Join files that each hold some of the times, variables or sites.
+
+    If `only` names a variable, the others are left out.
+    """
     holding = {name: file for name, file in files.items() if only in file.data_vars}
     kinds: dict[frozenset[Any], dict[str, xr.Dataset]] = {}
     for name, file in (holding or files).items():
@@ -34,7 +37,7 @@ def joined(files: dict[str, xr.Dataset], only: str | None) -> xr.Dataset:
 
 
 def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
-    """Different variables, which may cover different times."""
+    """Merge Datasets that hold different variables, and may cover different times."""
     time = find_time(parts[0])
     for name in {name for part in parts for name in part.data_vars}:
         holders = [part[name] for part in parts if name in part and time in part[name].dims]
@@ -45,7 +48,7 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
 
 
 def _tiled(files: dict[str, xr.Dataset], check: bool) -> xr.Dataset:
-    """The same variables: along time on each grid, and then the grids side by side."""
+    """Join files of the same variables, first along time on each grid, and then in space."""
     time = find_time(next(iter(files.values())))
     grids: dict[str, dict[str, xr.Dataset]] = {}
     for name, file in files.items():
@@ -73,7 +76,7 @@ def _along_time(files: dict[str, xr.Dataset], time: str, check: bool) -> xr.Data
 
 
 def _check_alike(files: dict[str, xr.Dataset], time: str) -> None:
-    """Joining would take the first file's units and positions for those of all."""
+    """Refuse files whose units or positions differ, since joining would keep only the first's."""
     (first, one), *others = files.items()
     for name, other in others:
         for key, values in one.variables.items():
@@ -107,7 +110,7 @@ def _check_agreement(
 
 
 def _one_version(file: xr.Dataset) -> xr.Dataset:
-    """ERA5 keeps final (1) and preliminary (5) values along expver, each NaN where the other is."""
+    """Merge ERA5's final (1) and preliminary (5) values along expver, preferring the final."""
     if "expver" not in file.dims or not {int(v) for v in file["expver"].values} <= {1, 5}:
         return file
     versions = file.sortby("expver")

@@ -16,7 +16,10 @@ from dxtreme.io.paths import StorageOptions, filesystem, is_url, public
 
 
 class Lock:
-    """Held in a file beside the output. A writer that is killed leaves nothing to clean up."""
+    """The right to write an output, held in a file beside it.
+
+    A writer that is killed leaves nothing to clean up.
+    """
 
     def __init__(self, location: str, options: StorageOptions) -> None:
         self._location, self._options = location, options
@@ -61,7 +64,7 @@ class Lock:
 
 
 class _Lease:
-    """Object stores have no locks, so the holder keeps rewriting a small object.
+    """A lock for object stores, which have none: its holder keeps rewriting a small object.
 
     A newcomer watches it for one term and takes over if it stays the same, so clocks need not
     agree. Every renewal checks for a new owner.

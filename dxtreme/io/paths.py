@@ -53,7 +53,7 @@ def filesystem(location: str, options: StorageOptions) -> tuple[fsspec.AbstractF
 
 
 def exists(fs: fsspec.AbstractFileSystem, path: str) -> bool:
-    """Unlike fsspec's own, it does not answer "no" when the question has failed."""
+    """Whether a path exists. Unlike fsspec's method, this raises if the storage fails."""
     try:
         fs.info(path)
     except (FileNotFoundError, NotADirectoryError):

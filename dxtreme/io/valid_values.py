@@ -140,7 +140,7 @@ def valid_range(values: xr.DataArray, place: str) -> tuple[Range, list[Doubt]]:
 
 
 def _readings(attrs: dict[Any, Any], packing: Packing) -> list[Range]:
-    """What the attributes could mean, the likelier first."""
+    """The decoded ranges that the attributes could mean, with the likelier one first."""
     both, lower, upper = (_numbers(attrs.get(name)) for name in RANGE_ATTRIBUTES)
     if len(both) == 2:
         lower, upper = both[:1], both[1:]

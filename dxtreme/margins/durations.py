@@ -77,7 +77,7 @@ def duration_curves(
 
 
 def _hours(level: xr.DataArray) -> xr.Variable:
-    """The checked durations."""
+    """Check the labels of the dimension ``duration``, and return them in hours."""
     if DURATION not in level.indexes:
         raise InputError(
             f"The fit has no labelled dimension '{DURATION}'. Fit it to the maxima of several "

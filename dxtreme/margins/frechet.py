@@ -38,7 +38,7 @@ def unit_frechet(
 def to_log_frechet(
     estimate: MarginEstimate, maxima: xr.DataArray, covariates: Covariates | None = None
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    """log z, and how many values at each site were outside the support."""
+    """The logarithm of the maxima on the Frechet scale, and counts of those outside the support."""
     check_data(maxima, "maxima")
     time, model = time_dim(maxima), model_for(estimate, maxima, covariates)
     log_z, outside = xr.apply_ufunc(
@@ -130,7 +130,7 @@ def is_fit_of(estimate: MarginEstimate, maxima: xr.DataArray) -> bool:
 
 
 def _unmarked(data: xr.DataArray) -> xr.DataArray:
-    """On the Frechet scale, minima have become maxima."""
+    """Mark the data as maxima, since minima become maxima on the Frechet scale."""
     if BLOCK_END not in data.coords:
         return data
     return data.assign_coords({BLOCK_END: data[BLOCK_END].assign_attrs({EXTREME: "maxima"})})

@@ -77,7 +77,7 @@ def _grids(
 
 
 def _rounded(values: np.ndarray, site: Arrays) -> np.ndarray:
-    """Simulated maxima as they would have been written down, with the site's gaps."""
+    """Round simulated maxima like the site's readings, and give them the site's gaps."""
     step, origin = site["step"], site["origin"]
     with np.errstate(all="ignore"):
         nearest = origin + step * np.rint((values - origin) / step)
@@ -118,7 +118,10 @@ def _null(
 def _poisson_process(
     site: Arrays, gev: np.ndarray, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, Rows]:
-    """Each block's largest points. Returns its maxima, and the rows of those over the threshold."""
+    """Simulate the largest points of each block from a Poisson process.
+
+    The result is the block maxima, and the likelihood terms of the points over the threshold.
+    """
     threshold, share = site["threshold"], site["share"] * np.isfinite(site["threshold"] + gev[0])
     with np.errstate(all="ignore"):
         rate = np.nan_to_num(np.exp(-log_frechet(threshold, *gev)), posinf=0).max()

@@ -13,7 +13,7 @@ MIN_N = 10
 
 @dataclass(frozen=True)
 class RankEstimator:
-    """Average ranks over n + 1, within each group of times."""
+    """Margins from ranks: a value's average rank in its group of times, divided by n + 1."""
 
     groups: list[np.ndarray]
     #: -1 for minima.
@@ -33,11 +33,11 @@ class RankEstimator:
         return uniform
 
     def standardise(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """The same as log z."""
+        """The `uniform` ranks as log z on the Frechet scale."""
         return -np.log(-np.log(self.uniform(values, weight)))
 
     def restandardise(self, data: Mapping[str, np.ndarray], weight: np.ndarray) -> np.ndarray:
-        """As an `Estimator` does."""
+        """The maxima as log z, ranked again within this resample."""
         return self.standardise(data["maxima"], weight)
 
 
@@ -68,7 +68,7 @@ def from_laplace(laplace: np.ndarray, record: np.ndarray, quantile: float) -> np
 
 
 def uniform_ranks(values: np.ndarray) -> np.ndarray:
-    """Average ranks over n + 1 along the last axis, with missing values left out."""
+    """The average ranks along the last axis divided by n + 1, with missing values left out."""
     missing = np.isnan(values)
     filled = np.where(missing, np.inf, values)
     # Ties are averaged, so the sort need not be stable as in SciPy, where it takes far longer.

@@ -25,7 +25,7 @@ def count_statuses(codes: xr.DataArray) -> dict[int, int]:
 
 
 def tally(codes: xr.DataArray) -> str:
-    """The counts in words."""
+    """The number of sites with each status, as text such as "77 ok, 2 too_few"."""
     return ", ".join(f"{n:,} {status.MEANINGS[code]}" for code, n in count_statuses(codes).items())
 
 

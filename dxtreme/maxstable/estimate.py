@@ -62,7 +62,7 @@ class PairwiseEstimate(Estimate):
 
     @property
     def inputs(self) -> xr.Dataset:
-        """One region of a fit keeps its label here, since it is not the whole fit."""
+        """The inputs of the fit. One region's include its label, to tell it from the whole."""
         if REGION in self.variables.coords and REGION not in self.variables.dims:
             return self.site_inputs.assign(chosen_region=self.variables[REGION].variable)
         return self.site_inputs

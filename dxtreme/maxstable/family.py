@@ -1,4 +1,4 @@
-"""What a max-stable fit gives the shared machinery."""
+"""How a max-stable fit is loaded, described, compared and resampled."""
 
 import numpy as np
 

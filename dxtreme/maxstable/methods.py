@@ -1,4 +1,4 @@
-"""The methods that `MaxStableFit` and `LocalFit` share. Each lists them, and needs no base."""
+"""The methods that `MaxStableFit` and `LocalFit` share. Both classes assign them by name."""
 
 from collections.abc import Mapping
 from typing import Any

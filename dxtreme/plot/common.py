@@ -24,12 +24,12 @@ _COLUMNS, _LABEL_WIDTH = 3, 45
 
 
 def one_axes(ax: Axes | None) -> Axes:
-    """The user's, or those of a new figure."""
+    """The axes that the user gave, or else those of a new figure."""
     return pyplot.figure(figsize=(6, 4.2), layout="constrained").add_subplot() if ax is None else ax
 
 
 def several_axes(axes: Any, n: int) -> list[Axes]:
-    """The user's, or those of a new figure."""
+    """The first `n` axes that the user gave, or else those of a new figure with `n` panels."""
     if axes is None:
         size, rows, columns = panel_layout(n)
         figure = pyplot.figure(figsize=size, layout="constrained")
@@ -46,7 +46,7 @@ def panel_layout(n: int) -> tuple[tuple[float, float], int, int]:
 
 
 def text(value: Any) -> str:
-    """Words from users' files, which matplotlib must not read as mathematics."""
+    """A value as text for a figure, escaped so that matplotlib reads no mathematics in it."""
     words = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1000 else str(value)
     return words.removesuffix(".0")[:200].replace("$", r"\$")
 
@@ -74,7 +74,7 @@ def _short(value: Any) -> str:
 
 
 def only(values: Any, keep: Collection[Any]) -> Any:
-    """Without further dimensions of length 1. Longer ones are for the user to select from."""
+    """Drop the dimensions that are not in `keep`, and refuse any that is longer than 1."""
     for dim, size in values.sizes.items():
         if dim not in keep and size > 1:
             raise InputError(f"One figure cannot show all of '{dim}'. Choose one, as with .sel().")
@@ -82,7 +82,7 @@ def only(values: Any, keep: Collection[Any]) -> Any:
 
 
 def lines_of(values: Any, along: Collection[str]) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """For each combination of the other dimensions: its values, and its colour and label."""
+    """Yield the values and the style of a line, for each entry of the other dimensions."""
     dims = [dim for dim in values.dims if dim not in along]
     if math.prod(sizes := [values.sizes[dim] for dim in dims]) > 2 * len(COLOURS):
         raise InputError(f"{dims} make too many lines for one figure. Choose some, as with .sel().")
@@ -120,12 +120,12 @@ def site_title(site: Selector | None) -> str:
 
 
 def band(ax: Axes, x: Any, lower: Any, upper: Any, name: str = "", color: str = BLUE) -> None:
-    """Limits around a curve."""
+    """Shade the area between a lower and an upper limit."""
     ax.fill_between(x, lower, upper, color=color, alpha=0.18, linewidth=0, label=name)
 
 
 def plain_ticks(axis: Any) -> None:
-    """1, 2, 5, 10 on a logarithmic axis, in the place of powers."""
+    """Label a logarithmic axis with plain numbers such as 1, 2, 5 and 10, and not with powers."""
     low, high = sorted(axis.get_view_interval())
     decades = np.log10(high / low)
     steps = (1,) if decades > 3.5 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 5, 7)
@@ -135,7 +135,7 @@ def plain_ticks(axis: Any) -> None:
 
 
 def finish(ax: Axes, x: str, y: str, title: str = "") -> Axes:
-    """Labels, a quiet frame, and a legend if anything has a name."""
+    """Add the labels, a light frame and grid, and a legend if anything has a name."""
     ax.set(xlabel=x, ylabel=y)
     ax.set_title(title, fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)

@@ -185,7 +185,7 @@ def _grid(table: xr.Dataset) -> np.ndarray:
 
 
 def _against_distance(table: xr.Dataset, name: str, ax: Axes) -> Axes:
-    """Points for the empirical values, and lines for any fitted ones beside them."""
+    """Draw empirical values against distance as points, and any fitted ones as lines."""
     if not {name, "empirical"} & set(table) or "distance" not in table.coords:
         raise InputError(f"The table needs '{name}' or 'empirical', along pair or distance.")
     table = table[[key for key in (name, "empirical", "fitted") if key in table]]

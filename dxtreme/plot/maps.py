@@ -341,7 +341,10 @@ def _scale(values: np.ndarray, center: float | None, style: dict[str, Any]) -> d
 
 
 def _positions(values: xr.DataArray, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Longitudes are cut at their widest gap, so that a region across a meridian stays whole."""
+    """The x and y at which to draw each site.
+
+    Longitudes are cut at their widest gap, so that a region across a meridian stays whole.
+    """
     east_north = (xr.DataArray(in_degrees(values, name)) for name in sites.names)
     x, y = (sites.flatten(each).reshape(sites.shape).astype(float) for each in east_north)
     if sites.metric == "sphere":

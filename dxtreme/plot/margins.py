@@ -166,7 +166,7 @@ def thresholds(
 
 
 def _bounded_band(ax: Axes, limits: xr.DataArray, name: str) -> None:
-    """A limit may be infinite, or so far out that the curve would become a flat line."""
+    """Draw a band of limits, cut off where a huge or infinite one would flatten the curve."""
     low, high = ax.get_ylim()
     span = high - low
     lower, upper = limits.transpose("bound", ...).values.clip(low - 4 * span, high + 4 * span)

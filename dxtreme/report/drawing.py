@@ -26,7 +26,7 @@ class Picture(NamedTuple):
 
 
 def pictures(sketches: Iterable[Sketch]) -> Iterator[Picture]:
-    """Each figure, or in its place the reason why the result does not allow it."""
+    """Draw the figures in turn. If the result does not allow one, end with the reason."""
     try:
         yield from map(_drawn, sketches)
     except InputError as error:

@@ -51,7 +51,7 @@ def amount(value: float, units: str) -> str:
 
 
 def spread(values: xr.DataArray, scale: float = 1, units: str | None = None) -> str:
-    """One value, or the median and range of a map."""
+    """Describe one value in words, or a map by its median and range."""
     if not (known := int(values.count())):
         return "unknown"
     units = values.attrs.get("units", "") if units is None else units

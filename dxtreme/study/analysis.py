@@ -36,7 +36,7 @@ class Run:
 
     @property
     def study(self) -> Study:
-        """The settings."""
+        """The settings of the study."""
         return self.inputs.study
 
     def with_limits(self, statistic: Callable[[Any], Any], transform: str | None = None) -> Any:

@@ -57,7 +57,7 @@ def describe_study(study: Study, cores: int | None) -> str:
 
 
 def _table_rows(study: Study, cores: int | None) -> Rows:
-    """Records of stations if the table holds them, and else whatever it does hold."""
+    """Describe a text table: as records of stations if possible, and else as what it holds."""
     try:
         rows = series_rows(open_series(study.data), public(study.data.path))
     except InputError as error:

@@ -53,7 +53,7 @@ class Section(BaseModel):
         return {key: "inf" if value == float("inf") else value for key, value in dump.items()}
 
     def uses_of_dependence(self) -> list[str]:
-        """What it asks for that takes a fit of the dependence, by the names of tables or keys."""
+        """The names of this table's requests that need a fit of the dependence."""
         return []
 
 
@@ -145,7 +145,7 @@ class Study(Section):
 
     @property
     def tables(self) -> dict[str, Section]:
-        """Those that were given, and those that apply without being given."""
+        """The tables that were given, and those that apply without being given."""
         return {name: table for name, table in self if isinstance(table, Section)}
 
     def with_keys(self, table: str, **keys: Any) -> Self:

@@ -32,7 +32,7 @@ StudyFile: type[Study] = create_model("StudyFile", __base__=Study, __module__=__
 
 
 def make_study(tables: Mapping[str, Any], source: str) -> Study:
-    """Validate settings, turning every fault into one line."""
+    """Validate the settings of a study, and report the first fault in one line."""
     try:
         study = StudyFile.model_validate(tables)
     except ValidationError as error:
@@ -43,7 +43,7 @@ def make_study(tables: Mapping[str, Any], source: str) -> Study:
 
 
 def _check_one_kind(study: Study, source: str) -> None:
-    """A model of daily values uses none of the tables for maxima, and must not seem to."""
+    """Refuse tables that belong to another kind of study, since they would be ignored."""
     kind = kind_of(study.tables)
     for other in (analysis for analysis in ANALYSES if analysis.kind not in (kind, None)):
         if getattr(study, other.name) != StudyFile.model_fields[other.name].default:
@@ -88,7 +88,7 @@ def _parsed(path: PathLike) -> dict[str, Any]:
 
 
 def _in_lower_case(table: Any, section: type[Section], source: str) -> Any:
-    """With the study's own keys in their spelling. Names that the user chose stay as they are."""
+    """Respell a table's keys as the study spells them. Names that the user chose are kept."""
     if not isinstance(table, dict):
         return table
     result = {}

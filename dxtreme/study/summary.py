@@ -10,7 +10,7 @@ from dxtreme.study.spelling import with_spelling
 
 
 def summarise(outcomes: list[Outcome]) -> str:
-    """Estimates with intervals. The doubts are only counted, since they follow as warnings."""
+    """The text of the estimates and intervals. Doubts are only counted, as warnings follow."""
     place = f"Results are in {public(outcomes[0].inputs.study.output.path)}"
     if count := sum(len(outcome.doubts) for outcome in outcomes):
         place += f", with {count} doubt{'s' * (count > 1)}: see the warning{'s' * (count > 1)}."

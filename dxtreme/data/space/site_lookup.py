@@ -48,7 +48,7 @@ def locate(
 
 
 def describe(data: Labelled, sites: Sites, number: int) -> dict[str, Any]:
-    """A selector of one site."""
+    """A selector that names the site with this number, such as {"station": "013816"}."""
     labelled = len(sites.dims) == 1 and sites.dims[0] in data.coords
     if not labelled and is_in_radians(data, sites.names[0]):
         places = (sites.flatten(xr.DataArray(in_degrees(data, name))) for name in sites.names)

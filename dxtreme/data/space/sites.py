@@ -16,7 +16,7 @@ _POINTS: weakref.WeakValueDictionary[Any, np.ndarray] = weakref.WeakValueDiction
 
 
 class Offset(NamedTuple):
-    """From one site to another."""
+    """How far one site lies east of, north of and above another."""
 
     east: Any
     north: Any
@@ -100,7 +100,7 @@ class Sites:
 
     @property
     def coincident(self) -> float:
-        """Sites closer than this are the same place, like the cells of a pole."""
+        """The distance under which sites count as one place, as the cells of a pole do."""
         return 1e-12 * float(max(np.nanmax(self.points), -np.nanmin(self.points)))
 
     def check_located(self, used: np.ndarray) -> None:
@@ -211,7 +211,7 @@ def _heights(data: Labelled, sizes: dict[str, int]) -> np.ndarray | None:
 def _shared_points(
     x: xr.Variable, y: xr.Variable, sizes: dict[str, int], metric: str, names: tuple[str, str]
 ) -> np.ndarray:
-    """One array for all that use the same sites, since the steps of a study each hold theirs."""
+    """The positions of the sites as points, cached so that equal grids share one array."""
     x, y = (xr.Variable(c.dims, c.values.astype(float)) for c in (x, y))
     key = metric, tuple(sizes.items()), x.dims, y.dims, digest(x.values, y.values)
     if (points := _POINTS.get(key)) is None:

@@ -15,7 +15,10 @@ _SIDE, _NEIGHBOURS, _BATCH = 120, 24, 500
 def station_areas(
     data: xr.DataArray, sites: Sites, used: np.ndarray, domain: xr.DataArray | None, spline: bool
 ) -> np.ndarray:
-    """Weights whose product with values at the stations integrates their interpolation."""
+    """The area that each station stands for.
+
+    The sum of these areas times the stations' values is the integral of their interpolation.
+    """
     domain = _convex_hull(data, sites, used) if domain is None else domain
     if not (isinstance(domain, xr.DataArray) and domain.dtype == bool and domain.any()):
         raise InputError("domain must be a DataArray on a grid, true for the cells inside it.")
@@ -38,7 +41,11 @@ def station_areas(
 
 
 def _spline_weights(places: np.ndarray, targets: np.ndarray, area: np.ndarray) -> np.ndarray:
-    """A spline is linear in its data, so a station's weight is the integral of its unit spike."""
+    """The weight of each station in the integral of a thin-plate spline.
+
+    A spline is linear in its data, so the weight is the integral of the spline that is 1 at that
+    station and 0 at all others.
+    """
     flat = np.vstack([places, targets])
     places, targets = np.split(tangent_plane(flat) if flat.shape[1] == 3 else flat, [len(places)])
     weights = []
@@ -51,7 +58,10 @@ def _spline_weights(places: np.ndarray, targets: np.ndarray, area: np.ndarray) -
 
 
 def _convex_hull(data: xr.DataArray, sites: Sites, used: np.ndarray) -> xr.DataArray:
-    """In the stations' own coordinates, with longitudes counted from their middle."""
+    """A grid that is true inside the stations' convex hull.
+
+    The hull is taken in the stations' own coordinates, with longitudes counted from their middle.
+    """
     east, north = (
         sites.flatten(xr.DataArray(in_degrees(data, name)))[used].astype(float)
         for name in sites.names

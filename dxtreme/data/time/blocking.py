@@ -30,14 +30,14 @@ _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_va
 
 
 class Layout(NamedTuple):
-    """Blocks start in these months (1 to 12) and last this many."""
+    """The calendar months (1 to 12) in which blocks start, and their length in months."""
 
     first_months: tuple[int, ...]
     length: int
 
     @classmethod
     def of(cls, block: str, start_month: int | None, months: Iterable[int] | None) -> Self:
-        """From the arguments of `block_maxima`, which it checks."""
+        """Check the arguments of `block_maxima`, and return the layout that they describe."""
         check_choice("block", block, ("year", "season", "month"))
         if start_month is not None:
             check_integer("start_month", start_month, 1, 12)
@@ -91,7 +91,7 @@ class Blocking:
         *,
         keep_runs: bool = False,
     ) -> Self:
-        """The arguments are those of `block_maxima`.
+        """Divide a series into blocks. The arguments are those of `block_maxima`.
 
         With `keep_runs`, an end of the record loses a block only if it is the only incomplete one.
         """
@@ -131,7 +131,7 @@ class Blocking:
 
     @property
     def expected(self) -> np.ndarray:
-        """The steps of each block if none is missing."""
+        """The number of steps that each block has if none is missing."""
         return whole_steps(self.steps.sum(axis=1))
 
     @property
@@ -152,7 +152,7 @@ class Blocking:
         return result.assign_coords({dim: (dim, labels, attrs)}).transpose(*data.dims)
 
     def described(self, extremes: xr.DataArray, minima: bool) -> xr.DataArray:
-        """With the ends of the blocks, and attributes that say what was taken and what was not."""
+        """Label the extremes with the blocks' ends, their kind and the blocks that were dropped."""
         data, dim, extreme = self.data, self.time, "minima" if minima else "maxima"
         result = extremes.copy(deep=False)
         if has_dates(data[dim]):
@@ -174,12 +174,12 @@ def in_time_order(data: xr.DataArray) -> xr.DataArray:
 
 
 def whole_steps(steps: np.ndarray) -> np.ndarray:
-    """Round a number of steps down, but not for the error of its sum and not to 0."""
+    """Round numbers of steps down, allowing for floating-point error, to at least 1."""
     return np.maximum(np.floor(steps + 1e-6), 1)
 
 
 def _fitted_to_season(layout: Layout, record: Record, free: bool) -> tuple[Layout, list[Doubt]]:
-    """If some months are cut from the axis in every year, a block is the season that is left."""
+    """Shorten the blocks to the observed season, if the axis lacks some months in every year."""
     months = record.months
     # With one month missing, whole years are covered well enough.
     if len(months) > 10 or len(first_months(months)) > 1:

@@ -23,13 +23,16 @@ SEASONS = ("DJF", "MAM", "JJA", "SON")
 
 
 def marked_extreme(data: xr.DataArray) -> str | None:
-    """What `block_maxima` took. The mark stands twice, since xarray can drop either place."""
+    """Whether `block_maxima` marked the data as "maxima" or "minima"; None without a mark.
+
+    The mark is on both the array and a coordinate, since xarray can drop either.
+    """
     on_coordinate = data[BLOCK_END].attrs.get(EXTREME) if BLOCK_END in data.coords else None
     return on_coordinate or data.attrs.get(EXTREME)
 
 
 def resolve_minima(data: xr.DataArray, minima: bool | None) -> bool:
-    """Minima are never inferred: data marked as minima needs an explicit choice."""
+    """The argument `minima` as a boolean. Data marked as minima is refused without it."""
     if minima is None and marked_extreme(data) == "minima":
         raise InputError(
             "These are block minima. Pass minima=True to model their lower tail, "
@@ -81,7 +84,7 @@ class Blocks:
         return 1 / self.years_each if self.length > 12 else float(len(set(self.month)))
 
     def repeated(self, times: int) -> Self:
-        """Each block so many times in a row, once for each member of an ensemble."""
+        """Repeat each block in place, once for each member of an ensemble."""
         start, day = (np.repeat(each, times) for each in (self.start, self.dayofyear))
         return replace(self, start=start, dayofyear=day)
 

@@ -30,7 +30,7 @@ _QUIET_NAN = np.uint32(0x7FC00000)
 
 
 def month_flags(bits: np.ndarray) -> np.ndarray:
-    """From sets of months to booleans along a new last axis of 12."""
+    """Unpack sets of months from bits to booleans, along a new last axis of length 12."""
     return (bits.astype(np.int16)[..., None] & _BITS.astype(np.int16)) > 0
 
 

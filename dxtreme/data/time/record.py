@@ -143,7 +143,7 @@ class Record:
 
     @property
     def doubts(self) -> list[Doubt]:
-        """That the step changes, if it does."""
+        """A doubt if the time step changes within the record."""
         if self.spacing.length or len(self.regimes) == 1:
             return []
         (*_, old), (first, _, new), *later = self.regimes

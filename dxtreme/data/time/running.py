@@ -47,7 +47,7 @@ class Window:
 
     @classmethod
     def of(cls, data: xr.DataArray, window: Length, reduce: str) -> Self:
-        """From the arguments of `block_maxima`, which it checks against the sorted series."""
+        """Check the window arguments of `block_maxima` against the sorted series."""
         check_choice("reduce", reduce, ("sum", "mean"))
         record = Record.of(data)
         if marked_extreme(data) or record.spacing.length >= 12:
@@ -68,7 +68,10 @@ class Window:
 
     @property
     def hours(self) -> float:
-        """Its length, to the nearest second. A month counts as a twelfth of a year."""
+        """The length of the window in hours, to the nearest second.
+
+        A month counts as a twelfth of a year.
+        """
         days = self.record.spacing.length * 365.25 / 12 or self.record.usual_step
         return round(self.steps * days * 86400) / 3600
 
@@ -87,7 +90,7 @@ class Window:
 
     @property
     def doubts(self) -> list[Doubt]:
-        """That gaps in the axis break many windows, if they do."""
+        """A doubt if many windows span gaps in the time axis."""
         if (broken := 1 - self.unbroken.mean()) <= _MANY_BROKEN:
             return []
         finding = (
@@ -148,7 +151,7 @@ def windows_of(data: xr.DataArray, window: Any, reduce: str) -> list[Window]:
 
 
 def durations(windows: list[Window]) -> xr.DataArray:
-    """The coordinate of several windows."""
+    """The coordinate ``duration``, with the length of each window in hours."""
     # xarray would decode the units "hours" as time differences when a result is opened again.
     attrs = {"long_name": "duration", "units": "h", "reduce": windows[0].reduce}
     return xr.DataArray([w.hours for w in windows], dims=DURATION, name=DURATION, attrs=attrs)
@@ -170,7 +173,7 @@ def running_sums(values: np.ndarray, steps: int, divisor: int = 1) -> np.ndarray
 
 
 def _sums_by_doubling(partial: np.ndarray, steps: int) -> np.ndarray:
-    """Every whole window, from sums of 1, 2, 4, ... values.
+    """The sum over every complete window, built from sums of 1, 2, 4, ... values.
 
     Unlike differences of a cumulative sum, each result is made of its own values alone, in one
     order. So it does not depend on the chunks, and a dry window is exactly 0.

@@ -17,7 +17,7 @@ def is_raw(data: xr.DataArray) -> bool:
 
 
 def month_set(months: Iterable[int] | int) -> set[int]:
-    """Checked numbers of months."""
+    """Check that the months are numbers from 1 to 12, and return them as a set."""
     chosen = set(months) if isinstance(months, Iterable) else {months}
     for month in chosen or [None]:
         check_integer("Each of months", month, 1, 12)

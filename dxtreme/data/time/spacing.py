@@ -30,7 +30,7 @@ class Spacing(NamedTuple):
 
 
 def spacing_of(stamps: xr.DataArray) -> Spacing:
-    """From the ends of blocks or the bounds of steps where there are any, or else the dates."""
+    """Find the months that each value stands for, from block ends, time bounds or else dates."""
     month = month_number(stamps)
     apart = int(np.gcd.reduce(np.diff(np.sort(month)))) if len(month) > 1 else 12
     if not has_dates(stamps):
@@ -51,7 +51,10 @@ def spacing_of(stamps: xr.DataArray) -> Spacing:
 
 
 def _from_bounds(stamps: xr.DataArray) -> Spacing | None:
-    """None unless the bounds enclose whole months, and as many at every step but the outermost."""
+    """The spacing that the time bounds give, or None.
+
+    The bounds must enclose whole months, and equally many at every step but the first and last.
+    """
     if (bounds := step_bounds(stamps)) is None:
         return None
     days = [(edge.dt.day.values, edge.dt.days_in_month.values) for edge in bounds]
@@ -68,7 +71,7 @@ def _from_bounds(stamps: xr.DataArray) -> Spacing | None:
 
 
 def _from_edges(month: np.ndarray, apart: int, at_end: bool) -> Spacing:
-    """Stamps on the first or the last day of their blocks, as xarray's resample leaves them."""
+    """The spacing of stamps on the first or last day of their blocks, as `resample` gives."""
     long = apart > 12 and apart % 12 == 0 and len(month) >= _MIN_EVEN
     length = apart if long else _usual_length(apart)
     start = month - (length - 1) * at_end
@@ -81,7 +84,7 @@ def _from_edges(month: np.ndarray, apart: int, at_end: bool) -> Spacing:
 
 
 def _from_middles(month: np.ndarray, apart: int) -> Spacing:
-    """Stamps on one day of the month, which may stand anywhere in their calendar year or season."""
+    """The spacing of stamps that share a day of the month, somewhere in their year or season."""
     length = _usual_length(apart)
     start = month - {12: month % 12, 3: (month + 1) % 3}.get(length, 0)
     skips = length == 12 and apart > 12 and len(month) >= _MIN_EVEN
@@ -94,7 +97,7 @@ def _usual_length(apart: int) -> int:
 
 
 def _from_events(month: np.ndarray) -> Spacing:
-    """Peaks dated by the day on which they happened: the longest blocks that hold one each."""
+    """The spacing of peaks dated by their day: the longest blocks that hold one peak each."""
     for length, first in (*((12, first) for first in _YEAR_STARTS), (3, 12), (3, 1), (1, 1)):
         start = month - (month + 1 - first) % length
         if len(np.unique(start)) < len(start):

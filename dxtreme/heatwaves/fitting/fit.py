@@ -143,7 +143,7 @@ def fit_heatwaves(
 def _sampled_in(
     target: Store, pairwise: HeatwaveEstimate, sampler: Sampler, overwrite: bool
 ) -> HeatwaveEstimate:
-    """The posterior, by way of a store that is filled or resumed."""
+    """Sample the posterior into a new or unfinished store, and return it."""
     own = {"sampler": dataclasses.asdict(sampler)}
     header = {"dxtreme_result": HEATWAVES.group, "settings": own}
     fixed_length = {name: value for name, value in own["sampler"].items() if name != "max_thin"}
@@ -160,14 +160,14 @@ def _sampled_in(
 
 
 def _format_1_identity(estimate: HeatwaveEstimate) -> dict[str, Any]:
-    """What the header of a store of format 1 has in the place of the recipe."""
+    """The settings and digest that identify a fit in a store of format 1, which has no recipe."""
     arrays = (estimate[name].values for name in ("checksum", "threshold"))
     values = digest(*arrays, estimate.table.to_numpy())
     return {HEATWAVES.group: estimate.settings, "input_digest": values}
 
 
 def check_size(estimate: HeatwaveEstimate, sampler: Sampler, max_sites: int) -> None:
-    """Refuse MCMC of a whole grid, unless it was meant."""
+    """Refuse MCMC at more than `max_sites` sites, and say how long it would take."""
     check_integer("max_sites", max_sites, 1)
     n_days = len(estimate.blocks)
     if (n_sites := estimate.daily.series.size // n_days) > max_sites:

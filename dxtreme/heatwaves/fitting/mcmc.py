@@ -54,7 +54,7 @@ def sample_posterior(
 
 
 def sample_into(estimate: HeatwaveEstimate, sampler: Sampler, store: Store) -> None:
-    """Complete the posterior in a store."""
+    """Sample the posterior into a store, unless it is already there."""
     if not store.has(estimate.family.group):
         store.write(fit_groups(sample_posterior(estimate, sampler, store)))
     store.remove(CHECKPOINTS)

@@ -102,7 +102,7 @@ def in_chunks(estimate: HeatwaveEstimate, **more: xr.DataArray) -> dict[str, xr.
 def labelled_coefficients(
     parameters: Parameters, coef: xr.DataArray, fitted: xr.DataArray, stderr: Any = None
 ) -> xr.Dataset:
-    """From link-scale coefficients to the layout of `params`, with standard errors if given."""
+    """Lay out link-scale coefficients like `params`, with their standard errors if given."""
     dataset = parameters.to_dataset(coef, fitted, linked=True)
     if stderr is not None:
         dataset = dataset.assign(parameters.stderr_variables(dataset, stderr, linked=True))

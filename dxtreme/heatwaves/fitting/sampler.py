@@ -75,7 +75,11 @@ class Sampler:
         return steps * n_days * _SECONDS_PER_DAY_AND_STEP
 
     def run(self, model: SiteModel, excess: dict[int, np.ndarray], store: Store | None) -> Any:
-        """By site number, (chain, draw, coefficient) with the deviance last. Each site is kept."""
+        """Run the chains of all sites, and save each finished site in the store, if any.
+
+        The result maps each site's number to an array along (chain, draw, coefficient), whose last
+        column is the deviance.
+        """
         done = {
             int(group.rpartition("-")[2]): store.read(group)["trace"].values  # type: ignore[union-attr]
             for group in (store.children(CHECKPOINTS) if store else [])
@@ -101,7 +105,7 @@ class Sampler:
     def _round(
         self, waiting: dict[int, list["_Job"]], model: SiteModel
     ) -> Iterator[tuple[int, list["_Job"]]]:
-        """Each site with its chains, as soon as all of them have run."""
+        """Run the waiting chains, and yield each site as soon as all of its chains have ended."""
         jobs = [job for own in waiting.values() for job in own]
         parts = Partitions.build([dask.delayed(_same)(job) for job in jobs])
         ended: dict[int, dict[int, _Job]] = {}
@@ -116,7 +120,7 @@ class Sampler:
                 advance()
 
     def draw_chain(self, job: "_Job", model: SiteModel) -> "_Job":
-        """Begin one chain, or run it on until it has all its draws again."""
+        """Start a chain, or continue a thinned one, until it has the number of draws wanted."""
         job = copy.deepcopy(job)  # A task may be run twice.
         if job.chain is None:
             job.chain, job.thin = self._warmed_up(job, model), self.thin

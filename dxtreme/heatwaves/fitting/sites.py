@@ -21,7 +21,10 @@ _PENALTY = np.array([np.inf, np.inf, 0.3, 1.0, 1.0])
 
 
 class PairFits(NamedTuple):
-    """Along the sites, with coefficients in the orthonormal basis. NaN without an estimate."""
+    """The pairwise fits of some sites, which lie along the first axis.
+
+    Coefficients are in the orthonormal basis, and are NaN at a site without an estimate.
+    """
 
     coef: np.ndarray
     information: np.ndarray
@@ -39,7 +42,7 @@ class PairFits(NamedTuple):
 
 @dataclass(frozen=True)
 class SiteModel:
-    """All that a worker needs besides the values."""
+    """The heat-wave model as plain arrays: all that a worker needs besides the values."""
 
     daily: Daily
     #: (coefficient, season x day), orthonormal over the days of the record.
@@ -58,7 +61,7 @@ class SiteModel:
 
     @classmethod
     def of(cls, daily: Daily, parameters: Parameters, settings: dict[str, Any]) -> Self:
-        """With the options among a fit's settings."""
+        """Build the arrays from a fit's days, parameters and settings."""
         (basis, to_user), owner = parameters.basis(), parameters.owner
         design, seen = daily.by_season(basis.T, 0.0), daily.by_season(np.ones(len(basis)), 0.0)
         design[owner >= ALPHA] = (
@@ -77,22 +80,25 @@ class SiteModel:
         return int(self.daily.day.max()) + 1
 
     def excess(self, values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-        """(site, season x day). A value at the threshold is censored, whatever its rounding."""
+        """The values minus their threshold, along (site, season x day).
+
+        A value that equals the threshold up to rounding gets 0, and so does not exceed.
+        """
         excess = self.sign * (values.astype(float) - threshold[:, None])
         excess[(excess > 0) & ~exceeds(self.sign * values, self.sign * threshold[:, None])] = 0.0
         return self.daily.by_season(excess, np.nan).reshape(len(values), -1)
 
     def seasons(self, excess: np.ndarray) -> Seasons:
-        """One site, as the kernels take it."""
+        """The excesses of one site together with the model, in the form that the kernels take."""
         model = self.design, self.owner, self.fixed, self.markov
         return Seasons(excess, np.flatnonzero(excess > 0), self.length, *model)
 
     def usual(self) -> np.ndarray:
-        """Coefficients of moderate dependence, where a search starts and a penalty pulls."""
+        """Coefficients of moderate dependence. Searches start there, and penalties pull there."""
         return np.array([0, 0, 0, 0, 0 if self.markov else 0.4])[self.owner] * self.constant
 
     def start(self, excess: np.ndarray) -> np.ndarray:
-        """Constant parameters whose support holds every exceedance."""
+        """Start values that are constant in time, and under which every exceedance is possible."""
         hot, levels = np.where(excess > 0, excess, 0), np.zeros((len(excess), 5))
         with np.errstate(all="ignore"):
             count, shape = (hot > 0).sum(axis=1), np.nan_to_num(self.fixed[2])
@@ -103,7 +109,7 @@ class SiteModel:
             return levels[:, self.owner] * self.constant + self.usual()
 
     def fit(self, excess: np.ndarray, weight: Any = None, start: Any = None) -> PairFits:
-        """Each season counts `weight` times."""
+        """Maximise the pairwise likelihood at each site, counting each season `weight` times."""
         weight = np.ones(excess.shape[1] // self.length) if weight is None else weight
         start, code = self.start(excess) if start is None else start, self.status(excess, weight)
         rows, size = (code == status.OK) & np.isfinite(start).all(axis=1), len(self.owner)
@@ -133,7 +139,10 @@ class SiteModel:
 
 
 def fit_chunk(data: Arrays, model: SiteModel, quantiles: np.ndarray) -> dict[str, np.ndarray]:
-    """The first of the `quantiles` is the threshold, unless the data holds one."""
+    """Fit the sites of one chunk.
+
+    The threshold is the first of the `quantiles`, unless the data holds one.
+    """
     values = data["values"]
     levels = model.sign * _quantiles(model.sign * values.astype(float), quantiles)
     threshold = data.get("threshold", levels[:, 0]).astype(float)
@@ -164,7 +173,7 @@ def _effective_seasons(moves: np.ndarray) -> np.ndarray:
 
 
 def refit_chunk(data: Arrays, model: SiteModel, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """Replicates, each with the thresholds of the record."""
+    """Refit the sites of one chunk to each resample, keeping the original thresholds."""
     excess = model.excess(data["values"], data["threshold"])
     start = data["coef"] @ np.linalg.inv(model.to_user).T
     fits = [model.fit(excess, weight, start) for weight in weights]

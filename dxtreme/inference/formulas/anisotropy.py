@@ -17,13 +17,16 @@ Lengths = Mapping[str, float]
 
 
 def check_angle(ratio: object, angle: object) -> None:
-    """Refuse to estimate the direction of a circle."""
+    """Refuse to estimate the angle of a model whose `ratio` is 1, since it has no effect."""
     if ratio == 1 and not isinstance(angle, float):
         raise InputError("With ratio=1 the angle has no effect. Pass ratio=None as well.")
 
 
 def squared_distance(offset: Offset, p: Mapping[str, Jet]) -> Jet:
-    """|A h| ** 2 + (elevation up) ** 2 for A = [[cos, -sin], [ratio sin, ratio cos]]."""
+    """The square of the model's distance for an offset, allowing for anisotropy and height.
+
+    It is |A h| ** 2 + (elevation up) ** 2, for A = [[cos, -sin], [ratio sin, ratio cos]].
+    """
     east, north, up = offset
     if _is_held_at(p["ratio"], 1):
         square = Jet(east * east + north * north)
@@ -41,12 +44,15 @@ def _is_held_at(parameter: Jet, value: float) -> bool:
 
 
 def row_batches(points: np.ndarray) -> list[slice]:
-    """Pieces of a sites-by-sites matrix that are small enough to work on."""
+    """Slices of the rows of a sites-by-sites matrix, each small enough to work on."""
     return [slice(k, k + _ROWS) for k in range(0, len(points), _ROWS)]
 
 
 def valid_geometry(points: np.ndarray, natural: Mapping[str, Jet]) -> np.ndarray:
-    """Anisotropy in each pair's own frame is no valid variogram; on one plane it is."""
+    """The points, projected on one tangent plane if the model is anisotropic on the sphere.
+
+    Anisotropy in each pair's own frame of east and north would not give a valid variogram.
+    """
     if points.shape[1] == 2 or _is_held_at(natural["ratio"], 1):
         return points
     flat = tangent_plane(points)
@@ -96,7 +102,10 @@ def equivalent(
 
 
 def _quarter_turn(layout: Layout, coef: np.ndarray, lengths: Lengths) -> np.ndarray | None:
-    """None where fixed values or formulas cannot absorb the change."""
+    """The coefficients of the same model with its axes turned by 90 degrees.
+
+    The result is None if fixed values or formulas cannot absorb the change.
+    """
     ratio, turned = layout.slots["ratio"], coef.copy()
     if ratio.fixed is not None or ratio.varies:
         return None

@@ -60,7 +60,10 @@ def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:
 def stratum_members(
     strata: Strata, blocks: Blocks, covariates: Covariates | None, *, empty: bool = False
 ) -> dict[str, np.ndarray]:
-    """For each class, which blocks meet its condition. None is an error, unless `empty`."""
+    """For each class, a mask of the blocks that meet its condition.
+
+    A class without any block is an error, unless `empty` is true.
+    """
     if not (isinstance(strata, Mapping) and strata and all(map(_is_text, strata.values()))):
         raise InputError("strata maps names to conditions, as in {'el_nino': 'enso > 0.5'}.")
     names = set().union(*map(check_expression, strata.values()))

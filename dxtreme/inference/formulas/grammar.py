@@ -24,7 +24,7 @@ def check_formula(formula: str) -> set[str]:
 
 
 def check_expression(expression: str) -> set[str]:
-    """The same for plain arithmetic, or for comparisons joined by `and` and `or`."""
+    """Like `check_formula`, for arithmetic or for comparisons joined by `and` and `or`."""
     return _check(expression, "expression", "like 'sqrt(cape) * srh' or 'soi > 1'", _check_plain)
 
 

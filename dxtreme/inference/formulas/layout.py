@@ -29,11 +29,11 @@ class Slot:
         return self.varies or not (self.domain.bounded or self.domain.direct)
 
     def natural(self, working: Any) -> Any:
-        """From the scale of the coefficients to the natural one."""
+        """Convert a value from the scale of the coefficients to that of the parameter."""
         return self.domain.inverse(working) if self.linked else working
 
     def working(self, natural: Any) -> Any:
-        """From the natural scale to that of the coefficients."""
+        """Convert a value from the scale of the parameter to that of the coefficients."""
         return self.domain.link(natural) if self.linked else natural
 
 
@@ -57,7 +57,7 @@ class Layout:
         return self.basis[:, self.slots[name].span].mean(axis=0)
 
     def jets(self, basis: np.ndarray, coef: np.ndarray, second: bool = True) -> dict[str, Jet]:
-        """Each parameter on its natural scale, as a function of its own linear predictor."""
+        """Each parameter on its natural scale, with derivatives in its own linear predictor."""
         natural = {}
         for k, slot in enumerate(self.slots.values()):
             if slot.fixed is not None:

@@ -38,7 +38,7 @@ class Model(abc.ABC):
     @property
     @abc.abstractmethod
     def _domains(self) -> dict[str, Domain]:
-        """Of each parameter, in the order of the fit's coefficients."""
+        """The domain of each parameter, in the order of the fit's coefficients."""
 
 
 AnyModel = TypeVar("AnyModel", bound=Model)

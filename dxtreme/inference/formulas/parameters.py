@@ -26,13 +26,13 @@ _MARGIN = 0.01  # Kept from an open end of a bounded domain.
 
 @dataclass(frozen=True)
 class Parameter(Slot):
-    """A slot with its formula."""
+    """A parameter's `Slot` together with the design of its formula, if it has one."""
 
     design: Design | None
 
     @property
     def variable(self) -> str:
-        """Its name in `.params`."""
+        """The name of the parameter's variable in `.params`."""
         return f"{self.name}_coef" if self.design else self.name
 
 
@@ -69,7 +69,7 @@ class Parameters:
 
     @property
     def doubts(self) -> list[Doubt]:
-        """About the covariates and the formulas. They are raised as the fit is set up."""
+        """The doubts about the covariates and formulas, which are raised as a fit is set up."""
         return [*carried_by(self.table), *self._aliased()]
 
     def _aliased(self) -> list[Doubt]:
@@ -148,7 +148,11 @@ class Parameters:
         return Layout(slots, self.basis()[0], self.owner)
 
     def bounds(self, limits: Mapping[str, tuple[float, float]]) -> Bounds:
-        """Of the constants: their domains, or on the link scale a centre and half a width."""
+        """The bounds of the search, which are finite only for constant parameters.
+
+        A parameter that is searched on its natural scale is bounded by its domain. For one on the
+        link scale, `limits` may give a centre and half a width.
+        """
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         for p in self.free:
             if not p.linked:
@@ -209,7 +213,7 @@ class Parameters:
         return self.stacked({**params.data_vars, **working})
 
     def stacked(self, values: Mapping[Any, xr.DataArray]) -> xr.DataArray:
-        """Values that are laid out as in `.params`, side by side along `coefficient`."""
+        """Join values that are laid out as in `.params` into one array along `coefficient`."""
         columns = [
             values[p.variable].drop_vars(f"{p.name}_term").rename({f"{p.name}_term": COEFFICIENT})
             if p.design

@@ -21,7 +21,10 @@ def radial(x: Any, knots: int | Sequence[float], _state: Any = None) -> dict[int
 
 
 def cyclic(month: Any, knots: int) -> dict[int, np.ndarray]:
-    """Cyclic cubic B-splines on knots from 0.5 to 12.5. The ends coincide, so one fewer column."""
+    """Cubic B-splines that repeat every year, on knots from month 0.5 to 12.5.
+
+    The first and last knots coincide, so there is one column fewer than there are knots.
+    """
     if not isinstance(knots, int) or knots < 3:
         raise ValueError("cyclic needs a whole number of knots, at least 3")
     size = knots - 1

@@ -98,7 +98,11 @@ def _report(table: Table, code: str, values: np.ndarray, finding: str, advice: s
 
 
 def _ecad_quality(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """Quality 9 is missing. Quality 1 is suspect, which true extremes often are, and is kept."""
+    """A mask of the values that ECA&D's quality code 9 marks as missing.
+
+    Code 1 marks suspect values. True extremes often have it, so by default they are kept, with a
+    doubt.
+    """
     nothing = np.zeros(len(values), bool)
     if not table.find("staid", "souid"):
         return nothing
@@ -117,7 +121,7 @@ def _ecad_quality(table: Table, column: str, values: np.ndarray) -> np.ndarray:
 
 
 def _noaa_quality(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """In GHCN-Daily, the second attribute of a value names a quality check that it failed."""
+    """A mask of the values of GHCN-Daily that failed a quality check, as their attributes say."""
     attributes = _marks(table, f"{plain_name(column)}_attributes", "attributes")
     failed = attributes.str.match(r"[A-Z ]?,[A-Z],").to_numpy(bool, copy=True)
     if table.find("element"):
@@ -131,7 +135,7 @@ def _noaa_quality(table: Table, column: str, values: np.ndarray) -> np.ndarray:
 
 
 def _accumulations(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """A gauge that was not read for some days gives their total, which is no daily value."""
+    """A mask of the totals of several days without a reading, which are not daily values."""
     days = pd.to_numeric(_marks(table, _PERIOD), errors="coerce").to_numpy(float)
     several = (days > 1) & (values > 0) & ("rain" in column.lower()) & table.dialect.missing.guess
     finding = "are totals over several days, and count as missing. They may hide a daily extreme."
@@ -140,7 +144,10 @@ def _accumulations(table: Table, column: str, values: np.ndarray) -> np.ndarray:
 
 
 def _historic_peaks(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """Floods from outside the gauged years were recorded for their size, and are no sample."""
+    """A mask of the floods from outside the gauged years, if the user asks to leave them out.
+
+    Otherwise they raise a doubt. They were recorded because they were large, and so bias a sample.
+    """
     historic = _marks(table, "peak_cd").str.contains(r"\b7\b").to_numpy(bool) & np.isfinite(values)
     if "historic" in table.dialect.missing.texts:
         return historic

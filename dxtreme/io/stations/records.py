@@ -62,7 +62,7 @@ def _column_of_known_ids(table: Table, sites: Table | None) -> str | None:
 
 
 def _wide(table: Table, column: str | None, sites: Table | None) -> Records:
-    """From a column for each station."""
+    """Read the records of a table that has a column for each station."""
     keys, times = time_columns(table), times_of(table)
     layout = "one column per station, or a column 'station' of ids"
     _check_once(table, pd.Index(times), keys, layout)
@@ -130,7 +130,7 @@ def _shared_units(table: Table, names: list[str]) -> str | None:
 
 
 def _long(table: Table, ids: str, column: str | None, sites: Table | None) -> Records:
-    """From a row for each station and time, or for each station with the years across."""
+    """Read a table with a row for each station and time, or a row of years for each station."""
     table, column = _rows_of_one_kind(table, column)
     station = table.parsed(ids, lambda cells: cells.where(cells != ""), "a station")
     placing = position_columns(table)

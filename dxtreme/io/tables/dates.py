@@ -87,7 +87,7 @@ def _since_midnight(clock: pd.Series) -> pd.Series:
 
 
 def _day_is_first(order: pd.DataFrame, text: pd.Series, path: str) -> bool:
-    """As a day past the twelfth shows it."""
+    """Whether dates start with the day, as a number over 12 shows. Ambiguous ones are refused."""
     late, differ = (order > 12).any(), order["first"] != order["second"]
     if differ.any() and not late.any():
         line = differ.idxmax()

@@ -39,7 +39,10 @@ from dxtreme.io.tables.text_files import MAX_TABLE_BYTES, decoded
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a file cannot always say about itself. None is read from the file, if it can be."""
+    """The conventions of a table that its text may leave unclear.
+
+    A field that is None is inferred from the file, if that is possible.
+    """
 
     dayfirst: bool | None = None
     decimal: str | None = None

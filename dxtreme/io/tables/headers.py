@@ -30,7 +30,7 @@ _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]")
 
 
 def plain_name(name: str) -> str:
-    """A header as it is compared with the usual ones."""
+    """A header in lower case with underscores, for comparing it with the usual names."""
     return re.sub(r"[\s_-]+", "_", name.lower())
 
 

@@ -101,7 +101,7 @@ def _rows(lines: list[str], delimiter: str, path: str) -> Rows:
 
 
 def _trimmed(cell: str) -> str:
-    """Without spaces, or the ="007" by which spreadsheets keep leading zeros."""
+    """Strip a cell of spaces, and of the ="..." by which spreadsheets keep leading zeros."""
     cell = cell.strip()
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
@@ -124,7 +124,10 @@ def _time_position(row: list[str]) -> int | None:
 
 
 def _header_line(rows: Rows) -> int | None:
-    """Among the rows that are as wide as most, and so no titles, the first with usual names."""
+    """The line of the header: the first full row with usual names, or else the best guess.
+
+    Rows that are narrower than most are taken for titles.
+    """
     widths = {line: _width(row) for line, row in itertools.islice(rows.items(), _LOOK_AHEAD)}
     usual = max(2, statistics.median_high(widths.values())) if widths else 2
     wide = [line for line, width in widths.items() if width >= usual]

@@ -19,7 +19,10 @@ MAX_TABLE_BYTES = 2**28
 def decoded(
     path: PathLike, encoding: str | None = None, limit: int = MAX_TABLE_BYTES
 ) -> tuple[str, list[Doubt]]:
-    """Decode as told, else by the byte-order mark, else as UTF-8, else as Windows-1252."""
+    """The text of a file, and a doubt if its encoding had to be guessed.
+
+    The encoding is the one given, or else that of a byte order mark, UTF-8 or Windows-1252.
+    """
     doubts = []
     try:
         with Path(path).expanduser().open("rb") as file:

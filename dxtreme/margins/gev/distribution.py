@@ -44,7 +44,7 @@ def gev_of_excesses(rate: Any, scale: Any, shape: Any, threshold: Any) -> tuple[
 
 
 def pull_inside(log_z: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Give a place to values outside the support, in series along the last axis.
+    """Replace the infinite log z of values outside the support, in series along the last axis.
 
     One above it gets the probability n / (n + 1) of the largest rank, or that of the largest
     value inside if this is higher, so that order is kept. Likewise below. Each time counts
@@ -63,7 +63,10 @@ def pull_inside(log_z: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def return_period(
     level: np.ndarray, location: np.ndarray, scale: np.ndarray, shape: np.ndarray, count: np.ndarray
 ) -> np.ndarray:
-    """Years between exceedances, in a year of `count` independent blocks of each last-axis GEV."""
+    """The return period of a level, in years.
+
+    The last axis runs over the parts of a year, each with `count` independent blocks of one GEV.
+    """
     return period_of_year(log_frechet(np.asarray(level)[..., None], location, scale, shape), count)
 
 

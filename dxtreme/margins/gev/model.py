@@ -33,14 +33,17 @@ class Rows(NamedTuple):
 
     @classmethod
     def of_maxima(cls, values: np.ndarray) -> "Rows":
-        """One row for each block."""
+        """The likelihood terms of block maxima, with one row for each block."""
         present, block = ~np.isnan(values) * 1.0, np.indices(values.shape)[-1]
         return cls(np.ascontiguousarray(values, float), block, present.copy(), present.copy())
 
 
 @dataclass(frozen=True)
 class GevModel:
-    """Applies to arrays along (*sites, time), and to coefficients along (*sites, group, p)."""
+    """The designs and fixed parameters of a GEV model, as plain arrays.
+
+    Its methods take values along (*sites, time), and coefficients along (*sites, group, p).
+    """
 
     groups: list[Group]
     owner: np.ndarray
@@ -58,15 +61,15 @@ class GevModel:
 
     @functools.cached_property
     def membership(self) -> np.ndarray:
-        """(group, time): 1 where the group has that time."""
+        """An array along (group, time) that is 1 where the time belongs to the group."""
         return np.array([np.isin(range(len(self.matrix)), g.times) for g in self.groups], float)
 
     def log_frechet(
         self, values: np.ndarray, coef: np.ndarray, weight: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """log z, with values outside the support pulled inside; and how many those were.
+        """The values as log z on the Frechet scale, and how many lay outside the support.
 
-        Times without `weight` are NaN.
+        Those are pulled inside by `pull_inside`. Times whose `weight` is 0 are NaN.
         """
         weight = np.ones(values.shape[-1]) if weight is None else weight
         log_z = np.full(np.broadcast_shapes(values.shape, (*coef.shape[:-2], 1)), np.nan)
@@ -116,7 +119,7 @@ class GevModel:
         return derivatives[:, self.owner].transpose(0, 2, 1) * self.matrix
 
     def hessians(self, derivatives: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """(site, coefficient, coefficient), with each block counted `weight` times."""
+        """The Hessian at each site, counting each block `weight` times."""
         x, size = self.matrix, len(self.owner)
         result = np.empty((len(derivatives), size, size))
         for i, j in zip(*np.tril_indices(size), strict=True):
@@ -181,12 +184,15 @@ class ExcessModel(GevModel):
         return np.stack(np.broadcast_arrays(threshold + 0 * self.matrix[:, 0], scale, shape), 1)
 
     def scores(self, derivatives: np.ndarray) -> np.ndarray:
-        """Those of rate and threshold, which this likelihood does not hold, are 0."""
+        """Each block's share of the gradient, with 0 for rate and threshold.
+
+        The likelihood of the excesses does not involve those two.
+        """
         inside = np.isin(self.owner, (1, 2))
         return derivatives[:, self.owner * inside].transpose(0, 2, 1) * self.matrix * inside
 
     def log_frechet_slopes(self, values: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """Here log z is the reduced excess less the logarithm of the rate."""
+        """The derivatives of log z, which here is the reduced excess minus the log of the rate."""
         rate = np.exp(coef[:, :, :1])
         slopes = super().log_frechet_slopes(values, coef) * rate
         slopes[..., 0] = -1

@@ -56,7 +56,10 @@ class ScaledGevModel(GevModel):
 
 
 def scaling_settings(scaling: Any, given: Given, method: str, pooled: bool) -> dict[str, str]:
-    """The checked argument `scaling` of `fit_gev` as it is stored, which is not at its default."""
+    """Check the argument `scaling` of `fit_gev`, and return the settings to store.
+
+    They are empty for the default.
+    """
     if scaling is None:
         return {}
     if not isinstance(scaling, str) or not check_formula(scaling):

@@ -27,7 +27,10 @@ _SINES = np.sin(np.radians(np.r_[-89, -80:81:10, 89]))
 
 
 def zero_settings(zeros: Any) -> dict[str, Rule]:
-    """The checked argument `zeros` of `fit_gev` as it is stored, which is not at its default."""
+    """Check the argument `zeros` of `fit_gev`, and return the settings to store.
+
+    They are empty for the default.
+    """
     if isinstance(zeros, str) and zeros == "auto":
         return {}
     if not (zeros is None or isinstance(zeros, bool | np.bool_)):
@@ -68,14 +71,14 @@ def without_zeros(values: np.ndarray, model: GevModel, rule: Rule = "auto") -> n
 def zero_shares(
     values: np.ndarray, sample: np.ndarray, model: GevModel, weight: np.ndarray
 ) -> np.ndarray:
-    """p along (*sites, group), from the maxima and their `sample` without zeros."""
+    """The share p of zeros along (*sites, group), from the maxima and their nonzero `sample`."""
     present, counted = ~np.isnan(values), (weight * model.membership).T
     with np.errstate(invalid="ignore"):
         return (present & np.isnan(sample)) @ counted / (present @ counted)
 
 
 def with_atom(log_z: np.ndarray, p: np.ndarray, sign: float) -> np.ndarray:
-    """From log z under G to log z under F."""
+    """Convert log z under the GEV G to log z under F, which includes the zeros."""
     with np.errstate(all="ignore"):
         rate = np.exp(-log_z)
         rate = rate - np.log1p(-p) if sign < 0 else -np.log1p((1 - p) * np.expm1(-rate))
@@ -143,7 +146,10 @@ def atom_slope(log_z: np.ndarray, p: np.ndarray, sign: float) -> np.ndarray:
 def perturbed_shares(
     values: np.ndarray, sample: np.ndarray, model: GevModel, weights: np.ndarray
 ) -> np.ndarray:
-    """p along (site, replicate, group), moved on the logit scale by each block's normal weight."""
+    """The share of zeros in normal replicates, along (site, replicate, group).
+
+    Each block moves it on the logit scale, in proportion to the block's normal weight.
+    """
     p = zero_shares(values, sample, model, np.ones(values.shape[-1]))[:, None]
     counted = (weights[:, None] * model.membership).transpose(2, 0, 1)
     kinds = ~np.isnan(values) & np.isnan(sample), ~np.isnan(sample)

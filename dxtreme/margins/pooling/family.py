@@ -1,4 +1,4 @@
-"""What a trend surface gives the shared machinery."""
+"""How a trend surface is loaded, described, compared and resampled."""
 
 from dxtreme.inference.estimate import check_converged, stored_clic
 from dxtreme.inference.family import Description, Family

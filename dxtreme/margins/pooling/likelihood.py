@@ -33,7 +33,7 @@ class SurfaceTile(NamedTuple):
 
     @classmethod
     def build(cls, data: Arrays, estimator: Estimator) -> "SurfaceTile":
-        """From the evidence of some sites."""
+        """Make a tile from the data of some sites, with a rough Gumbel fit at each."""
         rows = estimator.rows(data)
         n = rows.density.sum(axis=1)
         with np.errstate(all="ignore"):
@@ -49,7 +49,10 @@ class SurfaceTile(NamedTuple):
 
 @dataclass(frozen=True)
 class SurfaceLikelihood:
-    """Takes points in a basis where a step of 1 is a long one, whatever the unit of the data."""
+    """The likelihood of a trend surface, with the sites taken as independent.
+
+    Its points are in a basis where a step of 1 is a long one, whatever the unit of the data.
+    """
 
     model: GevModel
     to_user: np.ndarray
@@ -61,14 +64,14 @@ class SurfaceLikelihood:
         weights: np.ndarray,
         scores: bool = False,
     ) -> dict[int, Evaluation]:
-        """One pass for all the points, each under its own row of `weights`."""
+        """Evaluate all the points in one pass, each under its own row of `weights`."""
         options = {"points": points, "weights": weights, "scores": scores}
         return parts.reduce(self._tile_sums, add_up_by_key, **options)
 
     def maximise(
         self, parts: Partitions, start: np.ndarray, weights: np.ndarray
     ) -> dict[int, Optimum]:
-        """For each row of `weights`."""
+        """Find the maximum under each row of `weights`."""
         free, starts = np.full(len(start), np.inf), dict.fromkeys(range(len(weights)), start)
         return maximise(
             lambda p: self.total(parts, p, weights), starts, Bounds(-free, free), _TOLERANCE
@@ -129,14 +132,14 @@ class SurfaceStep:
     refits: dict[bytes, np.ndarray]
 
     def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
-        """As in `Estimator`."""
+        """The maxima as log z under the surface that was refitted to this resample."""
         coef = (data["factor"] * self.refits[weight.tobytes()])[:, None]
         return self.model.log_frechet(data["maxima"], coef, weight)[0]
 
     def log_frechet_slopes(self, data: Arrays) -> np.ndarray:
-        """As in `Estimator`."""
+        """The derivatives of log z in each site's own coefficients."""
         return self.model.log_frechet_slopes(data["maxima"], data["coef"])
 
     def influence(self, data: Arrays) -> np.ndarray:
-        """As in `Estimator`."""
+        """How far each block moves each site's own coefficients."""
         return np.nan_to_num(data["factor"])[:, None] * self.moves

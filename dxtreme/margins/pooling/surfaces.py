@@ -53,11 +53,11 @@ class Surface:
         return surface
 
     def of_sites(self, table: pd.DataFrame) -> np.ndarray:
-        """(site, coefficient)."""
+        """The factor of each column that depends on the site, along (site, coefficient)."""
         return self._varying(table, self.site_names)
 
     def of_times(self, table: pd.DataFrame) -> np.ndarray:
-        """(time, coefficient)."""
+        """The factor of each column that depends on the time, along (time, coefficient)."""
         names = [name for name in self.parameters.variables if name not in self.site_names]
         return self._varying(table, names) / self.heights
 

@@ -33,7 +33,7 @@ class Rule(NamedTuple):
     kept: float = 0.0
 
     def lighter(self) -> "Rule":
-        """About half as much smoothing."""
+        """The rule that smooths about half as much."""
         return Rule(self.reach / 2, self.guided, self.kept**0.5)
 
 
@@ -60,7 +60,7 @@ class SiteEstimates:
         return [self.scale if has else 1.0 for has in self.coefficients.has_units]
 
     def at(self, rows: np.ndarray) -> Self:
-        """At some of the sites."""
+        """The estimates at the sites in these rows."""
         arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **{k: v[..., rows, :, :] for k, v in arrays.items()})  # type: ignore[arg-type]
 
@@ -90,7 +90,10 @@ def jackknife_terms(sites: SiteEstimates) -> np.ndarray:
 
 
 def with_errors(sites: SiteEstimates, sums: np.ndarray) -> SiteEstimates:
-    """With weights, slopes and corrections, from the sums of `jackknife_terms` over a wide area."""
+    """Add weights, slopes and corrections to the estimates of the sites.
+
+    They follow from `sums`, the sums of `jackknife_terms` over a wide area.
+    """
     size, shifts = len(sites.coefficients), _shifts(sites)
     means = np.moveaxis(_ratio(sums[:, 1:], sums[:, :1]), 1, -1)
     covariance = np.zeros((*means.shape[:-1], size, size))
@@ -202,5 +205,5 @@ def explained(
 
 
 def _ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
-    """0 where the denominator is not positive."""
+    """Divide, with 0 as the result where the denominator is not positive."""
     return top / np.where(bottom > 0, bottom, np.inf)

@@ -30,7 +30,7 @@ def typical_spacing(points: np.ndarray) -> float:
 
 
 def candidate_reaches(spacing: float, extent: float) -> list[float]:
-    """From less than the spacing of the sites to about their whole extent."""
+    """The reaches to try, from under the spacing of the sites to about their whole extent."""
     count = int(np.log(max(extent / spacing, 1)) / np.log(_STEP) + 0.5)
     return [spacing * _STEP**k for k in range(-1, count + 1)]
 

@@ -19,7 +19,7 @@ _ORDER = ("shape", "scaling", "rate", "scale", "location")
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Those that can be smoothed, in the order in which they are."""
+    """The coefficients that can be smoothed, in the order in which they are smoothed."""
 
     #: Their positions among the coefficients of the model.
     index: tuple[int, ...]
@@ -32,7 +32,7 @@ class Coefficients:
 
     @classmethod
     def of(cls, parameters: Parameters) -> Self:
-        """Within location and scale, the effects of covariates come before the mean."""
+        """Order a model's coefficients. In location and scale, effects come before the mean."""
         constant = (np.ptp(parameters.matrix(), axis=0) == 0).tolist()
         index: list[int] = []
         names: list[str] = []
@@ -52,7 +52,7 @@ class Coefficients:
         return len(self.index)
 
     def from_model(self, estimator: Estimator, coef: np.ndarray) -> np.ndarray:
-        """From coefficients along (..., group, coefficient) to these, followed by the guide.
+        """Convert coefficients along (..., group, coefficient) to this form, and add the guide.
 
         The guide is the location of the block maximum, averaged over the record.
         """

@@ -43,7 +43,10 @@ class Lattice:
 
     @classmethod
     def around(cls, points: np.ndarray, reach: float) -> Self:
-        """`reach` is the standard deviation, along each axis, of the weights between sites."""
+        """Build the lattice around some sites.
+
+        `reach` is the standard deviation, along each axis, of the weights between sites.
+        """
         position = points / (_SPACING * reach)
         nearest, n_axes = np.rint(position), points.shape[1]
         strides = 2 ** (_BITS * np.arange(n_axes))
@@ -63,7 +66,7 @@ class Lattice:
         return cls(keys, sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape))
 
     def only(self, kept: np.ndarray) -> Self:
-        """Without the nodes at which `kept` is false."""
+        """The lattice with only the nodes at which `kept` is true."""
         return self if kept.all() else type(self)(self.keys[kept], self.weights[:, kept])
 
     def spread(self, values: np.ndarray) -> Totals:

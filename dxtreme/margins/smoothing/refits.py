@@ -45,7 +45,7 @@ class SmoothedStep:
     positions: dict[bytes, int]
 
     def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
-        """As in `Estimator`."""
+        """The maxima as log z under the margins that were smoothed for this resample."""
         coef = data["refits"][:, self.positions[weight.tobytes()]]
         p = self.estimator.zero_shares(data, weight)
         return zeros.standardise(self.estimator.model, data["maxima"], coef, p, weight)[0]
@@ -54,7 +54,10 @@ class SmoothedStep:
 def smoothed_step(
     estimate: MarginEstimate, weights: np.ndarray
 ) -> tuple[SmoothedStep, Observations]:
-    """A tile of pairs cannot smooth on its own, so the margins of all resamples are made first."""
+    """The `SmoothedStep` for these resamples, with the data that it needs.
+
+    A tile of pairs cannot smooth on its own, so the margins of all resamples are made first.
+    """
     smoother = Smoother.of(estimate)
     separate = smoother.separate_fits()
     batches = [

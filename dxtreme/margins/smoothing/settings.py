@@ -21,7 +21,7 @@ _PREFIX, _DIM = "smoothing_", "smoothed"
 
 
 def smoothing_settings(smoothing: Smoothing) -> dict[str, Any]:
-    """The checked argument as it is stored, which is not at its default."""
+    """Check the argument `smoothing`, and return the settings to store, if it is not None."""
     if smoothing is None:
         return {}
     if isinstance(smoothing, Mapping) and smoothing:
@@ -52,7 +52,7 @@ def given_rules(smoothing: Any, coefficients: Coefficients) -> list[Rule | None]
 
 
 def count_folds(blocks: Blocks) -> int:
-    """Into how many folds the years are dealt."""
+    """The number of folds into which the years are divided for cross-validation."""
     return int(fold_numbers(blocks).max()) + 1
 
 

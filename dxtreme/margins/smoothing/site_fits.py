@@ -37,7 +37,7 @@ class TileFits(NamedTuple):
 
 @dataclass(frozen=True)
 class TileModel:
-    """What all tiles share."""
+    """The estimator and the layout of coefficients, which all tiles share."""
 
     estimator: Estimator
     coefficients: Coefficients
@@ -62,7 +62,7 @@ class TileModel:
         return TileFits(Tile(rows, points[rows]), sites.at(rows), whole["coef"], whole["status"])
 
     def resampled(self, arrays: Arrays, fits: TileFits, weights: np.ndarray) -> TileFits:
-        """The same tile with other samples in the place of all its own."""
+        """The tile's fits with their samples replaced by the resamples that `weights` gives."""
         coef = self._refits(self._flat(arrays), weights)
         values = self._by_site(self.coefficients.from_model(self.estimator, coef))
         values = np.where(np.isfinite(values).all(axis=0), values, np.nan)[:, fits.tile.rows]
@@ -85,10 +85,11 @@ class TileModel:
         incoming: Incoming,
         held_out: tuple[np.ndarray, np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients, covariance and status side by side; and the two held-out losses.
+        """Smooth a tile. Return its coefficients, covariance and status packed, and two losses.
 
-        The covariance is the jackknife's for half as much smoothing, plus the square of the gap
-        between the two maps, which stands for the bias of the smoother one.
+        The losses are those of the smoothed and of the separate fits on held-out years. The
+        covariance is the jackknife's for half as much smoothing, plus the square of the gap between
+        the two maps, which stands for the bias of the smoother one.
         """
         lighter = [rule.lighter() for rule in rules]
         local, own = local_values(fits, [*rules, *lighter], incoming), fits.sites.values

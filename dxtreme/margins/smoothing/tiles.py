@@ -29,7 +29,10 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
-    """Blocks of the sites' dimensions. Other dimensions, such as a height, are whole layers."""
+    """A division of the sites' dimensions into tiles.
+
+    Other dimensions, such as a height, are called layers and are never divided.
+    """
 
     sites: Sites
     #: The sizes of the other dimensions.
@@ -38,7 +41,7 @@ class Tiling:
 
     @classmethod
     def of(cls, sites: Sites, layers: Mapping[Any, int], n_groups: int) -> Self:
-        """`n_groups` counts the months or seasons that are fitted apart."""
+        """Choose the size of the tiles. `n_groups` counts the months or seasons fitted apart."""
         size = dask.config.get("dxtreme.smoothing-tile", _TILE_SERIES)
         room, sides = size / (n_groups * math.prod(layers.values())), {}
         for k, axis in enumerate(np.argsort(sites.shape, kind="stable")):
@@ -53,7 +56,7 @@ class Tiling:
 
     @property
     def dims(self) -> tuple[Any, ...]:
-        """Those of the sites, and then those of the layers."""
+        """The dimensions of the sites, followed by those of the layers."""
         return (*self.sites.dims, *self.layers)
 
     def chunked(self, array: xr.DataArray) -> xr.DataArray:
@@ -88,7 +91,7 @@ class Tiling:
 
 
 def centred(tiles: Sequence[Tile], metric: str) -> list[Tile]:
-    """With positions about the centre of their sites, so that moving them all changes nothing."""
+    """Centre the tiles' positions, so that moving all the sites alike changes no result."""
     centre = np.concatenate([tile.points for tile in tiles]).mean(axis=0)
     if metric == "planar":
         return [tile._replace(points=tile.points - centre) for tile in tiles]
@@ -111,7 +114,7 @@ class Neighbours:
 
     @classmethod
     def of(cls, tiles: Sequence[Tile]) -> Self:
-        """An empty tile is infinitely far from all."""
+        """Measure the gaps between the tiles. An empty tile is infinitely far from all."""
         low = np.array([tile.points.min(axis=0, initial=np.inf) for tile in tiles])
         high = np.array([tile.points.max(axis=0, initial=-np.inf) for tile in tiles])
         gaps = (low[:, None] - high).max(axis=-1)

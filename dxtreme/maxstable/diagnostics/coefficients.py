@@ -130,9 +130,11 @@ def _gap_sums(
     uniform: bool,
     min_n: int,
 ) -> np.ndarray:
-    """Half the absolute differences, the common times, and those that count: (pair, stratum, 3).
+    """Sum half the absolute differences of each pair's values, along (pair, stratum, 3).
 
-    On the Gumbel scale their mean is log(theta), since max(x, y) = (x + y) / 2 + |x - y| / 2.
+    Beside that sum stand the number of common times, and that number again if it reaches `min_n`.
+    On the Gumbel scale the mean of the half differences is log(theta), since max(x, y) = (x + y) /
+    2 + |x - y| / 2.
     """
     log_z, first, second = tile[:3]
     sums, each_alone = [], np.arange(len(first) + 1)

@@ -38,7 +38,7 @@ _LEVEL = 0.01
 
 @dataclass(frozen=True)
 class Excerpt:
-    """Some pairs of a fit, which do not depend on how the data is chunked."""
+    """A sample of a fit's pairs, which does not depend on how the data is chunked."""
 
     pairs: SitePairs
     #: The number of each pair's region.
@@ -51,7 +51,7 @@ class Excerpt:
 
     @classmethod
     def of(cls, field: Field, plan: Plan) -> Self:
-        """Sites are chosen by their part in the likelihood: their weight times their neighbours."""
+        """Sample the pairs of sites chosen in proportion to their weight times their neighbours."""
         request, sites = field.request, plan.sites
         region = request.region_numbers()[0]
         share = plan.neighbours * (1 if field.site_weight is None else field.site_weight)
@@ -87,7 +87,7 @@ class Departure(NamedTuple):
 
 
 def departures(fit: PairwiseEstimate, excerpt: Excerpt, plan: Plan) -> list[Departure]:
-    """One for each region where a gap both matters and lies beyond its sampling error."""
+    """The worst misfit of each region, if it is large and beyond its sampling error."""
     theta = _fitted_coefficients(fit, excerpt, plan).astype(np.float32)
     expected = (theta - 1) / (2 * theta + 2)
     residual = 0.5 * np.abs(excerpt.uniform[0] - excerpt.uniform[1]) - expected
@@ -121,7 +121,10 @@ def _classes(excerpt: Excerpt) -> np.ndarray:
 
 
 def _fitted_coefficients(fit: PairwiseEstimate, excerpt: Excerpt, plan: Plan) -> np.ndarray:
-    """Along (pair, time), or (pair, 1) without formulas. NaN where the fit has no estimate."""
+    """The fitted extremal coefficients along (pair, time), or (pair, 1) without formulas.
+
+    They are NaN where the fit has no estimate.
+    """
     (first, second, *_), sites, model = excerpt.pairs, plan.sites, fit.model
     variables = fit.variables.variables
     dims = variables["status"].dims

@@ -66,7 +66,7 @@ def _region_doubts(whole: PairwiseEstimate, part: PairwiseEstimate) -> tuple[Dou
 def local_doubts(
     fit: PairwiseEstimate, field: Field | None = None, plan: Plan | None = None
 ) -> list[Doubt]:
-    """The same for a `LocalFit`."""
+    """The doubts of a `LocalFit`. The arguments are those of `maxstable_doubts`."""
     counts = count_statuses(fit["status"])
     faults = {
         f"have under {MIN_PAIRS} pairs (NaN; raise radius)": counts.get(status.TOO_FEW),

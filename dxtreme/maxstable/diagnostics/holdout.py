@@ -87,7 +87,11 @@ def _pair_sums(
     height: np.ndarray | None,
     strata: np.ndarray,
 ) -> np.ndarray:
-    """(pair, stratum, 4): terms, sums of empirical and fitted madogram, and model distance."""
+    """The sums that `validate_on` puts into bins, along (pair, stratum, 4).
+
+    They are the number of terms, the sums of the empirical and of the fitted madogram, and the
+    model's distance.
+    """
     uniform, results = np.exp(-np.exp(-tile.values)), [np.empty((0, strata.shape[1], 4))]
     typical = {name: Jet(np.median(value)) for name, value in natural.items()}
     step = max(1, _BATCH_ELEMENTS // uniform.shape[1])

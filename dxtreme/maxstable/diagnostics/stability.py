@@ -158,7 +158,7 @@ class WindowTests:
         return cls(raw, maxima, windows, labels, tiles, groups, settings)
 
     def run(self) -> MaxStabilityTest:
-        """One task for each window and group."""
+        """Run the tests, with one task for each window and group of blocks."""
         time, settings = time_dim(self.raw), self.settings
         series = (
             tile_series(whole_in_time(x, time).data, self.tiles) for x in (self.raw, self.maxima)
@@ -193,7 +193,7 @@ class WindowTests:
 
 
 def _shared(values: Any) -> Any:
-    """One copy in the graph for all the groups, and without hashing it."""
+    """Wrap values so that the tasks of all groups share one copy, which Dask does not hash."""
     return values if dask.is_dask_collection(values) else dask.delayed(values, pure=False)
 
 

@@ -18,7 +18,10 @@ _MIN_EXCEEDANCES = 5
 
 
 def fading_test(raw: np.ndarray, n_blocks: int) -> Verdict:
-    """From the raw series along (site, time). Its error comes from leaving out each block."""
+    """Test one window, given its raw series along (site, time).
+
+    The standard error of the statistic comes from leaving out one block after another.
+    """
     varies = np.fmax.reduce(raw, axis=1) > np.fmin.reduce(raw, axis=1)
     sites = complete_enough(raw, np.flatnonzero(varies))
     if len(sites) < 2:
@@ -43,12 +46,12 @@ def fading_test(raw: np.ndarray, n_blocks: int) -> Verdict:
 
 
 def _over(raw: np.ndarray, ordered: np.ndarray, count: int) -> np.ndarray:
-    """Each site's `count` largest values, or fewer where the level falls among ties."""
+    """True at each site's `count` largest values, or at fewer where that level falls among ties."""
     return raw > ordered[:, [-count - 1]]
 
 
 def _log_theta(over: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """log theta from all blocks, and then without each of them."""
+    """The log of the extremal coefficient from all blocks, and then without each block."""
     rows = np.vstack([np.ones(len(block)), over.any(axis=0), over])
     by_block = np.array([np.bincount(block, row) for row in rows])
     totals = by_block.sum(axis=1, keepdims=True)

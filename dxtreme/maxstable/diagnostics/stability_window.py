@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
 
 
 def run_test(raw: np.ndarray, maxima: np.ndarray, n: int, quantile: float, seed: Any) -> Verdict:
-    """Both arrays are along (site, time)."""
+    """Test one window by the Anderson-Darling statistic. Both arrays are along (site, time)."""
     estimator, ones = GevEstimator.stationary(maxima.shape[1]), np.ones(maxima.shape[1])
     coef = estimator.fit_data({"maxima": maxima}, ones).coef
     sites = complete_enough(raw, np.flatnonzero(np.isfinite(coef).all(axis=(1, 2))))
@@ -60,7 +60,10 @@ def _too_tied(maxima: np.ndarray) -> bool:
 
 
 def complete_enough(raw: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """Angles need all sites at once, so the gappiest go until half the times are complete."""
+    """Drop the sites with the most gaps, until half the times have values at all the others.
+
+    The shares that `extreme_angles` computes need all sites at once.
+    """
     missing = np.isnan(raw[sites])
     while len(sites) > 2 and 2 * (~missing.any(axis=0)).sum() < (~missing.all(axis=0)).sum():
         worst = missing.sum(axis=1).argmax()

@@ -1,4 +1,4 @@
-"""What a fit in moving windows gives the shared machinery."""
+"""How a fit in moving windows is loaded, described, compared and resampled."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -45,7 +45,7 @@ def window_fitter(model: MaxStableModel, parameters: Parameters, plan: Plan) -> 
 
 
 def _refits(estimates: Sequence[PairwiseEstimate], weights: np.ndarray, scheme: Scheme) -> Refits:
-    """One replicate at a time, since it takes as long as the fit."""
+    """Refit the windows for one replicate at a time, since each takes as long as the fit."""
     (estimate,) = estimates
     field, codes = estimate.field, estimate["status"].values.ravel()
     standardiser, data = field.first_step(weights)

@@ -32,7 +32,7 @@ class _Visit(NamedTuple):
 
 @dataclass(frozen=True)
 class WindowFitter:
-    """All that the windows need besides their tile."""
+    """The likelihood and settings with which the window around each site is fitted."""
 
     likelihood: PairLikelihood
     bounds: Bounds
@@ -40,7 +40,7 @@ class WindowFitter:
     tolerance: float
 
     def fit_tile(self, tile: PairTile) -> dict[str, np.ndarray]:
-        """The stacked rows of the tile's own sites."""
+        """Fit the window of each of the tile's own sites, and stack the results."""
         layout, terms = self.likelihood.layout, _terms_per_pair(tile.pairs, tile.original)
         rows = []
         for code, visit, end in self._sweep(tile, tile.original, terms, scores=True):

@@ -85,12 +85,12 @@ class MaxStableModel(Model):
         return summary_at(self, concurrence_of, values, distance, direction, height_difference)
 
     def _log_distance(self, p: Jets, offset: Offset) -> Jet:
-        """log(d / range)."""
+        """The logarithm of the model's distance divided by its range."""
         return 0.5 * squared_distance(offset, p).log() - p["range"].log()
 
     @abc.abstractmethod
     def _semivariogram(self, p: Jets, offset: Offset) -> Jet:
-        """Of the Gaussian field from which this one is built."""
+        """The semivariogram of the Gaussian field from which the model is built."""
 
     def _pair_scalars(self, p: Jets, offset: Offset) -> tuple[Jet, ...]:
         """The arguments of the pair's law."""
@@ -146,7 +146,10 @@ def start_guess(model: MaxStableModel, power_law: dict[str, float]) -> dict[str,
 def scalars_at(
     model: MaxStableModel, values: Mapping[str, Any], offset: Offset
 ) -> tuple[np.ndarray, ...]:
-    """The pair's scalars without derivatives. A site shares its nugget with itself."""
+    """The arguments of a pair's distribution, without derivatives.
+
+    At an offset of 0 the nugget is shared, so a site depends completely on itself.
+    """
     with np.errstate(all="ignore"):
         scalars = pair_scalars(model, {k: Jet(v) for k, v in values.items()}, offset)
     return scalars[0].value * ~offset.is_zero, *(s.value for s in scalars[1:])

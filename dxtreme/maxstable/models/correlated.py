@@ -22,7 +22,7 @@ _NUGGET = Domain(0.0, 1.0, closed=(True, False))
 
 
 def _complement(correlation: str, log_u: Jet, smooth: Jet) -> Jet:
-    """One less the correlation at u = d / range, which keeps its digits where u is small."""
+    """One minus the correlation at u = d / range, computed accurately even where u is small."""
     if correlation == "matern":
         value, u, n, uu, un, nn = matern_complement(log_u.value, smooth.value)
         return compose(value, (log_u, smooth), (u, n), {(0, 0): uu, (1, 0): un, (1, 1): nn})

@@ -15,7 +15,10 @@ _STEP = 0.04
 
 
 class HuslerReiss:
-    """Its one scalar is a, the root of twice the semivariogram."""
+    """The distribution of a pair under Brown-Resnick and its relatives.
+
+    Its one argument is a, the square root of twice the semivariogram.
+    """
 
     @staticmethod
     def share(log_ratio: Any, a: Any) -> Any:
@@ -24,8 +27,10 @@ class HuslerReiss:
 
     @staticmethod
     def spectral(u: Any, a: Any) -> tuple[Any, Any]:
-        """For the spectral function that is 1 at the first site: the chance that it is positive at
-        the second, and then the quantile `u` of its logarithm."""
+        """Describe the value at the second site of a storm that is 1 at the first.
+
+        The result is the chance that it is positive, and the quantile `u` of its logarithm if so.
+        """
         return 1.0, a * ndtri(u) - a * a / 2
 
     @staticmethod
@@ -36,7 +41,10 @@ class HuslerReiss:
 
 
 class Student:
-    """Extremal-t. Its scalars are alpha, whose cosine is the correlation, and dof."""
+    """The distribution of a pair under the extremal-t model.
+
+    Its arguments are alpha, whose cosine is the correlation, and the degrees of freedom.
+    """
 
     @staticmethod
     def share(log_ratio: Any, alpha: Any, dof: Any) -> Any:
@@ -46,7 +54,7 @@ class Student:
 
     @staticmethod
     def spectral(u: Any, alpha: Any, dof: Any) -> tuple[Any, Any]:
-        """As in `HuslerReiss`."""
+        """The counterpart of `HuslerReiss.spectral`. Here the storm can be 0 at the second site."""
         positive = stdtr(dof + 1, np.sqrt(dof + 1) / np.tan(alpha))
         t = -stdtrit(dof + 1, positive * (1 - u)) / np.sqrt(dof + 1)
         return positive, dof * np.log(np.maximum(np.cos(alpha) + np.sin(alpha) * t, 1e-300))
@@ -60,7 +68,10 @@ class Student:
 
 
 def pair_concurrence(law: Any, *scalars: np.ndarray) -> np.ndarray:
-    """The mean of 1 / V(1, Y) (Dombry et al., Examples 6 and 7), by tanh-sinh quadrature."""
+    """The concurrence probability of a pair, by tanh-sinh quadrature.
+
+    It is the mean of 1 / V(1, Y) (Dombry et al., Examples 6 and 7).
+    """
     total: Any = 0.0
     for node in np.arange(-2.9, 2.9, _STEP):
         u = expit(np.pi * np.sinh(node))
@@ -87,5 +98,5 @@ def pair_loglik(
 
 
 def _per_class(values: np.ndarray) -> np.ndarray:
-    """Without a time axis where it is constant, which selects the faster kernel."""
+    """Drop a time axis of length 1, which selects the faster kernel."""
     return values.ravel() if values.shape[1] == 1 else values

@@ -189,7 +189,7 @@ def _solve(
 
 
 def _pair_chance(levels: np.ndarray, gev: _Law, model: MaxStableModel, scalars: Any) -> Any:
-    """1 - F1 - F2 + exp(-V)."""
+    """The chance that two sites both exceed their levels in a block: 1 - F1 - F2 + exp(-V)."""
     one, other = np.moveaxis(np.clip(log_frechet(levels, *gev), -30, 300), -1, 0)
     with np.errstate(all="ignore"):
         rates, law = (np.exp(-one), np.exp(-other)), law_of(model)
@@ -200,7 +200,10 @@ def _pair_chance(levels: np.ndarray, gev: _Law, model: MaxStableModel, scalars: 
 
 
 def _pair_level(chance: np.ndarray, gev: _Law, model: MaxStableModel, scalars: Any) -> Any:
-    """By bisection between the levels of independence and of complete dependence."""
+    """The level that two sites both exceed with a given chance.
+
+    It is found by bisection between the levels for independence and for complete dependence.
+    """
     low, high = (
         from_log_frechet(-np.log(-np.log1p(-np.asarray(p)))[..., None], *gev).min(axis=-1)
         for p in (np.sqrt(chance), chance)

@@ -90,9 +90,10 @@ def _from_middle(points: np.ndarray) -> np.ndarray:
 
 
 def _summaries(values: np.ndarray, period: float) -> np.ndarray:
-    """Of the share of sites that are among their own top 1 / period in a block, along (time, site).
+    """The typical and the largest share of sites that are extreme in one block.
 
-    The typical share is its mean as an extreme site sees it, and the other is its largest.
+    `values` is along (time, site), and a site is extreme in its highest 1 / period of blocks. The
+    typical share is the mean over the extreme values, so that a block counts once for each.
     """
     present = ~np.isnan(values)
     rank = np.argsort(np.argsort(-np.where(present, values, -np.inf), axis=0), axis=0)

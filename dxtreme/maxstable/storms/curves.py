@@ -68,9 +68,11 @@ def _limits(
     periods: np.ndarray,
     confidence: float,
 ) -> np.ndarray:
-    """Each replicate draws its own storms with its own seed, so simulation error is included.
+    """Bootstrap limits of the loss curves.
 
-    A large loss rests on the tails of the margins, so it takes the method of return levels.
+    Each replicate draws its storms with a seed of its own, so the error of the simulation is
+    included. A large loss rests on the tails of the margins, so the limits are reflected like those
+    of return levels.
     """
     seeds = iter(
         np.random.default_rng(events.settings["seed"]).integers(2**62, size=10**5).tolist()

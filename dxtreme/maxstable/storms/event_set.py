@@ -46,7 +46,7 @@ class EventSet:
     def drawn(
         cls, landscape: Landscape, settings: dict[str, Any], find_doubts: Callable[[], list[Doubt]]
     ) -> Self:
-        """Computes nothing."""
+        """Set up the tasks that draw the storms, without computing any."""
         dependence, numbers = landscape.dependence, landscape.numbers
         if not np.isfinite(list(dependence.values.values())).all() or not len(numbers):
             raise InputError("The fit has no estimate, so it has no storms.")
@@ -59,7 +59,7 @@ class EventSet:
 
     @property
     def years(self) -> int:
-        """How many are simulated."""
+        """The number of simulated years."""
         return self.settings["years"]
 
     @property
@@ -69,12 +69,12 @@ class EventSet:
 
     @property
     def log_threshold(self) -> float:
-        """On the Frechet scale of one block."""
+        """The logarithm of the threshold, on the Frechet scale of one block."""
         return math.log(self.landscape.settings["blocks_per_year"] / self.rate)
 
     @functools.cached_property
     def doubts(self) -> list[Doubt]:
-        """Those of the fit, and of its storms' size."""
+        """The doubts of the fit, and any about the size of its storms."""
         return self.find_doubts()
 
     @functools.cached_property
@@ -83,7 +83,7 @@ class EventSet:
         return dask.delayed(self.landscape.margins, traverse=False)
 
     def persisted(self) -> Self:
-        """The same storms, drawn now and kept where they were."""
+        """The same storms, drawn now and kept in the memory of the workers."""
         return replace(self, batches=list(persist("Storms", *self.batches)))
 
     def each_part(self, label: str, function: Callable[..., Any], *arguments: Any) -> tuple:
@@ -254,7 +254,10 @@ def _entries(batch: Batch, margins: SiteLaws, log_threshold: float) -> tuple[np.
 
 
 def _cells(batches: list[Batch], span: tuple[int, int], n_sites: int) -> tuple[Any, Any]:
-    """For the entries in a span of years: year x n_sites + site, counted from it; and excesses."""
+    """The position and the excess of each entry within a span of years.
+
+    The position is year x n_sites + site, with the year counted from the start of the span.
+    """
     year = np.concatenate([np.repeat(b.year, b.count) for b in batches]).astype(np.int64) - span[0]
     site, excess = (np.concatenate([b[k] for b in batches]) for k in (2, 3))
     inside = (year >= 0) & (year < span[1])

@@ -29,7 +29,7 @@ class SiteLaws(NamedTuple):
     sign: float
 
     def values(self, log_z: Any, site: Any) -> np.ndarray:
-        """From the Frechet scale to that of the data, at the sites with these numbers."""
+        """Convert log z to the units of the data, at the sites with these numbers."""
         location, scale, shape, p = self.parameters[:, site]
         return self.sign * zeros.from_log_frechet(log_z, location, scale, shape, p, self.sign) + 0.0
 
@@ -42,7 +42,10 @@ class SiteLaws(NamedTuple):
 
 @dataclass(frozen=True)
 class Landscape:
-    """All that storms need of a fit. A store keeps both fields as they are."""
+    """The margins and dependence of a fit at given covariates, which is all that storms need.
+
+    A store keeps both fields as they are.
+    """
 
     #: The `LAW` along the sites, with NaN where the fit has no model.
     laws: xr.Dataset
@@ -76,13 +79,13 @@ class Landscape:
 
     @functools.cached_property
     def margins(self) -> SiteLaws:
-        """Of all sites."""
+        """The distribution of a block's maximum at each site."""
         table = np.array([self.sites.flatten(self.laws[name]) for name in LAW])
         return SiteLaws(table, -1.0 if self.settings["minima"] else 1.0)
 
     @functools.cached_property
     def numbers(self) -> np.ndarray:
-        """The sites that have a model."""
+        """The numbers of the sites that have a model."""
         return np.flatnonzero(np.isfinite(self.margins.parameters[0]))
 
     @functools.cached_property
@@ -93,7 +96,7 @@ class Landscape:
 
     @functools.cached_property
     def areas(self) -> np.ndarray:
-        """Of each cell. A station has the part of the network's hull that is nearest to it."""
+        """The area of each cell. A station has the part of the network's hull nearest to it."""
         used, like = np.isin(range(len(self.sites)), self.numbers), self.laws["shape"]
         if len(self.sites.dims) == 2 and min(self.sites.shape) > 1:
             return cell_areas(like, self.sites) * used
@@ -104,7 +107,7 @@ class Landscape:
 
     @property
     def units(self) -> dict[str, str]:
-        """Those of the data, as attributes."""
+        """The units of the data, as attributes."""
         return {"units": self.settings["units"]} if self.settings["units"] else {}
 
     def per_site(self, name: str, values: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ _MATTERS = 0.01
 
 
 def storm_losses(events: EventSet, exposure: np.ndarray, damage: Damage) -> xr.DataArray:
-    """Along ``storm``, with the coordinate ``year``."""
+    """The loss of each storm, along ``storm`` and with the coordinate ``year``."""
     shared = events.margins, events.log_threshold, dask.delayed(exposure), _as_value(damage)
     table = events.by_storm("Losses", _losses, *shared)
     return table.set_coords(YEAR)["loss"].assign_attrs(long_name="loss")
@@ -48,7 +48,7 @@ def truncation_doubts(events: EventSet, exposure: np.ndarray, damage: Damage) ->
 
 
 def checked_periods(periods: Any, years: int) -> np.ndarray:
-    """The periods of the curves. By default a range that ends where the years run out."""
+    """Check the return periods of the curves. By default they reach a fifth of the years."""
     longest = years / _MIN_EXCEEDANCES
     if periods is None:
         periods = [p for p in (2, 5, 10, 20, 50, 100, 200, 500, 1000) if p <= max(2, longest / 2.5)]
@@ -72,7 +72,7 @@ def fitted_curves(
 def independent_curves(
     events: EventSet, exposure: np.ndarray, damage: Damage, periods: np.ndarray
 ) -> np.ndarray:
-    """The same if every exceedance at every site were an event of its own."""
+    """The loss curves if every exceedance at every site were an event of its own."""
     numbers = np.flatnonzero(exposure)
     step = max(1, int(_ENTRIES_AT_ONCE / (events.rate * len(numbers))))
     shared = events.margins, events.log_threshold, dask.delayed(exposure), _as_value(damage)
@@ -88,7 +88,10 @@ def independent_curves(
 def dependent_curves(
     events: EventSet, exposure: np.ndarray, damage: Damage, periods: np.ndarray
 ) -> np.ndarray:
-    """The same if every storm were equally rare at all sites. That is cheap, so years are many."""
+    """The loss curves if every storm were equally rare at all sites.
+
+    Such storms are cheap to draw, so many more years are simulated than the event set has.
+    """
     rng, years = np.random.default_rng(events.settings["seed"]), int(2000 * periods.max())
     excess = rng.exponential(size=rng.poisson(events.rate * years))
     grid = np.linspace(0, excess.max(initial=1), 200)

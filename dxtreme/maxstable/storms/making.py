@@ -24,7 +24,7 @@ def events_of(estimate: PairwiseEstimate, settings: dict[str, Any]) -> EventSet:
 def stored_events(
     estimate: PairwiseEstimate, settings: dict[str, Any], target: Store, overwrite: bool
 ) -> EventSet:
-    """The same, drawn into a store that is begun or resumed."""
+    """Draw the event set into a new or unfinished store, and return it from there."""
     events = events_of(estimate, settings)
     header = {"dxtreme_result": STORMS, "settings": settings, "recipe": estimate.recipe.as_header()}
     with target.resuming(header, overwrite=overwrite) as store:

@@ -82,7 +82,7 @@ def _figures(found: Contents) -> Iterator[Sketch]:
 
 
 def _dependence_nearby(fit: Any, origin: dict[str, Any], at: dict[str, Any], ax: Any) -> None:
-    """On a large grid, the whole map would show one dot."""
+    """Map the extremal coefficient near the origin. On a whole large grid it would be a dot."""
     theta = fit.extremal_coefficient_map(origin, at)
     if theta.ndim == 2:
         index = site_index(theta, origin)
@@ -93,7 +93,10 @@ def _dependence_nearby(fit: Any, origin: dict[str, Any], at: dict[str, Any], ax:
 
 
 def _empirical(found: Contents, fit: Any) -> xr.Dataset | None:
-    """From the maxima on the scale of the fitted margins, so that a shared trend is taken out."""
+    """The stored empirical extremal coefficients, or else estimates from the central sites.
+
+    The estimates use the fitted margins, if there are any, so that a shared trend is taken out.
+    """
     if (table := found.table("empirical")) is not None or found.maxima is None:
         return table
     options = {

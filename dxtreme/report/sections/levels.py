@@ -67,7 +67,7 @@ def _smoothing(estimate: MarginEstimate) -> Iterator[str]:
 
 
 def _possible_gain(estimate: MarginEstimate) -> float | None:
-    """From a trial in the middle of the map. None where smoothing is not possible."""
+    """The gain from smoothing the middle of the map as a trial, or None if that is impossible."""
     sites, settings = estimate.variables["checksum"], estimate.settings
     alone = settings["method"] != "joint" and "site_covariates" not in settings
     if not (alone and estimate.evidence and has_positions(sites)):

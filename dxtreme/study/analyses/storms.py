@@ -56,7 +56,7 @@ class StormSet(Section):
 
 
 def _prepare(inputs: Inputs) -> Any:
-    """The exposure, in memory."""
+    """Check the settings of the storms, and return the exposure if losses are wanted."""
     study, settings, dependence = inputs.study, inputs.study.storms, inputs.prepared["dependence"]
     margins = estimate_of(inputs.prepared["margins"])
     if study.dependence.margins == "ranks":

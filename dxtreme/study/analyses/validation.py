@@ -40,7 +40,10 @@ def _prepare(inputs: Inputs) -> None:
 
 
 def _validation(run: Run, by_window: bool = False) -> xr.Dataset | None:
-    """Over all that was held out, or for each window and month (Koh et al., Fig. 6)."""
+    """Validate the fit on the rejected data, as a whole or by window and month.
+
+    This gives Fig. 6 of Koh et al.
+    """
     if run.inputs.group != "dependence" or (kept := retained(run)) is None:
         return None
     inputs, test, held_out = run.inputs, run.results["test"], ~kept

@@ -116,7 +116,7 @@ def other_table_rows(data: Data) -> Rows:
 
 
 def result_rows(store: Store) -> Rows:
-    """A result of dxtreme, which is no data to fit."""
+    """Describe a result of dxtreme that was given in place of data, and say how to see it."""
     header = store.attrs("")
     return {
         "Result": f"{store.name}, made by {header['source']}",

@@ -43,12 +43,12 @@ class Inputs:
 
     @property
     def blocks(self) -> Blocks:
-        """Those of the maxima, or the days of a study of daily values."""
+        """The blocks of the maxima, or the days in a study of daily values."""
         return self.fitted_blocks[0]
 
     @property
     def n_sites(self) -> int:
-        """With or without data."""
+        """The number of sites, including those without data."""
         return self.series.size // self.series.sizes[time_dim(self.series)] // self.n_members
 
     @property
@@ -59,7 +59,7 @@ class Inputs:
 
     @property
     def locations(self) -> list[str]:
-        """What the workers have to read."""
+        """The files and stores that the workers have to read."""
         return expand(self.study.data.path) if self.series.chunks else []
 
 

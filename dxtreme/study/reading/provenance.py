@@ -61,7 +61,7 @@ def axes_digest(series: xr.DataArray) -> str:
 
 
 def _described(data: xr.DataArray) -> dict[str, Any]:
-    """All but the values, under the names by which a refusal calls the parts."""
+    """The units, coordinates and time stamps of an array, named as an error would call them."""
     time = time_dim(data)
     parts: dict[str, Any] = {"units": str(data.attrs.get("units"))}
     for name, labels in data.coords.items():
@@ -101,7 +101,7 @@ def values_checksum(series: xr.DataArray) -> xr.DataArray:
 
 
 def _weighted(values: np.ndarray, *weights: np.ndarray) -> np.ndarray:
-    """Each value's hash times the odd weights of its position. Overflow wraps around."""
+    """Multiply each value's hash by the odd weights of its position. Overflow wraps around."""
     terms = series_checksum(values[..., None]).view(np.uint64)
     for weight in weights:
         terms *= weight

@@ -82,7 +82,7 @@ def _open(data: Data, name: str | None) -> xr.DataArray:
 
 
 def _without_leap_day(series: xr.DataArray) -> xr.DataArray:
-    """In the noleap calendar, so that February still counts as complete."""
+    """Drop 29 February by converting to the noleap calendar, so that February stays complete."""
     time = time_dim(series)
     if not has_dates(series[time]) or series[time].dt.calendar == "360_day":
         raise InputError("data.drop_leap_day needs dates in a calendar with leap years.")

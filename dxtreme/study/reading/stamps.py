@@ -90,7 +90,10 @@ def _positions(part: xr.DataArray, selection: xr.DataArray, keys: list[Any]) -> 
 
 
 def _layout(part: xr.DataArray, used: dict[Any, Any], keys: list[Any]) -> list[Any]:
-    """What turns the same bytes into the same series. A store's shape is no part of it."""
+    """The positions, labels and encoding that decide which series a file's bytes stand for.
+
+    The shape of a store is left out, so that an archive may grow.
+    """
     labelled = sorted({*part.indexes, *keys}, key=str)
     return [
         [(dim, digest(positions)) for dim, positions in used.items()],
@@ -123,7 +126,10 @@ def _stamps(
 
 
 def _local_stamp(path: str) -> tuple[int, ...] | None:
-    """Copying tools can set the time of modification, but not that of the last change."""
+    """The size and the two times of a local file, or None if they cannot be trusted.
+
+    Copying tools can set the time of modification, but not that of the last change of status.
+    """
     status = os.stat(path)
     dated = status.st_mtime > 1 or status.st_ctime > 1
     trusted = dated and not os.path.isdir(path)  # A linked folder of chunks is not listed.

@@ -17,7 +17,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, storms: np.ndarray, entries: np.ndarray, numbers: np.ndarray) -> Self:
-        """From what the kernels return, whose sites are positions in `numbers`."""
+        """Sort the storms that the kernels return, whose sites are positions in `numbers`."""
         year, count = storms.T.astype(np.int32)
         order, site = np.argsort(year, kind="stable"), numbers[entries[:, 0].astype(np.int64)]
         rank = np.repeat(np.argsort(order), count)

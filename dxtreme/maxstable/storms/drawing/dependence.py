@@ -20,7 +20,10 @@ _MAX_SMOOTH = 2 - 1e-8
 
 @dataclass(frozen=True)
 class Dependence:
-    """Distances are those between the points that `place` gives, which absorb the anisotropy."""
+    """A max-stable model with fixed parameters, as a function of Euclidean distance.
+
+    Distances are those between the points that `place` gives, which absorb the anisotropy.
+    """
 
     model: MaxStableModel
     values: dict[str, float]
@@ -32,7 +35,7 @@ class Dependence:
 
     @property
     def strength(self) -> float:
-        """As `draw_fields` takes it, to go with `semivariogram`."""
+        """The argument of `draw_fields`: the degrees of freedom of extremal-t, and else 1."""
         return float(self.values.get("dof", 1.0))
 
     @property
@@ -55,7 +58,7 @@ class Dependence:
             return float((2 * ndtri(chi / 2) ** 2 / strength) ** (1 / smooth))
 
     def semivariogram(self, distance: Any) -> np.ndarray:
-        """For extremal-t, that is one less the correlation."""
+        """The semivariogram at a distance. For extremal-t, it is one minus the correlation."""
         isotropic = self.values | {"ratio": 1.0, "angle": 0.0, "elevation": 0.0}
         natural = {name: Jet(value) for name, value in isotropic.items()}
         with np.errstate(all="ignore"):
@@ -103,7 +106,7 @@ def _revolved(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 def _meridian_height(lat: np.ndarray, m: float) -> np.ndarray:
-    """The integral of sqrt(1 - m sin^2) from 0 to `lat`. SciPy's needs m <= 1."""
+    """The integral of sqrt(1 - m sin^2) from 0 to `lat`, also for m > 1, which SciPy lacks."""
     if m <= 1:
         return ellipeinc(lat, m)
     amplitude = np.arcsin(np.clip(np.sqrt(m) * np.sin(lat), -1, 1))

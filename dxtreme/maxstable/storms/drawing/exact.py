@@ -22,7 +22,7 @@ def check_size(dependence: Dependence, n_sites: int) -> None:
 
 
 def semivariograms(dependence: Dependence, points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """From each of `points`, in rows, to each of `others`."""
+    """The semivariogram between each of `points` (rows) and each of `others` (columns)."""
     gamma = np.empty((len(points), len(others)))
     for rows in row_batches(points):
         gamma[rows] = dependence.semivariogram(cdist(points[rows], others))
@@ -30,15 +30,19 @@ def semivariograms(dependence: Dependence, points: np.ndarray, others: np.ndarra
 
 
 def covariances(dependence: Dependence, gamma: np.ndarray) -> np.ndarray:
-    """Between the sites of the rows of `gamma` and the first few of them, which are its columns.
+    """The covariances of the Gaussian field that has the semivariogram `gamma`.
 
-    A field of Brown-Resnick type is taken to be 0 at the first site.
+    The columns of `gamma` are the first few sites of its rows. A field of Brown-Resnick type is
+    taken to be 0 at the first site.
     """
     return 1 - gamma if dependence.is_student else gamma[:, :1] + gamma[0] - gamma
 
 
 def gaussian_field(dependence: Dependence, points: np.ndarray) -> Gaussian:
-    """With the sites in the order given, so that it changes smoothly with the parameters."""
+    """Factorise the covariance of the Gaussian field at these points.
+
+    The sites stay in the order given, so that the factor changes smoothly with the parameters.
+    """
     gamma = semivariograms(dependence, points, points)
     nearest = np.zeros(gamma.shape, np.uint16)
     for k in range(len(points)):

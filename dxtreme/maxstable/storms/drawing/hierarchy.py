@@ -19,7 +19,7 @@ DEPTH = 3.0
 
 
 class Hierarchy(NamedTuple):
-    """Everything is in the order of the levels, the coarsest first."""
+    """The sites in levels from coarse to fine, with the field and the tree in that order."""
 
     #: For each site in this order, its row among the points that were given.
     order: np.ndarray
@@ -70,7 +70,11 @@ def _levels(points: np.ndarray) -> list[np.ndarray]:
 
 
 def _coarser_neighbours(points: np.ndarray, targets: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """`ends` says where each coarser level ends, the finest first. The nearest site fills gaps."""
+    """The near sites of each target among the coarser levels.
+
+    `ends` says where each of those levels ends, the finest first. If there are too few sites, the
+    nearest is repeated.
+    """
     found = np.repeat(nearest_sites(points[: ends[0]], targets, 1), sum(N_COARSER), axis=1)
     filled = 0
     for end, count in zip(ends, N_COARSER, strict=False):

@@ -39,7 +39,10 @@ class Part(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """Both are rows of the points, in order."""
+    """A tile's own sites, and the wider window over which its storms are drawn.
+
+    Both are sorted row numbers of the points.
+    """
 
     own: np.ndarray
     window: np.ndarray
@@ -80,7 +83,7 @@ class Tiling:
 
     @property
     def runs(self) -> list[range]:
-        """The years of the parts of any tile."""
+        """The runs of years into which the storms of every tile are divided."""
         n = len(self.points)
         # Refusing an exact proposal takes time in proportion to the number of sites.
         work = n * max(1, n // EXACT_SITES) if self.is_exact else len(self.tiles[0].own)
@@ -89,7 +92,7 @@ class Tiling:
 
     @property
     def parts(self) -> list[Part]:
-        """Tile by tile."""
+        """All the parts, ordered by tile and then by years."""
         return [Part(tile, run) for tile in range(len(self.tiles)) for run in self.runs]
 
     def delayed(self, part: Part) -> Any:

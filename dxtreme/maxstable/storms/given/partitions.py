@@ -17,7 +17,7 @@ _WARMUP, _THIN = 30, 3
 
 @dataclass
 class Scenarios:
-    """The law of the storms that set given maxima."""
+    """The distribution of the storms that caused the given maxima."""
 
     spectral: Spectral
     log_z: np.ndarray
@@ -30,7 +30,10 @@ class Scenarios:
         self._points = points.clip(1e-12, 1 - 1e-12)
 
     def partitions(self, n: int) -> list[list[Block]]:
-        """Draws by their Gibbs sampler, which moves one site at a time between blocks."""
+        """Draw `n` groupings of the sites by storm, with the Gibbs sampler of Dombry et al.
+
+        Each step moves one site from its block to another.
+        """
         blocks, kept = [frozenset([k]) for k in range(len(self.log_z))], []
         for sweep in range(_WARMUP + _THIN * n):
             for site in range(len(self.log_z)):
@@ -44,7 +47,10 @@ class Scenarios:
         return kept
 
     def storm(self, block: Block) -> tuple[int, np.ndarray]:
-        """An anchor, and coordinates at all sites that meet the block's maxima and no others."""
+        """Draw the storm of one block of sites, and return its anchor and its coordinates.
+
+        It equals the maxima at the block's sites, and stays under those at all the others.
+        """
         known, rest, values, law = self._law(block)
         uniform = self.rng.random((len(rest) + 1, _PROPOSALS)).clip(1e-300)
         draws, log_weight = below(law, values[rest], uniform)

@@ -61,7 +61,7 @@ class Conditions:
         return cls(landscape, numbers, points, log_z, gamma, spectral)
 
     def on_data_scale(self, log_z: np.ndarray) -> xr.DataArray:
-        """Label draws along (draw, site)."""
+        """Turn draws of log z along (draw, site) into maps in the units of the data."""
         values = np.full((len(log_z), len(self.landscape.sites)), np.nan)
         values[:, self.numbers] = self.landscape.margins.values(log_z, self.numbers)
         return self.landscape.as_maps(np.where(np.isinf(values), np.nan, values), "draw")

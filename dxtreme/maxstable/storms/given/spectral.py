@@ -30,7 +30,7 @@ class Remainder(NamedTuple):
     log_density: float
 
     def spreads(self, uniform: np.ndarray) -> np.ndarray:
-        """One for each uniform number."""
+        """The random scale of Student's law at each uniform number, or 1 for a Gaussian law."""
         return np.sqrt(self.squares / chdtri(self.dof, uniform)) if self.dof else uniform**0
 
 
@@ -44,7 +44,7 @@ class Spectral:
     dof: float
 
     def coordinates(self, log_ratio: np.ndarray) -> np.ndarray:
-        """From log(z / z_anchor)."""
+        """A storm's coordinates, as the module defines them, from log(z / z_anchor)."""
         return np.exp(log_ratio / self.dof) if self.dof else log_ratio
 
     def log_ratio(self, coordinates: np.ndarray) -> np.ndarray:
