@@ -44,7 +44,7 @@ Select = Annotated[
     list[str] | None,
     Option(
         metavar="DIM=LABEL",
-        help="Keep one label of a further dimension, as in level=500. It may be repeated.",
+        help="Keep one label of a dimension, as in level=500 or station=007. It may be repeated.",
     ),
 ]
 Block = Annotated[str, Option(help="Take one maximum for each year, season or month.")]

@@ -100,7 +100,10 @@ class PooledEstimate(MarginEstimate):
         """The same surface, evaluated at other sites."""
         names = self.surface.site_names
         if lacking := [name for name in names if name not in getattr(sites, "coords", {})]:
-            raise InputError(f"The sites need the coordinate '{lacking[0]}'.")
+            raise InputError(
+                f"The sites need the coordinate '{lacking[0]}'. Pass a DataArray or a Dataset, "
+                f"such as xr.Dataset(coords=...), whose coordinates include {', '.join(names)}."
+            )
         dims = {dim for name in names for dim in sites[name].dims}
         sizes = {dim: size for dim, size in sites.sizes.items() if dim in dims}
         coords = {k: c.variable for k, c in sites.coords.items() if set(c.dims) <= dims}
