@@ -15,8 +15,8 @@ class PooledFit(Fit[PooledEstimate]):
     """One regression for all sites (a trend surface), as a fit with ``pooled=True`` returns it.
 
     `params` holds the coefficients of the regression, and has no site dimensions. `at`,
-    `return_level` and the other methods give maps. They also take the coordinates of any place as
-    keywords, as in ``fit.return_level(50, x=0.5, y=2.5)``.
+    `return_level` and the other methods give maps. For a single place, give those two its
+    coordinates as keywords, as in ``fit.return_level(50, x=0.5, y=2.5)``.
     """
 
     n = property(methods.n)
