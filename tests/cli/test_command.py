@@ -275,21 +275,25 @@ def test_inspect_gives_daily_studies_a_time(command, data_dir, tmp_path, table):
     assert code == 0 and "on 1,000 cores" in text
 
 
-def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch):
+@pytest.mark.parametrize("margins", [{}, {"model": "gpd", "threshold": 3.0}])
+def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch, margins):
     days = xr.date_range("1991", periods=12 * 365, calendar="noleap")
     values = np.random.default_rng(0).gumbel(size=(len(days), 3))
     values[400:600, 1] = np.nan
     daily = xr.DataArray(values, {"time": days}, ("time", "site"), "rain")
     daily.chunk(time=365).to_zarr(tmp_path / "rain.zarr", zarr_format=2)
     tables = {"data": {"path": str(tmp_path / "rain.zarr")}, "risk": {"limits": False}}
+    tables["margins"] = margins
     study = make_study(tables | {"output": {"path": str(tmp_path / "out.zarr")}}, "test")
-    computed, reads, persist = [], [], periods.persist
+    computed, reads, read_so_far, persist = [], [], [], periods.persist
 
-    def fragile(label, values):
+    def fragile(label, values, checksum):
         if len(computed) == 2 and not stopped:
             raise KeyboardInterrupt
         computed.append(len(values))
-        return persist(label, values)
+        held = persist(label, values, checksum)
+        read_so_far.append(len(reads))
+        return held
 
     def in_small_chunks(data):
         series = open_series(data).chunk(time=100)
@@ -309,8 +313,18 @@ def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch):
         stopped = True
         run_study(study, here=True)
         expected = dx.block_maxima(daily)
-    assert sum(computed) == 12 and len(reads) <= 44 + len(computed)  # 44 chunks, and their seams.
+    assert sum(computed) == 12
+    # There are 44 chunks, and those at the seams are read twice. A threshold fit reads them again.
+    assert (read_so_far[-1] if margins else len(reads)) <= 44 + len(computed)
     assert len(computed) > 2 and not (tmp_path / "out.zarr" / periods.PERIODS).exists()
     stored = xr.open_zarr(tmp_path / "out.zarr", group="maxima")["rain"]
     np.testing.assert_array_equal(stored.values, expected.values)
     assert stored.isnull().sum() == 1
+    if margins:  # A copy is compared value by value, with a checksum that is taken in one piece.
+        with warnings.catch_warnings(action="ignore", category=dx.DxtremeWarning):
+            daily.chunk(time=500).to_zarr(tmp_path / "rain.zarr", mode="w", zarr_format=2)
+            run_study(study, here=True)
+            daily[4000, 0] = daily.min()
+            daily.chunk(time=400).to_zarr(tmp_path / "rain.zarr", mode="w", zarr_format=2)
+            with pytest.raises(dx.OutputExistsError, match="values or time stamps"):
+                run_study(study, here=True)

@@ -110,12 +110,12 @@ def _in_few_chunks(maxima: xr.DataArray) -> xr.DataArray:
 
 
 def _read_resumably(run: Run) -> tuple[xr.DataArray, dict[str, Any]]:
-    """Periods can be kept if the files tell of a change, and the fit needs the maxima alone."""
-    inputs = run.inputs
-    if run.files and not inputs.reads_raw_series:
-        values = in_periods(inputs.series, _options(inputs), run.store, run.files)
-        if values is not None:
-            return inputs.maxima.copy(data=values), {}
+    """Like `_read`, but period by period if the series is long and its files tell of a change."""
+    inputs, summed = run.inputs, run.inputs.reads_raw_series
+    if run.files:
+        found = in_periods(inputs.series, _options(inputs), run.store, run.files, summed)
+        if found is not None:
+            return inputs.maxima.copy(data=found[0]), _digest(inputs, found[1]) if summed else {}
     return _read(inputs, "Block maxima")
 
 
@@ -124,7 +124,11 @@ def _read(inputs: Inputs, label: str) -> tuple[xr.DataArray, dict[str, Any]]:
     if not inputs.reads_raw_series:
         return persist(label, inputs.maxima)[0], {}
     maxima, checksum = persist(label, inputs.maxima, values_checksum(inputs.series))
-    return maxima, {_SERIES: f"{axes_digest(inputs.series)}{checksum.values.item():016x}"}
+    return maxima, _digest(inputs, checksum.values.item())
+
+
+def _digest(inputs: Inputs, checksum: int) -> dict[str, Any]:
+    return {_SERIES: f"{axes_digest(inputs.series)}{checksum:016x}"}
 
 
 def _is_same_series(inputs: Inputs, current: str, store: Store) -> bool:

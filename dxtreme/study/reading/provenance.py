@@ -87,16 +87,22 @@ def changed_parts(stored: xr.DataArray, fresh: xr.DataArray) -> list[str]:
     return changed + ["maxima"] * (not first.equals(second))
 
 
-def values_checksum(series: xr.DataArray) -> xr.DataArray:
-    """One lazy number for all values at their positions, whatever the chunks."""
+def values_checksum(series: xr.DataArray, steps: np.ndarray | None = None) -> xr.DataArray:
+    """One lazy number for all values at their positions, whatever the chunks.
+
+    With `steps`, it is the share of those positions in time. The shares add up, modulo 2**64.
+    """
     rng = np.random.default_rng(0)
     weights = [
         xr.Variable(dim, 2 * rng.bit_generator.random_raw(size) + 1)
         for dim, size in series.sizes.items()
     ]
-    terms = xr.apply_ufunc(
-        _weighted, series.variable, *weights, dask="parallelized", output_dtypes=[np.uint64]
-    )
+    arrays = [series.variable, *weights]
+    if steps is not None:
+        unbroken = len(steps) and steps[-1] - steps[0] + 1 == len(steps)
+        chosen = {time_dim(series): slice(steps[0], steps[-1] + 1) if unbroken else steps}
+        arrays = [array.isel(chosen, missing_dims="ignore") for array in arrays]
+    terms = xr.apply_ufunc(_weighted, *arrays, dask="parallelized", output_dtypes=[np.uint64])
     return xr.DataArray(terms.sum())
 
 
