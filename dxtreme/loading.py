@@ -1,5 +1,7 @@
 """From a saved result back to its class."""
 
+import functools
+from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
@@ -9,7 +11,7 @@ from dxtreme.errors import InputError
 from dxtreme.families import FAMILIES, OTHER_RESULTS
 from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
 from dxtreme.inference.resampling.result import Bootstrap
-from dxtreme.inference.results import result_of
+from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 
@@ -111,3 +113,31 @@ def load_estimate(store: Store, group: str, data: xr.DataArray | None, trusted: 
             "Pass the same values, sites and blocks, in the same order."
         )
     return estimate
+
+
+@dataclass
+class Contents:
+    """The finished groups of one result, each opened when it is first asked for."""
+
+    store: Store
+    _results: dict[str, Any] = field(default_factory=dict)
+
+    @functools.cached_property
+    def maxima(self) -> xr.DataArray | None:
+        """The lazy maxima, which only an output of the command holds."""
+        return stored_maxima(self.store)
+
+    def result(self, group: str) -> Any:
+        """A fit, test or bootstrap, or None."""
+        if group not in self._results and self.store.has(group):
+            self._results[group] = self._opened(group)
+        return self._results.get(group)
+
+    def _opened(self, group: str) -> Any:
+        if group == BOOTSTRAP and (fit := self.result(self.store.attrs(group)["fit"])) is not None:
+            return load_replicates(self.store, estimate_of(fit))
+        return load_group(self.store, group, self.maxima, trusted=True)
+
+    def table(self, group: str) -> xr.Dataset | None:
+        """One of the further groups that a study wrote, or None."""
+        return self.store.read(group) if self.store.has(group) else None

@@ -1,5 +1,7 @@
 """The command. Its modules parse arguments, and import the rest only when there is work to do."""
 
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -21,6 +23,7 @@ COMMANDS = (
     export.export,
     demo.demo,
 )
+_ALLOCATIONS_BETWEEN_SEARCHES = 20_000
 
 app = typer.Typer(
     help="Statistics of spatial extremes on grids too large for one machine.",
@@ -54,6 +57,10 @@ def main() -> None:
     warnings.formatwarning = lambda message, category, *place: (  # type: ignore[assignment]
         f"warning: {message}\n" if category is DxtremeWarning else usual(message, category, *place)
     )
+    # Python would search the objects of the imported libraries for garbage again and again, and
+    # once more at exit. That takes seconds.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_SEARCHES)
+    atexit.register(gc.freeze)
     # Batch systems stop a job with SIGTERM, and it should tidy up as it does for Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,5 +1,6 @@
 """Which dimension is time, and which coordinates place the sites."""
 
+import functools
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -46,11 +47,28 @@ def check_data(data: Any, argument: str) -> None:
 
 def find_coordinate(data: Labelled, role: str) -> str | None:
     """The coordinate that CF attributes give this role, or else one with a usual name."""
-    coords = data.coords.to_dataset()
     usual = [str(name) for name in data.coords if str(name).lower() in _USUAL_NAMES[role]]
-    marked = (coords.cf.standard_names | coords.cf.axes | coords.cf.coordinates).get(role, [])
+    marked = _cf_roles(_marks(data))[1].get(role, [])
     candidates = sorted(marked, key=lambda name: name not in usual) or usual
     return str(candidates[0]) if candidates else None
+
+
+def _marks(data: Labelled) -> tuple[Any, ...]:
+    """The names of the coordinates, each with the attributes that are text."""
+    return tuple(
+        (name, tuple(item for item in variable.attrs.items() if isinstance(item[1], str)))
+        for name, variable in data.coords.variables.items()
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _cf_roles(marks: tuple[Any, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The coordinates of each CF axis, and those of every kind of role.
+
+    Finding them takes milliseconds, and a fit asks dozens of times.
+    """
+    cf = xr.Dataset(coords={name: ((), 0, dict(attrs)) for name, attrs in marks}).cf
+    return cf.axes, cf.standard_names | cf.axes | cf.coordinates
 
 
 def has_dates(values: xr.DataArray) -> bool:
@@ -72,7 +90,7 @@ def step_bounds(stamps: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | Non
 
 def find_time(data: Labelled) -> str | None:
     """The time dimension, if there is one."""
-    marked = data.coords.to_dataset().cf.axes.get("T", [])
+    marked = _cf_roles(_marks(data))[0].get("T", [])
     dated = [dim for dim in data.dims if dim in data.coords and has_dates(data[dim])]
     usual = [dim for name in _USUAL_NAMES["T"] for dim in data.dims if str(dim).lower() == name]
     return next((str(dim) for dim in (*marked, *usual, *dated) if dim in data.dims), None)

@@ -14,7 +14,7 @@ from dxtreme.export.netcdf import write_netcdf
 from dxtreme.export.tidy_csv import write_csv
 from dxtreme.io.paths import PathLike, StorageOptions, absolute, is_url, public
 from dxtreme.io.store import Store
-from dxtreme.loading import GROUPS, VARIABLES, load_group, open_result
+from dxtreme.loading import GROUPS, VARIABLES, Contents, load_group, open_result
 from dxtreme.maxstable.storms.result import read_storms
 from dxtreme.maxstable.storms.stored import STORMS
 from dxtreme.study.analyses import ANALYSES
@@ -78,7 +78,7 @@ def _read(result: PathLike, group: str, options: StorageOptions) -> xr.Dataset:
     if CARRIED in attrs or attrs["dxtreme_result"] == VARIABLES:
         doubts = from_json(attrs.get(CARRIED, "[]"))
     else:
-        doubts = doubts_of(store)
+        doubts = doubts_of(Contents(store))
     announce(doubts)
     variable = header.get("settings", {}).get("data", {}).get("var")
     subject = f" of {variable}" if isinstance(variable, str) else ""

@@ -13,9 +13,9 @@ from dxtreme.doubts import Doubt
 from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
 from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, public
 from dxtreme.io.store import Store
-from dxtreme.loading import GROUPS, VARIABLES, open_result
+from dxtreme.loading import GROUPS, VARIABLES, Contents, open_result
 from dxtreme.report.drawing import pictures
-from dxtreme.report.section import Contents, Section
+from dxtreme.report.section import Section
 from dxtreme.report.sections import SECTIONS
 from dxtreme.report.wording import cells
 from dxtreme.study.doubts import doubts_of
@@ -72,7 +72,7 @@ def _part(name: str, found: Contents, header: dict[str, Any]) -> dict[str, Any]:
         "name": name,
         "subject": "" if maxima is None else maxima.attrs.get("long_name") or maxima.name,
         "answers": [{"heading": s.heading} | _filled([s], found) for s in sections if s.heading],
-        "doubts": [(d.code, _worded(d, header)) for d in doubts_of(store)],
+        "doubts": [(d.code, _worded(d, header)) for d in doubts_of(found)],
         "settings": _as_json({g: store.attrs(g)["settings"] for g in GROUPS if store.has(g)}),
     } | _filled([section for section in sections if not section.heading], found)
 

@@ -2,40 +2,15 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pandas as pd
-import xarray as xr
 
-from dxtreme.io.store import Store
-from dxtreme.loading import load_group, stored_maxima
+from dxtreme.loading import Contents
 
 #: A title, the table if there is one, and notes.
 Listing = tuple[str, pd.DataFrame | None, list[str]]
-
-
-@dataclass
-class Contents:
-    """The finished groups of one result, each opened when it is first asked for."""
-
-    store: Store
-    _results: dict[str, Any] = field(default_factory=dict)
-
-    @functools.cached_property
-    def maxima(self) -> xr.DataArray | None:
-        """The lazy maxima, which only an output of the command holds."""
-        return stored_maxima(self.store)
-
-    def result(self, group: str) -> Any:
-        """A fit, test or bootstrap, or None."""
-        if group not in self._results and self.store.has(group):
-            self._results[group] = load_group(self.store, group, self.maxima, trusted=True)
-        return self._results.get(group)
-
-    def table(self, group: str) -> xr.Dataset | None:
-        """One of the further groups that a study wrote, or None."""
-        return self.store.read(group) if self.store.has(group) else None
 
 
 class Sketch(NamedTuple):

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
+from dxtreme.loading import Contents
 from dxtreme.report.choices import last_case
-from dxtreme.report.section import Contents, Listing
+from dxtreme.report.section import Listing
 from dxtreme.report.wording import spread
 from dxtreme.study.common.daily import SPELLS, spell_table
 from dxtreme.study.common.text import in_words

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dxtreme.doubts import CARRIED, Doubt, from_json, to_json
 from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
 from dxtreme.io.store import Store
-from dxtreme.loading import GROUPS, load_group, stored_maxima
+from dxtreme.loading import GROUPS, Contents
 from dxtreme.study.analyses import ANALYSES
 from dxtreme.study.common.candidates import BOOTSTRAP
 
@@ -15,15 +15,14 @@ _OF_INPUTS = "input_doubts"
 def keep_doubts(store: Store, of_inputs: list[Doubt]) -> list[Doubt]:
     """Write the list of a finished run into its output, with the doubts from opening its files."""
     store.annotate("", {_OF_INPUTS: to_json(of_inputs)})
-    found = doubts_of(store)
+    found = doubts_of(Contents(store))
     store.annotate("", {CARRIED: to_json(found)})
     return found
 
 
-def doubts_of(store: Store) -> list[Doubt]:
+def doubts_of(contents: Contents) -> list[Doubt]:
     """The doubts of every fit, test, bootstrap and table in a store, each once."""
-    maxima = stored_maxima(store)
-    results = [load_group(store, g, maxima, trusted=True) for g in GROUPS if store.has(g)]
+    store, results = contents.store, map(contents.result, GROUPS)
     found = [doubt for result in results for doubt in getattr(result, "doubts", ())]
     for group in filter(store.has, (group for each in ANALYSES for group in each.tables)):
         found += from_json(store.attrs(group).get(CARRIED, "[]"))

@@ -16,7 +16,11 @@ def month_number(stamps: xr.DataArray) -> np.ndarray:
     """Months since January of year 0."""
     if not has_dates(stamps):
         return 12 * stamps.values.astype(np.int64)
-    return 12 * stamps.dt.year.values.astype(np.int64) + stamps.dt.month.values - 1
+    dates = stamps.values
+    if dates.dtype.kind == "M":
+        return dates.astype("datetime64[M]").astype(np.int64) + 12 * 1970
+    numbers = [12 * date.year + date.month - 1 for date in dates.flat]
+    return np.array(numbers, np.int64).reshape(dates.shape)
 
 
 def month_label(number: int) -> str:

@@ -9,8 +9,9 @@ from dxtreme import plot
 from dxtreme.attribution.effects import EFFECTS
 from dxtreme.attribution.sentences import finding
 from dxtreme.inference.results import estimate_of
+from dxtreme.loading import Contents
 from dxtreme.report.choices import has_positions, site_of
-from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.study.analyses.attribution import ATTRIBUTION
 from dxtreme.study.common.level_maps import site_quantile
 from dxtreme.study.common.text import in_words

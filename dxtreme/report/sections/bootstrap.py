@@ -6,7 +6,8 @@ import numpy as np
 
 from dxtreme import plot
 from dxtreme.inference.results import estimate_of
-from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.loading import Contents
+from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.report.wording import listing
 
 _GROUP, _FEW_REPLICATES = "bootstrap", 100

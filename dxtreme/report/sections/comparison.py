@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from dxtreme.report.section import Contents, Listing, Section
+from dxtreme.loading import Contents
+from dxtreme.report.section import Listing, Section
 from dxtreme.study.common.candidates import COMPARISON
 
 

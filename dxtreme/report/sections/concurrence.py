@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from dxtreme import plot
+from dxtreme.loading import Contents
 from dxtreme.report.choices import (
     MAX_NAMED,
 )
-from dxtreme.report.section import Contents, Section, Sketch, sketch
+from dxtreme.report.section import Section, Sketch, sketch
 from dxtreme.report.wording import spread
 
 _AROUND, _AREA, _CONTRAST = _GROUPS = "concurrence", "concurrence_area", "concurrence_contrast"

@@ -5,11 +5,12 @@ from typing import Any
 
 from dxtreme import plot
 from dxtreme.inference.results import estimate_of
+from dxtreme.loading import Contents
 from dxtreme.report.choices import (
     MAX_NAMED,
     typical,
 )
-from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.report.spells import spell_findings, spell_listing
 from dxtreme.report.wording import listing
 from dxtreme.study.common.daily import SPELLS

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dxtreme import plot
 from dxtreme.inference.results import estimate_of
+from dxtreme.loading import Contents
 from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
 from dxtreme.maxstable.local.result import LocalFit
 from dxtreme.plot.common import site_index
@@ -17,7 +18,7 @@ from dxtreme.report.choices import (
     site_of,
     typical,
 )
-from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.report.wording import amount, listing, plain
 from dxtreme.study.analyses.risk import JOINT_LEVELS, joint_level_table
 from dxtreme.study.analyses.validation import VALIDATION, validation_table

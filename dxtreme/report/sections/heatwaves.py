@@ -7,13 +7,14 @@ import xarray as xr
 
 from dxtreme import plot
 from dxtreme.inference.results import estimate_of
+from dxtreme.loading import Contents
 from dxtreme.plot.common import site_index
 from dxtreme.report.choices import (
     last_case,
     site_of,
     typical,
 )
-from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.report.spells import spell_findings, spell_listing
 from dxtreme.report.wording import listing, spread
 from dxtreme.study.common.daily import SPELLS

@@ -10,6 +10,7 @@ from dxtreme import plot
 from dxtreme.data.units import written
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
+from dxtreme.loading import Contents
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.smoothing.fit import fit_smoothed
 from dxtreme.margins.smoothing.settings import SCORED_PERIOD, smoothing_note
@@ -17,7 +18,7 @@ from dxtreme.margins.smoothing.smoother import Smoother
 from dxtreme.report.choices import (
     has_positions,
 )
-from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.report.wording import amount, spread
 from dxtreme.study.common.level_maps import LevelMaps, site_quantile
 from dxtreme.study.settings import CONFIDENCE

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from dxtreme import plot
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels import status
+from dxtreme.loading import Contents
 from dxtreme.report.choices import (
     has_positions,
     site_of,
     typical,
 )
-from dxtreme.report.section import Contents, Section, Sketch, sketch
+from dxtreme.report.section import Section, Sketch, sketch
 from dxtreme.report.wording import listing
 from dxtreme.study.common.text import in_words
 

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from dxtreme import plot
-from dxtreme.report.section import Contents, Section, Sketch, sketch
+from dxtreme.loading import Contents
+from dxtreme.report.section import Section, Sketch, sketch
 from dxtreme.report.wording import listing
 
 _GROUP = "maxstability"

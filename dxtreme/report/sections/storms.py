@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dxtreme import plot
+from dxtreme.loading import Contents
 from dxtreme.maxstable.storms.losses import CURVES
 from dxtreme.maxstable.storms.stored import STORMS
-from dxtreme.report.section import Contents, Listing, Section, Sketch, sketch
+from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.study.analyses.storms import LOSSES, loss_rows
 from dxtreme.study.common.text import number
 
