@@ -6,7 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from dxtreme.kernels.data.checksum import row_checksums
+from dxtreme.kernels.data.checksum import row_checksums, weighted_row_sums
 
 
 def series_checksum(values: np.ndarray) -> np.ndarray:
@@ -14,6 +14,18 @@ def series_checksum(values: np.ndarray) -> np.ndarray:
     rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
     bits = np.require(rows, float, ["C", "W"]).view(np.uint64)
     return row_checksums(bits).reshape(values.shape[:-1])
+
+
+def weighted_checksum(values: np.ndarray, *weights: np.ndarray) -> np.ndarray:
+    """The sum of each value's checksum times its weights along all axes, which keep length 1."""
+    rows = np.require(values, np.result_type(values, np.float32), ["C", "W"])
+    sums = weighted_row_sums(
+        rows.reshape(math.prod(values.shape[:-1]), values.shape[-1]), np.array(weights[-1])
+    )
+    terms = sums.reshape(*values.shape[:-1], 1)
+    for weight in np.ix_(*weights[:-1]):
+        terms *= weight[..., None]
+    return terms.sum(keepdims=True)
 
 
 def site_checksums(data: xr.DataArray, time: str) -> xr.DataArray:

@@ -48,7 +48,7 @@ def _by_chunk(threshold: Any, run: np.ndarray, chunks: tuple[tuple[int, ...], ..
 
 
 def _extract(values: np.ndarray, run: np.ndarray, threshold: np.ndarray) -> sparse.csr_array:
-    """(site, time), with only the exceedances stored."""
+    """The exceedances of one chunk, as a sparse array along (site, time)."""
     flat, limits = values.reshape(len(values), -1), threshold.reshape(len(threshold), -1)
     # Rounded down into the data's own type, so that comparing there gives the same answer.
     rounded = limits.astype(flat.dtype)

@@ -41,33 +41,36 @@ def block_maxima(
 ) -> xr.DataArray:
     """Take the maximum of each year, season or month, at every site.
 
-    Lazy on Dask-backed data, in any chunking. Data with one value per block passes through, also
-    if each is dated by its event. A series whose axis has only some months of the year gets that
-    season as its block, with a warning.
+    The year, season or month is called the block. The result is lazy on Dask-backed data, however
+    that is chunked. Data that already has one value for each block passes through, even if each
+    value has the date of its event. If the time axis has only some months of the year, that season
+    becomes the block, with a warning.
 
     Parameters
     ----------
     data : xarray.DataArray
         A series with a time dimension in any calendar. NaN is missing.
     block : {"year", "season", "month"}
-        Seasons are DJF, MAM, JJA and SON.
+        The stretch of time that gives one maximum. The seasons are DJF, MAM, JJA and SON.
     start_month : int, optional
         The month in which a year starts; January by default.
     months : iterable of int, optional
-        With ``block="year"``, one unbroken run of months in any order, such as
-        ``(12, 1, 2, 3)``: one block per run. With ``block="month"``, the months to keep.
+        With ``block="year"``, take each year's maximum from these months alone. They must follow
+        each other, and may span the new year, as ``(12, 1, 2, 3)`` does. With ``block="month"``,
+        these are the months to keep.
     min_coverage : float
         A block with a smaller share of its time steps observed is NaN at that site. Leading and
         trailing blocks that the time axis itself covers less than this are dropped, and listed in
         the attribute ``dropped_blocks``. Use 0 for a record that lists only wet days or peaks.
     minima : bool
-        Take minima. They keep their sign, and functions that model them need ``minima=True``.
+        Whether to take minima instead. They keep their sign, and the functions that model them need
+        ``minima=True`` too.
     window : str, int or a list of them, optional
         Take the extremes of running values over this length, such as ``"5D"``, ``"6h"`` or a
         number of steps. A running value is dated by its last step, may start before its block, and
         is missing if any of its steps is. A list adds the dimension ``duration``, in hours.
     reduce : {"sum", "mean"}
-        What is taken of each `window`.
+        Whether the running value is the sum or the mean over the `window`.
 
     Returns
     -------

@@ -46,7 +46,7 @@ class Origin:
         return cls(location, options, landmark, files, pauses)
 
     def check_in_sight(self) -> None:
-        """Zarr reads a chunk that it cannot find as missing values, even if it finds no store."""
+        """Raise if this machine cannot see the store, which Zarr would read as missing values."""
         if self.landmark is None:
             return
         fs, path = filesystem(self.location, self.options)

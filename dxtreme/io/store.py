@@ -14,6 +14,7 @@ import xarray as xr
 import zarr
 
 from dxtreme.errors import InputError, OutputExistsError, StorageError
+from dxtreme.io.differences import differences
 from dxtreme.io.faults import is_storage_fault, reason, retried, retry_pauses
 from dxtreme.io.locking import Lock
 from dxtreme.io.paths import (
@@ -37,9 +38,6 @@ _COMPLETE = "dxtreme_complete"
 # The value of that mark for a group that stores every chunk. Format 1 left empty ones out.
 _DENSE = 2
 _EAGER_BYTES, _LEAN_BYTES = 2**28, 2**22
-_UNSET = "not given"
-# Tables of a header whose names mean nothing to users.
-_PLAIN = ("settings", "recipe")
 
 #: Datasets by group path. A path with a slash belongs to the group before the slash.
 Groups = dict[str, xr.Dataset]
@@ -174,7 +172,10 @@ class Store:
             self.annotate(group, {_COMPLETE: _DENSE})
 
     def _check_arrival(self, group: str, dataset: xr.Dataset) -> None:
-        """A worker that does not share this folder writes to its own disk, without an error."""
+        """Raise if chunks that workers wrote are not in this store.
+
+        A worker that does not share this folder writes to its own disk, without an error.
+        """
         if not any(variable.chunks for variable in dataset.variables.values()):
             return
         folder = f"{self._path}/{group}"
@@ -257,7 +258,10 @@ class Store:
 
     @contextlib.contextmanager
     def _staged(self, header: Mapping[str, Any], differing: Check | None) -> Iterator["Store"]:
-        """Work that was begun beside this store goes on, if `differing` finds no fault with it."""
+        """Yield a store beside this one, which replaces it at the end.
+
+        Work that was begun there is kept if `differing` finds no difference in it.
+        """
         if self._is_occupied() and self.header() is None:
             raise self._foreign()
         staging = self._staging()
@@ -289,7 +293,10 @@ class Store:
         self._delete(flag)
 
     def _copy_objects(self, source: "Store") -> None:
-        """Object stores cannot rename. The header goes last, so that a part is no result."""
+        """Copy another store here, since object stores cannot rename.
+
+        The header goes last, so that a partial copy never passes for a result.
+        """
         header = f"{source._path}/.zattrs"
         for paths in ([path for path in self._fs.find(source._path) if path != header], [header]):
             copy_files(self._fs, {p: self._path + p.removeprefix(source._path) for p in paths})
@@ -347,7 +354,7 @@ class Store:
         return [path.rsplit("/", 1)[-1] for path in self._asking(self._fs.ls, folder, False)]
 
     def _asking(self, question: Callable[..., Any], *arguments: Any) -> Any:
-        """An answer of the file system. An error must never pass for "there is nothing"."""
+        """Query the file system with retries. A failure raises, and never passes for absence."""
         try:
             return retried(lambda: question(*arguments), retry_pauses())
         except Exception as error:
@@ -376,31 +383,3 @@ class Store:
 def _root_attrs(header: Mapping[str, Any]) -> dict[str, Any]:
     source = f"dxtreme {importlib.metadata.version('dxtreme')}"
     return {"Conventions": "CF-1.11", "source": source, "dxtreme_format": FORMAT_VERSION, **header}
-
-
-def differences(found: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str = "") -> list[str]:
-    """In words, the entries of `wanted` that `found` does not share. Tables must match in full."""
-    differing = []
-    for key, value in json.loads(json.dumps(wanted)).items():
-        old, name = found.get(key, _UNSET), key.removesuffix("_recipe")
-        if isinstance(value, dict) and isinstance(old, dict):
-            both = dict.fromkeys(old, _UNSET) | value
-            differing += differences(old, both, "" if key in _PLAIN else f"{prefix}{name}.")
-        elif old != value and key.endswith("digest"):
-            differing.append(_changed(key.removesuffix("_digest"), prefix))
-        elif old != value and (isinstance(value, dict) or isinstance(old, dict)):
-            differing.append(f"{prefix}{name} differs")
-        elif old != value:
-            differing.append(f"{prefix}{key} was {' and is now '.join(_told_apart(old, value))}")
-    return differing
-
-
-def _changed(name: str, prefix: str) -> str:
-    owner = " of the margins" if prefix.startswith("margins") else ""
-    return f"the {name.removesuffix('_used')}{owner} differ{'' if name.endswith('s') else 's'}"
-
-
-def _told_apart(*values: Any) -> list[str]:
-    """Two values as text, with long numbers rounded if that keeps them different."""
-    short = [repr(float(f"{x:.6g}") if isinstance(x, float) else x) for x in values]
-    return short if short[0] != short[1] else list(map(repr, values))

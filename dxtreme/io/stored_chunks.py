@@ -83,7 +83,7 @@ def lost_chunks(dataset: xr.Dataset, files: Iterable[str]) -> dict[str, tuple[in
 
 
 def under_own_keys(dataset: xr.Dataset) -> xr.Dataset:
-    """In the store's chunks, under Dask keys that no other reading has.
+    """Chunk a Dataset like its store, under Dask keys that no other reading has.
 
     xarray names them after the location alone. A cluster that still held chunks of an earlier
     result at the same URL would answer with those.

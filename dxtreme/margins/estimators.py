@@ -94,7 +94,7 @@ class Estimator(abc.ABC):
         return slopes * zeros.atom_slope(log_z, p, model.sign)[..., None]
 
     def logliks(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
-        """Along (site, group); NaN without coefficients."""
+        """The log-likelihood along (site, group). It is NaN where there are no coefficients."""
         known = np.isfinite(coef).all(axis=-1)
         by_block = self.model.derivatives(rows, np.where(known[..., None], coef, 0))[0]
         totals = [by_block[:, group.times].sum(axis=1) for group in self.model.groups]
@@ -124,7 +124,7 @@ class Estimator(abc.ABC):
 
 @dataclass(frozen=True)
 class GevEstimator(Estimator):
-    """From the array "maxima"."""
+    """Fits a GEV distribution to the array "maxima"."""
 
     use_lmoments: bool = False
 
@@ -151,7 +151,7 @@ class GevEstimator(Estimator):
 
 
 class PointProcessEstimator(Estimator):
-    """From "records" of values and their blocks, and each block's "threshold" and "share".
+    """Fits a point process to "records" of exceedances, with blocks' "threshold" and "share".
 
     Data that serves several steps may bring its "rows" ready made.
     """
@@ -166,7 +166,7 @@ class PointProcessEstimator(Estimator):
         return self.fit_rows(self.rows(data), weight)
 
     def fit_rows(self, rows: Rows, weight: np.ndarray) -> SiteFits:
-        """The first rows are the thresholds of the blocks."""
+        """Fit every site to its likelihood terms, whose first rows are the blocks' thresholds."""
         model, results = self.model, []
         for k, member in enumerate(model.membership):
             hint, own = moments(rows, weight * member), weight * member
@@ -176,7 +176,10 @@ class PointProcessEstimator(Estimator):
 
 
 class ParetoEstimator(PointProcessEstimator):
-    """The same data. Coefficients run: log rate, those of scale and shape, threshold."""
+    """Fits a generalised Pareto distribution to the data that `PointProcessEstimator` takes.
+
+    The coefficients are the log of the rate, those of scale and shape, and the threshold.
+    """
 
     in_likelihood = (1, 2)
 
@@ -211,7 +214,7 @@ def moments(rows: Rows, weight: np.ndarray) -> np.ndarray:
 
 
 def _watched(results: tuple[np.ndarray, ...], rows: Rows, weight: np.ndarray) -> tuple:
-    """A site that was observed but never exceeded has too few values, not none."""
+    """Change the status from no_data to too_few at sites that were observed but never exceeded."""
     observed = rows.exposure[:, : len(weight)] @ weight > 0
     results[3][observed & (results[3] == status.NO_DATA)] = status.TOO_FEW
     return results

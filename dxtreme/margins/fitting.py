@@ -86,7 +86,7 @@ def fit_margins(
 
 
 def _fitted(empty: MarginEstimate) -> MarginEstimate:
-    """Lazy on Dask-backed evidence."""
+    """Fit a prepared estimate, lazily if its data is Dask-backed."""
     estimate = empty.with_variables(empty.fitted_variables())
     return estimate if estimate.is_lazy else estimate.announced()
 

@@ -34,7 +34,10 @@ def map_sites(
     outputs: Outputs,
     sizes: Mapping[str, int],
 ) -> dict[str, xr.DataArray]:
-    """Lazy on Dask-backed inputs. Each has all the dimensions `sites`, and is whole in others."""
+    """Apply a function of plain arrays to every site, lazily if the inputs are Dask-backed.
+
+    Each input has all the dimensions `sites`, and is in one chunk along any others.
+    """
     arrays = [array.transpose(*sites, ...) for array in inputs.values()]
     function = functools.partial(in_batches, function)
     if all(x.chunks is None for x in arrays) and max(x.size for x in arrays) > _SERIAL_SIZE:

@@ -55,7 +55,7 @@ class Pairs:
 
     @property
     def offset(self) -> Offset:
-        """Of each class, as columns that broadcast against time."""
+        """The offset of each class of pairs, as columns that broadcast against time."""
         return Offset(self.east[:, None], self.north[:, None], self.up[:, None])
 
     @property

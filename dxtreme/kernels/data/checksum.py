@@ -2,12 +2,22 @@
 
 import numpy as np
 
-from dxtreme.kernels.options import Array, kernel
+from dxtreme.kernels.options import Array, inline, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)
 _NAN, _INFINITY = np.array([np.nan, np.inf]).view(np.uint64)
 _ZERO, _ONE, _FIRST_SHIFT, _SECOND_SHIFT = np.array([0, 1, 31, 29], np.uint64)
+
+
+@inline
+def _mixed(bits: np.uint64, place: int) -> np.uint64:
+    # NaN has many bit patterns, and zero has two.
+    size = bits << _ONE >> _ONE
+    x = _NAN if size > _INFINITY else _ZERO if size == _ZERO else bits
+    x += _GOLDEN * np.uint64(place + 1)
+    x = (x ^ x >> _FIRST_SHIFT) * _MIXER
+    return (x ^ x >> _SECOND_SHIFT) * _MIXER
 
 
 @kernel
@@ -17,11 +27,18 @@ def row_checksums(bits: Array) -> Array:
     for s in range(len(bits)):
         total = _ZERO
         for t in range(bits.shape[1]):
-            # NaN has many bit patterns, and zero has two.
-            size = bits[s, t] << _ONE >> _ONE
-            x = _NAN if size > _INFINITY else _ZERO if size == _ZERO else bits[s, t]
-            x += _GOLDEN * np.uint64(t + 1)
-            x = (x ^ x >> _FIRST_SHIFT) * _MIXER
-            total += (x ^ x >> _SECOND_SHIFT) * _MIXER
+            total += _mixed(bits[s, t], t)
         found[s] = total >> _ONE
+    return found
+
+
+@kernel
+def weighted_row_sums(values: Array, weights: Array) -> Array:
+    """For each row, the sum of its values' own checksums times `weights`. Overflow wraps around."""
+    found = np.empty(len(values), np.uint64)
+    for s in range(len(values)):
+        total = _ZERO
+        for t in range(len(weights)):
+            total += (_mixed(np.float64(values[s, t]).view(np.uint64), 0) >> _ONE) * weights[t]
+        found[s] = total
     return found

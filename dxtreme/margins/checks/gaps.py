@@ -59,7 +59,7 @@ def _left_out(ratio: xr.DataArray, observed: np.ndarray) -> list[Doubt]:
 
 
 def rounding_doubts(step: xr.DataArray, thresholds: dict[str, Any]) -> list[Doubt]:
-    """That thresholds were moved for a rounding step which the user did not name."""
+    """A doubt if thresholds were moved for a rounding step that the user did not name."""
     if "rounding" in thresholds or not (flagged := step > 0).any():
         return []
     finding = (

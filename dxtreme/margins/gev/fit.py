@@ -42,12 +42,14 @@ def fit_gev(
 ) -> Any:
     """Fit a generalised extreme-value distribution at every site.
 
-    Lazy on Dask-backed data. A site that cannot be fitted gets a status and never raises.
+    The fit is lazy on Dask-backed data. A site that cannot be fitted gets a `status` that says why,
+    and raises no error.
 
     Parameters
     ----------
     maxima : xarray.DataArray
-        Block maxima. Every dimension but time is broadcast over.
+        Block maxima, such as those of `block_maxima`. Each entry of the dimensions other than time
+        is fitted separately.
     location, scale, shape : None, float or str
         None is estimated, a number is fixed, and a string is a formula such as ``"1 + year"``
         (for the logarithm, in `scale`). A positive shape is heavy-tailed; ``shape=0`` is Gumbel.
@@ -61,12 +63,14 @@ def fit_gev(
         Fit one trend surface to all sites, at once and not lazily. Formulas may then use the
         sites' coordinates, as in ``"1 + lon + lat + elevation + soi + lat:soi"``.
     method : {"mle", "lmoments"}
-        L-moments take no formulas, can fix only `shape`, and give no standard errors.
+        Whether to fit by maximum likelihood or by L-moments. L-moments take no formulas, can fix
+        only `shape`, and give no standard errors.
     scale_link : {"log", "identity"}
         In a pooled fit, the scale on which the formula of `scale` is linear.
     minima : bool, optional
-        Model the lower tail. The parameters then describe the negated data, and levels stay on
-        the data's own scale. Required for data that `block_maxima` marked as minima.
+        Whether the data are minima. The parameters then describe the negated data, so a positive
+        trend in `location` means falling minima. Return levels keep the data's own sign. It is
+        required for data that `block_maxima` marked as minima.
     min_n : int
         Sites with fewer values get the status ``too_few``.
     zeros : "auto", True or None

@@ -205,7 +205,11 @@ class ThresholdData:
         return {"site_left_out": self._by_site(ratio)}
 
     def _thresholds(self, values: Any, run: np.ndarray) -> tuple[Any, Any, Any]:
-        """Along (run or 1, *sites); where they land on the lowest value; the values to cut."""
+        """The thresholds, a mask of sites where they land on the lowest value, and the values.
+
+        The thresholds are along (run or 1, *sites). The values are those from which to take the
+        exceedances.
+        """
         quantile = self.settings["quantile"]
         if self.threshold is not None:
             sizes = dict(zip(self._sites, self._shape, strict=True))
@@ -229,7 +233,7 @@ class ThresholdData:
 
     @staticmethod
     def checksum(evidence: dict[str, xr.DataArray]) -> xr.DataArray:
-        """Of each site's exceedances, thresholds and shares."""
+        """A checksum of each site's exceedances, thresholds and shares of observed steps."""
         sites = tuple(dim for dim in evidence["records"].dims if dim != RECORD)
         order = tuple(dim for dim in evidence["maxima"].dims if dim in sites)
         return map_sites(checksums, evidence, order, {"checksum": ((), np.int64)}, {})["checksum"]

@@ -47,12 +47,15 @@ def fit_point_process(
     smoothing: Smoothing = None,
     members: Members | None = None,
 ) -> Any:
-    """Estimate the GEV of block maxima from every value over a threshold (Shang et al., 4.1).
+    """Estimate the GEV distribution of block maxima from all the values over a threshold.
 
-    Lazy on Dask-backed data, unless `pooled`. A block counts by its share of steps observed.
-    Standard errors are sandwich estimates over blocks. Where exceedances come in clusters, as
-    for temperatures, the fit overstates the maximum; `run_length` declusters. Either way it is
-    set against the observed block maxima, and warns where they disagree.
+    This is the point-process fit of Shang et al. (2015, section 4.1). It is lazy on Dask-backed
+    data, unless `pooled`. A block counts by the share of its steps that were observed, and the
+    standard errors allow for dependence within a block.
+
+    If exceedances come in clusters, as hot days do, the fit overstates the maximum unless you give
+    `run_length`. Either way, it is compared with the observed block maxima, and warns where they
+    disagree.
 
     Parameters
     ----------

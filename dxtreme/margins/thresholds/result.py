@@ -29,10 +29,10 @@ class PointProcessFit(Fit[MarginEstimate]):
 
 
 class GpdFit(Fit[MarginEstimate]):
-    """Pareto excesses at every site, as `dxtreme.fit_gpd` returns them.
+    """A generalised Pareto distribution at every site, as `dxtreme.fit_gpd` returns it.
 
-    `params` has ``rate``, the exceedances or clusters a year, ``scale``, ``shape`` and the
-    ``threshold``, which for minima is that of the negated data.
+    `params` has ``rate``, ``scale``, ``shape`` and ``threshold``. The rate is the number of
+    exceedances or clusters in a year. For minima, the threshold is that of the negated data.
     """
 
     n = property(methods.n)

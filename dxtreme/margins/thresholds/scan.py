@@ -43,18 +43,18 @@ def threshold_scan(
     minima: bool = False,
     rounding: float | str | None = "auto",
 ) -> xr.Dataset:
-    """Mean residual life and parameter stability, for several thresholds at every site.
+    """Fit at several thresholds, to help with the choice of one. Every site is scanned.
 
-    Above a good threshold the mean excess is linear in the level, and the shape and the modified
-    scale, ``scale - shape * level``, are constant. Lazy on Dask-backed data, and no dearer to
-    read than one fit.
+    Above a good threshold, the mean excess is linear in the level, and the shape and the modified
+    scale ``scale - shape * level`` are constant. `dxtreme.plot.thresholds` draws all three. The
+    result is lazy on Dask-backed data, and reads no more of it than one fit does.
 
     Parameters
     ----------
     data : xarray.DataArray
-        The raw series.
+        The raw series, such as daily values.
     thresholds, quantiles : list of float
-        One of the two, as in `fit_point_process`.
+        The thresholds to try, as levels or as quantiles of each site. Give exactly one of the two.
     months, run_length, start_month, minima, rounding
         As in `fit_gpd`. ``level`` is the threshold that was used, after any move for rounding.
 
@@ -124,7 +124,10 @@ def _scan(data: Arrays, levels: np.ndarray, settings: dict[str, Any]) -> dict[st
 
 
 def _quantile(data: Arrays, quantile: float) -> np.ndarray:
-    """From the exceedances of the lowest quantile, which stands in for the values under it."""
+    """Each site's quantile, found from the exceedances of the lowest quantile of the scan.
+
+    A quantile that lies under all of those is given as that lowest threshold.
+    """
     cuts = data["threshold"][:, 0].copy()
     for s, (record, n) in enumerate(zip(data["records"].ravel(), data["site_count"], strict=True)):
         position = (n - 1) * (1 - quantile)

@@ -88,7 +88,7 @@ class PairwiseData:
         return self.sites.flatten(self.extras[name])
 
     def masked(self, values: xr.DataArray) -> xr.DataArray:
-        """NaN where `where` is false."""
+        """The values, with NaN where the fit's argument `where` is false."""
         if "where" not in self.extras:
             return values
         return whole_in_time(values.where(self.extras["where"]), self.time)
@@ -126,7 +126,7 @@ def label_numbers(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _check_margins(
     margins: str | MarginEstimate, maxima: xr.DataArray, minima: bool | None
 ) -> bool:
-    """Returns whether the lower tail is modelled."""
+    """Check `margins` against `minima`, and return whether the lower tail is modelled."""
     if isinstance(margins, MarginEstimate):
         fitted = margins.settings["minima"]
         if minima not in (None, fitted):

@@ -69,7 +69,7 @@ class Field:
 
     @property
     def doubts(self) -> list[Doubt]:
-        """About the maxima and their way to the Frechet scale, besides those of fitted margins."""
+        """The doubts about the maxima and their standardisation, apart from the margins' own."""
         found = [*carried_by(self.request.maxima), *outside_support(self.n_outside)]
         return [*found, *unranked_sites(self.n_unranked)]
 
@@ -81,7 +81,7 @@ class Field:
 
     @functools.cached_property
     def site_weight(self) -> np.ndarray | None:
-        """Scaled to a mean of 1 over the usable sites."""
+        """The weight of each site, scaled to a mean of 1 over the usable ones; None if unset."""
         if "weights" not in self.request.extras:
             return None
         weight = np.where(self.usable, self.request.per_site("weights").astype(float), 0)

@@ -57,26 +57,33 @@ def fit_maxstable(
 ) -> MaxStableFit:
     """Fit a max-stable model to maxima at many sites, by pairwise likelihood.
 
-    Reads the maxima once, and runs on the active ``distributed.Client`` or else on threads.
-    Start values come from the data. Each pair uses the times that both of its sites have.
+    The model says how the maxima of different sites go together. Each site's maxima are first moved
+    to a common scale, the unit Frechet scale, by the site's own distribution, which is called its
+    margin. The fit then maximises the sum of the log-likelihoods of all nearby pairs of sites. Each
+    pair uses the times at which both of its sites have a value.
+
+    No start values are needed. The maxima are read once, and the work runs on the active
+    ``distributed.Client`` or else on threads.
 
     Parameters
     ----------
     maxima : xarray.DataArray
         Block maxima along time and the dimensions of a grid or of stations.
     model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
-        Its parameters that are None or formulas are estimated.
+        The model to fit. Its parameters that are None or formulas are estimated.
     margins : {"gev", "ranks", "frechet"} or a marginal fit
-        How values reach the unit Frechet scale: a GEV fitted here at each site, average ranks,
-        not at all, or a fit of any kind that you made.
+        How the maxima are moved to the unit Frechet scale. "gev" fits a GEV distribution at each
+        site, "ranks" uses their ranks, and "frechet" says that they are on that scale already. You
+        can also pass a fit from `fit_gev`, `fit_gpd` or `fit_point_process`.
     by : {"auto", "month", "season", None}
         For "gev" and "ranks", as in `fit_gev`. Pooled months mistake the seasonal cycle for
         dependence.
     max_distance : float, optional
-        The longest pair, inclusive. By default the median site gets 24 neighbours; ``inf`` takes
-        all pairs.
+        Only sites that are at most this far apart count as a pair. By default, it is the distance
+        that gives the median site 24 neighbours. ``inf`` takes all pairs.
     metric : {"sphere", "planar"}, optional
-        Chordal kilometres, the default for latitude and longitude, or coordinate units.
+        How distance is measured. "sphere" is the straight line through the globe in kilometres, and
+        is the default for latitude and longitude. "planar" uses the units of the coordinates.
     weights : "area" or xarray.DataArray, optional
         A pair counts by the product of its sites' weights, scaled to a mean of 1. Use "area"
         on grids that approach a pole.
@@ -157,15 +164,16 @@ def pairwise_loglik(
     Parameters
     ----------
     frechet : xarray.DataArray
-        Maxima on the unit Frechet scale.
+        Maxima on the unit Frechet scale, such as a marginal fit's `to_frechet` gives.
     model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
-        With a number for each parameter.
+        A model with a number for each parameter.
     max_distance, metric, weights, where
         As in `fit_maxstable`.
 
     Returns
     -------
     float
+        The sum of the log-likelihoods of all pairs and times.
 
     Examples
     --------
@@ -212,7 +220,10 @@ def _madograms(parts: Partitions, plan: Plan) -> dict[int, BinnedMadogram]:
 def _fit_regions(
     parts: Partitions, plan: Plan, likelihood: PairLikelihood, bounds: Bounds, first_step: Any
 ) -> dict[int, dict[str, Any]]:
-    """All regions take each Newton step in one pass. With a `first_step`, errors are Godambe."""
+    """Fit all regions together, with one pass over the data for each Newton step.
+
+    With a `first_step`, the standard errors allow for the estimation of the margins.
+    """
     madograms = {FitKey(region): binned for region, binned in _madograms(parts, plan).items()}
     starts = {key: start_values(likelihood, binned) for key, binned in madograms.items()}
     with progress("Likelihood passes") as advance:

@@ -83,7 +83,7 @@ class Refitter:
         return [candidate.refit(parts, resampled, len(weights)) for candidate in self.candidates]
 
     def in_turn(self, parts: Partitions, weights: np.ndarray) -> list[np.ndarray]:
-        """The same for one replicate after another, which keeps a single resample in memory."""
+        """Like `together`, but one replicate at a time, so that one resample is in memory."""
         results = [self.together(parts, row[None]) for row in weights]
         return [np.concatenate(rows) for rows in zip(*results, strict=True)]
 
@@ -114,7 +114,7 @@ class RefitSize:
 
     @property
     def terms(self) -> float:
-        """In one pass of every model."""
+        """The number of likelihood terms in one pass of every model."""
         return max(self.pairs * self.times * self.models, 1)
 
     @property

@@ -34,7 +34,7 @@ class ThinnedLikelihood:
     def at(
         cls, likelihood: PairLikelihood, parts: Partitions, estimates: dict[int, np.ndarray]
     ) -> Self:
-        """Takes one full pass."""
+        """Measure what thinning misses at these estimates, which takes one full pass."""
         points = {FitKey(region): estimate for region, estimate in estimates.items()}
         full, thin = (likelihood.total(parts, points, thin=each) for each in (False, True))
         missed = {k: Evaluation(*map(operator.sub, full[k][:3], thin[k][:3])) for k in points}

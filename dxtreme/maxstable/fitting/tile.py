@@ -96,6 +96,6 @@ class PairTile:
         return Sample.of(log_z, weight)
 
     def __sizeof__(self) -> int:
-        """Dask decides by this whether moving a tile is worth it."""
+        """The bytes of the tile, by which Dask decides whether moving it is worthwhile."""
         raw = sum(array.nbytes for array in self.data.values())
         return self.pairs.nbytes + self.original.__sizeof__() + raw

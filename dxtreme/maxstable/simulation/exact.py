@@ -48,15 +48,16 @@ def simulate(
     params: Mapping[str, Any] | xr.Dataset | None = None,
     events: bool = False,
 ) -> xr.DataArray:
-    """Simulate independent max-stable fields exactly, by extremal functions.
+    """Simulate independent maps of maxima from a max-stable model.
 
-    Takes up to 10,000 sites. On the sphere an anisotropic model is laid on one tangent plane,
-    and a domain where that changes a distance by more than 5% is refused.
+    The simulation is exact, by the method of extremal functions, and takes up to 10,000 sites. With
+    latitude and longitude, a model with elongated storms is laid on one tangent plane. A domain
+    where that changes a distance by more than 5% is refused.
 
     Parameters
     ----------
     model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian
-        With a number for each parameter that `params` does not give.
+        A model with a number for each parameter that `params` does not give.
     sites : xarray.DataArray or xarray.Dataset
         Anything with site coordinates. Its values are not used.
     n : int
@@ -74,7 +75,8 @@ def simulate(
     Returns
     -------
     xarray.DataArray
-        Unit Frechet values along ``time``, which counts from 0, and the site dimensions.
+        The maps along ``time``, which counts from 0. They are on the unit Frechet scale, on which a
+        value stays under z with probability ``exp(-1 / z)``.
 
     Examples
     --------

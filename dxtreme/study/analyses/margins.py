@@ -68,7 +68,7 @@ def _prepare(inputs: Inputs) -> Any:
 
 
 def _check_dimensions(inputs: Inputs) -> None:
-    """Members must not pass for sites, as they would without a word."""
+    """Check and count the members of an ensemble, so that they are not taken for sites."""
     members, maxima = inputs.study.margins.members, inputs.maxima
     if members is None:
         return
@@ -92,7 +92,10 @@ def _fit(inputs: Inputs, maxima: xr.DataArray, only_check: bool = False) -> Any:
 
 
 def _run(run: Run) -> Any:
-    """The start of a one-step fit is not stored, since that fit brings its own margins."""
+    """Load the stored margins, or fit and store them.
+
+    For a joint fit they are only start values, and so are not stored.
+    """
     maxima, kept = run.results["maxima"], not run.study.dependence.joint
     if kept and run.store.has(MARGINS):
         data = maxima if run.study.margins.model == "gev" else run.inputs.series

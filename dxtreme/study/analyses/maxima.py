@@ -97,13 +97,16 @@ def _stored_maxima(run: Run) -> xr.DataArray:
 
 
 def _in_few_chunks(maxima: xr.DataArray) -> xr.DataArray:
-    """Two for each thread, within limits. The later steps have some hundred tasks for each."""
+    """Rechunk the maxima into about two chunks for each thread, within limits of size.
+
+    Later steps have some hundred tasks for each chunk.
+    """
     size = int(np.clip(maxima.nbytes / (2 * thread_count()), *CHUNK_BYTES))
     left, sizes = max(1, size // maxima.dtype.itemsize), {}
     for dim in (time := time_dim(maxima), *(d for d in reversed(maxima.dims) if d != time)):
         length = maxima.sizes[dim]
         sizes[dim] = length if dim == time else math.ceil(length / math.ceil(length / left))
-        left = max(1, left // sizes[dim])
+        left = math.ceil(left / sizes[dim])
     return maxima.copy(
         data=da.asarray(maxima.data).rechunk(tuple(map(sizes.get, maxima.dims)), method="tasks")
     )

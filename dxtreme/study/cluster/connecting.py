@@ -59,7 +59,7 @@ def connect(settings: Cluster) -> Iterator[Client]:
 
 
 def _return_freed_maps() -> None:
-    """The client makes few large arrays, and glibc would keep their memory once they are freed."""
+    """Make glibc give the memory of the client's large arrays back when they are freed."""
     if dask.config.get("dxtreme.tune-allocator", True) and platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).mallopt(-3, 2**16)  # M_MMAP_THRESHOLD
 

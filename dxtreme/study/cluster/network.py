@@ -12,7 +12,7 @@ DASHBOARD = f"{LOOPBACK}:0"
 
 
 def tls_security(tls: Tls) -> Security:
-    """The same certificate for client, scheduler and workers, and no plain connections."""
+    """Dask's security settings: one certificate for all roles, and no plain connections."""
     files = {
         f"tls_{role}_{kind}": getattr(tls, kind)
         for role in ("client", "scheduler", "worker")

@@ -136,7 +136,10 @@ class _Jobs:
 
 
 class _Stranded(BaseException):
-    """Not an Exception, so that no handler between the wait and `_watching` swallows it."""
+    """Raised when no worker will ever come.
+
+    It is not an Exception, so that no handler between the wait and `_watching` swallows it.
+    """
 
 
 @contextlib.contextmanager

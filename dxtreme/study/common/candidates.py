@@ -10,7 +10,8 @@ from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
 from dxtreme.inference.resampling.driver import method_setting, run_bootstrap
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, groups_of
-from dxtreme.io.store import Store, differences
+from dxtreme.io.differences import differences
+from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.study.analysis import Run
 from dxtreme.study.settings import Study

@@ -34,7 +34,7 @@ class LevelMaps:
 
     @classmethod
     def of(cls, store: Store, margins: Any) -> Self:
-        """From the stored group. A fit that was saved without one gives levels without limits."""
+        """Read the stored levels. For a fit saved without them, compute them without limits."""
         group = store.read(LEVELS) if store.has(LEVELS) else level_group(margins)
         seasonal = "annual_return_level" in group
         names = ["return_level", "limits", "change", "change_limits"]
@@ -48,7 +48,7 @@ class LevelMaps:
 
     @property
     def units(self) -> str:
-        """Those of the data, if it has any."""
+        """The units of the data, or an empty text."""
         return str(self.level.attrs.get("units", ""))
 
     @property

@@ -113,7 +113,7 @@ def _changes(
 
 
 def _described(name: str, values: xr.DataArray, found: dict[str, xr.DataArray]) -> xr.DataArray:
-    """With the data's units, and for limits with their confidence and method."""
+    """Attach the data's units, and to limits also their confidence and method."""
     own = {key: values.attrs[key] for key in ("long_name", "span", "along") if key in values.attrs}
     if name.endswith("limits"):
         estimate = found["change" if name == "change_limits" else "return_level"]

@@ -32,5 +32,5 @@ def in_words(at: dict[str, Any]) -> str:
 
 
 def counted(n: int, noun: str) -> str:
-    """Such as "1 site" or "1,024 sites"."""
+    """A count with its noun, such as "1 site" or "1,024 sites"."""
     return f"{n:,} {noun}{'s' * (n != 1)}"

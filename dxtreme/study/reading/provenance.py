@@ -6,12 +6,13 @@ Equal stamps of the files settle it without reading. Otherwise the values are re
 import hashlib
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import has_dates, time_dim
-from dxtreme.data.checksum import digest, series_checksum, site_checksums
+from dxtreme.data.checksum import digest, site_checksums, weighted_checksum
 from dxtreme.data.covariates import covariate_table
 from dxtreme.errors import InputError
 from dxtreme.io.grids import signature
@@ -102,16 +103,18 @@ def values_checksum(series: xr.DataArray, steps: np.ndarray | None = None) -> xr
         unbroken = len(steps) and steps[-1] - steps[0] + 1 == len(steps)
         chosen = {time_dim(series): slice(steps[0], steps[-1] + 1) if unbroken else steps}
         arrays = [array.isel(chosen, missing_dims="ignore") for array in arrays]
-    terms = xr.apply_ufunc(_weighted, *arrays, dask="parallelized", output_dtypes=[np.uint64])
+    values, *along = (array.data for array in arrays)
+    if isinstance(values, np.ndarray):
+        return xr.DataArray(weighted_checksum(values, *along).sum())
+    axes = tuple(range(values.ndim))
+    terms = da.blockwise(
+        weighted_checksum,
+        *(axes, values, axes),
+        *(x for k in axes for x in (da.from_array(along[k], (values.chunks[k],)), (k,))),
+        adjust_chunks=dict.fromkeys(axes, 1),
+        meta=np.empty((0,) * len(axes), np.uint64),
+    )
     return xr.DataArray(terms.sum())
-
-
-def _weighted(values: np.ndarray, *weights: np.ndarray) -> np.ndarray:
-    """Multiply each value's hash by the odd weights of its position. Overflow wraps around."""
-    terms = series_checksum(values[..., None]).view(np.uint64)
-    for weight in weights:
-        terms *= weight
-    return terms
 
 
 def was_fitted_to(store: Store, group: str, series: xr.DataArray) -> bool:

@@ -95,7 +95,7 @@ class JointLikelihood:
     def maximise(
         self, start: np.ndarray, bounds: Bounds, weight: np.ndarray, tolerance: float
     ) -> Optimum:
-        """For one resample."""
+        """Find the maximum with each block counted `weight` times."""
         return maximise(lambda p: {0: self.evaluate(p[0], weight)}, {0: start}, bounds, tolerance)[
             0
         ]
@@ -106,7 +106,10 @@ class JointLikelihood:
 
     @np.errstate(over="ignore")  # The optimiser steps back from a point that overflows.
     def evaluate(self, point: np.ndarray, weight: np.ndarray) -> Evaluation:
-        """With scores. Each value adds its Jacobian once for every pair that it is in."""
+        """The joint log-likelihood with its derivatives and scores.
+
+        Each value adds its Jacobian once for every pair that it is in.
+        """
         model, size = self.margins, self.dependence.layout.size
         coef, values = (
             (self.start + self.moves(point[None])[0])[:, None],

@@ -52,7 +52,7 @@ def stencils(
     step: float,
     shifts: list[tuple[int, int]],
 ) -> Iterator[Stencil]:
-    """Batch by batch. A shift is 0, 1 or -1 for each site of the pair."""
+    """Yield a `Stencil` for each batch of pairs. A shift is 0, 1 or -1 for each of its sites."""
     model, layout, n_sites = likelihood.model, likelihood.layout, len(sample.log_z)
     levels = sorted({level for shift in shifts for level in shift})
     log_z = np.concatenate([sample.log_z + level * step for level in levels])
