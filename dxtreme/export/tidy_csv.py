@@ -12,6 +12,7 @@ import xarray as xr
 from dxtreme.export.layout import as_one_table, grid_mapping
 
 _CASES = ("period", "year", "month", "season")
+_ONLY_ROW = "_row"
 _ROWS_AT_ONCE = 250_000
 _CONSTANTS = ("units", "confidence", "method")
 
@@ -25,7 +26,7 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
     cases = [dim for dim in _CASES if dim in table.dims]
     dims = [*(dim for dim in table.dims if dim not in cases), *cases]
     if not dims:
-        table, dims = table.expand_dims("row"), ["row"]
+        table, dims = table.expand_dims(_ONLY_ROW), [_ONLY_ROW]
     first, total = table.sizes[dims[0]], np.prod(list(table.sizes.values()))
     step = max(1, int(_ROWS_AT_ONCE * first // total))
     table = table.assign_coords(
@@ -44,7 +45,7 @@ def _rows(table: xr.Dataset, dims: list[Any]) -> pd.DataFrame:
     for name, column in rows.items():
         if column.dtype.kind not in "fiubM" or (column == -np.inf).any():
             rows[name] = column.map(_inert)
-    return rows.rename(columns=_inert)
+    return rows.drop(columns=_ONLY_ROW, errors="ignore").rename(columns=_inert)
 
 
 def _constants(table: xr.Dataset) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from dxtreme.io.faults import is_storage_fault, may_pass, reason, retry_pauses
 from dxtreme.io.paths import SHARE_ADVICE, StorageOptions, is_url, public
 
 _CHUNK_NAME = re.compile(r"\d+(\.\d+)*")
+_FEW_LABELS = 10_000
 
 
 class CheckedChunks(WrapperStore):
@@ -95,6 +96,8 @@ def under_own_keys(dataset: xr.Dataset) -> xr.Dataset:
         if name not in dataset.indexes
     }
     coords = {name: lazy.pop(name) for name in dataset.coords if name in lazy}
+    # Labels such as the ends of blocks are asked for often, and each time would be a task.
+    coords |= {k: dataset.variables[k].load() for k, v in coords.items() if v.size <= _FEW_LABELS}
     return dataset.assign_coords(coords).assign(lazy)
 
 

@@ -180,3 +180,8 @@ def test_a_refusal_loses_nothing(command, tmp_path, monkeypatch):
     assert "without limits" in command("export", "out.zarr", "levels.nc")[2]
     found = xr.load_dataset("levels.nc")["return_level"]
     np.testing.assert_allclose(found, margins.return_level([10, 100]))
+
+
+def test_a_single_value_is_one_row_without_a_number(tmp_path):
+    write_csv(xr.Dataset({"change": 1.5}, {"station": "Fresno"}), tmp_path / "event.csv")
+    assert (tmp_path / "event.csv").read_text().split() == ["station,change", "Fresno,1.5"]

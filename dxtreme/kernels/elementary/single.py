@@ -14,9 +14,9 @@ from dxtreme.kernels.elementary import functions
 from dxtreme.kernels.elementary.functions import polynomial, reinterpret
 from dxtreme.kernels.options import by_precision, inline
 
-ZERO, HALF, ONE, TWO, NAN = np.float32([0.0, 0.5, 1.0, 2.0, np.nan])
+ZERO, HALF, ONE, TWO, NAN = np.array([0.0, 0.5, 1.0, 2.0, np.nan], np.float32)
 
-_LOG_2, _INVERSE_LOG_2, _LARGEST = np.float32([math.log(2.0), 1 / math.log(2.0), 60.0])
+_LOG_2, _INVERSE_LOG_2, _LARGEST = np.array([math.log(2.0), 1 / math.log(2.0), 60.0], np.float32)
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
 _SQRT_HALF_BITS = 0x3F3504F3
 _EXP_SERIES = tuple(np.float32(1 / math.factorial(k)) for k in range(6, -1, -1))
