@@ -98,6 +98,12 @@ class MarginEstimate(Estimate):
         """The dimensions of an ensemble's members, which the evidence has along its time."""
         return self.settings.get("members", [])
 
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether each site's covariance comes from how its own blocks or years differ."""
+        by_year = bool(self.member_sizes) and self.settings["method"] == "mle"
+        return (self.uses_thresholds or by_year) and not self.is_smoothed
+
     def data_for(self, action: str) -> Observations:
         """The evidence, or an error that says what `action` lacks."""
         if self.evidence is None:

@@ -164,6 +164,7 @@ def return_level_interval(
     at: Mapping[str, Any] | None = None,
     *,
     confidence: float = 0.9,
+    small_sample: bool = True,
     **values: Any,
 ) -> xr.DataArray:
     """Limits of `return_level`. They are lazy where the fit is.
@@ -181,6 +182,9 @@ def return_level_interval(
         As in `return_level`.
     confidence : float
         Between 0 and 1.
+    small_sample : bool
+        For thresholds and ensembles, widen the limits by Student's law, since a few years make
+        most of the sandwich. Without that, 90% limits from 30 years cover about 83%.
 
     Returns
     -------
@@ -195,7 +199,7 @@ def return_level_interval(
     >>> bool((limits.sel(bound="lower") < fit.return_level(100)).all())
     True
     """
-    return level_interval(estimate_of(self), period, merged(at, values), confidence)
+    return level_interval(estimate_of(self), period, merged(at, values), confidence, small_sample)
 
 
 def to_frechet(

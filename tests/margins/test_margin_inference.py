@@ -9,6 +9,7 @@ from scipy import stats
 
 import dxtreme as dx
 from dxtreme.inference.results import estimate_of
+from dxtreme.margins.estimate import BREAD
 
 LOG_Z = -np.log(-np.log(1 - 1 / 100))
 
@@ -39,8 +40,23 @@ def test_profile_limits_lie_where_the_oracles_profile_has_fallen(shape, period):
             assert 2 * (fit.loglik[k] - top) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
 
 
-def test_profile_of_a_pareto_fit_is_scaled_by_the_sandwich():
-    series = daily_rain()[:, 0]
+def pareto_freedom(series, point, direction):
+    """Satterthwaite's degrees of freedom, from each year's score in a direction."""
+    moves = []
+    for _, year in series.groupby("time.year"):
+        excess = year.values[year.values > 12] - 12
+
+        def loglik(p, excess=excess):
+            return stats.genpareto.logpdf(excess, p[1], 0, np.exp(p[0])).sum()
+
+        moves.append(oracles.jacobian(loglik, point) @ direction)
+    return np.sum(np.square(moves)) ** 2 / np.sum(np.power(moves, 4))
+
+
+@expecting("trend")
+@pytest.mark.parametrize(("site", "small_sample"), [(0, True), (1, True), (0, False)])
+def test_profile_of_a_pareto_fit_is_scaled_by_the_sandwich(site, small_sample):
+    series = daily_rain()[:, site]
     fit, excess = dx.fit_gpd(series, threshold=12.0), series.values[series.values > 12] - 12
     log_z, point = (
         LOG_Z + np.log(len(excess) / 30),
@@ -51,16 +67,17 @@ def test_profile_of_a_pareto_fit_is_scaled_by_the_sandwich():
         slope @ estimate_of(fit).variables[k].values[1:3, 1:3] @ slope
         for k in ("covariance", "inverse_information")
     )
-    for level in fit.return_level_interval(100).values:
+    freedom = pareto_freedom(series, point, slope @ estimate_of(fit)[BREAD].values[1:3, 1:3])
+    assert (freedom > 3) == (site == 1)  # One year makes most of the first site's variance.
+    critical = stats.t.ppf(0.95, max(freedom, 3) if small_sample else np.inf) ** 2
+    for level in fit.return_level_interval(100, small_sample=small_sample).values:
         shapes = np.linspace(-0.0999, 0.5, 3000)
         top = (
             stats.genpareto.logpdf(excess[:, None], shapes, 0, (level - 12) / growth(shapes, log_z))
             .sum(0)
             .max()
         )
-        assert 2 * (fit.loglik - top) == pytest.approx(
-            stats.chi2.ppf(0.9, 1) * robust / naive, abs=2e-3
-        )
+        assert 2 * (fit.loglik - top) == pytest.approx(critical * robust / naive, abs=2e-3)
 
 
 @expecting("trend", "poor_fit")

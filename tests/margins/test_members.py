@@ -56,7 +56,7 @@ def test_errors_limits_and_replicates_take_the_year_as_their_unit():
     assert float(resampled.median()) == pytest.approx(spread, rel=0.15)
     lower, upper = fit.return_level_interval(10).transpose("bound", ...)
     right = stats.gumbel_r.isf(0.1, 30, 5)
-    assert 0.8 < ((lower < right) & (right < upper)).mean() < 0.95
+    assert 0.87 < ((lower < right) & (right < upper)).mean() < 0.95
 
 
 @pytest.mark.slow

@@ -4,6 +4,10 @@ import numpy as np
 
 from dxtreme.inference.optimisation.optimiser import SINGULAR
 
+# Where one year makes nearly all of a variance, that variance is seldom too small. Fewer degrees
+# than this add little coverage in simulations, and make many upper limits infinite.
+_FEWEST_DEGREES = 3
+
 
 def sandwich(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, float]:
     """inv(H) J inv(H) and trace(J inv(H)), as in Koh et al. (13).
@@ -27,6 +31,23 @@ def influence(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> np.n
     moves = np.zeros(scores.shape)
     moves[:, ~held] = np.linalg.solve(-hessian[np.ix_(~held, ~held)], scores[:, ~held].T).T
     return moves
+
+
+def degrees_of_freedom(moves: np.ndarray) -> np.ndarray:
+    """Satterthwaite's, of variances that sum the squares of `moves` along (..., unit, quantity).
+
+    They are the effective number of units, but at least `_FEWEST_DEGREES` if the record has more
+    units than that. A quantity that nothing moves has NaN.
+    """
+    squares = moves**2
+    with np.errstate(invalid="ignore"):
+        found = 1 / ((squares / squares.sum(axis=-2, keepdims=True)) ** 2).sum(axis=-2)
+    return np.maximum(found, np.minimum(np.count_nonzero(moves, axis=-2) - 1, _FEWEST_DEGREES))
+
+
+def fewest_degrees(moves: np.ndarray) -> np.ndarray:
+    """The least `degrees_of_freedom` among the quantities, which serves any function of them."""
+    return np.fmin.reduce(degrees_of_freedom(moves), axis=-1)
 
 
 def unidentified(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:

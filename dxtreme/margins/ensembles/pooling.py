@@ -11,6 +11,8 @@ from dxtreme.data.maxima import split_like
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.members import Members, Sizes, member_sizes, stacked
 from dxtreme.errors import InputError
+from dxtreme.inference.estimate import FREEDOM
+from dxtreme.inference.optimisation.sandwich import fewest_degrees
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.sitewise import Arrays
 
@@ -62,12 +64,13 @@ def with_errors_by_year(
     """
     found, model = fit_chunk(data, estimator), estimator.model
     influence = estimator.influence({**data, "coef": found["coef"], "bread": found["bread"]})
-    terms, covariances = np.bincount(model.owner).max(), []
+    terms, covariances, freedom = np.bincount(model.owner).max(), [], []
     for group in model.groups:
         sums = by_year(influence[:, group.times], year[group.times])
         years = np.count_nonzero(sums.any(axis=2), axis=1)
         factor = years / np.where(years > terms, years - terms, np.nan)
         covariances.append(sums.mT @ sums * factor[:, None, None])
+        freedom.append(fewest_degrees(sums))
     covariance = np.stack(covariances, axis=1) + 0 * found["bread"]
     stderr = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    return {**found, "covariance": covariance, "stderr": stderr}
+    return {**found, "covariance": covariance, "stderr": stderr, FREEDOM: np.stack(freedom, 1)}

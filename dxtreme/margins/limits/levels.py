@@ -17,7 +17,11 @@ BOUNDS = ["lower", "upper"]
 
 
 def level_interval(
-    estimate: MarginEstimate, period: Any, at: dict[str, Any], confidence: float
+    estimate: MarginEstimate,
+    period: Any,
+    at: dict[str, Any],
+    confidence: float,
+    small_sample: bool = True,
 ) -> xr.DataArray:
     """Limits along ``bound``, with a doubt where a level has none."""
     check_share("confidence", confidence)
@@ -25,7 +29,7 @@ def level_interval(
     if estimate.is_smoothed or "site_covariates" in estimate.settings:
         limits = normal_interval(estimate, lambda each: levels_of(each, period, at), confidence)
     else:
-        limits = profile_interval(estimate, period, at, confidence)
+        limits = profile_interval(estimate, period, at, confidence, small_sample)
     method = limits.attrs["method"]
     limits = limits.transpose(*level.dims, "bound").assign_coords(bound=BOUNDS)
     limits = with_lost_limits(limits.where(level.notnull()), level, estimate.site_dims)

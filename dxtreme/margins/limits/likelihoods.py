@@ -1,7 +1,7 @@
 """Each site's likelihood, in the form that the kernels of profile limits take."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,6 +33,11 @@ class SiteLikelihoods(NamedTuple):
     def design(self, rows: np.ndarray) -> np.ndarray:
         """Rows of the user's design in these terms."""
         return (rows - self.centre) @ self.to_design
+
+    def inflated(self, factor: np.ndarray) -> Self:
+        """With a covariance for each case: the site's, times a factor along (site, case)."""
+        *rest, covariance, prior = self.sites
+        return self._replace(sites=(*rest, covariance * factor[..., None, None], prior))
 
 
 def profile_inputs(estimate: MarginEstimate) -> Observations:

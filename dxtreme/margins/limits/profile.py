@@ -18,17 +18,21 @@ from dxtreme.kernels.margins.profile import profile_limits
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.zeros import widest_limits
+from dxtreme.margins.limits.freedom import level_freedom, student_inflation
 from dxtreme.margins.limits.likelihoods import SiteLikelihoods, profile_inputs, site_likelihoods
-from dxtreme.margins.per_site.estimation import map_evidence
+from dxtreme.margins.per_site.estimation import map_evidence, years_of
 from dxtreme.margins.sitewise import Arrays
 
 _CASE = "_case"
 
 
 def profile_interval(
-    estimate: MarginEstimate, period: Any, at: dict[str, Any], confidence: float
+    estimate: MarginEstimate, period: Any, at: dict[str, Any], confidence: float, student: bool
 ) -> xr.DataArray:
-    """The limits along ``bound``, on the scale of the data."""
+    """The limits along ``bound``, on the scale of the data.
+
+    With `student`, those that are scaled by a sandwich allow for its degrees of freedom.
+    """
     at, by, (first, second, *_) = dict(at), estimate.settings["by"], estimate.parameters
     if estimate.settings["method"] != "mle" or None not in (first.fixed, second.fixed):
         raise InputError("A profile needs method='mle', and a free location or scale.")
@@ -49,6 +53,7 @@ def profile_interval(
         design=design.transpose(*log_z.dims, ...).values.reshape(log_z.size, -1),
         log_z=log_z.values.ravel() + np.log(counts)[:, None],
         critical=ndtri(0.5 + confidence / 2) ** 2,
+        unit=_units(estimate) if student and estimate.has_sandwich else None,
     )["limits"]
     cases = xr.DataArray(np.arange(log_z.size).reshape(log_z.shape), log_z.coords, log_z.dims)
     limits = estimate.label_groups(limits).sel(chosen).isel({_CASE: cases})
@@ -56,12 +61,25 @@ def profile_interval(
     return limits.assign_attrs(method="profile likelihood")
 
 
+def _units(estimate: MarginEstimate) -> np.ndarray:
+    """For each block, the number of the unit that the sandwich takes as independent."""
+    return years_of(estimate) if estimate.member_sizes else np.arange(len(estimate.blocks))
+
+
 def _limits(
-    data: Arrays, estimator: Estimator, design: np.ndarray, log_z: np.ndarray, critical: float
+    data: Arrays,
+    estimator: Estimator,
+    design: np.ndarray,
+    log_z: np.ndarray,
+    critical: float,
+    unit: np.ndarray | None,
 ) -> dict[str, np.ndarray]:
     results = []
-    for own, each in zip(log_z, site_likelihoods(data, estimator), strict=True):
+    freedom = None if unit is None else level_freedom(data, estimator, unit, design, log_z)
+    for k, (own, each) in enumerate(zip(log_z, site_likelihoods(data, estimator), strict=True)):
         limits = _quick(each, own, critical)
+        if freedom is not None:
+            each = each.inflated(student_inflation(freedom[:, k], critical))
         hard = np.where(np.isnan(limits).any(axis=-1), own + each.log_rate, np.nan)
         if not np.isnan(hard).all():
             limits = np.where(np.isnan(limits), _of_gev(each, design, hard, critical), limits)
