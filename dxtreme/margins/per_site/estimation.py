@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
+from dxtreme.inference.estimate import FREEDOM
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, with_statistics
 from dxtreme.margins.ensembles.pooling import by_year, with_errors_by_year
@@ -22,6 +23,7 @@ _LONG_NAMES = {
     "covariance": "covariance of the link-scale coefficients",
     "zero_probability": "probability that a block's extreme is zero",
     CHECKS: "statistics from which the doubts are found",
+    FREEDOM: "effective number of blocks or years behind the errors",
     BREAD: "the same if all values were independent",
 }
 
@@ -58,6 +60,8 @@ def fit_every_site(
     elif estimate.member_sizes and estimate.settings["method"] == "mle":
         function = functools.partial(with_errors_by_year, function, years_of(estimate))
         outputs[BREAD] = SQUARE, float
+    if estimate.has_sandwich:
+        outputs[FREEDOM] = (GROUP,), float
     checked = functools.partial(with_statistics, function, estimate.blocks)
     found = map_evidence(estimate, checked, outputs | dict(more), sizes={CHECK: len(STATISTICS)})
     dataset = _parameter_variables(

@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
+from dxtreme.inference.estimate import FREEDOM
 from dxtreme.inference.formulas.links import POSITIVE, REAL
+from dxtreme.inference.optimisation.sandwich import fewest_degrees
 from dxtreme.margins.estimate import BREAD, GROUP, SQUARE, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator, ParetoEstimator, PointProcessEstimator
 from dxtreme.margins.gev.distribution import gev_of_excesses, log_frechet
@@ -97,9 +99,10 @@ def implied_index(data: Arrays, estimator: Estimator, coef: np.ndarray) -> np.nd
 def _fit_all(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
     model, fits = estimator.model, whole_record_fits(data, estimator)
     influence = estimator.influence({**data, "coef": fits.coef, "bread": fits.bread})
-    parts = (influence[:, group.times] for group in model.groups)
+    parts = [influence[:, group.times] for group in model.groups]
     covariance = np.stack([part.mT @ part for part in parts], axis=1) + 0 * fits.bread
     return site_results(fits, covariance) | {
+        FREEDOM: np.stack([fewest_degrees(part) for part in parts], axis=1),
         "n": counts(data, model.membership).astype(np.int32),
         "n_outside": model.log_frechet(data["maxima"], fits.coef)[1],
         **dict.fromkeys(
