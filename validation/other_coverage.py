@@ -9,9 +9,11 @@ import warnings
 import numpy as np
 import xarray as xr
 from common import percent, repeat, row, square
-from scipy import stats
+from scipy import signal, stats
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
+from dxtreme.inference.summaries import normal_limits
 
 FIELD = dx.BrownResnick(range=2, smooth=1)
 
@@ -23,35 +25,39 @@ def show(name, limits, truth):
     row(name, len(lower), *map(percent, hits))
 
 
-def show_levels(name, fit, truth):
+def show_levels(name, fit, truth, shape):
     show(f"{name}, profile", fit.return_level_interval(100), truth)
+    show(f"{name}, uncorrected", fit.return_level_interval(100, small_sample=False), truth)
     limits = dx.bootstrap(fit, 100).intervals(statistic=lambda f: f.return_level(100), batched=True)
     show(f"{name}, bootstrap", limits, truth)
+    # `summary` has limits only for a single site, and these are the same for all sites at once.
+    limits = [each["shape"] for each in normal_limits(estimate_of(fit), 0.9)]
+    show(f"{name}, shape", np.transpose(limits), shape)
 
 
 def thresholds():
-    """Thirty years of independent days with a Pareto tail, fitted over their 0.98 quantile."""
+    """Thirty years of days with a Pareto tail, fitted over their 0.98 quantile.
+
+    Persistent days are not declustered, so the truth is the level of as many independent days.
+    """
     law, days = stats.genpareto(0.1), xr.date_range("1991", periods=30 * 365, calendar="noleap")
-    data = xr.DataArray(
-        law.rvs((len(days), 1000), random_state=0), {"time": days}, ("time", "site")
-    )
-    show_levels(
-        "a 100-year level over a threshold",
-        dx.fit_gpd(data, quantile=0.98),
-        law.ppf(0.99 ** (1 / 365)),
-    )
+    independent = law.rvs((len(days), 1000), random_state=0)
+    noise = np.random.default_rng(1).normal(size=independent.shape)
+    persistent = law.isf(stats.norm.sf(signal.lfilter([0.6], [1, -0.8], noise, axis=0)))
+    for name, values in {"independent days": independent, "persistent days": persistent}.items():
+        fit = dx.fit_gpd(xr.DataArray(values, {"time": days}, ("time", "site")), quantile=0.98)
+        show_levels(name, fit, law.ppf(0.99 ** (1 / 365)), 0.1)
 
 
 def ensembles():
-    """Twenty members for 30 years. Those of one year have a correlation of 0.3."""
-    rng, law = np.random.default_rng(0), stats.genextreme(-0.1, 30, 5)
-    normal = 0.3**0.5 * rng.normal(size=(30, 1, 1000)) + 0.7**0.5 * rng.normal(size=(30, 20, 1000))
-    data = xr.DataArray(
-        law.ppf(stats.norm.cdf(normal)), {"time": range(1991, 2021)}, ("time", "member", "site")
-    )
-    show_levels(
-        "a 100-year level of an ensemble", dx.fit_gev(data, members="member"), law.isf(0.01)
-    )
+    """Twenty members for 30 years, which are correlated within a year."""
+    law, years = stats.genextreme(-0.1, 30, 5), {"time": range(1991, 2021)}
+    for seed, shared in enumerate((0.3, 0.6)):
+        rng = np.random.default_rng(seed)
+        common, own = rng.normal(size=(30, 1, 1000)), rng.normal(size=(30, 20, 1000))
+        values = law.ppf(stats.norm.cdf(shared**0.5 * common + (1 - shared) ** 0.5 * own))
+        fit = dx.fit_gev(xr.DataArray(values, years, ("time", "member", "site")), members="member")
+        show_levels(f"members with correlation {shared}", fit, law.isf(0.01), 0.1)
 
 
 def serial():

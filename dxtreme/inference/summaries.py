@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
-from dxtreme.inference.estimate import BLOCK, Estimate
+from dxtreme.inference.estimate import BLOCK, FREEDOM, Estimate
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 
@@ -29,10 +29,12 @@ def _critical_values(estimate: Estimate, confidence: float) -> xr.DataArray:
 
     In extremes a few blocks make most of a sandwich variance, which is then far less certain than
     their number suggests. Student's law gets Satterthwaite's degrees of freedom for that sum.
+    A fit at every site keeps one such number for all its coefficients.
     """
     if (moves := _relative_influence(estimate)) is None:
-        usual = ndtri(0.5 + confidence / 2)
-        return xr.DataArray(np.full(estimate.parameters.size, usual), dims=COEFFICIENT)
+        freedom = estimate.variables.get(FREEDOM, xr.DataArray(np.inf)).drop_attrs(deep=False)
+        reach = xr.apply_ufunc(stdtrit, freedom, 0.5 + confidence / 2, dask="allowed")
+        return reach * xr.DataArray(np.ones(estimate.parameters.size), dims=COEFFICIENT)
     n = (moves != 0).sum(BLOCK).clip(min=2)
     freedom = 1 / (moves**4).sum(BLOCK, skipna=False)
     return xr.apply_ufunc(stdtrit, freedom, 0.5 + confidence / 2) * (n / (n - 1)) ** 0.5
@@ -121,7 +123,7 @@ def natural_covariance(estimate: Estimate) -> xr.DataArray:
 
 def _tabulated(estimate: Estimate) -> list[str]:
     errors = [f"{name}_stderr" for name in estimate.stderr]
-    kept = [name for name in ("status", "influence") if name in estimate.variables]
+    kept = [name for name in ("status", "influence", FREEDOM) if name in estimate.variables]
     return [*map(str, estimate.params), *errors, *kept]
 
 
