@@ -19,6 +19,12 @@ def cells():
     return sst.isel(lat=slice(0, 27, 3), lon=slice(15, 32, 3)).load()
 
 
+def five_sites(sst):
+    """A cell in the middle, and its four neighbours."""
+    centre = (4, 3), (3, 3), (5, 3), (4, 2), (4, 4)
+    return [{"lat": float(sst.lat[i]), "lon": float(sst.lon[j])} for i, j in centre]
+
+
 def spells(boot, **options):
     def period(fit):
         return fit.spell_return_period(DAYS, quantile=QUANTILE, n=20_000, seed=0, **options)
@@ -29,17 +35,6 @@ def spells(boot, **options):
     row("days", "fitted, years", "95% limits", "empirical")
     for each, bounds in zip(found, limits.values, strict=True):
         row(int(each.days), f"{float(each):.1f}", bounds.round(1), f"{float(each.empirical):.1f}")
-
-
-def centring(fit, sites):
-    """The share of replicates with a longer period of seven days than the fit."""
-    boot = dx.bootstrap(fit, 100)
-    for name, chosen in (("one site", None), ("five sites", sites)):
-
-        def period(each, chosen=chosen):
-            return each.spell_return_period(7, quantile=QUANTILE, n=8000, seed=0, sites=chosen)
-
-        row(name, f"{float((boot.apply(period) > period(fit)).mean()):.2f}")
 
 
 def exceeding(fit, quantile):
@@ -80,7 +75,4 @@ if __name__ == "__main__":
     boot = dx.bootstrap(fit, 100)
     print(boot)
     spells(boot)
-    centre = (4, 3), (3, 3), (5, 3), (4, 2), (4, 4)
-    five = [{"lat": float(sst.lat[i]), "lon": float(sst.lon[j])} for i, j in centre]
-    spells(boot, sites=five)
-    centring(fits["separable"], five)
+    spells(boot, sites=five_sites(sst))
