@@ -2,7 +2,7 @@
 
 A simulated record has 40 maxima at 25 sites, whose GEV margins are estimated.
 
-Usage: dependence_coverage.py [records]
+Usage: dependence_coverage.py [records [METHOD ...]], with the names in `METHODS`.
 """
 
 import sys
@@ -13,23 +13,24 @@ from common import percent, repeat, row, square
 import dxtreme as dx
 
 TRUTH = {"range": 2.0, "smooth": 1.0}
-METHODS = ("summary", "profile", "bootstrap", "normal draws")
+METHODS = {
+    "summary": lambda fit, seed: fit.summary(0.95)[["lower", "upper"]].T,
+    "profile": lambda fit, seed: fit.profile_intervals(0.95),
+    "bootstrap": lambda fit, seed: dx.bootstrap(fit, 200, seed=seed).intervals(0.95),
+    "normal": lambda fit, seed: dx.bootstrap(fit, 200, seed=seed, method="normal").intervals(0.95),
+}
 
 
-def holds(seed):
+def holds(seed, methods):
     maxima = np.log(dx.simulate(dx.BrownResnick(**TRUTH), square(5), 40, seed=seed))
     fit = dx.fit_maxstable(maxima, dx.BrownResnick())
-    limits = (
-        fit.summary(0.95)[["lower", "upper"]].T,
-        fit.profile_intervals(0.95),
-        dx.bootstrap(fit, 200, seed=seed).intervals(0.95),
-        dx.bootstrap(fit, 200, seed=seed, method="normal").intervals(0.95),
-    )
+    limits = (METHODS[name](fit, seed) for name in methods)
     return [[x[k].values[0] < v < x[k].values[1] for k, v in TRUTH.items()] for x in limits]
 
 
 if __name__ == "__main__":
-    found = repeat(holds, int(sys.argv[1]) if len(sys.argv) > 1 else 600)
+    methods = sys.argv[2:] or list(METHODS)
+    found = repeat(holds, int(sys.argv[1]) if len(sys.argv) > 1 else 680, methods=methods)
     row("interval", *TRUTH)
-    for method, hits in zip(METHODS, found.transpose(1, 2, 0), strict=True):
+    for method, hits in zip(methods, found.transpose(1, 2, 0), strict=True):
         row(method, *map(percent, hits))

@@ -86,7 +86,7 @@ if __name__ == "__main__":
             row(weights, *(f"{p:.2f}" for p in uniformity(repeat(ranks, 400, weights=weights))))
     if "coverage" in studies:
         row("90% coverage", *NAMES, "4-day run")
-        for weights, records in (("kernel", 500), ("markov", 450)):
+        for weights, records in (("kernel", 500), ("markov", 520)):
             row(f"{weights}, MCMC", *map(percent, repeat(covers, records, weights=weights).T))
     if "deviance" in studies:
         for weights in GAMMA:

@@ -91,7 +91,7 @@ def held_out_losses(maxima):
 
 
 if __name__ == "__main__":
-    records = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+    records = int(sys.argv[1]) if len(sys.argv) > 1 else 150
     if "real" not in sys.argv:
         row("truth", "storm width", "error over L-moments'", "over the likelihood's", "coverage")
         for landscape in LANDSCAPES:
