@@ -27,7 +27,7 @@ class Scores(NamedTuple):
 
 
 def upper_tail(y: Any, shape: Any) -> np.ndarray:
-    """P(Y > y)."""
+    """The chance that a delta-Laplace variable with this shape exceeds y."""
     beyond = 0.5 * gammaincc(1 / shape, np.abs(y / _width(shape)) ** shape)
     return np.where(y > 0, beyond, 1 - beyond)
 
@@ -39,7 +39,11 @@ def from_normal(score: np.ndarray, shape: float) -> np.ndarray:
 
 
 def normal_scores(y: np.ndarray, shape: float) -> Scores:
-    """From a table, since the incomplete gamma function is far too slow for a likelihood."""
+    """The normal scores of delta-Laplace values, and their derivatives.
+
+    They are interpolated from a table, since the incomplete gamma function is far too slow for a
+    likelihood.
+    """
     sign, node = np.sign(y), np.maximum(np.sqrt(np.arcsinh(np.abs(y))), 1e-9)
     piece = np.minimum((node / _NODES[1]).astype(np.intp), len(_NODES) - 2)
     rest, node_by_y, results = node - _NODES[piece], 0.5 / (node * np.hypot(1, y)), []

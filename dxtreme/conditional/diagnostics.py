@@ -121,7 +121,10 @@ def check_events(
 def _observed_events(
     source: ConditionalData, chosen: np.ndarray, site: int, lags: np.ndarray
 ) -> np.ndarray:
-    """(event, lag, site) on the Laplace scale, around each exceedance at one of the sites."""
+    """The observed events around the exceedances at one site, along (event, lag, site).
+
+    They are on the Laplace scale.
+    """
     uniform = uniform_ranks(source.selection.sign * source.sites.series(source.series, chosen))
     step = source.daily.step
     wanted = step[uniform[site] > source.selection.quantile, None] + lags

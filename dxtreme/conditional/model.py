@@ -21,32 +21,39 @@ _RESIDUAL_SHAPE = Domain(1.0, 4.0, closed=(True, True))
 
 
 class ConditionalModel(Model):
-    """The field around one extreme value ``x0``, on Laplace margins: ``a + (1 + a ** beta) Z``.
+    """A model of the sites and days around one extreme value, for `fit_conditional`.
 
-    ``a = x0 alpha`` fades with distance and lag, and Z is a Gaussian process conditioned to be 0
-    at the extreme. Each parameter is None (estimated), a number (fixed) or a formula.
+    On the Laplace scale, the field around the extreme value ``x0`` is ``a + (1 + a ** beta) Z``,
+    with ``a = x0 alpha``. The share alpha is 1 at the extreme, and fades with distance and with the
+    lag in days. The residual Z is a Gaussian process that is conditioned to be 0 at the extreme.
+    Each parameter is None (estimated), a number (fixed) or a formula.
 
     Parameters
     ----------
     separable : bool
-        Use the paper's (3) and (4) for alpha, in place of (5).
+        Whether alpha is the product of a function of distance and a function of lag (Simpson and
+        Wadsworth 2021, equations 3 and 4). Otherwise the two interact (their equation 5).
     residual : {"gaussian", "delta_laplace"}
-        The margins of Z. Delta-Laplace ones keep its mean, variance and Gaussian copula.
+        The distribution of Z at one site and day. The delta-Laplace family allows heavier tails,
+        and keeps the mean, the variance and the Gaussian dependence of Z.
     ratio, angle : None, float or str
-        Geometric anisotropy, as in `BrownResnick`.
+        How much and in which direction events are elongated, as in `BrownResnick`.
     lambda_s, kappa_s, lambda_t, kappa_t : None, float or str
-        How alpha fades in space and over days. The kappas are at most 2 if `separable`, else 1.
+        The scale (lambda) and the power (kappa) with which alpha fades in space (s) and in time
+        (t). The powers are at most 2 if `separable`, and otherwise at most 1.
     eta : None, float or str
-        The interaction of space and time in (5), from 0 to 1.
+        The interaction of space and time in a model that is not `separable`, from 0 to 1.
     beta : None, float or str
-        From 0 to 1.
+        How the spread of the field grows with the extreme value, from 0 to 1.
     mu, sigma, phi_s, p_s, phi_t, p_t : None, float or str
-        Mean and standard deviation of Z before conditioning, and range and power of its
-        correlation ``exp(-(h / phi) ** p)`` in space and time.
+        The mean and the standard deviation of Z before conditioning, and the range and the power of
+        its correlation ``exp(-(h / phi) ** p)`` in space and in time.
     delta_s, delta_t : None, float or str
-        alpha is 1 up to this distance and lag, so dependence does not fade in the tail there.
+        The distance and the lag up to which alpha stays 1. Within them, dependence does not weaken
+        as events get rarer.
     residual_shape : None, float or str
-        Of delta-Laplace margins: 1 is Laplace, 2 Gaussian, and the limit is 4.
+        The shape of a delta-Laplace residual, which is 1 for Laplace, 2 for Gaussian, and at most
+        4.
 
     Examples
     --------
@@ -126,7 +133,7 @@ def length_powers(model: ConditionalModel, kappa_s: float) -> dict[str, float]:
 
 
 def model_distance(p: Jets, east: Any, north: Any) -> Jet:
-    """|A h|, with derivatives that stay finite at 0."""
+    """The model's anisotropic distance |A h|, with derivatives that stay finite at 0."""
     here = Offset(east, north).is_zero
     return (squared_distance(Offset(east, north), p) + here).sqrt() * ~here
 

@@ -23,7 +23,11 @@ class ConditionalFit(Fit[ConditionalEstimate]):
 
     @property
     def clic(self) -> float:
-        """``-2 loglik + 2 trace(J inv(H))``, with J over seasons; lower is better."""
+        """The composite likelihood information criterion, an analogue of AIC. Lower is better.
+
+        It is ``-2 loglik + 2 trace(J inv(H))``, where H is the Hessian of the negative
+        log-likelihood and J is the variance of its gradient, estimated over the seasons.
+        """
         return float(self._estimate["clic"])
 
     @property
@@ -33,7 +37,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
 
     @property
     def max_distance(self) -> float:
-        """The radius of a neighbourhood, as given or chosen."""
+        """The distance up to which the sites around an extreme value are modelled."""
         return self._estimate.max_distance
 
     @property
@@ -54,6 +58,16 @@ class ConditionalFit(Fit[ConditionalEstimate]):
     def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> Any:
         """The model with every parameter fixed, at one value of each covariate.
 
+        Parameters
+        ----------
+        at, **values
+            One number for each covariate, as a mapping in `at` or as keywords such as
+            ``year=2020``.
+
+        Returns
+        -------
+        ConditionalModel
+
         Examples
         --------
         >>> sea_fit.model_at() == sea_fit.model
@@ -71,14 +85,18 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         at: Mapping[str, Any] | None = None,
         **values: Any,
     ) -> xr.DataArray:
-        """The fitted chance of an exceedance, given one a distance and some days away.
+        """The fitted chance of an exceedance, given one at some distance and some days earlier.
 
         Parameters
         ----------
         distance, lag, quantile : float, list or DataArray
-            Lists become dimensions. The quantile is the fitted one, or higher.
+            The distance between the two sites, the days between the two values, and the quantile
+            that both exceed. The quantile may not be lower than the fit's, which is the default.
+            Lists become dimensions.
         direction : float, list or DataArray, optional
-            Radians anticlockwise from east. By default `distance` is the model's own, ``|A h|``.
+            The direction from one site to the other, in radians anticlockwise from east. Without
+            it, `distance` is the model's own distance, after any stretching by ``ratio`` and
+            ``angle``.
         at, **values
             As in `simulate`.
 
@@ -106,33 +124,37 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         at: Mapping[str, Any] | None = None,
         **values: Any,
     ) -> xr.DataArray:
-        """Years between clusters that hold so many consecutive exceedances (4.6). Needs the data.
+        """The mean number of years between spells of so many extreme days in a row.
 
-        The rate of clusters is counted in the data, where a year of a site consists of the months
-        that it observes. The share of them with a long enough run comes from the model, by
-        rejection sampling. As a statistic of the bootstrap only the share varies, as in the paper.
+        Exceedances are grouped into clusters, and the yearly number of clusters is counted in the
+        data, so the fit must still hold its data. A site's year consists of the months that it
+        observes. The share of clusters with a long enough spell is simulated from the model
+        (Simpson and Wadsworth 2021, section 4.6). In a bootstrap only that share varies, as in the
+        paper.
 
         Parameters
         ----------
         days : int or list
-            The least number of consecutive days.
+            The least number of consecutive days that make a spell.
         quantile : float
-            The level at each site: the fitted one, or higher.
+            The quantile that each day must exceed. It may not be lower than the fit's.
         sites : list of mappings, optional
-            All these must exceed on each of the days, and the first is conditioned on. By default
-            the spell is at any one given site, and the rate is the mean over all sites.
+            Sites that must all exceed on each of the days. The simulation conditions on the first.
+            By default, the spell is at a single site, and the number of clusters is the mean over
+            all sites.
         run_length : int
             A cluster ends after this many days that do not exceed.
         n : int
-            The number of accepted simulations.
+            The number of simulated clusters.
         seed, at, **values
             As in `simulate`.
 
         Returns
         -------
         xarray.DataArray
-            Its coordinates are ``stderr``, the Monte Carlo error, ``empirical``, the same period
-            counted in the data, and ``clusters_per_year``. A spell that never occurs is infinite.
+            The return period in years, which is infinite for a spell that never occurs. The
+            coordinate ``stderr`` is its error due to the simulation, ``empirical`` is the same
+            period as counted in the data, and ``clusters_per_year`` is the counted rate.
 
         Examples
         --------
@@ -155,7 +177,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         at: Mapping[str, Any] | None = None,
         **values: Any,
     ) -> xr.DataArray:
-        """Simulate events, given an extreme at one site (Simpson and Wadsworth, 3.3).
+        """Simulate events around an extreme value at one site (Simpson and Wadsworth, 3.3).
 
         Parameters
         ----------
@@ -164,19 +186,22 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         origin : mapping
             The site, such as ``{"lat": -41, "lon": 150}``.
         quantile : float, optional
-            The level that the origin exceeds at lag 0: the fitted one, or higher.
+            The quantile that the origin exceeds at lag 0. It may not be lower than the fit's, which
+            is the default.
         seed : int, optional
             The same seed gives the same events.
         lags : iterable of int, optional
-            Days before and after; by default as many as a block holds, on each side.
+            The days to simulate, counted from the day of the extreme. By default, they reach as far
+            to each side as a block of the fit does.
         at, **values
             A number for each covariate of the formulas.
 
         Returns
         -------
         xarray.DataArray
-            Along ``event``, ``lag`` and the sites, on the Laplace scale; see `from_laplace`.
-            With `max_distance` it is cut to the origin's neighbourhood.
+            The events along ``event``, ``lag`` and the sites. They are on the Laplace scale, and
+            `from_laplace` returns them to that of the data. A fit with a `max_distance` gives only
+            the sites within that distance of the origin.
 
         Examples
         --------
@@ -198,31 +223,36 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         at: Mapping[str, Any] | None = None,
         **values: Any,
     ) -> xr.DataArray:
-        """The mean of a function of the field, given an extreme anywhere in it (3.4).
+        """Simulate the mean of a function of an event, given an extreme anywhere in a domain.
+
+        An example is the mean number of sites and days that are extreme together. The method is
+        that of Simpson and Wadsworth (2021, section 3.4).
 
         Parameters
         ----------
         g : callable
-            Maps one field on the Laplace scale, along ``day`` and the sites, to a number or a
-            DataArray. Sites outside the domain are NaN.
+            A function from one event to a number or a DataArray. The event is on the Laplace scale,
+            along ``day`` and the sites, and is NaN outside the domain.
         quantile : float
-            Some site exceeds this on some day. It is the fitted one, or higher.
+            The quantile that at least one site exceeds on at least one day. It may not be lower
+            than the fit's.
         n, seed
             As in `simulate`.
         sites : list of mappings, optional
-            The domain; by default all the sites.
+            The sites that make up the domain. By default, all do.
         days : int, optional
-            Its length; by default that of the fit's blocks.
+            The number of days in an event. By default, it is that of the fit's blocks.
         batched : bool
-            Call `g` on many fields along ``event``, which it must keep. That is far faster.
+            Whether to call `g` on many events at once, which is far faster. It must then keep the
+            dimension ``event``.
         at, **values
             As in `simulate`.
 
         Returns
         -------
         xarray.DataArray
-            Its coordinates are ``stderr``, the Monte Carlo error, and ``probability``, the chance
-            of such an extreme in the domain.
+            The mean. Its coordinate ``stderr`` is the error due to the simulation, and
+            ``probability`` is the chance of such an extreme in the domain.
 
         Examples
         --------
@@ -236,7 +266,10 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         )
 
     def to_laplace(self) -> xr.DataArray:
-        """The fitted days on the Laplace scale, by ranks. Minima are negated. Needs the data.
+        """The fitted data, moved to the Laplace scale by its ranks.
+
+        On that scale, every site's values are symmetric about 0 and have exponential tails. Minima
+        are negated first. The fit must still hold its data.
 
         Examples
         --------
@@ -246,15 +279,16 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         return scales.on_laplace_scale(self._estimate)
 
     def from_laplace(self, laplace: xr.DataArray) -> xr.DataArray:
-        """Values on the scale of the data. Needs the data.
+        """Move values from the Laplace scale back to the scale of the data.
 
-        Within the record this inverts the ranks. Above it, it follows a generalised Pareto tail
-        that is fitted by L-moments to the site's exceedances. Below it, it stops at the lowest.
+        Within the range of a site's record, this inverts the ranks. Above it, the values follow a
+        generalised Pareto distribution that is fitted to the site's exceedances by L-moments. Below
+        it, they stop at the lowest observed value. The fit must still hold its data.
 
         Parameters
         ----------
         laplace : xarray.DataArray
-            At some or all of the fit's sites, such as the result of `simulate`.
+            Values at some or all of the fit's sites, such as the result of `simulate`.
 
         Returns
         -------
@@ -276,24 +310,29 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         at: Mapping[str, Any] | None = None,
         **values: Any,
     ) -> xr.Dataset:
-        """Empirical against fitted chi, by distance and lag (Figs. 2 and 3). Needs the data.
+        """Compare the fitted `chi` with that of the data, by distance and lag.
+
+        This gives Figs. 2 and 3 of Simpson and Wadsworth (2021). The fit must still hold its data.
 
         Parameters
         ----------
         quantile : float, optional
-            The fitted one, or higher.
+            The quantile that both values exceed. It may not be lower than the fit's, which is the
+            default.
         lags : iterable of int, optional
-            By default those within a block.
+            The lags in days. By default, they are those within a block of the fit.
         bins : int or list
-            Bins of the model's own distance, or their edges. A site with itself has its own.
+            The number of bins of the model's own distance, or their edges. The pairs of a site with
+            itself have a bin of their own.
         at, **values
             As in `simulate`.
 
         Returns
         -------
         xarray.Dataset
-            Along ``distance`` and ``lag``: ``empirical`` and ``fitted``, both means over the same
-            pairs, ``lower`` and ``upper``, between which 95% of the pairs lie, and ``n_pairs``.
+            Along ``distance`` and ``lag``, ``empirical`` and ``fitted`` are means over the same
+            ``n_pairs`` pairs. The estimates of 95% of those pairs lie between ``lower`` and
+            ``upper``.
 
         Examples
         --------
@@ -313,7 +352,9 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         at: Mapping[str, Any] | None = None,
         **values: Any,
     ) -> xr.Dataset:
-        """Observed against simulated events and residuals (Figs. 4 and 5). Needs the data.
+        """Compare the observed events around one site with simulated ones.
+
+        This gives Figs. 4 and 5 of Simpson and Wadsworth (2021). The fit must still hold its data.
 
         Parameters
         ----------

@@ -60,7 +60,7 @@ def on_data_scale(estimate: ConditionalEstimate, laplace: xr.DataArray) -> xr.Da
 
 
 def indexed(values: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
-    """With labels along every dimension of the sites, by which a part of them is found again."""
+    """Label every dimension of the sites, so that a selection of them can be found again."""
     return values.assign_coords({dim: values[dim].variable for dim in dims})
 
 

@@ -27,22 +27,32 @@ def n(self: AnyMargins) -> xr.DataArray:
 
 
 def status(self: AnyMargins) -> xr.DataArray:
-    """0 ok, 1 no_data, 2 too_few, 3 constant, 4 penalised, 5 not_converged."""
+    """A code for each site that says whether it could be fitted.
+
+    0 means that the fit succeeded. A site has no estimate if it has no data (1), too few values (2)
+    or constant values (3), or if the search did not converge (5). 4 means that the likelihood has
+    no maximum, so the shape was held in range by a penalty.
+    """
     return estimate_of(self)["status"]
 
 
 def n_outside(self: AnyMargins) -> xr.DataArray:
-    """How many of each site's maxima lie outside its fitted support."""
+    """How many of each site's maxima lie beyond an end of its fitted distribution."""
     return estimate_of(self)["n_outside"]
 
 
 def clic(self: AnyMargins) -> xr.DataArray:
-    """``-2 loglik + 2 trace(J inv(H))`` at each site, with J over blocks. Needs the data."""
+    """An analogue of AIC at each site. Lower is better. The fit must still hold its data.
+
+    This composite likelihood information criterion is ``-2 loglik + 2 trace(J inv(H))``, where H is
+    the Hessian of the negative log-likelihood and J is the variance of its gradient, estimated over
+    the blocks.
+    """
     return site_clic(estimate_of(self))
 
 
 def threshold(self: AnyMargins) -> xr.DataArray:
-    """At each site, and with ``per_block=True`` in each block, on the scale of the data."""
+    """The threshold at each site, in the data's units. ``per_block=True`` gives one per block."""
     return estimate_of(self)["threshold_used"].rename("threshold")
 
 
@@ -85,7 +95,7 @@ def compute(self: AnyMargins) -> Any:
 
 
 def persist(self: AnyMargins) -> Any:
-    """Run a lazy fit, and keep its results and what it was made from where they are.
+    """Run a lazy fit, and keep its results and its data in the memory of the workers.
 
     Examples
     --------
@@ -108,17 +118,18 @@ def return_level(
     Parameters
     ----------
     period : float, list or DataArray
-        In years, whatever the block; more than 1.
+        The return period, which must be over 1. It is in years, even if the blocks are months or
+        seasons.
     at, **values
-        Values of the covariates, as in `at`.
+        The values of the covariates, as a mapping in `at` or as keywords such as ``year=2020``.
     annual : bool
-        Where the fit differs by month or season, give the level of the year's maximum in
-        place of each one's own. Blocks count as independent.
+        For a fit that differs by month or season, whether to give the level of the whole year's
+        maximum instead of a level for each. The blocks count as independent.
 
     Returns
     -------
     xarray.DataArray
-        On the scale of the data. For minima, the level that they fall below.
+        The level in the units of the data. For minima, it is the level that they fall below.
 
     Examples
     --------
@@ -136,18 +147,20 @@ def return_period(
     annual: bool = False,
     **values: Any,
 ) -> xr.DataArray:
-    """The inverse of `return_level`, in years; infinite beyond the end of the support.
+    """The return period of a level in years, which is the inverse of `return_level`.
 
     Parameters
     ----------
     level : float, list or DataArray
-        On the scale of the data.
+        The level, in the units of the data.
     at, annual, **values
         As in `return_level`.
 
     Returns
     -------
     xarray.DataArray
+        One over the yearly chance of passing the level. It is infinite for a level beyond the end
+        of the fitted distribution.
 
     Examples
     --------
@@ -167,13 +180,14 @@ def return_level_interval(
     small_sample: bool = True,
     **values: Any,
 ) -> xr.DataArray:
-    """Limits of `return_level`. They are lazy where the fit is.
+    """Confidence limits of `return_level`. They are lazy if the fit is.
 
-    A fit at each site gives profile-likelihood limits, which need its data. For thresholds and
-    ensembles, the fall in likelihood is scaled by the sandwich, and a Pareto fit takes its rate
-    as known. An upper limit is infinite where the data cannot bound it.
+    Separate fits at each site give profile-likelihood limits, so the fit must still hold its data.
+    For threshold fits and ensembles, the profile is scaled to allow for dependence within a year,
+    and a generalised Pareto fit takes its rate as known. An upper limit is infinite where the data
+    cannot bound it.
 
-    Smoothed and pooled fits take their limits from their `covariance`. For a smoothed fit that
+    Smoothed and pooled fits take their limits from their `covariance`. For a smoothed fit, that
     comes from leaving out years, and allows for the bias of smoothing.
 
     Parameters
@@ -181,7 +195,7 @@ def return_level_interval(
     period, at, **values
         As in `return_level`.
     confidence : float
-        Between 0 and 1.
+        The confidence level of the limits, between 0 and 1.
     small_sample : bool
         For thresholds and ensembles, widen the limits by Student's law, since a few years make
         most of the sandwich. Without that, 90% limits from 30 years cover about 83%.
@@ -205,11 +219,12 @@ def return_level_interval(
 def to_frechet(
     self: AnyMargins, maxima: xr.DataArray | None = None, *, covariates: Covariates | None = None
 ) -> xr.DataArray:
-    """Maxima on the unit Frechet scale, ``-1 / log F``.
+    """Move maxima to the unit Frechet scale, on which all sites have the same distribution.
 
-    A value above the fitted support gets the probability ``n / (n + 1)``, or that of the
-    site's largest value inside if this is higher; likewise below. Data in memory warns with
-    their number. For the fit's own maxima it is `n_outside`.
+    A value becomes ``-1 / log F``, where F is the fitted probability of staying below it. A value
+    above the upper end of the fitted distribution gets ``F = n / (n + 1)``, or the F of the site's
+    largest value under that end if this is higher. The lower end is treated likewise. For data in
+    memory, a warning counts such values. For the fit's own maxima, `n_outside` does.
 
     Parameters
     ----------
@@ -238,11 +253,11 @@ def goodness_of_fit(
     seed: int | None = None,
     rounding: float | str | None = "auto",
 ) -> xr.Dataset:
-    """Test the fit against each site's block maxima. Needs the data.
+    """Test at every site whether the block maxima follow the fitted distribution.
 
-    The Kolmogorov-Smirnov statistic is set against `n` records simulated from the fit, and
-    refitted. The smallest p-value is 1 / (n + 1), so a few bad sites among very many need a
-    large `n` to be discovered.
+    The Kolmogorov-Smirnov statistic is compared with those of `n` records that are simulated from
+    the fit and fitted again. The smallest p-value is 1 / (n + 1), so finding a few bad sites among
+    very many needs a large `n`. The fit must still hold its data.
 
     Parameters
     ----------
@@ -276,7 +291,7 @@ def significance(self: AnyMargins, parameter: str, term: str, *, level: float = 
     Parameters
     ----------
     parameter, term : str
-        Which coefficient, such as ``"location", "soi"``.
+        The parameter and the term of its formula to test, such as ``"location", "soi"``.
     level : float
         The false discovery rate across the map.
 

@@ -92,7 +92,9 @@ def test_a_common_trend_is_found_far_more_precisely(formula):
 @pytest.mark.parametrize("function", [dx.fit_gpd, dx.fit_point_process])
 def test_threshold_fits_are_smoothed_too(function):
     rain = daily_rain(grid(5, 5), years=15)
-    rain = rain.copy(data=np.random.default_rng(0).permuted(rain.values, axis=0))
+    # Sites that shared their largest storms would have little to lend each other.
+    z = 1 / np.random.default_rng(0).exponential(size=rain.shape)
+    rain = rain.copy(data=(30 + 80 * ((z / 365) ** 0.1 - 1)).clip(0))
     right = 30 + 80 * ((-np.log1p(-0.01)) ** -0.1 - 1)
     fits = [function(rain, quantile=0.98, smoothing=s) for s in ("auto", None)]
     ours, separate = (abs(fit.return_level(100) - right).mean() for fit in fits)

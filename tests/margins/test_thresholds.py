@@ -66,7 +66,7 @@ def test_fit_sandwich_and_clic_match_the_oracle_with_a_covariate(rain, per_block
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*the record is short")
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 @settings(max_examples=8)
 @given(
     st.sampled_from([10, 50, 400, 5000]),

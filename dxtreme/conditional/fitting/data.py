@@ -103,7 +103,7 @@ class ConditionalData:
 
     @functools.cached_property
     def series(self) -> xr.DataArray:
-        """Along (*sites, time), in memory or on the workers."""
+        """The daily values along (*sites, time), held in memory or on the workers."""
         arranged = self.sites.arrange(self.daily.series, self.daily.time)
         return persist("Reading", whole_in_time(arranged, self.daily.time))[0]
 
@@ -126,7 +126,7 @@ class ConditionalData:
 
     @property
     def doubts(self) -> list[Doubt]:
-        """About the sites that have values, but too few or too poor to rank."""
+        """A doubt about the sites that have values but cannot be ranked, if there are any."""
         unused = int(self.inputs["present"].sum() - self.inputs["usable"].sum())
         finding = f"{unused:,} sites are too short, constant or infinite, and are left out."
         doubt = Doubt("sites_left_out", finding, "Check their records, or drop them.")

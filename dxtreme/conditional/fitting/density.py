@@ -27,7 +27,7 @@ class Correlation(NamedTuple):
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> Self:
-        """Raises LinAlgError if it is singular."""
+        """Invert a correlation matrix, and raise LinAlgError if it is singular."""
         root, fault = dpotrf(matrix, lower=1)
         if fault or not root.diagonal().min() > 1e-7:
             raise np.linalg.LinAlgError
@@ -58,7 +58,10 @@ class Density:
         self._whitening = np.linalg.cholesky(time.precision).T / scalars["sigma"]
 
     def add(self, values: np.ndarray, members: np.ndarray, events: Events, row: np.ndarray) -> None:
-        """`values` is (time, site of the tile), and `row` each event's row of alpha."""
+        """Add the log densities of some events, in batches.
+
+        `values` is along (time, site of the tile), and `row` gives each event's row of alpha.
+        """
         size = max(1, _BATCH_VALUES // (len(members) * len(self.time.matrix)))
         place = np.searchsorted(members, events.site)
         for first in range(0, len(row), size):

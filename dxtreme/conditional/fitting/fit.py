@@ -46,33 +46,39 @@ def fit_conditional(
     covariates: Covariates | None = None,
     minima: bool = False,
 ) -> ConditionalFit:
-    """Fit the conditional space-time model of Simpson and Wadsworth.
+    """Fit a model of the sites and days around an extreme value (Simpson and Wadsworth 2021).
 
-    Each site is ranked onto Laplace margins over all the days chosen, so a seasonal cycle or a
-    trend within them counts as dependence. Every exceedance then contributes the density of the
-    rest of its block. Missing values are integrated out. Start values come from the data.
+    Unlike a max-stable model, it lets events shrink as they get stronger, and says how long they
+    last. Each site's values are first moved to the Laplace scale by their ranks among all the days
+    chosen. A seasonal cycle or a trend within those days therefore counts as dependence, so remove
+    it first.
+
+    The series is then cut into blocks of a few days. Every value above the threshold adds to the
+    likelihood the density of the rest of its block. Missing values are integrated out, and no start
+    values are needed.
 
     Parameters
     ----------
     data : xarray.DataArray
         A daily series on a grid or at stations.
     model : ConditionalModel
-        Its parameters that are None or formulas are estimated.
+        The model to fit. Its parameters that are None or formulas are estimated.
     days : int
-        The length of a block. No block spans a season's end or a gap in the time axis.
+        The number of days in a block. No block spans the end of a season or a gap in the time axis.
     quantile : float
-        A value exceeds where its rank / (n + 1) is above this.
+        The threshold, as a quantile. A value exceeds it if its rank divided by n + 1 is greater.
     months : iterable of int, optional
         Use only these months.
     max_distance : float or None
-        Each conditioning site models the sites this near, of which there may be up to 400. None
-        gives the median site 24 neighbours.
+        Around each extreme value, the model covers the sites within this distance, of which there
+        may be up to 400. None chooses the distance that gives the median site 24 neighbours.
     metric : {"sphere", "planar"}, optional
         As in `fit_maxstable`.
     covariates : Series, DataFrame, DataArray or Dataset, optional
-        For the model's formulas. A block has the covariates of its first day's month.
+        The series that the model's formulas use. A block takes the values of the month of its first
+        day.
     minima : bool
-        Model the lower tail.
+        Whether to model low values instead of high ones.
 
     Returns
     -------
@@ -130,16 +136,19 @@ def conditional_loglik(
     metric: str | None = None,
     minima: bool = False,
 ) -> float:
-    """The composite log-likelihood of a conditional model with every parameter fixed.
+    """Evaluate the log-likelihood that `fit_conditional` maximises, for a given model.
 
     Parameters
     ----------
-    data, model, days, quantile, months, max_distance, metric, minima
+    data, days, quantile, months, max_distance, metric, minima
         As in `fit_conditional`.
+    model : ConditionalModel
+        A model with a number for each parameter.
 
     Returns
     -------
     float
+        The composite log-likelihood, which is the sum over all values above the threshold.
 
     Examples
     --------

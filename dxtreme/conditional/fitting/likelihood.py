@@ -56,7 +56,7 @@ class ConditionalLikelihood:
         return parts.reduce(self._tile_sums, _add_up_each, points=points, gradient=gradient)
 
     def with_scores(self, parts: Partitions, point: np.ndarray, unit: np.ndarray) -> Evaluation:
-        """With the gradient's share from each `unit` of time."""
+        """Evaluate the likelihood, with the gradient's share from each `unit` of time."""
         by_unit = parts.reduce(self._tile_scores, _add_up_each, point=point, unit=unit)
         return add_up(by_unit)._replace(scores=np.array([each.gradient for each in by_unit]))
 

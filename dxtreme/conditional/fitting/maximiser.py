@@ -76,7 +76,7 @@ class Maximiser:
         )
 
     def equivalent(self, point: np.ndarray, near: np.ndarray | None) -> np.ndarray:
-        """Of the points that give the same anisotropic model, the usual one or that `near`."""
+        """Among the points of the same anisotropic model, the usual one or that nearest `near`."""
         layout = self.likelihood.layout
         kappa = layout.slots["kappa_s"]
         value = np.nan if kappa.varies else kappa.fixed or point[kappa.span.start]

@@ -24,7 +24,7 @@ class EmpiricalDependence:
 
     @classmethod
     def of(cls, parts: Partitions, days: int) -> Self:
-        """From one pass over the events."""
+        """Estimate the dependence from one pass over the events."""
         count, pairs, distance, *sums = np.sum(parts.collect(_event_sums, days=days), axis=0)
         shares = (
             np.clip(x / peak, 0.05, 0.98) if peak else 0.5 for x, peak in (sums[:2], sums[2:])

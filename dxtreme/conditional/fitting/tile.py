@@ -45,7 +45,7 @@ class EventSelection(NamedTuple):
 
 @dataclass(frozen=True)
 class ConditionalTile:
-    """The tile's own sites come first."""
+    """The daily values and the neighbourhoods of one tile, whose own sites come first."""
 
     #: (site, time).
     raw: np.ndarray

@@ -59,7 +59,7 @@ class EventModel:
         )
 
     def window(self) -> Window:
-        """For the rejection sampler, which conditions on the first site and the first day."""
+        """The arrays for the rejection sampler, given an extreme at the first site and day."""
         p, first = specs_of(self.model), np.zeros(1, int)
         (alpha,), (rho,) = self.around(first, first)
         # A QR decomposition makes any root triangular, also that of a singular matrix.

@@ -32,7 +32,10 @@ class Adjusted(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, estimate: np.ndarray, covariance: np.ndarray) -> Self:
-        """A coefficient without a variance, as on a bound, is scaled like the others on average."""
+        """Scale an objective so that its curvature at the estimate matches the covariance.
+
+        A coefficient without a variance, as on a bound, gets the average scaling of the others.
+        """
         peak, known = objective(estimate), np.isfinite(np.diag(covariance))
         free = np.ix_(known, known)
         inverse = np.linalg.inv(covariance[free])
@@ -64,7 +67,7 @@ class Profile(NamedTuple):
 
     @property
     def stderr(self) -> float:
-        """That of the combination."""
+        """The standard error of the linear combination that is profiled."""
         return float(self.row @ np.linalg.solve(self.objective.information, self.row)) ** 0.5
 
     def limit(self, reach: float) -> float:

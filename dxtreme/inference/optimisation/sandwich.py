@@ -10,10 +10,11 @@ _FEWEST_DEGREES = 3
 
 
 def sandwich(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, float]:
-    """inv(H) J inv(H) and trace(J inv(H)), as in Koh et al. (13).
+    """The sandwich covariance inv(H) J inv(H), and CLIC's penalty trace(J inv(H)).
 
-    H is the negative Hessian, and J sums the outer products of `scores`, one row per independent
-    time. Coefficients `held` on a bound count as fixed and get NaN. All is NaN if H is singular.
+    See Koh et al., equation 13. H is the negative Hessian, and J sums the outer products of
+    `scores`, which has one row for each independent time. Coefficients that are `held` on a bound
+    count as fixed and get NaN. Everything is NaN if H is singular.
     """
     free = np.ix_(~held, ~held)
     covariance = np.full(hessian.shape, np.nan)

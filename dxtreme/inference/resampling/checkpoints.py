@@ -21,7 +21,7 @@ _SECONDS = 15
 
 
 def shares_refits(estimate: Estimate) -> bool:
-    """Whether it can be refitted in one go with comparable estimates."""
+    """Whether an estimate can be refitted in one go with others that are comparable to it."""
     return estimate.family.share_refits is not None and estimate.family.share_refits(estimate)
 
 

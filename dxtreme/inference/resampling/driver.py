@@ -23,7 +23,8 @@ from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.inference.stored import fit_groups
 from dxtreme.io.paths import PathLike, StorageOptions
-from dxtreme.io.store import Store, differences
+from dxtreme.io.differences import differences
+from dxtreme.io.store import Store
 
 
 def bootstrap(
@@ -37,10 +38,11 @@ def bootstrap(
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> Any:
-    """Resample blocks of years and refit, margins included.
+    """Measure the uncertainty of a fit by drawing years with replacement and fitting again.
 
-    All sites share each resample, so spatial dependence is kept. Runs on the active
-    ``distributed.Client``, or else on threads, with the same result.
+    Each such fit is called a replicate, and includes each site's own distribution as well as any
+    dependence. All sites get the same years, so their dependence is kept. The work runs on the
+    active ``distributed.Client``, or else on threads, with the same result.
 
     Parameters
     ----------
@@ -53,7 +55,7 @@ def bootstrap(
         How many consecutive years are resampled together; 1 by default. A conditional fit also
         takes the length of moving blocks within seasons, and its default is "20D".
     seed : int
-        Replicate ``b`` depends on ``(seed, b)`` alone.
+        The random seed. A replicate depends only on the seed and its own number.
     store : str or path, optional
         A Zarr store that receives batches as they finish. The same call resumes from it, a
         larger `n` extends it, and `dxtreme.load` opens it. One from another fit is refused.
@@ -200,7 +202,10 @@ def _reopen(store: Store, n: int) -> bool:
 
 
 def _format_1_differences(store: Store, ours: Estimate, settings: dict[str, Any]) -> list[str]:
-    """Such a store has no recipe in its header, but the fit that it holds has one."""
+    """How a bootstrap in a store of format 1 differs from the one that is asked for.
+
+    Such a store has no recipe in its header, so that of the fit which it holds is compared.
+    """
     header, family = store.attrs(""), ours.family
     if header["dxtreme_result"] != BOOTSTRAP:
         return [f"it holds '{header['dxtreme_result']}' and no bootstrap"]

@@ -36,7 +36,7 @@ class Bootstrap(Result):
 
     @property
     def replicates(self) -> xr.Dataset:
-        """Laid out like the fit's `params`, along ``replicate``. NaN where a refit failed."""
+        """The `params` of every replicate, along ``replicate``, and NaN where its fit failed."""
         return self._drawn.variables[list(self.fit.params)]
 
     @property
@@ -51,10 +51,11 @@ class Bootstrap(Result):
 
     @property
     def clic(self) -> Any:
-        """The bootstrap criterion of Koh et al. (18), over the replicates that succeeded.
+        """The bootstrap criterion for choosing a model, over the replicates that succeeded.
 
-        Lower is better. For margins it is infinite where a replicate's support excludes an
-        observation; `dxtreme.compare` leaves such replicates out for all the models alike.
+        Lower is better (Koh et al. 2022, equation 18). For a marginal fit, it is infinite where a
+        replicate finds an observed value impossible. `dxtreme.compare` leaves such replicates out
+        for all the models alike.
         """
         return self._drawn.clic
 
@@ -72,11 +73,12 @@ class Bootstrap(Result):
         Parameters
         ----------
         confidence : float
-            Between 0 and 1.
+            The confidence level of the limits, between 0 and 1.
         statistic : callable, optional
-            Maps a fit to a DataArray, a number, or a Dataset. In a Dataset, variables named like
-            parameters use their links, so ``lambda fit: fit.at(enso=[-1, 1], month=4)`` gives
-            intervals for the logarithm of a range surface.
+            A function from a fit to a DataArray, a number or a Dataset, such as
+            ``lambda fit: fit.return_level(20)``. In a Dataset, a variable that is named like a
+            parameter is treated on that parameter's link scale. For example, the interval of
+            ``range`` from ``lambda fit: fit.at(enso=[-1, 1])`` is formed on its logarithm.
         method : {"auto", "reflected", "basic", "percentile"}
             "percentile" takes quantiles of the replicates. "basic" mirrors those about the
             estimate, except where one of them lies on a bound. "reflected" mirrors the parameters
@@ -95,7 +97,8 @@ class Bootstrap(Result):
         Returns
         -------
         xarray.Dataset or xarray.DataArray
-            Like `params`, or like the statistic, along ``bound``: lower and upper.
+            The lower and upper limits along ``bound``, laid out like `params` or like the
+            statistic.
 
         Examples
         --------
@@ -121,7 +124,10 @@ class Bootstrap(Result):
         transform: str | None = None,
         batched: bool = False,
     ) -> Any:
-        """Twice the estimate less the mean of the replicates, on the stabilising scale.
+        """The parameters, or a statistic of the fit, corrected for the bias of the replicates.
+
+        This is twice the estimate minus the mean of the replicates, on the scale that `transform`
+        describes in `intervals`.
 
         Parameters
         ----------
@@ -179,20 +185,21 @@ class Bootstrap(Result):
         return xr.concat(both, "statistic", data_vars="all", coords="minimal", compat="override")
 
     def apply(self, statistic: Statistic, *, batched: bool = False) -> Any:
-        """A statistic of every replicate. One that uses the margins gets the replicate's own.
+        """Evaluate a statistic for every replicate, each with its own refitted margins.
 
         Parameters
         ----------
         statistic : callable
-            Maps a fit to a DataArray, a number, or a Dataset.
+            A function from a fit to a DataArray, a number or a Dataset.
         batched : bool
-            Call it once, on a fit whose parameters have the dimension ``replicate``. That is far
-            faster, and suits every method of a fit, but not a sum or mean over all dimensions.
+            Whether to call the function only once, on a fit whose parameters have the dimension
+            ``replicate``. That is far faster. It suits every method of a fit, but not a sum or mean
+            over all dimensions.
 
         Returns
         -------
         xarray.DataArray or xarray.Dataset
-            Along ``replicate``; NaN for those that failed.
+            The statistic along ``replicate``. It is NaN for replicates that failed.
 
         Examples
         --------

@@ -21,7 +21,7 @@ class Scheme(Protocol):
         """The argument that chose it, as it is stored."""
 
     def weights(self, seed: int, replicate: int) -> np.ndarray:
-        """Multiplicities along time."""
+        """How many times each time step is drawn in one replicate."""
 
     def multipliers(self, seed: int, replicate: int) -> np.ndarray:
         """Standard normal weights along time, equal within what is resampled together."""
@@ -37,7 +37,7 @@ class Years:
 
     @classmethod
     def of(cls, blocks: Blocks, years: Any) -> Self:
-        """Runs of so many years."""
+        """The scheme that resamples runs of so many years."""
         units = blocks.resampling_units(years)
         return cls(int(years), units)
 
@@ -62,7 +62,7 @@ class MovingBlocks:
 
     @classmethod
     def of(cls, steps: np.ndarray, block: str) -> Self:
-        """From the numbers of the days on an even axis."""
+        """The scheme for a block such as "20D", given the days' numbers on an even axis."""
         if not (match := re.fullmatch(r"\s*([1-9]\d{0,5})\s*[dD]\s*", block)):
             raise InputError(
                 f"block is a number of years or a length such as '20D', not {block!r}."

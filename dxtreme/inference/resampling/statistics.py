@@ -82,7 +82,7 @@ def reflected_limits(
 
 
 def _freedom(drawn: Replicates, statistic: xr.DataArray) -> Any:
-    """Those of the fit at the statistic's sites, or their median if it is no map of sites."""
+    """The fit's degrees of freedom at the statistic's sites, or their median if it has none."""
     if FREEDOM not in drawn.estimate.variables:
         return xr.Variable((), np.inf)
     found = drawn.estimate[FREEDOM].reset_coords(drop=True).compute()

@@ -39,7 +39,7 @@ def ensemble_fidelity(
     Parameters
     ----------
     maxima : xarray.DataArray
-        The ensemble, with one block a year. NaN is missing.
+        The ensemble's maxima, with one block a year. NaN is missing.
     observed : xarray.DataArray
         Maxima of the same quantity, season and units, at the same sites.
     members : str or list of str
@@ -47,16 +47,18 @@ def ensemble_fidelity(
     n : int
         The number of records drawn.
     confidence : float
-        Of the limits. One minus it is the false discovery rate over all statistics and sites.
+        The confidence level of the limits. The false discovery rate over all statistics and sites
+        is 1 minus this.
     seed : int, optional
         The same seed gives the same result in any chunking.
 
     Returns
     -------
     xarray.Dataset
-        Along ``statistic``: ``observed``; ``ensemble``, the median of the records drawn, and
-        ``ensemble_limits`` along ``bound``; and the two-sided ``pvalue``, with ``qvalue`` and
-        ``significant`` as in `dxtreme.false_discovery`. NaN at a site with under 10 shared years.
+        Along ``statistic``, it has the ``observed`` value, the median ``ensemble`` of the records
+        drawn, and their ``ensemble_limits`` along ``bound``. The two-sided ``pvalue`` comes with
+        ``qvalue`` and ``significant`` as in `dxtreme.false_discovery`. A site with under 10 shared
+        years is NaN.
 
     Examples
     --------

@@ -35,11 +35,12 @@ def member_independence(
     Parameters
     ----------
     maxima : xarray.DataArray
-        One block a year. NaN is missing.
+        The ensemble's maxima, with one block a year. NaN is missing.
     members : str or list of str
         The dimensions of the members. Any other one, such as the lead time, is tested apart.
     detrend : bool
-        Do not count a linear trend that the members share.
+        Whether to remove a linear trend that the members share, so that it does not count as
+        dependence.
     level : float
         The false discovery rate across the map.
 

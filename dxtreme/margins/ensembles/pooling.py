@@ -20,7 +20,7 @@ _MIN_YEARS = 3
 
 
 def member_settings(data: xr.DataArray, members: Members | None) -> dict[str, Sizes]:
-    """The checked argument `members` as it is stored, which is not at its default."""
+    """Check the argument `members`, and return the settings to store, if it is not None."""
     return {} if members is None else {"members": member_sizes(data, members)}
 
 

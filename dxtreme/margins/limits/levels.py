@@ -38,7 +38,7 @@ def level_interval(
 
 
 def with_lost_limits(limits: xr.DataArray, values: xr.DataArray, sites: tuple) -> xr.DataArray:
-    """The same limits, after a warning if any of a known value is NaN. Lazy ones warn later."""
+    """Return the limits, and warn if a known value has a NaN limit. Lazy ones warn later."""
     lost = limits.isnull().any("bound") & values.notnull()
     sites = tuple(dim for dim in sites if dim in lost.dims)
     flags = lost.any([dim for dim in lost.dims if dim not in sites]).to_dataset(name="lost")

@@ -47,7 +47,7 @@ def profile_inputs(estimate: MarginEstimate) -> Observations:
 
 
 def site_likelihoods(data: Arrays, estimator: Estimator) -> Iterator[SiteLikelihoods]:
-    """For each group of blocks."""
+    """Yield the likelihoods of the sites for each group of blocks."""
     model, rows = estimator.model, estimator.rows(data)
     own, fixed = np.isin(model.owner, estimator.in_likelihood), model.fixed[:3]
     origin = log_rate = np.zeros((len(rows.y), 1))

@@ -50,7 +50,7 @@ def normal_draws(estimate: MarginEstimate, n: int) -> MarginEstimate:
 
 
 def _critical_value(estimate: MarginEstimate, probability: float) -> float:
-    """Student's for a smoothed fit, whose covariance rests on a few folds, and else the normal."""
+    """A normal quantile, or Student's for a smoothed fit, whose covariance rests on few folds."""
     if estimate.is_smoothed:
         return float(stdtrit(count_folds(estimate.blocks) - 1, probability))
     return float(ndtri(probability))

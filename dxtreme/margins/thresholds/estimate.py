@@ -71,7 +71,7 @@ def record_variables(evidence: Observations) -> dict[str, xr.Variable]:
 
 
 def used_thresholds(evidence: Observations, settings: dict[str, Any]) -> xr.DataArray:
-    """On the scale of the data, and without time where they do not change."""
+    """The thresholds in the units of the data, along time only if they differ by block."""
     threshold = evidence["threshold"]
     if not settings["thresholds"]["per_block"]:
         threshold = threshold.isel({time_dim(threshold): 0}, drop=True)
@@ -82,9 +82,10 @@ def used_thresholds(evidence: Observations, settings: dict[str, Any]) -> xr.Data
 
 
 def implied_index(data: Arrays, estimator: Estimator, coef: np.ndarray) -> np.ndarray:
-    """Under clustering, 1 / z of a block's maximum is exponential with the index as its rate.
+    """The extremal index that would bring a threshold fit into line with the block maxima.
 
-    The fit says nothing below its threshold, so maxima there are censored.
+    Under clustering, 1 / z of a block's maximum is exponential with the index as its rate. The fit
+    says nothing below its threshold, so maxima there are censored.
     """
     model = estimator.model
     y, gev = model.sign * data["maxima"], np.moveaxis(model.gev(coef), 1, 0)

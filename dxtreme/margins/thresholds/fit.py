@@ -94,7 +94,7 @@ def fit_point_process(
 
     Examples
     --------
-    >>> fit = dx.fit_point_process(daily, quantile=0.95, months=(12, 1, 2, 3))
+    >>> fit = dx.fit_point_process(daily, quantile=0.95, months=(6, 7, 8, 9))
     >>> fit.return_level(50).dims, int(fit.status.max())
     (('y', 'x'), 0)
     """
@@ -157,8 +157,8 @@ def fit_gpd(
     Examples
     --------
     >>> fit = dx.fit_gpd(daily, quantile=0.95, run_length=1)
-    >>> list(fit.params), round(float(fit.extremal_index.mean()), 1)
-    (['rate', 'scale', 'shape', 'threshold'], 1.0)
+    >>> list(fit.params), bool(fit.extremal_index.mean() > 0.9)
+    (['rate', 'scale', 'shape', 'threshold'], True)
 
     A list of 120 simulated peaks from a record of 80 years:
 

@@ -97,7 +97,7 @@ def _add_exactly(
 def _add_by_differences(
     cross: np.ndarray, tile: PairTile, likelihood: PairLikelihood, coef: np.ndarray
 ) -> None:
-    """The same for any law, at three times the cost."""
+    """Add the cross derivatives by finite differences, for any law at three times the cost."""
     shifts = [(0, 0), (1, 0), (0, 1)]
     terms = tile.pairs, tile.site_weight, tile.original
     for each in stencils(likelihood, *terms, coef, _STEP, shifts):
