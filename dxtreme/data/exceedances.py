@@ -1,6 +1,5 @@
 """The values above a threshold, picked in the data's own chunks. Arrays are (time, *sites)."""
 
-import itertools
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from dask.task_spec import List, Task, TaskRef
 from scipy import sparse
 
 from dxtreme.data.quantiles import FAN_IN
+from dxtreme.data.ragged import Records, split_records
 from dxtreme.data.segments import maxima_and_more
 from dxtreme.kernels.data.extremes import above_by_site, table_by_site
 
@@ -104,19 +104,4 @@ def _records(pieces: list[sparse.csr_array], labels: np.ndarray, skip: np.ndarra
     joined = sparse.hstack(pieces, format="csr")
     arrays = joined.data, joined.indices.astype(np.int32), joined.indptr.astype(np.int64)
     table, starts = table_by_site(*arrays, np.array(labels, float), np.array(skip).ravel())
-    return split_records(table, starts).reshape(skip.shape)
-
-
-def split_records(table: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """An object array of the runs of a table's columns."""
-    records = np.empty(len(starts) - 1, object)
-    for k, (first, last) in enumerate(itertools.pairwise(starts.tolist())):
-        records[k] = table[:, first:last]
-    return records
-
-
-def joined_records(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of `split_records`."""
-    each = records.ravel().tolist()
-    table = np.ascontiguousarray(np.concatenate(each, axis=1))
-    return table, np.cumsum([0, *(record.shape[1] for record in each)])
+    return split_records(table, starts).reshape(skip.shape).view(Records)

@@ -147,12 +147,17 @@ def _extremes(blocking: Blocking, min_coverage: float, minima: bool, whole: bool
     found = segment_extremes(by_time.data, segment, minima, blocking.month, few_tasks=whole)
     present = np.unique(segment[segment >= 0])
     needed = min_coverage * blocking.expected[present].reshape(-1, *[1] * (by_time.ndim - 1))
-    parts = found[:, 0], found[:, 1] >= needed - 1e-9, found[:, 2]
     if isinstance(found, da.Array):
-        extremes = da.map_blocks(blanked, *parts, meta=np.empty((0,) * by_time.ndim, found.dtype))
+        meta = np.empty((0,) * by_time.ndim, found.dtype)
+        needed = da.from_array(needed[:, None], (found.chunks[0], *[1] * by_time.ndim))
+        extremes = found.map_blocks(_where_covered, needed, drop_axis=1, meta=meta)
     else:
-        extremes = blanked(*parts)
+        extremes = _where_covered(found, needed[:, None])
     return blocking.described(blocking.label(extremes, present, by_time.dims, np.nan), minima)
+
+
+def _where_covered(found: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    return blanked(found[:, 0], found[:, 1] >= needed[:, 0] - 1e-9, found[:, 2])
 
 
 def _running_extremes(

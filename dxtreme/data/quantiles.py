@@ -49,12 +49,10 @@ def per_block(
     values: Any, block: np.ndarray, reduce: Callable[[np.ndarray], np.ndarray], rows: int = 0
 ) -> Any:
     """Apply a reduction that needs the whole of each run of equal `block`, and may give `rows`."""
-    lengths = np.unique(block, return_counts=True)[1]
     if isinstance(values, np.ndarray):
         return _each_run(values, block, reduce)
-    together = max(1, values.chunksize[0] // lengths.max())
-    runs = [lengths[k : k + together] for k in range(0, len(lengths), together)]
-    values = _regrouped(values, tuple(int(run.sum()) for run in runs))
+    values = in_whole_runs(values, block)
+    runs = [np.unique(own) for own in np.split(block, np.cumsum(values.chunks[0])[:-1])]
     axes, labels = tuple(range(values.ndim)), da.from_array(block, (values.chunks[0],))
     added = {values.ndim: rows} if rows else {}
     return da.blockwise(
@@ -64,6 +62,18 @@ def per_block(
         adjust_chunks={0: tuple(map(len, runs))},
         meta=np.empty((0,) * (len(axes) + len(added))),
     )
+
+
+def in_whole_runs(values: Any, block: np.ndarray) -> Any:
+    """In chunks of about the same length as before, none of which cuts a run of equal `block`."""
+    if isinstance(values, np.ndarray):
+        return values
+    lengths = np.unique(block, return_counts=True)[1]
+    if np.isin(np.cumsum(values.chunks[0]), np.cumsum(lengths)).all():
+        return _regrouped(values, values.chunks[0])
+    together = max(1, round(values.chunksize[0] / lengths.max()))
+    sizes = np.add.reduceat(lengths, range(0, len(lengths), together))
+    return _regrouped(values, tuple(sizes.tolist()))
 
 
 def _regrouped(values: da.Array, sizes: tuple[int, ...] | int, whole: int = 0) -> da.Array:

@@ -99,6 +99,8 @@ def _combined(
         merged = partial.rechunk({0: sizes}, method="tasks")
         labels = _split(steps, sizes)
         partial, steps = _each_chunk(_combine_chunk, merged, labels, reduction)
+    if few_tasks:
+        return partial.rechunk({0: max(fan_in, *partial.chunks[0])}, method="tasks")
     return partial
 
 

@@ -9,7 +9,7 @@ from dxtreme.study.reading.grid_mappings import is_grid_mapping
 
 _SQUARE = ("coefficient", "coefficient2")
 # They only serve to resume a run, or to find its doubts.
-_INTERNAL = ("checksum", "checks", "inverse_information", "influence")
+_INTERNAL = ("checksum", "checks", "inverse_information", "influence", "degrees_of_freedom")
 _MAIN = ("return_level", "probability_ratio")
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dxtreme.data.exceedances import joined_records
+from dxtreme.data.ragged import joined_records
 from dxtreme.kernels import status
 from dxtreme.kernels.margins.exceedance_tables import excess_moments, likelihood_rows
 from dxtreme.kernels.margins.gev_fit import fit_sites

@@ -2,14 +2,17 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
 
 from dxtreme.data.axes import clear_of, unencoded
+from dxtreme.data.ragged import Records
 from dxtreme.parallel.parts import LocalPartitions
 from dxtreme.parallel.scheduler import serial_blas, thread_count
 
@@ -42,21 +45,53 @@ def map_sites(
     function = functools.partial(in_batches, function)
     if all(x.chunks is None for x in arrays) and max(x.size for x in arrays) > _SERIAL_SIZE:
         function = functools.partial(_on_threads, function, min(thread_count(), CPU_COUNT))
-    results = xr.apply_ufunc(
-        _flattened,
-        *(xr.DataArray(array.variable) for array in arrays),
-        kwargs={"function": function, "names": [*inputs], "wanted": [*outputs], "axes": len(sites)},
-        input_core_dims=[array.dims[len(sites) :] for array in arrays],
-        output_core_dims=[dims for dims, _ in outputs.values()],
-        dask="parallelized",
-        output_dtypes=[dtype for _, dtype in outputs.values()],
-        dask_gufunc_kwargs={"output_sizes": dict(sizes)},
-        keep_attrs=False,
+    on_blocks = functools.partial(
+        _flattened, function=function, names=[*inputs], wanted=[*outputs], axes=len(sites)
     )
+    variables = [array.variable for array in arrays]
+    if any(variable.chunks is not None for variable in variables):
+        results = _lazily(on_blocks, variables, len(sites), outputs, sizes)
+    else:
+        results = on_blocks(*(variable.values for variable in variables))
     coords = unencoded({k: c for k, c in arrays[0].coords.items() if set(c.dims) <= set(sites)})
-    coords = clear_of(coords, [*outputs, *_PARAMETERS])
-    results = results if len(outputs) > 1 else [results]
-    return {name: r.assign_coords(coords) for name, r in zip(outputs, results, strict=True)}
+    coords = xr.Dataset(coords=clear_of(coords, [*outputs, *_PARAMETERS])).coords
+    return {
+        name: xr.DataArray(xr.Variable((*sites, *dims), values)).assign_coords(coords)
+        for (name, (dims, _)), values in zip(outputs.items(), results, strict=True)
+    }
+
+
+def _lazily(
+    function: Callable[..., tuple[np.ndarray, ...]],
+    variables: list[xr.Variable],
+    axes: int,
+    outputs: Outputs,
+    sizes: Mapping[str, int],
+) -> list[da.Array]:
+    """One task for each chunk of sites, and one for each of its outputs.
+
+    `xarray.apply_ufunc` would add two more for each input and output, to transpose them.
+    """
+    own, lengths = tuple(f"site axis {k}" for k in range(axes)), dict(sizes)
+    indexed: list[Any] = []
+    for k, variable in enumerate(variables):
+        values = (
+            variable.data if variable.chunks is not None else da.from_array(variable.values, -1)
+        )
+        lengths |= {str(dim): variable.sizes[dim] for dim in variable.dims[axes:]}
+        indexed += [values, (*own, *(f"{k} {dim}" for dim in variable.dims[axes:]))]
+    meta = np.empty((0,) * axes, object)
+    whole = da.blockwise(function, own, *indexed, concatenate=True, meta=meta, token="sites")
+    return [
+        da.blockwise(
+            operator.itemgetter(k),
+            *((*own, *dims), whole, own),
+            new_axes={dim: lengths[dim] for dim in dims},
+            meta=np.empty((0,) * (axes + len(dims)), dtype),
+            name=f"{name}-{whole.name}",
+        )
+        for k, (name, (dims, dtype)) in enumerate(outputs.items())
+    ]
 
 
 def site_numbers(like: xr.DataArray) -> xr.DataArray:
@@ -90,9 +125,9 @@ def _in_pieces(
 
 def _flattened(
     *arrays: np.ndarray, function: Any, names: list[str], wanted: list[str], axes: int
-) -> Any:
+) -> tuple[np.ndarray, ...]:
     shape = arrays[0].shape[:axes]
     flat = [array.reshape(math.prod(shape), *array.shape[axes:]) for array in arrays]
     found = function(dict(zip(names, flat, strict=True)))
-    results = tuple(found[name].reshape(shape + found[name].shape[1:]) for name in wanted)
-    return results if len(results) > 1 else results[0]
+    results = (found[name].reshape(shape + found[name].shape[1:]) for name in wanted)
+    return tuple(x.view(Records) if x.dtype == object else x for x in results)

@@ -22,8 +22,8 @@ from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.inference.stored import fit_groups
-from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.differences import differences
+from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 
 

@@ -130,13 +130,23 @@ def _exceeds_near(
 
 
 @helper
+def _next_open(gamma: Array, bounds: Array, storm: _Storm, field: Array, first: int) -> int:
+    """The first site from `first` on that its bound does not rule out, or else the end."""
+    for i in range(max(first, 0), len(bounds)):
+        if _height(storm, bounds[i], gamma[i]) >= field[i]:
+            return i
+    return len(bounds)
+
+
+@helper
 def _exceeds_any(
     factor: Array, gamma: Array, bounds: Array, noise: Array, storm: _Storm, field: Array
 ) -> bool:
-    for i in range(len(bounds)):
-        may = _height(storm, bounds[i], gamma[i]) >= field[i]
-        if may and _height(storm, gaussian_value(factor, i, noise), gamma[i]) >= field[i]:
+    i = _next_open(gamma, bounds, storm, field, 0)
+    while i < len(bounds):
+        if _height(storm, gaussian_value(factor, i, noise), gamma[i]) >= field[i]:
             return True
+        i = _next_open(gamma, bounds, storm, field, i + 1)
     return False
 
 
@@ -151,8 +161,9 @@ def _raise_field(
     events: Array,
     k: int,
 ) -> None:
-    for j in range(max(k, 0), len(field)):
-        if _height(storm, bounds[j], gamma[j]) > field[j]:
-            height = _height(storm, gaussian_value(factor, j, noise), gamma[j])
-            if height > field[j]:
-                field[j], events[j] = height, k
+    j = _next_open(gamma, bounds[: len(field)], storm, field, k)
+    while j < len(field):
+        height = _height(storm, gaussian_value(factor, j, noise), gamma[j])
+        if height > field[j]:
+            field[j], events[j] = height, k
+        j = _next_open(gamma, bounds[: len(field)], storm, field, j + 1)

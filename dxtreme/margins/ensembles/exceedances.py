@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.exceedances import split_records
 from dxtreme.data.maxima import split_like
+from dxtreme.data.ragged import split_records
 from dxtreme.data.time.members import Sizes, count_members
 from dxtreme.errors import InputError
 from dxtreme.margins.ensembles.pooling import with_members_in_time

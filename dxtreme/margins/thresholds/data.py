@@ -14,7 +14,7 @@ from dxtreme.data.axes import has_dates, unencoded
 from dxtreme.data.entry import with_doubts
 from dxtreme.data.exceedances import maxima_and_exceedances
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.quantiles import block_quantile, site_quantile
+from dxtreme.data.quantiles import block_quantile, in_whole_runs, site_quantile
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.time.blocking import Blocking
 from dxtreme.margins.ensembles.exceedances import (
@@ -217,8 +217,10 @@ class ThresholdData:
             return self._sign * given.reshape(1, *values.shape[1:]), False, values
         names = [name for name, _ in self.settings.get("members", ())]
         axes = tuple(1 + self._sites.index(name) for name in names)
+        if per_block := self.settings["per_block"]:  # A chunk then waits for no other.
+            values = in_whole_runs(values, run)
         sample, run = pooled_steps(values, run, axes)
-        if per_block := self.settings["per_block"]:
+        if per_block:
             found = block_quantile(sample, quantile, run)
         else:
             found = site_quantile(sample, quantile)[None]

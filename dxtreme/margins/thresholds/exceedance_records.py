@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import pdtr
 
 from dxtreme.data.checksum import series_checksum
-from dxtreme.data.exceedances import joined_records, split_records
+from dxtreme.data.ragged import joined_records, split_records
 from dxtreme.data.rounding import (
     MAX_DISTINCT,
     PACKING_NOISE,

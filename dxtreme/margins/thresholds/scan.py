@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.exceedances import split_records
+from dxtreme.data.ragged import split_records
 from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError, check_share
 from dxtreme.margins.checks.gaps import rounding_doubts

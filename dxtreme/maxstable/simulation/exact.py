@@ -27,7 +27,7 @@ from dxtreme.maxstable.models.base import (
 from dxtreme.maxstable.models.laws import Student
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
-from dxtreme.parallel.scheduler import thread_count
+from dxtreme.parallel.scheduler import serial_blas, thread_count
 
 #: Each worker holds a few sites-by-sites matrices, about 2 GB at this size.
 MAX_SITES = 10_000
@@ -63,7 +63,8 @@ def simulate(
     n : int
         The number of fields.
     seed : int, optional
-        The same seed gives the same fields on any cluster, and more fields extend fewer.
+        The same seed gives the same fields with any number of workers, and more fields extend
+        fewer. On a regular grid, another kind of processor can give other fields of the same law.
     metric : {"sphere", "planar"}, optional
         As in `fit_maxstable`.
     params : mapping or xarray.Dataset, optional
@@ -235,7 +236,8 @@ def _prepare(
             gamma[rows] = semivariogram(model, natural, offset).value * ~offset.is_zero
     student, origin = law_of(model) is Student, gamma[gamma.sum(axis=1).argmin()]
     covariance = 1 - gamma if student else origin[:, None] + origin - gamma
-    root, pivots, rank, _ = dpstrf(covariance, lower=1)
+    with serial_blas():
+        root, pivots, rank, _ = dpstrf(covariance, lower=1)
     gamma = gamma[np.ix_(pivots - 1, pivots - 1)]
     nearest = np.zeros(gamma.shape, np.uint16)
     for k in range(len(points)):
