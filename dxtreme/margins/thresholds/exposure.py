@@ -30,8 +30,9 @@ class Exposure:
 
     def __call__(self, data: Arrays) -> dict[str, np.ndarray]:
         found = site_coverage(data["count"], data["months"], self.counted_steps)
-        count = np.zeros((len(data["count"]), len(self.steps)))
-        np.add.at(count.T, self.host, data["count"].T)
+        n_sites, n_blocks = len(data["count"]), len(self.steps)
+        cell = (n_blocks * np.arange(n_sites)[:, None] + self.host).ravel()
+        count = np.bincount(cell, data["count"].ravel(), n_sites * n_blocks).reshape(-1, n_blocks)
         share = count / whole_steps(self.steps.sum(axis=1))
         # A site's year consists of the months that it observes. The others are no gaps.
         if self.per_year == 1 and (seasonal := found["site_months"] > 0).any():
