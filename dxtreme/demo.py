@@ -22,8 +22,8 @@ from dxtreme.study.summary import describe, summarise
 _DEPENDENCE = {"range": 80.0, "smooth": 1.2}
 _MARGINS = {"location": 40.0, "scale": 10.0, "shape": 0.1}
 _SIDE, _YEARS = 12, 60
-# It rains on every fifth day.
-_DAYS, _WET_DAYS = 365, 73
+# It rains on every fifth day of a year.
+_WET_DAYS = 73
 _REPLICATES = 200
 
 
@@ -31,7 +31,7 @@ def run_demo(output: str | None, overwrite: bool) -> tuple[str, list[Outcome]]:
     """Simulate and fit. Returns the summary with truth beside estimate, and the outcome."""
     with tempfile.TemporaryDirectory(prefix="dxtreme-demo-") as folder:
         source = os.path.join(folder, "simulated.zarr")
-        _daily_rain().chunk(time=10 * _DAYS).to_zarr(source, zarr_format=2)
+        _daily_rain().chunk(time=3650).to_zarr(source, zarr_format=2)
         tables = {
             "data": {"path": source},
             "bootstrap": {"n": _REPLICATES},
@@ -61,11 +61,11 @@ def _daily_rain() -> xr.DataArray:
     """The maximum of n max-stable fields is the same field times n, so the truth is exact."""
     steps = 0.25 * np.arange(_SIDE)
     grid = xr.Dataset(coords={"lat": 45 + steps, "lon": 5 + steps})
-    days = xr.date_range("1961-01-01", periods=_YEARS * _DAYS, calendar="noleap", use_cftime=True)
+    days = pd.date_range("1961-01-01", f"{1960 + _YEARS}-12-31")
     z = simulate(BrownResnick(**_DEPENDENCE), grid, _YEARS * _WET_DAYS, seed=0)
     wet = from_log_frechet(np.log(z.values / _WET_DAYS), *map(np.array, _MARGINS.values()))
     rain = np.zeros((len(days), _SIDE, _SIDE), "f4")
-    rain[:: _DAYS // _WET_DAYS] = np.maximum(wet, 0)
+    rain[days.dayofyear % 5 == 0] = np.maximum(wet, 0)
     daily = xr.DataArray(rain, {"time": days, **grid.coords}, z.dims, "rain")
     return daily.assign_attrs(long_name="simulated daily rain", units="mm")
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import matplotlib.style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from dxtreme.errors import InputError
@@ -37,14 +38,12 @@ def _drawn(sketch: Sketch) -> Picture:
     size, rows, columns = panel_layout(sketch.panels) if sketch.panels else (_SIZE, 1, 1)
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure, buffer = (
-            Figure(size, layout="compressed" if not sketch.panels else "constrained"),
-            io.BytesIO(),
-        )
+        layout = "constrained" if sketch.panels else "compressed"
+        figure, buffer = Figure(size, _DPI, layout=layout), io.BytesIO()
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(sketch.panels or 1)]
         try:
             sketch.draw(**{"axes": axes} if sketch.panels else {"ax": axes[0]})
         except InputError as error:
             return Picture(f"{sketch.caption} Not drawn: {error}", "", False)
-        figure.savefig(buffer, format="png", dpi=_DPI)
+        FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would draw everything twice.
     return Picture(sketch.caption, base64.b64encode(buffer.getvalue()).decode(), sketch.panels > 1)
