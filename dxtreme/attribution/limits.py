@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from dxtreme.attribution.effects import EFFECTS, Event, effects_of
-from dxtreme.inference.estimate import REPLICATE
+from dxtreme.inference.estimate import FREEDOM, REPLICATE
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.resampling.checkpoints import complete_replicates
 from dxtreme.inference.resampling.intervals import interval
@@ -14,6 +14,7 @@ from dxtreme.kernels.attribution.quantities import CHANGE, LOG_RATIO, LOG_Z
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.zeros import with_atom, without_atom
+from dxtreme.margins.limits.freedom import student_inflation
 from dxtreme.margins.limits.likelihoods import profile_inputs, site_likelihoods
 from dxtreme.margins.limits.normal import normal_draws
 from dxtreme.margins.per_site.estimation import map_evidence
@@ -53,6 +54,8 @@ def _percentiles(replicates: xr.Dataset, effects: xr.Dataset, confidence: float)
 
 def _profile_limits(estimate: MarginEstimate, event: Event, confidence: float) -> xr.Dataset:
     by, status, inputs = estimate.settings["by"], estimate["status"], profile_inputs(estimate)
+    if FREEDOM in estimate.variables:
+        inputs[FREEDOM] = estimate.by_group(estimate[FREEDOM])
     level = xr.DataArray(np.nan) if event.level is None else event.level
     level = level.reindex({by: status[by]}) if by in level.dims else level
     inputs["level"] = estimate.by_group(estimate.sign * level.broadcast_like(status))
@@ -91,6 +94,8 @@ def _site_limits(
     # The period of an event that is defined by it has no error.
     wanted = np.array([LOG_RATIO, CHANGE] if period else [LOG_RATIO, CHANGE, LOG_Z])
     for k, each in enumerate(site_likelihoods(data, estimator)):
+        if FREEDOM in data:
+            each = each.inflated(student_inflation(data[FREEDOM][:, [k]], critical))
         log_count, p = np.log(counts[k]) + each.log_rate, each.p
         log_z = log_count - np.log(-np.log1p(-1 / period)) if period else np.nan * p
         event = data["level"][:, [k]] - each.origin, without_atom(log_z, p, sign), log_count

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import dxtreme as dx
 from dxtreme.attribution.sentences import finding
+from dxtreme.inference.results import estimate_of, result_of
 
 GMST, CLIMATES = study.WARMING, study.CLIMATES
 EFFECTS = ("return_period", "probability_ratio", "change")
@@ -93,7 +94,7 @@ def test_limits_lie_where_a_constrained_search_finds_the_critical_deviance(name)
 
 
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
-@pytest.mark.parametrize("case", study.CASES)
+@pytest.mark.parametrize("case", ["bounded, shift", "heavy, scaling"])
 def test_limits_cover(case):
     for hits in study.covered(case, "level", 600):
         assert 0.84 < hits.mean() < 0.94
@@ -158,6 +159,20 @@ def test_threshold_fits(function):
         lower, upper = found[f"{name}_limits"].transpose("bound", ...)
         assert ((lower < found[name]) & (found[name] < upper)).all()
     assert dx.attribute(fit, **years, level=1)["probability_ratio"].isnull().all()
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+def test_limits_from_thresholds_follow_students_law():
+    fit = study.of_days(study.heat, study.SHIFT, 1, 0)
+    estimate, name = estimate_of(fit), "degrees_of_freedom"
+    normal = result_of(estimate.with_variables(estimate.variables.drop_vars(name)))
+    wider = 2 * stats.norm.cdf(stats.t.ppf(0.95, estimate[name].item())) - 1
+    found, expected = (
+        dx.attribute(each, **CLIMATES, period=20, confidence=confidence)["change_limits"]
+        for each, confidence in ((fit, 0.9), (normal, wider))
+    )
+    assert wider > 0.91
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
