@@ -52,11 +52,11 @@ def map_sites(
     if any(variable.chunks is not None for variable in variables):
         results = _lazily(on_blocks, variables, len(sites), outputs, sizes)
     else:
-        results = on_blocks(*(variable.values for variable in variables))
+        results = list(on_blocks(*(variable.values for variable in variables)))
     coords = unencoded({k: c for k, c in arrays[0].coords.items() if set(c.dims) <= set(sites)})
-    coords = xr.Dataset(coords=clear_of(coords, [*outputs, *_PARAMETERS])).coords
+    labels = xr.Dataset(coords=clear_of(coords, [*outputs, *_PARAMETERS])).coords
     return {
-        name: xr.DataArray(xr.Variable((*sites, *dims), values)).assign_coords(coords)
+        name: xr.DataArray(xr.Variable((*sites, *dims), values)).assign_coords(labels)
         for (name, (dims, _)), values in zip(outputs.items(), results, strict=True)
     }
 

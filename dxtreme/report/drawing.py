@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib.style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -38,7 +38,7 @@ def _drawn(sketch: Sketch) -> Picture:
     size, rows, columns = panel_layout(sketch.panels) if sketch.panels else (_SIZE, 1, 1)
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        layout = "constrained" if sketch.panels else "compressed"
+        layout: Any = "constrained" if sketch.panels else "compressed"
         figure, buffer = Figure(size, _DPI, layout=layout), io.BytesIO()
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(sketch.panels or 1)]
         try:

@@ -30,7 +30,7 @@ def logarithmic(monkeypatch):
 
 
 def test_the_page_shows_the_true_output(logarithmic):
-    names = {"dx": dx, "xr": xr, "Logarithmic": logarithmic}
+    names = {"dx": dx, "np": np, "xr": xr, "Logarithmic": logarithmic}
     example = doctest.DocTestParser().get_doctest(block("pycon"), names, "example", None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
