@@ -40,7 +40,7 @@ if __name__ == "__main__":
     if has_spatialextremes():
         peer, *estimates = run_r(R_FIT, z=z, coord=np.c_[x, y])
         report("SpatialExtremes fitmaxstab, given start values, s", peer)
-        report("times faster than SpatialExtremes", peer / ours, at_least=100)
+        report("times faster than SpatialExtremes", peer / ours, at_least=200)
         print(f"estimates: ours {fit.model.range:.5f} {fit.model.smooth:.5f}, peer's {estimates}")
     else:
         print("R cannot load SpatialExtremes here, so the NumPy oracle is the only comparison.")

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
+from dask.system import CPU_COUNT
 from dask.utils import funcname
 
 from dxtreme.parallel.scheduler import (
@@ -35,6 +36,11 @@ class Partitions(abc.ABC):
                 checked_client()
                 return LocalPartitions([(part,) for part in built], thread_count())
             return _ClusterPartitions(client, [client.compute(list(tasks))])
+
+    @property
+    def threads_per_part(self) -> int:
+        """How many threads a call on one part may use, without crowding those on the others."""
+        return 1
 
     @abc.abstractmethod
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
@@ -72,6 +78,10 @@ class LocalPartitions(Partitions):
 
     def __init__(self, parts: list[tuple[Any, ...]], threads: int = 1) -> None:
         self._parts, self._threads = parts, threads
+
+    @property
+    def threads_per_part(self) -> int:
+        return max(1, min(self._threads, CPU_COUNT) // max(1, len(self._parts)))
 
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
         results = dict(self.stream(function, **arguments))

@@ -1,3 +1,6 @@
+import warnings
+
+import dask
 import numpy as np
 import oracles
 import pandas as pd
@@ -286,3 +289,16 @@ def test_extremal_coefficient_follows_direction():
 def test_bad_input_names_the_cure(call, message):
     with pytest.raises(ValueError, match=message):
         call(frechet_field())
+
+
+@pytest.mark.parametrize("model", [dx.BrownResnick(), dx.ExtremalT(range="1 + year", smooth=1)])
+def test_threads_that_share_one_tile_change_no_bit(model, monkeypatch):
+    monkeypatch.setattr("dxtreme.maxstable.models.laws._TERMS_PER_THREAD", 100)
+    monkeypatch.setattr("dxtreme.parallel.parts.CPU_COUNT", 5)
+    field, fits = frechet_field().assign_coords(time=1981 + np.arange(40)), []
+    for threads in (1, 5):
+        with dask.config.set(scheduler="threads", num_workers=threads), warnings.catch_warnings():
+            warnings.simplefilter("ignore", dx.DxtremeWarning)
+            fits.append(dx.fit_maxstable(field, model, margins="frechet"))
+    xr.testing.assert_identical(fits[0].params, fits[1].params)
+    xr.testing.assert_identical(fits[0].stderr, fits[1].stderr)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -57,12 +57,24 @@ class PairLikelihood:
         thin: bool = False,
     ) -> dict[FitKey, Evaluation]:
         """One pass over all tiles, for all the problems at once; over a sample if `thin`."""
-        options = {"likelihood": self, "points": points, "scores": scores, "thin": thin}
+        options: dict[str, Any] = {
+            "likelihood": self,
+            "points": points,
+            "scores": scores,
+            "thin": thin,
+        }
+        options["threads"] = parts.threads_per_part
         sums = parts.reduce(_tile_sums, add_up_by_key, **options) if points else {}
         return {key: sums[key] for key in points}  # Keys come back from workers as plain tuples.
 
     def evaluate(
-        self, pairs: Pairs, site_weight: np.ndarray, sample: Sample, coef: np.ndarray, scores: bool
+        self,
+        pairs: Pairs,
+        site_weight: np.ndarray,
+        sample: Sample,
+        coef: np.ndarray,
+        scores: bool,
+        threads: int = 1,
     ) -> Evaluation:
         """The sum over some pairs."""
         slots, owner = self.layout.slots, self.layout.owner
@@ -75,7 +87,7 @@ class PairLikelihood:
             for batch in pairs.batches(max(1, _BATCH_ELEMENTS // len(basis))):
                 scalars = pair_scalars(self.model, natural, batch.offset)
                 total = pair_loglik(
-                    law_of(self.model), scalars, batch, site_weight, sample, by_time
+                    law_of(self.model), scalars, batch, site_weight, sample, by_time, threads
                 )
                 value += total.value.sum()
                 for k, slope in total.first.items():
@@ -95,12 +107,13 @@ def _tile_sums(
     points: Mapping[FitKey, np.ndarray],
     scores: bool,
     thin: bool,
+    threads: int,
 ) -> dict[FitKey, Evaluation]:
     samples: dict[int | None, Sample] = dict(enumerate(resamples or []))
     samples[None] = tile.original
     pairs, weight = tile.thin if thin else (tile.pairs, tile.site_weight)
     return {
-        key: likelihood.evaluate(pairs, weight, samples[key.sample], coef, scores)
+        key: likelihood.evaluate(pairs, weight, samples[key.sample], coef, scores, threads)
         for key, coef in points.items()
         if key.region == tile.region
     }

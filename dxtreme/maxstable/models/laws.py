@@ -1,5 +1,6 @@
 """The two distributions of a pair that all the families share."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,12 @@ from dxtreme.inference.optimisation.jets import Jet, compose
 from dxtreme.kernels.maxstable import extremal_t, husler_reiss
 from dxtreme.maxstable.fitting.tile import Sample
 from dxtreme.parallel.pairs import Pairs
+from dxtreme.parallel.parts import LocalPartitions
 
 # Of the quadrature, which is then good to about 1e-9.
 _STEP = 0.04
+# Fewer terms take less time than starting a thread is worth.
+_TERMS_PER_THREAD = 200_000
 
 
 class HuslerReiss:
@@ -89,10 +93,24 @@ def pair_loglik(
     weight: np.ndarray,
     sample: Sample,
     by_time: bool,
+    threads: int = 1,
 ) -> Jet:
-    """The log-likelihood of each class, along (class, time or 1)."""
-    rows, count = (pairs.first, pairs.second, pairs.class_start), len(scalars)
-    value, *derivatives = law.sums([s.value for s in scalars], rows, weight, sample, by_time)
+    """The log-likelihood of each class, along (class, time or 1).
+
+    `threads` share out whole classes, so their number changes no sum.
+    """
+
+    def of_classes(first: int, end: int) -> np.ndarray:
+        rows = pairs.first, pairs.second, pairs.class_start[first : end + 1]
+        # Only the first scalar differs between classes.
+        own = [scalars[0].value[first:end], *(s.value for s in scalars[1:])]
+        return law.sums(own, rows, weight, sample, by_time)
+
+    pieces = max(1, min(threads, len(pairs.first) * len(sample.weight) // _TERMS_PER_THREAD))
+    edges = np.searchsorted(pairs.class_start, np.linspace(0, pairs.class_start[-1], pieces + 1))
+    edges = np.unique([0, *edges[1:-1], len(pairs.class_start) - 1])
+    found = LocalPartitions(list(itertools.pairwise(edges)), pieces).collect(of_classes)
+    (value, *derivatives), count = np.concatenate(found, axis=1), len(scalars)
     curvatures = dict(zip([(0, 0), (1, 0), (1, 1)], derivatives[count:], strict=False))
     return compose(value, scalars, derivatives[:count], curvatures)
 
