@@ -1,7 +1,5 @@
 """The command. Its modules parse arguments, and import the rest only when there is work to do."""
 
-import atexit
-import gc
 import signal
 import sys
 import warnings
@@ -10,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from dxtreme.cli import attribute, demo, export, fit, inspect, report, run
+from dxtreme.cli import attribute, demo, export, fit, garbage, inspect, report, run
 from dxtreme.errors import DxtremeWarning, InputError, StorageError
 
 #: In the order of --help.
@@ -23,7 +21,6 @@ COMMANDS = (
     export.export,
     demo.demo,
 )
-_ALLOCATIONS_BETWEEN_SEARCHES = 20_000
 
 app = typer.Typer(
     help="Statistics of spatial extremes on grids too large for one machine.",
@@ -57,10 +54,7 @@ def main() -> None:
     warnings.formatwarning = lambda message, category, *place: (  # type: ignore[assignment]
         f"warning: {message}\n" if category is DxtremeWarning else usual(message, category, *place)
     )
-    # Python would search the objects of the imported libraries for garbage again and again, and
-    # once more at exit. That takes seconds.
-    gc.set_threshold(_ALLOCATIONS_BETWEEN_SEARCHES)
-    atexit.register(gc.freeze)
+    garbage.before_imports()
     # Batch systems stop a job with SIGTERM, and it should tidy up as it does for Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -5,6 +5,7 @@ from typing import Any
 
 import typer
 
+from dxtreme.cli import garbage
 from dxtreme.errors import InputError
 
 
@@ -34,6 +35,7 @@ def print_work(work: Callable[[], tuple[str, Any]], tables: Collection[str] = ()
     from dxtreme.study.spelling import with_spelling
     from dxtreme.study.summary import warning_lines
 
+    garbage.before_work()
     outcomes = None
     with collected(warn_again=False) as warned:
         try:

@@ -3,8 +3,9 @@
 import abc
 import concurrent.futures
 import functools
+import itertools
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -21,21 +22,27 @@ from dxtreme.parallel.scheduler import (
 
 # So many results meet in one node of a reduction.
 _FAN_IN = 32
+# So many parts go to the scheduler at a time, since their inputs are copied twice on the way.
+_WAVE = 64
 
 
 class Partitions(abc.ABC):
     """A fixed sequence of parts. Results come back in that order, so sums over them repeat."""
 
     @staticmethod
-    def build(tasks: Sequence[Any], *, here: bool = False) -> "Partitions":
+    def build(tasks: Iterable[Any], *, here: bool = False) -> "Partitions":
         """Run `dask.delayed` tasks on the active scheduler; bring the results `here` if asked."""
         client = checked_client()
         with large_graphs():
             if client is None or here:
+                tasks = list(tasks)
                 built = dask.compute(*tasks, scheduler=scheduler_for(*tasks))
                 checked_client()
                 return LocalPartitions([(part,) for part in built], thread_count())
-            return _ClusterPartitions(client, [client.compute(list(tasks))])
+            waiting, futures = iter(tasks), []
+            while wave := list(itertools.islice(waiting, _WAVE)):
+                futures += client.compute(wave)
+            return _ClusterPartitions(client, [futures])
 
     @property
     def threads_per_part(self) -> int:

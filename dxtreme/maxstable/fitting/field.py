@@ -118,7 +118,7 @@ class Field:
         height = plan.sites.elevations(plan.neighbours > 0) if sloped else None
         arrays = {"log_z": self.log_z, **(data or {})}
         limits = {"reach": plan.reach, "coincident": plan.sites.coincident}
-        tasks = [
+        tasks = (
             dask.delayed(PairTile.build, name="tile")(
                 values,
                 plan.sites.points[tile.sites],
@@ -135,8 +135,8 @@ class Field:
                 tile_arrays(arrays, plan.sites.dims, plan.tiles),
                 strict=True,
             )
-        ]
-        return Partitions.build(tasks, here=len(tasks) == 1 and not spread)
+        )
+        return Partitions.build(tasks, here=len(plan.tiles) == 1 and not spread)
 
     def first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Observations]:
         """The margins as in `margins.families.first_step`, on these sites; None if known."""

@@ -106,8 +106,9 @@ def pair_loglik(
         own = [scalars[0].value[first:end], *(s.value for s in scalars[1:])]
         return law.sums(own, rows, weight, sample, by_time)
 
-    pieces = max(1, min(threads, len(pairs.first) * len(sample.weight) // _TERMS_PER_THREAD))
-    edges = np.searchsorted(pairs.class_start, np.linspace(0, pairs.class_start[-1], pieces + 1))
+    begin, stop = pairs.class_start[[0, -1]].tolist()
+    pieces = max(1, min(threads, (stop - begin) * len(sample.weight) // _TERMS_PER_THREAD))
+    edges = np.searchsorted(pairs.class_start, np.linspace(begin, stop, pieces + 1))
     edges = np.unique([0, *edges[1:-1], len(pairs.class_start) - 1])
     found = LocalPartitions(list(itertools.pairwise(edges)), pieces).collect(of_classes)
     (value, *derivatives), count = np.concatenate(found, axis=1), len(scalars)
