@@ -10,7 +10,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from scipy import sparse
 
-from dxtreme.data.quantiles import FAN_IN
+from dxtreme.data.quantiles import FAN_IN, runs_by_chunk
 from dxtreme.data.ragged import Records, split_records
 from dxtreme.data.segments import maxima_and_more
 from dxtreme.kernels.data.extremes import above_by_site, table_by_site
@@ -41,7 +41,7 @@ def _by_chunk(threshold: Any, run: np.ndarray, chunks: tuple[tuple[int, ...], ..
     limits = da.asarray(threshold)
     if len(limits) == 1:
         return limits.rechunk((1, *chunks[1:]), method="tasks")
-    runs = [np.unique(own) for own in np.split(run, np.cumsum(chunks[0])[:-1])]
+    runs = runs_by_chunk(run, chunks[0])
     if len(repeated := np.concatenate(runs)) > len(limits):
         limits = limits[repeated]
     return limits.rechunk((tuple(map(len, runs)), *chunks[1:]), method="tasks")

@@ -52,7 +52,7 @@ def per_block(
     if isinstance(values, np.ndarray):
         return _each_run(values, block, reduce)
     values = in_whole_runs(values, block)
-    runs = [np.unique(own) for own in np.split(block, np.cumsum(values.chunks[0])[:-1])]
+    runs = runs_by_chunk(block, values.chunks[0])
     axes, labels = tuple(range(values.ndim)), da.from_array(block, (values.chunks[0],))
     added = {values.ndim: rows} if rows else {}
     return da.blockwise(
@@ -62,6 +62,11 @@ def per_block(
         adjust_chunks={0: tuple(map(len, runs))},
         meta=np.empty((0,) * (len(axes) + len(added))),
     )
+
+
+def runs_by_chunk(block: np.ndarray, sizes: tuple[int, ...]) -> list[np.ndarray]:
+    """The values of `block` that occur in each chunk, given the chunks' lengths in time."""
+    return [np.unique(own) for own in np.split(block, np.cumsum(sizes)[:-1])]
 
 
 def in_whole_runs(values: Any, block: np.ndarray) -> Any:

@@ -50,7 +50,7 @@ def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.
     threshold = np.array(data["threshold"], float, order="C")
     found = {"records": data["records"].copy(), "threshold": threshold}
     found["site_rounding"] = np.zeros(len(threshold))
-    # One value more, since a value at the mean could fall on either side of it.
+    # MAX_DISTINCT counts the gaps between values, and a value at the mean may fall on either side.
     screen = *joined_records(data["records"]), threshold, PACKING_NOISE, MAX_DISTINCT + 2
     if (chosen := may_be_rounded(*screen) | isinstance(rounding, float)).any():
         corrected = _corrected({name: found[name][chosen] for name in found}, rounding)
