@@ -1,6 +1,8 @@
 """Running the command as users do, in a process group of its own."""
 
+import contextlib
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -47,3 +49,14 @@ def is_gone(process):
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+@contextlib.contextmanager
+def full_disk(size):
+    """Let no file of this process grow past `size` bytes, as if the disk filled up there."""
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, usual[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)

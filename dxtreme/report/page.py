@@ -13,6 +13,7 @@ from dxtreme.doubts import Doubt
 from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
 from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, public
 from dxtreme.io.store import Store
+from dxtreme.io.whole_files import write_whole
 from dxtreme.loading import GROUPS, VARIABLES, Contents, open_result
 from dxtreme.report.drawing import pictures
 from dxtreme.report.section import Section
@@ -39,10 +40,9 @@ def write_report(result: PathLike, path: PathLike | None, options: StorageOption
         )
     page = _page(store, header, public(absolute(result)).replace("\\", "/").rpartition("/")[2])
     try:
-        fs.pipe_file(place, page.encode())
-    except OSError as error:
-        reason = error.strerror or error
-        raise StorageError(f"Cannot write {public(target)}: {reason}. Try --output.") from None
+        write_whole(target, page.encode("utf-8"), None if path else options)
+    except StorageError as error:
+        raise StorageError(f"{error} Try --output.") from None
     return public(target)
 
 
