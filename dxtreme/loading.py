@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from dxtreme.data.entry import normalised
+from dxtreme.data.time.blocks import as_stored
 from dxtreme.errors import InputError
 from dxtreme.families import FAMILIES, OTHER_RESULTS
 from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
@@ -107,6 +108,8 @@ def load_estimate(store: Store, group: str, data: xr.DataArray | None, trusted: 
     """Like `load_group` for a group that holds a fit, but return its estimate."""
     family = FAMILIES[store.attrs(group)["kind"]]
     estimate = family.read(family, store)
+    if isinstance(data, xr.DataArray):
+        data = as_stored(data, estimate.blocks)
     if data is not None and (estimate := family.attach(estimate, data, trusted)) is None:
         raise InputError(
             f"data= is not the maxima, or the series, from which {store.name} was made. "

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.data.axes import has_dates, time_dim
+from dxtreme.data.axes import BLOCK_END, find_time, has_dates, step_bounds, time_dim
 from dxtreme.data.entry import normalised
 from dxtreme.data.time.blocks import Blocks
+from dxtreme.data.time.bounds import with_step_limits
 from dxtreme.data.time.months import month_label, month_number
 from dxtreme.data.time.record import Record
+from dxtreme.data.time.spacing import MID_YEAR, WHOLE_YEAR
 from dxtreme.doubts import Doubt, carrying
 from dxtreme.errors import InputError
 
@@ -105,6 +107,8 @@ def _named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:
             "covariates must be a Series, DataFrame, DataArray or Dataset indexed by date, "
             f"not {type(covariates).__name__}."
         )
+    if find_time(covariates) in covariates.indexes:
+        covariates = with_step_limits(covariates, [covariates])[0]
     return {str(name): series for name, series in covariates.data_vars.items()}
 
 
@@ -146,25 +150,55 @@ def _months_apart(months: pd.Index) -> int:
 def _yearly(
     name: str, values: pd.Series, record: Record, blocks: Blocks
 ) -> tuple[np.ndarray, list[Doubt]]:
-    """Match a yearly covariate to the blocks. Each value goes to those that start in its year.
+    """Match a yearly covariate to the blocks.
 
-    Whole years, 1 January and 31 December all name the calendar year. Any other date names the
-    block in which it lies, if every block has one.
+    The stamps' place in the year decides how, so the match does not depend on where either record
+    begins or ends.
     """
-    stamps, start = record.stamps, record.spacing.start
-    days = set((100 * stamps.dt.month + stamps.dt.day).values.tolist()) if has_dates(stamps) else ()
-    if set(days) - {101, 1231}:
-        inside = _within_blocks(values, blocks, every_month=False)
-        if not np.isnan(inside).any():
-            return inside, []
+    is_slow = _is_slow(values.to_numpy())
+    if _dates_name_blocks(record, blocks):
+        means = _within_blocks(values, blocks, every_month=False)
+        in_doubt = blocks.guessed in (MID_YEAR, WHOLE_YEAR) and not is_slow
+        return means, [_months_guessed(name, blocks)] if in_doubt else []
+    start = record.spacing.start
+    # A whole year names the same year in the maxima as in an index of calendar years.
+    by_label = blocks.guessed == WHOLE_YEAR and start[0] % 12 == 0
+    anchors = 12 * blocks.year if by_label else blocks.start
     own = start[:, None] + np.arange(record.spacing.length)
     monthly = pd.Series(np.repeat(values.to_numpy(), own.shape[1]), own.ravel())
-    firsts = blocks.start[:, None] + np.arange(0, max(blocks.length, 1), 12)
+    firsts = anchors[:, None] + np.arange(0, max(blocks.length, 1), 12)
     by_year = monthly.groupby(level=0).mean().reindex(firsts.ravel()).to_numpy()
+    means = by_year.reshape(firsts.shape).mean(axis=1)
+    if is_slow or by_label:
+        return means, []
     spans_two = (blocks.start - start[0]) % 12 + min(blocks.length, 12) > 12
-    spans_two &= not _is_slow(values.to_numpy())
-    doubts = [_year_chosen(name, blocks, spans_two.argmax(), start[0])] if spans_two.any() else []
-    return by_year.reshape(firsts.shape).mean(axis=1), doubts
+    if spans_two.any():
+        return means, [_year_chosen(name, blocks, spans_two.argmax(), start[0])]
+    if blocks.guessed in (MID_YEAR, WHOLE_YEAR):
+        return means, [_months_guessed(name, blocks)]
+    return means, []
+
+
+def _dates_name_blocks(record: Record, blocks: Blocks) -> bool:
+    """Whether each value of a yearly covariate belongs to the block that holds its date.
+
+    Otherwise it stands for a year of its own, and goes to the blocks that start in that year.
+    """
+    stamps = record.stamps
+    if not has_dates(stamps) or BLOCK_END in stamps.coords or step_bounds(stamps):
+        return False
+    days = set((100 * stamps.dt.month + stamps.dt.day).values.tolist())
+    if days <= {101, 1231}:
+        return False
+    month = month_number(stamps)
+    if record.spacing.guessed == MID_YEAR:
+        on_first_day = days <= {601, 701} and month[0] % 12 + 1 == blocks.month[0]
+        on_last_day = days == {630} and (blocks.start[0] + blocks.length) % 12 == 6
+        if not (on_first_day or on_last_day):
+            return False
+    into_block = (np.unique(month % 12)[:, None] - np.unique(blocks.start % 12)) % 12
+    years = (month - blocks.start[0]) // 12
+    return bool((into_block < max(blocks.length, 1)).all()) and pd.Index(years).is_unique
 
 
 def _is_slow(yearly: np.ndarray) -> bool:
@@ -189,12 +223,37 @@ def _year_chosen(name: str, blocks: Blocks, example: int, first_month: int) -> D
 def _months_guessed(name: str, blocks: Blocks) -> Doubt:
     first = month_label(blocks.start[0])
     last = month_label(blocks.start[0] + blocks.length - 1)
-    return Doubt(
-        "covariate_months",
-        f"The maxima do not say which months their blocks cover. The covariate '{name}' was "
-        f"averaged over {blocks.length} months for each, such as {first} to {last}.",
-        "To name the months, pass the maxima through block_maxima with months= or start_month=.",
-    )
+    if blocks.guessed == MID_YEAR:
+        finding = (
+            "The maxima are stamped in the middle of the year, and were taken as those of calendar "
+            f"years. The covariate '{name}' was matched to those, such as {first} to {last}."
+        )
+        advice = (
+            "Pass the maxima through block_maxima with start_month=1 to confirm that, with "
+            "start_month=7 if their years run from July to June, or with months= for a season."
+        )
+    elif blocks.guessed == WHOLE_YEAR:
+        edge, other, move = "starts", "ends", "subtract 1 from"
+        if blocks.named_by_end:
+            edge, other, move = "ends", "starts", "add 1 to"
+        finding = (
+            "The maxima are labelled by whole years, and by start_month or months each block spans "
+            f"two. A label was taken as the year in which its block {edge}, so for "
+            f"{blocks.year[0]} the covariate '{name}' is that of {first} to {last}."
+        )
+        advice = (
+            f"If it is the year in which the block {other}, {move} the labels. A value that is "
+            "dated by the first day of its block leaves no doubt."
+        )
+    else:
+        finding = (
+            f"The maxima do not say which months their blocks cover. The covariate '{name}' was "
+            f"averaged over {blocks.length} months for each, such as {first} to {last}."
+        )
+        advice = (
+            "To name the months, pass the maxima through block_maxima with months= or start_month=."
+        )
+    return Doubt("covariate_months", finding, advice)
 
 
 def _within_blocks(monthly: pd.Series, blocks: Blocks, every_month: bool) -> np.ndarray:

@@ -52,7 +52,7 @@ def select_period(data: xr.DataArray, start: str | None, end: str | None) -> xr.
 
 def _middles(data: xr.DataArray, dim: str) -> pd.Index:
     """The middle of each step, or its stamp if it has no bounds."""
-    if not {START, END} <= set(data.coords):
+    if not has_dates(data[dim]) or not {START, END} <= set(data.coords):
         return data.get_index(dim)
     start, end = data[START].values, data[END].values
     return xr.Variable(dim, start + (end - start) / 2).to_index()

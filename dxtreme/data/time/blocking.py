@@ -20,6 +20,7 @@ from dxtreme.data.time.months import (
 )
 from dxtreme.data.time.record import SELECTED_ADVICE, Record
 from dxtreme.data.time.series import month_set
+from dxtreme.data.time.spacing import GUESSED
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_choice, check_integer
 
@@ -79,6 +80,8 @@ class Blocking:
     length: int
     #: Along (block, calendar month), the steps of a complete record.
     steps: np.ndarray
+    #: Why the months of the blocks are a guess, if they were read from the stamps of maxima.
+    guessed: str = ""
 
     @classmethod
     def of(
@@ -158,6 +161,8 @@ class Blocking:
         if has_dates(data[dim]):
             ends = month_starts(self.starts + self.length, data[dim])
             marks = {"long_name": "end of block, exclusive", EXTREME: extreme}
+            if self.guessed:
+                marks[GUESSED] = self.guessed
             result = result.assign_coords({BLOCK_END: (dim, ends, marks)})
         method = f"{data.attrs.get('cell_methods', '')} {dim}: {'minimum' if minima else 'maximum'}"
         kept = {key: value for key, value in data.attrs.items() if key not in _RANGES}

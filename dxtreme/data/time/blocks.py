@@ -8,12 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import BLOCK_END as BLOCK_END
-from dxtreme.data.axes import has_dates
+from dxtreme.data.axes import STEP_END, STEP_START, has_dates, time_dim
 from dxtreme.data.time.members import STAMP, first_member
 from dxtreme.data.time.months import month_label as month_label
 from dxtreme.data.time.months import month_number as month_number
 from dxtreme.data.time.months import month_starts
 from dxtreme.data.time.record import Record
+from dxtreme.data.time.spacing import BLOCK_MONTHS, FIRST_MONTH, GUESSED
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_choice, check_integer
 
@@ -50,9 +51,11 @@ class Blocks:
     #: In months; 0 for values closer together than a month.
     length: int
     dayofyear: np.ndarray
-    #: Whether the stamps would fit other months as well, and what else had to be assumed.
-    guessed: bool = False
+    #: Why the months are a guess, as in `Spacing`, and what else had to be assumed.
+    guessed: str = ""
     doubts: tuple[Doubt, ...] = ()
+    #: Whether whole years label the blocks by their end, as they do water years.
+    named_by_end: bool = False
 
     @classmethod
     def of(cls, maxima: xr.DataArray, *, any_spacing: bool = False) -> Self:
@@ -63,7 +66,8 @@ class Blocks:
         record = Record.of(maxima)
         stamps, (start, length, guessed, doubts) = record.stamps, record.spacing
         if not has_dates(stamps):
-            return cls(start, length, np.ones_like(start), guessed, doubts)
+            named_by_end = bool(start[0] // 12 < stamps.values[0])
+            return cls(start, length, np.ones_like(start), guessed, doubts, named_by_end)
         if length == 0 and not any_spacing:
             raise InputError(
                 "The values are less than a month apart or unevenly spaced, so this is a raw "
@@ -91,8 +95,8 @@ class Blocks:
     def matches(self, stored: "Blocks") -> bool:
         """Whether these are the blocks of a stored fit.
 
-        Stores of format 1 placed maxima that had no `block_end` in the calendar year, season or
-        month of their stamp, so each block need only overlap its counterpart.
+        Releases differ in the months that they read from a stamp, so each block need only overlap
+        its counterpart.
         """
         if len(self) != len(stored):
             return False
@@ -107,9 +111,14 @@ class Blocks:
         """The month in which each block starts, 1 to 12."""
         return self.start % 12 + 1
 
+    @property
+    def year(self) -> np.ndarray:
+        """The year that names each block: its label if that is a whole year, or else its first."""
+        return self.start // 12 + int(self.named_by_end)
+
     def table(self) -> pd.DataFrame:
         """The covariates that always exist, indexed by the blocks' month numbers."""
-        columns = {"year": self.start // 12, "month": self.month, "dayofyear": self.dayofyear}
+        columns = {"year": self.year, "month": self.month, "dayofyear": self.dayofyear}
         return pd.DataFrame(columns, index=self.start, dtype=float)
 
     def grouping(self, by: str | None) -> str | None:
@@ -135,6 +144,46 @@ class Blocks:
                 "resample. Use a shorter block or a longer record."
             )
         return units
+
+
+def with_months(maxima: xr.DataArray, first_month: int, length: int) -> xr.DataArray:
+    """Record which months the blocks of maxima cover, where their labels stay as they are."""
+    dim = time_dim(maxima)
+    if has_dates(maxima[dim]):
+        ends = maxima[BLOCK_END].copy()
+        ends.attrs.pop(GUESSED, None)
+        return maxima.assign_coords({BLOCK_END: ends.variable})
+    plain = maxima.drop_vars([FIRST_MONTH, BLOCK_MONTHS], errors="ignore")
+    if (first_month, length) == (1, 12):
+        return plain
+    count = maxima.sizes[dim]
+    firsts = xr.Variable(dim, np.full(count, first_month), {"long_name": "first month of block"})
+    lengths = xr.Variable(dim, np.full(count, length), {"long_name": "months in block"})
+    return plain.assign_coords({FIRST_MONTH: firsts, BLOCK_MONTHS: lengths})
+
+
+def as_stored(data: xr.DataArray, stored: Blocks) -> xr.DataArray:
+    """Maxima with the blocks of a stored fit, if a release read other months from their stamps.
+
+    Any other data comes back as it is.
+    """
+    dim = time_dim(data)
+    starts = stored.start[np.sort(np.unique(stored.start, return_index=True)[1])]
+    if data.sizes[dim] != len(starts):
+        return data
+    own = Blocks.of(data, any_spacing=True)
+    same = np.array_equal(own.start, starts) and own.length == stored.length
+    if same or not own.length or not own.matches(replace(stored, start=starts)):
+        return data
+    if not has_dates(data[dim]):
+        return with_months(data, int(stored.month[0]), stored.length)
+    if BLOCK_END in data.coords and own.length != stored.length:
+        return data
+    attrs = data[BLOCK_END].attrs if BLOCK_END in data.coords else {}
+    firsts = xr.Variable(dim, month_starts(starts, data[dim]), data[dim].attrs)
+    ends = xr.Variable(dim, month_starts(starts + stored.length, data[dim]), attrs)
+    unbounded = data.drop_vars([STEP_START, STEP_END], errors="ignore")
+    return unbounded.assign_coords({dim: firsts, BLOCK_END: ends})
 
 
 def group_labels(month: np.ndarray, by: str | None) -> np.ndarray:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import BLOCK_END, has_dates, step_bounds
@@ -15,6 +16,17 @@ _YEAR_STARTS = (1, 10, 7, 4, 9, 11, 6, 8, 12, 5, 3, 2)
 _MIN_FILLED = 0.7
 # Fewer values than this can be an equal number of years apart by chance.
 _MIN_EVEN = 5
+# The middle of a year is stamped from 1 June to 3 July, here as 100 * month + day. Leap years and
+# the hour move it by up to so many days within one record.
+_MID_YEAR_DAYS, _MID_YEAR_SPREAD = (601, 703), 3
+
+#: Why the months of a block are a guess: its stamp would fit other months as well, it lies in the
+#: middle of a year, or it is a whole year and the block spans two.
+OTHER_MONTHS, MID_YEAR, WHOLE_YEAR = "other months", "mid-year", "whole year"
+#: The attribute of `block_end` that hands such a guess on to the fits.
+GUESSED = "dxtreme_guessed"
+#: The coordinates along whole years that give the first month and the length of their blocks.
+FIRST_MONTH, BLOCK_MONTHS = "block_first_month", "block_months"
 
 
 class Spacing(NamedTuple):
@@ -24,8 +36,8 @@ class Spacing(NamedTuple):
     start: np.ndarray
     #: In months; 0 for values that are closer together than a month, or at no regular spacing.
     length: int
-    #: Whether the stamps would fit other months as well. That matters only to covariates.
-    guessed: bool = False
+    #: Why the months are a guess, or "" if they are known. That matters only to covariates.
+    guessed: str = ""
     doubts: tuple[Doubt, ...] = ()
 
 
@@ -34,20 +46,66 @@ def spacing_of(stamps: xr.DataArray) -> Spacing:
     month = month_number(stamps)
     apart = int(np.gcd.reduce(np.diff(np.sort(month)))) if len(month) > 1 else 12
     if not has_dates(stamps):
-        skips = apart > 12 and len(month) >= _MIN_EVEN
-        return Spacing(month, 12, doubts=(_years_apart(apart // 12),) if skips else ())
+        return _from_years(stamps, month, apart)
     if BLOCK_END in stamps.coords:
-        return Spacing(month, int(month_number(stamps[BLOCK_END])[0] - month[0]))
+        ends = stamps[BLOCK_END]
+        return Spacing(month, int(month_number(ends)[0] - month[0]), ends.attrs.get(GUESSED, ""))
     if bounded := _from_bounds(stamps):
         return bounded
     if len(np.unique(month)) < len(month):
         return Spacing(month, 0)
+    if _in_mid_year(stamps, month):
+        return Spacing(month - month % 12, 12, MID_YEAR)
     day = stamps.dt.day.values
     if (day == 1).all():
         return _from_edges(month, apart, at_end=False)
     if (day >= stamps.dt.days_in_month.values - (stamps.dt.month.values == 2)).all():
         return _from_edges(month, apart, at_end=True)
     return _from_middles(month, apart) if np.ptp(day) <= 3 else _from_events(month)
+
+
+def _from_years(stamps: xr.DataArray, january: np.ndarray, apart: int) -> Spacing:
+    """The spacing of whole years: calendar years, unless `block_maxima` was given their months.
+
+    A label names the year that holds most of its block, or the first of two equal halves.
+    """
+    if FIRST_MONTH not in stamps.coords:
+        skips = apart > 12 and len(january) >= _MIN_EVEN
+        return Spacing(january, 12, doubts=(_years_apart(apart // 12),) if skips else ())
+    offset = int(stamps[FIRST_MONTH].values[0]) - 1
+    length = int(stamps[BLOCK_MONTHS].values[0])
+    in_first_year = 12 - offset
+    if length <= in_first_year:
+        return Spacing(january + offset, length)
+    if 2 * in_first_year < length:
+        offset -= 12
+    return Spacing(january + offset, length, WHOLE_YEAR)
+
+
+def _in_mid_year(stamps: xr.DataArray, month: np.ndarray) -> bool:
+    """Whether each value is stamped in the middle of its calendar year, as CDO does it."""
+    first, last = _MID_YEAR_DAYS
+    if not np.isin(month % 12, (5, 6)).all():
+        return False
+    day = 100 * stamps.dt.month.values + stamps.dt.day.values
+    if day.min() < first or day.max() > last:
+        return False
+    if np.ptp(stamps.dt.dayofyear.values) > _MID_YEAR_SPREAD:
+        return False
+    years_apart = np.diff(np.sort(month // 12))
+    if (years_apart == 0).any():
+        return False
+    if len(month) >= _MIN_EVEN and np.gcd.reduce(years_apart) > 1:
+        return False
+    return not _names_its_years(stamps)
+
+
+def _names_its_years(stamps: xr.DataArray) -> bool:
+    """Whether the index has a frequency such as YS-JUL or YE-JUN, as `resample` leaves it."""
+    index = stamps.to_index()
+    yearly = pd.offsets.YearBegin | pd.offsets.YearEnd
+    # An index of cftime dates only infers its frequency from the stamps.
+    return isinstance(index, pd.DatetimeIndex) and isinstance(index.freq, yearly)
 
 
 def _from_bounds(stamps: xr.DataArray) -> Spacing | None:
@@ -80,7 +138,7 @@ def _from_edges(month: np.ndarray, apart: int, at_end: bool) -> Spacing:
     # One value a year from the start of a season may as well be the maximum of that season, and
     # one from 1 July that of the calendar year whose middle it is.
     unclear = start[0] % 12 in (2, 5, 8, 11) or (start[0] % 12 == 6 and not at_end)
-    return Spacing(start, length, unclear if length == 12 else length != apart)
+    return Spacing(start, length, _guess(unclear if length == 12 else length != apart))
 
 
 def _from_middles(month: np.ndarray, apart: int) -> Spacing:
@@ -89,7 +147,11 @@ def _from_middles(month: np.ndarray, apart: int) -> Spacing:
     start = month - {12: month % 12, 3: (month + 1) % 3}.get(length, 0)
     skips = length == 12 and apart > 12 and len(month) >= _MIN_EVEN
     guessed = month[0] % 12 not in (5, 6) if length == 12 else length != apart
-    return Spacing(start, length, guessed, (_years_apart(apart // 12),) if skips else ())
+    return Spacing(start, length, _guess(guessed), (_years_apart(apart // 12),) if skips else ())
+
+
+def _guess(unclear: bool) -> str:
+    return OTHER_MONTHS if unclear else ""
 
 
 def _usual_length(apart: int) -> int:
@@ -104,10 +166,19 @@ def _from_events(month: np.ndarray) -> Spacing:
             continue
         filled = len(start) / (len(set(start % 12)) * (np.ptp(start) // 12 + 1))
         if filled >= _MIN_FILLED:
-            return Spacing(start, length, guessed=length == 12 and first != 1)
+            return Spacing(start, length, _guess(length == 12 and first != 1))
         if length == 12:
-            return Spacing(start, 12, first != 1, (_few_years(len(start), filled),))
+            return Spacing(start, 12, _guess(first != 1), (_few_years(len(start), filled),))
     return Spacing(month, 0)
+
+
+def are_event_dates(stamps: xr.DataArray) -> bool:
+    """Whether the stamps of maxima are the days on which they happened, and not mere labels."""
+    if not has_dates(stamps) or BLOCK_END in stamps.coords or step_bounds(stamps):
+        return False
+    day = stamps.dt.day.values
+    days_to_edge = np.minimum(day - 1, stamps.dt.days_in_month.values - day)
+    return bool(np.ptp(day) > 3 and days_to_edge.max() > 2)
 
 
 def _long_blocks(years: int) -> Doubt:
