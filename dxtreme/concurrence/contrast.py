@@ -10,6 +10,7 @@ from dxtreme.data.covariates import Covariates
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_integer, check_share
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.expressions import Strata, stratum_members
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.resampling.intervals import interval
@@ -76,7 +77,7 @@ def concurrence_contrast(
     >>> dx.concurrence_contrast(maxima, periods, n=20).anomaly.dims
     ('stratum', 'y', 'x')
     """
-    check_integer("n", n, 2)
+    check_draws(n, 2)
     check_integer("seed", seed, 0)
     check_share("confidence", confidence)
     data = Observations.check(maxima, by, metric, minima)

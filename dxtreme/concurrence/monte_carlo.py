@@ -5,7 +5,8 @@ import xarray as xr
 
 from dxtreme.data.axes import Labelled
 from dxtreme.data.space.sites import Sites
-from dxtreme.errors import InputError, check_integer
+from dxtreme.errors import InputError
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.models import fixed_values
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
 from dxtreme.maxstable.simulation.exact import Simulator, keep_fields
@@ -48,10 +49,10 @@ def model_concurrence(
     0.4
     """
     check_model(model)
-    check_integer("n", n, 100)
     if not isinstance(sites, Labelled):
         raise InputError("sites must be a DataArray or Dataset with site coordinates.")
     places, values = Sites.of(sites, metric), fixed_values(model, "model_concurrence")
+    check_draws(n, 100, len(places))
     simulator = Simulator.of(model, values, places, np.arange(len(places)), n, seed)
     draws = np.exp((simulator.spectral_functions() - simulator.run(keep_fields)).min(axis=1))
     return xr.Dataset({"p": draws.mean(), "stderr": draws.std(ddof=1) / n**0.5})

@@ -20,7 +20,8 @@ from dxtreme.conditional.simulation.domain import (
 from dxtreme.conditional.simulation.events import distance_in, model_chi
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.empirical.chi import chi
-from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.errors import InputError, check_seed
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.models import specs_of, with_specs
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.margins.ranks import to_laplace, uniform_ranks
@@ -95,7 +96,8 @@ def check_events(
         int(lags.searchsorted(0)),
     )
     observed = _observed_events(estimate.data, chosen, site, lags)
-    check_integer("n", n := len(observed) if n is None else n, 1)
+    n = len(observed) if n is None else n
+    check_draws(n, 1, len(lags), len(chosen))
     rng = np.random.default_rng(check_seed(seed))
     tables = [
         xr.Dataset(

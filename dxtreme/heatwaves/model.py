@@ -7,6 +7,7 @@ import xarray as xr
 
 from dxtreme.errors import InputError, check_choice, check_integer, check_seed
 from dxtreme.heatwaves import closed_forms
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
 from dxtreme.inference.formulas.models import Model, Spec, fixed_values
 from dxtreme.kernels.heatwaves.effects import draw_seasons
@@ -164,8 +165,8 @@ class HeatwaveModel(Model):
         >>> dx.HeatwaveModel(alpha=0.5, gamma=2).simulate(10, seed=0).sizes
         Frozen({'season': 10, 'day': 92})
         """
-        check_integer("n", n, 1)
         check_integer("length", length, 1)
+        check_draws(n, 1, length)
         known, rng = self._dependence("simulate"), np.random.default_rng(check_seed(seed))
         if known["alpha"] < ALPHA_LIMITS[0]:
             raise InputError(f"A simulation needs alpha of at least {ALPHA_LIMITS[0]}.")

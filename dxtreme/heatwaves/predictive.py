@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit
 
-from dxtreme.errors import check_integer, check_seed
+from dxtreme.errors import check_seed
 from dxtreme.heatwaves.estimate import DRAWS, HeatwaveEstimate
 from dxtreme.heatwaves.fitting.pairwise import in_chunks
 from dxtreme.heatwaves.fitting.sites import SiteModel
 from dxtreme.heatwaves.seasons import draw_excess
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.sitewise import Arrays, map_sites, site_numbers
 
@@ -20,7 +21,7 @@ _STATISTICS = ["largest", "second_largest", "exceedances", "consecutive_pairs"]
 
 def predictive_pvalues(estimate: HeatwaveEstimate, n: int, seed: int | None) -> xr.DataArray:
     """The share of `n` simulated records whose statistic is above the observed one."""
-    check_integer("n", n, 20)
+    check_draws(n, 20)
     coef = estimate.parameters.coefficients(estimate.posterior, linked=True).stack(
         _sample=DRAWS, create_index=False
     )

@@ -12,6 +12,7 @@ from dxtreme.heatwaves import seasons
 from dxtreme.heatwaves.estimate import DRAWS, WITHIN_SEASON, HeatwaveEstimate
 from dxtreme.heatwaves.model import is_markov
 from dxtreme.heatwaves.probabilities import described, excess_over_threshold, in_data_units
+from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.margins.sitewise import map_sites, site_numbers
 
@@ -22,9 +23,18 @@ def simulate(
     """`n` seasons at each site, on the scale of the data."""
     estimate = estimate.in_memory.announced()
     outputs = {"excess": (("season", "day"), float)}
-    found = _simulated(estimate, seasons.simulate_sites, outputs, {}, n, seed, at)
+    streams = _streams(estimate, at)
+    check_draws(n, 1, estimate.table["day"].nunique(), streams.size)
+    more = {"number": streams}
+    found = _simulated(estimate, seasons.simulate_sites, outputs, more, n, seed_at(seed, at), at)
     excess = found["excess"].assign_coords(day=np.arange(found["excess"].sizes["day"]) + 1)
     return in_data_units(estimate, excess, "simulated")
+
+
+def _streams(estimate: HeatwaveEstimate, at: dict[str, Any]) -> xr.DataArray:
+    """The number of a random stream for each site and each entry of a list of covariates."""
+    lists = [labelled(name, value) for name, value in at.items() if np.ndim(value)]
+    return site_numbers(xr.broadcast(estimate["checksum"], *lists)[0])
 
 
 def heatwaves_per_season(
@@ -70,7 +80,7 @@ def _simulated(
     at: dict[str, Any],
 ) -> dict[str, xr.DataArray]:
     """Apply a function of `seasons` to the parameters of every day of a season."""
-    check_integer("n", n, 1)
+    check_draws(n, 1, estimate.table["day"].nunique())
     if clash := sorted(set(at) & set(WITHIN_SEASON)):
         raise InputError(f"A season runs through all its days, so leave out {clash[0]}.")
     season = estimate.table.drop_duplicates("day").sort_values("day")
@@ -86,8 +96,8 @@ def _simulated(
     natural = natural.assign(scale=natural["scale"].where(observed))
     arrays = (
         {str(k): v for k, v in natural.items()}
-        | more
         | {"number": site_numbers(estimate["checksum"])}
+        | more
     )
     core = {"_sample": natural.sizes["_sample"], "day": len(season)}
     inputs = dict(zip(arrays, xr.broadcast(*arrays.values(), exclude=list(core)), strict=True))

@@ -30,7 +30,6 @@ from dxtreme.maxstable.simulation.risk import draw_period_maxima, joint_chance, 
 from dxtreme.maxstable.storms.checks import area_check
 from dxtreme.maxstable.storms.event_set import event_settings
 from dxtreme.maxstable.storms.given.simulation import maxima_given, storms_given
-from dxtreme.maxstable.storms.landscape import Landscape
 from dxtreme.maxstable.storms.making import events_of, stored_events
 from dxtreme.maxstable.storms.result import Storms
 
@@ -207,7 +206,8 @@ class MaxStableFit(Fit[PairwiseEstimate]):
             The number of independent maps, all at the given values of the covariates. By default,
             the result is a record like the fitted one, in which each block has its own covariates.
         seed : int, optional
-            As in `dxtreme.simulate`.
+            As in `dxtreme.simulate`. Maps at different covariates are independent, even with the
+            same seed.
         frechet : bool
             Whether to leave the values on the unit Frechet scale, on which all sites have the same
             distribution.
@@ -251,7 +251,8 @@ class MaxStableFit(Fit[PairwiseEstimate]):
             The return period of the threshold. A shorter one gives more and wider storms.
         seed : int
             The same seed gives the same storms on any cluster. Asking for more years adds storms,
-            and leaves the earlier ones as they are.
+            and leaves the earlier ones as they are. Sets of different months or covariates are
+            independent, even with the same seed.
         store, overwrite, storage_options
             As in `dxtreme.bootstrap`. The storms are drawn now and kept as they finish, the same
             call resumes, and `dxtreme.load` opens them.
@@ -299,7 +300,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         n : int
             The number of maps.
         seed : int
-            The same seed gives the same maps.
+            The same seed gives the same maps. Other covariates give independent ones.
         at, **more
             As in `storms`.
 
@@ -315,7 +316,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> maps.sel(x=1, y=1).values.round(6).tolist()
         [40.0, 40.0, 40.0]
         """
-        return storms_given(Landscape.of(self._estimate, merged(at, more)), values, n, seed)
+        return storms_given(self._estimate, values, n, seed, merged(at, more))
 
     def simulate_given(
         self,
@@ -348,7 +349,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> fit.simulate_given(maxima.sel(time=2020, x=[0, 5], y=[0, 5]), 10).shape
         (10, 6, 6)
         """
-        return maxima_given(Landscape.of(self._estimate, merged(at, more)), values, n, seed)
+        return maxima_given(self._estimate, values, n, seed, merged(at, more))
 
     def check_areas(
         self, period: float = 10, *, n: int = 100, confidence: float = 0.9, seed: int = 0

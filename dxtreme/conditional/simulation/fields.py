@@ -22,6 +22,7 @@ from dxtreme.conditional.simulation.events import EventModel
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.inference.draws import check_draws, seed_at
 
 _BATCH_VALUES = 2**20
 
@@ -36,10 +37,11 @@ def simulate(
     at: dict[str, Any],
 ) -> xr.DataArray:
     """Events on the Laplace scale, given that the origin exceeds a quantile at lag 0."""
-    check_integer("n", n, 1)
-    level, rng = laplace_level(estimate, quantile), np.random.default_rng(check_seed(seed))
+    level = laplace_level(estimate, quantile)
+    rng = np.random.default_rng(seed_at(seed, at))
     chosen, site = neighbourhood(estimate, origin)
     wanted, drawn = checked_lags(estimate, lags)
+    check_draws(n, 1, len(drawn), len(chosen))
     events = event_model(estimate, chosen, drawn, at)
     day = np.searchsorted(drawn, 0)
     fields = [events.draw(site, day, size, level, rng) for size in _batches(n, events)]
@@ -60,7 +62,7 @@ def expectation(
 ) -> xr.DataArray:
     """The mean of `g` given an extreme anywhere in a domain, by importance sampling."""
     days = estimate.settings["days"] if days is None else days
-    check_integer("n", n, 2)
+    check_draws(n, 2)
     check_integer("days", days, 1)
     level, rng = laplace_level(estimate, quantile), np.random.default_rng(check_seed(seed))
     chosen = np.flatnonzero(estimate.usable) if sites is None else located(estimate, sites)

@@ -20,6 +20,7 @@ from dxtreme.data.daily import Daily
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.kernels.conditional.spells import Window, draw_spells, longest_spells
 from dxtreme.margins.ranks import uniform_ranks
@@ -54,7 +55,7 @@ def spell_return_period(
     for length in lengths.values.ravel().tolist():
         check_integer("days", length, 1, half + 1)
     check_integer("run_length", run_length, 1)
-    check_integer("n", n, 100)
+    check_draws(n, 100)
     chosen = np.flatnonzero(estimate.usable)[:1] if sites is None else located(estimate, sites)
     doubts = extrapolation_doubts(estimate, chosen)
     lags = np.arange(1, 2 * half + 2) // 2 * (-1) ** np.arange(1, 2 * half + 2)

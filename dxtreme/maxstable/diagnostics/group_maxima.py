@@ -5,7 +5,8 @@ import functools
 import numpy as np
 import xarray as xr
 
-from dxtreme.errors import InputError, check_integer, check_share
+from dxtreme.errors import InputError, check_share
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.resampling.envelopes import qq_envelope
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
@@ -26,7 +27,7 @@ def group_maxima_check(
     seed: int | None,
 ) -> xr.Dataset:
     """QQ envelopes of each group's maximum, from `n` simulated records with the same gaps."""
-    check_integer("n", n, 20)
+    check_draws(n, 20, len(estimate.blocks))
     check_share("confidence", confidence)
     sites, log_z, usable = estimate.sites, estimate.field.log_z, described_sites(estimate)
     given = xr.DataArray("all") if groups is None else align("groups", groups, log_z, sites.dims)

@@ -15,6 +15,7 @@ from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocks import Blocks, group_members, marked_extreme, month_number
 from dxtreme.doubts import announce, carried_by
 from dxtreme.errors import InputError, check_choice, check_integer, check_seed, check_share
+from dxtreme.inference.draws import check_draws
 from dxtreme.kernels import status
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.maxstable.diagnostics.stability_fading import fading_test
@@ -139,7 +140,7 @@ class WindowTests:
         """Refuse what cannot work."""
         check_choice("statistic", statistic, tuple(_STATISTICS))
         data = normalised(data)
-        check_integer("n", n, 19)
+        check_draws(n, 19)
         check_share("quantile", quantile)
         time, sites = time_dim(data), Sites.of(data)
         raw = sites.arrange(data, time)

@@ -11,7 +11,8 @@ from scipy.linalg.lapack import dpstrf
 
 from dxtreme.data.axes import Labelled
 from dxtreme.data.space.sites import Offset, Sites, offsets
-from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.errors import InputError, check_seed
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.anisotropy import row_batches, valid_geometry
 from dxtreme.inference.formulas.models import domains_of, fixed_values, with_specs
 from dxtreme.inference.optimisation.jets import Jet
@@ -88,11 +89,11 @@ def simulate(
     (3, 3, 4)
     """
     check_model(model)
-    check_integer("n", n, 1)
-    values = _values_over_time(model, {} if params is None else params, n)
     if not isinstance(sites, Labelled):
         raise InputError("sites must be a DataArray or Dataset with site coordinates.")
     places = Sites.of(sites, metric)
+    check_draws(n, 1, len(places))
+    values = _values_over_time(model, {} if params is None else params, n)
     simulator = Simulator.of(model, values, places, np.arange(len(places)), n, seed)
     drawn = simulator.run(_with_events if events else keep_fields).reshape(n, -1, *places.shape)
     fields = xr.DataArray(

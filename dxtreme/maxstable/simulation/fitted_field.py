@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
-from dxtreme.errors import InputError, check_integer
+from dxtreme.errors import InputError
+from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.margins.estimate import LAW, MarginEstimate
 from dxtreme.margins.frechet import at_sites_of, to_data_scale
@@ -35,11 +36,12 @@ def simulate_fit(
         log_z = log_z.drop_vars("time").rename(time=time).assign_coords(stamps)
         result = to_data_scale(margins, log_z) if margins else xr.ufuncs.exp(log_z)
     else:
-        check_integer("n", n, 1)
+        check_draws(n, 1, len(estimate.sites))
         if any(np.ndim(value) for value in at.values()):
             raise InputError("Give one value for each covariate here, not a list.")
         natural, gev = both_at(estimate, at, margins)
-        log_z = _draw(estimate, {str(k): v.values for k, v in natural.items()}, n, seed)
+        parameters = {str(name): value.values for name, value in natural.items()}
+        log_z = _draw(estimate, parameters, n, seed_at(seed, at))
         result = xr.ufuncs.exp(log_z)
         if margins:
             result = margins.sign * xr.apply_ufunc(from_log_frechet, log_z, *gev, margins.sign)

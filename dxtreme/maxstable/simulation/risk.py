@@ -9,6 +9,7 @@ import xarray as xr
 from dxtreme.data.space.site_lookup import Selector, locate
 from dxtreme.data.space.sites import Offset, offsets
 from dxtreme.errors import InputError, check_integer, check_seed
+from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.margins.estimate import LAW
@@ -101,11 +102,12 @@ def draw_period_maxima(
     seed: int | None,
 ) -> xr.DataArray:
     """Draws from the joint distribution of the sites' maxima over some years."""
-    check_integer("n", n, 1)
     if not years > 0:
         raise InputError(f"years must be positive, not {years!r}.")
     chosen = _select(estimate, selectors, at)
     like = xr.broadcast(*chosen.natural.values(), chosen.gev.isel({_GEV: 0, SITE: 0}))[0]
+    check_draws(n, 1, like.size, len(chosen.numbers))
+    seed = seed_at(seed, at)
     flat = {
         str(k): v.broadcast_like(like).transpose(*like.dims).values.ravel()
         for k, v in chosen.natural.items()
@@ -163,6 +165,8 @@ def _solve(
 ) -> xr.DataArray:
     """Apply a function of `x`, the margins, and either the pair's law or simulated fields."""
     check_integer("n", n, 100)
+    if len(chosen.numbers) > 2:  # A pair has a closed form.
+        check_draws(n, 100, len(chosen.numbers))
     model, sites, numbers, seed = estimate.model, estimate.sites, chosen.numbers, check_seed(seed)
     height = sites.elevations(False)[numbers] if model.elevation != 0 else np.zeros(2)
     offset = Offset(

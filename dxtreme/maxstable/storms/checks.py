@@ -1,15 +1,23 @@
-"""Whether the model's storms are as large as the observed ones."""
+"""Whether the model's storms are as large as the observed ones, and within its margins."""
 
 import numpy as np
 import xarray as xr
 
-from dxtreme.doubts import Doubt
-from dxtreme.errors import check_integer, check_share
+from dxtreme.doubts import Doubt, at_sites
+from dxtreme.errors import check_share
+from dxtreme.inference.draws import check_draws
 from dxtreme.kernels.maxstable.extremal_functions import draw_fields
+from dxtreme.margins.checks.under_threshold import lowest_level
+from dxtreme.margins.frechet import at_sites_of
 from dxtreme.maxstable.estimate import PairwiseEstimate
-from dxtreme.maxstable.simulation.fitted_field import described_sites, natural_by_block
+from dxtreme.maxstable.simulation.fitted_field import (
+    described_sites,
+    fitted_margins,
+    natural_by_block,
+)
 from dxtreme.maxstable.storms.drawing.dependence import Dependence
 from dxtreme.maxstable.storms.drawing.exact import gaussian_field
+from dxtreme.maxstable.storms.event_set import EventSet
 from dxtreme.parallel.tiles import split_sites
 
 # The check reads so many sites, from a region of at most so many.
@@ -27,7 +35,7 @@ def area_check(
     seed: int = 0,
 ) -> xr.Dataset:
     """The share of sites that are extreme together, in the record and in `n` simulated ones."""
-    check_integer("n", n, 20)
+    check_draws(n, 20, len(estimate.blocks), min(len(estimate.sites), _SITES))
     check_share("confidence", confidence)
     check_share("1 / period", 1 / period if period else 0)
     numbers, rng = _sample(estimate), np.random.default_rng(seed)
@@ -71,6 +79,30 @@ def area_doubts(estimate: PairwiseEstimate) -> list[Doubt]:
         "conditional model."
     )
     return [Doubt("areas_overstated", finding, advice)]
+
+
+def threshold_doubts(estimate: PairwiseEstimate, events: EventSet) -> list[Doubt]:
+    """A doubt if storms have values under the threshold of margins that were fitted over one."""
+    margins, landscape = fitted_margins(estimate), events.landscape
+    if not margins.uses_thresholds or "threshold_used" not in margins.variables:
+        return []
+    lowest = lowest_level(margins.variables, margins.site_dims, margins.sign)
+    lowest = at_sites_of(margins, lowest, estimate.inputs["checksum"])
+    numbers, laws = landscape.numbers, landscape.margins
+    limit = landscape.sites.flatten(lowest)[numbers]
+    under = laws.sign * laws.values(events.log_threshold, numbers) < limit
+    if not under.any():
+        return []
+    flagged = np.isin(np.arange(len(landscape.sites)), numbers[under])
+    side, change = ("below", "lower") if laws.sign > 0 else ("above", "raise")
+    finding = (
+        f"{at_sites(under.sum(), len(numbers))} the {events.settings['period']:g}-year level lies "
+        f"{side} the threshold of the margins. The fit says nothing there, so the mildest values "
+        "of these storms are not to be trusted."
+    )
+    advice = f"Raise period= in fit.storms, {change} the threshold, or use fit_gev."
+    sites = landscape.as_maps(flagged).drop_attrs(deep=False).rename("below_threshold")
+    return [Doubt("below_threshold", finding, advice, sites)]
 
 
 def _sample(estimate: PairwiseEstimate) -> np.ndarray:

@@ -74,9 +74,7 @@ def _limits(
     included. A large loss rests on the tails of the margins, so the limits are reflected like those
     of return levels.
     """
-    seeds = iter(
-        np.random.default_rng(events.settings["seed"]).integers(2**62, size=10**5).tolist()
-    )
+    seeds = iter(np.random.default_rng(events.seed).integers(2**62, size=10**5).tolist())
 
     def curves(fit: Any) -> xr.DataArray:
         own = events_of(estimate_of(fit), events.settings | {"seed": next(seeds)})

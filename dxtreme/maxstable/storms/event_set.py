@@ -13,12 +13,17 @@ import xarray as xr
 
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, check_integer
+from dxtreme.inference.draws import check_memory, seed_at
 from dxtreme.maxstable.storms.drawing.batch import Batch
 from dxtreme.maxstable.storms.drawing.tiling import Part, Tiling
 from dxtreme.maxstable.storms.landscape import Landscape, SiteLaws
 from dxtreme.parallel.scheduler import compute, persist
 
-STORM, YEAR = "storm", "year"
+STORM, YEAR, EVENT_ID = "storm", "year", "event_id"
+#: The setting which says that the random numbers follow from the covariates as well as the seed.
+#: A set without covariates lacks it, and so does one that release 0.1.0 stored.
+_SEED_FOLLOWS_AT = "seed_follows_at"
+_MAX_YEARS = 10**8
 # The most values in one chunk of the yearly maxima.
 _CHUNK_VALUES = 4_000_000
 
@@ -51,7 +56,7 @@ class EventSet:
         if not np.isfinite(list(dependence.values.values())).all() or not len(numbers):
             raise InputError("The fit has no estimate, so it has no storms.")
         points = dependence.place(landscape.sites, numbers)
-        size = yearly_rate(settings["period"]), settings["years"], settings["seed"]
+        size = yearly_rate(settings["period"]), settings["years"], _seed_of(settings)
         tiling = Tiling(dependence, numbers, points, *size)
         return cls(
             landscape, settings, tiling.parts, list(map(tiling.delayed, tiling.parts)), find_doubts
@@ -61,6 +66,11 @@ class EventSet:
     def years(self) -> int:
         """The number of simulated years."""
         return self.settings["years"]
+
+    @property
+    def seed(self) -> int:
+        """The seed from which all random numbers of this set follow."""
+        return _seed_of(self.settings)
 
     @property
     def rate(self) -> float:
@@ -101,7 +111,7 @@ class EventSet:
         columns["row"] = np.concatenate([np.arange(len(own[YEAR])) for own in found])
         order = np.argsort(columns[YEAR], kind="stable")
         table = {name: (STORM, values[order]) for name, values in columns.items()}
-        return xr.Dataset(table, {STORM: np.arange(len(order))})
+        return with_event_id(xr.Dataset(table, {STORM: np.arange(len(order))}))
 
     @functools.cached_property
     def peaks(self) -> xr.Dataset:
@@ -111,7 +121,7 @@ class EventSet:
 
 def event_settings(years: Any, period: Any, seed: Any, at: dict[str, Any]) -> dict[str, Any]:
     """The checked arguments as plain values."""
-    check_integer("years", years, 1)
+    check_integer("years", years, 1, _MAX_YEARS)
     check_integer("seed", seed, 0)
     if (
         isinstance(period, bool)
@@ -122,7 +132,27 @@ def event_settings(years: Any, period: Any, seed: Any, at: dict[str, Any]) -> di
     if not 1.001 <= period < np.inf:
         raise InputError("period is in years, and must be more than 1.")
     plain = {name: np.asarray(value).tolist() for name, value in at.items()}
-    return {"years": int(years), "period": float(period), "seed": int(seed), "at": plain}
+    settings = {"years": int(years), "period": float(period), "seed": int(seed), "at": plain}
+    if plain:
+        settings[_SEED_FOLLOWS_AT] = True
+    return settings
+
+
+def with_plain_seed(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings as release 0.1.0 stored them, whose random numbers ignore the covariates."""
+    return {name: value for name, value in settings.items() if name != _SEED_FOLLOWS_AT}
+
+
+def _seed_of(settings: dict[str, Any]) -> int:
+    if settings.get(_SEED_FOLLOWS_AT):
+        return seed_at(settings["seed"], settings["at"])
+    return settings["seed"]
+
+
+def with_event_id(table: xr.Dataset) -> xr.Dataset:
+    """A table that has `STORM`, with the same number as catastrophe models count it."""
+    attrs = {"long_name": "number of the storm, counted from 1"}
+    return table.assign_coords({EVENT_ID: (table[STORM].dims, table[STORM].values + 1, attrs)})
 
 
 def catalogue_of(events: EventSet) -> xr.Dataset:
@@ -160,7 +190,8 @@ def footprint_of(events: EventSet, storm: Any) -> xr.DataArray:
     values[site] = events.landscape.margins.values(
         events.log_threshold + excess.astype(float), site
     )
-    return events.landscape.as_maps(values).assign_coords({STORM: own[STORM], YEAR: own[YEAR]})
+    labels = {name: own[name].variable for name in (STORM, EVENT_ID, YEAR)}
+    return events.landscape.as_maps(values).assign_coords(labels)
 
 
 def yearly_maxima(events: EventSet) -> xr.DataArray:
@@ -196,6 +227,9 @@ def area_shares(events: EventSet, period: Any, weights: Any) -> xr.DataArray:
 
 def entries_of(events: EventSet) -> tuple[xr.Dataset, np.ndarray, np.ndarray, np.ndarray]:
     """The years of the storms; and the storm, the site and the value of every exceedance."""
+    expected = events.rate * events.years * len(events.landscape.numbers)
+    advice = "Simulate fewer years or raise period= in fit.storms, or use loss and area_share."
+    check_memory(2 * expected, f"The {expected:,.0f} values of these storms", advice)
     found = events.each_part("Storms", _entries, events.margins, events.log_threshold)
     year, count, site, value = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(year, kind="stable")
@@ -209,7 +243,7 @@ def sparse_table(events: EventSet) -> xr.Dataset:
     storms, storm, site, value = entries_of(events)
     landscape, each = events.landscape, {"long_name": "frequency of the event", "units": "year-1"}
     table = {
-        "event_id": (storm + 1, {"long_name": "number of the storm, counted from 1"}),
+        EVENT_ID: (storm + 1, {"long_name": "number of the storm, counted from 1"}),
         "event_year": (storms[YEAR].values[storm], {"long_name": "simulated year"}),
         "frequency": (np.full(len(storm), 1 / events.years), each),
         "centroid": (
@@ -218,6 +252,7 @@ def sparse_table(events: EventSet) -> xr.Dataset:
         ),
         **{k: (v[site], landscape.laws[k].attrs) for k, v in site_columns(landscape).items()},
         "intensity": (value, {"long_name": "simulated value", **landscape.units}),
+        STORM: (storm, {"long_name": "number of the storm, counted from 0"}),
     }
     return xr.Dataset({name: ("entry", *column) for name, column in table.items()})
 

@@ -78,7 +78,7 @@ def independent_curves(
     shared = events.margins, events.log_threshold, dask.delayed(exposure), _as_value(damage)
     tasks = [
         dask.delayed(_independent_years)(
-            min(step, events.years - first), events.rate, (events.settings["seed"], first), *shared
+            min(step, events.years - first), events.rate, (events.seed, first), *shared
         )
         for first in range(0, events.years, step)
     ]
@@ -92,7 +92,7 @@ def dependent_curves(
 
     Such storms are cheap to draw, so many more years are simulated than the event set has.
     """
-    rng, years = np.random.default_rng(events.settings["seed"]), int(2000 * periods.max())
+    rng, years = np.random.default_rng(events.seed), int(2000 * periods.max())
     excess = rng.exponential(size=rng.poisson(events.rate * years))
     grid = np.linspace(0, excess.max(initial=1), 200)
     loss = np.interp(excess, grid, _loss_everywhere(events, exposure, damage, grid))

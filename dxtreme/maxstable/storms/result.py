@@ -53,6 +53,9 @@ class Storms(Result):
         Each row has the storm's ``year``. It has the position, the value (``peak``) and the
         ``return_period`` of the site where the storm is rarest. ``area`` and ``n_sites`` say how
         much of the domain exceeds the threshold.
+
+        ``storm`` counts the storms from 0, and ``event_id`` counts them from 1. Footprints, losses
+        and `to_table` have both numbers too, so either one joins them.
         """
         return event_set.catalogue_of(self._events)
 
@@ -85,7 +88,7 @@ class Storms(Result):
         Parameters
         ----------
         i : int
-            The storm's number in the `catalogue`.
+            The number ``storm`` in the `catalogue`, which counts from 0.
 
         Returns
         -------
@@ -210,10 +213,12 @@ class Storms(Result):
     def to_table(self) -> xr.Dataset:
         """One row for each storm and site over the threshold, as `dxtreme export` writes it.
 
+        Its ``storm`` and ``event_id`` are those of the `catalogue`.
+
         Examples
         --------
         >>> list(dx.fit_maxstable(maxima, dx.BrownResnick()).storms(100).to_table())
-        ['event_id', 'event_year', 'frequency', 'centroid', 'x', 'y', 'intensity']
+        ['event_id', 'event_year', 'frequency', 'centroid', 'x', 'y', 'intensity', 'storm']
         """
         return event_set.sparse_table(self._events)
 

@@ -16,7 +16,7 @@ from dxtreme.inference.results import description_of, estimate_of
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
 from dxtreme.maxstable.fitting.data import align
-from dxtreme.maxstable.storms.event_set import event_settings
+from dxtreme.maxstable.storms.event_set import event_settings, with_plain_seed
 from dxtreme.maxstable.storms.losses import CURVES, checked_periods
 from dxtreme.maxstable.storms.making import events_of
 from dxtreme.maxstable.storms.result import read_storms
@@ -85,12 +85,19 @@ def _run(run: Run) -> None:
         return
     given, store = run.study.storms, run.store
     settings = event_settings(given.years, given.period, given.seed, given.at)
-    stamp = json.dumps([settings, best_name(store)])
-    if store.attrs(PARTS).get("made_from") != stamp:
+    made_from = store.attrs(PARTS).get("made_from")
+    if made_from == _stamp(with_plain_seed(settings), store):
+        settings = with_plain_seed(settings)
+    stamp = _stamp(settings, store)
+    if made_from != stamp:
         for group in (STORMS, PARTS):
             store.remove(group)
         store.annotate(PARTS, {"made_from": stamp})
     complete_events(events_of(estimate_of(run.fit), settings), store)
+
+
+def _stamp(settings: dict[str, Any], store: Store) -> str:
+    return json.dumps([settings, best_name(store)])
 
 
 def _catalogue(run: Run) -> xr.Dataset:

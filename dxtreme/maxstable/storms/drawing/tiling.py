@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 
+from dxtreme.errors import InputError
 from dxtreme.kernels.maxstable.extremal_functions import Gaussian
 from dxtreme.kernels.storms.events import Proposals, exact_storms, fading_storms
 from dxtreme.kernels.storms.multiscale import PowerLaw
@@ -25,6 +26,8 @@ EXACT_SITES = 600
 TILE_SITES = 32_768
 #: The size of a part, which then takes a few seconds and a few tens of megabytes.
 PART_SITE_YEARS = 2_000_000
+#: So many parts hold about a terabyte, and take minutes just to list.
+MAX_PARTS = 250_000
 #: A window ends where two sites share this part of their exceedances.
 CUT_OFF = 1e-4
 #: The sites around a proposed peak that are drawn exactly, before any others.
@@ -88,6 +91,12 @@ class Tiling:
         # Refusing an exact proposal takes time in proportion to the number of sites.
         work = n * max(1, n // EXACT_SITES) if self.is_exact else len(self.tiles[0].own)
         step = max(1, PART_SITE_YEARS // work)
+        most_years = step * (MAX_PARTS // len(self.tiles))
+        if self.years > most_years:
+            raise InputError(
+                f"An event set at these {n:,} sites can have up to {most_years:,} years, not "
+                f"{self.years:,}. Lower years, or draw several sets with different seeds."
+            )
         return [range(k, min(k + step, self.years)) for k in range(0, self.years, step)]
 
     @property

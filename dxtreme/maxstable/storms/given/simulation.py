@@ -9,8 +9,10 @@ import xarray as xr
 
 from dxtreme.data.space.site_lookup import describe, locate
 from dxtreme.errors import InputError, check_integer
+from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.kernels.maxstable.extremal_functions import draw_fields
 from dxtreme.kernels.storms.multiscale import whole_fields
+from dxtreme.maxstable.estimate import PairwiseEstimate
 from dxtreme.maxstable.simulation.exact import MAX_SITES
 from dxtreme.maxstable.storms.drawing.exact import check_size, gaussian_field, semivariograms
 from dxtreme.maxstable.storms.drawing.hierarchy import hierarchy
@@ -67,9 +69,13 @@ class Conditions:
         return self.landscape.as_maps(np.where(np.isinf(values), np.nan, values), "draw")
 
 
-def storms_given(landscape: Landscape, values: Any, n: int, seed: int) -> xr.DataArray:
+def storms_given(
+    estimate: PairwiseEstimate, values: Any, n: int, seed: int, at: dict[str, Any]
+) -> xr.DataArray:
     """Footprints of one storm that has the given values."""
-    _check_counts(n, seed)
+    landscape = Landscape.of(estimate, at)
+    _check_counts(landscape, n, seed)
+    seed = seed_at(seed, at)
     given, rng = Conditions.of(landscape, values, _MAX_GIVEN), np.random.default_rng([seed, 1])
     known, anchor = given.spectral.coordinates(given.log_z - given.log_z[0]), given.log_z[0]
     draws = [
@@ -79,9 +85,13 @@ def storms_given(landscape: Landscape, values: Any, n: int, seed: int) -> xr.Dat
     return given.on_data_scale(np.array(draws))
 
 
-def maxima_given(landscape: Landscape, values: Any, n: int, seed: int) -> xr.DataArray:
+def maxima_given(
+    estimate: PairwiseEstimate, values: Any, n: int, seed: int, at: dict[str, Any]
+) -> xr.DataArray:
     """Fields of maxima that have the given values (Dombry, Eyi-Minko and Ribatet 2013)."""
-    _check_counts(n, seed)
+    landscape = Landscape.of(estimate, at)
+    _check_counts(landscape, n, seed)
+    seed = seed_at(seed, at)
     if len(landscape.numbers) > MAX_SITES:
         raise InputError(f"Maxima are simulated at up to {MAX_SITES:,} sites. Fit a region.")
     given, rng = Conditions.of(landscape, values, _MAX_MAXIMA), np.random.default_rng([seed, 2])
@@ -97,8 +107,8 @@ def maxima_given(landscape: Landscape, values: Any, n: int, seed: int) -> xr.Dat
     return given.on_data_scale(log_z)
 
 
-def _check_counts(n: int, seed: int) -> None:
-    check_integer("n", n, 1)
+def _check_counts(landscape: Landscape, n: int, seed: int) -> None:
+    check_draws(n, 1, len(landscape.sites))
     check_integer("seed", seed, 0)
 
 
