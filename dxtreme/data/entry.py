@@ -10,6 +10,7 @@ import xarray as xr
 
 from dxtreme.data.axes import STEP_END, STEP_START, check_data, find_time, has_dates, step_bounds
 from dxtreme.data.time.blocks import Blocks
+from dxtreme.data.time.forecasts import as_one_series
 from dxtreme.doubts import Doubt, announce, carried_by, carrying
 
 # Dates written as numbers, by their count of digits.
@@ -17,15 +18,18 @@ _DIGITS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
 _DAY = np.timedelta64(1, "D")
 
 
-def normalised(data: Any, argument: str = "data") -> xr.DataArray:
+def normalised(data: Any, argument: str = "data", *, forecasts: bool = True) -> xr.DataArray:
     """The checked data, with NumPy numbers and with plain dates that lie inside their steps.
 
     It converts the nullable numbers of pandas, time zones (to local time), periods, date objects,
-    ISO strings and numbers such as 19800131. It computes nothing, and can be called twice.
+    ISO strings and numbers such as 19800131. With `forecasts`, starts and leads become one series.
+    It computes no values of a series, and can be called twice.
     """
     if isinstance(data, xr.DataArray):
         data = _plain_numbers(data)
     check_data(data, argument)
+    if forecasts:
+        data = with_doubts(*as_one_series(data))
     dim = find_time(data)
     if dim is None or dim not in data.indexes:
         return data
@@ -39,7 +43,7 @@ def normalised(data: Any, argument: str = "data") -> xr.DataArray:
 
 def as_maxima(data: Any, argument: str = "maxima") -> xr.DataArray:
     """Like `normalised`, for block maxima. It warns of what had to be assumed about the blocks."""
-    data = normalised(data, argument)
+    data = normalised(data, argument, forecasts=False)
     return with_doubts(data, Blocks.of(data, any_spacing=True).doubts)
 
 

@@ -15,8 +15,9 @@ from dxtreme.data.axes import find_time
 from dxtreme.data.missing import Codes, Missing
 from dxtreme.data.time.bounds import with_step_limits
 from dxtreme.doubts import announce, carried_by, carrying
-from dxtreme.errors import InputError, require
+from dxtreme.errors import InputError
 from dxtreme.io.faults import reason, retried, retry_pauses
+from dxtreme.io.forecast_files import open_grib, split_by_axis
 from dxtreme.io.input_chunks import Origin, chunked
 from dxtreme.io.joining import joined
 from dxtreme.io.paths import (
@@ -46,7 +47,9 @@ def open_dataset(
 
     Time is put in order. A step that occurs twice, as where files overlap, is read at once and
     kept once if the values agree. If they differ, the error names the files. ERA5's dimension
-    ``expver`` is merged, with final values before preliminary ones.
+    ``expver`` is merged, with final values before preliminary ones. Forecasts that follow each
+    other, as ERA5's rain does in GRIB, become one series along their valid time, with the lead of
+    each value in the coordinate ``step``.
 
     Values outside ``valid_range``, ``valid_min`` or ``valid_max`` are missing, as are cells that
     NetCDF never wrote. CF time bounds become the coordinates ``step_start`` and ``step_end``.
@@ -102,7 +105,7 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
         fs, path = filesystem(location, options)
         roots = [path]
         if fs.exists(f"{path}/{name}"):
-            coordinates = _open_one(location, options)[name].coords
+            coordinates = open_file(location, options, name)[name].coords
             roots = [f"{path}/{array}" for array in (name, *coordinates)]
         for root in roots:
             for file, info in sorted(fs.find(root, detail=True).items()):
@@ -114,10 +117,15 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
 def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: Codes) -> xr.Dataset:
     locations = expand(pattern)
     ranges: dict[str, Any] = {}
-    files = [_open_one(each, options) for each in locations]
-    origins = [Origin.of(each, options, len(locations)) for each in locations]
-    parts = [_lazy(f.copy(), o, only, codes, ranges) for f, o in zip(files, origins, strict=True)]
-    dataset = joined(dict(zip(map(public, locations), parts, strict=True)), only)
+    files = []
+    named = []
+    for location in locations:
+        opened = open_parts(location, options)
+        origin = Origin.of(location, options, len(locations))
+        files += opened
+        named += [(public(location), _lazy(f.copy(), origin, only, codes, ranges)) for f in opened]
+    parts = [part for _, part in named]
+    dataset = joined(named, only)
     dataset, doubts = with_step_limits(dataset, [part for part in parts if only in part] or parts)
     for name, values in dataset.data_vars.items():
         if doubts and find_time(dataset) in values.dims:
@@ -150,12 +158,6 @@ def expand(pattern: PathLike) -> list[str]:
     return found
 
 
-def variable_names(location: PathLike, options: StorageOptions) -> list[str]:
-    """The numeric variables along time."""
-    files = (_series_names(_open_one(each, options)) for each in expand(location))
-    return list(dict.fromkeys(name for names in files for name in names))
-
-
 def _series_names(dataset: xr.Dataset) -> list[str]:
     time = find_time(dataset)
     series = [k for k, v in dataset.variables.items() if time in v.dims and v.dtype.kind in "fiu"]
@@ -172,22 +174,18 @@ def _choose_variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
     return dataset[name]
 
 
-def _open_one(location: str, storage_options: StorageOptions) -> xr.Dataset:
-    options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
+def open_file(location: str, options: StorageOptions, name: str) -> xr.Dataset:
+    """The part of a file or store that holds a variable, or else its first part."""
+    parts = open_parts(location, options)
+    return next((part for part in parts if name in part), parts[0])
+
+
+def open_parts(location: str, options: StorageOptions) -> list[xr.Dataset]:
+    """One file or store, unread and without Dask, as a Dataset for each time axis that it has."""
     try:
-        if is_url(location) or os.path.isdir(location):
-            options |= retried(lambda: _zarr_options(location, storage_options), retry_pauses())
-        elif location.lower().endswith(_GRIB_SUFFIXES):
-            require("cfgrib", "grib", "Reading GRIB")
-            options |= {"engine": "cfgrib", "indexpath": ""}
-        else:
-            options |= {"engine": _netcdf_engine(location)}
-        with warnings.catch_warnings():
-            # Both are about falling back to cftime dates, which serve as well.
-            warnings.filterwarnings(
-                "ignore", "Unable to decode time axis into full|this date/calendar"
-            )
-            dataset = xr.open_dataset(location, **options)
+        if _is_grib(location):
+            return [_with_time_axis(part) for part in open_grib(location)]
+        file = _open_with_xarray(location, options)
     except InputError:
         raise
     except Exception as error:
@@ -196,14 +194,42 @@ def _open_one(location: str, storage_options: StorageOptions) -> xr.Dataset:
             f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {cause}. "
             "For CSV tables use read_stations."
         ) from None
-    close = dataset.close
-    if find_time(dataset) is None:  # A file of one step may have it as a scalar.
+    parts = [_with_time_axis(part) for part in split_by_axis(_with_grid_mappings(file))]
+    for part in parts:
+        part.set_close(file.close)
+    return parts
+
+
+def _is_grib(location: str) -> bool:
+    """Whether a file is GRIB, by its name or, since many have no suffix, by its first bytes."""
+    if is_url(location) or os.path.isdir(location):
+        return False
+    with open(location, "rb") as file:
+        start = file.read(4)
+    if start.startswith((b"CDF", b"\x89HDF")):
+        return False
+    return start == b"GRIB" or location.lower().endswith(_GRIB_SUFFIXES)
+
+
+def _open_with_xarray(location: str, storage_options: StorageOptions) -> xr.Dataset:
+    options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
+    if is_url(location) or os.path.isdir(location):
+        options |= retried(lambda: _zarr_options(location, storage_options), retry_pauses())
+    else:
+        options["engine"] = _netcdf_engine(location)
+    with warnings.catch_warnings():
+        # Both are about falling back to cftime dates, which serve as well.
+        warnings.filterwarnings("ignore", "Unable to decode time axis into full|this date/calendar")
+        return xr.open_dataset(location, **options)
+
+
+def _with_time_axis(dataset: xr.Dataset) -> xr.Dataset:
+    """A file of one step may have its time as a scalar."""
+    if find_time(dataset) is None:
         stamps = [name for name in ("valid_time", "time") if name in dataset.coords]
         if stamps and dataset[stamps[0]].ndim == 0:
-            dataset = dataset.expand_dims(stamps[0])
-    mapped = _with_grid_mappings(dataset)
-    mapped.set_close(close)
-    return mapped
+            return dataset.expand_dims(stamps[0])
+    return dataset
 
 
 def _with_grid_mappings(dataset: xr.Dataset) -> xr.Dataset:

@@ -11,8 +11,7 @@ from dask.utils import format_bytes
 
 from dxtreme.data.axes import find_coordinate, find_time, has_dates
 from dxtreme.errors import InputError
-from dxtreme.io.grids import _open_one as open_file
-from dxtreme.io.grids import expand, open_dataset
+from dxtreme.io.grids import expand, open_dataset, open_parts
 from dxtreme.io.indices import read_index
 from dxtreme.io.paths import is_url, public
 from dxtreme.io.store import Store
@@ -33,7 +32,7 @@ def stored_variables(data: Data) -> dict[str, xr.DataArray]:
         with collected(warn_again=False):  # Each variable that is fitted raises its own doubts.
             files = [open_dataset(data.path, storage_options=data.storage_options)]
     except InputError as error:  # The files may not fit together, or have unreadable dates.
-        files = [_as_it_is(location, data, error) for location in expand(data.path)]
+        files = [part for each in expand(data.path) for part in _as_it_is(each, data, error)]
     variables = {str(name): file[name] for file in reversed(files) for name in file.data_vars}
     bounds = {c.attrs.get("bounds") for file in files for c in file.coords.values()}
     fields = {
@@ -44,15 +43,14 @@ def stored_variables(data: Data) -> dict[str, xr.DataArray]:
     return fields or variables
 
 
-def _as_it_is(location: str, data: Data, error: InputError) -> xr.Dataset:
+def _as_it_is(location: str, data: Data, error: InputError) -> list[xr.Dataset]:
     with contextlib.suppress(InputError):
-        return open_file(location, data.storage_options)
+        return open_parts(location, data.storage_options)
     if not is_url(location):
         zarr: dict[str, Any] = {"engine": "zarr", "consolidated": False}
         with contextlib.suppress(Exception):
-            return xr.open_dataset(
-                location, decode_times=False, **zarr if os.path.isdir(location) else {}
-            )
+            options = zarr if os.path.isdir(location) else {}
+            return [xr.open_dataset(location, decode_times=False, **options)]
     raise error
 
 

@@ -13,8 +13,7 @@ from dxtreme.data.axes import find_time
 from dxtreme.data.checksum import digest
 from dxtreme.data.time.bounds import END as STEP_END
 from dxtreme.data.time.bounds import START as STEP_START
-from dxtreme.io.grids import _open_one as open_file
-from dxtreme.io.grids import expand
+from dxtreme.io.grids import expand, open_file
 from dxtreme.io.paths import StorageOptions, filesystem, is_url
 
 # An object store changes these with the content. A remote size or date can stay the same.
@@ -35,7 +34,7 @@ def file_stamps(
     locations = expand(pattern)
     if any(re.search(r"(^|::)https?://", location) for location in locations):
         return None  # A web server need not list its files, nor date them.
-    files = {location: open_file(location, options) for location in locations}
+    files = {location: open_file(location, options, name) for location in locations}
     parts = {location: file[name] for location, file in files.items() if name in file}
     keys, stamps = _shared_labels(selection, list(parts.values())), []
     for location, part in parts.items():
