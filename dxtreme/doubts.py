@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextvars
+import functools
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from dxtreme.errors import warn
 
@@ -14,6 +16,13 @@ if TYPE_CHECKING:
 
 #: The attribute in which data carries the doubts of its reading to the fits that are made from it.
 CARRIED = "dxtreme_doubts"
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+# The doubts that the running call has announced, if it announces each only once.
+_ANNOUNCED: contextvars.ContextVar[set[Doubt] | None] = contextvars.ContextVar(
+    "announced", default=None
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,8 +62,29 @@ class Doubt:
 
 def announce(doubts: Iterable[Doubt]) -> None:
     """Raise one `DxtremeWarning` for each doubt."""
+    announced = _ANNOUNCED.get()
     for doubt in doubts:
+        if announced is not None:
+            if doubt in announced:
+                continue
+            announced.add(doubt)
         warn(str(doubt), doubt)
+
+
+def each_doubt_once(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Have a function that asks a fit the same thing many times warn of each doubt only once."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        if _ANNOUNCED.get() is not None:
+            return function(*arguments, **options)
+        token = _ANNOUNCED.set(set())
+        try:
+            return function(*arguments, **options)
+        finally:
+            _ANNOUNCED.reset(token)
+
+    return wrapped
 
 
 def at_sites(flagged: Any, total: int) -> str:

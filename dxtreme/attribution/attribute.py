@@ -5,12 +5,13 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.attribution.doubts import event_doubts, event_flags, extrapolation_doubts
+from dxtreme.attribution.doubts import event_doubts, event_flags
 from dxtreme.attribution.effects import EFFECTS, Event, effects_of
 from dxtreme.attribution.event import checked_event, marginal_estimate
 from dxtreme.attribution.limits import limits_of
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import check_share
+from dxtreme.inference.extrapolation import extrapolation_doubts
 from dxtreme.inference.results import Fit
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.doubts import watched
@@ -83,7 +84,8 @@ def attribute(
     check_share("confidence", confidence)
     estimate = marginal_estimate(fit)
     event = checked_event(estimate, factual, counterfactual, level, year, period)
-    far = extrapolation_doubts(estimate, factual=event.factual, counterfactual=event.counterfactual)
+    far = extrapolation_doubts(estimate, event.factual, "The factual climate has")
+    far += extrapolation_doubts(estimate, event.counterfactual, "The counterfactual climate has")
     announce(far)
     effects = effects_of(estimate, event)
     signed = estimate.sign * effects["level"]

@@ -10,7 +10,7 @@ from dxtreme.conditional.estimate import ConditionalEstimate
 from dxtreme.conditional.simulation import fields, spells
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.inference.optimisation import searched
-from dxtreme.inference.results import Fit, merged
+from dxtreme.inference.results import Fit, asked_of
 
 
 class ConditionalFit(Fit[ConditionalEstimate]):
@@ -73,7 +73,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> sea_fit.model_at() == sea_fit.model
         True
         """
-        return self._estimate.model_at(merged(at, values))
+        return self._estimate.model_at(asked_of(self, at, values))
 
     def chi(
         self,
@@ -109,7 +109,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> sea_fit.chi([1, 2, 3], [0, 1], quantile=0.99).dims
         ('distance', 'lag')
         """
-        at = merged(at, values)
+        at = asked_of(self, at, values)
         return diagnostics.fitted_chi(self._estimate, distance, lag, quantile, direction, at)
 
     def spell_return_period(
@@ -163,7 +163,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         (True, ('days',))
         """
         return spells.spell_return_period(
-            self._estimate, days, quantile, sites, run_length, n, seed, merged(at, values)
+            self._estimate, days, quantile, sites, run_length, n, seed, asked_of(self, at, values)
         )
 
     def simulate(
@@ -208,7 +208,9 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> sea_fit.simulate(100, origin={"x": 1, "y": 1}, seed=0).sizes
         Frozen({'event': 100, 'lag': 9, 'y': 3, 'x': 4})
         """
-        return fields.simulate(self._estimate, n, origin, quantile, seed, lags, merged(at, values))
+        return fields.simulate(
+            self._estimate, n, origin, quantile, seed, lags, asked_of(self, at, values)
+        )
 
     def expectation(
         self,
@@ -262,7 +264,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         (True, True)
         """
         return fields.expectation(
-            self._estimate, g, quantile, n, seed, sites, days, batched, merged(at, values)
+            self._estimate, g, quantile, n, seed, sites, days, batched, asked_of(self, at, values)
         )
 
     def to_laplace(self) -> xr.DataArray:
@@ -340,7 +342,9 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> bool(abs(check.empirical - check.fitted).max() < 0.1)
         True
         """
-        return diagnostics.check_chi(self._estimate, quantile, lags, bins, merged(at, values))
+        return diagnostics.check_chi(
+            self._estimate, quantile, lags, bins, asked_of(self, at, values)
+        )
 
     def check_events(
         self,
@@ -374,4 +378,6 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> sea_fit.check_events({"x": 1, "y": 1}, seed=0).residual.dims
         ('source', 'event', 'lag', 'y', 'x')
         """
-        return diagnostics.check_events(self._estimate, origin, n, lags, seed, merged(at, values))
+        return diagnostics.check_events(
+            self._estimate, origin, n, lags, seed, asked_of(self, at, values)
+        )

@@ -11,7 +11,7 @@ from dxtreme.heatwaves import posterior, predictive, probabilities, simulation
 from dxtreme.heatwaves.estimate import HeatwaveEstimate
 from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.inference.optimisation.searched import with_constants
-from dxtreme.inference.results import Fit, merged
+from dxtreme.inference.results import Fit, asked_of
 from dxtreme.inference.summaries import natural_covariance, normal_limits, summary_table
 
 At = Mapping[str, Any] | None
@@ -113,7 +113,8 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> heat_fit.at(year=[1981, 2020])["below"].dims
         ('year',)
         """
-        return posterior.over_draws(self._estimate, lambda each: each.at(merged(at, values)))
+        covariates = asked_of(self, at, values)
+        return posterior.over_draws(self._estimate, lambda each: each.at(covariates))
 
     def summary(self, confidence: float = 0.9) -> pd.DataFrame:
         """A table with a row for each estimated coefficient. A lazy fit is computed.
@@ -170,7 +171,9 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> heat_fit.probability([2, 4], quantile=0.97, year=2020).dims
         ('days',)
         """
-        return probabilities.probability(self._estimate, days, level, quantile, merged(at, values))
+        return probabilities.probability(
+            self._estimate, days, level, quantile, asked_of(self, at, values)
+        )
 
     def probability_ratio(
         self,
@@ -205,7 +208,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> bool(heat_fit.probability_ratio(4, years=(1981, 2020), quantile=0.95) > 0)
         True
         """
-        at = merged(at, values)
+        at = asked_of(self, at, values | {"year": years})
         return probabilities.probability_ratio(self._estimate, days, years, level, quantile, at)
 
     def extremal_coefficient(self, lag: Any, at: At = None, **values: Any) -> xr.DataArray:
@@ -227,7 +230,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> heat_fit.extremal_coefficient([1, 2, 3], year=2020).dims
         ('lag',)
         """
-        return probabilities.extremal_coefficient(self._estimate, lag, merged(at, values))
+        return probabilities.extremal_coefficient(self._estimate, lag, asked_of(self, at, values))
 
     def quantile(self, quantile: Any, at: At = None, **values: Any) -> xr.DataArray:
         """The fitted level that one day stays below with a given probability.
@@ -250,7 +253,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> heat_fit.quantile([0.97, 0.99], year=[1981, 2020]).dims
         ('quantile', 'year')
         """
-        return probabilities.level_at(self._estimate, quantile, merged(at, values))
+        return probabilities.level_at(self._estimate, quantile, asked_of(self, at, values))
 
     def simulate(
         self, n: int, *, seed: int | None = None, at: At = None, **values: Any
@@ -281,7 +284,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> heat_fit.simulate(100, seed=0, year=2020).sizes
         Frozen({'season': 100, 'day': 92})
         """
-        return simulation.simulate(self._estimate, n, seed, merged(at, values))
+        return simulation.simulate(self._estimate, n, seed, asked_of(self, at, values))
 
     def heatwaves_per_season(
         self,
@@ -316,7 +319,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> round(float(heat_fit.heatwaves_per_season(1, quantile=0.95, seed=0, year=2000)))
         3
         """
-        at = merged(at, values)
+        at = asked_of(self, at, values)
         return simulation.heatwaves_per_season(self._estimate, days, level, quantile, n, seed, at)
 
     def return_period(self, days: Any, **arguments: Any) -> xr.DataArray:

@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Generic, TypeVar
 import pandas as pd
 import xarray as xr
 
-from dxtreme.doubts import Doubt
+from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import check_share
 from dxtreme.inference.estimate import Estimate
+from dxtreme.inference.extrapolation import extrapolation_doubts
 from dxtreme.inference.family import Description
 from dxtreme.inference.stored import fit_groups, save_groups
 from dxtreme.inference.summaries import natural_covariance, summary_table
@@ -81,7 +82,7 @@ class Fit(Generic[AnyEstimate]):
         >>> dx.fit_gev(maxima, location="1 + year").at(year=[2000, 2020]).location.dims
         ('y', 'x', 'year')
         """
-        return self._estimate.at(merged(at, values))
+        return self._estimate.at(asked_of(self, at, values))
 
     def summary(self, confidence: float = 0.9) -> pd.DataFrame:
         """A table with a row for each estimated coefficient. A lazy fit is computed.
@@ -231,9 +232,14 @@ def known_doubts(result: Fit | Result) -> list[Doubt]:
     return [] if unknown or estimate.is_replicate else estimate.doubts
 
 
-def merged(at: Mapping[str, Any] | None, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The covariates that a method got as the mapping `at` and as keywords, together."""
-    return {**(at or {}), **values}
+def asked_of(fit: Fit, at: Mapping[str, Any] | None, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The covariates that a method got as the mapping `at` and as keywords, together.
+
+    Every method of every fit takes its covariates from here, so all warn of extrapolation alike.
+    """
+    covariates = {**(at or {}), **values}
+    announce(extrapolation_doubts(estimate_of(fit), covariates))
+    return covariates
 
 
 def _with_doubts(result: Fit | Result) -> Description:

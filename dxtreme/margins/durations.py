@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.time.running import DURATION
+from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
 
@@ -14,6 +15,7 @@ _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 _SPELLINGS = {"second": "s", "minute": "min", "hour": "h", "hr": "h", "day": "d"}
 
 
+@each_doubt_once
 def duration_curves(
     fit: Any,
     period: Any,

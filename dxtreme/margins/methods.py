@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from dxtreme.data.covariates import Covariates
-from dxtreme.inference.results import Fit, estimate_of, merged, result_of
+from dxtreme.inference.results import Fit, asked_of, estimate_of, result_of
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import unit_frechet
 from dxtreme.margins.limits.levels import level_interval
@@ -136,7 +136,7 @@ def return_level(
     >>> dx.fit_gev(maxima).return_level([10, 100]).dims
     ('period', 'y', 'x')
     """
-    return levels_of(estimate_of(self), period, merged(at, values), annual)
+    return levels_of(estimate_of(self), period, asked_of(self, at, values), annual)
 
 
 def return_period(
@@ -168,7 +168,7 @@ def return_period(
     >>> round(float(fit.return_period(fit.return_level(50)).max()), 6)
     50.0
     """
-    return periods_of(estimate_of(self), level, merged(at, values), annual)
+    return periods_of(estimate_of(self), level, asked_of(self, at, values), annual)
 
 
 def return_level_interval(
@@ -213,7 +213,9 @@ def return_level_interval(
     >>> bool((limits.sel(bound="lower") < fit.return_level(100)).all())
     True
     """
-    return level_interval(estimate_of(self), period, merged(at, values), confidence, small_sample)
+    return level_interval(
+        estimate_of(self), period, asked_of(self, at, values), confidence, small_sample
+    )
 
 
 def to_frechet(

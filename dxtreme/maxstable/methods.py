@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from dxtreme.inference.optimisation.searched import plain
-from dxtreme.inference.results import Fit, estimate_of, merged, result_of
+from dxtreme.inference.results import Fit, asked_of, estimate_of, result_of
 from dxtreme.maxstable.estimate import PairwiseEstimate
 from dxtreme.maxstable.pair_summaries import fitted_concurrence, fitted_theta
 
@@ -85,7 +85,7 @@ def extremal_coefficient(
     ('distance',)
     """
     return fitted_theta(
-        estimate_of(self), (distance, direction, height_difference), merged(at, values)
+        estimate_of(self), (distance, direction, height_difference), asked_of(self, at, values)
     )
 
 
@@ -115,5 +115,5 @@ def concurrence(
     ('distance',)
     """
     return fitted_concurrence(
-        estimate_of(self), (distance, direction, height_difference), merged(at, values)
+        estimate_of(self), (distance, direction, height_difference), asked_of(self, at, values)
     )

@@ -15,7 +15,7 @@ from dxtreme.inference.optimisation.searched import (
     on_bound,
     with_constants,
 )
-from dxtreme.inference.results import Fit, merged
+from dxtreme.inference.results import Fit, asked_of
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 from dxtreme.maxstable import methods
@@ -88,7 +88,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         (2, 2)
         """
         check_one_region(self._estimate)
-        return model_at(self._estimate.model, self._estimate, merged(at, values))
+        return model_at(self._estimate.model, self._estimate, asked_of(self, at, values))
 
     def profile_intervals(self, confidence: float = 0.9) -> xr.Dataset:
         """Profile-likelihood limits of the parameters of dependence.
@@ -160,7 +160,9 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> float(fit.extremal_coefficient_map({"x": 2, "y": 3}).sel(x=2, y=3))
         1.0
         """
-        return fitted_theta(self._estimate, seen_from(self._estimate, origin), merged(at, values))
+        return fitted_theta(
+            self._estimate, seen_from(self._estimate, origin), asked_of(self, at, values)
+        )
 
     def concurrence_map(
         self, origin: Selector, at: Mapping[str, Any] | None = None, **values: Any
@@ -183,7 +185,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         ('y', 'x')
         """
         return fitted_concurrence(
-            self._estimate, seen_from(self._estimate, origin), merged(at, values)
+            self._estimate, seen_from(self._estimate, origin), asked_of(self, at, values)
         )
 
     def simulate(
@@ -224,7 +226,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> fit.simulate(seed=1).sizes == maxima.sizes, fit.simulate(5).shape
         (True, (5, 6, 6))
         """
-        return simulate_fit(self._estimate, n, seed, frechet, merged(at, values))
+        return simulate_fit(self._estimate, n, seed, frechet, asked_of(self, at, values))
 
     def storms(
         self,
@@ -270,7 +272,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> list(storms.catalogue)
         ['year', 'x', 'y', 'peak', 'return_period', 'area', 'n_sites']
         """
-        settings = event_settings(years, period, seed, merged(at, values))
+        settings = event_settings(years, period, seed, asked_of(self, at, values))
         if store is None:
             return Storms(events_of(self._estimate, settings))
         target = Store(store, storage_options)
@@ -316,7 +318,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> maps.sel(x=1, y=1).values.round(6).tolist()
         [40.0, 40.0, 40.0]
         """
-        return storms_given(self._estimate, values, n, seed, merged(at, more))
+        return storms_given(self._estimate, values, n, seed, asked_of(self, at, more))
 
     def simulate_given(
         self,
@@ -349,7 +351,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> fit.simulate_given(maxima.sel(time=2020, x=[0, 5], y=[0, 5]), 10).shape
         (10, 6, 6)
         """
-        return maxima_given(self._estimate, values, n, seed, merged(at, more))
+        return maxima_given(self._estimate, values, n, seed, asked_of(self, at, more))
 
     def check_areas(
         self, period: float = 10, *, n: int = 100, confidence: float = 0.9, seed: int = 0
@@ -531,7 +533,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> bool(fit.joint_return_level(50, pair) < fit.margins.return_level(50)[0, 0])
         True
         """
-        return joint_level(self._estimate, period, selectors, merged(at, values), n, seed)
+        return joint_level(self._estimate, period, selectors, asked_of(self, at, values), n, seed)
 
     def joint_exceedance(
         self,
@@ -564,7 +566,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> round(float(fit.joint_exceedance(fit.joint_return_level(50, pair), pair)), 6)
         0.02
         """
-        return joint_chance(self._estimate, levels, selectors, merged(at, values), n, seed)
+        return joint_chance(self._estimate, levels, selectors, asked_of(self, at, values), n, seed)
 
     def period_maxima(
         self,
@@ -603,4 +605,6 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> fit.period_maxima(50, [{"x": 0, "y": 0}, {"x": 1, "y": 0}], n=100).shape
         (100, 2)
         """
-        return draw_period_maxima(self._estimate, years, selectors, merged(at, values), n, seed)
+        return draw_period_maxima(
+            self._estimate, years, selectors, asked_of(self, at, values), n, seed
+        )

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.doubts import Doubt
+from dxtreme.doubts import Doubt, each_doubt_once
 from dxtreme.errors import check_share
 from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.family import Description
@@ -59,6 +59,7 @@ class Bootstrap(Result):
         """
         return self._drawn.clic
 
+    @each_doubt_once
     def intervals(
         self,
         confidence: float = 0.9,
@@ -117,6 +118,7 @@ class Bootstrap(Result):
         )
         return result.assign_coords(bound=["lower", "upper"])
 
+    @each_doubt_once
     def bias_corrected(
         self,
         *,
@@ -145,6 +147,7 @@ class Bootstrap(Result):
         """
         return summarise(self._drawn, corrected, statistic, transform, batched, {}, {})
 
+    @each_doubt_once
     def summary(
         self,
         confidence: float = 0.9,
@@ -184,6 +187,7 @@ class Bootstrap(Result):
         both = [result.isel(statistic=[0, 1]), limits]
         return xr.concat(both, "statistic", data_vars="all", coords="minimal", compat="override")
 
+    @each_doubt_once
     def apply(self, statistic: Statistic, *, batched: bool = False) -> Any:
         """Evaluate a statistic for every replicate, each with its own refitted margins.
 

@@ -11,7 +11,9 @@ import xarray as xr
 from pydantic import Field
 
 from dxtreme.data.checksum import digest
+from dxtreme.doubts import announce
 from dxtreme.errors import InputError
+from dxtreme.inference.extrapolation import extrapolation_doubts
 from dxtreme.inference.results import description_of, estimate_of
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
@@ -101,6 +103,8 @@ def _stamp(settings: dict[str, Any], store: Store) -> str:
 
 
 def _catalogue(run: Run) -> xr.Dataset:
+    # A table keeps its doubts, so those of the storms' climate are raised here.
+    announce(extrapolation_doubts(estimate_of(run.fit), run.study.storms.at))
     return read_storms(run.store).catalogue
 
 
