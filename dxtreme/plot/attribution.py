@@ -22,9 +22,11 @@ from dxtreme.plot.common import (
     RED,
     band,
     finish,
+    keep_readable,
     label,
     one_axes,
     plain_ticks,
+    share_text,
     site_index,
     site_title,
     text,
@@ -75,6 +77,7 @@ def attribution_trend(
         ax.plot(x, level, line, color=RED, label=f"{period}-year level")
     ax.plot(now[name], result["level"], "s", fillstyle="none", ms=9, label="the event", **_EVENT)
     ax.axvline(then[name], color=BLUE, linewidth=1, label="counterfactual")
+    keep_readable(ax, maxima.values, result["level"].values)
     return finish(ax, text(name), label(maxima), site_title(site))
 
 
@@ -83,7 +86,8 @@ def attribution_curves(
 ) -> Axes:
     """Draw the return levels of both climates at one site, with the level of the event.
 
-    The points are the observed maxima, moved to each climate by the fit. The bands are 90% limits.
+    The points are the observed maxima, moved to each climate by the fit. The bands have the
+    confidence of the result, and are cut off where they would flatten the points.
 
     Parameters
     ----------
@@ -110,19 +114,25 @@ def attribution_curves(
     log_z = log_z[np.isfinite(log_z)]
     chance = (np.arange(len(log_z)) + 1) / (len(log_z) + 1)
     observed_periods = 1 / (1 - chance**estimate.blocks.per_year)
+    confidence = result["change_limits"].attrs["confidence"]
+    matters = [result["level"].values]
     both = zip(climates_of(result), ("factual", "counterfactual"), (RED, BLUE), strict=True)
     for at, name, colour in both:
         level = levels_of(estimate, periods, at).squeeze()
         ax.plot(periods, level, color=colour, label=name)
-        lower, upper = level_interval(estimate, periods, at, 0.9).squeeze().transpose("bound", ...)
+        limits = level_interval(estimate, periods, at, confidence)
+        lower, upper = limits.squeeze().transpose("bound", ...)
         band(ax, periods, lower, upper, color=colour)
         law: list[Any] = [values.item() for values in estimate.law_at(at).values()]
         moved = estimate.sign * from_log_frechet(log_z, *law, estimate.sign)  # type: ignore[call-arg]
         ax.plot(observed_periods, moved, "o", markersize=3, color=colour)
+        matters.append(moved)
     ax.axhline(float(result["level"]), linewidth=1, label="the event", **_EVENT)
     ax.set(xscale="log", xlim=(1.1, 2000))
     plain_ticks(ax.xaxis)
-    return finish(ax, "return period (years), with 90% limits", label(maxima), site_title(site))
+    keep_readable(ax, *matters)
+    x_label = f"return period (years), with {share_text(confidence)} limits"
+    return finish(ax, x_label, label(maxima), site_title(site))
 
 
 def probability_ratio_map(

@@ -3,7 +3,7 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,10 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED, GREY = *COLOURS[:2], "#666666"
 _MARKERS = "osD^v<>"
 _COLUMNS, _LABEL_WIDTH = 3, 45
+# An axis shows up to this many times the range of what matters on either side of it.
+_ROOM = 1.25
+# A band ends this many times the range of the lines beyond them, which is far out of sight.
+_OUT_OF_SIGHT = 1e4
 
 
 def one_axes(ax: Axes | None) -> Axes:
@@ -49,6 +53,11 @@ def text(value: Any) -> str:
     """A value as text for a figure, escaped so that matplotlib reads no mathematics in it."""
     words = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1000 else str(value)
     return words.removesuffix(".0")[:200].replace("$", r"\$")
+
+
+def share_text(share: float) -> str:
+    """A confidence level in per cent, such as 90% or 99.5%."""
+    return f"{100 * share:.4g}%"
 
 
 def label(values: xr.DataArray) -> str:
@@ -120,8 +129,43 @@ def site_title(site: Selector | None) -> str:
 
 
 def band(ax: Axes, x: Any, lower: Any, upper: Any, name: str = "", color: str = BLUE) -> None:
-    """Shade the area between a lower and an upper limit."""
+    """Shade the area between a lower and an upper limit.
+
+    Matplotlib leaves out infinite limits. After the lines are drawn, such limits are shaded to far
+    beyond them, and `keep_readable` then chooses what to show.
+    """
+    drawn = [np.asarray(line.get_ydata(), float) for line in ax.lines]
+    if (values := _finite(drawn)).size and np.ptp(values) > 0:
+        reach = _OUT_OF_SIGHT * np.ptp(values)
+        limits = [np.asarray(lower), np.asarray(upper)]
+        lower, upper = np.clip(limits, values.min() - reach, values.max() + reach)
     ax.fill_between(x, lower, upper, color=color, alpha=0.18, linewidth=0, label=name)
+
+
+def keep_readable(ax: Axes, *matters: Any) -> None:
+    """Cut the vertical axis where a band or a curve would flatten the values that matter.
+
+    Call it last, when the axis has its scale.
+    """
+    scale = ax.yaxis.get_transform()
+    values = _finite(matters)
+    bottom, top = ax.dataLim.intervaly
+    if ax.get_yscale() == "log":
+        values = values[values > 0]
+        bottom = max(bottom, ax.dataLim.minposy)
+    if not values.size or np.ptp(values) == 0:
+        return
+    low, high, bottom, top = scale.transform(np.array([values.min(), values.max(), bottom, top]))
+    room = _ROOM * (high - low)
+    margin = 0.05 * (high - low)
+    bottom = max(min(bottom, low) - margin, low - room)
+    top = min(max(top, high) + margin, high + room)
+    ax.set_ylim(*scale.inverted().transform(np.array([bottom, top])))
+
+
+def _finite(arrays: Iterable[Any]) -> np.ndarray:
+    values = np.concatenate([[], *map(np.ravel, arrays)])
+    return values[np.isfinite(values)]
 
 
 def plain_ticks(axis: Any) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError
 from dxtreme.plot.common import (
     GREY,
@@ -24,6 +25,7 @@ _ALONG = ("distance", "pair")
 _MAX_POINTS = 20_000
 
 
+@each_doubt_once
 def extremal_coefficient(
     table: xr.Dataset,
     fit: Any = None,
@@ -64,6 +66,7 @@ def extremal_coefficient(
     return finish(ax, label(table["distance"]), "extremal coefficient", chosen_labels(table))
 
 
+@each_doubt_once
 def chi(
     table: xr.Dataset,
     fit: Any = None,

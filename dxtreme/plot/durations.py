@@ -12,6 +12,7 @@ from dxtreme.errors import InputError
 from dxtreme.plot.common import (
     band,
     finish,
+    keep_readable,
     label,
     lines_of,
     one_axes,
@@ -72,6 +73,7 @@ def duration_curves(
             lower, upper = line[limits].transpose("bound", ...)
             band(ax, x, lower, upper, color=style["color"])
     ax.set(xscale="log", yscale="log")
+    keep_readable(ax, curves[variable].values)
     plain_ticks(ax.xaxis)
     plain_ticks(ax.yaxis)
     ax.set_xticks(x.values)

@@ -10,6 +10,7 @@ from scipy.special import betaincinv, ndtri
 
 from dxtreme.data.axes import time_dim
 from dxtreme.data.space.site_lookup import Selector
+from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError, check_share
 from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.plot.common import (
@@ -17,18 +18,23 @@ from dxtreme.plot.common import (
     GREY,
     band,
     finish,
+    keep_readable,
     label,
     one_axes,
     only,
     plain_ticks,
     several_axes,
+    share_text,
     site_index,
     site_title,
 )
 
 _PERIODS = np.geomspace(1.1, 500, 30)
+# Without observations, the levels up to this period stay readable however heavy the tail is.
+_READABLE_PERIOD = 50
 
 
+@each_doubt_once
 def return_levels(
     fit: Any,
     site: Selector | None = None,
@@ -71,14 +77,18 @@ def return_levels(
     level = only(fit.return_level(_PERIODS, at, **values), ["period"]).compute()
     ax.plot(_PERIODS, level, color=BLUE, label="fitted")
     estimate, maxima = estimate_of(fit), _maxima(fit)
+    matters = level.values[_PERIODS <= _READABLE_PERIOD]
     if maxima is not None and not estimate.covariates and len(set(estimate.blocks.month)) == 1:
         observed = estimate.sign * np.sort(estimate.sign * maxima[np.isfinite(maxima)])
         periods = (len(observed) + 1) / np.arange(len(observed), 0, -1)
         ax.plot(periods, observed, "o", color="black", ms=3.5, label="observed")
+        matters = observed
     has_limits = hasattr(fit, "return_level_interval") and estimate.settings["method"] == "mle"
     if estimate.evidence and has_limits:
         limits = fit.return_level_interval(_PERIODS, at, confidence=confidence, **values)
-        _bounded_band(ax, only(limits, ["period", "bound"]), f"{confidence:.0%} limits")
+        lower, upper = only(limits, ["period", "bound"]).transpose("bound", ...).values
+        band(ax, _PERIODS, lower, upper, f"{share_text(confidence)} limits")
+    keep_readable(ax, matters)
     ax.set_xscale("log")
     plain_ticks(ax.xaxis)
     return finish(ax, "return period (years)", label(level), site_title(site))
@@ -116,7 +126,7 @@ def qq(
     rank = np.arange(1, len(observed) + 1)
     shares = 0.5 + confidence * np.array([[-0.5], [0], [0.5]])
     lower, middle, upper = -np.log(-np.log(betaincinv(rank, rank[::-1], shares)))
-    band(ax, middle, lower, upper, f"{confidence:.0%} pointwise")
+    band(ax, middle, lower, upper, f"{share_text(confidence)} pointwise")
     ax.plot(middle, middle, color=GREY, linewidth=1)
     ax.plot(middle, observed, "o", color="black", ms=3.5, label="observed")
     return finish(ax, "fitted quantile (Gumbel scale)", "observed quantile", site_title(site))
@@ -163,15 +173,6 @@ def thresholds(
             site_title(site) * (name == "shape"),
         )
     return axes
-
-
-def _bounded_band(ax: Axes, limits: xr.DataArray, name: str) -> None:
-    """Draw a band of limits, cut off where a huge or infinite one would flatten the curve."""
-    low, high = ax.get_ylim()
-    span = high - low
-    lower, upper = limits.transpose("bound", ...).values.clip(low - 4 * span, high + 4 * span)
-    band(ax, _PERIODS, lower, upper, name)
-    ax.set_ylim(max(ax.get_ylim()[0], low - 1.5 * span), min(ax.get_ylim()[1], high + 1.5 * span))
 
 
 def _at_site(fit: Any, site: Selector | None) -> Any:

@@ -12,6 +12,7 @@ from dxtreme.plot.common import (
     band,
     chosen_labels,
     finish,
+    keep_readable,
     lines_of,
     one_axes,
     only,
@@ -70,6 +71,7 @@ def spell_return_periods(
     if "empirical" in table.coords:
         ax.plot([], [], "o", color=GREY, fillstyle="none", label="observed")
     ax.set_yscale("log")
+    keep_readable(ax, *(line.get_ydata() for line in ax.lines))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     plain_ticks(ax.yaxis)
     title = chosen_labels(period.drop_vars("clusters_per_year", errors="ignore"))

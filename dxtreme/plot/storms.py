@@ -6,7 +6,18 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from dxtreme.errors import check_choice
-from dxtreme.plot.common import BLUE, COLOURS, GREY, band, finish, label, one_axes, plain_ticks
+from dxtreme.plot.common import (
+    BLUE,
+    COLOURS,
+    GREY,
+    band,
+    finish,
+    keep_readable,
+    label,
+    one_axes,
+    plain_ticks,
+    share_text,
+)
 from dxtreme.plot.maps import site_map
 
 
@@ -77,7 +88,8 @@ def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | N
         ax.plot(period, curves[which].sel(dependence=kind), line, color=colour, ms=4, label=name)
     if (limits := curves.get(f"{which}_limits")) is not None:
         lower, upper = limits.transpose("bound", ...)
-        band(ax, period, lower, upper, f"{limits.attrs['confidence']:.0%} limits")
+        band(ax, period, lower, upper, f"{share_text(limits.attrs['confidence'])} limits")
+    keep_readable(ax, 0.0, curves[which].values)
     ax.set(xscale="log", ylim=(0, None))
     plain_ticks(ax.xaxis)
     return finish(ax, "return period (years)", label(curves[which]))

@@ -91,3 +91,50 @@ def test_dollars_from_files_are_not_mathematics(maxima):
 def test_what_cannot_be_drawn_is_named(maxima, call, message):
     with pytest.raises(dx.InputError, match=message):
         call(maxima)
+
+
+def heavy_tail(shape):
+    """Thirty simulated years at the exact quantiles of a GEV, in a random order."""
+    chances = np.random.default_rng(0).permutation((np.arange(30) + 0.5) / 30)
+    values = stats.genextreme(-shape, 35, 9).ppf(chances)
+    return xr.DataArray(values, {"time": np.arange(1990, 2020)})
+
+
+def share_of_axis(ax, values):
+    """The share of the vertical axis that the values fill. They must all be in sight."""
+    points = [[ax.get_xlim()[0], float(value)] for value in (np.min(values), np.max(values))]
+    low, high = (ax.transData + ax.transAxes.inverted()).transform(points)[:, 1]
+    assert low > 0 and high < 1
+    return high - low
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+@pytest.mark.parametrize(("shape", "sign"), [(0.3, 1), (0.9, 1), (0.5, -1)])
+def test_the_record_stays_readable_beside_a_heavy_tail(shape, sign):
+    record = sign * heavy_tail(shape)
+    plain = dx.fit_gev(record, minima=sign < 0)
+    assert share_of_axis(dx.plot.return_levels(plain), record) > 0.25
+    fit = dx.fit_gev(record, location="1 + year", minima=sign < 0)
+    found = dx.attribute(fit, factual={"year": 2019}, counterfactual={"year": 1990}, period=50)
+    for figure in (dx.plot.attribution_curves, dx.plot.attribution_trend):
+        ax = figure(fit, found)
+        assert share_of_axis(ax, record) > 0.2
+        assert min(ax.get_ylim()) < found["level"] < max(ax.get_ylim())
+
+
+def test_the_bands_of_an_attribution_have_its_confidence():
+    fit = dx.fit_gev(heavy_tail(0.1), location="1 + year")
+    climates = {"factual": {"year": 2019}, "counterfactual": {"year": 1990}}
+    ax = dx.plot.attribution_curves(fit, dx.attribute(fit, **climates, period=20, confidence=0.995))
+    x, y = ax.collections[0].get_paths()[0].vertices.T
+    limits = fit.return_level_interval(x.min(), year=2019, confidence=0.995)
+    np.testing.assert_allclose(np.unique(y[x == x.min()]), limits, rtol=1e-4)
+    assert "99.5% limits" in ax.get_xlabel()
+
+
+def test_an_infinite_limit_is_shaded_to_the_edge():
+    period = xr.DataArray([1.0, 10, 100], {"days": [1, 3, 5]})
+    limits = xr.concat([period / 2, (2 * period).where(period < 100, np.inf)], "bound")
+    ax = dx.plot.spell_return_periods(period, limits=limits)
+    assert share_of_axis(ax, period) > 0.25
+    assert ax.collections[0].get_paths()[0].contains_point((4.99, ax.get_ylim()[1]))
