@@ -12,8 +12,9 @@ from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError
 from dxtreme.io.paths import PathLike
 from dxtreme.io.tables.codes import without_codes
-from dxtreme.io.tables.dates import MONTHS, without_zero_decimals
+from dxtreme.io.tables.dates import MONTHS, decimal_years, without_zero_decimals
 from dxtreme.io.tables.delimited import Dialect, Table
+from dxtreme.io.tables.endings import check_stated_end
 from dxtreme.io.tables.layout import is_comment, layout_of
 from dxtreme.io.tables.spaced import (
     MONTH_NAMES,
@@ -84,6 +85,9 @@ def read_index(
     dialect = Dialect(dayfirst, decimal, encoding, Codes.of(missing))
     text, doubts = decoded(path, encoding)
     found = _all_series(text, str(path), dialect, doubts)
+    if len({id(source.table) for source in found.values()}) == 1:
+        # Daily records are no index, whichever of their columns is chosen.
+        _check_once(next(iter(found.values())))
     main = [label for label, source in found.items() if not source.summary]
     label = _choose(path, main if column is None else list(found), column)
     series = _series(found[label])
@@ -97,14 +101,19 @@ def read_index(
     return carrying(series.rename(name), doubts)
 
 
+def _check_once(source: _Source) -> None:
+    unit = "year" if source.yearly else "month"
+    if (twice := pd.Index(source.steps).duplicated()).any():
+        line = source.table.cells.index[twice.argmax() // len(source.columns)]
+        raise InputError(
+            f"{source.table.path}, line {line} repeats a {unit}. An index has one value a {unit}."
+        )
+
+
 def _series(source: _Source) -> pd.Series:
     """The values from the first to the last, with NaN for the steps that are missing between."""
-    table, unit = source.table, "year" if source.yearly else "month"
-    if (twice := pd.Index(source.steps).duplicated()).any():
-        line = table.cells.index[twice.argmax() // len(source.columns)]
-        raise InputError(
-            f"{table.path}, line {line} repeats a {unit}. An index has one value a {unit}."
-        )
+    _check_once(source)
+    table = source.table
     # GISTEMP fills the months that are still to come with asterisks.
     table = table.with_columns(
         {n: table.cells[n].str.replace(r"^\*+$", "", regex=True) for n in source.columns}
@@ -122,14 +131,14 @@ def _series(source: _Source) -> pd.Series:
 
 def _all_series(text: str, path: str, dialect: Dialect, doubts: list[Doubt]) -> dict[str, _Source]:
     """Every series of a file, by name."""
-    lines = text.splitlines()
+    lines = text.split("\n")
     dated = r"\W*(\w+\W+){0,2}\d{4}|.*[,;|\t]\W?\d{4}\b"
     numeric = [line for line in lines if re.match(dated, line) and not is_comment(line)]
     delimited = sum(bool(re.search(r"[,;|]|\t", line)) for line in numeric) > len(numeric) / 2
     layouts = [("", layout_of(text, path))] if delimited else spaced_tables(lines, path)
     found: dict[str, _Source] = {}
     for title, layout in layouts:
-        table = Table.of(path, layout, dialect, doubts)
+        table = Table.of(path, text, layout, dialect, doubts)
         for series, source in _series_of(_named(table) if table.heading.empty else table).items():
             label = " ".join(filter(None, (title if len(layouts) > 1 else "", series)))
             label = label or Path(path).name.split(".")[0]
@@ -144,6 +153,12 @@ def _all_series(text: str, path: str, dialect: Dialect, doubts: list[Doubt]) -> 
 
 def _named(table: Table) -> Table:
     """Give names to the columns of a table without a header, as far as its shape settles them."""
+    flags = [
+        name
+        for name, cells in table.cells.items()
+        if table.is_remarks(name) and _month_numbers(cells).isna().any()
+    ]
+    table = replace(table, cells=table.cells.drop(columns=flags))
     first, *rest = table.cells.columns
     if len(rest) in (12, 13) and table.cells[first].is_unique:
         names = ["year", *TWELVE_MONTHS, "annual"][: len(rest) + 1]
@@ -162,9 +177,10 @@ def _series_of(table: Table) -> dict[str, _Source]:
     if year and dated and not month and not table.cells[year].is_unique:
         time = dated
     rest = [n for n in table.cells if n not in (time, year, month) and not table.is_remarks(n)]
-    times = _decimal_years(table, time) if month is None else None
+    times = decimal_years(table.cells[time]) if month is None else None
     times = table.times(time) if times is None else times
     if times.dtype.kind == "M":
+        check_stated_end(table.path, table.preamble, times)
         dates = pd.DatetimeIndex(times)
         yearly = len(dates) > 1 and dates.month.nunique() == 1 and dates.year.is_unique
         steps = np.asarray(dates.year if yearly else 12 * dates.year + dates.month - 1, np.int64)
@@ -181,20 +197,6 @@ def _series_of(table: Table) -> dict[str, _Source]:
             others = [name for name in rest if name not in across]
             return {"": months} | {n: _Source(table, [n], years, True, True) for n in others}
     return {name: _Source(table, [name], years, yearly=True) for name in rest}
-
-
-def _decimal_years(table: Table, column: str) -> np.ndarray | None:
-    """The months of times such as 2001.042, if each is the start or the middle of its month."""
-    cells = table.cells[column]
-    if len(cells) < 2 or not cells.str.fullmatch(r"\d{4}([.,]\d+)?").all():
-        return None
-    months = 12 * (cells.str.replace(",", ".").to_numpy(float) - 1970)
-    # 2001.01 to 2001.12 are another spelling, which does not fall on twelfths of a year.
-    for offset in (0, 0.5):
-        whole = np.rint(months - offset)
-        if np.abs(months - offset - whole).max() < 0.1 and (months % 12).any():
-            return whole.astype(int).astype("datetime64[M]").astype("datetime64[s]")
-    return None
 
 
 def _month_numbers(text: pd.Series) -> pd.Series:

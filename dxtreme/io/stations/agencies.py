@@ -1,23 +1,62 @@
-"""What the columns and codes of ECA&D, the USGS, NOAA and the Bureau of Meteorology mean."""
+"""What the columns of the agencies' tables mean: their stations, times and units."""
 
 import re
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
-from dxtreme.doubts import Doubt
+from dxtreme.io.stations.peaks import start_of_water_year
 from dxtreme.io.tables.delimited import Table
+from dxtreme.io.tables.endings import cut_short
 from dxtreme.io.tables.headers import id_column, is_flag, plain_name
 
-_PERIOD = "period_over_which_rainfall_was_measured"
-_BOOKKEEPING = re.compile(
-    rf"souid|product_code|({_PERIOD}|days_of_accumulation).*|peak_tm|year_last_pk|ag_.*|obs_time"
+#: The Bureau of Meteorology's names for the number of days in a reading of rain.
+BUREAU_PERIODS = (
+    "period_over_which_rainfall_was_measured",
+    "accumulated_number_of_days_over_which_the_precipitation_was_measured",
 )
-#: What the USGS writes in place of a value, such as "Ice" and "Eqp" for a failure of equipment.
-_USGS_WORDS = ("ice", "eqp", "ssn", "bkw", "dis", "dry", "fld", "mnt", "pr", "rat", "tst", "zfl")
+#: NOAA's columns of hourly and quarter-hourly rain, and the step that ends at each stamp.
+NOAA_RAIN = {"hpcp": "1h", "qpcp": "15min"}
+
+_BOOKKEEPING = re.compile(
+    rf"({'|'.join(BUREAU_PERIODS)}|days_of_accumulation).*|souid|product_code|peak_tm|year_last_pk"
+    r"|ag_.*|obs_time|ob_day_cnt|ob_hour_count|qn(_\d+)?|rejected_year|md(pr|sf|ev|wm)"
+)
 _US_ZONES = {"A": 4, "E": 5, "C": 6, "M": 7, "P": 8, "AK": 9, "H": 10}
-_KEEP = "To keep them, pass missing=[] (--missing none)."
+#: The DWD's sums and gusts, and the step that ends at each of their stamps.
+_DWD_STEPS = {
+    "r1": "1h",
+    "fx_911": "1h",
+    "rws_10": "10min",
+    "fx_10": "10min",
+    "rs_05": "5min",
+    "rs_01": "1min",
+}
+#: Each agency's units, and a pattern for the names of the columns that have them.
+_DWD_UNITS = {
+    "mm": r"R1|RS|RSK|RWS_10|RS_0[15]|MO_RR|MX_RS|JA_RR",
+    "degC": r"T[MXNG]K|TT_TU|T[TDXN]_10|T[MXN]5_10",
+    "m/s": r"F|FF|F[XM]|FX_911|F[FXN]_10|FMX_10",
+    "cm": r"N?SH_TAG|SHK_TAG",
+    "hPa": r"PM?|P0|PP_10|VPM",
+    "%": r"UPM|RF_TU|RF_10",
+}
+_GHCN_UNITS = {
+    "0.1 mm": r"PRCP|MDPR|EVAP|MDEV|WESD|WESF",
+    "mm": r"SNOW|SNWD",
+    "0.1 degC": r"TMAX|TMIN|TAVG|TOBS|MDTX|MDTN|MNPN|MXPN|S[NX]\d\d",
+    "0.1 m/s": r"AWND|WSF[125GIM]",
+}
+KNMI_UNITS = {
+    "0.1 mm": r"RD|RHX?|EV24",
+    "0.1 degC": r"T[GNXD]?|T10N?",
+    "0.1 m/s": r"F[GHFX]|FH[XN]|FXX|FHVEC",
+    "0.1 hPa": r"P[GXN]?",
+    "0.1 h": r"SQ|DR",
+    "J/cm2": r"Q",
+    "%": r"U[GXN]?|SP",
+    "cm": r"SX",
+}
 
 
 def is_bookkeeping(name: str) -> bool:
@@ -27,133 +66,136 @@ def is_bookkeeping(name: str) -> bool:
 
 def in_common_form(table: Table) -> Table:
     """The table with a column of station ids and times that need no knowledge of the agency."""
-    if (source := table.find("souid")) and not id_column(table.cells.columns):
-        named = re.search(r"STAID: *(\d+)", table.preamble)
-        table = table.with_columns({"STAID": named[1] if named else table.cells[source]})
+    for rewritten in (_ecad, _usgs, _dwd, _midas, _canada, _noaa):
+        table = rewritten(table)
+    return table
+
+
+def usual_column(table: Table) -> str | None:
+    """The values that a file is published for, where it also holds others."""
+    if table.find("rejected_year"):
+        return table.find("flow")
+    return table.find("peak_va", "prcp_amt", *NOAA_RAIN)
+
+
+def units_of(table: Table, column: str) -> str | None:
+    """The units that the header, or else the agency, gives a column."""
+    if column in table.units:
+        return table.units[column]
+    if stated := re.search(rf"(?m)^[\d -]+{re.escape(column)} *:.* in (.+?)\s*$", table.preamble):
+        return stated[1].replace("&#176;", "°")
+    if re.fullmatch(r"peak_va|(\d+_)?00060(_\d{5})?", column):
+        return "ft3/s"
+    return None
+
+
+def with_units(table: Table, patterns: dict[str, str]) -> Table:
+    """The table with an agency's units for the columns whose header states none."""
+    known = {name: units for name in table.cells if (units := _looked_up(name, patterns))}
+    return replace(table, units=known | table.units)
+
+
+def with_element_units(table: Table, element: str, column: str) -> Table:
+    """A table of one element of GHCN-Daily with its units, if it has NOAA's own columns.
+
+    Climate Data Online and other services convert the values, and do not say to what.
+    """
+    units = _looked_up(element, _GHCN_UNITS)
+    if units is None or not (table.find("element") and table.find("data_value")):
+        return table
+    return replace(table, units={column: units} | table.units)
+
+
+def _looked_up(name: str, patterns: dict[str, str]) -> str | None:
+    for units, pattern in patterns.items():
+        if re.fullmatch(pattern, name.upper()):
+            return units
+    return None
+
+
+def _ecad(table: Table) -> Table:
+    source = table.find("souid")
+    if not source or id_column(table.cells.columns):
+        return table
+    named = re.search(r"STAID: *(\d+)", table.preamble)
+    return table.with_columns({"STAID": named[1] if named else table.cells[source]})
+
+
+def _usgs(table: Table) -> Table:
     if (zone := table.find("tz_cd")) and (stamp := table.find("datetime")):
         offsets = {f"{k}ST": f"-{hours:02d}:00" for k, hours in _US_ZONES.items()}
         offsets |= {f"{k}DT": f"-{hours - 1:02d}:00" for k, hours in _US_ZONES.items()}
         offset = table.cells[zone].map(lambda name: offsets.get(name, ""))
         table = table.with_columns({stamp: table.cells[stamp] + offset})
     if peak := table.find("peak_dt"):
-        table = table.with_columns({peak: table.cells[peak].map(_start_of_water_year)})
+        table = table.with_columns({peak: table.cells[peak].map(start_of_water_year)})
     return table
 
 
-def _start_of_water_year(date: str) -> str:
-    """The USGS gives one peak for each year from October, and 00 for an unknown month or day."""
-    match = re.fullmatch(r"(\d{4})(?:-(0\d|1[012])(?:-\d\d)?)?", date)
-    return f"{int(match[1]) - (int(match[2] or 0) < 10)}-10-01" if match else date
+def _dwd(table: Table) -> Table:
+    """The DWD writes -999 for a missing value, and "eor" at the end of each record."""
+    stamp = table.find("mess_datum", "mess_datum_beginn")
+    if not stamp:
+        return table
+    if end := table.find("eor"):
+        closed = table.cells[end].str.lower() == "eor"
+        if closed.any() and not closed.iloc[-1]:
+            raise cut_short(table.path, f"its last line, {closed.index[-1]}, lacks the mark 'eor'")
+    if (summed := table.find(*_DWD_STEPS)) and table.find("mess_datum"):
+        table = replace(table, step=pd.Timedelta(_DWD_STEPS[plain_name(summed)]))
+    blanked = {
+        name: cells.mask(cells.isin(["-999", "-999.0", "-999.00", "-999,0"]), "")
+        for name, cells in table.cells.items()
+    }
+    return with_units(table.with_columns(blanked), _DWD_UNITS).renamed({stamp: "date"})
 
 
-def usual_column(table: Table) -> str | None:
-    """The values that a file is published for, where it also holds others."""
-    return table.find("peak_va")
+def _midas(table: Table) -> Table:
+    """The Met Office's MIDAS, whose open files describe the station above the table."""
+    stamp = table.find("ob_date", "ob_end_time", "ob_time")
+    if not stamp:
+        return table
+    if not id_column(table.cells.columns) and (source := table.find("src_id")):
+        table = table.renamed({source: "station"})
+    table = _without_superseded_rows(table, stamp)
+
+    if place := re.search(r"(?m)^location,G,([-\d.]+),([-\d.]+),*$", table.preamble):
+        table = table.with_columns({"lat": place[1], "lon": place[2]})
+    described = re.findall(r"(?m)^long_name,(\w+),.*,([^,\n]+),*$", table.preamble)
+    stated = {name: units for name, units in described if units != "1"}
+    table = replace(table, units=stated | table.units)
+    counts = table.find("ob_hour_count")
+    if counts and table.find("prcp_amt") and table.cells[counts].isin(["1", "1.0"]).any():
+        table = replace(table, step=pd.Timedelta("1h"))
+    return with_units(table, {"mm": "PRCP_AMT"}).renamed({stamp: "date"})
 
 
-def units_of(table: Table, column: str) -> str | None:
-    """The units that the header, or else the agency, gives a column."""
-    stated = re.search(rf"(?m)^[\d -]+{re.escape(column)} *:.* in (.+?)\s*$", table.preamble)
-    discharge = re.fullmatch(r"peak_va|(\d+_)?00060(_\d{5})?", column)
-    implied = stated[1].replace("&#176;", "°") if stated else "ft3/s" if discharge else None
-    return table.units.get(column, implied)
+def _without_superseded_rows(table: Table, stamp: str) -> Table:
+    """MIDAS may list a time twice: before and after its checks, or for one hour and for twelve."""
+    cells = table.cells
+    ids = id_column(cells.columns)
+    keys = [cells[name] for name in (ids, stamp) if name]
+    kept = pd.Series(True, cells.index)
+    if table.find("prcp_amt") and (counts := table.find("ob_hour_count", "ob_day_cnt")):
+        steps = pd.to_numeric(cells[counts], errors="coerce")
+        kept &= ~(steps > steps.groupby(keys).transform("min"))
+    if version := table.find("version_num"):
+        checked = kept & (cells[version] == "1")
+        kept &= checked | ~checked.groupby(keys).transform("any")
+    return replace(table, cells=cells[kept])
 
 
-def screened_values(table: Table, column: str) -> np.ndarray:
-    """A column's numbers, with NaN where the agency's own marks say that there is no value."""
-    if table.find("agency_cd", "site_no"):
-        table = _without_usgs_words(table, column)
-    values = table.numbers([column])[:, 0]
-    for screen in (_ecad_quality, _noaa_quality, _accumulations, _historic_peaks):
-        values[screen(table, column, values)] = np.nan
-    return values
+def _canada(table: Table) -> Table:
+    """Environment Canada's downloads, of one station or of several."""
+    if (stamp := table.find("local_date")) and (ids := table.find("climate_identifier")):
+        return table.renamed({stamp: "date", ids: "station"})
+    ids = table.find("climate_id")
+    if ids and not id_column(table.cells.columns) and table.cells[ids].nunique() > 1:
+        return table.renamed({ids: "station"})
+    return table
 
 
-def _marks(table: Table, *names: str) -> pd.Series:
-    """The first of these columns that is there, or else empty cells."""
-    found = table.find(*names)
-    return table.cells[found] if found else pd.Series("", table.cells.index, dtype=object)
-
-
-def _without_usgs_words(table: Table, column: str) -> Table:
-    cells = table.cells[column]
-    lower = cells.str.lower()
-    worded = lower.isin(_USGS_WORDS) & ~lower.isin(table.dialect.missing.texts)
-    if worded.any():
-        words = sorted(set(cells[worded]))
-        finding = (
-            f"{table.path}: {worded.sum():,} values are words ({', '.join(words)}), and count as "
-            "missing. Gaps from ice, floods or a dry bed are not random, and may hide extremes."
-        )
-        advice = f"Confirm them as gaps with missing={words} (--missing)."
-        table.doubts.append(Doubt("values_withheld", finding, advice))
-    return replace(table, cells=table.cells.assign(**{column: cells.mask(worded, "")}))
-
-
-def _report(table: Table, code: str, values: np.ndarray, finding: str, advice: str) -> None:
-    """Raise a doubt about these values, if there are any."""
-    if len(values):
-        opening = f"{table.path}: {len(values):,} values, of up to {values.max():g},"
-        table.doubts.append(Doubt(code, f"{opening} {finding}", advice))
-
-
-def _ecad_quality(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """A mask of the values that ECA&D's quality code 9 marks as missing.
-
-    Code 1 marks suspect values. True extremes often have it, so by default they are kept, with a
-    doubt.
-    """
-    nothing = np.zeros(len(values), bool)
-    if not table.find("staid", "souid"):
-        return nothing
-    quality, codes = _marks(table, f"q_{plain_name(column)}").to_numpy(), table.dialect.missing
-    gone = (quality == "9") | (values == -9999)
-    suspect = (quality == "1") & ~gone & np.isfinite(values)
-    if "suspect" in codes.texts:
-        return gone | suspect
-    advice = (
-        "To leave them out, pass missing=['suspect'] (--missing suspect). "
-        "If they are real, pass missing=[] (--missing none)."
-    )
-    finding = "are marked as suspect, and were kept."
-    _report(table, "suspect_values", values[suspect & codes.guess], finding, advice)
-    return gone
-
-
-def _noaa_quality(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """A mask of the values of GHCN-Daily that failed a quality check, as their attributes say."""
-    attributes = _marks(table, f"{plain_name(column)}_attributes", "attributes")
-    failed = attributes.str.match(r"[A-Z ]?,[A-Z],").to_numpy(bool, copy=True)
-    if table.find("element"):
-        failed |= _marks(table, "q_flag", "qflag").str.fullmatch("[A-Z]").to_numpy(bool)
-    # Monthly and yearly summaries order their attributes differently.
-    daily = len(table.cells[table.time_column].iloc[0]) > len("2001-01")
-    failed &= np.isfinite(values) & daily & table.dialect.missing.guess
-    finding = "failed one of NOAA's quality checks, and count as missing."
-    _report(table, "failed_quality_check", values[failed], finding, _KEEP)
-    return failed
-
-
-def _accumulations(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """A mask of the totals of several days without a reading, which are not daily values."""
-    days = pd.to_numeric(_marks(table, _PERIOD), errors="coerce").to_numpy(float)
-    several = (days > 1) & (values > 0) & ("rain" in column.lower()) & table.dialect.missing.guess
-    finding = "are totals over several days, and count as missing. They may hide a daily extreme."
-    _report(table, "accumulated_values", values[several], finding, _KEEP)
-    return several
-
-
-def _historic_peaks(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """A mask of the floods from outside the gauged years, if the user asks to leave them out.
-
-    Otherwise they raise a doubt. They were recorded because they were large, and so bias a sample.
-    """
-    historic = _marks(table, "peak_cd").str.contains(r"\b7\b").to_numpy(bool) & np.isfinite(values)
-    if "historic" in table.dialect.missing.texts:
-        return historic
-    finding = "are historic peaks, which were recorded for their size and raise return levels."
-    advice = "To fit the gauged years alone, pass missing=['historic'] (--missing historic)."
-    _report(
-        table, "historic_peaks", values[historic & table.dialect.missing.guess], finding, advice
-    )
-    return np.zeros(len(values), bool)
+def _noaa(table: Table) -> Table:
+    if rain := table.find(*NOAA_RAIN):
+        return replace(table, step=pd.Timedelta(NOAA_RAIN[plain_name(rain).partition("_")[0]]))
+    return table

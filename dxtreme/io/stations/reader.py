@@ -3,17 +3,19 @@
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.axes import find_coordinate
+from dxtreme.data.axes import STEP_END, STEP_START, find_coordinate
 from dxtreme.data.missing import Codes, Missing
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError
 from dxtreme.io.paths import PathLike
 from dxtreme.io.stations.agencies import in_common_form
+from dxtreme.io.stations.layouts import read_records, read_sites
 from dxtreme.io.stations.positions import one_row_each, site_coordinates
 from dxtreme.io.stations.records import records_of
 from dxtreme.io.stations.times import months_in_rows, on_daily_axis
 from dxtreme.io.tables.codes import without_codes
 from dxtreme.io.tables.delimited import Dialect, Table
+from dxtreme.io.tables.endings import check_stated_end
 
 
 def read_stations(
@@ -28,9 +30,10 @@ def read_stations(
 ) -> xr.DataArray:
     """Read the records of stations from a CSV file, and their positions from another.
 
-    The files of ECA&D, the USGS, NOAA and the Bureau of Meteorology are read as published. Stations
-    that are read once a day, at different hours, share one daily time axis. Each file may be up to
-    256 MiB.
+    The files of ECA&D, the USGS, NOAA, the KNMI, the DWD, the NRFA, the Met Office, Environment
+    Canada and the Bureau of Meteorology are read as published, in the agency's units. Stations
+    that are read once a day, at different hours, share one daily time axis. Each file may be packed
+    with gzip or zip, and may hold up to 256 MiB of text. A file that was cut short is refused.
 
     Parameters
     ----------
@@ -60,7 +63,8 @@ def read_stations(
     -------
     xarray.DataArray
         The values along ``time`` and ``station``. Ids stay text, with any leading zeros, and the
-        columns of `sites_csv` become coordinates.
+        columns of `sites_csv` become coordinates. Where an agency stamps each hour at its end, the
+        coordinates ``step_start`` and ``step_end`` say so.
 
     Examples
     --------
@@ -71,9 +75,10 @@ def read_stations(
     (['007', '012'], [0.0, 5.0])
     """
     dialect = Dialect(dayfirst, decimal, encoding, Codes.of(missing))
-    table = months_in_rows(in_common_form(Table.read(values_csv, dialect)))
-    sites = None if sites_csv is None else one_row_each(Table.read(sites_csv, dialect))
+    table = months_in_rows(in_common_form(read_records(values_csv, dialect)))
+    sites = None if sites_csv is None else one_row_each(read_sites(sites_csv, dialect))
     records = records_of(table, sites, column)
+    check_stated_end(table.path, table.preamble, records.times)
     order = np.argsort(records.times, kind="stable")
     values = without_codes(records.values[order], table)
     times, values = on_daily_axis(records.times[order], values, table)
@@ -81,6 +86,9 @@ def read_stations(
     coords = site_coordinates(records.sites, records.ids) if records.sites else coords
     attrs = {"units": records.units} if records.units else {}
     result = xr.DataArray(values, {"time": times, **coords}, ("time", "station"), attrs=attrs)
+    if table.step is not None and times.dtype.kind == "M":
+        starts = (times - table.step.to_timedelta64()).astype(times.dtype)
+        result = result.assign_coords({STEP_START: ("time", starts), STEP_END: ("time", times)})
     if sites:
         _check_placed(result, sites)
     doubts = list(dict.fromkeys([*table.doubts, *(sites.doubts if sites else [])]))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.io.stations import agencies
+from dxtreme.io.stations import agencies, marks
 from dxtreme.io.stations.positions import (
     ids_of,
     position_columns,
@@ -44,10 +44,6 @@ class Records:
 
 def records_of(table: Table, sites: Table | None, column: str | None) -> Records:
     """Read a long table if it has a column of station ids, and otherwise a wide one."""
-    if table.heading.empty:
-        raise InputError(
-            f"{table.path} has no header. Add a first row with 'date' and the station ids."
-        )
     ids = id_column(table.cells.columns) or _column_of_known_ids(table, sites)
     return _long(table, ids, column, sites) if ids else _wide(table, column, sites)
 
@@ -90,7 +86,8 @@ def _wide(table: Table, column: str | None, sites: Table | None) -> Records:
     if sites is None and placing and len(ids) == 1:
         sites = positions_in_rows(table.with_columns({"station": ids[0]}), "station")
     sites = sites or positions_in_header(table, names, ids)
-    return Records(times, ids, table.numbers(names), _shared_units(table, names), sites)
+    values = marks.screened_values(table, names)
+    return Records(times, ids, values, _shared_units(table, names), sites)
 
 
 def _header_ids(table: Table, names: list[str], known: set[str]) -> list[str]:
@@ -155,7 +152,7 @@ def _long(table: Table, ids: str, column: str | None, sites: Table | None) -> Re
             f"{_MAX_CELLS:,} values. Do the stations share their time stamps?"
         )
     values = np.full((len(stamps), len(names)), np.nan)
-    values[row, place] = agencies.screened_values(table, wanted)
+    values[row, place] = marks.screened_values(table, [wanted])[:, 0]
     return Records(np.asarray(stamps), list(names), values, agencies.units_of(table, wanted), sites)
 
 
@@ -171,18 +168,27 @@ def _years_across(table: Table, names: list[str]) -> pd.Series | None:
 def _rows_of_one_kind(table: Table, column: str | None) -> tuple[Table, str | None]:
     """Where a column says what each row measures, the rows that `column` asks for."""
     kind = table.find("element", "datatype", "variable", "parameter")
-    if kind is None or not table.find("value", "data_value"):
+    values = table.find("value", "data_value")
+    if kind is None or values is None:
         return table, column
     kinds = list(table.cells[kind].unique())
     chosen = [name for name in kinds if column and plain_name(name) == plain_name(column)]
-    if not chosen and len(kinds) > 1:
-        raise InputError(
-            f"{table.path} holds several kinds of value. {_CHOOSE}: {', '.join(map(repr, kinds))}."
-        )
+    # The only kind of a plain table may be given any name, but NOAA's elements have theirs.
+    absent = column and table.find("data_value") and not table.find(plain_name(column))
+    if not chosen and (len(kinds) > 1 or absent):
+        fault = "holds several kinds of value" if len(kinds) > 1 else f"has no {column!r}"
+        raise InputError(f"{table.path} {fault}. {_CHOOSE}: {', '.join(map(repr, kinds))}.")
     if not chosen:
-        return table, column
-    rows = table.cells[table.cells[kind] == chosen[0]]
-    return replace(table, cells=rows), table.find("value", "data_value")
+        table = agencies.with_element_units(table, kinds[0], values)
+        return table, column or values
+
+    multiday = marks.MULTIDAY_ELEMENTS.get(plain_name(chosen[0]))
+    for name in kinds:
+        if plain_name(name) == multiday:
+            totals = replace(table, cells=table.cells[table.cells[kind] == name])
+            marks.report_multiday_element(table, name, totals.numbers([values])[:, 0])
+    table = replace(table, cells=table.cells[table.cells[kind] == chosen[0]])
+    return agencies.with_element_units(table, chosen[0], values), values
 
 
 def _matching(table: Table, names: list[str], column: str, exactly: bool = False) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dxtreme.doubts import Doubt
-from dxtreme.io.tables.dates import MONTHS, without_zero_decimals
+from dxtreme.io.tables.dates import MONTHS, decimal_years, without_zero_decimals
 from dxtreme.io.tables.delimited import Table
 from dxtreme.io.tables.headers import CALENDAR_NAMES
 
@@ -23,7 +23,10 @@ def time_columns(records: Table) -> list[str]:
 def times_of(records: Table) -> np.ndarray:
     """The year or the date of each row."""
     column = records.time_column
-    return records.with_columns({column: _stamps(records)}).times(column)
+    stamps = _stamps(records)
+    if (months := decimal_years(stamps)) is not None:
+        return months
+    return records.with_columns({column: stamps}).times(column)
 
 
 def _stamps(records: Table) -> pd.Series:
@@ -72,7 +75,7 @@ def on_daily_axis(
 
     `times` are sorted, and `values` lie along (time, station). Other records stay as they are.
     """
-    if times.dtype.kind != "M":
+    if times.dtype.kind != "M" or records.step is not None:
         return times, values
     days = times.astype("datetime64[D]").astype(times.dtype)
     clocks = times - days

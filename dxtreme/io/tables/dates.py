@@ -3,6 +3,7 @@
 import calendar
 import re
 
+import numpy as np
 import pandas as pd
 
 from dxtreme.errors import InputError
@@ -28,6 +29,8 @@ _SPELLINGS = [
         rf"{_YEAR}{_GAP}{_NAME}(?:{_GAP}{_DAY})?",
     )
 ]
+#: A date and its clock in one run of digits, such as 2001040306 or 200104030610.
+_COMPACT = re.compile(r"((?:1[6-9]|2[0-3])\d{6})t?(\d\d)(?::?(\d\d)(?::?(\d\d))?)?z?")
 _FIELDS = ["year", "month", "day", "first", "second", "clock", "zone"]
 
 
@@ -75,7 +78,33 @@ def parse_dates(text: pd.Series, dayfirst: bool | None, path: str) -> pd.Series:
     return text.map(dict(zip(distinct, dates, strict=True))).astype(dates.dtype)
 
 
+def is_date(cell: str) -> bool:
+    """Whether a cell is spelled like a month or a day, with a whole year."""
+    fields = _fields(cell.lower())
+    if not fields:
+        return False
+    if "first" in fields:
+        return True
+    return fields["month"] in MONTHS and int(fields.get("day") or 1) <= 31 and fields["year"] < "3"
+
+
+def decimal_years(text: pd.Series) -> np.ndarray | None:
+    """The months of times such as 2001.042, if each is the start or the middle of its month."""
+    if len(text) < 2 or not text.str.fullmatch(r"\d{4}([.,]\d+)?").all():
+        return None
+    months = 12 * (text.str.replace(",", ".").to_numpy(float) - 1970)
+    # 2001.01 to 2001.12 are another spelling, which does not fall on twelfths of a year.
+    for offset in (0, 0.5):
+        whole = np.rint(months - offset)
+        if np.abs(months - offset - whole).max() < 0.1 and (months % 12).any():
+            return whole.astype(int).astype("datetime64[M]").astype("datetime64[s]")
+    return None
+
+
 def _fields(cell: str) -> dict[str, str]:
+    if compact := _COMPACT.fullmatch(cell):
+        day, hour, minute, second = compact.groups("00")
+        cell = f"{day} {hour}:{minute}:{second}"
     match = next(filter(None, (spelling.fullmatch(cell) for spelling in _SPELLINGS)), None)
     return match.groupdict() if match else {}
 

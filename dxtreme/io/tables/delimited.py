@@ -14,6 +14,7 @@ from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, check_choice
 from dxtreme.io.paths import PathLike
 from dxtreme.io.tables.dates import parse_dates, parse_years
+from dxtreme.io.tables.endings import check_last_line, check_stated_rows, cut_short
 from dxtreme.io.tables.headers import (
     LATITUDES,
     TIME_NAMES,
@@ -75,22 +76,24 @@ class Table:
     dialect: Dialect
     #: What reading has found so far. Tables that are derived from this one share the list.
     doubts: list[Doubt]
+    #: The length of a step, where each time is known to mark the end of one.
+    step: pd.Timedelta | None = None
 
     @classmethod
     def read(cls, path: PathLike, dialect: Dialect) -> Self:
         """Read the table in a file."""
         text, doubts = decoded(path, dialect.encoding)
-        return cls.of(path, layout_of(text, str(path)), dialect, doubts)
+        return cls.of(path, text, layout_of(text, str(path)), dialect, doubts)
 
     @classmethod
-    def of(cls, path: PathLike, layout: Layout, dialect: Dialect, doubts: list[Doubt]) -> Self:
-        """A table of rows that are as long as the header. Row numbers are left out."""
+    def of(
+        cls, path: PathLike, text: str, layout: Layout, dialect: Dialect, doubts: list[Doubt]
+    ) -> Self:
+        """The table that `layout` found in `text`, if it is whole. Row numbers are left out."""
         names, width = layout.names, len(layout.names)
-        for line, row in layout.body.items():
-            if len(row) < width or any(row[width:]):
-                raise InputError(
-                    f"{path}, line {line} has {len(row)} fields, but the header has {width}."
-                )
+        _check_widths(path, layout)
+        check_stated_rows(path, layout.preamble, len(layout.body))
+        doubts += check_last_line(path, text, layout.body)
         rows = [row[:width] for row in layout.body.values()]
         cells = pd.DataFrame(rows, list(layout.body), names, dtype=object)
         kept = np.array([bool(n) or (cells.iloc[:, k] != "").any() for k, n in enumerate(names)])
@@ -107,11 +110,21 @@ class Table:
         """A table in which these columns are added or replaced."""
         return replace(self, cells=self.cells.assign(**columns).astype(object))
 
+    def renamed(self, names: dict[str, str]) -> Self:
+        """A table in which some columns have other names, unless those are taken."""
+        names = {old: new for old, new in names.items() if not self.find(new)}
+        return replace(
+            self, cells=self.cells.rename(columns=names), heading=self.heading.rename(columns=names)
+        )
+
     def find(self, *names: str) -> str | None:
         """The column with the first of these names that is there, in any letter case."""
+        return next((self._spellings[name] for name in names if name in self._spellings), None)
+
+    @functools.cached_property
+    def _spellings(self) -> dict[str, str]:
         columns = self.cells.columns[::-1]
-        known = {key(name): name for key in (bare_name, plain_name) for name in columns}
-        return next((known[name] for name in names if name in known), None)
+        return {key(name): name for key in (bare_name, plain_name) for name in columns}
 
     def is_remarks(self, column: str) -> bool:
         """Whether a column has words, and no digit anywhere."""
@@ -192,6 +205,19 @@ class Table:
         )
         advice = f"Mend them, or confirm them as gaps with missing={words} (--missing)."
         self.doubts.append(Doubt("error_cells", finding, advice))
+
+
+def _check_widths(path: PathLike, layout: Layout) -> None:
+    width = len(layout.names)
+    last = max(layout.body)
+    for line, row in layout.body.items():
+        if len(row) >= width and not any(row[width:]):
+            continue
+        other = "the header" if layout.heading else "another"
+        fault = f"line {line} has {len(row)} fields, but {other} has {width}"
+        if line == last and len(row) < width and len(layout.body) > 1:
+            raise cut_short(path, fault, "If it is whole, fill up or remove that line.")
+        raise InputError(f"{path}, {fault}.")
 
 
 def _is_error(cell: str) -> bool:

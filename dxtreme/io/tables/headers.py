@@ -90,7 +90,7 @@ def is_timelike(cell: str) -> bool:
     """Whether a cell could be a year or a date."""
     return (
         re.fullmatch(
-            r"[12]\d{3}(\.0|\d\d|\d{4}|[-/ ].*|\.\d+\.\d+)?|\w+[-/. ]\w+[-/., ]+\d{4}.*", cell
+            r"[12]\d{3}([.,]\d+|\d\d|\d{4}|[-/ ].*|\.\d+\.\d+)?|\w+[-/. ]\w+[-/., ]+\d{4}.*", cell
         )
         is not None
     )

@@ -5,9 +5,11 @@ import itertools
 import re
 import statistics
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dxtreme.errors import InputError
+from dxtreme.io.tables.dates import is_date
+from dxtreme.io.tables.endings import cut_short
 from dxtreme.io.tables.headers import (
     LATITUDES,
     TIME_NAMES,
@@ -15,6 +17,7 @@ from dxtreme.io.tables.headers import (
     bare_name,
     coordinate_name,
     id_column,
+    is_flag,
     is_key,
     is_numeric,
     is_timelike,
@@ -39,21 +42,49 @@ class Layout:
 def layout_of(text: str, path: str) -> Layout:
     """Find the delimiter and the header, passing over titles, comments, notes and empty rows."""
     lines = text.split("\n")
+    if re.match(r"\W*Conventions\W+G\W+BADC-CSV", text):
+        return _badc_layout(lines, path)
+    return _layout(lines, path)
+
+
+def layout_from(lines: list[str], header: int, path: str) -> Layout:
+    """The table whose header is known to be `lines[header]`. All above it is its preamble."""
+    layout = _layout([""] * header + lines[header:], path)
+    return replace(layout, preamble="\n".join(lines[:header]))
+
+
+def rows_of(lines: list[str], path: str) -> Rows:
+    """The cells of every line that holds any, by line number."""
+    delimiter = _delimiter(lines)
+    return _rows(lines, "," if delimiter == " " else delimiter, path)
+
+
+def _badc_layout(lines: list[str], path: str) -> Layout:
+    """The Met Office's files, whose table lies between the lines "data" and "end data"."""
+    words = [line.strip('",;\t ').lower() for line in lines]
+    if "data" not in words or "end data" not in words:
+        raise cut_short(path, "it lacks its last line, 'end data'")
+    if words.count("data") > 1:
+        raise InputError(f"{path} holds several tables. Join their rows under one header.")
+    return layout_from(lines[: words.index("end data")], words.index("data") + 1, path)
+
+
+def _layout(lines: list[str], path: str) -> Layout:
     delimiter = _delimiter(lines)
     rows = _rows(lines, delimiter, path)
     if any(map(_is_rdb_format, itertools.islice(rows.values(), 3))):
         return _rdb_layout(rows, path)
     first = _header_line(rows)
-    if first is not None and _is_data(rows[first]):
+    if first is not None and _is_data(rows, first):
         rows = {line: row for line, row in rows.items() if line >= first}
         if not (header := _commented_header(lines, rows, first, delimiter, path)):
-            return headless(rows)
+            _drop_notes(rows)
+            return replace(headless(rows), preamble="\n".join(lines[: first - 1]))
         rows, first = header | rows, min(header)
     block = [] if first is None else _header_block(rows, first)
     repeats = [rows[line] for line in block]
     body = {k: row for k, row in rows.items() if block and k > block[-1] and row not in repeats}
-    while body and _is_note(next(reversed(body.values()))):
-        body.popitem()
+    _drop_notes(body)
     if first is None or not body:
         raise InputError(f"{path} holds no table with a header and at least two columns.")
     width = max(_width(rows[line]) for line in block)
@@ -110,8 +141,39 @@ def _width(row: list[str]) -> int:
     return max((k for k, cell in enumerate(row, 1) if cell), default=0)
 
 
-def _is_data(row: list[str]) -> bool:
+def _is_dated_numbers(row: list[str]) -> bool:
     return is_timelike(row[0]) and all(is_numeric(c) or c.lower() in MISSING_WORDS for c in row[1:])
+
+
+def _is_data(rows: Rows, line: int) -> bool:
+    """Whether the row that stands where a header would is the first row of values."""
+    row = rows[line]
+    if _is_dated_numbers(row):
+        return True
+    later = itertools.islice((other for other in rows if other > line), 2)
+    below = [rows[other] for other in later]
+    if not below or any(is_key(cell) for cell in row if len(cell) > 1):
+        return False
+    if not re.search(r"\d", row[0]) and is_timelike(below[0][0]):
+        return False
+    # Beside ids, flags or codes, a row of values shows in a time that its column goes on with.
+    return any(map(_are_times, zip(row, *below, strict=False)))
+
+
+def _are_times(cells: tuple[str, ...]) -> bool:
+    """Whether the cells of a column are dates, or years that follow each other."""
+    if all(map(is_date, cells)):
+        return True
+    if not all(re.fullmatch(r"(\d{3}|[012]\d{3})([.,]\d+)?", cell) for cell in cells):
+        return False
+    # Under a header of years, values may well have four digits. They hardly go on from that year.
+    years = [float(cell.replace(",", ".")) for cell in cells]
+    return all(abs(after - before) <= 1 for before, after in itertools.pairwise(years))
+
+
+def _drop_notes(body: Rows) -> None:
+    while body and _is_note(next(reversed(body.values()))):
+        body.popitem()
 
 
 def _is_note(row: list[str]) -> bool:
@@ -139,7 +201,7 @@ def _header_line(rows: Rows) -> int | None:
             return line
         if _time_position(row) is not None or id_column(row[:1]):
             weak.append(line)
-        if _is_data(row):
+        if _is_dated_numbers(row):
             break
     return next(iter(weak or wide), None)
 
@@ -223,10 +285,25 @@ def _names(heading: list[list[str]], path: str) -> list[str]:
         parts = list(dict.fromkeys(filter(None, column)))
         usual = [p for p in parts if bare_name(p) in TIME_NAMES] or list(filter(is_key, parts))
         names.append(usual[0] if usual else " ".join(parts))
+    names = _with_own_flags(names)
     repeated = [name for name, count in Counter(names).items() if name and count > 1]
     if repeated:
         raise InputError(f"{path} has more than one column named '{repeated[0]}'.")
     return names
+
+
+def _with_own_flags(names: list[str]) -> list[str]:
+    """Tell apart flags and units that NOAA repeats after each column of values."""
+    counts = Counter(names)
+    owner = ""
+    distinct = []
+    for name in names:
+        if counts[name] > 1 and (is_flag(name) or name.lower() == "units"):
+            distinct.append(f"{owner} {name}")
+        else:
+            owner = name
+            distinct.append(name)
+    return distinct
 
 
 def _is_rdb_format(row: list[str]) -> bool:

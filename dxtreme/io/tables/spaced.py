@@ -24,11 +24,13 @@ def spaced_tables(lines: list[str], path: str) -> list[tuple[str, Layout]]:
     if re.fullmatch(r"\d{4} \d{4}", " ".join(first)) and len(second) != 2:
         return [("", _psl_table(rows, path))]
     tables = _titled_tables(rows)
-    dated = {
-        k: row for k, row in rows.items() if is_timelike(re.sub(r"^(\d{4})\.\d+$", r"\1", row[0]))
-    }
-    body = {k: row for k, row in dated.items() if row[1:] and is_numeric(row[1])}
+    dated = {k: row for k, row in rows.items() if is_timelike(row[0])}
+    body = {k: row for k, row in dated.items() if row[1:] and _is_value(row[1])}
     return tables or ([("", headless(body))] if body else [])
+
+
+def _is_value(cell: str) -> bool:
+    return is_numeric(cell) or cell.lower() in ("na", "nan") or set(cell) == {"*"}
 
 
 def _titled_tables(rows: Rows) -> list[tuple[str, Layout]]:

@@ -1,6 +1,5 @@
 """The series that a study analyses: read or derived, and cut to its region and period."""
 
-import codecs
 import os
 
 import numpy as np
@@ -15,6 +14,7 @@ from dxtreme.inference.formulas.grammar import check_expression
 from dxtreme.io.grids import open_variable
 from dxtreme.io.paths import absolute
 from dxtreme.io.stations.reader import read_stations
+from dxtreme.io.tables.text_files import holds_text
 from dxtreme.study.settings import Data
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -28,9 +28,7 @@ def is_table(data: Data) -> bool:
         return True
     if name.endswith(_GRID_SUFFIXES) or not (os.path.isfile(path) and os.access(path, os.R_OK)):
         return False
-    with open(path, "rb") as file:
-        start = file.read(1024)
-    return b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return holds_text(path)
 
 
 def open_series(data: Data) -> xr.DataArray:
