@@ -18,6 +18,8 @@ from .conditional.fitting.fit import fit_conditional as fit_conditional
 from .conditional.model import ConditionalModel as ConditionalModel
 from .conditional.result import ConditionalFit as ConditionalFit
 from .data.maxima import block_maxima as block_maxima
+from .data.quantity import convert_units as convert_units
+from .data.running_totals import deaccumulate as deaccumulate
 from .doubts import Doubt as Doubt
 from .empirical.chi import chi as chi
 from .empirical.serial import serial_extremal_coefficient as serial_extremal_coefficient

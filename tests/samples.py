@@ -5,6 +5,7 @@ import warnings
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from dask.array.utils import meta_from_array
@@ -36,6 +37,27 @@ def daily_series(start="2000-01-01", end="2005-12-31", calendar="standard", seed
     values = np.random.default_rng(seed).normal(size=(len(times), 3, 4))
     coords = {"time": times, "lat": [10.0, 11, 12], "lon": [0.0, 1, 2, 3]}
     return xr.DataArray(values, coords, ("time", "lat", "lon"), "tas", {"units": "K"})
+
+
+def hourly_rain(years=30, sites=(), seed=0):
+    """Simulated hourly rain in mm, wet in 8% of the hours and stamped at the end of each."""
+    hours = xr.date_range("1991-01-01 01:00", f"{1991 + years}-01-01", freq="h")
+    rng, shape = np.random.default_rng(seed), (len(hours), *sites)
+    values = np.where(rng.random(shape) < 0.08, rng.gamma(0.6, 2.5, shape), 0)
+    dims = ("time", "y", "x")[: len(shape)]
+    return xr.DataArray(values, {"time": hours}, dims, "tp", {"units": "mm"})
+
+
+def accumulated(amounts, cycle="D"):
+    """Running totals that are reset after each cycle, such as "D" or "6h", or for None never."""
+    table = amounts.to_numpy().reshape(len(amounts), -1)
+    starts = amounts.time.to_index() - np.timedelta64(1, "s")
+    if cycle is None:
+        totals = table.cumsum(axis=0)
+    else:
+        groups = starts.to_period("M") if cycle == "M" else starts.floor(cycle)
+        totals = pd.DataFrame(table).groupby(groups).cumsum().to_numpy(copy=True)
+    return amounts.copy(data=totals.reshape(amounts.shape))
 
 
 def flat(field):

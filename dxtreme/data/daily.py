@@ -10,6 +10,7 @@ import xarray as xr
 
 from dxtreme.data.axes import time_dim
 from dxtreme.data.entry import normalised
+from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.coverage import COVERAGE, site_coverage
 from dxtreme.data.time.months import first_months as first_months
@@ -44,6 +45,7 @@ class Daily:
                 "values. Pass the daily data."
             )
         data = data if data.get_index(time).is_monotonic_increasing else data.sortby(time)
+        data = without_running_totals(data)
         record = Record.of(data)
         step = record.step_numbers(one_step=True)
         if abs((apart := record.gaps.sum() / step[-1]) - 1) > 0.01:

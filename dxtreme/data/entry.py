@@ -11,6 +11,7 @@ import xarray as xr
 from dxtreme.data.axes import STEP_END, STEP_START, check_data, find_time, has_dates, step_bounds
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.forecasts import as_one_series
+from dxtreme.data.units import without_pint
 from dxtreme.doubts import Doubt, announce, carried_by, carrying
 
 # Dates written as numbers, by their count of digits.
@@ -21,12 +22,12 @@ _DAY = np.timedelta64(1, "D")
 def normalised(data: Any, argument: str = "data", *, forecasts: bool = True) -> xr.DataArray:
     """The checked data, with NumPy numbers and with plain dates that lie inside their steps.
 
-    It converts the nullable numbers of pandas, time zones (to local time), periods, date objects,
-    ISO strings and numbers such as 19800131. With `forecasts`, starts and leads become one series.
-    It computes no values of a series, and can be called twice.
+    It converts pint units, the nullable numbers of pandas, time zones (to local time), periods,
+    date objects, ISO strings and numbers such as 19800131. With `forecasts`, starts and leads
+    become one series. It computes no values of a series, and can be called twice.
     """
     if isinstance(data, xr.DataArray):
-        data = _plain_numbers(data)
+        data = _plain_numbers(without_pint(data))
     check_data(data, argument)
     if forecasts:
         data = with_doubts(*as_one_series(data))

@@ -12,13 +12,14 @@ from dask.utils import parse_bytes
 
 from dxtreme.data.axes import BLOCK_END, has_dates, time_dim
 from dxtreme.data.entry import normalised, with_doubts
+from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.time.blocking import Blocking as Blocking
 from dxtreme.data.time.blocking import Layout, in_time_order
 from dxtreme.data.time.blocks import EXTREME, Blocks, marked_extreme
 from dxtreme.data.time.coverage import blanked, coverage_doubts, lost_blocks
 from dxtreme.data.time.record import Record
-from dxtreme.data.time.running import Length, Window, durations, windows_of
+from dxtreme.data.time.running import Length, Window, durations, ready_for, windows_of
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 
@@ -37,7 +38,7 @@ def block_maxima(
     min_coverage: float = 0.9,
     minima: bool = False,
     window: Length | Sequence[Length] | None = None,
-    reduce: str = "sum",
+    reduce: str = "auto",
 ) -> xr.DataArray:
     """Take the maximum of each year, season or month, at every site.
 
@@ -49,7 +50,8 @@ def block_maxima(
     Parameters
     ----------
     data : xarray.DataArray
-        A series with a time dimension in any calendar. NaN is missing.
+        A series with a time dimension in any calendar. NaN is missing. Running totals are turned
+        into amounts with a warning, or refused if they are lazy; see `deaccumulate`.
     block : {"year", "season", "month"}
         The stretch of time that gives one maximum. The seasons are DJF, MAM, JJA and SON.
     start_month : int, optional
@@ -67,10 +69,13 @@ def block_maxima(
         ``minima=True`` too.
     window : str, int or a list of them, optional
         Take the extremes of running values over this length, such as ``"5D"``, ``"6h"`` or a
-        number of steps. A running value is dated by its last step, may start before its block, and
-        is missing if any of its steps is. A list adds the dimension ``duration``, in hours.
-    reduce : {"sum", "mean"}
-        Whether the running value is the sum or the mean over the `window`.
+        number of steps. A running value is dated by its last step, and may start before its block.
+        For the maxima of amounts, a missing step within it counts as 0. Otherwise it needs 90% of
+        its steps. A list adds the dimension ``duration``, in hours.
+    reduce : {"auto", "sum", "mean"}
+        Whether the running value is the sum or the mean over the `window`. "auto" takes the mean
+        of heat, wind, flow and other states, and otherwise the sum. The sum of a rate, such as rain
+        in mm/hr, is the amount that fell, and has the units of an amount.
 
     Returns
     -------
@@ -121,12 +126,11 @@ def _maxima(
             f"the record. Pass minima={not minima}, or start from the raw series."
         )
     data, dim = in_time_order(data), time_dim(data)
-    if window is None and reduce != "sum":
-        raise InputError(f"reduce={reduce!r} goes with a window, as in window='3D', reduce='mean'.")
-    windows = [] if window is None else windows_of(data, window, reduce)
+    windows = windows_of(data, window, reduce)
     plain = start_month is None and months is None
     if _is_already_blocked(data, dim, block, layout, plain):
         return with_doubts(data, _doubts_about_years(data, dim)).assign_attrs({EXTREME: extreme})
+    data = ready_for(windows, data, reduce) if windows else without_running_totals(data)
     record = Record.of(data)
     if plain and block == "year" and record.spacing.length >= 12 and data.sizes[dim] > 1:
         blocking = _one_value_each(data, record)
@@ -150,14 +154,21 @@ def _extremes(blocking: Blocking, min_coverage: float, minima: bool, whole: bool
     if isinstance(found, da.Array):
         meta = np.empty((0,) * by_time.ndim, found.dtype)
         needed = da.from_array(needed[:, None], (found.chunks[0], *[1] * by_time.ndim))
-        extremes = found.map_blocks(_where_covered, needed, drop_axis=1, meta=meta)
+        extremes = found.map_blocks(_where_covered, needed, minima, drop_axis=1, meta=meta)
     else:
-        extremes = _where_covered(found, needed[:, None])
+        extremes = _where_covered(found, needed[:, None], minima)
     return blocking.described(blocking.label(extremes, present, by_time.dims, np.nan), minima)
 
 
-def _where_covered(found: np.ndarray, needed: np.ndarray) -> np.ndarray:
-    return blanked(found[:, 0], found[:, 1] >= needed[:, 0] - 1e-9, found[:, 2])
+def _where_covered(found: np.ndarray, needed: np.ndarray, minima: bool) -> np.ndarray:
+    extreme, count, months = found.swapaxes(0, 1)
+    enough = (count >= needed[:, 0] - 1e-9) & (extreme != _no_value(minima))
+    return blanked(extreme, enough, months)
+
+
+def _no_value(minima: bool) -> float:
+    """A running value that counts as an observed step, but is never a block's extreme."""
+    return np.inf if minima else -np.inf
 
 
 def _running_extremes(
@@ -168,13 +179,13 @@ def _running_extremes(
     minima: bool,
     whole: bool,
 ) -> xr.DataArray:
-    longest, data = windows[-1], with_doubts(blocking.data, windows[-1].doubts)
-    data = data.copy(deep=False)
+    longest = windows[-1]
+    data = blocking.data.copy(deep=False)
     data.attrs = longest.described(data.attrs, "each duration" if several else str(longest))
-    each = [
-        _extremes(replace(blocking, data=w.apply(data)), min_coverage, minima, whole)
-        for w in windows
-    ]
+    each = []
+    for window in windows:
+        running = window.apply(data, minima, too_few=_no_value(minima))
+        each.append(_extremes(replace(blocking, data=running), min_coverage, minima, whole))
     if not several:
         return each[0]
     return xr.concat(each, durations(windows), coords="minimal", compat="override", join="exact")

@@ -10,6 +10,7 @@ import xarray as xr
 from dxtreme.data.axes import time_dim
 from dxtreme.data.entry import normalised
 from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocks import Blocks, group_members, resolve_minima
 from dxtreme.data.time.series import in_months, step_numbers
@@ -88,7 +89,7 @@ def chi(
     check_distance("max_distance", max_distance)
     time, sites = time_dim(data), Sites.of(data, metric)
     sign = -1.0 if resolve_minima(data, minima) else 1.0
-    series = sites.arrange(data, time).sortby(time)
+    series = without_running_totals(sites.arrange(data, time).sortby(time))
     series = in_months(series.assign_coords(_step=(time, step_numbers(series))), months)
     check_feasible(sites, np.zeros(len(sites), int), max_distance)
     groups = _rank_groups(series, by)

@@ -1,11 +1,13 @@
 """What to distrust in a marginal fit: the list of its checks, and when they run."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import dask
 import xarray as xr
 
+from dxtreme.data.quantity import is_water
 from dxtreme.doubts import Doubt, carried_by
 from dxtreme.margins.checks import levels, records, residuals, statuses
 from dxtreme.margins.checks.gaps import record_doubts
@@ -20,6 +22,7 @@ _CHECKS = (
     (statuses.irregular_status, False),
     (statuses.own_values_outside, False),
     (records.missing_code, True),
+    (records.impossible_rain, True),
     (records.zero_blocks, False),
     (records.outlier, True),
     (records.short_record, False),
@@ -47,9 +50,16 @@ def watched(result: xr.DataArray, estimate: MarginEstimate) -> xr.DataArray:
     known = estimate.doubts_if_checked
     if result.chunks is None or (known is not None and estimate.warned.issuperset(known)):
         return result
-    find = functools.partial(_doubts_of, settings=estimate.settings, n_years=_count_years(estimate))
+    find = _finder(estimate)
     variables = _read_by_checks(estimate.variables)
     return warning_when_computed(result, variables, estimate.site_dims, find, estimate.warned)
+
+
+def _finder(estimate: MarginEstimate) -> Callable[..., list[Doubt]]:
+    """`_doubts_of` for this fit, as a function that is small enough to send to workers."""
+    of_water = bool(estimate.evidence) and is_water(estimate.evidence["maxima"])
+    settings = estimate.settings | {"is_water": of_water}
+    return functools.partial(_doubts_of, settings=settings, n_years=_count_years(estimate))
 
 
 def _doubts_of(
@@ -66,10 +76,8 @@ def _doubts_of(
 
 def after_carried(estimate: MarginEstimate, dataset: xr.Dataset) -> list[Doubt]:
     """The doubts of reading the data, and then those that add to them."""
-    settings, carried = estimate.settings, carried_doubts(estimate)
-    find = functools.partial(
-        _doubts_of, share=1.0, settings=settings, n_years=_count_years(estimate)
-    )
+    carried = carried_doubts(estimate)
+    find = functools.partial(_finder(estimate), share=1.0)
     own = on_a_worker(find, dataset) if dask.is_dask_collection(dataset) else find(dataset)
     repeated = {"suspected_missing_code"} & {doubt.code for doubt in carried}
     return list(dict.fromkeys([*carried, *(d for d in own if d.code not in repeated)]))

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.time.running import DURATION
+from dxtreme.data.units import is_temperature
 from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
@@ -29,7 +30,8 @@ def duration_curves(
     Durations that are fitted separately can contradict each other, so that less rain falls in three
     days than in two. Here the return levels are adjusted so that the total never falls as the
     duration grows, and the intensity never rises. Levels that already obey both rules are
-    unchanged. The result is lazy if the fit is.
+    unchanged. Temperatures and values under zero have no meaningful total, so only the second rule
+    applies to them. The result is lazy if the fit is.
 
     Parameters
     ----------
@@ -63,12 +65,12 @@ def duration_curves(
     if estimate_of(fit).settings["minima"]:
         raise InputError("These curves are for maxima. For minima, use the fit's return_level.")
     is_mean = level[DURATION].attrs.get("reduce") == "mean"
-    curves = xr.Dataset({"return_level": _consistent(level, hours, is_mean)})
+    signed = (level < 0).any(DURATION) | is_temperature(level.attrs.get("units"))
+    curves = xr.Dataset({"return_level": _consistent(level, signed, hours, is_mean)})
     if confidence is not None:
         limits = fit.return_level_interval(period, at, confidence=confidence, **values)
-        curves["return_level_limits"] = _consistent(limits, hours, is_mean).assign_attrs(
-            confidence=confidence
-        )
+        limits = _consistent(limits, signed, hours, is_mean)
+        curves["return_level_limits"] = limits.assign_attrs(confidence=confidence)
     units = {"units": level.attrs["units"]} if "units" in level.attrs else {}
     per_hour = {name: f"{text} h-1" for name, text in units.items()} | {"long_name": "intensity"}
     for name in () if is_mean else list(curves):
@@ -102,12 +104,15 @@ def _hours(level: xr.DataArray) -> xr.Variable:
     return xr.Variable(DURATION, hours)
 
 
-def _consistent(level: xr.DataArray, hours: xr.Variable, is_mean: bool) -> xr.DataArray:
+def _consistent(
+    level: xr.DataArray, signed: xr.DataArray, hours: xr.Variable, is_mean: bool
+) -> xr.DataArray:
     result = xr.apply_ufunc(
         between_envelopes,
         level,
+        signed.variable,
         kwargs={"hours": hours.values, "is_mean": is_mean},
-        input_core_dims=[[DURATION]],
+        input_core_dims=[[DURATION], []],
         output_core_dims=[[DURATION]],
         dask="parallelized",
         output_dtypes=[float],
@@ -117,18 +122,26 @@ def _consistent(level: xr.DataArray, hours: xr.Variable, is_mean: bool) -> xr.Da
     return result.transpose(*level.dims)
 
 
-def between_envelopes(level: np.ndarray, hours: np.ndarray, is_mean: bool = False) -> np.ndarray:
+def between_envelopes(
+    level: np.ndarray, signed: np.ndarray, hours: np.ndarray, is_mean: bool
+) -> np.ndarray:
     """The mean of the nearest consistent curves above and below, along the last axis.
 
-    A total t over e hours implies at least t min(1, d / e) over d hours, and at most
-    t max(1, d / e). The mean of the two envelopes obeys the same rules. It keeps the order of any
-    two curves, so periods stay in order and limits stay around their level. Values that are not
-    finite stay as they are, and bind no other.
+    The mean over a time is at least that over any longer time, and at most that over any shorter.
+    Unless a curve is `signed`, its total is also at least that of any shorter time. The mean of the
+    two envelopes obeys the same rules. It keeps the order of any two curves, so periods stay in
+    order and limits stay around their level. Values that are not finite stay as they are, and bind
+    no other.
     """
-    length = hours if is_mean else np.ones(len(hours))
-    total = np.where(np.isfinite(level), np.maximum(level, 0) * length, np.nan)
-    above, below = total.copy(), total.copy()
-    for k, ratio in enumerate(hours / hours[:, None]):
-        np.fmax(above, total[..., k, None] * np.minimum(ratio, 1), out=above)
-        np.fmin(below, total[..., k, None] * np.maximum(ratio, 1), out=below)
-    return np.where(np.isfinite(level), 0.5 * (above + below) / length, level)
+    signed = np.asarray(signed)[..., None]
+    length = np.ones(len(hours)) if is_mean else hours
+    finite = np.where(np.isfinite(level), level, np.nan)
+    mean = np.where(signed, finite, np.maximum(finite, 0)) / length
+    above = mean.copy()
+    below = mean.copy()
+    for k, own_hours in enumerate(hours):
+        own = mean[..., k, None]
+        same_total = np.where(signed, np.nan, own * own_hours / hours)
+        np.fmax(above, np.where(hours <= own_hours, own, same_total), out=above)
+        np.fmin(below, np.where(hours >= own_hours, own, same_total), out=below)
+    return np.where(np.isfinite(level), 0.5 * (above + below) * length, level)

@@ -72,9 +72,11 @@ def duration_curves(
         if (limits := f"{variable}_limits") in line:
             lower, upper = line[limits].transpose("bound", ...)
             band(ax, x, lower, upper, color=style["color"])
-    ax.set(xscale="log", yscale="log")
+    positive = not (curves[variable] <= 0).any()
+    ax.set(xscale="log", yscale="log" if positive else "linear")
     keep_readable(ax, curves[variable].values)
     plain_ticks(ax.xaxis)
-    plain_ticks(ax.yaxis)
+    if positive:
+        plain_ticks(ax.yaxis)
     ax.set_xticks(x.values)
     return finish(ax, label(x), label(curves[variable]), site_title(site))

@@ -9,11 +9,11 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
-from samples import daily_series, nothing_computed
+from samples import daily_series, hourly_rain, nothing_computed
 
 import dxtreme as dx
 
-SERIES = daily_series()
+SERIES = daily_series().rename("balance").assign_attrs(units="mm")
 
 
 def running(data, steps):
@@ -50,11 +50,46 @@ def test_a_storm_over_the_new_year_counts_in_the_year_of_its_last_day():
 
 
 @pytest.mark.parametrize("drop", [False, True])
-def test_no_window_spans_a_gap(drop):
+def test_a_total_with_a_gap_is_at_least_what_was_measured(drop):
     rain = 0 * SERIES[:, 0, 0]
-    rain.loc["2001-06-01":"2001-06-03"] = [5, np.nan, 6]
+    rain.loc["2001-05-30":"2001-06-03"] = [np.nan, 5, np.nan, 6, np.nan]
     rain = rain.dropna("time") if drop else rain
-    assert dx.block_maxima(rain, window=3).sel(time="2001").item() == 6
+    found = dx.block_maxima(rain, window=[1, 2, 3, 4]).sel(time="2001")
+    assert found.values.ravel().tolist() == [6, 6, 11, 11]
+    means = dx.block_maxima(rain, window=3, reduce="mean")
+    assert means.sel(time="2001").item() == pytest.approx(11 / 3)
+
+
+@pytest.mark.parametrize("chunk", [None, 100])
+def test_a_few_missing_hours_cost_a_long_window_no_year(chunk):
+    rain = hourly_rain(years=3)
+    gappy = rain.where(np.random.default_rng(1).random(rain.shape) > 0.01)
+    expected = gappy.to_pandas().rolling(240, min_periods=1).sum()
+    expected = expected.groupby(expected.index.year).max()
+    found = dx.block_maxima(gappy.chunk(time=chunk) if chunk else gappy, window="10D")
+    np.testing.assert_allclose(found, expected[:3])
+
+
+@pytest.mark.parametrize("minima", [False, True])
+def test_a_mean_needs_nine_tenths_of_its_steps(minima):
+    heat = 280 + daily_series()[:, 0, 0]
+    heat = heat.where(np.random.default_rng(1).random(heat.shape) > 0.04)
+    means = heat.to_pandas().rolling(20, min_periods=18).mean().where(heat.notnull().values)[19:]
+    expected = means.groupby(means.index.year).agg("min" if minima else "max")
+    np.testing.assert_allclose(dx.block_maxima(heat, window=20, minima=minima), expected)
+
+
+def test_a_gap_does_not_pass_for_a_drought():
+    rain = xr.ones_like(SERIES[:, 0, 0])
+    rain.loc["2001-06-01":"2001-06-20"] = np.nan
+    assert (dx.block_maxima(rain, window=30, minima=True) == 30).all()
+
+
+def test_a_year_without_one_full_window_has_no_maximum():
+    heat = daily_series()[:, 0, 0]
+    heat[366:731:6] = np.nan
+    found = dx.block_maxima(heat, window=7, min_coverage=0.8)
+    assert found.isnull().values.tolist() == [False, True, False, False, False, False]
 
 
 def test_the_end_of_one_summer_is_not_added_to_the_start_of_the_next():
@@ -84,7 +119,7 @@ def test_a_list_of_wet_days_is_in_doubt_until_the_dry_ones_are_zeros():
     ],
 )
 def test_other_steps_and_calendars(freq, calendar, window, steps):
-    data = daily_series(end="2003-12-30", calendar=calendar, freq=freq)
+    data = daily_series(end="2003-12-30", calendar=calendar, freq=freq).assign_attrs(units="mm")
     expected = dx.block_maxima(running(data, steps))
     xr.testing.assert_allclose(dx.block_maxima(data, window=window), expected)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from samples import daily_series
 
 import dxtreme as dx
 from dxtreme.margins.durations import between_envelopes
@@ -13,9 +14,28 @@ HOURS = np.array([1.0, 6, 24, 72])
 
 @given(st.lists(st.floats(0.1, 500), min_size=4, max_size=4))
 def test_totals_never_fall_and_intensities_never_rise(levels):
-    mended = between_envelopes(np.array(levels), HOURS)
+    mended = between_envelopes(np.array(levels), False, HOURS, is_mean=False)
     assert (np.diff(mended) >= -1e-9).all() and (np.diff(mended / HOURS) <= 1e-9).all()
-    np.testing.assert_allclose(between_envelopes(mended, HOURS), mended)
+    np.testing.assert_allclose(between_envelopes(mended, False, HOURS, is_mean=False), mended)
+
+
+@given(st.lists(st.floats(-50, 50), min_size=4, max_size=4))
+def test_signed_means_never_rise_and_stay_within_their_range(levels):
+    mended = between_envelopes(np.array(levels), True, HOURS, is_mean=True)
+    assert (np.diff(mended) <= 0).all()
+    assert min(levels) <= mended.min() and mended.max() <= max(levels)
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+@pytest.mark.parametrize(("units", "mean"), [("degC", -40), ("degC", -9), ("m s-1", -13)])
+def test_levels_under_zero_keep_their_sign(units, mean):
+    daily = 5 * daily_series(end="2039-12-31")[:, 0, 0] + mean
+    fit = dx.fit_gev(dx.block_maxima(daily.assign_attrs(units=units), window=[1, 3, 7]))
+    curves = dx.duration_curves(fit, 20)
+    assert (curves["return_level"] < 0).any()
+    np.testing.assert_allclose(curves["return_level"], fit.return_level(20))
+    np.testing.assert_allclose(curves["return_level_limits"], fit.return_level_interval(20))
+    assert dx.plot.duration_curves(curves, variable="return_level").get_ylim()[0] < 0
 
 
 @pytest.mark.slow

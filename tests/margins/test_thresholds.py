@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import daily_rain, expecting, grid, nothing_computed, soi
+from samples import daily_rain, expecting, grid, hourly_rain, nothing_computed, soi
 from scipy import stats
 
 import dxtreme as dx
@@ -230,3 +230,32 @@ def test_bad_input_is_named(rain, options, message):
         dx.fit_point_process(rain, **options)
     with pytest.raises(dx.InputError, match="raw series"):
         dx.fit_gpd(dx.block_maxima(rain), quantile=0.9)
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+@pytest.mark.parametrize("fit", [dx.fit_gpd, dx.fit_point_process])
+def test_a_window_gives_the_fit_of_declustered_running_amounts(fit, tmp_path):
+    rain = daily_rain(location=45)
+    flux = (rain / 86400).assign_attrs(units="kg m-2 s-1")
+    expected = fit(rain.rolling(time=3, min_periods=1).sum(), quantile=0.97, run_length=3)
+    found = fit(flux.chunk(time=4000), quantile=0.97, window="3D").compute()
+    np.testing.assert_allclose(found.return_level(50), expected.return_level(50), rtol=1e-5)
+    assert found.return_level(50).attrs["units"] == "kg m-2"
+    found.save(tmp_path / "fit.zarr")
+    limits = dx.load(tmp_path / "fit.zarr", data=flux).return_level_interval(50)
+    np.testing.assert_allclose(limits, expected.return_level_interval(50), rtol=1e-4)
+
+
+def test_a_scan_takes_a_window():
+    rain = daily_rain(location=45)
+    sums = rain.rolling(time=3, min_periods=1).sum()
+    found = dx.threshold_scan(rain, quantiles=[0.95, 0.98], window=3)
+    xr.testing.assert_allclose(found, dx.threshold_scan(sums, quantiles=[0.95, 0.98], run_length=3))
+
+
+def test_a_quantile_among_residues_of_zero_is_no_threshold():
+    rain = hourly_rain(years=12)
+    residues = 1e-17 * np.random.default_rng(0).random(rain.shape)
+    with pytest.warns(dx.DxtremeWarning):
+        found, exact = (dx.fit_gpd(each, quantile=0.9) for each in (rain + residues, rain))
+    assert found.status == exact.status != 0

@@ -89,3 +89,16 @@ def test_a_field_with_zeros_is_standardised_and_simulated_with_them():
     assert float((simulated == 0).mean()) == pytest.approx(float((field == 0).mean()), abs=0.02)
     with pytest.raises(dx.InputError, match="joint=False"):
         dx.fit_maxstable(field, dx.BrownResnick(smooth=1), joint=True)
+
+
+@pytest.mark.parametrize("residue", [-7e-25, 1e-17, [3e-9, -2e-9, 0.0]])
+@pytest.mark.parametrize("minima", [False, True])
+def test_residues_of_rounding_are_zeros(residue, minima):
+    rng = np.random.default_rng(1)
+    values = np.where(rng.random(60) < 0.4, 0, rng.gamma(2, 0.05, 60))
+    snow = xr.DataArray(values, {"time": range(1961, 2021)})
+    unpacked = snow.where(snow > 0, np.resize(residue, 60))
+    exact, found = (dx.fit_gev(each, zeros=True, minima=minima) for each in (snow, unpacked))
+    xr.testing.assert_allclose(found.params, exact.params)
+    xr.testing.assert_allclose(found.return_level_interval(2), exact.return_level_interval(2))
+    xr.testing.assert_allclose(found.to_frechet(unpacked), exact.to_frechet(snow))

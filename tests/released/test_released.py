@@ -20,8 +20,8 @@ INTERFACE, ANSWERS = (
     json.loads((HERE / f"{k}.json").read_text()) for k in ("interface", "answers")
 )
 
-#: Defaults that gave wrong limits, and now stand for the old choice only where that is right.
-CORRECTED = {"Bootstrap.intervals": "'basic'", "bootstrap": "'resample'"}
+#: Defaults that gave wrong results, and now stand for the old choice only where that is right.
+CORRECTED = {"Bootstrap.intervals": "'basic'", "bootstrap": "'resample'", "block_maxima": "'sum'"}
 
 
 @pytest.fixture(scope="module")

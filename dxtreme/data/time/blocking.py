@@ -9,6 +9,7 @@ import xarray as xr
 
 from dxtreme.data.axes import BLOCK_END, has_dates, time_dim
 from dxtreme.data.entry import normalised, with_doubts
+from dxtreme.data.quantity import RANGES
 from dxtreme.data.time.blocks import EXTREME
 from dxtreme.data.time.months import (
     first_months,
@@ -26,8 +27,6 @@ from dxtreme.errors import InputError, check_choice, check_integer
 
 #: The attribute of maxima that lists the blocks dropped from the two ends of the record.
 DROPPED = "dropped_blocks"
-# They describe the stored series, often in packed units, and readers would mask results by them.
-_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
 
 
 class Layout(NamedTuple):
@@ -165,7 +164,7 @@ class Blocking:
                 marks[GUESSED] = self.guessed
             result = result.assign_coords({BLOCK_END: (dim, ends, marks)})
         method = f"{data.attrs.get('cell_methods', '')} {dim}: {'minimum' if minima else 'maximum'}"
-        kept = {key: value for key, value in data.attrs.items() if key not in _RANGES}
+        kept = {key: value for key, value in data.attrs.items() if key not in RANGES}
         result.attrs = {**kept, EXTREME: extreme, "cell_methods": method.strip()}
         if len(self.dropped):
             result.attrs[DROPPED] = " ".join(map(month_label, self.dropped))

@@ -4,14 +4,17 @@ import datetime
 import numbers
 import re
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
+from dxtreme.data.entry import with_doubts
+from dxtreme.data.history import map_with_history, with_long_chunks
+from dxtreme.data.quantity import AMOUNT, QUANTITY, RATE, RUNNING_TOTAL, STATE, Quantity
+from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.time.blocks import marked_extreme
 from dxtreme.data.time.record import Record, duration_text
 from dxtreme.doubts import Doubt
@@ -26,15 +29,24 @@ _LENGTH = re.compile(
     r"(?i)\s*(\d{1,6}(?:\.\d+)?)[ -]*(d(?:ays?)?|h(?:ours?|rs?)?|min(?:utes?)?|w(?:eeks?)?)\s*"
 )
 _DAYS = {"w": 7.0, "d": 1.0, "h": 1 / 24, "m": 1 / 1440}
-# An amount for each step, by the hours in that step. Its sum is a plain amount.
-_PER_STEP = {
-    24: re.compile(r"\s*(/\s*d(ay)?|[ .]d(ay)?(\^|\*\*)?-1|per day)$"),
-    1: re.compile(r"\s*(/\s*h(r|our)?|[ .]h(r|our)?(\^|\*\*)?-1|per hour)$"),
-}
 # So many values, and their copies, stay in the processor's cache.
 _VALUES_AT_ONCE = 2**16
 # A season that is cut from the axis loses few windows at its start. A list of wet days loses most.
 _MANY_BROKEN = 1 / 3
+# The steps that were observed stand for a whole window if they are at least this share of it.
+_WINDOW_COVERAGE = 0.9
+
+
+class Summing(NamedTuple):
+    """How the steps of a window become one value, also where some of them are missing."""
+
+    steps: int
+    #: What the sum is divided by, for a mean or for the units of an amount.
+    divisor: float
+    #: Whether a missing step counts as 0, which gives the least that the total can have been.
+    gaps_are_dry: bool
+    #: The value of a window whose last step was observed, but too few of the others.
+    too_few: float
 
 
 @dataclass(frozen=True)
@@ -42,13 +54,15 @@ class Window:
     """A number of consecutive steps of one record, and whether they are summed or averaged."""
 
     record: Record
+    quantity: Quantity
     steps: int
+    #: "sum" or "mean".
     reduce: str
 
     @classmethod
     def of(cls, data: xr.DataArray, window: Length, reduce: str) -> Self:
         """Check the window arguments of `block_maxima` against the sorted series."""
-        check_choice("reduce", reduce, ("sum", "mean"))
+        check_choice("reduce", reduce, ("auto", "sum", "mean"))
         record = Record.of(data)
         if marked_extreme(data) or record.spacing.length >= 12:
             raise InputError(
@@ -64,7 +78,10 @@ class Window:
         steps = _count_steps(window, record)
         if steps > len(record.stamps):
             raise InputError(f"window={window!r} is longer than the record. Use a shorter one.")
-        return cls(record, steps, reduce)
+        quantity = Quantity.of(data)
+        if reduce == "auto":
+            reduce = "mean" if quantity.kind == STATE else "sum"
+        return cls(record, quantity, steps, reduce)
 
     @property
     def hours(self) -> float:
@@ -82,20 +99,22 @@ class Window:
         return duration_text(self.hours / 24) if whole_days else f"{self.hours:g} hours"
 
     @property
-    def unbroken(self) -> np.ndarray:
-        """For each step, whether the axis has all steps of the window that ends there."""
-        number, reach = self.record.step_numbers(one_step=True), self.steps - 1
-        spans = number[reach:] - number[: len(number) - reach]
-        return np.r_[np.zeros(reach, bool), spans == reach]
+    def integrates(self) -> bool:
+        """Whether it turns a rate into an amount, by weighing each step with its length."""
+        return self.reduce == "sum" and self.quantity.kind == RATE
 
     @property
     def doubts(self) -> list[Doubt]:
         """A doubt if many windows span gaps in the time axis."""
-        if (broken := 1 - self.unbroken.mean()) <= _MANY_BROKEN:
+        number = self.record.step_numbers(one_step=True)
+        reach = self.steps - 1
+        spans = number[reach:] - number[: len(number) - reach]
+        broken = 1 - np.count_nonzero(spans == reach) / len(number)
+        if broken <= _MANY_BROKEN:
             return []
         finding = (
-            f"{broken:.0%} of the windows of {self} span steps that the time axis lacks, and were "
-            "left out. The maxima of the rest may be too low."
+            f"{broken:.0%} of the windows of {self} span steps that the time axis lacks. If those "
+            "steps had values, the extremes may be understated."
         )
         advice = (
             "If the record lists only wet days, put the others on the axis as zeros, for example "
@@ -103,26 +122,27 @@ class Window:
         )
         return [Doubt("broken_windows", finding, advice)]
 
-    def apply(self, data: xr.DataArray) -> xr.DataArray:
-        """The running values, each dated by its last step and missing if any of its steps is."""
-        time, unbroken = time_dim(data), self.unbroken
-        series = data.transpose(time, ...)
-        divisor = self.steps if self.reduce == "mean" else 1
-        if isinstance(series.data, da.Array):
-            values = da.map_overlap(
-                running_sums,
-                series.data,
-                depth={0: (self.steps - 1, 0)},
-                boundary="none",
-                meta=np.empty((0,) * series.ndim, np.result_type(data.dtype, np.float32)),
-                steps=self.steps,
-                divisor=divisor,
-            )
-        else:
-            values = running_sums(series.values, self.steps, divisor)
-        if not unbroken[self.steps - 1 :].all():
-            values = np.where(unbroken.reshape(-1, *[1] * (series.ndim - 1)), values, np.nan)
-        return series.copy(deep=False, data=values).transpose(*data.dims)
+    def apply(self, data: xr.DataArray, minima: bool, too_few: float = np.nan) -> xr.DataArray:
+        """The running values, each dated by its last step and missing if that step is.
+
+        A window that lacks other steps is treated as `running_sums` describes.
+        """
+        series = data.transpose(time_dim(data), ...)
+        values = series.data
+        divisor = float(self.steps if self.reduce == "mean" else 1)
+        if self.integrates:
+            factors, _ = self.quantity.per_step(self.record)
+            if len(factors) == 1:
+                divisor = 1 / factors[0]
+            else:
+                values = values * factors.reshape(-1, *[1] * (series.ndim - 1))
+        adds_up = self.quantity.kind in (AMOUNT, RATE, RUNNING_TOTAL) or (
+            self.quantity.kind is None and self.reduce == "sum"
+        )
+        summing = Summing(self.steps, divisor, adds_up and not minima, too_few)
+        number = self.record.step_numbers(one_step=True)
+        sums = map_with_history(running_sums, values, number[None], self.steps - 1, summing)
+        return series.copy(deep=False, data=sums).transpose(*data.dims)
 
     def described(self, attrs: dict[Any, Any], length: str) -> dict[Any, Any]:
         """The attributes of a series, changed to describe its running values over `length`."""
@@ -131,15 +151,63 @@ class Window:
         attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} {method}".strip()
         if "long_name" in attrs:
             attrs["long_name"] = f"{attrs['long_name']}, {self.reduce} over {length}"
-        per_step = _PER_STEP.get(round(self.hours / self.steps, 6))  # type: ignore[call-overload]
-        if self.reduce == "sum" and per_step and per_step.search(str(attrs.get("units", ""))):
-            attrs["units"] = per_step.sub("", attrs["units"])
-            attrs.pop("standard_name", None)
+        if self.integrates:
+            _, attrs["units"] = self.quantity.per_step(self.record)
+            for outdated in ("standard_name", "GRIB_units", QUANTITY):
+                attrs.pop(outdated, None)
         return attrs
 
 
+def ready_for(windows: list[Window], data: xr.DataArray, reduce: str) -> xr.DataArray:
+    """The sorted series from which to take windows, carrying the doubts about them.
+
+    `reduce` is the argument as the user gave it.
+    """
+    longest = windows[-1]
+    series = data.transpose(time_dim(data), ...)
+    # Windows need such chunks anyway, and running totals show in them more surely.
+    series = series.copy(deep=False, data=with_long_chunks(series.data, longest.steps))
+    data = without_running_totals(series).transpose(*data.dims)
+    doubts = longest.doubts
+    if reduce == "auto" and longest.quantity.kind is None and data.chunks is None:
+        doubts += doubts_about_summing(series.values)
+    return with_doubts(data, doubts)
+
+
+def doubts_about_summing(values: np.ndarray) -> list[Doubt]:
+    """A doubt if values along (time, *sites), of which nothing is known, behave like a state.
+
+    Amounts such as rain are often at or near zero. Heat and water levels are not, or else they
+    pass smoothly through it.
+    """
+    series = values.reshape(len(values), -1)
+    series = series[:, :: max(1, series.size // _VALUES_AT_ONCE)].astype(float)
+    known = series[np.isfinite(series)]
+    changes = np.diff(series, axis=0)
+    changes = changes[np.isfinite(changes)]
+    if len(changes) < 100 or not known.std():
+        return []
+    size = np.abs(known)
+    far_from_zero = np.quantile(size, 0.01) > 0.3 * np.median(size)
+    is_smooth = changes.var() < 0.5 * known.var() and np.mean(changes == 0) < 0.2
+    if not (far_from_zero or is_smooth):
+        return []
+    finding = (
+        "The window summed the values, since their attributes do not say what they are. But they "
+        "behave like heat, wind or a water level, which have no meaningful sum."
+    )
+    advice = "Pass reduce='mean' for their mean, or reduce='sum' to confirm the sum."
+    return [Doubt("state_summed", finding, advice)]
+
+
 def windows_of(data: xr.DataArray, window: Any, reduce: str) -> list[Window]:
-    """The checked windows of one length or a list of them, from the shortest to the longest."""
+    """The checked windows of no length, one or a list, from the shortest to the longest."""
+    if window is None:
+        if reduce not in ("auto", "sum"):
+            raise InputError(
+                f"reduce={reduce!r} goes with a window, as in window='3D', reduce='mean'."
+            )
+        return []
     if not np.ndim(window):
         return [Window.of(data, window, reduce)]
     if DURATION in (*data.dims, *data.coords):
@@ -157,19 +225,61 @@ def durations(windows: list[Window]) -> xr.DataArray:
     return xr.DataArray([w.hours for w in windows], dims=DURATION, name=DURATION, attrs=attrs)
 
 
-def running_sums(values: np.ndarray, steps: int, divisor: int = 1) -> np.ndarray:
-    """Sums of `steps` values along the first axis, over `divisor`. The first few are NaN."""
-    result = np.full(values.shape, np.nan, np.result_type(values.dtype, np.float32))
-    if len(values) < steps or not values.size:
+def running_sums(values: np.ndarray, labels: np.ndarray, summing: Summing) -> np.ndarray:
+    """The running values along the first axis. The one row of `labels` numbers the steps.
+
+    The largest total of rain is at least what was measured, so there a missing step counts as 0.
+    A gap beside a storm then cannot make three days drier than one. In all other cases the
+    observed steps stand for the missing ones, if the missing ones are few.
+    """
+    result = np.empty(values.shape, np.result_type(values.dtype, np.float32))
+    if not values.size:
         return result
-    series, sums = values.reshape(len(values), -1), result.reshape(len(values), -1)
+    steps, number = summing.steps, labels[0]
+    # Each step's row on an axis that has the gaps too, as far as a window reaches into them.
+    row = steps - 1 + np.r_[0, np.cumsum(np.minimum(np.diff(number), steps))]
+    has_gaps = row[-1] - row[0] >= len(row)
+    own_rows = row if has_gaps else slice(steps - 1, None)
+    own_windows = row - (steps - 1) if has_gaps else slice(None)
+    series = values.reshape(len(values), -1)
+    sums = result.reshape(len(values), -1)
     width = max(16, _VALUES_AT_ONCE // len(values))
     for first in range(0, series.shape[1], width):
         sites = slice(first, first + width)
-        sums[steps - 1 :, sites] = (
-            _sums_by_doubling(series[:, sites].astype(float), steps) / divisor
-        )
+        even = np.full((row[-1] + 1, series[:, sites].shape[1]), np.nan)
+        even[own_rows] = series[:, sites]
+        totals = _sums_by_doubling(even, steps)
+        _mend_broken(totals, even, summing, before_record=max(steps - 1 - number[0], 0))
+        sums[:, sites] = totals[own_windows] / summing.divisor
     return result
+
+
+def _mend_broken(
+    totals: np.ndarray, even: np.ndarray, summing: Summing, before_record: int
+) -> None:
+    """Fill in the totals of windows whose last step was observed, but not all the others.
+
+    The first `before_record` windows begin before the record does.
+    """
+    steps = summing.steps
+    broken = np.isnan(totals) & ~np.isnan(even[steps - 1 :])
+    rows = np.flatnonzero(broken.any(axis=1))
+    if not len(rows):
+        return
+    span = slice(rows[0], rows[-1] + 1)
+    part = even[span.start : span.stop + steps - 1]
+    observed = ~np.isnan(part)
+    readings = np.where(observed, part, 0.0)
+    total = _sums_by_doubling(readings, steps)
+    count = _sums_by_doubling(observed.astype(float), steps)
+    enough = count >= _WINDOW_COVERAGE * steps - 1e-9
+    enough[: max(before_record - span.start, 0)] = False
+    estimate = np.where(enough, total * steps / np.maximum(count, 1), summing.too_few)
+    if summing.gaps_are_dry:
+        # A water balance can be negative, so its gaps set no bound. Packed rain is so by a hair.
+        negative = -_sums_by_doubling(np.minimum(readings, 0), steps)
+        estimate = np.where(negative <= 1e-3 * total, total, estimate)
+    totals[span] = np.where(broken[span], estimate, totals[span])
 
 
 def _sums_by_doubling(partial: np.ndarray, steps: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dxtreme.data.units import written
 from dxtreme.doubts import Doubt
 from dxtreme.margins.checks.maps import SiteMaps, number
 from dxtreme.margins.gev.zeros import ZERO_PROBABILITY
@@ -14,6 +15,8 @@ _FALSE_ALARMS = 0.01
 _HIGH_GAP, _LOW_GAP = 2.0, 5.0
 # With this many sites the median shape is that of the map, and not that of the outlier's site.
 _MAP = 10
+# No week on record has had so much rain, and no minute such a rate.
+_MOST_RAIN = {"m": 6.0, "kg m⁻² s⁻¹": 1.0}
 
 
 def short_record(maps: SiteMaps) -> list[Doubt]:
@@ -82,6 +85,23 @@ def missing_code(maps: SiteMaps) -> list[Doubt]:
     )
     advice = f"Read the data with missing=[{', '.join(codes)}], or set those values to NaN."
     return maps.doubt("suspected_missing_code", flagged, finding, advice)
+
+
+def impossible_rain(maps: SiteMaps) -> list[Doubt]:
+    """A map of rain that is far too large for its units, as after ``1000 * rain``."""
+    units = maps.settings["units"]
+    limit = _MOST_RAIN.get(written(units))
+    if limit is None or not maps.settings["is_water"] or maps.sign < 0:
+        return []
+    highest = maps["highest"][np.isfinite(maps["highest"]) & np.isnan(maps["code"])]
+    if not len(highest) or np.median(highest) <= limit:
+        return []
+    finding = f"The data is labelled {units!r}, but holds far more rain than can fall in that unit."
+    advice = (
+        "Multiplying an array does not change its attribute 'units', so the results are labelled "
+        "wrongly. Convert the original values with dxtreme.convert_units."
+    )
+    return [Doubt("impossible_rain", finding, advice)]
 
 
 def outlier(maps: SiteMaps) -> list[Doubt]:

@@ -19,7 +19,7 @@ from dxtreme.kernels.margins.checks import (
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.distribution import from_log_frechet
 from dxtreme.margins.gev.model import GevModel
-from dxtreme.margins.gev.zeros import has_atom
+from dxtreme.margins.gev.zeros import RESIDUE, has_atom, with_exact_zeros
 from dxtreme.margins.sitewise import Arrays
 
 #: The variable of a fit that holds the statistics, and the dimension along which they stand.
@@ -125,8 +125,10 @@ def _missing_code(ordered: np.ndarray, record: Arrays, sign: float) -> np.ndarra
 
 def _zero_share(y: np.ndarray, record: Arrays, sign: float) -> np.ndarray:
     share = np.zeros(len(y))
-    if len(rows := np.flatnonzero(record["lowest" if sign > 0 else "highest"] == 0)):
-        share[rows] = has_atom(sign * y[rows]) * (y[rows] == 0).sum(1) / record["n_maxima"][rows]
+    smallest = record["lowest" if sign > 0 else "highest"]
+    if len(rows := np.flatnonzero(np.abs(smallest) <= RESIDUE)):
+        exact = with_exact_zeros(sign * y[rows])
+        share[rows] = has_atom(exact) * (exact == 0).sum(1) / record["n_maxima"][rows]
     return share
 
 

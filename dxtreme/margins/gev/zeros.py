@@ -21,6 +21,10 @@ ZERO_PROBABILITY = "zero_probability"
 #: "auto" sets zeros apart where they stand out, True wherever there are any, and None nowhere.
 Rule = str | bool | None
 
+#: Unpacking and taking differences turn a zero into a residue such as 1e-17. A value counts as zero
+#: if it is no larger than this, both as a number and as a share of the largest in its series.
+RESIDUE = 1e-5
+
 # The shares of the critical deviance that a profile gives to p are the squares of these sines.
 # Angles 10 degrees apart miss the furthest limit by at most 0.4% of its distance.
 _SINES = np.sin(np.radians(np.r_[-89, -80:81:10, 89]))
@@ -38,11 +42,20 @@ def zero_settings(zeros: Any) -> dict[str, Rule]:
     return {"zeros": True if zeros else None}
 
 
+def with_exact_zeros(values: np.ndarray) -> np.ndarray:
+    """Series along the last axis, with 0 in place of each residue of one."""
+    size = np.abs(values)
+    if not (small := size <= RESIDUE).any():
+        return values
+    small &= size <= RESIDUE * np.fmax.reduce(size, axis=-1, keepdims=True)
+    return np.where(small, 0, values)
+
+
 def has_atom(values: np.ndarray, rule: Rule = "auto") -> np.ndarray:
     """Whether the zeros of each series along the last axis get a probability of their own.
 
     They do only if all its other values are positive. Rounded readings tie at any value, so under
-    "auto" zero must also be more common than every other one.
+    "auto" zero must also be more common than every other one. The zeros must be exact.
     """
     count = np.count_nonzero(values == 0, axis=-1)
     found = np.array(count >= (2 if rule == "auto" else 1)) & (rule is not None)
@@ -61,10 +74,13 @@ def has_atom(values: np.ndarray, rule: Rule = "auto") -> np.ndarray:
 
 def without_zeros(values: np.ndarray, model: GevModel, rule: Rule = "auto") -> np.ndarray:
     """Maxima along (*sites, time), with NaN for the zeros that `has_atom` sets apart."""
-    if rule is None or not (apart := values == 0).any():
+    if rule is None:
+        return values
+    exact = with_exact_zeros(values)
+    if not (apart := exact == 0).any():
         return values
     for group in model.groups:
-        apart[..., group.times] &= has_atom(values[..., group.times], rule)[..., None]
+        apart[..., group.times] &= has_atom(exact[..., group.times], rule)[..., None]
     return np.where(apart, np.nan, values) if apart.any() else values
 
 
@@ -119,7 +135,8 @@ def standardise(
         return model.log_frechet(values, coef, weight)
     fitted = np.isfinite(coef).all(axis=-1)
     p, fitted = (x[..., model.membership.argmax(axis=0)] for x in (p, fitted))
-    zero = (values <= 0) & (p > 0) & fitted & (True if weight is None else weight > 0)
+    counted = True if weight is None else weight > 0
+    zero = (with_exact_zeros(values) <= 0) & (p > 0) & fitted & counted
     log_z, outside = model.log_frechet(np.where(zero, np.nan, values), coef, weight)
     with np.errstate(divide="ignore"):
         middle = -np.log(-np.log(p / 2 if model.sign > 0 else 1 - p / 2))

@@ -11,8 +11,10 @@ import xarray as xr
 from dxtreme.data.axes import has_dates
 from dxtreme.data.entry import normalised
 from dxtreme.data.rounding import checked_rounding
-from dxtreme.data.time.blocking import Blocking, whole_steps
+from dxtreme.data.running_totals import without_running_totals
+from dxtreme.data.time.blocking import Blocking, in_time_order, whole_steps
 from dxtreme.data.time.months import month_label, month_number
+from dxtreme.data.time.running import ready_for, windows_of
 from dxtreme.data.time.series import is_raw
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer, check_threshold_quantile
@@ -42,7 +44,32 @@ def stored_settings(threshold: Any, settings: dict[str, Any]) -> dict[str, Any]:
             raise InputError("years goes with block='year', and not with per_block.")
     if (rounding := checked_rounding(plain.pop("rounding", "auto"))) != "auto":
         plain["rounding"] = rounding
+    if plain.get("window") is not None and "years" in plain:
+        raise InputError("A window needs the whole series, so it does not go with years.")
     return plain
+
+
+def with_window(data: Any, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The series whose exceedances count, and the settings with any window as a number of steps.
+
+    Running values that share a step exceed together, so by default they form one cluster.
+    """
+    settings = dict(settings)
+    length = settings.pop("window", None)
+    reduce = settings.pop("reduce", "auto")
+    if "years" in settings:
+        return data, settings
+    data = in_time_order(_raw_series(data))
+    if np.ndim(length):
+        raise InputError("A threshold fit takes one window, and no list of them.")
+    if not (windows := windows_of(data, length, reduce)):
+        return without_running_totals(data), settings
+    window = windows[0]
+    running = window.apply(ready_for(windows, data, reduce), settings["minima"])
+    running.attrs = window.described(running.attrs, str(window))
+    settings |= {"window": window.steps, "reduce": window.reduce}
+    settings["run_length"] = settings["run_length"] or window.steps
+    return running, settings
 
 
 def _positive(value: Any, rule: str) -> float:
@@ -60,6 +87,11 @@ def blocking_for(data: Any, settings: dict[str, Any], *, keep_runs: bool = True)
         if not has_dates(blocking.record.stamps) and (months or settings["run_length"]):
             raise InputError("The peaks have no dates, so leave out months and run_length.")
         return blocking
+    data = _raw_series(data)
+    return Blocking.of(data, block, start_month, months, MIN_COVERAGE, keep_runs=keep_runs)
+
+
+def _raw_series(data: Any) -> xr.DataArray:
     if isinstance(data, list | tuple | np.ndarray | pd.Series):
         raise InputError(
             f"data must be an xarray.DataArray with a time dimension, not {type(data).__name__}. "
@@ -69,7 +101,7 @@ def blocking_for(data: Any, settings: dict[str, Any], *, keep_runs: bool = True)
         raise InputError(
             f"Thresholds need the raw series, such as daily values, not its maxima. {_PEAKS}"
         )
-    return Blocking.of(data, block, start_month, months, MIN_COVERAGE, keep_runs=keep_runs)
+    return data
 
 
 def hosts(blocking: Blocking, stationary: bool) -> tuple[np.ndarray, list[Doubt]]:

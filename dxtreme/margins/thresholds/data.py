@@ -24,7 +24,13 @@ from dxtreme.margins.ensembles.exceedances import (
 )
 from dxtreme.margins.ensembles.pooling import member_settings
 from dxtreme.margins.sitewise import Outputs, map_sites
-from dxtreme.margins.thresholds.arguments import MIN_COVERAGE, blocking_for, hosts, stored_settings
+from dxtreme.margins.thresholds.arguments import (
+    MIN_COVERAGE,
+    blocking_for,
+    hosts,
+    stored_settings,
+    with_window,
+)
 from dxtreme.margins.thresholds.arguments import threshold_map as threshold_map
 from dxtreme.margins.thresholds.exceedance_records import checksums, for_fitting
 from dxtreme.margins.thresholds.exposure import EXPOSURE, Exposure
@@ -35,6 +41,8 @@ _RECORDS: Outputs = {"records": ((RECORD,), object)}
 _RUN = "_run"
 # A site is given up if more of its blocks than this have a quantile on their lowest value.
 _DRY_SHARE = 0.1
+# Dry steps that unpacking left at 1e-17 or so differ by less than this, in any unit.
+_RESIDUE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -55,10 +63,11 @@ class ThresholdData:
     def check(cls, data: Any, threshold: Any, *, stationary: bool = True, **settings: Any) -> Self:
         """`settings` has quantile, per_block, run_length, minima, block, start_month and months.
 
-        It may have years, rounding and members. `stationary` says that the model has no formula.
+        It may have years, rounding, members, window and reduce. `stationary` says that the model
+        has no formula.
         """
         members = settings.pop("members", None)
-        settings = stored_settings(threshold, settings)
+        data, settings = with_window(data, stored_settings(threshold, settings))
         blocking = blocking_for(data, settings)
         settings |= member_settings(blocking.data, members)
         if not has_dates(blocking.record.stamps):
@@ -74,6 +83,7 @@ class ThresholdData:
     def of_fit(cls, data: Any, settings: dict[str, Any], dataset: xr.Dataset) -> Self:
         """The source of a stored fit, from the settings of its thresholds and its variables."""
         old, threshold = "site_rounding" not in dataset, None
+        data, _ = with_window(data, settings)
         blocking = blocking_for(data, settings, keep_runs=not old)
         formulas = any(str(name).endswith("_coef") for name in dataset)
         host = hosts(blocking, not (old or formulas or settings["per_block"]))[0]
@@ -225,7 +235,8 @@ class ThresholdData:
         else:
             found = site_quantile(sample, quantile)[None]
         threshold, lowest, count = (found[:, k] for k in range(3))
-        dry = (threshold <= lowest).sum(axis=0) > _DRY_SHARE * (count > 0).sum(axis=0)
+        on_lowest = threshold <= lowest + _RESIDUE
+        dry = on_lowest.sum(axis=0) > _DRY_SHARE * (count > 0).sum(axis=0)
         if axes:
             threshold = np.broadcast_to(threshold, (len(threshold), *values.shape[1:]))
         if dask.is_dask_collection(values) and values.numblocks[0] > 1 and not per_block:

@@ -12,6 +12,7 @@ from dxtreme.data.covariates import Covariates, averaging_doubts
 from dxtreme.data.entry import with_doubts
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.members import Members
+from dxtreme.data.time.running import Length
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.design import check_formula
 from dxtreme.inference.formulas.parameters import Given
@@ -46,6 +47,8 @@ def fit_point_process(
     rounding: float | str | None = "auto",
     smoothing: Smoothing = None,
     members: Members | None = None,
+    window: Length | None = None,
+    reduce: str = "auto",
 ) -> Any:
     """Estimate the GEV distribution of block maxima from all the values over a threshold.
 
@@ -87,6 +90,10 @@ def fit_point_process(
         For readings that are rounded to a step, put the threshold midway between two steps and
         spread tied values over their step. "auto" finds each site's step, acts only where that
         matters, and says so. None is off.
+    window, reduce
+        Fit the running values over one length of time, as in `block_maxima`. The threshold is then
+        in their units. Windows that overlap exceed together, so `run_length` defaults to the number
+        of steps in the window.
 
     Returns
     -------
@@ -102,7 +109,8 @@ def fit_point_process(
     blocks = {"block": block, "start_month": start_month, "months": months}
     rule = {"quantile": quantile, "per_block": bool(per_block), "run_length": run_length}
     options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
-    source = _source(data, threshold, given, covariates, options | {"members": members})
+    options |= {"members": members, "window": window, "reduce": reduce}
+    source = _source(data, threshold, given, covariates, options)
     settings = {
         **given,
         **_settings(source, "point_process", by, min_n),
@@ -136,6 +144,8 @@ def fit_gpd(
     rounding: float | str | None = "auto",
     smoothing: Smoothing = None,
     members: Members | None = None,
+    window: Length | None = None,
+    reduce: str = "auto",
 ) -> GpdFit:
     """Fit a generalised Pareto distribution to the excesses over a threshold at every site.
 
@@ -146,6 +156,8 @@ def fit_gpd(
     Parameters
     ----------
     data, threshold, quantile, months, run_length, start_month, minima, min_n, years, rounding
+        As in `fit_point_process`.
+    window, reduce
         As in `fit_point_process`.
     scale, shape, covariates, smoothing, members
         As in `fit_gev`. Covariates are averaged over each year.
@@ -170,7 +182,8 @@ def fit_gpd(
     blocks = {"block": "year", "start_month": start_month, "months": months}
     rule = {"quantile": quantile, "per_block": False, "run_length": run_length}
     options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
-    source = _source(data, threshold, given, covariates, options | {"members": members})
+    options |= {"members": members, "window": window, "reduce": reduce}
+    source = _source(data, threshold, given, covariates, options)
     settings = {**given, **_settings(source, "gpd", None, min_n), **smoothing_settings(smoothing)}
     return fit_margins(GPD, GpdEstimate, source.evidence(), settings, covariates)
 

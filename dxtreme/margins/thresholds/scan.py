@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.ragged import split_records
+from dxtreme.data.time.running import Length
 from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError, check_share
 from dxtreme.margins.checks.gaps import rounding_doubts
@@ -42,6 +43,8 @@ def threshold_scan(
     start_month: int | None = None,
     minima: bool = False,
     rounding: float | str | None = "auto",
+    window: Length | None = None,
+    reduce: str = "auto",
 ) -> xr.Dataset:
     """Fit at several thresholds, to help with the choice of one. Every site is scanned.
 
@@ -55,7 +58,7 @@ def threshold_scan(
         The raw series, such as daily values.
     thresholds, quantiles : list of float
         The thresholds to try, as levels or as quantiles of each site. Give exactly one of the two.
-    months, run_length, start_month, minima, rounding
+    months, run_length, start_month, minima, rounding, window, reduce
         As in `fit_gpd`. ``level`` is the threshold that was used, after any move for rounding.
 
     Returns
@@ -86,6 +89,8 @@ def threshold_scan(
         "per_block": False,
         "run_length": run_length,
         "rounding": rounding,
+        "window": window,
+        "reduce": reduce,
     }
     source = ThresholdData.check(data, lowest[0], **(rule | blocks), minima=bool(minima))
     evidence = source.unclustered()
@@ -95,15 +100,16 @@ def threshold_scan(
     found = map_sites(scan, evidence, sites, outputs, {dim: len(levels)})
     step = found.pop("site_rounding").max(dim)
     table = xr.Dataset(found).assign_coords({dim: levels})
-    for name in ("level", "mean_excess", "modified_scale") * ("units" in data.attrs):
-        table[name].attrs["units"] = data.attrs["units"]
+    if units := source.blocking.data.attrs.get("units"):
+        for name in ("level", "mean_excess", "modified_scale"):
+            table[name].attrs["units"] = units
     doubts = carried_by(evidence["maxima"])
     if step.chunks is None:
         # The scan has no rate, so of all the doubts about a site's record only this one applies.
         announce(rounded := rounding_doubts(step, source.settings))
         doubts += rounded
     table = carrying(table, doubts)
-    return table if run_length else table.drop_vars("extremal_index")
+    return table if source.settings["run_length"] else table.drop_vars("extremal_index")
 
 
 def _scan(data: Arrays, levels: np.ndarray, settings: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ import xarray as xr
 from dxtreme.data.axes import has_dates, time_dim
 from dxtreme.data.entry import normalised
 from dxtreme.data.maxima import block_maxima, whole_in_time
+from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocks import Blocks, group_members, marked_extreme, month_number
 from dxtreme.doubts import announce, carried_by
@@ -147,6 +148,7 @@ class WindowTests:
         raw = raw if raw.get_index(time).is_monotonic_increasing else raw.sortby(time)
         if marked_extreme(data) or (isinstance(block, str) and not has_dates(raw[time])):
             raise _not_raw()
+        raw = without_running_totals(raw)
         cut = _calendar_blocks if isinstance(block, str) else _counted_blocks
         maxima, by, groups = cut(raw, block, by, minima, options)
         _check_groups(groups)
