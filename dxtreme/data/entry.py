@@ -81,6 +81,8 @@ def _converted(index: pd.Index, attrs: dict[Any, Any]) -> pd.Index | None:
     if index.dtype.kind in "fiu":
         if index.hasnans or " since " in str(attrs.get("units", "")):
             return None
+        if _in_middle_of_years(index.to_numpy(float)):
+            return pd.Index(np.floor(index.to_numpy(float)).astype(np.int64))
         numbers = pd.Index(index.tolist()) if not isinstance(index.dtype, np.dtype) else None
         dates = _from_digits(index.to_numpy(float))
         return numbers if dates is None else dates
@@ -92,6 +94,12 @@ def _converted(index: pd.Index, attrs: dict[Any, Any]) -> pd.Index | None:
         dates = pd.to_datetime(index, format="ISO8601", errors="coerce")
         return None if dates.hasnans else dates.tz_localize(None)
     return None
+
+
+def _in_middle_of_years(numbers: np.ndarray) -> bool:
+    """Whether these are decimal years such as 1950.5, from the start of June to that of July."""
+    year, part = np.divmod(numbers, 1)
+    return bool(((part > 0.41) & (part < 0.51) & (year >= 1000) & (year < 3000)).all())
 
 
 def _local_time(index: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -16,7 +16,7 @@ from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.time.blocking import Blocking as Blocking
 from dxtreme.data.time.blocking import Layout, in_time_order
-from dxtreme.data.time.blocks import EXTREME, Blocks, marked_extreme
+from dxtreme.data.time.blocks import EXTREME, Blocks, marked_extreme, with_months
 from dxtreme.data.time.coverage import blanked, coverage_doubts, lost_blocks
 from dxtreme.data.time.record import Record
 from dxtreme.data.time.running import Length, Window, durations, ready_for, windows_of
@@ -55,7 +55,9 @@ def block_maxima(
     block : {"year", "season", "month"}
         The stretch of time that gives one maximum. The seasons are DJF, MAM, JJA and SON.
     start_month : int, optional
-        The month in which a year starts; January by default.
+        The month in which a year starts; January by default. With maxima that are labelled by whole
+        years, a label is the year that holds most of its block: the last for October, as in water
+        years, and the first for July. The same goes for `months`.
     months : iterable of int, optional
         With ``block="year"``, take each year's maximum from these months alone. They must follow
         each other, and may span the new year, as ``(12, 1, 2, 3)`` does. With ``block="month"``,
@@ -129,6 +131,8 @@ def _maxima(
     windows = windows_of(data, window, reduce)
     plain = start_month is None and months is None
     if _is_already_blocked(data, dim, block, layout, plain):
+        if not plain:
+            data = with_months(data, layout.first_months[0], layout.length)
         return with_doubts(data, _doubts_about_years(data, dim)).assign_attrs({EXTREME: extreme})
     data = ready_for(windows, data, reduce) if windows else without_running_totals(data)
     record = Record.of(data)
@@ -193,10 +197,11 @@ def _running_extremes(
 
 def _one_value_each(data: xr.DataArray, record: Record) -> Blocking:
     """Values that stand for a year or more each keep the blocks that their stamps imply."""
-    start, length, _, doubts = record.spacing
+    start, length, guessed, doubts = record.spacing
     starts = np.union1d(np.arange(start[0], start[-1] + 1, length), start)
     steps = np.full((len(starts), 12), 1 / 12)
-    return Blocking(with_doubts(data.drop_encoding(), doubts), record, start, starts, length, steps)
+    data = with_doubts(data.drop_encoding(), doubts)
+    return Blocking(data, record, start, starts, length, steps, guessed)
 
 
 def _doubts_about_years(data: xr.DataArray, dim: str) -> list[Doubt]:

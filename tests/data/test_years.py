@@ -142,3 +142,55 @@ def test_a_fit_that_read_july_to_june_opens_with_the_same_maxima(tmp_path):
     np.testing.assert_allclose(loaded.to_frechet(), fit.to_frechet())
     with pytest.raises(dx.InputError, match="is not the maxima"):
         dx.load(tmp_path / "fit.zarr", data=stamped(PEAKS, YEARS + 2, "07-01"))
+
+
+def test_block_maxima_hands_on_its_guess_until_it_is_confirmed():
+    maxima = stamped(PEAKS, YEARS, "07-01")
+    passed = dx.block_maxima(maxima)
+    assert passed.time.dt.month.values.tolist() == [1] * len(YEARS)
+    assert [doubt.code for doubt in matched(passed, MONTHLY)[1]] == ["covariate_months"]
+    for data in (maxima, passed):
+        assert not matched(dx.block_maxima(data, start_month=1), MONTHLY)[1]
+
+
+def test_decimal_years_in_mid_year_are_those_years():
+    maxima = dx.block_maxima(xr.DataArray(PEAKS, {"time": YEARS + 0.5}))
+    index = RESTLESS.set_axis(INDEX_YEARS + 0.4959)
+    np.testing.assert_array_equal(matched(maxima, index)[0], RESTLESS.loc[YEARS])
+
+
+@pytest.mark.parametrize(
+    ("options", "block", "edge"),
+    [
+        ({"start_month": 10}, (1979, 10, 12), "ends"),
+        ({"start_month": 7}, (1980, 7, 12), "starts"),
+        ({"start_month": 4}, (1980, 4, 12), "starts"),
+        ({"months": (12, 1, 2)}, (1979, 12, 3), "ends"),
+        ({"months": (6, 7, 8)}, (1980, 6, 3), None),
+        ({"start_month": 1}, (1980, 1, 12), None),
+    ],
+)
+def test_a_whole_year_names_the_year_that_holds_most_of_its_block(options, block, edge):
+    maxima = dx.block_maxima(xr.DataArray(PEAKS, {"time": YEARS}), **options)
+    means, doubts = matched(maxima, MONTHLY)
+    np.testing.assert_allclose(means, monthly_means(*block))
+    assert len(doubts) == (edge is not None)
+    assert all("start_month" in d.finding and f"block {edge}" in d.finding for d in doubts)
+    # What is labelled by whole years goes by the label.
+    np.testing.assert_array_equal(maxima.time, YEARS)
+    np.testing.assert_array_equal(Blocks.of(maxima).table()["year"], YEARS)
+    values, doubts = matched(maxima, RESTLESS)
+    np.testing.assert_array_equal(values, RESTLESS.loc[YEARS])
+    assert not doubts
+
+
+@pytest.mark.filterwarnings("ignore:The maxima are labelled by whole years")
+def test_water_years_keep_their_months_in_an_ensemble_and_in_a_store(tmp_path):
+    labelled = xr.DataArray(np.c_[PEAKS, PEAKS[::-1]], {"time": YEARS, "member": [0, 1]})
+    options = {"location": "1 + c", "covariates": MONTHLY, "members": "member"}
+    fit = dx.fit_gev(dx.block_maxima(labelled, start_month=10), **options)
+    dated = labelled.assign_coords(time=pd.to_datetime([f"{year - 1}-10-01" for year in YEARS]))
+    xr.testing.assert_allclose(fit.params, dx.fit_gev(dated, **options).params)
+    fit.save(tmp_path / "fit.zarr")
+    loaded = dx.load(tmp_path / "fit.zarr", data=labelled)
+    np.testing.assert_allclose(loaded.to_frechet(), fit.to_frechet())

@@ -21,7 +21,7 @@ from dxtreme.data.time.months import (
 )
 from dxtreme.data.time.record import SELECTED_ADVICE, Record
 from dxtreme.data.time.series import month_set
-from dxtreme.data.time.spacing import GUESSED
+from dxtreme.data.time.spacing import EVENT_DATE, GUESSED, are_event_dates
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_choice, check_integer
 
@@ -162,13 +162,25 @@ class Blocking:
             marks = {"long_name": "end of block, exclusive", EXTREME: extreme}
             if self.guessed:
                 marks[GUESSED] = self.guessed
-            result = result.assign_coords({BLOCK_END: (dim, ends, marks)})
+            result = result.assign_coords({BLOCK_END: (dim, ends, marks)} | self._event_dates())
         method = f"{data.attrs.get('cell_methods', '')} {dim}: {'minimum' if minima else 'maximum'}"
         kept = {key: value for key, value in data.attrs.items() if key not in RANGES}
         result.attrs = {**kept, EXTREME: extreme, "cell_methods": method.strip()}
         if len(self.dropped):
             result.attrs[DROPPED] = " ".join(map(month_label, self.dropped))
         return result
+
+    def _event_dates(self) -> dict[str, xr.Variable]:
+        """The date of each block's value as a coordinate, if the stamps are those of the events."""
+        stamps = self.record.stamps
+        if self.record.spacing.length < 12 or stamps.dtype.kind != "M":
+            return {}
+        if not are_event_dates(stamps):
+            return {}
+        kept = self.segment >= 0
+        dates = np.full(len(self.starts), "NaT", stamps.dtype)
+        dates[self.segment[kept]] = stamps.values[kept]
+        return {EVENT_DATE: xr.Variable(self.time, dates, {"long_name": "date of the extreme"})}
 
 
 def in_time_order(data: xr.DataArray) -> xr.DataArray:

@@ -27,6 +27,8 @@ OTHER_MONTHS, MID_YEAR, WHOLE_YEAR = "other months", "mid-year", "whole year"
 GUESSED = "dxtreme_guessed"
 #: The coordinates along whole years that give the first month and the length of their blocks.
 FIRST_MONTH, BLOCK_MONTHS = "block_first_month", "block_months"
+#: The coordinate in which `block_maxima` keeps the dates of maxima that were stamped with them.
+EVENT_DATE = "event_date"
 
 
 class Spacing(NamedTuple):

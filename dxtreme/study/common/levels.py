@@ -61,7 +61,7 @@ def level_group(
 def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
     """Each covariate in the first and the last year, or if it is seasonal in every month."""
     table, blocks, cases = estimate_of(margins).table, estimate_of(margins).blocks, {}
-    years = blocks.start // 12
+    years = table["year"].to_numpy(int)
     for name in estimate_of(margins).covariates:
         if name in SEASONAL:
             values = table[name].groupby(blocks.month).median().rename_axis("month")
