@@ -1,14 +1,23 @@
 """The attribution of an event to a change of climate."""
 
+import datetime
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
-from dxtreme.attribution.doubts import event_doubts, event_flags
+from dxtreme.attribution.doubts import (
+    day_doubts,
+    event_doubts,
+    event_flags,
+    neighbour_doubts,
+    neighbour_levels,
+)
 from dxtreme.attribution.effects import EFFECTS, Event, effects_of
 from dxtreme.attribution.event import checked_event, marginal_estimate
 from dxtreme.attribution.limits import limits_of
+from dxtreme.attribution.observed import Observed
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import check_share
 from dxtreme.inference.extrapolation import extrapolation_doubts
@@ -34,6 +43,7 @@ def attribute(
     counterfactual: Mapping[str, Any],
     level: float | xr.DataArray | None = None,
     year: int | None = None,
+    date: str | datetime.date | None = None,
     period: float | None = None,
     confidence: float = 0.9,
 ) -> xr.Dataset:
@@ -56,10 +66,14 @@ def attribute(
         needs to name only the covariates that differ. For a fit by month or season, `factual` may
         also select the month or season.
     level : float or xarray.DataArray, optional
-        The event is this level, or this map of levels. Give exactly one of `level`, `year` and
-        `period`.
+        The event is this level, or this map of levels. Give exactly one of `level`, `year`,
+        `date` and `period`.
     year : int, optional
-        The event is the extreme observed in the block that starts in this year.
+        The event is the extreme observed in the block that starts in this year, or that has this
+        year as its label. So the winter of 2021 runs from December 2021 into 2022.
+    date : str or date, optional
+        The event is the extreme observed in the block that holds this day or month, such as
+        ``"2021-02-15"`` or ``"2021-02"``. It also selects the month or season of the fit.
     period : float, optional
         The event is the level that has this return period in the factual climate.
     confidence : float
@@ -72,7 +86,9 @@ def attribute(
         climate. ``probability_ratio`` is its factual probability divided by its counterfactual one,
         and is infinite where the event is impossible in the counterfactual climate. ``change`` is
         its level minus that of an equally rare counterfactual event. The last three have limits
-        along ``bound``, in variables such as ``change_limits``.
+        along ``bound``, in variables such as ``change_limits``. For an observed event, the
+        attribute ``event_months`` has the months of its block. ``event_date`` has its day, if the
+        maxima were stamped with the dates of their events.
 
     Examples
     --------
@@ -80,10 +96,18 @@ def attribute(
     >>> found = dx.attribute(fit, factual={"year": 2020}, counterfactual={"year": 1961}, period=20)
     >>> bool(found.probability_ratio_limits.sel(bound="lower") > 1)
     True
+    >>> climates = {"factual": {"year": 2020}, "counterfactual": {"year": 1961}}
+    >>> dx.attribute(fit, **climates, date="2003-08").attrs["event_months"]
+    '2003-01 to 2003-12'
     """
     check_share("confidence", confidence)
     estimate = marginal_estimate(fit)
-    event = checked_event(estimate, factual, counterfactual, level, year, period)
+    event = checked_event(estimate, factual, counterfactual, level, year, period, date)
+    return attribution_of(estimate, event, confidence)
+
+
+def attribution_of(estimate: MarginEstimate, event: Event, confidence: float) -> xr.Dataset:
+    """`attribute` for an event that has been checked."""
     far = extrapolation_doubts(estimate, event.factual, "The factual climate has")
     far += extrapolation_doubts(estimate, event.counterfactual, "The counterfactual climate has")
     announce(far)
@@ -96,8 +120,29 @@ def attribute(
         own = limits[name].where(effects[name].notnull()).transpose(*effects[name].dims, "bound")
         own = with_lost_limits(own.assign_coords(bound=BOUNDS), effects[name], estimate.site_dims)
         effects[f"{name}_limits"] = own.assign_attrs(confidence=confidence, method=method)
-    result = _described(_checked(effects, estimate), estimate, event, year)
-    return carrying(result, far)
+    effects = _checked(effects, estimate)
+    if event.observed:
+        effects = _checked_choice(effects, estimate, event.observed)
+    return carrying(_described(effects, estimate, event), far)
+
+
+def _checked_choice(effects: xr.Dataset, estimate: MarginEstimate, event: Observed) -> xr.Dataset:
+    """Attach the doubts about whether the year or the date names the event that was meant."""
+    doubts = day_doubts(event.when, event.day)
+    if event.neighbour:
+        levels = neighbour_levels(event, event.neighbour, estimate.site_dims)
+        months = (event.months, event.neighbour.months)
+        find = functools.partial(
+            neighbour_doubts, year=event.when.year, months=months, sign=estimate.sign
+        )
+        if levels.chunks:
+            ratio = effects["probability_ratio"]
+            ratio = warning_when_computed(ratio, levels, estimate.site_dims, find, set())
+            effects = effects.assign(probability_ratio=ratio)
+        else:
+            doubts += find(levels, 1.0)
+    announce(doubts)
+    return carrying(effects, doubts)
 
 
 def _checked(effects: xr.Dataset, estimate: MarginEstimate) -> xr.Dataset:
@@ -111,9 +156,7 @@ def _checked(effects: xr.Dataset, estimate: MarginEstimate) -> xr.Dataset:
     return effects.assign(probability_ratio=watched(ratio, estimate))
 
 
-def _described(
-    effects: xr.Dataset, estimate: MarginEstimate, event: Event, year: int | None
-) -> xr.Dataset:
+def _described(effects: xr.Dataset, estimate: MarginEstimate, event: Event) -> xr.Dataset:
     units = {"return_period": {"units": "year"}, "probability_ratio": {"units": "1"}}
     for name, title in _LONG_NAMES.items():
         effects[name].attrs = {"long_name": title, **units.get(name, estimate.units)}
@@ -124,5 +167,18 @@ def _described(
     attrs: dict[str, Any] = {"minima": int(estimate.settings["minima"])}
     for name, at in (("factual", event.factual), ("counterfactual", event.counterfactual)):
         attrs |= {f"{name}_{key}": value for key, value in estimate.used(at).items()}
-    definition = {"event_year": year, "event_period": event.period}
-    return effects.assign_attrs(attrs | {k: v for k, v in definition.items() if v is not None})
+    return effects.assign_attrs(attrs | _definition(event))
+
+
+def _definition(event: Event) -> dict[str, Any]:
+    """The attributes that say which event it is."""
+    if event.period is not None:
+        return {"event_period": event.period}
+    if event.observed is None:
+        return {}
+    attrs: dict[str, Any] = {"event_months": event.observed.months}
+    if event.observed.when.month is None:
+        attrs["event_year"] = event.observed.when.year
+    if event.observed.day:
+        attrs["event_date"] = event.observed.day
+    return attrs

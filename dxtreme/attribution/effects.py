@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dxtreme.attribution.observed import Observed
 from dxtreme.margins.estimate import LAW, MarginEstimate
 from dxtreme.margins.gev import distribution, zeros
 
@@ -21,6 +22,8 @@ class Event(NamedTuple):
     period: float | None
     factual: Mapping[str, Any]
     counterfactual: Mapping[str, Any]
+    #: Where in the record it lies, if a year or a date defines it.
+    observed: Observed | None = None
 
 
 def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:

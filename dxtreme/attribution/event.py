@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.attribution.effects import Event
-from dxtreme.data.axes import time_dim
-from dxtreme.errors import InputError, check_integer
+from dxtreme.attribution.observed import When, observed_event, season_of
+from dxtreme.errors import InputError
 from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import at_sites_of
@@ -32,6 +32,7 @@ def checked_event(
     level: Any = None,
     year: Any = None,
     period: Any = None,
+    date: Any = None,
 ) -> Event:
     """The event and its climates, or an error that says what is wrong. Computes nothing."""
     if not set(estimate.covariates) & set(estimate.table):
@@ -41,8 +42,15 @@ def checked_event(
         )
     if estimate.settings["method"] != "mle":
         raise InputError("attribute needs margins that were fitted alone, with method='mle'.")
+    if sum(each is not None for each in (level, year, period, date)) != 1:
+        raise InputError("Define the event by one of level=, year= and period=, or by date=.")
     now, then = _climates(estimate, factual, counterfactual)
-    return Event(_level(estimate, level, year, period, now), _period(period), now, then)
+    if year is None and date is None:
+        return Event(_level(estimate, level), _period(period), now, then)
+    when = When.of(year if date is None else date)
+    season = season_of(estimate, when)
+    observed = observed_event(estimate, when, season | now)
+    return Event(observed.level, None, season | now, season | then, observed)
 
 
 def _climates(
@@ -77,47 +85,11 @@ def _period(period: Any) -> float | None:
     return None if period is None else float(period)
 
 
-def _level(
-    estimate: MarginEstimate, level: Any, year: Any, period: Any, at: dict[str, Any]
-) -> xr.DataArray | None:
-    """The event's level at the sites of the fit, or None if a period defines it."""
-    if sum(each is not None for each in (level, year, period)) != 1:
-        raise InputError("Define the event by one of level=, year= and period=.")
-    if year is not None:
-        return _observed(estimate, year, at)
+def _level(estimate: MarginEstimate, level: Any) -> xr.DataArray | None:
+    """A given level at the sites of the fit, or None if a period defines the event."""
     if not isinstance(level, xr.DataArray):
         return None if level is None else xr.DataArray(_number("level", level))
     if not set(level.dims) <= set(estimate.site_dims):
         raise InputError(f"level is a number, or a map along {estimate.site_dims}.")
     sites = estimate.variables["checksum"]
     return at_sites_of(estimate, level, sites).reset_coords(drop=True).astype(float)
-
-
-def _observed(estimate: MarginEstimate, year: int, at: dict[str, Any]) -> xr.DataArray:
-    """The extreme of a year, in each month or season if those are fitted apart."""
-    check_integer("year", year, 0)
-    if estimate.member_sizes:
-        raise InputError("An ensemble has many values for each year. Use level= or period=.")
-    maxima, years = estimate.data_for("year=")["maxima"], estimate.blocks.start // 12
-    if year not in years:
-        raise InputError(
-            f"No block starts in {year}: the record has {years.min()} to {years.max()}. "
-            "For an event outside it, pass its value as level=."
-        )
-    time, by, sign = time_dim(maxima), estimate.settings["by"], estimate.sign
-    inside = years == year
-    if "month" in estimate.covariates:
-        inside &= estimate.blocks.month == at.get("month")
-    signed = sign * maxima.astype(float).reset_coords(drop=True)
-    each = {
-        label: sign * signed.isel({time: own}).max(time, skipna=False)
-        for label, times in estimate.members.items()
-        if len(own := times[inside[times]])
-    }
-    if not each:
-        raise InputError(f"No block of {year} starts in that month.")
-    if not by:
-        return next(iter(each.values()))
-    levels = xr.concat(each.values(), xr.Variable(by, list(each)))
-    levels = levels.reindex({by: list(estimate.members)})
-    return levels.sel({by: at[by]}) if by in at else levels

@@ -1,5 +1,8 @@
 """The finding of an attribution in plain words."""
 
+import calendar
+import re
+
 import numpy as np
 import xarray as xr
 
@@ -14,9 +17,49 @@ def finding(result: xr.Dataset) -> str:
     """Word the result of `attribute`, with its limits and a caveat about causes."""
     known = result["probability_ratio"].notnull()
     if not known.any():
-        return "The fit gives no probability ratio for this event."
+        return f"{naming(result)} The fit gives no probability ratio for this event."
     sentence = _at_one_site(result.squeeze()) if known.size == 1 else _over_sites(result, known)
-    return f"{sentence} {_CAVEAT}"
+    return f"{naming(result)} {sentence} {_CAVEAT}"
+
+
+def naming(result: xr.Dataset) -> str:
+    """Say which event it is: its value, and the months of its block and its day where known."""
+    value = _value(result["level"])
+    months = result.attrs.get("event_months")
+    if not months:
+        return f"The event is a level of {value}."
+    extreme = "minimum" if result.attrs["minima"] else "maximum"
+    text = f"The event is the {extreme} of {_in_words(months)}: {value}"
+    day = result.attrs.get("event_date")
+    if day is None:
+        return f"{text}."
+    on = "in the window that ends on" if result.attrs.get("event_window") else "on"
+    if sites := result.attrs.get("event_date_sites"):
+        return f"{text}. Most often, at {sites:,} of the sites, it fell {on} {_in_words(day)}."
+    return f"{text} {on} {_in_words(day)}."
+
+
+def _value(level: xr.DataArray) -> str:
+    """The level with its units, or its range over a map."""
+    known = level.values[np.isfinite(level.values)]
+    if not known.size:
+        return "an unknown value"
+    text = f"{known.min():.4g}"
+    if known.max() > known.min():
+        text += f" to {known.max():.4g}"
+    text = f"{text} {written(level.attrs.get('units'))}".rstrip()
+    return f"{text} over the sites" if known.max() > known.min() else text
+
+
+def _in_words(dates: str) -> str:
+    """A text with its months and days spelled out, as in "15 February 2021"."""
+
+    def spelled(match: re.Match[str]) -> str:
+        year, month, day = match.groups()
+        words = f"{calendar.month_name[int(month)]} {int(year)}"
+        return f"{int(day)} {words}" if day else words
+
+    return re.sub(r"(\d{4,})-(\d\d)(?:-(\d\d))?", spelled, dates)
 
 
 def climates_of(result: xr.Dataset) -> list[dict[str, float]]:
@@ -80,7 +123,7 @@ def _climate(result: xr.Dataset) -> str:
 
 
 def _confidence(result: xr.Dataset) -> str:
-    return f"{result['change_limits'].attrs['confidence']:.0%}"
+    return f"{100 * result['change_limits'].attrs['confidence']:.4g}%"
 
 
 def _amount(value: float, result: xr.Dataset) -> str:

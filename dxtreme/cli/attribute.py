@@ -23,14 +23,25 @@ def attribute(
     ],
     cooler: Annotated[float, Option(help="How much lower the index is without warming.")] = 1.2,
     year: Annotated[
-        int | None,
+        str | None,
         Option(
-            help="The year of the event. The index of that year stands for the climate as it is."
+            metavar="YYYY",
+            help="The year in which the event's block starts: a winter from December 2020 to "
+            "February 2021 is that of 2020. The index of that block stands for the climate as it "
+            "is.",
+        ),
+    ] = None,
+    date: Annotated[
+        str | None,
+        Option(
+            metavar="YYYY-MM[-DD]",
+            help="The day or month of the event, in place of --year. The event is the extreme of "
+            "the block that holds it.",
         ),
     ] = None,
     level: Annotated[
         float | None,
-        Option(help="Define the event by this value, in place of that year's extreme."),
+        Option(help="Define the event by this value, in place of the block's extreme."),
     ] = None,
     period: Annotated[
         float | None,

@@ -21,7 +21,7 @@ OPTION_KEYS = {
     **{name: f"maxima.{name}" for name in ("block", "start_month", "months", "min_coverage")},
     **{name: f"maxima.{name}" for name in ("minima", "window", "reduce")},
     **{name: f"margins.{name}" for name in ("smoothing", "members")},
-    **{name: f"attribution.{name}" for name in ("year", "level", "period", "cooler")},
+    **{name: f"attribution.{name}" for name in ("year", "date", "level", "period", "cooler")},
     **{name: f"risk.{name}" for name in ("periods", "at")},
     **{name: f"dependence.{name}" for name in ("max_distance", "weights")},
     **{name: f"cluster.{name}" for name in ("scheduler", "workers")},

@@ -48,7 +48,11 @@ def _tables(found: Contents) -> Iterator[Listing]:
         rows[name.replace("_", " ")] = [site_quantile(each) for each in values]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
     title = "Medians over the sites" if result["change"].size > 1 else "The event"
-    yield title, table, [f"{limits.attrs['confidence']:.0%} limits: {limits.attrs['method']}."]
+    yield (
+        title,
+        table,
+        [f"{100 * limits.attrs['confidence']:.4g}% limits: {limits.attrs['method']}."],
+    )
 
 
 SECTION = Section(

@@ -1,14 +1,26 @@
 """[attribution]: an event in today's climate and in a cooler one."""
 
+import datetime
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated, Any
 
+import numpy as np
 import xarray as xr
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from dxtreme.attribution.attribute import attribute
+from dxtreme.attribution.attribute import attribution_of
+from dxtreme.attribution.doubts import day_doubts
+from dxtreme.attribution.effects import Event
 from dxtreme.attribution.event import checked_event
+from dxtreme.attribution.observed import Observed, When, absence, days_in_series
 from dxtreme.attribution.sentences import finding
+from dxtreme.data.axes import time_dim
+from dxtreme.data.time.blocking import in_time_order
+from dxtreme.data.time.months import month_number
+from dxtreme.data.time.running import windows_of
+from dxtreme.data.time.series import is_raw
+from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
 from dxtreme.margins.estimate import MarginEstimate
@@ -21,14 +33,23 @@ ATTRIBUTION = "attribution"
 _Number = Annotated[float, Field(allow_inf_nan=False)]
 
 
+def _as_text(value: Any) -> Any:
+    """TOML has dates of its own, which a stored study could not hold."""
+    return str(value) if isinstance(value, datetime.date) else value
+
+
+_When = Annotated[int | str | None, BeforeValidator(_as_text)]
+
+
 class Attribution(Section):
     """The arguments of `attribute`."""
 
-    #: The event is that year's extreme, unless a level or a period is given too.
-    year: int | None = None
+    #: The event is the extreme of that year's or date's block, unless a level or a period is given.
+    year: _When = None
+    date: _When = None
     level: _Number | None = None
     period: _Number | None = None
-    #: By default the covariates of that year, or else of the last.
+    #: By default the covariates of that block, or else of the last year.
     factual: dict[str, _Number] = {}
     counterfactual: dict[str, _Number] = {}
     #: In place of `counterfactual`: how much lower the one covariate is there.
@@ -38,14 +59,18 @@ class Attribution(Section):
 def _arguments(settings: Attribution, margins: MarginEstimate) -> dict[str, Any]:
     if (settings.cooler is None) == (not settings.counterfactual):
         raise InputError("[attribution] takes either cooler or counterfactual.")
-    years, names = margins.blocks.start // 12, margins.covariates
-    year = years.max() if settings.year is None else settings.year
-    if year not in years and not set(names) <= set(settings.factual):
+    if settings.year is not None and settings.date is not None:
+        raise InputError("Name the event by attribution.year or by attribution.date, not by both.")
+    named = settings.year if settings.date is None else settings.date
+    when = When.of(int(margins.table["year"].max()) if named is None else named)
+    blocks = when.blocks_of(margins)
+    names = margins.covariates
+    if not blocks.any() and not set(names) <= set(settings.factual):
         raise InputError(
-            f"attribution.year is {year}, but the record has {years.min()} to {years.max()}. For "
-            "an event outside it, give attribution.level and attribution.factual."
+            f"{absence(margins, when)} For an event outside the record, give attribution.level "
+            "and attribution.factual."
         )
-    observed = margins.table[years == year].mean()
+    observed = margins.table[blocks].mean()
     factual = {name: observed[name] for name in names if name in observed} | settings.factual
     if settings.cooler is not None and len(factual) != 1:
         raise InputError(
@@ -55,7 +80,7 @@ def _arguments(settings: Attribution, margins: MarginEstimate) -> dict[str, Any]
     cooler = {name: value - (settings.cooler or 0) for name, value in factual.items()}
     event = settings.model_dump(include={"level", "period"}, exclude_none=True)
     climates = {"factual": factual, "counterfactual": settings.counterfactual or cooler}
-    return climates | (event or {"year": settings.year})
+    return climates | (event or {"date": named})
 
 
 def _prepare(inputs: Inputs) -> dict[str, Any]:
@@ -68,9 +93,54 @@ def _prepare(inputs: Inputs) -> dict[str, Any]:
 
 
 def _table(run: Run) -> xr.Dataset:
-    arguments = run.inputs.prepared[ATTRIBUTION]
-    found = attribute(run.results["margins"], **arguments, confidence=CONFIDENCE)
+    margins = estimate_of(run.results["margins"])
+    event = _in_memory(checked_event(margins, **run.inputs.prepared[ATTRIBUTION]))
+    found = attribution_of(margins, event, CONFIDENCE)
+    if event.observed and is_raw(run.inputs.series):
+        found = found.assign_attrs(_day_of_event(run.inputs, event.observed, margins.sign))
     return persist("Attribution", found)[0]
+
+
+def _in_memory(event: Event) -> Event:
+    """The event with the maps that its doubts rest on, so that those cover all sites at once."""
+    observed = event.observed
+    if observed is None or observed.neighbour is None:
+        return event
+    neighbour = replace(observed.neighbour, level=observed.neighbour.level.compute())
+    observed = replace(observed, level=observed.level.compute(), neighbour=neighbour)
+    return event._replace(observed=observed)
+
+
+def _day_of_event(inputs: Inputs, event: Observed, sign: float) -> dict[str, Any]:
+    """The attributes that date the event, for which its block alone is read from the series."""
+    series = in_time_order(inputs.series)
+    time = time_dim(series)
+    if set(event.level.dims) != set(series.dims) - {time}:
+        return {}  # Each month or season has an event of its own.
+    settings = inputs.study.maxima
+    attrs: dict[str, Any] = {}
+    window_days = 0.0
+    if settings.window is not None:
+        (window,) = windows_of(series, settings.window, settings.reduce)
+        month = month_number(series[time])
+        first, end = np.searchsorted(month, [event.starts.min(), event.starts.max() + event.length])
+        # The first windows of a block reach back before it.
+        series = series.isel({time: slice(max(first - window.steps, 0), end)})
+        if series.sizes[time] <= window.steps:
+            return {}
+        (window,) = windows_of(series, window.steps, window.reduce)
+        series = window.apply(series, settings.minima)
+        window_days = window.hours / 24
+        attrs["event_window"] = str(window)
+    days = days_in_series(series, event, sign)
+    if days.empty:
+        return {}
+    attrs["event_date"] = days.index[0]
+    if event.level.size > 1:
+        attrs["event_date_sites"] = int(days.iloc[0])
+    if 2 * days.iloc[0] > days.sum():
+        announce(day_doubts(event.when, days.index[0], window_days))
+    return attrs
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:
