@@ -106,7 +106,7 @@ def load_replicates(store: Store, estimate: Any) -> Bootstrap:
 
 def load_estimate(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:
     """Like `load_group` for a group that holds a fit, but return its estimate."""
-    family = FAMILIES[store.attrs(group)["kind"]]
+    family = FAMILIES[store.require(group)["kind"]]
     estimate = family.read(family, store)
     if isinstance(data, xr.DataArray):
         data = as_stored(data, estimate.blocks)

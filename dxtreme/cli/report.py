@@ -2,11 +2,10 @@
 
 from typing import Annotated
 
-import typer
 from typer import Option
 
 from dxtreme.cli import options
-from dxtreme.cli.printing import stored_result
+from dxtreme.cli.printing import print_work, stored_result
 
 
 def report(
@@ -19,4 +18,4 @@ def report(
     from dxtreme.report.page import write_report
 
     location, storage_options = stored_result(result)
-    typer.echo(f"The report is {write_report(location, output, storage_options)}")
+    print_work(lambda: (f"The report is {write_report(location, output, storage_options)}", None))

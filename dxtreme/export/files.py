@@ -7,20 +7,20 @@ from pathlib import Path
 
 import xarray as xr
 
-from dxtreme.doubts import CARRIED, announce, carrying, from_json
+from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, OutputExistsError, StorageError, warn
 from dxtreme.export.geotiff import write_geotiff
 from dxtreme.export.netcdf import write_netcdf
 from dxtreme.export.tidy_csv import write_csv
 from dxtreme.io.paths import PathLike, StorageOptions, absolute, is_url, public
 from dxtreme.io.store import Store
-from dxtreme.loading import GROUPS, VARIABLES, Contents, load_group, open_result
+from dxtreme.loading import GROUPS, VARIABLES, load_group, open_result
 from dxtreme.maxstable.storms.result import read_storms
 from dxtreme.maxstable.storms.stored import STORMS
 from dxtreme.study.analyses import ANALYSES
 from dxtreme.study.common.candidates import COMPARISON
 from dxtreme.study.common.levels import LEVELS, level_group
-from dxtreme.study.doubts import doubts_of
+from dxtreme.study.doubts import kept_doubts
 
 _WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
     ".nc": write_netcdf,
@@ -74,12 +74,9 @@ def _read(result: PathLike, group: str, options: StorageOptions) -> xr.Dataset:
             raise InputError(
                 f"{store.name} holds {names}. Choose one, as in --group {names[0]}/{group}."
             )
-    dataset, attrs = _group(store, group), store.attrs("")
-    if CARRIED in attrs or attrs["dxtreme_result"] == VARIABLES:
-        doubts = from_json(attrs.get(CARRIED, "[]"))
-    else:
-        doubts = doubts_of(Contents(store))
-    announce(doubts)
+    doubts = kept_doubts(store)
+    announce(doubts)  # First, since an unfinished run may be why the group is not there.
+    dataset = _group(store, group)
     variable = header.get("settings", {}).get("data", {}).get("var")
     subject = f" of {variable}" if isinstance(variable, str) else ""
     dataset.attrs = {

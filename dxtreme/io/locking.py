@@ -24,10 +24,20 @@ class Lock:
     def __init__(self, location: str, options: StorageOptions) -> None:
         self._location, self._options = location, options
         self._lease: _Lease | None = None
+        self.is_held = False
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         """Hold the lock, or raise if a living run has it."""
+        with self._acquired():
+            self.is_held = True
+            try:
+                yield
+            finally:
+                self.is_held = False
+
+    @contextlib.contextmanager
+    def _acquired(self) -> Iterator[None]:
         fs, path = filesystem(f"{self._location}.lock", self._options)
         lock = None if is_url(self._location) else self._file_lock(path)
         if lock is None:

@@ -4,10 +4,11 @@ docs/results.md describes the layout.
 """
 
 import contextlib
-import importlib.metadata
-import json
+import pkgutil
+import posixpath
+import socket
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Final
 
 import xarray as xr
@@ -16,6 +17,17 @@ import zarr
 from dxtreme.errors import InputError, OutputExistsError, StorageError
 from dxtreme.io.differences import differences
 from dxtreme.io.faults import is_storage_fault, reason, retried, retry_pauses
+from dxtreme.io.inventory import (
+    ARRAYS,
+    COMPLETE,
+    DENSE,
+    FORMAT,
+    GROUPS,
+    Inventory,
+    Loss,
+    consolidated_groups,
+    parsed,
+)
 from dxtreme.io.locking import Lock
 from dxtreme.io.paths import (
     SHARE_ADVICE,
@@ -29,14 +41,21 @@ from dxtreme.io.paths import (
     is_url,
     public,
 )
-from dxtreme.io.stored_chunks import CheckedChunks, lost_chunks, storable, under_own_keys
+from dxtreme.io.stored_chunks import (
+    CheckedChunks,
+    loss_error,
+    lost_chunks,
+    storable,
+    under_own_keys,
+    zarr_store,
+)
 
 FORMAT_VERSION = 2
 # Version 2 of Zarr's own format has settled string types, and every reader knows it.
 _ZARR_FORMAT: Final = 2
-_COMPLETE = "dxtreme_complete"
-# The value of that mark for a group that stores every chunk. Format 1 left empty ones out.
-_DENSE = 2
+# Where groups wait that are to replace finished ones.
+_DRAFTS = "dxtreme_drafts"
+_EMPTY_GROUP = b'{"zarr_format": 2}'
 _EAGER_BYTES, _LEAN_BYTES = 2**28, 2**22
 
 #: Datasets by group path. A path with a slash belongs to the group before the slash.
@@ -61,6 +80,8 @@ class Store:
         self._fs, self._path = filesystem(self.location, self._options)
         self._lock = Lock(self.location, self._options)
         self._swap_flag = f"{self._path}.dxtreme-replacing"
+        #: The store that this one lies in, such as that of a study of several variables, or itself.
+        self.outermost = self
 
     @property
     def address(self) -> tuple[str, StorageOptions]:
@@ -70,11 +91,11 @@ class Store:
     def header(self) -> dict[str, Any] | None:
         """The root attributes, or None if this is no result of dxtreme."""
         attrs = self.attrs("")
-        if "dxtreme_format" not in attrs:
+        if FORMAT not in attrs:
             return None
-        if attrs["dxtreme_format"] > FORMAT_VERSION:
+        if attrs[FORMAT] > FORMAT_VERSION:
             raise InputError(
-                f"{self.name} has format {attrs['dxtreme_format']}, and this dxtreme reads up to "
+                f"{self.name} has format {attrs[FORMAT]}, and this dxtreme reads up to "
                 f"{FORMAT_VERSION}. Upgrade dxtreme."
             )
         return attrs
@@ -84,10 +105,19 @@ class Store:
         swapping = self._exists(self._swap_flag)
         return staging if swapping and (staging := self._staging()).header() else self
 
+    def is_being_replaced(self) -> bool:
+        """Whether a run with `overwrite` has begun a result that is to take this one's place."""
+        return self.outermost._staging().header() is not None
+
+    def is_consolidated(self) -> bool:
+        """Whether the metadata is in one file, as it is from the end of a run to the next write."""
+        return self._exists(f"{self.outermost._path}/.zmetadata")
+
     def at(self, path: str) -> "Store":
         """A result inside this one, under the same lock."""
         inner = Store(f"{self.location}/{path}", self._options, lean=self._lean is not None)
         inner._lock = self._lock
+        inner.outermost = self.outermost
         return inner
 
     def child(self, path: str, result: str) -> "Store":
@@ -100,19 +130,47 @@ class Store:
 
     def attrs(self, group: str) -> dict[str, Any]:
         """The attributes of a group; empty if there is none."""
-        path = "/".join(filter(None, (self._path, group, ".zattrs")))
-
-        def fetch() -> dict[str, Any]:
-            try:
-                return json.loads(self._fs.cat_file(path))
-            except (FileNotFoundError, NotADirectoryError, ValueError):
-                return {}
-
-        return self._asking(fetch)
+        return parsed(self._fetch(posixpath.join(group, ".zattrs"))) or {}
 
     def has(self, group: str) -> bool:
-        """Whether a group was written to its end."""
-        return bool(self.attrs(group).get(_COMPLETE))
+        """Whether a group was written to its end, and is there.
+
+        To a reader, one that was written and is gone is an error. A writer makes it again.
+        """
+        if self.attrs(group).get(COMPLETE):
+            return True
+        if not self._lock.is_held and group in self._record("").get(GROUPS, []):
+            raise loss_error(self.name, [f"the group '{group}'"])
+        return False
+
+    def require(self, group: str) -> dict[str, Any]:
+        """The attributes of a group without which the rest of the result is incomplete."""
+        attrs = self.attrs(group)
+        if attrs.get(COMPLETE):
+            return attrs
+        if self.header() is None:
+            raise StorageError(
+                f"The machine {socket.gethostname()} cannot see {self.name}. {SHARE_ADVICE}"
+            )
+        raise loss_error(self.name, [f"the group '{group}'"])
+
+    def groups(self) -> list[str]:
+        """The groups directly below the root that have been finished, including any lost since."""
+        return self._record("").get(GROUPS, [])
+
+    def lost_groups(self) -> list[str]:
+        """Those of `groups` that a writer has to make again."""
+        return [group for group in self.groups() if not self.attrs(group).get(COMPLETE)]
+
+    def lacking(self, groups: Groups) -> Groups:
+        """Those of some groups that a writer has yet to write, with the groups inside them."""
+        return {path: groups[path] for path in groups if not self.has(path.partition("/")[0])}
+
+    def check_whole(self, *, read_chunks: bool) -> None:
+        """Raise if anything that was finished is lost, or with `read_chunks` is damaged."""
+        losses = self._inventory().losses(read_chunks=read_chunks)
+        if losses:
+            raise loss_error(self.name, [loss.what for loss in losses])
 
     def children(self, group: str) -> list[str]:
         """The paths of the complete groups directly below `group`."""
@@ -131,10 +189,15 @@ class Store:
         return self._lean[group].copy()
 
     def _read(self, group: str, eager_bytes: int) -> xr.Dataset:
-        dense = self.attrs(group).get(_COMPLETE) == _DENSE
-        try:
+        mark = self.require(group)[COMPLETE]
+        record = self._record(group)
+        for name in record.get(GROUPS, []):
+            self.require(f"{group}/{name}")
+        arrays = {name: f"{group}/{name}" for name in record.get(ARRAYS, [])}
+        chunks = CheckedChunks.at(*self.address, dense=mark == DENSE, arrays=arrays.values())
+        with self._reading(group):
             dataset = xr.open_dataset(
-                CheckedChunks.at(self.location, self._options, dense=dense),  # type: ignore[arg-type]
+                chunks,  # type: ignore[arg-type]
                 engine="zarr",
                 group=group,
                 cache=False,
@@ -142,34 +205,65 @@ class Store:
                 zarr_format=_ZARR_FORMAT,
                 decode_timedelta=False,
             )
-            dataset.attrs.pop(_COMPLETE, None)
+            lost = [path for name, path in arrays.items() if name not in dataset.variables]
+            if lost:
+                raise loss_error(self.name, [f"the array '{path}'" for path in lost])
+            for name in (COMPLETE, ARRAYS, GROUPS):
+                dataset.attrs.pop(name, None)
             large = dataset.nbytes > eager_bytes
             return (under_own_keys(dataset) if large else dataset.load()).drop_encoding()
-        except StorageError:
-            raise
-        except Exception as error:
-            if not (isinstance(error, RuntimeError | ValueError) or is_storage_fault(error)):
-                raise
-            raise StorageError(f"Cannot read '{group}' of {self.name}: {reason(error)}.") from None
+
+    def _record(self, group: str) -> dict[str, Any]:
+        """Attributes that name what a group holds, if there are any."""
+        attrs = self.attrs(group)
+        if GROUPS in attrs:
+            return attrs
+        outermost = self.outermost
+        path = f"{self.location}/{group}".removeprefix(outermost.location).strip("/")
+        return consolidated_groups(outermost._fetch(".zmetadata")).get(path, {})
 
     def write(self, groups: Groups) -> None:
-        """Write groups in place of any of the same names, and then mark them complete."""
-        for group in groups:
-            self.remove(group)
-        for group, dataset in groups.items():
-            with self._writing(group):
-                (even := storable(dataset)).to_zarr(  # type: ignore[call-overload]
-                    self.location,
-                    group=group,
-                    mode="w-",  # With "w", Zarr deletes what the URL matches as a pattern.
-                    write_empty_chunks=True,
-                    consolidated=False,
-                    zarr_format=_ZARR_FORMAT,
-                    storage_options=self._options,
-                )
-            self._check_arrival(group, even)
+        """Write groups, and then mark them complete.
+
+        Finished groups of the same names stay until all the new ones have been written.
+        """
+        outer = [group for group in groups if posixpath.dirname(group) not in groups]
+        if any(map(self.has, outer)):
+            self._write_as_drafts(groups, outer)
+        else:
+            for group in outer:
+                self._erase(group)
+            for group, dataset in groups.items():
+                self._write_arrays(group, dataset, group)
         for group in reversed(groups):  # A parent last, so that it vouches for its children.
-            self.annotate(group, {_COMPLETE: _DENSE})
+            inner = [posixpath.basename(k) for k in groups if posixpath.dirname(k) == group]
+            arrays = [str(name) for name in groups[group].variables]
+            self.annotate(group, {COMPLETE: DENSE, ARRAYS: arrays, GROUPS: inner})
+        self._list_groups(added=outer)
+
+    def _write_as_drafts(self, groups: Groups, outer: list[str]) -> None:
+        self._erase(_DRAFTS)
+        with self._tidying(f"{self._path}/{_DRAFTS}"):
+            for group, dataset in groups.items():
+                self._write_arrays(group, dataset, f"{_DRAFTS}/{group}")
+            for group in outer:
+                self.remove(group)
+                with self._writing(group):
+                    self._move(f"{self._path}/{_DRAFTS}/{group}", f"{self._path}/{group}")
+        self._erase(_DRAFTS)
+
+    def _write_arrays(self, group: str, dataset: xr.Dataset, path: str) -> None:
+        even = storable(dataset)
+        with self._writing(group):
+            even.to_zarr(  # type: ignore[call-overload]
+                zarr_store(*self.address),
+                group=path,
+                mode="w-",  # With "w", Zarr deletes what the URL matches as a pattern.
+                write_empty_chunks=True,
+                consolidated=False,
+                zarr_format=_ZARR_FORMAT,
+            )
+        self._check_arrival(path, even)
 
     def _check_arrival(self, group: str, dataset: xr.Dataset) -> None:
         """Raise if chunks that workers wrote are not in this store.
@@ -190,13 +284,28 @@ class Store:
     def annotate(self, group: str, attrs: Mapping[str, Any]) -> None:
         """Update the attributes of a group in one atomic write."""
         with self._writing(group):
-            self._zarr_group(group).attrs.update(attrs)
+            self._zarr_group(group).update_attributes(self.attrs(group) | dict(attrs))
 
     def remove(self, group: str) -> None:
-        """Delete a group, its mark first, so that a part of it never passes for the whole."""
+        """Delete a group that is no longer wanted."""
+        self._list_groups(removed=[group])
+        self._erase(group)
+
+    def _erase(self, group: str) -> None:
+        """Delete the files of a group, its mark first, so that a part never passes for it."""
         with self._writing(group):
             for path in (".zmetadata", f"{group}/.zattrs", group):
                 self._delete(f"{self._path}/{path}")
+
+    def _list_groups(self, *, added: Iterable[str] = (), removed: Iterable[str] = ()) -> None:
+        """Bring the root's list up to date. It leaves out the many parts and checkpoints."""
+        added = {group for group in added if "/" not in group}
+        if not (added or removed):
+            return
+        before = set(self.groups())
+        after = (before | added) - set(removed)
+        if after != before:
+            self.annotate("", {GROUPS: sorted(after)})
 
     @contextlib.contextmanager
     def creating(self, header: Mapping[str, Any], *, overwrite: bool) -> Iterator["Store"]:
@@ -206,7 +315,8 @@ class Store:
                 raise OutputExistsError(
                     f"{self.name} exists. Choose another path, or pass overwrite=True."
                 )
-            with self._staged(header, None) as staging:
+            # Nothing resumes from such a store, and it may be what has filled the disk.
+            with self._staged(header, None) as staging, self._tidying(staging._path):
                 yield staging
 
     @contextlib.contextmanager
@@ -215,6 +325,7 @@ class Store:
     ) -> Iterator["Store"]:
         """Yield this store with all that it has finished, if it was begun with the same header.
 
+        Groups that are no longer whole count as unfinished, so that they are made again.
         With `overwrite`, work goes to a store beside it that replaces it at the end. `older`
         takes the place of comparing headers for a store of format 1, which has no recipe.
         """
@@ -233,9 +344,8 @@ class Store:
                 raise self._foreign()
             if self._is_occupied() and (found := differing(self)):
                 raise self.mismatch(found)
-            self._begin(header)
-            yield self
-            self._consolidate()
+            with self._continuing(header):
+                yield self
 
     def differences(self, header: Mapping[str, Any]) -> list[str]:
         """In words, the entries of a header that this store's does not share."""
@@ -268,13 +378,55 @@ class Store:
         if differing is None or staging.header() is None or differing(staging):
             with self._writing(""):
                 self._delete(staging._path)
-        staging._begin(header)
-        yield staging
-        staging._consolidate()
+        with staging._continuing(header):
+            yield staging
         with self._writing(""):
             # From here on the new result wins, even if this process dies.
             self._fs.pipe_file(self._swap_flag, b"")
             self._finish_replacing()
+
+    @contextlib.contextmanager
+    def _continuing(self, header: Mapping[str, Any]) -> Iterator[None]:
+        """Begin or take up the work in this store, and consolidate it at the end."""
+        losses = self._unmark_losses() if self.header() else []
+        self._begin(header)
+        yield
+        for loss in losses:
+            home = self._home_of(loss)
+            if not home.has(loss.group):  # This run had no use for it.
+                home.remove(loss.group)
+        self._consolidate()
+
+    def _unmark_losses(self) -> list[Loss]:
+        """Have each group that is not whole count as unfinished. Its files stay for the present."""
+        inventory = self._inventory()
+        losses = inventory.losses(read_chunks=True)
+        for folder in inventory.folders_named(_DRAFTS):  # A run was killed as it wrote them.
+            self._erase(folder)
+        with self._writing(""):
+            for folder in inventory.bare_folders():
+                path = posixpath.join(self._path, folder, ".zgroup")
+                self._fs.pipe_file(path, _EMPTY_GROUP)
+        # In an older store only the consolidated metadata knows them, and writing deletes that.
+        for home, groups in inventory.unlisted_results().items():
+            self.annotate(home, {GROUPS: groups})
+        for loss in losses:
+            home = self._home_of(loss)
+            if home.has(loss.group):
+                home._unmark(loss.group)
+        return losses
+
+    def _unmark(self, group: str) -> None:
+        with self._writing(group):
+            self._fs.pipe_file(f"{self._path}/{group}/.zgroup", _EMPTY_GROUP)
+        self.annotate(group, {COMPLETE: 0})
+
+    def _home_of(self, loss: Loss) -> "Store":
+        return self.at(loss.home) if loss.home else self
+
+    def _inventory(self) -> Inventory:
+        files = self._asking(self._fs.find, self._path)
+        return Inventory((path.removeprefix(f"{self._path}/") for path in files), self._fetch)
 
     def _finish_replacing(self) -> None:
         """Move a finished staging store into place. Safe to repeat after a crash."""
@@ -284,22 +436,23 @@ class Store:
         if staging.header() is not None:
             self._delete(f"{self._path}/.zattrs")
             self._delete(self._path)
-            if is_url(self.location):
-                self._copy_objects(staging)
-            else:
-                self._fs.mv(staging._path, self._path, recursive=True)
+            self._move(staging._path, self._path)
         self._delete(f"{staging._path}/.zattrs")
         self._delete(staging._path)
         self._delete(flag)
 
-    def _copy_objects(self, source: "Store") -> None:
-        """Copy another store here, since object stores cannot rename.
+    def _move(self, source: str, target: str) -> None:
+        """Rename a folder. Object stores cannot, so there it is copied, and the source stays.
 
-        The header goes last, so that a partial copy never passes for a result.
+        Its attributes go last, so that a partial copy never passes for a result.
         """
-        header = f"{source._path}/.zattrs"
-        for paths in ([path for path in self._fs.find(source._path) if path != header], [header]):
-            copy_files(self._fs, {p: self._path + p.removeprefix(source._path) for p in paths})
+        if not is_url(self.location):
+            self._fs.mv(source, target, recursive=True)
+            return
+        header = f"{source}/.zattrs"
+        others = [path for path in self._fs.find(source) if path != header]
+        for paths in (others, [header]):
+            copy_files(self._fs, {path: target + path.removeprefix(source) for path in paths})
 
     def _staging(self) -> "Store":
         sibling = Store(
@@ -310,8 +463,8 @@ class Store:
 
     def _begin(self, header: Mapping[str, Any]) -> None:
         """Write the header, unless it stands there. That of an older format is replaced."""
-        if self.attrs("").get("dxtreme_format") != FORMAT_VERSION:
-            self.annotate("", _root_attrs(header))
+        if self.attrs("").get(FORMAT) != FORMAT_VERSION:
+            self.annotate("", _root_attrs(header) | {GROUPS: self.groups()})
 
     def _consolidate(self) -> None:
         with self._writing(""), warnings.catch_warnings():
@@ -335,17 +488,27 @@ class Store:
 
     def _zarr_group(self, group: str) -> zarr.Group:
         return zarr.open_group(
-            self.location,
+            zarr_store(*self.address),
             path=group or None,
             mode="a",
             zarr_format=_ZARR_FORMAT,
             use_consolidated=False,
-            storage_options=self._options,
         )
 
     def _delete(self, path: str) -> None:
         if self._exists(path):
             delete(self._fs, path)
+
+    def _fetch(self, file: str) -> bytes | None:
+        """The content of a file in this store, or None if it is absent."""
+
+        def fetch() -> bytes | None:
+            try:
+                return self._fs.cat_file(f"{self._path}/{file}")
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+
+        return self._asking(fetch)
 
     def _exists(self, path: str) -> bool:
         return self._asking(exists, self._fs, path)
@@ -361,6 +524,30 @@ class Store:
             if not is_storage_fault(error):
                 raise
             raise StorageError(f"Cannot read {self.name}: {reason(error)}.") from None
+
+    @contextlib.contextmanager
+    def _reading(self, group: str) -> Iterator[None]:
+        try:
+            yield
+        except StorageError:
+            raise
+        except Exception as error:
+            # Metadata that is cut short or incomplete gives the last two.
+            unreadable = isinstance(error, RuntimeError | ValueError | KeyError)
+            if not (unreadable or is_storage_fault(error)):
+                raise
+            raise StorageError(f"Cannot read '{group}' of {self.name}: {reason(error)}.") from None
+
+    @contextlib.contextmanager
+    def _tidying(self, folder: str) -> Iterator[None]:
+        """Delete a folder if the work on it fails, unless another run has taken over."""
+        try:
+            yield
+        except BaseException:
+            with contextlib.suppress(Exception):
+                self._lock.check()
+                self._delete(folder)
+            raise
 
     @contextlib.contextmanager
     def _writing(self, group: str) -> Iterator[None]:
@@ -381,5 +568,6 @@ class Store:
 
 
 def _root_attrs(header: Mapping[str, Any]) -> dict[str, Any]:
-    source = f"dxtreme {importlib.metadata.version('dxtreme')}"
-    return {"Conventions": "CF-1.11", "source": source, "dxtreme_format": FORMAT_VERSION, **header}
+    source = f"dxtreme {pkgutil.resolve_name('dxtreme:__version__')}"
+    own = {"Conventions": "CF-1.11", "source": source, FORMAT: FORMAT_VERSION, GROUPS: []}
+    return own | dict(header)

@@ -1,15 +1,18 @@
 """The chunks of a result. Zarr reads one that it cannot find as missing values, and we must not."""
 
 import asyncio
+import json
 import re
 import socket
 import uuid
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from typing import Any, Self
 
+import numcodecs
 import xarray as xr
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+import zarr.abc.store
+from zarr.storage import FsspecStore, LocalStore
 
 from dxtreme.errors import StorageError
 from dxtreme.io.faults import is_storage_fault, may_pass, reason, retry_pauses
@@ -17,46 +20,106 @@ from dxtreme.io.paths import SHARE_ADVICE, StorageOptions, is_url, public
 
 _CHUNK_NAME = re.compile(r"\d+(\.\d+)*")
 _FEW_LABELS = 10_000
+_COMPRESSION = numcodecs.Blosc("lz4", clevel=5, shuffle=numcodecs.Blosc.SHUFFLE)
+_CHECKSUM = numcodecs.CRC32()
+_CHECKSUM_BYTES = 4
+# Where the header of a chunk that Blosc compressed gives the length of that chunk.
+_BLOSC_LENGTH = slice(12, 16)
 
 
-class CheckedChunks(WrapperStore):
-    """A result opened for reading, on any machine, in which a lost chunk is an error.
+def zarr_store(location: str, options: StorageOptions, *, read_only: bool = False) -> Any:
+    """Zarr's store of a path or URL. Given as text, "run?" or "memory://" mean more to Zarr."""
+    if is_url(location):
+        return FsspecStore.from_url(location, dict(options or {}), read_only=read_only)
+    return LocalStore(location, read_only=read_only)
+
+
+def loss_error(store: str, lost: Sequence[str]) -> StorageError:
+    """The error for a store that has lost some things, such as "the array 'margins/shape'"."""
+    listed = ", ".join(lost[:5])
+    if len(lost) > 5:
+        listed += f" and {len(lost) - 5:,} more"
+    return StorageError(
+        f"{store} has lost {listed}. Run the same study again, or the same call with store=, "
+        "which makes again only what is lost. A result that was saved must be restored from a "
+        "copy, or saved again with overwrite=True."
+    )
+
+
+def is_intact(chunk: bytes, compressor: Mapping[str, Any] | None) -> bool:
+    """Whether a chunk is as it was written, as far as the last codec of its array can tell."""
+    if compressor is None:
+        return len(chunk) > 0
+    if len(chunk) <= _CHECKSUM_BYTES:
+        return False
+    # Chunks of earlier releases have no checksum, and Blosc reads past the end of a short one.
+    if compressor["id"] == "blosc" and int.from_bytes(chunk[_BLOSC_LENGTH], "little") != len(chunk):
+        return False
+    try:
+        numcodecs.get_codec(dict(compressor)).decode(chunk)
+    except (RuntimeError, ValueError, SystemError):
+        return False
+    return True
+
+
+class CheckedChunks(zarr.abc.store.Store):
+    """A group opened for reading, on any machine, in which a lost or damaged chunk is an error.
 
     Unless the group is `dense`, chunks of nothing but missing values were left out. Then a chunk
     is known to be lost only where its whole array is out of sight.
+
+    It is no `WrapperStore`, which hands every way of reading that Zarr gains straight to the
+    store inside. Here all reading goes through `get`, whatever the pipeline.
     """
 
-    def __init__(self, store: Any, name: str, dense: bool) -> None:
-        super().__init__(store)
-        self._name, self._dense, self._pauses = name, dense, retry_pauses()
+    supports_writes = False
+    supports_partial_writes = False
+    supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, store: Any, name: str, dense: bool, arrays: Iterable[str]) -> None:
+        """`arrays` are the paths of those that must be there."""
+        super().__init__(read_only=True)
+        self._store = store
+        self._name = name
+        self._dense = dense
+        self._arrays = set(arrays)
+        self._pauses = retry_pauses()
+        # Zarr reads the metadata of an array before its chunks, and workers are sent this with it.
+        self._compressors: dict[str, Mapping[str, Any] | None] = {}
 
     @classmethod
-    def at(cls, location: str, options: StorageOptions, *, dense: bool) -> Self:
+    def at(
+        cls, location: str, options: StorageOptions, *, dense: bool, arrays: Iterable[str]
+    ) -> Self:
         """Open a path or URL."""
-        if not is_url(location):
-            return cls(LocalStore(location, read_only=True), location, dense)
-        store = FsspecStore.from_url(location, dict(options or {}), read_only=True)
-        return cls(store, public(location), dense)
-
-    def _with_store(self, store: Any) -> Self:
-        return type(self)(store, self._name, self._dense)
+        return cls(zarr_store(location, options, read_only=True), public(location), dense, arrays)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         found = await self._retried(key, prototype, byte_range)
         array, _, last = key.rpartition("/")
-        if found is not None or not _CHUNK_NAME.fullmatch(last):
+        if found is None and last in (".zarray", ".zattrs") and array in self._arrays:
+            raise loss_error(self._name, [f"the array '{array}'"])
+        if found is not None and last == ".zarray":
+            self._compressors[array] = json.loads(found.to_bytes())["compressor"]
+        if not _CHUNK_NAME.fullmatch(last):
             return found
+        if found is None:
+            await self._check_absent(key, prototype)
+        elif byte_range is None and not is_intact(found.to_bytes(), self._compressors[array]):
+            raise loss_error(self._name, [f"the content of the chunk '{key}'"])
+        return found
+
+    async def _check_absent(self, key: str, prototype: Any) -> None:
+        """Raise unless a chunk that is not there may have been left out."""
+        array = key.rpartition("/")[0]
         if await self._retried(f"{array}/.zarray", prototype, None) is None:
             raise StorageError(
                 f"The machine {socket.gethostname()} cannot see '{array}' of {self._name}. "
                 f"{SHARE_ADVICE}"
             )
         if self._dense:
-            raise StorageError(
-                f"{self._name} has lost the chunk '{key}'. Restore it from a copy, or make the "
-                "result again with --overwrite (overwrite=True in Python)."
-            )
-        return None
+            raise loss_error(self._name, [f"the chunk '{key}'"])
 
     async def _retried(self, key: str, prototype: Any, byte_range: Any) -> Any:
         pauses = list(self._pauses)
@@ -70,6 +133,30 @@ class CheckedChunks(WrapperStore):
                     text = f"Cannot read '{key}' of {self._name}: {reason(error)}."
                     raise StorageError(text) from None
             await asyncio.sleep(pauses.pop(0))
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Any) -> Any:
+        return [await self.get(key, prototype, part) for key, part in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await self._store.exists(key)
+
+    async def set(self, key: str, value: Any) -> None:
+        raise NotImplementedError
+
+    async def delete(self, key: str) -> None:
+        raise NotImplementedError
+
+    def list(self) -> AsyncIterator[str]:
+        return self._store.list()
+
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        return self._store.list_prefix(prefix)
+
+    def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        return self._store.list_dir(prefix)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
 
 def lost_chunks(dataset: xr.Dataset, files: Iterable[str]) -> dict[str, tuple[int, int]]:
@@ -102,10 +189,14 @@ def under_own_keys(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def storable(dataset: xr.Dataset) -> xr.Dataset:
-    """Drop inherited packing, and make chunks even as Zarr needs them."""
+    """Drop inherited packing, ask for checksums, and make chunks even as Zarr needs them."""
     dataset = dataset.drop_encoding()
     for variable in dataset.variables.values():
         variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        # Compression is a filter, so that the checksum covers the very bytes that are stored.
+        variable.encoding["compressors"] = (_CHECKSUM,)
+        if variable.dtype.kind not in "OT":  # For text of any length, Zarr chooses the filter.
+            variable.encoding["filters"] = (_COMPRESSION,)
         if variable.chunks is not None:
             variable.data = variable.data.rechunk(variable.data.chunksize, method="tasks")
     return dataset

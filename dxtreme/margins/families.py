@@ -19,7 +19,8 @@ MARGINS = (GEV, POINT_PROCESS, GPD, POOLED)
 
 def read_margins(store: Store) -> MarginEstimate:
     """The marginal estimate of a store, whatever its family."""
-    (family,) = (each for each in MARGINS if each.name == store.attrs(MARGINS_GROUP)["kind"])
+    kind = store.require(MARGINS_GROUP)["kind"]
+    (family,) = (each for each in MARGINS if each.name == kind)
     return family.read(family, store)
 
 

@@ -4,27 +4,29 @@ import datetime
 import importlib.metadata
 import importlib.resources
 import json
+import pkgutil
 import warnings
 from typing import Any
 
 import jinja2
 
-from dxtreme.doubts import Doubt
+from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
 from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, public
 from dxtreme.io.store import Store
 from dxtreme.io.whole_files import write_whole
-from dxtreme.loading import GROUPS, VARIABLES, Contents, open_result
+from dxtreme.loading import GROUPS, Contents, open_result
 from dxtreme.report.drawing import pictures
 from dxtreme.report.section import Section
 from dxtreme.report.sections import SECTIONS
 from dxtreme.report.wording import cells
 from dxtreme.study.doubts import doubts_of
 from dxtreme.study.output_names import file_suffix
+from dxtreme.study.progress import results_in, unfinished
 from dxtreme.study.spelling import with_spelling
 
 _MARK = b'<meta name="generator" content="dxtreme">'
-_PACKAGES = ("dxtreme", "numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
+_PACKAGES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
 
 
 def write_report(result: PathLike, path: PathLike | None, options: StorageOptions = None) -> str:
@@ -38,6 +40,8 @@ def write_report(result: PathLike, path: PathLike | None, options: StorageOption
         raise OutputExistsError(
             f"{public(target)} exists and is no report of dxtreme. Name another with --output."
         )
+    store.check_whole(read_chunks=False)
+    announce(unfinished(store))
     page = _page(store, header, public(absolute(result)).replace("\\", "/").rpartition("/")[2])
     try:
         write_whole(target, page.encode("utf-8"), None if path else options)
@@ -47,8 +51,7 @@ def write_report(result: PathLike, path: PathLike | None, options: StorageOption
 
 
 def _page(store: Store, header: dict[str, Any], name: str) -> str:
-    nested = header["dxtreme_result"] == VARIABLES
-    stores = {k: store.at(k) for k in header["settings"]["data"]["var"]} if nested else {"": store}
+    stores = results_in(store)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DxtremeWarning)  # The page says them itself.
         parts = [_part(key, Contents(own), header) for key, own in stores.items() if own.header()]
@@ -57,11 +60,19 @@ def _page(store: Store, header: dict[str, Any], name: str) -> str:
     return template.render(
         name=name,
         parts=parts,
+        unfinished=[doubt.finding for doubt in unfinished(store)],
         study=_as_json(header.get("settings")),
         made_by=header["source"],
-        versions=", ".join(f"{k} {importlib.metadata.version(k)}" for k in _PACKAGES),
+        versions=_versions(),
         today=datetime.date.today().isoformat(),
     )
+
+
+def _versions() -> str:
+    # The record of an editable installation keeps the number that dxtreme had then.
+    own = f"dxtreme {pkgutil.resolve_name('dxtreme:__version__')}"
+    others = [f"{name} {importlib.metadata.version(name)}" for name in _PACKAGES]
+    return ", ".join([own, *others])
 
 
 def _part(name: str, found: Contents, header: dict[str, Any]) -> dict[str, Any]:

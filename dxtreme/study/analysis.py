@@ -94,6 +94,8 @@ class Analysis:
     prepare: Callable[[Inputs], Any] = _nothing
     #: Fits and stores what the output still lacks. `Run.results` keeps its result.
     run: Callable[[Run], Any] = _nothing
+    #: Whether a study gives it nothing to do, so that a stopped run cannot lack it.
+    is_idle: Callable[[Study], bool] = lambda study: False
     #: Those of the groups that `run` writes which go when a study drops the table.
     groups: tuple[str, ...] = ()
     #: Groups that are made after all the fits.
@@ -108,3 +110,8 @@ class Analysis:
     arguments: Mapping[str, Collection[str]] = field(default_factory=dict)
     #: For advice that names no argument: a pattern, and the keys that follow that advice.
     phrases: Mapping[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def ends_with_run(self) -> bool:
+        """Whether all that a user asks of it is there before the tables are made."""
+        return not self.tables or (self.always and self.run is not _nothing)

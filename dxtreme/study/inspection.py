@@ -2,10 +2,11 @@
 
 from dask.system import CPU_COUNT
 
-from dxtreme.errors import InputError
-from dxtreme.io.paths import public
+from dxtreme.errors import InputError, StorageError
+from dxtreme.io.paths import is_url, public
 from dxtreme.io.store import Store
 from dxtreme.study.analyses import analyses_of
+from dxtreme.study.progress import unfinished
 from dxtreme.study.reading.descriptions import (
     OBSTACLE,
     Rows,
@@ -28,8 +29,8 @@ def describe_data(study: Study, cores: int | None) -> str:
     data = study.data
     if is_table(data):
         return _aligned(_table_rows(study, cores))
-    if (store := Store(data.path, data.storage_options)).header():
-        return _aligned(result_rows(store))
+    if (store := Store(data.path, data.storage_options).current()).header():
+        return _describe_result(store)
     variables = stored_variables(data)
     if data.var and data.var not in variables:
         raise InputError(
@@ -47,13 +48,42 @@ def describe_data(study: Study, cores: int | None) -> str:
 
 def describe_study(study: Study, cores: int | None) -> str:
     """A few aligned lines. If the study cannot be run, the error precedes what was understood."""
-    if isinstance(study.data.var, list):
-        return "\n\n".join(describe_study(each, cores) for each in study.per_variable())
+    parts = [_describe_variable(each, cores) for each in study.per_variable()]
+    return "\n\n".join([*parts, *_output_lines(study)])
+
+
+def _describe_variable(study: Study, cores: int | None) -> str:
     rows = series_rows(open_series(study.data), public(study.data.path))
     try:
         return _aligned(rows | _work_rows(study, cores))
     except InputError as error:
         raise InputError(f"{error}\n\n{_aligned(rows)}") from None
+
+
+def _output_lines(study: Study) -> list[str]:
+    """A line if the local output of a study has been begun and is not whole."""
+    if is_url(study.output.path):  # Describing the data must not need the right to see it.
+        return []
+    try:
+        output = Store(study.output.path).current()
+        if output.header() is None:
+            return []
+        output.check_whole(read_chunks=False)
+        state = _unfinished_text(output)
+    except (InputError, StorageError) as error:  # The data can be described all the same.
+        state = str(error)
+    return [_aligned({"Output": state})] if state else []
+
+
+def _describe_result(store: Store) -> str:
+    """What a result is, and whether it is whole. Every chunk is read for that."""
+    store.check_whole(read_chunks=True)
+    state = _unfinished_text(store) or "finished, and nothing is lost"
+    return _aligned(result_rows(store) | {"State": state})
+
+
+def _unfinished_text(store: Store) -> str:
+    return " ".join(map(str, unfinished(store)))
 
 
 def _table_rows(study: Study, cores: int | None) -> Rows:

@@ -27,6 +27,7 @@ from dxtreme.study.common.candidates import (
 )
 from dxtreme.study.doubts import keep_doubts
 from dxtreme.study.output_names import check_store_name
+from dxtreme.study.progress import PENDING, tick_off, under_way
 from dxtreme.study.reading.inputs import Inputs, read_covariates
 from dxtreme.study.reading.provenance import (
     SOURCE,
@@ -66,25 +67,35 @@ def run_study(study: Study, *, overwrite: bool = False, here: bool = False) -> l
             check_resampling(store, variables[0].study)
         with contextlib.nullcontext() if here else connect(study.cluster):
             _check_workers(study, variables[0].locations, root)
-            for inputs, digest, store in zip(variables, files, stores, strict=True):
-                _complete(Run(inputs, store, digest))
+            working = _working(variables[0].study)
+            with under_way([root] if nested else [], []), under_way(stores, working):
+                for inputs, digest, store in zip(variables, files, stores, strict=True):
+                    _complete(Run(inputs, store, digest))
             doubts = list(map(keep_doubts, stores, input_doubts))
         if nested:
             _join_tables(root, dict(zip(names, stores, strict=True)))
+            root.annotate("", {PENDING: None})
     homes = [output.at(name) if nested else output for name in names]
     return list(map(_outcome, variables, homes, doubts))
+
+
+def _working(study: Study) -> list[str]:
+    return [analysis.name for analysis in analyses_of(study) if not analysis.is_idle(study)]
 
 
 def _complete(run: Run) -> None:
     """Fit and store what the output lacks for one variable, and bring its tables up to date."""
     for analysis in analyses_of(run.study):
         run.results[analysis.name] = analysis.run(run)
+        if analysis.ends_with_run:
+            tick_off(run.store, analysis.name)
     for analysis in possible_in(run.study.tables):
         for group in () if analysis.name in run.study.tables else analysis.groups:
             if run.store.attrs(group):
                 run.store.remove(group)
         for group, table in analysis.tables.items():
             _keep_table(run, analysis, group, table)
+        tick_off(run.store, analysis.name)
 
 
 def _keep_table(run: Run, analysis: Analysis, group: str, table: Table) -> None:

@@ -168,14 +168,19 @@ def resample(
                 older = functools.partial(_format_1_differences, ours=estimate, settings=settings)
                 opened = target.resuming(header, overwrite=overwrite, older=older)
                 outputs.append(stack.enter_context(opened))
-                if not outputs[-1].has(estimate.family.group):
-                    outputs[-1].write(fit_groups(estimate))
+                _keep_fit(estimate, outputs[-1])
             run_bootstrap(estimates, n, settings, outputs)
         stored = (target.read(BOOTSTRAP).drop_attrs(deep=False) for target in targets)
         datasets = [dataset.isel({REPLICATE: slice(n)}) for dataset in stored]
     drawn = [Replicates(e, d, settings) for e, d in zip(estimates, datasets, strict=True)]
     announce(doubt for each in drawn for doubt in each.own_doubts)
     return [Bootstrap(each) for each in drawn]
+
+
+def _keep_fit(estimate: Estimate, store: Store) -> None:
+    """Write the groups of a fit that a store has yet to get, or has lost."""
+    if store.lost_groups() or not store.has(estimate.family.group):
+        store.write(store.lacking(fit_groups(estimate)))
 
 
 def run_bootstrap(

@@ -47,5 +47,12 @@ def _summary(outcome: Outcome) -> Iterator[str]:
 
 
 ANALYSIS = Analysis(
-    BOOTSTRAP, Resampling, always=True, kind=None, prepare=_prepare, run=_run, summary=_summary
+    BOOTSTRAP,
+    Resampling,
+    always=True,
+    kind=None,
+    prepare=_prepare,
+    run=_run,
+    is_idle=lambda study: not study.bootstrap.n,
+    summary=_summary,
 )

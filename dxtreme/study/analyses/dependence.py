@@ -172,12 +172,18 @@ def _run(run: Run) -> None:
     made = None
     if study.dependence.candidates:
         _choose_among(run, list(models), fit)
-    elif not run.store.has(DEPENDENCE):
+    elif _needs_fit(run, run.store):
         made = fit("")
         run.store.write(groups_of(made, earlier=study.dependence.joint))
     # A fit in two steps that was just made still has its field on the workers.
     run.fit = made if made and not study.dependence.joint else _stored_fit(run, run.store)
     run.converged = bool(run.fit.converged)
+
+
+def _needs_fit(run: Run, store: Store) -> bool:
+    """Whether a store lacks the dependence, or the margins that were fitted jointly with it."""
+    lacks_margins = run.study.dependence.joint and not store.has("margins")
+    return lacks_margins or not store.has(DEPENDENCE)
 
 
 def _stored_fit(run: Run, store: Store) -> MaxStableFit:
@@ -194,8 +200,10 @@ def _choose_among(run: Run, names: list[str], fit: Callable[[str], MaxStableFit]
     """Fit and resample each candidate, and copy the best to the usual groups."""
     homes = candidate_stores(run, names)
     for name, home in homes.items():
-        if not home.has(DEPENDENCE):
-            home.write(groups_of(fit(name)))
+        if _needs_fit(run, home):
+            home.write(home.lacking(groups_of(fit(name))))
+        elif "margins" in home.lost_groups():
+            home.write(groups_of(run.results["margins"]))
     fits = {name: _stored_fit(run, home) for name, home in homes.items()}
     if not (good := [name for name in names if fits[name].converged]):
         raise InputError("No candidate converged. Fix a parameter, or change max_distance.")
@@ -282,6 +290,7 @@ ANALYSIS = Analysis(
     always=True,
     prepare=_prepare,
     run=_run,
+    is_idle=lambda study: study.dependence.model == "none",
     tables={ESTIMATES: Table(_estimates, uses_fit=True)},
     summary=_summary,
     inspect=_inspect,

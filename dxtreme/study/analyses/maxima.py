@@ -73,8 +73,11 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     name = str(inputs.maxima.name)
     if not store.has(MAXIMA):
         maxima, series = _read_resumably(run)
+        if store.groups():
+            _check_remade(run, maxima)
         maxima = _in_few_chunks(maxima)
         source = {"source": public(inputs.study.data.path), SOURCE: files or "", **series}
+        store.annotate("", {SOURCE: files or ""})
         store.write({MAXIMA: maxima.to_dataset().assign_attrs(source)})
         store.remove(PERIODS)
         return store.read(MAXIMA, lazy=True)[name]
@@ -93,7 +96,24 @@ def _stored_maxima(run: Run) -> xr.DataArray:
             store.remove(THRESHOLD_SCAN)
     if attrs[SOURCE] != (files or ""):
         store.annotate(MAXIMA, {SOURCE: files or "", **series})
+    if store.attrs("").get(SOURCE) != (files or ""):
+        store.annotate("", {SOURCE: files or ""})
     return stored
+
+
+def _check_remade(run: Run, maxima: xr.DataArray) -> None:
+    """Refuse to put maxima in the place of lost ones, unless the rest was made from the same."""
+    inputs, store = run.inputs, run.store
+    if store.groups() == [MAXIMA] or is_unchanged(inputs, store.attrs("").get(SOURCE), run.files):
+        return
+    name = inputs.maxima.name
+    # The test saw values of which the margins have no checksum.
+    if not store.has("margins") or store.has("maxstability"):
+        raise store.mismatch([f"the files of '{name}' may have changed, and its maxima are lost"])
+    fitted = maxima if inputs.study.margins.model == "gev" else inputs.series
+    if not was_fitted_to(store, "margins", fitted):
+        raise store.mismatch([f"the values of '{name}' differ"])
+    store.remove(THRESHOLD_SCAN)
 
 
 def _in_few_chunks(maxima: xr.DataArray) -> xr.DataArray:

@@ -99,6 +99,7 @@ ANALYSIS = Analysis(
     Validation,
     always=True,
     prepare=_prepare,
+    is_idle=lambda study: not study.test,
     tables={
         VALIDATION: Table(_validation, uses_fit=True),
         "validation_by_window": Table(functools.partial(_validation, by_window=True), True),

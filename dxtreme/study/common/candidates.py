@@ -73,11 +73,17 @@ def put_forward_best(
         {name: ("model", column.to_numpy(float)) for name, column in table.items()},
         {"model": table.index.to_numpy(str)},
     )
-    if not (store.has(COMPARISON) and store.read(COMPARISON).equals(comparison)):
-        store.remove(COMPARISON)  # While it is absent, the copies count as unfinished.
-        best = results[table.index[0]]
-        store.write({k: v for k, v in groups_of(best).items() if not k.startswith(shared)})
-        store.write({COMPARISON: comparison})
+    is_current = store.has(COMPARISON) and store.read(COMPARISON).equals(comparison)
+    if is_current and not store.lost_groups():
+        return
+    best = groups_of(results[table.index[0]])
+    copies = {group: best[group] for group in best if not group.startswith(shared)}
+    if is_current:
+        store.write(store.lacking(copies))
+        return
+    store.remove(COMPARISON)  # While it is absent, the copies count as unfinished.
+    store.write(copies)
+    store.write({COMPARISON: comparison})
 
 
 def best_name(store: Store) -> str | None:

@@ -99,6 +99,8 @@ def _check_source(run: Run, names: list[str]) -> None:
             raise store.mismatch([f"the coordinates, time stamps or units of '{name}' differ"])
         if any(SAMPLED not in home.attrs("") for home in sampling):
             raise store.mismatch([f"the files of '{name}' have changed"])
+        if not fitted and any(home.groups() for home in homes):
+            raise store.mismatch([f"the files of '{name}' may have changed, and its fit is lost"])
         if fitted and not was_fitted_to(fitted[0], inputs.group, inputs.series):
             raise store.mismatch([f"the values of '{name}' differ"])
     store.annotate("", {SOURCE: run.files or "", _AXES: axes})
