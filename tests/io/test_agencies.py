@@ -197,6 +197,15 @@ def test_an_element_that_is_absent_is_not_replaced_by_another(read):
     assert read(text)[0].units == "0.1 degC"
     with pytest.raises(dx.InputError, match="has no 'PRCP'"):
         read(text, column="PRCP")
+    with pytest.raises(dx.InputError, match="named 'RH'"):
+        read(lines("# STN,YYYYMMDD,   TX", "  260,20010101,   35"), column="RH")
+
+
+def test_knmi_hours_as_pandas_saves_them(read):
+    text = lines(",RH,HH,YYYYMMDD,STN", "0,-1.0,23,20010101.0,260", "1,4.0,24,20010101.0,260")
+    found, _ = read(text, column="RH")
+    assert found.values.ravel().tolist() == [0, 4]
+    assert stamps(found, "%d %H") == ["01 23", "02 00"]
 
 
 NRFA_FLOW = lines(
@@ -280,6 +289,7 @@ CANADA = (
     "Climate ID,Date/Time,Year,Month,Day,Total Precip (mm),Total Precip Flag",
     "6100001,2001-01-0{0},2001,01,0{0},{1},{2}",
 )
+CANADA_FROM_R = ("Date,Total.Precip..mm.,Total.Precip.Flag", "2001-01-0{0},{1},{2}")
 MIDAS_DAYS = ("ob_date,id,ob_day_cnt,src_id,prcp_amt", "2001-01-0{0} 00:00:00,77,{2},147,{1}")
 NOAA_HOURS = ("STATION,DATE,HPCP,Measurement Flag,Quality Flag", "A1,20010101 0{0}:00,{1},{2}")
 NOAA_LISTED = ("STATION,DATE,HPCP,HPCP_ATTRIBUTES", 'A1,2001-01-01T0{0}:00:00,{1},"{2}"')
@@ -294,6 +304,7 @@ NOAA_QUARTERS = (
     [
         (CANADA, "Total Precip", ["", "C", "A", "E"], [2, NAN, NAN, 5]),
         (CANADA, "Total Precip (mm)", ["T", "L", "F", ""], [2, NAN, NAN, 5]),
+        (CANADA_FROM_R, None, ["", "C", "A", ""], [2, NAN, NAN, 5]),
         (MIDAS_DAYS, None, [1, 2, 31, 1], [2, 0, NAN, 5]),
         (NOAA_HOURS, None, [",", "a,", "A,", "g,"], [2, NAN, NAN, 5]),
         (NOAA_HOURS, None, [",", ",", ",A", ","], [2, 0, NAN, 5]),
@@ -376,6 +387,10 @@ def test_usgs_codes_of_plain_readings_raise_no_doubt(read):
         ("1950,{month},{value},E", "1950-01"),
         ("A1,{year},{value}", "1950"),
         ("{year} {value}", "1950"),
+        ("{year:.18e} {value:.18e}", "1950"),
+        ("{middle:.18e},{value:.18e}", "1950-01"),
+        ("{year}/5{month},{value},A", "1950"),
+        ("{year},{value},station", "1950"),
     ],
 )
 def test_a_table_without_a_header_keeps_its_first_row(read, saved, row, first):
@@ -472,6 +487,9 @@ def test_a_last_number_that_may_be_cut_raises_a_doubt(read, saved):
         assert list(read(PLAIN[:-lost])[1]) == ["file_may_be_cut"]
     assert read(PLAIN[:-2] + "\n")[1] == {}
     assert read(PLAIN.replace("12.75", "12.5")[:-2])[1] == {}
+    uneven = lines("year,A", *(f"{1950 + k},{k + 0.25 * (1 + k % 2)}" for k in range(30)))
+    assert list(read(uneven[:-3])[1]) == ["file_may_be_cut"]
+    assert read(uneven[:-1])[1] == {}
     index = lines(*(f"{year}  0.125" for year in range(2001, 2007)))
     with pytest.warns(dx.DxtremeWarning, match="may be cut short"):
         dx.read_index(saved(index[:-2]))

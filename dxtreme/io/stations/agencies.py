@@ -47,7 +47,7 @@ _GHCN_UNITS = {
     "0.1 degC": r"TMAX|TMIN|TAVG|TOBS|MDTX|MDTN|MNPN|MXPN|S[NX]\d\d",
     "0.1 m/s": r"AWND|WSF[125GIM]",
 }
-KNMI_UNITS = {
+_KNMI_UNITS = {
     "0.1 mm": r"RD|RHX?|EV24",
     "0.1 degC": r"T[GNXD]?|T10N?",
     "0.1 m/s": r"F[GHFX]|FH[XN]|FXX|FHVEC",
@@ -66,7 +66,7 @@ def is_bookkeeping(name: str) -> bool:
 
 def in_common_form(table: Table) -> Table:
     """The table with a column of station ids and times that need no knowledge of the agency."""
-    for rewritten in (_ecad, _usgs, _dwd, _midas, _canada, _noaa):
+    for rewritten in (_ecad, _usgs, _knmi, _dwd, _midas, _canada, _noaa):
         table = rewritten(table)
     return table
 
@@ -89,7 +89,16 @@ def units_of(table: Table, column: str) -> str | None:
     return None
 
 
-def with_units(table: Table, patterns: dict[str, str]) -> Table:
+def are_different_elements(first: str, second: str) -> bool:
+    """Whether two names are an agency's codes for different things, as RH and TX are."""
+    for patterns in (_KNMI_UNITS, _DWD_UNITS, _GHCN_UNITS):
+        units = {_looked_up(first, patterns), _looked_up(second, patterns)}
+        if first.isupper() and second.isupper() and None not in units:
+            return first != second
+    return False
+
+
+def _with_units(table: Table, patterns: dict[str, str]) -> Table:
     """The table with an agency's units for the columns whose header states none."""
     known = {name: units for name in table.cells if (units := _looked_up(name, patterns))}
     return replace(table, units=known | table.units)
@@ -132,6 +141,23 @@ def _usgs(table: Table) -> Table:
     return table
 
 
+def _knmi(table: Table) -> Table:
+    stamp = table.find("yyyymmdd")
+    if not stamp or not table.find("stn"):
+        return table
+    if hour := table.find("hh", "h"):
+        # Hour 5 runs from 04:00 to 05:00.
+        table = replace(table.renamed({hour: "hour"}), step=pd.Timedelta("1h"))
+
+    # An amount of -1 is too small to measure, and a snow depth over 996 is a code for patchy snow.
+    if -1 not in table.dialect.missing.numbers:
+        for name in filter(None, map(table.find, ("rh", "rhx", "rd", "sq"))):
+            table = table.with_columns({name: table.cells[name].replace(["-1", "-1.0"], "0")})
+    if snow := table.find("sx"):
+        table = table.with_columns({snow: table.cells[snow].replace(["997", "998", "999"], "")})
+    return _with_units(table, _KNMI_UNITS).renamed({stamp: "date"})
+
+
 def _dwd(table: Table) -> Table:
     """The DWD writes -999 for a missing value, and "eor" at the end of each record."""
     stamp = table.find("mess_datum", "mess_datum_beginn")
@@ -147,7 +173,7 @@ def _dwd(table: Table) -> Table:
         name: cells.mask(cells.isin(["-999", "-999.0", "-999.00", "-999,0"]), "")
         for name, cells in table.cells.items()
     }
-    return with_units(table.with_columns(blanked), _DWD_UNITS).renamed({stamp: "date"})
+    return _with_units(table.with_columns(blanked), _DWD_UNITS).renamed({stamp: "date"})
 
 
 def _midas(table: Table) -> Table:
@@ -159,7 +185,9 @@ def _midas(table: Table) -> Table:
         table = table.renamed({source: "station"})
     table = _without_superseded_rows(table, stamp)
 
-    if place := re.search(r"(?m)^location,G,([-\d.]+),([-\d.]+),*$", table.preamble):
+    if place := re.search(
+        r"(?m)^\W*location\W+G\W+?(-?\d+\.\d+)\W+?(-?\d+\.\d+)\W*$", table.preamble
+    ):
         table = table.with_columns({"lat": place[1], "lon": place[2]})
     described = re.findall(r"(?m)^long_name,(\w+),.*,([^,\n]+),*$", table.preamble)
     stated = {name: units for name, units in described if units != "1"}
@@ -167,7 +195,7 @@ def _midas(table: Table) -> Table:
     counts = table.find("ob_hour_count")
     if counts and table.find("prcp_amt") and table.cells[counts].isin(["1", "1.0"]).any():
         table = replace(table, step=pd.Timedelta("1h"))
-    return with_units(table, {"mm": "PRCP_AMT"}).renamed({stamp: "date"})
+    return _with_units(table, {"mm": "PRCP_AMT"}).renamed({stamp: "date"})
 
 
 def _without_superseded_rows(table: Table, stamp: str) -> Table:
@@ -180,7 +208,7 @@ def _without_superseded_rows(table: Table, stamp: str) -> Table:
         steps = pd.to_numeric(cells[counts], errors="coerce")
         kept &= ~(steps > steps.groupby(keys).transform("min"))
     if version := table.find("version_num"):
-        checked = kept & (cells[version] == "1")
+        checked = kept & cells[version].isin(["1", "1.0"])
         kept &= checked | ~checked.groupby(keys).transform("any")
     return replace(table, cells=cells[kept])
 

@@ -15,7 +15,6 @@ import pandas as pd
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.io.paths import PathLike
-from dxtreme.io.stations.agencies import KNMI_UNITS, with_units
 from dxtreme.io.tables.dates import MONTHS, is_date, without_zero_decimals
 from dxtreme.io.tables.delimited import Dialect, Table
 from dxtreme.io.tables.endings import cut_short
@@ -38,7 +37,7 @@ _GHCN_STATION = re.compile(rf"({_GHCN_ID}) +(-?\d+\.\d+) +(-?\d+\.\d+) +(-?\d+\.
 # A line of a .dly file has 21 characters, then for each of 31 days a value of 5 and 3 flags.
 _DLY_START, _DLY_DAY, _DLY_WIDTH = 21, 8, 269
 
-_NRFA_FACT = re.compile(r'"?(file|database|station|dataType|data)"?[,;\t]"?(\w+)"?[,;\t](.*)')
+_NRFA_FACT = re.compile(r'(?i)\W*(file|database|station|dataType|data)\W+(\w+)"? *[,;\t](.*)')
 _NRFA_DAY_START = pd.Timedelta("9h")
 
 
@@ -52,7 +51,7 @@ def read_records(path: PathLike, dialect: Dialect) -> Table:
         return _ghcn_months(str(path), text, dialect, doubts)
     if re.search(r"(?im)^\W*\[(STATION NUMBER|AM Values)\]", opening):
         return _nrfa_maxima(str(path), text, dialect, doubts)
-    if re.search(r'(?m)^"?dataType"?[,;\t]"?id\b', opening):
+    if re.search(r"(?im)^\W*dataType\W+id\b", opening):
         return _nrfa_series(str(path), text, dialect, doubts)
     table = Table.of(path, text, layout_of(text, str(path)), dialect, doubts)
     return _named(table) if table.heading.empty else table
@@ -82,17 +81,6 @@ def _knmi(path: str, text: str, dialect: Dialect, doubts: list[Doubt]) -> Table:
     first = next(k for k, line in enumerate(lines) if _KNMI_HEADER.match(line.lstrip()))
     lines[first] = lines[first].replace("#", "", 1)
     table = Table.of(path, text, layout_from(lines, first, path), dialect, doubts)
-    table = table.renamed({str(table.find("yyyymmdd")): "date"})
-    if hour := table.find("hh", "h"):
-        # Hour 5 runs from 04:00 to 05:00.
-        table = replace(table.renamed({hour: "hour"}), step=pd.Timedelta("1h"))
-
-    # An amount of -1 is too small to measure, and a snow depth over 996 is a code for patchy snow.
-    for name in filter(None, map(table.find, ("rh", "rhx", "rd", "sq"))):
-        if -1 not in dialect.missing.numbers:
-            table = table.with_columns({name: table.cells[name].replace(["-1", "-1.0"], "0")})
-    if snow := table.find("sx"):
-        table = table.with_columns({snow: table.cells[snow].replace(["997", "998", "999"], "")})
 
     listed = _KNMI_STATION.findall(table.preamble)
     if listed:
@@ -100,7 +88,7 @@ def _knmi(path: str, text: str, dialect: Dialect, doubts: list[Doubt]) -> Table:
         places = places.drop_duplicates("id").set_index("id")
         ids = table.cells[table.find("stn")]
         table = table.with_columns({name: ids.map(places[name]).fillna("") for name in places})
-    return with_units(table, KNMI_UNITS)
+    return table
 
 
 # GHCN-Daily
@@ -165,14 +153,14 @@ def _nrfa_series(path: str, text: str, dialect: Dialect, doubts: list[Doubt]) ->
     first = 0
     for number, line in enumerate(lines, 1):
         if fact := _NRFA_FACT.match(line):
-            facts[f"{fact[1]} {fact[2]}"] = fact[3].strip('",;\t ')
+            facts[f"{fact[1]} {fact[2]}".lower()] = fact[3].strip('",;\t ')
             first = number
     rows = rows_of([""] * first + lines[first:], path)
     if not rows:
         raise cut_short(path, "no values follow its header")
-    names = ["date", facts.get("dataType id", "value")]
+    names = ["date", facts.get("datatype id", "value")]
     body = {number: row[:2] for number, row in rows.items()}
-    units = ["", facts.get("dataType units", "")]
+    units = ["", facts.get("datatype units", "")]
     layout = Layout(names, body, [names], units, "\n".join(lines[:first]))
     table = Table.of(path, text, layout, dialect, doubts)
     return table.with_columns({"station": facts.get("station id", _file_stem(path))})

@@ -10,7 +10,7 @@ from dxtreme.doubts import Doubt
 from dxtreme.io.stations.agencies import BUREAU_PERIODS, NOAA_RAIN, is_bookkeeping
 from dxtreme.io.stations.peaks import unwanted_peaks, water_years
 from dxtreme.io.tables.delimited import Table
-from dxtreme.io.tables.headers import bare_name, plain_name
+from dxtreme.io.tables.headers import plain_name
 
 #: What the USGS writes in place of a value, such as "Ice" and "Eqp" for a failure of equipment.
 _USGS_WORDS = ("ice", "eqp", "ssn", "bkw", "dis", "dry", "fld", "mnt", "pr", "rat", "tst", "zfl")
@@ -27,7 +27,8 @@ def screened_values(table: Table, columns: list[str]) -> np.ndarray:
         for column in columns:
             table = _without_usgs_words(table, column)
     numbers = table.numbers(columns)
-    if not any(map(is_bookkeeping, table.cells.columns)) and not table.find("staid", *NOAA_RAIN):
+    flagged = any(is_bookkeeping(name) or "flag" in name.lower() for name in table.cells)
+    if not flagged and not table.find("staid", *NOAA_RAIN):
         return numbers
 
     screens = (
@@ -111,20 +112,22 @@ def _ecad_quality(table: Table, column: str, values: np.ndarray) -> np.ndarray:
 
 
 def _noaa_flags(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """NOAA's flags of measurement and of quality, from their own columns or from "attributes"."""
+    """NOAA's flags of measurement and of quality, from "attributes" or from their own columns."""
     name = plain_name(column)
-    attributes = _marks(table, f"{name}_attributes", "attributes")
+    measurement = quality = _marks(table)
     # Monthly and yearly summaries order their attributes differently.
-    yearly = len(table.cells[table.time_column].iloc[0]) <= len("2001-01")
-    if yearly:
-        attributes = _marks(table)
-    listed = attributes.str.extract(r"^([^,]?),([^,]?)(?:,|$)").fillna("")
-    measurement = listed[0]
-    quality = listed[1]
-    if table.find("element") and not yearly:
+    summary = len(table.cells[table.time_column].iloc[0]) <= len("2001-01")
+    if summary:
+        return measurement.to_numpy(str), quality.to_numpy(str)
+
+    if attributes := table.find(f"{name}_attributes", "attributes"):
+        listed = table.cells[attributes].str.extract(r"^([^,]?),([^,]?)(?:,|$)").fillna("")
+        measurement = listed[0]
+        quality = listed[1]
+    elif table.find("element"):
         measurement = _marks(table, "m_flag", "mflag")
-        quality = _marks(table, "q_flag", "qflag").where(lambda flag: flag != "", quality)
-    elif name in NOAA_RAIN and not attributes.any():
+        quality = _marks(table, "q_flag", "qflag")
+    elif name in NOAA_RAIN:
         measurement = _marks(table, f"{name}_measurement_flag", "measurement_flag")
         quality = _marks(table, f"{name}_quality_flag", "quality_flag")
     return measurement.to_numpy(str), quality.to_numpy(str)
@@ -218,10 +221,12 @@ def _is_part_of_total(table: Table, column: str) -> np.ndarray:
 
 def _canadian_flags(table: Table, column: str) -> np.ndarray:
     """Environment Canada's flags of rain and snow. Elsewhere, an A may well mean "approved"."""
-    name = bare_name(column)
-    if not re.fullmatch(r"total_(precip|precipitation|rain|snow)|precip\.?_amount", name):
-        return _marks(table).to_numpy(str)
-    return _marks(table, f"{name}_flag").to_numpy(str)
+    # R and other programs rewrite "Total Precip (mm)" as Total.Precip..mm. or total_precip_mm.
+    if kind := re.match(r"(?i)total[\W_]*(precipitation|precip|rain|snow)", column):
+        for name in table.cells:
+            if re.fullmatch(rf"(?i)total[\W_]*{kind[1]}[\W_]*flag", name):
+                return table.cells[name].to_numpy(str)
+    return _marks(table).to_numpy(str)
 
 
 def _counts(table: Table, *names: str) -> np.ndarray:

@@ -78,25 +78,32 @@ def _codes_of(kind: str) -> list[str]:
 
 def _doubts(table: Table, coded: pd.DataFrame) -> list[Doubt]:
     doubts = []
-    if found := _described(table, coded, "historic"):
-        finding = f"{found} They were recorded for their size, and raise return levels."
-        advice = "To fit the gauged years alone, pass missing=['historic'] (--missing historic)."
-        doubts.append(Doubt("historic_peaks", finding, advice))
-    if found := _described(table, coded, "bound"):
-        finding = f"{found} These values are bounds, but a fit takes them for readings."
-        advice = (
+    for kind, code, consequence, advice in (
+        (
+            "historic",
+            "historic_peaks",
+            "They were recorded for their size, and raise return levels.",
+            "To fit the gauged years alone, pass missing=['historic'] (--missing historic).",
+        ),
+        (
+            "bound",
+            "peaks_are_bounds",
+            "These values are bounds, but a fit takes them for readings.",
             "Levels come out too low where large peaks were greater than their value, and leaving "
-            "those years out lowers them further. To accept that, pass missing=[] (--missing none)."
-        )
-        doubts.append(Doubt("peaks_are_bounds", finding, advice))
-    if found := _described(table, coded, "altered"):
-        finding = f"{found} Such peaks need not follow the law of the natural river."
-        advice = (
+            "those years out lowers them further. To accept that, pass missing=[] "
+            "(--missing none).",
+        ),
+        (
+            "altered",
+            "river_altered",
+            "Such peaks need not follow the law of the natural river.",
             "Fit a period in which the river stayed the same, or leave them out with "
             "missing=['altered'] (--missing altered). To keep them, pass missing=[] "
-            "(--missing none)."
-        )
-        doubts.append(Doubt("river_altered", finding, advice))
+            "(--missing none).",
+        ),
+    ):
+        if found := _described(table, coded, kind):
+            doubts.append(Doubt(code, f"{table.path}: {found} {consequence}", advice))
     return doubts
 
 
@@ -106,7 +113,7 @@ def _described(table: Table, coded: pd.DataFrame, kind: str) -> str | None:
     if not codes:
         return None
     count = coded[codes].any(axis=1).sum()
-    sentences = [f"{table.path}: the USGS marks {count:,} of {len(coded):,} peaks."]
+    sentences = [f"the USGS marks {count:,} of {len(coded):,} peaks."]
     for code in codes:
         rows = coded[code].to_numpy()
         text = PEAK_CODES[code].text

@@ -213,7 +213,10 @@ def _value_column(table: Table, names: list[str], column: str | None) -> str:
         found = [usual] if usual else measured
     else:
         # The only column of a plain table may be given any name, which the command then uses.
-        found = _matching(table, names, column) or (numeric if len(numeric) == 1 else [])
+        found = _matching(table, names, column)
+        only = len(numeric) == 1 and not agencies.are_different_elements(column, numeric[0])
+        if only and not found:
+            found = numeric
     if len(found) == 1:
         return found[0]
     if not names:

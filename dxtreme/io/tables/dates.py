@@ -39,11 +39,20 @@ def without_zero_decimals(text: pd.Series) -> pd.Series:
     return text.map({cell: re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in text.unique()})
 
 
+def _without_exponents(text: pd.Series) -> pd.Series:
+    """Years as plain decimals, if NumPy's savetxt wrote them as 1.950000e+03."""
+    spelling = r"\d\.\d+[eE]\+03"
+    if not re.fullmatch(spelling, text.iloc[0]):
+        return text
+    return text.str.replace(f"^{spelling}$", lambda year: f"{float(year[0]):.6f}", regex=True)
+
+
 def parse_years(text: pd.Series, yearly: bool) -> pd.Series | None:
     """A column of years, or of winters such as 2001-02 at their first year. None if it is neither.
 
     A lone 2001-02 is a winter only under a `yearly` header. Cells unlike the rest become NaN.
     """
+    text = _without_exponents(text)
     if re.fullmatch(r"\d{1,4}([.,]0+)?", text.iloc[0]):
         whole = without_zero_decimals(text)
         return pd.to_numeric(whole.where(whole.str.fullmatch(r"\d{1,4}")))
@@ -90,6 +99,7 @@ def is_date(cell: str) -> bool:
 
 def decimal_years(text: pd.Series) -> np.ndarray | None:
     """The months of times such as 2001.042, if each is the start or the middle of its month."""
+    text = _without_exponents(text)
     if len(text) < 2 or not text.str.fullmatch(r"\d{4}([.,]\d+)?").all():
         return None
     months = 12 * (text.str.replace(",", ".").to_numpy(float) - 1970)
@@ -102,6 +112,7 @@ def decimal_years(text: pd.Series) -> np.ndarray | None:
 
 
 def _fields(cell: str) -> dict[str, str]:
+    cell = re.sub(r"^(\d{8,})\.0+\b", r"\1", cell)  # pandas may write 20010403.0.
     if compact := _COMPACT.fullmatch(cell):
         day, hour, minute, second = compact.groups("00")
         cell = f"{day} {hour}:{minute}:{second}"

@@ -215,7 +215,8 @@ def _check_widths(path: PathLike, layout: Layout) -> None:
             continue
         other = "the header" if layout.heading else "another"
         fault = f"line {line} has {len(row)} fields, but {other} has {width}"
-        if line == last and len(row) < width and len(layout.body) > 1:
+        is_row = len(layout.body) > 1 and re.search(r"\w", row[0])
+        if is_row and line == last and len(row) < width:
             raise cut_short(path, fault, "If it is whole, fill up or remove that line.")
         raise InputError(f"{path}, {fault}.")
 

@@ -15,6 +15,8 @@ from dxtreme.io.paths import PathLike
 
 #: Fewer rows than this can share a width or a number of decimals by chance.
 _MIN_ROWS = 4
+#: Where rows differ in their decimals, one among fewer than this may have the fewest by chance.
+_MIN_UNEVEN_ROWS = 20
 _STATED_ROWS = re.compile(
     r"(?im)^\W*(?:data lines|(?:number|no\.) of (?:data )?(?:rows|records|lines)|n?rows|records)"
     r"[\"' ]*[:=,;\t][\"' \t]*(\d+)\W*$"
@@ -33,11 +35,14 @@ def cut_short(path: PathLike, sign: str, advice: str = "") -> InputError:
 def check_stated_rows(path: PathLike, preamble: str, rows: int) -> None:
     """Refuse a table that has fewer rows than the lines above it announce."""
     stated = _STATED_ROWS.search(preamble)
-    # Some makers count the header among the lines.
-    if stated and rows < int(stated[1]) - (
-        "data" not in stated[0].lower() and "lines" in stated[0]
-    ):
-        sign = f"it announces {int(stated[1]):,} rows, and has {rows:,}"
+    if stated is None:
+        return
+    # Some makers count the header among the lines, but GRDC's "data lines" are the rows alone.
+    label = stated[0].lower()
+    if "lines" in label and "data" not in label:
+        rows += 1
+    if rows < int(stated[1]):
+        sign = f"it announces {int(stated[1]):,} lines of values, and has {rows:,}"
         raise cut_short(path, sign, "If rows were removed on purpose, remove that line too.")
 
 
@@ -127,12 +132,12 @@ def _lacks_decimals(cell: str, others: list[str]) -> bool:
     number = _NUMBER.fullmatch(cell)
     if number is None or re.fullmatch(r"-9{3,}", cell):
         return False
+    if cell.endswith("."):
+        return not any(other.endswith(".") for other in others)
     matches = filter(None, map(_NUMBER.fullmatch, others))
     decimals = [len(match[1] or "") for match in matches]
     if len(decimals) < _MIN_ROWS:
         return False
-    lacking = min(decimals) - len(number[1] or "")
-    if min(decimals) == max(decimals):
-        return lacking > 0
-    # Where trailing zeros are left out, any row may have a decimal or two fewer than the rest.
-    return lacking > 2
+    if min(decimals) < max(decimals) and len(decimals) < _MIN_UNEVEN_ROWS:
+        return False
+    return len(number[1] or "") < min(decimals)

@@ -88,9 +88,9 @@ def is_numeric(cell: str) -> bool:
 
 def is_timelike(cell: str) -> bool:
     """Whether a cell could be a year or a date."""
-    return (
-        re.fullmatch(
-            r"[12]\d{3}([.,]\d+|\d\d|\d{4}|[-/ ].*|\.\d+\.\d+)?|\w+[-/. ]\w+[-/., ]+\d{4}.*", cell
-        )
-        is not None
+    spellings = (
+        r"[12]\d{3}([.,]\d+|\d\d|\d{4}|[-/ ].*|\.\d+\.\d+)?",
+        r"\w+[-/. ]\w+[-/., ]+\d{4}.*",
+        r"[12]\.\d+[eE]\+03",
     )
+    return re.fullmatch("|".join(spellings), cell) is not None

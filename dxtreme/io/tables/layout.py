@@ -152,7 +152,14 @@ def _is_data(rows: Rows, line: int) -> bool:
         return True
     later = itertools.islice((other for other in rows if other > line), 2)
     below = [rows[other] for other in later]
-    if not below or any(is_key(cell) for cell in row if len(cell) > 1):
+    if not below:
+        return False
+    # Ids in a header may be numbers, but have no decimals and stand beside no year.
+    decimals = any(re.fullmatch(r"-?\d*[.,]\d+([eE][-+]?\d+)?", cell) for cell in row[1:])
+    dated = is_timelike(row[0]) and any(map(is_numeric, row[1:]))
+    if is_numeric(row[0]) and is_numeric(below[0][0]) and (decimals or dated):
+        return True
+    if any(is_key(cell) for cell in row if len(cell) > 1):
         return False
     if not re.search(r"\d", row[0]) and is_timelike(below[0][0]):
         return False
