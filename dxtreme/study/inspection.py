@@ -4,6 +4,7 @@ from dask.system import CPU_COUNT
 
 from dxtreme.errors import InputError, StorageError
 from dxtreme.io.paths import is_url, public
+from dxtreme.io.stations.layouts import station_named_by
 from dxtreme.io.store import Store
 from dxtreme.study.analyses import analyses_of
 from dxtreme.study.progress import unfinished
@@ -89,11 +90,18 @@ def _unfinished_text(store: Store) -> str:
 def _table_rows(study: Study, cores: int | None) -> Rows:
     """Describe a text table: as records of stations if possible, and else as what it holds."""
     try:
-        rows = series_rows(open_series(study.data), public(study.data.path))
+        series = open_series(study.data)
     except InputError as error:
         rows = other_table_rows(study.data)
         return rows if "Index" in rows else rows | {OBSTACLE: with_spelling(str(error))}
-    return _rows_or_obstacle(study, cores, rows)
+    rows = _rows_or_obstacle(study, cores, series_rows(series, public(study.data.path)))
+
+    # A lone series that no header names may as well be an index as a station's record.
+    if series["station"].values.ravel().tolist() == [station_named_by(study.data.path)]:
+        as_index = other_table_rows(study.data)
+        if "Index" in as_index:
+            rows |= {label: as_index[label] for label in ("Time", "Index") if label in as_index}
+    return rows
 
 
 def _rows_or_obstacle(study: Study, cores: int | None, rows: Rows) -> Rows:

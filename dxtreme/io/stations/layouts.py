@@ -163,7 +163,7 @@ def _nrfa_series(path: str, text: str, dialect: Dialect, doubts: list[Doubt]) ->
     units = ["", facts.get("datatype units", "")]
     layout = Layout(names, body, [names], units, "\n".join(lines[:first]))
     table = Table.of(path, text, layout, dialect, doubts)
-    return table.with_columns({"station": facts.get("station id", _file_stem(path))})
+    return table.with_columns({"station": facts.get("station id", station_named_by(path))})
 
 
 def _nrfa_maxima(path: str, text: str, dialect: Dialect, doubts: list[Doubt]) -> Table:
@@ -190,7 +190,7 @@ def _nrfa_maxima(path: str, text: str, dialect: Dialect, doubts: list[Doubt]) ->
     flow = table.cells["flow"]
     return table.with_columns(
         {
-            "station": numbered[0][0] if numbered else _file_stem(path),
+            "station": numbered[0][0] if numbered else station_named_by(path),
             "date": pd.Series([f"{year}-{month:02d}-01" for year in years], index),
             "flow": flow.mask(flow.str.startswith("-"), ""),
             "rejected_year": pd.Series(years.astype(str), index).where(rejected, ""),
@@ -273,7 +273,7 @@ def _named(table: Table) -> Table:
         raise InputError(
             f"{table.path} has no header. Add a first row with 'date' and the station ids."
         )
-    values = "value" if names else _file_stem(table.path)
+    values = "value" if names else station_named_by(table.path)
     names |= dict(zip(columns, [*keys, values], strict=True))
     return _under_header(table, names)
 
@@ -309,5 +309,6 @@ def _under_header(table: Table, names: dict[str, str]) -> Table:
     return replace(table, cells=cells, heading=heading)
 
 
-def _file_stem(path: str) -> str:
+def station_named_by(path: str) -> str:
+    """The id of a station that its file does not name: the name of that file."""
     return Path(path).name.partition(".")[0] or "value"
