@@ -35,7 +35,9 @@ def normalised(data: Any, argument: str = "data", *, forecasts: bool = True) -> 
     if dim is None or dim not in data.indexes:
         return data
     data = _plain_dates(data, dim)
-    if not has_dates(data[dim]) or data[dim].isnull().any():
+    if not has_dates(data[dim]):  # Bounds of the dates that whole years replaced are of no use.
+        return data.drop_vars([STEP_START, STEP_END], errors="ignore")
+    if data[dim].isnull().any():
         return data
     if step_bounds(data[dim]) is None:
         return with_doubts(data, _lost_bounds(data[dim]))

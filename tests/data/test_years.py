@@ -194,3 +194,28 @@ def test_water_years_keep_their_months_in_an_ensemble_and_in_a_store(tmp_path):
     fit.save(tmp_path / "fit.zarr")
     loaded = dx.load(tmp_path / "fit.zarr", data=labelled)
     np.testing.assert_allclose(loaded.to_frechet(), fit.to_frechet())
+
+
+@pytest.mark.slow
+def test_a_study_says_how_it_read_the_stamps_and_resumes_an_older_reading(
+    command, scheduler, tmp_path, monkeypatch
+):
+    stamped(PEAKS, YEARS, "07-01").to_netcdf(tmp_path / "peaks.nc")
+    words = ["fit", tmp_path / "peaks.nc", "--output", tmp_path / "out.zarr"]
+    words += ["--no-dependence", "--no-limits", "--scheduler", scheduler]
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("dxtreme.data.time.spacing._in_mid_year", lambda *_: False)
+        assert "1980-07 to 2010-06" in command(*words)[1]
+    (tmp_path / "peaks.nc").touch()  # The values are then compared.
+    code, printed, errors = command(*words)
+    assert code == 0, errors
+    assert "1980-07 to 2010-06" in printed and "mean 1980-01 to 2009-12" in errors
+    _, printed, errors = command(*words, "--overwrite")
+    assert "1980-01 to 2009-12\nStamps in mid-year were taken as calendar years" in printed
+    assert "blocks_assumed" not in errors
+
+
+def test_whole_years_drop_the_bounds_of_the_dates_that_they_replaced(data_dir):
+    paris = dx.open_dataset(data_dir / "era5_paris_tx3x.nc")["TX3x"]
+    relabelled = paris.assign_coords(time=paris.time.dt.year.values)
+    assert "step_start" not in dx.block_maxima(relabelled).coords

@@ -8,9 +8,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.axes import time_dim
+from dxtreme.data.axes import STEP_END, STEP_START, time_dim
 from dxtreme.data.maxima import block_maxima
-from dxtreme.data.time.blocks import Blocks, month_label
+from dxtreme.data.time.blocks import Blocks, as_stored, month_label
+from dxtreme.data.time.spacing import MID_YEAR, WHOLE_YEAR
+from dxtreme.doubts import Doubt
 from dxtreme.inference.resampling.schemes import Years
 from dxtreme.io.paths import public
 from dxtreme.io.store import Store
@@ -33,6 +35,8 @@ from dxtreme.study.settings import Section
 
 MAXIMA = "maxima"
 _SERIES = "series_digest"
+# The attribute of stored maxima that has the months which are read today, if they have others.
+_REREAD = "months_as_read_now"
 
 
 class Maxima(Section):
@@ -87,7 +91,7 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     series = {}
     if not is_unchanged(inputs, attrs[SOURCE], files):
         fresh, series = _read(inputs, "Comparing values")
-        changed = changed_parts(stored, fresh)
+        changed = changed_parts(stored, as_stored(fresh, Blocks.of(stored)))
         if not changed and series and not _is_same_series(inputs, series[_SERIES], store):
             changed = ["values or time stamps"]
         if changed:
@@ -98,7 +102,29 @@ def _stored_maxima(run: Run) -> xr.DataArray:
         store.annotate(MAXIMA, {SOURCE: files or "", **series})
     if store.attrs("").get(SOURCE) != (files or ""):
         store.annotate("", {SOURCE: files or ""})
+    _keep_stored_blocks(run, Blocks.of(stored))
     return stored
+
+
+def _keep_stored_blocks(run: Run, stored: Blocks) -> None:
+    """Go on with the output's own blocks, if the release that began it read other months."""
+    if _span(stored) != (now := _span(run.inputs.blocks)):
+        run.store.annotate(MAXIMA, {_REREAD: [_span(stored), now]})
+        run.inputs.fitted_blocks[0] = stored
+
+
+def _doubts(store: Store) -> Iterator[Doubt]:
+    if spans := store.attrs(MAXIMA).get(_REREAD):
+        finding = (
+            f"This output was begun by a release that took the maxima to run from {spans[0]}, and "
+            f"it keeps those months. Their stamps or bounds mean {spans[1]}."
+        )
+        yield Doubt("blocks_assumed", finding, "To correct that, run it again with --overwrite.")
+
+
+def _span(blocks: Blocks) -> str:
+    """The first and the last month of the blocks."""
+    return f"{month_label(blocks.start[0])} to {month_label(blocks.start[-1] + blocks.length - 1)}"
 
 
 def _check_remade(run: Run, maxima: xr.DataArray) -> None:
@@ -156,7 +182,10 @@ def _digest(inputs: Inputs, checksum: int) -> dict[str, Any]:
 
 def _is_same_series(inputs: Inputs, current: str, store: Store) -> bool:
     if stored := store.attrs(MAXIMA).get(_SERIES):
-        return stored == current
+        # Earlier releases kept only the bounds that the attribute `bounds` named.
+        unbounded = inputs.series.drop_vars([STEP_START, STEP_END], errors="ignore")
+        checksum = current.removeprefix(axes_digest(inputs.series))
+        return stored in (current, axes_digest(unbounded) + checksum)
     # An output of format 1 has no such digest, but its threshold fit has checksums.
     if inputs.study.test and store.has("maxstability"):
         return False
@@ -172,11 +201,15 @@ def _dropped_blocks(inputs: Inputs) -> str:
 def _summary(outcome: Outcome) -> Iterator[str]:
     inputs, blocks = outcome.inputs, outcome.inputs.blocks
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
-    span = f"{month_label(blocks.start[0])} to {month_label(blocks.start[-1] + blocks.length - 1)}"
     sites = counted(inputs.n_sites, "site")
     if window := inputs.maxima.attrs.get("window"):
         extreme += f" of {inputs.study.maxima.reduce}s over {window}"
-    yield f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites}, {span}"
+    yield f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites}, {_span(blocks)}"
+    if blocks.guessed == MID_YEAR:
+        yield "Stamps in mid-year were taken as calendar years. If they are not, give start_month."
+    if blocks.guessed == WHOLE_YEAR:
+        edge = "ends" if blocks.named_by_end else "starts"
+        yield f"Each year was taken as the one in which its block {edge}."
     if dropped := _dropped_blocks(inputs):
         yield f"Incomplete blocks without a maximum: {dropped}"
 
@@ -195,5 +228,6 @@ ANALYSIS = Analysis(
     run=_stored_maxima,
     summary=_summary,
     inspect=_inspect,
+    doubts=_doubts,
     phrases={r"\bblock_maxima\(data, '\w+'\)": ["maxima.block"]},
 )
