@@ -65,6 +65,7 @@ nav:
       - heatwaves.md
       - uncertainty.md
       - record.md
+      - quantities.md
   - Reference:
       - glossary.md
       - api.md

@@ -2,10 +2,11 @@
 
 Usage: examples.py [--write] [PAGE ...]
 
-Each page runs in a process and an empty folder of its own, in which `data` is the real data. A
-`python` block runs as a cell of a notebook would. Its output is the "Output" block that follows it,
-and its figure is the image after that. In a `console` block, each command is followed by its
-output. A block whose title is a file name is written to that file. Other blocks are left alone.
+Each page runs in a process and an empty folder of its own, in which `data` is the real data and
+`examples` that folder of the repository. A `python` block runs as a cell of a notebook would. Its
+output is the "Output" block that follows it, and its figure is the image after that. In a `console`
+block, each command is followed by its output. A block whose title is a file name is written to that
+file. Other blocks are left alone.
 """
 
 import ast
@@ -109,6 +110,7 @@ def rerun(page, write):
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("data").symlink_to(DATA)
+        Path("examples").symlink_to(ROOT / "examples")
         return BLOCK.sub(replaced, page.read_text("utf-8"))
 
 

@@ -28,7 +28,9 @@ def fit(
     min_coverage: options.MinCoverage = 0.9,
     minima: options.Minima = False,
     window: options.Window = None,
-    reduce: options.Reduce = "sum",
+    reduce: options.Reduce = "auto",
+    units: options.Units = None,
+    deaccumulate: options.Deaccumulate = None,
     trend: Annotated[
         str | None,
         Option(

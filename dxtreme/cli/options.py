@@ -82,10 +82,28 @@ Window = Annotated[
     str | None,
     Option(
         metavar="3D",
-        help="Take the maxima of running sums over this time, or over this number of steps.",
+        help="Take the maxima of running values over this time, or over this number of steps.",
     ),
 ]
-Reduce = Annotated[str, Option(help="Whether to take the sum or the mean over the window.")]
+Reduce = Annotated[
+    str,
+    Option(
+        metavar="auto|sum|mean",
+        help="What to take over the window. With auto, it is the total of rain and of other "
+        "amounts or rates, and the mean of heat, wind or flow.",
+    ),
+]
+Units = Annotated[
+    str | None, Option(help="Convert the variable to these units, such as mm, degC or km/h.")
+]
+Deaccumulate = Annotated[
+    bool | None,
+    Option(
+        "--deaccumulate/--no-deaccumulate",
+        help="Whether the values are running totals, as in ERA5-Land. "
+        "[default: a sample of them decides]",
+    ),
+]
 Smoothing = Annotated[
     str | None,
     Option(metavar="auto|DISTANCE|none", help="Let each site borrow from its neighbours."),

@@ -189,6 +189,13 @@ def _stretches(values: Any, clock: np.ndarray) -> Iterator[tuple[Any, np.ndarray
             yield values[(steps, *sites)], clock[:, steps]
 
 
+def sample_of(data: xr.DataArray) -> np.ndarray:
+    """Read a stretch from the middle of a series at some of its sites, along (time, *sites)."""
+    values = data.transpose(time_dim(data), ...).data
+    stretch, _ = next(_stretches(values, np.empty((0, len(values)))))
+    return np.asarray(stretch)
+
+
 def _sites_of_one_chunk(values: da.Array, share: float, steps: int) -> tuple[slice, ...]:
     """Slices of the chunk at this share of each axis, thinned so that a stretch of it is small."""
     along_each = max(8, (4 * _VALUES_JUDGED / steps) ** (1 / max(values.ndim - 1, 1)))

@@ -35,13 +35,13 @@ from dxtreme.study.reading.provenance import (
     released_covariate_digest,
     source_digest,
 )
-from dxtreme.study.reading.series import open_series
+from dxtreme.study.reading.series import analysed_series
 from dxtreme.study.settings import Study
 
 
 def open_inputs(study: Study) -> Inputs:
     """Open one variable, and refuse whatever would fail later."""
-    inputs = Inputs(study, open_series(study.data), read_covariates(study))
+    inputs = Inputs(study, analysed_series(study.data), read_covariates(study))
     for analysis in analyses_of(study):
         inputs.prepared[analysis.name] = analysis.prepare(inputs)
     return inputs

@@ -78,6 +78,10 @@ class Data(File):
     var: str | Annotated[list[str], Field(min_length=1)] | None = None
     #: Names of further variables, with their expressions.
     derived: dict[str, str] = {}
+    #: Whether the values are running totals. With "auto", a sample of them decides.
+    deaccumulate: Literal["auto"] | bool = "auto"
+    #: The units to which the variable is converted.
+    units: str | None = None
     drop_leap_day: bool = False
     sites: str | None = None
     storage_options: Secrets

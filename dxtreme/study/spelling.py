@@ -18,6 +18,7 @@ OPTION_KEYS = {
     "seed": "bootstrap.seed",
     **{name: f"data.{name}" for name in ("var", "sites", "select", "start", "end", "missing")},
     **{name: f"data.{name}" for name in ("dayfirst", "decimal", "encoding")},
+    **{name: f"data.{name}" for name in ("units", "deaccumulate")},
     **{name: f"maxima.{name}" for name in ("block", "start_month", "months", "min_coverage")},
     **{name: f"maxima.{name}" for name in ("minima", "window", "reduce")},
     **{name: f"margins.{name}" for name in ("smoothing", "members")},
@@ -29,6 +30,8 @@ OPTION_KEYS = {
 _OPTIONS = {key: f"--{name.replace('_', '-')}" for name, key in OPTION_KEYS.items()} | {
     "data.dayfirst": "--dayfirst or --monthfirst",
     "data.select": "--select DIM=LABEL",
+    "data.deaccumulate = true": "--deaccumulate",
+    "data.deaccumulate = false": "--no-deaccumulate",
     "bootstrap.n": "--bootstrap N",
     "margins.members": "--members DIM",
     "risk.at": "--at NAME=VALUES",
@@ -40,10 +43,13 @@ _OPTIONS = {key: f"--{name.replace('_', '-')}" for name, key in OPTION_KEYS.item
 # Advice whose key does not follow from the name of an argument: a pattern, and its keys.
 _COMMON_PHRASES = {
     r"\bi?sel\([^)]*\)": ["data.select"],
-    r"\bcolumn=": ["data.var", "covariates.NAME.column"],
+    r"\bcolumn=(?! \(--var)": ["data.var", "covariates.NAME.column"],
     r"\bcovariates=": ["[covariates.NAME]"],
     r"\bblock=(?=['\"]?\d)": ["bootstrap.block"],
     r"[Ss]elect the period": ["data.start", "data.end"],
+    r"dxtreme\.deaccumulate": ["data.deaccumulate = true"],
+    r"\bdxtreme_quantity to": ["data.deaccumulate = false"],
+    r"dxtreme\.convert_units": ["data.units"],
     r"\bsites_csv\b": ["data.sites"],
     r"(dxtreme\.|\b([Uu]se|from|Add) (the|a) )bootstrap\b": ["bootstrap.n"],
 }

@@ -14,7 +14,7 @@ from dxtreme.data.axes import time_dim
 from dxtreme.data.entry import with_doubts
 from dxtreme.data.history import map_with_history, with_long_chunks
 from dxtreme.data.quantity import AMOUNT, QUANTITY, RATE, RUNNING_TOTAL, STATE, Quantity
-from dxtreme.data.running_totals import without_running_totals
+from dxtreme.data.running_totals import sample_of, without_running_totals
 from dxtreme.data.time.blocks import marked_extreme
 from dxtreme.data.time.record import Record, duration_text
 from dxtreme.doubts import Doubt
@@ -78,10 +78,7 @@ class Window:
         steps = _count_steps(window, record)
         if steps > len(record.stamps):
             raise InputError(f"window={window!r} is longer than the record. Use a shorter one.")
-        quantity = Quantity.of(data)
-        if reduce == "auto":
-            reduce = "mean" if quantity.kind == STATE else "sum"
-        return cls(record, quantity, steps, reduce)
+        return cls(record, Quantity.of(data), steps, reduction_of(data, reduce))
 
     @property
     def hours(self) -> float:
@@ -158,6 +155,13 @@ class Window:
         return attrs
 
 
+def reduction_of(data: xr.DataArray, reduce: str) -> str:
+    """Whether the argument `reduce` stands for the "sum" or the "mean" of this series."""
+    if reduce != "auto":
+        return reduce
+    return "mean" if Quantity.of(data).kind == STATE else "sum"
+
+
 def ready_for(windows: list[Window], data: xr.DataArray, reduce: str) -> xr.DataArray:
     """The sorted series from which to take windows, carrying the doubts about them.
 
@@ -169,17 +173,20 @@ def ready_for(windows: list[Window], data: xr.DataArray, reduce: str) -> xr.Data
     series = series.copy(deep=False, data=with_long_chunks(series.data, longest.steps))
     data = without_running_totals(series).transpose(*data.dims)
     doubts = longest.doubts
-    if reduce == "auto" and longest.quantity.kind is None and data.chunks is None:
-        doubts += doubts_about_summing(series.values)
+    if data.chunks is None:
+        doubts += doubts_about_summing(data, reduce)
     return with_doubts(data, doubts)
 
 
-def doubts_about_summing(values: np.ndarray) -> list[Doubt]:
-    """A doubt if values along (time, *sites), of which nothing is known, behave like a state.
+def doubts_about_summing(data: xr.DataArray, reduce: str) -> list[Doubt]:
+    """A doubt if a series is summed for want of a description, but a sample behaves like a state.
 
     Amounts such as rain are often at or near zero. Heat and water levels are not, or else they
     pass smoothly through it.
     """
+    if reduce != "auto" or Quantity.of(data).kind is not None:
+        return []
+    values = sample_of(data)
     series = values.reshape(len(values), -1)
     series = series[:, :: max(1, series.size // _VALUES_AT_ONCE)].astype(float)
     known = series[np.isfinite(series)]

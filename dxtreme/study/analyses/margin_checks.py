@@ -7,7 +7,7 @@ import xarray as xr
 from pydantic import Field
 
 from dxtreme.doubts import Doubt, at_sites
-from dxtreme.errors import InputError, check_integer
+from dxtreme.errors import check_integer
 from dxtreme.inference.results import estimate_of
 from dxtreme.io.store import Store
 from dxtreme.margins.thresholds.scan import threshold_scan
@@ -32,9 +32,9 @@ def _prepare(inputs: Inputs) -> xr.Dataset | None:
     check_integer("margin_checks.goodness_of_fit", checks.goodness_of_fit or 19, 19)
     if checks.thresholds is None and checks.quantiles is None:
         return None
-    if study.maxima.window is not None:
-        raise InputError("A scan of thresholds takes single steps, and no maxima.window.")
-    options = study.maxima.model_dump(include={"months", "start_month", "minima"})
+    options = study.maxima.model_dump(
+        include={"months", "start_month", "minima", "window", "reduce"}
+    )
     options |= checks.model_dump(include={"thresholds", "quantiles"})
     return threshold_scan(inputs.lazy_series, run_length=study.margins.run_length, **options)
 

@@ -9,8 +9,11 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import STEP_END, STEP_START, time_dim
+from dxtreme.data.entry import with_doubts
 from dxtreme.data.maxima import block_maxima
+from dxtreme.data.quantity import QUANTITY
 from dxtreme.data.time.blocks import Blocks, as_stored, month_label
+from dxtreme.data.time.running import doubts_about_summing, reduction_of
 from dxtreme.data.time.spacing import MID_YEAR, WHOLE_YEAR
 from dxtreme.doubts import Doubt
 from dxtreme.inference.resampling.schemes import Years
@@ -50,7 +53,14 @@ class Maxima(Section):
     min_coverage: float = 0.9
     minima: bool = False
     window: int | str | None = None
-    reduce: Literal["sum", "mean"] = "sum"
+    reduce: Literal["auto", "sum", "mean"] = "auto"
+
+    def identity(self) -> dict[str, Any]:
+        """Outputs made when the sum was the default do not name it. Their maxima tell instead."""
+        keys = super().identity()
+        if self.reduce == "sum":
+            del keys["reduce"]
+        return keys
 
 
 def _options(inputs: Inputs) -> dict[str, Any]:
@@ -61,6 +71,11 @@ def _options(inputs: Inputs) -> dict[str, Any]:
 
 
 def _prepare(inputs: Inputs) -> xr.DataArray:
+    settings = inputs.study.maxima
+    if settings.window is not None:  # block_maxima cannot look at a lazy series, but a study can.
+        inputs.series = with_doubts(
+            inputs.series, doubts_about_summing(inputs.series, settings.reduce)
+        )
     maxima = block_maxima(inputs.series, **_options(inputs))
     inputs.fitted_blocks.append(Blocks.of(maxima))
     if inputs.study.bootstrap.n and len(inputs.blocks) > 1:  # One block has a plainer error.
@@ -88,6 +103,7 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     if store.children(PERIODS):  # A run ended just before it removed them.
         store.remove(PERIODS)
     stored, attrs = store.read(MAXIMA, lazy=True)[name], store.attrs(MAXIMA)
+    _check_same_meaning(stored, inputs.maxima, store)
     series = {}
     if not is_unchanged(inputs, attrs[SOURCE], files):
         fresh, series = _read(inputs, "Comparing values")
@@ -140,6 +156,17 @@ def _check_remade(run: Run, maxima: xr.DataArray) -> None:
     if not was_fitted_to(store, "margins", fitted):
         raise store.mismatch([f"the values of '{name}' differ"])
     store.remove(THRESHOLD_SCAN)
+
+
+def _check_same_meaning(stored: xr.DataArray, wanted: xr.DataArray, store: Store) -> None:
+    """Refuse maxima that were made from the same files in another way, such as sums for means."""
+    if "window" not in wanted.attrs and QUANTITY not in wanted.attrs:
+        return
+    for key in ("units", "cell_methods"):
+        before = stored.attrs.get(key)
+        now = wanted.attrs.get(key)
+        if before != now:
+            raise store.mismatch([f"the maxima have the {key} {before!r}, and not {now!r}"])
 
 
 def _in_few_chunks(maxima: xr.DataArray) -> xr.DataArray:
@@ -203,7 +230,7 @@ def _summary(outcome: Outcome) -> Iterator[str]:
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
     sites = counted(inputs.n_sites, "site")
     if window := inputs.maxima.attrs.get("window"):
-        extreme += f" of {inputs.study.maxima.reduce}s over {window}"
+        extreme += f" of {reduction_of(inputs.series, inputs.study.maxima.reduce)}s over {window}"
     yield f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites}, {_span(blocks)}"
     if blocks.guessed == MID_YEAR:
         yield "Stamps in mid-year were taken as calendar years. If they are not, give start_month."

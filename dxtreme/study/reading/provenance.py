@@ -35,7 +35,7 @@ def source_digest(source: Inputs) -> str | None:
     if series.chunks is None:
         return _text_digest([axes_digest(series), digest(series.values)])
     if data.drop_leap_day:  # Its dates are no longer those of the files.
-        series = open_series(data.model_copy(update={"drop_leap_day": False}))
+        series = open_series(data)
     names = source_names(data, str(series.name))
     stamps = [file_stamps(data.path, name, series, data.storage_options) for name in names]
     return None if None in stamps else _text_digest([axes_digest(series), stamps])

@@ -6,8 +6,20 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import has_dates, time_dim
-from dxtreme.data.entry import normalised
+from dxtreme.data.entry import normalised, with_doubts
+from dxtreme.data.quantity import (
+    AMOUNT,
+    QUANTITY,
+    RATE,
+    RUNNING_TOTAL,
+    STATE,
+    Quantity,
+    convert_units,
+)
+from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.selection import select_labels, select_period, select_region
+from dxtreme.data.time.blocking import in_time_order
+from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.expressions import evaluate
 from dxtreme.inference.formulas.grammar import check_expression
@@ -31,8 +43,42 @@ def is_table(data: Data) -> bool:
     return holds_text(path)
 
 
+def analysed_series(data: Data) -> xr.DataArray:
+    """The one variable of `data` as a study analyses it. Only a sample of its values is read."""
+    series = _as_amounts(open_series(data), data.deaccumulate)
+    if data.units is not None:
+        series = _in_units(series, data.units, is_derived=data.var in data.derived)
+    return _without_leap_day(series) if data.drop_leap_day else series
+
+
+def _as_amounts(series: xr.DataArray, is_accumulated: bool | str) -> xr.DataArray:
+    if is_accumulated is False:
+        kind = Quantity.of(series).kind
+        return series.assign_attrs({QUANTITY: kind if kind in (RATE, STATE) else AMOUNT})
+    if is_accumulated is True:
+        series = series.assign_attrs({QUANTITY: RUNNING_TOTAL})
+    ordered = in_time_order(series)
+    amounts = without_running_totals(ordered, sample_now=True)
+    return series if amounts is ordered else amounts
+
+
+def _in_units(series: xr.DataArray, units: str, is_derived: bool) -> xr.DataArray:
+    """Convert a series. One without units can only be labelled with them."""
+    if series.attrs.get("units"):
+        return convert_units(series, units)
+    labelled = series.assign_attrs(units=units)
+    if is_derived:
+        return labelled
+    finding = (
+        f"'{series.name}' has no units of its own, so its values were taken to be in {units!r} "
+        "already, and were not converted."
+    )
+    advice = "If they are in other units, state those in the file."
+    return with_doubts(labelled, [Doubt("units_assumed", finding, advice)])
+
+
 def open_series(data: Data) -> xr.DataArray:
-    """The one variable of `data`, lazily."""
+    """The one variable of `data` as its files have it, lazily."""
     assert not isinstance(data.var, list)
     if data.var not in data.derived:
         return _open(data, data.var)
@@ -75,8 +121,7 @@ def _open(data: Data, name: str | None) -> xr.DataArray:
         series = open_variable(data.path, name, data.storage_options, data.missing)
     limits = {axis: pair for axis in ("lat", "lon", "x", "y") if (pair := getattr(data, axis))}
     series = select_period(normalised(select_labels(series, data.select)), data.start, data.end)
-    series = select_region(series, limits)
-    return _without_leap_day(series) if data.drop_leap_day else series
+    return select_region(series, limits)
 
 
 def _without_leap_day(series: xr.DataArray) -> xr.DataArray:
