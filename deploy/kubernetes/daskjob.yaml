@@ -31,7 +31,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: driver
-          image: &image registry.example.org/dxtreme:0.1.0
+          image: &image registry.example.org/dxtreme:0.2.0
           args: [dxtreme, run, /study/study.toml, --scheduler, $(DASK_SCHEDULER_ADDRESS)]
           env:
             # The operator starts the driver without waiting for the scheduler.

@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 from dxtreme.data.axes import clear_of, unencoded
 from dxtreme.data.ragged import Records
 from dxtreme.parallel.parts import LocalPartitions
-from dxtreme.parallel.scheduler import serial_blas, thread_count
+from dxtreme.parallel.scheduler import check_present_workers, serial_blas, thread_count
 
 # A table of stations may well have a column "location".
 _PARAMETERS = ("location", "scale", "shape", "rate", "threshold")
@@ -50,6 +50,7 @@ def map_sites(
     )
     variables = [array.variable for array in arrays]
     if any(variable.chunks is not None for variable in variables):
+        check_present_workers()
         results = _lazily(on_blocks, variables, len(sites), outputs, sizes)
     else:
         results = list(on_blocks(*(variable.values for variable in variables)))

@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 from dask.utils import funcname
 
 from dxtreme.parallel.scheduler import (
+    awaiting,
     check_workers,
     checked_client,
     large_graphs,
@@ -147,10 +148,8 @@ class _ClusterPartitions(Partitions):
         return combine(self._gather(level))
 
     def _gather(self, futures: list[Any]) -> list[Any]:
-        try:
+        with awaiting(self._client, futures):
             return self._client.gather(futures)
-        finally:  # An unfit worker also explains an error.
-            check_workers(self._client)
 
     def stream(self, function: Callable[..., Any], **arguments: Any) -> Iterator[tuple[int, Any]]:
         return self._finish(self._map(function, arguments))
@@ -171,9 +170,10 @@ class _ClusterPartitions(Partitions):
 
         numbers = {future.key: k for k, future in enumerate(futures)}
         try:
-            for future in as_completed(futures):
-                check_workers(self._client)
-                yield numbers[future.key], future.result()
+            with awaiting(self._client, futures):
+                for future in as_completed(futures):
+                    check_workers(self._client)
+                    yield numbers[future.key], future.result()
         finally:
             self._client.cancel(futures)
 

@@ -1,7 +1,8 @@
-"""Checks that workers can do the job: those that are there, and each that joins later."""
+"""Checks that a cluster can do the job: its scheduler, its workers, and each that joins later."""
 
-import pkgutil
-from collections.abc import Callable
+import contextlib
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import dask
@@ -9,8 +10,6 @@ import dask
 from dxtreme.errors import InputError
 from dxtreme.io.paths import SHARE_ADVICE, StorageOptions, exists, filesystem, public
 from dxtreme.parallel.progress import progress
-
-_VERSION = "dxtreme:__version__"
 
 
 class WorkerWatch:
@@ -21,32 +20,95 @@ class WorkerWatch:
     """
 
     def __init__(self, client: Any) -> None:
-        own = pkgutil.resolve_name(_VERSION)
-        name, faults = f"dxtreme-{own}", dict[str, str]()
-        client.subscribe_topic(name, lambda event: faults.update(event[1]))
-        allocator = bool(dask.config.get("dxtreme.tune-allocator", True))
-        client.register_plugin(_plugin(_VERSION, own, name, allocator), name=name)
-        # A function of the standard library, since a worker might be unable to load one of ours.
-        for worker, answer in _ask(client, pkgutil.resolve_name, _VERSION).items():
-            if isinstance(answer, Exception):
-                faults[worker] = f"cannot import it ({answer})"
-            elif answer != own:
-                faults[worker] = f"has {answer}"
-        self._own, self._faults = own, faults
+        identify = _identifier()
+        self._own = identify()
+        #: What each unfit member of the cluster has, by its name in a message.
+        self._faults: dict[str, str] = {}
+        self._awaited: dict[object, list[Any]] = {}
+        self._note("the scheduler", client.run_on_scheduler(identify), client.scheduler.address)
+        self.check()
+        self._listen(client, identify)
+        for worker, answer in _ask(client, identify).items():
+            self._note("worker", answer, worker)
 
     def check(self) -> None:
-        """Refuse to go on if a worker lacks this version of dxtreme."""
-        for worker, found in self._faults.copy().items():
+        """Refuse to go on if a member of the cluster lacks this very code."""
+        for member, found in self._faults.copy().items():
             raise InputError(
-                f"This is dxtreme {self._own}, but worker {worker} {found}. "
-                "Install the same version on all workers."
+                f"This is dxtreme {self._own}, but {member} has {found}. Install the same code "
+                "everywhere, and restart whatever was running while it changed."
             )
 
+    @contextlib.contextmanager
+    def cancelling(self, futures: list[Any]) -> Iterator[None]:
+        """Cancel these futures if an unfit worker joins, which might never finish them."""
+        key = object()
+        self._awaited[key] = futures
+        try:
+            yield
+        finally:
+            del self._awaited[key]
 
-def _plugin(version: str, own: str, topic: str, allocator: bool) -> Any:
-    from distributed import WorkerPlugin
+    def _note(self, role: str, answer: object, address: str) -> None:
+        if answer != self._own:
+            self._faults[f"{role} {public(address)}"] = str(answer)
+
+    def _listen(self, client: Any, identify: Callable[[], str]) -> None:
+        # A strong reference would keep the client alive through its own watch.
+        owner = weakref.ref(client)
+
+        async def hear(event: tuple[float, dict[str, str]]) -> None:
+            for worker, answer in event[1].items():
+                self._note("worker", answer, worker)
+            awaited = [future for futures in self._awaited.copy().values() for future in futures]
+            if awaited and (alive := owner()) is not None:
+                await alive.cancel(awaited, asynchronous=True)
+
+        name = f"dxtreme {self._own}"
+        allocator = bool(dask.config.get("dxtreme.tune-allocator", True))
+        client.subscribe_topic(name, hear)
+        client.register_plugin(_plugin(identify, self._own, name, allocator), name=name)
+
+
+def _identifier() -> Callable[[], str]:
+    """A function that says which dxtreme its process has, as in "0.2.0 (sources 5e0c41b7a9d2)"."""
 
     # Defined here, and using nothing of this module, so that it is sent as code and not by name.
+    def identify() -> str:
+        import hashlib
+        import importlib
+        import importlib.resources
+
+        def sources(folder: Any, prefix: str) -> Any:
+            for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+                if entry.name.startswith((".", "__pycache__")):
+                    continue
+                if entry.is_dir():
+                    yield from sources(entry, f"{prefix}{entry.name}/")
+                elif entry.name.endswith(".py"):
+                    lines = entry.read_bytes().splitlines()  # Git may have changed their endings.
+                    yield b"\n".join([f"{prefix}{entry.name}".encode(), *lines, b"\0"])
+
+        try:
+            package = vars(importlib.import_module("dxtreme"))
+            version = package["__version__"]
+            # Kept, since a process goes on with the code that it has when the files change.
+            if "_sources_digest" not in package:
+                digest = hashlib.sha256()
+                if "__path__" in package:
+                    digest.update(b"".join(sources(importlib.resources.files("dxtreme"), "")))
+                package["_sources_digest"] = digest.hexdigest()[:12]
+        except Exception as error:
+            return f"none that it can import ({type(error).__name__}: {error})"
+        return f"{version} (sources {package['_sources_digest']})"
+
+    return identify
+
+
+def _plugin(identify: Callable[[], str], own: str, topic: str, allocator: bool) -> Any:
+    from distributed import WorkerPlugin
+
+    # Like `identify`, it is sent as code.
     class Preparation(WorkerPlugin):
         def setup(self, worker: Any) -> None:
             import ctypes
@@ -57,11 +119,9 @@ def _plugin(version: str, own: str, topic: str, allocator: bool) -> Any:
                 trim_threshold, mmap_threshold = -1, -3  # As numbered in malloc.h.
                 ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
                 ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
-            try:
-                if (found := pkgutil.resolve_name(version)) != own:
-                    worker.log_event(topic, {worker.address: f"has {found}"})
-            except Exception as error:
-                worker.log_event(topic, {worker.address: f"cannot import it ({error})"})
+            found = identify()
+            if found != own:
+                worker.log_event(topic, {worker.address: found})
 
     return Preparation()
 

@@ -73,10 +73,37 @@ def check_workers(client: Any) -> None:
     """
     if client not in _WATCHES:
         _WATCHES[client] = WorkerWatch(client)
+    _check(client, _WATCHES[client])
+
+
+def check_present_workers() -> None:
+    """Check the active cluster as lazy work is set up, unless that would wait for a worker.
+
+    Users compute such work themselves, and then none of our code runs on the client.
+    """
+    client = active_client()
+    if client is not None and (client in _WATCHES or client.nthreads()):
+        check_workers(client)
+
+
+@contextlib.contextmanager
+def awaiting(client: Any, futures: list[Any]) -> Iterator[None]:
+    """A context in which waiting for these futures ends with an error if an unfit worker joins."""
+    check_workers(client)
+    watch = _WATCHES[client]
+    with watch.cancelling(futures):
+        try:
+            watch.check()
+            yield
+        finally:  # An unfit worker also explains an error.
+            _check(client, watch)
+
+
+def _check(client: Any, watch: WorkerWatch) -> None:
     try:
-        _WATCHES[client].check()
+        watch.check()
     except InputError:
-        del _WATCHES[client]  # The next run asks again, since the worker may be gone by then.
+        _WATCHES.pop(client, None)  # The next run asks again, since the worker may be gone by then.
         raise
 
 
@@ -105,11 +132,11 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
             held = dask.persist(*collections)
         futures = futures_of(list(held))
         advance(0, len(futures))
-        for future in as_completed(futures):
-            check_workers(client)
-            if future.status == "error":
-                future.result()
-            advance()
+        with awaiting(client, futures):
+            for future in as_completed(futures):
+                if future.status == "error":
+                    future.result()
+                advance()
         return held
 
 
@@ -137,8 +164,11 @@ def finished(tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
     """The positions and results of Dask values, computed a few for each thread at a time."""
     wave = 4 * thread_count()
     for first in range(0, len(tasks), wave):
+        checked_client()
         with large_graphs():
-            yield from enumerate(dask.compute(*tasks[first : first + wave]), first)
+            results = dask.compute(*tasks[first : first + wave])
+        checked_client()
+        yield from enumerate(results, first)
 
 
 def under_new_keys(values: Any) -> Any:

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import commands
 import dask
@@ -15,7 +16,7 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from distributed.diagnostics.plugin import SchedulerPlugin
 from samples import gumbel_field, tiles_of, write_monthly_store
 
@@ -158,6 +159,60 @@ def test_a_worker_that_joins_later_is_checked_too(pool, tmp_path):
     pool.kill("w1")
     commands.wait_until(lambda: len(pool.client.nthreads()) == 1)
     assert checked_client() is pool.client
+
+
+def copy_of_package(folder, change):
+    """The options of a process whose dxtreme is a copy, with each source put through `change`."""
+    root = Path(dx.__file__).parent
+    for source in root.rglob("*.py*"):
+        if source.suffix != ".pyc":
+            copy = folder / "dxtreme" / source.relative_to(root)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_bytes(change(source.name, source.read_bytes()))
+    return {"env": os.environ | {"PYTHONPATH": str(folder)}, "cwd": folder}
+
+
+def test_other_sources_are_refused_and_other_line_endings_are_not(pool, tmp_path):
+    pool.add(**copy_of_package(tmp_path / "crlf", lambda _, text: text.replace(b"\n", b"\r\n")))
+    assert checked_client() is pool.client
+
+    def edited(name, text):
+        return text + b"EDITED = True\n" if name == "ranks.py" else text
+
+    pool.add(**copy_of_package(tmp_path / "edited", edited))
+    address = pool.client.submit(lambda: get_worker().address, workers="w1").result()
+    refusal = re.escape(f"worker {address} has {dx.__version__} (sources")
+    with pytest.raises(dx.InputError, match=refusal):
+        dx.fit_gev(gumbel_field().chunk(x=3))  # It is lazy, and users may compute it themselves.
+
+
+def test_a_worker_without_dxtreme_ends_the_wait_for_a_result(pool, tmp_path):
+    pool.add()
+    checked_client()
+    pool.kill("w0")
+    commands.wait_until(lambda: not pool.client.nthreads())
+    (tmp_path / "dxtreme.py").write_text("raise ImportError('absent')")
+    pool.add(env=os.environ | {"PYTHONPATH": str(tmp_path)}, cwd=tmp_path)
+    with pytest.raises(dx.InputError, match=r"worker tcp:\S+ has none that it can import"):
+        dx.fit_gev(gumbel_field().chunk(x=3)).compute()
+
+
+def test_a_scheduler_with_other_code_is_refused(tmp_path):
+    (tmp_path / "dxtreme.py").write_text("__version__ = '0.1.0'")
+    arguments = ["--host", "127.0.0.1", "--port", "0", "--scheduler-file", "address.json"]
+    arguments += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "distributed.cli.dask_scheduler", *arguments],
+        stderr=subprocess.DEVNULL,
+        cwd=tmp_path,
+    )
+    try:
+        refused = pytest.raises(dx.InputError, match=r"the scheduler tcp:\S+ has 0\.1\.0")
+        with Client(scheduler_file=str(tmp_path / "address.json")), refused:
+            checked_client()
+    finally:
+        process.kill()
+        process.wait()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
