@@ -9,6 +9,7 @@ import typer
 from typer import Option
 
 from dxtreme.cli import attribute, demo, export, fit, garbage, inspect, report, run
+from dxtreme.cli.printing import suit_terminal
 from dxtreme.errors import DxtremeWarning, InputError, StorageError
 
 #: In the order of --help.
@@ -35,7 +36,7 @@ for _command in COMMANDS:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"dxtreme {sys.modules['dxtreme'].__version__}")
+        print(f"dxtreme {sys.modules['dxtreme'].__version__}")
         raise typer.Exit
 
 
@@ -50,6 +51,7 @@ def _options(
 
 def main() -> None:
     """Run the command. A user's mistake is one message and exit code 2."""
+    suit_terminal()
     usual = warnings.formatwarning
     warnings.formatwarning = lambda message, category, *place: (  # type: ignore[assignment]
         f"warning: {message}\n" if category is DxtremeWarning else usual(message, category, *place)
@@ -60,5 +62,5 @@ def main() -> None:
     try:
         app()
     except (InputError, StorageError) as error:
-        typer.echo(f"error: {error}", err=True)
+        print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

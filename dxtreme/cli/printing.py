@@ -1,5 +1,10 @@
 """Doing the work of a subcommand, and printing its text, its doubts and its errors."""
 
+import codecs
+import io
+import re
+import sys
+import unicodedata
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -7,6 +12,48 @@ import typer
 
 from dxtreme.cli import garbage
 from dxtreme.errors import InputError
+
+_ERROR_HANDLER = "dxtreme-plain"
+_POWER = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+# What stands in for a character where taking off its accents does not help.
+_PLAIN = {
+    "\N{DEGREE SIGN}": "deg",
+    "\N{MINUS SIGN}": "-",
+    "\N{EN DASH}": "-",
+    "\N{EM DASH}": "-",
+    "\N{MIDDLE DOT}": " ",
+    "\N{MULTIPLICATION SIGN}": "x",
+    "\N{PLUS-MINUS SIGN}": "+/-",
+    "\N{GREEK SMALL LETTER MU}": "u",
+    "\N{FRACTION SLASH}": "/",
+    "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+    "\N{LATIN SMALL LETTER SHARP S}": "ss",
+    "\N{LATIN SMALL LETTER O WITH STROKE}": "o",
+    "\N{LATIN SMALL LETTER L WITH STROKE}": "l",
+    "\N{LATIN CAPITAL LETTER L WITH STROKE}": "L",
+}
+
+
+def suit_terminal() -> None:
+    """Have all output fall back on plainer characters where its encoding lacks one.
+
+    Print with `print` from then on. `typer.echo` sends UTF-8 to a stream that asks for ASCII.
+    """
+    codecs.register_error(_ERROR_HANDLER, _plainer)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_ERROR_HANDLER)
+
+
+def _plainer(error: UnicodeError) -> tuple[str, int]:
+    """What to write for the first character that cannot be encoded, and where to go on."""
+    assert isinstance(error, UnicodeEncodeError)
+    # Some code pages have the digit of "s⁻¹" but not its sign, and "s-¹" would be hard to read.
+    power = _POWER.match(error.object, error.start)
+    end = power.end() if power else error.start + 1
+    letters = unicodedata.normalize("NFKD", error.object[error.start : end])
+    plain = "".join(_PLAIN.get(each, each) for each in letters if not unicodedata.combining(each))
+    return plain.encode("ascii", "backslashreplace").decode("ascii"), end
 
 
 def run_and_print(study: Any, overwrite: bool) -> None:
@@ -21,7 +68,7 @@ def run_and_print(study: Any, overwrite: bool) -> None:
     try:
         print_work(work, study.identity())
     except KeyboardInterrupt:
-        typer.echo("Stopped. The same command resumes.", err=True)
+        print("Stopped. The same command resumes.", file=sys.stderr)
         raise typer.Exit(130) from None
 
 
@@ -40,13 +87,13 @@ def print_work(work: Callable[[], tuple[str, Any]], tables: Collection[str] = ()
     with collected(warn_again=False) as warned:
         try:
             text, outcomes = work()
-            typer.echo(text)
+            print(text, flush=True)
         except InputError as error:
             message, *description = str(error).partition("\n\n")
             raise InputError("".join([with_spelling(message, tables), *description])) from None
         finally:
             for line in warning_lines(warned, outcomes, tables):
-                typer.echo(line, err=True)
+                print(line, file=sys.stderr)
 
 
 def stored_result(argument: str) -> tuple[str, dict[str, Any] | None]:
