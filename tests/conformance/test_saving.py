@@ -1,7 +1,10 @@
 """Every fit comes back from its store, and takes back only its own data."""
 
+import dataclasses
 import pickle
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from family_cases import (
@@ -9,11 +12,16 @@ from family_cases import (
     assert_same_fit,
     every_case,
     every_optimised_case,
+    maxima,
 )
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+
+#: The data, what only this process knows, and what follows from the fields that are compared.
+NOT_COMPARED = {"evidence", "source", "checked", "warned", "parameters", "surface", "site_inputs"}
 
 
 @pytest.fixture(scope="module")
@@ -53,3 +61,59 @@ def test_other_data_is_refused(case, saved):
     for other in (data.where(data < data.max(), data.max() + 1e-6), data[len(data) // 5 :]):
         with pytest.raises(dx.InputError, match=r"data= is not|does not cover"):
             dx.load(saved(case), data=other)
+
+
+def assert_same_state(loaded, saved):
+    """Two estimates agree in every field but their data, whatever fields their family adds."""
+    assert type(loaded) is type(saved)
+    xr.testing.assert_equal(loaded.inputs, saved.inputs)
+    for field in dataclasses.fields(saved):
+        found, right = getattr(loaded, field.name), getattr(saved, field.name)
+        if field.name == "first_step" and right is not None:
+            assert_same_state(loaded.margins, saved.margins)
+        elif field.name in NOT_COMPARED:
+            continue
+        elif isinstance(right, xr.Dataset | xr.DataArray):
+            xr.testing.assert_equal(found, right)
+        elif isinstance(right, pd.DataFrame):
+            pd.testing.assert_frame_equal(found, right, check_like=True, check_dtype=False)
+        elif field.name == "blocks":
+            np.testing.assert_equal(found.start, right.start)
+            assert found.length == right.length
+        else:
+            assert found == right, field.name
+
+
+@every_case
+def test_saving_drops_no_field_of_an_estimate(case, saved):
+    assert_same_state(estimate_of(dx.load(saved(case))), estimate_of(case.fit))
+
+
+@pytest.mark.parametrize(
+    "sites",
+    [
+        xr.Dataset(coords={"x": [0.5, 7.0]}),
+        xr.Dataset(coords={"station": ["a", "b"], "x": ("station", [0.5, 7.0], {"units": "km"})}),
+    ],
+)
+def test_a_surface_comes_back_at_the_sites_that_it_was_moved_to(sites, tmp_path):
+    fit = dx.fit_gev(maxima(), location="1 + x", pooled=True)
+    moved = fit.at_sites(sites)
+    dx.bootstrap(moved, 2).save(tmp_path / "boot.zarr")
+    loaded = dx.load(tmp_path / "boot.zarr", data=maxima()).fit
+    xr.testing.assert_identical(loaded.return_level(10), moved.return_level(10))
+    intercept, slope = fit.params["location_coef"].values
+    np.testing.assert_allclose(loaded.at()["location"], intercept + slope * np.array([0.5, 7.0]))
+    assert_same_state(estimate_of(loaded), estimate_of(moved))
+
+
+@pytest.mark.slow
+def test_parts_of_fits_come_back_as_they_were(tmp_path):
+    data = maxima()
+    regions = dx.fit_maxstable(data, dx.Smith(), regions=xr.where(data.x < 2, "west", "east"))
+    joint = dx.fit_maxstable(data, dx.Smith(), joint=True)
+    for k, part in enumerate([regions.sel(region="east"), joint.margins]):
+        part.save(tmp_path / f"{k}.zarr")
+        loaded = dx.load(tmp_path / f"{k}.zarr")
+        assert_same_state(estimate_of(loaded), estimate_of(part))
+        assert repr(loaded) == repr(part)

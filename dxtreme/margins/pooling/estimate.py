@@ -19,6 +19,9 @@ from dxtreme.margins.gev.model import DOMAINS
 from dxtreme.margins.pooling.surfaces import Surface, reference_table
 from dxtreme.parallel.scheduler import persist
 
+#: In a store, the group and the variable that hold the sites of `at_sites`.
+PLACES = "at_sites"
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class PooledEstimate(MarginEstimate):
@@ -60,6 +63,13 @@ class PooledEstimate(MarginEstimate):
     @property
     def covariates(self) -> list[str]:
         return [name for name in self.parameters.variables if name not in self.surface.site_names]
+
+    @property
+    def subgroups(self) -> dict[str, xr.Dataset]:
+        """A surface that was moved to other sites keeps those."""
+        if self.places.equals(self.has_data):
+            return super().subgroups
+        return super().subgroups | {PLACES: self.places.to_dataset(name=PLACES)}
 
     @functools.cached_property
     def factor(self) -> xr.DataArray:

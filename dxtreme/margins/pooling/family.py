@@ -7,7 +7,7 @@ from dxtreme.io.store import Store
 from dxtreme.margins.estimate import MARGINS_GROUP
 from dxtreme.margins.identity import basis_of_comparison, check_not_joint, with_data
 from dxtreme.margins.pooling.checks import pooled_doubts
-from dxtreme.margins.pooling.estimate import PooledEstimate
+from dxtreme.margins.pooling.estimate import PLACES, PooledEstimate
 from dxtreme.margins.pooling.refits import surface_perturbations, surface_refits
 from dxtreme.margins.pooling.result import PooledFit
 
@@ -16,6 +16,8 @@ def _read(family: Family, store: Store) -> PooledEstimate:
     stored = read_fit(store, family.group)
     places = stored.variables["n"] > 0
     estimate = PooledEstimate.on(places, stored.table, family=family, **stored.fields())
+    if store.has(moved := f"{family.group}/{PLACES}"):
+        estimate = estimate.moved(places=store.read(moved)[PLACES].compute().rename(None))
     return estimate.moved(variables=estimate.in_data_units(stored.variables))  # Format 1 has none.
 
 
