@@ -8,7 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from dxtreme.doubts import each_doubt_once
-from dxtreme.errors import InputError
+from dxtreme.errors import InputError, warn
+from dxtreme.inference.results import estimate_of
+from dxtreme.maxstable.diagnostics.coefficients import STATIONARY
 from dxtreme.plot.common import (
     GREY,
     band,
@@ -40,6 +42,7 @@ def extremal_coefficient(
     ----------
     table : xarray.Dataset
         The result of `dxtreme.extremal_coefficient`, by pair or in bins, or of a fit's `validate`.
+        If the margins of `fit` have a trend, estimate it with ``margins=fit.margins``.
     fit : MaxStableFit, optional
         The fit whose curve to add. If its storms are elongated, there are two curves, for the
         directions of strongest and weakest dependence.
@@ -60,6 +63,7 @@ def extremal_coefficient(
     """
     ax = _against_distance(table, "theta", one_axes(ax))
     if fit is not None:
+        _check_scale(table, fit)
         _fitted_theta(ax, fit, _grid(table), {**(at or {}), **values})
     ax.axhline(2, color=GREY, linewidth=0.8, linestyle=":")
     ax.set_ylim(1, max(2.05, ax.get_ylim()[1]))
@@ -181,6 +185,19 @@ def group_maxima(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax.plot(x, x, color=GREY, linewidth=1)
     ax.plot(x, table["observed"], "o", color="black", ms=3.5, label="observed")
     return finish(ax, "fitted quantile of the maximum", "observed quantile", chosen_labels(table))
+
+
+def _check_scale(table: xr.Dataset, fit: Any) -> None:
+    """Warn if the points keep a trend that the fit's margins take out."""
+    margins = getattr(fit, "margins", None)
+    if margins is None or "theta" not in table or STATIONARY not in table["theta"].attrs:
+        return
+    if covariates := estimate_of(margins).covariates:
+        warn(
+            f"The margins of the fit change with {', '.join(covariates)}, but the points come from "
+            "maxima that keep this change, so they show too much dependence. Estimate them with "
+            "extremal_coefficient(maxima, margins=fit.margins)."
+        )
 
 
 def _grid(table: xr.Dataset) -> np.ndarray:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dxtreme.doubts import Doubt
 from dxtreme.inference.resampling.result import Bootstrap
+from dxtreme.inference.results import estimate_of
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.study.reading.inputs import Inputs
@@ -15,6 +16,8 @@ from dxtreme.study.settings import CONFIDENCE, Section, Study
 
 #: The usual kind of study, whose fits all start from block maxima.
 OF_MAXIMA = "maxima"
+#: Stands in the `made_from` of a table from whose maxima the change of the margins was taken out.
+ON_FIT_SCALE = "on the scale of the fit"
 
 
 @dataclass
@@ -38,6 +41,27 @@ class Run:
     def study(self) -> Study:
         """The settings of the study."""
         return self.inputs.study
+
+    @property
+    def changing_margins(self) -> Any:
+        """The margins that the study rests on, if they follow covariates. Otherwise None."""
+        margins = self.fit.margins if self.inputs.group == "dependence" else self.fit
+        if margins is None or not estimate_of(margins).covariates:
+            return None
+        return margins
+
+    def maxima_on_fit_scale(self) -> xr.DataArray:
+        """The maxima for estimates that use their ranks, with any change of the margins taken out.
+
+        A trend that all sites share would otherwise pass for dependence. Margins that do not
+        change leave the ranks as they are, and months are ranked apart anyway.
+        """
+        maxima = self.results["maxima"]
+        if (margins := self.changing_margins) is None:
+            return maxima
+        frechet = margins.to_frechet(maxima).transpose(*maxima.dims)
+        # They keep the labels of the maxima, so minima must still be the lowest values.
+        return maxima.copy(data=estimate_of(margins).sign * frechet.data)
 
     def with_limits(self, statistic: Callable[[Any], Any], transform: str | None = None) -> Any:
         """A statistic of the fit along `statistic`, with the bootstrap's limits if there is one."""
@@ -73,6 +97,8 @@ class Table(NamedTuple):
     uses_fit: bool | Callable[[Study], bool] = False
     #: A digest of the files that only this group reads. It is remade when they change.
     of_files: Callable[[Run], str] | None = None
+    #: Whether it is made from `Run.maxima_on_fit_scale`.
+    on_fit_scale: bool = False
 
 
 def _nothing(*_: Any) -> Any:

@@ -20,6 +20,8 @@ from dxtreme.maxstable.fitting.field import Field
 from dxtreme.parallel.pair_tables import TilePairs, check_bins, pair_table
 
 STRATUM = "stratum"
+#: The attribute of coefficients from maxima whose distribution was taken not to change in time.
+STATIONARY = "stationary_margins"
 
 
 def extremal_coefficient(
@@ -105,8 +107,17 @@ def extremal_coefficient(
             "n": n.astype(int).assign_attrs(long_name="number of common times"),
         }
     )
+    if _takes_stationary(request):
+        table["theta"].attrs[STATIONARY] = 1
     announce(ties := tie_doubts(field))
     return carrying(table, [*field.doubts, *ties])
+
+
+def _takes_stationary(request: PairwiseData) -> bool:
+    if not isinstance(request.margins, str):
+        return not request.margins.covariates
+    standardised = "Frechet" in request.maxima.attrs.get("long_name", "")
+    return request.margins != "frechet" and not standardised
 
 
 def tie_doubts(field: Field) -> list[Doubt]:

@@ -22,6 +22,7 @@ from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.report.wording import amount, listing, plain
 from dxtreme.study.analyses.risk import JOINT_LEVELS, joint_level_table
 from dxtreme.study.analyses.validation import VALIDATION, validation_table
+from dxtreme.study.analysis import ON_FIT_SCALE
 from dxtreme.study.common.text import in_words
 from dxtreme.study.settings import CONFIDENCE
 
@@ -98,7 +99,8 @@ def _empirical(found: Contents, fit: Any) -> xr.Dataset | None:
 
     The estimates use the fitted margins, if there are any, so that a shared trend is taken out.
     """
-    if (table := found.table("empirical")) is not None or found.maxima is None:
+    table = found.table("empirical")
+    if found.maxima is None or (table is not None and _is_on_scale_of(table, fit)):
         return table
     options = {
         "max_distance": 2 * fit.max_distance,
@@ -110,6 +112,13 @@ def _empirical(found: Contents, fit: Any) -> xr.Dataset | None:
     else:
         maxima, options["margins"] = fit.margins.to_frechet(found.maxima), "frechet"
     return extremal_coefficient(central_excerpt(maxima), **options)
+
+
+def _is_on_scale_of(table: xr.Dataset, fit: Any) -> bool:
+    """Earlier releases stored coefficients of the raw maxima, trend and all."""
+    if fit.margins is None or not estimate_of(fit.margins).covariates:
+        return True
+    return ON_FIT_SCALE in table.attrs["made_from"]
 
 
 def _tables(found: Contents) -> Iterator[Listing]:

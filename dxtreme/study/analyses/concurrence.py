@@ -55,7 +55,8 @@ def _options(study: Study, *keys: str) -> dict[str, Any]:
 def _probabilities(run: Run) -> xr.Dataset | None:
     if not (origins := run.study.concurrence.origins):
         return None
-    maxima, options = run.results["maxima"], _options(run.study, *_ESTIMATOR)
+    maxima = run.maxima_on_fit_scale()
+    options = _options(run.study, *_ESTIMATOR)
     maps = [concurrence_probability(maxima, origin=site, **options) for site in origins.values()]
     return xr.concat(maps, xr.Variable("origin", list(origins)), data_vars="all")
 
@@ -64,7 +65,7 @@ def _areas(run: Run) -> xr.Dataset | None:
     if not run.study.concurrence.area:
         return None
     options = _options(run.study, "interpolation", *_ESTIMATOR)
-    return concurrence_area(run.results["maxima"], **options).to_dataset()
+    return concurrence_area(run.maxima_on_fit_scale(), **options).to_dataset()
 
 
 def _contrast(run: Run) -> xr.Dataset | None:
@@ -72,7 +73,7 @@ def _contrast(run: Run) -> xr.Dataset | None:
         return None
     options = _options(run.study, "interpolation", "n") | run.study.bootstrap.scheme
     covariates = run.inputs.covariates
-    return concurrence_contrast(run.results["maxima"], strata, covariates=covariates, **options)
+    return concurrence_contrast(run.maxima_on_fit_scale(), strata, covariates=covariates, **options)
 
 
 ANALYSIS = Analysis(
@@ -80,9 +81,9 @@ ANALYSIS = Analysis(
     Concurrence,
     prepare=_prepare,
     tables={
-        "concurrence": Table(_probabilities),
-        "concurrence_area": Table(_areas),
-        "concurrence_contrast": Table(_contrast),
+        "concurrence": Table(_probabilities, on_fit_scale=True),
+        "concurrence_area": Table(_areas, on_fit_scale=True),
+        "concurrence_contrast": Table(_contrast, on_fit_scale=True),
     },
     phrases={r"\bmethod='(kendall|block|permutation|unbiased|extremal)'": ["concurrence.method"]},
 )

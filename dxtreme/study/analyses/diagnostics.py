@@ -9,7 +9,7 @@ from dxtreme.data.space.site_lookup import locate
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.expressions import stratum_members
 from dxtreme.inference.results import estimate_of
-from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
+from dxtreme.maxstable.diagnostics.coefficients import STATIONARY, extremal_coefficient
 from dxtreme.parallel.pair_tables import check_bins
 from dxtreme.study.analysis import Analysis, Run, Table
 from dxtreme.study.reading.inputs import Inputs, check_at
@@ -63,8 +63,8 @@ def _empirical(run: Run, binned: bool = True) -> xr.Dataset | None:
     study, fit = run.study, run.fit
     if not binned and fit.n_pairs > _MAX_PAIRS:
         return None
-    return extremal_coefficient(
-        run.results["maxima"],
+    table = extremal_coefficient(
+        run.maxima_on_fit_scale(),
         by=study.margins.by,
         max_distance=study.diagnostics.max_distance or fit.max_distance,
         metric=study.dependence.metric,
@@ -73,6 +73,9 @@ def _empirical(run: Run, binned: bool = True) -> xr.Dataset | None:
         covariates=run.inputs.covariates,
         minima=study.maxima.minima,
     )
+    if run.changing_margins is not None:
+        table["theta"].attrs.pop(STATIONARY, None)
+    return table
 
 
 def _surface(run: Run) -> xr.Dataset | None:
@@ -108,8 +111,8 @@ ANALYSIS = Analysis(
     Diagnostics,
     prepare=_prepare,
     tables={
-        "empirical": Table(_empirical),
-        "empirical_pairs": Table(functools.partial(_empirical, binned=False)),
+        "empirical": Table(_empirical, on_fit_scale=True),
+        "empirical_pairs": Table(functools.partial(_empirical, binned=False), on_fit_scale=True),
         "surface": Table(_surface, uses_fit=True),
         "theta": Table(_theta, uses_fit=True),
         "theta_map": Table(_theta_map, uses_fit=True),
