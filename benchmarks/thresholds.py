@@ -29,8 +29,7 @@ def one_site(sites=2000):
         fit = dx.fit_point_process(data, quantile=1 - 300 / len(days), location="1 + year")
     estimator = estimate_of(fit).estimator()
     arrays = {
-        name: array.transpose("site", ...).values
-        for name, array in estimate_of(fit).evidence.items()
+        name: array.transpose("site", ...).values for name, array in estimate_of(fit).data.items()
     }
     took = seconds(lambda: estimator.fit_data(arrays, np.ones(50)))
     report("a fit of 300 exceedances with a covariate, us", 1e6 * took / sites, at_most=100)

@@ -164,7 +164,7 @@ def _described(effects: xr.Dataset, estimate: MarginEstimate, event: Event) -> x
             effects[f"{name}_limits"].attrs |= effects[name].attrs | {
                 "long_name": f"limits of the {title}"
             }
-    attrs: dict[str, Any] = {"minima": int(estimate.settings["minima"])}
+    attrs: dict[str, Any] = {"minima": int(estimate.spec.minima)}
     for name, at in (("factual", event.factual), ("counterfactual", event.counterfactual)):
         attrs |= {f"{name}_{key}": value for key, value in estimate.used(at).items()}
     return effects.assign_attrs(attrs | _definition(event))

@@ -40,7 +40,7 @@ def checked_event(
             "This fit has no covariate, so all climates are the same to it. Fit it with one, as "
             "in location='1 + gmst' for heat, or scaling='gmst' for rain."
         )
-    if estimate.settings["method"] != "mle":
+    if estimate.spec.estimation != "mle":
         raise InputError("attribute needs margins that were fitted alone, with method='mle'.")
     if sum(each is not None for each in (level, year, period, date)) != 1:
         raise InputError("Define the event by one of level=, year= and period=, or by date=.")
@@ -56,7 +56,7 @@ def checked_event(
 def _climates(
     estimate: MarginEstimate, factual: Any, counterfactual: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    by = estimate.settings["by"]
+    by = estimate.spec.by
     for name, at in (("factual", factual), ("counterfactual", counterfactual)):
         if not isinstance(at, Mapping) or not at:
             example = {estimate.covariates[0]: 1.0}

@@ -17,7 +17,7 @@ from dxtreme.margins.gev.zeros import with_atom, without_atom
 from dxtreme.margins.limits.freedom import student_inflation
 from dxtreme.margins.limits.likelihoods import profile_inputs, site_likelihoods
 from dxtreme.margins.limits.normal import normal_draws
-from dxtreme.margins.per_site.estimation import map_evidence
+from dxtreme.margins.per_site.estimation import map_data
 from dxtreme.margins.sitewise import Arrays
 
 _REPLICATES = 400
@@ -29,7 +29,7 @@ def limits_of(
     """The `EFFECTS` along ``bound``, and the name of the method."""
     if estimate.is_smoothed:
         draws, method = normal_draws(estimate, _REPLICATES), "jackknife over years"
-    elif estimate.member_sizes or "site_covariates" in estimate.settings:
+    elif estimate.spec.members or estimate.spec.method.borrows:
         (rows,) = complete_replicates([estimate], _REPLICATES, {"block": 1, "seed": 0}, [])
         draws, method = estimate.as_replicate(rows, xr.Dataset), "bootstrap over years"
     else:
@@ -53,7 +53,7 @@ def _percentiles(replicates: xr.Dataset, effects: xr.Dataset, confidence: float)
 
 
 def _profile_limits(estimate: MarginEstimate, event: Event, confidence: float) -> xr.Dataset:
-    by, status, inputs = estimate.settings["by"], estimate["status"], profile_inputs(estimate)
+    by, status, inputs = estimate.spec.by, estimate["status"], profile_inputs(estimate)
     if FREEDOM in estimate.variables:
         inputs[FREEDOM] = estimate.by_group(estimate[FREEDOM])
     level = xr.DataArray(np.nan) if event.level is None else event.level
@@ -67,7 +67,7 @@ def _profile_limits(estimate: MarginEstimate, event: Event, confidence: float) -
         estimate.parameters.design_at(estimate.used(at)).values
         for at in (event.factual, event.counterfactual)
     ]
-    found = map_evidence(
+    found = map_data(
         estimate,
         _site_limits,
         dict.fromkeys(EFFECTS, ((GROUP, "bound"), float)),

@@ -89,7 +89,7 @@ class Observed:
 
 def observed_event(estimate: MarginEstimate, when: When, at: dict[str, Any]) -> Observed:
     """The event of a year or a date. `at` may select a month or season. Computes nothing."""
-    if estimate.member_sizes:
+    if estimate.spec.members:
         raise InputError("An ensemble has many values for each year. Use level= or period=.")
     named = when.blocks_of(estimate)
     if not named.any():
@@ -114,7 +114,7 @@ def season_of(estimate: MarginEstimate, when: When) -> dict[str, Any]:
     months = estimate.blocks.month[when.blocks_of(estimate)]
     if when.month is None or not len(months):
         return {}
-    if by := estimate.settings["by"]:
+    if by := estimate.spec.by:
         return {by: group_labels(months, by)[0].item()}
     return estimate.used({"month": months[0].item()})
 
@@ -155,7 +155,7 @@ def days_in_series(series: xr.DataArray, event: Observed, sign: float) -> pd.Ser
 def _selected_blocks(estimate: MarginEstimate, at: dict[str, Any]) -> np.ndarray:
     """Whether each block lies in the month or season that the climate selects."""
     blocks = estimate.blocks
-    by = estimate.settings["by"]
+    by = estimate.spec.by
     if by in at:
         return group_labels(blocks.month, by) == at[by]
     if "month" in estimate.covariates:
@@ -185,14 +185,14 @@ def _extreme(
     time = time_dim(maxima)
     signed = estimate.sign * maxima.astype(float).reset_coords(drop=True)
     each = {}
-    for label, times in estimate.members.items():
+    for label, times in estimate.seasons.items():
         if len(own := times[chosen[times]]):
             each[label] = estimate.sign * signed.isel({time: own}).max(time, skipna=False)
-    by = estimate.settings["by"]
+    by = estimate.spec.by
     if not by:
         return next(iter(each.values()))
     levels = xr.concat(each.values(), xr.Variable(by, list(each)))
-    levels = levels.reindex({by: list(estimate.members)})
+    levels = levels.reindex({by: list(estimate.seasons)})
     return levels.sel({by: at[by]}) if by in at else levels
 
 

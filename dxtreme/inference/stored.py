@@ -37,7 +37,11 @@ class StoredFit(NamedTuple):
 
     def fields(self) -> dict[str, Any]:
         """The fields that every loaded estimate takes from here. Its doubts were raised before."""
-        own = {"variables": self.variables, "settings": self.settings, "blocks": self.blocks}
+        return self.findings() | {"settings": self.settings}
+
+    def findings(self) -> dict[str, Any]:
+        """Those fields without the settings, for an estimate that keeps these in a typed form."""
+        own = {"variables": self.variables, "blocks": self.blocks}
         return own | {"checked": self.doubts, "warned": set(self.doubts or ())}
 
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import dask
 import xarray as xr
@@ -14,6 +13,7 @@ from dxtreme.margins.checks.gaps import record_doubts
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.checks.maps import SiteMaps
 from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.spec import Spec
 from dxtreme.parallel.scheduler import on_a_worker
 
 # Causes stand before their effects. True marks a check that needs the statistics, which a store
@@ -57,17 +57,19 @@ def watched(result: xr.DataArray, estimate: MarginEstimate) -> xr.DataArray:
 
 def _finder(estimate: MarginEstimate) -> Callable[..., list[Doubt]]:
     """`_doubts_of` for this fit, as a function that is small enough to send to workers."""
-    of_water = bool(estimate.evidence) and is_water(estimate.evidence["maxima"])
-    settings = estimate.settings | {"is_water": of_water}
-    return functools.partial(_doubts_of, settings=settings, n_years=_count_years(estimate))
+    of_water = bool(estimate.data) and is_water(estimate.data["maxima"])
+    return functools.partial(
+        _doubts_of, spec=estimate.spec, n_years=_count_years(estimate), of_water=of_water
+    )
 
 
 def _doubts_of(
-    dataset: xr.Dataset, share: float, settings: dict[str, Any], n_years: int
+    dataset: xr.Dataset, share: float, spec: Spec, n_years: int, of_water: bool
 ) -> list[Doubt]:
     """The doubts that follow from a fit's variables at the given share of its sites."""
-    maps, found = SiteMaps(dataset, settings, n_years, share), record_doubts(dataset, settings)
-    skipped = _AGAINST_MAXIMA if "years" in settings.get("thresholds", ()) else ()
+    maps = SiteMaps(dataset, spec, n_years, of_water, share)
+    found = record_doubts(dataset, spec)
+    skipped = () if spec.sample.has_true_blocks else _AGAINST_MAXIMA
     for check, needs_statistics in _CHECKS if dataset["n"].size else ():
         if check not in skipped and (maps.has_statistics or not needs_statistics):
             found += check(maps)
@@ -85,7 +87,7 @@ def after_carried(estimate: MarginEstimate, dataset: xr.Dataset) -> list[Doubt]:
 
 def carried_doubts(estimate: MarginEstimate) -> list[Doubt]:
     """The doubts that reading the data raised."""
-    return carried_by(estimate.evidence["maxima"]) if estimate.evidence else []
+    return carried_by(estimate.data["maxima"]) if estimate.data else []
 
 
 def _read_by_checks(dataset: xr.Dataset) -> xr.Dataset:

@@ -62,7 +62,7 @@ def duration_curves(
         raise InputError(f"Expected a marginal fit such as fit_gev's, not {type(fit).__name__}.")
     level = fit.return_level(period, at, **values)
     hours = _hours(level)
-    if estimate_of(fit).settings["minima"]:
+    if estimate_of(fit).spec.minima:
         raise InputError("These curves are for maxima. For minima, use the fit's return_level.")
     is_mean = level[DURATION].attrs.get("reduce") == "mean"
     signed = (level < 0).any(DURATION) | is_temperature(level.attrs.get("units"))

@@ -1,7 +1,7 @@
 """What a marginal fit found, and the model as the plain arrays that workers take."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.time.blocks import group_labels, group_members
-from dxtreme.data.time.members import Sizes
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate, needs_data, reflect
 from dxtreme.inference.formulas.links import Domain
@@ -18,6 +17,7 @@ from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.model import DOMAINS, GevModel, Group
 from dxtreme.margins.gev.scaling import SCALED_DOMAINS, ScaledGevModel, apply_scaling
 from dxtreme.margins.gev.zeros import ZERO_PROBABILITY
+from dxtreme.margins.spec import Smoothed, Spec
 from dxtreme.parallel.scheduler import persist, under_new_keys
 
 #: The group that holds margins in a store.
@@ -41,8 +41,11 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 class MarginEstimate(Estimate):
     """A distribution for each block's maximum at each site. Each kind of fit adds its estimator."""
 
+    spec: Spec
+    #: The `spec` in the form in which stores and recipes keep it.
+    settings: dict[str, Any] = field(init=False)
     #: None in a loaded fit that has not been given its data.
-    evidence: Observations | None = None
+    data: Observations | None = None
 
     input_names = ("checksum", "threshold_used")
     #: The name of the distribution, for people to read.
@@ -50,28 +53,32 @@ class MarginEstimate(Estimate):
     domains: ClassVar[dict[str, Domain]] = DOMAINS
     model_class: ClassVar[type[GevModel]] = GevModel
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", self.spec.to_settings())
+        super().__post_init__()
+
     @classmethod
-    def domains_for(cls, settings: Mapping[str, Any]) -> dict[str, Domain]:
-        """The parameters of a fit with these settings, and the values that each can take."""
-        return SCALED_DOMAINS if "scaling" in settings else cls.domains
+    def domains_for(cls, spec: Spec) -> dict[str, Domain]:
+        """The parameters of a fit with this specification, and the values that each can take."""
+        return SCALED_DOMAINS if spec.scaling else cls.domains
 
     def estimator(self) -> Estimator:
         """How the model is fitted to plain arrays."""
         raise NotImplementedError
 
     def fitted_variables(self) -> xr.Dataset:
-        """Fit the model to the evidence. This is lazy where that is."""
+        """Fit the model to the data. This is lazy where that is."""
         raise NotImplementedError
 
     @property
     def sign(self) -> float:
         """-1 for minima, whose negatives the parameters describe, and 1 for maxima."""
-        return -1.0 if self.settings["minima"] else 1.0
+        return self.spec.sign
 
     @property
     def units(self) -> dict[str, str]:
         """The data's units, as attributes."""
-        return {"units": self.settings["units"]} if self.settings["units"] else {}
+        return {"units": self.spec.units} if self.spec.units else {}
 
     @property
     def site_dims(self) -> tuple[Any, ...]:
@@ -79,40 +86,35 @@ class MarginEstimate(Estimate):
         return self.variables["checksum"].dims
 
     @property
-    def members(self) -> dict[Any, np.ndarray]:
+    def seasons(self) -> dict[Any, np.ndarray]:
         """The positions of the blocks of each month or season that is fitted apart."""
-        return group_members(self.blocks.month, self.settings["by"])
+        return group_members(self.blocks.month, self.spec.by)
 
     @property
     def uses_thresholds(self) -> bool:
         """Whether it was fitted to exceedances, and not to block maxima."""
-        return "thresholds" in self.settings
+        return self.spec.thresholds is not None
 
     @property
     def is_smoothed(self) -> bool:
         """Whether sites borrow from their neighbours."""
-        return "smoothing" in self.settings
-
-    @property
-    def member_sizes(self) -> Sizes:
-        """The dimensions of an ensemble's members, which the evidence has along its time."""
-        return self.settings.get("members", [])
+        return isinstance(self.spec.method, Smoothed)
 
     @property
     def has_sandwich(self) -> bool:
         """Whether each site's covariance comes from how its own blocks or years differ."""
-        by_year = bool(self.member_sizes) and self.settings["method"] == "mle"
+        by_year = bool(self.spec.members) and self.spec.estimation == "mle"
         return (self.uses_thresholds or by_year) and not self.is_smoothed
 
     def data_for(self, action: str) -> Observations:
-        """The evidence, or an error that says what `action` lacks."""
-        if self.evidence is None:
-            raise needs_data(action, "daily series" if self.uses_thresholds else "maxima")
-        return self.evidence
+        """The data, or an error that says what `action` lacks."""
+        if self.data is None:
+            raise needs_data(action, self.spec.sample.source)
+        return self.data
 
     def at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
         """The parameters at given covariates, among which may be the month or season."""
-        values, by = dict(covariates), self.settings["by"]
+        values, by = dict(covariates), self.spec.by
         chosen = {by: values.pop(by)} if by in values else {}
         try:
             natural = self.with_units(self.parameters.at(self.params.sel(chosen), values))
@@ -132,7 +134,7 @@ class MarginEstimate(Estimate):
 
     def law_at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
         """The `LAW` of a block's maximum at given covariates: its GEV, and the chance of a zero."""
-        gev, by, p = self.gev_at(covariates), self.settings["by"], self.zero_probability
+        gev, by, p = self.gev_at(covariates), self.spec.by, self.zero_probability
         if by in p.dims and by in covariates:
             p = p.sel({by: covariates[by]})
         return gev[list(DOMAINS)].assign({ZERO_PROBABILITY: p.variable})
@@ -141,7 +143,7 @@ class MarginEstimate(Estimate):
         if ZERO_PROBABILITY in rows:
             p = reflect(self.zero_probability, rows[ZERO_PROBABILITY], Domain(0.0, 1.0))
             rows = rows.assign({ZERO_PROBABILITY: p})
-        if "scaling" not in self.settings:
+        if not self.spec.scaling:
             return super().reflected(rows)
         coef = xr.apply_ufunc(
             self.model().reflected,
@@ -165,7 +167,7 @@ class MarginEstimate(Estimate):
 
     def blocks_per_year(self, groups: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """How many blocks of a year share one GEV, for the months or seasons of `groups`."""
-        by, months = self.settings["by"], np.unique(self.blocks.month)
+        by, months = self.spec.by, np.unique(self.blocks.month)
         if not by:
             return xr.DataArray(1 if set(SEASONAL) & set(self.covariates) else self.blocks.per_year)
         labels, sizes = np.unique(group_labels(months, by), return_counts=True)
@@ -184,24 +186,24 @@ class MarginEstimate(Estimate):
         """The model as plain arrays, by default over the fit's own blocks."""
         matrix = self.time_matrix() if matrix is None else matrix
         fixed = [np.nan if p.fixed is None else p.working(p.fixed) for p in self.parameters]
-        groups = [Group(index, matrix[index]) for index in times or self.members.values()]
+        groups = [Group(index, matrix[index]) for index in times or self.seasons.values()]
         domains = tuple(p.domain for p in self.parameters)
-        kind = ScaledGevModel if "scaling" in self.settings else self.model_class
+        kind = ScaledGevModel if self.spec.scaling else self.model_class
         return kind(groups, self.parameters.owner, np.array(fixed), self.sign, domains)
 
     def bases(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each month or season, the orthonormal design and the map to the user's terms."""
-        return [self.parameters.basis(index) for index in self.members.values()]
+        return [self.parameters.basis(index) for index in self.seasons.values()]
 
     def label_groups(self, result: Labelled) -> Labelled:
         """Turn `GROUP` into the labelled dimension of months or seasons, or drop it."""
-        if by := self.settings["by"]:
-            return result.rename({GROUP: by}).assign_coords({by: list(self.members)})
+        if by := self.spec.by:
+            return result.rename({GROUP: by}).assign_coords({by: list(self.seasons)})
         return result.squeeze(GROUP)
 
     def by_group(self, values: xr.DataArray) -> xr.DataArray:
         """The inverse of `label_groups`."""
-        by = self.settings["by"]
+        by = self.spec.by
         values = values.drop_vars(by).rename({by: GROUP}) if by else values.expand_dims(GROUP)
         values = values.transpose(..., GROUP, *(d for d in SQUARE[1:] if d in values.dims))
         return (
@@ -219,13 +221,13 @@ class MarginEstimate(Estimate):
         return {"coef": self.by_group(coef), "bread": self.by_group(bread)}
 
     def persisted_with(self, *others: Any) -> tuple[Any, ...]:
-        """Compute the estimate, its evidence and other collections, which share their reading."""
-        evidence = self.evidence or {}
-        variables, *rest = persist("Margins", self.variables, *evidence.values(), *others)
-        held = dict(zip(evidence, rest, strict=False)) or None
-        return self.moved(variables=variables, evidence=held), *rest[len(evidence) :]
+        """Compute the estimate, its data and other collections, which share their reading."""
+        data = self.data or {}
+        variables, *rest = persist("Margins", self.variables, *data.values(), *others)
+        held = dict(zip(data, rest, strict=False)) or None
+        return self.moved(variables=variables, data=held), *rest[len(data) :]
 
     def cut_to(self, box: dict[Any, slice]) -> Self:
         """The estimate at some of its sites, in memory."""
-        evidence = {k: v.isel(box).compute() for k, v in (self.evidence or {}).items()}
-        return self.with_variables(self.variables.isel(box).compute(), evidence=evidence or None)
+        data = {k: v.isel(box).compute() for k, v in (self.data or {}).items()}
+        return self.with_variables(self.variables.isel(box).compute(), data=data or None)

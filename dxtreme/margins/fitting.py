@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -18,7 +19,9 @@ from dxtreme.margins.estimate import SEASONAL, MarginEstimate, Observations
 from dxtreme.margins.pooling.family import POOLED
 from dxtreme.margins.pooling.fit import fit_surface, prepared_surface
 from dxtreme.margins.smoothing.fit import fit_smoothed
+from dxtreme.margins.smoothing.settings import Smoothing, checked_reaches
 from dxtreme.margins.smoothing.smoother import Smoother
+from dxtreme.margins.spec import Method, SiteBySite, Smoothed, Spec, Surface
 
 _CHECKING = contextvars.ContextVar("checking", default=False)
 
@@ -43,42 +46,45 @@ def checked_parameters(kind: type[MarginEstimate], **arguments: Any) -> Given:
     return dict.fromkeys(kind.domains) | given
 
 
+def chosen_method(smoothing: Smoothing, pooled: bool = False, scale_link: str = "log") -> Method:
+    """The method that the arguments of a public fit ask for."""
+    reaches = checked_reaches(smoothing)
+    check_choice("scale_link", scale_link, ("log", "identity"))
+    if pooled and reaches is not None:
+        raise InputError("pooled=True fits one surface, so there is nothing to smooth.")
+    if pooled:
+        return Surface(scale_link)
+    if scale_link != "log":
+        raise InputError("scale_link='identity' goes with pooled=True.")
+    return SiteBySite() if reaches is None else Smoothed(reaches)
+
+
 def fit_margins(
     family: Family,
     kind: type[MarginEstimate],
-    evidence: Observations,
-    settings: dict[str, Any],
+    data: Observations,
+    spec: Spec,
     covariates: Covariates | None,
-    pooled: bool = False,
-    scale_link: str = "log",
 ) -> Any:
-    """The public fit of a family at every site, with an estimate of this `kind`; or a pooled one.
-
-    `settings` has the parameters, and model, by, method, minima and min_n.
-    """
-    check_integer("min_n", settings["min_n"], 3)
-    check_choice("scale_link", scale_link, ("log", "identity"))
-    maxima = evidence["maxima"]
-    blocks, units = Blocks.of(maxima), maxima.attrs.get("units")
-    settings = settings | {"min_n": int(settings["min_n"]), "units": units}
-    if "members" in settings:
+    """The public fit of a family at every site, with an estimate of this `kind`, or a surface."""
+    check_integer("min_n", spec.min_n, 3)
+    maxima = data["maxima"]
+    blocks = Blocks.of(maxima)
+    spec = replace(spec, min_n=int(spec.min_n), units=maxima.attrs.get("units"))
+    pooled = isinstance(spec.method, Surface)
+    if spec.members:
         check_ensemble(blocks, pooled)
-    if pooled and "smoothing" in settings:
-        raise InputError("pooled=True fits one surface, so there is nothing to smooth.")
     if pooled:
-        settings["scale_link"] = scale_link
-        surface = prepared_surface(POOLED, evidence, settings, blocks, covariates)
-        if _grouping(settings["by"], blocks, surface.parameters):
+        surface = prepared_surface(POOLED, data, spec, blocks, covariates)
+        if _grouping(spec.by, blocks, surface.parameters):
             raise InputError(
                 "A pooled fit has one surface for all blocks. Use month in a formula, or by=None."
             )
         return result_of(surface if _CHECKING.get() else fit_surface(surface))
-    if scale_link != "log":
-        raise InputError("scale_link='identity' goes with pooled=True.")
-    parameters = Parameters.for_blocks(kind.domains_for(settings), settings, blocks, covariates)
-    settings["by"] = _grouping(settings["by"], blocks, parameters)
-    fields: dict[str, Any] = {"settings": settings, "parameters": parameters, "blocks": blocks}
-    empty = kind(family=family, variables=xr.Dataset(), evidence=evidence, **fields)
+    parameters = Parameters.for_blocks(kind.domains_for(spec), spec.parameters, blocks, covariates)
+    spec = replace(spec, by=_grouping(spec.by, blocks, parameters))
+    fields: dict[str, Any] = {"spec": spec, "parameters": parameters, "blocks": blocks}
+    empty = kind(family=family, variables=xr.Dataset(), data=data, **fields)
     if not empty.is_smoothed:
         return result_of(_fitted(empty))
     smoother = Smoother.of(empty)

@@ -28,7 +28,7 @@ def unit_frechet(
         maxima = estimate.data_for("to_frechet")["maxima"]
     log_z, outside = to_log_frechet(estimate, maxima, covariates)
     if STAMP in log_z.coords:
-        log_z = unstacked(log_z, estimate.member_sizes)
+        log_z = unstacked(log_z, estimate.spec.members)
     if outside.chunks is None:
         announce(outside_support(int(outside.sum())))
     attrs = {"long_name": "maxima on the unit Frechet scale", "units": "1"}
@@ -70,7 +70,7 @@ def to_data_scale(estimate: MarginEstimate, log_z: xr.DataArray) -> xr.DataArray
 
 def _site_laws(estimate: MarginEstimate, maxima: xr.DataArray) -> list[xr.DataArray]:
     """The coefficients and the chance of a zero in each group, at the sites of `maxima`."""
-    p = xr.DataArray(np.zeros(len(estimate.members)), dims=GROUP)
+    p = xr.DataArray(np.zeros(len(estimate.seasons)), dims=GROUP)
     if zeros.ZERO_PROBABILITY in estimate.variables:
         p = estimate.by_group(estimate.zero_probability)
     laws = estimate.site_coefficients(), p
@@ -82,8 +82,8 @@ def model_for(
 ) -> GevModel:
     """The model laid over the blocks of other maxima."""
     blocks, table = Blocks.of(maxima), estimate.table
-    labels = group_labels(blocks.month, estimate.settings["by"])
-    if blocks.length != estimate.blocks.length or not set(labels) <= set(estimate.members):
+    labels = group_labels(blocks.month, estimate.spec.by)
+    if blocks.length != estimate.blocks.length or not set(labels) <= set(estimate.seasons):
         raise InputError(
             f"The margins were fitted to blocks of {estimate.blocks.length} months starting in "
             f"{sorted(set(estimate.blocks.month.tolist()))}, and these maxima have other blocks. "
@@ -95,7 +95,7 @@ def model_for(
         table = table[~table.index.duplicated()].loc[blocks.start]
     else:
         table = covariate_table(blocks, covariates, estimate.covariates)
-    times = [np.flatnonzero(labels == label) for label in estimate.members]
+    times = [np.flatnonzero(labels == label) for label in estimate.seasons]
     return estimate.model(estimate.time_matrix(table), times)
 
 

@@ -63,7 +63,7 @@ def _over_a_year(
     annual: bool,
 ) -> xr.DataArray:
     """Apply a function of the blocks of one year: all of them, or those of each group."""
-    by, months = estimate.settings["by"], np.unique(estimate.blocks.month)
+    by, months = estimate.spec.by, np.unique(estimate.blocks.month)
     seasonal = [name for name in SEASONAL if name in estimate.parameters.variables]
     if annual and (by or seasonal):
         if clash := sorted({by, *seasonal} & set(at)):

@@ -188,8 +188,8 @@ def _resampled_margins(
     margins: MarginEstimate, own: xr.Dataset | None, earlier: Callable[[], xr.Dataset]
 ) -> MarginEstimate:
     """The margins of a replicate: stored with it if the fit was joint, and else refitted."""
-    if own is None and margins.evidence is None:
-        what = "daily series" if margins.uses_thresholds else "maxima"
+    if own is None and margins.data is None:
+        what = margins.spec.sample.source
         raise InputError(
             f"A statistic that uses the margins needs the {what} at all the sites to which they "
             "were fitted. Pass those as data= to dxtreme.load."

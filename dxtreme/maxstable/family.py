@@ -39,7 +39,7 @@ def _describe(estimate: PairwiseEstimate) -> Description:
     title = (
         f"{settings['family']} fit: {int(estimate.variables['n_pairs'].sum()):,} pairs "
         f"{reach}, {len(estimate.blocks)} times, "
-        f"margins {estimate.margins.settings['model'] if estimate.margins else settings['margins']}"
+        f"margins {estimate.margins.spec.model if estimate.margins else settings['margins']}"
         + (", fitted jointly" if settings["joint"] else "")
     )
     if REGION in estimate.variables.dims:

@@ -181,7 +181,7 @@ def _at_site(
     fit: Any, result: xr.Dataset, site: Selector | None
 ) -> tuple[MarginEstimate, xr.Dataset]:
     estimate = marginal_estimate(fit)
-    if estimate.settings["by"]:
+    if estimate.spec.by:
         raise InputError("This figure is for a fit with one distribution for all its blocks.")
     index = site_index(estimate["checksum"], site)
     estimate = estimate.cut_to({dim: slice(k, k + 1) for dim, k in index.items()})

@@ -83,8 +83,8 @@ def return_levels(
         periods = (len(observed) + 1) / np.arange(len(observed), 0, -1)
         ax.plot(periods, observed, "o", color="black", ms=3.5, label="observed")
         matters = observed
-    has_limits = hasattr(fit, "return_level_interval") and estimate.settings["method"] == "mle"
-    if estimate.evidence and has_limits:
+    has_limits = hasattr(fit, "return_level_interval") and estimate.spec.estimation == "mle"
+    if estimate.data and has_limits:
         limits = fit.return_level_interval(_PERIODS, at, confidence=confidence, **values)
         lower, upper = only(limits, ["period", "bound"]).transpose("bound", ...).values
         band(ax, _PERIODS, lower, upper, f"{share_text(confidence)} limits")
@@ -190,5 +190,5 @@ def _at_site(fit: Any, site: Selector | None) -> Any:
 
 
 def _maxima(fit: Any) -> np.ndarray | None:
-    evidence = estimate_of(fit).evidence
+    evidence = estimate_of(fit).data
     return evidence["maxima"].values.ravel() if evidence else None

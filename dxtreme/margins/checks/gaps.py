@@ -8,6 +8,7 @@ import xarray as xr
 from dxtreme.data.rounding import steps_text
 from dxtreme.data.time.coverage import coverage_doubts
 from dxtreme.doubts import Doubt, at_sites
+from dxtreme.margins.spec import Exceedances, Spec
 
 # Months that are missing in many years are in doubt where they move the rate by this factor.
 _RATE_BIAS = 1.1
@@ -16,14 +17,14 @@ _RATE_BIAS = 1.1
 _BEYOND, _MANY = 1.2, 0.05
 
 
-def record_doubts(dataset: xr.Dataset, settings: dict[str, Any]) -> list[Doubt]:
+def record_doubts(dataset: xr.Dataset, spec: Spec) -> list[Doubt]:
     """The doubts that follow from the variables of a fit whose names start with ``site_``."""
     doubts = coverage_doubts(dataset, takes_years=True)
-    if settings.get("thresholds", {}).get("block", "year") != "year":
+    if spec.thresholds and spec.thresholds.block != "year":
         # Months and seasons that a site lacks have no fit of their own, and none to share.
         seasonal = [doubt for doubt in doubts if doubt.code == "seasonal_record"]
         doubts = [doubt for doubt in doubts if doubt not in seasonal]
-        doubts += [] if settings["by"] else [_uneven_months(d.sites) for d in seasonal]
+        doubts += [] if spec.by else [_uneven_months(d.sites) for d in seasonal]
     elif "site_rate_bias" in dataset:
         bias = dataset["site_rate_bias"].compute()
         uneven = ((bias > _RATE_BIAS) | (bias < 1 / _RATE_BIAS)) & (
@@ -32,8 +33,8 @@ def record_doubts(dataset: xr.Dataset, settings: dict[str, Any]) -> list[Doubt]:
         doubts += [_uneven_months(uneven.compute())] if uneven.any() else []
     if "site_left_out" in dataset:
         doubts += _left_out(dataset["site_left_out"].compute(), dataset["site_years"].values > 0)
-    if "site_rounding" in dataset:
-        doubts += rounding_doubts(dataset["site_rounding"].compute(), settings["thresholds"])
+    if spec.thresholds and "site_rounding" in dataset:
+        doubts += rounding_doubts(dataset["site_rounding"].compute(), spec.thresholds)
     return doubts
 
 
@@ -58,9 +59,9 @@ def _left_out(ratio: xr.DataArray, observed: np.ndarray) -> list[Doubt]:
     return [Doubt("years_left_out", finding, advice, flagged)]
 
 
-def rounding_doubts(step: xr.DataArray, thresholds: dict[str, Any]) -> list[Doubt]:
+def rounding_doubts(step: xr.DataArray, sample: Exceedances) -> list[Doubt]:
     """A doubt if thresholds were moved for a rounding step that the user did not name."""
-    if "rounding" in thresholds or not (flagged := step > 0).any():
+    if sample.rounding != "auto" or not (flagged := step > 0).any():
         return []
     finding = (
         f"{at_sites(flagged.sum(), flagged.size)} the readings are rounded to steps of "

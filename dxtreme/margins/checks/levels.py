@@ -68,7 +68,7 @@ def exceeded_level(maps: SiteMaps) -> list[Doubt]:
 
 def negative_level(maps: SiteMaps) -> list[Doubt]:
     """Sites whose 100-year low is negative, although no minimum on the whole map is."""
-    if not maps.settings["minima"] or _TEMPERATURE.search(str(maps.settings["units"] or "")):
+    if not maps.spec.minima or _TEMPERATURE.search(str(maps.spec.units or "")):
         return []
     # A heavy tail of minima is no sign of a bound at zero, and `absurd_level` judges it.
     flagged = (maps["level"] > 0) & (maps["shape"] <= 0.1) & ~(maps["highest"] > 0).any()
@@ -87,7 +87,7 @@ def negative_level(maps: SiteMaps) -> list[Doubt]:
 
 def low_shape(maps: SiteMaps) -> list[Doubt]:
     """Sites whose shape is under -0.5, if more are than an ordinary shape of -0.3 would give."""
-    if "shape" not in maps or maps.is_fixed("shape") or maps.settings["method"] == "lmoments":
+    if "shape" not in maps or maps.is_fixed("shape") or maps.spec.estimation == "lmoments":
         return []
     shape, n = maps["shape"], np.maximum(maps["n"], 1)
     # The lower tail of the estimate at shape -0.3 is nearly normal, with this spread.
@@ -125,7 +125,7 @@ def freer_model(maps: SiteMaps) -> str:
 
 def _or_lmoments(maps: SiteMaps) -> str:
     """The end of the advice on absurd levels. L-moments keep the shape under 1."""
-    parameters = (maps.settings.get(name) for name in ("location", "scale", "shape"))
-    plain = maps.settings["method"] == "mle" and all(value is None for value in parameters)
+    parameters = (maps.spec.parameters.get(name) for name in ("location", "scale", "shape"))
+    plain = maps.spec.estimation == "mle" and all(value is None for value in parameters)
     possible = plain and not (maps.uses_thresholds or maps.is_pooled)
     return ', or with method="lmoments".' if possible else "."

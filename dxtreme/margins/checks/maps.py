@@ -1,7 +1,6 @@
 """A fit's results at each site as plain arrays, and the way from flagged sites to a doubt."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ from dxtreme.data.time.members import count_members
 from dxtreme.doubts import Doubt, at_sites
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import CHECK, CHECKS
+from dxtreme.margins.spec import Spec, Surface
 
 
 @dataclass(frozen=True)
@@ -18,9 +18,11 @@ class SiteMaps:
 
     #: The variables of the fit, in memory.
     dataset: xr.Dataset
-    settings: dict[str, Any]
+    spec: Spec
     #: The years that the blocks cover.
     n_years: int
+    #: Whether the values are amounts of rain, snow or flow.
+    is_water: bool
     #: The share of the fit's sites that are here. A part of a map gets that share of each check's
     #: rate of false alarms, so that all parts together raise no more than the whole.
     share: float = 1.0
@@ -33,27 +35,27 @@ class SiteMaps:
     @property
     def uses_thresholds(self) -> bool:
         """Whether the fit was made to exceedances and not to maxima."""
-        return "thresholds" in self.settings
+        return self.spec.thresholds is not None
 
     @property
     def is_pooled(self) -> bool:
         """Whether all sites share one trend surface."""
-        return "site_covariates" in self.settings
+        return isinstance(self.spec.method, Surface)
 
     @property
     def n_members(self) -> int:
         """How many members of an ensemble each block has, or 1."""
-        return count_members(self.settings.get("members", []))
+        return count_members(self.spec.members)
 
     @property
     def sign(self) -> float:
         """The factor that takes a statistic back to the scale of the data."""
-        return -1.0 if self.settings["minima"] else 1.0
+        return self.spec.sign
 
     @property
     def extremes(self) -> str:
         """The word for the values that were fitted."""
-        return "minima" if self.settings["minima"] else "maxima"
+        return "minima" if self.spec.minima else "maxima"
 
     @property
     def fitted(self) -> np.ndarray:
@@ -62,7 +64,7 @@ class SiteMaps:
 
     def is_fixed(self, parameter: str) -> bool:
         """Whether the user gave this parameter as a number."""
-        return isinstance(self.settings.get(parameter), float | int)
+        return isinstance(self.spec.parameters.get(parameter), float | int)
 
     def __contains__(self, name: str) -> bool:
         return name in self.dataset or (self.has_statistics and name in self.dataset.indexes[CHECK])
@@ -97,13 +99,13 @@ class SiteMaps:
 
     def sites(self, flagged: np.ndarray, name: str) -> xr.DataArray:
         """A labelled map that is true where any month or season is flagged."""
-        like, by = self.dataset["n"], self.settings["by"]
+        like, by = self.dataset["n"], self.spec.by
         labelled = xr.DataArray(flagged, like.coords, like.dims, name)
         return labelled.any(by) if by else labelled
 
     def _groups(self, flagged: np.ndarray) -> str:
         """The months or seasons concerned, if they are only some."""
-        if not (by := self.settings["by"]):
+        if not (by := self.spec.by):
             return ""
         axis, labels = self.dataset["n"].get_axis_num(by), self.dataset[by].values
         some = labels[np.moveaxis(flagged, axis, 0).reshape(len(labels), -1).any(axis=1)]

@@ -53,7 +53,7 @@ def _years_observed(maps: SiteMaps) -> np.ndarray:
 
 def zero_blocks(maps: SiteMaps) -> list[Doubt]:
     """Sites with many zeros, unless the user has said how to treat them."""
-    if "zeros" in maps.settings or maps.uses_thresholds:
+    if maps.spec.sample.zeros != "auto":
         return []
     apart = ZERO_PROBABILITY in maps
     if not apart and "zero_share" not in maps:
@@ -89,9 +89,9 @@ def missing_code(maps: SiteMaps) -> list[Doubt]:
 
 def impossible_rain(maps: SiteMaps) -> list[Doubt]:
     """A map of rain that is far too large for its units, as after ``1000 * rain``."""
-    units = maps.settings["units"]
+    units = maps.spec.units
     limit = _MOST_RAIN.get(written(units))
-    if limit is None or not maps.settings["is_water"] or maps.sign < 0:
+    if limit is None or not maps.is_water or maps.sign < 0:
         return []
     highest = maps["highest"][np.isfinite(maps["highest"]) & np.isnan(maps["code"])]
     if not len(highest) or np.median(highest) <= limit:

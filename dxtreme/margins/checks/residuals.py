@@ -25,7 +25,7 @@ _AGREEMENT, _SIGNIFICANT, _MANY = (0.5, 1.5), 3.0, 0.1
 def missed_trend(maps: SiteMaps) -> list[Doubt]:
     """Sites whose residuals rise or fall with time."""
     score, tests = maps["trend"], 1
-    if maps.settings["by"]:  # A trend may be plain in one month, or only in all of them together.
+    if maps.spec.by:  # A trend may be plain in one month, or only in all of them together.
         annual, tests = maps["annual_trend"], 2
         score = np.where(np.abs(annual) > np.abs(score), annual, score)
     flagged = maps.discoveries(2 * tests * ndtr(-np.abs(score)), _FALSE_ALARMS)
@@ -39,14 +39,14 @@ def missed_trend(maps: SiteMaps) -> list[Doubt]:
 
 
 def _trend_advice(maps: SiteMaps) -> str:
-    location = maps.settings.get("location")
-    if maps.settings["model"] == "gpd":
+    location = maps.spec.parameters.get("location")
+    if maps.spec.model == "gpd":
         return (
             "A Pareto fit has a constant rate of exceedances, so use fit_point_process with "
             'location="1 + year".'
         )
     if not isinstance(location, str):
-        likelihood = ' and method="mle"' * (maps.settings["method"] == "lmoments")
+        likelihood = ' and method="mle"' * (maps.spec.estimation == "lmoments")
         return f'Fit again with location="1 + year"{likelihood}.'
     if "year" not in location.replace("dayofyear", ""):
         return f'Fit again with location="{location} + year".'
@@ -76,10 +76,13 @@ def poor_fit(maps: SiteMaps) -> list[Doubt]:
 
 
 def _null_tail(maps: SiteMaps) -> tuple[float, float]:
-    borrows = maps.is_pooled or "smoothing" in maps.settings
-    if borrows or maps.uses_thresholds or any(map(maps.is_fixed, ("location", "scale"))):
+    if (
+        maps.spec.method.borrows
+        or maps.uses_thresholds
+        or any(map(maps.is_fixed, ("location", "scale")))
+    ):
         return _NONE_ESTIMATED
-    if maps.settings["method"] == "lmoments":
+    if maps.spec.estimation == "lmoments":
         return _BY_LMOMENTS if not maps.is_fixed("shape") else _NONE_ESTIMATED
     return _SHAPE_FIXED if maps.is_fixed("shape") else _ALL_ESTIMATED
 
@@ -92,9 +95,10 @@ def clusters(maps: SiteMaps) -> list[Doubt]:
     also = " Or the surface may not follow the sites." * maps.is_pooled
     opening = f"the block {maps.extremes} are well"
     less, more, high, low = "below", "above", "high", "low"
-    if maps.settings["minima"]:
+    if maps.spec.minima:
         less, more, high, low = more, less, low, high
-    declustered = maps.settings["thresholds"]["run_length"] is not None
+    assert maps.spec.thresholds is not None
+    declustered = maps.spec.thresholds.run_length is not None
     return maps.doubt(
         "clustered_exceedances",
         clustered,

@@ -30,7 +30,7 @@ def irregular_status(maps: SiteMaps) -> list[Doubt]:
 
 def own_values_outside(maps: SiteMaps) -> list[Doubt]:
     """Sites whose L-moment fit calls some of their own maxima impossible."""
-    if maps.settings["method"] != "lmoments":  # A likelihood keeps its values inside.
+    if maps.spec.estimation != "lmoments":  # A likelihood keeps its values inside.
         return []
     sites = maps.sites(maps["n_outside"] > 0, "outside_support")
     cure = 'A fit with method="mle" keeps them inside.'

@@ -44,7 +44,7 @@ def pooled_steps(values: Any, run: np.ndarray, axes: tuple[int, ...]) -> tuple:
     return sample, np.repeat(run, count)
 
 
-def pooled_evidence(
+def pooled_exceedances(
     found: dict[str, xr.DataArray], sizes: Sizes, record: str
 ) -> dict[str, xr.DataArray]:
     """From the exceedances of each member to those of each site, along the stacked blocks."""

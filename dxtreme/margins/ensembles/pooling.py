@@ -19,9 +19,9 @@ from dxtreme.margins.sitewise import Arrays
 _MIN_YEARS = 3
 
 
-def member_settings(data: xr.DataArray, members: Members | None) -> dict[str, Sizes]:
-    """Check the argument `members`, and return the settings to store, if it is not None."""
-    return {} if members is None else {"members": member_sizes(data, members)}
+def checked_members(data: xr.DataArray, members: Members | None) -> Sizes:
+    """The names and sizes of the dimensions that the argument `members` names, if any."""
+    return [] if members is None else member_sizes(data, members)
 
 
 def check_ensemble(blocks: Blocks, pooled: bool) -> None:

@@ -22,10 +22,10 @@ class GevEstimate(MarginEstimate):
     def zero_rule(self) -> zeros.Rule:
         """Which zeros are set apart. None are in a fit of format 1, or in a joint one."""
         knows_zeros = zeros.ZERO_PROBABILITY in self.variables or not self.variables
-        return self.settings.get("zeros", "auto") if knows_zeros else None
+        return self.spec.sample.zeros if knows_zeros else None
 
     def estimator(self) -> Estimator:
-        options = self.settings["min_n"], self.settings["method"] == "lmoments"
+        options = self.spec.min_n, self.spec.estimation == "lmoments"
         return GevEstimator(self.model(), self.bases(), *options, zero_rule=self.zero_rule)
 
     def fitted_variables(self) -> xr.Dataset:
@@ -33,7 +33,7 @@ class GevEstimate(MarginEstimate):
         maxima = self.data_for("A fit")["maxima"]
         # Maxima in memory carry the doubt about their lost blocks already.
         told = "years_left_out" in {doubt.code for doubt in carried_by(maxima)}
-        lost = {} if told or self.member_sizes or maxima.chunks is None else lost_blocks(maxima)
+        lost = {} if told or self.spec.members or maxima.chunks is None else lost_blocks(maxima)
         return found.assign({name: values.variable for name, values in lost.items()})
 
 

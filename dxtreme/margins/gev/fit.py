@@ -12,14 +12,15 @@ from dxtreme.data.time.blocks import resolve_minima
 from dxtreme.data.time.members import Members
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.parameters import Given
-from dxtreme.margins.ensembles.pooling import member_settings, with_members_in_time
-from dxtreme.margins.fitting import checked_parameters, fit_margins
+from dxtreme.margins.ensembles.pooling import checked_members, with_members_in_time
+from dxtreme.margins.fitting import checked_parameters, chosen_method, fit_margins
 from dxtreme.margins.gev.estimate import GevEstimate
 from dxtreme.margins.gev.result import GEV
 from dxtreme.margins.gev.scaling import scaling_settings
 from dxtreme.margins.gev.zeros import zero_settings
 from dxtreme.margins.ranks import MIN_N
-from dxtreme.margins.smoothing.settings import Smoothing, smoothing_settings
+from dxtreme.margins.smoothing.settings import Smoothing
+from dxtreme.margins.spec import Maxima, Spec
 
 
 def fit_gev(
@@ -104,13 +105,20 @@ def fit_gev(
     maxima = as_maxima(maxima)
     given = checked_parameters(GevEstimate, location=location, scale=scale, shape=shape)
     _check_method(method, given)
-    settings: dict[str, Any] = {**given, "model": "gev", "by": by, "method": method, "min_n": min_n}
-    settings["minima"] = resolve_minima(maxima, minima)
-    settings |= zero_settings(zeros) | scaling_settings(scaling, given, method, pooled)
-    settings |= smoothing_settings(smoothing) | member_settings(maxima, members)
-    evidence = {"maxima": whole_in_time(maxima, time_dim(maxima))}
-    evidence = with_members_in_time(evidence, settings.get("members", []))
-    return fit_margins(GEV, GevEstimate, evidence, settings, covariates, pooled, scale_link)
+    minima = resolve_minima(maxima, minima)
+    zero_rule = zero_settings(zeros).get("zeros", "auto")
+    spec = Spec(
+        model="gev",
+        parameters={**given, **scaling_settings(scaling, given, method, pooled)},
+        method=chosen_method(smoothing, pooled, scale_link),
+        sample=Maxima(minima=minima, members=checked_members(maxima, members), zeros=zero_rule),
+        estimation="mle" if method == "mle" else "lmoments",
+        by=by,
+        min_n=min_n,
+    )
+    data = {"maxima": whole_in_time(maxima, time_dim(maxima))}
+    data = with_members_in_time(data, spec.members)
+    return fit_margins(GEV, GevEstimate, data, spec, covariates)
 
 
 def _check_method(method: str, given: Given) -> None:

@@ -26,7 +26,7 @@ def level_interval(
     """Limits along ``bound``, with a doubt where a level has none."""
     check_share("confidence", confidence)
     level = levels_of(estimate, period, at)
-    if estimate.is_smoothed or "site_covariates" in estimate.settings:
+    if estimate.spec.method.borrows:
         limits = normal_interval(estimate, lambda each: levels_of(each, period, at), confidence)
     else:
         limits = profile_interval(estimate, period, at, confidence, small_sample)

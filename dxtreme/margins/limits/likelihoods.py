@@ -41,7 +41,7 @@ class SiteLikelihoods(NamedTuple):
 
 
 def profile_inputs(estimate: MarginEstimate) -> Observations:
-    """What `site_likelihoods` needs at each site besides the evidence."""
+    """What `site_likelihoods` needs at each site besides the data."""
     more = {k: estimate.by_group(estimate[k]) for k in ("covariance", "status")}
     return estimate.estimates_by_group() | more
 

@@ -90,7 +90,7 @@ def _square_root(covariance: np.ndarray) -> np.ndarray:
 def _moved(estimate: MarginEstimate, step: xr.DataArray) -> MarginEstimate:
     """The model after steps in its coefficients, as a replicate with the steps' dimensions."""
     coef = estimate.parameters.coefficients(estimate.params)
-    if "scaling" in estimate.settings:
+    if estimate.spec.scaling:
         step = step.reindex({dim: coef[dim] for dim in coef.indexes})
         coef = xr.apply_ufunc(
             functools.partial(_stepped, estimate.model()),

@@ -20,7 +20,7 @@ from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.zeros import widest_limits
 from dxtreme.margins.limits.freedom import level_freedom, student_inflation
 from dxtreme.margins.limits.likelihoods import SiteLikelihoods, profile_inputs, site_likelihoods
-from dxtreme.margins.per_site.estimation import map_evidence, years_of
+from dxtreme.margins.per_site.estimation import map_data, years_of
 from dxtreme.margins.sitewise import Arrays
 
 _CASE = "_case"
@@ -33,8 +33,8 @@ def profile_interval(
 
     With `student`, those that are scaled by a sandwich allow for its degrees of freedom.
     """
-    at, by, (first, second, *_) = dict(at), estimate.settings["by"], estimate.parameters
-    if estimate.settings["method"] != "mle" or None not in (first.fixed, second.fixed):
+    at, by, (first, second, *_) = dict(at), estimate.spec.by, estimate.parameters
+    if estimate.spec.estimation != "mle" or None not in (first.fixed, second.fixed):
         raise InputError("A profile needs method='mle', and a free location or scale.")
     chosen = {by: at.pop(by)} if by in at else {}
     log_z = -xr.ufuncs.log(-xr.ufuncs.log1p(-1 / labelled("period", period)))
@@ -44,7 +44,7 @@ def profile_interval(
             "For profile limits, period and the covariates cannot change from site to site."
         )
     counts = estimate.by_group(estimate.blocks_per_year(estimate["status"])).values.ravel()
-    limits = map_evidence(
+    limits = map_data(
         estimate,
         _limits,
         {"limits": ((GROUP, _CASE, "bound"), float)},
@@ -57,13 +57,13 @@ def profile_interval(
     )["limits"]
     cases = xr.DataArray(np.arange(log_z.size).reshape(log_z.shape), log_z.coords, log_z.dims)
     limits = estimate.label_groups(limits).sel(chosen).isel({_CASE: cases})
-    limits = 0.0 - limits.isel(bound=[1, 0]) if estimate.settings["minima"] else limits
+    limits = 0.0 - limits.isel(bound=[1, 0]) if estimate.spec.minima else limits
     return limits.assign_attrs(method="profile likelihood")
 
 
 def _units(estimate: MarginEstimate) -> np.ndarray:
     """For each block, the number of the unit that the sandwich takes as independent."""
-    return years_of(estimate) if estimate.member_sizes else np.arange(len(estimate.blocks))
+    return years_of(estimate) if estimate.spec.members else np.arange(len(estimate.blocks))
 
 
 def _limits(

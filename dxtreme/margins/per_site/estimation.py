@@ -28,7 +28,7 @@ _LONG_NAMES = {
 }
 
 
-def map_evidence(
+def map_data(
     estimate: MarginEstimate,
     function: Callable[..., Mapping[str, np.ndarray]],
     outputs: Outputs,
@@ -36,9 +36,9 @@ def map_evidence(
     sizes: Mapping[str, int] | None = None,
     **arguments: Any,
 ) -> dict[str, xr.DataArray]:
-    """Call `function(arrays, estimator, **arguments)` on the evidence of every site."""
+    """Call `function(arrays, estimator, **arguments)` on the data of every site."""
     inputs, size = estimate.data_for("This") | (more or {}), estimate.parameters.size
-    known = dict(zip(SQUARE, (len(estimate.members), size, size), strict=True))
+    known = dict(zip(SQUARE, (len(estimate.seasons), size, size), strict=True))
     wanted = {dim for dims, _ in outputs.values() for dim in dims}
     given = {dim for array in inputs.values() for dim in array.dims}
     new = {k: v for k, v in (known | dict(sizes or {})).items() if k in wanted - given}
@@ -57,13 +57,13 @@ def fit_every_site(
     outputs |= {"checksum": ((), np.int64), CHECKS: ((GROUP, CHECK), np.float32)}
     if estimate.is_smoothed:
         function = functools.partial(_with_given_errors, function)
-    elif estimate.member_sizes and estimate.settings["method"] == "mle":
+    elif estimate.spec.members and estimate.spec.estimation == "mle":
         function = functools.partial(with_errors_by_year, function, years_of(estimate))
         outputs[BREAD] = SQUARE, float
     if estimate.has_sandwich:
         outputs[FREEDOM] = (GROUP,), float
     checked = functools.partial(with_statistics, function, estimate.blocks)
-    found = map_evidence(estimate, checked, outputs | dict(more), sizes={CHECK: len(STATISTICS)})
+    found = map_data(estimate, checked, outputs | dict(more), sizes={CHECK: len(STATISTICS)})
     dataset = _parameter_variables(
         estimate, found.pop("coef"), found.pop("stderr"), found["loglik"]
     )
@@ -103,11 +103,11 @@ def site_results(fits: SiteFits, covariance: np.ndarray) -> dict[str, np.ndarray
 
 def site_clic(estimate: MarginEstimate) -> xr.DataArray:
     """``-2 loglik + 2 trace(J inv(H))`` at each site, with J over blocks. Needs the data."""
-    if estimate.settings["method"] == "joint" or estimate.is_smoothed:
+    if estimate.spec.estimation == "joint" or estimate.is_smoothed:
         # They are no maximum of this likelihood.
         return (np.nan * estimate["loglik"]).rename("clic")
-    unit = years_of(estimate) if estimate.member_sizes else None
-    trace = map_evidence(
+    unit = years_of(estimate) if estimate.spec.members else None
+    trace = map_data(
         estimate, _trace, {"trace": ((GROUP,), float)}, estimate.estimates_by_group(), unit=unit
     )["trace"]
     return (2 * estimate.label_groups(trace) - 2 * estimate["loglik"]).rename("clic")

@@ -21,6 +21,7 @@ from dxtreme.margins.per_site.refits import site_perturbations, site_refits
 from dxtreme.margins.site_status import tally
 from dxtreme.margins.smoothing.refits import smoothed_refits
 from dxtreme.margins.smoothing.settings import smoothing_note
+from dxtreme.margins.spec import Spec
 
 
 def site_family(result: type, kind: type[MarginEstimate]) -> Family:
@@ -43,8 +44,9 @@ def site_family(result: type, kind: type[MarginEstimate]) -> Family:
 
 def _read(kind: type[MarginEstimate], family: Family, store: Store) -> MarginEstimate:
     stored = read_fit(store, family.group)
-    parameters = Parameters(kind.domains_for(stored.settings), stored.settings, stored.table)
-    return kind(family=family, parameters=parameters, **stored.fields())
+    spec = Spec.from_settings(stored.settings)
+    parameters = Parameters(kind.domains_for(spec), spec.parameters, stored.table)
+    return kind(family=family, spec=spec, parameters=parameters, **stored.findings())
 
 
 def _criterion(estimate: MarginEstimate) -> tuple[str, xr.DataArray]:
@@ -63,9 +65,9 @@ def _for_resampling(estimate: MarginEstimate) -> MarginEstimate:
 
 def _describe(estimate: MarginEstimate) -> Description:
     what = "blocks" if estimate.uses_thresholds else "maxima"
-    what += " (negated, for minima)" if estimate.settings["minima"] else ""
+    what += " (negated, for minima)" if estimate.spec.minima else ""
     sizes = ", ".join(f"{dim}: {size}" for dim, size in estimate["status"].sizes.items())
-    title = f"{estimate.title} fit ({estimate.settings['method']}) to {len(estimate.blocks)} {what}"
+    title = f"{estimate.title} fit ({estimate.spec.estimation}) to {len(estimate.blocks)} {what}"
     title += f" at ({sizes})" if sizes else ""
     if estimate["status"].chunks is not None:
         return Description(title, None, ["Lazy: call .compute() to see the estimates."])
@@ -73,7 +75,7 @@ def _describe(estimate: MarginEstimate) -> Description:
     if estimate.is_smoothed:
         notes.append(smoothing_note(estimate))
     elif BREAD in estimate.variables:
-        unit = "years" if estimate.member_sizes else "blocks"
+        unit = "years" if estimate.spec.members else "blocks"
         notes.append(f"Standard errors are sandwich estimates over {unit}.")
     if estimate["status"].ndim:
         return Description(title, spread_over_sites(estimate), notes)

@@ -9,7 +9,7 @@ from dxtreme.errors import InputError, check_integer, check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.goodness import OUTPUTS, goodness_table, site_tests
-from dxtreme.margins.per_site.estimation import map_evidence
+from dxtreme.margins.per_site.estimation import map_data
 from dxtreme.margins.sitewise import site_numbers
 
 
@@ -23,7 +23,7 @@ def site_goodness(
     numbers = site_numbers(sites)
     outputs = dict.fromkeys(OUTPUTS, ((GROUP,), float))
     more = {"coef": estimate.site_coefficients(), "number": numbers}
-    found = map_evidence(
+    found = map_data(
         estimate,
         site_tests,
         outputs,

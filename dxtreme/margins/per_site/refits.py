@@ -16,7 +16,7 @@ from dxtreme.inference.resampling.batches import Refits, split_rows
 from dxtreme.margins.estimate import EACH, GROUP, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.zeros import ZERO_PROBABILITY, perturbed_shares
-from dxtreme.margins.per_site.estimation import map_evidence
+from dxtreme.margins.per_site.estimation import map_data
 from dxtreme.margins.sitewise import Arrays, Outputs
 from dxtreme.parallel.scheduler import persist
 
@@ -39,7 +39,7 @@ def site_refits(estimate: MarginEstimate) -> Refits:
 
 def site_perturbations(estimate: MarginEstimate) -> Refits:
     """Add each block's influence, times its weight, to the estimate at every site."""
-    if estimate.settings["method"] == "lmoments":
+    if estimate.spec.estimation == "lmoments":
         raise InputError("A fit by L-moments has no covariance. Use method='resample'.")
     if estimate.is_smoothed:
         raise InputError("A smoothed fit takes only method='resample'.")
@@ -52,16 +52,16 @@ def site_perturbations(estimate: MarginEstimate) -> Refits:
 def _on_chunks(
     estimate: MarginEstimate, function: Callable[..., Any], more: Observations, factor: int = 1
 ) -> Refits:
-    evidence = estimate.data_for("The bootstrap")
-    maxima = evidence["maxima"]
-    inputs = split_like(evidence | more, maxima, time_dim(maxima))
+    data = estimate.data_for("The bootstrap")
+    maxima = data["maxima"]
+    inputs = split_like(data | more, maxima, time_dim(maxima))
     # Few sites make short tasks, and then a batch can hold more replicates.
     factor *= max(1, min(10, 100_000 // maxima.size))
 
     def refit(weights: np.ndarray) -> list[dict[str, xr.DataArray]]:
         parts = (weights[rows] for rows in split_rows(len(weights), _TASK * factor))
         return [
-            map_evidence(estimate, function, OUTPUTS, inputs, {REPLICATE: len(w)}, weights=w)
+            map_data(estimate, function, OUTPUTS, inputs, {REPLICATE: len(w)}, weights=w)
             for w in parts
         ]
 

@@ -29,7 +29,7 @@ def pooled_doubts(estimate: PooledEstimate) -> list[Doubt]:
             *carried_doubts(estimate),
             Doubt("not_converged", failure, "Simplify its formulas."),
         ]
-    statistics = _site_checks(estimate) if estimate.evidence else {}
+    statistics = _site_checks(estimate) if estimate.data else {}
     return after_carried(estimate, estimate.variables.assign(statistics))
 
 

@@ -13,10 +13,12 @@ from dxtreme.data.axes import Labelled
 from dxtreme.errors import InputError, warn
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
+from dxtreme.margins import spec as specs
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator, GevEstimator, PointProcessEstimator
 from dxtreme.margins.gev.model import DOMAINS
 from dxtreme.margins.pooling.surfaces import Surface, reference_table
+from dxtreme.margins.spec import Spec
 from dxtreme.parallel.scheduler import persist
 
 #: In a store, the group and the variable that hold the sites of `at_sites`.
@@ -38,18 +40,20 @@ class PooledEstimate(MarginEstimate):
     title = "Pooled"
 
     @classmethod
-    def on(cls, places: xr.DataArray, table: pd.DataFrame, **fields: Any) -> Self:
+    def on(cls, places: xr.DataArray, table: pd.DataFrame, spec: Spec, **fields: Any) -> Self:
         """A surface over the sites where `places` is true, and the blocks of `table`."""
-        settings = fields.pop("settings")
-        domains = DOMAINS | ({"scale": REAL} if settings["scale_link"] == "identity" else {})
-        sites = site_table(places, settings["site_covariates"])[places.values.ravel()].dropna()
+        method = spec.method
+        assert isinstance(method, specs.Surface)
+        names = list(method.site_covariates)
+        domains = DOMAINS | ({"scale": REAL} if method.scale_link == "identity" else {})
+        sites = site_table(places, names)[places.values.ravel()].dropna()
         if len(sites) == 0:
             raise InputError("No site has both data and the coordinates that the formulas use.")
-        parameters = Parameters(domains, settings, reference_table(sites, table))
+        parameters = Parameters(domains, spec.parameters, reference_table(sites, table))
         return cls(
-            settings=settings | {"by": None},
+            spec=replace(spec, by=None),
             parameters=parameters,
-            surface=Surface.of(parameters, settings["site_covariates"]),
+            surface=Surface.of(parameters, names),
             block_table=table.sort_index(axis=1),
             has_data=places,
             places=places,
@@ -88,7 +92,7 @@ class PooledEstimate(MarginEstimate):
 
     def estimator(self) -> Estimator:
         kind = PointProcessEstimator if self.uses_thresholds else GevEstimator
-        return kind(self.model(), [], self.settings["min_n"])
+        return kind(self.model(), [], self.spec.min_n)
 
     def site_coefficients(self) -> xr.DataArray:
         coef = self.factor * self.parameters.coefficients(self.params)

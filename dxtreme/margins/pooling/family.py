@@ -10,12 +10,14 @@ from dxtreme.margins.pooling.checks import pooled_doubts
 from dxtreme.margins.pooling.estimate import PLACES, PooledEstimate
 from dxtreme.margins.pooling.refits import surface_perturbations, surface_refits
 from dxtreme.margins.pooling.result import PooledFit
+from dxtreme.margins.spec import Spec
 
 
 def _read(family: Family, store: Store) -> PooledEstimate:
     stored = read_fit(store, family.group)
     places = stored.variables["n"] > 0
-    estimate = PooledEstimate.on(places, stored.table, family=family, **stored.fields())
+    spec = Spec.from_settings(stored.settings)
+    estimate = PooledEstimate.on(places, stored.table, spec, family=family, **stored.findings())
     if store.has(moved := f"{family.group}/{PLACES}"):
         estimate = estimate.moved(places=store.read(moved)[PLACES].compute().rename(None))
     return estimate.moved(variables=estimate.in_data_units(stored.variables))  # Format 1 has none.

@@ -1,6 +1,7 @@
 """Fitting one trend surface to the margins of all sites."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -25,7 +26,6 @@ from dxtreme.kernels import status
 from dxtreme.margins.estimate import GROUP, Observations
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.frechet import to_log_frechet
-from dxtreme.margins.gev.model import DOMAINS
 from dxtreme.margins.pooling.estimate import PooledEstimate, site_table
 from dxtreme.margins.pooling.likelihood import (
     SurfaceLikelihood,
@@ -33,6 +33,7 @@ from dxtreme.margins.pooling.likelihood import (
     start_values,
 )
 from dxtreme.margins.sitewise import Arrays, map_sites
+from dxtreme.margins.spec import Spec, Surface
 from dxtreme.margins.thresholds.data import ThresholdData
 from dxtreme.margins.thresholds.estimate import record_variables, used_thresholds
 from dxtreme.parallel.parts import Partitions
@@ -44,57 +45,60 @@ _TILE_VALUES = 2**17
 
 def prepared_surface(
     family: Family,
-    evidence: Observations,
-    settings: dict[str, Any],
+    data: Observations,
+    spec: Spec,
     blocks: Blocks,
     covariates: Covariates | None,
 ) -> PooledEstimate:
     """A surface whose formulas are checked, with nothing computed."""
-    maxima = evidence["maxima"]
+    maxima = data["maxima"]
     places = maxima.isel({time_dim(maxima): 0}, drop=True)
-    formulas = [value for name in DOMAINS if isinstance(value := settings[name], str)]
-    names = set().union(*map(check_formula, formulas))
-    if settings["method"] != "mle" or not places.ndim:
+    names = set().union(*map(check_formula, spec.formulas))
+    if spec.estimation != "mle" or not places.ndim:
         raise InputError("pooled=True needs method='mle', and data at several sites.")
     table = covariate_table(blocks, covariates, names - set(places.coords), list(places.coords))
-    settings = settings | {"site_covariates": sorted(names & set(places.coords))}
+    assert isinstance(spec.method, Surface)
+    method = replace(spec.method, site_covariates=tuple(sorted(names & set(places.coords))))
+    spec = replace(spec, method=method)
     places = xr.DataArray(np.ones(places.shape, bool), places.coords, places.dims)
-    fields = {"family": family, "settings": settings, "blocks": blocks, "evidence": evidence}
+    fields: dict[str, Any] = {"family": family, "spec": spec, "blocks": blocks, "data": data}
     return PooledEstimate.on(places, table, variables=xr.Dataset(), **fields)
 
 
 def fit_surface(estimate: PooledEstimate) -> PooledEstimate:
     """Fit a prepared surface to the sites that have data."""
     lazy = estimate.data_for("A fit")
-    evidence = dict(zip(lazy, persist("Margins", *lazy.values()), strict=True))
-    inputs = _inputs(estimate, evidence)
-    fields = {"family": estimate.family, "settings": estimate.settings, "blocks": estimate.blocks}
-    fit = PooledEstimate.on(
-        inputs["n"] > 0, estimate.table, variables=inputs, evidence=evidence, **fields
-    )
+    data = dict(zip(lazy, persist("Margins", *lazy.values()), strict=True))
+    inputs = _inputs(estimate, data)
+    fields: dict[str, Any] = {
+        "family": estimate.family,
+        "spec": estimate.spec,
+        "blocks": estimate.blocks,
+    }
+    fit = PooledEstimate.on(inputs["n"] > 0, estimate.table, variables=inputs, data=data, **fields)
     announce(fit.parameters.doubts)
     fit = fit.with_variables(inputs.assign(_maximised(fit).data_vars))
-    outside = to_log_frechet(fit, evidence["maxima"])[1].squeeze(GROUP).compute()
+    outside = to_log_frechet(fit, data["maxima"])[1].squeeze(GROUP).compute()
     return fit.with_variables(fit.variables.assign(n_outside=outside)).announced()
 
 
-def _inputs(estimate: PooledEstimate, evidence: Observations) -> xr.Dataset:
+def _inputs(estimate: PooledEstimate, data: Observations) -> xr.Dataset:
     """The count and the checksum of each site's values, and any thresholds."""
-    maxima, thresholds = evidence["maxima"], estimate.uses_thresholds
+    maxima, thresholds = data["maxima"], estimate.uses_thresholds
     time = time_dim(maxima)
     outputs = {"n": ((), np.int32)}
     count = functools.partial(_count, estimator=estimate.estimator())
-    n = map_sites(count, evidence, estimate.places.dims, outputs, {})["n"].compute()
+    n = map_sites(count, data, estimate.places.dims, outputs, {})["n"].compute()
     for name, column in site_table(n, estimate.surface.site_names).items():
         if (lost := column.isna().to_numpy() & (n.values.ravel() > 0)).any():
             raise InputError(
                 f"{lost.sum()} sites with data have no {name}. Fill it in, or drop them."
             )
-    checksum = ThresholdData.checksum(evidence) if thresholds else site_checksums(maxima, time)
+    checksum = ThresholdData.checksum(data) if thresholds else site_checksums(maxima, time)
     dataset = xr.Dataset({"checksum": checksum.variable.compute(), "n": n})
     if thresholds:
-        dataset["threshold_used"] = used_thresholds(evidence, estimate.settings).compute()
-        dataset = dataset.assign(record_variables(evidence)).compute()
+        dataset["threshold_used"] = used_thresholds(data, estimate.spec).compute()
+        dataset = dataset.assign(record_variables(data)).compute()
     return dataset
 
 

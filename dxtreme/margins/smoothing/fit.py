@@ -24,13 +24,13 @@ def fit_smoothed(smoother: Smoother) -> MarginEstimate:
     empty, separate = smoother.estimate, smoother.separate_fits()
     rules = _chosen_rules(smoother, separate)
     given, gain = _applied(smoother, separate, rules)
-    variables = empty.moved(evidence=separate.evidence | given).fitted_variables()
+    variables = empty.moved(data=separate.data | given).fitted_variables()
     (variables,) = persist("Smoothing", variables)
     table = rule_variables(rules, smoother.model.coefficients, gain, smoother.tiling.sites.units)
     variables = variables.assign(table.data_vars)
     if empty.data_for("A fit")["maxima"].chunks is None:
         return empty.with_variables(variables.compute())
-    return empty.with_variables(variables, evidence=separate.evidence)
+    return empty.with_variables(variables, data=separate.data)
 
 
 def _chosen_rules(smoother: Smoother, separate: SeparateFits) -> list[Rule]:
@@ -53,7 +53,7 @@ def _scored_sites(smoother: Smoother, separate: SeparateFits) -> list[Tile]:
     numbers = np.concatenate([k[t.rows] for k, t in zip(tiling.site_numbers(), tiles, strict=True)])
     # In the order of the sites, so that the sample does not depend on the tiles.
     order = np.argsort(numbers)
-    size = max(500, _SCORED_SERIES // (smoother.model.n_layers * len(smoother.estimate.members)))
+    size = max(500, _SCORED_SERIES // (smoother.model.n_layers * len(smoother.estimate.seasons)))
     chosen = np.isin(
         np.arange(len(points)), order[spread_sample(points[order], separate.spacing, size)]
     )
@@ -78,7 +78,7 @@ def _applied(
     """The smoothed coefficients with their covariance and status, and the held-out gain."""
     estimate, size = smoother.estimate, smoother.estimate.parameters.size
     month, each = estimate.blocks.month, estimate.blocks.years_each
-    per_year = np.array([len(set(month[k])) / each for k in estimate.members.values()])
+    per_year = np.array([len(set(month[k])) / each for k in estimate.seasons.values()])
     held_out = fold_numbers(estimate.blocks), np.log(per_year / -np.log1p(-1 / SCORED_PERIOD))
     incoming = separate.incoming(separate.fits, [*rules, *(rule.lighter() for rule in rules)])
     finish = dask.delayed(smoother.model.finished)
@@ -90,7 +90,7 @@ def _applied(
         ),
     )
     ours, separately = np.sum(compute("Gain", *(each[1] for each in done)), axis=0)
-    sizes = {GROUP: len(estimate.members), "_packed": size + size * size + 1}
+    sizes = {GROUP: len(estimate.seasons), "_packed": size + size * size + 1}
     packed = smoother.tiling.join([each[0] for each in done], sizes)
     dims, values = packed.dims[:-2], packed.data
     square = values[..., size:-1].reshape(*values.shape[:-1], size, size)

@@ -13,7 +13,7 @@ from dxtreme.inference.resampling.batches import Refits, split_rows
 from dxtreme.margins.estimate import GROUP, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev import zeros
-from dxtreme.margins.per_site.estimation import map_evidence
+from dxtreme.margins.per_site.estimation import map_data
 from dxtreme.margins.per_site.refits import OUTPUTS, labelled_refits, refit_results
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.smoothing.settings import stored_rules
@@ -30,8 +30,8 @@ def smoothed_refits(estimate: MarginEstimate) -> Refits:
     separate = smoother.separate_fits()
 
     def refit(weights: np.ndarray) -> list[Observations]:
-        inputs = separate.evidence | {"refits": _resampled(smoother, separate, weights)}
-        return [map_evidence(estimate, refit_results, OUTPUTS, inputs, weights=weights)]
+        inputs = separate.data | {"refits": _resampled(smoother, separate, weights)}
+        return [map_data(estimate, refit_results, OUTPUTS, inputs, weights=weights)]
 
     return Refits(_BATCH, refit, functools.partial(labelled_refits, estimate))
 
@@ -77,5 +77,5 @@ def _resampled(smoother: Smoother, separate: SeparateFits, weights: np.ndarray) 
     fits = [refit(*x, weights) for x in zip(separate.arrays, separate.fits, strict=True)]
     smooth = dask.delayed(model.smoothed_samples)
     parts = [smooth(f, rules, x) for f, x in zip(fits, separate.incoming(fits, rules), strict=True)]
-    sizes = {REPLICATE: len(weights), GROUP: len(estimate.members)}
+    sizes = {REPLICATE: len(weights), GROUP: len(estimate.seasons)}
     return smoother.tiling.join(parts, sizes | {COEFFICIENT: estimate.parameters.size})

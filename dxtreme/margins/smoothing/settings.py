@@ -12,6 +12,7 @@ from dxtreme.errors import InputError
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.smoothing.averages import Rule
 from dxtreme.margins.smoothing.coefficients import Coefficients
+from dxtreme.margins.spec import Reaches
 
 Smoothing = str | float | Mapping[str, str | float | None] | None
 #: The return period, in years, whose quantile loss measures the gain.
@@ -20,13 +21,13 @@ _FOLDS, _MIN_YEARS = 10, 5
 _PREFIX, _DIM = "smoothing_", "smoothed"
 
 
-def smoothing_settings(smoothing: Smoothing) -> dict[str, Any]:
-    """Check the argument `smoothing`, and return the settings to store, if it is not None."""
+def checked_reaches(smoothing: Smoothing) -> Reaches | None:
+    """The argument `smoothing` as plain values, or None for no smoothing."""
     if smoothing is None:
-        return {}
+        return None
     if isinstance(smoothing, Mapping) and smoothing:
-        return {"smoothing": {str(k): _reach(0 if v is None else v) for k, v in smoothing.items()}}
-    return {"smoothing": _reach(smoothing)}
+        return {str(k): _reach(0 if v is None else v) for k, v in smoothing.items()}
+    return _reach(smoothing)
 
 
 def _reach(value: Any) -> str | float:

@@ -21,6 +21,7 @@ from dxtreme.margins.smoothing.lattice import FINEST, Totals
 from dxtreme.margins.smoothing.settings import fold_numbers, given_rules
 from dxtreme.margins.smoothing.site_fits import TileFits, TileModel
 from dxtreme.margins.smoothing.tiles import Neighbours, Tile, Tiling, centred, neighbour_sums
+from dxtreme.margins.spec import Smoothed
 from dxtreme.parallel.scheduler import compute, persist
 
 # The errors of a site are judged from those within so many spacings of it.
@@ -33,7 +34,7 @@ class SeparateFits(NamedTuple):
     """Every site's own fits to the record and its folds, held tile by tile on the workers."""
 
     #: In the chunks of the tiles, and for each tile as a Dask value.
-    evidence: Observations
+    data: Observations
     arrays: list[Any]
     fits: list[Any]
     tiles: list[Tile]
@@ -68,10 +69,11 @@ class Smoother:
         maxima = estimate.data_for("Smoothing")["maxima"]
         sites = _located_sites(maxima)
         layers = {k: n for k, n in maxima.sizes.items() if k not in (*sites.dims, time_dim(maxima))}
-        tiling = Tiling.of(sites, layers, len(estimate.members))
+        tiling = Tiling.of(sites, layers, len(estimate.seasons))
         coefficients = Coefficients.of(estimate.parameters)
         fold_numbers(estimate.blocks)
-        given = given_rules(estimate.settings["smoothing"], coefficients)
+        assert isinstance(estimate.spec.method, Smoothed)
+        given = given_rules(estimate.spec.method.reaches, coefficients)
         finest = 2 * FINEST * np.ptp(sites.points[np.isfinite(sites.points).all(axis=1)], 0).max()
         given = [Rule() if rule and rule.reach < finest else rule for rule in given]
         axes, count = len(tiling.dims), math.prod(layers.values())
@@ -83,8 +85,8 @@ class Smoother:
         """Fit every site to the whole record and without each fold, and judge its errors."""
         tiling, fold = self.tiling, fold_numbers(self.estimate.blocks)
         lazy = {k: tiling.chunked(v) for k, v in self.estimate.data_for("Smoothing").items()}
-        evidence = dict(zip(lazy, persist("Maxima", *lazy.values()), strict=True))
-        split = {name: tiling.split(evidence[name]) for name in _READ if name in evidence}
+        data = dict(zip(lazy, persist("Maxima", *lazy.values()), strict=True))
+        split = {name: tiling.split(data[name]) for name in _READ if name in data}
         arrays = [dict(zip(split, row, strict=True)) for row in zip(*split.values(), strict=True)]
         points, weights = tiling.sites.points, (fold != np.unique(fold)[:, None]) * 1.0
         fit = dask.delayed(self.model.fit)
@@ -111,7 +113,7 @@ class Smoother:
         fits = persist(
             "Errors", *(judge(*x, _WIDE * spacing) for x in zip(fits, sent, strict=True))
         )
-        return SeparateFits(evidence, arrays, list(fits), tiles, neighbours, spacing, extent)
+        return SeparateFits(data, arrays, list(fits), tiles, neighbours, spacing, extent)
 
 
 def _located_sites(maxima: xr.DataArray) -> Sites:

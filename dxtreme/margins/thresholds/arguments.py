@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dxtreme.data.time.running import ready_for, windows_of
 from dxtreme.data.time.series import is_raw
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer, check_threshold_quantile
+from dxtreme.margins.spec import Exceedances
 from dxtreme.margins.thresholds.peaks import as_peaks, peak_blocking
 
 #: Blocks with a smaller share of their steps have no maximum. Their exceedances still count.
@@ -25,51 +27,52 @@ MIN_COVERAGE = 0.9
 _PEAKS = "For a list of peaks, pass the length of the record as years=."
 
 
-def stored_settings(threshold: Any, settings: dict[str, Any]) -> dict[str, Any]:
-    """The checked settings as plain values, without `years` and `rounding` at their defaults."""
-    if (threshold is None) == (settings["quantile"] is None):
+def checked_sample(threshold: Any, sample: Exceedances) -> Exceedances:
+    """The sample with its arguments checked, and turned into plain Python values."""
+    if (threshold is None) == (sample.quantile is None):
         raise InputError("Give either threshold or quantile, and not both.")
     if threshold is None:
-        check_threshold_quantile(settings["quantile"])
-    elif settings["per_block"]:
+        check_threshold_quantile(sample.quantile)
+    elif sample.per_block:
         raise InputError("per_block goes with quantile, not with threshold.")
-    if settings["run_length"] is not None:
-        check_integer("run_length", settings["run_length"], 1)
-    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
-    if (months := settings["months"]) is not None:
-        plain["months"] = sorted(np.ravel(months if np.isscalar(months) else [*months]).tolist())
-    if (years := plain.pop("years", None)) is not None:
-        plain["years"] = _positive(years, "years is the length of the record, a positive number")
-        if settings["block"] != "year" or settings["per_block"]:
+    if sample.run_length is not None:
+        check_integer("run_length", sample.run_length, 1)
+    scalars = {k: v.item() for k, v in vars(sample).items() if isinstance(v, np.generic)}
+    sample = replace(sample, **scalars)
+    if sample.months is not None:
+        months = sample.months if np.isscalar(sample.months) else list(sample.months)
+        sample = replace(sample, months=sorted(np.ravel(months).tolist()))
+    if sample.years is not None:
+        years = _positive(sample.years, "years is the length of the record, a positive number")
+        sample = replace(sample, years=years)
+        if sample.block != "year" or sample.per_block:
             raise InputError("years goes with block='year', and not with per_block.")
-    if (rounding := checked_rounding(plain.pop("rounding", "auto"))) != "auto":
-        plain["rounding"] = rounding
-    if plain.get("window") is not None and "years" in plain:
+    sample = replace(sample, rounding=checked_rounding(sample.rounding))
+    if sample.window is not None and sample.is_list_of_peaks:
         raise InputError("A window needs the whole series, so it does not go with years.")
-    return plain
+    return sample
 
 
-def with_window(data: Any, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The series whose exceedances count, and the settings with any window as a number of steps.
+def with_window(data: Any, sample: Exceedances) -> tuple[Any, Exceedances]:
+    """The series whose exceedances count, and the sample with any window as a number of steps.
 
     Running values that share a step exceed together, so by default they form one cluster.
     """
-    settings = dict(settings)
-    length = settings.pop("window", None)
-    reduce = settings.pop("reduce", "auto")
-    if "years" in settings:
-        return data, settings
+    without_window = replace(sample, window=None, reduce="auto")
+    if sample.is_list_of_peaks:
+        return data, without_window
     data = in_time_order(_raw_series(data))
-    if np.ndim(length):
+    if np.ndim(sample.window):  # type: ignore[arg-type]
         raise InputError("A threshold fit takes one window, and no list of them.")
-    if not (windows := windows_of(data, length, reduce)):
-        return without_running_totals(data), settings
+    windows = windows_of(data, sample.window, sample.reduce)
+    if not windows:
+        return without_running_totals(data), without_window
     window = windows[0]
-    running = window.apply(ready_for(windows, data, reduce), settings["minima"])
+    running = window.apply(ready_for(windows, data, sample.reduce), sample.minima)
     running.attrs = window.described(running.attrs, str(window))
-    settings |= {"window": window.steps, "reduce": window.reduce}
-    settings["run_length"] = settings["run_length"] or window.steps
-    return running, settings
+    run_length = sample.run_length or window.steps
+    sample = replace(sample, window=window.steps, reduce=window.reduce, run_length=run_length)
+    return running, sample
 
 
 def _positive(value: Any, rule: str) -> float:
@@ -79,16 +82,18 @@ def _positive(value: Any, rule: str) -> float:
     return float(value)
 
 
-def blocking_for(data: Any, settings: dict[str, Any], *, keep_runs: bool = True) -> Blocking:
-    """The blocks of a raw series, or with the setting `years` those of a list of peaks."""
-    block, start_month, months = (settings[key] for key in ("block", "start_month", "months"))
-    if "years" in settings:
-        blocking = peak_blocking(as_peaks(data), settings["years"], start_month, months)
-        if not has_dates(blocking.record.stamps) and (months or settings["run_length"]):
-            raise InputError("The peaks have no dates, so leave out months and run_length.")
-        return blocking
-    data = _raw_series(data)
-    return Blocking.of(data, block, start_month, months, MIN_COVERAGE, keep_runs=keep_runs)
+def blocking_for(data: Any, sample: Exceedances, *, keep_runs: bool = True) -> Blocking:
+    """The blocks of a raw series, or of a list of peaks."""
+    months = sample.months
+    if sample.years is None:
+        series = _raw_series(data)
+        return Blocking.of(
+            series, sample.block, sample.start_month, months, MIN_COVERAGE, keep_runs=keep_runs
+        )
+    blocking = peak_blocking(as_peaks(data), sample.years, sample.start_month, months)
+    if not has_dates(blocking.record.stamps) and (months or sample.run_length):
+        raise InputError("The peaks have no dates, so leave out months and run_length.")
+    return blocking
 
 
 def _raw_series(data: Any) -> xr.DataArray:

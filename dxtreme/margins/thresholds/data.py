@@ -17,18 +17,20 @@ from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.quantiles import block_quantile, in_whole_runs, site_quantile
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.time.blocking import Blocking
+from dxtreme.data.time.members import Members
 from dxtreme.margins.ensembles.exceedances import (
     check_common_threshold,
-    pooled_evidence,
+    pooled_exceedances,
     pooled_steps,
 )
-from dxtreme.margins.ensembles.pooling import member_settings
+from dxtreme.margins.ensembles.pooling import checked_members
 from dxtreme.margins.sitewise import Outputs, map_sites
+from dxtreme.margins.spec import Exceedances
 from dxtreme.margins.thresholds.arguments import (
     MIN_COVERAGE,
     blocking_for,
+    checked_sample,
     hosts,
-    stored_settings,
     with_window,
 )
 from dxtreme.margins.thresholds.arguments import threshold_map as threshold_map
@@ -52,47 +54,50 @@ class ThresholdData:
     blocking: Blocking
     #: Along the sites, and on the data's own scale; None for a quantile.
     threshold: xr.DataArray | None
-    #: All else, as it is stored with a fit.
-    settings: dict[str, Any]
+    sample: Exceedances
     #: For each step, the position of the block that takes its value, or -1.
     host: np.ndarray
     #: Follow the rules by which fits of format 1 were made, so that they keep their numbers.
     format_1: bool = False
 
     @classmethod
-    def check(cls, data: Any, threshold: Any, *, stationary: bool = True, **settings: Any) -> Self:
-        """`settings` has quantile, per_block, run_length, minima, block, start_month and months.
-
-        It may have years, rounding, members, window and reduce. `stationary` says that the model
-        has no formula.
-        """
-        members = settings.pop("members", None)
-        data, settings = with_window(data, stored_settings(threshold, settings))
-        blocking = blocking_for(data, settings)
-        settings |= member_settings(blocking.data, members)
-        if not has_dates(blocking.record.stamps):
-            settings["undated"] = True
-        host, doubts = hosts(blocking, stationary and not settings["per_block"])
+    def check(
+        cls,
+        data: Any,
+        threshold: Any,
+        sample: Exceedances,
+        members: Members | None = None,
+        stationary: bool = True,
+    ) -> Self:
+        """Check a user's arguments. `stationary` says that the model has no formula."""
+        data, sample = with_window(data, checked_sample(threshold, sample))
+        blocking = blocking_for(data, sample)
+        sample = replace(
+            sample,
+            members=checked_members(blocking.data, members),
+            undated=not has_dates(blocking.record.stamps),
+        )
+        host, doubts = hosts(blocking, stationary and not sample.per_block)
         blocking = replace(blocking, data=with_doubts(blocking.data, doubts))
         if threshold is not None:
             threshold = threshold_map(threshold, blocking.data, blocking.time)
-            check_common_threshold(threshold, settings.get("members", []))
-        return cls(blocking, threshold, settings, host)
+            check_common_threshold(threshold, sample.members)
+        return cls(blocking, threshold, sample, host)
 
     @classmethod
-    def of_fit(cls, data: Any, settings: dict[str, Any], dataset: xr.Dataset) -> Self:
-        """The source of a stored fit, from the settings of its thresholds and its variables."""
+    def of_fit(cls, data: Any, sample: Exceedances, dataset: xr.Dataset) -> Self:
+        """The source of a stored fit, from its sample and its variables."""
         old, threshold = "site_rounding" not in dataset, None
-        data, _ = with_window(data, settings)
-        blocking = blocking_for(data, settings, keep_runs=not old)
+        data, _ = with_window(data, sample)
+        blocking = blocking_for(data, sample, keep_runs=not old)
         formulas = any(str(name).endswith("_coef") for name in dataset)
-        host = hosts(blocking, not (old or formulas or settings["per_block"]))[0]
-        if not settings["quantile"]:
+        host = hosts(blocking, not (old or formulas or sample.per_block))[0]
+        if not sample.quantile:
             given = dataset["threshold_used" if old else "site_given_threshold"]
             threshold = threshold_map(given, blocking.data, blocking.time)
-        return cls(blocking, threshold, settings, host, old)
+        return cls(blocking, threshold, sample, host, old)
 
-    def evidence(self) -> dict[str, xr.DataArray]:
+    def for_fit(self) -> dict[str, xr.DataArray]:
         """Maxima, and for the negated data of minima: threshold, share and records.
 
         A record has rows for the value, the block, the step and the size of the cluster. Entries
@@ -101,14 +106,14 @@ class ThresholdData:
         found, time = self.unclustered(), self.blocking.time
         del found["site_count"]
         sites = self._sites
-        if sizes := self.settings.get("members"):
-            found = pooled_evidence(found, sizes, RECORD)
+        if sizes := self.sample.members:
+            found = pooled_exceedances(found, sizes, RECORD)
             time, *sites = found["maxima"].dims  # type: ignore[assignment]
         outputs = dict(_RECORDS)
         if not self.format_1:
             outputs |= {"threshold": ((time,), float), "site_rounding": ((), float)}
-            outputs |= {"maxima": ((time,), float)} if "years" in self.settings else {}
-        function = functools.partial(for_fitting, settings=self.settings, format_1=self.format_1)
+            outputs |= {"maxima": ((time,), float)} if self.sample.is_list_of_peaks else {}
+        function = functools.partial(for_fitting, sample=self.sample, format_1=self.format_1)
         inputs = {name: found[name] for name in ("records", "threshold")}
         done = map_sites(function, inputs, tuple(sites), outputs, {})
         for name in {"threshold", "maxima"} & set(done):
@@ -119,7 +124,7 @@ class ThresholdData:
         return found | done
 
     def unclustered(self) -> dict[str, xr.DataArray]:
-        """Like `evidence`, with every value above the threshold as given, and ``site_count``."""
+        """Like `for_fit`, with every value above the threshold as given, and ``site_count``."""
         blocking, inside = self.blocking, self.host >= 0
         values, block = self._values(inside), self.host[inside]
         # A run is a block, or an incomplete one at an end of the record that another block hosts.
@@ -131,10 +136,12 @@ class ThresholdData:
         largest, count = (self._by_block(reduced[own, k], block[first][own]) for k in (0, 1))
         share = count.fillna(0).astype(float) / xr.Variable(blocking.time, blocking.expected)
         maxima = self._sign * largest.where(share >= MIN_COVERAGE - 1e-9)
-        covered = np.arange(len(blocking.starts)) if "years" in self.settings else np.unique(block)
+        covered = (
+            np.arange(len(blocking.starts)) if self.sample.is_list_of_peaks else np.unique(block)
+        )
         everywhere = np.broadcast_to(threshold, (len(covered), *values.shape[1:]))
         found = {
-            "maxima": blocking.described(maxima, self.settings["minima"]),
+            "maxima": blocking.described(maxima, self.sample.minima),
             "share": share,
             "threshold": self._by_block(everywhere, covered),
             "records": self._by_site(records[..., None], RECORD),
@@ -142,8 +149,8 @@ class ThresholdData:
         }
         if self.format_1:
             return found
-        if "years" in self.settings:
-            years = self.settings["years"] * (found["site_count"] > 0)
+        if self.sample.years is not None:
+            years = self.sample.years * (found["site_count"] > 0)
             each = (years.variable / len(blocking.starts)) + 0 * share.variable
             return found | {"share": _with_values(share, each), "site_years": years}
         exposure = self._exposure(found["records"], reduced, starts, block[first])
@@ -152,7 +159,7 @@ class ThresholdData:
 
     @property
     def _sign(self) -> int:
-        return -1 if self.settings["minima"] else 1
+        return self.sample.sign
 
     @property
     def _sites(self) -> tuple[Any, ...]:
@@ -165,7 +172,7 @@ class ThresholdData:
     @functools.cached_property
     def _steps(self) -> np.ndarray:
         record = self.blocking.record
-        return peak_steps(record) if "years" in self.settings else record.step_numbers()
+        return peak_steps(record) if self.sample.is_list_of_peaks else record.step_numbers()
 
     def _values(self, chosen: np.ndarray) -> Any:
         """Some steps along (time, *sites) as floats, negated for minima. One series is one site."""
@@ -174,7 +181,7 @@ class ThresholdData:
         series = self.blocking.data.isel({time: keep}).transpose(time, ...)
         values = series.data if series.ndim > 1 else series.data[:, None]
         values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
-        return -values if self.settings["minima"] else values
+        return -values if self.sample.minima else values
 
     def _by_block(self, array: Any, present: np.ndarray) -> xr.DataArray:
         time, array = self.blocking.time, array.reshape(len(present), *self._shape)
@@ -220,14 +227,14 @@ class ThresholdData:
         The thresholds are along (run or 1, *sites). The values are those from which to take the
         exceedances.
         """
-        quantile = self.settings["quantile"]
+        quantile = self.sample.quantile
         if self.threshold is not None:
             sizes = dict(zip(self._sites, self._shape, strict=True))
             given = self.threshold.variable.set_dims(sizes).values
             return self._sign * given.reshape(1, *values.shape[1:]), False, values
-        names = [name for name, _ in self.settings.get("members", ())]
+        names = [name for name, _ in self.sample.members]
         axes = tuple(1 + self._sites.index(name) for name in names)
-        if per_block := self.settings["per_block"]:  # A chunk then waits for no other.
+        if per_block := self.sample.per_block:  # A chunk then waits for no other.
             values = in_whole_runs(values, run)
         sample, run = pooled_steps(values, run, axes)
         if per_block:
@@ -245,11 +252,11 @@ class ThresholdData:
         return threshold, dry, values
 
     @staticmethod
-    def checksum(evidence: dict[str, xr.DataArray]) -> xr.DataArray:
+    def checksum(data: dict[str, xr.DataArray]) -> xr.DataArray:
         """A checksum of each site's exceedances, thresholds and shares of observed steps."""
-        sites = tuple(dim for dim in evidence["records"].dims if dim != RECORD)
-        order = tuple(dim for dim in evidence["maxima"].dims if dim in sites)
-        return map_sites(checksums, evidence, order, {"checksum": ((), np.int64)}, {})["checksum"]
+        sites = tuple(dim for dim in data["records"].dims if dim != RECORD)
+        order = tuple(dim for dim in data["maxima"].dims if dim in sites)
+        return map_sites(checksums, data, order, {"checksum": ((), np.int64)}, {})["checksum"]
 
 
 def _with_values(labelled: xr.DataArray, values: xr.DataArray | xr.Variable) -> xr.DataArray:

@@ -20,6 +20,7 @@ from dxtreme.margins.per_site.estimation import (
     whole_record_fits,
 )
 from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.spec import Spec
 from dxtreme.margins.thresholds.exceedance_records import checksums, counts
 
 
@@ -29,7 +30,7 @@ class PointProcessEstimate(MarginEstimate):
     title = "Point-process"
 
     def estimator(self) -> Estimator:
-        return PointProcessEstimator(self.model(), self.bases(), self.settings["min_n"])
+        return PointProcessEstimator(self.model(), self.bases(), self.spec.min_n)
 
     def fitted_variables(self) -> xr.Dataset:
         return _fit_exceedances(self)
@@ -43,7 +44,7 @@ class GpdEstimate(MarginEstimate):
     model_class = ExcessModel
 
     def estimator(self) -> Estimator:
-        return ParetoEstimator(self.model(), self.bases(), self.settings["min_n"])
+        return ParetoEstimator(self.model(), self.bases(), self.spec.min_n)
 
     def fitted_variables(self) -> xr.Dataset:
         return _fit_exceedances(self)
@@ -58,27 +59,27 @@ def _fit_exceedances(estimate: MarginEstimate) -> xr.Dataset:
         BREAD: (SQUARE, float),
         **dict.fromkeys(("extremal_index", "maxima_ratio"), ((GROUP,), float)),
     }
-    declustered = estimate.settings["thresholds"]["run_length"] is not None
+    assert estimate.spec.thresholds is not None
+    declustered = estimate.spec.thresholds.run_length is not None
     found = fit_every_site(estimate, _fit_runs if declustered else _fit_all, more)
-    evidence = estimate.data_for("A fit")
-    found = found.assign(threshold_used=used_thresholds(evidence, estimate.settings))
-    return found.assign(record_variables(evidence))
+    data = estimate.data_for("A fit")
+    found = found.assign(threshold_used=used_thresholds(data, estimate.spec))
+    return found.assign(record_variables(data))
 
 
-def record_variables(evidence: Observations) -> dict[str, xr.Variable]:
+def record_variables(data: Observations) -> dict[str, xr.Variable]:
     """What a fit keeps of each site's record, for its doubts and for finding its data again."""
-    return {name: values.variable for name, values in evidence.items() if name.startswith("site_")}
+    return {name: values.variable for name, values in data.items() if name.startswith("site_")}
 
 
-def used_thresholds(evidence: Observations, settings: dict[str, Any]) -> xr.DataArray:
+def used_thresholds(data: Observations, spec: Spec) -> xr.DataArray:
     """The thresholds in the units of the data, along time only if they differ by block."""
-    threshold = evidence["threshold"]
-    if not settings["thresholds"]["per_block"]:
+    assert spec.thresholds is not None
+    threshold = data["threshold"]
+    if not spec.thresholds.per_block:
         threshold = threshold.isel({time_dim(threshold): 0}, drop=True)
-    units = {"units": settings["units"]} if settings["units"] else {}
-    return ((-1 if settings["minima"] else 1) * threshold).assign_attrs(
-        units, long_name="threshold"
-    )
+    units = {"units": spec.units} if spec.units else {}
+    return (spec.thresholds.sign * threshold).assign_attrs(units, long_name="threshold")
 
 
 def implied_index(data: Arrays, estimator: Estimator, coef: np.ndarray) -> np.ndarray:

@@ -4,8 +4,6 @@ A site's record is a table with a column for each exceedance, in the order of ti
 the value, the block and the step, and after declustering the size of the cluster.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.special import pdtr
 
@@ -20,6 +18,7 @@ from dxtreme.data.rounding import (
 )
 from dxtreme.kernels.margins.exceedance_tables import cluster_peaks, may_be_rounded, sums_by_block
 from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.spec import Exceedances
 
 
 def joined(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,17 +27,14 @@ def joined(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return table, np.repeat(np.arange(records.size), np.diff(starts))
 
 
-def for_fitting(
-    data: Arrays, settings: dict[str, Any], format_1: bool = False
-) -> dict[str, np.ndarray]:
-    """From every value above the "threshold" to the peaks that a fit takes, under its settings."""
-    found = dict(data) if format_1 else beyond_rounding(data, settings.get("rounding", "auto"))
-    found |= decluster(found, settings["run_length"])
-    if settings.get("undated"):
+def for_fitting(data: Arrays, sample: Exceedances, format_1: bool = False) -> dict[str, np.ndarray]:
+    """From every value above the "threshold" to the peaks that a fit takes."""
+    found = dict(data) if format_1 else beyond_rounding(data, sample.rounding)
+    found |= decluster(found, sample.run_length)
+    if sample.undated:
         found["records"] = dealt(found["records"], found["threshold"].shape[1])
-    if "years" in settings:
-        sign = -1 if settings["minima"] else 1
-        found["maxima"] = sign * largest_by_block(found["records"], found["threshold"])
+    if sample.is_list_of_peaks:
+        found["maxima"] = sample.sign * largest_by_block(found["records"], found["threshold"])
     return found
 
 

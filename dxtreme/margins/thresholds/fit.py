@@ -16,9 +16,10 @@ from dxtreme.data.time.running import Length
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.design import check_formula
 from dxtreme.inference.formulas.parameters import Given
-from dxtreme.margins.fitting import checked_parameters, fit_margins
+from dxtreme.margins.fitting import checked_parameters, chosen_method, fit_margins
 from dxtreme.margins.ranks import MIN_N
-from dxtreme.margins.smoothing.settings import Smoothing, smoothing_settings
+from dxtreme.margins.smoothing.settings import Smoothing
+from dxtreme.margins.spec import Exceedances, Spec
 from dxtreme.margins.thresholds.data import ThresholdData
 from dxtreme.margins.thresholds.estimate import GpdEstimate, PointProcessEstimate
 from dxtreme.margins.thresholds.result import GPD, POINT_PROCESS, GpdFit
@@ -106,25 +107,29 @@ def fit_point_process(
     (('y', 'x'), 0)
     """
     given = checked_parameters(PointProcessEstimate, location=location, scale=scale, shape=shape)
-    blocks = {"block": block, "start_month": start_month, "months": months}
-    rule = {"quantile": quantile, "per_block": bool(per_block), "run_length": run_length}
-    options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
-    options |= {"members": members, "window": window, "reduce": reduce}
-    source = _source(data, threshold, given, covariates, options)
-    settings = {
-        **given,
-        **_settings(source, "point_process", by, min_n),
-        **smoothing_settings(smoothing),
-    }
-    return fit_margins(
-        POINT_PROCESS,
-        PointProcessEstimate,
-        source.evidence(),
-        settings,
-        covariates,
-        pooled,
-        scale_link,
+    sample = Exceedances(
+        minima=bool(minima),
+        block=block,
+        start_month=start_month,
+        months=months,
+        quantile=quantile,
+        per_block=bool(per_block),
+        run_length=run_length,
+        years=years,
+        rounding=rounding,
+        window=window,
+        reduce=reduce,
     )
+    source = _source(data, threshold, sample, members, given, covariates)
+    spec = Spec(
+        model="point_process",
+        parameters=given,
+        sample=source.sample,
+        method=chosen_method(smoothing, pooled, scale_link),
+        by=by,
+        min_n=min_n,
+    )
+    return fit_margins(POINT_PROCESS, PointProcessEstimate, source.for_fit(), spec, covariates)
 
 
 def fit_gpd(
@@ -179,30 +184,42 @@ def fit_gpd(
     1.5
     """
     given = checked_parameters(GpdEstimate, scale=scale, shape=shape)
-    blocks = {"block": "year", "start_month": start_month, "months": months}
-    rule = {"quantile": quantile, "per_block": False, "run_length": run_length}
-    options = {**blocks, **rule, "minima": bool(minima), "years": years, "rounding": rounding}
-    options |= {"members": members, "window": window, "reduce": reduce}
-    source = _source(data, threshold, given, covariates, options)
-    settings = {**given, **_settings(source, "gpd", None, min_n), **smoothing_settings(smoothing)}
-    return fit_margins(GPD, GpdEstimate, source.evidence(), settings, covariates)
+    sample = Exceedances(
+        minima=bool(minima),
+        start_month=start_month,
+        months=months,
+        quantile=quantile,
+        run_length=run_length,
+        years=years,
+        rounding=rounding,
+        window=window,
+        reduce=reduce,
+    )
+    source = _source(data, threshold, sample, members, given, covariates)
+    spec = Spec(
+        model="gpd",
+        parameters=given,
+        sample=source.sample,
+        method=chosen_method(smoothing),
+        min_n=min_n,
+    )
+    return fit_margins(GPD, GpdEstimate, source.for_fit(), spec, covariates)
 
 
 def _source(
-    data: Any, threshold: Any, given: Given, covariates: Covariates | None, options: dict[str, Any]
+    data: Any,
+    threshold: Any,
+    sample: Exceedances,
+    members: Members | None,
+    given: Given,
+    covariates: Covariates | None,
 ) -> ThresholdData:
     """The checked data, carrying the doubts about its axis and about the means of covariates."""
     formulas = [value for value in given.values() if isinstance(value, str)]
-    source = ThresholdData.check(data, threshold, stationary=not formulas, **options)
+    source = ThresholdData.check(data, threshold, sample, members, stationary=not formulas)
     names, blocking = set().union(*map(check_formula, formulas)), source.blocking
-    if source.settings.get("undated") and names - set(blocking.data.coords):
+    if source.sample.undated and names - set(blocking.data.coords):
         raise InputError("The peaks have no dates, so a formula cannot use time or covariates.")
     blocks = Blocks(blocking.starts, blocking.length, np.ones_like(blocking.starts))
     data = with_doubts(blocking.data, averaging_doubts(blocks, covariates, names))
     return replace(source, blocking=replace(blocking, data=data))
-
-
-def _settings(source: ThresholdData, model: str, by: str | None, min_n: int) -> dict[str, Any]:
-    usual = {"model": model, "by": by, "method": "mle", "minima": source.settings["minima"]}
-    usual |= {"members": source.settings["members"]} if "members" in source.settings else {}
-    return usual | {"min_n": min_n, "thresholds": source.settings}

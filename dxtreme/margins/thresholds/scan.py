@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,6 +15,7 @@ from dxtreme.margins.estimators import ParetoEstimator, moments
 from dxtreme.margins.gev.model import ExcessModel, Group
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.sitewise import Arrays, map_sites
+from dxtreme.margins.spec import Exceedances
 from dxtreme.margins.thresholds.data import ThresholdData
 from dxtreme.margins.thresholds.estimate import GpdEstimate
 from dxtreme.margins.thresholds.exceedance_records import counts, for_fitting
@@ -83,47 +83,48 @@ def threshold_scan(
         check_share("Each of quantiles", levels.max())
     sign = -1.0 if minima else 1.0
     lowest = (None, levels.min()) if thresholds is None else (sign * (sign * levels).min(), None)
-    blocks: dict[str, Any] = {"block": "year", "start_month": start_month, "months": months}
-    rule: dict[str, Any] = {
-        "quantile": lowest[1],
-        "per_block": False,
-        "run_length": run_length,
-        "rounding": rounding,
-        "window": window,
-        "reduce": reduce,
-    }
-    source = ThresholdData.check(data, lowest[0], **(rule | blocks), minima=bool(minima))
-    evidence = source.unclustered()
-    sites = tuple(d for d in evidence["maxima"].dims if d != source.blocking.time)
+    sample = Exceedances(
+        minima=bool(minima),
+        start_month=start_month,
+        months=months,
+        quantile=lowest[1],
+        run_length=run_length,
+        rounding=rounding,
+        window=window,
+        reduce=reduce,
+    )
+    source = ThresholdData.check(data, lowest[0], sample)
+    exceedances = source.unclustered()
+    sites = tuple(d for d in exceedances["maxima"].dims if d != source.blocking.time)
     outputs = dict.fromkeys((*_NAMES, "site_rounding"), ((dim,), float))
-    scan = functools.partial(_scan, levels=levels, settings=source.settings)
-    found = map_sites(scan, evidence, sites, outputs, {dim: len(levels)})
+    scan = functools.partial(_scan, levels=levels, sample=source.sample)
+    found = map_sites(scan, exceedances, sites, outputs, {dim: len(levels)})
     step = found.pop("site_rounding").max(dim)
     table = xr.Dataset(found).assign_coords({dim: levels})
     if units := source.blocking.data.attrs.get("units"):
         for name in ("level", "mean_excess", "modified_scale"):
             table[name].attrs["units"] = units
-    doubts = carried_by(evidence["maxima"])
+    doubts = carried_by(exceedances["maxima"])
     if step.chunks is None:
         # The scan has no rate, so of all the doubts about a site's record only this one applies.
-        announce(rounded := rounding_doubts(step, source.settings))
+        announce(rounded := rounding_doubts(step, source.sample))
         doubts += rounded
     table = carrying(table, doubts)
-    return table if source.settings["run_length"] else table.drop_vars("extremal_index")
+    return table if source.sample.run_length else table.drop_vars("extremal_index")
 
 
-def _scan(data: Arrays, levels: np.ndarray, settings: dict[str, Any]) -> dict[str, np.ndarray]:
-    n_blocks, sign = data["share"].shape[1], -1.0 if settings["minima"] else 1.0
+def _scan(data: Arrays, levels: np.ndarray, sample: Exceedances) -> dict[str, np.ndarray]:
+    n_blocks, sign = data["share"].shape[1], float(sample.sign)
     ones = np.ones((n_blocks, 4))
     group, domains = Group(np.arange(n_blocks), ones), tuple(GpdEstimate.domains.values())
     model = ExcessModel([group], np.arange(4), np.full(4, np.nan), sign, domains)
     estimator, columns = ParetoEstimator(model, [(ones, np.eye(4))], MIN_N), []
     for level in levels:
         fixed = np.full(len(data["share"]), sign * level)
-        cut = _quantile(data, level) if settings["quantile"] else fixed
+        cut = _quantile(data, level) if sample.quantile else fixed
         records = _above(data["records"].ravel(), cut)[:, None]
         own = {"records": records, "threshold": cut[:, None] + 0 * data["share"]}
-        own = {**data, **for_fitting(own, settings)}
+        own = {**data, **for_fitting(own, sample)}
         used = sign * own["threshold"][:, 0]
         columns.append([used, *_summaries(own, estimator), own["site_rounding"]])
     return dict(zip((*_NAMES, "site_rounding"), np.transpose(columns, (1, 2, 0)), strict=True))

@@ -128,7 +128,7 @@ def _check_margins(
 ) -> bool:
     """Check `margins` against `minima`, and return whether the lower tail is modelled."""
     if isinstance(margins, MarginEstimate):
-        fitted = margins.settings["minima"]
+        fitted = margins.spec.minima
         if minima not in (None, fitted):
             raise InputError(f"minima={minima}, but the margins were fitted with minima={fitted}.")
         return fitted or resolve_minima(maxima, minima)

@@ -31,8 +31,8 @@ def allows_godambe(request: PairwiseData, required: bool) -> bool:
     if isinstance(margins, str):
         possible = margins == "gev"
     else:
-        has_data = margins.evidence is not None or not margins.uses_thresholds
-        possible = margins.settings["method"] == "mle" and has_data and not margins.is_smoothed
+        has_data = margins.data is not None or not margins.uses_thresholds
+        possible = margins.spec.estimation == "mle" and has_data and not margins.is_smoothed
     if required and not possible:
         raise InputError(
             "stderr='godambe' needs unsmoothed margins from a likelihood, and for thresholds "

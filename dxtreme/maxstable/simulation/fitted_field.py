@@ -46,7 +46,7 @@ def simulate_fit(
         if margins:
             result = margins.sign * xr.apply_ufunc(from_log_frechet, log_z, *gev, margins.sign)
             result = result.assign_coords(log_z.coords)
-    units = margins.settings["units"] if margins else "1"
+    units = margins.spec.units if margins else "1"
     attrs = {"long_name": "simulated from a fit"} | ({"units": units} if units else {})
     return result.rename("simulated").drop_attrs(deep=False).assign_attrs(attrs)
 
@@ -92,11 +92,11 @@ def both_at(
     check_one_region(estimate)
     own, theirs = set(estimate.covariates), set()
     if estimate.margins:
-        theirs = {*estimate.margins.covariates, estimate.margins.settings["by"]} - {None}
+        theirs = {*estimate.margins.covariates, estimate.margins.spec.by} - {None}
     natural = estimate.at({k: v for k, v in at.items() if k in own or k not in theirs})
     if margins is None:
         return natural, []
-    if (by := margins.settings["by"]) and by not in at:
+    if (by := margins.spec.by) and by not in at:
         raise InputError(f"The margins differ by {by}. Pass {by}= as well.")
     gev = margins.law_at({k: v for k, v in at.items() if k in theirs}).compute()
     here = estimate.inputs["checksum"]

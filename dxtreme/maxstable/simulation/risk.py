@@ -142,7 +142,7 @@ def _select(
     index = {dim: xr.Variable(SITE, k) for dim, k in zip(sites.dims, position, strict=True)}
     picked = [values.isel(index).drop_vars(sites.dims, errors="ignore") for values in gev]
     stacked = xr.concat(xr.broadcast(*picked), _GEV).transpose(..., _GEV, SITE)
-    by = margins.settings["by"]
+    by = margins.spec.by
     groups = margins["status"].sel({by: at[by]}) if by else xr.DataArray(0)
     return _Selection(numbers, natural, stacked, margins.blocks_per_year(groups))
 

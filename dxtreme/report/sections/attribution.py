@@ -30,7 +30,7 @@ def _figures(found: Contents) -> Iterator[Sketch]:
         yield sketch(caption, plot.probability_ratio_map, result, lower=True)
         caption = "How much higher the event is than an equally rare counterfactual one."
         yield sketch(caption, plot.site_map, change.assign_attrs(long_name="change"), center=0)
-    if estimate_of(fit).evidence and not estimate_of(fit).settings["by"]:
+    if estimate_of(fit).data and not estimate_of(fit).spec.by:
         place = f" at one site{in_words(site)}" if (site := site_of(fit)) else ""
         yield sketch(
             f"The record against the covariate{place}.", plot.attribution_trend, fit, result, site

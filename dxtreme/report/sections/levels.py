@@ -1,6 +1,7 @@
 """The answer that opens the page: return levels, their uncertainty and their change."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.smoothing.fit import fit_smoothed
 from dxtreme.margins.smoothing.settings import SCORED_PERIOD, smoothing_note
 from dxtreme.margins.smoothing.smoother import Smoother
+from dxtreme.margins.spec import Smoothed
 from dxtreme.report.choices import (
     has_positions,
 )
@@ -39,7 +41,7 @@ def _findings(found: Contents) -> Iterator[str]:
     levels, margins = _levels(found), found.result("margins")
     level, side = (
         _main(levels, levels.level),
-        "undercut" if estimate_of(margins).settings["minima"] else "exceeded",
+        "undercut" if estimate_of(margins).spec.minima else "exceeded",
     )
     period = f"{float(level['period']):g}"
     yield f"The level that is {side} once in {period} years{levels.when(level)} is {spread(level)}."
@@ -69,14 +71,14 @@ def _smoothing(estimate: MarginEstimate) -> Iterator[str]:
 
 def _possible_gain(estimate: MarginEstimate) -> float | None:
     """The gain from smoothing the middle of the map as a trial, or None if that is impossible."""
-    sites, settings = estimate.variables["checksum"], estimate.settings
-    alone = settings["method"] != "joint" and "site_covariates" not in settings
-    if not (alone and estimate.evidence and has_positions(sites)):
+    sites = estimate.variables["checksum"]
+    alone = estimate.spec.estimation != "joint" and not estimate.spec.method.borrows
+    if not (alone and estimate.data and has_positions(sites)):
         return None
     side = round(_TRIAL_SITES ** (1 / sites.ndim))
     box = {d: slice(max(0, (n - side) // 2), (n + side) // 2) for d, n in sites.sizes.items()}
     trial = estimate.cut_to(box)
-    trial = trial.with_variables(xr.Dataset(), settings=settings | {"smoothing": "auto"})
+    trial = trial.with_variables(xr.Dataset(), spec=replace(trial.spec, method=Smoothed()))
     try:
         gain = float(fit_smoothed(Smoother.of(trial))["smoothing_gain"])
     except InputError:

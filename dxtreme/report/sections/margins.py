@@ -19,7 +19,7 @@ from dxtreme.study.common.text import in_words
 def _figures(found: Contents) -> Iterator[Sketch]:
     fit = found.result("margins")
     site, at = site_of(fit), typical(fit)
-    if by := estimate_of(fit).settings["by"]:
+    if by := estimate_of(fit).spec.by:
         at[by] = fit.params[by].values[0].item()
     if site and has_positions(estimate_of(fit).variables["checksum"]):
         caption = f"The shape{in_words(at)}. Above 0 the tail is heavy, and below 0 it has an end."
@@ -28,7 +28,7 @@ def _figures(found: Contents) -> Iterator[Sketch]:
             yield sketch("Which sites have a marginal fit.", plot.status_map, fit)
     place = f" at one site{in_words(site | at)}" if site else in_words(at)
     yield sketch(f"Return levels{place}.", plot.return_levels, fit, site, at)
-    if estimate_of(fit).evidence:
+    if estimate_of(fit).data:
         yield sketch("The site's maxima against their fitted law.", plot.qq, fit, site)
     if (scan := found.table("threshold_scan")) is not None:
         caption = "Above a good threshold, the first is a straight line and the others are level."

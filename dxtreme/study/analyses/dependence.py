@@ -192,7 +192,7 @@ def _stored_fit(run: Run, store: Store) -> MaxStableFit:
     estimate = estimate_of(fit)
     if estimate.margins is None or not estimate.margins.uses_thresholds:
         return fit
-    margins = estimate.margins.moved(evidence=estimate_of(run.results["margins"]).evidence)
+    margins = estimate.margins.moved(data=estimate_of(run.results["margins"]).data)
     return result_of(with_margins(estimate, margins))
 
 

@@ -119,7 +119,7 @@ def _summary(outcome: Outcome) -> Iterator[str]:
             if margins.status.size > 1
             else _one_site(margins, boot)
         )
-    if estimate_of(margins).settings["minima"]:
+    if estimate_of(margins).spec.minima:
         yield "These parameters describe the negated values. Return levels have the data's sign."
     if estimate_of(margins).is_smoothed:
         yield smoothing_note(estimate_of(margins))

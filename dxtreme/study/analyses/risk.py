@@ -42,7 +42,7 @@ def _prepare(inputs: Inputs) -> None:
     margins, dependence = inputs.prepared["margins"], inputs.prepared["dependence"]
     needed = set(estimate_of(margins).covariates)
     if risk.joint:
-        needed |= {*dependence.covariates, estimate_of(margins).settings["by"]} - {None}
+        needed |= {*dependence.covariates, estimate_of(margins).spec.by} - {None}
     if risk.at or risk.joint:
         check_at("risk.at", risk.at, needed)
     for name, values in risk.at.items():
@@ -72,7 +72,7 @@ def _joint_levels(run: Run) -> xr.Dataset | None:
     known = {
         *estimate_of(run.fit).covariates,
         *estimate_of(margins).covariates,
-        estimate_of(margins).settings["by"],
+        estimate_of(margins).spec.by,
     }
     at = {name: value for name, value in risk.at.items() if name in known}
 

@@ -40,7 +40,7 @@ def level_group(
         return getattr(fit, "margins", fit).return_level(periods, cases)
 
     found = {"return_level": level(margins)}
-    if estimate_of(margins).settings["by"] or len(slow) < len(cases):
+    if estimate_of(margins).spec.by or len(slow) < len(cases):
         annual = margins.return_level(periods, slow, annual=True)
         found["annual_return_level"] = annual.assign_attrs(long_name="return level of the year")
     if limits is True:

@@ -13,6 +13,7 @@ from dxtreme.margins.frechet import at_sites_of, model_for
 from dxtreme.margins.gev.distribution import log_frechet
 from dxtreme.margins.gev.model import SECOND, GevModel, Rows
 from dxtreme.margins.pooling.estimate import PooledEstimate
+from dxtreme.margins.spec import Smoothed, Spec
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.stencil import stencils
@@ -32,18 +33,30 @@ def check_joint(request: PairwiseData) -> None:
     """Refuse what the one-step fit cannot do."""
     margins: Any = request.margins
     fitted = not isinstance(margins, str)
-    if margins != "gev" and not (fitted and margins.settings["model"] == "gev"):
+    if margins != "gev" and not (fitted and margins.spec.model == "gev"):
         raise InputError("joint=True fits a GEV to the maxima: use margins='gev' or a fit_gev.")
-    if (margins.settings["by"] if fitted else request.by) or "regions" in request.extras:
+    if (margins.spec.by if fitted else request.by) or "regions" in request.extras:
         raise InputError("joint=True takes no regions, and no margins by month. Use by=None.")
-    if fitted and (extra := {"smoothing", "scaling", "members"} & set(margins.settings)):
-        raise InputError(f"joint=True does not take margins with {min(extra)}=. Use joint=False.")
+    if fitted:
+        _check_plain(margins.spec)
     limit = MAX_POOLED if isinstance(margins, PooledEstimate) else MAX_SITEWISE
     if len(request.sites) > limit:
         raise InputError(
             f"joint=True takes up to {MAX_SITEWISE} sites, or {MAX_POOLED:,} with pooled margins, "
             f"not {len(request.sites):,}. Use the two-step fit."
         )
+
+
+def _check_plain(spec: Spec) -> None:
+    """Refuse the options of `fit_gev` that the joint likelihood lacks."""
+    options = {
+        "members": spec.members,
+        "scaling": spec.scaling,
+        "smoothing": isinstance(spec.method, Smoothed),
+    }
+    for name, is_used in options.items():
+        if is_used:
+            raise InputError(f"joint=True does not take margins with {name}=. Use joint=False.")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The margins that a one-step fit found, as an estimate of their own."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -27,12 +29,12 @@ def jointly_fitted(
     maxima = _reindexed(estimate, maxima).compute()
     own = estimate.in_data_units(found).assign(checksum=site_checksums(maxima, time).variable)
     own = own.assign_coords(first_step["checksum"].coords)
-    settings = estimate.settings | {"method": "joint"}
-    fit = estimate.with_variables(own, settings=settings, evidence={"maxima": maxima})
+    spec = replace(estimate.spec, estimation="joint")
+    fit = estimate.with_variables(own, spec=spec, data={"maxima": maxima})
     model, coef = fit.model(), fit.site_coefficients().transpose(*estimate.site_dims, ...).values
     values = maxima.values.reshape(-1, len(estimate.blocks))
     coef = coef.reshape(len(values), 1, -1)
-    estimator = GevEstimator(model, [], estimate.settings["min_n"])
+    estimator = GevEstimator(model, [], estimate.spec.min_n)
     per_site = {
         "loglik": estimator.logliks(estimator.rows({"maxima": values}), coef),
         "n": (values == values).sum(axis=-1, dtype=np.int32),

@@ -1,0 +1,265 @@
+"""The specification of a marginal fit: which distribution, on which sample, by which method.
+
+A store keeps a specification as a table of plain JSON values, its settings, which are also part of
+the fit's recipe. `Spec.to_settings` and `Spec.from_settings` are the only code that knows that
+table. An option that came after the first release is stored only where it differs from its
+default, so that older stores still match the fits that made them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, Self
+
+from dxtreme.data.time.members import Sizes
+from dxtreme.data.time.running import Length
+from dxtreme.inference.formulas.parameters import Given
+
+#: "joint" marks margins that were estimated together with the dependence.
+Estimation = Literal["mle", "lmoments", "joint"]
+#: "auto", one distance for all parameters, or one of those two for each named parameter.
+Reaches = str | float | Mapping[str, str | float]
+
+
+# The sample: which values are fitted.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maxima:
+    """The extreme of each block."""
+
+    #: Whether the extremes are minima. The parameters then describe the negated values.
+    minima: bool = False
+    #: The dimensions of an ensemble whose entries are further samples of the same site.
+    members: Sizes = field(default_factory=list)
+    #: Which zeros get a probability of their own: where they stand out ("auto"), all, or none.
+    zeros: str | bool | None = "auto"
+
+    #: What a user must supply to make the sample again, for messages.
+    source: ClassVar[str] = "maxima"
+    #: Whether the blocks are the periods in which their values happened.
+    has_true_blocks: ClassVar[bool] = True
+
+    def to_settings(self) -> dict[str, Any]:
+        """The entries of the stored settings that describe this sample."""
+        settings = _common_settings(self)
+        if self.zeros != "auto":
+            settings["zeros"] = self.zeros
+        return settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exceedances:
+    """The values of a raw series that lie beyond a threshold.
+
+    The fields are the arguments of `dxtreme.fit_point_process`. A threshold that is given as a
+    level can be a map, so it is kept among the variables of the fit and not here.
+    """
+
+    minima: bool = False
+    members: Sizes = field(default_factory=list)
+    block: str = "year"
+    start_month: int | None = None
+    months: Any = None
+    quantile: float | None = None
+    per_block: bool = False
+    run_length: int | None = None
+    years: float | None = None
+    rounding: float | str | None = "auto"
+    window: Length | None = None
+    reduce: str = "auto"
+    #: Whether the data is a list of peaks without dates.
+    undated: bool = False
+
+    source: ClassVar[str] = "daily series"
+    #: Zeros lie under the threshold, so none is set apart.
+    zeros: ClassVar[None] = None
+
+    @property
+    def is_list_of_peaks(self) -> bool:
+        """Whether the data holds only selected values, from a record whose length is `years`."""
+        return self.years is not None
+
+    @property
+    def has_true_blocks(self) -> bool:
+        """Whether the blocks are the periods in which their values happened."""
+        return not self.is_list_of_peaks
+
+    @property
+    def sign(self) -> int:
+        """The factor that turns the data into values whose large ones are extreme."""
+        return -1 if self.minima else 1
+
+    def to_settings(self) -> dict[str, Any]:
+        """The entries of the stored settings that describe this sample."""
+        rule: dict[str, Any] = {
+            "block": self.block,
+            "start_month": self.start_month,
+            "months": self.months,
+            "quantile": self.quantile,
+            "per_block": self.per_block,
+            "run_length": self.run_length,
+            **_common_settings(self),
+        }
+        if self.years is not None:
+            rule["years"] = self.years
+        if self.rounding != "auto":
+            rule["rounding"] = self.rounding
+        if self.window is not None:
+            rule["window"] = self.window
+            rule["reduce"] = self.reduce
+        if self.undated:
+            rule["undated"] = True
+        return _common_settings(self) | {"thresholds": rule}
+
+
+Sample = Maxima | Exceedances
+
+
+def _common_settings(sample: Sample) -> dict[str, Any]:
+    settings: dict[str, Any] = {"minima": sample.minima}
+    if sample.members:
+        settings["members"] = sample.members
+    return settings
+
+
+# The method: what the sites share.
+
+
+@dataclass(frozen=True)
+class SiteBySite:
+    """Every site is fitted to its own values alone."""
+
+    #: Whether the estimate at a site depends on the values of other sites.
+    borrows: ClassVar[bool] = False
+
+    def to_settings(self) -> dict[str, Any]:
+        """The entries of the stored settings that describe this method."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """Every site is fitted alone, and its coefficients are then drawn towards its neighbours'."""
+
+    reaches: Reaches = "auto"
+
+    borrows: ClassVar[bool] = True
+
+    def to_settings(self) -> dict[str, Any]:
+        """The entries of the stored settings that describe this method."""
+        return {"smoothing": self.reaches}
+
+
+@dataclass(frozen=True)
+class Surface:
+    """One regression, a trend surface, is fitted to all sites at once."""
+
+    scale_link: str = "log"
+    #: The coordinates of the sites that stand in the formulas.
+    site_covariates: tuple[str, ...] = ()
+
+    borrows: ClassVar[bool] = True
+
+    def to_settings(self) -> dict[str, Any]:
+        """The entries of the stored settings that describe this method."""
+        return {"scale_link": self.scale_link, "site_covariates": list(self.site_covariates)}
+
+
+Method = SiteBySite | Smoothed | Surface
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    """All the arguments that determine a marginal fit, apart from its data and covariates."""
+
+    #: The name of the model in a store: "gev", "point_process" or "gpd".
+    model: str
+    #: Each parameter as None if it is estimated, a number if it is fixed, or a formula.
+    parameters: Given
+    sample: Sample
+    method: Method = SiteBySite()
+    estimation: Estimation = "mle"
+    #: "month" or "season" if those are fitted apart. "auto" is settled once the blocks are known.
+    by: str | None = None
+    #: Sites with fewer values are not fitted.
+    min_n: int
+    #: The units of the data.
+    units: str | None = None
+
+    @property
+    def minima(self) -> bool:
+        """Whether the extremes are minima."""
+        return self.sample.minima
+
+    @property
+    def sign(self) -> float:
+        """-1 for minima, whose negatives the parameters describe, and 1 for maxima."""
+        return -1.0 if self.minima else 1.0
+
+    @property
+    def members(self) -> Sizes:
+        """The dimensions of an ensemble's members, which the data of a fit has along its time."""
+        return self.sample.members
+
+    @property
+    def thresholds(self) -> Exceedances | None:
+        """The sample if it consists of exceedances, and otherwise None."""
+        return self.sample if isinstance(self.sample, Exceedances) else None
+
+    @property
+    def scaling(self) -> str | None:
+        """The formula of a factor on both location and scale, if there is one."""
+        formula = self.parameters.get("scaling")
+        return formula if isinstance(formula, str) else None
+
+    @property
+    def formulas(self) -> list[str]:
+        """The formulas of the parameters that have one."""
+        return [value for value in self.parameters.values() if isinstance(value, str)]
+
+    def to_settings(self) -> dict[str, Any]:
+        """The specification as a store and a recipe keep it."""
+        return {
+            **self.parameters,
+            "model": self.model,
+            "by": self.by,
+            "method": self.estimation,
+            "min_n": self.min_n,
+            **self.sample.to_settings(),
+            "units": self.units,
+            **self.method.to_settings(),
+        }
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """The inverse of `to_settings`."""
+        unread = dict(settings)
+        return cls(
+            model=unread.pop("model"),
+            by=unread.pop("by"),
+            estimation=unread.pop("method"),
+            min_n=unread.pop("min_n"),
+            units=unread.pop("units"),
+            sample=_take_sample(unread),
+            method=_take_method(unread),
+            # The entries that are left are the parameters.
+            parameters=unread,
+        )
+
+
+def _take_sample(unread: dict[str, Any]) -> Sample:
+    """Remove the entries of the sample from stored settings, and return that sample."""
+    minima = unread.pop("minima")
+    members = unread.pop("members", [])
+    if "thresholds" in unread:
+        return Exceedances(**unread.pop("thresholds"))
+    return Maxima(minima=minima, members=members, zeros=unread.pop("zeros", "auto"))
+
+
+def _take_method(unread: dict[str, Any]) -> Method:
+    """Remove the entries of the method from stored settings, and return that method."""
+    if "site_covariates" in unread:
+        return Surface(unread.pop("scale_link"), tuple(unread.pop("site_covariates")))
+    if "smoothing" in unread:
+        return Smoothed(unread.pop("smoothing"))
+    return SiteBySite()
