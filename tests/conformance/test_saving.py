@@ -21,7 +21,7 @@ from dxtreme.inference.results import estimate_of
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
 #: The data, what only this process knows, and what follows from the fields that are compared.
-NOT_COMPARED = {"evidence", "source", "checked", "warned", "parameters", "surface", "site_inputs"}
+NOT_COMPARED = {"data", "source", "checked", "warned", "parameters", "surface", "site_inputs"}
 
 
 @pytest.fixture(scope="module")
