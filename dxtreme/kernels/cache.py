@@ -40,6 +40,25 @@ _KEPT_UNUSED_SECONDS = 30 * 86_400
 _sources: dict[str, tuple[Any, str | None]] = {}
 
 
+class Ingredient:
+    """A value for which kernels are compiled specially, such as a distribution's helpers.
+
+    A kernel may close over one, or take one as an argument whose numba type has it as the
+    attribute `ingredient`. The name of the kernel's entry then follows from its parts too.
+    """
+
+    name: str
+
+    def parts(self) -> list[Any]:
+        """The jitted functions and the constants that it consists of."""
+        raise NotImplementedError
+
+
+def closed_over(function: Callable[..., Any]) -> list[Any]:
+    """The values that a nested function takes from the function around it."""
+    return [cell.cell_contents for cell in function.__closure__ or ()]
+
+
 def note_sources(function: Callable[..., Any]) -> None:
     """Remember the text of the function's module and of the kernel modules imported so far.
 
@@ -88,6 +107,32 @@ def _texts_behind(module: str) -> list[tuple[str, str]] | None:
         texts[name] = text
         waiting |= (_imported_names(name, text) & _sources.keys()) - texts.keys()
     return sorted(texts.items())
+
+
+def _origin(value: Any) -> Any:
+    """All that determines a function or an ingredient, or None if source text does not."""
+    if isinstance(value, Ingredient):
+        parts = [_origin(part) for part in value.parts()]
+        return None if None in parts else parts
+    function = getattr(value, "py_func", value)
+    if not callable(function):
+        return repr(value)
+    enclosed = closed_over(function)
+    if not all(isinstance(each, Ingredient) for each in enclosed):
+        return None
+    origins = [_texts_behind(function.__module__), *map(_origin, enclosed)]
+    if None in origins:
+        return None
+    return function.__qualname__, function.__code__.co_firstlineno, origins
+
+
+def _ingredients_in(kinds: Any) -> Iterator[Ingredient]:
+    """The ingredients behind some numba types, also inside tuples."""
+    for kind in kinds:
+        if hasattr(kind, "ingredient"):
+            yield kind.ingredient
+        elif isinstance(kind, numba.types.BaseTuple):
+            yield from _ingredients_in(kind)
 
 
 def _folders() -> list[Path]:
@@ -165,19 +210,19 @@ class KernelCache(NullCache):
     def _entry_name(self, signature: Any, codegen: Any) -> str | None:
         """The file's name, or None where source text alone does not determine the code."""
         function = self._function
-        texts = _texts_behind(function.__module__)
-        if texts is None or function.__closure__:
-            return None
         arguments, returned = sigutils.normalize_signature(signature)
-        ingredients = (
-            texts,
-            (function.__qualname__, function.__code__.co_firstlineno, self._variant),
+        origins = [_origin(value) for value in (function, *_ingredients_in(arguments))]
+        if None in origins:
+            return None
+        causes = (
+            origins,
+            self._variant,
             [(str(kind), getattr(kind, "fields", None)) for kind in (*arguments, returned)],
             (sys.implementation.cache_tag, sys.version_info[:3], getattr(sys, "abiflags", "")),
             (numba.__version__, llvmlite.__version__, np.__version__),
             (codegen.magic_tuple(), int(config.OPT), config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT),
         )
-        digest = hashlib.sha256(repr(ingredients).encode()).hexdigest()[:32]
+        digest = hashlib.sha256(repr(causes).encode()).hexdigest()[:32]
         return f"{function.__module__.rpartition('.')[2]}.{function.__name__}-{digest}{_SUFFIX}"
 
 

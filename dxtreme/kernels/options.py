@@ -7,7 +7,13 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from dxtreme.kernels.cache import CachedGufuncBuilder, KernelCache, note_sources
+from dxtreme.kernels.cache import (
+    CachedGufuncBuilder,
+    Ingredient,
+    KernelCache,
+    closed_over,
+    note_sources,
+)
 
 Array = np.ndarray
 
@@ -16,9 +22,22 @@ Array = np.ndarray
 _ARITHMETIC = {"fastmath": {"contract", "reassoc"}}
 _SERIAL = {**_ARITHMETIC, "nogil": True, "error_model": "numpy"}
 _BORROWING = {**_SERIAL, "_nrt": False, "no_cfunc_wrapper": True}
+#: The options of an overload that is compiled like an `inline` function.
+INLINED = {"forceinline": True, **_BORROWING}
 
 #: Series are padded to a multiple of this, so that vector loops leave no scalar remainder.
 LANES = 8
+
+
+def _name_after_ingredients(function: Callable[..., Any]) -> None:
+    """Give each copy of a nested function its own symbol.
+
+    numba tells such copies apart only by a counter, which can coincide between the processes that
+    cached them. One law would then run the code of another.
+    """
+    for value in closed_over(function):
+        if isinstance(value, Ingredient):
+            function.__qualname__ += f"_{value.name}"
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
@@ -28,6 +47,7 @@ def _jit(function: Callable[..., Any], **options: Any) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL and cache on disk."""
+    _name_after_ingredients(function)
     compiled = _jit(function, **_SERIAL)
     compiled._cache = KernelCache(function)
     return compiled
@@ -53,7 +73,7 @@ def by_precision(single: Any, double: Any) -> Any:
     def either(x: Any) -> Any:
         raise NotImplementedError("Only kernels call this.")
 
-    @overload(either, jit_options={"forceinline": True, **_BORROWING})
+    @overload(either, jit_options=INLINED)
     def _choose(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         chosen = single if x == numba.float32 else double
         return lambda x: chosen(x)
@@ -71,6 +91,7 @@ def stage(function: Callable[..., Any]) -> Any:
 
 def ufunc(function: Callable[..., Any], types: str) -> Any:
     """Compile an elementwise function now. Callers delay this until first use."""
+    _name_after_ingredients(function)
     compiled = numba.vectorize(**_ARITHMETIC)(function)
     compiled._dispatcher.cache = KernelCache(function, "ufunc")
     compiled.add(types)
@@ -80,6 +101,7 @@ def ufunc(function: Callable[..., Any], types: str) -> Any:
 
 def gufunc(function: Callable[..., Any], types: str, layout: str) -> Any:
     """Compile a generalised ufunc now. Callers delay this until first use."""
+    _name_after_ingredients(function)
     builder = CachedGufuncBuilder(function, layout, _ARITHMETIC)
     builder.add(types)
     return builder.build_ufunc()

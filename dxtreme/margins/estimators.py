@@ -9,9 +9,8 @@ import numpy as np
 
 from dxtreme.data.ragged import joined_records
 from dxtreme.kernels import status
-from dxtreme.kernels.margins.exceedance_tables import excess_moments, likelihood_rows
-from dxtreme.kernels.margins.gev_fit import fit_sites
-from dxtreme.kernels.margins.threshold_fit import fit_rows
+from dxtreme.kernels.margins.gev_lanes import fit_gev_sites
+from dxtreme.kernels.margins.thresholds import excess_moments, fit_rows, likelihood_rows
 from dxtreme.margins.gev import distribution, zeros
 from dxtreme.margins.gev.model import GevModel, Group, Rows
 from dxtreme.margins.ranks import MIN_N
@@ -146,7 +145,7 @@ class GevEstimator(Estimator):
             own = values if len(times) == values.shape[-1] else values[..., times]
             y = np.multiply(model.sign, own, dtype=float)
             options = model.owner, model.fixed, self.min_n, self.use_lmoments
-            results.append(fit_sites(y, weight[times], design, *options))
+            results.append(fit_gev_sites(y, weight[times], design, *options))
         return self._stacked(results, values.ndim - 1)
 
 

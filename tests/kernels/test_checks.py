@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from dxtreme.kernels.elementary.sorting import sorted_columns
-from dxtreme.kernels.margins.checks import cramer_von_mises, probabilities, trend_scores
+from dxtreme.kernels.margins.checks import cramer_von_mises, trend_scores
+from dxtreme.kernels.margins.gev import probabilities
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -5,10 +5,11 @@ import pytest
 from scipy import stats
 
 from dxtreme.kernels import status
-from dxtreme.kernels.margins.gev_fit import _with_care
-from dxtreme.kernels.margins.gev_lanes_fit import fit_easy_sites
+from dxtreme.kernels.margins.gev import GEV_LAW
+from dxtreme.kernels.margins.gev_lanes import fit_easy_sites
 from dxtreme.kernels.margins.gev_lanes_limits import easy_limits
 from dxtreme.kernels.margins.profile import profile_limits
+from dxtreme.kernels.margins.site_fit import fit_sites
 
 KINDS = {
     "plain": lambda y, rng: y,
@@ -34,7 +35,7 @@ def model(weight):
 def test_easy_fits_are_those_of_the_general_kernel(kind, resampled):
     y, weight = records(kind, 30), 1.0 + resampled * (np.arange(30) % 3)
     coef, covariance, loglik = fit_easy_sites(y, weight, 10)
-    expected, easy = _with_care(y, *model(weight), 10, False), ~np.isnan(loglik)
+    expected, easy = fit_sites(GEV_LAW, y, *model(weight), 10, False), ~np.isnan(loglik)
     assert easy.mean() > 0.4 and (expected[3][easy] == status.OK).all()
     np.testing.assert_allclose(coef[easy], expected[0][easy], rtol=0, atol=1e-7)
     np.testing.assert_allclose(loglik[easy], expected[2][easy], rtol=1e-8)
@@ -63,7 +64,7 @@ def test_a_site_does_not_depend_on_its_neighbours():
 @pytest.mark.parametrize("kind", KINDS)
 def test_easy_limits_are_those_of_the_general_kernel(kind):
     y, shared = records(kind, 40), model(np.ones(40))
-    coef, bread, _, code = _with_care(y, *shared, 10, False)
+    coef, bread, _, code = fit_sites(GEV_LAW, y, *shared, 10, False)
     y, coef, bread = (x[code == status.OK] for x in (y, coef, bread))
     rows = y, np.arange(40), 1.0 * (y == y), 1.0 * (y == y)
     for log_z in (0.4, 4.6):

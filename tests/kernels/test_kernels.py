@@ -9,7 +9,8 @@ from numba import njit
 
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.elementary import functions as elementary
-from dxtreme.kernels.margins.gev_likelihood import WORK_ROWS, Site, loglik
+from dxtreme.kernels.margins.gev import GEV_LAW
+from dxtreme.kernels.margins.likelihood import WORK_ROWS, Site, loglik
 from dxtreme.kernels.maxstable.husler_reiss import sum_pair_terms
 
 
@@ -88,6 +89,7 @@ def test_gev_derivatives_equal_numerical_ones(shape, trends, penalised):
         np.full(3, np.nan),
         not trends,
         np.zeros((WORK_ROWS, 24)),
+        GEV_LAW,
     )
     prior = 0.1 * penalised
     value, gradient, info = gev_loglik(site, coef, prior)
@@ -111,7 +113,9 @@ def test_scaled_gev_derivatives_equal_numerical_ones(shape, slope):
     y, weight, x = rng.uniform(2, 5, 24), rng.integers(0, 3, 24) * 1.0, np.linspace(-1, 1, 24)
     design, owner = np.array([x**0, x**2, x**0, x**0, x, x**3]), np.array([0, 0, 1, 2, 3, 3])
     coef, work = np.array([3, 0.1, 0.2, shape, slope, 0.05]), np.zeros((WORK_ROWS, 24))
-    site = Site(y, weight, weight, design, design.mean(1), owner, np.full(3, np.nan), False, work)
+    site = Site(
+        y, weight, weight, design, design.mean(1), owner, np.full(3, np.nan), False, work, GEV_LAW
+    )
     value, gradient, info = gev_loglik(site, coef, 0.0)
 
     factor = np.exp(slope * x + 0.05 * x**3)

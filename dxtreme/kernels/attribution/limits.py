@@ -17,8 +17,8 @@ from dxtreme.kernels.attribution.quantities import (
 from dxtreme.kernels.attribution.region import FLOOR, QUANTITY, Region, extreme
 from dxtreme.kernels.attribution.tape import new_tape
 from dxtreme.kernels.elementary.linear import copy
-from dxtreme.kernels.margins.gev_likelihood import loglik
-from dxtreme.kernels.margins.threshold_fit import site_of_rows
+from dxtreme.kernels.margins.gev import GEV_LAW
+from dxtreme.kernels.margins.likelihood import loglik, site_of_rows
 from dxtreme.kernels.newton import Search, new_search
 from dxtreme.kernels.options import Array, gufunc, helper
 
@@ -126,7 +126,10 @@ def _site_limits(
         lower_out[q] = upper_out[q] = np.nan
     if not math.isfinite(estimate[0] + (log_z if math.isnan(level) else level)):
         return
-    site, size = site_of_rows(y, block, density, exposure, weight, design, owner, fixed), len(owner)
+    site, size = (
+        site_of_rows(GEV_LAW, y, block, density, exposure, weight, design, owner, fixed),
+        len(owner),
+    )
     tape, search = new_tape(size), new_search(size)
     event = Event(
         level, log_z, factual, counterfactual, log_count, below, above, owner, fixed, tape

@@ -11,7 +11,7 @@ import numpy as np
 
 from dxtreme.kernels.attribution.tape import Tape, add, chain, constant, times_exp
 from dxtreme.kernels.margins.gev_constraint import growth
-from dxtreme.kernels.margins.gev_likelihood import LOCATION, LOG_SCALE, SCALING, SHAPE
+from dxtreme.kernels.margins.likelihood import LOCATION, LOG_SCALE, SCALING, SHAPE
 from dxtreme.kernels.options import Array, helper
 
 #: The event's log z in the factual climate, the logarithm of the probability ratio, the change in

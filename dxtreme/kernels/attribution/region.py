@@ -12,7 +12,7 @@ import numpy as np
 
 from dxtreme.kernels.attribution.quantities import Event, evaluate
 from dxtreme.kernels.elementary.linear import factorise
-from dxtreme.kernels.margins.gev_likelihood import SHAPE, Site, loglik
+from dxtreme.kernels.margins.likelihood import SHAPE, Site, loglik
 from dxtreme.kernels.newton import Search, climber
 from dxtreme.kernels.options import Array, helper
 

@@ -31,7 +31,7 @@ class Seasons(NamedTuple):
     #: The days that exceed.
     hot: Array
     length: int
-    #: As in `gev_likelihood.Site`, for five parameters. Alpha and gamma are constant in a season.
+    #: As in `likelihood.Site`, for five parameters. Alpha and gamma are constant in a season.
     design: Array
     owner: Array
     fixed: Array

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dxtreme.kernels.elementary.functions import log
-from dxtreme.kernels.elementary.single import NAN, ONE, ZERO, exp32, log32
+from dxtreme.kernels.elementary.single import ONE, ZERO
 from dxtreme.kernels.options import Array, helper, kernel
 
 # The sums of so many sites stay in the first-level cache.
@@ -66,28 +66,6 @@ def record_summaries(ordered: Array) -> Array:
             found[4, s] = (highest - row[top]) / (row[top] - lowest)
             # A narrow gap is no outlier whatever its p-value, and most gaps are narrow.
             found[5, s] = _top_gap_pvalue(row, bottom, top) if found[4, s] > 1.0 else 1.0
-    return found
-
-
-@kernel
-def probabilities(y: Array, location: Array, scale: Array, shape: Array) -> Array:
-    """The GEV's distribution function, in single precision, which is ample for a test.
-
-    A parameter that is constant in time has one row.
-    """
-    found, inv_scale = np.empty(y.shape, np.float32), 1.0 / scale
-    for t in range(len(y)):
-        centre, factor = location[t % len(location)], inv_scale[t % len(scale)]
-        tail, values, out = shape[t % len(shape)], y[t], found[t]
-        for s in range(len(out)):
-            r = (values[s] - centre[s]) * factor[s]
-            u, size = np.float32(1.0 + tail[s] * r), np.float32(r)
-            # As a ratio, the logarithm keeps its digits near shape 0.
-            inside = size * (ONE if u == ONE else log32(u) / (u - ONE))
-            beyond = size * np.float32(np.inf) if tail[s] == tail[s] else NAN
-            out[s] = inside if (u > ZERO) & (u < np.inf) else beyond
-        for s in range(len(out)):
-            out[s] = exp32(-exp32(-out[s]))
     return found
 
 

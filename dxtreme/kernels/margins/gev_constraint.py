@@ -6,8 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dxtreme.kernels.elementary.linear import add_multiple, copy
-from dxtreme.kernels.margins.gev_fit import add_constant, set_shape
-from dxtreme.kernels.margins.gev_likelihood import LOCATION, LOG_SCALE, SHAPE, Site, loglik
+from dxtreme.kernels.margins.gev import growth
+from dxtreme.kernels.margins.likelihood import (
+    LOCATION,
+    LOG_SCALE,
+    SHAPE,
+    Site,
+    add_constant,
+    loglik,
+    set_shape,
+)
 from dxtreme.kernels.newton import Search, climber
 from dxtreme.kernels.options import Array, helper
 
@@ -39,23 +47,6 @@ def predictor(c: Constraint, coef: Array, parameter: int) -> float:
     for k in range(len(coef)):
         total += c.x[k] * coef[k] if c.owner[k] == parameter else 0.0
     return total
-
-
-@helper
-def growth(shape: float, log_z: float) -> tuple[float, float, float]:
-    """(z ** shape - 1) / shape, and its two derivatives in shape."""
-    u = shape * log_z
-    if abs(u) < 1e-3:
-        e0, e1, e2 = (
-            1 + u * (1 / 2 + u * (1 / 6 + u / 24)),
-            1 / 2 + u * (1 / 3 + u / 8),
-            1 / 3 + u / 4,
-        )
-    else:
-        e0 = math.expm1(u) / u
-        e1 = (math.exp(u) - e0) / u
-        e2 = (math.exp(u) - 2.0 * e1) / u
-    return log_z * e0, log_z**2 * e1, log_z**3 * e2
 
 
 @helper

@@ -1,7 +1,7 @@
 """Quick profile limits of a level of a GEV with constant parameters, where that is easy.
 
 A limit is the extreme of the level on a contour of the likelihood. Each step goes to that extreme
-on the contour of a quadratic model (Venzon and Moolgavkar 1988). As in `gev_lanes_fit`, a site
+on the contour of a quadratic model (Venzon and Moolgavkar 1988). As in `gev_lanes`, a site
 that gives any trouble is left to the general kernel, `profile`.
 """
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dxtreme.kernels.elementary.linear import add_multiple, copy
+from dxtreme.kernels.margins.gev import GEV_LAW
 from dxtreme.kernels.margins.gev_constraint import (
     LEVEL,
     SLOPE,
@@ -17,8 +18,7 @@ from dxtreme.kernels.margins.gev_constraint import (
     highest,
     predictor,
 )
-from dxtreme.kernels.margins.gev_likelihood import LOCATION, LOG_SCALE, SHAPE, loglik
-from dxtreme.kernels.margins.threshold_fit import site_of_rows
+from dxtreme.kernels.margins.likelihood import LOCATION, LOG_SCALE, SHAPE, loglik, site_of_rows
 from dxtreme.kernels.newton import Search, new_search
 from dxtreme.kernels.options import Array, gufunc, helper
 
@@ -133,7 +133,10 @@ def _site_limits(
     lower_out[0] = upper_out[0] = np.nan
     if not math.isfinite(estimate[0] + log_z):
         return
-    site, size = site_of_rows(y, block, density, exposure, weight, design, owner, fixed), len(owner)
+    site, size = (
+        site_of_rows(GEV_LAW, y, block, density, exposure, weight, design, owner, fixed),
+        len(owner),
+    )
     # Data pin the location down, so for a long period the scale is the better one to move.
     by_scale = math.isnan(fixed[LOG_SCALE]) and (log_z > 1.5 or not math.isnan(fixed[LOCATION]))
     work, search = np.zeros((5, size)), new_search(size)

@@ -12,10 +12,10 @@ from dxtreme.data.time.blocks import Blocks
 from dxtreme.kernels.elementary.sorting import sorted_columns
 from dxtreme.kernels.margins.checks import (
     cramer_von_mises,
-    probabilities,
     record_summaries,
     trend_scores,
 )
+from dxtreme.kernels.margins.gev import probabilities
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.gev.distribution import from_log_frechet
 from dxtreme.margins.gev.model import GevModel

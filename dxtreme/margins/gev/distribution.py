@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from dxtreme.kernels.margins.gev_likelihood import log_frechet_rows, log_frechet_ufunc
+from dxtreme.kernels.margins.gev import log_frechet_rows, log_frechet_ufunc
 from dxtreme.kernels.options import LANES
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
-from dxtreme.kernels.margins.threshold_fit import block_derivatives
+from dxtreme.kernels.margins.gev import GEV_LAW
+from dxtreme.kernels.margins.likelihood import block_derivatives
 from dxtreme.margins.gev import distribution
 
 DOMAINS = {"location": REAL, "scale": POSITIVE, "shape": REAL}
@@ -24,7 +25,7 @@ class Group(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The terms of a likelihood along (site, row), as `kernels.gev_likelihood.Site` weighs them."""
+    """The terms of a likelihood along (site, row), weighted as in `likelihood.Site`."""
 
     y: np.ndarray
     block: np.ndarray
@@ -107,7 +108,7 @@ class GevModel:
         scale = natural[:, 1].copy()
         with np.errstate(all="ignore"):
             natural[:, 1] = np.log(scale)
-            value, d = block_derivatives(*rows, natural)
+            value, d = block_derivatives(GEV_LAW, *rows, natural)
             if self.domains[1] == REAL:  # From the logarithm of the scale to the scale.
                 d[:, 5] -= d[:, 1]
                 d[:, [1, 4, 7]] /= scale[:, None]

@@ -10,7 +10,7 @@ from dxtreme.errors import InputError
 from dxtreme.inference.formulas.grammar import check_formula
 from dxtreme.inference.formulas.links import Domain
 from dxtreme.inference.formulas.parameters import Given
-from dxtreme.kernels.margins.gev_likelihood import LOCATION, LOG_SCALE, SCALING
+from dxtreme.kernels.margins.likelihood import LOCATION, LOG_SCALE, SCALING
 from dxtreme.margins.gev.model import DOMAINS, GevModel, Group, Rows
 
 SCALED_DOMAINS = DOMAINS | {"scaling": Domain(intercept=False)}

@@ -13,7 +13,7 @@ from dxtreme.kernels.attribution.limits import event_limits
 from dxtreme.kernels.attribution.quantities import LEVEL
 from dxtreme.kernels.margins.gev_lanes import has_three_constants
 from dxtreme.kernels.margins.gev_lanes_limits import easy_limits
-from dxtreme.kernels.margins.gev_likelihood import SCALING
+from dxtreme.kernels.margins.likelihood import SCALING
 from dxtreme.kernels.margins.profile import profile_limits
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator

@@ -16,7 +16,7 @@ from dxtreme.data.rounding import (
     midway_thresholds,
     spread_over_steps,
 )
-from dxtreme.kernels.margins.exceedance_tables import cluster_peaks, may_be_rounded, sums_by_block
+from dxtreme.kernels.margins.thresholds import cluster_peaks, may_be_rounded, sums_by_block
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.spec import Exceedances
 

@@ -1,0 +1,67 @@
+"""The normal distribution, as the kernels take it."""
+
+import math
+
+import numpy as np
+
+from dxtreme.kernels.elementary.functions import mills_ratio
+from dxtreme.kernels.margins.laws import Curve, Law
+from dxtreme.kernels.options import helper, inline
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
+#: Reduced values beyond this count as infinite.
+_FAR = 1e29
+
+
+@inline
+def _log_density(r: float, shape: float) -> Curve:
+    return -0.5 * r * r - _LOG_ROOT_TWO_PI, -r, 0.0, -1.0, 0.0, 0.0
+
+
+@helper
+def _log_frechet(r: float, shape: float) -> Curve:
+    """log z = -log(rate) for rate = -log F. Mills' ratio keeps the digits of both tails."""
+    if abs(r) > _FAR:
+        return r * np.inf, 0.0, 0.0, 0.0, 0.0, 0.0
+    mills = mills_ratio(abs(r))
+    log_tail = _log_density(r, shape)[0] + math.log(mills)
+    if r < 0.0:
+        log_z = -math.log(-log_tail)
+        density_over_cdf = 1.0 / mills
+        slope = density_over_cdf / -log_tail
+    else:
+        tail = math.exp(log_tail)
+        rate_over_tail = -math.log1p(-tail) / tail if tail > 1e-17 else 1.0
+        log_z = -log_tail - math.log(rate_over_tail)
+        density_over_cdf = tail / (mills * (1.0 - tail))
+        slope = 1.0 / (mills * (1.0 - tail) * rate_over_tail)
+    return log_z, slope, 0.0, slope * (slope - r - density_over_cdf), 0.0, 0.0
+
+
+@helper
+def _quantile(log_z: float, shape: float) -> Curve:
+    """Newton's method, which always converges because log z is convex in r."""
+    r = math.sqrt(2.0 * log_z) if log_z > 0.0 else -math.sqrt(2.0 * math.exp(-log_z))
+    if abs(r) > _FAR:
+        return r * np.inf, 0.0, 0.0, 0.0, 0.0, 0.0
+    for _ in range(30):
+        value, slope, _, bend, _, _ = _log_frechet(r, shape)
+        step = (log_z - value) / slope
+        r += step
+        if not abs(step) > 1e-12 * (1.0 + abs(r)):
+            break
+    return r, 1.0 / slope, 0.0, -bend / slope**3, 0.0, 0.0
+
+
+@inline
+def _location_and_scale(mean: float, l_scale: float, shape: float) -> tuple[float, float]:
+    return mean, l_scale * math.sqrt(math.pi)
+
+
+NORMAL_LAW = Law(
+    name="normal",
+    log_density=_log_density,
+    log_frechet=_log_frechet,
+    quantile=_quantile,
+    location_and_scale=_location_and_scale,
+)
