@@ -19,8 +19,8 @@ STEP_START, STEP_END, BLOCK_END = "step_start", "step_end", "block_end"
 _SHORT_UNITS = re.compile(r"(?i)\s*((sec(ond)?|min(ute)?|h(ou)?r|day|week|month|step)s?|[shd])\b")
 _USUAL_NAMES = {
     "T": ("time", "valid_time", "year", "date"),
-    "latitude": ("lat", "latitude", "nav_lat"),
-    "longitude": ("lon", "longitude", "long", "nav_lon"),
+    "latitude": ("lat", "latitude", "nav_lat", "xlat"),
+    "longitude": ("lon", "longitude", "long", "nav_lon", "xlong"),
     "X": ("x", "easting"),
     "Y": ("y", "northing"),
     "surface_altitude": ("elevation", "elev", "altitude", "alt", "orog", "orography"),

@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import STEP_END, STEP_START, check_data, find_time, has_dates, step_bounds
+from dxtreme.data.model_output import with_plain_axes
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.forecasts import as_one_series
+from dxtreme.data.time.member_stamps import on_shared_stamps
 from dxtreme.data.units import without_pint
 from dxtreme.doubts import Doubt, announce, carried_by, carrying
 
@@ -24,11 +26,13 @@ def normalised(data: Any, argument: str = "data", *, forecasts: bool = True) -> 
 
     It converts pint units, the nullable numbers of pandas, time zones (to local time), periods,
     date objects, ISO strings and numbers such as 19800131. With `forecasts`, starts and leads
-    become one series. It computes no values of a series, and can be called twice.
+    become one series. Members that date their blocks differently get one stamp for each. It
+    computes no values of a raw series, and can be called twice.
     """
     if isinstance(data, xr.DataArray):
         data = _plain_numbers(without_pint(data))
     check_data(data, argument)
+    data = with_plain_axes(data)
     if forecasts:
         data = with_doubts(*as_one_series(data))
     dim = find_time(data)
@@ -39,6 +43,7 @@ def normalised(data: Any, argument: str = "data", *, forecasts: bool = True) -> 
         return data.drop_vars([STEP_START, STEP_END], errors="ignore")
     if data[dim].isnull().any():
         return data
+    data = on_shared_stamps(data, dim)
     if step_bounds(data[dim]) is None:
         return with_doubts(data, _lost_bounds(data[dim]))
     return _stamped_inside(data, dim)

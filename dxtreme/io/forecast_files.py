@@ -12,6 +12,7 @@ from xarray.core import indexing
 from dxtreme.data.time.forecasts import Forecasts, series_dims
 from dxtreme.doubts import carrying
 from dxtreme.errors import require
+from dxtreme.io.file_ends import check_grib
 
 # Messages that differ in one of these keys cannot be one array.
 _KIND_KEYS = ("paramId", "typeOfLevel", "stepType", "gridType", "numberOfPoints", "edition")
@@ -123,6 +124,7 @@ def open_grib(path: str) -> list[xr.Dataset]:
     require("cfgrib", "grib", "Reading GRIB")
     import cfgrib.dataset
 
+    check_grib(path)
     # Analyses and forecasts, or a control run and its members, are parts of one array.
     index = cfgrib.dataset.open_fileindex(
         cfgrib.FileStream(path, errors="raise"),

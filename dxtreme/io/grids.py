@@ -5,6 +5,7 @@ import hashlib
 import os
 import uuid
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import h5py
@@ -13,24 +14,27 @@ import xarray as xr
 
 from dxtreme.data.axes import find_time
 from dxtreme.data.missing import Codes, Missing
+from dxtreme.data.model_output import with_plain_axes
 from dxtreme.data.time.bounds import with_step_limits
 from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError
 from dxtreme.io.faults import reason, retried, retry_pauses
+from dxtreme.io.file_ends import check_netcdf3, cut_short
 from dxtreme.io.forecast_files import open_grib, split_by_axis
-from dxtreme.io.input_chunks import Origin, chunked
+from dxtreme.io.input_chunks import Origin, chunked, is_store
 from dxtreme.io.joining import joined
+from dxtreme.io.padding import StoredSeries, without_padding
 from dxtreme.io.paths import (
     PathLike,
     StorageOptions,
     absolute,
-    exists,
     filesystem,
     is_url,
     matches,
     public,
 )
 from dxtreme.io.valid_values import EVERYTHING, RANGE_ATTRIBUTES, Mask, Packing, valid_range
+from dxtreme.io.zarr_inputs import open_zarr
 
 _GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
 _CHANGE_MARKS = ("size", "mtime", "ETag", "etag", "generation")
@@ -50,6 +54,9 @@ def open_dataset(
     ``expver`` is merged, with final values before preliminary ones. Forecasts that follow each
     other, as ERA5's rain does in GRIB, become one series along their valid time, with the lead of
     each value in the coordinate ``step``.
+
+    An axis that is padded with a year or more of empty steps is cut to the period that has values.
+    To find that, a stored chunk at each end is read. A file that was cut short is refused.
 
     Values outside ``valid_range``, ``valid_min`` or ``valid_max`` are missing, as are cells that
     NetCDF never wrote. CF time bounds become the coordinates ``step_start`` and ``step_end``.
@@ -119,13 +126,21 @@ def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: C
     ranges: dict[str, Any] = {}
     files = []
     named = []
+    series = []
     for location in locations:
         opened = open_parts(location, options)
         origin = Origin.of(location, options, len(locations))
-        files += opened
-        named += [(public(location), _lazy(f.copy(), origin, only, codes, ranges)) for f in opened]
+        for file in opened:
+            lazy = file.copy()
+            along_time = _series_names(file)
+            for values, mask in _masks(file, origin, only, codes, ranges):
+                lazy[values.name] = chunked(values, origin, mask)
+                if values.name in along_time:
+                    series.append(StoredSeries(values, mask, origin, file.attrs))
+            files.append(file)
+            named.append((public(location), lazy))
     parts = [part for _, part in named]
-    dataset = joined(named, only)
+    dataset = without_padding(joined(named, only), series)
     dataset, doubts = with_step_limits(dataset, [part for part in parts if only in part] or parts)
     for name, values in dataset.data_vars.items():
         if doubts and find_time(dataset) in values.dims:
@@ -149,6 +164,7 @@ def expand(pattern: PathLike) -> list[str]:
     if os.path.isdir(location):
         names = sorted(os.listdir(location))
         files = [name for name in names if name.lower().endswith((".nc", ".nc4", *_GRIB_SUFFIXES))]
+        files = files or [name for name in names if name.startswith("wrfout")]
         if files and not {".zgroup", "zarr.json"} & set(names):
             return [os.path.join(location, name) for name in files]
     if is_url(location) or os.path.exists(location):
@@ -186,15 +202,18 @@ def open_parts(location: str, options: StorageOptions) -> list[xr.Dataset]:
         if _is_grib(location):
             return [_with_time_axis(part) for part in open_grib(location)]
         file = _open_with_xarray(location, options)
+        parts = split_by_axis(with_plain_axes(_with_grid_mappings(file)))
     except InputError:
         raise
     except Exception as error:
         cause = reason(error).partition("\n")[0]
+        if "truncated file" in cause or "PrematureEndOfFile" in cause:  # HDF5 and ecCodes.
+            raise cut_short(public(location), cause) from None
         raise InputError(
             f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {cause}. "
             "For CSV tables use read_stations."
         ) from None
-    parts = [_with_time_axis(part) for part in split_by_axis(_with_grid_mappings(file))]
+    parts = [_with_time_axis(part) for part in parts]
     for part in parts:
         part.set_close(file.close)
     return parts
@@ -202,7 +221,7 @@ def open_parts(location: str, options: StorageOptions) -> list[xr.Dataset]:
 
 def _is_grib(location: str) -> bool:
     """Whether a file is GRIB, by its name or, since many have no suffix, by its first bytes."""
-    if is_url(location) or os.path.isdir(location):
+    if is_store(location):
         return False
     with open(location, "rb") as file:
         start = file.read(4)
@@ -213,14 +232,20 @@ def _is_grib(location: str) -> bool:
 
 def _open_with_xarray(location: str, storage_options: StorageOptions) -> xr.Dataset:
     options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
-    if is_url(location) or os.path.isdir(location):
-        options |= retried(lambda: _zarr_options(location, storage_options), retry_pauses())
-    else:
-        options["engine"] = _netcdf_engine(location)
     with warnings.catch_warnings():
         # Both are about falling back to cftime dates, which serve as well.
         warnings.filterwarnings("ignore", "Unable to decode time axis into full|this date/calendar")
-        return xr.open_dataset(location, **options)
+        if is_store(location):
+            return retried(lambda: open_zarr(location, storage_options, **options), retry_pauses())
+        check_netcdf3(location)
+        options["engine"] = _netcdf_engine(location)
+        try:
+            return xr.open_dataset(location, **options)
+        except ValueError as error:
+            if "since simulation start" not in str(error):
+                raise
+        # Older versions of WRF give XTIME no epoch. Their dates are in the variable Times.
+        return xr.open_dataset(location, decode_times={"XTIME": False}, **options)
 
 
 def _with_time_axis(dataset: xr.Dataset) -> xr.Dataset:
@@ -246,32 +271,28 @@ def _with_grid_mappings(dataset: xr.Dataset) -> xr.Dataset:
     )
 
 
-def _lazy(
+def _masks(
     dataset: xr.Dataset, origin: Origin, only: str | None, codes: Codes, ranges: dict[str, Any]
-) -> xr.Dataset:
-    """Put the numeric variables of a file into Dask chunks that mask what is missing.
+) -> Iterator[tuple[xr.DataArray, Mask | None]]:
+    """The numeric variables of a file, each with what masks its missing values.
 
     Checking a valid range reads a few values, so `ranges` keeps the outcome for the next files.
     """
     time = find_time(dataset)
     for name, values in dataset.data_vars.items():
-        if (
-            only in (None, name)
-            and values.ndim > 0
-            and values.size > 0
-            and values.dtype.kind in "fiub"
-        ):
-            place, mask = f"'{name}' of {public(origin.location)}", None
-            # Whole numbers that do not change with time are labels, and stay whole.
-            if values.dtype.kind == "f" or (values.dtype.kind != "b" and time in values.dims):
-                declared = [values.attrs.get(key) for key in RANGE_ATTRIBUTES]
-                if (key := repr((name, declared, Packing.of(values)))) not in ranges:
-                    ranges[key] = valid_range(values, place) if codes.guess else (EVERYTHING, [])
-                valid, doubts = ranges[key]
-                mask = Mask.of(values, valid, codes, netcdf=origin.landmark is None)
-                values = carrying(values, doubts)
-            dataset[name] = chunked(values, origin, mask)
-    return dataset
+        is_numeric = values.ndim > 0 and values.size > 0 and values.dtype.kind in "fiub"
+        if only not in (None, name) or not is_numeric:
+            continue
+        # Whole numbers that do not change with time are labels, and stay whole.
+        if values.dtype.kind == "b" or (values.dtype.kind != "f" and time not in values.dims):
+            yield values, None
+            continue
+        declared = [values.attrs.get(key) for key in RANGE_ATTRIBUTES]
+        if (key := repr((name, declared, Packing.of(values)))) not in ranges:
+            place = f"'{name}' of {public(origin.location)}"
+            ranges[key] = valid_range(values, place) if codes.guess else (EVERYTHING, [])
+        valid, doubts = ranges[key]
+        yield carrying(values, doubts), Mask.of(values, valid, codes, netcdf=not origin.is_zarr)
 
 
 def _netcdf_engine(path: str) -> str:
@@ -285,13 +306,3 @@ def _netcdf_engine(path: str) -> str:
     with h5py.File(path) as file:
         strings = any(isinstance(v, h5py.Dataset) and v.dtype.kind == "O" for v in file.values())
     return "h5netcdf" if strings else "netcdf4"
-
-
-def _zarr_options(location: str, storage_options: StorageOptions) -> dict[str, Any]:
-    fs, path = filesystem(location, storage_options)
-    # Asking for consolidated metadata that is absent costs the user a page of warnings.
-    consolidated = exists(fs, f"{path}/.zmetadata")
-    if not consolidated and exists(fs, f"{path}/zarr.json"):
-        consolidated = b'"inline"' in fs.cat_file(f"{path}/zarr.json")
-    options = {"engine": "zarr", "consolidated": consolidated}
-    return options | ({"storage_options": dict(storage_options)} if storage_options else {})

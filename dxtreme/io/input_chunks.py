@@ -1,9 +1,9 @@
 """The Dask chunks in which a file is read: how large they are, and how each read is checked."""
 
+import contextlib
 import functools
 import math
 import os
-import socket
 import uuid
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -16,7 +16,7 @@ from dask.utils import parse_bytes
 from dxtreme.data.axes import find_time
 from dxtreme.errors import StorageError
 from dxtreme.io.faults import reason, retried, retry_pauses
-from dxtreme.io.paths import SHARE_ADVICE, StorageOptions, exists, filesystem, is_url, public
+from dxtreme.io.paths import StorageOptions, is_url, public
 from dxtreme.io.valid_values import RANGE_ATTRIBUTES, Mask
 
 #: Chunks are joined in space down to one task a MiB, but a cluster needs enough and not too many.
@@ -29,8 +29,8 @@ class Origin:
 
     location: str
     options: StorageOptions = field(repr=False)
-    #: Of a Zarr store, a file that every reader must see. A NetCDF file has none.
-    landmark: str | None
+    #: In bytes, when it was opened. A Zarr store has none.
+    size: int | None
     #: How many files make up the dataset.
     files: int
     pauses: tuple[float, ...]
@@ -38,21 +38,24 @@ class Origin:
     @classmethod
     def of(cls, location: str, options: StorageOptions, files: int) -> Self:
         """Describe a location that has just been opened."""
-        landmark, pauses = None, retry_pauses()
-        if is_url(location) or os.path.isdir(location):
-            fs, path = filesystem(location, options)
-            found = (n for n in (".zmetadata", "zarr.json") if exists(fs, f"{path}/{n}"))
-            landmark = next(found, ".zgroup")
-        return cls(location, options, landmark, files, pauses)
+        size = None if is_store(location) else os.path.getsize(location)
+        return cls(location, options, size, files, retry_pauses())
 
-    def check_in_sight(self) -> None:
-        """Raise if this machine cannot see the store, which Zarr would read as missing values."""
-        if self.landmark is None:
-            return
-        fs, path = filesystem(self.location, self.options)
-        if not exists(fs, f"{path}/{self.landmark}"):
-            host = socket.gethostname()
-            raise StorageError(f"the machine {host} cannot see the store. {SHARE_ADVICE}")
+    @property
+    def is_zarr(self) -> bool:
+        """Whether this is a Zarr store, and not a file."""
+        return self.size is None
+
+    def check_whole(self) -> None:
+        """Raise if a file has shrunk, since NetCDF 3 would read what it has lost as zeros."""
+        with contextlib.suppress(FileNotFoundError):  # An open file outlives its name.
+            if self.size is not None and os.path.getsize(self.location) < self.size:
+                raise StorageError("the file was cut short after it was opened")
+
+
+def is_store(location: str) -> bool:
+    """Whether a location is read as a Zarr store."""
+    return is_url(location) or os.path.isdir(location)
 
 
 def chunked(values: xr.DataArray, origin: Origin, mask: Mask | None) -> xr.Variable:
@@ -110,7 +113,7 @@ def _read_chunk(
 ) -> np.ndarray:
     def read() -> np.ndarray:
         values = np.asarray(source[index])
-        origin.check_in_sight()
+        origin.check_whole()
         return values
 
     try:

@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import fsspec
+from fsspec.implementations.reference import ReferenceFileSystem
 
 from dxtreme.errors import InputError
+from dxtreme.io.faults import is_absence, reason, retried, retry_pauses
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -20,15 +22,30 @@ SHARE_ADVICE = (
 
 def is_url(location: PathLike) -> bool:
     """Whether a location is reached through a protocol and not the local file system."""
-    return "://" in os.fspath(location) and not os.fspath(location).startswith("file://")
+    text = os.fspath(location)
+    protocol, chained, _ = text.partition("::")
+    if chained and protocol in fsspec.available_protocols():  # As in zip::rain.zip.
+        return True
+    return "://" in text and not text.startswith("file://")
+
+
+def is_on_web(location: str) -> bool:
+    """Whether a web server holds a location. It need not list its files, nor date them."""
+    return bool(re.search(r"(^|::)https?://", location))
 
 
 def absolute(location: PathLike) -> str:
     """A location that means the same on workers with another working directory."""
     text = os.fspath(location)
-    if is_url(text):
-        return text.rstrip("/")
-    return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
+    if not is_url(text):
+        return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
+    if text.endswith("://"):  # A protocol alone, as in reference://.
+        return text
+    outer, chained, inner = text.rpartition("::")
+    if chained and not is_url(inner) and "[" not in outer:  # Brackets hold an IPv6 address.
+        protocol = "file://" if inner.startswith("file://") else ""
+        return f"{outer}::{protocol}{absolute(inner)}"
+    return text.rstrip("/")
 
 
 def public(location: PathLike) -> str:
@@ -40,7 +57,7 @@ def public(location: PathLike) -> str:
 def filesystem(location: str, options: StorageOptions) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system of a location, and the path within it."""
     try:
-        fs, path = fsspec.url_to_fs(location, **(options or {}))
+        fs, path = fsspec.url_to_fs(location, **_blocking(options or {}))
     except ImportError as error:
         raise InputError(
             f"{public(location)} needs a package that is missing: {error}. "
@@ -52,12 +69,28 @@ def filesystem(location: str, options: StorageOptions) -> tuple[fsspec.AbstractF
     return fs, path
 
 
+def _blocking(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options without `asynchronous`, which Zarr's examples of references set."""
+    kept = {key: value for key, value in options.items() if key != "asynchronous"}
+    if isinstance(kept.get("remote_options"), Mapping):
+        kept["remote_options"] = _blocking(kept["remote_options"])
+    return kept
+
+
 def exists(fs: fsspec.AbstractFileSystem, path: str) -> bool:
     """Whether a path exists. Unlike fsspec's method, this raises if the storage fails."""
+    if isinstance(fs, ReferenceFileSystem):  # Its `info` takes any unknown path for a folder.
+        return not path.strip("/") or bool(fs.exists(path.lstrip("/")))
+    # The clients of object stores try again by themselves, and that of web servers does not.
+    pauses = retry_pauses() if "http" in fs.protocol else ()
     try:
-        fs.info(path)
-    except (FileNotFoundError, NotADirectoryError):
-        return False
+        retried(lambda: fs.info(path), pauses)
+    except OSError as error:
+        if is_absence(error):
+            return False
+        if isinstance(error, FileNotFoundError):  # Callers would take it for an absence.
+            raise ConnectionError(reason(error)) from None
+        raise
     return True
 
 

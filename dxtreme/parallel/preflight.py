@@ -148,4 +148,6 @@ def _ask(client: Any, function: Callable[..., Any], *arguments: Any) -> dict[str
 
 
 def _exists(location: str, options: StorageOptions) -> bool:
-    return exists(*filesystem(location, options))
+    fs, path = filesystem(location, options)
+    # A web server need not answer for the folder of a store.
+    return any(exists(fs, path + name) for name in ("", "/.zgroup", "/zarr.json"))

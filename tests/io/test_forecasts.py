@@ -1,6 +1,7 @@
 """Simulated forecasts, in GRIB and in the layout that cfgrib gives, against the plain series."""
 
 import pickle
+import warnings
 
 import dask
 import numpy as np
@@ -123,7 +124,12 @@ def test_overlapping_forecasts_keep_their_leads_and_say_so(tmp_path):
     assert heard[0].message.doubt.code == "forecasts_overlap"
     np.testing.assert_array_equal(maxima, data.resample(time="YS").max())
     with pytest.warns(dx.DxtremeWarning, match="overlap"):
-        assert dx.open_dataset(tmp_path / "x.nc")["x"].dims == ("time", "step")
+        opened = dx.open_dataset(tmp_path / "x.nc")["x"]
+    assert opened.dims == ("time", "step")
+    assert "dxtreme_doubts" not in dx.block_maxima(opened.isel(step=slice(0, 1))).attrs
+    with warnings.catch_warnings(action="ignore"):
+        pooled = dx.fit_gev(maxima, members="step")
+    assert "forecasts_overlap" not in [doubt.code for doubt in pooled.doubts]
 
 
 def test_maxima_of_each_lead_are_members(tmp_path):
@@ -165,6 +171,7 @@ def era5_messages(series):
         yield {"shortName": "t", "typeOfLevel": "hybrid", "level": 137}, valid, values + 2
 
 
+@pytest.mark.slow
 def test_every_variable_of_grib_files_opens(tmp_path, command):
     series = hourly(last="2001-01-02 23:00")
     for day, values in series.groupby("time.day"):

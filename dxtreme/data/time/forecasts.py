@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import BLOCK_END, Labelled, find_time, has_dates
-from dxtreme.doubts import Doubt
+from dxtreme.doubts import CARRIED, Doubt, carried_by, to_json
 from dxtreme.errors import InputError
 
 #: The coordinate along the time of a series that holds each value's lead, as timedelta64.
@@ -222,7 +222,21 @@ def as_one_series(data: xr.DataArray) -> tuple[xr.DataArray, list[Doubt]]:
         series = _completed(series, _taken(values, _last_copies(forecasts, positions)))
     coords = forecasts.coordinates(data, positions)
     dims = series_dims(data.dims, forecasts)
-    return xr.DataArray(series.transpose(*dims), coords, name=data.name, attrs=data.attrs), []
+    attrs = _without_overlap(data)
+    return xr.DataArray(series.transpose(*dims), coords, name=data.name, attrs=attrs), []
+
+
+def attrs_as_members(data: xr.DataArray, members: list[Any]) -> dict[Any, Any]:
+    """The attributes of data whose `members` are pooled. Pooled leads are free to overlap."""
+    return _without_overlap(data) if _find_lead(data) in members else data.attrs
+
+
+def _without_overlap(data: xr.DataArray) -> dict[Any, Any]:
+    """The attributes without the doubt about overlap, once its advice has been taken."""
+    attrs = {key: value for key, value in data.attrs.items() if key != CARRIED}
+    if others := [doubt for doubt in carried_by(data) if doubt.code != "forecasts_overlap"]:
+        attrs[CARRIED] = to_json(others)
+    return attrs
 
 
 def series_dims(dims: tuple[Any, ...], forecasts: Forecasts) -> tuple[Any, ...]:

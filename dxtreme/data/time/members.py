@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
+from dxtreme.data.time.forecasts import attrs_as_members
 from dxtreme.errors import InputError
 
 STAMP = "block_of_member"
@@ -51,7 +52,7 @@ def stacked(data: xr.DataArray, sizes: Sizes) -> xr.DataArray:
     for name, label in (labels | {STAMP: data[time]}).items():
         if name != "time":
             coords[name] = xr.Variable("time", np.repeat(label.values, count), label.attrs)
-    return xr.DataArray(values, coords, ("time", *sites), data.name, data.attrs)
+    return xr.DataArray(values, coords, ("time", *sites), data.name, attrs_as_members(data, names))
 
 
 def first_member(data: xr.DataArray) -> tuple[xr.DataArray, int]:

@@ -14,7 +14,7 @@ from dxtreme.data.checksum import digest
 from dxtreme.data.time.bounds import END as STEP_END
 from dxtreme.data.time.bounds import START as STEP_START
 from dxtreme.io.grids import expand, open_file
-from dxtreme.io.paths import StorageOptions, filesystem, is_url
+from dxtreme.io.paths import StorageOptions, filesystem, is_on_web, is_url
 
 # An object store changes these with the content. A remote size or date can stay the same.
 _CONTENT_MARKS = ("ETag", "etag", "generation")
@@ -32,7 +32,7 @@ def file_stamps(
     that the stamps cannot be trusted, and only the values themselves can tell.
     """
     locations = expand(pattern)
-    if any(re.search(r"(^|::)https?://", location) for location in locations):
+    if any(map(is_on_web, locations)):
         return None  # A web server need not list its files, nor date them.
     files = {location: open_file(location, options, name) for location in locations}
     parts = {location: file[name] for location, file in files.items() if name in file}
