@@ -1,23 +1,24 @@
 """Choosing the group and the format, and putting the finished file in place."""
 
-import os
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import xarray as xr
 
 from dxtreme.doubts import announce, carrying
-from dxtreme.errors import InputError, OutputExistsError, StorageError, warn
-from dxtreme.export.geotiff import write_geotiff
+from dxtreme.errors import InputError, OutputExistsError, warn
+from dxtreme.export.geotiff import SIDECAR, write_geotiff
 from dxtreme.export.netcdf import write_netcdf
 from dxtreme.export.tidy_csv import write_csv
 from dxtreme.io.paths import PathLike, StorageOptions, absolute, is_url, public
 from dxtreme.io.store import Store
+from dxtreme.io.whole_files import replacing
 from dxtreme.loading import GROUPS, VARIABLES, load_group, open_result
+from dxtreme.maxstable.storms.event_set import with_event_id
 from dxtreme.maxstable.storms.result import read_storms
 from dxtreme.maxstable.storms.stored import STORMS
 from dxtreme.study.analyses import ANALYSES
+from dxtreme.study.analyses.storms import CATALOGUE
 from dxtreme.study.common.candidates import COMPARISON
 from dxtreme.study.common.levels import LEVELS, level_group
 from dxtreme.study.doubts import kept_doubts
@@ -29,8 +30,6 @@ _WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
     ".tif": write_geotiff,
     ".tiff": write_geotiff,
 }
-#: GDAL reads such a file beside a GeoTIFF in preference to the GeoTIFF's own projection.
-_SIDECAR = ".aux.xml"
 
 
 def export_group(
@@ -48,19 +47,13 @@ def export_group(
         advice = "" if target.is_dir() else ", or replace it with --overwrite"
         raise OutputExistsError(f"{path} exists. Choose another name{advice}.")
     dataset = _read(result, group, options)
-    try:
-        # A failure must leave neither half a file nor a damaged older one.
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".dxtreme-") as folder:
-            write(dataset, Path(folder, target.name))
-            Path(f"{target}{_SIDECAR}").unlink(missing_ok=True)
-            for name in (names := sorted(os.listdir(folder))):
-                os.replace(Path(folder, name), target.with_name(name))
-    except StorageError:
-        raise
-    except OSError as error:
-        raise StorageError(f"Cannot write {path}: {error.strerror or error}.") from None
-    beside = "".join(f" Its projection is in {name}: keep the two together." for name in names[1:])
-    return f"The group '{group}' is in {path}{'.' * bool(beside)}{beside}"
+    with replacing(path, sidecars=[SIDECAR]) as draft:
+        write(dataset, draft)
+        has_sidecar = Path(f"{draft}{SIDECAR}").exists()
+    written = f"The group '{group}' is in {path}"
+    if has_sidecar:
+        return f"{written}. Its projection is in {target.name}{SIDECAR}: keep the two together."
+    return written
 
 
 def _read(result: PathLike, group: str, options: StorageOptions) -> xr.Dataset:
@@ -90,6 +83,8 @@ def _read(result: PathLike, group: str, options: StorageOptions) -> xr.Dataset:
 def _group(store: Store, group: str) -> xr.Dataset:
     if group == STORMS and store.has(group):
         return read_storms(store).to_table()
+    if group == CATALOGUE and store.has(group):
+        return with_event_id(store.read(group))  # Release 0.1.0 stored it without.
     if store.has(group):
         return store.read(group)
     if group == LEVELS and store.has("margins"):

@@ -5,7 +5,6 @@ import re
 import xarray as xr
 
 from dxtreme.errors import InputError
-from dxtreme.study.reading.grid_mappings import is_grid_mapping
 
 _SQUARE = ("coefficient", "coefficient2")
 # They only serve to resume a run, or to find its doubts.
@@ -45,8 +44,3 @@ def as_one_table(dataset: xr.Dataset) -> xr.Dataset:
     if not any(len(values.dims) == len(table.dims) for values in table.values()):
         raise InputError("This group does not make one table. Export it as NetCDF, ending in .nc.")
     return table
-
-
-def grid_mapping(dataset: xr.Dataset) -> str | None:
-    """The name of the coordinate that describes the grid's projection, if there is one."""
-    return next((str(name) for name, c in dataset.coords.items() if is_grid_mapping(c)), None)

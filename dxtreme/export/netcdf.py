@@ -6,13 +6,18 @@ import re
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import find_coordinate, has_dates
+from dxtreme.data.space.areas import without_seam
+from dxtreme.data.space.grid_mappings import mapping_names, plane_axes, true_axis
+from dxtreme.data.space.sites import in_degrees, is_in_radians
 from dxtreme.data.units import written
 from dxtreme.doubts import CARRIED, carried_by
-from dxtreme.export.layout import grid_mapping, separated
+from dxtreme.export.layout import separated
+from dxtreme.export.placement import placed
 
 _AXES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 # They describe the input's file, and would be wrong or would dangle in this one.
@@ -21,12 +26,15 @@ _STALE = {"actual_range", "valid_range", "bounds", "coordinates", "cell_measures
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     """Write a group, compressed, with its limits as ancillary variables of their estimates."""
-    dataset = _with_cf_coordinates(separated(dataset).copy())
-    mapping = grid_mapping(dataset)
+    place = placed(dataset)
+    dataset = separated(place.dataset).copy()
+    if place.projection is not None and place.projection.name in dataset.coords:
+        dataset = place.projection.restated(dataset)
+    dataset = _with_cf_coordinates(_without_seam(dataset))
+    mapping = next(iter(mapping_names(dataset)), None)
     encoding: dict[Any, dict[str, Any]] = {}
     dataset = dataset.reset_coords(mapping) if mapping else dataset
-    placed = {d for role in _AXES if (k := find_coordinate(dataset, role)) for d in dataset[k].dims}
-    placed |= {d for role in "XY" if (k := find_coordinate(dataset, role)) for d in dataset[k].dims}
+    site_dims = {dim for name in _positions(dataset) for dim in dataset[name].dims}
     for name, variable in dataset.variables.items():
         variable.attrs, variable.encoding = _cf_attributes(str(name), variable.attrs), {}
         if name == mapping:
@@ -35,14 +43,41 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             encoding[name] = {"_FillValue": None}
         else:
             encoding[name] = {"zlib": variable.ndim > 0, "complevel": 1}
-            if mapping and placed & set(variable.dims):
+            if mapping and site_dims & set(variable.dims):
                 variable.attrs["grid_mapping"] = mapping
             if limits := [k for end in ("lower", "upper") if (k := f"{name}_{end}") in dataset]:
                 variable.attrs["ancillary_variables"] = " ".join(limits)
     dataset.attrs = _global_attributes(dataset)
     # The netCDF-C library cannot be used from several processes or threads at once.
-    writing = dataset.to_netcdf(path, engine="netcdf4", encoding=encoding, compute=False)
-    writing.compute(scheduler="synchronous")
+    # With compute=False, a full disk would leave the file open, to fail again at exit.
+    with dask.config.set(scheduler="synchronous"):
+        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+
+
+def _positions(dataset: xr.Dataset) -> list[str]:
+    """The coordinates that place the sites, northward before eastward."""
+    x, y = plane_axes(dataset) or (find_coordinate(dataset, role) for role in "XY")
+    lon, lat = (true_axis(dataset, role) for role in ("longitude", "latitude"))
+    return [name for name in dict.fromkeys((y, lat, x, lon)) if name is not None]
+
+
+def _without_seam(dataset: xr.Dataset) -> xr.Dataset:
+    """Give a region across the seam of its longitudes, true or rotated, an axis without a jump."""
+    for dim in list(dataset.indexes):
+        axis = dataset[dim]
+        is_rotated = axis.attrs.get("standard_name") == "grid_longitude"
+        if not (is_rotated or dim == true_axis(dataset, "longitude")):
+            continue
+        degrees = in_degrees(dataset, str(dim)).values
+        joined = without_seam(degrees)
+        if np.array_equal(joined, degrees):
+            continue
+        if is_in_radians(dataset, str(dim)):
+            joined = np.radians(joined)
+        # Readers would mask the longitudes that have left the old range.
+        attrs = {key: value for key, value in axis.attrs.items() if not key.startswith("valid_")}
+        dataset = dataset.assign_coords({dim: (dim, joined, attrs)}).sortby(dim)
+    return dataset
 
 
 def _with_cf_coordinates(dataset: xr.Dataset) -> xr.Dataset:
@@ -59,14 +94,26 @@ def _with_cf_coordinates(dataset: xr.Dataset) -> xr.Dataset:
         if numbers and dim in dataset.coords and has_dates(dataset[dim]):
             dataset[dim].attrs["standard_name"] = "time"
     for role, units in _AXES.items():
-        name = find_coordinate(dataset, role)
+        name = true_axis(dataset, role)
         if name and not str(dataset[name].attrs.get("units")).lower().startswith("rad"):
             dataset[name].attrs |= {"standard_name": role, "units": units}
-    roles = "Y", "latitude", "X", "longitude"
-    last = dict.fromkeys(
-        k for role in roles if (k := find_coordinate(dataset, role)) in dataset.dims
-    )
+    _mark_plane_axes(dataset)
+    last = [name for name in _positions(dataset) if name in dataset.dims]
     return dataset.transpose(..., *last)
+
+
+def _mark_plane_axes(dataset: xr.Dataset) -> None:
+    """Say which axes a grid mapping is about. GDAL places a grid only if they are marked."""
+    axes = plane_axes(dataset)
+    mappings = mapping_names(dataset)
+    if axes is None or not mappings or not set(axes) <= set(dataset.dims):
+        return
+    kind = dataset[mappings[0]].attrs.get("grid_mapping_name", "")
+    for name, role, angle in zip(axes, "xy", ("longitude", "latitude"), strict=True):
+        angles = {"latitude_longitude": angle, "rotated_latitude_longitude": f"grid_{angle}"}
+        standard_name = angles.get(kind, f"projection_{role}_coordinate")
+        dataset[name].attrs.setdefault("standard_name", standard_name)
+        dataset[name].attrs.setdefault("axis", role.upper())
 
 
 def _cf_attributes(name: str, attrs: dict[Any, Any]) -> dict[str, Any]:

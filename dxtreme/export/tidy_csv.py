@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.export.layout import as_one_table, grid_mapping
+from dxtreme.data.space.grid_mappings import mapping_names
+from dxtreme.export.layout import as_one_table
+from dxtreme.export.placement import placed
 
 _CASES = ("period", "year", "month", "season")
 _ONLY_ROW = "_row"
@@ -19,7 +21,8 @@ _CONSTANTS = ("units", "confidence", "method")
 
 def write_csv(dataset: xr.Dataset, path: Path) -> None:
     """Write a group. Rows without any value, such as those of land cells, are left out."""
-    table = as_one_table(dataset).drop_vars(grid_mapping(dataset) or [])
+    dataset = placed(dataset).dataset
+    table = as_one_table(dataset.drop_vars(mapping_names(dataset)))
     for name, values in table.items():
         if dim := values.attrs.get("along"):  # A change stands in the row at which it ends.
             table[name] = values.where(table[dim] == table[dim][-1])

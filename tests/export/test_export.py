@@ -83,7 +83,7 @@ def test_levels_with_a_trend_in_all_three_formats(fitted, export):
     upper = levels["limits"].sel(period=100, year=2020, bound="upper", lon=355, lat=-30).item()
 
     file = xr.load_dataset(export("levels.nc"))
-    assert file["return_level_upper"].sel(period=100, year=2020, lon=355, lat=-30) == upper
+    assert file["return_level_upper"].sel(period=100, year=2020, lon=-5, lat=-30) == upper
     assert file["return_level_upper"].attrs["confidence"] == 0.9
     assert file["change"].attrs["units_metadata"] == "temperature: difference"
     assert cf_faults("levels.nc") == []

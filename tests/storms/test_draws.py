@@ -1,6 +1,7 @@
 """The random numbers, numbering and size of event sets and of other simulations."""
 
 import json
+import shutil
 from unittest import mock
 
 import numpy as np
@@ -139,3 +140,20 @@ def test_seasons_of_heat_in_different_climates_are_independent(example_heat):
         assert abs(xr.corr(first, second, "season")).max() < 0.2
     with pytest.raises(dx.InputError, match="Lower"):
         fit.simulate(10**12, year=2000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lost", ["", "excess", "excess/0"], ids=["part", "array", "chunk"])
+def test_a_lost_piece_is_an_error_until_the_same_call_draws_it_again(fit, tmp_path, lost):
+    path = tmp_path / "storms.zarr"
+    with mock.patch.object(tiling, "PART_SITE_YEARS", 100):
+        right = fit.storms(50, store=path).to_table()
+        piece = min(path.glob("storm_parts/0*")) / lost
+        if piece.is_dir():
+            shutil.rmtree(piece)
+        else:
+            piece.unlink()
+        with pytest.raises(dx.StorageError, match="storm_parts"):
+            dx.load(path).to_table()
+        fit.storms(50, store=path)
+    xr.testing.assert_identical(dx.load(path).to_table(), right)

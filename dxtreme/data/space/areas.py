@@ -1,4 +1,4 @@
-"""The areas of grid cells."""
+"""The areas of grid cells, and longitudes across the seam of a file."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,9 @@ import numpy as np
 from dxtreme.data.axes import Labelled
 from dxtreme.data.space.sites import EARTH_RADIUS_KM, Sites, in_degrees
 from dxtreme.errors import InputError
+
+# A gap between longitudes is the outside of a region if it is so many times as wide as any other.
+_SEAM = 1.5
 
 
 def cell_areas(data: Labelled, sites: Sites) -> np.ndarray:
@@ -25,11 +28,31 @@ def cell_areas(data: Labelled, sites: Sites) -> np.ndarray:
     return np.sqrt((u * u).sum(-1) * (v * v).sum(-1) - (u * v).sum(-1) ** 2).ravel()
 
 
+def without_seam(lon: np.ndarray) -> np.ndarray:
+    """The longitudes of a region across the seam of their file, as numbers without a jump.
+
+    They begin between -180 and 180. Any others, such as those of a whole globe, stay as they are.
+    """
+    gaps = np.sort(np.diff(np.sort(lon.astype(float))))
+    if not len(gaps):
+        return lon
+    outer_gap = 360 - np.ptp(lon.astype(float))
+    if not gaps[-1] > _SEAM * gaps[:-1].max(initial=outer_gap):
+        return lon
+    west = (_western_end(lon) + 180) % 360 - 180
+    # Adding whole turns keeps the digits of each longitude.
+    turns = np.round((west + _unbroken(lon) - lon) / 360)
+    return lon + 360 * turns
+
+
 def _unbroken(lon: np.ndarray) -> np.ndarray:
     """Longitudes counted from the widest gap between them, wherever the file has its seam."""
+    return (lon.astype(float) % 360 - _western_end(lon)) % 360
+
+
+def _western_end(lon: np.ndarray) -> float:
     around = np.sort(lon.astype(float) % 360)
-    first = around[np.diff(around, prepend=around[-1] - 360).argmax()]
-    return (lon.astype(float) % 360 - first) % 360
+    return around[np.diff(around, prepend=around[-1] - 360).argmax()]
 
 
 def _widths(centres: np.ndarray, measure: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -149,6 +149,11 @@ def in_degrees(data: Labelled, name: str) -> xr.Variable:
     return xr.Variable(values.dims, degrees, {"units": "degrees"})
 
 
+def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Degrees as points in km along a new last axis, so that their distance is the chord."""
+    return np.stack(_cartesian(lon, lat), axis=-1)
+
+
 def offsets(origin: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """East and north components of target - origin; on the sphere, at the pair's midpoint."""
     h = np.moveaxis(target - origin, -1, 0)
@@ -215,19 +220,23 @@ def _shared_points(
     x, y = (xr.Variable(c.dims, c.values.astype(float)) for c in (x, y))
     key = metric, tuple(sizes.items()), x.dims, y.dims, digest(x.values, y.values)
     if (points := _POINTS.get(key)) is None:
-        columns = [x, y] if metric == "planar" else _on_sphere(x, y, names)
+        columns = [x, y] if metric == "planar" else _checked_cartesian(x, y, names)
         points = np.column_stack([c.set_dims(sizes).values.ravel() for c in columns])
         _POINTS[key] = points
     return points
 
 
-def _on_sphere(lon: Any, lat: Any, names: tuple[str, str]) -> list[xr.Variable]:
+def _checked_cartesian(lon: Any, lat: Any, names: tuple[str, str]) -> list[xr.Variable]:
     if (np.abs(lat) > 90 + 1e-4).any() or (np.abs(lon) > 720).any():
         raise InputError(
             f"{names} are not longitude and latitude in degrees: they reach "
             f"{np.nanmax(np.abs(lon.values)):g} and {np.nanmax(np.abs(lat.values)):g}. "
             "Check that they are not swapped, or use metric='planar'."
         )
+    return _cartesian(lon, lat)
+
+
+def _cartesian(lon: Any, lat: Any) -> list[Any]:
     lon, lat = np.radians(lon), np.radians(lat)
     unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     return [EARTH_RADIUS_KM * column for column in unit]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.doubts import announce, carrying
+from dxtreme.doubts import carrying
 from dxtreme.errors import InputError, check_share
 from dxtreme.inference.resampling.result import Bootstrap, replicates_of
 from dxtreme.inference.results import estimate_of
@@ -33,11 +33,11 @@ def loss_table(
     """The result of `Storms.loss_curves`."""
     check_share("confidence", confidence)
     units = {k: v for k, v in getattr(exposure, "attrs", {}).items() if k == "units"}
-    inputs = events.landscape.per_site("exposure", exposure), damage
     periods = losses.checked_periods(periods, events.years)
     if boot is not None:
         _check_same_fit(events, boot)
-    announce(doubts := losses.truncation_doubts(events, *inputs))
+    at_sites, doubts = losses.checked_exposure(events, exposure, damage)
+    inputs = at_sites, damage
     curves = np.stack([each(events, *inputs, periods) for each in _DEPENDENCE.values()], axis=-1)
     table = xr.Dataset(coords={"period": ("period", periods, {"units": "year"})})
     for (name, title), values in zip(losses.CURVES.items(), curves, strict=True):

@@ -16,7 +16,7 @@ from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.draws import check_memory, seed_at
 from dxtreme.maxstable.storms.drawing.batch import Batch
 from dxtreme.maxstable.storms.drawing.tiling import Part, Tiling
-from dxtreme.maxstable.storms.landscape import Landscape, SiteLaws
+from dxtreme.maxstable.storms.landscape import Landscape, SiteLaws, left_out_doubts
 from dxtreme.parallel.scheduler import compute, persist
 
 STORM, YEAR, EVENT_ID = "storm", "year", "event_id"
@@ -259,7 +259,15 @@ def sparse_table(events: EventSet) -> xr.Dataset:
 
 def _weights(landscape: Landscape, weights: Any) -> np.ndarray:
     if not isinstance(weights, str):
-        return landscape.per_site("weights", 1 if weights is None else weights)
+        if isinstance(weights, xr.DataArray):
+            # Weights for each latitude may have been taken from one column, and still name it.
+            positions = set(landscape.sites.names) & set(weights.coords)
+            weights = weights.drop_vars([name for name in positions if not weights[name].ndim])
+        joined = landscape.joined("weights", 1 if weights is None else weights)
+        # Weights that were given site for site, such as areas, are expected at masked ones too.
+        if not joined.on_sites:
+            announce(left_out_doubts("weight", joined))
+        return joined.at_sites
     if weights != "area" or np.isnan(landscape.areas).any():
         raise InputError("weights is 'area' for sites that span one, None, or a DataArray.")
     return landscape.areas

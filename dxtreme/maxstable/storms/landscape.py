@@ -1,23 +1,52 @@
 """A fit at given covariates, as plain arrays: its sites, their margins and their dependence."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
+from dxtreme.data.space.amounts import Joined, joined_to_sites
 from dxtreme.data.space.areas import cell_areas
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.space.station_areas import station_areas
+from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.margins.estimate import LAW
 from dxtreme.margins.gev import zeros
 from dxtreme.maxstable.estimate import PairwiseEstimate
-from dxtreme.maxstable.fitting.data import align
 from dxtreme.maxstable.models.table import MODELS
 from dxtreme.maxstable.simulation.fitted_field import both_at, described_sites, fitted_margins
 from dxtreme.maxstable.storms.drawing.dependence import Dependence
+
+# A share of a total that only the rounding of its sum has lost.
+_NEGLIGIBLE = 1e-9
+
+
+def left_out_doubts(subject: str, joined: Joined) -> list[Doubt]:
+    """A doubt if some of the exposure, or of the weight, meets no site that has a model."""
+    shares = {"outside the domain": joined.outside, "at sites without hazard data": joined.unused}
+    shares = {place: share for place, share in shares.items() if share > _NEGLIGIBLE}
+    if not shares:
+        return []
+    if len(shares) == 1:
+        where = f"It lies {next(iter(shares))}."
+    else:
+        where = " and ".join(f"{_per_cent(share)} lies {place}" for place, share in shares.items())
+        where = f"Of the whole, {where}."
+    total = _per_cent(sum(shares.values()))
+    finding = f"{total} of the {subject} meets no site of the fit, and is left out. {where}"
+    advice = "Check its coordinates. Move that part to a site with data, or set it to 0."
+    return [Doubt("exposure_left_out", finding, advice)]
+
+
+def _per_cent(share: float) -> str:
+    """A share with enough digits that it reads neither as none nor as all."""
+    nearest_end = max(min(share, 1 - share), _NEGLIGIBLE)
+    decimals = max(0, math.ceil(-math.log10(100 * nearest_end)))
+    return f"{share:.{decimals}%}"
 
 
 class SiteLaws(NamedTuple):
@@ -110,21 +139,10 @@ class Landscape:
         """The units of the data, as attributes."""
         return {"units": self.settings["units"]} if self.settings["units"] else {}
 
-    def per_site(self, name: str, values: Any) -> np.ndarray:
-        """A number or a map that users gave, for all sites. It is 0 where there is no model."""
-        if not isinstance(values, xr.DataArray):
-            if np.ndim(values) or np.asarray(values).dtype.kind not in "fiu":
-                raise InputError(f"{name} is a number, or a DataArray along {self.sites.dims}.")
-            values = xr.DataArray(values)
-        flat = self.sites.flatten(align(name, values, self.laws["shape"], self.sites.dims))
-        own = np.zeros(len(flat))
-        own[self.numbers] = flat[self.numbers]
-        if not (np.isfinite(own).all() and own.min() >= 0 and own.any()):
-            raise InputError(
-                f"{name} must be finite and not negative at every site of the fit, and positive "
-                "at some. If NaN means none, use fillna(0)."
-            )
-        return own
+    def joined(self, name: str, amounts: Any) -> Joined:
+        """A number, a map or values at points that users gave, at the sites that have a model."""
+        used = np.isin(np.arange(len(self.sites)), self.numbers)
+        return joined_to_sites(name, amounts, self.laws["shape"], self.sites, used)
 
     def as_maps(self, values: Any, *leading: str) -> xr.DataArray:
         """Label simulated values along (*leading, site)."""

@@ -7,11 +7,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from dxtreme.doubts import Doubt
+from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
 from dxtreme.maxstable.storms.drawing.batch import Batch
 from dxtreme.maxstable.storms.event_set import YEAR, EventSet, yearly_rate
-from dxtreme.maxstable.storms.landscape import SiteLaws
+from dxtreme.maxstable.storms.landscape import SiteLaws, left_out_doubts
 from dxtreme.parallel.scheduler import compute
 
 #: From values on the scale of the data to the fraction of the exposure that is lost.
@@ -32,7 +32,18 @@ def storm_losses(events: EventSet, exposure: np.ndarray, damage: Damage) -> xr.D
     return table.set_coords(YEAR)["loss"].assign_attrs(long_name="loss")
 
 
-def truncation_doubts(events: EventSet, exposure: np.ndarray, damage: Damage) -> list[Doubt]:
+def checked_exposure(
+    events: EventSet, exposure: Any, damage: Damage
+) -> tuple[np.ndarray, list[Doubt]]:
+    """The exposure at each site, and the doubts about its losses, which are also raised."""
+    joined = events.landscape.joined("exposure", exposure)
+    doubts = left_out_doubts("exposure", joined)
+    doubts += _truncation_doubts(events, joined.at_sites, damage)
+    announce(doubts)
+    return joined.at_sites, doubts
+
+
+def _truncation_doubts(events: EventSet, exposure: np.ndarray, damage: Damage) -> list[Doubt]:
     """A doubt if damage begins under the threshold, where storms have no values."""
     rare = max(np.log(events.rate / yearly_rate(100)), 1.0)
     lowest, high = _loss_everywhere(events, exposure, damage, np.array([0.0, rare]))

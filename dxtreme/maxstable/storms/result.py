@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from dxtreme.doubts import Doubt, announce
+from dxtreme.doubts import Doubt, carrying
 from dxtreme.inference.family import Description
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import Result
@@ -14,7 +14,7 @@ from dxtreme.io.store import Groups, Store
 from dxtreme.maxstable.storms import event_set
 from dxtreme.maxstable.storms.curves import loss_table
 from dxtreme.maxstable.storms.event_set import EventSet
-from dxtreme.maxstable.storms.losses import Damage, storm_losses, truncation_doubts
+from dxtreme.maxstable.storms.losses import Damage, checked_exposure, storm_losses
 from dxtreme.maxstable.storms.stored import STORMS, event_groups, read_events
 
 
@@ -111,7 +111,8 @@ class Storms(Result):
             The return period in years. It may not be shorter than that of the threshold.
         weights : "area", None or xarray.DataArray
             The weight of each site. With "area", a station stands for the part of the network's
-            convex hull that is nearest to it. None gives all sites the same weight.
+            convex hull that is nearest to it. None gives all sites the same weight. A map, such as
+            one of population, is joined to the sites like the exposure in `loss`.
 
         Returns
         -------
@@ -132,7 +133,9 @@ class Storms(Result):
         Parameters
         ----------
         exposure : float or xarray.DataArray
-            The value at risk at each site.
+            The value at risk: one number for every site, the value in each cell of any grid, or
+            values at points. It is joined to the sites by position, and its total is kept. Value
+            that meets no site with a model raises a doubt.
         damage : callable
             A function from an array of values, in the units of the data, to the fractions of the
             exposure that are lost. Damage under the threshold is not counted, and raises a doubt.
@@ -148,10 +151,10 @@ class Storms(Result):
         >>> storms.loss(1e6, lambda x: np.clip((x - 36) / 20, 0, 1)).dims
         ('storm',)
         """
-        values = self._events.landscape.per_site("exposure", exposure)
-        announce(truncation_doubts(self._events, values, damage))
+        values, doubts = checked_exposure(self._events, exposure, damage)
         units = {k: v for k, v in getattr(exposure, "attrs", {}).items() if k == "units"}
-        return storm_losses(self._events, values, damage).assign_attrs(units)
+        losses = storm_losses(self._events, values, damage).assign_attrs(units)
+        return carrying(losses, doubts)
 
     def loss_curves(
         self,

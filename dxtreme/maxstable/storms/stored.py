@@ -27,16 +27,17 @@ def event_groups(events: EventSet) -> Groups:
 
 
 def complete_events(events: EventSet, store: Store) -> None:
-    """Draw the parts that a store lacks, and write each as it finishes."""
-    if store.has(STORMS):
-        return
+    """Draw the parts that a store lacks or has lost, and write each as it finishes."""
     done = set(store.children(PARTS))
     wanted = [k for k, part in enumerate(events.parts) if _group(part) not in done]
+    if store.has(STORMS) and not wanted:
+        return
     with progress("Storms", len(wanted)) as advance:
         for k, batch in finished([events.batches[k] for k in wanted]):
             store.write({_group(events.parts[wanted[k]]): _as_dataset(batch)})
             advance()
-    store.write(_main_groups(events))
+    if not store.has(STORMS):
+        store.write(_main_groups(events))
 
 
 def read_events(store: Store) -> EventSet:

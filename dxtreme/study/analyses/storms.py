@@ -11,13 +11,13 @@ import xarray as xr
 from pydantic import Field
 
 from dxtreme.data.checksum import digest
+from dxtreme.data.space.amounts import Joined, joined_to_sites
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.extrapolation import extrapolation_doubts
 from dxtreme.inference.results import description_of, estimate_of
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
-from dxtreme.maxstable.fitting.data import align
 from dxtreme.maxstable.storms.event_set import event_settings, with_plain_seed
 from dxtreme.maxstable.storms.losses import CURVES, checked_periods
 from dxtreme.maxstable.storms.making import events_of
@@ -34,7 +34,7 @@ _Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class Exposure(Section):
-    """A map of the values at risk, in a gridded file."""
+    """The values at risk, on any grid or at points."""
 
     path: str
     var: str | None = None
@@ -77,8 +77,16 @@ def _prepare(inputs: Inputs) -> Any:
     if settings.exposure is None:
         return xr.DataArray(1.0)
     exposure = open_variable(settings.exposure.path, settings.exposure.var, None).compute()
-    align("storms.exposure", exposure, dependence.request.maxima, dependence.request.sites.dims)
+    _at_all_sites(exposure, inputs)  # It refuses an exposure that cannot be placed.
     return exposure
+
+
+def _at_all_sites(exposure: xr.DataArray, inputs: Inputs) -> Joined:
+    """The exposure at every site. Faulty values count as 0, since their sites may get no model."""
+    request = inputs.prepared["dependence"].request
+    known = exposure.where(np.isfinite(exposure) & (exposure >= 0), 0)
+    everywhere = np.ones(len(request.sites), bool)
+    return joined_to_sites("storms.exposure", known, request.maxima, request.sites, everywhere)
 
 
 def _run(run: Run) -> None:
@@ -120,7 +128,13 @@ def _losses(run: Run) -> xr.Dataset | None:
 
 def _exposure_digest(run: Run) -> str:
     exposure = run.inputs.prepared[STORMS]
-    return "" if exposure is None else digest(exposure.values.astype(float))
+    if exposure is None:
+        return ""
+    values = exposure.values.astype(float)
+    if run.study.storms.exposure is None:
+        return digest(values)
+    # The same values may have moved to other places.
+    return digest(values, _at_all_sites(exposure, run.inputs).at_sites)
 
 
 def loss_rows(store: Store, name: str) -> pd.DataFrame:
