@@ -37,7 +37,8 @@ _OTHER_AMOUNTS = re.compile(r"accumulated|sunshine|degree days?")
 # States that can have the units of an amount or a rate, such as the depth of snow.
 _STATES = re.compile(
     r"wind|gust|current|height|depth|level|stage|surge|moisture|soil water|column|precipitable"
-    r"|surface snow|snow water|\b(swe|wesd|snw|snd|snwd|sd|swh|tcwv?|prw)\b"
+    r"|thickness|content|storage|surface snow|snow water"
+    r"|\b(swe|wesd|snw|snd|snwd|sd|swh|tcwv?|prw)\b"
 )
 _STATES_WITHOUT_UNITS = re.compile(
     r"temperature|pressure|humidity|discharge|flow|concentration"

@@ -21,6 +21,7 @@ from dxtreme.data.history import map_with_history
 from dxtreme.data.quantity import AMOUNT, QUANTITY, RANGES, RUNNING_TOTAL, Quantity
 from dxtreme.data.time.blocking import in_time_order
 from dxtreme.data.time.blocks import marked_extreme
+from dxtreme.data.time.forecasts import Forecasts
 from dxtreme.data.time.record import Record
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
@@ -42,6 +43,10 @@ _NOISE = 1e-3
 # What is left of a zero after unpacking, in any unit that totals come in.
 _RESIDUE = 1e-12
 
+_NO_TOTALS = (
+    "The values fall about as often as they rise, so they are no running totals of amounts. If "
+    "they are the amounts of their steps already, leave out deaccumulate."
+)
 _AS_THEY_STAND = f"If they are not, set the attribute {QUANTITY} to 'amount' or 'state'."
 
 
@@ -136,7 +141,8 @@ class Changes:
         """
         rises, falls, holds = self._between_resets()
         rising_steps = np.count_nonzero(rises)
-        if rising_steps < MIN_STEPS // 2 or falls.sum() > 0.1 * rises.sum():
+        needed = MIN_STEPS // 2 if of_amounts else 2 * MIN_STEPS
+        if rising_steps < needed or falls.sum() > 0.1 * rises.sum():
             return False
         if holds.sum() >= 0.1 * rises.sum() and rises.sum() >= 50:
             return True
@@ -229,7 +235,7 @@ def deaccumulate(data: xr.DataArray) -> xr.DataArray:
 
     ERA5-Land gives the rain since midnight, and WRF the rain since the start of its run. The steps
     at which totals are reset are found from the values. They may come at fixed hours, once a month,
-    at odd times or never.
+    at odd times or never. Forecasts that overlap are taken as totals since their start.
 
     Packing makes totals waver, so a small fall gives an amount of 0. An amount is missing if the
     total before it is, unless its step begins a new total. Values that fall as often as they rise
@@ -256,7 +262,11 @@ def deaccumulate(data: xr.DataArray) -> xr.DataArray:
     time = time_dim(data)
     if marked_extreme(data) or not has_dates(data[time]):
         raise InputError("Running totals are a raw series with dates, and these are block maxima.")
-    values, clock = data.transpose(time, ...).data, _clock(data)
+    forecasts = Forecasts.of(data)
+    if forecasts is not None and forecasts.lead in data.dims:
+        return _undone_along_leads(data, forecasts)
+    values = data.transpose(time, ...).data
+    clock = _clock(data)
     if not isinstance(values, da.Array):
         return _undone(data, clock, _checked_resets(_sampled(values, clock)))
     # The resets are found by a few tasks, on which all the others depend.
@@ -267,17 +277,48 @@ def deaccumulate(data: xr.DataArray) -> xr.DataArray:
 
 def _checked_resets(changes: Changes) -> Resets | None:
     if changes.rule_out_totals:
-        raise InputError(
-            "The values fall about as often as they rise, so they are no running totals of "
-            "amounts. If they are the amounts of their steps already, leave out deaccumulate."
-        )
+        raise InputError(_NO_TOTALS)
     return changes.resets
 
 
 def _undone(data: xr.DataArray, clock: np.ndarray, resets: Any) -> xr.DataArray:
     series = data.transpose(time_dim(data), ...)
     values = map_with_history(_amounts, series.data, clock, 1, resets)
-    amounts = series.copy(deep=False, data=values).transpose(*data.dims)
+    return _described(series.copy(deep=False, data=values), data)
+
+
+def _undone_along_leads(data: xr.DataArray, forecasts: Forecasts) -> xr.DataArray:
+    """The amounts of forecasts that overlap, and so keep their dimension of leads."""
+    leads = np.sort(forecasts.leads)
+    # The first total is the amount of one step only if the leads before it were not cut off.
+    from_start = len(leads) > 1 and leads[0] <= leads[1] - leads[0]
+    amounts = xr.apply_ufunc(
+        _amounts_of_forecasts,
+        data.sortby(forecasts.lead),
+        kwargs={"from_start": from_start},
+        input_core_dims=[[forecasts.lead]],
+        output_core_dims=[[forecasts.lead]],
+        dask="parallelized",
+        output_dtypes=[np.result_type(data.dtype, np.float32)],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+    )
+    return _described(amounts, data)
+
+
+def _amounts_of_forecasts(totals: np.ndarray, from_start: bool) -> np.ndarray:
+    totals = totals.astype(np.result_type(totals.dtype, np.float32), copy=False)
+    before = totals.dtype.type(0 if from_start else np.nan)
+    amounts = np.diff(totals, axis=-1, prepend=before)
+    fallen = -amounts[amounts < 0].sum()
+    if fallen > 0.4 * amounts[amounts > 0].sum() and np.count_nonzero(amounts < 0) >= 10:
+        raise InputError(_NO_TOTALS)
+    amounts[amounts < _RESIDUE] = 0
+    return amounts
+
+
+def _described(amounts: xr.DataArray, data: xr.DataArray) -> xr.DataArray:
+    """Amounts with the order of dimensions of their totals, and attributes that tell them apart."""
+    amounts = amounts.transpose(*data.dims)
     attrs = {key: value for key, value in data.attrs.items() if key not in RANGES}
     method = f"{attrs.get('cell_methods', '')} {time_dim(data)}: sum (from running totals)"
     amounts.attrs = attrs | {QUANTITY: AMOUNT, "cell_methods": method.strip()}

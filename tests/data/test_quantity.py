@@ -4,7 +4,7 @@ import numpy as np
 import pint
 import pytest
 import xarray as xr
-from samples import codes, expecting, hourly_rain, nothing_computed, raised
+from samples import accumulated, codes, expecting, hourly_rain, nothing_computed, raised
 
 import dxtreme as dx
 from dxtreme.data.quantity import Quantity
@@ -185,3 +185,17 @@ def test_rain_that_was_multiplied_but_not_relabelled_is_in_doubt():
     assert codes(dx.fit_gev(dx.block_maxima(metres, window="24h"))) == []
     slip = dx.block_maxima((1000 * metres).assign_attrs(metres.attrs), window="24h")
     assert raised(dx.fit_gev, slip) == ["impossible_rain"]
+
+
+def test_every_sixth_hour_of_rain_is_in_doubt_unless_it_holds_running_totals():
+    rain = hourly_rain(years=2).assign_attrs(units="m", GRIB_stepType="accum")
+    ends = rain.time.values
+    bounded = rain.drop_attrs().assign_coords(
+        step_start=("time", ends - np.timedelta64(1, "h")), step_end=("time", ends)
+    )
+    for hourly in (rain, bounded):
+        assert raised(dx.block_maxima, hourly, window="1D") == []
+        assert raised(dx.block_maxima, hourly[5::6], window="1D") == ["time_skipped"]
+    six_hours = dx.deaccumulate(accumulated(rain)[5::6])
+    np.testing.assert_allclose(six_hours, rain.values.reshape(-1, 6).sum(axis=1), atol=1e-9)
+    assert raised(dx.block_maxima, six_hours, window="1D") == []

@@ -137,3 +137,14 @@ def test_real_rain(file, name, data_dir):
     totals = rain.fillna(0).astype(float).cumsum("time")
     assert "running_totals" in raised(dx.block_maxima, totals)
     np.testing.assert_allclose(dx.deaccumulate(totals)[1:], rain.fillna(0)[1:], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The forecasts overlap")
+def test_forecasts_that_overlap_are_totals_since_their_start():
+    coords = {"time": xr.date_range("2001", periods=40), "step": np.arange(1, 31).astype("m8[D]")}
+    rain = xr.DataArray(RAIN.values.ravel()[:1200].reshape(40, 30), coords)
+    totals = rain.cumsum("step").assign_coords(coords)
+    np.testing.assert_allclose(dx.deaccumulate(totals.chunk(10)), rain, atol=1e-9)
+    assert dx.deaccumulate(totals[:, 5:])[:, 0].isnull().all()
+    with pytest.raises(dx.InputError, match="no running totals"):
+        dx.deaccumulate(rain)

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.data.axes import time_dim
+from dxtreme.data.axes import step_bounds, time_dim
 from dxtreme.data.entry import with_doubts
 from dxtreme.data.history import map_with_history, with_long_chunks
 from dxtreme.data.quantity import AMOUNT, QUANTITY, RATE, RUNNING_TOTAL, STATE, Quantity
 from dxtreme.data.running_totals import sample_of, without_running_totals
 from dxtreme.data.time.blocks import marked_extreme
+from dxtreme.data.time.months import in_days
 from dxtreme.data.time.record import Record, duration_text
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_choice, check_integer
@@ -172,10 +173,42 @@ def ready_for(windows: list[Window], data: xr.DataArray, reduce: str) -> xr.Data
     # Windows need such chunks anyway, and running totals show in them more surely.
     series = series.copy(deep=False, data=with_long_chunks(series.data, longest.steps))
     data = without_running_totals(series).transpose(*data.dims)
-    doubts = longest.doubts
+    doubts = longest.doubts + _skipped_time(data, longest)
     if data.chunks is None:
         doubts += doubts_about_summing(data, reduce)
     return with_doubts(data, doubts)
+
+
+def _skipped_time(data: xr.DataArray, window: Window) -> list[Doubt]:
+    """A doubt if amounts cover only part of their steps, as when every sixth hour was fetched."""
+    quantity = Quantity.of(data)
+    if quantity.kind != AMOUNT or quantity.is_stated or window.record.spacing.length:
+        return []
+    step = window.record.usual_step
+    if bounds := step_bounds(window.record.stamps):
+        covered = np.median(in_days(bounds[1].values - bounds[0].values))
+        if not 0 < covered < 0.9 * step:
+            return []
+        why = f"Their time bounds show that each covers only {duration_text(covered)}."
+    elif _may_be_thinned_era5(data, step):
+        why = "In ERA5 each is the amount of one hour, whichever hours were downloaded."
+    else:
+        return []
+    finding = (
+        f"The amounts are {duration_text(step)} apart. {why} Totals over a window then lack what "
+        "fell in between."
+    )
+    advice = (
+        f"Use the series with all its steps. If each value does cover its whole step, set the "
+        f"attribute {QUANTITY} to 'amount'."
+    )
+    return [Doubt("time_skipped", finding, advice)]
+
+
+def _may_be_thinned_era5(data: xr.DataArray, step: float) -> bool:
+    """Whether this is ECMWF's rain at steps of a few hours. Its ensemble has such steps rightly."""
+    from_ecmwf = data.attrs.get("GRIB_stepType") == "accum" and data.attrs.get("units") == "m"
+    return from_ecmwf and 1.5 < 24 * step < 23 and "number" not in data.dims
 
 
 def doubts_about_summing(data: xr.DataArray, reduce: str) -> list[Doubt]:
