@@ -41,8 +41,8 @@ def loss_error(store: str, lost: Sequence[str]) -> StorageError:
         listed += f" and {len(lost) - 5:,} more"
     return StorageError(
         f"{store} has lost {listed}. Run the same study again, or the same call with store=, "
-        "which makes again only what is lost. A result that was saved must be restored from a "
-        "copy, or saved again with overwrite=True."
+        "which makes again only what is lost. Where that cannot be done, as for a result that was "
+        "saved, restore it from a copy or make it anew with --overwrite (overwrite=True in Python)."
     )
 
 

@@ -15,7 +15,7 @@ from dxtreme.loading import VARIABLES
 from dxtreme.parallel.preflight import check_reachable
 from dxtreme.parallel.scheduler import checked_client
 from dxtreme.study.analyses import analyses_of, possible_in
-from dxtreme.study.analysis import Analysis, Outcome, Run, Table
+from dxtreme.study.analysis import ON_FIT_SCALE, Analysis, Outcome, Run, Table
 from dxtreme.study.cluster.connecting import check_cluster, connect
 from dxtreme.study.collecting import collected, doubts_among
 from dxtreme.study.common.candidates import (
@@ -106,6 +106,9 @@ def _keep_table(run: Run, analysis: Analysis, group: str, table: Table) -> None:
         replicates = run.bootstrap and run.bootstrap.replicates.sizes["replicate"]
         state = [best_name(store), replicates] if uses_fit else []
         state += [table.of_files(run)] if table.of_files else []
+        if table.on_fit_scale and run.changing_margins is not None:
+            # Margins that were fitted jointly are those of the best candidate.
+            state += [ON_FIT_SCALE, best_name(store) if run.study.dependence.joint else None]
         stamp = json.dumps([settings.model_dump(), run.study.bootstrap.scheme, *state])
         if store.has(group) and store.attrs(group).get("made_from") == stamp:
             return
