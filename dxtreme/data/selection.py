@@ -10,6 +10,7 @@ import xarray as xr
 from dxtreme.data.axes import find_coordinate, has_dates, time_dim
 from dxtreme.data.space.sites import in_degrees
 from dxtreme.data.time.bounds import END, START
+from dxtreme.data.time.forecasts import LEAD, has_leads
 from dxtreme.errors import InputError
 
 _ROLES = {"lat": "latitude", "lon": "longitude", "x": "X", "y": "Y"}
@@ -18,6 +19,9 @@ _ROLES = {"lat": "latitude", "lon": "longitude", "x": "X", "y": "Y"}
 def select_labels(data: xr.DataArray, labels: Mapping[str, Any]) -> xr.DataArray:
     """Pick one label along each of some dimensions, such as a level or a member."""
     for dim, label in labels.items():
+        if dim == LEAD and has_leads(data):
+            data = _one_lead(data, label)
+            continue
         if dim not in data.dims:
             raise InputError(f"Cannot select '{dim}': the dimensions are {data.dims}.")
         try:
@@ -26,6 +30,15 @@ def select_labels(data: xr.DataArray, labels: Mapping[str, Any]) -> xr.DataArray
         except (KeyError, IndexError, TypeError, ValueError):
             raise InputError(f"'{dim}' has no {label!r}; it has {data[dim].values}.") from None
     return data
+
+
+def _one_lead(series: xr.DataArray, hours: Any) -> xr.DataArray:
+    """The steps of a series of forecasts that have one lead, given in hours."""
+    leads = series[LEAD].values / np.timedelta64(1, "h")
+    chosen = leads == pd.to_numeric(hours, errors="coerce")
+    if not chosen.any():
+        raise InputError(f"'{LEAD}' has no {hours!r}; in hours it has {np.unique(leads)}.")
+    return series.isel({time_dim(series): chosen})
 
 
 def select_period(data: xr.DataArray, start: str | None, end: str | None) -> xr.DataArray:

@@ -103,6 +103,12 @@ def test_one_lead_is_dated_by_its_valid_time(tmp_path):
         np.testing.assert_array_equal(dx.block_maxima(data, "month"), expected)
 
 
+def test_the_command_selects_one_lead_in_hours(tmp_path, command):
+    as_forecasts(hourly()).to_netcdf(tmp_path / "tp.nc")
+    _, printed, _ = command("inspect", tmp_path / "tp.nc", "--select", "step=12")
+    assert "2001-01-01 06:00 to 2001-03-31 18:00" in printed
+
+
 def test_members_keep_their_dimension(tmp_path):
     members = xr.concat([hourly(), 2 * hourly()], pd.Index([0, 1], name="number"))
     as_forecasts(members).transpose("number", ...).to_zarr(tmp_path / "tp.zarr", zarr_format=2)
