@@ -98,6 +98,10 @@ class Estimate:
         """The covariates of each block."""
         return self.parameters.table
 
+    def observed_blocks(self) -> np.ndarray:
+        """Which blocks are no empty padding at an end of the record, as far as that is at hand."""
+        return np.ones(len(self.blocks), bool)
+
     @property
     def covariates(self) -> list[str]:
         """The names of the covariates that the formulas use."""

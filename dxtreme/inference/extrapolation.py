@@ -46,7 +46,7 @@ def extrapolation_doubts(
 def _fitted_values(estimate: Estimate, name: str) -> pd.Series | None:
     """The values that a covariate had in the fit, or None if no formula uses it."""
     if name in estimate.covariates:
-        return estimate.table[name]
+        return estimate.table[name][estimate.observed_blocks()]
     if name in estimate.parameters.variables:  # A coordinate of the sites, in a trend surface.
         return estimate.parameters.table[name]
     if estimate.margins:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.data.time.blocks import group_labels, group_members
+from dxtreme.data.time.blocks import group_labels, group_members, within_record
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate, needs_data, reflect
 from dxtreme.inference.formulas.links import Domain
@@ -105,6 +105,11 @@ class MarginEstimate(Estimate):
         """Whether each site's covariance comes from how its own blocks or years differ."""
         by_year = bool(self.spec.members) and self.spec.estimation == "mle"
         return (self.uses_thresholds or by_year) and not self.is_smoothed
+
+    def observed_blocks(self) -> np.ndarray:
+        if self.data is None or self.data["maxima"].chunks is not None:
+            return super().observed_blocks()
+        return within_record(self.data["maxima"], self.blocks)
 
     def data_for(self, action: str) -> Observations:
         """The data, or an error that says what `action` lacks."""

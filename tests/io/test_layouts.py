@@ -1,5 +1,7 @@
 """Simulated files with padded axes, in WRF's layout, and with rounded coordinates."""
 
+import warnings
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -163,3 +165,30 @@ def test_a_coordinate_that_truly_differs_is_named(tmp_path, name):
     other.assign_coords({name: other[name].variable + 0.1}).to_netcdf(tmp_path / "b.nc")
     with pytest.raises(dx.InputError, match=f"their '{name}' differs"):
         dx.open_dataset(tmp_path)
+
+
+def test_a_fit_counts_and_extrapolates_from_the_years_that_have_values():
+    maxima = dx.block_maxima(
+        heat("1975-01-01", "2004-12-31").reindex(time=pd.date_range("1900", "2050"))
+    )
+    with warnings.catch_warnings(action="ignore"):
+        fit = dx.fit_gev(maxima, location="1 + year")
+    assert "to 30 maxima" in repr(fit)
+    with pytest.warns(dx.DxtremeWarning, match="runs only from 1975 to 2004"):
+        fit.return_level(10, year=2049)
+
+
+@pytest.mark.slow
+def test_the_command_reports_the_years_that_have_values(tmp_path, command):
+    data = heat("1960-01-01", "2009-12-31")
+    data[:3653, :, :2] = np.nan  # The west begins in 1970.
+    data.reindex(time=pd.date_range("1950", "2019-12-31")).to_netcdf(tmp_path / "t.nc")
+    options = "--trend", "year", "--no-dependence", "--output", tmp_path / "out.zarr"
+    _, printed, errors = command("fit", tmp_path / "t.nc", *options, "--lon", "0,1")
+    assert "40 maxima at" in printed, errors
+    assert "1970-01 to 2009-12" in printed
+    assert "gaps" not in errors
+    command("report", tmp_path / "out.zarr", "--output", tmp_path / "out.html")
+    assert "to 40 maxima" in (tmp_path / "out.html").read_text("utf-8")
+    levels = xr.open_zarr(tmp_path / "out.zarr", group="return_levels")
+    assert levels["year"].values.tolist() == [1970, 2009]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import BLOCK_END as BLOCK_END
-from dxtreme.data.axes import STEP_END, STEP_START, has_dates, time_dim
+from dxtreme.data.axes import STEP_END, STEP_START, find_time, has_dates, time_dim
 from dxtreme.data.time.members import STAMP, first_member
 from dxtreme.data.time.months import month_label as month_label
 from dxtreme.data.time.months import month_number as month_number
@@ -184,6 +184,24 @@ def as_stored(data: xr.DataArray, stored: Blocks) -> xr.DataArray:
     ends = xr.Variable(dim, month_starts(starts + stored.length, data[dim]), attrs)
     unbounded = data.drop_vars([STEP_START, STEP_END], errors="ignore")
     return unbounded.assign_coords({dim: firsts, BLOCK_END: ends})
+
+
+def within_record(maxima: xr.DataArray, blocks: Blocks) -> np.ndarray:
+    """Which blocks lie from the first that has a value at any site to the last that has one.
+
+    Lazy maxima are computed, though their first chunk alone settles it for most.
+    """
+    time = find_time(maxima)
+    sites = [dim for dim in maxima.dims if dim != time]
+    some = {dim: slice(maxima.chunksizes[dim][0] if maxima.chunks else 1) for dim in sites}
+    inside = np.ones(len(blocks), bool)
+    for values in (maxima.variable.isel(some), maxima.variable):
+        filled = blocks.start[values.notnull().any(sites).values]
+        if len(filled):
+            inside = (filled.min() <= blocks.start) & (blocks.start <= filled.max())
+            if inside.all():
+                break
+    return inside
 
 
 def group_labels(month: np.ndarray, by: str | None) -> np.ndarray:

@@ -67,7 +67,8 @@ def _describe(estimate: MarginEstimate) -> Description:
     what = "blocks" if estimate.uses_thresholds else "maxima"
     what += " (negated, for minima)" if estimate.spec.minima else ""
     sizes = ", ".join(f"{dim}: {size}" for dim, size in estimate["status"].sizes.items())
-    title = f"{estimate.title} fit ({estimate.spec.estimation}) to {len(estimate.blocks)} {what}"
+    count = estimate.observed_blocks().sum()
+    title = f"{estimate.title} fit ({estimate.spec.estimation}) to {count} {what}"
     title += f" at ({sizes})" if sizes else ""
     if estimate["status"].chunks is not None:
         return Description(title, None, ["Lazy: call .compute() to see the estimates."])

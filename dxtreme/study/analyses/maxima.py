@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import dask.array as da
@@ -12,7 +13,7 @@ from dxtreme.data.axes import STEP_END, STEP_START, time_dim
 from dxtreme.data.entry import with_doubts
 from dxtreme.data.maxima import block_maxima
 from dxtreme.data.quantity import QUANTITY
-from dxtreme.data.time.blocks import Blocks, as_stored, month_label
+from dxtreme.data.time.blocks import Blocks, as_stored, month_label, within_record
 from dxtreme.data.time.running import doubts_about_summing, reduction_of
 from dxtreme.data.time.spacing import MID_YEAR, WHOLE_YEAR
 from dxtreme.doubts import Doubt
@@ -225,8 +226,17 @@ def _dropped_blocks(inputs: Inputs) -> str:
     return ", ".join(inputs.maxima.attrs.get("dropped_blocks", "").split())
 
 
+def _observed_blocks(outcome: Outcome) -> Blocks:
+    """The blocks without those at either end that have no maximum at any site."""
+    blocks = outcome.inputs.blocks
+    maxima = outcome.store.read(MAXIMA, lazy=True)[str(outcome.inputs.maxima.name)]
+    inside = within_record(maxima, blocks)
+    return replace(blocks, start=blocks.start[inside], dayofyear=blocks.dayofyear[inside])
+
+
 def _summary(outcome: Outcome) -> Iterator[str]:
-    inputs, blocks = outcome.inputs, outcome.inputs.blocks
+    inputs = outcome.inputs
+    blocks = _observed_blocks(outcome)
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
     sites = counted(inputs.n_sites, "site")
     if window := inputs.maxima.attrs.get("window"):

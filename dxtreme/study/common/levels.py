@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from dxtreme.data.time.blocks import within_record
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.inference.resampling.driver import bootstrap
@@ -60,11 +61,17 @@ def level_group(
 
 def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
     """Each covariate in the first and the last year, or if it is seasonal in every month."""
-    table, blocks, cases = estimate_of(margins).table, estimate_of(margins).blocks, {}
+    estimate = estimate_of(margins)
+    inside = estimate.observed_blocks()
+    if estimate.data is not None:  # Stored maxima are lazy, and cheap to read.
+        inside = within_record(estimate.data["maxima"], estimate.blocks)
+    table = estimate.table[inside]
     years = table["year"].to_numpy(int)
-    for name in estimate_of(margins).covariates:
+    cases = {}
+    for name in estimate.covariates:
         if name in SEASONAL:
-            values = table[name].groupby(blocks.month).median().rename_axis("month")
+            months = estimate.blocks.month[inside]
+            values = table[name].groupby(months).median().rename_axis("month")
         else:
             values = table[name].groupby(years).mean().iloc[[0, -1]].rename_axis("year")
         cases[name] = xr.DataArray(values.rename(None))
