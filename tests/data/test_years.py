@@ -9,6 +9,7 @@ import dxtreme as dx
 from dxtreme.data.covariates import covariate_table
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import carried_by
+from dxtreme.inference.results import estimate_of
 
 YEARS = np.arange(1980, 2010)
 INDEX_YEARS = np.arange(1975, 2015)
@@ -219,3 +220,18 @@ def test_whole_years_drop_the_bounds_of_the_dates_that_they_replaced(data_dir):
     paris = dx.open_dataset(data_dir / "era5_paris_tx3x.nc")["TX3x"]
     relabelled = paris.assign_coords(time=paris.time.dt.year.values)
     assert "step_start" not in dx.block_maxima(relabelled).coords
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+def test_years_from_resample_keep_their_months_in_every_fit():
+    months = pd.date_range("1980-07", "2010-06", freq="MS")
+    values = np.random.default_rng(0).gumbel(size=(len(months), 2, 2))
+    series = xr.DataArray(values, {"time": months, "y": [0.0, 1.0], "x": [0.0, 1.0]})
+    maxima = series.resample(time="YE-JUN").max()
+    fits = [
+        dx.fit_gev(maxima.chunk(x=1)),
+        dx.fit_gev(maxima, members="x"),
+        dx.fit_maxstable(maxima, dx.BrownResnick(smooth=1), stderr=None).margins,
+    ]
+    for fit in fits:
+        assert estimate_of(fit).blocks.start[0] == 12 * 1980 + 6

@@ -13,6 +13,7 @@ import xarray as xr
 
 from dxtreme.data.axes import time_dim
 from dxtreme.data.time.forecasts import attrs_as_members
+from dxtreme.data.time.spacing import RESAMPLED, names_its_years
 from dxtreme.errors import InputError
 
 STAMP = "block_of_member"
@@ -49,7 +50,10 @@ def stacked(data: xr.DataArray, sizes: Sizes) -> xr.DataArray:
     coords = {k: c.variable for k, c in data.coords.items() if set(c.dims) <= set(sites)}
     coords.pop("time", None)
     labels = {k: c for k, c in data.coords.items() if c.dims == (time,) and k != time}
-    for name, label in (labels | {STAMP: data[time]}).items():
+    stamps = data[time]
+    if names_its_years(stamps):
+        stamps = stamps.assign_attrs({RESAMPLED: 1})
+    for name, label in (labels | {STAMP: stamps}).items():
         if name != "time":
             coords[name] = xr.Variable("time", np.repeat(label.values, count), label.attrs)
     return xr.DataArray(values, coords, ("time", *sites), data.name, attrs_as_members(data, names))

@@ -25,6 +25,8 @@ _MID_YEAR_DAYS, _MID_YEAR_SPREAD = (601, 703), 3
 OTHER_MONTHS, MID_YEAR, WHOLE_YEAR = "other months", "mid-year", "whole year"
 #: The attribute of `block_end` that hands such a guess on to the fits.
 GUESSED = "dxtreme_guessed"
+#: The attribute that stands for the yearly frequency of an index, where stamps are repeated.
+RESAMPLED = "dxtreme_resampled"
 #: The coordinates along whole years that give the first month and the length of their blocks.
 FIRST_MONTH, BLOCK_MONTHS = "block_first_month", "block_months"
 #: The coordinate in which `block_maxima` keeps the dates of maxima that were stamped with them.
@@ -99,11 +101,13 @@ def _in_mid_year(stamps: xr.DataArray, month: np.ndarray) -> bool:
         return False
     if len(month) >= _MIN_EVEN and np.gcd.reduce(years_apart) > 1:
         return False
-    return not _names_its_years(stamps)
+    return not names_its_years(stamps)
 
 
-def _names_its_years(stamps: xr.DataArray) -> bool:
+def names_its_years(stamps: xr.DataArray) -> bool:
     """Whether the index has a frequency such as YS-JUL or YE-JUN, as `resample` leaves it."""
+    if stamps.attrs.get(RESAMPLED):
+        return True
     index = stamps.to_index()
     yearly = pd.offsets.YearBegin | pd.offsets.YearEnd
     # An index of cftime dates only infers its frequency from the stamps.
