@@ -187,5 +187,6 @@ def _keys(schema, node, path):
 
 def write_study(folder):
     maxima = data("maxima").assign_coords(time=pd.date_range("1981", periods=40, freq="YS"))
-    maxima.to_zarr(folder / "maxima.zarr", zarr_format=2)
+    if not (folder / "maxima.zarr").exists():
+        maxima.to_zarr(folder / "maxima.zarr", zarr_format=2)
     (folder / "study.toml").write_text(STUDY)

@@ -2,9 +2,13 @@
 
     PYTHONPATH=tests python tests/released/record.py
 
-It writes the interface and the answers as JSON, and a store of each kind into one archive.
+It writes the interface and the answers as JSON, and a store of each kind into one archive. The
+names of those files end in the release's format of stores.
 """
 
+import contextlib
+import functools
+import importlib
 import json
 import shutil
 import subprocess
@@ -15,26 +19,26 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import later_programs
 import programs
 
 import dxtreme as dx
 from dxtreme.cli import app
-from dxtreme.study.settings import Study
+from dxtreme.io.store import FORMAT_VERSION, Store
 
 HERE = Path(__file__).parent
 
 
 def interrupted(work, group):
     """Run some work, and stop it as it is about to write its last group."""
-    store = dx.loading.Store
-    write = store.write
+    write = Store.write
 
     def stopping(self, groups):
         if group in groups:
             raise KeyboardInterrupt
         write(self, groups)
 
-    with mock.patch.object(store, "write", stopping):
+    with mock.patch.object(Store, "write", stopping):
         try:
             work()
         except KeyboardInterrupt:
@@ -61,11 +65,42 @@ def write_stores(folder):
     answers["test"] = programs.numbers(test.statistic)
     programs.write_study(folder)
     subprocess.run([sys.executable, "-m", "dxtreme", "run", "study.toml"], cwd=folder, check=True)
-    # The store names its input, which must not be a path of this machine.
-    for path in folder.glob("study.zarr/**/.z*"):
-        path.write_text(path.read_text().replace(f"{folder}/", ""))
-    shutil.rmtree(folder / "maxima.zarr")
     return answers | {"summaries": programs.summaries()}
+
+
+def write_later_stores(folder):
+    """The stores and answers of what the second release added."""
+    from dxtreme.study.run import run_study
+    from dxtreme.study.study_files import read_study
+
+    answers = {"later_summaries": later_programs.summaries()}
+    for name, (make_data, fit, _) in later_programs.FITS.items():
+        boot = dx.bootstrap(fit(make_data()), 3, store=folder / f"{name}.zarr")
+        answers[name] = later_programs.answers(name, boot)
+    for name, at in {"storms": {}, "storms_at": later_programs.WARM}.items():
+        events = later_programs.storms(folder / f"{name}.zarr", **at)
+        answers[name] = later_programs.storm_answers(events)
+    with contextlib.chdir(folder):
+        for name in later_programs.STUDIES:
+            study = read_study(later_programs.write_study(folder, name))
+            if name == "stopped":
+                interrupted(functools.partial(run_study, study, here=True), "bootstrap")
+            else:
+                run_study(study, here=True)
+    return answers
+
+
+def remove_inputs(folder):
+    """A study names its input, which must not be a path of this machine."""
+    shutil.rmtree(folder / "maxima.zarr")
+    for path in folder.glob("*.zarr/**/.z*"):
+        path.write_text(path.read_text("utf-8").replace(f"{folder}/", ""), "utf-8")
+
+
+def study_class():
+    if FORMAT_VERSION == 1:
+        return importlib.import_module("dxtreme.study.settings").Study
+    return importlib.import_module("dxtreme.study.study_files").StudyFile
 
 
 def anonymous(member):
@@ -76,17 +111,14 @@ def anonymous(member):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dx.DxtremeWarning)
-    import dxtreme.loading
-
-    interface = {"python": programs.interface(), "command": programs.command_interface(app, Study)}
+    interface = programs.interface() | {"command": programs.command_interface(app, study_class())}
     with tempfile.TemporaryDirectory() as name:
-        found = write_stores(Path(name))
-        with tarfile.open(HERE / "format-1.tar.xz", "w:xz") as archive:
+        found = write_later_stores(Path(name)) if FORMAT_VERSION > 1 else {}
+        found |= write_stores(Path(name))
+        remove_inputs(Path(name))
+        with tarfile.open(HERE / f"format-{FORMAT_VERSION}.tar.xz", "w:xz") as archive:
             for store in sorted(Path(name).glob("*.zarr")):
                 archive.add(store, store.name, filter=anonymous)
-    for name, tables in {
-        "interface": interface["python"] | {"command": interface["command"]},
-        "answers": found,
-    }.items():
+    for name, tables in {"interface": interface, "answers": found}.items():
         rows = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in tables.items())
-        (HERE / f"{name}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+        (HERE / f"{name}-{FORMAT_VERSION}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
