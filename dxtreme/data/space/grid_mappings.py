@@ -359,8 +359,8 @@ def _respelled(parameters: dict[str, Any]) -> dict[str, Any]:
     parallel = plain.get("standard_parallel")
     origin = _number(plain.get("latitude_of_projection_origin", parallel))
     if isinstance(parallel, int | float | np.number):
-        # Given one parallel, pyproj ignores the origin of a Lambert cone, and adds the equator to an
-        # Albers cone.
+        # Given one parallel, pyproj ignores the origin of a Lambert cone, and adds the equator to
+        # an Albers cone.
         shifted = kind == "lambert_conformal_conic" and origin != parallel
         if shifted or kind == "albers_conical_equal_area":
             plain["standard_parallel"] = [parallel, parallel]
@@ -400,7 +400,7 @@ def _satellite_height(crs: pyproj.CRS) -> float | None:
     operation = _unbound(crs).coordinate_operation
     for parameter in operation.params if operation else ():
         if parameter.name.lower() == "satellite height":
-            return parameter.value * parameter.unit_conversion_factor
+            return float(parameter.value) * parameter.unit_conversion_factor
     return None
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError, check_choice, check_integer
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.estimate import REPLICATE, Estimate, check_converged
 from dxtreme.inference.resampling.checkpoints import (
     CHECKPOINTS,
@@ -238,6 +239,6 @@ def _agree(stored: Estimate, ours: Estimate) -> bool:
 
 def _settings(estimate: Estimate, n: int, block: int | str | None, seed: int) -> dict[str, Any]:
     """Check the arguments, and return those that decide what each replicate is."""
-    check_integer("n", n, 2)
+    check_draws(n, 2)
     check_integer("seed", seed, 0)
     return {"block": estimate.family.scheme(estimate, block).block, "seed": int(seed)}

@@ -10,8 +10,9 @@ from dxtreme.data.axes import time_dim
 from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import split_like
 from dxtreme.data.time.members import Members
-from dxtreme.errors import InputError, check_integer, check_seed, check_share
+from dxtreme.errors import InputError, check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
+from dxtreme.inference.draws import check_draws
 from dxtreme.margins.ensembles.independence import yearly_ensemble, years_of
 from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.parallel.scheduler import compute
@@ -67,7 +68,7 @@ def ensemble_fidelity(
     >>> bool(test.significant.sel(statistic="mean"))
     True
     """
-    check_integer("n", n, 99)
+    check_draws(n, 99)
     check_share("confidence", confidence)
     ensemble, years, count = yearly_ensemble(maxima, members)
     inputs = {"maxima": ensemble, "observed": _beside(ensemble, years, observed)}

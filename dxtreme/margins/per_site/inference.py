@@ -5,8 +5,9 @@ import xarray as xr
 from scipy.special import ndtr
 
 from dxtreme.data.rounding import checked_rounding
-from dxtreme.errors import InputError, check_integer, check_seed, check_share
+from dxtreme.errors import InputError, check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
+from dxtreme.inference.draws import check_draws
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.goodness import OUTPUTS, goodness_table, site_tests
 from dxtreme.margins.per_site.estimation import map_data
@@ -17,7 +18,7 @@ def site_goodness(
     estimate: MarginEstimate, n: int, level: float, seed: int | None, rounding: float | str | None
 ) -> xr.Dataset:
     """Kolmogorov-Smirnov tests against `n` simulated records at each site, each refitted."""
-    check_integer("n", n, 19)
+    check_draws(n, 19)
     check_share("level", level)
     sites = estimate.variables["checksum"]
     numbers = site_numbers(sites)

@@ -9,7 +9,8 @@ import xarray as xr
 from dxtreme.data.rounding import checked_rounding
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt
-from dxtreme.errors import check_integer, check_seed
+from dxtreme.errors import check_seed
+from dxtreme.inference.draws import check_draws
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, site_statistics
 from dxtreme.margins.doubts import after_carried, carried_doubts
@@ -37,7 +38,7 @@ def surface_goodness(
     estimate: PooledEstimate, n: int, level: float, seed: int | None, rounding: float | str | None
 ) -> xr.Dataset:
     """Kolmogorov-Smirnov tests against `n` simulated records at each site, without refitting."""
-    check_integer("n", n, 19)
+    check_draws(n, 19)
     sites = estimate.variables["checksum"]
     numbers = site_numbers(sites)
     options: dict[str, Any] = {
