@@ -1,7 +1,7 @@
 # Each public name, once. lazy-loader reads this file, and so do type checkers and editors.
 
 from . import plot as plot
-from .attribution.attribute import attribute as attribute
+from .climate.attribution import attribute as attribute
 from .concurrence.area import concurrence_area as concurrence_area
 from .concurrence.closed_forms import ball_concurrence as ball_concurrence
 from .concurrence.closed_forms import chentsov_concurrence as chentsov_concurrence

@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 
-from dxtreme.attribution.event import marginal_estimate
-from dxtreme.attribution.sentences import climates_of
+from dxtreme.climate.event import marginal_estimate
+from dxtreme.climate.sentences import climates_of
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.errors import InputError
 from dxtreme.margins.estimate import MarginEstimate

@@ -6,8 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme import plot
-from dxtreme.attribution.effects import EFFECTS
-from dxtreme.attribution.sentences import finding
+from dxtreme.climate.effects import EFFECTS
+from dxtreme.climate.sentences import finding
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
 from dxtreme.report.choices import has_positions, site_of

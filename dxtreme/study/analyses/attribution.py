@@ -9,12 +9,9 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, Field
 
-from dxtreme.attribution.attribute import attribution_of
-from dxtreme.attribution.doubts import day_doubts
-from dxtreme.attribution.effects import Event
-from dxtreme.attribution.event import checked_event
-from dxtreme.attribution.observed import Observed, When, absence, days_in_series
-from dxtreme.attribution.sentences import finding
+from dxtreme.climate.attribution import attribution_of, day_doubts
+from dxtreme.climate.event import Event, Observed, When, absence, checked_event, days_in_series
+from dxtreme.climate.sentences import finding
 from dxtreme.data.axes import time_dim
 from dxtreme.data.time.blocking import in_time_order
 from dxtreme.data.time.months import month_number

@@ -1,24 +1,70 @@
-"""The limits of an attribution, by profile likelihood or by resampling years."""
+"""An event's rarity in two climates, with its limits (Philip et al. 2020)."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from dxtreme.attribution.effects import EFFECTS, Event, effects_of
+from dxtreme.climate.event import Event
 from dxtreme.inference.estimate import FREEDOM, REPLICATE
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.resampling.checkpoints import complete_replicates
 from dxtreme.inference.resampling.intervals import interval
 from dxtreme.kernels.attribution.limits import event_limits
 from dxtreme.kernels.attribution.quantities import CHANGE, LOG_RATIO, LOG_Z
-from dxtreme.margins.estimate import GROUP, MarginEstimate
+from dxtreme.margins.estimate import GROUP, LAW, MarginEstimate
 from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.gev import distribution, zeros
 from dxtreme.margins.gev.zeros import with_atom, without_atom
 from dxtreme.margins.limits.freedom import student_inflation
 from dxtreme.margins.limits.likelihoods import profile_inputs, site_likelihoods
 from dxtreme.margins.limits.normal import normal_draws
 from dxtreme.margins.per_site.estimation import map_data
 from dxtreme.margins.sitewise import Arrays
+
+#: What is reported with limits.
+EFFECTS = ("return_period", "probability_ratio", "change")
+
+
+def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
+    """The `EFFECTS`, and the event's ``level``, at every site."""
+    now, then = (estimate.law_at(at) for at in (event.factual, event.counterfactual))
+    level = np.nan if event.level is None else estimate.sign * event.level
+    found = xr.apply_ufunc(
+        _effects,
+        level,
+        estimate.blocks_per_year(now),
+        *(law[name] for law in (now, then) for name in LAW),
+        kwargs={"period": event.period, "sign": estimate.sign},
+        output_core_dims=[[]] * 4,
+        dask="parallelized",
+        output_dtypes=[float] * 4,
+        keep_attrs=False,
+    )
+    coords = {k: c.variable for k, c in now.coords.items()}
+    return xr.Dataset(dict(zip((*EFFECTS, "level"), found, strict=True))).assign_coords(coords)
+
+
+def _effects(
+    level: Any, count: Any, *laws: np.ndarray, period: float | None, sign: float
+) -> tuple[np.ndarray, ...]:
+    now: tuple[Any, ...] = (*laws[:4], sign)
+    then: tuple[Any, ...] = (*laws[4:], sign)
+    if period is not None:
+        level = zeros.from_log_frechet(np.log(count / -np.log1p(-1 / period)), *now)
+    with np.errstate(all="ignore"):
+        p1, p0 = (-np.expm1(-count * np.exp(-zeros.log_frechet(level, *x))) for x in (now, then))
+        found = 1 / p1, p1 / p0, sign * (level - _equally_rare(level, now, then)), sign * level
+    return tuple(np.broadcast_arrays(*found))
+
+
+def _equally_rare(level: np.ndarray, now: tuple, then: tuple) -> np.ndarray:
+    """The counterfactual level that is as rare as this one is in the factual climate."""
+    by_rarity = distribution.from_log_frechet(distribution.log_frechet(level, *now[:3]), *then[:3])
+    # With one shape, such levels have the same reduced value, and that holds beyond the support.
+    return np.where(now[2] == then[2], then[0] + then[1] * (level - now[0]) / now[1], by_rarity)
+
 
 _REPLICATES = 400
 

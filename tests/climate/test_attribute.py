@@ -8,7 +8,7 @@ from samples import daily_rain, grid, nothing_computed, raised
 from scipy import optimize, stats
 
 import dxtreme as dx
-from dxtreme.attribution.sentences import finding
+from dxtreme.climate.sentences import finding
 from dxtreme.inference.results import estimate_of, result_of
 
 GMST, CLIMATES = study.WARMING, study.CLIMATES

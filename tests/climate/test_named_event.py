@@ -10,7 +10,7 @@ import xarray as xr
 from samples import nothing_computed, raised
 
 import dxtreme as dx
-from dxtreme.attribution.sentences import finding
+from dxtreme.climate.sentences import finding
 
 CLIMATES = {"factual": {"year": 2021}, "counterfactual": {"year": 1990}}
 DAYS = pd.date_range("1980", "2022-12-31")
