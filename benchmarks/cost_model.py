@@ -1,4 +1,4 @@
-"""Fit the rates in dxtreme/study/cluster/cost.py to timed runs of the whole command.
+"""Fit the rates in dxtreme/study/cost.py to timed runs of the whole command.
 
 Run continent_and_globe.py first, since its runs count too. The rates of reading and of tasks come
 from larger_than_memory.py and many_workers.py if those have run, and else stay as they are.
@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from stores import maxima_store, region
 from studies import RUNS, run_study
 
-from dxtreme.study.cluster import cost
+from dxtreme.study import cost
 
 #: Rows, columns, years, monthly, replicates, workers, and the longest pair in km.
 DESIGN = [

@@ -8,7 +8,7 @@ from stores import daily_store
 from studies import record
 
 import dxtreme as dx
-from dxtreme.study.cluster.connecting import connect
+from dxtreme.study.cluster import connect
 from dxtreme.study.settings import Cluster
 
 DAYS = 4018

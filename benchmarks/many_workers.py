@@ -19,9 +19,8 @@ from distributed import Client
 from stores import FOLDER, maxima_store, region
 from studies import record
 
-from dxtreme.study.run import run_study
+from dxtreme.study.run import run_study, summarise
 from dxtreme.study.study_files import make_study
-from dxtreme.study.summary import summarise
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 SCHEDULER_FILE = FOLDER / "scheduler.json"

@@ -12,7 +12,7 @@ from larger_than_memory import peak_gb
 from stores import FOLDER, era5_grid, maxima_store, region
 
 import dxtreme as dx
-from dxtreme.study.cluster.connecting import connect
+from dxtreme.study.cluster import connect
 from dxtreme.study.settings import Cluster
 
 if __name__ == "__main__":

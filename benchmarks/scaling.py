@@ -15,7 +15,7 @@ import dxtreme as dx
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.maxstable.husler_reiss import sum_pair_terms
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
-from dxtreme.study.cluster.connecting import connect
+from dxtreme.study.cluster import connect
 from dxtreme.study.settings import Cluster
 
 

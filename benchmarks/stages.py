@@ -14,9 +14,8 @@ import numpy as np
 import psutil
 from stores import FOLDER, era5_grid, maxima_store
 
-from dxtreme.study.run import run_study
+from dxtreme.study.run import run_study, summarise
 from dxtreme.study.study_files import make_study
-from dxtreme.study.summary import summarise
 
 #: By the name of a function. The innermost that is listed decides.
 STAGES = {

@@ -12,7 +12,7 @@ import psutil
 from stores import FOLDER
 
 from dxtreme.study.analyses.dependence import workload
-from dxtreme.study.cluster.cost import Workload
+from dxtreme.study.cost import Workload
 from dxtreme.study.run import open_inputs
 from dxtreme.study.study_files import read_study
 

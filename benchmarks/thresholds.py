@@ -11,7 +11,7 @@ from stores import daily_store
 
 import dxtreme as dx
 from dxtreme.inference.results import estimate_of
-from dxtreme.study.cluster.connecting import connect
+from dxtreme.study.cluster import connect
 from dxtreme.study.settings import Cluster
 
 RULES = {

@@ -13,11 +13,10 @@ from dxtreme.maxstable.simulation.exact import simulate
 from dxtreme.report.page import write_report
 from dxtreme.study.analyses.dependence import dependence_table
 from dxtreme.study.analysis import Outcome
-from dxtreme.study.common.text import as_text
-from dxtreme.study.run import run_study
+from dxtreme.study.run import describe, run_study, summarise
 from dxtreme.study.settings import CONFIDENCE
 from dxtreme.study.study_files import make_study
-from dxtreme.study.summary import describe, summarise
+from dxtreme.study.text import as_text
 
 _DEPENDENCE = {"range": 80.0, "smooth": 1.2}
 _MARGINS = {"location": 40.0, "scale": 10.0, "shape": 0.1}

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import functools
 import json
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from dxtreme.errors import warn
+from dxtreme.errors import DxtremeWarning, warn
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -115,3 +117,30 @@ def carrying(data: Any, doubts: Iterable[Doubt]) -> Any:
     marked = data.copy(deep=False)
     marked.attrs = {**data.attrs, CARRIED: to_json(every)}
     return marked
+
+
+@contextlib.contextmanager
+def collected(*, warn_again: bool = True) -> Iterator[list[Warning]]:
+    """Yield a list that receives each `DxtremeWarning`. Other warnings take their usual way."""
+    found: list[Warning] = []
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, DxtremeWarning):
+            found.append(message)
+        else:
+            usual(message, category, *place, **more)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", DxtremeWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield found
+    finally:
+        for warning in {str(each): each for each in found}.values() if warn_again else ():
+            warnings.warn(warning, stacklevel=3)
+
+
+def doubts_among(found: Iterable[Warning]) -> list[Doubt]:
+    """The doubts that some warnings announced, each once."""
+    return list(dict.fromkeys(filter(None, (getattr(each, "doubt", None) for each in found))))

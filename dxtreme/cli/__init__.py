@@ -8,20 +8,9 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from dxtreme.cli import attribute, demo, export, fit, garbage, inspect, report, run
-from dxtreme.cli.printing import suit_terminal
+from dxtreme.cli.commands import COMMANDS
+from dxtreme.cli.printing import collect_garbage_rarely, suit_terminal
 from dxtreme.errors import DxtremeWarning, InputError, StorageError
-
-#: In the order of --help.
-COMMANDS = (
-    fit.fit,
-    attribute.attribute,
-    run.run,
-    inspect.inspect,
-    report.report,
-    export.export,
-    demo.demo,
-)
 
 app = typer.Typer(
     help="Statistics of spatial extremes on grids too large for one machine.",
@@ -56,7 +45,7 @@ def main() -> None:
     warnings.formatwarning = lambda message, category, *place: (  # type: ignore[assignment]
         f"warning: {message}\n" if category is DxtremeWarning else usual(message, category, *place)
     )
-    garbage.before_imports()
+    collect_garbage_rarely()
     # Batch systems stop a job with SIGTERM, and it should tidy up as it does for Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

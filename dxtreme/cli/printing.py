@@ -1,6 +1,8 @@
 """Doing the work of a subcommand, and printing its text, its doubts and its errors."""
 
+import atexit
 import codecs
+import gc
 import io
 import re
 import sys
@@ -10,7 +12,6 @@ from typing import Any
 
 import typer
 
-from dxtreme.cli import garbage
 from dxtreme.errors import InputError
 
 _ERROR_HANDLER = "dxtreme-plain"
@@ -58,8 +59,7 @@ def _plainer(error: UnicodeError) -> tuple[str, int]:
 
 def run_and_print(study: Any, overwrite: bool) -> None:
     """Run a study, and print its summary."""
-    from dxtreme.study.run import run_study
-    from dxtreme.study.summary import summarise
+    from dxtreme.study.run import run_study, summarise
 
     def work() -> tuple[str, Any]:
         outcomes = run_study(study, overwrite=overwrite)
@@ -78,11 +78,10 @@ def print_work(work: Callable[[], tuple[str, Any]], tables: Collection[str] = ()
     The work also returns the outcomes of its study, or None. Warnings and errors gain the
     command's spelling of their advice, which depends on the study's `tables`.
     """
-    from dxtreme.study.collecting import collected
-    from dxtreme.study.spelling import with_spelling
-    from dxtreme.study.summary import warning_lines
+    from dxtreme.doubts import collected
+    from dxtreme.study.spelling import warning_lines, with_spelling
 
-    garbage.before_work()
+    _collect_garbage_as_usual()
     outcomes = None
     with collected(warn_again=False) as warned:
         try:
@@ -104,3 +103,22 @@ def stored_result(argument: str) -> tuple[str, dict[str, Any] | None]:
 
     output = read_study(argument).output
     return output.path, output.storage_options
+
+
+# The garbage collector would search the libraries' million objects again and again while they are
+# imported, and once more at exit. That takes seconds.
+_USUAL = gc.get_threshold()
+_RARELY = 20_000
+
+
+def collect_garbage_rarely() -> None:
+    """Collect garbage rarely, until `_collect_garbage_as_usual` is called."""
+    gc.set_threshold(_RARELY)
+    atexit.register(gc.freeze)
+
+
+def _collect_garbage_as_usual() -> None:
+    """Exempt all that exists by now, and collect the rest as usual, since it holds large arrays."""
+    if gc.get_threshold()[0] == _RARELY:
+        gc.freeze()
+        gc.set_threshold(*_USUAL)

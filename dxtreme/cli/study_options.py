@@ -5,9 +5,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from dxtreme.doubts import collected
 from dxtreme.errors import InputError
 from dxtreme.io.indices import read_index
-from dxtreme.study.collecting import collected
 from dxtreme.study.settings import Study
 from dxtreme.study.spelling import OPTION_KEYS
 from dxtreme.study.study_files import make_study

@@ -18,10 +18,10 @@ from dxtreme.maxstable.storms.event_set import with_event_id
 from dxtreme.maxstable.storms.result import read_storms
 from dxtreme.maxstable.storms.stored import STORMS
 from dxtreme.study.analyses import ANALYSES
+from dxtreme.study.analyses.bootstrap import COMPARISON
+from dxtreme.study.analyses.risk import LEVELS, level_group
 from dxtreme.study.analyses.storms import CATALOGUE
-from dxtreme.study.common.candidates import COMPARISON
-from dxtreme.study.common.levels import LEVELS, level_group
-from dxtreme.study.doubts import kept_doubts
+from dxtreme.study.output import kept_doubts
 
 _WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
     ".nc": write_netcdf,

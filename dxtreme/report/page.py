@@ -1,14 +1,20 @@
-"""Putting the page together, and writing it."""
+"""Putting the page together, drawing its figures, and writing it."""
 
+import base64
 import datetime
 import importlib.metadata
 import importlib.resources
+import io
 import json
 import pkgutil
 import warnings
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jinja2
+import matplotlib.style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import DxtremeWarning, InputError, OutputExistsError, StorageError
@@ -16,15 +22,27 @@ from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, pub
 from dxtreme.io.store import Store
 from dxtreme.io.whole_files import write_whole
 from dxtreme.loading import GROUPS, Contents, open_result
-from dxtreme.report.drawing import pictures
-from dxtreme.report.section import Section
-from dxtreme.report.sections import SECTIONS
+from dxtreme.plot.common import panel_layout
+from dxtreme.report import daily, dependence, margins, resampling, storms
+from dxtreme.report.section import Section, Sketch
 from dxtreme.report.wording import cells
-from dxtreme.study.doubts import doubts_of
-from dxtreme.study.output_names import file_suffix
-from dxtreme.study.progress import results_in, unfinished
+from dxtreme.study.output import doubts_of, file_suffix, results_in, unfinished
 from dxtreme.study.spelling import with_spelling
 
+#: In the order of the page.
+SECTIONS = (
+    margins.ATTRIBUTION_SECTION,
+    margins.LEVEL_SECTION,
+    storms.STORM_SECTION,
+    margins.MARGIN_SECTION,
+    dependence.STABILITY_SECTION,
+    dependence.DEPENDENCE_SECTION,
+    daily.CONDITIONAL_SECTION,
+    daily.HEATWAVE_SECTION,
+    resampling.COMPARISON_SECTION,
+    dependence.CONCURRENCE_SECTION,
+    resampling.BOOTSTRAP_SECTION,
+)
 _MARK = b'<meta name="generator" content="dxtreme">'
 _PACKAGES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
 
@@ -106,3 +124,38 @@ def _worded(doubt: Doubt, header: dict[str, Any]) -> str:
 
 def _as_json(settings: Any) -> str:
     return json.dumps(settings, indent=2, ensure_ascii=False) if settings else ""
+
+
+# Pictures have a fixed size, so a page does not grow with the sites.
+_SIZE, _DPI = (5.6, 4.0), 110
+
+
+class Picture(NamedTuple):
+    """A figure, or why there is none."""
+
+    caption: str
+    png: str
+    wide: bool
+
+
+def pictures(sketches: Iterable[Sketch]) -> Iterator[Picture]:
+    """Draw the figures in turn. If the result does not allow one, end with the reason."""
+    try:
+        yield from map(_drawn, sketches)
+    except InputError as error:
+        yield Picture(f"Some figures are left out. {error}", "", False)
+
+
+def _drawn(sketch: Sketch) -> Picture:
+    size, rows, columns = panel_layout(sketch.panels) if sketch.panels else (_SIZE, 1, 1)
+    with matplotlib.style.context("default"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        layout: Any = "constrained" if sketch.panels else "compressed"
+        figure, buffer = Figure(size, _DPI, layout=layout), io.BytesIO()
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(sketch.panels or 1)]
+        try:
+            sketch.draw(**{"axes": axes} if sketch.panels else {"ax": axes[0]})
+        except InputError as error:
+            return Picture(f"{sketch.caption} Not drawn: {error}", "", False)
+        FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would draw everything twice.
+    return Picture(sketch.caption, base64.b64encode(buffer.getvalue()).decode(), sketch.panels > 1)

@@ -1,13 +1,21 @@
-"""What the page needs to know of one kind of result."""
+"""What a section of the page is, and the one site or case that it shows of many."""
 
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
+from dxtreme.data.axes import time_dim
+from dxtreme.data.space.site_lookup import describe
+from dxtreme.data.space.sites import Sites
+from dxtreme.errors import InputError
+from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
+from dxtreme.margins.ranks import MIN_N
 
 #: A title, the table if there is one, and notes.
 Listing = tuple[str, pd.DataFrame | None, list[str]]
@@ -42,3 +50,75 @@ class Section:
     tables: Callable[[Contents], Iterable[Listing]] = _nothing
     #: With a heading, it is an answer that opens the page, before the doubts.
     heading: str = ""
+
+
+#: So many origins, classes or quantiles get a figure each.
+MAX_NAMED = 4
+# What the report computes from the maxima, it computes at so many central sites.
+_MAX_SITES = 2500
+
+
+def has_positions(values: xr.DataArray) -> bool:
+    """Whether an array over the sites can be drawn as a map."""
+    try:
+        sites = Sites.of(values)
+    except InputError:
+        return False
+    return 1 < len(sites) == values.size and bool(np.isfinite(sites.points).all(axis=1).any())
+
+
+def site_of(fit: Any) -> dict[str, Any] | None:
+    """A selector of the fitted site nearest to the middle; None for a single series."""
+    sites, fitted = (
+        estimate_of(fit).variables["checksum"],
+        estimate_of(fit).variables["loglik"].notnull(),
+    )
+    fitted = fitted.all([dim for dim in fitted.dims if dim not in sites.dims])
+    usable = sites.copy(data=fitted.broadcast_like(sites).transpose(*sites.dims).data).compute()
+    if usable.size == 1:
+        return None
+    if not has_positions(usable):
+        position = zip(
+            usable.dims, np.unravel_index(usable.values.argmax(), usable.shape), strict=True
+        )
+        return {str(dim): usable[dim].values[k].item() for dim, k in position}
+    places = Sites.of(usable)
+    return describe(usable, places, int(_central(places, places.flatten(usable))[0]))
+
+
+def central_excerpt(maxima: xr.DataArray) -> xr.DataArray:
+    """The maxima at the central sites that have enough of them, along ``site``."""
+    sites, time = Sites.of(maxima), time_dim(maxima)
+    arranged = sites.arrange(maxima, time)
+    usable = (arranged.count(time) >= MIN_N) & (arranged.max(time) > arranged.min(time))
+    position = np.unravel_index(_central(sites, usable.values.ravel())[:_MAX_SITES], sites.shape)
+    index = {dim: xr.Variable("site", k) for dim, k in zip(sites.dims, position, strict=True)}
+    return arranged.isel(index).compute()
+
+
+def _central(sites: Sites, usable: np.ndarray) -> np.ndarray:
+    """The numbers of the usable sites, from the middle outward."""
+    numbers = np.flatnonzero(usable & np.isfinite(sites.points).all(axis=1))
+    if not len(numbers):
+        raise InputError("No site has an estimate.")
+    points = sites.points[numbers]
+    centre = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
+    return numbers[np.linalg.norm(points - centre, axis=1).argsort(kind="stable")]
+
+
+def typical(fit: Any, *leave_out: str) -> dict[str, float]:
+    """Values for a fit's covariates: the last year, and the median of any other."""
+    table, names = (
+        estimate_of(fit).table,
+        (name for name in estimate_of(fit).covariates if name not in leave_out),
+    )
+    return {
+        k: float(table[k].max() if k == "year" else np.sort(table[k])[len(table) // 2])
+        for k in names
+        if k in table
+    }
+
+
+def last_case(values: Any, keep: Any) -> Any:
+    """The last entry along every dimension but those to keep, such as the longest period."""
+    return values.isel({dim: -1 for dim in values.dims if dim not in keep})

@@ -9,8 +9,8 @@ import xarray as xr
 from dxtreme.data.units import written
 from dxtreme.inference.results import description_of
 from dxtreme.report.section import Listing
-from dxtreme.study.common.level_maps import site_quantile
-from dxtreme.study.common.text import number
+from dxtreme.study.analyses.risk import site_quantile
+from dxtreme.study.text import number
 
 _MANY_SITES, _MAX_ROWS = 20, 200
 _PLAIN = {

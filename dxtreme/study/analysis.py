@@ -1,6 +1,6 @@
 """What the run, the summary and `inspect` need to know of one table of a study file."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,11 +11,13 @@ from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
-from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.inputs import Inputs
 from dxtreme.study.settings import CONFIDENCE, Section, Study
 
 #: The usual kind of study, whose fits all start from block maxima.
 OF_MAXIMA = "maxima"
+#: The label of the line of `inspect` that says what prevents a fit.
+OBSTACLE = "Cannot fit"
 #: Stands in the `made_from` of a table from whose maxima the change of the margins was taken out.
 ON_FIT_SCALE = "on the scale of the fit"
 
@@ -141,3 +143,19 @@ class Analysis:
     def ends_with_run(self) -> bool:
         """Whether all that a user asks of it is there before the tables are made."""
         return not self.tables or (self.always and self.run is not _nothing)
+
+
+_LARGE_GAP = 0.1
+
+
+def large_gap(store: Store, group: str, code: str, what: str) -> Iterator[Doubt]:
+    """A doubt if the group's measure of dependence departs from the data's."""
+    if not store.has(group):
+        return
+    table = store.read(group)
+    if (gap := float(abs(table["empirical"] - table["fitted"]).max())) > _LARGE_GAP:
+        yield Doubt(
+            code,
+            f"The fitted {what} is up to {gap:.2f} from the empirical one.",
+            f"See in the group '{group}' where, and do not use the fit there.",
+        )

@@ -9,33 +9,30 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.doubts import Doubt, carrying
+from dxtreme.doubts import Doubt, carrying, collected, doubts_among
+from dxtreme.io.paths import public
 from dxtreme.io.store import Store
 from dxtreme.loading import VARIABLES
 from dxtreme.parallel.preflight import check_reachable
 from dxtreme.parallel.scheduler import checked_client
 from dxtreme.study.analyses import analyses_of, possible_in
-from dxtreme.study.analysis import ON_FIT_SCALE, Analysis, Outcome, Run, Table
-from dxtreme.study.cluster.connecting import check_cluster, connect
-from dxtreme.study.collecting import collected, doubts_among
-from dxtreme.study.common.candidates import (
+from dxtreme.study.analyses.bootstrap import (
     COMPARISON,
     ESTIMATES,
     best_name,
     check_resampling,
     chosen,
 )
-from dxtreme.study.doubts import keep_doubts
-from dxtreme.study.output_names import check_store_name
-from dxtreme.study.progress import PENDING, tick_off, under_way
-from dxtreme.study.reading.inputs import Inputs, read_covariates
-from dxtreme.study.reading.provenance import (
+from dxtreme.study.analysis import ON_FIT_SCALE, Analysis, Outcome, Run, Table
+from dxtreme.study.cluster import check_cluster, connect
+from dxtreme.study.inputs import Inputs, analysed_series, read_covariates
+from dxtreme.study.output import PENDING, check_store_name, keep_doubts, tick_off, under_way
+from dxtreme.study.provenance import (
     SOURCE,
     covariate_digest,
     released_covariate_digest,
     source_digest,
 )
-from dxtreme.study.reading.series import analysed_series
 from dxtreme.study.settings import Study
 
 
@@ -164,3 +161,17 @@ def _join_tables(root: Store, stores: dict[str, Store]) -> None:
 
 def _outcome(inputs: Inputs, store: Store, doubts: list[Doubt]) -> Outcome:
     return Outcome(inputs, store, *chosen(store, inputs.group), doubts)
+
+
+def summarise(outcomes: list[Outcome]) -> str:
+    """The text of the estimates and intervals. Doubts are only counted, as warnings follow."""
+    place = f"Results are in {public(outcomes[0].inputs.study.output.path)}"
+    if count := sum(len(outcome.doubts) for outcome in outcomes):
+        place += f", with {count} doubt{'s' * (count > 1)}: see the warning{'s' * (count > 1)}."
+    return "\n\n".join([*map(describe, outcomes), place])
+
+
+def describe(outcome: Outcome) -> str:
+    """The findings for one variable: a paragraph for each analysis that has something to say."""
+    paragraphs = ("\n".join(each.summary(outcome)) for each in analyses_of(outcome.inputs.study))
+    return "\n\n".join(filter(None, paragraphs))

@@ -6,8 +6,9 @@ Messages name Python arguments. `with_spelling` adds what a user of the command 
 import re
 from collections.abc import Collection
 
+from dxtreme.doubts import doubts_among
 from dxtreme.study.analyses import kind_of, possible_in
-from dxtreme.study.analysis import OF_MAXIMA
+from dxtreme.study.analysis import OF_MAXIMA, Outcome
 from dxtreme.study.settings import Data
 
 #: The key that each option of `fit` and `inspect` sets, by the name of its Python parameter.
@@ -93,3 +94,22 @@ def _keys(message: str, tables: Collection[str]) -> list[str]:
     for name in re.findall(_ARGUMENT, message):
         keys += [f"{table}.{name}" for table, names in arguments.items() if name in names][:1]
     return list(dict.fromkeys(keys))
+
+
+def warning_lines(
+    warned: list[Warning], outcomes: list[Outcome] | None, tables: Collection[str]
+) -> list[str]:
+    """A line for each doubt, which ends in its code, and for each other warning.
+
+    The doubts are those that the output holds. Without outcomes, as after an error, they are
+    those that were announced on the way.
+    """
+    doubts = [("", doubt) for doubt in doubts_among(warned)]
+    if outcomes is not None:
+        names = [f"{o.inputs.series.name}: " * (len(outcomes) > 1) for o in outcomes]
+        doubts = [(name, d) for name, o in zip(names, outcomes, strict=True) for d in o.doubts]
+    lines = [f"{name}{with_spelling(str(d), tables)} [{d.code}]" for name, d in doubts]
+    others = dict.fromkeys(str(each) for each in warned if not doubts_among([each]))
+    told = {str(doubt) for _, doubt in doubts}
+    lines += [with_spelling(text, tables) for text in others if text not in told]
+    return [f"warning: {line}" for line in lines]

@@ -12,8 +12,8 @@ import xarray as xr
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.cli.attribute import attribute as attribute_command
-from dxtreme.cli.fit import fit as fit_command
+from dxtreme.cli.commands import attribute as attribute_command
+from dxtreme.cli.commands import fit as fit_command
 from dxtreme.study.spelling import OPTION_KEYS, with_spelling
 
 YEARS = np.arange(1941, 2021)

@@ -14,8 +14,8 @@ import xarray as xr
 from samples import contents, write_monthly_store
 
 import dxtreme as dx
-from dxtreme.study.common import periods
-from dxtreme.study.reading.series import open_series
+from dxtreme.study.analyses import maxima as maxima_analysis
+from dxtreme.study.inputs import open_series
 from dxtreme.study.run import run_study
 from dxtreme.study.study_files import make_study
 
@@ -285,7 +285,7 @@ def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch, margins):
     tables = {"data": {"path": str(tmp_path / "rain.zarr")}, "risk": {"limits": False}}
     tables["margins"] = margins
     study = make_study(tables | {"output": {"path": str(tmp_path / "out.zarr")}}, "test")
-    computed, reads, read_so_far, persist = [], [], [], periods.persist
+    computed, reads, read_so_far, persist = [], [], [], maxima_analysis.persist
 
     def fragile(label, values, checksum):
         if len(computed) == 2 and not stopped:
@@ -303,7 +303,7 @@ def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch, margins):
         reads.append(1)
         return chunk
 
-    monkeypatch.setattr(periods, "persist", fragile)
+    monkeypatch.setattr(maxima_analysis, "persist", fragile)
     monkeypatch.setattr("dxtreme.study.run.open_series", in_small_chunks)
     with dask.config.set({"dxtreme.period-bytes": daily.nbytes // 4}), warnings.catch_warnings():
         warnings.simplefilter("ignore", dx.DxtremeWarning)
@@ -316,7 +316,7 @@ def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch, margins):
     assert sum(computed) == 12
     # There are 44 chunks, and those at the seams are read twice. A threshold fit reads them again.
     assert (read_so_far[-1] if margins else len(reads)) <= 44 + len(computed)
-    assert len(computed) > 2 and not (tmp_path / "out.zarr" / periods.PERIODS).exists()
+    assert len(computed) > 2 and not (tmp_path / "out.zarr" / maxima_analysis.PERIODS).exists()
     stored = xr.open_zarr(tmp_path / "out.zarr", group="maxima")["rain"]
     np.testing.assert_array_equal(stored.values, expected.values)
     assert stored.isnull().sum() == 1

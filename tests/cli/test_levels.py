@@ -12,7 +12,7 @@ from scipy import stats
 
 import dxtreme as dx
 from dxtreme.inference.results import estimate_of
-from dxtreme.study.common.levels import level_group
+from dxtreme.study.analyses.risk import level_group
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 YEARS = np.arange(1961, 2021)

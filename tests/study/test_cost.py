@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dxtreme.study.cluster.cost import Workload, conditional_seconds, heatwave_seconds
+from dxtreme.study.cost import Workload, conditional_seconds, heatwave_seconds
 
 CORES = [*range(1, 300), 500, 1000, 5000]
 

@@ -24,8 +24,8 @@ import zarr
 from distributed import Security
 
 import dxtreme as dx
-from dxtreme.study.cluster import connecting as clusters
-from dxtreme.study.cluster.slurm import _Jobs, worker_script
+from dxtreme.study import cluster as clusters
+from dxtreme.study.cluster import _Jobs, worker_script
 from dxtreme.study.run import open_inputs, run_study
 from dxtreme.study.settings import Cluster, Slurm, Tls
 from dxtreme.study.study_files import make_study, read_study

@@ -14,7 +14,7 @@ import dxtreme as dx
 from dxtreme.errors import OutputExistsError
 from dxtreme.io import input_chunks as reading
 from dxtreme.study import run
-from dxtreme.study.reading.provenance import values_checksum
+from dxtreme.study.provenance import values_checksum
 from dxtreme.study.study_files import make_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")

@@ -1,4 +1,4 @@
-"""One module for each table of a study file."""
+"""The tables of a study file, each as an `Analysis`."""
 
 from collections.abc import Collection
 
@@ -10,13 +10,11 @@ from dxtreme.study.analyses import (
     dependence,
     diagnostics,
     heatwaves,
-    margin_checks,
     margins,
     maxima,
     risk,
     stability,
     storms,
-    validation,
 )
 from dxtreme.study.analysis import OF_MAXIMA, Analysis
 from dxtreme.study.settings import Study
@@ -31,8 +29,8 @@ ANALYSES: tuple[Analysis, ...] = (
     heatwaves.ANALYSIS,
     bootstrap.ANALYSIS,
     diagnostics.ANALYSIS,
-    validation.ANALYSIS,
-    margin_checks.ANALYSIS,
+    stability.VALIDATION_ANALYSIS,
+    margins.CHECKS_ANALYSIS,
     concurrence.ANALYSIS,
     risk.ANALYSIS,
     attribution.ANALYSIS,

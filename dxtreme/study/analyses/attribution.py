@@ -23,7 +23,7 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.parallel.scheduler import persist
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
-from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.inputs import Inputs
 from dxtreme.study.settings import CONFIDENCE, Section
 
 ATTRIBUTION = "attribution"

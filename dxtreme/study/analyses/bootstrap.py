@@ -1,17 +1,27 @@
-"""[bootstrap]: replicates of the fit that the study puts forward."""
+"""[bootstrap]: resampling the fits of a study, and choosing among candidate models."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
+import xarray as xr
 from pydantic import Field
 
 from dxtreme.errors import check_integer
-from dxtreme.inference.results import estimate_of
-from dxtreme.loading import load_replicates
+from dxtreme.inference.comparison import compare
+from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
+from dxtreme.inference.resampling.driver import method_setting, run_bootstrap
+from dxtreme.inference.resampling.result import Bootstrap
+from dxtreme.inference.results import estimate_of, groups_of
+from dxtreme.io.differences import differences
+from dxtreme.io.store import Store
+from dxtreme.loading import load_group, load_replicates
 from dxtreme.study.analysis import Analysis, Outcome, Run
-from dxtreme.study.common.candidates import BOOTSTRAP, resample
-from dxtreme.study.reading.inputs import Inputs
-from dxtreme.study.settings import Section
+from dxtreme.study.inputs import Inputs
+from dxtreme.study.settings import Section, Study
+
+CANDIDATES, COMPARISON, BOOTSTRAP = "candidates", "comparison", "bootstrap"
+#: The constants of the best candidate, with their limits.
+ESTIMATES = "estimates"
 
 
 class Resampling(Section):
@@ -56,3 +66,83 @@ ANALYSIS = Analysis(
     is_idle=lambda study: not study.bootstrap.n,
     summary=_summary,
 )
+
+
+def chosen(store: Store, group: str) -> tuple[Any, Bootstrap | None]:
+    """The fit that the store puts forward, and its bootstrap."""
+    if not store.has(BOOTSTRAP):
+        return load_group(store, group, None, trusted=True), None
+    boot = load_group(store, BOOTSTRAP, None, trusted=True)
+    return boot.fit, boot
+
+
+def check_resampling(store: Store, study: Study) -> None:
+    """Replicates may be added to an output, but only of the kind that it has."""
+    if not (study.bootstrap.n and (found := _begun_with(store))):
+        return
+    asked = study.bootstrap.model_dump(exclude={"n"})
+    found = {"method": "resample"} | found
+    if asked["method"] == "auto":
+        asked["method"] = found["method"]
+    if differing := differences(found, asked, "bootstrap."):
+        raise store.mismatch(differing)
+
+
+def _begun_with(store: Store) -> dict[str, Any] | None:
+    begun = store.has(BOOTSTRAP) or store.children(CHECKPOINTS) or store.attrs(CANDIDATES)
+    return store.attrs("").get("resampling") if begun else None
+
+
+def resample(run: Run, fits: list[Any], stores: list[Store]) -> None:
+    """Bring the store of each fit up to the replicates that the study asks for."""
+    run.resampled, settings = True, run.study.bootstrap
+    if settings.n:
+        estimates = [estimate_of(fit) for fit in fits]
+        drawn = settings.scheme | method_setting(
+            estimates[0], settings.method, _begun_with(run.store)
+        )
+        run.store.annotate("", {"resampling": drawn})
+        run_bootstrap(estimates, settings.n, drawn, stores)
+
+
+def candidate_stores(run: Run, names: list[str]) -> dict[str, Store]:
+    """A store inside the output for each candidate, which is a whole result of its own."""
+    run.store.annotate(CANDIDATES, {"names": names})
+    return {name: run.store.child(f"{CANDIDATES}/{name}", run.inputs.group) for name in names}
+
+
+def put_forward_best(
+    results: dict[str, Any], names: list[str], store: Store, shared: tuple[str, ...] = ()
+) -> None:
+    """Store the comparison, and a copy of the best result but for the `shared` groups."""
+    table = compare(results).reindex(names).sort_values("difference", kind="stable")
+    comparison = xr.Dataset(
+        {name: ("model", column.to_numpy(float)) for name, column in table.items()},
+        {"model": table.index.to_numpy(str)},
+    )
+    is_current = store.has(COMPARISON) and store.read(COMPARISON).equals(comparison)
+    if is_current and not store.lost_groups():
+        return
+    best = groups_of(results[table.index[0]])
+    copies = {group: best[group] for group in best if not group.startswith(shared)}
+    if is_current:
+        store.write(store.lacking(copies))
+        return
+    store.remove(COMPARISON)  # While it is absent, the copies count as unfinished.
+    store.write(copies)
+    store.write({COMPARISON: comparison})
+
+
+def best_name(store: Store) -> str | None:
+    """The candidate that won, if there were several."""
+    return str(store.read(COMPARISON)["model"].values[0]) if store.has(COMPARISON) else None
+
+
+def comparison_lines(store: Store) -> Iterator[str]:
+    """The criteria of the candidates, for the terminal."""
+    if store.has(COMPARISON):
+        table = store.read(COMPARISON).to_dataframe()
+        order = ["n_params", "loglik", "clic", "deviance", "bootstrap_clic", "failed", "difference"]
+        yield f"Candidates, best first. What follows is about {table.index[0]}."
+        yield table[[k for k in order if k in table]].to_string(float_format="{:,.0f}".format)
+        yield ""

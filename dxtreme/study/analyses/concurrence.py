@@ -13,7 +13,7 @@ from dxtreme.data.space.site_lookup import locate
 from dxtreme.inference.resampling.schemes import Years
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.study.analysis import Analysis, Run, Table
-from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.inputs import Inputs
 from dxtreme.study.settings import Positive, Section, Selector, Study
 
 _ESTIMATOR = "method", "block_size", "ties"

@@ -26,9 +26,7 @@ from dxtreme.inference.results import estimate_of, groups_of
 from dxtreme.io.store import Store
 from dxtreme.parallel.neighbours import neighbour_counts
 from dxtreme.parallel.pair_tables import check_bins
-from dxtreme.study.analysis import Analysis, Run, Table
-from dxtreme.study.cluster.cost import conditional_seconds
-from dxtreme.study.common.daily import (
+from dxtreme.study.analyses.daily import (
     SPELLS,
     DailyModel,
     Spells,
@@ -39,8 +37,9 @@ from dxtreme.study.common.daily import (
     daily_summary,
     fit_daily,
 )
-from dxtreme.study.common.gaps import large_gap
-from dxtreme.study.reading.inputs import Inputs, check_at
+from dxtreme.study.analysis import Analysis, Run, Table, large_gap
+from dxtreme.study.cost import conditional_seconds
+from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.settings import CONFIDENCE, At, Positive, Section, Selector, Share
 
 CONDITIONAL, CHI, ONE_SITE = "conditional", "chi", "one site"

@@ -29,10 +29,7 @@ from dxtreme.maxstable.models.power import BrownResnick
 from dxtreme.maxstable.models.table import MODELS
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.plan import Plan
-from dxtreme.study.analyses.stability import retained
-from dxtreme.study.analysis import Analysis, Outcome, Run, Table
-from dxtreme.study.cluster.cost import Workload, predicted_times
-from dxtreme.study.common.candidates import (
+from dxtreme.study.analyses.bootstrap import (
     BOOTSTRAP,
     COMPARISON,
     ESTIMATES,
@@ -42,9 +39,12 @@ from dxtreme.study.common.candidates import (
     put_forward_best,
     resample,
 )
-from dxtreme.study.common.text import as_text, counted
-from dxtreme.study.reading.inputs import Inputs, make_model
+from dxtreme.study.analyses.stability import retained
+from dxtreme.study.analysis import Analysis, Outcome, Run, Table
+from dxtreme.study.cost import Workload, predicted_times
+from dxtreme.study.inputs import Inputs, make_model
 from dxtreme.study.settings import CONFIDENCE, Estimated, Section
+from dxtreme.study.text import as_text, counted
 
 DEPENDENCE = "dependence"
 

@@ -12,7 +12,7 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.maxstable.diagnostics.coefficients import STATIONARY, extremal_coefficient
 from dxtreme.parallel.pair_tables import check_bins
 from dxtreme.study.analysis import Analysis, Run, Table
-from dxtreme.study.reading.inputs import Inputs, check_at
+from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.settings import At, Positive, Section, Selector
 
 #: Values in a map of all replicates, 1.6 GB.

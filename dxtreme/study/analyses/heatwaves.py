@@ -22,9 +22,7 @@ from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
 from dxtreme.inference.results import estimate_of
 from dxtreme.inference.stored import fit_groups
 from dxtreme.io.store import Store
-from dxtreme.study.analysis import Analysis, Run, Table
-from dxtreme.study.cluster.cost import heatwave_seconds
-from dxtreme.study.common.daily import (
+from dxtreme.study.analyses.daily import (
     SAMPLED,
     SPELLS,
     DailyModel,
@@ -35,7 +33,9 @@ from dxtreme.study.common.daily import (
     daily_summary,
     fit_daily,
 )
-from dxtreme.study.reading.inputs import Inputs, check_at
+from dxtreme.study.analysis import Analysis, Run, Table
+from dxtreme.study.cost import heatwave_seconds
+from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.settings import CONFIDENCE, At, Limits, Section, Share
 
 HEATWAVES = "heatwaves"

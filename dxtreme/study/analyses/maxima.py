@@ -1,19 +1,23 @@
 """[maxima]: the block maxima, which also tie the output to its data."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.utils import parse_bytes
 
 from dxtreme.data.axes import STEP_END, STEP_START, time_dim
 from dxtreme.data.entry import with_doubts
-from dxtreme.data.maxima import block_maxima
+from dxtreme.data.maxima import block_maxima, maxima_by_period
 from dxtreme.data.quantity import QUANTITY
 from dxtreme.data.time.blocks import Blocks, as_stored, month_label, within_record
+from dxtreme.data.time.months import month_number
 from dxtreme.data.time.running import doubts_about_summing, reduction_of
 from dxtreme.data.time.spacing import MID_YEAR, WHOLE_YEAR
 from dxtreme.doubts import Doubt
@@ -21,13 +25,11 @@ from dxtreme.inference.resampling.schemes import Years
 from dxtreme.io.paths import public
 from dxtreme.io.store import Store
 from dxtreme.parallel.scheduler import persist, thread_count
-from dxtreme.study.analyses.margin_checks import THRESHOLD_SCAN
+from dxtreme.study.analyses.margins import THRESHOLD_SCAN
 from dxtreme.study.analysis import Analysis, Outcome, Run
-from dxtreme.study.cluster.cost import CHUNK_BYTES
-from dxtreme.study.common.periods import PERIODS, in_periods
-from dxtreme.study.common.text import counted
-from dxtreme.study.reading.inputs import Inputs
-from dxtreme.study.reading.provenance import (
+from dxtreme.study.cost import CHUNK_BYTES
+from dxtreme.study.inputs import Inputs
+from dxtreme.study.provenance import (
     SOURCE,
     axes_digest,
     changed_parts,
@@ -36,6 +38,7 @@ from dxtreme.study.reading.provenance import (
     was_fitted_to,
 )
 from dxtreme.study.settings import Section
+from dxtreme.study.text import counted
 
 MAXIMA = "maxima"
 _SERIES = "series_digest"
@@ -268,3 +271,63 @@ ANALYSIS = Analysis(
     doubts=_doubts,
     phrases={r"\bblock_maxima\(data, '\w+'\)": ["maxima.block"]},
 )
+
+
+#: The group that holds the finished periods, until the maxima are whole.
+PERIODS = "maxima_by_period"
+_PERIOD_BYTES, _MOST_PERIODS = "20GB", 50
+
+
+def in_periods(
+    series: xr.DataArray, options: dict[str, Any], store: Store, source: str, summed: bool
+) -> tuple[da.Array, int] | None:
+    """The values of the maxima, lazily from their stored periods; None if the series is short.
+
+    `source` is a digest of the input. Periods from another are made again. If `summed`, the second
+    result is the series' `values_checksum`, of which each period keeps its share.
+    """
+    size = parse_bytes(dask.config.get("dxtreme.period-bytes", _PERIOD_BYTES))
+    if series.chunks is None or (count := min(series.nbytes // size, _MOST_PERIODS)) < 2:
+        return None
+    maxima = maxima_by_period(series, **options)
+    time, pieces, checksum = time_dim(maxima), [], 0
+    edges = _period_edges(maxima.chunksizes[time], count)
+    # Steps outside all blocks count too, with the period before them or else with the first.
+    period = np.searchsorted(
+        Blocks.of(maxima).start[edges[1:-1]], month_number(series[time]), "right"
+    )
+    for k, (first, last) in enumerate(itertools.pairwise(edges)):
+        group, blocks = (
+            f"{PERIODS}/{first}-{last}",
+            maxima.variable.isel({time: slice(first, last)}),
+        )
+        attrs = store.attrs(group) if store.has(group) else {}
+        if attrs.get("source") != source or (summed and "checksum" not in attrs):
+            share = values_checksum(series, np.flatnonzero(period == k)) if summed else None
+            attrs = _store_period(store, group, blocks, share, source)
+        pieces.append(store.read(group, lazy=True)["values"].data)
+        checksum += int(attrs.get("checksum", "0"), 16)
+    return da.concatenate(pieces, maxima.get_axis_num(time)), checksum % 2**64
+
+
+def _store_period(
+    store: Store, group: str, maxima: xr.Variable, checksum: xr.DataArray | None, source: str
+) -> dict[str, str]:
+    """Compute one period and store it. Returns its attributes."""
+    values, checksum = persist("Block maxima", maxima, checksum)
+    attrs = {"source": source}
+    if checksum is not None:
+        attrs["checksum"] = f"{checksum.values.item():x}"
+    store.write({group: xr.Dataset({"values": (values.dims, values.data)}, attrs=attrs)})
+    return attrs
+
+
+def _period_edges(chunks: tuple[int, ...], count: int) -> list[int]:
+    """About `count` periods of whole chunks."""
+    ends = np.cumsum(chunks)
+    return [
+        0,
+        *np.unique(
+            ends[np.searchsorted(ends, ends[-1] * np.arange(1, count + 1) / count)]
+        ).tolist(),
+    ]

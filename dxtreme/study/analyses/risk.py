@@ -1,22 +1,249 @@
 """[risk]: the return levels that every study of maxima stores, and joint ones of several sites."""
 
-from collections.abc import Iterator
-from typing import Annotated
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import AfterValidator, Field
 
 from dxtreme.data.space.site_lookup import locate
+from dxtreme.data.time.blocks import within_record
 from dxtreme.errors import InputError
-from dxtreme.inference.results import estimate_of
+from dxtreme.inference.formulas.parameters import labelled
+from dxtreme.inference.resampling.driver import bootstrap
+from dxtreme.inference.resampling.result import Bootstrap
+from dxtreme.inference.results import estimate_of, result_of
+from dxtreme.io.store import Store
+from dxtreme.margins.estimate import SEASONAL
+from dxtreme.margins.limits.normal import normal_interval
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
-from dxtreme.study.common.level_maps import LevelMaps
-from dxtreme.study.common.levels import LEVELS, PERIODS, level_group
-from dxtreme.study.common.text import as_text
-from dxtreme.study.reading.inputs import Inputs, check_at
-from dxtreme.study.settings import At, Section, Selector
+from dxtreme.study.inputs import Inputs, check_at
+from dxtreme.study.settings import CONFIDENCE, At, Section, Selector
+from dxtreme.study.text import BOUNDS, as_text, in_words, number
+
+LEVELS = "return_levels"
+PERIODS: list[float] = [10, 100]
+_REPLICATES = 200
+
+Statistic = Callable[[Any], xr.DataArray]
+
+
+def level_group(
+    margins: Any,
+    periods: Sequence[float] = PERIODS,
+    at: Mapping[str, Any] | None = None,
+    limits: bool | Bootstrap | None = False,
+) -> xr.Dataset:
+    """Return levels at the covariates `at`, by default those of the first and the last year.
+
+    `limits` is True for the margins' own, or a bootstrap of a fit that has these margins.
+    """
+    cases = {k: labelled(k, v) for k, v in at.items()} if at else _default_cases(margins)
+    slow = {name: values for name, values in cases.items() if name not in SEASONAL}
+    periods = [float(period) for period in periods]
+
+    def level(fit: Any) -> xr.DataArray:
+        return getattr(fit, "margins", fit).return_level(periods, cases)
+
+    found = {"return_level": level(margins)}
+    if estimate_of(margins).spec.by or len(slow) < len(cases):
+        annual = margins.return_level(periods, slow, annual=True)
+        found["annual_return_level"] = annual.assign_attrs(long_name="return level of the year")
+    if limits is True:
+        found["limits"] = _own_limits(margins, periods, cases, level)
+    elif limits:
+        found["limits"] = _resampled_limits(limits, level)
+    if len(dims := {d for v in slow.values() for d in v.dims if v.sizes[d] > 1}) == 1:
+        found |= _changes(margins, found, level, str(dims.pop()), limits)
+    group = xr.Dataset({name: _described(name, values, found) for name, values in found.items()})
+    group = group.assign_coords({k: v for k, v in cases.items() if k not in group.coords})
+    group = group.transpose(
+        "period", ..., *estimate_of(margins).site_dims, "bound", missing_dims="ignore"
+    )
+    group["period"].attrs = {"long_name": "return period", "units": "year"}
+    return group
+
+
+def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
+    """Each covariate in the first and the last year, or if it is seasonal in every month."""
+    estimate = estimate_of(margins)
+    inside = estimate.observed_blocks()
+    if estimate.data is not None:  # Stored maxima are lazy, and cheap to read.
+        inside = within_record(estimate.data["maxima"], estimate.blocks)
+    table = estimate.table[inside]
+    years = table["year"].to_numpy(int)
+    cases = {}
+    for name in estimate.covariates:
+        if name in SEASONAL:
+            months = estimate.blocks.month[inside]
+            values = table[name].groupby(months).median().rename_axis("month")
+        else:
+            values = table[name].groupby(years).mean().iloc[[0, -1]].rename_axis("year")
+        cases[name] = xr.DataArray(values.rename(None))
+    return cases
+
+
+def _own_limits(margins: Any, periods: list[float], at: Any, level: Statistic) -> xr.DataArray:
+    """The fit's interval, or where it has none, as with L-moments, that of a bootstrap."""
+    with contextlib.suppress(InputError):
+        return margins.return_level_interval(periods, at, confidence=CONFIDENCE)
+    return _resampled_limits(bootstrap(margins, _REPLICATES), level)
+
+
+def _resampled_limits(boot: Bootstrap, statistic: Statistic) -> xr.DataArray:
+    limits = boot.intervals(CONFIDENCE, statistic=statistic, batched=True)
+    return limits.assign_attrs(method=f"bootstrap, {boot.replicates.sizes['replicate']} replicates")
+
+
+def _changes(
+    margins: Any, levels: dict[str, xr.DataArray], level: Statistic, dim: str, limits: Any
+) -> dict[str, xr.DataArray]:
+    """The levels at the last entry of a dimension less those at its first, with limits."""
+
+    def difference(values: xr.DataArray) -> xr.DataArray:
+        return values.isel({dim: -1}, drop=True) - values.isel({dim: 0}, drop=True)
+
+    def change(fit: Any) -> xr.DataArray:
+        return difference(level(fit))
+
+    first, last = levels["return_level"][dim].values[[0, -1]]
+    span = f"from {first:g} to {last:g}" if dim == "year" else f"from {dim} {first:g} to {last:g}"
+    found = {
+        name.replace("return_level", "change"): difference(values).assign_attrs(
+            long_name=f"change of the {values.attrs['long_name']} {span}", span=span, along=dim
+        )
+        for name, values in levels.items()
+        if name != "limits"
+    }
+    if limits is True:
+        found["change_limits"] = normal_interval(
+            estimate_of(margins), lambda each: change(result_of(each)), CONFIDENCE
+        )
+    elif limits:
+        found["change_limits"] = _resampled_limits(limits, change)
+    return found
+
+
+def _described(name: str, values: xr.DataArray, found: dict[str, xr.DataArray]) -> xr.DataArray:
+    """Attach the data's units, and to limits also their confidence and method."""
+    own = {key: values.attrs[key] for key in ("long_name", "span", "along") if key in values.attrs}
+    if name.endswith("limits"):
+        estimate = found["change" if name == "change_limits" else "return_level"]
+        title = f"{CONFIDENCE:.0%} limits of the {estimate.attrs['long_name']}"
+        own = {key: estimate.attrs[key] for key in ("span", "along") if key in estimate.attrs}
+        own |= {"long_name": title, "confidence": CONFIDENCE, "method": values.attrs["method"]}
+    if units := found["return_level"].attrs.get("units"):
+        own["units"] = units
+    return values.drop_attrs(deep=False).assign_attrs(own)
+
+
+_QUANTILES = {"5% of sites": 0.05, "median": 0.5, "95% of sites": 0.95}
+
+
+@dataclass(frozen=True)
+class LevelMaps:
+    """The levels of the whole year and their change, each with its limits where it has some."""
+
+    level: xr.DataArray
+    limits: xr.DataArray | None
+    change: xr.DataArray | None
+    change_limits: xr.DataArray | None
+    #: The dimensions of the sites.
+    sites: tuple[Any, ...]
+    covariates: list[str]
+    #: Whether the group also holds the levels of each month or season.
+    seasonal: bool
+
+    @classmethod
+    def of(cls, store: Store, margins: Any) -> Self:
+        """Read the stored levels. For a fit saved without them, compute them without limits."""
+        group = store.read(LEVELS) if store.has(LEVELS) else level_group(margins)
+        seasonal = "annual_return_level" in group
+        names = ["return_level", "limits", "change", "change_limits"]
+        arrays: Any = (group.get(f"annual_{name}" if seasonal else name) for name in names)
+        held: list[Any] = [x if x is None else x.compute() for x in arrays]
+        level, limits, change, change_limits = held
+        sites = estimate_of(margins).site_dims
+        return cls(
+            level, limits, change, change_limits, sites, estimate_of(margins).covariates, seasonal
+        )
+
+    @property
+    def units(self) -> str:
+        """The units of the data, or an empty text."""
+        return str(self.level.attrs.get("units", ""))
+
+    @property
+    def main_case(self) -> dict[str, int]:
+        """The position of the 100-year level, or else the longest period, in the last year."""
+        periods = self.level["period"].values
+        case = {str(dim): -1 for dim in self.level.dims if dim not in self.sites}
+        return case | {"period": int(np.where(periods == 100, np.inf, periods).argmax())}
+
+    def when(self, values: xr.DataArray) -> str:
+        """The year and the covariates of one map in brackets, or nothing if there are none."""
+        names = dict.fromkeys(["year", *self.covariates] if self.covariates else [])
+        single = (k for k in names if k in values.coords and not values[k].ndim)
+        return in_words({name: float(values[name]) for name in single})
+
+    def table(self) -> pd.DataFrame:
+        """A row of text for each period and year: a site's values, or quantiles over the sites."""
+        rows = {}
+        for values, limits in self._maps(self.level, self.limits):
+            rows[f"{float(values['period']):g}-year level{self.when(values)}"] = _row(
+                values, limits
+            )
+        for values, limits in self._maps(self.change, self.change_limits):
+            label = f"{float(values['period']):g}-year change {values.attrs['span']}"
+            rows[label + self.when(values)] = _row(values, limits)
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def notes(self) -> list[str]:
+        """How the limits were found, or why there are none."""
+        if self.seasonal:
+            return [
+                "These are the levels of the whole year, which have no limits. Those of each "
+                f"month or season are in the group '{LEVELS}'."
+            ]
+        if self.limits is None:
+            return ["No limits were stored."]
+        confidence = self.limits.attrs.get("confidence", CONFIDENCE)
+        method = self.limits.attrs.get("method", "profile likelihood")
+        other = method if self.change_limits is None else self.change_limits.attrs["method"]
+        note = f"The {confidence:.0%} limits come from the {method}"
+        return [
+            f"{note}." if other == method else f"{note}, and those of the change from the {other}."
+        ]
+
+    def _maps(self, values: Any, limits: Any) -> Iterator[tuple[xr.DataArray, Any]]:
+        if values is None:
+            return
+        dims = sorted((d for d in values.dims if d not in self.sites), key=lambda d: d != "period")
+        for index in itertools.product(*(range(values.sizes[dim]) for dim in dims)):
+            case = dict(zip(dims, index, strict=True))
+            yield values.isel(case), None if limits is None else limits.isel(case)
+
+
+def site_quantile(values: xr.DataArray, share: float = 0.5) -> float:
+    """A quantile over the sites that have a value. As one site's value, it may be infinite."""
+    known = values.values[~np.isnan(values.values)]
+    return float(np.quantile(known, share, method="nearest")) if known.size else np.nan
+
+
+def _row(values: xr.DataArray, limits: xr.DataArray | None) -> dict[str, str]:
+    many = values.size > 1
+    shares = _QUANTILES if many else {"estimate": 0.5}
+    row = {title: site_quantile(values, share) for title, share in shares.items()}
+    if limits is not None:
+        row |= {"median " * many + b: site_quantile(limits.sel(bound=b)) for b in BOUNDS}
+    return {title: "none" if np.isnan(value) else number(value) for title, value in row.items()}
+
 
 JOINT_LEVELS = "joint_return_levels"
 _Period = Annotated[float, Field(gt=1, allow_inf_nan=False)]

@@ -23,11 +23,11 @@ from dxtreme.maxstable.storms.losses import CURVES, checked_periods
 from dxtreme.maxstable.storms.making import events_of
 from dxtreme.maxstable.storms.result import read_storms
 from dxtreme.maxstable.storms.stored import PARTS, STORMS, complete_events
+from dxtreme.study.analyses.bootstrap import best_name
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
-from dxtreme.study.common.candidates import best_name
-from dxtreme.study.common.text import BOUNDS, as_text
-from dxtreme.study.reading.inputs import Inputs, check_at
+from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.settings import CONFIDENCE, Section
+from dxtreme.study.text import BOUNDS, as_text
 
 LOSSES, CATALOGUE = "losses", "storm_catalogue"
 _Point = Annotated[list[float], Field(min_length=2, max_length=2)]

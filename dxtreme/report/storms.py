@@ -10,7 +10,7 @@ from dxtreme.maxstable.storms.losses import CURVES
 from dxtreme.maxstable.storms.stored import STORMS
 from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.study.analyses.storms import LOSSES, loss_rows
-from dxtreme.study.common.text import number
+from dxtreme.study.text import number
 
 # The report speaks of the year that comes once in so many, if enough were simulated.
 _RARE = 100
@@ -60,4 +60,4 @@ def _tables(found: Contents) -> Iterator[Listing]:
         yield title.capitalize(), loss_rows(found.store, name), []
 
 
-SECTION = Section((STORMS,), _findings, _figures, _tables, "Simulated storms")
+STORM_SECTION = Section((STORMS,), _findings, _figures, _tables, "Simulated storms")

@@ -1,29 +1,40 @@
-"""The answer that opens the page: return levels, their uncertainty and their change."""
+"""The sections about single sites: return levels, the marginal fit and attribution."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dxtreme import plot
+from dxtreme.climate.effects import EFFECTS
+from dxtreme.climate.sentences import finding
 from dxtreme.data.units import written
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
+from dxtreme.kernels import status
 from dxtreme.loading import Contents
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.smoothing.fit import fit_smoothed
 from dxtreme.margins.smoothing.settings import SCORED_PERIOD, smoothing_note
 from dxtreme.margins.smoothing.smoother import Smoother
 from dxtreme.margins.spec import Smoothed
-from dxtreme.report.choices import (
+from dxtreme.report.section import (
+    Listing,
+    Section,
+    Sketch,
     has_positions,
+    site_of,
+    sketch,
+    typical,
 )
-from dxtreme.report.section import Listing, Section, Sketch, sketch
-from dxtreme.report.wording import amount, spread
-from dxtreme.study.common.level_maps import LevelMaps, site_quantile
+from dxtreme.report.wording import amount, listing, spread
+from dxtreme.study.analyses.attribution import ATTRIBUTION
+from dxtreme.study.analyses.risk import LevelMaps, site_quantile
 from dxtreme.study.settings import CONFIDENCE
+from dxtreme.study.text import in_words
 
 _TRIAL_SITES, _WORTH_SMOOTHING = 2500, 0.01
 
@@ -37,7 +48,7 @@ def _main(levels: LevelMaps, values: xr.DataArray | None) -> Any:
     return None if values is None else values.isel(levels.main_case, missing_dims="ignore")
 
 
-def _findings(found: Contents) -> Iterator[str]:
+def _level_findings(found: Contents) -> Iterator[str]:
     levels, margins = _levels(found), found.result("margins")
     level, side = (
         _main(levels, levels.level),
@@ -110,7 +121,7 @@ def _signs(levels: LevelMaps, change: xr.DataArray) -> str:
     )
 
 
-def _figures(found: Contents) -> Iterator[Sketch]:
+def _level_figures(found: Contents) -> Iterator[Sketch]:
     levels = _levels(found)
     level = _main(levels, levels.level)
     if not has_positions(level):
@@ -134,10 +145,83 @@ def _figures(found: Contents) -> Iterator[Sketch]:
         )
 
 
-def _tables(found: Contents) -> Iterator[Listing]:
+def _level_tables(found: Contents) -> Iterator[Listing]:
     levels = _levels(found)
     units = written(levels.units)
     yield f"Levels{f' in {units}' * bool(units)}", levels.table(), levels.notes()
 
 
-SECTION = Section(("margins",), _findings, _figures, _tables, heading="Return levels")
+LEVEL_SECTION = Section(
+    ("margins",), _level_findings, _level_figures, _level_tables, heading="Return levels"
+)
+
+
+def _margin_figures(found: Contents) -> Iterator[Sketch]:
+    fit = found.result("margins")
+    site, at = site_of(fit), typical(fit)
+    if by := estimate_of(fit).spec.by:
+        at[by] = fit.params[by].values[0].item()
+    if site and has_positions(estimate_of(fit).variables["checksum"]):
+        caption = f"The shape{in_words(at)}. Above 0 the tail is heavy, and below 0 it has an end."
+        yield sketch(caption, plot.parameter_map, fit, "shape", at)
+        if fit.status.ndim and (fit.status > status.NO_DATA).any():
+            yield sketch("Which sites have a marginal fit.", plot.status_map, fit)
+    place = f" at one site{in_words(site | at)}" if site else in_words(at)
+    yield sketch(f"Return levels{place}.", plot.return_levels, fit, site, at)
+    if estimate_of(fit).data:
+        yield sketch("The site's maxima against their fitted law.", plot.qq, fit, site)
+    if (scan := found.table("threshold_scan")) is not None:
+        caption = "Above a good threshold, the first is a straight line and the others are level."
+        yield sketch(caption, plot.thresholds, scan, site, panels=3)
+
+
+MARGIN_SECTION = Section(
+    ("margins",), figures=_margin_figures, tables=lambda found: [listing(found.result("margins"))]
+)
+
+
+def _attribution(found: Contents) -> xr.Dataset:
+    return found.store.read(ATTRIBUTION).compute()
+
+
+def _attribution_figures(found: Contents) -> Iterator[Sketch]:
+    result, fit = _attribution(found), found.result("margins")
+    if has_positions(change := result["change"]):
+        caption = "How many times likelier the event is than in the counterfactual climate."
+        yield sketch(caption, plot.probability_ratio_map, result)
+        caption = "The least that the data supports: the ratio's lower limit."
+        yield sketch(caption, plot.probability_ratio_map, result, lower=True)
+        caption = "How much higher the event is than an equally rare counterfactual one."
+        yield sketch(caption, plot.site_map, change.assign_attrs(long_name="change"), center=0)
+    if estimate_of(fit).data and not estimate_of(fit).spec.by:
+        place = f" at one site{in_words(site)}" if (site := site_of(fit)) else ""
+        yield sketch(
+            f"The record against the covariate{place}.", plot.attribution_trend, fit, result, site
+        )
+        yield sketch(
+            f"Return levels in both climates{place}.", plot.attribution_curves, fit, result, site
+        )
+
+
+def _attribution_tables(found: Contents) -> Iterator[Listing]:
+    result, rows = _attribution(found), {}
+    for name in EFFECTS:
+        limits = result[f"{name}_limits"]
+        values = result[name], limits.isel(bound=0), limits.isel(bound=1)
+        rows[name.replace("_", " ")] = [site_quantile(each) for each in values]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
+    title = "Medians over the sites" if result["change"].size > 1 else "The event"
+    yield (
+        title,
+        table,
+        [f"{100 * limits.attrs['confidence']:.4g}% limits: {limits.attrs['method']}."],
+    )
+
+
+ATTRIBUTION_SECTION = Section(
+    (ATTRIBUTION,),
+    lambda found: [finding(_attribution(found))],
+    _attribution_figures,
+    _attribution_tables,
+    "Attribution",
+)

@@ -14,7 +14,7 @@ from dxtreme.maxstable.fitting.refit import RefitSize
 from dxtreme.maxstable.fitting.thinning import MIN_TERMS
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.tiles import tile_terms
-from dxtreme.study.reading.inputs import Inputs
+from dxtreme.study.inputs import Inputs
 
 #: Seconds per unit of each kind of work in `Workload.amounts`.
 SECONDS = {

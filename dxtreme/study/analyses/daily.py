@@ -14,18 +14,18 @@ from dxtreme.inference.resampling.driver import folder_name
 from dxtreme.inference.results import estimate_of
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
-from dxtreme.study.analysis import Outcome, Run
-from dxtreme.study.cluster.cost import SECONDS, predicted_times
-from dxtreme.study.common.candidates import (
+from dxtreme.study.analyses.bootstrap import (
     CANDIDATES,
     candidate_stores,
     comparison_lines,
     put_forward_best,
 )
-from dxtreme.study.common.text import BOUNDS, as_text, result_lines
-from dxtreme.study.reading.inputs import Inputs, make_model
-from dxtreme.study.reading.provenance import SOURCE, axes_digest, is_unchanged, was_fitted_to
+from dxtreme.study.analysis import Outcome, Run
+from dxtreme.study.cost import SECONDS, predicted_times
+from dxtreme.study.inputs import Inputs, make_model
+from dxtreme.study.provenance import SOURCE, axes_digest, is_unchanged, was_fitted_to
 from dxtreme.study.settings import At, Estimated, Section, Share
+from dxtreme.study.text import BOUNDS, as_text, result_lines
 
 SPELLS = "spells"
 #: The attribute with a digest of the values on which unfinished chains were begun.

@@ -1,4 +1,4 @@
-"""A max-stable fit, global or local, with its validation and its joint levels."""
+"""The sections about how sites are extreme together: the fit, its test and concurrence."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,20 +13,24 @@ from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
 from dxtreme.maxstable.local.result import LocalFit
 from dxtreme.plot.common import site_index
 from dxtreme.plot.maps import THETA_COLOURS
-from dxtreme.report.choices import (
+from dxtreme.report.section import (
+    MAX_NAMED,
+    Listing,
+    Section,
+    Sketch,
     central_excerpt,
     site_of,
+    sketch,
     typical,
 )
-from dxtreme.report.section import Listing, Section, Sketch, sketch
-from dxtreme.report.wording import amount, listing, plain
+from dxtreme.report.wording import amount, listing, plain, spread
 from dxtreme.study.analyses.risk import JOINT_LEVELS, joint_level_table
-from dxtreme.study.analyses.validation import VALIDATION, validation_table
+from dxtreme.study.analyses.stability import VALIDATION, validation_table
 from dxtreme.study.analysis import ON_FIT_SCALE
-from dxtreme.study.common.text import in_words
 from dxtreme.study.settings import CONFIDENCE
+from dxtreme.study.text import in_words
 
-_GROUP, _NEARBY = "dependence", 30
+_DEPENDENCE, _NEARBY = "dependence", 30
 
 
 def _is_one_field(fit: Any) -> bool:
@@ -34,8 +38,8 @@ def _is_one_field(fit: Any) -> bool:
     return not isinstance(fit, LocalFit) and fit.converged is True
 
 
-def _findings(found: Contents) -> Iterator[str]:
-    if not _is_one_field(fit := found.result(_GROUP)):
+def _dependence_findings(found: Contents) -> Iterator[str]:
+    if not _is_one_field(fit := found.result(_DEPENDENCE)):
         yield f"{listing(fit)[0]}. The table below has its estimates."
         return
     at, limits = typical(fit), ""
@@ -55,8 +59,8 @@ def _findings(found: Contents) -> Iterator[str]:
     )
 
 
-def _figures(found: Contents) -> Iterator[Sketch]:
-    fit = found.result(_GROUP)
+def _dependence_figures(found: Contents) -> Iterator[Sketch]:
+    fit = found.result(_DEPENDENCE)
     at = typical(fit)
     if isinstance(fit, LocalFit):
         for p in estimate_of(fit).parameters.free:
@@ -121,12 +125,61 @@ def _is_on_scale_of(table: xr.Dataset, fit: Any) -> bool:
     return ON_FIT_SCALE in table.attrs["made_from"]
 
 
-def _tables(found: Contents) -> Iterator[Listing]:
-    yield listing(found.result(_GROUP))
+def _dependence_tables(found: Contents) -> Iterator[Listing]:
+    yield listing(found.result(_DEPENDENCE))
     if (table := found.table(VALIDATION)) is not None:
         yield "Extremal coefficients on the rejected data", validation_table(table), []
     if (table := found.table(JOINT_LEVELS)) is not None:
         yield "Joint return levels", joint_level_table(table), []
 
 
-SECTION = Section((_GROUP,), _findings, _figures, _tables)
+DEPENDENCE_SECTION = Section(
+    (_DEPENDENCE,), _dependence_findings, _dependence_figures, _dependence_tables
+)
+
+
+_STABILITY = "maxstability"
+
+
+def _stability_findings(found: Contents) -> Iterator[str]:
+    _, _, notes = listing(found.result(_STABILITY))
+    yield f"Max-stability test: {notes[0]}."
+
+
+def _stability_figures(found: Contents) -> Iterator[Sketch]:
+    if (test := found.result(_STABILITY)).windows.ndim:
+        yield sketch("Where max-stability is rejected.", plot.rejected_windows, test)
+
+
+STABILITY_SECTION = Section(
+    (_STABILITY,),
+    _stability_findings,
+    _stability_figures,
+    lambda found: [listing(found.result(_STABILITY))],
+)
+
+
+_AROUND, _AREA, _CONTRAST = _GROUPS = "concurrence", "concurrence_area", "concurrence_contrast"
+
+
+def _concurrence_findings(found: Contents) -> Iterator[str]:
+    if (table := found.table(_AREA)) is not None:
+        area = spread(next(iter(table.values())))
+        yield f"The event that makes a site's maximum also makes those of an area of {area}."
+
+
+def _concurrence_figures(found: Contents) -> Iterator[Sketch]:
+    if (table := found.table(_AROUND)) is not None:
+        caption = "The chance that one event makes the maximum both here and at the origin."
+        for k in range(min(table.sizes["origin"], MAX_NAMED)):
+            yield sketch(caption, plot.concurrence_map, table.isel(origin=k))
+    if (table := found.table(_AREA)) is not None:
+        caption = "The expected area over which the event behind a site's maximum makes the maxima."
+        yield sketch(caption, plot.cell_areas, next(iter(table.values())))
+    if (table := found.table(_CONTRAST)) is not None:
+        caption = "That area, less the area in the first class."
+        for k in np.flatnonzero(table["mean_anomaly"] != 0)[:MAX_NAMED]:
+            yield sketch(caption, plot.cell_areas, table["anomaly"].isel(stratum=k))
+
+
+CONCURRENCE_SECTION = Section(_GROUPS, _concurrence_findings, _concurrence_figures)

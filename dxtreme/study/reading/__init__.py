@@ -1,1 +1,0 @@
-"""What a study reads, and whether a stored output was made from it."""
