@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dxtreme.margins.gev.distribution import from_log_frechet
+from dxtreme.margins.distributions.gev import from_log_frechet
 from dxtreme.maxstable.models.power import BrownResnick
 from dxtreme.maxstable.simulation.exact import simulate
 from dxtreme.report.page import write_report

@@ -15,11 +15,11 @@ from dxtreme.doubts import Doubt, announce, at_sites, carrying
 from dxtreme.errors import check_share
 from dxtreme.inference.extrapolation import extrapolation_doubts
 from dxtreme.inference.results import Fit
+from dxtreme.margins.checks.doubts import watched
 from dxtreme.margins.checks.lazy import warning_when_computed
-from dxtreme.margins.doubts import watched
 from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.levels import if_described
 from dxtreme.margins.limits.levels import BOUNDS, with_lost_limits
-from dxtreme.margins.return_levels import if_described
 
 _LONG_NAMES = {
     "level": "level of the event",

@@ -13,14 +13,15 @@ from dxtreme.inference.resampling.checkpoints import complete_replicates
 from dxtreme.inference.resampling.intervals import interval
 from dxtreme.kernels.attribution.limits import event_limits
 from dxtreme.kernels.attribution.quantities import CHANGE, LOG_RATIO, LOG_Z
+from dxtreme.margins.distributions import gev as distribution
+from dxtreme.margins.distributions import zeros
+from dxtreme.margins.distributions.zeros import with_atom, without_atom
 from dxtreme.margins.estimate import GROUP, LAW, MarginEstimate
 from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.gev import distribution, zeros
-from dxtreme.margins.gev.zeros import with_atom, without_atom
 from dxtreme.margins.limits.freedom import student_inflation
 from dxtreme.margins.limits.likelihoods import profile_inputs, site_likelihoods
 from dxtreme.margins.limits.normal import normal_draws
-from dxtreme.margins.per_site.estimation import map_data
+from dxtreme.margins.site_by_site import map_data
 from dxtreme.margins.sitewise import Arrays
 
 #: What is reported with limits.

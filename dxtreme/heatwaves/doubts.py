@@ -11,7 +11,7 @@ from dxtreme.heatwaves.posterior import chain_diagnostic
 from dxtreme.inference.convergence import MAX_R_HAT, MIN_SIZE
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.kernels import status
-from dxtreme.margins.site_status import count_statuses, status_note
+from dxtreme.margins.checks.statuses import count_statuses, status_note
 
 _FALSE_ALARMS = 0.01
 # A trend matters if exceedances change over the record by this share of their mean.

@@ -23,7 +23,7 @@ from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.stored import read_fit
 from dxtreme.inference.summaries import spread_over_sites
 from dxtreme.io.store import Store
-from dxtreme.margins.site_status import tally
+from dxtreme.margins.checks.statuses import tally
 
 
 def _read(family: Family, store: Store) -> HeatwaveEstimate:

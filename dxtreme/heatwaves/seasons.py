@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dxtreme.kernels.heatwaves.effects import draw_seasons
-from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
+from dxtreme.margins.distributions.gev import from_log_frechet, log_frechet
 from dxtreme.margins.sitewise import Arrays
 
 _NAMES = ("below", "scale", "shape", "alpha", "gamma")

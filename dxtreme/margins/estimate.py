@@ -13,10 +13,16 @@ from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate, needs_data, reflect
 from dxtreme.inference.formulas.links import Domain
 from dxtreme.inference.formulas.parameters import COEFFICIENT
+from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY
 from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.gev.model import DOMAINS, GevModel, Group
-from dxtreme.margins.gev.scaling import SCALED_DOMAINS, ScaledGevModel, apply_scaling
-from dxtreme.margins.gev.zeros import ZERO_PROBABILITY
+from dxtreme.margins.model import (
+    DOMAINS,
+    SCALED_DOMAINS,
+    Group,
+    MarginModel,
+    ScaledModel,
+    apply_scaling,
+)
 from dxtreme.margins.spec import Smoothed, Spec
 from dxtreme.parallel.scheduler import persist, under_new_keys
 
@@ -51,7 +57,7 @@ class MarginEstimate(Estimate):
     #: The name of the distribution, for people to read.
     title: ClassVar[str]
     domains: ClassVar[dict[str, Domain]] = DOMAINS
-    model_class: ClassVar[type[GevModel]] = GevModel
+    model_class: ClassVar[type[MarginModel]] = MarginModel
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "settings", self.spec.to_settings())
@@ -187,13 +193,13 @@ class MarginEstimate(Estimate):
         """The design along (block, coefficient), at the fit's covariates or at others."""
         return self.parameters.matrix(table)
 
-    def model(self, matrix: np.ndarray | None = None, times: Any = None) -> GevModel:
+    def model(self, matrix: np.ndarray | None = None, times: Any = None) -> MarginModel:
         """The model as plain arrays, by default over the fit's own blocks."""
         matrix = self.time_matrix() if matrix is None else matrix
         fixed = [np.nan if p.fixed is None else p.working(p.fixed) for p in self.parameters]
         groups = [Group(index, matrix[index]) for index in times or self.seasons.values()]
         domains = tuple(p.domain for p in self.parameters)
-        kind = ScaledGevModel if self.spec.scaling else self.model_class
+        kind = ScaledModel if self.spec.scaling else self.model_class
         return kind(groups, self.parameters.owner, np.array(fixed), self.sign, domains)
 
     def bases(self) -> list[tuple[np.ndarray, np.ndarray]]:

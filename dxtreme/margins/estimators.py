@@ -11,8 +11,9 @@ from dxtreme.data.ragged import joined_records
 from dxtreme.kernels import status
 from dxtreme.kernels.margins.gev_lanes import fit_gev_sites
 from dxtreme.kernels.margins.thresholds import excess_moments, fit_rows, likelihood_rows
-from dxtreme.margins.gev import distribution, zeros
-from dxtreme.margins.gev.model import GevModel, Group, Rows
+from dxtreme.margins.distributions import gev as distribution
+from dxtreme.margins.distributions import zeros
+from dxtreme.margins.model import Group, MarginModel, Rows
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.margins.sitewise import Arrays
 
@@ -31,7 +32,7 @@ class SiteFits(NamedTuple):
 class Estimator(abc.ABC):
     """A model, and how to fit it. Each time of a resample counts `weight` times."""
 
-    model: GevModel
+    model: MarginModel
     #: For each group, the orthonormal design and the map from its coefficients to the user's.
     bases: list[tuple[np.ndarray, np.ndarray]]
     min_n: int
@@ -87,7 +88,7 @@ class Estimator(abc.ABC):
         slopes = model.log_frechet_slopes(sample, data["coef"])
         if sample is data["maxima"]:
             return slopes
-        gev = np.moveaxis(model.gev(data["coef"]), 1, 0)
+        gev = np.moveaxis(model.block_parameters(data["coef"]), 1, 0)
         p = self.zero_shares(data, np.ones(sample.shape[-1])) @ model.membership
         log_z = distribution.log_frechet(model.sign * sample, *gev)
         return slopes * zeros.atom_slope(log_z, p, model.sign)[..., None]
@@ -122,7 +123,7 @@ class Estimator(abc.ABC):
 
 
 @dataclass(frozen=True)
-class GevEstimator(Estimator):
+class MaximaEstimator(Estimator):
     """Fits a GEV distribution to the array "maxima"."""
 
     use_lmoments: bool = False
@@ -131,7 +132,9 @@ class GevEstimator(Estimator):
     def stationary(cls, n_times: int) -> Self:
         """Maximum likelihood for three constant parameters."""
         ones = np.ones((n_times, 3))
-        model = GevModel([Group(np.arange(n_times), ones)], np.arange(3), np.full(3, np.nan), 1.0)
+        model = MarginModel(
+            [Group(np.arange(n_times), ones)], np.arange(3), np.full(3, np.nan), 1.0
+        )
         return cls(model, [(ones, np.eye(3))], MIN_N)
 
     def rows(self, data: Arrays) -> Rows:

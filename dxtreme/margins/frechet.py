@@ -15,9 +15,9 @@ from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.checks.statuses import outside_support
+from dxtreme.margins.distributions import zeros
 from dxtreme.margins.estimate import GROUP, MarginEstimate
-from dxtreme.margins.gev import zeros
-from dxtreme.margins.gev.model import GevModel
+from dxtreme.margins.model import MarginModel
 
 
 def unit_frechet(
@@ -79,7 +79,7 @@ def _site_laws(estimate: MarginEstimate, maxima: xr.DataArray) -> list[xr.DataAr
 
 def model_for(
     estimate: MarginEstimate, maxima: xr.DataArray, covariates: Covariates | None
-) -> GevModel:
+) -> MarginModel:
     """The model laid over the blocks of other maxima."""
     blocks, table = Blocks.of(maxima), estimate.table
     labels = group_labels(blocks.month, estimate.spec.by)

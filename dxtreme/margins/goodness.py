@@ -2,14 +2,19 @@
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 
-from dxtreme.data.rounding import grid_of, rounding_grid, steps_text
+from dxtreme.data.rounding import checked_rounding, grid_of, rounding_grid, steps_text
 from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError, check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
+from dxtreme.inference.draws import check_draws
+from dxtreme.margins.distributions.gev import from_log_frechet, log_frechet
+from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator, PointProcessEstimator
-from dxtreme.margins.gev.distribution import from_log_frechet, log_frechet
-from dxtreme.margins.gev.model import Rows
-from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.model import Rows
+from dxtreme.margins.site_by_site import map_data
+from dxtreme.margins.sitewise import Arrays, site_numbers
 from dxtreme.parallel.scheduler import compute
 
 #: What `site_tests` gives for each site and group.
@@ -70,7 +75,7 @@ def _grids(
         return 0 * count, np.zeros(len(maxima))
     step, origin = rounding_grid(maxima) if rounding == "auto" else grid_of(maxima, float(rounding))
     scale = np.stack(
-        [model.gev_of_group(k, data["coef"])[1].mean(-1) for k in range(count.shape[1])]
+        [model.group_parameters(k, data["coef"])[1].mean(-1) for k in range(count.shape[1])]
     )
     least = _MATTERS * scale.T * (rounding == "auto")
     return np.where(step[:, None] * np.sqrt(count) > least, step[:, None], 0.0), origin
@@ -86,7 +91,7 @@ def _rounded(values: np.ndarray, site: Arrays) -> np.ndarray:
 
 def _distance(estimator: Estimator, maxima: np.ndarray, coef: np.ndarray) -> np.ndarray:
     model, distances = estimator.model, []
-    log_z = log_frechet(model.sign * maxima, *np.moveaxis(model.gev(coef), -2, 0))
+    log_z = log_frechet(model.sign * maxima, *np.moveaxis(model.block_parameters(coef), -2, 0))
     for group in model.groups:
         with np.errstate(all="ignore"):
             uniform = np.sort(np.exp(-np.exp(-log_z[..., group.times])), axis=-1)
@@ -101,7 +106,7 @@ def _null(
 ) -> np.ndarray:
     """The statistics of records that have the site's gaps."""
     gev, sign, ones = (
-        estimator.model.gev(site["coef"]),
+        estimator.model.block_parameters(site["coef"]),
         estimator.model.sign,
         np.ones(len(site["maxima"])),
     )
@@ -134,3 +139,42 @@ def _poisson_process(
     return points[:, 0], Rows(
         y, block, np.hstack([0 * shares, above]), np.hstack([shares, 0 * above])
     )
+
+
+def site_goodness(
+    estimate: MarginEstimate, n: int, level: float, seed: int | None, rounding: float | str | None
+) -> xr.Dataset:
+    """Kolmogorov-Smirnov tests against `n` simulated records at each site, each refitted."""
+    check_draws(n, 19)
+    check_share("level", level)
+    sites = estimate.variables["checksum"]
+    numbers = site_numbers(sites)
+    outputs = dict.fromkeys(OUTPUTS, ((GROUP,), float))
+    more = {"coef": estimate.site_coefficients(), "number": numbers}
+    found = map_data(
+        estimate,
+        site_tests,
+        outputs,
+        more,
+        n=n,
+        seed=check_seed(seed),
+        refit=not estimate.is_smoothed,
+        rounding=checked_rounding(rounding),
+    )
+    return goodness_table(estimate.label_groups(xr.Dataset(found)), level, rounding)
+
+
+def term_significance(
+    estimate: MarginEstimate, parameter: str, term: str, level: float
+) -> xr.Dataset:
+    """Wald tests of one coefficient at every site, with control of false discoveries."""
+    if f"{parameter}: {term}" not in estimate.parameters.labels:
+        terms = ", ".join(label for label in estimate.parameters.labels if ": " in label)
+        raise InputError(f"{parameter} has no term {term!r}. The fit has: {terms or 'none'}.")
+    value, error = (
+        each[f"{parameter}_coef"].sel({f"{parameter}_term": term}, drop=True)
+        for each in (estimate.params, estimate.stderr)
+    )
+    table = xr.Dataset({"estimate": value, "z": value / error}).compute()
+    table["pvalue"] = table["z"].copy(data=2 * ndtr(-np.abs(table["z"].values)))
+    return table.assign(false_discovery(table["pvalue"], level).data_vars)

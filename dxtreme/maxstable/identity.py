@@ -15,8 +15,7 @@ from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.stored import read_fit
 from dxtreme.io.store import Store
 from dxtreme.margins.estimate import MarginEstimate
-from dxtreme.margins.families import read_margins
-from dxtreme.margins.identity import with_data
+from dxtreme.margins.families import read_margins, with_data
 from dxtreme.maxstable.estimate import PairwiseEstimate
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.models.table import MODELS

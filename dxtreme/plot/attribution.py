@@ -11,11 +11,11 @@ from dxtreme.climate.event import marginal_estimate
 from dxtreme.climate.sentences import climates_of
 from dxtreme.data.space.site_lookup import Selector
 from dxtreme.errors import InputError
+from dxtreme.margins.distributions.zeros import from_log_frechet
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import to_log_frechet
-from dxtreme.margins.gev.zeros import from_log_frechet
+from dxtreme.margins.levels import levels_of
 from dxtreme.margins.limits.levels import level_interval
-from dxtreme.margins.return_levels import levels_of
 from dxtreme.plot.common import (
     BLUE,
     GREY,

@@ -17,9 +17,8 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.kernels import status
 from dxtreme.loading import Contents
 from dxtreme.margins.estimate import MarginEstimate
-from dxtreme.margins.smoothing.fit import fit_smoothed
-from dxtreme.margins.smoothing.settings import SCORED_PERIOD, smoothing_note
-from dxtreme.margins.smoothing.smoother import Smoother
+from dxtreme.margins.smoothing.choice import SCORED_PERIOD, smoothing_note
+from dxtreme.margins.smoothing.smoother import Smoother, fit_smoothed
 from dxtreme.margins.spec import Smoothed
 from dxtreme.report.section import (
     Listing,

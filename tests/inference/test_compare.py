@@ -5,7 +5,7 @@ from samples import gumbel_field, tiles_of
 
 import dxtreme as dx
 from dxtreme.inference.resampling.result import replicates_of
-from dxtreme.margins.estimators import GevEstimator
+from dxtreme.margins.estimators import MaximaEstimator
 
 MODELS = {"smith": dx.Smith(), "brown": dx.BrownResnick(), "schlather": dx.Schlather(smooth=1)}
 
@@ -16,8 +16,8 @@ def fits():
 
 
 def test_shared_replicates_equal_separate_ones_and_refit_margins_once(fits, monkeypatch):
-    calls, fit = [], GevEstimator.fit_data
-    monkeypatch.setattr(GevEstimator, "fit_data", lambda *a: calls.append(1) or fit(*a))
+    calls, fit = [], MaximaEstimator.fit_data
+    monkeypatch.setattr(MaximaEstimator, "fit_data", lambda *a: calls.append(1) or fit(*a))
     table = dx.compare(fits, 12, block=2, seed=3)
     assert len(calls) == 12
     alone = {name: dx.bootstrap(fit, 12, block=2, seed=3) for name, fit in fits.items()}

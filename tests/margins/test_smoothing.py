@@ -9,7 +9,7 @@ from samples import daily_rain, grid, gumbel_field, soi
 
 import dxtreme as dx
 from dxtreme.inference.resampling.schemes import multiplicities
-from dxtreme.margins.smoothing.lattice import Lattice
+from dxtreme.margins.smoothing.neighbours import Lattice
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 RAIN = study.record(0, "rugged", 1, side=14)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from dxtreme.inference.optimisation.sandwich import degrees_of_freedom
-from dxtreme.margins.ensembles.pooling import by_year
+from dxtreme.margins.distributions.gev import from_log_frechet
 from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.gev.distribution import from_log_frechet
-from dxtreme.margins.gev.model import Group
+from dxtreme.margins.members import by_year
+from dxtreme.margins.model import Group
 from dxtreme.margins.sitewise import Arrays
 
 
@@ -27,7 +27,7 @@ def level_freedom(
     influence = estimator.influence(data) * np.isin(model.owner, estimator.in_likelihood)
     for k, group in enumerate(model.groups):
         coef = data["coef"][:, [k]]
-        level = from_log_frechet(log_z[k], *np.moveaxis(at_cases.gev(coef), 1, 0))
+        level = from_log_frechet(log_z[k], *np.moveaxis(at_cases.block_parameters(coef), 1, 0))
         # These are proportional to the level's own slopes, and the factor does not matter.
         slopes = at_cases.log_frechet_slopes(model.sign * level, coef)
         moves = by_year(influence[:, group.times], unit[group.times])

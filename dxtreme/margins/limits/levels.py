@@ -6,12 +6,12 @@ import xarray as xr
 
 from dxtreme.doubts import Doubt, announce, at_sites
 from dxtreme.errors import check_share
+from dxtreme.margins.checks.doubts import watched
 from dxtreme.margins.checks.lazy import warning_when_computed
-from dxtreme.margins.doubts import watched
 from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.levels import levels_of
 from dxtreme.margins.limits.normal import normal_interval
 from dxtreme.margins.limits.profile import profile_interval
-from dxtreme.margins.return_levels import levels_of
 
 BOUNDS = ["lower", "upper"]
 

@@ -10,8 +10,8 @@ from scipy.special import ndtri, stdtrit
 from dxtreme.inference.estimate import REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.estimate import GROUP, SQUARE, MarginEstimate
-from dxtreme.margins.gev.model import GevModel
-from dxtreme.margins.smoothing.settings import count_folds
+from dxtreme.margins.model import MarginModel
+from dxtreme.margins.smoothing.choice import count_folds
 
 Statistic = Callable[[MarginEstimate], xr.DataArray]
 # The step of the differences that give a statistic's slopes, in standard errors.
@@ -107,6 +107,6 @@ def _moved(estimate: MarginEstimate, step: xr.DataArray) -> MarginEstimate:
     return estimate.as_replicate(params, xr.Dataset)
 
 
-def _stepped(model: GevModel, coef: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _stepped(model: MarginModel, coef: np.ndarray, step: np.ndarray) -> np.ndarray:
     each = [model.stepped(k, coef[..., k, :], step[..., k, :]) for k in range(len(model.groups))]
     return np.stack(each, axis=-2)

@@ -15,12 +15,12 @@ from dxtreme.kernels.margins.gev_lanes import has_three_constants
 from dxtreme.kernels.margins.gev_lanes_limits import easy_limits
 from dxtreme.kernels.margins.likelihood import SCALING
 from dxtreme.kernels.margins.profile import profile_limits
+from dxtreme.margins.distributions.zeros import widest_limits
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.gev.zeros import widest_limits
 from dxtreme.margins.limits.freedom import level_freedom, student_inflation
 from dxtreme.margins.limits.likelihoods import SiteLikelihoods, profile_inputs, site_likelihoods
-from dxtreme.margins.per_site.estimation import map_data, years_of
+from dxtreme.margins.site_by_site import map_data, years_of
 from dxtreme.margins.sitewise import Arrays
 
 _CASE = "_case"

@@ -1,17 +1,121 @@
-"""Choosing how to smooth each coefficient, by cross-validation over years.
+"""The argument `smoothing`, and how a fit keeps and shows what was chosen."""
 
-Neighbours share their storms, so sites cannot be held out. A fold of years is, and what it says
-of the coefficients is its jackknife pseudo-value. The score is the squared distance from there to
-the map that was smoothed without the fold. That is the held-out log-likelihood to second order,
-but stays finite outside the support, and is far less noisy than the quantile loss.
-"""
-
+import numbers
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.spatial import KDTree
 
-from dxtreme.margins.smoothing.averages import Rule, SiteEstimates, adjusted, explained
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.errors import InputError
+from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.smoothing.averages import (
+    Coefficients,
+    Rule,
+    SiteEstimates,
+    adjusted,
+    explained,
+)
+from dxtreme.margins.spec import Reaches
+
+Smoothing = str | float | Mapping[str, str | float | None] | None
+#: The return period, in years, whose quantile loss measures the gain.
+SCORED_PERIOD = 50
+_FOLDS, _MIN_YEARS = 10, 5
+_PREFIX, _DIM = "smoothing_", "smoothed"
+
+
+def checked_reaches(smoothing: Smoothing) -> Reaches | None:
+    """The argument `smoothing` as plain values, or None for no smoothing."""
+    if smoothing is None:
+        return None
+    if isinstance(smoothing, Mapping) and smoothing:
+        return {str(k): _reach(0 if v is None else v) for k, v in smoothing.items()}
+    return _reach(smoothing)
+
+
+def _reach(value: Any) -> str | float:
+    if isinstance(value, str) and value == "auto":
+        return value
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value < np.inf):
+        raise InputError(
+            "smoothing is 'auto', a distance, or a mapping such as {'shape': 300}, and not "
+            f"{value!r}."
+        )
+    return float(value)
+
+
+def given_rules(smoothing: Any, coefficients: Coefficients) -> list[Rule | None]:
+    """The rule for each coefficient, or None where it is to be chosen."""
+    names = [label.partition(":")[0] for label in coefficients.labels]
+    reaches = smoothing if isinstance(smoothing, Mapping) else dict.fromkeys(names, smoothing)
+    if unknown := sorted(set(reaches) - set(names)):
+        known = ", ".join(dict.fromkeys(names))
+        raise InputError(f"smoothing names '{unknown[0]}', but this fit estimates {known}.")
+    return [None if reaches.get(k) == "auto" else Rule(reaches.get(k, 0.0)) for k in names]
+
+
+def count_folds(blocks: Blocks) -> int:
+    """The number of folds into which the years are divided for cross-validation."""
+    return int(fold_numbers(blocks).max()) + 1
+
+
+def fold_numbers(blocks: Blocks) -> np.ndarray:
+    """The fold of each block. Years are dealt out in turn, so every fold spans the record."""
+    year = np.unique((blocks.start - blocks.start.min()) // 12, return_inverse=True)[1]
+    if year.max() + 1 < _MIN_YEARS:
+        raise InputError(f"Smoothing is judged on held-out years, and needs at least {_MIN_YEARS}.")
+    return year % _FOLDS
+
+
+def rule_variables(
+    rules: Sequence[Rule], coefficients: Coefficients, gain: float, units: str
+) -> xr.Dataset:
+    """What a fit keeps of its smoothing."""
+    reach, guided, kept = map(np.array, zip(*rules, strict=True))
+    table = {
+        "reach": (_DIM, reach.astype(float), {"units": units} if units else {}),
+        "guided": (_DIM, guided.astype(np.int8)),
+        "kept": (_DIM, np.where(reach > 0, kept, 1.0)),
+        "gain": ((), gain),
+    }
+    return xr.Dataset({_PREFIX + k: v for k, v in table.items()}, {_DIM: list(coefficients.labels)})
+
+
+def chosen_smoothing(estimate: MarginEstimate) -> xr.Dataset | None:
+    """The table that `fit.smoothing` shows."""
+    if not estimate.is_smoothed:
+        return None
+    names = {_PREFIX + name: name for name in (*Rule._fields, "gain")}
+    table = estimate.select(names).rename(names | {_DIM: "parameter"}).reset_coords(drop=True)
+    return table.assign(guided=table["guided"].astype(bool)).compute()
+
+
+def stored_rules(estimate: MarginEstimate) -> list[Rule]:
+    """The rules of a smoothed fit."""
+    table: Any = chosen_smoothing(estimate)
+    return [
+        Rule(*row) for row in zip(*(table[k].values.tolist() for k in Rule._fields), strict=True)
+    ]
+
+
+def smoothing_note(estimate: MarginEstimate) -> str:
+    """The reaches and the gain in a sentence."""
+    table: Any = chosen_smoothing(estimate)
+    units = f" {table['reach'].attrs.get('units', '')}".rstrip()
+    reaches = zip(table["parameter"].values, table["reach"].values, strict=True)
+    listed = ", ".join(f"{name} over {float(f'{r:.3g}'):g}{units}" for name, r in reaches if r)
+    if not listed:
+        return "No parameter was smoothed."
+    gain = float(table["gain"])
+    return (
+        f"Smoothed: {listed}. On held-out years, the loss of the {SCORED_PERIOD}-year level is "
+        f"{abs(gain):.0%} {'lower' if gain >= 0 else 'higher'} than that of separate fits."
+    )
+
 
 # From one candidate reach to the next.
 _STEP = 2 ** (2 / 3)

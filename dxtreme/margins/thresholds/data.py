@@ -18,12 +18,7 @@ from dxtreme.data.quantiles import block_quantile, in_whole_runs, site_quantile
 from dxtreme.data.segments import segment_extremes
 from dxtreme.data.time.blocking import Blocking
 from dxtreme.data.time.members import Members
-from dxtreme.margins.ensembles.exceedances import (
-    check_common_threshold,
-    pooled_exceedances,
-    pooled_steps,
-)
-from dxtreme.margins.ensembles.pooling import checked_members
+from dxtreme.margins.members import checked_members
 from dxtreme.margins.sitewise import Outputs, map_sites
 from dxtreme.margins.spec import Exceedances
 from dxtreme.margins.thresholds.arguments import (
@@ -31,12 +26,19 @@ from dxtreme.margins.thresholds.arguments import (
     blocking_for,
     checked_sample,
     hosts,
+    peak_steps,
     with_window,
 )
 from dxtreme.margins.thresholds.arguments import threshold_map as threshold_map
-from dxtreme.margins.thresholds.exceedance_records import checksums, for_fitting
-from dxtreme.margins.thresholds.exposure import EXPOSURE, Exposure
-from dxtreme.margins.thresholds.peaks import peak_steps
+from dxtreme.margins.thresholds.records import (
+    EXPOSURE,
+    Exposure,
+    check_common_threshold,
+    checksums,
+    for_fitting,
+    pooled_exceedances,
+    pooled_steps,
+)
 
 RECORD = "_record"
 _RECORDS: Outputs = {"records": ((RECORD,), object)}

@@ -16,13 +16,14 @@ from dxtreme.data.time.running import Length
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.design import check_formula
 from dxtreme.inference.formulas.parameters import Given
-from dxtreme.margins.fitting import checked_parameters, chosen_method, fit_margins
+from dxtreme.margins.families import GPD, POINT_PROCESS
+from dxtreme.margins.fit import checked_parameters, chosen_method, fit_margins
 from dxtreme.margins.ranks import MIN_N
-from dxtreme.margins.smoothing.settings import Smoothing
+from dxtreme.margins.results import GpdFit
+from dxtreme.margins.site_by_site import GpdEstimate, PointProcessEstimate
+from dxtreme.margins.smoothing.choice import Smoothing
 from dxtreme.margins.spec import Exceedances, Spec
 from dxtreme.margins.thresholds.data import ThresholdData
-from dxtreme.margins.thresholds.estimate import GpdEstimate, PointProcessEstimate
-from dxtreme.margins.thresholds.result import GPD, POINT_PROCESS, GpdFit
 
 
 def fit_point_process(

@@ -10,15 +10,15 @@ from dxtreme.data.ragged import split_records
 from dxtreme.data.time.running import Length
 from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError, check_share
-from dxtreme.margins.checks.gaps import rounding_doubts
+from dxtreme.margins.checks.records import rounding_doubts
 from dxtreme.margins.estimators import ParetoEstimator, moments
-from dxtreme.margins.gev.model import ExcessModel, Group
+from dxtreme.margins.model import ExcessModel, Group
 from dxtreme.margins.ranks import MIN_N
+from dxtreme.margins.site_by_site import GpdEstimate
 from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.margins.spec import Exceedances
 from dxtreme.margins.thresholds.data import ThresholdData
-from dxtreme.margins.thresholds.estimate import GpdEstimate
-from dxtreme.margins.thresholds.exceedance_records import counts, for_fitting
+from dxtreme.margins.thresholds.records import counts, for_fitting
 
 _NAMES = (
     "level",

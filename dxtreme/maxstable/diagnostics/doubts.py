@@ -13,7 +13,7 @@ from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.tabulation import REGION, search_doubts
 from dxtreme.kernels import status
-from dxtreme.margins.site_status import count_statuses
+from dxtreme.margins.checks.statuses import count_statuses
 from dxtreme.maxstable.diagnostics.coefficients import tie_doubts
 from dxtreme.maxstable.diagnostics.departures import Departure, Excerpt, departures, persistence
 from dxtreme.maxstable.estimate import (

@@ -16,7 +16,7 @@ from dxtreme.inference.results import Result
 from dxtreme.inference.stored import read_result, result_groups
 from dxtreme.io.store import Groups, Store
 from dxtreme.kernels import status
-from dxtreme.margins.site_status import count_statuses, tally
+from dxtreme.margins.checks.statuses import count_statuses, tally
 from dxtreme.maxstable.fitting.data import align
 
 #: The group that holds such tests in a store.

@@ -8,8 +8,8 @@ from dxtreme.empirical.ties import tie_shares
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, maximise
 from dxtreme.kernels import status
 from dxtreme.kernels.maxstable.angular import draw_vectors
-from dxtreme.margins.estimators import GevEstimator
-from dxtreme.margins.gev.distribution import from_log_frechet
+from dxtreme.margins.distributions.gev import from_log_frechet
+from dxtreme.margins.estimators import MaximaEstimator
 from dxtreme.margins.ranks import uniform_ranks
 
 #: How closely the tilted weights must meet their constraint.
@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
 
 def run_test(raw: np.ndarray, maxima: np.ndarray, n: int, quantile: float, seed: Any) -> Verdict:
     """Test one window by the Anderson-Darling statistic. Both arrays are along (site, time)."""
-    estimator, ones = GevEstimator.stationary(maxima.shape[1]), np.ones(maxima.shape[1])
+    estimator, ones = MaximaEstimator.stationary(maxima.shape[1]), np.ones(maxima.shape[1])
     coef = estimator.fit_data({"maxima": maxima}, ones).coef
     sites = complete_enough(raw, np.flatnonzero(np.isfinite(coef).all(axis=(1, 2))))
     if len(sites) < 2:

@@ -16,8 +16,8 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.margins.checks.statuses import outside_support
 from dxtreme.margins.estimate import MarginEstimate, Observations
 from dxtreme.margins.families import first_step
+from dxtreme.margins.fit import fit_gev
 from dxtreme.margins.frechet import at_sites_of, is_fit_of, to_log_frechet
-from dxtreme.margins.gev.fit import fit_gev
 from dxtreme.margins.ranks import MIN_N, RankEstimator
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.tile import PairTile

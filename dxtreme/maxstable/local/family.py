@@ -15,7 +15,7 @@ from dxtreme.inference.resampling.batches import Refits
 from dxtreme.inference.resampling.schemes import Scheme
 from dxtreme.inference.summaries import spread_over_sites
 from dxtreme.kernels import status
-from dxtreme.margins.site_status import tally
+from dxtreme.margins.checks.statuses import tally
 from dxtreme.maxstable.diagnostics.doubts import local_doubts
 from dxtreme.maxstable.estimate import (
     DEPENDENCE,

@@ -11,9 +11,9 @@ from dxtreme.data.axes import time_dim
 from dxtreme.errors import InputError
 from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.inference.optimisation.tabulation import REGION
+from dxtreme.margins.distributions.zeros import from_log_frechet
 from dxtreme.margins.estimate import LAW, MarginEstimate
 from dxtreme.margins.frechet import at_sites_of, to_data_scale
-from dxtreme.margins.gev.zeros import from_log_frechet
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.simulation.exact import Simulator, keep_fields
 

@@ -12,8 +12,8 @@ from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.inference.formulas.models import domains_of
 from dxtreme.inference.formulas.parameters import labelled
+from dxtreme.margins.distributions.zeros import from_log_frechet, log_frechet
 from dxtreme.margins.estimate import LAW
-from dxtreme.margins.gev.zeros import from_log_frechet, log_frechet
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
 )

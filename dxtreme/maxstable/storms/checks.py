@@ -7,8 +7,8 @@ from dxtreme.doubts import Doubt, at_sites
 from dxtreme.errors import check_share
 from dxtreme.inference.draws import check_draws
 from dxtreme.kernels.maxstable.extremal_functions import draw_fields
-from dxtreme.margins.checks.under_threshold import lowest_level
 from dxtreme.margins.frechet import at_sites_of
+from dxtreme.margins.levels import lowest_level
 from dxtreme.maxstable.estimate import PairwiseEstimate
 from dxtreme.maxstable.simulation.fitted_field import (
     described_sites,

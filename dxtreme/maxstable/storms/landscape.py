@@ -14,8 +14,8 @@ from dxtreme.data.space.sites import Sites
 from dxtreme.data.space.station_areas import station_areas
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
+from dxtreme.margins.distributions import zeros
 from dxtreme.margins.estimate import LAW
-from dxtreme.margins.gev import zeros
 from dxtreme.maxstable.estimate import PairwiseEstimate
 from dxtreme.maxstable.models.table import MODELS
 from dxtreme.maxstable.simulation.fitted_field import both_at, described_sites, fitted_margins

@@ -17,10 +17,9 @@ from dxtreme.inference.results import description_of, estimate_of, groups_of, re
 from dxtreme.inference.summaries import spread_over_sites
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
-from dxtreme.margins.fitting import checking_only
-from dxtreme.margins.gev.fit import fit_gev
-from dxtreme.margins.site_status import tally
-from dxtreme.margins.smoothing.settings import smoothing_note
+from dxtreme.margins.checks.statuses import tally
+from dxtreme.margins.fit import checking_only, fit_gev
+from dxtreme.margins.smoothing.choice import smoothing_note
 from dxtreme.margins.thresholds.fit import fit_gpd, fit_point_process
 from dxtreme.margins.thresholds.scan import threshold_scan
 from dxtreme.study.analysis import OBSTACLE, Analysis, Outcome, Run, Table

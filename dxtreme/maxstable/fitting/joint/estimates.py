@@ -20,7 +20,7 @@ from dxtreme.inference.optimisation.tabulation import estimate_row
 from dxtreme.inference.resampling.batches import Refits
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.frechet import at_sites_of
-from dxtreme.margins.pooling.estimate import PooledEstimate
+from dxtreme.margins.surfaces.estimate import PooledEstimate
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.likelihood import JointLikelihood
 from dxtreme.maxstable.fitting.joint.margins import jointly_fitted

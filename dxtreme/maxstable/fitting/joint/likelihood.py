@@ -9,11 +9,11 @@ from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum, maximise
 from dxtreme.kernels.maxstable.scatter import add_rows
+from dxtreme.margins.distributions.gev import log_frechet
 from dxtreme.margins.frechet import at_sites_of, model_for
-from dxtreme.margins.gev.distribution import log_frechet
-from dxtreme.margins.gev.model import SECOND, GevModel, Rows
-from dxtreme.margins.pooling.estimate import PooledEstimate
+from dxtreme.margins.model import SECOND, MarginModel, Rows
 from dxtreme.margins.spec import Smoothed, Spec
+from dxtreme.margins.surfaces.estimate import PooledEstimate
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.field import Field
 from dxtreme.maxstable.fitting.joint.stencil import stencils
@@ -64,7 +64,7 @@ class JointLikelihood:
     """Points hold the dependence's coefficients, and then moves of the margins from their start."""
 
     dependence: PairLikelihood
-    margins: GevModel
+    margins: MarginModel
     pairs: Pairs
     site_weight: np.ndarray
     #: The sites in use, and their signed maxima.
@@ -128,7 +128,7 @@ class JointLikelihood:
             (self.start + self.moves(point[None])[0])[:, None],
             np.where(weight > 0, self.values, np.nan),
         )
-        log_z = log_frechet(values, *np.moveaxis(model.gev(coef), 1, 0))
+        log_z = log_frechet(values, *np.moveaxis(model.block_parameters(coef), 1, 0))
         count = self._partners(~np.isnan(values)) * weight
         rows = Rows.of_maxima(values)
         density, of_density = model.derivatives(

@@ -10,7 +10,7 @@ from dxtreme.data.checksum import site_checksums
 from dxtreme.errors import InputError
 from dxtreme.kernels import status
 from dxtreme.margins.estimate import MarginEstimate
-from dxtreme.margins.estimators import GevEstimator
+from dxtreme.margins.estimators import MaximaEstimator
 
 
 def jointly_fitted(
@@ -34,7 +34,7 @@ def jointly_fitted(
     model, coef = fit.model(), fit.site_coefficients().transpose(*estimate.site_dims, ...).values
     values = maxima.values.reshape(-1, len(estimate.blocks))
     coef = coef.reshape(len(values), 1, -1)
-    estimator = GevEstimator(model, [], estimate.spec.min_n)
+    estimator = MaximaEstimator(model, [], estimate.spec.min_n)
     per_site = {
         "loglik": estimator.logliks(estimator.rows({"maxima": values}), coef),
         "n": (values == values).sum(axis=-1, dtype=np.int32),

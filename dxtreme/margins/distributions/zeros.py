@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import xlogy
 
 from dxtreme.errors import InputError
-from dxtreme.margins.gev import distribution
-from dxtreme.margins.gev.model import GevModel
+from dxtreme.margins.distributions import gev as distribution
+from dxtreme.margins.model import MarginModel
 
 #: The variable of a fit that holds p.
 ZERO_PROBABILITY = "zero_probability"
@@ -72,7 +72,7 @@ def has_atom(values: np.ndarray, rule: Rule = "auto") -> np.ndarray:
     return found
 
 
-def without_zeros(values: np.ndarray, model: GevModel, rule: Rule = "auto") -> np.ndarray:
+def without_zeros(values: np.ndarray, model: MarginModel, rule: Rule = "auto") -> np.ndarray:
     """Maxima along (*sites, time), with NaN for the zeros that `has_atom` sets apart."""
     if rule is None:
         return values
@@ -85,7 +85,7 @@ def without_zeros(values: np.ndarray, model: GevModel, rule: Rule = "auto") -> n
 
 
 def zero_shares(
-    values: np.ndarray, sample: np.ndarray, model: GevModel, weight: np.ndarray
+    values: np.ndarray, sample: np.ndarray, model: MarginModel, weight: np.ndarray
 ) -> np.ndarray:
     """The share p of zeros along (*sites, group), from the maxima and their nonzero `sample`."""
     present, counted = ~np.isnan(values), (weight * model.membership).T
@@ -128,9 +128,9 @@ def from_log_frechet(
 
 
 def standardise(
-    model: GevModel, values: np.ndarray, coef: np.ndarray, p: np.ndarray, weight: Any = None
+    model: MarginModel, values: np.ndarray, coef: np.ndarray, p: np.ndarray, weight: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Like `GevModel.log_frechet`, under F. Zeros get the middle of their probabilities."""
+    """Like `MarginModel.log_frechet`, under F. Zeros get the middle of their probabilities."""
     if not (p > 0).any():
         return model.log_frechet(values, coef, weight)
     fitted = np.isfinite(coef).all(axis=-1)
@@ -144,10 +144,10 @@ def standardise(
 
 
 def unstandardise(
-    model: GevModel, log_z: np.ndarray, coef: np.ndarray, p: np.ndarray
+    model: MarginModel, log_z: np.ndarray, coef: np.ndarray, p: np.ndarray
 ) -> np.ndarray:
     """The inverse of `standardise`: values on the scale of the data."""
-    location, scale, shape = np.moveaxis(model.gev(coef), -2, 0)
+    location, scale, shape = np.moveaxis(model.block_parameters(coef), -2, 0)
     by_time = p[..., model.membership.argmax(axis=0)]
     return model.sign * from_log_frechet(log_z, location, scale, shape, by_time, model.sign) + 0.0
 
@@ -161,7 +161,7 @@ def atom_slope(log_z: np.ndarray, p: np.ndarray, sign: float) -> np.ndarray:
 
 
 def perturbed_shares(
-    values: np.ndarray, sample: np.ndarray, model: GevModel, weights: np.ndarray
+    values: np.ndarray, sample: np.ndarray, model: MarginModel, weights: np.ndarray
 ) -> np.ndarray:
     """The share of zeros in normal replicates, along (site, replicate, group).
 

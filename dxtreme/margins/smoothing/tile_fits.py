@@ -7,19 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dxtreme.kernels import status
+from dxtreme.margins.distributions import zeros
 from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.gev import zeros
 from dxtreme.margins.sitewise import Arrays, in_batches
 from dxtreme.margins.smoothing.averages import (
+    Coefficients,
     Rule,
     SiteEstimates,
     local_estimates,
     mean_terms,
     smoothed,
 )
-from dxtreme.margins.smoothing.coefficients import Coefficients
-from dxtreme.margins.smoothing.lattice import Totals
-from dxtreme.margins.smoothing.tiles import Tile, neighbour_sums
+from dxtreme.margins.smoothing.neighbours import Tile, Totals, neighbour_sums
 
 #: By reach, what the other tiles add to the sums of this one.
 Incoming = Mapping[float, list[Totals]]
@@ -114,7 +113,7 @@ class TileModel:
     def _whole_record(self, data: Arrays) -> Arrays:
         model = self.estimator.model
         fits = self.estimator.fit_data(data, np.ones(len(model.matrix)))
-        scale = [model.gev_of_group(k, fits.coef)[1].mean(-1) for k in range(len(model.groups))]
+        scale = [model.group_parameters(k, fits.coef)[1].mean(-1) for k in range(len(model.groups))]
         observed = data["share"] if "share" in data else ~np.isnan(self.estimator.sample(data))
         count = np.maximum(observed @ model.membership.T, 1)
         return {
@@ -168,7 +167,7 @@ class TileModel:
             for number in np.unique(fold[group.times]):
                 inside = fold[group.times] == number
                 part = model.on_times(k, inside)
-                location, scale, shape = part.gev_of_group(0, coef[:, 1 + number, [k]])
+                location, scale, shape = part.group_parameters(0, coef[:, 1 + number, [k]])
                 level = zeros.from_log_frechet(
                     log_z[k], location, scale, shape, p[:, [k]], model.sign
                 )

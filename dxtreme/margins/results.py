@@ -4,19 +4,22 @@ Each class lists those that it has, so that none needs a base of its own.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import xarray as xr
 
+from dxtreme.data.axes import Labelled
 from dxtreme.data.covariates import Covariates
 from dxtreme.inference.results import Fit, asked_of, estimate_of, result_of
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import unit_frechet
+from dxtreme.margins.goodness import site_goodness, term_significance
+from dxtreme.margins.levels import levels_of, periods_of
 from dxtreme.margins.limits.levels import level_interval
-from dxtreme.margins.per_site.estimation import site_clic
-from dxtreme.margins.per_site.inference import site_goodness, term_significance
-from dxtreme.margins.return_levels import levels_of, periods_of
-from dxtreme.margins.smoothing.settings import chosen_smoothing
+from dxtreme.margins.site_by_site import site_clic
+from dxtreme.margins.smoothing.choice import chosen_smoothing
+from dxtreme.margins.surfaces.estimate import PooledEstimate
+from dxtreme.margins.surfaces.fit import surface_goodness
 
 AnyMargins = Fit[MarginEstimate]
 
@@ -310,3 +313,153 @@ def significance(self: AnyMargins, parameter: str, term: str, *, level: float = 
     ('y', 'x')
     """
     return term_significance(estimate_of(self), parameter, term, level)
+
+
+class GevFit(Fit[MarginEstimate]):
+    """A GEV at every site, as `dxtreme.fit_gev` returns it. It is lazy on Dask-backed data."""
+
+    n = property(n)
+    status = property(status)
+    n_outside = property(n_outside)
+    clic = property(clic)
+    smoothing = property(smoothing)
+    zero_probability = property(zero_probability)
+
+    compute = compute
+    persist = persist
+    return_level = return_level
+    return_period = return_period
+    return_level_interval = return_level_interval
+    to_frechet = to_frechet
+    goodness_of_fit = goodness_of_fit
+    significance = significance
+
+
+class PointProcessFit(Fit[MarginEstimate]):
+    """A point process at every site, as `dxtreme.fit_point_process` returns it."""
+
+    n = property(n)
+    status = property(status)
+    n_outside = property(n_outside)
+    clic = property(clic)
+    smoothing = property(smoothing)
+    threshold = property(threshold)
+    extremal_index = property(extremal_index)
+
+    compute = compute
+    persist = persist
+    return_level = return_level
+    return_period = return_period
+    return_level_interval = return_level_interval
+    to_frechet = to_frechet
+    goodness_of_fit = goodness_of_fit
+    significance = significance
+
+
+class GpdFit(Fit[MarginEstimate]):
+    """A generalised Pareto distribution at every site, as `dxtreme.fit_gpd` returns it.
+
+    `params` has ``rate``, ``scale``, ``shape`` and ``threshold``. The rate is the number of
+    exceedances or clusters in a year. For minima, the threshold is that of the negated data.
+    """
+
+    n = property(n)
+    status = property(status)
+    n_outside = property(n_outside)
+    clic = property(clic)
+    smoothing = property(smoothing)
+    threshold = property(threshold)
+    extremal_index = property(extremal_index)
+
+    compute = compute
+    persist = persist
+    return_level = return_level
+    return_period = return_period
+    return_level_interval = return_level_interval
+    to_frechet = to_frechet
+    goodness_of_fit = goodness_of_fit
+    significance = significance
+
+
+class PooledFit(Fit[PooledEstimate]):
+    """One regression for all sites (a trend surface), as a fit with ``pooled=True`` returns it.
+
+    `params` holds the coefficients of the regression, and has no site dimensions. `at`,
+    `return_level` and the other methods give maps. For a single place, give those two its
+    coordinates as keywords, as in ``fit.return_level(50, x=0.5, y=2.5)``.
+    """
+
+    n = property(n)
+    status = property(status)
+    n_outside = property(n_outside)
+
+    return_level = return_level
+    return_period = return_period
+    return_level_interval = return_level_interval
+    to_frechet = to_frechet
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, as if the sites were independent."""
+        return float(self._estimate["loglik"])
+
+    @property
+    def clic(self) -> float:
+        """The composite likelihood information criterion, an analogue of AIC. Lower is better.
+
+        It is ``-2 loglik + 2 trace(J inv(H))``, where H is the Hessian of the negative
+        log-likelihood and J is the variance of its gradient, estimated over the blocks.
+        """
+        return float(self._estimate["clic"])
+
+    def at_sites(self, sites: Labelled) -> Self:
+        """Move the fit to other sites, such as a grid or places without a station.
+
+        Parameters
+        ----------
+        sites : xarray.DataArray or xarray.Dataset
+            An object whose coordinates include those that the formulas use. Its values are ignored.
+
+        Returns
+        -------
+        PooledFit
+            The same regression, whose `at` and return levels refer to the new sites.
+
+        Examples
+        --------
+        >>> fit = dx.fit_gev(maxima, location="1 + x + y", pooled=True)
+        >>> fit.at_sites(xr.Dataset(coords={"x": [0.5, 1.5], "y": [2.5]})).return_level(50).shape
+        (2, 1)
+        """
+        return type(self)(self._estimate.at_sites(sites))
+
+    def goodness_of_fit(
+        self,
+        n: int = 200,
+        *,
+        level: float = 0.05,
+        seed: int | None = None,
+        rounding: float | str | None = "auto",
+    ) -> xr.Dataset:
+        """Test at every site whether the block maxima follow the fitted distribution.
+
+        The test is that of `GevFit.goodness_of_fit`, except that the simulated records are not
+        fitted again, because one site hardly moves the regression.
+
+        Parameters
+        ----------
+        n, level, seed, rounding
+            As in `GevFit.goodness_of_fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``statistic`` and ``pvalue``, with ``qvalue`` and ``significant`` as in
+            `dxtreme.false_discovery`.
+
+        Examples
+        --------
+        >>> int(dx.fit_gev(maxima, pooled=True).goodness_of_fit(seed=0).significant.sum())
+        0
+        """
+        return surface_goodness(self._estimate, n, level, seed, rounding)

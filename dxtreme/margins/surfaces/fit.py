@@ -1,6 +1,7 @@
 """Fitting one trend surface to the margins of all sites."""
 
 import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,31 +12,40 @@ import xarray as xr
 from dxtreme.data.axes import time_dim
 from dxtreme.data.checksum import site_checksums
 from dxtreme.data.covariates import Covariates, covariate_table
+from dxtreme.data.rounding import checked_rounding
 from dxtreme.data.time.blocks import Blocks
-from dxtreme.doubts import announce
-from dxtreme.errors import InputError
+from dxtreme.doubts import Doubt, announce
+from dxtreme.errors import InputError, check_seed
+from dxtreme.inference.draws import check_draws
 from dxtreme.inference.estimate import (
     BLOCK,
+    ORIGINAL_LOGLIK,
+    REPLICATE,
 )
 from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.grammar import check_formula
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.sandwich import influence, sandwich, unidentified
+from dxtreme.inference.resampling.batches import Refits, split_rows
+from dxtreme.inference.resampling.schemes import Scheme
 from dxtreme.kernels import status
+from dxtreme.margins.checks.doubts import after_carried, carried_doubts
+from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, site_statistics
 from dxtreme.margins.estimate import GROUP, Observations
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.frechet import to_log_frechet
-from dxtreme.margins.pooling.estimate import PooledEstimate, site_table
-from dxtreme.margins.pooling.likelihood import (
+from dxtreme.margins.goodness import OUTPUTS, goodness_table, site_tests
+from dxtreme.margins.site_by_site import implied_index, record_variables, used_thresholds
+from dxtreme.margins.sitewise import Arrays, map_sites, site_numbers
+from dxtreme.margins.spec import Spec, Surface
+from dxtreme.margins.surfaces.estimate import PooledEstimate, site_table
+from dxtreme.margins.surfaces.likelihood import (
     SurfaceLikelihood,
     SurfaceTile,
     start_values,
 )
-from dxtreme.margins.sitewise import Arrays, map_sites
-from dxtreme.margins.spec import Spec, Surface
 from dxtreme.margins.thresholds.data import ThresholdData
-from dxtreme.margins.thresholds.estimate import record_variables, used_thresholds
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.scheduler import persist
 from dxtreme.parallel.tiles import Tile, tile_arrays
@@ -165,3 +175,110 @@ def objective(estimate: PooledEstimate) -> tuple[Partitions, SurfaceLikelihood, 
 
 def _count(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
     return {"n": estimator.rows(data).density.sum(axis=1).astype(np.int32)}
+
+
+_BATCH = 25
+#: The coefficients of some replicates, and the log-likelihoods of the original data at them.
+Surfaces = tuple[np.ndarray, np.ndarray]
+
+
+def surface_refits(
+    estimates: Sequence[PooledEstimate], weights: np.ndarray, scheme: Scheme
+) -> Refits:
+    """Refit the surface under each row of weights. A batch shares its passes over the data."""
+    return Refits(_BATCH, _refitter(estimates[0]), functools.partial(_label, estimates[0]))
+
+
+def surface_perturbations(estimate: PooledEstimate) -> Refits:
+    """Add each block's influence, times its weight, to the coefficients."""
+    centre, moves = estimate.parameters.coefficients(estimate.params), estimate["influence"]
+
+    def perturb(weights: np.ndarray) -> Surfaces:
+        loglik = np.full(len(weights), float(estimate["loglik"]))
+        return centre.values + weights @ moves.values, loglik
+
+    return Refits(np.inf, perturb, functools.partial(_label, estimate))
+
+
+def refitted_coefficients(estimate: PooledEstimate, weights: np.ndarray) -> dict[bytes, np.ndarray]:
+    """The surface's coefficients in each resample, by the bytes of its weights."""
+    refit = _refitter(estimate)
+    coefs = np.concatenate([refit(weights[rows])[0] for rows in split_rows(len(weights), _BATCH)])
+    return {weight.tobytes(): coef for weight, coef in zip(weights, coefs, strict=True)}
+
+
+def _refitter(estimate: PooledEstimate) -> Callable[[np.ndarray], Surfaces]:
+    parts, likelihood, _ = objective(estimate)
+    centre = estimate.parameters.coefficients(estimate.params).values
+    start = np.linalg.solve(likelihood.to_user, centre)
+
+    def refit(weights: np.ndarray) -> Surfaces:
+        ends = likelihood.maximise(parts, start, weights)
+        points = {k: end.point for k, end in ends.items()}
+        original = [
+            e.value for e in likelihood.total(parts, points, np.ones_like(weights)).values()
+        ]
+        lost = np.array([0.0 if end.converged else np.nan for end in ends.values()])
+        coefs = np.array(list(points.values())) @ likelihood.to_user.T + lost[:, None]
+        return coefs, np.nan_to_num(original, nan=-np.inf, neginf=-np.inf) + lost
+
+    return refit
+
+
+def _label(estimate: PooledEstimate, found: Surfaces) -> list[xr.Dataset]:
+    coef = xr.DataArray(found[0], dims=(REPLICATE, COEFFICIENT))
+    loglik = xr.DataArray(found[1], dims=REPLICATE)
+    return [
+        estimate.parameters.to_dataset(coef, loglik.notnull()).assign({ORIGINAL_LOGLIK: loglik})
+    ]
+
+
+def pooled_doubts(estimate: PooledEstimate) -> list[Doubt]:
+    """The doubts of a trend surface."""
+    if estimate["status"] != status.OK:
+        failure = "The pooled fit found no maximum, so it is NaN."
+        return [
+            *carried_doubts(estimate),
+            Doubt("not_converged", failure, "Simplify its formulas."),
+        ]
+    statistics = _site_checks(estimate) if estimate.data else {}
+    return after_carried(estimate, estimate.variables.assign(statistics))
+
+
+def surface_goodness(
+    estimate: PooledEstimate, n: int, level: float, seed: int | None, rounding: float | str | None
+) -> xr.Dataset:
+    """Kolmogorov-Smirnov tests against `n` simulated records at each site, without refitting."""
+    check_draws(n, 19)
+    sites = estimate.variables["checksum"]
+    numbers = site_numbers(sites)
+    options: dict[str, Any] = {
+        "estimator": estimate.estimator(),
+        "n": n,
+        "seed": check_seed(seed),
+        "refit": False,
+        "rounding": checked_rounding(rounding),
+    }
+    inputs = {"maxima": estimate.data_for("This")["maxima"], "coef": estimate.site_coefficients()}
+    outputs = dict.fromkeys(OUTPUTS, ((GROUP,), float))
+    function = functools.partial(site_tests, **options)
+    found = map_sites(function, inputs | {"number": numbers}, sites.dims, outputs, {})
+    return goodness_table(xr.Dataset(found).squeeze(GROUP), level, rounding)
+
+
+def _site_checks(estimate: PooledEstimate) -> dict[str, xr.DataArray]:
+    """The statistics of the checks at each site, and for thresholds the implied index."""
+    inputs = estimate.data_for("This") | {"coef": estimate.site_coefficients()}
+    outputs: dict[str, Any] = {CHECKS: ((CHECK,), np.float32)}
+    outputs |= {"maxima_ratio": ((), float)} if estimate.uses_thresholds else {}
+    function = functools.partial(_checks, estimator=estimate.estimator(), blocks=estimate.blocks)
+    found = map_sites(function, inputs, estimate.site_dims, outputs, {CHECK: len(STATISTICS)})
+    computed = xr.Dataset(found, {CHECK: list(STATISTICS)}).compute()
+    return {name: computed[name] for name in found}
+
+
+def _checks(data: Arrays, estimator: Estimator, blocks: Blocks) -> dict[str, np.ndarray]:
+    found = {CHECKS: site_statistics(data, estimator.model, data["coef"], blocks)[:, 0]}
+    if "threshold" in data:
+        found["maxima_ratio"] = implied_index(data, estimator, data["coef"])[:, 0]
+    return found

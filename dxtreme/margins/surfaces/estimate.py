@@ -15,10 +15,10 @@ from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.margins import spec as specs
 from dxtreme.margins.estimate import GROUP, MarginEstimate
-from dxtreme.margins.estimators import Estimator, GevEstimator, PointProcessEstimator
-from dxtreme.margins.gev.model import DOMAINS
-from dxtreme.margins.pooling.surfaces import Surface, reference_table
+from dxtreme.margins.estimators import Estimator, MaximaEstimator, PointProcessEstimator
+from dxtreme.margins.model import DOMAINS
 from dxtreme.margins.spec import Spec
+from dxtreme.margins.surfaces.design import Surface, reference_table
 from dxtreme.parallel.scheduler import persist
 
 #: In a store, the group and the variable that hold the sites of `at_sites`.
@@ -91,7 +91,7 @@ class PooledEstimate(MarginEstimate):
         return self._own_time_matrix if table is None else self.surface.of_times(table)
 
     def estimator(self) -> Estimator:
-        kind = PointProcessEstimator if self.uses_thresholds else GevEstimator
+        kind = PointProcessEstimator if self.uses_thresholds else MaximaEstimator
         return kind(self.model(), [], self.spec.min_n)
 
     def site_coefficients(self) -> xr.DataArray:

@@ -8,10 +8,10 @@ import xarray as xr
 
 from dxtreme.data.quantity import is_water
 from dxtreme.doubts import Doubt, carried_by
-from dxtreme.margins.checks import levels, records, residuals, statuses
-from dxtreme.margins.checks.gaps import record_doubts
+from dxtreme.margins.checks import fitted, records, statuses
 from dxtreme.margins.checks.lazy import warning_when_computed
-from dxtreme.margins.checks.maps import SiteMaps
+from dxtreme.margins.checks.records import record_doubts
+from dxtreme.margins.checks.statistics import SiteMaps
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.spec import Spec
 from dxtreme.parallel.scheduler import on_a_worker
@@ -26,16 +26,16 @@ _CHECKS = (
     (records.zero_blocks, False),
     (records.outlier, True),
     (records.short_record, False),
-    (residuals.clusters, False),
-    (residuals.missed_trend, True),
-    (residuals.poor_fit, True),
-    (levels.low_shape, False),
-    (levels.absurd_level, True),
-    (levels.exceeded_level, True),
-    (levels.negative_level, True),
+    (fitted.clusters, False),
+    (fitted.missed_trend, True),
+    (fitted.poor_fit, True),
+    (fitted.low_shape, False),
+    (fitted.absurd_level, True),
+    (fitted.exceeded_level, True),
+    (fitted.negative_level, True),
 )
 # The blocks of a list of peaks need not be the years in which they happened.
-_AGAINST_MAXIMA = (residuals.clusters, residuals.missed_trend, residuals.poor_fit)
+_AGAINST_MAXIMA = (fitted.clusters, fitted.missed_trend, fitted.poor_fit)
 # No check reads these, and they are most of a fit's size.
 _UNREAD = ("_stderr", "_coef", "covariance", "inverse_information", "influence")
 

@@ -1,18 +1,20 @@
 """What follows from the GEV parameters of blocks, however they were estimated."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dxtreme.data.time.blocks import group_labels
+from dxtreme.doubts import Doubt, announce, at_sites
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled
-from dxtreme.margins.checks.under_threshold import above_threshold, lowest_level
-from dxtreme.margins.doubts import watched
+from dxtreme.margins.checks.doubts import watched
+from dxtreme.margins.checks.lazy import warning_when_computed
+from dxtreme.margins.distributions import zeros
 from dxtreme.margins.estimate import LAW, SEASONAL, MarginEstimate
-from dxtreme.margins.gev import zeros
 
 _PART = "_part_of_year"
 
@@ -97,3 +99,49 @@ def _over_a_year(
     )
     result = result.transpose(..., *gev["shape"].dims, missing_dims="ignore")
     return watched(result.drop_attrs(deep=False), estimate)
+
+
+# A level that was typed as the threshold may differ from it by float32's last digits.
+_NOISE = 1e-6
+
+
+def lowest_level(dataset: xr.Dataset, sites: Sequence[Hashable], sign: float) -> xr.DataArray:
+    """The lowest level that a fit describes at each site, negated for minima."""
+    threshold = sign * dataset["threshold_used"].reset_coords(drop=True)
+    threshold = threshold.min([dim for dim in threshold.dims if dim not in sites])
+    # Rounding has moved the threshold by less than a step from the one that was given.
+    step = dataset["site_rounding"].variable if "site_rounding" in dataset else 0.0
+    return threshold - step - _NOISE * abs(threshold)
+
+
+def above_threshold(
+    result: xr.DataArray, level: xr.DataArray, lowest: xr.DataArray, sign: float, quiet: bool
+) -> xr.DataArray:
+    """The result with NaN and a warning where its `level`, negated for minima, is under `lowest`.
+
+    A lazy result warns when it is computed, and a `quiet` one never.
+    """
+    under = (level.variable < lowest.variable) & result.variable.notnull()
+    masked = result.copy(data=result.variable.where(~under).transpose(*result.dims).data)
+    if quiet:
+        return masked
+    sites = under.any([dim for dim in under.dims if dim not in lowest.dims])
+    flags, find = xr.Dataset({"under": sites}, lowest.coords), functools.partial(_doubts, sign=sign)
+    if flags.chunks:
+        return warning_when_computed(masked, flags, lowest.dims, find, set())
+    announce(find(flags, 1.0))
+    return masked
+
+
+def _doubts(flags: xr.Dataset, share: float, sign: float) -> list[Doubt]:
+    if not (flagged := flags["under"]).any():
+        return []
+    side, change = ("below", "lower") if sign > 0 else ("above", "raise")
+    finding = (
+        f"{at_sites(flagged.sum(), flagged.size)} a level lies {side} the threshold, where the fit "
+        "says nothing, so the answer is NaN."
+    )
+    advice = (
+        f"Ask for a longer period or a more extreme level, {change} the threshold, or use fit_gev."
+    )
+    return [Doubt("below_threshold", finding, advice, flagged)]

@@ -15,7 +15,7 @@ from dxtreme.inference.optimisation.optimiser import (
     maximise,
 )
 from dxtreme.margins.estimators import Estimator, PointProcessEstimator, moments
-from dxtreme.margins.gev.model import GevModel, Rows
+from dxtreme.margins.model import MarginModel, Rows
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.parallel.parts import Partitions
 
@@ -54,7 +54,7 @@ class SurfaceLikelihood:
     Its points are in a basis where a step of 1 is a long one, whatever the unit of the data.
     """
 
-    model: GevModel
+    model: MarginModel
     to_user: np.ndarray
 
     def total(
@@ -96,7 +96,7 @@ class SurfaceLikelihood:
 
 
 def start_values(
-    model: GevModel, factor: np.ndarray, guess: np.ndarray, widen: float
+    model: MarginModel, factor: np.ndarray, guess: np.ndarray, widen: float
 ) -> np.ndarray:
     """A least-squares surface through the sites' Gumbel locations, with one scale and shape 0."""
     usable = np.isfinite(guess).all(axis=1)
@@ -125,7 +125,7 @@ def start_values(
 class SurfaceStep:
     """A trend surface as the first step of a two-step fit, in the place of an `Estimator`."""
 
-    model: GevModel
+    model: MarginModel
     #: (time, coefficient).
     moves: np.ndarray
     #: The surface refitted to each resample, by the bytes of its weights.

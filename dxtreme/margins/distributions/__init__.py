@@ -1,0 +1,1 @@
+"""The distributions that margins can have."""

@@ -1,1 +1,0 @@
-"""Ensembles, whose members are further samples of each site and year."""

@@ -1,1 +1,0 @@
-"""The generalised extreme value distribution, fitted to each site's block maxima."""

@@ -1,1 +1,0 @@
-"""Margins that are fitted at every site apart, whatever their distribution."""

@@ -1,1 +1,0 @@
-"""Marginal fits that share information between sites."""

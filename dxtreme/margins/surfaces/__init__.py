@@ -1,0 +1,1 @@
+"""Trend surfaces: one regression for the margins of all sites."""
