@@ -9,7 +9,7 @@ from oracles import conditional_loglik, laplace_blocks
 
 import dxtreme as dx
 from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
-from dxtreme.inference.formulas.models import specs_of
+from dxtreme.inference.formulas.parameters import specs_of
 from dxtreme.inference.results import estimate_of
 from dxtreme.parallel.scheduler import serial_blas
 

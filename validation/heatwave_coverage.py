@@ -12,8 +12,7 @@ from reich_calibration import GAMMA, NAMES, TRUTH, record
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.inference.results import estimate_of
-from dxtreme.inference.summaries import normal_limits
+from dxtreme.inference.results import estimate_of, normal_limits
 
 # So many records are fitted as the sites of one array, and share their resamples.
 BATCH = 100

@@ -8,7 +8,7 @@ import xarray as xr
 from common import nino34, percent, repeat, row, square
 
 import dxtreme as dx
-from dxtreme.inference.formulas.splines import cyclic
+from dxtreme.inference.formulas.design import cyclic
 
 KNOTS = [-1.06, 0.05, 1.16]
 BETA = [0.52, -0.03, 0.02, 0.07, 0.11, -0.07, -0.23, -0.03, 0.02, 0.04]

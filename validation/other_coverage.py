@@ -12,8 +12,7 @@ from common import percent, repeat, row, square
 from scipy import signal, stats
 
 import dxtreme as dx
-from dxtreme.inference.results import estimate_of
-from dxtreme.inference.summaries import normal_limits
+from dxtreme.inference.results import estimate_of, normal_limits
 
 FIELD = dx.BrownResnick(range=2, smooth=1)
 

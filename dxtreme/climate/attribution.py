@@ -13,8 +13,7 @@ from dxtreme.climate.event import Observed, When, checked_event, marginal_estima
 from dxtreme.data.time.blocks import group_labels
 from dxtreme.doubts import Doubt, announce, at_sites, carrying
 from dxtreme.errors import check_share
-from dxtreme.inference.extrapolation import extrapolation_doubts
-from dxtreme.inference.results import Fit
+from dxtreme.inference.results import Fit, extrapolation_doubts
 from dxtreme.margins.checks.doubts import watched
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.estimate import MarginEstimate

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from dxtreme.climate.event import Event
 from dxtreme.inference.estimate import FREEDOM, REPLICATE
 from dxtreme.inference.formulas.links import REAL
-from dxtreme.inference.resampling.checkpoints import complete_replicates
 from dxtreme.inference.resampling.intervals import interval
+from dxtreme.inference.resampling.replicates import complete_replicates
 from dxtreme.kernels.attribution.limits import event_limits
 from dxtreme.kernels.attribution.quantities import CHANGE, LOG_RATIO, LOG_Z
 from dxtreme.margins.distributions import gev as distribution

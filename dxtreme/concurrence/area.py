@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.concurrence.estimators import Estimator, Observations
-from dxtreme.data.space.areas import cell_areas
-from dxtreme.data.space.station_areas import station_areas
+from dxtreme.data.space.areas import cell_areas, station_areas
 from dxtreme.doubts import Doubt, announce, at_sites, carrying
 from dxtreme.errors import InputError, check_choice
 from dxtreme.margins.ranks import MIN_N

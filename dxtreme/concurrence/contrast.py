@@ -7,11 +7,11 @@ from dxtreme.concurrence.area import cell_maps
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.concurrence.probability import around
 from dxtreme.data.covariates import Covariates
-from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.selection import Selector
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.draws import check_draws
-from dxtreme.inference.formulas.expressions import Strata, stratum_members
+from dxtreme.inference.formulas.grammar import Strata, stratum_members
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.resampling.intervals import interval
 from dxtreme.inference.resampling.schemes import multiplicities

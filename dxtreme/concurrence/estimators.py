@@ -18,9 +18,9 @@ from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.kernels.concurrence import dominance
 from dxtreme.kernels.concurrence.kendall import kendall
 from dxtreme.margins.ranks import uniform_ranks
-from dxtreme.parallel.neighbours import check_distance
 from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
+from dxtreme.parallel.tiles import check_distance
 
 METHODS = ("kendall", "block", "permutation", "unbiased", "extremal")
 # Tiles are cut as for series this short, so that their halos are not many times their size.

@@ -7,7 +7,7 @@ from dxtreme.data.axes import Labelled
 from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
 from dxtreme.inference.draws import check_draws
-from dxtreme.inference.formulas.models import fixed_values
+from dxtreme.inference.formulas.parameters import fixed_values
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
 from dxtreme.maxstable.simulation.exact import Simulator, keep_fields
 

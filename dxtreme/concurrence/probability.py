@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.concurrence.estimators import Estimator, Observations
-from dxtreme.data.space.site_lookup import Selector, locate
+from dxtreme.data.selection import Selector, locate
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError
 from dxtreme.margins.ranks import MIN_N
-from dxtreme.parallel.pair_tables import TilePairs, pair_table
+from dxtreme.parallel.pairs import TilePairs, pair_table
 from dxtreme.parallel.scheduler import compute
 
 #: The estimator (33) has a term for every set of sites.

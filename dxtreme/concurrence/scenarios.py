@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.entry import normalised
+from dxtreme.data.exceedances import per_block
 from dxtreme.data.maxima import Blocking
-from dxtreme.data.quantiles import per_block
-from dxtreme.data.time.series import is_raw
+from dxtreme.data.time.blocking import is_raw
 from dxtreme.errors import InputError
 
 

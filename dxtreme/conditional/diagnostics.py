@@ -18,14 +18,13 @@ from dxtreme.conditional.simulation.domain import (
     on_sites,
 )
 from dxtreme.conditional.simulation.events import distance_in, model_chi
-from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.selection import Selector
 from dxtreme.empirical.chi import chi
 from dxtreme.errors import InputError, check_seed
 from dxtreme.inference.draws import check_draws
-from dxtreme.inference.formulas.models import specs_of, with_specs
-from dxtreme.inference.formulas.parameters import labelled
+from dxtreme.inference.formulas.parameters import labelled, specs_of, with_specs
 from dxtreme.margins.ranks import to_laplace, uniform_ranks
-from dxtreme.parallel.pair_tables import PAIR, check_bins
+from dxtreme.parallel.pairs import PAIR, check_bins
 
 _BAND = [0.025, 0.975]
 

@@ -22,8 +22,7 @@ from dxtreme.empirical.excerpt import (
 from dxtreme.empirical.records import MIN_YEARS_OF_RECORD, common_trend, short_record, typical_years
 from dxtreme.empirical.ties import quantile_on_ties
 from dxtreme.empirical.years import mean_and_pvalue, year_sums
-from dxtreme.inference.optimisation.searched import converged
-from dxtreme.inference.optimisation.tabulation import search_doubts
+from dxtreme.inference.optimisation.tabulation import converged, search_doubts
 from dxtreme.margins.ranks import to_laplace, uniform_ranks
 from dxtreme.margins.sitewise import Arrays, map_sites
 

@@ -12,7 +12,7 @@ from dxtreme.conditional.fitting.data import ConditionalData
 from dxtreme.conditional.model import ConditionalModel
 from dxtreme.data.space.sites import Sites
 from dxtreme.inference.estimate import Estimate, needs_data
-from dxtreme.inference.optimisation import searched
+from dxtreme.inference.optimisation import tabulation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -57,4 +57,4 @@ class ConditionalEstimate(Estimate):
 
     def model_at(self, covariates: Mapping[str, Any]) -> ConditionalModel:
         """The model with every parameter fixed, at one value of each covariate."""
-        return searched.model_at(self.given, self, covariates)
+        return tabulation.model_at(self.given, self, covariates)

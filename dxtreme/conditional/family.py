@@ -16,8 +16,7 @@ from dxtreme.conditional.result import ConditionalFit
 from dxtreme.data.checksum import digest
 from dxtreme.inference.estimate import check_converged, stored_clic
 from dxtreme.inference.family import Description, Family
-from dxtreme.inference.formulas.models import domains_of
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of
 from dxtreme.inference.resampling.schemes import Scheme
 from dxtreme.inference.stored import read_fit
 from dxtreme.io.store import Store

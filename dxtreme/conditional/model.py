@@ -9,7 +9,7 @@ from dxtreme.data.space.sites import Offset
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.anisotropy import check_angle, squared_distance
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
-from dxtreme.inference.formulas.models import EXPONENT, Model, Spec
+from dxtreme.inference.formulas.parameters import EXPONENT, Model, Spec
 from dxtreme.inference.optimisation.jets import Jet
 
 Jets = Mapping[str, Jet]

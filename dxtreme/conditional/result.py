@@ -8,8 +8,8 @@ import xarray as xr
 from dxtreme.conditional import diagnostics, scales
 from dxtreme.conditional.estimate import ConditionalEstimate
 from dxtreme.conditional.simulation import fields, spells
-from dxtreme.data.space.site_lookup import Selector
-from dxtreme.inference.optimisation import searched
+from dxtreme.data.selection import Selector
+from dxtreme.inference.optimisation import tabulation
 from dxtreme.inference.results import Fit, asked_of
 
 
@@ -43,17 +43,17 @@ class ConditionalFit(Fit[ConditionalEstimate]):
     @property
     def converged(self) -> Any:
         """Whether the search ended at a maximum, which may lie on a bound."""
-        return searched.converged(self._estimate)
+        return tabulation.converged(self._estimate)
 
     @property
     def on_bound(self) -> tuple[str, ...]:
         """The parameters that ended on a bound. They have no standard error."""
-        return searched.on_bound(self._estimate)
+        return tabulation.on_bound(self._estimate)
 
     @property
     def model(self) -> Any:
         """The model with its constant parameters fixed at their estimates."""
-        return searched.with_constants(self._estimate.given, self._estimate)
+        return tabulation.with_constants(self._estimate.given, self._estimate)
 
     def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> Any:
         """The model with every parameter fixed, at one value of each covariate.

@@ -10,9 +10,8 @@ import xarray as xr
 from dxtreme.data.axes import BLOCK_END, find_time, has_dates, step_bounds, time_dim
 from dxtreme.data.entry import normalised
 from dxtreme.data.time.blocks import Blocks
-from dxtreme.data.time.bounds import with_step_limits
 from dxtreme.data.time.months import month_label, month_number
-from dxtreme.data.time.record import Record
+from dxtreme.data.time.record import Record, with_step_limits
 from dxtreme.data.time.spacing import MID_YEAR, WHOLE_YEAR
 from dxtreme.doubts import Doubt, carrying
 from dxtreme.errors import InputError

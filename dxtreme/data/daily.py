@@ -11,12 +11,12 @@ import xarray as xr
 from dxtreme.data.axes import time_dim
 from dxtreme.data.entry import normalised
 from dxtreme.data.running_totals import without_running_totals
+from dxtreme.data.time.blocking import in_months, is_raw, month_set
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.coverage import COVERAGE, site_coverage
 from dxtreme.data.time.months import first_months as first_months
 from dxtreme.data.time.months import in_days, month_number, month_starts
 from dxtreme.data.time.record import Record, duration_text
-from dxtreme.data.time.series import in_months, is_raw, month_set
 from dxtreme.errors import InputError
 
 

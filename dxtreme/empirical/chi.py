@@ -12,18 +12,18 @@ from dxtreme.data.entry import normalised
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.space.sites import Sites
+from dxtreme.data.time.blocking import in_months, step_numbers
 from dxtreme.data.time.blocks import Blocks, group_members, resolve_minima
-from dxtreme.data.time.series import in_months, step_numbers
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.empirical.excerpt import excerpt_size, some_sites
 from dxtreme.empirical.ties import quantile_on_ties
 from dxtreme.errors import InputError, check_share
 from dxtreme.kernels.empirical.exceedance_counts import count_joint
 from dxtreme.margins.ranks import RankEstimator
-from dxtreme.parallel.neighbours import check_distance
-from dxtreme.parallel.pair_tables import TilePairs, check_bins, pair_table
+from dxtreme.parallel.pairs import TilePairs, check_bins, pair_table
 from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
+from dxtreme.parallel.tiles import check_distance
 
 _MAX_QUANTILES = 100
 

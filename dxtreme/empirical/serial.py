@@ -9,11 +9,11 @@ from scipy.special import ndtri
 
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.daily import Daily
+from dxtreme.data.exceedances import site_quantile
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.quantiles import site_quantile
 from dxtreme.empirical.years import and_without_each, jackknife_error
 from dxtreme.errors import InputError, check_integer, check_share
-from dxtreme.inference.formulas.expressions import Strata, stratum_members
+from dxtreme.inference.formulas.grammar import Strata, stratum_members
 from dxtreme.margins.sitewise import Arrays, map_sites
 
 _NAMES = ("theta", "lower", "upper")

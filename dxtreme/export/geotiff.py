@@ -24,8 +24,7 @@ from dxtreme.data.space.grid_mappings import (
 )
 from dxtreme.doubts import carried_by
 from dxtreme.errors import InputError, require, warn
-from dxtreme.export.layout import as_one_table
-from dxtreme.export.placement import Placed, has_degree_axes, lies_right, placed
+from dxtreme.export.layout import Placed, as_one_table, has_degree_axes, lies_right, placed
 
 #: GDAL reads such a file beside a GeoTIFF in preference to the GeoTIFF's own projection.
 SIDECAR = ".aux.xml"

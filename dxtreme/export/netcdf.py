@@ -16,8 +16,7 @@ from dxtreme.data.space.grid_mappings import mapping_names, plane_axes, true_axi
 from dxtreme.data.space.sites import in_degrees, is_in_radians
 from dxtreme.data.units import written
 from dxtreme.doubts import CARRIED, carried_by
-from dxtreme.export.layout import separated
-from dxtreme.export.placement import placed
+from dxtreme.export.layout import placed, separated
 
 _AXES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 # They describe the input's file, and would be wrong or would dangle in this one.

@@ -10,8 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.space.grid_mappings import mapping_names
-from dxtreme.export.layout import as_one_table
-from dxtreme.export.placement import placed
+from dxtreme.export.layout import as_one_table, placed
 
 _CASES = ("period", "year", "month", "season")
 _ONLY_ROW = "_row"

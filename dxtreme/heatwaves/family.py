@@ -18,10 +18,9 @@ from dxtreme.heatwaves.posterior import chain_diagnostic, deviance
 from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.inference.estimate import stored_clic
 from dxtreme.inference.family import Description, Family
-from dxtreme.inference.formulas.models import domains_of
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of
+from dxtreme.inference.results import spread_over_sites
 from dxtreme.inference.stored import read_fit
-from dxtreme.inference.summaries import spread_over_sites
 from dxtreme.io.store import Store
 from dxtreme.margins.checks.statuses import tally
 

@@ -9,7 +9,7 @@ from dxtreme.errors import InputError, check_choice, check_integer, check_seed
 from dxtreme.heatwaves import closed_forms
 from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
-from dxtreme.inference.formulas.models import Model, Spec, fixed_values
+from dxtreme.inference.formulas.parameters import Model, Spec, fixed_values
 from dxtreme.kernels.heatwaves.effects import draw_seasons
 from dxtreme.kernels.heatwaves.margins import ALPHA_LIMITS
 

@@ -9,8 +9,7 @@ import xarray as xr
 from dxtreme.errors import InputError, check_share
 from dxtreme.heatwaves.estimate import DRAWS, HeatwaveEstimate
 from dxtreme.inference.formulas.parameters import COEFFICIENT
-from dxtreme.inference.results import result_of
-from dxtreme.inference.summaries import SECOND_COEFFICIENT
+from dxtreme.inference.results import SECOND_COEFFICIENT, result_of
 
 
 def over_draws(estimate: HeatwaveEstimate, statistic: Callable[[HeatwaveEstimate], Any]) -> Any:

@@ -10,9 +10,14 @@ from dxtreme.errors import InputError, check_share
 from dxtreme.heatwaves import posterior, predictive, probabilities, simulation
 from dxtreme.heatwaves.estimate import HeatwaveEstimate
 from dxtreme.heatwaves.model import HeatwaveModel
-from dxtreme.inference.optimisation.searched import with_constants
-from dxtreme.inference.results import Fit, asked_of
-from dxtreme.inference.summaries import natural_covariance, normal_limits, summary_table
+from dxtreme.inference.optimisation.tabulation import with_constants
+from dxtreme.inference.results import (
+    Fit,
+    asked_of,
+    natural_covariance,
+    normal_limits,
+    summary_table,
+)
 
 At = Mapping[str, Any] | None
 

@@ -9,8 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.doubts import Doubt
-from dxtreme.inference.resampling.batches import Refits
-from dxtreme.inference.resampling.schemes import Scheme, Years
+from dxtreme.inference.resampling.schemes import Refits, Scheme, Years
 from dxtreme.io.store import Store
 
 

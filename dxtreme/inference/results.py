@@ -1,20 +1,27 @@
-"""The base of every public fit, and the base of the other results that can be saved."""
+"""The base of every public fit, and the base of the other results that can be saved.
+
+What all fits do alike is here too: the table of estimates, the covariance, and the check that a fit
+is not asked about covariates far beyond those that it has seen.
+"""
 
 import abc
 import html
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri, stdtrit
 
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import check_share
-from dxtreme.inference.estimate import Estimate
-from dxtreme.inference.extrapolation import extrapolation_doubts
+from dxtreme.inference.estimate import BLOCK, FREEDOM, Estimate
 from dxtreme.inference.family import Description
+from dxtreme.inference.formulas.links import REAL
+from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.stored import fit_groups, save_groups
-from dxtreme.inference.summaries import natural_covariance, summary_table
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Groups
 
@@ -259,3 +266,168 @@ def _as_html(result: Fit | Result) -> str:
     body = "" if table is None else table.to_html(float_format="{:.5g}".format, border=0)
     remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
     return f"<div><p><strong>{html.escape(title)}</strong></p>{body}{remarks}</div>"
+
+
+SECOND_COEFFICIENT = "coefficient2"
+# A table lists the fits along one of these. Fits along any other dimension make a map.
+_LISTED = ("region", "month", "season")
+
+
+def limit_steps(estimate: Estimate, confidence: float) -> tuple[xr.DataArray, xr.DataArray]:
+    """The lower and the upper limit of each coefficient, in standard errors from its estimate."""
+    reach, shift = _critical_values(estimate, confidence), _skew_shift(estimate, confidence)
+    return shift - reach, shift + reach
+
+
+def _critical_values(estimate: Estimate, confidence: float) -> xr.DataArray:
+    """How many standard errors the limits of each coefficient lie from their middle.
+
+    In extremes a few blocks make most of a sandwich variance, which is then far less certain than
+    their number suggests. Student's law gets Satterthwaite's degrees of freedom for that sum.
+    A fit at every site keeps one such number for all its coefficients.
+    """
+    if (moves := _relative_influence(estimate)) is None:
+        freedom = estimate.variables.get(FREEDOM, xr.DataArray(np.inf)).drop_attrs(deep=False)
+        reach = xr.apply_ufunc(stdtrit, freedom, 0.5 + confidence / 2, dask="allowed")
+        return reach * xr.DataArray(np.ones(estimate.parameters.size), dims=COEFFICIENT)
+    n = (moves != 0).sum(BLOCK).clip(min=2)
+    freedom = 1 / (moves**4).sum(BLOCK, skipna=False)
+    return xr.apply_ufunc(stdtrit, freedom, 0.5 + confidence / 2) * (n / (n - 1)) ** 0.5
+
+
+def _skew_shift(estimate: Estimate, confidence: float) -> xr.DataArray | float:
+    """How far the middle of the limits lies above the estimate, in standard errors (Johnson 1978).
+
+    A record that lacks the rare, influential blocks has both a low estimate and a low error.
+    """
+    if (moves := _relative_influence(estimate)) is None:
+        return 0.0
+    return (moves**3).sum(BLOCK, skipna=False) * (2 * ndtri(0.5 + confidence / 2) ** 2 + 1) / 6
+
+
+def _relative_influence(estimate: Estimate) -> xr.DataArray | None:
+    """Each block's pull on the coefficients, in standard errors, if the fit has kept it."""
+    if "influence" not in estimate.variables:
+        return None
+    moves = estimate["influence"].drop_attrs(deep=False).drop_vars(COEFFICIENT, errors="ignore")
+    variance = (moves**2).sum(BLOCK)
+    return moves / variance.where(variance > 0) ** 0.5
+
+
+def normal_limits(estimate: Estimate, confidence: float) -> tuple[xr.Dataset, xr.Dataset]:
+    """Lower and upper limits like `params`, formed on each link's scale to stay in its domain."""
+    lower, upper, both = xr.Dataset(), xr.Dataset(), limit_steps(estimate, confidence)
+    for p in estimate.parameters.free:
+        domain, value = REAL if p.design else p.domain, estimate[p.variable]
+        own = {COEFFICIENT: p.span if p.design else p.span.start}
+        with np.errstate(all="ignore"):
+            centre, error = (
+                domain.link(value),
+                estimate[f"{p.variable}_stderr"] / domain.slopes(value)[0],
+            )
+            for limits, steps in zip((lower, upper), both, strict=True):
+                steps = steps.isel(own).rename({COEFFICIENT: f"{p.name}_term"} if p.design else {})
+                limits[p.variable] = domain.inverse(centre + steps * error)
+    return lower, upper
+
+
+def summary_table(
+    estimate: Estimate,
+    confidence: float,
+    limits: Callable[[Any, float], tuple[xr.Dataset, xr.Dataset]] = normal_limits,
+) -> pd.DataFrame:
+    """Estimates, standard errors and limits; for a map, their quantiles over the sites."""
+    estimate = estimate.moved(variables=estimate.variables[_tabulated(estimate)].compute())
+    dims, parameters = estimate["status"].dims, estimate.parameters
+    if len(dims) > 1 or (dims and dims[0] not in _LISTED):
+        errors = _over_sites(estimate.stderr, dims, [0.5]).isel(quantile=0)
+        return spread_over_sites(estimate).join(parameters.tabulate({"median stderr": errors}))
+    lower, upper = limits(estimate, confidence)
+    columns = {"estimate": estimate.params, "stderr": estimate.stderr}
+    columns |= {"lower": lower, "upper": upper}
+    if not dims:
+        return parameters.tabulate(columns)
+    tables = {
+        label: parameters.tabulate({k: v.sel({dims[0]: label}) for k, v in columns.items()})
+        for label in estimate[str(dims[0])].values.tolist()
+    }
+    return pd.concat(tables, names=[dims[0], None])
+
+
+def spread_over_sites(estimate: Estimate) -> pd.DataFrame:
+    """Quantiles of each coefficient over the sites."""
+    titles = ["5% of sites", "median", "95% of sites"]
+    spread = _over_sites(estimate.params.compute(), estimate["status"].dims, [0.05, 0.5, 0.95])
+    return estimate.parameters.tabulate({t: spread.isel(quantile=k) for k, t in enumerate(titles)})
+
+
+def natural_covariance(estimate: Estimate) -> xr.DataArray:
+    """The covariance on the scale of `params`, from the stored one on the scale of the links."""
+    parameters, square = estimate.parameters, (COEFFICIENT, SECOND_COEFFICIENT)
+    stored = estimate["covariance"].drop_vars(square, errors="ignore")
+    diagonal = xr.Variable(COEFFICIENT, np.arange(parameters.size))
+    variance = stored.isel(dict.fromkeys(square, diagonal))
+    # By the delta method, each link's slope is the ratio of the two standard errors.
+    slope = (parameters.stacked(estimate.stderr) / np.sqrt(variance.where(variance > 0))).fillna(1)
+    natural = stored * slope * slope.rename({COEFFICIENT: SECOND_COEFFICIENT})
+    natural = natural.transpose(..., *square).assign_coords(
+        dict.fromkeys(square, parameters.labels)
+    )
+    return natural.drop_attrs(deep=False).rename("covariance")
+
+
+def _tabulated(estimate: Estimate) -> list[str]:
+    errors = [f"{name}_stderr" for name in estimate.stderr]
+    kept = [name for name in ("status", "influence", FREEDOM) if name in estimate.variables]
+    return [*map(str, estimate.params), *errors, *kept]
+
+
+def _over_sites(values: xr.Dataset, dims: tuple, quantiles: list[float]) -> xr.Dataset:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
+        return values.quantile(quantiles, dims)
+
+
+# A covariate is far outside the record beyond this many times its range there. That admits the
+# usual climate 1.2 degrees cooler on a record since 1990, and as many years ahead as a record has.
+_FAR = 1.25
+
+
+def extrapolation_doubts(
+    estimate: Estimate, at: Mapping[str, Any], subject: str = "The fit is asked about"
+) -> list[Doubt]:
+    """A doubt for each covariate in `at` that lies far from all that the fit or its margins saw.
+
+    `subject` opens the finding. Values that are no numbers are left for the fit to refuse.
+    """
+    doubts = []
+    for name in sorted(at):
+        seen = _fitted_values(estimate, name)
+        asked = np.ravel(at[name])
+        if seen is None or asked.dtype.kind not in "fiu":
+            continue
+        low = seen.min()
+        high = seen.max()
+        beyond = np.maximum(low - asked, asked - high)
+        if not (beyond > _FAR * (high - low)).any():
+            continue
+        farthest = asked[np.nanargmax(beyond)]
+        finding = (
+            f"{subject} {name} = {farthest:.4g}, but the record runs only from {low:.4g} to "
+            f"{high:.4g}. The result rests on carrying the fitted trend far beyond the data, and "
+            "its limits do not allow for that."
+        )
+        advice = "Check the covariate's units and baseline, or choose a nearer value."
+        doubts.append(Doubt("extrapolation", finding, advice))
+    return doubts
+
+
+def _fitted_values(estimate: Estimate, name: str) -> pd.Series | None:
+    """The values that a covariate had in the fit, or None if no formula uses it."""
+    if name in estimate.covariates:
+        return estimate.table[name][estimate.observed_blocks()]
+    if name in estimate.parameters.variables:  # A coordinate of the sites, in a trend surface.
+        return estimate.parameters.table[name]
+    if estimate.margins:
+        return _fitted_values(estimate.margins, name)
+    return None

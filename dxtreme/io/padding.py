@@ -18,9 +18,8 @@ import xarray as xr
 
 from dxtreme.data.axes import find_time, has_dates
 from dxtreme.data.time.forecasts import has_leads
-from dxtreme.io.input_chunks import Origin
+from dxtreme.io.input_chunks import Mask, Origin
 from dxtreme.io.paths import filesystem, is_on_web
-from dxtreme.io.valid_values import Mask
 
 _YEAR = pd.Timedelta(days=365).to_pytimedelta()
 # What the search reads at once, and from one end at most.

@@ -16,17 +16,22 @@ import zarr
 
 from dxtreme.errors import InputError, OutputExistsError, StorageError
 from dxtreme.io.differences import differences
-from dxtreme.io.faults import is_storage_fault, reason, retried, retry_pauses
 from dxtreme.io.inventory import (
     ARRAYS,
     COMPLETE,
     DENSE,
     FORMAT,
     GROUPS,
+    CheckedChunks,
     Inventory,
     Loss,
     consolidated_groups,
+    loss_error,
+    lost_chunks,
     parsed,
+    storable,
+    under_own_keys,
+    zarr_store,
 )
 from dxtreme.io.locking import Lock
 from dxtreme.io.paths import (
@@ -38,16 +43,12 @@ from dxtreme.io.paths import (
     delete,
     exists,
     filesystem,
+    is_storage_fault,
     is_url,
     public,
-)
-from dxtreme.io.stored_chunks import (
-    CheckedChunks,
-    loss_error,
-    lost_chunks,
-    storable,
-    under_own_keys,
-    zarr_store,
+    reason,
+    retried,
+    retry_pauses,
 )
 
 FORMAT_VERSION = 2

@@ -9,8 +9,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dxtreme.errors import InputError, StorageError
-from dxtreme.io.faults import is_storage_fault, reason
-from dxtreme.io.paths import PathLike, StorageOptions, absolute, filesystem, is_url, public
+from dxtreme.io.paths import (
+    PathLike,
+    StorageOptions,
+    absolute,
+    filesystem,
+    is_storage_fault,
+    is_url,
+    public,
+    reason,
+)
 
 #: A full disk, a quota that is used up, and a limit on the size of files.
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

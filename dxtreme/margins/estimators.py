@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dxtreme.data.ragged import joined_records
+from dxtreme.data.exceedances import joined_records
 from dxtreme.kernels import status
 from dxtreme.kernels.margins.gev_lanes import fit_gev_sites
 from dxtreme.kernels.margins.thresholds import excess_moments, fit_rows, likelihood_rows

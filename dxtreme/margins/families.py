@@ -11,15 +11,14 @@ import xarray as xr
 from dxtreme.data.axes import BLOCK_END, check_data, time_dim
 from dxtreme.data.checksum import digest
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.time.series import is_raw
+from dxtreme.data.time.blocking import is_raw
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import check_converged, stored_clic
 from dxtreme.inference.family import Description, Family
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.inference.resampling.batches import Refits
-from dxtreme.inference.resampling.schemes import Scheme
+from dxtreme.inference.resampling.schemes import Refits, Scheme
+from dxtreme.inference.results import spread_over_sites
 from dxtreme.inference.stored import read_fit
-from dxtreme.inference.summaries import spread_over_sites
 from dxtreme.io.store import Store
 from dxtreme.margins.checks.doubts import site_doubts
 from dxtreme.margins.checks.statuses import tally

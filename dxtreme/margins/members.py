@@ -12,7 +12,7 @@ from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.members import Members, Sizes, member_sizes, stacked
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import FREEDOM
-from dxtreme.inference.optimisation.sandwich import fewest_degrees
+from dxtreme.inference.optimisation.tabulation import fewest_degrees
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.sitewise import Arrays
 

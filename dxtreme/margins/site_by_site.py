@@ -16,8 +16,8 @@ from dxtreme.errors import InputError
 from dxtreme.inference.estimate import BLOCK, FREEDOM, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.links import POSITIVE, REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT
-from dxtreme.inference.optimisation.sandwich import fewest_degrees
-from dxtreme.inference.resampling.batches import Refits, split_rows
+from dxtreme.inference.optimisation.tabulation import fewest_degrees
+from dxtreme.inference.resampling.schemes import Refits, split_rows
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, with_statistics
 from dxtreme.margins.distributions import zeros

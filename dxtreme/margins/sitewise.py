@@ -12,7 +12,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from dxtreme.data.axes import clear_of, unencoded
-from dxtreme.data.ragged import Records
+from dxtreme.data.exceedances import Records
 from dxtreme.parallel.parts import LocalPartitions
 from dxtreme.parallel.scheduler import check_present_workers, serial_blas, thread_count
 

@@ -7,11 +7,10 @@ import xarray as xr
 
 from dxtreme.data.checksum import digest
 from dxtreme.data.space.sites import Sites
-from dxtreme.data.time.series import is_raw
+from dxtreme.data.time.blocking import is_raw
 from dxtreme.inference.estimate import check_converged
 from dxtreme.inference.family import Family
-from dxtreme.inference.formulas.models import domains_of
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of
 from dxtreme.inference.stored import read_fit
 from dxtreme.io.store import Store
 from dxtreme.margins.estimate import MarginEstimate

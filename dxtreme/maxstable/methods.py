@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.inference.optimisation.searched import plain
+from dxtreme.inference.optimisation.tabulation import plain
 from dxtreme.inference.results import Fit, asked_of, estimate_of, result_of
 from dxtreme.maxstable.estimate import PairwiseEstimate
 from dxtreme.maxstable.pair_summaries import fitted_concurrence, fitted_theta

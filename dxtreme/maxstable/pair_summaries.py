@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.space.site_lookup import Selector, locate
+from dxtreme.data.selection import Selector, locate
 from dxtreme.data.space.sites import offsets
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.maxstable.estimate import PairwiseEstimate

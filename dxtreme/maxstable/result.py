@@ -7,9 +7,9 @@ from typing import Any, Self
 import xarray as xr
 
 from dxtreme.data.covariates import Covariates
-from dxtreme.data.space.site_lookup import Selector
-from dxtreme.inference.formulas.expressions import Strata
-from dxtreme.inference.optimisation.searched import (
+from dxtreme.data.selection import Selector
+from dxtreme.inference.formulas.grammar import Strata
+from dxtreme.inference.optimisation.tabulation import (
     converged,
     model_at,
     on_bound,

@@ -1,14 +1,20 @@
-"""The pairs of one tile, sorted into classes that share an offset."""
+"""The pairs of a tile in classes that share an offset, and statistics of all pairs by tiles."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, NamedTuple, Self
 
+import dask
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.spatial import KDTree
 
-from dxtreme.data.space.sites import Offset, offsets
+from dxtreme.data.space.sites import Offset, Sites, offsets
+from dxtreme.errors import InputError, check_integer
+from dxtreme.parallel.plan import Plan
+from dxtreme.parallel.scheduler import compute
+from dxtreme.parallel.tiles import tile_series
 
 # Offsets that agree to this many bits are one class: round-off joins, real differences do not.
 _CLASS_BITS = 36
@@ -96,3 +102,147 @@ def offset_classes(east: np.ndarray, north: np.ndarray, distance: np.ndarray) ->
     key = (np.rint(east / unit) + 1j * np.rint(north / unit)) * unit
     backward = (key.real < 0) | ((key.real == 0) & (key.imag < 0))
     return pd.factorize(np.where(backward, -key, key) + 0.0)[0]
+
+
+#: A table comes to the client, at about 150 bytes a row.
+MAX_ROWS = 20_000_000
+PAIR = "pair"
+
+
+class TilePairs(NamedTuple):
+    """The pairs of one tile, as rows of its arrays."""
+
+    #: (site, time).
+    values: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    points: np.ndarray
+    #: The number of each row among all sites.
+    sites: np.ndarray
+
+
+#: Gives an array along the tile's pairs.
+Statistic = Callable[[TilePairs], np.ndarray]
+
+
+def pair_table(
+    plan: Plan,
+    series: xr.DataArray,
+    statistic: Statistic,
+    dims: tuple[str, ...],
+    *,
+    bins: Any = None,
+    same_site: bool = False,
+    numbered: bool = False,
+) -> xr.DataArray:
+    """The statistic along `pair` and `dims`, for a series along (*sites, time).
+
+    The first site of a pair comes before the second in the data. With `bins`, the statistic is
+    summed along `distance`, and no table of pairs is ever whole. If `numbered`, the numbers of
+    the sites are the coordinates site_1 and site_2.
+    """
+    edges = bin_edges(bins, plan)
+    if edges is None and (rows := plan.neighbours.sum() // 2) > MAX_ROWS:
+        raise InputError(
+            f"That is a table of about {rows:,} pairs, and the limit is {MAX_ROWS:,}. "
+            "Lower max_distance, or ask for a summary such as bins=."
+        )
+    options = {"statistic": statistic, "reach": plan.reach, "edges": edges, "same_site": same_site}
+    tasks = [
+        dask.delayed(_tile_table)(values, plan.sites.points[t.sites], t.sites, t.n_own, **options)
+        for t, values in zip(plan.tiles, tile_series(series.data, plan.tiles), strict=True)
+    ]
+    columns = list(zip(*compute("Pairs", *tasks), strict=True))
+    units = {"units": plan.sites.units} if plan.sites.units else {}
+    if edges is not None:
+        count, distance, sums = (np.sum(column, axis=0) for column in columns)
+        return _label_bins(count, distance, sums, edges, dims, units)
+    first, second, values = map(np.concatenate, columns)
+    order = np.lexsort((second, first))
+    coords = pair_coords(series, plan.sites, first[order], second[order], units)
+    if numbered:
+        coords |= {"site_1": (PAIR, first[order]), "site_2": (PAIR, second[order])}
+    return xr.DataArray(values[order], coords, (PAIR, *dims))
+
+
+def check_bins(bins: Any) -> None:
+    """Refuse anything but a number of bins or their rising edges."""
+    if np.ndim(bins) == 0 and bins is not None:
+        check_integer("bins", bins, 1)
+    elif bins is not None and not (len(bins) > 1 and (np.diff(bins) > 0).all()):
+        raise InputError("bins must be a number of bins, or their edges in rising order.")
+
+
+def bin_edges(bins: Any, plan: Plan) -> np.ndarray | None:
+    """A number of bins divides the distances evenly."""
+    if bins is None or np.ndim(bins):
+        return None if bins is None else np.asarray(bins, float)
+    used = plan.sites.points[np.concatenate([tile.own for tile in plan.tiles])]
+    return np.linspace(0, min(plan.reach, float(np.linalg.norm(np.ptp(used, axis=0)))), bins + 1)
+
+
+def pair_coords(
+    data: xr.DataArray, sites: Sites, first: np.ndarray, second: np.ndarray, units: Mapping
+) -> dict[str, Any]:
+    """The offset within each pair, and each coordinate of its sites with _1 and _2 added."""
+    east, north = offsets(sites.points[first], sites.points[second])
+    lengths = {"distance": np.hypot(east, north), "east": east, "north": north}
+    coords = {name: (PAIR, values, dict(units)) for name, values in lengths.items()}
+    for name in dict.fromkeys([*sites.dims, *data.coords]):
+        if data[name].ndim and set(data[name].dims) <= set(sites.dims):
+            values = sites.flatten(data[name])
+            coords |= {f"{name}_{k}": (PAIR, values[i], {}) for k, i in ((1, first), (2, second))}
+    return coords
+
+
+def ordered_pairs(
+    points: np.ndarray, numbers: np.ndarray, n_own: int, reach: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A tile's pairs as rows, each in the order of the sites' numbers."""
+    one, other = close_pairs(points, n_own, reach)
+    forward = numbers[one] < numbers[other]
+    return np.where(forward, one, other), np.where(forward, other, one)
+
+
+def _tile_table(
+    values: np.ndarray,
+    points: np.ndarray,
+    numbers: np.ndarray,
+    n_own: int,
+    statistic: Statistic,
+    reach: float,
+    edges: np.ndarray | None,
+    same_site: bool,
+) -> tuple[np.ndarray, ...]:
+    own = np.arange(n_own * same_site)
+    first, second = (np.append(rows, own) for rows in ordered_pairs(points, numbers, n_own, reach))
+    results = statistic(TilePairs(np.ascontiguousarray(values), first, second, points, numbers))
+    if edges is None:
+        return numbers[first], numbers[second], results
+    distance = np.linalg.norm(points[first] - points[second], axis=1)
+    # Each bin holds its lower edge, and the last its upper one too, whatever the rounding.
+    index = np.searchsorted(edges[1:-1], distance * (1 + 1e-9), side="right")
+    inside = (distance * (1 + 1e-9) >= edges[0]) & (distance * (1 - 1e-9) <= edges[-1])
+    sums = np.zeros((len(edges) - 1, *results.shape[1:]))
+    np.add.at(sums, index[inside], results[inside])
+    totals = (np.bincount(index[inside], w, len(sums)) for w in (None, distance[inside]))
+    return *totals, sums
+
+
+def _label_bins(
+    count: np.ndarray,
+    distance: np.ndarray,
+    sums: np.ndarray,
+    edges: np.ndarray,
+    dims: tuple[str, ...],
+    units: dict[str, str],
+) -> xr.DataArray:
+    if not (used := count > 0).any():
+        raise InputError(f"No pair lies in the bins, from {edges[0]:g} to {edges[-1]:g}.")
+    coords = {
+        "distance": ("distance", distance[used] / count[used], units),
+        "distance_lower": ("distance", edges[:-1][used]),
+        "distance_upper": ("distance", edges[1:][used]),
+        "n_pairs": ("distance", count[used]),
+    }
+    return xr.DataArray(sums[used], coords, ("distance", *dims))

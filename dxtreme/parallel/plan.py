@@ -9,15 +9,19 @@ from scipy.spatial import KDTree
 
 from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
-from dxtreme.parallel.neighbours import (
+from dxtreme.parallel.scheduler import on_a_worker
+from dxtreme.parallel.tiles import (
     MAX_PAIRS,
+    Tile,
+    add_halos,
     check_pair_count,
     closest_distance,
     default_distance,
     neighbour_counts,
+    split_by_pairs,
+    split_for_windows,
+    tile_terms,
 )
-from dxtreme.parallel.scheduler import on_a_worker
-from dxtreme.parallel.tiles import Tile, add_halos, split_by_pairs, split_for_windows, tile_terms
 
 #: About a day of one core at 45 maxima.
 MAX_WINDOW_PAIRS = 5e10

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from dxtreme.climate.event import marginal_estimate
 from dxtreme.climate.sentences import climates_of
-from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.selection import Selector
 from dxtreme.errors import InputError
 from dxtreme.margins.distributions.zeros import from_log_frechet
 from dxtreme.margins.estimate import MarginEstimate

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib import pyplot, ticker
 from matplotlib.axes import Axes
 
-from dxtreme.data.space.site_lookup import Selector, locate
+from dxtreme.data.selection import Selector, locate
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.units import written
 from dxtreme.errors import InputError

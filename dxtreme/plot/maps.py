@@ -10,7 +10,7 @@ from matplotlib import colors, patches, ticker
 from matplotlib.axes import Axes
 from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform_factory
 
-from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.selection import Selector
 from dxtreme.data.space.sites import Sites, in_degrees
 from dxtreme.errors import InputError, check_share
 from dxtreme.kernels import status

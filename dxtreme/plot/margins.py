@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy.special import betaincinv, ndtri
 
 from dxtreme.data.axes import time_dim
-from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.selection import Selector
 from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError, check_share
 from dxtreme.inference.results import estimate_of, result_of

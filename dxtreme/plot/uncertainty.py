@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.selection import Selector
 from dxtreme.inference.results import estimate_of
 from dxtreme.plot.common import (
     BLUE,

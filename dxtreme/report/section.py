@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
-from dxtreme.data.space.site_lookup import describe
+from dxtreme.data.selection import describe
 from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of

@@ -29,8 +29,7 @@ from dxtreme.data.time.blocking import in_time_order
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.inference.formulas.expressions import evaluate
-from dxtreme.inference.formulas.grammar import check_expression
+from dxtreme.inference.formulas.grammar import check_expression, evaluate
 from dxtreme.io.grids import expand, open_variable
 from dxtreme.io.indices import read_index
 from dxtreme.io.paths import absolute

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from dxtreme.doubts import CARRIED, Doubt, from_json, to_json
 from dxtreme.errors import InputError, OutputExistsError
-from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
+from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.io.store import Store
 from dxtreme.loading import GROUPS, VARIABLES, Contents
 from dxtreme.study.analyses import ANALYSES

@@ -17,8 +17,8 @@ import xarray as xr
 from dxtreme.data.axes import find_time, has_dates, time_dim
 from dxtreme.data.checksum import digest, site_checksums, weighted_checksum
 from dxtreme.data.covariates import covariate_table
-from dxtreme.data.time.bounds import END as STEP_END
-from dxtreme.data.time.bounds import START as STEP_START
+from dxtreme.data.time.record import END as STEP_END
+from dxtreme.data.time.record import START as STEP_START
 from dxtreme.doubts import collected
 from dxtreme.errors import InputError
 from dxtreme.io.grids import expand, open_file, signature

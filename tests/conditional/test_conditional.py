@@ -15,8 +15,7 @@ from dxtreme.conditional.fitting.maximiser import Maximiser
 from dxtreme.conditional.fitting.start import EmpiricalDependence
 from dxtreme.conditional.fitting.tile import ConditionalTile, Sample
 from dxtreme.conditional.simulation.events import EventModel
-from dxtreme.inference.formulas.models import domains_of, specs_of, with_specs
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of, specs_of, with_specs
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.conditional.residuals import Events
 from dxtreme.parallel.parts import LocalPartitions

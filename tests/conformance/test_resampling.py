@@ -11,7 +11,7 @@ from family_cases import (
 )
 
 import dxtreme as dx
-from dxtreme.inference.resampling import checkpoints
+from dxtreme.inference.resampling import replicates
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
@@ -30,13 +30,13 @@ OF_THE_FIT_ALONE = (
 @pytest.fixture
 def refitted(monkeypatch):
     """The number of replicates that each bootstrap had to compute."""
-    counts, run_batches = [], checkpoints.run_batches
+    counts, run_batches = [], replicates.run_batches
 
     def counted(refits, weights):
         counts.append(len(weights))
         return run_batches(refits, weights)
 
-    monkeypatch.setattr(checkpoints, "run_batches", counted)
+    monkeypatch.setattr(replicates, "run_batches", counted)
     return counts
 
 

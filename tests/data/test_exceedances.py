@@ -7,7 +7,7 @@ import pytest
 from dask.sizeof import sizeof
 
 from dxtreme.data import exceedances
-from dxtreme.data.quantiles import block_quantile, site_quantile
+from dxtreme.data.exceedances import block_quantile, site_quantile
 
 RUN = np.repeat(np.arange(4), [150, 151, 149, 150])
 #: The last has more chunks along time than one task joins.

@@ -16,7 +16,7 @@ from scipy import signal, stats
 import dxtreme as dx
 from dxtreme.heatwaves.fitting.sampler import Sampler
 from dxtreme.inference.convergence import effective_size, r_hat
-from dxtreme.inference.formulas.models import with_specs
+from dxtreme.inference.formulas.parameters import with_specs
 from dxtreme.inference.resampling.schemes import multiplicities
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.heatwaves.effects import stable

@@ -162,7 +162,7 @@ class Unsteady(http.server.SimpleHTTPRequestHandler):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     pytest.importorskip("aiohttp")
-    monkeypatch.setattr("dxtreme.io.faults._FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("dxtreme.io.paths._FIRST_PAUSE", 0.001)
     handler = functools.partial(Unsteady, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as running:
         running.asked = collections.Counter()

@@ -14,7 +14,7 @@ from commands import full_disk
 from samples import contents, gev_series
 
 import dxtreme as dx
-from dxtreme.inference.resampling import checkpoints
+from dxtreme.inference.resampling import replicates
 from dxtreme.io.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
@@ -170,13 +170,13 @@ def test_the_same_bootstrap_mends_its_store(tmp_path, monkeypatch, lost, refits)
     with pytest.raises(dx.StorageError, match=f"has lost the \\w+ '{lost}'"):
         dx.load(tmp_path / "a.zarr")
     counts = []
-    run_batches = checkpoints.run_batches
+    run_batches = replicates.run_batches
 
     def counted(how, weights):
         counts.append(len(weights))
         return run_batches(how, weights)
 
-    monkeypatch.setattr(checkpoints, "run_batches", counted)
+    monkeypatch.setattr(replicates, "run_batches", counted)
     dx.bootstrap(fit, 4, store=tmp_path / "a.zarr")
     mended = dx.load(tmp_path / "a.zarr")
     assert counts == refits

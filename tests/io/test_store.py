@@ -10,7 +10,7 @@ import xarray as xr
 from samples import contents, daily_series, gev_series, gumbel_field
 
 import dxtreme as dx
-from dxtreme.inference.resampling import checkpoints
+from dxtreme.inference.resampling import replicates
 from dxtreme.io.store import Store
 
 
@@ -22,13 +22,13 @@ def fit():
 @pytest.fixture
 def refits(monkeypatch):
     """The number of replicates that each bootstrap had to compute."""
-    counts, original = [], checkpoints.run_batches
+    counts, original = [], replicates.run_batches
 
     def counted(how, weights):
         counts.append(len(weights))
         return original(how, weights)
 
-    monkeypatch.setattr(checkpoints, "run_batches", counted)
+    monkeypatch.setattr(replicates, "run_batches", counted)
     return counts
 
 
@@ -216,14 +216,14 @@ def test_loading_refuses_newer_formats_and_foreign_formulas(tmp_path):
 
 
 def test_quick_batches_share_a_checkpoint_which_an_interruption_writes(tmp_path, fit, monkeypatch):
-    original = checkpoints.run_batches
+    original = replicates.run_batches
 
     def interrupted(how, weights):
         yield from itertools.islice(original(how._replace(batch_size=1), weights), 5)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(checkpoints, "run_batches", interrupted)
+        patch.setattr(replicates, "run_batches", interrupted)
         with dask.config.set({"dxtreme.checkpoint-seconds": 3600}):
             dx.bootstrap(fit, 8, store=tmp_path / "a.zarr")
     (group,) = Store(tmp_path / "a.zarr").children("checkpoints")

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.inference.optimisation.sandwich import degrees_of_freedom, fewest_degrees
+from dxtreme.inference.optimisation.tabulation import degrees_of_freedom, fewest_degrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 PARETO, GEV = stats.genpareto(0.1), stats.genextreme(-0.1, 30, 5)

@@ -12,8 +12,7 @@ from samples import MODELS, frechet_field, grid, model_name, stations, tiles_of
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.inference.formulas.models import domains_of
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.maxstable import extremal_t
 from dxtreme.kernels.maxstable.matern import matern_complement

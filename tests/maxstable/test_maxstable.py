@@ -12,8 +12,7 @@ from samples import counting_reads, expecting, flat, frechet_field, grid, gumbel
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.inference.formulas.models import domains_of
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
 from dxtreme.maxstable.fitting.tile import Sample
 from dxtreme.parallel.pairs import Pairs

@@ -15,7 +15,7 @@ from dxtreme.conditional.model import ConditionalModel
 from dxtreme.data.checksum import site_checksums
 from dxtreme.data.daily import Daily
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.space.site_lookup import describe
+from dxtreme.data.selection import describe
 from dxtreme.data.space.sites import Sites, tangent_plane
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt
@@ -24,11 +24,10 @@ from dxtreme.inference.formulas.anisotropy import check_distortion
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.resampling.schemes import DEFAULT_MOVING_BLOCK, MovingBlocks, Scheme, Years
 from dxtreme.margins.ranks import rankable
-from dxtreme.parallel.neighbours import check_distance, neighbour_counts
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
-from dxtreme.parallel.tiles import tile_series
+from dxtreme.parallel.tiles import check_distance, neighbour_counts, tile_series
 
 #: The work for one conditioning site grows as the square of this.
 MAX_NEIGHBOURHOOD = 400

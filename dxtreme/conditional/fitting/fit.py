@@ -19,10 +19,19 @@ from dxtreme.conditional.result import ConditionalFit
 from dxtreme.data.covariates import Covariates
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
-from dxtreme.inference.formulas.models import domains_of, fixed_values, specs_of, with_specs
-from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.optimisation.searched import with_constants
-from dxtreme.inference.optimisation.tabulation import columns_to_dataset, estimate_row
+from dxtreme.inference.formulas.parameters import (
+    COEFFICIENT,
+    Parameters,
+    domains_of,
+    fixed_values,
+    specs_of,
+    with_specs,
+)
+from dxtreme.inference.optimisation.tabulation import (
+    columns_to_dataset,
+    estimate_row,
+    with_constants,
+)
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
 from dxtreme.parallel.scheduler import serial_blas

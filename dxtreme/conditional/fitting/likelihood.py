@@ -16,8 +16,7 @@ from dxtreme.conditional.model import (
     space_correlation,
     time_correlation,
 )
-from dxtreme.inference.formulas.layout import Layout
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Layout, Parameters
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.optimiser import Evaluation, add_up
 from dxtreme.kernels.conditional.residuals import Events

@@ -10,8 +10,14 @@ from dxtreme.conditional.fitting.start import EmpiricalDependence
 from dxtreme.conditional.model import length_powers
 from dxtreme.inference.formulas.anisotropy import equivalent
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum
-from dxtreme.inference.optimisation.secant import climb, maximise_by_gradients, with_hessian
+from dxtreme.inference.optimisation.optimiser import (
+    Bounds,
+    Evaluation,
+    Optimum,
+    climb,
+    maximise_by_gradients,
+    with_hessian,
+)
 from dxtreme.parallel.parts import Partitions
 
 _TOLERANCE, _REPLICATE_TOLERANCE = 1e-6, 1e-4

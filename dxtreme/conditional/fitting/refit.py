@@ -14,8 +14,7 @@ from dxtreme.conditional.fitting.start import EmpiricalDependence
 from dxtreme.conditional.fitting.tile import ConditionalTile, EventSelection, Sample
 from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.resampling.batches import Refits
-from dxtreme.inference.resampling.schemes import MovingBlocks, Scheme
+from dxtreme.inference.resampling.schemes import MovingBlocks, Refits, Scheme
 from dxtreme.parallel.parts import Partitions
 
 _MAX_BATCH = 10

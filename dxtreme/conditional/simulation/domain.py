@@ -10,7 +10,7 @@ from dxtreme.conditional.estimate import ConditionalEstimate
 from dxtreme.conditional.fitting.data import placement
 from dxtreme.conditional.scales import LAPLACE, indexed
 from dxtreme.conditional.simulation.events import EventModel
-from dxtreme.data.space.site_lookup import Selector, locate
+from dxtreme.data.selection import Selector, locate
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 

@@ -16,7 +16,7 @@ from dxtreme.conditional.model import (
     time_correlation,
 )
 from dxtreme.data.space.sites import offsets
-from dxtreme.inference.formulas.models import specs_of
+from dxtreme.inference.formulas.parameters import specs_of
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.conditional.spells import Window
 

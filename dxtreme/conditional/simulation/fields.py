@@ -19,7 +19,7 @@ from dxtreme.conditional.simulation.domain import (
     on_sites,
 )
 from dxtreme.conditional.simulation.events import EventModel
-from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.selection import Selector
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.draws import check_draws, seed_at

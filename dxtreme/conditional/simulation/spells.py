@@ -17,7 +17,7 @@ from dxtreme.conditional.simulation.domain import (
     located,
 )
 from dxtreme.data.daily import Daily
-from dxtreme.data.space.site_lookup import Selector
+from dxtreme.data.selection import Selector
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.draws import check_draws

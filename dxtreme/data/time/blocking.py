@@ -1,4 +1,4 @@
-"""How the steps of a series fall into years, seasons or months."""
+"""How the steps of a series fall into years, seasons or months, and where it has gaps."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import xarray as xr
 from dxtreme.data.axes import BLOCK_END, has_dates, time_dim
 from dxtreme.data.entry import normalised, with_doubts
 from dxtreme.data.quantity import RANGES
-from dxtreme.data.time.blocks import EXTREME
+from dxtreme.data.time.blocks import EXTREME, marked_extreme
 from dxtreme.data.time.months import (
     first_months,
     in_order,
@@ -20,7 +20,6 @@ from dxtreme.data.time.months import (
     month_starts,
 )
 from dxtreme.data.time.record import SELECTED_ADVICE, Record
-from dxtreme.data.time.series import month_set
 from dxtreme.data.time.spacing import EVENT_DATE, GUESSED, are_event_dates
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_choice, check_integer
@@ -257,3 +256,35 @@ def _covered_blocks(
     )
     advice = "Lower min_coverage= to keep them, or name the months that they have with months=."
     return starts, [Doubt("years_left_out", finding, advice)]
+
+
+def is_raw(data: xr.DataArray) -> bool:
+    """Whether this is a series with several steps a month, and not its maxima."""
+    return Record.of(data).spacing.length == 0 and not marked_extreme(data)
+
+
+def month_set(months: Iterable[int] | int) -> set[int]:
+    """Check that the months are numbers from 1 to 12, and return them as a set."""
+    chosen = set(months) if isinstance(months, Iterable) else {months}
+    for month in chosen or [None]:
+        check_integer("Each of months", month, 1, 12)
+    return chosen
+
+
+def in_months(data: xr.DataArray, months: Iterable[int] | None) -> xr.DataArray:
+    """The time steps in some months; all of them for None."""
+    if months is None:
+        return data
+    time, chosen = time_dim(data), sorted(month_set(months))
+    if not has_dates(data[time]):
+        raise InputError(f"'{time}' holds years, so the data has no months. Leave out months.")
+    if not (keep := np.isin(data[time].dt.month, chosen)).any():
+        raise InputError(f"No time step lies in months={chosen}.")
+    return data.isel({time: keep})
+
+
+def step_numbers(data: xr.DataArray) -> np.ndarray:
+    """Where each stamp of a sorted axis stands on an even one, so that gaps are skipped numbers."""
+    if data.sizes[time_dim(data)] < 2:
+        raise InputError("The data has a single time step.")
+    return Record.of(data).step_numbers(one_step=True)

@@ -26,8 +26,7 @@ from dxtreme.heatwaves.fitting.sampler import Sampler
 from dxtreme.heatwaves.model import HeatwaveModel, is_markov
 from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.inference.formulas.grammar import check_formula
-from dxtreme.inference.formulas.models import domains_of, specs_of
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of, specs_of
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 from dxtreme.kernels.heatwaves import margins as heat_margins

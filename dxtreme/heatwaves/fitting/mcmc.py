@@ -11,7 +11,7 @@ from dxtreme.heatwaves.fitting.pairwise import labelled_coefficients
 from dxtreme.heatwaves.fitting.sampler import Sampler
 from dxtreme.inference.convergence import effective_size, r_hat
 from dxtreme.inference.formulas.parameters import COEFFICIENT
-from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
+from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.stored import fit_groups
 from dxtreme.io.store import Store
 from dxtreme.kernels import status

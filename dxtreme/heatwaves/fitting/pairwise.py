@@ -13,9 +13,8 @@ from dxtreme.heatwaves.fitting.checks import CHECKED, fit_and_check
 from dxtreme.heatwaves.fitting.sites import SiteModel, refit_chunk
 from dxtreme.inference.estimate import FREEDOM, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.resampling.batches import Refits
-from dxtreme.inference.resampling.schemes import Scheme
-from dxtreme.inference.summaries import SECOND_COEFFICIENT
+from dxtreme.inference.resampling.schemes import Refits, Scheme
+from dxtreme.inference.results import SECOND_COEFFICIENT
 from dxtreme.kernels import status
 from dxtreme.margins.sitewise import map_sites
 from dxtreme.parallel.scheduler import persist

@@ -15,7 +15,7 @@ from dxtreme.errors import InputError, check_integer
 from dxtreme.heatwaves.fitting.sites import SiteModel
 from dxtreme.inference.convergence import MAX_R_HAT, MIN_SIZE, effective_size, r_hat
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
+from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.io.store import Store
 from dxtreme.kernels.heatwaves.chain import run_chain
 from dxtreme.kernels.heatwaves.margins import Seasons

@@ -6,7 +6,7 @@ import numpy as np
 
 from dxtreme.data.space.sites import Offset, offsets, tangent_plane
 from dxtreme.errors import InputError
-from dxtreme.inference.formulas.layout import Layout
+from dxtreme.inference.formulas.parameters import Layout
 from dxtreme.inference.optimisation.jets import Jet
 
 #: How far a tangent plane may distort an anisotropic distance on the sphere.

@@ -1,8 +1,9 @@
-"""Parameters as every model takes them: estimated, fixed, or a formula in covariates."""
+"""A model and its parameters, each of which is estimated, fixed, or a formula in covariates."""
 
+import abc
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,77 @@ from dxtreme.doubts import Doubt, announce, carried_by
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.design import Design, independent_columns, orthonormalise
 from dxtreme.inference.formulas.grammar import check_formula
-from dxtreme.inference.formulas.layout import Layout, Slot
 from dxtreme.inference.formulas.links import REAL, Domain
+from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.optimiser import Bounds
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One parameter, and where its coefficients stand in the model's vector of them."""
+
+    name: str
+    domain: Domain
+    fixed: float | None
+    #: Whether it has a formula.
+    varies: bool
+    span: slice
+
+    @property
+    def linked(self) -> bool:
+        """Whether coefficients are on the link scale.
+
+        A bounded constant is not, so that an estimate can reach its bound.
+        """
+        return self.varies or not (self.domain.bounded or self.domain.direct)
+
+    def natural(self, working: Any) -> Any:
+        """Convert a value from the scale of the coefficients to that of the parameter."""
+        return self.domain.inverse(working) if self.linked else working
+
+    def working(self, natural: Any) -> Any:
+        """Convert a value from the scale of the parameter to that of the coefficients."""
+        return self.domain.link(natural) if self.linked else natural
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Slots by name, with their designs in an orthonormal basis."""
+
+    slots: dict[str, Slot]
+    #: (time, coefficient).
+    basis: np.ndarray
+    #: For each coefficient, the position of its slot.
+    owner: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return len(self.owner)
+
+    def constant(self, name: str) -> np.ndarray:
+        """The coefficients of one slot that come closest to a predictor of 1 at all times."""
+        return self.basis[:, self.slots[name].span].mean(axis=0)
+
+    def jets(self, basis: np.ndarray, coef: np.ndarray, second: bool = True) -> dict[str, Jet]:
+        """Each parameter on its natural scale, with derivatives in its own linear predictor."""
+        natural = {}
+        for k, slot in enumerate(self.slots.values()):
+            if slot.fixed is not None:
+                natural[slot.name] = Jet(slot.fixed)
+                continue
+            own = coef[slot.span]
+            jet = Jet(
+                basis[..., slot.span] @ own if slot.varies else own[0],
+                {k: 1.0},
+                {} if second else None,
+            )
+            if slot.linked:
+                value = slot.natural(jet.value)
+                jet = jet.through(value, *slot.domain.slopes(value))
+            natural[slot.name] = jet
+        return natural
+
 
 Given = Mapping[str, float | str | None]
 COEFFICIENT = "coefficient"
@@ -288,3 +357,66 @@ def labelled(name: str, value: Any) -> xr.DataArray:
     if isinstance(array, xr.DataArray):
         return array
     return xr.DataArray(array, {name: array}, name) if array.ndim else xr.DataArray(array)
+
+
+Spec = float | str | None
+#: Of a powered exponential or a power variogram.
+EXPONENT = Domain(0.0, 2.0, closed=(False, True))
+
+
+class Model(abc.ABC):
+    """A family and its parameters: each None (estimated), a number (fixed) or a formula."""
+
+    def __init__(self, **given: Any) -> None:
+        vars(self).update(given)
+        for name, domain in self._domains.items():
+            value = vars(self)[name] = domain.check(name, given[name])
+            if isinstance(value, str):
+                check_formula(value)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A model cannot change. Make a new {type(self).__name__}.")
+
+    def __repr__(self) -> str:
+        shown = {k: f"{v:.6g}" if isinstance(v, float) else repr(v) for k, v in vars(self).items()}
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *vars(self).values()))
+
+    @property
+    @abc.abstractmethod
+    def _domains(self) -> dict[str, Domain]:
+        """The domain of each parameter, in the order of the fit's coefficients."""
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def domains_of(model: Model) -> dict[str, Domain]:
+    """The domain of each parameter, in the order of a fit's coefficients."""
+    return model._domains  # noqa: SLF001
+
+
+def specs_of(model: Model) -> dict[str, Any]:
+    """The parameters as given, without options such as the kind of correlation."""
+    return {name: vars(model)[name] for name in domains_of(model)}
+
+
+def fixed_values(model: Model, action: str, *names: str) -> dict[str, float]:
+    """The numbers given for the parameters named, or else for all. `action` needs them."""
+    specs = {name: specs_of(model)[name] for name in names or domains_of(model)}
+    if loose := [name for name, spec in specs.items() if not isinstance(spec, float)]:
+        raise InputError(
+            f"{action} needs {'numbers' if names else 'every parameter fixed'}. Give a number "
+            f"for {', '.join(loose)}, or use the .model of a fit."
+        )
+    return specs
+
+
+def with_specs(model: AnyModel, **changes: Spec) -> AnyModel:
+    """A model of the same family, with some parameters given anew."""
+    return type(model)(**(vars(model) | changes))

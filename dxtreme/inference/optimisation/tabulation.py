@@ -1,16 +1,16 @@
-"""From the end of each search to a Dataset of estimates, standard errors and diagnostics."""
+"""From the end of a search of a composite likelihood to estimates and sandwich errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dxtreme.doubts import Doubt
-from dxtreme.inference.estimate import BLOCK
-from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
-from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation
-from dxtreme.inference.optimisation.sandwich import sandwich, unidentified
+from dxtreme.errors import InputError
+from dxtreme.inference.estimate import BLOCK, Estimate
+from dxtreme.inference.formulas.parameters import COEFFICIENT, AnyModel, Parameters, with_specs
+from dxtreme.inference.optimisation.optimiser import SINGULAR, Bounds, Evaluation
 from dxtreme.kernels import status
 
 REGION = "region"
@@ -142,3 +142,91 @@ def _in_regions(flags: xr.DataArray) -> str:
         return ""
     labels = [str(label) for label in flags[REGION].values[flags.values]]
     return f" in {len(labels)} of {flags.size} regions ({', '.join(labels[:8])})"
+
+
+# Where one year makes nearly all of a variance, that variance is seldom too small. Fewer degrees
+# than this add little coverage in simulations, and make many upper limits infinite.
+_FEWEST_DEGREES = 3
+
+
+def sandwich(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, float]:
+    """The sandwich covariance inv(H) J inv(H), and CLIC's penalty trace(J inv(H)).
+
+    See Koh et al., equation 13. H is the negative Hessian, and J sums the outer products of
+    `scores`, which has one row for each independent time. Coefficients that are `held` on a bound
+    count as fixed and get NaN. Everything is NaN if H is singular.
+    """
+    free = np.ix_(~held, ~held)
+    covariance = np.full(hessian.shape, np.nan)
+    if unidentified(hessian, held).any():
+        return covariance, np.nan
+    bread, meat = np.linalg.inv(-hessian[free]), (scores.T @ scores)[free]
+    covariance[free] = bread @ meat @ bread
+    return covariance, float(np.trace(meat @ bread))
+
+
+def influence(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Each time's pull on the estimate, whose outer products sum to the sandwich. 0 if `held`."""
+    if unidentified(hessian, held).any():
+        return np.full(scores.shape, np.nan)
+    moves = np.zeros(scores.shape)
+    moves[:, ~held] = np.linalg.solve(-hessian[np.ix_(~held, ~held)], scores[:, ~held].T).T
+    return moves
+
+
+def degrees_of_freedom(moves: np.ndarray) -> np.ndarray:
+    """Satterthwaite's, of variances that sum the squares of `moves` along (..., unit, quantity).
+
+    They are the effective number of units, but at least `_FEWEST_DEGREES` if the record has more
+    units than that. A quantity that nothing moves has NaN.
+    """
+    squares = moves**2
+    with np.errstate(invalid="ignore"):
+        found = 1 / ((squares / squares.sum(axis=-2, keepdims=True)) ** 2).sum(axis=-2)
+    return np.maximum(found, np.minimum(np.count_nonzero(moves, axis=-2) - 1, _FEWEST_DEGREES))
+
+
+def fewest_degrees(moves: np.ndarray) -> np.ndarray:
+    """The least `degrees_of_freedom` among the quantities, which serves any function of them."""
+    return np.fmin.reduce(degrees_of_freedom(moves), axis=-1)
+
+
+def unidentified(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Which coefficients take part in a direction where the objective is not curved downward."""
+    involved = np.zeros(len(held), bool)
+    if not np.isfinite(hessian).all():
+        return ~involved
+    curvature, axes = np.linalg.eigh(-hessian[np.ix_(~held, ~held)])
+    flat = curvature <= SINGULAR * np.abs(curvature).max(initial=0)
+    involved[~held] = (np.abs(axes[:, flat]) > 0.05).any(axis=1)
+    return involved
+
+
+def converged(estimate: Estimate) -> Any:
+    """Whether the search ended at a maximum: one answer, or one for each region."""
+    return plain((estimate["status"] == status.OK).drop_attrs(deep=False))
+
+
+def on_bound(estimate: Estimate) -> tuple[str, ...]:
+    """The parameters that ended on a bound, in any region."""
+    return flagged(estimate.select(["on_bound"]), "on_bound")
+
+
+def with_constants(model: AnyModel, estimate: Estimate) -> AnyModel:
+    """The model with its constant parameters fixed at a single estimate."""
+    constants = (p.name for p in estimate.parameters if not p.design)
+    return with_specs(model, **{name: float(estimate[name].item()) for name in constants})
+
+
+def model_at(model: AnyModel, estimate: Estimate, covariates: Mapping[str, Any]) -> AnyModel:
+    """The model with every parameter fixed, at one value of each covariate."""
+    if (natural := estimate.at(covariates)).sizes:
+        raise InputError(
+            "This method takes one value for each covariate, and one replicate at a time."
+        )
+    return with_specs(model, **{str(name): float(value) for name, value in natural.items()})
+
+
+def plain(values: xr.DataArray) -> Any:
+    """A Python scalar, unless there is one value for each region or site."""
+    return values if values.ndim else values.item()

@@ -13,13 +13,14 @@ from dxtreme.doubts import announce
 from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.draws import check_draws
 from dxtreme.inference.estimate import REPLICATE, Estimate, check_converged
-from dxtreme.inference.resampling.checkpoints import (
+from dxtreme.inference.resampling.replicates import (
+    BOOTSTRAP,
     CHECKPOINTS,
+    Replicates,
     checkpoint,
     complete_replicates,
     shares_refits,
 )
-from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.inference.stored import fit_groups

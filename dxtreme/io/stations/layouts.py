@@ -15,12 +15,18 @@ import pandas as pd
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.io.paths import PathLike
-from dxtreme.io.tables.dates import MONTHS, is_date, without_zero_decimals
 from dxtreme.io.tables.delimited import Dialect, Table
-from dxtreme.io.tables.endings import cut_short
-from dxtreme.io.tables.headers import is_numeric, is_timelike
-from dxtreme.io.tables.layout import Layout, Rows, layout_from, layout_of, rows_of
-from dxtreme.io.tables.text_files import decoded
+from dxtreme.io.tables.layout import (
+    Layout,
+    Rows,
+    is_numeric,
+    is_timelike,
+    layout_from,
+    layout_of,
+    rows_of,
+)
+from dxtreme.io.tables.spellings import MONTHS, is_date, without_zero_decimals
+from dxtreme.io.tables.text_files import cut_short, decoded
 
 #: The lines that tell one layout from another lie within so many characters of the start.
 _OPENING = 100_000

@@ -7,10 +7,15 @@ import numpy as np
 import pandas as pd
 
 from dxtreme.doubts import Doubt
-from dxtreme.io.stations.agencies import BUREAU_PERIODS, NOAA_RAIN, is_bookkeeping
-from dxtreme.io.stations.peaks import unwanted_peaks, water_years
+from dxtreme.io.stations.agencies import (
+    BUREAU_PERIODS,
+    NOAA_RAIN,
+    is_bookkeeping,
+    unwanted_peaks,
+    water_years,
+)
 from dxtreme.io.tables.delimited import Table
-from dxtreme.io.tables.headers import plain_name
+from dxtreme.io.tables.layout import plain_name
 
 #: What the USGS writes in place of a value, such as "Ice" and "Eqp" for a failure of equipment.
 _USGS_WORDS = ("ice", "eqp", "ssn", "bkw", "dis", "dry", "fld", "mnt", "pr", "rat", "tst", "zfl")

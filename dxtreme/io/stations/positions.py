@@ -9,7 +9,7 @@ from dxtreme.data.missing import is_customary
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.io.tables.delimited import Table
-from dxtreme.io.tables.headers import (
+from dxtreme.io.tables.layout import (
     LATITUDES,
     LONGITUDES,
     POSITION_NAMES,
@@ -17,7 +17,7 @@ from dxtreme.io.tables.headers import (
     coordinate_name,
     id_column,
 )
-from dxtreme.io.tables.numerals import MISSING_WORDS, angle
+from dxtreme.io.tables.spellings import MISSING_WORDS, angle
 
 _STATION_NAMES = ("name", "station_name", "staname", "station_nm")
 

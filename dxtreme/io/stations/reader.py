@@ -11,11 +11,9 @@ from dxtreme.io.paths import PathLike
 from dxtreme.io.stations.agencies import in_common_form
 from dxtreme.io.stations.layouts import read_records, read_sites
 from dxtreme.io.stations.positions import one_row_each, site_coordinates
-from dxtreme.io.stations.records import records_of
-from dxtreme.io.stations.times import months_in_rows, on_daily_axis
-from dxtreme.io.tables.codes import without_codes
-from dxtreme.io.tables.delimited import Dialect, Table
-from dxtreme.io.tables.endings import check_stated_end
+from dxtreme.io.stations.records import months_in_rows, on_daily_axis, records_of
+from dxtreme.io.tables.delimited import Dialect, Table, without_codes
+from dxtreme.io.tables.text_files import check_stated_end
 
 
 def read_stations(

@@ -1,4 +1,4 @@
-"""Delimited text as people save it."""
+"""Delimited text as people save it, and the codes that stand for missing values in it."""
 
 import functools
 import re
@@ -9,33 +9,40 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from dxtreme.data.missing import Codes
+from dxtreme.data.missing import Codes, is_customary, judge_codes
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, check_choice
 from dxtreme.io.paths import PathLike
-from dxtreme.io.tables.dates import parse_dates, parse_years
-from dxtreme.io.tables.endings import check_last_line, check_stated_rows, cut_short
-from dxtreme.io.tables.headers import (
+from dxtreme.io.tables.layout import (
     LATITUDES,
     TIME_NAMES,
+    Layout,
     bare_name,
     coordinate_name,
     id_column,
     is_flag,
     is_timelike,
+    layout_of,
     plain_name,
     split_unit,
 )
-from dxtreme.io.tables.layout import Layout, layout_of
-from dxtreme.io.tables.numerals import (
+from dxtreme.io.tables.spellings import (
     ERROR_CELL,
     MISSING_WORDS,
     OVERFLOW,
     TRACE_WORDS,
     Notation,
     has_decimal_point,
+    parse_dates,
+    parse_years,
 )
-from dxtreme.io.tables.text_files import MAX_TABLE_BYTES, decoded
+from dxtreme.io.tables.text_files import (
+    MAX_TABLE_BYTES,
+    check_last_line,
+    check_stated_rows,
+    cut_short,
+    decoded,
+)
 
 
 @dataclass(frozen=True)
@@ -240,3 +247,56 @@ def _row_numbers(cells: pd.DataFrame) -> int:
         return 0  # In a table of stations, they are the only ids.
     counted = cells.iloc[0, 0] in ("0", "1") and cells.iloc[:, count].map(is_timelike).all()
     return count if counted or any(bare_name(name) in TIME_NAMES for name in names) else 0
+
+
+def without_codes(values: np.ndarray, table: Table, *, expected: bool = False) -> np.ndarray:
+    """Values along (time, series), with NaN for the named codes and for those that are certain.
+
+    Doubts go to the table. Where codes such as -99.9 are `expected`, those raise none.
+    """
+    codes = table.dialect.missing
+    values = np.where(codes.found_in(values), np.nan, values)
+    if not codes.guess:
+        return values
+    suspected, certain = judge_codes(values)
+    masked = certain.copy()
+    if expected:
+        masked[certain] = ~is_customary(values[certain])
+    if masked.any():
+        found, flag = _listed(values[masked])
+        finding = (
+            f"{table.path}: {_values(masked)} such as {found[0]} count as missing"
+            f"{_stations(masked)}, since they lie far outside the rest of the record."
+        )
+        advice = (
+            f"Confirm that with missing=[{', '.join(found)}] ({flag}), or pass missing=[] "
+            "(--missing none) to take every number as it stands."
+        )
+        table.doubts.append(Doubt("missing_code_masked", finding, advice))
+    if (kept := suspected & ~certain).any():
+        found, flag = _listed(values[kept])
+        finding = (
+            f"{table.path}: {_values(kept)} such as {found[0]}{_stations(kept)} look like a "
+            "code for missing values, and lie outside the rest of the record. They were kept."
+        )
+        advice = (
+            f"If they are codes, pass missing=[{', '.join(found)}] ({flag}). "
+            "If they are real, pass missing=[] (--missing none)."
+        )
+        table.doubts.append(Doubt("suspected_missing_code", finding, advice))
+    return np.where(certain, np.nan, values)
+
+
+def _listed(codes: np.ndarray) -> tuple[list[str], str]:
+    """The distinct codes as text, and the command's flag that names them."""
+    found = [f"{code:.10g}" for code in np.unique(codes)[:8]]
+    return found, f"--missing={','.join(found)}"
+
+
+def _stations(flagged: np.ndarray) -> str:
+    total = flagged.shape[1]
+    return f" at {flagged.any(axis=0).sum():,} of {total:,} stations" if total > 1 else ""
+
+
+def _values(flagged: np.ndarray) -> str:
+    return f"{flagged.sum():,} values" if flagged.sum() > 1 else "Values"

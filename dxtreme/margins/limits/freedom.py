@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from dxtreme.inference.optimisation.sandwich import degrees_of_freedom
+from dxtreme.inference.optimisation.tabulation import degrees_of_freedom
 from dxtreme.margins.distributions.gev import from_log_frechet
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.members import by_year

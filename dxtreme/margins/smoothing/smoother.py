@@ -15,7 +15,7 @@ from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT
-from dxtreme.inference.resampling.batches import Refits, split_rows
+from dxtreme.inference.resampling.schemes import Refits, split_rows
 from dxtreme.margins.distributions import zeros
 from dxtreme.margins.estimate import EACH, GROUP, SQUARE, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator

@@ -26,9 +26,8 @@ from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.grammar import check_formula
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT
-from dxtreme.inference.optimisation.sandwich import influence, sandwich, unidentified
-from dxtreme.inference.resampling.batches import Refits, split_rows
-from dxtreme.inference.resampling.schemes import Scheme
+from dxtreme.inference.optimisation.tabulation import influence, sandwich, unidentified
+from dxtreme.inference.resampling.schemes import Refits, Scheme, split_rows
 from dxtreme.kernels import status
 from dxtreme.margins.checks.doubts import after_carried, carried_doubts
 from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, site_statistics

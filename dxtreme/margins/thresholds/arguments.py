@@ -14,11 +14,10 @@ from dxtreme.data.axes import find_time, has_dates, time_dim
 from dxtreme.data.entry import normalised
 from dxtreme.data.rounding import checked_rounding
 from dxtreme.data.running_totals import without_running_totals
-from dxtreme.data.time.blocking import Blocking, Layout, in_time_order, whole_steps
+from dxtreme.data.time.blocking import Blocking, Layout, in_time_order, is_raw, whole_steps
 from dxtreme.data.time.months import month_label, month_number
 from dxtreme.data.time.record import Record
 from dxtreme.data.time.running import ready_for, windows_of
-from dxtreme.data.time.series import is_raw
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer, check_threshold_quantile
 from dxtreme.margins.spec import Exceedances

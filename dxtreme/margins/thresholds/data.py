@@ -12,10 +12,13 @@ from dask.graph_manipulation import bind
 
 from dxtreme.data.axes import has_dates, unencoded
 from dxtreme.data.entry import with_doubts
-from dxtreme.data.exceedances import maxima_and_exceedances
-from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.quantiles import block_quantile, in_whole_runs, site_quantile
-from dxtreme.data.segments import segment_extremes
+from dxtreme.data.exceedances import (
+    block_quantile,
+    in_whole_runs,
+    maxima_and_exceedances,
+    site_quantile,
+)
+from dxtreme.data.maxima import segment_extremes, whole_in_time
 from dxtreme.data.time.blocking import Blocking
 from dxtreme.data.time.members import Members
 from dxtreme.margins.members import checked_members

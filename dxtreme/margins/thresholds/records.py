@@ -14,8 +14,8 @@ import xarray as xr
 from scipy.special import pdtr
 
 from dxtreme.data.checksum import series_checksum
+from dxtreme.data.exceedances import joined_records, split_records
 from dxtreme.data.maxima import split_like
-from dxtreme.data.ragged import joined_records, split_records
 from dxtreme.data.rounding import (
     MAX_DISTINCT,
     PACKING_NOISE,

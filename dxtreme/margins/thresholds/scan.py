@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.ragged import split_records
+from dxtreme.data.exceedances import split_records
 from dxtreme.data.time.running import Length
 from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError, check_share

@@ -12,12 +12,12 @@ from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.empirical.excerpt import excerpt_size, some_sites
 from dxtreme.empirical.ties import tied_maxima
 from dxtreme.errors import check_choice, check_integer
-from dxtreme.inference.formulas.expressions import Strata, stratum_members
+from dxtreme.inference.formulas.grammar import Strata, stratum_members
 from dxtreme.kernels.maxstable.madogram import madogram_sums
 from dxtreme.margins.ranks import uniform_ranks
 from dxtreme.maxstable.fitting.data import Margins, PairwiseData
 from dxtreme.maxstable.fitting.field import Field
-from dxtreme.parallel.pair_tables import TilePairs, check_bins, pair_table
+from dxtreme.parallel.pairs import TilePairs, check_bins, pair_table
 
 STRATUM = "stratum"
 #: The attribute of coefficients from maxima whose distribution was taken not to change in time.

@@ -13,7 +13,7 @@ from dxtreme.data.space.sites import Offset, offsets
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.formulas.anisotropy import squared_distance
-from dxtreme.inference.formulas.expressions import Strata, stratum_members
+from dxtreme.inference.formulas.grammar import Strata, stratum_members
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.maxstable.diagnostics.coefficients import STRATUM, madogram_theta, tie_doubts
@@ -30,7 +30,7 @@ from dxtreme.maxstable.models.base import (
 from dxtreme.maxstable.simulation.fitted_field import (
     natural_by_block,
 )
-from dxtreme.parallel.pair_tables import TilePairs, check_bins, pair_table
+from dxtreme.parallel.pairs import TilePairs, check_bins, pair_table
 
 _QUARTILES = [0.0, 0.25, 0.5, 0.75, 1.0]
 _BATCH_ELEMENTS = 2**18

@@ -17,8 +17,8 @@ from dxtreme.data.time.blocks import Blocks, resolve_minima
 from dxtreme.errors import InputError
 from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.margins.estimate import MarginEstimate
-from dxtreme.parallel.neighbours import check_distance
 from dxtreme.parallel.plan import check_feasible
+from dxtreme.parallel.tiles import check_distance
 
 #: As users give them: a word, or a marginal fit.
 Margins = str | Fit[MarginEstimate]

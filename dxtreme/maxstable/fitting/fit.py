@@ -9,15 +9,14 @@ import xarray as xr
 from dxtreme.data.covariates import Covariates
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.anisotropy import equivalent
-from dxtreme.inference.formulas.models import domains_of, fixed_values
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of, fixed_values
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, maximise
-from dxtreme.inference.optimisation.sandwich import influence
 from dxtreme.inference.optimisation.tabulation import (
     REGION,
     columns_to_dataset,
     empty_row,
     estimate_row,
+    influence,
     stack_rows,
 )
 from dxtreme.inference.results import result_of

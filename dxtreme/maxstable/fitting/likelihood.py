@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dxtreme.inference.formulas.layout import Layout
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Layout, Parameters
 from dxtreme.inference.optimisation.optimiser import Evaluation, add_up_by_key
 from dxtreme.maxstable.fitting.tile import PairTile, Sample
 from dxtreme.maxstable.models.base import (

@@ -9,7 +9,7 @@ from dxtreme.inference.estimate import check_converged
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.optimiser import Evaluation
 from dxtreme.inference.optimisation.profile import Adjusted, Profile
-from dxtreme.inference.summaries import limit_steps
+from dxtreme.inference.results import limit_steps
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
 from dxtreme.maxstable.fitting.replicates import region_numbers

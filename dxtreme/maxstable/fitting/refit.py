@@ -10,7 +10,7 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from dxtreme.inference.optimisation.optimiser import Bounds, Optimum, maximise
-from dxtreme.inference.resampling.batches import Refits
+from dxtreme.inference.resampling.schemes import Refits
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood
 from dxtreme.maxstable.fitting.thinning import TOLERANCE as THINNED_TOLERANCE
 from dxtreme.maxstable.fitting.thinning import ThinnedLikelihood

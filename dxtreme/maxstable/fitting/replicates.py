@@ -11,12 +11,11 @@ from dxtreme.errors import InputError
 from dxtreme.inference.estimate import (
     check_converged,
 )
-from dxtreme.inference.optimisation.searched import (
+from dxtreme.inference.optimisation.tabulation import (
+    REGION,
     converged,
 )
-from dxtreme.inference.optimisation.tabulation import REGION
-from dxtreme.inference.resampling.batches import Refits
-from dxtreme.inference.resampling.schemes import Scheme
+from dxtreme.inference.resampling.schemes import Refits, Scheme
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
     label_replicates,

@@ -11,9 +11,8 @@ from dxtreme.inference.estimate import (
 )
 from dxtreme.inference.family import Description, Family
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.inference.resampling.batches import Refits
-from dxtreme.inference.resampling.schemes import Scheme
-from dxtreme.inference.summaries import spread_over_sites
+from dxtreme.inference.resampling.schemes import Refits, Scheme
+from dxtreme.inference.results import spread_over_sites
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statuses import tally
 from dxtreme.maxstable.diagnostics.doubts import local_doubts

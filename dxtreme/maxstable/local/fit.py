@@ -16,8 +16,8 @@ from dxtreme.maxstable.fitting.fit import free_parameters
 from dxtreme.maxstable.local.family import LOCAL, window_fitter
 from dxtreme.maxstable.local.result import LocalFit
 from dxtreme.maxstable.models.base import MaxStableModel, check_model
-from dxtreme.parallel.neighbours import check_distance
 from dxtreme.parallel.progress import progress
+from dxtreme.parallel.tiles import check_distance
 
 
 def fit_local(

@@ -11,7 +11,7 @@ from dxtreme.data.space.sites import Offset
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.anisotropy import check_angle, squared_distance
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
-from dxtreme.inference.formulas.models import Model, Spec, domains_of, fixed_values
+from dxtreme.inference.formulas.parameters import Model, Spec, domains_of, fixed_values
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.maxstable.models.laws import pair_concurrence
 

@@ -7,7 +7,7 @@ import numpy as np
 from dxtreme.data.space.sites import Offset
 from dxtreme.errors import check_choice
 from dxtreme.inference.formulas.links import POSITIVE, Domain
-from dxtreme.inference.formulas.models import EXPONENT, Spec
+from dxtreme.inference.formulas.parameters import EXPONENT, Spec
 from dxtreme.inference.optimisation.jets import Jet, compose
 from dxtreme.kernels.maxstable.matern import MAX_ORDER, matern_complement
 from dxtreme.maxstable.models.base import GEOMETRY, Jets, MaxStableModel

@@ -6,7 +6,7 @@ import numpy as np
 
 from dxtreme.data.space.sites import Offset
 from dxtreme.inference.formulas.links import POSITIVE, Domain
-from dxtreme.inference.formulas.models import EXPONENT, Spec, fixed_values
+from dxtreme.inference.formulas.parameters import EXPONENT, Spec, fixed_values
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.maxstable.models.base import GEOMETRY, Jets, MaxStableModel
 from dxtreme.maxstable.models.laws import HuslerReiss

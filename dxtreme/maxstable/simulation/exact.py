@@ -14,7 +14,7 @@ from dxtreme.data.space.sites import Offset, Sites, offsets
 from dxtreme.errors import InputError, check_seed
 from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.anisotropy import row_batches, valid_geometry
-from dxtreme.inference.formulas.models import domains_of, fixed_values, with_specs
+from dxtreme.inference.formulas.parameters import domains_of, fixed_values, with_specs
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.kernels.maxstable.coarse import Coarse
 from dxtreme.kernels.maxstable.extremal_functions import Gaussian, draw_fields

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.space.site_lookup import Selector, locate
+from dxtreme.data.selection import Selector, locate
 from dxtreme.data.space.sites import Offset, offsets
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.draws import check_draws, seed_at
-from dxtreme.inference.formulas.models import domains_of
-from dxtreme.inference.formulas.parameters import labelled
+from dxtreme.inference.formulas.parameters import domains_of, labelled
 from dxtreme.margins.distributions.zeros import from_log_frechet, log_frechet
 from dxtreme.margins.estimate import LAW
 from dxtreme.maxstable.estimate import (

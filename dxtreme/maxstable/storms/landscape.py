@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.space.amounts import Joined, joined_to_sites
-from dxtreme.data.space.areas import cell_areas
+from dxtreme.data.space.areas import cell_areas, station_areas
 from dxtreme.data.space.sites import Sites
-from dxtreme.data.space.station_areas import station_areas
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.margins.distributions import zeros

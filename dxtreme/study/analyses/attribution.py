@@ -13,10 +13,9 @@ from dxtreme.climate.attribution import attribution_of, day_doubts
 from dxtreme.climate.event import Event, Observed, When, absence, checked_event, days_in_series
 from dxtreme.climate.sentences import finding
 from dxtreme.data.axes import time_dim
-from dxtreme.data.time.blocking import in_time_order
+from dxtreme.data.time.blocking import in_time_order, is_raw
 from dxtreme.data.time.months import month_number
 from dxtreme.data.time.running import windows_of
-from dxtreme.data.time.series import is_raw
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of

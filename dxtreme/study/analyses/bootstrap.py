@@ -8,8 +8,8 @@ from pydantic import Field
 
 from dxtreme.errors import check_integer
 from dxtreme.inference.comparison import compare
-from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
 from dxtreme.inference.resampling.driver import method_setting, run_bootstrap
+from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, groups_of
 from dxtreme.io.differences import differences

@@ -9,7 +9,7 @@ from dxtreme.concurrence.area import concurrence_area
 from dxtreme.concurrence.contrast import checked_strata, concurrence_contrast
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.concurrence.probability import concurrence_probability
-from dxtreme.data.space.site_lookup import locate
+from dxtreme.data.selection import locate
 from dxtreme.inference.resampling.schemes import Years
 from dxtreme.margins.ranks import MIN_N
 from dxtreme.study.analysis import Analysis, Run, Table

@@ -14,18 +14,17 @@ from dxtreme.conditional.fitting.data import MAX_NEIGHBOURHOOD, ConditionalData
 from dxtreme.conditional.fitting.fit import fit_conditional
 from dxtreme.conditional.model import ConditionalModel
 from dxtreme.conditional.simulation.spells import MAX_HALF_WINDOW
-from dxtreme.data.space.site_lookup import locate
+from dxtreme.data.selection import locate
 from dxtreme.data.space.sites import Sites
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer
-from dxtreme.inference.formulas.models import domains_of
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import Parameters, domains_of
 from dxtreme.inference.resampling.result import replicates_of
 from dxtreme.inference.resampling.schemes import DEFAULT_MOVING_BLOCK
 from dxtreme.inference.results import estimate_of, groups_of
 from dxtreme.io.store import Store
-from dxtreme.parallel.neighbours import neighbour_counts
-from dxtreme.parallel.pair_tables import check_bins
+from dxtreme.parallel.pairs import check_bins
+from dxtreme.parallel.tiles import neighbour_counts
 from dxtreme.study.analyses.daily import (
     SPELLS,
     DailyModel,

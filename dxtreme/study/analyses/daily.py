@@ -9,8 +9,8 @@ import xarray as xr
 from pydantic import Field
 
 from dxtreme.errors import InputError
-from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
 from dxtreme.inference.resampling.driver import folder_name
+from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.results import estimate_of
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group

@@ -14,8 +14,13 @@ from dxtreme.data.axes import find_coordinate, time_dim
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.resampling.driver import folder_name
-from dxtreme.inference.results import description_of, estimate_of, groups_of, result_of
-from dxtreme.inference.summaries import normal_limits
+from dxtreme.inference.results import (
+    description_of,
+    estimate_of,
+    groups_of,
+    normal_limits,
+    result_of,
+)
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.maxstable.family import stderr_note

@@ -5,12 +5,12 @@ import functools
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.space.site_lookup import locate
+from dxtreme.data.selection import locate
 from dxtreme.errors import InputError
-from dxtreme.inference.formulas.expressions import stratum_members
+from dxtreme.inference.formulas.grammar import stratum_members
 from dxtreme.inference.results import estimate_of
 from dxtreme.maxstable.diagnostics.coefficients import STATIONARY, extremal_coefficient
-from dxtreme.parallel.pair_tables import check_bins
+from dxtreme.parallel.pairs import check_bins
 from dxtreme.study.analysis import Analysis, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.settings import At, Positive, Section, Selector

@@ -17,8 +17,8 @@ from dxtreme.heatwaves.fitting.mcmc import sample_into
 from dxtreme.heatwaves.fitting.pairwise import fit_pairwise
 from dxtreme.heatwaves.fitting.sampler import Sampler
 from dxtreme.heatwaves.model import HeatwaveModel, check_days
-from dxtreme.inference.formulas.expressions import stratum_members
-from dxtreme.inference.resampling.checkpoints import CHECKPOINTS
+from dxtreme.inference.formulas.grammar import stratum_members
+from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.results import estimate_of
 from dxtreme.inference.stored import fit_groups
 from dxtreme.io.store import Store

@@ -13,8 +13,13 @@ from dxtreme.data.maxima import split_by_site
 from dxtreme.data.time.members import count_members, member_sizes
 from dxtreme.doubts import Doubt, at_sites
 from dxtreme.errors import InputError, check_integer
-from dxtreme.inference.results import description_of, estimate_of, groups_of, result_of
-from dxtreme.inference.summaries import spread_over_sites
+from dxtreme.inference.results import (
+    description_of,
+    estimate_of,
+    groups_of,
+    result_of,
+    spread_over_sites,
+)
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.margins.checks.statuses import tally

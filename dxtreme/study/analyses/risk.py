@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from pydantic import AfterValidator, Field
 
-from dxtreme.data.space.site_lookup import locate
+from dxtreme.data.selection import locate
 from dxtreme.data.time.blocks import within_record
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled

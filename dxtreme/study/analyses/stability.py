@@ -10,7 +10,7 @@ import xarray as xr
 
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.inference.formulas.expressions import stratum_members
+from dxtreme.inference.formulas.grammar import stratum_members
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.inference.results import description_of, groups_of
 from dxtreme.io.store import Store
@@ -18,7 +18,7 @@ from dxtreme.loading import load_group
 from dxtreme.maxstable.diagnostics.coefficients import STRATUM
 from dxtreme.maxstable.diagnostics.stability import WindowTests
 from dxtreme.maxstable.diagnostics.stability_result import WINDOW, MaxStabilityTest, rejections
-from dxtreme.parallel.pair_tables import check_bins
+from dxtreme.parallel.pairs import check_bins
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table, large_gap
 from dxtreme.study.inputs import Inputs
 from dxtreme.study.settings import By, Positive, Section, Share

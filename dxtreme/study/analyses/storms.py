@@ -14,8 +14,7 @@ from dxtreme.data.checksum import digest
 from dxtreme.data.space.amounts import Joined, joined_to_sites
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
-from dxtreme.inference.extrapolation import extrapolation_doubts
-from dxtreme.inference.results import description_of, estimate_of
+from dxtreme.inference.results import description_of, estimate_of, extrapolation_doubts
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
 from dxtreme.maxstable.storms.event_set import event_settings, with_plain_seed

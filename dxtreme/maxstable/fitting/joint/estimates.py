@@ -15,9 +15,8 @@ from dxtreme.inference.estimate import (
 from dxtreme.inference.formulas.anisotropy import equivalent
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.optimiser import Bounds
-from dxtreme.inference.optimisation.sandwich import influence
-from dxtreme.inference.optimisation.tabulation import estimate_row
-from dxtreme.inference.resampling.batches import Refits
+from dxtreme.inference.optimisation.tabulation import estimate_row, influence
+from dxtreme.inference.resampling.schemes import Refits
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.frechet import at_sites_of
 from dxtreme.margins.surfaces.estimate import PooledEstimate

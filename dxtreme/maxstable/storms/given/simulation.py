@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.space.site_lookup import describe, locate
+from dxtreme.data.selection import describe, locate
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.kernels.maxstable.extremal_functions import draw_fields
