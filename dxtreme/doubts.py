@@ -7,11 +7,11 @@ import contextvars
 import functools
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from dxtreme.errors import DxtremeWarning, warn
+from dxtreme.errors import Advised, DxtremeWarning, warn
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,6 +42,9 @@ class Doubt:
         What to do about it.
     sites : xarray.DataArray or None
         True at the sites concerned. None if the doubt is about the result as a whole.
+    advises : tuple
+        The arguments and functions that the advice names, such as ``"min_coverage"``, or with a
+        value ``("location", "1 + year")``. The command spells them as its flags and keys.
 
     Examples
     --------
@@ -54,6 +57,10 @@ class Doubt:
     finding: str
     advice: str = ""
     sites: xr.DataArray | None = field(default=None, compare=False)
+    advises: Sequence[Advised] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "advises", tuple(self.advises))
 
     def __str__(self) -> str:
         return f"{self.finding} {self.advice}".strip()
@@ -96,13 +103,25 @@ def at_sites(flagged: Any, total: int) -> str:
 
 def to_json(doubts: Iterable[Doubt]) -> str:
     """The codes and sentences as one text, which any file format takes as an attribute."""
-    rows = [{"code": d.code, "finding": d.finding, "advice": d.advice} for d in doubts]
+    rows = []
+    for doubt in doubts:
+        row: dict[str, Any] = {"code": doubt.code, "finding": doubt.finding, "advice": doubt.advice}
+        if doubt.advises:
+            row["advises"] = doubt.advises
+        rows.append(row)
     return json.dumps(rows)
 
 
 def from_json(text: str) -> list[Doubt]:
     """The inverse of `to_json`."""
-    return [Doubt(**row) for row in json.loads(text)]
+    doubts = []
+    for row in json.loads(text):
+        # JSON has turned the pairs into lists. The first two releases stored none of this.
+        advises = [
+            each if isinstance(each, str) else tuple(each) for each in row.get("advises", [])
+        ]
+        doubts.append(Doubt(row["code"], row["finding"], row["advice"], advises=advises))
+    return doubts
 
 
 def carried_by(data: Any) -> list[Doubt]:

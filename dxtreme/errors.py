@@ -6,11 +6,28 @@ import numbers
 import os
 import secrets
 import warnings
+from collections.abc import Iterable
 from typing import Any
+
+#: Something that a message advises, for the command to spell as a flag or a key of a study file.
+#: It is the name of an argument ("min_coverage"), which follows its function where several have
+#: one of that name ("storms.period"); a function ("fit_gpd"); or an attribute of a result
+#: (".status"). A pair also gives the value, as in ("by", None).
+Advised = str | tuple[str, Any]
 
 
 class InputError(ValueError):
-    """An argument, file or setting cannot be used. The message says what to change."""
+    """An argument, file or setting cannot be used. The message says what to change.
+
+    Attributes
+    ----------
+    advises : tuple
+        The arguments and functions that the message advises, as in `Doubt`.
+    """
+
+    def __init__(self, *message: object, advises: Iterable[Advised] = ()) -> None:
+        super().__init__(*message)
+        self.advises = tuple(advises)
 
 
 class OutputExistsError(InputError, FileExistsError):

@@ -88,8 +88,8 @@ def print_work(work: Callable[[], tuple[str, Any]], tables: Collection[str] = ()
             text, outcomes = work()
             print(text, flush=True)
         except InputError as error:
-            message, *description = str(error).partition("\n\n")
-            raise InputError("".join([with_spelling(message, tables), *description])) from None
+            paragraphs = [with_spelling(error, tables), *getattr(error, "__notes__", [])]
+            raise InputError("\n\n".join(paragraphs)) from None
         finally:
             for line in warning_lines(warned, outcomes, tables):
                 print(line, file=sys.stderr)

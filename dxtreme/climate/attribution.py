@@ -195,7 +195,7 @@ def event_doubts(flags: xr.Dataset, share: float) -> list[Doubt]:
         "climates, so it has no probability ratio."
     )
     advice = "Keep the event's year in the fit, or define the event by a period, as in period=100."
-    return [Doubt("impossible_event", finding, advice, flagged)]
+    return [Doubt("impossible_event", finding, advice, flagged, advises=["attribute.period"])]
 
 
 def neighbour_levels(event: Observed, neighbour: Observed, sites: tuple) -> xr.Dataset:
@@ -232,7 +232,7 @@ def neighbour_doubts(
         f"reaches into {year}, and is more extreme {where}."
     )
     advice = "To name the event beyond doubt, give its month or day as date=, in place of the year."
-    return [Doubt("other_event", finding, advice)]
+    return [Doubt("other_event", finding, advice, advises=["attribute.date"])]
 
 
 def day_doubts(when: When, day: str | None, window_days: float = 0.0) -> list[Doubt]:
@@ -249,7 +249,7 @@ def day_doubts(when: When, day: str | None, window_days: float = 0.0) -> list[Do
         "is about that extreme."
     )
     advice = "For a lesser event of the same block, pass its value as level=."
-    return [Doubt("other_event", finding, advice)]
+    return [Doubt("other_event", finding, advice, advises=["attribute.level"])]
 
 
 def _day_count(when: When) -> float:

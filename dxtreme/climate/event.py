@@ -105,11 +105,15 @@ class Event(NamedTuple):
 def observed_event(estimate: MarginEstimate, when: When, at: dict[str, Any]) -> Observed:
     """The event of a year or a date. `at` may select a month or season. Computes nothing."""
     if estimate.spec.members:
-        raise InputError("An ensemble has many values for each year. Use level= or period=.")
+        raise InputError(
+            "An ensemble has many values for each year. Use level= or period=.",
+            advises=["attribute.level", "attribute.period"],
+        )
     named = when.blocks_of(estimate)
     if not named.any():
         raise InputError(
-            f"{absence(estimate, when)} For an event outside it, pass its value as level=."
+            f"{absence(estimate, when)} For an event outside it, pass its value as level=.",
+            advises=["attribute.level", "attribute.date"],
         )
     selected = _selected_blocks(estimate, at)
     if not (named & selected).any():
@@ -253,12 +257,18 @@ def checked_event(
     if not set(estimate.covariates) & set(estimate.table):
         raise InputError(
             "This fit has no covariate, so all climates are the same to it. Fit it with one, as "
-            "in location='1 + gmst' for heat, or scaling='gmst' for rain."
+            "in location='1 + gmst' for heat, or scaling='gmst' for rain.",
+            advises=["location", "scaling"],
         )
     if estimate.spec.estimation != "mle":
-        raise InputError("attribute needs margins that were fitted alone, with method='mle'.")
+        raise InputError(
+            "attribute needs margins that were fitted alone, with method='mle'.", advises=["method"]
+        )
     if sum(each is not None for each in (level, year, period, date)) != 1:
-        raise InputError("Define the event by one of level=, year= and period=, or by date=.")
+        raise InputError(
+            "Define the event by one of level=, year= and period=, or by date=.",
+            advises=["attribute.level", "attribute.period", "attribute.year", "attribute.date"],
+        )
     now, then = _climates(estimate, factual, counterfactual)
     if year is None and date is None:
         return Event(_level(estimate, level), _period(period), now, then)

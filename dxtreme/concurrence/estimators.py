@@ -46,7 +46,10 @@ class Estimator:
         if self.block_size is not None:
             check_integer("block_size", self.block_size, 2)
             if self.method in ("kendall", "extremal"):
-                raise InputError(f"method={self.method!r} has no blocks. Leave out block_size.")
+                raise InputError(
+                    f"method={self.method!r} has no blocks. Leave out block_size.",
+                    advises=["concurrence_probability.block_size"],
+                )
 
     def size_for(self, n_times: int) -> int:
         """The number of times in a block: as given, or else by equation 27 of Dombry et al.
@@ -54,7 +57,10 @@ class Estimator:
         That takes r = c = 1, as the paper advises, and p = 1 / 2, which gives the shortest blocks.
         """
         if self.block_size is not None and self.block_size > n_times:
-            raise InputError(f"block_size={self.block_size} is more than the {n_times} times.")
+            raise InputError(
+                f"block_size={self.block_size} is more than the {n_times} times.",
+                advises=["concurrence_probability.block_size"],
+            )
         return self.block_size or max(2, min(round(2 * n_times ** (1 / 3)), n_times // 2))
 
     def of_sets(self, values: np.ndarray, *columns: np.ndarray, error: bool = True) -> np.ndarray:

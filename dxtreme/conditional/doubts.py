@@ -125,7 +125,14 @@ def _departing(
         "Free the parameters that are fixed, raise quantile=, or keep one season with months=. "
         "The fit's check_chi() shows every distance and lag."
     )
-    return [Doubt("dependence_misfit", finding, advice)]
+    return [
+        Doubt(
+            "dependence_misfit",
+            finding,
+            advice,
+            advises=["check_chi", "model", "quantile", "months"],
+        )
+    ]
 
 
 def _chi_terms(

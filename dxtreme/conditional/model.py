@@ -99,7 +99,10 @@ class ConditionalModel(Model):
                 "A separable model has no eta, which couples space and time. Leave it out."
             )
         if residual == "gaussian" and residual_shape is not None:
-            raise InputError("residual_shape goes with residual='delta_laplace'.")
+            raise InputError(
+                "residual_shape goes with residual='delta_laplace'.",
+                advises=["residual_shape", "residual"],
+            )
         super().__init__(**given)
         check_angle(self.ratio, vars(self)["angle"])
 

@@ -40,7 +40,10 @@ def check_data(data: Any, argument: str) -> None:
             f"not {type(data).__name__}."
         )
     if data.dtype.kind not in "fiu":
-        raise InputError(f"{argument} must hold numbers, not {data.dtype}. Convert it with astype.")
+        raise InputError(
+            f"{argument} must hold numbers, not {data.dtype}. Convert it with astype.",
+            advises=["astype"],
+        )
     if data.size == 0:
         raise InputError(f"{argument} is empty: {dict(data.sizes)}. Check the selection.")
 
@@ -110,7 +113,8 @@ def time_dim(data: Labelled) -> str:
     if not has_dates(stamps) and not _holds_years(stamps):
         raise InputError(
             f"'{dim}' must hold dates or whole years, but starts with {stamps.values[0]!r} "
-            f"{stamps.attrs.get('units', '')}. Decode it with xarray.decode_cf, or assign dates."
+            f"{stamps.attrs.get('units', '')}. Decode it with xarray.decode_cf, or assign dates.",
+            advises=["decode_cf"],
         )
     index = data.get_index(dim)
     if not index.is_unique:
@@ -118,7 +122,8 @@ def time_dim(data: Labelled) -> str:
             f"'{dim}' repeats {index[index.duplicated()][0]}. "
             "If these are the members of an ensemble, give them a dimension of their own, as "
             "xarray.concat(members, 'member') does, and fit them with members='member'. "
-            f"If the same steps were read twice, remove them with drop_duplicates('{dim}')."
+            f"If the same steps were read twice, remove them with drop_duplicates('{dim}').",
+            advises=["members", "drop_duplicates"],
         )
     return dim
 

@@ -44,7 +44,8 @@ def covariate_table(
         if name not in given and name not in table:
             known = ", ".join(dict.fromkeys([*table, *given, *map(str, others)]))
             raise InputError(
-                f"Unknown covariate '{name}'. There are: {known}. Pass others with covariates=."
+                f"Unknown covariate '{name}'. There are: {known}. Pass others with covariates=.",
+                advises=["covariates"],
             )
         if name in given:
             table[name], assumed = _block_means(name, _checked(name, given[name]), blocks)
@@ -68,7 +69,9 @@ def averaging_doubts(
                 "Use a covariate that changes slowly. For one that changes from month to month, "
                 "use fit_point_process with block='month'."
             )
-            doubts.append(Doubt("covariate_averaged", finding, advice))
+            doubts.append(
+                Doubt("covariate_averaged", finding, advice, advises=["fit_point_process", "block"])
+            )
     return doubts
 
 
@@ -137,7 +140,8 @@ def _block_means(name: str, series: xr.DataArray, blocks: Blocks) -> tuple[np.nd
         shown = ", ".join(lacking[:6]) + (f", ... {lacking[-1]}" if len(lacking) > 6 else "")
         raise InputError(
             f"The covariate '{name}' is missing for {len(lacking)} blocks, starting {shown}. "
-            "Extend it, or select the period that it covers."
+            "Extend it, or select the period that it covers.",
+            advises=["start", "end"],
         )
     return means, doubts
 
@@ -222,6 +226,7 @@ def _year_chosen(name: str, blocks: Blocks, example: int, first_month: int) -> D
 def _months_guessed(name: str, blocks: Blocks) -> Doubt:
     first = month_label(blocks.start[0])
     last = month_label(blocks.start[0] + blocks.length - 1)
+    advises = ["start_month", "months"]
     if blocks.guessed == MID_YEAR:
         finding = (
             "The maxima are stamped in the middle of the year, and were taken as those of calendar "
@@ -244,6 +249,7 @@ def _months_guessed(name: str, blocks: Blocks) -> Doubt:
             f"If it is the year in which the block {other}, {move} the labels. A value that is "
             "dated by the first day of its block leaves no doubt."
         )
+        advises = []
     else:
         finding = (
             f"The maxima do not say which months their blocks cover. The covariate '{name}' was "
@@ -252,7 +258,7 @@ def _months_guessed(name: str, blocks: Blocks) -> Doubt:
         advice = (
             "To name the months, pass the maxima through block_maxima with months= or start_month=."
         )
-    return Doubt("covariate_months", finding, advice)
+    return Doubt("covariate_months", finding, advice, advises=advises)
 
 
 def _within_blocks(monthly: pd.Series, blocks: Blocks, every_month: bool) -> np.ndarray:

@@ -52,7 +52,8 @@ class Daily:
             part = "these" if len(record.regimes) == 1 else "the step changes, and some"
             raise InputError(
                 f"This model needs daily values, and {part} are {duration_text(apart)} apart. "
-                f"Make them daily, for example with resample({time}='D').max()."
+                f"Make them daily, for example with resample({time}='D').max().",
+                advises=["resample"],
             )
         chosen = None if months is None else sorted(map(int, month_set(months)))
         series = in_months(data.assign_coords(_step=(time, step)), chosen)
@@ -135,7 +136,8 @@ class Daily:
         if (longest := np.diff(edges).max()) < days:
             raise InputError(
                 f"days={days} is longer than the season: the longest unbroken run has {longest} "
-                "days. Lower days, or choose more months."
+                "days. Lower days, or choose more months.",
+                advises=["days", "months"],
             )
         runs = itertools.pairwise(edges)
         return np.concatenate([np.arange(first, end - days + 1, days) for first, end in runs])

@@ -124,12 +124,15 @@ def _maxima(
     months = list(months) if isinstance(months, Iterable) else months
     layout = Layout.of(block, start_month, months)
     if not 0 <= min_coverage <= 1:
-        raise InputError(f"min_coverage is a share from 0 to 1, not {min_coverage!r}.")
+        raise InputError(
+            f"min_coverage is a share from 0 to 1, not {min_coverage!r}.", advises=["min_coverage"]
+        )
     extreme = "minima" if minima else "maxima"
     if marked_extreme(data) not in (None, extreme):
         raise InputError(
             f"The data are block {marked_extreme(data)}, so their {extreme} are no extremes of "
-            f"the record. Pass minima={not minima}, or start from the raw series."
+            f"the record. Pass minima={not minima}, or start from the raw series.",
+            advises=["minima"],
         )
     data, dim = in_time_order(data), time_dim(data)
     windows = windows_of(data, window, reduce)
@@ -268,7 +271,10 @@ def _is_already_blocked(
     """Whether the labels can stay as they are: whole years, or blocks of the same kind."""
     if not has_dates(data[dim]):
         if block != "year":
-            raise InputError(f"'{dim}' holds years, so the data has no {block}s. Use block='year'.")
+            raise InputError(
+                f"'{dim}' holds years, so the data has no {block}s. Use block='year'.",
+                advises=["block"],
+            )
         return True
     if BLOCK_END not in data.coords:
         return False

@@ -371,7 +371,10 @@ def without_running_totals(data: xr.DataArray, *, sample_now: bool = False) -> x
     finding = f"{_finding(data.name, changes)} They were turned into the amount in each step."
     advice = f"Call dxtreme.deaccumulate to confirm that they are. {_AS_THEY_STAND}"
     amounts = _undone(data, clock, changes.resets)
-    return with_doubts(amounts, [Doubt("running_totals", finding, advice)])
+    return with_doubts(
+        amounts,
+        [Doubt("running_totals", finding, advice, advises=["deaccumulate", "dxtreme_quantity"])],
+    )
 
 
 def _finding(name: Any, changes: Changes) -> str:
@@ -398,6 +401,7 @@ def _refuse_totals(values: np.ndarray, clock: np.ndarray, name: Any, of_amounts:
     if changes.show_totals(of_amounts):
         raise InputError(
             f"{_finding(name, changes)} Turn them into amounts with dxtreme.deaccumulate first. "
-            + _AS_THEY_STAND
+            + _AS_THEY_STAND,
+            advises=["deaccumulate", "dxtreme_quantity"],
         )
     return values

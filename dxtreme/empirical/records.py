@@ -1,10 +1,13 @@
 """Doubts about a record whose margins are ranks: whether it is long enough, and has no trend."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtr
 
 from dxtreme.doubts import Doubt
 from dxtreme.empirical.years import year_sums
+from dxtreme.errors import Advised
 from dxtreme.kernels.margins.checks import trend_scores
 
 #: Fewer years than this are a short record.
@@ -33,7 +36,9 @@ def trend_pvalues(values: np.ndarray, year: np.ndarray) -> np.ndarray:
     return 2 * ndtr(-np.abs(scores))
 
 
-def common_trend(uniform: np.ndarray, year: np.ndarray, advice: str) -> list[Doubt]:
+def common_trend(
+    uniform: np.ndarray, year: np.ndarray, advice: str, advises: Sequence[Advised] = ()
+) -> list[Doubt]:
     """Doubt a trend that the sites share. Their values are uniform, along (site, time)."""
     if (seen := (count := (~np.isnan(uniform)).sum(axis=0)) > 0).sum() < 3:
         return []
@@ -47,4 +52,6 @@ def common_trend(uniform: np.ndarray, year: np.ndarray, advice: str) -> list[Dou
         f"value moves from the {first:.2f} quantile at the start of the record to the {last:.2f} "
         "quantile at its end. A common trend passes for dependence, so that is overstated."
     )
-    return [Doubt("trend", finding, advice)] if abs(last - first) > _MIN_DRIFT else []
+    return (
+        [Doubt("trend", finding, advice, advises=advises)] if abs(last - first) > _MIN_DRIFT else []
+    )

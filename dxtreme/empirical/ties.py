@@ -54,7 +54,7 @@ def tied_maxima(values: np.ndarray, groups: Sequence[np.ndarray]) -> list[Doubt]
         "Use values with more digits or longer blocks, or mask those sites. Of the estimates, a "
         'max-stable fit with margins="ranks" suffers least.'
     )
-    return [Doubt("tied_maxima", finding, advice)]
+    return [Doubt("tied_maxima", finding, advice, advises=[("margins", "ranks")])]
 
 
 def tied_dominance(values: np.ndarray, method: str, block_size: int) -> list[Doubt]:
@@ -84,7 +84,14 @@ def tied_dominance(values: np.ndarray, method: str, block_size: int) -> list[Dou
         "For pairs use method='kendall', which allows for ties. For more sites, use values with "
         "more digits, or the model_concurrence of a max-stable fit."
     )
-    return [Doubt("ties_bias_concurrence", finding, advice)]
+    return [
+        Doubt(
+            "ties_bias_concurrence",
+            finding,
+            advice,
+            advises=[("concurrence_probability.method", "kendall")],
+        )
+    ]
 
 
 def quantile_on_ties(exceeding: np.ndarray, sizes: np.ndarray, quantile: float) -> list[Doubt]:

@@ -33,7 +33,9 @@ def heatwave_doubts(estimate: HeatwaveEstimate) -> list[Doubt]:
     if note := status_note(count_statuses(estimate["status"]), _EXPLANATIONS):
         flagged = ~estimate["status"].isin((status.OK, status.NO_DATA)).drop_attrs(deep=False)
         advice = "A lower quantile= gives more exceedances."
-        irregular = Doubt("site_status", note, advice, flagged.rename("site_status"))
+        irregular = Doubt(
+            "site_status", note, advice, flagged.rename("site_status"), advises=["quantile"]
+        )
         found.append(irregular if flagged.any() else Doubt("no_data", note))
     if estimate.settings["method"] == "mcmc" and (estimate["status"] == status.OK).any():
         found += _poor_mixing(estimate)
@@ -54,7 +56,7 @@ def _short_record(sites: xr.Dataset) -> list[Doubt]:
         f"the record is short, with under {MIN_YEARS_OF_RECORD} seasons, so return periods and "
         "their errors are unreliable."
     )
-    return _doubt("short_record", sites, flagged, finding, "Use a longer record.")
+    return _doubt("short_record", sites, flagged, finding, "Use a longer record.", advises=[])
 
 
 def _rounded(sites: xr.Dataset) -> list[Doubt]:
@@ -72,7 +74,7 @@ def _rounded(sites: xr.Dataset) -> list[Doubt]:
         "Add uniform noise as wide as the step to the readings. Unless the step is as large as a "
         "typical excess, a threshold= halfway between two readings serves as well."
     )
-    return _doubt("rounded_exceedances", sites, flagged, finding, advice)
+    return _doubt("rounded_exceedances", sites, flagged, finding, advice, advises=["threshold"])
 
 
 def _trend(sites: xr.Dataset, estimate: HeatwaveEstimate) -> list[Doubt]:
@@ -87,7 +89,7 @@ def _trend(sites: xr.Dataset, estimate: HeatwaveEstimate) -> list[Doubt]:
     advice = f'Fit again with below="{below if isinstance(below, str) else 1} + year" in the model.'
     if isinstance(below, str) and "year" in below.replace("dayofyear", ""):
         advice = "Change the trend in the model's formula for below."
-    return _doubt("trend", sites, flagged, finding, advice)
+    return _doubt("trend", sites, flagged, finding, advice, advises=["below"])
 
 
 def _departing(sites: xr.Dataset) -> list[Doubt]:
@@ -105,7 +107,14 @@ def _departing(sites: xr.Dataset) -> list[Doubt]:
         "Leave alpha and gamma free, try the other weights=, raise max_lag=, or let below follow "
         "the day of the season. serial_extremal_coefficient shows every lag."
     )
-    return _doubt("dependence_misfit", sites, flagged, finding, advice)
+    return _doubt(
+        "dependence_misfit",
+        sites,
+        flagged,
+        finding,
+        advice,
+        advises=["serial_extremal_coefficient", "weights", "max_lag"],
+    )
 
 
 def _discoveries(sites: xr.Dataset, name: str) -> xr.DataArray:
@@ -117,12 +126,19 @@ def _discoveries(sites: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def _doubt(
-    code: str, sites: xr.Dataset, flagged: xr.DataArray, finding: str, advice: str
+    code: str,
+    sites: xr.Dataset,
+    flagged: xr.DataArray,
+    finding: str,
+    advice: str,
+    advises: list[str],
 ) -> list[Doubt]:
     """A doubt whose finding follows "At 12 of 400 sites", or none if nothing is flagged."""
     opening = at_sites(flagged.sum(), int(sites["fitted"].sum()))
     concerned = flagged.drop_attrs(deep=False).rename(code)
-    return [Doubt(code, f"{opening} {finding}", advice, concerned)] if flagged.any() else []
+    return (
+        [Doubt(code, f"{opening} {finding}", advice, concerned, advises)] if flagged.any() else []
+    )
 
 
 def _poor_mixing(estimate: HeatwaveEstimate) -> list[Doubt]:
@@ -132,5 +148,10 @@ def _poor_mixing(estimate: HeatwaveEstimate) -> list[Doubt]:
         f"The chains mix poorly: R-hat is up to {worst:.3f}, and the effective sample size is "
         f"down to {least:.0f}."
     )
-    doubt = Doubt("poor_mixing", finding, "See .r_hat and .ess. Raise thin, or fix a parameter.")
+    doubt = Doubt(
+        "poor_mixing",
+        finding,
+        "See .r_hat and .ess. Raise thin, or fix a parameter.",
+        advises=["thin", "model", ".r_hat", ".ess"],
+    )
     return [doubt] if worst > MAX_R_HAT or least < MIN_SIZE else []

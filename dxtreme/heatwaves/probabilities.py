@@ -111,7 +111,7 @@ def excess_over_threshold(estimate: HeatwaveEstimate, level: Any, quantile: Any)
     if low.any():
         finding = f"The level is below the threshold in {int(low.sum()):,} cases, which are NaN."
         advice = "Raise it, or fit with a lower quantile=."
-        announce([Doubt("level_below_threshold", finding, advice, low)])
+        announce([Doubt("level_below_threshold", finding, advice, low, advises=["quantile"])])
     return excess.clip(min=0).where(~low)
 
 

@@ -99,7 +99,10 @@ def _bootstrap_columns(boots: Mapping[str, Replicates]) -> dict[str, Any]:
     if any(settings != next(iter(drawn.values())) for settings in drawn.values()):
         raise InputError(f"The bootstraps must share their resamples, but they have {drawn}.")
     if any(boot.is_normal for boot in boots.values()):
-        raise InputError("The bootstrap criterion needs replicates with method='resample'.")
+        raise InputError(
+            "The bootstrap criterion needs replicates with method='resample'.",
+            advises=[("bootstrap.method", "resample")],
+        )
     losses = np.array([_total(boot) for boot in boots.values()])
     if not (shared := np.isfinite(losses).all(axis=0)).any():
         raise InputError("No replicate succeeded for all the models. Leave out the worst of them.")

@@ -215,7 +215,10 @@ def _choose(path: PathLike, labels: list[str], column: str | None) -> str:
     if len(matches) == 1:
         return matches[0]
     fault = "holds several series" if column is None else f"has no single series {column!r}"
-    raise InputError(f"{path} {fault}. Choose with column=: {', '.join(map(repr, labels))}.")
+    raise InputError(
+        f"{path} {fault}. Choose with column=: {', '.join(map(repr, labels))}.",
+        advises=["read_index.column"],
+    )
 
 
 YEAR_NAMES = ("year", "yr", "yyyy")

@@ -145,11 +145,16 @@ def valid_range(values: xr.DataArray, place: str) -> tuple[Range, list[Doubt]]:
     if len(outside[best]) > len(sample) / 2:
         advice = f"Name any codes with missing= (--missing), or {_AS_THEY_STAND}."
         return EVERYTHING, [
-            Doubt("valid_range_ignored", f"{finding} The range was ignored.", advice)
+            Doubt(
+                "valid_range_ignored",
+                f"{finding} The range was ignored.",
+                advice,
+                advises=["missing"],
+            )
         ]
     finding += " All values outside it count as missing."
     advice = f"If they are real, {_AS_THEY_STAND}."
-    return readings[best], [Doubt("outside_valid_range", finding, advice)]
+    return readings[best], [Doubt("outside_valid_range", finding, advice, advises=["missing"])]
 
 
 def _readings(attrs: dict[Any, Any], packing: Packing) -> list[Range]:

@@ -58,11 +58,16 @@ def chosen_method(smoothing: Smoothing, pooled: bool = False, scale_link: str = 
     reaches = checked_reaches(smoothing)
     check_choice("scale_link", scale_link, ("log", "identity"))
     if pooled and reaches is not None:
-        raise InputError("pooled=True fits one surface, so there is nothing to smooth.")
+        raise InputError(
+            "pooled=True fits one surface, so there is nothing to smooth.",
+            advises=["pooled", "smoothing"],
+        )
     if pooled:
         return Surface(scale_link)
     if scale_link != "log":
-        raise InputError("scale_link='identity' goes with pooled=True.")
+        raise InputError(
+            "scale_link='identity' goes with pooled=True.", advises=["scale_link", "pooled"]
+        )
     return SiteBySite() if reaches is None else Smoothed(reaches)
 
 
@@ -85,7 +90,8 @@ def fit_margins(
         surface = prepared_surface(POOLED, data, spec, blocks, covariates)
         if _grouping(spec.by, blocks, surface.parameters):
             raise InputError(
-                "A pooled fit has one surface for all blocks. Use month in a formula, or by=None."
+                "A pooled fit has one surface for all blocks. Use month in a formula, or by=None.",
+                advises=[("by", None)],
             )
         return result_of(surface if _CHECKING.get() else fit_surface(surface))
     parameters = Parameters.for_blocks(kind.domains_for(spec), spec.parameters, blocks, covariates)
@@ -107,7 +113,10 @@ def _fitted(empty: MarginEstimate) -> MarginEstimate:
 def _grouping(by: str | None, blocks: Blocks, parameters: Parameters) -> str | None:
     seasonal = [name for name in SEASONAL if name in parameters.variables]
     if seasonal and by in ("month", "season"):
-        raise InputError(f"by={by!r} cannot go with a formula in {seasonal[0]}. Use by=None.")
+        raise InputError(
+            f"by={by!r} cannot go with a formula in {seasonal[0]}. Use by=None.",
+            advises=[("by", None)],
+        )
     return blocks.grouping(None if seasonal and by == "auto" else by)
 
 
@@ -215,6 +224,11 @@ def _check_method(method: str, given: Given) -> None:
     if method == "mle":
         return
     if isinstance(shape, str) or given["location"] is not None or given["scale"] is not None:
-        raise InputError("method='lmoments' takes no formula and fixes only shape. Use 'mle'.")
+        raise InputError(
+            "method='lmoments' takes no formula and fixes only shape. Use 'mle'.",
+            advises=["method"],
+        )
     if shape is not None and not -1 < shape < 1:
-        raise InputError(f"method='lmoments' needs a shape between -1 and 1, not {shape:g}.")
+        raise InputError(
+            f"method='lmoments' needs a shape between -1 and 1, not {shape:g}.", advises=["shape"]
+        )

@@ -61,7 +61,9 @@ def goodness_table(
             "were rounded likewise."
         )
         advice = "Name the step with rounding= to confirm it, or ignore it with rounding=None."
-        announce([Doubt("rounded", finding, advice, rounded)])
+        announce(
+            [Doubt("rounded", finding, advice, rounded, advises=["rounding", ("rounding", None)])]
+        )
     return table.assign(false_discovery(table["pvalue"], level).data_vars)
 
 

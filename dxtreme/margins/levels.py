@@ -144,4 +144,4 @@ def _doubts(flags: xr.Dataset, share: float, sign: float) -> list[Doubt]:
     advice = (
         f"Ask for a longer period or a more extreme level, {change} the threshold, or use fit_gev."
     )
-    return [Doubt("below_threshold", finding, advice, flagged)]
+    return [Doubt("below_threshold", finding, advice, flagged, advises=["threshold", "fit_gev"])]

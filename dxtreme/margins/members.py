@@ -29,13 +29,15 @@ def check_ensemble(blocks: Blocks, pooled: bool) -> None:
     if pooled:
         raise InputError(
             "pooled=True already fits one surface to all dimensions but time, with errors by "
-            "block. Leave out members=, or leave out pooled= for a fit at each site."
+            "block. Leave out members=, or leave out pooled= for a fit at each site.",
+            advises=["pooled", "members"],
         )
     if (years := len(set((blocks.start - blocks.start.min()) // 12))) < _MIN_YEARS:
         raise InputError(
             f"With members=, errors rest on how the years differ, and there are only {years}. If "
             "the members are independent runs of one year, select that year, drop the labels of "
-            "the members, rename their dimension to 'year', and leave out members=."
+            "the members, rename their dimension to 'year', and leave out members=.",
+            advises=["members"],
         )
 
 

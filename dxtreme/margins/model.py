@@ -265,7 +265,9 @@ def scaling_settings(scaling: Any, given: Given, method: str, pooled: bool) -> d
             f"{scaling!r}."
         )
     if pooled or method != "mle":
-        raise InputError("scaling needs method='mle' and pooled=False.")
+        raise InputError(
+            "scaling needs method='mle' and pooled=False.", advises=["method", "pooled"]
+        )
     for name in ("location", "scale"):
         if isinstance(given[name], float):
             raise InputError(f"With scaling, the {name} cannot be fixed. Leave out {name}=.")

@@ -144,5 +144,6 @@ def _check_any_pair(sites: Sites, trees: list[KDTree], distance: float) -> None:
     if np.isfinite(closest := closest_distance(trees, sites.coincident, reach)) and closest > reach:
         raise InputError(
             f"No two sites are within max_distance={distance:g} {sites.units}".rstrip()
-            + f"; the closest are {closest:.4g} apart. Raise max_distance, or leave it out."
+            + f"; the closest are {closest:.4g} apart. Raise max_distance, or leave it out.",
+            advises=["max_distance"],
         )

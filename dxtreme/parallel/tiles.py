@@ -227,7 +227,8 @@ def check_pair_count(trees: list[KDTree], reach: float, slack: float = 1) -> Non
         raise InputError(
             f"max_distance={reach:.4g} joins {sites:,} sites into about {pairs:.2g} pairs, and the "
             f"limit is {MAX_PAIRS:.0e}. Lower max_distance, or leave it out for "
-            f"{DEFAULT_NEIGHBOURS} neighbours."
+            f"{DEFAULT_NEIGHBOURS} neighbours.",
+            advises=["max_distance"],
         )
 
 

@@ -119,7 +119,7 @@ def _filled(sections: list[Section], found: Contents) -> dict[str, list[Any]]:
 def _worded(doubt: Doubt, header: dict[str, Any]) -> str:
     """The doubt as the terminal words it, if the result was made by the command."""
     study = header.get("settings", {})
-    return with_spelling(str(doubt), study) if "maxima" in study else str(doubt)
+    return with_spelling(doubt, study) if "maxima" in study else str(doubt)
 
 
 def _as_json(settings: Any) -> str:

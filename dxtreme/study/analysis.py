@@ -136,8 +136,10 @@ class Analysis:
     doubts: Callable[[Store], Iterable[Doubt]] = _nothing
     #: The keys of its inner tables, for advice that names a Python argument.
     arguments: Mapping[str, Collection[str]] = field(default_factory=dict)
-    #: For advice that names no argument: a pattern, and the keys that follow that advice.
-    phrases: Mapping[str, list[str]] = field(default_factory=dict)
+    #: The function whose arguments the keys are, for advice such as "attribute.level".
+    function: str = ""
+    #: The keys that stand for other advice, such as that to call some function.
+    spellings: Mapping[str, list[str]] = field(default_factory=dict)
 
     @property
     def ends_with_run(self) -> bool:

@@ -175,7 +175,9 @@ def open_series(data: Data) -> xr.DataArray:
     try:
         sources = [_open(data, name) for name in names]
     except InputError as error:
-        raise InputError(f"For {data.var} = {expression!r}: {error}") from None
+        raise InputError(
+            f"For {data.var} = {expression!r}: {error}", advises=error.advises
+        ) from None
     if not sources or is_table(data):
         raise InputError(f"{data.var} = {expression!r} must name variables of a gridded file.")
     derived = xr.apply_ufunc(

@@ -67,7 +67,8 @@ def _describe_variable(study: Study, cores: int | None) -> str:
     try:
         return _aligned(rows | _work_rows(study, cores))
     except InputError as error:
-        raise InputError(f"{error}\n\n{_aligned(rows)}") from None
+        error.add_note(_aligned(rows))
+        raise
 
 
 def _output_lines(study: Study) -> list[str]:
@@ -102,7 +103,7 @@ def _table_rows(study: Study, cores: int | None) -> Rows:
         series = open_series(study.data)
     except InputError as error:
         rows = other_table_rows(study.data)
-        return rows if "Index" in rows else rows | {OBSTACLE: with_spelling(str(error))}
+        return rows if "Index" in rows else rows | {OBSTACLE: with_spelling(error)}
     rows = _rows_or_obstacle(study, cores, series_rows(series, public(study.data.path)))
 
     # A lone series that no header names may as well be an index as a station's record.
@@ -119,7 +120,7 @@ def _rows_or_obstacle(study: Study, cores: int | None, rows: Rows) -> Rows:
         rows = series_rows(open_series(study.data), public(study.data.path))
         return rows | _work_rows(study, cores)
     except InputError as error:
-        return rows | {OBSTACLE: with_spelling(str(error))}
+        return rows | {OBSTACLE: with_spelling(error)}
 
 
 def _work_rows(study: Study, cores: int | None) -> Rows:
@@ -211,9 +212,8 @@ def other_table_rows(data: Data) -> Rows:
     try:
         index = read_index(data.path, column=data.var, **data.dialect)  # type: ignore[arg-type]
     except InputError as error:
-        if "column=" in str(error):
-            series = str(error).partition("column=: ")[2]
-            return rows | {"Index": f"several series: {series} Choose one with --var."}
+        if "read_index.column" in error.advises:
+            return rows | {"Index": f"{error} The option for that is --var."}
     else:
         dated = isinstance(index.index, pd.DatetimeIndex)
         first, last = (str(stamp)[:7] for stamp in index.index[[0, -1]])

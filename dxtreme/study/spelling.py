@@ -1,14 +1,16 @@
 """How the command spells the library's arguments: as options, and as keys of a study file.
 
-Messages name Python arguments. `with_spelling` adds what a user of the command writes instead.
+Errors and doubts list the Python arguments that they advise. `with_spelling` adds what a user of
+the command writes instead.
 """
 
-import re
+import json
 from collections.abc import Collection
 
-from dxtreme.doubts import doubts_among
+from dxtreme.doubts import Doubt, doubts_among
+from dxtreme.errors import Advised, InputError
 from dxtreme.study.analyses import kind_of, possible_in
-from dxtreme.study.analysis import OF_MAXIMA, Outcome
+from dxtreme.study.analysis import OF_MAXIMA, Analysis, Outcome
 from dxtreme.study.settings import Data
 
 #: The key that each option of `fit` and `inspect` sets, by the name of its Python parameter.
@@ -41,59 +43,85 @@ _OPTIONS = {key: f"--{name.replace('_', '-')}" for name, key in OPTION_KEYS.item
     'margins.location = "1 + year"': "--trend year",
 }
 
-# Advice whose key does not follow from the name of an argument: a pattern, and its keys.
-_COMMON_PHRASES = {
-    r"\bi?sel\([^)]*\)": ["data.select"],
-    r"\bcolumn=(?! \(--var)": ["data.var", "covariates.NAME.column"],
-    r"\bcovariates=": ["[covariates.NAME]"],
-    r"\bblock=(?=['\"]?\d)": ["bootstrap.block"],
-    r"[Ss]elect the period": ["data.start", "data.end"],
-    r"dxtreme\.deaccumulate": ["data.deaccumulate = true"],
-    r"\bdxtreme_quantity to": ["data.deaccumulate = false"],
-    r"dxtreme\.convert_units": ["data.units"],
-    r"\bsites_csv\b": ["data.sites"],
-    r"(dxtreme\.|\b([Uu]se|from|Add) (the|a) )bootstrap\b": ["bootstrap.n"],
+# Advice about reading the data, whose key has another name than its argument or function.
+_DATA_SPELLINGS = {
+    "sel": ["data.select"],
+    "read_index.column": ["covariates.NAME.column"],
+    "covariates": ["[covariates.NAME]"],
+    "deaccumulate": ["data.deaccumulate = true"],
+    "dxtreme_quantity": ["data.deaccumulate = false"],
+    "convert_units": ["data.units"],
+    "sites_csv": ["data.sites"],
 }
-# An argument stands before an equals sign, or shows itself by its underscore.
-_ARGUMENT = r"(?<![\w./'\"])([a-z_]+(?==)|[a-z]+_[a-z_]+\b(?![./]\w))"
-_PREPARATION = r"\b(assign_coords|decode_cf|drop_duplicates|resample(?=[(.])|astype)\b"
-_ATTRIBUTE = r"(?<= )\.(?:status|on_bound|r_hat|ess|replicates|doubts)\b"
+# Functions of xarray for which the command has nothing to offer.
+_PREPARATIONS = ("assign_coords", "decode_cf", "drop_duplicates", "resample", "astype")
 
 
-def with_spelling(message: str, tables: Collection[str] = ()) -> str:
-    """The message, followed by the options and keys for the arguments that it names.
+def with_spelling(problem: InputError | Doubt, tables: Collection[str] = ()) -> str:
+    """The message of an error or a doubt, followed by the flags and keys for what it advises.
 
     `tables` are those that the study has, since they decide where a key such as `months` belongs.
     """
-    keys, sentences = _keys(message, tables), []
-    # The options of `fit` make a study of maxima. A message may have named some itself.
-    options = [_OPTIONS[key] for key in keys if key in _OPTIONS and kind_of(tables) == OF_MAXIMA]
-    if options := [option for option in options if option.split()[0] not in message]:
-        sentences.append(f"As options: {', '.join(options)}.")
-    if keys := [key for key in keys if key not in message]:
+    message = str(problem)
+    keys = [key for advised in problem.advises for key in keys_for(advised, tables)]
+    flags = [_OPTIONS[key] for key in keys if key in _OPTIONS]
+    if kind_of(tables) != OF_MAXIMA:  # Flags can make no other kind of study.
+        flags = []
+    names = [advised for advised in problem.advises if isinstance(advised, str)]
+    preparations = [name for name in names if name in _PREPARATIONS]
+    attributes = [name for name in names if name.startswith(".")]
+
+    # What the message has spelled out itself is not repeated.
+    flags = [flag for flag in flags if flag.split()[0] not in message]
+    keys = [key for key in keys if key not in message]
+
+    sentences = [message]
+    if flags:
+        sentences.append(f"As options: {', '.join(flags)}.")
+    if keys:
         sentences.append(f"In a study file: {', '.join(keys)}.")
-    if steps := " or ".join(dict.fromkeys(re.findall(_PREPARATION, message))):
+    if preparations:
+        steps = " or ".join(preparations)
         sentences.append(f"Do the {steps} in Python, and give the command the new file.")
-    if attributes := " and ".join(dict.fromkeys(re.findall(_ATTRIBUTE, message))):
-        sentences.append(f"For {attributes}, open the output with dxtreme.load.")
-    return " ".join([message, *sentences])
+    if attributes:
+        sentences.append(f"For {' and '.join(attributes)}, open the output with dxtreme.load.")
+    return " ".join(sentences)
 
 
-def _keys(message: str, tables: Collection[str]) -> list[str]:
-    """The keys of a study file that stand for the advice in a message."""
-    keys, phrases = [], dict(_COMMON_PHRASES)
-    # The first table that has a key of an argument's name takes it.
-    arguments: dict[str, Collection[str]] = {"data": Data.model_fields}
-    for analysis in possible_in(tables):
-        phrases |= analysis.phrases
-        if analysis.settings.decides_fits or analysis.phrases:
-            arguments |= {analysis.name: analysis.settings.model_fields, **analysis.arguments}
-    for pattern, spellings in phrases.items():
-        keys += [found.expand(key) for found in re.finditer(pattern, message) for key in spellings]
-        message = re.sub(pattern, "", message)
-    for name in re.findall(_ARGUMENT, message):
-        keys += [f"{table}.{name}" for table, names in arguments.items() if name in names][:1]
-    return list(dict.fromkeys(keys))
+def keys_for(advised: Advised, tables: Collection[str]) -> list[str]:
+    """What to write in a study file that has these tables. Empty if it has no such key."""
+    name = advised if isinstance(advised, str) else advised[0]
+    analyses = possible_in(tables)
+    for spellings in (_DATA_SPELLINGS, *(analysis.spellings for analysis in analyses)):
+        if name in spellings:
+            return spellings[name]
+
+    key = _key_of_argument(name, analyses)
+    if key is None:
+        return []
+    if isinstance(advised, str):
+        return [key]
+    value = advised[1]
+    if value is None:  # TOML has no null, so a word stands for it.
+        value = "estimate" if ".parameters." in key else "none"
+    return [f"{key} = {json.dumps(value)}"]
+
+
+def _key_of_argument(name: str, analyses: list[Analysis]) -> str | None:
+    """The key for an argument. Without its function, it is one of the data or of the main fits."""
+    function, _, argument = name.rpartition(".")
+    candidates: dict[str, Collection[str]] = {}
+    if name == argument:
+        candidates["data"] = Data.model_fields
+    for analysis in analyses:
+        is_main_fit = analysis.settings.decides_fits and not analysis.function
+        if (function and function == analysis.function) or (name == argument and is_main_fit):
+            candidates[analysis.name] = analysis.settings.model_fields
+            candidates |= analysis.arguments
+    for table, keys in candidates.items():
+        if argument in keys:
+            return f"{table}.{argument}"
+    return None
 
 
 def warning_lines(
@@ -104,12 +132,16 @@ def warning_lines(
     The doubts are those that the output holds. Without outcomes, as after an error, they are
     those that were announced on the way.
     """
-    doubts = [("", doubt) for doubt in doubts_among(warned)]
-    if outcomes is not None:
-        names = [f"{o.inputs.series.name}: " * (len(outcomes) > 1) for o in outcomes]
-        doubts = [(name, d) for name, o in zip(names, outcomes, strict=True) for d in o.doubts]
-    lines = [f"{name}{with_spelling(str(d), tables)} [{d.code}]" for name, d in doubts]
-    others = dict.fromkeys(str(each) for each in warned if not doubts_among([each]))
+    doubts = []
+    if outcomes is None:
+        doubts = [("", doubt) for doubt in doubts_among(warned)]
+    else:
+        for outcome in outcomes:
+            variable = f"{outcome.inputs.series.name}: " if len(outcomes) > 1 else ""
+            doubts += [(variable, doubt) for doubt in outcome.doubts]
+    lines = [f"{prefix}{with_spelling(doubt, tables)} [{doubt.code}]" for prefix, doubt in doubts]
+
     told = {str(doubt) for _, doubt in doubts}
-    lines += [with_spelling(text, tables) for text in others if text not in told]
+    others = dict.fromkeys(str(warning) for warning in warned if not doubts_among([warning]))
+    lines += [text for text in others if text not in told]
     return [f"warning: {line}" for line in lines]

@@ -1,9 +1,13 @@
 """What the command says about awkward input, and that its advice works when it is followed."""
 
+import ast
+import contextlib
 import html
 import json
+import pickle
 import re
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +18,7 @@ from scipy import stats
 import dxtreme as dx
 from dxtreme.cli.commands import attribute as attribute_command
 from dxtreme.cli.commands import fit as fit_command
+from dxtreme.doubts import from_json, to_json
 from dxtreme.study.spelling import OPTION_KEYS, with_spelling
 
 YEARS = np.arange(1941, 2021)
@@ -167,13 +172,49 @@ def test_the_advised_file_can_be_made_and_an_old_name_resumes(fit, command, tmp_
     assert fit("values.csv --output out.nc")[0] == 0
 
 
+def spelled(advised, *tables):
+    """What the command adds to a message that advises this."""
+    return with_spelling(dx.InputError("Change it.", advises=[advised]), tables)[
+        len("Change it. ") :
+    ]
+
+
 def test_a_key_is_spelled_for_the_kind_of_study():
-    assert with_spelling("Pass months=.").endswith(": --months. In a study file: maxima.months.")
-    assert with_spelling("Pass months=.", ["heatwaves"]).endswith(": heatwaves.months.")
-    assert with_spelling("Set below=.", ["heatwaves"]).endswith(": heatwaves.parameters.below.")
-    assert with_spelling("block=5 years is long.").endswith(": bootstrap.block.")
-    assert with_spelling("No file at /data/min_n.nc.") == "No file at /data/min_n.nc."
+    assert spelled("months") == "As options: --months. In a study file: maxima.months."
+    assert spelled("months", "heatwaves") == "In a study file: heatwaves.months."
+    assert spelled("below", "heatwaves") == "In a study file: heatwaves.parameters.below."
+    assert spelled("bootstrap.block") == "In a study file: bootstrap.block."
+    assert spelled(("by", None)) == 'In a study file: margins.by = "none".'
+    assert spelled(("ratio", None)) == 'In a study file: dependence.parameters.ratio = "estimate".'
+    assert spelled("storms.period", "storms") == "In a study file: storms.period."
     assert set(OPTION_KEYS) < {*fit_command.__annotations__, *attribute_command.__annotations__}
+
+
+def test_the_words_of_a_message_decide_nothing():
+    message = "No file at /data/min_n.nc, whatever months= and period= are."
+    assert with_spelling(dx.InputError(message)) == message
+
+
+def test_advice_survives_a_worker_and_a_store():
+    advises = ("min_coverage", ("by", None))
+    error = pickle.loads(pickle.dumps(dx.InputError("Change it.", advises=advises)))
+    assert (str(error), error.advises) == ("Change it.", advises)
+    doubt = dx.Doubt("trend", "It rises.", "Change it.", advises=advises)
+    assert from_json(to_json([doubt]))[0].advises == advises
+    released = '[{"code": "trend", "finding": "It rises.", "advice": "Change it."}]'
+    assert from_json(released) == [doubt]
+
+
+def test_the_command_can_spell_all_that_the_source_advises():
+    advised = set()
+    for path in Path(dx.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.keyword) and node.arg == "advises":
+                with contextlib.suppress(ValueError):  # It is computed.
+                    advised.update(ast.literal_eval(node.value))
+    assert len(advised) > 50
+    kinds = ("maxima", "conditional", "heatwaves")
+    assert [each for each in advised if not any(spelled(each, kind) for kind in kinds)] == []
 
 
 def test_inspect_describes_files_that_cannot_be_fitted(command, tmp_path):

@@ -95,7 +95,10 @@ class ConditionalData:
             self.selection.days,
         )
         if moving.length < days:
-            raise InputError(f"block={moving.block!r} is shorter than days={days}. Lengthen it.")
+            raise InputError(
+                f"block={moving.block!r} is shorter than days={days}. Lengthen it.",
+                advises=["bootstrap.block", "days"],
+            )
         # The paper lets them start on any day. Replicates then hold blocks that the fit never saw,
         # and centre up to two standard errors from its estimate.
         return replace(moving, starts=moving.starts[self.selection.block_weight[moving.starts] > 0])
@@ -182,7 +185,8 @@ def no_exceedances(quantile: float) -> InputError:
     """The refusal of a threshold that is too high for the record."""
     return InputError(
         f"There are no exceedances of quantile={quantile:g} in the blocks. "
-        "Lower it, or use a longer record."
+        "Lower it, or use a longer record.",
+        advises=["quantile"],
     )
 
 
@@ -191,5 +195,6 @@ def _check_size(neighbours: np.ndarray, slack: int = 1) -> None:
         raise InputError(
             f"A conditioning site would model {largest:,} sites together, and the limit is "
             f"{MAX_NEIGHBOURHOOD}. Pass a smaller max_distance, so that each models only its "
-            "neighbourhood, or select fewer sites."
+            "neighbourhood, or select fewer sites.",
+            advises=["max_distance"],
         )

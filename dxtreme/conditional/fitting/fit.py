@@ -206,12 +206,18 @@ def _without_idle_parameters(
     idle = {1: _NEEDS_A_LAG, 2: _NEEDS_TWO_LAGS}.get(days, {})
     held = {k: v for k, v in idle.items() if not isinstance(specs_of(model).get(k, 0.0), float)}
     finding = f"Blocks of days={days} say nothing about {', '.join(held)}, which are held fixed."
-    doubt = Doubt("parameters_held", finding, "Do not use the fit at longer lags, or raise days.")
+    doubt = Doubt(
+        "parameters_held",
+        finding,
+        "Do not use the fit at longer lags, or raise days.",
+        advises=["days"],
+    )
     return with_specs(model, **held), [doubt] if held else []
 
 
 def _singular() -> InputError:
     return InputError(
         "The correlation matrix of the residuals is singular at these parameters. Lower p_s, "
-        "p_t, phi_s or phi_t, or drop sites that nearly coincide."
+        "p_t, phi_s or phi_t, or drop sites that nearly coincide.",
+        advises=["p_s", "p_t", "phi_s", "phi_t"],
     )

@@ -55,7 +55,12 @@ def extrapolation_doubts(estimate: ConditionalEstimate, chosen: np.ndarray) -> l
         f"These sites are up to {widest:.4g} apart, so the fit is extrapolated beyond its "
         f"max_distance of {estimate.max_distance:.4g}."
     )
-    doubt = Doubt("beyond_max_distance", finding, "Fit again with a longer max_distance=.")
+    doubt = Doubt(
+        "beyond_max_distance",
+        finding,
+        "Fit again with a longer max_distance=.",
+        advises=["max_distance"],
+    )
     return [doubt] if widest > estimate.sites.reach(estimate.max_distance) else []
 
 

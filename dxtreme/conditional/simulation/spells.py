@@ -36,6 +36,7 @@ _ENDLESS = Doubt(
     "endless_spells",
     "Many simulated spells outlast the season: the fit is too persistent for this.",
     "Trust the empirical periods more, or fit anomalies in longer blocks, with days=.",
+    advises=["days"],
 )
 
 

@@ -74,7 +74,8 @@ class Sites:
             if data.sizes[dim] > 1:
                 raise InputError(
                     f"'{dim}' (length {data.sizes[dim]}) is neither time nor a dimension of the "
-                    f"sites {self.dims}. Select one, for example with isel({dim}=0)."
+                    f"sites {self.dims}. Select one, for example with isel({dim}=0).",
+                    advises=["sel"],
                 )
         return data.squeeze(extra).transpose(*self.dims, time)
 
@@ -112,7 +113,8 @@ class Sites:
         if self.height is None:
             raise InputError(
                 "The elevation term needs the height of each site. Add the coordinate "
-                "'elevation' with assign_coords, or use elevation=0."
+                "'elevation' with assign_coords, or use elevation=0.",
+                advises=["elevation", "assign_coords"],
             )
         self._check_present("elevation", used & ~np.isfinite(self.height))
         return self.height
@@ -192,7 +194,8 @@ def _choose_coordinates(data: Labelled, metric: str | None) -> tuple[str, tuple[
     if metric == "sphere" and x and y:
         raise InputError(
             f"metric='sphere' needs latitude and longitude, but the sites have {x} and {y}. "
-            "Use metric='planar', or add lat and lon with assign_coords."
+            "Use metric='planar', or add lat and lon with assign_coords.",
+            advises=["metric", "assign_coords"],
         )
     if x and y:
         return "planar", (x, y)
@@ -200,7 +203,8 @@ def _choose_coordinates(data: Labelled, metric: str | None) -> tuple[str, tuple[
         return "planar", (lon, lat)
     raise InputError(
         f"The sites have no coordinates; the data has {[str(name) for name in data.coords]}. "
-        "Add 'lat' and 'lon', or 'x' and 'y', with assign_coords."
+        "Add 'lat' and 'lon', or 'x' and 'y', with assign_coords.",
+        advises=["assign_coords"],
     )
 
 
@@ -231,7 +235,8 @@ def _checked_cartesian(lon: Any, lat: Any, names: tuple[str, str]) -> list[xr.Va
         raise InputError(
             f"{names} are not longitude and latitude in degrees: they reach "
             f"{np.nanmax(np.abs(lon.values)):g} and {np.nanmax(np.abs(lat.values)):g}. "
-            "Check that they are not swapped, or use metric='planar'."
+            "Check that they are not swapped, or use metric='planar'.",
+            advises=["metric"],
         )
     return _cartesian(lon, lat)
 

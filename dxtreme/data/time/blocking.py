@@ -41,7 +41,10 @@ class Layout(NamedTuple):
         if start_month is not None:
             check_integer("start_month", start_month, 1, 12)
             if months is not None or block != "year":
-                raise InputError("start_month goes only with block='year', and not with months.")
+                raise InputError(
+                    "start_month goes only with block='year', and not with months.",
+                    advises=["start_month", "block"],
+                )
         if months is None:
             if block == "year":
                 return cls((start_month or 1,), 12)
@@ -53,7 +56,8 @@ class Layout(NamedTuple):
         if block == "season" or len(firsts) > 1:
             raise InputError(
                 f"months={sorted(chosen)} must be one unbroken run, such as (12, 1, 2), "
-                "and goes with block='year' or 'month'."
+                "and goes with block='year' or 'month'.",
+                advises=["months", "block"],
             )
         return cls((firsts[0],), len(chosen))
 
@@ -208,7 +212,7 @@ def _fitted_to_season(layout: Layout, record: Record, free: bool) -> tuple[Layou
         "Maxima, rates and return periods leave out whatever happens in the rest of the year."
     )
     advice = f"Pass months={in_order(months)} to say that this is meant."
-    return season, [Doubt("seasonal_record", finding, advice)]
+    return season, [Doubt("seasonal_record", finding, advice, advises=["months"])]
 
 
 def _check_spacing(record: Record, layout: Layout, first: np.ndarray) -> None:
@@ -218,12 +222,14 @@ def _check_spacing(record: Record, layout: Layout, first: np.ndarray) -> None:
     if apart > layout.length and layout.length <= 3 and not one_a_year:
         raise InputError(
             f"The data has one value in {apart} months, too few for blocks of {layout.length}. "
-            "Use block='year' without months."
+            "Use block='year' without months.",
+            advises=["block"],
         )
     if apart >= 12 and len(np.unique(first[first >= 0])) < (first >= 0).sum():
         raise InputError(
             f"The data has one value for each year from month {record.spacing.start[0] % 12 + 1}, "
-            "and some of the blocks asked for would hold two. Leave out start_month and months."
+            "and some of the blocks asked for would hold two. Leave out start_month and months.",
+            advises=["start_month", "months"],
         )
 
 
@@ -240,7 +246,8 @@ def _covered_blocks(
             f"'{stamps.name}' covers no block by {min_coverage:.0%} of its steps: it has "
             f"{len(stamps)} from {stamps.values[0]} to {stamps.values[-1]}. If it has only some "
             f"months, name them with months=. {SELECTED_ADVICE} If values are absent at random, "
-            "put them on the axis as NaN, for example with resample."
+            "put them on the axis as NaN, for example with resample.",
+            advises=["months", "fit_gpd", "years", "min_coverage", "resample"],
         )
     before, after = covered[0], len(present) - 1 - covered[-1]
     if keep_runs:
@@ -255,7 +262,7 @@ def _covered_blocks(
         f"{month_label(starts[0])} to {month_label(starts[-1] + length - 1)}."
     )
     advice = "Lower min_coverage= to keep them, or name the months that they have with months=."
-    return starts, [Doubt("years_left_out", finding, advice)]
+    return starts, [Doubt("years_left_out", finding, advice, advises=["min_coverage", "months"])]
 
 
 def is_raw(data: xr.DataArray) -> bool:
@@ -279,7 +286,7 @@ def in_months(data: xr.DataArray, months: Iterable[int] | None) -> xr.DataArray:
     if not has_dates(data[time]):
         raise InputError(f"'{time}' holds years, so the data has no months. Leave out months.")
     if not (keep := np.isin(data[time].dt.month, chosen)).any():
-        raise InputError(f"No time step lies in months={chosen}.")
+        raise InputError(f"No time step lies in months={chosen}.", advises=["months"])
     return data.isel({time: keep})
 
 

@@ -37,7 +37,8 @@ def resolve_minima(data: xr.DataArray, minima: bool | None) -> bool:
     if minima is None and marked_extreme(data) == "minima":
         raise InputError(
             "These are block minima. Pass minima=True to model their lower tail, "
-            "or minima=False if you have already negated them."
+            "or minima=False if you have already negated them.",
+            advises=["minima"],
         )
     return bool(minima)
 
@@ -72,7 +73,8 @@ class Blocks:
             raise InputError(
                 "The values are less than a month apart or unevenly spaced, so this is a raw "
                 "series and not block maxima. Call block_maxima first. For a list of peaks over "
-                "a threshold, use fit_gpd with years=, the length of the record."
+                "a threshold, use fit_gpd with years=, the length of the record.",
+                advises=["fit_gpd", "years"],
             )
         first_days = xr.DataArray(month_starts(start, stamps)) if length else stamps
         return cls(start, length, first_days.dt.dayofyear.values, guessed, doubts)
@@ -130,7 +132,8 @@ class Blocks:
         if by is not None and self.length not in ((1,) if by == "month" else (1, 3)):
             raise InputError(
                 f"by={by!r} needs blocks that lie within one {by}, but these are "
-                f"{self.length} months long. Use block_maxima(data, {by!r}), or by=None."
+                f"{self.length} months long. Use block_maxima(data, {by!r}), or by=None.",
+                advises=["block", ("by", None)],
             )
         return by
 
@@ -141,7 +144,8 @@ class Blocks:
         if units.max() < 2:
             raise InputError(
                 f"block={years} years cuts the record into {units.max() + 1} pieces, too few to "
-                "resample. Use a shorter block or a longer record."
+                "resample. Use a shorter block or a longer record.",
+                advises=["bootstrap.block"],
             )
         return units
 

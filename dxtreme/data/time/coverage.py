@@ -91,7 +91,15 @@ def _seasonal(bits: xr.DataArray) -> list[Doubt]:
         "Rates and return periods there describe that season, and leave out whatever happens in "
         "the rest of the year."
     )
-    return [Doubt("seasonal_record", finding, f"{select} to fit that season alone.", flagged)]
+    return [
+        Doubt(
+            "seasonal_record",
+            finding,
+            f"{select} to fit that season alone.",
+            flagged,
+            advises=["months"],
+        )
+    ]
 
 
 def _scattered(missing: xr.DataArray, takes_years: bool) -> list[Doubt]:
@@ -105,7 +113,8 @@ def _scattered(missing: xr.DataArray, takes_years: bool) -> list[Doubt]:
         "other selected values, or if part of it was read at a longer step."
     )
     cure = "pass the record's length as years=" if takes_years else "fill in the other values"
-    return [Doubt("scattered_gaps", finding, f"In that case {cure}.", flagged)]
+    advises = ["years"] if takes_years else []
+    return [Doubt("scattered_gaps", finding, f"In that case {cure}.", flagged, advises)]
 
 
 def blanked(extreme: np.ndarray, enough: np.ndarray, bits: np.ndarray) -> np.ndarray:
@@ -166,9 +175,11 @@ def _lost(years: xr.DataArray, share: xr.DataArray, bits: xr.DataArray) -> list[
         "Lower min_coverage= to keep them: to 0 if the record holds only wet days or peaks, or was "
         "read at a longer step in those years."
     )
+    advises = ["min_coverage"]
     seasons = bits.values[flagged.values]
     if len(seasons := seasons[(seasons > 0) & (seasons < _BITS.sum())]):
         words, select = _commonest_months(seasons)
         finding += f" Their readings lie in the months {words}."
         advice = f"{select} for the maxima of that season. {advice}"
-    return [Doubt("years_left_out", finding, advice, flagged)]
+        advises.insert(0, "months")
+    return [Doubt("years_left_out", finding, advice, flagged, advises)]

@@ -132,7 +132,7 @@ class Forecasts:
             f"data.isel({self.lead}=slice(0, {self._leads_between_starts()})). If the leads are "
             f"samples of one climate, fit them with members='{self.lead}'."
         )
-        return Doubt("forecasts_overlap", finding, advice)
+        return Doubt("forecasts_overlap", finding, advice, advises=["sel", "members"])
 
     def _leads_between_starts(self) -> int:
         gaps = np.diff(np.unique(self.starts)).astype("timedelta64[s]")
@@ -292,6 +292,7 @@ def _either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     if (np.abs(first - second) > 1e-3 * np.abs(first)).any():
         raise InputError(
             f"A forecast start occurs twice, with different values at the same '{LEAD}'. "
-            "Remove the version that you do not want, for example with drop_duplicates."
+            "Remove the version that you do not want, for example with drop_duplicates.",
+            advises=["drop_duplicates"],
         )
     return np.where(np.isnan(first), second, first)

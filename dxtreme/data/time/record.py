@@ -121,7 +121,8 @@ class Record:
             first, second = self.stamps.values[uneven.argmax() :][:2]
             raise InputError(
                 f"The time step is uneven from {first} to {second}. {SELECTED_ADVICE} "
-                "If it is a whole series, bring it to one step, for example with resample."
+                "If it is a whole series, bring it to one step, for example with resample.",
+                advises=["fit_gpd", "years", "min_coverage", "resample"],
             )
         return np.r_[0, np.cumsum(np.maximum(np.rint(self.gaps / step), 1))].astype(np.int64)
 
@@ -220,6 +221,7 @@ def with_step_limits(
         f"The bounds of '{time}' {fault}, so each step counts at its time stamp.",
         "If the stamps mark the ends of their steps, move them inside with assign_coords. "
         "Files whose variables have different bounds can be opened one at a time.",
+        advises=["assign_coords"],
     )
     return dataset, [doubt]
 

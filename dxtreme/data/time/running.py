@@ -78,7 +78,10 @@ class Window:
             )
         steps = _count_steps(window, record)
         if steps > len(record.stamps):
-            raise InputError(f"window={window!r} is longer than the record. Use a shorter one.")
+            raise InputError(
+                f"window={window!r} is longer than the record. Use a shorter one.",
+                advises=["window"],
+            )
         return cls(record, Quantity.of(data), steps, reduction_of(data, reduce))
 
     @property
@@ -237,7 +240,7 @@ def doubts_about_summing(data: xr.DataArray, reduce: str) -> list[Doubt]:
         "behave like heat, wind or a water level, which have no meaningful sum."
     )
     advice = "Pass reduce='mean' for their mean, or reduce='sum' to confirm the sum."
-    return [Doubt("state_summed", finding, advice)]
+    return [Doubt("state_summed", finding, advice, advises=["reduce"])]
 
 
 def windows_of(data: xr.DataArray, window: Any, reduce: str) -> list[Window]:
@@ -245,7 +248,8 @@ def windows_of(data: xr.DataArray, window: Any, reduce: str) -> list[Window]:
     if window is None:
         if reduce not in ("auto", "sum"):
             raise InputError(
-                f"reduce={reduce!r} goes with a window, as in window='3D', reduce='mean'."
+                f"reduce={reduce!r} goes with a window, as in window='3D', reduce='mean'.",
+                advises=["reduce", "window"],
             )
         return []
     if not np.ndim(window):
@@ -353,7 +357,8 @@ def _count_steps(window: Any, record: Record) -> int:
     if not (count > 0.5 and abs(count - round(count)) < 0.01):
         raise InputError(
             f"window={window!r} must be a whole number of the record's steps, which are "
-            f"{duration_text(record.usual_step)} long."
+            f"{duration_text(record.usual_step)} long.",
+            advises=["window"],
         )
     return round(count)
 

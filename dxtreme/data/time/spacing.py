@@ -193,6 +193,7 @@ def _long_blocks(years: int) -> Doubt:
         f"The values are {years} years apart, and were taken as the maxima of blocks of {years} "
         "years. Return periods are in years all the same.",
         "If each is the maximum of a single year, give block_maxima their start_month=.",
+        advises=["start_month"],
     )
 
 
@@ -211,4 +212,5 @@ def _few_years(count: int, filled: float) -> Doubt:
         f"The {count} dated values were taken as annual maxima, though only {filled:.0%} of the "
         "years have one. If the other years had no large value, return levels are too high.",
         "For peaks over a threshold, use fit_gpd with years=, the length of the record.",
+        advises=["fit_gpd", "years"],
     )

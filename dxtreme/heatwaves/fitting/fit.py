@@ -175,7 +175,8 @@ def check_size(estimate: HeatwaveEstimate, sampler: Sampler, max_sites: int) -> 
         raise InputError(
             f"MCMC of {n_sites:,} sites would take about {expected} on the cores at hand. "
             "method='pairwise' takes milliseconds a site. To sample all the same, pass "
-            f"max_sites={n_sites}."
+            f"max_sites={n_sites}.",
+            advises=["method", "max_sites"],
         )
 
 
@@ -192,7 +193,10 @@ def prepared(
     check_threshold_quantile(options["quantile"])
     daily = Daily.of(data, months)
     if daily.months and len(first_months(daily.months)) > 1:
-        raise InputError(f"months={daily.months} must be one unbroken run, such as (12, 1, 2).")
+        raise InputError(
+            f"months={daily.months} must be one unbroken run, such as (12, 1, 2).",
+            advises=["months"],
+        )
     check_integer("min_n", options["min_n"], 3)
     check_integer("max_lag", options["max_lag"], 1, int(daily.day.max()))
     names = set().union(*(check_formula(f) for f in specs_of(model).values() if isinstance(f, str)))

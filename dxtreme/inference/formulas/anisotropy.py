@@ -19,7 +19,10 @@ Lengths = Mapping[str, float]
 def check_angle(ratio: object, angle: object) -> None:
     """Refuse to estimate the angle of a model whose `ratio` is 1, since it has no effect."""
     if ratio == 1 and not isinstance(angle, float):
-        raise InputError("With ratio=1 the angle has no effect. Pass ratio=None as well.")
+        raise InputError(
+            "With ratio=1 the angle has no effect. Pass ratio=None as well.",
+            advises=[("ratio", None)],
+        )
 
 
 def squared_distance(offset: Offset, p: Mapping[str, Jet]) -> Jet:
@@ -74,7 +77,8 @@ def check_distortion(points: np.ndarray, flat: np.ndarray, natural: Mapping[str,
         raise InputError(
             f"An anisotropic model is laid on a tangent plane, which changes distances in "
             f"this domain by up to {worst:.0%}; the limit is {MAX_DISTORTION:.0%}. "
-            "Use a smaller domain, projected coordinates, or ratio=1."
+            "Use a smaller domain, projected coordinates, or ratio=1.",
+            advises=["ratio"],
         )
 
 

@@ -205,7 +205,8 @@ class Parameters:
             if p.design and not independent_columns(matrix[:, p.span]).all():
                 raise InputError(
                     f"The formula {p.design.formula!r} of {p.name} cannot be estimated within one "
-                    "month or season, since its terms do not vary there. Use by=None."
+                    "month or season, since its terms do not vary there. Use by=None.",
+                    advises=[("by", None)],
                 )
             matrix[:, p.span], to_user = orthonormalise(matrix[:, p.span])
             maps.append(to_user)

@@ -123,17 +123,38 @@ def search_doubts(dataset: xr.Dataset) -> list[Doubt]:
             f"{reason if flat else 'no maximum was found'}. The sites may be independent, or the "
             "distances too few."
         )
-        found.append(Doubt("not_converged", finding, "Fix a parameter, or change max_distance."))
+        found.append(
+            Doubt(
+                "not_converged",
+                finding,
+                "Fix a parameter, or change max_distance.",
+                advises=["model", "max_distance"],
+            )
+        )
     if (empty := codes == status.NO_DATA).any():
         finding = f"There are no pairs{_in_regions(empty)}, so the estimates are NaN."
-        found.append(Doubt("no_pairs", finding, "Raise max_distance, or merge small regions."))
+        found.append(
+            Doubt(
+                "no_pairs",
+                finding,
+                "Raise max_distance, or merge small regions.",
+                advises=["max_distance"],
+            )
+        )
     if held := flagged(dataset, "on_bound"):
         finding = (
             f"The estimate of {', '.join(held)} ended on a bound"
             f"{_in_regions(dataset['on_bound'].any(COEFFICIENT))}. It has no standard "
             "error, and the others take it as fixed."
         )
-        found.append(Doubt("on_bound", finding, "Fix it at that value, or try another model."))
+        found.append(
+            Doubt(
+                "on_bound",
+                finding,
+                "Fix it at that value, or try another model.",
+                advises=["model"],
+            )
+        )
     return found
 
 

@@ -57,7 +57,10 @@ class Replicates:
     def clic(self) -> Any:
         """The bootstrap criterion of Koh et al. (18), over the replicates that succeeded."""
         if self.is_normal:
-            raise InputError("The bootstrap criterion needs replicates with method='resample'.")
+            raise InputError(
+                "The bootstrap criterion needs replicates with method='resample'.",
+                advises=[("bootstrap.method", "resample")],
+            )
         mean = self.variables[ORIGINAL_LOGLIK].mean(REPLICATE)
         value = (2 * self.estimate["loglik"] - 4 * mean).drop_attrs(deep=False).rename("clic")
         return value if value.ndim else float(value)
@@ -73,7 +76,9 @@ class Replicates:
             count, sites = f"Up to {count}, in {int((failed > 0).sum())} fits", failed > 0
         finding = f"{count}. They are NaN in .replicates, and intervals rest on the others."
         advice = "If they are many, the limits are too narrow: fix a parameter, or use more years."
-        return [Doubt("failed_replicates", finding, advice, sites)]
+        return [
+            Doubt("failed_replicates", finding, advice, sites, advises=["model", ".replicates"])
+        ]
 
     @functools.cached_property
     def of_margins(self) -> xr.Dataset:

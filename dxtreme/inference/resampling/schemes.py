@@ -80,7 +80,8 @@ class MovingBlocks:
         if not len(starts) or len(steps) < 3 * length:
             raise InputError(
                 f"block={block!r} is longer than the season, or than a third of the record. "
-                "Use a shorter block."
+                "Use a shorter block.",
+                advises=["bootstrap.block"],
             )
         return cls(length, starts, len(steps))
 

@@ -327,7 +327,9 @@ def _doubts(table: Table, coded: pd.DataFrame) -> list[Doubt]:
         ),
     ):
         if found := _described(table, coded, kind):
-            doubts.append(Doubt(code, f"{table.path}: {found} {consequence}", advice))
+            doubts.append(
+                Doubt(code, f"{table.path}: {found} {consequence}", advice, advises=["missing"])
+            )
     return doubts
 
 

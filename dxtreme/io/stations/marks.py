@@ -60,7 +60,7 @@ def _report(table: Table, code: str, values: np.ndarray, finding: str, advice: s
     """Raise a doubt about these values, if there are any."""
     if len(values):
         opening = f"{table.path}: {len(values):,} values, of up to {values.max():g},"
-        table.doubts.append(Doubt(code, f"{opening} {finding}", advice))
+        table.doubts.append(Doubt(code, f"{opening} {finding}", advice, advises=["missing"]))
 
 
 def _without_usgs_words(table: Table, column: str) -> Table:
@@ -74,7 +74,7 @@ def _without_usgs_words(table: Table, column: str) -> Table:
             "missing. Gaps from ice, floods or a dry bed are not random, and may hide extremes."
         )
         advice = f"Confirm them as gaps with missing={words} (--missing)."
-        table.doubts.append(Doubt("values_withheld", finding, advice))
+        table.doubts.append(Doubt("values_withheld", finding, advice, advises=["missing"]))
     return replace(table, cells=table.cells.assign(**{column: cells.mask(worded, "")}))
 
 

@@ -57,7 +57,7 @@ def positions_in_rows(records: Table, ids: str) -> Table | None:
             "than one position. The last in the file was taken."
         )
         advice = "To choose the positions, give a table of stations as sites_csv (--sites)."
-        records.doubts.append(Doubt("station_moved", finding, advice))
+        records.doubts.append(Doubt("station_moved", finding, advice, advises=["sites_csv"]))
     last = cells.mask(cells == "").groupby(ids, sort=False, as_index=False).last()
     last.index = cells.index[: len(last)]
     return replace(records, cells=last.fillna("").astype(object).rename(columns={ids: "station"}))

@@ -199,10 +199,13 @@ class Table:
 
     def _no_number(self, cell: str, place: str) -> InputError:
         advice = f"If it marks a missing value, say so with missing=[{cell!r}] (--missing)."
+        argument = "missing"
         if re.fullmatch(r"[-+]?\d+[.,][\d.,]+", cell):
             advice = "Say which mark is the decimal one with decimal=',' or decimal='.'."
+            argument = "decimal"
         return InputError(
-            f"{self.path}, {place}: {cell!r} is not a plain number such as 1234.5. {advice}"
+            f"{self.path}, {place}: {cell!r} is not a plain number such as 1234.5. {advice}",
+            advises=[argument],
         )
 
     def _doubt_errors(self, words: list[str], columns: list[str], flagged: np.ndarray) -> None:
@@ -211,7 +214,7 @@ class Table:
             f"number, and count as missing. The first is in {self._place(columns, flagged)}."
         )
         advice = f"Mend them, or confirm them as gaps with missing={words} (--missing)."
-        self.doubts.append(Doubt("error_cells", finding, advice))
+        self.doubts.append(Doubt("error_cells", finding, advice, advises=["missing"]))
 
 
 def _check_widths(path: PathLike, layout: Layout) -> None:
@@ -272,7 +275,7 @@ def without_codes(values: np.ndarray, table: Table, *, expected: bool = False) -
             f"Confirm that with missing=[{', '.join(found)}] ({flag}), or pass missing=[] "
             "(--missing none) to take every number as it stands."
         )
-        table.doubts.append(Doubt("missing_code_masked", finding, advice))
+        table.doubts.append(Doubt("missing_code_masked", finding, advice, advises=["missing"]))
     if (kept := suspected & ~certain).any():
         found, flag = _listed(values[kept])
         finding = (
@@ -283,7 +286,7 @@ def without_codes(values: np.ndarray, table: Table, *, expected: bool = False) -
             f"If they are codes, pass missing=[{', '.join(found)}] ({flag}). "
             "If they are real, pass missing=[] (--missing none)."
         )
-        table.doubts.append(Doubt("suspected_missing_code", finding, advice))
+        table.doubts.append(Doubt("suspected_missing_code", finding, advice, advises=["missing"]))
     return np.where(certain, np.nan, values)
 
 

@@ -224,6 +224,7 @@ def _day_is_first(order: pd.DataFrame, text: pd.Series, path: str) -> bool:
         line = differ.idxmax()
         raise InputError(
             f"{path}, line {line}: {text[line]!r} could have its day or its month first. Say which "
-            "with dayfirst=True or False (a key of study files too; --dayfirst, --monthfirst)."
+            "with dayfirst=True or False (a key of study files too; --dayfirst, --monthfirst).",
+            advises=["dayfirst"],
         )
     return bool(late["first"])

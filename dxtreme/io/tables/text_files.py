@@ -63,13 +63,15 @@ def decoded(
         text = raw.decode(encoding or _marked_encoding(raw)).removeprefix("\ufeff")
     except (UnicodeDecodeError, LookupError):
         if encoding:
-            raise InputError(f"{path} cannot be read with encoding={encoding!r}.") from None
+            raise InputError(
+                f"{path} cannot be read with encoding={encoding!r}.", advises=["encoding"]
+            ) from None
         text = raw.decode("cp1252", errors="replace")
         finding = f"{path} is not UTF-8, so it was read as Windows-1252."
         advice = (
             "If its accents come out wrong, name its code page with encoding=, or save it as UTF-8."
         )
-        doubts.append(Doubt("encoding_guessed", finding, advice))
+        doubts.append(Doubt("encoding_guessed", finding, advice, advises=["encoding"]))
     if "\0" in text or raw.startswith((_ZIP, _GZIP)):
         raise _not_text(path)
     text = text.removesuffix("\x1a")  # Old files of the DWD end in the mark of MS-DOS.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincc, ndtr, pdtrc
 
 from dxtreme.doubts import Doubt
+from dxtreme.errors import Advised
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import PERIOD, SiteMaps, number
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY
@@ -48,7 +49,9 @@ def absurd_level(maps: SiteMaps) -> list[Doubt]:
     )
     fix = "a lower shape=" if maps.is_fixed("shape") else "a fixed shape, such as shape=0.1"
     advice = f"Do not use the levels of long periods there. Fit again with {fix}"
-    return maps.doubt("absurd_level", flagged, finding, advice + _or_lmoments(maps))
+    return maps.doubt(
+        "absurd_level", flagged, finding, advice + _or_lmoments(maps), advises=["shape"]
+    )
 
 
 def exceeded_level(maps: SiteMaps) -> list[Doubt]:
@@ -63,7 +66,7 @@ def exceeded_level(maps: SiteMaps) -> list[Doubt]:
         f"{'at worst ' * int(flagged.sum() > 1)}{count.flat[worst]:.0f} times in "
         f"{years.flat[worst]:.0f} years. The levels there understate the risk."
     )
-    return maps.doubt("exceeded_level", flagged, finding, freer_model(maps))
+    return maps.doubt("exceeded_level", flagged, finding, *freer_model(maps))
 
 
 def negative_level(maps: SiteMaps) -> list[Doubt]:
@@ -106,21 +109,28 @@ def low_shape(maps: SiteMaps) -> list[Doubt]:
         "Check whether the values are capped, as by an instrument's range. If they are not, fit "
         "again with a fixed shape, such as shape=-0.3."
     )
-    return maps.doubt("low_shape", flagged & (found & flagged).any(), finding, advice)
+    return maps.doubt(
+        "low_shape", flagged & (found & flagged).any(), finding, advice, advises=["shape"]
+    )
 
 
-def freer_model(maps: SiteMaps) -> str:
-    """Advice for a fit that does not describe its own data."""
+def freer_model(maps: SiteMaps) -> tuple[str, list[Advised]]:
+    """Advice for a fit that does not describe its own data, and the arguments that it names."""
     if maps.is_pooled:
-        return "Add terms to the formulas of the surface, or fit each site apart with pooled=False."
+        advice = (
+            "Add terms to the formulas of the surface, or fit each site apart with pooled=False."
+        )
+        return advice, ["pooled"]
     if fixed := [name for name in ("location", "scale", "shape") if maps.is_fixed(name)]:
-        return f"Let the fit estimate the {fixed[-1]}: leave out {fixed[-1]}=."
+        return f"Let the fit estimate the {fixed[-1]}: leave out {fixed[-1]}=.", [fixed[-1]]
     if maps.uses_thresholds:
-        return "Raise threshold= or quantile=, decluster with run_length=, or use fit_gev."
-    return (
+        advice = "Raise threshold= or quantile=, decluster with run_length=, or use fit_gev."
+        return advice, ["threshold", "quantile", "run_length", "fit_gev"]
+    advice = (
         "Look at those records for a change of instrument, repeated values or two kinds of event. "
         "Fit seasons apart, or describe the difference with a formula in location=."
     )
+    return advice, ["location"]
 
 
 def _or_lmoments(maps: SiteMaps) -> str:
@@ -157,24 +167,29 @@ def missed_trend(maps: SiteMaps) -> list[Doubt]:
         f"the {maps.extremes} have {way} that the model lacks, so its return levels describe the "
         "record as a whole and not the present."
     )
-    return maps.doubt("trend", flagged, finding, _trend_advice(maps))
+    return maps.doubt("trend", flagged, finding, *_trend_advice(maps))
 
 
-def _trend_advice(maps: SiteMaps) -> str:
+def _trend_advice(maps: SiteMaps) -> tuple[str, list[Advised]]:
     location = maps.spec.parameters.get("location")
     if maps.spec.model == "gpd":
-        return (
+        advice = (
             "A Pareto fit has a constant rate of exceedances, so use fit_point_process with "
             'location="1 + year".'
         )
+        return advice, ["fit_point_process", ("location", "1 + year")]
     if not isinstance(location, str):
-        likelihood = ' and method="mle"' * (maps.spec.estimation == "lmoments")
-        return f'Fit again with location="1 + year"{likelihood}.'
+        if maps.spec.estimation == "lmoments":
+            advice = 'Fit again with location="1 + year" and method="mle".'
+            return advice, [("location", "1 + year"), ("method", "mle")]
+        return 'Fit again with location="1 + year".', [("location", "1 + year")]
     if "year" not in location.replace("dayofyear", ""):
-        return f'Fit again with location="{location} + year".'
+        formula = f"{location} + year"
+        return f'Fit again with location="{formula}".', [("location", formula)]
     if maps.is_pooled:
-        return "The sites do not share one trend. Fit each apart with pooled=False."
-    return 'Let the scale change too, with scale="1 + year", or bend the trend in location=.'
+        return "The sites do not share one trend. Fit each apart with pooled=False.", ["pooled"]
+    advice = 'Let the scale change too, with scale="1 + year", or bend the trend in location=.'
+    return advice, [("scale", "1 + year"), "location"]
 
 
 def poor_fit(maps: SiteMaps) -> list[Doubt]:
@@ -194,7 +209,7 @@ def poor_fit(maps: SiteMaps) -> list[Doubt]:
         f"the block {maps.extremes} do not follow the fitted distribution, so return levels may "
         "be off in either direction."
     )
-    return maps.doubt("poor_fit", flagged, finding, freer_model(maps))
+    return maps.doubt("poor_fit", flagged, finding, *freer_model(maps))
 
 
 def _null_tail(maps: SiteMaps) -> tuple[float, float]:
@@ -227,12 +242,14 @@ def clusters(maps: SiteMaps) -> list[Doubt]:
         f"{opening} {less} what the fit implies: exceedances come in clusters, and return levels "
         f"are too {high}.",
         f"Pass {'a longer ' * declustered}run_length= to decluster.{also}",
+        advises=["run_length"],
     ) + maps.doubt(
         "regular_clusters",
         regular,
         f"{opening} {more} what the fit implies: clusters come too regularly, such as once every "
         f"summer, and levels of short periods are too {low}.",
         f"Raise the threshold, or use fit_gev.{also}",
+        advises=["threshold", "fit_gev"],
     )
 
 

@@ -44,7 +44,8 @@ def short_record(maps: SiteMaps) -> list[Doubt]:
         return maps.doubt("short_record", flagged, finding, "Use a longer record.")
     advice = "Use a longer record"
     if (years[flagged] >= _YEARS).any():
-        advice += ", or fit again with a fixed shape that suits the quantity, such as shape=0.1"
+        advice += ", or fit again with a fixed shape that suits the quantity, such as shape=0.1."
+        return maps.doubt("short_record", flagged, finding, advice, advises=["shape"])
     return maps.doubt("short_record", flagged, finding, advice + ".")
 
 
@@ -75,10 +76,14 @@ def zero_blocks(maps: SiteMaps) -> list[Doubt]:
             "describes the other values. Return levels allow for both."
         )
         advice = "Pass zeros=True to confirm it, or zeros=None to fit the GEV to all values."
-        return maps.doubt("zeros", flagged, finding, advice)
+        return maps.doubt(
+            "zeros", flagged, finding, advice, advises=[("zeros", True), ("zeros", None)]
+        )
     finding += "The GEV was fitted to them too, which distorts its tail."
     advice = "Fit each site apart with pooled=False, which gives zero a probability of its own."
-    return maps.doubt("zeros_fitted", flagged, finding, advice if maps.is_pooled else "")
+    if not maps.is_pooled:
+        return maps.doubt("zeros_fitted", flagged, finding, "")
+    return maps.doubt("zeros_fitted", flagged, finding, advice, advises=["pooled"])
 
 
 def missing_code(maps: SiteMaps) -> list[Doubt]:
@@ -90,7 +95,7 @@ def missing_code(maps: SiteMaps) -> list[Doubt]:
         "value and was fitted as a measurement."
     )
     advice = f"Read the data with missing=[{', '.join(codes)}], or set those values to NaN."
-    return maps.doubt("suspected_missing_code", flagged, finding, advice)
+    return maps.doubt("suspected_missing_code", flagged, finding, advice, advises=["missing"])
 
 
 def impossible_rain(maps: SiteMaps) -> list[Doubt]:
@@ -107,7 +112,7 @@ def impossible_rain(maps: SiteMaps) -> list[Doubt]:
         "Multiplying an array does not change its attribute 'units', so the results are labelled "
         "wrongly. Convert the original values with dxtreme.convert_units."
     )
-    return [Doubt("impossible_rain", finding, advice)]
+    return [Doubt("impossible_rain", finding, advice, advises=["convert_units"])]
 
 
 def outlier(maps: SiteMaps) -> list[Doubt]:
@@ -133,7 +138,7 @@ def outlier(maps: SiteMaps) -> list[Doubt]:
         "Check it for a slip of the unit or the decimal point. If it is wrong, set it to NaN or "
         "name it in missing=. If it is real, keep it."
     )
-    return maps.doubt("outlier", flagged, finding, advice)
+    return maps.doubt("outlier", flagged, finding, advice, advises=["missing"])
 
 
 # Months that are missing in many years are in doubt where they move the rate by this factor.
@@ -171,7 +176,7 @@ def _uneven_months(flagged: Any) -> Doubt:
         f"exceedances by more than {_RATE_BIAS - 1:.0%}."
     )
     advice = "Fit the months that are observed throughout with months=, or only the complete years."
-    return Doubt("uneven_months", finding, advice, flagged)
+    return Doubt("uneven_months", finding, advice, flagged, advises=["months"])
 
 
 def _left_out(ratio: xr.DataArray, observed: np.ndarray) -> list[Doubt]:
@@ -195,4 +200,4 @@ def rounding_doubts(step: xr.DataArray, sample: Exceedances) -> list[Doubt]:
         "threshold was put midway between two steps, and tied values were spread over their step."
     )
     advice = "Name the step with rounding= to confirm it, or keep the threshold with rounding=None."
-    return [Doubt("rounded", finding, advice, flagged)]
+    return [Doubt("rounded", finding, advice, flagged, advises=["rounding", ("rounding", None)])]

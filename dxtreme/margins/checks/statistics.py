@@ -3,7 +3,7 @@
 They are computed in the task that fits the site, and are stored with the estimates.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from dxtreme.data.missing import _spelled_like_code, judge_codes
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.members import count_members
 from dxtreme.doubts import Doubt, at_sites
+from dxtreme.errors import Advised
 from dxtreme.kernels import status
 from dxtreme.kernels.elementary.sorting import sorted_columns
 from dxtreme.kernels.margins.checks import (
@@ -266,14 +267,21 @@ class SiteMaps:
         passed = small[small * count <= level * np.arange(1, len(small) + 1)]
         return np.asarray(pvalue <= passed.max(initial=-1))
 
-    def doubt(self, code: str, flagged: np.ndarray, finding: str, advice: str) -> list[Doubt]:
+    def doubt(
+        self,
+        code: str,
+        flagged: np.ndarray,
+        finding: str,
+        advice: str,
+        advises: Sequence[Advised] = (),
+    ) -> list[Doubt]:
         """A doubt whose finding follows "At 12 of 400 sites", or none if nothing is flagged."""
         if not flagged.any():
             return []
         total = int(self.sites(self["n"] > 0, code).sum())
         sites = self.sites(flagged, code)
         where = at_sites(sites.sum(), max(total, int(sites.sum()))) + self._groups(flagged)
-        return [Doubt(code, f"{where} {finding}", advice, sites)]
+        return [Doubt(code, f"{where} {finding}", advice, sites, advises)]
 
     def sites(self, flagged: np.ndarray, name: str) -> xr.DataArray:
         """A labelled map that is true where any month or season is flagged."""

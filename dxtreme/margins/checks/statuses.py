@@ -61,8 +61,13 @@ def irregular_status(maps: SiteMaps) -> list[Doubt]:
         status.PENALISED: "A fixed shape= needs no prior.",
     }
     advice = " ".join(cure for code, cure in cures.items() if code in counts)
+    advises = [".status"]
+    if status.TOO_FEW in counts:
+        advises.append("threshold" if maps.uses_thresholds else "min_n")
+    if status.PENALISED in counts:
+        advises.append("shape")
     flagged = ~np.isin(maps["status"], (status.OK, status.NO_DATA))
-    return [Doubt("site_status", note, advice, maps.sites(flagged, "site_status"))]
+    return [Doubt("site_status", note, advice, maps.sites(flagged, "site_status"), advises)]
 
 
 def own_values_outside(maps: SiteMaps) -> list[Doubt]:
@@ -72,7 +77,7 @@ def own_values_outside(maps: SiteMaps) -> list[Doubt]:
     sites = maps.sites(maps["n_outside"] > 0, "outside_support")
     cure = 'A fit with method="mle" keeps them inside.'
     return [
-        Doubt(doubt.code, doubt.finding, f"{doubt.advice} {cure}", sites)
+        Doubt(doubt.code, doubt.finding, f"{doubt.advice} {cure}", sites, advises=["method"])
         for doubt in outside_support(int(maps["n_outside"].sum()))
     ]
 

@@ -53,4 +53,4 @@ def _lost_doubts(flags: xr.Dataset, share: float) -> list[Doubt]:
         return []
     finding = f"{at_sites(flagged.sum(), flagged.size)} a limit could not be found, and is NaN."
     advice = "Fix the shape with shape=, or take the limits from the bootstrap."
-    return [Doubt("limits_not_found", finding, advice, flagged)]
+    return [Doubt("limits_not_found", finding, advice, flagged, advises=["shape"])]

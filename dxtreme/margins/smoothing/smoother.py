@@ -131,7 +131,10 @@ class Smoother:
         fitted = np.concatenate([tile.points for tile in tiles])
         spacing = typical_spacing(fitted) if len(fitted) > 1 else np.nan
         if np.isnan(spacing):
-            raise InputError("Smoothing needs fits at two or more places. Leave out smoothing=.")
+            raise InputError(
+                "Smoothing needs fits at two or more places. Leave out smoothing=.",
+                advises=["smoothing"],
+            )
         tiles = centred(tiles, tiling.sites.metric)
         fits = tuple(
             dask.delayed(_placed)(each, t.points) for each, t in zip(fits, tiles, strict=True)
@@ -150,9 +153,14 @@ def _located_sites(maxima: xr.DataArray) -> Sites:
     try:
         sites = Sites.of(maxima)
     except InputError as error:
-        raise InputError(f"Smoothing needs the positions of the sites. {error}") from None
+        raise InputError(
+            f"Smoothing needs the positions of the sites. {error}", advises=error.advises
+        ) from None
     if np.isfinite(sites.points).all(axis=1).sum() < 2:
-        raise InputError("Smoothing needs two or more sites with positions. Leave out smoothing=.")
+        raise InputError(
+            "Smoothing needs two or more sites with positions. Leave out smoothing=.",
+            advises=["smoothing"],
+        )
     return sites
 
 

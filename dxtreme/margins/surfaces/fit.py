@@ -64,7 +64,10 @@ def prepared_surface(
     places = maxima.isel({time_dim(maxima): 0}, drop=True)
     names = set().union(*map(check_formula, spec.formulas))
     if spec.estimation != "mle" or not places.ndim:
-        raise InputError("pooled=True needs method='mle', and data at several sites.")
+        raise InputError(
+            "pooled=True needs method='mle', and data at several sites.",
+            advises=["pooled", "method"],
+        )
     table = covariate_table(blocks, covariates, names - set(places.coords), list(places.coords))
     assert isinstance(spec.method, Surface)
     method = replace(spec.method, site_covariates=tuple(sorted(names & set(places.coords))))

@@ -34,7 +34,7 @@ def checked_sample(threshold: Any, sample: Exceedances) -> Exceedances:
     if threshold is None:
         check_threshold_quantile(sample.quantile)
     elif sample.per_block:
-        raise InputError("per_block goes with quantile, not with threshold.")
+        raise InputError("per_block goes with quantile, not with threshold.", advises=["per_block"])
     if sample.run_length is not None:
         check_integer("run_length", sample.run_length, 1)
     scalars = {k: v.item() for k, v in vars(sample).items() if isinstance(v, np.generic)}
@@ -46,7 +46,10 @@ def checked_sample(threshold: Any, sample: Exceedances) -> Exceedances:
         years = _positive(sample.years, "years is the length of the record, a positive number")
         sample = replace(sample, years=years)
         if sample.block != "year" or sample.per_block:
-            raise InputError("years goes with block='year', and not with per_block.")
+            raise InputError(
+                "years goes with block='year', and not with per_block.",
+                advises=["years", "block", "per_block"],
+            )
     sample = replace(sample, rounding=checked_rounding(sample.rounding))
     if sample.window is not None and sample.is_list_of_peaks:
         raise InputError("A window needs the whole series, so it does not go with years.")
@@ -92,7 +95,10 @@ def blocking_for(data: Any, sample: Exceedances, *, keep_runs: bool = True) -> B
         )
     blocking = peak_blocking(as_peaks(data), sample.years, sample.start_month, months)
     if not has_dates(blocking.record.stamps) and (months or sample.run_length):
-        raise InputError("The peaks have no dates, so leave out months and run_length.")
+        raise InputError(
+            "The peaks have no dates, so leave out months and run_length.",
+            advises=["months", "run_length"],
+        )
     return blocking
 
 
@@ -100,11 +106,13 @@ def _raw_series(data: Any) -> xr.DataArray:
     if isinstance(data, list | tuple | np.ndarray | pd.Series):
         raise InputError(
             f"data must be an xarray.DataArray with a time dimension, not {type(data).__name__}. "
-            + _PEAKS
+            + _PEAKS,
+            advises=["years"],
         )
     if not is_raw(data := normalised(data)):
         raise InputError(
-            f"Thresholds need the raw series, such as daily values, not its maxima. {_PEAKS}"
+            f"Thresholds need the raw series, such as daily values, not its maxima. {_PEAKS}",
+            advises=["years"],
         )
     return data
 
@@ -213,9 +221,11 @@ def peak_blocking(
     if has_dates(record.stamps):
         first = layout.block_starts(month_number(record.stamps))
         if not len(inside := first[first >= 0]):
-            raise InputError(f"No peak lies in months={sorted(months or ())}.")
+            raise InputError(f"No peak lies in months={sorted(months or ())}.", advises=["months"])
         if (seen := len(np.unique(inside))) > 2 * years + 2:
-            raise InputError(f"years={years:g} is too short: the values lie in {seen} years.")
+            raise InputError(
+                f"years={years:g} is too short: the values lie in {seen} years.", advises=["years"]
+            )
         starts = np.arange(inside[0], inside[-1] + 1, 12)
     else:
         starts = 12 * np.arange(1, max(math.ceil(years), _MIN_BLOCKS) + 1)

@@ -76,7 +76,11 @@ def local_doubts(
     found = "; ".join(f"{count:,} {fault}" for fault, count in faults.items() if count)
     total = fit["status"].size - counts.get(status.NO_DATA, 0)
     finding = f"Of {total:,} windows, {found}."
-    windows = [Doubt("windows", finding, "See .status and .on_bound.")] if found else []
+    windows = (
+        [Doubt("windows", finding, "See .status and .on_bound.", advises=[".status", ".on_bound"])]
+        if found
+        else []
+    )
     return [*windows, *(_of_data(fit, field, plan) if field and plan else [])]
 
 
@@ -99,7 +103,8 @@ def _of_ranks(excerpt: Excerpt, ranked: bool) -> list[Doubt]:
     advice = (
         'Pass a marginal fit with a trend as margins=, such as fit_gev with location="1 + year".'
     )
-    found, present = common_trend(uniform, excerpt.year, advice), ~np.isnan(uniform)
+    found = common_trend(uniform, excerpt.year, advice, advises=[("location", "1 + year")])
+    present = ~np.isnan(uniform)
     years = typical_years(present, excerpt.year)
     together = np.median(present.sum(axis=1)) / excerpt.n_groups
     if ranked and (years < MIN_YEARS_OF_RECORD or together < _MIN_RANKED):
@@ -122,13 +127,24 @@ def _departing(found: list[Departure], field: Field) -> Doubt:
     )
     opening = "The fitted dependence departs from the empirical one"
     if labels is None:
-        return Doubt("dependence_misfit", f"{opening}: {finding}", advice)
+        return Doubt(
+            "dependence_misfit",
+            f"{opening}: {finding}",
+            advice,
+            advises=["model", "validate", "max_distance"],
+        )
     regions = [each.region for each in found]
     where = f"in {len(found)} of {len(labels)} regions ({', '.join(map(str, labels[regions][:8]))})"
     flagged = (np.isin(numbers, regions) & field.usable).reshape(sites.shape)
     concerned = xr.DataArray(flagged, sites.coords_of(field.maxima), sites.dims)
     finding = f"{opening} {where}. In region {labels[worst.region]}, {finding}"
-    return Doubt("dependence_misfit", finding, advice, concerned)
+    return Doubt(
+        "dependence_misfit",
+        finding,
+        advice,
+        concerned,
+        advises=["model", "validate", "max_distance"],
+    )
 
 
 def _fading(excerpt: Excerpt) -> list[Doubt]:
@@ -140,7 +156,11 @@ def _fading(excerpt: Excerpt) -> list[Doubt]:
         "tenth. A max-stable model then overstates the joint risk of rare events."
     )
     advice = "Use longer blocks, or fit the conditional model to the daily values."
-    return [Doubt("dependence_fades", finding, advice)] if check.found else []
+    return (
+        [Doubt("dependence_fades", finding, advice, advises=["fit_conditional"])]
+        if check.found
+        else []
+    )
 
 
 def _persistent(fit: PairwiseEstimate) -> list[Doubt]:
@@ -158,7 +178,11 @@ def _persistent(fit: PairwiseEstimate) -> list[Doubt]:
         f"blocks as independent. They are too small, by a factor of up to {growth:.1f}."
     )
     advice = "Take intervals from the bootstrap, which resamples whole years."
-    return [Doubt("persistent_blocks", finding, advice)] if growth > _MAX_ERROR_GROWTH else []
+    return (
+        [Doubt("persistent_blocks", finding, advice, advises=["bootstrap"])]
+        if growth > _MAX_ERROR_GROWTH
+        else []
+    )
 
 
 def _lopsided(field: Field, plan: Plan) -> list[Doubt]:
@@ -171,4 +195,8 @@ def _lopsided(field: Field, plan: Plan) -> list[Doubt]:
         f"A tenth of the cells has {crowded:.0%} of the pairs, as happens toward a pole, and "
         "decides the estimate."
     )
-    return [Doubt("uneven_pairs", finding, "Pass weights='area'.")] if crowded > 0.4 else []
+    return (
+        [Doubt("uneven_pairs", finding, "Pass weights='area'.", advises=["weights"])]
+        if crowded > 0.4
+        else []
+    )

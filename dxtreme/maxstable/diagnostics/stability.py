@@ -257,7 +257,8 @@ def _check_groups(groups: dict[Any, tuple[np.ndarray, np.ndarray]]) -> None:
         if len(blocks) < MIN_N:
             raise InputError(
                 f"A test would have {len(blocks)} blocks, too few to fit margins: it takes "
-                f"{MIN_N}. Use a longer record, shorter blocks, or by=None."
+                f"{MIN_N}. Use a longer record, shorter blocks, or by=None.",
+                advises=[("maxstability_test.by", None)],
             )
 
 
@@ -291,6 +292,7 @@ def _tiles(numbers: np.ndarray, count: int) -> list[Tile]:
     if largest > MAX_WINDOW_SITES:
         raise InputError(
             f"A window has {largest:,} sites, and the test takes up to {MAX_WINDOW_SITES}. "
-            "Pass a smaller window=, such as 5."
+            "Pass a smaller window=, such as 5.",
+            advises=["maxstability_test.window"],
         )
     return [Tile(sites, len(sites)) for sites in members]

@@ -153,7 +153,12 @@ def stability_doubts(dataset: xr.Dataset) -> list[Doubt]:
     if reasons:
         finding = f"Of {total:,} tests, {reasons}. They have no p-value, and count as retained."
         found.append(
-            Doubt("untested_windows", finding, "Use a smaller window= or lower quantile=.")
+            Doubt(
+                "untested_windows",
+                finding,
+                "Use a smaller window= or lower quantile=.",
+                advises=["maxstability_test.window", "maxstability_test.quantile"],
+            )
         )
     if "tied" in dataset and (tied := int(dataset["tied"].sum())):
         finding = (
@@ -161,5 +166,5 @@ def stability_doubts(dataset: xr.Dataset) -> list[Doubt]:
             "many zeros make them. Those tests reject far more often than their level says."
         )
         advice = "Disregard their rejections, or use values with more digits or a longer block=."
-        found.append(Doubt("tied_maxima", finding, advice))
+        found.append(Doubt("tied_maxima", finding, advice, advises=["block"]))
     return found

@@ -161,7 +161,8 @@ class Field:
             raise InputError(
                 "The bootstrap and the Godambe covariance follow each block through both steps, "
                 "but the margins were fitted to other maxima or blocks than the dependence was. "
-                "Fit both to the same, or use margins='gev'."
+                "Fit both to the same, or use margins='gev'.",
+                advises=["margins"],
             )
 
 

@@ -211,7 +211,8 @@ def _madograms(parts: Partitions, plan: Plan) -> dict[int, BinnedMadogram]:
     if not (by_region := bin_tiles(parts)):
         raise InputError(
             f"No two distinct sites within max_distance={plan.max_distance:g} have values at the "
-            "same time. Raise max_distance, or check the mask."
+            "same time. Raise max_distance, or check the mask.",
+            advises=["max_distance"],
         )
     return by_region
 

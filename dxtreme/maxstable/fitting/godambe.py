@@ -36,7 +36,8 @@ def allows_godambe(request: PairwiseData, required: bool) -> bool:
     if required and not possible:
         raise InputError(
             "stderr='godambe' needs unsmoothed margins from a likelihood, and for thresholds "
-            "their data. Use the bootstrap, or stderr='sandwich'."
+            "their data. Use the bootstrap, or stderr='sandwich'.",
+            advises=["bootstrap", "stderr"],
         )
     return possible
 

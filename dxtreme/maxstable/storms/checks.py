@@ -78,7 +78,7 @@ def area_doubts(estimate: PairwiseEstimate) -> list[Doubt]:
         "Fit with a longer max_distance=, take a shared trend into the margins, or use the "
         "conditional model."
     )
-    return [Doubt("areas_overstated", finding, advice)]
+    return [Doubt("areas_overstated", finding, advice, advises=["max_distance", "fit_conditional"])]
 
 
 def threshold_doubts(estimate: PairwiseEstimate, events: EventSet) -> list[Doubt]:
@@ -102,7 +102,15 @@ def threshold_doubts(estimate: PairwiseEstimate, events: EventSet) -> list[Doubt
     )
     advice = f"Raise period= in fit.storms, {change} the threshold, or use fit_gev."
     sites = landscape.as_maps(flagged).drop_attrs(deep=False).rename("below_threshold")
-    return [Doubt("below_threshold", finding, advice, sites)]
+    return [
+        Doubt(
+            "below_threshold",
+            finding,
+            advice,
+            sites,
+            advises=["storms.period", "threshold", "fit_gev"],
+        )
+    ]
 
 
 def _sample(estimate: PairwiseEstimate) -> np.ndarray:

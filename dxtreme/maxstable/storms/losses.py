@@ -55,7 +55,7 @@ def _truncation_doubts(events: EventSet, exposure: np.ndarray, damage: Damage) -
         "level, so losses are too low."
     )
     advice = "Lower period= in fit.storms until the damage at that level is nil."
-    return [Doubt("losses_truncated", finding, advice)]
+    return [Doubt("losses_truncated", finding, advice, advises=["storms.period"])]
 
 
 def checked_periods(periods: Any, years: int) -> np.ndarray:

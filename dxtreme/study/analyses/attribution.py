@@ -149,5 +149,5 @@ ANALYSIS = Analysis(
     prepare=_prepare,
     tables={ATTRIBUTION: Table(_table)},
     summary=_summary,
-    phrases={r"\b(level|period)=": [r"attribution.\1"]},
+    function="attribute",
 )

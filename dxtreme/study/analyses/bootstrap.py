@@ -65,6 +65,8 @@ ANALYSIS = Analysis(
     run=_run,
     is_idle=lambda study: not study.bootstrap.n,
     summary=_summary,
+    function="bootstrap",
+    spellings={"bootstrap": ["bootstrap.n"]},
 )
 
 

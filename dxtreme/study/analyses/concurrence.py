@@ -85,5 +85,5 @@ ANALYSIS = Analysis(
         "concurrence_area": Table(_areas, on_fit_scale=True),
         "concurrence_contrast": Table(_contrast, on_fit_scale=True),
     },
-    phrases={r"\bmethod='(kendall|block|permutation|unbiased|extremal)'": ["concurrence.method"]},
+    function="concurrence_probability",
 )

@@ -204,6 +204,7 @@ def _doubts(store: Store) -> Iterator[Doubt]:
             "spells_beyond_blocks",
             f"Spells of over {days} days are longer than the blocks that the model was fitted to.",
             f"Fit with days={longest}.",
+            advises=["days"],
         )
 
 
@@ -222,9 +223,5 @@ ANALYSIS = Analysis(
     inspect=functools.partial(daily_size, _seconds),
     doubts=_doubts,
     arguments={"conditional.parameters": inspect.signature(ConditionalModel).parameters},
-    phrases={
-        r"\bcheck_chi\b": ["[conditional.checks]"],
-        r"Lower days": ["conditional.days"],
-        r"\b([Ff]ix a parameter|Free the parameters)": ["conditional.parameters"],
-    },
+    spellings={"check_chi": ["[conditional.checks]"], "model": ["conditional.parameters"]},
 )

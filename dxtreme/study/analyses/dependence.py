@@ -211,7 +211,10 @@ def _choose_among(run: Run, names: list[str], fit: Callable[[str], MaxStableFit]
             home.write(groups_of(run.results["margins"]))
     fits = {name: _stored_fit(run, home) for name, home in homes.items()}
     if not (good := [name for name in names if fits[name].converged]):
-        raise InputError("No candidate converged. Fix a parameter, or change max_distance.")
+        raise InputError(
+            "No candidate converged. Fix a parameter, or change max_distance.",
+            advises=["model", "max_distance"],
+        )
     resample(run, [fits[name] for name in good], [homes[name] for name in good])
     results = {k: boot or one for k in good for one, boot in [chosen(homes[k], DEPENDENCE)]}
     put_forward_best(results, names, run.store, () if run.study.dependence.joint else ("margins",))
@@ -286,7 +289,12 @@ def _inspect(inputs: Inputs, cores: int) -> Iterator[tuple[str, str]]:
 def _doubts(store: Store) -> Iterator[Doubt]:
     if store.has(COMPARISON) and store.has(DEPENDENCE) and not store.has(BOOTSTRAP):
         finding = "The model was chosen by CLIC, which favours large ones."
-        yield Doubt("chosen_by_clic", finding, "Add a bootstrap, whose criterion does not.")
+        yield Doubt(
+            "chosen_by_clic",
+            finding,
+            "Add a bootstrap, whose criterion does not.",
+            advises=["bootstrap"],
+        )
 
 
 ANALYSIS = Analysis(
@@ -301,9 +309,8 @@ ANALYSIS = Analysis(
     inspect=_inspect,
     doubts=_doubts,
     arguments={"dependence.parameters": inspect.signature(BrownResnick).parameters},
-    phrases={
-        r"\bratio=None": ['dependence.parameters.ratio = "estimate"'],
-        r"\b([Ff]ix a parameter|Free the parameters)": ["dependence.parameters"],
-        r"\btry another (model|family)": ["dependence.model"],
+    spellings={
+        "model": ["dependence.parameters", "dependence.model"],
+        "fit_conditional": ["[conditional]"],
     },
 )

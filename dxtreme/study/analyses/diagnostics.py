@@ -117,5 +117,5 @@ ANALYSIS = Analysis(
         "theta": Table(_theta, uses_fit=True),
         "theta_map": Table(_theta_map, uses_fit=True),
     },
-    phrases={r"\bvalidate\(\)": ["[diagnostics]"]},
+    spellings={"validate": ["[diagnostics]"]},
 )

@@ -225,9 +225,8 @@ ANALYSIS = Analysis(
     summary=daily_summary,
     inspect=functools.partial(daily_size, _seconds),
     arguments={"heatwaves.parameters": inspect.signature(HeatwaveModel).parameters},
-    phrases={
-        r"\bserial_extremal_coefficient\b": ["[heatwaves.checks]"],
-        r"Raise thin": ["heatwaves.thin"],
-        r"[Ff]ix a parameter": ["heatwaves.parameters"],
+    spellings={
+        "serial_extremal_coefficient": ["[heatwaves.checks]"],
+        "model": ["heatwaves.parameters"],
     },
 )

@@ -159,15 +159,7 @@ ANALYSIS = Analysis(
     run=_run,
     summary=_summary,
     inspect=_inspect,
-    phrases={
-        r"(with a trend as margins=, such as fit_gev with )?location=.1 \+ year.": [
-            'margins.location = "1 + year"'
-        ],
-        r"\bzeros=True": ["margins.zeros = true"],
-        r"\b(by|rounding|zeros)=None": [r'margins.\1 = "none"'],
-        r"\bfit_(gev|gpd|point_process)\b": [r'margins.model = "\1"'],
-        r"\b(fit_conditional|conditional model)\b": ["[conditional]"],
-    },
+    spellings={f"fit_{model}": [f'margins.model = "{model}"'] for model in _FITS},
 )
 
 

@@ -269,7 +269,6 @@ ANALYSIS = Analysis(
     summary=_summary,
     inspect=_inspect,
     doubts=_doubts,
-    phrases={r"\bblock_maxima\(data, '\w+'\)": ["maxima.block"]},
 )
 
 

@@ -84,7 +84,7 @@ ANALYSIS = Analysis(
     prepare=_prepare,
     run=_run,
     summary=_summary,
-    phrases={r"\bwindow= or lower quantile=": ["test.window", "test.quantile"]},
+    function="maxstability_test",
 )
 
 

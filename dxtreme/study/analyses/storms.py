@@ -166,6 +166,6 @@ ANALYSIS = Analysis(
         LOSSES: Table(_losses, uses_fit=True, of_files=_exposure_digest),
     },
     summary=_summary,
-    phrases={r"period= in fit.storms": ["storms.period"]},
+    function="storms",
     groups=(STORMS, PARTS),
 )

@@ -34,16 +34,23 @@ def check_joint(request: PairwiseData) -> None:
     margins: Any = request.margins
     fitted = not isinstance(margins, str)
     if margins != "gev" and not (fitted and margins.spec.model == "gev"):
-        raise InputError("joint=True fits a GEV to the maxima: use margins='gev' or a fit_gev.")
+        raise InputError(
+            "joint=True fits a GEV to the maxima: use margins='gev' or a fit_gev.",
+            advises=["fit_gev", "joint", "margins"],
+        )
     if (margins.spec.by if fitted else request.by) or "regions" in request.extras:
-        raise InputError("joint=True takes no regions, and no margins by month. Use by=None.")
+        raise InputError(
+            "joint=True takes no regions, and no margins by month. Use by=None.",
+            advises=[("by", None), "joint"],
+        )
     if fitted:
         _check_plain(margins.spec)
     limit = MAX_POOLED if isinstance(margins, PooledEstimate) else MAX_SITEWISE
     if len(request.sites) > limit:
         raise InputError(
             f"joint=True takes up to {MAX_SITEWISE} sites, or {MAX_POOLED:,} with pooled margins, "
-            f"not {len(request.sites):,}. Use the two-step fit."
+            f"not {len(request.sites):,}. Use the two-step fit.",
+            advises=["joint"],
         )
 
 
@@ -56,7 +63,10 @@ def _check_plain(spec: Spec) -> None:
     }
     for name, is_used in options.items():
         if is_used:
-            raise InputError(f"joint=True does not take margins with {name}=. Use joint=False.")
+            raise InputError(
+                f"joint=True does not take margins with {name}=. Use joint=False.",
+                advises=["joint"],
+            )
 
 
 @dataclass(frozen=True)

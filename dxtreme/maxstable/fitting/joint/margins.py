@@ -23,7 +23,8 @@ def jointly_fitted(
     if (estimate.zero_probability > 0).any():
         raise InputError(
             "Some sites have many maxima of zero, to which joint=True cannot give a probability. "
-            "Use joint=False, or fit them like other values with margins=fit_gev(..., zeros=None)."
+            "Use joint=False, or fit them like other values with margins=fit_gev(..., zeros=None).",
+            advises=["joint", ("zeros", None)],
         )
     time, first_step = time_dim(maxima), estimate.variables.compute()
     maxima = _reindexed(estimate, maxima).compute()
