@@ -6,7 +6,7 @@ from unittest import mock
 from common import koh_field, once, report
 
 import dxtreme as dx
-from dxtreme.maxstable.local.windows import WindowFitter
+from dxtreme.maxstable.local import WindowFitter
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*windows")

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.margins.distributions.gev import from_log_frechet
-from dxtreme.maxstable.models.power import BrownResnick
-from dxtreme.maxstable.simulation.exact import simulate
+from dxtreme.maxstable.models import BrownResnick
+from dxtreme.maxstable.simulation import simulate
 from dxtreme.report.page import write_report
 from dxtreme.study.analyses.dependence import dependence_table
 from dxtreme.study.analysis import Outcome

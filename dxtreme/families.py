@@ -8,9 +8,9 @@ from dxtreme.heatwaves.family import HEATWAVES
 from dxtreme.inference.family import Family
 from dxtreme.io.store import Store
 from dxtreme.margins.families import MARGINS
-from dxtreme.maxstable.diagnostics.stability_result import MAXSTABILITY, read_stability_test
+from dxtreme.maxstable.diagnostics.stability import MAXSTABILITY, read_stability_test
 from dxtreme.maxstable.family import MAXSTABLE
-from dxtreme.maxstable.local.family import LOCAL
+from dxtreme.maxstable.local import LOCAL
 from dxtreme.maxstable.storms.result import read_storms
 from dxtreme.maxstable.storms.stored import STORMS
 

@@ -15,8 +15,7 @@ from dxtreme.doubts import Doubt
 from dxtreme.empirical.excerpt import excerpt_size, some_sites
 from dxtreme.empirical.ties import tied_dominance, tied_maxima
 from dxtreme.errors import InputError, check_choice, check_integer
-from dxtreme.kernels.concurrence import dominance
-from dxtreme.kernels.concurrence.kendall import kendall
+from dxtreme.kernels.concurrence import BLOCK, EXTREMAL, PERMUTATION, dominance, kendall
 from dxtreme.margins.ranks import uniform_ranks
 from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
@@ -72,13 +71,13 @@ class Estimator:
             first, second = (column.astype(np.int64) for column in columns)
             found = kendall(values, first, second, self.ties == "b", error)
         else:
-            code = {"block": dominance.BLOCK, "extremal": dominance.EXTREMAL + self.jackknife}
+            code = {"block": BLOCK, "extremal": EXTREMAL + self.jackknife}
             m = 2 if self.method == "extremal" else self.size_for(values.shape[1])
             sets, series = (
                 np.column_stack(columns).astype(np.int64),
                 np.ascontiguousarray(values, float),
             )
-            found = dominance.of_sets(series, sets, code.get(self.method, dominance.PERMUTATION), m)
+            found = dominance(series, sets, code.get(self.method, PERMUTATION), m)
             if self.method == "unbiased":  # (32)
                 found[:, :2] = (m * found[:, :2] - [1, 0]) / (m - 1)
             found[:, 0] = np.minimum(found[:, 0], 1)  # The jackknife can overshoot.

@@ -22,11 +22,9 @@ from dxtreme.inference.formulas.anisotropy import equivalent
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.margins.estimate import MarginEstimate
-from dxtreme.maxstable.fitting.data import PairwiseData
-from dxtreme.maxstable.fitting.field import Field
-from dxtreme.maxstable.fitting.joint.estimates import MARGIN_PREFIX
-from dxtreme.maxstable.models.base import MaxStableModel
-from dxtreme.maxstable.models.table import MODELS
+from dxtreme.maxstable.fitting.data import Field, PairwiseData
+from dxtreme.maxstable.fitting.joint import MARGIN_PREFIX
+from dxtreme.maxstable.models import MODELS, MaxStableModel
 from dxtreme.parallel.plan import Plan
 
 #: The group that holds a fit of dependence in a store.

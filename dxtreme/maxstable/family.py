@@ -1,25 +1,132 @@
-"""How a max-stable fit is loaded, described, compared and resampled."""
+"""How a max-stable fit is loaded, matched with its data, described, compared and resampled."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from dxtreme.inference.estimate import stored_clic
+from dxtreme.data.checksum import digest
+from dxtreme.data.space.sites import Sites
+from dxtreme.data.time.blocking import is_raw
+from dxtreme.inference.estimate import check_converged, stored_clic
 from dxtreme.inference.family import Description, Family
+from dxtreme.inference.formulas.parameters import Parameters, domains_of
 from dxtreme.inference.optimisation.tabulation import REGION
+from dxtreme.inference.stored import read_fit
+from dxtreme.io.store import Store
+from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.families import read_margins, with_data
 from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts
 from dxtreme.maxstable.estimate import DEPENDENCE, PairwiseEstimate
+from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.replicates import pairwise_perturbations, pairwise_refits
-from dxtreme.maxstable.identity import (
-    basis_of_comparison,
-    for_resampling,
-    read_pairwise,
-    with_maxima,
-)
+from dxtreme.maxstable.models import MODELS
 from dxtreme.maxstable.result import MaxStableFit
+
+_EXTRAS = ("where", "weights", "regions")
+
 
 SANDWICH_CAVEAT = (
     "Standard errors and CLIC take the margins as known. Koh et al. find that such 95% intervals "
     "cover 39% to 61% of the time: use the bootstrap."
 )
+
+
+def read_pairwise(family: Family, store: Store) -> PairwiseEstimate:
+    """The estimate in a store, with its margins and without its data."""
+    stored = read_fit(store, family.group)
+    if "n_outside" in (settings := stored.settings):  # Format 1 kept it among the settings.
+        stored.variables["n_outside"] = settings.pop("n_outside")
+    model = MODELS[settings["family"]](**settings["model"])
+    return PairwiseEstimate(
+        family=family,
+        parameters=Parameters(domains_of(model), vars(model), stored.table),
+        site_inputs=store.read(f"{family.group}/inputs"),
+        first_step=read_margins(store) if settings["margins"] in ("gev", "given") else None,
+        **stored.fields(),
+    )
+
+
+def with_maxima(
+    estimate: PairwiseEstimate, data: xr.DataArray, trusted: bool
+) -> PairwiseEstimate | None:
+    """A loaded estimate and its margins with their input, or None if `data` is not that."""
+    settings, margins = estimate.settings, estimate.margins
+    if margins and margins.uses_thresholds and is_raw(data):
+        if (margins := with_data(margins, data, trusted)) is None:
+            return None
+        data = margins.data_for("This")["maxima"]
+    extras: dict[str, Any] = {
+        key: estimate.inputs[key] for key in _EXTRAS if key in estimate.inputs
+    }
+    how = margins if settings["margins"] == "given" else settings["margins"]
+    options = how, settings["by"], settings["minima"], settings["metric"]
+    request = PairwiseData.check(_own_part(estimate, data), *options, **extras)
+    if not trusted and not request.matches(estimate.inputs["checksum"], estimate.blocks):
+        return None
+    if margins and not margins.uses_thresholds:
+        # Margins describe the masked maxima, the plain ones, or a larger set of sites.
+        tries = [request.masked(request.margin_data())] * settings["joint"]
+        found = (with_data(margins, x, trusted) for x in (*tries, request.margin_data(), data))
+        margins = next(filter(None, found), margins)
+    return with_margins(estimate.moved(source=request), margins)
+
+
+def with_margins(estimate: PairwiseEstimate, margins: MarginEstimate | None) -> PairwiseEstimate:
+    """A loaded estimate with another copy of its own margins, such as one that has its data."""
+    source = estimate.source
+    if isinstance(source, PairwiseData) and isinstance(source.margins, MarginEstimate) and margins:
+        source = replace(source, margins=margins)
+    return estimate.moved(first_step=margins, source=source)
+
+
+def for_resampling(estimate: PairwiseEstimate) -> PairwiseEstimate:
+    """Refuse an estimate without data, or whose margins come from other blocks."""
+    field = estimate.field
+    if not estimate.settings["joint"]:  # A joint fit made its margins from its own maxima.
+        field.check_same_data()
+    check_converged(estimate)
+    return estimate
+
+
+def basis_of_comparison(estimate: PairwiseEstimate) -> dict[str, Any]:
+    """What two pairwise fits must share for their criteria to be comparable."""
+    inputs, settings = estimate.inputs, estimate.settings
+    sites = Sites.of(inputs["checksum"], settings["metric"])
+
+    def extra(name: str) -> Any:
+        return inputs[name].values.tolist() if name in inputs else None
+
+    mask = inputs["where"].variable if "where" in inputs else None
+    return {
+        "masks": None if mask is None or mask.all() else digest(mask.values),
+        "data": digest(inputs["checksum"].values, estimate.blocks.start, sites.points.round(6)),
+        "kinds of likelihood": settings["joint"],
+        "margins": None
+        if settings["joint"]
+        else estimate.margins.recipe
+        if estimate.margins
+        else [settings[key] for key in ("margins", "by", "minima")],
+        "pairs": [estimate.variables["n_pairs"].values.tolist(), repr(extra("regions"))],
+        "weights": repr(extra("weights")),
+    }
+
+
+def _own_part(estimate: PairwiseEstimate, data: xr.DataArray) -> xr.DataArray:
+    """This fit's sites and times, out of larger data to which its margins were fitted."""
+    if estimate.settings["margins"] != "given":
+        return data
+    coords = estimate.inputs.coords
+    labels = {
+        dim: coords[dim].variable
+        for dim in data.indexes
+        if dim in coords and coords[dim].size < data.sizes[dim]
+    }
+    try:
+        return data.sel(labels)
+    except KeyError:
+        return data
 
 
 def stderr_note(estimate: PairwiseEstimate) -> str:

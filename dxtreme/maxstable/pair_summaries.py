@@ -9,7 +9,7 @@ from dxtreme.data.selection import Selector, locate
 from dxtreme.data.space.sites import offsets
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.maxstable.estimate import PairwiseEstimate
-from dxtreme.maxstable.models.base import concurrence_of, summary_at, theta_of
+from dxtreme.maxstable.models import concurrence_of, summary_at, theta_of
 
 #: The distance, the direction and the difference in height between two sites.
 Separation = tuple[Any, Any, Any]

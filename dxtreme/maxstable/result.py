@@ -20,16 +20,15 @@ from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 from dxtreme.maxstable import methods
 from dxtreme.maxstable.diagnostics.doubts import one_region
-from dxtreme.maxstable.diagnostics.group_maxima import group_maxima_check
-from dxtreme.maxstable.diagnostics.holdout import validate_on
+from dxtreme.maxstable.diagnostics.validation import group_maxima_check, validate_on
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.fitting.profile import profile_limits
+from dxtreme.maxstable.joint_risk import draw_period_maxima, joint_chance, joint_level
 from dxtreme.maxstable.pair_summaries import fitted_concurrence, fitted_theta, seen_from
-from dxtreme.maxstable.simulation.fitted_field import simulate_fit
-from dxtreme.maxstable.simulation.risk import draw_period_maxima, joint_chance, joint_level
+from dxtreme.maxstable.simulation import simulate_fit
 from dxtreme.maxstable.storms.checks import area_check
 from dxtreme.maxstable.storms.event_set import event_settings
-from dxtreme.maxstable.storms.given.simulation import maxima_given, storms_given
+from dxtreme.maxstable.storms.given import maxima_given, storms_given
 from dxtreme.maxstable.storms.making import events_of, stored_events
 from dxtreme.maxstable.storms.result import Storms
 

@@ -10,7 +10,7 @@ from dxtreme import plot
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
 from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
-from dxtreme.maxstable.local.result import LocalFit
+from dxtreme.maxstable.local import LocalFit
 from dxtreme.plot.common import site_index
 from dxtreme.plot.maps import THETA_COLOURS
 from dxtreme.report.section import (

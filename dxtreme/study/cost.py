@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from dxtreme.data.time.blocks import group_members
-from dxtreme.maxstable.fitting.refit import RefitSize
-from dxtreme.maxstable.fitting.thinning import MIN_TERMS
+from dxtreme.maxstable.fitting.likelihood import MIN_TERMS
+from dxtreme.maxstable.fitting.replicates import RefitSize
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.tiles import tile_terms
 from dxtreme.study.inputs import Inputs

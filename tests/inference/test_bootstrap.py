@@ -212,7 +212,7 @@ def test_bad_calls_name_the_cure(boot, call, message):
 def test_a_thinned_start_changes_neither_replicates_nor_criterion(monkeypatch):
     fit = dx.fit_maxstable(gumbel_field(ny=30, nx=30), dx.BrownResnick())
     exact = dx.bootstrap(fit, 8)
-    monkeypatch.setattr("dxtreme.maxstable.fitting.thinning.MIN_TERMS", 0)
+    monkeypatch.setattr("dxtreme.maxstable.fitting.likelihood.MIN_TERMS", 0)
     thinned = dx.bootstrap(fit, 8)
     xr.testing.assert_allclose(thinned.replicates, exact.replicates, rtol=1e-4)
     # The penalty, which is the only part that thinning touches.

@@ -6,8 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from dxtreme.kernels.elementary.normals import fill_normal, state_words
-from dxtreme.kernels.maxstable.coarse import Coarse, fill_bounds
-from dxtreme.kernels.maxstable.extremal_functions import Gaussian, draw_fields
+from dxtreme.kernels.maxstable.simulation import Coarse, Gaussian, draw_fields, fill_bounds
 
 
 @numba.njit

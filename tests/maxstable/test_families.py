@@ -17,7 +17,7 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.maxstable import extremal_t
 from dxtreme.kernels.maxstable.matern import matern_complement
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
-from dxtreme.maxstable.fitting.tile import Sample
+from dxtreme.maxstable.pair_laws import Sample
 from dxtreme.parallel.pairs import Pairs
 
 each_model = pytest.mark.parametrize("model", MODELS, ids=model_name)

@@ -4,7 +4,7 @@ import xarray as xr
 from samples import frechet_field, gumbel_field, stations
 
 import dxtreme as dx
-from dxtreme.maxstable.local import windows
+from dxtreme.maxstable import local
 
 
 def window(data, y, x, radius):
@@ -14,7 +14,7 @@ def window(data, y, x, radius):
 @pytest.mark.parametrize("reuse", [False, True])
 @pytest.mark.parametrize("model", [dx.BrownResnick(), dx.BrownResnick(ratio=None, angle=None)])
 def test_each_site_has_the_fit_of_its_window(model, reuse, monkeypatch):
-    monkeypatch.setattr(windows, "_CALL_TERMS", 0 if reuse else np.inf)
+    monkeypatch.setattr(local, "_CALL_TERMS", 0 if reuse else np.inf)
     monkeypatch.setattr("dxtreme.parallel.tiles._TILE_WINDOWS", 30)
     data = gumbel_field(ny=8, nx=10, ratio=0.7, angle=1.5)
     data = data.where((data.time != 1960 + data.x) & ((data.x != 4) | (data.y != 3)))

@@ -7,8 +7,8 @@ from samples import counting_reads, frechet_field, grid, gumbel_field
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.kernels.maxstable.angular import draw_vectors
-from dxtreme.maxstable.diagnostics.stability_window import anderson_darling, tilted_weights
+from dxtreme.kernels.maxstable.simulation import draw_vectors
+from dxtreme.maxstable.diagnostics.stability_statistics import anderson_darling, tilted_weights
 
 
 @pytest.fixture(scope="module")

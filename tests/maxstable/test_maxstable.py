@@ -14,7 +14,7 @@ from scipy import stats
 import dxtreme as dx
 from dxtreme.inference.formulas.parameters import Parameters, domains_of
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
-from dxtreme.maxstable.fitting.tile import Sample
+from dxtreme.maxstable.pair_laws import Sample
 from dxtreme.parallel.pairs import Pairs
 
 ANISOTROPIC = dx.BrownResnick(ratio=None, angle=None)
@@ -292,7 +292,7 @@ def test_bad_input_names_the_cure(call, message):
 
 @pytest.mark.parametrize("model", [dx.BrownResnick(), dx.ExtremalT(range="1 + year", smooth=1)])
 def test_threads_that_share_one_tile_change_no_bit(model, monkeypatch):
-    monkeypatch.setattr("dxtreme.maxstable.models.laws._TERMS_PER_THREAD", 100)
+    monkeypatch.setattr("dxtreme.maxstable.pair_laws._TERMS_PER_THREAD", 100)
     monkeypatch.setattr("dxtreme.parallel.parts.CPU_COUNT", 5)
     field, fits = frechet_field().assign_coords(time=1981 + np.arange(40)), []
     for threads in (1, 5):

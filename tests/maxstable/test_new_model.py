@@ -11,7 +11,7 @@ from samples import grid
 from scipy.stats import norm
 
 import dxtreme as dx
-from dxtreme.maxstable.models.table import MODELS
+from dxtreme.maxstable.models import MODELS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text()
 

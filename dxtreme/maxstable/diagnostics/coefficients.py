@@ -13,10 +13,9 @@ from dxtreme.empirical.excerpt import excerpt_size, some_sites
 from dxtreme.empirical.ties import tied_maxima
 from dxtreme.errors import check_choice, check_integer
 from dxtreme.inference.formulas.grammar import Strata, stratum_members
-from dxtreme.kernels.maxstable.madogram import madogram_sums
+from dxtreme.kernels.maxstable.pair_sums import madogram_sums
 from dxtreme.margins.ranks import uniform_ranks
-from dxtreme.maxstable.fitting.data import Margins, PairwiseData
-from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.fitting.data import Field, Margins, PairwiseData
 from dxtreme.parallel.pairs import TilePairs, check_bins, pair_table
 
 STRATUM = "stratum"

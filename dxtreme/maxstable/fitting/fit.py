@@ -23,15 +23,18 @@ from dxtreme.inference.results import result_of
 from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts
 from dxtreme.maxstable.estimate import new_estimate
 from dxtreme.maxstable.family import MAXSTABLE
-from dxtreme.maxstable.fitting import thinning
-from dxtreme.maxstable.fitting.data import Margins, PairwiseData
-from dxtreme.maxstable.fitting.field import Field
+from dxtreme.maxstable.fitting.data import Field, Margins, PairwiseData
 from dxtreme.maxstable.fitting.godambe import allows_godambe, corrections
-from dxtreme.maxstable.fitting.joint.estimates import fit_jointly
-from dxtreme.maxstable.fitting.joint.likelihood import check_joint
-from dxtreme.maxstable.fitting.likelihood import TOLERANCE, FitKey, PairLikelihood
+from dxtreme.maxstable.fitting.joint import check_joint, fit_jointly
+from dxtreme.maxstable.fitting.likelihood import (
+    TOLERANCE,
+    FitKey,
+    PairLikelihood,
+    close_to_maximum,
+    is_worth_thinning,
+)
 from dxtreme.maxstable.fitting.start import BinnedMadogram, bin_tiles, search_bounds, start_values
-from dxtreme.maxstable.models.base import MaxStableModel, check_model
+from dxtreme.maxstable.models import MaxStableModel, check_model
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
@@ -232,8 +235,8 @@ def _fit_regions(
             advance()
             return likelihood.total(parts, points)
 
-        large = {key: starts[key] for key in starts if madograms[key].size[1] >= thinning.MIN_TERMS}
-        starts |= thinning.close_to_maximum(likelihood, parts, large, bounds) if large else {}
+        large = {key: starts[key] for key in starts if is_worth_thinning(madograms[key].size[1])}
+        starts |= close_to_maximum(likelihood, parts, large, bounds) if large else {}
         optima = maximise(evaluate, starts, bounds, TOLERANCE)
         points = {k: equivalent(likelihood.layout, end.point, None) for k, end in optima.items()}
         final = likelihood.total(parts, points, scores=True)

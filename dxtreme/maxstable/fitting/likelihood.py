@@ -1,22 +1,89 @@
-"""The pairwise log-likelihood of Koh et al. (9), with its derivatives, as a sum over tiles."""
+"""What a worker keeps for pairwise work: one tile's pairs and values."""
 
+import functools
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from dxtreme.inference.formulas.parameters import Layout, Parameters
-from dxtreme.inference.optimisation.optimiser import Evaluation, add_up_by_key
-from dxtreme.maxstable.fitting.tile import PairTile, Sample
-from dxtreme.maxstable.models.base import (
+from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, add_up_by_key, maximise
+from dxtreme.margins.sitewise import Arrays
+from dxtreme.maxstable.models import (
     MaxStableModel,
     law_of,
     pair_scalars,
 )
-from dxtreme.maxstable.models.laws import pair_loglik
+from dxtreme.maxstable.pair_laws import Sample, pair_loglik
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.parts import Partitions
+
+# A prime, so that the sample does not follow the columns of a grid.
+_THINNING = 23
+
+
+class Standardiser(Protocol):
+    """Estimates margins from a resample, and applies them."""
+
+    def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
+        """log z along (site, time), with each time counted `weight` times."""
+
+
+@dataclass(frozen=True)
+class PairTile:
+    """A tile with its halo."""
+
+    region: int
+    points: np.ndarray
+    n_own: int
+    pairs: Pairs
+    site_weight: np.ndarray
+    original: Sample
+    #: What the margins need, where they are refitted or their influence is wanted.
+    data: Arrays
+
+    @classmethod
+    def build(
+        cls,
+        arrays: Arrays,
+        points: np.ndarray,
+        site_weight: np.ndarray | None,
+        height: np.ndarray | None,
+        *,
+        n_own: int,
+        region: int,
+        reach: float,
+        coincident: float,
+        all_pairs: bool,
+    ) -> Self:
+        """Find the pairs, on the worker that will use them. `arrays` has "log_z" and the `data`."""
+        log_z, data = arrays["log_z"], {k: v for k, v in arrays.items() if k != "log_z"}
+        pairs = Pairs.within(points, len(points) if all_pairs else n_own, reach, coincident, height)
+        weight = np.ones(len(points)) if site_weight is None else np.array(site_weight)
+        original = Sample.of(log_z, np.ones(log_z.shape[1]))
+        return cls(region, points, n_own, pairs, weight, original, data)
+
+    @functools.cached_property
+    def thin(self) -> tuple[Pairs, np.ndarray]:
+        """A sample of the pairs, with site weights that make it stand for all of them."""
+        chosen = np.arange(0, len(self.pairs.first), _THINNING)
+        factor = len(self.pairs.first) / max(len(chosen), 1)
+        return self.pairs.subset(chosen), self.site_weight * factor**0.5
+
+    def resample(self, standardiser: Standardiser | None, weight: np.ndarray) -> Sample:
+        """One replicate. The halo's margins are refitted here too, so workers exchange nothing."""
+        log_z = self.original.log_z[:, : len(weight)]
+        if standardiser is not None:
+            log_z = np.where(np.isnan(log_z), np.nan, standardiser.restandardise(self.data, weight))
+        return Sample.of(log_z, weight)
+
+    def __sizeof__(self) -> int:
+        """The bytes of the tile, by which Dask decides whether moving it is worthwhile."""
+        raw = sum(array.nbytes for array in self.data.values())
+        return self.pairs.nbytes + self.original.__sizeof__() + raw
+
 
 # Elements in one array of the chain rule, so that its temporaries stay in the cache.
 _BATCH_ELEMENTS = 2**15
@@ -116,3 +183,68 @@ def _tile_sums(
         for key, coef in points.items()
         if key.region == tile.region
     }
+
+
+#: With fewer terms, a sample of them is too noisy to save a pass.
+MIN_TERMS = 20_000_000
+#: A sample ends about this close to the maximum, and one full step from there leaves under 1e-4.
+THINNED_TOLERANCE = 5e-3
+
+
+@dataclass(frozen=True)
+class ThinnedLikelihood:
+    """The sum over a thin sample of the pairs, plus a quadratic for what that sample misses.
+
+    The quadratic makes value, gradient and Hessian exact at the estimate on the original data,
+    so only the sampling error of higher derivatives is left.
+    """
+
+    likelihood: PairLikelihood
+    #: For each region, the estimate and what the sample misses there.
+    anchors: dict[int, tuple[np.ndarray, Evaluation]]
+
+    @classmethod
+    def at(
+        cls, likelihood: PairLikelihood, parts: Partitions, estimates: dict[int, np.ndarray]
+    ) -> Self:
+        """Measure what thinning misses at these estimates, which takes one full pass."""
+        points = {FitKey(region): estimate for region, estimate in estimates.items()}
+        full, thin = (likelihood.total(parts, points, thin=each) for each in (False, True))
+        missed = {k: Evaluation(*map(operator.sub, full[k][:3], thin[k][:3])) for k in points}
+        return cls(likelihood, {k.region: (points[k], missed[k]) for k in points})
+
+    def total(
+        self, parts: Partitions, points: Mapping[FitKey, np.ndarray]
+    ) -> dict[FitKey, Evaluation]:
+        """Like `PairLikelihood.total`."""
+        sums = {}
+        for key, thin in self.likelihood.total(parts, points, thin=True).items():
+            estimate, missed = self.anchors[key.region]
+            step = points[key] - estimate
+            bend = missed.hessian @ step
+            sums[key] = Evaluation(
+                thin.value + missed.value + (missed.gradient + 0.5 * bend) @ step,
+                thin.gradient + missed.gradient + bend,
+                thin.hessian + missed.hessian,
+            )
+        return sums
+
+
+def is_worth_thinning(n_terms: float) -> bool:
+    """Whether a likelihood of so many terms is searched on a sample of its pairs first."""
+    return n_terms >= MIN_TERMS
+
+
+def close_to_maximum(
+    likelihood: PairLikelihood, parts: Partitions, starts: dict[FitKey, np.ndarray], bounds: Bounds
+) -> dict[FitKey, np.ndarray]:
+    """Better starts, for one full pass: the maximum of the sample, and then of the stand-in."""
+    rough = maximise(
+        functools.partial(likelihood.total, parts, thin=True), starts, bounds, THINNED_TOLERANCE
+    )
+    points = {key: end.point for key, end in rough.items() if end.converged}
+    stand_in = ThinnedLikelihood.at(likelihood, parts, {k.region: x for k, x in points.items()})
+    closer = maximise(
+        functools.partial(stand_in.total, parts), points, bounds, THINNED_TOLERANCE / 10
+    )
+    return points | {key: end.point for key, end in closer.items() if end.converged}

@@ -12,11 +12,10 @@ from dxtreme.data.space.sites import Offset
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.optimisation.optimiser import Bounds, add_up_by_key
-from dxtreme.kernels.maxstable.madogram import madogram_sums
+from dxtreme.kernels.maxstable.pair_sums import madogram_sums
 from dxtreme.maxstable.diagnostics.coefficients import madogram_theta
-from dxtreme.maxstable.fitting.likelihood import PairLikelihood
-from dxtreme.maxstable.fitting.tile import PairTile
-from dxtreme.maxstable.models.base import (
+from dxtreme.maxstable.fitting.likelihood import PairLikelihood, PairTile
+from dxtreme.maxstable.models import (
     scalars_at,
     start_guess,
     theta_of,

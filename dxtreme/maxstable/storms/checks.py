@@ -6,17 +6,16 @@ import xarray as xr
 from dxtreme.doubts import Doubt, at_sites
 from dxtreme.errors import check_share
 from dxtreme.inference.draws import check_draws
-from dxtreme.kernels.maxstable.extremal_functions import draw_fields
+from dxtreme.kernels.maxstable.simulation import draw_fields
 from dxtreme.margins.frechet import at_sites_of
 from dxtreme.margins.levels import lowest_level
 from dxtreme.maxstable.estimate import PairwiseEstimate
-from dxtreme.maxstable.simulation.fitted_field import (
+from dxtreme.maxstable.simulation import (
     described_sites,
     fitted_margins,
     natural_by_block,
 )
-from dxtreme.maxstable.storms.drawing.dependence import Dependence
-from dxtreme.maxstable.storms.drawing.exact import gaussian_field
+from dxtreme.maxstable.storms.dependence import Dependence, gaussian_field
 from dxtreme.maxstable.storms.event_set import EventSet
 from dxtreme.parallel.tiles import split_sites
 

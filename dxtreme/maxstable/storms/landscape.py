@@ -16,9 +16,9 @@ from dxtreme.errors import InputError
 from dxtreme.margins.distributions import zeros
 from dxtreme.margins.estimate import LAW
 from dxtreme.maxstable.estimate import PairwiseEstimate
-from dxtreme.maxstable.models.table import MODELS
-from dxtreme.maxstable.simulation.fitted_field import both_at, described_sites, fitted_margins
-from dxtreme.maxstable.storms.drawing.dependence import Dependence
+from dxtreme.maxstable.models import MODELS
+from dxtreme.maxstable.simulation import both_at, described_sites, fitted_margins
+from dxtreme.maxstable.storms.dependence import Dependence
 
 # A share of a total that only the rounding of its sum has lost.
 _NEGLIGIBLE = 1e-9

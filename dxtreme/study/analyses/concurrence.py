@@ -5,8 +5,7 @@ from typing import Annotated, Any, Literal
 import xarray as xr
 from pydantic import Field
 
-from dxtreme.concurrence.area import concurrence_area
-from dxtreme.concurrence.contrast import checked_strata, concurrence_contrast
+from dxtreme.concurrence.area import checked_strata, concurrence_area, concurrence_contrast
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.concurrence.probability import concurrence_probability
 from dxtreme.data.selection import locate

@@ -23,15 +23,12 @@ from dxtreme.inference.results import (
 )
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
-from dxtreme.maxstable.family import stderr_note
+from dxtreme.maxstable.family import stderr_note, with_margins
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.fit import fit_maxstable, free_parameters
 from dxtreme.maxstable.fitting.godambe import allows_godambe
-from dxtreme.maxstable.fitting.joint.likelihood import check_joint
-from dxtreme.maxstable.identity import with_margins
-from dxtreme.maxstable.models.base import MaxStableModel
-from dxtreme.maxstable.models.power import BrownResnick
-from dxtreme.maxstable.models.table import MODELS
+from dxtreme.maxstable.fitting.joint import check_joint
+from dxtreme.maxstable.models import MODELS, BrownResnick, MaxStableModel
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.plan import Plan
 from dxtreme.study.analyses.bootstrap import (

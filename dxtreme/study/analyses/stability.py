@@ -16,8 +16,12 @@ from dxtreme.inference.results import description_of, groups_of
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.maxstable.diagnostics.coefficients import STRATUM
-from dxtreme.maxstable.diagnostics.stability import WindowTests
-from dxtreme.maxstable.diagnostics.stability_result import WINDOW, MaxStabilityTest, rejections
+from dxtreme.maxstable.diagnostics.stability import (
+    WINDOW,
+    MaxStabilityTest,
+    WindowTests,
+    rejections,
+)
 from dxtreme.parallel.pairs import check_bins
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table, large_gap
 from dxtreme.study.inputs import Inputs

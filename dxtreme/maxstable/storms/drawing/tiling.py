@@ -12,13 +12,12 @@ import dask
 import numpy as np
 
 from dxtreme.errors import InputError
-from dxtreme.kernels.maxstable.extremal_functions import Gaussian
-from dxtreme.kernels.storms.events import Proposals, exact_storms, fading_storms
-from dxtreme.kernels.storms.multiscale import PowerLaw
+from dxtreme.kernels.maxstable.multiscale import PowerLaw
+from dxtreme.kernels.maxstable.simulation import Gaussian
+from dxtreme.kernels.maxstable.storms import Proposals, exact_storms, fading_storms
+from dxtreme.maxstable.storms.dependence import Dependence, check_size, gaussian_field
 from dxtreme.maxstable.storms.drawing.batch import Batch
-from dxtreme.maxstable.storms.drawing.dependence import Dependence
-from dxtreme.maxstable.storms.drawing.exact import check_size, gaussian_field
-from dxtreme.maxstable.storms.drawing.hierarchy import Hierarchy, hierarchy, nearest_sites
+from dxtreme.maxstable.storms.hierarchy import Hierarchy, hierarchy, nearest_sites
 from dxtreme.parallel.tiles import split_sites
 
 #: Up to this many sites, exact storms take no longer than multiscale ones.

@@ -1,1 +1,0 @@
-"""Kernels that estimate concurrence probabilities."""

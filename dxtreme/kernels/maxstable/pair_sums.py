@@ -1,0 +1,31 @@
+"""The F-madogram of offset classes (Cooley, Naveau and Poncet 2006)."""
+
+import numpy as np
+
+from dxtreme.kernels.options import Array, kernel
+
+
+@kernel
+def madogram_sums(uniform: Array, first: Array, second: Array, class_start: Array) -> Array:
+    """Per class: the sum of |F1 - F2| / 2, its number of terms, and the pairs that gave any."""
+    sums = np.zeros((3, len(class_start) - 1))
+    for c in range(len(class_start) - 1):
+        for pair in range(class_start[c], class_start[c + 1]):
+            i, j = first[pair], second[pair]
+            total = count = 0.0
+            for t in range(uniform.shape[1]):
+                gap = abs(uniform[i, t] - uniform[j, t])
+                total += gap if gap == gap else 0.0
+                count += 1.0 if gap == gap else 0.0
+            sums[0, c] += 0.5 * total
+            sums[1, c] += count
+            sums[2, c] += count > 0.0
+    return sums
+
+
+@kernel
+def add_rows(target: Array, rows: Array, values: Array) -> None:
+    """target[rows] += values, where rows repeat. `np.add.at` is ten times slower on whole rows."""
+    for k in range(len(rows)):
+        for t in range(values.shape[1]):
+            target[rows[k], t] += values[k, t]

@@ -1,1 +1,0 @@
-"""Kernels that draw single storms of a max-stable field."""

@@ -1,1 +1,0 @@
-"""Fitting margins and dependence in one step."""

@@ -1,1 +1,0 @@
-"""Maps of dependence parameters, from a moving window."""

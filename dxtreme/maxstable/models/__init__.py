@@ -1,1 +1,0 @@
-"""The max-stable models, and the table that names them."""

@@ -1,0 +1,148 @@
+"""The two distributions of a pair that all the families share."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit, ndtr, ndtri, stdtr, stdtrit
+
+from dxtreme.inference.optimisation.jets import Jet, compose
+from dxtreme.kernels.maxstable import extremal_t, husler_reiss
+from dxtreme.kernels.options import LANES
+from dxtreme.parallel.pairs import Pairs
+from dxtreme.parallel.parts import LocalPartitions
+
+# Of the quadrature, which is then good to about 1e-9.
+_STEP = 0.04
+# Fewer terms take less time than starting a thread is worth.
+_TERMS_PER_THREAD = 200_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Unit Frechet values along (site, time), padded with NaN to whole vectors."""
+
+    log_z: np.ndarray
+    inv_z: np.ndarray
+    #: The multiplicity of each column, and its position in the record.
+    weight: np.ndarray
+    times: np.ndarray
+
+    @classmethod
+    def of(cls, log_z: np.ndarray, weight: np.ndarray) -> Self:
+        """Keep only the times that have weight, so that the others cost nothing."""
+        drawn = np.flatnonzero(weight)
+        padding = -len(drawn) % LANES
+        times = np.concatenate([drawn, np.zeros(padding, int)])
+        padded = log_z.take(times, axis=1)
+        padded[:, len(drawn) :] = np.nan
+        return cls(
+            padded, np.exp(-padded), np.concatenate([weight[drawn], np.zeros(padding)]), times
+        )
+
+    def __sizeof__(self) -> int:
+        return 2 * self.log_z.nbytes
+
+
+class HuslerReiss:
+    """The distribution of a pair under Brown-Resnick and its relatives.
+
+    Its one argument is a, the square root of twice the semivariogram.
+    """
+
+    @staticmethod
+    def share(log_ratio: Any, a: Any) -> Any:
+        """The weight of 1 / z1 in the exponent measure, given log(z2 / z1)."""
+        return ndtr(a / 2 + np.where(log_ratio == 0, 0, log_ratio / a))
+
+    @staticmethod
+    def spectral(u: Any, a: Any) -> tuple[Any, Any]:
+        """Describe the value at the second site of a storm that is 1 at the first.
+
+        The result is the chance that it is positive, and the quantile `u` of its logarithm if so.
+        """
+        return 1.0, a * ndtri(u) - a * a / 2
+
+    @staticmethod
+    def sums(scalars: Any, rows: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time."""
+        values = sample.log_z, sample.inv_z, *rows, weight, _per_class(scalars[0])
+        return husler_reiss.sum_pair_terms(*values, sample.weight, by_time)
+
+
+class Student:
+    """The distribution of a pair under the extremal-t model.
+
+    Its arguments are alpha, whose cosine is the correlation, and the degrees of freedom.
+    """
+
+    @staticmethod
+    def share(log_ratio: Any, alpha: Any, dof: Any) -> Any:
+        """The weight of 1 / z1 in the exponent measure, given log(z2 / z1)."""
+        shift = np.where(log_ratio == 0, 0, np.expm1(log_ratio / dof) / np.sin(alpha))
+        return stdtr(dof + 1, np.sqrt(dof + 1) * (np.tan(alpha / 2) + shift))
+
+    @staticmethod
+    def spectral(u: Any, alpha: Any, dof: Any) -> tuple[Any, Any]:
+        """The counterpart of `HuslerReiss.spectral`. Here the storm can be 0 at the second site."""
+        positive = stdtr(dof + 1, np.sqrt(dof + 1) / np.tan(alpha))
+        t = -stdtrit(dof + 1, positive * (1 - u)) / np.sqrt(dof + 1)
+        return positive, dof * np.log(np.maximum(np.cos(alpha) + np.sin(alpha) * t, 1e-300))
+
+    @staticmethod
+    def sums(scalars: Any, rows: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time."""
+        values = sample.log_z, sample.inv_z, *rows, weight, _per_class(np.sin(scalars[0] / 2))
+        table = extremal_t.student_table(np.asarray(scalars[1]))
+        return extremal_t.sum_pair_terms(*values, table, sample.weight, by_time)
+
+
+def pair_concurrence(law: Any, *scalars: np.ndarray) -> np.ndarray:
+    """The concurrence probability of a pair, by tanh-sinh quadrature.
+
+    It is the mean of 1 / V(1, Y) (Dombry et al., Examples 6 and 7).
+    """
+    total: Any = 0.0
+    for node in np.arange(-2.9, 2.9, _STEP):
+        u = expit(np.pi * np.sinh(node))
+        with np.errstate(all="ignore"):
+            positive, log_y = law.spectral(u, *scalars)
+            measure = law.share(log_y, *scalars) + np.exp(-log_y) * law.share(-log_y, *scalars)
+        total = total + positive * _STEP * np.pi * np.cosh(node) * u * (1 - u) / measure
+    return total
+
+
+def pair_loglik(
+    law: Any,
+    scalars: tuple[Jet, ...],
+    pairs: Pairs,
+    weight: np.ndarray,
+    sample: Sample,
+    by_time: bool,
+    threads: int = 1,
+) -> Jet:
+    """The log-likelihood of each class, along (class, time or 1).
+
+    `threads` share out whole classes, so their number changes no sum.
+    """
+
+    def of_classes(first: int, end: int) -> np.ndarray:
+        rows = pairs.first, pairs.second, pairs.class_start[first : end + 1]
+        # Only the first scalar differs between classes.
+        own = [scalars[0].value[first:end], *(s.value for s in scalars[1:])]
+        return law.sums(own, rows, weight, sample, by_time)
+
+    begin, stop = pairs.class_start[[0, -1]].tolist()
+    pieces = max(1, min(threads, (stop - begin) * len(sample.weight) // _TERMS_PER_THREAD))
+    edges = np.searchsorted(pairs.class_start, np.linspace(begin, stop, pieces + 1))
+    edges = np.unique([0, *edges[1:-1], len(pairs.class_start) - 1])
+    found = LocalPartitions(list(itertools.pairwise(edges)), pieces).collect(of_classes)
+    (value, *derivatives), count = np.concatenate(found, axis=1), len(scalars)
+    curvatures = dict(zip([(0, 0), (1, 0), (1, 1)], derivatives[count:], strict=False))
+    return compose(value, scalars, derivatives[:count], curvatures)
+
+
+def _per_class(values: np.ndarray) -> np.ndarray:
+    """Drop a time axis of length 1, which selects the faster kernel."""
+    return values.ravel() if values.shape[1] == 1 else values

@@ -1,1 +1,0 @@
-"""Simulating max-stable fields, and the joint risks that follow."""

@@ -1,1 +1,0 @@
-"""Simulation that agrees with values at some sites."""
