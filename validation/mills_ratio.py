@@ -1,4 +1,4 @@
-"""Derive the rational approximation of Mills' ratio in dxtreme/kernels/elementary/functions.py.
+"""Derive the rational approximation of Mills' ratio in dxtreme/kernels/elementary.py.
 
 Prints the coefficients, highest power first, and their worst relative error.
 """

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from dxtreme.kernels.data.checksum import row_checksums, weighted_row_sums
+from dxtreme.kernels.checksum import row_checksums, weighted_row_sums
 
 
 def series_checksum(values: np.ndarray) -> np.ndarray:

@@ -20,12 +20,12 @@ from dask.task_spec import List, Task, TaskRef
 from scipy import sparse
 
 from dxtreme.data.maxima import maxima_and_more
-from dxtreme.kernels.data.extremes import (
+from dxtreme.kernels.raw_values import (
     above_by_site,
     extreme_and_count,
     few_largest,
     table_by_site,
-    turned,
+    transpose_sites,
 )
 
 #: How many partial results one task may combine, which bounds its memory.
@@ -130,7 +130,7 @@ def _fill_top(values: np.ndarray, top: np.ndarray) -> None:
         return
     size, top[len(values) :] = min(len(top), len(values)), -np.inf
     for first in range(0, values.shape[1], _SITES_AT_ONCE):
-        series = turned(values, first, min(_SITES_AT_ONCE, values.shape[1] - first))
+        series = transpose_sites(values, first, min(_SITES_AT_ONCE, values.shape[1] - first))
         series.partition(len(values) - size)
         top[:size, first : first + _SITES_AT_ONCE] = series[:, -size:].T
 

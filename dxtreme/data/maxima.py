@@ -25,7 +25,7 @@ from dxtreme.data.time.record import Record
 from dxtreme.data.time.running import Length, Window, durations, ready_for, windows_of
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.kernels.data.extremes import extreme_and_count
+from dxtreme.kernels.raw_values import extreme_and_count
 
 # Small enough that a grid gives every core several tasks.
 _CHUNK_SIZE = "8MiB"

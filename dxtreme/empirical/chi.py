@@ -18,7 +18,7 @@ from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.empirical.excerpt import excerpt_size, some_sites
 from dxtreme.empirical.ties import quantile_on_ties
 from dxtreme.errors import InputError, check_share
-from dxtreme.kernels.empirical.exceedance_counts import count_joint
+from dxtreme.kernels.raw_values import count_joint
 from dxtreme.margins.ranks import RankEstimator
 from dxtreme.parallel.pairs import TilePairs, check_bins, pair_table
 from dxtreme.parallel.plan import Plan, check_feasible

@@ -10,8 +10,7 @@ from dxtreme.heatwaves import closed_forms
 from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
 from dxtreme.inference.formulas.parameters import Model, Spec, fixed_values
-from dxtreme.kernels.heatwaves.effects import draw_seasons
-from dxtreme.kernels.heatwaves.margins import ALPHA_LIMITS
+from dxtreme.kernels.heatwave_model import ALPHA_LIMITS, draw_seasons
 
 
 class HeatwaveModel(Model):

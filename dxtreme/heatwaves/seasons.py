@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dxtreme.kernels.heatwaves.effects import draw_seasons
+from dxtreme.kernels.heatwave_model import draw_seasons
 from dxtreme.margins.distributions.gev import from_log_frechet, log_frechet
 from dxtreme.margins.sitewise import Arrays
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dxtreme.kernels.elementary.functions import log
+from dxtreme.kernels.elementary import log
 from dxtreme.kernels.options import helper, inline
 
 Key = np.uint64

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dxtreme.kernels.elementary.linear import add_multiple, copy, factorise, solve
+from dxtreme.kernels.linear import add_multiple, copy, factorise, solve
 from dxtreme.kernels.margins.likelihood import LOCATION, SHAPE
 from dxtreme.kernels.options import Array, helper, stage
 

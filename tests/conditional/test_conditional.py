@@ -17,7 +17,7 @@ from dxtreme.conditional.fitting.tile import ConditionalTile, Sample
 from dxtreme.conditional.simulation.events import EventModel
 from dxtreme.inference.formulas.parameters import Parameters, domains_of, specs_of, with_specs
 from dxtreme.inference.results import estimate_of
-from dxtreme.kernels.conditional.residuals import Events
+from dxtreme.kernels.conditional import Events
 from dxtreme.parallel.parts import LocalPartitions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimate of .* ended on a bound")

@@ -19,7 +19,7 @@ from dxtreme.inference.convergence import effective_size, r_hat
 from dxtreme.inference.formulas.parameters import with_specs
 from dxtreme.inference.resampling.schemes import multiplicities
 from dxtreme.inference.results import estimate_of
-from dxtreme.kernels.heatwaves.effects import stable
+from dxtreme.kernels.heatwave_model import draw_stable
 
 TRUTHS = {
     "kernel": dx.HeatwaveModel(alpha=0.4, gamma=1.5),
@@ -80,7 +80,7 @@ def test_tiny_probabilities_stay_accurate():
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.95])
 def test_stable_draws_have_their_laplace_transform(alpha):
     rng, t = np.random.default_rng(0), np.array([0.01, 1, 3])
-    draws = np.array([stable(alpha, rng) for _ in range(40_000)])
+    draws = np.array([draw_stable(alpha, rng) for _ in range(40_000)])
     np.testing.assert_allclose(
         np.exp(-t[:, None] * draws).mean(axis=1), np.exp(-(t**alpha)), atol=0.01
     )

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dxtreme.kernels.elementary.sorting import sorted_columns
 from dxtreme.kernels.margins.checks import cramer_von_mises, trend_scores
 from dxtreme.kernels.margins.gev import probabilities
+from dxtreme.kernels.raw_values import sorted_columns
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from dxtreme.kernels.elementary.normals import fill_normal, state_words
 from dxtreme.kernels.maxstable.simulation import Coarse, Gaussian, draw_fields, fill_bounds
+from dxtreme.kernels.normals import fill_normal, state_words
 
 
 @numba.njit

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numba import njit
 
 from dxtreme.inference.optimisation.jets import Jet
-from dxtreme.kernels.elementary import functions as elementary
+from dxtreme.kernels import elementary
 from dxtreme.kernels.margins.gev import GEV_LAW
 from dxtreme.kernels.margins.likelihood import WORK_ROWS, Site, loglik
 from dxtreme.kernels.maxstable.husler_reiss import sum_pair_terms

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from dxtreme.conditional.delta_laplace import normal_scores
-from dxtreme.kernels.conditional.residuals import Events, add_adjoint, normalise
+from dxtreme.kernels.conditional import Events, add_adjoint, normalise
 
 _LOG_2PI = np.log(2 * np.pi)
 # The values in a batch of events, so that its arrays stay in the cache.

@@ -19,7 +19,7 @@ from dxtreme.conditional.model import (
 from dxtreme.inference.formulas.parameters import Layout, Parameters
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.optimiser import Evaluation, add_up
-from dxtreme.kernels.conditional.residuals import Events
+from dxtreme.kernels.conditional import Events
 from dxtreme.parallel.parts import Partitions
 
 _SCALARS = ("beta", "mu", "sigma", "residual_shape")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dxtreme.data.space.sites import offsets
-from dxtreme.kernels.conditional.residuals import Events
+from dxtreme.kernels.conditional import Events
 from dxtreme.margins.ranks import RankEstimator, to_laplace
 from dxtreme.parallel.pairs import offset_classes
 

@@ -18,7 +18,7 @@ from dxtreme.conditional.model import (
 from dxtreme.data.space.sites import offsets
 from dxtreme.inference.formulas.parameters import specs_of
 from dxtreme.inference.optimisation.jets import Jet
-from dxtreme.kernels.conditional.spells import Window
+from dxtreme.kernels.conditional import Window
 
 _NODES = 200
 

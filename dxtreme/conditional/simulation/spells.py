@@ -22,7 +22,7 @@ from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.parameters import labelled
-from dxtreme.kernels.conditional.spells import Window, draw_spells, longest_spells
+from dxtreme.kernels.conditional import Window, draw_spells, longest_spells
 from dxtreme.margins.ranks import uniform_ranks
 from dxtreme.parallel.scheduler import compute
 from dxtreme.parallel.tiles import Tile, tile_series

@@ -15,7 +15,7 @@ from dxtreme.empirical.records import trend_pvalues
 from dxtreme.empirical.years import mean_and_pvalue
 from dxtreme.heatwaves import closed_forms
 from dxtreme.heatwaves.fitting.sites import SiteModel, fit_chunk
-from dxtreme.kernels.heatwaves.margins import ALPHA
+from dxtreme.kernels.heatwave_model import ALPHA
 from dxtreme.margins.sitewise import Arrays
 
 #: The variables that `fit_and_check` adds, with their types.

@@ -29,7 +29,7 @@ from dxtreme.inference.formulas.grammar import check_formula
 from dxtreme.inference.formulas.parameters import Parameters, domains_of, specs_of
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
-from dxtreme.kernels.heatwaves import margins as heat_margins
+from dxtreme.kernels import heatwave_model
 from dxtreme.margins.thresholds.data import threshold_map
 from dxtreme.parallel.scheduler import thread_count
 
@@ -231,8 +231,10 @@ def _check_model(model: HeatwaveModel) -> None:
     specs = specs_of(model)
     if all(isinstance(spec, float) for spec in specs.values()):
         raise InputError("Every parameter is fixed, so there is nothing to fit. Leave one as None.")
-    limits = {"shape": heat_margins.SHAPE_LIMITS, "alpha": heat_margins.ALPHA_LIMITS}
-    limits["gamma"] = heat_margins.MARKOV_LIMITS if is_markov(model) else heat_margins.KERNEL_LIMITS
+    limits = {"shape": heatwave_model.SHAPE_LIMITS, "alpha": heatwave_model.ALPHA_LIMITS}
+    limits["gamma"] = (
+        heatwave_model.MARKOV_LIMITS if is_markov(model) else heatwave_model.KERNEL_LIMITS
+    )
     for name, (low, high) in limits.items():
         if isinstance(specs[name], float) and not low < specs[name] < high:
             raise InputError(f"In a fit, a fixed {name} must lie between {low} and {high}.")

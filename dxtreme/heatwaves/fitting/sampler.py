@@ -17,8 +17,8 @@ from dxtreme.inference.convergence import MAX_R_HAT, MIN_SIZE, effective_size, r
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.io.store import Store
-from dxtreme.kernels.heatwaves.chain import run_chain
-from dxtreme.kernels.heatwaves.margins import Seasons
+from dxtreme.kernels.heatwave_chain import run_chain
+from dxtreme.kernels.heatwave_model import Seasons
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
 

@@ -12,8 +12,8 @@ from dxtreme.data.rounding import exceeds
 from dxtreme.inference.estimate import FREEDOM
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.kernels import status
-from dxtreme.kernels.heatwaves.fit import fit_pairs
-from dxtreme.kernels.heatwaves.margins import ALPHA, Seasons
+from dxtreme.kernels.heatwave_model import ALPHA, Seasons
+from dxtreme.kernels.heatwave_pairs import fit_pairs
 from dxtreme.margins.sitewise import Arrays
 
 # The standard deviations of the penalty on shape, alpha and gamma, on their link scales.

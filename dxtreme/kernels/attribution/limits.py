@@ -16,7 +16,7 @@ from dxtreme.kernels.attribution.quantities import (
 )
 from dxtreme.kernels.attribution.region import FLOOR, QUANTITY, Region, extreme
 from dxtreme.kernels.attribution.tape import new_tape
-from dxtreme.kernels.elementary.linear import copy
+from dxtreme.kernels.linear import copy
 from dxtreme.kernels.margins.gev import GEV_LAW
 from dxtreme.kernels.margins.likelihood import loglik, site_of_rows
 from dxtreme.kernels.newton import Search, new_search

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dxtreme.kernels.attribution.quantities import Event, evaluate
-from dxtreme.kernels.elementary.linear import factorise
+from dxtreme.kernels.linear import factorise
 from dxtreme.kernels.margins.likelihood import SHAPE, Site, loglik
 from dxtreme.kernels.newton import Search, climber
 from dxtreme.kernels.options import Array, helper

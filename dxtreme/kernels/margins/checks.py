@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from dxtreme.kernels.elementary.functions import log
-from dxtreme.kernels.elementary.single import ONE, ZERO
+from dxtreme.kernels.elementary import ONE, ZERO, log
 from dxtreme.kernels.options import Array, helper, kernel
 
 # The sums of so many sites stay in the first-level cache.

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dxtreme.kernels.elementary.functions import exp, log, polynomial
-from dxtreme.kernels.elementary.single import NAN, ONE, TWO, ZERO, exp32, log32
+from dxtreme.kernels.elementary import NAN, ONE, TWO, ZERO, exp, exp32, log, log32, polynomial
 from dxtreme.kernels.margins.laws import Curve, Law
 from dxtreme.kernels.options import Array, helper, inline, kernel, ufunc
 

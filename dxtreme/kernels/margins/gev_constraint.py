@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dxtreme.kernels.elementary.linear import add_multiple, copy
+from dxtreme.kernels.linear import add_multiple, copy
 from dxtreme.kernels.margins.gev import growth
 from dxtreme.kernels.margins.likelihood import (
     LOCATION,

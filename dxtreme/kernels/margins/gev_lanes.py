@@ -12,10 +12,9 @@ import math
 
 import numpy as np
 
-from dxtreme.kernels import status
-from dxtreme.kernels.elementary import functions
-from dxtreme.kernels.elementary.single import NAN, ONE, TWO, ZERO, exp, log
-from dxtreme.kernels.elementary.three import Triangle, inner, inverse, times
+from dxtreme.kernels import elementary, status
+from dxtreme.kernels.elementary import NAN, ONE, TWO, ZERO, exp_same_precision, log_same_precision
+from dxtreme.kernels.linear import Triangle, inner, inverse, times
 from dxtreme.kernels.margins.gev import GEV_LAW, chain_rule
 from dxtreme.kernels.margins.site_fit import fit_sites
 from dxtreme.kernels.newton import MAX_SHAPE_STEP, TOLERANCE
@@ -97,7 +96,7 @@ def add_up_lanes(
     for k in range(count):
         for j in range(3):
             scratch[_THETA + j, k] = theta[j, k]
-        scratch[0, k] = exp(-scratch[_THETA + 1, k])
+        scratch[0, k] = exp_same_precision(-scratch[_THETA + 1, k])
         scratch[1, k] = 1.0 / theta[2, k]
     for row in range(SUMS):
         for k in range(count):
@@ -106,9 +105,9 @@ def add_up_lanes(
         for k in range(count):
             r = (values[t, k] - scratch[_THETA, k]) * scratch[0, k]
             scratch[2, k] = u = ONE + scratch[_THETA + 2, k] * (r if r == r else ZERO)
-            scratch[3, k] = log(u) * scratch[1, k] if u > ZERO else NAN
+            scratch[3, k] = log_same_precision(u) * scratch[1, k] if u > ZERO else NAN
         for k in range(count):
-            scratch[4, k] = exp(-scratch[3, k])
+            scratch[4, k] = exp_same_precision(-scratch[3, k])
         _add_terms(values[t], weight[t], count, scratch, sums)
 
 
@@ -312,7 +311,7 @@ def _approach(
             _step(state, sums, k, _ROUGH_NOISE)
     for k in range(WIDTH):
         state[0, k] = state[_MEAN, k] + state[_SPAN, k] * state[0, k]
-        state[1, k] += functions.log(state[_SPAN, k])
+        state[1, k] += elementary.log(state[_SPAN, k])
         state[2, k] += 0.0 * state[_SPAN, k]  # A NaN range gives a NaN shape, which ends the lane.
         state[_BEFORE, k] = -np.inf
 
@@ -328,7 +327,7 @@ def _rough_gev(
     location = mean - l_scale * (0.8327 + shape * (0.63 - 0.35 * shape))
     reach = -shape * ((highest if shape < 0.0 else lowest) - location) / scale
     shape = shape * 0.9 / reach if reach > 0.9 else shape
-    return location, functions.log(scale), shape if abs(shape) > LEAST_SHAPE else LEAST_SHAPE
+    return location, elementary.log(scale), shape if abs(shape) > LEAST_SHAPE else LEAST_SHAPE
 
 
 @inline

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from dxtreme.kernels.elementary.functions import exp
-from dxtreme.kernels.elementary.three import Triangle, Vector, inner, inverse, times
+from dxtreme.kernels.elementary import exp
+from dxtreme.kernels.linear import Triangle, Vector, inner, inverse, times
 from dxtreme.kernels.margins.gev_constraint import growth
 from dxtreme.kernels.margins.gev_lanes import (
     LEAST_SHAPE,

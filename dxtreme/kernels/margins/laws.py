@@ -27,7 +27,7 @@ from numba.extending import (
 )
 
 from dxtreme.kernels.cache import Ingredient
-from dxtreme.kernels.elementary.functions import exp
+from dxtreme.kernels.elementary import exp
 from dxtreme.kernels.options import INLINED, inline, ufunc
 
 #: A function f(a, shape) with its derivatives: f, f_a, f_shape, f_aa, f_a_shape, f_shape_shape.

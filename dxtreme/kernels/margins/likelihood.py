@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dxtreme.kernels.elementary.functions import exp
-from dxtreme.kernels.elementary.linear import add_multiple, dot
+from dxtreme.kernels.elementary import exp
+from dxtreme.kernels.linear import add_multiple, dot
 from dxtreme.kernels.margins.laws import Law
 from dxtreme.kernels.options import LANES, Array, helper, inline, kernel, stage
 

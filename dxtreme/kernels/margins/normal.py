@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dxtreme.kernels.elementary.functions import mills_ratio
+from dxtreme.kernels.elementary import mills_ratio
 from dxtreme.kernels.margins.laws import Curve, Law
 from dxtreme.kernels.options import helper, inline
 

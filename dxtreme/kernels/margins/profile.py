@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dxtreme.kernels.elementary.linear import add_multiple, copy
+from dxtreme.kernels.linear import add_multiple, copy
 from dxtreme.kernels.margins.gev import GEV_LAW
 from dxtreme.kernels.margins.gev_constraint import (
     LEVEL,

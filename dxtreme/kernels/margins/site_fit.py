@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dxtreme.kernels import status
-from dxtreme.kernels.elementary.linear import add_multiple, copy, dot, factorise, solve
+from dxtreme.kernels.linear import add_multiple, copy, dot, factorise, solve
 from dxtreme.kernels.margins.laws import Law
 from dxtreme.kernels.margins.likelihood import (
     LOCATION,

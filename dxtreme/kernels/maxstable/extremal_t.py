@@ -13,7 +13,7 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 from numpy.polynomial import chebyshev
 from scipy.special import betaln, polygamma
 
-from dxtreme.kernels.elementary.functions import exp, log, polynomial
+from dxtreme.kernels.elementary import exp, log, polynomial
 from dxtreme.kernels.maxstable.husler_reiss import drain
 from dxtreme.kernels.options import Array, inline, kernel
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dxtreme.kernels.elementary.functions import exp, log, mills_ratio
+from dxtreme.kernels.elementary import exp, log, mills_ratio
 from dxtreme.kernels.options import Array, inline, kernel
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)

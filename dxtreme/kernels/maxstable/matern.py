@@ -7,7 +7,7 @@ shape is the order. Integrating its complement loses no digits at short distance
 import numpy as np
 from scipy.special import gammaln, polygamma
 
-from dxtreme.kernels.elementary.functions import exp, polynomial
+from dxtreme.kernels.elementary import exp, polynomial
 from dxtreme.kernels.options import Array, kernel
 
 #: Beyond this the gamma density is too narrow for the nodes.

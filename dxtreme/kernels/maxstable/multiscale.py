@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dxtreme.kernels.elementary.functions import exp, log
+from dxtreme.kernels.elementary import exp, log
 from dxtreme.kernels.keyed_random import Key, child, normal
 from dxtreme.kernels.options import Array, helper, inline, kernel, stage
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from dxtreme.kernels.elementary.normals import fill_normal, state_words
+from dxtreme.kernels.normals import fill_normal, state_words
 from dxtreme.kernels.options import Array, helper, inline, kernel
 
 # The length to which rows and noise are scaled, so that no entry and no sum can overflow.

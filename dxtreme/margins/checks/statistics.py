@@ -15,13 +15,13 @@ from dxtreme.data.time.members import count_members
 from dxtreme.doubts import Doubt, at_sites
 from dxtreme.errors import Advised
 from dxtreme.kernels import status
-from dxtreme.kernels.elementary.sorting import sorted_columns
 from dxtreme.kernels.margins.checks import (
     cramer_von_mises,
     record_summaries,
     trend_scores,
 )
 from dxtreme.kernels.margins.gev import probabilities
+from dxtreme.kernels.raw_values import sorted_columns
 from dxtreme.margins.distributions.gev import from_log_frechet
 from dxtreme.margins.distributions.zeros import RESIDUE, has_atom, with_exact_zeros
 from dxtreme.margins.estimators import Estimator

@@ -6,18 +6,25 @@ from dxtreme.kernels.options import Array, inline, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)
-_NAN, _INFINITY = np.array([np.nan, np.inf]).view(np.uint64)
-_ZERO, _ONE, _FIRST_SHIFT, _SECOND_SHIFT = np.array([0, 1, 31, 29], np.uint64)
+_NAN = np.float64(np.nan).view(np.uint64)
+_INFINITY = np.float64(np.inf).view(np.uint64)
+# numba turns a mix of signed and unsigned integers into floats, so every constant is unsigned.
+_ZERO = np.uint64(0)
+_ONE = np.uint64(1)
+_FIRST_SHIFT = np.uint64(31)
+_SECOND_SHIFT = np.uint64(29)
 
 
 @inline
 def _mixed(bits: np.uint64, place: int) -> np.uint64:
-    # NaN has many bit patterns, and zero has two.
-    size = bits << _ONE >> _ONE
-    x = _NAN if size > _INFINITY else _ZERO if size == _ZERO else bits
+    """A hash of one number and of its place in the series."""
+    # NaN has many bit patterns, and zero has two. Each must hash as one.
+    without_sign = (bits << _ONE) >> _ONE
+    x = _ZERO if without_sign == _ZERO else bits
+    x = _NAN if without_sign > _INFINITY else x
     x += _GOLDEN * np.uint64(place + 1)
-    x = (x ^ x >> _FIRST_SHIFT) * _MIXER
-    return (x ^ x >> _SECOND_SHIFT) * _MIXER
+    x = (x ^ (x >> _FIRST_SHIFT)) * _MIXER
+    return (x ^ (x >> _SECOND_SHIFT)) * _MIXER
 
 
 @kernel
@@ -39,6 +46,7 @@ def weighted_row_sums(values: Array, weights: Array) -> Array:
     for s in range(len(values)):
         total = _ZERO
         for t in range(len(weights)):
-            total += (_mixed(np.float64(values[s, t]).view(np.uint64), 0) >> _ONE) * weights[t]
+            bits = np.float64(values[s, t]).view(np.uint64)
+            total += (_mixed(bits, 0) >> _ONE) * weights[t]
         found[s] = total
     return found

@@ -1,1 +1,0 @@
-"""Kernels of the conditional space-time model."""

@@ -1,1 +1,0 @@
-"""Kernels that pass over raw values."""

@@ -1,1 +1,0 @@
-"""Elementary functions and small linear algebra, in forms that vectorise."""

@@ -1,1 +1,0 @@
-"""Kernels for summaries that need no model."""
