@@ -15,6 +15,8 @@ from dxtreme.data.checksum import digest
 class Recipe:
     """The kind, settings and digests of the inputs that determined a fit.
 
+    A study describes each group of its output in the same way (`study/recipes.py`).
+
     Two fits with equal recipes are the same fit, so the replicates of one serve for the other. A
     recipe is made only from what a store keeps. A loaded fit therefore has one without its data,
     even from a store of format 1, whose header holds none.

@@ -26,7 +26,7 @@ from dxtreme.report.section import (
 from dxtreme.report.wording import amount, listing, plain, spread
 from dxtreme.study.analyses.risk import JOINT_LEVELS, joint_level_table
 from dxtreme.study.analyses.stability import VALIDATION, validation_table
-from dxtreme.study.analysis import ON_FIT_SCALE
+from dxtreme.study.recipes import stored_recipe
 from dxtreme.study.settings import CONFIDENCE
 from dxtreme.study.text import in_words
 
@@ -104,7 +104,7 @@ def _empirical(found: Contents, fit: Any) -> xr.Dataset | None:
     The estimates use the fitted margins, if there are any, so that a shared trend is taken out.
     """
     table = found.table("empirical")
-    if found.maxima is None or (table is not None and _is_on_scale_of(table, fit)):
+    if found.maxima is None or (table is not None and _is_on_scale_of(found, fit)):
         return table
     options = {
         "max_distance": 2 * fit.max_distance,
@@ -118,11 +118,11 @@ def _empirical(found: Contents, fit: Any) -> xr.Dataset | None:
     return extremal_coefficient(central_excerpt(maxima), **options)
 
 
-def _is_on_scale_of(table: xr.Dataset, fit: Any) -> bool:
-    """Earlier releases stored coefficients of the raw maxima, trend and all."""
+def _is_on_scale_of(found: Contents, fit: Any) -> bool:
+    """Whether the stored coefficients are free of the margins' trend, which releases left in."""
     if fit.margins is None or not estimate_of(fit.margins).covariates:
         return True
-    return ON_FIT_SCALE in table.attrs["made_from"]
+    return "on_fit_scale" in (stored_recipe(found.store, "empirical") or {})
 
 
 def _dependence_tables(found: Contents) -> Iterator[Listing]:

@@ -18,8 +18,6 @@ from dxtreme.study.settings import CONFIDENCE, Section, Study
 OF_MAXIMA = "maxima"
 #: The label of the line of `inspect` that says what prevents a fit.
 OBSTACLE = "Cannot fit"
-#: Stands in the `made_from` of a table from whose maxima the change of the margins was taken out.
-ON_FIT_SCALE = "on the scale of the fit"
 
 
 @dataclass
@@ -101,6 +99,10 @@ class Table(NamedTuple):
     of_files: Callable[[Run], str] | None = None
     #: Whether it is made from `Run.maxima_on_fit_scale`.
     on_fit_scale: bool = False
+
+    def follows_fit(self, study: Study) -> bool:
+        """The value of `uses_fit` in this study."""
+        return self.uses_fit(study) if callable(self.uses_fit) else self.uses_fit
 
 
 def _nothing(*_: Any) -> Any:

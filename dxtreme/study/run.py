@@ -1,15 +1,13 @@
-"""Running a study, so that the same command resumes it."""
+"""Running a study, so that the same command resumes it, and summarising what it found."""
 
 import contextlib
-import functools
-import json
 import uuid
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import xarray as xr
 
 from dxtreme.doubts import Doubt, carrying, collected, doubts_among
+from dxtreme.inference.recipe import Recipe
 from dxtreme.io.paths import public
 from dxtreme.io.store import Store
 from dxtreme.loading import VARIABLES
@@ -23,7 +21,7 @@ from dxtreme.study.analyses.bootstrap import (
     check_resampling,
     chosen,
 )
-from dxtreme.study.analysis import ON_FIT_SCALE, Analysis, Outcome, Run, Table
+from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.cluster import check_cluster, connect
 from dxtreme.study.inputs import Inputs, analysed_series, read_covariates
 from dxtreme.study.output import PENDING, check_store_name, keep_doubts, tick_off, under_way
@@ -33,7 +31,26 @@ from dxtreme.study.provenance import (
     released_covariate_digest,
     source_digest,
 )
+from dxtreme.study.recipes import (
+    as_attribute,
+    as_root_attributes,
+    changes,
+    fit_recipe,
+    group_recipe,
+)
 from dxtreme.study.settings import Study
+from dxtreme.study.text import counted
+
+
+class _Variable(NamedTuple):
+    """One variable of a study, opened and checked."""
+
+    name: str
+    inputs: Inputs
+    #: The digest of its files, or None if only their values can tell a change.
+    files: str | None
+    #: The doubts that opening it raised.
+    doubts: list[Doubt]
 
 
 def open_inputs(study: Study) -> Inputs:
@@ -49,31 +66,80 @@ def run_study(study: Study, *, overwrite: bool = False, here: bool = False) -> l
     check_cluster(study.cluster)
     output = Store(study.output.path, study.output.storage_options, lean=True)
     check_store_name(output)
-    variables, input_doubts = zip(*map(_opened, study.per_variable()), strict=True)
-    names, files = [str(v.series.name) for v in variables], list(map(source_digest, variables))
-    nested, header = isinstance(study.data.var, list), _header(study, variables)
-    if overwrite:  # A half-made replacement from other files is then begun afresh, not refused.
-        header[SOURCE] = "".join(digest or uuid.uuid4().hex for digest in files)
-    differing = functools.partial(_differences, header, variables[0])
-    with output.resuming(header, overwrite=overwrite, older=differing) as root:
-        stores = [
-            root.child(k, v.group) if nested else root
-            for k, v in zip(names, variables, strict=True)
-        ]
-        for store in stores:
-            check_resampling(store, variables[0].study)
-        with contextlib.nullcontext() if here else connect(study.cluster):
-            _check_workers(study, variables[0].locations, root)
-            working = _working(variables[0].study)
-            with under_way([root] if nested else [], []), under_way(stores, working):
-                for inputs, digest, store in zip(variables, files, stores, strict=True):
-                    _complete(Run(inputs, store, digest))
-            doubts = list(map(keep_doubts, stores, input_doubts))
+    variables = [_open_variable(each) for each in study.per_variable()]
+    # Opening the data may settle some settings, such as that no dependence can be fitted.
+    first = variables[0].inputs
+    # With a list of variables, each has a result of its own inside the output.
+    nested = isinstance(study.data.var, list)
+
+    with _resuming(output, variables, nested, overwrite) as root:
+        stores = [root]
         if nested:
+            stores = [root.child(each.name, each.inputs.group) for each in variables]
+        for store in stores:
+            check_resampling(store, first.study)
+
+        with contextlib.nullcontext() if here else connect(study.cluster):
+            _check_workers(study, first.locations, root)
+            doubts = _complete_variables(variables, stores, root if nested else None)
+        if nested:
+            names = [each.name for each in variables]
             _join_tables(root, dict(zip(names, stores, strict=True)))
             root.annotate("", {PENDING: None})
-    homes = [output.at(name) if nested else output for name in names]
-    return list(map(_outcome, variables, homes, doubts))
+
+    outcomes = []
+    for variable, own_doubts in zip(variables, doubts, strict=True):
+        store = output.at(variable.name) if nested else output
+        fit, bootstrap = chosen(store, variable.inputs.group)
+        outcomes.append(Outcome(variable.inputs, store, fit, bootstrap, own_doubts))
+    return outcomes
+
+
+def _open_variable(study: Study) -> _Variable:
+    with collected() as warned:
+        inputs = open_inputs(study)
+    return _Variable(str(inputs.series.name), inputs, source_digest(inputs), doubts_among(warned))
+
+
+def _resuming(
+    output: Store, variables: list[_Variable], nested: bool, overwrite: bool
+) -> contextlib.AbstractContextManager[Store]:
+    """Open the output for writing. One whose fits have another recipe is refused."""
+    first = variables[0].inputs
+    names = [variable.name for variable in variables]
+    result = VARIABLES if nested else first.group
+    tables = first.study.identity()
+    tables["data"]["var"] = names if nested else names[0]
+    recipe = fit_recipe(result, tables, covariate_digest(first))
+
+    source = {}
+    if overwrite:  # A half-made replacement from other files is then begun afresh, not refused.
+        source[SOURCE] = "".join(variable.files or uuid.uuid4().hex for variable in variables)
+
+    def differing(store: Store) -> list[str]:
+        found = changes(store, recipe)
+        if found:  # The first release had another digest of the same covariates.
+            released = fit_recipe(result, tables, released_covariate_digest(first))
+            found = min(found, changes(store, released), key=len)
+        return found + store.differences(source)
+
+    header = as_root_attributes(recipe) | source
+    return output.resuming(header, overwrite=overwrite, older=differing)
+
+
+def _complete_variables(
+    variables: list[_Variable], stores: list[Store], outer: Store | None
+) -> list[list[Doubt]]:
+    """Finish the result of each variable, and return the doubts of each.
+
+    `outer` is the store that holds the others, if they are nested.
+    """
+    pairs = list(zip(variables, stores, strict=True))
+    working = _working(variables[0].inputs.study)
+    with under_way([outer] if outer else [], []), under_way(stores, working):
+        for variable, store in pairs:
+            _complete(Run(variable.inputs, store, variable.files))
+    return [keep_doubts(store, variable.doubts) for variable, store in pairs]
 
 
 def _working(study: Study) -> list[str]:
@@ -87,58 +153,60 @@ def _complete(run: Run) -> None:
         if analysis.ends_with_run:
             tick_off(run.store, analysis.name)
     for analysis in possible_in(run.study.tables):
-        for group in () if analysis.name in run.study.tables else analysis.groups:
-            if run.store.attrs(group):
-                run.store.remove(group)
+        if analysis.name not in run.study.tables:
+            for group in analysis.groups:
+                _remove_if_begun(run.store, group)
         for group, table in analysis.tables.items():
             _keep_table(run, analysis, group, table)
         tick_off(run.store, analysis.name)
 
 
 def _keep_table(run: Run, analysis: Analysis, group: str, table: Table) -> None:
-    """Remake a group that was made from other settings, or remove it if it is no longer wanted."""
-    store, settings, made = run.store, run.study.tables.get(analysis.name), None
-    uses_fit = table.uses_fit(run.study) if callable(table.uses_fit) else table.uses_fit
-    if settings and (run.converged or not uses_fit):
-        replicates = run.bootstrap and run.bootstrap.replicates.sizes["replicate"]
-        state = [best_name(store), replicates] if uses_fit else []
-        state += [table.of_files(run)] if table.of_files else []
-        if table.on_fit_scale and run.changing_margins is not None:
-            # Margins that were fitted jointly are those of the best candidate.
-            state += [ON_FIT_SCALE, best_name(store) if run.study.dependence.joint else None]
-        stamp = json.dumps([settings.model_dump(), run.study.bootstrap.scheme, *state])
-        if store.has(group) and store.attrs(group).get("made_from") == stamp:
-            return
-        with collected() as warned:
-            made = table.make(run)
-    if made is not None:
-        store.write({group: carrying(made, doubts_among(warned)).assign_attrs(made_from=stamp)})
-    elif store.attrs(group):
-        store.remove(group)
+    """Remake a group whose recipe has changed, or remove it if it is no longer wanted."""
+    store = run.store
+    is_asked_for = analysis.name in run.study.tables
+    if not is_asked_for or (table.follows_fit(run.study) and not run.converged):
+        _remove_if_begun(store, group)
+        return
 
+    recipe = _table_recipe(run, analysis, group, table)
+    if store.has(group) and not changes(store, recipe, analysis.settings):
+        return
 
-def _opened(study: Study) -> tuple[Inputs, list[Doubt]]:
     with collected() as warned:
-        return open_inputs(study), doubts_among(warned)
+        made = table.make(run)
+    if made is None:
+        _remove_if_begun(store, group)
+        return
+    made = carrying(made, doubts_among(warned))
+    store.write({group: made.assign_attrs(as_attribute(recipe))})
 
 
-def _header(study: Study, variables: Sequence[Inputs]) -> dict[str, Any]:
-    """The root attributes of the output. Only a study with the same ones resumes it."""
-    first, nested = variables[0], isinstance(study.data.var, list)
-    settings: dict[str, Any] = first.study.identity() | {
-        "covariate_digest": covariate_digest(first)
-    }
-    names = [str(inputs.series.name) for inputs in variables]
-    settings["data"]["var"] = names if nested else names[0]
-    return {"dxtreme_result": VARIABLES if nested else first.group, "settings": settings}
+def _table_recipe(run: Run, analysis: Analysis, group: str, table: Table) -> Recipe:
+    study = run.study
+    follows_fit = table.follows_fit(study)
+    on_fit_scale = table.on_fit_scale and run.changing_margins is not None
+
+    candidate = replicates = None
+    # Margins that were fitted jointly are those of the best candidate.
+    if follows_fit or (on_fit_scale and study.dependence.joint):
+        candidate = best_name(run.store)
+    if follows_fit and run.bootstrap:
+        replicates = run.bootstrap.replicates.sizes["replicate"]
+    return group_recipe(
+        group,
+        study.tables[analysis.name].changed_keys(),
+        scheme=study.bootstrap.scheme,
+        candidate=candidate,
+        replicates=replicates,
+        on_fit_scale=on_fit_scale,
+        files=table.of_files(run) if table.of_files else None,
+    )
 
 
-def _differences(header: dict[str, Any], inputs: Inputs, store: Store) -> list[str]:
-    """How a store's header differs. One of format 1 has its own digest of the covariates."""
-    if not (found := store.differences(header)):
-        return []
-    settings = header["settings"] | {"covariate_digest": released_covariate_digest(inputs)}
-    return min(found, store.differences(header | {"settings": settings}), key=len)
+def _remove_if_begun(store: Store, group: str) -> None:
+    if store.attrs(group):
+        store.remove(group)
 
 
 def _check_workers(study: Study, locations: list[str], root: Store) -> None:
@@ -159,19 +227,18 @@ def _join_tables(root: Store, stores: dict[str, Store]) -> None:
             root.write({group: joined.drop_attrs(deep=False)})
 
 
-def _outcome(inputs: Inputs, store: Store, doubts: list[Doubt]) -> Outcome:
-    return Outcome(inputs, store, *chosen(store, inputs.group), doubts)
-
-
 def summarise(outcomes: list[Outcome]) -> str:
-    """The text of the estimates and intervals. Doubts are only counted, as warnings follow."""
-    place = f"Results are in {public(outcomes[0].inputs.study.output.path)}"
-    if count := sum(len(outcome.doubts) for outcome in outcomes):
-        place += f", with {count} doubt{'s' * (count > 1)}: see the warning{'s' * (count > 1)}."
-    return "\n\n".join([*map(describe, outcomes), place])
+    """The text that ends a study. Doubts are only counted, since their warnings follow."""
+    ending = f"Results are in {public(outcomes[0].inputs.study.output.path)}"
+    count = sum(len(outcome.doubts) for outcome in outcomes)
+    if count:
+        warnings = "warning" if count == 1 else "warnings"
+        ending += f", with {counted(count, 'doubt')}: see the {warnings}."
+    return "\n\n".join([*map(describe, outcomes), ending])
 
 
 def describe(outcome: Outcome) -> str:
     """The findings for one variable: a paragraph for each analysis that has something to say."""
-    paragraphs = ("\n".join(each.summary(outcome)) for each in analyses_of(outcome.inputs.study))
-    return "\n\n".join(filter(None, paragraphs))
+    analyses = analyses_of(outcome.inputs.study)
+    paragraphs = ["\n".join(analysis.summary(outcome)) for analysis in analyses]
+    return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)

@@ -47,10 +47,16 @@ class Section(BaseModel):
     #: The keys of such a table that may change all the same.
     free_keys: ClassVar[set[str]] = set()
 
+    def changed_keys(self) -> dict[str, Any]:
+        """The keys that are not at their defaults. Recipes hold these, so keys can be added."""
+        keys = self.model_dump(exclude_defaults=True)
+        # JSON has no infinity.
+        return {key: "inf" if value == float("inf") else value for key, value in keys.items()}
+
     def identity(self) -> dict[str, Any]:
-        """The keys to which an output is tied. Defaults are left out, so that keys can be added."""
-        dump = self.model_dump(exclude_defaults=True, exclude=self.free_keys)
-        return {key: "inf" if value == float("inf") else value for key, value in dump.items()}
+        """The keys to which the fits of an output are tied."""
+        keys = self.changed_keys()
+        return {key: value for key, value in keys.items() if key not in self.free_keys}
 
     def uses_of_dependence(self) -> list[str]:
         """The names of this table's requests that need a fit of the dependence."""

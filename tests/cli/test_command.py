@@ -304,7 +304,7 @@ def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch, margins):
         return chunk
 
     monkeypatch.setattr(maxima_analysis, "persist", fragile)
-    monkeypatch.setattr("dxtreme.study.run.open_series", in_small_chunks)
+    monkeypatch.setattr("dxtreme.study.inputs.open_series", in_small_chunks)
     with dask.config.set({"dxtreme.period-bytes": daily.nbytes // 4}), warnings.catch_warnings():
         warnings.simplefilter("ignore", dx.DxtremeWarning)
         stopped = False

@@ -209,7 +209,16 @@ def test_a_later_study_is_reported_and_resumes(name, later_stores, command, monk
     assert ("not finished" in command("inspect", output)[1]) == (name == "stopped")
     assert command("report", output)[0] == 0
     before = xr.open_datatree(output, engine="zarr", consolidated=False).load()
+    written = []
+    write = Store.write
+
+    def watched(store, groups):
+        written.extend(groups)
+        write(store, groups)
+
+    monkeypatch.setattr(Store, "write", watched)
     run_study(read_study(later_programs.write_study(later_stores, name)), here=True)
+    assert not set(written) & set(before) - {"checkpoints"}
     assert "finished, and nothing is lost" in command("inspect", output)[1]
     after = xr.open_datatree(output, engine="zarr").load()
     for group in set(before) - {"checkpoints"}:

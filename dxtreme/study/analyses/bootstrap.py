@@ -12,11 +12,11 @@ from dxtreme.inference.resampling.driver import method_setting, run_bootstrap
 from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, groups_of
-from dxtreme.io.differences import differences
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group, load_replicates
 from dxtreme.study.analysis import Analysis, Outcome, Run
 from dxtreme.study.inputs import Inputs
+from dxtreme.study.recipes import changes, keep_resampling, replicate_recipe, stored_resampling
 from dxtreme.study.settings import Section, Study
 
 CANDIDATES, COMPARISON, BOOTSTRAP = "candidates", "comparison", "bootstrap"
@@ -80,31 +80,36 @@ def chosen(store: Store, group: str) -> tuple[Any, Bootstrap | None]:
 
 def check_resampling(store: Store, study: Study) -> None:
     """Replicates may be added to an output, but only of the kind that it has."""
-    if not (study.bootstrap.n and (found := _begun_with(store))):
+    settings = study.bootstrap
+    if not settings.n:
         return
-    asked = study.bootstrap.model_dump(exclude={"n"})
-    found = {"method": "resample"} | found
-    if asked["method"] == "auto":
-        asked["method"] = found["method"]
-    if differing := differences(found, asked, "bootstrap."):
+    begun_with = _begun_with(store)
+    if not begun_with:
+        return
+    asked = begun_with | settings.scheme
+    if settings.method != "auto":
+        asked["method"] = settings.method
+    if differing := changes(store, replicate_recipe(asked)):
         raise store.mismatch(differing)
 
 
 def _begun_with(store: Store) -> dict[str, Any] | None:
+    """The settings of the replicates that the output holds, if it may hold any."""
     begun = store.has(BOOTSTRAP) or store.children(CHECKPOINTS) or store.attrs(CANDIDATES)
-    return store.attrs("").get("resampling") if begun else None
+    return stored_resampling(store) if begun else None
 
 
 def resample(run: Run, fits: list[Any], stores: list[Store]) -> None:
     """Bring the store of each fit up to the replicates that the study asks for."""
-    run.resampled, settings = True, run.study.bootstrap
-    if settings.n:
-        estimates = [estimate_of(fit) for fit in fits]
-        drawn = settings.scheme | method_setting(
-            estimates[0], settings.method, _begun_with(run.store)
-        )
-        run.store.annotate("", {"resampling": drawn})
-        run_bootstrap(estimates, settings.n, drawn, stores)
+    run.resampled = True
+    settings = run.study.bootstrap
+    if not settings.n:
+        return
+    estimates = [estimate_of(fit) for fit in fits]
+    method = method_setting(estimates[0], settings.method, _begun_with(run.store))
+    resampling = settings.scheme | method
+    keep_resampling(run.store, resampling)
+    run_bootstrap(estimates, settings.n, resampling, stores)
 
 
 def candidate_stores(run: Run, names: list[str]) -> dict[str, Store]:

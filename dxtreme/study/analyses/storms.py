@@ -1,7 +1,6 @@
 """[storms]: a simulated event set, and the losses that it does."""
 
 import functools
-import json
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -14,6 +13,7 @@ from dxtreme.data.checksum import digest
 from dxtreme.data.space.amounts import Joined, joined_to_sites
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
+from dxtreme.inference.recipe import Recipe
 from dxtreme.inference.results import description_of, estimate_of, extrapolation_doubts
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
@@ -25,6 +25,7 @@ from dxtreme.maxstable.storms.stored import PARTS, STORMS, complete_events
 from dxtreme.study.analyses.bootstrap import best_name
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
+from dxtreme.study.recipes import as_attribute, changes, group_recipe
 from dxtreme.study.settings import CONFIDENCE, Section
 from dxtreme.study.text import BOUNDS, as_text
 
@@ -94,19 +95,19 @@ def _run(run: Run) -> None:
         return
     given, store = run.study.storms, run.store
     settings = event_settings(given.years, given.period, given.seed, given.at)
-    made_from = store.attrs(PARTS).get("made_from")
-    if made_from == _stamp(with_plain_seed(settings), store):
-        settings = with_plain_seed(settings)
-    stamp = _stamp(settings, store)
-    if made_from != stamp:
-        for group in (STORMS, PARTS):
-            store.remove(group)
-        store.annotate(PARTS, {"made_from": stamp})
+    candidate = best_name(store)
+
+    def recipe(keys: dict[str, Any]) -> Recipe:
+        return group_recipe(PARTS, keys, candidate=candidate)
+
+    released = with_plain_seed(settings)
+    if not changes(store, recipe(released)):  # A released set goes on with its own random numbers.
+        settings = released
+    elif changes(store, recipe(settings)):
+        store.remove(STORMS)
+        store.remove(PARTS)
+        store.annotate(PARTS, as_attribute(recipe(settings)))
     complete_events(events_of(estimate_of(run.fit), settings), store)
-
-
-def _stamp(settings: dict[str, Any], store: Store) -> str:
-    return json.dumps([settings, best_name(store)])
 
 
 def _catalogue(run: Run) -> xr.Dataset:
