@@ -8,7 +8,7 @@ from larger_than_memory import peak_gb
 from oracles import conditional_loglik, laplace_blocks
 
 import dxtreme as dx
-from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
+from dxtreme.conditional.likelihood import ConditionalLikelihood
 from dxtreme.inference.formulas.parameters import specs_of
 from dxtreme.inference.results import estimate_of
 from dxtreme.parallel.scheduler import serial_blas

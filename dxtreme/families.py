@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from dxtreme.conditional.family import CONDITIONAL
-from dxtreme.heatwaves.family import HEATWAVES
+from dxtreme.conditional.fit import CONDITIONAL
+from dxtreme.heatwaves.fit import HEATWAVES
 from dxtreme.inference.family import Family
 from dxtreme.io.store import Store
 from dxtreme.margins.families import MARGINS

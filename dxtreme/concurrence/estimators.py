@@ -12,8 +12,8 @@ from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocks import Blocks, group_members, resolve_minima
 from dxtreme.doubts import Doubt
-from dxtreme.empirical.excerpt import excerpt_size, some_sites
-from dxtreme.empirical.ties import tied_dominance, tied_maxima
+from dxtreme.empirical.checks import tied_dominance, tied_maxima
+from dxtreme.empirical.sampling import excerpt_size, some_sites
 from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.kernels.concurrence import BLOCK, EXTREMAL, PERMUTATION, dominance, kendall
 from dxtreme.margins.ranks import uniform_ranks

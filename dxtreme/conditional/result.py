@@ -5,9 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from dxtreme.conditional import diagnostics, scales
-from dxtreme.conditional.estimate import ConditionalEstimate
-from dxtreme.conditional.simulation import fields, spells
+from dxtreme.conditional import checks, simulation
+from dxtreme.conditional.estimate import ConditionalEstimate, on_data_scale, on_laplace_scale
 from dxtreme.data.selection import Selector
 from dxtreme.inference.optimisation import tabulation
 from dxtreme.inference.results import Fit, asked_of
@@ -110,7 +109,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         ('distance', 'lag')
         """
         at = asked_of(self, at, values)
-        return diagnostics.fitted_chi(self._estimate, distance, lag, quantile, direction, at)
+        return checks.fitted_chi(self._estimate, distance, lag, quantile, direction, at)
 
     def spell_return_period(
         self,
@@ -162,7 +161,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> bool(period[0] < period[1]), period.empirical.dims
         (True, ('days',))
         """
-        return spells.spell_return_period(
+        return simulation.spell_return_period(
             self._estimate, days, quantile, sites, run_length, n, seed, asked_of(self, at, values)
         )
 
@@ -208,7 +207,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> sea_fit.simulate(100, origin={"x": 1, "y": 1}, seed=0).sizes
         Frozen({'event': 100, 'lag': 9, 'y': 3, 'x': 4})
         """
-        return fields.simulate(
+        return simulation.simulate(
             self._estimate, n, origin, quantile, seed, lags, asked_of(self, at, values)
         )
 
@@ -263,7 +262,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> bool(mean > 1), bool(mean.stderr < 0.05 * mean)
         (True, True)
         """
-        return fields.expectation(
+        return simulation.expectation(
             self._estimate, g, quantile, n, seed, sites, days, batched, asked_of(self, at, values)
         )
 
@@ -278,7 +277,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> round(float(sea_fit.to_laplace().median()), 6)
         0.0
         """
-        return scales.on_laplace_scale(self._estimate)
+        return on_laplace_scale(self._estimate)
 
     def from_laplace(self, laplace: xr.DataArray) -> xr.DataArray:
         """Move values from the Laplace scale back to the scale of the data.
@@ -301,7 +300,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> bool(abs(sea_fit.from_laplace(sea_fit.to_laplace()) - sea).max() < 1e-9)
         True
         """
-        return scales.on_data_scale(self._estimate, laplace)
+        return on_data_scale(self._estimate, laplace)
 
     def check_chi(
         self,
@@ -342,9 +341,7 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> bool(abs(check.empirical - check.fitted).max() < 0.1)
         True
         """
-        return diagnostics.check_chi(
-            self._estimate, quantile, lags, bins, asked_of(self, at, values)
-        )
+        return checks.check_chi(self._estimate, quantile, lags, bins, asked_of(self, at, values))
 
     def check_events(
         self,
@@ -378,6 +375,6 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         >>> sea_fit.check_events({"x": 1, "y": 1}, seed=0).residual.dims
         ('source', 'event', 'lag', 'y', 'x')
         """
-        return diagnostics.check_events(
+        return checks.check_events(
             self._estimate, origin, n, lags, seed, asked_of(self, at, values)
         )

@@ -5,9 +5,8 @@ import xarray as xr
 
 from dxtreme.data.time.coverage import coverage_doubts
 from dxtreme.doubts import Doubt, at_sites, carried_by
-from dxtreme.empirical.records import MIN_YEARS_OF_RECORD
-from dxtreme.heatwaves.estimate import HeatwaveEstimate
-from dxtreme.heatwaves.posterior import chain_diagnostic
+from dxtreme.empirical.checks import MIN_YEARS_OF_RECORD
+from dxtreme.heatwaves.estimate import HeatwaveEstimate, chain_diagnostic
 from dxtreme.inference.convergence import MAX_R_HAT, MIN_SIZE
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.kernels import status

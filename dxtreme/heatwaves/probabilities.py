@@ -8,10 +8,15 @@ import xarray as xr
 
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
-from dxtreme.heatwaves import closed_forms, seasons
-from dxtreme.heatwaves.estimate import LEVEL_QUANTILE, HeatwaveEstimate
-from dxtreme.heatwaves.model import check_days, is_markov
-from dxtreme.heatwaves.posterior import over_draws
+from dxtreme.heatwaves.estimate import LEVEL_QUANTILE, HeatwaveEstimate, over_draws
+from dxtreme.heatwaves.model import (
+    check_days,
+    excess_at,
+    is_markov,
+    pair_coefficient,
+    run_probability,
+    tail_probability,
+)
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.kernels import status
 
@@ -60,7 +65,7 @@ def extremal_coefficient(estimate: HeatwaveEstimate, lag: Any, at: dict[str, Any
     def theta(each: HeatwaveEstimate) -> xr.DataArray:
         natural, options = each.at(at), {"markov": is_markov(estimate.given)}
         arguments = abs(labelled("lag", lag)), natural["alpha"], natural["gamma"]
-        return xr.apply_ufunc(closed_forms.extremal_coefficient, *arguments, kwargs=options)
+        return xr.apply_ufunc(pair_coefficient, *arguments, kwargs=options)
 
     return described(
         over_draws(estimate.in_memory.announced(), theta).clip(1, 2),
@@ -77,7 +82,7 @@ def level_at(estimate: HeatwaveEstimate, quantile: Any, at: dict[str, Any]) -> x
 
     def excess(each: HeatwaveEstimate) -> xr.DataArray:
         natural = each.at(at)
-        return xr.apply_ufunc(seasons.excess_at, tail, *(natural[name] for name in _MARGINS))
+        return xr.apply_ufunc(excess_at, tail, *(natural[name] for name in _MARGINS))
 
     found = over_draws(estimate, excess)
     return in_data_units(estimate, found.where(found >= 0), "level")
@@ -130,9 +135,9 @@ def _probability(
     estimate: HeatwaveEstimate, days: xr.DataArray, excess: xr.DataArray, at: dict[str, Any]
 ) -> Any:
     natural, options = estimate.at(at), {"markov": is_markov(estimate.given)}
-    tail = xr.apply_ufunc(seasons.tail_probability, excess, *(natural[k] for k in _MARGINS))
+    tail = xr.apply_ufunc(tail_probability, excess, *(natural[k] for k in _MARGINS))
     arguments = tail, days, natural["alpha"], natural["gamma"]
-    return xr.apply_ufunc(closed_forms.run_probability, *arguments, kwargs=options)
+    return xr.apply_ufunc(run_probability, *arguments, kwargs=options)
 
 
 def _level_of(estimate: HeatwaveEstimate, quantile: xr.DataArray) -> xr.DataArray:

@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.errors import InputError, check_share
-from dxtreme.heatwaves import posterior, predictive, probabilities, simulation
+from dxtreme.heatwaves import estimate as posterior
+from dxtreme.heatwaves import probabilities, simulation
 from dxtreme.heatwaves.estimate import HeatwaveEstimate
 from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.inference.optimisation.tabulation import with_constants
@@ -429,4 +430,4 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> heat_fit.check_posterior(200, seed=0).period.values.tolist()
         ['all', '1981-2000', '2001-2020', 'Jun', 'Jul', 'Aug']
         """
-        return predictive.predictive_pvalues(self._estimate, n, seed)
+        return simulation.predictive_pvalues(self._estimate, n, seed)

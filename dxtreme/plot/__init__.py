@@ -2,7 +2,7 @@
 
 from dxtreme.plot.attribution import attribution_curves, attribution_trend, probability_ratio_map
 from dxtreme.plot.dependence import chi, extremal_coefficient, group_maxima, surface
-from dxtreme.plot.durations import duration_curves
+from dxtreme.plot.events import footprint, heatwave_ratio, loss_curves, spell_return_periods
 from dxtreme.plot.maps import (
     cell_areas,
     concurrence_map,
@@ -13,9 +13,7 @@ from dxtreme.plot.maps import (
     site_map,
     status_map,
 )
-from dxtreme.plot.margins import qq, return_levels, thresholds
-from dxtreme.plot.spells import heatwave_ratio, spell_return_periods
-from dxtreme.plot.storms import footprint, loss_curves
+from dxtreme.plot.margins import duration_curves, qq, return_levels, thresholds
 from dxtreme.plot.uncertainty import bootstrap, traces
 
 __all__ = [

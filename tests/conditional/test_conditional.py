@@ -9,12 +9,10 @@ from samples import flat, simulated_summers, tiles_of
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.conditional.fitting.data import ConditionalData
-from dxtreme.conditional.fitting.likelihood import ConditionalLikelihood
-from dxtreme.conditional.fitting.maximiser import Maximiser
-from dxtreme.conditional.fitting.start import EmpiricalDependence
-from dxtreme.conditional.fitting.tile import ConditionalTile, Sample
-from dxtreme.conditional.simulation.events import EventModel
+from dxtreme.conditional.data import ConditionalData, ConditionalTile, Sample
+from dxtreme.conditional.likelihood import ConditionalLikelihood
+from dxtreme.conditional.model import EventModel
+from dxtreme.conditional.optimisation import EmpiricalDependence, Maximiser
 from dxtreme.inference.formulas.parameters import Parameters, domains_of, specs_of, with_specs
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.conditional import Events

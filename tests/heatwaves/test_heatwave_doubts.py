@@ -101,7 +101,7 @@ def test_chains_run_on_until_they_converge_or_reach_their_limit(heat, monkeypatc
     grown = sampled()
     assert grown.posterior.sizes == fixed.posterior.sizes
     assert (grown.r_hat.to_array() <= 1.01).all() and (grown.ess.to_array() >= 400).all()
-    monkeypatch.setattr("dxtreme.heatwaves.fitting.sampler._MAX_GROWTH", 2)
-    monkeypatch.setattr("dxtreme.heatwaves.fitting.sampler._STEPS_PER_COEFFICIENT", 1)
+    monkeypatch.setattr("dxtreme.heatwaves.mcmc._MAX_GROWTH", 2)
+    monkeypatch.setattr("dxtreme.heatwaves.mcmc._STEPS_PER_COEFFICIENT", 1)
     with pytest.warns(dx.DxtremeWarning, match="mix poorly"):
         sampled()

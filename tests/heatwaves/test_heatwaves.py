@@ -14,7 +14,7 @@ from samples import expecting, nothing_computed, simulated_heat
 from scipy import signal, stats
 
 import dxtreme as dx
-from dxtreme.heatwaves.fitting.sampler import Sampler
+from dxtreme.heatwaves.mcmc import Sampler
 from dxtreme.inference.convergence import effective_size, r_hat
 from dxtreme.inference.formulas.parameters import with_specs
 from dxtreme.inference.resampling.schemes import multiplicities

@@ -379,7 +379,7 @@ def test_a_study_with_the_ways_of_a_large_one_resumes_and_agrees(
 ):
     monkeypatch.setattr("dxtreme.io.store._LEAN_BYTES", 0)
     monkeypatch.setattr("dxtreme.parallel.plan._MANY_SITES", 10)
-    monkeypatch.setattr("dxtreme.empirical.excerpt._MANY_SITES", 10)
+    monkeypatch.setattr("dxtreme.empirical.sampling._MANY_SITES", 10)
     arguments, _, check = job
     for n in (0, 6):
         with tiles_of(2500), dask.config.set({"dxtreme.worker-budget": "20kB"}):

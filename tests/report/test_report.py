@@ -10,7 +10,7 @@ from playwright.sync_api import sync_playwright
 from samples import daily_rain, frechet_field, gev_series, grid, gumbel_field, simulated_summers
 
 import dxtreme as dx
-from dxtreme.empirical.fading import fading
+from dxtreme.empirical.checks import fading
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 MARKUP = r"<img src=x onerror=alert(1)></title><script>alert(2)</script> $\bad$"

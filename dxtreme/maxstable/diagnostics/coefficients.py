@@ -9,8 +9,8 @@ import xarray as xr
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.time.blocks import group_members
 from dxtreme.doubts import Doubt, announce, carrying
-from dxtreme.empirical.excerpt import excerpt_size, some_sites
-from dxtreme.empirical.ties import tied_maxima
+from dxtreme.empirical.checks import tied_maxima
+from dxtreme.empirical.sampling import excerpt_size, some_sites
 from dxtreme.errors import check_choice, check_integer
 from dxtreme.inference.formulas.grammar import Strata, stratum_members
 from dxtreme.kernels.maxstable.pair_sums import madogram_sums

@@ -10,16 +10,22 @@ from scipy.special import ndtr
 from dxtreme.data.space.sites import Offset, offsets
 from dxtreme.data.time.blocks import group_members
 from dxtreme.doubts import Doubt
-from dxtreme.empirical.excerpt import (
+from dxtreme.empirical.checks import (
+    MIN_YEARS_OF_RECORD,
+    common_trend,
+    fading_of_pairs,
+    short_record,
+    typical_years,
+)
+from dxtreme.empirical.sampling import (
     SitePairs,
     distance_classes,
     excerpt_size,
+    mean_and_pvalue,
     some_pairs,
     some_sites,
+    year_sums,
 )
-from dxtreme.empirical.fading import fading_of_pairs
-from dxtreme.empirical.records import MIN_YEARS_OF_RECORD, common_trend, short_record, typical_years
-from dxtreme.empirical.years import mean_and_pvalue, year_sums
 from dxtreme.errors import InputError
 from dxtreme.inference.optimisation.tabulation import REGION, search_doubts
 from dxtreme.kernels import status

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from dxtreme.empirical.ties import tie_shares
+from dxtreme.empirical.checks import tie_shares
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, maximise
 from dxtreme.kernels import status
 from dxtreme.kernels.maxstable.simulation import draw_vectors

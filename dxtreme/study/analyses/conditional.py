@@ -10,10 +10,10 @@ import xarray as xr
 from pydantic import Field
 from scipy.spatial import KDTree
 
-from dxtreme.conditional.fitting.data import MAX_NEIGHBOURHOOD, ConditionalData
-from dxtreme.conditional.fitting.fit import fit_conditional
+from dxtreme.conditional.data import MAX_NEIGHBOURHOOD, ConditionalData
+from dxtreme.conditional.fit import fit_conditional
 from dxtreme.conditional.model import ConditionalModel
-from dxtreme.conditional.simulation.spells import MAX_HALF_WINDOW
+from dxtreme.conditional.simulation import MAX_HALF_WINDOW
 from dxtreme.data.selection import locate
 from dxtreme.data.space.sites import Sites
 from dxtreme.doubts import Doubt

@@ -9,14 +9,13 @@ import xarray as xr
 from pydantic import Field
 
 from dxtreme.data.checksum import digest
-from dxtreme.empirical.serial import serial_extremal_coefficient
+from dxtreme.empirical.coefficients import serial_extremal_coefficient
 from dxtreme.errors import InputError
 from dxtreme.heatwaves.estimate import WITHIN_SEASON, HeatwaveEstimate
-from dxtreme.heatwaves.fitting.fit import check_size, prepared
-from dxtreme.heatwaves.fitting.mcmc import sample_into
-from dxtreme.heatwaves.fitting.pairwise import fit_pairwise
-from dxtreme.heatwaves.fitting.sampler import Sampler
+from dxtreme.heatwaves.fit import check_size, prepared
+from dxtreme.heatwaves.mcmc import Sampler, sample_into
 from dxtreme.heatwaves.model import HeatwaveModel, check_days
+from dxtreme.heatwaves.pairwise import fit_pairwise
 from dxtreme.inference.formulas.grammar import stratum_members
 from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.results import estimate_of

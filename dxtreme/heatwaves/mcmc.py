@@ -1,7 +1,8 @@
-"""Chains for the posterior of some sites: their warm-up, their tasks and their checkpoints."""
+"""From a pairwise fit to the posterior of its sites."""
 
 import contextlib
 import copy
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,11 +13,15 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.errors import InputError, check_integer
-from dxtreme.heatwaves.fitting.sites import SiteModel
+from dxtreme.heatwaves.estimate import DRAWS, HeatwaveEstimate
+from dxtreme.heatwaves.pairwise import CHECKED, labelled_coefficients
+from dxtreme.heatwaves.site_model import SiteModel
 from dxtreme.inference.convergence import MAX_R_HAT, MIN_SIZE, effective_size, r_hat
-from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.resampling.replicates import CHECKPOINTS
+from dxtreme.inference.stored import fit_groups
 from dxtreme.io.store import Store
+from dxtreme.kernels import status
 from dxtreme.kernels.heatwave_chain import run_chain
 from dxtreme.kernels.heatwave_model import Seasons
 from dxtreme.parallel.parts import Partitions
@@ -219,3 +224,61 @@ class _Chain:
 
     def learn(self, seen: np.ndarray, trust: float) -> None:
         self._covariance = trust * seen + (1 - trust) * self._covariance
+
+
+def sample_posterior(
+    estimate: HeatwaveEstimate, sampler: Sampler, store: Store | None
+) -> HeatwaveEstimate:
+    """The posterior, from a pairwise fit in memory. A store keeps each site as it finishes."""
+    model, code, size = estimate.site_model, estimate["status"], estimate.parameters.size
+    values = estimate.daily.series.transpose(*code.dims, ...).values.reshape(code.size, -1)
+    excess = model.excess(values, estimate["threshold"].values.ravel())
+    usable = model.status(excess) == status.OK
+    traces = np.full((code.size, sampler.chains, sampler.draws, size + 1), np.nan)
+    for site, trace in sampler.run(
+        model, {int(k): excess[k] for k in np.flatnonzero(usable)}, store
+    ).items():
+        traces[site] = trace if np.isfinite(trace).all() else np.nan
+    traces[..., :-1] = traces[..., :-1] @ model.to_user.T
+    found = xr.DataArray(
+        traces.reshape(*code.shape, *traces.shape[1:]),
+        code.coords,
+        (*code.dims, *DRAWS, COEFFICIENT),
+    )
+    found = found.assign_coords({dim: np.arange(found.sizes[dim]) for dim in DRAWS})
+    posterior = labelled_coefficients(
+        estimate.parameters, found[..., :-1], found[..., -1].notnull()
+    ).transpose(*DRAWS, ...)
+    loglik = -0.5 * found[..., -1].mean(DRAWS, skipna=False)
+    sampled = code.copy(
+        data=np.where(loglik.notnull(), status.OK, status.NOT_CONVERGED).astype(np.int8)
+    )
+    own = _summaries(estimate, posterior) | {
+        "loglik": loglik.assign_attrs(long_name="mean log-likelihood given the effects"),
+        "status": sampled.where(usable.reshape(code.shape), code),
+        **{name: estimate[name] for name in ("n", *CHECKED)},
+    }
+    settings = estimate.settings | {"method": "mcmc", "sampler": dataclasses.asdict(sampler)}
+    return estimate.with_variables(estimate.inputs.assign(own), settings=settings, sample=posterior)
+
+
+def sample_into(estimate: HeatwaveEstimate, sampler: Sampler, store: Store) -> None:
+    """Sample the posterior into a store, unless it is already there."""
+    if not store.has(estimate.family.group):
+        store.write(fit_groups(sample_posterior(estimate, sampler, store)))
+    store.remove(CHECKPOINTS)
+
+
+def _summaries(estimate: HeatwaveEstimate, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The median, standard deviation, R-hat and effective sample size of each parameter."""
+    found = {}
+    for name, draws in posterior.items():
+        found[f"{name}"] = draws.median(DRAWS, skipna=False).assign_attrs(estimate[f"{name}"].attrs)
+        spread = (draws - found[f"{name}"]).std(DRAWS, skipna=False).drop_attrs(deep=False)
+        found[f"{name}_stderr"] = spread.assign_attrs(long_name="posterior standard deviation")
+    for name, draws in posterior[[p.variable for p in estimate.parameters.free]].items():
+        for kind, function in (("r_hat", r_hat), ("ess", effective_size)):
+            found[f"{name}_{kind}"] = xr.apply_ufunc(
+                function, draws, input_core_dims=[DRAWS]
+            ).drop_attrs(deep=False)
+    return found

@@ -1,1 +1,0 @@
-"""Fitting the conditional model by composite likelihood."""

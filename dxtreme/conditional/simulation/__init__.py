@@ -1,1 +1,0 @@
-"""Drawing events and spells from a conditional fit. That needs no data."""
