@@ -143,4 +143,6 @@ class Contents:
 
     def table(self, group: str) -> xr.Dataset | None:
         """One of the further groups that a study wrote, or None."""
-        return self.store.read(group) if self.store.has(group) else None
+        if self.store.has(group):
+            return self.store.read(group)
+        return None

@@ -83,7 +83,8 @@ def step_bounds(stamps: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | Non
     """The start and end of each step, if the time coordinate has them and lies between them."""
     if not {STEP_START, STEP_END} <= set(stamps.coords):
         return None
-    start, end = stamps[STEP_START], stamps[STEP_END]
+    start = stamps[STEP_START]
+    end = stamps[STEP_END]
     if start.dims != stamps.dims or start.dtype.kind != stamps.dtype.kind:
         return None
     # Bounds that a shift of the stamps has left behind say nothing any more.

@@ -18,7 +18,8 @@ from dxtreme.errors import InputError
 
 # Averaging is in doubt where it removes more than this share of a covariate's variance, or where
 # the second share of it lies within months. Indices of ENSO lose about a half to calendar years.
-_WITHIN_BLOCKS, _WITHIN_MONTHS = 0.75, 0.25
+_WITHIN_BLOCKS = 0.75
+_WITHIN_MONTHS = 0.25
 # A slow index changes from one year to the next by under this share of its variance.
 _SLOW = 0.05
 
@@ -36,7 +37,8 @@ def covariate_table(
     `others` are further names for an error to list. The table carries a doubt wherever the match
     of a covariate to the blocks rests on an assumption, and the caller announces it.
     """
-    table, doubts = blocks.table(), []
+    table = blocks.table()
+    doubts = []
     given = _named_series(covariates)
     for name in sorted(names):
         if name in given and name in table:
@@ -79,7 +81,8 @@ def _variance_lost(series: xr.DataArray, blocks: Blocks) -> float:
     """The share of the variance that lies within blocks, or 0 if that is usual for a slow index."""
     if Record.of(series).spacing.length >= max(blocks.length, 1):
         return 0.0
-    starts, month = np.unique(blocks.start), month_number(series[time_dim(series)])
+    starts = np.unique(blocks.start)
+    month = month_number(series[time_dim(series)])
     block = np.searchsorted(starts, month, "right") - 1
     used = (block >= 0) & (month < starts[block] + blocks.length) & np.isfinite(series.values)
     values = pd.Series(series.values[used].astype(float))
@@ -89,7 +92,9 @@ def _variance_lost(series: xr.DataArray, blocks: Blocks) -> float:
         (values - values.groupby(key[used]).transform("mean")).var() / values.var()
         for key in (block, month)
     )
-    return in_blocks if in_blocks > _WITHIN_BLOCKS or in_months > _WITHIN_MONTHS else 0.0
+    if in_blocks > _WITHIN_BLOCKS or in_months > _WITHIN_MONTHS:
+        return in_blocks
+    return 0.0
 
 
 def _named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:
@@ -237,9 +242,13 @@ def _months_guessed(name: str, blocks: Blocks) -> Doubt:
             "start_month=7 if their years run from July to June, or with months= for a season."
         )
     elif blocks.guessed == WHOLE_YEAR:
-        edge, other, move = "starts", "ends", "subtract 1 from"
+        edge = "starts"
+        other = "ends"
+        move = "subtract 1 from"
         if blocks.named_by_end:
-            edge, other, move = "ends", "starts", "add 1 to"
+            edge = "ends"
+            other = "starts"
+            move = "add 1 to"
         finding = (
             "The maxima are labelled by whole years, and by start_month or months each block spans "
             f"two. A label was taken as the year in which its block {edge}, so for "

@@ -107,7 +107,8 @@ class Daily:
         return month_number(self.series[self.time]) % 12
 
     def _coverage(self, observed: np.ndarray) -> dict[str, np.ndarray]:
-        month, record = self._month, Record.of(self.series)
+        month = self._month
+        record = Record.of(self.series)
         firsts = np.flatnonzero(np.diff(self.season, prepend=-1))
         count = np.add.reduceat(observed, firsts, axis=1, dtype=np.int32)
         bits = np.bitwise_or.reduceat(observed * (1 << month).astype(np.int16), firsts, axis=1)

@@ -84,12 +84,16 @@ def _plain_numbers(data: xr.DataArray) -> xr.DataArray:
 
 
 def _plain_dates(data: xr.DataArray, dim: str) -> xr.DataArray:
-    index, attrs = data.indexes[dim], data[dim].attrs
+    index = data.indexes[dim]
+    attrs = data[dim].attrs
     if isinstance(index, pd.PeriodIndex):
-        start, end = index.to_timestamp().to_numpy(), (index + 1).to_timestamp().to_numpy()
+        start = index.to_timestamp().to_numpy()
+        end = (index + 1).to_timestamp().to_numpy()
         return data.assign_coords({dim: start, STEP_START: (dim, start), STEP_END: (dim, end)})
     stamps = None if isinstance(index, xr.CFTimeIndex) else _converted(index, attrs)
-    return data if stamps is None else data.assign_coords({dim: (dim, stamps.to_numpy(), attrs)})
+    if stamps is None:
+        return data
+    return data.assign_coords({dim: (dim, stamps.to_numpy(), attrs)})
 
 
 def _converted(index: pd.Index, attrs: dict[Any, Any]) -> pd.Index | None:
@@ -107,7 +111,9 @@ def _converted(index: pd.Index, attrs: dict[Any, Any]) -> pd.Index | None:
     if isinstance(index[0], datetime.date):
         zone = getattr(index[0], "tzinfo", None)
         dates = pd.to_datetime(index, utc=zone is not None)
-        return dates if zone is None else _local_time(dates.tz_convert(zone))
+        if zone is None:
+            return dates
+        return _local_time(dates.tz_convert(zone))
     if isinstance(index[0], str) and "-" in index[0]:
         dates = pd.to_datetime(index, format="ISO8601", errors="coerce")
         return None if dates.hasnans else dates.tz_localize(None)
@@ -122,7 +128,8 @@ def _in_middle_of_years(numbers: np.ndarray) -> bool:
 
 def _local_time(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """The time on the clock, or standard time where summer time would make the steps uneven."""
-    clock, universal = index.tz_localize(None), index.tz_convert(None)
+    clock = index.tz_localize(None)
+    universal = index.tz_convert(None)
     by_clock, by_sun = (len(set(np.diff(stamps.to_numpy()))) for stamps in (clock, universal))
     if clock.is_unique and by_clock <= by_sun:
         return clock
@@ -147,13 +154,18 @@ def _from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
 
 def _stamped_inside(data: xr.DataArray, dim: str) -> xr.DataArray:
     """Move time stamps into their intervals, if any lies in another month than its interval."""
-    stamps, (start, end) = data[dim], (data[name].values for name in (STEP_START, STEP_END))
+    stamps = data[dim]
+    start, end = (data[name].values for name in (STEP_START, STEP_END))
     middle = xr.DataArray(start + (end - start) / 2, dims=dim)
     if ((end - start).astype("timedelta64[s]") > 27 * _DAY).any():
-        misplaced, inside = (stamps.values >= end).any() and stamps.dt.day.min() == 1, start
+        misplaced = (stamps.values >= end).any() and stamps.dt.day.min() == 1
+        inside = start
     else:
-        misplaced, inside = (middle.dt.month.values != stamps.dt.month.values).any(), middle.values
-    return data.assign_coords({dim: (dim, inside, stamps.attrs)}) if misplaced else data
+        misplaced = (middle.dt.month.values != stamps.dt.month.values).any()
+        inside = middle.values
+    if misplaced:
+        return data.assign_coords({dim: (dim, inside, stamps.attrs)})
+    return data
 
 
 def _lost_bounds(stamps: xr.DataArray) -> list[Doubt]:
@@ -175,7 +187,9 @@ def _lost_bounds(stamps: xr.DataArray) -> list[Doubt]:
         "month or year."
     )
     advice = "Open the file with dxtreme.open_dataset, which keeps the bounds."
-    return [Doubt("bounds_lost", finding, advice)] if could_be_ends else []
+    if could_be_ends:
+        return [Doubt("bounds_lost", finding, advice)]
+    return []
 
 
 _Data = TypeVar("_Data", xr.DataArray, xr.Dataset)

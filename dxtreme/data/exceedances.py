@@ -30,7 +30,8 @@ from dxtreme.kernels.raw_values import (
 
 #: How many partial results one task may combine, which bounds its memory.
 FAN_IN = 8
-_CHUNK_SIZE, _LARGEST_BYTES = "32MiB", 2**26
+_CHUNK_SIZE = "32MiB"
+_LARGEST_BYTES = 2**26
 # So many series stay in the cache while they are partitioned.
 _SITES_AT_ONCE = 128
 # Up to so many values are found faster by passing each value down a sorted list.
@@ -42,11 +43,13 @@ def site_quantile(values: Any, quantile: float) -> Any:
     keep = len(values) - int((len(values) - 1) * quantile)
     if isinstance(values, np.ndarray):
         return _from_top(_summary(values, min(keep, len(values))), quantile)
-    size, meta = min(keep, values.chunksize[0]), np.empty((0,) * (values.ndim + 1), values.dtype)
+    size = min(keep, values.chunksize[0])
+    meta = np.empty((0,) * (values.ndim + 1), values.dtype)
     chunks = (1, size + 2, *values.chunks[1:])
     top = values.map_blocks(_summary, size, chunks=chunks, new_axis=1, meta=meta)
     while len(top) > 1:
-        top, size = _regrouped(top, FAN_IN, whole=1), min(keep, FAN_IN * size)
+        top = _regrouped(top, FAN_IN, whole=1)
+        size = min(keep, FAN_IN * size)
         top = top.map_blocks(_merged, size, chunks=(1, size + 2, *top.chunks[2:]), meta=meta)
     chunks = (3, *top.chunks[2:])
     return top.map_blocks(
@@ -67,7 +70,8 @@ def per_block(
         return _each_run(values, block, reduce)
     values = in_whole_runs(values, block)
     runs = runs_by_chunk(block, values.chunks[0])
-    axes, labels = tuple(range(values.ndim)), da.from_array(block, (values.chunks[0],))
+    axes = tuple(range(values.ndim))
+    labels = da.from_array(block, (values.chunks[0],))
     added = {values.ndim: rows} if rows else {}
     return da.blockwise(
         functools.partial(_each_run, reduce=reduce),
@@ -128,7 +132,8 @@ def _fill_top(values: np.ndarray, top: np.ndarray) -> None:
     if len(top) <= _FEW:
         few_largest(values, top)
         return
-    size, top[len(values) :] = min(len(top), len(values)), -np.inf
+    size = min(len(top), len(values))
+    top[len(values) :] = -np.inf
     for first in range(0, values.shape[1], _SITES_AT_ONCE):
         series = transpose_sites(values, first, min(_SITES_AT_ONCE, values.shape[1] - first))
         series.partition(len(values) - size)
@@ -136,7 +141,9 @@ def _fill_top(values: np.ndarray, top: np.ndarray) -> None:
 
 
 def _from_top(summary: np.ndarray, quantile: float) -> np.ndarray:
-    lowest, count, top = summary[0, 0], summary[0, 1].astype(float), summary[0, 2:]
+    lowest = summary[0, 0]
+    count = summary[0, 1].astype(float)
+    top = summary[0, 2:]
     falling = np.sort(top, axis=0)[::-1]
     position = np.maximum(count - 1.0, 0) * (1 - quantile)
     above = np.floor(position + 1e-9).astype(int)
@@ -188,7 +195,8 @@ def _by_chunk(threshold: Any, run: np.ndarray, chunks: tuple[tuple[int, ...], ..
 
 def _extract(values: np.ndarray, run: np.ndarray, threshold: np.ndarray) -> sparse.csr_array:
     """The exceedances of one chunk, as a sparse array along (site, time)."""
-    flat, limits = values.reshape(len(values), -1), threshold.reshape(len(threshold), -1)
+    flat = values.reshape(len(values), -1)
+    limits = threshold.reshape(len(threshold), -1)
     # Rounded down into the data's own type, so that comparing there gives the same answer.
     rounded = limits.astype(flat.dtype)
     rounded = np.where(rounded > limits, np.nextafter(rounded, -np.inf), rounded)
@@ -214,9 +222,11 @@ def _gathered(
     sizes = (tuple(last - first for _, first, last in slabs), *chunks[2:])
     skip = da.broadcast_to(skip, tuple(map(sum, sizes))).rechunk(sizes, method="tasks")
     shared = da.from_array(labels, -1)
-    name, tasks = f"exceedances-{tokenize(found, shared, skip)}", {}
+    name = f"exceedances-{tokenize(found, shared, skip)}"
+    tasks = {}
     for slab, *rest in np.ndindex(skip.numblocks):
-        (column, first, _), key = slabs[slab], (name, slab, *rest)
+        column, first, _ = slabs[slab]
+        key = (name, slab, *rest)
         pieces = List(*(TaskRef((found.name, k, column, *rest)) for k in range(len(found))))
         inputs = TaskRef((shared.name, 0, 0)), TaskRef((skip.name, slab, *rest))
         tasks[key] = Task(key, _slab_records, pieces, first, *inputs)
@@ -233,7 +243,8 @@ def _in_line(pieces: np.ndarray) -> np.ndarray:
 def _slab_records(
     pieces: list[np.ndarray], first: int, labels: np.ndarray, skip: np.ndarray
 ) -> np.ndarray:
-    start, whole = first * (skip.size // len(skip)), [piece.item() for piece in pieces]
+    start = first * (skip.size // len(skip))
+    whole = [piece.item() for piece in pieces]
     if skip.size < whole[0].shape[0]:
         whole = [piece[start : start + skip.size] for piece in whole]
     return _records(whole, labels, skip)

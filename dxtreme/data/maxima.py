@@ -154,11 +154,14 @@ def _maxima(
         maxima = _extremes(blocking, min_coverage, minima, whole)
     maxima = whole_in_time(maxima, dim) if whole else maxima
     # Lazy maxima take their losses with them, and the fit reports them.
-    return maxima if maxima.chunks else with_doubts(maxima, coverage_doubts(lost_blocks(maxima)))
+    if maxima.chunks:
+        return maxima
+    return with_doubts(maxima, coverage_doubts(lost_blocks(maxima)))
 
 
 def _extremes(blocking: Blocking, min_coverage: float, minima: bool, whole: bool) -> xr.DataArray:
-    by_time, segment = blocking.data.transpose(blocking.time, ...), blocking.segment
+    by_time = blocking.data.transpose(blocking.time, ...)
+    segment = blocking.segment
     found = segment_extremes(by_time.data, segment, minima, blocking.month, few_tasks=whole)
     present = np.unique(segment[segment >= 0])
     needed = min_coverage * blocking.expected[present].reshape(-1, *[1] * (by_time.ndim - 1))
@@ -213,7 +216,8 @@ def _one_value_each(data: xr.DataArray, record: Record) -> Blocking:
 
 def _doubts_about_years(data: xr.DataArray, dim: str) -> list[Doubt]:
     """Whole numbers are taken as years, which is safe only if they look like it or say so."""
-    stamps, (earliest, latest) = data[dim], _CALENDAR_YEARS
+    stamps = data[dim]
+    earliest, latest = _CALENDAR_YEARS
     named = "year" in f"{dim} {stamps.attrs.get('units', '')}".lower() or marked_extreme(data)
     if has_dates(stamps) or named or earliest <= stamps.min() <= stamps.max() <= latest:
         return []
@@ -260,7 +264,8 @@ def split_by_site(
     """The data as a Dask array whose chunks are whole along one dimension, or several."""
     whole = (dim,) if isinstance(dim, str) else dim
     wanted = tuple(-1 if name in whole else "auto" for name in data.dims)
-    limit, previous = parse_bytes(size), data.chunks
+    limit = parse_bytes(size)
+    previous = data.chunks
     sizes = normalize_chunks(wanted, data.shape, limit, data.dtype, previous)
     return _chunked(data, dict(zip(data.dims, sizes, strict=True)))
 
@@ -317,7 +322,8 @@ def segment_extremes(
     labels = _split(steps, values.chunks[0])
     used = [k for k, chunk in enumerate(labels) if (chunk >= 0).any()]
     if len(used) < len(labels):
-        values, labels = values.blocks[used], [labels[k] for k in used]
+        values = values.blocks[used]
+        labels = [labels[k] for k in used]
     return _combined(*_each_chunk(_reduce_chunk, values, labels, reduction), reduction, few_tasks)
 
 
@@ -332,7 +338,8 @@ def maxima_and_more(
     steps = 12 * segment + month
     if isinstance(values, np.ndarray):
         return _reduce_chunk(values, steps, np.fmax), function(values, segment, other)
-    axes, labels = tuple(range(values.ndim)), da.from_array(steps, (values.chunks[0],))
+    axes = tuple(range(values.ndim))
+    labels = da.from_array(steps, (values.chunks[0],))
     both = da.blockwise(
         functools.partial(_reduce_with, function=function),
         *(axes, values, axes, labels, (0,), other, axes),
@@ -402,8 +409,10 @@ def _each_chunk(
     function: object, array: da.Array, labels: list[np.ndarray], reduction: np.ufunc
 ) -> tuple[da.Array, np.ndarray]:
     """Apply a reduction of runs to every chunk, and return the segments of the result too."""
-    kept, first_pass = _segments_in(labels), function is _reduce_chunk
-    out, dtype = tuple(range(array.ndim + first_pass)), np.result_type(array.dtype, np.float32)
+    kept = _segments_in(labels)
+    first_pass = function is _reduce_chunk
+    out = tuple(range(array.ndim + first_pass))
+    dtype = np.result_type(array.dtype, np.float32)
     result = da.blockwise(
         function,
         out,

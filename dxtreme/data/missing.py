@@ -82,7 +82,8 @@ def judge_codes(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarr
     table = series.reshape(len(series), int(np.prod(series.shape[1:])))
     spelled = _spelled_like_code(table)
     suspected, certain = np.zeros((2, *table.shape), bool)
-    ordinary, pooled = np.isfinite(table) & ~spelled, None
+    ordinary = np.isfinite(table) & ~spelled
+    pooled = None
     for site in np.flatnonzero(spelled.any(axis=0)):
         rest = table[ordinary[:, site], site]
         if not rest.size:  # A site of nothing but codes is judged by the other sites.
@@ -114,7 +115,8 @@ def _verdict(code: float, count: int, rest: np.ndarray) -> tuple[bool, bool]:
     if not rest.size:
         return abs(code) > 9000, abs(code) > _HUGE
     edge = rest.max() if code > 0 else rest.min()
-    gap, tail = (code - edge) * np.sign(code), abs(edge - np.median(rest))
+    gap = (code - edge) * np.sign(code)
+    tail = abs(edge - np.median(rest))
     if gap <= (0.25 if rest.size >= 10 else 2) * abs(edge):
         return False, False
     certain = gap > 10 * max(abs(edge), tail) or (code < 0 <= edge and gap > tail / 2)

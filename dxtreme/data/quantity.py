@@ -260,7 +260,9 @@ def convert_units(data: xr.DataArray, units: str) -> xr.DataArray:
 
 
 def _as_type(factor: float | xr.Variable, dtype: np.dtype) -> Any:
-    return factor.astype(dtype) if isinstance(factor, xr.Variable) else dtype.type(factor)
+    if isinstance(factor, xr.Variable):
+        return factor.astype(dtype)
+    return dtype.type(factor)
 
 
 def _readable(units: Any) -> Any:

@@ -126,7 +126,8 @@ def midway_thresholds(
         mean = _mean(np.nan_to_num(excess), excess > 0)
         step, origin = _grid_of_exceedances(values, excess < mean, rounding)
         rows = np.flatnonzero(step > 0)
-        moved, used = threshold.copy(), np.zeros(len(values))
+        moved = threshold.copy()
+        used = np.zeros(len(values))
         if len(rows):
             grid = step[rows, None], origin[rows, None]
             midway = _midway(values[rows], block[rows], threshold[rows], *grid)
@@ -147,7 +148,8 @@ def spread_over_steps(steps: np.ndarray, site: np.ndarray, time: np.ndarray) -> 
     cell = np.floor(steps)
     order = np.lexsort((time * _GOLDEN % 1, cell, site))
     begins = (np.diff(cell[order], prepend=-1) != 0) | (np.diff(site[order], prepend=-1) != 0)
-    tie, share = np.cumsum(begins) - 1, np.empty(len(steps))
+    tie = np.cumsum(begins) - 1
+    share = np.empty(len(steps))
     rank = np.arange(len(steps)) - np.flatnonzero(begins)[tie]
     share[order] = (rank + 0.5) / np.bincount(tie)[tie]
     mean = np.bincount(site, cell)[site] / np.bincount(site)[site]
@@ -206,7 +208,8 @@ def _fitted_grid(ordered: np.ndarray, step: np.ndarray, origin: np.ndarray) -> n
             used = counted & (np.abs(number) <= reach) & (np.abs(miss) < 0.25)
             centre, shift = (_mean(x, used) for x in (number, miss))
             slope = _mean((number - centre) * miss, used) / _mean((number - centre) ** 2, used)
-            origin, step = origin + step * (shift - slope * centre), step * (1 + slope)
+            origin = origin + step * (shift - slope * centre)
+            step = step * (1 + slope)
         position = (values - origin) / step
         share = _mean(np.abs(position - np.rint(position)) < _ON_GRID, counted)
     return np.where(share >= _MIN_SHARE_ON_GRID, [step, origin], 0.0)[..., 0]

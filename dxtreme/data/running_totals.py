@@ -36,8 +36,10 @@ _CYCLES = [(_MINUTE_OF_DAY, 60 * hours) for hours in (24, 12, 6, 3, 2, 1)]
 _CYCLES.append((_MINUTE_OF_MONTH, 31 * 24 * 60))
 # A sample has stretches of time at these shares of the record, each in another part of the map.
 _PLACES = (0.5, 0.25, 0.75, 0.05, 0.95)
-_SHORTEST_STRETCH, _LONGEST_STRETCH = 2 * MIN_STEPS + 2, 4000
-_VALUES_READ, _VALUES_JUDGED = 2**22, 2**15
+_SHORTEST_STRETCH = 2 * MIN_STEPS + 2
+_LONGEST_STRETCH = 4000
+_VALUES_READ = 2**22
+_VALUES_JUDGED = 2**15
 # A change under this share of a large rise is the noise of packing.
 _NOISE = 1e-3
 # What is left of a zero after unpacking, in any unit that totals come in.

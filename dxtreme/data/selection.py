@@ -67,7 +67,8 @@ def _middles(data: xr.DataArray, dim: str) -> pd.Index:
     """The middle of each step, or its stamp if it has no bounds."""
     if not has_dates(data[dim]) or not {START, END} <= set(data.coords):
         return data.get_index(dim)
-    start, end = data[START].values, data[END].values
+    start = data[START].values
+    end = data[END].values
     return xr.Variable(dim, start + (end - start) / 2).to_index()
 
 
@@ -101,7 +102,9 @@ def select_region(data: xr.DataArray, limits: Mapping[str, tuple[float, float]])
 def _indexer(keep: np.ndarray) -> slice | np.ndarray:
     """A slice where possible, since that keeps chunks whole."""
     index = np.flatnonzero(keep)
-    return slice(index[0], index[-1] + 1) if np.ptp(index) + 1 == len(index) else index
+    if np.ptp(index) + 1 == len(index):
+        return slice(index[0], index[-1] + 1)
+    return index
 
 
 Selector = Mapping[str, Any]
@@ -125,13 +128,15 @@ def locate(
         # lat and lon are always in degrees. Other names, such as clat, are in their own units.
         radians = names != ["lon", "lat"] and is_in_radians(data, sites.names[0])
         target = _position(sites, short[names[0]], short[names[1]], radians=radians)
-        number, fault = _nearest(sites, target, located), "lies outside the domain"
+        number = _nearest(sites, target, located)
+        fault = "lies outside the domain"
         gaps = np.linalg.norm(sites.points[located] - sites.points[number], axis=1)
         spacing = np.sort(gaps[gaps > sites.coincident])[:4].max(initial=0)
         found = np.linalg.norm(sites.points[number] - target) <= 1.5 * spacing + sites.coincident
     else:
         number, found = _by_labels(data, sites, selector)
-        target, fault = sites.points[number], "is unknown"
+        target = sites.points[number]
+        fault = "is unknown"
     if found and usable[number]:
         return number
     if not usable.any():
@@ -195,5 +200,6 @@ def _by_labels(data: Labelled, sites: Sites, selector: Selector) -> tuple[int, b
         )
     if len(hits):
         return int(hits[0]), True
-    wanted, texts = str(next(iter(selector.values()))), columns[0][:20_000].astype(str).tolist()
+    wanted = str(next(iter(selector.values())))
+    texts = columns[0][:20_000].astype(str).tolist()
     return texts.index(difflib.get_close_matches(wanted, texts, 1, 0)[0]), False

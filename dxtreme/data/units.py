@@ -95,7 +95,9 @@ def spelled(one: Any) -> str:
     """A pint quantity as the CF text of a unit, such as "kg m-2" or "0.1 mm"."""
     symbols = f"{one.units:cf}"
     factor = float(one.magnitude)
-    return symbols if abs(factor - 1) < 1e-12 else f"{factor:g} {symbols}"
+    if abs(factor - 1) < 1e-12:
+        return symbols
+    return f"{factor:g} {symbols}"
 
 
 def without_pint(data: xr.DataArray) -> xr.DataArray:

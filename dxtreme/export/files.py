@@ -60,9 +60,11 @@ def _read(result: PathLike, group: str, options: StorageOptions) -> xr.Dataset:
     """The group, carrying the doubts of the whole result, which are also announced."""
     store, header = open_result(result, options)
     if header["dxtreme_result"] == VARIABLES:
-        names, (first, _, rest) = header["settings"]["data"]["var"], group.partition("/")
+        names = header["settings"]["data"]["var"]
+        first, _, rest = group.partition("/")
         if first in names:
-            store, group = store.at(first), rest or LEVELS
+            store = store.at(first)
+            group = rest or LEVELS
         elif not store.has(group):
             raise InputError(
                 f"{store.name} holds {names}. Choose one, as in --group {names[0]}/{group}."

@@ -48,7 +48,8 @@ def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
     place = placed(dataset)
     table = as_one_table(place.dataset)
     grid = _grid(table, place)
-    x, y = str(grid.x.dims[0]), str(grid.y.dims[0])
+    x = str(grid.x.dims[0])
+    y = str(grid.y.dims[0])
     east = grid.x.values
     if grid.crs is not None and grid.crs.is_geographic:
         east = _even_longitudes(east)
@@ -64,7 +65,8 @@ def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
 
 def _grid(table: xr.Dataset, place: Placed) -> _Grid:
     """The axes of the raster, from the first source that has them."""
-    own, projection = own_degrees(table), place.projection
+    own = own_degrees(table)
+    projection = place.projection
     if own is not None and has_degree_axes(table):
         return _Grid(_as_floats(own.lon), _as_floats(own.lat), _system_of_degrees(projection))
     axes = None if projection is None else projection.axes(table)

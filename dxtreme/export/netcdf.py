@@ -35,7 +35,8 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     dataset = dataset.reset_coords(mapping) if mapping else dataset
     site_dims = {dim for name in _positions(dataset) for dim in dataset[name].dims}
     for name, variable in dataset.variables.items():
-        variable.attrs, variable.encoding = _cf_attributes(str(name), variable.attrs), {}
+        variable.attrs = _cf_attributes(str(name), variable.attrs)
+        variable.encoding = {}
         if name == mapping:
             variable.encoding["coordinates"] = None
         elif name in dataset.coords:
@@ -136,7 +137,9 @@ def _cf_attributes(name: str, attrs: dict[Any, Any]) -> dict[str, Any]:
 def _storable(value: Any) -> Any:
     """An attribute in a form that NetCDF takes: text and numbers as they are, the rest as JSON."""
     numeric = not isinstance(value, dict) and np.asarray(value).dtype.kind in "fiu"
-    return value if numeric or isinstance(value, str) else json.dumps(value)
+    if numeric or isinstance(value, str):
+        return value
+    return json.dumps(value)
 
 
 def _global_attributes(dataset: xr.Dataset) -> dict[str, Any]:

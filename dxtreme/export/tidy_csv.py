@@ -28,8 +28,10 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
     cases = [dim for dim in _CASES if dim in table.dims]
     dims = [*(dim for dim in table.dims if dim not in cases), *cases]
     if not dims:
-        table, dims = table.expand_dims(_ONLY_ROW), [_ONLY_ROW]
-    first, total = table.sizes[dims[0]], np.prod(list(table.sizes.values()))
+        table = table.expand_dims(_ONLY_ROW)
+        dims = [_ONLY_ROW]
+    first = table.sizes[dims[0]]
+    total = np.prod(list(table.sizes.values()))
     step = max(1, int(_ROWS_AT_ONCE * first // total))
     table = table.assign_coords(
         {d: np.arange(table.sizes[d]) for d in dims if d not in table.coords}
@@ -81,4 +83,6 @@ def _encoding(table: xr.Dataset) -> str:
     """UTF-8, with the byte order mark that Excel needs if any text is not ASCII."""
     labels = (c.values.ravel() for c in table.coords.values() if c.dtype.kind in "OUT")
     texts = [*table.variables, *_constants(table).values(), *(x for each in labels for x in each)]
-    return "utf-8" if all(str(text).isascii() for text in texts) else "utf-8-sig"
+    if all(str(text).isascii() for text in texts):
+        return "utf-8"
+    return "utf-8-sig"

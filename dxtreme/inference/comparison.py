@@ -83,7 +83,8 @@ def _row(name: str, fit: Fit) -> dict[str, Any]:
     """The number of parameters, the log-likelihood, and last the criterion."""
     basis_of_comparison(fit)  # Also a lone model must be of a kind that has a criterion.
     estimate = estimate_of(fit)
-    fitted, (title, values) = estimate["loglik"].notnull(), estimate.family.criterion(estimate)
+    fitted = estimate["loglik"].notnull()
+    title, values = estimate.family.criterion(estimate)
     loglik, clic = (
         float(xr.where(fitted, x, 0).sum(skipna=False)) for x in (estimate["loglik"], values)
     )

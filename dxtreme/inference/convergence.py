@@ -20,7 +20,8 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
 def effective_size(draws: np.ndarray) -> np.ndarray:
     """The effective sample size, with autocorrelations summed by Geyer's monotone sequence."""
     scores = _normalised(draws)
-    (pooled, within), n = _variances(scores), scores.shape[-1]
+    pooled, within = _variances(scores)
+    n = scores.shape[-1]
     spectrum = np.abs(np.fft.rfft(scores - scores.mean(axis=-1, keepdims=True), 2 * n)) ** 2
     covariance = np.fft.irfft(spectrum)[..., : n // 2 * 2].mean(axis=-2) / (n - 1)
     correlation = 1 - (within[..., None] - covariance) / pooled[..., None]
@@ -41,6 +42,7 @@ def _normalised(draws: np.ndarray) -> np.ndarray:
 
 def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The estimate of the variance from all chains together, and the variance within chains."""
-    within, n = scores.var(axis=-1, ddof=1).mean(axis=-1), scores.shape[-1]
+    within = scores.var(axis=-1, ddof=1).mean(axis=-1)
+    n = scores.shape[-1]
     within = np.maximum(within, 1e-12)  # Chains that never moved.
     return within * (n - 1) / n + scores.mean(axis=-1).var(axis=-1, ddof=1), within

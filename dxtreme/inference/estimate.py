@@ -20,7 +20,8 @@ from dxtreme.inference.resampling.intervals import mirrored
 from dxtreme.kernels import status
 from dxtreme.parallel.scheduler import persist
 
-REPLICATE, BLOCK = "replicate", "block"
+REPLICATE = "replicate"
+BLOCK = "block"
 #: The log-likelihood of the original data at a replicate's estimate.
 ORIGINAL_LOGLIK = "original_loglik"
 #: The degrees of freedom of a fit's errors, in a family where a few blocks make most of them.

@@ -209,7 +209,9 @@ def result_of(estimate: Estimate) -> Any:
 
 def group_of(result: Fit | Result) -> str:
     """The name of the group that holds a result in a store."""
-    return estimate_of(result).family.group if isinstance(result, Fit) else result._group
+    if isinstance(result, Fit):
+        return estimate_of(result).family.group
+    return result._group
 
 
 def groups_of(result: Fit | Result, earlier: bool = True) -> Groups:
@@ -236,7 +238,9 @@ def known_doubts(result: Fit | Result) -> list[Doubt]:
         return result._known_doubts()
     estimate = estimate_of(result)
     unknown = estimate.doubts_if_checked is None and estimate.is_lazy
-    return [] if unknown or estimate.is_replicate else estimate.doubts
+    if unknown or estimate.is_replicate:
+        return []
+    return estimate.doubts
 
 
 def asked_of(fit: Fit, at: Mapping[str, Any] | None, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -275,7 +279,8 @@ _LISTED = ("region", "month", "season")
 
 def limit_steps(estimate: Estimate, confidence: float) -> tuple[xr.DataArray, xr.DataArray]:
     """The lower and the upper limit of each coefficient, in standard errors from its estimate."""
-    reach, shift = _critical_values(estimate, confidence), _skew_shift(estimate, confidence)
+    reach = _critical_values(estimate, confidence)
+    shift = _skew_shift(estimate, confidence)
     return shift - reach, shift + reach
 
 
@@ -316,15 +321,16 @@ def _relative_influence(estimate: Estimate) -> xr.DataArray | None:
 
 def normal_limits(estimate: Estimate, confidence: float) -> tuple[xr.Dataset, xr.Dataset]:
     """Lower and upper limits like `params`, formed on each link's scale to stay in its domain."""
-    lower, upper, both = xr.Dataset(), xr.Dataset(), limit_steps(estimate, confidence)
+    lower = xr.Dataset()
+    upper = xr.Dataset()
+    both = limit_steps(estimate, confidence)
     for p in estimate.parameters.free:
-        domain, value = REAL if p.design else p.domain, estimate[p.variable]
+        domain = REAL if p.design else p.domain
+        value = estimate[p.variable]
         own = {COEFFICIENT: p.span if p.design else p.span.start}
         with np.errstate(all="ignore"):
-            centre, error = (
-                domain.link(value),
-                estimate[f"{p.variable}_stderr"] / domain.slopes(value)[0],
-            )
+            centre = domain.link(value)
+            error = estimate[f"{p.variable}_stderr"] / domain.slopes(value)[0]
             for limits, steps in zip((lower, upper), both, strict=True):
                 steps = steps.isel(own).rename({COEFFICIENT: f"{p.name}_term"} if p.design else {})
                 limits[p.variable] = domain.inverse(centre + steps * error)
@@ -338,7 +344,8 @@ def summary_table(
 ) -> pd.DataFrame:
     """Estimates, standard errors and limits; for a map, their quantiles over the sites."""
     estimate = estimate.moved(variables=estimate.variables[_tabulated(estimate)].compute())
-    dims, parameters = estimate["status"].dims, estimate.parameters
+    dims = estimate["status"].dims
+    parameters = estimate.parameters
     if len(dims) > 1 or (dims and dims[0] not in _LISTED):
         errors = _over_sites(estimate.stderr, dims, [0.5]).isel(quantile=0)
         return spread_over_sites(estimate).join(parameters.tabulate({"median stderr": errors}))
@@ -363,7 +370,8 @@ def spread_over_sites(estimate: Estimate) -> pd.DataFrame:
 
 def natural_covariance(estimate: Estimate) -> xr.DataArray:
     """The covariance on the scale of `params`, from the stored one on the scale of the links."""
-    parameters, square = estimate.parameters, (COEFFICIENT, SECOND_COEFFICIENT)
+    parameters = estimate.parameters
+    square = (COEFFICIENT, SECOND_COEFFICIENT)
     stored = estimate["covariance"].drop_vars(square, errors="ignore")
     diagonal = xr.Variable(COEFFICIENT, np.arange(parameters.size))
     variance = stored.isel(dict.fromkeys(square, diagonal))

@@ -63,7 +63,8 @@ def fit_groups(estimate: Estimate, with_margins: bool = True) -> Groups:
         raise InputError("A replicate cannot be saved on its own. Save its bootstrap.")
     estimate = estimate.persisted().announced() if estimate.is_lazy else estimate
     groups = fit_groups(estimate.margins) if with_margins and estimate.margins else {}
-    group, attrs = estimate.family.group, {"kind": estimate.family.name}
+    group = estimate.family.group
+    attrs = {"kind": estimate.family.name}
     groups |= result_groups(
         group, estimate.variables, estimate.own_doubts, **attrs, settings=estimate.settings
     )
@@ -86,7 +87,8 @@ def result_groups(
 def read_result(store: Store, group: str) -> StoredResult:
     """The inverse of `result_groups`."""
     variables = store.read(group)
-    attrs, variables.attrs = variables.attrs, {}
+    attrs = variables.attrs
+    variables.attrs = {}
     if "doubts" not in attrs:
         return StoredResult(variables, attrs["settings"], None)
     maps = store.read(f"{group}/doubts") if store.has(f"{group}/doubts") else xr.Dataset()
@@ -109,7 +111,8 @@ def blocks_dataset(blocks: Blocks, table: pd.DataFrame) -> xr.Dataset:
 
 def read_fit(store: Store, group: str) -> StoredFit:
     """A fit's own group, and its blocks."""
-    result, stored = read_result(store, group), store.read(f"{group}/blocks")
+    result = read_result(store, group)
+    stored = store.read(f"{group}/blocks")
     columns = {str(name).removeprefix("covariate_"): v.values for name, v in stored.items()}
     table = pd.DataFrame(columns, index=stored["block_start"].values)
     dayofyear = table["dayofyear"].to_numpy(np.int64)

@@ -13,7 +13,8 @@ def differences(found: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str
     """In words, the entries of `wanted` that `found` does not share. Tables must match in full."""
     differing = []
     for key, value in json.loads(json.dumps(wanted)).items():
-        old, name = found.get(key, _UNSET), key.removesuffix("_recipe")
+        old = found.get(key, _UNSET)
+        name = key.removesuffix("_recipe")
         if isinstance(value, dict) and isinstance(old, dict):
             both = dict.fromkeys(old, _UNSET) | value
             differing += differences(old, both, "" if key in _PLAIN else f"{prefix}{name}.")
@@ -34,4 +35,6 @@ def _changed(name: str, prefix: str) -> str:
 def _told_apart(*values: Any) -> list[str]:
     """Two values as text, with long numbers rounded if that keeps them different."""
     short = [repr(float(f"{x:.6g}") if isinstance(x, float) else x) for x in values]
-    return short if short[0] != short[1] else list(map(repr, values))
+    if short[0] != short[1]:
+        return short
+    return list(map(repr, values))

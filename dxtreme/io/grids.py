@@ -143,7 +143,9 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
             for file, info in sorted(fs.find(root, detail=True).items()):
                 info = fs.info(os.path.realpath(file)) if info.get("islink") else info
                 entries.append([file, *(str(info.get(key)) for key in _CHANGE_MARKS)])
-    return hashlib.sha256(repr(entries).encode()).hexdigest()[:32] if entries else uuid.uuid4().hex
+    if entries:
+        return hashlib.sha256(repr(entries).encode()).hexdigest()[:32]
+    return uuid.uuid4().hex
 
 
 def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: Codes) -> xr.Dataset:
@@ -206,7 +208,8 @@ def _series_names(dataset: xr.Dataset) -> list[str]:
 
 
 def _choose_variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
-    names, series = [str(key) for key in dataset.data_vars], _series_names(dataset)
+    names = [str(key) for key in dataset.data_vars]
+    series = _series_names(dataset)
     if name is None and len(series or names) == 1:
         return dataset[(series or names)[0]]
     if name not in names:

@@ -171,7 +171,8 @@ def _named(table: Table) -> Table:
 
 
 def _series_of(table: Table) -> dict[str, _Source]:
-    year, month = table.find(*YEAR_NAMES), table.find(*MONTH_NAMES)
+    year = table.find(*YEAR_NAMES)
+    month = table.find(*MONTH_NAMES)
     dated = table.find("date", "time")
     time = year or table.time_column
     if year and dated and not month and not table.cells[year].is_unique:

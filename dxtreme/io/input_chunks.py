@@ -50,7 +50,8 @@ class Packing:
         dtype = np.dtype(encoding.get("dtype", values.dtype))
         if dtype.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true":
             dtype = np.dtype(f"u{dtype.itemsize}")
-        scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+        scale = encoding.get("scale_factor", 1)
+        offset = encoding.get("add_offset", 0)
         return cls(dtype, float(np.ravel(scale)[0]), float(np.ravel(offset)[0]))
 
     @property
@@ -98,7 +99,9 @@ class Mask:
             ranges.append(packing.decoded(_FLOAT_FILL, _FLOAT_FILL))
         elif codes.guess and netcdf and fill and "_FillValue" not in values.encoding:
             ranges.append(packing.decoded(fill, fill))
-        return cls(valid, tuple(ranges)) if ranges or valid != EVERYTHING else None
+        if ranges or valid != EVERYTHING:
+            return cls(valid, tuple(ranges))
+        return None
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if not values.size:
@@ -111,7 +114,9 @@ class Mask:
         gone = _outside(values, self.valid)
         for code in codes:
             gone |= ~_outside(values, code)
-        return np.where(gone, np.nan, values) if gone.any() else values
+        if gone.any():
+            return np.where(gone, np.nan, values)
+        return values
 
 
 def _outside(values: np.ndarray, limits: Range) -> np.ndarray:
@@ -161,7 +166,8 @@ def _readings(attrs: dict[Any, Any], packing: Packing) -> list[Range]:
     """The decoded ranges that the attributes could mean, with the likelier one first."""
     both, lower, upper = (_numbers(attrs.get(name)) for name in RANGE_ATTRIBUTES)
     if len(both) == 2:
-        lower, upper = both[:1], both[1:]
+        lower = both[:1]
+        upper = both[1:]
     given = [limit for limit in (lower, upper) if len(limit)]
     if not given:
         return []
@@ -175,8 +181,11 @@ def _readings(attrs: dict[Any, Any], packing: Packing) -> list[Range]:
     from_packing = whole and packing.dtype.kind == "f" and 32000 <= high <= 32767
     if low == high or from_packing:
         return []
-    stored, as_written = packing.decoded(low, high), packing.widened(low, high)
-    return [stored, as_written] if whole or packing.dtype.kind == "f" else [as_written, stored]
+    stored = packing.decoded(low, high)
+    as_written = packing.widened(low, high)
+    if whole or packing.dtype.kind == "f":
+        return [stored, as_written]
+    return [as_written, stored]
 
 
 def _numbers(attribute: Any) -> np.ndarray:
@@ -184,17 +193,22 @@ def _numbers(attribute: Any) -> np.ndarray:
     if isinstance(attribute, str):
         return np.array(re.findall(r"[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?", attribute), float)
     found = np.ravel(attribute)
-    return found if found.dtype.kind in "fiu" and not np.isnan(found).any() else np.empty(0)
+    if found.dtype.kind in "fiu" and not np.isnan(found).any():
+        return found
+    return np.empty(0)
 
 
 def _first_values(values: xr.DataArray) -> np.ndarray:
     """Some values from the first steps, out of one stored chunk in the middle of the grid."""
-    stored, room, index = values.encoding.get("preferred_chunks") or {}, _SAMPLE_SIZE, {}
+    stored = values.encoding.get("preferred_chunks") or {}
+    room = _SAMPLE_SIZE
+    index = {}
     for dim in reversed(values.dims):
         chunk = stored.get(dim, values.sizes[dim])
         start = 0 if dim == values.dims[0] else values.sizes[dim] // 2 // chunk * chunk
         length = max(1, min(room, values.sizes[dim] if values.ndim == 1 else chunk))
-        index[dim], room = slice(start, start + length), room // length
+        index[dim] = slice(start, start + length)
+        room = room // length
     try:
         sample = values.variable.isel(index).values.ravel()
     except Exception:  # A damaged chunk is named when it is read for a result.
@@ -269,7 +283,8 @@ def _chunk_sizes(values: xr.DataArray, files: int) -> dict[Any, int]:
     """Whole numbers of stored chunks: joined along time, and in space if they are still many."""
     largest = parse_bytes(dask.config.get("array.chunk-size")) // 4 // values.dtype.itemsize
     stored = values.encoding.get("preferred_chunks") or {}
-    time, shape = find_time(values) or values.dims[0], values.sizes
+    time = find_time(values) or values.dims[0]
+    shape = values.sizes
     sizes = {dim: stored.get(dim, 1 if dim == time else n) for dim, n in shape.items()}
     sizes[time] = min(shape[time], sizes[time] * max(1, largest // math.prod(sizes.values())))
     wanted = np.clip(files * values.nbytes // _TASK_BYTES, _FEWEST_TASKS, _MOST_TASKS)

@@ -22,7 +22,8 @@ class Lock:
     """
 
     def __init__(self, location: str, options: StorageOptions) -> None:
-        self._location, self._options = location, options
+        self._location = location
+        self._options = options
         self._lease: _Lease | None = None
         self.is_held = False
 
@@ -81,10 +82,13 @@ class _Lease:
     """
 
     def __init__(self, fs: fsspec.AbstractFileSystem, path: str, output: str) -> None:
-        self._fs, self._path, self._output = fs, path, output
+        self._fs = fs
+        self._path = path
+        self._output = output
         self._term = float(dask.config.get("dxtreme.lease-seconds", 30))
         self._owner = uuid.uuid4().hex.encode()
-        self._renewed, self._lost = -float("inf"), False
+        self._renewed = -float("inf")
+        self._lost = False
         self._done = threading.Event()
 
     @contextlib.contextmanager

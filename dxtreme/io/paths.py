@@ -53,7 +53,9 @@ def absolute(location: PathLike) -> str:
 def public(location: PathLike) -> str:
     """A location without the password or signed query that a URL may carry."""
     text = os.fspath(location)
-    return re.sub(r"(?<=://)[^/]*@|\?[^/]*=.*$", "", text) if is_url(text) else text
+    if is_url(text):
+        return re.sub(r"(?<=://)[^/]*@|\?[^/]*=.*$", "", text)
+    return text
 
 
 def filesystem(location: str, options: StorageOptions) -> tuple[fsspec.AbstractFileSystem, str]:
@@ -160,7 +162,9 @@ def _behind(error: Exception) -> Exception:
     if isinstance(error, ReferenceNotReachable):
         return _behind(cause)
     from_web = type(cause).__module__.startswith("aiohttp") or isinstance(cause, TimeoutError)
-    return cause if isinstance(error, FileNotFoundError) and from_web else error
+    if isinstance(error, FileNotFoundError) and from_web:
+        return cause
+    return error
 
 
 def _http_status(error: Exception) -> int | None:

@@ -57,7 +57,8 @@ _ZARR_FORMAT: Final = 2
 # Where groups wait that are to replace finished ones.
 _DRAFTS = "dxtreme_drafts"
 _EMPTY_GROUP = b'{"zarr_format": 2}'
-_EAGER_BYTES, _LEAN_BYTES = 2**28, 2**22
+_EAGER_BYTES = 2**28
+_LEAN_BYTES = 2**22
 
 #: Datasets by group path. A path with a slash belongs to the group before the slash.
 Groups = dict[str, xr.Dataset]
@@ -104,7 +105,9 @@ class Store:
     def current(self) -> "Store":
         """What to read: this store, or its finished replacement if a crash interrupted the swap."""
         swapping = self._exists(self._swap_flag)
-        return staging if swapping and (staging := self._staging()).header() else self
+        if swapping and (staging := self._staging()).header():
+            return staging
+        return self
 
     def is_being_replaced(self) -> bool:
         """Whether a run with `overwrite` has begun a result that is to take this one's place."""
@@ -431,7 +434,8 @@ class Store:
 
     def _finish_replacing(self) -> None:
         """Move a finished staging store into place. Safe to repeat after a crash."""
-        staging, flag = self._staging(), self._swap_flag
+        staging = self._staging()
+        flag = self._swap_flag
         if not self._exists(flag):
             return
         if staging.header() is not None:

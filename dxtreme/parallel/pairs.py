@@ -49,7 +49,8 @@ class Pairs:
             first, second, east, north, distance = (
                 column[apart] for column in (first, second, east, north, distance)
             )
-        label, up = offset_classes(east, north, distance), np.zeros(len(first))
+        label = offset_classes(east, north, distance)
+        up = np.zeros(len(first))
         if height is not None:
             up = np.abs(height[first] - height[second])
             label = pd.factorize(label + 1j * up)[0]
@@ -80,7 +81,8 @@ class Pairs:
     def batches(self, n_classes: int) -> Iterator["Pairs"]:
         """The same pairs, at most `n_classes` classes at a time."""
         for k in range(0, len(self.east), n_classes):
-            span, starts = slice(k, k + n_classes), self.class_start[k : k + n_classes + 1]
+            span = slice(k, k + n_classes)
+            starts = self.class_start[k : k + n_classes + 1]
             offset = self.east[span], self.north[span], self.up[span]
             yield Pairs(self.first, self.second, starts, *offset)
 

@@ -40,7 +40,8 @@ class Partitions(abc.ABC):
                 built = dask.compute(*tasks, scheduler=scheduler_for(*tasks))
                 checked_client()
                 return LocalPartitions([(part,) for part in built], thread_count())
-            waiting, futures = iter(tasks), []
+            waiting = iter(tasks)
+            futures = []
             while wave := list(itertools.islice(waiting, _WAVE)):
                 futures += client.compute(wave)
             return _ClusterPartitions(client, [futures])
@@ -85,7 +86,8 @@ class LocalPartitions(Partitions):
     """Partitions in this process."""
 
     def __init__(self, parts: list[tuple[Any, ...]], threads: int = 1) -> None:
-        self._parts, self._threads = parts, threads
+        self._parts = parts
+        self._threads = threads
 
     @property
     def threads_per_part(self) -> int:
@@ -133,7 +135,8 @@ class _ClusterPartitions(Partitions):
     """Futures, whose recipes the scheduler keeps so that it can rebuild them."""
 
     def __init__(self, client: Any, members: list[list[Any]]) -> None:
-        self._client, self._members = client, members
+        self._client = client
+        self._members = members
 
     def collect(self, function: Callable[..., Any], **arguments: Any) -> list[Any]:
         return self._gather(self._map(function, arguments))

@@ -53,7 +53,8 @@ class Plan:
     def with_windows(self, radius: float) -> Self:
         """The same sites in overlapping tiles, for work on a window around each."""
         index = np.sort(np.concatenate([tile.own for tile in self.tiles]))
-        tree, reach = KDTree(self.sites.points[index]), self.sites.reach(radius)
+        tree = KDTree(self.sites.points[index])
+        reach = self.sites.reach(radius)
         pairs = neighbour_counts(tree, reach, sample=2000) * self.neighbours[index] / 2
         if pairs.sum() > MAX_WINDOW_PAIRS:
             raise InputError(
@@ -92,7 +93,9 @@ def _cut_into_tiles(
     distance = default_distance(trees) if max_distance is None else float(max_distance)
     reach = sites.reach(distance)
     check_pair_count(trees, reach)
-    tiles, regions, neighbours = [], [], np.zeros(len(sites), np.int64)
+    tiles = []
+    regions = []
+    neighbours = np.zeros(len(sites), np.int64)
     for (k, index), tree in zip(members.items(), trees, strict=True):
         neighbours[index] = neighbour_counts(tree, reach)
         pieces = split_by_pairs(tree.data, neighbours[index] / 2, n_times, terms)
@@ -123,7 +126,8 @@ def _is_plainly_feasible(sites: Sites, region: np.ndarray, max_distance: float) 
     few = few[np.isfinite(sites.points[few]).all(axis=1) & (region[few] == region.max())]
     if len(few) < _MANY_SITES / 2 or region.max() < 0:
         return False
-    tree, reach = KDTree(sites.points[few]), sites.reach(max_distance)
+    tree = KDTree(sites.points[few])
+    reach = sites.reach(max_distance)
     pairs = neighbour_counts(tree, reach, sample=200).sum() / 2 * (len(sites) / len(few)) ** 2
     return bool(pairs < MAX_PAIRS and closest_distance([tree], sites.coincident, reach) <= reach)
 

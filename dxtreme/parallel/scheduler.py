@@ -35,7 +35,9 @@ def scheduler_for(*collections: Any) -> str | None:
     """
     if not _inside_task():
         return None
-    return None if sys.modules["distributed"].futures_of(list(collections)) else "sync"
+    if sys.modules["distributed"].futures_of(list(collections)):
+        return None
+    return "sync"
 
 
 def active_client() -> Any:
@@ -45,7 +47,9 @@ def active_client() -> Any:
     if _inside_task():
         return None
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+    if isinstance(owner, sys.modules["distributed"].Client):
+        return owner
+    return None
 
 
 def thread_count() -> int:

@@ -142,7 +142,8 @@ def _delayed_rows(arrays: list[Any], axes: int, tiles: list[Tile], finish: Any) 
     """For each tile, `finish` of its rows of all the arrays."""
     sizes = next(array for array in arrays if isinstance(array, da.Array)).chunks[:axes]
     blocks = [_blocks(array, (*sizes, *[-1] * (array.ndim - axes))) for array in arrays]
-    token, tasks = uuid.uuid4().hex, dict[Any, Task]()
+    token = uuid.uuid4().hex
+    tasks = dict[Any, Task]()
     for number, tile in enumerate(tiles):
         chunk, row = _places(tile.sites, sizes)
         cuts = {k: (f"cut-{token}", number, k) for k in np.unique(chunk).tolist()}
@@ -151,7 +152,8 @@ def _delayed_rows(arrays: list[Any], axes: int, tiles: list[Tile], finish: Any) 
                 *(TaskRef((x.name, *map(int, np.unravel_index(k, x.numblocks)))) for x in blocks)
             )
             tasks[key] = Task(key, _cut, own, row[chunk == k].astype(np.int32), axes)
-        whole, order = (f"rows-{token}", number), np.argsort(chunk, kind="stable").astype(np.int32)
+        whole = (f"rows-{token}", number)
+        order = np.argsort(chunk, kind="stable").astype(np.int32)
         tasks[whole] = Task(whole, _assemble, List(*map(TaskRef, cuts.values())), order, finish)
     graph = HighLevelGraph.from_collections(token, tasks, blocks)
     return [Delayed((f"rows-{token}", k), graph, layer=token) for k in range(len(tiles))]
@@ -165,7 +167,8 @@ def _blocks(array: Any, chunks: tuple[Any, ...]) -> da.Array:
 
 def _places(sites: np.ndarray, sizes: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, np.ndarray]:
     """The number of each site's chunk, and its row in that chunk."""
-    chunk, row = np.zeros_like(sites), np.zeros_like(sites)
+    chunk = np.zeros_like(sites)
+    row = np.zeros_like(sites)
     position = np.unravel_index(sites, [sum(along) for along in sizes])
     for index, along in zip(position, map(np.array, sizes), strict=True):
         ends = np.cumsum(along)

@@ -148,7 +148,9 @@ def _indexer(wanted: xr.DataArray, among: xr.DataArray, dim: str) -> np.ndarray 
         labels: pd.Index = among.indexes[dim]
         if labels.equals(wanted.indexes[dim]):
             return np.arange(len(labels))
-        return labels.get_indexer(wanted.indexes[dim]) if labels.is_unique else None
+        if labels.is_unique:
+            return labels.get_indexer(wanted.indexes[dim])
+        return None
     if wanted.sizes[dim] != among.sizes[dim]:
         return None
     return np.arange(among.sizes[dim])
@@ -185,11 +187,14 @@ def _places(
     on_plane = _on_one_plane(amounts, like)
     # Bare x and y are taken to be those of the sites.
     is_georeferenced = degree_axes(amounts) or mapping_names(amounts)
-    pairs, in_degrees = on_plane, False
+    pairs = on_plane
+    in_degrees = False
     if on_plane is None or is_georeferenced:
-        theirs, ours = degrees_of(amounts), degrees_of(like)
+        theirs = degrees_of(amounts)
+        ours = degrees_of(like)
         if theirs is not None and ours is not None:
-            pairs, in_degrees = (theirs, ours), True
+            pairs = (theirs, ours)
+            in_degrees = True
     if pairs is None:
         return None
 
@@ -301,7 +306,9 @@ def _spacing(places: Places) -> float:
     sample = points[:: max(1, len(points) // 1000)]
     distance = KDTree(points).query(sample, 2)[0][:, 1]
     distance = distance[np.isfinite(distance) & (distance > 0)]
-    return float(np.median(distance)) if len(distance) else 1e-6
+    if len(distance):
+        return float(np.median(distance))
+    return 1e-6
 
 
 def _located(places: Places) -> np.ndarray:

@@ -64,7 +64,9 @@ def _widths(centres: np.ndarray, measure: Callable[[np.ndarray], np.ndarray]) ->
     return np.diff(measure(0.5 * (padded[1:] + padded[:-1])))[np.argsort(order)]
 
 
-_SIDE, _NEIGHBOURS, _BATCH = 120, 24, 500
+_SIDE = 120
+_NEIGHBOURS = 24
+_BATCH = 500
 
 
 def station_areas(
@@ -79,11 +81,9 @@ def station_areas(
         raise InputError("domain must be a DataArray on a grid, true for the cells inside it.")
     cells = Sites.of(domain, sites.metric)
     inside = cells.flatten(domain)
-    area, targets, weights = (
-        cell_areas(domain, cells)[inside],
-        cells.points[inside],
-        np.zeros(len(sites)),
-    )
+    area = cell_areas(domain, cells)[inside]
+    targets = cells.points[inside]
+    weights = np.zeros(len(sites))
     places, which, copies = np.unique(
         sites.points[used], axis=0, return_inverse=True, return_counts=True
     )

@@ -277,7 +277,9 @@ def _along_one_dimension(coordinate: xr.Variable) -> xr.Variable | None:
             coordinate = first
             break
     is_axis = coordinate.ndim == 1 and np.isfinite(coordinate.values).all()
-    return coordinate if is_axis and np.ptp(coordinate.values) > 0 else None
+    if is_axis and np.ptp(coordinate.values) > 0:
+        return coordinate
+    return None
 
 
 def _sides(points: np.ndarray) -> list[np.ndarray]:

@@ -170,17 +170,16 @@ def offsets(origin: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndar
     outward = (m[0] * h[0] + m[1] * h[1]) / off_axis
     north = (off_axis * h[2] - m[2] * outward) / np.sqrt(off_axis**2 + m[2] ** 2)
     if on_axis.any():
-        east, north = (
-            np.where(on_axis, 0.0, east),
-            np.where(on_axis, np.linalg.norm(h, axis=0), north),
-        )
+        east = np.where(on_axis, 0.0, east)
+        north = np.where(on_axis, np.linalg.norm(h, axis=0), north)
     return east, north
 
 
 def tangent_plane(points: np.ndarray) -> np.ndarray:
     """Project points of the sphere onto east and north at their centre."""
     x, y, z = points.mean(axis=0)
-    lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    lon = np.arctan2(y, x)
+    lat = np.arctan2(z, np.hypot(x, y))
     east = [-np.sin(lon), np.cos(lon), 0.0]
     north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
     return points @ np.column_stack([east, north])
@@ -214,7 +213,9 @@ def _heights(data: Labelled, sizes: dict[str, int]) -> np.ndarray | None:
         return None
     height = data[name].variable
     placed = height.ndim and set(height.dims) <= set(sizes)
-    return height.set_dims(sizes).values.ravel().astype(float) if placed else None
+    if placed:
+        return height.set_dims(sizes).values.ravel().astype(float)
+    return None
 
 
 def _shared_points(
@@ -242,7 +243,8 @@ def _checked_cartesian(lon: Any, lat: Any, names: tuple[str, str]) -> list[xr.Va
 
 
 def _cartesian(lon: Any, lat: Any) -> list[Any]:
-    lon, lat = np.radians(lon), np.radians(lat)
+    lon = np.radians(lon)
+    lat = np.radians(lat)
     unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     return [EARTH_RADIUS_KM * column for column in unit]
 

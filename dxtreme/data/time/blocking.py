@@ -48,7 +48,9 @@ class Layout(NamedTuple):
         if months is None:
             if block == "year":
                 return cls((start_month or 1,), 12)
-            return cls((3, 6, 9, 12), 3) if block == "season" else cls(tuple(range(1, 13)), 1)
+            if block == "season":
+                return cls((3, 6, 9, 12), 3)
+            return cls(tuple(range(1, 13)), 1)
         chosen = month_set(months)
         if block == "month":
             return cls(tuple(chosen), 1)
@@ -101,7 +103,8 @@ class Blocking:
         With `keep_runs`, an end of the record loses a block only if it is the only incomplete one.
         """
         data = in_time_order(normalised(data))
-        layout, record = Layout.of(block, start_month, months), Record.of(data)
+        layout = Layout.of(block, start_month, months)
+        record = Record.of(data)
         doubts = record.doubts if min_coverage else []
         if block == "year" and months is None and record.spacing.length < 12 and min_coverage:
             layout, seasonal = _fitted_to_season(layout, record, start_month is None)
@@ -146,7 +149,8 @@ class Blocking:
 
     def label(self, values: Any, present: np.ndarray, dims: Any, fill: float) -> xr.DataArray:
         """An array along the blocks that are `present` and the sites, for all blocks."""
-        data, dim = self.data, self.time
+        data = self.data
+        dim = self.time
         coords = {name: coord for name, coord in data.coords.items() if dim not in coord.dims}
         result = xr.DataArray(values, coords, dims, data.name)
         if len(present) < len(self.starts):
@@ -158,7 +162,9 @@ class Blocking:
 
     def described(self, extremes: xr.DataArray, minima: bool) -> xr.DataArray:
         """Label the extremes with the blocks' ends, their kind and the blocks that were dropped."""
-        data, dim, extreme = self.data, self.time, "minima" if minima else "maxima"
+        data = self.data
+        dim = self.time
+        extreme = "minima" if minima else "maxima"
         result = extremes.copy(deep=False)
         if has_dates(data[dim]):
             ends = month_starts(self.starts + self.length, data[dim])
@@ -189,7 +195,9 @@ class Blocking:
 def in_time_order(data: xr.DataArray) -> xr.DataArray:
     """The data sorted along its time dimension."""
     dim = time_dim(data)
-    return data if data.get_index(dim).is_monotonic_increasing else data.sortby(dim)
+    if data.get_index(dim).is_monotonic_increasing:
+        return data
+    return data.sortby(dim)
 
 
 def whole_steps(steps: np.ndarray) -> np.ndarray:
@@ -249,9 +257,11 @@ def _covered_blocks(
             "put them on the axis as NaN, for example with resample.",
             advises=["months", "fit_gpd", "years", "min_coverage", "resample"],
         )
-    before, after = covered[0], len(present) - 1 - covered[-1]
+    before = covered[0]
+    after = len(present) - 1 - covered[-1]
     if keep_runs:
-        before, after = before * (before == 1), after * (after == 1)
+        before = before * (before == 1)
+        after = after * (after == 1)
     months = np.arange(present[before], present[-1 - after] + 1)
     starts = months[np.isin(months % 12, present % 12)]
     if max(before, after) <= len(set(present % 12)):
@@ -282,7 +292,8 @@ def in_months(data: xr.DataArray, months: Iterable[int] | None) -> xr.DataArray:
     """The time steps in some months; all of them for None."""
     if months is None:
         return data
-    time, chosen = time_dim(data), sorted(month_set(months))
+    time = time_dim(data)
+    chosen = sorted(month_set(months))
     if not has_dates(data[time]):
         raise InputError(f"'{time}' holds years, so the data has no months. Leave out months.")
     if not (keep := np.isin(data[time].dt.month, chosen)).any():

@@ -65,7 +65,8 @@ class Blocks:
             one, count = first_member(maxima)
             return cls.of(one, any_spacing=any_spacing).repeated(count)
         record = Record.of(maxima)
-        stamps, (start, length, guessed, doubts) = record.stamps, record.spacing
+        stamps = record.stamps
+        start, length, guessed, doubts = record.spacing
         if not has_dates(stamps):
             named_by_end = bool(start[0] // 12 < stamps.values[0])
             return cls(start, length, np.ones_like(start), guessed, doubts, named_by_end)
@@ -87,7 +88,9 @@ class Blocks:
     @property
     def per_year(self) -> float:
         """How many blocks a year has: 12 for months, and 0.2 for blocks of five years."""
-        return 1 / self.years_each if self.length > 12 else float(len(set(self.month)))
+        if self.length > 12:
+            return 1 / self.years_each
+        return float(len(set(self.month)))
 
     def repeated(self, times: int) -> Self:
         """Repeat each block in place, once for each member of an ensemble."""
@@ -128,7 +131,9 @@ class Blocks:
         check_choice("by", by, ("auto", "month", "season", None))
         several_a_year = self.length > 0 and len(set(self.month)) > 1
         if by == "auto":
-            return ("month" if self.length == 1 else "season") if several_a_year else None
+            if several_a_year:
+                return "month" if self.length == 1 else "season"
+            return None
         if by is not None and self.length not in ((1,) if by == "month" else (1, 3)):
             raise InputError(
                 f"by={by!r} needs blocks that lie within one {by}, but these are "

@@ -21,9 +21,11 @@ LOST = {"site_lost_years": float, "site_lost_share": float, "site_lost_months": 
 
 # Outages leave most months whole or empty. Selected values leave holes in all of them: over this
 # share of the whole record, or over the second share in a tenth of its blocks.
-_SCATTERED, _THIN = 1 / 3, 0.45
+_SCATTERED = 1 / 3
+_THIN = 0.45
 # Blocks lost to min_coverage matter from this share of those with data, and so many years.
-_LOST_SHARE, _LOST_YEARS = 0.25, 5
+_LOST_SHARE = 0.25
+_LOST_YEARS = 5
 _BITS = 1 << np.arange(12)
 # A quiet NaN in float32, whose spare bits can hold a set of months. Wider floats keep them.
 _QUIET_NAN = np.uint32(0x7FC00000)
@@ -42,13 +44,15 @@ def site_coverage(count: np.ndarray, bits: np.ndarray, steps: np.ndarray) -> dic
     and else 0. ``site_scattered_gaps`` is the share of steps missing from months that have
     readings, where that is too much for ordinary outages, and else 0.
     """
-    seen, wanted = month_flags(bits), steps.any(axis=0)
+    seen = month_flags(bits)
+    wanted = steps.any(axis=0)
     years = seen.sum(axis=1)
     season = usual_months(years) & wanted
     possible = np.einsum("sbm,bm->sb", seen, steps)
     with np.errstate(all="ignore"):
         missing = 1 - count.sum(axis=1) / possible.sum(axis=1)
-    thin, observed = (count < (1 - _THIN) * possible).sum(axis=1), (count > 0).sum(axis=1)
+    thin = (count < (1 - _THIN) * possible).sum(axis=1)
+    observed = (count > 0).sum(axis=1)
     scattered = (missing > _SCATTERED) | (thin >= np.maximum(0.1 * observed, 3))
     return {
         "season": season,
@@ -154,8 +158,10 @@ def _count_lost(maxima: np.ndarray, per_year: int) -> tuple[np.ndarray, ...]:
     missing = np.isnan(maxima)
     bits = np.zeros(maxima.shape, np.int16)
     bits[missing] = maxima[missing].astype(np.float32).view(np.uint32) & 0xFFF
-    lost, kept = np.count_nonzero(bits, axis=-1), maxima.shape[-1] - missing.sum(axis=-1)
-    months, seasonal = np.zeros(lost.shape, np.int16), lost > 2 * kept
+    lost = np.count_nonzero(bits, axis=-1)
+    kept = maxima.shape[-1] - missing.sum(axis=-1)
+    months = np.zeros(lost.shape, np.int16)
+    seasonal = lost > 2 * kept
     months[seasonal] = usual_months(month_flags(bits[seasonal]).sum(axis=-2)) @ _BITS
     return np.asarray(lost / per_year), np.asarray(lost / np.maximum(lost + kept, 1)), months
 

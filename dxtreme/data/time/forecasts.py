@@ -228,7 +228,9 @@ def as_one_series(data: xr.DataArray) -> tuple[xr.DataArray, list[Doubt]]:
 
 def attrs_as_members(data: xr.DataArray, members: list[Any]) -> dict[Any, Any]:
     """The attributes of data whose `members` are pooled. Pooled leads are free to overlap."""
-    return _without_overlap(data) if _find_lead(data) in members else data.attrs
+    if _find_lead(data) in members:
+        return _without_overlap(data)
+    return data.attrs
 
 
 def _without_overlap(data: xr.DataArray) -> dict[Any, Any]:

@@ -49,7 +49,9 @@ def count_members(sizes: Sizes) -> int:
 
 def stacked(data: xr.DataArray, sizes: Sizes) -> xr.DataArray:
     """The data along ("time", *sites). Dask-backed data should be whole in time and members."""
-    time, names, count = time_dim(data), [name for name, _ in sizes], count_members(sizes)
+    time = time_dim(data)
+    names = [name for name, _ in sizes]
+    count = count_members(sizes)
     ordered = data.transpose(time, *names, ...)
     sites = ordered.dims[1 + len(names) :]
     values = ordered.data.reshape(data.sizes[time] * count, *ordered.shape[1 + len(names) :])

@@ -20,7 +20,8 @@ from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 
 # A step is established by so many equal gaps in a row, and must then hold for so many days.
-_MIN_RUN, _MIN_DAYS = 12, 30.0
+_MIN_RUN = 12
+_MIN_DAYS = 30.0
 # Gaps within this share of each other are equal, as those between months are.
 _JITTER = 0.12
 # A few odd gaps come from a change in the hour of reading. More mean that there is no step.
@@ -64,7 +65,8 @@ class Record:
     def usual_step(self) -> float:
         """The median gap in days, or a shorter one if it is common, as between wet days."""
         ordered = np.sort(self.gaps)
-        short, median = ordered[len(ordered) // 10], ordered[(len(ordered) - 1) // 2]
+        short = ordered[len(ordered) // 10]
+        median = ordered[(len(ordered) - 1) // 2]
         common = (ordered == short).mean() > 0.15 and _is_multiple(median, short)
         return float(short if common and median > 1.5 * short else median)
 
@@ -73,14 +75,17 @@ class Record:
         """The first and last gap of each period with a step of its own, and that step in days."""
         gaps = self.gaps
         edges = np.flatnonzero(np.abs(np.diff(np.log(gaps))) > _JITTER) + 1
-        firsts, ends = np.r_[0, edges], np.r_[edges, len(gaps)]
+        firsts = np.r_[0, edges]
+        ends = np.r_[edges, len(gaps)]
         long = ends - firsts >= _MIN_RUN
         runs = [
             (a, b - 1, np.median(gaps[a:b])) for a, b in zip(firsts[long], ends[long], strict=True)
         ]
         lasting = [run for run in _joined(runs) if gaps[run[0] : run[1] + 1].sum() >= _MIN_DAYS]
         found = _joined(lasting)
-        return found if len(found) > 1 else [(0, len(gaps) - 1, self.usual_step)]
+        if len(found) > 1:
+            return found
+        return [(0, len(gaps) - 1, self.usual_step)]
 
     @functools.cached_property
     def step(self) -> np.ndarray:
@@ -188,7 +193,8 @@ def _joined(runs: list[tuple[int, int, float]]) -> list[tuple[int, int, float]]:
     return joined
 
 
-START, END = "step_start", "step_end"
+START = "step_start"
+END = "step_end"
 # Bounds of months or years are mended if at least this share of them follow one pattern.
 _MIN_SOUND = 0.75
 

@@ -97,7 +97,9 @@ class Window:
         if months := self.steps * self.record.spacing.length:
             return f"{months} month{'s' * (months > 1)}"
         whole_days = self.hours % 24 == 0 or self.hours < 24
-        return duration_text(self.hours / 24) if whole_days else f"{self.hours:g} hours"
+        if whole_days:
+            return duration_text(self.hours / 24)
+        return f"{self.hours:g} hours"
 
     @property
     def integrates(self) -> bool:
@@ -279,7 +281,8 @@ def running_sums(values: np.ndarray, labels: np.ndarray, summing: Summing) -> np
     result = np.empty(values.shape, np.result_type(values.dtype, np.float32))
     if not values.size:
         return result
-    steps, number = summing.steps, labels[0]
+    steps = summing.steps
+    number = labels[0]
     # Each step's row on an axis that has the gaps too, as far as a window reaches into them.
     row = steps - 1 + np.r_[0, np.cumsum(np.minimum(np.diff(number), steps))]
     has_gaps = row[-1] - row[0] >= len(row)
@@ -333,14 +336,16 @@ def _sums_by_doubling(partial: np.ndarray, steps: int) -> np.ndarray:
     order. So it does not depend on the chunks, and a dry window is exactly 0.
     """
     total = np.zeros((len(partial) - steps + 1, partial.shape[1]))
-    done, size = 0, 1
+    done = 0
+    size = 1
     with np.errstate(invalid="ignore"):
         while done < steps:
             if steps & size:
                 total += partial[done : done + len(total)]
                 done += size
             if done < steps:
-                partial, size = partial[:-size] + partial[size:], 2 * size
+                partial = partial[:-size] + partial[size:]
+                size = 2 * size
     return total
 
 

@@ -18,7 +18,8 @@ _MIN_FILLED = 0.7
 _MIN_EVEN = 5
 # The middle of a year is stamped from 1 June to 3 July, here as 100 * month + day. Leap years and
 # the hour move it by up to so many days within one record.
-_MID_YEAR_DAYS, _MID_YEAR_SPREAD = (601, 703), 3
+_MID_YEAR_DAYS = (601, 703)
+_MID_YEAR_SPREAD = 3
 
 #: Why the months of a block are a guess: its stamp would fit other months as well, it lies in the
 #: middle of a year, or it is a whole year and the block spans two.
@@ -65,7 +66,9 @@ def spacing_of(stamps: xr.DataArray) -> Spacing:
         return _from_edges(month, apart, at_end=False)
     if (day >= stamps.dt.days_in_month.values - (stamps.dt.month.values == 2)).all():
         return _from_edges(month, apart, at_end=True)
-    return _from_middles(month, apart) if np.ptp(day) <= 3 else _from_events(month)
+    if np.ptp(day) <= 3:
+        return _from_middles(month, apart)
+    return _from_events(month)
 
 
 def _from_years(stamps: xr.DataArray, january: np.ndarray, apart: int) -> Spacing:

@@ -34,8 +34,10 @@ def squared_distance(offset: Offset, p: Mapping[str, Jet]) -> Jet:
     if _is_held_at(p["ratio"], 1):
         square = Jet(east * east + north * north)
     else:
-        cos, sin = p["angle"].cos(), p["angle"].sin()
-        along, across = cos * east - sin * north, p["ratio"] * (sin * east + cos * north)
+        cos = p["angle"].cos()
+        sin = p["angle"].sin()
+        along = cos * east - sin * north
+        across = p["ratio"] * (sin * east + cos * north)
         square = along * along + across * across
     if "elevation" not in p or _is_held_at(p["elevation"], 0):
         return square + 0.0 * up
@@ -110,11 +112,13 @@ def _quarter_turn(layout: Layout, coef: np.ndarray, lengths: Lengths) -> np.ndar
 
     The result is None if fixed values or formulas cannot absorb the change.
     """
-    ratio, turned = layout.slots["ratio"], coef.copy()
+    ratio = layout.slots["ratio"]
+    turned = coef.copy()
     if ratio.fixed is not None or ratio.varies:
         return None
     for name, power in lengths.items():
-        length, constant = layout.slots[name], layout.constant(name)
+        length = layout.slots[name]
+        constant = layout.constant(name)
         if length.fixed == 0:
             continue
         if np.isnan(power) or not np.allclose(layout.basis[:, length.span] @ constant, 1):

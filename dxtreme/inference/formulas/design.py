@@ -62,7 +62,8 @@ class Design:
             if not re.match(r"(bs|cr|radial)\(", factor):
                 continue
             for name in check_formula(factor):
-                low, high = self._table[name].min(), self._table[name].max()
+                low = self._table[name].min()
+                high = self._table[name].max()
                 if not table[name].between(low, high).all():
                     finding = (
                         f"{factor} was fitted for {name} from {low:g} to {high:g}, and is "
@@ -96,7 +97,8 @@ def independent_columns(matrix: np.ndarray) -> np.ndarray:
         for _ in range(2):  # Once is not accurate for uncentred columns such as year ** 2.
             rest = rest - basis @ (basis.T @ rest)
         if np.linalg.norm(rest) > 1e-11 * np.linalg.norm(column):
-            basis, kept[k] = np.column_stack([basis, rest / np.linalg.norm(rest)]), True
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            kept[k] = True
     return kept
 
 

@@ -46,7 +46,9 @@ class Domain:
         if self.bounded:
             return self.lower + (self.upper - self.lower) * 0.5 * (1 + np.tanh(0.5 * eta))
         with np.errstate(over="ignore"):
-            return self.lower + np.exp(eta) if np.isfinite(self.lower) else eta
+            if np.isfinite(self.lower):
+                return self.lower + np.exp(eta)
+            return eta
 
     def slopes(self, value: Any) -> tuple[np.ndarray, np.ndarray]:
         """The first two derivatives of `inverse`, where it equals `value`."""
@@ -74,7 +76,8 @@ class Domain:
             self.closed[1] and value == self.upper
         )
         if not (self.lower < value < self.upper or on_end):
-            left, right = "(["[self.closed[0]], ")]"[self.closed[1]]
+            left = "(["[self.closed[0]]
+            right = ")]"[self.closed[1]]
             raise InputError(
                 f"{name} must lie in {left}{self.lower:g}, {self.upper:g}{right}, not {value:g}."
             )

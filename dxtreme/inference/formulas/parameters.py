@@ -42,7 +42,9 @@ class Slot:
 
     def natural(self, working: Any) -> Any:
         """Convert a value from the scale of the coefficients to that of the parameter."""
-        return self.domain.inverse(working) if self.linked else working
+        if self.linked:
+            return self.domain.inverse(working)
+        return working
 
     def working(self, natural: Any) -> Any:
         """Convert a value from the scale of the parameter to that of the coefficients."""
@@ -198,7 +200,8 @@ class Parameters:
 
         The design of a parameter without an intercept is centred first.
         """
-        matrix, maps = self.matrix()[rows], [np.empty((0, 0))]
+        matrix = self.matrix()[rows]
+        maps = [np.empty((0, 0))]
         for p in self.free:
             if not p.domain.intercept:
                 matrix[:, p.span] -= matrix[:, p.span].mean(axis=0)
@@ -223,14 +226,16 @@ class Parameters:
         A parameter that is searched on its natural scale is bounded by its domain. For one on the
         link scale, `limits` may give a centre and half a width.
         """
-        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        lower = np.full(self.size, -np.inf)
+        upper = np.full(self.size, np.inf)
         for p in self.free:
             if not p.linked:
                 lower[p.span] = p.domain.lower + _MARGIN * (not p.domain.closed[0])
                 upper[p.span] = p.domain.upper - _MARGIN * (not p.domain.closed[1])
             elif not p.design and p.name in limits:
                 centre, width = limits[p.name]
-                lower[p.span], upper[p.span] = centre - width, centre + width
+                lower[p.span] = centre - width
+                upper[p.span] = centre + width
         return Bounds(lower, upper)
 
     def to_dataset(
@@ -292,7 +297,9 @@ class Parameters:
         ] or [values[next(iter(self)).name].expand_dims(COEFFICIENT)[:0]]
         joined = xr.concat(columns, COEFFICIENT, coords="minimal", compat="override")
         joined = joined.transpose(..., COEFFICIENT)
-        return joined.chunk({COEFFICIENT: -1}) if joined.chunks else joined
+        if joined.chunks:
+            return joined.chunk({COEFFICIENT: -1})
+        return joined
 
     def tabulate(self, columns: Mapping[str, xr.Dataset]) -> pd.DataFrame:
         """One row per coefficient, from Datasets laid out like the `.params` of a single fit."""
@@ -318,7 +325,8 @@ class Parameters:
 
     def design_at(self, at: Mapping[str, Any]) -> xr.DataArray:
         """The designs side by side at covariate values, with `coefficient` as last dimension."""
-        grid, one = self._covariate_grid(at), xr.DataArray([1.0], dims=COEFFICIENT)
+        grid = self._covariate_grid(at)
+        one = xr.DataArray([1.0], dims=COEFFICIENT)
         parts = [self._design(p.design, grid, COEFFICIENT) if p.design else one for p in self.free]
         parts = list(xr.broadcast(*parts, exclude=[COEFFICIENT]))
         return xr.concat(parts, COEFFICIENT).transpose(..., COEFFICIENT)
@@ -357,7 +365,9 @@ def labelled(name: str, value: Any) -> xr.DataArray:
         raise InputError(f"{name} must be a number, a list of numbers or a DataArray.")
     if isinstance(array, xr.DataArray):
         return array
-    return xr.DataArray(array, {name: array}, name) if array.ndim else xr.DataArray(array)
+    if array.ndim:
+        return xr.DataArray(array, {name: array}, name)
+    return xr.DataArray(array)
 
 
 Spec = float | str | None

@@ -103,7 +103,9 @@ def compose(
 
 
 def _scaled(terms: dict[Any, Any] | None, factor: Any) -> Any:
-    return None if terms is None else {key: term * factor for key, term in terms.items()}
+    if terms is None:
+        return None
+    return {key: term * factor for key, term in terms.items()}
 
 
 def _merged(a: dict[Any, Any] | None, b: dict[Any, Any] | None) -> Any:

@@ -80,7 +80,8 @@ def maximise(
     points = {key: next(search) for key, search in searches.items()}
     optima = {}
     while points:
-        evaluations, points = evaluate(points), {}
+        evaluations = evaluate(points)
+        points = {}
         for key, evaluation in evaluations.items():
             try:
                 points[key] = searches[key].send(evaluation)
@@ -94,7 +95,8 @@ def _search(
 ) -> Generator[np.ndarray, Evaluation, Optimum]:
     """Yield each point to evaluate, and receive the objective there."""
     point = np.clip(start, *bounds)
-    here, passes = (yield point), 1
+    here = yield point
+    passes = 1
     while _is_finite(here):
         step, concave = _newton_step(point, here, bounds)
         if np.abs(step).max(initial=0) < (tolerance if concave else _STALLED):
@@ -103,11 +105,13 @@ def _search(
         while True:
             if passes >= max_passes:
                 return Optimum(point, False, passes)
-            there, passes = (yield trial), passes + 1
+            there = yield trial
+            passes = passes + 1
             if _is_finite(there) and there.value >= here.value - 1e-12 * abs(here.value):
                 break
             trial = point + 0.3 * (trial - point)
-        point, here = trial, there
+        point = trial
+        here = there
     return Optimum(point, False, passes)
 
 
@@ -149,8 +153,10 @@ def _furthest(point: np.ndarray, step: np.ndarray, bounds: Bounds) -> np.ndarray
 #: Values and gradients at several points, in one pass over the data.
 Gradients = Callable[[Sequence[np.ndarray]], Sequence[Evaluation]]
 
-_ROUNDS, _PASSES_PER_ROUND = 12, 40
-_FORWARD_STEP, _CENTRAL_STEP = 1e-5, 2e-4
+_ROUNDS = 12
+_PASSES_PER_ROUND = 40
+_FORWARD_STEP = 1e-5
+_CENTRAL_STEP = 2e-4
 # A round that starts from a fresh Hessian and gains less than this share has found the maximum.
 # Unlike a short step, that also ends a search at a kink.
 _NO_GAIN = 1e-9
@@ -160,13 +166,16 @@ def maximise_by_gradients(
     evaluate: Gradients, start: np.ndarray, bounds: Bounds, tolerance: float
 ) -> tuple[Optimum, np.ndarray]:
     """The maximum, and the Hessian there."""
-    point, settled, passes = np.clip(start, *bounds), False, 0
+    point = np.clip(start, *bounds)
+    settled = False
+    passes = 0
     for _ in range(_ROUNDS):
         here = with_hessian(evaluate, point, bounds, central=settled)
         if not np.isfinite(here.value + here.hessian.sum()):
             break
         end, value = climb(evaluate, point, here.hessian, bounds, tolerance)
-        point, passes = end.point, passes + end.passes
+        point = end.point
+        passes = passes + end.passes
         no_gain = value - here.value <= _NO_GAIN * abs(value)
         if no_gain and settled:
             return Optimum(point, True, passes), here.hessian
@@ -180,10 +189,12 @@ def with_hessian(
     """The objective with a Hessian from differences, which never step over a bound."""
     if central:
         shifts = _CENTRAL_STEP * np.eye(len(point))
-        ahead, behind = np.clip(point + shifts, *bounds), np.clip(point - shifts, *bounds)
+        ahead = np.clip(point + shifts, *bounds)
+        behind = np.clip(point - shifts, *bounds)
     else:
         signs = np.where(point + _FORWARD_STEP > bounds.upper, -1, 1)
-        ahead, behind = point + np.diag(_FORWARD_STEP * signs), point[None][:0]
+        ahead = point + np.diag(_FORWARD_STEP * signs)
+        behind = point[None][:0]
     here, *around = evaluate([point, *ahead, *behind])
     slopes = np.reshape([each.gradient for each in around], (len(around), len(point)))
     rise = slopes[: len(point)] - (slopes[len(point) :] if central else here.gradient)
@@ -210,17 +221,20 @@ class _Updating:
         curvature, axes = np.linalg.eigh(np.where(apart, 0, -hessian))
         floor = 1e-10 * np.abs(curvature).max(initial=0)
         self._information = axes * np.maximum(np.abs(curvature), floor) @ axes.T
-        self._evaluate, self._point = evaluate, np.empty(0)
+        self._evaluate = evaluate
+        self._point = np.empty(0)
         self.best: Evaluation | None = None
 
     def __call__(self, points: dict[int, np.ndarray]) -> dict[int, Evaluation]:
         (here,) = self._evaluate([points[0]])
         if self.best is not None and here.value >= self.best.value:
-            step, change = points[0] - self._point, self.best.gradient - here.gradient
+            step = points[0] - self._point
+            change = self.best.gradient - here.gradient
             expected = self._information @ step
             if step @ change > 1e-3 * (step @ expected):
                 self._information += np.outer(change, change) / (step @ change)
                 self._information -= np.outer(expected, expected) / (step @ expected)
         if self.best is None or here.value >= self.best.value:
-            self._point, self.best = points[0], here
+            self._point = points[0]
+            self.best = here
         return {0: here._replace(hessian=-self._information)}

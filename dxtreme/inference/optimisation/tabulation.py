@@ -71,7 +71,8 @@ def columns_to_dataset(
     columns: dict[str, Any], parameters: Parameters, units: str, dims: tuple[str, ...]
 ) -> xr.Dataset:
     """Label stacked rows, and bring their coefficients into the user's terms."""
-    to_user, held = parameters.basis()[1], columns["on_bound"]
+    to_user = parameters.basis()[1]
+    held = columns["on_bound"]
     # A coefficient on a bound is a constant, so its NaN must not spread to the others.
     hidden = held[..., :, None] | held[..., None, :]
     covariance = to_user @ np.where(hidden, 0, columns["covariance"]) @ to_user.T
@@ -114,7 +115,8 @@ def flagged(dataset: xr.Dataset, flag: str) -> tuple[str, ...]:
 
 def search_doubts(dataset: xr.Dataset) -> list[Doubt]:
     """Doubts about where the search ended, for one fit or for one in each region."""
-    codes, found = dataset["status"], []
+    codes = dataset["status"]
+    found = []
     if (failed := codes == status.NOT_CONVERGED).any():
         flat = ", ".join(flagged(dataset, "unidentified"))
         reason = f"the likelihood is flat in {flat} (singular Hessian)"
@@ -181,7 +183,8 @@ def sandwich(hessian: np.ndarray, scores: np.ndarray, held: np.ndarray) -> tuple
     covariance = np.full(hessian.shape, np.nan)
     if unidentified(hessian, held).any():
         return covariance, np.nan
-    bread, meat = np.linalg.inv(-hessian[free]), (scores.T @ scores)[free]
+    bread = np.linalg.inv(-hessian[free])
+    meat = (scores.T @ scores)[free]
     covariance[free] = bread @ meat @ bread
     return covariance, float(np.trace(meat @ bread))
 

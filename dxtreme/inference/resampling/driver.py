@@ -101,7 +101,9 @@ def bootstrap(
         elif k > 0:  # It is refitted to the first one's data, which are its own too.
             check_converged(each)
     boots = resample(estimates, n, settings, targets, overwrite)
-    return dict(zip(named, boots, strict=True)) if isinstance(fit, Mapping) else boots[0]
+    if isinstance(fit, Mapping):
+        return dict(zip(named, boots, strict=True))
+    return boots[0]
 
 
 def method_setting(
@@ -128,7 +130,8 @@ def check_comparable(fits: Mapping[str, Any]) -> None:
             raise InputError(f"Expected the result of a fit_ function, not {type(fit).__name__}.")
     (first, one), *others = fits.items()
     for name, other in others:
-        ours, theirs = basis_of_comparison(one), basis_of_comparison(other)
+        ours = basis_of_comparison(one)
+        theirs = basis_of_comparison(other)
         differing = [key for key in ours if ours[key] != theirs.get(key)]
         if differing or ours.keys() != theirs.keys():
             what = differing[0] if ours.keys() == theirs.keys() else "kinds of likelihood"
@@ -190,7 +193,8 @@ def run_bootstrap(
 ) -> None:
     """Bring the store of each estimate up to at least `n` replicates."""
     short = [k for k, store in enumerate(stores) if _reopen(store, n)]
-    estimates, unfinished = [estimates[k] for k in short], [stores[k] for k in short]
+    estimates = [estimates[k] for k in short]
+    unfinished = [stores[k] for k in short]
     datasets = complete_replicates(estimates, n, settings, unfinished) if short else []
     for estimate, store, dataset in zip(estimates, unfinished, datasets, strict=True):
         store.write(Replicates(estimate, dataset.isel({REPLICATE: slice(n)}), settings).groups())
@@ -213,7 +217,8 @@ def _format_1_differences(store: Store, ours: Estimate, settings: dict[str, Any]
 
     Such a store has no recipe in its header, so that of the fit which it holds is compared.
     """
-    header, family = store.attrs(""), ours.family
+    header = store.attrs("")
+    family = ours.family
     if header["dxtreme_result"] != BOOTSTRAP:
         return [f"it holds '{header['dxtreme_result']}' and no bootstrap"]
     drawn = {k: v for k, v in header["settings"].items() if k in ("block", "seed", "method")}
@@ -231,7 +236,8 @@ def _format_1_differences(store: Store, ours: Estimate, settings: dict[str, Any]
 def _agree(stored: Estimate, ours: Estimate) -> bool:
     """Whether two fits of one recipe have the same estimates, up to the search's tolerance."""
     for name, array in ours.params.items():
-        values, theirs = array.values, stored.params[name].transpose(*array.dims).values
+        values = array.values
+        theirs = stored.params[name].transpose(*array.dims).values
         size = np.abs(np.nan_to_num(values)).max()
         if not np.allclose(values, theirs, rtol=0, atol=1e-4 * size, equal_nan=True):
             return False

@@ -68,12 +68,15 @@ class Replicates:
     @functools.cached_property
     def own_doubts(self) -> list[Doubt]:
         """The doubt about replicates that failed, if any did."""
-        failed, n = xr.DataArray(self.failed).compute(), self.variables.sizes[REPLICATE]
+        failed = xr.DataArray(self.failed).compute()
+        n = self.variables.sizes[REPLICATE]
         if not failed.any():
             return []
-        count, sites = f"{int(failed.max())} of {n} replicates failed", None
+        count = f"{int(failed.max())} of {n} replicates failed"
+        sites = None
         if failed.ndim:
-            count, sites = f"Up to {count}, in {int((failed > 0).sum())} fits", failed > 0
+            count = f"Up to {count}, in {int((failed > 0).sum())} fits"
+            sites = failed > 0
         finding = f"{count}. They are NaN in .replicates, and intervals rest on the others."
         advice = "If they are many, the limits are too narrow: fix a parameter, or use more years."
         return [
@@ -102,7 +105,8 @@ class Replicates:
     @property
     def n_units(self) -> int:
         """How many runs of years, or stretches of days, one resample has."""
-        block, blocks = self.settings["block"], self.estimate.blocks
+        block = self.settings["block"]
+        blocks = self.estimate.blocks
         if isinstance(block, str):
             return max(round(len(blocks) / int(block[:-1])), 2)
         return int(blocks.resampling_units(block).max()) + 1
@@ -162,7 +166,8 @@ class _Keeper:
     def __init__(self, store: Store | None) -> None:
         self.kept = [_read_batch(store, g) for g in store.children(CHECKPOINTS)] if store else []
         self.earlier = [b for batch in self.kept for b in batch[REPLICATE].values]
-        self._store, self._written = store, time.monotonic()
+        self._store = store
+        self._written = time.monotonic()
         self._waiting: list[xr.Dataset] = []
 
     def add(self, batch: xr.Dataset) -> None:
@@ -175,7 +180,8 @@ class _Keeper:
             self.write()
 
     def write(self) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting = self._waiting
+        self._waiting = []
         if waiting and self._store:
             waiting = [checkpoint(self._store, _join(waiting))]
         self.kept += waiting
@@ -186,7 +192,9 @@ def _planned(
     estimates: Sequence[Estimate], settings: dict[str, Any], wanted: np.ndarray
 ) -> tuple[Refits, np.ndarray]:
     """How to make the replicates with these numbers, and their weights."""
-    (first, *others), family, seed = estimates, estimates[0].family, settings["seed"]
+    first, *others = estimates
+    family = estimates[0].family
+    seed = settings["seed"]
     if settings.get("method") == "normal":
         scheme = family.scheme(first, settings["block"])
         weights = np.array([scheme.multipliers(seed, b) for b in wanted])
@@ -209,13 +217,17 @@ def checkpoint(store: Store, batch: xr.Dataset) -> xr.Dataset:
     group = f"{CHECKPOINTS}/{numbers[0]:07d}-{numbers[-1]:07d}"
     store.write({group: batch})
     # A batch that lives on the workers is read back from the store, which frees their memory.
-    return store.read(group, lazy=True) if batch.chunks else batch
+    if batch.chunks:
+        return store.read(group, lazy=True)
+    return batch
 
 
 def _read_batch(store: Store, group: str) -> xr.Dataset:
     """Batches of maps stay lazy, since together they can outgrow the client."""
     batch = store.read(group, lazy=True)
-    return batch if batch.nbytes > 2**20 else store.read(group)
+    if batch.nbytes > 2**20:
+        return batch
+    return store.read(group)
 
 
 def _join(batches: list[xr.Dataset]) -> xr.Dataset:
@@ -223,4 +235,6 @@ def _join(batches: list[xr.Dataset]) -> xr.Dataset:
     joined = xr.concat(batches, REPLICATE, "all", coords="minimal", compat="override", join="exact")
     first_of_each = np.unique(joined[REPLICATE], return_index=True)[1]
     in_order = np.array_equal(first_of_each, np.arange(joined.sizes[REPLICATE]))
-    return joined if in_order else joined.isel({REPLICATE: first_of_each})
+    if in_order:
+        return joined
+    return joined.isel({REPLICATE: first_of_each})

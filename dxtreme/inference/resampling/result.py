@@ -223,7 +223,8 @@ class Bootstrap(Result):
         return groups_of(self.fit)
 
     def _describe(self) -> Description:
-        drawn, block = self._drawn, self._drawn.settings["block"]
+        drawn = self._drawn
+        block = self._drawn.settings["block"]
         length = f"{block[:-1]}-day" if isinstance(block, str) else f"{block}-year"
         title = (
             f"Bootstrap of a {drawn.estimate.family.name}: {drawn.variables.sizes[REPLICATE]} "
@@ -254,4 +255,6 @@ def _criterion_note(drawn: Replicates) -> str:
             f"There is no criterion, since {excluding} replicates leave an observation "
             "outside their support."
         )
-    return f"Criterion: {drawn.clic:.2f}" if drawn.clic == drawn.clic else "There is no criterion."
+    if drawn.clic == drawn.clic:
+        return f"Criterion: {drawn.clic:.2f}"
+    return "There is no criterion."

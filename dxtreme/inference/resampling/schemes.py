@@ -141,7 +141,8 @@ def run_batches(
     refits: Refits, weights: np.ndarray
 ) -> Generator[tuple[np.ndarray, list[xr.Dataset]]]:
     """Yield the row numbers and the results of each batch as it finishes."""
-    n, size = len(weights), refits.batch_size
+    n = len(weights)
+    size = refits.batch_size
     with serial_blas():
         if refits.parts is None:
             done = 0

@@ -261,7 +261,9 @@ PEAK_CODES = {
 def start_of_water_year(date: str) -> str:
     """The USGS gives one peak for each year from October, and 00 for an unknown month or day."""
     match = re.fullmatch(r"(\d{4})(?:-(0\d|1[012])(?:-\d\d)?)?", date)
-    return f"{int(match[1]) - (int(match[2] or 0) < 10)}-10-01" if match else date
+    if match:
+        return f"{int(match[1]) - (int(match[2] or 0) < 10)}-10-01"
+    return date
 
 
 def codes_in(cell: str) -> set[str]:

@@ -41,7 +41,9 @@ _GHCN_COLUMNS = ["station", "date", "element", "data_value", "m_flag", "q_flag",
 _GHCN_MONTH = re.compile(rf"({_GHCN_ID})(\d{{4}})(0[1-9]|1[012])([A-Z\d*]{{4}})(?=[-\d ]|$)")
 _GHCN_STATION = re.compile(rf"({_GHCN_ID}) +(-?\d+\.\d+) +(-?\d+\.\d+) +(-?\d+\.\d)(?: |$)")
 # A line of a .dly file has 21 characters, then for each of 31 days a value of 5 and 3 flags.
-_DLY_START, _DLY_DAY, _DLY_WIDTH = 21, 8, 269
+_DLY_START = 21
+_DLY_DAY = 8
+_DLY_WIDTH = 269
 
 _NRFA_FACT = re.compile(r'(?i)\W*(file|database|station|dataType|data)\W+(\w+)"? *[,;\t](.*)')
 _NRFA_DAY_START = pd.Timedelta("9h")

@@ -53,7 +53,9 @@ def screened_values(table: Table, columns: list[str]) -> np.ndarray:
 def _marks(table: Table, *names: str) -> pd.Series:
     """The first of these columns that is there, or else empty cells."""
     found = table.find(*names)
-    return table.cells[found] if found else pd.Series("", table.cells.index, dtype=object)
+    if found:
+        return table.cells[found]
+    return pd.Series("", table.cells.index, dtype=object)
 
 
 def _report(table: Table, code: str, values: np.ndarray, finding: str, advice: str) -> None:

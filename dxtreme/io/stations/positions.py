@@ -69,7 +69,9 @@ def positions_in_header(records: Table, columns: list[str], ids: list[str]) -> T
     rows = {t: records.heading[columns].iloc[k].tolist() for k, t in enumerate(titles)}
     table = replace(records, cells=pd.DataFrame(rows, dtype=object))
     kept = position_columns(table)
-    return replace(table, cells=table.cells[kept].assign(station=ids)) if kept else None
+    if kept:
+        return replace(table, cells=table.cells[kept].assign(station=ids))
+    return None
 
 
 def site_coordinates(sites: Table, ids: list[str]) -> dict[str, tuple[str, np.ndarray]]:
@@ -77,7 +79,8 @@ def site_coordinates(sites: Table, ids: list[str]) -> dict[str, tuple[str, np.nd
     known = pd.Index(ids_of(sites))
     if not known.is_unique:
         raise InputError(f"{sites.path} lists station '{known[known.duplicated()][0]}' twice.")
-    rows, lower = known.get_indexer(ids), known.str.lower()
+    rows = known.get_indexer(ids)
+    lower = known.str.lower()
     if (rows < 0).any() and lower.is_unique:
         rows = lower.get_indexer([name.lower() for name in ids])
     if (rows < 0).any():
@@ -98,7 +101,8 @@ def site_coordinates(sites: Table, ids: list[str]) -> dict[str, tuple[str, np.nd
 
 def _column(sites: Table, name: str) -> np.ndarray:
     """A column as numbers, if it is a position or holds nothing else, and otherwise as text."""
-    text, role = sites.cells[name], coordinate_name(name)
+    text = sites.cells[name]
+    role = coordinate_name(name)
     if role not in POSITION_NAMES and not text.str.fullmatch(r"(-?(0|[1-9]\d*)([.,]\d+)?)?").all():
         return text.to_numpy(str)
     degrees = np.full(len(text), np.nan)

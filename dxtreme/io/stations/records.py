@@ -49,7 +49,9 @@ class Records:
 def records_of(table: Table, sites: Table | None, column: str | None) -> Records:
     """Read a long table if it has a column of station ids, and otherwise a wide one."""
     ids = id_column(table.cells.columns) or _column_of_known_ids(table, sites)
-    return _long(table, ids, column, sites) if ids else _wide(table, column, sites)
+    if ids:
+        return _long(table, ids, column, sites)
+    return _wide(table, column, sites)
 
 
 def _column_of_known_ids(table: Table, sites: Table | None) -> str | None:
@@ -63,7 +65,8 @@ def _column_of_known_ids(table: Table, sites: Table | None) -> str | None:
 
 def _wide(table: Table, column: str | None, sites: Table | None) -> Records:
     """Read the records of a table that has a column for each station."""
-    keys, times = time_columns(table), times_of(table)
+    keys = time_columns(table)
+    times = times_of(table)
     layout = "one column per station, or a column 'station' of ids"
     _check_once(table, pd.Index(times), keys, layout)
     known = set() if sites is None else set(ids_of(sites).str.lower())
@@ -146,9 +149,11 @@ def _long(table: Table, ids: str, column: str | None, sites: Table | None) -> Re
     timed = replace(table, cells=table.cells.drop(columns=[ids, *placing]))
     if timed.cells.empty:
         raise InputError(f"{table.path} lists stations, but neither times nor values.")
-    keys, times = time_columns(timed), times_of(timed)
+    keys = time_columns(timed)
+    times = times_of(timed)
     wanted = _value_column(table, [name for name in rest if name not in keys], column)
-    (row, stamps), (place, names) = pd.factorize(times), pd.factorize(station)
+    row, stamps = pd.factorize(times)
+    place, names = pd.factorize(station)
     _check_once(table, pd.Index(row * len(names) + place), [ids, *keys], "station")
     if len(stamps) * len(names) > _MAX_CELLS:
         raise InputError(
@@ -166,7 +171,9 @@ def _years_across(table: Table, names: list[str]) -> pd.Series | None:
     if not names or not all(name[:4].isdigit() for name in names) or any(map(is_key, names)):
         return None
     years = parse_years(pd.Series(names, names, dtype=object), yearly=True)
-    return years if years is not None and years.notna().all() and years.is_unique else None
+    if years is not None and years.notna().all() and years.is_unique:
+        return years
+    return None
 
 
 def _rows_of_one_kind(table: Table, column: str | None) -> tuple[Table, str | None]:
@@ -262,7 +269,9 @@ def times_of(records: Table) -> np.ndarray:
 def _stamps(records: Table) -> pd.Series:
     """The time of each row as one text."""
     year, month, day, hour, minute = map(records.find, CALENDAR_NAMES)
-    column, clock, cells = records.time_column, records.find("time"), records.cells
+    column = records.time_column
+    clock = records.find("time")
+    cells = records.cells
 
     def whole(name: str) -> pd.Series:
         return without_zero_decimals(cells[name])
@@ -331,7 +340,9 @@ def on_daily_axis(
 def _closing_times(records: Table) -> np.ndarray:
     """The times that the table writes as 24:00."""
     closing = _stamps(records).str.contains(r"[ Tt]24:00").to_numpy(bool)
-    return times_of(records)[closing] if closing.any() else np.array([], "datetime64[s]")
+    if closing.any():
+        return times_of(records)[closing]
+    return np.array([], "datetime64[s]")
 
 
 def _is_daily(times: np.ndarray, days: np.ndarray) -> bool:

@@ -97,7 +97,8 @@ class Table:
         cls, path: PathLike, text: str, layout: Layout, dialect: Dialect, doubts: list[Doubt]
     ) -> Self:
         """The table that `layout` found in `text`, if it is whole. Row numbers are left out."""
-        names, width = layout.names, len(layout.names)
+        names = layout.names
+        width = len(layout.names)
         _check_widths(path, layout)
         check_stated_rows(path, layout.preamble, len(layout.body))
         doubts += check_last_line(path, text, layout.body)
@@ -152,7 +153,8 @@ class Table:
         """A column that may have no gaps. `parse` leaves one where it cannot read a cell."""
         values = parse(self.cells[column])
         if (wrong := values.isna().to_numpy()).any():
-            line, cell = self.cells.index[wrong.argmax()], self.cells[column].iloc[wrong.argmax()]
+            line = self.cells.index[wrong.argmax()]
+            cell = self.cells[column].iloc[wrong.argmax()]
             raise InputError(f"{self.path}, line {line}: {cell!r} is not {kind}.")
         return values.to_numpy()
 
@@ -180,7 +182,8 @@ class Table:
         values = np.array([notation.number(cell) for cell in spellings], float)
         failed = []
         for k in np.flatnonzero(~np.isfinite(values)):
-            word, values[k] = spellings[k].lower(), np.nan
+            word = spellings[k].lower()
+            values[k] = np.nan
             if word in MISSING_WORDS or word in self.dialect.missing.texts:
                 continue
             if word in TRACE_WORDS:
@@ -237,7 +240,8 @@ def _is_error(cell: str) -> bool:
 
 def _row_numbers(cells: pd.DataFrame) -> int:
     """How many of the first columns are the row numbers that pandas and R write."""
-    names, count = list(cells.columns), 0
+    names = list(cells.columns)
+    count = 0
     while (
         count < len(names) - 2
         and re.fullmatch(r"|index|Unnamed: [\d.]+", names[count])
@@ -249,7 +253,9 @@ def _row_numbers(cells: pd.DataFrame) -> int:
     if any(coordinate_name(name) in (*LATITUDES, "x") for name in names):
         return 0  # In a table of stations, they are the only ids.
     counted = cells.iloc[0, 0] in ("0", "1") and cells.iloc[:, count].map(is_timelike).all()
-    return count if counted or any(bare_name(name) in TIME_NAMES for name in names) else 0
+    if counted or any(bare_name(name) in TIME_NAMES for name in names):
+        return count
+    return 0
 
 
 def without_codes(values: np.ndarray, table: Table, *, expected: bool = False) -> np.ndarray:
@@ -298,8 +304,12 @@ def _listed(codes: np.ndarray) -> tuple[list[str], str]:
 
 def _stations(flagged: np.ndarray) -> str:
     total = flagged.shape[1]
-    return f" at {flagged.any(axis=0).sum():,} of {total:,} stations" if total > 1 else ""
+    if total > 1:
+        return f" at {flagged.any(axis=0).sum():,} of {total:,} stations"
+    return ""
 
 
 def _values(flagged: np.ndarray) -> str:
-    return f"{flagged.sum():,} values" if flagged.sum() > 1 else "Values"
+    if flagged.sum() > 1:
+        return f"{flagged.sum():,} values"
+    return "Values"

@@ -24,7 +24,8 @@ POSITION_ALIASES = {
     "hght": "elevation",
     "hgth": "elevation",
 }
-LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "long", "longitude")
+LATITUDES = ("lat", "latitude")
+LONGITUDES = ("lon", "long", "longitude")
 POSITION_NAMES = (*LATITUDES, *LONGITUDES, "x", "y", "elevation", "elev")
 
 _ID = re.compile(r"(.*_)?(station|site|gauge|gage|stn)s?_?(id|no|nr|number|code)\.?")
@@ -81,13 +82,17 @@ def is_flag(name: str) -> bool:
 def as_unit(cell: str) -> str | None:
     """The unit that a cell such as "mm" or "[m3/s]" holds, or None."""
     inner = cell[1:-1].strip() if re.fullmatch(r"[(\[].*[)\]]", cell) else cell
-    return inner if len(inner) < 30 and _UNITS.fullmatch(inner.lower()) else None
+    if len(inner) < 30 and _UNITS.fullmatch(inner.lower()):
+        return inner
+    return None
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
     """The name and the unit of a header such as "Rain (mm)"."""
     match = _BRACKETED.fullmatch(name)
-    return (match[1], match[2]) if match and match[1] and as_unit(match[2]) else (name, None)
+    if match and match[1] and as_unit(match[2]):
+        return (match[1], match[2])
+    return (name, None)
 
 
 def is_numeric(cell: str) -> bool:
@@ -161,7 +166,8 @@ def _layout(lines: list[str], path: str) -> Layout:
         if not (header := _commented_header(lines, rows, first, delimiter, path)):
             _drop_notes(rows)
             return replace(headless(rows), preamble="\n".join(lines[: first - 1]))
-        rows, first = header | rows, min(header)
+        rows = header | rows
+        first = min(header)
     block = [] if first is None else _header_block(rows, first)
     repeats = [rows[line] for line in block]
     body = {k: row for k, row in rows.items() if block and k > block[-1] and row not in repeats}
@@ -195,7 +201,9 @@ def _delimiter(lines: list[str]) -> str:
     sample = [re.sub(r'"[^"]*"', "", line) for line in itertools.islice(filled, _LOOK_AHEAD)]
     counts = {mark: sum(mark in line for line in sample) for mark in "\t;|,"}
     if max(counts.values()) < max(2, len(sample) / 10):
-        return " " if not any(mark in line for line in sample[-1:] for mark in counts) else ","
+        if not any(mark in line for line in sample[-1:] for mark in counts):
+            return " "
+        return ","
     # Commas also stand in titles and numbers, so they must be clearly the most.
     return max(counts, key=lambda mark: counts[mark] * (0.6 if mark == "," else 1))
 
@@ -215,7 +223,9 @@ def _rows(lines: list[str], delimiter: str, path: str) -> Rows:
 def _trimmed(cell: str) -> str:
     """Strip a cell of spaces, and of the ="..." by which spreadsheets keep leading zeros."""
     cell = cell.strip()
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell
 
 
 def _width(row: list[str]) -> int:
@@ -300,7 +310,9 @@ def _commented_header(lines: list[str], rows: Rows, first: int, delimiter: str, 
     if line is None or not is_comment(lines[line - 1]):
         return {}
     row = _rows([lines[line - 1].lstrip("# \t")], delimiter, path).get(1, [])
-    return {line: row} if len(row) == len(rows[first]) and _time_position(row) is not None else {}
+    if len(row) == len(rows[first]) and _time_position(row) is not None:
+        return {line: row}
+    return {}
 
 
 def _header_block(rows: Rows, first: int) -> list[int]:

@@ -65,7 +65,8 @@ class Notation:
 
     def number(self, cell: str) -> float:
         """The value of a cell, or NaN if it is no number in this notation."""
-        cell, group = _unspaced(cell), "," if self.mark == "." else "."
+        cell = _unspaced(cell)
+        group = "," if self.mark == "." else "."
         if group in cell and _GROUPED[self.mark].fullmatch(cell):
             # Unless thousands are known to be marked, 1.500 among decimal commas may be 1.5.
             cell = cell.replace(group, "") if self.grouped else ""
@@ -80,7 +81,9 @@ def has_decimal_point(cell: str) -> bool:
 
 def _unspaced(cell: str) -> str:
     cell = cell.replace("\u2212", "-")
-    return re.sub(r"[^-+\d.,]", "", cell) if _SPACED.fullmatch(cell) else cell
+    if _SPACED.fullmatch(cell):
+        return re.sub(r"[^-+\d.,]", "", cell)
+    return cell
 
 
 _SEXAGESIMAL = re.compile(
@@ -104,8 +107,11 @@ MONTHS = {"sept": 9} | {
     for k, name in enumerate(map(str.lower, calendar.month_name[1:]), 1)
     for spelling in (name, name[:3], str(k), f"{k:02d}")
 }
-_YEAR, _DAY, _NAME = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?", r"(?P<month>[a-z]+)"
-_MONTH, _GAP = r"(?P<month>\d\d?)", r"[-/., ]+"
+_YEAR = r"(?P<year>\d{4})"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
+_NAME = r"(?P<month>[a-z]+)"
+_MONTH = r"(?P<month>\d\d?)"
+_GAP = r"[-/., ]+"
 _CLOCK = r"(?:,?[ t](?P<clock>\d\d?:\d\d[\d:.]*(?: ?[ap]m)?) ?(?P<zone>z|utc|[-+]\d\d:?\d\d)?)?"
 _SPELLINGS = [
     re.compile(pattern + _CLOCK)
@@ -147,13 +153,16 @@ def parse_years(text: pd.Series, yearly: bool) -> pd.Series | None:
     if re.fullmatch(r"\d{1,4}([.,]0+)?", text.iloc[0]):
         whole = without_zero_decimals(text)
         return pd.to_numeric(whole.where(whole.str.fullmatch(r"\d{1,4}")))
-    distinct, winters = text.unique(), {}
+    distinct = text.unique()
+    winters = {}
     for cell in distinct:
         match = re.fullmatch(r"(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})", cell)
         if match and str(int(match[1]) + 1).endswith(match[2]):
             winters[cell] = int(match[1])
     lone_month = len(distinct) == 1 and len(distinct[0]) == 7 and not yearly
-    return text.map(winters) if len(winters) > len(distinct) / 2 and not lone_month else None
+    if len(winters) > len(distinct) / 2 and not lone_month:
+        return text.map(winters)
+    return None
 
 
 def parse_dates(text: pd.Series, dayfirst: bool | None, path: str) -> pd.Series:
@@ -219,7 +228,8 @@ def _since_midnight(clock: pd.Series) -> pd.Series:
 
 def _day_is_first(order: pd.DataFrame, text: pd.Series, path: str) -> bool:
     """Whether dates start with the day, as a number over 12 shows. Ambiguous ones are refused."""
-    late, differ = (order > 12).any(), order["first"] != order["second"]
+    late = (order > 12).any()
+    differ = order["first"] != order["second"]
     if differ.any() and not late.any():
         line = differ.idxmax()
         raise InputError(

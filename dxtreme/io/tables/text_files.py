@@ -25,7 +25,8 @@ from dxtreme.io.paths import PathLike
 
 #: Cells are Python strings while they are read, and take about 20 times this.
 MAX_TABLE_BYTES = 2**28
-_GZIP, _ZIP = b"\x1f\x8b", b"PK\3\4"
+_GZIP = b"\x1f\x8b"
+_ZIP = b"PK\3\4"
 _TEXT_NAME = r"(?i)\.(csv|tsv|txt|dat|dly|rdb|am)"
 
 
@@ -140,7 +141,9 @@ def _marked_encoding(raw: bytes) -> str:
         return "utf-16"
     # Without a mark, UTF-16 shows in the zero that goes with each Latin letter.
     zeros = [raw[start:40:2].count(0) > 10 for start in (0, 1)]
-    return "utf-8" if zeros[0] == zeros[1] else "utf-16-be" if zeros[0] else "utf-16-le"
+    if zeros[0] == zeros[1]:
+        return "utf-8"
+    return "utf-16-be" if zeros[0] else "utf-16-le"
 
 
 #: Fewer rows than this can share a width or a number of decimals by chance.
