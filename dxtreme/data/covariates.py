@@ -88,13 +88,17 @@ def _variance_lost(series: xr.DataArray, blocks: Blocks) -> float:
     values = pd.Series(series.values[used].astype(float))
     if not values.var() > 0:
         return 0.0
-    in_blocks, in_months = (
-        (values - values.groupby(key[used]).transform("mean")).var() / values.var()
-        for key in (block, month)
-    )
+    in_blocks = _share_within(values, block[used])
+    in_months = _share_within(values, month[used])
     if in_blocks > _WITHIN_BLOCKS or in_months > _WITHIN_MONTHS:
         return in_blocks
     return 0.0
+
+
+def _share_within(values: pd.Series, groups: np.ndarray) -> float:
+    """The share of the variance that lies within groups, and not between their means."""
+    anomalies = values - values.groupby(groups).transform("mean")
+    return anomalies.var() / values.var()
 
 
 def _named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:

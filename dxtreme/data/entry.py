@@ -130,8 +130,9 @@ def _local_time(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """The time on the clock, or standard time where summer time would make the steps uneven."""
     clock = index.tz_localize(None)
     universal = index.tz_convert(None)
-    by_clock, by_sun = (len(set(np.diff(stamps.to_numpy()))) for stamps in (clock, universal))
-    if clock.is_unique and by_clock <= by_sun:
+    steps_by_clock = set(np.diff(clock.to_numpy()))
+    steps_by_sun = set(np.diff(universal.to_numpy()))
+    if clock.is_unique and len(steps_by_clock) <= len(steps_by_sun):
         return clock
     return universal + (clock - universal).min()
 
@@ -155,7 +156,8 @@ def _from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
 def _stamped_inside(data: xr.DataArray, dim: str) -> xr.DataArray:
     """Move time stamps into their intervals, if any lies in another month than its interval."""
     stamps = data[dim]
-    start, end = (data[name].values for name in (STEP_START, STEP_END))
+    start = data[STEP_START].values
+    end = data[STEP_END].values
     middle = xr.DataArray(start + (end - start) / 2, dims=dim)
     if ((end - start).astype("timedelta64[s]") > 27 * _DAY).any():
         misplaced = (stamps.values >= end).any() and stamps.dt.day.min() == 1

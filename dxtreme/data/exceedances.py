@@ -147,13 +147,18 @@ def _from_top(summary: np.ndarray, quantile: float) -> np.ndarray:
     falling = np.sort(top, axis=0)[::-1]
     position = np.maximum(count - 1.0, 0) * (1 - quantile)
     above = np.floor(position + 1e-9).astype(int)
-    high, low = (
-        np.take_along_axis(falling, np.minimum(k, len(top) - 1)[None], 0)[0].astype(float)
-        for k in (above, np.ceil(position - 1e-9).astype(int))
-    )
+    below = np.ceil(position - 1e-9).astype(int)
+    high = _at_rank(falling, above)
+    low = _at_rank(falling, below)
     with np.errstate(invalid="ignore"):
         level = np.where(count > 0, high - (position - above) * (high - low), np.nan)
     return np.array([level, lowest, count])
+
+
+def _at_rank(falling: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Each site's value at its own rank from the top, or its last where too few were kept."""
+    rows = np.minimum(rank, len(falling) - 1)
+    return np.take_along_axis(falling, rows[None], axis=0)[0].astype(float)
 
 
 def _each_run(values: np.ndarray, block: np.ndarray, reduce: Any) -> np.ndarray:

@@ -164,10 +164,11 @@ def _extremes(blocking: Blocking, min_coverage: float, minima: bool, whole: bool
     segment = blocking.segment
     found = segment_extremes(by_time.data, segment, minima, blocking.month, few_tasks=whole)
     present = np.unique(segment[segment >= 0])
-    needed = min_coverage * blocking.expected[present].reshape(-1, *[1] * (by_time.ndim - 1))
+    site_axes = (1,) * (by_time.ndim - 1)
+    needed = min_coverage * blocking.expected[present].reshape(-1, *site_axes)
     if isinstance(found, da.Array):
         meta = np.empty((0,) * by_time.ndim, found.dtype)
-        needed = da.from_array(needed[:, None], (found.chunks[0], *[1] * by_time.ndim))
+        needed = da.from_array(needed[:, None], (found.chunks[0], 1, *site_axes))
         extremes = found.map_blocks(_where_covered, needed, minima, drop_axis=1, meta=meta)
     else:
         extremes = _where_covered(found, needed[:, None], minima)
@@ -360,7 +361,9 @@ def maxima_and_more(
 
 
 def _reduce_with(values: np.ndarray, labels: np.ndarray, other: Any, function: Any) -> np.ndarray:
-    both, more = (np.empty((1,) * values.ndim, object) for _ in range(2))
+    # A task of Dask returns one array, so the two results travel in an array of one object.
+    both = np.empty((1,) * values.ndim, object)
+    more = np.empty((1,) * values.ndim, object)
     only = (0,) * values.ndim
     more[only] = function(values, labels // 12, other)
     both[only] = _reduce_chunk(values, labels, np.fmax), more

@@ -93,9 +93,8 @@ def judge_codes(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarr
             here = table[:, site] == code
             verdict = _verdict(float(code), int(here.sum()), rest.astype(float))
             suspected[here, site], certain[here, site] = verdict
-    suspected, certain = (
-        np.moveaxis(a.reshape(series.shape), 0, axis) for a in (suspected, certain)
-    )
+    suspected = np.moveaxis(suspected.reshape(series.shape), 0, axis)
+    certain = np.moveaxis(certain.reshape(series.shape), 0, axis)
     return suspected, certain
 
 

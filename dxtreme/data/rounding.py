@@ -107,7 +107,9 @@ def checked_rounding(rounding: Any) -> float | str | None:
 
 def steps_text(step: np.ndarray) -> str:
     """The range of the positive steps for a sentence, such as "0.5 to 1"."""
-    low, high = (f"{size:.3g}" for size in np.quantile(step[step > 0], [0, 1]))
+    steps = step[step > 0]
+    low = f"{steps.min():.3g}"
+    high = f"{steps.max():.3g}"
     return low if low == high else f"{low} to {high}"
 
 
@@ -206,7 +208,9 @@ def _fitted_grid(ordered: np.ndarray, step: np.ndarray, origin: np.ndarray) -> n
             number = np.rint(position)
             miss = position - number
             used = counted & (np.abs(number) <= reach) & (np.abs(miss) < 0.25)
-            centre, shift = (_mean(x, used) for x in (number, miss))
+            # The misses are regressed on the grid's numbers, which corrects origin and step.
+            centre = _mean(number, used)
+            shift = _mean(miss, used)
             slope = _mean((number - centre) * miss, used) / _mean((number - centre) ** 2, used)
             origin = origin + step * (shift - slope * centre)
             step = step * (1 + slope)

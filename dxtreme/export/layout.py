@@ -53,7 +53,9 @@ def _parts(name: str, values: xr.DataArray) -> dict[str, xr.DataArray]:
         word = re.sub(r"\W+", "_", label, flags=re.ASCII).strip("_")
         own = name if label == "estimate" else f"{name}_{word}"
         part = values.isel({dim: k}, drop=True).assign_attrs(long_name=f"{title}: {label}")
-        parts |= _parts(own + f"_{k}" * (own in parts), part)
+        if own in parts:  # Two labels differ only in characters that were replaced.
+            own = f"{own}_{k}"
+        parts |= _parts(own, part)
     return parts
 
 

@@ -57,7 +57,8 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
 def _positions(dataset: xr.Dataset) -> list[str]:
     """The coordinates that place the sites, northward before eastward."""
     x, y = plane_axes(dataset) or (find_coordinate(dataset, role) for role in "XY")
-    lon, lat = (true_axis(dataset, role) for role in ("longitude", "latitude"))
+    lon = true_axis(dataset, "longitude")
+    lat = true_axis(dataset, "latitude")
     return [name for name in dict.fromkeys((y, lat, x, lon)) if name is not None]
 
 

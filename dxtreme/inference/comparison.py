@@ -46,7 +46,7 @@ def compare(
         One row for each model, with the best first. The columns are ``n_params``, ``loglik``,
         ``clic``, and the ``difference`` from the best model in the criterion that decides. With
         replicates there are also ``bootstrap_clic``, from the replicates that all models could fit,
-        and the number that ``failed``. Heat-wave fits by MCMC have ``deviance`` instead of
+        and the number that ``failed``. Fits by MCMC have ``deviance`` instead of
         ``clic``.
 
     Examples
@@ -85,9 +85,8 @@ def _row(name: str, fit: Fit) -> dict[str, Any]:
     estimate = estimate_of(fit)
     fitted = estimate["loglik"].notnull()
     title, values = estimate.family.criterion(estimate)
-    loglik, clic = (
-        float(xr.where(fitted, x, 0).sum(skipna=False)) for x in (estimate["loglik"], values)
-    )
+    loglik = float(estimate["loglik"].where(fitted, 0).sum(skipna=False))
+    clic = float(xr.where(fitted, values, 0).sum(skipna=False))
     if not fitted.any() or (fitted & (estimate["status"] == status.NOT_CONVERGED)).any():
         finding = f"The fit {name!r} did not converge, so it has no criterion and comes last."
         announce([Doubt("not_converged", finding, "See its .doubts.")])

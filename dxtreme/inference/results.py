@@ -354,10 +354,10 @@ def summary_table(
     columns |= {"lower": lower, "upper": upper}
     if not dims:
         return parameters.tabulate(columns)
-    tables = {
-        label: parameters.tabulate({k: v.sel({dims[0]: label}) for k, v in columns.items()})
-        for label in estimate[str(dims[0])].values.tolist()
-    }
+    tables = {}
+    for label in estimate[str(dims[0])].values.tolist():
+        chosen = {title: values.sel({dims[0]: label}) for title, values in columns.items()}
+        tables[label] = parameters.tabulate(chosen)
     return pd.concat(tables, names=[dims[0], None])
 
 

@@ -92,11 +92,11 @@ def read_result(store: Store, group: str) -> StoredResult:
     if "doubts" not in attrs:
         return StoredResult(variables, attrs["settings"], None)
     maps = store.read(f"{group}/doubts") if store.has(f"{group}/doubts") else xr.Dataset()
-    doubts = [
-        replace(doubt, sites=maps[name].rename(doubt.code)) if name in maps else doubt
-        for k, doubt in enumerate(from_json(attrs["doubts"]))
-        for name in [_map_name(k, doubt)]
-    ]
+    doubts = list(from_json(attrs["doubts"]))
+    for k, doubt in enumerate(doubts):
+        name = _map_name(k, doubt)
+        if name in maps:
+            doubts[k] = replace(doubt, sites=maps[name].rename(doubt.code))
     return StoredResult(variables, attrs["settings"], tuple(doubts))
 
 

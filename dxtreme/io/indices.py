@@ -285,6 +285,8 @@ def _same(cell: str, code: str) -> bool:
 
 def _distinct(header: list[str]) -> list[str]:
     """A name that repeats, such as ANOM, belongs to the column before it."""
-    return [
-        f"{header[k - 1]} {n}" if k and header.count(n) > 1 else n for k, n in enumerate(header)
-    ]
+    names = list(header)
+    for k in range(1, len(header)):
+        if header.count(header[k]) > 1:
+            names[k] = f"{header[k - 1]} {header[k]}"
+    return names

@@ -171,9 +171,8 @@ def _readings(attrs: dict[Any, Any], packing: Packing) -> list[Range]:
     given = [limit for limit in (lower, upper) if len(limit)]
     if not given:
         return []
-    low, high = (
-        float(a[0]) if len(a) else b for a, b in zip((lower, upper), EVERYTHING, strict=True)
-    )
+    low = float(lower[0]) if len(lower) else EVERYTHING[0]
+    high = float(upper[0]) if len(upper) else EVERYTHING[1]
     whole = all(limit.dtype.kind in "iu" for limit in given)
     if packing.dtype.kind == "u" and whole and high < 0:  # NetCDF 3 has no unsigned attributes.
         high += 2 ** (8 * packing.dtype.itemsize)

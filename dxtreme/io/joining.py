@@ -238,11 +238,14 @@ def _check_agreement(
     for name, values in whole.data_vars.items():
         if time not in values.dims or values.dtype.kind not in "fiu":
             continue
-        a, b = (values.variable.isel({time: steps}) for steps in (kept, again))
+        first = values.variable.isel({time: kept})
+        second = values.variable.isel({time: again})
         # Each file packs with a step of its own, and so rounds the same value differently.
         step = max(abs(float(f[name].encoding.get("scale_factor", 0))) for f in files.values())
-        close = abs(a * 1.0 - b) <= step + 2e-7 * abs(a)
-        same = (close | (a == b) | (a.isnull() & b.isnull())).all(set(a.dims) - {time}).values
+        close = abs(first.astype(float) - second) <= step + 2e-7 * abs(first)
+        both_missing = first.isnull() & second.isnull()
+        agrees = close | (first == second) | both_missing
+        same = agrees.all(set(first.dims) - {time}).values
         if not same.all():
             k = same.argmin()
             places = " and ".join(dict.fromkeys(source[[kept[k], again[k]]]))

@@ -217,7 +217,9 @@ def _tile_table(
     same_site: bool,
 ) -> tuple[np.ndarray, ...]:
     own = np.arange(n_own * same_site)
-    first, second = (np.append(rows, own) for rows in ordered_pairs(points, numbers, n_own, reach))
+    first, second = ordered_pairs(points, numbers, n_own, reach)
+    first = np.append(first, own)
+    second = np.append(second, own)
     results = statistic(TilePairs(np.ascontiguousarray(values), first, second, points, numbers))
     if edges is None:
         return numbers[first], numbers[second], results

@@ -128,7 +128,9 @@ def _convex_hull(data: xr.DataArray, sites: Sites, used: np.ndarray) -> xr.DataA
         hull = Delaunay(np.column_stack([east, north]))
     except QhullError:
         raise InputError("The stations span no area. Pass domain=.") from None
-    x, y = (v.min() + np.ptp(v) * (np.arange(_SIDE) + 0.5) / _SIDE for v in (east, north))
+    middles = np.arange(_SIDE) + 0.5
+    x = east.min() + np.ptp(east) * middles / _SIDE
+    y = north.min() + np.ptp(north) * middles / _SIDE
     inside = hull.find_simplex(np.stack(np.meshgrid(x, y), axis=-1)) >= 0
     names = ("lat", "lon") if sites.metric == "sphere" else ("y", "x")
     return xr.DataArray(inside, dict(zip(names, (y, x), strict=True)), names)

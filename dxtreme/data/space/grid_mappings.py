@@ -407,7 +407,8 @@ def _satellite_height(crs: pyproj.CRS) -> float | None:
 def _steps(x: xr.Variable, y: xr.Variable) -> tuple[float, float]:
     """The size of a cell along x and y, or for stations the usual distance between them."""
     if x.ndim == y.ndim == 1 and x.dims != y.dims and min(x.size, y.size) > 1:
-        step_x, step_y = (np.median(np.diff(np.sort(axis.values))) for axis in (x, y))
+        step_x = np.median(np.diff(np.sort(x.values)))
+        step_y = np.median(np.diff(np.sort(y.values)))
         return float(step_x), float(step_y)
     points = np.column_stack([axis.values.ravel() for axis in broadcast(x, y)])
     points = np.unique(points[np.isfinite(points).all(axis=1)], axis=0)

@@ -187,7 +187,10 @@ def tangent_plane(points: np.ndarray) -> np.ndarray:
 
 def _choose_coordinates(data: Labelled, metric: str | None) -> tuple[str, tuple[str, str]]:
     check_choice("metric", metric, ("sphere", "planar", None))
-    lon, lat, x, y = (find_coordinate(data, role) for role in ("longitude", "latitude", "X", "Y"))
+    lon = find_coordinate(data, "longitude")
+    lat = find_coordinate(data, "latitude")
+    x = find_coordinate(data, "X")
+    y = find_coordinate(data, "Y")
     if lon and lat and metric != "planar":
         return "sphere", (lon, lat)
     if metric == "sphere" and x and y:
@@ -222,7 +225,8 @@ def _shared_points(
     x: xr.Variable, y: xr.Variable, sizes: dict[str, int], metric: str, names: tuple[str, str]
 ) -> np.ndarray:
     """The positions of the sites as points, cached so that equal grids share one array."""
-    x, y = (xr.Variable(c.dims, c.values.astype(float)) for c in (x, y))
+    x = xr.Variable(x.dims, x.values.astype(float))
+    y = xr.Variable(y.dims, y.values.astype(float))
     key = metric, tuple(sizes.items()), x.dims, y.dims, digest(x.values, y.values)
     if (points := _POINTS.get(key)) is None:
         columns = [x, y] if metric == "planar" else _checked_cartesian(x, y, names)

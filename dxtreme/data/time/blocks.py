@@ -94,7 +94,8 @@ class Blocks:
 
     def repeated(self, times: int) -> Self:
         """Repeat each block in place, once for each member of an ensemble."""
-        start, day = (np.repeat(each, times) for each in (self.start, self.dayofyear))
+        start = np.repeat(self.start, times)
+        day = np.repeat(self.dayofyear, times)
         return replace(self, start=start, dayofyear=day)
 
     def matches(self, stored: "Blocks") -> bool:

@@ -80,7 +80,9 @@ def _commonest_months(bits: np.ndarray) -> tuple[str, str]:
     """The commonest of some sets of months in words, and advice to select it."""
     sets, counts = np.unique(bits, return_counts=True)
     months = in_order(np.flatnonzero(month_flags(sets[counts.argmax()])) + 1)
-    words = month_names(months) + " (other months at some of them)" * (len(sets) > 1)
+    words = month_names(months)
+    if len(sets) > 1:
+        words += " (other months at some of them)"
     if len(first_months(months)) > 1:
         return words, "Choose one unbroken run of them with months="
     return words, f"Pass months={months}"

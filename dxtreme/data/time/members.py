@@ -160,10 +160,9 @@ def _block_of_stamp(
     if length == 12 and len({start[0] % 12 for start in starts}) > 1:
         # A stamp in mid-year, beside stamps of the calendar year, is the middle of that year.
         months = [month_number(stamps[own]) for own in patterns]
-        starts = [
-            month - month % 12 if month[0] % 12 in (5, 6) and spacing.guessed else spacing.start
-            for month, spacing in zip(months, spacings, strict=True)
-        ]
+        for k, month in enumerate(months):
+            if spacings[k].guessed and month[0] % 12 in (5, 6):
+                starts[k] = month - month % 12
     if len({start[0] % length for start in starts}) > 1:
         return None
     block = np.full(len(stamps), -1)
@@ -178,10 +177,11 @@ def _merged(data: xr.DataArray, time: str, block: np.ndarray, length: int) -> xr
     if counts.max() == 1:
         return data
     positions = [np.flatnonzero(block == start) for start in starts]
-    layers = [
-        data.variable.isel({time: [own[min(k, len(own) - 1)] for own in positions]})
-        for k in range(counts.max())
-    ]
+    layers = []
+    for k in range(counts.max()):
+        # The k-th stamp of each block. A block with fewer stamps repeats its last.
+        steps = [own[min(k, len(own) - 1)] for own in positions]
+        layers.append(data.variable.isel({time: steps}))
     coords = {name: labels for name, labels in data.coords.items() if time not in labels.dims}
     coords[time] = xr.DataArray(month_starts(starts, data[time]), dims=time)
     coords[BLOCK_END] = xr.DataArray(month_starts(starts + length, data[time]), dims=time)

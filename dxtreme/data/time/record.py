@@ -147,7 +147,8 @@ class Record:
         """How many steps fit between the first stamp and each of some later or earlier times."""
         if len(self.regimes) == 1:
             return days / self.usual_step
-        knots, counts = (np.r_[0, np.cumsum(x)] for x in (self.gaps, self.gaps / self.step))
+        knots = np.r_[0, np.cumsum(self.gaps)]
+        counts = np.r_[0, np.cumsum(self.gaps / self.step)]
         beyond = (
             np.minimum(days, 0) / self.step[0] + np.maximum(days - knots[-1], 0) / self.step[-1]
         )
@@ -175,7 +176,7 @@ def duration_text(days: float) -> str:
     units = {"day": days, "hour": 24 * days, "minute": 1440 * days, "second": 86400 * days}
     unit = next((unit for unit, count in units.items() if count > 0.999), "second")
     count = f"{units[unit]:.3g}"
-    return f"{count} {unit}{'s' * (count != '1')}"
+    return f"1 {unit}" if count == "1" else f"{count} {unit}s"
 
 
 def _is_multiple(gaps: np.ndarray, step: np.ndarray | float) -> np.ndarray:

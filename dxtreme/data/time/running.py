@@ -95,7 +95,7 @@ class Window:
 
     def __str__(self) -> str:
         if months := self.steps * self.record.spacing.length:
-            return f"{months} month{'s' * (months > 1)}"
+            return f"{months} months" if months > 1 else f"{months} month"
         whole_days = self.hours % 24 == 0 or self.hours < 24
         if whole_days:
             return duration_text(self.hours / 24)

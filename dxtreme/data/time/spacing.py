@@ -164,7 +164,9 @@ def _guess(unclear: bool) -> str:
 
 
 def _usual_length(apart: int) -> int:
-    return 12 if apart % 12 == 0 else 3 if apart == 3 else 1
+    if apart % 12 == 0:
+        return 12
+    return 3 if apart == 3 else 1
 
 
 def _from_events(month: np.ndarray) -> Spacing:

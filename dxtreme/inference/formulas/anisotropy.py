@@ -69,10 +69,8 @@ def check_distortion(points: np.ndarray, flat: np.ndarray, natural: Mapping[str,
     """Refuse a projection that changes the model's distances too much."""
     worst = 0.0
     for rows in row_batches(points):
-        true, planar = (
-            squared_distance(Offset(*offsets(p[rows, None], p)), natural).value
-            for p in (points, flat)
-        )
+        true = squared_distance(Offset(*offsets(points[rows, None], points)), natural).value
+        planar = squared_distance(Offset(*offsets(flat[rows, None], flat)), natural).value
         apart = true > 1e-12
         worst = max(worst, np.abs(np.sqrt(planar[apart] / true[apart]) - 1).max(initial=0))
     if worst > MAX_DISTORTION:

@@ -76,8 +76,8 @@ class Domain:
             self.closed[1] and value == self.upper
         )
         if not (self.lower < value < self.upper or on_end):
-            left = "(["[self.closed[0]]
-            right = ")]"[self.closed[1]]
+            left = "[" if self.closed[0] else "("
+            right = "]" if self.closed[1] else ")"
             raise InputError(
                 f"{name} must lie in {left}{self.lower:g}, {self.upper:g}{right}, not {value:g}."
             )

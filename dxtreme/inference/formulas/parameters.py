@@ -78,11 +78,8 @@ class Layout:
                 natural[slot.name] = Jet(slot.fixed)
                 continue
             own = coef[slot.span]
-            jet = Jet(
-                basis[..., slot.span] @ own if slot.varies else own[0],
-                {k: 1.0},
-                {} if second else None,
-            )
+            predictor = basis[..., slot.span] @ own if slot.varies else own[0]
+            jet = Jet(predictor, {k: 1.0}, {} if second else None)
             if slot.linked:
                 value = slot.natural(jet.value)
                 jet = jet.through(value, *slot.domain.slopes(value))
@@ -179,11 +176,13 @@ class Parameters:
     @property
     def labels(self) -> list[str]:
         """A name for each coefficient."""
-        return [
-            f"{p.name}: {term}" if p.design else p.name
-            for p in self.free
-            for term in (p.design.terms if p.design else [""])
-        ]
+        labels = []
+        for p in self.free:
+            if p.design:
+                labels += [f"{p.name}: {term}" for term in p.design.terms]
+            else:
+                labels.append(p.name)
+        return labels
 
     def matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
         """The designs side by side, (row, coefficient), at the fit's covariates or at others."""
@@ -230,8 +229,9 @@ class Parameters:
         upper = np.full(self.size, np.inf)
         for p in self.free:
             if not p.linked:
-                lower[p.span] = p.domain.lower + _MARGIN * (not p.domain.closed[0])
-                upper[p.span] = p.domain.upper - _MARGIN * (not p.domain.closed[1])
+                lower_closed, upper_closed = p.domain.closed
+                lower[p.span] = p.domain.lower + (0 if lower_closed else _MARGIN)
+                upper[p.span] = p.domain.upper - (0 if upper_closed else _MARGIN)
             elif not p.design and p.name in limits:
                 centre, width = limits[p.name]
                 lower[p.span] = centre - width
@@ -254,9 +254,8 @@ class Parameters:
                     formula=p.design.formula, link=p.domain.link_name
                 )
             else:
-                value = (p.domain.inverse if linked else p.natural)(
-                    coef.isel({COEFFICIENT: p.span.start})
-                )
+                to_natural = p.domain.inverse if linked else p.natural
+                value = to_natural(coef.isel({COEFFICIENT: p.span.start}))
             variables[p.variable] = value.assign_attrs(long_name=p.variable.replace("_", " "))
         return xr.Dataset(variables)
 
@@ -269,7 +268,7 @@ class Parameters:
             if p.design:
                 value = self._terms(p, stderr)
             elif p.fixed is not None:
-                value = 0 * params[p.name]
+                value = 0 * params[p.name]  # It stays missing where there is no fit.
             else:
                 value = stderr.isel({COEFFICIENT: p.span.start})
                 if (linked or p.linked) and p.domain != REAL:
@@ -289,12 +288,16 @@ class Parameters:
 
     def stacked(self, values: Mapping[Any, xr.DataArray]) -> xr.DataArray:
         """Join values that are laid out as in `.params` into one array along `coefficient`."""
-        columns = [
-            values[p.variable].drop_vars(f"{p.name}_term").rename({f"{p.name}_term": COEFFICIENT})
-            if p.design
-            else values[p.name].expand_dims(COEFFICIENT)
-            for p in self.free
-        ] or [values[next(iter(self)).name].expand_dims(COEFFICIENT)[:0]]
+        columns = []
+        for p in self.free:
+            if p.design:
+                term = f"{p.name}_term"
+                columns.append(values[p.variable].drop_vars(term).rename({term: COEFFICIENT}))
+            else:
+                columns.append(values[p.name].expand_dims(COEFFICIENT))
+        if not columns:  # All are fixed, and the result still has the sites' dimensions.
+            any_parameter = values[next(iter(self)).name]
+            columns.append(any_parameter.expand_dims(COEFFICIENT)[:0])
         joined = xr.concat(columns, COEFFICIENT, coords="minimal", compat="override")
         joined = joined.transpose(..., COEFFICIENT)
         if joined.chunks:

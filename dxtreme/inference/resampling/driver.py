@@ -5,7 +5,7 @@ import functools
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -29,6 +29,34 @@ from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 
 
+@overload
+def bootstrap(
+    fit: Fit,
+    n: int = ...,
+    *,
+    block: int | str | None = ...,
+    seed: int = ...,
+    store: PathLike | None = ...,
+    method: str = ...,
+    overwrite: bool = ...,
+    storage_options: StorageOptions = ...,
+) -> Bootstrap: ...
+
+
+@overload
+def bootstrap(
+    fit: Mapping[str, Fit],
+    n: int = ...,
+    *,
+    block: int | str | None = ...,
+    seed: int = ...,
+    store: PathLike | None = ...,
+    method: str = ...,
+    overwrite: bool = ...,
+    storage_options: StorageOptions = ...,
+) -> dict[str, Bootstrap]: ...
+
+
 def bootstrap(
     fit: Fit | Mapping[str, Fit],
     n: int = 200,
@@ -39,7 +67,7 @@ def bootstrap(
     method: str = "auto",
     overwrite: bool = False,
     storage_options: StorageOptions = None,
-) -> Any:
+) -> Bootstrap | dict[str, Bootstrap]:
     """Measure the uncertainty of a fit by drawing years with replacement and fitting again.
 
     Each such fit is called a replicate, and includes each site's own distribution as well as any
@@ -88,10 +116,7 @@ def bootstrap(
     named = dict(fit) if isinstance(fit, Mapping) else {"": fit}
     check_comparable(named)
     settings = _settings(estimate_of(next(iter(named.values()))), n, block, seed)
-    places = [] if store is None else [store]
-    if store is not None and isinstance(fit, Mapping):
-        places = [f"{os.fspath(store)}/{folder_name(name)}" for name in named]
-    targets = [Store(place, storage_options) for place in places]
+    targets = [Store(place, storage_options) for place in _places(fit, store)]
     estimates = [estimate_of(each) for each in named.values()]
     header = targets[0].header() if targets and not overwrite else None
     settings |= method_setting(estimates[0], method, header and header.get("settings"))
@@ -106,6 +131,15 @@ def bootstrap(
     return boots[0]
 
 
+def _places(fit: Fit | Mapping[str, Fit], store: PathLike | None) -> list[PathLike]:
+    """Where the replicates of each fit are stored."""
+    if store is None:
+        return []
+    if isinstance(fit, Mapping):
+        return [f"{os.fspath(store)}/{folder_name(name)}" for name in fit]
+    return [store]
+
+
 def method_setting(
     estimate: Estimate, method: str, begun_with: Mapping[str, Any] | None
 ) -> dict[str, str]:
@@ -113,11 +147,13 @@ def method_setting(
     check_choice("method", method, ("auto", "resample", "reweight", "normal"))
     possible = estimate.family.reweights is not None
     if method == "reweight" and not possible:
-        raise InputError("method='reweight' is only for conditional fits. Leave it out.")
-    if method == "auto":
-        method = (
-            "reweight" if possible and (not begun_with or "method" in begun_with) else "resample"
+        raise InputError(
+            f"A {estimate.family.name} does not take method='reweight'. Leave it out.",
+            advises=["method"],
         )
+    if method == "auto":
+        begun_by_resampling = begun_with and "method" not in begun_with
+        method = "reweight" if possible and not begun_by_resampling else "resample"
     return {} if method == "resample" else {"method": method}
 
 
@@ -230,7 +266,9 @@ def _format_1_differences(store: Store, ours: Estimate, settings: dict[str, Any]
         return [f"it holds a {kind}"]
     stored = family.read(family, store)
     found += differences({"recipe": stored.recipe.as_header()}, {"recipe": ours.recipe.as_header()})
-    return found or ["a correction has since changed its estimates"] * (not _agree(stored, ours))
+    if not found and not _agree(stored, ours):
+        return ["a correction has since changed its estimates"]
+    return found
 
 
 def _agree(stored: Estimate, ours: Estimate) -> bool:

@@ -1,5 +1,6 @@
 """The result of `bootstrap`."""
 
+import math
 from typing import Any
 
 import xarray as xr
@@ -240,7 +241,8 @@ class Bootstrap(Result):
         }
         notes = ["Drawn from the asymptotic normal law."]
         if not drawn.is_normal:
-            notes = ["No replicate failed."] * (not self.failed) + [_criterion_note(drawn)]
+            notes = [] if self.failed else ["No replicate failed."]
+            notes.append(_criterion_note(drawn))
         return Description(title, drawn.estimate.parameters.tabulate(columns), notes)
 
 
@@ -255,6 +257,6 @@ def _criterion_note(drawn: Replicates) -> str:
             f"There is no criterion, since {excluding} replicates leave an observation "
             "outside their support."
         )
-    if drawn.clic == drawn.clic:
-        return f"Criterion: {drawn.clic:.2f}"
-    return "There is no criterion."
+    if math.isnan(drawn.clic):
+        return "There is no criterion."
+    return f"Criterion: {drawn.clic:.2f}"
