@@ -26,6 +26,8 @@ class ConditionalEstimate(Estimate):
     #: None in a fit that was loaded without its data.
     source: ConditionalData | None = None
 
+    names_with_units = ("phi_s",)
+
     @property
     def inputs(self) -> xr.Dataset:
         return self.site_inputs

@@ -121,7 +121,8 @@ def fit_conditional(
         end.point, end.converged, final, maximiser.bounds, n_events=empirical.n_events
     )
     columns: dict[str, Any] = {name: np.asarray(value) for name, value in row.items()}
-    dataset = columns_to_dataset(columns, parameters, source.sites.units, ())
+    units = {"phi_s": source.sites.units, "angle": "radian"}
+    dataset = columns_to_dataset(columns, parameters, units, ())
     text = {"long_name": "Hessian in the optimiser's basis"}
     dataset["hessian"] = (COEFFICIENT, "coefficient2"), hessian, text
     estimate = ConditionalEstimate(

@@ -33,6 +33,7 @@ class HeatwaveEstimate(Estimate):
     sample: xr.Dataset | None = None
 
     input_names = ("checksum", "threshold", "levels", "site_months")
+    names_with_units = ("scale", "threshold")
 
     @property
     def inputs(self) -> xr.Dataset:

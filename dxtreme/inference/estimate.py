@@ -26,7 +26,6 @@ BLOCK = "block"
 ORIGINAL_LOGLIK = "original_loglik"
 #: The degrees of freedom of a fit's errors, in a family where a few blocks make most of them.
 FREEDOM = "degrees_of_freedom"
-_WITH_UNITS = {"location", "scale", "threshold", "range", "phi_s"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -55,6 +54,8 @@ class Estimate:
 
     #: The variables that describe the input and not the estimate. Replicates share them.
     input_names: ClassVar[tuple[str, ...]] = ()
+    #: The parameters that are in the units of the fit's settings. The others are pure numbers.
+    names_with_units: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         self.warned.update(self.parameters.doubts)  # They are raised as a fit is set up.
@@ -152,7 +153,7 @@ class Estimate:
 
     def with_units(self, natural: xr.Dataset) -> xr.Dataset:
         """Label parameters with their units: the data's for margins, and distance otherwise."""
-        for name in _WITH_UNITS & set(natural):
+        for name in set(self.names_with_units) & set(natural):
             if units := self.settings.get("units"):
                 natural[name] = natural[name].assign_attrs(units=units)
         return natural

@@ -59,6 +59,8 @@ class MarginEstimate(Estimate):
     domains: ClassVar[dict[str, Domain]] = DOMAINS
     model_class: ClassVar[type[MarginModel]] = MarginModel
 
+    names_with_units = ("location", "scale", "threshold")
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "settings", self.spec.to_settings())
         super().__post_init__()

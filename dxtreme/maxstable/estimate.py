@@ -43,6 +43,8 @@ class PairwiseEstimate(Estimate):
     #: The maxima: standardised, or in a loaded fit still unread or absent.
     source: Field | PairwiseData | None = None
 
+    names_with_units = ("range",)
+
     @functools.cached_property
     def margins(self) -> Any:
         """The marginal estimate, or None for ranks and for data on the Frechet scale."""

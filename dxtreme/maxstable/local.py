@@ -148,7 +148,8 @@ def fit_local(
                 columns[name][plan.tiles[k].own] = values
             advance(plan.tiles[k].n_own)
     maps = {name: v.reshape(*sites.shape, *v.shape[1:]) for name, v in columns.items()}
-    dataset = columns_to_dataset(maps, parameters, sites.units, sites.dims)
+    units = {"range": sites.units, "angle": "radian"}
+    dataset = columns_to_dataset(maps, parameters, units, sites.dims)
     dataset = dataset.assign_coords(clear_of(sites.coords_of(request.maxima), dataset))
     options = {"stderr": "sandwich"}
     return result_of(

@@ -68,9 +68,12 @@ def stack_rows(rows: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
 
 
 def columns_to_dataset(
-    columns: dict[str, Any], parameters: Parameters, units: str, dims: tuple[str, ...]
+    columns: dict[str, Any], parameters: Parameters, units: Mapping[str, str], dims: tuple[str, ...]
 ) -> xr.Dataset:
-    """Label stacked rows, and bring their coefficients into the user's terms."""
+    """Label stacked rows, and bring their coefficients into the user's terms.
+
+    `units` has those of the parameters that are not pure numbers.
+    """
     to_user = parameters.basis()[1]
     held = columns["on_bound"]
     # A coefficient on a bound is a constant, so its NaN must not spread to the others.
@@ -97,7 +100,7 @@ def columns_to_dataset(
             moves @ to_user.T, dims=(*dims, BLOCK, COEFFICIENT), attrs=text
         )
     dataset = params.assign(parameters.stderr_variables(params, arrays["stderr"]) | rest)
-    for name, unit in (("range", units), ("phi_s", units), ("angle", "radian")):
+    for name, unit in units.items():
         for variable in (name, f"{name}_stderr"):
             if unit and variable in dataset:
                 dataset[variable].attrs["units"] = unit

@@ -144,7 +144,8 @@ def fit_maxstable(
     columns = stack_rows(
         [rows.get(k) or empty for k in range(1 if labels is None else len(labels))]
     )
-    dataset = columns_to_dataset(columns, parameters, plan.sites.units, (REGION,))
+    units = {"range": plan.sites.units, "angle": "radian"}
+    dataset = columns_to_dataset(columns, parameters, units, (REGION,))
     dataset = dataset.squeeze(REGION) if labels is None else dataset.assign_coords({REGION: labels})
     options = {"stderr": stderr and ("godambe" if godambe else "sandwich"), "joint": bool(joint)}
     return result_of(
