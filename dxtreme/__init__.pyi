@@ -63,6 +63,6 @@ from .maxstable.models import Schlather as Schlather
 from .maxstable.models import Smith as Smith
 from .maxstable.result import MaxStableFit as MaxStableFit
 from .maxstable.simulation import simulate as simulate
-from .maxstable.storms.result import Storms as Storms
+from .storms.result import Storms as Storms
 
 __version__: str

@@ -11,8 +11,8 @@ from dxtreme.margins.families import MARGINS
 from dxtreme.maxstable.diagnostics.stability import MAXSTABILITY, read_stability_test
 from dxtreme.maxstable.family import MAXSTABLE
 from dxtreme.maxstable.local import LOCAL
-from dxtreme.maxstable.storms.result import read_storms
-from dxtreme.maxstable.storms.stored import STORMS
+from dxtreme.storms.result import read_storms
+from dxtreme.storms.stored import STORMS
 
 #: By the name that marks each in a store.
 FAMILIES: dict[str, Family] = {

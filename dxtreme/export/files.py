@@ -14,9 +14,9 @@ from dxtreme.io.paths import PathLike, StorageOptions, absolute, is_url, public
 from dxtreme.io.store import Store
 from dxtreme.io.whole_files import replacing
 from dxtreme.loading import GROUPS, VARIABLES, load_group, open_result
-from dxtreme.maxstable.storms.event_set import with_event_id
-from dxtreme.maxstable.storms.result import read_storms
-from dxtreme.maxstable.storms.stored import STORMS
+from dxtreme.storms.event_set import with_event_id
+from dxtreme.storms.result import read_storms
+from dxtreme.storms.stored import STORMS
 from dxtreme.study.analyses import ANALYSES
 from dxtreme.study.analyses.bootstrap import COMPARISON
 from dxtreme.study.analyses.risk import LEVELS, level_group

@@ -65,6 +65,8 @@ class Family:
     reweights: Callable[[Sequence[Any], np.ndarray, Scheme], Refits] | None = None
     #: For method="normal": how to add each block's influence, times a weight, to the estimate.
     perturbations: Callable[[Any], Refits] | None = None
+    #: For a fit that has storms: the `StormSource` of an estimate, for given `StormSettings`.
+    storm_source: Callable[[Any, Any], Any] | None = None
 
     @property
     def name(self) -> str:

@@ -23,6 +23,7 @@ from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.replicates import pairwise_perturbations, pairwise_refits
 from dxtreme.maxstable.models import MODELS
 from dxtreme.maxstable.result import MaxStableFit
+from dxtreme.maxstable.storms.source import MaxStableSource
 
 _EXTRAS = ("where", "weights", "regions")
 
@@ -176,4 +177,5 @@ MAXSTABLE = Family(
     refits=pairwise_refits,
     share_refits=_shares_margins,
     perturbations=pairwise_perturbations,
+    storm_source=MaxStableSource,
 )

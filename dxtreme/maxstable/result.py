@@ -20,17 +20,17 @@ from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
 from dxtreme.maxstable import methods
 from dxtreme.maxstable.diagnostics.doubts import one_region
-from dxtreme.maxstable.diagnostics.validation import group_maxima_check, validate_on
+from dxtreme.maxstable.diagnostics.validation import area_check, group_maxima_check, validate_on
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.fitting.profile import profile_limits
 from dxtreme.maxstable.joint_risk import draw_period_maxima, joint_chance, joint_level
 from dxtreme.maxstable.pair_summaries import fitted_concurrence, fitted_theta, seen_from
 from dxtreme.maxstable.simulation import simulate_fit
-from dxtreme.maxstable.storms.checks import area_check
-from dxtreme.maxstable.storms.event_set import event_settings
-from dxtreme.maxstable.storms.given import maxima_given, storms_given
-from dxtreme.maxstable.storms.making import events_of, stored_events
-from dxtreme.maxstable.storms.result import Storms
+from dxtreme.maxstable.storms.given import GivenValues, maxima_given, storms_given
+from dxtreme.maxstable.storms.source import MaxStableSource
+from dxtreme.storms.result import Storms, storms_of
+from dxtreme.storms.source import StormSettings
+from dxtreme.storms.stored import settings_to_resume
 
 
 class MaxStableFit(Fit[PairwiseEstimate]):
@@ -194,7 +194,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         seed: int | None = None,
         frechet: bool = False,
         at: Mapping[str, Any] | None = None,
-        **values: Any,
+        **values: GivenValues,
     ) -> xr.DataArray:
         """Simulate maxima at the fit's sites, in the units of the data.
 
@@ -237,7 +237,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         overwrite: bool = False,
         storage_options: StorageOptions = None,
         at: Mapping[str, Any] | None = None,
-        **values: Any,
+        **values: GivenValues,
     ) -> Storms:
         """Simulate an event set: every storm that exceeds the `period`-year level somewhere.
 
@@ -271,15 +271,15 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> list(storms.catalogue)
         ['year', 'x', 'y', 'peak', 'return_period', 'area', 'n_sites']
         """
-        settings = event_settings(years, period, seed, asked_of(self, at, values))
-        if store is None:
-            return Storms(events_of(self._estimate, settings))
-        target = Store(store, storage_options)
-        return Storms(stored_events(self._estimate, settings, target, overwrite))
+        settings = StormSettings.checked(years, period, seed, asked_of(self, at, values))
+        target = None if store is None else Store(store, storage_options)
+        if target is not None and not overwrite:
+            settings = settings_to_resume(settings, target)
+        return storms_of(MaxStableSource(self._estimate, settings), target, overwrite)
 
     def storm_given(
         self,
-        values: Any,
+        values: GivenValues,
         n: int,
         *,
         seed: int = 0,
@@ -321,7 +321,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
 
     def simulate_given(
         self,
-        values: Any,
+        values: GivenValues,
         n: int,
         *,
         seed: int = 0,
@@ -500,7 +500,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         *,
         n: int = 200_000,
         seed: int | None = 0,
-        **values: Any,
+        **values: GivenValues,
     ) -> xr.DataArray:
         """The level that several sites all exceed in one block, with a given return period.
 
@@ -542,7 +542,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         *,
         n: int = 200_000,
         seed: int | None = 0,
-        **values: Any,
+        **values: GivenValues,
     ) -> xr.DataArray:
         """The yearly probability that several sites all exceed given levels in the same block.
 
@@ -575,7 +575,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         *,
         n: int = 5000,
         seed: int | None = None,
-        **values: Any,
+        **values: GivenValues,
     ) -> xr.DataArray:
         """Simulate the largest values that several sites see within so many years.
 

@@ -1,8 +1,9 @@
-"""Exact simulation of max-stable fields."""
+"""Exact simulation of max-stable fields: of a model at any sites, and of a fit at its own."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import dask
 import numpy as np
@@ -20,8 +21,8 @@ from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.kernels.maxstable.simulation import Coarse, Gaussian, draw_fields
 from dxtreme.margins.distributions.zeros import from_log_frechet
-from dxtreme.margins.estimate import LAW, MarginEstimate
-from dxtreme.margins.frechet import at_sites_of, to_data_scale
+from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.frechet import to_data_scale
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
 from dxtreme.maxstable.models import (
     MaxStableModel,
@@ -34,13 +35,15 @@ from dxtreme.maxstable.pair_laws import Student
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
 from dxtreme.parallel.scheduler import serial_blas, thread_count
+from dxtreme.storms.margins import check_one_climate, law_maps, margin_covariates
 
 #: Each worker holds a few sites-by-sites matrices, about 2 GB at this size.
 MAX_SITES = 10_000
-# Small fields share a random stream in runs of this many values, since a new one takes 20 us.
+# Starting a random stream takes 20 microseconds, so small fields share one up to this many values.
 _STREAM_VALUES = 1024
 
-#: From field numbers, log z and events, each along (field, site), to what is kept of them.
+#: Reduces some fields on the worker that drew them. It gets their numbers, their log z along
+#: (field, site) and the event behind each value, and returns what is kept of each field.
 Finish = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -100,7 +103,8 @@ def simulate(
     check_draws(n, 1, len(places))
     values = _values_over_time(model, {} if params is None else params, n)
     simulator = Simulator.of(model, values, places, np.arange(len(places)), n, seed)
-    drawn = simulator.run(_with_events if events else keep_fields).reshape(n, -1, *places.shape)
+    drawn = simulator.run(_keep_fields_and_events if events else keep_fields)
+    drawn = drawn.reshape(n, -1, *places.shape)
     fields = xr.DataArray(
         np.exp(drawn[:, 0]),
         {**places.coords_of(sites), "time": np.arange(n)},
@@ -108,7 +112,9 @@ def simulate(
         name="simulated",
         attrs={"long_name": f"simulated from {model!r}", "units": "1"},
     )
-    return fields.assign_coords(event=(fields.dims, drawn[:, 1].astype(int))) if events else fields
+    if events:
+        return fields.assign_coords(event=(fields.dims, drawn[:, 1].astype(int)))
+    return fields
 
 
 def keep_fields(numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray) -> np.ndarray:
@@ -116,40 +122,57 @@ def keep_fields(numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray) -> n
     return log_z
 
 
-def _with_events(numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray) -> np.ndarray:
+def _keep_fields_and_events(
+    numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray
+) -> np.ndarray:
     return np.stack([log_z, events], axis=1)
 
 
 def _values_over_time(model: MaxStableModel, params: Any, n: int) -> dict[str, Any]:
+    """A number for each parameter of the model, or `n` numbers for those in `params`."""
+    domains = domains_of(model)
     varying = {}
     for name, given in params.items():
-        if name not in domains_of(model):
-            raise InputError(
-                f"params has {name!r}, but the model has {', '.join(domains_of(model))}."
-            )
-        values = varying[name] = np.asarray(given, float)
+        if name not in domains:
+            raise InputError(f"params has {name!r}, but the model has {', '.join(domains)}.")
+        values = np.asarray(given, float)
         if values.shape not in ((), (n,)):
             raise InputError(
                 f"params[{name!r}] needs one value per field: {n}, not {values.shape}."
             )
-        for extreme in (values.min(), values.max()):
-            domains_of(model)[name].check(name, extreme)
+        domains[name].check(name, values.min())
+        domains[name].check(name, values.max())
+        varying[name] = values
     first = {name: float(values.flat[0]) for name, values in varying.items()}
     return fixed_values(with_specs(model, **first), "simulate") | varying
 
 
+class _Factorised(NamedTuple):
+    """A Gaussian field that is ready to be drawn, with its sites in an order of its own."""
+
+    gaussian: Gaussian
+    coarse: Coarse
+    #: For each site in the original order, its position in that of the Gaussian field.
+    position: np.ndarray
+
+
 @dataclass(frozen=True)
 class Simulator:
-    """Draws numbered fields, each from its own parameters."""
+    """Draws numbered fields, each from its own parameters.
+
+    Fields whose parameters differ only in their strength (see `split_strength`) are built on the
+    same Gaussian field, which is factorised once.
+    """
 
     model: MaxStableModel
     points: np.ndarray
     height: np.ndarray
-    #: The distinct Gaussian fields, and for each max-stable one its Gaussian and its strength.
-    shapes: list[dict[str, float]]
-    shape_of: np.ndarray
+    #: The parameters of each distinct Gaussian field.
+    gaussians: list[dict[str, float]]
+    #: For each max-stable field, the position of its Gaussian one in that list, and its strength.
+    gaussian_of: np.ndarray
     strength: np.ndarray
-    entropy: Any
+    seed: int
 
     @classmethod
     def of(
@@ -169,134 +192,207 @@ class Simulator:
                 f"Exact simulation takes up to {MAX_SITES:,} sites, not {len(chosen):,}. "
                 "Select a region, or every other cell."
             )
-        sloped = np.any(values["elevation"])
-        height = sites.elevations(used)[chosen] if sloped else np.zeros(len(chosen))
-        shape, strength = split_strength(model, dict(values))
-        table = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, shape.values())))
-        distinct, shape_of = np.unique(table, axis=0, return_inverse=True)
-        shapes = [dict(zip(shape, row, strict=True)) for row in distinct.tolist()]
-        per_field = (np.broadcast_to(np.ravel(x), n) for x in (shape_of, strength))
-        return cls(model, sites.points[chosen], height, shapes, *per_field, check_seed(seed))  # type: ignore[call-arg]
+        uses_height = np.any(values["elevation"])
+        height = sites.elevations(used)[chosen] if uses_height else np.zeros(len(chosen))
+        of_gaussian, strength = split_strength(model, dict(values))
+        columns = [np.atleast_1d(column) for column in of_gaussian.values()]
+        table = np.column_stack(np.broadcast_arrays(*columns))
+        distinct, gaussian_of = np.unique(table, axis=0, return_inverse=True)
+        return cls(
+            model=model,
+            points=sites.points[chosen],
+            height=height,
+            gaussians=[dict(zip(of_gaussian, row, strict=True)) for row in distinct.tolist()],
+            gaussian_of=np.broadcast_to(np.ravel(gaussian_of), n),
+            strength=np.broadcast_to(np.ravel(strength), n),
+            seed=check_seed(seed),
+        )
 
     def run(self, finish: Finish) -> np.ndarray:
         """What `finish` keeps of all the fields, joined along the first axis."""
-        n, size = len(self.strength), max(1, _STREAM_VALUES // len(self.points))
-        streams = np.arange(-(-n // size))
-        jobs = np.array_split(streams, min(len(streams), 4 * thread_count()))
-        parts = Partitions.build(
-            [dask.delayed(_prepare)(self.model, self.shapes[0], *self._places)]
+        n_fields = len(self.strength)
+        fields_per_stream = max(1, _STREAM_VALUES // len(self.points))
+        n_streams = math.ceil(n_fields / fields_per_stream)
+        jobs = np.array_split(np.arange(n_streams), min(n_streams, 4 * thread_count()))
+        first = dask.delayed(_factorise)(self.model, self.gaussians[0], self.points, self.height)
+        parts = Partitions.build([first])
+        finished = parts.run_whole(
+            self._draw_streams, jobs, fields_per_stream=fields_per_stream, finish=finish
         )
         results = {}
-        with progress("Simulation", n) as advance:
-            for k, kept in parts.run_whole(self._draw_streams, jobs, size=size, finish=finish):
+        with progress("Simulation", n_fields) as advance:
+            for k, kept in finished:
                 results[k] = kept
                 advance(len(kept))
         return np.concatenate([results[k] for k in range(len(jobs))])
 
     def spectral_functions(self) -> np.ndarray:
-        """Logarithms of one spectral function for each field, independent of it. For one model."""
-        gaussian, _, position = _prepare(self.model, self.shapes[0], *self._places)
-        factor, gamma, _, student = gaussian
-        rng, n = np.random.default_rng([self.entropy, 0, 1]), len(self.strength)
-        values, strength = rng.standard_normal((n, factor.shape[1])) @ factor.T, self.strength[0]
-        if not student:
-            return (strength**0.5 * (values - values[:, :1]) - strength * gamma[0])[:, position]
-        rho, spread = 1 - gamma[0], rng.chisquare(strength + 1, (n, 1)) ** -0.5
-        with np.errstate(divide="ignore"):
-            return (
-                strength
-                * np.log(np.maximum(rho + spread * (values - rho * values[:, :1]), 0))[:, position]
-            )
+        """For each field, the logarithm of an independent storm that is 1 at one of the sites.
 
-    @property
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.points, self.height
+        All fields must have the same parameters.
+        """
+        gaussian, _, position = self._factorised(0)
+        rng = np.random.default_rng([self.seed, 0, 1])
+        n_fields = len(self.strength)
+        strength = self.strength[0]
+        noise = rng.standard_normal((n_fields, gaussian.factor.shape[1]))
+        values = noise @ gaussian.factor.T
+        at_origin = values[:, :1]
+        gamma = gaussian.semivariogram[0]
+        if not gaussian.student:
+            log_storm = strength**0.5 * (values - at_origin) - strength * gamma
+            return log_storm[:, position]
+        correlation = 1 - gamma
+        spread = rng.chisquare(strength + 1, (n_fields, 1)) ** -0.5
+        student = correlation + spread * (values - correlation * at_origin)
+        with np.errstate(divide="ignore"):
+            log_storm = strength * np.log(np.maximum(student, 0))
+        return log_storm[:, position]
+
+    def _factorised(self, k: int) -> _Factorised:
+        return _factorise(self.model, self.gaussians[k], self.points, self.height)
 
     def _draw_streams(
-        self, parts: Partitions, streams: np.ndarray, size: int, finish: Finish
+        self, parts: Partitions, streams: np.ndarray, fields_per_stream: int, finish: Finish
     ) -> np.ndarray:
-        held, (prepared,), kept = 0, parts.collect(lambda first: first), []
+        """Draw the fields of some random streams. `parts` holds the first Gaussian field."""
+        (factorised,) = parts.collect(lambda first: first)
+        current = 0
+        kept = []
         for stream in streams:
-            rng = np.random.default_rng([self.entropy, stream])
-            numbers = np.arange(stream * size, min((stream + 1) * size, len(self.strength)))
-            for run in np.split(numbers, np.flatnonzero(np.diff(self.shape_of[numbers])) + 1):
-                if self.shape_of[run[0]] != held:
-                    held = self.shape_of[run[0]]
-                    prepared = _prepare(self.model, self.shapes[held], *self._places)
-                gaussian, coarse, position = prepared
+            rng = np.random.default_rng([self.seed, stream])
+            first = stream * fields_per_stream
+            numbers = np.arange(first, min(first + fields_per_stream, len(self.strength)))
+            changes = np.flatnonzero(np.diff(self.gaussian_of[numbers])) + 1
+            for run in np.split(numbers, changes):
+                if self.gaussian_of[run[0]] != current:
+                    current = self.gaussian_of[run[0]]
+                    factorised = self._factorised(current)
+                gaussian, coarse, position = factorised
                 strengths = self.strength[run].astype(float)
                 log_z, events = draw_fields(gaussian, strengths, rng, np.empty(0), coarse)
                 kept.append(finish(run, log_z[:, position], events[:, position]))
         return np.concatenate(kept)
 
 
-def _prepare(
+def _factorise(
     model: MaxStableModel, values: dict[str, float], points: np.ndarray, height: np.ndarray
-) -> tuple[Gaussian, Coarse, np.ndarray]:
+) -> _Factorised:
     """Factorise the covariance. Pivoting copes with a singular one, and reorders the sites."""
     natural = {name: Jet(value) for name, value in values.items()}
-    points, gamma = valid_geometry(points, natural), np.empty((len(points), len(points)))
+    points = valid_geometry(points, natural)
+    gamma = np.empty((len(points), len(points)))
     for rows in row_batches(points):
-        offset = Offset(*offsets(points[rows, None], points), height[rows, None] - height)
+        east, north = offsets(points[rows, None], points)
+        offset = Offset(east, north, height[rows, None] - height)
         with np.errstate(all="ignore"):
             gamma[rows] = semivariogram(model, natural, offset).value * ~offset.is_zero
-    student, origin = law_of(model) is Student, gamma[gamma.sum(axis=1).argmin()]
-    covariance = 1 - gamma if student else origin[:, None] + origin - gamma
+    is_student = law_of(model) is Student
+    if is_student:
+        covariance = 1 - gamma
+    else:
+        # Only increments matter, so the field is taken to be 0 at the most central site.
+        from_centre = gamma[gamma.sum(axis=1).argmin()]
+        covariance = from_centre[:, None] + from_centre - gamma
     with serial_blas():
         root, pivots, rank, _ = dpstrf(covariance, lower=1)
-    gamma = gamma[np.ix_(pivots - 1, pivots - 1)]
-    nearest = np.zeros(gamma.shape, np.uint16)
-    for k in range(len(points)):
-        nearest[k, :k] = np.argsort(gamma[k, :k], kind="stable")
+    order = pivots - 1  # LAPACK counts from 1.
+    gamma = gamma[np.ix_(order, order)]
     factor = np.ascontiguousarray(np.tril(root[:, :rank]))
-    return Gaussian(factor, gamma, nearest, student), Coarse.of(factor), np.argsort(pivots)
+    gaussian = Gaussian(factor, gamma, earlier_sites(gamma), is_student)
+    return _Factorised(gaussian, Coarse.of(factor), np.argsort(order))
+
+
+def earlier_sites(gamma: np.ndarray) -> np.ndarray:
+    """Row k lists the sites before site k, in rising order of their semivariogram with it."""
+    nearest = np.zeros(gamma.shape, np.uint16)
+    for k in range(len(gamma)):
+        nearest[k, :k] = np.argsort(gamma[k, :k], kind="stable")
+    return nearest
 
 
 def simulate_fit(
     estimate: PairwiseEstimate, n: int | None, seed: int | None, frechet: bool, at: dict[str, Any]
 ) -> xr.DataArray:
     """`n` fields at given covariates, or without `n` a record like the fitted one."""
-    margins = (
-        None if frechet or estimate.settings["margins"] == "frechet" else fitted_margins(estimate)
-    )
-    if n is None:
-        if at:
-            raise InputError(
-                "A record has its own covariates. To simulate at other values, also give n."
-            )
-        log_z = _draw(estimate, natural_by_block(estimate), len(estimate.blocks), seed)
-        time = time_dim(estimate.inputs)
-        stamps = {k: c.variable for k, c in estimate.inputs.coords.items() if time in c.dims}
-        log_z = log_z.drop_vars("time").rename(time=time).assign_coords(stamps)
-        result = to_data_scale(margins, log_z) if margins else xr.ufuncs.exp(log_z)
+    margins = None
+    if not frechet and estimate.settings["margins"] != "frechet":
+        margins = fitted_margins(estimate)
+    if n is not None:
+        result = _simulate_at(estimate, margins, n, seed, at)
+    elif at:
+        raise InputError(
+            "A record has its own covariates. To simulate at other values, also give n."
+        )
     else:
-        check_draws(n, 1, len(estimate.sites))
-        if any(np.ndim(value) for value in at.values()):
-            raise InputError("Give one value for each covariate here, not a list.")
-        natural, gev = both_at(estimate, at, margins)
-        parameters = {str(name): value.values for name, value in natural.items()}
-        log_z = _draw(estimate, parameters, n, seed_at(seed, at))
-        result = xr.ufuncs.exp(log_z)
-        if margins:
-            result = margins.sign * xr.apply_ufunc(from_log_frechet, log_z, *gev, margins.sign)
-            result = result.assign_coords(log_z.coords)
-    units = margins.spec.units if margins else "1"
-    attrs = {"long_name": "simulated from a fit"} | ({"units": units} if units else {})
+        result = _simulate_record(estimate, margins, seed)
+    attrs = {"long_name": "simulated from a fit"}
+    if units := margins.spec.units if margins else "1":
+        attrs["units"] = units
     return result.rename("simulated").drop_attrs(deep=False).assign_attrs(attrs)
 
 
-def described_sites(estimate: PairwiseEstimate) -> np.ndarray:
-    """The numbers of the sites that the one model of a fit or of a region describes."""
+def _simulate_record(
+    estimate: PairwiseEstimate, margins: MarginEstimate | None, seed: int | None
+) -> xr.DataArray:
+    """One field for each fitted block, at that block's covariates."""
+    log_z = _draw_log_frechet(estimate, dependence_by_block(estimate), len(estimate.blocks), seed)
+    time = time_dim(estimate.inputs)
+    coords = estimate.inputs.coords
+    stamps = {name: coord.variable for name, coord in coords.items() if time in coord.dims}
+    log_z = log_z.drop_vars("time").rename(time=time).assign_coords(stamps)
+    if margins is None:
+        return xr.ufuncs.exp(log_z)
+    return to_data_scale(margins, log_z)
+
+
+def _simulate_at(
+    estimate: PairwiseEstimate,
+    margins: MarginEstimate | None,
+    n: int,
+    seed: int | None,
+    at: dict[str, Any],
+) -> xr.DataArray:
+    """`n` fields, all at the same covariates."""
+    check_draws(n, 1, len(estimate.sites))
+    check_one_climate(at)
+    parameters = {str(name): value.values for name, value in dependence_at(estimate, at).items()}
+    law = law_maps(margins, at, estimate.inputs["checksum"]) if margins else []
+    log_z = _draw_log_frechet(estimate, parameters, n, seed_at(seed, at))
+    if margins is None:
+        return xr.ufuncs.exp(log_z)
+    signed = xr.apply_ufunc(from_log_frechet, log_z, *law, margins.sign)
+    return (margins.sign * signed).assign_coords(log_z.coords)
+
+
+def _draw_log_frechet(
+    estimate: PairwiseEstimate, parameters: Mapping[str, Any], n: int, seed: int | None
+) -> xr.DataArray:
+    """`n` maps of log z along "time", which are NaN at the sites that the fit left out."""
+    sites = estimate.sites
+    chosen = described_sites(estimate)
+    simulator = Simulator.of(estimate.model, parameters, sites, chosen, n, seed)
+    log_z = np.full((n, len(sites)), np.nan)
+    log_z[:, chosen] = simulator.run(keep_fields)
+    coords = {**estimate.inputs["checksum"].coords, "time": np.arange(n)}
+    return xr.DataArray(log_z.reshape(n, *sites.shape), coords, ("time", *sites.dims))
+
+
+def described_map(estimate: PairwiseEstimate) -> xr.DataArray:
+    """True at the sites that the one model of a fit, or of one of its regions, describes."""
     check_one_region(estimate)
-    if (
-        estimate.parameters.coefficients(estimate.params).isnull().all()
-        and estimate.parameters.size
-    ):
+    coefficients = estimate.parameters.coefficients(estimate.params)
+    if estimate.parameters.size and coefficients.isnull().all():
         raise InputError("This region has no pairs, and so no model.")
     usable = estimate.inputs["usable"]
     if REGION in estimate.variables.coords:
-        usable = usable & (estimate.inputs["regions"] == estimate.variables[REGION].item())
-    return np.flatnonzero(estimate.sites.flatten(usable))
+        return usable & (estimate.inputs["regions"] == estimate.variables[REGION].item())
+    return usable
+
+
+def described_sites(estimate: PairwiseEstimate) -> np.ndarray:
+    """The numbers of the sites at which `described_map` is true."""
+    return np.flatnonzero(estimate.sites.flatten(described_map(estimate)))
 
 
 def fitted_margins(estimate: PairwiseEstimate) -> MarginEstimate:
@@ -309,41 +405,23 @@ def fitted_margins(estimate: PairwiseEstimate) -> MarginEstimate:
     return estimate.margins
 
 
-def natural_by_block(
+def dependence_by_block(
     estimate: PairwiseEstimate, table: pd.DataFrame | None = None
 ) -> dict[str, np.ndarray]:
-    """The dependence parameters in each block: the fit's own, or the rows of `table`."""
+    """The dependence parameters in each fitted block, or at each row of a table of covariates."""
     check_one_region(estimate)
-    table = estimate.parameters.table if table is None else table
-    at = {k: xr.DataArray(table[k].to_numpy(), dims="block") for k in estimate.parameters.variables}
+    if table is None:
+        table = estimate.parameters.table
+    at = {
+        name: xr.DataArray(table[name].to_numpy(), dims="block")
+        for name in estimate.parameters.variables
+    }
     return {str(name): value.values for name, value in estimate.at(at).items()}
 
 
-def both_at(
-    estimate: PairwiseEstimate, at: dict[str, Any], margins: MarginEstimate | None
-) -> tuple[xr.Dataset, list[xr.DataArray]]:
-    """The dependence parameters, and the `LAW` of each site, at given covariates."""
+def dependence_at(estimate: PairwiseEstimate, at: dict[str, Any]) -> xr.Dataset:
+    """The dependence parameters at given covariates, among which may be those of the margins."""
     check_one_region(estimate)
-    own, theirs = set(estimate.covariates), set()
-    if estimate.margins:
-        theirs = {*estimate.margins.covariates, estimate.margins.spec.by} - {None}
-    natural = estimate.at({k: v for k, v in at.items() if k in own or k not in theirs})
-    if margins is None:
-        return natural, []
-    if (by := margins.spec.by) and by not in at:
-        raise InputError(f"The margins differ by {by}. Pass {by}= as well.")
-    gev = margins.law_at({k: v for k, v in at.items() if k in theirs}).compute()
-    here = estimate.inputs["checksum"]
-    maps = (at_sites_of(margins, gev[k], here).reset_coords(drop=True) for k in LAW)
-    return natural, [values.broadcast_like(here) for values in maps]
-
-
-def _draw(
-    estimate: PairwiseEstimate, natural: Mapping[str, Any], n: int, seed: int | None
-) -> xr.DataArray:
-    sites, chosen = estimate.sites, described_sites(estimate)
-    simulator = Simulator.of(estimate.model, natural, sites, chosen, n, seed)
-    log_z = np.full((n, len(sites)), np.nan)
-    log_z[:, chosen] = simulator.run(keep_fields)
-    coords = {**estimate.inputs["checksum"].coords, "time": np.arange(n)}
-    return xr.DataArray(log_z.reshape(n, *sites.shape), coords, ("time", *sites.dims))
+    of_margins = margin_covariates(estimate.margins) if estimate.margins else set()
+    of_margins_alone = of_margins - set(estimate.covariates)
+    return estimate.at({name: value for name, value in at.items() if name not in of_margins_alone})

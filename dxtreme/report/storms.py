@@ -6,9 +6,9 @@ import numpy as np
 
 from dxtreme import plot
 from dxtreme.loading import Contents
-from dxtreme.maxstable.storms.losses import CURVES
-from dxtreme.maxstable.storms.stored import STORMS
 from dxtreme.report.section import Listing, Section, Sketch, sketch
+from dxtreme.storms.losses import CURVES
+from dxtreme.storms.stored import STORMS
 from dxtreme.study.analyses.storms import LOSSES, loss_rows
 from dxtreme.study.text import number
 

@@ -14,10 +14,11 @@ import dxtreme as dx
 from dxtreme.maxstable.models import MODELS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text()
+SECTION = PAGE.split("## Adding a max-stable model")[1]
 
 
 def block(language):
-    return re.search(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)[1]
+    return re.search(rf"```{language}\n(.*?)```", SECTION, re.DOTALL)[1]
 
 
 @pytest.fixture

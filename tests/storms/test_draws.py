@@ -11,8 +11,9 @@ from known_fits import known_fit
 from samples import grid, gumbel_field, raised
 
 import dxtreme as dx
-from dxtreme.maxstable.storms import event_set
-from dxtreme.maxstable.storms.drawing import tiling
+from dxtreme.maxstable.storms import tiling
+from dxtreme.storms import event_set
+from dxtreme.storms.source import StormSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 MODEL = dx.BrownResnick(range=2, smooth=1)
@@ -85,7 +86,7 @@ def test_a_set_stored_by_the_first_release_resumes_with_its_own_numbers(monthly_
     path = tmp_path / "storms.zarr"
     at = {"month": 5, "year": 2000}
     as_released = {"years": 50, "period": 5.0, "seed": 0, "at": at}
-    with mock.patch("dxtreme.maxstable.result.event_settings", return_value=as_released):
+    with mock.patch.object(StormSettings, "checked", return_value=StormSettings(**as_released)):
         released = monthly_fit.storms(50, store=path, **at).catalogue
     assert json.loads((path / ".zattrs").read_text())["settings"] == as_released
     for mark in [path / "storms" / ".zattrs", *path.glob("storm_parts/*/.zattrs")]:

@@ -14,7 +14,7 @@ from scipy import stats
 
 import dxtreme as dx
 from dxtreme.io.store import Store
-from dxtreme.maxstable.storms.drawing import tiling
+from dxtreme.maxstable.storms import tiling
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model overstates")
 MODEL = dx.BrownResnick(range=2, smooth=1)

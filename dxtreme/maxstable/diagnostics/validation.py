@@ -10,7 +10,7 @@ import xarray as xr
 
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.space.sites import Offset, offsets
-from dxtreme.doubts import announce
+from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.anisotropy import squared_distance
@@ -18,6 +18,7 @@ from dxtreme.inference.formulas.grammar import Strata, stratum_members
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.inference.resampling.envelopes import qq_envelope
+from dxtreme.kernels.maxstable.simulation import draw_fields
 from dxtreme.maxstable.diagnostics.coefficients import STRATUM, madogram_theta, tie_doubts
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
@@ -30,10 +31,12 @@ from dxtreme.maxstable.models import (
 )
 from dxtreme.maxstable.simulation import (
     Simulator,
+    dependence_by_block,
     described_sites,
-    natural_by_block,
 )
+from dxtreme.maxstable.storms.dependence import Dependence, gaussian_field
 from dxtreme.parallel.pairs import TilePairs, check_bins, pair_table
+from dxtreme.parallel.tiles import split_sites
 
 _QUARTILES = [0.0, 0.25, 0.5, 0.75, 1.0]
 _BATCH_ELEMENTS = 2**18
@@ -69,7 +72,7 @@ def validate_on(
     statistic = functools.partial(
         _pair_sums,
         model=estimate.model,
-        natural=natural_by_block(estimate, table),
+        natural=dependence_by_block(estimate, table),
         height=request.sites.elevations(field.usable) if estimate.model.elevation != 0 else None,
         strata=np.array(list(members.values()) or [np.ones(len(table))], float).T,
     )
@@ -161,7 +164,7 @@ def group_maxima_check(
     given = xr.DataArray("all") if groups is None else align("groups", groups, log_z, sites.dims)
     numbers, labels = label_numbers(sites.flatten(given))
     natural = {
-        k: np.repeat(v, n) if np.ndim(v) else v for k, v in natural_by_block(estimate).items()
+        k: np.repeat(v, n) if np.ndim(v) else v for k, v in dependence_by_block(estimate).items()
     }
     checks = []
     for k, label in enumerate(labels.tolist()):
@@ -180,3 +183,94 @@ def _group_maximum(
     numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray, present: np.ndarray, repeats: int
 ) -> np.ndarray:
     return np.fmax.reduce(np.where(present[numbers // repeats], log_z, np.nan), axis=1)
+
+
+# The check reads so many sites, from a region of at most so many.
+_SITES, _REGION = 150, 2500
+# A doubt needs the model's areas to be so many times the observed ones, beyond chance.
+_OVERSTATED, _LEVEL = 1.2, 0.02
+_MAX_BLOCKS = 10_000
+
+
+def area_check(
+    estimate: PairwiseEstimate,
+    period: float = 10,
+    n: int = 100,
+    confidence: float = 0.9,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The share of sites that are extreme together, in the record and in `n` simulated ones."""
+    check_draws(n, 20, len(estimate.blocks), min(len(estimate.sites), _SITES))
+    check_share("confidence", confidence)
+    check_share("1 / period", 1 / period if period else 0)
+    numbers, rng = _sample(estimate), np.random.default_rng(seed)
+    observed = estimate.sites.series(estimate.field.log_z, numbers).T[: _MAX_BLOCKS // 20]
+    typical = {name: float(np.median(v)) for name, v in dependence_by_block(estimate).items()}
+    dependence = Dependence(estimate.model, typical)
+    gaussian = gaussian_field(dependence, dependence.place(estimate.sites, numbers))
+    strengths = np.full(n * len(observed), dependence.strength)
+    fields = draw_fields(gaussian, strengths, rng, np.empty(0))[0].reshape(n, *observed.shape)
+    ours = np.array([_summaries(field + 0 * observed, period) for field in fields])
+    theirs = _summaries(observed, period)
+    limits = np.quantile(ours, 0.5 + 0.5 * confidence * np.array([-1, 1]), axis=0).T
+    return xr.Dataset(
+        {
+            "observed": ("statistic", theirs),
+            "simulated": ("statistic", ours.mean(axis=0)),
+            "simulated_limits": (("statistic", "bound"), limits),
+            "pvalue": ("statistic", (1 + (ours <= theirs).sum(axis=0)) / (1 + n)),
+        },
+        {"statistic": ["typical", "largest"], "bound": ["lower", "upper"]},
+        {"period": period, "n_sites": len(numbers)},
+    )
+
+
+def area_doubts(estimate: PairwiseEstimate) -> list[Doubt]:
+    """A doubt if the fit makes too many sites extreme at once. None without the fit's data."""
+    if estimate.source is None or estimate.is_replicate or len(estimate.blocks) < 15:
+        return []
+    n = int(np.clip(_MAX_BLOCKS / len(estimate.blocks), 60, 100))
+    typical = area_check(estimate, n=n).sel(statistic="typical")
+    ours, theirs = float(typical["simulated"]), float(typical["observed"])
+    if typical["pvalue"] > _LEVEL or not ours > _OVERSTATED * theirs:
+        return []
+    finding = (
+        f"The model overstates the size of events. When a site has one of its top tenth of maxima, "
+        f"so have {ours:.0%} of the sites in simulation, and {theirs:.0%} in the record. Large "
+        "areas and losses are then too frequent."
+    )
+    advice = (
+        "Fit with a longer max_distance=, take a shared trend into the margins, or use the "
+        "conditional model."
+    )
+    return [Doubt("areas_overstated", finding, advice, advises=["max_distance", "fit_conditional"])]
+
+
+def _sample(estimate: PairwiseEstimate) -> np.ndarray:
+    """Sites that are spread evenly over the middle of the domain."""
+    numbers = described_sites(estimate)
+    points = estimate.sites.points[numbers]
+    numbers = np.sort(numbers[np.argsort(_from_middle(points))[:_REGION]])
+    if len(numbers) <= _SITES:
+        return numbers
+    points = estimate.sites.points[numbers]
+    pieces = split_sites(points, np.ones(len(points)), _SITES / 2)
+    return np.array([numbers[piece[_from_middle(points[piece]).argmin()]] for piece in pieces])
+
+
+def _from_middle(points: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(points - points.mean(axis=0), axis=1)
+
+
+def _summaries(values: np.ndarray, period: float) -> np.ndarray:
+    """The typical and the largest share of sites that are extreme in one block.
+
+    `values` is along (time, site), and a site is extreme in its highest 1 / period of blocks. The
+    typical share is the mean over the extreme values, so that a block counts once for each.
+    """
+    present = ~np.isnan(values)
+    rank = np.argsort(np.argsort(-np.where(present, values, -np.inf), axis=0), axis=0)
+    extreme = present & (rank < np.maximum(np.round(present.sum(axis=0) / period), 1))
+    count, observed = extreme.sum(axis=1), present.sum(axis=1)
+    share = count / np.maximum(observed, 1)
+    return np.array([share @ count / count.sum(), share[2 * observed >= observed.max()].max()])

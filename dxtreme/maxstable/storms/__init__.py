@@ -1,1 +1,1 @@
-"""Single storms of a max-stable model: event sets, their losses, and storms given values."""
+"""Single storms of a max-stable model: as a source of event sets, or given some values."""

@@ -1,12 +1,13 @@
-"""One storm's law at some sites, given its values at others.
+"""Storms and maxima that agree with given values at some sites.
 
-A storm is described from an anchor site. For a model of Brown-Resnick type its coordinates are
+A storm is described from an anchor site. For a model of Brown-Resnick type its *coordinates* are
 log(z / z_anchor), which are Gaussian. For extremal-t they are (z / z_anchor) ** (1 / dof), which
-follow Student's law, and stand for z = 0 where they are negative (Ribatet 2013).
+follow Student's law, and stand for z = 0 where they are negative (Ribatet 2013). Either way, the
+rest of a storm follows from its values at some sites by kriging.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,20 +16,45 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri, gammaln, log_ndtr, logsumexp, ndtri_exp
 
-from dxtreme.data.selection import describe, locate
+from dxtreme.data.selection import Selector, describe, locate
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.kernels.maxstable.multiscale import whole_fields
 from dxtreme.kernels.maxstable.simulation import draw_fields
 from dxtreme.maxstable.estimate import PairwiseEstimate
 from dxtreme.maxstable.simulation import MAX_SITES
-from dxtreme.maxstable.storms.dependence import check_size, gaussian_field, semivariograms
-from dxtreme.maxstable.storms.drawing.tiling import key_of
+from dxtreme.maxstable.storms.dependence import (
+    Dependence,
+    check_size,
+    gaussian_field,
+    semivariograms,
+)
 from dxtreme.maxstable.storms.hierarchy import hierarchy
-from dxtreme.maxstable.storms.landscape import Landscape
+from dxtreme.maxstable.storms.source import in_one_climate
+from dxtreme.maxstable.storms.tiling import key_of
+from dxtreme.storms.margins import StormMargins
 
+#: A map that is NaN where nothing is known, values at points, or pairs of a site and a value.
+GivenValues = xr.DataArray | Sequence[tuple[Selector, float]]
+# The given sites whose maxima come from one storm.
+_Block = frozenset[int]
+
+# The most sites at which one storm can be given, and at which maxima can.
+_MAX_STORM_SITES = 1000
+_MAX_MAXIMA_SITES = 60
+# Up to so many sites, a storm's Gaussian field comes from one dense factorisation.
+_DENSE_SITES = 2500
 # Conditioning has left a site no freedom if its variance is this share of what it was.
 _DETERMINED = 1e-6
+# The quasi-random points that estimate a storm's chance of staying under the other maxima.
+_POINTS = 256
+# The candidates among which such a storm is chosen.
+_PROPOSALS = 512
+# The sweeps of the Gibbs sampler before the first partition, and between two.
+_WARMUP = 30
+_THIN = 3
+
+_FORMS = "a DataArray over the sites with NaN where unknown, or a list of (site, value) pairs"
 
 
 class Remainder(NamedTuple):
@@ -44,7 +70,9 @@ class Remainder(NamedTuple):
 
     def spreads(self, uniform: np.ndarray) -> np.ndarray:
         """The random scale of Student's law at each uniform number, or 1 for a Gaussian law."""
-        return np.sqrt(self.squares / chdtri(self.dof, uniform)) if self.dof else uniform**0
+        if not self.dof:
+            return np.ones_like(uniform)
+        return np.sqrt(self.squares / chdtri(self.dof, uniform))
 
 
 @dataclass(frozen=True)
@@ -67,52 +95,68 @@ class Spectral:
 
     def moments(self, gamma: np.ndarray, anchor: int) -> tuple[np.ndarray, np.ndarray]:
         """Means at some sites, and covariances with the conditioning ones, from rows of `gamma`."""
-        own, theirs = gamma[:, [anchor]], self.gamma[anchor]
+        to_anchor = gamma[:, [anchor]]
+        given_to_anchor = self.gamma[anchor]
         if self.dof:
-            return 1 - own[:, 0], 1 - gamma - (1 - own) * (1 - theirs)
-        return -own[:, 0], own + theirs - gamma
+            correlation = 1 - to_anchor
+            return correlation[:, 0], 1 - gamma - correlation * (1 - given_to_anchor)
+        return -to_anchor[:, 0], to_anchor + given_to_anchor - gamma
 
     def remainder(self, known: list[int], values: np.ndarray, rest: list[int]) -> Remainder:
         """The law at `rest`, given coordinates at `known`, whose first is the anchor."""
-        order, k = [*known[1:], *rest], len(known) - 1
-        mean, covariance = self.moments(self.gamma[order], known[0])
-        root = _root(covariance[:, order])
-        scores = (
-            solve_triangular(root[:k, :k], values[1:] - mean[:k], lower=True) if k else mean[:0]
-        )
-        squares, log_root = scores @ scores, np.log(root.diagonal()[:k]).sum()
-        log_density = -0.5 * (squares + k * np.log(2 * np.pi)) - log_root
-        if dof := self.dof and self.dof + 1 + k:
+        anchor, *others = known
+        k = len(others)
+        order = [*others, *rest]
+        mean, covariance = self.moments(self.gamma[order], anchor)
+        root = _cholesky(covariance[:, order])
+        # The independent standard normal numbers that give the known values.
+        scores = np.empty(0)
+        if others:
+            scores = solve_triangular(root[:k, :k], values[1:] - mean[:k], lower=True)
+        squares = scores @ scores
+        log_root = np.log(root.diagonal()[:k]).sum()
+        if self.dof:
+            dof = self.dof + 1 + k
             log_density = gammaln(dof / 2) - gammaln((dof - k) / 2) - 0.5 * k * np.log(np.pi)
             log_density -= log_root + 0.5 * dof * np.log1p(squares)
-        shifted = mean[k:] + root[k:, :k] @ scores
-        return Remainder(shifted, root[k:, k:], 1 + squares, dof, log_density)
+        else:
+            dof = 0.0
+            log_density = -0.5 * (squares + k * np.log(2 * np.pi)) - log_root
+        mean_of_rest = mean[k:] + root[k:, :k] @ scores
+        return Remainder(mean_of_rest, root[k:, k:], 1 + squares, dof, log_density)
 
     def extended(
         self, gamma: np.ndarray, field: np.ndarray, anchor: int, values: np.ndarray, uniform: float
     ) -> np.ndarray:
-        """A storm's log ratios at all sites, by kriging from its coordinates at the first ones.
+        """A storm's log(z / z_anchor) at all sites, given its coordinates at the first few.
 
-        `gamma` is from all sites to those, and `field` is one draw of the model's Gaussian field.
+        `gamma` is the semivariogram from all sites to those, and `field` is one draw of the model's
+        Gaussian field. That gives an unconditional storm, whose misfit is then removed by kriging.
         """
         others = [k for k in range(len(values)) if k != anchor]
         mean, covariance = self.moments(gamma, anchor)
         law = self.remainder([anchor, *others], values[[anchor, *others]], [])
-        free = law.spreads(np.asarray(uniform)) * (
-            field - field[anchor] * (mean if self.dof else 1)
-        )
-        misfit = (values - (mean + free)[: len(values)])[others]
+        # The part of the field that is independent of its value at the anchor.
+        slope = mean if self.dof else 1
+        residual = field - field[anchor] * slope
+        unconditional = mean + law.spreads(np.asarray(uniform)) * residual
+        misfit = values[others] - unconditional[others]
         weights = np.linalg.solve(covariance[np.ix_(others, others)], misfit)
-        return self.log_ratio(mean + free + covariance[:, others] @ weights)
+        return self.log_ratio(unconditional + covariance[:, others] @ weights)
 
 
-def below(law: Remainder, limits: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _draw_below(
+    law: Remainder, limits: np.ndarray, uniform: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Draws that stay under the limits, and the logarithms of their weights (Genz 1992).
 
     The mean weight is the chance of staying under. `uniform` is (1 + site, draw).
     """
-    spread, noise = law.spreads(uniform[0]), np.zeros((len(limits), uniform.shape[1]))
-    room, log_weight = (limits - law.mean)[:, None] / spread, np.zeros(uniform.shape[1])
+    n_draws = uniform.shape[1]
+    spread = law.spreads(uniform[0])
+    room = (limits - law.mean)[:, None] / spread
+    noise = np.zeros((len(limits), n_draws))
+    log_weight = np.zeros(n_draws)
     for k, row in enumerate(law.root):
         log_chance = log_ndtr((room[k] - row[:k] @ noise[:k]) / row[k])
         noise[k] = ndtri_exp(log_chance + np.log(uniform[1 + k]))
@@ -120,7 +164,7 @@ def below(law: Remainder, limits: np.ndarray, uniform: np.ndarray) -> tuple[np.n
     return law.mean[:, None] + spread * (law.root @ noise), log_weight
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def _cholesky(covariance: np.ndarray) -> np.ndarray:
     try:
         root = np.linalg.cholesky(covariance)
         if (root.diagonal() ** 2 > _DETERMINED * covariance.diagonal()).all():
@@ -133,56 +177,59 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     )
 
 
-Block = frozenset[int]
-# The points that estimate a chance of staying under the other maxima, and that propose a draw.
-_POINTS, _PROPOSALS = 256, 512
-# The sweeps of the Gibbs sampler before the first partition, and between two.
-_WARMUP, _THIN = 30, 3
-
-
-@dataclass
 class Scenarios:
-    """The distribution of the storms that caused the given maxima."""
+    """Which of the given maxima share a storm, and what those storms are.
 
-    spectral: Spectral
-    log_z: np.ndarray
-    rng: np.random.Generator
-    _weights: dict[Block, float] = field(default_factory=lambda: {frozenset(): 0.0})
+    This is section 3 of Dombry, Eyi-Minko and Ribatet (2013).
+    """
 
-    def __post_init__(self) -> None:
-        # One set of points for all blocks, so that the sampler has one fixed target.
-        points = scipy.stats.qmc.Sobol(len(self.log_z) + 1, rng=self.rng).random(_POINTS).T
+    def __init__(self, spectral: Spectral, log_z: np.ndarray, rng: np.random.Generator) -> None:
+        self.spectral = spectral
+        self.log_z = log_z
+        self.rng = rng
+        self._log_weights: dict[_Block, float] = {frozenset(): 0.0}
+        # One set of points serves all blocks, so that the sampler has one fixed target.
+        points = scipy.stats.qmc.Sobol(len(log_z) + 1, rng=rng).random(_POINTS).T
         self._points = points.clip(1e-12, 1 - 1e-12)
 
-    def partitions(self, n: int) -> list[list[Block]]:
-        """Draw `n` groupings of the sites by storm, with the Gibbs sampler of Dombry et al.
-
-        Each step moves one site from its block to another.
-        """
-        blocks, kept = [frozenset([k]) for k in range(len(self.log_z))], []
+    def partitions(self, n: int) -> list[list[_Block]]:
+        """Draw `n` groupings of the sites by storm, with a Gibbs sampler."""
+        sites = range(len(self.log_z))
+        blocks = [frozenset([site]) for site in sites]
+        kept = []
         for sweep in range(_WARMUP + _THIN * n):
-            for site in range(len(self.log_z)):
-                others = [*filter(None, (block - {site} for block in blocks)), frozenset()]
-                gains = [self._weight(block | {site}) - self._weight(block) for block in others]
-                chosen = np.argmax(gains + self.rng.gumbel(size=len(gains)))
-                others[chosen] |= {site}
-                blocks = list(filter(None, others))
+            for site in sites:
+                blocks = self._reassign(blocks, site)
             if sweep >= _WARMUP and (sweep - _WARMUP) % _THIN == 0:
                 kept.append(blocks)
         return kept
 
-    def storm(self, block: Block) -> tuple[int, np.ndarray]:
+    def storm(self, block: _Block) -> tuple[int, np.ndarray]:
         """Draw the storm of one block of sites, and return its anchor and its coordinates.
 
         It equals the maxima at the block's sites, and stays under those at all the others.
         """
         known, rest, values, law = self._law(block)
         uniform = self.rng.random((len(rest) + 1, _PROPOSALS)).clip(1e-300)
-        draws, log_weight = below(law, values[rest], uniform)
-        values[rest] = draws[:, np.argmax(log_weight + self.rng.gumbel(size=_PROPOSALS))]
+        draws, log_weight = _draw_below(law, values[rest], uniform)
+        values[rest] = draws[:, self._choose(log_weight)]
         return known[0], values
 
-    def _law(self, block: Block) -> tuple[list[int], list[int], np.ndarray, Remainder]:
+    def _reassign(self, blocks: list[_Block], site: int) -> list[_Block]:
+        """One step of the sampler: move a site to any block, or to a new one of its own."""
+        without_site = [block - {site} for block in blocks]
+        choices = [block for block in without_site if block]
+        choices.append(frozenset())
+        gains = [self._log_weight(block | {site}) - self._log_weight(block) for block in choices]
+        choices[self._choose(np.array(gains))] |= {site}
+        return [block for block in choices if block]
+
+    def _choose(self, log_weights: np.ndarray) -> int:
+        """A position, drawn in proportion to its weight by adding Gumbel noise."""
+        return int(np.argmax(log_weights + self.rng.gumbel(size=len(log_weights))))
+
+    def _law(self, block: _Block) -> tuple[list[int], list[int], np.ndarray, Remainder]:
+        """The block's sites, the others, the coordinates of all maxima, and the others' law."""
         known = sorted(block)
         values = self.spectral.coordinates(self.log_z - self.log_z[known[0]])
         # The sites most likely to be passed come first, which steadies the weights.
@@ -190,150 +237,160 @@ class Scenarios:
         rest = [k for k in order.tolist() if k not in block]
         return known, rest, values, self.spectral.remainder(known, values[known], rest)
 
-    def _weight(self, block: Block) -> float:
+    def _log_weight(self, block: _Block) -> float:
         """log of a block's intensity times its chance of staying under the other maxima.
 
         The factor 1 / z of every site is left out, since all partitions have it.
         """
-        if block not in self._weights:
+        if block not in self._log_weights:
             known, rest, values, law = self._law(block)
-            chance = logsumexp(below(law, values[rest], self._points)[1]) - np.log(_POINTS)
+            _, log_weights = _draw_below(law, values[rest], self._points)
+            log_chance = logsumexp(log_weights) - np.log(_POINTS)
             dof = self.spectral.dof
-            jacobian = np.log(values[known[1:]] / dof).sum() if dof else 0.0
-            self._weights[block] = law.log_density + jacobian - self.log_z[known[0]] + chance
-        return self._weights[block]
-
-
-# One storm can be given at so many sites, and maxima at so many.
-_MAX_GIVEN, _MAX_MAXIMA = 1000, 60
-# Up to so many sites, a storm's Gaussian field comes from one dense factorisation.
-_DENSE_SITES = 2500
-_FORMS = "a DataArray over the sites with NaN where unknown, or a list of (site, value) pairs"
+            log_jacobian = np.log(values[known[1:]] / dof).sum() if dof else 0.0
+            log_intensity = law.log_density + log_jacobian - self.log_z[known[0]]
+            self._log_weights[block] = log_intensity + log_chance
+        return self._log_weights[block]
 
 
 @dataclass(frozen=True)
 class Conditions:
     """The sites of a fit with the given ones first, and what is known there."""
 
-    landscape: Landscape
+    margins: StormMargins
+    dependence: Dependence
     numbers: np.ndarray
     points: np.ndarray
+    #: The given values, on the logarithm of the unit Frechet scale.
     log_z: np.ndarray
     #: The semivariogram from all sites to the given ones.
     gamma: np.ndarray
     spectral: Spectral
 
     @classmethod
-    def of(cls, landscape: Landscape, values: Any, most: int) -> Self:
+    def of(
+        cls, margins: StormMargins, dependence: Dependence, values: GivenValues, most: int
+    ) -> Self:
         """Refuse values that are too many, or that the margins find impossible."""
-        given, known = _given(landscape, values)
+        given, known = _sites_and_values(margins, values)
         if not 0 < len(given) <= most or len(set(given)) < len(given):
             raise InputError(f"Give values at 1 to {most} different sites, not at {len(given):,}.")
-        log_z, sites = landscape.margins.log_frechet(known, given), landscape.sites
-        for k in np.flatnonzero(~np.isfinite(log_z)):
+        log_z = margins.laws.log_frechet(known, given)
+        if not np.isfinite(log_z).all():
+            k = np.flatnonzero(~np.isfinite(log_z))[0]
             raise InputError(
-                f"The value {known[k]:g} at {describe(landscape.laws, sites, given[k])} is "
+                f"The value {known[k]:g} at {describe(margins.maps, margins.sites, given[k])} is "
                 "impossible under its margin, or is a zero that says too little. Leave it out."
             )
-        numbers, dependence = (
-            np.r_[given, np.setdiff1d(landscape.numbers, given)],
-            landscape.dependence,
-        )
+        numbers = np.concatenate([given, np.setdiff1d(margins.numbers, given)])
         check_size(dependence, len(numbers))
-        points = dependence.place(sites, numbers)
+        points = dependence.place(margins.sites, numbers)
         gamma = semivariograms(dependence, points, points[: len(given)])
-        spectral = Spectral(gamma[: len(given)], dependence.strength * dependence.is_student)
-        return cls(landscape, numbers, points, log_z, gamma, spectral)
+        dof = dependence.strength if dependence.is_student else 0.0
+        spectral = Spectral(gamma[: len(given)], dof)
+        return cls(margins, dependence, numbers, points, log_z, gamma, spectral)
 
     def on_data_scale(self, log_z: np.ndarray) -> xr.DataArray:
         """Turn draws of log z along (draw, site) into maps in the units of the data."""
-        values = np.full((len(log_z), len(self.landscape.sites)), np.nan)
-        values[:, self.numbers] = self.landscape.margins.values(log_z, self.numbers)
-        return self.landscape.as_maps(np.where(np.isinf(values), np.nan, values), "draw")
+        values = np.full((len(log_z), len(self.margins.sites)), np.nan)
+        values[:, self.numbers] = self.margins.laws.values(log_z, self.numbers)
+        values[np.isinf(values)] = np.nan
+        return self.margins.as_maps(values, "draw")
 
 
 def storms_given(
-    estimate: PairwiseEstimate, values: Any, n: int, seed: int, at: dict[str, Any]
+    estimate: PairwiseEstimate, values: GivenValues, n: int, seed: int, at: dict[str, Any]
 ) -> xr.DataArray:
     """Footprints of one storm that has the given values."""
-    landscape = Landscape.of(estimate, at)
-    _check_counts(landscape, n, seed)
-    seed = seed_at(seed, at)
-    given, rng = Conditions.of(landscape, values, _MAX_GIVEN), np.random.default_rng([seed, 1])
-    known, anchor = given.spectral.coordinates(given.log_z - given.log_z[0]), given.log_z[0]
-    draws = [
-        anchor + given.spectral.extended(given.gamma, field, 0, known, rng.random())
-        for field in _gaussian_fields(given, n, seed)
-    ]
+    margins, dependence = in_one_climate(estimate, at)
+    seed = _checked_seed(margins, n, seed, at)
+    given = Conditions.of(margins, dependence, values, _MAX_STORM_SITES)
+    rng = np.random.default_rng([seed, 1])
+    anchor = 0
+    coordinates = given.spectral.coordinates(given.log_z - given.log_z[anchor])
+    draws = []
+    for field in _gaussian_fields(given, n, seed):
+        log_ratio = given.spectral.extended(given.gamma, field, anchor, coordinates, rng.random())
+        draws.append(given.log_z[anchor] + log_ratio)
     return given.on_data_scale(np.array(draws))
 
 
 def maxima_given(
-    estimate: PairwiseEstimate, values: Any, n: int, seed: int, at: dict[str, Any]
+    estimate: PairwiseEstimate, values: GivenValues, n: int, seed: int, at: dict[str, Any]
 ) -> xr.DataArray:
     """Fields of maxima that have the given values (Dombry, Eyi-Minko and Ribatet 2013)."""
-    landscape = Landscape.of(estimate, at)
-    _check_counts(landscape, n, seed)
-    seed = seed_at(seed, at)
-    if len(landscape.numbers) > MAX_SITES:
+    margins, dependence = in_one_climate(estimate, at)
+    seed = _checked_seed(margins, n, seed, at)
+    if len(margins.numbers) > MAX_SITES:
         raise InputError(f"Maxima are simulated at up to {MAX_SITES:,} sites. Fit a region.")
-    given, rng = Conditions.of(landscape, values, _MAX_MAXIMA), np.random.default_rng([seed, 2])
-    scenarios, dependence = Scenarios(given.spectral, given.log_z, rng), landscape.dependence
+    given = Conditions.of(margins, dependence, values, _MAX_MAXIMA_SITES)
+    rng = np.random.default_rng([seed, 2])
+    scenarios = Scenarios(given.spectral, given.log_z, rng)
     gaussian = gaussian_field(dependence, given.points)
     # First the storms that set none of the given maxima, and then those that do.
-    log_z = draw_fields(gaussian, np.full(n, dependence.strength), rng, given.log_z)[0]
+    log_z, _ = draw_fields(gaussian, np.full(n, dependence.strength), rng, given.log_z)
     for maxima, blocks in zip(log_z, scenarios.partitions(n), strict=True):
-        for anchor, known in map(scenarios.storm, blocks):
-            free = gaussian.factor @ rng.standard_normal(len(maxima))
-            storm = given.spectral.extended(given.gamma, free, anchor, known, rng.random())
-            np.maximum(maxima, given.log_z[anchor] + storm, out=maxima)
+        for block in blocks:
+            anchor, known = scenarios.storm(block)
+            field = gaussian.factor @ rng.standard_normal(len(maxima))
+            log_ratio = given.spectral.extended(given.gamma, field, anchor, known, rng.random())
+            np.maximum(maxima, given.log_z[anchor] + log_ratio, out=maxima)
     return given.on_data_scale(log_z)
 
 
-def _check_counts(landscape: Landscape, n: int, seed: int) -> None:
-    check_draws(n, 1, len(landscape.sites))
+def _checked_seed(margins: StormMargins, n: int, seed: int, at: dict[str, Any]) -> int:
+    """The seed for these covariates, after checking it and the number of draws."""
+    check_draws(n, 1, len(margins.sites))
     check_integer("seed", seed, 0)
+    return seed_at(seed, at)
 
 
-def _gaussian_fields(given: Conditions, n: int, seed: int) -> Iterator[np.ndarray]:
-    dependence = given.landscape.dependence
+def _gaussian_fields(given: Conditions, n: int, seed: int) -> np.ndarray:
+    """`n` draws of the model's Gaussian field, along (draw, site)."""
+    dependence = given.dependence
     if len(given.points) > _DENSE_SITES and dependence.fades:
         levels = hierarchy(dependence.power_law, given.points)
-        yield from whole_fields(levels.field, key_of(seed, 1), n)[:, np.argsort(levels.order)]
-        return
-    root, rng = gaussian_field(dependence, given.points).factor, np.random.default_rng([seed, 0])
-    yield from rng.standard_normal((n, len(root))) @ root.T
+        fields = whole_fields(levels.field, key_of(seed, 1), n)
+        return fields[:, np.argsort(levels.order)]
+    root = gaussian_field(dependence, given.points).factor
+    rng = np.random.default_rng([seed, 0])
+    return rng.standard_normal((n, len(root))) @ root.T
 
 
-def _given(landscape: Landscape, values: Any) -> tuple[np.ndarray, np.ndarray]:
+def _sites_and_values(margins: StormMargins, values: GivenValues) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the sites that have a value, and those values."""
-    sites, like = landscape.sites, landscape.laws["shape"]
-    usable = np.isin(range(len(sites)), landscape.numbers)
-    if isinstance(values, xr.DataArray):
-        values = _pairs_of(values, landscape)
-    pairs: list[Any] = list(values) if isinstance(values, list | tuple) else [None]
-    if not all(
-        isinstance(p, list | tuple) and len(p) == 2 and isinstance(p[0], Mapping) for p in pairs
-    ):
-        raise InputError(f"values is {_FORMS}, such as [({describe(like, sites, 0)}, 80.0)].")
-    given = np.array([locate(like, sites, site, usable) for site, _ in pairs], int)
-    return given, np.array([value for _, value in pairs], float)
+    like = margins.any_map
+    pairs = _as_pairs(values, margins) if isinstance(values, xr.DataArray) else values
+    if not isinstance(pairs, list | tuple) or not all(map(_is_site_and_value, pairs)):
+        example = describe(like, margins.sites, 0)
+        raise InputError(f"values is {_FORMS}, such as [({example}, 80.0)].")
+    numbers = [locate(like, margins.sites, site, margins.has_model) for site, _ in pairs]
+    return np.array(numbers, int), np.array([value for _, value in pairs], float)
 
 
-def _pairs_of(values: xr.DataArray, landscape: Landscape) -> list[tuple[dict[str, Any], float]]:
-    """A map, a part of one, or values at points with coordinates of their own."""
-    sites, values = landscape.sites, values.compute()
-    names = next((k for k in (sites.names, sites.dims) if set(k) <= set(values.coords)), None)
-    if names is None or not set(values.dims) <= {d for k in names for d in values[k].dims}:
+def _is_site_and_value(pair: object) -> bool:
+    return isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], Mapping)
+
+
+def _as_pairs(values: xr.DataArray, margins: StormMargins) -> list[tuple[Selector, float]]:
+    """The known values of a map, of a part of one, or of points with coordinates of their own."""
+    sites = margins.sites
+    values = values.compute()
+    names = sites.names if set(sites.names) <= set(values.coords) else sites.dims
+    located_dims = {dim for name in names if name in values.coords for dim in values[name].dims}
+    if not set(names) <= set(values.coords) or not set(values.dims) <= located_dims:
         raise InputError(
             f"values is {_FORMS}. It needs the coordinates {sites.names}, and no time."
         )
-    if (count := int(values.count())) > _MAX_GIVEN:
-        raise InputError(f"Give values at up to {_MAX_GIVEN:,} sites, not at {count:,}.")
-    known = values.notnull().values.ravel()
-    *places, flat = (
-        x.values.ravel()[known].tolist()
-        for x in xr.broadcast(values, *(values[k] for k in names))[::-1]
-    )
-    rows = zip(*places[::-1], strict=True)
-    return [(dict(zip(names, row, strict=True)), v) for row, v in zip(rows, flat, strict=True)]
+    count = int(values.count())
+    if count > _MAX_STORM_SITES:
+        raise InputError(f"Give values at up to {_MAX_STORM_SITES:,} sites, not at {count:,}.")
+    is_known = values.notnull().values
+    columns = {}
+    for name in names:
+        everywhere = values[name].broadcast_like(values).transpose(*values.dims)
+        columns[name] = everywhere.values[is_known].tolist()
+    return [
+        ({name: column[k] for name, column in columns.items()}, value)
+        for k, value in enumerate(values.values[is_known].tolist())
+    ]

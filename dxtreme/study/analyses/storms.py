@@ -17,11 +17,11 @@ from dxtreme.inference.recipe import Recipe
 from dxtreme.inference.results import description_of, estimate_of, extrapolation_doubts
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
-from dxtreme.maxstable.storms.event_set import event_settings, with_plain_seed
-from dxtreme.maxstable.storms.losses import CURVES, checked_periods
-from dxtreme.maxstable.storms.making import events_of
-from dxtreme.maxstable.storms.result import read_storms
-from dxtreme.maxstable.storms.stored import PARTS, STORMS, complete_events
+from dxtreme.storms.event_set import EventSet
+from dxtreme.storms.losses import CURVES, checked_periods
+from dxtreme.storms.result import read_storms
+from dxtreme.storms.source import StormSettings
+from dxtreme.storms.stored import PARTS, STORMS, complete_events
 from dxtreme.study.analyses.bootstrap import best_name
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
@@ -65,7 +65,7 @@ def _prepare(inputs: Inputs) -> Any:
         raise InputError("[storms] needs fitted margins. Leave out dependence.margins.")
     needed = {*margins.covariates, *dependence.covariates, margins.settings["by"]} - {None}
     check_at("storms.at", settings.at, needed)
-    event_settings(settings.years, settings.period, settings.seed, settings.at)
+    StormSettings.checked(settings.years, settings.period, settings.seed, settings.at)
     if not settings.damage:
         if settings.exposure or settings.periods:
             raise InputError("Losses need storms.damage, such as [[50, 0], [150, 1]].")
@@ -94,20 +94,21 @@ def _run(run: Run) -> None:
     if not run.converged:
         return
     given, store = run.study.storms, run.store
-    settings = event_settings(given.years, given.period, given.seed, given.at)
+    settings = StormSettings.checked(given.years, given.period, given.seed, given.at)
     candidate = best_name(store)
 
-    def recipe(keys: dict[str, Any]) -> Recipe:
-        return group_recipe(PARTS, keys, candidate=candidate)
+    def recipe(asked: StormSettings) -> Recipe:
+        return group_recipe(PARTS, asked.as_stored(), candidate=candidate)
 
-    released = with_plain_seed(settings)
+    released = settings.with_plain_seed()
     if not changes(store, recipe(released)):  # A released set goes on with its own random numbers.
         settings = released
     elif changes(store, recipe(settings)):
         store.remove(STORMS)
         store.remove(PARTS)
         store.annotate(PARTS, as_attribute(recipe(settings)))
-    complete_events(events_of(estimate_of(run.fit), settings), store)
+    estimate = estimate_of(run.fit)
+    complete_events(EventSet.of(estimate.family.storm_source(estimate, settings)), store)
 
 
 def _catalogue(run: Run) -> xr.Dataset:

@@ -6,22 +6,24 @@ cut depends on the sites and the model alone, so the cluster does not change the
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
 import numpy as np
+from dask.delayed import Delayed
 
 from dxtreme.errors import InputError
 from dxtreme.kernels.maxstable.multiscale import PowerLaw
 from dxtreme.kernels.maxstable.simulation import Gaussian
 from dxtreme.kernels.maxstable.storms import Proposals, exact_storms, fading_storms
 from dxtreme.maxstable.storms.dependence import Dependence, check_size, gaussian_field
-from dxtreme.maxstable.storms.drawing.batch import Batch
 from dxtreme.maxstable.storms.hierarchy import Hierarchy, hierarchy, nearest_sites
 from dxtreme.parallel.tiles import split_sites
+from dxtreme.storms.source import Batch, Part
 
 #: Up to this many sites, exact storms take no longer than multiscale ones.
 EXACT_SITES = 600
+#: The most sites that a tile owns.
 TILE_SITES = 32_768
 #: The size of a part, which then takes a few seconds and a few tens of megabytes.
 PART_SITE_YEARS = 2_000_000
@@ -31,13 +33,6 @@ MAX_PARTS = 250_000
 CUT_OFF = 1e-4
 #: The sites around a proposed peak that are drawn exactly, before any others.
 N_NEAR = 32
-
-
-class Part(NamedTuple):
-    """The storms that peak in one tile, in some years."""
-
-    tile: int
-    years: range
 
 
 class Tile(NamedTuple):
@@ -72,64 +67,72 @@ class Tiling:
 
     @functools.cached_property
     def tiles(self) -> list[Tile]:
-        """A window that would hold most of the sites takes all, and is then shared."""
-        points, everywhere = self.points, np.arange(len(self.points), dtype=np.int32)
+        """The tiles. A window that would hold most sites takes all, so that tiles can share it."""
+        points = self.points
+        everywhere = np.arange(len(points), dtype=np.int32)
         if self.is_exact:
             return [Tile(everywhere, everywhere)]
-        reach, tiles = self.dependence.reach(CUT_OFF), []
+        reach = self.dependence.reach(CUT_OFF)
+        tiles = []
         for own in split_sites(points, np.ones(len(points)), len(points) / TILE_SITES):
-            gap = points - points.clip(points[own].min(axis=0), points[own].max(axis=0))
-            inside = np.linalg.norm(gap, axis=1) <= reach
-            tiles.append(Tile(own, everywhere if inside.mean() > 0.5 else everywhere[inside]))
+            nearest_in_box = points.clip(points[own].min(axis=0), points[own].max(axis=0))
+            in_reach = np.linalg.norm(points - nearest_in_box, axis=1) <= reach
+            window = everywhere if in_reach.mean() > 0.5 else everywhere[in_reach]
+            tiles.append(Tile(own, window))
         return tiles
 
     @property
     def runs(self) -> list[range]:
         """The runs of years into which the storms of every tile are divided."""
-        n = len(self.points)
-        # Refusing an exact proposal takes time in proportion to the number of sites.
-        work = n * max(1, n // EXACT_SITES) if self.is_exact else len(self.tiles[0].own)
-        step = max(1, PART_SITE_YEARS // work)
-        most_years = step * (MAX_PARTS // len(self.tiles))
+        n_sites = len(self.points)
+        if self.is_exact:
+            # Refusing an exact proposal takes time in proportion to the number of sites.
+            work_per_year = n_sites * max(1, n_sites // EXACT_SITES)
+        else:
+            work_per_year = len(self.tiles[0].own)
+        length = max(1, PART_SITE_YEARS // work_per_year)
+        most_years = length * (MAX_PARTS // len(self.tiles))
         if self.years > most_years:
             raise InputError(
-                f"An event set at these {n:,} sites can have up to {most_years:,} years, not "
+                f"An event set at these {n_sites:,} sites can have up to {most_years:,} years, not "
                 f"{self.years:,}. Lower years, or draw several sets with different seeds."
             )
-        return [range(k, min(k + step, self.years)) for k in range(0, self.years, step)]
+        all_years = range(self.years)
+        return [all_years[first : first + length] for first in range(0, self.years, length)]
 
     @property
     def parts(self) -> list[Part]:
         """All the parts, ordered by tile and then by years."""
         return [Part(tile, run) for tile in range(len(self.tiles)) for run in self.runs]
 
-    def delayed(self, part: Part) -> Any:
+    def task(self, part: Part) -> Delayed:
         """The `Batch` of a part, as a Dask task."""
-        draw = _draw_exact if self.is_exact else _draw_fading
-        proposals = self.seed, self.rate, part.years.start, part.years.stop - 1
-        return dask.delayed(draw, pure=True)(self._samplers[part.tile], *proposals)
+        draw = dask.delayed(_draw_exact if self.is_exact else _draw_fading, pure=True)
+        sampler = self._samplers[part.tile]
+        return draw(sampler, self.seed, self.rate, part.years.start, part.years.stop - 1)
 
     @functools.cached_property
-    def _samplers(self) -> list[Any]:
-        points, numbers = dask.delayed(self.points), dask.delayed(self.numbers)
+    def _samplers(self) -> list[Delayed]:
+        """For each tile, a task that prepares what all its runs of years need."""
+        points = dask.delayed(self.points)
+        numbers = dask.delayed(self.numbers)
         if self.is_exact:
             dependence = dask.delayed(self.dependence, traverse=False)
             return [dask.delayed(_exact_sampler)(dependence, points, numbers)]
-        law = tuple(self.dependence.power_law)
-        build = functools.partial(dask.delayed(_window), law, points)
-        whole = build(slice(None))
-        windows = [
-            whole if len(tile.window) == len(self.points) else build(tile.window)
-            for tile in self.tiles
-        ]
-        return [
-            dask.delayed(_fading_sampler)(law, window, tile.own, numbers)
-            for tile, window in zip(self.tiles, windows, strict=True)
-        ]
+        law = dask.delayed(self.dependence.power_law, traverse=False)
+        whole_domain = dask.delayed(_window)(law, points, slice(None))
+        samplers = []
+        for tile in self.tiles:
+            if len(tile.window) == len(self.points):
+                window = whole_domain
+            else:
+                window = dask.delayed(_window)(law, points, tile.window)
+            samplers.append(dask.delayed(_fading_sampler)(law, window, tile.own, numbers))
+        return samplers
 
 
 def key_of(seed: int, *stream: int) -> np.uint64:
-    """The key of `kernels.storms.keys` from which all of a seed's random numbers follow."""
+    """The key of `kernels.keyed_random` from which all of a seed's random numbers follow."""
     return np.random.SeedSequence([seed, *stream]).generate_state(1, np.uint64)[0]
 
 
@@ -148,34 +151,49 @@ class _FadingSampler(NamedTuple):
     numbers: np.ndarray
 
 
-def _exact_sampler(dependence: Dependence, points: np.ndarray, numbers: np.ndarray) -> Any:
+def _exact_sampler(
+    dependence: Dependence, points: np.ndarray, numbers: np.ndarray
+) -> _ExactSampler:
     return _ExactSampler(gaussian_field(dependence, points), dependence.strength, numbers)
 
 
-def _window(law: tuple[float, float], points: np.ndarray, rows: Any) -> Hierarchy:
-    found = hierarchy(PowerLaw(*law), points[rows])
-    return found._replace(order=np.arange(len(points))[rows][found.order])
+def _window(law: PowerLaw, points: np.ndarray, rows: np.ndarray | slice) -> Hierarchy:
+    """The hierarchy of some of the points. Its `order` holds their rows among all the points."""
+    found = hierarchy(law, points[rows])
+    row_numbers = np.arange(len(points))[rows]
+    return found._replace(order=row_numbers[found.order])
 
 
 def _fading_sampler(
-    law: tuple[float, float], window: Hierarchy, own: np.ndarray, numbers: np.ndarray
+    law: PowerLaw, window: Hierarchy, own: np.ndarray, numbers: np.ndarray
 ) -> _FadingSampler:
     by_row = np.argsort(window.order)
-    centres = by_row[np.searchsorted(window.order[by_row], own)]
+    own_in_window = by_row[np.searchsorted(window.order[by_row], own)]
     count = min(N_NEAR, len(window.points))
-    nearest = nearest_sites(window.points, window.points[centres], count)
-    nearest[:, 0] = centres  # Another site in the same place may have come first.
-    return _FadingSampler(PowerLaw(*law), window, nearest, numbers[window.order])
+    nearest = nearest_sites(window.points, window.points[own_in_window], count)
+    nearest[:, 0] = own_in_window  # Another site in the same place may have come first.
+    return _FadingSampler(law, window, nearest, numbers[window.order])
 
 
 def _draw_exact(sampler: _ExactSampler, seed: int, rate: float, first: int, last: int) -> Batch:
     proposals = Proposals(key_of(seed), rate, first, last)
     storms, entries = exact_storms(sampler.gaussian, sampler.strength, proposals)
-    return Batch.of(storms, entries, sampler.numbers)
+    return _as_batch(storms, entries, sampler.numbers)
 
 
 def _draw_fading(sampler: _FadingSampler, seed: int, rate: float, first: int, last: int) -> Batch:
-    law, (_, points, field, tree), nearest, numbers = sampler
-    proposals, labels = Proposals(key_of(seed), rate, first, last), numbers[nearest[:, 0]]
-    storms, entries = fading_storms(law, points, field, tree, nearest, labels, proposals)
-    return Batch.of(storms, entries, numbers)
+    law, window, nearest, numbers = sampler
+    proposals = Proposals(key_of(seed), rate, first, last)
+    own_numbers = numbers[nearest[:, 0]]
+    storms, entries = fading_storms(
+        law, window.points, window.field, window.tree, nearest, own_numbers, proposals
+    )
+    return _as_batch(storms, entries, numbers)
+
+
+def _as_batch(storms: np.ndarray, entries: np.ndarray, numbers: np.ndarray) -> Batch:
+    """The storms as the kernels return them, whose sites are positions in `numbers`."""
+    year, count = storms.T
+    position, excess = entries.T
+    storm = np.repeat(np.arange(len(year)), count)
+    return Batch.of(year, storm, numbers[position.astype(np.int64)], excess)

@@ -1,21 +1,21 @@
-"""The result of `MaxStableFit.storms`."""
+"""The public event set, which every source of storms returns."""
 
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dxtreme.doubts import Doubt, carrying
+from dxtreme.doubts import Doubt
 from dxtreme.inference.family import Description
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import Result
 from dxtreme.io.store import Groups, Store
-from dxtreme.maxstable.storms import event_set
-from dxtreme.maxstable.storms.curves import loss_table
-from dxtreme.maxstable.storms.event_set import EventSet
-from dxtreme.maxstable.storms.losses import Damage, checked_exposure, storm_losses
-from dxtreme.maxstable.storms.stored import STORMS, event_groups, read_events
+from dxtreme.storms import event_set, losses
+from dxtreme.storms.event_set import EventSet
+from dxtreme.storms.losses import Damage
+from dxtreme.storms.source import StormSource
+from dxtreme.storms.stored import STORMS, StoredSource, draw_into, event_groups
 
 
 class Storms(Result):
@@ -39,11 +39,11 @@ class Storms(Result):
     @property
     def period(self) -> float:
         """The return period of the threshold at every site."""
-        return self._events.settings["period"]
+        return self._events.period
 
     @property
     def doubts(self) -> list[Doubt]:
-        """The doubts of the fit, and one more if its storms are larger than the observed ones."""
+        """The doubts of the fit, and any about its storms, such as that they are too large."""
         return list(self._events.doubts)
 
     @property
@@ -67,9 +67,11 @@ class Storms(Result):
     @property
     def sites(self) -> xr.Dataset:
         """The positions of the sites that have a model, in the order of `to_matrix`."""
-        landscape = self._events.landscape
-        columns = event_set.site_columns(landscape)
-        return xr.Dataset({k: ("centroid", v[landscape.numbers]) for k, v in columns.items()})
+        margins = self._events.margins
+        columns = margins.site_columns()
+        return xr.Dataset(
+            {name: ("centroid", values[margins.numbers]) for name, values in columns.items()}
+        )
 
     def persist(self) -> Self:
         """Draw the storms now, and keep them in the memory of the workers.
@@ -102,7 +104,9 @@ class Storms(Result):
         """
         return event_set.footprint_of(self._events, i)
 
-    def area_share(self, period: float, *, weights: Any = "area") -> xr.DataArray:
+    def area_share(
+        self, period: float, *, weights: str | xr.DataArray | None = "area"
+    ) -> xr.DataArray:
         """For each year, the share of the sites whose maximum is over their `period`-year level.
 
         Parameters
@@ -151,16 +155,13 @@ class Storms(Result):
         >>> storms.loss(1e6, lambda x: np.clip((x - 36) / 20, 0, 1)).dims
         ('storm',)
         """
-        values, doubts = checked_exposure(self._events, exposure, damage)
-        units = {k: v for k, v in getattr(exposure, "attrs", {}).items() if k == "units"}
-        losses = storm_losses(self._events, values, damage).assign_attrs(units)
-        return carrying(losses, doubts)
+        return losses.storm_losses(self._events, exposure, damage)
 
     def loss_curves(
         self,
         exposure: float | xr.DataArray,
         damage: Damage,
-        periods: Any = None,
+        periods: ArrayLike | None = None,
         *,
         bootstrap: Bootstrap | None = None,
         confidence: float = 0.9,
@@ -197,7 +198,7 @@ class Storms(Result):
         >>> bool((largest.diff("dependence") > 0).all())
         True
         """
-        return loss_table(self._events, exposure, damage, periods, bootstrap, confidence)
+        return losses.loss_curves(self._events, exposure, damage, periods, bootstrap, confidence)
 
     def to_matrix(self) -> sparse.csr_matrix:
         """The values as a sparse matrix of storms by `sites`, like the intensity of CLIMADA.
@@ -208,10 +209,7 @@ class Storms(Result):
         >>> storms.to_matrix().shape == (storms.catalogue.sizes["storm"], 36)
         True
         """
-        storms, storm, site, value = event_set.entries_of(self._events)
-        numbers = self._events.landscape.numbers
-        shape = storms.sizes["storm"], len(numbers)
-        return sparse.csr_matrix((value, (storm, np.searchsorted(numbers, site))), shape)
+        return event_set.sparse_matrix(self._events)
 
     def to_table(self) -> xr.Dataset:
         """One row for each storm and site over the threshold, as `dxtreme export` writes it.
@@ -226,21 +224,28 @@ class Storms(Result):
         return event_set.sparse_table(self._events)
 
     def _known_doubts(self) -> list[Doubt]:
-        return vars(self._events).get("doubts", [])
+        return self._events.doubts_if_checked
 
     def _own_groups(self) -> Groups:
         return event_groups(self._events)
 
     def _describe(self) -> Description:
-        landscape = self._events.landscape
+        source = self._events.source
         title = (
-            f"Simulated {landscape.settings['family']} storms: {self.years:,} years at "
-            f"{len(landscape.numbers):,} sites, over the {self.period:g}-year level, seed "
-            f"{self._events.settings['seed']}"
+            f"Simulated {source.name} storms: {self.years:,} years at "
+            f"{len(source.margins.numbers):,} sites, over the {self.period:g}-year level, seed "
+            f"{source.settings.seed}"
         )
         return Description(title, None, ["See .catalogue, .area_share() and .loss_curves()."])
 
 
+def storms_of(source: StormSource, store: Store | None = None, overwrite: bool = False) -> Storms:
+    """The event set of a source. It is lazy, unless it is drawn into a store, which can resume."""
+    if store is None:
+        return Storms(EventSet.of(source))
+    return Storms(draw_into(source, store, overwrite))
+
+
 def read_storms(store: Store) -> Storms:
-    """The event set of a store."""
-    return Storms(read_events(store))
+    """The event set of a store, whose parts stay there until they are needed."""
+    return storms_of(StoredSource(store))

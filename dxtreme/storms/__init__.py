@@ -1,0 +1,1 @@
+"""Event sets from any source of storms: their catalogues, losses, stores and tables."""
