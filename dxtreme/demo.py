@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.margins.distributions.gev import from_log_frechet
 from dxtreme.maxstable.models import BrownResnick
 from dxtreme.maxstable.simulation import simulate
@@ -14,7 +15,6 @@ from dxtreme.report.page import write_report
 from dxtreme.study.analyses.dependence import dependence_table
 from dxtreme.study.analysis import Outcome
 from dxtreme.study.run import describe, run_study, summarise
-from dxtreme.study.settings import CONFIDENCE
 from dxtreme.study.study_files import make_study
 from dxtreme.study.text import as_text
 

@@ -1,117 +1,96 @@
-"""The arguments and options that several subcommands take."""
+"""From the declared flags to the options of a subcommand, and from their values to a study."""
 
-from typing import Annotated
+from __future__ import annotations
 
-from typer import Argument, Option
+import inspect
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any
 
-Data = Annotated[
-    str,
-    Argument(
-        help="The series: a Zarr store, a NetCDF file, a quoted pattern of files, a URL or a CSV "
-        "of stations."
-    ),
-]
-Var = Annotated[str | None, Option(help="The variable to use, if the data has more than one.")]
-SitesCsv = Annotated[str | None, Option(help="The CSV of positions that goes with a station CSV.")]
-DayFirst = Annotated[
-    bool | None, Option("--dayfirst/--monthfirst", help="How to read 03/04/2001 in a station CSV.")
-]
-Decimal = Annotated[str | None, Option(help="The decimal mark of a station CSV, if it is unclear.")]
-Encoding = Annotated[str | None, Option(help="The code page of a station CSV, such as cp1250.")]
-Missing = Annotated[
-    str | None,
-    Option(
-        metavar="CODES",
-        help="The codes for missing values, as in 999.9,M. With 'none', every number is a reading.",
-    ),
-]
-Start = Annotated[str | None, Option(metavar="DATE", help="The first year or date to use.")]
-End = Annotated[str | None, Option(metavar="DATE", help="The last year or date to use.")]
-MinCoverage = Annotated[
-    float, Option(help="A block has a maximum only if this share of its time steps was observed.")
-]
-NoDependence = Annotated[
-    bool,
-    Option(
-        "--no-dependence",
-        help="Fit each site's own distribution, and not the dependence between sites.",
-    ),
-]
-Minima = Annotated[
-    bool, Option("--minima", help="Model the lowest value of each block, as for cold.")
-]
-Select = Annotated[
-    list[str] | None,
-    Option(
-        metavar="DIM=LABEL",
-        help="Keep one label of a dimension, as in level=500 or station=007. It may be repeated.",
-    ),
-]
-Block = Annotated[str, Option(help="Take one maximum for each year, season or month.")]
-StartMonth = Annotated[
-    int | None, Option(help="The month in which a year starts, such as 10 for water years.")
-]
-Months = Annotated[
-    str | None, Option(help="Take each year's maximum from these months alone, such as 12,1,2.")
-]
-MaxDistance = Annotated[
-    float | None,
-    Option(
-        help="Only sites this close, in km or the units of x and y, count as a pair. "
-        "[default: the distance that gives 24 neighbours]"
-    ),
-]
-Replicates = Annotated[
-    int, Option(help="How often to repeat the whole fit on resampled years, for its intervals.")
-]
-Scheduler = Annotated[
-    str | None,
-    Option(
-        metavar="ADDRESS", help="Use the running Dask cluster whose scheduler has this address."
-    ),
-]
-Workers = Annotated[
-    int | None, Option(help="How many worker processes to start here. [default: one per core]")
-]
-Overwrite = Annotated[
-    bool, Option("--overwrite", help="Replace an earlier result, once the new one is whole.")
-]
-Output = Annotated[str, Option(help="The Zarr store to write, or to resume.")]
-Result = Annotated[str, Argument(help="A stored result, or the study file that made it.")]
-Window = Annotated[
-    str | None,
-    Option(
-        metavar="3D",
-        help="Take the maxima of running values over this time, or over this number of steps.",
-    ),
-]
-Reduce = Annotated[
-    str,
-    Option(
-        metavar="auto|sum|mean",
-        help="What to take over the window. With auto, it is the total of rain and of other "
-        "amounts or rates, and the mean of heat, wind or flow.",
-    ),
-]
-Units = Annotated[
-    str | None, Option(help="Convert the variable to these units, such as mm, degC or km/h.")
-]
-Deaccumulate = Annotated[
-    bool | None,
-    Option(
-        "--deaccumulate/--no-deaccumulate",
-        help="Whether the values are running totals, as in ERA5-Land. "
-        "[default: a sample of them decides]",
-    ),
-]
-Smoothing = Annotated[
-    str | None,
-    Option(metavar="auto|DISTANCE|none", help="Let each site borrow from its neighbours."),
-]
-Members = Annotated[
-    str | None,
-    Option(
-        metavar="DIM",
-        help="The dimensions along which an ensemble's members are pooled, as in member,leadtime.",
-    ),
-]
+from typer import Option
+
+from dxtreme.errors import InputError
+from dxtreme.study.flags import FLAGS, Flag
+
+if TYPE_CHECKING:
+    from dxtreme.study.settings import Study
+
+Command = Callable[..., None]
+
+
+def takes(*flags: Flag) -> Callable[[Command], Command]:
+    """Give a subcommand these flags, whose values it receives as keyword arguments.
+
+    Typer reads a function's signature, so the flags are put in the place of its ``**values``.
+    """
+
+    def decorate(command: Command) -> Command:
+        parameters = inspect.signature(command).parameters.values()
+        own = [each for each in parameters if each.kind is not each.VAR_KEYWORD]
+        added = [_as_parameter(flag) for flag in flags]
+        command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        command.__annotations__ |= {each.name: each.annotation for each in added}
+        return command
+
+    return decorate
+
+
+def _as_parameter(flag: Flag) -> inspect.Parameter:
+    option = Option(flag.written, help=flag.help, metavar=flag.metavar)
+    kind = flag.kind | None if flag.default is None else flag.kind
+    default = inspect.Parameter.empty if flag.default is ... else flag.default
+    return inspect.Parameter(
+        flag.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=default,
+        annotation=Annotated[kind, option],
+    )
+
+
+def study_of_flags(data: str, values: Mapping[str, Any]) -> Study:
+    """The study of some data that the values of the flags stand for."""
+    from dxtreme.study.study_files import make_study
+
+    tables: dict[str, dict[str, Any]] = {"data": {"path": data}, "margins": {}}
+    for name, value in values.items():
+        flag = FLAGS[name]
+        is_switched_off = value is False and flag.default is False
+        if flag.key is None or value is None or is_switched_off:
+            continue
+        table, _, key = flag.key.partition(".")
+        tables.setdefault(table, {})[key] = flag.parse(value) if flag.parse else value
+    _add_trend(tables, values)
+    return make_study(tables, "options")
+
+
+def _add_trend(tables: dict[str, dict[str, Any]], values: Mapping[str, Any]) -> None:
+    """Let the margins follow the year, or the index of --trend or of --index."""
+    trend = values.get("trend") or values.get("index")
+    column = values.get("trend_column") or values.get("index_column")
+    if column and trend in (None, "year"):
+        raise InputError("--trend-column goes with --trend INDEX_FILE.")
+    if trend == "year":
+        tables["margins"]["location"] = "1 + year"
+    elif trend:
+        tables["covariates"] = {"index": _index_table(trend, column, tables["data"])}
+        if values.get("scaling"):
+            tables["margins"]["scaling"] = "index"
+        else:
+            tables["margins"]["location"] = "1 + index"
+
+
+def _index_table(path: str, column: str | None, data: Mapping[str, Any]) -> dict[str, Any]:
+    """The study's table for an index file.
+
+    The flags for dates, decimals and encoding are meant for the data, so the index gets them only
+    if it cannot be read without.
+    """
+    from dxtreme.doubts import collected
+    from dxtreme.io.indices import read_index
+
+    table = {"path": path, "column": column}
+    try:
+        with collected(warn_again=False):
+            read_index(path, column=column)
+    except InputError:
+        table |= {key: data[key] for key in ("dayfirst", "decimal", "encoding") if key in data}
+    return table

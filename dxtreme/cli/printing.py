@@ -13,6 +13,12 @@ from typing import Any
 import typer
 
 from dxtreme.errors import InputError
+from dxtreme.study.flags import Flag
+
+# The garbage collector would search the libraries' million objects again and again while they are
+# imported, and once more at exit. That takes seconds.
+_USUAL = gc.get_threshold()
+_RARELY = 20_000
 
 _ERROR_HANDLER = "dxtreme-plain"
 _POWER = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
@@ -57,7 +63,7 @@ def _plainer(error: UnicodeError) -> tuple[str, int]:
     return plain.encode("ascii", "backslashreplace").decode("ascii"), end
 
 
-def run_and_print(study: Any, overwrite: bool) -> None:
+def run_and_print(study: Any, overwrite: bool, flags: Collection[Flag] | None = None) -> None:
     """Run a study, and print its summary."""
     from dxtreme.study.run import run_study, summarise
 
@@ -66,17 +72,22 @@ def run_and_print(study: Any, overwrite: bool) -> None:
         return summarise(outcomes), outcomes
 
     try:
-        print_work(work, study.identity())
+        print_work(work, study.tables, flags)
     except KeyboardInterrupt:
         print("Stopped. The same command resumes.", file=sys.stderr)
         raise typer.Exit(130) from None
 
 
-def print_work(work: Callable[[], tuple[str, Any]], tables: Collection[str] = ()) -> None:
+def print_work(
+    work: Callable[[], tuple[str, Any]],
+    tables: Collection[str] = (),
+    flags: Collection[Flag] | None = None,
+) -> None:
     """Print the text that some work returns, and then its doubts and other warnings, each once.
 
     The work also returns the outcomes of its study, or None. Warnings and errors gain the
-    command's spelling of their advice, which depends on the study's `tables`.
+    command's spelling of their advice, which depends on the study's `tables`. An error names
+    only the subcommand's own `flags`, if those are given.
     """
     from dxtreme.doubts import collected
     from dxtreme.study.spelling import warning_lines, with_spelling
@@ -88,27 +99,11 @@ def print_work(work: Callable[[], tuple[str, Any]], tables: Collection[str] = ()
             text, outcomes = work()
             print(text, flush=True)
         except InputError as error:
-            paragraphs = [with_spelling(error, tables), *getattr(error, "__notes__", [])]
+            paragraphs = [with_spelling(error, tables, flags), *getattr(error, "__notes__", [])]
             raise InputError("\n\n".join(paragraphs)) from None
         finally:
             for line in warning_lines(warned, outcomes, tables):
                 print(line, file=sys.stderr)
-
-
-def stored_result(argument: str) -> tuple[str, dict[str, Any] | None]:
-    """The location and the storage options of a result, or of the output of a study file."""
-    if not argument.lower().endswith(".toml"):
-        return argument, None
-    from dxtreme.study.study_files import read_study
-
-    output = read_study(argument).output
-    return output.path, output.storage_options
-
-
-# The garbage collector would search the libraries' million objects again and again while they are
-# imported, and once more at exit. That takes seconds.
-_USUAL = gc.get_threshold()
-_RARELY = 20_000
 
 
 def collect_garbage_rarely() -> None:

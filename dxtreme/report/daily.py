@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from dxtreme import plot
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
 from dxtreme.plot.common import site_index
@@ -21,7 +22,6 @@ from dxtreme.report.section import (
 )
 from dxtreme.report.wording import listing, spread
 from dxtreme.study.analyses.daily import SPELLS, spell_table
-from dxtreme.study.settings import CONFIDENCE
 from dxtreme.study.text import in_words
 
 _CONDITIONAL = "conditional"

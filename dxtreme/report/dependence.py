@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme import plot
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
 from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
@@ -27,7 +28,6 @@ from dxtreme.report.wording import amount, listing, plain, spread
 from dxtreme.study.analyses.risk import JOINT_LEVELS, joint_level_table
 from dxtreme.study.analyses.stability import VALIDATION, validation_table
 from dxtreme.study.recipes import stored_recipe
-from dxtreme.study.settings import CONFIDENCE
 from dxtreme.study.text import in_words
 
 _DEPENDENCE, _NEARBY = "dependence", 30

@@ -12,6 +12,7 @@ from dxtreme import plot
 from dxtreme.climate.effects import EFFECTS
 from dxtreme.climate.sentences import finding
 from dxtreme.data.units import written
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels import status
@@ -32,7 +33,6 @@ from dxtreme.report.section import (
 from dxtreme.report.wording import amount, listing, spread
 from dxtreme.study.analyses.attribution import ATTRIBUTION
 from dxtreme.study.analyses.risk import LevelMaps, site_quantile
-from dxtreme.study.settings import CONFIDENCE
 from dxtreme.study.text import in_words
 
 _TRIAL_SITES, _WORTH_SMOOTHING = 2500, 0.01

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.study.inputs import Inputs
-from dxtreme.study.settings import CONFIDENCE, Section, Study
+from dxtreme.study.settings import Section, Study
 
 #: The usual kind of study, whose fits all start from block maxima.
 OF_MAXIMA = "maxima"
@@ -138,10 +139,13 @@ class Analysis:
     doubts: Callable[[Store], Iterable[Doubt]] = _nothing
     #: The keys of its inner tables, for advice that names a Python argument.
     arguments: Mapping[str, Collection[str]] = field(default_factory=dict)
-    #: The function whose arguments the keys are, for advice such as "attribute.level".
-    function: str = ""
     #: The keys that stand for other advice, such as that to call some function.
     spellings: Mapping[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def is_main_fit(self) -> bool:
+        """Whether it decides a fit that every study of its kind has."""
+        return self.settings.decides_fits and (self.always or self.kind == self.name)
 
     @property
     def ends_with_run(self) -> bool:

@@ -2,7 +2,9 @@
 
 import datetime
 import difflib
+import inspect
 import re
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from dask.utils import parse_bytes
@@ -10,8 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from dxtreme.errors import InputError
 
-#: Of every interval that a study stores or prints.
-CONFIDENCE = 0.9
+NO_DEFAULT = inspect.Parameter.empty
 
 
 def _date_text(value: Any) -> Any:
@@ -39,13 +40,47 @@ Secrets = Annotated[dict[str, Any], Field(default_factory=dict, exclude=True, re
 
 
 class Section(BaseModel):
-    """A table of a study file."""
+    """A table of a study file.
+
+    A table whose keys are the arguments of Python functions names those functions::
+
+        class Maxima(Section, arguments_of=[block_maxima]):
+            min_coverage: float
+
+    A key that is declared without a default then takes it from the first of these functions that
+    has an argument of its name.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, hide_input_in_errors=True)
     #: Whether the table decides a fit, so that an output refuses other values of its keys.
     decides_fits: ClassVar[bool] = False
     #: The keys of such a table that may change all the same.
     free_keys: ClassVar[set[str]] = set()
+    #: The Python functions whose arguments its keys are.
+    functions: ClassVar[tuple[Callable[..., Any], ...]] = ()
+
+    def __init_subclass__(cls, arguments_of: Sequence[Callable[..., Any]] = ()) -> None:
+        super().__init_subclass__()
+        cls.functions = tuple(arguments_of)
+        # This runs before pydantic collects the fields, so it finds these defaults.
+        for key in inspect.get_annotations(cls):
+            if key not in vars(cls) and (default := cls.default_in_python(key)) is not NO_DEFAULT:
+                setattr(cls, key, default)
+
+    @classmethod
+    def default_in_python(cls, key: str) -> Any:
+        """The default of the argument that a key stands for, or `NO_DEFAULT`."""
+        for function in cls.functions:
+            argument = inspect.signature(function).parameters.get(key)
+            if argument is not None:
+                default = argument.default
+                return list(default) if isinstance(default, tuple) else default  # As in TOML.
+        return NO_DEFAULT
+
+    @classmethod
+    def function_names(cls) -> list[str]:
+        """The names by which advice refers to `functions`."""
+        return [function.__name__ for function in cls.functions]
 
     def changed_keys(self) -> dict[str, Any]:
         """The keys that are not at their defaults. Recipes hold these, so keys can be added."""

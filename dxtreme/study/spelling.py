@@ -1,4 +1,4 @@
-"""How the command spells the library's arguments: as options, and as keys of a study file.
+"""How the command spells the library's arguments: as flags, and as keys of a study file.
 
 Errors and doubts list the Python arguments that they advise. `with_spelling` adds what a user of
 the command writes instead.
@@ -11,37 +11,8 @@ from dxtreme.doubts import Doubt, doubts_among
 from dxtreme.errors import Advised, InputError
 from dxtreme.study.analyses import kind_of, possible_in
 from dxtreme.study.analysis import OF_MAXIMA, Analysis, Outcome
+from dxtreme.study.flags import FLAGS, Flag
 from dxtreme.study.settings import Data
-
-#: The key that each option of `fit` and `inspect` sets, by the name of its Python parameter.
-OPTION_KEYS = {
-    "data": "data.path",
-    "output": "output.path",
-    "bootstrap": "bootstrap.n",
-    "seed": "bootstrap.seed",
-    **{name: f"data.{name}" for name in ("var", "sites", "select", "start", "end", "missing")},
-    **{name: f"data.{name}" for name in ("dayfirst", "decimal", "encoding")},
-    **{name: f"data.{name}" for name in ("units", "deaccumulate")},
-    **{name: f"maxima.{name}" for name in ("block", "start_month", "months", "min_coverage")},
-    **{name: f"maxima.{name}" for name in ("minima", "window", "reduce")},
-    **{name: f"margins.{name}" for name in ("smoothing", "members")},
-    **{name: f"attribution.{name}" for name in ("year", "date", "level", "period", "cooler")},
-    **{name: f"risk.{name}" for name in ("periods", "at")},
-    **{name: f"dependence.{name}" for name in ("max_distance", "weights")},
-    **{name: f"cluster.{name}" for name in ("scheduler", "workers")},
-}
-_OPTIONS = {key: f"--{name.replace('_', '-')}" for name, key in OPTION_KEYS.items()} | {
-    "data.dayfirst": "--dayfirst or --monthfirst",
-    "data.select": "--select DIM=LABEL",
-    "data.deaccumulate = true": "--deaccumulate",
-    "data.deaccumulate = false": "--no-deaccumulate",
-    "bootstrap.n": "--bootstrap N",
-    "margins.members": "--members DIM",
-    "risk.at": "--at NAME=VALUES",
-    "[covariates.NAME]": "--trend INDEX_FILE",
-    "covariates.NAME.column": "--trend-column",
-    'margins.location = "1 + year"': "--trend year",
-}
 
 # Advice about reading the data, whose key has another name than its argument or function.
 _DATA_SPELLINGS = {
@@ -57,16 +28,21 @@ _DATA_SPELLINGS = {
 _PREPARATIONS = ("assign_coords", "decode_cf", "drop_duplicates", "resample", "astype")
 
 
-def with_spelling(problem: InputError | Doubt, tables: Collection[str] = ()) -> str:
+def with_spelling(
+    problem: InputError | Doubt,
+    tables: Collection[str] = (),
+    offered: Collection[Flag] | None = None,
+) -> str:
     """The message of an error or a doubt, followed by the flags and keys for what it advises.
 
     `tables` are those that the study has, since they decide where a key such as `months` belongs.
+    `offered` are the flags to choose from: by default those of `fit`, and then of `attribute`.
     """
     message = str(problem)
     keys = [key for advised in problem.advises for key in keys_for(advised, tables)]
-    flags = [_OPTIONS[key] for key in keys if key in _OPTIONS]
-    if kind_of(tables) != OF_MAXIMA:  # Flags can make no other kind of study.
-        flags = []
+    flags = []
+    if kind_of(tables) == OF_MAXIMA:  # Flags can make no other kind of study.
+        flags = _flags_for(keys, offered or FLAGS.values())
     names = [advised for advised in problem.advises if isinstance(advised, str)]
     preparations = [name for name in names if name in _PREPARATIONS]
     attributes = [name for name in names if name.startswith(".")]
@@ -86,6 +62,14 @@ def with_spelling(problem: InputError | Doubt, tables: Collection[str] = ()) -> 
     if attributes:
         sentences.append(f"For {' and '.join(attributes)}, open the output with dxtreme.load.")
     return " ".join(sentences)
+
+
+def _flags_for(keys: list[str], offered: Collection[Flag]) -> list[str]:
+    spellings: dict[str, str] = {}
+    for flag in offered:
+        for key, text in flag.spellings.items():
+            spellings.setdefault(key, text)
+    return [spellings[key] for key in keys if key in spellings]
 
 
 def keys_for(advised: Advised, tables: Collection[str]) -> list[str]:
@@ -111,13 +95,15 @@ def _key_of_argument(name: str, analyses: list[Analysis]) -> str | None:
     """The key for an argument. Without its function, it is one of the data or of the main fits."""
     function, _, argument = name.rpartition(".")
     candidates: dict[str, Collection[str]] = {}
-    if name == argument:
+    if function:
+        asked = [each for each in analyses if function in each.settings.function_names()]
+    else:
         candidates["data"] = Data.model_fields
-    for analysis in analyses:
-        is_main_fit = analysis.settings.decides_fits and not analysis.function
-        if (function and function == analysis.function) or (name == argument and is_main_fit):
-            candidates[analysis.name] = analysis.settings.model_fields
-            candidates |= analysis.arguments
+        asked = [each for each in analyses if each.is_main_fit]
+    for analysis in asked:
+        candidates[analysis.name] = analysis.settings.model_fields
+        candidates |= analysis.arguments
+
     for table, keys in candidates.items():
         if argument in keys:
             return f"{table}.{argument}"

@@ -16,10 +16,9 @@ import xarray as xr
 from scipy import stats
 
 import dxtreme as dx
-from dxtreme.cli.commands import attribute as attribute_command
-from dxtreme.cli.commands import fit as fit_command
 from dxtreme.doubts import from_json, to_json
-from dxtreme.study.spelling import OPTION_KEYS, with_spelling
+from dxtreme.study.flags import OF_ATTRIBUTE, OF_FIT
+from dxtreme.study.spelling import with_spelling
 
 YEARS = np.arange(1941, 2021)
 
@@ -187,7 +186,12 @@ def test_a_key_is_spelled_for_the_kind_of_study():
     assert spelled(("by", None)) == 'In a study file: margins.by = "none".'
     assert spelled(("ratio", None)) == 'In a study file: dependence.parameters.ratio = "estimate".'
     assert spelled("storms.period", "storms") == "In a study file: storms.period."
-    assert set(OPTION_KEYS) < {*fit_command.__annotations__, *attribute_command.__annotations__}
+
+
+def test_an_error_names_the_flag_of_its_own_subcommand():
+    error = dx.InputError("Choose one.", advises=["read_index.column"])
+    assert "--trend-column." in with_spelling(error, (), OF_FIT)
+    assert "--index-column." in with_spelling(error, (), OF_ATTRIBUTE)
 
 
 def test_the_words_of_a_message_decide_nothing():

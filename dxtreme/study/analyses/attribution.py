@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, Field
 
-from dxtreme.climate.attribution import attribution_of, day_doubts
+from dxtreme.climate.attribution import attribute, attribution_of, day_doubts
 from dxtreme.climate.event import Event, Observed, When, absence, checked_event, days_in_series
 from dxtreme.climate.sentences import finding
 from dxtreme.data.axes import time_dim
 from dxtreme.data.time.blocking import in_time_order, is_raw
 from dxtreme.data.time.months import month_number
 from dxtreme.data.time.running import windows_of
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
@@ -23,7 +24,7 @@ from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.parallel.scheduler import persist
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs
-from dxtreme.study.settings import CONFIDENCE, Section
+from dxtreme.study.settings import Section
 
 ATTRIBUTION = "attribution"
 _Number = Annotated[float, Field(allow_inf_nan=False)]
@@ -37,14 +38,14 @@ def _as_text(value: Any) -> Any:
 _When = Annotated[int | str | None, BeforeValidator(_as_text)]
 
 
-class Attribution(Section):
+class Attribution(Section, arguments_of=[attribute]):
     """The arguments of `attribute`."""
 
     #: The event is the extreme of that year's or date's block, unless a level or a period is given.
-    year: _When = None
-    date: _When = None
-    level: _Number | None = None
-    period: _Number | None = None
+    year: _When
+    date: _When
+    level: _Number | None
+    period: _Number | None
     #: By default the covariates of that block, or else of the last year.
     factual: dict[str, _Number] = {}
     counterfactual: dict[str, _Number] = {}
@@ -149,5 +150,4 @@ ANALYSIS = Analysis(
     prepare=_prepare,
     tables={ATTRIBUTION: Table(_table)},
     summary=_summary,
-    function="attribute",
 )

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from dxtreme.errors import check_integer
 from dxtreme.inference.comparison import compare
-from dxtreme.inference.resampling.driver import method_setting, run_bootstrap
+from dxtreme.inference.resampling.driver import bootstrap, method_setting, run_bootstrap
 from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, groups_of
@@ -24,14 +24,14 @@ CANDIDATES, COMPARISON, BOOTSTRAP = "candidates", "comparison", "bootstrap"
 ESTIMATES = "estimates"
 
 
-class Resampling(Section):
+class Resampling(Section, arguments_of=[bootstrap]):
     """The arguments of `bootstrap`."""
 
     n: Annotated[int, Field(ge=0)] = 0
     #: Years, or for the conditional model also days, as in "20D", which is its default.
     block: Annotated[int, Field(ge=1)] | Annotated[str, Field(pattern=r"^\d+D$")] = 1
-    seed: Annotated[int, Field(ge=0)] = 0
-    method: Literal["auto", "resample"] = "auto"
+    seed: Annotated[int, Field(ge=0)]
+    method: Literal["auto", "resample"]
 
     @property
     def scheme(self) -> dict[str, Any]:
@@ -65,7 +65,6 @@ ANALYSIS = Analysis(
     run=_run,
     is_idle=lambda study: not study.bootstrap.n,
     summary=_summary,
-    function="bootstrap",
     spellings={"bootstrap": ["bootstrap.n"]},
 )
 

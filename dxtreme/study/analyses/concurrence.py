@@ -18,17 +18,19 @@ from dxtreme.study.settings import Positive, Section, Selector, Study
 _ESTIMATOR = "method", "block_size", "ties"
 
 
-class Concurrence(Section):
+class Concurrence(
+    Section, arguments_of=[concurrence_probability, concurrence_area, concurrence_contrast]
+):
     #: Names of sites to map the probability around.
     origins: dict[str, Selector] = {}
     area: bool = True
-    method: Literal["kendall", "block", "permutation", "unbiased", "extremal"] = "kendall"
-    block_size: int | None = None
-    ties: Literal["a", "b"] = "b"
-    max_distance: Positive = float("inf")
-    interpolation: Literal["nearest", "spline"] = "nearest"
+    method: Literal["kendall", "block", "permutation", "unbiased", "extremal"]
+    block_size: int | None
+    ties: Literal["a", "b"]
+    max_distance: Positive
+    interpolation: Literal["nearest", "spline"]
     strata: dict[str, str] = {}
-    n: Annotated[int, Field(ge=2)] = 200
+    n: Annotated[int, Field(ge=2)]
 
 
 def _prepare(inputs: Inputs) -> None:
@@ -84,5 +86,4 @@ ANALYSIS = Analysis(
         "concurrence_area": Table(_areas, on_fit_scale=True),
         "concurrence_contrast": Table(_contrast, on_fit_scale=True),
     },
-    function="concurrence_probability",
 )

@@ -13,9 +13,11 @@ from scipy.spatial import KDTree
 from dxtreme.conditional.data import MAX_NEIGHBOURHOOD, ConditionalData
 from dxtreme.conditional.fit import fit_conditional
 from dxtreme.conditional.model import ConditionalModel
+from dxtreme.conditional.result import ConditionalFit
 from dxtreme.conditional.simulation import MAX_HALF_WINDOW
 from dxtreme.data.selection import locate
 from dxtreme.data.space.sites import Sites
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.formulas.parameters import Parameters, domains_of
@@ -39,7 +41,7 @@ from dxtreme.study.analyses.daily import (
 from dxtreme.study.analysis import Analysis, Run, Table, large_gap
 from dxtreme.study.cost import conditional_seconds
 from dxtreme.study.inputs import Inputs, check_at
-from dxtreme.study.settings import CONFIDENCE, At, Positive, Section, Selector, Share
+from dxtreme.study.settings import At, Positive, Section, Selector, Share
 
 CONDITIONAL, CHI, ONE_SITE = "conditional", "chi", "one site"
 # A replicate's Monte Carlo error is small beside the spread of the replicates.
@@ -47,26 +49,26 @@ _FEWER_IN_REPLICATES = 10
 _LARGE_FACTOR = 2.0
 
 
-class ConditionalSpells(Spells):
+class ConditionalSpells(Spells, arguments_of=[ConditionalFit.spell_return_period]):
     #: Names of groups of sites that must all exceed together.
     joint: dict[str, list[Selector]] = {}
-    run_length: Annotated[int, Field(ge=1)] = 10
-    n: Annotated[int, Field(ge=1000)] = 250_000
+    run_length: Annotated[int, Field(ge=1)]
+    n: Annotated[int, Field(ge=1000)]
 
 
-class ConditionalChecks(Section):
+class ConditionalChecks(Section, arguments_of=[ConditionalFit.check_chi]):
     quantiles: list[Share] = []
-    bins: int | list[float] = 8
+    bins: int | list[float]
     #: The site whose events are set against simulated ones.
     origin: Selector | None = None
     at: At = {}
 
 
-class Conditional(DailyModel):
-    days: int = 5
-    months: list[int] | None = None
-    max_distance: Positive = float("inf")
-    metric: Literal["sphere", "planar"] | None = None
+class Conditional(DailyModel, arguments_of=[fit_conditional]):
+    days: int
+    months: list[int] | None
+    max_distance: Positive
+    metric: Literal["sphere", "planar"] | None
     checks: ConditionalChecks | None = None
     spells: ConditionalSpells | None = None
 

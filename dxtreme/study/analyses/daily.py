@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
+from dxtreme.defaults import DAILY_QUANTILE
 from dxtreme.errors import InputError
 from dxtreme.inference.resampling.driver import folder_name
 from dxtreme.inference.resampling.replicates import CHECKPOINTS
@@ -52,7 +53,7 @@ class DailyModel(Section):
     parameters: dict[str, bool | Estimated] = {}
     #: Models to choose among: by name, what each changes in `parameters`.
     candidates: dict[str, dict[str, bool | Estimated]] = {}
-    quantile: float = 0.95
+    quantile: float = DAILY_QUANTILE
     minima: bool = False
 
 

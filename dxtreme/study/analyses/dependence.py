@@ -11,6 +11,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from dxtreme.data.axes import find_coordinate, time_dim
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.resampling.driver import folder_name
@@ -45,13 +46,13 @@ from dxtreme.study.analyses.stability import retained
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.cost import Workload, predicted_times
 from dxtreme.study.inputs import Inputs, make_model
-from dxtreme.study.settings import CONFIDENCE, Estimated, Section
+from dxtreme.study.settings import Estimated, Section
 from dxtreme.study.text import as_text, counted
 
 DEPENDENCE = "dependence"
 
 
-class Dependence(Section):
+class Dependence(Section, arguments_of=[fit_maxstable]):
     """A family of max-stable fields, and the arguments of `fit_maxstable`."""
 
     decides_fits = True
@@ -63,12 +64,12 @@ class Dependence(Section):
     #: Models to choose among: by name, what each changes in `model` and `parameters`.
     candidates: dict[str, dict[str, Estimated]] = {}
     #: "gev" stands for the study's own marginal model, whatever its kind.
-    margins: Literal["gev", "ranks"] = "gev"
-    joint: bool = False
-    stderr: Literal["auto", "godambe", "sandwich"] = "auto"
-    max_distance: float | None = None
-    metric: Literal["sphere", "planar"] | None = None
-    weights: Literal["area"] | None = None
+    margins: Literal["gev", "ranks"]
+    joint: bool
+    stderr: Literal["auto", "godambe", "sandwich"]
+    max_distance: float | None
+    metric: Literal["sphere", "planar"] | None
+    weights: Literal["area"] | None
 
     def uses_of_dependence(self) -> list[str]:
         keys = self.model_dump(exclude_defaults=True, exclude={"model", "metric"})

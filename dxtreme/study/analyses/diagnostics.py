@@ -26,10 +26,10 @@ class DependenceMap(Section):
     at: At = {}
 
 
-class Diagnostics(Section):
+class Diagnostics(Section, arguments_of=[extremal_coefficient]):
     strata: dict[str, str] = {}
     bins: int | list[float] = 10
-    max_distance: Positive | None = None
+    max_distance: Positive | None
     at: At = {}
     distances: list[Positive] = []
     direction: float | None = None

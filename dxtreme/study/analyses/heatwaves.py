@@ -9,13 +9,15 @@ import xarray as xr
 from pydantic import Field
 
 from dxtreme.data.checksum import digest
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.empirical.coefficients import serial_extremal_coefficient
 from dxtreme.errors import InputError
 from dxtreme.heatwaves.estimate import WITHIN_SEASON, HeatwaveEstimate
-from dxtreme.heatwaves.fit import check_size, prepared
+from dxtreme.heatwaves.fit import check_size, fit_heatwaves, prepared
 from dxtreme.heatwaves.mcmc import Sampler, sample_into
 from dxtreme.heatwaves.model import HeatwaveModel, check_days
 from dxtreme.heatwaves.pairwise import fit_pairwise
+from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.inference.formulas.grammar import stratum_members
 from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.results import estimate_of
@@ -35,7 +37,7 @@ from dxtreme.study.analyses.daily import (
 from dxtreme.study.analysis import Analysis, Run, Table
 from dxtreme.study.cost import heatwave_seconds
 from dxtreme.study.inputs import Inputs, check_at
-from dxtreme.study.settings import CONFIDENCE, At, Limits, Section, Share
+from dxtreme.study.settings import At, Limits, Section, Share
 
 HEATWAVES = "heatwaves"
 
@@ -49,28 +51,28 @@ class HeatwaveSpells(Spells):
     n: Annotated[int, Field(ge=0)] = 10_000
 
 
-class HeatwaveChecks(Section):
+class HeatwaveChecks(Section, arguments_of=[HeatwaveFit.check_posterior]):
     quantiles: list[Share] = []
     strata: dict[str, str] = {}
     at: At = {}
     #: Simulated records for the Bayesian p-values.
-    n: Annotated[int, Field(ge=20)] = 1000
+    n: Annotated[int, Field(ge=20)]
 
 
-class Heatwaves(DailyModel):
+class Heatwaves(DailyModel, arguments_of=[fit_heatwaves]):
     trends: Literal["none", "year", "year_and_day"] = "none"
-    months: list[int] = [6, 7, 8]
-    threshold: float | None = None
-    method: Literal["mcmc", "pairwise"] = "mcmc"
-    min_n: int = 20
-    max_lag: int = 3
-    chains: int = 4
-    draws: int = 1000
-    warmup: int = 500
-    thin: int | None = None
+    months: list[int]
+    threshold: float | None
+    method: Literal["mcmc", "pairwise"]
+    min_n: int
+    max_lag: int
+    chains: int
+    draws: int
+    warmup: int
+    thin: int | None
     prior: dict[str, list[float]] = {}
     seed: Annotated[int, Field(ge=0)] = 0
-    max_sites: int = 100
+    max_sites: int
     checks: HeatwaveChecks | None = None
     spells: HeatwaveSpells | None = None
 

@@ -11,6 +11,7 @@ from pydantic import Field
 from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import split_by_site
 from dxtreme.data.time.members import count_members, member_sizes
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt, at_sites
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.results import (
@@ -24,12 +25,13 @@ from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.margins.checks.statuses import tally
 from dxtreme.margins.fit import checking_only, fit_gev
+from dxtreme.margins.results import GevFit
 from dxtreme.margins.smoothing.choice import smoothing_note
 from dxtreme.margins.thresholds.fit import fit_gpd, fit_point_process
 from dxtreme.margins.thresholds.scan import threshold_scan
 from dxtreme.study.analysis import OBSTACLE, Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs
-from dxtreme.study.settings import CONFIDENCE, By, Estimated, NoneAsWord, Section, Share
+from dxtreme.study.settings import By, Estimated, NoneAsWord, Section, Share
 from dxtreme.study.text import BOUNDS, as_text, result_lines
 
 MARGINS = "margins"
@@ -37,30 +39,30 @@ _FITS: dict[str, Any] = {"gev": fit_gev, "point_process": fit_point_process, "gp
 _Reach = Literal["auto"] | float
 
 
-class Margins(Section):
+class Margins(Section, arguments_of=[fit_gev, fit_point_process, fit_gpd]):
     """The name of a marginal fit, and its arguments."""
 
     decides_fits = True
 
     model: Literal["gev", "point_process", "gpd"] = "gev"
-    location: Estimated = None
-    scale: Estimated = None
-    shape: Estimated = None
-    by: By = "auto"
-    method: Literal["mle", "lmoments"] = "mle"
-    min_n: int = 10
-    pooled: bool = False
-    scale_link: Literal["log", "identity"] = "log"
-    threshold: float | None = None
-    quantile: float | None = None
-    per_block: bool = False
-    run_length: int | None = None
-    years: float | None = None
-    rounding: Annotated[float | Literal["auto"] | None, NoneAsWord] = "auto"
-    zeros: Annotated[Literal["auto", True] | None, NoneAsWord] = "auto"
-    smoothing: Annotated[_Reach | dict[str, _Reach] | None, NoneAsWord] = None
-    members: str | list[str] | None = None
-    scaling: str | None = None
+    location: Estimated
+    scale: Estimated
+    shape: Estimated
+    by: By
+    method: Literal["mle", "lmoments"]
+    min_n: int
+    pooled: bool
+    scale_link: Literal["log", "identity"]
+    threshold: float | None
+    quantile: float | None
+    per_block: bool
+    run_length: int | None
+    years: float | None
+    rounding: Annotated[float | Literal["auto"] | None, NoneAsWord]
+    zeros: Annotated[Literal["auto", True] | None, NoneAsWord]
+    smoothing: Annotated[_Reach | dict[str, _Reach] | None, NoneAsWord]
+    members: str | list[str] | None
+    scaling: str | None
 
 
 def _prepare(inputs: Inputs) -> Any:
@@ -166,12 +168,12 @@ ANALYSIS = Analysis(
 GOODNESS, THRESHOLD_SCAN = "goodness_of_fit", "threshold_scan"
 
 
-class MarginChecks(Section):
+class MarginChecks(Section, arguments_of=[GevFit.goodness_of_fit, threshold_scan]):
     #: The number of simulated records, or 0 for no test.
     goodness_of_fit: Annotated[int, Field(ge=0)] = 0
-    level: Share = 0.05
-    thresholds: list[float] | None = None
-    quantiles: list[float] | None = None
+    level: Share
+    thresholds: list[float] | None
+    quantiles: list[float] | None
 
 
 def _prepare_checks(inputs: Inputs) -> xr.Dataset | None:

@@ -46,18 +46,18 @@ _SERIES = "series_digest"
 _REREAD = "months_as_read_now"
 
 
-class Maxima(Section):
+class Maxima(Section, arguments_of=[block_maxima]):
     """The arguments of `block_maxima`."""
 
     decides_fits = True
 
-    block: Literal["year", "season", "month"] = "year"
-    start_month: int | None = None
-    months: list[int] | None = None
-    min_coverage: float = 0.9
-    minima: bool = False
-    window: int | str | None = None
-    reduce: Literal["auto", "sum", "mean"] = "auto"
+    block: Literal["year", "season", "month"]
+    start_month: int | None
+    months: list[int] | None
+    min_coverage: float
+    minima: bool
+    window: int | str | None
+    reduce: Literal["auto", "sum", "mean"]
 
     def identity(self) -> dict[str, Any]:
         """Outputs made when the sum was the default do not name it. Their maxima tell instead."""

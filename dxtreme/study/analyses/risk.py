@@ -13,6 +13,7 @@ from pydantic import AfterValidator, Field
 
 from dxtreme.data.selection import locate
 from dxtreme.data.time.blocks import within_record
+from dxtreme.defaults import CONFIDENCE, RETURN_PERIODS
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.inference.resampling.driver import bootstrap
@@ -24,11 +25,10 @@ from dxtreme.margins.limits.normal import normal_interval
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
-from dxtreme.study.settings import CONFIDENCE, At, Section, Selector
+from dxtreme.study.settings import At, Section, Selector
 from dxtreme.study.text import BOUNDS, as_text, in_words, number
 
 LEVELS = "return_levels"
-PERIODS: list[float] = [10, 100]
 _REPLICATES = 200
 
 Statistic = Callable[[Any], xr.DataArray]
@@ -36,7 +36,7 @@ Statistic = Callable[[Any], xr.DataArray]
 
 def level_group(
     margins: Any,
-    periods: Sequence[float] = PERIODS,
+    periods: Sequence[float] = RETURN_PERIODS,
     at: Mapping[str, Any] | None = None,
     limits: bool | Bootstrap | None = False,
 ) -> xr.Dataset:
@@ -253,7 +253,7 @@ _each_once = AfterValidator(lambda periods: list(dict.fromkeys(periods)))
 class Risk(Section):
     """Which return levels to store."""
 
-    periods: Annotated[list[_Period], Field(min_length=1), _each_once] = PERIODS
+    periods: Annotated[list[_Period], Field(min_length=1), _each_once] = list(RETURN_PERIODS)
     #: Values of the covariates. By default those of the first and the last year.
     at: At = {}
     limits: bool = True

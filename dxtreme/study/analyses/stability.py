@@ -20,8 +20,10 @@ from dxtreme.maxstable.diagnostics.stability import (
     WINDOW,
     MaxStabilityTest,
     WindowTests,
+    maxstability_test,
     rejections,
 )
+from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.pairs import check_bins
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table, large_gap
 from dxtreme.study.inputs import Inputs
@@ -30,18 +32,18 @@ from dxtreme.study.settings import By, Positive, Section, Share
 _GROUP = "maxstability"
 
 
-class StabilityTest(Section):
+class StabilityTest(Section, arguments_of=[maxstability_test, MaxStabilityTest.retained]):
     """The arguments of `maxstability_test`."""
 
     decides_fits = True
 
-    window: int | list[int] | None = None
-    by: By = "auto"
-    n: int = 200
-    quantile: float = 0.9
+    window: int | list[int] | None
+    by: By
+    n: int
+    quantile: float
     seed: int = 0
-    statistic: Literal["anderson_darling", "fading"] = "anderson_darling"
-    level: Share = 0.05
+    statistic: Literal["anderson_darling", "fading"]
+    level: Share
     #: Whether what is rejected is kept out of the fit, to validate it on.
     mask: bool = True
 
@@ -88,20 +90,19 @@ ANALYSIS = Analysis(
     prepare=_prepare,
     run=_run,
     summary=_summary,
-    function="maxstability_test",
 )
 
 
 VALIDATION = "validation"
 
 
-class Validation(Section):
+class Validation(Section, arguments_of=[MaxStableFit.validate]):
     strata: dict[str, str] = {}
-    bins: int | list[float] = 4
-    max_distance: Positive | None = None
+    bins: int | list[float]
+    max_distance: Positive | None
 
     def uses_of_dependence(self) -> list[str]:
-        return [VALIDATION] if self != Validation() else []
+        return [VALIDATION] if self.changed_keys() else []
 
 
 def _prepare_validation(inputs: Inputs) -> None:

@@ -11,22 +11,24 @@ from pydantic import Field
 
 from dxtreme.data.checksum import digest
 from dxtreme.data.space.amounts import Joined, joined_to_sites
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.recipe import Recipe
 from dxtreme.inference.results import description_of, estimate_of, extrapolation_doubts
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
+from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.storms.event_set import EventSet
 from dxtreme.storms.losses import CURVES, checked_periods
-from dxtreme.storms.result import read_storms
+from dxtreme.storms.result import Storms, read_storms
 from dxtreme.storms.source import StormSettings
 from dxtreme.storms.stored import PARTS, STORMS, complete_events
 from dxtreme.study.analyses.bootstrap import best_name
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.recipes import as_attribute, changes, group_recipe
-from dxtreme.study.settings import CONFIDENCE, Section
+from dxtreme.study.settings import Section
 from dxtreme.study.text import BOUNDS, as_text
 
 LOSSES, CATALOGUE = "losses", "storm_catalogue"
@@ -40,18 +42,18 @@ class Exposure(Section):
     var: str | None = None
 
 
-class StormSet(Section):
+class StormSet(Section, arguments_of=[MaxStableFit.storms, Storms.loss_curves]):
     """The arguments of `MaxStableFit.storms`, and of the loss curves."""
 
     years: int = 1000
-    period: float = 5
-    seed: int = 0
+    period: float
+    seed: int
     at: dict[str, float | str] = {}
     #: Pairs of a value and the fraction that is lost at it, with straight lines between.
     damage: list[_Point] = []
     #: By default every site counts for 1.
     exposure: Exposure | None = None
-    periods: list[float] | None = None
+    periods: list[float] | None
 
     def uses_of_dependence(self) -> list[str]:
         return ["[storms]"]
@@ -168,6 +170,5 @@ ANALYSIS = Analysis(
         LOSSES: Table(_losses, uses_fit=True, of_files=_exposure_digest),
     },
     summary=_summary,
-    function="storms",
     groups=(STORMS, PARTS),
 )
