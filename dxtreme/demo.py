@@ -20,7 +20,8 @@ from dxtreme.study.text import as_text
 
 _DEPENDENCE = {"range": 80.0, "smooth": 1.2}
 _MARGINS = {"location": 40.0, "scale": 10.0, "shape": 0.1}
-_SIDE, _YEARS = 12, 60
+_SIDE = 12
+_YEARS = 60
 # It rains on every fifth day of a year.
 _WET_DAYS = 73
 _REPLICATES = 200
@@ -57,15 +58,18 @@ def _page() -> str:
 
 
 def _daily_rain() -> xr.DataArray:
-    """The maximum of n max-stable fields is the same field times n, so the truth is exact."""
+    """Simulated rain whose yearly maxima have exactly the margins and the dependence above."""
     steps = 0.25 * np.arange(_SIDE)
     grid = xr.Dataset(coords={"lat": 45 + steps, "lon": 5 + steps})
     days = pd.date_range("1961-01-01", f"{1960 + _YEARS}-12-31")
-    z = simulate(BrownResnick(**_DEPENDENCE), grid, _YEARS * _WET_DAYS, seed=0)
-    wet = from_log_frechet(np.log(z.values / _WET_DAYS), *map(np.array, _MARGINS.values()))
+    frechet = simulate(BrownResnick(**_DEPENDENCE), grid, _YEARS * _WET_DAYS, seed=0)
+    # The maximum of n max-stable fields has the distribution of one of them times n.
+    log_frechet = np.log(frechet.values / _WET_DAYS)
+    wet = from_log_frechet(log_frechet, *map(np.array, _MARGINS.values()))
+
     rain = np.zeros((len(days), _SIDE, _SIDE), "f4")
     rain[days.dayofyear % 5 == 0] = np.maximum(wet, 0)
-    daily = xr.DataArray(rain, {"time": days, **grid.coords}, z.dims, "rain")
+    daily = xr.DataArray(rain, {"time": days, **grid.coords}, frechet.dims, "rain")
     return daily.assign_attrs(long_name="simulated daily rain", units="mm")
 
 

@@ -98,7 +98,9 @@ def each_doubt_once(function: Callable[_Arguments, _Result]) -> Callable[_Argume
 
 def at_sites(flagged: Any, total: int) -> str:
     """The opening of a finding: "At 12 of 400 sites", or "At this site" where there is only one."""
-    return "At this site" if total == 1 else f"At {int(flagged):,} of {total:,} sites"
+    if total == 1:
+        return "At this site"
+    return f"At {int(flagged):,} of {total:,} sites"
 
 
 def to_json(doubts: Iterable[Doubt]) -> str:
@@ -131,7 +133,8 @@ def carried_by(data: Any) -> list[Doubt]:
 
 def carrying(data: Any, doubts: Iterable[Doubt]) -> Any:
     """A shallow copy of the data that carries these doubts after its own. Warns of none."""
-    if not (every := list(dict.fromkeys([*carried_by(data), *doubts]))):
+    every = list(dict.fromkeys([*carried_by(data), *doubts]))
+    if not every:
         return data
     marked = data.copy(deep=False)
     marked.attrs = {**data.attrs, CARRIED: to_json(every)}
@@ -162,4 +165,5 @@ def collected(*, warn_again: bool = True) -> Iterator[list[Warning]]:
 
 def doubts_among(found: Iterable[Warning]) -> list[Doubt]:
     """The doubts that some warnings announced, each once."""
-    return list(dict.fromkeys(filter(None, (getattr(each, "doubt", None) for each in found))))
+    doubts = [getattr(warning, "doubt", None) for warning in found]
+    return list(dict.fromkeys(doubt for doubt in doubts if doubt is not None))

@@ -53,9 +53,11 @@ class DxtremeWarning(UserWarning):
 def warn(message: str, doubt: Any = None) -> None:
     """Warn at the first line outside this package, so that users see their own call."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warning = DxtremeWarning(message)
     warning.doubt = doubt
     warnings.warn(warning, stacklevel=level)

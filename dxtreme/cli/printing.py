@@ -58,8 +58,10 @@ def _plainer(error: UnicodeError) -> tuple[str, int]:
     # Some code pages have the digit of "s⁻¹" but not its sign, and "s-¹" would be hard to read.
     power = _POWER.match(error.object, error.start)
     end = power.end() if power else error.start + 1
-    letters = unicodedata.normalize("NFKD", error.object[error.start : end])
-    plain = "".join(_PLAIN.get(each, each) for each in letters if not unicodedata.combining(each))
+
+    decomposed = unicodedata.normalize("NFKD", error.object[error.start : end])
+    without_accents = [each for each in decomposed if not unicodedata.combining(each)]
+    plain = "".join(_PLAIN.get(each, each) for each in without_accents)
     return plain.encode("ascii", "backslashreplace").decode("ascii"), end
 
 

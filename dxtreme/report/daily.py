@@ -33,16 +33,20 @@ def _conditional_findings(found: Contents) -> Iterator[str]:
 
 
 def _next_day(fit: Any) -> str:
-    at, quantile = typical(fit), estimate_of(fit).settings["quantile"]
-    lag = min(1, estimate_of(fit).settings["days"] - 1)
-    if not (lag and fit.converged):
-        return f"{listing(fit)[0]}."
-    now, rare = (
-        float(fit.chi(0.0, lag, quantile=q, at=at)) for q in (quantile, 1 - (1 - quantile) / 10)
-    )
+    """The sentence about the chance that one extreme day is followed by another."""
+    settings = estimate_of(fit).settings
+    if settings["days"] == 1 or not fit.converged:
+        title, _, _ = listing(fit)
+        return f"{title}."
+    at = typical(fit)
+    quantile = settings["quantile"]
+    rarer = 1 - (1 - quantile) / 10
+    chance = float(fit.chi(0.0, 1, quantile=quantile, at=at))
+    rarer_chance = float(fit.chi(0.0, 1, quantile=rarer, at=at))
     return (
         f"A day above a site's {quantile:g} quantile{in_words(at)} is followed by another with a "
-        f"chance of {now:.0%}. For a level that is ten times as rare, the chance is {rare:.0%}."
+        f"chance of {chance:.0%}. For a level that is ten times as rare, the chance is "
+        f"{rarer_chance:.0%}."
     )
 
 
@@ -62,7 +66,8 @@ def _conditional_figures(found: Contents) -> Iterator[Sketch]:
 
 
 def _conditional_tables(found: Contents) -> Iterator[Listing]:
-    yield listing(fit := found.result(_CONDITIONAL))
+    fit = found.result(_CONDITIONAL)
+    yield listing(fit)
     yield from spell_listing(found, fit)
 
 
@@ -77,9 +82,13 @@ _HEATWAVES = "heatwaves"
 def _heatwave_findings(found: Contents) -> Iterator[str]:
     fit = found.result(_HEATWAVES)
     at = typical(fit)
-    one, three = (fit.probability(days, level=fit.threshold, at=at) for days in (1, 3))
-    day, chance = f"A day beyond the threshold{in_words(at)}", spread(three / one, 100, "%")
-    yield f"{day} is followed by two more with a chance of {chance}."
+    one_day = fit.probability(1, level=fit.threshold, at=at)
+    three_days = fit.probability(3, level=fit.threshold, at=at)
+    chance = spread(three_days / one_day, scale=100, units="%")
+    yield (
+        f"A day beyond the threshold{in_words(at)} is followed by two more with a chance of "
+        f"{chance}."
+    )
     yield from spell_findings(found, fit.status.dims)
 
 
@@ -110,7 +119,8 @@ def _spell_figures(table: xr.Dataset, fit: Any, site: dict[str, Any] | None) -> 
 
 
 def _heatwave_tables(found: Contents) -> Iterator[Listing]:
-    yield listing(fit := found.result(_HEATWAVES))
+    fit = found.result(_HEATWAVES)
+    yield listing(fit)
     yield from spell_listing(found, fit)
 
 
@@ -119,37 +129,45 @@ HEATWAVE_SECTION = Section((_HEATWAVES,), _heatwave_findings, _heatwave_figures,
 
 def spell_findings(found: Contents, sites: tuple[Any, ...]) -> Iterator[str]:
     """The period of the longest spell, and its change. `sites` are the dimensions of a map."""
-    if (table := found.table(SPELLS)) is None:
+    table = found.table(SPELLS)
+    if table is None:
         return
     table = table.isel({"sites": 0, "quantile": 0, "level": 0}, missing_dims="ignore")
     case = last_case(table, [*sites, "bound"])
     days = int(case["days"])
-    at = {k: case[k].item() for k in ("quantile", "level", "year") if k in case.coords}
+
     if "return_period" in case:
+        names = [name for name in ("quantile", "level", "year") if name in case.coords]
+        at = {name: case[name].item() for name in names}
         period = spread(case["return_period"], units="years")
-        seen = (
-            f" The record gives {spread(case['empirical'], units='years')}."
-            if "empirical" in case
-            else ""
-        )
-        yield f"A spell of {days} days or more{in_words(at)} comes once in {period}.{seen}"
+        sentence = f"A spell of {days} days or more{in_words(at)} comes once in {period}."
+        if "empirical" in case:
+            sentence += f" The record gives {spread(case['empirical'], units='years')}."
+        yield sentence
+
     if "ratio" in case:
         first, last = table.attrs["years"]
-        factor = spread(case["ratio"])
         yield (
             f"From {first:g} to {last:g}, the chance of {days} such days in a row changed by a "
-            f"factor of {factor}."
+            f"factor of {spread(case['ratio'])}."
         )
-        if "ratio_limits" in case:
-            low, high = case["ratio_limits"].transpose("bound", ...).values
-            yield (
-                f"By {CONFIDENCE:.0%} limits, it rose at {int((low > 1).sum()):,} and fell at "
-                f"{int((high < 1).sum()):,} of {int(case['ratio'].count()):,} sites."
-            )
+    if "ratio_limits" in case:
+        lower, upper = case["ratio_limits"].transpose("bound", ...).values
+        rose = int((lower > 1).sum())
+        fell = int((upper < 1).sum())
+        yield (
+            f"By {CONFIDENCE:.0%} limits, it rose at {rose:,} and fell at {fell:,} of "
+            f"{int(case['ratio'].count()):,} sites."
+        )
 
 
 def spell_listing(found: Contents, fit: Any) -> Iterator[Listing]:
     """The stored spells of this fit, if it has any."""
-    if (table := found.table(SPELLS)) is not None:
-        spells, medians = spell_table(table, fit)
-        yield "Spells", spells, ["Periods are in years.", *["Medians over the sites."] * medians]
+    spells = found.table(SPELLS)
+    if spells is None:
+        return
+    table, are_medians = spell_table(spells, fit)
+    notes = ["Periods are in years."]
+    if are_medians:
+        notes.append("Medians over the sites.")
+    yield "Spells", table, notes

@@ -30,7 +30,8 @@ from dxtreme.study.analyses.stability import VALIDATION, validation_table
 from dxtreme.study.recipes import stored_recipe
 from dxtreme.study.text import in_words
 
-_DEPENDENCE, _NEARBY = "dependence", 30
+_DEPENDENCE = "dependence"
+_NEARBY = 30
 
 
 def _is_one_field(fit: Any) -> bool:
@@ -39,23 +40,28 @@ def _is_one_field(fit: Any) -> bool:
 
 
 def _dependence_findings(found: Contents) -> Iterator[str]:
-    if not _is_one_field(fit := found.result(_DEPENDENCE)):
-        yield f"{listing(fit)[0]}. The table below has its estimates."
+    fit = found.result(_DEPENDENCE)
+    if not _is_one_field(fit):
+        title, _, _ = listing(fit)
+        yield f"{title}. The table below has its estimates."
         return
-    at, limits = typical(fit), ""
-    distance = float(f"{min(fit.max_distance, float(fit.at(at)['range'])):.2g}")
+    at = typical(fit)
+    distance = min(fit.max_distance, float(fit.at(at)["range"]))
+    distance = float(f"{distance:.2g}")
 
-    def shared(each: Any) -> xr.DataArray:
+    def chi(each: Any) -> xr.DataArray:
         return 2 - each.extremal_coefficient(distance, 0.0, at)
 
-    if (boot := found.result("bootstrap")) and isinstance(boot.fit, type(fit)):
-        ends = boot.intervals(CONFIDENCE, statistic=shared, transform="logit", batched=True).values
+    limits = ""
+    boot = found.result("bootstrap")
+    if boot and isinstance(boot.fit, type(fit)):
+        ends = boot.intervals(CONFIDENCE, statistic=chi, transform="logit", batched=True).values
         limits = f" ({CONFIDENCE:.0%} limits {ends[0]:.0%} to {ends[1]:.0%})"
     apart = amount(distance, estimate_of(fit).settings["units"])
     yield (
         f"When one site has a rare extreme, a site {apart} to "
         f"its east{in_words(at)} has one as rare in the same block with a chance of "
-        f"{float(shared(fit)):.0%}{limits}, by the {plain(type(fit.model).__name__)} model."
+        f"{float(chi(fit)):.0%}{limits}, by the {plain(type(fit.model).__name__)} model."
     )
 
 
@@ -63,28 +69,42 @@ def _dependence_figures(found: Contents) -> Iterator[Sketch]:
     fit = found.result(_DEPENDENCE)
     at = typical(fit)
     if isinstance(fit, LocalFit):
-        for p in estimate_of(fit).parameters.free:
-            yield sketch(f"The local {p.name}{in_words(at)}.", plot.parameter_map, fit, p.name, at)
+        for parameter in estimate_of(fit).parameters.free:
+            caption = f"The local {parameter.name}{in_words(at)}."
+            yield sketch(caption, plot.parameter_map, fit, parameter.name, at)
     if not _is_one_field(fit):
         return
-    if (table := _empirical(found, fit)) is not None:
+
+    empirical = _empirical(found, fit)
+    if empirical is not None:
         caption = (
             f"The extremal coefficient, and its fit{in_words(at)}. At 2, sites are independent."
         )
-        yield sketch(caption, plot.extremal_coefficient, table, fit, at)
-    if origin := (margins := found.result("margins")) and site_of(margins):
+        yield sketch(caption, plot.extremal_coefficient, empirical, fit, at)
+
+    margins = found.result("margins")
+    origin = site_of(margins) if margins else None
+    if origin:
         caption = f"Fitted dependence on the starred site{in_words(at)}."
         yield sketch(caption, _dependence_nearby, fit, origin, at)
-    if 0 < len(at) < 3:
-        grid = {
-            k: np.linspace(estimate_of(fit).table[k].min(), estimate_of(fit).table[k].max(), 40)
-            for k in at
-        }
-        for name in (k.removesuffix("_coef") for k in fit.params if k.endswith("_coef")):
-            yield sketch(f"The fitted {name}.", plot.surface, fit.at(grid)[name])
-    if (table := found.table(VALIDATION)) is not None:
+
+    if len(at) in (1, 2):
+        yield from _surfaces(fit, list(at))
+
+    validation = found.table(VALIDATION)
+    if validation is not None:
         caption = "The fit against the rejected data, which it has not seen."
-        yield sketch(caption, plot.extremal_coefficient, table)
+        yield sketch(caption, plot.extremal_coefficient, validation)
+
+
+def _surfaces(fit: Any, covariates: list[str]) -> Iterator[Sketch]:
+    """Each parameter that has a formula, over the observed range of the covariates."""
+    table = estimate_of(fit).table
+    grid = {name: np.linspace(table[name].min(), table[name].max(), 40) for name in covariates}
+    for variable in fit.params:
+        if variable.endswith("_coef"):
+            name = variable.removesuffix("_coef")
+            yield sketch(f"The fitted {name}.", plot.surface, fit.at(grid)[name])
 
 
 def _dependence_nearby(fit: Any, origin: dict[str, Any], at: dict[str, Any], ax: Any) -> None:
@@ -112,9 +132,11 @@ def _empirical(found: Contents, fit: Any) -> xr.Dataset | None:
         "metric": estimate_of(fit).settings["metric"],
     }
     if fit.margins is None:
-        maxima, options["minima"] = found.maxima, estimate_of(fit).settings["minima"]
+        maxima = found.maxima
+        options["minima"] = estimate_of(fit).settings["minima"]
     else:
-        maxima, options["margins"] = fit.margins.to_frechet(found.maxima), "frechet"
+        maxima = fit.margins.to_frechet(found.maxima)
+        options["margins"] = "frechet"
     return extremal_coefficient(central_excerpt(maxima), **options)
 
 

@@ -35,7 +35,8 @@ from dxtreme.study.analyses.attribution import ATTRIBUTION
 from dxtreme.study.analyses.risk import LevelMaps, site_quantile
 from dxtreme.study.text import in_words
 
-_TRIAL_SITES, _WORTH_SMOOTHING = 2500, 0.01
+_TRIAL_SITES = 2500
+_WORTH_SMOOTHING = 0.01
 
 
 def _levels(found: Contents) -> LevelMaps:
@@ -44,23 +45,27 @@ def _levels(found: Contents) -> LevelMaps:
 
 def _main(levels: LevelMaps, values: xr.DataArray | None) -> Any:
     """The map of the period and the year that the page puts first."""
-    return None if values is None else values.isel(levels.main_case, missing_dims="ignore")
+    if values is None:
+        return None
+    return values.isel(levels.main_case, missing_dims="ignore")
 
 
 def _level_findings(found: Contents) -> Iterator[str]:
-    levels, margins = _levels(found), found.result("margins")
-    level, side = (
-        _main(levels, levels.level),
-        "undercut" if estimate_of(margins).spec.minima else "exceeded",
-    )
+    levels = _levels(found)
+    margins = estimate_of(found.result("margins"))
+    level = _main(levels, levels.level)
+    side = "undercut" if margins.spec.minima else "exceeded"
     period = f"{float(level['period']):g}"
     yield f"The level that is {side} once in {period} years{levels.when(level)} is {spread(level)}."
-    if (limits := _main(levels, levels.limits)) is not None and limits.count():
+
+    limits = _main(levels, levels.limits)
+    if limits is not None and limits.count():
         yield f"Its {_limits_in_words(level, limits)}."
-    if (change := _main(levels, levels.change)) is not None:
+    change = _main(levels, levels.change)
+    if change is not None:
         span = change.attrs["span"]
         yield f"It changed {span} by {spread(change)}. {_signs(levels, change)}".rstrip()
-    yield from _smoothing(estimate_of(margins))
+    yield from _smoothing(margins)
 
 
 def _smoothing(estimate: MarginEstimate) -> Iterator[str]:
@@ -97,21 +102,33 @@ def _possible_gain(estimate: MarginEstimate) -> float | None:
 
 
 def _limits_in_words(values: xr.DataArray, limits: xr.DataArray) -> str:
-    confidence, units = limits.attrs.get("confidence", CONFIDENCE), values.attrs.get("units", "")
-    ends = limits if values.size == 1 else abs(limits - values)
-    medians = (site_quantile(ends.isel(bound=k)) for k in (0, 1))
-    low, high = ("without bound" if np.isinf(x) else amount(x, units) for x in medians)
+    """The limits of one site, or for a map their median distances from the estimate."""
+    confidence = limits.attrs.get("confidence", CONFIDENCE)
+
+    def median(ends: xr.DataArray, bound: int) -> str:
+        value = site_quantile(ends.isel(bound=bound))
+        if np.isinf(value):
+            return "without bound"
+        return amount(value, values.attrs.get("units", ""))
+
     if values.size == 1:
-        return f"{confidence:.0%} limits are {low} and {high}"
-    return f"{confidence:.0%} limits lie, at the median, {low} below it and {high} above it"
+        return f"{confidence:.0%} limits are {median(limits, 0)} and {median(limits, 1)}"
+    distances = abs(limits - values)
+    return (
+        f"{confidence:.0%} limits lie, at the median, {median(distances, 0)} below it and "
+        f"{median(distances, 1)} above it"
+    )
 
 
 def _signs(levels: LevelMaps, change: xr.DataArray) -> str:
-    if (limits := _main(levels, levels.change_limits)) is None:
+    """The sentences that say, by the limits of a change, where the level rose and where it fell."""
+    limits = _main(levels, levels.change_limits)
+    if limits is None:
         return ""
     if change.size == 1:
         return f"The {_limits_in_words(change, limits)}."
-    rose, fell = int((limits.isel(bound=0) > 0).sum()), int((limits.isel(bound=1) < 0).sum())
+    rose = int((limits.isel(bound=0) > 0).sum())
+    fell = int((limits.isel(bound=1) < 0).sum())
     confidence = limits.attrs["confidence"]
     return (
         f"By {confidence:.0%} limits it rose at {rose:,} and fell at {fell:,} of "
@@ -125,7 +142,8 @@ def _level_figures(found: Contents) -> Iterator[Sketch]:
     level = _main(levels, levels.level)
     if not has_positions(level):
         return
-    name, when = f"{float(level['period']):g}-year level", levels.when(level)
+    name = f"{float(level['period']):g}-year level"
+    when = levels.when(level)
 
     def as_map(caption: str, values: xr.DataArray, label: str, **style: Any) -> Sketch:
         values = values.drop_vars([k for k, c in values.coords.items() if not c.ndim])
@@ -147,7 +165,8 @@ def _level_figures(found: Contents) -> Iterator[Sketch]:
 def _level_tables(found: Contents) -> Iterator[Listing]:
     levels = _levels(found)
     units = written(levels.units)
-    yield f"Levels{f' in {units}' * bool(units)}", levels.table(), levels.notes()
+    title = f"Levels in {units}" if units else "Levels"
+    yield title, levels.table(), levels.notes()
 
 
 LEVEL_SECTION = Section(
@@ -157,7 +176,8 @@ LEVEL_SECTION = Section(
 
 def _margin_figures(found: Contents) -> Iterator[Sketch]:
     fit = found.result("margins")
-    site, at = site_of(fit), typical(fit)
+    site = site_of(fit)
+    at = typical(fit)
     if by := estimate_of(fit).spec.by:
         at[by] = fit.params[by].values[0].item()
     if site and has_positions(estimate_of(fit).variables["checksum"]):
@@ -184,7 +204,8 @@ def _attribution(found: Contents) -> xr.Dataset:
 
 
 def _attribution_figures(found: Contents) -> Iterator[Sketch]:
-    result, fit = _attribution(found), found.result("margins")
+    result = _attribution(found)
+    fit = found.result("margins")
     if has_positions(change := result["change"]):
         caption = "How many times likelier the event is than in the counterfactual climate."
         yield sketch(caption, plot.probability_ratio_map, result)
@@ -203,18 +224,16 @@ def _attribution_figures(found: Contents) -> Iterator[Sketch]:
 
 
 def _attribution_tables(found: Contents) -> Iterator[Listing]:
-    result, rows = _attribution(found), {}
+    result = _attribution(found)
+    rows = {}
     for name in EFFECTS:
         limits = result[f"{name}_limits"]
-        values = result[name], limits.isel(bound=0), limits.isel(bound=1)
-        rows[name.replace("_", " ")] = [site_quantile(each) for each in values]
+        columns = [result[name], limits.isel(bound=0), limits.isel(bound=1)]
+        rows[name.replace("_", " ")] = [site_quantile(values) for values in columns]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
     title = "Medians over the sites" if result["change"].size > 1 else "The event"
-    yield (
-        title,
-        table,
-        [f"{100 * limits.attrs['confidence']:.4g}% limits: {limits.attrs['method']}."],
-    )
+    note = f"{100 * limits.attrs['confidence']:.4g}% limits: {limits.attrs['method']}."
+    yield title, table, [note]
 
 
 ATTRIBUTION_SECTION = Section(

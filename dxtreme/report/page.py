@@ -49,23 +49,35 @@ _PACKAGES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
 
 def write_report(result: PathLike, path: PathLike | None, options: StorageOptions = None) -> str:
     """Write the page, by default beside the result, and return where it is."""
-    if (suffix := file_suffix(public(path or ""))) not in ("", ".html", ".htm"):
+    suffix = file_suffix(public(path or ""))
+    if suffix not in ("", ".html", ".htm"):
         raise InputError(f"The report is a web page and no {suffix} file. End --output in .html.")
     store, header = open_result(result, options)
     target = absolute(path or absolute(result).removesuffix(".zarr") + ".html")
-    fs, place = filesystem(target, None if path else options)
-    if fs.exists(place) and (fs.isdir(place) or _MARK not in fs.cat_file(place, 0, 500)):
-        raise OutputExistsError(
-            f"{public(target)} exists and is no report of dxtreme. Name another with --output."
-        )
+    # The result's credentials are not sent to another place.
+    target_options = None if path else options
+    _check_replaceable(target, target_options)
+
     store.check_whole(read_chunks=False)
     announce(unfinished(store))
-    page = _page(store, header, public(absolute(result)).replace("\\", "/").rpartition("/")[2])
+    name = public(absolute(result)).replace("\\", "/").rpartition("/")[2]
+    page = _page(store, header, name)
     try:
-        write_whole(target, page.encode("utf-8"), None if path else options)
+        write_whole(target, page.encode("utf-8"), target_options)
     except StorageError as error:
         raise StorageError(f"{error} Try --output.") from None
     return public(target)
+
+
+def _check_replaceable(target: str, options: StorageOptions) -> None:
+    """Refuse to replace anything but an earlier report."""
+    fs, place = filesystem(target, options)
+    if not fs.exists(place):
+        return
+    if fs.isdir(place) or _MARK not in fs.cat_file(place, 0, 500):
+        raise OutputExistsError(
+            f"{public(target)} exists and is no report of dxtreme. Name another with --output."
+        )
 
 
 def _page(store: Store, header: dict[str, Any], name: str) -> str:
@@ -95,39 +107,58 @@ def _versions() -> str:
 
 def _part(name: str, found: Contents, header: dict[str, Any]) -> dict[str, Any]:
     """All that the page says about one variable."""
-    store, maxima = found.store, found.maxima
+    store = found.store
+    maxima = found.maxima
+    subject = ""
+    if maxima is not None:
+        subject = maxima.attrs.get("long_name") or str(maxima.name)
+
     sections = [section for section in SECTIONS if any(map(store.has, section.groups))]
+    answers = [
+        {"heading": section.heading, **_filled([section], found)}
+        for section in sections
+        if section.heading
+    ]
+    details = [section for section in sections if not section.heading]
+    settings = {group: store.attrs(group)["settings"] for group in GROUPS if store.has(group)}
     return {
         "name": name,
-        "subject": "" if maxima is None else maxima.attrs.get("long_name") or maxima.name,
-        "answers": [{"heading": s.heading} | _filled([s], found) for s in sections if s.heading],
-        "doubts": [(d.code, _worded(d, header)) for d in doubts_of(found)],
-        "settings": _as_json({g: store.attrs(g)["settings"] for g in GROUPS if store.has(g)}),
-    } | _filled([section for section in sections if not section.heading], found)
+        "subject": subject,
+        "answers": answers,
+        "doubts": [(doubt.code, _worded(doubt, header)) for doubt in doubts_of(found)],
+        "settings": _as_json(settings),
+        **_filled(details, found),
+    }
 
 
 def _filled(sections: list[Section], found: Contents) -> dict[str, list[Any]]:
     """The sentences, pictures and tables of some sections."""
-    listings = (each for section in sections for each in section.tables(found))
-    return {
-        "findings": [line for section in sections for line in section.findings(found)],
-        "pictures": [each for section in sections for each in pictures(section.figures(found))],
-        "tables": [(title, cells(table), notes) for title, table, notes in listings],
-    }
+    filled: dict[str, list[Any]] = {"findings": [], "pictures": [], "tables": []}
+    for section in sections:
+        filled["findings"] += section.findings(found)
+        filled["pictures"] += pictures(section.figures(found))
+        for title, table, notes in section.tables(found):
+            filled["tables"].append((title, cells(table), notes))
+    return filled
 
 
 def _worded(doubt: Doubt, header: dict[str, Any]) -> str:
     """The doubt as the terminal words it, if the result was made by the command."""
     study = header.get("settings", {})
-    return with_spelling(doubt, study) if "maxima" in study else str(doubt)
+    if "maxima" in study:
+        return with_spelling(doubt, study)
+    return str(doubt)
 
 
 def _as_json(settings: Any) -> str:
-    return json.dumps(settings, indent=2, ensure_ascii=False) if settings else ""
+    if settings:
+        return json.dumps(settings, indent=2, ensure_ascii=False)
+    return ""
 
 
 # Pictures have a fixed size, so a page does not grow with the sites.
-_SIZE, _DPI = (5.6, 4.0), 110
+_SIZE = (5.6, 4.0)
+_DPI = 110
 
 
 class Picture(NamedTuple):
@@ -147,15 +178,24 @@ def pictures(sketches: Iterable[Sketch]) -> Iterator[Picture]:
 
 
 def _drawn(sketch: Sketch) -> Picture:
-    size, rows, columns = panel_layout(sketch.panels) if sketch.panels else (_SIZE, 1, 1)
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        layout: Any = "constrained" if sketch.panels else "compressed"
-        figure, buffer = Figure(size, _DPI, layout=layout), io.BytesIO()
-        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(sketch.panels or 1)]
+        figure, axes = _empty_figure(sketch.panels)
         try:
-            sketch.draw(**{"axes": axes} if sketch.panels else {"ax": axes[0]})
+            sketch.draw(**axes)
         except InputError as error:
-            return Picture(f"{sketch.caption} Not drawn: {error}", "", False)
+            return Picture(f"{sketch.caption} Not drawn: {error}", png="", wide=False)
+        buffer = io.BytesIO()
         FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would draw everything twice.
-    return Picture(sketch.caption, base64.b64encode(buffer.getvalue()).decode(), sketch.panels > 1)
+    png = base64.b64encode(buffer.getvalue()).decode()
+    return Picture(sketch.caption, png, wide=sketch.panels > 1)
+
+
+def _empty_figure(panels: int) -> tuple[Figure, dict[str, Any]]:
+    """A figure, and the argument by which a function of `dxtreme.plot` takes its axes."""
+    if not panels:
+        figure = Figure(_SIZE, _DPI, layout="compressed")
+        return figure, {"ax": figure.add_subplot()}
+    size, rows, columns = panel_layout(panels)
+    figure = Figure(size, _DPI, layout="constrained")
+    return figure, {"axes": [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]}

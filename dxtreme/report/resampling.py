@@ -11,20 +11,23 @@ from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.report.wording import listing
 from dxtreme.study.analyses.bootstrap import COMPARISON
 
-_BOOTSTRAP, _FEW_REPLICATES = "bootstrap", 100
+_BOOTSTRAP = "bootstrap"
+_FEW_REPLICATES = 100
 
 
 def _bootstrap_figures(found: Contents) -> Iterator[Sketch]:
-    if np.ndim((boot := found.result(_BOOTSTRAP)).fit.loglik) == 0:
-        caption = (
-            "Bootstrap replicates. The interval mirrors them about the estimate, against bias."
-        )
-        yield sketch(caption, plot.bootstrap, boot, panels=estimate_of(boot.fit).parameters.size)
+    boot = found.result(_BOOTSTRAP)
+    if np.ndim(boot.fit.loglik):  # A map has too many parameters for a panel each.
+        return
+    caption = "Bootstrap replicates. The interval mirrors them about the estimate, against bias."
+    yield sketch(caption, plot.bootstrap, boot, panels=estimate_of(boot.fit).parameters.size)
 
 
 def _bootstrap_tables(found: Contents) -> Iterator[Listing]:
-    title, table, notes = listing(boot := found.result(_BOOTSTRAP))
-    if (n := boot.replicates.sizes["replicate"]) < _FEW_REPLICATES:
+    boot = found.result(_BOOTSTRAP)
+    title, table, notes = listing(boot)
+    n = boot.replicates.sizes["replicate"]
+    if n < _FEW_REPLICATES:
         notes.append(f"The limits rest on only {n} replicates, and would move with another seed.")
     yield title, table, notes
 

@@ -64,34 +64,38 @@ def has_positions(values: xr.DataArray) -> bool:
         sites = Sites.of(values)
     except InputError:
         return False
-    return 1 < len(sites) == values.size and bool(np.isfinite(sites.points).all(axis=1).any())
+    placed = np.isfinite(sites.points).all(axis=1)
+    return 1 < len(sites) == values.size and bool(placed.any())
 
 
 def site_of(fit: Any) -> dict[str, Any] | None:
     """A selector of the fitted site nearest to the middle; None for a single series."""
-    sites, fitted = (
-        estimate_of(fit).variables["checksum"],
-        estimate_of(fit).variables["loglik"].notnull(),
-    )
+    variables = estimate_of(fit).variables
+    sites = variables["checksum"]  # It has the dimensions of the sites, and no others.
+    fitted = variables["loglik"].notnull()
     fitted = fitted.all([dim for dim in fitted.dims if dim not in sites.dims])
-    usable = sites.copy(data=fitted.broadcast_like(sites).transpose(*sites.dims).data).compute()
+    fitted = fitted.broadcast_like(sites).transpose(*sites.dims)
+    usable = sites.copy(data=fitted.data).compute()
     if usable.size == 1:
         return None
-    if not has_positions(usable):
-        position = zip(
-            usable.dims, np.unravel_index(usable.values.argmax(), usable.shape), strict=True
-        )
-        return {str(dim): usable[dim].values[k].item() for dim, k in position}
+
+    if not has_positions(usable):  # There is no middle, so the first fitted site is taken.
+        first = np.unravel_index(usable.values.argmax(), usable.shape)
+        position = zip(usable.dims, first, strict=True)
+        return {str(dim): usable[dim].values[index].item() for dim, index in position}
     places = Sites.of(usable)
-    return describe(usable, places, int(_central(places, places.flatten(usable))[0]))
+    middle = _central(places, places.flatten(usable))[0]
+    return describe(usable, places, int(middle))
 
 
 def central_excerpt(maxima: xr.DataArray) -> xr.DataArray:
     """The maxima at the central sites that have enough of them, along ``site``."""
-    sites, time = Sites.of(maxima), time_dim(maxima)
+    sites = Sites.of(maxima)
+    time = time_dim(maxima)
     arranged = sites.arrange(maxima, time)
     usable = (arranged.count(time) >= MIN_N) & (arranged.max(time) > arranged.min(time))
-    position = np.unravel_index(_central(sites, usable.values.ravel())[:_MAX_SITES], sites.shape)
+    numbers = _central(sites, usable.values.ravel())[:_MAX_SITES]
+    position = np.unravel_index(numbers, sites.shape)
     index = {dim: xr.Variable("site", k) for dim, k in zip(sites.dims, position, strict=True)}
     return arranged.isel(index).compute()
 
@@ -102,21 +106,22 @@ def _central(sites: Sites, usable: np.ndarray) -> np.ndarray:
     if not len(numbers):
         raise InputError("No site has an estimate.")
     points = sites.points[numbers]
-    centre = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
-    return numbers[np.linalg.norm(points - centre, axis=1).argsort(kind="stable")]
+    from_mean = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    from_middle = np.linalg.norm(points - points[from_mean.argmin()], axis=1)
+    return numbers[from_middle.argsort(kind="stable")]
 
 
-def typical(fit: Any, *leave_out: str) -> dict[str, float]:
+def typical(fit: Any) -> dict[str, float]:
     """Values for a fit's covariates: the last year, and the median of any other."""
-    table, names = (
-        estimate_of(fit).table,
-        (name for name in estimate_of(fit).covariates if name not in leave_out),
-    )
-    return {
-        k: float(table[k].max() if k == "year" else np.sort(table[k])[len(table) // 2])
-        for k in names
-        if k in table
-    }
+    estimate = estimate_of(fit)
+    table = estimate.table
+    values = {}
+    for name in estimate.covariates:
+        if name not in table:
+            continue
+        ordered = np.sort(table[name])
+        values[name] = float(ordered[-1] if name == "year" else ordered[len(table) // 2])
+    return values
 
 
 def last_case(values: Any, keep: Any) -> Any:

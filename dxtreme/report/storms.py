@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dxtreme import plot
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.loading import Contents
 from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.storms.losses import CURVES
@@ -28,36 +29,35 @@ def _findings(found: Contents) -> Iterator[str]:
         yield f"In one year of {_RARE}, {share:.0%} or more of sites pass the {level:g}-year level."
     if found.store.has(LOSSES):
         row = loss_rows(found.store, "yearly_total").iloc[-1]
-        limits = (
-            f" (90% limits {number(row['lower'])} to {number(row['upper'])})"
-            if "lower" in row
-            else ""
-        )
+        limits = ""
+        if "lower" in row:
+            limits = f" ({CONFIDENCE:.0%} limits {number(row['lower'])} to {number(row['upper'])})"
         yield f"The loss that one year in {row.name} exceeds is {number(row['fitted'])}{limits}."
 
 
 def _figures(found: Contents) -> Iterator[Sketch]:
-    storms, curves = found.result(STORMS), found.table(LOSSES)
-    for name, title in CURVES.items() if curves is not None else ():
-        yield sketch(f"The {title}.", plot.loss_curves, curves, name)
-    if len(size := storms.catalogue["n_sites"].values):
-        # Half of all exceedances belong to storms that are at least as large as the second.
-        order = np.argsort(size)
-        middle = order[np.searchsorted(size[order].cumsum(), size.sum() / 2)]
-        yield sketch(
-            "The simulated storm that covers most sites.", plot.footprint, storms, int(order[-1])
-        )
-        yield sketch(
-            "A simulated storm of the size that a site usually sees.",
-            plot.footprint,
-            storms,
-            int(middle),
-        )
+    storms = found.result(STORMS)
+    curves = found.table(LOSSES)
+    if curves is not None:
+        for name, title in CURVES.items():
+            yield sketch(f"The {title}.", plot.loss_curves, curves, name)
+
+    sizes = storms.catalogue["n_sites"].values
+    if not len(sizes):
+        return
+    order = np.argsort(sizes)
+    caption = "The simulated storm that covers most sites."
+    yield sketch(caption, plot.footprint, storms, int(order[-1]))
+    # Half of all exceedances belong to storms that are at least as large as this one.
+    usual = order[np.searchsorted(sizes[order].cumsum(), sizes.sum() / 2)]
+    caption = "A simulated storm of the size that a site usually sees."
+    yield sketch(caption, plot.footprint, storms, int(usual))
 
 
 def _tables(found: Contents) -> Iterator[Listing]:
-    for name, title in CURVES.items() if found.store.has(LOSSES) else ():
-        yield title.capitalize(), loss_rows(found.store, name), []
+    if found.store.has(LOSSES):
+        for name, title in CURVES.items():
+            yield title.capitalize(), loss_rows(found.store, name), []
 
 
 STORM_SECTION = Section((STORMS,), _findings, _figures, _tables, "Simulated storms")

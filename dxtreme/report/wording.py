@@ -1,5 +1,6 @@
 """Numbers, names and tables in the words of a report, which has no names from the code."""
 
+import math
 import re
 from typing import Any
 
@@ -12,7 +13,8 @@ from dxtreme.report.section import Listing
 from dxtreme.study.analyses.risk import site_quantile
 from dxtreme.study.text import number
 
-_MANY_SITES, _MAX_ROWS = 20, 200
+_MANY_SITES = 20
+_MAX_ROWS = 200
 _PLAIN = {
     r"\ba \w+Fit\b": "the fit",
     r"BrownResnick": "Brown-Resnick",
@@ -52,14 +54,22 @@ def amount(value: float, units: str) -> str:
 
 def spread(values: xr.DataArray, scale: float = 1, units: str | None = None) -> str:
     """Describe one value in words, or a map by its median and range."""
-    if not (known := int(values.count())):
+    known = int(values.count())
+    if not known:
         return "unknown"
-    units = values.attrs.get("units", "") if units is None else units
-    many = known >= _MANY_SITES
-    shares = 0.05 * many, 0.5, 1 - 0.05 * many
-    low, middle, high = (amount(scale * site_quantile(values, share), units) for share in shares)
-    among = "at nine sites in ten" if many else "over all sites"
-    return middle + f" at the median site, and {low} to {high} {among}" * (known > 1)
+    if units is None:
+        units = str(values.attrs.get("units", ""))
+
+    def quantile(share: float) -> str:
+        return amount(scale * site_quantile(values, share), units)
+
+    if known == 1:
+        return quantile(0.5)
+    if known >= _MANY_SITES:
+        extent = f"{quantile(0.05)} to {quantile(0.95)} at nine sites in ten"
+    else:
+        extent = f"{quantile(0)} to {quantile(1)} over all sites"
+    return f"{quantile(0.5)} at the median site, and {extent}"
 
 
 def listing(result: Any) -> Listing:
@@ -74,12 +84,16 @@ def cells(table: pd.DataFrame | None) -> list[list[str]]:
         return []
     flat = table.head(_MAX_ROWS).reset_index()
     header = ["" if name == "index" else plain(str(name)) for name in flat]
-    rows = [list(map(_cell, row)) for row in flat.itertuples(index=False)]
-    return [header, *rows, *[[f"{len(table) - _MAX_ROWS:,} more rows"]] * (len(table) > _MAX_ROWS)]
+    rows = [[_cell(value) for value in row] for row in flat.itertuples(index=False)]
+    if len(table) > _MAX_ROWS:
+        rows.append([f"{len(table) - _MAX_ROWS:,} more rows"])
+    return [header, *rows]
 
 
 def _cell(value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
-    is_year = value.is_integer() and abs(value) < 10_000
-    return "" if value != value else f"{value:.0f}" if is_year else number(value)
+    if math.isnan(value):
+        return ""
+    may_be_year = value.is_integer() and abs(value) < 10_000  # A year has no separator.
+    return f"{value:.0f}" if may_be_year else number(value)

@@ -103,7 +103,9 @@ class Table(NamedTuple):
 
     def follows_fit(self, study: Study) -> bool:
         """The value of `uses_fit` in this study."""
-        return self.uses_fit(study) if callable(self.uses_fit) else self.uses_fit
+        if callable(self.uses_fit):
+            return self.uses_fit(study)
+        return self.uses_fit
 
 
 def _nothing(*_: Any) -> Any:

@@ -138,7 +138,8 @@ _HOPELESS = re.compile(
     r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|NeverSatisfied|Invalid|Max\w+PerJob"
 )
 # Seconds between looks at the queue. They lengthen, since all users share the controller.
-_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
+_FIRST_PAUSE = 1.0
+_LONGEST_PAUSE = 30.0
 
 
 def check_slurm(settings: Slurm) -> None:
@@ -167,7 +168,8 @@ def slurm_client(settings: Slurm, tls: Tls | None) -> Iterator[Client]:
         tls = tls or stack.enter_context(_temporary_tls(settings.key_directory))
         cluster = stack.enter_context(_slurm_scheduler(settings, tls_security(tls)))
         # Before the watch begins, which would leave a client that it interrupted half made.
-        client, jobs = stack.enter_context(Client(cluster)), _Jobs(settings)
+        client = stack.enter_context(Client(cluster))
+        jobs = _Jobs(settings)
         script = worker_script(settings, cluster.scheduler_address, tls)
         stack.callback(jobs.cancel)
         jobs.submit(script)
@@ -200,9 +202,11 @@ def worker_script(settings: Slurm, scheduler: str, tls: Tls) -> str:
 
 
 def _of_site(key: str, former_key: str) -> list[str]:
-    """A list from the site's jobqueue.yaml."""
-    found = (dask.config.get(f"jobqueue.slurm.{name}", None) for name in (key, former_key))
-    return list(next(filter(None, found), []))
+    """A list from the computing centre's jobqueue.yaml, under its present or its former key."""
+    for name in (key, former_key):
+        if values := dask.config.get(f"jobqueue.slurm.{name}", None):
+            return list(values)
+    return []
 
 
 class _Jobs:
@@ -255,7 +259,9 @@ class _Stranded(BaseException):
 @contextlib.contextmanager
 def _watching(find_fault: Callable[[], str | None]) -> Iterator[None]:
     """Raise the first fault found. Dask waits for workers without end, so that takes a signal."""
-    done, faults, main = threading.Event(), list[str](), threading.get_ident()
+    done = threading.Event()
+    faults = list[str]()
+    main = threading.get_ident()
 
     def watch() -> None:
         pause = _FIRST_PAUSE
@@ -338,7 +344,8 @@ def _temporary_tls(parent: str) -> Iterator[Tls]:
         raise InputError(_NEEDS_HPC) from None
     _make_folder("key_directory", parent)
     with tempfile.TemporaryDirectory(prefix=".dxtreme-tls-", dir=absolute(parent)) as folder:
-        cert, key = os.path.join(folder, "cert.pem"), os.path.join(folder, "key.pem")
+        cert = os.path.join(folder, "cert.pem")
+        key = os.path.join(folder, "key.pem")
         for path, text in ((cert, made.tls_worker_cert), (key, made.tls_worker_key)):
             with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
                 file.write(text)

@@ -64,7 +64,8 @@ class Workload:
     @classmethod
     def of(cls, inputs: Inputs, plan: Plan) -> Self:
         """Measure a study by its coordinates."""
-        dependence, series = inputs.prepared["dependence"], inputs.series
+        dependence = inputs.prepared["dependence"]
+        series = inputs.series
         request = dependence.request
         return cls(
             input_bytes=series.nbytes,
@@ -82,27 +83,37 @@ class Workload:
     def amounts(self, cores: int) -> dict[str, float]:
         """The work of each kind that falls to the busiest core. None grows with the cores."""
         tile_share = np.ceil(self.tiles / cores) / self.tiles
-        maxima, terms = self.sites * self.times, self.pairs * self.times
-        share, terms = _THINNED_SHARE if terms >= MIN_TERMS else 1, terms * self.models
+        maxima = self.sites * self.times
+        # A term is one pair of sites at one time.
+        terms_of_model = self.pairs * self.times
+        terms = terms_of_model * self.models
+        thinning = _THINNED_SHARE if terms_of_model >= MIN_TERMS else 1
         replicates, refit_tasks = self._refits(cores, tile_share)
-        chunks = np.ceil(4 * maxima / CHUNK_BYTES[1])
+
+        # A maximum takes four bytes.
+        smallest_chunk, largest_chunk = CHUNK_BYTES
+        fewest_chunks = np.ceil(4 * maxima / largest_chunk)
+        most_chunks = np.ceil(4 * maxima / smallest_chunk)
+        fit_tasks = _CHUNK_TASKS * fewest_chunks + _TILE_TASKS * self.tiles * self.models
         return {
             "start": 1,
-            "task": _CHUNK_TASKS * chunks + _TILE_TASKS * self.tiles * self.models + refit_tasks,
+            "task": fit_tasks + refit_tasks,
             "serial site": self.sites * self.groups,
             "byte read": self.input_bytes / min(cores, self.input_chunks),
-            "maximum": maxima / min(cores, np.ceil(4 * maxima / CHUNK_BYTES[0])),
+            "maximum": maxima / min(cores, most_chunks),
             "term": terms * tile_share,
             "replicate maximum": replicates * self.tile_sites * self.times,
-            "replicate term": replicates * terms * share,
+            "replicate term": replicates * terms * thinning,
         }
 
     def _refits(self, cores: int, tile_share: float) -> tuple[float, float]:
         """The replicates that fall to the busiest core, and the tasks of all."""
         size = RefitSize(self.pairs, self.tile_sites, self.times, self.models)
-        if size.fits_each_worker:  # The client labels each, which is the work of several tasks.
+        if size.fits_each_worker:
+            # A replicate is one task, but handling its result costs the client as much as five.
             return np.ceil(self.replicates / cores), 5 * self.replicates
-        batches = np.ceil(self.replicates / max(1, int(size.together(min(cores, self.tiles)))))
+        batch_size = max(1, int(size.together(min(cores, self.tiles))))
+        batches = np.ceil(self.replicates / batch_size)
         return self.replicates * tile_share, _REFIT_TASKS * self.tiles * self.models * batches
 
     def seconds(self, cores: int) -> float:
@@ -111,9 +122,12 @@ class Workload:
 
     def resident_bytes(self) -> float:
         """What the workers keep between them: maxima, margins, the Frechet field and the tiles."""
-        per_tile_value = 16 + (8 + 10) * bool(self.replicates)
+        per_tile_value = 16
+        if self.replicates:
+            per_tile_value += 18  # The tiles keep more in order to refit their margins.
         field = self.sites * (16 * self.times + 150 * self.groups)
-        return field + per_tile_value * self.tile_sites * self.times + 8 * self.pairs
+        tiles = per_tile_value * self.tile_sites * self.times
+        return field + tiles + 8 * self.pairs
 
     def worker_bytes(self, workers: int) -> float:
         """The least memory that each of so many workers should have."""
@@ -124,11 +138,10 @@ def conditional_seconds(
     sites: int, days: int, neighbourhood: float, quantile: float, replicates: int, cores: int
 ) -> float:
     """The rough time of a fit of the conditional model and its bootstrap."""
-    size = max(0.3, (neighbourhood / _NEIGHBOURHOOD) ** 2 * (1 - quantile) / 0.05)
-    fit, tiles = (
-        _CONDITIONAL_DAY * sites * days * size,
-        sites * neighbourhood / 2 * days / tile_terms(),
-    )
+    # The work grows with the square of a neighbourhood, and with the number of exceedances.
+    relative_size = max(0.3, (neighbourhood / _NEIGHBOURHOOD) ** 2 * (1 - quantile) / 0.05)
+    fit = _CONDITIONAL_DAY * sites * days * relative_size
+    tiles = sites * neighbourhood / 2 * days / tile_terms()
     refits = _CONDITIONAL_REPLICATE * fit * np.ceil(replicates / cores)
     return fit / min(cores, np.ceil(tiles)) + refits
 
@@ -152,4 +165,6 @@ def predicted_times(
 def _duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"

@@ -75,12 +75,16 @@ class Inputs:
     def lazy_series(self) -> xr.DataArray:
         """The series as a Dask array, also if it was read from a table."""
         series = self.series
-        return series if series.chunks else split_by_site(series, time_dim(series))
+        if series.chunks:
+            return series
+        return split_by_site(series, time_dim(series))
 
     @property
     def locations(self) -> list[str]:
         """The files and stores that the workers have to read."""
-        return expand(self.study.data.path) if self.series.chunks else []
+        if self.series.chunks:
+            return expand(self.study.data.path)
+        return []
 
 
 def read_covariates(study: Study) -> Covariates | None:
@@ -124,12 +128,14 @@ _GRID_SUFFIXES = (".nc", ".nc4", ".grib", ".grb", ".grib2", ".grb2")
 
 def is_table(data: Data) -> bool:
     """Whether the data is a text table, by its name or else by its first bytes."""
-    name, path = data.path.lower(), absolute(data.path)
+    name = data.path.lower()
     if data.sites or name.endswith(_TABLE_SUFFIXES):
         return True
-    if name.endswith(_GRID_SUFFIXES) or not (os.path.isfile(path) and os.access(path, os.R_OK)):
+    if name.endswith(_GRID_SUFFIXES):
         return False
-    return holds_text(path)
+    path = absolute(data.path)
+    is_readable = os.path.isfile(path) and os.access(path, os.R_OK)
+    return is_readable and holds_text(path)
 
 
 def analysed_series(data: Data) -> xr.DataArray:
@@ -137,10 +143,13 @@ def analysed_series(data: Data) -> xr.DataArray:
     series = _as_amounts(open_series(data), data.deaccumulate)
     if data.units is not None:
         series = _in_units(series, data.units, is_derived=data.var in data.derived)
-    return _without_leap_day(series) if data.drop_leap_day else series
+    if data.drop_leap_day:
+        return _without_leap_day(series)
+    return series
 
 
 def _as_amounts(series: xr.DataArray, is_accumulated: bool | str) -> xr.DataArray:
+    """The series without running totals. With "auto", a sample decides whether it has any."""
     if is_accumulated is False:
         kind = Quantity.of(series).kind
         return series.assign_attrs({QUANTITY: kind if kind in (RATE, STATE) else AMOUNT})
@@ -148,7 +157,9 @@ def _as_amounts(series: xr.DataArray, is_accumulated: bool | str) -> xr.DataArra
         series = series.assign_attrs({QUANTITY: RUNNING_TOTAL})
     ordered = in_time_order(series)
     amounts = without_running_totals(ordered, sample_now=True)
-    return series if amounts is ordered else amounts
+    if amounts is ordered:  # It had none, and keeps the order of its files.
+        return series
+    return amounts
 
 
 def _in_units(series: xr.DataArray, units: str, is_derived: bool) -> xr.DataArray:
@@ -171,7 +182,8 @@ def open_series(data: Data) -> xr.DataArray:
     assert not isinstance(data.var, list)
     if data.var not in data.derived:
         return _open(data, data.var)
-    expression, names = data.derived[data.var], source_names(data, data.var)
+    expression = data.derived[data.var]
+    names = source_names(data, data.var)
     try:
         sources = [_open(data, name) for name in names]
     except InputError as error:
@@ -193,7 +205,9 @@ def open_series(data: Data) -> xr.DataArray:
 
 def source_names(data: Data, name: str) -> list[str]:
     """The stored variables behind one that may be derived."""
-    return sorted(check_expression(data.derived[name])) if name in data.derived else [name]
+    if name in data.derived:
+        return sorted(check_expression(data.derived[name]))
+    return [name]
 
 
 def _derive(*values: np.ndarray, expression: str, names: list[str]) -> np.ndarray:
@@ -205,14 +219,16 @@ def _derive(*values: np.ndarray, expression: str, names: list[str]) -> np.ndarra
 
 
 def _open(data: Data, name: str | None) -> xr.DataArray:
+    """One stored variable, cut to the labels, the period and the region of `data`."""
     if is_table(data):
         series = read_stations(data.path, data.sites, column=name, **data.dialect)
         series = series.rename(name or "value")
     else:
         series = open_variable(data.path, name, data.storage_options, data.missing)
-    limits = {axis: pair for axis in ("lat", "lon", "x", "y") if (pair := getattr(data, axis))}
-    series = select_period(normalised(select_labels(series, data.select)), data.start, data.end)
-    return select_region(series, limits)
+    series = normalised(select_labels(series, data.select))
+    series = select_period(series, data.start, data.end)
+    limits = {"lat": data.lat, "lon": data.lon, "x": data.x, "y": data.y}
+    return select_region(series, {axis: pair for axis, pair in limits.items() if pair})
 
 
 def _without_leap_day(series: xr.DataArray) -> xr.DataArray:

@@ -39,21 +39,26 @@ def describe_data(study: Study, cores: int | None) -> str:
     data = study.data
     if is_table(data):
         return _aligned(_table_rows(study, cores))
-    if (store := Store(data.path, data.storage_options).current()).header():
+    store = Store(data.path, data.storage_options).current()
+    if store.header():
         return _describe_result(store)
+
     variables = stored_variables(data)
     if data.var and data.var not in variables:
         raise InputError(
             f"There is no variable '{data.var}'. The data has: {', '.join(variables)}."
         )
-    names, parts = [str(data.var)] if data.var else list(variables), []
+    names = [str(data.var)] if data.var else list(variables)
+    too_many = len(names) > _MAX_ESTIMATED
+    paragraphs = []
     for name in names:
         rows = series_rows(variables[name], public(data.path))
-        if len(names) <= _MAX_ESTIMATED:
+        if not too_many:
             rows = _rows_or_obstacle(study.with_keys("data", var=name), cores, rows)
-        parts.append(_aligned(rows))
-    parts += ["Choose a variable with --var to see the work."] * (len(names) > _MAX_ESTIMATED)
-    return "\n\n".join(parts) or f"{public(data.path)} has no variables."
+        paragraphs.append(_aligned(rows))
+    if too_many:
+        paragraphs.append("Choose a variable with --var to see the work.")
+    return "\n\n".join(paragraphs) or f"{public(data.path)} has no variables."
 
 
 def describe_study(study: Study, cores: int | None) -> str:
@@ -103,7 +108,9 @@ def _table_rows(study: Study, cores: int | None) -> Rows:
         series = open_series(study.data)
     except InputError as error:
         rows = other_table_rows(study.data)
-        return rows if "Index" in rows else rows | {OBSTACLE: with_spelling(error)}
+        if "Index" in rows:
+            return rows
+        return rows | {OBSTACLE: with_spelling(error)}
     rows = _rows_or_obstacle(study, cores, series_rows(series, public(study.data.path)))
 
     # A lone series that no header names may as well be an index as a station's record.
@@ -137,7 +144,9 @@ def _study_cores(study: Study) -> int:
     cluster = study.cluster
     if cluster.slurm:
         return cluster.slurm.jobs * cluster.slurm.cores
-    return cluster.workers * cluster.threads if cluster.workers else CPU_COUNT
+    if cluster.workers:
+        return cluster.workers * cluster.threads
+    return CPU_COUNT
 
 
 def _aligned(rows: Rows) -> str:
@@ -162,12 +171,14 @@ def stored_variables(data: Data) -> dict[str, xr.DataArray]:
 
 
 def _as_it_is(location: str, data: Data, error: InputError) -> list[xr.Dataset]:
+    """Open one file with as little decoding as it needs. If that fails too, raise `error`."""
     with contextlib.suppress(InputError):
         return open_parts(location, data.storage_options)
     if not is_url(location):
-        zarr: dict[str, Any] = {"engine": "zarr", "consolidated": False}
+        options: dict[str, Any] = {}
+        if os.path.isdir(location):
+            options = {"engine": "zarr", "consolidated": False}
         with contextlib.suppress(Exception):
-            options = zarr if os.path.isdir(location) else {}
             return [xr.open_dataset(location, decode_times=False, **options)]
     raise error
 
@@ -186,48 +197,65 @@ def series_rows(series: xr.DataArray, path: str) -> Rows:
 
 
 def _times(series: xr.DataArray) -> str:
-    if (time := find_time(series)) is None or time not in series.coords:
+    time = find_time(series)
+    if time is None or time not in series.coords:
         return "no time axis"
     stamps = series[time].dropna(time)
     if not stamps.size:
         return "no time steps"
-    first, last = (str(value)[:16].replace("T", " ") for value in np.sort(stamps.values)[[0, -1]])
-    kind = f"{stamps.dt.calendar} calendar" if has_dates(stamps) else stamps.attrs.get("units")
+    ends = np.sort(stamps.values)[[0, -1]]
+    first, last = (str(value)[:16].replace("T", " ") for value in ends)  # To the minute.
     span = f"one step, {first}" if stamps.size == 1 else f"{first} to {last}"
-    return f"{span}, {kind or 'numbers without dates'}"
+    if has_dates(stamps):
+        return f"{span}, {stamps.dt.calendar} calendar"
+    return f"{span}, {stamps.attrs.get('units') or 'numbers without dates'}"
 
 
 def _positions(series: xr.DataArray) -> str:
     for roles in (("latitude", "longitude"), ("X", "Y")):
-        names = [name for role in roles if (name := find_coordinate(series, role))]
-        spans = {name: pd.to_numeric(np.ravel(series[name]), errors="coerce") for name in names}
-        if len(names) == 2 and all(np.isfinite(values).any() for values in spans.values()):
-            return ", ".join(f"{k} {np.nanmin(v):g} to {np.nanmax(v):g}" for k, v in spans.items())
+        spans = []
+        for role in roles:
+            name = find_coordinate(series, role)
+            if not name:
+                continue
+            values = pd.to_numeric(np.ravel(series[name]), errors="coerce")
+            if np.isfinite(values).any():
+                spans.append(f"{name} {np.nanmin(values):g} to {np.nanmax(values):g}")
+        if len(spans) == 2:
+            return ", ".join(spans)
     return "none"
 
 
 def other_table_rows(data: Data) -> Rows:
     """A text file that holds no records of stations: an index, another table, or just lines."""
-    text, rows = read_text(data.path, data.encoding), {"File": public(data.path)}
-    try:
-        index = read_index(data.path, column=data.var, **data.dialect)  # type: ignore[arg-type]
-    except InputError as error:
-        if "read_index.column" in error.advises:
-            return rows | {"Index": f"{error} The option for that is --var."}
-    else:
-        dated = isinstance(index.index, pd.DatetimeIndex)
-        first, last = (str(stamp)[:7] for stamp in index.index[[0, -1]])
-        kind = "monthly" if dated else "yearly"
-        return rows | {
-            "Index": f"{index.name}, from {index.min():g} to {index.max():g}; for --trend",
-            "Time": f"{first} to {last}, {index.count():,} {kind} values",
-        }
+    text = read_text(data.path, data.encoding)
+    rows = {"File": public(data.path)}
+    if as_index := _index_rows(data):
+        return rows | as_index
     try:
         cells = Table.read(data.path, Dialect(encoding=data.encoding)).cells
     except InputError:
         return rows | {"Size": f"{len(text.splitlines()):,} lines of text"}
-    names = ", ".join(cells.columns[:_MAX_NAMES]) + ", ..." * (cells.shape[1] > _MAX_NAMES)
+    names = ", ".join(cells.columns[:_MAX_NAMES])
+    if cells.shape[1] > _MAX_NAMES:
+        names += ", ..."
     return rows | {"Size": f"{len(cells):,} rows x {cells.shape[1]:,} columns", "Columns": names}
+
+
+def _index_rows(data: Data) -> Rows:
+    """Describe a file as an index. Empty if it is none."""
+    try:
+        index = read_index(data.path, column=data.var, **data.dialect)  # type: ignore[arg-type]
+    except InputError as error:
+        if "read_index.column" in error.advises:
+            return {"Index": f"{error} The option for that is --var."}
+        return {}
+    first, last = (str(stamp)[:7] for stamp in index.index[[0, -1]])  # To the month.
+    kind = "monthly" if isinstance(index.index, pd.DatetimeIndex) else "yearly"
+    return {
+        "Index": f"{index.name}, from {index.min():g} to {index.max():g}; for --trend",
+        "Time": f"{first} to {last}, {index.count():,} {kind} values",
+    }
 
 
 def result_rows(store: Store) -> Rows:

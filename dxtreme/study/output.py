@@ -115,15 +115,21 @@ def kept_doubts(store: Store) -> list[Doubt]:
 
 
 def _of_results(contents: Contents, of_inputs: list[Doubt]) -> list[Doubt]:
-    store, results = contents.store, map(contents.result, GROUPS)
-    found = [doubt for result in results for doubt in getattr(result, "doubts", ())]
-    for group in filter(store.has, (group for each in ANALYSES for group in each.tables)):
-        found += from_json(store.attrs(group).get(CARRIED, "[]"))
+    """The doubts about the inputs, the fits and the tables, each once."""
+    store = contents.store
+    stored: list[Doubt] = []
+    for group in GROUPS:
+        stored += getattr(contents.result(group), "doubts", ())
+    for analysis in ANALYSES:
+        for group in analysis.tables:
+            if store.has(group):
+                stored += from_json(store.attrs(group).get(CARRIED, "[]"))
+
     # Most doubts about the inputs have reached a fit, which may word them for its own sites.
-    codes = {doubt.code for doubt in found}
-    found = [*(doubt for doubt in of_inputs if doubt.code not in codes), *found]
-    found += [doubt for analysis in ANALYSES for doubt in analysis.doubts(store)]
-    return list(dict.fromkeys(found))
+    codes = {doubt.code for doubt in stored}
+    not_yet_told = [doubt for doubt in of_inputs if doubt.code not in codes]
+    derived = [doubt for analysis in ANALYSES for doubt in analysis.doubts(store)]
+    return list(dict.fromkeys([*not_yet_told, *stored, *derived]))
 
 
 _FILE_SUFFIX = re.compile(
@@ -143,14 +149,16 @@ def file_suffix(name: str) -> str:
 
 def check_store_name(output: Store) -> None:
     """Refuse to begin a Zarr folder under a name such as sst.nc. One that exists may go on."""
-    if not (suffix := file_suffix(output.name)) or output.current().header() is not None:
+    suffix = file_suffix(output.name)
+    if not suffix or output.current().header() is not None:
         return
-    store = output.name.rstrip("/")[: -len(suffix)].removesuffix(".zarr") + ".zarr"
+    stem = output.name.rstrip("/")[: -len(suffix)].removesuffix(".zarr")
+    store = f"{stem}.zarr"
     if suffix in (".html", ".htm", ".pdf", ".png"):
         later = f"a page: dxtreme report {store}"
     else:
         ending = suffix if suffix in (".csv", ".tif") else ".nc"
-        later = f"a file: dxtreme export {store} {store.removesuffix('.zarr')}{ending}"
+        later = f"a file: dxtreme export {store} {stem}{ending}"
     raise InputError(
         f"The output is a Zarr store, which is a folder and no {suffix} file. Name it {store} "
         f"with --output (output.path). From that you can make {later}"

@@ -33,19 +33,24 @@ SOURCE = "source_digest"
 
 def source_digest(source: Inputs) -> str | None:
     """A digest that changes whenever the series may have. None if nothing tells but its values."""
-    data, series = source.study.data, source.series
-    if series.chunks is None:
+    data = source.study.data
+    series = source.series
+    if series.chunks is None:  # A table is in memory already, so its values are cheap to digest.
         return _text_digest([axes_digest(series), digest(series.values)])
     if data.drop_leap_day:  # Its dates are no longer those of the files.
         series = open_series(data)
     names = source_names(data, str(series.name))
     stamps = [file_stamps(data.path, name, series, data.storage_options) for name in names]
-    return None if None in stamps else _text_digest([axes_digest(series), stamps])
+    if None in stamps:
+        return None
+    return _text_digest([axes_digest(series), stamps])
 
 
 def is_unchanged(source: Inputs, stored: str | None, current: str | None) -> bool:
     """Whether a stored digest of the source shows, without reading, that it is the same."""
-    return bool(stored and current) and (stored == current or stored == _released_digest(source))
+    if not (stored and current):
+        return False
+    return stored == current or stored == _released_digest(source)
 
 
 def _released_digest(source: Inputs) -> str:
@@ -80,14 +85,25 @@ def _described(data: xr.DataArray) -> dict[str, Any]:
 
 def changed_parts(stored: xr.DataArray, fresh: xr.DataArray) -> list[str]:
     """Which of the maxima, their units, coordinates and time stamps differ between two arrays."""
-    if stored.sizes != fresh.sizes or time_dim(stored) != (time := time_dim(fresh)):
+    time = time_dim(fresh)
+    if stored.sizes != fresh.sizes or time_dim(stored) != time:
         return ["maxima"]
-    before, now = _described(stored), _described(fresh)
-    # Releases differ in the further dates that they put beside the blocks' starts.
-    names = [k for k in before | now if not k.startswith("time") or (k in before and k in now)]
-    changed = [name for name in names if before.get(name) != now.get(name)]
-    first, second = (site_checksums(each, time).variable.compute() for each in (stored, fresh))
-    return changed + ["maxima"] * (not first.equals(second))
+
+    before = _described(stored)
+    now = _described(fresh)
+    changed = []
+    for name in before | now:
+        # Releases differ in the further dates that they put beside the blocks' starts.
+        if name.startswith("time") and not (name in before and name in now):
+            continue
+        if before.get(name) != now.get(name):
+            changed.append(name)
+
+    stored_sums = site_checksums(stored, time).variable.compute()
+    fresh_sums = site_checksums(fresh, time).variable.compute()
+    if not stored_sums.equals(fresh_sums):
+        changed.append("maxima")
+    return changed
 
 
 def values_checksum(series: xr.DataArray, steps: np.ndarray | None = None) -> xr.DataArray:
@@ -95,28 +111,35 @@ def values_checksum(series: xr.DataArray, steps: np.ndarray | None = None) -> xr
 
     With `steps`, it is the share of those positions in time. The shares add up, modulo 2**64.
     """
+    # Each position along each dimension has a random odd weight, so a value that moves is noticed.
     rng = np.random.default_rng(0)
     weights = [
         xr.Variable(dim, 2 * rng.bit_generator.random_raw(size) + 1)
         for dim, size in series.sizes.items()
     ]
-    arrays = [series.variable, *weights]
+    values = series.variable
     if steps is not None:
         unbroken = len(steps) and steps[-1] - steps[0] + 1 == len(steps)
         chosen = {time_dim(series): slice(steps[0], steps[-1] + 1) if unbroken else steps}
-        arrays = [array.isel(chosen, missing_dims="ignore") for array in arrays]
-    values, *along = (array.data for array in arrays)
-    if isinstance(values, np.ndarray):
-        return xr.DataArray(weighted_checksum(values, *along).sum())
+        values = values.isel(chosen)
+        weights = [each.isel(chosen, missing_dims="ignore") for each in weights]
+    if isinstance(values.data, np.ndarray):
+        return xr.DataArray(weighted_checksum(values.data, *(each.data for each in weights)).sum())
+
+    # blockwise takes each array followed by its axes.
     axes = tuple(range(values.ndim))
-    terms = da.blockwise(
+    operands: list[Any] = [values.data, axes]
+    for axis in axes:
+        chunked = da.from_array(weights[axis].data, (values.data.chunks[axis],))
+        operands += [chunked, (axis,)]
+    of_chunks = da.blockwise(
         weighted_checksum,
-        *(axes, values, axes),
-        *(x for k in axes for x in (da.from_array(along[k], (values.chunks[k],)), (k,))),
+        axes,
+        *operands,
         adjust_chunks=dict.fromkeys(axes, 1),
         meta=np.empty((0,) * len(axes), np.uint64),
     )
-    return xr.DataArray(terms.sum())
+    return xr.DataArray(of_chunks.sum())
 
 
 def was_fitted_to(store: Store, group: str, series: xr.DataArray) -> bool:
@@ -146,11 +169,12 @@ def covariate_digest(source: Inputs) -> str | None:
 
 def released_covariate_digest(source: Inputs) -> str | None:
     """The digest that outputs of format 1 hold: of the monthly values within the blocks."""
-    covariates, blocks = source.covariates, source.blocks
-    if not (
-        isinstance(covariates, pd.DataFrame) and isinstance(covariates.index, pd.DatetimeIndex)
-    ):
+    covariates = source.covariates
+    if not isinstance(covariates, pd.DataFrame):
         return covariate_digest(source)
+    if not isinstance(covariates.index, pd.DatetimeIndex):
+        return covariate_digest(source)
+    blocks = source.blocks
     month = 12 * covariates.index.year + covariates.index.month - 1
     inside = (month >= blocks.start.min()) & (month < blocks.start.max() + blocks.length)
     return digest(np.nan_to_num(covariates[inside].to_numpy(float)))
@@ -163,7 +187,8 @@ def _text_digest(parts: list[Any]) -> str:
 def is_grid_mapping(values: xr.DataArray) -> bool:
     """Whether a coordinate only holds, in its attributes, the description of a projection.
 
-    Digests of stored inputs depend on this test, so it cannot grow as `mapping_names` may.
+    Stored digests depend on this test. It must stay as it is, even when the readers of grids learn
+    to recognise other grid mappings.
     """
     return not values.ndim and bool({"grid_mapping_name", "crs_wkt"} & set(values.attrs))
 
@@ -180,6 +205,7 @@ def file_stamps(
 ) -> list[Any] | None:
     """The stamps of the files and Zarr chunks that hold a selection of the variable `name`.
 
+    A stamp is what the file system says of a file, and changes when the file is written.
     Files and chunks outside the selection are left out, so that an archive may grow. None means
     that the stamps cannot be trusted, and only the values themselves can tell.
     """
@@ -188,7 +214,9 @@ def file_stamps(
         return None  # A web server need not list its files, nor date them.
     files = {location: open_file(location, options, name) for location in locations}
     parts = {location: file[name] for location, file in files.items() if name in file}
-    keys, stamps = _shared_labels(selection, list(parts.values())), []
+    keys = _shared_labels(selection, list(parts.values()))
+
+    stamps = []
     for location, part in parts.items():
         used = _positions(part, selection, keys)
         if not all(len(positions) for positions in used.values()):
@@ -203,10 +231,15 @@ def file_stamps(
 def label_digest(values: np.ndarray) -> str:
     """A digest of numbers, dates or texts that does not depend on how they are stored."""
     flat = np.ravel(values)
-    plain = {"M": "datetime64[s]", "m": "timedelta64[s]"} | dict.fromkeys("fiub", "float64")
-    if flat.dtype.kind not in plain:
+    if flat.dtype.kind in "fiub":
+        flat = flat.astype("float64")
+    elif flat.dtype.kind == "M":
+        flat = flat.astype("datetime64[s]")
+    elif flat.dtype.kind == "m":
+        flat = flat.astype("timedelta64[s]")
+    else:
         flat = flat.astype(str).astype(object)
-    return digest(pd.util.hash_array(flat.astype(plain.get(flat.dtype.kind, "object"))))
+    return digest(pd.util.hash_array(flat))
 
 
 def _labels(data: xr.DataArray, key: Any) -> pd.Index:
@@ -215,15 +248,16 @@ def _labels(data: xr.DataArray, key: Any) -> pd.Index:
 
 def _shared_labels(selection: xr.DataArray, parts: list[xr.DataArray]) -> list[Any]:
     """The coordinates whose selected labels all stand in the files, and so tell what is read."""
+    if not parts:
+        return []
     keys = []
     for key, coordinate in selection.coords.items():
-        if (
-            parts
-            and coordinate.ndim <= 1
-            and all(key in p.coords and p[key].ndim == 1 for p in parts)
-        ):
-            stored = _labels(parts[0], key).append([_labels(part, key) for part in parts[1:]])
-            keys += [key] * bool(_labels(selection, key).isin(stored).all())
+        in_every_file = all(key in part.coords and part[key].ndim == 1 for part in parts)
+        if coordinate.ndim > 1 or not in_every_file:
+            continue
+        stored = _labels(parts[0], key).append([_labels(part, key) for part in parts[1:]])
+        if _labels(selection, key).isin(stored).all():
+            keys.append(key)
     return sorted(keys, key=str)
 
 
@@ -231,8 +265,9 @@ def _positions(part: xr.DataArray, selection: xr.DataArray, keys: list[Any]) -> 
     """Along each dimension of a file, the positions that the selection may come from."""
     used = {dim: np.ones(size, bool) for dim, size in part.sizes.items()}
     if STEP_START in selection.coords and (time := find_time(part)) in part.indexes:
-        # The series may have moved its stamps, but the file's lie within the same steps.
-        first, last = selection[STEP_START].values.min(), selection[STEP_END].values.max()
+        # Reading may have moved the time stamps, but the file's own lie within the same steps.
+        first = selection[STEP_START].values.min()
+        last = selection[STEP_END].values.max()
         used[time] = (part[time].values >= first) & (part[time].values <= last)
         keys = [key for key in keys if key != time]
     for key in keys:
@@ -262,18 +297,33 @@ def _stamps(
         yield os.path.basename(location), _local_stamp(location)
         return
     fs, path = filesystem(location, options)
-    root, sizes = f"{path}/{part.name}", part.encoding.get("shards") or part.encoding.get("chunks")
-    # A store of one time step has gained a dimension, and then all its chunks count.
-    along = zip(used.values(), sizes, strict=True) if sizes and len(sizes) == part.ndim else ()
-    wanted = [set((positions // size).tolist()) for positions, size in along]
+    root = f"{path}/{part.name}"
+    wanted = _chunks_in_use(part, used)
     for file, info in fs.find(root, detail=True).items():
         key = file.removeprefix(f"{root}/")
-        if key.rpartition("/")[2].startswith(".z") or key == "zarr.json":
+        is_metadata = key.rpartition("/")[2].startswith(".z") or key == "zarr.json"
+        if is_metadata or not _is_among(key, wanted):
             continue
-        match = _CHUNK_KEY.fullmatch(key)
-        index = map(int, re.split("[./]", match[1])) if match else ()
-        if all(number in numbers for number, numbers in zip(index, wanted, strict=False)):
-            yield key, _remote_stamp(info) if is_url(location) else _local_stamp(file)
+        yield key, _remote_stamp(info) if is_url(location) else _local_stamp(file)
+
+
+def _chunks_in_use(part: xr.DataArray, used: dict[Any, Any]) -> list[set[int]]:
+    """Along each dimension, the numbers of the chunks that are read. Empty if all of them count."""
+    sizes = part.encoding.get("shards") or part.encoding.get("chunks")
+    # Reading gives a store of one time step a further dimension, which its chunks do not have.
+    if not sizes or len(sizes) != part.ndim:
+        return []
+    pairs = zip(used.values(), sizes, strict=True)
+    return [set((positions // size).tolist()) for positions, size in pairs]
+
+
+def _is_among(key: str, wanted: list[set[int]]) -> bool:
+    """Whether a file of a Zarr array is one of these chunks. A file of any other name counts."""
+    match = _CHUNK_KEY.fullmatch(key)
+    if match is None:
+        return True
+    index = [int(number) for number in re.split("[./]", match[1])]
+    return all(number in numbers for number, numbers in zip(index, wanted, strict=False))
 
 
 def _local_stamp(path: str) -> tuple[int, ...] | None:
@@ -284,7 +334,9 @@ def _local_stamp(path: str) -> tuple[int, ...] | None:
     status = os.stat(path)
     dated = status.st_mtime > 1 or status.st_ctime > 1
     trusted = dated and not os.path.isdir(path)  # A linked folder of chunks is not listed.
-    return (status.st_size, status.st_mtime_ns, status.st_ctime_ns) if trusted else None
+    if trusted:
+        return (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    return None
 
 
 def _remote_stamp(info: dict[str, Any]) -> tuple[str, ...] | None:

@@ -223,8 +223,11 @@ def check_size(key: str, size: str) -> None:
 
 def unknown_key(key: str, valid: list[str]) -> str:
     """Name a key that does not exist, with the nearest that does."""
-    name = key.rsplit(".", 1)[-1].lower()
-    likeness = {
-        k: difflib.SequenceMatcher(None, name, k.rsplit(".", 1)[-1].lower()).ratio() for k in valid
-    }
-    return f"unknown key '{key}'. Did you mean '{max(valid, key=likeness.__getitem__)}'?"
+
+    def last_part(dotted: str) -> str:
+        return dotted.rpartition(".")[2].lower()
+
+    def likeness(candidate: str) -> float:
+        return difflib.SequenceMatcher(None, last_part(key), last_part(candidate)).ratio()
+
+    return f"unknown key '{key}'. Did you mean '{max(valid, key=likeness)}'?"

@@ -1,6 +1,5 @@
 """Reading and checking the settings of a study, with one line for each fault."""
 
-import functools
 import itertools
 import os
 import re
@@ -17,7 +16,8 @@ from dxtreme.io.tables.delimited import plain_name, read_text
 from dxtreme.study.analyses import ANALYSES, kind_of
 from dxtreme.study.settings import IndexFile, Section, Study, unknown_key
 
-MAX_STUDY_BYTES, MAX_DEPTH = 2**18, 20
+MAX_STUDY_BYTES = 2**18
+MAX_DEPTH = 20
 _HINTS = {
     "[\u2018\u2019\u201c\u201d]": " Its curly quotes must be straight ones.",
     r'"[^"\n]*\\': " Write a path with backslashes in single quotes.",
@@ -55,36 +55,50 @@ def _check_one_kind(study: Study, source: str) -> None:
 
 def read_study(path: PathLike) -> Study:
     """Read a study file. Its relative paths start from its own folder."""
-    tables = _in_lower_case(_parsed(path), StudyFile, os.fspath(path))
-    make_study(tables, os.fspath(path))
-    tls = tables.get("cluster", {}).get("tls", {})
-    for table, keys in (
-        (tables["data"], ("path", "sites")),
-        (tables["output"], ("path",)),
-        (tls, tls),
-        (tables.get("storms", {}).get("exposure", {}), ("path",)),
-        *((index, ("path",)) for index in tables.get("covariates", {}).values()),
+    source = os.fspath(path)
+    tables = _in_lower_case(_parsed(path), StudyFile, source)
+    make_study(tables, source)  # The next step relies on the types that this checks.
+    _resolve_paths(tables, os.path.dirname(source))
+    return make_study(tables, source)
+
+
+def _resolve_paths(tables: dict[str, Any], folder: str) -> None:
+    """Make each relative path in the tables start from a folder."""
+    cluster = tables.get("cluster", {})
+    path_keys = [
+        (tables["data"], ["path", "sites"]),
+        (tables["output"], ["path"]),
+        (tables.get("storms", {}).get("exposure", {}), ["path"]),
+        (cluster.get("tls", {}), ["ca_file", "cert", "key"]),
         # Not local_directory, which is a path on the workers' nodes.
-        (tables.get("cluster", {}).get("slurm", {}), ("log_directory", "key_directory")),
-    ):
+        (cluster.get("slurm", {}), ["log_directory", "key_directory"]),
+    ]
+    path_keys += [(index, ["path"]) for index in tables.get("covariates", {}).values()]
+    for table, keys in path_keys:
         for key in keys:
             if key in table and not is_url(table[key]) and not table[key].startswith("file://"):
-                table[key] = os.path.join(os.path.dirname(path), os.path.expanduser(table[key]))
-    return make_study(tables, os.fspath(path))
+                table[key] = os.path.join(folder, os.path.expanduser(table[key]))
 
 
 def _parsed(path: PathLike) -> dict[str, Any]:
     text = read_text(path, limit=MAX_STUDY_BYTES)
-    bare = re.sub(r""" "[^"\n]*" | '[^'\n]*' | \#.* """, "", text, flags=re.VERBOSE)
-    depths = itertools.accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", bare))
-    dotted = max(key.count(".") for key in re.split(r"[,=\n]", bare))
-    if max(dotted, *depths, 0) > MAX_DEPTH:
+    if _nesting(text) > MAX_DEPTH:
         raise InputError(f"{path} nests its tables or lists deeper than the limit of {MAX_DEPTH}.")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hints = "".join(hint for sign, hint in _HINTS.items() if re.search(sign, text))
         raise InputError(f"{path} is not valid TOML: {error}.{hints}") from None
+
+
+def _nesting(text: str) -> int:
+    """How deep a TOML text nests, by brackets or by dotted keys, found without parsing it."""
+    strings_and_comments = r""" "[^"\n]*" | '[^'\n]*' | \#.* """
+    bare = re.sub(strings_and_comments, "", text, flags=re.VERBOSE)
+    steps = [1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare)]
+    by_brackets = max(itertools.accumulate(steps), default=0)
+    by_dots = max(key.count(".") for key in re.split(r"[,=\n]", bare))
+    return max(by_brackets, by_dots)
 
 
 def _in_lower_case(table: Any, section: type[Section], source: str) -> Any:
@@ -94,21 +108,33 @@ def _in_lower_case(table: Any, section: type[Section], source: str) -> Any:
     result = {}
     for given, value in table.items():
         key = plain_name(given.strip())
-        if key not in section.model_fields:
+        if key in section.model_fields:
+            value = _inner_in_lower_case(value, section.model_fields[key].annotation, source)
+        else:
             key = given
-        elif inner := _section_of(annotation := section.model_fields[key].annotation):
-            named = typing.get_origin(annotation) is dict and isinstance(value, dict)
-            lower = functools.partial(_in_lower_case, section=inner, source=source)
-            value = {name: lower(own) for name, own in value.items()} if named else lower(value)
         if key in result:
             raise InputError(f"{source} has '{key}' twice, in different spellings.")
         result[key] = value
     return result
 
 
+def _inner_in_lower_case(value: Any, annotation: Any, source: str) -> Any:
+    """The value of a key, with the keys of any tables inside it respelled."""
+    inner = _section_of(annotation)
+    if inner is None:
+        return value
+    if typing.get_origin(annotation) is dict and isinstance(value, dict):  # Tables by their names.
+        return {name: _in_lower_case(table, inner, source) for name, table in value.items()}
+    return _in_lower_case(value, inner, source)
+
+
 def _section_of(annotation: Any) -> type[Section] | None:
-    kinds = (k for k in (annotation, *typing.get_args(annotation)) if not typing.get_origin(k))
-    return next((k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None)
+    """The table in an annotation such as ``Tls | None`` or ``dict[str, IndexFile]``, if any."""
+    for kind in (annotation, *typing.get_args(annotation)):
+        is_plain_class = isinstance(kind, type) and not typing.get_origin(kind)
+        if is_plain_class and issubclass(kind, Section):
+            return kind
+    return None
 
 
 def on_cluster(study: Study, scheduler: str | None, workers: int | None) -> Study:
@@ -120,17 +146,20 @@ def on_cluster(study: Study, scheduler: str | None, workers: int | None) -> Stud
 
 
 def _describe(fault: Any) -> str:
+    """One of pydantic's errors as a sentence about a key."""
     parts = [str(part) for part in fault["loc"]]
     keys = _keys(StudyFile)
     if parts[0] == "covariates" and len(parts) > 1:  # Its tables have the user's own names.
         keys += [f"covariates.{parts[1]}", *_keys(IndexFile, f"covariates.{parts[1]}.")]
     if fault["type"] == "extra_forbidden":
-        # Those of the same table come first, and so win a tie.
+        # Keys of the same table come first, and so win a tie.
         table = ".".join(parts[:-1])
-        return unknown_key(
-            ".".join(parts), sorted(keys, key=lambda k: k.rpartition(".")[0] != table)
-        )
-    key = next(name for n in range(len(parts), 0, -1) if (name := ".".join(parts[:n])) in keys)
+        keys.sort(key=lambda key: key.rpartition(".")[0] != table)
+        return unknown_key(".".join(parts), keys)
+
+    # The place of a fault goes on past its key, with a position in a list or the name of a type.
+    prefixes = [".".join(parts[:length]) for length in range(len(parts), 0, -1)]
+    key = next(prefix for prefix in prefixes if prefix in keys)
     if fault["type"] == "missing":
         return f"'{key}' is required."
     if fault["type"] == "model_type":

@@ -40,9 +40,11 @@ ANALYSES: tuple[Analysis, ...] = (
 
 def kind_of(tables: Collection[str]) -> str:
     """The kind of a study that has these tables."""
-    return next(
-        (a.name for a in ANALYSES if a.kind == a.name != OF_MAXIMA and a.name in tables), OF_MAXIMA
-    )
+    for analysis in ANALYSES:
+        is_own_kind = analysis.kind == analysis.name and analysis.kind != OF_MAXIMA
+        if is_own_kind and analysis.name in tables:
+            return analysis.name
+    return OF_MAXIMA
 
 
 def possible_in(tables: Collection[str]) -> list[Analysis]:

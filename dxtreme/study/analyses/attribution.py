@@ -32,7 +32,9 @@ _Number = Annotated[float, Field(allow_inf_nan=False)]
 
 def _as_text(value: Any) -> Any:
     """TOML has dates of its own, which a stored study could not hold."""
-    return str(value) if isinstance(value, datetime.date) else value
+    if isinstance(value, datetime.date):
+        return str(value)
+    return value
 
 
 _When = Annotated[int | str | None, BeforeValidator(_as_text)]

@@ -19,7 +19,9 @@ from dxtreme.study.inputs import Inputs
 from dxtreme.study.recipes import changes, keep_resampling, replicate_recipe, stored_resampling
 from dxtreme.study.settings import Section, Study
 
-CANDIDATES, COMPARISON, BOOTSTRAP = "candidates", "comparison", "bootstrap"
+CANDIDATES = "candidates"
+COMPARISON = "comparison"
+BOOTSTRAP = "bootstrap"
 #: The constants of the best candidate, with their limits.
 ESTIMATES = "estimates"
 
@@ -129,6 +131,7 @@ def put_forward_best(
     is_current = store.has(COMPARISON) and store.read(COMPARISON).equals(comparison)
     if is_current and not store.lost_groups():
         return
+
     best = groups_of(results[table.index[0]])
     copies = {group: best[group] for group in best if not group.startswith(shared)}
     if is_current:
@@ -141,7 +144,9 @@ def put_forward_best(
 
 def best_name(store: Store) -> str | None:
     """The candidate that won, if there were several."""
-    return str(store.read(COMPARISON)["model"].values[0]) if store.has(COMPARISON) else None
+    if store.has(COMPARISON):
+        return str(store.read(COMPARISON)["model"].values[0])
+    return None
 
 
 def comparison_lines(store: Store) -> Iterator[str]:

@@ -34,7 +34,8 @@ class Concurrence(
 
 
 def _prepare(inputs: Inputs) -> None:
-    study, asked = inputs.study, inputs.study.concurrence
+    study = inputs.study
+    asked = inputs.study.concurrence
     usual = study.margins.by, study.dependence.metric, study.maxima.minima
     data = Observations.check(inputs.maxima, *usual)
     Estimator(asked.method, asked.block_size, asked.ties, True, MIN_N).size_for(len(data.blocks))

@@ -43,7 +43,9 @@ from dxtreme.study.cost import conditional_seconds
 from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.settings import At, Positive, Section, Selector, Share
 
-CONDITIONAL, CHI, ONE_SITE = "conditional", "chi", "one site"
+CONDITIONAL = "conditional"
+CHI = "chi"
+ONE_SITE = "one site"
 # A replicate's Monte Carlo error is small beside the spread of the replicates.
 _FEWER_IN_REPLICATES = 10
 _LARGE_FACTOR = 2.0
@@ -82,7 +84,8 @@ class Conditional(DailyModel, arguments_of=[fit_conditional]):
 def _prepare(inputs: Inputs) -> dict[str, ConditionalModel]:
     if "block" not in inputs.study.bootstrap.model_fields_set:
         inputs.study = inputs.study.with_keys("bootstrap", block=DEFAULT_MOVING_BLOCK)
-    settings, used = inputs.study.conditional, set()
+    settings = inputs.study.conditional
+    used = set()
     models = daily_models(settings, CONDITIONAL, ConditionalModel)
     request = ConditionalData.check(inputs.series, **settings.options)
     for model in models.values():
@@ -99,16 +102,21 @@ def _prepare(inputs: Inputs) -> dict[str, ConditionalModel]:
 def _check_tables(
     settings: Conditional, series: xr.DataArray, request: ConditionalData, used: set[str]
 ) -> None:
-    checks, spells = settings.checks, settings.spells
+    """Check [conditional.checks] and [conditional.spells]."""
+    checks = settings.checks
+    spells = settings.spells
     for name, asked in (("checks", checks), ("spells", spells)):
         if asked:
             check_at(f"conditional.{name}.at", asked.at, used)
             check_quantiles(f"conditional.{name}", asked.quantiles, settings.quantile)
             if any(np.ndim(value) for value in asked.at.values()):
                 raise InputError(f"conditional.{name}.at takes one value for each covariate.")
-    selectors = [checks.origin] if checks and checks.origin else []
+
+    selectors = []
     if checks:
         check_bins(checks.bins)
+        if checks.origin:
+            selectors.append(checks.origin)
     if spells:
         longest = min(int(request.daily.days_per_year), MAX_HALF_WINDOW + 1)
         check_integer("Each of conditional.spells.days", max(spells.days), 1, longest)
@@ -118,19 +126,26 @@ def _check_tables(
 
 
 def _seconds(inputs: Inputs, cores: int) -> float:
-    settings, sites = (
-        inputs.study.conditional,
-        Sites.of(inputs.series, inputs.study.conditional.metric),
+    """The rough time of the fits, from the mean size of a site's neighbourhood."""
+    settings = inputs.study.conditional
+    sites = Sites.of(inputs.series, settings.metric)
+    placed = np.isfinite(sites.points).all(axis=1)
+    tree = KDTree(sites.points[placed], balanced_tree=False)
+    neighbours = neighbour_counts(tree, sites.reach(settings.max_distance), sample=200).mean()
+    each_model = conditional_seconds(
+        sites=tree.n,
+        days=len(inputs.blocks),
+        neighbourhood=min(1 + neighbours, MAX_NEIGHBOURHOOD),
+        quantile=settings.quantile,
+        replicates=inputs.study.bootstrap.n,
+        cores=cores,
     )
-    tree = KDTree(sites.points[np.isfinite(sites.points).all(axis=1)], balanced_tree=False)
-    near = 1 + neighbour_counts(tree, sites.reach(settings.max_distance), sample=200).mean()
-    size = tree.n, len(inputs.blocks), min(near, MAX_NEIGHBOURHOOD), settings.quantile
-    each = conditional_seconds(*size, inputs.study.bootstrap.n, cores)
-    return each * len(inputs.prepared[CONDITIONAL])
+    return each_model * len(inputs.prepared[CONDITIONAL])
 
 
 def _run(run: Run) -> None:
-    inputs, options = run.inputs, run.study.conditional.options
+    inputs = run.inputs
+    options = run.study.conditional.options
 
     def fit_into(store: Store, model: ConditionalModel) -> None:
         fit = fit_conditional(inputs.series, model, covariates=inputs.covariates, **options)
@@ -142,57 +157,73 @@ def _run(run: Run) -> None:
 
 def _chi(run: Run) -> xr.Dataset | None:
     """Fitted and empirical chi against distance (Simpson and Wadsworth, Figs. 2 and 3)."""
-    settings, fit = run.study.conditional, run.fit
-    if not (asked := settings.checks):
+    settings = run.study.conditional
+    asked = settings.checks
+    if not asked:
         return None
-    tables = {
-        q: fit.check_chi(q, bins=asked.bins, at=estimate_of(fit).used(asked.at)).drop_vars(
-            "quantile"
-        )
-        for q in asked.quantiles or [settings.quantile]
-    }
+    at = estimate_of(run.fit).used(asked.at)
+    tables = {}
+    for quantile in asked.quantiles or [settings.quantile]:
+        table = run.fit.check_chi(quantile, bins=asked.bins, at=at)
+        tables[quantile] = table.drop_vars("quantile")
     return along("quantile", tables)
 
 
 def _events(run: Run) -> xr.Dataset | None:
     """Observed events at one site beside simulated ones (Simpson and Wadsworth, Figs. 4 and 5)."""
-    if not ((asked := run.study.conditional.checks) and asked.origin):
+    asked = run.study.conditional.checks
+    if not (asked and asked.origin):
         return None
     return run.fit.check_events(asked.origin, seed=0, at=estimate_of(run.fit).used(asked.at))
 
 
 def _spells(run: Run) -> xr.Dataset | None:
     """Return periods of long spells (Simpson and Wadsworth, section 4.6)."""
-    settings, fit, boot = run.study.conditional, run.fit, run.bootstrap
-    if not (asked := settings.spells):
+    settings = run.study.conditional
+    if not settings.spells:
         return None
+    quantiles = settings.spells.quantiles or [settings.quantile]
+    tables = {}
+    for name, sites in {ONE_SITE: None, **settings.spells.joint}.items():
+        by_quantile = {quantile: _spell_periods(run, quantile, sites) for quantile in quantiles}
+        tables[name] = along("quantile", by_quantile)
+    return along("sites", tables)
 
-    def table(quantile: float, sites: Any) -> xr.Dataset:
-        options = {"quantile": quantile, "sites": sites, "run_length": asked.run_length, "seed": 0}
 
-        def period(each: Any, n: int = asked.n // _FEWER_IN_REPLICATES) -> xr.DataArray:
-            return each.spell_return_period(
-                asked.days, n=n, at=estimate_of(fit).used(asked.at), **options
-            )
+def _spell_periods(run: Run, quantile: float, sites: list[Selector] | None) -> xr.Dataset:
+    """The periods at one quantile and one group of sites, with limits if there is a bootstrap."""
+    asked = run.study.conditional.spells
+    at = estimate_of(run.fit).used(asked.at)
 
-        found = period(fit, asked.n).reset_coords().rename(stderr="return_period_stderr")
-        if boot:
-            kept_ranks = replicates_of(boot).settings.get("method") == "reweight"
-            method = "auto" if kept_ranks else "percentile"
-            limits = boot.intervals(CONFIDENCE, statistic=period, method=method)
-            found["return_period_limits"] = limits.reset_coords(drop=True)
-        return found
+    def period(fit: Any, n: int) -> xr.DataArray:
+        return fit.spell_return_period(
+            asked.days,
+            quantile=quantile,
+            sites=sites,
+            run_length=asked.run_length,
+            n=n,
+            seed=0,
+            at=at,
+        )
 
-    groups, quantiles = {ONE_SITE: None, **asked.joint}, asked.quantiles or [settings.quantile]
-    each = {k: along("quantile", {q: table(q, s) for q in quantiles}) for k, s in groups.items()}
-    return along("sites", each)
+    table = period(run.fit, asked.n).reset_coords().rename(stderr="return_period_stderr")
+    if run.bootstrap:
+        kept_ranks = replicates_of(run.bootstrap).settings.get("method") == "reweight"
+        limits = run.bootstrap.intervals(
+            CONFIDENCE,
+            statistic=lambda fit: period(fit, asked.n // _FEWER_IN_REPLICATES),
+            method="auto" if kept_ranks else "percentile",
+        )
+        table["return_period_limits"] = limits.reset_coords(drop=True)
+    return table
 
 
 def _doubts(store: Store) -> Iterator[Doubt]:
     yield from large_gap(store, CHI, "chi_gap", "chi")
     if not (store.has(CONDITIONAL) and store.has(SPELLS)):
         return
-    table, days = store.read(SPELLS), store.attrs(CONDITIONAL)["settings"]["days"]
+    table = store.read(SPELLS)
+    days = store.attrs(CONDITIONAL)["settings"]["days"]
     seen = table.where(np.isfinite(table["empirical"]))
     ratio = (seen["return_period"] / seen["empirical"]).fillna(1)
     if (factor := float(max(ratio.max(), 1 / ratio.min()))) > _LARGE_FACTOR:

@@ -89,22 +89,32 @@ def fit_daily(run: Run, models: Mapping[str, Any], fit_into: Callable[[Store, An
 
 
 def _check_source(run: Run, names: list[str]) -> None:
-    """Refuse an output of other data. If the files have changed, the fits' checksums decide."""
-    inputs, store = run.inputs, run.store
-    attrs, axes, name = store.attrs(""), axes_digest(inputs.series), inputs.series.name
-    if not is_unchanged(inputs, attrs.get(SOURCE), run.files):
-        homes = [store, *(store.at(f"{CANDIDATES}/{key}") for key in names if key)]
-        fitted = [home for home in homes if home.has(inputs.group)]
-        sampling = [h for h in homes if not h.has(inputs.group) and h.children(CHECKPOINTS)]
-        if (fitted or sampling) and attrs.get(_AXES, axes) != axes:
-            raise store.mismatch([f"the coordinates, time stamps or units of '{name}' differ"])
-        if any(SAMPLED not in home.attrs("") for home in sampling):
-            raise store.mismatch([f"the files of '{name}' have changed"])
-        if not fitted and any(home.groups() for home in homes):
-            raise store.mismatch([f"the files of '{name}' may have changed, and its fit is lost"])
-        if fitted and not was_fitted_to(fitted[0], inputs.group, inputs.series):
-            raise store.mismatch([f"the values of '{name}' differ"])
+    """Refuse an output of other data, and record the digests of the present files."""
+    store = run.store
+    axes = axes_digest(run.inputs.series)
+    if not is_unchanged(run.inputs, store.attrs("").get(SOURCE), run.files):
+        candidates = [store.at(f"{CANDIDATES}/{name}") for name in names if name]
+        if difference := _difference_of_data(run.inputs, [store, *candidates], axes):
+            raise store.mismatch([difference])
     store.annotate("", {SOURCE: run.files or "", _AXES: axes})
+
+
+def _difference_of_data(inputs: Inputs, stores: list[Store], axes: str) -> str | None:
+    """Why work in the output or its candidates cannot be used with new files, or None if it can."""
+    name = inputs.series.name
+    fitted = [store for store in stores if store.has(inputs.group)]
+    sampling = [store for store in stores if store not in fitted and store.children(CHECKPOINTS)]
+
+    if (fitted or sampling) and stores[0].attrs("").get(_AXES, axes) != axes:
+        return f"the coordinates, time stamps or units of '{name}' differ"
+    # Chains that know their values are checked when they go on. Older ones cannot be.
+    if any(SAMPLED not in store.attrs("") for store in sampling):
+        return f"the files of '{name}' have changed"
+    if not fitted and any(store.groups() for store in stores):
+        return f"the files of '{name}' may have changed, and its fit is lost"
+    if fitted and not was_fitted_to(fitted[0], inputs.group, inputs.series):
+        return f"the values of '{name}' differ"
+    return None
 
 
 def along(dim: str, tables: dict[Any, Any]) -> Any:
@@ -117,13 +127,17 @@ def daily_summary(outcome: Outcome) -> Iterator[str]:
     """The fit, its bootstrap and its spells."""
     yield from comparison_lines(outcome.store)
     title, *rest = result_lines(outcome.fit)
-    yield from [f"{outcome.inputs.series.name}: {title}", *rest]
+    yield f"{outcome.inputs.series.name}: {title}"
+    yield from rest
     if outcome.bootstrap:
-        yield from ["", *result_lines(outcome.bootstrap)]
+        yield ""
+        yield from result_lines(outcome.bootstrap)
     if outcome.store.has(SPELLS):
-        table, medians = spell_table(outcome.store.read(SPELLS), outcome.fit)
-        title = f"Spells{', medians over the sites' * medians}. Periods are in years."
-        yield from ["", title, as_text(table)]
+        table, are_medians = spell_table(outcome.store.read(SPELLS), outcome.fit)
+        title = "Spells, medians over the sites" if are_medians else "Spells"
+        yield ""
+        yield f"{title}. Periods are in years."
+        yield as_text(table)
 
 
 def daily_size(
@@ -141,11 +155,17 @@ def daily_size(
 def spell_table(spells: xr.Dataset, fit: Any) -> tuple[pd.DataFrame, bool]:
     """One row for each case, and whether its entries are medians over sites."""
     sites = estimate_of(fit).variables["status"].dims
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
-        spells = spells.compute().median(sites) if sites else spells
-    columns = {str(name): values for name, values in spells.items() if "bound" not in values.dims}
-    for name in set(spells) - set(columns):
-        columns |= {f"{name}".replace("limits", b): spells[name].sel(bound=b) for b in BOUNDS}
-    table = xr.Dataset({k: columns[k].reset_coords(drop=True) for k in sorted(columns)})
+    if sites:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
+            spells = spells.compute().median(sites)
+
+    columns = {}
+    for name, values in spells.items():
+        if "bound" in values.dims:
+            for bound in BOUNDS:
+                columns[str(name).replace("limits", bound)] = values.sel(bound=bound)
+        else:
+            columns[str(name)] = values
+    table = xr.Dataset({name: columns[name].reset_coords(drop=True) for name in sorted(columns)})
     return table.to_dataframe(), bool(sites)

@@ -89,32 +89,43 @@ class Prepared(NamedTuple):
 
 
 def _prepare(inputs: Inputs) -> Prepared:
-    study, settings = inputs.study, inputs.study.dependence
+    study = inputs.study
+    settings = study.dependence
+    asked = study.uses_of_dependence()
     if settings.model == "none":
-        if needless := study.uses_of_dependence():
+        if asked:
             raise InputError(
-                f"{needless[0]} does not go with --no-dependence "
+                f"{asked[0]} does not go with --no-dependence "
                 '(dependence.model = "none"). Leave out one of them.'
             )
         return Prepared({})
-    if study.margins.members and (asked := study.uses_of_dependence()):
-        raise InputError(f"{asked[0]} needs a fit of the dependence, which takes no members.")
-    ensemble = "an ensemble's members are no single field" if study.margins.members else None
-    if obstacle := ensemble or _obstacle(inputs.maxima):
-        named = ["dependence.model"] * ("model" in settings.model_fields_set)
-        if asked := [*named, *study.uses_of_dependence()]:
-            raise InputError(
-                f"{asked[0]} needs a fit of the dependence, but {obstacle}. Leave it out to fit "
-                "the margins alone, or give positions with --sites (data.sites)."
-            )
-        inputs.study = study.with_keys(DEPENDENCE, model="none")
-        return Prepared({}, obstacle=obstacle)
-    inputs.group = DEPENDENCE
-    return _checked(inputs, _models(settings))
+
+    obstacle: str | None
+    if study.margins.members:
+        if asked:
+            raise InputError(f"{asked[0]} needs a fit of the dependence, which takes no members.")
+        obstacle = "an ensemble's members are no single field"
+    else:
+        obstacle = _obstacle(inputs.maxima)
+    if obstacle is None:
+        inputs.group = DEPENDENCE
+        return _checked(inputs, _models(settings))
+
+    # The margins are fitted alone, unless the user has asked for the dependence in some way.
+    if "model" in settings.model_fields_set:
+        asked.insert(0, "dependence.model")
+    if asked:
+        raise InputError(
+            f"{asked[0]} needs a fit of the dependence, but {obstacle}. Leave it out to fit "
+            "the margins alone, or give positions with --sites (data.sites)."
+        )
+    inputs.study = study.with_keys(DEPENDENCE, model="none")
+    return Prepared({}, obstacle=obstacle)
 
 
 def _checked(inputs: Inputs, models: dict[str, MaxStableModel]) -> Prepared:
-    study, settings = inputs.study, inputs.study.dependence
+    study = inputs.study
+    settings = inputs.study.dependence
     usual = settings.margins, study.margins.by, study.maxima.minima, settings.metric
     request = PairwiseData.check(inputs.maxima, *usual, weights=settings.weights)
     margins = estimate_of(inputs.prepared["margins"]) if settings.margins == "gev" else "ranks"
@@ -136,7 +147,9 @@ def _obstacle(maxima: xr.DataArray) -> str | None:
             if placed.sum() > 1:
                 return None
     single = maxima.size == maxima.sizes[time_dim(maxima)]
-    return "there is only one site" if single else "the data has no two sites with positions"
+    if single:
+        return "there is only one site"
+    return "the data has no two sites with positions"
 
 
 def _models(dependence: Dependence) -> dict[str, MaxStableModel]:
@@ -157,29 +170,36 @@ def _model(name: str, parameters: dict[str, float | str | None], table: str) -> 
 
 
 def _run(run: Run) -> None:
-    study, maxima, models = run.study, run.results["maxima"], run.inputs.prepared[DEPENDENCE].models
+    study = run.study
+    settings = study.dependence
+    models = run.inputs.prepared[DEPENDENCE].models
     if not models:
         return
-    if (where := retained(run)) is not None and not (where & maxima.notnull()).any():
+    maxima = run.results["maxima"]
+    where = retained(run)
+    if where is not None and not (where & maxima.notnull()).any():
         raise InputError(
             "The test rejects max-stability everywhere, so its mask leaves nothing to fit. "
             "To fit all the same, set test.mask = false."
         )
-    options = study.dependence.model_dump(exclude={"model", "parameters", "candidates"})
-    options["margins"] = run.results["margins"] if options["margins"] == "gev" else "ranks"
+    options = settings.model_dump(exclude={"model", "parameters", "candidates"})
     options |= {"by": study.margins.by, "minima": study.maxima.minima, "where": where}
+    if settings.margins == "gev":
+        options["margins"] = run.results["margins"]
 
     def fit(name: str) -> MaxStableFit:
         return fit_maxstable(maxima, models[name], covariates=run.inputs.covariates, **options)
 
     made = None
-    if study.dependence.candidates:
+    if settings.candidates:
         _choose_among(run, list(models), fit)
     elif _needs_fit(run, run.store):
         made = fit("")
-        run.store.write(groups_of(made, earlier=study.dependence.joint))
-    # A fit in two steps that was just made still has its field on the workers.
-    run.fit = made if made and not study.dependence.joint else _stored_fit(run, run.store)
+        run.store.write(groups_of(made, earlier=settings.joint))
+    if made and not settings.joint:
+        run.fit = made  # Its field is still on the workers, which saves the bootstrap some work.
+    else:
+        run.fit = _stored_fit(run, run.store)
     run.converged = bool(run.fit.converged)
 
 
@@ -201,21 +221,29 @@ def _stored_fit(run: Run, store: Store) -> MaxStableFit:
 
 def _choose_among(run: Run, names: list[str], fit: Callable[[str], MaxStableFit]) -> None:
     """Fit and resample each candidate, and copy the best to the usual groups."""
-    homes = candidate_stores(run, names)
-    for name, home in homes.items():
-        if _needs_fit(run, home):
-            home.write(home.lacking(groups_of(fit(name))))
-        elif "margins" in home.lost_groups():
-            home.write(groups_of(run.results["margins"]))
-    fits = {name: _stored_fit(run, home) for name, home in homes.items()}
-    if not (good := [name for name in names if fits[name].converged]):
+    stores = candidate_stores(run, names)
+    for name, store in stores.items():
+        if _needs_fit(run, store):
+            store.write(store.lacking(groups_of(fit(name))))
+        elif "margins" in store.lost_groups():
+            store.write(groups_of(run.results["margins"]))
+
+    fits = {name: _stored_fit(run, store) for name, store in stores.items()}
+    converged = [name for name in names if fits[name].converged]
+    if not converged:
         raise InputError(
             "No candidate converged. Fix a parameter, or change max_distance.",
             advises=["model", "max_distance"],
         )
-    resample(run, [fits[name] for name in good], [homes[name] for name in good])
-    results = {k: boot or one for k in good for one, boot in [chosen(homes[k], DEPENDENCE)]}
-    put_forward_best(results, names, run.store, () if run.study.dependence.joint else ("margins",))
+    resample(run, [fits[name] for name in converged], [stores[name] for name in converged])
+
+    results = {}
+    for name in converged:
+        stored_fit, replicates = chosen(stores[name], DEPENDENCE)
+        results[name] = replicates or stored_fit
+    # In two steps, all candidates have the margins that the output holds already.
+    shared = () if run.study.dependence.joint else ("margins",)
+    put_forward_best(results, names, run.store, shared)
 
 
 def _estimates(run: Run) -> xr.Dataset | None:
@@ -227,7 +255,8 @@ def _estimates(run: Run) -> xr.Dataset | None:
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:
-    prepared, fit = outcome.inputs.prepared[DEPENDENCE], outcome.fit
+    prepared = outcome.inputs.prepared[DEPENDENCE]
+    fit = outcome.fit
     if prepared.obstacle:
         yield f"No dependence is fitted, since {prepared.obstacle}."
     if not prepared.models:
@@ -251,7 +280,8 @@ def dependence_table(outcome: Outcome) -> pd.DataFrame:
     fit = outcome.fit
     if outcome.bootstrap:
         limits = outcome.bootstrap.intervals(CONFIDENCE)
-        lower, upper = limits.isel(bound=0), limits.isel(bound=1)
+        lower = limits.isel(bound=0)
+        upper = limits.isel(bound=1)
     else:
         lower, upper = normal_limits(estimate_of(fit), CONFIDENCE)
     columns = {"estimate": fit.params, "lower": lower, "upper": upper}
@@ -268,18 +298,23 @@ def workload(inputs: Inputs) -> tuple[Workload, Plan]:
 
 
 def _inspect(inputs: Inputs, cores: int) -> Iterator[tuple[str, str]]:
-    if not (prepared := inputs.prepared[DEPENDENCE]).models:
+    prepared = inputs.prepared[DEPENDENCE]
+    if not prepared.models:
         reason = f", since {prepared.obstacle}" if prepared.obstacle else ""
         yield "Sites", f"{inputs.n_sites:,}"
         yield "Pairs", f"none: the margins alone are fitted{reason}"
         return
+
     work, plan = workload(inputs)
     placed = f"placed by {' and '.join(plan.sites.names)}, metric {plan.sites.metric}"
-    reach = f"within {plan.max_distance:.4g} {plan.sites.units}".rstrip()
-    total, each = (format_bytes(int(n)) for n in (work.resident_bytes(), work.worker_bytes(cores)))
-    tiles = f"in {counted(work.tiles, 'tile')}; fewer if sites are empty"
     yield "Sites", f"{work.sites:,}, {placed}"
+
+    reach = f"within {plan.max_distance:.4g} {plan.sites.units}".rstrip()
+    tiles = f"in {counted(work.tiles, 'tile')}; fewer if sites are empty"
     yield "Pairs", f"about {work.pairs:,} {reach}, {tiles}"
+
+    total = format_bytes(int(work.resident_bytes()))
+    each = format_bytes(int(work.worker_bytes(cores)))
     yield "Memory", f"{total} on the workers in all; at least {each} for each of {cores}"
     yield predicted_times(work.seconds, cores, work.replicates)
 

@@ -1,6 +1,7 @@
 """[diagnostics]: empirical and fitted extremal coefficients, and surfaces over the covariates."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -40,8 +41,10 @@ class Diagnostics(Section, arguments_of=[extremal_coefficient]):
 
 
 def _prepare(inputs: Inputs) -> None:
-    asked, dependence = inputs.study.diagnostics, inputs.prepared["dependence"]
-    request, used = dependence.request, set(dependence.covariates)
+    asked = inputs.study.diagnostics
+    dependence = inputs.prepared["dependence"]
+    request = dependence.request
+    used = set(dependence.covariates)
     check_bins(asked.bins)
     if asked.strata:
         stratum_members(asked.strata, request.blocks, inputs.covariates)
@@ -50,8 +53,8 @@ def _prepare(inputs: Inputs) -> None:
     if asked.map:
         check_at("diagnostics.map.at", asked.map.at, used)
         locate(request.maxima, request.sites, asked.map.origin)
-        size = np.prod([np.size(v) for v in asked.map.at.values()]) * len(request.sites)
-        if size * inputs.study.bootstrap.n > _MAX_MAP_VALUES:
+        maps = np.prod([np.size(values) for values in asked.map.at.values()])
+        if maps * len(request.sites) * inputs.study.bootstrap.n > _MAX_MAP_VALUES:
             raise InputError(
                 "diagnostics.map is too large for all replicates. "
                 "Give fewer values in its key 'at'."
@@ -60,7 +63,8 @@ def _prepare(inputs: Inputs) -> None:
 
 def _empirical(run: Run, binned: bool = True) -> xr.Dataset | None:
     """Empirical extremal coefficients against distance (Koh et al., Fig. 1)."""
-    study, fit = run.study, run.fit
+    study = run.study
+    fit = run.fit
     if not binned and fit.n_pairs > _MAX_PAIRS:
         return None
     table = extremal_coefficient(
@@ -91,19 +95,25 @@ def _theta(run: Run) -> xr.Dataset | None:
     asked = run.study.diagnostics
     if not asked.distances:
         return None
-    place = asked.distances, asked.direction, estimate_of(run.fit).used(asked.at)
-    theta = run.with_limits(lambda f: f.extremal_coefficient(*place), "extremal_coefficient")
-    return theta.to_dataset(name="theta")
+    at = estimate_of(run.fit).used(asked.at)
+
+    def theta(fit: Any) -> xr.DataArray:
+        return fit.extremal_coefficient(asked.distances, asked.direction, at)
+
+    return run.with_limits(theta, transform="extremal_coefficient").to_dataset(name="theta")
 
 
 def _theta_map(run: Run) -> xr.Dataset | None:
     """The fitted extremal coefficient around one site (Koh et al., Fig. 5)."""
-    diagnostics = run.study.diagnostics
-    if not diagnostics.map:
+    asked = run.study.diagnostics.map
+    if not asked:
         return None
-    place = diagnostics.map.origin, estimate_of(run.fit).used(diagnostics.map.at)
-    theta = run.with_limits(lambda f: f.extremal_coefficient_map(*place), "extremal_coefficient")
-    return theta.to_dataset(name="theta")
+    at = estimate_of(run.fit).used(asked.at)
+
+    def theta(fit: Any) -> xr.DataArray:
+        return fit.extremal_coefficient_map(asked.origin, at)
+
+    return run.with_limits(theta, transform="extremal_coefficient").to_dataset(name="theta")
 
 
 ANALYSIS = Analysis(

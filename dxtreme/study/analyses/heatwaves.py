@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 import xarray as xr
@@ -78,7 +77,9 @@ class Heatwaves(DailyModel, arguments_of=[fit_heatwaves]):
 
 
 def _prepare(inputs: Inputs) -> dict[str, HeatwaveModel]:
-    settings, bootstrap, used = inputs.study.heatwaves, inputs.study.bootstrap, set()
+    settings = inputs.study.heatwaves
+    bootstrap = inputs.study.bootstrap
+    used = set()
     trends = HeatwaveModel.with_trends(seasonal=settings.trends != "year")
     usual = {} if settings.trends == "none" else vars(trends)
     models = daily_models(settings, HEATWAVES, HeatwaveModel, usual)
@@ -99,7 +100,9 @@ def _prepare(inputs: Inputs) -> dict[str, HeatwaveModel]:
 
 def _unfitted(inputs: Inputs, model: HeatwaveModel) -> tuple[HeatwaveEstimate, Sampler]:
     """The fit with nothing computed, and the settings of its chains."""
-    settings, series, covariates = inputs.study.heatwaves, inputs.series, inputs.covariates
+    settings = inputs.study.heatwaves
+    series = inputs.series
+    covariates = inputs.covariates
     options = settings.model_dump(include={"quantile", "minima", "min_n", "max_lag"})
     fit = prepared(series, model, settings.months, covariates, settings.threshold, options)
     sizes = settings.model_dump(include={"chains", "draws", "warmup", "thin"})
@@ -125,7 +128,8 @@ def _check_tables(inputs: Inputs, used: set[str]) -> None:
 
 
 def _seconds(inputs: Inputs, cores: int) -> float:
-    size, total = (inputs.n_sites, len(inputs.blocks)), 0.0
+    size = (inputs.n_sites, len(inputs.blocks))
+    total = 0.0
     for model in inputs.prepared[HEATWAVES].values():
         fit, sampler = _unfitted(inputs, model)
         if inputs.study.heatwaves.method == "mcmc":
@@ -161,52 +165,82 @@ def _check_sampled(pairwise: HeatwaveEstimate, store: Store) -> None:
 
 def _spells(run: Run) -> xr.Dataset | None:
     """Chances of heat waves, their change and their periods (Reich et al., section 3.2)."""
-    settings, fit, boot = run.study.heatwaves, run.fit, run.bootstrap
-    if not (asked := settings.spells):
+    settings = run.study.heatwaves
+    asked = settings.spells
+    if not asked:
         return None
-    level: dict[str, Any] = {"quantile": asked.quantiles or [settings.quantile]}
-    if asked.levels or (settings.threshold is not None and not asked.quantiles):
-        level = {"level": asked.levels or [settings.threshold]}
-    at = estimate_of(fit).used(asked.at | ({"year": asked.years} if asked.years else {}))
-    statistics: dict[str, Callable[[Any], Any]] = {
-        "probability": lambda each: each.probability(asked.days, at=at, **level)
-    }
+    fit = run.fit
+    level = _spell_level(settings, asked)
+    years = {"year": asked.years} if asked.years else {}
+    at = estimate_of(fit).used(asked.at | years)
+
+    def probability(each: Any) -> xr.DataArray:
+        return each.probability(asked.days, at=at, **level)
+
+    def ratio(each: Any) -> xr.DataArray:
+        others = estimate_of(fit).used(asked.at)
+        return each.probability_ratio(asked.days, years=asked.years, at=others, **level)
+
+    statistics = {"probability": probability}
     if asked.years and "year" in at:
-        years = {"years": asked.years, "at": estimate_of(fit).used(asked.at)}
-        statistics["ratio"] = lambda each: each.probability_ratio(asked.days, **years, **level)
+        statistics["ratio"] = ratio
     table = xr.Dataset({name: statistic(fit) for name, statistic in statistics.items()})
     for name, statistic in statistics.items():
         if settings.method == "mcmc":
             table[f"{name}_limits"] = fit.intervals(CONFIDENCE, statistic=statistic)
-        elif boot:
-            table[f"{name}_limits"] = boot.intervals(CONFIDENCE, statistic=statistic, batched=True)
+        elif run.bootstrap:
+            limits = run.bootstrap.intervals(CONFIDENCE, statistic=statistic, batched=True)
+            table[f"{name}_limits"] = limits
+
     if asked.n:
-        seasonal = {name: value for name, value in at.items() if name not in WITHIN_SEASON}
-        period = fit.return_period(asked.days, n=asked.n, seed=0, at=seasonal, **level)
+        # Whole seasons are simulated, so covariates that change within one take all their values.
+        of_season = {name: value for name, value in at.items() if name not in WITHIN_SEASON}
+        period = fit.return_period(asked.days, n=asked.n, seed=0, at=of_season, **level)
         table["return_period"] = period.drop_vars("stderr")
         table["return_period_stderr"] = period["stderr"].variable
     return table.assign_attrs(years=asked.years or [])
 
 
+def _spell_level(settings: Heatwaves, asked: HeatwaveSpells) -> dict[str, Any]:
+    """The argument that says how hot the days of a spell are: by default, as in the fit."""
+    if asked.levels:
+        return {"level": asked.levels}
+    if asked.quantiles:
+        return {"quantile": asked.quantiles}
+    if settings.threshold is not None:
+        return {"level": [settings.threshold]}
+    return {"quantile": [settings.quantile]}
+
+
 def _serial(run: Run) -> xr.Dataset | None:
     """Empirical extremal coefficients of days some lags apart (Reich et al., Fig. 4)."""
-    settings, inputs = run.study.heatwaves, run.inputs
-    if not (asked := settings.checks):
+    settings = run.study.heatwaves
+    if not settings.checks:
         return None
-    options = settings.model_dump(include={"quantile", "months", "minima"})
-    options |= {"strata": asked.strata or None, "covariates": inputs.covariates}
-    return serial_extremal_coefficient(inputs.series, confidence=CONFIDENCE, **options).compute()
+    table = serial_extremal_coefficient(
+        run.inputs.series,
+        quantile=settings.quantile,
+        months=settings.months,
+        minima=settings.minima,
+        strata=settings.checks.strata or None,
+        covariates=run.inputs.covariates,
+        confidence=CONFIDENCE,
+    )
+    return table.compute()
 
 
 def _quantiles(run: Run) -> xr.Dataset | None:
     """Fitted quantiles over the covariates (Reich et al., Fig. 6)."""
-    if not ((asked := run.study.heatwaves.checks) and asked.quantiles):
+    asked = run.study.heatwaves.checks
+    if not (asked and asked.quantiles):
         return None
     return run.fit.quantile(asked.quantiles, estimate_of(run.fit).used(asked.at)).to_dataset()
 
 
 def _p_values(run: Run) -> xr.Dataset | None:
-    if not ((settings := run.study.heatwaves).checks and settings.method == "mcmc"):
+    """The Bayesian p-values of a fit by MCMC."""
+    settings = run.study.heatwaves
+    if not (settings.checks and settings.method == "mcmc"):
         return None
     return run.fit.check_posterior(settings.checks.n, seed=0).to_dataset()
 

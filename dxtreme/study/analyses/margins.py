@@ -78,7 +78,8 @@ def _prepare(inputs: Inputs) -> Any:
 
 def _check_dimensions(inputs: Inputs) -> None:
     """Check and count the members of an ensemble, so that they are not taken for sites."""
-    members, maxima = inputs.study.margins.members, inputs.maxima
+    members = inputs.study.margins.members
+    maxima = inputs.maxima
     if members is None:
         return
     if inputs.study.test:
@@ -88,7 +89,8 @@ def _check_dimensions(inputs: Inputs) -> None:
 
 def _fit(inputs: Inputs, maxima: xr.DataArray, only_check: bool = False) -> Any:
     """The marginal fit: lazy, unless it is pooled or smoothed."""
-    study, settings = inputs.study, inputs.study.margins
+    study = inputs.study
+    settings = inputs.study.margins
     function = _FITS[settings.model]
     options = settings.model_dump(exclude={"model"}, exclude_defaults=True)
     if settings.model != "gev":
@@ -105,7 +107,8 @@ def _run(run: Run) -> Any:
 
     For a joint fit they are only start values, and so are not stored.
     """
-    maxima, kept = run.results["maxima"], not run.study.dependence.joint
+    maxima = run.results["maxima"]
+    kept = not run.study.dependence.joint
     if kept and run.store.has(MARGINS):
         data = maxima if run.study.margins.model == "gev" else run.inputs.series
         run.fit = load_group(run.store, MARGINS, data, trusted=True)
@@ -165,7 +168,8 @@ ANALYSIS = Analysis(
 )
 
 
-GOODNESS, THRESHOLD_SCAN = "goodness_of_fit", "threshold_scan"
+GOODNESS = "goodness_of_fit"
+THRESHOLD_SCAN = "threshold_scan"
 
 
 class MarginChecks(Section, arguments_of=[GevFit.goodness_of_fit, threshold_scan]):
@@ -178,7 +182,8 @@ class MarginChecks(Section, arguments_of=[GevFit.goodness_of_fit, threshold_scan
 
 def _prepare_checks(inputs: Inputs) -> xr.Dataset | None:
     """The lazy scan of thresholds, if the study asks for one."""
-    study, checks = inputs.study, inputs.study.margin_checks
+    study = inputs.study
+    checks = inputs.study.margin_checks
     check_integer("margin_checks.goodness_of_fit", checks.goodness_of_fit or 19, 19)
     if checks.thresholds is None and checks.quantiles is None:
         return None
@@ -197,7 +202,8 @@ def _goodness_of_fit(run: Run) -> xr.Dataset | None:
 
 def _effects(run: Run) -> xr.Dataset | None:
     """Where each covariate of the margins matters."""
-    level, margins = run.study.margin_checks.level, run.results["margins"]
+    level = run.study.margin_checks.level
+    margins = run.results["margins"]
     labels = [
         k
         for k in estimate_of(margins).parameters.labels

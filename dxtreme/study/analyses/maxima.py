@@ -92,44 +92,71 @@ def _stored_maxima(run: Run) -> xr.DataArray:
 
     An output of other data is refused.
     """
-    inputs, files, store = run.inputs, run.files, run.store
-    name = str(inputs.maxima.name)
+    store = run.store
+    name = str(run.inputs.maxima.name)
     if not store.has(MAXIMA):
-        maxima, series = _read_resumably(run)
-        if store.groups():
-            _check_remade(run, maxima)
-        maxima = _in_few_chunks(maxima)
-        source = {"source": public(inputs.study.data.path), SOURCE: files or "", **series}
-        store.annotate("", {SOURCE: files or ""})
-        store.write({MAXIMA: maxima.to_dataset().assign_attrs(source)})
-        store.remove(PERIODS)
+        _store_maxima(run)
         return store.read(MAXIMA, lazy=True)[name]
+
     if store.children(PERIODS):  # A run ended just before it removed them.
         store.remove(PERIODS)
-    stored, attrs = store.read(MAXIMA, lazy=True)[name], store.attrs(MAXIMA)
-    _check_same_meaning(stored, inputs.maxima, store)
-    series = {}
-    if not is_unchanged(inputs, attrs[SOURCE], files):
-        fresh, series = _read(inputs, "Comparing values")
-        changed = changed_parts(stored, as_stored(fresh, Blocks.of(stored)))
-        if not changed and series and not _is_same_series(inputs, series[_SERIES], store):
-            changed = ["values or time stamps"]
-        if changed:
-            raise store.mismatch([f"the {part} of '{name}' differ" for part in changed])
-        if not series and store.has(THRESHOLD_SCAN):  # It may differ though the maxima do not.
-            store.remove(THRESHOLD_SCAN)
-    if attrs[SOURCE] != (files or ""):
-        store.annotate(MAXIMA, {SOURCE: files or "", **series})
-    if store.attrs("").get(SOURCE) != (files or ""):
-        store.annotate("", {SOURCE: files or ""})
+    stored = store.read(MAXIMA, lazy=True)[name]
+    _check_same_meaning(stored, run.inputs.maxima, store)
+    _check_same_source(run, stored)
     _keep_stored_blocks(run, Blocks.of(stored))
     return stored
 
 
+def _store_maxima(run: Run) -> None:
+    """Take the maxima, and store them with the digests of their source."""
+    store = run.store
+    maxima, series_digest = _read_resumably(run)
+    if store.groups():
+        _check_remade(run, maxima)
+    files = {SOURCE: run.files or ""}
+    attrs = {"source": public(run.study.data.path), **files, **series_digest}
+    store.annotate("", files)
+    store.write({MAXIMA: _in_few_chunks(maxima).to_dataset().assign_attrs(attrs)})
+    store.remove(PERIODS)
+
+
+def _check_same_source(run: Run, stored: xr.DataArray) -> None:
+    """Refuse stored maxima of other data. New files with the same values are recorded instead."""
+    store = run.store
+    stored_files = store.attrs(MAXIMA)[SOURCE]
+    series_digest = {}
+    if not is_unchanged(run.inputs, stored_files, run.files):
+        series_digest = _compare_values(run, stored)
+
+    files = run.files or ""
+    if stored_files != files:
+        store.annotate(MAXIMA, {SOURCE: files, **series_digest})
+    if store.attrs("").get(SOURCE) != files:
+        store.annotate("", {SOURCE: files})
+
+
+def _compare_values(run: Run, stored: xr.DataArray) -> dict[str, Any]:
+    """Read the series, and refuse it if it has changed. Returns the attributes of `_read`."""
+    inputs = run.inputs
+    store = run.store
+    fresh, series_digest = _read(inputs, "Comparing values")
+    changed = changed_parts(stored, as_stored(fresh, Blocks.of(stored)))
+    if not changed and series_digest and not _is_same_series(inputs, series_digest[_SERIES], store):
+        changed = ["values or time stamps"]
+    if changed:
+        raise store.mismatch([f"the {part} of '{inputs.maxima.name}' differ" for part in changed])
+    # Only the maxima were compared, and the scan also rests on the other values.
+    if not series_digest and store.has(THRESHOLD_SCAN):
+        store.remove(THRESHOLD_SCAN)
+    return series_digest
+
+
 def _keep_stored_blocks(run: Run, stored: Blocks) -> None:
     """Go on with the output's own blocks, if the release that began it read other months."""
-    if _span(stored) != (now := _span(run.inputs.blocks)):
-        run.store.annotate(MAXIMA, {_REREAD: [_span(stored), now]})
+    before = _span(stored)
+    now = _span(run.inputs.blocks)
+    if before != now:
+        run.store.annotate(MAXIMA, {_REREAD: [before, now]})
         run.inputs.fitted_blocks[0] = stored
 
 
@@ -148,12 +175,13 @@ def _span(blocks: Blocks) -> str:
 
 
 def _check_remade(run: Run, maxima: xr.DataArray) -> None:
-    """Refuse to put maxima in the place of lost ones, unless the rest was made from the same."""
-    inputs, store = run.inputs, run.store
+    """Refuse to replace lost maxima, unless the other groups were made from the same data."""
+    inputs = run.inputs
+    store = run.store
     if store.groups() == [MAXIMA] or is_unchanged(inputs, store.attrs("").get(SOURCE), run.files):
         return
     name = inputs.maxima.name
-    # The test saw values of which the margins have no checksum.
+    # Only the margins have checksums to compare, and those do not cover what the test has seen.
     if not store.has("margins") or store.has("maxstability"):
         raise store.mismatch([f"the files of '{name}' may have changed, and its maxima are lost"])
     fitted = maxima if inputs.study.margins.model == "gev" else inputs.series
@@ -178,29 +206,40 @@ def _in_few_chunks(maxima: xr.DataArray) -> xr.DataArray:
 
     Later steps have some hundred tasks for each chunk.
     """
-    size = int(np.clip(maxima.nbytes / (2 * thread_count()), *CHUNK_BYTES))
-    left, sizes = max(1, size // maxima.dtype.itemsize), {}
-    for dim in (time := time_dim(maxima), *(d for d in reversed(maxima.dims) if d != time)):
-        length = maxima.sizes[dim]
-        sizes[dim] = length if dim == time else math.ceil(length / math.ceil(length / left))
-        left = math.ceil(left / sizes[dim])
-    return maxima.copy(
-        data=da.asarray(maxima.data).rechunk(tuple(map(sizes.get, maxima.dims)), method="tasks")
-    )
+    chunk_bytes = int(np.clip(maxima.nbytes / (2 * thread_count()), *CHUNK_BYTES))
+    time = time_dim(maxima)
+    sizes = {time: maxima.sizes[time]}
+    # A chunk has all times. The room that is left goes to the other dimensions, the last first.
+    room = math.ceil(max(1, chunk_bytes // maxima.dtype.itemsize) / sizes[time])
+    for dim in reversed(maxima.dims):
+        if dim != time:
+            pieces = math.ceil(maxima.sizes[dim] / room)
+            sizes[str(dim)] = math.ceil(maxima.sizes[dim] / pieces)
+            room = math.ceil(room / sizes[str(dim)])
+    chunks = tuple(sizes[str(dim)] for dim in maxima.dims)
+    return maxima.copy(data=da.asarray(maxima.data).rechunk(chunks, method="tasks"))
 
 
 def _read_resumably(run: Run) -> tuple[xr.DataArray, dict[str, Any]]:
-    """Like `_read`, but period by period if the series is long and its files tell of a change."""
-    inputs, summed = run.inputs, run.inputs.reads_raw_series
+    """Like `_read`, but period by period if the series is long.
+
+    That needs a digest of the files, by which stored periods are known to be valid.
+    """
+    inputs = run.inputs
+    found = None
     if run.files:
-        found = in_periods(inputs.series, _options(inputs), run.store, run.files, summed)
-        if found is not None:
-            return inputs.maxima.copy(data=found[0]), _digest(inputs, found[1]) if summed else {}
-    return _read(inputs, "Block maxima")
+        found = in_periods(
+            inputs.series, _options(inputs), run.store, run.files, inputs.reads_raw_series
+        )
+    if found is None:
+        return _read(inputs, "Block maxima")
+    values, checksum = found
+    series_digest = _digest(inputs, checksum) if inputs.reads_raw_series else {}
+    return inputs.maxima.copy(data=values), series_digest
 
 
 def _read(inputs: Inputs, label: str) -> tuple[xr.DataArray, dict[str, Any]]:
-    """The maxima, and from the same reading a digest of the series if a fit needs more of it."""
+    """The maxima, and attributes with a digest of the whole series if a fit reads all of it."""
     if not inputs.reads_raw_series:
         return persist(label, inputs.maxima)[0], {}
     maxima, checksum = persist(label, inputs.maxima, values_checksum(inputs.series))
@@ -255,9 +294,11 @@ def _summary(outcome: Outcome) -> Iterator[str]:
 
 
 def _inspect(inputs: Inputs, _: int) -> Iterator[tuple[str, str]]:
-    blocks, dropped = inputs.blocks, _dropped_blocks(inputs)
+    blocks = inputs.blocks
     text = f"{len(blocks)} of {blocks.length} months from {month_label(blocks.start[0])}"
-    yield "Blocks", text + f"; left out as incomplete: {dropped}" * bool(dropped)
+    if dropped := _dropped_blocks(inputs):
+        text += f"; left out as incomplete: {dropped}"
+    yield "Blocks", text
 
 
 ANALYSIS = Analysis(
@@ -274,35 +315,39 @@ ANALYSIS = Analysis(
 
 #: The group that holds the finished periods, until the maxima are whole.
 PERIODS = "maxima_by_period"
-_PERIOD_BYTES, _MOST_PERIODS = "20GB", 50
+_PERIOD_BYTES = "20GB"
+_MOST_PERIODS = 50
 
 
 def in_periods(
     series: xr.DataArray, options: dict[str, Any], store: Store, source: str, summed: bool
 ) -> tuple[da.Array, int] | None:
-    """The values of the maxima, lazily from their stored periods; None if the series is short.
+    """The maxima of a long series, stored period by period so that a stopped run resumes.
 
-    `source` is a digest of the input. Periods from another are made again. If `summed`, the second
-    result is the series' `values_checksum`, of which each period keeps its share.
+    Returns their lazy values and, if `summed`, the series' `values_checksum`; or None if the series
+    is short. `source` is a digest of the files. Periods from other files are made again.
     """
-    size = parse_bytes(dask.config.get("dxtreme.period-bytes", _PERIOD_BYTES))
-    if series.chunks is None or (count := min(series.nbytes // size, _MOST_PERIODS)) < 2:
+    period_bytes = parse_bytes(dask.config.get("dxtreme.period-bytes", _PERIOD_BYTES))
+    count = min(series.nbytes // period_bytes, _MOST_PERIODS)
+    if series.chunks is None or count < 2:
         return None
     maxima = maxima_by_period(series, **options)
-    time, pieces, checksum = time_dim(maxima), [], 0
+    time = time_dim(maxima)
     edges = _period_edges(maxima.chunksizes[time], count)
-    # Steps outside all blocks count too, with the period before them or else with the first.
-    period = np.searchsorted(
-        Blocks.of(maxima).start[edges[1:-1]], month_number(series[time]), "right"
-    )
-    for k, (first, last) in enumerate(itertools.pairwise(edges)):
-        group, blocks = (
-            f"{PERIODS}/{first}-{last}",
-            maxima.variable.isel({time: slice(first, last)}),
-        )
+    # The checksum also covers steps outside all blocks. They belong to the period before them, or
+    # else to the first.
+    later_starts = Blocks.of(maxima).start[edges[1:-1]]
+    period_of_step = np.searchsorted(later_starts, month_number(series[time]), "right")
+
+    pieces = []
+    checksum = 0
+    for period, (first, last) in enumerate(itertools.pairwise(edges)):
+        group = f"{PERIODS}/{first}-{last}"
         attrs = store.attrs(group) if store.has(group) else {}
         if attrs.get("source") != source or (summed and "checksum" not in attrs):
-            share = values_checksum(series, np.flatnonzero(period == k)) if summed else None
+            blocks = maxima.variable.isel({time: slice(first, last)})
+            steps = np.flatnonzero(period_of_step == period)
+            share = values_checksum(series, steps) if summed else None
             attrs = _store_period(store, group, blocks, share, source)
         pieces.append(store.read(group, lazy=True)["values"].data)
         checksum += int(attrs.get("checksum", "0"), 16)
@@ -322,11 +367,8 @@ def _store_period(
 
 
 def _period_edges(chunks: tuple[int, ...], count: int) -> list[int]:
-    """About `count` periods of whole chunks."""
-    ends = np.cumsum(chunks)
-    return [
-        0,
-        *np.unique(
-            ends[np.searchsorted(ends, ends[-1] * np.arange(1, count + 1) / count)]
-        ).tolist(),
-    ]
+    """The positions that cut the time axis into about `count` periods of whole chunks."""
+    chunk_ends = np.cumsum(chunks)
+    even_ends = chunk_ends[-1] * np.arange(1, count + 1) / count
+    period_ends = chunk_ends[np.searchsorted(chunk_ends, even_ends)]
+    return [0, *np.unique(period_ends).tolist()]

@@ -233,7 +233,9 @@ class LevelMaps:
 def site_quantile(values: xr.DataArray, share: float = 0.5) -> float:
     """A quantile over the sites that have a value. As one site's value, it may be infinite."""
     known = values.values[~np.isnan(values.values)]
-    return float(np.quantile(known, share, method="nearest")) if known.size else np.nan
+    if known.size:
+        return float(np.quantile(known, share, method="nearest"))
+    return np.nan
 
 
 def _row(values: xr.DataArray, limits: xr.DataArray | None) -> dict[str, str]:
@@ -266,7 +268,8 @@ class Risk(Section):
 
 def _prepare(inputs: Inputs) -> None:
     risk = inputs.study.risk
-    margins, dependence = inputs.prepared["margins"], inputs.prepared["dependence"]
+    margins = inputs.prepared["margins"]
+    dependence = inputs.prepared["dependence"]
     needed = set(estimate_of(margins).covariates)
     if risk.joint:
         needed |= {*dependence.covariates, estimate_of(margins).spec.by} - {None}
@@ -283,7 +286,8 @@ def _prepare(inputs: Inputs) -> None:
 
 
 def _levels(run: Run) -> xr.Dataset:
-    risk, joint = run.study.risk, run.study.dependence.joint
+    risk = run.study.risk
+    joint = run.study.dependence.joint
     margins = run.fit.margins if joint else run.results["margins"]
     at = {name: risk.at[name] for name in estimate_of(margins).covariates} if risk.at else None
     # Margins that were fitted with the dependence can be refitted only with it.

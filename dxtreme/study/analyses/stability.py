@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 import xarray as xr
@@ -49,7 +49,8 @@ class StabilityTest(Section, arguments_of=[maxstability_test, MaxStabilityTest.r
 
 
 def _prepare(inputs: Inputs) -> WindowTests:
-    test, maxima = inputs.study.test, inputs.study.maxima
+    test = inputs.study.test
+    maxima = inputs.study.maxima
     if maxima.window is not None:
         raise InputError("[test] takes single steps, and does not go with maxima.window.")
     inputs.reads_raw_series = True
@@ -70,7 +71,8 @@ def _run(run: Run) -> MaxStabilityTest:
 
 def retained(run: Run) -> xr.DataArray | None:
     """True for the maxima that the test lets into the fit. None if the study has no such mask."""
-    if not ((settings := run.study.test) and settings.mask):
+    settings = run.study.test
+    if not (settings and settings.mask):
         return None
     return run.results["test"].retained(run.results["maxima"], settings.level)
 
@@ -78,8 +80,11 @@ def retained(run: Run) -> xr.DataArray | None:
 def _summary(outcome: Outcome) -> Iterator[str]:
     settings = outcome.inputs.study.test
     test = outcome.result(_GROUP)
-    title, _, (_, *notes) = description_of(test)
-    yield from [title, rejections(test, settings.level), *notes]
+    title, _, notes = description_of(test)
+    yield title
+    # The first note counts the rejections at the usual level, and the study may have another.
+    yield rejections(test, settings.level)
+    yield from notes[1:]
     if settings.mask and outcome.store.has("dependence"):
         yield "What is rejected is kept out of the fit."
 
@@ -116,34 +121,53 @@ def _validation(run: Run, by_window: bool = False) -> xr.Dataset | None:
 
     This gives Fig. 6 of Koh et al.
     """
-    if run.inputs.group != "dependence" or (kept := retained(run)) is None:
+    if run.inputs.group != "dependence":
         return None
-    inputs, test, held_out = run.inputs, run.results["test"], ~kept
-    if not held_out.any() or (by_window and WINDOW not in test.pvalue.dims):
+    kept = retained(run)
+    if kept is None or kept.all():
         return None
-    options: dict[str, Any] = inputs.study.validation.model_dump() | {
-        "covariates": inputs.covariates
-    }
-    classes = options.pop("strata") or {"all": "month > 0"}
+    test = run.results["test"]
+    if by_window and WINDOW not in test.pvalue.dims:
+        return None
+
+    settings = run.study.validation
+    validate = functools.partial(
+        run.fit.validate,
+        run.results["maxima"],
+        ~kept,
+        bins=settings.bins,
+        max_distance=settings.max_distance,
+        covariates=run.inputs.covariates,
+    )
+    classes = settings.strata or {"all": "month > 0"}
     if not by_window:
-        return run.fit.validate(run.results["maxima"], held_out, strata=classes, **options)
-    months = test.pvalue["month"].values.tolist() if "month" in test.pvalue.dims else []
+        return validate(strata=classes)
+    if "month" not in test.pvalue.dims:
+        return validate(strata=classes, regions=test.windows).rename({REGION: WINDOW})
+
+    strata = _strata_by_month(classes, test.pvalue["month"].values.tolist(), run.inputs)
+    table = validate(strata=strata, regions=test.windows).rename({REGION: WINDOW})
+    return _months_as_dimension(table, list(strata))
+
+
+def _strata_by_month(classes: dict[str, str], months: list[int], inputs: Inputs) -> dict[str, str]:
+    """A stratum named "class|month" for each class and month that have blocks in common."""
     strata = {
-        f"{name}|{month}": f"({text}) and month == {month}"
-        for (name, text), month in itertools.product(classes.items(), months)
+        f"{name}|{month}": f"({condition}) and month == {month}"
+        for (name, condition), month in itertools.product(classes.items(), months)
     }
-    if strata:
-        members = stratum_members(strata, inputs.blocks, inputs.covariates, empty=True)
-        strata = {name: strata[name] for name, chosen in members.items() if chosen.any()}
-    table = run.fit.validate(
-        run.results["maxima"], held_out, strata=strata or classes, regions=test.windows, **options
-    ).rename({REGION: WINDOW})
-    if not months:
-        return table
-    names, _, numbers = zip(*(label.rpartition("|") for label in strata), strict=True)
-    split = {"_class": (STRATUM, list(names)), "month": (STRATUM, list(map(int, numbers)))}
-    table = table.drop_vars(STRATUM).assign_coords(split).set_index(stratum=["_class", "month"])
-    table = table.unstack(STRATUM).rename(_class=STRATUM)
+    members = stratum_members(strata, inputs.blocks, inputs.covariates, empty=True)
+    return {name: strata[name] for name, chosen in members.items() if chosen.any()}
+
+
+def _months_as_dimension(table: xr.Dataset, labels: list[str]) -> xr.Dataset:
+    """Split the strata of `_strata_by_month` into a dimension of classes and one of months."""
+    classes = [label.rpartition("|")[0] for label in labels]
+    months = [int(label.rpartition("|")[2]) for label in labels]
+    table = table.drop_vars(STRATUM)
+    table = table.assign_coords(_class=(STRATUM, classes), month=(STRATUM, months))
+    table = table.set_index({STRATUM: ["_class", "month"]}).unstack(STRATUM)
+    table = table.rename(_class=STRATUM)
     return table.assign_coords({STRATUM: table[STRATUM].values.astype(str)})
 
 

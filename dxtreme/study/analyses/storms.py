@@ -31,7 +31,8 @@ from dxtreme.study.recipes import as_attribute, changes, group_recipe
 from dxtreme.study.settings import Section
 from dxtreme.study.text import BOUNDS, as_text
 
-LOSSES, CATALOGUE = "losses", "storm_catalogue"
+LOSSES = "losses"
+CATALOGUE = "storm_catalogue"
 _Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
@@ -61,7 +62,9 @@ class StormSet(Section, arguments_of=[MaxStableFit.storms, Storms.loss_curves]):
 
 def _prepare(inputs: Inputs) -> Any:
     """Check the settings of the storms, and return the exposure if losses are wanted."""
-    study, settings, dependence = inputs.study, inputs.study.storms, inputs.prepared["dependence"]
+    study = inputs.study
+    settings = inputs.study.storms
+    dependence = inputs.prepared["dependence"]
     margins = estimate_of(inputs.prepared["margins"])
     if study.dependence.margins == "ranks":
         raise InputError("[storms] needs fitted margins. Leave out dependence.margins.")
@@ -95,7 +98,8 @@ def _run(run: Run) -> None:
     """Draw what the output lacks. Storms of other settings or of another fit are removed."""
     if not run.converged:
         return
-    given, store = run.study.storms, run.store
+    given = run.study.storms
+    store = run.store
     settings = StormSettings.checked(given.years, given.period, given.seed, given.at)
     candidate = best_name(store)
 
