@@ -39,15 +39,19 @@ def run_demo(output: str | None, overwrite: bool) -> tuple[str, list[Outcome]]:
         }
         # Starting a cluster would take longer than all of this work.
         (outcome,) = run_study(make_study(tables, "demo"), overwrite=overwrite, here=True)
-        lines = [
-            f"Simulated daily rain on a {_SIDE} x {_SIDE} grid, {_YEARS} years",
-            summarise([outcome]) if output else describe(outcome),
-            "",
-            f"Truth beside estimate, with {CONFIDENCE:.0%} intervals; margins are cell medians",
-            as_text(_comparison(outcome)).replace("NaN", "   "),
-            "",
-            f"The report is {write_report(outcome.store.location, None if output else _page())}",
-        ]
+
+        summary = summarise([outcome]) if output else describe(outcome)
+        comparison = as_text(_comparison(outcome)).replace("NaN", "   ")
+        report = write_report(outcome.store.location, None if output else _page())
+    lines = [
+        f"Simulated daily rain on a {_SIDE} x {_SIDE} grid, {_YEARS} years",
+        summary,
+        "",
+        f"Truth beside estimate, with {CONFIDENCE:.0%} intervals; margins are cell medians",
+        comparison,
+        "",
+        f"The report is {report}",
+    ]
     return "\n".join(lines), [outcome]
 
 

@@ -26,6 +26,8 @@ from dxtreme.study.text import in_words
 
 _CONDITIONAL = "conditional"
 
+_HEATWAVES = "heatwaves"
+
 
 def _conditional_findings(found: Contents) -> Iterator[str]:
     yield _next_day(found.result(_CONDITIONAL))
@@ -74,9 +76,6 @@ def _conditional_tables(found: Contents) -> Iterator[Listing]:
 CONDITIONAL_SECTION = Section(
     (_CONDITIONAL,), _conditional_findings, _conditional_figures, _conditional_tables
 )
-
-
-_HEATWAVES = "heatwaves"
 
 
 def _heatwave_findings(found: Contents) -> Iterator[str]:

@@ -31,7 +31,14 @@ from dxtreme.study.recipes import stored_recipe
 from dxtreme.study.text import in_words
 
 _DEPENDENCE = "dependence"
+# A map of the dependence on one site reaches so many cells from it.
 _NEARBY = 30
+
+_STABILITY = "maxstability"
+
+_AROUND = "concurrence"
+_AREA = "concurrence_area"
+_CONTRAST = "concurrence_contrast"
 
 
 def _is_one_field(fit: Any) -> bool:
@@ -160,9 +167,6 @@ DEPENDENCE_SECTION = Section(
 )
 
 
-_STABILITY = "maxstability"
-
-
 def _stability_findings(found: Contents) -> Iterator[str]:
     _, _, notes = listing(found.result(_STABILITY))
     yield f"Max-stability test: {notes[0]}."
@@ -179,9 +183,6 @@ STABILITY_SECTION = Section(
     _stability_figures,
     lambda found: [listing(found.result(_STABILITY))],
 )
-
-
-_AROUND, _AREA, _CONTRAST = _GROUPS = "concurrence", "concurrence_area", "concurrence_contrast"
 
 
 def _concurrence_findings(found: Contents) -> Iterator[str]:
@@ -204,4 +205,6 @@ def _concurrence_figures(found: Contents) -> Iterator[Sketch]:
             yield sketch(caption, plot.cell_areas, table["anomaly"].isel(stratum=k))
 
 
-CONCURRENCE_SECTION = Section(_GROUPS, _concurrence_findings, _concurrence_figures)
+CONCURRENCE_SECTION = Section(
+    (_AROUND, _AREA, _CONTRAST), _concurrence_findings, _concurrence_figures
+)

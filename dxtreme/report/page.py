@@ -46,6 +46,10 @@ SECTIONS = (
 _MARK = b'<meta name="generator" content="dxtreme">'
 _PACKAGES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
 
+# Pictures have a fixed size, so a page does not grow with the sites.
+_SIZE = (5.6, 4.0)
+_DPI = 110
+
 
 def write_report(result: PathLike, path: PathLike | None, options: StorageOptions = None) -> str:
     """Write the page, by default beside the result, and return where it is."""
@@ -154,11 +158,6 @@ def _as_json(settings: Any) -> str:
     if settings:
         return json.dumps(settings, indent=2, ensure_ascii=False)
     return ""
-
-
-# Pictures have a fixed size, so a page does not grow with the sites.
-_SIZE = (5.6, 4.0)
-_DPI = 110
 
 
 class Picture(NamedTuple):

@@ -20,6 +20,11 @@ from dxtreme.margins.ranks import MIN_N
 #: A title, the table if there is one, and notes.
 Listing = tuple[str, pd.DataFrame | None, list[str]]
 
+#: So many origins, classes or quantiles get a figure each.
+MAX_NAMED = 4
+# What the report computes from the maxima, it computes at so many central sites.
+_MAX_SITES = 2500
+
 
 class Sketch(NamedTuple):
     """A figure that is yet to be drawn."""
@@ -50,12 +55,6 @@ class Section:
     tables: Callable[[Contents], Iterable[Listing]] = _nothing
     #: With a heading, it is an answer that opens the page, before the doubts.
     heading: str = ""
-
-
-#: So many origins, classes or quantiles get a figure each.
-MAX_NAMED = 4
-# What the report computes from the maxima, it computes at so many central sites.
-_MAX_SITES = 2500
 
 
 def has_positions(values: xr.DataArray) -> bool:

@@ -15,6 +15,7 @@ from dxtreme.study.text import number
 
 _MANY_SITES = 20
 _MAX_ROWS = 200
+# Names from the code that occur in titles and columns: a pattern, and the words for it.
 _PLAIN = {
     r"\ba \w+Fit\b": "the fit",
     r"BrownResnick": "Brown-Resnick",

@@ -20,6 +20,8 @@ OF_MAXIMA = "maxima"
 #: The label of the line of `inspect` that says what prevents a fit.
 OBSTACLE = "Cannot fit"
 
+_LARGE_GAP = 0.1
+
 
 @dataclass
 class Run:
@@ -114,7 +116,7 @@ def _nothing(*_: Any) -> Any:
 
 @dataclass(frozen=True)
 class Analysis:
-    """One table of a study file. Every step but the first two is optional."""
+    """One table of a study file, and the steps that it adds to a run. Each step is optional."""
 
     #: The name of the table, and of its attribute in a `Study`.
     name: str
@@ -151,19 +153,17 @@ class Analysis:
 
     @property
     def ends_with_run(self) -> bool:
-        """Whether all that a user asks of it is there before the tables are made."""
+        """Whether it counts as finished once `run` returns, and not only after its tables."""
         return not self.tables or (self.always and self.run is not _nothing)
 
 
-_LARGE_GAP = 0.1
-
-
 def large_gap(store: Store, group: str, code: str, what: str) -> Iterator[Doubt]:
-    """A doubt if the group's measure of dependence departs from the data's."""
+    """A doubt if a group's fitted measure of dependence is far from its empirical one."""
     if not store.has(group):
         return
     table = store.read(group)
-    if (gap := float(abs(table["empirical"] - table["fitted"]).max())) > _LARGE_GAP:
+    gap = float(abs(table["empirical"] - table["fitted"]).max())
+    if gap > _LARGE_GAP:
         yield Doubt(
             code,
             f"The fitted {what} is up to {gap:.2f} from the empirical one.",

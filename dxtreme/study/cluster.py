@@ -33,6 +33,18 @@ _DASK_SETTINGS = {
 # A terminal sends Ctrl-C to the workers too. The driver ends them, without their tracebacks.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
+LOOPBACK = "127.0.0.1"
+DASHBOARD = f"{LOOPBACK}:0"
+
+_NEEDS_HPC = "[cluster.slurm] needs the extra 'hpc'. Run: pip install dask-jobqueue cryptography"
+# SLURM may accept a job that can never run. The job then waits for one of these reasons.
+_HOPELESS = re.compile(
+    r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|NeverSatisfied|Invalid|Max\w+PerJob"
+)
+# Seconds between looks at the queue. They lengthen, since all users share the controller.
+_FIRST_PAUSE = 1.0
+_LONGEST_PAUSE = 30.0
+
 
 def check_cluster(settings: Cluster) -> None:
     """Refuse settings that name more than one cluster, or one that cannot start."""
@@ -102,10 +114,6 @@ def _local_cluster(settings: Cluster, security: Security | None) -> LocalCluster
     )
 
 
-LOOPBACK = "127.0.0.1"
-DASHBOARD = f"{LOOPBACK}:0"
-
-
 def tls_security(tls: Tls) -> Security:
     """Dask's security settings: one certificate for all roles, and no plain connections."""
     files = {
@@ -130,16 +138,6 @@ def check_tls(tls: Tls) -> None:
             f"Cannot load the files of [cluster.tls] ({error}). They must be readable PEM files, "
             "and the key must be the certificate's."
         ) from None
-
-
-_NEEDS_HPC = "[cluster.slurm] needs the extra 'hpc'. Run: pip install dask-jobqueue cryptography"
-# Unless a site enforces its limits at submission, a job that can never run waits for these reasons.
-_HOPELESS = re.compile(
-    r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|NeverSatisfied|Invalid|Max\w+PerJob"
-)
-# Seconds between looks at the queue. They lengthen, since all users share the controller.
-_FIRST_PAUSE = 1.0
-_LONGEST_PAUSE = 30.0
 
 
 def check_slurm(settings: Slurm) -> None:
@@ -167,7 +165,7 @@ def slurm_client(settings: Slurm, tls: Tls | None) -> Iterator[Client]:
     with contextlib.ExitStack() as stack:
         tls = tls or stack.enter_context(_temporary_tls(settings.key_directory))
         cluster = stack.enter_context(_slurm_scheduler(settings, tls_security(tls)))
-        # Before the watch begins, which would leave a client that it interrupted half made.
+        # The client is made before the watch begins, whose signal could leave it half made.
         client = stack.enter_context(Client(cluster))
         jobs = _Jobs(settings)
         script = worker_script(settings, cluster.scheduler_address, tls)
@@ -181,7 +179,8 @@ def worker_script(settings: Slurm, scheduler: str, tls: Tls) -> str:
     """The script of one worker job. It names the TLS files, and holds no key."""
     job_class = _job_class()
     options = settings.model_dump(exclude={"jobs", "key_directory"}, exclude_none=True)
-    # dask-jobqueue would take these in place of the site's. Of two, the later one counts.
+    # dask-jobqueue would take these in place of the centre's, so both are given. Ours come last
+    # and win.
     directives = _of_site("job-extra-directives", "job-extra")
     arguments = _of_site("worker-extra-args", "extra")
     arguments += ["--no-dashboard", "--dashboard-address", DASHBOARD]
@@ -258,7 +257,10 @@ class _Stranded(BaseException):
 
 @contextlib.contextmanager
 def _watching(find_fault: Callable[[], str | None]) -> Iterator[None]:
-    """Raise the first fault found. Dask waits for workers without end, so that takes a signal."""
+    """Look for a fault in the background, and raise it in the main thread.
+
+    Dask waits for workers without end, so only a signal can interrupt that thread.
+    """
     done = threading.Event()
     faults = list[str]()
     main = threading.get_ident()

@@ -29,19 +29,29 @@ SECONDS = {
 }
 #: The least and the most that a chunk of stored maxima holds.
 CHUNK_BYTES = 2**21, 2**24
-#: A worker with its libraries and one task under way, and the peak for each byte that it keeps.
-#: Together they bound the peak of every run to which the rates are fitted.
-_WORKER_BYTES, _PEAK_FACTOR = 1e9, 1.5
-#: After a search on a sample of the pairs, a replicate takes 1.4 passes in place of 5.5.
+
+# What a worker takes with its libraries and one task under way, and the factor on each byte that it
+# keeps. Together they bound the peak memory of every run to which the rates are fitted.
+_WORKER_BYTES = 1e9
+_PEAK_FACTOR = 1.5
+# After a search on a sample of the pairs, a replicate takes 1.4 passes in place of 5.5.
 _THINNED_SHARE = 0.25
-#: The scheduler's tasks for each chunk of maxima, for each tile in a fit, and in a batch of refits.
-_CHUNK_TASKS, _TILE_TASKS, _REFIT_TASKS = 200, 20, 9
-#: Core-seconds of the conditional model for each site and day, in neighbourhoods of so many sites
-#: at the 0.95 quantile, and the share of that which a replicate takes.
-_CONDITIONAL_DAY, _NEIGHBOURHOOD, _CONDITIONAL_REPLICATE = 4e-5, 54, 0.05
-#: Core-seconds of a pairwise heat-wave fit for each site and day, by its weights; and the factor
-#: for margins that change within a season.
-_HEATWAVE_DAY, _WITHIN_SEASON = {"kernel": 8e-6, "markov": 3e-6}, 10
+# The scheduler's tasks for a chunk of maxima, for a tile in a fit, and for a batch of its refits.
+_CHUNK_TASKS = 200
+_TILE_TASKS = 20
+_REFIT_TASKS = 9
+
+# Core-seconds of the conditional model for each site and day, at the 0.95 quantile and in
+# neighbourhoods of `_NEIGHBOURHOOD` sites.
+_CONDITIONAL_DAY = 4e-5
+_NEIGHBOURHOOD = 54
+# The share of that time which a replicate takes.
+_CONDITIONAL_REPLICATE = 0.05
+
+# Core-seconds of a pairwise heat-wave fit for each site and day, by its weights.
+_HEATWAVE_DAY = {"kernel": 8e-6, "markov": 3e-6}
+# The factor on that for margins that change within a season.
+_WITHIN_SEASON = 10
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,9 @@ from dxtreme.io.stations.reader import read_stations
 from dxtreme.io.tables.text_files import holds_text
 from dxtreme.study.settings import Data, Study, unknown_key
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_GRID_SUFFIXES = (".nc", ".nc4", ".grib", ".grb", ".grib2", ".grb2")
+
 
 @dataclass
 class Inputs:
@@ -120,10 +123,6 @@ def check_at(key: str, at: Mapping[str, Any], used: set[str]) -> None:
             f"{key} needs a value for each covariate in use, which are "
             f"{sorted(used)}, but it has {sorted(at)}."
         )
-
-
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-_GRID_SUFFIXES = (".nc", ".nc4", ".grib", ".grb", ".grib2", ".grb2")
 
 
 def is_table(data: Data) -> bool:

@@ -18,6 +18,14 @@ PENDING = "dxtreme_pending"
 OF_INPUTS = "input_doubts"
 _ADVICE = "Start it again, with the same settings and number of replicates, to resume it."
 
+_FILE_SUFFIX = re.compile(
+    r"""\.( nc[34]? | cdf | netcdf | h5 | hdf[45]? | he5 | grib[12]? | grb2? | tiff? | geotiff | asc
+    | [ct]sv | txt | dat | (geo)?json | toml | xml | xlsx? | ods | parquet | feather | shp | gpkg
+    | km[lz] | np[yz] | pkl | pickle | mat | rds | rdata | db | sqlite | zip | t?gz | tar
+    | html? | pdf | md | docx | png | jpe?g | svg )""",
+    re.VERBOSE,
+)
+
 
 @contextlib.contextmanager
 def under_way(stores: Sequence[Store], analyses: list[str]) -> Iterator[None]:
@@ -130,15 +138,6 @@ def _of_results(contents: Contents, of_inputs: list[Doubt]) -> list[Doubt]:
     not_yet_told = [doubt for doubt in of_inputs if doubt.code not in codes]
     derived = [doubt for analysis in ANALYSES for doubt in analysis.doubts(store)]
     return list(dict.fromkeys([*not_yet_told, *stored, *derived]))
-
-
-_FILE_SUFFIX = re.compile(
-    r"""\.( nc[34]? | cdf | netcdf | h5 | hdf[45]? | he5 | grib[12]? | grb2? | tiff? | geotiff | asc
-    | [ct]sv | txt | dat | (geo)?json | toml | xml | xlsx? | ods | parquet | feather | shp | gpkg
-    | km[lz] | np[yz] | pkl | pickle | mat | rds | rdata | db | sqlite | zip | t?gz | tar
-    | html? | pdf | md | docx | png | jpe?g | svg )""",
-    re.VERBOSE,
-)
 
 
 def file_suffix(name: str) -> str:

@@ -30,6 +30,12 @@ from dxtreme.study.inputs import Inputs, open_series, source_names
 #: The attribute in which an output keeps the result of `source_digest`.
 SOURCE = "source_digest"
 
+# An object store changes these with the content. A remote size or date can stay the same.
+_CONTENT_MARKS = ("ETag", "etag", "generation")
+_CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
+_DECODING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "fill_value")
+_MEANING = ("units", "valid_range", "valid_min", "valid_max")
+
 
 def source_digest(source: Inputs) -> str | None:
     """A digest that changes whenever the series may have. None if nothing tells but its values."""
@@ -193,13 +199,6 @@ def is_grid_mapping(values: xr.DataArray) -> bool:
     return not values.ndim and bool({"grid_mapping_name", "crs_wkt"} & set(values.attrs))
 
 
-# An object store changes these with the content. A remote size or date can stay the same.
-_CONTENT_MARKS = ("ETag", "etag", "generation")
-_CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
-_DECODING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "fill_value")
-_MEANING = ("units", "valid_range", "valid_min", "valid_max")
-
-
 def file_stamps(
     pattern: str, name: str, selection: xr.DataArray, options: StorageOptions
 ) -> list[Any] | None:
@@ -280,13 +279,14 @@ def _layout(part: xr.DataArray, used: dict[Any, Any], keys: list[Any]) -> list[A
 
     The shape of a store is left out, so that an archive may grow.
     """
-    labelled = sorted({*part.indexes, *keys}, key=str)
-    return [
-        [(dim, digest(positions)) for dim, positions in used.items()],
-        [label_digest(part[k].values[used[part[k].dims[0]]]) for k in labelled],
-        [str(part.encoding.get(key)) for key in ("chunks", "shards", *_DECODING)],
-        [str(part.attrs.get(key)) for key in _MEANING],
-    ]
+    positions = [(dim, digest(along_dim)) for dim, along_dim in used.items()]
+    labels = []
+    for key in sorted({*part.indexes, *keys}, key=str):
+        coordinate = part[key]
+        labels.append(label_digest(coordinate.values[used[coordinate.dims[0]]]))
+    encoding = [str(part.encoding.get(key)) for key in ("chunks", "shards", *_DECODING)]
+    meaning = [str(part.attrs.get(key)) for key in _MEANING]
+    return [positions, labels, encoding, meaning]
 
 
 def _stamps(

@@ -14,19 +14,28 @@ from dxtreme.errors import InputError
 from dxtreme.io.paths import PathLike, is_url
 from dxtreme.io.tables.delimited import plain_name, read_text
 from dxtreme.study.analyses import ANALYSES, kind_of
+from dxtreme.study.analysis import Analysis
 from dxtreme.study.settings import IndexFile, Section, Study, unknown_key
 
 MAX_STUDY_BYTES = 2**18
 MAX_DEPTH = 20
+# Common slips in a text that is no valid TOML: a pattern, and what to say of it.
 _HINTS = {
     "[\u2018\u2019\u201c\u201d]": " Its curly quotes must be straight ones.",
     r'"[^"\n]*\\': " Write a path with backslashes in single quotes.",
     r"=\s*-?\d+,\d+\s*(\n|$)": " Numbers take a decimal point.",
     r"=\s*(True|False|TRUE|FALSE)\b": " Write true and false in lower case.",
 }
-_TABLES: dict[str, Any] = {
-    a.name: (a.settings, a.settings()) if a.always else (a.settings | None, None) for a in ANALYSES
-}
+
+
+def _field_of(analysis: Analysis) -> Any:
+    """The type and the default of an analysis's table, as pydantic takes them."""
+    if analysis.always:
+        return analysis.settings, analysis.settings()
+    return analysis.settings | None, None
+
+
+_TABLES = {analysis.name: _field_of(analysis) for analysis in ANALYSES}
 #: The settings with a table for each analysis. docs/study.md describes every key.
 StudyFile: type[Study] = create_model("StudyFile", __base__=Study, __module__=__name__, **_TABLES)
 

@@ -21,6 +21,8 @@ _ESTIMATOR = "method", "block_size", "ties"
 class Concurrence(
     Section, arguments_of=[concurrence_probability, concurrence_area, concurrence_contrast]
 ):
+    """Which maps and areas of concurrence to store."""
+
     #: Names of sites to map the probability around.
     origins: dict[str, Selector] = {}
     area: bool = True
@@ -35,10 +37,12 @@ class Concurrence(
 
 def _prepare(inputs: Inputs) -> None:
     study = inputs.study
-    asked = inputs.study.concurrence
-    usual = study.margins.by, study.dependence.metric, study.maxima.minima
-    data = Observations.check(inputs.maxima, *usual)
-    Estimator(asked.method, asked.block_size, asked.ties, True, MIN_N).size_for(len(data.blocks))
+    asked = study.concurrence
+    data = Observations.check(
+        inputs.maxima, study.margins.by, study.dependence.metric, study.maxima.minima
+    )
+    estimator = Estimator(asked.method, asked.block_size, asked.ties, jackknife=True, min_n=MIN_N)
+    estimator.size_for(len(data.blocks))  # It refuses a block_size that does not suit the record.
     data.check_reach(asked.max_distance if asked.area or asked.strata else None)
     for origin in asked.origins.values():
         locate(data.values, data.sites, origin)
@@ -49,9 +53,12 @@ def _prepare(inputs: Inputs) -> None:
 
 def _options(study: Study, *keys: str) -> dict[str, Any]:
     """The arguments that all three functions take, and these keys of the table."""
-    own = study.concurrence.model_dump(include={"max_distance", *keys})
-    usual = {"by": study.margins.by, "metric": study.dependence.metric}
-    return own | usual | {"minima": study.maxima.minima}
+    return {
+        "by": study.margins.by,
+        "metric": study.dependence.metric,
+        "minima": study.maxima.minima,
+        **study.concurrence.model_dump(include={"max_distance", *keys}),
+    }
 
 
 def _probabilities(run: Run) -> xr.Dataset | None:

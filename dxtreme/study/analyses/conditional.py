@@ -46,7 +46,8 @@ from dxtreme.study.settings import At, Positive, Section, Selector, Share
 CONDITIONAL = "conditional"
 CHI = "chi"
 ONE_SITE = "one site"
-# A replicate's Monte Carlo error is small beside the spread of the replicates.
+# A replicate simulates so many times fewer spells than the fit. Its Monte Carlo error is still
+# small beside the spread of the replicates.
 _FEWER_IN_REPLICATES = 10
 _LARGE_FACTOR = 2.0
 
@@ -89,8 +90,10 @@ def _prepare(inputs: Inputs) -> dict[str, ConditionalModel]:
     models = daily_models(settings, CONDITIONAL, ConditionalModel)
     request = ConditionalData.check(inputs.series, **settings.options)
     for model in models.values():
-        given = domains_of(model), vars(model), request.blocks, inputs.covariates
-        used.update(Parameters.for_blocks(*given).variables)
+        parameters = Parameters.for_blocks(
+            domains_of(model), vars(model), request.blocks, inputs.covariates
+        )
+        used.update(parameters.variables)
     if inputs.study.bootstrap.n:
         request.resampling(inputs.study.bootstrap.block)
     _check_tables(settings, inputs.series, request, used)
@@ -223,21 +226,25 @@ def _doubts(store: Store) -> Iterator[Doubt]:
     if not (store.has(CONDITIONAL) and store.has(SPELLS)):
         return
     table = store.read(SPELLS)
-    days = store.attrs(CONDITIONAL)["settings"]["days"]
-    seen = table.where(np.isfinite(table["empirical"]))
-    ratio = (seen["return_period"] / seen["empirical"]).fillna(1)
-    if (factor := float(max(ratio.max(), 1 / ratio.min()))) > _LARGE_FACTOR:
+
+    observed = table.where(np.isfinite(table["empirical"]))
+    ratio = (observed["return_period"] / observed["empirical"]).fillna(1)
+    factor = float(max(ratio.max(), 1 / ratio.min()))
+    if factor > _LARGE_FACTOR:
         yield Doubt(
             "spell_periods_differ",
             f"Fitted and observed periods of spells differ by a factor of up to {factor:.2g}.",
             "Where the record has many such spells, prefer its period to the fitted one.",
         )
-    if (longest := int(table["days"].max())) > days:
+
+    days = store.attrs(CONDITIONAL)["settings"]["days"]
+    longest = int(table["days"].max())
+    if longest > days:
         yield Doubt(
             "spells_beyond_blocks",
             f"Spells of over {days} days are longer than the blocks that the model was fitted to.",
             f"Fit with days={longest}.",
-            advises=["days"],
+            advises=[("days", longest)],
         )
 
 

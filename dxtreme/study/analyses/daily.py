@@ -58,7 +58,10 @@ class DailyModel(Section):
 
 
 def daily_models(settings: DailyModel, table: str, kind: Any, usual: Any = ()) -> dict[str, Any]:
-    """The candidates by name, or a lone model under "". `usual` are parameters to start from."""
+    """The candidates by name, or a lone model under "".
+
+    `usual` are the parameters that apply unless the table gives others.
+    """
     shared = dict(usual) | settings.parameters
     if not settings.candidates:
         return {"": make_model(kind, shared, f"{table}.parameters")}

@@ -124,18 +124,27 @@ def _prepare(inputs: Inputs) -> Prepared:
 
 
 def _checked(inputs: Inputs, models: dict[str, MaxStableModel]) -> Prepared:
+    """Make the checks of `fit_maxstable` for each model, without computing anything."""
     study = inputs.study
-    settings = inputs.study.dependence
-    usual = settings.margins, study.margins.by, study.maxima.minima, settings.metric
-    request = PairwiseData.check(inputs.maxima, *usual, weights=settings.weights)
+    settings = study.dependence
+    request = PairwiseData.check(
+        inputs.maxima,
+        settings.margins,
+        study.margins.by,
+        study.maxima.minima,
+        settings.metric,
+        weights=settings.weights,
+    )
     margins = estimate_of(inputs.prepared["margins"]) if settings.margins == "gev" else "ranks"
     if settings.joint:
         check_joint(replace(request, margins=margins))
     if settings.stderr == "godambe":
         allows_godambe(replace(request, margins=margins), True)
-    free = [free_parameters(model, request, inputs.covariates) for model in models.values()]
+    covariates: set[str] = set()
+    for model in models.values():
+        covariates.update(free_parameters(model, request, inputs.covariates).variables)
     request.check_reach(settings.max_distance)
-    return Prepared(models, request, frozenset(name for each in free for name in each.variables))
+    return Prepared(models, request, frozenset(covariates))
 
 
 def _obstacle(maxima: xr.DataArray) -> str | None:

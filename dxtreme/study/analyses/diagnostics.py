@@ -16,7 +16,7 @@ from dxtreme.study.analysis import Analysis, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.settings import At, Positive, Section, Selector
 
-#: Values in a map of all replicates, 1.6 GB.
+# The maps of all replicates together may have so many values, which take 1.6 GB.
 _MAX_MAP_VALUES = 2e8
 # Beyond this, a table of single pairs is too large to be worth storing unasked.
 _MAX_PAIRS = 500_000
@@ -28,6 +28,8 @@ class DependenceMap(Section):
 
 
 class Diagnostics(Section, arguments_of=[extremal_coefficient]):
+    """Which checks and views of the fitted dependence to store."""
+
     strata: dict[str, str] = {}
     bins: int | list[float] = 10
     max_distance: Positive | None

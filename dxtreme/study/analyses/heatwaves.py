@@ -128,16 +128,18 @@ def _check_tables(inputs: Inputs, used: set[str]) -> None:
 
 
 def _seconds(inputs: Inputs, cores: int) -> float:
-    size = (inputs.n_sites, len(inputs.blocks))
+    """The rough time of the fits of all models."""
+    days = len(inputs.blocks)
     total = 0.0
     for model in inputs.prepared[HEATWAVES].values():
         fit, sampler = _unfitted(inputs, model)
         if inputs.study.heatwaves.method == "mcmc":
-            total += sampler.expected_seconds(*size, cores)
+            total += sampler.expected_seconds(inputs.n_sites, days, cores)
         else:
-            seasonal = bool(set(fit.covariates) & set(WITHIN_SEASON))
+            within_season = any(name in WITHIN_SEASON for name in fit.covariates)
+            fits = 1 + inputs.study.bootstrap.n
             total += heatwave_seconds(
-                *size, model.weights, seasonal, 1 + inputs.study.bootstrap.n, cores
+                inputs.n_sites, days, model.weights, within_season, fits, cores
             )
     return total
 

@@ -42,8 +42,13 @@ from dxtreme.study.text import counted
 
 MAXIMA = "maxima"
 _SERIES = "series_digest"
-# The attribute of stored maxima that has the months which are read today, if they have others.
+# The attribute that holds the stored span of months and the one that is read today, if they differ.
 _REREAD = "months_as_read_now"
+
+#: The group that holds the finished periods, until the maxima are whole.
+PERIODS = "maxima_by_period"
+_PERIOD_BYTES = "20GB"
+_MOST_PERIODS = 50
 
 
 class Maxima(Section, arguments_of=[block_maxima]):
@@ -60,7 +65,10 @@ class Maxima(Section, arguments_of=[block_maxima]):
     reduce: Literal["auto", "sum", "mean"]
 
     def identity(self) -> dict[str, Any]:
-        """Outputs made when the sum was the default do not name it. Their maxima tell instead."""
+        """The keys without reduce = "sum", which was once the default and so was not stored.
+
+        `_check_same_meaning` tells sums from means by the attributes of the stored maxima.
+        """
         keys = super().identity()
         if self.reduce == "sum":
             del keys["reduce"]
@@ -311,12 +319,6 @@ ANALYSIS = Analysis(
     inspect=_inspect,
     doubts=_doubts,
 )
-
-
-#: The group that holds the finished periods, until the maxima are whole.
-PERIODS = "maxima_by_period"
-_PERIOD_BYTES = "20GB"
-_MOST_PERIODS = 50
 
 
 def in_periods(

@@ -31,6 +31,8 @@ from dxtreme.study.settings import By, Positive, Section, Share
 
 _GROUP = "maxstability"
 
+VALIDATION = "validation"
+
 
 class StabilityTest(Section, arguments_of=[maxstability_test, MaxStabilityTest.retained]):
     """The arguments of `maxstability_test`."""
@@ -55,9 +57,17 @@ def _prepare(inputs: Inputs) -> WindowTests:
         raise InputError("[test] takes single steps, and does not go with maxima.window.")
     inputs.reads_raw_series = True
     options = maxima.model_dump(include={"start_month", "months", "min_coverage"})
-    arguments = test.by, test.window, test.n, test.quantile, test.seed
     return WindowTests.check(
-        inputs.series, maxima.block, *arguments, maxima.minima, options, test.statistic
+        inputs.series,
+        maxima.block,
+        test.by,
+        test.window,
+        test.n,
+        test.quantile,
+        test.seed,
+        maxima.minima,
+        options,
+        test.statistic,
     )
 
 
@@ -96,9 +106,6 @@ ANALYSIS = Analysis(
     run=_run,
     summary=_summary,
 )
-
-
-VALIDATION = "validation"
 
 
 class Validation(Section, arguments_of=[MaxStableFit.validate]):

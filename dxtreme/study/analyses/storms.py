@@ -60,30 +60,37 @@ class StormSet(Section, arguments_of=[MaxStableFit.storms, Storms.loss_curves]):
         return ["[storms]"]
 
 
-def _prepare(inputs: Inputs) -> Any:
+def _prepare(inputs: Inputs) -> xr.DataArray | None:
     """Check the settings of the storms, and return the exposure if losses are wanted."""
-    study = inputs.study
     settings = inputs.study.storms
-    dependence = inputs.prepared["dependence"]
-    margins = estimate_of(inputs.prepared["margins"])
-    if study.dependence.margins == "ranks":
+    if inputs.study.dependence.margins == "ranks":
         raise InputError("[storms] needs fitted margins. Leave out dependence.margins.")
-    needed = {*margins.covariates, *dependence.covariates, margins.settings["by"]} - {None}
+    margins = estimate_of(inputs.prepared["margins"])
+    needed = {*margins.covariates, *inputs.prepared["dependence"].covariates}
+    if margins.spec.by:
+        needed.add(margins.spec.by)
     check_at("storms.at", settings.at, needed)
     StormSettings.checked(settings.years, settings.period, settings.seed, settings.at)
+
     if not settings.damage:
         if settings.exposure or settings.periods:
             raise InputError("Losses need storms.damage, such as [[50, 0], [150, 1]].")
         return None
     checked_periods(settings.periods, settings.years)
-    value, fraction = np.transpose(settings.damage)
-    if not ((np.diff(value) > 0).all() and ((fraction >= 0) & (fraction <= 1)).all()):
-        raise InputError("storms.damage takes pairs of a rising value and a fraction from 0 to 1.")
+    _check_damage(settings.damage)
     if settings.exposure is None:
         return xr.DataArray(1.0)
     exposure = open_variable(settings.exposure.path, settings.exposure.var, None).compute()
     _at_all_sites(exposure, inputs)  # It refuses an exposure that cannot be placed.
     return exposure
+
+
+def _check_damage(points: list[list[float]]) -> None:
+    values, fractions = np.transpose(points)
+    are_rising = (np.diff(values) > 0).all()
+    are_fractions = ((fractions >= 0) & (fractions <= 1)).all()
+    if not (are_rising and are_fractions):
+        raise InputError("storms.damage takes pairs of a rising value and a fraction from 0 to 1.")
 
 
 def _at_all_sites(exposure: xr.DataArray, inputs: Inputs) -> Joined:
@@ -124,13 +131,15 @@ def _catalogue(run: Run) -> xr.Dataset:
 
 
 def _losses(run: Run) -> xr.Dataset | None:
-    if not (settings := run.study.storms).damage:
+    settings = run.study.storms
+    if not settings.damage:
         return None
-    value, fraction = np.transpose(settings.damage)
-    damage: Any = functools.partial(np.interp, xp=value, fp=fraction)
-    options: dict[str, Any] = {"bootstrap": run.bootstrap, "confidence": CONFIDENCE}
+    values, fractions = np.transpose(settings.damage)
+    damage: Any = functools.partial(np.interp, xp=values, fp=fractions)
     exposure = run.inputs.prepared[STORMS]
-    return read_storms(run.store).loss_curves(exposure, damage, settings.periods, **options)
+    return read_storms(run.store).loss_curves(
+        exposure, damage, settings.periods, bootstrap=run.bootstrap, confidence=CONFIDENCE
+    )
 
 
 def _exposure_digest(run: Run) -> str:
@@ -157,11 +166,14 @@ def loss_rows(store: Store, name: str) -> pd.DataFrame:
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:
-    if outcome.store.has(CATALOGUE):
-        count = outcome.store.read(CATALOGUE, lazy=True).sizes["storm"]
+    store = outcome.store
+    if store.has(CATALOGUE):
+        count = store.read(CATALOGUE, lazy=True).sizes["storm"]
         yield f"{description_of(outcome.result(STORMS)).title}. There are {count:,}."
-    for name, title in CURVES.items() if outcome.store.has(LOSSES) else ():
-        yield from [title.capitalize(), as_text(loss_rows(outcome.store, name))]
+    if store.has(LOSSES):
+        for name, title in CURVES.items():
+            yield title.capitalize()
+            yield as_text(loss_rows(store, name))
 
 
 ANALYSIS = Analysis(
