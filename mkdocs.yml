@@ -24,6 +24,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warnings: false }
             docstring_section_style: list
+            extensions: [docs/tools/defaults.py]
             filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true

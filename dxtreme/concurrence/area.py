@@ -12,6 +12,7 @@ from dxtreme.concurrence.probability import around
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.selection import Selector
 from dxtreme.data.space.areas import cell_areas, station_areas
+from dxtreme.defaults import CONFIDENCE, MIN_N
 from dxtreme.doubts import Doubt, announce, at_sites, carrying
 from dxtreme.errors import InputError, check_choice, check_integer, check_share
 from dxtreme.inference.draws import check_draws
@@ -19,7 +20,6 @@ from dxtreme.inference.formulas.grammar import Strata, stratum_members
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.resampling.intervals import interval
 from dxtreme.inference.resampling.schemes import multiplicities
-from dxtreme.margins.ranks import MIN_N
 from dxtreme.parallel.pairs import close_pairs
 from dxtreme.parallel.scheduler import compute
 from dxtreme.parallel.tiles import tile_series
@@ -205,7 +205,7 @@ def concurrence_contrast(
     covariates: Covariates | None = None,
     origin: Selector | None = None,
     n: int = 200,
-    confidence: float = 0.9,
+    confidence: float = CONFIDENCE,
     block: int = 1,
     seed: int = 0,
     max_distance: float | None = np.inf,

@@ -12,9 +12,9 @@ from dxtreme.data.exceedances import per_block
 from dxtreme.data.maxima import Blocking
 from dxtreme.data.selection import Selector, locate
 from dxtreme.data.time.blocking import is_raw
+from dxtreme.defaults import MIN_COVERAGE, MIN_N
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError
-from dxtreme.margins.ranks import MIN_N
 from dxtreme.parallel.pairs import TilePairs, pair_table
 from dxtreme.parallel.scheduler import compute
 
@@ -216,7 +216,7 @@ def hitting_scenario(
     *,
     start_month: int | None = None,
     months: Iterable[int] | None = None,
-    min_coverage: float = 0.9,
+    min_coverage: float = MIN_COVERAGE,
     minima: bool = False,
 ) -> xr.DataArray:
     """Find the time step at which each site had its maximum, in every block.

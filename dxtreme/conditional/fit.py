@@ -17,6 +17,7 @@ from dxtreme.conditional.optimisation import EmpiricalDependence, Maximiser, ref
 from dxtreme.conditional.result import ConditionalFit
 from dxtreme.data.checksum import digest
 from dxtreme.data.covariates import Covariates
+from dxtreme.defaults import DAILY_QUANTILE
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import check_converged, stored_clic
@@ -53,7 +54,7 @@ def fit_conditional(
     model: ConditionalModel,
     *,
     days: int = 5,
-    quantile: float = 0.95,
+    quantile: float = DAILY_QUANTILE,
     months: Iterable[int] | None = None,
     max_distance: float | None = np.inf,
     metric: str | None = None,
@@ -145,7 +146,7 @@ def conditional_loglik(
     model: ConditionalModel,
     *,
     days: int = 5,
-    quantile: float = 0.95,
+    quantile: float = DAILY_QUANTILE,
     months: Iterable[int] | None = None,
     max_distance: float | None = np.inf,
     metric: str | None = None,

@@ -23,6 +23,7 @@ from dxtreme.data.time.blocks import EXTREME, Blocks, marked_extreme, with_month
 from dxtreme.data.time.coverage import blanked, coverage_doubts, lost_blocks
 from dxtreme.data.time.record import Record
 from dxtreme.data.time.running import Length, Window, durations, ready_for, windows_of
+from dxtreme.defaults import MIN_COVERAGE
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.kernels.raw_values import extreme_and_count
@@ -39,7 +40,7 @@ def block_maxima(
     *,
     start_month: int | None = None,
     months: Iterable[int] | None = None,
-    min_coverage: float = 0.9,
+    min_coverage: float = MIN_COVERAGE,
     minima: bool = False,
     window: Length | Sequence[Length] | None = None,
     reduce: str = "auto",

@@ -18,6 +18,7 @@ from dxtreme.data.running_totals import without_running_totals
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocking import in_months, step_numbers
 from dxtreme.data.time.blocks import Blocks, group_members, resolve_minima
+from dxtreme.defaults import CONFIDENCE, DAILY_QUANTILE, SUMMER
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.empirical.checks import quantile_on_ties
 from dxtreme.empirical.sampling import and_without_each, excerpt_size, jackknife_error, some_sites
@@ -182,12 +183,12 @@ _NAMES = ("theta", "lower", "upper")
 def serial_extremal_coefficient(
     data: xr.DataArray,
     *,
-    quantile: float = 0.95,
+    quantile: float = DAILY_QUANTILE,
     lags: Iterable[int] = range(1, 8),
-    months: Iterable[int] | None = (6, 7, 8),
+    months: Iterable[int] | None = SUMMER,
     strata: Strata | None = None,
     covariates: Covariates | None = None,
-    confidence: float = 0.9,
+    confidence: float = CONFIDENCE,
     minima: bool = False,
 ) -> xr.Dataset:
     """Estimate how strongly the extremes of two days depend on each other, at every site.

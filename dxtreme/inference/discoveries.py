@@ -3,10 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from dxtreme.defaults import SIGNIFICANCE
 from dxtreme.errors import InputError, check_choice, check_share
 
 
-def false_discovery(pvalue: xr.DataArray, level: float = 0.05, *, method: str = "bh") -> xr.Dataset:
+def false_discovery(
+    pvalue: xr.DataArray, level: float = SIGNIFICANCE, *, method: str = "bh"
+) -> xr.Dataset:
     """Decide which of many tests are significant, while controlling the false discovery rate.
 
     Among thousands of tests on a map, many have a small p-value by chance. This chooses the

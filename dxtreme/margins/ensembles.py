@@ -12,6 +12,7 @@ from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import split_like
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.members import Members, count_members, member_sizes
+from dxtreme.defaults import SIGNIFICANCE
 from dxtreme.errors import InputError, check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.inference.draws import check_draws
@@ -28,7 +29,7 @@ _LONG_NAMES = {
 
 
 def member_independence(
-    maxima: xr.DataArray, members: Members, *, detrend: bool = True, level: float = 0.05
+    maxima: xr.DataArray, members: Members, *, detrend: bool = True, level: float = SIGNIFICANCE
 ) -> xr.Dataset:
     """Test at every site whether the members of an ensemble have their high years together.
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.selection import Selector
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.inference.formulas.grammar import Strata
 from dxtreme.inference.optimisation.tabulation import (
     converged,
@@ -89,7 +90,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         check_one_region(self._estimate)
         return model_at(self._estimate.model, self._estimate, asked_of(self, at, values))
 
-    def profile_intervals(self, confidence: float = 0.9) -> xr.Dataset:
+    def profile_intervals(self, confidence: float = CONFIDENCE) -> xr.Dataset:
         """Profile-likelihood limits of the parameters of dependence.
 
         Unlike the limits of `summary`, these follow the shape of the likelihood. They allow for the
@@ -353,7 +354,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         return maxima_given(self._estimate, values, n, seed, asked_of(self, at, more))
 
     def check_areas(
-        self, period: float = 10, *, n: int = 100, confidence: float = 0.9, seed: int = 0
+        self, period: float = 10, *, n: int = 100, confidence: float = CONFIDENCE, seed: int = 0
     ) -> xr.Dataset:
         """Compare the observed share of sites that are extreme together with the model's.
 
@@ -391,7 +392,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         groups: xr.DataArray | None = None,
         *,
         n: int = 1000,
-        confidence: float = 0.9,
+        confidence: float = CONFIDENCE,
         seed: int | None = None,
     ) -> xr.Dataset:
         """Check the model on whole groups of sites, although it was fitted only to pairs.

@@ -16,6 +16,7 @@ from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform
 
 from dxtreme.data.selection import Selector
 from dxtreme.data.space.sites import Sites, in_degrees
+from dxtreme.defaults import SIGNIFICANCE
 from dxtreme.errors import InputError, check_share
 from dxtreme.kernels import status
 from dxtreme.plot.common import (
@@ -282,7 +283,7 @@ def cell_areas(area: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     )
 
 
-def rejected_windows(test: Any, *, level: float = 0.05, ax: Axes | None = None) -> Axes:
+def rejected_windows(test: Any, *, level: float = SIGNIFICANCE, ax: Axes | None = None) -> Axes:
     """Draw a map of the number of months or seasons in which max-stability was rejected.
 
     Parameters

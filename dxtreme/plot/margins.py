@@ -11,6 +11,7 @@ from scipy.special import betaincinv, ndtri
 from dxtreme.data.axes import time_dim
 from dxtreme.data.selection import Selector
 from dxtreme.data.time.running import DURATION
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError, check_share
 from dxtreme.inference.results import estimate_of, result_of
@@ -42,7 +43,7 @@ def return_levels(
     site: Selector | None = None,
     at: Mapping[str, Any] | None = None,
     *,
-    confidence: float = 0.9,
+    confidence: float = CONFIDENCE,
     ax: Axes | None = None,
     **values: Any,
 ) -> Axes:
@@ -97,7 +98,11 @@ def return_levels(
 
 
 def qq(
-    fit: Any, site: Selector | None = None, *, confidence: float = 0.9, ax: Axes | None = None
+    fit: Any,
+    site: Selector | None = None,
+    *,
+    confidence: float = CONFIDENCE,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw a QQ plot of one site's maxima against their fitted distribution.
 
@@ -135,7 +140,11 @@ def qq(
 
 
 def thresholds(
-    scan: xr.Dataset, site: Selector | None = None, *, confidence: float = 0.9, axes: Any = None
+    scan: xr.Dataset,
+    site: Selector | None = None,
+    *,
+    confidence: float = CONFIDENCE,
+    axes: Any = None,
 ) -> list[Axes]:
     """Draw the mean excess, the shape and the modified scale against the threshold.
 

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from dxtreme.data.selection import Selector
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.inference.results import estimate_of
 from dxtreme.plot.common import (
     BLUE,
@@ -22,7 +23,7 @@ from dxtreme.plot.common import (
 
 
 def bootstrap(
-    boot: Any, site: Selector | None = None, *, confidence: float = 0.9, axes: Any = None
+    boot: Any, site: Selector | None = None, *, confidence: float = CONFIDENCE, axes: Any = None
 ) -> list[Axes]:
     """Draw a histogram of the replicates of each coefficient, with its estimate and interval.
 

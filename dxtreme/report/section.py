@@ -12,10 +12,10 @@ import xarray as xr
 from dxtreme.data.axes import time_dim
 from dxtreme.data.selection import describe
 from dxtreme.data.space.sites import Sites
+from dxtreme.defaults import MIN_N
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
-from dxtreme.margins.ranks import MIN_N
 
 #: A title, the table if there is one, and notes.
 Listing = tuple[str, pd.DataFrame | None, list[str]]

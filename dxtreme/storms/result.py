@@ -6,6 +6,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt
 from dxtreme.inference.family import Description
 from dxtreme.inference.resampling.result import Bootstrap
@@ -164,7 +165,7 @@ class Storms(Result):
         periods: ArrayLike | None = None,
         *,
         bootstrap: Bootstrap | None = None,
-        confidence: float = 0.9,
+        confidence: float = CONFIDENCE,
     ) -> xr.Dataset:
         """The losses that are exceeded with probability ``1 / period`` in a year.
 

@@ -18,12 +18,11 @@ from dxtreme.data.time.blocking import Blocking, Layout, in_time_order, is_raw, 
 from dxtreme.data.time.months import month_label, month_number
 from dxtreme.data.time.record import Record
 from dxtreme.data.time.running import ready_for, windows_of
+from dxtreme.defaults import MIN_COVERAGE
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer, check_threshold_quantile
 from dxtreme.margins.spec import Exceedances
 
-#: Blocks with a smaller share of their steps have no maximum. Their exceedances still count.
-MIN_COVERAGE = 0.9
 _PEAKS = "For a list of peaks, pass the length of the record as years=."
 
 

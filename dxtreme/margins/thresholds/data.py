@@ -21,11 +21,11 @@ from dxtreme.data.exceedances import (
 from dxtreme.data.maxima import segment_extremes, whole_in_time
 from dxtreme.data.time.blocking import Blocking
 from dxtreme.data.time.members import Members
+from dxtreme.defaults import MIN_COVERAGE
 from dxtreme.margins.members import checked_members
 from dxtreme.margins.sitewise import Outputs, map_sites
 from dxtreme.margins.spec import Exceedances
 from dxtreme.margins.thresholds.arguments import (
-    MIN_COVERAGE,
     blocking_for,
     checked_sample,
     hosts,

@@ -20,6 +20,7 @@ from dxtreme.data.time.blocks import (
     marked_extreme,
     month_number,
 )
+from dxtreme.defaults import MIN_COVERAGE, MIN_N, SIGNIFICANCE
 from dxtreme.doubts import Doubt, announce, carried_by
 from dxtreme.errors import InputError, check_choice, check_integer, check_seed, check_share
 from dxtreme.inference.draws import check_draws
@@ -29,7 +30,6 @@ from dxtreme.inference.stored import read_result, result_groups
 from dxtreme.io.store import Groups, Store
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statuses import count_statuses, tally
-from dxtreme.margins.ranks import MIN_N
 from dxtreme.maxstable.diagnostics.stability_statistics import Verdict, fading_test, run_test
 from dxtreme.maxstable.fitting.data import align, label_numbers
 from dxtreme.parallel.scheduler import compute
@@ -92,7 +92,7 @@ class MaxStabilityTest(Result):
         """The window of each site."""
         return self._dataset["windows"]
 
-    def retained(self, maxima: xr.DataArray, level: float = 0.05) -> xr.DataArray:
+    def retained(self, maxima: xr.DataArray, level: float = SIGNIFICANCE) -> xr.DataArray:
         """Make a mask of the maxima for which max-stability was not rejected.
 
         Pass it to `fit_maxstable` as `where`, and its complement to the fit's `validate`. A window
@@ -147,7 +147,7 @@ class MaxStabilityTest(Result):
         return Description(title, None, [rejections(self), f"Status: {tally(self.status)}"])
 
 
-def rejections(test: MaxStabilityTest, level: float = 0.05) -> str:
+def rejections(test: MaxStabilityTest, level: float = SIGNIFICANCE) -> str:
     """How many tests reject at a level, in words; for a single test, its statistic and p-value."""
     if not test.pvalue.ndim:
         return f"Statistic {float(test.statistic):.3g}, p-value {float(test.pvalue):.3g}"
@@ -206,7 +206,7 @@ def maxstability_test(
     seed: int | None = None,
     start_month: int | None = None,
     months: Iterable[int] | None = None,
-    min_coverage: float = 0.9,
+    min_coverage: float = MIN_COVERAGE,
     minima: bool = False,
     statistic: str = "anderson_darling",
 ) -> MaxStabilityTest:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from dxtreme.data.covariates import Covariates, covariate_table
 from dxtreme.data.space.sites import Offset, offsets
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, check_integer, check_share
 from dxtreme.inference.draws import check_draws
@@ -196,7 +197,7 @@ def area_check(
     estimate: PairwiseEstimate,
     period: float = 10,
     n: int = 100,
-    confidence: float = 0.9,
+    confidence: float = CONFIDENCE,
     seed: int = 0,
 ) -> xr.Dataset:
     """The share of sites that are extreme together, in the record and in `n` simulated ones."""

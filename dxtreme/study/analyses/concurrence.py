@@ -9,8 +9,8 @@ from dxtreme.concurrence.area import checked_strata, concurrence_area, concurren
 from dxtreme.concurrence.estimators import Estimator, Observations
 from dxtreme.concurrence.probability import concurrence_probability
 from dxtreme.data.selection import locate
+from dxtreme.defaults import MIN_N
 from dxtreme.inference.resampling.schemes import Years
-from dxtreme.margins.ranks import MIN_N
 from dxtreme.study.analysis import Analysis, Run, Table
 from dxtreme.study.inputs import Inputs
 from dxtreme.study.settings import Positive, Section, Selector, Study
