@@ -34,6 +34,13 @@ class OutputExistsError(InputError, FileExistsError):
     """Writing would replace or mix with something that is already there."""
 
 
+class UnsupportedError(InputError, AttributeError):
+    """This kind of fit lacks an ability that others have. The message says which has it.
+
+    It is also an `AttributeError`, so `hasattr` tells whether a fit has a property.
+    """
+
+
 class StorageError(OSError):
     """Reading or writing failed part-way. The message names the place."""
 

@@ -316,5 +316,5 @@ def _level(estimate: MarginEstimate, level: Any) -> xr.DataArray | None:
         return None if level is None else xr.DataArray(_number("level", level))
     if not set(level.dims) <= set(estimate.site_dims):
         raise InputError(f"level is a number, or a map along {estimate.site_dims}.")
-    sites = estimate.variables["checksum"]
+    sites = estimate.site_labels
     return at_sites_of(estimate, level, sites).reset_coords(drop=True).astype(float)

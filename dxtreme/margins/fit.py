@@ -1,11 +1,10 @@
-"""The steps that every marginal fit takes, from checked arguments to its result."""
+"""From a specification and its data to an estimate, and `fit_gev`, which begins that way."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from dxtreme.data.axes import time_dim
@@ -16,108 +15,116 @@ from dxtreme.data.time.blocks import Blocks, resolve_minima
 from dxtreme.data.time.members import Members
 from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.family import Family
+from dxtreme.inference.formulas.grammar import check_formula
 from dxtreme.inference.formulas.parameters import Given, Parameters
 from dxtreme.inference.results import result_of
-from dxtreme.margins.distributions.zeros import zero_settings
-from dxtreme.margins.estimate import SEASONAL, MarginEstimate, Observations
-from dxtreme.margins.families import GEV, POOLED
-from dxtreme.margins.members import check_ensemble, checked_members, with_members_in_time
-from dxtreme.margins.model import scaling_settings
-from dxtreme.margins.ranks import MIN_N
-from dxtreme.margins.site_by_site import GevEstimate
-from dxtreme.margins.smoothing.choice import Smoothing, checked_reaches
+from dxtreme.margins.distributions.base import Distribution
+from dxtreme.margins.distributions.gev import GEV
+from dxtreme.margins.distributions.zeros import Rule
+from dxtreme.margins.estimate import SEASONAL, MarginEstimate, Observations, Problem, block_years
+from dxtreme.margins.estimators import estimator_class
+from dxtreme.margins.families import family_of
+from dxtreme.margins.members import check_enough_years, checked_members, with_members_in_time
+from dxtreme.margins.results import GevFit, MarginFit, PooledFit
+from dxtreme.margins.site_by_site import fit_site_by_site
 from dxtreme.margins.smoothing.smoother import Smoother, fit_smoothed
-from dxtreme.margins.spec import Maxima, Method, SiteBySite, Smoothed, Spec, Surface
-from dxtreme.margins.surfaces.fit import fit_surface, prepared_surface
-
-_CHECKING = contextvars.ContextVar("checking", default=False)
-
-
-@contextlib.contextmanager
-def checking_only() -> Iterator[None]:
-    """Have the fits that are not lazy stop once they have checked their arguments."""
-    token = _CHECKING.set(True)
-    try:
-        yield
-    finally:
-        _CHECKING.reset(token)
+from dxtreme.margins.spec import (
+    MIN_N,
+    Maxima,
+    SiteBySite,
+    Smoothed,
+    Smoothing,
+    Spec,
+    Surface,
+    chosen_method,
+)
+from dxtreme.margins.surfaces.design import surface_problem
+from dxtreme.margins.surfaces.fit import fit_surface
 
 
-def checked_parameters(kind: type[MarginEstimate], **arguments: Any) -> Given:
-    """Each parameter as None, a number or a formula."""
-    given = {name: kind.domains[name].check(name, value) for name, value in arguments.items()}
-    if all(isinstance(value, float) for value in given.values()):
-        raise InputError("Every parameter is fixed, so there is nothing to fit. Leave one as None.")
-    if isinstance(shape := given["shape"], float) and not -1 < shape < 4:
-        raise InputError(f"A fixed shape must lie between -1 and 4, not {shape:g}.")
-    return dict.fromkeys(kind.domains) | given
+class Request(NamedTuple):
+    """The arguments of `fit` and `prepare`, as they follow from those of a public function."""
+
+    spec: Spec
+    data: Observations
+    covariates: Covariates | None
 
 
-def chosen_method(smoothing: Smoothing, pooled: bool = False, scale_link: str = "log") -> Method:
-    """The method that the arguments of a public fit ask for."""
-    reaches = checked_reaches(smoothing)
-    check_choice("scale_link", scale_link, ("log", "identity"))
-    if pooled and reaches is not None:
-        raise InputError(
-            "pooled=True fits one surface, so there is nothing to smooth.",
-            advises=["pooled", "smoothing"],
-        )
-    if pooled:
-        return Surface(scale_link)
-    if scale_link != "log":
-        raise InputError(
-            "scale_link='identity' goes with pooled=True.", advises=["scale_link", "pooled"]
-        )
-    return SiteBySite() if reaches is None else Smoothed(reaches)
+def fit(spec: Spec, data: Observations, covariates: Covariates | None = None) -> MarginEstimate:
+    """Fit any marginal model. An estimate that is not lazy warns of its doubts at once."""
+    problem = prepare(spec, data, covariates)
+    estimate = _METHODS[type(spec.method)].solve(problem, family_of(spec))
+    waits_to_be_computed = estimate.is_lazy and not spec.method.borrows
+    return estimate if waits_to_be_computed else estimate.announced()
 
 
-def fit_margins(
-    family: Family,
-    kind: type[MarginEstimate],
-    data: Observations,
-    spec: Spec,
-    covariates: Covariates | None,
-) -> Any:
-    """The public fit of a family at every site, with an estimate of this `kind`, or a surface."""
+def prepare(spec: Spec, data: Observations, covariates: Covariates | None = None) -> Problem:
+    """The first half of `fit`, which refuses what cannot be fitted and computes nothing."""
     check_integer("min_n", spec.min_n, 3)
     maxima = data["maxima"]
-    blocks = Blocks.of(maxima)
     spec = replace(spec, min_n=int(spec.min_n), units=maxima.attrs.get("units"))
-    pooled = isinstance(spec.method, Surface)
+    return _METHODS[type(spec.method)].prepare(spec, data, Blocks.of(maxima), covariates)
+
+
+def _prepare_sites(
+    spec: Spec, data: Observations, blocks: Blocks, covariates: Covariates | None
+) -> Problem:
     if spec.members:
-        check_ensemble(blocks, pooled)
-    if pooled:
-        surface = prepared_surface(POOLED, data, spec, blocks, covariates)
-        if _grouping(spec.by, blocks, surface.parameters):
-            raise InputError(
-                "A pooled fit has one surface for all blocks. Use month in a formula, or by=None.",
-                advises=[("by", None)],
-            )
-        return result_of(surface if _CHECKING.get() else fit_surface(surface))
-    parameters = Parameters.for_blocks(kind.domains_for(spec), spec.parameters, blocks, covariates)
+        check_enough_years(block_years(blocks))
+    domains = estimator_class(spec).domains(spec)
+    parameters = Parameters.for_blocks(domains, spec.parameters, blocks, covariates)
     spec = replace(spec, by=_grouping(spec.by, blocks, parameters))
-    fields: dict[str, Any] = {"spec": spec, "parameters": parameters, "blocks": blocks}
-    empty = kind(family=family, variables=xr.Dataset(), data=data, **fields)
-    if not empty.is_smoothed:
-        return result_of(_fitted(empty))
-    smoother = Smoother.of(empty)
-    return result_of(empty if _CHECKING.get() else fit_smoothed(smoother).announced())
+    problem = Problem(spec=spec, parameters=parameters, blocks=blocks, data=data)
+    problem.bases()  # It refuses a formula that does not vary within a month or season.
+    return problem
 
 
-def _fitted(empty: MarginEstimate) -> MarginEstimate:
-    """Fit a prepared estimate, lazily if its data is Dask-backed."""
-    estimate = empty.with_variables(empty.fitted_variables())
-    return estimate if estimate.is_lazy else estimate.announced()
+def _prepare_smoothed(
+    spec: Spec, data: Observations, blocks: Blocks, covariates: Covariates | None
+) -> Problem:
+    problem = _prepare_sites(spec, data, blocks, covariates)
+    Smoother.of(problem)  # It refuses sites and reaches that do not suit.
+    return problem
+
+
+def _prepare_surface(
+    spec: Spec, data: Observations, blocks: Blocks, covariates: Covariates | None
+) -> Problem:
+    problem = surface_problem(spec, data, blocks, covariates)
+    if _grouping(spec.by, blocks, problem.parameters):
+        raise InputError(
+            "A pooled fit has one surface for all blocks. Use month in a formula, or by=None.",
+            advises=[("by", None)],
+        )
+    return problem
 
 
 def _grouping(by: str | None, blocks: Blocks, parameters: Parameters) -> str | None:
+    """What is fitted apart: "month", "season" or None. A seasonal formula takes their place."""
     seasonal = [name for name in SEASONAL if name in parameters.variables]
     if seasonal and by in ("month", "season"):
         raise InputError(
             f"by={by!r} cannot go with a formula in {seasonal[0]}. Use by=None.",
             advises=[("by", None)],
         )
-    return blocks.grouping(None if seasonal and by == "auto" else by)
+    if seasonal and by == "auto":
+        by = None
+    return blocks.grouping(by)
+
+
+class _Steps(NamedTuple):
+    prepare: Callable[[Spec, Observations, Blocks, Covariates | None], Problem]
+    solve: Callable[[Any, Family], MarginEstimate]
+
+
+_METHODS = {
+    SiteBySite: _Steps(_prepare_sites, fit_site_by_site),
+    Smoothed: _Steps(_prepare_smoothed, fit_smoothed),
+    Surface: _Steps(_prepare_surface, fit_surface),
+}
+
+
+# Fits to block maxima.
 
 
 def fit_gev(
@@ -137,7 +144,7 @@ def fit_gev(
     smoothing: Smoothing = None,
     members: Members | None = None,
     scaling: str | None = None,
-) -> Any:
+) -> GevFit | PooledFit:
     """Fit a generalised extreme-value distribution at every site.
 
     The fit is lazy on Dask-backed data. A site that cannot be fitted gets a `status` that says why,
@@ -199,36 +206,133 @@ def fit_gev(
     >>> fit.return_level(100, year=2020).dims
     ('y', 'x')
     """
+    request = specify_maxima(
+        GEV,
+        maxima,
+        location=location,
+        scale=scale,
+        shape=shape,
+        covariates=covariates,
+        by=by,
+        pooled=pooled,
+        method=method,
+        scale_link=scale_link,
+        minima=minima,
+        min_n=min_n,
+        zeros=zeros,
+        smoothing=smoothing,
+        members=members,
+        scaling=scaling,
+    )
+    return result_of(fit(*request))
+
+
+def fit_maxima(distribution: Distribution, maxima: xr.DataArray, **options: Any) -> MarginFit:
+    """Fit any distribution, with the keywords of `fit_gev`."""
+    request = specify_maxima(distribution, maxima, **with_defaults(fit_gev, options))
+    return result_of(fit(*request))
+
+
+def with_defaults(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Some keywords of a public fit, completed with the defaults of the others."""
+    return {**(function.__kwdefaults__ or {}), **options}
+
+
+def specify_maxima(
+    distribution: Distribution,
+    maxima: xr.DataArray,
+    *,
+    location: float | str | None,
+    scale: float | str | None,
+    shape: float | str | None,
+    covariates: Covariates | None,
+    by: str | None,
+    pooled: bool,
+    method: str,
+    scale_link: str,
+    minima: bool | None,
+    min_n: int,
+    zeros: bool | str | None,
+    smoothing: Smoothing,
+    members: Members | None,
+    scaling: str | None,
+) -> Request:
+    """Check the arguments of `fit_gev`, for any distribution, and turn them into those of `fit`."""
     maxima = as_maxima(maxima)
-    given = checked_parameters(GevEstimate, location=location, scale=scale, shape=shape)
-    _check_method(method, given)
-    minima = resolve_minima(maxima, minima)
-    zero_rule = zero_settings(zeros).get("zeros", "auto")
+    given = checked_parameters(distribution, location=location, scale=scale, shape=shape)
+    check_choice("method", method, ("mle", "lmoments"))
+    if method == "lmoments":
+        _check_lmoments(distribution, given)
+    sample = Maxima(
+        minima=resolve_minima(maxima, minima),
+        members=checked_members(maxima, members),
+        zeros=_checked_zeros(zeros),
+    )
+    if scaling is not None:
+        _check_scaling(scaling, given, method, pooled)
+        given["scaling"] = scaling
     spec = Spec(
-        model="gev",
-        parameters={**given, **scaling_settings(scaling, given, method, pooled)},
+        model=distribution.name,
+        parameters=given,
+        sample=sample,
         method=chosen_method(smoothing, pooled, scale_link),
-        sample=Maxima(minima=minima, members=checked_members(maxima, members), zeros=zero_rule),
         estimation="mle" if method == "mle" else "lmoments",
         by=by,
         min_n=min_n,
     )
     data = {"maxima": whole_in_time(maxima, time_dim(maxima))}
-    data = with_members_in_time(data, spec.members)
-    return fit_margins(GEV, GevEstimate, data, spec, covariates)
+    return Request(spec, with_members_in_time(data, spec.members), covariates)
 
 
-def _check_method(method: str, given: Given) -> None:
-    check_choice("method", method, ("mle", "lmoments"))
-    shape = given["shape"]
-    if method == "mle":
-        return
+def checked_parameters(distribution: Distribution, **arguments: Any) -> dict[str, Any]:
+    """Those of the arguments that the distribution has, each as None, a number or a formula."""
+    domains = distribution.domains
+    given = {}
+    for name, value in arguments.items():
+        if name in domains:
+            given[name] = domains[name].check(name, value)
+        elif value is not None:
+            raise InputError(
+                f"The {distribution.title} has no {name}. Leave out {name}=.", advises=[name]
+            )
+    if all(isinstance(value, float) for value in given.values()):
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Leave one as None.")
+    if isinstance(shape := given.get("shape"), float):
+        distribution.check_fixed_shape(shape)
+    return given
+
+
+def _check_lmoments(distribution: Distribution, given: Given) -> None:
+    shape = given.get("shape")
     if isinstance(shape, str) or given["location"] is not None or given["scale"] is not None:
         raise InputError(
             "method='lmoments' takes no formula and fixes only shape. Use 'mle'.",
             advises=["method"],
         )
-    if shape is not None and not -1 < shape < 1:
+    if shape is not None:
+        distribution.check_fixed_shape(shape, by_lmoments=True)
+
+
+def _checked_zeros(zeros: Any) -> Rule:
+    if isinstance(zeros, str) and zeros == "auto":
+        return "auto"
+    if not (zeros is None or isinstance(zeros, bool | np.bool_)):
+        raise InputError(f"zeros must be 'auto', True or None, not {zeros!r}.")
+    return True if zeros else None
+
+
+def _check_scaling(scaling: Any, given: Given, method: str, pooled: bool) -> None:
+    if not isinstance(scaling, str) or not check_formula(scaling):
+        raise InputError(f"scaling is a formula in covariates, such as 'gmst', not {scaling!r}.")
+    if "1" in (term.strip() for term in scaling.split("+")):
         raise InputError(
-            f"method='lmoments' needs a shape between -1 and 1, not {shape:g}.", advises=["shape"]
+            f"scaling takes no intercept, since location and scale hold it. Remove the 1 from "
+            f"{scaling!r}."
         )
+    if pooled or method != "mle":
+        raise InputError(
+            "scaling needs method='mle' and pooled=False.", advises=["method", "pooled"]
+        )
+    for name in ("location", "scale"):
+        if isinstance(given[name], float):
+            raise InputError(f"With scaling, the {name} cannot be fixed. Leave out {name}=.")

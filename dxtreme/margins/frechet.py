@@ -1,7 +1,5 @@
 """From the scale of the data to the unit Frechet scale and back."""
 
-import functools
-
 import numpy as np
 import xarray as xr
 
@@ -16,7 +14,7 @@ from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.checks.statuses import outside_support
 from dxtreme.margins.distributions import zeros
-from dxtreme.margins.estimate import GROUP, MarginEstimate
+from dxtreme.margins.estimate import GROUP, MarginEstimate, Problem
 from dxtreme.margins.model import MarginModel
 
 
@@ -42,7 +40,7 @@ def to_log_frechet(
     check_data(maxima, "maxima")
     time, model = time_dim(maxima), model_for(estimate, maxima, covariates)
     log_z, outside = xr.apply_ufunc(
-        functools.partial(zeros.standardise, model),
+        model.standardise,
         whole_in_time(maxima, time),
         *_site_laws(estimate, maxima),
         input_core_dims=[[time], [GROUP, COEFFICIENT], [GROUP]],
@@ -59,7 +57,7 @@ def to_data_scale(estimate: MarginEstimate, log_z: xr.DataArray) -> xr.DataArray
     """The inverse of `to_log_frechet`, in memory."""
     time = time_dim(log_z)
     return xr.apply_ufunc(
-        functools.partial(zeros.unstandardise, model_for(estimate, log_z, None)),
+        model_for(estimate, log_z, None).unstandardise,
         log_z,
         *(values.compute() for values in _site_laws(estimate, log_z)),
         input_core_dims=[[time], [GROUP, COEFFICIENT], [GROUP]],
@@ -99,11 +97,9 @@ def model_for(
     return estimate.model(estimate.time_matrix(table), times)
 
 
-def at_sites_of(
-    estimate: MarginEstimate, values: xr.DataArray, maxima: xr.DataArray
-) -> xr.DataArray:
+def at_sites_of(estimate: Problem, values: xr.DataArray, maxima: xr.DataArray) -> xr.DataArray:
     """Values at each site of the fit, taken at the sites of `maxima` and in their order."""
-    for dim, size in estimate.variables["checksum"].sizes.items():
+    for dim, size in estimate.site_labels.sizes.items():
         try:
             if dim not in values.dims:
                 continue

@@ -1,4 +1,6 @@
-"""Kolmogorov-Smirnov tests of block maxima, by a parametric bootstrap at each site."""
+"""Tests at every site of a marginal fit: of its distribution, and of the effect of a covariate."""
+
+import functools
 
 import numpy as np
 import xarray as xr
@@ -9,161 +11,20 @@ from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.inference.draws import check_draws
-from dxtreme.margins.distributions.gev import from_log_frechet, log_frechet
 from dxtreme.margins.estimate import GROUP, MarginEstimate
-from dxtreme.margins.estimators import Estimator, PointProcessEstimator
-from dxtreme.margins.model import Rows
+from dxtreme.margins.estimators import Estimator, missing_like
+from dxtreme.margins.model import MarginModel
 from dxtreme.margins.site_by_site import map_data
 from dxtreme.margins.sitewise import Arrays, site_numbers
 from dxtreme.parallel.scheduler import compute
 
-#: What `site_tests` gives for each site and group.
-OUTPUTS = ("statistic", "pvalue", "rounding")
+Rounding = float | str | None
+
 # Records simulated at once, which bounds the memory.
 _BATCH = 200
 # Ties add about 0.2 step / scale to the statistic, whose spread is 0.15 / sqrt(n). Rounding matters
 # from this step / scale times sqrt(n), where it moves the statistic by a fifth of that spread.
-_MATTERS = 0.15
-
-
-def site_tests(
-    data: Arrays,
-    estimator: Estimator,
-    n: int,
-    seed: int,
-    refit: bool,
-    rounding: float | str | None = "auto",
-) -> dict[str, np.ndarray]:
-    """The `OUTPUTS` along (site, group). "rounding" is the step of the simulated records, or 0."""
-    data = {**data, "maxima": estimator.sample(data)}
-    statistic = _distance(estimator, data["maxima"], data["coef"])
-    pvalue = np.full(statistic.shape, np.nan)
-    step, origin = _grids(data, estimator, rounding)
-    for s in np.flatnonzero(~np.isnan(statistic).all(axis=1)):
-        rng = np.random.default_rng([seed, data["number"][s]])
-        site = {name: values[s] for name, values in data.items()}
-        site |= {"step": step[s] @ estimator.model.membership, "origin": origin[s]}
-        sizes = np.diff([*range(0, n, _BATCH), n])
-        null = np.concatenate([_null(site, estimator, size, rng, refit) for size in sizes])
-        pvalue[s] = (1 + (null >= statistic[s]).sum(axis=0)) / (1 + (null == null).sum(axis=0))
-    return {"statistic": statistic, "pvalue": pvalue + 0 * statistic, "rounding": step}
-
-
-def goodness_table(
-    found: xr.Dataset, level: float, rounding: float | str | None = "auto"
-) -> xr.Dataset:
-    """The computed tests, with the control of false discoveries. Warns of a step that it found."""
-    (table,) = compute("Goodness of fit", found)
-    if rounding == "auto" and "rounding" in table and (rounded := table["rounding"] > 0).any():
-        finding = (
-            f"In {int(rounded.sum()):,} of {int(table['pvalue'].count()):,} tests the maxima are "
-            f"rounded to steps of {steps_text(table['rounding'].values)}, so the simulated records "
-            "were rounded likewise."
-        )
-        advice = "Name the step with rounding= to confirm it, or ignore it with rounding=None."
-        announce(
-            [Doubt("rounded", finding, advice, rounded, advises=["rounding", ("rounding", None)])]
-        )
-    return table.assign(false_discovery(table["pvalue"], level).data_vars)
-
-
-def _grids(
-    data: Arrays, estimator: Estimator, rounding: float | str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The step of the maxima along (site, group), 0 where it is ignored; and each grid's origin."""
-    maxima, model = data["maxima"], estimator.model
-    count = ~np.isnan(maxima) @ model.membership.T
-    if rounding is None:
-        return 0 * count, np.zeros(len(maxima))
-    step, origin = rounding_grid(maxima) if rounding == "auto" else grid_of(maxima, float(rounding))
-    scale = np.stack(
-        [model.group_parameters(k, data["coef"])[1].mean(-1) for k in range(count.shape[1])]
-    )
-    least = _MATTERS * scale.T * (rounding == "auto")
-    return np.where(step[:, None] * np.sqrt(count) > least, step[:, None], 0.0), origin
-
-
-def _rounded(values: np.ndarray, site: Arrays) -> np.ndarray:
-    """Round simulated maxima like the site's readings, and give them the site's gaps."""
-    step, origin = site["step"], site["origin"]
-    with np.errstate(all="ignore"):
-        nearest = origin + step * np.rint((values - origin) / step)
-    return np.where(step > 0, nearest, values) + 0 * site["maxima"]
-
-
-def _distance(estimator: Estimator, maxima: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    model, distances = estimator.model, []
-    log_z = log_frechet(model.sign * maxima, *np.moveaxis(model.block_parameters(coef), -2, 0))
-    for group in model.groups:
-        with np.errstate(all="ignore"):
-            uniform = np.sort(np.exp(-np.exp(-log_z[..., group.times])), axis=-1)
-            count = (uniform == uniform).sum(axis=-1, keepdims=True)
-            middle = (np.arange(len(group.times)) + 0.5) / count
-            distances.append(np.fmax.reduce(np.abs(uniform - middle) + 0.5 / count, axis=-1))
-    return np.stack(distances, axis=-1)
-
-
-def _null(
-    site: Arrays, estimator: Estimator, n: int, rng: np.random.Generator, refit: bool
-) -> np.ndarray:
-    """The statistics of records that have the site's gaps."""
-    gev, sign, ones = (
-        estimator.model.block_parameters(site["coef"]),
-        estimator.model.sign,
-        np.ones(len(site["maxima"])),
-    )
-    if isinstance(estimator, PointProcessEstimator) and refit:
-        highest, rows = _poisson_process(site, gev, n, rng)
-        coef = estimator.fit_rows(rows, ones).coef
-        return _distance(estimator, _rounded(sign * highest, site), coef)
-    maxima = _rounded(sign * from_log_frechet(rng.gumbel(size=(n, len(ones))), *gev), site)
-    maxima = estimator.sample({"maxima": maxima})
-    coef = estimator.fit_data({"maxima": maxima}, ones).coef if refit else site["coef"]
-    return _distance(estimator, maxima, coef)
-
-
-def _poisson_process(
-    site: Arrays, gev: np.ndarray, n: int, rng: np.random.Generator
-) -> tuple[np.ndarray, Rows]:
-    """Simulate the largest points of each block from a Poisson process.
-
-    The result is the block maxima, and the likelihood terms of the points over the threshold.
-    """
-    threshold, share = site["threshold"], site["share"] * np.isfinite(site["threshold"] + gev[0])
-    with np.errstate(all="ignore"):
-        rate = np.nan_to_num(np.exp(-log_frechet(threshold, *gev)), posinf=0).max()
-        arrivals = rng.exponential(size=(n, int(rate + 6 * rate**0.5) + 4, len(share))).cumsum(1)
-        points = from_log_frechet(np.log(share / arrivals), *gev)
-    above = ((points > threshold) & (share > 0)).reshape(n, -1) * 1.0
-    y = np.hstack([np.tile(threshold, (n, 1)), points.reshape(n, -1)])
-    block = np.tile(np.arange(y.shape[1]) % len(share), (n, 1))
-    shares = np.tile(share, (n, 1))
-    return points[:, 0], Rows(
-        y, block, np.hstack([0 * shares, above]), np.hstack([shares, 0 * above])
-    )
-
-
-def site_goodness(
-    estimate: MarginEstimate, n: int, level: float, seed: int | None, rounding: float | str | None
-) -> xr.Dataset:
-    """Kolmogorov-Smirnov tests against `n` simulated records at each site, each refitted."""
-    check_draws(n, 19)
-    check_share("level", level)
-    sites = estimate.variables["checksum"]
-    numbers = site_numbers(sites)
-    outputs = dict.fromkeys(OUTPUTS, ((GROUP,), float))
-    more = {"coef": estimate.site_coefficients(), "number": numbers}
-    found = map_data(
-        estimate,
-        site_tests,
-        outputs,
-        more,
-        n=n,
-        seed=check_seed(seed),
-        refit=not estimate.is_smoothed,
-        rounding=checked_rounding(rounding),
-    )
-    return goodness_table(estimate.label_groups(xr.Dataset(found)), level, rounding)
+_ROUNDING_MATTERS = 0.15
 
 
 def term_significance(
@@ -173,10 +34,123 @@ def term_significance(
     if f"{parameter}: {term}" not in estimate.parameters.labels:
         terms = ", ".join(label for label in estimate.parameters.labels if ": " in label)
         raise InputError(f"{parameter} has no term {term!r}. The fit has: {terms or 'none'}.")
-    value, error = (
-        each[f"{parameter}_coef"].sel({f"{parameter}_term": term}, drop=True)
-        for each in (estimate.params, estimate.stderr)
-    )
+    chosen = {f"{parameter}_term": term}
+    value = estimate.params[f"{parameter}_coef"].sel(chosen, drop=True)
+    error = estimate.stderr[f"{parameter}_coef"].sel(chosen, drop=True)
     table = xr.Dataset({"estimate": value, "z": value / error}).compute()
     table["pvalue"] = table["z"].copy(data=2 * ndtr(-np.abs(table["z"].values)))
     return table.assign(false_discovery(table["pvalue"], level).data_vars)
+
+
+def site_goodness(
+    estimate: MarginEstimate, n: int, level: float, seed: int | None, rounding: Rounding
+) -> xr.Dataset:
+    """Kolmogorov-Smirnov tests against `n` simulated records at each site.
+
+    The records are fitted again, unless the fit borrows from other sites and one hardly moves it.
+    """
+    check_draws(n, 19)
+    check_share("level", level)
+    found = map_data(
+        estimate,
+        _site_tests,
+        dict.fromkeys(("statistic", "pvalue", "rounding"), ((GROUP,), float)),
+        {"coef": estimate.site_coefficients(), "number": site_numbers(estimate.site_labels)},
+        n=n,
+        seed=check_seed(seed),
+        refit=not estimate.spec.method.borrows,
+        rounding=checked_rounding(rounding),
+    )
+    (table,) = compute("Goodness of fit", estimate.label_groups(xr.Dataset(found)))
+    if rounding == "auto":
+        announce(_rounding_doubts(table))
+    return table.assign(false_discovery(table["pvalue"], level).data_vars)
+
+
+def _rounding_doubts(table: xr.Dataset) -> list[Doubt]:
+    rounded = table["rounding"] > 0
+    if not rounded.any():
+        return []
+    finding = (
+        f"In {int(rounded.sum()):,} of {int(table['pvalue'].count()):,} tests the maxima are "
+        f"rounded to steps of {steps_text(table['rounding'].values)}, so the simulated records "
+        "were rounded likewise."
+    )
+    advice = "Name the step with rounding= to confirm it, or ignore it with rounding=None."
+    return [Doubt("rounded", finding, advice, rounded, advises=["rounding", ("rounding", None)])]
+
+
+def _site_tests(
+    data: Arrays, estimator: Estimator, n: int, seed: int, refit: bool, rounding: Rounding
+) -> dict[str, np.ndarray]:
+    """The tests along (site, group). "rounding" is the step of the simulated records, or 0."""
+    model = estimator.model
+    data = {**data, "maxima": estimator.sample(data)}
+    statistic = _distance(model, data["maxima"], data["coef"])
+    pvalue = np.full(statistic.shape, np.nan)
+    step, origin = _rounding_grids(data, model, rounding)
+    batch_sizes = np.diff([*range(0, n, _BATCH), n])
+    for s in np.flatnonzero(~np.isnan(statistic).all(axis=1)):
+        rng = np.random.default_rng([seed, data["number"][s]])
+        site = {name: values[s] for name, values in data.items()}
+        site |= {"step": step[s] @ model.membership, "origin": origin[s]}
+        null = np.concatenate([_null(site, estimator, size, rng, refit) for size in batch_sizes])
+        as_far = (null >= statistic[s]).sum(axis=0)
+        fitted = (~np.isnan(null)).sum(axis=0)
+        pvalue[s] = (1 + as_far) / (1 + fitted)
+    return {"statistic": statistic, "pvalue": missing_like(pvalue, statistic), "rounding": step}
+
+
+def _null(
+    site: Arrays, estimator: Estimator, n: int, rng: np.random.Generator, refit: bool
+) -> np.ndarray:
+    """The statistics of `n` records that are simulated from the fit of one site."""
+    as_recorded = functools.partial(_as_recorded, site)
+    if refit:
+        maxima, coef = estimator.simulate_and_refit(site, n, rng, as_recorded)
+    else:
+        coef = site["coef"]
+        maxima = estimator.sample({"maxima": as_recorded(estimator.simulate(coef, n, rng))})
+    return _distance(estimator.model, maxima, coef)
+
+
+def _distance(model: MarginModel, maxima: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """The Kolmogorov-Smirnov statistic of each record in each group."""
+    parameters = np.moveaxis(model.block_parameters(coef), -2, 0)
+    log_z = model.distribution.log_frechet(model.sign * maxima, *parameters)
+    distances = []
+    for group in model.groups:
+        with np.errstate(all="ignore"):
+            uniform = np.sort(np.exp(-np.exp(-log_z[..., group.times])), axis=-1)
+            count = (~np.isnan(uniform)).sum(axis=-1, keepdims=True)
+            middle_of_step = (np.arange(len(group.times)) + 0.5) / count
+            gaps = np.abs(uniform - middle_of_step) + 0.5 / count
+            distances.append(np.fmax.reduce(gaps, axis=-1))
+    return np.stack(distances, axis=-1)
+
+
+def _rounding_grids(
+    data: Arrays, model: MarginModel, rounding: Rounding
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step of the maxima along (site, group), 0 where it is ignored; and each grid's origin."""
+    maxima = data["maxima"]
+    count = ~np.isnan(maxima) @ model.membership.T
+    if rounding is None:
+        return np.zeros(count.shape), np.zeros(len(maxima))
+    scale = model.mean_scale(data["coef"])
+    if rounding == "auto":
+        step, origin = rounding_grid(maxima)
+        least = _ROUNDING_MATTERS * scale
+    else:
+        step, origin = grid_of(maxima, float(rounding))
+        least = missing_like(np.zeros(scale.shape), scale)
+    matters = step[:, None] * np.sqrt(count) > least
+    return np.where(matters, step[:, None], 0.0), origin
+
+
+def _as_recorded(site: Arrays, values: np.ndarray) -> np.ndarray:
+    """Round simulated maxima like the site's readings, and give them the site's gaps."""
+    step = site["step"]
+    with np.errstate(all="ignore"):
+        nearest = site["origin"] + step * np.rint((values - site["origin"]) / step)
+    return missing_like(np.where(step > 0, nearest, values), site["maxima"])

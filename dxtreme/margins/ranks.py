@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-#: Fewer values than this at a site say too little about its distribution.
-MIN_N = 10
+from dxtreme.margins.spec import MIN_N
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,28 @@ table. An option that came after the first release is stored only where it diffe
 default, so that older stores still match the fits that made them.
 """
 
+import math
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Self
 
 from dxtreme.data.time.members import Sizes
 from dxtreme.data.time.running import Length
+from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.parameters import Given
+from dxtreme.margins.distributions import DISTRIBUTIONS
+from dxtreme.margins.distributions.base import Distribution
+from dxtreme.margins.distributions.gev import GEV
 
+#: Fewer values than this at a site say too little about its distribution.
+MIN_N = 10
 #: "joint" marks margins that were estimated together with the dependence.
 Estimation = Literal["mle", "lmoments", "joint"]
 #: "auto", one distance for all parameters, or one of those two for each named parameter.
 Reaches = str | float | Mapping[str, str | float]
+#: The argument `smoothing`, in which None stands for no smoothing.
+Smoothing = str | float | Mapping[str, str | float | None] | None
 
 
 # The sample: which values are fitted.
@@ -38,6 +48,10 @@ class Maxima:
     source: ClassVar[str] = "maxima"
     #: Whether the blocks are the periods in which their values happened.
     has_true_blocks: ClassVar[bool] = True
+    #: What the length of the record is counted in.
+    counted: ClassVar[str] = "maxima"
+    #: Maxima are not declustered.
+    run_length: ClassVar[None] = None
 
     def to_settings(self) -> dict[str, Any]:
         """The entries of the stored settings that describe this sample."""
@@ -71,6 +85,7 @@ class Exceedances:
     undated: bool = False
 
     source: ClassVar[str] = "daily series"
+    counted: ClassVar[str] = "blocks"
     #: Zeros lie under the threshold, so none is set apart.
     zeros: ClassVar[None] = None
 
@@ -168,11 +183,53 @@ class Surface:
 Method = SiteBySite | Smoothed | Surface
 
 
+def chosen_method(smoothing: Smoothing, pooled: bool, scale_link: str) -> Method:
+    """The method that the arguments of a public fit ask for."""
+    reaches = _checked_reaches(smoothing)
+    check_choice("scale_link", scale_link, ("log", "identity"))
+    if pooled and reaches is not None:
+        raise InputError(
+            "pooled=True fits one surface, so there is nothing to smooth.",
+            advises=["pooled", "smoothing"],
+        )
+    if pooled:
+        return Surface(scale_link)
+    if scale_link != "log":
+        raise InputError(
+            "scale_link='identity' goes with pooled=True.", advises=["scale_link", "pooled"]
+        )
+    return SiteBySite() if reaches is None else Smoothed(reaches)
+
+
+def _checked_reaches(smoothing: Smoothing) -> Reaches | None:
+    """The argument `smoothing` as plain values."""
+    if smoothing is None:
+        return None
+    if isinstance(smoothing, Mapping) and smoothing:
+        return {
+            str(name): 0.0 if reach is None else _checked_reach(reach)
+            for name, reach in smoothing.items()
+        }
+    return _checked_reach(smoothing)
+
+
+def _checked_reach(value: Any) -> str | float:
+    if isinstance(value, str) and value == "auto":
+        return value
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value < math.inf):
+        raise InputError(
+            "smoothing is 'auto', a distance, or a mapping such as {'shape': 300}, and not "
+            f"{value!r}."
+        )
+    return float(value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     """All the arguments that determine a marginal fit, apart from its data and covariates."""
 
-    #: The name of the model in a store: "gev", "point_process" or "gpd".
+    #: The name of the model in a store: that of a distribution, "point_process" or "gpd".
     model: str
     #: Each parameter as None if it is estimated, a number if it is fixed, or a formula.
     parameters: Given
@@ -185,6 +242,11 @@ class Spec:
     min_n: int
     #: The units of the data.
     units: str | None = None
+
+    @property
+    def distribution(self) -> Distribution:
+        """The distribution of a block's extreme. Exceedances imply a GEV."""
+        return GEV if self.thresholds else DISTRIBUTIONS[self.model]
 
     @property
     def minima(self) -> bool:

@@ -1,7 +1,6 @@
 """The sections about single sites: return levels, the marginal fit and attribution."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,7 @@ from dxtreme.kernels import status
 from dxtreme.loading import Contents
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.smoothing.choice import SCORED_PERIOD, smoothing_note
-from dxtreme.margins.smoothing.smoother import Smoother, fit_smoothed
-from dxtreme.margins.spec import Smoothed
+from dxtreme.margins.smoothing.smoother import gain_from_smoothing
 from dxtreme.report.section import (
     Listing,
     Section,
@@ -92,10 +90,8 @@ def _possible_gain(estimate: MarginEstimate) -> float | None:
         return None
     side = round(_TRIAL_SITES ** (1 / sites.ndim))
     box = {d: slice(max(0, (n - side) // 2), (n + side) // 2) for d, n in sites.sizes.items()}
-    trial = estimate.cut_to(box)
-    trial = trial.with_variables(xr.Dataset(), spec=replace(trial.spec, method=Smoothed()))
     try:
-        gain = float(fit_smoothed(Smoother.of(trial))["smoothing_gain"])
+        gain = gain_from_smoothing(estimate.cut_to(box))
     except InputError:
         return None
     return gain if gain == gain else None

@@ -145,7 +145,7 @@ def test_effects_are_discovered_at_the_stated_rate():
 @pytest.mark.parametrize("link", ["log", "identity"])
 @pytest.mark.parametrize("thresholds", [False, True])
 def test_a_pooled_surface_matches_the_oracle(link, thresholds, monkeypatch):
-    monkeypatch.setattr("dxtreme.margins.surfaces.fit._TILE_VALUES", 200)
+    monkeypatch.setattr("dxtreme.margins.surfaces.likelihood._TILE_VALUES", 200)
     sites, x = stations(7), soi().values
     effect = xr.DataArray(np.repeat(x, 365), dims="time")
     daily = daily_rain(sites) + 2 * sites.x + sites.elevation / 300 + effect * sites.y / 4

@@ -3,7 +3,7 @@
 They are computed in the task that fits the site, and are stored with the estimates.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,11 +20,11 @@ from dxtreme.kernels.margins.checks import (
     record_summaries,
     trend_scores,
 )
-from dxtreme.kernels.margins.gev import probabilities
 from dxtreme.kernels.raw_values import sorted_columns
-from dxtreme.margins.distributions.gev import from_log_frechet
+from dxtreme.margins.distributions.base import Distribution
 from dxtreme.margins.distributions.zeros import RESIDUE, has_atom, with_exact_zeros
-from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.estimate import block_years
+from dxtreme.margins.estimators import Estimator, missing_like
 from dxtreme.margins.model import MarginModel
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.spec import Spec, Surface
@@ -47,7 +47,7 @@ STATISTICS = (
     "trend",  # A normal score of the residuals against time.
     "annual_trend",  # The same for all months or seasons together.
     "misfit",  # The Cramer-von Mises statistic.
-    "shape",  # This and the level are those of the mean parameters over the record.
+    "shape",  # The tail index. This and the level are those of the mean parameters of the record.
     "level",
     "reach",  # From the lowest value to the level, over the range of the record.
     "n_beyond",  # The maxima above the level of their own block.
@@ -59,29 +59,20 @@ _VALUES_AT_ONCE = 2**17
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-def with_statistics(
-    fit_chunk: Callable[..., Arrays], blocks: Blocks, data: Arrays, estimator: Estimator
-) -> Arrays:
-    """The results of `fit_chunk(data, estimator)`, and their `site_statistics` as `CHECKS`."""
-    found = fit_chunk(data, estimator)
-    fitted = {**data, "maxima": estimator.sample(data)}
-    return {**found, CHECKS: site_statistics(fitted, estimator.model, found["coef"], blocks)}
-
-
 def site_statistics(
-    data: Arrays, model: MarginModel, coef: np.ndarray, blocks: Blocks
+    data: Arrays, estimator: Estimator, coef: np.ndarray, blocks: Blocks
 ) -> np.ndarray:
-    """The `STATISTICS` along (site, group, statistic).
-
-    `data` has the "maxima", and for a threshold fit each block's "threshold".
-    """
+    """The `STATISTICS` along (site, group, statistic). Zeros that are set apart do not count."""
+    model = estimator.model
+    maxima = estimator.sample(data)
+    thresholds = estimator.thresholds(data)
     found = np.empty((len(coef), len(model.groups), len(STATISTICS)), np.float32)
     size = max(1, _VALUES_AT_ONCE // len(blocks))
     with np.errstate(all="ignore"):
         for first in range(0, len(coef), size):
             rows = slice(first, first + size)
-            y = np.multiply(model.sign, data["maxima"][rows].T, dtype=float, order="C")
-            threshold = data["threshold"][rows].T if "threshold" in data else None
+            y = np.multiply(model.sign, maxima[rows].T, dtype=float, order="C")
+            threshold = None if thresholds is None else thresholds[rows].T
             found[rows] = _of_batch(y, threshold, model, coef[rows], blocks)
     return found
 
@@ -93,29 +84,37 @@ def _of_batch(
     coef: np.ndarray,
     blocks: Blocks,
 ) -> np.ndarray:
-    """`y` and `threshold` run along (block, site), as the kernels take them."""
-    year, every = (blocks.start - blocks.start.min()) // 12, np.empty(y.shape, np.float32)
+    """The statistics of a few sites. `y` and `threshold` run along (block, site)."""
+    year = block_years(blocks)
+    all_probabilities = np.empty(y.shape, np.float32)
     groups = []
     for k, group in enumerate(model.groups):
-        times = group.times if len(model.groups) > 1 else slice(None)
-        own, gev = (
-            y[times],
-            tuple(np.array(x.T, order="C") for x in model.group_parameters(k, coef)),
+        times = group.times if len(model.groups) > 1 else slice(None)  # A slice copies nothing.
+        values = y[times]
+        ordered = sorted_columns(values)
+        parameters = tuple(np.array(x.T, order="C") for x in model.group_parameters(k, coef))
+        floor = None if threshold is None else np.array(threshold[times], float, order="C")
+        probability, scattered = _probabilities(
+            model.distribution, parameters, values, ordered, floor
         )
-        ordered = sorted_columns(own)
+        all_probabilities[times] = probability
+
         found = dict(zip(STATISTICS, record_summaries(ordered), strict=False))
         found["code"] = _missing_code(ordered.T, found, model.sign)
-        found["zero_share"] = _zero_share(own.T, found, model.sign)
-        floor = None if threshold is None else np.array(threshold[times], float, order="C")
-        probability, scattered = _probabilities(own, ordered, floor, gev)
-        observed, found["trend"] = trend_scores(probability, year[times])
-        found["n_years"] = observed * blocks.years_each
+        found["zero_share"] = _zero_share(values.T, found, model.sign)
+        years_observed, found["trend"] = trend_scores(probability, year[times])
+        found["n_years"] = years_observed * blocks.years_each
         found["misfit"] = cramer_von_mises(sorted_columns(scattered))
         per_year = len(np.unique(blocks.month[times])) / blocks.years_each
-        groups.append(found | _level_statistics(found, probability, gev, per_year))
-        every[times] = probability
-    annual = trend_scores(every, year)[1] if len(groups) > 1 else groups[0]["trend"]
-    table = [[(found | {"annual_trend": annual})[name] for name in STATISTICS] for found in groups]
+        found |= _level_statistics(model.distribution, parameters, found, probability, per_year)
+        groups.append(found)
+    if len(groups) > 1:
+        _, annual_trend = trend_scores(all_probabilities, year)
+    else:
+        annual_trend = groups[0]["trend"]
+    for found in groups:
+        found["annual_trend"] = annual_trend
+    table = [[found[name] for name in STATISTICS] for found in groups]
     return np.moveaxis(np.array(table, np.float32), -1, 0)
 
 
@@ -145,7 +144,11 @@ def _zero_share(y: np.ndarray, record: Arrays, sign: float) -> np.ndarray:
 
 
 def _probabilities(
-    y: np.ndarray, ordered: np.ndarray, threshold: np.ndarray | None, gev: tuple[np.ndarray, ...]
+    distribution: Distribution,
+    parameters: tuple[np.ndarray, ...],
+    y: np.ndarray,
+    ordered: np.ndarray,
+    threshold: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fitted probability of each maximum, and the same with hidden ties scattered.
 
@@ -155,12 +158,15 @@ def _probabilities(
     """
     # An even sequence in place of random numbers gives the same answer in any chunks.
     even = (np.arange(1, len(y) + 1)[:, None] * _GOLDEN_RATIO % 1).astype(np.float32)
-    probability = scattered = probabilities(y, *gev)
-    if any(len(parameter) > 1 for parameter in gev) and (step := _step(ordered.T)).any():
-        scattered = probabilities(y + step * (even - 0.5), *gev)
+    probability = distribution.probabilities(y, *parameters)
+    scattered = probability
+    changes_in_time = any(len(parameter) > 1 for parameter in parameters)
+    if changes_in_time and (step := _step(ordered.T)).any():
+        scattered = distribution.probabilities(y + step * (even - 0.5), *parameters)
     if threshold is None:
         return probability, scattered
-    below, censored = probabilities(threshold, *gev), y <= threshold
+    below = distribution.probabilities(threshold, *parameters)
+    censored = y <= threshold
     return np.where(censored, below / 2, probability), np.where(censored, below * even, scattered)
 
 
@@ -178,13 +184,18 @@ def _step(ordered: np.ndarray) -> np.ndarray:
 
 
 def _level_statistics(
-    record: Arrays, probability: np.ndarray, gev: tuple[np.ndarray, ...], per_year: float
+    distribution: Distribution,
+    parameters: tuple[np.ndarray, ...],
+    record: Arrays,
+    probability: np.ndarray,
+    per_year: float,
 ) -> dict[str, np.ndarray]:
+    """The 100-year level and how the record stands to it. `per_year` counts the blocks."""
     rate = -np.log1p(-1 / PERIOD) / per_year
-    location, scale, shape = (parameter.mean(axis=0) for parameter in gev)
-    level = from_log_frechet(-np.log(rate), location, scale, shape)
+    location, scale, shape = (parameter.mean(axis=0) for parameter in parameters)
+    level = distribution.from_log_frechet(-np.log(rate), location, scale, shape)
     return {
-        "shape": shape + 0 * level,
+        "shape": missing_like(distribution.tail_index(shape), level),
         "level": level,
         "reach": (level - record["lowest"]) / (record["highest"] - record["lowest"]),
         "n_beyond": (probability > np.float32(np.exp(-rate))).sum(axis=0, dtype=np.int32),

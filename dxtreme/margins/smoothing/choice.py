@@ -1,6 +1,5 @@
 """The argument `smoothing`, and how a fit keeps and shows what was chosen."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,34 +17,11 @@ from dxtreme.margins.smoothing.averages import (
     adjusted,
     explained,
 )
-from dxtreme.margins.spec import Reaches
 
-Smoothing = str | float | Mapping[str, str | float | None] | None
 #: The return period, in years, whose quantile loss measures the gain.
 SCORED_PERIOD = 50
 _FOLDS, _MIN_YEARS = 10, 5
 _PREFIX, _DIM = "smoothing_", "smoothed"
-
-
-def checked_reaches(smoothing: Smoothing) -> Reaches | None:
-    """The argument `smoothing` as plain values, or None for no smoothing."""
-    if smoothing is None:
-        return None
-    if isinstance(smoothing, Mapping) and smoothing:
-        return {str(k): _reach(0 if v is None else v) for k, v in smoothing.items()}
-    return _reach(smoothing)
-
-
-def _reach(value: Any) -> str | float:
-    if isinstance(value, str) and value == "auto":
-        return value
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and 0 <= value < np.inf):
-        raise InputError(
-            "smoothing is 'auto', a distance, or a mapping such as {'shape': 300}, and not "
-            f"{value!r}."
-        )
-    return float(value)
 
 
 def given_rules(smoothing: Any, coefficients: Coefficients) -> list[Rule | None]:

@@ -1,9 +1,13 @@
-"""The stages of smoothing as Dask graphs, with one task for each tile in each."""
+"""A smoothed fit, as Dask graphs with one task for each tile in each stage.
+
+Every site is fitted to its whole record and without each fold of years. Those fits choose a rule
+for each coefficient, and the rules are applied. A resample is smoothed again by the same rules.
+"""
 
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import dask
@@ -12,14 +16,25 @@ import xarray as xr
 
 from dxtreme.data.axes import time_dim
 from dxtreme.data.space.sites import Sites
-from dxtreme.errors import InputError
+from dxtreme.data.time.blocks import Blocks
+from dxtreme.errors import InputError, UnsupportedError
 from dxtreme.inference.estimate import REPLICATE
+from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.resampling.schemes import Refits, split_rows
-from dxtreme.margins.distributions import zeros
-from dxtreme.margins.estimate import EACH, GROUP, SQUARE, MarginEstimate, Observations
-from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.site_by_site import OUTPUTS, labelled_refits, map_data, refit_results
+from dxtreme.margins.estimate import EACH, GROUP, SQUARE, MarginEstimate, Observations, Problem
+from dxtreme.margins.estimators import Errors, Estimator, SiteFits
+from dxtreme.margins.site_by_site import (
+    CHECK_SIZES,
+    REFIT_OUTPUTS,
+    SiteEstimate,
+    labelled_refits,
+    labelled_results,
+    map_data,
+    refit_results,
+    site_outputs,
+    site_results,
+)
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.smoothing.averages import (
     Coefficients,
@@ -37,6 +52,7 @@ from dxtreme.margins.smoothing.choice import (
     fold_numbers,
     given_rules,
     rule_variables,
+    smoothing_note,
     spread_sample,
     stored_rules,
     typical_spacing,
@@ -50,7 +66,7 @@ from dxtreme.margins.smoothing.neighbours import (
     centred,
     neighbour_sums,
 )
-from dxtreme.margins.smoothing.tile_fits import Incoming, TileFits, TileModel, local_values
+from dxtreme.margins.smoothing.tile_fits import HeldOut, Incoming, TileFits, TileModel, local_values
 from dxtreme.margins.spec import Smoothed
 from dxtreme.parallel.scheduler import compute, persist
 
@@ -58,13 +74,56 @@ from dxtreme.parallel.scheduler import compute, persist
 _WIDE = 16
 # All that an estimator reads.
 _READ = ("maxima", "records", "threshold", "share")
+# The rules are scored at so many series, which all the others inform, and at least so many sites.
+_SCORED_SERIES = 6000
+_FEWEST_SCORED_SITES = 500
+# The resamples that are smoothed together. The sums of a tile take memory in proportion.
+_BATCH = 20
+
+
+class SmoothedEstimate(SiteEstimate):
+    """Margins at every site, whose coefficients were drawn towards those of their neighbours."""
+
+    def _notes(self) -> list[str]:
+        return [smoothing_note(self)]
+
+    def check_has_criterion(self) -> None:
+        super().check_has_criterion()
+        raise UnsupportedError(
+            "A smoothed fit has no criterion. Its .smoothing has its held-out gain."
+        )
+
+    def refits(self) -> Refits:
+        resample = _Resampler.of(self)
+
+        def refit(weights: np.ndarray) -> list[Observations]:
+            inputs = resample.separate.data | {"refits": resample(weights)}
+            return [map_data(self, _results_of_refits, REFIT_OUTPUTS, inputs, weights=weights)]
+
+        return Refits(_BATCH, refit, functools.partial(labelled_refits, self))
+
+    def perturbations(self) -> Refits:
+        raise UnsupportedError("A smoothed fit takes only method='resample'.")
+
+    def first_step(self, weights: np.ndarray | None) -> tuple[Any, Observations]:
+        """A tile of pairs cannot smooth on its own, so the margins of all resamples come first."""
+        assert weights is not None, "A smoothed fit has no influence."
+        resample = _Resampler.of(self)
+        batches = []
+        for rows in split_rows(len(weights), _BATCH):
+            batches += persist("Margins", resample(weights[rows]))
+        refits = xr.concat(batches, REPLICATE).chunk({REPLICATE: -1})
+        positions = {weight.tobytes(): k for k, weight in enumerate(weights)}
+        step = SmoothedStep(self.estimator(), positions)
+        return step, {"refits": refits.assign_coords(self.site_labels.coords)}
 
 
 class SeparateFits(NamedTuple):
     """Every site's own fits to the record and its folds, held tile by tile on the workers."""
 
-    #: In the chunks of the tiles, and for each tile as a Dask value.
+    #: The data, in the chunks of the tiles.
     data: Observations
+    #: For each tile, its arrays and its `TileFits` as Dask values.
     arrays: list[Any]
     fits: list[Any]
     tiles: list[Tile]
@@ -79,7 +138,7 @@ class SeparateFits(NamedTuple):
         """For each tile and reach, the delayed sums that the other tiles add to its own."""
         terms = functools.partial(_mean_terms, any(rule.guided for rule in rules))
         reaches = sorted({rule.reach for rule in rules} - {0})
-        sent = {r: self.neighbours.incoming(terms, fits, r, targets) for r in reaches}
+        sent = {reach: self.neighbours.incoming(terms, fits, reach, targets) for reach in reaches}
         return [{reach: sent[reach][k] for reach in reaches} for k in range(len(fits))]
 
 
@@ -87,66 +146,113 @@ class SeparateFits(NamedTuple):
 class Smoother:
     """A marginal model and the tiles on which it is smoothed. Making one computes nothing."""
 
-    estimate: MarginEstimate
+    problem: Problem
     tiling: Tiling
     model: TileModel
     #: The user's rule for each coefficient, or None where it is to be chosen.
     given: list[Rule | None]
 
     @classmethod
-    def of(cls, estimate: MarginEstimate) -> Self:
+    def of(cls, problem: Problem) -> Self:
         """Refuse data and settings that cannot be smoothed."""
-        maxima = estimate.data_for("Smoothing")["maxima"]
+        maxima = problem.data_for("Smoothing")["maxima"]
         sites = _located_sites(maxima)
-        layers = {k: n for k, n in maxima.sizes.items() if k not in (*sites.dims, time_dim(maxima))}
-        tiling = Tiling.of(sites, layers, len(estimate.seasons))
-        coefficients = Coefficients.of(estimate.parameters)
-        fold_numbers(estimate.blocks)
-        assert isinstance(estimate.spec.method, Smoothed)
-        given = given_rules(estimate.spec.method.reaches, coefficients)
-        finest = 2 * FINEST * np.ptp(sites.points[np.isfinite(sites.points).all(axis=1)], 0).max()
-        given = [Rule() if rule and rule.reach < finest else rule for rule in given]
-        axes, count = len(tiling.dims), math.prod(layers.values())
-        return cls(
-            estimate, tiling, TileModel(estimate.estimator(), coefficients, axes, count), given
-        )
+        not_layers = (*sites.dims, time_dim(maxima))
+        layers = {dim: size for dim, size in maxima.sizes.items() if dim not in not_layers}
+        tiling = Tiling.of(sites, layers, len(problem.seasons))
+        coefficients = Coefficients.of(problem.parameters)
+        fold_numbers(problem.blocks)  # It refuses too few years.
+        assert isinstance(problem.spec.method, Smoothed)
+        given = given_rules(problem.spec.method.reaches, coefficients)
+        # A reach that is too short for the lattice reaches no neighbour either.
+        located = sites.points[np.isfinite(sites.points).all(axis=1)]
+        shortest = 2 * FINEST * np.ptp(located, axis=0).max()
+        given = [Rule() if rule and rule.reach < shortest else rule for rule in given]
+        n_layers = math.prod(layers.values())
+        model = TileModel(problem.estimator(), coefficients, len(tiling.dims), n_layers)
+        return cls(problem, tiling, model, given)
 
     def separate_fits(self) -> SeparateFits:
         """Fit every site to the whole record and without each fold, and judge its errors."""
-        tiling, fold = self.tiling, fold_numbers(self.estimate.blocks)
-        lazy = {k: tiling.chunked(v) for k, v in self.estimate.data_for("Smoothing").items()}
-        data = dict(zip(lazy, persist("Maxima", *lazy.values()), strict=True))
-        split = {name: tiling.split(data[name]) for name in _READ if name in data}
-        arrays = [dict(zip(split, row, strict=True)) for row in zip(*split.values(), strict=True)]
-        points, weights = tiling.sites.points, (fold != np.unique(fold)[:, None]) * 1.0
-        fit = dask.delayed(self.model.fit)
-        tasks = [
-            fit(a, points[k], weights) for a, k in zip(arrays, tiling.site_numbers(), strict=True)
-        ]
-        fits = persist("Separate fits", *tasks)
-        summaries = compute("Sites", *(dask.delayed(_summary)(each) for each in fits))
-        tiles, used = [tile for tile, _ in summaries], np.concatenate([u for _, u in summaries])
-        numbers = np.concatenate(tiling.site_numbers())
-        tiling.sites.check_located(np.isin(np.arange(len(points)), numbers[used]))
-        fitted = np.concatenate([tile.points for tile in tiles])
-        spacing = typical_spacing(fitted) if len(fitted) > 1 else np.nan
+        data, arrays = self._in_tiles()
+        fits = self._fit_folds(arrays)
+        tiles = self._tiles_with_fits(fits)
+        points = np.concatenate([tile.points for tile in tiles])
+        spacing = typical_spacing(points) if len(points) > 1 else np.nan
         if np.isnan(spacing):
             raise InputError(
                 "Smoothing needs fits at two or more places. Leave out smoothing=.",
                 advises=["smoothing"],
             )
-        tiles = centred(tiles, tiling.sites.metric)
-        fits = tuple(
-            dask.delayed(_placed)(each, t.points) for each, t in zip(fits, tiles, strict=True)
-        )
+        tiles = centred(tiles, self.tiling.sites.metric)
         extent = float(np.ptp(np.concatenate([tile.points for tile in tiles]), axis=0).max())
+        place = dask.delayed(_placed)
+        fits = [place(each, tile.points) for each, tile in zip(fits, tiles, strict=True)]
         neighbours = Neighbours.of(tiles)
         sent = neighbours.incoming(_jackknife_terms, fits, _WIDE * spacing)
         judge = dask.delayed(_with_errors)
-        fits = persist(
-            "Errors", *(judge(*x, _WIDE * spacing) for x in zip(fits, sent, strict=True))
-        )
-        return SeparateFits(data, arrays, list(fits), tiles, neighbours, spacing, extent)
+        judged = [judge(each, sums, _WIDE * spacing) for each, sums in zip(fits, sent, strict=True)]
+        fits = list(persist("Errors", *judged))
+        return SeparateFits(data, arrays, fits, tiles, neighbours, spacing, extent)
+
+    def _in_tiles(self) -> tuple[Observations, list[dict[str, Any]]]:
+        """The data on the workers with a chunk for each tile, and each tile's delayed arrays."""
+        given = self.problem.data_for("Smoothing")
+        chunked = [self.tiling.chunked(values) for values in given.values()]
+        data = dict(zip(given, persist("Maxima", *chunked), strict=True))
+        split = {name: self.tiling.split(data[name]) for name in _READ if name in data}
+        by_tile = zip(*split.values(), strict=True)
+        return data, [dict(zip(split, arrays, strict=True)) for arrays in by_tile]
+
+    def _fit_folds(self, arrays: list[dict[str, Any]]) -> list[Any]:
+        fold = fold_numbers(self.problem.blocks)
+        without_each_fold = (fold != np.unique(fold)[:, None]).astype(float)
+        fit = dask.delayed(self.model.fit)
+        tasks = [
+            fit(own, self.tiling.sites.points[numbers], without_each_fold)
+            for own, numbers in zip(arrays, self.tiling.site_numbers(), strict=True)
+        ]
+        return list(persist("Separate fits", *tasks))
+
+    def _tiles_with_fits(self, fits: list[Any]) -> list[Tile]:
+        """The sites of each tile that have a fit. Refuses such a site if it has no position."""
+        summaries = compute("Sites", *(dask.delayed(_summary)(each) for each in fits))
+        numbers = np.concatenate(self.tiling.site_numbers())
+        has_fit = np.zeros(len(numbers), bool)
+        has_fit[numbers] = np.concatenate([fitted for _, fitted in summaries])
+        self.tiling.sites.check_located(has_fit)
+        return [tile for tile, _ in summaries]
+
+
+def fit_smoothed(problem: Problem, family: Family) -> SmoothedEstimate:
+    """The estimate, in memory if its data is, and otherwise held in the chunks of the tiles."""
+    smoother = Smoother.of(problem)
+    separate = smoother.separate_fits()
+    rules = _chosen_rules(smoother, separate)
+    smoothed, gain = _applied(smoother, separate, rules)
+    in_tiles = replace(problem, data=separate.data)
+    outputs = site_outputs(problem)
+    found = map_data(in_tiles, _results_at, outputs, smoothed, CHECK_SIZES, blocks=problem.blocks)
+    (variables,) = persist("Smoothing", labelled_results(in_tiles, found))
+    table = rule_variables(rules, smoother.model.coefficients, gain, smoother.tiling.sites.units)
+    variables = variables.assign(table.data_vars)
+    if problem.data_for("A fit")["maxima"].chunks is None:
+        return SmoothedEstimate.of(problem, family=family, variables=variables.compute())
+    return SmoothedEstimate.of(in_tiles, family=family, variables=variables)
+
+
+def gain_from_smoothing(estimate: MarginEstimate) -> float:
+    """The held-out gain that ``smoothing="auto"`` would bring to a fit of separate sites."""
+    problem = Problem(
+        spec=replace(estimate.spec, method=Smoothed()),
+        parameters=estimate.parameters,
+        blocks=estimate.blocks,
+        data=estimate.data,
+    )
+    smoother = Smoother.of(problem)
+    separate = smoother.separate_fits()
+    _, gain = _applied(smoother, separate, _chosen_rules(smoother, separate))
+    return gain
 
 
 def _located_sites(maxima: xr.DataArray) -> Sites:
@@ -162,6 +268,142 @@ def _located_sites(maxima: xr.DataArray) -> Sites:
             advises=["smoothing"],
         )
     return sites
+
+
+def _chosen_rules(smoother: Smoother, separate: SeparateFits) -> list[Rule]:
+    """The user's rules, and for the other coefficients those that cross-validation prefers."""
+    given = [rule for rule in smoother.given if rule is not None]
+    if len(given) == len(smoother.given):
+        return given
+    reaches = candidate_reaches(separate.spacing, separate.extent)
+    tried = [*given, *(Rule(reach, guided) for reach in reaches for guided in (False, True))]
+    targets = [dask.delayed(tile, traverse=False) for tile in _scored_sites(smoother, separate)]
+    incoming = separate.incoming(separate.fits, tried, targets)
+    parts = [
+        dask.delayed(_at_targets)(fits, scored, sums, tried)
+        for fits, scored, sums in zip(separate.fits, targets, incoming, strict=True)
+    ]
+    return compute("Choosing reaches", dask.delayed(_choose)(parts, smoother.given, reaches))[0]
+
+
+def _scored_sites(smoother: Smoother, separate: SeparateFits) -> list[Tile]:
+    """For each tile, its part of a sample that is spread evenly over the area."""
+    tiles = separate.tiles
+    points = np.concatenate([tile.points for tile in tiles])
+    numbers = [
+        of_tile[tile.rows]
+        for of_tile, tile in zip(smoother.tiling.site_numbers(), tiles, strict=True)
+    ]
+    # In the order of the sites, so that the sample does not depend on the tiles.
+    order = np.argsort(np.concatenate(numbers))
+    series_per_site = smoother.model.n_layers * len(smoother.problem.seasons)
+    size = max(_FEWEST_SCORED_SITES, _SCORED_SERIES // series_per_site)
+    chosen = np.zeros(len(points), bool)
+    chosen[order[spread_sample(points[order], separate.spacing, size)]] = True
+    by_tile = np.split(chosen, np.cumsum([len(tile.rows) for tile in tiles])[:-1])
+    return [
+        Tile(np.flatnonzero(own), tile.points[own])
+        for own, tile in zip(by_tile, tiles, strict=True)
+    ]
+
+
+def _applied(
+    smoother: Smoother, separate: SeparateFits, rules: list[Rule]
+) -> tuple[Observations, float]:
+    """The smoothed coefficients with their covariance and status, and the held-out gain."""
+    problem = smoother.problem
+    blocks = problem.blocks
+    months = [len(set(blocks.month[times])) for times in problem.seasons.values()]
+    per_year = np.array(months) / blocks.years_each
+    held_out = HeldOut(fold_numbers(blocks), np.log(per_year / -np.log1p(-1 / SCORED_PERIOD)))
+    incoming = separate.incoming(separate.fits, [*rules, *(rule.lighter() for rule in rules)])
+    finish = dask.delayed(functools.partial(smoother.model.finished, held_out=held_out))
+    tasks = [
+        finish(arrays, fits, rules, sums)
+        for arrays, fits, sums in zip(separate.arrays, separate.fits, incoming, strict=True)
+    ]
+    done = persist("Smoothing", *tasks)
+    loss, separate_loss = np.sum(compute("Gain", *(each[1] for each in done)), axis=0)
+    gain = float(1 - loss / separate_loss) if separate_loss > 0 else np.nan
+
+    # A tile returns one array, whose last axis has the coefficients, covariance and status.
+    size = problem.parameters.size
+    sizes = {GROUP: len(problem.seasons), "_packed": size + size * size + 1}
+    packed = smoother.tiling.join([each[0] for each in done], sizes).data
+    dims = smoother.tiling.dims
+    covariance = packed[..., size:-1].reshape(*packed.shape[:-1], size, size)
+    smoothed = {
+        "coef": xr.DataArray(packed[..., :size], dims=(*dims, *EACH)),
+        "covariance": xr.DataArray(covariance, dims=(*dims, *SQUARE)),
+        "status": xr.DataArray(packed[..., -1], dims=(*dims, GROUP)),
+    }
+    return smoothed, gain
+
+
+# Resamples.
+
+
+class _Resampler(NamedTuple):
+    """Refits every site under rows of block weights, and smooths each by the fit's own rules."""
+
+    smoother: Smoother
+    separate: SeparateFits
+    rules: list[Rule]
+
+    @classmethod
+    def of(cls, estimate: MarginEstimate) -> Self:
+        smoother = Smoother.of(estimate)
+        return cls(smoother, smoother.separate_fits(), stored_rules(estimate))
+
+    def __call__(self, weights: np.ndarray) -> xr.DataArray:
+        """The lazy coefficients along (*sites, replicate, group, coefficient)."""
+        smoother, separate, rules = self
+        refit = dask.delayed(smoother.model.resampled)
+        fits = [
+            refit(arrays, own, weights)
+            for arrays, own in zip(separate.arrays, separate.fits, strict=True)
+        ]
+        smooth = dask.delayed(smoother.model.smoothed_samples)
+        incoming = separate.incoming(fits, rules)
+        parts = [smooth(own, rules, sums) for own, sums in zip(fits, incoming, strict=True)]
+        sizes = {
+            REPLICATE: len(weights),
+            GROUP: len(smoother.problem.seasons),
+            COEFFICIENT: smoother.problem.parameters.size,
+        }
+        return smoother.tiling.join(parts, sizes)
+
+
+@dataclass(frozen=True)
+class SmoothedStep:
+    """Smoothed margins as the first step of a two-step fit, in the place of an `Estimator`."""
+
+    estimator: Estimator
+    #: The position of each resample among the "refits" of the data, by the bytes of its weights.
+    positions: dict[bytes, int]
+
+    def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
+        """The maxima as log z under the margins that were smoothed for this resample."""
+        coef = data["refits"][:, self.positions[weight.tobytes()]]
+        p = self.estimator.zero_shares(data, weight)
+        return self.estimator.model.standardise(data["maxima"], coef, p, weight)[0]
+
+
+# The functions below run as tasks.
+
+
+def _results_at(data: Arrays, estimator: Estimator, blocks: Blocks) -> dict[str, np.ndarray]:
+    """The `site_results` of data that was sent with its smoothed "coef", "covariance", "status"."""
+    coef = data["coef"]
+    loglik = estimator.logliks(estimator.rows(data), coef)
+    # A smoothed fit can leave a value outside its support, and so have no finite likelihood.
+    loglik[np.isnan(loglik) & np.isfinite(coef).all(axis=-1)] = -np.inf
+    fits = SiteFits(coef, data["covariance"], loglik, data["status"].astype(np.int8))
+    return site_results(data, estimator, blocks, fits, Errors(data["covariance"]), own_fit=False)
+
+
+def _results_of_refits(data: Arrays, estimator: Estimator, weights: np.ndarray) -> Arrays:
+    return refit_results(data, estimator, data["refits"], weights)
 
 
 def _summary(fits: TileFits) -> tuple[Tile, np.ndarray]:
@@ -187,52 +429,6 @@ def _with_errors(fits: TileFits, incoming: list[Totals], reach: float) -> TileFi
     return fits._replace(sites=with_errors(fits.sites, sums))
 
 
-# The rules are scored at so many series, which all the others inform.
-_SCORED_SERIES = 6000
-
-
-def fit_smoothed(smoother: Smoother) -> MarginEstimate:
-    """The estimate, in memory if its data is, and otherwise held in the chunks of the tiles."""
-    empty, separate = smoother.estimate, smoother.separate_fits()
-    rules = _chosen_rules(smoother, separate)
-    given, gain = _applied(smoother, separate, rules)
-    variables = empty.moved(data=separate.data | given).fitted_variables()
-    (variables,) = persist("Smoothing", variables)
-    table = rule_variables(rules, smoother.model.coefficients, gain, smoother.tiling.sites.units)
-    variables = variables.assign(table.data_vars)
-    if empty.data_for("A fit")["maxima"].chunks is None:
-        return empty.with_variables(variables.compute())
-    return empty.with_variables(variables, data=separate.data)
-
-
-def _chosen_rules(smoother: Smoother, separate: SeparateFits) -> list[Rule]:
-    given = [rule for rule in smoother.given if rule is not None]
-    if len(given) == len(smoother.given):
-        return given
-    reaches = candidate_reaches(separate.spacing, separate.extent)
-    tried = [*given, *(Rule(reach, guided) for reach in reaches for guided in (False, True))]
-    targets = [dask.delayed(t, traverse=False) for t in _scored_sites(smoother, separate)]
-    incoming = separate.incoming(separate.fits, tried, targets)
-    score = dask.delayed(_at_targets)
-    parts = [score(*x, tried) for x in zip(separate.fits, targets, incoming, strict=True)]
-    return compute("Choosing reaches", dask.delayed(_choose)(parts, smoother.given, reaches))[0]
-
-
-def _scored_sites(smoother: Smoother, separate: SeparateFits) -> list[Tile]:
-    """For each tile, its part of a sample that is spread evenly over the area."""
-    tiles, tiling = separate.tiles, smoother.tiling
-    points = np.concatenate([tile.points for tile in tiles])
-    numbers = np.concatenate([k[t.rows] for k, t in zip(tiling.site_numbers(), tiles, strict=True)])
-    # In the order of the sites, so that the sample does not depend on the tiles.
-    order = np.argsort(numbers)
-    size = max(500, _SCORED_SERIES // (smoother.model.n_layers * len(smoother.estimate.seasons)))
-    chosen = np.isin(
-        np.arange(len(points)), order[spread_sample(points[order], separate.spacing, size)]
-    )
-    own = np.split(chosen, np.cumsum([len(tile.rows) for tile in tiles])[:-1])
-    return [Tile(np.flatnonzero(k), tile.points[k]) for k, tile in zip(own, tiles, strict=True)]
-
-
 def _at_targets(
     fits: TileFits, targets: Tile, incoming: Incoming, rules: list[Rule]
 ) -> tuple[SiteEstimates, dict[Any, np.ndarray]]:
@@ -240,96 +436,6 @@ def _at_targets(
 
 
 def _choose(parts: list[Any], given: list[Rule | None], reaches: list[float]) -> list[Rule]:
-    local = {key: np.concatenate([own[key] for _, own in parts], axis=1) for key in parts[0][1]}
-    return choose(joined([sites for sites, _ in parts]), local, given, reaches)
-
-
-def _applied(
-    smoother: Smoother, separate: SeparateFits, rules: list[Rule]
-) -> tuple[Observations, float]:
-    """The smoothed coefficients with their covariance and status, and the held-out gain."""
-    estimate, size = smoother.estimate, smoother.estimate.parameters.size
-    month, each = estimate.blocks.month, estimate.blocks.years_each
-    per_year = np.array([len(set(month[k])) / each for k in estimate.seasons.values()])
-    held_out = fold_numbers(estimate.blocks), np.log(per_year / -np.log1p(-1 / SCORED_PERIOD))
-    incoming = separate.incoming(separate.fits, [*rules, *(rule.lighter() for rule in rules)])
-    finish = dask.delayed(smoother.model.finished)
-    done = persist(
-        "Smoothing",
-        *(
-            finish(arrays, fits, rules, sent, held_out)
-            for arrays, fits, sent in zip(separate.arrays, separate.fits, incoming, strict=True)
-        ),
-    )
-    ours, separately = np.sum(compute("Gain", *(each[1] for each in done)), axis=0)
-    sizes = {GROUP: len(estimate.seasons), "_packed": size + size * size + 1}
-    packed = smoother.tiling.join([each[0] for each in done], sizes)
-    dims, values = packed.dims[:-2], packed.data
-    square = values[..., size:-1].reshape(*values.shape[:-1], size, size)
-    given = {
-        "coef": xr.DataArray(values[..., :size], dims=(*dims, *EACH)),
-        "covariance": xr.DataArray(square, dims=(*dims, *SQUARE)),
-        "status": xr.DataArray(values[..., -1], dims=(*dims, GROUP)),
-    }
-    return given, float(1 - ours / separately) if separately > 0 else np.nan
-
-
-# The sums of a tile take memory in proportion to this.
-_BATCH = 20
-
-
-def smoothed_refits(estimate: MarginEstimate) -> Refits:
-    """How the bootstrap refits a smoothed estimate."""
-    smoother = Smoother.of(estimate)
-    separate = smoother.separate_fits()
-
-    def refit(weights: np.ndarray) -> list[Observations]:
-        inputs = separate.data | {"refits": _resampled(smoother, separate, weights)}
-        return [map_data(estimate, refit_results, OUTPUTS, inputs, weights=weights)]
-
-    return Refits(_BATCH, refit, functools.partial(labelled_refits, estimate))
-
-
-@dataclass(frozen=True)
-class SmoothedStep:
-    """Smoothed margins as the first step of a two-step fit, in the place of an `Estimator`."""
-
-    estimator: Estimator
-    #: The position of each resample among the "refits" of the data, by the bytes of its weights.
-    positions: dict[bytes, int]
-
-    def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
-        """The maxima as log z under the margins that were smoothed for this resample."""
-        coef = data["refits"][:, self.positions[weight.tobytes()]]
-        p = self.estimator.zero_shares(data, weight)
-        return zeros.standardise(self.estimator.model, data["maxima"], coef, p, weight)[0]
-
-
-def smoothed_step(
-    estimate: MarginEstimate, weights: np.ndarray
-) -> tuple[SmoothedStep, Observations]:
-    """The `SmoothedStep` for these resamples, with the data that it needs.
-
-    A tile of pairs cannot smooth on its own, so the margins of all resamples are made first.
-    """
-    smoother = Smoother.of(estimate)
-    separate = smoother.separate_fits()
-    batches = [
-        persist("Margins", _resampled(smoother, separate, weights[rows]))[0]
-        for rows in split_rows(len(weights), _BATCH)
-    ]
-    refits = xr.concat(batches, REPLICATE).chunk({REPLICATE: -1})
-    positions = {row.tobytes(): k for k, row in enumerate(weights)}
-    labelled = refits.assign_coords(estimate.variables["checksum"].coords)
-    return SmoothedStep(estimate.estimator(), positions), {"refits": labelled}
-
-
-def _resampled(smoother: Smoother, separate: SeparateFits, weights: np.ndarray) -> xr.DataArray:
-    """The lazy coefficients along (*sites, replicate, group, coefficient)."""
-    estimate, model, rules = smoother.estimate, smoother.model, stored_rules(smoother.estimate)
-    refit = dask.delayed(model.resampled)
-    fits = [refit(*x, weights) for x in zip(separate.arrays, separate.fits, strict=True)]
-    smooth = dask.delayed(model.smoothed_samples)
-    parts = [smooth(f, rules, x) for f, x in zip(fits, separate.incoming(fits, rules), strict=True)]
-    sizes = {REPLICATE: len(weights), GROUP: len(estimate.seasons)}
-    return smoother.tiling.join(parts, sizes | {COEFFICIENT: estimate.parameters.size})
+    sites, local = zip(*parts, strict=True)
+    everywhere = {key: np.concatenate([own[key] for own in local], axis=1) for key in local[0]}
+    return choose(joined(sites), everywhere, given, reaches)

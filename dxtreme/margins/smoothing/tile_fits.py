@@ -1,4 +1,9 @@
-"""What happens within one tile: its sites are fitted to samples of the years, and then smoothed."""
+"""What happens within one tile: its sites are fitted to samples of the years, and then smoothed.
+
+Two layouts meet here. Estimators work along (series, sample, group, coefficient), where a series
+is one site in one layer. Averages work along (coefficient, site, layer, sample), where each group
+counts as a further layer, and only sites that have a fit are present.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dxtreme.kernels import status
-from dxtreme.margins.distributions import zeros
-from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.estimators import Estimator, missing_like
 from dxtreme.margins.sitewise import Arrays, in_batches
 from dxtreme.margins.smoothing.averages import (
     Coefficients,
@@ -25,13 +29,22 @@ Incoming = Mapping[float, list[Totals]]
 
 
 class TileFits(NamedTuple):
-    """The separate fits of a tile. A series is one site in one layer."""
+    """The separate fits of a tile."""
 
     tile: Tile
     sites: SiteEstimates
     #: The fit to the whole record, along (series, group, coefficient), and its status.
     coef: np.ndarray
     status: np.ndarray
+
+
+class HeldOut(NamedTuple):
+    """How the gain of smoothing is scored."""
+
+    #: The fold of each block.
+    fold: np.ndarray
+    #: For each group, log z of the level whose quantile loss counts.
+    log_z: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,25 +59,22 @@ class TileModel:
 
     def fit(self, arrays: Arrays, points: np.ndarray, weights: np.ndarray) -> TileFits:
         """Fit the whole record, and then the samples that the rows of `weights` give."""
-        data, estimator = self._flat(arrays), self.estimator
+        data = self._by_flat_series(arrays)
         whole = in_batches(self._whole_record, data)
         coef = np.concatenate([whole["coef"][:, None], self._refits(data, weights)], axis=1)
-        values = self._by_site(self.coefficients.from_model(estimator, coef))
-        known = np.isfinite(values[..., :1]).all(axis=0)
-        rows = np.flatnonzero(known.any(axis=(1, 2)) & np.isfinite(points).all(axis=1))
-        values = np.where(np.isfinite(values).all(axis=0), values, np.nan)
-        scale, count = (whole[k].reshape(known.shape) for k in ("scale", "count"))
-        count = np.where(known, count, 0.0)
-        sites = SiteEstimates(
-            self.coefficients, np.where(known, values, 0), np.where(known, scale, 1), count, count
-        )
+        values = self._for_averages(coef)
+        has_fit = np.isfinite(values[0, ..., :1])
+        scale = np.where(has_fit, whole["scale"].reshape(has_fit.shape), 1)
+        count = np.where(has_fit, whole["count"].reshape(has_fit.shape), 0.0)
+        values = np.where(has_fit, values, 0)
+        sites = SiteEstimates(self.coefficients, values, scale, count, weight=count)
+        rows = np.flatnonzero(has_fit.any(axis=(1, 2)) & np.isfinite(points).all(axis=1))
         return TileFits(Tile(rows, points[rows]), sites.at(rows), whole["coef"], whole["status"])
 
     def resampled(self, arrays: Arrays, fits: TileFits, weights: np.ndarray) -> TileFits:
         """The tile's fits with their samples replaced by the resamples that `weights` gives."""
-        coef = self._refits(self._flat(arrays), weights)
-        values = self._by_site(self.coefficients.from_model(self.estimator, coef))
-        values = np.where(np.isfinite(values).all(axis=0), values, np.nan)[:, fits.tile.rows]
+        coef = self._refits(self._by_flat_series(arrays), weights)
+        values = self._for_averages(coef)[:, fits.tile.rows]
         values = np.where(fits.sites.count > 0, values, 0)
         return fits._replace(sites=replace(fits.sites, values=values))
 
@@ -72,9 +82,8 @@ class TileModel:
         self, fits: TileFits, rules: Sequence[Rule], incoming: Incoming
     ) -> np.ndarray:
         """The model's coefficients in every sample, along (series, sample, group, coefficient)."""
-        return self._to_model(
-            fits, smoothed(fits.sites, rules, local_values(fits, rules, incoming))
-        )
+        local = local_values(fits, rules, incoming)
+        return self._to_model(fits, smoothed(fits.sites, rules, local))
 
     def finished(
         self,
@@ -82,7 +91,7 @@ class TileModel:
         fits: TileFits,
         rules: Sequence[Rule],
         incoming: Incoming,
-        held_out: tuple[np.ndarray, np.ndarray],
+        held_out: HeldOut,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Smooth a tile. Return its coefficients, covariance and status packed, and two losses.
 
@@ -91,102 +100,116 @@ class TileModel:
         the two maps, which stands for the bias of the smoother one.
         """
         lighter = [rule.lighter() for rule in rules]
-        local, own = local_values(fits, [*rules, *lighter], incoming), fits.sites.values
-        filled = replace(fits.sites, values=np.where(np.isnan(own), own[..., :1], own))
-        local = {key: np.where(np.isnan(v), v[..., :1], v) for key, v in local.items()}
-        usual, light = (smoothed(filled, each, local) for each in (rules, lighter))
-        n_folds = own.shape[-1] - 1
-        spread = light[..., 1:] - light[..., 1:].mean(axis=-1, keepdims=True)
-        moves = np.concatenate([spread * (1 - 1 / n_folds) ** 0.5, (light - usual)[..., :1]], -1)
-        coef = self._to_model(fits, usual)
-        covariance = self._covariance(fits, coef[:, 0], moves)
-        code = np.where((fits.status == status.PENALISED) & (rules[0].reach > 0), 0, fits.status)
-        packed = [coef[:, 0], covariance.reshape(*code.shape, -1), code[..., None]]
-        data = self._flat(arrays)
-        samples = coef, self._to_model(fits, filled.values[:-1])
-        losses = [self._loss(data, each, *held_out) for each in samples]
-        return np.concatenate(packed, axis=-1), np.array(losses)
+        local = local_values(fits, [*rules, *lighter], incoming)
+        local = {key: _without_failed_folds(values) for key, values in local.items()}
+        separate = replace(fits.sites, values=_without_failed_folds(fits.sites.values))
+        usual = smoothed(separate, rules, local)
+        light = smoothed(separate, lighter, local)
 
-    def _flat(self, arrays: Arrays) -> Arrays:
-        return {k: v.reshape(-1, *v.shape[self.n_axes :]) for k, v in arrays.items()}
+        folds = light[..., 1:]
+        spread = (folds - folds.mean(axis=-1, keepdims=True)) * (1 - 1 / folds.shape[-1]) ** 0.5
+        bias = (light - usual)[..., :1]
+        coef = self._to_model(fits, usual)
+        covariance = self._covariance(fits, coef[:, 0], np.concatenate([spread, bias], axis=-1))
+        code = fits.status
+        if rules[0].reach > 0:  # Its neighbours, and no longer a prior, hold the shape of a site.
+            code = np.where(code == status.PENALISED, status.OK, code)
+        packed = [coef[:, 0], covariance.reshape(*code.shape, -1), code[..., None]]
+
+        data = self._by_flat_series(arrays)
+        separate_coef = self._to_model(fits, separate.values[:-1])
+        losses = [self._loss(data, coef, held_out), self._loss(data, separate_coef, held_out)]
+        return np.concatenate(packed, axis=-1), np.array(losses)
 
     def _whole_record(self, data: Arrays) -> Arrays:
         model = self.estimator.model
         fits = self.estimator.fit_data(data, np.ones(len(model.matrix)))
-        scale = [model.group_parameters(k, fits.coef)[1].mean(-1) for k in range(len(model.groups))]
-        observed = data["share"] if "share" in data else ~np.isnan(self.estimator.sample(data))
-        count = np.maximum(observed @ model.membership.T, 1)
-        return {
-            "coef": fits.coef,
-            "status": fits.status,
-            "scale": np.stack(scale, 1),
-            "count": count,
-        }
+        count = np.maximum(self.estimator.coverage(data) @ model.membership.T, 1)
+        scale = model.mean_scale(fits.coef)
+        return {"coef": fits.coef, "status": fits.status, "scale": scale, "count": count}
 
     def _refits(self, data: Arrays, weights: np.ndarray) -> np.ndarray:
         # A site that has just enough values must keep its fit when a fold is left out.
         lenient = replace(self.estimator, min_n=max(3, int(0.75 * self.estimator.min_n)))
 
         def refit(part: Arrays) -> Arrays:
-            return {"coef": np.stack([lenient.fit_data(part, w).coef for w in weights], axis=1)}
+            coef = [lenient.fit_data(part, weight).coef for weight in weights]
+            return {"coef": np.stack(coef, axis=1)}
 
         return in_batches(refit, data)["coef"]
 
-    def _by_site(self, values: np.ndarray) -> np.ndarray:
-        """From (series, sample, group, k) to (k, site, layer and group, sample)."""
-        ordered = values.transpose(3, 0, 2, 1)
-        return ordered.reshape(len(ordered), -1, self.n_layers * values.shape[2], values.shape[1])
-
-    def _by_series(self, fits: TileFits, values: np.ndarray, fill: float) -> np.ndarray:
-        """The inverse of `_by_site`, from the sites that have an estimate to all."""
-        n_series, n_groups = fits.status.shape
-        full = np.full((len(values), n_series // self.n_layers, *values.shape[2:]), fill)
-        full[:, fits.tile.rows] = np.where(fits.sites.count > 0, values, fill)
-        return full.reshape(len(full), n_series, n_groups, -1).transpose(1, 3, 2, 0)
-
-    def _to_model(self, fits: TileFits, values: np.ndarray) -> np.ndarray:
-        by_series = self._by_series(fits, values, np.nan)
-        coef = self.coefficients.to_model(self.estimator, by_series, fits.coef[:, None])
-        return coef + 0 * by_series[..., :1]
-
     def _covariance(self, fits: TileFits, coef: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The sum of the squares of `moves`, converted to the user's coefficients at `coef`."""
         working = np.zeros((len(coef), moves.shape[-1], *coef.shape[1:]))
-        working[..., self.coefficients.index] = self._by_series(fits, moves, np.nan)
+        working[..., self.coefficients.index] = self._for_estimators(fits, moves)
         groups = []
         for k in range(coef.shape[1]):
-            centre = self.estimator.to_working(k, coef[:, k])[0]
-            own = working[:, :, k] @ self.estimator.from_working(k, centre)[1].mT
+            centre, _ = self.estimator.to_working(k, coef[:, k])
+            _, jacobian = self.estimator.from_working(k, centre)
+            own = working[:, :, k] @ jacobian.mT
             groups.append(own.mT @ own)
         return np.stack(groups, axis=1)
 
-    def _loss(self, data: Arrays, coef: np.ndarray, fold: np.ndarray, log_z: np.ndarray) -> float:
+    def _loss(self, data: Arrays, coef: np.ndarray, held_out: HeldOut) -> float:
         """The quantile loss of each fold's maxima, at the level that was fitted without them."""
-        model, total = self.estimator.model, 0.0
-        p = self.estimator.zero_shares(data, np.ones(len(fold)))
+        model = self.estimator.model
+        p = self.estimator.zero_shares(data, np.ones(len(held_out.fold)))
+        total = 0.0
         for k, group in enumerate(model.groups):
-            for number in np.unique(fold[group.times]):
-                inside = fold[group.times] == number
-                part = model.on_times(k, inside)
-                location, scale, shape = part.group_parameters(0, coef[:, 1 + number, [k]])
-                level = zeros.from_log_frechet(
-                    log_z[k], location, scale, shape, p[:, [k]], model.sign
-                )
+            log_z = held_out.log_z[k]
+            probability = np.exp(-np.exp(-log_z))
+            for fold in np.unique(held_out.fold[group.times]):
+                inside = held_out.fold[group.times] == fold
+                without_fold = coef[:, 1 + fold, [k]]
+                location, scale, shape = model.on_times(k, inside).group_parameters(0, without_fold)
+                level = model.with_zeros.from_log_frechet(log_z, location, scale, shape, p[:, [k]])
                 excess = model.sign * data["maxima"][:, group.times[inside]] - level
-                total += np.nansum(excess * (np.exp(-np.exp(-log_z[k])) - (excess < 0)))
+                total += np.nansum(excess * (probability - (excess < 0)))
         return total
+
+    # Between the layouts.
+
+    def _by_flat_series(self, arrays: Arrays) -> Arrays:
+        """The arrays with their sites and layers along one first axis."""
+        return {name: x.reshape(-1, *x.shape[self.n_axes :]) for name, x in arrays.items()}
+
+    def _for_averages(self, coef: np.ndarray) -> np.ndarray:
+        """The model's coefficients in the form that is smoothed, still at all sites."""
+        values = self.coefficients.from_model(self.estimator, coef)
+        _, n_samples, n_groups, size = values.shape
+        values = values.transpose(3, 0, 2, 1).reshape(size, -1, self.n_layers * n_groups, n_samples)
+        return np.where(np.isfinite(values).all(axis=0), values, np.nan)
+
+    def _for_estimators(self, fits: TileFits, values: np.ndarray) -> np.ndarray:
+        """Values in the layout of the averages, laid out by series with NaN where no fit is."""
+        n_series, n_groups = fits.status.shape
+        full = np.full((len(values), n_series // self.n_layers, *values.shape[2:]), np.nan)
+        full[:, fits.tile.rows] = np.where(fits.sites.count > 0, values, np.nan)
+        return full.reshape(len(full), n_series, n_groups, -1).transpose(1, 3, 2, 0)
+
+    def _to_model(self, fits: TileFits, values: np.ndarray) -> np.ndarray:
+        """The inverse of `_for_averages`."""
+        by_series = self._for_estimators(fits, values)
+        coef = self.coefficients.to_model(self.estimator, by_series, fits.coef[:, None])
+        return missing_like(coef, by_series[..., :1])
+
+
+def _without_failed_folds(values: np.ndarray) -> np.ndarray:
+    """Samples along the last axis, with the whole record's value where a fold has none."""
+    return np.where(np.isnan(values), values[..., :1], values)
 
 
 def local_values(
     fits: TileFits, rules: Sequence[Rule], incoming: Incoming, targets: Tile | None = None
 ) -> dict[tuple[float, bool], np.ndarray]:
     """The `local_estimates` that the rules need, at all sites or at those in the rows `targets`."""
-    guided, found = any(rule.guided for rule in rules), {}
-    terms = mean_terms(fits.sites, guided)
-    here = fits.sites if targets is None else fits.sites.at(targets.rows)
+    terms = mean_terms(fits.sites, any(rule.guided for rule in rules))
+    sites = fits.sites if targets is None else fits.sites.at(targets.rows)
+    found = {}
     for reach in sorted({rule.reach for rule in rules} - {0}):
         sums = neighbour_sums(terms, fits.tile, reach, incoming[reach], targets)
-        for way in {rule.guided for rule in rules if rule.reach == reach}:
-            found[reach, way] = local_estimates(
-                here, sums if way else sums[:, : len(here.values)], way
-            )
+        for guided in {rule.guided for rule in rules if rule.reach == reach}:
+            # A plain mean needs only the first of the sums.
+            needed = sums if guided else sums[:, : len(sites.values)]
+            found[reach, guided] = local_estimates(sites, needed, guided)
     return found

@@ -1,12 +1,17 @@
-"""The independence likelihood of a trend surface (Shang et al., 4.1), as a sum over tiles."""
+"""The likelihood of a trend surface, with the sites taken as independent (Shang et al., 4.1).
 
+The sites are divided into tiles, which stay on the workers. Each pass adds up their sums.
+"""
+
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
+import dask
 import numpy as np
 
-from dxtreme.inference.formulas.links import REAL
+from dxtreme.errors import InputError
 from dxtreme.inference.optimisation.optimiser import (
     Bounds,
     Evaluation,
@@ -14,132 +19,167 @@ from dxtreme.inference.optimisation.optimiser import (
     add_up_by_key,
     maximise,
 )
-from dxtreme.margins.estimators import Estimator, PointProcessEstimator, moments
-from dxtreme.margins.model import MarginModel, Rows
+from dxtreme.kernels.margins.likelihood import LOCATION, LOG_SCALE
+from dxtreme.margins.distributions.base import Rows
+from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.model import MarginModel
 from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.surfaces.design import SurfaceProblem
 from dxtreme.parallel.parts import Partitions
+from dxtreme.parallel.tiles import Tile, tile_arrays
 
 _TOLERANCE = 1e-5
+_TILE_VALUES = 2**17
+# A fixed shape may need a wide scale to cover the data. The start tries these multiples.
+_WIDENINGS = 2.0 ** np.arange(12)
 
 
 class SurfaceTile(NamedTuple):
     """What a worker keeps of some sites."""
 
     rows: Rows
-    #: (site, coefficient): a site's own coefficients are the surface's times this.
+    #: Along (site, coefficient): a site's own coefficients are the surface's times this.
     factor: np.ndarray
-    #: (site, 3): the number of values, and the location and scale of a Gumbel fit.
+    #: Along (site, 2): the location and scale of a rough fit with shape 0.
     guess: np.ndarray
 
     @classmethod
     def build(cls, data: Arrays, estimator: Estimator) -> "SurfaceTile":
-        """Make a tile from the data of some sites, with a rough Gumbel fit at each."""
+        """Make a tile from the data of some sites."""
         rows = estimator.rows(data)
-        n = rows.density.sum(axis=1)
         with np.errstate(all="ignore"):
-            if isinstance(estimator, PointProcessEstimator):
-                threshold, scale, _, rate = moments(rows, np.ones(data["share"].shape[1])).T
-                location = threshold + scale * np.log(rate)
-            else:
-                mean = np.nansum(rows.y, axis=1) / n
-                scale = 0.78 * np.sqrt(np.nansum((rows.y - mean[:, None]) ** 2, axis=1) / n)
-                location = mean - np.euler_gamma * scale
-        return cls(rows, data["factor"], np.column_stack([n, location, scale]))
+            guess = np.column_stack(estimator.rough_gumbel(rows))
+        return cls(rows, data["factor"], guess)
+
+
+@dataclass(frozen=True)
+class TileLikelihood:
+    """Evaluates one tile. It holds no data, so that it can be sent with every pass."""
+
+    model: MarginModel
+    #: From a point of the search to the user's coefficients.
+    to_user: np.ndarray
+
+    def __call__(
+        self, tile: SurfaceTile, points: Mapping[int, np.ndarray], weights: np.ndarray, scores: bool
+    ) -> dict[int, Evaluation]:
+        """The tile's sums at each point, under the row of `weights` that has the point's key."""
+        return {key: self._at(tile, point, weights[key], scores) for key, point in points.items()}
+
+    def _at(
+        self, tile: SurfaceTile, point: np.ndarray, weight: np.ndarray, scores: bool
+    ) -> Evaluation:
+        rows = tile.rows
+        counted = weight[rows.block]
+        rows = rows._replace(density=rows.density * counted, exposure=rows.exposure * counted)
+        coef = tile.factor * (self.to_user @ point)
+        value, derivatives = self.model.derivatives(rows, coef[:, None])
+        with np.errstate(all="ignore"):
+            site_scores = self.model.scores(derivatives)
+            by_time = np.einsum("stp,sp->tp", site_scores, tile.factor) @ self.to_user
+            site_hessians = self.model.hessians(derivatives, np.ones(len(weight)))
+            hessian = np.einsum("sij,si,sj->ij", site_hessians, tile.factor, tile.factor)
+            hessian = self.to_user.T @ hessian @ self.to_user
+        return Evaluation(value.sum(), by_time.sum(axis=0), hessian, by_time if scores else None)
 
 
 @dataclass(frozen=True)
 class SurfaceLikelihood:
-    """The likelihood of a trend surface, with the sites taken as independent.
+    """The likelihood of all tiles.
 
     Its points are in a basis where a step of 1 is a long one, whatever the unit of the data.
     """
 
-    model: MarginModel
-    to_user: np.ndarray
+    tiles: Partitions
+    of_tile: TileLikelihood
+    #: The `SurfaceTile.factor` and `guess` of all sites that have data.
+    factor: np.ndarray
+    guess: np.ndarray
+
+    @classmethod
+    def of(cls, problem: SurfaceProblem, n_values: int) -> Self:
+        """Place the tiles on the workers. `n_values` counts the maxima or exceedances."""
+        used = np.flatnonzero(problem.has_data.values.ravel())
+        n_tiles = math.ceil((n_values + len(used) * len(problem.blocks)) / _TILE_VALUES)
+        pieces = [piece for piece in np.array_split(used, n_tiles) if len(piece)]
+        tiling = [Tile(piece.astype(np.int32), len(piece)) for piece in pieces]
+        arrays = problem.data_for("The bootstrap") | {"factor": problem.factor}
+        estimator = problem.estimator()
+        build = dask.delayed(SurfaceTile.build)
+        tasks = [
+            build(data, estimator) for data in tile_arrays(arrays, problem.has_data.dims, tiling)
+        ]
+        tiles = Partitions.build(tasks, here=len(tasks) == 1)
+        guess = np.concatenate(tiles.collect(lambda tile: tile.guess))
+        to_user = problem.parameters.basis()[1] * _units(estimator.model, guess[:, 1])
+        factor = problem.factor.values.reshape(-1, problem.parameters.size)[used]
+        return cls(tiles, TileLikelihood(estimator.model, to_user), factor, guess)
+
+    @property
+    def to_user(self) -> np.ndarray:
+        """The matrix that turns a point of the search into the user's coefficients."""
+        return self.of_tile.to_user
 
     def total(
-        self,
-        parts: Partitions,
-        points: Mapping[int, np.ndarray],
-        weights: np.ndarray,
-        scores: bool = False,
+        self, points: Mapping[int, np.ndarray], weights: np.ndarray, scores: bool = False
     ) -> dict[int, Evaluation]:
         """Evaluate all the points in one pass, each under its own row of `weights`."""
-        options = {"points": points, "weights": weights, "scores": scores}
-        return parts.reduce(self._tile_sums, add_up_by_key, **options)
-
-    def maximise(
-        self, parts: Partitions, start: np.ndarray, weights: np.ndarray
-    ) -> dict[int, Optimum]:
-        """Find the maximum under each row of `weights`."""
-        free, starts = np.full(len(start), np.inf), dict.fromkeys(range(len(weights)), start)
-        return maximise(
-            lambda p: self.total(parts, p, weights), starts, Bounds(-free, free), _TOLERANCE
+        return self.tiles.reduce(
+            self.of_tile.__call__, add_up_by_key, points=points, weights=weights, scores=scores
         )
 
-    def _tile_sums(self, tile: SurfaceTile, points: Any, weights: np.ndarray, scores: bool) -> Any:
-        return {key: self._evaluate(tile, p, weights[key], scores) for key, p in points.items()}
+    def maximise(self, start: np.ndarray, weights: np.ndarray) -> dict[int, Optimum]:
+        """Find the maximum under each row of `weights`."""
+        infinite = np.full(len(start), np.inf)
+        starts = dict.fromkeys(range(len(weights)), start)
+        bounds = Bounds(-infinite, infinite)
+        return maximise(lambda points: self.total(points, weights), starts, bounds, _TOLERANCE)
 
-    def _evaluate(
-        self, tile: SurfaceTile, point: np.ndarray, weight: np.ndarray, scores: bool
-    ) -> Evaluation:
-        rows, factor, model, counted = tile.rows, tile.factor, self.model, weight[tile.rows.block]
-        rows = rows._replace(density=rows.density * counted, exposure=rows.exposure * counted)
-        value, d = model.derivatives(rows, (factor * (self.to_user @ point))[:, None])
-        with np.errstate(all="ignore"):
-            by_time = np.einsum("stp,sp->tp", model.scores(d), factor) @ self.to_user
-            each = model.hessians(d, np.ones(len(weight)))
-            hessian = (
-                self.to_user.T @ np.einsum("sij,si,sj->ij", each, factor, factor) @ self.to_user
-            )
-        return Evaluation(value.sum(), by_time.sum(axis=0), hessian, by_time if scores else None)
+    def start(self) -> np.ndarray:
+        """A point with every value inside the support, if one is found."""
+        model = self.of_tile.model
+        whole_record = np.ones((1, len(model.matrix)))
+        for widening in _WIDENINGS:
+            coef = _least_squares_surface(model, self.factor, self.guess, widening)
+            point = np.linalg.solve(self.to_user, coef)
+            if np.isfinite(self.total({0: point}, whole_record)[0].value):
+                break
+        return point
 
 
-def start_values(
-    model: MarginModel, factor: np.ndarray, guess: np.ndarray, widen: float
+def _units(model: MarginModel, scales: np.ndarray) -> np.ndarray:
+    """For each coefficient, a typical scale of the sites if it has the data's units, or else 1."""
+    unit = np.sqrt(np.nanmean(np.r_[scales, 0] ** 2))
+    if not np.isfinite(unit) or unit == 0:
+        raise InputError("The values are infinite, or constant at every site.")
+    in_data_units = np.array([True, model.has_linear_scale, False])[model.owner]
+    return np.where(in_data_units, unit, 1)
+
+
+def _least_squares_surface(
+    model: MarginModel, factor: np.ndarray, guess: np.ndarray, widening: float
 ) -> np.ndarray:
-    """A least-squares surface through the sites' Gumbel locations, with one scale and shape 0."""
+    """The coefficients of a surface through the sites' locations, with one scale and shape 0."""
     usable = np.isfinite(guess).all(axis=1)
-    factor, (_, location, scale) = factor[usable], guess[usable].T
+    factor = factor[usable]
+    location, scale = guess[usable].T
     # Normal equations over sites and times, so that what changes with time starts at no effect.
     gram = (factor.T @ factor) * (model.matrix.T @ model.matrix)
-    coef, mean_design = np.zeros(len(model.owner)), factor * model.matrix.sum(axis=0)
+    summed_design = factor * model.matrix.sum(axis=0)
+    coef = np.zeros(len(model.owner))
 
-    def fit(parameter: int, target: np.ndarray) -> np.ndarray:
-        own = model.owner == parameter
+    def regress(predictor: int, target: np.ndarray) -> np.ndarray:
+        """Fill in the coefficients of one predictor, and return its mean at each site."""
+        own = model.owner == predictor
         size = np.sqrt(np.diag(gram)[own])
-        scaled = gram[own][:, own] / np.outer(size, size)
-        coef[own] = (
-            np.linalg.lstsq(scaled, target @ mean_design[:, own] / size, rcond=1e-15)[0] / size
-        )
-        fixed = np.nan_to_num(model.fixed[parameter])
-        return mean_design[:, own] @ coef[own] / len(model.matrix) + fixed
+        scaled_gram = gram[own][:, own] / np.outer(size, size)
+        scaled_sums = target @ summed_design[:, own] / size
+        coef[own] = np.linalg.lstsq(scaled_gram, scaled_sums, rcond=1e-15)[0] / size
+        fixed = np.nan_to_num(model.fixed[predictor])
+        return summed_design[:, own] @ coef[own] / len(model.matrix) + fixed
 
-    misfit = location - fit(0, location)
-    common = widen * np.sqrt(np.mean(scale**2 + misfit**2))
-    fit(1, np.full(len(factor), common if model.domains[1] == REAL else np.log(common)))
+    misfit = location - regress(LOCATION, location)
+    common_scale = widening * np.sqrt(np.mean(scale**2 + misfit**2))
+    linked = common_scale if model.has_linear_scale else np.log(common_scale)
+    regress(LOG_SCALE, np.full(len(factor), linked))
     return coef
-
-
-@dataclass(frozen=True)
-class SurfaceStep:
-    """A trend surface as the first step of a two-step fit, in the place of an `Estimator`."""
-
-    model: MarginModel
-    #: (time, coefficient).
-    moves: np.ndarray
-    #: The surface refitted to each resample, by the bytes of its weights.
-    refits: dict[bytes, np.ndarray]
-
-    def restandardise(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
-        """The maxima as log z under the surface that was refitted to this resample."""
-        coef = (data["factor"] * self.refits[weight.tobytes()])[:, None]
-        return self.model.log_frechet(data["maxima"], coef, weight)[0]
-
-    def log_frechet_slopes(self, data: Arrays) -> np.ndarray:
-        """The derivatives of log z in each site's own coefficients."""
-        return self.model.log_frechet_slopes(data["maxima"], data["coef"])
-
-    def influence(self, data: Arrays) -> np.ndarray:
-        """How far each block moves each site's own coefficients."""
-        return np.nan_to_num(data["factor"])[:, None] * self.moves

@@ -16,13 +16,11 @@ from dxtreme.data.time.running import Length
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.design import check_formula
 from dxtreme.inference.formulas.parameters import Given
-from dxtreme.margins.families import GPD, POINT_PROCESS
-from dxtreme.margins.fit import checked_parameters, chosen_method, fit_margins
-from dxtreme.margins.ranks import MIN_N
-from dxtreme.margins.results import GpdFit
-from dxtreme.margins.site_by_site import GpdEstimate, PointProcessEstimate
-from dxtreme.margins.smoothing.choice import Smoothing
-from dxtreme.margins.spec import Exceedances, Spec
+from dxtreme.inference.results import result_of
+from dxtreme.margins.distributions.gev import GEV
+from dxtreme.margins.fit import Request, checked_parameters, fit
+from dxtreme.margins.results import GpdFit, PointProcessFit, PooledFit
+from dxtreme.margins.spec import MIN_N, Exceedances, Smoothing, Spec, chosen_method
 from dxtreme.margins.thresholds.data import ThresholdData
 
 
@@ -51,7 +49,7 @@ def fit_point_process(
     members: Members | None = None,
     window: Length | None = None,
     reduce: str = "auto",
-) -> Any:
+) -> PointProcessFit | PooledFit:
     """Estimate the GEV distribution of block maxima from all the values over a threshold.
 
     This is the point-process fit of Shang et al. (2015, section 4.1). It is lazy on Dask-backed
@@ -107,30 +105,33 @@ def fit_point_process(
     >>> fit.return_level(50).dims, int(fit.status.max())
     (('y', 'x'), 0)
     """
-    given = checked_parameters(PointProcessEstimate, location=location, scale=scale, shape=shape)
-    sample = Exceedances(
-        minima=bool(minima),
+    request = specify_exceedances(
+        "point_process",
+        data,
+        threshold=threshold,
+        quantile=quantile,
+        months=months,
+        run_length=run_length,
+        location=location,
+        scale=scale,
+        shape=shape,
+        covariates=covariates,
+        per_block=per_block,
         block=block,
         start_month=start_month,
-        months=months,
-        quantile=quantile,
-        per_block=bool(per_block),
-        run_length=run_length,
+        by=by,
+        pooled=pooled,
+        scale_link=scale_link,
+        minima=minima,
+        min_n=min_n,
         years=years,
         rounding=rounding,
+        smoothing=smoothing,
+        members=members,
         window=window,
         reduce=reduce,
     )
-    source = _source(data, threshold, sample, members, given, covariates)
-    spec = Spec(
-        model="point_process",
-        parameters=given,
-        sample=source.sample,
-        method=chosen_method(smoothing, pooled, scale_link),
-        by=by,
-        min_n=min_n,
-    )
-    return fit_margins(POINT_PROCESS, PointProcessEstimate, source.for_fit(), spec, covariates)
+    return result_of(fit(*request))
 
 
 def fit_gpd(
@@ -184,41 +185,83 @@ def fit_gpd(
     >>> round(float(dx.fit_gpd(peaks, threshold=3, years=80).params["rate"]), 3)
     1.5
     """
-    given = checked_parameters(GpdEstimate, scale=scale, shape=shape)
-    sample = Exceedances(
-        minima=bool(minima),
-        start_month=start_month,
-        months=months,
+    request = specify_exceedances(
+        "gpd",
+        data,
+        threshold=threshold,
         quantile=quantile,
+        months=months,
         run_length=run_length,
+        scale=scale,
+        shape=shape,
+        covariates=covariates,
+        start_month=start_month,
+        minima=minima,
+        min_n=min_n,
         years=years,
         rounding=rounding,
+        smoothing=smoothing,
+        members=members,
         window=window,
         reduce=reduce,
     )
-    source = _source(data, threshold, sample, members, given, covariates)
+    return result_of(fit(*request))
+
+
+def specify_exceedances(
+    model: str,
+    data: Any,
+    *,
+    threshold: float | xr.DataArray | None,
+    scale: float | str | None,
+    shape: float | str | None,
+    covariates: Covariates | None,
+    minima: bool,
+    min_n: int,
+    smoothing: Smoothing,
+    members: Members | None,
+    location: float | str | None = None,
+    per_block: bool = False,
+    by: str | None = None,
+    pooled: bool = False,
+    scale_link: str = "log",
+    **of_sample: Any,
+) -> Request:
+    """Check the arguments of a fit to exceedances, and turn them into those of `fit`.
+
+    The keywords with defaults are those that `fit_gpd` lacks. `of_sample` has the remaining fields
+    of `Exceedances`.
+    """
+    given: Given
+    if model == "gpd":
+        given = {
+            "rate": None,
+            **checked_parameters(GEV, scale=scale, shape=shape),
+            "threshold": None,
+        }
+    else:
+        given = checked_parameters(GEV, location=location, scale=scale, shape=shape)
+    formulas = [value for value in given.values() if isinstance(value, str)]
+    sample = Exceedances(minima=bool(minima), per_block=bool(per_block), **of_sample)
+    source = ThresholdData.check(data, threshold, sample, members, stationary=not formulas)
+    source = _with_covariate_doubts(source, formulas, covariates)
     spec = Spec(
-        model="gpd",
+        model=model,
         parameters=given,
         sample=source.sample,
-        method=chosen_method(smoothing),
+        method=chosen_method(smoothing, pooled, scale_link),
+        by=by,
         min_n=min_n,
     )
-    return fit_margins(GPD, GpdEstimate, source.for_fit(), spec, covariates)
+    return Request(spec, source.for_fit(), covariates)
 
 
-def _source(
-    data: Any,
-    threshold: Any,
-    sample: Exceedances,
-    members: Members | None,
-    given: Given,
-    covariates: Covariates | None,
+def _with_covariate_doubts(
+    source: ThresholdData, formulas: list[str], covariates: Covariates | None
 ) -> ThresholdData:
-    """The checked data, carrying the doubts about its axis and about the means of covariates."""
-    formulas = [value for value in given.values() if isinstance(value, str)]
-    source = ThresholdData.check(data, threshold, sample, members, stationary=not formulas)
-    names, blocking = set().union(*map(check_formula, formulas)), source.blocking
+    """The data, carrying any doubts about taking the means of covariates over its blocks."""
+    names = set().union(*map(check_formula, formulas))
+    blocking = source.blocking
     if source.sample.undated and names - set(blocking.data.coords):
         raise InputError("The peaks have no dates, so a formula cannot use time or covariates.")
     blocks = Blocks(blocking.starts, blocking.length, np.ones_like(blocking.starts))

@@ -11,10 +11,7 @@ from dxtreme.data.time.running import Length
 from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError, check_share
 from dxtreme.margins.checks.records import rounding_doubts
-from dxtreme.margins.estimators import ParetoEstimator, moments
-from dxtreme.margins.model import ExcessModel, Group
-from dxtreme.margins.ranks import MIN_N
-from dxtreme.margins.site_by_site import GpdEstimate
+from dxtreme.margins.estimators import ParetoEstimator, missing_like, moments
 from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.margins.spec import Exceedances
 from dxtreme.margins.thresholds.data import ThresholdData
@@ -114,20 +111,22 @@ def threshold_scan(
 
 
 def _scan(data: Arrays, levels: np.ndarray, sample: Exceedances) -> dict[str, np.ndarray]:
-    n_blocks, sign = data["share"].shape[1], float(sample.sign)
-    ones = np.ones((n_blocks, 4))
-    group, domains = Group(np.arange(n_blocks), ones), tuple(GpdEstimate.domains.values())
-    model = ExcessModel([group], np.arange(4), np.full(4, np.nan), sign, domains)
-    estimator, columns = ParetoEstimator(model, [(ones, np.eye(4))], MIN_N), []
+    """The results along (site, level), from the exceedances of the lowest level."""
+    n_sites, n_blocks = data["share"].shape
+    estimator = ParetoEstimator.stationary(n_blocks, float(sample.sign))
+    columns = []
     for level in levels:
-        fixed = np.full(len(data["share"]), sign * level)
-        cut = _quantile(data, level) if sample.quantile else fixed
-        records = _above(data["records"].ravel(), cut)[:, None]
-        own = {"records": records, "threshold": cut[:, None] + 0 * data["share"]}
-        own = {**data, **for_fitting(own, sample)}
-        used = sign * own["threshold"][:, 0]
-        columns.append([used, *_summaries(own, estimator), own["site_rounding"]])
-    return dict(zip((*_NAMES, "site_rounding"), np.transpose(columns, (1, 2, 0)), strict=True))
+        cut = _quantile(data, level) if sample.quantile else np.full(n_sites, sample.sign * level)
+        above = {
+            "records": _above(data["records"].ravel(), cut)[:, None],
+            "threshold": missing_like(cut[:, None], data["share"]),
+        }
+        peaks = {**data, **for_fitting(above, sample)}
+        column = _summaries(peaks, estimator)
+        column["level"] = sample.sign * peaks["threshold"][:, 0]
+        column["site_rounding"] = peaks["site_rounding"]
+        columns.append(column)
+    return {name: np.stack([column[name] for column in columns], axis=1) for name in columns[0]}
 
 
 def _quantile(data: Arrays, quantile: float) -> np.ndarray:
@@ -149,16 +148,32 @@ def _above(records: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     return split_records(np.hstack(kept), np.cumsum([0, *(record.shape[1] for record in kept)]))
 
 
-def _summaries(data: Arrays, estimator: ParetoEstimator) -> list[np.ndarray]:
-    ones, cut = np.ones(data["share"].shape[1]), data["threshold"][:, 0]
-    fits, mean = estimator.fit_data(data, ones), moments(estimator.rows(data), ones)[:, 1]
-    influence = estimator.influence({**data, "coef": fits.coef, "bread": fits.bread})
-    scale, shape = np.exp(fits.coef[:, 0, 1]), fits.coef[:, 0, 2]
-    modified = scale[:, None] * influence[..., 1] - cut[:, None] * influence[..., 2]
-    n, total = (counts(data, ones[None], whole)[:, 0] for whole in (False, True))
-    pairs = zip(data["records"].ravel(), cut + mean, strict=True)
-    residuals = [np.bincount(r[1].astype(int), r[0] - centre, len(ones)) for r, centre in pairs]
+def _summaries(data: Arrays, estimator: ParetoEstimator) -> dict[str, np.ndarray]:
+    """The results at one threshold. Errors are sums of squares of each block's influence."""
+    ones = np.ones(data["share"].shape[1])
+    threshold = data["threshold"][:, 0]
+    rows = estimator.rows(data)
+    fits = estimator.fit_rows(rows, ones)
+    scale = np.exp(fits.coef[:, 0, 1])
+    shape = fits.coef[:, 0, 2]
+    mean_excess = moments(rows, ones)[:, 1]
+    n = counts(data, ones[None])[:, 0]
+
+    influence = estimator.block_influence(rows, fits.coef, fits.bread)
+    on_shape = influence[..., 2]
+    on_modified_scale = scale[:, None] * influence[..., 1] - threshold[:, None] * on_shape
+    residual_sums = [
+        np.bincount(record[1].astype(int), record[0] - mean, len(ones))
+        for record, mean in zip(data["records"].ravel(), threshold + mean_excess, strict=True)
+    ]
     with np.errstate(all="ignore"):
-        errors = [np.linalg.norm(x, axis=1) for x in (residuals, influence[..., 2], modified)]
-        residual_life = n, n / total, mean, errors[0] / n
-    return [*residual_life, shape, errors[1] + 0 * shape, scale - shape * cut, errors[2]]
+        return {
+            "n": n,
+            "extremal_index": n / counts(data, ones[None], whole=True)[:, 0],
+            "mean_excess": mean_excess,
+            "mean_excess_stderr": np.linalg.norm(residual_sums, axis=1) / n,
+            "shape": shape,
+            "shape_stderr": missing_like(np.linalg.norm(on_shape, axis=1), shape),
+            "modified_scale": scale - shape * threshold,
+            "modified_scale_stderr": missing_like(np.linalg.norm(on_modified_scale, axis=1), shape),
+        }

@@ -21,7 +21,6 @@ from dxtreme.errors import InputError
 from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.margins.checks.statuses import outside_support
 from dxtreme.margins.estimate import MarginEstimate, Observations
-from dxtreme.margins.families import first_step
 from dxtreme.margins.fit import fit_gev
 from dxtreme.margins.frechet import at_sites_of, is_fit_of, to_log_frechet
 from dxtreme.margins.ranks import MIN_N, RankEstimator
@@ -284,7 +283,7 @@ class Field:
         if self.margins is None:
             return (_ranks(self.request), own) if self.request.margins == "ranks" else (None, {})
         self.check_same_data()
-        estimator, data = first_step(self.margins, weights)
+        estimator, data = self.margins.first_step(weights)
         placed = {k: at_sites_of(self.margins, v, self.maxima) for k, v in data.items()}
         single = set(self.margins.site_dims) - set(self.request.sites.dims)
         return estimator, {k: v.squeeze(single & set(v.dims)) for k, v in placed.items()} | own

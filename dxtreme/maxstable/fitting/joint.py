@@ -29,7 +29,8 @@ from dxtreme.margins.estimators import MaximaEstimator
 from dxtreme.margins.frechet import at_sites_of, model_for
 from dxtreme.margins.model import SECOND, MarginModel, Rows
 from dxtreme.margins.spec import Smoothed, Spec
-from dxtreme.margins.surfaces.estimate import PooledEstimate
+from dxtreme.margins.surfaces.design import SurfaceProblem
+from dxtreme.margins.surfaces.fit import PooledEstimate
 from dxtreme.maxstable.fitting.data import Field, PairwiseData
 from dxtreme.maxstable.fitting.godambe import stencils
 from dxtreme.maxstable.fitting.likelihood import PairLikelihood
@@ -62,7 +63,7 @@ def check_joint(request: PairwiseData) -> None:
         )
     if fitted:
         _check_plain(margins.spec)
-    limit = MAX_POOLED if isinstance(margins, PooledEstimate) else MAX_SITEWISE
+    limit = MAX_POOLED if isinstance(margins, SurfaceProblem) else MAX_SITEWISE
     if len(request.sites) > limit:
         raise InputError(
             f"joint=True takes up to {MAX_SITEWISE} sites, or {MAX_POOLED:,} with pooled margins, "

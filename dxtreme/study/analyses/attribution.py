@@ -85,7 +85,7 @@ def _arguments(settings: Attribution, margins: MarginEstimate) -> dict[str, Any]
 def _prepare(inputs: Inputs) -> dict[str, Any]:
     if inputs.study.dependence.joint:
         raise InputError("[attribution] needs margins that are fitted alone, and not joint ones.")
-    margins = estimate_of(inputs.prepared["margins"])
+    margins = inputs.prepared["margins"]
     arguments = _arguments(inputs.study.attribution, margins)
     checked_event(margins, **arguments)
     return arguments

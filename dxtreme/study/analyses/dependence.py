@@ -135,7 +135,7 @@ def _checked(inputs: Inputs, models: dict[str, MaxStableModel]) -> Prepared:
         settings.metric,
         weights=settings.weights,
     )
-    margins = estimate_of(inputs.prepared["margins"]) if settings.margins == "gev" else "ranks"
+    margins = inputs.prepared["margins"] if settings.margins == "gev" else "ranks"
     if settings.joint:
         check_joint(replace(request, margins=margins))
     if settings.stderr == "godambe":

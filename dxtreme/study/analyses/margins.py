@@ -1,6 +1,5 @@
 """[margins] and [margin_checks]: the distribution at each site, and the tests of its fit."""
 
-import contextlib
 import inspect
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
@@ -24,10 +23,12 @@ from dxtreme.inference.results import (
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.margins.checks.statuses import tally
-from dxtreme.margins.fit import checking_only, fit_gev
+from dxtreme.margins.distributions.gev import GEV
+from dxtreme.margins.estimate import Problem
+from dxtreme.margins.fit import Request, fit, fit_gev, prepare, specify_maxima, with_defaults
 from dxtreme.margins.results import GevFit
 from dxtreme.margins.smoothing.choice import smoothing_note
-from dxtreme.margins.thresholds.fit import fit_gpd, fit_point_process
+from dxtreme.margins.thresholds.fit import fit_gpd, fit_point_process, specify_exceedances
 from dxtreme.margins.thresholds.scan import threshold_scan
 from dxtreme.study.analysis import OBSTACLE, Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs
@@ -65,15 +66,15 @@ class Margins(Section, arguments_of=[fit_gev, fit_point_process, fit_gpd]):
     scaling: str | None
 
 
-def _prepare(inputs: Inputs) -> Any:
-    """The marginal fit with its arguments checked, and nothing computed."""
+def _prepare(inputs: Inputs) -> Problem:
+    """The marginal model with its arguments checked, and nothing computed."""
     _check_dimensions(inputs)
-    unfitted = _fit(inputs, split_by_site(inputs.maxima, time_dim(inputs.maxima)), only_check=True)
+    problem = prepare(*_request(inputs, split_by_site(inputs.maxima, time_dim(inputs.maxima))))
     inputs.group = MARGINS
     # A threshold fit can have blocks that are too incomplete for a maximum.
-    inputs.fitted_blocks.append(estimate_of(unfitted).blocks)
+    inputs.fitted_blocks.append(problem.blocks)
     inputs.reads_raw_series |= inputs.study.margins.model != "gev"
-    return unfitted
+    return problem
 
 
 def _check_dimensions(inputs: Inputs) -> None:
@@ -87,10 +88,10 @@ def _check_dimensions(inputs: Inputs) -> None:
     inputs.n_members = count_members(member_sizes(maxima, members))
 
 
-def _fit(inputs: Inputs, maxima: xr.DataArray, only_check: bool = False) -> Any:
-    """The marginal fit: lazy, unless it is pooled or smoothed."""
+def _request(inputs: Inputs, maxima: xr.DataArray) -> Request:
+    """The specification and the data of the marginal fit."""
     study = inputs.study
-    settings = inputs.study.margins
+    settings = study.margins
     function = _FITS[settings.model]
     options = settings.model_dump(exclude={"model"}, exclude_defaults=True)
     if settings.model != "gev":
@@ -98,8 +99,10 @@ def _fit(inputs: Inputs, maxima: xr.DataArray, only_check: bool = False) -> Any:
     if stray := sorted(set(options) - set(inspect.signature(function).parameters)):
         raise InputError(f"margins.model = '{settings.model}' takes no '{stray[0]}'.")
     options |= {"minima": study.maxima.minima, "covariates": inputs.covariates}
-    with checking_only() if only_check else contextlib.nullcontext():
-        return function(maxima if settings.model == "gev" else inputs.lazy_series, **options)
+    options = with_defaults(function, options)
+    if settings.model == "gev":
+        return specify_maxima(GEV, maxima, **options)
+    return specify_exceedances(settings.model, inputs.lazy_series, **options)
 
 
 def _run(run: Run) -> Any:
@@ -113,7 +116,7 @@ def _run(run: Run) -> Any:
         data = maxima if run.study.margins.model == "gev" else run.inputs.series
         run.fit = load_group(run.store, MARGINS, data, trusted=True)
     else:
-        run.fit = result_of(estimate_of(_fit(run.inputs, maxima)).persisted_with()[0])
+        run.fit = result_of(fit(*_request(run.inputs, maxima)).persisted_with()[0])
         if kept:
             run.store.write(groups_of(run.fit, earlier=False))
     return run.fit
@@ -209,7 +212,7 @@ def _effects(run: Run) -> xr.Dataset | None:
         for k in estimate_of(margins).parameters.labels
         if ": " in k and not k.endswith(": Intercept")
     ]
-    if not (labels and hasattr(margins, "significance")):
+    if not labels or run.study.margins.pooled:
         return None
     tables = [margins.significance(*label.split(": ", 1), level=level) for label in labels]
     return xr.concat(tables, xr.Variable("effect", labels), data_vars="all")

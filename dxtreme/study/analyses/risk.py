@@ -270,9 +270,9 @@ def _prepare(inputs: Inputs) -> None:
     risk = inputs.study.risk
     margins = inputs.prepared["margins"]
     dependence = inputs.prepared["dependence"]
-    needed = set(estimate_of(margins).covariates)
+    needed = set(margins.covariates)
     if risk.joint:
-        needed |= {*dependence.covariates, estimate_of(margins).spec.by} - {None}
+        needed |= {*dependence.covariates, margins.spec.by} - {None}
     if risk.at or risk.joint:
         check_at("risk.at", risk.at, needed)
     for name, values in risk.at.items():

@@ -65,7 +65,7 @@ def _prepare(inputs: Inputs) -> xr.DataArray | None:
     settings = inputs.study.storms
     if inputs.study.dependence.margins == "ranks":
         raise InputError("[storms] needs fitted margins. Leave out dependence.margins.")
-    margins = estimate_of(inputs.prepared["margins"])
+    margins = inputs.prepared["margins"]
     needed = {*margins.covariates, *inputs.prepared["dependence"].covariates}
     if margins.spec.by:
         needed.add(margins.spec.by)

@@ -1,0 +1,16 @@
+"""The normal distribution, for values such as seasonal means."""
+
+from dxtreme.kernels.margins.normal import NORMAL_LAW
+from dxtreme.margins.distributions.base import Distribution
+
+
+class Normal(Distribution):
+    """The location is the mean, and the scale is the standard deviation."""
+
+    name = "normal"
+    title = "normal distribution"
+    law = NORMAL_LAW
+    has_shape = False
+
+
+NORMAL = Normal()
