@@ -9,16 +9,19 @@ from dxtreme.empirical.checks import MIN_YEARS_OF_RECORD
 from dxtreme.heatwaves.estimate import HeatwaveEstimate, chain_diagnostic
 from dxtreme.inference.convergence import MAX_R_HAT, MIN_SIZE
 from dxtreme.inference.discoveries import false_discovery
+from dxtreme.inference.formulas.parameters import Spec
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statuses import count_statuses, status_note
 
 _FALSE_ALARMS = 0.01
 # A trend matters if exceedances change over the record by this share of their mean.
 _MIN_TREND = 0.4
-# Shares of the mean excess. Rounding adds half a step to every excess, unless the threshold lies
-# halfway between two readings. More than the first share lowers the shape by about 0.05, and a
-# step of more than the second leaves too few distinct values wherever the threshold lies.
-_MAX_SHIFT, _MAX_STEP = 0.07, 0.8
+# Rounding adds half a step to every excess, unless the threshold lies halfway between two readings.
+# A shift of more than this share of the mean excess lowers the shape by about 0.05.
+_MAX_SHIFT = 0.07
+# A step of more than this share of the mean excess leaves too few distinct values, wherever the
+# threshold lies.
+_MAX_STEP = 0.8
 _EXPLANATIONS = {
     status.TOO_FEW: "too few exceedances, or all of them equal, NaN",
     status.PENALISED: "no interior maximum, so shape, alpha and gamma are pulled to usual values",
@@ -28,25 +31,32 @@ _EXPLANATIONS = {
 def heatwave_doubts(estimate: HeatwaveEstimate) -> list[Doubt]:
     """The doubts of a fit, which may lack its daily series. A lazy one is computed."""
     estimate = estimate.in_memory
+    code = estimate["status"]
     found = carried_by(estimate.source.series) if estimate.source else []
-    if note := status_note(count_statuses(estimate["status"]), _EXPLANATIONS):
-        flagged = ~estimate["status"].isin((status.OK, status.NO_DATA)).drop_attrs(deep=False)
-        advice = "A lower quantile= gives more exceedances."
-        irregular = Doubt(
-            "site_status", note, advice, flagged.rename("site_status"), advises=["quantile"]
-        )
-        found.append(irregular if flagged.any() else Doubt("no_data", note))
-    if estimate.settings["method"] == "mcmc" and (estimate["status"] == status.OK).any():
+    found += _irregular_sites(code)
+    if estimate.method == "mcmc" and (code == status.OK).any():
         found += _poor_mixing(estimate)
     if "site_seasons" not in estimate.variables:  # Stores of format 1 lack what the checks read.
         return found
-    sites = estimate.variables.assign(fitted=estimate["status"].isin((status.OK, status.PENALISED)))
-    checks = _short_record(sites), _rounded(sites), _trend(sites, estimate), _departing(sites)
-    return [
-        *found,
-        *coverage_doubts(estimate.variables),
-        *(doubt for each in checks for doubt in each),
-    ]
+    sites = estimate.variables.assign(fitted=code.isin((status.OK, status.PENALISED)))
+    found += coverage_doubts(estimate.variables)
+    found += _short_record(sites)
+    found += _rounded(sites)
+    found += _trend(sites, vars(estimate.spec.model)["below"])
+    found += _dependence_misfit(sites)
+    return found
+
+
+def _irregular_sites(code: xr.DataArray) -> list[Doubt]:
+    """The doubt about sites that have no fit, or only a penalised one."""
+    note = status_note(count_statuses(code), _EXPLANATIONS)
+    if not note:
+        return []
+    flagged = ~code.isin((status.OK, status.NO_DATA)).drop_attrs(deep=False)
+    if not flagged.any():
+        return [Doubt("no_data", note)]
+    advice = "A lower quantile= gives more exceedances."
+    return [Doubt("site_status", note, advice, flagged.rename("site_status"), advises=["quantile"])]
 
 
 def _short_record(sites: xr.Dataset) -> list[Doubt]:
@@ -59,7 +69,8 @@ def _short_record(sites: xr.Dataset) -> list[Doubt]:
 
 
 def _rounded(sites: xr.Dataset) -> list[Doubt]:
-    step, mean = sites["site_step"], sites["site_mean_excess"]
+    step = sites["site_step"]
+    mean = sites["site_mean_excess"]
     shifted = abs(sites["site_least_excess"] - step / 2) > _MAX_SHIFT * mean
     flagged = sites["fitted"] & (step > 0) & (shifted | (step > _MAX_STEP * mean))
     if not flagged.any():
@@ -76,31 +87,44 @@ def _rounded(sites: xr.Dataset) -> list[Doubt]:
     return _doubt("rounded_exceedances", sites, flagged, finding, advice, advises=["threshold"])
 
 
-def _trend(sites: xr.Dataset, estimate: HeatwaveEstimate) -> list[Doubt]:
+def _trend(sites: xr.Dataset, below: Spec) -> list[Doubt]:
+    """The doubt about a trend that the model's formula for `below` does not describe."""
     flagged = _discoveries(sites, "site_trend_pvalue") & (abs(sites["site_trend"]) > _MIN_TREND)
     rising = sites["site_trend"].values[flagged.values] > 0
-    way = "more" if rising.all() else "more or less" if rising.any() else "less"
+    if rising.all():
+        way = "more"
+    elif rising.any():
+        way = "more or less"
+    else:
+        way = "less"
     finding = (
         f"extreme days become {way} frequent over the years in a way that the model lacks, so its "
         "probabilities describe the record as a whole and not the present."
     )
-    below = estimate.settings["model"]["below"]
-    advice = f'Fit again with below="{below if isinstance(below, str) else 1} + year" in the model.'
-    if isinstance(below, str) and "year" in below.replace("dayofyear", ""):
+    formula = below if isinstance(below, str) else "1"
+    advice = f'Fit again with below="{formula} + year" in the model.'
+    if "year" in formula.replace("dayofyear", ""):
         advice = "Change the trend in the model's formula for below."
     return _doubt("trend", sites, flagged, finding, advice, advises=["below"])
 
 
-def _departing(sites: xr.Dataset) -> list[Doubt]:
-    if not (flagged := _discoveries(sites, "site_chi_pvalue")).any():
+def _dependence_misfit(sites: xr.Dataset) -> list[Doubt]:
+    flagged = _discoveries(sites, "site_chi_pvalue")
+    if not flagged.any():
         return []
-    gaps, lags = (sites[name].values[flagged.values] for name in ("site_chi_gap", "site_chi_lag"))
-    gap, lag = gaps[worst := np.abs(gaps).argmax()], int(lags[worst])
+    gaps = sites["site_chi_gap"].values[flagged.values]
+    worst = np.abs(gaps).argmax()
+    lag = int(sites["site_chi_lag"].values[flagged.values][worst])
+    later = "1 day" if lag == 1 else f"{lag} days"
+    size = f"{abs(gaps[worst]):.2f}"
+    if len(gaps) > 1:
+        size = f"up to {size}"
+    understated = gaps[worst] > 0
     finding = (
         "the fitted dependence between days departs from the empirical one. The chance of a second "
-        f"extreme day {lag} day{'s' * (lag > 1)} after a first is {'up to ' * (len(gaps) > 1)}"
-        f"{abs(gap):.2f} {'higher' if gap > 0 else 'lower'} in the data, so long spells are "
-        f"{'more' if gap > 0 else 'less'} frequent than the fit says."
+        f"extreme day {later} after a first is {size} {'higher' if understated else 'lower'} in "
+        f"the data, so long spells are {'more' if understated else 'less'} frequent than the fit "
+        "says."
     )
     advice = (
         "Leave alpha and gamma free, try the other weights=, raise max_lag=, or let below follow "
@@ -119,7 +143,8 @@ def _departing(sites: xr.Dataset) -> list[Doubt]:
 def _discoveries(sites: xr.Dataset, name: str) -> xr.DataArray:
     """Where a p-value is significant, with control of false discoveries over the map."""
     pvalue = sites[name].where(sites["fitted"])
-    if not (small := pvalue <= _FALSE_ALARMS).any():
+    small = pvalue <= _FALSE_ALARMS
+    if not small.any():
         return small
     return false_discovery(pvalue, _FALSE_ALARMS)["significant"]
 
@@ -133,11 +158,11 @@ def _doubt(
     advises: list[str],
 ) -> list[Doubt]:
     """A doubt whose finding follows "At 12 of 400 sites", or none if nothing is flagged."""
+    if not flagged.any():
+        return []
     opening = at_sites(flagged.sum(), int(sites["fitted"].sum()))
     concerned = flagged.drop_attrs(deep=False).rename(code)
-    return (
-        [Doubt(code, f"{opening} {finding}", advice, concerned, advises)] if flagged.any() else []
-    )
+    return [Doubt(code, f"{opening} {finding}", advice, concerned, advises)]
 
 
 def _poor_mixing(estimate: HeatwaveEstimate) -> list[Doubt]:

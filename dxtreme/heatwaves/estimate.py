@@ -1,4 +1,4 @@
-"""What a fit of the heat-wave model found at every site."""
+"""What a fit of the heat-wave model found at every site, and summaries of its posterior."""
 
 import functools
 from collections.abc import Callable
@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.daily import Daily
-from dxtreme.errors import InputError, check_share
-from dxtreme.heatwaves.model import HeatwaveModel
-from dxtreme.heatwaves.site_model import SiteModel
+from dxtreme.errors import InputError, UnsupportedError, check_share
+from dxtreme.heatwaves.site_model import HeatwaveSpec, SiteModel
 from dxtreme.inference.estimate import Estimate, needs_data
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.results import SECOND_COEFFICIENT, result_of
@@ -19,6 +18,7 @@ from dxtreme.parallel.scheduler import persist
 
 #: Covariates that change within a season.
 WITHIN_SEASON = ("day", "dayofyear", "month")
+#: The dimension of the empirical quantiles that a fit keeps of each site.
 LEVEL_QUANTILE = "level_quantile"
 DRAWS = ("chain", "draw")
 
@@ -34,6 +34,16 @@ class HeatwaveEstimate(Estimate):
 
     input_names = ("checksum", "threshold", "levels", "site_months")
     names_with_units = ("scale", "threshold")
+
+    @functools.cached_property
+    def spec(self) -> HeatwaveSpec:
+        """The arguments of the fit."""
+        return HeatwaveSpec.from_settings(self.settings)
+
+    @property
+    def method(self) -> str:
+        """Either "pairwise" or "mcmc"."""
+        return self.settings["method"]
 
     @property
     def inputs(self) -> xr.Dataset:
@@ -55,7 +65,7 @@ class HeatwaveEstimate(Estimate):
     def posterior(self) -> xr.Dataset:
         """The MCMC draws. Asking a pairwise fit for them is an error."""
         if self.sample is None:
-            raise InputError("Only a fit by method='mcmc' has a posterior. Use dxtreme.bootstrap.")
+            raise _no_posterior()
         return self.sample
 
     @property
@@ -64,29 +74,14 @@ class HeatwaveEstimate(Estimate):
         return replace(self.as_replicate(self.posterior, xr.Dataset), sample=None)
 
     @property
-    def given(self) -> HeatwaveModel:
-        """The model as the user wrote it."""
-        return HeatwaveModel(**self.settings["model"])
-
-    @property
-    def sign(self) -> float:
-        """-1 for cold spells, and otherwise 1."""
-        return -1.0 if self.settings["minima"] else 1.0
-
-    @property
     def daily_covariates(self) -> list[str]:
         """The covariates of the formulas that change within a season."""
         return [name for name in WITHIN_SEASON if name in self.covariates]
 
     @property
-    def site_dims(self) -> tuple[Any, ...]:
-        """The dimensions of the data other than time."""
-        return tuple(dim for dim in self.daily.series.dims if dim != self.daily.time)
-
-    @property
     def site_model(self) -> SiteModel:
         """The model as the plain arrays that a worker needs."""
-        return SiteModel.of(self.daily, self.parameters, self.settings)
+        return SiteModel.of(self.daily, self.parameters, self.spec)
 
     @property
     def in_memory(self) -> Self:
@@ -94,11 +89,17 @@ class HeatwaveEstimate(Estimate):
         return self._computed if self.is_lazy else self
 
     def persisted(self) -> Self:
+        # A fit that has already been computed is not run again.
         return vars(self).get("_computed") or super().persisted()
 
     @functools.cached_property
     def _computed(self) -> Self:
-        return self.moved(variables=persist("Heat waves", self.variables)[0].compute())
+        (variables,) = persist("Heat waves", self.variables)
+        return self.moved(variables=variables.compute())
+
+
+def _no_posterior() -> UnsupportedError:
+    return UnsupportedError("Only a fit by method='mcmc' has a posterior. Use dxtreme.bootstrap.")
 
 
 def over_draws(estimate: HeatwaveEstimate, statistic: Callable[[HeatwaveEstimate], Any]) -> Any:
@@ -111,9 +112,10 @@ def over_draws(estimate: HeatwaveEstimate, statistic: Callable[[HeatwaveEstimate
     return statistic(estimate.draws).median(DRAWS, skipna=False, keep_attrs=True)
 
 
-def deviance(estimate: HeatwaveEstimate) -> xr.DataArray:
+def mean_deviance(estimate: HeatwaveEstimate) -> xr.DataArray:
     """The posterior mean of -2 log-likelihood, given the random effects."""
-    estimate.posterior  # noqa: B018  (raises for a pairwise fit)
+    if estimate.sample is None:
+        raise _no_posterior()
     return (-2 * estimate["loglik"]).rename("deviance").assign_attrs(long_name="mean deviance")
 
 
@@ -124,7 +126,7 @@ def chain_diagnostic(estimate: HeatwaveEstimate, kind: str) -> xr.Dataset:
     return estimate.variables[list(names)].rename(names)
 
 
-def intervals(
+def posterior_intervals(
     estimate: HeatwaveEstimate, confidence: float, statistic: Callable[[Any], Any] | None = None
 ) -> Any:
     """Central intervals of the parameters, or of a function of the public fit, along ``bound``."""
@@ -132,31 +134,31 @@ def intervals(
     sample = estimate.posterior if statistic is None else statistic(result_of(estimate.draws))
     if not set(DRAWS) <= set(getattr(sample, "dims", ())):
         raise InputError("The statistic must keep the dimensions 'chain' and 'draw'.")
-    # Without interpolation, which an infinite ratio would spoil.
-    shares = {"q": 0.5 + confidence * np.array([-0.5, 0.5]), "method": "nearest"}
-    ends = xr.apply_ufunc(
-        lambda x: np.moveaxis(np.quantile(x, axis=(-2, -1), **shares), 0, -1),
-        sample,
-        input_core_dims=[DRAWS],
-        output_core_dims=[["bound"]],
-    )
-    return ends.assign_coords(bound=["lower", "upper"])
+    shares = 0.5 + confidence * np.array([-0.5, 0.5])
+
+    def ends(draws: np.ndarray) -> np.ndarray:
+        # Without interpolation, which an infinite ratio would spoil.
+        return np.moveaxis(np.quantile(draws, shares, axis=(-2, -1), method="nearest"), 0, -1)
+
+    found = xr.apply_ufunc(ends, sample, input_core_dims=[DRAWS], output_core_dims=[["bound"]])
+    return found.assign_coords(bound=["lower", "upper"])
 
 
-def limits(estimate: HeatwaveEstimate, confidence: float) -> tuple[xr.Dataset, xr.Dataset]:
+def posterior_limits(
+    estimate: HeatwaveEstimate, confidence: float
+) -> tuple[xr.Dataset, xr.Dataset]:
     """The lower and the upper ends of the parameters' intervals, each laid out like `params`."""
-    found = intervals(estimate, confidence)
+    found = posterior_intervals(estimate, confidence)
     return found.sel(bound="lower", drop=True), found.sel(bound="upper", drop=True)
 
 
-def covariance(estimate: HeatwaveEstimate) -> xr.DataArray:
+def posterior_covariance(estimate: HeatwaveEstimate) -> xr.DataArray:
     """The covariance of the draws of the estimated `params`."""
-    square, draws = (
-        (COEFFICIENT, SECOND_COEFFICIENT),
-        estimate.parameters.stacked(estimate.posterior),
-    )
+    draws = estimate.parameters.stacked(estimate.posterior)
+    n_draws = draws.sizes["chain"] * draws.sizes["draw"]
     centred = draws - draws.mean(DRAWS, skipna=False)
-    total = xr.dot(centred, centred.rename({COEFFICIENT: SECOND_COEFFICIENT}), dim=DRAWS)
-    found = (total / (draws.sizes["chain"] * draws.sizes["draw"])).transpose(..., *square)
-    found = found.assign_coords(dict.fromkeys(square, estimate.parameters.labels))
-    return found.drop_attrs(deep=False).rename("covariance")
+    products = xr.dot(centred, centred.rename({COEFFICIENT: SECOND_COEFFICIENT}), dim=DRAWS)
+    square = (COEFFICIENT, SECOND_COEFFICIENT)
+    covariance = (products / n_draws).transpose(..., *square)
+    covariance = covariance.assign_coords(dict.fromkeys(square, estimate.parameters.labels))
+    return covariance.drop_attrs(deep=False).rename("covariance")

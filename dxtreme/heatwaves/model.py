@@ -1,10 +1,11 @@
-"""The model of Reich, Shaby and Cooley (section 2)."""
+"""The heat-wave model of Reich, Shaby and Cooley (section 2), and its closed forms on arrays."""
 
 import decimal
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dxtreme.errors import InputError, check_choice, check_integer, check_seed
 from dxtreme.inference.draws import check_draws
@@ -12,6 +13,20 @@ from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
 from dxtreme.inference.formulas.parameters import Model, Spec, fixed_values
 from dxtreme.kernels.heatwave_model import ALPHA_LIMITS, draw_seasons
 from dxtreme.margins.distributions.gev import from_log_frechet, log_frechet
+
+#: The longest run whose chance has a closed form here, since (2.12) has 2 ** days terms.
+MAX_DAYS = 14
+# Knots further than this many bandwidths from every day weigh under 1e-14.
+_REACH = 8.0
+_BATCH_TERMS = 2**20
+# Where rounding could move a probability by more than this share, it is summed in decimals.
+_ACCURACY = 1e-7
+
+
+class _Dependence(NamedTuple):
+    alpha: float
+    gamma: float
+    markov: bool
 
 
 class HeatwaveModel(Model):
@@ -87,10 +102,12 @@ class HeatwaveModel(Model):
         '1 + center(year)'
         """
         trend = "1 + center(year)"
-        margin = trend + " + center(day) + I(center(day)**2)" * seasonal
+        margin = trend
+        if seasonal:
+            margin += " + center(day) + I(center(day)**2)"
         return cls(weights=weights, below=margin, scale=margin, alpha=trend, gamma=trend)
 
-    def probability(self, tau: Any, days: Any) -> Any:
+    def probability(self, tau: ArrayLike, days: ArrayLike) -> float | np.ndarray | xr.DataArray:
         """The chance that so many given consecutive days all exceed a level.
 
         This is equation 2.12 of Reich, Shaby and Cooley (2014). It is accurate to about seven
@@ -112,14 +129,16 @@ class HeatwaveModel(Model):
         >>> dx.HeatwaveModel(alpha=0.5, gamma=2).probability(0.95, [1, 2, 4]).round(3)
         array([0.05 , 0.028, 0.015])
         """
-        tau, days = (x if isinstance(x, xr.DataArray) else np.asarray(x) for x in (tau, days))
-        check_days(days)
-        if ((tau < 0) | (tau > 1)).any():
+        below = _as_array(tau)
+        lengths = _as_array(days)
+        check_days(lengths)
+        if ((below < 0) | (below > 1)).any():
             raise InputError("tau is a probability, from 0 to 1.")
-        known = self._dependence("probability")
-        return xr.apply_ufunc(run_probability, 1 - tau, days, kwargs=known)[()]
+        dependence = self._dependence("probability")
+        # The empty index turns an array without dimensions into a number.
+        return xr.apply_ufunc(run_probability, 1 - below, lengths, kwargs=dependence._asdict())[()]
 
-    def extremal_coefficient(self, lag: Any) -> Any:
+    def extremal_coefficient(self, lag: ArrayLike) -> float | np.ndarray | xr.DataArray:
         """The extremal coefficient of two days: 1 for complete dependence, and 2 for none.
 
         This is equation 2.9 of Reich, Shaby and Cooley (2014). `alpha` and `gamma` must be numbers.
@@ -139,8 +158,8 @@ class HeatwaveModel(Model):
         >>> round(float(dx.HeatwaveModel(alpha=0.5, gamma=2).extremal_coefficient(1)), 3)
         1.454
         """
-        known = self._dependence("extremal_coefficient")
-        return xr.apply_ufunc(pair_coefficient, np.abs(lag), kwargs=known)[()]
+        dependence = self._dependence("extremal_coefficient")
+        return xr.apply_ufunc(pair_coefficient, np.abs(lag), kwargs=dependence._asdict())[()]
 
     def simulate(self, n: int, length: int = 92, *, seed: int | None = None) -> xr.DataArray:
         """Simulate independent seasons on the unit Frechet scale.
@@ -167,29 +186,31 @@ class HeatwaveModel(Model):
         """
         check_integer("length", length, 1)
         check_draws(n, 1, length)
-        known, rng = self._dependence("simulate"), np.random.default_rng(check_seed(seed))
-        if known["alpha"] < ALPHA_LIMITS[0]:
+        dependence = self._dependence("simulate")
+        rng = np.random.default_rng(check_seed(seed))
+        if dependence.alpha < ALPHA_LIMITS[0]:
             raise InputError(f"A simulation needs alpha of at least {ALPHA_LIMITS[0]}.")
         # The kernel's formulas divide by 0 at independence.
-        alpha, gamma = (
-            np.full(n, min(known["alpha"], 1 - 1e-9)),
-            np.full(n, max(known["gamma"], 1e-12)),
-        )
-        values = draw_seasons(is_markov(self), alpha, gamma, length, rng)
-        return xr.DataArray(
-            values, {"day": np.arange(1, length + 1)}, ("season", "day"), "simulated"
-        )
+        alpha = np.full(n, min(dependence.alpha, 1 - 1e-9))
+        gamma = np.full(n, max(dependence.gamma, 1e-12))
+        values = draw_seasons(dependence.markov, alpha, gamma, length, rng)
+        days = np.arange(1, length + 1)
+        return xr.DataArray(values, {"day": days}, ("season", "day"), name="simulated")
 
     @property
     def _domains(self) -> dict[str, Domain]:
         return {
-            **{"below": Domain(0.0, 1.0), "scale": POSITIVE, "shape": REAL},
+            "below": Domain(0.0, 1.0),
+            "scale": POSITIVE,
+            "shape": REAL,
             "alpha": Domain(0.0, 1.0, closed=(False, True)),
             "gamma": Domain(0.0, 1.0, closed=(True, False)) if is_markov(self) else POSITIVE,
         }
 
-    def _dependence(self, action: str) -> dict[str, Any]:
-        return {**fixed_values(self, action, "alpha", "gamma"), "markov": is_markov(self)}
+    def _dependence(self, action: str) -> _Dependence:
+        """The parameters of dependence. `action` is refused unless they are numbers."""
+        known = fixed_values(self, action, "alpha", "gamma")
+        return _Dependence(known["alpha"], known["gamma"], is_markov(self))
 
 
 def is_markov(model: HeatwaveModel) -> bool:
@@ -208,13 +229,18 @@ def check_days(days: Any) -> None:
             )
 
 
-#: (2.12) has 2 ** days terms.
-MAX_DAYS = 14
-# Knots further than this many bandwidths from every day weigh under 1e-14.
-_REACH = 8.0
-_BATCH_TERMS = 2**20
-# Where rounding could move a probability by more than this share, it is summed in decimals.
-_ACCURACY = 1e-7
+def _as_array(values: ArrayLike) -> np.ndarray | xr.DataArray:
+    return values if isinstance(values, xr.DataArray) else np.asarray(values)
+
+
+def tail_probability(excess: Any, below: Any, scale: Any, shape: Any) -> np.ndarray:
+    """The chance that a day lies more than `excess` above the threshold (2.1)."""
+    return (1 - below) * np.exp(-log_frechet(excess, np.zeros(()), scale, shape))
+
+
+def excess_at(tail: Any, below: Any, scale: Any, shape: Any) -> np.ndarray:
+    """The inverse of `tail_probability`. It is negative where the model says nothing."""
+    return from_log_frechet(np.log((1 - below) / tail), np.zeros(()), scale, shape)
 
 
 def pair_coefficient(lag: Any, alpha: Any, gamma: Any, markov: bool) -> np.ndarray:
@@ -224,98 +250,110 @@ def pair_coefficient(lag: Any, alpha: Any, gamma: Any, markov: bool) -> np.ndarr
     """
     if markov:
         return (gamma ** (lag / alpha) + 1) ** alpha + 1 - gamma**lag
-    reach, total, norm = int(_REACH * np.nanmax(gamma, initial=0)) + 1, 0.0, 0.0
+    reach = _reach(np.nanmax(gamma, initial=0), markov)
+    total = 0.0
+    total_weight = 0.0
     for knot in range(-reach, reach + int(np.max(lag)) + 1):
-        first, second = (-0.5 * ((knot - day) / gamma) ** 2 for day in (0, lag))
+        log_first = -0.5 * (knot / gamma) ** 2
+        log_second = -0.5 * ((knot - lag) / gamma) ** 2
         with np.errstate(invalid="ignore"):
-            total = total + np.exp(alpha * np.logaddexp(first / alpha, second / alpha))
-        norm = norm + np.exp(first)
-    return np.asarray(total / norm)
+            total = total + np.exp(alpha * np.logaddexp(log_first / alpha, log_second / alpha))
+        total_weight = total_weight + np.exp(log_first)
+    return np.asarray(total / total_weight)
 
 
 def run_probability(tail: Any, days: Any, alpha: Any, gamma: Any, markov: bool) -> np.ndarray:
-    """The chance that so many given days all exceed a level that each exceeds with `tail`."""
-    shape = np.broadcast_shapes(*map(np.shape, (tail, days, alpha, gamma)))
-    tail, days, alpha, gamma = (
-        np.broadcast_to(x, shape).ravel() for x in (tail, days, alpha, gamma)
-    )
-    result = tail + 0.0 * alpha
+    """The chance that so many given days all exceed a level that each exceeds with `tail`.
+
+    Equation 2.12 finds it by inclusion and exclusion, from the chance that each subset of the days
+    stays below the level.
+    """
+    arrays = np.broadcast_arrays(tail, days, alpha, gamma)
+    tail, days, alpha, gamma = (array.ravel() for array in arrays)
+    # A tail of 0 or 1 is its own answer, except at a site without a fit.
+    result = np.where(np.isnan(alpha), np.nan, tail).astype(float)
     wanted = (tail > 0) & (tail < 1) & np.isfinite(alpha + gamma)
     for length in np.unique(days[wanted]).tolist():
-        index = np.flatnonzero(wanted & (days == length))
-        index = index[np.argsort(gamma[index])]  # A batch has the knots of its widest kernel.
-        knots = length + 2 * _reach(gamma[index[-1]], markov)
-        for rows in np.array_split(
-            index, min(len(index), len(index) * (knots << length) // _BATCH_TERMS + 1)
-        ):
-            result[rows] = _in_floats(tail[rows], length, alpha[rows], gamma[rows], markov)
-    return result.reshape(shape)
+        cases = np.flatnonzero(wanted & (days == length))
+        # A batch has the knots of its widest kernel, so similar widths go together.
+        cases = cases[np.argsort(gamma[cases])]
+        n_knots = length + 2 * _reach(gamma[cases[-1]], markov)
+        n_terms = len(cases) * n_knots * 2**length
+        n_batches = min(len(cases), n_terms // _BATCH_TERMS + 1)
+        for batch in np.array_split(cases, n_batches):
+            result[batch] = _sum_in_floats(tail[batch], length, alpha[batch], gamma[batch], markov)
+    return result.reshape(arrays[0].shape)
 
 
 def _reach(gamma: float, markov: bool) -> int:
+    """How many knots before the first day and after the last have any weight."""
     return 0 if markov else int(_REACH * gamma) + 1
 
 
-def _subsets(days: int) -> np.ndarray:
-    """The sign of each subset that holds day 0, times the number of its shifts within the run.
+def _subset_factors(days: int) -> np.ndarray:
+    """The factor in (2.12) of each subset of the days that holds day 0.
 
-    Bit k of a subset's position says whether it holds day k + 1.
+    A shifted subset has the same chance, so the factor is the subset's sign times the number of
+    its shifts within the run. Bit k of a subset's position says whether it holds day k + 1.
     """
-    positions = range(2 ** (days - 1))
-    return np.array([-((-1) ** s.bit_count()) * (days - s.bit_length()) for s in positions])
+    factors = []
+    for subset in range(2 ** (days - 1)):
+        sign = 1 if subset.bit_count() % 2 else -1
+        factors.append(sign * (days - subset.bit_length()))
+    return np.array(factors)
 
 
-def _weights(gamma: Any, days: int, reach: int, markov: bool) -> np.ndarray:
-    """The weight K of each random effect on each day, along (day, *gamma's axes, knot).
+def _weights(gamma: np.ndarray, days: int, reach: int, markov: bool) -> np.ndarray:
+    """The weight K of each random effect on each day, along (day, case, knot).
 
-    `gamma` may hold floats or decimals.
+    `gamma` is along the cases, and may hold floats or decimals.
     """
-    lag = (np.arange(days)[:, None] - np.arange(-reach, days + reach))[:, None].astype(gamma.dtype)
+    knots = np.arange(-reach, days + reach)
+    lag = (np.arange(days)[:, None, None] - knots).astype(gamma.dtype)
     gamma = gamma[:, None]
-    if markov:  # Knots before the first day act as one with its own.
+    if markov:
+        # Decimals refuse 0 ** 0. The knot of the first day stands for all earlier ones too.
         carried = np.where(lag == 0, 1, gamma ** np.maximum(lag, 1))
-        return (lag >= 0) * carried * np.where(np.arange(days) == 0, 1, 1 - gamma)
+        fresh = np.where(knots == 0, 1, 1 - gamma)
+        return np.where(lag >= 0, carried * fresh, 0 * gamma)
     height = np.exp(-((lag / gamma) ** 2) / 2) * (np.abs(lag) <= reach)
     return height / height.sum(axis=-1, keepdims=True)
 
 
-def _in_floats(tail: Any, days: int, alpha: Any, gamma: Any, markov: bool) -> np.ndarray:
+def _sum_in_floats(
+    tail: np.ndarray, days: int, alpha: np.ndarray, gamma: np.ndarray, markov: bool
+) -> np.ndarray:
+    """The chance of a run for a batch of cases. Those that rounding spoils go to decimals."""
+    weights = _weights(gamma, days, _reach(gamma.max(), markov), markov)
     with np.errstate(divide="ignore"):
-        logs = np.log(_weights(gamma, days, _reach(gamma.max(), markov), markov)) / alpha[:, None]
-    sums = logs[:1]
-    for day in logs[1:]:
-        sums = np.concatenate([sums, np.logaddexp(sums, day)])
-    exponent = np.exp(alpha[:, None] * sums).sum(axis=-1)  # G of (2.12).
-    terms = _subsets(days)[:, None] * np.expm1(exponent * np.log1p(-tail))
-    result, noise = terms.sum(axis=0), 4e-16 * np.linalg.norm(terms, axis=0)
-    for k in np.flatnonzero(noise > _ACCURACY * result):
-        result[k] = _in_decimals(tail[k], days, alpha[k], gamma[k], markov)
+        log_powers = np.log(weights) / alpha[:, None]
+    # Each further day doubles the subsets: those without it, and then those with it.
+    log_sums = log_powers[:1]
+    for of_day in log_powers[1:]:
+        log_sums = np.concatenate([log_sums, np.logaddexp(log_sums, of_day)])
+    exponent = np.exp(alpha[:, None] * log_sums).sum(axis=-1)  # G of (2.12).
+    terms = _subset_factors(days)[:, None] * np.expm1(exponent * np.log1p(-tail))
+    result = terms.sum(axis=0)
+    rounding = 4e-16 * np.linalg.norm(terms, axis=0)
+    for k in np.flatnonzero(rounding > _ACCURACY * result):
+        result[k] = _sum_in_decimals(tail[k], days, alpha[k], gamma[k], markov)
     return result
 
 
-def _in_decimals(tail: float, days: int, alpha: float, gamma: float, markov: bool) -> float:
+def _sum_in_decimals(tail: float, days: int, alpha: float, gamma: float, markov: bool) -> float:
     """The chance of a run of exceedances in decimal arithmetic, with as many digits as needed.
 
     The days are positively associated, so the result is at least tail ** days. That bounds the
     digits which the alternating sum can lose.
     """
-    with decimal.localcontext(prec=16 + int(-days * np.log10(tail))):
-        rate, power, width = (+decimal.Decimal(float(x)) for x in (tail, alpha, gamma))
-        powers = _weights(np.array([width]), days, _reach(gamma, markov), markov)[:, 0] ** (
-            1 / power
-        )
+    with decimal.localcontext(prec=16 + int(-days * np.log10(tail))) as context:
+        rate = context.create_decimal(float(tail))
+        power = context.create_decimal(float(alpha))
+        width = context.create_decimal(float(gamma))
+        weights = _weights(np.array([width]), days, _reach(gamma, markov), markov)
+        powers = weights[:, 0] ** (1 / power)
         sums = powers[:1]
-        for day in powers[1:]:
-            sums = np.concatenate([sums, sums + day])
-        below = (1 - rate) ** (sums**power).sum(axis=-1)
-        return float((_subsets(days).astype(object) * (below - 1)).sum())
-
-
-def tail_probability(excess: Any, below: Any, scale: Any, shape: Any) -> np.ndarray:
-    """The chance that a day lies more than this above the threshold."""
-    return (1 - below) * np.exp(-log_frechet(excess, np.zeros(()), scale, shape))
-
-
-def excess_at(tail: Any, below: Any, scale: Any, shape: Any) -> np.ndarray:
-    """The inverse of `tail_probability`. It is negative where the model says nothing."""
-    return from_log_frechet(np.log((1 - below) / tail), np.zeros(()), scale, shape)
+        for of_day in powers[1:]:
+            sums = np.concatenate([sums, sums + of_day])
+        all_below = (1 - rate) ** (sums**power).sum(axis=-1)
+        return float((_subset_factors(days).astype(object) * (all_below - 1)).sum())

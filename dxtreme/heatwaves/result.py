@@ -1,15 +1,22 @@
 """The result of `fit_heatwaves`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar, overload
 
 import pandas as pd
 import xarray as xr
 
-from dxtreme.errors import InputError, check_share
-from dxtreme.heatwaves import estimate as posterior
+from dxtreme.errors import InputError, UnsupportedError, check_share
 from dxtreme.heatwaves import probabilities, simulation
-from dxtreme.heatwaves.estimate import HeatwaveEstimate
+from dxtreme.heatwaves.estimate import (
+    HeatwaveEstimate,
+    chain_diagnostic,
+    mean_deviance,
+    over_draws,
+    posterior_covariance,
+    posterior_intervals,
+    posterior_limits,
+)
 from dxtreme.heatwaves.model import HeatwaveModel
 from dxtreme.inference.optimisation.tabulation import with_constants
 from dxtreme.inference.results import (
@@ -21,6 +28,7 @@ from dxtreme.inference.results import (
 )
 
 At = Mapping[str, Any] | None
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
 class HeatwaveFit(Fit[HeatwaveEstimate]):
@@ -53,6 +61,11 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         return self._estimate["threshold"]
 
     @property
+    def loglik(self) -> xr.DataArray:
+        """The pairwise log-likelihood at each site. With MCMC, it is -1/2 times `deviance`."""
+        return self._estimate["loglik"]
+
+    @property
     def clic(self) -> xr.DataArray:
         """An analogue of AIC at each site, for a pairwise fit. Lower is better.
 
@@ -60,8 +73,8 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         H is the Hessian of the negative log-likelihood and J is the variance of its gradient,
         estimated over the seasons.
         """
-        if self._estimate.settings["method"] == "mcmc":
-            raise InputError("A fit by MCMC has .deviance in the place of .clic.")
+        if self._estimate.method == "mcmc":
+            raise UnsupportedError("A fit by MCMC has .deviance in the place of .clic.")
         return self._estimate["clic"]
 
     @property
@@ -71,15 +84,16 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         For a pairwise fit it is the sandwich estimate, which allows for the overlap of the pairs.
         With MCMC it is the covariance of the draws. Its diagonal holds the squares of `stderr`.
         """
-        pairwise = self._estimate.sample is None
-        return (natural_covariance if pairwise else posterior.covariance)(self._estimate)
+        if self._estimate.sample is None:
+            return natural_covariance(self._estimate)
+        return posterior_covariance(self._estimate)
 
     @property
     def model(self) -> HeatwaveModel:
         """The model with its constant parameters fixed at their estimates, for a single site."""
         if self.status.size > 1:
             raise InputError("There is one model at each site. Use .params or .at() for maps.")
-        return with_constants(self._estimate.given, self._estimate.in_memory)
+        return with_constants(self._estimate.spec.model, self._estimate.in_memory)
 
     def compute(self) -> Self:
         """Run a lazy fit, and bring its results into this process.
@@ -120,7 +134,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         ('year',)
         """
         covariates = asked_of(self, at, values)
-        return posterior.over_draws(self._estimate, lambda each: each.at(covariates))
+        return over_draws(self._estimate, lambda each: each.at(covariates))
 
     def summary(self, confidence: float = 0.9) -> pd.DataFrame:
         """A table with a row for each estimated coefficient. A lazy fit is computed.
@@ -143,7 +157,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         ['estimate', 'stderr', 'lower', 'upper']
         """
         check_share("confidence", confidence)
-        limits = normal_limits if self._estimate.sample is None else posterior.limits
+        limits = normal_limits if self._estimate.sample is None else posterior_limits
         return summary_table(self._estimate.in_memory, confidence, limits)
 
     def probability(
@@ -366,7 +380,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
 
         This is the rank-normalised split R-hat, which is 1 for chains that agree.
         """
-        return posterior.chain_diagnostic(self._estimate, "r_hat")
+        return chain_diagnostic(self._estimate, "r_hat")
 
     @property
     def ess(self) -> xr.Dataset:
@@ -374,16 +388,24 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
 
         This is the bulk effective sample size.
         """
-        return posterior.chain_diagnostic(self._estimate, "ess")
+        return chain_diagnostic(self._estimate, "ess")
 
     @property
     def deviance(self) -> xr.DataArray:
         """The posterior mean of -2 log-likelihood given the random effects; lower is better."""
-        return posterior.deviance(self._estimate)
+        return mean_deviance(self._estimate)
+
+    @overload
+    def intervals(self, confidence: float = ..., *, statistic: None = ...) -> xr.Dataset: ...
+
+    @overload
+    def intervals(
+        self, confidence: float = ..., *, statistic: Callable[[Self], _Labelled]
+    ) -> _Labelled: ...
 
     def intervals(
         self, confidence: float = 0.9, *, statistic: Callable[[Any], Any] | None = None
-    ) -> Any:
+    ) -> xr.Dataset | xr.DataArray:
         """Central posterior intervals for the parameters, or for a statistic of the fit.
 
         Parameters
@@ -403,7 +425,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         >>> heat_fit.intervals(statistic=lambda f: f.probability(3, level=31, year=2020)).shape
         (2,)
         """
-        return posterior.intervals(self._estimate, confidence, statistic)
+        return posterior_intervals(self._estimate, confidence, statistic)
 
     def check_posterior(self, n: int = 1000, *, seed: int | None = None) -> xr.DataArray:
         """Check a fit by MCMC against records that are simulated from its posterior.

@@ -1,23 +1,72 @@
-"""A heat-wave model as plain arrays, and its pairwise fit to the series of some sites."""
+"""What a heat-wave fit is asked to do, and the same as plain arrays for the work at each site."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
-from dxtreme.data.checksum import series_checksum
 from dxtreme.data.daily import Daily
 from dxtreme.data.rounding import exceeds
-from dxtreme.inference.estimate import FREEDOM
+from dxtreme.heatwaves.model import HeatwaveModel, is_markov
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.kernels import status
-from dxtreme.kernels.heatwave_model import ALPHA, Seasons
+from dxtreme.kernels.heatwave_model import ALPHA, BELOW, GAMMA, SCALE, SHAPE, Seasons
 from dxtreme.kernels.heatwave_pairs import fit_pairs
-from dxtreme.margins.sitewise import Arrays
 
-# The standard deviations of the penalty on shape, alpha and gamma, on their link scales.
+# The standard deviation of the penalty on each parameter, on its link scale. Only shape, alpha and
+# gamma have one.
 _PENALTY = np.array([np.inf, np.inf, 0.3, 1.0, 1.0])
+# The logarithm of a Gaussian kernel's usual width in days.
+_USUAL_LOG_WIDTH = 0.4
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeatwaveSpec:
+    """The arguments of `fit_heatwaves` that determine a pairwise fit."""
+
+    model: HeatwaveModel
+    months: list[int] | None
+    quantile: float
+    minima: bool
+    min_n: int
+    max_lag: int
+    #: Those of the data.
+    units: str | None
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        """Read what `as_settings` wrote."""
+        plain = {field.name: settings[field.name] for field in dataclasses.fields(cls)}
+        return cls(**plain | {"model": HeatwaveModel(**settings["model"])})
+
+    def as_settings(self) -> dict[str, Any]:
+        """The plain JSON values that a store and a recipe hold for a pairwise fit."""
+        settings = {
+            "quantile": self.quantile,
+            "minima": self.minima,
+            "min_n": self.min_n,
+            "max_lag": self.max_lag,
+            "model": dict(vars(self.model)),
+            "months": self.months,
+            "method": "pairwise",
+            "units": self.units,
+        }
+        return {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in settings.items()
+        }
+
+    @property
+    def sign(self) -> float:
+        """-1 for cold spells, and otherwise 1."""
+        return -1.0 if self.minima else 1.0
+
+    @property
+    def markov(self) -> bool:
+        """Whether the model has Markov weights."""
+        return is_markov(self.model)
 
 
 class PairFits(NamedTuple):
@@ -28,6 +77,7 @@ class PairFits(NamedTuple):
 
     coef: np.ndarray
     information: np.ndarray
+    #: (site, season, coefficient): each season's part of the gradient.
     scores: np.ndarray
     loglik: np.ndarray
     status: np.ndarray
@@ -40,18 +90,24 @@ class PairFits(NamedTuple):
         return moves
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SiteModel:
-    """The heat-wave model as plain arrays: all that a worker needs besides the values."""
+    """The heat-wave model as plain arrays: all that a worker needs besides the values.
+
+    Its own coefficients are those of an orthonormal basis, in which searches and chains do better
+    than in the user's terms. Arrays of days run season by season, padded to equal lengths.
+    """
 
     daily: Daily
     #: (coefficient, season x day), orthonormal over the days of the record.
     design: np.ndarray
     #: The coefficients that give a predictor of 1.
     constant: np.ndarray
+    #: The parameter to which each coefficient belongs.
     owner: np.ndarray
+    #: For each parameter, the predictor at which it is held, or NaN if it is fitted.
     fixed: np.ndarray
-    #: From its coefficients to the user's, where a constant is on the link scale too.
+    #: The matrix from its own coefficients to the user's. Both are on the link scale.
     to_user: np.ndarray
     markov: bool
     #: -1 for minima.
@@ -60,24 +116,47 @@ class SiteModel:
     min_n: int
 
     @classmethod
-    def of(cls, daily: Daily, parameters: Parameters, settings: dict[str, Any]) -> Self:
-        """Build the arrays from a fit's days, parameters and settings."""
-        (basis, to_user), owner = parameters.basis(), parameters.owner
-        design, seen = daily.by_season(basis.T, 0.0), daily.by_season(np.ones(len(basis)), 0.0)
-        design[owner >= ALPHA] = (
-            design[owner >= ALPHA].sum(-1, keepdims=True) / seen.sum(-1)[:, None]
+    def of(cls, daily: Daily, parameters: Parameters, spec: HeatwaveSpec) -> Self:
+        """Build the arrays for a fit's days and parameters."""
+        basis, to_user = parameters.basis()
+        owner = parameters.owner
+        design = daily.by_season(basis.T, 0.0)
+        # The kernels read alpha and gamma on a season's first day, which the record may lack. So
+        # every day of a season gets their value.
+        n_days = daily.by_season(np.ones(len(basis)), 0.0).sum(-1, keepdims=True)
+        of_dependence = owner >= ALPHA
+        design[of_dependence] = design[of_dependence].sum(-1, keepdims=True) / n_days
+        fixed = [np.nan if p.fixed is None else p.domain.link(p.fixed) for p in parameters]
+        return cls(
+            daily=daily.calendar(),
+            design=design.reshape(len(owner), -1),
+            constant=basis.mean(axis=0),
+            owner=owner,
+            fixed=np.array(fixed),
+            to_user=to_user,
+            markov=spec.markov,
+            sign=spec.sign,
+            max_lag=spec.max_lag,
+            min_n=spec.min_n,
         )
-        fixed = np.array(
-            [np.nan if p.fixed is None else p.domain.link(p.fixed) for p in parameters]
-        )
-        arrays = design.reshape(len(owner), -1), basis.mean(axis=0), owner, fixed, to_user
-        kind = settings["model"]["weights"] == "markov", -1.0 if settings["minima"] else 1.0
-        return cls(daily.calendar(), *arrays, *kind, settings["max_lag"], settings["min_n"])
 
     @property
     def length(self) -> int:
         """The days in a season."""
         return int(self.daily.day.max()) + 1
+
+    @property
+    def n_seasons(self) -> int:
+        """The seasons in the record."""
+        return self.design.shape[1] // self.length
+
+    def from_user(self, coef: np.ndarray) -> np.ndarray:
+        """Its own coefficients, from the user's along the last axis."""
+        return coef @ np.linalg.inv(self.to_user).T
+
+    def gamma_from(self, predictor: np.ndarray) -> np.ndarray:
+        """Gamma on its natural scale. Its link depends on the weights."""
+        return expit(predictor) if self.markov else np.exp(predictor)
 
     def excess(self, values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         """The values minus their threshold, along (site, season x day).
@@ -85,108 +164,92 @@ class SiteModel:
         A value that equals the threshold up to rounding gets 0, and so does not exceed.
         """
         excess = self.sign * (values.astype(float) - threshold[:, None])
-        excess[(excess > 0) & ~exceeds(self.sign * values, self.sign * threshold[:, None])] = 0.0
+        clearly_above = exceeds(self.sign * values, self.sign * threshold[:, None])
+        excess[(excess > 0) & ~clearly_above] = 0.0
         return self.daily.by_season(excess, np.nan).reshape(len(values), -1)
 
     def seasons(self, excess: np.ndarray) -> Seasons:
         """The excesses of one site together with the model, in the form that the kernels take."""
-        model = self.design, self.owner, self.fixed, self.markov
-        return Seasons(excess, np.flatnonzero(excess > 0), self.length, *model)
+        hot = np.flatnonzero(excess > 0)
+        return Seasons(excess, hot, self.length, self.design, self.owner, self.fixed, self.markov)
 
     def usual(self) -> np.ndarray:
         """Coefficients of moderate dependence. Searches start there, and penalties pull there."""
-        return np.array([0, 0, 0, 0, 0 if self.markov else 0.4])[self.owner] * self.constant
+        predictors = np.zeros(len(self.fixed))
+        if not self.markov:
+            predictors[GAMMA] = _USUAL_LOG_WIDTH
+        return predictors[self.owner] * self.constant
 
     def start(self, excess: np.ndarray) -> np.ndarray:
         """Start values that are constant in time, and under which every exceedance is possible."""
-        hot, levels = np.where(excess > 0, excess, 0), np.zeros((len(excess), 5))
+        above = np.where(excess > 0, excess, 0)
+        n_above = (above > 0).sum(axis=1)
+        n_present = (~np.isnan(excess)).sum(axis=1)
+        shape = np.nan_to_num(self.fixed[SHAPE])
+        # A negative shape bounds the excess at -scale / shape, which must lie beyond the largest.
+        least_scale = -1.2 * shape * above.max(axis=1)
+        predictors = np.zeros((len(excess), len(self.fixed)))
         with np.errstate(all="ignore"):
-            count, shape = (hot > 0).sum(axis=1), np.nan_to_num(self.fixed[2])
-            levels[:, 0] = -logit(count / ((excess == excess).sum(axis=1) + 1))
-            levels[:, 1] = np.log(
-                np.maximum(hot.sum(axis=1) / count, -1.2 * shape * hot.max(axis=1))
-            )
-            return levels[:, self.owner] * self.constant + self.usual()
+            predictors[:, BELOW] = -logit(n_above / (n_present + 1))
+            predictors[:, SCALE] = np.log(np.maximum(above.sum(axis=1) / n_above, least_scale))
+            return predictors[:, self.owner] * self.constant + self.usual()
 
-    def fit(self, excess: np.ndarray, weight: Any = None, start: Any = None) -> PairFits:
+    def fit(
+        self, excess: np.ndarray, weight: np.ndarray | None = None, start: np.ndarray | None = None
+    ) -> PairFits:
         """Maximise the pairwise likelihood at each site, counting each season `weight` times."""
-        weight = np.ones(excess.shape[1] // self.length) if weight is None else weight
-        start, code = self.start(excess) if start is None else start, self.status(excess, weight)
-        rows, size = (code == status.OK) & np.isfinite(start).all(axis=1), len(self.owner)
-        shapes = (size,), (size, size), (len(weight), size), ()
-        found = [np.full((len(excess), *shape), np.nan) for shape in shapes]
+        if weight is None:
+            weight = np.ones(self.n_seasons)
+        if start is None:
+            start = self.start(excess)
+        code = self.status(excess, weight)
+        usable = (code == status.OK) & np.isfinite(start).all(axis=1)
         # Each day is in about 2 max_lag pairs, so the penalty counts as often.
-        penalty = self.usual(), 2 * self.max_lag / _PENALTY[self.owner] ** 2
-        model = self.design, self.owner, self.fixed, self.markov, self.max_lag
-        *results, code[rows] = fit_pairs(excess[rows], start[rows], *penalty, weight, *model)
-        for column, result in zip(found, results, strict=True):
-            column[rows] = result
-            column[code == status.NOT_CONVERGED] = np.nan
-        return PairFits(*found, code)  # type: ignore[call-arg]
+        precision = 2 * self.max_lag / _PENALTY[self.owner] ** 2
+        found = PairFits(
+            *fit_pairs(
+                excess[usable],
+                start[usable],
+                self.usual(),
+                precision,
+                weight,
+                self.design,
+                self.owner,
+                self.fixed,
+                self.markov,
+                self.max_lag,
+            )
+        )
+        code[usable] = found.status
 
-    def status(self, excess: np.ndarray, weight: Any = None) -> np.ndarray:
-        """Why a site cannot be fitted, or OK."""
-        counted = np.ones(excess.shape[1]) if weight is None else np.repeat(weight, self.length)
-        hot = np.where((excess > 0) & (counted > 0), excess, np.nan)
+        def at_all_sites(values: np.ndarray) -> np.ndarray:
+            spread = np.full((len(excess), *values.shape[1:]), np.nan)
+            spread[usable] = values
+            spread[code == status.NOT_CONVERGED] = np.nan
+            return spread
+
+        return PairFits(
+            coef=at_all_sites(found.coef),
+            information=at_all_sites(found.information),
+            scores=at_all_sites(found.scores),
+            loglik=at_all_sites(found.loglik),
+            status=code,
+        )
+
+    def status(self, excess: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+        """Why each site cannot be fitted, or OK. Each season counts `weight` times."""
+        day_weight = np.ones(excess.shape[1]) if weight is None else np.repeat(weight, self.length)
+        exceedances = np.where((excess > 0) & (day_weight > 0), excess, np.nan)
+        n_exceedances = (exceedances > 0) @ day_weight
         faults = {
             status.NO_DATA: np.isnan(excess).all(axis=1),
             status.NOT_CONVERGED: np.isinf(excess).any(axis=1),
-            status.CONSTANT: np.fmax.reduce(excess, axis=1) == np.fmin.reduce(excess, axis=1),
-            status.TOO_FEW: ((hot > 0) @ counted < self.min_n)
-            | (np.fmax.reduce(hot, axis=1) == np.fmin.reduce(hot, axis=1)),
+            status.CONSTANT: _all_equal(excess),
+            status.TOO_FEW: (n_exceedances < self.min_n) | _all_equal(exceedances),
         }
         return np.select(list(faults.values()), list(faults), status.OK).astype(np.int8)
 
 
-def fit_chunk(data: Arrays, model: SiteModel, quantiles: np.ndarray) -> dict[str, np.ndarray]:
-    """Fit the sites of one chunk.
-
-    The threshold is the first of the `quantiles`, unless the data holds one.
-    """
-    values = data["values"]
-    levels = model.sign * _quantiles(model.sign * values.astype(float), quantiles)
-    threshold = data.get("threshold", levels[:, 0]).astype(float)
-    excess = model.excess(values, threshold)
-    fits = model.fit(excess)
-    moves = fits.influence()
-    covariance = model.to_user @ (moves.mT @ moves) @ model.to_user.T
-    return {
-        "coef": fits.coef @ model.to_user.T,
-        "covariance": covariance,
-        "stderr": np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)),
-        "loglik": fits.loglik,
-        FREEDOM: _effective_seasons(moves),
-        "clic": 2 * (moves * fits.scores).sum(axis=(1, 2)) - 2 * fits.loglik,
-        "status": fits.status,
-        "n": (excess > 0).sum(axis=1, dtype=np.int32),
-        "threshold": threshold,
-        "levels": levels,
-        "checksum": series_checksum(values),
-    }
-
-
-def _effective_seasons(moves: np.ndarray) -> np.ndarray:
-    """Satterthwaite's degrees of freedom of a sandwich variance, pooled over the coefficients."""
-    with np.errstate(invalid="ignore"):
-        shares = moves**2 / (moves**2).sum(axis=1, keepdims=True)
-    return 1 / (shares**2).sum(axis=1).mean(axis=1)
-
-
-def refit_chunk(data: Arrays, model: SiteModel, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """Refit the sites of one chunk to each resample, keeping the original thresholds."""
-    excess = model.excess(data["values"], data["threshold"])
-    start = data["coef"] @ np.linalg.inv(model.to_user).T
-    fits = [model.fit(excess, weight, start) for weight in weights]
-    coef = np.stack([fit.coef for fit in fits], axis=1) @ model.to_user.T
-    return {"coef": coef, "loglik": np.stack([fit.loglik for fit in fits], axis=1)}
-
-
-def _quantiles(values: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """`np.nanquantile` of each row."""
-    ordered, last = np.sort(values, axis=1), np.maximum((values == values).sum(axis=1) - 1, 0)
-    position = np.round(last[:, None] * quantiles, 9)
-    low, high = (
-        np.take_along_axis(ordered, f(position).astype(int), 1) for f in (np.floor, np.ceil)
-    )
-    with np.errstate(invalid="ignore"):
-        return low + position % 1 * (high - low)
+def _all_equal(rows: np.ndarray) -> np.ndarray:
+    """Whether the values of each row are all the same, apart from the missing ones."""
+    return np.fmax.reduce(rows, axis=1) == np.fmin.reduce(rows, axis=1)

@@ -12,11 +12,17 @@ from dxtreme.defaults import CONFIDENCE
 from dxtreme.empirical.coefficients import serial_extremal_coefficient
 from dxtreme.errors import InputError
 from dxtreme.heatwaves.estimate import WITHIN_SEASON, HeatwaveEstimate
-from dxtreme.heatwaves.fit import check_size, fit_heatwaves, prepared
+from dxtreme.heatwaves.fit import (
+    HeatwaveRequest,
+    check_request,
+    check_size,
+    fit_heatwaves,
+    fit_pairwise,
+)
 from dxtreme.heatwaves.mcmc import Sampler, sample_into
 from dxtreme.heatwaves.model import HeatwaveModel, check_days
-from dxtreme.heatwaves.pairwise import fit_pairwise
 from dxtreme.heatwaves.result import HeatwaveFit
+from dxtreme.inference.family import whole_years
 from dxtreme.inference.formulas.grammar import stratum_members
 from dxtreme.inference.resampling.replicates import CHECKPOINTS
 from dxtreme.inference.results import estimate_of
@@ -84,29 +90,29 @@ def _prepare(inputs: Inputs) -> dict[str, HeatwaveModel]:
     usual = {} if settings.trends == "none" else vars(trends)
     models = daily_models(settings, HEATWAVES, HeatwaveModel, usual)
     for model in models.values():
-        fit, sampler = _unfitted(inputs, model)
-        used.update(fit.covariates)
+        request, sampler = _request(inputs, model)
+        used.update(request.parameters.variables)
         if settings.method == "mcmc":
-            check_size(fit, sampler, settings.max_sites)
+            check_size(request, sampler, settings.max_sites)
     if bootstrap.n and settings.method == "mcmc":
         raise InputError("MCMC gives its own intervals, so leave out [bootstrap].")
     if bootstrap.n:
-        fit.family.scheme(fit, bootstrap.block)
+        whole_years(request, bootstrap.block)
     inputs.group = HEATWAVES
-    inputs.fitted_blocks.append(fit.blocks)
+    inputs.fitted_blocks.append(request.blocks)
     _check_tables(inputs, used)
     return models
 
 
-def _unfitted(inputs: Inputs, model: HeatwaveModel) -> tuple[HeatwaveEstimate, Sampler]:
-    """The fit with nothing computed, and the settings of its chains."""
+def _request(inputs: Inputs, model: HeatwaveModel) -> tuple[HeatwaveRequest, Sampler]:
+    """The checked arguments of the fit, and the settings of its chains."""
     settings = inputs.study.heatwaves
-    series = inputs.series
-    covariates = inputs.covariates
-    options = settings.model_dump(include={"quantile", "minima", "min_n", "max_lag"})
-    fit = prepared(series, model, settings.months, covariates, settings.threshold, options)
+    options = settings.model_dump(
+        include={"months", "threshold", "quantile", "minima", "min_n", "max_lag"}
+    )
+    request = check_request(inputs.series, model, covariates=inputs.covariates, **options)
     sizes = settings.model_dump(include={"chains", "draws", "warmup", "thin"})
-    return fit, Sampler.check(fit.parameters, settings.seed, settings.prior, **sizes)
+    return request, Sampler.check(request.parameters, settings.seed, settings.prior, **sizes)
 
 
 def _check_tables(inputs: Inputs, used: set[str]) -> None:
@@ -132,11 +138,11 @@ def _seconds(inputs: Inputs, cores: int) -> float:
     days = len(inputs.blocks)
     total = 0.0
     for model in inputs.prepared[HEATWAVES].values():
-        fit, sampler = _unfitted(inputs, model)
+        request, sampler = _request(inputs, model)
         if inputs.study.heatwaves.method == "mcmc":
             total += sampler.expected_seconds(inputs.n_sites, days, cores)
         else:
-            within_season = any(name in WITHIN_SEASON for name in fit.covariates)
+            within_season = any(name in WITHIN_SEASON for name in request.parameters.variables)
             fits = 1 + inputs.study.bootstrap.n
             total += heatwave_seconds(
                 inputs.n_sites, days, model.weights, within_season, fits, cores
@@ -146,8 +152,8 @@ def _seconds(inputs: Inputs, cores: int) -> float:
 
 def _run(run: Run) -> None:
     def fit_into(store: Store, model: HeatwaveModel) -> None:
-        unfitted, sampler = _unfitted(run.inputs, model)
-        pairwise = fit_pairwise(unfitted).in_memory
+        request, sampler = _request(run.inputs, model)
+        pairwise = fit_pairwise(request).in_memory
         if run.study.heatwaves.method == "mcmc":
             _check_sampled(pairwise, store)
             sample_into(pairwise, sampler, store)
