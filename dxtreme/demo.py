@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.defaults import CONFIDENCE
-from dxtreme.margins.distributions.gev import from_log_frechet
+from dxtreme.margins.distributions.gev import GEV
 from dxtreme.maxstable.models import BrownResnick
 from dxtreme.maxstable.simulation import simulate
 from dxtreme.report.page import write_report
@@ -69,7 +69,7 @@ def _daily_rain() -> xr.DataArray:
     frechet = simulate(BrownResnick(**_DEPENDENCE), grid, _YEARS * _WET_DAYS, seed=0)
     # The maximum of n max-stable fields has the distribution of one of them times n.
     log_frechet = np.log(frechet.values / _WET_DAYS)
-    wet = from_log_frechet(log_frechet, *map(np.array, _MARGINS.values()))
+    wet = GEV.from_log_frechet(log_frechet, *map(np.array, _MARGINS.values()))
 
     rain = np.zeros((len(days), _SIDE, _SIDE), "f4")
     rain[days.dayofyear % 5 == 0] = np.maximum(wet, 0)

@@ -13,9 +13,8 @@ from dxtreme.inference.resampling.intervals import interval
 from dxtreme.inference.resampling.replicates import complete_replicates
 from dxtreme.kernels.attribution.limits import event_limits
 from dxtreme.kernels.attribution.quantities import CHANGE, LOG_RATIO, LOG_Z
-from dxtreme.margins.distributions import gev as distribution
-from dxtreme.margins.distributions import zeros
-from dxtreme.margins.distributions.zeros import with_atom, without_atom
+from dxtreme.margins.distributions.base import Distribution
+from dxtreme.margins.distributions.zeros import WithZeros, with_atom, without_atom
 from dxtreme.margins.estimate import GROUP, LAW, MarginEstimate
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.limits.freedom import student_inflation
@@ -37,7 +36,7 @@ def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
         level,
         estimate.blocks_per_year(now),
         *(law[name] for law in (now, then) for name in LAW),
-        kwargs={"period": event.period, "sign": estimate.sign},
+        kwargs={"period": event.period, "with_zeros": estimate.with_zeros},
         output_core_dims=[[]] * 4,
         dask="parallelized",
         output_dtypes=[float] * 4,
@@ -48,19 +47,25 @@ def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
 
 
 def _effects(
-    level: Any, count: Any, *laws: np.ndarray, period: float | None, sign: float
+    level: Any, count: Any, *laws: np.ndarray, period: float | None, with_zeros: WithZeros
 ) -> tuple[np.ndarray, ...]:
-    now: tuple[Any, ...] = (*laws[:4], sign)
-    then: tuple[Any, ...] = (*laws[4:], sign)
+    """The `EFFECTS` and the level. `laws` is the factual `LAW`, and then the counterfactual one."""
+    now: tuple[Any, ...] = laws[: len(LAW)]
+    then: tuple[Any, ...] = laws[len(LAW) :]
+    sign = with_zeros.sign
     if period is not None:
-        level = zeros.from_log_frechet(np.log(count / -np.log1p(-1 / period)), *now)
+        level = with_zeros.from_log_frechet(np.log(count / -np.log1p(-1 / period)), *now)
     with np.errstate(all="ignore"):
-        p1, p0 = (-np.expm1(-count * np.exp(-zeros.log_frechet(level, *x))) for x in (now, then))
-        found = 1 / p1, p1 / p0, sign * (level - _equally_rare(level, now, then)), sign * level
+        chance_now = -np.expm1(-count * np.exp(-with_zeros.log_frechet(level, *now)))
+        chance_then = -np.expm1(-count * np.exp(-with_zeros.log_frechet(level, *then)))
+        change = level - _equally_rare(with_zeros.distribution, level, now, then)
+        found = 1 / chance_now, chance_now / chance_then, sign * change, sign * level
     return tuple(np.broadcast_arrays(*found))
 
 
-def _equally_rare(level: np.ndarray, now: tuple, then: tuple) -> np.ndarray:
+def _equally_rare(
+    distribution: Distribution, level: np.ndarray, now: tuple, then: tuple
+) -> np.ndarray:
     """The counterfactual level that is as rare as this one is in the factual climate."""
     by_rarity = distribution.from_log_frechet(distribution.log_frechet(level, *now[:3]), *then[:3])
     # With one shape, such levels have the same reduced value, and that holds beyond the support.

@@ -12,7 +12,7 @@ from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
 from dxtreme.inference.formulas.parameters import Model, Spec, fixed_values
 from dxtreme.kernels.heatwave_model import ALPHA_LIMITS, draw_seasons
-from dxtreme.margins.distributions.gev import from_log_frechet, log_frechet
+from dxtreme.margins.distributions.gev import GEV
 
 #: The longest run whose chance has a closed form here, since (2.12) has 2 ** days terms.
 MAX_DAYS = 14
@@ -235,12 +235,12 @@ def _as_array(values: ArrayLike) -> np.ndarray | xr.DataArray:
 
 def tail_probability(excess: Any, below: Any, scale: Any, shape: Any) -> np.ndarray:
     """The chance that a day lies more than `excess` above the threshold (2.1)."""
-    return (1 - below) * np.exp(-log_frechet(excess, np.zeros(()), scale, shape))
+    return (1 - below) * np.exp(-GEV.log_frechet(excess, np.zeros(()), scale, shape))
 
 
 def excess_at(tail: Any, below: Any, scale: Any, shape: Any) -> np.ndarray:
     """The inverse of `tail_probability`. It is negative where the model says nothing."""
-    return from_log_frechet(np.log((1 - below) / tail), np.zeros(()), scale, shape)
+    return GEV.from_log_frechet(np.log((1 - below) / tail), np.zeros(()), scale, shape)
 
 
 def pair_coefficient(lag: Any, alpha: Any, gamma: Any, markov: bool) -> np.ndarray:

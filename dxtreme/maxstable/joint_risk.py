@@ -12,7 +12,7 @@ from dxtreme.data.space.sites import Offset, offsets
 from dxtreme.errors import InputError, check_integer, check_seed
 from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.inference.formulas.parameters import domains_of, labelled
-from dxtreme.margins.distributions.zeros import from_log_frechet, log_frechet
+from dxtreme.margins.distributions.zeros import WithZeros
 from dxtreme.margins.estimate import LAW
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
@@ -37,9 +37,20 @@ SITE = "selected"
 _PARAMETER = "_parameter"
 # Fewer simulated joint exceedances than this give no usable estimate.
 _MIN_HITS = 50
-# The margins of the selected sites, as the conversions to and from log z take them: an array for
-# each parameter in `LAW`, and then the sign.
-_Law = Sequence[Any]
+
+
+class _Law(NamedTuple):
+    """The margins of the selected sites."""
+
+    distribution: WithZeros
+    #: An array for each parameter in `LAW`.
+    parameters: Sequence[np.ndarray]
+
+    def log_frechet(self, levels: np.ndarray) -> np.ndarray:
+        return self.distribution.log_frechet(levels, *self.parameters)
+
+    def from_log_frechet(self, log_z: np.ndarray) -> np.ndarray:
+        return self.distribution.from_log_frechet(log_z, *self.parameters)
 
 
 class _Selection(NamedTuple):
@@ -128,7 +139,7 @@ def draw_period_maxima(
     log_z = of_one_block + np.log(years * chosen.blocks_per_year)
     margins = fitted_margins(estimate)
     law = [chosen.law.isel({_PARAMETER: k}) for k in range(len(LAW))]
-    signed = xr.apply_ufunc(from_log_frechet, log_z, *law, margins.sign)
+    signed = xr.apply_ufunc(margins.with_zeros.from_log_frechet, log_z, *law)
     return (margins.sign * signed).rename("simulated").assign_attrs(margins.units)
 
 
@@ -181,17 +192,17 @@ def _evaluate(
     model = estimate.model
     names = list(domains_of(model))
     offset = _offset_between(estimate, numbers[0], numbers[1])
-    sign = fitted_margins(estimate).sign
+    distribution = fitted_margins(estimate).with_zeros
 
     def exactly(x: np.ndarray, law: np.ndarray, *values: np.ndarray) -> np.ndarray:
         scalars = scalars_at(model, dict(zip(names, values, strict=True)), offset)
-        return for_pair(x, [*np.moveaxis(law, -2, 0), sign], model, scalars)
+        return for_pair(x, _Law(distribution, list(np.moveaxis(law, -2, 0))), model, scalars)
 
     def by_simulation(x: np.ndarray, law: np.ndarray, *values: np.ndarray) -> float:
         if not (np.isfinite(values).all() and np.isfinite(law).all()):
             return np.nan
         log_z = _fields(estimate, dict(zip(names, values, strict=True)), numbers, n, one_seed)
-        return from_fields(x, [*law, sign], log_z)
+        return from_fields(x, _Law(distribution, list(law)), log_z)
 
     return xr.apply_ufunc(
         exactly if is_pair else by_simulation,
@@ -215,7 +226,7 @@ def _offset_between(estimate: PairwiseEstimate, first: int, second: int) -> Offs
 
 def _pair_chance(levels: np.ndarray, law: _Law, model: MaxStableModel, scalars: Any) -> np.ndarray:
     """The chance that two sites both exceed their levels in a block: 1 - F1 - F2 + exp(-V)."""
-    log_z = np.clip(log_frechet(levels, *law), -30, 300)
+    log_z = np.clip(law.log_frechet(levels), -30, 300)
     log_z1 = log_z[..., 0]
     log_z2 = log_z[..., 1]
     share = law_of(model).share
@@ -245,14 +256,14 @@ def _pair_level(chance: np.ndarray, law: _Law, model: MaxStableModel, scalars: A
 def _level_of_each(chance: np.ndarray, law: _Law) -> np.ndarray:
     """The highest level that each site on its own exceeds with at least this chance."""
     log_z = -np.log(-np.log1p(-np.asarray(chance)))
-    return from_log_frechet(log_z[..., None], *law).min(axis=-1)
+    return law.from_log_frechet(log_z[..., None]).min(axis=-1)
 
 
 def _simulated_chance(levels: np.ndarray, law: _Law, log_z: np.ndarray) -> float:
-    all_exceed = (log_z > log_frechet(levels, *law)).all(axis=1)
+    all_exceed = (log_z > law.log_frechet(levels)).all(axis=1)
     return float(all_exceed.mean())
 
 
 def _simulated_level(chance: float, law: _Law, log_z: np.ndarray) -> float:
-    lowest_of_sites = from_log_frechet(log_z, *law).min(axis=1)
+    lowest_of_sites = law.from_log_frechet(log_z).min(axis=1)
     return float(np.quantile(lowest_of_sites, 1 - chance))

@@ -20,7 +20,6 @@ from dxtreme.inference.formulas.parameters import domains_of, fixed_values, with
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.kernels.maxstable.simulation import Coarse, Gaussian, draw_fields
-from dxtreme.margins.distributions.zeros import from_log_frechet
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import to_data_scale
 from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
@@ -361,7 +360,7 @@ def _simulate_at(
     log_z = _draw_log_frechet(estimate, parameters, n, seed_at(seed, at))
     if margins is None:
         return xr.ufuncs.exp(log_z)
-    signed = xr.apply_ufunc(from_log_frechet, log_z, *law, margins.sign)
+    signed = xr.apply_ufunc(margins.with_zeros.from_log_frechet, log_z, *law)
     return (margins.sign * signed).assign_coords(log_z.coords)
 
 

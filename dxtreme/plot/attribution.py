@@ -11,7 +11,6 @@ from dxtreme.climate.event import marginal_estimate
 from dxtreme.climate.sentences import climates_of
 from dxtreme.data.selection import Selector
 from dxtreme.errors import InputError
-from dxtreme.margins.distributions.zeros import from_log_frechet
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import to_log_frechet
 from dxtreme.margins.levels import levels_of
@@ -124,7 +123,7 @@ def attribution_curves(
         lower, upper = limits.squeeze().transpose("bound", ...)
         band(ax, periods, lower, upper, color=colour)
         law: list[Any] = [values.item() for values in estimate.law_at(at).values()]
-        moved = estimate.sign * from_log_frechet(log_z, *law, estimate.sign)  # type: ignore[call-arg]
+        moved = estimate.sign * estimate.with_zeros.from_log_frechet(log_z, *law)
         ax.plot(observed_periods, moved, "o", markersize=3, color=colour)
         matters.append(moved)
     ax.axhline(float(result["level"]), linewidth=1, label="the event", **_EVENT)

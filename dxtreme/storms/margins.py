@@ -14,7 +14,10 @@ from dxtreme.data.space.areas import cell_areas, station_areas
 from dxtreme.data.space.sites import Sites
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.margins.distributions import zeros
+from dxtreme.margins.distributions import DISTRIBUTIONS
+from dxtreme.margins.distributions.base import Distribution
+from dxtreme.margins.distributions.gev import GEV
+from dxtreme.margins.distributions.zeros import WithZeros
 from dxtreme.margins.estimate import LAW, MarginEstimate
 from dxtreme.margins.frechet import at_sites_of
 
@@ -27,13 +30,17 @@ class SiteLaws(NamedTuple):
 
     #: Along (`LAW`, site).
     parameters: np.ndarray
-    #: -1 for minima.
-    sign: float
+    with_zeros: WithZeros
+
+    @property
+    def sign(self) -> float:
+        """-1 for minima."""
+        return self.with_zeros.sign
 
     def values(self, log_z: Any, site: np.ndarray) -> np.ndarray:
         """Convert from log z on the unit Frechet scale to the units of the data, at these sites."""
         location, scale, shape, p = self.parameters[:, site]
-        signed = zeros.from_log_frechet(log_z, location, scale, shape, p, self.sign)
+        signed = self.with_zeros.from_log_frechet(log_z, location, scale, shape, p)
         return self.sign * signed + 0.0  # Adding turns -0.0 into 0.0.
 
     def log_frechet(self, values: np.ndarray, site: np.ndarray) -> np.ndarray:
@@ -43,7 +50,7 @@ class SiteLaws(NamedTuple):
         stands for a whole range of z.
         """
         location, scale, shape, p = self.parameters[:, site]
-        log_z = zeros.log_frechet(self.sign * values, location, scale, shape, p, self.sign)
+        log_z = self.with_zeros.log_frechet(self.sign * values, location, scale, shape, p)
         return np.where((p > 0) & (values <= 0), np.nan, log_z)
 
 
@@ -57,6 +64,7 @@ class StormMargins:
     minima: bool
     units: str | None
     blocks_per_year: float
+    distribution: Distribution = GEV
 
     @classmethod
     def of(
@@ -82,28 +90,40 @@ class StormMargins:
         for name, values in zip(LAW, table, strict=True):
             maps[name] = sites.dims, values.reshape(sites.shape)
         per_year = float(blocks_per_year_at(margins, at))
-        return cls(maps, sites.metric, margins.spec.minima, margins.spec.units, per_year)
+        spec = margins.spec
+        return cls(maps, sites.metric, spec.minima, spec.units, per_year, spec.distribution)
 
     @classmethod
     def from_stored(cls, maps: xr.Dataset, stored: dict[str, Any]) -> Self:
         """The inverse of `as_stored`."""
         return cls(
-            maps, stored["metric"], stored["minima"], stored["units"], stored["blocks_per_year"]
+            maps,
+            stored["metric"],
+            stored["minima"],
+            stored["units"],
+            stored["blocks_per_year"],
+            DISTRIBUTIONS[stored.get("distribution", GEV.name)],
         )
 
     def as_stored(self) -> dict[str, Any]:
         """All fields but the maps, as JSON values."""
-        return {
+        stored = {
             "metric": self.metric,
             "minima": self.minima,
             "units": self.units,
             "blocks_per_year": self.blocks_per_year,
         }
+        if self.distribution != GEV:  # Stores that name no distribution must still match.
+            stored["distribution"] = self.distribution.name
+        return stored
 
     def digest(self) -> str:
         """A short text that changes with the sites or with any of their margins."""
         scalars = np.array([self.laws.sign, self.blocks_per_year])
-        return digest(self.laws.parameters, self.sites.points.round(6), scalars)
+        arrays = [self.laws.parameters, self.sites.points.round(6), scalars]
+        if self.distribution != GEV:
+            arrays.append(np.array(list(self.distribution.name.encode())))
+        return digest(*arrays)
 
     @property
     def any_map(self) -> xr.DataArray:
@@ -119,7 +139,8 @@ class StormMargins:
     def laws(self) -> SiteLaws:
         """The distribution of a block's maximum at each site."""
         table = np.array([self.sites.flatten(self.maps[name]) for name in LAW])
-        return SiteLaws(table, -1.0 if self.minima else 1.0)
+        sign = -1.0 if self.minima else 1.0
+        return SiteLaws(table, WithZeros(self.distribution, sign))
 
     @functools.cached_property
     def has_model(self) -> np.ndarray:

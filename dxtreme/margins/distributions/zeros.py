@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import xlogy
 
 from dxtreme.margins.distributions.base import Distribution
-from dxtreme.margins.distributions.gev import GEV
 
 #: The variable of a fit that holds p.
 ZERO_PROBABILITY = "zero_probability"
@@ -175,18 +174,6 @@ def perturbed_shares(
         of_others = mean_weight(~np.isnan(sample))
         odds_against = (1 - p) / p * np.exp(of_others - of_zeros)
         return np.where(p > 0, 1 / (1 + odds_against), p)
-
-
-def log_frechet(y: Any, location: Any, scale: Any, shape: Any, p: Any, sign: float) -> np.ndarray:
-    """`WithZeros.log_frechet` for the GEV."""
-    return WithZeros(GEV, sign).log_frechet(y, location, scale, shape, p)
-
-
-def from_log_frechet(
-    log_z: Any, location: Any, scale: Any, shape: Any, p: Any, sign: float
-) -> np.ndarray:
-    """`WithZeros.from_log_frechet` for the GEV."""
-    return WithZeros(GEV, sign).from_log_frechet(log_z, location, scale, shape, p)
 
 
 # The shares of the critical deviance that a profile gives to p are the squares of these sines.

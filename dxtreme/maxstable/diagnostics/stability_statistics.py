@@ -9,7 +9,7 @@ from dxtreme.empirical.checks import tie_shares
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, maximise
 from dxtreme.kernels import status
 from dxtreme.kernels.maxstable.simulation import draw_vectors
-from dxtreme.margins.distributions.gev import from_log_frechet
+from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.estimators import MaximaEstimator
 from dxtreme.margins.ranks import uniform_ranks
 
@@ -47,7 +47,7 @@ def run_test(raw: np.ndarray, maxima: np.ndarray, n: int, quantile: float, seed:
     log_z = np.log(z).reshape(n, len(ones), -1).transpose(0, 2, 1)
     location, log_scale, shape = coef.transpose(2, 0, 1)
     # Replicates have the data's gaps, so the null distribution allows for them.
-    records = from_log_frechet(log_z, location, np.exp(log_scale), shape) + 0 * maxima
+    records = GEV.from_log_frechet(log_z, location, np.exp(log_scale), shape) + 0 * maxima
     statistic = anderson_darling(estimator.model.log_frechet(maxima, coef)[0])
     null = anderson_darling(estimator.restandardise({"maxima": records}, ones))
     pvalue = (1 + (null >= statistic).sum()) / (n + 1)

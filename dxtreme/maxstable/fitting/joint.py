@@ -23,7 +23,6 @@ from dxtreme.inference.optimisation.tabulation import estimate_row, influence
 from dxtreme.inference.resampling.schemes import Refits
 from dxtreme.kernels import status
 from dxtreme.kernels.maxstable.pair_sums import add_rows
-from dxtreme.margins.distributions.gev import log_frechet
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import MaximaEstimator
 from dxtreme.margins.frechet import at_sites_of, model_for
@@ -156,7 +155,8 @@ class JointLikelihood:
             (self.start + self.moves(point[None])[0])[:, None],
             np.where(weight > 0, self.values, np.nan),
         )
-        log_z = log_frechet(values, *np.moveaxis(model.block_parameters(coef), 1, 0))
+        parameters = np.moveaxis(model.block_parameters(coef), 1, 0)
+        log_z = model.distribution.log_frechet(values, *parameters)
         count = self._partners(~np.isnan(values)) * weight
         rows = Rows.of_maxima(values)
         density, of_density = model.derivatives(
