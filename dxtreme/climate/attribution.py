@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.climate.effects import EFFECTS, Event, effects_of, limits_of
+from dxtreme.climate.effects import EFFECTS, Event, effect_limits, effects_of
 from dxtreme.climate.event import Observed, When, checked_event, marginal_estimate
 from dxtreme.data.time.blocks import group_labels
 from dxtreme.doubts import Doubt, announce, at_sites, carrying
@@ -18,7 +18,6 @@ from dxtreme.margins.checks.doubts import watched
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.levels import if_described
-from dxtreme.margins.limits.levels import BOUNDS, with_lost_limits
 
 _LONG_NAMES = {
     "level": "level of the event",
@@ -107,11 +106,8 @@ def attribution_of(estimate: MarginEstimate, event: Event, confidence: float) ->
     signed = estimate.sign * effects["level"]
     known = if_described(estimate, signed, signed).notnull()
     effects = effects.assign({name: effects[name].where(known) for name in EFFECTS})
-    limits, method = limits_of(estimate, event, effects, confidence)
-    for name in EFFECTS:
-        own = limits[name].where(effects[name].notnull()).transpose(*effects[name].dims, "bound")
-        own = with_lost_limits(own.assign_coords(bound=BOUNDS), effects[name], estimate.site_dims)
-        effects[f"{name}_limits"] = own.assign_attrs(confidence=confidence, method=method)
+    for name, limits in effect_limits(estimate, event, effects, confidence).items():
+        effects[f"{name}_limits"] = limits
     effects = _checked(effects, estimate)
     if event.observed:
         effects = _checked_choice(effects, estimate, event.observed)

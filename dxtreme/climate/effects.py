@@ -1,57 +1,61 @@
 """An event's rarity in two climates, with its limits (Philip et al. 2020)."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from dxtreme.climate.event import Event
-from dxtreme.inference.estimate import FREEDOM, REPLICATE
-from dxtreme.inference.formulas.links import REAL
-from dxtreme.inference.resampling.intervals import interval
-from dxtreme.inference.resampling.replicates import complete_replicates
-from dxtreme.kernels.attribution.limits import event_limits
-from dxtreme.kernels.attribution.quantities import CHANGE, LOG_RATIO, LOG_Z
 from dxtreme.margins.distributions.base import Distribution
-from dxtreme.margins.distributions.zeros import WithZeros, with_atom, without_atom
-from dxtreme.margins.estimate import GROUP, LAW, MarginEstimate
-from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.limits.freedom import student_inflation
-from dxtreme.margins.limits.likelihoods import profile_inputs, site_likelihoods
-from dxtreme.margins.limits.normal import normal_draws
-from dxtreme.margins.site_by_site import map_data
-from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.distributions.zeros import WithZeros
+from dxtreme.margins.estimate import LAW, MarginEstimate
+from dxtreme.margins.limits.methods import Statistic, limits_of
+from dxtreme.margins.limits.profile import CASE, Questions, profile_of
 
 #: What is reported with limits.
 EFFECTS = ("return_period", "probability_ratio", "change")
 
 
+class _Climate(NamedTuple):
+    """The arrays of the `LAW` of a block's extreme in one climate."""
+
+    location: np.ndarray
+    scale: np.ndarray
+    shape: np.ndarray
+    zero_probability: np.ndarray
+
+
 def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
     """The `EFFECTS`, and the event's ``level``, at every site."""
-    now, then = (estimate.law_at(at) for at in (event.factual, event.counterfactual))
-    level = np.nan if event.level is None else estimate.sign * event.level
+    now = estimate.law_at(event.factual)
+    then = estimate.law_at(event.counterfactual)
+    names = (*EFFECTS, "level")
     found = xr.apply_ufunc(
         _effects,
-        level,
+        np.nan if event.level is None else estimate.sign * event.level,
         estimate.blocks_per_year(now),
-        *(law[name] for law in (now, then) for name in LAW),
+        *(now[name] for name in LAW),
+        *(then[name] for name in LAW),
         kwargs={"period": event.period, "with_zeros": estimate.with_zeros},
-        output_core_dims=[[]] * 4,
+        output_core_dims=[[]] * len(names),
         dask="parallelized",
-        output_dtypes=[float] * 4,
+        output_dtypes=[float] * len(names),
         keep_attrs=False,
     )
-    coords = {k: c.variable for k, c in now.coords.items()}
-    return xr.Dataset(dict(zip((*EFFECTS, "level"), found, strict=True))).assign_coords(coords)
+    coords = {name: values.variable for name, values in now.coords.items()}
+    return xr.Dataset(dict(zip(names, found, strict=True))).assign_coords(coords)
 
 
 def _effects(
     level: Any, count: Any, *laws: np.ndarray, period: float | None, with_zeros: WithZeros
 ) -> tuple[np.ndarray, ...]:
-    """The `EFFECTS` and the level. `laws` is the factual `LAW`, and then the counterfactual one."""
-    now: tuple[Any, ...] = laws[: len(LAW)]
-    then: tuple[Any, ...] = laws[len(LAW) :]
+    """The `EFFECTS` and the level. `laws` is the factual `LAW`, and then the counterfactual one.
+
+    The level comes in negated for minima, and a year has `count` blocks.
+    """
+    now = _Climate(*laws[: len(LAW)])
+    then = _Climate(*laws[len(LAW) :])
     sign = with_zeros.sign
     if period is not None:
         level = with_zeros.from_log_frechet(np.log(count / -np.log1p(-1 / period)), *now)
@@ -64,98 +68,48 @@ def _effects(
 
 
 def _equally_rare(
-    distribution: Distribution, level: np.ndarray, now: tuple, then: tuple
+    distribution: Distribution, level: np.ndarray, now: _Climate, then: _Climate
 ) -> np.ndarray:
     """The counterfactual level that is as rare as this one is in the factual climate."""
-    by_rarity = distribution.from_log_frechet(distribution.log_frechet(level, *now[:3]), *then[:3])
+    log_z = distribution.log_frechet(level, now.location, now.scale, now.shape)
+    by_rarity = distribution.from_log_frechet(log_z, then.location, then.scale, then.shape)
     # With one shape, such levels have the same reduced value, and that holds beyond the support.
-    return np.where(now[2] == then[2], then[0] + then[1] * (level - now[0]) / now[1], by_rarity)
+    by_reduced_value = then.location + then.scale * (level - now.location) / now.scale
+    return np.where(now.shape == then.shape, by_reduced_value, by_rarity)
 
 
-_REPLICATES = 400
-
-
-def limits_of(
+def effect_limits(
     estimate: MarginEstimate, event: Event, effects: xr.Dataset, confidence: float
-) -> tuple[xr.Dataset, str]:
-    """The `EFFECTS` along ``bound``, and the name of the method."""
-    if estimate.is_smoothed:
-        draws, method = normal_draws(estimate, _REPLICATES), "jackknife over years"
-    elif estimate.spec.members or estimate.spec.method.borrows:
-        (rows,) = complete_replicates([estimate], _REPLICATES, {"block": 1, "seed": 0}, [])
-        draws, method = estimate.as_replicate(rows, xr.Dataset), "bootstrap over years"
-    else:
-        return _profile_limits(estimate, event, confidence), "profile likelihood"
-    return _percentiles(effects_of(draws, event), effects, confidence), method
+) -> xr.Dataset:
+    """The limits of the `EFFECTS`, along ``bound``."""
+    statistic = Statistic(
+        "event",
+        of=functools.partial(effects_of, event=event),
+        profile=functools.partial(_profile, estimate, event),
+    )
+    return limits_of(estimate, statistic, effects[list(EFFECTS)], confidence)
 
 
-def _percentiles(replicates: xr.Dataset, effects: xr.Dataset, confidence: float) -> xr.Dataset:
+def _profile(
+    estimate: MarginEstimate, event: Event, confidence: float, small_sample: bool
+) -> xr.Dataset:
+    """The profile limits of the `EFFECTS`."""
     names = list(EFFECTS)
-    return xr.apply_ufunc(
-        interval,
-        effects[names],
-        replicates[names],
-        kwargs={"domain": REAL, "confidence": confidence, "basic": False},
-        input_core_dims=[[], [REPLICATE]],
-        output_core_dims=[["bound"]],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"bound": 2}, "allow_rechunk": True},
+    if event.period is not None:
+        names.remove("return_period")
+    factual = estimate.parameters.design_at(estimate.used(event.factual))
+    counterfactual = estimate.parameters.design_at(estimate.used(event.counterfactual))
+    questions = Questions(
+        names,
+        period=np.full(len(names), event.period or np.nan),
+        factual=np.tile(factual.values, (len(names), 1)),
+        counterfactual=np.tile(counterfactual.values, (len(names), 1)),
     )
-
-
-def _profile_limits(estimate: MarginEstimate, event: Event, confidence: float) -> xr.Dataset:
-    by, status, inputs = estimate.spec.by, estimate["status"], profile_inputs(estimate)
-    if FREEDOM in estimate.variables:
-        inputs[FREEDOM] = estimate.by_group(estimate[FREEDOM])
-    level = xr.DataArray(np.nan) if event.level is None else event.level
-    level = level.reindex({by: status[by]}) if by in level.dims else level
-    inputs["level"] = estimate.by_group(estimate.sign * level.broadcast_like(status))
-    if (chunks := inputs["coef"].chunksizes) or level.chunks:
-        inputs["level"] = inputs["level"].chunk(
-            {d: chunks.get(d, -1) for d in inputs["level"].dims}
-        )
-    designs = [
-        estimate.parameters.design_at(estimate.used(at)).values
-        for at in (event.factual, event.counterfactual)
-    ]
-    found = map_data(
-        estimate,
-        _site_limits,
-        dict.fromkeys(EFFECTS, ((GROUP, "bound"), float)),
-        inputs,
-        {"bound": 2},
-        designs=designs,
-        counts=estimate.by_group(estimate.blocks_per_year(status)).values.ravel(),
-        period=event.period,
-        critical=ndtri(0.5 + confidence / 2) ** 2,
-    )
-    limits = estimate.label_groups(xr.Dataset(found))
-    return limits.sel({by: event.factual[by]}) if by in event.factual else limits
-
-
-def _site_limits(
-    data: Arrays,
-    estimator: Estimator,
-    designs: list[np.ndarray],
-    counts: np.ndarray,
-    period: float | None,
-    critical: float,
-) -> dict[str, np.ndarray]:
-    sign, groups = estimator.model.sign, []
-    # The period of an event that is defined by it has no error.
-    wanted = np.array([LOG_RATIO, CHANGE] if period else [LOG_RATIO, CHANGE, LOG_Z])
-    for k, each in enumerate(site_likelihoods(data, estimator)):
-        if FREEDOM in data:
-            each = each.inflated(student_inflation(data[FREEDOM][:, [k]], critical))
-        log_count, p = np.log(counts[k]) + each.log_rate, each.p
-        log_z = log_count - np.log(-np.log1p(-1 / period)) if period else np.nan * p
-        event = data["level"][:, [k]] - each.origin, without_atom(log_z, p, sign), log_count
-        climates = p * (sign > 0), p * (sign < 0), *map(each.design, designs)
-        found = event_limits(*each.sites, *event, *climates, *each.shared, critical, wanted)
-        log_ratio, change, *rarity = np.concatenate(found, axis=1).transpose(2, 0, 1)
-        with np.errstate(all="ignore"):
-            rate = np.exp(log_count - with_atom(rarity[0], p, sign)) if rarity else None
-            years = np.full(change.shape, period) if rate is None else -1 / np.expm1(-rate)
-            groups.append([years, np.exp(log_ratio), change if sign > 0 else -change[:, ::-1]])
-    return dict(zip(EFFECTS, np.stack(groups, axis=2), strict=True))
+    found = profile_of(estimate, questions, confidence, small_sample, event.level)
+    limits = found.assign_coords({CASE: names}).to_dataset(CASE)
+    if event.period is not None:  # The period of an event that is defined by it has no error.
+        limits["return_period"] = xr.full_like(limits["change"], event.period)
+    by = estimate.spec.by
+    if by in event.factual:
+        return limits.sel({by: event.factual[by]})
+    return limits

@@ -18,7 +18,7 @@ from dxtreme.errors import InputError, check_choice, check_integer, check_share
 from dxtreme.inference.draws import check_draws
 from dxtreme.inference.formulas.grammar import Strata, stratum_members
 from dxtreme.inference.formulas.links import REAL
-from dxtreme.inference.resampling.intervals import interval
+from dxtreme.inference.limits import interval
 from dxtreme.inference.resampling.schemes import multiplicities
 from dxtreme.parallel.pairs import close_pairs
 from dxtreme.parallel.scheduler import compute

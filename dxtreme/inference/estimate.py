@@ -15,8 +15,8 @@ from dxtreme.errors import InputError
 from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.links import REAL, Domain
 from dxtreme.inference.formulas.parameters import Parameters
+from dxtreme.inference.limits import mirrored
 from dxtreme.inference.recipe import Recipe
-from dxtreme.inference.resampling.intervals import mirrored
 from dxtreme.kernels import status
 from dxtreme.parallel.scheduler import persist
 

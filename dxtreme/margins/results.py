@@ -177,24 +177,27 @@ class MarginFit(Fit[MarginEstimate]):
         period: Any,
         at: Mapping[str, Any] | None = None,
         *,
+        method: str = "auto",
+        annual: bool = False,
         confidence: float = 0.9,
         small_sample: bool = True,
         **values: Any,
     ) -> xr.DataArray:
-        """Confidence limits of `return_level`. They are lazy if the fit is.
-
-        Separate fits at each site give profile-likelihood limits, so the fit must still hold its
-        data. For threshold fits and ensembles, the profile is scaled to allow for dependence within
-        a year, and a generalised Pareto fit takes its rate as known. An upper limit is infinite
-        where the data cannot bound it.
-
-        Smoothed and pooled fits take their limits from their `covariance`. For a smoothed fit, that
-        comes from leaving out years, and allows for the bias of smoothing.
+        """Confidence limits of `return_level`. They are lazy if the fit is, unless it is resampled.
 
         Parameters
         ----------
-        period, at, **values
+        period, at, annual, **values
             As in `return_level`.
+        method : {"auto", "profile", "normal", "bootstrap"}
+            "profile" follows the likelihood of each site, so the fit must still hold its data. For
+            threshold fits and ensembles it is scaled to allow for dependence within a year, and a
+            generalised Pareto fit takes its rate as known. An upper limit is infinite where the
+            data cannot bound it. "normal" needs only the fit's `covariance`. For a smoothed fit,
+            that comes from leaving out years, and allows for the bias of smoothing. "bootstrap"
+            repeats the fit on 200 resamples of the years; `dxtreme.bootstrap` gives more control.
+            "auto" is "normal" for smoothed and pooled fits, "bootstrap" for other fits by
+            L-moments, and otherwise "profile".
         confidence : float
             The confidence level of the limits, between 0 and 1.
         small_sample : bool
@@ -215,7 +218,13 @@ class MarginFit(Fit[MarginEstimate]):
         True
         """
         return level_interval(
-            self._estimate, period, asked_of(self, at, values), confidence, small_sample
+            self._estimate,
+            period,
+            asked_of(self, at, values),
+            confidence,
+            method=method,
+            annual=annual,
+            small_sample=small_sample,
         )
 
     def to_frechet(

@@ -170,7 +170,7 @@ def test_failures_of_margins_are_counted_per_site():
 
 def test_intervals_at_a_bound_are_percentile_intervals():
     from dxtreme.inference.formulas.parameters import EXPONENT
-    from dxtreme.inference.resampling.intervals import corrected, interval
+    from dxtreme.inference.limits import corrected, interval
 
     replicates = np.minimum(np.linspace(1.8, 2.1, 31), 2)
     for estimate in (1.95, 2.0):

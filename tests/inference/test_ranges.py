@@ -7,7 +7,7 @@ from scipy import stats
 
 import dxtreme as dx
 from dxtreme.inference.formulas.links import POSITIVE, REAL
-from dxtreme.inference.resampling.intervals import corrected, interval
+from dxtreme.inference.limits import corrected, interval
 
 
 @pytest.fixture(scope="module")

@@ -5,10 +5,11 @@ import pytest
 from scipy import stats
 
 from dxtreme.kernels import status
+from dxtreme.kernels.limits.gev_lanes import easy_limits
+from dxtreme.kernels.limits.profile import Cases, Likelihoods, profile_limits
+from dxtreme.kernels.limits.quantities import LEVEL
 from dxtreme.kernels.margins.gev import GEV_LAW
 from dxtreme.kernels.margins.gev_lanes import fit_easy_sites
-from dxtreme.kernels.margins.gev_lanes_limits import easy_limits
-from dxtreme.kernels.margins.profile import profile_limits
 from dxtreme.kernels.margins.site_fit import fit_sites
 
 KINDS = {
@@ -66,11 +67,15 @@ def test_easy_limits_are_those_of_the_general_kernel(kind):
     y, shared = records(kind, 40), model(np.ones(40))
     coef, bread, _, code = fit_sites(GEV_LAW, y, *shared, 10, False)
     y, coef, bread = (x[code == status.OK] for x in (y, coef, bread))
-    rows = y, np.arange(40), 1.0 * (y == y), 1.0 * (y == y)
+    present = 1.0 * ~np.isnan(y)
+    block = np.indices(y.shape)[1]
+    nothing = np.zeros(len(y))
+    sites = Likelihoods(y, block, present, present, coef, bread, nothing, *shared)
+    column = np.ones((len(y), 1))
+    ones = np.ones((1, 3))
     for log_z in (0.4, 4.6):
-        lower, upper = profile_limits(
-            *rows, coef, bread, bread, 0.0, np.ones(3), log_z, *shared, 2.7
-        )
+        cases = Cases([LEVEL], ones, ones, np.nan * column, log_z * column, *[nothing] * 3)
+        lower, upper = profile_limits(GEV_LAW, sites, cases, 1.35 * column)[:, 0].T
         for side, expected in ((-1.0, lower), (1.0, upper)):
             found = easy_limits(y, coef, log_z, side, 1.35)
             easy = ~np.isnan(found)

@@ -217,7 +217,10 @@ def test_pooled_fits_compare_resample_and_load(tmp_path):
         (lambda d: dx.fit_gev(d, location="sin(x * year)", pooled=True), "mixes site and time"),
         (lambda d: dx.fit_gev(d, location="1 + lat", pooled=True), "covariate 'lat'.*elevation"),
         (lambda d: dx.fit_gev(d, location="1 + x"), "Unknown covariate 'x'"),
-        (lambda d: dx.fit_gev(d, method="lmoments").return_level_interval(10), "method='mle'"),
+        (
+            lambda d: dx.fit_gev(d, method="lmoments").return_level_interval(10, method="profile"),
+            "method='bootstrap'",
+        ),
         (lambda d: dx.fit_gev(d).significance("location", "soi"), "no term 'soi'"),
     ],
 )

@@ -9,7 +9,7 @@ from dxtreme.doubts import Doubt, each_doubt_once
 from dxtreme.errors import check_share
 from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.family import Description
-from dxtreme.inference.resampling.intervals import corrected, interval, side_by_side
+from dxtreme.inference.limits import corrected, interval, side_by_side
 from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
 from dxtreme.inference.resampling.statistics import (
     Statistic,

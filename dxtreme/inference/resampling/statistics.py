@@ -10,8 +10,7 @@ from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.estimate import FREEDOM, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.formulas.links import REAL, Domain
-from dxtreme.inference.resampling.intervals import widened_quantiles
-from dxtreme.inference.resampling.ranges import TRANSFORMS, Scale, negative_limits, scale_of
+from dxtreme.inference.limits import TRANSFORMS, Scale, negative_limits, scale_of, widened_quantiles
 from dxtreme.inference.resampling.replicates import Replicates
 
 Statistic = Callable[[Any], Any]

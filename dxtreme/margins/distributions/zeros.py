@@ -5,12 +5,10 @@ distribution F = p + (1 - p) G. Minima are negated, which puts their zeros at th
 F = (1 - p) G. `sign` is -1 for minima, and z is -1 / log of either distribution.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
 
 from dxtreme.margins.distributions.base import Distribution
 
@@ -174,42 +172,3 @@ def perturbed_shares(
         of_others = mean_weight(~np.isnan(sample))
         odds_against = (1 - p) / p * np.exp(of_others - of_zeros)
         return np.where(p > 0, 1 / (1 + odds_against), p)
-
-
-# The shares of the critical deviance that a profile gives to p are the squares of these sines.
-# Angles 10 degrees apart miss the furthest limit by at most 0.4% of its distance.
-_SINES = np.sin(np.radians(np.r_[-89, -80:81:10, 89]))
-
-
-def widest_limits(
-    limits_at: Callable[[np.ndarray, float], np.ndarray],
-    log_z: np.ndarray,
-    p: np.ndarray,
-    n: np.ndarray,
-    sign: float,
-    critical: float,
-) -> np.ndarray:
-    """Profile limits of a level under F along (site, case, 2), over both G and p.
-
-    The likelihood is that of G times a binomial one for the zeros among `n` blocks. So the limits
-    are the furthest that G reaches with whatever part of the `critical` deviance p leaves to it.
-    `limits_at(log_z, deviance)` gives those of G, and `p` and `n` are columns.
-    """
-    found = []
-    for sine in _SINES:
-        positive = without_atom(log_z, _binomial_limit(p, n, sine * critical**0.5), sign)
-        limits = limits_at(positive, (1 - sine**2) * critical)
-        found.append(np.where(np.isinf(positive)[..., None] | (sign * limits < 0), 0.0, limits))
-    each = np.array(found)
-    widest = np.stack([np.fmin.reduce(each[..., 0]), np.fmax.reduce(each[..., 1])], axis=-1)
-    return np.where(np.isnan(each[len(each) // 2]), np.nan, widest)
-
-
-def _binomial_limit(p: np.ndarray, n: np.ndarray, root: float) -> np.ndarray:
-    """The probability at which the binomial deviance has this signed root, by bisection."""
-    inside, outside = p, np.full(p.shape, float(root > 0))
-    for _ in range(40):
-        q = 0.5 * (inside + outside)
-        near = 2 * n * (xlogy(p, p / q) + xlogy(1 - p, (1 - p) / (1 - q))) < root**2
-        inside, outside = np.where(near, q, inside), np.where(near, outside, q)
-    return inside

@@ -1,19 +1,18 @@
-"""The limits of a return level, by the method that suits each kind of fit."""
+"""The limits of a return level."""
 
+import functools
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from dxtreme.doubts import Doubt, announce, at_sites
-from dxtreme.errors import check_share
+from dxtreme.errors import InputError
+from dxtreme.inference.formulas.parameters import COEFFICIENT, labelled
 from dxtreme.margins.checks.doubts import watched
-from dxtreme.margins.checks.lazy import warning_when_computed
-from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.estimate import SEASONAL, MarginEstimate
 from dxtreme.margins.levels import levels_of
-from dxtreme.margins.limits.normal import normal_interval
-from dxtreme.margins.limits.profile import profile_interval
-
-BOUNDS = ["lower", "upper"]
+from dxtreme.margins.limits.methods import Statistic, limits_of
+from dxtreme.margins.limits.profile import CASE, Questions, profile_of
 
 
 def level_interval(
@@ -21,36 +20,48 @@ def level_interval(
     period: Any,
     at: dict[str, Any],
     confidence: float,
+    *,
+    method: str = "auto",
+    annual: bool = False,
     small_sample: bool = True,
 ) -> xr.DataArray:
-    """Limits along ``bound``, with a doubt where a level has none."""
-    check_share("confidence", confidence)
-    level = levels_of(estimate, period, at)
-    if estimate.spec.method.borrows:
-        limits = normal_interval(estimate, lambda each: levels_of(each, period, at), confidence)
+    """The limits of `levels_of`, along ``bound``."""
+
+    def levels(each: MarginEstimate) -> xr.Dataset:
+        return levels_of(each, period, at, annual).to_dataset()
+
+    if annual and _year_has_parts(estimate):
+        statistic = Statistic("other", levels)
     else:
-        limits = profile_interval(estimate, period, at, confidence, small_sample)
-    method = limits.attrs["method"]
-    limits = limits.transpose(*level.dims, "bound").assign_coords(bound=BOUNDS)
-    limits = with_lost_limits(limits.where(level.notnull()), level, estimate.site_dims)
-    attrs = level.attrs | {"confidence": confidence, "method": method}
-    return watched(limits, estimate).rename(level.name).assign_attrs(attrs)
+        statistic = Statistic("level", levels, functools.partial(_profile, estimate, period, at))
+    values = levels(estimate)
+    found = limits_of(estimate, statistic, values, confidence, method, small_sample)
+    limits = found["return_level"]
+    attrs = values["return_level"].attrs | limits.attrs
+    return watched(limits, estimate).assign_attrs(attrs)
 
 
-def with_lost_limits(limits: xr.DataArray, values: xr.DataArray, sites: tuple) -> xr.DataArray:
-    """Return the limits, and warn if a known value has a NaN limit. Lazy ones warn later."""
-    lost = limits.isnull().any("bound") & values.notnull()
-    sites = tuple(dim for dim in sites if dim in lost.dims)
-    flags = lost.any([dim for dim in lost.dims if dim not in sites]).to_dataset(name="lost")
-    if flags.chunks:
-        return warning_when_computed(limits, flags, sites, _lost_doubts, set())
-    announce(_lost_doubts(flags, 1.0))
-    return limits
+def _year_has_parts(estimate: MarginEstimate) -> bool:
+    """Whether the blocks of one year have several distributions."""
+    return bool(estimate.spec.by or set(SEASONAL) & set(estimate.covariates))
 
 
-def _lost_doubts(flags: xr.Dataset, share: float) -> list[Doubt]:
-    if not (flagged := flags["lost"]).any():
-        return []
-    finding = f"{at_sites(flagged.sum(), flagged.size)} a limit could not be found, and is NaN."
-    advice = "Fix the shape with shape=, or take the limits from the bootstrap."
-    return [Doubt("limits_not_found", finding, advice, flagged, advises=["shape"])]
+def _profile(
+    estimate: MarginEstimate, period: Any, at: dict[str, Any], confidence: float, small_sample: bool
+) -> xr.Dataset:
+    """Profile limits for every combination of the periods and the covariates."""
+    by = estimate.spec.by
+    covariates = dict(at)
+    season = {by: covariates.pop(by)} if by in covariates else {}
+    design = estimate.parameters.design_at(covariates)
+    periods, design = xr.broadcast(labelled("period", period), design, exclude=[COEFFICIENT])
+    if set(periods.dims) & set(estimate.site_dims):
+        raise InputError(
+            "For profile limits, period and the covariates cannot change from site to site."
+        )
+    rows = design.transpose(*periods.dims, ...).values.reshape(periods.size, -1)
+    questions = Questions(["level"] * periods.size, periods.values.ravel(), rows, rows)
+    limits = profile_of(estimate, questions, confidence, small_sample).sel(season)
+    numbers = np.arange(periods.size).reshape(periods.shape)
+    case_of = xr.DataArray(numbers, periods.coords, periods.dims)
+    return limits.isel({CASE: case_of}).to_dataset(name="return_level")

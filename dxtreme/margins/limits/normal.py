@@ -5,55 +5,92 @@ from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri, stdtrit
 
-from dxtreme.inference.estimate import REPLICATE
+from dxtreme.inference.estimate import FREEDOM, REPLICATE
 from dxtreme.inference.formulas.parameters import COEFFICIENT
+from dxtreme.inference.limits import critical_value
 from dxtreme.margins.estimate import GROUP, SQUARE, MarginEstimate
 from dxtreme.margins.model import MarginModel
 from dxtreme.margins.smoothing.choice import count_folds
 
-Statistic = Callable[[MarginEstimate], xr.DataArray]
 # The step of the differences that give a statistic's slopes, in standard errors.
 _STEP = 1e-3
+# The dimension that says which month or season a step moves.
+_MOVED = "_moved"
 
 
-def normal_interval(
-    estimate: MarginEstimate, statistic: Statistic, confidence: float
-) -> xr.DataArray:
-    """Limits of a statistic along ``bound``.
+def normal_limits(
+    estimate: MarginEstimate,
+    statistic: Callable[[MarginEstimate], xr.Dataset],
+    values: xr.Dataset,
+    confidence: float,
+    small_sample: bool,
+) -> xr.Dataset:
+    """Limits along ``bound`` of each of `values`, which the statistic has at the estimate.
 
     They are its values at the two points of the confidence ellipsoid where it is most extreme to
     first order. Unlike an estimate plus or minus its error, they lean the way that a level does.
     """
-    axes, centre = _principal_axes(estimate), statistic(estimate)
-    slopes = (statistic(_moved(estimate, _STEP * axes)) - centre).reset_coords(drop=True)
-    length = (slopes**2).sum(REPLICATE, skipna=False) ** 0.5
-    step = (axes * slopes / length.where(length != 0, 1)).sum(REPLICATE, skipna=False)
-    reach = _critical_value(estimate, 0.5 + confidence / 2)
-    ends = statistic(_moved(estimate, step * xr.DataArray([-reach, reach], dims="bound")))
-    ends = ends.drop_attrs(deep=False).assign_coords(bound=["lower", "upper"])
-    method = "jackknife over years" if estimate.is_smoothed else "delta method"
-    return ends.transpose(..., "bound").assign_attrs(method=method)
+    by = estimate.spec.by
+    limits = {}
+    for name, value in values.items():
+        axes = _principal_axes(estimate)
+        if by and by not in value.coords:
+            axes = _one_season_at_a_time(axes, by)
+        along = [dim for dim in (REPLICATE, _MOVED) if dim in axes.dims]
+        slopes = statistic(_moved(estimate, _STEP * axes))[name] - value
+        slopes = slopes.reset_coords(drop=True)
+        length = (slopes**2).sum(along, skipna=False) ** 0.5
+        step = (axes * slopes / length.where(length != 0, 1)).sum(along, skipna=False)
+        freedom = _freedom(estimate, small_sample)
+        if _MOVED in along and by in freedom.dims:
+            freedom = _combined_freedom(freedom.rename({by: _MOVED}), slopes)
+        reach = _reach(confidence, freedom)
+        sides = xr.DataArray([-1.0, 1.0], dims="bound")
+        limits[name] = statistic(_moved(estimate, step * reach * sides))[name]
+    return xr.Dataset(limits)
 
 
 def normal_draws(estimate: MarginEstimate, n: int) -> MarginEstimate:
     """The model at `n` sets of parameters along ``replicate``, drawn about the estimate."""
-    rng, size = np.random.default_rng(0), estimate.parameters.size
-    half = rng.standard_normal((n // 2, size))
+    half = np.random.default_rng(0).standard_normal((n // 2, estimate.parameters.size))
     # With exactly the unit covariance and in opposite pairs, few draws are enough.
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    widening = _critical_value(estimate, 0.95) / ndtri(0.95)
-    weights = xr.DataArray(widening * np.vstack([half, -half]), dims=("_draw", REPLICATE))
+    weights = xr.DataArray(np.vstack([half, -half]), dims=("_draw", REPLICATE))
     steps = xr.dot(_principal_axes(estimate), weights, dim=REPLICATE)
-    return _moved(estimate, steps.rename(_draw=REPLICATE))
+    # The draws are spread so that their central 90% is as wide as that of Student's law.
+    widening = _reach(0.9, _freedom(estimate)) / critical_value(0.9)
+    return _moved(estimate, widening * steps.rename(_draw=REPLICATE))
 
 
-def _critical_value(estimate: MarginEstimate, probability: float) -> float:
-    """A normal quantile, or Student's for a smoothed fit, whose covariance rests on few folds."""
+def _reach(confidence: float, freedom: xr.DataArray) -> xr.DataArray:
+    """How many standard errors away the limits lie."""
+    at_confidence = functools.partial(critical_value, confidence)
+    return xr.apply_ufunc(at_confidence, freedom, dask="parallelized", output_dtypes=[float])
+
+
+def _freedom(estimate: MarginEstimate, small_sample: bool = True) -> xr.DataArray:
+    """The degrees of freedom of the covariance. That of a smoothed fit rests on a few folds."""
     if estimate.is_smoothed:
-        return float(stdtrit(count_folds(estimate.blocks) - 1, probability))
-    return float(ndtri(probability))
+        return xr.DataArray(count_folds(estimate.blocks) - 1)
+    if small_sample and FREEDOM in estimate.variables:
+        return estimate[FREEDOM].reset_coords(drop=True)
+    return xr.DataArray(np.inf)
+
+
+def _combined_freedom(freedom: xr.DataArray, slopes: xr.DataArray) -> xr.DataArray:
+    """Satterthwaite's degrees of freedom, for a variance that sums those of the seasons."""
+    variances = (slopes**2).sum(REPLICATE)
+    total = variances.sum(_MOVED)
+    shares = variances / total.where(total > 0)
+    return 1 / (shares**2 / freedom).sum(_MOVED, min_count=1)
+
+
+def _one_season_at_a_time(axes: xr.DataArray, by: str) -> xr.DataArray:
+    """Steps that each move one month or season, since the errors of those are independent."""
+    labels = axes[by].values
+    is_moved = xr.DataArray(np.eye(len(labels)), {by: labels, _MOVED: labels}, (by, _MOVED))
+    return axes * is_moved
 
 
 def _principal_axes(estimate: MarginEstimate) -> xr.DataArray:

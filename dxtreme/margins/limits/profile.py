@@ -1,119 +1,370 @@
-"""Profile-likelihood limits of a return level at every site."""
+"""Profile-likelihood limits at every site, of levels and of what an attribution reports.
 
-import functools
-from typing import Any
+This module turns a fit and a question into the arrays that the kernels take, and their answers
+back. It knows a distribution only as the kernels' `Law`.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import xlogy
 
-from dxtreme.errors import InputError
-from dxtreme.inference.formulas.parameters import COEFFICIENT, labelled
-from dxtreme.kernels.attribution.limits import event_limits
-from dxtreme.kernels.attribution.quantities import LEVEL
+from dxtreme.inference.estimate import FREEDOM
+from dxtreme.inference.limits import critical_value
+from dxtreme.inference.optimisation.tabulation import degrees_of_freedom
+from dxtreme.kernels import status
+from dxtreme.kernels.limits.gev_lanes import easy_limits
+from dxtreme.kernels.limits.profile import Cases, Likelihoods, profile_limits, quantity_slopes
+from dxtreme.kernels.limits.quantities import CHANGE, LEVEL, LOG_RATIO, LOG_Z
+from dxtreme.kernels.margins.gev import GEV_LAW
 from dxtreme.kernels.margins.gev_lanes import has_three_constants
-from dxtreme.kernels.margins.gev_lanes_limits import easy_limits
-from dxtreme.kernels.margins.likelihood import SCALING
-from dxtreme.kernels.margins.profile import profile_limits
-from dxtreme.margins.distributions.zeros import widest_limits
+from dxtreme.kernels.margins.laws import Law
+from dxtreme.margins.distributions.zeros import with_atom, without_atom
 from dxtreme.margins.estimate import GROUP, MarginEstimate
-from dxtreme.margins.estimators import Estimator
-from dxtreme.margins.limits.freedom import level_freedom, student_inflation
-from dxtreme.margins.limits.likelihoods import SiteLikelihoods, profile_inputs, site_likelihoods
+from dxtreme.margins.estimators import Estimator, ParetoEstimator
+from dxtreme.margins.members import by_year
 from dxtreme.margins.site_by_site import map_data, years_of
 from dxtreme.margins.sitewise import Arrays
 
-_CASE = "_case"
+#: The dimension of the questions.
+CASE = "_case"
+
+# What can be asked for, and the quantity whose limits the kernel finds for it.
+_QUANTITIES = {
+    "level": LEVEL,
+    "return_period": LOG_Z,
+    "probability_ratio": LOG_RATIO,
+    "change": CHANGE,
+}
+# The shares of the critical deviance that a level's profile gives to the chance of a zero are the
+# squares of these sines. Angles 10 degrees apart miss a limit by at most 0.4% of its distance.
+_SINES = np.sin(np.radians(np.r_[-89, -80:81:10, 89]))
 
 
-def profile_interval(
-    estimate: MarginEstimate, period: Any, at: dict[str, Any], confidence: float, student: bool
+class Questions(NamedTuple):
+    """What limits are wanted of. Each field has one entry, or one row, for each case."""
+
+    #: "level", "return_period", "probability_ratio" or "change".
+    names: Sequence[str]
+    #: The return period of the event in the factual climate, or NaN if a level defines it.
+    period: np.ndarray
+    #: The design at the covariates of each climate. A level needs only the factual one.
+    factual: np.ndarray
+    counterfactual: np.ndarray
+
+
+def profile_of(
+    estimate: MarginEstimate,
+    questions: Questions,
+    confidence: float,
+    small_sample: bool = True,
+    level: xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """The limits along ``bound``, on the scale of the data.
+    """Limits in the user's terms, along the sites, the months or seasons, `CASE` and ``bound``.
 
-    With `student`, those that are scaled by a sandwich allow for its degrees of freedom.
+    `level` defines the event, in place of the periods of the questions.
     """
-    at, by, (first, second, *_) = dict(at), estimate.spec.by, estimate.parameters
-    if estimate.spec.estimation != "mle" or None not in (first.fixed, second.fixed):
-        raise InputError("A profile needs method='mle', and a free location or scale.")
-    chosen = {by: at.pop(by)} if by in at else {}
-    log_z = -xr.ufuncs.log(-xr.ufuncs.log1p(-1 / labelled("period", period)))
-    log_z, design = xr.broadcast(log_z, estimate.parameters.design_at(at), exclude=[COEFFICIENT])
-    if set(log_z.dims) & set(estimate.site_dims):
-        raise InputError(
-            "For profile limits, period and the covariates cannot change from site to site."
-        )
-    counts = estimate.by_group(estimate.blocks_per_year(estimate["status"])).values.ravel()
-    limits = map_data(
+    inputs = estimate.estimates_by_group()
+    inputs["status"] = estimate.by_group(estimate["status"])
+    if estimate.has_sandwich:
+        inputs["covariance"] = estimate.by_group(estimate["covariance"])
+    if small_sample and FREEDOM in estimate.variables:
+        inputs[FREEDOM] = estimate.by_group(estimate[FREEDOM])
+    if level is not None:
+        inputs["level"] = _signed_level(estimate, level, inputs["coef"])
+    counts = estimate.by_group(estimate.blocks_per_year(estimate["status"]))
+    found = map_data(
         estimate,
-        _limits,
-        {"limits": ((GROUP, _CASE, "bound"), float)},
-        profile_inputs(estimate),
-        {_CASE: log_z.size, "bound": 2},
-        design=design.transpose(*log_z.dims, ...).values.reshape(log_z.size, -1),
-        log_z=log_z.values.ravel() + np.log(counts)[:, None],
-        critical=ndtri(0.5 + confidence / 2) ** 2,
-        unit=_units(estimate) if student and estimate.has_sandwich else None,
-    )["limits"]
-    cases = xr.DataArray(np.arange(log_z.size).reshape(log_z.shape), log_z.coords, log_z.dims)
-    limits = estimate.label_groups(limits).sel(chosen).isel({_CASE: cases})
-    limits = 0.0 - limits.isel(bound=[1, 0]) if estimate.spec.minima else limits
-    return limits.assign_attrs(method="profile likelihood")
+        _site_limits,
+        {"limits": ((GROUP, CASE, "bound"), float)},
+        inputs,
+        {CASE: len(questions.names), "bound": 2},
+        questions=questions,
+        counts=counts.values.ravel(),
+        confidence=confidence,
+        units=_independent_units(estimate) if small_sample and estimate.has_sandwich else None,
+    )
+    return estimate.label_groups(found["limits"])
 
 
-def _units(estimate: MarginEstimate) -> np.ndarray:
+def _signed_level(
+    estimate: MarginEstimate, level: xr.DataArray, coef: xr.DataArray
+) -> xr.DataArray:
+    """The level, negated for minima, at every site and group, and chunked like the fit."""
+    by = estimate.spec.by
+    every = estimate["status"]
+    if by in level.dims:
+        level = level.reindex({by: every[by]})
+    signed = estimate.by_group(estimate.sign * level.broadcast_like(every))
+    if coef.chunks or level.chunks:
+        return signed.chunk({dim: coef.chunksizes.get(dim, -1) for dim in signed.dims})
+    return signed
+
+
+def _independent_units(estimate: MarginEstimate) -> np.ndarray:
     """For each block, the number of the unit that the sandwich takes as independent."""
-    return years_of(estimate) if estimate.spec.members else np.arange(len(estimate.blocks))
+    if estimate.spec.members:
+        return years_of(estimate)
+    return np.arange(len(estimate.blocks))
 
 
-def _limits(
+@dataclass(frozen=True)
+class _Season:
+    """The fits of some sites in one month or season, in the terms of its orthonormal design."""
+
+    law: Law
+    sign: float
+    sites: Likelihoods
+    #: A row of the user's design, less `centre`, times `to_design` is a row of this design.
+    centre: np.ndarray
+    to_design: np.ndarray
+    #: The rest runs along the sites. Levels are measured from the threshold of a Pareto fit, and
+    #: otherwise from 0.
+    origin: np.ndarray
+    #: The logarithm of the number of blocks, or of Pareto excesses, in a year.
+    log_count: np.ndarray
+    #: The chance of a zero, and the number of blocks from which it was estimated.
+    zero_share: np.ndarray
+    n_blocks: np.ndarray
+    #: The sandwich covariance, if the fit has one.
+    covariance: np.ndarray | None
+    #: With the correction for few years: each independent unit's pull on the coefficients, and the
+    #: least degrees of freedom among those.
+    moves: np.ndarray | None
+    freedom: np.ndarray | None
+
+    def at_sites(self, chosen: np.ndarray) -> Self:
+        """The same at some of its sites."""
+        in_kernel = ("y", "block", "density", "exposure", "estimate", "bread", "prior")
+        sites = self.sites._replace(**{k: getattr(self.sites, k)[chosen] for k in in_kernel})
+        own = ("origin", "log_count", "zero_share", "n_blocks", "covariance", "moves", "freedom")
+        arrays = {k: getattr(self, k)[chosen] for k in own if getattr(self, k) is not None}
+        return replace(self, sites=sites, **arrays)
+
+
+def _site_limits(
     data: Arrays,
     estimator: Estimator,
-    design: np.ndarray,
-    log_z: np.ndarray,
-    critical: float,
-    unit: np.ndarray | None,
+    questions: Questions,
+    counts: np.ndarray,
+    confidence: float,
+    units: np.ndarray | None,
 ) -> dict[str, np.ndarray]:
-    results = []
-    freedom = None if unit is None else level_freedom(data, estimator, unit, design, log_z)
-    for k, (own, each) in enumerate(zip(log_z, site_likelihoods(data, estimator), strict=True)):
-        limits = _quick(each, own, critical)
-        if freedom is not None:
-            each = each.inflated(student_inflation(freedom[:, k], critical))
-        hard = np.where(np.isnan(limits).any(axis=-1), own + each.log_rate, np.nan)
-        if not np.isnan(hard).all():
-            limits = np.where(np.isnan(limits), _of_gev(each, design, hard, critical), limits)
-        limits += each.origin[..., None]
-        if (dry := each.p[:, 0] > 0).any():
-            few = each._replace(sites=tuple(values[dry] for values in each.sites))
-            of_gev, sign = functools.partial(_of_gev, few, design), estimator.model.sign
-            limits[dry] = widest_limits(of_gev, own, each.p[dry], each.n[dry], sign, critical)
-        results.append(limits)
-    return {"limits": np.stack(results, axis=1)}
+    """The limits of one chunk of sites, along (site, group, case, bound)."""
+    groups = []
+    for k, season in enumerate(_seasons(data, estimator, counts, units)):
+        level = data["level"][:, k] if "level" in data else np.full(len(season.origin), np.nan)
+        cases = _cases(season, questions, level)
+        limits = _quick_limits(season, cases, confidence)
+        is_level = cases.quantity == LEVEL
+        has_zeros = season.zero_share > 0
+        hard = np.isnan(limits).any(axis=-1) & ~np.outer(has_zeros, is_level)
+        if hard.any():
+            rest = cases._replace(log_z=np.where(hard, cases.log_z, np.nan))
+            general = _general_limits(season, rest, confidence)
+            limits = np.where(np.isnan(limits), general, limits)
+        if has_zeros.any() and is_level.any():
+            widest = _limits_with_zeros(season.at_sites(has_zeros), questions, confidence)
+            limits[np.ix_(has_zeros, is_level)] = widest[:, is_level]
+        for case, quantity in enumerate(cases.quantity):
+            limits[:, case] = _in_users_terms(season, quantity, limits[:, case])
+        groups.append(limits)
+    return {"limits": np.stack(groups, axis=1)}
 
 
-def _quick(each: SiteLikelihoods, log_z: np.ndarray, critical: float) -> np.ndarray:
-    """Limits along (site, case, 2) where a plain GEV makes them easy to find, and NaN elsewhere."""
-    y, _, density, exposure, coef, bread, covariance, prior = (x[:, 0] for x in each.sites)
-    member, design, owner, _ = each.shared
-    limits, times = np.full((len(y), len(log_z), 2), np.nan), np.flatnonzero(member)
-    if y.shape[1] != len(member) or not has_three_constants(design[:, times], owner):
-        return limits
-    plain = (prior == 0) & (density == exposure).all(axis=1) & (bread == covariance).all((1, 2))
-    y, coef = np.ascontiguousarray(y[plain][:, times]), np.ascontiguousarray(coef[plain])
-    for k, j in np.ndindex(limits.shape[1:]):
-        limits[plain, k, j] = easy_limits(y, coef, float(log_z[k]), 2.0 * j - 1, critical / 2)
+def _seasons(
+    data: Arrays, estimator: Estimator, counts: np.ndarray, units: np.ndarray | None
+) -> Iterator[_Season]:
+    """Yield the fits of the sites for each group of blocks, of which a year has `counts`."""
+    model = estimator.model
+    rows = estimator.rows(data)
+    fixed = model.fixed[:3]
+    origin = np.zeros(len(rows.y))
+    log_rate = np.zeros(len(rows.y))
+    if isinstance(estimator, ParetoEstimator):
+        # Its likelihood is that of the excesses alone, with location 0.
+        log_rate = data["coef"][:, 0, 0]
+        origin = data["coef"][:, 0, -1]
+        fixed = np.r_[0, fixed[1:]]
+        rows = rows.without_exposure()._replace(y=rows.y - origin[:, None])
+    own = np.isin(model.owner, estimator.in_likelihood)
+    zero_shares = estimator.zero_shares(data, np.ones(len(model.matrix)))
+    n_blocks = ~np.isnan(data["maxima"]) @ model.membership.T
+    influence = None if units is None else estimator.influence(data)[..., own]
+
+    for k, member in enumerate(model.membership):
+        coef, jacobian = estimator.to_working(k, data["coef"][:, k])
+        jacobian = jacobian[..., own, :][..., own]
+        spread = {
+            name: jacobian @ data[name][:, k][:, own][:, :, own] @ jacobian.mT
+            for name in ("bread", "covariance")
+            if name in data
+        }
+        n_values = np.maximum((rows.density * member[rows.block]).sum(axis=1), 1)
+        prior = (data["status"][:, k] == status.PENALISED) / n_values
+        moves = None
+        if units is not None and influence is not None:
+            times = model.groups[k].times
+            moves = by_year(influence[:, times], units[times]) @ jacobian.mT
+        sites = Likelihoods(
+            *rows,
+            estimate=coef[:, own],
+            bread=spread["bread"],
+            prior=prior,
+            weight=member,
+            design=estimator.design(k)[own],
+            owner=model.owner[own],
+            fixed=fixed,
+        )
+        yield _Season(
+            law=model.law,
+            sign=model.sign,
+            sites=sites,
+            centre=model.centre(k),
+            to_design=estimator.bases[k][1][:, own],
+            origin=origin,
+            log_count=np.log(counts[k]) + log_rate,
+            zero_share=zero_shares[:, k],
+            n_blocks=n_blocks[:, k],
+            covariance=spread.get("covariance"),
+            moves=moves,
+            freedom=data[FREEDOM][:, k] if FREEDOM in data else None,
+        )
+
+
+def _cases(season: _Season, questions: Questions, level: np.ndarray) -> Cases:
+    """The questions as the kernel takes them. `level` is NaN where periods define the events."""
+    of_year = -np.log(-np.log1p(-1 / questions.period))
+    of_block = of_year + season.log_count[:, None]
+    log_z = without_atom(of_block, season.zero_share[:, None], season.sign)
+    no_zeros = np.zeros_like(season.zero_share)
+    return Cases(
+        quantity=np.array([_QUANTITIES[name] for name in questions.names]),
+        factual=(questions.factual - season.centre) @ season.to_design,
+        counterfactual=(questions.counterfactual - season.centre) @ season.to_design,
+        level=np.broadcast_to((level - season.origin)[:, None], log_z.shape),
+        log_z=log_z,
+        log_count=season.log_count,
+        below=season.zero_share if season.sign > 0 else no_zeros,
+        above=season.zero_share if season.sign < 0 else no_zeros,
+    )
+
+
+def _in_users_terms(season: _Season, quantity: int, limits: np.ndarray) -> np.ndarray:
+    """From the kernel's limits of one case, along (site, 2), to those of what was asked for."""
+    with np.errstate(all="ignore"):
+        if quantity == LOG_RATIO:
+            return np.exp(limits)
+        if quantity == LOG_Z:
+            log_z = with_atom(limits, season.zero_share[:, None], season.sign)
+            return -1 / np.expm1(-np.exp(season.log_count[:, None] - log_z))
+    if quantity == LEVEL:
+        limits = limits + season.origin[:, None]
+    if season.sign < 0:
+        return 0.0 - limits[:, ::-1]  # Unlike negation, this leaves a zero without a sign.
     return limits
 
 
-def _of_gev(
-    each: SiteLikelihoods, design: np.ndarray, log_z: np.ndarray, critical: float
+# The two solvers.
+
+
+def _quick_limits(season: _Season, cases: Cases, confidence: float) -> np.ndarray:
+    """Limits along (site, case, 2) where a plain GEV makes them easy to find, and NaN elsewhere."""
+    sites = season.sites
+    limits = np.full((*cases.log_z.shape, 2), np.nan)
+    times = np.flatnonzero(sites.weight)
+    if season.law is not GEV_LAW or season.covariance is not None:
+        return limits
+    if not has_three_constants(sites.design[:, times], sites.owner):
+        return limits
+    plain = (sites.prior == 0) & (season.zero_share == 0)
+    if not plain.any():
+        return limits
+    y = np.ascontiguousarray(sites.y[plain][:, times])
+    coef = np.ascontiguousarray(sites.estimate[plain])
+    drop = float(critical_value(confidence)) ** 2 / 2
+    for case in np.flatnonzero(cases.quantity == LEVEL):
+        log_z = float(cases.log_z[plain, case][0])  # Without zeros, all sites have the same.
+        limits[plain, case, 0] = easy_limits(y, coef, log_z, -1.0, drop)
+        limits[plain, case, 1] = easy_limits(y, coef, log_z, 1.0, drop)
+    return limits
+
+
+def _general_limits(
+    season: _Season, cases: Cases, confidence: float, share: float = 1.0
 ) -> np.ndarray:
-    """Limits of the quantiles of the GEV along (site, case, 2)."""
-    x, log_z = each.design(design), np.where(np.isinf(log_z), np.nan, log_z)
-    if each.shared[2][-1] != SCALING:
-        return np.stack(profile_limits(*each.sites, x, log_z, *each.shared, critical), axis=-1)
-    # The faster kernel solves for the location, which a common factor does not allow.
-    event = np.nan, log_z, 0.0, 0.0, 0.0, x, x
-    found = event_limits(*each.sites, *event, *each.shared, critical, np.array([LEVEL]))
-    return np.concatenate(found, axis=-1)
+    """Limits along (site, case, 2), where the profile has lost a `share` of the usual deviance."""
+    drop = share * _critical_deviance(season, cases, confidence) / 2
+    return profile_limits(season.law, season.sites, cases, drop)
+
+
+def _critical_deviance(season: _Season, cases: Cases, confidence: float) -> np.ndarray:
+    """Twice the fall of the log-likelihood at the limits, along (site, case).
+
+    A likelihood that takes dependent values as independent falls too fast, by the ratio of the
+    quantity's sandwich variance to its naive one.
+    """
+    if season.covariance is None:
+        return np.full(cases.log_z.shape, critical_value(confidence) ** 2)
+    slopes = quantity_slopes(season.law, season.sites, cases)
+    with np.errstate(all="ignore"):
+        naive = (slopes @ season.sites.bread * slopes).sum(axis=-1)
+        robust = (slopes @ season.covariance * slopes).sum(axis=-1)
+        inflation = np.where(naive > 0, robust / naive, 1.0)
+        freedom = _freedom(season, cases, slopes)
+    return inflation * critical_value(confidence, freedom) ** 2
+
+
+def _freedom(season: _Season, cases: Cases, slopes: np.ndarray) -> np.ndarray:
+    """The effective number of years behind each sandwich variance, along (site, case).
+
+    A long level hangs on the few years with the largest values, and a short one on many, so each
+    level has its own number. The parts of an attribution share the least of the coefficients'.
+    """
+    freedom = np.full(cases.log_z.shape, np.inf)
+    if season.freedom is not None:
+        freedom[:] = season.freedom[:, None]
+    if season.moves is not None:
+        is_level = cases.quantity == LEVEL
+        freedom[:, is_level] = degrees_of_freedom(season.moves @ slopes[:, is_level].mT)
+    return freedom
+
+
+# Levels at sites where some blocks are zero.
+
+
+def _limits_with_zeros(season: _Season, questions: Questions, confidence: float) -> np.ndarray:
+    """Limits of levels along (site, case, 2), over both the law and the chance of a zero.
+
+    The likelihood is that of the law times a binomial one for the zeros. So the limits are the
+    furthest that the law reaches with whatever part of the deviance the zeros leave to it.
+    """
+    no_level = np.full(len(season.origin), np.nan)
+    each = []
+    for sine in _SINES:
+        root = sine * float(critical_value(confidence))
+        zero_share = _binomial_limit(season.zero_share, season.n_blocks, root)
+        cases = _cases(replace(season, zero_share=zero_share), questions, no_level)
+        limits = _general_limits(season, cases, confidence, share=1 - sine**2)
+        is_zero = np.isinf(cases.log_z)[..., None] | (season.sign * limits < 0)
+        each.append(np.where(is_zero, 0.0, limits))
+    found = np.array(each)
+    widest = np.stack([np.fmin.reduce(found[..., 0]), np.fmax.reduce(found[..., 1])], axis=-1)
+    at_estimated_share = found[len(found) // 2]
+    return np.where(np.isnan(at_estimated_share), np.nan, widest)
+
+
+def _binomial_limit(p: np.ndarray, n: np.ndarray, root: float) -> np.ndarray:
+    """The probability at which the binomial deviance has this signed root, by bisection."""
+    inside = p
+    outside = np.full(p.shape, float(root > 0))
+    for _ in range(40):
+        middle = 0.5 * (inside + outside)
+        deviance = 2 * n * (xlogy(p, p / middle) + xlogy(1 - p, (1 - p) / (1 - middle)))
+        is_inside = deviance < root**2
+        inside = np.where(is_inside, middle, inside)
+        outside = np.where(is_inside, outside, middle)
+    return inside

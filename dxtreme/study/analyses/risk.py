@@ -1,6 +1,5 @@
 """[risk]: the return levels that every study of maxima stores, and joint ones of several sites."""
 
-import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,12 +15,11 @@ from dxtreme.data.time.blocks import within_record
 from dxtreme.defaults import CONFIDENCE, RETURN_PERIODS
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled
-from dxtreme.inference.resampling.driver import bootstrap
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.io.store import Store
 from dxtreme.margins.estimate import SEASONAL
-from dxtreme.margins.limits.normal import normal_interval
+from dxtreme.margins.limits.methods import bootstrap_title, smooth_limits
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
@@ -29,7 +27,6 @@ from dxtreme.study.settings import At, Section, Selector
 from dxtreme.study.text import BOUNDS, as_text, in_words, number
 
 LEVELS = "return_levels"
-_REPLICATES = 200
 
 Statistic = Callable[[Any], xr.DataArray]
 
@@ -56,7 +53,7 @@ def level_group(
         annual = margins.return_level(periods, slow, annual=True)
         found["annual_return_level"] = annual.assign_attrs(long_name="return level of the year")
     if limits is True:
-        found["limits"] = _own_limits(margins, periods, cases, level)
+        found["limits"] = margins.return_level_interval(periods, cases, confidence=CONFIDENCE)
     elif limits:
         found["limits"] = _resampled_limits(limits, level)
     if len(dims := {d for v in slow.values() for d in v.dims if v.sizes[d] > 1}) == 1:
@@ -89,16 +86,9 @@ def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
     return cases
 
 
-def _own_limits(margins: Any, periods: list[float], at: Any, level: Statistic) -> xr.DataArray:
-    """The fit's interval, or where it has none, as with L-moments, that of a bootstrap."""
-    with contextlib.suppress(InputError):
-        return margins.return_level_interval(periods, at, confidence=CONFIDENCE)
-    return _resampled_limits(bootstrap(margins, _REPLICATES), level)
-
-
 def _resampled_limits(boot: Bootstrap, statistic: Statistic) -> xr.DataArray:
     limits = boot.intervals(CONFIDENCE, statistic=statistic, batched=True)
-    return limits.assign_attrs(method=f"bootstrap, {boot.replicates.sizes['replicate']} replicates")
+    return limits.assign_attrs(method=bootstrap_title(boot))
 
 
 def _changes(
@@ -122,7 +112,7 @@ def _changes(
         if name != "limits"
     }
     if limits is True:
-        found["change_limits"] = normal_interval(
+        found["change_limits"] = smooth_limits(
             estimate_of(margins), lambda each: change(result_of(each)), CONFIDENCE
         )
     elif limits:

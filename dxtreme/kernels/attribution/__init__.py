@@ -1,1 +1,0 @@
-"""Profile-likelihood limits of what an attribution reports."""
