@@ -1,4 +1,7 @@
-"""The expected area of the concurrence cell around every site (Dombry et al., 4.3)."""
+"""The expected area of the concurrence cell around every site, and how it differs between periods.
+
+The method is that of Dombry et al., section 4.3.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -21,11 +24,13 @@ from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.limits import interval
 from dxtreme.inference.resampling.schemes import multiplicities
 from dxtreme.parallel.pairs import close_pairs
+from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.scheduler import compute
 from dxtreme.parallel.tiles import tile_series
 
 # Tiles whose partial sums come back together.
 _TILES_AT_ONCE = 64
+# An area is in doubt unless the probability is known on this share of the area in reach.
 _MIN_COVERAGE = 0.9
 
 
@@ -109,53 +114,62 @@ def cell_maps(
 ) -> CellAreas:
     """The areas in each sample, which lists the times to use."""
     check_choice("interpolation", interpolation, ("nearest", "spline"))
-    sites, gridded = data.sites, len(data.sites.dims) == 2
-    if gridded and domain is not None:
+    sites = data.sites
+    is_grid = len(sites.dims) == 2
+    if is_grid and domain is not None:
         raise InputError(
             "A grid's domain is its cells with data. To narrow it, mask the maxima with .where()."
         )
-    estimator.size_for(len(data.blocks))
+    estimator.size_for(len(data.blocks))  # It refuses a block that is longer than the record.
     data.check_reach(max_distance)
     data, _ = data.held()
-    series, time = data.values, data.time
-    used = (
-        (series.count(time) >= estimator.min_n) & (series.max(time) > series.min(time))
-    ).values.ravel()
+    is_long_enough = data.values.count(data.time) >= estimator.min_n
+    varies = data.values.max(data.time) > data.values.min(data.time)
+    used = (is_long_enough & varies).values.ravel()
     plan = data.plan(used, max_distance)
-    if gridded:
+    if is_grid:
         weight = cell_areas(data.values, sites) * used
     else:
         weight = station_areas(data.values, sites, used, domain, interpolation == "spline")
-    task = dask.delayed(
-        functools.partial(_tile_sums, estimator=estimator, samples=samples, reach=plan.reach),
-        name="areas",
-    )
-    cuts, totals = (
-        tile_series(data.values.data, plan.tiles),
-        np.zeros((3, len(samples), len(sites))),
-    )
-    for start in range(0, len(cuts), _TILES_AT_ONCE):
-        batch = list(zip(plan.tiles, cuts, strict=True))[start : start + _TILES_AT_ONCE]
-        tasks = (
-            task(values, sites.points[t.sites], weight[t.sites], t.n_own) for t, values in batch
-        )
-        for (tile, _), sums in zip(batch, compute("Cell areas", *tasks), strict=True):
-            totals[..., tile.sites] += sums
-    area, known, within = np.where(used, totals + weight, np.nan)
-    units = {"units": f"{sites.units}2"} if sites.units else {}
-    result = data.as_map(np.where(totals[1] != 0, area, np.nan), "_sample").rename("area")
+
+    of_neighbours = _neighbour_sums(data, plan, weight, estimator, samples)
+    # A site's own area counts in full in all three sums.
+    area, known, within = np.where(used, of_neighbours + weight, np.nan)
+    has_estimate = of_neighbours[1] != 0
     with np.errstate(invalid="ignore"):
-        result = result.assign_coords(coverage=data.as_map(known / within, "_sample").variable)
-    result = result.assign_attrs(
+        coverage = data.as_map(known / within, "_sample")
+    result = data.as_map(np.where(has_estimate, area, np.nan), "_sample").rename("area")
+    units = {"units": f"{sites.units}2"} if sites.units else {}
+    result = result.assign_coords(coverage=coverage.variable).assign_attrs(
         units, long_name="area of the concurrence cell", domain_area=float(weight.sum())
     )
     largest = within[0].clip(0)  # A spline can give a station a negative weight.
-    limits = data.as_map(weight.clip(0, largest)), data.as_map(largest)
-    return CellAreas(result, *limits, [*estimator.doubts(data, used), *_uncovered(result)])
+    smallest = weight.clip(0, largest)
+    doubts = [*estimator.doubts(data, used), *_uncovered(result)]
+    return CellAreas(result, data.as_map(smallest), data.as_map(largest), doubts)
+
+
+def _neighbour_sums(
+    data: Observations, plan: Plan, weight: np.ndarray, estimator: Estimator, samples: list[Any]
+) -> np.ndarray:
+    """The `_tile_sums` of all tiles, added up along (3, sample, site)."""
+    of_tile = functools.partial(_tile_sums, estimator=estimator, samples=samples, reach=plan.reach)
+    task = dask.delayed(of_tile, name="areas")
+    series = tile_series(data.values.data, plan.tiles)
+    totals = np.zeros((3, len(samples), len(data.sites)))
+    for start in range(0, len(plan.tiles), _TILES_AT_ONCE):
+        batch = slice(start, start + _TILES_AT_ONCE)
+        tasks = [
+            task(values, data.sites.points[tile.sites], weight[tile.sites], tile.n_own)
+            for tile, values in zip(plan.tiles[batch], series[batch], strict=True)
+        ]
+        for tile, sums in zip(plan.tiles[batch], compute("Cell areas", *tasks), strict=True):
+            totals[..., tile.sites] += sums
+    return totals
 
 
 def _uncovered(areas: xr.DataArray) -> list[Doubt]:
-    """Doubt the areas of the first sample that many pairs without an estimate leave too small."""
+    """A doubt where so many pairs lack an estimate that the first sample's areas are too small."""
     area = areas.isel(_sample=0)
     lacking = (area["coverage"].where(area.notnull()) < _MIN_COVERAGE).drop_vars("coverage")
     if not lacking.any():
@@ -184,17 +198,20 @@ def _tile_sums(
     """
     first, second = close_pairs(points, n_own, reach)
 
-    def spread(factor: Any) -> np.ndarray:
-        ways = ((first, second), (second, first))
-        return np.add(
-            *(np.bincount(here, factor * weight[there], len(points)) for here, there in ways)
-        )
+    def over_neighbours(factor: Any) -> np.ndarray:
+        """For each site, the sum over its pairs of `factor` times the other site's area."""
+        of_first = np.bincount(first, factor * weight[second], len(points))
+        of_second = np.bincount(second, factor * weight[first], len(points))
+        return of_first + of_second
 
-    sums, within = [], spread(1.0)
+    within = over_neighbours(1.0)
+    sums = []
     for times in samples:
         p = estimator.of_sets(values[:, times], first, second, error=False)[:, 0]
-        lost = np.isnan(p)
-        sums.append([spread(np.where(lost, 0, p)), spread(~lost) if lost.any() else within, within])
+        is_known = ~np.isnan(p)
+        area = over_neighbours(np.where(is_known, p, 0))
+        known = within if is_known.all() else over_neighbours(is_known)
+        sums.append([area, known, within])
     return np.moveaxis(np.array(sums), 1, 0)
 
 
@@ -267,37 +284,48 @@ def concurrence_contrast(
     estimator = Estimator("kendall", None, "b", True, min_n)
     if origin is None:
         cells = cell_maps(data, estimator, samples, max_distance, domain, interpolation)
-        maps, doubts = cells.integrals.drop_vars("coverage"), cells.doubts
-        low, high = cells.smallest.values.ravel(), cells.largest.values.ravel()
+        maps = cells.integrals.drop_vars("coverage")
+        possible = cells.smallest.values.ravel(), cells.largest.values.ravel()
+        doubts = cells.doubts
     else:
         data, used = data.held()
-        maps = around(data, used, origin, estimator, samples, max_distance)
-        maps, doubts = maps.isel(_result=0).rename("p"), estimator.doubts(data, used)
-        low, high = np.zeros(1), np.ones(1)
-    values = maps.transpose("_sample", ...).values.reshape(n + 1, len(members), -1)
-    anomaly = np.moveaxis(values - values[:, :1], 0, -1)
-    known = np.isfinite(anomaly[..., :1])
-    mean = np.nansum(anomaly * known, axis=1) / np.maximum(
-        (np.isfinite(anomaly) & known).sum(axis=1), 1
-    )
-    limits, overall = (
-        interval(x[..., 0], x[..., 1:], REAL, confidence, False) for x in (anomaly, mean)
-    )
-    estimate = values[0].clip(low, high)
-    columns = {
-        str(maps.name): estimate,
-        **_anomalies(estimate, anomaly[..., 0], limits, high - low),
-    }
-    table = xr.Dataset(
-        {k: data.as_map(v, "stratum").assign_attrs(maps.attrs) for k, v in columns.items()}
-    )
-    table = table.assign(
-        mean_anomaly=("stratum", mean[:, 0]), mean_limits=(("stratum", "bound"), overall)
-    )
+        estimates = around(data, used, origin, estimator, samples, max_distance)
+        maps = estimates.isel(_result=0).rename("p")
+        possible = np.zeros(1), np.ones(1)
+        doubts = estimator.doubts(data, used)
+    table = _contrast_table(data, maps, len(members), possible, confidence)
     sizes = "stratum", [int(chosen.sum()) for chosen in members.values()]
     table = table.assign_coords(stratum=list(members), bound=["lower", "upper"], n_blocks=sizes)
     announce(doubts)
     return carrying(table, doubts)
+
+
+def _contrast_table(
+    data: Observations,
+    maps: xr.DataArray,
+    n_strata: int,
+    possible: tuple[np.ndarray, np.ndarray],
+    confidence: float,
+) -> xr.Dataset:
+    """Compare maps that have the order of `_samples`. `possible` bounds their true values."""
+    values = maps.transpose("_sample", ...).values.reshape(-1, n_strata, len(data.sites))
+    # Along (stratum, site, sample), where the first sample is the data and the others replicates.
+    anomaly = np.moveaxis(values - values[:, :1], 0, -1)
+    # The mean of a replicate takes only the sites at which the data has an estimate.
+    is_counted = np.isfinite(anomaly) & np.isfinite(anomaly[..., :1])
+    mean = np.where(is_counted, anomaly, 0).sum(axis=1) / np.maximum(is_counted.sum(axis=1), 1)
+    limits = interval(anomaly[..., 0], anomaly[..., 1:], REAL, confidence, basic=False)
+    mean_limits = interval(mean[:, 0], mean[:, 1:], REAL, confidence, basic=False)
+    low, high = possible
+    estimate = values[0].clip(low, high)
+    columns = {str(maps.name): estimate}
+    columns |= _anomalies(estimate, anomaly[..., 0], limits, high - low)
+    table = xr.Dataset(
+        {name: data.as_map(v, "stratum").assign_attrs(maps.attrs) for name, v in columns.items()}
+    )
+    return table.assign(
+        mean_anomaly=("stratum", mean[:, 0]), mean_limits=(("stratum", "bound"), mean_limits)
+    )
 
 
 def _anomalies(
@@ -338,17 +366,15 @@ def _samples(
     Classes that share no year are resampled apart, which keeps their sizes.
     """
     times = [np.flatnonzero(chosen) for chosen in members.values()]
-    samples, shared = (
-        list(times),
-        sum(len(set(units[own])) for own in times) > len(set(units[np.concatenate(times)])),
-    )
-    for b in range(n):
+    n_units = len(set(units[np.concatenate(times)]))
+    share_years = sum(len(set(units[own])) for own in times) > n_units
+    samples = list(times)
+    for replicate in range(n):
         for k, own in enumerate(times):
-            if shared:
-                counts = multiplicities(units, seed, b)[own]
+            if share_years:
+                counts = multiplicities(units, seed, replicate)[own]
             else:
-                counts = multiplicities(
-                    np.unique(units[own], return_inverse=True)[1], seed, b * len(times) + k
-                )
+                _, own_units = np.unique(units[own], return_inverse=True)
+                counts = multiplicities(own_units, seed, replicate * len(times) + k)
             samples.append(np.repeat(own, counts.astype(int)))
     return samples

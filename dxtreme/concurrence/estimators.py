@@ -15,7 +15,7 @@ from dxtreme.doubts import Doubt
 from dxtreme.empirical.checks import tied_dominance, tied_maxima
 from dxtreme.empirical.sampling import excerpt_size, some_sites
 from dxtreme.errors import InputError, check_choice, check_integer
-from dxtreme.kernels.concurrence import BLOCK, EXTREMAL, PERMUTATION, dominance, kendall
+from dxtreme.kernels.concurrence import BLOCK, EXTREMAL, JACKKNIFED, PERMUTATION, dominance, kendall
 from dxtreme.margins.ranks import uniform_ranks
 from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
@@ -71,17 +71,24 @@ class Estimator:
             first, second = (column.astype(np.int64) for column in columns)
             found = kendall(values, first, second, self.ties == "b", error)
         else:
-            code = {"block": BLOCK, "extremal": EXTREMAL + self.jackknife}
-            m = 2 if self.method == "extremal" else self.size_for(values.shape[1])
-            sets, series = (
-                np.column_stack(columns).astype(np.int64),
-                np.ascontiguousarray(values, float),
-            )
-            found = dominance(series, sets, code.get(self.method, PERMUTATION), m)
-            if self.method == "unbiased":  # (32)
-                found[:, :2] = (m * found[:, :2] - [1, 0]) / (m - 1)
-            found[:, 0] = np.minimum(found[:, 0], 1)  # The jackknife can overshoot.
-        found[found[:, 2] < self.min_n, :2] = np.nan
+            found = self._by_dominance(values, np.column_stack(columns).astype(np.int64))
+        too_few = found[:, 2] < self.min_n
+        found[too_few, :2] = np.nan
+        return found
+
+    def _by_dominance(self, values: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        """`of_sets` for the methods that ask which times have the largest values everywhere."""
+        if self.method == "extremal":
+            code = JACKKNIFED if self.jackknife else EXTREMAL
+            size = 2  # This method has no blocks.
+        else:
+            code = BLOCK if self.method == "block" else PERMUTATION
+            size = self.size_for(values.shape[1])
+        found = dominance(np.ascontiguousarray(values, float), sets, code, size)
+        if self.method == "unbiased":  # Their equation 32.
+            found[:, 0] = (size * found[:, 0] - 1) / (size - 1)
+            found[:, 1] = size * found[:, 1] / (size - 1)
+        found[:, 0] = np.minimum(found[:, 0], 1)  # The jackknife can overshoot.
         return found
 
     def doubts(self, data: "Observations", used: np.ndarray) -> list[Doubt]:
@@ -117,7 +124,8 @@ class Observations:
     ) -> Self:
         """Check the arguments, and prepare the maxima without computing anything."""
         maxima = normalised(maxima, "maxima")
-        time, sites = time_dim(maxima), Sites.of(maxima, metric)
+        time = time_dim(maxima)
+        sites = Sites.of(maxima, metric)
         values = whole_in_time(sites.arrange(maxima, time), time)
         blocks = Blocks.of(values, any_spacing=True)
         groups = list(group_members(blocks.month, blocks.grouping(by)).values())
@@ -156,7 +164,8 @@ class Observations:
 
     def plan(self, used: np.ndarray, max_distance: float | None) -> Plan:
         """Tiles of the sites in use."""
-        return Plan.make(self.sites, used - 1, _TILE_TIMES, max_distance)
+        region = np.where(used, 0, -1)
+        return Plan.make(self.sites, region, _TILE_TIMES, max_distance)
 
     def as_map(self, values: np.ndarray, *leading: str) -> xr.DataArray:
         """Label an array whose last axis runs over all sites, so that it becomes maps."""
@@ -165,7 +174,9 @@ class Observations:
 
 
 def _ordered(values: np.ndarray, groups: list[np.ndarray], shift: float, sign: float) -> np.ndarray:
+    """Values whose order is that of their extremeness. Several groups are each ranked apart."""
     signed = np.where(np.isinf(values), np.nan, sign * values.astype(float))
-    for k, times in enumerate(groups if len(groups) > 1 else ()):
-        signed[..., times] = uniform_ranks(signed[..., times]) + k * shift
+    if len(groups) > 1:
+        for k, times in enumerate(groups):
+            signed[..., times] = uniform_ranks(signed[..., times]) + k * shift
     return signed

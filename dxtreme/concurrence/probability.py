@@ -1,4 +1,4 @@
-"""Concurrence probabilities from data: of pairs, around an origin, and of any set of sites."""
+"""Concurrence from data: its probability at pairs and sets of sites, and who shares an event."""
 
 import functools
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ from dxtreme.errors import InputError
 from dxtreme.parallel.pairs import TilePairs, pair_table
 from dxtreme.parallel.scheduler import compute
 
-#: The estimator (33) has a term for every set of sites.
+#: The "extremal" estimator has a term for every set of sites.
 MAX_EXTREMAL_SITES = 14
 
 
@@ -84,7 +84,7 @@ def concurrence_probability(
     """
     estimator = Estimator(method, block_size, ties, bool(jackknife), min_n)
     data = Observations.check(maxima, by, metric, minima, method)
-    estimator.size_for(len(data.blocks))
+    estimator.size_for(len(data.blocks))  # It refuses a block that is longer than the record.
     if origin is None:
         data.check_reach(max_distance)
     data, used = data.held()
@@ -93,7 +93,9 @@ def concurrence_probability(
         found = pair_table(data.plan(used, max_distance), data.values, statistic, ("_result",))
     else:
         found = around(data, used, origin, estimator, [slice(None)], max_distance).isel(_sample=0)
-    p, stderr, n = (found.isel(_result=k) for k in range(3))
+    p = found.isel(_result=0)
+    stderr = found.isel(_result=1)
+    n = found.isel(_result=2)
     table = xr.Dataset(
         {
             "p": p.assign_attrs(long_name=f"concurrence probability ({method})"),
@@ -101,7 +103,8 @@ def concurrence_probability(
             "n": n.astype(int).assign_attrs(long_name="number of common times"),
         }
     )
-    announce(doubts := estimator.doubts(data, used))
+    doubts = estimator.doubts(data, used)
+    announce(doubts)
     return carrying(table, doubts)
 
 
@@ -141,9 +144,8 @@ def joint_concurrence(
     """
     estimator = Estimator(method, block_size, "b", bool(jackknife), min_n)
     data = Observations.check(maxima, by, None, minima, method)
-    most = {"extremal": MAX_EXTREMAL_SITES, "kendall": 2, "unbiased": 2}.get(
-        method, len(data.sites)
-    )
+    most_sites = {"extremal": MAX_EXTREMAL_SITES, "kendall": 2, "unbiased": 2}
+    most = most_sites.get(method, len(data.sites))
     if not 2 <= len(data.sites) <= most:
         raise InputError(
             f"method={method!r} takes from 2 to {max(most, 2)} sites, not {len(data.sites):,}. "
@@ -151,7 +153,8 @@ def joint_concurrence(
         )
     data, used = data.held()
     values = data.values.values.reshape(len(data.sites), -1)
-    p, _, n = estimator.of_sets(values, *np.arange(len(values))[:, None])[0]
+    one_set = [np.array([site]) for site in range(len(values))]
+    p, _, n = estimator.of_sets(values, *one_set)[0]
     if np.isnan(p):
         raise InputError(f"The sites have {n:.0f} times in common, too few, or one is constant.")
     announce(estimator.doubts(data, used))
@@ -170,11 +173,9 @@ def around(
 
     `data` comes from `Observations.held`. Each of `samples` lists the times to use.
     """
-    number, sites, time = (
-        locate(data.values, data.sites, origin, used),
-        data.sites,
-        data.time,
-    )
+    number = locate(data.values, data.sites, origin, used)
+    sites = data.sites
+    time = data.time
     centre = sites.series(data.values, np.array([number]))[0]
     found = xr.apply_ufunc(
         _with_origin,
@@ -189,7 +190,9 @@ def around(
     )
     (found,) = compute("Concurrence", found.drop_attrs(deep=False))
     flat = found.values.reshape(len(sites), len(samples), 3).copy()
-    flat[number, :, :2] = 0 * flat[number, :, :1] + [1, 0]
+    # The origin concurs with itself for certain, in every sample that has an estimate.
+    is_estimated = np.isfinite(flat[number, :, :1])
+    flat[number, :, :2] = np.where(is_estimated, [1.0, 0.0], np.nan)
     distance = np.linalg.norm(sites.points - sites.points[number], axis=1)
     flat[distance > sites.reach(reach or np.inf), :, :2] = np.nan
     return found.copy(data=flat.reshape(found.shape))
@@ -198,11 +201,11 @@ def around(
 def _with_origin(
     values: np.ndarray, centre: np.ndarray, estimator: Estimator, samples: list
 ) -> np.ndarray:
+    """The estimates of one chunk of sites, each paired with the origin's series `centre`."""
     rows = np.vstack([values.reshape(-1, len(centre)), centre])
     others = np.arange(len(rows) - 1)
-    found = [
-        estimator.of_sets(rows[:, times], 0 * others + len(others), others) for times in samples
-    ]
+    origin = np.full(len(others), len(rows) - 1)
+    found = [estimator.of_sets(rows[:, times], origin, others) for times in samples]
     return np.stack(found, axis=1).reshape(*values.shape[:-1], len(samples), 3)
 
 
@@ -253,22 +256,20 @@ def hitting_scenario(
         )
     blocking = Blocking.of(data, block, start_month, months, min_coverage)
     steps = np.flatnonzero(blocking.segment >= 0)
-    present, starts, run = np.unique(
+    blocks, starts, block_of = np.unique(
         blocking.segment[steps], return_index=True, return_inverse=True
     )
     series = blocking.data.isel({blocking.time: steps}).transpose(blocking.time, ...)
-    values, column = (
-        -series.data.astype(float) if minima else series.data,
-        (-1, *[1] * (data.ndim - 1)),
-    )
-    position, count = (per_block(values, run, function) for function in (_first_maximum, _count))
-    enough = count >= np.maximum(min_coverage * blocking.expected[present] - 1e-9, 1).reshape(
-        column
-    )
-    event = np.where(enough & (position >= 0), position + steps[starts].reshape(column), -1).astype(
-        np.int64
-    )
-    result = blocking.label(event, present, series.dims, -1)
+    values = -series.data.astype(float) if minima else series.data
+    position = per_block(values, block_of, _first_maximum)
+    count = per_block(values, block_of, _count)
+    # The shape in which a number for each block broadcasts over the sites.
+    by_block = (-1,) + (1,) * (data.ndim - 1)
+    needed = np.maximum(min_coverage * blocking.expected[blocks] - 1e-9, 1).reshape(by_block)
+    first_step = steps[starts].reshape(by_block)
+    has_event = (count >= needed) & (position >= 0)
+    event = np.where(has_event, first_step + position, -1).astype(np.int64)
+    result = blocking.label(event, blocks, series.dims, -1)
     return result.rename("event").assign_attrs(long_name="time step of the block's extreme")
 
 

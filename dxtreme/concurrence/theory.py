@@ -1,9 +1,8 @@
-"""The concurrence probability of any set of sites under a max-stable model."""
-
-from typing import Any
+"""Concurrence probabilities under a model: by simulation, or by a formula (Dombry et al., 3.1)."""
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import betainc
 
 from dxtreme.data.axes import Labelled
@@ -54,10 +53,12 @@ def model_concurrence(
     check_model(model)
     if not isinstance(sites, Labelled):
         raise InputError("sites must be a DataArray or Dataset with site coordinates.")
-    places, values = Sites.of(sites, metric), fixed_values(model, "model_concurrence")
+    places = Sites.of(sites, metric)
+    values = fixed_values(model, "model_concurrence")
     check_draws(n, 100, len(places))
     simulator = Simulator.of(model, values, places, np.arange(len(places)), n, seed)
-    draws = np.exp((simulator.spectral_functions() - simulator.run(keep_fields)).min(axis=1))
+    log_ratio = simulator.spectral_functions() - simulator.run(keep_fields)
+    draws = np.exp(log_ratio.min(axis=1))
     return xr.Dataset({"p": draws.mean(), "stderr": draws.std(ddof=1) / n**0.5})
 
 
@@ -89,7 +90,7 @@ def logistic_concurrence(alpha: float, k: int = 2) -> float:
     return float(np.prod(1 - alpha / np.arange(1, k)))
 
 
-def max_linear_concurrence(weights: Any) -> np.ndarray:
+def max_linear_concurrence(weights: ArrayLike) -> np.ndarray:
     """The chance that each component of a max-linear model makes the maxima of all sites.
 
     In a max-linear model, the value at each site is the largest of a few independent unit Frechet
@@ -111,7 +112,8 @@ def max_linear_concurrence(weights: Any) -> np.ndarray:
     [0.5, 0.0]
     """
     phi = np.asarray(weights, float)
-    if phi.ndim != 2 or not (np.isfinite(phi).all() and (phi >= 0).all() and phi.any(axis=1).all()):
+    is_valid = np.isfinite(phi).all() and (phi >= 0).all()
+    if phi.ndim != 2 or not is_valid or not phi.any(axis=1).all():
         raise InputError(
             "weights must be an array along (site, component), nowhere negative and not all 0 at "
             "any site."
@@ -122,7 +124,7 @@ def max_linear_concurrence(weights: Any) -> np.ndarray:
     return shares
 
 
-def chentsov_concurrence(covers: Any, weights: Any = None) -> float:
+def chentsov_concurrence(covers: ArrayLike, weights: ArrayLike | None = None) -> float:
     """The chance that one event makes the maxima of all sites, in a Chentsov field.
 
     Each storm of such a field has one value on a random set, and is zero elsewhere. The result is
@@ -157,7 +159,7 @@ def chentsov_concurrence(covers: Any, weights: Any = None) -> float:
     return float(measure @ covers.all(axis=1) / (measure @ covers.any(axis=1)))
 
 
-def extremal_process_concurrence(times: Any) -> float:
+def extremal_process_concurrence(times: ArrayLike) -> float:
     """The chance that an extremal process sets no new record between the first and last time.
 
     An extremal process is the running maximum of independent events that arrive in continuous time.
@@ -183,7 +185,9 @@ def extremal_process_concurrence(times: Any) -> float:
     return float(times.min() / times.max())
 
 
-def ball_concurrence(distance: Any, radius: float, dimension: int = 2) -> Any:
+def ball_concurrence(
+    distance: ArrayLike, radius: float, dimension: int = 2
+) -> float | np.ndarray | xr.DataArray:
     """The chance that one event makes the maxima of two sites, if storms are equal balls.
 
     It is the volume that the balls around the two sites share, divided by the volume of their
@@ -212,7 +216,6 @@ def ball_concurrence(distance: Any, radius: float, dimension: int = 2) -> Any:
     if not radius > 0 or np.any(np.less(distance, 0)):
         raise InputError("radius must be positive, and distance cannot be negative.")
     # The paper's argument of the beta function is a misprint: it gives 0 at distance 0.
-    overlap = betainc(
-        (dimension + 1) / 2, 0.5, np.maximum(1 - np.square(distance) / (2 * radius) ** 2, 0)
-    )
+    argument = np.maximum(1 - np.square(distance) / (2 * radius) ** 2, 0)
+    overlap = betainc((dimension + 1) / 2, 0.5, argument)
     return overlap / (2 - overlap)

@@ -15,7 +15,8 @@ Key = np.uint64
 
 # The constants of SplitMix64 (Steele, Lea and Flood 2014).
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND = np.uint64(0x94D049BB133111EB)
 
 
 @inline
@@ -29,13 +30,13 @@ def child(key: Key, number: int) -> Key:
 
 @inline
 def uniform(key: Key) -> float:
-    """Strictly between 0 and 1."""
+    """A uniform number, strictly between 0 and 1."""
     return (np.int64(key >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inline
 def exponential(key: Key) -> float:
-    """With mean 1."""
+    """An exponential number with mean 1."""
     return -log(uniform(key))
 
 
@@ -53,8 +54,10 @@ def normal(key: Key) -> float:
 
 @inline
 def poisson(key: Key, mean: float, chance_of_none: float) -> int:
-    """By inversion, for a small mean. `chance_of_none` is exp(-mean)."""
-    rest, term, count = uniform(key) - chance_of_none, chance_of_none, 0
+    """A Poisson number with a small mean, by inversion. `chance_of_none` is exp(-mean)."""
+    rest = uniform(key) - chance_of_none
+    term = chance_of_none
+    count = 0
     while rest > 0.0 and term > 0.0:
         count += 1
         term *= mean / count
@@ -64,7 +67,11 @@ def poisson(key: Key, mean: float, chance_of_none: float) -> int:
 
 @helper
 def chi_square(key: Key, dof: float) -> float:
-    """Twice a gamma variable: of shape dof / 2 + 1 by Marsaglia and Tsang (2000), then reduced."""
+    """A chi-square number, which is twice a gamma variable of shape dof / 2.
+
+    The method of Marsaglia and Tsang (2000) draws one of shape dof / 2 + 1, and a power of a
+    uniform number takes that down by one.
+    """
     d = dof / 2 + 2 / 3
     attempt = 1
     while True:

@@ -48,7 +48,9 @@ class PairwiseEstimate(Estimate):
     @functools.cached_property
     def margins(self) -> Any:
         """The marginal estimate, or None for ranks and for data on the Frechet scale."""
-        return self.first_step() if callable(self.first_step) else self.first_step
+        if callable(self.first_step):
+            return self.first_step()
+        return self.first_step
 
     @property
     def model(self) -> MaxStableModel:
@@ -77,11 +79,16 @@ class PairwiseEstimate(Estimate):
         """The standardised maxima. Those of a loaded fit are read on first use."""
         if self.source is None:
             raise needs_data("This")
-        return (
-            Field.of(self.source, self.margins)
-            if isinstance(self.source, PairwiseData)
-            else self.source
-        )
+        if isinstance(self.source, PairwiseData):
+            return Field.of(self.source, self.margins)
+        return self.source
+
+    @property
+    def errors_allow_for_margins(self) -> bool:
+        """Whether the standard errors leave out no uncertainty of the margins."""
+        settings = self.settings
+        margins_known = settings["margins"] == "frechet"
+        return settings["stderr"] == "godambe" or margins_known or settings["joint"]
 
     def centres(self) -> np.ndarray:
         """The estimates in the optimiser's basis, (fit, coefficient)."""
@@ -90,22 +97,28 @@ class PairwiseEstimate(Estimate):
         return flat @ np.linalg.inv(self.parameters.basis()[1]).T
 
     def reflected(self, rows: xr.Dataset) -> xr.Dataset:
-        names = (
-            {f"{MARGIN_PREFIX}{name}": name for name in self.margins.params} if self.margins else {}
-        )
-        if names and set(names) <= set(rows):  # A joint fit keeps its margins with its replicates.
-            own = self.margins.reflected(rows[list(names)].rename(names))
-            rows = rows.assign({stored: own[name] for stored, name in names.items()})
+        of_margins = self._joint_margins(rows)
+        if of_margins is not None:
+            reflected = self.margins.reflected(of_margins)
+            rows = rows.assign({f"{MARGIN_PREFIX}{name}": reflected[name] for name in of_margins})
         return super().reflected(rows)
 
     def as_replicate(self, rows: xr.Dataset, of_margins: Callable[[], xr.Dataset]) -> Self:
-        twin, margins = super().as_replicate(rows, of_margins), self.margins
-        if margins is None:
-            return twin
-        names = {f"{MARGIN_PREFIX}{name}": name for name in margins.params}
-        own = rows[list(names)].rename(names) if set(names) <= set(rows) else None
-        later = functools.partial(_resampled_margins, margins, own, of_margins)
-        return replace(twin, first_step=later)
+        replicate = super().as_replicate(rows, of_margins)
+        if self.margins is None:
+            return replicate
+        joint = self._joint_margins(rows)
+        first_step = functools.partial(_resampled_margins, self.margins, joint, of_margins)
+        return replace(replicate, first_step=first_step)
+
+    def _joint_margins(self, rows: xr.Dataset) -> xr.Dataset | None:
+        """The parameters of the margins in some replicates. Only those of a joint fit have any."""
+        if self.margins is None:
+            return None
+        names = {f"{MARGIN_PREFIX}{name}": name for name in self.margins.params}
+        if not set(names) <= set(rows):
+            return None
+        return rows[list(names)].rename(names)
 
 
 def new_estimate(
@@ -120,20 +133,24 @@ def new_estimate(
 ) -> PairwiseEstimate:
     """The estimate at the end of a fit, with the doubts that `check` finds in it and its data."""
     request = field.request
+    site_inputs = xr.Dataset(
+        {
+            "checksum": field.checksum.variable,
+            "usable": (request.sites.dims, field.usable.reshape(request.sites.shape)),
+            **request.extras,
+        },
+        {name: coordinate.variable for name, coordinate in request.maxima.coords.items()},
+    )
     if options["stderr"] is None:
         errors = [f"{p.variable}_stderr" for p in parameters] + ["covariance"]
         variables = variables.assign({name: variables[name].where(False) for name in errors})
-    usable = request.sites.dims, field.usable.reshape(request.sites.shape)
     estimate = PairwiseEstimate(
         family=family,
         variables=variables.assign(n_outside=field.n_outside),
         settings=_settings(model, request, plan, options),
         parameters=parameters,
         blocks=request.blocks,
-        site_inputs=xr.Dataset(
-            {"checksum": field.checksum.variable, "usable": usable, **request.extras},
-            {name: coordinate.variable for name, coordinate in request.maxima.coords.items()},
-        ),
+        site_inputs=site_inputs,
         first_step=field.margins,
         source=field,
     )
@@ -149,27 +166,29 @@ def check_one_region(estimate: PairwiseEstimate) -> None:
 
 def label_replicates(estimate: PairwiseEstimate, results: np.ndarray) -> xr.Dataset:
     """Label refits along (replicate, fit, coefficient + 1), which end in a log-likelihood."""
-    parameters, centres, fits = (
-        estimate.parameters,
-        estimate.centres(),
-        estimate.variables["status"],
-    )
+    parameters = estimate.parameters
+    fits = estimate.variables["status"]
+    centres = estimate.centres()
     layout = parameters.layout()
-    for b, k in zip(*np.nonzero(~np.isnan(results[..., -1])), strict=True):
-        results[b, k, :-1] = equivalent(layout, results[b, k, :-1], centres[k])
-    results[..., :-1] = results[..., :-1] @ parameters.basis()[1].T
-    shape, dims = (len(results), *fits.shape, -1), (REPLICATE, *fits.dims, COEFFICIENT)
-    found = xr.DataArray(results.reshape(shape), dims=dims)
-    batch = parameters.to_dataset(found[..., :-1], found[..., -1].notnull())
+    coef = results[..., :-1]  # A view, so that the changes below reach `results`.
+    # Several ratios and angles describe one ellipse. Take those that are nearest the estimate.
+    for replicate, fit in np.argwhere(~np.isnan(results[..., -1])):
+        coef[replicate, fit] = equivalent(layout, coef[replicate, fit], centres[fit])
+    _, to_formulas = parameters.basis()
+    coef[:] = coef @ to_formulas.T
+    shaped = results.reshape(len(results), *fits.shape, -1)
+    found = xr.DataArray(shaped, dims=(REPLICATE, *fits.dims, COEFFICIENT))
+    loglik = found[..., -1]
+    batch = parameters.to_dataset(found[..., :-1], loglik.notnull())
     for name in batch:
         batch[name].attrs = dict(estimate.variables[name].attrs)
-    return batch.assign({ORIGINAL_LOGLIK: found[..., -1]}).assign_coords(estimate.params.coords)
+    return batch.assign({ORIGINAL_LOGLIK: loglik}).assign_coords(estimate.params.coords)
 
 
 def _settings(
     model: MaxStableModel, request: PairwiseData, plan: Plan, options: dict[str, Any]
 ) -> dict[str, Any]:
-    return {
+    settings = {
         "family": type(model).__name__,
         "model": dict(vars(model)),
         "margins": request.margins if isinstance(request.margins, str) else "given",
@@ -181,7 +200,10 @@ def _settings(
         "max_distance": plan.max_distance if np.isfinite(plan.max_distance) else "inf",
         "joint": False,
         **options,
-    } | ({} if plan.radius is None else {"radius": plan.radius})
+    }
+    if plan.radius is not None:
+        settings["radius"] = plan.radius
+    return settings
 
 
 def _resampled_margins(

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.checksum import digest
-from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocking import is_raw
 from dxtreme.inference.estimate import check_converged, stored_clic
 from dxtreme.inference.family import Description, Family
@@ -25,6 +24,7 @@ from dxtreme.maxstable.models import MODELS
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.storms.source import MaxStableSource
 
+# The arguments of a fit that are arrays, and are kept with its inputs.
 _EXTRAS = ("where", "weights", "regions")
 
 
@@ -37,7 +37,8 @@ SANDWICH_CAVEAT = (
 def read_pairwise(family: Family, store: Store) -> PairwiseEstimate:
     """The estimate in a store, with its margins and without its data."""
     stored = read_fit(store, family.group)
-    if "n_outside" in (settings := stored.settings):  # Format 1 kept it among the settings.
+    settings = stored.settings
+    if "n_outside" in settings:  # Format 1 kept it among the settings.
         stored.variables["n_outside"] = settings.pop("n_outside")
     model = MODELS[settings["family"]](**settings["model"])
     return PairwiseEstimate(
@@ -53,25 +54,43 @@ def with_maxima(
     estimate: PairwiseEstimate, data: xr.DataArray, trusted: bool
 ) -> PairwiseEstimate | None:
     """A loaded estimate and its margins with their input, or None if `data` is not that."""
-    settings, margins = estimate.settings, estimate.margins
+    settings = estimate.settings
+    margins = estimate.margins
     if margins and margins.uses_thresholds and is_raw(data):
-        if (margins := with_data(margins, data, trusted)) is None:
+        margins = with_data(margins, data, trusted)
+        if margins is None:
             return None
         data = margins.data_for("This")["maxima"]
-    extras: dict[str, Any] = {
-        key: estimate.inputs[key] for key in _EXTRAS if key in estimate.inputs
-    }
-    how = margins if settings["margins"] == "given" else settings["margins"]
-    options = how, settings["by"], settings["minima"], settings["metric"]
-    request = PairwiseData.check(_own_part(estimate, data), *options, **extras)
+    extras = {name: estimate.inputs[name] for name in _EXTRAS if name in estimate.inputs}
+    request = PairwiseData.check(
+        _own_part(estimate, data),
+        margins if settings["margins"] == "given" else settings["margins"],
+        settings["by"],
+        settings["minima"],
+        settings["metric"],
+        **extras,
+    )
     if not trusted and not request.matches(estimate.inputs["checksum"], estimate.blocks):
         return None
     if margins and not margins.uses_thresholds:
-        # Margins describe the masked maxima, the plain ones, or a larger set of sites.
-        tries = [request.masked(request.margin_data())] * settings["joint"]
-        found = (with_data(margins, x, trusted) for x in (*tries, request.margin_data(), data))
-        margins = next(filter(None, found), margins)
+        # The margins were fitted to the plain maxima, or to a larger set of sites. Those of a joint
+        # fit may also have been fitted to the masked maxima.
+        candidates = [request.margin_data(), data]
+        if settings["joint"]:
+            candidates.insert(0, request.masked(request.margin_data()))
+        margins = _with_first_match(margins, candidates, trusted)
     return with_margins(estimate.moved(source=request), margins)
+
+
+def _with_first_match(
+    margins: MarginEstimate, candidates: list[xr.DataArray], trusted: bool
+) -> MarginEstimate:
+    """The margins with the first of these that they were fitted to, or as they are."""
+    for maxima in candidates:
+        attached = with_data(margins, maxima, trusted)
+        if attached is not None:
+            return attached
+    return margins
 
 
 def with_margins(estimate: PairwiseEstimate, margins: MarginEstimate | None) -> PairwiseEstimate:
@@ -93,24 +112,29 @@ def for_resampling(estimate: PairwiseEstimate) -> PairwiseEstimate:
 
 def basis_of_comparison(estimate: PairwiseEstimate) -> dict[str, Any]:
     """What two pairwise fits must share for their criteria to be comparable."""
-    inputs, settings = estimate.inputs, estimate.settings
-    sites = Sites.of(inputs["checksum"], settings["metric"])
+    inputs = estimate.inputs
+    settings = estimate.settings
 
-    def extra(name: str) -> Any:
-        return inputs[name].values.tolist() if name in inputs else None
+    def as_text(name: str) -> str:
+        return repr(inputs[name].values.tolist() if name in inputs else None)
 
-    mask = inputs["where"].variable if "where" in inputs else None
+    mask = None
+    if "where" in inputs and not inputs["where"].all():
+        mask = digest(inputs["where"].values)
+    if settings["joint"]:
+        margins = None  # They are part of the model that is compared.
+    elif estimate.margins:
+        margins = estimate.margins.recipe
+    else:
+        margins = [settings["margins"], settings["by"], settings["minima"]]
+    positions = estimate.sites.points.round(6)
     return {
-        "masks": None if mask is None or mask.all() else digest(mask.values),
-        "data": digest(inputs["checksum"].values, estimate.blocks.start, sites.points.round(6)),
+        "masks": mask,
+        "data": digest(inputs["checksum"].values, estimate.blocks.start, positions),
         "kinds of likelihood": settings["joint"],
-        "margins": None
-        if settings["joint"]
-        else estimate.margins.recipe
-        if estimate.margins
-        else [settings[key] for key in ("margins", "by", "minima")],
-        "pairs": [estimate.variables["n_pairs"].values.tolist(), repr(extra("regions"))],
-        "weights": repr(extra("weights")),
+        "margins": margins,
+        "pairs": [estimate.variables["n_pairs"].values.tolist(), as_text("regions")],
+        "weights": as_text("weights"),
     }
 
 
@@ -136,28 +160,39 @@ def stderr_note(estimate: PairwiseEstimate) -> str:
         return "No standard errors were asked for."
     if estimate.settings["stderr"] == "godambe":
         return "Godambe standard errors, which allow for the margins. CLIC takes them as known."
-    known = estimate.settings["margins"] == "frechet" or estimate.settings["joint"]
-    return "Sandwich standard errors." if known else SANDWICH_CAVEAT
+    if estimate.errors_allow_for_margins:
+        return "Sandwich standard errors."
+    return SANDWICH_CAVEAT
+
+
+def _title(estimate: PairwiseEstimate) -> str:
+    settings = estimate.settings
+    n_pairs = int(estimate.variables["n_pairs"].sum())
+    reach = "(all)"
+    if np.isfinite(estimate.max_distance):
+        reach = f"within {estimate.max_distance:.4g} {settings['units']}".rstrip()
+    margins = estimate.margins.spec.model if estimate.margins else settings["margins"]
+    title = (
+        f"{settings['family']} fit: {n_pairs:,} pairs {reach}, {len(estimate.blocks)} times, "
+        f"margins {margins}"
+    )
+    if settings["joint"]:
+        return f"{title}, fitted jointly"
+    return title
 
 
 def _describe(estimate: PairwiseEstimate) -> Description:
-    settings = estimate.settings
-    reach = f"within {estimate.max_distance:.4g} {settings['units']}".rstrip()
-    reach = reach if np.isfinite(estimate.max_distance) else "(all)"
-    title = (
-        f"{settings['family']} fit: {int(estimate.variables['n_pairs'].sum()):,} pairs "
-        f"{reach}, {len(estimate.blocks)} times, "
-        f"margins {estimate.margins.spec.model if estimate.margins else settings['margins']}"
-        + (", fitted jointly" if settings["joint"] else "")
-    )
     if REGION in estimate.variables.dims:
         labels = estimate.variables[REGION].values
-        columns = {str(label): estimate.params.sel({REGION: label}) for label in labels}
-        return Description(title, estimate.parameters.tabulate(columns).T.rename_axis(REGION), [])
-    errors = {"stderr": estimate.stderr} if estimate.settings["stderr"] else {}
-    table = estimate.parameters.tabulate({"estimate": estimate.params, **errors})
+        by_region = {str(label): estimate.params.sel({REGION: label}) for label in labels}
+        table = estimate.parameters.tabulate(by_region).T.rename_axis(REGION)
+        return Description(_title(estimate), table, [])
+    columns = {"estimate": estimate.params}
+    if estimate.settings["stderr"]:
+        columns["stderr"] = estimate.stderr
+    table = estimate.parameters.tabulate(columns)
     criteria = f"Log-likelihood {float(estimate['loglik']):.2f}, CLIC {float(estimate['clic']):.2f}"
-    return Description(title, table, [criteria, stderr_note(estimate)])
+    return Description(_title(estimate), table, [criteria, stderr_note(estimate)])
 
 
 def _shares_margins(estimate: PairwiseEstimate) -> bool:

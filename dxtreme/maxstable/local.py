@@ -1,9 +1,8 @@
-"""The result of `fit_local`."""
+"""Maps of dependence parameters, from a fit in the window around each site."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ import xarray as xr
 from dxtreme.data.axes import clear_of
 from dxtreme.data.covariates import Covariates
 from dxtreme.doubts import Doubt
-from dxtreme.errors import InputError
+from dxtreme.errors import InputError, UnsupportedError
 from dxtreme.inference.estimate import (
     stored_clic,
 )
@@ -26,11 +25,10 @@ from dxtreme.inference.optimisation.tabulation import (
     stack_rows,
 )
 from dxtreme.inference.resampling.schemes import Refits, Scheme
-from dxtreme.inference.results import Fit, result_of, spread_over_sites
+from dxtreme.inference.results import result_of, spread_over_sites
 from dxtreme.kernels import status
 from dxtreme.kernels.maxstable.pair_sums import madogram_sums
 from dxtreme.margins.checks.statuses import count_statuses, tally
-from dxtreme.maxstable import methods
 from dxtreme.maxstable.diagnostics.doubts import data_doubts
 from dxtreme.maxstable.estimate import (
     DEPENDENCE,
@@ -49,25 +47,26 @@ from dxtreme.maxstable.fitting.likelihood import TOLERANCE, PairLikelihood, Pair
 from dxtreme.maxstable.fitting.start import BinnedMadogram, search_bounds, start_values
 from dxtreme.maxstable.models import MaxStableModel, check_model
 from dxtreme.maxstable.pair_laws import Sample
+from dxtreme.maxstable.pairwise_fit import PairwiseFit
+from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.progress import progress
 from dxtreme.parallel.tiles import check_distance
 
+#: A window with fewer pairs gets the status too_few.
+MIN_PAIRS = 10
 
-class LocalFit(Fit[PairwiseEstimate]):
+
+# The fixed cost of evaluating the likelihood once is that of summing this many terms.
+_CALL_TERMS = 40_000
+
+
+_CAVEAT = "Standard errors are sandwich estimates, which take the margins as known."
+
+
+class LocalFit(PairwiseFit):
     """Maps of dependence parameters, as `dxtreme.fit_local` returns them."""
-
-    margins = functools.cached_property(methods.margins)
-    loglik = property(methods.loglik)
-    clic = property(methods.clic)
-    n_pairs = property(methods.n_pairs)
-    n_outside = property(methods.n_outside)
-    stderr_kind = property(methods.stderr_kind)
-    max_distance = property(methods.max_distance)
-
-    extremal_coefficient = methods.extremal_coefficient
-    concurrence = methods.concurrence
 
     @property
     def status(self) -> xr.DataArray:
@@ -87,6 +86,17 @@ class LocalFit(Fit[PairwiseEstimate]):
     def radius(self) -> float:
         """The radius of the windows."""
         return self._estimate.settings["radius"]
+
+    if not TYPE_CHECKING:  # A type checker would otherwise take any name for an attribute.
+
+        def __getattr__(self, name: str) -> object:
+            is_public = not name.startswith("_")
+            if is_public and hasattr(MaxStableFit, name) and not hasattr(LocalFit, name):
+                raise UnsupportedError(
+                    f"A LocalFit has a model for each window, and so has no .{name}. "
+                    "Use fit_maxstable, with regions= if the dependence varies."
+                )
+            return super().__getattribute__(name)
 
 
 def fit_local(
@@ -137,7 +147,9 @@ def fit_local(
     request.check_reach(max_distance)
     field = Field.of(request)
     plan = field.plan(max_distance).with_windows(float(radius))
-    fitter, sites = window_fitter(model, parameters, plan), plan.sites
+    fitter = _window_fitter(model, parameters, plan)
+    sites = plan.sites
+    # Every site starts as one without data, and the tiles fill in their own.
     columns = {
         name: np.repeat([value], len(sites), axis=0)
         for name, value in empty_row(parameters.size).items()
@@ -152,23 +164,25 @@ def fit_local(
     dataset = columns_to_dataset(maps, parameters, units, sites.dims)
     dataset = dataset.assign_coords(clear_of(sites.coords_of(request.maxima), dataset))
     options = {"stderr": "sandwich"}
-    return result_of(
-        new_estimate(LOCAL, dataset, model, parameters, field, plan, options, local_doubts)
-    )
-
-
-#: A window with fewer pairs gets the status too_few.
-MIN_PAIRS = 10
-# An evaluation costs this many terms before it has summed any.
-_CALL_TERMS = 40_000
+    return result_of(new_estimate(LOCAL, dataset, model, parameters, field, plan, options, _doubts))
 
 
 class _Visit(NamedTuple):
     """The sum over a window's pairs at some coefficients."""
 
+    #: For each of the tile's pairs, whether it is in the window.
     inside: np.ndarray
     point: np.ndarray
     sums: Evaluation
+
+
+class _WindowFit(NamedTuple):
+    """The end of the search in one window."""
+
+    status: int
+    #: The estimate, and the search's last evaluation. Both are None unless the status is OK.
+    point: np.ndarray | None = None
+    visit: _Visit | None = None
 
 
 @dataclass(frozen=True)
@@ -182,15 +196,18 @@ class WindowFitter:
 
     def fit_tile(self, tile: PairTile) -> dict[str, np.ndarray]:
         """Fit the window of each of the tile's own sites, and stack the results."""
-        layout, terms = self.likelihood.layout, _terms_per_pair(tile.pairs, tile.original)
+        layout = self.likelihood.layout
+        terms = _terms_per_pair(tile.pairs, tile.original)
         rows = []
-        for code, visit, end in self._sweep(tile, tile.original, terms, scores=True):
-            if visit is None or end is None:
+        for code, found, visit in self._sweep(tile, tile.original, terms, scores=True):
+            if found is None or visit is None:
                 rows.append(empty_row(layout.size, code))
                 continue
-            point, sums = equivalent(layout, end.point, None), visit.sums
-            if not np.allclose(point, end.point):
-                sums = self._sum(tile, tile.original, visit.inside, point, True)
+            # Several ratios and angles describe one ellipse, and the usual ones are reported.
+            point = equivalent(layout, found, None)
+            sums = visit.sums
+            if not np.allclose(point, found):
+                sums = self._sum(tile, tile.original, visit.inside, point, scores=True)
             size = {"n_pairs": int(visit.inside.sum()), "n_terms": int(terms[visit.inside].sum())}
             rows.append(estimate_row(point, True, sums, self.bounds, **size))
         return stack_rows(rows)
@@ -199,68 +216,77 @@ class WindowFitter:
         self, tile: PairTile, standardiser: Standardiser | None, weight: np.ndarray
     ) -> np.ndarray:
         """One replicate: for each own site, its coefficients and the original log-likelihood."""
-        sample, terms = (
-            tile.resample(standardiser, weight),
-            _terms_per_pair(tile.pairs, tile.original),
-        )
+        sample = tile.resample(standardiser, weight)
+        terms = _terms_per_pair(tile.pairs, tile.original)
         results = np.full((tile.n_own, self.likelihood.layout.size + 1), np.nan)
-        for k, (_, visit, end) in enumerate(self._sweep(tile, sample, terms, scores=False)):
-            if visit is not None and end is not None:
-                original = self._sum(tile, tile.original, visit.inside, end.point, False)
-                results[k] = [*end.point, original.value]
+        for k, (_, point, visit) in enumerate(self._sweep(tile, sample, terms, scores=False)):
+            if point is not None and visit is not None:
+                original = self._sum(tile, tile.original, visit.inside, point, scores=False)
+                results[k] = [*point, original.value]
         return results
 
     def _sweep(
         self, tile: PairTile, sample: Sample, terms: np.ndarray, scores: bool
-    ) -> Iterator[tuple[int, _Visit | None, Optimum | None]]:
-        """Visit the own sites in order, each window starting where the one before it ended."""
-        last = None
+    ) -> Iterator[_WindowFit]:
+        """Fit the windows of the own sites in order, each starting from the one before it."""
+        previous = None
         for centre in tile.points[: tile.n_own]:
             near = ((tile.points - centre) ** 2).sum(axis=1) <= self.radius**2
             inside = near[tile.pairs.first] & near[tile.pairs.second] & (terms > 0)
             if np.count_nonzero(inside) < MIN_PAIRS:
-                yield status.TOO_FEW, None, None
+                yield _WindowFit(status.TOO_FEW)
                 continue
-            visit, end = self._climb(tile, sample, inside, last, scores)
-            if last is not None and not end.converged:
-                visit, end = self._climb(tile, sample, inside, None, scores)
-            last = visit if end.converged else None
-            yield (status.OK, visit, end) if end.converged else (status.NOT_CONVERGED, None, None)
+            visit, end = self._search(tile, sample, inside, previous, scores)
+            if previous is not None and not end.converged:
+                visit, end = self._search(tile, sample, inside, None, scores)
+            if end.converged:
+                previous = visit
+                yield _WindowFit(status.OK, end.point, visit)
+            else:
+                previous = None
+                yield _WindowFit(status.NOT_CONVERGED)
 
-    def _climb(
-        self, tile: PairTile, sample: Sample, inside: np.ndarray, last: _Visit | None, scores: bool
+    def _search(
+        self,
+        tile: PairTile,
+        sample: Sample,
+        inside: np.ndarray,
+        previous: _Visit | None,
+        scores: bool,
     ) -> tuple[_Visit, Optimum]:
+        """Maximise over one window, and return the last evaluation too."""
         pairs = tile.pairs.subset(np.flatnonzero(inside))
         visits: list[_Visit] = []
 
         def evaluate(points: dict[int, np.ndarray]) -> dict[int, Evaluation]:
-            sums = (
-                None if visits or last is None else self._shift(tile, sample, last, inside, scores)
-            )
-            sums = sums or self.likelihood.evaluate(
-                pairs, tile.site_weight, sample, points[0], scores
-            )
+            sums = None
+            if previous is not None and not visits:  # The search starts at the previous point.
+                sums = self._updated(tile, sample, previous, inside, scores)
+            if sums is None:
+                sums = self.likelihood.evaluate(pairs, tile.site_weight, sample, points[0], scores)
             visits.append(_Visit(inside, points[0], sums))
             return {0: sums}
 
-        start = self._cold_start(pairs, tile.original) if last is None else last.point
+        start = self._cold_start(pairs, tile.original) if previous is None else previous.point
         end = maximise(evaluate, {0: start}, self.bounds, self.tolerance)[0]
         return visits[-1], end
 
-    def _shift(
-        self, tile: PairTile, sample: Sample, last: _Visit, inside: np.ndarray, scores: bool
+    def _updated(
+        self, tile: PairTile, sample: Sample, previous: _Visit, inside: np.ndarray, scores: bool
     ) -> Evaluation | None:
         """The previous window's sums, plus the pairs that enter, less those that leave.
 
         None if summing afresh is cheaper.
         """
-        entering, leaving = inside & ~last.inside, last.inside & ~inside
-        spared = np.count_nonzero(inside) - np.count_nonzero(entering | leaving)
-        if spared * len(sample.times) < _CALL_TERMS:
+        entering = inside & ~previous.inside
+        leaving = previous.inside & ~inside
+        spared_pairs = np.count_nonzero(inside) - np.count_nonzero(entering | leaving)
+        if spared_pairs * len(sample.times) < _CALL_TERMS:
             return None
-        gained, lost = (self._sum(tile, sample, m, last.point, scores) for m in (entering, leaving))
+        gained = self._sum(tile, sample, entering, previous.point, scores)
+        lost = self._sum(tile, sample, leaving, previous.point, scores)
         negated: Any = (None if part is None else -part for part in lost)
-        return add_up([last.sums, gained, Evaluation(*negated)])
+        return add_up([previous.sums, gained, Evaluation(*negated)])
 
     def _sum(
         self, tile: PairTile, sample: Sample, chosen: np.ndarray, point: np.ndarray, scores: bool
@@ -273,27 +299,28 @@ class WindowFitter:
 
 
 def _terms_per_pair(pairs: Pairs, sample: Sample) -> np.ndarray:
-    each_alone = np.arange(len(pairs.first) + 1)
-    return madogram_sums(sample.log_z, pairs.first, pairs.second, each_alone)[1]
+    """The number of times at which both sites of each pair have a value."""
+    one_class_each = np.arange(len(pairs.first) + 1)
+    _, n_terms, _ = madogram_sums(sample.log_z, pairs.first, pairs.second, one_class_each)
+    return n_terms
 
 
-_CAVEAT = "Standard errors are sandwich estimates, which take the margins as known."
-
-
-def window_fitter(model: MaxStableModel, parameters: Parameters, plan: Plan) -> WindowFitter:
+def _window_fitter(model: MaxStableModel, parameters: Parameters, plan: Plan) -> WindowFitter:
     """What fits the model in each window of the plan."""
     assert plan.radius is not None
-    likelihood, reach = PairLikelihood.of(model, parameters), plan.sites.reach(plan.radius)
+    likelihood = PairLikelihood.of(model, parameters)
+    reach = plan.sites.reach(plan.radius)
     return WindowFitter(likelihood, search_bounds(parameters, plan), reach, TOLERANCE)
 
 
 def _refits(estimates: Sequence[PairwiseEstimate], weights: np.ndarray, scheme: Scheme) -> Refits:
     """Refit the windows for one replicate at a time, since each takes as long as the fit."""
     (estimate,) = estimates
-    field, codes = estimate.field, estimate["status"].values.ravel()
+    field = estimate.field
+    codes = estimate["status"].values.ravel()
     standardiser, data = field.first_step(weights)
     plan = field.plan(estimate.max_distance).with_windows(estimate.settings["radius"])
-    fitter = window_fitter(estimate.model, estimate.parameters, plan)
+    fitter = _window_fitter(estimate.model, estimate.parameters, plan)
     parts = field.tiles(plan, estimate.model, data=data)
 
     def refit(rows: np.ndarray) -> np.ndarray:
@@ -306,7 +333,7 @@ def _refits(estimates: Sequence[PairwiseEstimate], weights: np.ndarray, scheme: 
     return Refits(1, refit, lambda found: [label_replicates(estimate, found)])
 
 
-def local_doubts(
+def _doubts(
     fit: PairwiseEstimate, field: Field | None = None, plan: Plan | None = None
 ) -> list[Doubt]:
     """The doubts of a `LocalFit`. The arguments are those of `maxstable_doubts`."""
@@ -316,19 +343,20 @@ def local_doubts(
         "did not converge (NaN)": counts.get(status.NOT_CONVERGED),
         "ended on a bound": int(fit["on_bound"].any(COEFFICIENT).sum()),
     }
-    found = "; ".join(f"{count:,} {fault}" for fault, count in faults.items() if count)
-    total = fit["status"].size - counts.get(status.NO_DATA, 0)
-    finding = f"Of {total:,} windows, {found}."
-    windows = (
-        [Doubt("windows", finding, "See .status and .on_bound.", advises=[".status", ".on_bound"])]
-        if found
-        else []
-    )
-    return [*windows, *(data_doubts(fit, field, plan) if field and plan else [])]
+    clauses = [f"{count:,} {fault}" for fault, count in faults.items() if count]
+    doubts = []
+    if clauses:
+        total = fit["status"].size - counts.get(status.NO_DATA, 0)
+        finding = f"Of {total:,} windows, {'; '.join(clauses)}."
+        advice = "See .status and .on_bound."
+        doubts.append(Doubt("windows", finding, advice, advises=[".status", ".on_bound"]))
+    if field and plan:
+        doubts += data_doubts(fit, field, plan)
+    return doubts
 
 
 def _no_comparison(estimate: PairwiseEstimate) -> dict[str, Any]:
-    raise InputError("A LocalFit has a criterion in each window. Compare the maps of .clic.")
+    raise UnsupportedError("A LocalFit has a criterion in each window. Compare the maps of .clic.")
 
 
 def _describe(estimate: PairwiseEstimate) -> Description:
@@ -344,7 +372,7 @@ LOCAL = Family(
     group=DEPENDENCE,
     read=read_pairwise,
     attach=with_maxima,
-    find_doubts=local_doubts,
+    find_doubts=_doubts,
     describe=_describe,
     basis_of_comparison=_no_comparison,
     criterion=stored_clic,

@@ -1,13 +1,14 @@
-"""What all max-stable models share."""
+"""The max-stable models. Each is its semivariogram, and one of the two laws of a pair of sites."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from dxtreme.data.space.sites import Offset
+from dxtreme.data.space.sites import Offset, Sites
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.anisotropy import check_angle, squared_distance
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
@@ -16,14 +17,18 @@ from dxtreme.inference.optimisation.jets import Jet, compose
 from dxtreme.kernels.maxstable.matern import MAX_ORDER, matern_complement
 from dxtreme.maxstable.pair_laws import HuslerReiss, Student, pair_concurrence
 
+#: The parameters of a model by name, each with its derivatives in the coefficients of a fit.
 Jets = Mapping[str, Jet]
+#: One value for each distance that was given: a number, an array or a DataArray, as that was.
+ByDistance = float | np.ndarray | xr.DataArray
+#: The parameters that turn the offset between two sites into the model's distance.
 GEOMETRY = {"ratio": POSITIVE, "angle": REAL, "elevation": Domain(0.0, closed=(True, False))}
 
 
 class MaxStableModel(Model):
     """A max-stable model. Each parameter is None (estimated), a number (fixed) or a formula."""
 
-    #: The distribution of a pair, from `laws`.
+    #: The distribution of a pair, from `pair_laws`.
     _law: ClassVar[Any]
     range: Spec
     ratio: Spec
@@ -35,8 +40,12 @@ class MaxStableModel(Model):
         check_angle(self.ratio, self.angle)
 
     def extremal_coefficient(
-        self, distance: Any, direction: Any = None, *, height_difference: Any = 0.0
-    ) -> Any:
+        self,
+        distance: ArrayLike,
+        direction: ArrayLike | None = None,
+        *,
+        height_difference: ArrayLike = 0.0,
+    ) -> ByDistance:
         """The extremal coefficient of two sites: 1 is complete dependence, 2 independence.
 
         Every parameter of the model must be a number.
@@ -64,8 +73,12 @@ class MaxStableModel(Model):
         return summary_at(self, theta_of, values, distance, direction, height_difference)
 
     def concurrence(
-        self, distance: Any, direction: Any = None, *, height_difference: Any = 0.0
-    ) -> Any:
+        self,
+        distance: ArrayLike,
+        direction: ArrayLike | None = None,
+        *,
+        height_difference: ArrayLike = 0.0,
+    ) -> ByDistance:
         """The chance that one event makes the maxima of two sites.
 
         Parameters
@@ -99,13 +112,17 @@ class MaxStableModel(Model):
 
     @abc.abstractmethod
     def _split_strength(self, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-        """Parameters of the Gaussian field, and the strength that `draw_fields` takes.
+        """Split the parameters into those of a Gaussian field, and one further number.
 
-        Times that differ only in strength share one factorisation.
+        That *strength* is a factor of the semivariogram, or for extremal-t the degrees of freedom.
+        Simulated fields that differ only in strength share one factorisation.
         """
 
     def _start(self, power_law: dict[str, float]) -> dict[str, Any]:
-        """Start values, given those of a Brown-Resnick field. `range` may be a column to try."""
+        """Start values, given those of a Brown-Resnick field.
+
+        `range` may be a column of candidates, of which the fit takes the closest to the data.
+        """
         return power_law
 
 
@@ -120,7 +137,7 @@ def check_model(model: object) -> None:
 
 
 def law_of(model: MaxStableModel) -> Any:
-    """The distribution of a pair of sites, from `laws`."""
+    """The distribution of a pair of sites, from `pair_laws`."""
     return model._law  # noqa: SLF001
 
 
@@ -152,8 +169,15 @@ def scalars_at(
     At an offset of 0 the nugget is shared, so a site depends completely on itself.
     """
     with np.errstate(all="ignore"):
-        scalars = pair_scalars(model, {k: Jet(v) for k, v in values.items()}, offset)
-    return scalars[0].value * ~offset.is_zero, *(s.value for s in scalars[1:])
+        first, *others = pair_scalars(model, {k: Jet(v) for k, v in values.items()}, offset)
+    return first.value * ~offset.is_zero, *(scalar.value for scalar in others)
+
+
+def heights_for(model: MaxStableModel, sites: Sites) -> np.ndarray:
+    """The height of each site, or zeros if the model has no term for elevation."""
+    if model.elevation == 0:
+        return np.zeros(len(sites))
+    return sites.elevations(False)
 
 
 def theta_of(model: MaxStableModel, *scalars: np.ndarray) -> np.ndarray:
@@ -169,29 +193,35 @@ def concurrence_of(model: MaxStableModel, *scalars: np.ndarray) -> np.ndarray:
 
 def summary_at(
     model: MaxStableModel,
-    summary: Any,
+    summary: Callable[..., np.ndarray],
     values: Mapping[str, Any],
-    distance: Any,
-    direction: Any,
-    up: Any,
+    distance: ArrayLike,
+    direction: ArrayLike | None,
+    up: ArrayLike,
 ) -> Any:
     """`theta_of` or `concurrence_of` at given offsets, broadcast over arrays or DataArrays."""
+    names = list(domains_of(model))
 
-    def apply(distance: Any, direction: Any, up: Any, *natural: Any) -> np.ndarray:
+    def apply(distance: Any, direction: Any, up: Any, *parameters: Any) -> np.ndarray:
         offset = Offset(distance * np.cos(direction), distance * np.sin(direction), up)
-        scalars = scalars_at(model, dict(zip(domains_of(model), natural, strict=True)), offset)
+        scalars = scalars_at(model, dict(zip(names, parameters, strict=True)), offset)
         return summary(model, *scalars)
 
-    distance = distance if isinstance(distance, xr.DataArray) else np.asarray(distance, float)
+    if not isinstance(distance, xr.DataArray):
+        distance = np.asarray(distance, float)
+    if not isinstance(up, xr.DataArray):
+        up = np.asarray(up, float)
     if (distance < 0).any():
         raise InputError("distance cannot be negative.")
-    direction = -values["angle"] if direction is None else direction
-    up = up if isinstance(up, xr.DataArray) else np.asarray(up, float)
-    natural = (values[name] for name in domains_of(model))
-    return xr.apply_ufunc(apply, distance, direction, up, *natural, keep_attrs=False)
+    if direction is None:
+        direction = -values["angle"]
+    parameters = [values[name] for name in names]
+    return xr.apply_ufunc(apply, distance, direction, up, *parameters, keep_attrs=False)
 
 
 class _PowerModel(MaxStableModel):
+    """A model whose semivariogram is a power of distance. Without `smooth`, that power is 2."""
+
     _law = HuslerReiss
 
     def _semivariogram(self, p: Jets, offset: Offset) -> Jet:
@@ -275,7 +305,8 @@ class Smith(_PowerModel):
     def covariance(self) -> np.ndarray:
         """The 2 x 2 covariance matrix of a storm, in the order east, north."""
         p = fixed_values(self, "covariance")
-        cos, sin = np.cos(p["angle"]), np.sin(p["angle"])
+        cos = np.cos(p["angle"])
+        sin = np.sin(p["angle"])
         inverse = np.array([[cos, sin / p["ratio"]], [-sin, cos / p["ratio"]]])
         return 0.5 * p["range"] ** 2 * inverse @ inverse.T
 
@@ -284,6 +315,7 @@ class Smith(_PowerModel):
         return {"range": POSITIVE, **GEOMETRY}
 
 
+# For each correlation function, the values that `smooth` can take.
 _SMOOTH = {
     "powexp": EXPONENT,
     "cauchy": POSITIVE,
@@ -295,14 +327,19 @@ _NUGGET = Domain(0.0, 1.0, closed=(True, False))
 def _complement(correlation: str, log_u: Jet, smooth: Jet) -> Jet:
     """One minus the correlation at u = d / range, computed accurately even where u is small."""
     if correlation == "matern":
+        # The letters name derivatives: u is that in log u, and n that in the order.
         value, u, n, uu, un, nn = matern_complement(log_u.value, smooth.value)
         return compose(value, (log_u, smooth), (u, n), {(0, 0): uu, (1, 0): un, (1, 1): nn})
     if correlation == "powexp":
-        return -(-(smooth * log_u).exp()).expm1()
-    return -(-smooth * (2.0 * log_u).exp().log1p()).expm1()
+        log_correlation = -(smooth * log_u).exp()
+    else:
+        log_correlation = -smooth * (2.0 * log_u).exp().log1p()
+    return -log_correlation.expm1()
 
 
 class _CorrelatedModel(MaxStableModel):
+    """A model that is built on a Gaussian field with a correlation function."""
+
     #: The family's own parameter, if any, and where its search starts.
     _own: ClassVar[dict[str, float]] = {}
     smooth: Spec
@@ -330,6 +367,8 @@ class _CorrelatedModel(MaxStableModel):
 
 
 class _StudentModel(_CorrelatedModel):
+    """An extremal-t model. Without `dof`, it has one degree of freedom."""
+
     _law = Student
 
     def _pair_scalars(self, p: Jets, offset: Offset) -> tuple[Jet, ...]:
@@ -467,6 +506,7 @@ class GeometricGaussian(_CorrelatedModel):
         return values | {"variance": 1.0}, values["variance"]
 
 
+#: The models by the names that study files and stored results give them.
 MODELS: dict[str, type[MaxStableModel]] = {
     family.__name__: family
     for family in (BrownResnick, Smith, Schlather, ExtremalT, GeometricGaussian)

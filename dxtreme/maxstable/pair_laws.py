@@ -1,4 +1,8 @@
-"""The two distributions of a pair that all the families share."""
+"""The two distributions of a pair of sites that all models share, and their log-likelihood.
+
+A law's arguments are called its *scalars*. A model computes them from its parameters and the offset
+between the sites. Pairs with the same offset have the same scalars, and form a *class*.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -13,7 +17,7 @@ from dxtreme.kernels.options import LANES
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.parts import LocalPartitions
 
-# Of the quadrature, which is then good to about 1e-9.
+# The step of the quadrature in `pair_concurrence`, which is then good to about 1e-9.
 _STEP = 0.04
 # Fewer terms take less time than starting a thread is worth.
 _TERMS_PER_THREAD = 200_000
@@ -33,13 +37,12 @@ class Sample:
     def of(cls, log_z: np.ndarray, weight: np.ndarray) -> Self:
         """Keep only the times that have weight, so that the others cost nothing."""
         drawn = np.flatnonzero(weight)
-        padding = -len(drawn) % LANES
-        times = np.concatenate([drawn, np.zeros(padding, int)])
+        n_padding = -len(drawn) % LANES
+        times = np.concatenate([drawn, np.zeros(n_padding, int)])
         padded = log_z.take(times, axis=1)
         padded[:, len(drawn) :] = np.nan
-        return cls(
-            padded, np.exp(-padded), np.concatenate([weight[drawn], np.zeros(padding)]), times
-        )
+        padded_weight = np.concatenate([weight[drawn], np.zeros(n_padding)])
+        return cls(padded, np.exp(-padded), padded_weight, times)
 
     def __sizeof__(self) -> int:
         return 2 * self.log_z.nbytes
@@ -65,10 +68,15 @@ class HuslerReiss:
         return 1.0, a * ndtri(u) - a * a / 2
 
     @staticmethod
-    def sums(scalars: Any, rows: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
-        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time."""
-        values = sample.log_z, sample.inv_z, *rows, weight, _per_class(scalars[0])
-        return husler_reiss.sum_pair_terms(*values, sample.weight, by_time)
+    def sums(scalars: Any, pairs: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time.
+
+        `pairs` has the first and the second site of each pair, and where each class starts.
+        """
+        a = _per_class(scalars[0])
+        return husler_reiss.sum_pair_terms(
+            sample.log_z, sample.inv_z, *pairs, weight, a, sample.weight, by_time
+        )
 
 
 class Student:
@@ -91,11 +99,14 @@ class Student:
         return positive, dof * np.log(np.maximum(np.cos(alpha) + np.sin(alpha) * t, 1e-300))
 
     @staticmethod
-    def sums(scalars: Any, rows: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
-        """The log-likelihood, its gradient and its Hessian's lower rows, by class and time."""
-        values = sample.log_z, sample.inv_z, *rows, weight, _per_class(np.sin(scalars[0] / 2))
-        table = extremal_t.student_table(np.asarray(scalars[1]))
-        return extremal_t.sum_pair_terms(*values, table, sample.weight, by_time)
+    def sums(scalars: Any, pairs: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+        """The counterpart of `HuslerReiss.sums`."""
+        alpha, dof = scalars
+        half_sine = _per_class(np.sin(alpha / 2))
+        table = extremal_t.student_table(np.asarray(dof))
+        return extremal_t.sum_pair_terms(
+            sample.log_z, sample.inv_z, *pairs, weight, half_sine, table, sample.weight, by_time
+        )
 
 
 def pair_concurrence(law: Any, *scalars: np.ndarray) -> np.ndarray:
@@ -128,19 +139,22 @@ def pair_loglik(
     """
 
     def of_classes(first: int, end: int) -> np.ndarray:
-        rows = pairs.first, pairs.second, pairs.class_start[first : end + 1]
-        # Only the first scalar differs between classes.
-        own = [scalars[0].value[first:end], *(s.value for s in scalars[1:])]
-        return law.sums(own, rows, weight, sample, by_time)
+        own_pairs = pairs.first, pairs.second, pairs.class_start[first : end + 1]
+        values = [scalar.value for scalar in scalars]
+        values[0] = values[0][first:end]  # Only the first scalar differs between classes.
+        return law.sums(values, own_pairs, weight, sample, by_time)
 
-    begin, stop = pairs.class_start[[0, -1]].tolist()
-    pieces = max(1, min(threads, (stop - begin) * len(sample.weight) // _TERMS_PER_THREAD))
-    edges = np.searchsorted(pairs.class_start, np.linspace(begin, stop, pieces + 1))
-    edges = np.unique([0, *edges[1:-1], len(pairs.class_start) - 1])
-    found = LocalPartitions(list(itertools.pairwise(edges)), pieces).collect(of_classes)
-    (value, *derivatives), count = np.concatenate(found, axis=1), len(scalars)
-    curvatures = dict(zip([(0, 0), (1, 0), (1, 1)], derivatives[count:], strict=False))
-    return compose(value, scalars, derivatives[:count], curvatures)
+    first_pair, end_pair = pairs.class_start[[0, -1]].tolist()
+    n_terms = (end_pair - first_pair) * len(sample.weight)
+    n_threads = max(1, min(threads, n_terms // _TERMS_PER_THREAD))
+    # Cut between classes, so that each thread has about as many pairs.
+    cuts = np.searchsorted(pairs.class_start, np.linspace(first_pair, end_pair, n_threads + 1))
+    edges = np.unique([0, *cuts[1:-1], len(pairs.class_start) - 1])
+    found = LocalPartitions(list(itertools.pairwise(edges)), n_threads).collect(of_classes)
+    value, *derivatives = np.concatenate(found, axis=1)
+    slopes = derivatives[: len(scalars)]
+    curvatures = dict(zip([(0, 0), (1, 0), (1, 1)], derivatives[len(scalars) :], strict=False))
+    return compose(value, scalars, slopes, curvatures)
 
 
 def _per_class(values: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
 """The result of `fit_maxstable`."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.selection import Selector
@@ -16,16 +16,16 @@ from dxtreme.inference.optimisation.tabulation import (
     on_bound,
     with_constants,
 )
-from dxtreme.inference.results import Fit, asked_of
+from dxtreme.inference.results import asked_of
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
-from dxtreme.maxstable import methods
 from dxtreme.maxstable.diagnostics.doubts import one_region
 from dxtreme.maxstable.diagnostics.validation import area_check, group_maxima_check, validate_on
-from dxtreme.maxstable.estimate import PairwiseEstimate, check_one_region
+from dxtreme.maxstable.estimate import check_one_region
 from dxtreme.maxstable.fitting.profile import profile_limits
 from dxtreme.maxstable.joint_risk import draw_period_maxima, joint_chance, joint_level
-from dxtreme.maxstable.pair_summaries import fitted_concurrence, fitted_theta, seen_from
+from dxtreme.maxstable.models import MaxStableModel
+from dxtreme.maxstable.pairwise_fit import PairwiseFit, fitted_concurrence, fitted_theta, seen_from
 from dxtreme.maxstable.simulation import simulate_fit
 from dxtreme.maxstable.storms.given import GivenValues, maxima_given, storms_given
 from dxtreme.maxstable.storms.source import MaxStableSource
@@ -34,25 +34,14 @@ from dxtreme.storms.source import StormSettings
 from dxtreme.storms.stored import settings_to_resume
 
 
-class MaxStableFit(Fit[PairwiseEstimate]):
+class MaxStableFit(PairwiseFit):
     """A max-stable model fitted by pairwise likelihood, as `dxtreme.fit_maxstable` returns it.
 
     In a fit with ``regions=``, results that would be numbers are DataArrays along ``region``.
     """
 
-    margins = functools.cached_property(methods.margins)
-    loglik = property(methods.loglik)
-    clic = property(methods.clic)
-    n_pairs = property(methods.n_pairs)
-    n_outside = property(methods.n_outside)
-    stderr_kind = property(methods.stderr_kind)
-    max_distance = property(methods.max_distance)
-
-    extremal_coefficient = methods.extremal_coefficient
-    concurrence = methods.concurrence
-
     @property
-    def converged(self) -> Any:
+    def converged(self) -> bool | xr.DataArray:
         """Whether the search ended at a maximum, which may lie on a bound."""
         return converged(self._estimate)
 
@@ -62,12 +51,12 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         return on_bound(self._estimate)
 
     @property
-    def model(self) -> Any:
+    def model(self) -> MaxStableModel:
         """The model with its constant parameters fixed at their estimates."""
         check_one_region(self._estimate)
         return with_constants(self._estimate.model, self._estimate)
 
-    def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> Any:
+    def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> MaxStableModel:
         """The model with every parameter fixed, at one value of each covariate.
 
         Parameters
@@ -160,9 +149,8 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> float(fit.extremal_coefficient_map({"x": 2, "y": 3}).sel(x=2, y=3))
         1.0
         """
-        return fitted_theta(
-            self._estimate, seen_from(self._estimate, origin), asked_of(self, at, values)
-        )
+        apart = seen_from(self._estimate, origin)
+        return fitted_theta(self._estimate, apart, asked_of(self, at, values))
 
     def concurrence_map(
         self, origin: Selector, at: Mapping[str, Any] | None = None, **values: Any
@@ -184,9 +172,8 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         >>> dx.fit_maxstable(maxima, dx.BrownResnick()).concurrence_map({"x": 2, "y": 3}).dims
         ('y', 'x')
         """
-        return fitted_concurrence(
-            self._estimate, seen_from(self._estimate, origin), asked_of(self, at, values)
-        )
+        apart = seen_from(self._estimate, origin)
+        return fitted_concurrence(self._estimate, apart, asked_of(self, at, values))
 
     def simulate(
         self,
@@ -435,7 +422,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
         maxima: xr.DataArray,
         where: xr.DataArray | None = None,
         *,
-        bins: Any = 4,
+        bins: int | ArrayLike = 4,
         strata: Strata | None = None,
         covariates: Covariates | None = None,
         regions: xr.DataArray | None = None,
@@ -495,7 +482,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
 
     def joint_return_level(
         self,
-        period: Any,
+        period: ArrayLike,
         selectors: Sequence[Selector],
         at: Mapping[str, Any] | None = None,
         *,
@@ -537,7 +524,7 @@ class MaxStableFit(Fit[PairwiseEstimate]):
 
     def joint_exceedance(
         self,
-        levels: Any,
+        levels: ArrayLike,
         selectors: Sequence[Selector],
         at: Mapping[str, Any] | None = None,
         *,

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpstrf
 
 from dxtreme.data.axes import Labelled, time_dim
 from dxtreme.data.space.sites import Offset, Sites, offsets
-from dxtreme.errors import InputError, check_seed
+from dxtreme.errors import InputError, UnsupportedError, check_seed
 from dxtreme.inference.draws import check_draws, seed_at
 from dxtreme.inference.formulas.anisotropy import row_batches, valid_geometry
 from dxtreme.inference.formulas.parameters import domains_of, fixed_values, with_specs
@@ -397,7 +397,7 @@ def described_sites(estimate: PairwiseEstimate) -> np.ndarray:
 def fitted_margins(estimate: PairwiseEstimate) -> MarginEstimate:
     """The marginal estimate, or an error that says how to get one."""
     if estimate.margins is None:
-        raise InputError(
+        raise UnsupportedError(
             "This fit has no marginal model, so it knows only the Frechet scale. "
             "Fit it with margins='gev', or for simulation pass frechet=True."
         )

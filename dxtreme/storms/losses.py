@@ -232,9 +232,7 @@ def _check_same_fit(source: StormSource, bootstrap: Bootstrap) -> None:
     estimate = replicates_of(bootstrap).estimate if isinstance(bootstrap, Bootstrap) else None
     if estimate is not None and estimate.family.storm_source is not None:
         theirs = estimate.family.storm_source(estimate, source.settings)
-        same_margins = np.array_equal(
-            theirs.margins.laws.parameters, source.margins.laws.parameters, equal_nan=True
-        )
+        same_margins = theirs.margins.has_same_laws(source.margins)
         if same_margins and theirs.description == source.description:
             return
     raise InputError("bootstrap must be that of the fit from which these storms were drawn.")

@@ -16,10 +16,12 @@ from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.distributions.base import Distribution
-from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.distributions.zeros import WithZeros
 from dxtreme.margins.estimate import LAW, MarginEstimate
 from dxtreme.margins.frechet import at_sites_of
+
+# The first two releases had one distribution, and did not store its name.
+_RELEASED_DISTRIBUTION = "gev"
 
 # A share of a total that is this small was lost by rounding alone.
 _NEGLIGIBLE = 1e-9
@@ -64,7 +66,7 @@ class StormMargins:
     minima: bool
     units: str | None
     blocks_per_year: float
-    distribution: Distribution = GEV
+    distribution: Distribution
 
     @classmethod
     def of(
@@ -102,28 +104,29 @@ class StormMargins:
             stored["minima"],
             stored["units"],
             stored["blocks_per_year"],
-            DISTRIBUTIONS[stored.get("distribution", GEV.name)],
+            DISTRIBUTIONS[stored.get("distribution", _RELEASED_DISTRIBUTION)],
         )
 
     def as_stored(self) -> dict[str, Any]:
         """All fields but the maps, as JSON values."""
-        stored = {
+        return {
             "metric": self.metric,
             "minima": self.minima,
             "units": self.units,
             "blocks_per_year": self.blocks_per_year,
+            "distribution": self.distribution.name,
         }
-        if self.distribution != GEV:  # Stores that name no distribution must still match.
-            stored["distribution"] = self.distribution.name
-        return stored
 
     def digest(self) -> str:
         """A short text that changes with the sites or with any of their margins."""
         scalars = np.array([self.laws.sign, self.blocks_per_year])
-        arrays = [self.laws.parameters, self.sites.points.round(6), scalars]
-        if self.distribution != GEV:
-            arrays.append(np.array(list(self.distribution.name.encode())))
-        return digest(*arrays)
+        numbers = digest(self.laws.parameters, self.sites.points.round(6), scalars)
+        return f"{self.distribution.name} {numbers}"
+
+    def has_same_laws(self, other: "StormMargins") -> bool:
+        """Whether every site has the same distribution in both."""
+        same_values = np.array_equal(self.laws.parameters, other.laws.parameters, equal_nan=True)
+        return same_values and self.distribution == other.distribution
 
     @property
     def any_map(self) -> xr.DataArray:

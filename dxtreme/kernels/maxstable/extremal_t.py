@@ -19,6 +19,7 @@ from dxtreme.kernels.options import Array, inline, kernel
 
 # Terms of H and of its two derivatives in dof, whose relative errors are 1e-12, 1e-9 and 1e-6.
 _TERMS = (18, 14, 10)
+# A table has five constants before the coefficients of those three polynomials.
 _TABLE_SIZE = 5 + sum(_TERMS)
 _NODES = chebyshev.chebpts1(_TERMS[0] + 2)
 # The trapezoid rule in log x is exact to rounding for the integral in `_tabulate`.
@@ -34,8 +35,10 @@ def student_table(dof: Array) -> Array:
 
 @functools.lru_cache(maxsize=4096)
 def _tabulate(dof: float) -> Array:
-    """dof, the stretch of the polynomials' variable, log C with two derivatives, the polynomials.
+    """The table for one `dof`.
 
+    It holds dof, the stretch that maps s to the polynomials' variable, log C and its two
+    derivatives in dof, and then the polynomials of H and of its two derivatives.
     With m = dof + 1, H(s) is the integral over x > 0 of exp(-x) / m divided by
     sqrt(1 - (1 - s ** 2) exp(-2 x / m)). Each derivative in dof multiplies it by -x / m.
     """
@@ -54,7 +57,7 @@ def _tabulate(dof: float) -> Array:
 
 @functools.cache
 def _to_powers(terms: int) -> Array:
-    """From values at the nodes to the nearest polynomial's coefficients, highest first."""
+    """The matrix that fits a polynomial to values at the nodes. Its highest power comes first."""
     series = np.linalg.pinv(chebyshev.chebvander(_NODES, terms - 1))
     powers = np.zeros((terms, terms))
     for k, unit in enumerate(np.eye(terms)):
@@ -69,7 +72,8 @@ def _tail(table: tuple[float, ...], s: float, growth: float) -> tuple[float, flo
     `growth` is the derivative of log F' in dof.
     """
     y = ((2.0 + table[1]) * s - 1.0) / (1.0 + table[1] * s)
-    H, dH = polynomial(table[5:23], y), polynomial(table[23:37], y)
+    H = polynomial(table[5:23], y)
+    dH = polynomial(table[23:37], y)
     first = growth * H + dH
     return H, first, growth * (first + dH) + table[4] * H + polynomial(table[37:47], y)
 
@@ -89,7 +93,8 @@ def pair_term(
 
     where A + iB = 1 / (1 - e exp(i alpha)) holds the derivatives of v in alpha and in log e.
     """
-    dof, inv_dof = table[0], 1.0 / table[0]
+    dof = table[0]
+    inv_dof = 1.0 / table[0]
     lack = 2.0 * half * half  # 1 - cos(alpha)
     sin = math.sqrt(lack * (2.0 - lack))
     inv_sin = 1.0 / sin
@@ -98,11 +103,14 @@ def pair_term(
     gap = abs(log_z2 - log_z1)
     log_e = -gap * inv_dof
     e = exp(log_e)
-    rise_v, rise_w = e - 1.0 + lack, 1.0 - e + e * lack
+    rise_v = e - 1.0 + lack
+    rise_w = 1.0 - e + e * lack
     inv_q = 1.0 / (sin * sin + rise_v * rise_v)
     inv_root = math.sqrt(inv_q)
-    A, B = rise_w * inv_q, e * sin * inv_q
-    cos_v, tan_v = sin * inv_root, rise_v * inv_sin
+    A = rise_w * inv_q
+    B = e * sin * inv_q
+    cos_v = sin * inv_root
+    tan_v = rise_v * inv_sin
 
     log_cos = 0.5 * log(sin * sin * inv_q)
     log_P = table[2] + dof * log_cos
@@ -112,7 +120,8 @@ def pair_term(
     H_v, dH_v, ddH_v = _tail(table, abs(rise_v) * inv_root, growth)
     H_w, dH_w, ddH_w = _tail(table, rise_w * inv_root, growth + log_e)
     in_tail = rise_v < 0.0
-    side_v, side_w = cos_v if in_tail else -cos_v, -e * cos_v
+    side_v = cos_v if in_tail else -cos_v
+    side_w = -e * cos_v
     F_v = P * side_v * H_v + (0.0 if in_tail else 1.0)
     V1 = u1 + K * side_w * H_w
 
@@ -124,26 +133,35 @@ def pair_term(
 
     # Derivatives in alpha (a) and dof (n): of F(v) over P, F(w) / z1 over K, and log(P M).
     rate = -log_e * inv_dof  # d log e / d dof
-    A1, bend = 1.0 - A, dof * tan_v
+    A1 = 1.0 - A
+    bend = dof * tan_v
     R, S = -A * A1 - B * B, B * (A - A1)  # dA and dB in log e.
     g = B * rate
     curve = rate * (S * rate - 2.0 * M)
-    v_n, w_n = g + side_v * dH_v, side_w * dH_w - g
-    v_aa, w_aa = -bend * A * A - S, S - bend * A * A1
+    v_n = g + side_v * dH_v
+    w_n = side_w * dH_w - g
+    v_aa = -bend * A * A - S
+    w_aa = S - bend * A * A1
     v_an = A * (growth - bend * g) + R * rate
     w_an = A1 * (growth + log_e * A1) - R * rate
     v_nn = g * (2.0 * growth - bend * g) + curve + side_v * ddH_v
     w_nn = g * (log_e * A - 2.0 * (growth + log_e)) - curve + side_w * ddH_w
-    cot, power = (1.0 - lack) * inv_sin, dof + 2.0
+    cot = (1.0 - lack) * inv_sin
+    power = dof + 2.0
     pull = 1.0 - power * A1
-    m_a, m_n = (dof + 1.0) * cot - power * B, growth - inv_dof + rate * pull
+    m_a = (dof + 1.0) * cot - power * B
+    m_n = growth - inv_dof + rate * pull
     m_aa = -(dof + 1.0) * inv_sin * inv_sin - power * R
     m_an = cot - B - power * S * rate
     m_nn = table[4] + inv_dof * inv_dof + rate * (power * R * rate - 2.0 * (A1 + pull * inv_dof))
 
     share = (1.0 if in_tail else P) / D
-    by_v, by_w, by_m, by_both = share * V1, share * u2 * F_v, share * M, share * K
-    d_a, d_n = by_v * A + by_w * A1 + by_m * m_a, by_v * v_n + by_w * w_n + by_m * m_n
+    by_v = share * V1
+    by_w = share * u2 * F_v
+    by_m = share * M
+    by_both = share * K
+    d_a = by_v * A + by_w * A1 + by_m * m_a
+    d_n = by_v * v_n + by_w * w_n + by_m * m_n
     by_v, by_w = by_v - K, by_w - K  # Now with the share of -V.
     aa = by_v * v_aa + by_w * w_aa + by_m * (m_aa + m_a * m_a) + 2.0 * by_both * A * A1
     an = by_v * v_an + by_w * w_an + by_m * (m_an + m_a * m_n) + by_both * (A * w_n + A1 * v_n)
@@ -170,16 +188,22 @@ def sum_pair_terms(
     """
     n_times = log_z.shape[1]
     sums = np.zeros((6, len(half), n_times if by_time else 1))
-    value, a, n = np.zeros(n_times), np.zeros(n_times), np.zeros(n_times)
-    aa, an, nn = np.zeros(n_times), np.zeros(n_times), np.zeros(n_times)
+    value = np.zeros(n_times)
+    a = np.zeros(n_times)
+    n = np.zeros(n_times)
+    aa = np.zeros(n_times)
+    an = np.zeros(n_times)
+    nn = np.zeros(n_times)
     shared = to_fixed_tuple(table if table.ndim == 1 else table[0], _TABLE_SIZE)
     for c in range(len(half)):
         half_c = half[c]
         for pair in range(class_start[c], class_start[c + 1]):
-            i, j = first[pair], second[pair]
+            i = first[pair]
+            j = second[pair]
             weight = site_weight[i] * site_weight[j]
             for t in range(n_times):
-                x, y = log_z[i, t], log_z[j, t]
+                x = log_z[i, t]
+                y = log_z[j, t]
                 half_t = half_c if half.ndim == 1 else half_c[t]
                 row = shared if table.ndim == 1 else to_fixed_tuple(table[t], _TABLE_SIZE)
                 term = pair_term(x, y, inv_z[i, t], inv_z[j, t], half_t, row)

@@ -92,14 +92,18 @@ def sum_pair_terms(
     """
     n_times = log_z.shape[1]
     sums = np.zeros((3, len(a), n_times if by_time else 1))
-    value, slope, curvature = np.zeros(n_times), np.zeros(n_times), np.zeros(n_times)
+    value = np.zeros(n_times)
+    slope = np.zeros(n_times)
+    curvature = np.zeros(n_times)
     for c in range(len(a)):
         a_c = a[c]
         for pair in range(class_start[c], class_start[c + 1]):
-            i, j = first[pair], second[pair]
+            i = first[pair]
+            j = second[pair]
             weight = site_weight[i] * site_weight[j]
             for t in range(n_times):
-                x, y = log_z[i, t], log_z[j, t]
+                x = log_z[i, t]
+                y = log_z[j, t]
                 a_t = a_c if a.ndim == 1 else a_c[t]
                 term = pair_term(x, y, inv_z[i, t], inv_z[j, t], a_t)
                 observed = x == x and y == y
@@ -130,13 +134,16 @@ def add_cross_terms(
     arguments are those of `sum_pair_terms`.
     """
     n_times = log_z.shape[1]
-    of_first, of_second = np.zeros(n_times), np.zeros(n_times)
+    of_first = np.zeros(n_times)
+    of_second = np.zeros(n_times)
     for c in range(len(a)):
         for pair in range(class_start[c], class_start[c + 1]):
-            i, j = first[pair], second[pair]
+            i = first[pair]
+            j = second[pair]
             weight = site_weight[i] * site_weight[j]
             for t in range(n_times):
-                x, y = log_z[i, t], log_z[j, t]
+                x = log_z[i, t]
+                y = log_z[j, t]
                 term = pair_term(x, y, inv_z[i, t], inv_z[j, t], a[c, t])
                 observed = x == x and y == y
                 of_first[t] = weight * (term[3] if observed else 0.0)

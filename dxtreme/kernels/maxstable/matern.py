@@ -23,7 +23,10 @@ _SERIES = (1 / 5040, -1 / 720, 1 / 120, -1 / 24, 1 / 6, -1 / 2, 1.0)
 
 
 def matern_complement(log_u: Array, order: Array) -> Array:
-    """The value, the gradient in (log u, order) and the Hessian's lower rows, on a first axis."""
+    """One minus the correlation, its gradient in (log u, order), and its Hessian's lower rows.
+
+    These six results lie along a new first axis.
+    """
     distinct, row = np.unique(order, return_inverse=True)
     shape = distinct[:, None]
     density = _WIDTH * np.exp(shape * _LOG_G - np.exp(_LOG_G) - gammaln(shape))
@@ -36,17 +39,33 @@ def matern_complement(log_u: Array, order: Array) -> Array:
 
 @kernel
 def _integrate(square: Array, row: Array, weights: Array, factor: Array) -> Array:
+    """The quadrature for each u ** 2 in `square`, with the weights of its `row`.
+
+    `weights` has the gamma density and its two derivatives in the order, at each node. The names
+    of the sums say which derivatives they are: u stands for log u, and n for the order.
+    """
     sums = np.empty((6, len(square)))
     for k in range(len(square)):
-        w0, w1, w2 = weights[row[k], 0], weights[row[k], 1], weights[row[k], 2]
+        w0 = weights[row[k], 0]
+        w1 = weights[row[k], 1]
+        w2 = weights[row[k], 2]
         value = u = n = uu = un = nn = 0.0
         for m in range(len(factor)):
             x = square[k] * factor[m]
             x = 600.0 if x > 600.0 else x
             decay = exp(-x)
-            f, slope = x * polynomial(_SERIES, x) if x < 0.02 else 1.0 - decay, 2.0 * x * decay
-            value, u, n = value + w0[m] * f, u + w0[m] * slope, n + w1[m] * f
-            uu, un, nn = uu + w0[m] * slope * 2.0 * (1.0 - x), un + w1[m] * slope, nn + w2[m] * f
-        sums[0, k], sums[1, k], sums[2, k] = value, u, n
-        sums[3, k], sums[4, k], sums[5, k] = uu, un, nn
+            f = x * polynomial(_SERIES, x) if x < 0.02 else 1.0 - decay
+            slope = 2.0 * x * decay
+            value = value + w0[m] * f
+            u = u + w0[m] * slope
+            n = n + w1[m] * f
+            uu = uu + w0[m] * slope * 2.0 * (1.0 - x)
+            un = un + w1[m] * slope
+            nn = nn + w2[m] * f
+        sums[0, k] = value
+        sums[1, k] = u
+        sums[2, k] = n
+        sums[3, k] = uu
+        sums[4, k] = un
+        sums[5, k] = nn
     return sums

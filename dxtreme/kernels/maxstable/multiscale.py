@@ -28,7 +28,9 @@ class PowerLaw(NamedTuple):
 
 
 class Field(NamedTuple):
-    """Row i gives site i: sum(weights * value[coarser]) + sum(loadings * noise[peers]).
+    """How the value at each site follows from those at coarser sites, and from noise.
+
+    Row i of the arrays gives site i: sum(weights * value[coarser]) + sum(loadings * noise[peers]).
 
     Site 0 is the coarsest level, and its value is 0. Short rows are filled with zero terms.
     Sites are unsigned, which spares the test for a negative index.
@@ -41,7 +43,11 @@ class Field(NamedTuple):
 
 
 class Realisation(NamedTuple):
-    """What has been drawn of one field. A stamp holds the key of the field that set the entry."""
+    """The values and the noise that have been drawn so far, for each site.
+
+    A stamp is the key of the field to which an entry belongs. An entry with another key counts as
+    not yet drawn, so nothing needs clearing between two fields.
+    """
 
     value: Array
     value_stamp: Array
@@ -63,7 +69,7 @@ def thinned(n: int, close_pairs: Array) -> Array:
 
 @inline
 def semivariogram(law: PowerLaw, squared_distance: float) -> float:
-    """Without branches, so that loops over it vectorise."""
+    """The semivariogram at one distance. It has no branch, so that loops over it vectorise."""
     power = exp(0.5 * law.smooth * log(squared_distance + 1e-300))
     return law.strength * power * (squared_distance > 0.0)
 
@@ -78,11 +84,12 @@ def gather(points: Array, sites: Array, local: Array) -> None:
 
 @helper
 def semivariograms(law: PowerLaw, local: Array, n: int, point: Array, out: Array) -> None:
-    """From `point` to each of the first n columns of `local`."""
+    """Write the semivariogram from `point` to each of the first n points of `local`."""
     for j in range(n):
         out[j] = 0.0
     for axis in range(len(point)):
-        row, here = local[axis], point[axis]
+        row = local[axis]
+        here = point[axis]
         for j in range(n):
             out[j] += (row[j] - here) ** 2
     for j in range(n):
@@ -104,7 +111,8 @@ def factorise_increments(
         row = root[i]
         semivariograms(law, local, i + 1, points[sites[i]], row)
         for j in range(i + 1):
-            rest, earlier = gamma[i] + gamma[j] - row[j], root[j]
+            rest = gamma[i] + gamma[j] - row[j]
+            earlier = root[j]
             for k in range(j):
                 rest -= row[k] * earlier[k]
             if j < i:
@@ -127,10 +135,13 @@ def solve_transposed(root: Array, n: int, vector: Array) -> None:
 def fill_rows(law: PowerLaw, points: Array, field: Field, n_peers: Array) -> None:
     """Compute the weights and loadings. Each site's peers are in order, and end with itself."""
     size = field.coarser.shape[1] + field.peers.shape[1]
-    sites, gamma = np.zeros(size, np.uint32), np.zeros(size)
-    local, root = np.zeros((points.shape[1], size)), np.zeros((size, size))
+    sites = np.zeros(size, np.uint32)
+    gamma = np.zeros(size)
+    local = np.zeros((points.shape[1], size))
+    root = np.zeros((size, size))
     for i in range(1, len(points)):
-        p, q = field.coarser.shape[1], n_peers[i]
+        p = field.coarser.shape[1]
+        q = n_peers[i]
         for j in range(p + q):
             sites[j] = field.coarser[i, j] if j < p else field.peers[i, j - p]
         factorise_increments(law, points, sites[: p + q], local, gamma, root)
@@ -146,9 +157,10 @@ def fill_rows(law: PowerLaw, points: Array, field: Field, n_peers: Array) -> Non
 
 @stage
 def new_realisation(field: Field) -> Realisation:
-    """With nothing drawn yet."""
+    """A `Realisation` in which nothing has been drawn yet."""
     n, width = field.coarser.shape
-    # Each level adds one row of sites at most, and doubles the spacing.
+    # At most one row of `coarser` waits for each level. The spacing doubles from one level to the
+    # next, so there are far fewer than 128.
     waiting = np.zeros(128 * width, np.uint32)
     stamps = np.zeros((2, n), np.uint64)
     return Realisation(np.zeros(n), stamps[0], np.zeros(n), stamps[1], waiting)
@@ -156,11 +168,17 @@ def new_realisation(field: Field) -> Realisation:
 
 @helper
 def value_at(field: Field, drawn: Realisation, key: Key, site: int) -> float:
-    """The value at one site of the field with this key, after those that it rests on."""
+    """The value at one site of the field with this key.
+
+    The coarser sites that it needs are drawn first. They wait on a stack, in place of recursion.
+    """
     value, value_stamp, noise, noise_stamp, waiting = drawn
-    value_stamp[0], waiting[0], n_waiting = key, site, 1
+    value_stamp[0] = key
+    waiting[0] = site
+    n_waiting = 1
     while n_waiting > 0:
-        i, before = waiting[n_waiting - 1], n_waiting
+        i = waiting[n_waiting - 1]
+        before = n_waiting
         if value_stamp[i] == key:
             n_waiting -= 1
             continue
@@ -171,23 +189,26 @@ def value_at(field: Field, drawn: Realisation, key: Key, site: int) -> float:
             if value_stamp[other] != key:
                 waiting[n_waiting] = other
                 n_waiting += 1
-        if n_waiting > before:
+        if n_waiting > before:  # The sum used values that are not drawn yet, and is done again.
             continue
         for j in range(field.peers.shape[1]):
             other = field.peers[i, j]
             if noise_stamp[other] != key:
-                noise[other], noise_stamp[other] = normal(child(key, np.int64(other))), key
+                noise[other] = normal(child(key, np.int64(other)))
+                noise_stamp[other] = key
             total += field.loadings[i, j] * noise[other]
             if other == i:
                 break
-        value[i], value_stamp[i] = total, key
+        value[i] = total
+        value_stamp[i] = key
     return value[site]
 
 
 @kernel
 def whole_fields(field: Field, key: Key, n: int) -> Array:
     """n independent fields, (field, site)."""
-    drawn, values = new_realisation(field), np.zeros((n, len(field.coarser)))
+    drawn = new_realisation(field)
+    values = np.zeros((n, len(field.coarser)))
     for k in range(n):
         for site in range(values.shape[1]):
             values[k, site] = value_at(field, drawn, child(key, k), np.uint32(site))

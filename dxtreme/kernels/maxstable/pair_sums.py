@@ -1,4 +1,4 @@
-"""The F-madogram of offset classes (Cooley, Naveau and Poncet 2006)."""
+"""Sums over pairs of sites: the F-madogram (Cooley, Naveau and Poncet 2006), and sums by site."""
 
 import numpy as np
 
@@ -7,11 +7,15 @@ from dxtreme.kernels.options import Array, kernel
 
 @kernel
 def madogram_sums(uniform: Array, first: Array, second: Array, class_start: Array) -> Array:
-    """Per class: the sum of |F1 - F2| / 2, its number of terms, and the pairs that gave any."""
+    """Three sums over the pairs of each class, along (3, class).
+
+    They are that of |F1 - F2| / 2, its number of terms, and the number of pairs that gave any.
+    """
     sums = np.zeros((3, len(class_start) - 1))
     for c in range(len(class_start) - 1):
         for pair in range(class_start[c], class_start[c + 1]):
-            i, j = first[pair], second[pair]
+            i = first[pair]
+            j = second[pair]
             total = count = 0.0
             for t in range(uniform.shape[1]):
                 gap = abs(uniform[i, t] - uniform[j, t])

@@ -32,7 +32,8 @@ from dxtreme.kernels.maxstable.multiscale import (
 from dxtreme.kernels.maxstable.simulation import Gaussian, gaussian_value, log_spectral
 from dxtreme.kernels.options import Array, helper, kernel, stage
 
-# The children of a storm's key.
+# The children of a storm's key give its height at the proposing site, its values at the nearest
+# sites, its Gaussian field, and for extremal-t its chi-square variable.
 _LEVEL, _NEAR, _FIELD, _SPREAD = range(4)
 
 
@@ -47,12 +48,17 @@ class Proposals(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Each site hangs from the nearest on a coarser level, and site 0 from one past the last."""
+    """The order in which a storm is refined, from coarse sites to the finer ones near them.
+
+    A site's parent is the nearest site on a coarser level. The root is no site, and has the number
+    that follows the last one. Its only child is site 0, which is the coarsest level.
+    """
 
     #: The children of site i are children[start[i]:start[i + 1]], in order of falling `depth`.
     start: Array
     children: Array
-    #: For each entry of `children`: the storm is followed there if the parent is above -depth.
+    #: For each entry of `children`, how far under the threshold the storm may be at the parent for
+    #: that child still to be visited.
     depth: Array
 
 
@@ -70,6 +76,7 @@ class Neighbourhood(NamedTuple):
 
 @stage
 def _with_room(rows: Array, needed: int) -> Array:
+    """The array itself if it has so many rows, and otherwise a longer copy."""
     if needed <= len(rows):
         return rows
     larger = np.empty((2 * needed, rows.shape[1]), rows.dtype)
@@ -81,10 +88,14 @@ def _with_room(rows: Array, needed: int) -> Array:
 
 @helper
 def _is_local_peak(near: Neighbourhood, key: Key) -> bool:
-    """Draw the extremal function outward, exactly, until a neighbour is higher. Most soon are."""
+    """Whether a proposed storm is highest at its own site, among the nearest ones.
+
+    Its values there are drawn exactly, the nearest first. Most proposals fail within a few.
+    """
     for i in range(1, len(near.sites)):
         near.work[i] = normal(child(key, i))
-        rise, row = -near.gamma[i], near.root[i]
+        rise = -near.gamma[i]
+        row = near.root[i]
         for k in range(i + 1):
             rise += row[k] * near.work[k]
         if rise > 0.0:
@@ -94,21 +105,25 @@ def _is_local_peak(near: Neighbourhood, key: Key) -> bool:
 
 @helper
 def _condition(near: Neighbourhood, field: Field, drawn: Realisation, key: Key) -> float:
-    """Bend an unconditional field V through the neighbourhood's values, by kriging.
+    """Condition a Gaussian field V on the values that `_is_local_peak` drew, by kriging.
 
     Afterwards the logarithm of the extremal function at s is V(s) + sum(work * semivariogram
     from s to the neighbourhood) + the constant returned.
     """
-    n, centre, free = len(near.sites), value_at(field, drawn, key, near.sites[0]), near.scratch
+    n = len(near.sites)
+    centre = value_at(field, drawn, key, near.sites[0])
+    free = near.scratch
     free[0] = 0.0
     for i in range(1, n):
-        rest, row = value_at(field, drawn, key, near.sites[i]) - centre, near.root[i]
+        rest = value_at(field, drawn, key, near.sites[i]) - centre
+        row = near.root[i]
         for k in range(i):
             rest -= row[k] * free[k]
         free[i] = rest / row[i] if row[i] > 0.0 else 0.0
         near.work[i] -= free[i]
     solve_transposed(near.root, n, near.work)
-    constant, near.work[0] = -centre, -1.0
+    constant = -centre
+    near.work[0] = -1.0
     for i in range(1, n):
         constant += near.work[i] * near.gamma[i]
         near.work[0] += near.work[i]
@@ -126,7 +141,8 @@ def _push(heap: Array, size: int, value: float, site: int) -> None:
             break
         heap[hole, 0], heap[hole, 1] = heap[above, 0], heap[above, 1]
         hole = above
-    heap[hole, 0], heap[hole, 1] = value, site
+    heap[hole, 0] = value
+    heap[hole, 1] = site
 
 
 @helper
@@ -158,11 +174,20 @@ def _follow(
     Writes rows of (site, value) and returns their number, or 0 if its peak is another site. The
     highest branch is refined first, since that soon finds such a peak.
     """
-    key, peak, n = child(storm, _FIELD), near.sites[0], len(near.sites)
-    level, constant = exponential(child(storm, _LEVEL)), _condition(near, field, drawn, key)
-    heap[0, 0], heap[0, 1], size, count = 0.0, len(points), np.int64(1), 0
+    key = child(storm, _FIELD)
+    peak = near.sites[0]
+    n = len(near.sites)
+    level = exponential(child(storm, _LEVEL))
+    constant = _condition(near, field, drawn, key)
+    # The heap holds the sites whose children are still to be visited. At first that is the root.
+    heap[0, 0] = 0.0
+    heap[0, 1] = len(points)
+    size = np.int64(1)
+    count = 0
     while size > 0:
-        height, parent, size = heap[0, 0], int(heap[0, 1]), size - 1
+        height = heap[0, 0]
+        parent = int(heap[0, 1])
+        size = size - 1
         _drop_first(heap, size)
         for entry in range(tree.start[parent], tree.start[parent + 1]):
             if height < -tree.depth[entry]:
@@ -177,7 +202,8 @@ def _follow(
             if rise > 0.0:
                 return 0
             if level + rise > 0.0:
-                out[count, 0], out[count, 1] = site, level + rise
+                out[count, 0] = site
+                out[count, 1] = level + rise
                 count += 1
             first = tree.start[site]
             if first < tree.start[site + 1] and level + rise >= -tree.depth[first]:
@@ -201,10 +227,17 @@ def fading_storms(
     `labels` numbers those sites in the whole domain. Returns a row of (year, count) for each
     storm, and in the same order `count` rows of (site, value).
     """
-    n, drawn, heap = nearest.shape[1], new_realisation(field), np.zeros((len(points) + 1, 2))
-    local, root, vectors = np.zeros((points.shape[1], n)), np.zeros((n, n)), np.zeros((3, n))
-    storms, entries = np.empty((0, 2), np.int64), np.empty((0, 2))
-    n_storms, n_entries, chance_of_none = 0, 0, math.exp(-proposals.rate)
+    n = nearest.shape[1]
+    drawn = new_realisation(field)
+    heap = np.zeros((len(points) + 1, 2))
+    local = np.zeros((points.shape[1], n))
+    root = np.zeros((n, n))
+    vectors = np.zeros((3, n))
+    storms = np.empty((0, 2), np.int64)
+    entries = np.empty((0, 2))
+    n_storms = 0
+    n_entries = 0
+    chance_of_none = math.exp(-proposals.rate)
     for k in range(len(nearest)):
         near = Neighbourhood(nearest[k], local, vectors[0], root, vectors[1], vectors[2])
         factorise_increments(law, points, near.sites, local, near.gamma, root)
@@ -220,8 +253,10 @@ def fading_storms(
                 count = _follow(law, points, field, tree, drawn, near, storm, heap, out)
                 if count > 0:
                     storms = _with_room(storms, n_storms + 1)
-                    storms[n_storms, 0], storms[n_storms, 1] = year, count
-                    n_storms, n_entries = n_storms + 1, n_entries + count
+                    storms[n_storms, 0] = year
+                    storms[n_storms, 1] = count
+                    n_storms = n_storms + 1
+                    n_entries = n_entries + count
     return storms[:n_storms], entries[:n_entries]
 
 
@@ -234,19 +269,25 @@ def exact_storms(gaussian: Gaussian, strength: float, proposals: Proposals) -> t
     `draw_fields`.
     """
     factor, gamma, nearest, student = gaussian
-    n_sites, noise = len(factor), np.zeros(len(factor))
-    storms, entries = np.empty((0, 2), np.int64), np.empty((0, 2))
-    n_storms, n_entries, chance_of_none = 0, 0, math.exp(-proposals.rate)
+    n_sites = len(factor)
+    noise = np.zeros(len(factor))
+    storms = np.empty((0, 2), np.int64)
+    entries = np.empty((0, 2))
+    n_storms = 0
+    n_entries = 0
+    chance_of_none = math.exp(-proposals.rate)
     for k in range(n_sites):
         site_key = child(proposals.key, k)
         for year in range(proposals.first_year, proposals.last_year + 1):
             year_key = child(site_key, year)
             for number in range(poisson(year_key, proposals.rate, chance_of_none)):
                 storm = child(year_key, number)
-                level, key = exponential(child(storm, _LEVEL)), child(storm, _FIELD)
+                level = exponential(child(storm, _LEVEL))
+                key = child(storm, _FIELD)
                 for m in range(k + 1):
                     noise[m] = normal(child(key, m))
-                origin, variance = gaussian_value(factor, k, noise), strength
+                origin = gaussian_value(factor, k, noise)
+                variance = strength
                 if student:
                     variance = 1.0 / chi_square(child(storm, _SPREAD), strength + 1.0)
                 spread = math.sqrt(variance)
@@ -255,17 +296,20 @@ def exact_storms(gaussian: Gaussian, strength: float, proposals: Proposals) -> t
                     rise = log_spectral(student, here, origin, gamma[k, i], strength, spread)
                     if level + rise > 0.0:
                         break
-                else:
+                else:  # It exceeds the threshold at no earlier site, so it belongs to this one.
                     for m in range(k + 1, n_sites):
                         noise[m] = normal(child(key, m))
-                    entries, start = _with_room(entries, n_entries + n_sites), n_entries
+                    entries = _with_room(entries, n_entries + n_sites)
+                    start = n_entries
                     for j in range(k, n_sites):
                         here = gaussian_value(factor, j, noise)
                         rise = log_spectral(student, here, origin, gamma[k, j], strength, spread)
                         if level + rise > 0.0:
-                            entries[n_entries, 0], entries[n_entries, 1] = j, level + rise
+                            entries[n_entries, 0] = j
+                            entries[n_entries, 1] = level + rise
                             n_entries += 1
                     storms = _with_room(storms, n_storms + 1)
-                    storms[n_storms, 0], storms[n_storms, 1] = year, n_entries - start
+                    storms[n_storms, 0] = year
+                    storms[n_storms, 1] = n_entries - start
                     n_storms += 1
     return storms[:n_storms], entries[:n_entries]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.time.blocks import group_members
@@ -31,7 +32,7 @@ def extremal_coefficient(
     max_distance: float | None = None,
     metric: str | None = None,
     margins: Margins = "ranks",
-    bins: Any = None,
+    bins: int | ArrayLike | None = None,
     strata: Strata | None = None,
     covariates: Covariates | None = None,
     where: xr.DataArray | None = None,
@@ -97,7 +98,9 @@ def extremal_coefficient(
     )
     sums = pair_table(field.plan(max_distance), field.log_z, statistic, (STRATUM, "sum"), bins=bins)
     sums = sums.squeeze(STRATUM) if strata is None else sums.assign_coords({STRATUM: list(members)})
-    gaps, n, counted = (sums.isel(sum=k) for k in range(3))
+    gaps = sums.isel(sum=0)
+    n = sums.isel(sum=1)
+    counted = sums.isel(sum=2)
     half_gap = gaps / counted.where(counted > 0)
     theta = madogram_theta(half_gap) if method == "madogram" else xr.ufuncs.exp(half_gap)
     table = xr.Dataset(
@@ -108,11 +111,13 @@ def extremal_coefficient(
     )
     if _takes_stationary(request):
         table["theta"].attrs[STATIONARY] = 1
-    announce(ties := tie_doubts(field))
+    ties = tie_doubts(field)
+    announce(ties)
     return carrying(table, [*field.doubts, *ties])
 
 
 def _takes_stationary(request: PairwiseData) -> bool:
+    """Whether the maxima are standardised as if their distribution did not change in time."""
     if not isinstance(request.margins, str):
         return not request.margins.covariates
     standardised = "Frechet" in request.maxima.attrs.get("long_name", "")
@@ -123,14 +128,22 @@ def tie_doubts(field: Field) -> list[Doubt]:
     """Whether the maxima are heavily tied, judged from some of the sites in use."""
     request = field.request
     chosen = some_sites(field.usable, excerpt_size(len(request.blocks)))
-    maxima, log_z = (request.sites.series(x, chosen) for x in (field.maxima, field.log_z))
-    values = np.where(np.isnan(log_z), np.nan, -1.0 * maxima if request.minima else maxima)
-    return tied_maxima(values, list(group_members(request.blocks.month, request.by).values()))
+    maxima = request.sites.series(field.maxima, chosen)
+    if request.minima:
+        maxima = -1.0 * maxima
+    is_masked = np.isnan(request.sites.series(field.log_z, chosen))
+    groups = group_members(request.blocks.month, request.by)
+    return tied_maxima(np.where(is_masked, np.nan, maxima), list(groups.values()))
 
 
 def madogram_theta(madogram: Any) -> Any:
     """The extremal coefficient that has this F-madogram."""
     return (1 + 2 * madogram) / (1 - 2 * madogram)
+
+
+def theta_madogram(theta: np.ndarray) -> np.ndarray:
+    """The F-madogram that has this extremal coefficient: the inverse of `madogram_theta`."""
+    return (theta - 1) / (2 * theta + 2)
 
 
 def _gap_sums(
@@ -143,14 +156,20 @@ def _gap_sums(
     """Sum half the absolute differences of each pair's values, along (pair, stratum, 3).
 
     Beside that sum stand the number of common times, and that number again if it reaches `min_n`.
-    On the Gumbel scale the mean of the half differences is log(theta), since max(x, y) = (x + y) /
-    2 + |x - y| / 2.
+    On the Gumbel scale the mean of the half differences is log(theta), since
+    max(x, y) = (x + y) / 2 + |x - y| / 2.
     """
-    log_z, first, second = tile[:3]
-    sums, each_alone = [], np.arange(len(first) + 1)
+    first = tile.first.astype(np.uint32)
+    second = tile.second.astype(np.uint32)
+    one_class_each = np.arange(len(first) + 1)
+    sums = []
     for times in strata:
-        values = -np.log(-np.log(uniform_ranks(log_z[:, times]))) if rank else log_z[:, times]
-        values = np.ascontiguousarray(np.exp(-np.exp(-values)) if uniform else values)
-        gaps, n, _ = madogram_sums(values, first.astype("u4"), second.astype("u4"), each_alone)
-        sums.append(np.column_stack([gaps * (n >= min_n), n, n * (n >= min_n)]))
+        values = tile.values[:, times]  # log z, which is the Gumbel scale.
+        if rank:
+            values = -np.log(-np.log(uniform_ranks(values)))
+        if uniform:
+            values = np.exp(-np.exp(-values))
+        gaps, n, _ = madogram_sums(np.ascontiguousarray(values), first, second, one_class_each)
+        is_counted = n >= min_n
+        sums.append(np.column_stack([gaps * is_counted, n, n * is_counted]))
     return np.stack(sums, axis=1)

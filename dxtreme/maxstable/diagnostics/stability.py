@@ -1,4 +1,4 @@
-"""The result of `maxstability_test`."""
+"""Testing max-stability in every window of a grid, and the result of those tests."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ from dxtreme.inference.stored import read_result, result_groups
 from dxtreme.io.store import Groups, Store
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statuses import count_statuses, tally
-from dxtreme.maxstable.diagnostics.stability_statistics import Verdict, fading_test, run_test
+from dxtreme.maxstable.diagnostics.stability_statistics import Verdict, fading_test, gumbel_test
 from dxtreme.maxstable.fitting.data import align, label_numbers
 from dxtreme.parallel.scheduler import compute
 from dxtreme.parallel.tiles import Tile, tile_series
@@ -41,6 +41,20 @@ WINDOW = "window"
 _REASONS = {
     status.TOO_FEW: "have under two usable sites, or fewer extreme times than sites",
     status.NOT_CONVERGED: "have no angular measure that meets the constraint",
+}
+
+
+#: The weights of a window's events must meet one equation for each site. With far more sites than
+#: this, such weights seldom exist.
+MAX_WINDOW_SITES = 400
+
+
+_MIN_STEPS_PER_BLOCK = 5
+
+
+_STATISTICS = {
+    "anderson_darling": "Anderson-Darling",
+    "fading": "log ratio of extremal coefficients",
 }
 
 
@@ -55,7 +69,9 @@ class MaxStabilityTest(Result):
     def __init__(
         self, dataset: xr.Dataset, settings: dict[str, Any], doubts: Sequence[Doubt]
     ) -> None:
-        self._dataset, self._settings, self._doubts = dataset, settings, tuple(doubts)
+        self._dataset = dataset
+        self._settings = settings
+        self._doubts = tuple(doubts)
 
     @property
     def doubts(self) -> list[Doubt]:
@@ -119,7 +135,8 @@ class MaxStabilityTest(Result):
         """
         maxima = normalised(maxima, "maxima")
         check_share("level", level)
-        rejected, by = self.pvalue <= level, self._settings["by"]
+        rejected = self.pvalue <= level
+        by = self._settings["by"]
         windows = align("The test", self.windows, maxima, maxima.dims)
         if WINDOW in rejected.dims:
             position = rejected.get_index(WINDOW).get_indexer(windows.values.ravel())
@@ -151,7 +168,8 @@ def rejections(test: MaxStabilityTest, level: float = SIGNIFICANCE) -> str:
     """How many tests reject at a level, in words; for a single test, its statistic and p-value."""
     if not test.pvalue.ndim:
         return f"Statistic {float(test.statistic):.3g}, p-value {float(test.pvalue):.3g}"
-    rejected, tested = int((test.pvalue <= level).sum()), int(test.pvalue.count())
+    rejected = int((test.pvalue <= level).sum())
+    tested = int(test.pvalue.count())
     return f"{rejected:,} of {tested:,} tests reject at the {100 * level:g}% level"
 
 
@@ -164,35 +182,24 @@ def read_stability_test(store: Store) -> MaxStabilityTest:
 
 def stability_doubts(dataset: xr.Dataset) -> list[Doubt]:
     """The doubts about tests without a p-value, and about those whose p-value ties make too low."""
-    counts, total, found = count_statuses(dataset["status"]), dataset["status"].size, []
+    counts = count_statuses(dataset["status"])
+    total = dataset["status"].size
+    doubts = []
     reasons = "; ".join(f"{counts[k]:,} {why}" for k, why in _REASONS.items() if k in counts)
     if reasons:
         finding = f"Of {total:,} tests, {reasons}. They have no p-value, and count as retained."
-        found.append(
-            Doubt(
-                "untested_windows",
-                finding,
-                "Use a smaller window= or lower quantile=.",
-                advises=["maxstability_test.window", "maxstability_test.quantile"],
-            )
-        )
-    if "tied" in dataset and (tied := int(dataset["tied"].sum())):
+        advice = "Use a smaller window= or lower quantile=."
+        advises = ["maxstability_test.window", "maxstability_test.quantile"]
+        doubts.append(Doubt("untested_windows", finding, advice, advises=advises))
+    n_tied = int(dataset["tied"].sum()) if "tied" in dataset else 0
+    if n_tied:
         finding = (
-            f"In {tied:,} of {total:,} tests the maxima are heavily tied, as coarse rounding or "
+            f"In {n_tied:,} of {total:,} tests the maxima are heavily tied, as coarse rounding or "
             "many zeros make them. Those tests reject far more often than their level says."
         )
         advice = "Disregard their rejections, or use values with more digits or a longer block=."
-        found.append(Doubt("tied_maxima", finding, advice, advises=["block"]))
-    return found
-
-
-#: The constraint has one equation per site, and far more than this are seldom met together.
-MAX_WINDOW_SITES = 400
-_MIN_STEPS_PER_BLOCK = 5
-_STATISTICS = {
-    "anderson_darling": "Anderson-Darling",
-    "fading": "log ratio of extremal coefficients",
-}
+        doubts.append(Doubt("tied_maxima", finding, advice, advises=["block"]))
+    return doubts
 
 
 def maxstability_test(
@@ -299,9 +306,11 @@ class WindowTests:
         data = normalised(data)
         check_draws(n, 19)
         check_share("quantile", quantile)
-        time, sites = time_dim(data), Sites.of(data)
+        time = time_dim(data)
+        sites = Sites.of(data)
         raw = sites.arrange(data, time)
-        raw = raw if raw.get_index(time).is_monotonic_increasing else raw.sortby(time)
+        if not raw.get_index(time).is_monotonic_increasing:
+            raw = raw.sortby(time)
         if marked_extreme(data) or (isinstance(block, str) and not has_dates(raw[time])):
             raise _not_raw()
         raw = without_running_totals(raw)
@@ -311,28 +320,43 @@ class WindowTests:
         windows = _windows(raw, sites, window)
         numbers, labels = label_numbers(sites.flatten(windows))
         tiles = _tiles(numbers, len(labels))
-        settings = {"by": by, "n": int(n), "quantile": float(quantile), "seed": check_seed(seed)}
-        settings |= {"minima": bool(minima), "windowed": window is not None}
-        settings |= {"statistic": statistic}
+        settings = {
+            "by": by,
+            "n": int(n),
+            "quantile": float(quantile),
+            "seed": check_seed(seed),
+            "minima": bool(minima),
+            "windowed": window is not None,
+            "statistic": statistic,
+        }
         return cls(raw, maxima, windows, labels, tiles, groups, settings)
 
     def run(self) -> MaxStabilityTest:
         """Run the tests, with one task for each window and group of blocks."""
-        time, settings = time_dim(self.raw), self.settings
-        series = (
-            tile_series(whole_in_time(x, time).data, self.tiles) for x in (self.raw, self.maxima)
-        )
-        times = [dask.delayed(positions, traverse=False) for positions in self.groups.values()]
-        tasks = [
-            dask.delayed(_test_window)(raw, maxima, positions, settings, (k, m))
-            for k, (raw, maxima) in enumerate(zip(*(map(_shared, s) for s in series), strict=True))
-            for m, positions in enumerate(times)
-        ]
-        verdicts = np.array(compute("Max-stability tests", *tasks), float)
-        by_field = verdicts.T.reshape(len(Verdict._fields), len(self.tiles), -1)
+        time = time_dim(self.raw)
+        raw_series = tile_series(whole_in_time(self.raw, time).data, self.tiles)
+        maxima_series = tile_series(whole_in_time(self.maxima, time).data, self.tiles)
+        groups = [dask.delayed(positions, traverse=False) for positions in self.groups.values()]
+        tasks = []
+        for k in range(len(self.tiles)):
+            raw = _shared(raw_series[k])
+            maxima = _shared(maxima_series[k])
+            for m, positions in enumerate(groups):
+                test = dask.delayed(_test_window)(raw, maxima, positions, self.settings, (k, m))
+                tasks.append(test)
+        dataset = self._labelled(np.array(compute("Max-stability tests", *tasks), float))
+        doubts = stability_doubts(dataset)
+        announce(doubts)
+        carried = dict.fromkeys([*carried_by(self.raw), *carried_by(self.maxima)])
+        return MaxStabilityTest(dataset, self.settings, [*carried, *doubts])
+
+    def _labelled(self, verdicts: np.ndarray) -> xr.Dataset:
+        """Turn a row for each `Verdict` into variables along the windows and the groups."""
+        by_field = verdicts.T.reshape(len(Verdict._fields), len(self.tiles), len(self.groups))
         columns = dict(zip(Verdict._fields, by_field, strict=True))
-        title = _STATISTICS[settings["statistic"]]
-        dims = WINDOW, settings["by"] or "_all"
+        title = _STATISTICS[self.settings["statistic"]]
+        group_dim = self.settings["by"] or "_all"
+        dims = WINDOW, group_dim
         dataset = xr.Dataset(
             {
                 "statistic": (dims, columns["statistic"], {"long_name": title}),
@@ -341,32 +365,34 @@ class WindowTests:
                 "n_sites": (dims, columns["n_sites"].astype(int), {"long_name": "sites used"}),
                 "tied": (dims, columns["tied"] > 0, {"long_name": "maxima are heavily tied"}),
             },
-            {dims[0]: self.labels, dims[1]: list(self.groups)},
+            {WINDOW: self.labels, group_dim: list(self.groups)},
         )
-        single = [] if settings["windowed"] else [WINDOW]
-        dataset = dataset.squeeze(single + ([] if settings["by"] else ["_all"]), drop=True)
-        dataset = dataset.assign(windows=self.windows)
-        announce(doubts := stability_doubts(dataset))
-        carried = dict.fromkeys([*carried_by(self.raw), *carried_by(self.maxima)])
-        return MaxStabilityTest(dataset, settings, [*carried, *doubts])
+        if not self.settings["windowed"]:
+            dataset = dataset.squeeze(WINDOW, drop=True)
+        if not self.settings["by"]:
+            dataset = dataset.squeeze(group_dim, drop=True)
+        return dataset.assign(windows=self.windows)
 
 
 def _shared(values: Any) -> Any:
     """Wrap values so that the tasks of all groups share one copy, which Dask does not hash."""
-    return values if dask.is_dask_collection(values) else dask.delayed(values, pure=False)
+    if dask.is_dask_collection(values):
+        return values
+    return dask.delayed(values, pure=False)
 
 
 def _test_window(
     raw: np.ndarray, maxima: np.ndarray, positions: Any, settings: dict[str, Any], place: Any
 ) -> list[float]:
+    """The `Verdict` of one window and group. `place` numbers both, and sets the random stream."""
+    steps, blocks = positions
     sign = -1.0 if settings["minima"] else 1.0
-    own = (
-        sign * x[:, index].astype(float) for x, index in zip((raw, maxima), positions, strict=True)
-    )
+    raw = sign * raw[:, steps].astype(float)
     if settings["statistic"] == "fading":
-        return list(fading_test(next(own), len(positions[1])))
+        return list(fading_test(raw, len(blocks)))
+    maxima = sign * maxima[:, blocks].astype(float)
     seed = [settings["seed"], *place]
-    return list(run_test(next(own), next(own), settings["n"], settings["quantile"], seed))
+    return list(gumbel_test(raw, maxima, settings["n"], settings["quantile"], seed))
 
 
 def _not_raw() -> InputError:
@@ -379,19 +405,22 @@ def _not_raw() -> InputError:
 def _calendar_blocks(
     raw: xr.DataArray, block: Any, by: str | None, minima: bool, options: dict[str, Any]
 ) -> tuple[xr.DataArray, str | None, dict[Any, Any]]:
+    """The maxima of months, seasons or years, the settled `by`, and `WindowTests.groups`."""
     maxima = block_maxima(raw, block, minima=minima, **options)
-    blocks, month = Blocks.of(maxima), month_number(raw[time_dim(raw)])
-    by, within = blocks.grouping(by), np.arange(blocks.length)
-    groups = {
-        label: (np.flatnonzero(np.isin(month, blocks.start[index, None] + within)), index)
-        for label, index in group_members(blocks.month, by).items()
-    }
+    blocks = Blocks.of(maxima)
+    by = blocks.grouping(by)
+    month_of_step = month_number(raw[time_dim(raw)])
+    groups = {}
+    for label, members in group_members(blocks.month, by).items():
+        months = blocks.start[members, None] + np.arange(blocks.length)
+        groups[label] = np.flatnonzero(np.isin(month_of_step, months)), members
     return maxima, by, groups
 
 
 def _counted_blocks(
     raw: xr.DataArray, block: Any, by: str | None, minima: bool, options: dict[str, Any]
 ) -> tuple[xr.DataArray, str | None, dict[Any, Any]]:
+    """Like `_calendar_blocks`, for blocks of a given number of steps."""
     check_integer("block", block, _MIN_STEPS_PER_BLOCK)
     check_choice("With a number as block, by", by, ("auto", None))
     if options["start_month"] or options["months"]:
@@ -399,7 +428,8 @@ def _counted_blocks(
     time = time_dim(raw)
     count = raw.sizes[time] // block
     values = raw.data[..., : count * block].reshape(*raw.shape[:-1], count, block)
-    sign, present = -1.0 if minima else 1.0, ~np.isnan(values)
+    sign = -1.0 if minima else 1.0
+    present = ~np.isnan(values)
     extremes = sign * np.where(present, sign * values, -np.inf).max(axis=-1)
     covered = present.sum(axis=-1) >= max(1, options["min_coverage"] * block)
     maxima = xr.DataArray(np.where(covered, extremes, np.nan), dims=raw.dims)
@@ -433,15 +463,23 @@ def _windows(raw: xr.DataArray, sites: Sites, window: Any) -> xr.DataArray:
         sides = np.broadcast_to(window, 2).tolist()
         for side in sides:
             check_integer("window", side, 1)
-        counts = [max(1, size // side) for size, side in zip(sites.shape, sides, strict=True)]
-        row, column = (np.arange(s) * c // s for s, c in zip(sites.shape, counts, strict=True))
-        labels = row[:, None] * counts[1] + column + 1
+        row = _strip_numbers(sites.shape[0], sides[0])
+        column = _strip_numbers(sites.shape[1], sides[1])
+        labels = row[:, None] * (column.max() + 1) + column + 1
     return xr.DataArray(labels.reshape(sites.shape), sites.coords_of(raw), sites.dims)
 
 
+def _strip_numbers(size: int, least_width: int) -> np.ndarray:
+    """Cut an axis into strips of nearly equal widths, and give each cell the number of its own."""
+    n_strips = max(1, size // least_width)
+    return np.arange(size) * n_strips // size
+
+
 def _tiles(numbers: np.ndarray, count: int) -> list[Tile]:
+    """A tile for each of `count` windows, given the number of each site's window or -1."""
     order = np.argsort(numbers, kind="stable").astype(np.int32)
-    members = np.split(order, np.searchsorted(numbers[order], np.arange(count)))[1:]
+    starts = np.searchsorted(numbers[order], np.arange(count))
+    _, *members = np.split(order, starts)  # The first piece holds the sites without a window.
     largest = max(map(len, members), default=0)
     if largest < 2:
         raise InputError("A window of one site has no dependence to test. Use larger windows.")

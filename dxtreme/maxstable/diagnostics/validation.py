@@ -1,4 +1,4 @@
-"""Fitted extremal coefficients beside empirical ones, on data that the fit has not seen."""
+"""Setting a fitted max-stable model against data: by pairs, by groups of sites, and by areas."""
 
 import functools
 import itertools
@@ -20,7 +20,12 @@ from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.tabulation import REGION
 from dxtreme.inference.resampling.envelopes import qq_envelope
 from dxtreme.kernels.maxstable.simulation import draw_fields
-from dxtreme.maxstable.diagnostics.coefficients import STRATUM, madogram_theta, tie_doubts
+from dxtreme.maxstable.diagnostics.coefficients import (
+    STRATUM,
+    madogram_theta,
+    theta_madogram,
+    tie_doubts,
+)
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
 )
@@ -40,7 +45,20 @@ from dxtreme.parallel.pairs import TilePairs, check_bins, pair_table
 from dxtreme.parallel.tiles import split_sites
 
 _QUARTILES = [0.0, 0.25, 0.5, 0.75, 1.0]
+# The values in one array of a batch of pairs.
 _BATCH_ELEMENTS = 2**18
+
+# The check of areas reads so many sites, which are spread over so many around the centre.
+_AREA_SITES = 150
+_AREA_REGION = 2500
+# It reads at most so many blocks. Behind the doubt, it simulates about so many in all.
+_MAX_OBSERVED_BLOCKS = 500
+_SIMULATED_BLOCKS = 10_000
+# The doubt needs a record of so many blocks, and simulated areas that are so many times the
+# observed ones, at this level of significance.
+_MIN_BLOCKS = 15
+_OVERSTATED = 1.2
+_LEVEL = 0.02
 
 
 def validate_on(
@@ -59,9 +77,15 @@ def validate_on(
     check_bins(bins)
     check_integer("min_n", min_n, 2)
     settings = estimate.settings
-    margins = estimate.margins if settings["margins"] == "given" else settings["margins"]
-    usual = settings["by"], settings["minima"], settings["metric"]
-    request = PairwiseData.check(maxima, margins, *usual, where=where, regions=regions)
+    request = PairwiseData.check(
+        maxima,
+        estimate.margins if settings["margins"] == "given" else settings["margins"],
+        settings["by"],
+        settings["minima"],
+        settings["metric"],
+        where=where,
+        regions=regions,
+    )
     members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
     table = estimate.parameters.table
     if np.isin(request.blocks.start, table.index).all():
@@ -73,24 +97,25 @@ def validate_on(
     statistic = functools.partial(
         _pair_sums,
         model=estimate.model,
-        natural=dependence_by_block(estimate, table),
+        parameters=dependence_by_block(estimate, table),
         height=request.sites.elevations(field.usable) if estimate.model.elevation != 0 else None,
         strata=np.array(list(members.values()) or [np.ones(len(table))], float).T,
     )
     plan = field.plan(max_distance or estimate.max_distance)
     sums = pair_table(plan, field.log_z, statistic, (STRATUM, "sum"), numbered=True)
-    number, labels = request.region_numbers()
-    result = _binned(sums.values, number[sums["site_1"]], number.max() + 1, bins, min_n)
+    region, labels = request.region_numbers()
+    result = _binned(sums.values, region[sums["site_1"]], region.max() + 1, bins, min_n)
     result["distance"].attrs = sums["distance"].attrs
-    named = {REGION: labels, STRATUM: list(members) or None}
-    result = result.squeeze([dim for dim, names in named.items() if names is None])
-    return result.assign_coords({k: v for k, v in named.items() if v is not None})
+    result = result.squeeze(REGION) if labels is None else result.assign_coords({REGION: labels})
+    if not members:
+        return result.squeeze(STRATUM)
+    return result.assign_coords({STRATUM: list(members)})
 
 
 def _pair_sums(
     tile: TilePairs,
     model: MaxStableModel,
-    natural: Mapping[str, np.ndarray],
+    parameters: Mapping[str, np.ndarray],
     height: np.ndarray | None,
     strata: np.ndarray,
 ) -> np.ndarray:
@@ -99,56 +124,78 @@ def _pair_sums(
     They are the number of terms, the sums of the empirical and of the fitted madogram, and the
     model's distance.
     """
-    uniform, results = np.exp(-np.exp(-tile.values)), [np.empty((0, strata.shape[1], 4))]
-    typical = {name: Jet(np.median(value)) for name, value in natural.items()}
-    step = max(1, _BATCH_ELEMENTS // uniform.shape[1])
-    for k in range(0, len(tile.first), step):
-        i, j = tile.first[k : k + step], tile.second[k : k + step]
-        up = np.zeros(len(i)) if height is None else height[tile.sites[j]] - height[tile.sites[i]]
-        offset = Offset(*(x[:, None] for x in (*offsets(tile.points[i], tile.points[j]), up)))
-        theta = theta_of(model, *scalars_at(model, natural, offset))
-        gap = 0.5 * np.abs(uniform[i] - uniform[j])
-        both = ~np.isnan(gap)
-        sums = [
-            x @ strata for x in (both, np.where(both, gap, 0), both * (theta - 1) / (2 * theta + 2))
-        ]
-        distance = np.sqrt(squared_distance(offset, typical).value) + 0 * sums[0]
-        results.append(np.stack([*sums, distance], axis=-1))
+    uniform = np.exp(-np.exp(-tile.values))
+    typical = {name: Jet(np.median(values)) for name, values in parameters.items()}
+    height = np.zeros(len(tile.points)) if height is None else height[tile.sites]
+    size = max(1, _BATCH_ELEMENTS // uniform.shape[1])
+    results = [np.empty((0, strata.shape[1], 4))]
+    for start in range(0, len(tile.first), size):
+        first = tile.first[start : start + size]
+        second = tile.second[start : start + size]
+        east, north = offsets(tile.points[first], tile.points[second])
+        up = height[second] - height[first]
+        offset = Offset(east[:, None], north[:, None], up[:, None])
+        fitted = theta_madogram(theta_of(model, *scalars_at(model, parameters, offset)))
+        empirical = 0.5 * np.abs(uniform[first] - uniform[second])
+        present = ~np.isnan(empirical)
+        columns = np.broadcast_arrays(
+            present @ strata,
+            np.where(present, empirical, 0) @ strata,
+            (present * fitted) @ strata,
+            np.sqrt(squared_distance(offset, typical).value),
+        )
+        results.append(np.stack(columns, axis=-1))
     return np.concatenate(results)
 
 
 def _binned(
     sums: np.ndarray, region: np.ndarray, n_regions: int, bins: Any, min_n: int
 ) -> xr.Dataset:
-    n, gaps, expected, distance = np.moveaxis(sums, -1, 0)
-    if not (counted := n >= min_n).any():
+    """Pool the `_pair_sums` of all pairs along (region, stratum, distance)."""
+    n, empirical_sums, fitted_sums, distance = np.moveaxis(sums, -1, 0)
+    distance = distance[:, 0]  # It is the same in all strata.
+    counted = n >= min_n
+    if not counted.any():
         raise InputError(
             f"No pair has min_n={min_n} values to validate on. Check where and strata."
         )
-    distance = distance[:, 0]
     edges = np.asarray(bins, float)
-    edges = edges if edges.ndim else np.histogram_bin_edges(distance[counted.any(axis=1)], bins)
-    index = np.searchsorted(edges, distance, side="right") - 1 - (distance == edges[-1])
-    shape = n_regions, n.shape[1], len(edges) - 1
-    pooled, spread = np.full((2, *shape), np.nan), np.full((*shape, len(_QUARTILES)), np.nan)
-    count = np.zeros(shape, int)
-    for r, k in itertools.product(range(n_regions), range(shape[2])):
-        rows = np.flatnonzero((region == r) & (index == k))
-        for s in np.flatnonzero(counted[rows].any(axis=0)):
-            own = rows[counted[rows, s]], s
-            pooled[:, r, s, k] = np.array([gaps[own].sum(), expected[own].sum()]) / n[own].sum()
-            spread[r, s, k] = np.quantile(madogram_theta(gaps[own] / n[own]), _QUARTILES)
-            count[r, s, k] = len(own[0])
-    dims, (empirical, fitted) = (REGION, STRATUM, "distance"), madogram_theta(pooled)
+    if not edges.ndim:
+        edges = np.histogram_bin_edges(distance[counted.any(axis=1)], bins)
+    n_bins = len(edges) - 1
+    bin_of = np.searchsorted(edges, distance, side="right") - 1
+    bin_of[distance == edges[-1]] -= 1  # The last bin includes its upper edge.
+
+    shape = n_regions, n.shape[1], n_bins
+    empirical = np.full(shape, np.nan)
+    fitted = np.full(shape, np.nan)
+    spread = np.full((*shape, len(_QUARTILES)), np.nan)
+    n_pairs = np.zeros(shape, int)
+    for r, k in itertools.product(range(n_regions), range(n_bins)):
+        in_bin = np.flatnonzero((region == r) & (bin_of == k))
+        for s in np.flatnonzero(counted[in_bin].any(axis=0)):
+            pairs = in_bin[counted[in_bin, s]]
+            terms = n[pairs, s]
+            empirical[r, s, k] = madogram_theta(empirical_sums[pairs, s].sum() / terms.sum())
+            fitted[r, s, k] = madogram_theta(fitted_sums[pairs, s].sum() / terms.sum())
+            of_each_pair = madogram_theta(empirical_sums[pairs, s] / terms)
+            spread[r, s, k] = np.quantile(of_each_pair, _QUARTILES)
+            n_pairs[r, s, k] = len(pairs)
+
+    dims = REGION, STRATUM, "distance"
     variables = {
         "empirical": (dims, empirical, {"long_name": "extremal coefficient of the pooled pairs"}),
         "fitted": (dims, fitted, {"long_name": "extremal coefficient of the model"}),
         "spread": ((*dims, "quantile"), spread, {"long_name": "quantiles over the pairs"}),
-        "n_pairs": (dims, count),
+        "n_pairs": (dims, n_pairs),
     }
-    limits = {"distance_lower": ("distance", edges[:-1]), "distance_upper": ("distance", edges[1:])}
-    middles = (edges[1:] + edges[:-1]) / 2
-    return xr.Dataset(variables, {"distance": middles, "quantile": _QUARTILES, **limits})
+    coords = {
+        "distance": (edges[1:] + edges[:-1]) / 2,
+        "quantile": _QUARTILES,
+        "distance_lower": ("distance", edges[:-1]),
+        "distance_upper": ("distance", edges[1:]),
+    }
+    return xr.Dataset(variables, coords)
 
 
 def group_maxima_check(
@@ -159,23 +206,28 @@ def group_maxima_check(
     seed: int | None,
 ) -> xr.Dataset:
     """QQ envelopes of each group's maximum, from `n` simulated records with the same gaps."""
-    check_draws(n, 20, len(estimate.blocks))
+    n_blocks = len(estimate.blocks)
+    check_draws(n, 20, n_blocks)
     check_share("confidence", confidence)
-    sites, log_z, usable = estimate.sites, estimate.field.log_z, described_sites(estimate)
+    sites = estimate.sites
+    log_z = estimate.field.log_z
+    usable = described_sites(estimate)
     given = xr.DataArray("all") if groups is None else align("groups", groups, log_z, sites.dims)
-    numbers, labels = label_numbers(sites.flatten(given))
-    natural = {
-        k: np.repeat(v, n) if np.ndim(v) else v for k, v in dependence_by_block(estimate).items()
+    group_of, labels = label_numbers(sites.flatten(given))
+    # The fields are drawn block by block, n for each, since those can share a factorisation.
+    parameters = {
+        name: np.repeat(values, n) if np.ndim(values) else values
+        for name, values in dependence_by_block(estimate).items()
     }
     checks = []
     for k, label in enumerate(labels.tolist()):
-        if not len(chosen := usable[numbers[usable] == k]):
+        chosen = usable[group_of[usable] == k]
+        if not len(chosen):
             raise InputError(f"The group {label!r} has no site that the fit uses.")
-        total = n * len(estimate.blocks)
-        simulator = Simulator.of(estimate.model, natural, sites, chosen, total, seed)
+        simulator = Simulator.of(estimate.model, parameters, sites, chosen, n * n_blocks, seed)
         values = sites.series(log_z, chosen).T
         finish = functools.partial(_group_maximum, present=~np.isnan(values), repeats=n)
-        records = simulator.run(finish).reshape(-1, n).T
+        records = simulator.run(finish).reshape(n_blocks, n).T
         checks.append(qq_envelope(np.fmax.reduce(values, axis=1), records, confidence))
     return xr.concat(checks, xr.Variable("group", labels), data_vars="all", join="outer")
 
@@ -183,14 +235,9 @@ def group_maxima_check(
 def _group_maximum(
     numbers: np.ndarray, log_z: np.ndarray, events: np.ndarray, present: np.ndarray, repeats: int
 ) -> np.ndarray:
-    return np.fmax.reduce(np.where(present[numbers // repeats], log_z, np.nan), axis=1)
-
-
-# The check reads so many sites, from a region of at most so many.
-_SITES, _REGION = 150, 2500
-# A doubt needs the model's areas to be so many times the observed ones, beyond chance.
-_OVERSTATED, _LEVEL = 1.2, 0.02
-_MAX_BLOCKS = 10_000
+    """The maximum of each simulated field, over the sites that were observed in its block."""
+    block = numbers // repeats
+    return np.fmax.reduce(np.where(present[block], log_z, np.nan), axis=1)
 
 
 def area_check(
@@ -201,25 +248,29 @@ def area_check(
     seed: int = 0,
 ) -> xr.Dataset:
     """The share of sites that are extreme together, in the record and in `n` simulated ones."""
-    check_draws(n, 20, len(estimate.blocks), min(len(estimate.sites), _SITES))
+    check_draws(n, 20, len(estimate.blocks), min(len(estimate.sites), _AREA_SITES))
     check_share("confidence", confidence)
     check_share("1 / period", 1 / period if period else 0)
-    numbers, rng = _sample(estimate), np.random.default_rng(seed)
-    observed = estimate.sites.series(estimate.field.log_z, numbers).T[: _MAX_BLOCKS // 20]
+    numbers = _central_sites(estimate)
+    rng = np.random.default_rng(seed)
+    record = estimate.sites.series(estimate.field.log_z, numbers).T[:_MAX_OBSERVED_BLOCKS]
     typical = {name: float(np.median(v)) for name, v in dependence_by_block(estimate).items()}
     dependence = Dependence(estimate.model, typical)
     gaussian = gaussian_field(dependence, dependence.place(estimate.sites, numbers))
-    strengths = np.full(n * len(observed), dependence.strength)
-    fields = draw_fields(gaussian, strengths, rng, np.empty(0))[0].reshape(n, *observed.shape)
-    ours = np.array([_summaries(field + 0 * observed, period) for field in fields])
-    theirs = _summaries(observed, period)
-    limits = np.quantile(ours, 0.5 + 0.5 * confidence * np.array([-1, 1]), axis=0).T
+    strengths = np.full(n * len(record), dependence.strength)
+    fields, _ = draw_fields(gaussian, strengths, rng, np.empty(0))
+    records = fields.reshape(n, *record.shape)
+    records[:, ~np.isfinite(record)] = np.nan  # They get the gaps of the observed one.
+    simulated = np.array([_extreme_shares(each, period) for each in records])
+    observed = _extreme_shares(record, period)
+    limits = np.quantile(simulated, [0.5 - 0.5 * confidence, 0.5 + 0.5 * confidence], axis=0).T
+    pvalue = (1 + (simulated <= observed).sum(axis=0)) / (1 + n)
     return xr.Dataset(
         {
-            "observed": ("statistic", theirs),
-            "simulated": ("statistic", ours.mean(axis=0)),
+            "observed": ("statistic", observed),
+            "simulated": ("statistic", simulated.mean(axis=0)),
             "simulated_limits": (("statistic", "bound"), limits),
-            "pvalue": ("statistic", (1 + (ours <= theirs).sum(axis=0)) / (1 + n)),
+            "pvalue": ("statistic", pvalue),
         },
         {"statistic": ["typical", "largest"], "bound": ["lower", "upper"]},
         {"period": period, "n_sites": len(numbers)},
@@ -228,17 +279,18 @@ def area_check(
 
 def area_doubts(estimate: PairwiseEstimate) -> list[Doubt]:
     """A doubt if the fit makes too many sites extreme at once. None without the fit's data."""
-    if estimate.source is None or estimate.is_replicate or len(estimate.blocks) < 15:
+    if estimate.source is None or estimate.is_replicate or len(estimate.blocks) < _MIN_BLOCKS:
         return []
-    n = int(np.clip(_MAX_BLOCKS / len(estimate.blocks), 60, 100))
+    n = int(np.clip(_SIMULATED_BLOCKS / len(estimate.blocks), 60, 100))
     typical = area_check(estimate, n=n).sel(statistic="typical")
-    ours, theirs = float(typical["simulated"]), float(typical["observed"])
-    if typical["pvalue"] > _LEVEL or not ours > _OVERSTATED * theirs:
+    simulated = float(typical["simulated"])
+    observed = float(typical["observed"])
+    if typical["pvalue"] > _LEVEL or not simulated > _OVERSTATED * observed:
         return []
     finding = (
         f"The model overstates the size of events. When a site has one of its top tenth of maxima, "
-        f"so have {ours:.0%} of the sites in simulation, and {theirs:.0%} in the record. Large "
-        "areas and losses are then too frequent."
+        f"so have {simulated:.0%} of the sites in simulation, and {observed:.0%} in the record. "
+        "Large areas and losses are then too frequent."
     )
     advice = (
         "Fit with a longer max_distance=, take a shared trend into the margins, or use the "
@@ -247,31 +299,37 @@ def area_doubts(estimate: PairwiseEstimate) -> list[Doubt]:
     return [Doubt("areas_overstated", finding, advice, advises=["max_distance", "fit_conditional"])]
 
 
-def _sample(estimate: PairwiseEstimate) -> np.ndarray:
+def _central_sites(estimate: PairwiseEstimate) -> np.ndarray:
     """Sites that are spread evenly over the middle of the domain."""
     numbers = described_sites(estimate)
-    points = estimate.sites.points[numbers]
-    numbers = np.sort(numbers[np.argsort(_from_middle(points))[:_REGION]])
-    if len(numbers) <= _SITES:
+    by_distance = np.argsort(_from_middle(estimate.sites.points[numbers]))
+    numbers = np.sort(numbers[by_distance[:_AREA_REGION]])
+    if len(numbers) <= _AREA_SITES:
         return numbers
     points = estimate.sites.points[numbers]
-    pieces = split_sites(points, np.ones(len(points)), _SITES / 2)
-    return np.array([numbers[piece[_from_middle(points[piece]).argmin()]] for piece in pieces])
+    pieces = split_sites(points, np.ones(len(points)), _AREA_SITES / 2)
+    middles = [piece[_from_middle(points[piece]).argmin()] for piece in pieces]
+    return numbers[middles]
 
 
 def _from_middle(points: np.ndarray) -> np.ndarray:
     return np.linalg.norm(points - points.mean(axis=0), axis=1)
 
 
-def _summaries(values: np.ndarray, period: float) -> np.ndarray:
+def _extreme_shares(values: np.ndarray, period: float) -> np.ndarray:
     """The typical and the largest share of sites that are extreme in one block.
 
     `values` is along (time, site), and a site is extreme in its highest 1 / period of blocks. The
     typical share is the mean over the extreme values, so that a block counts once for each.
     """
     present = ~np.isnan(values)
-    rank = np.argsort(np.argsort(-np.where(present, values, -np.inf), axis=0), axis=0)
-    extreme = present & (rank < np.maximum(np.round(present.sum(axis=0) / period), 1))
-    count, observed = extreme.sum(axis=1), present.sum(axis=1)
-    share = count / np.maximum(observed, 1)
-    return np.array([share @ count / count.sum(), share[2 * observed >= observed.max()].max()])
+    largest_first = np.argsort(-np.where(present, values, -np.inf), axis=0)
+    rank = np.argsort(largest_first, axis=0)
+    n_highest = np.maximum(np.round(present.sum(axis=0) / period), 1)
+    n_extreme = (present & (rank < n_highest)).sum(axis=1)
+    n_present = present.sum(axis=1)
+    share = n_extreme / np.maximum(n_present, 1)
+    typical = share @ n_extreme / n_extreme.sum()
+    # A block with few sites would reach a large share by chance.
+    is_well_covered = 2 * n_present >= n_present.max()
+    return np.array([typical, share[is_well_covered].max()])

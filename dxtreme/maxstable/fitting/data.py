@@ -1,4 +1,4 @@
-"""The arguments of a pairwise method, checked before anything is read."""
+"""The data of a pairwise method: its checked arguments, and the maxima on the Frechet scale."""
 
 import functools
 from dataclasses import dataclass
@@ -68,20 +68,7 @@ class PairwiseData:
         minima = _check_margins(margins, maxima, minima)
         blocks = Blocks.of(arranged, any_spacing=margins == "frechet")
         by = blocks.grouping(by)
-        if isinstance(extras.get("weights"), str):
-            if extras["weights"] != "area":
-                raise InputError("weights must be None, 'area' or a DataArray over the sites.")
-            areas = cell_areas(arranged, sites).reshape(sites.shape)
-            extras["weights"] = xr.DataArray(areas, dims=sites.dims)
-        aligned = {
-            name: align(name, value, arranged, arranged.dims if name == "where" else sites.dims)
-            for name, value in extras.items()
-            if value is not None
-        }
-        if "where" in aligned and aligned["where"].dtype != bool:
-            raise InputError("where must be true or false. Use a comparison, such as mask > 0.")
-        if "where" in aligned and aligned["where"].chunks is None and not aligned["where"].any():
-            raise InputError("where is false everywhere, so the mask leaves nothing to use.")
+        aligned = _checked_extras(extras, arranged, sites)
         return cls(arranged, sites, blocks, margins, by, minima, aligned)
 
     @property
@@ -107,7 +94,9 @@ class PairwiseData:
     def margin_data(self) -> xr.DataArray:
         """The values that margins describe. A mask does not reach a fit that users made."""
         maxima = whole_in_time(self.maxima, self.time)
-        return maxima if isinstance(self.margins, MarginEstimate) else self.masked(maxima)
+        if isinstance(self.margins, MarginEstimate):
+            return maxima
+        return self.masked(maxima)
 
     def matches(self, checksum: xr.DataArray, blocks: Blocks) -> bool:
         """Whether these are the values, sites and blocks that a stored fit describes."""
@@ -128,10 +117,36 @@ class PairwiseData:
 
 
 def label_numbers(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The position of each label among the sorted distinct ones, -1 for none; and those."""
+    """Number the labels in their sorted order, with -1 for NaN and "".
+
+    Returns the number of each, and the distinct labels.
+    """
     values = pd.Series(labels)
     numbers, distinct = pd.factorize(values.where(values != ""), sort=True)
     return numbers, np.array(distinct.tolist())
+
+
+def _checked_extras(
+    extras: dict[str, Any], maxima: xr.DataArray, sites: Sites
+) -> dict[str, xr.DataArray]:
+    """Those of `where`, `weights` and `regions` that were given, aligned with the maxima."""
+    given = {name: value for name, value in extras.items() if value is not None}
+    if isinstance(given.get("weights"), str):
+        if given["weights"] != "area":
+            raise InputError("weights must be None, 'area' or a DataArray over the sites.")
+        areas = cell_areas(maxima, sites).reshape(sites.shape)
+        given["weights"] = xr.DataArray(areas, dims=sites.dims)
+    aligned = {}
+    for name, value in given.items():
+        allowed_dims = maxima.dims if name == "where" else sites.dims
+        aligned[name] = align(name, value, maxima, allowed_dims)
+    if "where" in aligned:
+        where = aligned["where"]
+        if where.dtype != bool:
+            raise InputError("where must be true or false. Use a comparison, such as mask > 0.")
+        if where.chunks is None and not where.any():
+            raise InputError("where is false everywhere, so the mask leaves nothing to use.")
+    return aligned
 
 
 def _check_margins(
@@ -176,7 +191,7 @@ class Field:
     maxima: xr.DataArray
     log_z: xr.DataArray
     margins: MarginEstimate | None
-    #: Of the standardised values' source, per site.
+    #: For each site, a checksum of the maxima that the mask `where` leaves.
     checksum: xr.DataArray
     #: Which sites have any standardised value.
     usable: np.ndarray
@@ -188,23 +203,31 @@ class Field:
     def of(cls, request: PairwiseData, fitted: MarginEstimate | None = None) -> Self:
         """Read the maxima, once, and standardise them. `fitted` spares fitting "gev" again."""
         maxima, margins = _with_margins(request, fitted)
-        time, outside = request.time, xr.DataArray(0)
-        if margins is not None:
-            log_z, outside = to_log_frechet(margins, maxima)
-        else:
+        if margins is None:
             log_z = _without_fit(request, maxima)
-        log_z, used = request.masked(log_z), request.masked(maxima)
-        log_z, outside, checksum, usable, observed = persist(
+            outside = xr.DataArray(0)
+        else:
+            log_z, outside = to_log_frechet(margins, maxima)
+        log_z = request.masked(log_z)
+        used = request.masked(maxima)
+        log_z, n_outside, checksum, usable, observed = persist(
             "Frechet scale",
             log_z,
             outside.sum(),
-            site_checksums(used, time),
-            log_z.notnull().any(time),
-            used.notnull().any(time),
+            site_checksums(used, request.time),
+            log_z.notnull().any(request.time),
+            used.notnull().any(request.time),
         )
-        lost = 0 if margins else int((observed & ~usable).sum())
-        flat = usable.values.ravel()
-        return cls(request, maxima, log_z, margins, checksum.compute(), flat, int(outside), lost)
+        return cls(
+            request=request,
+            maxima=maxima,
+            log_z=log_z,
+            margins=margins,
+            checksum=checksum.compute(),
+            usable=usable.values.ravel(),
+            n_outside=int(n_outside),
+            n_unranked=0 if margins else int((observed & ~usable).sum()),
+        )
 
     @property
     def doubts(self) -> list[Doubt]:
@@ -230,8 +253,10 @@ class Field:
 
     def plan(self, max_distance: float | None) -> Plan:
         """Cut the usable sites into tiles."""
-        if (plan := self._plans.get((max_distance, tile_terms()))) is None:
-            region = np.where(self.usable, self.request.region_numbers()[0], -1)
+        plan = self._plans.get((max_distance, tile_terms()))
+        if plan is None:
+            region, _ = self.request.region_numbers()
+            region = np.where(self.usable, region, -1)
             plan = Plan.make(self.request.sites, region, len(self.request.blocks), max_distance)
             self._plans.clear()
             self._plans[plan.max_distance, tile_terms()] = plan
@@ -251,14 +276,15 @@ class Field:
     ) -> Partitions:
         """Build the tiles that these models need, on the workers, with `data` for the margins.
 
-        A lone tile comes here, unless work is to be `spread`.
+        A single tile is built in this process, unless it is to be `spread` to the workers.
         """
-        sloped = any(model.elevation != 0 for model in models)
-        height = plan.sites.elevations(plan.neighbours > 0) if sloped else None
+        uses_height = any(model.elevation != 0 for model in models)
+        height = plan.sites.elevations(plan.neighbours > 0) if uses_height else None
         arrays = {"log_z": self.log_z, **(data or {})}
-        limits = {"reach": plan.reach, "coincident": plan.sites.coincident}
+        by_tile = tile_arrays(arrays, plan.sites.dims, plan.tiles)
+        build = dask.delayed(PairTile.build, name="tile")
         tasks = (
-            dask.delayed(PairTile.build, name="tile")(
+            build(
                 values,
                 plan.sites.points[tile.sites],
                 None if self.site_weight is None else self.site_weight[tile.sites],
@@ -266,33 +292,38 @@ class Field:
                 n_own=tile.n_own,
                 region=region,
                 all_pairs=plan.radius is not None,
-                **limits,
+                reach=plan.reach,
+                coincident=plan.sites.coincident,
             )
-            for tile, region, values in zip(
-                plan.tiles,
-                plan.regions,
-                tile_arrays(arrays, plan.sites.dims, plan.tiles),
-                strict=True,
-            )
+            for tile, region, values in zip(plan.tiles, plan.regions, by_tile, strict=True)
         )
         return Partitions.build(tasks, here=len(plan.tiles) == 1 and not spread)
 
     def first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Observations]:
-        """The margins as in `margins.families.first_step`, on these sites; None if known."""
-        own = {"maxima": self.maxima}
+        """What fits the margins again, and the data that it needs at these sites.
+
+        The first is None for maxima that were given on the Frechet scale.
+        """
         if self.margins is None:
-            return (_ranks(self.request), own) if self.request.margins == "ranks" else (None, {})
+            if self.request.margins == "ranks":
+                return _ranks(self.request), {"maxima": self.maxima}
+            return None, {}
         self.check_same_data()
         estimator, data = self.margins.first_step(weights)
-        placed = {k: at_sites_of(self.margins, v, self.maxima) for k, v in data.items()}
-        single = set(self.margins.site_dims) - set(self.request.sites.dims)
-        return estimator, {k: v.squeeze(single & set(v.dims)) for k, v in placed.items()} | own
+        # The maxima may be one row of the margins' grid, and then lack that dimension.
+        dropped_dims = set(self.margins.site_dims) - set(self.request.sites.dims)
+        at_own_sites = {}
+        for name, values in data.items():
+            placed = at_sites_of(self.margins, values, self.maxima)
+            at_own_sites[name] = placed.squeeze(dropped_dims & set(placed.dims))
+        return estimator, at_own_sites | {"maxima": self.maxima}
 
     @functools.cached_property
     def shares_data(self) -> bool:
         """Whether any fitted margins come from the very blocks of these maxima."""
-        margins, fitted_here = self.margins, isinstance(self.request.margins, str)
-        return margins is None or fitted_here or is_fit_of(margins, self.maxima)
+        if self.margins is None or isinstance(self.request.margins, str):
+            return True
+        return is_fit_of(self.margins, self.maxima)
 
     def check_same_data(self) -> None:
         """Refuse to carry the uncertainty of margins that come from elsewhere."""
@@ -307,21 +338,28 @@ class Field:
 
 def unranked_sites(count: int) -> list[Doubt]:
     """A doubt that counts the sites which have values but no ranks, if there are any."""
+    if not count:
+        return []
     finding = f"{count:,} sites are left out: constant, infinite or under {MIN_N} values."
-    return [Doubt("sites_left_out", finding, "Check their records, or drop them.")] if count else []
+    return [Doubt("sites_left_out", finding, "Check their records, or drop them.")]
 
 
-def _with_margins(request: PairwiseData, fitted: Any) -> tuple[xr.DataArray, MarginEstimate | None]:
+def _with_margins(
+    request: PairwiseData, fitted: MarginEstimate | None
+) -> tuple[xr.DataArray, MarginEstimate | None]:
+    """Read the maxima into memory, and compute their marginal fit if they have one."""
     maxima = request.margin_data()
-    if isinstance(margins := request.margins, MarginEstimate):
-        # Together, since a lazy fit of these same maxima would read them again.
-        held, maxima = margins.persisted_with(maxima)
-        return maxima, held.announced()
+    if isinstance(request.margins, MarginEstimate):
+        # Both at once, since a lazy fit of these same maxima would read them again.
+        margins, maxima = request.margins.persisted_with(maxima)
+        return maxima, margins.announced()
     (maxima,) = persist("Maxima", maxima)
-    if margins != "gev":
+    if request.margins != "gev":
         return maxima, None
-    fitted = fitted or estimate_of(fit_gev(maxima, by=request.by, minima=request.minima))
-    return maxima, fitted.persisted_with()[0].announced()
+    if fitted is None:
+        fitted = estimate_of(fit_gev(maxima, by=request.by, minima=request.minima))
+    (margins,) = fitted.persisted_with()
+    return maxima, margins.announced()
 
 
 def _ranks(request: PairwiseData) -> RankEstimator:
@@ -330,6 +368,7 @@ def _ranks(request: PairwiseData) -> RankEstimator:
 
 
 def _without_fit(request: PairwiseData, maxima: xr.DataArray) -> xr.DataArray:
+    """log z of maxima that are on the Frechet scale already, or else from their ranks."""
     if request.margins == "frechet":
         if wrong := int(((maxima <= 0) | (maxima == np.inf)).sum()):
             raise InputError(

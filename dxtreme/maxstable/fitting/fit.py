@@ -125,29 +125,23 @@ def fit_maxstable(
     request.check_reach(max_distance)
     if joint:
         check_joint(request)
-    possible = allows_godambe(request, stderr == "godambe" and not joint)
+    else:
+        allows_godambe(request, required=stderr == "godambe")
+
     field = Field.of(request)
     plan = field.plan(max_distance)
-    godambe = not joint and (
-        stderr == "godambe" or (stderr == "auto" and possible and field.shares_data)
-    )
-    first_step, data = field.first_step() if godambe else (None, None)
+    stderr = _kind_of_stderr(stderr, field, joint)
+    first_step, data = field.first_step() if stderr == "godambe" else (None, None)
     likelihood = PairLikelihood.of(model, parameters)
     bounds = search_bounds(parameters, plan)
     rows = _fit_regions(field.tiles(plan, model, data=data), plan, likelihood, bounds, first_step)
     if joint:
         field.check_same_data()
-        rows[0], fitted = fit_jointly(field, plan, likelihood, rows[0], bounds)
-        field = Field.of(replace(request, margins=fitted))
-    labels = request.region_numbers()[1]
-    empty = empty_row(parameters.size) | {"influence": np.nan * likelihood.layout.basis}
-    columns = stack_rows(
-        [rows.get(k) or empty for k in range(1 if labels is None else len(labels))]
-    )
-    units = {"range": plan.sites.units, "angle": "radian"}
-    dataset = columns_to_dataset(columns, parameters, units, (REGION,))
-    dataset = dataset.squeeze(REGION) if labels is None else dataset.assign_coords({REGION: labels})
-    options = {"stderr": stderr and ("godambe" if godambe else "sandwich"), "joint": bool(joint)}
+        rows[0], joint_margins = fit_jointly(field, plan, likelihood, rows[0], bounds)
+        field = Field.of(replace(request, margins=joint_margins))
+
+    dataset = _as_dataset(rows, parameters, request)
+    options = {"stderr": stderr, "joint": bool(joint)}
     return result_of(
         new_estimate(MAXSTABLE, dataset, model, parameters, field, plan, options, maxstable_doubts)
     )
@@ -193,11 +187,11 @@ def pairwise_loglik(
     field = Field.of(request).announced()
     plan = field.plan(max_distance)
     parts = field.tiles(plan, model)
-    _madograms(parts, plan)
-    likelihood = PairLikelihood.of(
-        model, Parameters(domains_of(model), given, request.blocks.table())
-    )
-    return float(likelihood.total(parts, {FitKey(0): np.empty(0)})[FitKey(0)].value)
+    _madograms(parts, plan)  # It refuses data without any pair.
+    parameters = Parameters(domains_of(model), given, request.blocks.table())
+    key = FitKey(region=0)
+    sums = PairLikelihood.of(model, parameters).total(parts, {key: np.empty(0)})
+    return float(sums[key].value)
 
 
 def free_parameters(
@@ -207,12 +201,43 @@ def free_parameters(
     if len(request.blocks) < 2:
         raise InputError("A fit needs maxima of at least two blocks.")
     if model.elevation != 0:
-        request.sites.elevations(False)
+        request.sites.elevations(False)  # It refuses sites without that coordinate.
     return Parameters.for_blocks(domains_of(model), vars(model), request.blocks, covariates)
 
 
+def _kind_of_stderr(asked: str | None, field: Field, joint: bool) -> str | None:
+    """Settle "auto". A joint fit needs no correction for its margins, and takes the sandwich."""
+    if asked is None:
+        return None
+    if joint:
+        return "sandwich"
+    if asked != "auto":
+        return asked
+    if allows_godambe(field.request, required=False) and field.shares_data:
+        return "godambe"
+    return "sandwich"
+
+
+def _as_dataset(
+    rows: dict[int, dict[str, Any]], parameters: Parameters, request: PairwiseData
+) -> xr.Dataset:
+    """The results of all regions, with NaN for those that have no pairs."""
+    _, labels = request.region_numbers()
+    n_regions = 1 if labels is None else len(labels)
+    empty = empty_row(parameters.size)
+    empty["influence"] = np.full((len(request.blocks), parameters.size), np.nan)
+    columns = stack_rows([rows.get(region, empty) for region in range(n_regions)])
+    units = {"range": request.sites.units, "angle": "radian"}
+    dataset = columns_to_dataset(columns, parameters, units, (REGION,))
+    if labels is None:
+        return dataset.squeeze(REGION)
+    return dataset.assign_coords({REGION: labels})
+
+
 def _madograms(parts: Partitions, plan: Plan) -> dict[int, BinnedMadogram]:
-    if not (by_region := bin_tiles(parts)):
+    """The binned madogram of each region that has pairs. At least one must."""
+    by_region = bin_tiles(parts)
+    if not by_region:
         raise InputError(
             f"No two distinct sites within max_distance={plan.max_distance:g} have values at the "
             "same time. Raise max_distance, or check the mask.",
@@ -236,20 +261,23 @@ def _fit_regions(
             advance()
             return likelihood.total(parts, points)
 
-        large = {key: starts[key] for key in starts if is_worth_thinning(madograms[key].size[1])}
-        starts |= close_to_maximum(likelihood, parts, large, bounds) if large else {}
+        large = {key: starts[key] for key in starts if is_worth_thinning(madograms[key].n_terms)}
+        if large:
+            starts |= close_to_maximum(likelihood, parts, large, bounds)
         optima = maximise(evaluate, starts, bounds, TOLERANCE)
+        # Several ratios and angles describe one ellipse, and the usual ones are reported.
         points = {k: equivalent(likelihood.layout, end.point, None) for k, end in optima.items()}
         final = likelihood.total(parts, points, scores=True)
-        extra = corrections(parts, likelihood, first_step, points) if first_step else {}
+        from_margins = corrections(parts, likelihood, first_step, points) if first_step else {}
+
+    n_blocks = len(likelihood.layout.basis)
     rows = {}
     for key, end in optima.items():
-        n_pairs, n_terms = madograms[key].size
-        row = estimate_row(
-            points[key], end.converged, final[key], bounds, n_pairs=n_pairs, n_terms=n_terms
-        )
-        scores = np.asarray(final[key].scores)[: len(likelihood.layout.basis)] + extra.get(key, 0)
+        size = {"n_pairs": madograms[key].n_pairs, "n_terms": madograms[key].n_terms}
+        row = estimate_row(points[key], end.converged, final[key], bounds, **size)
+        scores = np.asarray(final[key].scores)[:n_blocks] + from_margins.get(key, 0)
         moves = influence(final[key].hessian, scores, row["on_bound"])
-        covariance = moves.T @ moves + 0 * row["covariance"]
+        # Coefficients that have no sandwich error, such as those on a bound, get none here either.
+        covariance = np.where(np.isfinite(row["covariance"]), moves.T @ moves, np.nan)
         rows[key.region] = row | {"influence": moves, "covariance": covariance}
     return rows

@@ -1,8 +1,11 @@
-"""How estimating the margins first moves the dependence's scores (Shang et al., 4).
+"""Standard errors that allow for the margins having been estimated first (Shang et al., 4).
 
 A block moves each site's margins by its influence, and those move the total score. Adding that
 to the block's own score turns the sandwich into the Godambe covariance, without any matrix over
 the parameters of all sites.
+
+This needs the derivatives of the likelihood in the standardised values, and so does the joint fit.
+`stencils` gives them for any law, by running its kernel on shifted copies of log z.
 """
 
 import functools
@@ -18,12 +21,14 @@ from dxtreme.kernels.maxstable.husler_reiss import add_cross_terms
 from dxtreme.kernels.maxstable.pair_sums import add_rows
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood, PairTile
-from dxtreme.maxstable.models import law_of, pair_scalars
+from dxtreme.maxstable.models import Jets, law_of, pair_scalars
 from dxtreme.maxstable.pair_laws import HuslerReiss, Sample
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.parts import Partitions
 
+# The shift of log z in a finite difference.
 _STEP = 1e-6
+# The values in one array of a batch, which then stays in the cache.
 _BATCH_ELEMENTS = 2**15
 
 
@@ -51,87 +56,110 @@ def corrections(
     points: dict[FitKey, Any],
 ) -> dict[FitKey, Any]:
     """What to add to the scores of each region, (time, coefficient)."""
-    options = {"likelihood": likelihood, "first_step": first_step, "points": points}
-    return parts.reduce(_tile_correction, functools.partial(add_up_by_key, add=sum), **options)
+    add_up = functools.partial(add_up_by_key, add=sum)
+    return parts.reduce(
+        _tile_correction, add_up, likelihood=likelihood, first_step=first_step, points=points
+    )
 
 
 def _tile_correction(
     tile: PairTile, likelihood: PairLikelihood, first_step: Any, points: dict[FitKey, Any]
 ) -> dict[FitKey, np.ndarray]:
     """This tile's share, (time, coefficient), if its region has a fit."""
-    if (key := FitKey(tile.region)) not in points:
+    key = FitKey(tile.region)
+    if key not in points:
         return {}
-    layout, sample, model = likelihood.layout, tile.original, first_step.model
-    cross = np.zeros((len(layout.slots), *sample.log_z.shape))
+    layout = likelihood.layout
+    # The derivative of each parameter's score in each log z, along (parameter, site, time).
+    cross = np.zeros((len(layout.slots), *tile.original.log_z.shape))
     add_cross = _add_exactly if law_of(likelihood.model) is HuslerReiss else _add_by_differences
     with np.errstate(all="ignore"):
         add_cross(cross, tile, likelihood, points[key])
     n_times = len(layout.basis)
-    size, correction = max(1, _BATCH_ELEMENTS // n_times), np.zeros(layout.basis.shape)
-    for rows in (slice(k, k + size) for k in range(0, cross.shape[1], size)):
-        by_value = cross[layout.owner, rows, :n_times].transpose(1, 0, 2) * layout.basis.T
+    sites_per_batch = max(1, _BATCH_ELEMENTS // n_times)
+    correction = np.zeros(layout.basis.shape)
+    for first in range(0, cross.shape[1], sites_per_batch):
+        rows = slice(first, first + sites_per_batch)
         data = {name: values[rows] for name, values in tile.data.items()}
-        slopes, moves = first_step.log_frechet_slopes(data), first_step.influence(data)
-        for times in (group.times for group in model.groups):
-            by_margin = by_value[..., times] @ slopes[:, times]
-            correction[times] += np.tensordot(moves[:, times], by_margin, ([0, 2], [0, 2]))
+        # The chain rule: a block moves the margins, they move log z, and that moves the score.
+        margins_by_block = first_step.influence(data)
+        log_z_by_margins = first_step.log_frechet_slopes(data)
+        score_by_log_z = cross[layout.owner, rows, :n_times].transpose(1, 0, 2) * layout.basis.T
+        for group in first_step.model.groups:
+            times = group.times
+            score_by_margins = score_by_log_z[..., times] @ log_z_by_margins[:, times]
+            # The sum runs over the sites and over the coefficients of their margins.
+            correction[times] += np.tensordot(
+                margins_by_block[:, times], score_by_margins, axes=([0, 2], [0, 2])
+            )
     return {key: correction}
 
 
 def _add_exactly(
     cross: np.ndarray, tile: PairTile, likelihood: PairLikelihood, coef: np.ndarray
 ) -> None:
-    """Fill `cross`: the derivative of each parameter's score in log z, (parameter, site, time)."""
-    layout, sample = likelihood.layout, tile.original
-    varies = any(slot.varies for slot in layout.slots.values())
-    natural = layout.jets(layout.basis[sample.times if varies else [0]], coef)
-    if not len(free := np.unique(layout.owner)):
+    """Fill `cross` from the Husler-Reiss kernel, which has these derivatives in closed form."""
+    sample = tile.original
+    free = np.unique(likelihood.layout.owner)
+    if not len(free):
         return
+    parameters = _parameters_at(likelihood, sample, coef)
     found = np.zeros((len(free), *sample.log_z.shape))
     for batch in tile.pairs.batches(max(1, _BATCH_ELEMENTS // len(sample.times))):
-        (a,) = pair_scalars(likelihood.model, natural, batch.offset)
+        (a,) = pair_scalars(likelihood.model, parameters, batch.offset)
+        # The kernel takes a value for every class and time.
         ones = np.ones((len(batch.east), len(sample.times)))
-        chain = np.stack([a.first.get(k, 0.0) * ones for k in free], axis=1)
-        rows = batch.first, batch.second, batch.class_start, tile.site_weight
-        add_cross_terms(sample.log_z, sample.inv_z, *rows, a.value * ones, chain, found)
+        slopes = np.stack([a.first.get(k, 0.0) * ones for k in free], axis=1)
+        pairs = batch.first, batch.second, batch.class_start
+        add_cross_terms(
+            sample.log_z, sample.inv_z, *pairs, tile.site_weight, a.value * ones, slopes, found
+        )
     cross[free] = found
 
 
 def _add_by_differences(
     cross: np.ndarray, tile: PairTile, likelihood: PairLikelihood, coef: np.ndarray
 ) -> None:
-    """Add the cross derivatives by finite differences, for any law at three times the cost."""
+    """Fill `cross` by finite differences, for any law at three times the cost."""
     shifts = [(0, 0), (1, 0), (0, 1)]
-    terms = tile.pairs, tile.site_weight, tile.original
-    for each in stencils(likelihood, *terms, coef, _STEP, shifts):
-        for side, shift in enumerate(shifts[1:]):
-            each.add_cross(cross, side, each.terms[shift], each.terms[0, 0])
+    for each in stencils(
+        likelihood, tile.pairs, tile.site_weight, tile.original, coef, _STEP, shifts
+    ):
+        each.add_cross(cross, each.first, each.terms[1, 0], each.terms[0, 0])
+        each.add_cross(cross, each.second, each.terms[0, 1], each.terms[0, 0])
     cross /= _STEP
 
 
-# Pairs times blocks in a batch, which then stays in the cache.
-_BATCH_TERMS = 2**15
+def _parameters_at(likelihood: PairLikelihood, sample: Sample, coef: np.ndarray) -> Jets:
+    """The model's parameters at each time of a sample, or once if none follows a formula."""
+    layout = likelihood.layout
+    varies = any(slot.varies for slot in layout.slots.values())
+    return layout.jets(layout.basis[sample.times if varies else [0]], coef)
 
 
 class Stencil(NamedTuple):
     """The terms of some pairs, with each site's log z shifted by 0, +step or -step."""
 
+    #: The two sites of each pair.
     first: np.ndarray
     second: np.ndarray
-    #: By the two shifts: the kernel's results along (result, pair, time).
+    #: For each pair of shifts, the kernel's results along (result, pair, time). The first result is
+    #: the log-likelihood, and its slopes in the law's scalars follow.
     terms: Mapping[tuple[int, int], np.ndarray]
     #: For each of the law's scalars, its derivative in each parameter's predictor.
     chains: list[dict[int, np.ndarray]]
 
     def add_cross(
-        self, cross: np.ndarray, side: int, ahead: np.ndarray, behind: np.ndarray
+        self, cross: np.ndarray, sites: np.ndarray, ahead: np.ndarray, behind: np.ndarray
     ) -> None:
-        """Add a difference of the slopes to `cross`, which is (parameter, site, time)."""
-        rows = (self.first, self.second)[side]
-        for m, chain in enumerate(self.chains, 1):
-            change = ahead[m] - behind[m]
-            for k, factor in chain.items():
-                add_rows(cross[k], rows, change * factor)
+        """Add to `cross`, (parameter, site, time), how the scores differ between two `terms`.
+
+        `sites` is `first` or `second`, whichever was shifted.
+        """
+        for result, chain in enumerate(self.chains, start=1):
+            change = ahead[result] - behind[result]
+            for parameter, slope in chain.items():
+                add_rows(cross[parameter], sites, change * slope)
 
 
 def stencils(
@@ -144,34 +172,36 @@ def stencils(
     shifts: list[tuple[int, int]],
 ) -> Iterator[Stencil]:
     """Yield a `Stencil` for each batch of pairs. A shift is 0, 1 or -1 for each of its sites."""
-    model, layout, n_sites = likelihood.model, likelihood.layout, len(sample.log_z)
+    law = law_of(likelihood.model)
+    parameters = _parameters_at(likelihood, sample, coef)
+    # The shifted copies are stacked as further sites, so a shift only renumbers a pair's sites.
     levels = sorted({level for shift in shifts for level in shift})
+    first_row = {level: np.uint32(k * len(sample.log_z)) for k, level in enumerate(levels)}
     log_z = np.concatenate([sample.log_z + level * step for level in levels])
     shifted = Sample(log_z, np.exp(-log_z), sample.weight, sample.times)
-    weight, varies = np.tile(site_weight, len(levels)), any(s.varies for s in layout.slots.values())
-    natural = layout.jets(layout.basis[sample.times if varies else [0]], coef)
-    size = max(1, _BATCH_TERMS // len(sample.times))
-    for group in pairs.batches(size):
-        scalars = pair_scalars(model, natural, group.offset)
-        for start in range(group.class_start[0], group.class_start[-1], size):
-            chosen = np.arange(start, min(start + size, group.class_start[-1]))
-            kind = np.searchsorted(group.class_start, chosen, side="right") - 1
-            first, second = pairs.first[chosen], pairs.second[chosen]
-            values, terms = [_of_pairs(scalar.value, kind) for scalar in scalars], {}
-            for shift in shifts:
-                rows = (
-                    r + np.uint32(n_sites * levels.index(k))
-                    for r, k in zip((first, second), shift, strict=True)
-                )
-                terms[shift] = law_of(model).sums(
-                    values, (*rows, np.arange(len(kind) + 1)), weight, shifted, True
-                )
-            yield Stencil(first, second, terms, [_chain(scalar, kind) for scalar in scalars])
+    weight = np.tile(site_weight, len(levels))
+    size = max(1, _BATCH_ELEMENTS // len(sample.times))
+    for classes in pairs.batches(size):
+        scalars = pair_scalars(likelihood.model, parameters, classes.offset)
+        end = classes.class_start[-1]
+        for start in range(classes.class_start[0], end, size):
+            chosen = np.arange(start, min(start + size, end))
+            class_of = np.searchsorted(classes.class_start, chosen, side="right") - 1
+            first = pairs.first[chosen]
+            second = pairs.second[chosen]
+            values = [_of_pairs(scalar.value, class_of) for scalar in scalars]
+            one_class_each = np.arange(len(chosen) + 1)
+            terms = {}
+            for one, other in shifts:
+                rows = first + first_row[one], second + first_row[other], one_class_each
+                terms[one, other] = law.sums(values, rows, weight, shifted, by_time=True)
+            yield Stencil(first, second, terms, [_chain(scalar, class_of) for scalar in scalars])
 
 
-def _of_pairs(values: np.ndarray, kind: np.ndarray) -> np.ndarray:
-    return values[kind] if np.ndim(values) == 2 else values
+def _of_pairs(values: np.ndarray, class_of: np.ndarray) -> np.ndarray:
+    """Values along (class, time) for each pair. Those that all classes share stay as they are."""
+    return values[class_of] if np.ndim(values) == 2 else values
 
 
-def _chain(scalar: Jet, kind: np.ndarray) -> dict[int, np.ndarray]:
-    return {k: _of_pairs(slope, kind) for k, slope in scalar.first.items()}
+def _chain(scalar: Jet, class_of: np.ndarray) -> dict[int, np.ndarray]:
+    return {parameter: _of_pairs(slope, class_of) for parameter, slope in scalar.first.items()}

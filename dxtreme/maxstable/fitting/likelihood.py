@@ -1,15 +1,23 @@
-"""What a worker keeps for pairwise work: one tile's pairs and values."""
+"""The pairwise log-likelihood of Koh et al. (9), with its derivatives, as a sum over tiles.
+
+A very large one is first searched on a thin sample of its pairs; see `ThinnedLikelihood`.
+"""
 
 import functools
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from dxtreme.inference.formulas.parameters import Layout, Parameters
-from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, add_up_by_key, maximise
+from dxtreme.inference.optimisation.optimiser import (
+    Bounds,
+    Evaluation,
+    Optimum,
+    add_up_by_key,
+    maximise,
+)
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.maxstable.models import (
     MaxStableModel,
@@ -20,8 +28,24 @@ from dxtreme.maxstable.pair_laws import Sample, pair_loglik
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.parts import Partitions
 
-# A prime, so that the sample does not follow the columns of a grid.
+# A thin sample has one pair in so many. A prime, so that it does not follow the columns of a grid.
 _THINNING = 23
+
+
+# Elements in one array of the chain rule, so that its temporaries stay in the cache.
+_BATCH_ELEMENTS = 2**15
+
+
+#: The last Newton step is shorter than this, so estimates are good to about its square.
+TOLERANCE = 1e-5
+
+
+#: With fewer terms, a sample of them is too noisy to save a pass.
+MIN_TERMS = 20_000_000
+
+
+#: A sample ends about this close to the maximum, and one full step from there leaves under 1e-4.
+THINNED_TOLERANCE = 5e-3
 
 
 class Standardiser(Protocol):
@@ -33,7 +57,10 @@ class Standardiser(Protocol):
 
 @dataclass(frozen=True)
 class PairTile:
-    """A tile with its halo."""
+    """What a worker keeps of one tile: its own sites, then its halo, with their pairs and values.
+
+    The halo is those sites of other tiles that its pairs need.
+    """
 
     region: int
     points: np.ndarray
@@ -59,8 +86,10 @@ class PairTile:
         all_pairs: bool,
     ) -> Self:
         """Find the pairs, on the worker that will use them. `arrays` has "log_z" and the `data`."""
-        log_z, data = arrays["log_z"], {k: v for k, v in arrays.items() if k != "log_z"}
-        pairs = Pairs.within(points, len(points) if all_pairs else n_own, reach, coincident, height)
+        log_z = arrays["log_z"]
+        data = {name: values for name, values in arrays.items() if name != "log_z"}
+        n_owners = len(points) if all_pairs else n_own
+        pairs = Pairs.within(points, n_owners, reach, coincident, height)
         weight = np.ones(len(points)) if site_weight is None else np.array(site_weight)
         original = Sample.of(log_z, np.ones(log_z.shape[1]))
         return cls(region, points, n_own, pairs, weight, original, data)
@@ -83,13 +112,6 @@ class PairTile:
         """The bytes of the tile, by which Dask decides whether moving it is worthwhile."""
         raw = sum(array.nbytes for array in self.data.values())
         return self.pairs.nbytes + self.original.__sizeof__() + raw
-
-
-# Elements in one array of the chain rule, so that its temporaries stay in the cache.
-_BATCH_ELEMENTS = 2**15
-
-#: The last Newton step is shorter than this, so estimates are good to about its square.
-TOLERANCE = 1e-5
 
 
 class FitKey(NamedTuple):
@@ -123,14 +145,17 @@ class PairLikelihood:
         thin: bool = False,
     ) -> dict[FitKey, Evaluation]:
         """One pass over all tiles, for all the problems at once; over a sample if `thin`."""
-        options: dict[str, Any] = {
-            "likelihood": self,
-            "points": points,
-            "scores": scores,
-            "thin": thin,
-        }
-        options["threads"] = parts.threads_per_part
-        sums = parts.reduce(_tile_sums, add_up_by_key, **options) if points else {}
+        if not points:
+            return {}
+        sums = parts.reduce(
+            _tile_sums,
+            add_up_by_key,
+            likelihood=self,
+            points=points,
+            scores=scores,
+            thin=thin,
+            threads=parts.threads_per_part,
+        )
         return {key: sums[key] for key in points}  # Keys come back from workers as plain tuples.
 
     def evaluate(
@@ -143,23 +168,27 @@ class PairLikelihood:
         threads: int = 1,
     ) -> Evaluation:
         """The sum over some pairs."""
-        slots, owner = self.layout.slots, self.layout.owner
+        slots = self.layout.slots
         by_time = scores or any(slot.varies for slot in slots.values())
         basis = self.layout.basis[sample.times if by_time else [0]]
-        natural = self.layout.jets(basis, coef)
-        value, slopes = 0.0, np.zeros((len(slots), len(basis)))
-        curvatures = np.zeros((len(slots), *slopes.shape))
+        parameters = self.layout.jets(basis, coef)
+        law = law_of(self.model)
+        # First the derivatives in each parameter's linear predictor, at each time.
+        value = 0.0
+        slopes = np.zeros((len(slots), len(basis)))
+        curvatures = np.zeros((len(slots), len(slots), len(basis)))
         with np.errstate(all="ignore"):  # The optimiser steps back from a point that overflows.
             for batch in pairs.batches(max(1, _BATCH_ELEMENTS // len(basis))):
-                scalars = pair_scalars(self.model, natural, batch.offset)
-                total = pair_loglik(
-                    law_of(self.model), scalars, batch, site_weight, sample, by_time, threads
-                )
+                scalars = pair_scalars(self.model, parameters, batch.offset)
+                total = pair_loglik(law, scalars, batch, site_weight, sample, by_time, threads)
                 value += total.value.sum()
                 for k, slope in total.first.items():
                     slopes[k] += slope.sum(axis=0)
                 for (k, m), curvature in total.second.items():
-                    curvatures[k, m] = curvatures[m, k] = curvatures[k, m] + curvature.sum(axis=0)
+                    curvatures[k, m] += curvature.sum(axis=0)
+                    curvatures[m, k] = curvatures[k, m]
+        # Then those in the coefficients, each of which belongs to one parameter.
+        owner = self.layout.owner
         per_time = slopes[owner].T * basis
         hessian = np.einsum("ijt,ti,tj->ij", curvatures[owner][:, owner], basis, basis)
         return Evaluation(value, per_time.sum(axis=0), hessian, per_time if scores else None)
@@ -185,12 +214,6 @@ def _tile_sums(
     }
 
 
-#: With fewer terms, a sample of them is too noisy to save a pass.
-MIN_TERMS = 20_000_000
-#: A sample ends about this close to the maximum, and one full step from there leaves under 1e-4.
-THINNED_TOLERANCE = 5e-3
-
-
 @dataclass(frozen=True)
 class ThinnedLikelihood:
     """The sum over a thin sample of the pairs, plus a quadratic for what that sample misses.
@@ -209,9 +232,17 @@ class ThinnedLikelihood:
     ) -> Self:
         """Measure what thinning misses at these estimates, which takes one full pass."""
         points = {FitKey(region): estimate for region, estimate in estimates.items()}
-        full, thin = (likelihood.total(parts, points, thin=each) for each in (False, True))
-        missed = {k: Evaluation(*map(operator.sub, full[k][:3], thin[k][:3])) for k in points}
-        return cls(likelihood, {k.region: (points[k], missed[k]) for k in points})
+        full = likelihood.total(parts, points)
+        thin = likelihood.total(parts, points, thin=True)
+        anchors = {}
+        for key, point in points.items():
+            missed = Evaluation(
+                full[key].value - thin[key].value,
+                full[key].gradient - thin[key].gradient,
+                full[key].hessian - thin[key].hessian,
+            )
+            anchors[key.region] = point, missed
+        return cls(likelihood, anchors)
 
     def total(
         self, parts: Partitions, points: Mapping[FitKey, np.ndarray]
@@ -238,13 +269,17 @@ def is_worth_thinning(n_terms: float) -> bool:
 def close_to_maximum(
     likelihood: PairLikelihood, parts: Partitions, starts: dict[FitKey, np.ndarray], bounds: Bounds
 ) -> dict[FitKey, np.ndarray]:
-    """Better starts, for one full pass: the maximum of the sample, and then of the stand-in."""
-    rough = maximise(
-        functools.partial(likelihood.total, parts, thin=True), starts, bounds, THINNED_TOLERANCE
-    )
-    points = {key: end.point for key, end in rough.items() if end.converged}
-    stand_in = ThinnedLikelihood.at(likelihood, parts, {k.region: x for k, x in points.items()})
-    closer = maximise(
-        functools.partial(stand_in.total, parts), points, bounds, THINNED_TOLERANCE / 10
-    )
-    return points | {key: end.point for key, end in closer.items() if end.converged}
+    """Better starts, at the cost of one full pass.
+
+    They maximise the thin sample alone, and then the `ThinnedLikelihood` that is exact there.
+    """
+    of_sample = functools.partial(likelihood.total, parts, thin=True)
+    points = converged_points(maximise(of_sample, starts, bounds, THINNED_TOLERANCE))
+    by_region = {key.region: point for key, point in points.items()}
+    corrected = functools.partial(ThinnedLikelihood.at(likelihood, parts, by_region).total, parts)
+    return points | converged_points(maximise(corrected, points, bounds, THINNED_TOLERANCE / 10))
+
+
+def converged_points(optima: dict[FitKey, Optimum]) -> dict[FitKey, np.ndarray]:
+    """Where the searches ended, without those that failed."""
+    return {key: end.point for key, end in optima.items() if end.converged}

@@ -1,6 +1,5 @@
-"""How a max-stable estimate is refitted to resamples, or perturbed in their place."""
+"""Bootstrap replicates of a max-stable fit: refitted to resamples, or perturbed in their place."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,11 +11,11 @@ import pandas as pd
 import xarray as xr
 from dask.utils import parse_bytes
 
-from dxtreme.errors import InputError
+from dxtreme.errors import UnsupportedError
 from dxtreme.inference.estimate import (
     check_converged,
 )
-from dxtreme.inference.optimisation.optimiser import Bounds, Optimum, maximise
+from dxtreme.inference.optimisation.optimiser import Bounds, maximise
 from dxtreme.inference.optimisation.tabulation import (
     REGION,
     converged,
@@ -35,6 +34,7 @@ from dxtreme.maxstable.fitting.likelihood import (
     PairTile,
     Standardiser,
     ThinnedLikelihood,
+    converged_points,
     is_worth_thinning,
 )
 from dxtreme.maxstable.fitting.start import search_bounds
@@ -61,6 +61,65 @@ _TERMS_PER_THREAD = 5e9
 _MAX_TOGETHER = 100
 
 
+def pairwise_refits(
+    estimates: Sequence[PairwiseEstimate], weights: np.ndarray, scheme: Scheme
+) -> Refits:
+    """Refit the margins once in each resample, and then every model."""
+    field = estimates[0].field
+    plan = field.plan(estimates[0].max_distance)
+    if estimates[0].settings["joint"]:
+        return _one_step_refits(estimates[0], plan)
+    standardiser, data = field.first_step(weights)
+    parts = field.tiles(plan, *(each.model for each in estimates), data=data, spread=True)
+    refitter = Refitter(standardiser, [_candidate(each, field, plan, parts) for each in estimates])
+
+    def label(found: list[np.ndarray]) -> list[xr.Dataset]:
+        return [_with_failed_regions(*pair) for pair in zip(estimates, found, strict=True)]
+
+    return refitter.refits(parts, plan, weights.shape[1], label)
+
+
+def pairwise_perturbations(estimate: PairwiseEstimate) -> Refits:
+    """Add each block's influence, times its weight, to the estimate of every region."""
+    if not estimate.errors_allow_for_margins:
+        raise UnsupportedError(
+            "method='normal' needs a fit with stderr='godambe', or one with known margins."
+        )
+    check_converged(estimate)
+    perturb = partial(_perturbed, estimate)
+    return Refits(np.inf, perturb, lambda found: [label_replicates(estimate, found)])
+
+
+def _perturbed(estimate: PairwiseEstimate, weights: np.ndarray) -> np.ndarray:
+    """Replicates as `label_replicates` takes them. All have the estimate's own log-likelihood."""
+    parameters = estimate.parameters
+    influence = estimate["influence"].values.reshape(-1, weights.shape[1], parameters.size)
+    moves = (weights @ influence).transpose(1, 0, 2)  # (replicate, region, coefficient)
+    to_search = np.linalg.inv(parameters.basis()[1])
+    points = estimate.centres() + moves @ to_search.T
+    for p in parameters.free:
+        if not p.linked:
+            points[..., p.span] = points[..., p.span].clip(p.domain.lower + 1e-6, p.domain.upper)
+    loglik = np.where(converged(estimate), estimate["loglik"], np.nan).reshape(1, -1, 1)
+    loglik = np.where(np.isfinite(points[..., :1]), loglik, np.nan)
+    return np.concatenate([points, loglik], axis=-1)
+
+
+def _one_step_refits(estimate: PairwiseEstimate, plan: Plan) -> Refits:
+    likelihood = PairLikelihood.of(estimate.model, estimate.parameters)
+    bounds = search_bounds(estimate.parameters, plan)
+    label = partial(label_replicates, estimate)
+    return joint_refits(estimate.field, plan, likelihood, estimate.centres()[0], bounds, label)
+
+
+def region_numbers(estimate: PairwiseEstimate, field: Field) -> list[int]:
+    """The number that the tiles have for each of the estimate's regions."""
+    _, labels = field.request.region_numbers()
+    if labels is None:
+        return [0]
+    return pd.Index(labels).get_indexer(estimate.variables[REGION].values.ravel()).tolist()
+
+
 @dataclass(frozen=True)
 class Candidate:
     """One model to refit."""
@@ -69,7 +128,8 @@ class Candidate:
     #: The full-data estimate of each region, where the search starts.
     estimates: dict[int, np.ndarray]
     bounds: Bounds
-    #: For a very large fit: brings each search close, and stands in for the original data.
+    #: Only a very large fit has this. It brings each search close to its end, and it gives the
+    #: log-likelihood of the original data.
     thinned: ThinnedLikelihood | None
 
     def refit(self, parts: Partitions, resampled: Partitions, count: int) -> np.ndarray:
@@ -83,22 +143,22 @@ class Candidate:
             for sample in range(count)
             for region, estimate in self.estimates.items()
         }
-
-        def climb(objective: Any, tolerance: float) -> dict[FitKey, Optimum]:
-            return maximise(partial(objective.total, resampled), starts, self.bounds, tolerance)
-
+        tolerance = _TOLERANCE
         if self.thinned:
-            starts |= {
-                k: o.point for k, o in climb(self.thinned, THINNED_TOLERANCE).items() if o.converged
-            }
-        optima = climb(self.likelihood, THINNED_TOLERANCE if self.thinned else _TOLERANCE)
+            tolerance = THINNED_TOLERANCE
+            rough = maximise(partial(self.thinned.total, resampled), starts, self.bounds, tolerance)
+            starts |= converged_points(rough)
+        optima = maximise(partial(self.likelihood.total, resampled), starts, self.bounds, tolerance)
+        # Each refit is then evaluated on the original data, tagged with its resample.
         found = {
-            FitKey(k.region, None, k.sample or 0): o.point for k, o in optima.items() if o.converged
+            FitKey(key.region, sample=None, tag=key.sample or 0): point
+            for key, point in converged_points(optima).items()
         }
+        on_original = (self.thinned or self.likelihood).total(parts, found)
         column = {region: k for k, region in enumerate(self.estimates)}
         results = np.full((count, len(column), len(self.bounds.lower) + 1), np.nan)
-        for key, original in (self.thinned or self.likelihood).total(parts, found).items():
-            results[key.tag, column[key.region]] = [*found[key], original.value]
+        for key, point in found.items():
+            results[key.tag, column[key.region]] = [*point, on_original[key].value]
         return results
 
 
@@ -161,6 +221,7 @@ class RefitSize:
 
     @property
     def _sample_bytes(self) -> float:
+        """A resample holds log z and 1 / z, with 8 bytes for each."""
         return 16.0 * self.times * self.sites
 
 
@@ -174,84 +235,25 @@ def _resample(
     return [tile.resample(standardiser, weight) for weight in weights]
 
 
-def pairwise_refits(
-    estimates: Sequence[PairwiseEstimate], weights: np.ndarray, scheme: Scheme
-) -> Refits:
-    """Refit the margins once in each resample, and then every model."""
-    field = estimates[0].field
-    plan = field.plan(estimates[0].max_distance)
-    if estimates[0].settings["joint"]:
-        return _one_step_refits(estimates[0], plan)
-    standardiser, data = field.first_step(weights)
-    parts = field.tiles(plan, *(each.model for each in estimates), data=data, spread=True)
-    refitter = Refitter(standardiser, [_candidate(each, field, plan, parts) for each in estimates])
-
-    def label(found: list[np.ndarray]) -> list[xr.Dataset]:
-        return [_with_failed_regions(*pair) for pair in zip(estimates, found, strict=True)]
-
-    return refitter.refits(parts, plan, weights.shape[1], label)
-
-
-def pairwise_perturbations(estimate: PairwiseEstimate) -> Refits:
-    """Add each block's influence, times its weight, to the estimate of every region."""
-    settings = estimate.settings
-    if (
-        settings["stderr"] != "godambe"
-        and settings["margins"] != "frechet"
-        and not settings["joint"]
-    ):
-        raise InputError(
-            "method='normal' needs a fit with stderr='godambe', or one with known margins."
-        )
-    check_converged(estimate)
-    perturb = functools.partial(_perturbed, estimate)
-    return Refits(np.inf, perturb, lambda found: [label_replicates(estimate, found)])
-
-
-def _perturbed(estimate: PairwiseEstimate, weights: np.ndarray) -> np.ndarray:
-    parameters = estimate.parameters
-    moves = estimate["influence"].values.reshape(-1, weights.shape[1], parameters.size)
-    to_search = np.linalg.inv(parameters.basis()[1])
-    points = estimate.centres() + (weights @ moves).transpose(1, 0, 2) @ to_search.T
-    for p in parameters.free:
-        if not p.linked:
-            points[..., p.span] = points[..., p.span].clip(p.domain.lower + 1e-6, p.domain.upper)
-    loglik = np.where(converged(estimate), estimate["loglik"], np.nan).reshape(1, -1, 1)
-    return np.concatenate([points, loglik + 0 * points[..., :1]], axis=-1)
-
-
-def _one_step_refits(estimate: PairwiseEstimate, plan: Plan) -> Refits:
-    likelihood = PairLikelihood.of(estimate.model, estimate.parameters)
-    bounds, label = (
-        search_bounds(estimate.parameters, plan),
-        functools.partial(label_replicates, estimate),
-    )
-    return joint_refits(estimate.field, plan, likelihood, estimate.centres()[0], bounds, label)
-
-
-def region_numbers(estimate: PairwiseEstimate, field: Field) -> list[int]:
-    """The number that the tiles have for each of the estimate's regions."""
-    if (labels := field.request.region_numbers()[1]) is None:
-        return [0]
-    return pd.Index(labels).get_indexer(estimate.variables[REGION].values.ravel()).tolist()
-
-
 def _candidate(
     estimate: PairwiseEstimate, field: Field, plan: Plan, parts: Partitions
 ) -> Candidate:
-    own, centres = region_numbers(estimate, field), estimate.centres()
-    likelihood, good = (
-        PairLikelihood.of(estimate.model, estimate.parameters),
-        np.ravel(converged(estimate)),
-    )
-    estimates = {own[k]: centres[k] for k in np.flatnonzero(good)}
-    large = is_worth_thinning(estimate.variables["n_terms"].values.ravel()[good].min())
-    stand_in = ThinnedLikelihood.at(likelihood, parts, estimates) if large else None
-    return Candidate(likelihood, estimates, search_bounds(estimate.parameters, plan), stand_in)
+    """The model of an estimate, to be refitted in those regions where it converged."""
+    regions = region_numbers(estimate, field)
+    centres = estimate.centres()
+    is_converged = np.ravel(converged(estimate))
+    estimates = {regions[k]: centres[k] for k in np.flatnonzero(is_converged)}
+    likelihood = PairLikelihood.of(estimate.model, estimate.parameters)
+    n_terms = estimate.variables["n_terms"].values.ravel()
+    thinned = None
+    if is_worth_thinning(n_terms[is_converged].min()):
+        thinned = ThinnedLikelihood.at(likelihood, parts, estimates)
+    return Candidate(likelihood, estimates, search_bounds(estimate.parameters, plan), thinned)
 
 
 def _with_failed_regions(estimate: PairwiseEstimate, found: np.ndarray) -> xr.Dataset:
-    good = np.ravel(converged(estimate))
-    results = np.full((len(found), len(good), found.shape[-1]), np.nan)
-    results[:, good] = found
+    """Label the refits of a `_candidate`, with NaN for the regions that it left out."""
+    is_converged = np.ravel(converged(estimate))
+    results = np.full((len(found), len(is_converged), found.shape[-1]), np.nan)
+    results[:, is_converged] = found
     return label_replicates(estimate, results)

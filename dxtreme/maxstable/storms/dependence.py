@@ -1,4 +1,4 @@
-"""A max-stable model with numbers for all its parameters, as a function of plain distance."""
+"""A max-stable model with numbers for all its parameters, and its Gaussian field at given sites."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ from dxtreme.kernels.maxstable.multiscale import PowerLaw
 from dxtreme.kernels.maxstable.simulation import Gaussian
 from dxtreme.maxstable.models import BrownResnick, MaxStableModel, Smith, law_of, semivariogram
 from dxtreme.maxstable.pair_laws import Student
-from dxtreme.maxstable.simulation import MAX_SITES
+from dxtreme.maxstable.simulation import MAX_SITES, earlier_sites
 from dxtreme.parallel.scheduler import serial_blas
 
 # At smooth = 2 the Gaussian field is a plane, and kriging systems are singular. This limit changes
@@ -75,40 +75,51 @@ class Dependence:
         """Points for the chosen sites, (site, axis), whose Euclidean distances are the model's."""
         used = np.isin(np.arange(len(sites)), chosen)
         sites.check_located(used)
-        points, ratio, angle = sites.points[chosen], self.values["ratio"], self.values["angle"]
+        points = sites.points[chosen]
+        ratio = self.values["ratio"]
         if ratio != 1:
-            cos, sin = np.cos(angle), np.sin(angle)
+            cos = np.cos(self.values["angle"])
+            sin = np.sin(self.values["angle"])
             matrix = np.array([[cos, -sin], [ratio * sin, ratio * cos]])
             points = points @ matrix.T if sites.metric == "planar" else _revolved(points, matrix)
-        if slope := self.values["elevation"]:
-            points = np.column_stack([points, slope * sites.elevations(used)[chosen]])
-        # Rounding makes one point of the cells of a pole, or of longitudes 0 and 360.
-        step = 2.0 ** np.frexp(np.abs(points).max())[1] * 2.0**-36
+        if self.values["elevation"]:
+            height = self.values["elevation"] * sites.elevations(used)[chosen]
+            points = np.column_stack([points, height])
+        # Rounding to 36 bits makes one point of the cells of a pole, or of longitudes 0 and 360.
+        _, exponent = np.frexp(np.abs(points).max())
+        step = 2.0**exponent * 2.0**-36
         return np.round(points / step) * step
 
 
 def _revolved(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Lay the sphere on a surface whose own lengths are |matrix (east, north)| everywhere.
+    """Move points of the sphere so that a short step (east, north) gets the length |matrix step|.
 
-    Anisotropy in each pair's frame is no valid variogram, and one tangent plane cannot hold a
-    continent. But the metric a east^2 + 2 b east north + c north^2 is that of a surface of
-    revolution, once longitude is sheared by b / a times Mercator's latitude. Chords through that
-    surface give a valid variogram, as they do through the sphere.
+    This is how storms are elongated on the globe. Stretching each pair's own offset would give no
+    valid variogram, and one tangent plane cannot hold a continent. But the squared length
+    a east^2 + 2 b east north + c north^2 is that on a surface of revolution, once longitude is
+    sheared by b / a times Mercator's latitude. Straight lines between points of that surface give
+    a valid variogram, as they do for the sphere.
     """
     (a, b), (_, c) = matrix.T @ matrix
+    # After the shear, squared lengths grow by `a` along a parallel, and by this along a meridian.
     meridian = c - b * b / a
     lat = np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1]))
     lon = np.arctan2(points[:, 1], points[:, 0]) + b / a * np.arcsinh(np.tan(lat))
-    # Near a pole the parallels may shrink faster than a meridian can follow. Part of their length
-    # then goes to a smaller circle that is wound several times.
+    # A parallel's radius cannot change faster than one moves along the meridian. Near a pole that
+    # leaves room for only this much of `a`. The parallel gets the rest of its length from a second,
+    # smaller circle in two more dimensions, around which it is wound several times.
     room = min(a, meridian / max(np.sin(lat).max() ** 2, np.sin(lat).min() ** 2, 1e-12))
     turns = max(2, np.ceil(np.sqrt(2 * a / room - 1)))
     wound = (a - room) / (turns**2 - 1)
-    circles = [(room - wound, lon)] + ([(wound, turns * lon)] if wound > 0 else [])
     axes = [np.sqrt(meridian) * _meridian_height(lat, room / meridian)]
-    for square, turned in circles:
-        axes += [np.sqrt(square) * np.cos(lat) * f(turned) for f in (np.cos, np.sin)]
+    axes += _on_circle(np.sqrt(room - wound) * np.cos(lat), lon)
+    if wound > 0:
+        axes += _on_circle(np.sqrt(wound) * np.cos(lat), turns * lon)
     return EARTH_RADIUS_KM * np.column_stack(axes)
+
+
+def _on_circle(radius: np.ndarray, angle: np.ndarray) -> list[np.ndarray]:
+    return [radius * np.cos(angle), radius * np.sin(angle)]
 
 
 def _meridian_height(lat: np.ndarray, m: float) -> np.ndarray:
@@ -116,7 +127,8 @@ def _meridian_height(lat: np.ndarray, m: float) -> np.ndarray:
     if m <= 1:
         return ellipeinc(lat, m)
     amplitude = np.arcsin(np.clip(np.sqrt(m) * np.sin(lat), -1, 1))
-    first, second = ellipkinc(amplitude, 1 / m), ellipeinc(amplitude, 1 / m)
+    first = ellipkinc(amplitude, 1 / m)
+    second = ellipeinc(amplitude, 1 / m)
     return np.sqrt(m) * second - (m - 1) / np.sqrt(m) * first
 
 
@@ -137,29 +149,18 @@ def semivariograms(dependence: Dependence, points: np.ndarray, others: np.ndarra
     return gamma
 
 
-def covariances(dependence: Dependence, gamma: np.ndarray) -> np.ndarray:
-    """The covariances of the Gaussian field that has the semivariogram `gamma`.
-
-    The columns of `gamma` are the first few sites of its rows. A field of Brown-Resnick type is
-    taken to be 0 at the first site.
-    """
-    return 1 - gamma if dependence.is_student else gamma[:, :1] + gamma[0] - gamma
-
-
 def gaussian_field(dependence: Dependence, points: np.ndarray) -> Gaussian:
     """Factorise the covariance of the Gaussian field at these points.
 
     The sites stay in the order given, so that the factor changes smoothly with the parameters.
     """
     gamma = semivariograms(dependence, points, points)
-    nearest = np.zeros(gamma.shape, np.uint16)
-    for k in range(len(points)):
-        nearest[k, :k] = np.argsort(gamma[k, :k], kind="stable")
-    root = _root(covariances(dependence, gamma))
-    return Gaussian(root, gamma, nearest, dependence.is_student)
+    # For Brown-Resnick only increments matter, so its field is taken to be 0 at the first site.
+    covariance = 1 - gamma if dependence.is_student else gamma[:, :1] + gamma[0] - gamma
+    return Gaussian(_cholesky(covariance), gamma, earlier_sites(gamma), dependence.is_student)
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def _cholesky(covariance: np.ndarray) -> np.ndarray:
     """The Cholesky factor. The covariance may be singular, so it gets the least nugget it needs."""
     diagonal = covariance.diagonal().copy()
     for share in (1e-13, 1e-11, 1e-9, 1e-7):

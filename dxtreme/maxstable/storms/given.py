@@ -86,12 +86,16 @@ class Spectral:
 
     def coordinates(self, log_ratio: np.ndarray) -> np.ndarray:
         """A storm's coordinates, as the module defines them, from log(z / z_anchor)."""
-        return np.exp(log_ratio / self.dof) if self.dof else log_ratio
+        if self.dof:
+            return np.exp(log_ratio / self.dof)
+        return log_ratio
 
     def log_ratio(self, coordinates: np.ndarray) -> np.ndarray:
         """The inverse of `coordinates`."""
         with np.errstate(divide="ignore"):
-            return self.dof * np.log(np.maximum(coordinates, 0)) if self.dof else coordinates
+            if self.dof:
+                return self.dof * np.log(np.maximum(coordinates, 0))
+            return coordinates
 
     def moments(self, gamma: np.ndarray, anchor: int) -> tuple[np.ndarray, np.ndarray]:
         """Means at some sites, and covariances with the conditioning ones, from rows of `gamma`."""

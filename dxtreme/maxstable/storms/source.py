@@ -48,10 +48,14 @@ class MaxStableSource(StormSource):
         return self._estimate.recipe.as_header()
 
     def inherited_doubts(self) -> list[Doubt]:
-        return [] if self._estimate.is_replicate else self._estimate.doubts
+        if self._estimate.is_replicate:
+            return []
+        return self._estimate.doubts
 
     def quick_doubts(self) -> list[Doubt]:
-        return [] if self._estimate.is_replicate else _threshold_doubts(self._estimate, self)
+        if self._estimate.is_replicate:
+            return []
+        return _threshold_doubts(self._estimate, self)
 
     def slow_doubts(self) -> list[Doubt]:
         return area_doubts(self._estimate)
