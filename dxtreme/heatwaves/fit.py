@@ -12,6 +12,7 @@ from dxtreme.data.covariates import Covariates, averaging_doubts, covariate_tabl
 from dxtreme.data.daily import Daily, first_months
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.time.blocks import Blocks
+from dxtreme.defaults import DAILY_QUANTILE, SUMMER
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import (
     InputError,
@@ -51,8 +52,8 @@ def fit_heatwaves(
     data: xr.DataArray,
     model: HeatwaveModel,
     *,
-    quantile: float = 0.95,
-    months: Iterable[int] | None = (6, 7, 8),
+    quantile: float = DAILY_QUANTILE,
+    months: Iterable[int] | None = SUMMER,
     covariates: Covariates | None = None,
     method: str = "mcmc",
     seed: int | None = None,

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar, overload
 import pandas as pd
 import xarray as xr
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import InputError, UnsupportedError, check_share
 from dxtreme.heatwaves import probabilities, simulation
 from dxtreme.heatwaves.estimate import (
@@ -136,7 +137,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
         covariates = asked_of(self, at, values)
         return over_draws(self._estimate, lambda each: each.at(covariates))
 
-    def summary(self, confidence: float = 0.9) -> pd.DataFrame:
+    def summary(self, confidence: float = CONFIDENCE) -> pd.DataFrame:
         """A table with a row for each estimated coefficient. A lazy fit is computed.
 
         Parameters
@@ -404,7 +405,7 @@ class HeatwaveFit(Fit[HeatwaveEstimate]):
     ) -> _Labelled: ...
 
     def intervals(
-        self, confidence: float = 0.9, *, statistic: Callable[[Any], Any] | None = None
+        self, confidence: float = CONFIDENCE, *, statistic: Callable[[Any], Any] | None = None
     ) -> xr.Dataset | xr.DataArray:
         """Central posterior intervals for the parameters, or for a statistic of the fit.
 

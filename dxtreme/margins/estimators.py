@@ -12,6 +12,7 @@ import numpy as np
 
 from dxtreme.data.checksum import series_checksum
 from dxtreme.data.exceedances import joined_records
+from dxtreme.defaults import MIN_N
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
 from dxtreme.inference.optimisation.tabulation import fewest_degrees
 from dxtreme.kernels import status
@@ -21,7 +22,7 @@ from dxtreme.margins.distributions.base import Rows
 from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.model import ExcessModel, Group, MarginModel, ScaledModel
 from dxtreme.margins.sitewise import Arrays
-from dxtreme.margins.spec import MIN_N, Spec
+from dxtreme.margins.spec import Spec
 from dxtreme.margins.thresholds.records import checksums, counts
 
 #: For each group, the orthonormal design and the map from its coefficients to the user's.

@@ -15,6 +15,7 @@ from scipy import stats
 import dxtreme as dx
 from dxtreme.io.store import Store
 from dxtreme.maxstable.storms import tiling
+from dxtreme.study.spelling import with_spelling
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model overstates")
 MODEL = dx.BrownResnick(range=2, smooth=1)
@@ -186,6 +187,10 @@ def test_overstated_areas_and_truncated_losses_are_in_doubt(fit):
     ]  # Its sites are shuffled.
     sound = dx.fit_maxstable(gumbel_field(), dx.BrownResnick()).storms(5)
     assert raised(sound.loss, 1.0, lambda x: np.clip(x / 100, 0, 1)) == ["losses_truncated"]
+    with pytest.warns(dx.DxtremeWarning) as warned:
+        sound.loss(1.0, lambda x: np.clip(x / 100, 0, 1))
+    advice = with_spelling(warned.pop(dx.DxtremeWarning).message.doubt, ["storms"])
+    assert advice.endswith("is nil. In a study file: storms.period.")
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from dxtreme.data.entry import with_doubts
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.members import Members
 from dxtreme.data.time.running import Length
+from dxtreme.defaults import MIN_N
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.design import check_formula
 from dxtreme.inference.formulas.parameters import Given
@@ -20,7 +21,7 @@ from dxtreme.inference.results import result_of
 from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.fit import Request, checked_parameters, fit
 from dxtreme.margins.results import GpdFit, PointProcessFit, PooledFit
-from dxtreme.margins.spec import MIN_N, Exceedances, Smoothing, Spec, chosen_method
+from dxtreme.margins.spec import Exceedances, Smoothing, Spec, chosen_method
 from dxtreme.margins.thresholds.data import ThresholdData
 
 

@@ -56,30 +56,39 @@ class Attribution(Section, arguments_of=[attribute]):
 
 
 def _arguments(settings: Attribution, margins: MarginEstimate) -> dict[str, Any]:
+    """The arguments of `attribute` that the table stands for."""
     if (settings.cooler is None) == (not settings.counterfactual):
         raise InputError("[attribution] takes either cooler or counterfactual.")
     if settings.year is not None and settings.date is not None:
         raise InputError("Name the event by attribution.year or by attribution.date, not by both.")
     named = settings.year if settings.date is None else settings.date
-    when = When.of(int(margins.table["year"].max()) if named is None else named)
+    last_year = int(margins.table["year"].max())
+    factual = _factual(settings, margins, When.of(last_year if named is None else named))
+
+    counterfactual = settings.counterfactual
+    if settings.cooler is not None:
+        if len(factual) != 1:
+            raise InputError(
+                "attribution.cooler needs margins with one covariate, as in "
+                'margins.location = "1 + gmst". For several, give attribution.counterfactual.'
+            )
+        counterfactual = {name: value - settings.cooler for name, value in factual.items()}
+
+    event = settings.model_dump(include={"level", "period"}, exclude_none=True) or {"date": named}
+    return {"factual": factual, "counterfactual": counterfactual, **event}
+
+
+def _factual(settings: Attribution, margins: MarginEstimate, when: When) -> dict[str, float]:
+    """The covariates of the event's climate: as given, or else as observed at that time."""
     blocks = when.blocks_of(margins)
-    names = margins.covariates
-    if not blocks.any() and not set(names) <= set(settings.factual):
+    if not blocks.any() and not set(margins.covariates) <= set(settings.factual):
         raise InputError(
             f"{absence(margins, when)} For an event outside the record, give attribution.level "
             "and attribution.factual."
         )
     observed = margins.table[blocks].mean()
-    factual = {name: observed[name] for name in names if name in observed} | settings.factual
-    if settings.cooler is not None and len(factual) != 1:
-        raise InputError(
-            "attribution.cooler needs margins with one covariate, as in "
-            'margins.location = "1 + gmst". For several, give attribution.counterfactual.'
-        )
-    cooler = {name: value - (settings.cooler or 0) for name, value in factual.items()}
-    event = settings.model_dump(include={"level", "period"}, exclude_none=True)
-    climates = {"factual": factual, "counterfactual": settings.counterfactual or cooler}
-    return climates | (event or {"date": named})
+    of_record = {name: observed[name] for name in margins.covariates if name in observed}
+    return of_record | settings.factual
 
 
 def _prepare(inputs: Inputs) -> dict[str, Any]:
@@ -101,7 +110,7 @@ def _table(run: Run) -> xr.Dataset:
 
 
 def _in_memory(event: Event) -> Event:
-    """The event with the maps that its doubts rest on, so that those cover all sites at once."""
+    """The event with its maps computed, so that each doubt covers all sites and not one chunk."""
     observed = event.observed
     if observed is None or observed.neighbour is None:
         return event
@@ -137,7 +146,7 @@ def _day_of_event(inputs: Inputs, event: Observed, sign: float) -> dict[str, Any
     attrs["event_date"] = days.index[0]
     if event.level.size > 1:
         attrs["event_date_sites"] = int(days.iloc[0])
-    if 2 * days.iloc[0] > days.sum():
+    if 2 * days.iloc[0] > days.sum():  # Most sites have their extreme on that day.
         announce(day_doubts(event.when, days.index[0], window_days))
     return attrs
 

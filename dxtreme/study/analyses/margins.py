@@ -39,6 +39,9 @@ MARGINS = "margins"
 _FITS: dict[str, Any] = {"gev": fit_gev, "point_process": fit_point_process, "gpd": fit_gpd}
 _Reach = Literal["auto"] | float
 
+GOODNESS = "goodness_of_fit"
+THRESHOLD_SCAN = "threshold_scan"
+
 
 class Margins(Section, arguments_of=[fit_gev, fit_point_process, fit_gpd]):
     """The name of a marginal fit, and its arguments."""
@@ -124,33 +127,34 @@ def _run(run: Run) -> Any:
 
 def _summary(outcome: Outcome) -> Iterator[str]:
     margins = outcome.result(MARGINS)
+    estimate = estimate_of(margins)
+    # If a dependence was fitted, the bootstrap is that fit's, and its paragraph describes it.
     boot = outcome.bootstrap if outcome.inputs.group == MARGINS else None
     if outcome.inputs.study.margins.pooled:
         yield from result_lines(margins)
     else:
-        yield f"{estimate_of(margins).title} margins: {tally(margins.status)}"
-        yield as_text(
-            spread_over_sites(estimate_of(margins))
-            if margins.status.size > 1
-            else _one_site(margins, boot)
-        )
-    if estimate_of(margins).spec.minima:
+        yield f"{estimate.title} margins: {tally(margins.status)}"
+        if margins.status.size > 1:
+            yield as_text(spread_over_sites(estimate))
+        else:
+            yield as_text(_one_site(margins, boot))
+    if estimate.spec.minima:
         yield "These parameters describe the negated values. Return levels have the data's sign."
-    if estimate_of(margins).is_smoothed:
-        yield smoothing_note(estimate_of(margins))
+    if estimate.is_smoothed:
+        yield smoothing_note(estimate)
     if boot:
         yield description_of(boot).title
 
 
 def _one_site(margins: Any, boot: Any) -> Any:
+    """The table of the parameters at the only site, with limits if there is a bootstrap."""
     columns = {"estimate": margins.params, "stderr": margins.stderr}
     if boot:
         limits = boot.intervals(CONFIDENCE)
         columns |= {bound: limits.sel(bound=bound) for bound in BOUNDS}
-    alone = dict.fromkeys(margins.status.dims, 0)
-    return estimate_of(margins).parameters.tabulate(
-        {k: v.isel(alone).compute() for k, v in columns.items()}
-    )
+    site = dict.fromkeys(margins.status.dims, 0)
+    at_site = {title: values.isel(site).compute() for title, values in columns.items()}
+    return estimate_of(margins).parameters.tabulate(at_site)
 
 
 def _inspect(inputs: Inputs, _: int) -> Iterator[tuple[str, str]]:
@@ -171,11 +175,9 @@ ANALYSIS = Analysis(
 )
 
 
-GOODNESS = "goodness_of_fit"
-THRESHOLD_SCAN = "threshold_scan"
-
-
 class MarginChecks(Section, arguments_of=[GevFit.goodness_of_fit, threshold_scan]):
+    """Which tests of the margins to store."""
+
     #: The number of simulated records, or 0 for no test.
     goodness_of_fit: Annotated[int, Field(ge=0)] = 0
     level: Share
@@ -186,8 +188,9 @@ class MarginChecks(Section, arguments_of=[GevFit.goodness_of_fit, threshold_scan
 def _prepare_checks(inputs: Inputs) -> xr.Dataset | None:
     """The lazy scan of thresholds, if the study asks for one."""
     study = inputs.study
-    checks = inputs.study.margin_checks
-    check_integer("margin_checks.goodness_of_fit", checks.goodness_of_fit or 19, 19)
+    checks = study.margin_checks
+    if checks.goodness_of_fit:  # With fewer records, no p-value could reach 0.05.
+        check_integer("margin_checks.goodness_of_fit", checks.goodness_of_fit, 19)
     if checks.thresholds is None and checks.quantiles is None:
         return None
     options = study.maxima.model_dump(
@@ -198,35 +201,42 @@ def _prepare_checks(inputs: Inputs) -> xr.Dataset | None:
 
 
 def _goodness_of_fit(run: Run) -> xr.Dataset | None:
-    if not (n := (checks := run.study.margin_checks).goodness_of_fit):
+    checks = run.study.margin_checks
+    if not checks.goodness_of_fit:
         return None
-    return run.results["margins"].goodness_of_fit(n, level=checks.level, seed=0)
+    margins = run.results["margins"]
+    return margins.goodness_of_fit(checks.goodness_of_fit, level=checks.level, seed=0)
 
 
 def _effects(run: Run) -> xr.Dataset | None:
     """Where each covariate of the margins matters."""
-    level = run.study.margin_checks.level
-    margins = run.results["margins"]
-    labels = [
-        k
-        for k in estimate_of(margins).parameters.labels
-        if ": " in k and not k.endswith(": Intercept")
-    ]
-    if not labels or run.study.margins.pooled:
+    if run.study.margins.pooled:
         return None
-    tables = [margins.significance(*label.split(": ", 1), level=level) for label in labels]
-    return xr.concat(tables, xr.Variable("effect", labels), data_vars="all")
+    margins = run.results["margins"]
+    level = run.study.margin_checks.level
+    tables = {}
+    for label in estimate_of(margins).parameters.labels:
+        parameter, _, term = label.partition(": ")  # As in "location: year".
+        if term and term != "Intercept":
+            tables[label] = margins.significance(parameter, term, level=level)
+    if not tables:
+        return None
+    return xr.concat(list(tables.values()), xr.Variable("effect", list(tables)), data_vars="all")
 
 
 def _check_doubts(store: Store) -> Iterator[Doubt]:
-    if store.has(GOODNESS) and (rejected := store.read(GOODNESS)["significant"]).any():
-        rejected = rejected.any([dim for dim in rejected.dims if dim in ("month", "season")])
-        yield Doubt(
-            "margins_rejected",
-            f"{at_sites(rejected.sum(), rejected.size)} the test of fit rejects the margins.",
-            f"The group '{GOODNESS}' says where. Try a covariate, or another threshold.",
-            rejected,
-        )
+    if not store.has(GOODNESS):
+        return
+    rejected = store.read(GOODNESS)["significant"]
+    if not rejected.any():
+        return
+    rejected = rejected.any([dim for dim in rejected.dims if dim in ("month", "season")])
+    yield Doubt(
+        "margins_rejected",
+        f"{at_sites(rejected.sum(), rejected.size)} the test of fit rejects the margins.",
+        f"The group '{GOODNESS}' says where. Try a covariate, or another threshold.",
+        rejected,
+    )
 
 
 CHECKS_ANALYSIS = Analysis(

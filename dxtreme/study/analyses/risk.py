@@ -155,13 +155,20 @@ class LevelMaps:
         """Read the stored levels. For a fit saved without them, compute them without limits."""
         group = store.read(LEVELS) if store.has(LEVELS) else level_group(margins)
         seasonal = "annual_return_level" in group
-        names = ["return_level", "limits", "change", "change_limits"]
-        arrays: Any = (group.get(f"annual_{name}" if seasonal else name) for name in names)
-        held: list[Any] = [x if x is None else x.compute() for x in arrays]
-        level, limits, change, change_limits = held
-        sites = estimate_of(margins).site_dims
+
+        def of_whole_year(name: str) -> Any:
+            values = group.get(f"annual_{name}" if seasonal else name)
+            return None if values is None else values.compute()
+
+        estimate = estimate_of(margins)
         return cls(
-            level, limits, change, change_limits, sites, estimate_of(margins).covariates, seasonal
+            level=of_whole_year("return_level"),
+            limits=of_whole_year("limits"),
+            change=of_whole_year("change"),
+            change_limits=of_whole_year("change_limits"),
+            sites=estimate.site_dims,
+            covariates=estimate.covariates,
+            seasonal=seasonal,
         )
 
     @property
@@ -172,23 +179,27 @@ class LevelMaps:
     @property
     def main_case(self) -> dict[str, int]:
         """The position of the 100-year level, or else the longest period, in the last year."""
-        periods = self.level["period"].values
         case = {str(dim): -1 for dim in self.level.dims if dim not in self.sites}
-        return case | {"period": int(np.where(periods == 100, np.inf, periods).argmax())}
+        periods = self.level["period"].values.tolist()
+        case["period"] = periods.index(100 if 100 in periods else max(periods))
+        return case
 
     def when(self, values: xr.DataArray) -> str:
         """The year and the covariates of one map in brackets, or nothing if there are none."""
-        names = dict.fromkeys(["year", *self.covariates] if self.covariates else [])
-        single = (k for k in names if k in values.coords and not values[k].ndim)
-        return in_words({name: float(values[name]) for name in single})
+        if not self.covariates:
+            return ""
+        at = {}
+        for name in ["year", *self.covariates]:
+            if name in values.coords and not values[name].ndim:
+                at[name] = float(values[name])
+        return in_words(at)
 
     def table(self) -> pd.DataFrame:
         """A row of text for each period and year: a site's values, or quantiles over the sites."""
         rows = {}
         for values, limits in self._maps(self.level, self.limits):
-            rows[f"{float(values['period']):g}-year level{self.when(values)}"] = _row(
-                values, limits
-            )
+            label = f"{float(values['period']):g}-year level"
+            rows[label + self.when(values)] = _row(values, limits)
         for values, limits in self._maps(self.change, self.change_limits):
             label = f"{float(values['period']):g}-year change {values.attrs['span']}"
             rows[label + self.when(values)] = _row(values, limits)
@@ -212,9 +223,10 @@ class LevelMaps:
         ]
 
     def _maps(self, values: Any, limits: Any) -> Iterator[tuple[xr.DataArray, Any]]:
+        """Each map with its limits, period by period."""
         if values is None:
             return
-        dims = sorted((d for d in values.dims if d not in self.sites), key=lambda d: d != "period")
+        dims = ["period", *(dim for dim in values.dims if dim not in ("period", *self.sites))]
         for index in itertools.product(*(range(values.sizes[dim]) for dim in dims)):
             case = dict(zip(dims, index, strict=True))
             yield values.isel(case), None if limits is None else limits.isel(case)
@@ -229,11 +241,14 @@ def site_quantile(values: xr.DataArray, share: float = 0.5) -> float:
 
 
 def _row(values: xr.DataArray, limits: xr.DataArray | None) -> dict[str, str]:
-    many = values.size > 1
-    shares = _QUANTILES if many else {"estimate": 0.5}
+    """One map as a row of text, by the titles of the columns."""
+    is_map = values.size > 1
+    shares = _QUANTILES if is_map else {"estimate": 0.5}
     row = {title: site_quantile(values, share) for title, share in shares.items()}
     if limits is not None:
-        row |= {"median " * many + b: site_quantile(limits.sel(bound=b)) for b in BOUNDS}
+        for bound in BOUNDS:
+            title = f"median {bound}" if is_map else bound
+            row[title] = site_quantile(limits.sel(bound=bound))
     return {title: "none" if np.isnan(value) else number(value) for title, value in row.items()}
 
 
@@ -287,14 +302,11 @@ def _levels(run: Run) -> xr.Dataset:
 
 def _joint_levels(run: Run) -> xr.Dataset | None:
     """The level that all sites of a group exceed in the same year (Shang et al., Table 2)."""
-    if not (risk := run.study.risk).joint:
+    risk = run.study.risk
+    if not risk.joint:
         return None
-    margins = run.fit.margins
-    known = {
-        *estimate_of(run.fit).covariates,
-        *estimate_of(margins).covariates,
-        estimate_of(margins).spec.by,
-    }
+    margins = estimate_of(run.fit.margins)
+    known = {*estimate_of(run.fit).covariates, *margins.covariates, margins.spec.by}
     at = {name: value for name, value in risk.at.items() if name in known}
 
     def levels(fit: MaxStableFit) -> xr.DataArray:
@@ -310,13 +322,16 @@ def joint_level_table(levels: xr.Dataset) -> pd.DataFrame:
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:
-    if outcome.store.has(LEVELS):
-        levels = LevelMaps.of(outcome.store, outcome.result("margins"))
-        yield f"Return levels{f' in {levels.units}' * bool(levels.units)}"
-        yield from [levels.table().to_string(col_space=9), *levels.notes()]
-    if outcome.store.has(JOINT_LEVELS):
-        table = joint_level_table(outcome.store.read(JOINT_LEVELS))
-        yield from ["", "Joint return levels", as_text(table)]
+    store = outcome.store
+    if store.has(LEVELS):
+        levels = LevelMaps.of(store, outcome.result("margins"))
+        yield f"Return levels in {levels.units}" if levels.units else "Return levels"
+        yield levels.table().to_string(col_space=9)
+        yield from levels.notes()
+    if store.has(JOINT_LEVELS):
+        yield ""
+        yield "Joint return levels"
+        yield as_text(joint_level_table(store.read(JOINT_LEVELS)))
 
 
 ANALYSIS = Analysis(
