@@ -1,6 +1,11 @@
-"""What a worker keeps of some conditioning sites: their neighbourhoods and their events."""
+"""The data of a conditional fit: its checked arguments, and the tiles that workers keep of it.
+
+An event is a value above the threshold, with the block of days and the neighbourhood of sites
+around it.
+"""
 
 import functools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -23,21 +28,28 @@ from dxtreme.inference.formulas.anisotropy import check_distortion
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.resampling.schemes import DEFAULT_MOVING_BLOCK, MovingBlocks, Scheme, Years
 from dxtreme.kernels.conditional import Events
-from dxtreme.margins.ranks import RankEstimator, rankable, to_laplace
+from dxtreme.margins.ranks import RankEstimator, rankable, to_laplace, uniform_ranks
 from dxtreme.parallel.pairs import offset_classes
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
 from dxtreme.parallel.tiles import check_distance, neighbour_counts, tile_series
 
+#: The work for one conditioning site grows as the square of this.
+MAX_NEIGHBOURHOOD = 400
+#: The kernel multiplies the scale factors b of a block's days, and that must not overflow.
+MAX_DAYS = 100
+# The distortion of the tangent plane is measured between about so many sites.
+_DISTORTION_SITES = 500
+
 
 class Neighbourhood(NamedTuple):
-    """Sites that are modelled together."""
+    """Sites that are modelled together, as columns of the tile in rising order."""
 
-    #: Both are columns of the tile, in rising order.
     members: np.ndarray
+    #: The members that have exactly these neighbours, and whose events are modelled here.
     conditioning: np.ndarray
-    #: (member, member): the class of each pair's offset.
+    #: (member, member): the class of each pair. Pairs with the same offset share a class.
     classes: np.ndarray
 
 
@@ -78,39 +90,44 @@ class ConditionalTile:
         cls, raw: np.ndarray, points: np.ndarray, placed: np.ndarray, n_own: int, reach: float
     ) -> Self:
         """Neighbours are found among `points`, and the model measures between `placed`."""
+        # Sites with the same neighbours share one neighbourhood, and so one factorisation.
         sharing: dict[tuple[int, ...], list[int]] = {}
         for site, near in enumerate(KDTree(points).query_ball_point(points[:n_own], reach)):
             sharing.setdefault(tuple(sorted(near)), []).append(site)
-        members = [np.array(near, np.uint32) for near in sharing]
-        codes = [near[:, None].astype(np.int64) * len(points) + near for near in members]
-        pairs = np.unique(np.concatenate([code.ravel() for code in codes]))
-        east, north = offsets(*(placed[index] for index in np.divmod(pairs, len(points))))
-        label = offset_classes(east, north, np.hypot(east, north)).astype(np.int32)
-        example = np.unique(label, return_index=True)[1]
-        neighbourhoods = [
-            Neighbourhood(near, np.array(own), label[np.searchsorted(pairs, code)])
-            for near, own, code in zip(members, sharing.values(), codes, strict=True)
-        ]
+        all_members = [np.array(near, np.uint32) for near in sharing]
+
+        # Each pair of sites is one number, so that those of all neighbourhoods can be listed once.
+        n_sites = len(points)
+        all_codes = [near[:, None].astype(np.int64) * n_sites + near for near in all_members]
+        pairs = np.unique(np.concatenate([codes.ravel() for codes in all_codes]))
+        first, second = np.divmod(pairs, n_sites)
+        east, north = offsets(placed[first], placed[second])
+        class_of = offset_classes(east, north, np.hypot(east, north)).astype(np.int32)
+        _, example = np.unique(class_of, return_index=True)
+
+        neighbourhoods = []
+        for members, own, codes in zip(all_members, sharing.values(), all_codes, strict=True):
+            classes = class_of[np.searchsorted(pairs, codes)]
+            neighbourhoods.append(Neighbourhood(members, np.array(own), classes))
         return cls(raw, neighbourhoods, east[example], north[example])
 
     def sample(self, selection: EventSelection) -> Sample:
         """Rank the days that were drawn, and find the exceedances in their blocks."""
         ranks = RankEstimator([np.arange(self.raw.shape[1])], selection.sign)
         uniform = np.ascontiguousarray(ranks.uniform(self.raw, selection.day_weight).T)
-        values, starts = to_laplace(uniform), np.flatnonzero(selection.block_weight)
-        times, events = starts[:, None] + np.arange(selection.days), []
-        for own in (each.conditioning for each in self.neighbourhoods):
-            block, day, k = np.nonzero(uniform[:, own][times] > selection.quantile)
+        values = to_laplace(uniform)
+        starts = np.flatnonzero(selection.block_weight)
+        times = starts[:, None] + np.arange(selection.days)
+        events = []
+        for neighbourhood in self.neighbourhoods:
+            own = neighbourhood.conditioning
+            block, day, column = np.nonzero(uniform[:, own][times] > selection.quantile)
+            site = own[column]
             start = starts[block]
-            peak, weight = values[start + day, own[k]], selection.block_weight[start]
-            events.append(Events(own[k], start, np.ascontiguousarray(day), peak, weight))
+            peak = values[start + day, site]
+            weight = selection.block_weight[start]
+            events.append(Events(site, start, np.ascontiguousarray(day), peak, weight))
         return Sample(values, events)
-
-
-#: The work for one conditioning site grows as the square of this.
-MAX_NEIGHBOURHOOD = 400
-#: A product of so many b must not overflow.
-MAX_DAYS = 100
 
 
 @dataclass(frozen=True)
@@ -142,20 +159,26 @@ class ConditionalData:
         check_integer("days", days, 1)
         check_threshold_quantile(quantile)
         check_distance("max_distance", max_distance)
-        daily, sites = Daily.of(data, months), Sites.of(data, metric)
-        sites.arrange(daily.series, daily.time)
-        ones, starts = np.ones(len(daily.step)), daily.block_starts(days)
+        daily = Daily.of(data, months)
+        sites = Sites.of(data, metric)
+        sites.arrange(daily.series, daily.time)  # It refuses further dimensions.
+        starts = daily.block_starts(days)
         check_integer("days", days, 1, MAX_DAYS)
-        if len(ones) / (len(ones) + 1) <= quantile:
+        n_days = len(daily.step)
+        if n_days / (n_days + 1) <= quantile:
             raise no_exceedances(quantile)
-        located = np.isfinite(sites.points).all(axis=1)
-        if max_distance is not None:  # Four cells in five may yet turn out to be empty.
+        if max_distance is not None:
+            located = np.isfinite(sites.points).all(axis=1)
             tree = KDTree(sites.points[located], balanced_tree=False)
-            _check_size(neighbour_counts(tree, sites.reach(max_distance), sample=200), slack=5)
+            counts = neighbour_counts(tree, sites.reach(max_distance), sample=200)
+            _check_size(counts, slack=5)  # Four cells in five may yet turn out to be empty.
         check_feasible(sites, np.zeros(len(sites), int), max_distance)
-        blocks = np.bincount(starts, minlength=len(ones)).astype(float)
         selection = EventSelection(
-            int(days), float(quantile), -1.0 if minima else 1.0, ones, blocks
+            days=int(days),
+            quantile=float(quantile),
+            sign=-1.0 if minima else 1.0,
+            day_weight=np.ones(n_days),
+            block_weight=np.bincount(starts, minlength=n_days).astype(float),
         )
         return cls(daily, sites, selection, max_distance)
 
@@ -166,20 +189,20 @@ class ConditionalData:
 
     def resampling(self, block: int | str | None) -> Scheme:
         """The bootstrap's scheme for `block`: moving blocks of days, or whole seasons."""
-        if not (isinstance(block, str) or block is None):
+        if block is not None and not isinstance(block, str):
             return Years.of(self.daily.season_blocks(), block)
-        moving, days = (
-            MovingBlocks.of(self.daily.step, block or DEFAULT_MOVING_BLOCK),
-            self.selection.days,
-        )
+        moving = MovingBlocks.of(self.daily.step, block or DEFAULT_MOVING_BLOCK)
+        days = self.selection.days
         if moving.length < days:
             raise InputError(
                 f"block={moving.block!r} is shorter than days={days}. Lengthen it.",
                 advises=["bootstrap.block", "days"],
             )
-        # The paper lets them start on any day. Replicates then hold blocks that the fit never saw,
-        # and centre up to two standard errors from its estimate.
-        return replace(moving, starts=moving.starts[self.selection.block_weight[moving.starts] > 0])
+        # Moving blocks start only where a block of the fit does. The paper lets them start on any
+        # day, but replicates then hold blocks that the fit never saw, and centre up to two standard
+        # errors from its estimate.
+        aligned = self.selection.block_weight[moving.starts] > 0
+        return replace(moving, starts=moving.starts[aligned])
 
     @functools.cached_property
     def series(self) -> xr.DataArray:
@@ -187,18 +210,21 @@ class ConditionalData:
         arranged = self.sites.arrange(self.daily.series, self.daily.time)
         return persist("Reading", whole_in_time(arranged, self.daily.time))[0]
 
+    def uniform_at(self, sites: np.ndarray) -> np.ndarray:
+        """The ranks of some sites, by their numbers, as shares along (site, time)."""
+        return uniform_ranks(self.selection.sign * self.sites.series(self.series, sites))
+
     @functools.cached_property
     def inputs(self) -> xr.Dataset:
-        """The checksum of each site, and whether it is usable."""
-        series, time = self.series, self.daily.time
-        options: Any = {
-            "input_core_dims": [[time]],
-            "dask": "parallelized",
-            "output_dtypes": [bool],
-        }
+        """The checksum of each site, whether it is usable, and whether it has any value."""
+        series = self.series
+        time = self.daily.time
+        usable = xr.apply_ufunc(
+            rankable, series, input_core_dims=[[time]], dask="parallelized", output_dtypes=[bool]
+        )
         found = {
             "checksum": site_checksums(series, time),
-            "usable": xr.apply_ufunc(rankable, series, **options),
+            "usable": usable,
             "present": series.notnull().any(time),
         }
         arrays = {name: array.drop_attrs(deep=False).variable for name, array in found.items()}
@@ -208,36 +234,43 @@ class ConditionalData:
     def doubts(self) -> list[Doubt]:
         """A doubt about the sites that have values but cannot be ranked, if there are any."""
         unused = int(self.inputs["present"].sum() - self.inputs["usable"].sum())
+        if not unused:
+            return []
         finding = f"{unused:,} sites are too short, constant or infinite, and are left out."
-        doubt = Doubt("sites_left_out", finding, "Check their records, or drop them.")
-        return [doubt] if unused else []
+        return [Doubt("sites_left_out", finding, "Check their records, or drop them.")]
 
     @functools.cached_property
     def plan(self) -> Plan:
         """Tiles of the usable sites, each with whole neighbourhoods."""
         usable = self.inputs["usable"].values.ravel()
-        plan = Plan.make(self.sites, usable - 1, len(self.daily.step), self.max_distance)
+        region = np.where(usable, 0, -1)
+        plan = Plan.make(self.sites, region, len(self.daily.step), self.max_distance)
         _check_size(plan.neighbours)
-        index, sites = np.flatnonzero(usable), self.sites
-        gaps, nearest = KDTree(sites.points[index]).query(sites.points[index], 2)
-        if gaps[:, 1].min() <= sites.coincident:
-            twins = index[nearest[gaps[:, 1].argmin()]]
-            first, second = (describe(self.series, sites, k) for k in np.sort(twins))
+        self._check_distinct(np.flatnonzero(usable))
+        return plan.with_neighbourhoods()
+
+    def _check_distinct(self, numbers: np.ndarray) -> None:
+        """Refuse two of these sites at one place."""
+        points = self.sites.points[numbers]
+        gaps, nearest = KDTree(points).query(points, 2)  # The nearest of all is the site itself.
+        closest = gaps[:, 1].argmin()
+        if gaps[closest, 1] <= self.sites.coincident:
+            twins = np.sort(numbers[nearest[closest]])
+            first, second = (describe(self.series, self.sites, k) for k in twins)
             raise InputError(
                 f"The sites {first} and {second} are coincident, which makes the covariance "
                 "singular. Drop one of them."
             )
-        return plan.with_neighbourhoods()
 
     def tiles(self, model: ConditionalModel) -> Partitions:
         """Each tile with its sample of the record."""
-        plan, points = self.plan, self.sites.points
+        plan = self.plan
+        points = self.sites.points
         placed = placement(self.sites, self.inputs["usable"].values.ravel(), model)
         build = dask.delayed(ConditionalTile.build)
-        tasks = [
-            build(raw, points[t.sites], placed[t.sites], t.n_own, plan.reach)
-            for t, raw in zip(plan.tiles, tile_series(self.series.data, plan.tiles), strict=True)
-        ]
+        tasks = []
+        for tile, raw in zip(plan.tiles, tile_series(self.series.data, plan.tiles), strict=True):
+            tasks.append(build(raw, points[tile.sites], placed[tile.sites], tile.n_own, plan.reach))
         parts = Partitions.build(tasks, here=len(tasks) == 1)
         return parts.extend(ConditionalTile.sample, selection=self.selection)
 
@@ -254,7 +287,7 @@ def placement(sites: Sites, usable: np.ndarray, model: ConditionalModel) -> np.n
     shape = {name: vars(model)[name] for name in ("ratio", "angle")}
     known = all(isinstance(value, float) for value in shape.values())
     natural = {name: Jet(value if known else 1.0) for name, value in shape.items()}
-    some = np.flatnonzero(usable)[:: -(-usable.sum() // 500)]
+    some = np.flatnonzero(usable)[:: math.ceil(usable.sum() / _DISTORTION_SITES)]
     check_distortion(sites.points[some], placed[some], natural)
     return placed
 
@@ -269,7 +302,9 @@ def no_exceedances(quantile: float) -> InputError:
 
 
 def _check_size(neighbours: np.ndarray, slack: int = 1) -> None:
-    if (largest := neighbours.max() + 1) > slack * MAX_NEIGHBOURHOOD:
+    """Refuse a neighbourhood of more than `slack` times the limit."""
+    largest = neighbours.max() + 1
+    if largest > slack * MAX_NEIGHBOURHOOD:
         raise InputError(
             f"A conditioning site would model {largest:,} sites together, and the limit is "
             f"{MAX_NEIGHBOURHOOD}. Pass a smaller max_distance, so that each models only its "

@@ -1,9 +1,9 @@
-"""What a fit of the conditional model found."""
+"""What a fit of the conditional model found, and its Laplace scale."""
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,62 @@ from dxtreme.errors import InputError, check_share
 from dxtreme.inference.estimate import Estimate, needs_data
 from dxtreme.inference.optimisation import tabulation
 from dxtreme.margins.ranks import from_laplace, to_laplace, uniform_ranks
+
+LAPLACE = {"long_name": "value on the Laplace scale", "units": "1"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConditionalSpec:
+    """The arguments of `fit_conditional`, with the choices that were left to it filled in."""
+
+    model: ConditionalModel
+    days: int
+    quantile: float
+    months: list[int] | None
+    #: The radius of a neighbourhood, which may be infinite.
+    max_distance: float
+    metric: str
+    #: Those of distance.
+    units: str
+    minima: bool
+    days_per_year: float
+
+    @classmethod
+    def of(cls, model: ConditionalModel, source: ConditionalData) -> Self:
+        """The arguments of a fit of this model to this data."""
+        return cls(
+            model=model,
+            days=source.selection.days,
+            quantile=source.selection.quantile,
+            months=source.daily.months,
+            max_distance=source.plan.max_distance,
+            metric=source.sites.metric,
+            units=source.sites.units,
+            minima=source.selection.sign < 0,
+            days_per_year=source.daily.days_per_year,
+        )
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        """Read what `as_settings` wrote."""
+        values = {field.name: settings[field.name] for field in fields(cls)}
+        values["model"] = ConditionalModel(**values["model"])
+        values["max_distance"] = float(values["max_distance"])
+        return cls(**values)
+
+    def as_settings(self) -> dict[str, Any]:
+        """The plain JSON values that a store and a recipe hold."""
+        settings = dict(vars(self))
+        settings["model"] = dict(vars(self.model))
+        if not np.isfinite(self.max_distance):
+            settings["max_distance"] = "inf"  # JSON has no infinity.
+        return settings
+
+    @property
+    def event_arguments(self) -> dict[str, Any]:
+        """The arguments of `ConditionalData.check`, which say which events were fitted."""
+        names = ("days", "quantile", "months", "max_distance", "metric", "minima")
+        return {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -39,20 +95,15 @@ class ConditionalEstimate(Estimate):
             raise needs_data("This", "daily series")
         return self.source
 
-    @property
-    def given(self) -> ConditionalModel:
-        """The model as the user wrote it."""
-        return ConditionalModel(**self.settings["model"])
-
-    @property
-    def max_distance(self) -> float:
-        """The radius of a neighbourhood, as given or chosen."""
-        return float(self.settings["max_distance"])
+    @functools.cached_property
+    def spec(self) -> ConditionalSpec:
+        """The arguments of the fit. Its model is as the user wrote it."""
+        return ConditionalSpec.from_settings(self.settings)
 
     @functools.cached_property
     def sites(self) -> Sites:
         """The positions of all the sites."""
-        return Sites.of(self.inputs["usable"], self.settings["metric"])
+        return Sites.of(self.inputs["usable"], self.spec.metric)
 
     @property
     def usable(self) -> np.ndarray:
@@ -61,16 +112,15 @@ class ConditionalEstimate(Estimate):
 
     def model_at(self, covariates: Mapping[str, Any]) -> ConditionalModel:
         """The model with every parameter fixed, at one value of each covariate."""
-        return tabulation.model_at(self.given, self, covariates)
-
-
-LAPLACE = {"long_name": "value on the Laplace scale", "units": "1"}
+        return tabulation.model_at(self.spec.model, self, covariates)
 
 
 def laplace_level(estimate: ConditionalEstimate, quantile: float | None) -> float:
     """A quantile on the Laplace scale. It defaults to the fitted one, and may not be lower."""
-    fitted = estimate.settings["quantile"]
-    check_share("quantile", quantile := fitted if quantile is None else quantile)
+    fitted = estimate.spec.quantile
+    if quantile is None:
+        quantile = fitted
+    check_share("quantile", quantile)
     if quantile < fitted:
         raise InputError(
             f"quantile={quantile:g} is below the fitted level, {fitted:g}, where the model "
@@ -82,7 +132,8 @@ def laplace_level(estimate: ConditionalEstimate, quantile: float | None) -> floa
 def on_laplace_scale(estimate: ConditionalEstimate) -> xr.DataArray:
     """The fitted days, ranked onto the Laplace scale."""
     source = estimate.data
-    time, usable = source.daily.time, estimate.inputs["usable"].variable
+    time = source.daily.time
+    usable = estimate.inputs["usable"].variable
     laplace = xr.apply_ufunc(
         _ranked,
         source.selection.sign * source.series.where(usable),
@@ -96,13 +147,15 @@ def on_laplace_scale(estimate: ConditionalEstimate) -> xr.DataArray:
 
 def on_data_scale(estimate: ConditionalEstimate, laplace: xr.DataArray) -> xr.DataArray:
     """The inverse of the ranks, with a generalised Pareto tail above the record."""
-    source, dims = estimate.data, estimate.sites.dims
+    source = estimate.data
+    dims = estimate.sites.dims
+    sign = source.selection.sign
     series = source.series.rename({source.daily.time: "_record"})
     try:
         series = indexed(series, dims).sel({dim: laplace[dim].variable for dim in dims})
     except KeyError:
         raise InputError(f"laplace must lie along the fit's own sites, {dims}.") from None
-    others, sign = [dim for dim in laplace.dims if dim not in dims], source.selection.sign
+    others = [dim for dim in laplace.dims if dim not in dims]
     values = xr.apply_ufunc(
         from_laplace,
         laplace.compute(),

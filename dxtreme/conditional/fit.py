@@ -1,4 +1,4 @@
-"""Fitting the conditional model by composite likelihood."""
+"""`fit_conditional`, and the family through which such a fit is loaded, compared and resampled."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,7 +10,7 @@ import xarray as xr
 
 from dxtreme.conditional.checks import conditional_doubts, doubts_without_data
 from dxtreme.conditional.data import ConditionalData, no_exceedances, placement
-from dxtreme.conditional.estimate import ConditionalEstimate
+from dxtreme.conditional.estimate import ConditionalEstimate, ConditionalSpec
 from dxtreme.conditional.likelihood import ConditionalLikelihood
 from dxtreme.conditional.model import ConditionalModel, check_model
 from dxtreme.conditional.optimisation import EmpiricalDependence, Maximiser, refits
@@ -42,7 +42,8 @@ from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.progress import progress
 from dxtreme.parallel.scheduler import serial_blas
 
-# What blocks of one day, and of two, cannot tell. Any value gives the same likelihood.
+# The parameters that blocks of two days cannot identify, and those that blocks of one day cannot.
+# They are held at these values, though any would give the same likelihood.
 _NEEDS_TWO_LAGS = {"kappa_t": 1.0, "p_t": 1.0, "delta_t": 0.0}
 _NEEDS_A_LAG = _NEEDS_TWO_LAGS | {"lambda_t": 1.0, "phi_t": 1.0, "eta": 0.0}
 # With fewer seasons than this, the sandwich takes calendar months as its independent units.
@@ -107,29 +108,12 @@ def fit_conditional(
     """
     check_model(model)
     source = ConditionalData.check(data, days, quantile, months, max_distance, metric, minima)
-    model, idle = _without_idle_parameters(model, days)
+    model, held_doubts = _hold_unidentified(model, days)
     parameters = Parameters.for_blocks(domains_of(model), vars(model), source.blocks, covariates)
-    likelihood, parts = ConditionalLikelihood.of(model, parameters, days), source.tiles(model)
-    empirical = _empirical_dependence(parts, source)
-    maximiser, season = Maximiser.of(likelihood, parameters, empirical), source.daily.season_number
-    with serial_blas(), progress("Likelihood passes") as advance:
-        end, hessian = maximiser.maximum(parts, advance)
-        unit = season if season.max() + 1 >= _MIN_SEASONS else source.blocks.start
-        final = likelihood.with_scores(parts, end.point, unit)._replace(hessian=hessian)
-    if np.isnan(final.value):
-        raise _singular()
-    row = estimate_row(
-        end.point, end.converged, final, maximiser.bounds, n_events=empirical.n_events
-    )
-    columns: dict[str, Any] = {name: np.asarray(value) for name, value in row.items()}
-    units = {"phi_s": source.sites.units, "angle": "radian"}
-    dataset = columns_to_dataset(columns, parameters, units, ())
-    text = {"long_name": "Hessian in the optimiser's basis"}
-    dataset["hessian"] = (COEFFICIENT, "coefficient2"), hessian, text
     estimate = ConditionalEstimate(
         family=CONDITIONAL,
-        variables=dataset,
-        settings=_settings(model, source),
+        variables=_maximum(model, parameters, source),
+        settings=ConditionalSpec.of(model, source).as_settings(),
         parameters=parameters,
         blocks=source.blocks,
         site_inputs=source.inputs[["checksum", "usable"]],
@@ -137,7 +121,7 @@ def fit_conditional(
     )
     # An estimated anisotropy can only now be checked against the size of the domain.
     placement(source.sites, estimate.usable, with_constants(model, estimate))
-    doubts = (*parameters.doubts, *idle, *conditional_doubts(estimate))
+    doubts = (*parameters.doubts, *held_doubts, *conditional_doubts(estimate))
     return ConditionalFit(replace(estimate, checked=doubts).announced())
 
 
@@ -174,52 +158,61 @@ def conditional_loglik(
     check_model(model)
     given = fixed_values(model, "conditional_loglik")
     source = ConditionalData.check(data, days, quantile, months, max_distance, metric, minima)
-    parameters, parts = (
-        Parameters(domains_of(model), given, source.blocks.table()),
-        source.tiles(model),
-    )
-    _empirical_dependence(parts, source)
+    parameters = Parameters(domains_of(model), given, source.blocks.table())
+    parts = source.tiles(model)
+    _empirical_dependence(parts, source)  # It refuses a record without events.
     announce(source.doubts)
+    likelihood = ConditionalLikelihood.of(model, parameters, days)
     with serial_blas():
-        (found,) = ConditionalLikelihood.of(model, parameters, days).total(
-            parts, [np.empty(0)], False
-        )
+        (found,) = likelihood.total(parts, [np.empty(0)], gradient=False)
     if np.isnan(found.value):
         raise _singular()
     return float(found.value)
 
 
-def _settings(model: ConditionalModel, source: ConditionalData) -> dict[str, Any]:
-    selection, distance = source.selection, source.plan.max_distance
-    return {
-        "model": dict(vars(model)),
-        **{"days": selection.days, "quantile": selection.quantile, "months": source.daily.months},
-        "max_distance": distance if np.isfinite(distance) else "inf",  # JSON has no infinity.
-        **{"metric": source.sites.metric, "units": source.sites.units},
-        **{"minima": selection.sign < 0, "days_per_year": source.daily.days_per_year},
-    }
+def _maximum(
+    model: ConditionalModel, parameters: Parameters, source: ConditionalData
+) -> xr.Dataset:
+    """Maximise the likelihood, and return the estimates with their errors and the Hessian."""
+    likelihood = ConditionalLikelihood.of(model, parameters, source.selection.days)
+    parts = source.tiles(model)
+    empirical = _empirical_dependence(parts, source)
+    maximiser = Maximiser.of(likelihood, parameters, empirical)
+    season = source.daily.season_number
+    unit = season if season.max() + 1 >= _MIN_SEASONS else source.blocks.start
+    with serial_blas(), progress("Likelihood passes") as advance:
+        end, hessian = maximiser.maximum(parts, advance)
+        final = likelihood.with_scores(parts, end.point, unit)._replace(hessian=hessian)
+    if np.isnan(final.value):
+        raise _singular()
+    row = estimate_row(
+        end.point, end.converged, final, maximiser.bounds, n_events=empirical.n_events
+    )
+    columns: dict[str, Any] = {name: np.asarray(value) for name, value in row.items()}
+    units = {"phi_s": source.sites.units, "angle": "radian"}
+    dataset = columns_to_dataset(columns, parameters, units, ())
+    attrs = {"long_name": "Hessian in the optimiser's basis"}
+    dataset["hessian"] = (COEFFICIENT, "coefficient2"), hessian, attrs
+    return dataset
 
 
 def _empirical_dependence(parts: Partitions, source: ConditionalData) -> EmpiricalDependence:
-    if not (empirical := EmpiricalDependence.of(parts, source.selection.days)).n_events:
+    empirical = EmpiricalDependence.of(parts, source.selection.days)
+    if not empirical.n_events:
         raise no_exceedances(source.selection.quantile)
     return empirical
 
 
-def _without_idle_parameters(
-    model: ConditionalModel, days: int
-) -> tuple[ConditionalModel, list[Doubt]]:
+def _hold_unidentified(model: ConditionalModel, days: int) -> tuple[ConditionalModel, list[Doubt]]:
     """Fix the parameters of time that blocks this short cannot identify, and say so."""
-    idle = {1: _NEEDS_A_LAG, 2: _NEEDS_TWO_LAGS}.get(days, {})
-    held = {k: v for k, v in idle.items() if not isinstance(specs_of(model).get(k, 0.0), float)}
+    unidentified = {1: _NEEDS_A_LAG, 2: _NEEDS_TWO_LAGS}.get(days, {})
+    free = [name for name, spec in specs_of(model).items() if not isinstance(spec, float)]
+    held = {name: value for name, value in unidentified.items() if name in free}
+    if not held:
+        return model, []
     finding = f"Blocks of days={days} say nothing about {', '.join(held)}, which are held fixed."
-    doubt = Doubt(
-        "parameters_held",
-        finding,
-        "Do not use the fit at longer lags, or raise days.",
-        advises=["days"],
-    )
-    return with_specs(model, **held), [doubt] if held else []
+    advice = "Do not use the fit at longer lags, or raise days."
+    return with_specs(model, **held), [Doubt("parameters_held", finding, advice, advises=["days"])]
 
 
 def _singular() -> InputError:
@@ -230,13 +223,9 @@ def _singular() -> InputError:
     )
 
 
-# The settings that say which events were fitted, in the order of `ConditionalData.check`.
-_ARGUMENTS = ("days", "quantile", "months", "max_distance", "metric", "minima")
-
-
 def _read(family: Family, store: Store) -> ConditionalEstimate:
     stored = read_fit(store, family.group)
-    model = ConditionalModel(**stored.settings["model"])
+    model = ConditionalSpec.from_settings(stored.settings).model
     return ConditionalEstimate(
         family=family,
         parameters=Parameters(domains_of(model), vars(model), stored.table),
@@ -248,8 +237,7 @@ def _read(family: Family, store: Store) -> ConditionalEstimate:
 def _attach(
     estimate: ConditionalEstimate, data: xr.DataArray, trusted: bool
 ) -> ConditionalEstimate | None:
-    arguments: Any = estimate.settings | {"max_distance": estimate.max_distance}
-    source = ConditionalData.check(data, *(arguments[name] for name in _ARGUMENTS))
+    source = ConditionalData.check(data, **estimate.spec.event_arguments)
     same = trusted or (
         np.array_equal(source.blocks.start, estimate.blocks.start)
         and source.inputs["checksum"].variable.equals(estimate.inputs["checksum"].variable)
@@ -259,28 +247,25 @@ def _attach(
 
 
 def _describe(estimate: ConditionalEstimate) -> Description:
-    settings = estimate.settings
-    reach = f", within {estimate.max_distance:.4g} {settings['units']}".rstrip()
-    n_events, loglik, clic = (estimate[name].item() for name in ("n_events", "loglik", "clic"))
+    spec = estimate.spec
     title = (
-        f"Conditional fit: {n_events:,} exceedances of the {settings['quantile']:g} "
-        f"quantile at {estimate.usable.sum():,} sites, blocks of {settings['days']} days"
-        f"{reach if np.isfinite(estimate.max_distance) else ''}"
+        f"Conditional fit: {estimate['n_events'].item():,} exceedances of the {spec.quantile:g} "
+        f"quantile at {estimate.usable.sum():,} sites, blocks of {spec.days} days"
     )
+    if np.isfinite(spec.max_distance):
+        title += f", within {spec.max_distance:.4g} {spec.units}".rstrip()
     table = estimate.parameters.tabulate({"estimate": estimate.params, "stderr": estimate.stderr})
+    criteria = f"Log-likelihood {estimate['loglik'].item():.2f}, CLIC {estimate['clic'].item():.2f}"
     caveat = "Sandwich standard errors, which take the ranks as known. The bootstrap does not."
-    criteria = f"Log-likelihood {loglik:.2f}, CLIC {clic:.2f}"
     return Description(title, table, [criteria, caveat])
 
 
 def _basis_of_comparison(estimate: ConditionalEstimate) -> dict[str, Any]:
-    arrays = (
-        estimate.inputs["checksum"].values,
-        estimate.blocks.start,
-        estimate.sites.points.round(6),
-    )
-    events = [estimate.settings[name] for name in _ARGUMENTS]
-    return {"data": digest(*arrays), "blocks, thresholds or neighbourhoods": events}
+    checksums = estimate.inputs["checksum"].values
+    return {
+        "data": digest(checksums, estimate.blocks.start, estimate.sites.points.round(6)),
+        "blocks, thresholds or neighbourhoods": list(estimate.spec.event_arguments.values()),
+    }
 
 
 def _scheme(estimate: ConditionalEstimate, block: int | str | None) -> Scheme:

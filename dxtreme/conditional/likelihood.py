@@ -1,4 +1,12 @@
-"""The composite likelihood of Simpson and Wadsworth (3.2), as a sum over tiles."""
+"""The composite likelihood of Simpson and Wadsworth (3.2), and its gradient.
+
+It is a sum over tiles, within a tile over neighbourhoods, and within those over events. The density
+of the residuals Z, given that Z is 0 at the extreme, is their joint density over the marginal one
+at that point. So one factorisation in space and one in time serve all events of a neighbourhood.
+
+The gradient is found backward, by the chain rule. A name that begins with `by`, and an entry of a
+dict `by`, is a derivative of the log-likelihood.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -24,6 +32,10 @@ from dxtreme.kernels.conditional import Events, add_adjoint, normalise
 from dxtreme.parallel.parts import Partitions
 
 _SCALARS = ("beta", "mu", "sigma", "residual_shape")
+_LOG_2PI = np.log(2 * np.pi)
+# The values in a batch of events, so that its arrays stay in the cache.
+_BATCH_VALUES = 2**15
+_NO_HESSIAN = np.zeros(())
 
 
 @dataclass(frozen=True)
@@ -42,11 +54,11 @@ class ConditionalLikelihood:
 
     @classmethod
     def of(cls, model: ConditionalModel, parameters: Parameters, days: int) -> Self:
-        """Blocks with the same covariates share their factorisations."""
+        """Group the blocks by their covariates, since equal ones share their factorisations."""
         layout = parameters.layout()
-        _, first, row_of = np.unique(
-            np.c_[np.ones(len(layout.basis)), parameters.matrix()], True, True, axis=0
-        )
+        # The column of ones keeps the matrix from being empty when every parameter is fixed.
+        design = np.c_[np.ones(len(layout.basis)), parameters.matrix()]
+        _, first, row_of = np.unique(design, return_index=True, return_inverse=True, axis=0)
         return cls(model, layout, days, layout.basis[first], row_of.ravel())
 
     def total(
@@ -58,89 +70,99 @@ class ConditionalLikelihood:
     def with_scores(self, parts: Partitions, point: np.ndarray, unit: np.ndarray) -> Evaluation:
         """Evaluate the likelihood, with the gradient's share from each `unit` of time."""
         by_unit = parts.reduce(self._tile_scores, _add_up_each, point=point, unit=unit)
-        return add_up(by_unit)._replace(scores=np.array([each.gradient for each in by_unit]))
+        scores = np.array([each.gradient for each in by_unit])
+        return add_up(by_unit)._replace(scores=scores)
 
     def _tile_sums(self, *part: Any, points: Any, gradient: bool) -> list[Evaluation]:
-        every = np.ones(len(self.row_of), bool)
-        return [self._sum(part[0], part[-1], point, every, gradient) for point in points]
+        tile, *_, sample = part
+        every_block = np.ones(len(self.row_of), bool)
+        return [self._sum(tile, sample, point, every_block, gradient) for point in points]
 
     def _tile_scores(self, *part: Any, point: np.ndarray, unit: np.ndarray) -> list[Evaluation]:
-        return [self._sum(part[0], part[-1], point, unit == k, True) for k in np.unique(unit)]
+        tile, *_, sample = part
+        return [self._sum(tile, sample, point, unit == k, True) for k in np.unique(unit)]
 
     def _sum(
         self, tile: ConditionalTile, sample: Sample, point: Any, chosen: np.ndarray, gradient: bool
     ) -> Evaluation:
-        value, slope = 0.0, np.zeros(len(point))
+        """The sum over the blocks that start on the `chosen` days."""
+        total = 0.0
+        by_coefficient = np.zeros(len(point))
         for k in np.unique(self.row_of[chosen]):
             p = self.layout.jets(self.rows[k], point, second=False)
-            p = p if gradient else {name: Jet(jet.value) for name, jet in p.items()}
+            if not gradient:
+                p = {name: Jet(jet.value) for name, jet in p.items()}
+            blocks = chosen & (self.row_of == k)
             try:
                 with np.errstate(all="ignore"):
-                    own, by_slot = self._at(tile, sample, p, chosen & (self.row_of == k), gradient)
+                    value, by_predictor = self._sum_at(tile, sample, p, blocks, gradient)
             except np.linalg.LinAlgError:
-                return Evaluation(np.nan, np.nan * slope, np.zeros(()))
-            value, slope = value + own, slope + by_slot[self.layout.owner] * self.rows[k]
-        return Evaluation(value, slope, np.zeros(()))
+                return Evaluation(np.nan, np.full(len(point), np.nan), _NO_HESSIAN)
+            total += value
+            by_coefficient += by_predictor[self.layout.owner] * self.rows[k]
+        return Evaluation(total, by_coefficient, _NO_HESSIAN)
 
-    def _at(
+    def _sum_at(
         self, tile: ConditionalTile, sample: Sample, p: Any, chosen: np.ndarray, gradient: bool
     ) -> tuple[float, np.ndarray]:
-        """The sum over the blocks chosen, and its slope in each parameter's predictor."""
-        lag, distance = np.arange(self.days, dtype=float), model_distance(p, tile.east, tile.north)
-        inner = {name: p[name] for name in _SCALARS if name in p} | {
-            "space": space_correlation(p, distance),
-            "time": time_correlation(p, lag[:, None] - lag),
-            "log_alpha": log_alpha_of(self.model, p, distance, lag[:, None]),
-        }
+        """The sum over blocks that share the parameters `p`, and its slope in their predictors."""
+        lag = np.arange(self.days, dtype=float)
+        distance = model_distance(p, tile.east, tile.north)
+        # All that the density takes from the model. The jets carry the chain rule from there on.
+        inner = {name: p[name] for name in _SCALARS if name in p}
+        inner["space"] = space_correlation(p, distance)
+        inner["time"] = time_correlation(p, lag[:, None] - lag)
+        inner["log_alpha"] = log_alpha_of(self.model, p, distance, lag[:, None])
         values = {name: jet.value for name, jet in inner.items()}
         total, by = _over_neighbourhoods(tile, sample, values, chosen, gradient)
-        by_slot = np.zeros(len(p))
+        by_predictor = np.zeros(len(p))
         for name, jet in inner.items():
             for slot, slope in jet.first.items():
-                by_slot[slot] += np.sum(by[name] * slope)
-        return total, by_slot
-
-
-def _over_neighbourhoods(
-    tile: ConditionalTile, sample: Sample, inner: dict[str, Any], chosen: np.ndarray, gradient: bool
-) -> tuple[float, dict[str, Any]]:
-    """The sum, and its derivatives in `inner`, whose space and log_alpha are by class."""
-    scalars = {name: float(inner[name]) for name in _SCALARS if name in inner}
-    time, total, every = Correlation.of(inner["time"]), 0.0, chosen.all()
-    by: dict[str, Any] = defaultdict(float, log_alpha=np.zeros(inner["log_alpha"].shape))
-    for (members, own, classes), events in zip(tile.neighbourhoods, sample.events, strict=True):
-        events = events if every else Events(*(x[chosen[events.start]] for x in events))
-        if not len(events.site):
-            continue
-        around = classes[np.searchsorted(members, own)]
-        space, log_alpha = (
-            Correlation.of(inner["space"][classes]),
-            inner["log_alpha"].take(around, 1),
-        )
-        density = Density(scalars, space, time, log_alpha, gradient)
-        density.add(sample.values, members, events, np.searchsorted(own, events.site))
-        total += density.finish().value
-        if gradient:
-            index: Any = slice(None), around
-            np.add.at(by["log_alpha"], index, density.by.pop("log_alpha"))
-            by["space"] += np.bincount(
-                classes.ravel(), density.by.pop("space").ravel(), len(tile.east)
-            )
-            for name, slope in density.by.items():
-                by[name] += slope
-    return total, by
+                by_predictor[slot] += np.sum(by[name] * slope)
+        return total, by_predictor
 
 
 def _add_up_each(shares: list[list[Evaluation]]) -> list[Evaluation]:
     return [add_up(each) for each in zip(*shares, strict=True)]
 
 
-_LOG_2PI = np.log(2 * np.pi)
-# The values in a batch of events, so that its arrays stay in the cache.
-_BATCH_VALUES = 2**15
+def _over_neighbourhoods(
+    tile: ConditionalTile, sample: Sample, inner: dict[str, Any], chosen: np.ndarray, gradient: bool
+) -> tuple[float, dict[str, Any]]:
+    """The sum, and its derivatives in `inner`. There, space and log_alpha run along the classes."""
+    scalars = {name: float(inner[name]) for name in _SCALARS if name in inner}
+    time = _Correlation.of(inner["time"])
+    all_chosen = chosen.all()
+    total = 0.0
+    by: dict[str, Any] = defaultdict(float, log_alpha=np.zeros(inner["log_alpha"].shape))
+    for (members, own, classes), events in zip(tile.neighbourhoods, sample.events, strict=True):
+        if not all_chosen:
+            events = _some_events(events, chosen[events.start])
+        if not len(events.site):
+            continue
+        # The classes of the pairs from each conditioning site to every member.
+        around = classes[np.searchsorted(members, own)]
+        space = _Correlation.of(inner["space"][classes])
+        log_alpha = inner["log_alpha"].take(around, axis=1)
+        density = _Density(scalars, space, time, log_alpha, gradient)
+        density.add(sample.values, members, events, np.searchsorted(own, events.site))
+        density.finish()
+        total += density.value
+        if gradient:
+            index: Any = np.s_[:, around]
+            np.add.at(by["log_alpha"], index, density.by.pop("log_alpha"))
+            by_pair = density.by.pop("space")
+            by["space"] += np.bincount(classes.ravel(), by_pair.ravel(), len(tile.east))
+            for name, slope in density.by.items():
+                by[name] += slope
+    return total, by
 
 
-class Correlation(NamedTuple):
+def _some_events(events: Events, index: slice | np.ndarray) -> Events:
+    return Events(*(column[index] for column in events))
+
+
+class _Correlation(NamedTuple):
     """A correlation matrix with its inverse."""
 
     matrix: np.ndarray
@@ -153,31 +175,42 @@ class Correlation(NamedTuple):
         root, fault = dpotrf(matrix, lower=1)
         if fault or not root.diagonal().min() > 1e-7:
             raise np.linalg.LinAlgError
-        lower = dpotri(root, lower=1)[0]
+        lower, _ = dpotri(root, lower=1)
         precision = lower + lower.T - np.diag(lower.diagonal())
         return cls(matrix, precision, 2 * np.log(root.diagonal()).sum())
 
 
-class Density:
-    """Sums over events. Their derivatives gather in `by`, if they are wanted."""
+class _Density:
+    """The log density of the events of one neighbourhood.
+
+    `add` sums it in `value`, and its derivatives in `by` if they are wanted. Both are complete
+    after `finish`. Arrays of values are along (day, event, site).
+    """
 
     def __init__(
         self,
         scalars: dict[str, float],
-        space: Correlation,
-        time: Correlation,
+        space: _Correlation,
+        time: _Correlation,
         log_alpha: np.ndarray,
         gradient: bool,
     ) -> None:
-        self.p, self.space, self.time, self.log_alpha = scalars, space, time, log_alpha
-        self._shrinking = np.exp(log_alpha), np.exp(scalars["beta"] * log_alpha), scalars["beta"]
-        self.value, self._gradient = 0.0, gradient
+        self.p = scalars
+        self.space = space
+        self.time = time
+        self.value = 0.0
         self.by: dict[str, Any] = defaultdict(float, log_alpha=np.zeros(log_alpha.shape))
-        self._by_beta = np.zeros((2, *log_alpha.shape))
-        # Derivatives in the two precisions, until `finish` turns them into those in correlations.
-        self._by_precision = [np.zeros(c.matrix.shape) for c in (space, time)]
-        self._weight = 0.0
+        self._gradient = gradient
+        self._log_alpha = log_alpha
+        self._alpha = np.exp(log_alpha)
+        self._powered = np.exp(scalars["beta"] * log_alpha)
+        # This matrix makes the residuals of different days independent, with a variance of 1.
         self._whitening = np.linalg.cholesky(time.precision).T / scalars["sigma"]
+        # The sums from which `finish` makes the derivatives in beta and in the correlations.
+        self._by_beta = np.zeros((2, *log_alpha.shape))
+        self._by_space_precision = np.zeros(space.matrix.shape)
+        self._by_time_precision = np.zeros(time.matrix.shape)
+        self._total_weight = 0.0
 
     def add(self, values: np.ndarray, members: np.ndarray, events: Events, row: np.ndarray) -> None:
         """Add the log densities of some events, in batches.
@@ -187,124 +220,172 @@ class Density:
         size = max(1, _BATCH_VALUES // (len(members) * len(self.time.matrix)))
         place = np.searchsorted(members, events.site)
         for first in range(0, len(row), size):
-            part = slice(first, first + size)
-            self._add(values, members, Events(*(x[part] for x in events)), place[part], row[part])
+            batch = slice(first, first + size)
+            self._add_batch(values, members, _some_events(events, batch), place[batch], row[batch])
 
-    def finish(self) -> Self:
-        """Add what does not depend on the values."""
-        mu, sigma, weight = self.p["mu"], self.p["sigma"], self._weight
-        sides = (("space", self.space, self.time), ("time", self.time, self.space))
+    def finish(self) -> None:
+        """Add the terms that do not depend on the values."""
+        mu = self.p["mu"]
+        sigma = self.p["sigma"]
+        weight = self._total_weight
+        # From the division by the marginal density at the extreme.
         self.value += 0.5 * weight * (mu / sigma) ** 2
         self.by["mu"] += weight * mu / sigma**2
         self.by["sigma"] -= weight * mu**2 / sigma**3
-        for (name, own, other), by_precision in zip(sides, self._by_precision, strict=True):
-            repeats = 0.5 * weight * len(other.matrix)
-            self.value -= repeats * own.log_det
-            if self._gradient:
-                self.by[name] -= own.precision @ by_precision @ own.precision
-                self.by[name] -= repeats * own.precision
-        self.by["beta"] = np.vdot(self._by_beta[0], self.log_alpha) + self._by_beta[1].sum()
-        return self
+        self._add_determinant("space", self.space, self._by_space_precision, len(self.time.matrix))
+        self._add_determinant("time", self.time, self._by_time_precision, len(self.space.matrix))
+        self.by["beta"] = np.vdot(self._by_beta[0], self._log_alpha) + self._by_beta[1].sum()
 
-    def _add(
+    def _add_determinant(
+        self, name: str, factor: _Correlation, by_precision: np.ndarray, size_of_other: int
+    ) -> None:
+        """Add one factor's part of the determinant, and complete the derivative in that factor."""
+        multiple = 0.5 * self._total_weight * size_of_other
+        self.value -= multiple * factor.log_det
+        if self._gradient:
+            self.by[name] -= factor.precision @ by_precision @ factor.precision
+            self.by[name] -= multiple * factor.precision
+
+    def _add_batch(
         self, values: Any, members: Any, events: Events, place: np.ndarray, row: np.ndarray
     ) -> None:
-        z, inverse, log_b, missing = normalise(
-            values, members, events, place, row, *self._shrinking
+        beta = self.p["beta"]
+        z, inverse_b, log_b, n_missing = normalise(
+            values, members, events, place, row, self._alpha, self._powered, beta
         )
-        absent = np.isnan(z) if missing else None
-        if absent is not None:
+        absent = None
+        if n_missing:
+            absent = np.isnan(z)
             z[absent] = 0.0
-        shaped = None
+        copula = None
         if "residual_shape" in self.p:
-            shaped = _DeltaLaplace(self, z, inverse > 0, events, place)
-        centred = (shaped.gaussian if shaped else z) - self.p["mu"]
+            copula = _DeltaLaplace(self, z, inverse_b > 0, events, place)
+        centred = (copula.gaussian if copula else z) - self.p["mu"]
         if absent is not None:
-            self._marginalise(centred, absent, events)
-        total = events.weight.sum()
-        slope = self._add_gaussian(centred, events.weight, total * (z[:, 0].size - 1) - missing)
-        self.value, self._weight = self.value - log_b, self._weight + total
-        if slope is not None:
-            slope = shaped.pull_back(slope) if shaped else slope
-            sums = self.by["log_alpha"], self._by_beta
-            add_adjoint(slope, z, inverse, events, row, *self._shrinking, *sums)
+            self._integrate_out(centred, absent, events)
 
-    def _add_gaussian(self, centred: np.ndarray, weight: np.ndarray, count: float) -> Any:
-        """The joint density of `count` values. Returns its slope in them, if that is wanted."""
-        (days, _, size), sigma = centred.shape, self.p["sigma"]
-        root = None if (weight == 1).all() else np.sqrt(weight)[:, None]
-        white = self._whitening @ (centred if root is None else centred * root).reshape(days, -1)
+        weight = events.weight.sum()
+        n_values = weight * (z[:, 0].size - 1) - n_missing
+        slope = self._add_gaussian(centred, events.weight, n_values)
+        self.value -= log_b
+        self._total_weight += weight
+        if slope is None:
+            return
+        if copula:
+            slope = copula.pull_back(slope)
+        add_adjoint(
+            slope,
+            z,
+            inverse_b,
+            events,
+            row,
+            self._alpha,
+            self._powered,
+            beta,
+            self.by["log_alpha"],
+            self._by_beta,
+        )
+
+    def _add_gaussian(
+        self, centred: np.ndarray, weight: np.ndarray, n_values: float
+    ) -> np.ndarray | None:
+        """Add the joint normal density. Returns its slope in the values, if that is wanted."""
+        n_days, _, n_sites = centred.shape
+        sigma = self.p["sigma"]
+        is_weighted = (weight != 1).any()
+        root_weight = np.sqrt(weight)[:, None]
+        scaled = centred * root_weight if is_weighted else centred
+        white = self._whitening @ scaled.reshape(n_days, -1)
         # A matrix times its own transpose takes BLAS half the work.
-        scatter = -(white.reshape(-1, size).T @ white.reshape(-1, size))
-        square = -np.vdot(scatter, self.space.precision)
-        self.value -= 0.5 * square + count * (np.log(sigma) + 0.5 * _LOG_2PI)
+        scatter = white.reshape(-1, n_sites).T @ white.reshape(-1, n_sites)
+        square = np.vdot(scatter, self.space.precision)
+        self.value -= 0.5 * square + n_values * (np.log(sigma) + 0.5 * _LOG_2PI)
         if not self._gradient:
             return None
-        in_time = (-self._whitening.T @ white).reshape(-1, size)
+
+        in_time = (-self._whitening.T @ white).reshape(-1, n_sites)
         slope = (in_time @ self.space.precision).reshape(centred.shape)
-        slope = slope if root is None else slope * root
-        over_days = slope.reshape(days, -1) @ centred.reshape(days, -1).T
-        self._by_precision[0] += 0.5 * scatter
-        self._by_precision[1] += 0.5 * self.time.matrix @ over_days
+        if is_weighted:
+            slope = slope * root_weight
+        over_days = slope.reshape(n_days, -1) @ centred.reshape(n_days, -1).T
+        self._by_space_precision -= 0.5 * scatter
+        self._by_time_precision += 0.5 * self.time.matrix @ over_days
         self.by["mu"] -= slope.sum()
-        self.by["sigma"] += (square - count) / sigma
+        self.by["sigma"] += (square - n_values) / sigma
         return slope
 
-    def _marginalise(self, centred: np.ndarray, absent: np.ndarray, events: Events) -> None:
+    def _integrate_out(self, centred: np.ndarray, absent: np.ndarray, events: Events) -> None:
         """Integrate out the missing values.
 
-        That leaves the joint density at their conditional mean, over their conditional density
-        there. Events of one block share the factorisation.
+        The integral is the joint density at their conditional mean, over their conditional density
+        there. So `centred` gets that mean. Events of one block share the factorisation.
         """
         centred[absent] = 0.0
         pull = np.tensordot(self.time.precision, centred @ self.space.precision, 1)
         for start in np.unique(events.start[absent.any(axis=(0, 2))]):
-            own = np.flatnonzero(events.start == start)
-            day, site = np.nonzero(absent[:, own[0]])
-            pairs = (site[:, None], site), (day[:, None], day)
-            factors = self.space.precision[pairs[0]], self.time.precision[pairs[1]]
-            _, covariance, log_det = Correlation.of(factors[0] * factors[1])
-            gaps, weight = (day[:, None], own, site[:, None]), events.weight[own].sum()
+            in_block = np.flatnonzero(events.start == start)
+            day, site = np.nonzero(absent[:, in_block[0]])
+            site_pairs = np.ix_(site, site)
+            day_pairs = np.ix_(day, day)
+            in_space = self.space.precision[site_pairs]
+            in_time = self.time.precision[day_pairs]
+            # Their product is the conditional precision, and its inverse the covariance.
+            _, covariance, log_det = _Correlation.of(in_space * in_time)
+            gaps = (day[:, None], in_block, site[:, None])
             centred[gaps] = -covariance @ pull[gaps]
+            weight = events.weight[in_block].sum()
             self.value -= 0.5 * weight * log_det
-            for sums, index, other in zip(self._by_precision, pairs, factors[::-1], strict=True):
-                np.add.at(sums, index, -0.5 * weight * covariance * other)
+            np.add.at(self._by_space_precision, site_pairs, -0.5 * weight * covariance * in_time)
+            np.add.at(self._by_time_precision, day_pairs, -0.5 * weight * covariance * in_space)
 
 
 class _DeltaLaplace:
-    """Residuals with delta-Laplace margins, moved to the Gaussian ones of the same copula."""
+    """Residuals with delta-Laplace margins, moved to the Gaussian ones of the same copula.
+
+    Making one adds the Jacobian of that move to the density. `used` is False at the extreme, and
+    where a value is missing.
+    """
 
     def __init__(
-        self, density: Density, z: np.ndarray, used: np.ndarray, events: Events, place: np.ndarray
+        self, density: _Density, z: np.ndarray, used: np.ndarray, events: Events, place: np.ndarray
     ) -> None:
-        self._density, self._used, self._index, p = density, used, (place, events.day), density.p
-        self._factors = density.space.matrix[place], density.time.matrix[:, events.day, None]
-        self._rho = rho = self._factors[0] * self._factors[1] * used
-        mean, self._spread = p["mu"] * (1 - rho), p["sigma"] * np.sqrt(1 - rho * rho)
-        self._y = (z - mean) / self._spread
-        self._scores = normal_scores(self._y, p["residual_shape"])
+        p = density.p
+        self._density = density
+        self._used = used
+        self._place = place
+        self._day = events.day
+        # The correlation of each value with the extreme, and its two factors.
+        self._in_space = density.space.matrix[place]
+        self._in_time = density.time.matrix[:, events.day, None]
+        self._rho = self._in_space * self._in_time * used
+        mean = p["mu"] * (1 - self._rho)
+        self._spread = p["sigma"] * np.sqrt(1 - self._rho * self._rho)
+        self._standardised = (z - mean) / self._spread
+        self._scores = normal_scores(self._standardised, p["residual_shape"])
         self._weight = used * events.weight[:, None]
         self.gaussian = (mean + self._spread * self._scores.value) * used
         density.value += np.vdot(self._weight, self._scores.log_slope)
 
     def pull_back(self, slope: np.ndarray) -> np.ndarray:
         """From the slope in the Gaussian values to that in z, adding those in the parameters."""
-        by, p, g, rho, spread = (
-            self._density.by,
-            self._density.p,
-            self._scores,
-            self._rho,
-            self._spread,
-        )
+        by = self._density.by
+        p = self._density.p
+        scores = self._scores
+        spread = self._spread
         slope = slope * self._used
-        by_z = slope * g.value_by_y + self._weight * g.log_slope_by_y / spread
-        by_mean, by_spread = slope - by_z, slope * g.value - by_z * self._y
-        by["residual_shape"] += np.vdot(slope * spread, g.value_by_shape)
-        by["residual_shape"] += np.vdot(self._weight, g.log_slope_by_shape)
-        by["mu"] += np.vdot(by_mean, 1 - rho)
+        by_z = slope * scores.value_by_y + self._weight * scores.log_slope_by_y / spread
+        by_mean = slope - by_z
+        by_spread = slope * scores.value - by_z * self._standardised
+        by["residual_shape"] += np.vdot(slope * spread, scores.value_by_shape)
+        by["residual_shape"] += np.vdot(self._weight, scores.log_slope_by_shape)
+        by["mu"] += np.vdot(by_mean, 1 - self._rho)
         by["sigma"] += np.vdot(by_spread, spread) / p["sigma"]
-        by_rho = -p["mu"] * by_mean - by_spread * p["sigma"] ** 2 * rho / spread
-        rows = (by_rho * self._factors[1]).sum(axis=0), (by_rho * self._factors[0]).sum(axis=2).T
-        for name, index, each in zip(("space", "time"), self._index, rows, strict=True):
-            by[name] += np.eye(each.shape[1])[index].T @ each
+        by_rho = -p["mu"] * by_mean - by_spread * p["sigma"] ** 2 * self._rho / spread
+        by["space"] += _sum_into_rows((by_rho * self._in_time).sum(axis=0), self._place)
+        by["time"] += _sum_into_rows((by_rho * self._in_space).sum(axis=2).T, self._day)
         return by_z
+
+
+def _sum_into_rows(by_event: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """A square matrix, into which each event's vector is added at that event's `row`."""
+    return np.eye(by_event.shape[1])[row].T @ by_event

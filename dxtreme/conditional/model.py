@@ -1,4 +1,7 @@
-"""The normalising functions and the residual process (Simpson and Wadsworth, section 2)."""
+"""The conditional model of Simpson and Wadsworth (section 2): its formulas, its draws, and chi.
+
+The formulas take the parameters `p` as jets, so that the likelihood gets their derivatives too.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -23,6 +26,9 @@ _UNIT = Domain(0.0, 1.0, closed=(True, True))
 _HALF_EXPONENT = Domain(0.0, 1.0, closed=(False, True))
 _DELTA = Domain(0.0, closed=(True, False), direct=True)
 _RESIDUAL_SHAPE = Domain(1.0, 4.0, closed=(True, True))
+_QUADRATURE_NODES = 200
+# Delta-Laplace residuals are tabulated at so many normal scores for the kernel.
+_TABLE_SIZE = 4001
 
 
 class ConditionalModel(Model):
@@ -114,22 +120,40 @@ class ConditionalModel(Model):
     @property
     def _domains(self) -> dict[str, Domain]:
         kappa = EXPONENT if self.separable else _HALF_EXPONENT
-        return {
-            **{"lambda_s": POSITIVE, "kappa_s": kappa, "lambda_t": POSITIVE, "kappa_t": kappa},
-            **({} if self.separable else {"eta": _UNIT}),
-            **{"beta": _UNIT, "mu": REAL, "sigma": POSITIVE},
-            **{"phi_s": POSITIVE, "p_s": EXPONENT, "phi_t": POSITIVE, "p_t": EXPONENT},
-            **{"ratio": POSITIVE, "angle": REAL, "delta_s": _DELTA, "delta_t": _DELTA},
-            **({} if self.residual == "gaussian" else {"residual_shape": _RESIDUAL_SHAPE}),
+        domains = {
+            "lambda_s": POSITIVE,
+            "kappa_s": kappa,
+            "lambda_t": POSITIVE,
+            "kappa_t": kappa,
+            "eta": _UNIT,
+            "beta": _UNIT,
+            "mu": REAL,
+            "sigma": POSITIVE,
+            "phi_s": POSITIVE,
+            "p_s": EXPONENT,
+            "phi_t": POSITIVE,
+            "p_t": EXPONENT,
+            "ratio": POSITIVE,
+            "angle": REAL,
+            "delta_s": _DELTA,
+            "delta_t": _DELTA,
+            "residual_shape": _RESIDUAL_SHAPE,
         }
+        if self.separable:
+            del domains["eta"]
+        if self.residual == "gaussian":
+            del domains["residual_shape"]
+        return domains
 
 
 def log_alpha_of(model: ConditionalModel, p: Jets, distance: Jet, lag: np.ndarray) -> Jet:
     """The logarithm of the share of an extreme that carries over a distance and a lag."""
-    space, time = distance - p["delta_s"], Jet(np.abs(lag)) - p["delta_t"]
+    space = distance - p["delta_s"]
+    time = Jet(np.abs(lag)) - p["delta_t"]
     if model.separable:  # (3) and (4).
         in_space = _power(space, p["kappa_s"], p["lambda_s"])
-        return -(in_space + _power(time, p["kappa_t"], p["lambda_t"]))
+        in_time = _power(time, p["kappa_t"], p["lambda_t"])
+        return -(in_space + in_time)
     slowing = (p["lambda_t"] * _power(time, 2.0 * p["kappa_t"])).log1p()  # (5).
     rate = p["lambda_s"] * (-p["eta"] * p["kappa_s"] * slowing).exp()
     return -(slowing + rate * _power(space, 2.0 * p["kappa_s"]))
@@ -142,8 +166,9 @@ def length_powers(model: ConditionalModel, kappa_s: float) -> dict[str, float]:
 
 def model_distance(p: Jets, east: Any, north: Any) -> Jet:
     """The model's anisotropic distance |A h|, with derivatives that stay finite at 0."""
-    here = Offset(east, north).is_zero
-    return (squared_distance(Offset(east, north), p) + here).sqrt() * ~here
+    offset = Offset(east, north)
+    # A zero offset takes the root of 1, whose slope is finite, and is then multiplied by 0.
+    return (squared_distance(offset, p) + offset.is_zero).sqrt() * ~offset.is_zero
 
 
 def space_correlation(p: Jets, distance: Jet) -> Jet:
@@ -158,18 +183,18 @@ def time_correlation(p: Jets, lag: np.ndarray) -> Jet:
 
 def _power(x: Jet, exponent: Jet, unit: Jet | None = None) -> Jet:
     """(x / unit) ** exponent where x is positive, and else 0."""
+    # A jet has no `where`. The other entries take the logarithm of 1, and are then multiplied by 0.
     positive = np.asarray(x.value > 0)
     log = (x * positive + ~positive).log()
-    return (exponent * (log if unit is None else log - unit.log())).exp() * positive
+    if unit is not None:
+        log = log - unit.log()
+    return (exponent * log).exp() * positive
 
 
 def check_model(model: object) -> None:
     """Refuse anything but an instance of the model."""
     if not isinstance(model, ConditionalModel):
         raise InputError(f"model must be a dxtreme.ConditionalModel(), not {model!r}.")
-
-
-_QUADRATURE_NODES = 200
 
 
 @dataclass(frozen=True)
@@ -180,68 +205,107 @@ class EventModel:
     points: np.ndarray
     lags: np.ndarray
 
-    def draw(self, site: Any, day: Any, n: int, level: float, rng: np.random.Generator) -> Any:
-        """Events given an extreme at a position, or at one for each event (3.3)."""
-        p, (in_time, in_space) = specs_of(self.model), self._roots
-        site, day, rows = np.atleast_1d(site), np.atleast_1d(day), np.arange(n)
+    def draw(
+        self, site: Any, day: Any, n: int, level: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw `n` events, given a value above `level` at a site and day (section 3.3).
+
+        `site` and `day` are positions: one for all events, or one for each.
+        """
+        p = specs_of(self.model)
+        site = np.atleast_1d(site)
+        day = np.atleast_1d(day)
+        time_root, space_root = self._roots
         peak = (level + rng.standard_exponential(n))[:, None, None]
         normal = rng.standard_normal((n, len(self.lags), len(self.points)))
-        z = p["mu"] + p["sigma"] * (in_time @ normal @ in_space.T)
+        z = p["mu"] + p["sigma"] * (time_root @ normal @ space_root.T)
         alpha, rho = self.around(site, day)
-        z -= rho * z[rows, day, site][:, None, None]  # Kriging turns Z into Z given Z(w0) = 0.
+        # Kriging turns Z into Z given that it is 0 at the extreme.
+        z -= rho * z[np.arange(n), day, site][:, None, None]
         if "residual_shape" in p:
             mean, spread = _moments(p, rho)
             score = np.divide(z - mean, spread, out=np.zeros(z.shape), where=spread > 0)
             z = mean + spread * delta_laplace.from_normal(score, p["residual_shape"])
-        return peak * alpha + (1 + (peak * alpha) ** p["beta"]) * z
+        a = peak * alpha
+        return a + (1 + a ** p["beta"]) * z
 
     def residuals(self, fields: np.ndarray, site: int, day: int) -> np.ndarray:
         """The residuals Z of some fields, given their value at one site and day (2)."""
-        a = fields[:, day, site, None, None] * self.around(np.array([site]), np.array([day]))[0]
+        alpha, _ = self.around(np.array([site]), np.array([day]))
+        a = fields[:, day, site, None, None] * alpha
         return (fields - a) / (1 + a ** specs_of(self.model)["beta"])
 
     def around(self, site: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Around each conditioning point: alpha, and the residual correlation with that point."""
         east, north = offsets(self.points[site, None, None], self.points)
-        return _alpha_and_rho(
-            self.model, east, north, (self.lags - self.lags[day, None])[..., None]
-        )
+        lag = self.lags - self.lags[day, None]
+        return _alpha_and_rho(self.model, east, north, lag[..., None])
 
     def window(self) -> Window:
         """The arrays for the rejection sampler, given an extreme at the first site and day."""
-        p, first = specs_of(self.model), np.zeros(1, int)
+        p = specs_of(self.model)
+        first = np.zeros(1, int)
         (alpha,), (rho,) = self.around(first, first)
-        # A QR decomposition makes any root triangular, also that of a singular matrix.
-        factors = (np.linalg.qr(root.T).R.T for root in self._roots)
-        roots = [np.ascontiguousarray(root * np.sign(root[0, 0])) for root in factors]
-        scores = np.linspace(-8, 8, 4001 if "residual_shape" in p else 0)
-        residuals = delta_laplace.from_normal(scores, p.get("residual_shape", 2.0))
-        tables = alpha, alpha ** p["beta"], *_moments(p, rho)
-        return Window(*roots, *tables, p["mu"], p["sigma"], p["beta"], scores, residuals)  # type: ignore[call-arg, arg-type]
+        mean, spread = _moments(p, rho)
+        time_root, space_root = self._roots
+        scores = np.empty(0)
+        residuals = np.empty(0)
+        if "residual_shape" in p:
+            scores = np.linspace(-8, 8, _TABLE_SIZE)
+            residuals = delta_laplace.from_normal(scores, p["residual_shape"])
+        return Window(
+            in_time=_triangular(time_root),
+            in_space=_triangular(space_root),
+            alpha=alpha,
+            powered=alpha ** p["beta"],
+            mean=mean,
+            spread=spread,
+            mu=p["mu"],
+            sigma=p["sigma"],
+            beta=p["beta"],
+            scores=scores,
+            residuals=residuals,
+        )
 
     @functools.cached_property
-    def _roots(self) -> list[np.ndarray]:
+    def _roots(self) -> tuple[np.ndarray, np.ndarray]:
+        """Square roots of the residuals' correlation matrices, in time and in space."""
         p = _jets(self.model)
         distance = model_distance(p, *offsets(self.points[:, None], self.points))
-        matrices = (
-            time_correlation(p, self.lags[:, None] - self.lags),
-            space_correlation(p, distance),
-        )
-        decomposed = (np.linalg.eigh(matrix.value) for matrix in matrices)
-        return [axes * np.sqrt(np.maximum(values, 0)) @ axes.T for values, axes in decomposed]
+        in_time = time_correlation(p, self.lags[:, None] - self.lags)
+        in_space = space_correlation(p, distance)
+        return _symmetric_root(in_time.value), _symmetric_root(in_space.value)
+
+
+def _symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    """A square root that, unlike Cholesky's, also exists for a singular matrix."""
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
+
+
+def _triangular(root: np.ndarray) -> np.ndarray:
+    """A lower triangular root of the same matrix, whose first entry is positive."""
+    lower = np.linalg.qr(root.T).R.T
+    return np.ascontiguousarray(lower * np.sign(lower[0, 0]))
 
 
 def model_chi(east: Any, north: Any, lag: Any, level: Any, model: ConditionalModel) -> np.ndarray:
     """P(X > level at this offset | X > level at the origin), by quadrature over the latter."""
-    p, (alpha, rho) = specs_of(model), _alpha_and_rho(model, east, north, lag)
-    (mean, spread), total = _moments(p, rho), 0.0
+    p = specs_of(model)
+    alpha, rho = _alpha_and_rho(model, east, north, lag)
+    mean, spread = _moments(p, rho)
+    total = 0.0
     for node, weight in zip(*_quadrature(), strict=True):
-        a = (level - np.log((node + 1) / 2)) * alpha
+        # The peak is the level plus an exponential variable, whose tail chance is the node's.
+        peak = level - np.log((node + 1) / 2)
+        a = peak * alpha
+        needed_residual = (level - a) / (1 + a ** p["beta"])
         with np.errstate(divide="ignore"):
-            y = ((level - a) / (1 + a ** p["beta"]) - mean) / spread
-        tail = (
-            delta_laplace.upper_tail(y, p["residual_shape"]) if "residual_shape" in p else ndtr(-y)
-        )
+            score = (needed_residual - mean) / spread
+        if "residual_shape" in p:
+            tail = delta_laplace.upper_tail(score, p["residual_shape"])
+        else:
+            tail = ndtr(-score)
         total = total + weight / 2 * tail
     return np.minimum(total, 1)
 
@@ -256,8 +320,12 @@ def distance_in(model: ConditionalModel, east: Any, north: Any) -> np.ndarray:
     return model_distance(_jets(model), east, north).value
 
 
-def _alpha_and_rho(model: ConditionalModel, east: Any, north: Any, lag: Any) -> Any:
-    p, lag = _jets(model), np.asarray(lag, float)
+def _alpha_and_rho(
+    model: ConditionalModel, east: Any, north: Any, lag: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Alpha and the residuals' correlation, at some offsets and lags from the extreme."""
+    p = _jets(model)
+    lag = np.asarray(lag, float)
     distance = model_distance(p, east, north)
     rho = space_correlation(p, distance).value * time_correlation(p, lag).value
     return np.exp(log_alpha_of(model, p, distance, lag).value), rho

@@ -1,7 +1,7 @@
-"""Start values for the conditional model, from the dependence that the data shows."""
+"""Maximising the conditional likelihood: start values, the search, and bootstrap replicates."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -26,7 +26,16 @@ from dxtreme.inference.optimisation.optimiser import (
 from dxtreme.inference.resampling.schemes import MovingBlocks, Refits, Scheme
 from dxtreme.parallel.parts import Partitions
 
+_TOLERANCE = 1e-6
+_REPLICATE_TOLERANCE = 1e-4
+# How far a positive parameter may move from its start, as a logarithm.
+_WIDTHS = {"lambda_s": 35, "lambda_t": 15, "phi_s": 15, "phi_t": 15, "sigma": 8, "ratio": 7}
+# The search for an anisotropy starts at this ratio, and at the best of these angles.
 _FIRST_RATIO = 0.85
+_FIRST_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 6, endpoint=False)
+_MAX_BATCH = 10
+# Up to this many tiles, every worker holds them all and whole replicates are the tasks.
+_FEW_TILES = 4
 
 
 @dataclass(frozen=True)
@@ -43,52 +52,66 @@ class EmpiricalDependence:
     @classmethod
     def of(cls, parts: Partitions, days: int) -> Self:
         """Estimate the dependence from one pass over the events."""
-        count, pairs, distance, *sums = np.sum(parts.collect(_event_sums, days=days), axis=0)
-        shares = (
-            np.clip(x / peak, 0.05, 0.98) if peak else 0.5 for x, peak in (sums[:2], sums[2:])
+        sums = np.sum(parts.collect(_event_sums, days=days), axis=0)
+        n_events, n_pairs, distance, neighbours, their_peaks, adjacent, adjacent_peaks = sums
+        return cls(
+            n_events=int(n_events),
+            distance=distance / n_pairs if n_pairs else 1.0,
+            in_space=_share(neighbours, their_peaks),
+            in_time=_share(adjacent, adjacent_peaks),
         )
-        return cls(int(count), distance / pairs if pairs else 1.0, *shares)
 
     def start_values(self, separable: bool, fixed: dict[str, float]) -> dict[str, float]:
         """A value for each parameter that matches this dependence."""
         kappa = 1.0 if separable else 0.5
         guess = {"kappa_s": kappa, "kappa_t": kappa, "p_s": 1.0, "p_t": 1.0, "eta": 0.5} | fixed
-        in_space, in_time = -np.log([self.in_space, self.in_time])
-        guess |= {"phi_s": self.distance / in_space, "phi_t": 1 / in_time}
+        space_decay, time_decay = -np.log([self.in_space, self.in_time])
+        guess["phi_s"] = self.distance / space_decay
+        guess["phi_t"] = 1 / time_decay
         if separable:
-            guess["lambda_s"] = self.distance / in_space ** (1 / guess["kappa_s"])
-            guess["lambda_t"] = in_time ** (-1 / guess["kappa_t"])
+            guess["lambda_s"] = self.distance / space_decay ** (1 / guess["kappa_s"])
+            guess["lambda_t"] = time_decay ** (-1 / guess["kappa_t"])
         else:
-            guess["lambda_s"] = in_space / self.distance ** (2 * guess["kappa_s"])
-            guess["lambda_t"] = np.expm1(in_time)
-        guess |= {"beta": 0.5, "mu": 0.0, "sigma": 1.0, "residual_shape": 1.8, "angle": 0.0}
-        return guess | {"ratio": _FIRST_RATIO, "delta_s": 0.01 * self.distance, "delta_t": 0.01}
+            guess["lambda_s"] = space_decay / self.distance ** (2 * guess["kappa_s"])
+            guess["lambda_t"] = np.expm1(time_decay)
+        return guess | {
+            "beta": 0.5,
+            "mu": 0.0,
+            "sigma": 1.0,
+            "residual_shape": 1.8,
+            "angle": 0.0,
+            "ratio": _FIRST_RATIO,
+            "delta_s": 0.01 * self.distance,
+            "delta_t": 0.01,
+        }
+
+
+def _share(total: float, peaks: float) -> float:
+    """A sum of values over that of their extremes, kept away from 0 and 1."""
+    return np.clip(total / peaks, 0.05, 0.98) if peaks else 0.5
 
 
 def _event_sums(tile: ConditionalTile, sample: Sample, days: int) -> np.ndarray:
-    sums, apart = np.zeros(7), np.hypot(tile.east, tile.north)
+    """The sums over a tile's events that `EmpiricalDependence.of` names."""
+    sums = np.zeros(7)
+    class_distance = np.hypot(tile.east, tile.north)
     for (members, _, classes), events in zip(tile.neighbourhoods, sample.events, strict=True):
-        time, peak = events.start + events.day, events.peak
-        around = sample.values[time[:, None], members]
-        distance = apart[classes[np.searchsorted(members, events.site)]]
-        pair = ~np.isnan(around) & (distance > 0)
+        time = events.start + events.day
+        neighbours = sample.values[time[:, None], members]
+        distance = class_distance[classes[np.searchsorted(members, events.site)]]
+        paired = ~np.isnan(neighbours) & (distance > 0)
         sums[:5] += (
-            len(peak),
-            pair.sum(),
-            distance[pair].sum(),
-            around[pair].sum(),
-            peak @ pair.sum(1),
+            len(events.peak),
+            paired.sum(),
+            distance[paired].sum(),
+            neighbours[paired].sum(),
+            events.peak @ paired.sum(axis=1),
         )
         if days > 1:
-            beside = sample.values[time + np.where(events.day > 0, -1, 1), events.site]
-            sums[5:] += np.nansum(beside), peak[~np.isnan(beside)].sum()
+            # The day before, unless the extreme is on the first day of its block.
+            adjacent = sample.values[time + np.where(events.day > 0, -1, 1), events.site]
+            sums[5:] += np.nansum(adjacent), events.peak[~np.isnan(adjacent)].sum()
     return sums
-
-
-_TOLERANCE, _REPLICATE_TOLERANCE = 1e-6, 1e-4
-# How far a positive parameter may move from its start, as a logarithm.
-_WIDTHS = {"lambda_s": 35, "lambda_t": 15, "phi_s": 15, "phi_t": 15, "sigma": 8, "ratio": 7}
-_FIRST_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 6, endpoint=False)
 
 
 @dataclass(frozen=True)
@@ -111,53 +134,57 @@ class Maximiser:
         empirical: EmpiricalDependence,
     ) -> Self:
         """Start with each parameter constant, at the value that the data suggests."""
-        layout, fixed = (
-            likelihood.layout,
-            {p.name: p.fixed for p in parameters if p.fixed is not None},
-        )
+        fixed = {p.name: p.fixed for p in parameters if p.fixed is not None}
         guess = empirical.start_values(likelihood.model.separable, fixed)
-        start, unit = np.zeros(parameters.size), np.ones(parameters.size)
+        start = np.zeros(parameters.size)
+        unit = np.ones(parameters.size)
         for p in parameters.free:
-            start[p.span] = p.working(guess[p.name]) * layout.constant(p.name)
-            unit[p.span] = empirical.distance if p.name == "delta_s" and not p.linked else 1
+            start[p.span] = p.working(guess[p.name]) * likelihood.layout.constant(p.name)
+            if p.name == "delta_s" and not p.linked:  # The one coefficient that is a distance.
+                unit[p.span] = empirical.distance
         limits = {name: (np.log(guess[name]), width) for name, width in _WIDTHS.items()}
         return cls(likelihood, start, parameters.bounds(limits), unit)
 
     def maximum(self, parts: Partitions, advance: Any) -> tuple[Optimum, np.ndarray]:
         """The maximum, with the anisotropy in the form that is reported, and the Hessian there."""
-        evaluate, bounds = self._objective(parts, advance), self._scaled_bounds
+        evaluate = self._objective(parts, advance)
+        bounds = self._scaled_bounds()
         point = self._with_first_angle(evaluate, self.start / self.unit)
-        for _ in range(2):  # Again after a change of form, which alters the Hessian.
+        # Several ratios and angles describe one model. If the search ends at another than the
+        # usual one, it runs once more from there, since that has another Hessian.
+        for _ in range(2):
             end, hessian = maximise_by_gradients(evaluate, point, bounds, _TOLERANCE)
-            point = self.equivalent(end.point * self.unit, None) / self.unit
+            point = self._equivalent(end.point * self.unit, None) / self.unit
             if np.allclose(point, end.point):
                 break
         point = np.where(bounds.touched(end.point), end.point, point) * self.unit
         return end._replace(point=point), hessian / np.outer(self.unit, self.unit)
 
     def refit(self, parts: Partitions, estimate: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-        """The maximum of a resample on the branch nearest to the estimate, or NaN."""
-        evaluate, bounds = self._objective(parts), self._scaled_bounds
-        scaled = hessian * np.outer(self.unit, self.unit)
-        end, _ = climb(evaluate, estimate / self.unit, scaled, bounds, _REPLICATE_TOLERANCE)
+        """The maximum of a resample, or NaN. Its anisotropy takes the form nearest the fit's."""
+        evaluate = self._objective(parts)
+        bounds = self._scaled_bounds()
+        scaled_hessian = hessian * np.outer(self.unit, self.unit)
+        end, _ = climb(evaluate, estimate / self.unit, scaled_hessian, bounds, _REPLICATE_TOLERANCE)
         if not end.converged:
             end, _ = maximise_by_gradients(evaluate, end.point, bounds, _REPLICATE_TOLERANCE)
-        return (
-            self.equivalent(end.point * self.unit, estimate) if end.converged else np.nan * estimate
-        )
+        if not end.converged:
+            return np.full(len(estimate), np.nan)
+        return self._equivalent(end.point * self.unit, estimate)
 
-    def equivalent(self, point: np.ndarray, near: np.ndarray | None) -> np.ndarray:
+    def _equivalent(self, point: np.ndarray, near: np.ndarray | None) -> np.ndarray:
         """Among the points of the same anisotropic model, the usual one or that nearest `near`."""
         layout = self.likelihood.layout
-        kappa = layout.slots["kappa_s"]
-        value = np.nan if kappa.varies else kappa.fixed or point[kappa.span.start]
-        return equivalent(layout, point, near, length_powers(self.likelihood.model, value))
+        slot = layout.slots["kappa_s"]
+        kappa_s = np.nan if slot.varies else slot.fixed or point[slot.span.start]
+        return equivalent(layout, point, near, length_powers(self.likelihood.model, kappa_s))
 
-    @property
     def _scaled_bounds(self) -> Bounds:
-        return Bounds(*(limit / self.unit for limit in self.bounds))
+        return Bounds(self.bounds.lower / self.unit, self.bounds.upper / self.unit)
 
-    def _objective(self, parts: Partitions, advance: Any = None) -> Any:
+    def _objective(self, parts: Partitions, advance: Callable[[int], Any] | None = None) -> Any:
+        """The likelihood at a list of scaled points. `advance` counts them for a progress bar."""
+
         def evaluate(points: list[np.ndarray]) -> list[Evaluation]:
             if advance:
                 advance(len(points))
@@ -167,25 +194,28 @@ class Maximiser:
         return evaluate
 
     def _with_first_angle(self, evaluate: Any, point: np.ndarray) -> np.ndarray:
-        """Choose a first angle, after a rough fit of the rest. Near ratio 1 it would wander."""
-        layout, (lower, upper) = self.likelihood.layout, self._scaled_bounds
-        ratio, angle = (layout.slots[name].span for name in ("ratio", "angle"))
-        if angle.start == angle.stop:
+        """Fit roughly without anisotropy, and then take the best of a few angles.
+
+        A search for the angle would wander while the ratio is near 1.
+        """
+        layout = self.likelihood.layout
+        ratio = layout.slots["ratio"].span
+        angle = layout.slots["angle"].span
+        if angle.start == angle.stop:  # The angle is fixed.
             return point
-        point[ratio], held = 0.0, np.r_[ratio, angle]
-        lower[held] = upper[held] = 0.0
-        hessian = with_hessian(evaluate, point, Bounds(lower, upper), central=False).hessian
+        isotropic = self._scaled_bounds()
+        isotropic.lower[np.r_[ratio, angle]] = 0.0
+        isotropic.upper[np.r_[ratio, angle]] = 0.0
+        point[ratio] = 0.0
+        hessian = with_hessian(evaluate, point, isotropic, central=False).hessian
         if np.isfinite(hessian).all():
-            point = climb(evaluate, point, hessian, Bounds(lower, upper), 1e-2)[0].point
+            end, _ = climb(evaluate, point, hessian, isotropic, 1e-2)
+            point = end.point
         trials = np.tile(point, (len(_FIRST_ANGLES), 1))
         trials[:, ratio] = self.start[ratio]
         trials[:, angle] = _FIRST_ANGLES[:, None] * layout.constant("angle")
-        return trials[np.argmax(np.nan_to_num([e.value for e in evaluate(trials)], nan=-np.inf))]
-
-
-_MAX_BATCH = 10
-# Up to this many tiles, every worker holds them all and whole replicates are the tasks.
-_FEW_TILES = 4
+        values = np.nan_to_num([each.value for each in evaluate(trials)], nan=-np.inf)
+        return trials[values.argmax()]
 
 
 def refits(
@@ -196,20 +226,24 @@ def refits(
 ) -> Refits:
     """How to refit the resamples that `scheme` draws, each from the estimate and its Hessian.
 
-    The paper ranks each resample again. That adds noise of each site's own to values that already
-    hold such noise, so the residuals come out rougher than the fit's.
+    With `rerank`, each resample is ranked again, as in section 4.4 of the paper. The fit's ranks
+    already hold noise of each site's own, and that adds more, so the residuals of such replicates
+    come out rougher than the fit's.
     """
     (estimate,) = estimates
-    source, parameters, days = estimate.data, estimate.parameters, estimate.settings["days"]
-    parts, to_user = source.tiles(estimate.given), parameters.basis()[1]
-    likelihood = ConditionalLikelihood.of(estimate.given, parameters, days)
-    refitter = Refitter(
-        Maximiser.of(likelihood, parameters, EmpiricalDependence.of(parts, days)),
-        np.linalg.solve(to_user, parameters.coefficients(estimate.params).values),
-        estimate["hessian"].values,
-        source.selection,
-        scheme if isinstance(scheme, MovingBlocks) else None,
-        rerank,
+    source = estimate.data
+    parameters = estimate.parameters
+    spec = estimate.spec
+    parts = source.tiles(spec.model)
+    _, to_user = parameters.basis()
+    likelihood = ConditionalLikelihood.of(spec.model, parameters, spec.days)
+    refitter = _Refitter(
+        maximiser=Maximiser.of(likelihood, parameters, EmpiricalDependence.of(parts, spec.days)),
+        estimate=np.linalg.solve(to_user, parameters.coefficients(estimate.params).values),
+        hessian=estimate["hessian"].values,
+        selection=source.selection,
+        moving=scheme if isinstance(scheme, MovingBlocks) else None,
+        rerank=rerank,
     )
     label = functools.partial(_labelled, parameters, to_user)
     if len(source.plan.tiles) > _FEW_TILES:
@@ -224,7 +258,7 @@ def _labelled(parameters: Parameters, to_user: np.ndarray, found: np.ndarray) ->
 
 
 @dataclass(frozen=True)
-class Refitter:
+class _Refitter:
     """All that replicates need besides the tiles."""
 
     maximiser: Maximiser
@@ -232,7 +266,7 @@ class Refitter:
     estimate: np.ndarray
     hessian: np.ndarray
     selection: EventSelection
-    #: None for whole years.
+    #: None if whole years are resampled.
     moving: MovingBlocks | None
     rerank: bool
 
@@ -243,29 +277,36 @@ class Refitter:
             resampled = parts.extend(_resample, selection=self._selection_of(weight))
             point = self.maximiser.refit(resampled, self.estimate, self.hessian)
             if np.isfinite(point).all():
-                row[:] = *point, self.maximiser.likelihood.total(parts, [point], False)[0].value
+                (original,) = self.maximiser.likelihood.total(parts, [point], gradient=False)
+                row[:-1] = point
+                row[-1] = original.value
         return results
 
     def _selection_of(self, weight: np.ndarray) -> EventSelection:
-        days, blocks = self._counts(weight)
+        day_weight, block_weight = self._counts(weight)
         if self.rerank:
-            return self.selection._replace(day_weight=days, block_weight=blocks)
+            return self.selection._replace(day_weight=day_weight, block_weight=block_weight)
         if self.moving:
-            # Few stretches hold a season's first and last days, which must count as in the fit.
-            usual = self._counts(self.moving.mean_weights())[1]
-            blocks = np.divide(blocks, usual, out=np.zeros(len(usual)), where=usual > 0)
-        return self.selection._replace(block_weight=blocks)
+            # Few moving blocks hold a season's first and last days. Dividing by the mean weight
+            # makes those count as much as in the fit.
+            _, mean = self._counts(self.moving.mean_weights())
+            block_weight = np.divide(block_weight, mean, out=np.zeros(len(mean)), where=mean > 0)
+        return self.selection._replace(block_weight=block_weight)
 
     def _counts(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How often a resample holds each day, and the block that starts on it."""
         days = self.selection.days
         if self.moving is None:
             # Without seasons, a block can run into a year that was not drawn.
-            return weight, weight * self.selection.block_weight * (np.roll(weight, 1 - days) > 0)
-        day = np.arange(self.moving.length)
-        begins = (day % days == 0) & (day + days <= len(day))
-        counted, started = (np.convolve(weight, x)[: len(weight)] for x in (day >= 0, begins))
-        return counted, started
+            last_day_drawn = np.roll(weight, 1 - days) > 0
+            return weight, weight * self.selection.block_weight * last_day_drawn
+        # `weight` counts the moving blocks that start on each day. Each of those covers the days
+        # after it, and is cut into whole blocks of the fit.
+        offset = np.arange(self.moving.length)
+        covered = np.ones(len(offset), bool)
+        begins = (offset % days == 0) & (offset + days <= len(offset))
+        n_days = len(weight)
+        return np.convolve(weight, covered)[:n_days], np.convolve(weight, begins)[:n_days]
 
 
 def _resample(tile: ConditionalTile, original: Sample, selection: EventSelection) -> Sample:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from dxtreme.conditional import checks, simulation
 from dxtreme.conditional.estimate import ConditionalEstimate, on_data_scale, on_laplace_scale
+from dxtreme.conditional.model import ConditionalModel
 from dxtreme.data.selection import Selector
 from dxtreme.inference.optimisation import tabulation
 from dxtreme.inference.results import Fit, asked_of
@@ -37,10 +38,10 @@ class ConditionalFit(Fit[ConditionalEstimate]):
     @property
     def max_distance(self) -> float:
         """The distance up to which the sites around an extreme value are modelled."""
-        return self._estimate.max_distance
+        return self._estimate.spec.max_distance
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> bool:
         """Whether the search ended at a maximum, which may lie on a bound."""
         return tabulation.converged(self._estimate)
 
@@ -50,11 +51,11 @@ class ConditionalFit(Fit[ConditionalEstimate]):
         return tabulation.on_bound(self._estimate)
 
     @property
-    def model(self) -> Any:
+    def model(self) -> ConditionalModel:
         """The model with its constant parameters fixed at their estimates."""
-        return tabulation.with_constants(self._estimate.given, self._estimate)
+        return tabulation.with_constants(self._estimate.spec.model, self._estimate)
 
-    def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> Any:
+    def model_at(self, at: Mapping[str, Any] | None = None, **values: Any) -> ConditionalModel:
         """The model with every parameter fixed, at one value of each covariate.
 
         Parameters
