@@ -1,4 +1,7 @@
-"""Doubts about a record whose margins are ranks: whether it is long enough, and has no trend."""
+"""Checks of a record from which dependence is estimated: its length, trend, ties and fading.
+
+Series are along (site, time) or (pair, time).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -27,15 +30,33 @@ from dxtreme.margins.ranks import uniform_ranks
 #: Fewer years than this are a short record.
 MIN_YEARS_OF_RECORD = 10
 # A trend matters if it moves the typical value by this share of all values over the record.
-_MIN_DRIFT, _TREND_LEVEL = 0.15, 0.005
+_MIN_DRIFT = 0.15
+_TREND_SIGNIFICANCE = 0.005
+
+# Ties are doubted only where they move an estimate. These limits are where rounded or censored
+# simulations began to move an extremal coefficient or a probability by about 0.05.
+_MAX_TIE_CHANCE = 0.2  # That two values of a series are equal.
+_MAX_AT_LOWEST = 0.35  # The share of a series that has its lowest value.
+_MAX_LOSS = 0.05  # Of a site's concurrence with itself.
+# How far the number of exceedances may be from that of an untied series, as a share of it.
+_MAX_MISCOUNT = 0.25
+# Fewer tied series than this share say little about the others.
+_MIN_SHARE_OF_SERIES = 0.1
+
+# Dependence fades if the extremal coefficient rises by `_MIN_RISE` between these two quantiles.
+_MIDDLE = 0.5
+_TAIL = 0.9
+_MIN_RISE = 0.04
+_FADING_SIGNIFICANCE = 0.01
+# Ranks raise the coefficient of the tail by up to this, divided by the values ranked together.
+_RANK_BIAS = 1.1
+_MIN_TIMES = 20
 
 
 def short_record(years: int, consequence: str) -> list[Doubt]:
     """The doubt about a record in which the typical site has so many years."""
-    finding = (
-        f"The record is short, with {years} year{'s' * (years != 1)} at the typical site, so "
-        f"{consequence}."
-    )
+    length = "1 year" if years == 1 else f"{years} years"
+    finding = f"The record is short, with {length} at the typical site, so {consequence}."
     return [Doubt("short_record", finding, "Use a longer record.")]
 
 
@@ -54,30 +75,24 @@ def common_trend(
     uniform: np.ndarray, year: np.ndarray, advice: str, advises: Sequence[Advised] = ()
 ) -> list[Doubt]:
     """Doubt a trend that the sites share. Their values are uniform, along (site, time)."""
-    if (seen := (count := (~np.isnan(uniform)).sum(axis=0)) > 0).sum() < 3:
+    count = (~np.isnan(uniform)).sum(axis=0)
+    seen = count > 0
+    if seen.sum() < 3:
         return []
-    mean, year = np.nansum(uniform, axis=0)[seen] / count[seen], year[seen]
-    if not trend_pvalues(mean[None], year)[0] < _TREND_LEVEL:
+    mean = np.nansum(uniform, axis=0)[seen] / count[seen]
+    year = year[seen]
+    if not trend_pvalues(mean[None], year)[0] < _TREND_SIGNIFICANCE:
         return []
     line = np.polynomial.Polynomial.fit(year, mean, 1, w=np.sqrt(count[seen]))
     first, last = line([year.min(), year.max()]).clip(0, 1)
+    if not abs(last - first) > _MIN_DRIFT:
+        return []
     finding = (
         f"The {len(uniform):,} sites checked share a trend that their margins lack: the typical "
         f"value moves from the {first:.2f} quantile at the start of the record to the {last:.2f} "
         "quantile at its end. A common trend passes for dependence, so that is overstated."
     )
-    return (
-        [Doubt("trend", finding, advice, advises=advises)] if abs(last - first) > _MIN_DRIFT else []
-    )
-
-
-# Of a series: the chance that two of its values are equal, and the share of its lowest value.
-_MAX_TIE_CHANCE, _MAX_AT_LOWEST = 0.2, 0.35
-_MAX_LOSS = 0.05
-# How far the number of exceedances may be from that of an untied series, as a share of it.
-_MAX_MISCOUNT = 0.25
-# Fewer tied series than this share say little about the others.
-_MIN_SHARE_OF_SERIES = 0.1
+    return [Doubt("trend", finding, advice, advises=advises)]
 
 
 def tie_shares(values: np.ndarray) -> np.ndarray:
@@ -96,14 +111,16 @@ def tied_maxima(values: np.ndarray, groups: Sequence[np.ndarray]) -> list[Doubt]
 
     Each group of times, such as a month, is a series of its own.
     """
-    if not (np.diff(np.sort(values)) == 0).any():
+    if not _has_ties(values):
         return []
-    heavy, checked = [], []
-    for times in groups:
+    checked = np.empty((len(groups), len(values)), bool)
+    heavy = np.empty_like(checked)
+    for k, times in enumerate(groups):
         chance, at_lowest = tie_shares(values[:, times])
-        checked.append(at_lowest < 1)
-        heavy.append(checked[-1] & ((chance > _MAX_TIE_CHANCE) | (at_lowest > _MAX_AT_LOWEST)))
-    if not (opening := _opening(np.array(heavy), np.array(checked))):
+        checked[k] = at_lowest < 1  # Neither constant nor too short.
+        heavy[k] = checked[k] & ((chance > _MAX_TIE_CHANCE) | (at_lowest > _MAX_AT_LOWEST))
+    opening = _opening(heavy, checked)
+    if not opening:
         return []
     finding = (
         f"{opening} the maxima are heavily tied, as coarse rounding or many zeros make them. Ties "
@@ -125,33 +142,31 @@ def tied_dominance(values: np.ndarray, method: str, block_size: int) -> list[Dou
     """
     # The extremal estimator counts the values that are no higher, so it looks from the top.
     lower, n = _count_lower(-values if method == "extremal" else values)
-    untied, size = np.arange(lower.shape[1]) + 0 * lower, n[:, None]
+    lower_if_untied = np.where(np.isnan(lower), np.nan, np.arange(lower.shape[1]))
+    size = n[:, None]
     with np.errstate(all="ignore"):
         if method == "extremal":
-            loss = np.nansum(np.log((size - lower) / (size - untied)), axis=1) / n
+            loss = np.nansum(np.log((size - lower) / (size - lower_if_untied)), axis=1) / n
         else:
-            wins = (np.nansum((x / size) ** (block_size - 1), axis=1) for x in (lower, untied))
-            loss = 1 - next(wins) / next(wins)
+            single = np.nansum((lower / size) ** (block_size - 1), axis=1)
+            single_if_untied = np.nansum((lower_if_untied / size) ** (block_size - 1), axis=1)
+            loss = 1 - single / single_if_untied
     checked = np.asarray((lower > 0).any(axis=1))
-    if not (opening := _opening(checked & (loss > _MAX_LOSS), checked)):
+    flagged = checked & (loss > _MAX_LOSS)
+    opening = _opening(flagged, checked)
+    if not opening:
         return []
     effect = "lower" if method == "extremal" else "raise"
     finding = (
         f"{opening} there are tied values, which {effect} the {method} estimate of concurrence, "
-        f"here by up to about {np.mean(loss[checked & (loss > _MAX_LOSS)]):.2f}."
+        f"here by up to about {np.mean(loss[flagged]):.2f}."
     )
     advice = (
         "For pairs use method='kendall', which allows for ties. For more sites, use values with "
         "more digits, or the model_concurrence of a max-stable fit."
     )
-    return [
-        Doubt(
-            "ties_bias_concurrence",
-            finding,
-            advice,
-            advises=[("concurrence_probability.method", "kendall")],
-        )
-    ]
+    advises = [("concurrence_probability.method", "kendall")]
+    return [Doubt("ties_bias_concurrence", finding, advice, advises=advises)]
 
 
 def quantile_on_ties(exceeding: np.ndarray, sizes: np.ndarray, quantile: float) -> list[Doubt]:
@@ -162,13 +177,16 @@ def quantile_on_ties(exceeding: np.ndarray, sizes: np.ndarray, quantile: float) 
     """
     expected = (sizes - np.floor(quantile * (sizes + 1))).clip(0).sum(axis=1)
     off = np.abs(exceeding - expected) > np.maximum(_MAX_MISCOUNT * expected, 1.5)
-    if not (opening := _opening(off, np.asarray(sizes.any(axis=1)))):
+    opening = _opening(off, np.asarray(sizes.any(axis=1)))
+    if not opening:
         return []
-    low, high = np.quantile(exceeding[off] / sizes[off].sum(axis=1), [0, 1])
-    shares = dict.fromkeys(f"{share:.1%}" for share in (low, high))
+    share = exceeding[off] / sizes[off].sum(axis=1)
+    lowest = f"{share.min():.1%}"
+    highest = f"{share.max():.1%}"
+    shares = lowest if lowest == highest else f"{lowest} to {highest}"
     finding = (
         f"{opening} the {quantile:g} quantile falls among tied values, such as rounded readings or "
-        f"dry days, so {' to '.join(shares)} of the values count as extreme in place of "
+        f"dry days, so {shares} of the values count as extreme in place of "
         f"{1 - quantile:.1%}. That biases chi and what follows from it."
     )
     advice = (
@@ -178,30 +196,31 @@ def quantile_on_ties(exceeding: np.ndarray, sizes: np.ndarray, quantile: float) 
     return [Doubt("quantile_on_ties", finding, advice)]
 
 
+def _has_ties(values: np.ndarray) -> bool:
+    return bool((np.diff(np.sort(values)) == 0).any())
+
+
 def _count_lower(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each value in rising order, how many are strictly lower; and the length of each series.
 
     Missing values come last, as NaN.
     """
     ordered = np.sort(values, axis=1)
-    rises = np.ones(ordered.shape, bool)
-    rises[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    lower = np.maximum.accumulate(rises * np.arange(ordered.shape[1]), axis=1)
-    return np.where(np.isnan(ordered), np.nan, lower), (~np.isnan(ordered)).sum(axis=1)
+    missing = np.isnan(ordered)
+    # The count is the position at which a value first occurs.
+    is_first = np.ones(ordered.shape, bool)
+    is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    lower = np.maximum.accumulate(np.where(is_first, np.arange(ordered.shape[1]), 0), axis=1)
+    return np.where(missing, np.nan, lower), (~missing).sum(axis=1)
 
 
 def _opening(flagged: np.ndarray, checked: np.ndarray) -> str | None:
     """The start of a finding, if enough series are flagged. Sites are along the last axis."""
     if flagged.sum() <= _MIN_SHARE_OF_SERIES * checked.sum():
         return None
-    return at_checked_sites(*(np.atleast_2d(x).any(axis=0).sum() for x in (flagged, checked)))
-
-
-_MIDDLE, _TAIL = 0.5, 0.9
-_MIN_RISE, _FADING_LEVEL = 0.04, 0.01
-# Ranks raise the coefficient of the tail by up to this, divided by the values ranked together.
-_RANK_BIAS = 1.1
-_MIN_TIMES = 20
+    n_flagged = np.atleast_2d(flagged).any(axis=0).sum()
+    n_checked = np.atleast_2d(checked).any(axis=0).sum()
+    return at_checked_sites(n_flagged, n_checked)
 
 
 class Fading(NamedTuple):
@@ -214,8 +233,12 @@ class Fading(NamedTuple):
 
 
 def fading(maxima: xr.DataArray, by: str | None, metric: str | None) -> Fading:
-    """`fading_of_pairs` for some nearest neighbours among maxima that are in memory."""
-    sites, blocks = Sites.of(maxima, metric), Blocks.of(maxima)
+    """Whether the dependence of nearest neighbours weakens as their maxima grow.
+
+    Max-stability rules that out. The maxima are in memory.
+    """
+    sites = Sites.of(maxima, metric)
+    blocks = Blocks.of(maxima)
     values = sites.arrange(maxima, time_dim(maxima)).values.reshape(len(sites), -1).astype(float)
     groups = group_members(blocks.month, blocks.grouping(by))
     for members in groups.values():
@@ -223,7 +246,8 @@ def fading(maxima: xr.DataArray, by: str | None, metric: str | None) -> Fading:
     used = ~np.isnan(values).all(axis=1)
     chosen = some_sites(used, excerpt_size(len(blocks)))
     pairs = some_pairs(sites.points, np.flatnonzero(used), chosen, (sites.coincident, np.inf))
-    first, second = (values[numbers[pairs.nearest]] for numbers in pairs[:2])
+    first = values[pairs.first[pairs.nearest]]
+    second = values[pairs.second[pairs.nearest]]
     return fading_of_pairs(first, second, blocks.start // 12, len(groups))
 
 
@@ -241,9 +265,13 @@ def fading_of_pairs(
     if not present.any():
         return Fading(np.nan, np.nan, False)
     ranks = _untied(uniform_ranks(np.where(present, [first, second], np.nan)))
-    middle, tail = (_coefficients(ranks <= level, present, year) for level in (_MIDDLE, _TAIL))
-    rise = tail - middle - _RANK_BIAS * n_groups * present.any(axis=1).sum() / present.sum()
-    clear = pvalue(rise, year_sums(present.sum(axis=0), year) > 0) < 2 * _FADING_LEVEL
+    # Each of these has the estimate first, and then the estimates without each year.
+    middle = _coefficients(ranks <= _MIDDLE, present, year)
+    tail = _coefficients(ranks <= _TAIL, present, year)
+    n_pairs = present.any(axis=1).sum()
+    rise = tail - middle - _RANK_BIAS * n_groups * n_pairs / present.sum()
+    observed_years = year_sums(present.sum(axis=0), year) > 0
+    clear = pvalue(rise, observed_years) < 2 * _FADING_SIGNIFICANCE  # The test is one-sided.
     return Fading(float(middle[0]), float(tail[0]), bool(clear and rise[0] > _MIN_RISE))
 
 
@@ -252,7 +280,7 @@ def _untied(ranks: np.ndarray) -> np.ndarray:
 
     Ties would give the two sites different shares of extremes, which passes for fading.
     """
-    if not (np.diff(np.sort(ranks)) == 0).any():
+    if not _has_ties(ranks):
         return ranks
     noise = np.random.default_rng(0).uniform(size=ranks.shape)
     return uniform_ranks(ranks + noise / (4 * ranks.shape[-1]))
@@ -260,7 +288,11 @@ def _untied(ranks: np.ndarray) -> np.ndarray:
 
 def _coefficients(below: np.ndarray, present: np.ndarray, year: np.ndarray) -> np.ndarray:
     """The coefficient of all pairs together, and then without each year in turn."""
-    terms = (below[0] & below[1]).sum(axis=0), below.sum(axis=(0, 1)) / 2, present.sum(axis=0)
-    both, one, n = and_without_each(year_sums(np.array(terms), year))
+    counts = [
+        (below[0] & below[1]).sum(axis=0),
+        below.sum(axis=(0, 1)) / 2,
+        present.sum(axis=0),
+    ]
+    both, one, n = and_without_each(year_sums(np.array(counts), year))
     with np.errstate(all="ignore"):
         return np.log(both / n) / np.log(one / n)

@@ -1,4 +1,4 @@
-"""The chance of an exceedance at one site, given one at another."""
+"""Estimates of dependence that need no model: chi, and the serial extremal coefficient."""
 
 import functools
 from collections.abc import Iterable
@@ -32,7 +32,9 @@ from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
 from dxtreme.parallel.tiles import check_distance
 
+# How many of the quantiles a value exceeds is kept in one signed byte.
 _MAX_QUANTILES = 100
+_SERIAL_OUTPUTS = ("theta", "lower", "upper")
 
 
 def chi(
@@ -91,63 +93,76 @@ def chi(
     Frozen({'pair': 60, 'lag': 2, 'quantile': 2})
     """
     data = normalised(data)
-    quantiles, lags = _check_levels(quantile, lags)
+    quantiles = _checked_quantiles(quantile)
+    lags = _checked_lags(lags)
     check_bins(bins)
     check_distance("max_distance", max_distance)
-    time, sites = time_dim(data), Sites.of(data, metric)
+    time = time_dim(data)
+    sites = Sites.of(data, metric)
     sign = -1.0 if resolve_minima(data, minima) else 1.0
     series = without_running_totals(sites.arrange(data, time).sortby(time))
+    # The steps are numbered before any months are dropped, so that those leave gaps.
     series = in_months(series.assign_coords(_step=(time, step_numbers(series))), months)
+    n_times = series.sizes[time]
     check_feasible(sites, np.zeros(len(sites), int), max_distance)
+
     groups = _rank_groups(series, by)
-    level = _levels(series, RankEstimator(groups, sign), quantiles)
-    level, usable = persist("Exceedances", level, (level >= 0).any(time))
+    level = _exceedance_levels(series, RankEstimator(groups, sign), quantiles)
+    level, has_values = persist("Exceedances", level, (level >= 0).any(time))
+    usable = has_values.values.ravel()
     # A gap longer than every lag might as well be just that long.
     steps = np.minimum(np.diff(series["_step"].values, prepend=0), np.abs(lags).max() + 1)
     statistic = functools.partial(
-        _counts, position=np.cumsum(steps), lags=lags, n_levels=len(quantiles)
+        _joint_counts, position=np.cumsum(steps), lags=lags, n_levels=len(quantiles)
     )
-    plan = Plan.make(sites, usable.values.ravel() - 1, series.sizes[time], max_distance)
-    dims = "lag", "quantile", "count"
+    plan = Plan.make(sites, np.where(usable, 0, -1), n_times, max_distance)
+    dims = ("lag", "quantile", "count")
     counts = pair_table(plan, level, statistic, dims, bins=bins, same_site=same_site)
     counts = counts.assign_coords(lag=lags, quantile=quantiles).sel(quantile=quantile)
-    both, n = counts.isel(count=0), counts.isel(count=1).astype(int)
+    both = counts.isel(count=0)
+    n = counts.isel(count=1).astype(int)
     table = xr.Dataset(
         {
             "chi": (both / n.where(n > 0)).assign_attrs(long_name="chi"),
             "n": n.assign_attrs(long_name="number of exceedances at the first site"),
         }
     )
-    checked = some_sites(usable.values.ravel(), excerpt_size(series.sizes[time]))
-    announce(doubts := _tie_doubts(sites.series(level, checked), groups, quantiles))
+
+    checked = some_sites(usable, excerpt_size(n_times))
+    doubts = _tie_doubts(sites.series(level, checked), groups, quantiles)
+    announce(doubts)
     return carrying(table, doubts)
 
 
-def _tie_doubts(level: np.ndarray, groups: list[np.ndarray], quantiles: np.ndarray) -> list[Doubt]:
-    """The doubt about the lowest of the quantiles that falls among ties, if any does."""
-    sizes = np.column_stack([(level[:, times] >= 0).sum(axis=1) for times in groups])
-    found = (quantile_on_ties((level > k).sum(axis=1), sizes, q) for k, q in enumerate(quantiles))
-    return next(filter(None, found), [])
-
-
-def _check_levels(quantile: Any, lags: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
-    for level in np.ravel(quantile).tolist() or [None]:
+def _checked_quantiles(quantile: Any) -> np.ndarray:
+    """The distinct quantiles, in rising order."""
+    for level in np.ravel(quantile).tolist() or [None]:  # An empty list is refused too.
         check_share("quantile", level)
     if np.size(quantile) > _MAX_QUANTILES:
         raise InputError(f"Give at most {_MAX_QUANTILES} quantiles.")
+    return np.unique(quantile)
+
+
+def _checked_lags(lags: Iterable[int]) -> np.ndarray:
     steps = np.array(list(lags) if isinstance(lags, Iterable) else [lags])
     if steps.dtype.kind not in "iu" or steps.ndim != 1:
         raise InputError(f"lags are whole numbers of time steps, such as (0, 1, 2), not {lags!r}.")
-    return np.unique(quantile), steps.astype(np.int64)
+    return steps.astype(np.int64)
 
 
 def _rank_groups(series: xr.DataArray, by: str | None) -> list[np.ndarray]:
+    """The times of each group whose values are ranked together."""
     blocks = Blocks.of(series, any_spacing=True)
-    raw = blocks.length == 0 and by in ("month", "season")
-    return list(group_members(blocks.month, by if raw else blocks.grouping(by)).values())
+    # Raw values, unlike maxima, can be grouped by month or season whatever their step.
+    if not (blocks.length == 0 and by in ("month", "season")):
+        by = blocks.grouping(by)
+    return list(group_members(blocks.month, by).values())
 
 
-def _levels(series: xr.DataArray, ranks: RankEstimator, quantiles: np.ndarray) -> xr.DataArray:
+def _exceedance_levels(
+    series: xr.DataArray, ranks: RankEstimator, quantiles: np.ndarray
+) -> xr.DataArray:
+    """How many of the rising quantiles each value exceeds, or -1 if it is missing."""
     time = time_dim(series)
     return xr.apply_ufunc(
         _count_exceeded,
@@ -165,19 +180,23 @@ def _count_exceeded(values: np.ndarray, ranks: RankEstimator, quantiles: np.ndar
     return np.where(np.isnan(uniform), -1, np.searchsorted(quantiles, uniform)).astype(np.int8)
 
 
-def _counts(
-    tile: TilePairs,
-    position: np.ndarray,
-    lags: np.ndarray,
-    n_levels: int,
+def _joint_counts(
+    tile: TilePairs, position: np.ndarray, lags: np.ndarray, n_levels: int
 ) -> np.ndarray:
+    """The counts of `count_joint`, after each time is put at its `position` on an even axis."""
     level, first, second = tile[:3]
     even = np.full((len(level), position[-1] + 1), -1, np.int8)
     even[:, position] = level
     return count_joint(even, first, second, lags, n_levels)
 
 
-_NAMES = ("theta", "lower", "upper")
+def _tie_doubts(level: np.ndarray, groups: list[np.ndarray], quantiles: np.ndarray) -> list[Doubt]:
+    """The doubt about the lowest of the quantiles that falls among ties, if any does."""
+    sizes = np.column_stack([(level[:, times] >= 0).sum(axis=1) for times in groups])
+    for k, quantile in enumerate(quantiles):
+        if doubts := quantile_on_ties((level > k).sum(axis=1), sizes, quantile):
+            return doubts
+    return []
 
 
 def serial_extremal_coefficient(
@@ -234,44 +253,63 @@ def serial_extremal_coefficient(
     """
     check_share("quantile", quantile)
     check_share("confidence", confidence)
-    daily, lags = Daily.of(data, months), list(lags)
-    for lag in lags or [0]:
+    daily = Daily.of(data, months)
+    lags = list(lags)
+    for lag in lags or [0]:  # An empty list is refused too.
         check_integer("Each of lags", lag, 1, int(daily.day.max()))
     if daily.season_number.max() < 2:
         raise InputError("The record needs three seasons or more.")
-    members = stratum_members(strata or {"": "year == year"}, daily.season_blocks(), covariates)
-    chosen = np.array([daily.by_season(member, False).any(axis=1) for member in members.values()])
-    options = {"quantile": quantile, "lags": lags, "width": ndtri(0.5 + confidence / 2)}
-    function = functools.partial(_coefficients, daily=daily.calendar(), chosen=chosen, **options)
+
+    all_seasons = {"": "year == year"}
+    members = stratum_members(strata or all_seasons, daily.season_blocks(), covariates)
+    in_stratum = np.array([daily.by_season(days, False).any(axis=1) for days in members.values()])
+    function = functools.partial(
+        _serial_coefficients,
+        daily=daily.calendar(),
+        in_stratum=in_stratum,
+        quantile=quantile,
+        lags=lags,
+        critical=ndtri(0.5 + confidence / 2),
+    )
     series = whole_in_time(-daily.series if minima else daily.series, daily.time)
-    sites, sizes = (
-        tuple(d for d in series.dims if d != daily.time),
-        {"stratum": len(chosen), "lag": len(lags)},
-    )
-    found = map_sites(
-        function, {"values": series}, sites, dict.fromkeys(_NAMES, (tuple(sizes), float)), sizes
-    )
+    sites = tuple(dim for dim in series.dims if dim != daily.time)
+    sizes = {"stratum": len(members), "lag": len(lags)}
+    outputs = dict.fromkeys(_SERIAL_OUTPUTS, (tuple(sizes), float))
+    found = map_sites(function, {"values": series}, sites, outputs, sizes)
     table = xr.Dataset(found).assign_coords(stratum=list(members), lag=lags)
-    return table if strata else table.squeeze("stratum", drop=True)
+    if strata:
+        return table
+    return table.squeeze("stratum", drop=True)
 
 
-def _coefficients(
-    data: Arrays, daily: Daily, chosen: np.ndarray, quantile: float, lags: list[int], width: float
+def _serial_coefficients(
+    data: Arrays,
+    daily: Daily,
+    in_stratum: np.ndarray,
+    quantile: float,
+    lags: list[int],
+    critical: float,
 ) -> dict[str, np.ndarray]:
+    """Theta with limits `critical` errors away, along (site, stratum, lag).
+
+    `in_stratum` is along (stratum, season).
+    """
     values = data["values"].astype(float)
     threshold = site_quantile(values.T, quantile)[0]
-    below = daily.by_season(
-        np.where(np.isnan(values), np.nan, values <= threshold[:, None]), np.nan
-    )
-    columns = []
+    # 1 for a day that stays below, 0 for one that exceeds, and NaN for one that is missing.
+    below = np.where(np.isnan(values), np.nan, values <= threshold[:, None])
+    below = daily.by_season(below, np.nan)
+    by_lag = []
     for lag in lags:
-        both = below[..., lag:] * below[..., :-lag]
-        terms = both, (below[..., lag:] + below[..., :-lag]) / 2, both == both
-        counts = np.nansum(terms, axis=-1)[:, :, None] * chosen  # (3, site, stratum, season).
+        earlier = below[..., :-lag]
+        later = below[..., lag:]
+        both_below = earlier * later
+        terms = [both_below, (earlier + later) / 2, ~np.isnan(both_below)]
+        counts = np.nansum(terms, axis=-1)[:, :, None] * in_stratum  # (3, site, stratum, season).
         both, one, n = and_without_each(counts)
         with np.errstate(all="ignore"):
             estimates = np.log(both / n) / np.log(one / n)
-        theta = estimates[..., :1]
-        error = jackknife_error(estimates[..., 1:], counts[2] > 0)[..., None]
-        columns.append([theta, theta - width * error, theta + width * error])
-    return dict(zip(_NAMES, np.concatenate(columns, axis=-1).clip(1, 2), strict=True))
+        theta = estimates[..., 0]
+        reach = critical * jackknife_error(estimates[..., 1:], counts[2] > 0)
+        by_lag.append([theta, theta - reach, theta + reach])
+    return dict(zip(_SERIAL_OUTPUTS, np.stack(by_lag, axis=-1).clip(1, 2), strict=True))

@@ -1,4 +1,11 @@
-"""A few sites and pairs that stand for all, so that a check costs the same on any grid."""
+"""What the checks of dependence rest on: an excerpt of the sites, and errors from whole years.
+
+A few sites and pairs stand for all, so that a check costs the same on any grid.
+
+Neighbouring sites share their storms and the days of a season share their weather, so neither the
+number of pairs nor the number of times says how much the data knows. Sampling errors therefore
+take years as the independent units, and come from leaving out one year after another.
+"""
 
 from typing import NamedTuple
 
@@ -8,8 +15,14 @@ from scipy.special import stdtr
 
 #: The pairs of each chosen site, from its nearest neighbour to its furthest.
 PARTNERS = 5
-_VALUES, _FEWEST_SITES, _MOST_SITES = 15_000, 16, 200
+#: With fewer years than this, no sampling error is estimated and nothing is tested.
+MIN_YEARS = 5
+# An excerpt has about so many values, within these limits on its sites.
+_VALUES = 15_000
+_FEWEST_SITES = 16
+_MOST_SITES = 200
 _MANY_SITES = 100_000
+# The fractional parts of its multiples are spread evenly, and never repeat.
 _GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 
@@ -30,11 +43,13 @@ def excerpt_size(n_times: int) -> int:
 
 def some_sites(weight: np.ndarray, count: int) -> np.ndarray:
     """The numbers of up to `count` sites, spread over all in proportion to their weights."""
-    if len(candidates := np.flatnonzero(weight > 0)) <= count:
+    candidates = np.flatnonzero(weight > 0)
+    if len(candidates) <= count:
         return candidates
     total = np.cumsum(weight[candidates], dtype=float)
     # Even strides could land in one column of a grid, so each is shifted by another amount.
-    marks = (np.arange(count) + np.arange(count) * _GOLDEN_SECTION % 1) / count
+    shift = (np.arange(count) * _GOLDEN_SECTION) % 1
+    marks = (np.arange(count) + shift) / count
     return np.unique(candidates[np.searchsorted(total, marks * total[-1], side="right")])
 
 
@@ -46,29 +61,38 @@ def some_pairs(
     The partners are spread evenly over the square root of their rank by distance, which on a
     plane spreads them evenly over the distances.
     """
+    shortest, longest = limits
     if len(members) > _MANY_SITES:  # A tree of them all would be the client's largest object.
-        members = _near(points, members, chosen, limits[1])
+        members = _near(points, members, chosen, longest)
     tree = KDTree(points[members], balanced_tree=False, compact_nodes=False)
-    rows = [np.empty((4, 0))]
-    for site, near in zip(chosen, tree.query_ball_point(points[chosen], limits[1]), strict=True):
+    columns = [np.empty((4, 0))]
+    for site, near in zip(chosen, tree.query_ball_point(points[chosen], longest), strict=True):
         others = members[near]
         distance = np.linalg.norm(points[others] - points[site], axis=1)
         # Equally distant partners take turns, or every pair would point the same way.
-        turn = (others + 1) * (site + 1) * _GOLDEN_SECTION % 1
+        turn = ((others + 1) * (site + 1) * _GOLDEN_SECTION) % 1
         order = np.lexsort((turn, distance.astype("f4")))
-        if len(order := order[distance[order] > limits[0]]):
-            ranks = np.unique((np.linspace(1, len(order) ** 0.5, PARTNERS) ** 2).round()) - 1
-            taken = order[ranks.astype(int)]
-            rows.append(np.array([0 * taken + site, others[taken], distance[taken], ranks == 0]))
-    first, second, distance, nearest = np.concatenate(rows, axis=1)
+        order = order[distance[order] > shortest]
+        if not len(order):
+            continue
+        roots = np.linspace(1, len(order) ** 0.5, PARTNERS)
+        ranks = np.unique((roots**2).round()).astype(int) - 1
+        taken = order[ranks]
+        columns.append(
+            np.array([np.full(len(taken), site), others[taken], distance[taken], ranks == 0])
+        )
+    first, second, distance, nearest = np.concatenate(columns, axis=1)
     return SitePairs(first.astype(int), second.astype(int), distance, nearest > 0)
 
 
 def _near(points: np.ndarray, members: np.ndarray, chosen: np.ndarray, reach: float) -> np.ndarray:
     """The members within about `reach` of a chosen site."""
-    tree, pieces = KDTree(points[chosen]), np.array_split(members, len(members) // _MANY_SITES)
-    found = (tree.query(points[each], distance_upper_bound=1.01 * reach)[0] for each in pieces)
-    return members[np.concatenate([np.isfinite(distance) for distance in found])]
+    tree = KDTree(points[chosen])
+    within = []
+    for piece in np.array_split(members, len(members) // _MANY_SITES):
+        distance, _ = tree.query(points[piece], distance_upper_bound=1.01 * reach)
+        within.append(np.isfinite(distance))
+    return members[np.concatenate(within)]
 
 
 def distance_classes(distance: np.ndarray, count: int = 4) -> np.ndarray:
@@ -82,10 +106,6 @@ def at_checked_sites(flagged: int, checked: int) -> str:
     return f"At {int(flagged):,} of the {checked:,} sites checked"
 
 
-#: With fewer years than this, no sampling error is estimated and nothing is tested.
-MIN_YEARS = 5
-
-
 def year_sums(terms: np.ndarray, year: np.ndarray) -> np.ndarray:
     """Sum terms within each year that occurs, from (..., time) to (..., year)."""
     order = np.argsort(year, kind="stable")
@@ -93,18 +113,22 @@ def year_sums(terms: np.ndarray, year: np.ndarray) -> np.ndarray:
     return np.add.reduceat(terms[..., order], starts, axis=-1, dtype=float)
 
 
-def jackknife_error(without: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """The standard error, from estimates that each omit one of the years along the last axis."""
-    n = used.sum(axis=-1)
-    with np.errstate(all="ignore"):
-        spread = (without - ((without * used).sum(axis=-1) / n)[..., None]) * used
-        return np.sqrt((n - 1) / n * (spread**2).sum(axis=-1))
-
-
 def and_without_each(sums: np.ndarray) -> np.ndarray:
     """Along the last axis: the total, and then the totals that each omit one year."""
     total = sums.sum(axis=-1, keepdims=True)
     return np.concatenate([total, total - sums], axis=-1)
+
+
+def jackknife_error(without: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The standard error, from estimates that each omit one of the years along the last axis.
+
+    `used` says which of those years have any data.
+    """
+    n = used.sum(axis=-1)
+    with np.errstate(all="ignore"):
+        mean = (without * used).sum(axis=-1) / n
+        deviations = (without - mean[..., None]) * used
+        return np.sqrt((n - 1) / n * (deviations**2).sum(axis=-1))
 
 
 def pvalue(estimates: np.ndarray, used: np.ndarray) -> np.ndarray:

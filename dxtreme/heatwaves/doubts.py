@@ -178,4 +178,6 @@ def _poor_mixing(estimate: HeatwaveEstimate) -> list[Doubt]:
         "See .r_hat and .ess. Raise thin, or fix a parameter.",
         advises=["thin", "model", ".r_hat", ".ess"],
     )
-    return [doubt] if worst > MAX_R_HAT or least < MIN_SIZE else []
+    if worst > MAX_R_HAT or least < MIN_SIZE:
+        return [doubt]
+    return []

@@ -52,7 +52,9 @@ class HeatwaveEstimate(Estimate):
 
     @property
     def subgroups(self) -> dict[str, xr.Dataset]:
-        return {} if self.sample is None else {"posterior": self.sample}
+        if self.sample is None:
+            return {}
+        return {"posterior": self.sample}
 
     @property
     def daily(self) -> Daily:

@@ -230,7 +230,9 @@ def check_days(days: Any) -> None:
 
 
 def _as_array(values: ArrayLike) -> np.ndarray | xr.DataArray:
-    return values if isinstance(values, xr.DataArray) else np.asarray(values)
+    if isinstance(values, xr.DataArray):
+        return values
+    return np.asarray(values)
 
 
 def tail_probability(excess: Any, below: Any, scale: Any, shape: Any) -> np.ndarray:

@@ -156,7 +156,9 @@ class SiteModel:
 
     def gamma_from(self, predictor: np.ndarray) -> np.ndarray:
         """Gamma on its natural scale. Its link depends on the weights."""
-        return expit(predictor) if self.markov else np.exp(predictor)
+        if self.markov:
+            return expit(predictor)
+        return np.exp(predictor)
 
     def excess(self, values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         """The values minus their threshold, along (site, season x day).
