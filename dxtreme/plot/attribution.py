@@ -30,8 +30,9 @@ from dxtreme.plot.common import (
     site_title,
     text,
 )
-from dxtreme.plot.maps import colour_bar, site_map
+from dxtreme.plot.maps import colour_bar, drawn_with, site_map
 
+# The edges of the classes on a map of probability ratios.
 _RATIOS = (0.01, 0.1, 0.2, 0.5, 0.8, 1.25, 2, 5, 10, 100, 1000)
 _EVENT: dict[str, Any] = {"color": "#CC00AA", "zorder": 5}
 
@@ -64,10 +65,12 @@ def attribution_trend(
     >>> dx.plot.attribution_trend(fit, found, {"x": 0, "y": 0}).get_xlabel()
     'year'
     """
-    (estimate, result), ax = _at_site(fit, result, site), one_axes(ax)
+    estimate, result = _at_site(fit, result, site)
+    ax = one_axes(ax)
     now, then = climates_of(result)
     name = next(name for name in now if now[name] != then[name])
-    observed, maxima = estimate.table[name], estimate.data_for("This figure")["maxima"]
+    observed = estimate.table[name]
+    maxima = estimate.data_for("This figure")["maxima"]
     ends = [*observed, now[name], then[name]]
     x = np.linspace(min(ends), max(ends), 60)
     ax.plot(observed, maxima.values.ravel(), "o", markersize=3.5, color=GREY, label="observed")
@@ -107,8 +110,10 @@ def attribution_curves(
     >>> dx.plot.attribution_curves(fit, found, {"x": 0, "y": 0}).get_xscale()
     'log'
     """
-    (estimate, result), ax = _at_site(fit, result, site), one_axes(ax)
-    maxima, periods = estimate.data_for("This figure")["maxima"], np.geomspace(1.1, 2000, 50)
+    estimate, result = _at_site(fit, result, site)
+    ax = one_axes(ax)
+    maxima = estimate.data_for("This figure")["maxima"]
+    periods = np.geomspace(1.1, 2000, 50)
     log_z = np.sort(to_log_frechet(estimate, maxima)[0].values.ravel())
     log_z = log_z[np.isfinite(log_z)]
     chance = (np.arange(len(log_z)) + 1) / (len(log_z) + 1)
@@ -165,12 +170,14 @@ def probability_ratio_map(
         ratio = result["probability_ratio_limits"].sel(bound="lower", drop=True)
     classes = xr.apply_ufunc(np.digitize, ratio.compute(), kwargs={"bins": _RATIOS})
     classes = (classes + xr.ufuncs.isinf(ratio)).where(ratio.notnull())
-    shades = colormaps["RdBu_r"](np.r_[np.linspace(0.05, 0.4, 5), 0.5, np.linspace(0.58, 0.95, 6)])
+    blues = np.linspace(0.05, 0.4, 5)
+    reds = np.linspace(0.58, 0.95, 6)
+    shades = colormaps["RdBu_r"](np.r_[blues, 0.5, reds])
     norm = colors.Normalize(-0.5, len(_RATIOS) + 1.5)
     palette = colors.ListedColormap([*shades, colors.to_rgba("#1A0010")])
     ax = site_map(classes.drop_attrs(deep=False), colorbar=False, ax=ax, cmap=palette, norm=norm)
-    drawn = next(each for each in reversed(ax.collections) if each.norm is norm)
-    bar = colour_bar(ax, drawn, label="lower limit of the " * lower + "probability ratio")
+    name = "lower limit of the probability ratio" if lower else "probability ratio"
+    bar = colour_bar(ax, drawn_with(ax, norm), label=name)
     places = [*(np.arange(len(_RATIOS)) + 0.5), len(_RATIOS) + 1]
     bar.set_ticks(places, labels=[*(f"{edge:g}" for edge in _RATIOS), "infinite"])
     return ax

@@ -1,9 +1,8 @@
 """What all figures share: axes, colours, labels, and the choice of one site."""
 
-import itertools
 import math
 import textwrap
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,22 +13,33 @@ from matplotlib.axes import Axes
 from dxtreme.data.selection import Selector, locate
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.units import written
-from dxtreme.errors import InputError
+from dxtreme.errors import InputError, UnsupportedError
 
 #: Okabe and Ito's colours, which all common kinds of colour vision tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-BLUE, RED, GREY = *COLOURS[:2], "#666666"
+BLUE = COLOURS[0]
+RED = COLOURS[1]
+GREY = "#666666"
 _MARKERS = "osD^v<>"
-_COLUMNS, _LABEL_WIDTH = 3, 45
+_COLUMNS = 3
+_LABEL_WIDTH = 45
 # An axis shows up to this many times the range of what matters on either side of it.
 _ROOM = 1.25
 # A band ends this many times the range of the lines beyond them, which is far out of sight.
 _OUT_OF_SIGHT = 1e4
 
 
+def require_ability(fit: object, name: str, needed: str) -> None:
+    """Refuse a fit that lacks the attribute `name`. `needed` says in words which fits have it."""
+    if not hasattr(type(fit), name):
+        raise UnsupportedError(f"This figure needs {needed}, not a {type(fit).__name__}.")
+
+
 def one_axes(ax: Axes | None) -> Axes:
     """The axes that the user gave, or else those of a new figure."""
-    return pyplot.figure(figsize=(6, 4.2), layout="constrained").add_subplot() if ax is None else ax
+    if ax is not None:
+        return ax
+    return pyplot.figure(figsize=(6, 4.2), layout="constrained").add_subplot()
 
 
 def several_axes(axes: Any, n: int) -> list[Axes]:
@@ -45,8 +55,10 @@ def several_axes(axes: Any, n: int) -> list[Axes]:
 
 def panel_layout(n: int) -> tuple[tuple[float, float], int, int]:
     """The size of a figure of n panels, and its rows and columns."""
-    rows, columns = math.ceil(n / _COLUMNS), min(n, _COLUMNS)
-    return (max(5, 3.4 * columns), 0.8 + 2.2 * rows), rows, columns
+    rows = math.ceil(n / _COLUMNS)
+    columns = min(n, _COLUMNS)
+    size = (max(5, 3.4 * columns), 0.8 + 2.2 * rows)
+    return size, rows, columns
 
 
 def text(value: Any) -> str:
@@ -70,16 +82,31 @@ def label(values: xr.DataArray) -> str:
 
 def chosen_labels(values: xr.DataArray | xr.Dataset) -> str:
     """What was selected to get these values, as a title."""
-    scalars = [c for c in values.coords.values() if c.ndim == 0 and c.dtype.kind in "fiuUOT"]
-    # Those that came with the data have attributes, and say nothing about the selection.
-    words = (
-        f"{c.name} " * (c.dtype.kind in "fiu") + _short(c.item()) for c in scalars if not c.attrs
-    )
+    words = []
+    for name, coord in values.coords.items():
+        # Coordinates that came with the data have attributes, and say nothing about the selection.
+        selected = coord.ndim == 0 and coord.dtype.kind in "fiuUOT" and not coord.attrs
+        if selected and not _is_placeholder(name, coord.item()):
+            words.append(_entry_name(name, coord))
     return text(textwrap.fill(", ".join(words), 50, max_lines=2))
 
 
+def _is_placeholder(name: Hashable, value: Any) -> bool:
+    """Whether this is a scalar coordinate that GRIB leaves in every download, such as ERA5's."""
+    return name == "expver" or (name in ("number", "surface") and value == 0)
+
+
+def _entry_name(name: Hashable, entry: xr.DataArray) -> str:
+    """One entry of a coordinate in words. A number needs the coordinate's name, and a text not."""
+    if entry.dtype.kind in "fiu":
+        return f"{name} {_short(entry.item())}"
+    return _short(entry.item())
+
+
 def _short(value: Any) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else str(value)[:30]
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return str(value)[:30]
 
 
 def only(values: Any, keep: Collection[Any]) -> Any:
@@ -93,19 +120,20 @@ def only(values: Any, keep: Collection[Any]) -> Any:
 def lines_of(values: Any, along: Collection[str]) -> Iterator[tuple[Any, dict[str, Any]]]:
     """Yield the values and the style of a line, for each entry of the other dimensions."""
     dims = [dim for dim in values.dims if dim not in along]
-    if math.prod(sizes := [values.sizes[dim] for dim in dims]) > 2 * len(COLOURS):
+    sizes = [values.sizes[dim] for dim in dims]
+    if math.prod(sizes) > 2 * len(COLOURS):
         raise InputError(f"{dims} make too many lines for one figure. Choose some, as with .sel().")
-    for k, index in enumerate(itertools.product(*map(range, sizes))):
-        own = values.isel(dict(zip(dims, index, strict=True)))
-        several = [dim for dim, size in zip(dims, sizes, strict=True) if size > 1]
-        names = (
-            f"{dim} " * (own[dim].dtype.kind in "fiu") + _short(own[dim].item()) for dim in several
-        )
-        marker = _MARKERS[(k + k // len(COLOURS)) % len(_MARKERS)]
-        yield (
-            own,
-            {"color": COLOURS[k % len(COLOURS)], "marker": marker, "label": text(", ".join(names))},
-        )
+    varying = [dim for dim in dims if values.sizes[dim] > 1]
+    for k, index in enumerate(np.ndindex(*sizes)):
+        line = values.isel(dict(zip(dims, index, strict=True)))
+        # When the colours begin again, each gets another marker than it had.
+        rounds, colour = divmod(k, len(COLOURS))
+        style = {
+            "color": COLOURS[colour],
+            "marker": _MARKERS[(k + rounds) % len(_MARKERS)],
+            "label": text(", ".join(_entry_name(dim, line[dim]) for dim in varying)),
+        }
+        yield line, style
 
 
 def site_index(values: Any, site: Selector | None) -> dict[Any, int]:
@@ -134,8 +162,8 @@ def band(ax: Axes, x: Any, lower: Any, upper: Any, name: str = "", color: str = 
     Matplotlib leaves out infinite limits. After the lines are drawn, such limits are shaded to far
     beyond them, and `keep_readable` then chooses what to show.
     """
-    drawn = [np.asarray(line.get_ydata(), float) for line in ax.lines]
-    if (values := _finite(drawn)).size and np.ptp(values) > 0:
+    values = _finite(np.asarray(line.get_ydata(), float) for line in ax.lines)
+    if values.size and np.ptp(values) > 0:
         reach = _OUT_OF_SIGHT * np.ptp(values)
         limits = [np.asarray(lower), np.asarray(upper)]
         lower, upper = np.clip(limits, values.min() - reach, values.max() + reach)
@@ -155,6 +183,7 @@ def keep_readable(ax: Axes, *matters: Any) -> None:
         bottom = max(bottom, ax.dataLim.minposy)
     if not values.size or np.ptp(values) == 0:
         return
+    # Distances on the page count, so the limits are worked out on the axis's own scale.
     low, high, bottom, top = scale.transform(np.array([values.min(), values.max(), bottom, top]))
     room = _ROOM * (high - low)
     margin = 0.05 * (high - low)
@@ -172,7 +201,13 @@ def plain_ticks(axis: Any) -> None:
     """Label a logarithmic axis with plain numbers such as 1, 2, 5 and 10, and not with powers."""
     low, high = sorted(axis.get_view_interval())
     decades = np.log10(high / low)
-    steps = (1,) if decades > 3.5 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 5, 7)
+    steps: tuple[float, ...]
+    if decades > 3.5:
+        steps = (1,)
+    elif decades > 0.9:
+        steps = (1, 2, 5)
+    else:
+        steps = (1, 1.5, 2, 3, 5, 7)
     axis.set_major_locator(ticker.LogLocator(subs=steps))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
@@ -186,5 +221,5 @@ def finish(ax: Axes, x: str, y: str, title: str = "") -> Axes:
     ax.grid(color="0.92", linewidth=0.8)
     ax.set_axisbelow(True)
     if entries := len(ax.get_legend_handles_labels()[1]):
-        ax.legend(frameon=False, fontsize="small", ncols=1 + (entries > 7))
+        ax.legend(frameon=False, fontsize="small", ncols=2 if entries > 7 else 1)
     return ax

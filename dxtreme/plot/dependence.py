@@ -1,5 +1,6 @@
 """Figures of how dependence changes with distance and with covariates."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ from dxtreme.plot.common import (
     lines_of,
     one_axes,
     only,
+    require_ability,
     text,
 )
 
@@ -63,8 +65,8 @@ def extremal_coefficient(
     """
     ax = _against_distance(table, "theta", one_axes(ax))
     if fit is not None:
-        _check_scale(table, fit)
-        _fitted_theta(ax, fit, _grid(table), {**(at or {}), **values})
+        _warn_of_kept_trend(table, fit)
+        _fitted_theta(ax, fit, _distances(table), {**(at or {}), **values})
     ax.axhline(2, color=GREY, linewidth=0.8, linestyle=":")
     ax.set_ylim(1, max(2.05, ax.get_ylim()[1]))
     return finish(ax, label(table["distance"]), "extremal coefficient", chosen_labels(table))
@@ -106,14 +108,15 @@ def chi(
     --------
     >>> ax = dx.plot.chi(sea_fit.check_chi(lags=[0, 1, 3], bins=3))
     """
-    ax, at = _against_distance(table, "chi", one_axes(ax)), {**(at or {}), **values}
+    ax = _against_distance(table, "chi", one_axes(ax))
+    at = {**(at or {}), **values}
     if hasattr(fit, "check_chi"):
         for own, style in lines_of(table, _ALONG):
             quantile = float(own["quantile"]) if "quantile" in own.coords else None
-            curve = fit.chi(_grid(table), int(own["lag"]), quantile=quantile, at=at)
-            ax.plot(_grid(table), curve, color=style["color"])
+            curve = fit.chi(_distances(table), int(own["lag"]), quantile=quantile, at=at)
+            ax.plot(_distances(table), curve, color=style["color"])
     elif fit is not None:
-        _fitted_theta(ax, fit, _grid(table), at, as_chi=True)
+        _fitted_theta(ax, fit, _distances(table), at, as_chi=True)
     ax.set_ylim(0, 1.03)
     return finish(ax, label(table["distance"]), "chi", chosen_labels(table))
 
@@ -144,10 +147,12 @@ def surface(values: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     dims = [dim for dim, size in values.sizes.items() if size > 1 and dim != "statistic"]
     if len(dims) not in (1, 2):
         raise InputError(f"A surface runs over one or two covariates, not over {dims}.")
-    dims.sort(key=lambda dim: dim not in ("month", "dayofyear", "year"))
-    values, ax = only(values, [*dims, "statistic"]).sortby(dims), one_axes(ax)
+    dims.sort(key=lambda dim: dim not in ("month", "dayofyear", "year"))  # Time runs across.
+    values = only(values, [*dims, "statistic"]).sortby(dims)
+    ax = one_axes(ax)
     estimate = values.sel(statistic="estimate", drop=True) if "statistic" in values.dims else values
-    x, title = values[dims[0]], chosen_labels(values)
+    x = values[dims[0]]
+    title = chosen_labels(values)
     if len(dims) == 1:
         if values.sizes.get("statistic", 1) > 1:
             band(ax, x, values.sel(statistic="lower"), values.sel(statistic="upper"), "limits")
@@ -178,7 +183,8 @@ def group_maxima(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> fit = dx.fit_maxstable(maxima, dx.BrownResnick())
     >>> ax = dx.plot.group_maxima(fit.check_group_maxima(n=50))
     """
-    table, ax = only(table, ["rank"]), one_axes(ax)
+    table = only(table, ["rank"])
+    ax = one_axes(ax)
     x = table["model"]
     band(ax, x, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous", GREY)
     band(ax, x, table["lower"], table["upper"], "pointwise")
@@ -187,7 +193,7 @@ def group_maxima(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return finish(ax, "fitted quantile of the maximum", "observed quantile", chosen_labels(table))
 
 
-def _check_scale(table: xr.Dataset, fit: Any) -> None:
+def _warn_of_kept_trend(table: xr.Dataset, fit: Any) -> None:
     """Warn if the points keep a trend that the fit's margins take out."""
     margins = getattr(fit, "margins", None)
     if margins is None or "theta" not in table or STATIONARY not in table["theta"].attrs:
@@ -200,7 +206,8 @@ def _check_scale(table: xr.Dataset, fit: Any) -> None:
         )
 
 
-def _grid(table: xr.Dataset) -> np.ndarray:
+def _distances(table: xr.Dataset) -> np.ndarray:
+    """Where to evaluate a fitted curve, so that it covers the table."""
     return np.linspace(0, 1.03 * float(table["distance"].max()), 120)[1:]
 
 
@@ -209,17 +216,15 @@ def _against_distance(table: xr.Dataset, name: str, ax: Axes) -> Axes:
     if not {name, "empirical"} & set(table) or "distance" not in table.coords:
         raise InputError(f"The table needs '{name}' or 'empirical', along pair or distance.")
     table = table[[key for key in (name, "empirical", "fitted") if key in table]]
-    if by_pair := "pair" in table.dims:
-        table = table.isel(pair=slice(None, None, -(-table.sizes["pair"] // _MAX_POINTS)))
-    faint = (
-        {"ms": 2.5, "alpha": 0.4, "markeredgewidth": 0, "rasterized": True}
-        if by_pair
-        else {"ms": 5}
-    )
+    points: dict[str, Any] = {"ms": 5}
+    if "pair" in table.dims:
+        stride = math.ceil(table.sizes["pair"] / _MAX_POINTS)
+        table = table.isel(pair=slice(None, None, stride))
+        points = {"ms": 2.5, "alpha": 0.4, "markeredgewidth": 0, "rasterized": True}
     for own, style in lines_of(table, _ALONG):
         found = own[name if name in own else "empirical"]
         style["label"] = style["label"] or "empirical"
-        ax.plot(own["distance"], found, linestyle="none", **style, **faint)
+        ax.plot(own["distance"], found, linestyle="none", **style, **points)
         if "fitted" in own:
             known = own["fitted"].notnull()
             ax.plot(own["distance"][known], own["fitted"][known], color=style["color"])
@@ -232,14 +237,22 @@ def _against_distance(table: xr.Dataset, name: str, ax: Axes) -> Axes:
 def _fitted_theta(
     ax: Axes, fit: Any, distance: np.ndarray, at: dict[str, Any], as_chi: bool = False
 ) -> None:
+    """Draw a max-stable fit's extremal coefficient, or the limit of chi that it implies."""
+    require_ability(fit, "extremal_coefficient_map", "a max-stable fit")
     natural = only(fit.at(at), [])
-    angle, isotropic = float(natural["angle"]), float(natural["ratio"]) == 1
-    weak, strong = (-angle, np.pi / 2 - angle)[:: 1 if natural["ratio"] < 1 else -1]
-    axes: dict[str, Any] = {
-        "fitted, weakest direction": weak,
-        "fitted, strongest direction": strong,
-    }
-    axes = {"fitted": None} if isotropic else axes
-    for (name, direction), dashes in zip(axes.items(), ("-", "--"), strict=False):
+    angle = float(natural["angle"])
+    ratio = float(natural["ratio"])
+    curves: list[tuple[str, float | None, str]]
+    if ratio == 1:
+        curves = [("fitted", None, "-")]
+    else:
+        # The model multiplies distances along the second of these directions by `ratio`.
+        unchanged = -angle
+        stretched = np.pi / 2 - angle
+        curves = [
+            ("fitted, weakest direction", unchanged if ratio < 1 else stretched, "-"),
+            ("fitted, strongest direction", stretched if ratio < 1 else unchanged, "--"),
+        ]
+    for name, direction, dashes in curves:
         theta = fit.extremal_coefficient(distance, direction, at).squeeze()
         ax.plot(distance, 2 - theta if as_chi else theta, dashes, color="black", label=name)

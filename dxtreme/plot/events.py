@@ -1,4 +1,4 @@
-"""Simulated storms and their losses."""
+"""Figures of whole events: simulated storms and their losses, and runs of extreme days."""
 
 from typing import Any
 
@@ -25,6 +25,9 @@ from dxtreme.plot.common import (
     text,
 )
 from dxtreme.plot.maps import site_map
+
+#: More sites than this make a map, and fewer a list with limits.
+MAX_LISTED = 30
 
 
 def footprint(storms: Any, i: int, *, ax: Axes | None = None) -> Axes:
@@ -85,7 +88,8 @@ def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | N
     >>> ax = dx.plot.loss_curves(storms.loss_curves(1.0, lambda x: np.clip((x - 36) / 20, 0, 1)))
     """
     check_choice("which", which, ("yearly_total", "largest_event"))
-    ax, period = one_axes(ax), curves["period"]
+    ax = one_axes(ax)
+    period = curves["period"]
     for kind, name, line, colour in (
         ("total", "total dependence", "--", GREY),
         ("fitted", "fitted", "o-", BLUE),
@@ -99,10 +103,6 @@ def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | N
     ax.set(xscale="log", ylim=(0, None))
     plain_ticks(ax.xaxis)
     return finish(ax, "return period (years)", label(curves[which]))
-
-
-#: More sites than this make a map, and fewer a list with limits.
-MAX_LISTED = 30
 
 
 def spell_return_periods(
@@ -133,7 +133,8 @@ def spell_return_periods(
     """
     if "days" not in period.dims:
         raise InputError("The return periods must run along 'days'. Pass a list of lengths.")
-    table, ax = period.to_dataset(name="period"), one_axes(ax)
+    table = period.to_dataset(name="period")
+    ax = one_axes(ax)
     table = table if limits is None else table.assign(limits=limits.reset_coords(drop=True))
     for own, style in lines_of(table.sortby("days"), ["days", "bound"]):
         ax.plot(
@@ -184,17 +185,17 @@ def heatwave_ratio(
     ...     return fit.probability_ratio(4, years=(1981, 2020), quantile=[0.95, 0.99])
     >>> ax = dx.plot.heatwave_ratio(ratio(heat_fit), heat_fit.intervals(statistic=ratio))
     """
-    name, ratio = text(ratio.attrs.get("long_name", "ratio")), ratio.squeeze().compute()
-    is_map = ratio.ndim > 1 or ratio.size > MAX_LISTED
-    values = (ratio if limits is None or is_map else limits).values
-    logs = np.abs(np.log(values[(values > 0) & np.isfinite(values)]))
-    reach = np.exp(np.clip(np.quantile(logs, 0.98 if is_map else 1) if logs.size else 0, 0.5, 7))
-    if is_map:
-        norm = colors.LogNorm(1 / reach, reach)
-        return site_map(
-            ratio.clip(min=1e-300).assign_attrs(ratio.attrs), ax=ax, cmap="RdBu_r", norm=norm
-        )
-    ax, rows, edges = one_axes(ax), np.arange(ratio.size), (0.8 / reach, reach / 0.8)
+    name = text(ratio.attrs.get("long_name", "ratio"))
+    ratio = ratio.squeeze().compute()
+    if ratio.ndim > 1 or ratio.size > MAX_LISTED:
+        reach = _ratio_reach(ratio.values, 0.98)
+        positive = ratio.clip(min=1e-300).assign_attrs(ratio.attrs)
+        return site_map(positive, ax=ax, cmap="RdBu_r", norm=colors.LogNorm(1 / reach, reach))
+
+    reach = _ratio_reach(ratio.values if limits is None else limits.values, 1)
+    edges = (0.8 / reach, reach / 0.8)
+    rows = np.arange(ratio.size)
+    ax = one_axes(ax)
     ax.axvline(1, color=GREY, linewidth=1)
     if limits is not None:
         ends = only(limits, [*ratio.dims, "bound"]).transpose("bound", ...).values
@@ -205,3 +206,10 @@ def heatwave_ratio(
     ax.set(xscale="log", xlim=edges, ylim=(ratio.size - 0.5, -0.5))
     plain_ticks(ax.xaxis)
     return finish(ax, name, text("".join(map(str, ratio.dims))), chosen_labels(ratio))
+
+
+def _ratio_reach(ratios: np.ndarray, share: float) -> float:
+    """The factor to either side of 1 that holds this share of the finite ratios, within reason."""
+    logs = np.abs(np.log(ratios[(ratios > 0) & np.isfinite(ratios)]))
+    furthest = np.quantile(logs, share) if logs.size else 0
+    return np.exp(np.clip(furthest, 0.5, 7))

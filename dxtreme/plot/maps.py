@@ -1,4 +1,4 @@
-"""Maps of grids and of stations."""
+"""Maps of grids and of stations, with coastlines from the files that Cartopy already has."""
 
 import functools
 import importlib.util
@@ -27,6 +27,7 @@ from dxtreme.plot.common import (
     one_axes,
     only,
     plain_ticks,
+    require_ability,
     site_index,
     text,
 )
@@ -80,22 +81,22 @@ def site_map(
     'x'
     """
     sites = Sites.of(values)
-    values, ax = only(values, sites.dims).transpose(*sites.dims).compute(), one_axes(ax)
-    style, (x, y) = _scale(values.values, center, style), _positions(values, sites)
+    values = only(values, sites.dims).transpose(*sites.dims).compute()
+    ax = one_axes(ax)
+    style = _with_colour_scale(values.values, center, style)
+    x, y = _positions(values, sites)
     # An infinite value takes the last colour, and does not pass for a missing one.
     shown = np.clip(values.values.astype(float), -1e300, 1e300)
     drawn = _draw(ax, x, y, shown, style)
+    projection = {"transform": style["transform"]} if "transform" in style else {}
     if origin:
         index = tuple(site_index(values, origin).values())
-        place = {key: style[key] for key in ("transform",) if key in style}
-        ax.plot(x[index], y[index], "*", ms=14, color=RED, markeredgecolor="white", **place)
+        ax.plot(x[index], y[index], "*", ms=14, color=RED, markeredgecolor="white", **projection)
     if colorbar:
-        ends = (shown < drawn.norm.vmin).any() + 2 * (shown > drawn.norm.vmax).any()
-        extend = ("neither", "min", "max", "both")[ends]
-        bar = colour_bar(ax, drawn, label=label(values), extend=extend)
+        bar = colour_bar(ax, drawn, label=label(values), extend=_arrows(shown, drawn.norm))
         if isinstance(drawn.norm, colors.LogNorm):
             plain_ticks(bar.ax.yaxis)
-    if "transform" not in style:
+    if not projection:
         _frame(ax, sites, y)
     ax.set_title(chosen_labels(values), fontsize="medium")
     return ax
@@ -156,6 +157,7 @@ def return_level_map(
     --------
     >>> ax = dx.plot.return_level_map(dx.fit_gev(maxima), 100)
     """
+    require_ability(fit, "return_level", "a marginal fit, such as the .margins of a max-stable one")
     level = fit.return_level(period, at, **values).drop_vars("period", errors="ignore")
     return site_map(level.assign_attrs(long_name=f"{period:g}-year return level"), ax=ax)
 
@@ -181,6 +183,7 @@ def status_map(fit: Any, *, ax: Axes | None = None) -> Axes:
     >>> dx.plot.status_map(dx.fit_gev(maxima)).get_legend().get_texts()[0].get_text()
     'ok (36)'
     """
+    require_ability(fit, "status", "a fit with a status at each site")
     codes = fit.status.compute()
     site_dims = Sites.of(codes).dims
     codes = codes.max([dim for dim in codes.dims if dim not in site_dims])
@@ -219,6 +222,7 @@ def dependence_map(
     --------
     >>> ax = dx.plot.dependence_map(dx.fit_maxstable(maxima, dx.BrownResnick()), {"x": 2, "y": 3})
     """
+    require_ability(fit, "extremal_coefficient_map", "a max-stable fit")
     theta = fit.extremal_coefficient_map(origin, at, **values)
     return site_map(theta, origin=origin, ax=ax, **THETA_COLOURS)
 
@@ -272,8 +276,8 @@ def cell_areas(area: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     >>> ax = dx.plot.cell_areas(dx.concurrence_area(maxima))
     """
     largest = float(abs(area).max())
-    factor, word = (1e6, "million") if largest >= 1e6 else (1e3, "thousand")
     if largest >= 1e4:
+        factor, word = (1e6, "million") if largest >= 1e6 else (1e3, "thousand")
         units = f"{word} {area.attrs.get('units', '')}".strip()
         area = (area / factor).assign_attrs(area.attrs, units=units)
     anomaly = area.name == "anomaly"
@@ -306,7 +310,8 @@ def rejected_windows(test: Any, *, level: float = SIGNIFICANCE, ax: Axes | None 
     >>> ax = dx.plot.rejected_windows(dx.maxstability_test(series, block=40, window=3, n=50))
     """
     check_share("level", level)
-    p, windows = test.pvalue, test.windows
+    p = test.pvalue
+    windows = test.windows
     others = [dim for dim in p.dims if dim != "window"]
     n_tests = p.size // p.sizes.get("window", 1)
     count = (p <= level).sum(others).where(p.notnull().any(others))
@@ -318,9 +323,13 @@ def rejected_windows(test: Any, *, level: float = SIGNIFICANCE, ax: Axes | None 
     norm = colors.BoundaryNorm(np.arange(most + 2) - 0.5, 256)
     ax = site_map(values, colorbar=False, ax=ax, cmap="YlOrBr", norm=norm)
     ticks = ticker.MaxNLocator(integer=True)
-    drawn = next(each for each in reversed(ax.collections) if each.norm is norm)
-    colour_bar(ax, drawn, label=name, ticks=ticks).minorticks_off()
+    colour_bar(ax, drawn_with(ax, norm), label=name, ticks=ticks).minorticks_off()
     return ax
+
+
+def drawn_with(ax: Axes, norm: colors.Normalize) -> Any:
+    """The map that was last drawn on these axes with this colour scale."""
+    return next(each for each in reversed(ax.collections) if each.norm is norm)
 
 
 def colour_bar(ax: Axes, drawn: Any, **options: Any) -> Any:
@@ -332,11 +341,14 @@ def colour_bar(ax: Axes, drawn: Any, **options: Any) -> Any:
     return ax.figure.colorbar(drawn, cax=ax.inset_axes((1, 0, 1, 1), transform=beside), **options)
 
 
-def _scale(values: np.ndarray, center: float | None, style: dict[str, Any]) -> dict[str, Any]:
+def _with_colour_scale(
+    values: np.ndarray, center: float | None, style: dict[str, Any]
+) -> dict[str, Any]:
+    """The style, with defaults for the colours and their limits."""
     finite = values[np.isfinite(values)].astype(float)
     if "norm" in style or not finite.size:
         return style
-    tail = 0.01 * (finite.size >= _ROBUST_FROM)
+    tail = 0.01 if finite.size >= _ROBUST_FROM else 0.0
     low, high = np.quantile(finite, [tail, 1 - tail])
     if center is None:
         return {"cmap": "viridis", "vmin": low, "vmax": high} | style
@@ -349,8 +361,12 @@ def _positions(values: xr.DataArray, sites: Sites) -> tuple[np.ndarray, np.ndarr
 
     Longitudes are cut at their widest gap, so that a region across a meridian stays whole.
     """
-    east_north = (xr.DataArray(in_degrees(values, name)) for name in sites.names)
-    x, y = (sites.flatten(each).reshape(sites.shape).astype(float) for each in east_north)
+
+    def on_grid(name: str) -> np.ndarray:
+        coordinate = xr.DataArray(in_degrees(values, name))
+        return sites.flatten(coordinate).reshape(sites.shape).astype(float)
+
+    x, y = map(on_grid, sites.names)
     if sites.metric == "sphere":
         known = np.unique(x[np.isfinite(x)])
         gaps = np.diff(known, append=known[0] + 360)
@@ -359,17 +375,31 @@ def _positions(values: xr.DataArray, sites: Sites) -> tuple[np.ndarray, np.ndarr
     return x, y
 
 
+def _arrows(values: np.ndarray, norm: Any) -> str:
+    """The ends of a colour bar beyond which there are values, as matplotlib names them."""
+    below = (values < norm.vmin).any()
+    above = (values > norm.vmax).any()
+    if below:
+        return "both" if above else "min"
+    return "max" if above else "neither"
+
+
 def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> Any:
+    """Draw a grid as cells, and anything else as points."""
+    drawn: Any
     if values.ndim == 2 and min(values.shape) > 1 and np.isfinite(x + y).all():
-        for axis in (0, 1):  # The two halves of a region that was cut out across a seam.
-            if (np.diff(x, axis=1 - axis) == 0).all():
-                order = x.take(0, 1 - axis).argsort()
+        # A region that was cut out across a seam has its two halves in the wrong order.
+        for axis in (0, 1):
+            other = 1 - axis
+            if (np.diff(x, axis=other) == 0).all():  # So x runs along this axis.
+                order = x.take(0, other).argsort()
                 x, y, values = (array.take(order, axis) for array in (x, y, values))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")  # Curvilinear.
-            drawn: Any = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
+            drawn = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
     else:
-        size, many = np.clip(9000 / values.size, 1, 90), values.size > 2000
+        size = np.clip(9000 / values.size, 1, 90)
+        many = values.size > 2000
         style = {"s": size, "edgecolors": "0.3", "linewidths": 0 if many else 0.3} | style
         drawn = ax.scatter(x, y, c=values, plotnonfinite=True, rasterized=many, **style)
     drawn.set_cmap(drawn.get_cmap().with_extremes(bad="0.85"))
@@ -377,35 +407,47 @@ def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: dic
 
 
 def _frame(ax: Axes, sites: Sites, y: np.ndarray) -> None:
+    """Label the axes of a map, and give it true proportions at its middle."""
     if sites.metric == "planar":
-        units = f" ({text(sites.units)})" * bool(sites.units)
+        units = f" ({text(sites.units)})" if sites.units else ""
         ax.set(xlabel=text(sites.names[0]) + units, ylabel=text(sites.names[1]) + units, aspect=1)
         return
-    ax.set_aspect(1 / max(np.cos(np.radians((np.nanmin(y) + np.nanmax(y)) / 2)), 0.2))
+    middle_latitude = (np.nanmin(y) + np.nanmax(y)) / 2
+    ax.set_aspect(1 / max(np.cos(np.radians(middle_latitude)), 0.2))
     steps = [1, 3, 6, 9, 10] if np.ptp(ax.get_xlim()) > 90 else [1, 2, 5, 10]
     ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=steps))
     ax.xaxis.set_major_formatter(lambda v, _: _degrees((v + 180) % 360 - 180, "WE"))
     ax.yaxis.set_major_formatter(lambda v, _: _degrees(v, "SN"))
-    add_coastlines(ax)
+    _add_coastlines(ax)
 
 
 def _degrees(value: float, sides: str) -> str:
-    return f"{abs(value):.6g}°{sides[int(value > 0)] * bool(round(value, 6) % 180)}"
+    """An angle with the letter of its negative or its positive side. 0 and 180 have none."""
+    side = sides[1] if value > 0 else sides[0]
+    if round(value, 6) % 180 == 0:
+        side = ""
+    return f"{abs(value):.6g}°{side}"
 
 
-def add_coastlines(ax: Axes) -> None:
+def _add_coastlines(ax: Axes) -> None:
     """Draw Natural Earth's coasts if they are on this machine. Nothing is ever downloaded."""
-    (west, east), (south, north) = sorted(ax.get_xlim()), sorted(ax.get_ylim())
+    west, east = sorted(ax.get_xlim())
+    south, north = sorted(ax.get_ylim())
     span = max(east - west, north - south)
-    scales = ("110m", "50m", "10m") if span > 90 else ("50m", "10m", "110m")
-    if not (path := _shapefile(("10m", *scales) if span < 20 else scales)):
+    # The best scale for a map of this size comes first.
+    if span > 90:
+        path = _shapefile(("110m", "50m", "10m"))
+    elif span >= 20:
+        path = _shapefile(("50m", "10m", "110m"))
+    else:
+        path = _shapefile(("10m", "50m", "110m"))
+    if not path:
         return
-    shown = [
-        points + (turn, 0)  # noqa: RUF005
-        for points, low, high in _coastlines(path)
-        for turn in (-360, 0, 360)
-        if low[0] + turn < east and high[0] + turn > west and low[1] < north and high[1] > south
-    ]
+    shown = []
+    for points, (left, bottom), (right, top) in _coastlines(path):
+        for turn in (-360, 0, 360):
+            if left + turn < east and right + turn > west and bottom < north and top > south:
+                shown.append(points + np.array([turn, 0]))
     ax.add_collection(LineCollection(shown, colors="0.15", linewidths=0.6), autolim=False)
 
 

@@ -1,4 +1,4 @@
-"""Figures of one site's margin."""
+"""Figures of one site's margin: its levels, its fit, its threshold and its durations."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +26,7 @@ from dxtreme.plot.common import (
     one_axes,
     only,
     plain_ticks,
+    require_ability,
     several_axes,
     share_text,
     site_index,
@@ -76,10 +77,12 @@ def return_levels(
     >>> dx.plot.return_levels(dx.fit_gev(maxima), {"x": 2, "y": 3}).get_xlabel()
     'return period (years)'
     """
-    fit, ax = _at_site(fit, site), one_axes(ax)
+    fit = _at_site(fit, site)
+    ax = one_axes(ax)
     level = only(fit.return_level(_PERIODS, at, **values), ["period"]).compute()
     ax.plot(_PERIODS, level, color=BLUE, label="fitted")
-    estimate, maxima = estimate_of(fit), _maxima(fit)
+    estimate = estimate_of(fit)
+    maxima = _maxima(fit)
     matters = level.values[_PERIODS <= _READABLE_PERIOD]
     if maxima is not None and not estimate.covariates and len(set(estimate.blocks.month)) == 1:
         observed = estimate.sign * np.sort(estimate.sign * maxima[np.isfinite(maxima)])
@@ -127,10 +130,12 @@ def qq(
     >>> ax = dx.plot.qq(dx.fit_gev(maxima, location="1 + year"), {"x": 2, "y": 3})
     """
     check_share("confidence", confidence)
-    frechet, ax = _at_site(fit, site).to_frechet(), one_axes(ax)
+    frechet = _at_site(fit, site).to_frechet()
+    ax = one_axes(ax)
     gumbel = np.log(only(frechet, [time_dim(frechet)]).values)
     observed = np.sort(gumbel[np.isfinite(gumbel)])
     rank = np.arange(1, len(observed) + 1)
+    # The k-th of n uniform values has a beta distribution.
     shares = 0.5 + confidence * np.array([[-0.5], [0], [0.5]])
     lower, middle, upper = -np.log(-np.log(betaincinv(rank, rank[::-1], shares)))
     band(ax, middle, lower, upper, f"{share_text(confidence)} pointwise")
@@ -172,24 +177,20 @@ def thresholds(
     """
     check_share("confidence", confidence)
     table = only(scan.isel(site_index(scan, site)), ["threshold", "quantile"]).compute()
-    table, axes = table.sortby("level"), several_axes(axes, 3)
+    table = table.sortby("level")
+    axes = several_axes(axes, 3)
     for ax, name in zip(axes, ("mean_excess", "shape", "modified_scale"), strict=True):
         spread = ndtri(0.5 + confidence / 2) * table[f"{name}_stderr"]
         band(ax, table["level"], table[name] - spread, table[name] + spread)
         ax.plot(table["level"], table[name], "o-", color=BLUE, ms=4)
-        finish(
-            ax,
-            label(table["level"].rename("threshold")),
-            label(table[name]),
-            site_title(site) * (name == "shape"),
-        )
+        title = site_title(site) if name == "shape" else ""  # Over the middle panel.
+        finish(ax, label(table["level"].rename("threshold")), label(table[name]), title)
     return axes
 
 
 def _at_site(fit: Any, site: Selector | None) -> Any:
     """The fit of one site, so that nothing is computed for the others."""
-    if not hasattr(fit, "to_frechet"):
-        raise InputError("This needs a marginal fit. That of a max-stable fit is its .margins.")
+    require_ability(fit, "to_frechet", "a marginal fit, such as the .margins of a max-stable one")
     estimate = estimate_of(fit)
     index = site_index(estimate["checksum"], site)
     if not index and estimate["checksum"].size > 1:
@@ -202,7 +203,9 @@ def _at_site(fit: Any, site: Selector | None) -> Any:
 
 def _maxima(fit: Any) -> np.ndarray | None:
     evidence = estimate_of(fit).data
-    return evidence["maxima"].values.ravel() if evidence else None
+    if evidence:
+        return evidence["maxima"].values.ravel()
+    return None
 
 
 def duration_curves(
@@ -243,7 +246,8 @@ def duration_curves(
         )
     like = curves[variable].isel({DURATION: 0, "period": 0}, missing_dims="ignore", drop=True)
     curves = only(curves.isel(site_index(like, site)), [DURATION, "period", "bound"])
-    curves, ax = curves.sortby(DURATION).compute(), one_axes(ax)
+    curves = curves.sortby(DURATION).compute()
+    ax = one_axes(ax)
     x = curves[DURATION]
     if x.dtype.kind == "m":
         x = (x / np.timedelta64(1, "h")).assign_attrs(units="h")

@@ -16,7 +16,9 @@ from dxtreme.plot.common import (
     finish,
     label,
     only,
+    require_ability,
     several_axes,
+    share_text,
     site_index,
     text,
 )
@@ -52,28 +54,26 @@ def bootstrap(
     >>> [ax.get_xlabel() for ax in dx.plot.bootstrap(boot)]
     ['range', 'smooth']
     """
-    index = site_index(estimate_of(boot.fit)["loglik"], site)
-    estimates, replicates, limits = (
-        coefficients(boot.fit, dataset.isel(index), keep)
-        for dataset, keep in (
-            (boot.fit.params, []),
-            (boot.replicates, ["replicate"]),
-            (boot.intervals(confidence), ["bound"]),
-        )
-    )
+    fit = boot.fit
+    index = site_index(estimate_of(fit)["loglik"], site)
+    estimates = _coefficients(fit, fit.params.isel(index), [])
+    replicates = _coefficients(fit, boot.replicates.isel(index), ["replicate"])
+    limits = _coefficients(fit, boot.intervals(confidence).isel(index), ["bound"])
     axes = several_axes(axes, len(estimates))
     for ax, name in zip(axes, estimates, strict=True):
-        first, found = ax is axes[0], replicates[name].dropna("replicate")
-        ax.hist(found, int(np.clip(len(found) ** 0.5 * 1.3, 5, 40)), color=BLUE, alpha=0.6)
-        ax.axvline(float(estimates[name]), color="black", label="estimate" * first)
+        found = replicates[name].dropna("replicate")
+        n_bins = int(np.clip(1.3 * len(found) ** 0.5, 5, 40))
+        ax.hist(found, n_bins, color=BLUE, alpha=0.6)
+        estimate = ax.axvline(float(estimates[name]), color="black")
         top = ax.get_ylim()[1]
-        ax.plot(
-            limits[name], [top, top], "|-", color=RED, label=f"{confidence:.0%} interval" * first
-        )
+        (interval,) = ax.plot(limits[name], [top, top], "|-", color=RED)
         ax.set_ylim(0, 1.4 * top)
         ax.locator_params("x", nbins=4)
         ax.locator_params("y", integer=True)
-        finish(ax, name, "replicates" * first)
+        if ax is axes[0]:  # One legend serves all panels.
+            estimate.set_label("estimate")
+            interval.set_label(f"{share_text(confidence)} interval")
+        finish(ax, name, "replicates" if ax is axes[0] else "")
     return axes
 
 
@@ -97,9 +97,11 @@ def traces(fit: Any, site: Selector | None = None, *, axes: Any = None) -> list[
     >>> len(dx.plot.traces(heat_fit))
     6
     """
+    require_ability(fit, "posterior", "a heat-wave fit by MCMC")
     index = site_index(fit.status, site)
-    draws = coefficients(fit, fit.posterior.isel(index), ["chain", "draw"])
-    r_hat, axes = coefficients(fit, fit.r_hat.isel(index), []), several_axes(axes, len(draws))
+    draws = _coefficients(fit, fit.posterior.isel(index), ["chain", "draw"])
+    r_hat = _coefficients(fit, fit.r_hat.isel(index), [])
+    axes = several_axes(axes, len(draws))
     for ax, (name, chains) in zip(axes, draws.items(), strict=True):
         for k, chain in enumerate(chains.transpose("chain", "draw").values):
             ax.plot(chain, color=COLOURS[k % len(COLOURS)], linewidth=0.4, alpha=0.7)
@@ -107,14 +109,16 @@ def traces(fit: Any, site: Selector | None = None, *, axes: Any = None) -> list[
     return axes
 
 
-def coefficients(fit: Any, dataset: xr.Dataset, keep: list[str]) -> dict[str, xr.DataArray]:
+def _coefficients(fit: Any, dataset: xr.Dataset, keep: list[str]) -> dict[str, xr.DataArray]:
     """The estimated coefficients of something laid out like `params`, by their labels."""
     found = {}
     for p in estimate_of(fit).parameters.free:
-        values, dim = dataset[p.variable], f"{p.name}_term"
-        if not p.design:
-            named = fit.params[p.variable].assign_attrs(long_name=p.name)
-            found[label(named)] = only(values, keep)
-        for term in values[dim].values if p.design else ():
-            found[text(f"{p.name}: {term}")] = only(values.sel({dim: term}), keep)
+        values = dataset[p.variable]
+        if p.design:
+            dim = f"{p.name}_term"
+            for term in values[dim].values:
+                found[text(f"{p.name}: {term}")] = only(values.sel({dim: term}), keep)
+        else:
+            with_units = fit.params[p.variable].assign_attrs(long_name=p.name)
+            found[label(with_units)] = only(values, keep)
     return found

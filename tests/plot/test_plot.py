@@ -6,6 +6,7 @@ from samples import gev_series, gumbel_field, stations
 from scipy import stats
 
 import dxtreme as dx
+from dxtreme.errors import UnsupportedError
 
 
 @pytest.fixture(scope="module")
@@ -138,3 +139,26 @@ def test_an_infinite_limit_is_shaded_to_the_edge():
     ax = dx.plot.spell_return_periods(period, limits=limits)
     assert share_of_axis(ax, period) > 0.25
     assert ax.collections[0].get_paths()[0].contains_point((4.99, ax.get_ylim()[1]))
+
+
+def test_a_figure_refuses_a_fit_of_the_wrong_kind():
+    maxima = gumbel_field(ny=3, nx=3)
+    margins = dx.fit_gev(maxima, shape=0)
+    dependence = dx.fit_maxstable(maxima, dx.BrownResnick(smooth=1), margins="ranks")
+    site = {"x": 0, "y": 0}
+    for draw in (
+        lambda: dx.plot.return_levels(dependence, site),
+        lambda: dx.plot.return_level_map(dependence, 100),
+        lambda: dx.plot.dependence_map(margins, site),
+        lambda: dx.plot.extremal_coefficient(dx.extremal_coefficient(maxima), margins),
+        lambda: dx.plot.traces(margins, site),
+    ):
+        with pytest.raises(UnsupportedError, match="This figure needs"):
+            draw()
+
+
+def test_a_title_names_the_selection_and_not_the_placeholders_of_grib():
+    values = gumbel_field(ny=2, nx=2).sel(time=1970)
+    download = values.assign_coords(number=0, expver="0001", surface=0.0)
+    assert dx.plot.site_map(download).get_title() == "time 1970"
+    assert dx.plot.site_map(values.assign_coords(number=3)).get_title() == "time 1970, number 3"
