@@ -1,4 +1,4 @@
-"""The manual has one entry for each code of a doubt."""
+"""Each code of a doubt has one entry in the manual, and a test that names it."""
 
 import ast
 import functools
@@ -55,3 +55,13 @@ def test_every_code_has_an_entry():
 def test_every_entry_is_a_code_and_stands_once():
     assert not set(ENTRIES) - words(source_nodes())
     assert len(ENTRIES) == len(set(ENTRIES))
+
+
+@pytest.mark.slow
+def test_every_code_is_named_by_a_test():
+    named = set()
+    for path in (ROOT / "tests").rglob("test_*.py"):
+        if not path.samefile(__file__):
+            named |= words(ast.walk(ast.parse(path.read_text("utf-8"))))
+    untested = (codes_in_source() | set(ENTRIES)) - named
+    assert not untested, "Write a test that raises each of these, and that names its code."

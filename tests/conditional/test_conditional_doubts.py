@@ -84,3 +84,15 @@ def test_sites_beyond_the_fitted_distance_are_an_extrapolation(sea):
 def test_spells_that_outlast_the_season_are_doubted(sea):
     frozen = fit(sea, lambda_t=5000.0, phi_t=5000.0, lambda_s=3, mu=0, sigma=0.3)
     assert raised(frozen.spell_return_period, 3, quantile=0.95, n=500, seed=0) == ["endless_spells"]
+
+
+def test_events_of_the_wrong_size_are_in_doubt(sea):
+    def doubts_of_mean(fitted):
+        def peak(events):
+            return events.max(("day", "y", "x"))
+
+        return raised(fitted.expectation, peak, quantile=0.95, n=2000, seed=0, batched=True)
+
+    assert doubts_of_mean(fit(sea)) == []
+    isolated = fit(sea, lambda_s=0.2, lambda_t=0.2, phi_s=0.2, phi_t=0.2, mu=0, sigma=1)
+    assert doubts_of_mean(isolated) == ["event_size_misfit"]
