@@ -76,7 +76,7 @@ def joint_level(
     chosen = _select(estimate, selectors, at)
     if not (periods > 1).all():
         raise InputError("period is in years, and must be more than 1.")
-    chance = -np.expm1(np.log1p(-1 / periods) / chosen.blocks_per_year)
+    chance = -xr.ufuncs.expm1(xr.ufuncs.log1p(-1 / periods) / chosen.blocks_per_year)
     if len(chosen.numbers) > 2 and n * chance.min() < _MIN_HITS:
         raise InputError(f"That period needs n of at least {int(_MIN_HITS / chance.min()) + 1:,}.")
     margins = fitted_margins(estimate)

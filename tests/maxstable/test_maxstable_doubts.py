@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from samples import codes, frechet_field, grid, gumbel_field, only_doubt
+from samples import codes, frechet_field, grid, gumbel_field, only_doubt, raised
 
 import dxtreme as dx
 
@@ -142,3 +142,23 @@ def test_windows_with_few_pairs_are_cured_by_a_larger_radius():
     assert f"{int((fit.status == 2).sum())} have under" in only_doubt(fit, "windows").finding
     assert (fit.status == 2).any()
     assert not dx.fit_local(gumbel_field(), dx.BrownResnick(smooth=1), radius=3).doubts
+
+
+def test_a_parameter_on_a_bound_has_no_profile_limits():
+    fields = dx.simulate(dx.Schlather(range=4, smooth=1.9), grid(4, 4), 100, seed=0)
+    # This curve is much rougher than the data already, so no nugget is of any use.
+    fit = dx.fit_maxstable(fields, dx.Schlather(smooth=0.5, nugget=None), margins="frechet")
+    assert fit.on_bound == ("nugget",)
+    assert raised(fit.profile_intervals) == ["limits_not_found"]
+    limits = fit.profile_intervals()
+    assert limits["nugget"].isnull().all()
+    assert limits["range"].notnull().all()
+
+
+def test_a_window_with_fewer_extreme_times_than_sites_is_untested():
+    series = dx.simulate(dx.BrownResnick(range=3, smooth=1), grid(2, 2), 600, seed=0)
+    options = {"block": 20, "n": 19, "seed": 0}
+    test = dx.maxstability_test(series, quantile=0.995, **options)  # That leaves three times.
+    assert codes(test) == ["untested_windows"]
+    assert test.pvalue.isnull()
+    assert dx.maxstability_test(series, quantile=0.9, **options).doubts == []

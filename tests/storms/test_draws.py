@@ -11,9 +11,13 @@ from known_fits import known_fit
 from samples import grid, gumbel_field, raised
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
+from dxtreme.io.store import Store
 from dxtreme.maxstable.storms import tiling
+from dxtreme.maxstable.storms.source import MaxStableSource
 from dxtreme.storms import event_set
 from dxtreme.storms.source import StormSettings
+from dxtreme.storms.stored import StoredSource
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 MODEL = dx.BrownResnick(range=2, smooth=1)
@@ -67,6 +71,19 @@ def test_absurd_sizes_are_refused(fit, simulate, n):
     small_machine = mock.patch("distributed.system.memory_limit", return_value=8 * 10**9)
     with small_machine, pytest.raises(dx.InputError, match=r"years|Lower"):
         simulate(fit, n)
+
+
+def test_a_part_that_is_drawn_or_read_alone_has_the_storms_of_its_years(fit, tmp_path):
+    with mock.patch.object(tiling, "PART_SITE_YEARS", 100):
+        catalogue = fit.storms(50, store=tmp_path / "storms.zarr").catalogue
+        drawn = MaxStableSource(estimate_of(fit), StormSettings.checked(50, 5, 0, {}))
+        part = drawn.parts()[1]
+    expected = catalogue.isel(storm=catalogue.year.isin(part.years))
+    assert expected.sizes["storm"]
+    for source in (drawn, StoredSource(Store(tmp_path / "storms.zarr"))):
+        batch = source.draw(part)
+        np.testing.assert_array_equal(batch.year, expected.year)
+        np.testing.assert_array_equal(batch.count, expected.n_sites)
 
 
 def test_a_set_of_too_many_parts_is_refused(fit):

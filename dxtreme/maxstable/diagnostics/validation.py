@@ -163,7 +163,7 @@ def _binned(
     if not edges.ndim:
         edges = np.histogram_bin_edges(distance[counted.any(axis=1)], bins)
     n_bins = len(edges) - 1
-    bin_of = np.searchsorted(edges, distance, side="right") - 1
+    bin_of = np.asarray(np.searchsorted(edges, distance, side="right")) - 1
     bin_of[distance == edges[-1]] -= 1  # The last bin includes its upper edge.
 
     shape = n_regions, n.shape[1], n_bins

@@ -340,7 +340,7 @@ def _margins(
     coef = _coefficients(field, joint, point[None], BLOCK).isel({BLOCK: 0})
     of_blocks = _coefficients(field, joint, moves, BLOCK, moved_only=True)
     products = of_blocks * of_blocks.rename({COEFFICIENT: "coefficient2"})
-    stderr = np.sqrt((of_blocks**2).sum(BLOCK, skipna=False))
+    stderr = xr.ufuncs.sqrt((of_blocks**2).sum(BLOCK, skipna=False))
     params = fit.parameters.to_dataset(coef, coef.notnull().all(COEFFICIENT))
     found = params.assign(fit.parameters.stderr_variables(params, stderr))
     found = found.assign(

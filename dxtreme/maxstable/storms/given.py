@@ -117,7 +117,7 @@ class Spectral:
         scores = np.empty(0)
         if others:
             scores = solve_triangular(root[:k, :k], values[1:] - mean[:k], lower=True)
-        squares = scores @ scores
+        squares = float(scores @ scores)
         log_root = np.log(root.diagonal()[:k]).sum()
         if self.dof:
             dof = self.dof + 1 + k
