@@ -9,7 +9,7 @@ import xarray as xr
 from dxtreme.data.entry import normalised
 from dxtreme.data.time.blocks import as_stored
 from dxtreme.errors import InputError
-from dxtreme.families import FAMILIES, OTHER_RESULTS
+from dxtreme.families import FAMILIES, OTHER_RESULTS, SavedResult
 from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, result_of
@@ -27,7 +27,7 @@ def load(
     data: xr.DataArray | None = None,
     group: str | None = None,
     storage_options: StorageOptions = None,
-) -> Any:
+) -> SavedResult:
     """Open a result that `save`, `bootstrap` or the command wrote.
 
     Parameters

@@ -243,7 +243,9 @@ def convert_units(data: xr.DataArray, units: str) -> xr.DataArray:
     offset = 0.0
     if is_temperature(quantity.units) and is_temperature(units):
         factor, offset = _between_temperatures(old, new, _is_difference(data))
-    elif (factor := _factor(old, new)) is None:
+    elif (plain_factor := _factor(old, new)) is not None:
+        factor = plain_factor
+    else:
         factor, attrs[QUANTITY] = _through_step_length(data, quantity, units)
     if old.dimensionality != new.dimensionality:
         attrs.pop("standard_name", None)

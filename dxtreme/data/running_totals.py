@@ -133,7 +133,7 @@ class Changes:
     def rule_out_totals(self) -> bool:
         """Whether the values fall too often, and at too many times, to be running totals."""
         rises, falls, _ = self._between_resets()
-        return np.count_nonzero(falls) >= 10 and falls.sum() > 0.4 * rises.sum()
+        return bool(np.count_nonzero(falls) >= 10 and falls.sum() > 0.4 * rises.sum())
 
     def show_totals(self, of_amounts: bool) -> bool:
         """Whether the values can only be running totals.
@@ -149,7 +149,7 @@ class Changes:
         if holds.sum() >= 0.1 * rises.sum() and rises.sum() >= 50:
             return True
         rises_long = rising_steps >= 200 and rises.sum() >= 20 * self.falls.sum()
-        return of_amounts and self.is_uneven and rises_long
+        return bool(of_amounts and self.is_uneven and rises_long)
 
 
 def _some_sites(values: np.ndarray) -> np.ndarray:
@@ -160,7 +160,7 @@ def _some_sites(values: np.ndarray) -> np.ndarray:
     if values.ndim == 1:
         return values[:, None].astype(float)
     chosen = np.unravel_index(sites[min(stride, len(sites)) // 2 :: stride], values.shape[1:])
-    series = values[(slice(None), *chosen)].astype(float)
+    series = np.moveaxis(values, 0, -1)[chosen].T.astype(float)
     return np.where(np.isfinite(series), series, np.nan)
 
 

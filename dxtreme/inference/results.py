@@ -58,7 +58,7 @@ class Fit(Generic[AnyEstimate]):
         return natural_covariance(self._estimate)
 
     @property
-    def loglik(self) -> Any:
+    def loglik(self) -> float | xr.DataArray:
         """The log-likelihood at the estimate."""
         return self._estimate["loglik"]
 
@@ -145,6 +145,9 @@ class Fit(Generic[AnyEstimate]):
 
     def _repr_html_(self) -> str:
         return _as_html(self)
+
+
+AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
 class Result(abc.ABC):

@@ -344,7 +344,7 @@ _BLOSC_HEADER = struct.Struct("<4B3I")
 
 def open_zarr(location: str, options: StorageOptions, **decoding: Any) -> xr.Dataset:
     """Open a store at a path or URL."""
-    store = InputStore.at(location, options)
+    store: Any = InputStore.at(location, options)  # xarray's annotations leave out zarr's stores.
     # Asking for consolidated metadata that is absent costs the user a page of warnings.
     consolidated = zarr.open_group(store, mode="r").metadata.consolidated_metadata is not None
     return xr.open_dataset(store, engine="zarr", consolidated=consolidated, **decoding)

@@ -412,8 +412,8 @@ class Store:
                 path = posixpath.join(self._path, folder, ".zgroup")
                 self._fs.pipe_file(path, _EMPTY_GROUP)
         # In an older store only the consolidated metadata knows them, and writing deletes that.
-        for home, groups in inventory.unlisted_results().items():
-            self.annotate(home, {GROUPS: groups})
+        for root, groups in inventory.unlisted_results().items():
+            self.annotate(root, {GROUPS: groups})
         for loss in losses:
             home = self._home_of(loss)
             if home.has(loss.group):

@@ -106,7 +106,7 @@ def _search(
             if passes >= max_passes:
                 return Optimum(point, False, passes)
             there = yield trial
-            passes = passes + 1
+            passes += 1
             if _is_finite(there) and there.value >= here.value - 1e-12 * abs(here.value):
                 break
             trial = point + 0.3 * (trial - point)
@@ -175,7 +175,7 @@ def maximise_by_gradients(
             break
         end, value = climb(evaluate, point, here.hessian, bounds, tolerance)
         point = end.point
-        passes = passes + end.passes
+        passes += end.passes
         no_gain = value - here.value <= _NO_GAIN * abs(value)
         if no_gain and settled:
             return Optimum(point, True, passes), here.hessian

@@ -22,7 +22,7 @@ from dxtreme.inference.resampling.replicates import (
     shares_refits,
 )
 from dxtreme.inference.resampling.result import Bootstrap
-from dxtreme.inference.results import Fit, estimate_of
+from dxtreme.inference.results import AnyFit, Fit, estimate_of
 from dxtreme.inference.stored import fit_groups
 from dxtreme.io.differences import differences
 from dxtreme.io.paths import PathLike, StorageOptions
@@ -31,7 +31,7 @@ from dxtreme.io.store import Store
 
 @overload
 def bootstrap(
-    fit: Fit,
+    fit: AnyFit,
     n: int = ...,
     *,
     block: int | str | None = ...,
@@ -40,12 +40,12 @@ def bootstrap(
     method: str = ...,
     overwrite: bool = ...,
     storage_options: StorageOptions = ...,
-) -> Bootstrap: ...
+) -> Bootstrap[AnyFit]: ...
 
 
 @overload
 def bootstrap(
-    fit: Mapping[str, Fit],
+    fit: Mapping[str, AnyFit],
     n: int = ...,
     *,
     block: int | str | None = ...,
@@ -54,7 +54,7 @@ def bootstrap(
     method: str = ...,
     overwrite: bool = ...,
     storage_options: StorageOptions = ...,
-) -> dict[str, Bootstrap]: ...
+) -> dict[str, Bootstrap[AnyFit]]: ...
 
 
 def bootstrap(

@@ -1,7 +1,7 @@
 """The result of `bootstrap`."""
 
 import math
-from typing import Any
+from typing import Any, Generic
 
 import xarray as xr
 
@@ -18,11 +18,11 @@ from dxtreme.inference.resampling.statistics import (
     reflected_limits,
     summarise,
 )
-from dxtreme.inference.results import Result, groups_of, known_doubts
+from dxtreme.inference.results import AnyFit, Result, groups_of, known_doubts
 from dxtreme.io.store import Groups
 
 
-class Bootstrap(Result):
+class Bootstrap(Result, Generic[AnyFit]):
     """Replicates of a fit, as `dxtreme.bootstrap` returns them."""
 
     _group = BOOTSTRAP
@@ -31,7 +31,7 @@ class Bootstrap(Result):
         self._drawn = drawn
 
     @property
-    def fit(self) -> Any:
+    def fit(self) -> AnyFit:
         """The fit to the original data."""
         return self._drawn.fit
 
@@ -46,12 +46,12 @@ class Bootstrap(Result):
         return [*self.fit.doubts, *self._drawn.own_doubts]
 
     @property
-    def failed(self) -> Any:
+    def failed(self) -> int | xr.DataArray:
         """How many replicates failed: a number, or one per site or region."""
         return self._drawn.failed
 
     @property
-    def clic(self) -> Any:
+    def clic(self) -> float | xr.DataArray:
         """The bootstrap criterion for choosing a model, over the replicates that succeeded.
 
         Lower is better (Koh et al. 2022, equation 18). For a marginal fit, it is infinite where a
@@ -69,7 +69,7 @@ class Bootstrap(Result):
         method: str = "auto",
         transform: str | None = None,
         batched: bool = False,
-    ) -> Any:
+    ) -> xr.Dataset | xr.DataArray:
         """Confidence intervals for the parameters, or for a statistic of the fit.
 
         Parameters
@@ -126,7 +126,7 @@ class Bootstrap(Result):
         statistic: Statistic | None = None,
         transform: str | None = None,
         batched: bool = False,
-    ) -> Any:
+    ) -> xr.Dataset | xr.DataArray:
         """The parameters, or a statistic of the fit, corrected for the bias of the replicates.
 
         This is twice the estimate minus the mean of the replicates, on the scale that `transform`
@@ -157,7 +157,7 @@ class Bootstrap(Result):
         transform: str | None = None,
         batched: bool = False,
         method: str = "auto",
-    ) -> Any:
+    ) -> xr.Dataset | xr.DataArray:
         """The estimate, its bias correction and its interval together.
 
         Parameters
@@ -185,11 +185,11 @@ class Bootstrap(Result):
             return result
         own: dict[str, Any] = {"statistic": statistic, "transform": transform, "batched": batched}
         limits = self.intervals(confidence, method=method, **own).rename(bound="statistic")
-        both = [result.isel(statistic=[0, 1]), limits]
+        both: list[Any] = [result.isel(statistic=[0, 1]), limits]
         return xr.concat(both, "statistic", data_vars="all", coords="minimal", compat="override")
 
     @each_doubt_once
-    def apply(self, statistic: Statistic, *, batched: bool = False) -> Any:
+    def apply(self, statistic: Statistic, *, batched: bool = False) -> xr.Dataset | xr.DataArray:
         """Evaluate a statistic for every replicate, each with its own refitted margins.
 
         Parameters
@@ -234,7 +234,7 @@ class Bootstrap(Result):
         if drawn.variables[ORIGINAL_LOGLIK].ndim > 1:
             return Description(title, None, ["See .intervals() and .failed."])
         limits = self.intervals(0.9)
-        columns = {
+        columns: dict[str, Any] = {
             "estimate": self.fit.params,
             "5%": limits.sel(bound="lower"),
             "95%": limits.sel(bound="upper"),
