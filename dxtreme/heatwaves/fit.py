@@ -414,4 +414,5 @@ HEATWAVES = Family(
     for_resampling=_for_resampling,
     refits=refits,
     interval_methods=("reflected", "reflected"),
+    counts=("heatwaves",),
 )

@@ -61,6 +61,8 @@ class Family:
     share_refits: Callable[[Any], bool] | None = None
     #: What "auto" stands for in the limits of parameters, and in those of other statistics.
     interval_methods: tuple[str, str] = ("basic", "basic")
+    #: The names of the family's own statistics that count something, and so stay positive.
+    counts: tuple[str, ...] = ()
     #: For method="reweight", which is then the default: like `refits`, with the margins held.
     reweights: Callable[[Sequence[Any], np.ndarray, Scheme], Refits] | None = None
     #: For method="normal": how to add each block's influence, times a weight, to the estimate.

@@ -169,7 +169,6 @@ class Scale(NamedTuple):
 _BY_NAME = {
     "return_period": [Scale(Domain(1.0)), Scale(POSITIVE)],
     "ratio": [Scale(POSITIVE)],
-    "heatwaves": [Scale(POSITIVE)],
     "area": [Scale(POSITIVE)],
     "probability": [Scale(_SHARE)],
     "joint_exceedance": [Scale(_SHARE)],
@@ -181,11 +180,16 @@ _BY_NAME = {
 
 
 def scale_of(
-    estimate: xr.DataArray, replicates: xr.DataArray, transform: str | None, default: Domain = REAL
+    estimate: xr.DataArray,
+    replicates: xr.DataArray,
+    transform: str | None,
+    default: Domain = REAL,
+    counts: tuple[str, ...] = (),
 ) -> Scale:
     """The scale that the user chose, or else the one that goes with the statistic's name.
 
     A name survives arithmetic in xarray, so it counts only if all the values bear it out.
+    `counts` names further statistics that are positive.
     """
     domain = TRANSFORMS[transform] if transform else default
     if not _within(estimate, domain):
@@ -194,7 +198,8 @@ def scale_of(
             f"{domain.upper:g}. Choose another transform."
         )
     if transform is None and domain == REAL:
-        for scale in _BY_NAME.get(str(estimate.name), ()):
+        by_name = _BY_NAME | {name: [Scale(POSITIVE)] for name in counts}
+        for scale in by_name.get(str(estimate.name), ()):
             if _within(estimate, scale.domain) and _within(replicates, scale.domain):
                 return scale
     return Scale(domain)

@@ -120,7 +120,7 @@ def summarise(
         )
 
     def of_statistic(estimate: xr.DataArray, values: xr.DataArray, link: Domain) -> xr.DataArray:
-        scale = scale_of(estimate, values, transform, link)
+        scale = scale_of(estimate, values, transform, link, drawn.estimate.family.counts)
         # Coordinates such as a Monte Carlo error belong to the estimate alone.
         found = apply(estimate, values.reset_coords(drop=True), scale)
         doubts = negative_limits(found, values, REPLICATE) if scale.domain == REAL else []
