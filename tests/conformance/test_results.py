@@ -92,6 +92,8 @@ def test_each_doubt_is_raised_once_and_shown(case):
         fit = case.fit_to(case.data.isel(time=slice(int(case.data.sizes["time"] * share))))
         case.quantity(fit)
     raised = [w.message.doubt for w in heard if w.category is dx.DxtremeWarning]
+    # The quantity is for a year long after this short record. That doubt is not the fit's own.
+    raised = [doubt for doubt in raised if doubt.code != "extrapolation"]
     assert "short_record" in {doubt.code for doubt in fit.doubts}
     assert sorted(map(repr, raised)) == sorted(map(repr, fit.doubts))
     assert all(str(doubt) in repr(fit) for doubt in fit.doubts)
