@@ -30,9 +30,10 @@ wheel: .venv/.installed-dev
 	$(BIN)/python -m build --outdir dist
 	.ci/check-install "$(PYTHON)" dist/*.whl
 
-versions:
-	.ci/check-versions lowest
-	.ci/check-versions newest
+versions: versions-lowest versions-newest
+
+versions-%:
+	.ci/check-versions $*
 
 examples: .venv/.installed-dev
 	$(BIN)/python docs/tools/examples.py

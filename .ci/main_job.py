@@ -28,15 +28,22 @@ def write_data(path: str) -> None:
     rain.chunk(time=100, x=3).to_zarr(path, zarr_format=2)
 
 
+def fit_both_steps(path: str) -> dx.MaxStableFit:
+    maxima = dx.block_maxima(dx.open_dataset(path)["rain"])
+    margins = dx.fit_gev(maxima).compute()
+    return dx.fit_maxstable(maxima, dx.BrownResnick(), margins=margins)
+
+
 def from_python(path: str) -> dx.Bootstrap:
-    """Fit both steps on two worker processes, and check them against the truth."""
+    """Fit on threads and on two worker processes, and check both against the truth."""
+    # This comes first, so that the kernels are compiled once and not by each worker.
+    on_threads = dx.bootstrap(fit_both_steps(path), 8)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
-        maxima = dx.block_maxima(dx.open_dataset(path)["rain"])
-        margins = dx.fit_gev(maxima).compute()
-        fit = dx.fit_maxstable(maxima, dx.BrownResnick(), margins=margins)
+        fit = fit_both_steps(path)
         boot = dx.bootstrap(fit, 8, store="bootstrap.zarr")
-    np.testing.assert_allclose(margins.params["location"].mean(), 30, atol=1)
+    xr.testing.assert_allclose(boot.replicates, on_threads.replicates)
+    np.testing.assert_allclose(fit.margins.params["location"].mean(), 30, atol=1)
     for name in ("range", "smooth"):
         assert abs(fit.params[name] - getattr(TRUTH, name)) < 4 * fit.stderr[name], fit
     assert boot.failed == 0, boot

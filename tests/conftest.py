@@ -1,10 +1,12 @@
 import json
+import multiprocessing
 import os
 import signal
 import sys
 import warnings
 from pathlib import Path
 
+import dask
 import hypothesis
 import pandas as pd
 import pytest
@@ -24,6 +26,9 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("DXTREME_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+_WORKER_IMPORTS = ["distributed", "dask.array", "scipy.stats", "dxtreme.study.run"]
 
 
 def _required(folder):
@@ -89,15 +94,32 @@ def scheduler(_loopback_cluster):
     return _loopback_cluster.scheduler_address
 
 
+@pytest.fixture(scope="session")
+def _quick_workers():
+    """Dask's settings under which workers are forked from a process that has made all imports.
+
+    A spawned worker takes seconds to import. The tests that run the command in a process of its
+    own still spawn theirs, as users do.
+    """
+    from distributed.utils import get_mp_context
+
+    settings = {"distributed.worker.multiprocessing-method": "forkserver"}
+    with dask.config.set(settings):
+        get_mp_context()  # The first call sets a list of imports of its own.
+    multiprocessing.set_forkserver_preload(_WORKER_IMPORTS)
+    # The command tunes the allocator for large arrays, which would slow all later tests.
+    return settings | {"dxtreme.tune-allocator": False}
+
+
 @pytest.fixture
-def command(monkeypatch, capsys):
+def command(monkeypatch, capsys, _quick_workers):
     """Call the command in this process, which spares its imports. Returns code, output, errors."""
 
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["dxtreme", *map(str, arguments)])
         monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
         monkeypatch.setattr(signal, "signal", lambda *_: None)
-        with pytest.raises(SystemExit) as end:
+        with dask.config.set(_quick_workers), pytest.raises(SystemExit) as end:
             main()
         return end.value.code, *capsys.readouterr()
 
