@@ -17,5 +17,5 @@ if __name__ == "__main__":
 
     fit(2)
     report("625 windows of radius 6, 444 times, s", reusing := once(fit))
-    with mock.patch.object(WindowFitter, "_shift", return_value=None):
+    with mock.patch.object(WindowFitter, "_updated", return_value=None):
         report("without reusing sums, times that", once(fit) / reusing)

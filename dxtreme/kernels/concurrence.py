@@ -116,9 +116,9 @@ def _by_comparing(values: Array, first: Array, second: Array, tau_b: bool) -> Ar
             for k in range(n):
                 a = (x[k] < x[t]) - (x[k] > x[t])
                 b = (y[k] < y[t]) - (y[k] > y[t])
-                agreement = agreement + a * b
-                untied_x = untied_x + a * a
-                untied_y = untied_y + b * b
+                agreement += a * b
+                untied_x += a * a
+                untied_y += b * b
             sums[_AGREEMENT, t], sums[_UNTIED_X, t], sums[_UNTIED_Y, t], sums[_PRESENT, t] = (
                 agreement,
                 untied_x,
@@ -134,8 +134,8 @@ def _summarise(sums: Array, tau_b: bool, error: bool, out: Array) -> None:
     """Write tau, its jackknife error and the number of common times, from the sums of one pair."""
     agreement = untied_x = untied_y = n = 0
     for t in range(sums.shape[1]):
-        agreement = agreement + sums[_AGREEMENT, t]
-        n = n + sums[_PRESENT, t]
+        agreement += sums[_AGREEMENT, t]
+        n += sums[_PRESENT, t]
         untied_x += sums[_UNTIED_X, t] if sums[_PRESENT, t] else 0
         untied_y += sums[_UNTIED_Y, t] if sums[_PRESENT, t] else 0
     varies = untied_x > 0 and untied_y > 0
@@ -147,8 +147,8 @@ def _summarise(sums: Array, tau_b: bool, error: bool, out: Array) -> None:
             math.sqrt(scale) if tau_b else (n - 1.0) * (n - 2.0)
         )
         change = without - tau if sums[_PRESENT, t] else 0.0
-        total = total + change
-        square = square + change * change
+        total += change
+        square += change * change
     out[0] = tau if varies else np.nan
     out[2] = n
     out[1] = math.sqrt(abs(square - total * total / n) * (n - 1.0) / n) if varies else np.nan
@@ -246,7 +246,7 @@ def _dominated(x: Array, i: int, out: Array) -> int:
             for j in range(len(x)):
                 equal &= x[j, t] == x[j, i]
             out[t] = not equal
-            count = count - equal
+            count -= equal
     return count
 
 
@@ -263,8 +263,8 @@ def _permutation(x: Array, n: int, m: int) -> tuple[float, float]:
         wins[d - 1] = wins[d] * (d - m + 1) / d
     for i in range(n):
         d = _dominated(x, i, below)
-        p = p + wins[d]
-        without[i] = without[i] - wins[d]
+        p += wins[d]
+        without[i] -= wins[d]
         for t in range(n):
             without[t] -= wins[d] - wins[d - 1] if below[t] else 0.0
     return p, _mean_and_error(without)[1] * n / (n - m)

@@ -187,12 +187,13 @@ def _follow(
     while size > 0:
         height = heap[0, 0]
         parent = int(heap[0, 1])
-        size = size - 1
+        size -= 1
         _drop_first(heap, size)
         for entry in range(tree.start[parent], tree.start[parent + 1]):
             if height < -tree.depth[entry]:
                 break
             site = tree.children[entry]
+            # The logarithm of the storm here, less that at the proposing site. See `_condition`.
             rise = value_at(field, drawn, key, site) + constant
             semivariograms(law, near.local, n, points[site], near.scratch)
             for j in range(n):
@@ -255,8 +256,8 @@ def fading_storms(
                     storms = _with_room(storms, n_storms + 1)
                     storms[n_storms, 0] = year
                     storms[n_storms, 1] = count
-                    n_storms = n_storms + 1
-                    n_entries = n_entries + count
+                    n_storms += 1
+                    n_entries += count
     return storms[:n_storms], entries[:n_entries]
 
 

@@ -196,6 +196,8 @@ class JointLikelihood:
         values = np.where(weight > 0, self.values, np.nan)
         parameters = np.moveaxis(model.block_parameters(coef), 1, 0)
         log_z = model.distribution.log_frechet(values, *parameters)
+        # A margin's log density is a first part, less 1 / z. `rows` weighs the first by `density`
+        # and the second by `exposure`. The log Jacobian of z is the first part plus 2 log z.
         count = self._partners(~np.isnan(values)) * weight
         rows = Rows.of_maxima(values)
         density, of_density = model.derivatives(
@@ -371,11 +373,18 @@ def _jointly_fitted(
     own = own.assign_coords(first_step["checksum"].coords)
     spec = replace(estimate.spec, estimation="joint")
     fit = estimate.with_variables(own, spec=spec, data={"maxima": maxima})
+    return fit.with_variables(own.assign(_site_summaries(fit, maxima, first_step)))
+
+
+def _site_summaries(
+    fit: MarginEstimate, maxima: xr.DataArray, first_step: xr.Dataset
+) -> dict[str, xr.DataArray]:
+    """The counts, log-likelihood and status of joint margins, laid out like the first step's."""
     model = fit.model()
-    coef = fit.site_coefficients().transpose(*estimate.site_dims, ...).values
-    values = maxima.values.reshape(-1, len(estimate.blocks))
+    coef = fit.site_coefficients().transpose(*fit.site_dims, ...).values
+    values = maxima.values.reshape(-1, len(fit.blocks))
     coef = coef.reshape(len(values), 1, -1)
-    estimator = MaximaEstimator(model, [], estimate.spec.min_n)
+    estimator = MaximaEstimator(model, [], fit.spec.min_n)
     per_site = {
         "loglik": estimator.logliks(estimator.rows({"maxima": values}), coef),
         "n": (~np.isnan(values)).sum(axis=-1, dtype=np.int32),
@@ -386,9 +395,10 @@ def _jointly_fitted(
     if first_step["loglik"].ndim < like.ndim:  # One surface, which has no criterion now.
         maps |= {"loglik": maps["loglik"].sum(), "clic": xr.DataArray(np.nan)}
     maps = {k: v.drop_attrs(deep=False).assign_attrs(first_step[k].attrs) for k, v in maps.items()}
+    # A site that the joint fit left out keeps its earlier failure, or else counts as without data.
     left_out = first_step["status"].where(first_step["loglik"].isnull(), status.NO_DATA)
     maps["status"] = left_out.where(maps["loglik"].isnull(), status.OK).astype(np.int8)
-    return fit.with_variables(own.assign(maps))
+    return maps
 
 
 def _reindexed(estimate: MarginEstimate, maxima: xr.DataArray) -> xr.DataArray:
@@ -447,6 +457,7 @@ def joint_refits(
 
 
 def _held(joint: JointLikelihood) -> JointLikelihood:
+    """The likelihood itself. As a task, this keeps it on a worker, and hands it to `_refit`."""
     return joint
 
 
