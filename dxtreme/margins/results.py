@@ -197,7 +197,8 @@ class MarginFit(Fit[MarginEstimate]):
             that comes from leaving out years, and allows for the bias of smoothing. "bootstrap"
             repeats the fit on 200 resamples of the years; `dxtreme.bootstrap` gives more control.
             "auto" is "normal" for smoothed and pooled fits, "bootstrap" for other fits by
-            L-moments, and otherwise "profile".
+            L-moments, and otherwise "profile". The `annual` level of several months or seasons
+            has no profile, and gets "normal" in its place.
         confidence : float
             The confidence level of the limits, between 0 and 1.
         small_sample : bool

@@ -31,7 +31,7 @@ def level_interval(
         return levels_of(each, period, at, annual).to_dataset()
 
     if annual and _year_has_parts(estimate):
-        statistic = Statistic("other", levels)
+        statistic = Statistic("annual", levels)
     else:
         statistic = Statistic("level", levels, functools.partial(_profile, estimate, period, at))
     values = levels(estimate)

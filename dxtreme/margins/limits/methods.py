@@ -3,7 +3,8 @@
 Return levels, their changes, attribution and the command all get their limits from `limits_of`.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple
 
 import xarray as xr
@@ -32,6 +33,7 @@ class Methods(NamedTuple):
     """The default method for each kind of `Statistic`, and all those that a kind of fit allows."""
 
     level: str
+    annual: str
     event: str
     other: str
     allowed: tuple[str, ...]
@@ -39,24 +41,26 @@ class Methods(NamedTuple):
 
 _ALL = ("profile", "normal", "bootstrap")
 _WITHOUT_PROFILE = ("normal", "bootstrap")
+_ONLY_BOOTSTRAP = Methods("bootstrap", "bootstrap", "bootstrap", "bootstrap", ("bootstrap",))
 
 #: The defaults are those whose coverage docs/validation.md gives.
 METHODS = {
-    "fit of each site by likelihood": Methods("profile", "profile", "normal", _ALL),
-    "fit of an ensemble": Methods("profile", "bootstrap", "normal", _ALL),
-    "smoothed fit": Methods("normal", "normal", "normal", _WITHOUT_PROFILE),
-    "trend surface": Methods("normal", "bootstrap", "normal", _WITHOUT_PROFILE),
-    "fit by L-moments": Methods("bootstrap", "bootstrap", "bootstrap", ("bootstrap",)),
-    "fit made with joint=True": Methods("bootstrap", "bootstrap", "bootstrap", ("bootstrap",)),
+    "fit of each site by likelihood": Methods("profile", "normal", "profile", "normal", _ALL),
+    "fit of an ensemble": Methods("profile", "normal", "bootstrap", "normal", _ALL),
+    "smoothed fit": Methods("normal", "normal", "normal", "normal", _WITHOUT_PROFILE),
+    "trend surface": Methods("normal", "normal", "bootstrap", "normal", _WITHOUT_PROFILE),
+    "fit by L-moments": _ONLY_BOOTSTRAP,
+    "fit made with joint=True": _ONLY_BOOTSTRAP,
 }
 
 
 class Statistic(NamedTuple):
     """Some variables that are read off a fit, and that are to get limits."""
 
-    #: "level" is the return level of one distribution. "event" is what an attribution reports,
-    #: which can be infinite. "other" is any smooth function of the parameters.
-    kind: Literal["level", "event", "other"]
+    #: "level" is the return level of one distribution. "annual" is that of a year with several,
+    #: which is biased upward, since it follows whichever tail came out too heavy. "event" is what
+    #: an attribution reports, which can be infinite. "other" is any smooth function of the fit.
+    kind: Literal["level", "annual", "event", "other"]
     #: Their values for an estimate, whose parameters may have further dimensions.
     of: Callable[[MarginEstimate], xr.Dataset]
     #: Their profile limits along ``bound``, for a confidence and `small_sample`, if they have any.
@@ -106,7 +110,11 @@ def limits_of(
     else:
         boot = bootstrap(result_of(estimate), _REPLICATES)
         found = boot.intervals(
-            confidence, statistic=lambda fit: statistic.of(estimate_of(fit)), batched=True
+            confidence,
+            statistic=lambda fit: statistic.of(estimate_of(fit)),
+            # Reflected replicates would repeat the bias of an annual level, and not undo it.
+            method="basic" if statistic.kind == "annual" else "reflected",
+            batched=True,
         )
         title = bootstrap_title(boot)
 
@@ -163,7 +171,16 @@ def _from_covariance(
     if statistic.kind == "event":  # What is infinite has no slope to follow.
         draws = normal_draws(estimate, _EVENT_REPLICATES)
         return _percentiles(statistic.of(draws), values, confidence)
-    return normal_limits(estimate, statistic.of, values, confidence, small_sample)
+    limits = {}
+    for name, value in values.items():
+        variable = functools.partial(_one_variable, statistic, name)
+        biased = statistic.kind == "annual"
+        limits[name] = normal_limits(estimate, variable, value, confidence, small_sample, biased)
+    return xr.Dataset(limits)
+
+
+def _one_variable(statistic: Statistic, name: Hashable, estimate: MarginEstimate) -> xr.DataArray:
+    return statistic.of(estimate)[name]
 
 
 def _resampled(estimate: MarginEstimate) -> MarginEstimate:

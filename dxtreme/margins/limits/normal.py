@@ -21,34 +21,42 @@ _MOVED = "_moved"
 
 def normal_limits(
     estimate: MarginEstimate,
-    statistic: Callable[[MarginEstimate], xr.Dataset],
-    values: xr.Dataset,
+    statistic: Callable[[MarginEstimate], xr.DataArray],
+    value: xr.DataArray,
     confidence: float,
-    small_sample: bool,
-) -> xr.Dataset:
-    """Limits along ``bound`` of each of `values`, which the statistic has at the estimate.
+    small_sample: bool = True,
+    biased: bool = False,
+) -> xr.DataArray:
+    """Limits along ``bound`` of the `value` that a statistic has at the estimate.
 
     They are its values at the two points of the confidence ellipsoid where it is most extreme to
     first order. Unlike an estimate plus or minus its error, they lean the way that a level does.
+    With `biased`, the limit on the side of the truth moves out by the bias that the statistic's
+    curvature implies. The other stays, so that the two still hold the value.
     """
     by = estimate.spec.by
-    limits = {}
-    for name, value in values.items():
-        axes = _principal_axes(estimate)
-        if by and by not in value.coords:
-            axes = _one_season_at_a_time(axes, by)
-        along = [dim for dim in (REPLICATE, _MOVED) if dim in axes.dims]
-        slopes = statistic(_moved(estimate, _STEP * axes))[name] - value
-        slopes = slopes.reset_coords(drop=True)
-        length = (slopes**2).sum(along, skipna=False) ** 0.5
-        step = (axes * slopes / length.where(length != 0, 1)).sum(along, skipna=False)
-        freedom = _freedom(estimate, small_sample)
-        if _MOVED in along and by in freedom.dims:
-            freedom = _combined_freedom(freedom.rename({by: _MOVED}), slopes)
-        reach = _reach(confidence, freedom)
-        sides = xr.DataArray([-1.0, 1.0], dims="bound")
-        limits[name] = statistic(_moved(estimate, step * reach * sides))[name]
-    return xr.Dataset(limits)
+    axes = _principal_axes(estimate)
+    if by and by not in value.coords:
+        axes = _one_season_at_a_time(axes, by)
+    along = [dim for dim in (REPLICATE, _MOVED) if dim in axes.dims]
+
+    def rise(step: xr.DataArray) -> xr.DataArray:
+        return (statistic(_moved(estimate, step)) - value).reset_coords(drop=True)
+
+    slopes = rise(_STEP * axes) / _STEP
+    error = (slopes**2).sum(along, skipna=False) ** 0.5
+    error = error.where(error != 0, 1)
+    direction = (axes * slopes / error).sum(along, skipna=False)
+
+    freedom = _freedom(estimate, small_sample)
+    if _MOVED in along and by in freedom.dims:
+        freedom = _combined_freedom(freedom.rename({by: _MOVED}), slopes)
+    distance = _reach(confidence, freedom) * xr.DataArray([-1.0, 1.0], dims="bound")
+    if biased:
+        bias = (rise(axes) + rise(-axes)).sum(along, skipna=False) / 2
+        shift = -bias / error
+        distance = distance + shift.where(shift * distance > 0, 0)
+    return statistic(_moved(estimate, direction * distance))
 
 
 def normal_draws(estimate: MarginEstimate, n: int) -> MarginEstimate:
