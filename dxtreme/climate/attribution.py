@@ -103,25 +103,28 @@ def attribution_of(estimate: MarginEstimate, event: Event, confidence: float) ->
     far += extrapolation_doubts(estimate, event.counterfactual, "The counterfactual climate has")
     announce(far)
     effects = effects_of(estimate, event)
+    # A threshold fit says nothing about an event under its threshold.
     signed = estimate.sign * effects["level"]
     known = if_described(estimate, signed, signed).notnull()
     effects = effects.assign({name: effects[name].where(known) for name in EFFECTS})
     for name, limits in effect_limits(estimate, event, effects, confidence).items():
         effects[f"{name}_limits"] = limits
-    effects = _checked(effects, estimate)
+    effects = _with_event_doubts(effects, estimate)
     if event.observed:
-        effects = _checked_choice(effects, estimate, event.observed)
+        effects = _with_choice_doubts(effects, estimate, event.observed)
     return carrying(_described(effects, estimate, event), far)
 
 
-def _checked_choice(effects: xr.Dataset, estimate: MarginEstimate, event: Observed) -> xr.Dataset:
+def _with_choice_doubts(
+    effects: xr.Dataset, estimate: MarginEstimate, event: Observed
+) -> xr.Dataset:
     """Attach the doubts about whether the year or the date names the event that was meant."""
     doubts = day_doubts(event.when, event.day)
     if event.neighbour:
-        levels = neighbour_levels(event, event.neighbour, estimate.site_dims)
+        levels = _neighbour_levels(event, event.neighbour, estimate.site_dims)
         months = (event.months, event.neighbour.months)
         find = functools.partial(
-            neighbour_doubts, year=event.when.year, months=months, sign=estimate.sign
+            _neighbour_doubts, year=event.when.year, months=months, sign=estimate.sign
         )
         if levels.chunks:
             ratio = effects["probability_ratio"]
@@ -133,18 +136,20 @@ def _checked_choice(effects: xr.Dataset, estimate: MarginEstimate, event: Observ
     return carrying(effects, doubts)
 
 
-def _checked(effects: xr.Dataset, estimate: MarginEstimate) -> xr.Dataset:
+def _with_event_doubts(effects: xr.Dataset, estimate: MarginEstimate) -> xr.Dataset:
     """Attach the doubts about the event. For a lazy result, they are raised on computing."""
-    flags = event_flags(effects, estimate.site_dims)
+    flags = _event_flags(effects, estimate.site_dims)
     if not flags.chunks:
-        announce(doubts := event_doubts(flags, 1.0))
+        doubts = _event_doubts(flags, 1.0)
+        announce(doubts)
         return carrying(effects, doubts)
     ratio = effects["probability_ratio"]
-    ratio = warning_when_computed(ratio, flags, estimate.site_dims, event_doubts, set())
+    ratio = warning_when_computed(ratio, flags, estimate.site_dims, _event_doubts, set())
     return effects.assign(probability_ratio=watched(ratio, estimate))
 
 
 def _described(effects: xr.Dataset, estimate: MarginEstimate, event: Event) -> xr.Dataset:
+    """The result with its names and units, and with attributes that say what was asked."""
     units = {"return_period": {"units": "year"}, "probability_ratio": {"units": "1"}}
     for name, title in _LONG_NAMES.items():
         effects[name].attrs = {"long_name": title, **units.get(name, estimate.units)}
@@ -176,15 +181,19 @@ def _definition(event: Event) -> dict[str, Any]:
 _SAME_EVENT_DAYS = 14
 
 
-def event_flags(effects: xr.Dataset, sites: tuple) -> xr.Dataset:
-    """The sites where the event cannot happen, as `event_doubts` takes them."""
+# Doubts about the event.
+
+
+def _event_flags(effects: xr.Dataset, sites: tuple) -> xr.Dataset:
+    """The sites where the event cannot happen, as `_event_doubts` takes them."""
     never = xr.ufuncs.isinf(effects["return_period"]) & effects["probability_ratio"].isnull()
     return never.any([dim for dim in never.dims if dim not in sites]).to_dataset(name="impossible")
 
 
-def event_doubts(flags: xr.Dataset, share: float) -> list[Doubt]:
+def _event_doubts(flags: xr.Dataset, share: float) -> list[Doubt]:
     """The doubt about an event beyond the end of the fitted distribution in both climates."""
-    if not (flagged := flags["impossible"]).any():
+    flagged = flags["impossible"]
+    if not flagged.any():
         return []
     finding = (
         f"{at_sites(flagged.sum(), flagged.size)} the fit finds the event impossible in both "
@@ -194,8 +203,8 @@ def event_doubts(flags: xr.Dataset, share: float) -> list[Doubt]:
     return [Doubt("impossible_event", finding, advice, flagged, advises=["attribute.period"])]
 
 
-def neighbour_levels(event: Observed, neighbour: Observed, sites: tuple) -> xr.Dataset:
-    """The event's level beside its neighbour's at each site, as `neighbour_doubts` takes them."""
+def _neighbour_levels(event: Observed, neighbour: Observed, sites: tuple) -> xr.Dataset:
+    """The event's level beside its neighbour's at each site, as `_neighbour_doubts` takes them."""
     other = neighbour.level
     own = event.level
     # In a fit by season, only the season that spans the new year has a neighbour.
@@ -206,7 +215,7 @@ def neighbour_levels(event: Observed, neighbour: Observed, sites: tuple) -> xr.D
     return xr.Dataset({"own": own.variable, "other": other.variable})
 
 
-def neighbour_doubts(
+def _neighbour_doubts(
     levels: xr.Dataset, share: float, *, year: int, months: tuple[str, str], sign: float
 ) -> list[Doubt]:
     """A doubt if a bare year passed over a more extreme block that also reaches into it.

@@ -110,6 +110,6 @@ def _profile(
     if event.period is not None:  # The period of an event that is defined by it has no error.
         limits["return_period"] = xr.full_like(limits["change"], event.period)
     by = estimate.spec.by
-    if by in event.factual:
+    if by and by in event.factual:
         return limits.sel({by: event.factual[by]})
     return limits

@@ -39,8 +39,7 @@ class When(NamedTuple):
             check_integer("year", value, 0)
             return cls(int(value))  # type: ignore[call-overload]
         if match := _DATE.fullmatch(str(value).strip()):
-            year, month, day = match.groups()
-            when = cls(int(year), int(month) if month else None, int(day) if day else None)
+            when = cls(*(int(part) for part in match.groups() if part))
             if when._exists():
                 return when
         raise InputError(
@@ -120,10 +119,10 @@ def observed_event(estimate: MarginEstimate, when: When, at: dict[str, Any]) -> 
         raise InputError(f"No block of {when} lies in that month or season.")
     neighbour = None
     blocks = estimate.blocks
-    touches = (blocks.start < 12 * (when.year + 1)) & (
-        blocks.start + blocks.length > 12 * when.year
-    )
-    if when.month is None and (others := touches & selected & ~named).any():
+    january = 12 * when.year
+    reaches_into_year = (blocks.start < january + 12) & (blocks.start + blocks.length > january)
+    others = reaches_into_year & selected & ~named
+    if when.month is None and others.any():
         neighbour = _of_blocks(estimate, when, others, at, None)
     return _of_blocks(estimate, when, named & selected, at, neighbour)
 
@@ -189,6 +188,7 @@ def _of_blocks(
     at: dict[str, Any],
     neighbour: Observed | None,
 ) -> Observed:
+    """The event that is the extreme of the chosen blocks."""
     maxima = estimate.data_for("year=")["maxima"]
     level = _extreme(estimate, maxima, chosen, at)
     day = _dated_day(maxima, chosen)
@@ -205,7 +205,8 @@ def _extreme(
     signed = estimate.sign * maxima.astype(float).reset_coords(drop=True)
     each = {}
     for label, times in estimate.seasons.items():
-        if len(own := times[chosen[times]]):
+        own = times[chosen[times]]
+        if len(own):
             each[label] = estimate.sign * signed.isel({time: own}).max(time, skipna=False)
     by = estimate.spec.by
     if not by:
@@ -232,6 +233,9 @@ def _span(starts: np.ndarray, length: int) -> str:
     first = month_label(starts.min())
     last = month_label(starts.max() + length - 1)
     return first if first == last else f"{first} to {last}"
+
+
+# The arguments of `attribute`, checked.
 
 
 def marginal_estimate(fit: Any) -> MarginEstimate:
@@ -281,20 +285,24 @@ def checked_event(
 def _climates(
     estimate: MarginEstimate, factual: Any, counterfactual: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Both climates in full. The counterfactual one takes what it omits from the factual."""
     by = estimate.spec.by
     for name, at in (("factual", factual), ("counterfactual", counterfactual)):
         if not isinstance(at, Mapping) or not at:
             example = {estimate.covariates[0]: 1.0}
             raise InputError(f"{name} maps covariates to their values, as in {example}.")
-    now, then = (
-        {k: v if k == by else _number(k, v) for k, v in at.items()}
-        for at in (factual, {**factual, **counterfactual})
-    )
+    now = _as_numbers(factual, by)
+    then = now | _as_numbers(counterfactual, by)
     if by in now and (np.ndim(now[by]) or now[by] != then[by]):
         raise InputError(f"Both climates must have one and the same {by}.")
     if now == then:
         raise InputError("factual and counterfactual are the same climate. Change a covariate.")
     return now, then
+
+
+def _as_numbers(climate: Mapping[str, Any], by: str | None) -> dict[str, Any]:
+    """The climate with a float for each covariate. Its month or season stays as it is."""
+    return {name: value if name == by else _number(name, value) for name, value in climate.items()}
 
 
 def _number(name: str, value: Any) -> float:

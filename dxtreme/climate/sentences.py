@@ -71,38 +71,43 @@ def climates_of(result: xr.Dataset) -> list[dict[str, float]]:
 
 
 def _at_one_site(result: xr.Dataset) -> str:
-    ratio, (low, high) = (
-        float(result["probability_ratio"]),
-        result["probability_ratio_limits"].values,
-    )
-    change, ends = float(result["change"]), result["change_limits"].values
-    period, share = _rounded(float(result["return_period"])), _confidence(result)
-    opening = (
-        f"{_event(result)} has a return period of {period} years. Compared with {_climate(result)},"
-    )
+    ratio = float(result["probability_ratio"])
+    low, high = result["probability_ratio_limits"].values
+    confidence = _confidence(result)
     if low > 1 and ratio > _LARGE:
-        odds = f"at least {_rounded(low)} times as likely (the lower of the {share} limits)"
+        odds = f"at least {_rounded(low)} times as likely (the lower of the {confidence} limits)"
     elif high < 1 and ratio < 1 / _LARGE:
-        odds = f"at least {_rounded(1 / high)} times less likely (by {share} limits)"
+        odds = f"at least {_rounded(1 / high)} times less likely (by {confidence} limits)"
     else:
-        ends_text = f"{_rounded(low)} to {_rounded(high)}"
-        odds = f"{_rounded(ratio)} times as likely ({share} limits {ends_text})"
-    size = f"{_amount(abs(change), result)} {'higher' if change >= 0 else 'lower'}"
-    shown = np.sort(ends if change >= 0 else -ends)
-    unclear = "" if low > 1 or high < 1 else " The limits allow for no change at all."
-    return f"{opening} it is {odds}, and {size} ({shown[0]:.2g} to {shown[1]:.2g}).{unclear}"
+        span = f"{_rounded(low)} to {_rounded(high)}"
+        odds = f"{_rounded(ratio)} times as likely ({confidence} limits {span})"
+
+    change = float(result["change"])
+    ends = result["change_limits"].values
+    # A fall is worded as "lower" by a positive amount, so its limits change sign too.
+    least, most = np.sort(ends if change >= 0 else -ends)
+    period = _rounded(float(result["return_period"]))
+    text = (
+        f"{_event(result)} has a return period of {period} years. Compared with "
+        f"{_climate(result)}, it is {odds}, and {_change(change, result)} "
+        f"({least:.2g} to {most:.2g})."
+    )
+    if low > 1 or high < 1:
+        return text
+    return f"{text} The limits allow for no change at all."
 
 
 def _over_sites(result: xr.Dataset, known: xr.DataArray) -> str:
-    low, high = (result["probability_ratio_limits"].isel(bound=k) for k in (0, 1))
-    ratio, change = (_median(result[name]) for name in ("probability_ratio", "change"))
+    low = result["probability_ratio_limits"].isel(bound=0)
+    high = result["probability_ratio_limits"].isel(bound=1)
+    ratio = _median(result["probability_ratio"])
     odds = f"at least {_rounded(_median(low))}" if ratio > _LARGE else _rounded(ratio)
+    change = _change(_median(result["change"]), result)
     return (
         f"Compared with {_climate(result)}, {_event(result).lower()} is likelier at "
         f"{int((low > 1).sum()):,} and less likely at {int((high < 1).sum()):,} of "
         f"{int(known.sum()):,} sites, by {_confidence(result)} limits. At the median site it is "
-        f"{odds} times as likely, and {_amount(abs(change), result)} "
-        f"{'higher' if change >= 0 else 'lower'}."
+        f"{odds} times as likely, and {change}."
     )
 
 
@@ -118,16 +123,26 @@ def _climate(result: xr.Dataset) -> str:
     gaps = {name: then[name] - now[name] for name in now if then[name] != now[name]}
     if list(gaps) == ["year"]:
         return f"the climate of {then['year']:g}"
-    parts = (f"{k} is {abs(gap):.3g} {'higher' if gap > 0 else 'lower'}" for k, gap in gaps.items())
-    return f"a climate in which {' and '.join(parts)}".replace("which index", "which the index")
+    parts = []
+    for name, gap in gaps.items():
+        subject = "the index" if name == "index" else name
+        parts.append(f"{subject} is {abs(gap):.3g} {_direction(gap)}")
+    return f"a climate in which {' and '.join(parts)}"
 
 
 def _confidence(result: xr.Dataset) -> str:
     return f"{100 * result['change_limits'].attrs['confidence']:.4g}%"
 
 
-def _amount(value: float, result: xr.Dataset) -> str:
-    return f"{_rounded(value)} {written(result['change'].attrs.get('units'))}".rstrip()
+def _change(change: float, result: xr.Dataset) -> str:
+    """A change in words, such as "1.5 K higher"."""
+    units = written(result["change"].attrs.get("units"))
+    amount = f"{_rounded(abs(change))} {units}".rstrip()
+    return f"{amount} {_direction(change)}"
+
+
+def _direction(difference: float) -> str:
+    return "higher" if difference >= 0 else "lower"
 
 
 def _median(values: xr.DataArray) -> float:

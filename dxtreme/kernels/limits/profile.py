@@ -13,6 +13,7 @@ import numpy as np
 from dxtreme.kernels.limits.quantities import (
     CHANGE,
     COUNTERFACTUAL_SUPPORT,
+    DECREASE,
     FACTUAL_SUPPORT,
     LOG_RATIO,
     LOG_Z,
@@ -278,19 +279,22 @@ def _limits_from(
             return value, value
         copy(start.coef, search.coef)
 
+    no_guard = np.int64(NO_GUARD)  # A literal would have the search compiled a second time.
     if math.isnan(lower):
-        lower = _limit(region, quantity, -1.0, start, search)
+        lower = _limit(region, quantity, -1.0, no_guard, start, search)
     if math.isnan(upper):
-        upper = _limit(region, quantity, 1.0, start, search)
-    if quantity == LOG_RATIO and lower > 0.0:
+        upper = _limit(region, quantity, 1.0, no_guard, start, search)
+    if quantity == LOG_RATIO and not lower <= 0.0:
         lower = _limit_past_no_change(region, lower, -1.0, start, search)
-    elif quantity == LOG_RATIO and upper < 0.0:
+    if quantity == LOG_RATIO and not upper >= 0.0:
         upper = _limit_past_no_change(region, upper, 1.0, start, search)
     return lower, upper
 
 
 @helper
-def _limit(region: Region, quantity: int, side: float, start: Start, search: Search) -> float:
+def _limit(
+    region: Region, quantity: int, side: float, guard: int, start: Start, search: Search
+) -> float:
     """The lower limit if `side` is -1 and the upper if 1, from a start where it is finite."""
     value, unit = _value_and_half_width(region, quantity, start)
     goal = value + side * unit * _FAR
@@ -302,7 +306,7 @@ def _limit(region: Region, quantity: int, side: float, start: Start, search: Sea
     if unit <= 1e-12 * abs(value):  # No coefficient moves it.
         return value
     copy(search.coef, start.coef)
-    aim = Aim(quantity, value, side * unit, goal, NO_GUARD, _shape_weight(start))
+    aim = Aim(quantity, value, side * unit, goal, guard, _shape_weight(start))
     return extreme(region, aim, search)
 
 
@@ -310,21 +314,25 @@ def _limit(region: Region, quantity: int, side: float, start: Start, search: Sea
 def _limit_past_no_change(
     region: Region, found: float, side: float, start: Start, search: Search
 ) -> float:
-    """A second try at a limit of the log ratio that was `found` short of 0. It may move `start`.
+    """A second try at a limit of the log ratio that was `found` short of 0, or NaN.
 
     A heavier tail also brings the ratio towards 1, and a search that goes that way can miss a
-    change of the other sign. The change itself has no such trap.
+    change of the other sign. So `start` moves to such a change, and the search must keep its sign.
     """
-    change, half_width = _value_and_half_width(region, CHANGE, start)
-    if not abs(change) < _ZERO_REACH * half_width:
+    # A literal in place of these two would have the searches compiled a second time.
+    ratio = np.int64(LOG_RATIO)
+    no_guard = np.int64(NO_GUARD)
+    onward = CHANGE if side > 0.0 else DECREASE
+    value, half_width = _value_and_half_width(region, onward, start)
+    if not value > -_ZERO_REACH * half_width:
         return found
-    if _seek_zero(region, CHANGE, side, NO_GUARD, start, search) != side * np.inf:
+    if _seek_zero(region, onward, 1.0, no_guard, start, search) != np.inf:
         return found
     copy(start.coef, search.coef)
-    further = _value(region.event, LOG_RATIO, start.coef)
+    further = _value(region.event, ratio, start.coef)
     if math.isfinite(further):
-        further = _limit(region, LOG_RATIO, side, start, search)
-    return further if side * further > side * found else found
+        further = _limit(region, ratio, side, onward, start, search)
+    return found if math.isnan(further) else further
 
 
 @helper

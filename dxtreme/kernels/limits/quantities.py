@@ -20,6 +20,8 @@ from dxtreme.kernels.options import Array, helper, stage
 LEVEL, LOG_Z, LOG_RATIO, CHANGE = range(4)
 #: These two are positive while the event lies inside the support of that climate's law.
 FACTUAL_SUPPORT, COUNTERFACTUAL_SUPPORT = 4, 5
+#: Minus the change.
+DECREASE = 6
 
 _TAPE_LENGTH = 32
 
@@ -84,11 +86,14 @@ def evaluate(event: Event, quantity: int, coef: Array) -> int:
         return _support(event, reduced, now[SHAPE])
 
     then = _climate(event, event.counterfactual, coef)
-    if quantity == CHANGE:
+    if quantity in (CHANGE, DECREASE):
         # With one shape, equally rare levels have the same reduced value, also beyond the support.
         if _shapes_differ(event):
             reduced = _reduced_from_log_z(event, log_z, then[SHAPE])
-        return _add(tape, level, -1.0, _level_from_reduced(event, reduced, then))
+        equally_rare = _level_from_reduced(event, reduced, then)
+        if quantity == DECREASE:
+            return _add(tape, equally_rare, -1.0, level)
+        return _add(tape, level, -1.0, equally_rare)
     reduced = _reduced_from_level(event, level, then)
     if quantity == COUNTERFACTUAL_SUPPORT:
         return _support(event, reduced, then[SHAPE])

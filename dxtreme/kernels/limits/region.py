@@ -95,9 +95,10 @@ def extreme(region: Region, aim: Aim, search: Search) -> float:
 
         if is_concave and decrement < _NEAR_PATH:
             # The maxima for all pulls form a path, which is nearly straight in 1 / pull.
-            path = search.gradient
+            path = search.gradient  # The step is known, so this array is free.
             copy(path, region.slopes)
             solve(search.factor, path)
+            # How much progress the rest of that path will bring.
             gain = pull * _inner(path, region.slopes)
             at_floor = point.slack < 0.01 * region.drop
             is_last = at_floor and gain < _LAST_GAIN
@@ -105,7 +106,8 @@ def extreme(region: Region, aim: Aim, search: Search) -> float:
                 add_multiple(search.step, pull * (1.0 - 1.0 / _PULL_GROWTH), path)
                 pull *= _PULL_GROWTH
             elif decrement < _ON_PATH:
-                progress = point.progress + _inner(search.step, region.slopes) + gain
+                # What is left is the gain less the step, to first order in that step.
+                progress = point.progress + gain - _inner(search.step, region.slopes)
                 return aim.origin + aim.unit * math.sinh(progress)
 
         point = _advance(region, aim, pull, point, length, search)

@@ -52,7 +52,7 @@ def _profile(
     """Profile limits for every combination of the periods and the covariates."""
     by = estimate.spec.by
     covariates = dict(at)
-    season = {by: covariates.pop(by)} if by in covariates else {}
+    season = {by: covariates.pop(by)} if by and by in covariates else {}
     design = estimate.parameters.design_at(covariates)
     periods, design = xr.broadcast(labelled("period", period), design, exclude=[COEFFICIENT])
     if set(periods.dims) & set(estimate.site_dims):
@@ -60,7 +60,8 @@ def _profile(
             "For profile limits, period and the covariates cannot change from site to site."
         )
     rows = design.transpose(*periods.dims, ...).values.reshape(periods.size, -1)
-    questions = Questions(["level"] * periods.size, periods.values.ravel(), rows, rows)
+    names = ["level"] * periods.size
+    questions = Questions(names, periods.values.ravel(), factual=rows, counterfactual=rows)
     limits = profile_of(estimate, questions, confidence, small_sample).sel(season)
     numbers = np.arange(periods.size).reshape(periods.shape)
     case_of = xr.DataArray(numbers, periods.coords, periods.dims)
