@@ -76,7 +76,8 @@ def member_independence(
 def yearly_ensemble(maxima: xr.DataArray, members: Members) -> tuple[xr.DataArray, np.ndarray, int]:
     """The checked maxima with their members stacked, their years, and the number of members."""
     maxima = as_maxima(maxima)
-    sizes, years = member_sizes(maxima, members), years_of(maxima, "maxima")
+    sizes = member_sizes(maxima, members)
+    years = years_of(maxima, "maxima")
     if (count := count_members(sizes)) < 2:
         raise InputError("The ensemble has one member. Name a dimension with several in members.")
     return with_members_in_time({"maxima": maxima}, sizes)["maxima"], years, count
@@ -110,8 +111,11 @@ def _analysis_of_variance(
     values = data["maxima"].reshape(-1, len(years), count)
     values = _without_trend(values, years) if detrend else values
     seen = ~np.isnan(values)
-    size, length = seen.sum(axis=2), seen.sum(axis=1)
-    n_years, n_members, total = (size > 0).sum(axis=1), (length > 0).sum(axis=1), size.sum(axis=1)
+    size = seen.sum(axis=2)
+    length = seen.sum(axis=1)
+    n_years = (size > 0).sum(axis=1)
+    n_members = (length > 0).sum(axis=1)
+    total = size.sum(axis=1)
     rank = np.nan_to_num(rankdata(values, axis=1, nan_policy="omit") / (length[:, None] + 1) - 0.5)
     with np.errstate(all="ignore"):
         sums = rank.sum(axis=2)
@@ -201,7 +205,8 @@ def ensemble_fidelity(
 def _beside(ensemble: xr.DataArray, years: np.ndarray, observed: xr.DataArray) -> xr.DataArray:
     """The observed maxima in the ensemble's years, on its sites and in its chunks."""
     observed = as_maxima(observed, "observed")
-    time, own = time_dim(observed), years_of(observed, "observed")
+    time = time_dim(observed)
+    own = years_of(observed, "observed")
     if (shared := len(np.intersect1d(own, years))) < _MIN_SHARED_YEARS:
         raise InputError(
             f"The ensemble ({years.min()} to {years.max()}) and the observed record ({own.min()} "
@@ -225,7 +230,9 @@ def _beside(ensemble: xr.DataArray, years: np.ndarray, observed: xr.DataArray) -
             f"along {sites.dims}. Select or interpolate it to them."
         ) from None
     record = record.reindex({_OBSERVED: years}).broadcast_like(sites)
-    return split_like({"": record}, ensemble, "time")[""] if ensemble.chunks else record.compute()
+    if ensemble.chunks:
+        return split_like({"": record}, ensemble, "time")[""]
+    return record.compute()
 
 
 def _compare(
@@ -253,7 +260,8 @@ def _against_draws(
     observed: np.ndarray, records: np.ndarray, members: float, confidence: float
 ) -> np.ndarray:
     """For each statistic: the observed one, the median and two limits of the draws, the p-value."""
-    own, null = _moments(observed), _moments(records)
+    own = _moments(observed)
+    null = _moments(records)
     centre = np.median(null, axis=1, keepdims=True)
     # Draws from m members vary by (m - 1) / m of the true variance, and a new record differs from
     # their mean by (m + 1) / m of it.
@@ -268,7 +276,8 @@ def _moments(values: np.ndarray) -> np.ndarray:
     """The `_STATISTICS` of series along the last axis. A normal distribution has kurtosis 3."""
     mean = values.mean(axis=-1, dtype=float)
     deviation = values - mean[..., None]
-    square, size = deviation**2, values.shape[-1]
+    square = deviation**2
+    size = values.shape[-1]
     second, third, fourth = (x.mean(axis=-1) for x in (square, square * deviation, square**2))
     with np.errstate(invalid="ignore"):
         spread = np.sqrt(second * size / (size - 1))

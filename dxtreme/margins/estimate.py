@@ -203,7 +203,9 @@ class Problem:
             values = values.expand_dims(GROUP)
         inner = [dim for dim in SQUARE if dim in values.dims]
         values = values.transpose(..., *inner)
-        return values.chunk(dict.fromkeys(inner, -1)) if values.chunks else values
+        if values.chunks:
+            return values.chunk(dict.fromkeys(inner, -1))
+        return values
 
     def in_data_units(self, dataset: xr.Dataset) -> xr.Dataset:
         """With the data's units on the constants that have them, and on their errors."""
@@ -295,7 +297,9 @@ class MarginEstimate(Problem, Estimate):
     @property
     def zero_rule(self) -> Rule:
         """Which zeros were set apart. None were in a store of format 1, or in a joint fit."""
-        return self.spec.sample.zeros if ZERO_PROBABILITY in self.variables else None
+        if ZERO_PROBABILITY in self.variables:
+            return self.spec.sample.zeros
+        return None
 
     @property
     def zero_probability(self) -> xr.DataArray:
@@ -317,7 +321,9 @@ class MarginEstimate(Problem, Estimate):
         except KeyError:
             fitted = self.variables[by].values.tolist()
             raise InputError(f"{by} must be among {fitted}, not {chosen[by]!r}.") from None
-        return _with_scaling_applied(natural) if self.spec.scaling else natural
+        if self.spec.scaling:
+            return _with_scaling_applied(natural)
+        return natural
 
     def law_at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
         """The `LAW` of a block's maximum at given covariates."""

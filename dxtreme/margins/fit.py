@@ -55,7 +55,9 @@ def fit(spec: Spec, data: Observations, covariates: Covariates | None = None) ->
     problem = prepare(spec, data, covariates)
     estimate = _METHODS[type(spec.method)].solve(problem, family_of(spec))
     waits_to_be_computed = estimate.is_lazy and not spec.method.borrows
-    return estimate if waits_to_be_computed else estimate.announced()
+    if waits_to_be_computed:
+        return estimate
+    return estimate.announced()
 
 
 def prepare(spec: Spec, data: Observations, covariates: Covariates | None = None) -> Problem:

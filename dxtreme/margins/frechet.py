@@ -38,7 +38,8 @@ def to_log_frechet(
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """The logarithm of the maxima on the Frechet scale, and counts of those outside the support."""
     check_data(maxima, "maxima")
-    time, model = time_dim(maxima), model_for(estimate, maxima, covariates)
+    time = time_dim(maxima)
+    model = model_for(estimate, maxima, covariates)
     log_z, outside = xr.apply_ufunc(
         model.standardise,
         whole_in_time(maxima, time),
@@ -79,7 +80,8 @@ def model_for(
     estimate: MarginEstimate, maxima: xr.DataArray, covariates: Covariates | None
 ) -> MarginModel:
     """The model laid over the blocks of other maxima."""
-    blocks, table = Blocks.of(maxima), estimate.table
+    blocks = Blocks.of(maxima)
+    table = estimate.table
     labels = group_labels(blocks.month, estimate.spec.by)
     if blocks.length != estimate.blocks.length or not set(labels) <= set(estimate.seasons):
         raise InputError(
@@ -120,7 +122,8 @@ def is_fit_of(estimate: MarginEstimate, maxima: xr.DataArray) -> bool:
     """Whether resampling the blocks of these maxima resamples the fit's own data."""
     if not np.array_equal(Blocks.of(maxima).start, estimate.blocks.start):
         return False
-    time, own = time_dim(maxima), at_sites_of(estimate, estimate.variables["checksum"], maxima)
+    time = time_dim(maxima)
+    own = at_sites_of(estimate, estimate.variables["checksum"], maxima)
     given = site_checksums(whole_in_time(maxima, time), time)
     return estimate.uses_thresholds or bool((own.variable == given.variable).all())
 

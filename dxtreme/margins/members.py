@@ -16,7 +16,9 @@ _MIN_YEARS = 3
 
 def checked_members(data: xr.DataArray, members: Members | None) -> Sizes:
     """The names and sizes of the dimensions that the argument `members` names, if any."""
-    return [] if members is None else member_sizes(data, members)
+    if members is None:
+        return []
+    return member_sizes(data, members)
 
 
 def check_enough_years(year: np.ndarray) -> None:

@@ -56,9 +56,12 @@ def from_laplace(laplace: np.ndarray, record: np.ndarray, quantile: float) -> np
     if not rankable(record):
         return np.nan * laplace
     record = np.sort(record[~np.isnan(record)]).astype(float)
-    ranked, threshold = to_laplace(uniform_ranks(record)), np.quantile(record, quantile)
-    excess, beyond = record[record > threshold] - threshold, np.maximum(laplace - ranked[-1], 0)
-    scale, shape = (excess.mean() if len(excess) else 0.0), 0.0
+    ranked = to_laplace(uniform_ranks(record))
+    threshold = np.quantile(record, quantile)
+    excess = record[record > threshold] - threshold
+    beyond = np.maximum(laplace - ranked[-1], 0)
+    scale = excess.mean() if len(excess) else 0.0
+    shape = 0.0
     if len(excess) >= MIN_N and np.ptp(excess):  # By L-moments (Hosking and Wallis 1987).
         spread = np.linspace(-1, 1, len(excess)) @ excess / len(excess)
         shape = np.clip(2 - scale / spread, -1, 0.9)
@@ -71,7 +74,8 @@ def uniform_ranks(values: np.ndarray) -> np.ndarray:
     missing = np.isnan(values)
     filled = np.where(missing, np.inf, values)
     # Ties are averaged, so the sort need not be stable as in SciPy, where it takes far longer.
-    order, ranks = np.argsort(filled, axis=-1), np.empty(values.shape)
+    order = np.argsort(filled, axis=-1)
+    ranks = np.empty(values.shape)
     np.put_along_axis(ranks, order, _average_positions(np.sort(filled, axis=-1)), axis=-1)
     ranks[missing] = np.nan
     return ranks / ((~missing).sum(axis=-1, keepdims=True) + 1)
@@ -80,7 +84,8 @@ def uniform_ranks(values: np.ndarray) -> np.ndarray:
 def _average_positions(ordered: np.ndarray) -> np.ndarray:
     """For each sorted value, the middle of its run of equal values, counted from 1."""
     n = ordered.shape[-1]
-    position, edge = np.arange(1, n + 1), np.ones((*ordered.shape[:-1], n + 1), bool)
+    position = np.arange(1, n + 1)
+    edge = np.ones((*ordered.shape[:-1], n + 1), bool)
     edge[..., 1:-1] = ordered[..., 1:] != ordered[..., :-1]
     if edge.all():
         return position

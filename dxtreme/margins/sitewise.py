@@ -73,7 +73,8 @@ def _lazily(
 
     `xarray.apply_ufunc` would add two more for each input and output, to transpose them.
     """
-    own, lengths = tuple(f"site axis {k}" for k in range(axes)), dict(sizes)
+    own = tuple(f"site axis {k}" for k in range(axes))
+    lengths = dict(sizes)
     indexed: list[Any] = []
     for k, variable in enumerate(variables):
         values = (

@@ -10,11 +10,11 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from dxtreme.data.time.members import Sizes
 from dxtreme.data.time.running import Length
-from dxtreme.errors import InputError, check_choice
+from dxtreme.errors import Advised, InputError, check_choice
 from dxtreme.inference.formulas.parameters import Given
 from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.distributions.base import Distribution
@@ -28,6 +28,13 @@ Estimation = Literal["mle", "lmoments", "joint"]
 Reaches = str | float | Mapping[str, str | float]
 #: The argument `smoothing`, in which None stands for no smoothing.
 Smoothing = str | float | Mapping[str, str | float | None] | None
+
+
+class Advice(NamedTuple):
+    """What a doubt tells users to do, and the arguments that this names."""
+
+    text: str
+    advises: tuple[Advised, ...]
 
 
 # The sample: which values are fitted.
@@ -52,6 +59,17 @@ class Maxima:
     counted: ClassVar[str] = "maxima"
     #: Maxima are not declustered.
     run_length: ClassVar[None] = None
+    #: What the status too_few means, and how to avoid it.
+    too_few: ClassVar[str] = "too few values, NaN"
+    if_too_few: ClassVar[Advice] = Advice("A lower min_n= fits shorter records.", ("min_n",))
+    #: What to try if the fit does not describe its own data.
+    if_misfit: ClassVar[Advice] = Advice(
+        "Look at those records for a change of instrument, repeated values or two kinds of event. "
+        "Fit seasons apart, or describe the difference with a formula in location=.",
+        ("location",),
+    )
+    #: From n values, the spread of a low shape is 1 + this / n times the asymptotic one.
+    shape_spread_excess: ClassVar[float] = 15
 
     def to_settings(self) -> dict[str, Any]:
         """The entries of the stored settings that describe this sample."""
@@ -88,6 +106,17 @@ class Exceedances:
     counted: ClassVar[str] = "blocks"
     #: Zeros lie under the threshold, so none is set apart.
     zeros: ClassVar[None] = None
+    too_few: ClassVar[str] = (
+        "too few exceedances, or a quantile on the lowest value, as of dry days; NaN"
+    )
+    if_too_few: ClassVar[Advice] = Advice(
+        "A lower threshold gives more exceedances.", ("threshold",)
+    )
+    if_misfit: ClassVar[Advice] = Advice(
+        "Raise threshold= or quantile=, decluster with run_length=, or use fit_gev.",
+        ("threshold", "quantile", "run_length", "fit_gev"),
+    )
+    shape_spread_excess: ClassVar[float] = 25
 
     @property
     def is_list_of_peaks(self) -> bool:
@@ -198,7 +227,9 @@ def chosen_method(smoothing: Smoothing, pooled: bool, scale_link: str) -> Method
         raise InputError(
             "scale_link='identity' goes with pooled=True.", advises=["scale_link", "pooled"]
         )
-    return SiteBySite() if reaches is None else Smoothed(reaches)
+    if reaches is None:
+        return SiteBySite()
+    return Smoothed(reaches)
 
 
 def _checked_reaches(smoothing: Smoothing) -> Reaches | None:
@@ -266,7 +297,9 @@ class Spec:
     @property
     def thresholds(self) -> Exceedances | None:
         """The sample if it consists of exceedances, and otherwise None."""
-        return self.sample if isinstance(self.sample, Exceedances) else None
+        if isinstance(self.sample, Exceedances):
+            return self.sample
+        return None
 
     @property
     def scaling(self) -> str | None:
@@ -278,6 +311,15 @@ class Spec:
     def formulas(self) -> list[str]:
         """The formulas of the parameters that have one."""
         return [value for value in self.parameters.values() if isinstance(value, str)]
+
+    @property
+    def estimates_shape(self) -> bool:
+        """Whether the distribution has a shape, and the fit estimates it."""
+        return self.distribution.has_shape and not self.is_fixed("shape")
+
+    def is_fixed(self, parameter: str) -> bool:
+        """Whether the user gave this parameter as a number."""
+        return isinstance(self.parameters.get(parameter), float | int)
 
     def to_settings(self) -> dict[str, Any]:
         """The specification as a store and a recipe keep it."""

@@ -12,27 +12,35 @@ from dxtreme.margins.checks import fitted, records, statuses
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.checks.records import record_doubts
 from dxtreme.margins.checks.statistics import SiteMaps
-from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.estimate import MarginEstimate, block_years
 from dxtreme.margins.spec import Spec
 from dxtreme.parallel.scheduler import on_a_worker
 
-# Causes stand before their effects. True marks a check that needs the statistics, which a store
-# of format 1 and margins that were fitted with the dependence lack.
+# Causes stand before their effects.
 _CHECKS = (
-    (statuses.irregular_status, False),
-    (statuses.own_values_outside, False),
-    (records.missing_code, True),
-    (records.impossible_rain, True),
-    (records.zero_blocks, False),
-    (records.outlier, True),
-    (records.short_record, False),
-    (fitted.clusters, False),
-    (fitted.missed_trend, True),
-    (fitted.poor_fit, True),
-    (fitted.low_shape, False),
-    (fitted.absurd_level, True),
-    (fitted.exceeded_level, True),
-    (fitted.negative_level, True),
+    statuses.irregular_status,
+    statuses.own_values_outside,
+    records.missing_code,
+    records.impossible_rain,
+    records.zero_blocks,
+    records.outlier,
+    records.short_record,
+    fitted.clusters,
+    fitted.missed_trend,
+    fitted.poor_fit,
+    fitted.low_shape,
+    fitted.absurd_level,
+    fitted.exceeded_level,
+    fitted.negative_level,
+)
+# A store of format 1 and margins that were fitted with the dependence lack the statistics.
+_POSSIBLE_WITHOUT_STATISTICS = (
+    statuses.irregular_status,
+    statuses.own_values_outside,
+    records.zero_blocks,
+    records.short_record,
+    fitted.clusters,
+    fitted.low_shape,
 )
 # The blocks of a list of peaks need not be the years in which they happened.
 _AGAINST_MAXIMA = (fitted.clusters, fitted.missed_trend, fitted.poor_fit)
@@ -69,15 +77,18 @@ def _doubts_of(
     """The doubts that follow from a fit's variables at the given share of its sites."""
     maps = SiteMaps(dataset, spec, n_years, of_water, share)
     found = record_doubts(dataset, spec)
-    skipped = () if spec.sample.has_true_blocks else _AGAINST_MAXIMA
-    for check, needs_statistics in _CHECKS if dataset["n"].size else ():
-        if check not in skipped and (maps.has_statistics or not needs_statistics):
+    if not dataset["n"].size:
+        return found
+    for check in _CHECKS:
+        possible = maps.has_statistics or check in _POSSIBLE_WITHOUT_STATISTICS
+        meaningful = spec.sample.has_true_blocks or check not in _AGAINST_MAXIMA
+        if possible and meaningful:
             found += check(maps)
     return found
 
 
 def after_carried(estimate: MarginEstimate, dataset: xr.Dataset) -> list[Doubt]:
-    """The doubts of reading the data, and then those that add to them."""
+    """The doubts that reading the data raised, followed by those of the checks of `dataset`."""
     carried = carried_doubts(estimate)
     find = functools.partial(_finder(estimate), share=1.0)
     own = on_a_worker(find, dataset) if dask.is_dask_collection(dataset) else find(dataset)
@@ -87,7 +98,9 @@ def after_carried(estimate: MarginEstimate, dataset: xr.Dataset) -> list[Doubt]:
 
 def carried_doubts(estimate: MarginEstimate) -> list[Doubt]:
     """The doubts that reading the data raised."""
-    return carried_by(estimate.data["maxima"]) if estimate.data else []
+    if estimate.data:
+        return carried_by(estimate.data["maxima"])
+    return []
 
 
 def _read_by_checks(dataset: xr.Dataset) -> xr.Dataset:
@@ -97,4 +110,4 @@ def _read_by_checks(dataset: xr.Dataset) -> xr.Dataset:
 def _count_years(estimate: MarginEstimate) -> int:
     """The years that the blocks cover."""
     blocks = estimate.blocks
-    return round(len(set((blocks.start - blocks.start.min()) // 12)) * blocks.years_each)
+    return round(len(set(block_years(blocks))) * blocks.years_each)

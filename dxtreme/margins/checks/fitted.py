@@ -1,72 +1,116 @@
-"""Checks of the fitted tail against the record: its return level and its shape.
+"""Checks of the fitted distribution against the record: its tail, and its residuals.
 
 The limits of chance come from simulation, which `validation/doubts_margins.py` repeats.
 """
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc, gammaincc, ndtr, pdtrc
 
 from dxtreme.doubts import Doubt
-from dxtreme.errors import Advised
 from dxtreme.kernels import status
-from dxtreme.margins.checks.statistics import PERIOD, SiteMaps, number
+from dxtreme.margins.checks.statistics import PERIOD, SiteMaps, at_worst, number
+from dxtreme.margins.distributions.base import PARAMETERS
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY
+from dxtreme.margins.spec import Advice
 
 # The share of runs on sound data in which each check may raise its doubt.
 _FALSE_ALARMS = 0.01
 # Ordinary records have shapes within these limits, and the unit Frechet scale has shape 1.
-_LIGHTEST, _HEAVIEST = -0.3, 0.3
-# A level this many times the range of the record above its lowest value is never absurd, and
-# always so. The second limit grows tenfold for a map whose typical shape is 1.
-_NEVER, _ALWAYS = 5.0, 100.0
+_LIGHTEST = -0.3
+_HEAVIEST = 0.3
+# The reach of a level is its height above the lowest value, over the range of the record. A reach
+# under the first limit is never absurd, and one over the second always. That limit grows tenfold
+# for a map whose typical shape is 1.
+_NEVER_ABSURD = 5.0
+_ALWAYS_ABSURD = 100.0
 # Below this shape the likelihood is not regular.
 _IRREGULAR = -0.5
 # Quantities in these units can be negative, however positive the record is.
 _TEMPERATURE = re.compile(r"deg|celsius|fahrenheit|°|^[CF]$", re.IGNORECASE)
+# A very long record reveals misfits that do not matter. This is the least root mean square error
+# of the fitted probabilities that does.
+_LEAST_ERROR = 0.02
+# A threshold fit disagrees with a site's block maxima if the ratio of the two rates lies outside
+# these limits, and this many standard errors from 1. More than this share of such sites is a doubt.
+_LOWEST_RATIO = 0.5
+_HIGHEST_RATIO = 1.5
+_SIGNIFICANT = 3.0
+_MANY = 0.1
+
+
+class _NullTail(NamedTuple):
+    """The Cramer-von Mises statistic passes a high w with probability exp((start - w) / spread)."""
+
+    start: float
+    spread: float
+
+    def pvalue(self, statistic: np.ndarray) -> np.ndarray:
+        return np.exp((self.start - statistic) / self.spread)
+
+
+# The more a fit adapts to the site's own maxima, the smaller the statistic is. These bound the
+# simulated tails from above, for shapes from -0.3 to 1 (0.3 for L-moments) and 20 to 100 maxima.
+_ALL_ESTIMATED = _NullTail(0.025, 0.028)
+_SHAPE_FIXED = _NullTail(0.025, 0.044)
+_BY_LMOMENTS = _NullTail(-0.02, 0.046)
+_NONE_ESTIMATED = _NullTail(-0.18, 0.203)
 
 
 def absurd_level(maps: SiteMaps) -> list[Doubt]:
     """Sites whose 100-year level lies further beyond their record than chance explains."""
-    if not (known := np.isfinite(maps["shape"])).any():
+    known = np.isfinite(maps["shape"])
+    if not known.any():
         return []
     heaviness = np.clip((np.median(maps["shape"][known]) - _HEAVIEST) / (1 - _HEAVIEST), 0, 1)
-    # The logarithm of the reach has a nearly exponential tail, with this mean. A record of under
-    # 25 years earns no further allowance, since its wild levels are what has to be named.
-    spread = (
-        9 / np.maximum(np.minimum(maps["n_years"] * maps.n_members, maps["n"]), 25)
-        + 0.35 * heaviness
-    )
-    chance = (known.sum() / maps.share / _FALSE_ALARMS) ** spread
-    flagged = maps["reach"] > np.clip(chance, _NEVER, _ALWAYS * 10**heaviness)
+    # The logarithm of the reach has a nearly exponential tail, whose mean is `spread`. A record of
+    # under 25 years earns no further allowance, since its wild levels are what has to be named.
+    length = np.minimum(maps["n_years"] * maps.n_members, maps["n"])
+    spread = 9 / np.maximum(length, 25) + 0.35 * heaviness
+    by_chance = (known.sum() / maps.share / _FALSE_ALARMS) ** spread
+    flagged = maps["reach"] > np.clip(by_chance, _NEVER_ABSURD, _ALWAYS_ABSURD * 10**heaviness)
     worst = np.argmax(np.where(flagged, maps["reach"], 0))
-    level, record = (number(maps.sign * maps[name].flat[worst]) for name in ("level", "highest"))
+    level = number(maps.sign * maps["level"].flat[worst])
+    record = number(maps.sign * maps["highest"].flat[worst])
     finding = (
         f"the {PERIOD}-year return level is implausibly far beyond the record, because the fitted "
-        f"tail is very heavy: {'at worst ' * int(flagged.sum() > 1)}{level}, where the most "
-        f"extreme value is {record}."
+        f"tail is very heavy: {at_worst(flagged)}{level}, where the most extreme value is {record}."
     )
-    fix = "a lower shape=" if maps.is_fixed("shape") else "a fixed shape, such as shape=0.1"
-    advice = f"Do not use the levels of long periods there. Fit again with {fix}"
-    return maps.doubt(
-        "absurd_level", flagged, finding, advice + _or_lmoments(maps), advises=["shape"]
-    )
+    cure = _lighter_tail(maps)
+    advice = f"Do not use the levels of long periods there. {cure.text}"
+    return maps.doubt("absurd_level", flagged, finding, advice, cure.advises)
+
+
+def _lighter_tail(maps: SiteMaps) -> Advice:
+    spec = maps.spec
+    if not spec.distribution.has_shape:
+        return _freer_model(maps)
+    if spec.is_fixed("shape"):
+        return Advice("Fit again with a lower shape=.", ("shape",))
+    text = "Fit again with a fixed shape, such as shape=0.1"
+    all_constant = all(spec.parameters.get(name) is None for name in PARAMETERS)
+    if spec.estimation == "mle" and all_constant and maps.rests_on_own_maxima:
+        text += ', or with method="lmoments"'  # They keep the shape under 1.
+    return Advice(f"{text}.", ("shape",))
 
 
 def exceeded_level(maps: SiteMaps) -> list[Doubt]:
     """Sites whose record passes their 100-year level far more often than once a century."""
-    count, years = maps["n_beyond"], maps["n_years"] * maps.n_members
-    pvalue, often = np.where(years > 0, 1.0, np.nan), count >= 3
+    count = maps["n_beyond"]
+    years = maps["n_years"] * maps.n_members
+    pvalue = np.where(years > 0, 1.0, np.nan)
+    often = count >= 3
     pvalue[often] = pdtrc(count[often] - 1, years[often] / PERIOD)
     flagged = maps.discoveries(pvalue, _FALSE_ALARMS)
     worst = np.argmin(np.where(flagged, pvalue, 1))
     finding = (
         f"the record passes the {PERIOD}-year return level far too often: "
-        f"{'at worst ' * int(flagged.sum() > 1)}{count.flat[worst]:.0f} times in "
+        f"{at_worst(flagged)}{count.flat[worst]:.0f} times in "
         f"{years.flat[worst]:.0f} years. The levels there understate the risk."
     )
-    return maps.doubt("exceeded_level", flagged, finding, *freer_model(maps))
+    return maps.doubt("exceeded_level", flagged, finding, *_freer_model(maps))
 
 
 def negative_level(maps: SiteMaps) -> list[Doubt]:
@@ -90,17 +134,19 @@ def negative_level(maps: SiteMaps) -> list[Doubt]:
 
 def low_shape(maps: SiteMaps) -> list[Doubt]:
     """Sites whose shape is under -0.5, if more are than an ordinary shape of -0.3 would give."""
-    if "shape" not in maps or maps.is_fixed("shape") or maps.spec.estimation == "lmoments":
+    if "shape" not in maps or not maps.spec.estimates_shape or maps.spec.estimation == "lmoments":
         return []
-    shape, n = maps["shape"], np.maximum(maps["n"], 1)
-    # The lower tail of the estimate at shape -0.3 is nearly normal, with this spread.
-    spread = 0.7 / np.sqrt(n) * (1 + (25 if maps.uses_thresholds else 15) / n)
+    shape = maps["shape"]
     flagged = shape < _IRREGULAR
     if not flagged.any():
         return []
+    # The lower tail of the estimate at shape -0.3 is nearly normal, with this spread.
+    n = np.maximum(maps["n"], 1)
+    spread = 0.7 / np.sqrt(n) * (1 + maps.spec.sample.shape_spread_excess / n)
     score = (shape - _LIGHTEST) / spread
     pvalue = ndtr(score / (1 + 0.04 * np.abs(score)))  # Far out, it is a little heavier.
-    found = maps.discoveries(pvalue, 3 * _FALSE_ALARMS)
+    if not (flagged & maps.discoveries(pvalue, 3 * _FALSE_ALARMS)).any():
+        return []
     finding = (
         "the shape is under -0.5: the fitted tail ends abruptly, just beyond the record. Standard "
         "errors and limits do not hold there, and a new record may be called impossible."
@@ -109,98 +155,74 @@ def low_shape(maps: SiteMaps) -> list[Doubt]:
         "Check whether the values are capped, as by an instrument's range. If they are not, fit "
         "again with a fixed shape, such as shape=-0.3."
     )
-    return maps.doubt(
-        "low_shape", flagged & (found & flagged).any(), finding, advice, advises=["shape"]
-    )
+    return maps.doubt("low_shape", flagged, finding, advice, advises=["shape"])
 
 
-def freer_model(maps: SiteMaps) -> tuple[str, list[Advised]]:
-    """Advice for a fit that does not describe its own data, and the arguments that it names."""
+def _freer_model(maps: SiteMaps) -> Advice:
+    """Advice for a fit that does not describe its own data."""
     if maps.is_pooled:
-        advice = (
-            "Add terms to the formulas of the surface, or fit each site apart with pooled=False."
-        )
-        return advice, ["pooled"]
-    if fixed := [name for name in ("location", "scale", "shape") if maps.is_fixed(name)]:
-        return f"Let the fit estimate the {fixed[-1]}: leave out {fixed[-1]}=.", [fixed[-1]]
-    if maps.uses_thresholds:
-        advice = "Raise threshold= or quantile=, decluster with run_length=, or use fit_gev."
-        return advice, ["threshold", "quantile", "run_length", "fit_gev"]
-    advice = (
-        "Look at those records for a change of instrument, repeated values or two kinds of event. "
-        "Fit seasons apart, or describe the difference with a formula in location=."
-    )
-    return advice, ["location"]
-
-
-def _or_lmoments(maps: SiteMaps) -> str:
-    """The end of the advice on absurd levels. L-moments keep the shape under 1."""
-    parameters = (maps.spec.parameters.get(name) for name in ("location", "scale", "shape"))
-    plain = maps.spec.estimation == "mle" and all(value is None for value in parameters)
-    possible = plain and not (maps.uses_thresholds or maps.is_pooled)
-    return ', or with method="lmoments".' if possible else "."
-
-
-# The Cramer-von Mises statistic w passes a high value with probability exp((start - w) / spread).
-# The more a fit adapts to the site's own maxima, the smaller w is. These pairs bound the simulated
-# tails from above, for shapes from -0.3 to 1 (0.3 for L-moments) and 20 to 100 maxima.
-_ALL_ESTIMATED, _SHAPE_FIXED, _NONE_ESTIMATED = (0.025, 0.028), (0.025, 0.044), (-0.18, 0.203)
-_BY_LMOMENTS = (-0.02, 0.046)
-# A very long record reveals misfits that do not matter. This is the least root mean square error
-# of the fitted probabilities that does.
-_LEAST_ERROR = 0.02
-# A site disagrees with its block maxima if their ratio lies outside these limits, and this many
-# standard errors from 1. More than this share of such sites earns a doubt.
-_AGREEMENT, _SIGNIFICANT, _MANY = (0.5, 1.5), 3.0, 0.1
+        text = "Add terms to the formulas of the surface, or fit each site apart with pooled=False."
+        return Advice(text, ("pooled",))
+    for name in reversed(PARAMETERS):
+        if maps.spec.is_fixed(name):
+            return Advice(f"Let the fit estimate the {name}: leave out {name}=.", (name,))
+    return maps.spec.sample.if_misfit
 
 
 def missed_trend(maps: SiteMaps) -> list[Doubt]:
     """Sites whose residuals rise or fall with time."""
-    score, tests = maps["trend"], 1
+    score = maps["trend"]
+    n_tests = 1
     if maps.spec.by:  # A trend may be plain in one month, or only in all of them together.
-        annual, tests = maps["annual_trend"], 2
+        annual = maps["annual_trend"]
         score = np.where(np.abs(annual) > np.abs(score), annual, score)
-    flagged = maps.discoveries(2 * tests * ndtr(-np.abs(score)), _FALSE_ALARMS)
+        n_tests = 2
+    flagged = maps.discoveries(2 * n_tests * ndtr(-np.abs(score)), _FALSE_ALARMS)
     rising = maps.sign * score[flagged] > 0
-    way = "an upward trend" if rising.all() else "a trend" if rising.any() else "a downward trend"
+    if rising.all():
+        trend = "an upward trend"
+    elif rising.any():
+        trend = "a trend"
+    else:
+        trend = "a downward trend"
     finding = (
-        f"the {maps.extremes} have {way} that the model lacks, so its return levels describe the "
+        f"the {maps.extremes} have {trend} that the model lacks, so its return levels describe the "
         "record as a whole and not the present."
     )
     return maps.doubt("trend", flagged, finding, *_trend_advice(maps))
 
 
-def _trend_advice(maps: SiteMaps) -> tuple[str, list[Advised]]:
-    location = maps.spec.parameters.get("location")
-    if maps.spec.model == "gpd":
-        advice = (
+def _trend_advice(maps: SiteMaps) -> Advice:
+    linear = ("location", "1 + year")
+    if "location" not in maps.spec.parameters:
+        text = (
             "A Pareto fit has a constant rate of exceedances, so use fit_point_process with "
             'location="1 + year".'
         )
-        return advice, ["fit_point_process", ("location", "1 + year")]
+        return Advice(text, ("fit_point_process", linear))
+    if maps.spec.estimation == "lmoments":
+        text = 'Fit again with location="1 + year" and method="mle".'
+        return Advice(text, (linear, ("method", "mle")))
+    location = maps.spec.parameters["location"]
     if not isinstance(location, str):
-        if maps.spec.estimation == "lmoments":
-            advice = 'Fit again with location="1 + year" and method="mle".'
-            return advice, [("location", "1 + year"), ("method", "mle")]
-        return 'Fit again with location="1 + year".', [("location", "1 + year")]
+        return Advice('Fit again with location="1 + year".', (linear,))
     if "year" not in location.replace("dayofyear", ""):
         formula = f"{location} + year"
-        return f'Fit again with location="{formula}".', [("location", formula)]
+        return Advice(f'Fit again with location="{formula}".', (("location", formula),))
     if maps.is_pooled:
-        return "The sites do not share one trend. Fit each apart with pooled=False.", ["pooled"]
-    advice = 'Let the scale change too, with scale="1 + year", or bend the trend in location=.'
-    return advice, [("scale", "1 + year"), "location"]
+        text = "The sites do not share one trend. Fit each apart with pooled=False."
+        return Advice(text, ("pooled",))
+    text = 'Let the scale change too, with scale="1 + year", or bend the trend in location=.'
+    return Advice(text, (("scale", "1 + year"), "location"))
 
 
 def poor_fit(maps: SiteMaps) -> list[Doubt]:
     """Sites whose maxima do not follow their fitted distribution, by Cramer and von Mises' test."""
     misfit = maps["misfit"].astype(float)
     # The penalty keeps a fit from adapting fully to its maxima.
-    start, spread = (
-        np.where(maps["status"] == status.PENALISED, loose, own)
-        for loose, own in zip(_NONE_ESTIMATED, _null_tail(maps), strict=True)
-    )
-    flagged = maps.discoveries(np.exp((start - misfit) / spread), _FALSE_ALARMS)
+    penalised = maps["status"] == status.PENALISED
+    pvalue = np.where(penalised, _NONE_ESTIMATED.pvalue(misfit), _null_tail(maps).pvalue(misfit))
+    flagged = maps.discoveries(pvalue, _FALSE_ALARMS)
     flagged &= misfit > _LEAST_ERROR**2 * maps["n_maxima"]
     if "maxima_ratio" in maps:  # The doubts about clusters say why those sites fit badly.
         clustered, regular = _disagreeing_sites(maps)
@@ -209,19 +231,21 @@ def poor_fit(maps: SiteMaps) -> list[Doubt]:
         f"the block {maps.extremes} do not follow the fitted distribution, so return levels may "
         "be off in either direction."
     )
-    return maps.doubt("poor_fit", flagged, finding, *freer_model(maps))
+    return maps.doubt("poor_fit", flagged, finding, *_freer_model(maps))
 
 
-def _null_tail(maps: SiteMaps) -> tuple[float, float]:
-    if (
-        maps.spec.method.borrows
-        or maps.uses_thresholds
-        or any(map(maps.is_fixed, ("location", "scale")))
-    ):
+def _null_tail(maps: SiteMaps) -> _NullTail:
+    spec = maps.spec
+    adapts = maps.rests_on_own_maxima and not spec.method.borrows
+    if not adapts or spec.is_fixed("location") or spec.is_fixed("scale"):
         return _NONE_ESTIMATED
-    if maps.spec.estimation == "lmoments":
-        return _BY_LMOMENTS if not maps.is_fixed("shape") else _NONE_ESTIMATED
-    return _SHAPE_FIXED if maps.is_fixed("shape") else _ALL_ESTIMATED
+    if spec.estimation == "lmoments":
+        if spec.estimates_shape:
+            return _BY_LMOMENTS
+        return _NONE_ESTIMATED
+    if spec.estimates_shape:
+        return _ALL_ESTIMATED
+    return _SHAPE_FIXED
 
 
 def clusters(maps: SiteMaps) -> list[Doubt]:
@@ -229,44 +253,53 @@ def clusters(maps: SiteMaps) -> list[Doubt]:
     if "maxima_ratio" not in maps:
         return []
     clustered, regular = _disagreeing_sites(maps)
-    also = " Or the surface may not follow the sites." * maps.is_pooled
-    opening = f"the block {maps.extremes} are well"
-    less, more, high, low = "below", "above", "high", "low"
     if maps.spec.minima:
-        less, more, high, low = more, less, low, high
-    assert maps.spec.thresholds is not None
-    declustered = maps.spec.thresholds.run_length is not None
-    return maps.doubt(
+        milder = "above"
+        harsher = "below"
+        overstated = "low"
+        understated = "high"
+    else:
+        milder = "below"
+        harsher = "above"
+        overstated = "high"
+        understated = "low"
+    or_surface = " Or the surface may not follow the sites." if maps.is_pooled else ""
+    longer = "" if maps.spec.sample.run_length is None else "a longer "
+    doubts = maps.doubt(
         "clustered_exceedances",
         clustered,
-        f"{opening} {less} what the fit implies: exceedances come in clusters, and return levels "
-        f"are too {high}.",
-        f"Pass {'a longer ' * declustered}run_length= to decluster.{also}",
+        f"the block {maps.extremes} are well {milder} what the fit implies: exceedances come in "
+        f"clusters, and return levels are too {overstated}.",
+        f"Pass {longer}run_length= to decluster.{or_surface}",
         advises=["run_length"],
-    ) + maps.doubt(
+    )
+    doubts += maps.doubt(
         "regular_clusters",
         regular,
-        f"{opening} {more} what the fit implies: clusters come too regularly, such as once every "
-        f"summer, and levels of short periods are too {low}.",
-        f"Raise the threshold, or use fit_gev.{also}",
+        f"the block {maps.extremes} are well {harsher} what the fit implies: clusters come too "
+        f"regularly, such as once every summer, and levels of short periods are too {understated}.",
+        f"Raise the threshold, or use fit_gev.{or_surface}",
         advises=["threshold", "fit_gev"],
     )
+    return doubts
 
 
 def _disagreeing_sites(maps: SiteMaps) -> tuple[np.ndarray, np.ndarray]:
     """Where the ratio of observed to implied exceedances by maxima is too low, and too high."""
-    ratio, n = maps["maxima_ratio"], np.minimum(maps["n"], maps.n_years)
-    if maps.has_statistics:
-        n = np.minimum(maps["n"], maps["n_maxima"])
+    ratio = maps["maxima_ratio"]
+    n = np.minimum(maps["n"], maps["n_maxima"] if maps.has_statistics else maps.n_years)
     with np.errstate(all="ignore"):
-        chance = np.exp(_SIGNIFICANT / np.sqrt(n))
+        by_chance = np.exp(_SIGNIFICANT / np.sqrt(n))
         # Without clusters, n over the ratio is a sum of n unit exponentials.
-        pvalues = gammaincc(n, n / ratio), gammainc(n, n / ratio)
-    sides = ratio < np.minimum(_AGREEMENT[0], 1 / chance), ratio > np.maximum(_AGREEMENT[1], chance)
-    tested = np.count_nonzero(np.isfinite(ratio)) / maps.share
-    # A few sites of a large map count too, if they disagree beyond all chance.
-    clustered, regular = (
-        side & (side.sum() > _MANY * tested or (side & maps.discoveries(p, _FALSE_ALARMS)).any())
-        for side, p in zip(sides, pvalues, strict=True)
-    )
-    return clustered, regular
+        pvalue_of_low = gammaincc(n, n / ratio)
+        pvalue_of_high = gammainc(n, n / ratio)
+    n_tested = np.count_nonzero(np.isfinite(ratio)) / maps.share
+
+    def if_convincing(flagged: np.ndarray, pvalue: np.ndarray) -> np.ndarray:
+        """The flagged sites if they are many, or if some disagree beyond all chance."""
+        many = flagged.sum() > _MANY * n_tested
+        return flagged & (many or (flagged & maps.discoveries(pvalue, _FALSE_ALARMS)).any())
+
+    too_low = ratio < np.minimum(_LOWEST_RATIO, 1 / by_chance)
+    too_high = ratio > np.maximum(_HIGHEST_RATIO, by_chance)
+    return if_convincing(too_low, pvalue_of_low), if_convincing(too_high, pvalue_of_high)

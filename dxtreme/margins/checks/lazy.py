@@ -54,6 +54,9 @@ def warning_when_computed(
         return result
     axes = {dim: k for k, dim in enumerate(variables.dims)}
     arrays = {name: values.variable for name, values in variables.data_vars.items()}
+    indexed: list[Any] = []
+    for values in arrays.values():
+        indexed += [values.chunk().data, tuple(axes[dim] for dim in values.dims)]
     check = _ChunkCheck(
         {name: values.dims for name, values in arrays.items()},
         {dim: variables[dim].values for dim in variables.indexes if dim not in sites},
@@ -64,11 +67,12 @@ def warning_when_computed(
     zeros = da.blockwise(
         check,
         tuple(axes[dim] for dim in sites),
-        *(x for v in arrays.values() for x in (v.chunk().data, tuple(axes[d] for d in v.dims))),
+        *indexed,
         name=f"doubts-{check.token}",
         concatenate=True,
         meta=np.empty((0,) * len(sites), np.int8),
     )
+    # Adding the zeros changes no value, and makes each chunk of the result wait for its check.
     return result.copy(data=(result.variable + xr.Variable(sites, zeros)).data)
 
 
@@ -89,7 +93,9 @@ class _ChunkCheck:
         zeros = np.zeros([part.sizes[dim] for dim in self.site_sizes], np.int8)
         share = zeros.size / max(math.prod(self.site_sizes.values()), 1)
         doubts = self.find(part, share) if zeros.size else []
-        _tell_user(self._not_yet_raised(doubts if share == 1 else list(map(_of_part, doubts))))
+        if share < 1:
+            doubts = [_of_part(doubt) for doubt in doubts]
+        _tell_user(self._not_yet_raised(doubts))
         return zeros
 
     def _not_yet_raised(self, doubts: list[Doubt]) -> list[Doubt]:
@@ -124,7 +130,10 @@ def _tell_user(doubts: list[Doubt]) -> None:
 def _cluster_of_task() -> Any:
     """The module `distributed` if this task runs on one of its workers, and else None."""
     distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return None
     try:
-        return distributed and distributed.get_worker() and distributed
+        distributed.get_worker()
     except ValueError:
         return None
+    return distributed

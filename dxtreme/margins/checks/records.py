@@ -9,35 +9,43 @@ from dxtreme.data.rounding import steps_text
 from dxtreme.data.time.coverage import coverage_doubts
 from dxtreme.data.units import written
 from dxtreme.doubts import Doubt, at_sites
-from dxtreme.margins.checks.statistics import SiteMaps, number
+from dxtreme.margins.checks.statistics import SiteMaps, at_worst, number
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY
 from dxtreme.margins.spec import Exceedances, Spec
 
 # The years that suffice for a shape from maxima alone, and for any other fit.
-_YEARS_FOR_SHAPE, _YEARS = 20, 10
+_YEARS_FOR_SHAPE = 20
+_YEARS = 10
 _FALSE_ALARMS = 0.01
 # An outlier stands at least this many times the range of the other values beyond them. The side
-# away from the extremes has a thin tail under every GEV, so there the gap alone decides.
-_HIGH_GAP, _LOW_GAP = 2.0, 5.0
+# away from the extremes has a thin tail, so there the gap alone decides.
+_HIGH_GAP = 2.0
+_LOW_GAP = 5.0
 # With this many sites the median shape is that of the map, and not that of the outlier's site.
 _MAP = 10
 # No week on record has had so much rain, and no minute such a rate.
 _MOST_RAIN = {"m": 6.0, "kg m⁻² s⁻¹": 1.0}
+# Months that are missing in many years are in doubt where they move the rate by this factor.
+_RATE_BIAS = 1.1
+# The dropped ends of a record hold the largest value at a few sites by chance. They are in doubt
+# where their excess is this many times the largest fitted one, at this share of the sites.
+_BEYOND = 1.2
+_MANY = 0.05
 
 
 def short_record(maps: SiteMaps) -> list[Doubt]:
     """Sites with too few years for the return levels of long periods."""
-    needs_shape = not (maps.is_fixed("shape") or maps.uses_thresholds or maps.is_pooled)
+    needs_shape = maps.spec.estimates_shape and maps.rests_on_own_maxima
     years = _years_observed(maps)
     few_maxima = needs_shape & (maps["n"] < _YEARS_FOR_SHAPE)
     flagged = maps.fitted & ((years < _YEARS) | few_maxima)
     if not flagged.any():
         return []
     by_count = few_maxima[flagged].all()
-    counts = (maps["n"] if by_count else years)[flagged]
-    fewest, most = int(counts.min()), int(counts.max())
-    span = f"{fewest} to " * (fewest < most) + f"{most} "
-    span += maps.extremes if by_count else "year" + "s" * (most != 1)
+    if by_count:
+        span = f"{_range_of(maps['n'][flagged])} {maps.extremes}"
+    else:
+        span = _range_of(years[flagged]) + (" year" if years[flagged].max() == 1 else " years")
     finding = f"the record is short, with {span}, so levels of many years are unreliable."
     if maps.n_members > 1 and not by_count:
         finding = f"the ensemble has only {span}, and its errors rest on how the years differ."
@@ -49,40 +57,46 @@ def short_record(maps: SiteMaps) -> list[Doubt]:
     return maps.doubt("short_record", flagged, finding, advice + ".")
 
 
+def _range_of(counts: np.ndarray) -> str:
+    fewest = int(counts.min())
+    most = int(counts.max())
+    return f"{fewest} to {most}" if fewest < most else str(most)
+
+
 def _years_observed(maps: SiteMaps) -> np.ndarray:
     if "site_years" in maps:
         return np.round(maps["site_years"])
-    # A surface draws on all sites, and a threshold fit on years too incomplete for a maximum.
-    if maps.has_statistics and not (maps.uses_thresholds or maps.is_pooled):
+    if maps.has_statistics and maps.rests_on_own_maxima:
         return maps["n_years"]
     return np.full(maps["n"].shape, maps.n_years)
 
 
 def zero_blocks(maps: SiteMaps) -> list[Doubt]:
     """Sites with many zeros, unless the user has said how to treat them."""
-    if maps.spec.sample.zeros != "auto":
-        return []
     apart = ZERO_PROBABILITY in maps
-    if not apart and "zero_share" not in maps:
+    name = ZERO_PROBABILITY if apart else "zero_share"
+    if maps.spec.sample.zeros != "auto" or name not in maps:
         return []
-    share = maps[ZERO_PROBABILITY if apart else "zero_share"]
-    if not (flagged := share > 0).any():
+    flagged = maps[name] > 0
+    if not flagged.any():
         return []
-    most = f"{'up to ' * int(np.ptp(share[flagged]) > 0)}{max(share[flagged].max(), 0.01):.0%}"
-    finding = f"{most} of the {maps.extremes} are zero. "
+    shares = maps[name][flagged]
+    up_to = "up to " if np.ptp(shares) > 0 else ""
+    finding = f"{up_to}{max(shares.max(), 0.01):.0%} of the {maps.extremes} are zero. "
+    title = maps.spec.distribution.title
     if apart:
         finding += (
-            "Zero got a probability of its own there, the same in every year, and the GEV "
+            f"Zero got a probability of its own there, the same in every year, and the {title} "
             "describes the other values. Return levels allow for both."
         )
-        advice = "Pass zeros=True to confirm it, or zeros=None to fit the GEV to all values."
+        advice = f"Pass zeros=True to confirm it, or zeros=None to fit the {title} to all values."
         return maps.doubt(
             "zeros", flagged, finding, advice, advises=[("zeros", True), ("zeros", None)]
         )
-    finding += "The GEV was fitted to them too, which distorts its tail."
-    advice = "Fit each site apart with pooled=False, which gives zero a probability of its own."
+    finding += f"The {title} was fitted to them too, which distorts its tail."
     if not maps.is_pooled:
         return maps.doubt("zeros_fitted", flagged, finding, "")
+    advice = "Fit each site apart with pooled=False, which gives zero a probability of its own."
     return maps.doubt("zeros_fitted", flagged, finding, advice, advises=["pooled"])
 
 
@@ -117,14 +131,17 @@ def impossible_rain(maps: SiteMaps) -> list[Doubt]:
 
 def outlier(maps: SiteMaps) -> list[Doubt]:
     """Sites where one value stands further from the rest than even a heavy tail explains."""
-    gap, own = maps["high_gap"], maps["high_gap_pvalue"]
-    allowed = _FALSE_ALARMS * maps.share / max(int(np.count_nonzero(gap == gap)), 1)
-    high = own <= allowed
-    if len(shapes := maps["shape"][np.isfinite(maps["shape"])]) >= _MAP:
+    gap = maps["high_gap"]
+    pvalue = maps["high_gap_pvalue"]
+    n_tests = max(int(np.count_nonzero(~np.isnan(gap))), 1)
+    allowed = _FALSE_ALARMS * maps.share / n_tests
+    high = pvalue <= allowed
+    shapes = maps["shape"][np.isfinite(maps["shape"])]
+    if len(shapes) >= _MAP:
         # One record says little about its own tail, and a map says much. The ratio of the two
         # largest values of a Pareto tail passes r with probability r ** (-1 / shape).
         heavy = max(float(np.median(shapes)), 0.0) + 0.15
-        high |= (own <= 0.05) & (np.log1p(gap) > -heavy * np.log(allowed))
+        high |= (pvalue <= 0.05) & (np.log1p(gap) > -heavy * np.log(allowed))
     high &= gap > _HIGH_GAP
     low = (maps["low_gap"] > _LOW_GAP) & (maps["n_maxima"] >= _YEARS)
     flagged = (high | low) & np.isnan(maps["code"]) & maps.fitted
@@ -132,7 +149,7 @@ def outlier(maps: SiteMaps) -> list[Doubt]:
     value = maps.sign * maps["highest" if high.flat[worst] else "lowest"].flat[worst]
     finding = (
         f"one of the {maps.extremes} is an outlier, far from all the others and with much weight "
-        f"in the fit: {'at worst ' * int(flagged.sum() > 1)}{number(value)}."
+        f"in the fit: {at_worst(flagged)}{number(value)}."
     )
     advice = (
         "Check it for a slip of the unit or the decimal point. If it is wrong, set it to NaN or "
@@ -141,31 +158,29 @@ def outlier(maps: SiteMaps) -> list[Doubt]:
     return maps.doubt("outlier", flagged, finding, advice, advises=["missing"])
 
 
-# Months that are missing in many years are in doubt where they move the rate by this factor.
-_RATE_BIAS = 1.1
-# The dropped ends of a record hold the largest value at a few sites by chance. They are in doubt
-# where their excess is this many times the largest fitted one, at this share of the sites.
-_BEYOND, _MANY = 1.2, 0.05
-
-
 def record_doubts(dataset: xr.Dataset, spec: Spec) -> list[Doubt]:
-    """The doubts that follow from the variables of a fit whose names start with ``site_``."""
+    """The doubts about gaps and rounding, from the variables whose names start with ``site_``."""
     doubts = coverage_doubts(dataset, takes_years=True)
-    if spec.thresholds and spec.thresholds.block != "year":
-        # Months and seasons that a site lacks have no fit of their own, and none to share.
+    sample = spec.thresholds
+    if sample is None:
+        return doubts
+    if sample.block != "year":
+        # A site that lacks some months is no worse off if each month is fitted apart. If all are
+        # fitted together, the months that it has stand in for the others.
         seasonal = [doubt for doubt in doubts if doubt.code == "seasonal_record"]
         doubts = [doubt for doubt in doubts if doubt not in seasonal]
-        doubts += [] if spec.by else [_uneven_months(d.sites) for d in seasonal]
+        if not spec.by:
+            doubts += [_uneven_months(doubt.sites) for doubt in seasonal]
     elif "site_rate_bias" in dataset:
         bias = dataset["site_rate_bias"].compute()
-        uneven = ((bias > _RATE_BIAS) | (bias < 1 / _RATE_BIAS)) & (
-            dataset["site_scattered_gaps"] == 0
-        )
-        doubts += [_uneven_months(uneven.compute())] if uneven.any() else []
+        biased = (bias > _RATE_BIAS) | (bias < 1 / _RATE_BIAS)
+        uneven = (biased & (dataset["site_scattered_gaps"] == 0)).compute()
+        if uneven.any():
+            doubts.append(_uneven_months(uneven))
     if "site_left_out" in dataset:
         doubts += _left_out(dataset["site_left_out"].compute(), dataset["site_years"].values > 0)
-    if spec.thresholds and "site_rounding" in dataset:
-        doubts += rounding_doubts(dataset["site_rounding"].compute(), spec.thresholds)
+    if "site_rounding" in dataset:
+        doubts += rounding_doubts(dataset["site_rounding"].compute(), sample)
     return doubts
 
 

@@ -1,4 +1,4 @@
-"""The few numbers for each site from which the checks judge a fit.
+"""The few numbers for each site from which the checks judge a fit, and how the checks read them.
 
 They are computed in the task that fits the site, and are stored with the estimates.
 """
@@ -30,7 +30,8 @@ from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.spec import Spec, Surface
 
 #: The variable of a fit that holds the statistics, and the dimension along which they stand.
-CHECKS, CHECK = "checks", "check"
+CHECKS = "checks"
+CHECK = "check"
 #: The return period, in years, of the level that is set against the record.
 PERIOD = 100
 
@@ -126,20 +127,27 @@ def _missing_code(ordered: np.ndarray, record: Arrays, sign: float) -> np.ndarra
     """
     code = np.full(len(ordered), np.nan)
     for end, gap in (("lowest", "low_gap"), ("highest", "high_gap")):
-        if len(rows := np.flatnonzero(_spelled_like_code(record[end]))):
-            at_end = ordered[rows] == record[end][rows, None]
-            suspected, certain = ((v & at_end).sum(1) for v in judge_codes(sign * ordered[rows], 1))
-            rows = rows[(certain > 0) | (suspected > 1) | (suspected * record[gap][rows] > 2)]
-            code[rows] = sign * record[end][rows]
+        rows = np.flatnonzero(_spelled_like_code(record[end]))
+        if not len(rows):
+            continue
+        at_end = ordered[rows] == record[end][rows, None]
+        suspected, certain = judge_codes(sign * ordered[rows], 1)
+        n_suspected = (suspected & at_end).sum(axis=1)
+        stands_apart = (n_suspected == 1) & (record[gap][rows] > 2)
+        rows = rows[(certain & at_end).any(axis=1) | (n_suspected > 1) | stands_apart]
+        code[rows] = sign * record[end][rows]
     return code
 
 
 def _zero_share(y: np.ndarray, record: Arrays, sign: float) -> np.ndarray:
+    """The share of zeros in each record where they stand out, and otherwise 0."""
     share = np.zeros(len(y))
     smallest = record["lowest" if sign > 0 else "highest"]
-    if len(rows := np.flatnonzero(np.abs(smallest) <= RESIDUE)):
+    rows = np.flatnonzero(np.abs(smallest) <= RESIDUE)
+    if len(rows):
         exact = with_exact_zeros(sign * y[rows])
-        share[rows] = has_atom(exact) * (exact == 0).sum(1) / record["n_maxima"][rows]
+        n_zeros = np.where(has_atom(exact), (exact == 0).sum(axis=1), 0)
+        share[rows] = n_zeros / record["n_maxima"][rows]
     return share
 
 
@@ -223,14 +231,17 @@ class SiteMaps:
         return CHECKS in self.dataset
 
     @property
-    def uses_thresholds(self) -> bool:
-        """Whether the fit was made to exceedances and not to maxima."""
-        return self.spec.thresholds is not None
-
-    @property
     def is_pooled(self) -> bool:
         """Whether all sites share one trend surface."""
         return isinstance(self.spec.method, Surface)
+
+    @property
+    def rests_on_own_maxima(self) -> bool:
+        """Whether a site's own block maxima are what is fitted there.
+
+        A surface draws on all sites, and a threshold fit on years too incomplete for a maximum.
+        """
+        return self.spec.thresholds is None and not self.is_pooled
 
     @property
     def n_members(self) -> int:
@@ -252,10 +263,6 @@ class SiteMaps:
         """True where there is an estimate."""
         return (self["n"] > 0) & np.isin(self["status"], (status.OK, status.PENALISED))
 
-    def is_fixed(self, parameter: str) -> bool:
-        """Whether the user gave this parameter as a number."""
-        return isinstance(self.spec.parameters.get(parameter), float | int)
-
     def __contains__(self, name: str) -> bool:
         return name in self.dataset or (self.has_statistics and name in self.dataset.indexes[CHECK])
 
@@ -273,9 +280,10 @@ class SiteMaps:
         If no site has the fault, there is a discovery in at most the share `level` of runs, also
         where sites share their weather. Unlike `false_discovery`, it sorts only small p-values.
         """
-        level, count = level * self.share, np.count_nonzero(pvalue == pvalue)
+        level *= self.share
+        n_tests = np.count_nonzero(~np.isnan(pvalue))
         small = np.sort(pvalue[pvalue <= level])
-        passed = small[small * count <= level * np.arange(1, len(small) + 1)]
+        passed = small[small * n_tests <= level * np.arange(1, len(small) + 1)]
         return np.asarray(pvalue <= passed.max(initial=-1))
 
     def doubt(
@@ -296,20 +304,33 @@ class SiteMaps:
 
     def sites(self, flagged: np.ndarray, name: str) -> xr.DataArray:
         """A labelled map that is true where any month or season is flagged."""
-        like, by = self.dataset["n"], self.spec.by
+        like = self.dataset["n"]
         labelled = xr.DataArray(flagged, like.coords, like.dims, name)
-        return labelled.any(by) if by else labelled
+        if self.spec.by:
+            return labelled.any(self.spec.by)
+        return labelled
 
     def _groups(self, flagged: np.ndarray) -> str:
         """The months or seasons concerned, if they are only some."""
-        if not (by := self.spec.by):
+        by = self.spec.by
+        if not by:
             return ""
-        axis, labels = self.dataset["n"].get_axis_num(by), self.dataset[by].values
-        some = labels[np.moveaxis(flagged, axis, 0).reshape(len(labels), -1).any(axis=1)]
-        listed = f"{by}{'s' * (len(some) > 1)} {', '.join(map(str, some))}"
-        return f", in {listed}," if len(some) < len(labels) else ""
+        labels = self.dataset[by].values
+        by_group = np.moveaxis(flagged, self.dataset["n"].get_axis_num(by), 0)
+        some = labels[by_group.reshape(len(labels), -1).any(axis=1)]
+        if len(some) == len(labels):
+            return ""
+        noun = by if len(some) == 1 else f"{by}s"
+        return f", in {noun} {', '.join(map(str, some))},"
 
 
 def number(value: float) -> str:
     """A value of the data for a sentence, such as 771,327 or 0.0123."""
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
+    if 1e4 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.4g}"  # Adding 0 turns -0 into 0.
+
+
+def at_worst(flagged: np.ndarray) -> str:
+    """The words before the figure of the worst site, if there are several."""
+    return "at worst " if flagged.sum() > 1 else ""

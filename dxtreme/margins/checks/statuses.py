@@ -1,4 +1,4 @@
-"""Telling users which sites have no plain estimate."""
+"""What the fit itself found: sites without a plain estimate, and values outside the support."""
 
 import numpy as np
 import xarray as xr
@@ -6,6 +6,7 @@ import xarray as xr
 from dxtreme.doubts import Doubt
 from dxtreme.kernels import status
 from dxtreme.margins.checks.statistics import SiteMaps
+from dxtreme.margins.spec import Advice
 
 _EXPLANATIONS = {
     status.TOO_FEW: "too few values, NaN",
@@ -14,9 +15,6 @@ _EXPLANATIONS = {
         "the likelihood has no maximum, so a prior holds the shape, and return levels lean on it"
     ),
     status.NOT_CONVERGED: "infinite values, or no maximum was found, NaN",
-}
-FOR_THRESHOLDS = {
-    status.TOO_FEW: "too few exceedances, or a quantile on the lowest value, as of dry days; NaN"
 }
 
 
@@ -42,7 +40,9 @@ def status_note(counts: dict[int, int], explained: dict[int, str]) -> str | None
         if code in counts
     ]
     total = sum(counts.values()) - counts.get(status.NO_DATA, 0)
-    return f"Of {total:,} fits: {'; '.join(faults)}. See .status." if faults else None
+    if faults:
+        return f"Of {total:,} fits: {'; '.join(faults)}. See .status."
+    return None
 
 
 def irregular_status(maps: SiteMaps) -> list[Doubt]:
@@ -50,22 +50,19 @@ def irregular_status(maps: SiteMaps) -> list[Doubt]:
     counts = count_statuses(maps.dataset["status"])
     if set(counts) == {status.NO_DATA} and maps.share < 1:  # A part of a map may well be all sea.
         return []
-    if not (note := status_note(counts, FOR_THRESHOLDS if maps.uses_thresholds else {})):
+    sample = maps.spec.sample
+    note = status_note(counts, {status.TOO_FEW: sample.too_few})
+    if not note:
         return []
     if set(counts) == {status.NO_DATA}:
         return [Doubt("no_data", note)]
-    cures = {
-        status.TOO_FEW: "A lower threshold gives more exceedances."
-        if maps.uses_thresholds
-        else "A lower min_n= fits shorter records.",
-        status.PENALISED: "A fixed shape= needs no prior.",
-    }
-    advice = " ".join(cure for code, cure in cures.items() if code in counts)
-    advises = [".status"]
+    cures = []
     if status.TOO_FEW in counts:
-        advises.append("threshold" if maps.uses_thresholds else "min_n")
+        cures.append(sample.if_too_few)
     if status.PENALISED in counts:
-        advises.append("shape")
+        cures.append(Advice("A fixed shape= needs no prior.", ("shape",)))
+    advice = " ".join(cure.text for cure in cures)
+    advises = [".status", *(name for cure in cures for name in cure.advises)]
     flagged = ~np.isin(maps["status"], (status.OK, status.NO_DATA))
     return [Doubt("site_status", note, advice, maps.sites(flagged, "site_status"), advises)]
 
@@ -86,4 +83,6 @@ def outside_support(count: int) -> list[Doubt]:
     """A doubt that counts the maxima outside their fitted support, if there are any."""
     finding = f"{count:,} maxima lie outside the support of their fitted margin."
     advice = "On the Frechet scale they take the place of their site's most extreme rank."
-    return [Doubt("outside_support", finding, advice)] if count else []
+    if count:
+        return [Doubt("outside_support", finding, advice)]
+    return []

@@ -138,14 +138,16 @@ def joined(parts: Sequence[SiteEstimates]) -> SiteEstimates:
 
 def jackknife_terms(sites: SiteEstimates) -> np.ndarray:
     """The weighted bias and covariance of each site's estimates, when the samples are folds."""
-    size, n_folds = len(sites.coefficients), sites.values.shape[-1] - 1
+    size = len(sites.coefficients)
+    n_folds = sites.values.shape[-1] - 1
     shifts = _shifts(sites)
     centred = shifts - shifts.mean(axis=-1, keepdims=True)
     products = np.einsum("i...k,j...k->ij...", centred, centred)[np.tril_indices(size)]
     if (k := sites.coefficients.scale) is not None:  # It is averaged without its logarithm.
         shifts[k] = np.expm1(np.minimum(shifts[k], 1))
     correction = np.clip(-(n_folds - 1) * shifts.mean(axis=-1), -1, 1)
-    count, weight = sites.count[..., 0], _weight(sites, centred)
+    count = sites.count[..., 0]
+    weight = _weight(sites, centred)
     # Bias and covariance fall as 1 / count. Without that factor, they are alike at all sites.
     terms = weight * np.concatenate([[np.ones_like(count)], count * correction, count * products])
     return np.moveaxis(terms, 0, 1)
@@ -156,7 +158,8 @@ def with_errors(sites: SiteEstimates, sums: np.ndarray) -> SiteEstimates:
 
     They follow from `sums`, the sums of `jackknife_terms` over a wide area.
     """
-    size, shifts = len(sites.coefficients), _shifts(sites)
+    size = len(sites.coefficients)
+    shifts = _shifts(sites)
     means = np.moveaxis(_ratio(sums[:, 1:], sums[:, :1]), 1, -1)
     covariance = np.zeros((*means.shape[:-1], size, size))
     covariance[(..., *np.tril_indices(size))] = means[..., size:]
@@ -184,12 +187,14 @@ def _weight(sites: SiteEstimates, centred: np.ndarray) -> np.ndarray:
 
 def mean_terms(sites: SiteEstimates, guided: bool) -> np.ndarray:
     """What each site adds to the sums of `local_estimates`, along (site, term, layer, sample)."""
-    n, found = len(sites.values), ~np.isnan(sites.values[0])
+    n = len(sites.values)
+    found = ~np.isnan(sites.values[0])
     values = np.where(found, sites.values, 0)
     if (k := sites.coefficients.scale) is not None:  # Then it is linear in the location, for rain.
         values[k] = np.exp(values[k])
     terms = np.empty((len(sites.count), 2 * n + 2 if guided else n, *values.shape[2:]))
-    by_term, weight = np.moveaxis(terms, 1, 0), sites.weight * found
+    by_term = np.moveaxis(terms, 1, 0)
+    weight = sites.weight * found
     by_term[0] = weight
     np.multiply(weight, values[: n - 1 + guided], out=by_term[1 : n + guided])
     if guided:
@@ -205,11 +210,14 @@ def local_estimates(sites: SiteEstimates, sums: np.ndarray, guided: bool) -> np.
     (the guided filter of He, Sun and Tang 2013), which keeps coasts and mountains.
     """
     assert sites.correction is not None
-    n, sums = len(sites.values), np.moveaxis(sums, 1, 0)
+    n = len(sites.values)
+    sums = np.moveaxis(sums, 1, 0)
     means = np.multiply(sums[1:], _ratio(1.0, sums[0]), order="C")
     local = means[: n - 1]
     if guided:
-        guide, products, noise = means[n - 1], means[n:-1], means[-1]
+        guide = means[n - 1]
+        products = means[n:-1]
+        noise = means[-1]
         variance = products[-1] - guide**2
         share = np.maximum(0, variance - _SIGNAL * noise) * _ratio(1.0, variance**2)
         local += (products[:-1] - local * guide) * (share * (sites.values[-1] - guide))

@@ -20,8 +20,10 @@ from dxtreme.margins.smoothing.averages import (
 
 #: The return period, in years, whose quantile loss measures the gain.
 SCORED_PERIOD = 50
-_FOLDS, _MIN_YEARS = 10, 5
-_PREFIX, _DIM = "smoothing_", "smoothed"
+_FOLDS = 10
+_MIN_YEARS = 5
+_PREFIX = "smoothing_"
+_DIM = "smoothed"
 
 
 def given_rules(smoothing: Any, coefficients: Coefficients) -> list[Rule | None]:
@@ -106,7 +108,9 @@ def typical_spacing(points: np.ndarray) -> float:
     nearest = np.where(near > 1e-9 * extent, near, np.inf).min(axis=1)
     if np.isfinite(nearest).any():
         return float(np.median(nearest[np.isfinite(nearest)]))
-    return float(extent / len(points) ** 0.5) if extent else np.nan
+    if extent:
+        return float(extent / len(points) ** 0.5)
+    return np.nan
 
 
 def candidate_reaches(spacing: float, extent: float) -> list[float]:
@@ -117,11 +121,13 @@ def candidate_reaches(spacing: float, extent: float) -> list[float]:
 
 def spread_sample(points: np.ndarray, spacing: float, size: int) -> np.ndarray:
     """The positions of at most `size` sites, spread evenly over the area and not over the grid."""
-    chosen, side = np.arange(len(points)), spacing * (len(points) / size) ** 0.5 / _STEP
+    chosen = np.arange(len(points))
+    side = spacing * (len(points) / size) ** 0.5 / _STEP
     while len(chosen) > size:
         cells = np.floor((points - points.min(axis=0)) / side + 1e-3).astype(np.int64)
         keys = np.ravel_multi_index(tuple(cells.T), tuple(cells.max(axis=0) + 1))
-        chosen, side = np.sort(np.unique(keys, return_index=True)[1]), side * 1.25
+        chosen = np.sort(np.unique(keys, return_index=True)[1])
+        side = side * 1.25
     return chosen
 
 
@@ -132,7 +138,8 @@ def choose(
     candidates: Sequence[float],
 ) -> list[Rule]:
     """A rule for each coefficient that is `given` none, each in the light of those before it."""
-    whole, folds = sites.values[..., :1], sites.values[..., 1:]
+    whole = sites.values[..., :1]
+    folds = sites.values[..., 1:]
     n_folds = folds.shape[-1]
     pseudo = whole + (n_folds - 1) * (whole - folds)
     pseudo = np.concatenate([whole, pseudo], axis=-1)

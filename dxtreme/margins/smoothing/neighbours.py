@@ -55,7 +55,8 @@ class Lattice:
         `reach` is the standard deviation, along each axis, of the weights between sites.
         """
         position = points / (_SPACING * reach)
-        nearest, n_axes = np.rint(position), points.shape[1]
+        nearest = np.rint(position)
+        n_axes = points.shape[1]
         strides = 2 ** (_BITS * np.arange(n_axes))
         cells, cell = np.unique(nearest.astype(np.int64) @ strides, return_inverse=True)
         steps = np.array(list(itertools.product((-1, 0, 1), repeat=n_axes))) @ strides
@@ -74,7 +75,9 @@ class Lattice:
 
     def only(self, kept: np.ndarray) -> Self:
         """The lattice with only the nodes at which `kept` is true."""
-        return self if kept.all() else type(self)(self.keys[kept], self.weights[:, kept])
+        if kept.all():
+            return self
+        return type(self)(self.keys[kept], self.weights[:, kept])
 
     def spread(self, values: np.ndarray) -> Totals:
         """What these sites add to each node. `values` is along (site, ...)."""
@@ -132,7 +135,8 @@ class Tiling:
     def of(cls, sites: Sites, layers: Mapping[Any, int], n_groups: int) -> Self:
         """Choose the size of the tiles. `n_groups` counts the months or seasons fitted apart."""
         size = dask.config.get("dxtreme.smoothing-tile", _TILE_SERIES)
-        room, sides = size / (n_groups * math.prod(layers.values())), {}
+        room = size / (n_groups * math.prod(layers.values()))
+        sides = {}
         for k, axis in enumerate(np.argsort(sites.shape, kind="stable")):
             side = max(1, round(room ** (1 / (len(sites.shape) - k))))
             sides[axis] = min(side, sites.shape[axis])
@@ -170,7 +174,8 @@ class Tiling:
 
     def join(self, parts: Sequence[Any], more: Mapping[str, int]) -> xr.DataArray:
         """The inverse of `split`, for results that add the dimensions `more`."""
-        rest, grid = (*self.layers.values(), *more.values()), tuple(map(len, self.chunks))
+        rest = (*self.layers.values(), *more.values())
+        grid = tuple(map(len, self.chunks))
         blocks = np.empty(len(parts), object)
         for k, shape in enumerate(itertools.product(*self.chunks)):
             shaped = dask.delayed(np.reshape)(parts[k], (*shape, *rest))
@@ -185,7 +190,8 @@ def centred(tiles: Sequence[Tile], metric: str) -> list[Tile]:
     if metric == "planar":
         return [tile._replace(points=tile.points - centre) for tile in tiles]
     x, y, z = np.where(np.abs(centre) < 1e-5 * EARTH_RADIUS_KM, 0.0, centre)
-    lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    lon = np.arctan2(y, x)
+    lat = np.arctan2(z, np.hypot(x, y))
     up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     east = np.array([-np.sin(lon), np.cos(lon), 0.0])
     axes = np.column_stack([east, np.cross(up, east), up])

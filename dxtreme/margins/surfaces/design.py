@@ -149,7 +149,9 @@ class SurfaceProblem(Problem):
         return self.surface.of_times(self.table)
 
     def time_matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
-        return self._own_time_matrix if table is None else self.surface.of_times(table)
+        if table is None:
+            return self._own_time_matrix
+        return self.surface.of_times(table)
 
     def bases(self) -> Bases:
         """No site is fitted on its own, so the estimator needs none."""

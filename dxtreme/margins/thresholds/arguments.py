@@ -122,7 +122,8 @@ def hosts(blocking: Blocking, stationary: bool) -> tuple[np.ndarray, list[Doubt]
     An incomplete year at an end of the record is counted with its neighbour. It is no block of its
     own, so that the blocks stay those of `block_maxima` and a dependence fit can resample both.
     """
-    host, partial = blocking.segment, _partial_years(blocking)
+    host = blocking.segment
+    partial = _partial_years(blocking)
     if not len(partial):
         return host, []
     if stationary:
@@ -143,7 +144,8 @@ def _partial_years(blocking: Blocking) -> np.ndarray:
     Whole calendar years always begin and end inside a winter or a water year. Those two stubs hold
     different parts of the season, and are left out as they are from block maxima.
     """
-    dropped, record = blocking.dropped, blocking.record
+    dropped = blocking.dropped
+    record = blocking.record
     if not len(dropped) or blocking.per_year > 1:
         return dropped[:0]
     steps = (blocking.block_of_step == dropped[:, None]).sum(axis=1)
@@ -215,7 +217,8 @@ def peak_blocking(
     data: xr.DataArray, years: float, start_month: int | None, months: Iterable[int] | None
 ) -> Blocking:
     """The years from the first peak to the last. Without dates, as many blocks as are needed."""
-    data, layout = in_time_order(data).drop_encoding(), Layout.of("year", start_month, months)
+    data = in_time_order(data).drop_encoding()
+    layout = Layout.of("year", start_month, months)
     record = Record.of(data)
     if has_dates(record.stamps):
         first = layout.block_starts(month_number(record.stamps))

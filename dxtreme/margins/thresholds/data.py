@@ -92,7 +92,8 @@ class ThresholdData:
     @classmethod
     def of_fit(cls, data: Any, sample: Exceedances, dataset: xr.Dataset) -> Self:
         """The source of a stored fit, from its sample and its variables."""
-        old, threshold = "site_rounding" not in dataset, None
+        old = "site_rounding" not in dataset
+        threshold = None
         data, _ = with_window(data, sample)
         blocking = blocking_for(data, sample, keep_runs=not old)
         formulas = any(str(name).endswith("_coef") for name in dataset)
@@ -108,7 +109,8 @@ class ThresholdData:
         A record has rows for the value, the block, the step and the size of the cluster. Entries
         whose names start with ``site_`` have no time dimension, and are what `record_doubts` reads.
         """
-        found, time = self.unclustered(), self.blocking.time
+        found = self.unclustered()
+        time = self.blocking.time
         del found["site_count"]
         sites = self._sites
         if sizes := self.sample.members:
@@ -130,12 +132,15 @@ class ThresholdData:
 
     def unclustered(self) -> dict[str, xr.DataArray]:
         """Like `for_fit`, with every value above the threshold as given, and ``site_count``."""
-        blocking, inside = self.blocking, self.host >= 0
-        values, block = self._values(inside), self.host[inside]
+        blocking = self.blocking
+        inside = self.host >= 0
+        values = self._values(inside)
+        block = self.host[inside]
         # A run is a block, or an incomplete one at an end of the record that another block hosts.
         starts, first, run = np.unique(blocking.block_of_step[inside], True, True)
         threshold, dry, again = self._thresholds(values, run)
-        labels, month = np.array([block, self._steps[inside]], float), blocking.month[inside]
+        labels = np.array([block, self._steps[inside]], float)
+        month = blocking.month[inside]
         reduced, records = maxima_and_exceedances(again, threshold, run, month, labels, dry)
         own = np.flatnonzero(np.isin(starts, blocking.starts))
         largest, count = (self._by_block(reduced[own, k], block[first][own]) for k in (0, 1))
@@ -177,11 +182,14 @@ class ThresholdData:
     @functools.cached_property
     def _steps(self) -> np.ndarray:
         record = self.blocking.record
-        return peak_steps(record) if self.sample.is_list_of_peaks else record.step_numbers()
+        if self.sample.is_list_of_peaks:
+            return peak_steps(record)
+        return record.step_numbers()
 
     def _values(self, chosen: np.ndarray) -> Any:
         """Some steps along (time, *sites) as floats, negated for minima. One series is one site."""
-        index, time = np.flatnonzero(chosen), self.blocking.time
+        index = np.flatnonzero(chosen)
+        time = self.blocking.time
         keep = slice(index[0], index[-1] + 1) if np.ptp(index) + 1 == len(index) else index
         series = self.blocking.data.isel({time: keep}).transpose(time, ...)
         values = series.data if series.ndim > 1 else series.data[:, None]
@@ -189,7 +197,8 @@ class ThresholdData:
         return -values if self.sample.minima else values
 
     def _by_block(self, array: Any, present: np.ndarray) -> xr.DataArray:
-        time, array = self.blocking.time, array.reshape(len(present), *self._shape)
+        time = self.blocking.time
+        array = array.reshape(len(present), *self._shape)
         return whole_in_time(
             self.blocking.label(array, present, (time, *self._sites), np.nan), time
         )
@@ -204,7 +213,8 @@ class ThresholdData:
     def _exposure(
         self, records: xr.DataArray, reduced: Any, starts: np.ndarray, host: np.ndarray
     ) -> dict[str, xr.DataArray]:
-        blocking, time = self.blocking, self.blocking.time
+        blocking = self.blocking
+        time = self.blocking.time
         steps = blocking.steps, blocking.record.steps_by_month(starts, blocking.length)
         exposure = Exposure(*steps, host, blocking.per_year, self._steps, blocking.month)
         inputs = {"records": records}

@@ -68,10 +68,12 @@ def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.
 
 
 def _corrected(data: Arrays, rounding: float | str | None) -> dict[str, np.ndarray]:
-    (table, site), threshold = joined(data["records"]), data["threshold"]
+    table, site = joined(data["records"])
+    threshold = data["threshold"]
     counts = np.bincount(site, minlength=len(threshold))
     present = np.arange(counts.max(initial=1)) < counts[:, None]
-    values, block = np.full(present.shape, np.nan), np.zeros(present.shape, np.intp)
+    values = np.full(present.shape, np.nan)
+    block = np.zeros(present.shape, np.intp)
     values[present], block[present] = table[:2]
     values[~exceeds(values, np.take_along_axis(threshold, block, 1))] = np.nan
     step = np.zeros(len(threshold))
@@ -83,9 +85,11 @@ def _corrected(data: Arrays, rounding: float | str | None) -> dict[str, np.ndarr
     kept = (values > np.take_along_axis(threshold, block, 1))[present]
     if kept.all() and not step.any():
         return {"records": data["records"], "threshold": threshold, "site_rounding": step}
-    table, site = table[:, kept], site[kept]
+    table = table[:, kept]
+    site = site[kept]
     tied = step[site] > 0
-    base, size = threshold[site[tied], table[1, tied].astype(int)], step[site[tied]]
+    base = threshold[site[tied], table[1, tied].astype(int)]
+    size = step[site[tied]]
     steps = spread_over_steps((table[0, tied] - base) / size, site[tied], table[2, tied])
     table[0, tied] = base + size * steps
     records = split_records(table, np.searchsorted(site, np.arange(len(step) + 1)))[:, None]
@@ -106,7 +110,8 @@ def dealt(records: np.ndarray, n_blocks: int) -> np.ndarray:
     """
     result = np.empty((len(records), 1), object)
     for s, record in enumerate(records.ravel()):
-        n, rng = record.shape[1], np.random.default_rng(0)
+        n = record.shape[1]
+        rng = np.random.default_rng(0)
         cumulative = pdtr(np.arange(2 * n + 10), max(n, 1) / n_blocks)
         counts = np.searchsorted(cumulative, (np.arange(n_blocks) + 0.5) / n_blocks)
         ends = np.cumsum(rng.permutation(counts)) * n / counts.sum()
@@ -118,7 +123,8 @@ def dealt(records: np.ndarray, n_blocks: int) -> np.ndarray:
 
 def largest_by_block(records: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     """The largest peak of each block, (site, block), or the threshold where it has none."""
-    (table, site), largest = joined(records), threshold.copy()
+    table, site = joined(records)
+    largest = threshold.copy()
     np.fmax.at(largest, (site, table[1].astype(int)), table[0])
     return largest
 
@@ -158,7 +164,8 @@ class Exposure:
 
     def __call__(self, data: Arrays) -> dict[str, np.ndarray]:
         found = site_coverage(data["count"], data["months"], self.counted_steps)
-        n_sites, n_blocks = len(data["count"]), len(self.steps)
+        n_sites = len(data["count"])
+        n_blocks = len(self.steps)
         cell = (n_blocks * np.arange(n_sites)[:, None] + self.host).ravel()
         count = np.bincount(cell, data["count"].ravel(), n_sites * n_blocks).reshape(-1, n_blocks)
         share = count / whole_steps(self.steps.sum(axis=1))
@@ -185,7 +192,9 @@ class Exposure:
 
     def _position(self, step: np.ndarray) -> np.ndarray:
         unbroken = self.step.dtype.kind == "i" and (np.diff(self.step) == 1).all()
-        return step - self.step[0] if unbroken else np.searchsorted(self.step, step)
+        if unbroken:
+            return step - self.step[0]
+        return np.searchsorted(self.step, step)
 
 
 _ALONG_TIME = ("maxima", "share", "threshold")
@@ -224,7 +233,8 @@ def pooled_exceedances(
     """From the exceedances of each member to those of each site, along the stacked blocks."""
     names = [name for name, _ in sizes]
     pooled = with_members_in_time({name: found[name] for name in _ALONG_TIME}, sizes)
-    maxima, each = pooled["maxima"], {k: v for k, v in found.items() if k not in _ALONG_TIME}
+    maxima = pooled["maxima"]
+    each = {k: v for k, v in found.items() if k not in _ALONG_TIME}
     if maxima.chunks is not None:
         each = split_like(each, maxima, "time")
     sites = maxima.dims[1:]
@@ -239,7 +249,8 @@ def pooled_exceedances(
 def _merged(data: Arrays, count: int) -> dict[str, np.ndarray]:
     records = data["records"].ravel()
     lengths = [each.shape[1] for each in records]
-    table, member = np.concatenate(list(records), axis=1), np.arange(len(records)) % count
+    table = np.concatenate(list(records), axis=1)
+    member = np.arange(len(records)) % count
     member = np.repeat(member, lengths)
     table[1], table[2] = table[1] * count + member, table[2] + _STEPS_APART * member
     return {"records": split_records(table, np.r_[0, np.cumsum(lengths)][::count])[:, None]}

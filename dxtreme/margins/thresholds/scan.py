@@ -107,7 +107,9 @@ def threshold_scan(
         announce(rounded := rounding_doubts(step, source.sample))
         doubts += rounded
     table = carrying(table, doubts)
-    return table if source.sample.run_length else table.drop_vars("extremal_index")
+    if source.sample.run_length:
+        return table
+    return table.drop_vars("extremal_index")
 
 
 def _scan(data: Arrays, levels: np.ndarray, sample: Exceedances) -> dict[str, np.ndarray]:
