@@ -10,6 +10,9 @@ import xarray as xr
 from samples import daily_rain, grid, gumbel_field, simulated_heat, simulated_summers
 
 import dxtreme as dx
+from dxtreme.margins.distributions.normal import NORMAL
+from dxtreme.margins.fit import fit_maxima
+from dxtreme.margins.results import DistributionFit
 
 REPLICATES = 3
 
@@ -29,6 +32,12 @@ class Case:
     is_lazy: bool = False
     #: Whether it is a fit by MCMC. That has no bootstrap, and other data gives other chains.
     is_sampled: bool = False
+    #: Whether it has standard errors, which L-moments do not give.
+    has_errors: bool = True
+    #: Whether the model gives zero a meaning, so that the unit can change but not its origin.
+    has_origin: bool = False
+    #: The share of the record that is too short for it.
+    short_share: float = 0.28
 
     @functools.cached_property
     def data(self):
@@ -46,6 +55,16 @@ class Case:
 
 def maxima():
     return gumbel_field(ny=3, nx=4, n=50)
+
+
+def ensemble():
+    """Four members at each of three sites."""
+    return maxima().rename(x="member", y="x")
+
+
+def with_zeros():
+    amounts = maxima() - maxima().min() + 1
+    return amounts.where(np.random.default_rng(1).random(amounts.shape) > 0.15, 0)
 
 
 def rain():
@@ -70,6 +89,74 @@ CASES = [
         is_lazy=True,
     ),
     Case(
+        "members",
+        dx.GevFit,
+        ensemble,
+        lambda data: dx.fit_gev(data, members="member"),
+        lambda fit: fit.return_level(50),
+        is_level=True,
+        is_lazy=True,
+        short_share=0.18,
+    ),
+    Case(
+        "lmoments",
+        dx.GevFit,
+        maxima,
+        lambda data: dx.fit_gev(data, method="lmoments"),
+        lambda fit: fit.return_level(50),
+        is_level=True,
+        is_lazy=True,
+        has_errors=False,
+    ),
+    Case(
+        "scaling",
+        dx.GevFit,
+        lambda: maxima() - maxima().min() + 1,
+        lambda data: dx.fit_gev(data, scaling="year"),
+        lambda fit: fit.return_level(50, year=2000),
+        is_level=True,
+        is_lazy=True,
+        has_origin=True,
+    ),
+    Case(
+        "zeros",
+        dx.GevFit,
+        with_zeros,
+        lambda data: dx.fit_gev(data, zeros=True),
+        lambda fit: fit.return_level(50),
+        is_level=True,
+        is_lazy=True,
+        has_origin=True,
+    ),
+    Case(
+        "minima",
+        dx.GevFit,
+        lambda: -maxima(),
+        lambda data: dx.fit_gev(data, minima=True),
+        lambda fit: fit.return_level(50),
+        is_level=True,
+        is_lazy=True,
+    ),
+    Case(
+        "normal",
+        DistributionFit,
+        maxima,
+        lambda data: fit_maxima(NORMAL, data, location="1 + year", min_n=8),
+        lambda fit: fit.return_level(50, year=2000),
+        is_level=True,
+        is_lazy=True,
+        short_share=0.18,
+    ),
+    Case(
+        "normal_smoothed",
+        DistributionFit,
+        maxima,
+        lambda data: fit_maxima(NORMAL, data, smoothing="auto", min_n=8),
+        lambda fit: fit.return_level(50),
+        is_level=True,
+        short_share=0.18,
+    ),
+    Case(
         "smoothed",
         dx.GevFit,
         maxima,
@@ -84,6 +171,7 @@ CASES = [
         lambda data: dx.fit_gev(data, location="1 + x", pooled=True),
         lambda fit: fit.return_level(50),
         is_level=True,
+        short_share=0.18,
     ),
     Case(
         "gpd",
@@ -152,6 +240,7 @@ def for_cases(chosen=lambda case: True):
 
 
 every_case = for_cases()
+every_case_with_errors = for_cases(lambda case: case.has_errors)
 every_optimised_case = for_cases(lambda case: not case.is_sampled)
 
 

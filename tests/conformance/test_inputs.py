@@ -51,11 +51,12 @@ def test_the_order_of_axes_and_of_sites_changes_nothing(case):
 
 @every_optimised_case
 def test_levels_follow_the_unit_and_dependence_ignores_it(case):
-    other = (1e-3 * case.data + 273).assign_attrs(units="m")
+    origin = 0 if case.has_origin else 273
+    other = (1e-3 * case.data + origin).assign_attrs(units="m")
     found = case.quantity(case.fit_to(other))
     if case.is_level:
         assert found.attrs["units"] == "m"
-        found = (found - 273) / 1e-3
+        found = (found - origin) / 1e-3
     assert_same_quantity(found, case.quantity(case.fit), 1e-5)
 
 

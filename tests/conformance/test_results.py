@@ -11,11 +11,14 @@ from family_cases import (
     CASES,
     assert_same_fit,
     every_case,
+    every_case_with_errors,
+    for_cases,
 )
 
 import dxtreme as dx
 from dxtreme.families import FAMILIES
-from dxtreme.inference.results import Fit
+from dxtreme.inference.results import Fit, estimate_of
+from dxtreme.margins.results import MarginFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
@@ -42,7 +45,8 @@ def uncertain(fit):
 
 @every_case
 def test_the_class_is_flat_and_holds_one_estimate(case):
-    assert type(case.fit).__mro__ == (case.result, Fit, Generic, object)
+    shared = [MarginFit] if isinstance(case.fit, MarginFit) else []
+    assert type(case.fit).__mro__ == (case.result, *shared, Fit, Generic, object)
     assert list(vars(case.fit)) == ["_estimate"]
 
 
@@ -51,10 +55,11 @@ def test_errors_are_laid_out_like_the_parameters(case):
     params, stderr = case.fit.params, case.fit.stderr
     assert {k: v.sizes for k, v in stderr.items()} == {k: v.sizes for k, v in params.items()}
     assert np.isfinite(estimated(params, case.fit)).all()
-    assert (estimated(stderr, case.fit)[..., uncertain(case.fit)] > 0).all()
+    errors = estimated(stderr, case.fit)[..., uncertain(case.fit)]
+    assert (errors > 0).all() if case.has_errors else np.isnan(errors).all()
 
 
-@every_case
+@every_case_with_errors
 def test_the_covariance_has_the_squared_errors_on_its_diagonal(case):
     covariance, errors = case.fit.covariance, estimated(case.fit.stderr, case.fit)
     assert covariance.dims[-2:] == SQUARE
@@ -88,8 +93,9 @@ def test_the_summary_has_a_row_for_each_coefficient(case):
 def test_each_doubt_is_raised_once_and_shown(case):
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always", dx.DxtremeWarning)
-        share = 0.18 if case.result is dx.PooledFit else 0.28  # A surface needs fewer years.
-        fit = case.fit_to(case.data.isel(time=slice(int(case.data.sizes["time"] * share))))
+        fit = case.fit_to(
+            case.data.isel(time=slice(int(case.data.sizes["time"] * case.short_share)))
+        )
         case.quantity(fit)
     raised = [w.message.doubt for w in heard if w.category is dx.DxtremeWarning]
     # The quantity is for a year long after this short record. That doubt is not the fit's own.
@@ -104,6 +110,19 @@ def test_text_and_html_name_every_coefficient(case):
     text, page = repr(case.fit), case.fit._repr_html_()
     assert html.escape(text.splitlines()[0]) in page
     assert all(name in text and name in page for name in case.fit.summary().index)
+
+
+@for_cases(lambda case: issubclass(case.result, MarginFit))
+def test_margins_give_limits_periods_and_the_frechet_scale(case):
+    fit = case.fit
+    at = {"year": 2000} if "year" in estimate_of(fit).covariates else {}
+    level = fit.return_level(50, at)
+    np.testing.assert_allclose(fit.return_period(level, at), 50)
+    limits = fit.return_level_interval(50, at)
+    assert ((limits.sel(bound="lower") < level) & (level < limits.sel(bound="upper"))).all()
+    # On the unit Frechet scale, 1 / z is exponential with mean 1.
+    rate = 1 / fit.to_frechet()
+    assert abs(rate.mean() - 1) < 3 / rate.sizes["time"] ** 0.5
 
 
 @every_case
