@@ -11,6 +11,7 @@ from dxtreme.data.units import is_temperature
 from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
+from dxtreme.margins.results import MarginFit
 
 _HOURS = {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 _SPELLINGS = {"second": "s", "minute": "min", "hour": "h", "hr": "h", "day": "d"}
@@ -18,7 +19,7 @@ _SPELLINGS = {"second": "s", "minute": "min", "hour": "h", "hr": "h", "day": "d"
 
 @each_doubt_once
 def duration_curves(
-    fit: Any,
+    fit: MarginFit,
     period: Any,
     at: Mapping[str, Any] | None = None,
     *,
@@ -58,7 +59,7 @@ def duration_curves(
     >>> curves.duration.values.tolist(), bool((curves.return_level.diff("duration") >= 0).all())
     ([24.0, 48.0, 120.0], True)
     """
-    if not hasattr(fit, "return_level"):
+    if not isinstance(fit, MarginFit):
         raise InputError(f"Expected a marginal fit such as fit_gev's, not {type(fit).__name__}.")
     level = fit.return_level(period, at, **values)
     hours = _hours(level)
@@ -73,7 +74,8 @@ def duration_curves(
         curves["return_level_limits"] = limits.assign_attrs(confidence=confidence)
     units = {"units": level.attrs["units"]} if "units" in level.attrs else {}
     per_hour = {name: f"{text} h-1" for name, text in units.items()} | {"long_name": "intensity"}
-    for name in () if is_mean else list(curves):
+    totals = [] if is_mean else list(curves)
+    for name in totals:
         intensity = (curves[name] / hours).assign_attrs(curves[name].attrs | per_hour)
         curves[str(name).replace("return_level", "intensity")] = intensity
     change = (curves["return_level"] - level).drop_attrs(deep=False)

@@ -1,4 +1,4 @@
-"""Whether the members of an ensemble are independent of each other."""
+"""Tests of an ensemble: whether its members are independent, and like the observed record."""
 
 import functools
 from typing import Any
@@ -99,8 +99,10 @@ def _without_trend(values: np.ndarray, years: np.ndarray) -> np.ndarray:
     seen = np.isfinite(values)
     middle = years @ seen / np.maximum(seen.sum(axis=1), 1)
     time = seen * (years[:, None] - middle[:, None])
-    product, square = (np.sum(time * x, (1, 2), where=seen) for x in (np.nan_to_num(values), time))
-    return values - time * (product / np.where(square > 0, square, 1))[:, None, None]
+    product = np.sum(time * np.nan_to_num(values), (1, 2), where=seen)
+    square = np.sum(time * time, (1, 2), where=seen)
+    slope = product / np.where(square > 0, square, 1)
+    return values - time * slope[:, None, None]
 
 
 def _analysis_of_variance(
@@ -125,14 +127,16 @@ def _analysis_of_variance(
             time = years - (size @ years / total)[:, None]
             between = between - np.vecdot(sums, time) ** 2 / np.vecdot(size, time**2)
         # Ranking has fixed the mean of each member.
-        free = n_years - 1 - bool(detrend), total - n_years - n_members + 1
-        ratio = np.where(n_years >= _MIN_YEARS, (between / free[0]) / (within / free[1]), np.nan)
+        free_within = total - n_years - n_members + 1
+        free_between = n_years - 2 if detrend else n_years - 1
+        ratio = (between / free_between) / (within / free_within)
+        ratio = np.where(n_years >= _MIN_YEARS, ratio, np.nan)
         each = total / n_years
         correlation = 1 - each / (ratio + each - 1)
         return {
             "correlation": correlation,
             "effective_members": each / (1 + (each - 1) * np.maximum(correlation, 0)),
-            "pvalue": fdtrc(*free, ratio),
+            "pvalue": fdtrc(free_between, free_within, ratio),
         }
 
 
@@ -231,7 +235,7 @@ def _beside(ensemble: xr.DataArray, years: np.ndarray, observed: xr.DataArray) -
         ) from None
     record = record.reindex({_OBSERVED: years}).broadcast_like(sites)
     if ensemble.chunks:
-        return split_like({"": record}, ensemble, "time")[""]
+        return split_like({"observed": record}, ensemble, "time")["observed"]
     return record.compute()
 
 
@@ -267,7 +271,8 @@ def _against_draws(
     # their mean by (m + 1) / m of it.
     null = centre + (null - centre) * np.sqrt((members + 1) / (members - 1))
     tail = np.minimum((null <= own[:, None]).sum(axis=1), (null >= own[:, None]).sum(axis=1))
-    pvalue = np.minimum(2 * (tail + 1) / (len(records) + 1), 1) + 0 * (own + centre[:, 0])
+    pvalue = np.minimum(2 * (tail + 1) / (len(records) + 1), 1)
+    pvalue[~np.isfinite(own + centre[:, 0])] = np.nan
     limits = np.quantile(null, [0.5 - confidence / 2, 0.5 + confidence / 2], axis=1)
     return np.column_stack([own, centre, limits.T, pvalue])
 
@@ -278,7 +283,9 @@ def _moments(values: np.ndarray) -> np.ndarray:
     deviation = values - mean[..., None]
     square = deviation**2
     size = values.shape[-1]
-    second, third, fourth = (x.mean(axis=-1) for x in (square, square * deviation, square**2))
+    second = square.mean(axis=-1)
+    third = (square * deviation).mean(axis=-1)
+    fourth = (square**2).mean(axis=-1)
     with np.errstate(invalid="ignore"):
         spread = np.sqrt(second * size / (size - 1))
         return np.array([mean, spread, third / second**1.5, fourth / second**2])

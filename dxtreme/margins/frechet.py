@@ -1,5 +1,7 @@
 """From the scale of the data to the unit Frechet scale and back."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
@@ -13,7 +15,7 @@ from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.checks.statuses import outside_support
-from dxtreme.margins.distributions import zeros
+from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY
 from dxtreme.margins.estimate import GROUP, MarginEstimate, Problem
 from dxtreme.margins.model import MarginModel
 
@@ -30,7 +32,7 @@ def unit_frechet(
     if outside.chunks is None:
         announce(outside_support(int(outside.sum())))
     attrs = {"long_name": "maxima on the unit Frechet scale", "units": "1"}
-    return _unmarked(xr.ufuncs.exp(log_z)).rename(maxima.name).assign_attrs(attrs)
+    return _marked_as_maxima(xr.ufuncs.exp(log_z)).rename(maxima.name).assign_attrs(attrs)
 
 
 def to_log_frechet(
@@ -70,7 +72,7 @@ def to_data_scale(estimate: MarginEstimate, log_z: xr.DataArray) -> xr.DataArray
 def _site_laws(estimate: MarginEstimate, maxima: xr.DataArray) -> list[xr.DataArray]:
     """The coefficients and the chance of a zero in each group, at the sites of `maxima`."""
     p = xr.DataArray(np.zeros(len(estimate.seasons)), dims=GROUP)
-    if zeros.ZERO_PROBABILITY in estimate.variables:
+    if ZERO_PROBABILITY in estimate.variables:
         p = estimate.by_group(estimate.zero_probability)
     laws = estimate.site_coefficients(), p
     return [at_sites_of(estimate, values, maxima).reset_coords(drop=True) for values in laws]
@@ -102,20 +104,26 @@ def model_for(
 def at_sites_of(estimate: Problem, values: xr.DataArray, maxima: xr.DataArray) -> xr.DataArray:
     """Values at each site of the fit, taken at the sites of `maxima` and in their order."""
     for dim, size in estimate.site_labels.sizes.items():
+        if dim not in values.dims:
+            continue
+        if dim not in values.indexes:
+            if maxima.sizes.get(dim) != size:
+                raise _other_sites(dim)
+            continue
         try:
-            if dim not in values.dims:
-                continue
-            if dim not in values.indexes:
-                if maxima.sizes.get(dim) != size:
-                    raise KeyError(dim)
-            elif not values[dim].variable.equals(maxima.coords[dim].variable):
-                values = values.sel({dim: maxima.coords[dim].variable})
+            wanted = maxima.coords[dim].variable
+            if not values[dim].variable.equals(wanted):
+                values = values.sel({dim: wanted})
         except KeyError:
-            raise InputError(
-                f"The margins were fitted at other sites: '{dim}' does not match the maxima. "
-                "Fit them to these maxima."
-            ) from None
+            raise _other_sites(dim) from None
     return values
+
+
+def _other_sites(dim: Hashable) -> InputError:
+    return InputError(
+        f"The margins were fitted at other sites: '{dim}' does not match the maxima. "
+        "Fit them to these maxima."
+    )
 
 
 def is_fit_of(estimate: MarginEstimate, maxima: xr.DataArray) -> bool:
@@ -128,7 +136,7 @@ def is_fit_of(estimate: MarginEstimate, maxima: xr.DataArray) -> bool:
     return estimate.uses_thresholds or bool((own.variable == given.variable).all())
 
 
-def _unmarked(data: xr.DataArray) -> xr.DataArray:
+def _marked_as_maxima(data: xr.DataArray) -> xr.DataArray:
     """Mark the data as maxima, since minima become maxima on the Frechet scale."""
     if BLOCK_END not in data.coords:
         return data

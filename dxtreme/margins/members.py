@@ -1,4 +1,4 @@
-"""Fitting the members of an ensemble as one sample, with the year as the unit of its errors."""
+"""The members of an ensemble as one sample, with the year as the unit of its errors."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -16,7 +16,8 @@ from dxtreme.data.exceedances import Records
 from dxtreme.parallel.parts import LocalPartitions
 from dxtreme.parallel.scheduler import check_present_workers, serial_blas, thread_count
 
-# A table of stations may well have a column "location".
+# Coordinates with these names give way to the results. A table of stations may well have a column
+# "location".
 _PARAMETERS = ("location", "scale", "shape", "rate", "threshold")
 # Exceedances are copied several times on the way to a kernel, and so many stay in the cache.
 _RECORDS_AT_ONCE = 256
@@ -73,27 +74,32 @@ def _lazily(
 
     `xarray.apply_ufunc` would add two more for each input and output, to transpose them.
     """
-    own = tuple(f"site axis {k}" for k in range(axes))
+    site_axes = tuple(f"site axis {k}" for k in range(axes))
     lengths = dict(sizes)
     indexed: list[Any] = []
     for k, variable in enumerate(variables):
-        values = (
-            variable.data if variable.chunks is not None else da.from_array(variable.values, -1)
-        )
-        lengths |= {str(dim): variable.sizes[dim] for dim in variable.dims[axes:]}
-        indexed += [values, (*own, *(f"{k} {dim}" for dim in variable.dims[axes:]))]
+        values = variable.data
+        if variable.chunks is None:
+            values = da.from_array(variable.values, -1)
+        inner_dims = variable.dims[axes:]
+        lengths |= {str(dim): variable.sizes[dim] for dim in inner_dims}
+        # Each input's inner axes get names of their own, so that Dask does not align them.
+        indexed += [values, (*site_axes, *(f"{k} {dim}" for dim in inner_dims))]
     meta = np.empty((0,) * axes, object)
-    whole = da.blockwise(function, own, *indexed, concatenate=True, meta=meta, token="sites")
-    return [
-        da.blockwise(
+    whole = da.blockwise(function, site_axes, *indexed, concatenate=True, meta=meta, token="sites")
+    results = []
+    for k, (name, (dims, dtype)) in enumerate(outputs.items()):
+        one_output = da.blockwise(
             operator.itemgetter(k),
-            *((*own, *dims), whole, own),
+            (*site_axes, *dims),
+            whole,
+            site_axes,
             new_axes={dim: lengths[dim] for dim in dims},
             meta=np.empty((0,) * (axes + len(dims)), dtype),
             name=f"{name}-{whole.name}",
         )
-        for k, (name, (dims, dtype)) in enumerate(outputs.items())
-    ]
+        results.append(one_output)
+    return results
 
 
 def site_numbers(like: xr.DataArray) -> xr.DataArray:
@@ -119,6 +125,7 @@ def _on_threads(function: Callable[[Arrays], Arrays], threads: int, data: Arrays
 def _in_pieces(
     function: Callable[[Arrays], Arrays], data: Arrays, size: int, threads: int
 ) -> Arrays:
+    """Call `function` on `size` sites at a time, and join the results."""
     starts = range(0, len(next(iter(data.values()))), size)
     pieces = [({name: array[k : k + size] for name, array in data.items()},) for k in starts]
     parts = LocalPartitions(pieces, threads).collect(function)
@@ -128,6 +135,7 @@ def _in_pieces(
 def _flattened(
     *arrays: np.ndarray, function: Any, names: list[str], wanted: list[str], axes: int
 ) -> tuple[np.ndarray, ...]:
+    """Call `function` with the first `axes` axes as one, and restore those in its results."""
     shape = arrays[0].shape[:axes]
     flat = [array.reshape(math.prod(shape), *array.shape[axes:]) for array in arrays]
     found = function(dict(zip(names, flat, strict=True)))

@@ -1,7 +1,13 @@
-"""A model's coefficients in the form in which they are smoothed.
+"""From each site's own estimates to those that borrow from its neighbours, within one tile.
 
-Designs are orthonormal there, so the first coefficient of a formula with an intercept is the
-parameter's mean over the record, and a trend can be smoothed without moving that mean.
+Arrays of coefficients run along (coefficient, site, layer, sample). A layer is a month, a season
+or an entry of a further dimension, and layers never mix. The first sample is the whole record,
+and the others leave out or resample years.
+
+Designs are orthonormal here, so the first coefficient of a formula with an intercept is the
+parameter's mean over the record, and a trend can be smoothed without moving that mean. After the
+coefficients comes the guide, which is the mean location. It shows coasts and mountains most
+clearly, so the other coefficients can follow it by a local regression.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +17,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dxtreme.inference.formulas.parameters import Parameters
-from dxtreme.margins.estimators import Estimator
+from dxtreme.margins.estimators import Estimator, missing_like
 
 # Each coefficient allows for how those before it were moved, so the least certain come first.
 # A threshold is not estimated, and stays as it is.
@@ -35,12 +41,16 @@ class Coefficients:
     def of(cls, parameters: Parameters) -> Self:
         """Order a model's coefficients. In location and scale, effects come before the mean."""
         constant = (np.ptp(parameters.matrix(), axis=0) == 0).tolist()
+        spans = {parameter.name: parameter.span for parameter in parameters.free}
         index: list[int] = []
         names: list[str] = []
         for name in _ORDER:
-            span = next((p.span for p in parameters.free if p.name == name), slice(0, 0))
-            own = range(span.start, span.stop)
-            index += own if name == "shape" else sorted(own, key=constant.__getitem__)
+            if name not in spans:
+                continue
+            own = list(range(spans[name].start, spans[name].stop))
+            if name != "shape":
+                own.sort(key=lambda k: constant[k])
+            index += own
             names += [name] * len(own)
         labels = [
             name if constant[k] else parameters.labels[k]
@@ -61,7 +71,8 @@ class Coefficients:
         for k in range(coef.shape[-2]):
             working = estimator.to_working(k, coef[..., k, :])[0][..., self.index]
             guide = estimator.model.group_parameters(k, coef)[0].mean(axis=-1, keepdims=True)
-            groups.append(np.concatenate([working, guide + 0 * working[..., :1]], axis=-1))
+            guide = missing_like(guide, working[..., :1])
+            groups.append(np.concatenate([working, guide], axis=-1))
         return np.stack(groups, axis=-2)
 
     def to_model(self, estimator: Estimator, values: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -110,8 +121,8 @@ class SiteEstimates:
     scale: np.ndarray
     count: np.ndarray
     weight: np.ndarray
-    #: (coefficient, coefficient, site, layer, 1): the regression of each error on the independent
-    #: parts of earlier ones, in `units`.
+    #: How the error of each coefficient goes with those of earlier ones, in `units`. It is the
+    #: unit lower triangle L of their covariance L D L', along (p, p, site, layer, 1).
     slopes: np.ndarray | None = None
     #: What to add to a mean of many sites' estimates to remove their bias, in `units`.
     correction: np.ndarray | None = None
@@ -176,29 +187,40 @@ def with_errors(sites: SiteEstimates, sums: np.ndarray) -> SiteEstimates:
 
 
 def _shifts(sites: SiteEstimates) -> np.ndarray:
+    """How far leaving out each fold moves each coefficient, free of the data's units."""
     shifts = np.nan_to_num(sites.values[:-1, ..., 1:] - sites.values[:-1, ..., :1])
     return np.array([shift / unit for shift, unit in zip(shifts, sites.units, strict=True)])
 
 
 def _weight(sites: SiteEstimates, centred: np.ndarray) -> np.ndarray:
+    """The length of each record, reduced where the `centred` shifts show erratic estimates."""
     count = sites.count[..., 0]
-    return count / np.maximum(1, count * (centred**2).sum(axis=-1).mean(axis=0) / _ERRATIC)
+    variance = (centred**2).sum(axis=-1).mean(axis=0)
+    return count / np.maximum(1, count * variance / _ERRATIC)
 
 
 def mean_terms(sites: SiteEstimates, guided: bool) -> np.ndarray:
-    """What each site adds to the sums of `local_estimates`, along (site, term, layer, sample)."""
-    n = len(sites.values)
+    """What each site adds to the sums of `local_estimates`, along (site, term, layer, sample).
+
+    The terms are the weight, and the weight times each coefficient. If `guided`, there follow the
+    weight times the guide, times each product with the guide, and times the guide's own noise.
+    """
+    n_values = len(sites.values)
     found = ~np.isnan(sites.values[0])
     values = np.where(found, sites.values, 0)
-    if (k := sites.coefficients.scale) is not None:  # Then it is linear in the location, for rain.
+    if (k := sites.coefficients.scale) is not None:
+        # For rain it is the scale, and not its logarithm, that is linear in the location.
         values[k] = np.exp(values[k])
-    terms = np.empty((len(sites.count), 2 * n + 2 if guided else n, *values.shape[2:]))
-    by_term = np.moveaxis(terms, 1, 0)
     weight = sites.weight * found
+    n_averaged = n_values if guided else n_values - 1
+    n_terms = 2 * n_values + 2 if guided else n_values
+    terms = np.empty((len(sites.count), n_terms, *values.shape[2:]))
+    by_term = np.moveaxis(terms, 1, 0)
     by_term[0] = weight
-    np.multiply(weight, values[: n - 1 + guided], out=by_term[1 : n + guided])
+    weighted = by_term[1 : 1 + n_averaged]
+    np.multiply(weight, values[:n_averaged], out=weighted)
     if guided:
-        np.multiply(by_term[1 : n + 1], values[-1], out=by_term[n + 1 : -1])
+        np.multiply(weighted, values[-1], out=by_term[1 + n_averaged : -1])
         by_term[-1] = weight * _ratio(sites.scale**2, sites.count)
     return terms
 
@@ -219,8 +241,10 @@ def local_estimates(sites: SiteEstimates, sums: np.ndarray, guided: bool) -> np.
         products = means[n:-1]
         noise = means[-1]
         variance = products[-1] - guide**2
-        share = np.maximum(0, variance - _SIGNAL * noise) * _ratio(1.0, variance**2)
-        local += (products[:-1] - local * guide) * (share * (sites.values[-1] - guide))
+        # One over the variance, damped to 0 where the guide varies no more than its noise.
+        damped_inverse = np.maximum(0, variance - _SIGNAL * noise) * _ratio(1.0, variance**2)
+        covariance = products[:-1] - local * guide
+        local += covariance * (damped_inverse * (sites.values[-1] - guide))
     if (k := sites.coefficients.scale) is not None:
         floor = _LEAST_SCALE * np.minimum(sites.scale, _ratio(sums[k + 1], sums[0]))
         with np.errstate(divide="ignore"):
@@ -264,7 +288,10 @@ def adjusted(
 def explained(
     sites: SiteEstimates, first: Sequence[np.ndarray], second: np.ndarray, used: Sequence[bool]
 ) -> np.ndarray | float:
-    """The difference in the next coefficient that goes with `first - second` in earlier ones."""
+    """The difference in the next coefficient that goes with `first - second` in earlier ones.
+
+    The differences of those that are `used` are split into independent parts by `slopes`.
+    """
     assert sites.slopes is not None
     parts: dict[int, np.ndarray] = {}
     for j in np.flatnonzero(used).tolist():

@@ -1,5 +1,12 @@
-"""The argument `smoothing`, and how a fit keeps and shows what was chosen."""
+"""The rule by which each coefficient is smoothed: given, or chosen by cross-validation over years.
 
+Neighbours share their storms, so sites cannot be held out. A fold of years is, and what it says
+of the coefficients is its jackknife pseudo-value. The score is the squared distance from there to
+the map that was smoothed without the fold. That is the held-out log-likelihood to second order,
+but stays finite outside the support, and is far less noisy than the quantile loss.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +16,7 @@ from scipy.spatial import KDTree
 
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.errors import InputError
-from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.estimate import MarginEstimate, block_years
 from dxtreme.margins.smoothing.averages import (
     Coefficients,
     Rule,
@@ -43,7 +50,7 @@ def count_folds(blocks: Blocks) -> int:
 
 def fold_numbers(blocks: Blocks) -> np.ndarray:
     """The fold of each block. Years are dealt out in turn, so every fold spans the record."""
-    year = np.unique((blocks.start - blocks.start.min()) // 12, return_inverse=True)[1]
+    year = np.unique(block_years(blocks), return_inverse=True)[1]
     if year.max() + 1 < _MIN_YEARS:
         raise InputError(f"Smoothing is judged on held-out years, and needs at least {_MIN_YEARS}.")
     return year % _FOLDS
@@ -84,8 +91,12 @@ def smoothing_note(estimate: MarginEstimate) -> str:
     """The reaches and the gain in a sentence."""
     table: Any = chosen_smoothing(estimate)
     units = f" {table['reach'].attrs.get('units', '')}".rstrip()
-    reaches = zip(table["parameter"].values, table["reach"].values, strict=True)
-    listed = ", ".join(f"{name} over {float(f'{r:.3g}'):g}{units}" for name, r in reaches if r)
+    phrases = []
+    for name, reach in zip(table["parameter"].values, table["reach"].values, strict=True):
+        if reach:
+            rounded = float(f"{reach:.3g}")
+            phrases.append(f"{name} over {rounded:g}{units}")
+    listed = ", ".join(phrases)
     if not listed:
         return "No parameter was smoothed."
     gain = float(table["gain"])
@@ -103,7 +114,7 @@ _SPACING_SAMPLE = 20_000
 def typical_spacing(points: np.ndarray) -> float:
     """The median distance from a site to the nearest other place; NaN if there is only one."""
     extent = np.ptp(points, axis=0).max()
-    sample = points[:: -(-len(points) // _SPACING_SAMPLE)]
+    sample = points[:: math.ceil(len(points) / _SPACING_SAMPLE)]
     near = KDTree(points, balanced_tree=False).query(sample, 8)[0]
     nearest = np.where(near > 1e-9 * extent, near, np.inf).min(axis=1)
     if np.isfinite(nearest).any():
@@ -144,7 +155,7 @@ def choose(
     pseudo = whole + (n_folds - 1) * (whole - folds)
     pseudo = np.concatenate([whole, pseudo], axis=-1)
     weight = sites.weight * np.isfinite(folds[0]).all(axis=-1, keepdims=True)
-    weight = weight * (np.arange(n_folds + 1) > 0)
+    weight = weight * (np.arange(n_folds + 1) > 0)  # The whole record holds nothing out.
     rules: list[Rule] = []
     done: list[np.ndarray] = []
     for k, rule in enumerate(given):
@@ -177,12 +188,13 @@ def _best(
     scores = {}
     for (reach, guided), near in options.items():
         move = np.where(weight > 0, near - own, 0)
-        slope, curvature = ((weight * move * x).sum(axis=(0, 1))[1:] for x in (error, move))
+        # Taking the part t of the move changes the score by 2 t slope + t^2 curvature.
+        slope = (weight * move * error).sum(axis=(0, 1))[1:]
+        curvature = (weight * move * move).sum(axis=(0, 1))[1:]
         if slope.sum() < 0:
             taken = min(1.0, -slope.sum() / curvature.sum())
-            scores[Rule(reach, guided, round(1 - taken, 2))] = taken * (
-                2 * slope + taken * curvature
-            )
+            rule = Rule(reach, guided, kept=round(1 - taken, 2))
+            scores[rule] = taken * (2 * slope + taken * curvature)
     if not scores:
         return Rule()
     return min(scores, key=lambda rule: scores[rule].sum())

@@ -4,6 +4,7 @@ Each site spreads its values over the nearest nodes of a lattice by quadratic B-
 the totals back with the same weights. Two sites then weigh each other by the product of two
 splines, which is close to a Gaussian function of their distance. Tiles exchange only the totals
 of nodes. On the sphere the lattice has three dimensions, so poles and the date line are ordinary.
+The tiles depend on the sites alone, and never on the chunks of the data.
 """
 
 import functools
@@ -60,7 +61,7 @@ class Lattice:
         strides = 2 ** (_BITS * np.arange(n_axes))
         cells, cell = np.unique(nearest.astype(np.int64) @ strides, return_inverse=True)
         steps = np.array(list(itertools.product((-1, 0, 1), repeat=n_axes))) @ strides
-        # Step by step, the keys come in sorted runs, which a stable sort merges quickly.
+        # Each row of `touched` is sorted already, and a stable sort merges such runs quickly.
         touched = steps[:, None] + cells
         keys = np.sort(touched, axis=None, kind="stable")
         keys = keys[np.diff(keys, prepend=keys[:1] - 1) > 0]
@@ -137,15 +138,16 @@ class Tiling:
         size = dask.config.get("dxtreme.smoothing-tile", _TILE_SERIES)
         room = size / (n_groups * math.prod(layers.values()))
         sides = {}
+        # Tiles are as near to cubes as can be. A short axis leaves its room to the longer ones.
         for k, axis in enumerate(np.argsort(sites.shape, kind="stable")):
             side = max(1, round(room ** (1 / (len(sites.shape) - k))))
             sides[axis] = min(side, sites.shape[axis])
             room /= sides[axis]
-        chunks = tuple(
-            tuple(map(len, np.array_split(range(n), -(-n // sides[axis]))))
-            for axis, n in enumerate(sites.shape)
-        )
-        return cls(sites, dict(layers), chunks)
+        chunks = []
+        for axis, length in enumerate(sites.shape):
+            pieces = np.array_split(range(length), math.ceil(length / sides[axis]))
+            chunks.append(tuple(len(piece) for piece in pieces))
+        return cls(sites, dict(layers), tuple(chunks))
 
     @property
     def dims(self) -> tuple[Any, ...]:
@@ -255,6 +257,7 @@ def _nodes(tile: Tile, reach: float) -> np.ndarray:
 def _outgoing(
     terms: Callable[[Any], np.ndarray], source: Any, tile: Tile, reach: float, wanted: list[Any]
 ) -> Totals:
+    """What a tile adds to those of its nodes that other tiles want."""
     lattice = Lattice.around(tile.points, reach)
     shared = np.zeros(len(lattice.keys), bool)
     for keys in wanted:

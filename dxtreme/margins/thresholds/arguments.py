@@ -139,7 +139,9 @@ def hosts(blocking: Blocking, stationary: bool) -> tuple[np.ndarray, list[Doubt]
 
 
 def _partial_years(blocking: Blocking) -> np.ndarray:
-    """The dropped blocks that are more than a few steps, and not just the cut of a calendar year.
+    """The incomplete years at the ends of the record that are worth counting.
+
+    Those have more than a few steps, and are not just what the calendar cuts off a season.
 
     Whole calendar years always begin and end inside a winter or a water year. Those two stubs hold
     different parts of the season, and are left out as they are from block maxima.
@@ -164,17 +166,20 @@ def threshold_map(threshold: Any, data: xr.DataArray, time: str) -> xr.DataArray
         raise InputError("threshold must be a number, or a DataArray over the sites of the data.")
     for dim in levels.dims:
         indexed = dim in levels.indexes and dim in data.indexes
-        if not (
-            data.indexes[dim].isin(levels.indexes[dim]).all()
-            if indexed
-            else levels.sizes[dim] == data.sizes[dim]
-        ):
+        if indexed:
+            matches = data.indexes[dim].isin(levels.indexes[dim]).all()
+        else:
+            matches = levels.sizes[dim] == data.sizes[dim]
+        if not matches:
             raise InputError(
                 f"The threshold map is on other sites: '{dim}' does not match the data."
             )
-        levels = levels.sel({dim: data[dim].variable}) if indexed else levels
+        if indexed:
+            levels = levels.sel({dim: data[dim].variable})
     return levels.astype(float)
 
+
+# Lists of peaks or other selected values, whose record has a length that the user states.
 
 # Peaks without dates are dealt into at least so many blocks, or their errors would be too noisy.
 _MIN_BLOCKS = 50
@@ -192,11 +197,8 @@ def as_peaks(data: Any) -> xr.DataArray:
         data = xr.DataArray(np.ma.filled(np.ma.asarray(data, float), np.nan), dims="time")
     elif isinstance(data, xr.DataArray) and data.ndim == 1 and find_time(data) is None:
         dated = [name for name, c in data.coords.items() if c.ndim and has_dates(c)]
-        data = (
-            data.swap_dims({data.dims[0]: dated[0]})
-            if dated
-            else data.rename({data.dims[0]: "time"})
-        )
+        (own,) = data.dims
+        data = data.swap_dims({own: dated[0]}) if dated else data.rename({own: "time"})
     data = normalised(data)
     dim = find_time(data) or time_dim(data)
     if has_dates(data[dim]):

@@ -1,4 +1,8 @@
-"""From a raw series to what threshold methods need of it."""
+"""From a raw series to what threshold methods need of it.
+
+The series is read in runs of steps. A run is a block, or an incomplete block at an end of the
+record. The values of such a run count with a neighbouring block, which is called their host.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -46,6 +50,10 @@ from dxtreme.margins.thresholds.records import (
 RECORD = "_record"
 _RECORDS: Outputs = {"records": ((RECORD,), object)}
 _RUN = "_run"
+# The rows of the summary that `maxima_and_exceedances` gives for each run.
+_LARGEST = 0
+_COUNT = 1
+_MONTHS = 2
 # A site is given up if more of its blocks than this have a quantile on their lowest value.
 _DRY_SHARE = 0.1
 # Dry steps that unpacking left at 1e-17 or so differ by less than this, in any unit.
@@ -92,19 +100,21 @@ class ThresholdData:
     @classmethod
     def of_fit(cls, data: Any, sample: Exceedances, dataset: xr.Dataset) -> Self:
         """The source of a stored fit, from its sample and its variables."""
-        old = "site_rounding" not in dataset
-        threshold = None
+        format_1 = "site_rounding" not in dataset
         data, _ = with_window(data, sample)
-        blocking = blocking_for(data, sample, keep_runs=not old)
-        formulas = any(str(name).endswith("_coef") for name in dataset)
-        host = hosts(blocking, not (old or formulas or sample.per_block))[0]
+        blocking = blocking_for(data, sample, keep_runs=not format_1)
+        has_formulas = any(str(name).endswith("_coef") for name in dataset)
+        host, _ = hosts(blocking, stationary=not (format_1 or has_formulas or sample.per_block))
+        threshold = None
         if not sample.quantile:
-            given = dataset["threshold_used" if old else "site_given_threshold"]
+            given = dataset["threshold_used" if format_1 else "site_given_threshold"]
             threshold = threshold_map(given, blocking.data, blocking.time)
-        return cls(blocking, threshold, sample, host, old)
+        return cls(blocking, threshold, sample, host, format_1)
 
     def for_fit(self) -> dict[str, xr.DataArray]:
-        """Maxima, and for the negated data of minima: threshold, share and records.
+        """The "maxima", "threshold", "share" and "records".
+
+        For minima, the thresholds and the records are those of the negated data.
 
         A record has rows for the value, the block, the step and the size of the cluster. Entries
         whose names start with ``site_`` have no time dimension, and are what `record_doubts` reads.
@@ -119,7 +129,8 @@ class ThresholdData:
         outputs = dict(_RECORDS)
         if not self.format_1:
             outputs |= {"threshold": ((time,), float), "site_rounding": ((), float)}
-            outputs |= {"maxima": ((time,), float)} if self.sample.is_list_of_peaks else {}
+            if self.sample.is_list_of_peaks:
+                outputs["maxima"] = ((time,), float)
         function = functools.partial(for_fitting, sample=self.sample, format_1=self.format_1)
         inputs = {name: found[name] for name in ("records", "threshold")}
         done = map_sites(function, inputs, tuple(sites), outputs, {})
@@ -136,36 +147,41 @@ class ThresholdData:
         inside = self.host >= 0
         values = self._values(inside)
         block = self.host[inside]
-        # A run is a block, or an incomplete one at an end of the record that another block hosts.
-        starts, first, run = np.unique(blocking.block_of_step[inside], True, True)
-        threshold, dry, again = self._thresholds(values, run)
+        starts, first_step, run = np.unique(
+            blocking.block_of_step[inside], return_index=True, return_inverse=True
+        )
+        host_of_run = block[first_step]
+        threshold, dry, values = self._thresholds(values, run)
         labels = np.array([block, self._steps[inside]], float)
         month = blocking.month[inside]
-        reduced, records = maxima_and_exceedances(again, threshold, run, month, labels, dry)
-        own = np.flatnonzero(np.isin(starts, blocking.starts))
-        largest, count = (self._by_block(reduced[own, k], block[first][own]) for k in (0, 1))
+        reduced, records = maxima_and_exceedances(values, threshold, run, month, labels, dry)
+
+        whole_runs = np.flatnonzero(np.isin(starts, blocking.starts))
+        largest = self._by_block(reduced[whole_runs, _LARGEST], host_of_run[whole_runs])
+        count = self._by_block(reduced[whole_runs, _COUNT], host_of_run[whole_runs])
         share = count.fillna(0).astype(float) / xr.Variable(blocking.time, blocking.expected)
         maxima = self._sign * largest.where(share >= MIN_COVERAGE - 1e-9)
-        covered = (
-            np.arange(len(blocking.starts)) if self.sample.is_list_of_peaks else np.unique(block)
-        )
-        everywhere = np.broadcast_to(threshold, (len(covered), *values.shape[1:]))
+        covered = np.unique(block)
+        if self.sample.is_list_of_peaks:  # A year without a peak was still observed.
+            covered = np.arange(len(blocking.starts))
+        in_every_block = np.broadcast_to(threshold, (len(covered), *values.shape[1:]))
         found = {
             "maxima": blocking.described(maxima, self.sample.minima),
             "share": share,
-            "threshold": self._by_block(everywhere, covered),
+            "threshold": self._by_block(in_every_block, covered),
             "records": self._by_site(records[..., None], RECORD),
-            "site_count": self._by_site(reduced[:, 1].sum(axis=0, dtype=float)),
+            "site_count": self._by_site(reduced[:, _COUNT].sum(axis=0, dtype=float)),
         }
         if self.format_1:
             return found
         if self.sample.years is not None:
+            # The stated length of the record is shared evenly among the blocks.
             years = self.sample.years * (found["site_count"] > 0)
-            each = (years.variable / len(blocking.starts)) + 0 * share.variable
+            each = xr.zeros_like(share.variable) + years.variable / len(blocking.starts)
             return found | {"share": _with_values(share, each), "site_years": years}
-        exposure = self._exposure(found["records"], reduced, starts, block[first])
+        exposure = self._exposure(found["records"], reduced, starts, host_of_run)
         exposure["share"] = _with_values(share, exposure["share"])
-        return found | exposure | self._left_out(reduced[:, 0], threshold)
+        return found | exposure | self._left_out(reduced[:, _LARGEST], threshold)
 
     @property
     def _sign(self) -> int:
@@ -197,6 +213,7 @@ class ThresholdData:
         return -values if self.sample.minima else values
 
     def _by_block(self, array: Any, present: np.ndarray) -> xr.DataArray:
+        """Label an array along (block, *sites) that has only the blocks at positions `present`."""
         time = self.blocking.time
         array = array.reshape(len(present), *self._shape)
         return whole_in_time(
@@ -213,12 +230,19 @@ class ThresholdData:
     def _exposure(
         self, records: xr.DataArray, reduced: Any, starts: np.ndarray, host: np.ndarray
     ) -> dict[str, xr.DataArray]:
+        """The observed share of each block, and the `EXPOSURE` of each site."""
         blocking = self.blocking
         time = self.blocking.time
-        steps = blocking.steps, blocking.record.steps_by_month(starts, blocking.length)
-        exposure = Exposure(*steps, host, blocking.per_year, self._steps, blocking.month)
+        exposure = Exposure(
+            steps=blocking.steps,
+            counted_steps=blocking.record.steps_by_month(starts, blocking.length),
+            host=host,
+            per_year=blocking.per_year,
+            step=self._steps,
+            month=blocking.month,
+        )
         inputs = {"records": records}
-        for name, row in (("count", 1), ("months", 2)):
+        for name, row in (("count", _COUNT), ("months", _MONTHS)):
             by_run = self._by_site(np.moveaxis(reduced[:, row], 0, -1), _RUN)
             inputs[name] = whole_in_time(by_run, _RUN)
         outputs: dict[str, Any] = {name: ((), dtype) for name, dtype in EXPOSURE.items()}
@@ -227,11 +251,15 @@ class ThresholdData:
 
     def _left_out(self, largest: Any, threshold: Any) -> dict[str, xr.DataArray]:
         """The largest excess in the dropped ends of the record, over the largest that is fitted."""
-        if not (left := (self.host < 0) & (self.blocking.block_of_step >= 0)).any():
+        left_out = (self.host < 0) & (self.blocking.block_of_step >= 0)
+        if not left_out.any():
             return {}
-        beyond = segment_extremes(self._values(left), np.zeros(left.sum(), int), False)[0, 0]
-        level, top = (np.where(x == x, x, -np.inf).max(axis=0) for x in (threshold, largest))
+        one_segment = np.zeros(left_out.sum(), int)
+        beyond = segment_extremes(self._values(left_out), one_segment, False)[0, 0]
+        level = np.where(np.isnan(threshold), -np.inf, threshold).max(axis=0)
+        top = np.where(np.isnan(largest), -np.inf, largest).max(axis=0)
         usable = (top > level) & (beyond > top) & np.isfinite(level)
+        # Other sites get 0 / 1, without any arithmetic on their infinite values.
         level = np.where(usable, level, 0)
         ratio = (np.where(usable, beyond, 0) - level) / (np.where(usable, top, 1) - level)
         return {"site_left_out": self._by_site(ratio)}
@@ -256,7 +284,9 @@ class ThresholdData:
             found = block_quantile(sample, quantile, run)
         else:
             found = site_quantile(sample, quantile)[None]
-        threshold, lowest, count = (found[:, k] for k in range(3))
+        threshold = found[:, 0]
+        lowest = found[:, 1]
+        count = found[:, 2]
         on_lowest = threshold <= lowest + _RESIDUE
         dry = on_lowest.sum(axis=0) > _DRY_SHARE * (count > 0).sum(axis=0)
         if axes:
@@ -275,4 +305,5 @@ class ThresholdData:
 
 
 def _with_values(labelled: xr.DataArray, values: xr.DataArray | xr.Variable) -> xr.DataArray:
+    """Other values under the labels and attributes of an array."""
     return labelled.copy(deep=False, data=values.transpose(*labelled.dims).data)

@@ -32,6 +32,12 @@ from dxtreme.margins.members import with_members_in_time
 from dxtreme.margins.sitewise import Arrays, map_sites
 from dxtreme.margins.spec import Exceedances
 
+# The rows of a record.
+_VALUE = 0
+_BLOCK = 1
+_STEP = 2
+_CLUSTER_SIZE = 3
+
 
 def joined(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The records of some sites as one table, and the site of each column."""
@@ -59,8 +65,11 @@ def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.
     found = {"records": data["records"].copy(), "threshold": threshold}
     found["site_rounding"] = np.zeros(len(threshold))
     # MAX_DISTINCT counts the gaps between values, and a value at the mean may fall on either side.
-    screen = *joined_records(data["records"]), threshold, PACKING_NOISE, MAX_DISTINCT + 2
-    if (chosen := may_be_rounded(*screen) | isinstance(rounding, float)).any():
+    most_distinct = MAX_DISTINCT + 2
+    table, starts = joined_records(data["records"])
+    chosen = may_be_rounded(table, starts, threshold, PACKING_NOISE, most_distinct)
+    chosen |= isinstance(rounding, float)
+    if chosen.any():
         corrected = _corrected({name: found[name][chosen] for name in found}, rounding)
         for name, values in corrected.items():
             found[name][chosen] = values
@@ -68,32 +77,47 @@ def beyond_rounding(data: Arrays, rounding: float | str | None) -> dict[str, np.
 
 
 def _corrected(data: Arrays, rounding: float | str | None) -> dict[str, np.ndarray]:
+    """`beyond_rounding` for the sites that a quick look could not clear."""
     table, site = joined(data["records"])
     threshold = data["threshold"]
+    # Lay the exceedances out along (site, exceedance), padded with NaN.
     counts = np.bincount(site, minlength=len(threshold))
     present = np.arange(counts.max(initial=1)) < counts[:, None]
     values = np.full(present.shape, np.nan)
+    values[present] = table[_VALUE]
     block = np.zeros(present.shape, np.intp)
-    values[present], block[present] = table[:2]
+    block[present] = table[_BLOCK]
     values[~exceeds(values, np.take_along_axis(threshold, block, 1))] = np.nan
+
     step = np.zeros(len(threshold))
     if rounding is not None:
-        constant = (threshold == threshold[:, :1]).all(axis=1, where=threshold == threshold).all()
-        own = (0 * block, threshold[:, :1]) if constant else (block, threshold)
-        moved, step = midway_thresholds(values, *own, rounding)
-        threshold = np.where(step[:, None] > 0, moved + 0 * threshold, threshold)
+        threshold, step = _between_steps(values, block, threshold, rounding)
     kept = (values > np.take_along_axis(threshold, block, 1))[present]
     if kept.all() and not step.any():
         return {"records": data["records"], "threshold": threshold, "site_rounding": step}
+
     table = table[:, kept]
     site = site[kept]
-    tied = step[site] > 0
-    base = threshold[site[tied], table[1, tied].astype(int)]
-    size = step[site[tied]]
-    steps = spread_over_steps((table[0, tied] - base) / size, site[tied], table[2, tied])
-    table[0, tied] = base + size * steps
+    rounded = step[site] > 0
+    base = threshold[site[rounded], table[_BLOCK, rounded].astype(int)]
+    size = step[site[rounded]]
+    in_steps = (table[_VALUE, rounded] - base) / size
+    spread = spread_over_steps(in_steps, site[rounded], table[_STEP, rounded])
+    table[_VALUE, rounded] = base + size * spread
     records = split_records(table, np.searchsorted(site, np.arange(len(step) + 1)))[:, None]
     return {"records": records, "threshold": threshold, "site_rounding": step}
+
+
+def _between_steps(
+    values: np.ndarray, block: np.ndarray, threshold: np.ndarray, rounding: float | str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The thresholds, moved midway between two steps at rounded sites; and each site's step."""
+    known = ~np.isnan(threshold)
+    if (threshold == threshold[:, :1]).all(where=known):
+        moved, step = midway_thresholds(values, np.zeros_like(block), threshold[:, :1], rounding)
+    else:
+        moved, step = midway_thresholds(values, block, threshold, rounding)
+    return np.where((step[:, None] > 0) & known, moved, threshold), step
 
 
 def decluster(data: Arrays, run_length: int | None) -> dict[str, np.ndarray]:
@@ -116,7 +140,7 @@ def dealt(records: np.ndarray, n_blocks: int) -> np.ndarray:
         counts = np.searchsorted(cumulative, (np.arange(n_blocks) + 0.5) / n_blocks)
         ends = np.cumsum(rng.permutation(counts)) * n / counts.sum()
         block = np.searchsorted(ends, np.arange(n) + 0.5)
-        values = rng.permutation(np.sort(record[0]))
+        values = rng.permutation(np.sort(record[_VALUE]))
         result[s, 0] = np.array([values, block, np.arange(n), np.ones(n)])
     return result
 
@@ -125,23 +149,25 @@ def largest_by_block(records: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     """The largest peak of each block, (site, block), or the threshold where it has none."""
     table, site = joined(records)
     largest = threshold.copy()
-    np.fmax.at(largest, (site, table[1].astype(int)), table[0])
+    np.fmax.at(largest, (site, table[_BLOCK].astype(int)), table[_VALUE])
     return largest
 
 
 def counts(data: Arrays, membership: np.ndarray, whole: bool = False) -> np.ndarray:
     """The clusters at each site in each group, or all the exceedances in them if `whole`."""
     table, starts = joined_records(data["records"])
-    amount = table[3] if whole else np.ones(table.shape[1])
-    return sums_by_block(amount, table[1], starts, membership.shape[1]) @ membership.T
+    amount = table[_CLUSTER_SIZE] if whole else np.ones(table.shape[1])
+    return sums_by_block(amount, table[_BLOCK], starts, membership.shape[1]) @ membership.T
 
 
 def checksums(data: Arrays) -> dict[str, np.ndarray]:
     """The checksum of each site's exceedances, thresholds and shares."""
     table, starts = joined_records(data["records"])
-    sums = sums_by_block(table[0], table[1], starts, data["share"].shape[1])
+    sums = sums_by_block(table[_VALUE], table[_BLOCK], starts, data["share"].shape[1])
     return {"checksum": series_checksum(np.hstack([sums, data["threshold"], data["share"]]))}
 
+
+# How much of each block a site observed, which turns a count of exceedances into a rate.
 
 #: The per-site results of `Exposure`, beside the share of each block.
 EXPOSURE = COVERAGE | {"site_years": float, "site_rate_bias": float}
@@ -172,9 +198,8 @@ class Exposure:
         # A site's year consists of the months that it observes. The others are no gaps.
         if self.per_year == 1 and (seasonal := found["site_months"] > 0).any():
             full = whole_steps(found["season"][seasonal] @ self.steps.T)
-            share[seasonal] = np.minimum(
-                count[seasonal] / full, np.bincount(self.host, None, full.shape[1])
-            )
+            runs_in_block = np.bincount(self.host, minlength=n_blocks)
+            share[seasonal] = np.minimum(count[seasonal] / full, runs_in_block)
         return {name: found[name] for name in COVERAGE} | {
             "share": share,
             "site_years": share.sum(axis=1) / self.per_year,
@@ -184,18 +209,21 @@ class Exposure:
     def _rate_bias(self, records: np.ndarray, season: np.ndarray, years: np.ndarray) -> np.ndarray:
         """The pooled rate over the sum of the rates of the months, each over its own years."""
         table, site = joined(records)
-        month = self.month[self._position(table[2].astype(self.step.dtype))]
+        month = self.month[self._position(table[_STEP].astype(self.step.dtype))]
         counts = np.bincount(12 * site + month, minlength=years.size).reshape(years.shape) * season
         with np.errstate(all="ignore"):
             pooled = counts.sum(axis=1) * season.sum(axis=1) / (years * season).sum(axis=1)
             return pooled / (counts / np.maximum(years, 1)).sum(axis=1)
 
     def _position(self, step: np.ndarray) -> np.ndarray:
+        """Where the steps with these numbers stand in the series."""
         unbroken = self.step.dtype.kind == "i" and (np.diff(self.step) == 1).all()
         if unbroken:
             return step - self.step[0]
         return np.searchsorted(self.step, step)
 
+
+# The exceedances of all members of an ensemble, as one record.
 
 _ALONG_TIME = ("maxima", "share", "threshold")
 # Of these the worst member counts. The other variables of a site are means over its members.
@@ -220,11 +248,11 @@ def pooled_steps(values: Any, run: np.ndarray, axes: tuple[int, ...]) -> tuple:
     if not axes:
         return values, run
     count = math.prod(values.shape[k] for k in axes)
-    shape = [1 if k in axes else size for k, size in enumerate(values.shape)]
-    together = np.moveaxis(values, axes, tuple(range(1, len(axes) + 1)))
+    after_time = tuple(range(1, len(axes) + 1))
+    together = np.moveaxis(values, axes, after_time)
     sample = together.reshape(len(run) * count, *together.shape[1 + len(axes) :])
-    sample = sample[tuple(None if k in axes else slice(None) for k in range(len(shape)))]
-    return sample, np.repeat(run, count)
+    with_member_axes = tuple(None if k in axes else slice(None) for k in range(values.ndim))
+    return sample[with_member_axes], np.repeat(run, count)
 
 
 def pooled_exceedances(
@@ -241,16 +269,18 @@ def pooled_exceedances(
     records = {"records": each.pop("records").transpose(*sites, *names, record)}
     merge = functools.partial(_merged, count=count_members(sizes))
     pooled |= map_sites(merge, records, sites, {"records": ((record,), object)}, {})
-    return pooled | {
-        k: v.max(names) if k in _BY_MAXIMUM else v.mean(names) for k, v in each.items()
-    }
+    for name, values in each.items():
+        pooled[name] = values.max(names) if name in _BY_MAXIMUM else values.mean(names)
+    return pooled
 
 
 def _merged(data: Arrays, count: int) -> dict[str, np.ndarray]:
+    """Join the records of each site's `count` members, with the blocks as they are stacked."""
     records = data["records"].ravel()
-    lengths = [each.shape[1] for each in records]
+    lengths = [record.shape[1] for record in records]
     table = np.concatenate(list(records), axis=1)
-    member = np.arange(len(records)) % count
-    member = np.repeat(member, lengths)
-    table[1], table[2] = table[1] * count + member, table[2] + _STEPS_APART * member
-    return {"records": split_records(table, np.r_[0, np.cumsum(lengths)][::count])[:, None]}
+    member = np.repeat(np.arange(len(records)) % count, lengths)
+    table[_BLOCK] = table[_BLOCK] * count + member
+    table[_STEP] += _STEPS_APART * member
+    site_starts = np.r_[0, np.cumsum(lengths)][::count]
+    return {"records": split_records(table, site_starts)[:, None]}

@@ -76,21 +76,25 @@ def threshold_scan(
     levels = np.array(list(quantiles or ()) if thresholds is None else list(thresholds), float)
     if levels.ndim != 1 or not len(levels) or not np.isfinite(levels).all():
         raise InputError(f"{dim}s must be a list of numbers.")
+    # The data is read once, for the exceedances of the least extreme level.
+    first_threshold = None
+    first_quantile = None
     if thresholds is None:
         check_share("Each of quantiles", levels.max())
-    sign = -1.0 if minima else 1.0
-    lowest = (None, levels.min()) if thresholds is None else (sign * (sign * levels).min(), None)
+        first_quantile = levels.min()
+    else:
+        first_threshold = levels.max() if minima else levels.min()
     sample = Exceedances(
         minima=bool(minima),
         start_month=start_month,
         months=months,
-        quantile=lowest[1],
+        quantile=first_quantile,
         run_length=run_length,
         rounding=rounding,
         window=window,
         reduce=reduce,
     )
-    source = ThresholdData.check(data, lowest[0], sample)
+    source = ThresholdData.check(data, first_threshold, sample)
     exceedances = source.unclustered()
     sites = tuple(d for d in exceedances["maxima"].dims if d != source.blocking.time)
     outputs = dict.fromkeys((*_NAMES, "site_rounding"), ((dim,), float))
@@ -104,7 +108,8 @@ def threshold_scan(
     doubts = carried_by(exceedances["maxima"])
     if step.chunks is None:
         # The scan has no rate, so of all the doubts about a site's record only this one applies.
-        announce(rounded := rounding_doubts(step, source.sample))
+        rounded = rounding_doubts(step, source.sample)
+        announce(rounded)
         doubts += rounded
     table = carrying(table, doubts)
     if source.sample.run_length:
