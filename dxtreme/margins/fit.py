@@ -13,6 +13,7 @@ from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.time.blocks import Blocks, resolve_minima
 from dxtreme.data.time.members import Members
+from dxtreme.defaults import MIN_N
 from dxtreme.errors import InputError, check_choice, check_integer
 from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.grammar import check_formula
@@ -29,7 +30,6 @@ from dxtreme.margins.results import GevFit, MarginFit, PooledFit
 from dxtreme.margins.site_by_site import fit_site_by_site
 from dxtreme.margins.smoothing.smoother import Smoother, fit_smoothed
 from dxtreme.margins.spec import (
-    MIN_N,
     Maxima,
     SiteBySite,
     Smoothed,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from dxtreme.margins.spec import MIN_N
+from dxtreme.defaults import MIN_N
 
 
 @dataclass(frozen=True)

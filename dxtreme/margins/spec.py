@@ -20,8 +20,6 @@ from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.distributions.base import Distribution
 from dxtreme.margins.distributions.gev import GEV
 
-#: Fewer values than this at a site say too little about its distribution.
-MIN_N = 10
 #: "joint" marks margins that were estimated together with the dependence.
 Estimation = Literal["mle", "lmoments", "joint"]
 #: "auto", one distance for all parameters, or one of those two for each named parameter.

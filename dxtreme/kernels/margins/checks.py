@@ -14,6 +14,15 @@ from dxtreme.kernels.options import Array, helper, kernel
 # The sums of so many sites stay in the first-level cache.
 _WIDTH = 64
 
+# The rows of the moments behind a trend score. Residuals and times are taken about their means.
+_MEAN_VALUE = 0
+_BLOCKS = 1
+_YEARS = 2
+_MEAN_YEAR = 3
+_RESIDUAL_BY_TIME = 4
+_RESIDUAL_SQUARED = 5
+_TIME_SQUARED = 6
+
 
 @helper
 def _count_present(ordered: Array) -> int:
@@ -31,7 +40,8 @@ def _top_gap_pvalue(ordered: Array, bottom: int, top: int) -> float:
     exponentials, so the first is set against the mean of the others in the upper half of the
     record. Lighter tails make such a gap rarer still.
     """
-    k, lowest = (top - bottom + 1) // 2, ordered[0]
+    k = (top - bottom + 1) // 2
+    lowest = ordered[0]
     if k < 2:
         return 1.0
     unit = 1.0 / (ordered[top - k] - lowest)
@@ -51,11 +61,17 @@ def record_summaries(ordered: Array) -> Array:
     found = np.full((6, ordered.shape[1]), np.nan)
     for s in range(ordered.shape[1]):
         row = ordered[:, s]
-        found[0, s] = n = _count_present(row)
+        n = _count_present(row)
+        found[0, s] = n
         if n == 0:
             continue
-        lowest, highest, bottom, top = row[0], row[n - 1], 0, n - 1
-        found[1, s], found[2, s] = lowest, highest
+        lowest = row[0]
+        highest = row[n - 1]
+        found[1, s] = lowest
+        found[2, s] = highest
+        # These move inwards to the first values that are not tied with an extreme.
+        bottom = 0
+        top = n - 1
         while bottom < n and row[bottom] == lowest:
             bottom += 1
         while top >= 0 and row[top] == highest:
@@ -79,21 +95,22 @@ def trend_scores(probability: Array, year: Array) -> Array:
     found = np.full((2, n_sites), np.nan)
     for first in range(0, n_sites, _WIDTH):
         width = min(_WIDTH, n_sites - first)
-        sums, counts = np.zeros((year.max() + 1, width)), np.zeros((year.max() + 1, width))
+        sums = np.zeros((year.max() + 1, width))
+        counts = np.zeros((year.max() + 1, width))
         moments = np.zeros((7, width))
         for t in range(len(year)):
-            row, total, count = probability[t, first:], sums[year[t]], counts[year[t]]
+            row = probability[t, first:]
+            total = sums[year[t]]
+            count = counts[year[t]]
             for s in range(width):
                 total[s] += row[s] if row[s] == row[s] else ZERO
                 count[s] += ONE if row[s] == row[s] else ZERO
         _add_moments(sums, counts, width, moments)
         for s in range(width):
-            years, product, square, spread = (
-                moments[2, s],
-                moments[4, s],
-                moments[5, s],
-                moments[6, s],
-            )
+            years = moments[_YEARS, s]
+            product = moments[_RESIDUAL_BY_TIME, s]
+            square = moments[_RESIDUAL_SQUARED, s]
+            spread = moments[_TIME_SQUARED, s]
             found[0, first + s] = years
             if years >= 5 and square > 1e-12:
                 explained = min(product * product / (square * spread), 1 - 1e-12)
@@ -104,24 +121,24 @@ def trend_scores(probability: Array, year: Array) -> Array:
 
 @helper
 def _add_moments(sums: Array, counts: Array, width: int, moments: Array) -> None:
-    """Rows: mean value, blocks, years, mean year; sums of residual x time, and of their squares."""
+    """Fill `moments` from the `sums` and `counts` of each year's values."""
     for k in range(len(sums)):
         for s in range(width):
             seen = 1.0 if counts[k, s] > 0.0 else 0.0
-            moments[0, s] += sums[k, s]
-            moments[1, s] += counts[k, s]
-            moments[2, s] += seen
-            moments[3, s] += seen * k
+            moments[_MEAN_VALUE, s] += sums[k, s]
+            moments[_BLOCKS, s] += counts[k, s]
+            moments[_YEARS, s] += seen
+            moments[_MEAN_YEAR, s] += seen * k
     for s in range(width):
-        moments[0, s] /= moments[1, s]
-        moments[3, s] /= moments[2, s]
+        moments[_MEAN_VALUE, s] /= moments[_BLOCKS, s]
+        moments[_MEAN_YEAR, s] /= moments[_YEARS, s]
     for k in range(len(sums)):
         for s in range(width):
-            residual = sums[k, s] - moments[0, s] * counts[k, s]
-            time = (1.0 if counts[k, s] > 0.0 else 0.0) * (k - moments[3, s])
-            moments[4, s] += residual * time
-            moments[5, s] += residual * residual
-            moments[6, s] += time * time
+            residual = sums[k, s] - moments[_MEAN_VALUE, s] * counts[k, s]
+            time = (1.0 if counts[k, s] > 0.0 else 0.0) * (k - moments[_MEAN_YEAR, s])
+            moments[_RESIDUAL_BY_TIME, s] += residual * time
+            moments[_RESIDUAL_SQUARED, s] += residual * residual
+            moments[_TIME_SQUARED, s] += time * time
 
 
 @kernel
@@ -132,14 +149,20 @@ def cramer_von_mises(ordered: Array) -> Array:
     third of their ranks counts as no distance.
     """
     n_blocks, n_sites = ordered.shape
-    n, ties, total = np.zeros(n_sites), np.zeros(n_sites), np.zeros(n_sites)
+    n = np.zeros(n_sites)
+    ties = np.zeros(n_sites)
+    total = np.zeros(n_sites)
     for t in range(n_blocks):
         for s in range(n_sites):
             n[s] += 1.0 if ordered[t, s] == ordered[t, s] else 0.0
     for t in range(n_blocks):
-        row, following, is_last = ordered[t], ordered[min(t + 1, n_blocks - 1)], t == n_blocks - 1
+        row = ordered[t]
+        following = ordered[min(t + 1, n_blocks - 1)]
+        is_last = t == n_blocks - 1
         for s in range(n_sites):
-            size, ends = ties[s] + 1.0, is_last | (row[s] != following[s])
+            # A run of tied values counts once, where it ends.
+            size = ties[s] + 1.0
+            ends = is_last | (row[s] != following[s])
             distance = abs(n[s] * row[s] - (t + 1.0 - 0.5 * size)) - (size - 1.0) * (1 / 6)
             total[s] += size * distance * distance if ends & (distance > 0.0) else 0.0
             ties[s] = 0.0 if ends else size

@@ -78,7 +78,3 @@ def _constant_along_rows(y: Any, parameters: tuple[Any, ...]) -> bool:
     if not all(isinstance(x, np.ndarray) for x in (y, *parameters)) or y.ndim < 2:
         return False
     return y.shape[-1] >= LANES and all(x.shape == (*y.shape[:-1], 1) for x in parameters)
-
-
-log_frechet = GEV.log_frechet
-from_log_frechet = GEV.from_log_frechet

@@ -16,6 +16,7 @@ from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.space.areas import cell_areas
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocks import Blocks, group_members, resolve_minima
+from dxtreme.defaults import MIN_N
 from dxtreme.doubts import Doubt, announce, carried_by
 from dxtreme.errors import InputError
 from dxtreme.inference.results import Fit, estimate_of
@@ -23,7 +24,7 @@ from dxtreme.margins.checks.statuses import outside_support
 from dxtreme.margins.estimate import MarginEstimate, Observations
 from dxtreme.margins.fit import fit_gev
 from dxtreme.margins.frechet import at_sites_of, is_fit_of, to_log_frechet
-from dxtreme.margins.ranks import MIN_N, RankEstimator
+from dxtreme.margins.ranks import RankEstimator
 from dxtreme.maxstable.fitting.likelihood import PairTile
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.parallel.parts import Partitions
