@@ -38,8 +38,9 @@ class HeatwaveSpec:
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
         """Read what `as_settings` wrote."""
-        plain = {field.name: settings[field.name] for field in dataclasses.fields(cls)}
-        return cls(**plain | {"model": HeatwaveModel(**settings["model"])})
+        values = {field.name: settings[field.name] for field in dataclasses.fields(cls)}
+        values["model"] = HeatwaveModel(**values["model"])
+        return cls(**values)
 
     def as_settings(self) -> dict[str, Any]:
         """The plain JSON values that a store and a recipe hold for a pairwise fit."""

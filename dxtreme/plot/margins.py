@@ -82,9 +82,10 @@ def return_levels(
     level = only(fit.return_level(_PERIODS, at, **values), ["period"]).compute()
     ax.plot(_PERIODS, level, color=BLUE, label="fitted")
     estimate = estimate_of(fit)
-    maxima = _maxima(fit)
     matters = level.values[_PERIODS <= _READABLE_PERIOD]
-    if maxima is not None and not estimate.covariates and len(set(estimate.blocks.month)) == 1:
+    one_a_year = len(set(estimate.blocks.month)) == 1
+    if estimate.data and one_a_year and not estimate.covariates:
+        maxima = estimate.data["maxima"].values.ravel()
         observed = estimate.sign * np.sort(estimate.sign * maxima[np.isfinite(maxima)])
         periods = (len(observed) + 1) / np.arange(len(observed), 0, -1)
         ax.plot(periods, observed, "o", color="black", ms=3.5, label="observed")
@@ -199,13 +200,6 @@ def _at_site(fit: Any, site: Selector | None) -> Any:
     if one["loglik"].isnull().all():
         raise InputError("This site has no fit; see .status. Choose another.")
     return result_of(one)
-
-
-def _maxima(fit: Any) -> np.ndarray | None:
-    evidence = estimate_of(fit).data
-    if evidence:
-        return evidence["maxima"].values.ravel()
-    return None
 
 
 def duration_curves(

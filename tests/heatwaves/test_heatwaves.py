@@ -14,6 +14,7 @@ from samples import expecting, nothing_computed, simulated_heat
 from scipy import signal, stats
 
 import dxtreme as dx
+from dxtreme.errors import UnsupportedError
 from dxtreme.heatwaves.mcmc import Sampler
 from dxtreme.inference.convergence import effective_size, r_hat
 from dxtreme.inference.formulas.parameters import with_specs
@@ -329,3 +330,16 @@ def test_reflected_limits_take_each_sites_effective_seasons():
     np.testing.assert_allclose(boot.intervals(0.8)["shape"].sel(site=9), expected)
     alone = boot.intervals(0.8, statistic=lambda f: f.params["shape"].sel(site=9), batched=True)
     np.testing.assert_allclose(alone, expected)
+
+
+def test_each_method_of_fitting_refuses_what_only_the_other_has(heat, bayes):
+    pairwise = dx.fit_heatwaves(heat[:, 0], MARKOV, method="pairwise")
+    for name in ("posterior", "draws", "r_hat", "ess", "deviance"):
+        with pytest.raises(UnsupportedError, match="has a posterior"):
+            getattr(pairwise, name)
+    for method in (pairwise.intervals, pairwise.check_posterior):
+        with pytest.raises(UnsupportedError, match="has a posterior"):
+            method()
+    assert hasattr(pairwise, "clic") and not hasattr(bayes, "clic")
+    with pytest.raises(UnsupportedError, match="its own uncertainty"):
+        dx.bootstrap(bayes, 5)
