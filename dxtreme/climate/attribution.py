@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.climate.effects import EFFECTS, Event, effect_limits, effects_of
 from dxtreme.climate.event import Observed, When, checked_event, marginal_estimate
 from dxtreme.data.time.blocks import group_labels
@@ -36,7 +37,7 @@ def attribute(
     year: int | None = None,
     date: str | datetime.date | None = None,
     period: float | None = None,
-    confidence: float = 0.9,
+    confidence: float = CONFIDENCE,
 ) -> xr.Dataset:
     """Estimate how much likelier and stronger an event is in one climate than in another.
 

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import check_share
 from dxtreme.inference.estimate import BLOCK, FREEDOM, Estimate
@@ -91,7 +92,7 @@ class Fit(Generic[AnyEstimate]):
         """
         return self._estimate.at(asked_of(self, at, values))
 
-    def summary(self, confidence: float = 0.9) -> pd.DataFrame:
+    def summary(self, confidence: float = CONFIDENCE) -> pd.DataFrame:
         """A table with a row for each estimated coefficient. A lazy fit is computed.
 
         Parameters

@@ -133,8 +133,11 @@ def test_a_mistake_is_named_before_any_work(command, study, monkeypatch, old, ne
     monkeypatch.setattr(
         "dxtreme.study.run.connect", lambda *_: pytest.fail("a cluster was started")
     )
+    path = Path(study(old, new))
+    # Otherwise a sample of the values is read, to tell whether they are running totals.
+    path.write_text(path.read_text().replace("[data]\n", "[data]\ndeaccumulate = false\n"))
     with nothing_computed():
-        code, _, errors = command("run", study(old, new))
+        code, _, errors = command("run", path)
     assert code == 2 and message in errors and errors.count("\n") == 1
 
 

@@ -5,6 +5,7 @@ from typing import Any, Generic
 
 import xarray as xr
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt, each_doubt_once
 from dxtreme.errors import check_share
 from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
@@ -63,7 +64,7 @@ class Bootstrap(Result, Generic[AnyFit]):
     @each_doubt_once
     def intervals(
         self,
-        confidence: float = 0.9,
+        confidence: float = CONFIDENCE,
         *,
         statistic: Statistic | None = None,
         method: str = "auto",
@@ -151,7 +152,7 @@ class Bootstrap(Result, Generic[AnyFit]):
     @each_doubt_once
     def summary(
         self,
-        confidence: float = 0.9,
+        confidence: float = CONFIDENCE,
         *,
         statistic: Statistic | None = None,
         transform: str | None = None,
