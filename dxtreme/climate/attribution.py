@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dxtreme.defaults import CONFIDENCE
 from dxtreme.climate.effects import EFFECTS, Event, effect_limits, effects_of
 from dxtreme.climate.event import Observed, When, checked_event, marginal_estimate
 from dxtreme.data.time.blocks import group_labels
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt, announce, at_sites, carrying
 from dxtreme.errors import check_share
 from dxtreme.inference.results import Fit, extrapolation_doubts
