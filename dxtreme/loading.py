@@ -10,7 +10,7 @@ from dxtreme.data.entry import normalised
 from dxtreme.data.time.blocks import as_stored
 from dxtreme.errors import InputError
 from dxtreme.families import FAMILIES, OTHER_RESULTS, SavedResult
-from dxtreme.inference.resampling.replicates import BOOTSTRAP, Replicates
+from dxtreme.inference.resampling.replicates import BOOTSTRAP, BootstrapSpec, Replicates
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.io.paths import PathLike, StorageOptions
@@ -101,7 +101,8 @@ def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: boo
 def load_replicates(store: Store, estimate: Any) -> Bootstrap:
     """The stored bootstrap of an estimate that is already at hand."""
     variables = store.read(BOOTSTRAP).drop_attrs(deep=False)
-    return Bootstrap(Replicates(estimate, variables, store.attrs(BOOTSTRAP)["settings"]))
+    spec = BootstrapSpec.from_settings(store.attrs(BOOTSTRAP)["settings"])
+    return Bootstrap(Replicates(estimate, variables, spec))
 
 
 def load_estimate(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:

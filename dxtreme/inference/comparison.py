@@ -95,7 +95,9 @@ def _row(name: str, fit: Fit) -> dict[str, Any]:
 
 
 def _bootstrap_columns(boots: Mapping[str, Replicates]) -> dict[str, Any]:
-    drawn = {name: b.settings | {"n": b.variables.sizes[REPLICATE]} for name, b in boots.items()}
+    drawn = {}
+    for name, boot in boots.items():
+        drawn[name] = boot.spec.as_settings() | {"n": boot.variables.sizes[REPLICATE]}
     if any(settings != next(iter(drawn.values())) for settings in drawn.values()):
         raise InputError(f"The bootstraps must share their resamples, but they have {drawn}.")
     if any(boot.is_normal for boot in boots.values()):

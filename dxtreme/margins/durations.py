@@ -8,6 +8,7 @@ import xarray as xr
 
 from dxtreme.data.time.running import DURATION
 from dxtreme.data.units import is_temperature
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
@@ -23,7 +24,7 @@ def duration_curves(
     period: Any,
     at: Mapping[str, Any] | None = None,
     *,
-    confidence: float | None = 0.9,
+    confidence: float | None = CONFIDENCE,
     **values: Any,
 ) -> xr.Dataset:
     """Make intensity-duration-frequency curves from a fit to several durations.

@@ -315,12 +315,15 @@ class MarginEstimate(Problem, Estimate):
         """The parameters at given covariates, among which may be the month or season."""
         values = dict(covariates)
         by = self.spec.by
-        chosen = {by: values.pop(by)} if by in values else {}
+        chosen = {}
+        if by and by in values:
+            chosen[by] = values.pop(by)
         try:
             natural = self.with_units(self.parameters.at(self.params.sel(chosen), values))
         except KeyError:
             fitted = self.variables[by].values.tolist()
-            raise InputError(f"{by} must be among {fitted}, not {chosen[by]!r}.") from None
+            (label,) = chosen.values()
+            raise InputError(f"{by} must be among {fitted}, not {label!r}.") from None
         if self.spec.scaling:
             return _with_scaling_applied(natural)
         return natural
@@ -335,7 +338,7 @@ class MarginEstimate(Problem, Estimate):
             law["shape"] = xr.zeros_like(law["scale"].variable.isel(first_case))
         by = self.spec.by
         p = self.zero_probability
-        if by in p.dims and by in covariates:
+        if by and by in p.dims and by in covariates:
             p = p.sel({by: covariates[by]})
         return law[list(PARAMETERS)].assign({ZERO_PROBABILITY: p.variable})
 

@@ -84,7 +84,7 @@ def _parts_of_year(
     if not (annual and (by or seasonal)):
         law = estimate.law_at(at)
         return law, estimate.blocks_per_year(law).expand_dims(_PART)
-    if clash := sorted({by, *seasonal} & set(at)):
+    if clash := sorted(name for name in at if name == by or name in seasonal):
         raise InputError(f"annual=True covers the whole year, so leave out {clash[0]}.")
     months = np.unique(estimate.blocks.month)
     if by:

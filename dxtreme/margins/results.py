@@ -7,6 +7,7 @@ import xarray as xr
 
 from dxtreme.data.axes import Labelled
 from dxtreme.data.covariates import Covariates
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import UnsupportedError
 from dxtreme.inference.results import Fit, asked_of, result_of
 from dxtreme.margins.estimate import MarginEstimate
@@ -179,7 +180,7 @@ class MarginFit(Fit[MarginEstimate]):
         *,
         method: str = "auto",
         annual: bool = False,
-        confidence: float = 0.9,
+        confidence: float = CONFIDENCE,
         small_sample: bool = True,
         **values: Any,
     ) -> xr.DataArray:

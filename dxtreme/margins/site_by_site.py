@@ -118,7 +118,7 @@ class SiteEstimate(MarginEstimate):
         return _on_chunks(self, _perturb, inputs, _PERTURBATIONS_PER_REFIT)
 
     def first_step(self, weights: np.ndarray | None) -> tuple[Any, Observations]:
-        inputs = {}
+        inputs: dict[str, xr.DataArray] = {}
         if self.uses_thresholds:  # The dependence brings the maxima itself, but no exceedances.
             inputs |= self.data_for("This")
         if weights is None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +31,76 @@ from dxtreme.parallel.plan import Plan
 DEPENDENCE = "dependence"
 
 
+@dataclass(frozen=True, kw_only=True)
+class PairwiseSpec:
+    """The arguments of a max-stable fit, with the choices that were left to it filled in."""
+
+    #: The model as the user wrote it.
+    model: MaxStableModel
+    #: "gev", "empirical", "frechet", or "given" for a marginal fit that the user passed.
+    margins: str
+    by: str | None
+    minima: bool
+    metric: str
+    #: Those of distance.
+    units: str
+    #: The longest pair allowed, which may be infinite.
+    max_distance: float
+    #: Whether the margins were fitted together with the dependence.
+    joint: bool
+    #: "sandwich", "godambe", or None for no standard errors.
+    stderr: str | None
+    #: That of the window around each site, in a local fit.
+    radius: float | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: MaxStableModel,
+        request: PairwiseData,
+        plan: Plan,
+        stderr: str | None,
+        joint: bool = False,
+    ) -> Self:
+        """The arguments of a fit of this model to these pairs."""
+        return cls(
+            model=model,
+            margins=request.margins if isinstance(request.margins, str) else "given",
+            by=request.by,
+            minima=request.minima,
+            metric=request.sites.metric,
+            units=request.sites.units,
+            max_distance=plan.max_distance,
+            joint=joint,
+            stderr=stderr,
+            radius=plan.radius,
+        )
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        """Read what `as_settings` wrote."""
+        names = [field.name for field in fields(cls)]
+        values = {name: settings[name] for name in names if name in settings}
+        values["model"] = MODELS[settings["family"]](**values["model"])
+        values["max_distance"] = float(values["max_distance"])
+        return cls(**values)
+
+    def as_settings(self) -> dict[str, Any]:
+        """The plain JSON values that a store and a recipe hold."""
+        settings = {"family": self.model_name, **vars(self)}
+        settings["model"] = dict(vars(self.model))
+        if not np.isfinite(self.max_distance):
+            settings["max_distance"] = "inf"  # JSON has no infinity.
+        if self.radius is None:
+            del settings["radius"]
+        return settings
+
+    @property
+    def model_name(self) -> str:
+        """The name of the model's class, such as "BrownResnick"."""
+        return type(self.model).__name__
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class PairwiseEstimate(Estimate):
     """Estimates of a max-stable model: one set, or one for each region or site."""
@@ -52,15 +122,20 @@ class PairwiseEstimate(Estimate):
             return self.first_step()
         return self.first_step
 
+    @functools.cached_property
+    def spec(self) -> PairwiseSpec:
+        """The arguments of the fit."""
+        return PairwiseSpec.from_settings(self.settings)
+
     @property
     def model(self) -> MaxStableModel:
         """The model as the user wrote it."""
-        return MODELS[self.settings["family"]](**self.settings["model"])
+        return self.spec.model
 
     @property
     def max_distance(self) -> float:
         """The longest pair allowed, as given or chosen."""
-        return float(self.settings["max_distance"])
+        return self.spec.max_distance
 
     @property
     def inputs(self) -> xr.Dataset:
@@ -72,7 +147,7 @@ class PairwiseEstimate(Estimate):
     @property
     def sites(self) -> Sites:
         """The positions of all sites, used or not."""
-        return Sites.of(self.inputs["checksum"], self.settings["metric"])
+        return Sites.of(self.inputs["checksum"], self.spec.metric)
 
     @functools.cached_property
     def field(self) -> Field:
@@ -86,9 +161,14 @@ class PairwiseEstimate(Estimate):
     @property
     def errors_allow_for_margins(self) -> bool:
         """Whether the standard errors leave out no uncertainty of the margins."""
-        settings = self.settings
-        margins_known = settings["margins"] == "frechet"
-        return settings["stderr"] == "godambe" or margins_known or settings["joint"]
+        margins_known = self.spec.margins == "frechet"
+        return self.spec.stderr == "godambe" or margins_known or self.spec.joint
+
+    def on_its_scale(self, maxima: xr.DataArray, **extras: xr.DataArray | None) -> PairwiseData:
+        """Check maxima that are to be standardised in the same way as the fitted ones."""
+        spec = self.spec
+        margins = self.margins if spec.margins == "given" else spec.margins
+        return PairwiseData.check(maxima, margins, spec.by, spec.minima, spec.metric, **extras)
 
     def centres(self) -> np.ndarray:
         """The estimates in the optimiser's basis, (fit, coefficient)."""
@@ -124,11 +204,10 @@ class PairwiseEstimate(Estimate):
 def new_estimate(
     family: Family,
     variables: xr.Dataset,
-    model: MaxStableModel,
+    spec: PairwiseSpec,
     parameters: Parameters,
     field: Field,
     plan: Plan,
-    options: dict[str, Any],
     check: Callable[[PairwiseEstimate, Field, Plan], list[Doubt]],
 ) -> PairwiseEstimate:
     """The estimate at the end of a fit, with the doubts that `check` finds in it and its data."""
@@ -141,13 +220,13 @@ def new_estimate(
         },
         {name: coordinate.variable for name, coordinate in request.maxima.coords.items()},
     )
-    if options["stderr"] is None:
+    if spec.stderr is None:
         errors = [f"{p.variable}_stderr" for p in parameters] + ["covariance"]
         variables = variables.assign({name: variables[name].where(False) for name in errors})
     estimate = PairwiseEstimate(
         family=family,
         variables=variables.assign(n_outside=field.n_outside),
-        settings=_settings(model, request, plan, options),
+        settings=spec.as_settings(),
         parameters=parameters,
         blocks=request.blocks,
         site_inputs=site_inputs,
@@ -183,27 +262,6 @@ def label_replicates(estimate: PairwiseEstimate, results: np.ndarray) -> xr.Data
     for name in batch:
         batch[name].attrs = dict(estimate.variables[name].attrs)
     return batch.assign({ORIGINAL_LOGLIK: loglik}).assign_coords(estimate.params.coords)
-
-
-def _settings(
-    model: MaxStableModel, request: PairwiseData, plan: Plan, options: dict[str, Any]
-) -> dict[str, Any]:
-    settings = {
-        "family": type(model).__name__,
-        "model": dict(vars(model)),
-        "margins": request.margins if isinstance(request.margins, str) else "given",
-        "by": request.by,
-        "minima": request.minima,
-        "metric": request.sites.metric,
-        "units": request.sites.units,
-        # JSON has no infinity.
-        "max_distance": plan.max_distance if np.isfinite(plan.max_distance) else "inf",
-        "joint": False,
-        **options,
-    }
-    if plan.radius is not None:
-        settings["radius"] = plan.radius
-    return settings
 
 
 def _resampled_margins(

@@ -17,10 +17,9 @@ from dxtreme.io.store import Store
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.families import read_margins, with_data
 from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts
-from dxtreme.maxstable.estimate import DEPENDENCE, PairwiseEstimate
+from dxtreme.maxstable.estimate import DEPENDENCE, PairwiseEstimate, PairwiseSpec
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.replicates import pairwise_perturbations, pairwise_refits
-from dxtreme.maxstable.models import MODELS
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.maxstable.storms.source import MaxStableSource
 
@@ -40,12 +39,12 @@ def read_pairwise(family: Family, store: Store) -> PairwiseEstimate:
     settings = stored.settings
     if "n_outside" in settings:  # Format 1 kept it among the settings.
         stored.variables["n_outside"] = settings.pop("n_outside")
-    model = MODELS[settings["family"]](**settings["model"])
+    spec = PairwiseSpec.from_settings(settings)
     return PairwiseEstimate(
         family=family,
-        parameters=Parameters(domains_of(model), vars(model), stored.table),
+        parameters=Parameters(domains_of(spec.model), vars(spec.model), stored.table),
         site_inputs=store.read(f"{family.group}/inputs"),
-        first_step=read_margins(store) if settings["margins"] in ("gev", "given") else None,
+        first_step=read_margins(store) if spec.margins in ("gev", "given") else None,
         **stored.fields(),
     )
 
@@ -54,7 +53,6 @@ def with_maxima(
     estimate: PairwiseEstimate, data: xr.DataArray, trusted: bool
 ) -> PairwiseEstimate | None:
     """A loaded estimate and its margins with their input, or None if `data` is not that."""
-    settings = estimate.settings
     margins = estimate.margins
     if margins and margins.uses_thresholds and is_raw(data):
         margins = with_data(margins, data, trusted)
@@ -62,21 +60,14 @@ def with_maxima(
             return None
         data = margins.data_for("This")["maxima"]
     extras = {name: estimate.inputs[name] for name in _EXTRAS if name in estimate.inputs}
-    request = PairwiseData.check(
-        _own_part(estimate, data),
-        margins if settings["margins"] == "given" else settings["margins"],
-        settings["by"],
-        settings["minima"],
-        settings["metric"],
-        **extras,
-    )
+    request = with_margins(estimate, margins).on_its_scale(_own_part(estimate, data), **extras)
     if not trusted and not request.matches(estimate.inputs["checksum"], estimate.blocks):
         return None
     if margins and not margins.uses_thresholds:
         # The margins were fitted to the plain maxima, or to a larger set of sites. Those of a joint
         # fit may also have been fitted to the masked maxima.
         candidates = [request.margin_data(), data]
-        if settings["joint"]:
+        if estimate.spec.joint:
             candidates.insert(0, request.masked(request.margin_data()))
         margins = _with_first_match(margins, candidates, trusted)
     return with_margins(estimate.moved(source=request), margins)
@@ -104,7 +95,7 @@ def with_margins(estimate: PairwiseEstimate, margins: MarginEstimate | None) -> 
 def for_resampling(estimate: PairwiseEstimate) -> PairwiseEstimate:
     """Refuse an estimate without data, or whose margins come from other blocks."""
     field = estimate.field
-    if not estimate.settings["joint"]:  # A joint fit made its margins from its own maxima.
+    if not estimate.spec.joint:  # A joint fit made its margins from its own maxima.
         field.check_same_data()
     check_converged(estimate)
     return estimate
@@ -113,7 +104,7 @@ def for_resampling(estimate: PairwiseEstimate) -> PairwiseEstimate:
 def basis_of_comparison(estimate: PairwiseEstimate) -> dict[str, Any]:
     """What two pairwise fits must share for their criteria to be comparable."""
     inputs = estimate.inputs
-    settings = estimate.settings
+    spec = estimate.spec
 
     def as_text(name: str) -> str:
         return repr(inputs[name].values.tolist() if name in inputs else None)
@@ -121,17 +112,17 @@ def basis_of_comparison(estimate: PairwiseEstimate) -> dict[str, Any]:
     mask = None
     if "where" in inputs and not inputs["where"].all():
         mask = digest(inputs["where"].values)
-    if settings["joint"]:
+    if spec.joint:
         margins = None  # They are part of the model that is compared.
     elif estimate.margins:
         margins = estimate.margins.recipe
     else:
-        margins = [settings["margins"], settings["by"], settings["minima"]]
+        margins = [spec.margins, spec.by, spec.minima]
     positions = estimate.sites.points.round(6)
     return {
         "masks": mask,
         "data": digest(inputs["checksum"].values, estimate.blocks.start, positions),
-        "kinds of likelihood": settings["joint"],
+        "kinds of likelihood": spec.joint,
         "margins": margins,
         "pairs": [estimate.variables["n_pairs"].values.tolist(), as_text("regions")],
         "weights": as_text("weights"),
@@ -140,7 +131,7 @@ def basis_of_comparison(estimate: PairwiseEstimate) -> dict[str, Any]:
 
 def _own_part(estimate: PairwiseEstimate, data: xr.DataArray) -> xr.DataArray:
     """This fit's sites and times, out of larger data to which its margins were fitted."""
-    if estimate.settings["margins"] != "given":
+    if estimate.spec.margins != "given":
         return data
     coords = estimate.inputs.coords
     labels = {
@@ -156,9 +147,9 @@ def _own_part(estimate: PairwiseEstimate, data: xr.DataArray) -> xr.DataArray:
 
 def stderr_note(estimate: PairwiseEstimate) -> str:
     """A sentence on how the standard errors were computed, and what they leave out."""
-    if estimate.settings["stderr"] is None:
+    if estimate.spec.stderr is None:
         return "No standard errors were asked for."
-    if estimate.settings["stderr"] == "godambe":
+    if estimate.spec.stderr == "godambe":
         return "Godambe standard errors, which allow for the margins. CLIC takes them as known."
     if estimate.errors_allow_for_margins:
         return "Sandwich standard errors."
@@ -166,17 +157,17 @@ def stderr_note(estimate: PairwiseEstimate) -> str:
 
 
 def _title(estimate: PairwiseEstimate) -> str:
-    settings = estimate.settings
+    spec = estimate.spec
     n_pairs = int(estimate.variables["n_pairs"].sum())
     reach = "(all)"
     if np.isfinite(estimate.max_distance):
-        reach = f"within {estimate.max_distance:.4g} {settings['units']}".rstrip()
-    margins = estimate.margins.spec.model if estimate.margins else settings["margins"]
+        reach = f"within {estimate.max_distance:.4g} {spec.units}".rstrip()
+    margins = estimate.margins.spec.model if estimate.margins else spec.margins
     title = (
-        f"{settings['family']} fit: {n_pairs:,} pairs {reach}, {len(estimate.blocks)} times, "
+        f"{spec.model_name} fit: {n_pairs:,} pairs {reach}, {len(estimate.blocks)} times, "
         f"margins {margins}"
     )
-    if settings["joint"]:
+    if spec.joint:
         return f"{title}, fitted jointly"
     return title
 
@@ -188,7 +179,7 @@ def _describe(estimate: PairwiseEstimate) -> Description:
         table = estimate.parameters.tabulate(by_region).T.rename_axis(REGION)
         return Description(_title(estimate), table, [])
     columns = {"estimate": estimate.params}
-    if estimate.settings["stderr"]:
+    if estimate.spec.stderr:
         columns["stderr"] = estimate.stderr
     table = estimate.parameters.tabulate(columns)
     criteria = f"Log-likelihood {float(estimate['loglik']):.2f}, CLIC {float(estimate['clic']):.2f}"
@@ -196,7 +187,7 @@ def _describe(estimate: PairwiseEstimate) -> Description:
 
 
 def _shares_margins(estimate: PairwiseEstimate) -> bool:
-    return not estimate.settings["joint"]
+    return not estimate.spec.joint
 
 
 MAXSTABLE = Family(

@@ -33,6 +33,7 @@ from dxtreme.maxstable.diagnostics.doubts import data_doubts
 from dxtreme.maxstable.estimate import (
     DEPENDENCE,
     PairwiseEstimate,
+    PairwiseSpec,
     label_replicates,
     new_estimate,
 )
@@ -85,7 +86,7 @@ class LocalFit(PairwiseFit):
     @property
     def radius(self) -> float:
         """The radius of the windows."""
-        return self._estimate.settings["radius"]
+        return _radius(self._estimate)
 
     if not TYPE_CHECKING:  # A type checker would otherwise take any name for an attribute.
 
@@ -163,8 +164,8 @@ def fit_local(
     units = {"range": sites.units, "angle": "radian"}
     dataset = columns_to_dataset(maps, parameters, units, sites.dims)
     dataset = dataset.assign_coords(clear_of(sites.coords_of(request.maxima), dataset))
-    options = {"stderr": "sandwich"}
-    return result_of(new_estimate(LOCAL, dataset, model, parameters, field, plan, options, _doubts))
+    spec = PairwiseSpec.of(model, request, plan, stderr="sandwich")
+    return result_of(new_estimate(LOCAL, dataset, spec, parameters, field, plan, _doubts))
 
 
 class _Visit(NamedTuple):
@@ -319,7 +320,7 @@ def _refits(estimates: Sequence[PairwiseEstimate], weights: np.ndarray, scheme: 
     field = estimate.field
     codes = estimate["status"].values.ravel()
     standardiser, data = field.first_step(weights)
-    plan = field.plan(estimate.max_distance).with_windows(estimate.settings["radius"])
+    plan = field.plan(estimate.max_distance).with_windows(_radius(estimate))
     fitter = _window_fitter(estimate.model, estimate.parameters, plan)
     parts = field.tiles(plan, estimate.model, data=data)
 
@@ -359,10 +360,16 @@ def _no_comparison(estimate: PairwiseEstimate) -> dict[str, Any]:
     raise UnsupportedError("A LocalFit has a criterion in each window. Compare the maps of .clic.")
 
 
+def _radius(estimate: PairwiseEstimate) -> float:
+    radius = estimate.spec.radius
+    assert radius is not None, "Every local fit has windows."
+    return radius
+
+
 def _describe(estimate: PairwiseEstimate) -> Description:
-    settings = estimate.settings
-    reach = f"{settings['radius']:g} {settings['units']}".rstrip()
-    title = f"Local {settings['family']} fit in windows of radius {reach}"
+    spec = estimate.spec
+    reach = f"{spec.radius:g} {spec.units}".rstrip()
+    title = f"Local {spec.model_name} fit in windows of radius {reach}"
     notes = [f"Status: {tally(estimate['status'])}", _CAVEAT]
     return Description(title, spread_over_sites(estimate), notes)
 

@@ -60,7 +60,7 @@ class PairwiseFit(Fit[PairwiseEstimate]):
         having been estimated. Sandwich errors take them as known, and are much too small if they
         were not.
         """
-        return self._estimate.settings["stderr"]
+        return self._estimate.spec.stderr
 
     @property
     def max_distance(self) -> float:

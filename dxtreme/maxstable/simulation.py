@@ -315,7 +315,7 @@ def simulate_fit(
 ) -> xr.DataArray:
     """`n` fields at given covariates, or without `n` a record like the fitted one."""
     margins = None
-    if not frechet and estimate.settings["margins"] != "frechet":
+    if not frechet and estimate.spec.margins != "frechet":
         margins = fitted_margins(estimate)
     if n is not None:
         result = _simulate_at(estimate, margins, n, seed, at)

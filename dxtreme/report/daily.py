@@ -36,12 +36,12 @@ def _conditional_findings(found: Contents) -> Iterator[str]:
 
 def _next_day(fit: Any) -> str:
     """The sentence about the chance that one extreme day is followed by another."""
-    settings = estimate_of(fit).settings
-    if settings["days"] == 1 or not fit.converged:
+    spec = estimate_of(fit).spec
+    if spec.days == 1 or not fit.converged:
         title, _, _ = listing(fit)
         return f"{title}."
     at = typical(fit)
-    quantile = settings["quantile"]
+    quantile = spec.quantile
     rarer = 1 - (1 - quantile) / 10
     chance = float(fit.chi(0.0, 1, quantile=quantile, at=at))
     rarer_chance = float(fit.chi(0.0, 1, quantile=rarer, at=at))
@@ -100,7 +100,7 @@ def _heatwave_figures(found: Contents) -> Iterator[Sketch]:
         yield sketch("The threshold.", plot.site_map, fit.threshold)
     if (table := found.table(SPELLS)) is not None:
         yield from _spell_figures(table, fit, site)
-    if estimate_of(fit).settings["method"] == "mcmc":
+    if estimate_of(fit).method == "mcmc":
         caption = f"The chains{in_words(site or {})}. They should overlap, and not drift."
         yield sketch(caption, plot.traces, fit, site, panels=estimate_of(fit).parameters.size)
 

@@ -64,7 +64,7 @@ def _dependence_findings(found: Contents) -> Iterator[str]:
     if boot and isinstance(boot.fit, type(fit)):
         ends = boot.intervals(CONFIDENCE, statistic=chi, transform="logit", batched=True).values
         limits = f" ({CONFIDENCE:.0%} limits {ends[0]:.0%} to {ends[1]:.0%})"
-    apart = amount(distance, estimate_of(fit).settings["units"])
+    apart = amount(distance, estimate_of(fit).spec.units)
     yield (
         f"When one site has a rare extreme, a site {apart} to "
         f"its east{in_words(at)} has one as rare in the same block with a chance of "
@@ -136,11 +136,11 @@ def _empirical(found: Contents, fit: Any) -> xr.Dataset | None:
     options = {
         "max_distance": 2 * fit.max_distance,
         "bins": 16,
-        "metric": estimate_of(fit).settings["metric"],
+        "metric": estimate_of(fit).spec.metric,
     }
     if fit.margins is None:
         maxima = found.maxima
-        options["minima"] = estimate_of(fit).settings["minima"]
+        options["minima"] = estimate_of(fit).spec.minima
     else:
         maxima = fit.margins.to_frechet(found.maxima)
         options["margins"] = "frechet"

@@ -260,4 +260,4 @@ def _limits(
         found = _fitted_curves(EventSet.of(source), portfolio, periods)
         return xr.DataArray(found, dims=("curve", "period"))
 
-    return bootstrap.intervals(confidence, statistic=curves, method="reflected").values
+    return np.asarray(bootstrap.intervals(confidence, statistic=curves, method="reflected"))

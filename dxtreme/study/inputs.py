@@ -227,7 +227,8 @@ def _open(data: Data, name: str | None) -> xr.DataArray:
     series = normalised(select_labels(series, data.select))
     series = select_period(series, data.start, data.end)
     limits = {"lat": data.lat, "lon": data.lon, "x": data.x, "y": data.y}
-    return select_region(series, {axis: pair for axis, pair in limits.items() if pair})
+    box = {axis: (pair[0], pair[1]) for axis, pair in limits.items() if pair}
+    return select_region(series, box)
 
 
 def _without_leap_day(series: xr.DataArray) -> xr.DataArray:

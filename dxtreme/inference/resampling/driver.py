@@ -16,6 +16,7 @@ from dxtreme.inference.estimate import REPLICATE, Estimate, check_converged
 from dxtreme.inference.resampling.replicates import (
     BOOTSTRAP,
     CHECKPOINTS,
+    BootstrapSpec,
     Replicates,
     checkpoint,
     complete_replicates,
@@ -115,17 +116,20 @@ def bootstrap(
     """
     named = dict(fit) if isinstance(fit, Mapping) else {"": fit}
     check_comparable(named)
-    settings = _settings(estimate_of(next(iter(named.values()))), n, block, seed)
-    targets = [Store(place, storage_options) for place in _places(fit, store)]
+    check_draws(n, 2)
+    check_integer("seed", seed, 0)
     estimates = [estimate_of(each) for each in named.values()]
+    scheme = estimates[0].family.scheme(estimates[0], block)
+    targets = [Store(place, storage_options) for place in _places(fit, store)]
     header = targets[0].header() if targets and not overwrite else None
-    settings |= method_setting(estimates[0], method, header and header.get("settings"))
+    method = bootstrap_method(estimates[0], method, header and header.get("settings"))
+    spec = BootstrapSpec(scheme.block, int(seed), method)
     for k, each in enumerate(estimates):
         if method != "normal" and (k == 0 or not shares_refits(each)):
             estimates[k] = each.family.for_resampling(each)
         elif k > 0:  # It is refitted to the first one's data, which are its own too.
             check_converged(each)
-    boots = resample(estimates, n, settings, targets, overwrite)
+    boots = resample(estimates, n, spec, targets, overwrite)
     if isinstance(fit, Mapping):
         return dict(zip(named, boots, strict=True))
     return boots[0]
@@ -140,10 +144,8 @@ def _places(fit: Fit | Mapping[str, Fit], store: PathLike | None) -> list[PathLi
     return [store]
 
 
-def method_setting(
-    estimate: Estimate, method: str, begun_with: Mapping[str, Any] | None
-) -> dict[str, str]:
-    """How a store records the method, which it leaves out if that is "resample"."""
+def bootstrap_method(estimate: Estimate, method: str, begun_with: Mapping[str, Any] | None) -> str:
+    """The method that is asked for. For "auto", the stored settings `begun_with` may decide it."""
     check_choice("method", method, ("auto", "resample", "reweight", "normal"))
     possible = estimate.family.reweights is not None
     if method == "reweight" and not possible:
@@ -153,8 +155,8 @@ def method_setting(
         )
     if method == "auto":
         begun_by_resampling = begun_with and "method" not in begun_with
-        method = "reweight" if possible and not begun_by_resampling else "resample"
-    return {} if method == "resample" else {"method": method}
+        return "reweight" if possible and not begun_by_resampling else "resample"
+    return method
 
 
 def check_comparable(fits: Mapping[str, Any]) -> None:
@@ -193,14 +195,15 @@ def folder_name(name: str) -> str:
 def resample(
     estimates: Sequence[Estimate],
     n: int,
-    settings: dict[str, Any],
+    spec: BootstrapSpec,
     targets: list[Store],
     overwrite: bool,
 ) -> list[Bootstrap]:
     """The bootstrap of each estimate, in a store of its own if there are `targets`."""
     if not targets:
-        datasets = complete_replicates(estimates, n, settings, [])
+        datasets = complete_replicates(estimates, n, spec, [])
     else:
+        settings = spec.as_settings()
         with contextlib.ExitStack() as stack:
             outputs = []
             for estimate, target in zip(estimates, targets, strict=True):
@@ -210,10 +213,10 @@ def resample(
                 opened = target.resuming(header, overwrite=overwrite, older=older)
                 outputs.append(stack.enter_context(opened))
                 _keep_fit(estimate, outputs[-1])
-            run_bootstrap(estimates, n, settings, outputs)
+            run_bootstrap(estimates, n, spec, outputs)
         stored = (target.read(BOOTSTRAP).drop_attrs(deep=False) for target in targets)
         datasets = [dataset.isel({REPLICATE: slice(n)}) for dataset in stored]
-    drawn = [Replicates(e, d, settings) for e, d in zip(estimates, datasets, strict=True)]
+    drawn = [Replicates(e, d, spec) for e, d in zip(estimates, datasets, strict=True)]
     announce(doubt for each in drawn for doubt in each.own_doubts)
     return [Bootstrap(each) for each in drawn]
 
@@ -225,15 +228,15 @@ def _keep_fit(estimate: Estimate, store: Store) -> None:
 
 
 def run_bootstrap(
-    estimates: Sequence[Estimate], n: int, settings: dict[str, Any], stores: Sequence[Store]
+    estimates: Sequence[Estimate], n: int, spec: BootstrapSpec, stores: Sequence[Store]
 ) -> None:
     """Bring the store of each estimate up to at least `n` replicates."""
     short = [k for k, store in enumerate(stores) if _reopen(store, n)]
     estimates = [estimates[k] for k in short]
     unfinished = [stores[k] for k in short]
-    datasets = complete_replicates(estimates, n, settings, unfinished) if short else []
+    datasets = complete_replicates(estimates, n, spec, unfinished) if short else []
     for estimate, store, dataset in zip(estimates, unfinished, datasets, strict=True):
-        store.write(Replicates(estimate, dataset.isel({REPLICATE: slice(n)}), settings).groups())
+        store.write(Replicates(estimate, dataset.isel({REPLICATE: slice(n)}), spec).groups())
     for store in stores:
         store.remove(CHECKPOINTS)
 
@@ -280,10 +283,3 @@ def _agree(stored: Estimate, ours: Estimate) -> bool:
         if not np.allclose(values, theirs, rtol=0, atol=1e-4 * size, equal_nan=True):
             return False
     return ours.margins is None or _agree(stored.margins, ours.margins)
-
-
-def _settings(estimate: Estimate, n: int, block: int | str | None, seed: int) -> dict[str, Any]:
-    """Check the arguments, and return those that decide what each replicate is."""
-    check_draws(n, 2)
-    check_integer("seed", seed, 0)
-    return {"block": estimate.family.scheme(estimate, block).block, "seed": int(seed)}

@@ -4,8 +4,8 @@ import contextlib
 import functools
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -24,6 +24,30 @@ from dxtreme.parallel.progress import progress
 BOOTSTRAP = "bootstrap"
 
 
+@dataclass(frozen=True)
+class BootstrapSpec:
+    """The arguments of a bootstrap that decide what each replicate is."""
+
+    #: A number of years, or a stretch of days such as "10D".
+    block: int | str
+    seed: int
+    #: "resample", "reweight" or "normal".
+    method: str = "resample"
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        """Read what `as_settings` wrote."""
+        names = [field.name for field in fields(cls)]
+        return cls(**{name: settings[name] for name in names if name in settings})
+
+    def as_settings(self) -> dict[str, Any]:
+        """The plain JSON values that a store holds. The method "resample" is not named there."""
+        settings = dict(vars(self))
+        if self.method == "resample":
+            del settings["method"]
+        return settings
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates:
     """What a bootstrap found."""
@@ -31,8 +55,7 @@ class Replicates:
     estimate: Estimate
     #: The parameters and ``original_loglik``, along ``replicate``.
     variables: xr.Dataset
-    #: The block, the seed and the method, which decide what each replicate is.
-    settings: dict[str, Any]
+    spec: BootstrapSpec
     #: The replicates that these are the mirror image of, if they are one.
     original: "Replicates | None" = None
 
@@ -44,7 +67,7 @@ class Replicates:
     @property
     def is_normal(self) -> bool:
         """Whether they were drawn from the asymptotic normal law, without refitting."""
-        return self.settings.get("method") == "normal"
+        return self.spec.method == "normal"
 
     @property
     def failed(self) -> Any:
@@ -89,7 +112,7 @@ class Replicates:
         if self.original is not None:
             return self.estimate.margins.reflected(self.original.of_margins)
         n = self.variables.sizes[REPLICATE]
-        return complete_replicates([self.estimate.margins], n, self.settings, [])[0]
+        return complete_replicates([self.estimate.margins], n, self.spec, [])[0]
 
     @functools.cached_property
     def reflected(self) -> "Replicates":
@@ -98,14 +121,12 @@ class Replicates:
         A replicate is to the estimate what the estimate is to the truth, so these are values that
         the truth may have.
         """
-        return Replicates(
-            self.estimate, self.estimate.reflected(self.variables), self.settings, self
-        )
+        return Replicates(self.estimate, self.estimate.reflected(self.variables), self.spec, self)
 
     @property
     def n_units(self) -> int:
         """How many runs of years, or stretches of days, one resample has."""
-        block = self.settings["block"]
+        block = self.spec.block
         blocks = self.estimate.blocks
         if isinstance(block, str):
             return max(round(len(blocks) / int(block[:-1])), 2)
@@ -121,7 +142,11 @@ class Replicates:
 
     def groups(self) -> Groups:
         """What to store of them, without their fit."""
-        attrs = {"kind": "Bootstrap", "fit": self.estimate.family.group, "settings": self.settings}
+        attrs = {
+            "kind": "Bootstrap",
+            "fit": self.estimate.family.group,
+            "settings": self.spec.as_settings(),
+        }
         return result_groups(BOOTSTRAP, self.variables, self.own_doubts, **attrs)
 
 
@@ -136,20 +161,22 @@ def shares_refits(estimate: Estimate) -> bool:
 
 
 def complete_replicates(
-    estimates: Sequence[Estimate], n: int, settings: dict[str, Any], stores: Sequence[Store]
+    estimates: Sequence[Estimate], n: int, spec: BootstrapSpec, stores: Sequence[Store]
 ) -> list[xr.Dataset]:
     """For each estimate, at least its first `n` replicates: its checkpoints, and the rest.
 
     Without `stores` they stay in memory, or on the workers.
     """
-    normal = settings.get("method") == "normal"
+    normal = spec.method == "normal"
     if len(estimates) > 1 and (normal or not shares_refits(estimates[0])):
-        alone = (([each], n, settings, stores[k : k + 1]) for k, each in enumerate(estimates))
-        return [complete_replicates(*arguments)[0] for arguments in alone]
+        found = []
+        for k, estimate in enumerate(estimates):
+            found += complete_replicates([estimate], n, spec, stores[k : k + 1])
+        return found
     keepers = [_Keeper(stores[k] if stores else None) for k in range(len(estimates))]
     wanted = np.unique(np.concatenate([np.setdiff1d(np.arange(n), k.earlier) for k in keepers]))
     if len(wanted):
-        running = contextlib.closing(run_batches(*_planned(estimates, settings, wanted)))
+        running = contextlib.closing(run_batches(*_planned(estimates, spec, wanted)))
         with contextlib.ExitStack() as stack, progress("Bootstrap", len(wanted)) as advance:
             for keeper in keepers:
                 stack.callback(keeper.write)  # Also after an error or Ctrl-C.
@@ -189,14 +216,14 @@ class _Keeper:
 
 
 def _planned(
-    estimates: Sequence[Estimate], settings: dict[str, Any], wanted: np.ndarray
+    estimates: Sequence[Estimate], spec: BootstrapSpec, wanted: np.ndarray
 ) -> tuple[Refits, np.ndarray]:
     """How to make the replicates with these numbers, and their weights."""
     first, *others = estimates
     family = estimates[0].family
-    seed = settings["seed"]
-    if settings.get("method") == "normal":
-        scheme = family.scheme(first, settings["block"])
+    seed = spec.seed
+    if spec.method == "normal":
+        scheme = family.scheme(first, spec.block)
         weights = np.array([scheme.multipliers(seed, b) for b in wanted])
         if family.perturbations is None:
             raise InputError(
@@ -204,9 +231,9 @@ def _planned(
             )
         return family.perturbations(first), weights
     first = family.for_resampling(first)
-    scheme = family.scheme(first, settings["block"])
+    scheme = family.scheme(first, spec.block)
     weights = np.array([scheme.weights(seed, b) for b in wanted])
-    refits = family.reweights if settings.get("method") == "reweight" else family.refits
+    refits = family.reweights if spec.method == "reweight" else family.refits
     assert refits is not None
     return refits([first, *others], weights, scheme), weights
 

@@ -226,11 +226,11 @@ class Bootstrap(Result, Generic[AnyFit]):
 
     def _describe(self) -> Description:
         drawn = self._drawn
-        block = self._drawn.settings["block"]
+        block = drawn.spec.block
         length = f"{block[:-1]}-day" if isinstance(block, str) else f"{block}-year"
         title = (
             f"Bootstrap of a {drawn.estimate.family.name}: {drawn.variables.sizes[REPLICATE]} "
-            f"replicates, {length} blocks, seed {drawn.settings['seed']}"
+            f"replicates, {length} blocks, seed {drawn.spec.seed}"
         )
         if drawn.variables[ORIGINAL_LOGLIK].ndim > 1:
             return Description(title, None, ["See .intervals() and .failed."])

@@ -80,7 +80,7 @@ def chain_rule(
     inv_scale: float,
     log_scale: float,
     shape: float,
-) -> tuple[float, ...]:
+) -> tuple[Any, ...]:
     """The results of `_terms`, given e = exposure exp(-h) and s = 1 / (1 + shape r).
 
     `reduced` holds h and its two derivatives in shape. Below, l_h is the derivative of the term

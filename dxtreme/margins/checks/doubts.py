@@ -65,7 +65,7 @@ def watched(result: xr.DataArray, estimate: MarginEstimate) -> xr.DataArray:
 
 def _finder(estimate: MarginEstimate) -> Callable[..., list[Doubt]]:
     """`_doubts_of` for this fit, as a function that is small enough to send to workers."""
-    of_water = bool(estimate.data) and is_water(estimate.data["maxima"])
+    of_water = estimate.data is not None and is_water(estimate.data["maxima"])
     return functools.partial(
         _doubts_of, spec=estimate.spec, n_years=_count_years(estimate), of_water=of_water
     )

@@ -15,7 +15,7 @@ from dxtreme.inference.estimate import REPLICATE
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.limits import interval
 from dxtreme.inference.resampling.driver import bootstrap
-from dxtreme.inference.resampling.replicates import complete_replicates
+from dxtreme.inference.resampling.replicates import BootstrapSpec, complete_replicates
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.margins.checks.lazy import warning_when_computed
@@ -185,7 +185,8 @@ def _one_variable(statistic: Statistic, name: Hashable, estimate: MarginEstimate
 
 def _resampled(estimate: MarginEstimate) -> MarginEstimate:
     """The fits to resampled years, along ``replicate``."""
-    (rows,) = complete_replicates([estimate], _EVENT_REPLICATES, {"block": 1, "seed": 0}, [])
+    spec = BootstrapSpec(block=1, seed=0)
+    (rows,) = complete_replicates([estimate], _EVENT_REPLICATES, spec, [])
     return estimate.as_replicate(rows, xr.Dataset)
 
 

@@ -109,7 +109,7 @@ class SmoothedEstimate(SiteEstimate):
         """A tile of pairs cannot smooth on its own, so the margins of all resamples come first."""
         assert weights is not None, "A smoothed fit has no influence."
         resample = _Resampler.of(self)
-        batches = []
+        batches: list[xr.DataArray] = []
         for rows in split_rows(len(weights), _BATCH):
             batches += persist("Margins", resample(weights[rows]))
         refits = xr.concat(batches, REPLICATE).chunk({REPLICATE: -1})

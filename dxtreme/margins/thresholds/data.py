@@ -270,11 +270,12 @@ class ThresholdData:
         The thresholds are along (run or 1, *sites). The values are those from which to take the
         exceedances.
         """
-        quantile = self.sample.quantile
         if self.threshold is not None:
             sizes = dict(zip(self._sites, self._shape, strict=True))
             given = self.threshold.variable.set_dims(sizes).values
             return self._sign * given.reshape(1, *values.shape[1:]), False, values
+        quantile = self.sample.quantile
+        assert quantile is not None, "A sample has a threshold or a quantile."
         names = [name for name, _ in self.sample.members]
         axes = tuple(1 + self._sites.index(name) for name in names)
         if per_block := self.sample.per_block:  # A chunk then waits for no other.

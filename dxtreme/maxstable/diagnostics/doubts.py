@@ -296,7 +296,7 @@ def _persistence_doubts(fit: PairwiseEstimate) -> list[Doubt]:
     """A doubt where standard errors take blocks as independent that are not."""
     year = fit.blocks.start // 12
     one_block_a_year = len(set(year)) == len(year)
-    if one_block_a_year or not fit.settings["stderr"] or "influence" not in fit.variables:
+    if one_block_a_year or not fit.spec.stderr or "influence" not in fit.variables:
         return []
     growth = _error_growth(fit.variables["influence"].values, year)
     if not growth > _MAX_ERROR_GROWTH:

@@ -1,7 +1,7 @@
 """Testing max-stability in every window of a grid, and the result of those tests."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import dask
@@ -58,6 +58,21 @@ _STATISTICS = {
 }
 
 
+@dataclass(frozen=True, kw_only=True)
+class StabilitySpec:
+    """The arguments of `maxstability_test` that are kept with its result."""
+
+    by: str | None
+    n: int
+    quantile: float
+    seed: int
+    minima: bool
+    #: False if all the sites form one window.
+    windowed: bool
+    #: Stores of format 1 do not name their statistic, and all have this one.
+    statistic: str = "anderson_darling"
+
+
 class MaxStabilityTest(Result):
     """The tests of max-stability, as `dxtreme.maxstability_test` returns them.
 
@@ -66,11 +81,9 @@ class MaxStabilityTest(Result):
 
     _group = MAXSTABILITY
 
-    def __init__(
-        self, dataset: xr.Dataset, settings: dict[str, Any], doubts: Sequence[Doubt]
-    ) -> None:
+    def __init__(self, dataset: xr.Dataset, spec: StabilitySpec, doubts: Sequence[Doubt]) -> None:
         self._dataset = dataset
-        self._settings = settings
+        self._spec = spec
         self._doubts = tuple(doubts)
 
     @property
@@ -136,7 +149,7 @@ class MaxStabilityTest(Result):
         maxima = normalised(maxima, "maxima")
         check_share("level", level)
         rejected = self.pvalue <= level
-        by = self._settings["by"]
+        by = self._spec.by
         windows = align("The test", self.windows, maxima, maxima.dims)
         if WINDOW in rejected.dims:
             position = rejected.get_index(WINDOW).get_indexer(windows.values.ravel())
@@ -154,12 +167,12 @@ class MaxStabilityTest(Result):
         return xr.DataArray(mask.copy(), maxima.coords, maxima.dims, "retained")
 
     def _own_groups(self) -> Groups:
-        attrs = {"kind": type(self).__name__, "settings": self._settings}
+        attrs = {"kind": type(self).__name__, "settings": asdict(self._spec)}
         return result_groups(self._group, self._dataset, self._doubts, **attrs)
 
     def _describe(self) -> Description:
-        title = f"Max-stability test with {self._settings['n']} simulated records"
-        if self._settings.get("statistic") == "fading":
+        title = f"Max-stability test with {self._spec.n} simulated records"
+        if self._spec.statistic == "fading":
             title = "Max-stability test of fading dependence"
         return Description(title, None, [rejections(self), f"Status: {tally(self.status)}"])
 
@@ -177,7 +190,7 @@ def read_stability_test(store: Store) -> MaxStabilityTest:
     """The tests in a store."""
     variables, settings, doubts = read_result(store, MAXSTABILITY)
     doubts = tuple(stability_doubts(variables)) if doubts is None else doubts
-    return MaxStabilityTest(variables, settings, doubts)
+    return MaxStabilityTest(variables, StabilitySpec(**settings), doubts)
 
 
 def stability_doubts(dataset: xr.Dataset) -> list[Doubt]:
@@ -285,7 +298,7 @@ class WindowTests:
     tiles: list[Tile]
     #: For each month or season, or for all times: its steps and its blocks.
     groups: dict[Any, tuple[np.ndarray, np.ndarray]]
-    settings: dict[str, Any]
+    spec: StabilitySpec
 
     @classmethod
     def check(
@@ -320,16 +333,16 @@ class WindowTests:
         windows = _windows(raw, sites, window)
         numbers, labels = label_numbers(sites.flatten(windows))
         tiles = _tiles(numbers, len(labels))
-        settings = {
-            "by": by,
-            "n": int(n),
-            "quantile": float(quantile),
-            "seed": check_seed(seed),
-            "minima": bool(minima),
-            "windowed": window is not None,
-            "statistic": statistic,
-        }
-        return cls(raw, maxima, windows, labels, tiles, groups, settings)
+        spec = StabilitySpec(
+            by=by,
+            n=int(n),
+            quantile=float(quantile),
+            seed=check_seed(seed),
+            minima=bool(minima),
+            windowed=window is not None,
+            statistic=statistic,
+        )
+        return cls(raw, maxima, windows, labels, tiles, groups, spec)
 
     def run(self) -> MaxStabilityTest:
         """Run the tests, with one task for each window and group of blocks."""
@@ -342,20 +355,20 @@ class WindowTests:
             raw = _shared(raw_series[k])
             maxima = _shared(maxima_series[k])
             for m, positions in enumerate(groups):
-                test = dask.delayed(_test_window)(raw, maxima, positions, self.settings, (k, m))
+                test = dask.delayed(_test_window)(raw, maxima, positions, self.spec, (k, m))
                 tasks.append(test)
         dataset = self._labelled(np.array(compute("Max-stability tests", *tasks), float))
         doubts = stability_doubts(dataset)
         announce(doubts)
         carried = dict.fromkeys([*carried_by(self.raw), *carried_by(self.maxima)])
-        return MaxStabilityTest(dataset, self.settings, [*carried, *doubts])
+        return MaxStabilityTest(dataset, self.spec, [*carried, *doubts])
 
     def _labelled(self, verdicts: np.ndarray) -> xr.Dataset:
         """Turn a row for each `Verdict` into variables along the windows and the groups."""
         by_field = verdicts.T.reshape(len(Verdict._fields), len(self.tiles), len(self.groups))
         columns = dict(zip(Verdict._fields, by_field, strict=True))
-        title = _STATISTICS[self.settings["statistic"]]
-        group_dim = self.settings["by"] or "_all"
+        title = _STATISTICS[self.spec.statistic]
+        group_dim = self.spec.by or "_all"
         dims = WINDOW, group_dim
         dataset = xr.Dataset(
             {
@@ -367,9 +380,9 @@ class WindowTests:
             },
             {WINDOW: self.labels, group_dim: list(self.groups)},
         )
-        if not self.settings["windowed"]:
+        if not self.spec.windowed:
             dataset = dataset.squeeze(WINDOW, drop=True)
-        if not self.settings["by"]:
+        if not self.spec.by:
             dataset = dataset.squeeze(group_dim, drop=True)
         return dataset.assign(windows=self.windows)
 
@@ -382,17 +395,17 @@ def _shared(values: Any) -> Any:
 
 
 def _test_window(
-    raw: np.ndarray, maxima: np.ndarray, positions: Any, settings: dict[str, Any], place: Any
+    raw: np.ndarray, maxima: np.ndarray, positions: Any, spec: StabilitySpec, place: Any
 ) -> list[float]:
     """The `Verdict` of one window and group. `place` numbers both, and sets the random stream."""
     steps, blocks = positions
-    sign = -1.0 if settings["minima"] else 1.0
+    sign = -1.0 if spec.minima else 1.0
     raw = sign * raw[:, steps].astype(float)
-    if settings["statistic"] == "fading":
+    if spec.statistic == "fading":
         return list(fading_test(raw, len(blocks)))
     maxima = sign * maxima[:, blocks].astype(float)
-    seed = [settings["seed"], *place]
-    return list(gumbel_test(raw, maxima, settings["n"], settings["quantile"], seed))
+    seed = [spec.seed, *place]
+    return list(gumbel_test(raw, maxima, spec.n, spec.quantile, seed))
 
 
 def _not_raw() -> InputError:

@@ -29,7 +29,7 @@ from dxtreme.maxstable.diagnostics.coefficients import (
 from dxtreme.maxstable.estimate import (
     PairwiseEstimate,
 )
-from dxtreme.maxstable.fitting.data import Field, PairwiseData, align, label_numbers
+from dxtreme.maxstable.fitting.data import Field, align, label_numbers
 from dxtreme.maxstable.models import (
     MaxStableModel,
     scalars_at,
@@ -76,16 +76,7 @@ def validate_on(
     """Fitted and F-madogram coefficients of the same pairs and blocks, in bins of distance."""
     check_bins(bins)
     check_integer("min_n", min_n, 2)
-    settings = estimate.settings
-    request = PairwiseData.check(
-        maxima,
-        estimate.margins if settings["margins"] == "given" else settings["margins"],
-        settings["by"],
-        settings["minima"],
-        settings["metric"],
-        where=where,
-        regions=regions,
-    )
+    request = estimate.on_its_scale(maxima, where=where, regions=regions)
     members = {} if strata is None else stratum_members(strata, request.blocks, covariates)
     table = estimate.parameters.table
     if np.isin(request.blocks.start, table.index).all():

@@ -21,7 +21,7 @@ from dxtreme.inference.optimisation.tabulation import (
 )
 from dxtreme.inference.results import result_of
 from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts
-from dxtreme.maxstable.estimate import new_estimate
+from dxtreme.maxstable.estimate import PairwiseSpec, new_estimate
 from dxtreme.maxstable.family import MAXSTABLE
 from dxtreme.maxstable.fitting.data import Field, Margins, PairwiseData
 from dxtreme.maxstable.fitting.godambe import allows_godambe, corrections
@@ -141,10 +141,9 @@ def fit_maxstable(
         field = Field.of(replace(request, margins=joint_margins))
 
     dataset = _as_dataset(rows, parameters, request)
-    options = {"stderr": stderr, "joint": bool(joint)}
-    return result_of(
-        new_estimate(MAXSTABLE, dataset, model, parameters, field, plan, options, maxstable_doubts)
-    )
+    spec = PairwiseSpec.of(model, field.request, plan, stderr, bool(joint))
+    estimate = new_estimate(MAXSTABLE, dataset, spec, parameters, field, plan, maxstable_doubts)
+    return result_of(estimate)
 
 
 def pairwise_loglik(

@@ -55,8 +55,8 @@ def _check(estimate: PairwiseEstimate, confidence: float) -> None:
     check_share("confidence", confidence)
     check_one_region(estimate)
     check_converged(estimate)
-    settings = estimate.settings
-    if settings["joint"] or not settings["stderr"] or not estimate.errors_allow_for_margins:
+    spec = estimate.spec
+    if spec.joint or not spec.stderr or not estimate.errors_allow_for_margins:
         raise UnsupportedError(
             "Profile limits need a fit in two steps with stderr='godambe', or known margins. "
             "dxtreme.bootstrap gives limits for any other fit."

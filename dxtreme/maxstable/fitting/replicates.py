@@ -67,7 +67,7 @@ def pairwise_refits(
     """Refit the margins once in each resample, and then every model."""
     field = estimates[0].field
     plan = field.plan(estimates[0].max_distance)
-    if estimates[0].settings["joint"]:
+    if estimates[0].spec.joint:
         return _one_step_refits(estimates[0], plan)
     standardiser, data = field.first_step(weights)
     parts = field.tiles(plan, *(each.model for each in estimates), data=data, spread=True)

@@ -8,8 +8,8 @@ from pydantic import Field
 
 from dxtreme.errors import check_integer
 from dxtreme.inference.comparison import compare
-from dxtreme.inference.resampling.driver import bootstrap, method_setting, run_bootstrap
-from dxtreme.inference.resampling.replicates import CHECKPOINTS
+from dxtreme.inference.resampling.driver import bootstrap, bootstrap_method, run_bootstrap
+from dxtreme.inference.resampling.replicates import CHECKPOINTS, BootstrapSpec
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, groups_of
 from dxtreme.io.store import Store
@@ -107,10 +107,10 @@ def resample(run: Run, fits: list[Any], stores: list[Store]) -> None:
     if not settings.n:
         return
     estimates = [estimate_of(fit) for fit in fits]
-    method = method_setting(estimates[0], settings.method, _begun_with(run.store))
-    resampling = settings.scheme | method
-    keep_resampling(run.store, resampling)
-    run_bootstrap(estimates, settings.n, resampling, stores)
+    method = bootstrap_method(estimates[0], settings.method, _begun_with(run.store))
+    spec = BootstrapSpec(**settings.scheme, method=method)
+    keep_resampling(run.store, spec.as_settings())
+    run_bootstrap(estimates, settings.n, spec, stores)
 
 
 def candidate_stores(run: Run, names: list[str]) -> dict[str, Store]:

@@ -211,7 +211,7 @@ def _spell_periods(run: Run, quantile: float, sites: list[Selector] | None) -> x
 
     table = period(run.fit, asked.n).reset_coords().rename(stderr="return_period_stderr")
     if run.bootstrap:
-        kept_ranks = replicates_of(run.bootstrap).settings.get("method") == "reweight"
+        kept_ranks = replicates_of(run.bootstrap).spec.method == "reweight"
         limits = run.bootstrap.intervals(
             CONFIDENCE,
             statistic=lambda fit: period(fit, asked.n // _FEWER_IN_REPLICATES),

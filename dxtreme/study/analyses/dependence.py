@@ -260,7 +260,9 @@ def _estimates(run: Run) -> xr.Dataset | None:
     if not ((run.study.diagnostics or run.study.dependence.candidates) and run.bootstrap):
         return None
     constants = [name for name in run.fit.params if not name.endswith("_coef")]
-    return run.bootstrap.summary(CONFIDENCE)[constants]
+    summary = run.bootstrap.summary(CONFIDENCE)
+    assert isinstance(summary, xr.Dataset), "That of the parameters has a variable for each."
+    return summary[constants]
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:

@@ -88,6 +88,7 @@ def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
 
 def _resampled_limits(boot: Bootstrap, statistic: Statistic) -> xr.DataArray:
     limits = boot.intervals(CONFIDENCE, statistic=statistic, batched=True)
+    assert isinstance(limits, xr.DataArray), "The statistic is one array."
     return limits.assign_attrs(method=bootstrap_title(boot))
 
 

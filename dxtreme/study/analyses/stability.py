@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 import xarray as xr
@@ -173,7 +173,8 @@ def _months_as_dimension(table: xr.Dataset, labels: list[str]) -> xr.Dataset:
     months = [int(label.rpartition("|")[2]) for label in labels]
     table = table.drop_vars(STRATUM)
     table = table.assign_coords(_class=(STRATUM, classes), month=(STRATUM, months))
-    table = table.set_index({STRATUM: ["_class", "month"]}).unstack(STRATUM)
+    levels: dict[Any, Any] = {STRATUM: ["_class", "month"]}
+    table = table.set_index(levels).unstack(STRATUM)
     table = table.rename(_class=STRATUM)
     return table.assign_coords({STRATUM: table[STRATUM].values.astype(str)})
 
