@@ -137,9 +137,12 @@ def is_table(data: Data) -> bool:
     return is_readable and holds_text(path)
 
 
-def analysed_series(data: Data) -> xr.DataArray:
-    """The one variable of `data` as a study analyses it. Only a sample of its values is read."""
-    series = _as_amounts(open_series(data), data.deaccumulate)
+def analysed_series(data: Data, sample: bool) -> xr.DataArray:
+    """The one variable of `data` as a study analyses it, lazily.
+
+    With `sample`, some of its values are read to see whether they are running totals.
+    """
+    series = _as_amounts(open_series(data), data.deaccumulate, sample)
     if data.units is not None:
         series = _in_units(series, data.units, is_derived=data.var in data.derived)
     if data.drop_leap_day:
@@ -147,7 +150,7 @@ def analysed_series(data: Data) -> xr.DataArray:
     return series
 
 
-def _as_amounts(series: xr.DataArray, is_accumulated: bool | str) -> xr.DataArray:
+def _as_amounts(series: xr.DataArray, is_accumulated: bool | str, sample: bool) -> xr.DataArray:
     """The series without running totals. With "auto", a sample decides whether it has any."""
     if is_accumulated is False:
         kind = Quantity.of(series).kind
@@ -155,7 +158,7 @@ def _as_amounts(series: xr.DataArray, is_accumulated: bool | str) -> xr.DataArra
     if is_accumulated is True:
         series = series.assign_attrs({QUANTITY: RUNNING_TOTAL})
     ordered = in_time_order(series)
-    amounts = without_running_totals(ordered, sample_now=True)
+    amounts = without_running_totals(ordered, sample_now=sample)
     if amounts is ordered:  # It had none, and keeps the order of its files.
         return series
     return amounts

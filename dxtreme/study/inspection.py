@@ -132,7 +132,7 @@ def _rows_or_obstacle(study: Study, cores: int | None, rows: Rows) -> Rows:
 
 def _work_rows(study: Study, cores: int | None) -> Rows:
     """What each analysis says of its work, up to the first that sees an obstacle."""
-    inputs = open_inputs(study)
+    inputs = open_inputs(study, sample=False)
     rows: Rows = {}
     for analysis in analyses_of(inputs.study):
         if OBSTACLE not in rows:

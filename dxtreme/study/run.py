@@ -53,9 +53,9 @@ class _Variable(NamedTuple):
     doubts: list[Doubt]
 
 
-def open_inputs(study: Study) -> Inputs:
-    """Open one variable, and refuse whatever would fail later."""
-    inputs = Inputs(study, analysed_series(study.data), read_covariates(study))
+def open_inputs(study: Study, sample: bool = True) -> Inputs:
+    """Open one variable, and refuse whatever would fail later. See `analysed_series`."""
+    inputs = Inputs(study, analysed_series(study.data, sample), read_covariates(study))
     for analysis in analyses_of(study):
         inputs.prepared[analysis.name] = analysis.prepare(inputs)
     return inputs

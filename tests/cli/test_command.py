@@ -282,8 +282,9 @@ def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch, margins):
     values[400:600, 1] = np.nan
     daily = xr.DataArray(values, {"time": days}, ("time", "site"), "rain")
     daily.chunk(time=365).to_zarr(tmp_path / "rain.zarr", zarr_format=2)
-    tables = {"data": {"path": str(tmp_path / "rain.zarr")}, "risk": {"limits": False}}
-    tables["margins"] = margins
+    # The sample that looks for running totals would be the whole of so small an archive.
+    data = {"path": str(tmp_path / "rain.zarr"), "deaccumulate": False}
+    tables = {"data": data, "risk": {"limits": False}, "margins": margins}
     study = make_study(tables | {"output": {"path": str(tmp_path / "out.zarr")}}, "test")
     computed, reads, read_so_far, persist = [], [], [], maxima_analysis.persist
 

@@ -19,6 +19,7 @@ import dxtreme as dx
 from dxtreme.families import FAMILIES
 from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.margins.results import MarginFit
+from dxtreme.maxstable.pairwise_fit import PairwiseFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
@@ -45,7 +46,7 @@ def uncertain(fit):
 
 @every_case
 def test_the_class_is_flat_and_holds_one_estimate(case):
-    shared = [MarginFit] if isinstance(case.fit, MarginFit) else []
+    shared = [base for base in (MarginFit, PairwiseFit) if isinstance(case.fit, base)]
     assert type(case.fit).__mro__ == (case.result, *shared, Fit, Generic, object)
     assert list(vars(case.fit)) == ["_estimate"]
 

@@ -61,7 +61,8 @@ def test_joint_margins_are_described_at_their_own_parameters(pooled, tmp_path):
         terms = xr.apply_ufunc(genextreme.logpdf, MAXIMA, -p["shape"], p["location"], p["scale"])
         assert np.sum(margins.loglik) == pytest.approx(float(terms.where(keep).sum()))
         assert (margins.n == keep.sum("time")).all() and (margins.status == 0).all()
-        assert np.isnan(margins.clic).all()
+        with pytest.raises(dx.InputError, match="has no criterion"):
+            _ = margins.clic
         assert {t[k].units for t in (p, margins.stderr) for k in ("location", "scale")} == {"mm"}
 
 
