@@ -55,6 +55,8 @@ THRESHOLDS = {
     "rounding": None,
     "smoothing": 2.0,
     "members": "x",
+    "window": "2D",
+    "reduce": [{"window": "2D"}, "mean"],
 }
 PAIRWISE = {
     "maxima": nudged(MAXIMA),

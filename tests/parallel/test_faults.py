@@ -180,6 +180,7 @@ def test_other_sources_are_refused_and_other_line_endings_are_not(pool, tmp_path
         return text + b"EDITED = True\n" if name == "ranks.py" else text
 
     pool.add(**copy_of_package(tmp_path / "edited", edited))
+    pool.client.wait_for_workers(2)
     address = pool.client.submit(lambda: get_worker().address, workers="w1").result()
     refusal = re.escape(f"worker {address} has {dx.__version__} (sources")
     with pytest.raises(dx.InputError, match=refusal):

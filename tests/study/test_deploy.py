@@ -26,7 +26,8 @@ from distributed import Security
 import dxtreme as dx
 from dxtreme.study import cluster as clusters
 from dxtreme.study.cluster import _Jobs, worker_script
-from dxtreme.study.run import open_inputs, run_study
+from dxtreme.study.inputs import analysed_series
+from dxtreme.study.run import run_study
 from dxtreme.study.settings import Cluster, Slurm, Tls
 from dxtreme.study.study_files import make_study, read_study
 
@@ -460,9 +461,9 @@ def test_era5_study_runs_over_its_whole_period(tmp_path):
 def test_era5_study_takes_every_hour_of_a_year(tmp_path):
     times = pd.date_range("1900", "2050-12-31 23:00", freq="h")
     values = simulated_arco(tmp_path / "arco.zarr", times, ("2023-12-25", "2025-01-05"))
-    inputs = open_inputs(era5_study(tmp_path))
-    assert inputs.series.get_index("time").equals(
-        pd.date_range("1979", "2024-12-31 23:00", freq="h")
-    )
-    last = dx.block_maxima(inputs.series.sel(time="2024"), **dict(inputs.study.maxima))
+    study = era5_study(tmp_path)
+    series = analysed_series(study.data, sample=True)
+    hours = pd.date_range("2023-12-25", "2024-12-31 23:00", freq="h")
+    assert series.get_index("time").equals(hours)
+    last = dx.block_maxima(series.sel(time="2024"), **dict(study.maxima))
     assert_conus_maxima(last, values.sel(time=slice("2024", None)), [2024])

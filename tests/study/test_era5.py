@@ -74,6 +74,7 @@ def test_by_the_command(layout, downloads, expected, command, tmp_path):
 
 def fitted_maxima(command, series, folder, *options):
     """The maxima that the command stores for a series, and what it prints."""
+    (folder / "in.nc").unlink(missing_ok=True)  # An earlier call may still have it open.
     series.to_netcdf(folder / "in.nc")
     arguments = folder / "in.nc", "--output", folder / "out.zarr", *ONLY_MARGINS, *options
     code, output, errors = command("fit", *arguments)
