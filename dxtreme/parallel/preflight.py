@@ -110,7 +110,7 @@ def _plugin(identify: Callable[[], str], own: str, topic: str, allocator: bool) 
 
     # Like `identify`, it is sent as code.
     class Preparation(WorkerPlugin):
-        def setup(self, worker: Any) -> None:
+        async def setup(self, worker: Any) -> None:
             import ctypes
             import platform
 
@@ -121,7 +121,9 @@ def _plugin(identify: Callable[[], str], own: str, topic: str, allocator: bool) 
                 ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
             found = identify()
             if found != own:
-                worker.log_event(topic, {worker.address: found})
+                # `worker.log_event` would only queue the report, and a worker without dxtreme
+                # dies on its first task, before the queue is sent.
+                await worker.scheduler.log_event(topic=topic, msg={worker.address: found})
 
     return Preparation()
 

@@ -181,10 +181,10 @@ def test_a_fit_counts_and_extrapolates_from_the_years_that_have_values():
 @pytest.mark.slow
 def test_the_command_reports_the_years_that_have_values(tmp_path, command):
     data = heat("1960-01-01", "2009-12-31")
-    data[:3653, :, :2] = np.nan  # The west begins in 1970.
+    data[:3653] = np.nan
     data.reindex(time=pd.date_range("1950", "2019-12-31")).to_netcdf(tmp_path / "t.nc")
     options = "--trend", "year", "--no-dependence", "--output", tmp_path / "out.zarr"
-    _, printed, errors = command("fit", tmp_path / "t.nc", *options, "--lon", "0,1")
+    _, printed, errors = command("fit", tmp_path / "t.nc", *options)
     assert "40 maxima at" in printed, errors
     assert "1970-01 to 2009-12" in printed
     assert "gaps" not in errors

@@ -79,8 +79,6 @@ def _context() -> dict[str, Any]:
     from formulaic.transforms import basis_spline
     from formulaic.utils.stateful_transforms import stateful_transform
 
-    from dxtreme.inference.formulas.design import cyclic, radial
-
     def bs(x: Any, *sizes: Any, _state: Any = None, **options: Any) -> Any:
         return basis_spline(x, *sizes, extrapolation="extend", _state=_state, **options)
 
