@@ -131,7 +131,8 @@ def without_zeros(values: np.ndarray, membership: np.ndarray, rule: Rule) -> np.
 
     If there are none, the result is `values` itself.
     """
-    if rule is None:
+    all_positive = np.fmin.reduce(values, axis=None, initial=np.inf) > RESIDUE
+    if rule is None or all_positive:
         return values
     exact = with_exact_zeros(values)
     apart = exact == 0
