@@ -184,11 +184,12 @@ def fit_gev(
         Give blocks whose extreme is zero, as in years without snow, a probability of their own,
         and fit the GEV to the rest. "auto" does so where all other values are positive and zero
         is the commonest, and says so. True does so for any zero, and None never.
-    smoothing : "auto", float or mapping, optional
-        Let each site borrow from its neighbours. "auto" chooses how far for each parameter, by
-        cross-validation over years. A distance, in km on the sphere, is the reach of all
-        parameters, and a mapping such as ``{"shape": 300, "scale": "auto"}`` smooths only those
-        that it names. A smoothed fit is not lazy, but its results stay on the workers.
+    smoothing : "auto", "uniform", float or mapping, optional
+        Let each site borrow from its neighbours. "uniform" chooses how far for each parameter, by
+        cross-validation over years. "auto" does the same, and keeps the summits, coasts and regions
+        that the records show. A distance, in km on the sphere, is the reach of all parameters, and
+        a mapping such as ``{"shape": 300, "scale": "auto"}`` smooths only those that it names. A
+        smoothed fit is not lazy, but its results stay on the workers.
     members : str or list of str, optional
         Dimensions whose entries are further samples of the same site, such as the members and
         lead times of an ensemble. Errors and resampling take the year as their unit.

@@ -15,7 +15,7 @@ from dxtreme.margins.frechet import unit_frechet
 from dxtreme.margins.goodness import site_goodness, term_significance
 from dxtreme.margins.levels import levels_of, periods_of
 from dxtreme.margins.limits.levels import level_interval
-from dxtreme.margins.smoothing.choice import chosen_smoothing
+from dxtreme.margins.smoothing.choice import borrowed_shares, chosen_smoothing
 
 
 class MarginFit(Fit[MarginEstimate]):
@@ -87,6 +87,15 @@ class MarginFit(Fit[MarginEstimate]):
         separate fits.
         """
         return chosen_smoothing(self._estimate)
+
+    @property
+    def borrowed(self) -> xr.DataArray:
+        """For a smoothed fit, the share of each estimate that comes from other sites.
+
+        It lies along ``parameter`` and the sites. It is near 1 where the map is even, and 0 where a
+        site has kept its own estimate, as on a summit.
+        """
+        return borrowed_shares(self._estimate)
 
     def compute(self) -> Self:
         """Run a lazy fit, and bring its results into this process.

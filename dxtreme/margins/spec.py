@@ -22,7 +22,7 @@ from dxtreme.margins.distributions.gev import GEV
 
 #: "joint" marks margins that were estimated together with the dependence.
 Estimation = Literal["mle", "lmoments", "joint"]
-#: "auto", one distance for all parameters, or one of those two for each named parameter.
+#: "auto", "uniform" or a distance for all parameters, or one of those for each named parameter.
 Reaches = str | float | Mapping[str, str | float]
 #: The argument `smoothing`, in which None stands for no smoothing.
 Smoothing = str | float | Mapping[str, str | float | None] | None
@@ -189,7 +189,20 @@ class Smoothed:
 
     def to_settings(self) -> dict[str, Any]:
         """The entries of the stored settings that describe this method."""
-        return {"smoothing": self.reaches}
+        # In a store, "auto" without "adaptive" has always stood for what is now called "uniform".
+        if "auto" in _each_of(self.reaches):
+            return {"smoothing": self.reaches, "adaptive": True}
+        return {"smoothing": _renamed(self.reaches, "uniform", "auto")}
+
+
+def _each_of(reaches: Reaches) -> list[str | float]:
+    return list(reaches.values()) if isinstance(reaches, Mapping) else [reaches]
+
+
+def _renamed(reaches: Reaches, old: str, new: str) -> Reaches:
+    if isinstance(reaches, Mapping):
+        return {name: new if reach == old else reach for name, reach in reaches.items()}
+    return new if reaches == old else reaches
 
 
 @dataclass(frozen=True)
@@ -243,13 +256,13 @@ def _checked_reaches(smoothing: Smoothing) -> Reaches | None:
 
 
 def _checked_reach(value: Any) -> str | float:
-    if isinstance(value, str) and value == "auto":
+    if isinstance(value, str) and value in ("auto", "uniform"):
         return value
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and 0 <= value < math.inf):
         raise InputError(
-            "smoothing is 'auto', a distance, or a mapping such as {'shape': 300}, and not "
-            f"{value!r}."
+            "smoothing is 'auto', a distance, 'uniform', or a mapping such as {'shape': 300}, and "
+            f"not {value!r}."
         )
     return float(value)
 
@@ -363,5 +376,8 @@ def _take_method(unread: dict[str, Any]) -> Method:
     if "site_covariates" in unread:
         return Surface(unread.pop("scale_link"), tuple(unread.pop("site_covariates")))
     if "smoothing" in unread:
-        return Smoothed(unread.pop("smoothing"))
+        reaches = unread.pop("smoothing")
+        if unread.pop("adaptive", False):
+            return Smoothed(reaches)
+        return Smoothed(_renamed(reaches, "auto", "uniform"))
     return SiteBySite()

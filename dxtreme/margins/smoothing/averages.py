@@ -104,10 +104,12 @@ class Rule(NamedTuple):
     guided: bool = False
     #: The part of its difference from the neighbours that a site keeps.
     kept: float = 0.0
+    #: Whether features that this blurs are given back, where the records show them.
+    adapts: bool = False
 
     def lighter(self) -> "Rule":
         """The rule that smooths about half as much."""
-        return Rule(self.reach / 2, self.guided, self.kept**0.5)
+        return self._replace(reach=self.reach / 2, kept=self.kept**0.5)
 
 
 @dataclass(frozen=True)
@@ -171,7 +173,7 @@ def with_errors(sites: SiteEstimates, sums: np.ndarray) -> SiteEstimates:
     """
     size = len(sites.coefficients)
     shifts = _shifts(sites)
-    means = np.moveaxis(_ratio(sums[:, 1:], sums[:, :1]), 1, -1)
+    means = np.moveaxis(ratio(sums[:, 1:], sums[:, :1]), 1, -1)
     covariance = np.zeros((*means.shape[:-1], size, size))
     covariance[(..., *np.tril_indices(size))] = means[..., size:]
     # Few sites and folds can leave it singular.
@@ -182,7 +184,7 @@ def with_errors(sites: SiteEstimates, sums: np.ndarray) -> SiteEstimates:
         sites,
         weight=_weight(sites, shifts - shifts.mean(axis=-1, keepdims=True))[..., None],
         slopes=np.moveaxis(slopes, (-2, -1), (0, 1))[..., None],
-        correction=_ratio(np.moveaxis(means[..., :size], -1, 0)[..., None], sites.count),
+        correction=ratio(np.moveaxis(means[..., :size], -1, 0)[..., None], sites.count),
     )
 
 
@@ -221,7 +223,7 @@ def mean_terms(sites: SiteEstimates, guided: bool) -> np.ndarray:
     np.multiply(weight, values[:n_averaged], out=weighted)
     if guided:
         np.multiply(weighted, values[-1], out=by_term[1 + n_averaged : -1])
-        by_term[-1] = weight * _ratio(sites.scale**2, sites.count)
+        by_term[-1] = weight * ratio(sites.scale**2, sites.count)
     return terms
 
 
@@ -234,7 +236,7 @@ def local_estimates(sites: SiteEstimates, sums: np.ndarray, guided: bool) -> np.
     assert sites.correction is not None
     n = len(sites.values)
     sums = np.moveaxis(sums, 1, 0)
-    means = np.multiply(sums[1:], _ratio(1.0, sums[0]), order="C")
+    means = np.multiply(sums[1:], ratio(1.0, sums[0]), order="C")
     local = means[: n - 1]
     if guided:
         guide = means[n - 1]
@@ -242,11 +244,11 @@ def local_estimates(sites: SiteEstimates, sums: np.ndarray, guided: bool) -> np.
         noise = means[-1]
         variance = products[-1] - guide**2
         # One over the variance, damped to 0 where the guide varies no more than its noise.
-        damped_inverse = np.maximum(0, variance - _SIGNAL * noise) * _ratio(1.0, variance**2)
+        damped_inverse = np.maximum(0, variance - _SIGNAL * noise) * ratio(1.0, variance**2)
         covariance = products[:-1] - local * guide
         local += covariance * (damped_inverse * (sites.values[-1] - guide))
     if (k := sites.coefficients.scale) is not None:
-        floor = _LEAST_SCALE * np.minimum(sites.scale, _ratio(sums[k + 1], sums[0]))
+        floor = _LEAST_SCALE * np.minimum(sites.scale, ratio(sums[k + 1], sums[0]))
         with np.errstate(divide="ignore"):
             local[k] = np.log(np.maximum(local[k], floor))
     scale = sites.scale if k is None else np.exp(local[k])
@@ -301,6 +303,6 @@ def explained(
     return sites.units[k] * sum(sites.slopes[k, i] * part for i, part in parts.items())
 
 
-def _ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
+def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
     """Divide, with 0 as the result where the denominator is not positive."""
     return top / np.where(bottom > 0, bottom, np.inf)

@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from dxtreme.data.time.blocks import Blocks
-from dxtreme.errors import InputError
+from dxtreme.errors import InputError, UnsupportedError
 from dxtreme.margins.estimate import MarginEstimate, block_years
 from dxtreme.margins.smoothing.averages import (
     Coefficients,
@@ -30,17 +30,36 @@ SCORED_PERIOD = 50
 _FOLDS = 10
 _MIN_YEARS = 5
 _PREFIX = "smoothing_"
-_DIM = "smoothed"
+#: The dimension of the coefficients that are smoothed.
+SMOOTHED = "smoothed"
+_STORED = ("reach", "guided", "kept")
+#: The variable that says how much each site took from the others.
+BORROWED = _PREFIX + "borrowed"
 
 
-def given_rules(smoothing: Any, coefficients: Coefficients) -> list[Rule | None]:
-    """The rule for each coefficient, or None where it is to be chosen."""
+def _asked_for(smoothing: Any, coefficients: Coefficients) -> list[str | float]:
+    """For each coefficient "auto", "uniform" or a distance."""
     names = [label.partition(":")[0] for label in coefficients.labels]
     reaches = smoothing if isinstance(smoothing, Mapping) else dict.fromkeys(names, smoothing)
     if unknown := sorted(set(reaches) - set(names)):
         known = ", ".join(dict.fromkeys(names))
         raise InputError(f"smoothing names '{unknown[0]}', but this fit estimates {known}.")
-    return [None if reaches.get(k) == "auto" else Rule(reaches.get(k, 0.0)) for k in names]
+    return [reaches.get(name, 0.0) for name in names]
+
+
+def given_rules(smoothing: Any, coefficients: Coefficients) -> list[Rule | None]:
+    """The rule for each coefficient, or None where it is to be chosen."""
+    asked = _asked_for(smoothing, coefficients)
+    return [None if isinstance(reach, str) else Rule(reach) for reach in asked]
+
+
+def adapting(rules: Sequence[Rule], smoothing: Any, coefficients: Coefficients) -> list[Rule]:
+    """The rules, of which those that smooth under "auto" now also keep features."""
+    asked = _asked_for(smoothing, coefficients)
+    return [
+        rule._replace(adapts=reach == "auto" and rule.reach > 0)
+        for rule, reach in zip(rules, asked, strict=True)
+    ]
 
 
 def count_folds(blocks: Blocks) -> int:
@@ -59,32 +78,44 @@ def fold_numbers(blocks: Blocks) -> np.ndarray:
 def rule_variables(
     rules: Sequence[Rule], coefficients: Coefficients, gain: float, units: str
 ) -> xr.Dataset:
-    """What a fit keeps of its smoothing."""
-    reach, guided, kept = map(np.array, zip(*rules, strict=True))
+    """What a fit keeps of its rules."""
+    reach, guided, kept, _ = map(np.array, zip(*rules, strict=True))
     table = {
-        "reach": (_DIM, reach.astype(float), {"units": units} if units else {}),
-        "guided": (_DIM, guided.astype(np.int8)),
-        "kept": (_DIM, np.where(reach > 0, kept, 1.0)),
+        "reach": (SMOOTHED, reach.astype(float), {"units": units} if units else {}),
+        "guided": (SMOOTHED, guided.astype(np.int8)),
+        "kept": (SMOOTHED, np.where(reach > 0, kept, 1.0)),
         "gain": ((), gain),
     }
-    return xr.Dataset({_PREFIX + k: v for k, v in table.items()}, {_DIM: list(coefficients.labels)})
+    return xr.Dataset(
+        {_PREFIX + k: v for k, v in table.items()}, {SMOOTHED: list(coefficients.labels)}
+    )
 
 
 def chosen_smoothing(estimate: MarginEstimate) -> xr.Dataset | None:
     """The table that `fit.smoothing` shows."""
     if not estimate.is_smoothed:
         return None
-    names = {_PREFIX + name: name for name in (*Rule._fields, "gain")}
-    table = estimate.select(names).rename(names | {_DIM: "parameter"}).reset_coords(drop=True)
+    names = {_PREFIX + name: name for name in (*_STORED, "gain")}
+    table = estimate.select(names).rename(names | {SMOOTHED: "parameter"}).reset_coords(drop=True)
     return table.assign(guided=table["guided"].astype(bool)).compute()
 
 
+def borrowed_shares(estimate: MarginEstimate) -> xr.DataArray:
+    """The map that `fit.borrowed` shows."""
+    if BORROWED not in estimate.variables and not estimate.is_replicate:
+        raise UnsupportedError(
+            "This fit has no map of what was borrowed. Fit again with smoothing='auto'.",
+            advises=[("smoothing", "auto")],
+        )
+    shares = estimate[BORROWED].rename({SMOOTHED: "parameter"}).transpose("parameter", ...)
+    return shares.rename("borrowed")
+
+
 def stored_rules(estimate: MarginEstimate) -> list[Rule]:
-    """The rules of a smoothed fit."""
+    """The rules of a smoothed fit, without whether they adapt."""
     table: Any = chosen_smoothing(estimate)
-    return [
-        Rule(*row) for row in zip(*(table[k].values.tolist() for k in Rule._fields), strict=True)
-    ]
+    columns = [table[name].values.tolist() for name in _STORED]
+    return [Rule(*row) for row in zip(*columns, strict=True)]
 
 
 def smoothing_note(estimate: MarginEstimate) -> str:
@@ -111,10 +142,20 @@ _STEP = 2 ** (2 / 3)
 _SPACING_SAMPLE = 20_000
 
 
+def map_order(points: np.ndarray) -> np.ndarray:
+    """The order of sites from south to north, and then from west to east.
+
+    Samples are taken in this order, so that they do not depend on that of the data.
+    """
+    if points.shape[1] == 2:
+        return np.lexsort((points[:, 0], points[:, 1]))
+    return np.lexsort((np.arctan2(points[:, 1], points[:, 0]), points[:, 2]))
+
+
 def typical_spacing(points: np.ndarray) -> float:
     """The median distance from a site to the nearest other place; NaN if there is only one."""
     extent = np.ptp(points, axis=0).max()
-    sample = points[:: math.ceil(len(points) / _SPACING_SAMPLE)]
+    sample = points[map_order(points)[:: math.ceil(len(points) / _SPACING_SAMPLE)]]
     near = KDTree(points, balanced_tree=False).query(sample, 8)[0]
     nearest = np.where(near > 1e-9 * extent, near, np.inf).min(axis=1)
     if np.isfinite(nearest).any():

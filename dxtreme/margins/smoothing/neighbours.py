@@ -10,7 +10,7 @@ The tiles depend on the sites alone, and never on the chunks of the data.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +21,7 @@ import xarray as xr
 from scipy import sparse
 
 from dxtreme.data.space.sites import EARTH_RADIUS_KM, Sites
+from dxtreme.parallel.scheduler import persist
 
 #: The distance between nodes, in reaches. Each spline has a variance of a quarter of its square.
 _SPACING = 2**0.5
@@ -39,6 +40,12 @@ class Totals(NamedTuple):
     keys: np.ndarray
     #: (node, ...).
     sums: np.ndarray
+    #: Whether all tiles have added to them, the one that receives them too.
+    of_all_tiles: bool = False
+
+
+#: What a tile gets from the others: some sets of totals, each by reach.
+Incoming = Sequence[Mapping[float, Totals]]
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,7 @@ class Lattice:
         columns = np.searchsorted(keys, touched).T.astype(np.int32)[cell]
         weights = np.ones((len(points), 1))
         for t in (position - nearest).T:
-            spline = np.stack([(0.5 - t) ** 2 / 2, 0.75 - t * t, (0.5 + t) ** 2 / 2], axis=1)
+            spline = _spline(t)
             weights = (weights[:, :, None] * spline[:, None]).reshape(len(t), 3 * weights.shape[1])
         starts = len(steps) * np.arange(len(points) + 1, dtype=np.int32)
         shape = len(points), len(keys)
@@ -93,6 +100,17 @@ class Lattice:
         return _product(self.weights, total)
 
 
+def _spline(offset: np.ndarray) -> np.ndarray:
+    """The weights of three nodes along one axis, at offsets from the middle one."""
+    return np.stack([(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2], axis=-1)
+
+
+def own_weight(points: np.ndarray, reach: float) -> np.ndarray:
+    """The weight that each site has in its own sum."""
+    position = points / (_SPACING * reach)
+    return (_spline(position - np.rint(position)) ** 2).sum(axis=-1).prod(axis=-1)
+
+
 def positions_in(first: np.ndarray, second: np.ndarray) -> tuple[Any, Any]:
     """Where the keys that two ascending arrays share stand in each of them."""
     if first is second:
@@ -110,6 +128,8 @@ def _product(matrix: sparse.sparray, values: np.ndarray) -> np.ndarray:
 
 # The sums of a tile take a few kilobytes a series for a moment.
 _TILE_SERIES = 16_000
+# A series with more values than this, as of an ensemble, takes the room of several.
+_USUAL_LENGTH = 64
 
 
 class Tile(NamedTuple):
@@ -133,10 +153,14 @@ class Tiling:
     chunks: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, sites: Sites, layers: Mapping[Any, int], n_groups: int) -> Self:
-        """Choose the size of the tiles. `n_groups` counts the months or seasons fitted apart."""
+    def of(cls, sites: Sites, layers: Mapping[Any, int], n_groups: int, n_values: int) -> Self:
+        """Choose the size of the tiles.
+
+        `n_groups` counts the months or seasons fitted apart, and `n_values` their maxima together.
+        """
         size = dask.config.get("dxtreme.smoothing-tile", _TILE_SERIES)
-        room = size / (n_groups * math.prod(layers.values()))
+        series_per_site = max(n_groups, n_values / _USUAL_LENGTH) * math.prod(layers.values())
+        room = size / series_per_site
         sides = {}
         # Tiles are as near to cubes as can be. A short axis leaves its room to the longer ones.
         for k, axis in enumerate(np.argsort(sites.shape, kind="stable")):
@@ -200,13 +224,20 @@ def centred(tiles: Sequence[Tile], metric: str) -> list[Tile]:
     return [tile._replace(points=(tile.points - [x, y, z]) @ axes) for tile in tiles]
 
 
+# If a tile reaches more others than this on average, all tiles share one set of totals. So wide a
+# reach has few nodes, and an exchange between all pairs of tiles would grow with their square.
+_MOST_NEIGHBOURS = 12
+# So many sets of totals are added by one task.
+_FAN_IN = 16
+
+
 @dataclass(frozen=True)
 class Neighbours:
     """Which tiles can reach which, and the exchange of sums between them."""
 
-    #: Each tile as a Dask value, so that it travels once.
-    tiles: list[Any]
-    #: (tile, tile): the widest gap along any axis between the boxes around their sites.
+    #: The corners of the box around each tile's sites, (tile, 2, axis).
+    boxes: np.ndarray
+    #: (tile, tile): the widest gap along any axis between those boxes.
     gaps: np.ndarray
 
     @classmethod
@@ -216,50 +247,78 @@ class Neighbours:
         high = np.array([tile.points.max(axis=0, initial=-np.inf) for tile in tiles])
         gaps = (low[:, None] - high).max(axis=-1)
         np.fill_diagonal(gaps, np.inf)
-        return cls([dask.delayed(tile, traverse=False) for tile in tiles], np.fmax(gaps, gaps.T))
+        return cls(np.stack([low, high], axis=1), np.fmax(gaps, gaps.T))
 
-    def incoming(
-        self,
-        terms: Callable[[Any], np.ndarray],
-        sources: Sequence[Any],
-        reach: float,
-        targets: Sequence[Any] | None = None,
+    def exchange(
+        self, terms: Callable[[Any], np.ndarray], sources: Sequence[Any], reaches: Iterable[float]
     ) -> list[list[Any]]:
-        """For each tile, the delayed totals that other tiles add to the nodes of its `targets`.
+        """For each tile, its `Incoming` as Dask values that have been computed.
 
-        `terms(source)` gives what the sites of a tile spread. Targets are all its sites by default.
+        A source is a Dask value with the attribute `tile`, and `terms(source)` gives what the sites
+        of that tile spread.
         """
-        near = [np.flatnonzero(row <= SUPPORT * reach) for row in self.gaps]
-        nodes = [dask.delayed(_nodes)(tile, reach) for tile in targets or self.tiles]
-        send = dask.delayed(functools.partial(_outgoing, terms), name="outgoing")
-        sent = [
-            send(source, tile, reach, [nodes[m] for m in others])
-            for source, tile, others in zip(sources, self.tiles, near, strict=True)
-        ]
-        return [[sent[m] for m in others] for others in near]
+        reaches = sorted(set(reaches) - {0})
+        if len(sources) == 1 or not reaches:
+            return [[] for _ in sources]
+        most_pairs = _MOST_NEIGHBOURS * len(sources)
+        short = [r for r in reaches if np.count_nonzero(self.gaps <= SUPPORT * r) <= most_pairs]
+        wide = reaches[len(short) :]
+        limit = SUPPORT * short[-1] if short else -np.inf
+        near = [np.flatnonzero(row <= limit) for row in self.gaps]
+
+        send = dask.delayed(functools.partial(_outgoing, terms, short, wide), nout=2)
+        sent = [send(each, self.boxes[others]) for each, others in zip(sources, near, strict=True)]
+        to_all = [pair[1] for pair in sent]
+        while len(to_all) > 1:
+            firsts = range(0, len(to_all), _FAN_IN)
+            to_all = [dask.delayed(_added)(to_all[k : k + _FAN_IN]) for k in firsts]
+        # Each delayed value that is built on another copies its graph, unless that has been run.
+        of_all, *to_near = persist("Neighbours", *to_all, *(pair[0] for pair in sent))
+        return [[of_all, *(to_near[m] for m in others)] for others in near]
 
 
 def neighbour_sums(
-    terms: np.ndarray, tile: Tile, reach: float, incoming: list[Totals], targets: Tile | None = None
+    terms: np.ndarray, tile: Tile, reach: float, incoming: Incoming, targets: Tile | None = None
 ) -> np.ndarray:
     """The weighted sums over all tiles at the `targets` of one, whose own sites have `terms`."""
+    parts = [each[reach] for each in incoming if reach in each]
+    at_all_sites = targets is None or len(targets.rows) == len(tile.rows)
+    wanted = Lattice.around(tile.points if targets is None else targets.points, reach)
+    if parts and parts[0].of_all_tiles:
+        return wanted.gather(parts)
+    if at_all_sites:
+        return wanted.gather([wanted.spread(terms), *parts])
     own = Lattice.around(tile.points, reach)
-    if targets is None or len(targets.rows) == len(tile.rows):
-        return own.gather([own.spread(terms), *incoming])
-    wanted = Lattice.around(targets.points, reach)
-    return wanted.gather([own.only(np.isin(own.keys, wanted.keys)).spread(terms), *incoming])
-
-
-def _nodes(tile: Tile, reach: float) -> np.ndarray:
-    return Lattice.around(tile.points, reach).keys
+    return wanted.gather([own.only(np.isin(own.keys, wanted.keys)).spread(terms), *parts])
 
 
 def _outgoing(
-    terms: Callable[[Any], np.ndarray], source: Any, tile: Tile, reach: float, wanted: list[Any]
-) -> Totals:
-    """What a tile adds to those of its nodes that other tiles want."""
-    lattice = Lattice.around(tile.points, reach)
-    shared = np.zeros(len(lattice.keys), bool)
-    for keys in wanted:
-        shared[positions_in(lattice.keys, keys)[0]] = True
-    return lattice.only(shared).spread(terms(source))
+    terms: Callable[[Any], np.ndarray],
+    short: list[float],
+    wide: list[float],
+    source: Any,
+    boxes: np.ndarray,
+) -> tuple[dict[float, Totals], dict[float, Totals]]:
+    """What a tile sends to its neighbours in these boxes, and what it sends to all tiles."""
+    points = source.tile.points
+    values = terms(source)
+    gap = np.full(len(points), np.inf)
+    for low, high in boxes:
+        gap = np.minimum(gap, np.maximum(low - points, points - high).max(axis=1))
+    to_near = {}
+    for reach in short:
+        reaches_out = gap <= SUPPORT * reach
+        to_near[reach] = Lattice.around(points[reaches_out], reach).spread(values[reaches_out])
+    return to_near, {reach: Lattice.around(points, reach).spread(values) for reach in wide}
+
+
+def _added(parts: Sequence[Mapping[float, Totals]]) -> dict[float, Totals]:
+    """The totals of several tiles together, for each reach."""
+    added = {}
+    for reach, first in parts[0].items():
+        keys = np.unique(np.concatenate([part[reach].keys for part in parts]))
+        sums = np.zeros((len(keys), *first.sums.shape[1:]))
+        for part in parts:
+            sums[np.searchsorted(keys, part[reach].keys)] += part[reach].sums
+        added[reach] = Totals(keys, sums, of_all_tiles=True)
+    return added

@@ -6,7 +6,7 @@ for each coefficient, and the rules are applied. A resample is smoothed again by
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -36,6 +36,7 @@ from dxtreme.margins.site_by_site import (
     site_results,
 )
 from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.smoothing import tile_fits
 from dxtreme.margins.smoothing.averages import (
     Coefficients,
     Rule,
@@ -46,28 +47,33 @@ from dxtreme.margins.smoothing.averages import (
     with_errors,
 )
 from dxtreme.margins.smoothing.choice import (
+    BORROWED,
     SCORED_PERIOD,
+    SMOOTHED,
+    adapting,
     candidate_reaches,
     choose,
     fold_numbers,
     given_rules,
+    map_order,
     rule_variables,
     smoothing_note,
     spread_sample,
     stored_rules,
     typical_spacing,
 )
+from dxtreme.margins.smoothing.features import SIZES
 from dxtreme.margins.smoothing.neighbours import (
     FINEST,
+    Incoming,
     Neighbours,
     Tile,
     Tiling,
-    Totals,
     centred,
     neighbour_sums,
 )
-from dxtreme.margins.smoothing.tile_fits import HeldOut, Incoming, TileFits, TileModel, local_values
-from dxtreme.margins.spec import Smoothed
+from dxtreme.margins.smoothing.tile_fits import HeldOut, TileFits, TileModel, local_values
+from dxtreme.margins.spec import Reaches, Smoothed
 from dxtreme.parallel.scheduler import compute, persist
 
 # The errors of a site are judged from those within so many spacings of it.
@@ -132,14 +138,40 @@ class SeparateFits(NamedTuple):
     spacing: float
     extent: float
 
-    def incoming(
-        self, fits: Sequence[Any], rules: Sequence[Rule], targets: Sequence[Any] | None = None
-    ) -> list[dict[float, list[Any]]]:
-        """For each tile and reach, the delayed sums that the other tiles add to its own."""
+    def incoming(self, fits: Sequence[Any], rules: Sequence[Rule]) -> list[list[Any]]:
+        """For each tile, the sums that the other tiles add to its own under these rules."""
         terms = functools.partial(_mean_terms, any(rule.guided for rule in rules))
-        reaches = sorted({rule.reach for rule in rules} - {0})
-        sent = {reach: self.neighbours.incoming(terms, fits, reach, targets) for reach in reaches}
-        return [{reach: sent[reach][k] for reach in reaches} for k in range(len(fits))]
+        return self.neighbours.exchange(terms, fits, [rule.reach for rule in rules])
+
+    def smoothed_folds(self, rules: Sequence[Rule]) -> list[Any]:
+        """The `TileMaps` of the whole record and its folds, without features."""
+        incoming = self.incoming(self.fits, [*rules, *(rule.lighter() for rule in rules)])
+        return _each_tile(tile_fits.smoothed_folds, self.fits, incoming, rules=rules)
+
+    @property
+    def feature_reaches(self) -> list[float]:
+        """The distances by which residuals are split."""
+        return [size * self.spacing for size in SIZES]
+
+    def with_details(self, maps: Sequence[Any]) -> list[Any]:
+        """The maps with their residuals split by size."""
+        reaches = self.feature_reaches
+        maps = persist("Smoothing", *maps)
+        incoming = self.neighbours.exchange(tile_fits.residual_terms, maps, reaches)
+        tasks = _each_tile(tile_fits.with_details, maps, incoming, reaches=reaches)
+        return list(persist("Features", *tasks))
+
+    def feature_gains(self, maps: Sequence[Any], rules: Sequence[Rule]) -> list[Any]:
+        """The `Gains` of each tile, from maps of the folds that have their details."""
+        reaches = self.feature_reaches
+        incoming = self.neighbours.exchange(tile_fits.evidence_terms, maps, reaches)
+        return _each_tile(tile_fits.feature_gains, maps, incoming, rules=rules, reaches=reaches)
+
+
+def _each_tile(function: Callable[..., Any], *by_tile: Sequence[Any], **shared: Any) -> list[Any]:
+    """One delayed call for each tile, with its entry of each sequence."""
+    task = dask.delayed(functools.partial(function, **shared), name=function.__name__)
+    return [task(*own) for own in zip(*by_tile, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -159,11 +191,10 @@ class Smoother:
         sites = _located_sites(maxima)
         not_layers = (*sites.dims, time_dim(maxima))
         layers = {dim: size for dim, size in maxima.sizes.items() if dim not in not_layers}
-        tiling = Tiling.of(sites, layers, len(problem.seasons))
+        tiling = Tiling.of(sites, layers, len(problem.seasons), len(problem.blocks))
         coefficients = Coefficients.of(problem.parameters)
         fold_numbers(problem.blocks)  # It refuses too few years.
-        assert isinstance(problem.spec.method, Smoothed)
-        given = given_rules(problem.spec.method.reaches, coefficients)
+        given = given_rules(_asked(problem), coefficients)
         # A reach that is too short for the lattice reaches no neighbour either.
         located = sites.points[np.isfinite(sites.points).all(axis=1)]
         shortest = 2 * FINEST * np.ptp(located, axis=0).max()
@@ -172,10 +203,14 @@ class Smoother:
         model = TileModel(problem.estimator(), coefficients, len(tiling.dims), n_layers)
         return cls(problem, tiling, model, given)
 
+    def adapting(self, rules: Sequence[Rule]) -> list[Rule]:
+        """The rules, each marked with whether the user asked for it to keep features."""
+        return adapting(rules, _asked(self.problem), self.model.coefficients)
+
     def separate_fits(self) -> SeparateFits:
         """Fit every site to the whole record and without each fold, and judge its errors."""
         data, arrays = self._in_tiles()
-        fits = self._fit_folds(arrays)
+        fits: Sequence[Any] = self._fit_folds(arrays)
         tiles = self._tiles_with_fits(fits)
         points = np.concatenate([tile.points for tile in tiles])
         spacing = typical_spacing(points) if len(points) > 1 else np.nan
@@ -186,14 +221,12 @@ class Smoother:
             )
         tiles = centred(tiles, self.tiling.sites.metric)
         extent = float(np.ptp(np.concatenate([tile.points for tile in tiles]), axis=0).max())
-        place = dask.delayed(_placed)
-        fits = [place(each, tile.points) for each, tile in zip(fits, tiles, strict=True)]
+        fits = persist("Sites", *_each_tile(_placed, fits, [tile.points for tile in tiles]))
         neighbours = Neighbours.of(tiles)
-        sent = neighbours.incoming(_jackknife_terms, fits, _WIDE * spacing)
-        judge = dask.delayed(_with_errors)
-        judged = [judge(each, sums, _WIDE * spacing) for each, sums in zip(fits, sent, strict=True)]
-        fits = list(persist("Errors", *judged))
-        return SeparateFits(data, arrays, fits, tiles, neighbours, spacing, extent)
+        incoming = neighbours.exchange(_jackknife_terms, fits, [_WIDE * spacing])
+        judged = _each_tile(_with_errors, fits, incoming, reach=_WIDE * spacing)
+        fits = persist("Errors", *judged)
+        return SeparateFits(data, arrays, list(fits), tiles, neighbours, spacing, extent)
 
     def _in_tiles(self) -> tuple[Observations, list[dict[str, Any]]]:
         """The data on the workers with a chunk for each tile, and each tile's delayed arrays."""
@@ -214,7 +247,7 @@ class Smoother:
         ]
         return list(persist("Separate fits", *tasks))
 
-    def _tiles_with_fits(self, fits: list[Any]) -> list[Tile]:
+    def _tiles_with_fits(self, fits: Sequence[Any]) -> list[Tile]:
         """The sites of each tile that have a fit. Refuses such a site if it has no position."""
         summaries = compute("Sites", *(dask.delayed(_summary)(each) for each in fits))
         numbers = np.concatenate(self.tiling.site_numbers())
@@ -224,16 +257,25 @@ class Smoother:
         return [tile for tile, _ in summaries]
 
 
+def _asked(problem: Problem) -> Reaches:
+    assert isinstance(problem.spec.method, Smoothed)
+    return problem.spec.method.reaches
+
+
 def fit_smoothed(problem: Problem, family: Family) -> SmoothedEstimate:
     """The estimate, in memory if its data is, and otherwise held in the chunks of the tiles."""
     smoother = Smoother.of(problem)
     separate = smoother.separate_fits()
     rules = _chosen_rules(smoother, separate)
     smoothed, gain = _applied(smoother, separate, rules)
+    borrowed = problem.label_groups(smoothed.pop(BORROWED))
     in_tiles = replace(problem, data=separate.data)
     outputs = site_outputs(problem)
     found = map_data(in_tiles, _results_at, outputs, smoothed, CHECK_SIZES, blocks=problem.blocks)
-    (variables,) = persist("Smoothing", labelled_results(in_tiles, found))
+    variables = labelled_results(in_tiles, found)
+    variables[BORROWED] = borrowed.variable.transpose(*variables["status"].dims, SMOOTHED)
+    variables[BORROWED].attrs["long_name"] = "share of the estimate that comes from other sites"
+    (variables,) = persist("Smoothing", variables)
     table = rule_variables(rules, smoother.model.coefficients, gain, smoother.tiling.sites.units)
     variables = variables.assign(table.data_vars)
     if problem.data_for("A fit")["maxima"].chunks is None:
@@ -278,12 +320,10 @@ def _chosen_rules(smoother: Smoother, separate: SeparateFits) -> list[Rule]:
     reaches = candidate_reaches(separate.spacing, separate.extent)
     tried = [*given, *(Rule(reach, guided) for reach in reaches for guided in (False, True))]
     targets = [dask.delayed(tile, traverse=False) for tile in _scored_sites(smoother, separate)]
-    incoming = separate.incoming(separate.fits, tried, targets)
-    parts = [
-        dask.delayed(_at_targets)(fits, scored, sums, tried)
-        for fits, scored, sums in zip(separate.fits, targets, incoming, strict=True)
-    ]
-    return compute("Choosing reaches", dask.delayed(_choose)(parts, smoother.given, reaches))[0]
+    incoming = separate.incoming(separate.fits, tried)
+    parts = _each_tile(_at_targets, separate.fits, targets, incoming, rules=tried)
+    (rules,) = compute("Choosing reaches", dask.delayed(_choose)(parts, smoother.given, reaches))
+    return smoother.adapting(rules)
 
 
 def _scored_sites(smoother: Smoother, separate: SeparateFits) -> list[Tile]:
@@ -294,8 +334,7 @@ def _scored_sites(smoother: Smoother, separate: SeparateFits) -> list[Tile]:
         of_tile[tile.rows]
         for of_tile, tile in zip(smoother.tiling.site_numbers(), tiles, strict=True)
     ]
-    # In the order of the sites, so that the sample does not depend on the tiles.
-    order = np.argsort(np.concatenate(numbers))
+    order = map_order(smoother.tiling.sites.points[np.concatenate(numbers)])
     series_per_site = smoother.model.n_layers * len(smoother.problem.seasons)
     size = max(_FEWEST_SCORED_SITES, _SCORED_SERIES // series_per_site)
     chosen = np.zeros(len(points), bool)
@@ -316,25 +355,28 @@ def _applied(
     months = [len(set(blocks.month[times])) for times in problem.seasons.values()]
     per_year = np.array(months) / blocks.years_each
     held_out = HeldOut(fold_numbers(blocks), np.log(per_year / -np.log1p(-1 / SCORED_PERIOD)))
-    incoming = separate.incoming(separate.fits, [*rules, *(rule.lighter() for rule in rules)])
-    finish = dask.delayed(functools.partial(smoother.model.finished, held_out=held_out))
-    tasks = [
-        finish(arrays, fits, rules, sums)
-        for arrays, fits, sums in zip(separate.arrays, separate.fits, incoming, strict=True)
-    ]
+    maps = separate.smoothed_folds(rules)
+    if any(rule.adapts for rule in rules):
+        maps = separate.with_details(maps)
+        maps = _each_tile(tile_fits.with_features, maps, separate.feature_gains(maps, rules))
+    finish = smoother.model.finished
+    tasks = _each_tile(finish, separate.arrays, maps, rules=rules, held_out=held_out)
     done = persist("Smoothing", *tasks)
     loss, separate_loss = np.sum(compute("Gain", *(each[1] for each in done)), axis=0)
     gain = float(1 - loss / separate_loss) if separate_loss > 0 else np.nan
 
-    # A tile returns one array, whose last axis has the coefficients, covariance and status.
+    # A tile returns one array, with all of these along its last axis.
     size = problem.parameters.size
-    sizes = {GROUP: len(problem.seasons), "_packed": size + size * size + 1}
+    shares_start = size + size * size
+    sizes = {GROUP: len(problem.seasons), "_packed": shares_start + len(rules) + 1}
     packed = smoother.tiling.join([each[0] for each in done], sizes).data
     dims = smoother.tiling.dims
-    covariance = packed[..., size:-1].reshape(*packed.shape[:-1], size, size)
+    covariance = packed[..., size:shares_start].reshape(*packed.shape[:-1], size, size)
+    borrowed = packed[..., shares_start:-1].astype(np.float32)
     smoothed = {
         "coef": xr.DataArray(packed[..., :size], dims=(*dims, *EACH)),
         "covariance": xr.DataArray(covariance, dims=(*dims, *SQUARE)),
+        BORROWED: xr.DataArray(borrowed, dims=(*dims, GROUP, SMOOTHED)),
         "status": xr.DataArray(packed[..., -1], dims=(*dims, GROUP)),
     }
     return smoothed, gain
@@ -349,23 +391,31 @@ class _Resampler(NamedTuple):
     smoother: Smoother
     separate: SeparateFits
     rules: list[Rule]
+    #: For each tile the `Gains` of the fit, if it keeps features.
+    gains: Sequence[Any] | None
 
     @classmethod
     def of(cls, estimate: MarginEstimate) -> Self:
         smoother = Smoother.of(estimate)
-        return cls(smoother, smoother.separate_fits(), stored_rules(estimate))
+        separate = smoother.separate_fits()
+        rules = smoother.adapting(stored_rules(estimate))
+        if not any(rule.adapts for rule in rules):
+            return cls(smoother, separate, rules, None)
+        maps = separate.with_details(separate.smoothed_folds(rules))
+        gains = persist("Features", *separate.feature_gains(maps, rules))
+        return cls(smoother, separate, rules, gains)
 
     def __call__(self, weights: np.ndarray) -> xr.DataArray:
         """The lazy coefficients along (*sites, replicate, group, coefficient)."""
-        smoother, separate, rules = self
-        refit = dask.delayed(smoother.model.resampled)
-        fits = [
-            refit(arrays, own, weights)
-            for arrays, own in zip(separate.arrays, separate.fits, strict=True)
-        ]
-        smooth = dask.delayed(smoother.model.smoothed_samples)
+        smoother, separate, rules, gains = self
+        model = smoother.model
+        tasks = _each_tile(model.resampled, separate.arrays, separate.fits, weights=weights)
+        fits = persist("Refits", *tasks)
         incoming = separate.incoming(fits, rules)
-        parts = [smooth(own, rules, sums) for own, sums in zip(fits, incoming, strict=True)]
+        maps = _each_tile(tile_fits.smoothed_resamples, fits, incoming, rules=rules)
+        if gains is not None:
+            maps = _each_tile(tile_fits.with_features, separate.with_details(maps), gains)
+        parts = _each_tile(model.samples, maps)
         sizes = {
             REPLICATE: len(weights),
             GROUP: len(smoother.problem.seasons),
@@ -424,7 +474,7 @@ def _jackknife_terms(fits: TileFits) -> np.ndarray:
     return jackknife_terms(fits.sites)
 
 
-def _with_errors(fits: TileFits, incoming: list[Totals], reach: float) -> TileFits:
+def _with_errors(fits: TileFits, incoming: Incoming, reach: float) -> TileFits:
     sums = neighbour_sums(jackknife_terms(fits.sites), fits.tile, reach, incoming)
     return fits._replace(sites=with_errors(fits.sites, sums))
 
@@ -432,7 +482,7 @@ def _with_errors(fits: TileFits, incoming: list[Totals], reach: float) -> TileFi
 def _at_targets(
     fits: TileFits, targets: Tile, incoming: Incoming, rules: list[Rule]
 ) -> tuple[SiteEstimates, dict[Any, np.ndarray]]:
-    return fits.sites.at(targets.rows), local_values(fits, rules, incoming, targets)
+    return fits.sites.at(targets.rows), local_values(fits, rules, incoming, targets).estimates
 
 
 def _choose(parts: list[Any], given: list[Rule | None], reaches: list[float]) -> list[Rule]:

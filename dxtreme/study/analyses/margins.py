@@ -37,7 +37,7 @@ from dxtreme.study.text import BOUNDS, as_text, result_lines
 
 MARGINS = "margins"
 _FITS: dict[str, Any] = {"gev": fit_gev, "point_process": fit_point_process, "gpd": fit_gpd}
-_Reach = Literal["auto"] | float
+_Reach = Literal["auto", "uniform"] | float
 
 GOODNESS = "goodness_of_fit"
 THRESHOLD_SCAN = "threshold_scan"
