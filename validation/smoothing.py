@@ -1,10 +1,11 @@
 """Smoothed maps of the 100-year level against a known truth, and on held-out years of real data.
 
-Usage: smoothing.py [records] [known|real]
+Usage: smoothing.py [records] [known|features|real]
 """
 
 import functools
 import sys
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -40,16 +41,86 @@ def quantile(log_z, location, scale, shape):
     return location + scale * np.expm1(shape * log_z) / shape
 
 
-def record(seed, landscape, width, side=SIDE):
-    """Maxima whose storms are Gaussian bumps with a standard deviation of `width` cells."""
+def gumbel_storms(seed, width, side=SIDE):
+    """Standard Gumbel fields, whose storms are Gaussian bumps of `width` cells."""
     noise = np.random.default_rng(seed).normal(size=(YEARS, side + 24, side + 24))
     impulse = np.zeros((25, 25))
     impulse[12, 12] = 1
     normal = gaussian_filter(noise, (0, width, width))[:, 12:-12, 12:-12]
     normal /= np.linalg.norm(gaussian_filter(impulse, width))
-    values = quantile(-np.log(-log_ndtr(normal)), *truth(landscape, side))
-    coords = {"time": 1980 + np.arange(YEARS), **square(side).coords}
+    return -np.log(-log_ndtr(normal))
+
+
+def labelled(values):
+    coords = {"time": 1980 + np.arange(YEARS), **square(values.shape[-1]).coords}
     return xr.DataArray(values, coords, ("time", "y", "x"))
+
+
+def record(seed, landscape, width, side=SIDE):
+    return labelled(quantile(gumbel_storms(seed, width, side), *truth(landscape, side)))
+
+
+class Feature(NamedTuple):
+    """Where a map differs from even rain, and its parameters. `rise` is that of the location."""
+
+    inside: np.ndarray
+    location: Any = 30.0
+    scale: Any = 9.0
+    shape: Any = 0.1
+    rise: Any = None
+
+
+@functools.cache
+def features():
+    y, x = np.indices((SIDE, SIDE))
+    rng = np.random.default_rng(2)
+    patch = np.hypot(x - 12, y - 25) <= 3
+    cells = (x % 16 == 10) & (y % 16 == 12)
+    ridge = x == np.round(20 + 4 * np.sin(y / 6))
+    city = np.hypot(x - 25, y - 14) <= 1.5
+    inland = x - 20 - 5 * np.sin(y / 5)
+    half = x >= 20
+    rough = np.exp(half * rng.normal(size=(2, SIDE, SIDE)) * [[[0.2]], [[0.12]]])
+    region = np.hypot(x - 24, y - 22) <= 6
+    return {
+        "a patch with shape 0.3, among 0": Feature(patch, shape=0.3 * patch),
+        "single cells, half as wet again": Feature(cells, 30 + 15 * cells, 9 + 4.5 * cells),
+        "a ridge, 30% wetter": Feature(ridge, 30 + 9 * ridge, 9 + 2.7 * ridge),
+        "a city, higher by one scale": Feature(city, 30 + 9 * city),
+        "a coast, where the scale jumps by half": Feature(
+            abs(inland) <= 1.5, scale=9 + 4.5 * (inland > 0)
+        ),
+        "the rugged half of a map": Feature(half, 30 * rough[0], 9 * rough[0] * rough[1]),
+        "a region that alone has a trend": Feature(region, rise=9.0 * region),
+        "weak: a patch with shape 0.2, among 0.1": Feature(patch, shape=0.1 + 0.1 * patch),
+        "weak: single cells, 15% wetter": Feature(cells, 30 + 4.5 * cells, 9 + 1.35 * cells),
+    }
+
+
+def feature_record(seed, name, width):
+    """Maxima, the options of their fit, and their true 100-year level in the last year."""
+    feature = features()[name]
+    values = quantile(gumbel_storms(seed, width), feature.location, feature.scale, feature.shape)
+    right = quantile(-np.log(-np.log1p(-0.01)), feature.location, feature.scale, feature.shape)
+    if feature.rise is None:
+        return labelled(values), {}, right
+    values = values + np.linspace(0, 1, YEARS)[:, None, None] * feature.rise
+    return labelled(values), {"location": "1 + year"}, right + feature.rise
+
+
+def inside_feature(seed, name, width):
+    """The bias and the coverage inside a feature and over the map, for "uniform" and "auto"."""
+    maxima, options, right = feature_record(seed, name, width)
+    inside = features()[name].inside
+    at = {"year": 1979 + YEARS} if options else {}
+    found = []
+    for smoothing in ("uniform", "auto"):
+        fit = dx.fit_gev(maxima, smoothing=smoothing, **options)
+        bias = fit.return_level(100, at).values / right - 1
+        lower, upper = fit.return_level_interval(100, at).transpose("bound", ...).values
+        covered = (lower <= right) & (right <= upper)
+        found.append([bias[inside].mean(), covered[inside].mean(), covered.mean()])
+    return found
 
 
 def known_truth(seed, landscape, width, side=SIDE):
@@ -65,10 +136,12 @@ def known_truth(seed, landscape, width, side=SIDE):
 def real_networks():
     stations = dx.read_stations(DATA / "ushcn_summer_maxima.csv", DATA / "ushcn_stations.csv")
     rain = dx.open_dataset(DATA / "california_daily.nc")["prcp"].compute()
+    german = dx.open_dataset(DATA / "dwd_south_germany_daily.nc")["pr"]
     sea = dx.open_dataset(DATA / "oisst_tasman.zarr")["sst"]
     return {
         "Swiss rain": dx.read_stations(DATA / "swiss_rain_maxima.csv", DATA / "swiss_stations.csv"),
         "Californian rain": dx.block_maxima(rain, start_month=7),
+        "German rain": dx.block_maxima(german.compute()),
         "USHCN summer heat": stations,
         "OISST": dx.block_maxima(sea, start_month=7).compute(),
     }
@@ -92,7 +165,16 @@ def held_out_losses(maxima):
 
 if __name__ == "__main__":
     records = int(sys.argv[1]) if len(sys.argv) > 1 else 150
-    if "real" not in sys.argv:
+    chosen = sys.argv[2:] or ["known", "features", "real"]
+    if "features" in chosen:
+        row("feature", "storm width", "bias", "covers inside", "covers the map")
+        for name in features():
+            for width in (1, 2):
+                found = 100 * repeat(inside_feature, records, name=name, width=width)
+                cells = (f"{uniform:.0f}, {auto:.0f}" for uniform, auto in found.mean(axis=0).T)
+                error = found[:, 1, 1].std(ddof=1) / records**0.5
+                row(name, width, *cells, f"± {error:.0f}")
+    if "known" in chosen:
         row("truth", "storm width", "error over L-moments'", "over the likelihood's", "coverage")
         for landscape in LANDSCAPES:
             for width in (1, 3):
@@ -101,7 +183,7 @@ if __name__ == "__main__":
                 ratios = (f"{(ours / other) ** 0.5:.2f}" for other in (moments, likelihood))
                 spread = found[:, 3].std(ddof=1) / records**0.5
                 row(landscape, width, *ratios, f"{100 * covered:.1f} ± {100 * spread:.1f}")
-    if "known" not in sys.argv:
+    if "real" in chosen:
         row("network", "gain over L-moments", "gain over the likelihood")
         for name, maxima in quietly(lambda _: real_networks(), 0).items():
             ours, *others = quietly(held_out_losses, maxima)

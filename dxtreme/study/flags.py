@@ -87,9 +87,9 @@ def _window(text: str) -> int | str:
 
 
 def _smoothing(text: str) -> str | float:
-    if text.lower() in ("auto", "none"):
+    if text.lower() in ("auto", "uniform", "none"):
         return text.lower()
-    usage = "--smoothing takes auto, none or one distance, in km on the sphere"
+    usage = "--smoothing takes auto, uniform, none or one distance, in km on the sphere"
     distances = _numbers(text, usage)
     if len(distances) > 1:
         raise InputError(f"{usage}, not {text!r}.")
@@ -258,7 +258,7 @@ MARGINS = (
         "margins.smoothing",
         str,
         "Let each site borrow from its neighbours.",
-        metavar="auto|DISTANCE|none",
+        metavar="auto|uniform|DISTANCE|none",
         parse=_smoothing,
     ),
     Flag(

@@ -86,9 +86,8 @@ def rule_variables(
         "kept": (SMOOTHED, np.where(reach > 0, kept, 1.0)),
         "gain": ((), gain),
     }
-    return xr.Dataset(
-        {_PREFIX + k: v for k, v in table.items()}, {SMOOTHED: list(coefficients.labels)}
-    )
+    variables = {_PREFIX + name: column for name, column in table.items()}
+    return xr.Dataset(variables, {SMOOTHED: list(coefficients.labels)})
 
 
 def chosen_smoothing(estimate: MarginEstimate) -> xr.Dataset | None:

@@ -36,7 +36,7 @@ from dxtreme.margins.site_by_site import (
     site_results,
 )
 from dxtreme.margins.sitewise import Arrays
-from dxtreme.margins.smoothing import tile_fits
+from dxtreme.margins.smoothing import tile_maps
 from dxtreme.margins.smoothing.averages import (
     Coefficients,
     Rule,
@@ -62,7 +62,7 @@ from dxtreme.margins.smoothing.choice import (
     stored_rules,
     typical_spacing,
 )
-from dxtreme.margins.smoothing.features import SIZES
+from dxtreme.margins.smoothing.features import SIZES, heavier
 from dxtreme.margins.smoothing.neighbours import (
     FINEST,
     Incoming,
@@ -72,7 +72,8 @@ from dxtreme.margins.smoothing.neighbours import (
     centred,
     neighbour_sums,
 )
-from dxtreme.margins.smoothing.tile_fits import HeldOut, TileFits, TileModel, local_values
+from dxtreme.margins.smoothing.tile_fits import HeldOut, TileFits, TileModel
+from dxtreme.margins.smoothing.tile_maps import local_values
 from dxtreme.margins.spec import Reaches, Smoothed
 from dxtreme.parallel.scheduler import compute, persist
 
@@ -145,8 +146,10 @@ class SeparateFits(NamedTuple):
 
     def smoothed_folds(self, rules: Sequence[Rule]) -> list[Any]:
         """The `TileMaps` of the whole record and its folds, without features."""
-        incoming = self.incoming(self.fits, [*rules, *(rule.lighter() for rule in rules)])
-        return _each_tile(tile_fits.smoothed_folds, self.fits, incoming, rules=rules)
+        lighter = [rule.lighter() for rule in rules]
+        heavy = [heavier(rule, self.spacing) for rule in rules] if _any_adapts(rules) else []
+        incoming = self.incoming(self.fits, [*rules, *lighter, *heavy])
+        return _each_tile(tile_maps.smoothed_folds, self.fits, incoming, rules=rules, heavier=heavy)
 
     @property
     def feature_reaches(self) -> list[float]:
@@ -157,15 +160,22 @@ class SeparateFits(NamedTuple):
         """The maps with their residuals split by size."""
         reaches = self.feature_reaches
         maps = persist("Smoothing", *maps)
-        incoming = self.neighbours.exchange(tile_fits.residual_terms, maps, reaches)
-        tasks = _each_tile(tile_fits.with_details, maps, incoming, reaches=reaches)
+        incoming = self.neighbours.exchange(tile_maps.residual_terms, maps, reaches)
+        tasks = _each_tile(tile_maps.with_details, maps, incoming, reaches=reaches)
         return list(persist("Features", *tasks))
 
     def feature_gains(self, maps: Sequence[Any], rules: Sequence[Rule]) -> list[Any]:
         """The `Gains` of each tile, from maps of the folds that have their details."""
-        reaches = self.feature_reaches
-        incoming = self.neighbours.exchange(tile_fits.evidence_terms, maps, reaches)
-        return _each_tile(tile_fits.feature_gains, maps, incoming, rules=rules, reaches=reaches)
+        reaches = self.feature_reaches[1:]
+        shared = {"rules": rules, "reaches": reaches}
+        incoming = self.neighbours.exchange(tile_maps.moment_terms, maps, reaches)
+        maps = persist("Features", *_each_tile(tile_maps.with_signals, maps, incoming, **shared))
+        incoming = self.neighbours.exchange(tile_maps.signal_terms, maps, reaches)
+        return _each_tile(tile_maps.feature_gains, maps, incoming, **shared)
+
+
+def _any_adapts(rules: Sequence[Rule]) -> bool:
+    return any(rule.adapts for rule in rules)
 
 
 def _each_tile(function: Callable[..., Any], *by_tile: Sequence[Any], **shared: Any) -> list[Any]:
@@ -356,9 +366,9 @@ def _applied(
     per_year = np.array(months) / blocks.years_each
     held_out = HeldOut(fold_numbers(blocks), np.log(per_year / -np.log1p(-1 / SCORED_PERIOD)))
     maps = separate.smoothed_folds(rules)
-    if any(rule.adapts for rule in rules):
+    if _any_adapts(rules):
         maps = separate.with_details(maps)
-        maps = _each_tile(tile_fits.with_features, maps, separate.feature_gains(maps, rules))
+        maps = _each_tile(tile_maps.with_features, maps, separate.feature_gains(maps, rules))
     finish = smoother.model.finished
     tasks = _each_tile(finish, separate.arrays, maps, rules=rules, held_out=held_out)
     done = persist("Smoothing", *tasks)
@@ -399,7 +409,7 @@ class _Resampler(NamedTuple):
         smoother = Smoother.of(estimate)
         separate = smoother.separate_fits()
         rules = smoother.adapting(stored_rules(estimate))
-        if not any(rule.adapts for rule in rules):
+        if not _any_adapts(rules):
             return cls(smoother, separate, rules, None)
         maps = separate.with_details(separate.smoothed_folds(rules))
         gains = persist("Features", *separate.feature_gains(maps, rules))
@@ -412,9 +422,9 @@ class _Resampler(NamedTuple):
         tasks = _each_tile(model.resampled, separate.arrays, separate.fits, weights=weights)
         fits = persist("Refits", *tasks)
         incoming = separate.incoming(fits, rules)
-        maps = _each_tile(tile_fits.smoothed_resamples, fits, incoming, rules=rules)
+        maps = _each_tile(tile_maps.smoothed_resamples, fits, incoming, rules=rules)
         if gains is not None:
-            maps = _each_tile(tile_fits.with_features, separate.with_details(maps), gains)
+            maps = _each_tile(tile_maps.with_features, separate.with_details(maps), gains)
         parts = _each_tile(model.samples, maps)
         sizes = {
             REPLICATE: len(weights),

@@ -1,4 +1,4 @@
-"""What happens within one tile: its sites are fitted to samples of the years, and then smoothed.
+"""What happens within one tile: its sites are fitted, and its smoothed maps become results.
 
 Two layouts meet here. Estimators work along (series, sample, group, coefficient), where a series
 is one site in one layer. Averages work along (coefficient, site, layer, sample), where each group
@@ -14,17 +14,13 @@ import numpy as np
 from dxtreme.kernels import status
 from dxtreme.margins.estimators import Estimator, missing_like
 from dxtreme.margins.sitewise import Arrays, in_batches
-from dxtreme.margins.smoothing import features
 from dxtreme.margins.smoothing.averages import (
     Coefficients,
     Rule,
     SiteEstimates,
-    local_estimates,
-    mean_terms,
-    ratio,
-    smoothed,
 )
-from dxtreme.margins.smoothing.neighbours import Incoming, Tile, neighbour_sums, own_weight
+from dxtreme.margins.smoothing.features import Details, Signals
+from dxtreme.margins.smoothing.neighbours import Tile
 
 
 class TileFits(NamedTuple):
@@ -42,27 +38,20 @@ class TileMaps(NamedTuple):
 
     fits: TileFits
     usual: np.ndarray
-    #: Smoothed about half as much, for the errors. Resamples have none.
-    light: np.ndarray | None
     #: The share of each site's own estimate in the usual one, (coefficient, site, layer).
     own_share: np.ndarray
-    #: What the usual map lacks of the sites' own estimates, once that has been split by size.
-    details: features.Details | None = None
+    #: Smoothed about half as much, for the errors. Resamples have none.
+    light: np.ndarray | None = None
+    #: Smoothed far more, to look for features. The fields below are added on the way to those.
+    heavy: np.ndarray | None = None
+    details: Details | None = None
+    moments: np.ndarray | None = None
+    signals: Signals | None = None
 
     @property
     def tile(self) -> Tile:
         """The sites."""
         return self.fits.tile
-
-    @property
-    def units(self) -> np.ndarray:
-        """What frees the residuals of the data's units."""
-        return features.units_of(self.fits.sites, self.usual)
-
-    @property
-    def residuals(self) -> np.ndarray:
-        """What the usual map lacks of the sites' own estimates."""
-        return features.residuals_of(self.fits.sites, self.usual, self.units)
 
 
 class HeldOut(NamedTuple):
@@ -209,119 +198,3 @@ class TileModel:
         by_series = self._for_estimators(fits, values)
         coef = self.coefficients.to_model(self.estimator, by_series, fits.coef[:, None])
         return missing_like(coef, by_series[..., :1])
-
-
-def _without_failed_folds(values: np.ndarray) -> np.ndarray:
-    """Samples along the last axis, with the whole record's value where a fold has none."""
-    return np.where(np.isnan(values), values[..., :1], values)
-
-
-class LocalValues(NamedTuple):
-    """What the sums over some reaches give."""
-
-    #: The `local_estimates`, by reach and use of the guide.
-    estimates: dict[tuple[float, bool], np.ndarray]
-    #: By reach, the sum of the weights in the whole record, along (site, layer).
-    weights: dict[float, np.ndarray]
-
-
-def local_values(
-    fits: TileFits, rules: Sequence[Rule], incoming: Incoming, targets: Tile | None = None
-) -> LocalValues:
-    """What the rules need, at all sites or at those in the rows `targets`."""
-    terms = mean_terms(fits.sites, any(rule.guided for rule in rules))
-    sites = fits.sites if targets is None else fits.sites.at(targets.rows)
-    found = LocalValues({}, {})
-    for reach in sorted({rule.reach for rule in rules} - {0}):
-        sums = neighbour_sums(terms, fits.tile, reach, incoming, targets)
-        found.weights[reach] = sums[:, 0, :, 0].copy()
-        for guided in {rule.guided for rule in rules if rule.reach == reach}:
-            # A plain mean needs only the first of the sums.
-            needed = sums if guided else sums[:, : len(sites.values)]
-            found.estimates[reach, guided] = local_estimates(sites, needed, guided)
-    return found
-
-
-def smoothed_folds(fits: TileFits, incoming: Incoming, rules: Sequence[Rule]) -> TileMaps:
-    """Apply the rules, and lighter ones, to the whole record and its folds."""
-    lighter = [rule.lighter() for rule in rules]
-    local = local_values(fits, [*rules, *lighter], incoming)
-    estimates = {key: _without_failed_folds(values) for key, values in local.estimates.items()}
-    sites = replace(fits.sites, values=_without_failed_folds(fits.sites.values))
-    return TileMaps(
-        fits._replace(sites=sites),
-        usual=smoothed(sites, rules, estimates),
-        light=smoothed(sites, lighter, estimates),
-        own_share=_own_shares(fits, rules, local),
-    )
-
-
-def smoothed_resamples(fits: TileFits, incoming: Incoming, rules: Sequence[Rule]) -> TileMaps:
-    """Apply the rules to resamples."""
-    local = local_values(fits, rules, incoming)
-    usual = smoothed(fits.sites, rules, local.estimates)
-    return TileMaps(fits, usual, light=None, own_share=_own_shares(fits, rules, local))
-
-
-def _own_shares(fits: TileFits, rules: Sequence[Rule], local: LocalValues) -> np.ndarray:
-    """What a site keeps, and its own weight in the rest."""
-    shares = np.ones((len(rules), *fits.sites.count.shape[:2]))
-    for k, rule in enumerate(rules):
-        if rule.reach:
-            in_mean = ratio(_own_weight(fits, rule.reach), local.weights[rule.reach])
-            shares[k] = rule.kept + (1 - rule.kept) * in_mean
-    return shares
-
-
-def _own_weight(fits: TileFits, reach: float) -> np.ndarray:
-    return own_weight(fits.tile.points, reach)[:, None] * fits.sites.weight[..., 0]
-
-
-# The steps that give features back. `reaches` are the `features.SIZES` as distances.
-
-
-def residual_terms(maps: TileMaps) -> np.ndarray:
-    """What the sites spread for `with_details`."""
-    return features.residual_terms(maps.fits.sites, maps.residuals)
-
-
-def with_details(maps: TileMaps, incoming: Incoming, reaches: Sequence[float]) -> TileMaps:
-    """Split the residuals by size."""
-    residuals = maps.residuals
-    terms = features.residual_terms(maps.fits.sites, residuals)
-    sums = [neighbour_sums(terms, maps.tile, reach, incoming) for reach in reaches]
-    own_weights = [_own_weight(maps.fits, reach) for reach in reaches]
-    return maps._replace(details=features.split_by_size(residuals, sums, own_weights))
-
-
-def evidence_terms(maps: TileMaps) -> np.ndarray:
-    """What the sites spread for `feature_gains`."""
-    assert maps.details is not None
-    return features.evidence_terms(maps.fits.sites, maps.details)
-
-
-def feature_gains(
-    maps: TileMaps, incoming: Incoming, rules: Sequence[Rule], reaches: Sequence[float]
-) -> features.Gains:
-    """Judge the details of the whole record by those of its folds."""
-    assert maps.details is not None
-    sites = maps.fits.sites
-    terms = evidence_terms(maps)
-    sums = [neighbour_sums(terms, maps.tile, reach, incoming) for reach in reaches]
-    return features.Gains.of(features.Evidence.of(sites, maps.details, sums), sites, rules)
-
-
-def with_features(maps: TileMaps, gains: features.Gains) -> TileMaps:
-    """Add the share of each detail that is no noise."""
-    details = maps.details
-    assert details is not None
-    units = maps.units
-    usual = maps.usual + units * details.taken(gains.usual)
-    regained = (gains.usual * details.own_share).sum(axis=0)
-    own_share = maps.own_share + (1 - maps.own_share) * regained
-    if maps.light is None:
-        return TileMaps(maps.fits, usual, None, own_share)
-    # Where the finest details return, a site has its own estimate in either map.
-    lighter_by = (1 - gains.light[0, ..., None]) * (maps.light - maps.usual)
-    light = maps.usual + lighter_by + units * details.taken(gains.light)
-    return TileMaps(maps.fits, usual, light, own_share)
