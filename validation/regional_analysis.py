@@ -14,7 +14,7 @@ from smoothing import real_networks
 import dxtreme as dx
 
 REGIONAL = """
-library(lmomRFA)
+suppressMessages(library(lmomRFA))
 values <- read.table(file("stdin"))
 cat(sitequant(0.98, regfit(regsamlmu(values), "gev")))
 """

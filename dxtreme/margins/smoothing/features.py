@@ -66,6 +66,8 @@ _FOR_LIMITS = Thresholds(11.5, 3.2, 2.1, 4.0, 1.6, 4.0, 1.0, 0.3)
 _LEAST_NOISE = 0.06**2
 # A site's own jackknife has few folds, so it counts only where it is far above its neighbours'.
 _OWN_NOISE = 0.5
+# With so few maxima, the evidence of a site counts half.
+_SHORT_RECORD = 15
 
 
 def heavier(rule: Rule, spacing: float) -> Rule:
@@ -183,6 +185,7 @@ class Signals(NamedTuple):
                 ratio(far[:, 0], noise_around),
             ]
         )
+        mean_squares *= _trust(sites)
         variances = [
             _variances(mean_squares, noise, sites, rules, thresholds)
             for thresholds in (_FOR_ESTIMATES, _FOR_LIMITS)
@@ -195,6 +198,13 @@ class Signals(NamedTuple):
     def rows(self) -> np.ndarray:
         """The values whose local means `Gains.of` takes."""
         return self.variances.reshape(-1, *self.variances.shape[-2:], 1)
+
+
+def _trust(sites: SiteEstimates) -> np.ndarray:
+    """A factor under 1 for the evidence of erratic fits, which pass any threshold too often."""
+    count = sites.count[..., 0]
+    of_length = ratio(count**3, count**3 + _SHORT_RECORD**3)
+    return of_length * ratio(sites.weight[..., 0], count)
 
 
 def _variances(
