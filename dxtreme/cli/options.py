@@ -69,13 +69,13 @@ def _add_trend(tables: dict[str, dict[str, Any]], values: Mapping[str, Any]) -> 
     if column and trend in (None, "year"):
         raise InputError("--trend-column goes with --trend INDEX_FILE.")
     if trend == "year":
-        tables["margins"]["location"] = "1 + year"
+        tables["margins"].setdefault("location", "1 + year")
     elif trend:
         tables["covariates"] = {"index": _index_table(trend, column, tables["data"])}
         if values.get("scaling"):
             tables["margins"]["scaling"] = "index"
         else:
-            tables["margins"]["location"] = "1 + index"
+            tables["margins"].setdefault("location", "1 + index")
 
 
 def _index_table(path: str, column: str | None, data: Mapping[str, Any]) -> dict[str, Any]:

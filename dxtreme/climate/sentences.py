@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.units import written
+from dxtreme.defaults import SIGNIFICANCE
 
 # Beyond this, the digits of a ratio or a period say more about the model than about the data.
 _LARGE = 1000
@@ -103,11 +104,25 @@ def _over_sites(result: xr.Dataset, known: xr.DataArray) -> str:
     ratio = _median(result["probability_ratio"])
     odds = f"at least {_rounded(_median(low))}" if ratio > _LARGE else _rounded(ratio)
     change = _change(_median(result["change"]), result)
+    likelier = int((low > 1).sum())
+    less_likely = int((high < 1).sum())
+    by_what = f"by {_confidence(result)} limits"
+    if "field_pvalue" in result.attrs:
+        likelier = result.attrs["sites_likelier"]
+        less_likely = result.attrs["sites_less_likely"]
+        by_what = by_test(result.attrs["field_pvalue"])
     return (
         f"Compared with {_climate(result)}, {_event(result).lower()} is likelier at "
-        f"{int((low > 1).sum()):,} and less likely at {int((high < 1).sum()):,} of "
-        f"{int(known.sum()):,} sites, by {_confidence(result)} limits. At the median site it is "
-        f"{odds} times as likely, and {change}."
+        f"{likelier:,} and less likely at {less_likely:,} of {int(known.sum()):,} sites, "
+        f"{by_what}. At the median site it is {odds} times as likely, and {change}."
+    )
+
+
+def by_test(field_pvalue: float) -> str:
+    """The words that follow a count of significant sites."""
+    return (
+        f"by tests that allow {SIGNIFICANCE:.0%} of false discoveries. The map as a whole has a "
+        f"p-value of {field_pvalue:.2g}"
     )
 
 

@@ -218,8 +218,11 @@ class Estimator(abc.ABC):
 
     def scores(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
         """The share of each block in the equations that the estimate solves, (site, time, p)."""
-        _, derivatives = self.model.derivatives(rows, coef)
-        return np.nan_to_num(self.model.scores(derivatives))
+        return np.nan_to_num(self.model.scores(self.predictor_scores(rows, coef)))
+
+    def predictor_scores(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
+        """The derivatives of each block's log-likelihood, along (site, predictor, time)."""
+        return self.model.derivatives(rows, coef)[1]
 
     def influence(self, data: Arrays) -> np.ndarray:
         """`block_influence` for data that was sent together with its "coef" and "bread"."""
@@ -465,9 +468,11 @@ class ParetoEstimator(PointProcessEstimator):
     def logliks(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
         return super().logliks(rows.without_exposure(), coef)
 
+    def predictor_scores(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
+        return super().predictor_scores(rows.without_exposure(), coef)
+
     def scores(self, rows: Rows, coef: np.ndarray) -> np.ndarray:
-        _, derivatives = self.model.derivatives(rows.without_exposure(), coef)
-        scores = self.model.scores(derivatives)
+        scores = self.model.scores(self.predictor_scores(rows, coef))
         # The score of the log rate is a block's count of exceedances, less the expected count.
         n_sites, n_times, _ = scores.shape
         cell = rows.block + n_times * np.arange(n_sites)[:, None]

@@ -15,19 +15,26 @@ from dxtreme.data.checksum import digest
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.time.blocking import is_raw
 from dxtreme.doubts import Doubt
-from dxtreme.inference.family import Description, Family
+from dxtreme.inference.family import Description, Family, whole_years
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.resampling.schemes import Refits, Scheme
 from dxtreme.inference.stored import read_fit
 from dxtreme.io.store import Store
-from dxtreme.margins.estimate import MARGINS_GROUP, MarginEstimate
+from dxtreme.margins.estimate import MARGINS_GROUP, MarginEstimate, block_years
 from dxtreme.margins.estimators import estimator_class
 from dxtreme.margins.frechet import at_sites_of, is_fit_of
 from dxtreme.margins.members import with_members_in_time
 from dxtreme.margins.results import DistributionFit, GevFit, GpdFit, PointProcessFit, PooledFit
 from dxtreme.margins.site_by_site import SiteEstimate
 from dxtreme.margins.smoothing.smoother import SmoothedEstimate
-from dxtreme.margins.spec import Exceedances, SiteBySite, Smoothed, Spec, Surface
+from dxtreme.margins.spec import (
+    Exceedances,
+    SiteBySite,
+    Smoothed,
+    Spec,
+    Surface,
+    variance_inflation,
+)
 from dxtreme.margins.surfaces.fit import read_surface
 from dxtreme.margins.thresholds.data import ThresholdData
 
@@ -142,6 +149,14 @@ def _for_resampling(estimate: MarginEstimate) -> MarginEstimate:
     return estimate.for_resampling()
 
 
+def _scheme(estimate: MarginEstimate, block: int | str | None) -> Scheme:
+    """Persistent years are resampled in runs by default, of which the record must have several."""
+    if block is None and (persistence := estimate.spec.persistence):
+        n_years = len(np.unique(block_years(estimate.blocks)))
+        block = max(1, min(round(3 * variance_inflation(persistence)), n_years // 6))
+    return whole_years(estimate, block)
+
+
 def _refits(estimates: Sequence[MarginEstimate], weights: np.ndarray, scheme: Scheme) -> Refits:
     (estimate,) = estimates
     return estimate.refits()
@@ -161,6 +176,7 @@ def _family(result: type, read: Any = _read_sites) -> Family:
         describe=_describe,
         basis_of_comparison=_basis_of_comparison,
         criterion=_criterion,
+        scheme=_scheme,
         for_resampling=_for_resampling,
         refits=_refits,
         interval_methods=("basic", "reflected"),

@@ -36,6 +36,7 @@ from dxtreme.margins.spec import (
     Smoothing,
     Spec,
     Surface,
+    checked_persistence,
     chosen_method,
 )
 from dxtreme.margins.surfaces.design import surface_problem
@@ -146,6 +147,7 @@ def fit_gev(
     smoothing: Smoothing = None,
     members: Members | None = None,
     scaling: str | None = None,
+    persistence: float = 0.0,
 ) -> GevFit | PooledFit:
     """Fit a generalised extreme-value distribution at every site.
 
@@ -196,6 +198,10 @@ def fit_gev(
     scaling : str, optional
         A formula without an intercept, such as ``"gmst"``. Location and scale are both multiplied
         by its exponential, as is usual for rain. Its coefficients are ``scaling_coef``.
+    persistence : float
+        The correlation of one year's extremes with the next one's, as the doubt
+        ``persistent_years`` gives it. Errors, limits and tests then allow for it. The estimates
+        stay the same.
 
     Returns
     -------
@@ -226,6 +232,7 @@ def fit_gev(
         smoothing=smoothing,
         members=members,
         scaling=scaling,
+        persistence=persistence,
     )
     return result_of(fit(*request))
 
@@ -259,6 +266,7 @@ def specify_maxima(
     smoothing: Smoothing,
     members: Members | None,
     scaling: str | None,
+    persistence: float,
 ) -> Request:
     """Check the arguments of `fit_gev`, for any distribution, and turn them into those of `fit`."""
     maxima = as_maxima(maxima)
@@ -282,6 +290,7 @@ def specify_maxima(
         estimation="mle" if method == "mle" else "lmoments",
         by=by,
         min_n=min_n,
+        persistence=checked_persistence(persistence),
     )
     data = {"maxima": whole_in_time(maxima, time_dim(maxima))}
     return Request(spec, with_members_in_time(data, spec.members), covariates)

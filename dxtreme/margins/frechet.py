@@ -30,7 +30,7 @@ def unit_frechet(
     if STAMP in log_z.coords:
         log_z = unstacked(log_z, estimate.spec.members)
     if outside.chunks is None:
-        announce(outside_support(int(outside.sum())))
+        announce(outside_support(int(outside.sum()), int(log_z.count())))
     attrs = {"long_name": "maxima on the unit Frechet scale", "units": "1"}
     return _marked_as_maxima(xr.ufuncs.exp(log_z)).rename(maxima.name).assign_attrs(attrs)
 

@@ -1,14 +1,13 @@
-"""Tests at every site of a marginal fit: of its distribution, and of the effect of a covariate."""
+"""The test, at every site of a marginal fit, of whether the maxima follow its distribution."""
 
 import functools
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr
 
 from dxtreme.data.rounding import checked_rounding, grid_of, rounding_grid, steps_text
 from dxtreme.doubts import Doubt, announce
-from dxtreme.errors import InputError, check_seed, check_share
+from dxtreme.errors import check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.inference.draws import check_draws
 from dxtreme.margins.estimate import GROUP, MarginEstimate
@@ -25,21 +24,6 @@ _BATCH = 200
 # Ties add about 0.2 step / scale to the statistic, whose spread is 0.15 / sqrt(n). Rounding matters
 # from this step / scale times sqrt(n), where it moves the statistic by a fifth of that spread.
 _ROUNDING_MATTERS = 0.15
-
-
-def term_significance(
-    estimate: MarginEstimate, parameter: str, term: str, level: float
-) -> xr.Dataset:
-    """Wald tests of one coefficient at every site, with control of false discoveries."""
-    if f"{parameter}: {term}" not in estimate.parameters.labels:
-        terms = ", ".join(label for label in estimate.parameters.labels if ": " in label)
-        raise InputError(f"{parameter} has no term {term!r}. The fit has: {terms or 'none'}.")
-    chosen = {f"{parameter}_term": term}
-    value = estimate.params[f"{parameter}_coef"].sel(chosen, drop=True)
-    error = estimate.stderr[f"{parameter}_coef"].sel(chosen, drop=True)
-    table = xr.Dataset({"estimate": value, "z": value / error}).compute()
-    table["pvalue"] = table["z"].copy(data=2 * ndtr(-np.abs(table["z"].values)))
-    return table.assign(false_discovery(table["pvalue"], level).data_vars)
 
 
 def site_goodness(

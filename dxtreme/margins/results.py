@@ -12,9 +12,10 @@ from dxtreme.errors import UnsupportedError
 from dxtreme.inference.results import Fit, asked_of, result_of
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import unit_frechet
-from dxtreme.margins.goodness import site_goodness, term_significance
+from dxtreme.margins.goodness import site_goodness
 from dxtreme.margins.levels import levels_of, periods_of
 from dxtreme.margins.limits.levels import level_interval
+from dxtreme.margins.significance import term_significance
 from dxtreme.margins.smoothing.choice import borrowed_shares, chosen_smoothing
 
 
@@ -310,7 +311,11 @@ class MarginFit(Fit[MarginEstimate]):
         return site_goodness(self._estimate, n, level, seed, rounding)
 
     def significance(self, parameter: str, term: str, *, level: float = 0.05) -> xr.Dataset:
-        """Test at every site whether a covariate has an effect, by its standard error.
+        """Test whether a covariate has an effect, at every site and on the map as a whole.
+
+        The model is fitted again without the term, and what each year then lacks is set against the
+        term. A smoothed fit is tested on each site's own record. A trend surface, and a fit that
+        no longer holds its data, are tested by their standard errors, with Student's law.
 
         Parameters
         ----------
@@ -322,8 +327,10 @@ class MarginFit(Fit[MarginEstimate]):
         Returns
         -------
         xarray.Dataset
-            ``estimate``, ``z`` and the two-sided ``pvalue``, with ``qvalue`` and ``significant``
-            as in `dxtreme.false_discovery`.
+            ``estimate``, its ratio ``z`` to its standard error, and the two-sided ``pvalue``, with
+            ``qvalue`` and ``significant`` as in `dxtreme.false_discovery`. ``field_pvalue`` is the
+            chance of so unusual a map if the term has no effect anywhere. It comes from 999 other
+            orders of the years, and so is at least 0.001.
 
         Examples
         --------

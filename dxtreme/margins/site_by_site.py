@@ -21,7 +21,16 @@ from dxtreme.inference.resampling.schemes import Refits, split_rows
 from dxtreme.inference.results import spread_over_sites
 from dxtreme.kernels import status
 from dxtreme.margins.checks.doubts import site_doubts
-from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, site_statistics
+from dxtreme.margins.checks.statistics import (
+    CHECK,
+    CHECKS,
+    SCORES,
+    SPREADS,
+    STATISTICS,
+    check_outputs,
+    check_sizes,
+    site_statistics,
+)
 from dxtreme.margins.checks.statuses import tally
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY, perturbed_shares
 from dxtreme.margins.estimate import (
@@ -37,6 +46,7 @@ from dxtreme.margins.estimate import (
 from dxtreme.margins.estimators import Errors, Estimator, SiteFits, estimator_class, missing_like
 from dxtreme.margins.members import by_year
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
+from dxtreme.margins.spec import variance_inflation
 from dxtreme.parallel.scheduler import persist
 
 _LONG_NAMES = {
@@ -46,6 +56,8 @@ _LONG_NAMES = {
     "covariance": "covariance of the link-scale coefficients",
     ZERO_PROBABILITY: "probability that a block's extreme is zero",
     CHECKS: "statistics from which the doubts are found",
+    SCORES: "mean normal score of each year's residuals, in 32nds",
+    SPREADS: "mean size of each year's normal scores, in 32nds",
     FREEDOM: "effective number of blocks or years behind the errors",
     BREAD: "the same if all values were independent",
 }
@@ -78,14 +90,14 @@ class SiteEstimate(MarginEstimate):
             title += f" at ({sizes})"
         if self.is_lazy:
             return Description(title, None, ["Lazy: call .compute() to see the estimates."])
-        notes = [f"Status: {tally(codes)}", *self._notes()]
+        notes = [f"Status: {tally(codes)}", *self._notes(), *side_notes(self)]
         if codes.ndim:
             return Description(title, spread_over_sites(self), notes)
         table = self.parameters.tabulate({"estimate": self.params, "stderr": self.stderr})
         return Description(title, table, notes)
 
     def _notes(self) -> list[str]:
-        if BREAD not in self.variables:
+        if not self.has_sandwich or BREAD not in self.variables:
             return []
         unit = "years" if self.spec.members else "blocks"
         return [f"Standard errors are sandwich estimates over {unit}."]
@@ -126,13 +138,22 @@ class SiteEstimate(MarginEstimate):
         return self.estimator(), inputs
 
 
+def side_notes(estimate: MarginEstimate) -> list[str]:
+    """Sentences on what is worth knowing of a fit at every site, and is no reason for a doubt."""
+    notes = []
+    if "n_outside" in estimate.variables and (count := int(estimate["n_outside"].sum())):
+        notes.append(f"{count:,} maxima lie outside the support of their fitted margin.")
+    if persistence := estimate.spec.persistence:
+        notes.append(f"Errors allow for a correlation of {persistence:g} from year to year.")
+    return notes
+
+
 def fit_site_by_site(problem: Problem, family: Family) -> SiteEstimate:
     """Fit every site. The estimate is lazy if the data is Dask-backed."""
     year = years_of(problem) if problem.has_errors_by_year else None
     outputs = site_outputs(problem)
-    found = map_data(
-        problem, _fit_chunk, outputs, sizes=CHECK_SIZES, blocks=problem.blocks, year=year
-    )
+    sizes = check_sizes(problem.blocks)
+    found = map_data(problem, _fit_chunk, outputs, sizes=sizes, blocks=problem.blocks, year=year)
     return SiteEstimate.of(problem, family=family, variables=labelled_results(problem, found))
 
 
@@ -166,9 +187,6 @@ def years_of(problem: Problem) -> np.ndarray:
 
 # What a fit keeps of each site.
 
-#: The length of the one dimension that `site_outputs` adds.
-CHECK_SIZES = {CHECK: len(STATISTICS)}
-
 
 def site_outputs(problem: Problem) -> Outputs:
     """The dimensions and types of the `site_results` that a fit of this problem keeps."""
@@ -181,11 +199,11 @@ def site_outputs(problem: Problem) -> Outputs:
         "stderr": (EACH, float),
         "covariance": (SQUARE, float),
         "checksum": ((), np.int64),
-        CHECKS: ((GROUP, CHECK), np.float32),
+        **check_outputs(problem.blocks),
     }
     if problem.has_sandwich:
         outputs[FREEDOM] = ((GROUP,), float)
-    if problem.has_sandwich or problem.uses_thresholds:
+    if problem.has_sandwich or problem.uses_thresholds or problem.spec.persistence:
         outputs[BREAD] = (SQUARE, float)
     for name in estimator_class(problem.spec).summary_names:
         outputs[name] = ((GROUP,), float)
@@ -210,7 +228,7 @@ def site_results(
         "covariance": errors.covariance,
         "stderr": np.sqrt(np.abs(variance)),
         "checksum": estimator.checksum(data),
-        CHECKS: site_statistics(data, estimator, fits.coef, blocks),
+        **site_statistics(data, estimator, fits.coef, blocks),
         **estimator.summarise(data, fits.coef, own_fit),
     }
     if errors.freedom is not None:
@@ -220,6 +238,11 @@ def site_results(
 
 def labelled_results(problem: Problem, found: Mapping[str, xr.DataArray]) -> xr.Dataset:
     """The variables of an estimate, from the `site_outputs` of all sites."""
+    if problem.spec.persistence:
+        inflation = variance_inflation(problem.spec.persistence)
+        found = dict(found)
+        found["covariance"] = inflation * found["covariance"]
+        found["stderr"] = inflation**0.5 * found["stderr"]
     loglik = found["loglik"]
     params = problem.parameters.to_dataset(found["coef"], loglik.notnull())
     stderr = problem.parameters.stderr_variables(params, found["stderr"])

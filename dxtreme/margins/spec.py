@@ -267,6 +267,25 @@ def _checked_reach(value: Any) -> str | float:
     return float(value)
 
 
+#: Beyond this persistence, too few independent years are left for any limits.
+MOST_PERSISTENCE = 0.9
+
+
+def checked_persistence(value: Any) -> float:
+    """The argument `persistence` as a plain number."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value <= MOST_PERSISTENCE):
+        raise InputError(
+            f"persistence is a correlation from 0 to {MOST_PERSISTENCE}, and not {value!r}."
+        )
+    return float(value)
+
+
+def variance_inflation(persistence: float) -> float:
+    """By what factor years that carry this share over raise the variance of a mean or a trend."""
+    return (1 + persistence) / (1 - persistence)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     """All the arguments that determine a marginal fit, apart from its data and covariates."""
@@ -284,6 +303,8 @@ class Spec:
     min_n: int
     #: The units of the data.
     units: str | None = None
+    #: The correlation of one year with the next, for which errors and tests allow.
+    persistence: float = 0.0
 
     @property
     def distribution(self) -> Distribution:
@@ -334,6 +355,7 @@ class Spec:
 
     def to_settings(self) -> dict[str, Any]:
         """The specification as a store and a recipe keep it."""
+        persistence = {"persistence": self.persistence} if self.persistence else {}
         return {
             **self.parameters,
             "model": self.model,
@@ -343,6 +365,7 @@ class Spec:
             **self.sample.to_settings(),
             "units": self.units,
             **self.method.to_settings(),
+            **persistence,
         }
 
     @classmethod
@@ -355,6 +378,7 @@ class Spec:
             estimation=unread.pop("method"),
             min_n=unread.pop("min_n"),
             units=unread.pop("units"),
+            persistence=unread.pop("persistence", 0.0),
             sample=_take_sample(unread),
             method=_take_method(unread),
             # The entries that are left are the parameters.

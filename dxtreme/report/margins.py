@@ -9,7 +9,7 @@ import xarray as xr
 
 from dxtreme import plot
 from dxtreme.climate.effects import EFFECTS
-from dxtreme.climate.sentences import finding
+from dxtreme.climate.sentences import by_test, finding
 from dxtreme.data.units import written
 from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import InputError
@@ -17,6 +17,7 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.kernels import status
 from dxtreme.loading import Contents
 from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.significance import Changes
 from dxtreme.margins.smoothing.choice import SCORED_PERIOD, smoothing_note
 from dxtreme.margins.smoothing.smoother import gain_from_smoothing
 from dxtreme.report.section import (
@@ -62,7 +63,7 @@ def _level_findings(found: Contents) -> Iterator[str]:
     change = _main(levels, levels.change)
     if change is not None:
         span = change.attrs["span"]
-        yield f"It changed {span} by {spread(change)}. {_signs(levels, change)}".rstrip()
+        yield f"It changed {span} by {spread(change)}. {_signs(levels, change, margins)}".rstrip()
     yield from _smoothing(margins)
 
 
@@ -116,21 +117,17 @@ def _limits_in_words(values: xr.DataArray, limits: xr.DataArray) -> str:
     )
 
 
-def _signs(levels: LevelMaps, change: xr.DataArray) -> str:
-    """The sentences that say, by the limits of a change, where the level rose and where it fell."""
+def _signs(levels: LevelMaps, change: xr.DataArray, margins: MarginEstimate) -> str:
+    """The sentences that say where the level rose and where it fell, beyond chance."""
+    if changes := Changes.of(margins, change):
+        return (
+            f"It rose at {changes.rose:,} and fell at {changes.fell:,} of {int(change.count()):,} "
+            f"sites, {by_test(changes.field_pvalue)}."
+        )
     limits = _main(levels, levels.change_limits)
     if limits is None:
         return ""
-    if change.size == 1:
-        return f"The {_limits_in_words(change, limits)}."
-    rose = int((limits.isel(bound=0) > 0).sum())
-    fell = int((limits.isel(bound=1) < 0).sum())
-    confidence = limits.attrs["confidence"]
-    return (
-        f"By {confidence:.0%} limits it rose at {rose:,} and fell at {fell:,} of "
-        f"{int(change.count()):,} sites. Without any change, {(1 - confidence) / 2:.0%} of the "
-        "sites would be expected on each side."
-    )
+    return f"The {_limits_in_words(change, limits)}."
 
 
 def _level_figures(found: Contents) -> Iterator[Sketch]:

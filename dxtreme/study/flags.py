@@ -254,6 +254,27 @@ TREND = (
 
 MARGINS = (
     Flag(
+        "location",
+        "margins.location",
+        str,
+        "A formula for the location, such as '1 + index + year'. The file of --trend or --index is "
+        "called index. [default: as those options say]",
+        metavar="FORMULA",
+    ),
+    Flag(
+        "scale",
+        "margins.scale",
+        str,
+        "A formula for the logarithm of the scale, such as '1 + year'.",
+        metavar="FORMULA",
+    ),
+    Flag(
+        "persistence",
+        "margins.persistence",
+        float,
+        "Let limits and tests allow for this correlation of one year with the next.",
+    ),
+    Flag(
         "smoothing",
         "margins.smoothing",
         str,

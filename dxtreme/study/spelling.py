@@ -5,6 +5,7 @@ the command writes instead.
 """
 
 import json
+import shlex
 from collections.abc import Collection
 
 from dxtreme.doubts import Doubt, doubts_among
@@ -69,7 +70,15 @@ def _flags_for(keys: list[str], offered: Collection[Flag]) -> list[str]:
     for flag in offered:
         for key, text in flag.spellings.items():
             spellings.setdefault(key, text)
-    return [spellings[key] for key in keys if key in spellings]
+    takes_value = {flag.key: flag.written for flag in offered if flag.kind in (str, int, float)}
+    found = []
+    for key in keys:
+        name, _, value = key.partition(" = ")
+        if key in spellings:
+            found.append(spellings[key])
+        elif value and name in takes_value:
+            found.append(f"{takes_value[name]} {shlex.quote(str(json.loads(value)))}")
+    return found
 
 
 def keys_for(advised: Advised, tables: Collection[str]) -> list[str]:

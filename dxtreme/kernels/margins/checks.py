@@ -8,11 +8,17 @@ import math
 
 import numpy as np
 
-from dxtreme.kernels.elementary import ONE, ZERO, log
-from dxtreme.kernels.options import Array, helper, kernel
+from dxtreme.kernels.elementary import HALF, ONE, ZERO, log, log32
+from dxtreme.kernels.options import Array, helper, inline, kernel
 
 # The sums of so many sites stay in the first-level cache.
 _WIDTH = 64
+
+#: A yearly score is kept as a whole number of these steps, and as `NO_SCORE` where there is none.
+SCORE_STEP = 1 / 32
+NO_SCORE = -128
+#: A step needs so many years on either side.
+SHORTEST_PART = 5
 
 # The rows of the moments behind a trend score. Residuals and times are taken about their means.
 _MEAN_VALUE = 0
@@ -139,6 +145,83 @@ def _add_moments(sums: Array, counts: Array, width: int, moments: Array) -> None
             moments[_RESIDUAL_BY_TIME, s] += residual * time
             moments[_RESIDUAL_SQUARED, s] += residual * residual
             moments[_TIME_SQUARED, s] += time * time
+
+
+@inline
+def _normal_score(p: np.float32) -> np.float32:
+    """The normal quantile to 1%, by Polya's formula with a second term. It stays within 3.9."""
+    t = -log32(max(np.float32(4.0) * p * (ONE - p), np.float32(2.1e-4)))
+    size = np.sqrt(abs(t * (np.float32(1.571) + np.float32(0.028) * t)))
+    return size if p > HALF else -size
+
+
+@kernel
+def yearly_scores(probability: Array, year: Array) -> tuple[Array, Array]:
+    """The residuals of each year as normal scores, and a normal score of their largest step.
+
+    The first result runs along (2, year, site), and has the mean score and the mean of its size.
+    """
+    n_sites = probability.shape[1]
+    n_years = year.max() + 1
+    yearly = np.empty((2, n_years, n_sites), np.int8)
+    steps = np.empty(n_sites, np.float32)
+    sums = np.empty((3, n_years, _WIDTH), np.float32)
+    for first in range(0, n_sites, _WIDTH):
+        width = min(_WIDTH, n_sites - first)
+        sums[:] = 0.0
+        for t in range(len(year)):
+            row = probability[t, first:]
+            total = sums[0, year[t]]
+            size = sums[1, year[t]]
+            count = sums[2, year[t]]
+            for s in range(width):
+                present = row[s] == row[s]
+                score = _normal_score(row[s] if present else HALF)
+                total[s] += score
+                size[s] += abs(score)
+                count[s] += ONE if present else ZERO
+        for k in range(n_years):
+            count = sums[2, k]
+            for kind in range(2):
+                total = sums[kind, k]
+                out = yearly[kind, k, first:]
+                for s in range(width):
+                    total[s] /= max(count[s], ONE)
+                    rounded = np.rint(total[s] * np.float32(1 / SCORE_STEP))
+                    out[s] = np.int8(rounded if count[s] > ZERO else np.float32(NO_SCORE))
+        _largest_steps(sums[0], sums[2], steps[first : first + width])
+    return yearly, steps
+
+
+@kernel
+def _largest_steps(means: Array, counts: Array, out: Array) -> None:
+    """Student's t of the best split of the years into two periods, made nearly normal."""
+    width = len(out)
+    n = np.zeros(width, np.float32)
+    total = np.zeros(width, np.float32)
+    square = np.zeros(width, np.float32)
+    for k in range(len(means)):
+        for s in range(width):
+            n[s] += min(counts[k, s], ONE)
+            total[s] += means[k, s]
+            square[s] += means[k, s] * means[k, s]
+    before = np.zeros(width, np.float32)
+    partial = np.zeros(width, np.float32)
+    best = np.zeros(width, np.float32)
+    for k in range(len(means)):
+        for s in range(width):
+            before[s] += min(counts[k, s], ONE)
+            partial[s] += means[k, s]
+            after = n[s] - before[s]
+            gap = partial[s] * n[s] - total[s] * before[s]
+            explained = gap * gap / max(before[s] * after * n[s], ONE)
+            allowed = min(before[s], after) >= np.float32(SHORTEST_PART)
+            best[s] = max(best[s], explained if allowed else ZERO)
+    for s in range(width):
+        spread = square[s] - total[s] * total[s] / max(n[s], ONE)
+        out[s] = np.nan
+        if n[s] >= 2 * SHORTEST_PART and spread > 1e-6:
+            out[s] = math.sqrt((2.5 - n[s]) * log(1.0 - min(best[s] / spread, 0.999999)))
 
 
 @kernel

@@ -4,15 +4,17 @@ import functools
 from collections.abc import Callable
 
 import dask
+import numpy as np
 import xarray as xr
 
 from dxtreme.data.quantity import is_water
 from dxtreme.doubts import Doubt, carried_by
 from dxtreme.margins.checks import fitted, records, statuses
 from dxtreme.margins.checks.lazy import warning_when_computed
+from dxtreme.margins.checks.pooled import pooled_doubts
 from dxtreme.margins.checks.records import record_doubts
-from dxtreme.margins.checks.statistics import SiteMaps
-from dxtreme.margins.estimate import MarginEstimate, block_years
+from dxtreme.margins.checks.statistics import RecordFacts, SiteMaps
+from dxtreme.margins.estimate import SEASONAL, MarginEstimate, block_years
 from dxtreme.margins.spec import Spec
 from dxtreme.parallel.scheduler import on_a_worker
 
@@ -26,7 +28,7 @@ _CHECKS = (
     records.outlier,
     records.short_record,
     fitted.clusters,
-    fitted.missed_trend,
+    pooled_doubts,
     fitted.poor_fit,
     fitted.low_shape,
     fitted.absurd_level,
@@ -43,7 +45,8 @@ _POSSIBLE_WITHOUT_STATISTICS = (
     fitted.low_shape,
 )
 # The blocks of a list of peaks need not be the years in which they happened.
-_AGAINST_MAXIMA = (fitted.clusters, fitted.missed_trend, fitted.poor_fit)
+_AGAINST_MAXIMA = (fitted.clusters, pooled_doubts, fitted.poor_fit)
+_DISTORT_THE_TAIL = ("clustered_exceedances", "regular_clusters", "zeros", "zeros_fitted")
 # No check reads these, and they are most of a fit's size.
 _UNREAD = ("_stderr", "_coef", "covariance", "inverse_information", "influence")
 
@@ -65,17 +68,18 @@ def watched(result: xr.DataArray, estimate: MarginEstimate) -> xr.DataArray:
 
 def _finder(estimate: MarginEstimate) -> Callable[..., list[Doubt]]:
     """`_doubts_of` for this fit, as a function that is small enough to send to workers."""
-    of_water = estimate.data is not None and is_water(estimate.data["maxima"])
-    return functools.partial(
-        _doubts_of, spec=estimate.spec, n_years=_count_years(estimate), of_water=of_water
+    record = RecordFacts(
+        first_year=int(estimate.blocks.start.min()) // 12,
+        n_years=_count_years(estimate),
+        is_water=estimate.data is not None and is_water(estimate.data["maxima"]),
+        covariates=_correlations_with_year(estimate),
     )
+    return functools.partial(_doubts_of, spec=estimate.spec, record=record)
 
 
-def _doubts_of(
-    dataset: xr.Dataset, share: float, spec: Spec, n_years: int, of_water: bool
-) -> list[Doubt]:
+def _doubts_of(dataset: xr.Dataset, share: float, spec: Spec, record: RecordFacts) -> list[Doubt]:
     """The doubts that follow from a fit's variables at the given share of its sites."""
-    maps = SiteMaps(dataset, spec, n_years, of_water, share)
+    maps = SiteMaps(dataset, spec, record, share)
     found = record_doubts(dataset, spec)
     if not dataset["n"].size:
         return found
@@ -84,6 +88,8 @@ def _doubts_of(
         meaningful = spec.sample.has_true_blocks or check not in _AGAINST_MAXIMA
         if possible and meaningful:
             found += check(maps)
+    if any(doubt.code in _DISTORT_THE_TAIL for doubt in found):
+        return [doubt for doubt in found if doubt.code not in ("heavy_tail", "light_tail")]
     return found
 
 
@@ -105,6 +111,17 @@ def carried_doubts(estimate: MarginEstimate) -> list[Doubt]:
 
 def _read_by_checks(dataset: xr.Dataset) -> xr.Dataset:
     return dataset[[name for name in dataset if not str(name).endswith(_UNREAD)]]
+
+
+def _correlations_with_year(estimate: MarginEstimate) -> dict[str, float]:
+    year = block_years(estimate.blocks)
+    found = {}
+    for name in estimate.covariates:
+        if name in estimate.table and name not in SEASONAL:
+            values = estimate.table[name].to_numpy()
+            varies = values.dtype.kind in "fiu" and np.ptp(values) > 0 and np.ptp(year) > 0
+            found[name] = float(np.corrcoef(values, year)[0, 1]) if varies else 0.0
+    return found
 
 
 def _count_years(estimate: MarginEstimate) -> int:

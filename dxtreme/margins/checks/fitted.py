@@ -86,7 +86,7 @@ def absurd_level(maps: SiteMaps) -> list[Doubt]:
 def _lighter_tail(maps: SiteMaps) -> Advice:
     spec = maps.spec
     if not spec.distribution.has_shape:
-        return _freer_model(maps)
+        return freer_model(maps)
     if spec.is_fixed("shape"):
         return Advice("Fit again with a lower shape=.", ("shape",))
     text = "Fit again with a fixed shape, such as shape=0.1"
@@ -110,7 +110,7 @@ def exceeded_level(maps: SiteMaps) -> list[Doubt]:
         f"{at_worst(flagged)}{count.flat[worst]:.0f} times in "
         f"{years.flat[worst]:.0f} years. The levels there understate the risk."
     )
-    return maps.doubt("exceeded_level", flagged, finding, *_freer_model(maps))
+    return maps.doubt("exceeded_level", flagged, finding, *freer_model(maps))
 
 
 def negative_level(maps: SiteMaps) -> list[Doubt]:
@@ -158,7 +158,7 @@ def low_shape(maps: SiteMaps) -> list[Doubt]:
     return maps.doubt("low_shape", flagged, finding, advice, advises=["shape"])
 
 
-def _freer_model(maps: SiteMaps) -> Advice:
+def freer_model(maps: SiteMaps) -> Advice:
     """Advice for a fit that does not describe its own data."""
     if maps.is_pooled:
         text = "Add terms to the formulas of the surface, or fit each site apart with pooled=False."
@@ -166,54 +166,13 @@ def _freer_model(maps: SiteMaps) -> Advice:
     for name in reversed(PARAMETERS):
         if maps.spec.is_fixed(name):
             return Advice(f"Let the fit estimate the {name}: leave out {name}=.", (name,))
-    return maps.spec.sample.if_misfit
-
-
-def missed_trend(maps: SiteMaps) -> list[Doubt]:
-    """Sites whose residuals rise or fall with time."""
-    score = maps["trend"]
-    n_tests = 1
-    if maps.spec.by:  # A trend may be plain in one month, or only in all of them together.
-        annual = maps["annual_trend"]
-        score = np.where(np.abs(annual) > np.abs(score), annual, score)
-        n_tests = 2
-    flagged = maps.discoveries(2 * n_tests * ndtr(-np.abs(score)), _FALSE_ALARMS)
-    rising = maps.sign * score[flagged] > 0
-    if rising.all():
-        trend = "an upward trend"
-    elif rising.any():
-        trend = "a trend"
-    else:
-        trend = "a downward trend"
-    finding = (
-        f"the {maps.extremes} have {trend} that the model lacks, so its return levels describe the "
-        "record as a whole and not the present."
-    )
-    return maps.doubt("trend", flagged, finding, *_trend_advice(maps))
-
-
-def _trend_advice(maps: SiteMaps) -> Advice:
-    linear = ("location", "1 + year")
-    if "location" not in maps.spec.parameters:
+    if maps.spec.method.borrows:
         text = (
-            "A Pareto fit has a constant rate of exceedances, so use fit_point_process with "
-            'location="1 + year".'
+            "Look for two kinds of event, and fit their seasons apart with block='season' or "
+            "months=. Or fit each site alone with smoothing=None, whose limits are wider."
         )
-        return Advice(text, ("fit_point_process", linear))
-    if maps.spec.estimation == "lmoments":
-        text = 'Fit again with location="1 + year" and method="mle".'
-        return Advice(text, (linear, ("method", "mle")))
-    location = maps.spec.parameters["location"]
-    if not isinstance(location, str):
-        return Advice('Fit again with location="1 + year".', (linear,))
-    if "year" not in location.replace("dayofyear", ""):
-        formula = f"{location} + year"
-        return Advice(f'Fit again with location="{formula}".', (("location", formula),))
-    if maps.is_pooled:
-        text = "The sites do not share one trend. Fit each apart with pooled=False."
-        return Advice(text, ("pooled",))
-    text = 'Let the scale change too, with scale="1 + year", or bend the trend in location=.'
-    return Advice(text, (("scale", "1 + year"), "location"))
+        return Advice(text, (("block", "season"), "months", ("smoothing", None)))
+    return maps.spec.sample.if_misfit
 
 
 def poor_fit(maps: SiteMaps) -> list[Doubt]:
@@ -231,7 +190,7 @@ def poor_fit(maps: SiteMaps) -> list[Doubt]:
         f"the block {maps.extremes} do not follow the fitted distribution, so return levels may "
         "be off in either direction."
     )
-    return maps.doubt("poor_fit", flagged, finding, *_freer_model(maps))
+    return maps.doubt("poor_fit", flagged, finding, *freer_model(maps))
 
 
 def _null_tail(maps: SiteMaps) -> _NullTail:
@@ -287,7 +246,7 @@ def clusters(maps: SiteMaps) -> list[Doubt]:
 def _disagreeing_sites(maps: SiteMaps) -> tuple[np.ndarray, np.ndarray]:
     """Where the ratio of observed to implied exceedances by maxima is too low, and too high."""
     ratio = maps["maxima_ratio"]
-    n = np.minimum(maps["n"], maps["n_maxima"] if maps.has_statistics else maps.n_years)
+    n = np.minimum(maps["n"], maps["n_maxima"] if maps.has_statistics else maps.record.n_years)
     with np.errstate(all="ignore"):
         by_chance = np.exp(_SIGNIFICANT / np.sqrt(n))
         # Without clusters, n over the ratio is a sum of n unit exponentials.

@@ -68,7 +68,7 @@ def _years_observed(maps: SiteMaps) -> np.ndarray:
         return np.round(maps["site_years"])
     if maps.has_statistics and maps.rests_on_own_maxima:
         return maps["n_years"]
-    return np.full(maps["n"].shape, maps.n_years)
+    return np.full(maps["n"].shape, maps.record.n_years)
 
 
 def zero_blocks(maps: SiteMaps) -> list[Doubt]:
@@ -116,7 +116,7 @@ def impossible_rain(maps: SiteMaps) -> list[Doubt]:
     """A map of rain that is far too large for its units, as after ``1000 * rain``."""
     units = maps.spec.units
     limit = _MOST_RAIN.get(written(units))
-    if limit is None or not maps.is_water or maps.sign < 0:
+    if limit is None or not maps.record.is_water or maps.sign < 0:
         return []
     highest = maps["highest"][np.isfinite(maps["highest"]) & np.isnan(maps["code"])]
     if not len(highest) or np.median(highest) <= limit:
@@ -136,11 +136,11 @@ def outlier(maps: SiteMaps) -> list[Doubt]:
     n_tests = max(int(np.count_nonzero(~np.isnan(gap))), 1)
     allowed = _FALSE_ALARMS * maps.share / n_tests
     high = pvalue <= allowed
-    shapes = maps["shape"][np.isfinite(maps["shape"])]
-    if len(shapes) >= _MAP:
+    sound = np.isfinite(maps["shape"]) & ~(gap > _HIGH_GAP)
+    if sound.sum() >= _MAP:
         # One record says little about its own tail, and a map says much. The ratio of the two
         # largest values of a Pareto tail passes r with probability r ** (-1 / shape).
-        heavy = max(float(np.median(shapes)), 0.0) + 0.15
+        heavy = max(_heaviest_shape(maps, sound), 0.0) + 0.15
         high |= (pvalue <= 0.05) & (np.log1p(gap) > -heavy * np.log(allowed))
     high &= gap > _HIGH_GAP
     low = (maps["low_gap"] > _LOW_GAP) & (maps["n_maxima"] >= _YEARS)
@@ -156,6 +156,13 @@ def outlier(maps: SiteMaps) -> list[Doubt]:
         "name it in missing=. If it is real, keep it."
     )
     return maps.doubt("outlier", flagged, finding, advice, advises=["missing"])
+
+
+def _heaviest_shape(maps: SiteMaps, sites: np.ndarray) -> float:
+    """The shape of the heaviest region of a map, with the noise of single estimates taken off."""
+    median, highest = np.quantile(maps["shape"][sites], [0.5, 0.99])
+    error = 0.0 if maps.spec.method.borrows else 0.85 / np.sqrt(np.median(maps["n"][sites]))
+    return float(max(median, highest - 2.5 * error))
 
 
 def record_doubts(dataset: xr.Dataset, spec: Spec) -> list[Doubt]:

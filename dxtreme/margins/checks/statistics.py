@@ -3,8 +3,10 @@
 They are computed in the task that fits the site, and are stored with the estimates.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,14 +21,15 @@ from dxtreme.kernels.margins.checks import (
     cramer_von_mises,
     record_summaries,
     trend_scores,
+    yearly_scores,
 )
 from dxtreme.kernels.raw_values import sorted_columns
 from dxtreme.margins.distributions.base import Distribution
 from dxtreme.margins.distributions.zeros import RESIDUE, has_atom, with_exact_zeros
-from dxtreme.margins.estimate import block_years
+from dxtreme.margins.estimate import GROUP, block_years
 from dxtreme.margins.estimators import Estimator, missing_like
 from dxtreme.margins.model import MarginModel
-from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.sitewise import Arrays, Outputs
 from dxtreme.margins.spec import Spec, Surface
 
 #: The variable of a fit that holds the statistics, and the dimension along which they stand.
@@ -34,6 +37,12 @@ CHECKS = "checks"
 CHECK = "check"
 #: The return period, in years, of the level that is set against the record.
 PERIOD = 100
+SHORTER_PERIOD = 20
+#: The variables with the mean normal score of each year's residuals, and the mean of its size.
+#: A fit with one block in a year lacks the second.
+SCORES = "yearly_scores"
+SPREADS = "yearly_spreads"
+_YEAR = "check_year"
 
 #: For minima, all of them describe the negated data.
 STATISTICS = (
@@ -47,11 +56,13 @@ STATISTICS = (
     "n_years",
     "trend",  # A normal score of the residuals against time.
     "annual_trend",  # The same for all months or seasons together.
+    "step",  # A normal score of the largest step in the residuals of all months or seasons.
     "misfit",  # The Cramer-von Mises statistic.
     "shape",  # The tail index. This and the level are those of the mean parameters of the record.
     "level",
     "reach",  # From the lowest value to the level, over the range of the record.
     "n_beyond",  # The maxima above the level of their own block.
+    "n_beyond_shorter",  # Those above the level of the shorter period.
     "zero_share",  # Of zeros that stand out, and were fitted like any other value.
 )
 
@@ -60,21 +71,40 @@ _VALUES_AT_ONCE = 2**17
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
+def check_outputs(blocks: Blocks) -> Outputs:
+    """The dimensions and types of the `site_statistics`."""
+    outputs = {CHECKS: ((GROUP, CHECK), np.float32), SCORES: ((_YEAR,), np.int8)}
+    if len(blocks) > len(np.unique(block_years(blocks))):
+        outputs[SPREADS] = ((_YEAR,), np.int8)
+    return outputs
+
+
+def check_sizes(blocks: Blocks) -> dict[str, int]:
+    """The lengths of the dimensions that the `site_statistics` add."""
+    return {CHECK: len(STATISTICS), _YEAR: int(block_years(blocks).max()) + 1}
+
+
 def site_statistics(
     data: Arrays, estimator: Estimator, coef: np.ndarray, blocks: Blocks
-) -> np.ndarray:
-    """The `STATISTICS` along (site, group, statistic). Zeros that are set apart do not count."""
+) -> dict[str, np.ndarray]:
+    """The `STATISTICS` and the yearly residuals. Zeros that are set apart do not count."""
     model = estimator.model
     maxima = estimator.sample(data)
     thresholds = estimator.thresholds(data)
-    found = np.empty((len(coef), len(model.groups), len(STATISTICS)), np.float32)
+    sizes = check_sizes(blocks) | {GROUP: len(model.groups)}
+    found = {
+        name: np.empty((len(coef), *(sizes[dim] for dim in dims)), dtype)
+        for name, (dims, dtype) in check_outputs(blocks).items()
+    }
     size = max(1, _VALUES_AT_ONCE // len(blocks))
     with np.errstate(all="ignore"):
         for first in range(0, len(coef), size):
             rows = slice(first, first + size)
             y = np.multiply(model.sign, maxima[rows].T, dtype=float, order="C")
             threshold = None if thresholds is None else thresholds[rows].T
-            found[rows] = _of_batch(y, threshold, model, coef[rows], blocks)
+            of_batch = _of_batch(y, threshold, model, coef[rows], blocks)
+            for name, values in found.items():
+                values[rows] = of_batch[name]
     return found
 
 
@@ -84,7 +114,7 @@ def _of_batch(
     model: MarginModel,
     coef: np.ndarray,
     blocks: Blocks,
-) -> np.ndarray:
+) -> dict[str, np.ndarray]:
     """The statistics of a few sites. `y` and `threshold` run along (block, site)."""
     year = block_years(blocks)
     all_probabilities = np.empty(y.shape, np.float32)
@@ -113,10 +143,13 @@ def _of_batch(
         _, annual_trend = trend_scores(all_probabilities, year)
     else:
         annual_trend = groups[0]["trend"]
+    (scores, spreads), step = yearly_scores(all_probabilities, year)
     for found in groups:
         found["annual_trend"] = annual_trend
+        found["step"] = step
     table = [[found[name] for name in STATISTICS] for found in groups]
-    return np.moveaxis(np.array(table, np.float32), -1, 0)
+    by_site = np.moveaxis(np.array(table, np.float32), -1, 0)
+    return {CHECKS: by_site, SCORES: scores.T, SPREADS: spreads.T}
 
 
 def _missing_code(ordered: np.ndarray, record: Arrays, sign: float) -> np.ndarray:
@@ -202,12 +235,30 @@ def _level_statistics(
     rate = -np.log1p(-1 / PERIOD) / per_year
     location, scale, shape = (parameter.mean(axis=0) for parameter in parameters)
     level = distribution.from_log_frechet(-np.log(rate), location, scale, shape)
+
+    def n_beyond(period: int) -> np.ndarray:
+        stays_under = np.float32((1 - 1 / period) ** (1 / per_year))
+        return (probability > stays_under).sum(axis=0, dtype=np.int32)
+
     return {
         "shape": missing_like(distribution.tail_index(shape), level),
         "level": level,
         "reach": (level - record["lowest"]) / (record["highest"] - record["lowest"]),
-        "n_beyond": (probability > np.float32(np.exp(-rate))).sum(axis=0, dtype=np.int32),
+        "n_beyond": n_beyond(PERIOD),
+        "n_beyond_shorter": n_beyond(SHORTER_PERIOD),
     }
+
+
+class RecordFacts(NamedTuple):
+    """What the checks know of a fit's data, apart from its variables."""
+
+    first_year: int
+    #: The years that the blocks cover.
+    n_years: int
+    #: Whether the values are amounts of rain, snow or flow.
+    is_water: bool
+    #: The correlation with the year of each covariate that is not seasonal.
+    covariates: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -217,10 +268,7 @@ class SiteMaps:
     #: The variables of the fit, in memory.
     dataset: xr.Dataset
     spec: Spec
-    #: The years that the blocks cover.
-    n_years: int
-    #: Whether the values are amounts of rain, snow or flow.
-    is_water: bool
+    record: RecordFacts
     #: The share of the fit's sites that are here. A part of a map gets that share of each check's
     #: rate of false alarms, so that all parts together raise no more than the whole.
     share: float = 1.0
@@ -258,10 +306,34 @@ class SiteMaps:
         """The word for the values that were fitted."""
         return "minima" if self.spec.minima else "maxima"
 
-    @property
+    @functools.cached_property
     def fitted(self) -> np.ndarray:
         """True where there is an estimate."""
         return (self["n"] > 0) & np.isin(self["status"], (status.OK, status.PENALISED))
+
+    @functools.cached_property
+    def n_fitted_sites(self) -> int:
+        """How many sites have an estimate in any month or season."""
+        return int(self.at_any_season(self.fitted).sum())
+
+    def yearly(self, name: str) -> np.ndarray:
+        """`SCORES` or `SPREADS` along (site, year), with the sites flattened."""
+        sites = [dim for dim in self.dataset["n"].dims if dim != self.spec.by]
+        values = self.dataset.variables[name].transpose(*sites, _YEAR).values
+        return values.reshape(-1, values.shape[-1])
+
+    def at_any_season(self, values: np.ndarray, reduce: Callable[..., Any] = np.any) -> np.ndarray:
+        """One value for each site, with the sites flattened."""
+        if self.spec.by:
+            values = reduce(values, axis=self.dataset["n"].get_axis_num(self.spec.by))
+        return np.ravel(values)
+
+    def in_every_season(self, of_sites: np.ndarray) -> np.ndarray:
+        """The inverse of `at_any_season`, for flags."""
+        like = self.dataset.variables["n"]
+        sizes = {dim: size for dim, size in like.sizes.items() if dim != self.spec.by}
+        flags = xr.Variable(tuple(sizes), of_sites.reshape(tuple(sizes.values())))
+        return flags.set_dims(dict(like.sizes)).values
 
     def __contains__(self, name: str) -> bool:
         return name in self.dataset or (self.has_statistics and name in self.dataset.indexes[CHECK])

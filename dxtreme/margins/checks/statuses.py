@@ -16,6 +16,9 @@ _EXPLANATIONS = {
     ),
     status.NOT_CONVERGED: "infinite values, or no maximum was found, NaN",
 }
+# Up to these shares of the sites and of the maxima, a fit only says so in its summary.
+_FEW_PENALISED = 0.05
+_FEW_OUTSIDE = 0.005
 
 
 def count_statuses(codes: xr.DataArray) -> dict[int, int]:
@@ -50,6 +53,8 @@ def irregular_status(maps: SiteMaps) -> list[Doubt]:
     counts = count_statuses(maps.dataset["status"])
     if set(counts) == {status.NO_DATA} and maps.share < 1:  # A part of a map may well be all sea.
         return []
+    if _has_few_penalised(counts):
+        counts[status.OK] += counts.pop(status.PENALISED)
     sample = maps.spec.sample
     note = status_note(counts, {status.TOO_FEW: sample.too_few})
     if not note:
@@ -63,8 +68,16 @@ def irregular_status(maps: SiteMaps) -> list[Doubt]:
         cures.append(Advice("A fixed shape= needs no prior.", ("shape",)))
     advice = " ".join(cure.text for cure in cures)
     advises = [".status", *(name for cure in cures for name in cure.advises)]
-    flagged = ~np.isin(maps["status"], (status.OK, status.NO_DATA))
+    flagged = np.isin(maps["status"], list(set(counts) - {status.OK, status.NO_DATA}))
     return [Doubt("site_status", note, advice, maps.sites(flagged, "site_status"), advises)]
+
+
+def _has_few_penalised(counts: dict[int, int]) -> bool:
+    """Whether a prior holds the shape at no more sites than is usual on a map of short records.
+
+    Their limits allow for the prior, and other checks name any whose levels are absurd.
+    """
+    return 0 < counts.get(status.PENALISED, 0) <= _FEW_PENALISED * counts.get(status.OK, 0)
 
 
 def own_values_outside(maps: SiteMaps) -> list[Doubt]:
@@ -75,14 +88,14 @@ def own_values_outside(maps: SiteMaps) -> list[Doubt]:
     cure = 'A fit with method="mle" keeps them inside.'
     return [
         Doubt(doubt.code, doubt.finding, f"{doubt.advice} {cure}", sites, advises=["method"])
-        for doubt in outside_support(int(maps["n_outside"].sum()))
+        for doubt in outside_support(int(maps["n_outside"].sum()), int(maps["n"].sum()))
     ]
 
 
-def outside_support(count: int) -> list[Doubt]:
-    """A doubt that counts the maxima outside their fitted support, if there are any."""
+def outside_support(count: int, n_maxima: int) -> list[Doubt]:
+    """A doubt that counts the maxima outside their fitted support, if they are more than a few."""
     finding = f"{count:,} maxima lie outside the support of their fitted margin."
     advice = "On the Frechet scale they take the place of their site's most extreme rank."
-    if count:
+    if count > _FEW_OUTSIDE * n_maxima:
         return [Doubt("outside_support", finding, advice)]
     return []

@@ -185,7 +185,7 @@ def _one_variable(statistic: Statistic, name: Hashable, estimate: MarginEstimate
 
 def _resampled(estimate: MarginEstimate) -> MarginEstimate:
     """The fits to resampled years, along ``replicate``."""
-    spec = BootstrapSpec(block=1, seed=0)
+    spec = BootstrapSpec(estimate.family.scheme(estimate, None).block, seed=0)
     (rows,) = complete_replicates([estimate], _EVENT_REPLICATES, spec, [])
     return estimate.as_replicate(rows, xr.Dataset)
 

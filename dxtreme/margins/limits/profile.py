@@ -69,7 +69,7 @@ def profile_of(
     """
     inputs = estimate.estimates_by_group()
     inputs["status"] = estimate.by_group(estimate["status"])
-    if estimate.has_sandwich:
+    if estimate.has_sandwich or estimate.spec.persistence:
         inputs["covariance"] = estimate.by_group(estimate["covariance"])
     if small_sample and FREEDOM in estimate.variables:
         inputs[FREEDOM] = estimate.by_group(estimate[FREEDOM])

@@ -22,10 +22,10 @@ from dxtreme.inference.estimate import REPLICATE
 from dxtreme.inference.family import Family
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.resampling.schemes import Refits, split_rows
+from dxtreme.margins.checks.statistics import check_sizes
 from dxtreme.margins.estimate import EACH, GROUP, SQUARE, MarginEstimate, Observations, Problem
 from dxtreme.margins.estimators import Errors, Estimator, SiteFits
 from dxtreme.margins.site_by_site import (
-    CHECK_SIZES,
     REFIT_OUTPUTS,
     SiteEstimate,
     labelled_refits,
@@ -281,7 +281,8 @@ def fit_smoothed(problem: Problem, family: Family) -> SmoothedEstimate:
     borrowed = problem.label_groups(smoothed.pop(BORROWED))
     in_tiles = replace(problem, data=separate.data)
     outputs = site_outputs(problem)
-    found = map_data(in_tiles, _results_at, outputs, smoothed, CHECK_SIZES, blocks=problem.blocks)
+    sizes = check_sizes(problem.blocks)
+    found = map_data(in_tiles, _results_at, outputs, smoothed, sizes, blocks=problem.blocks)
     variables = labelled_results(in_tiles, found)
     variables[BORROWED] = borrowed.variable.transpose(*variables["status"].dims, SMOOTHED)
     variables[BORROWED].attrs["long_name"] = "share of the estimate that comes from other sites"

@@ -20,14 +20,20 @@ from dxtreme.inference.stored import read_fit
 from dxtreme.io.store import Store
 from dxtreme.kernels import status
 from dxtreme.margins.checks.doubts import after_carried, carried_doubts
-from dxtreme.margins.checks.statistics import CHECK, CHECKS, STATISTICS, site_statistics
+from dxtreme.margins.checks.statistics import (
+    CHECK,
+    STATISTICS,
+    check_outputs,
+    check_sizes,
+    site_statistics,
+)
 from dxtreme.margins.estimate import GROUP, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator, estimator_class
 from dxtreme.margins.frechet import to_log_frechet
 from dxtreme.margins.model import MarginModel
-from dxtreme.margins.site_by_site import CHECK_SIZES, map_data, threshold_variables
+from dxtreme.margins.site_by_site import map_data, threshold_variables
 from dxtreme.margins.sitewise import Arrays
-from dxtreme.margins.spec import Spec
+from dxtreme.margins.spec import Spec, variance_inflation
 from dxtreme.margins.surfaces.design import SurfaceProblem, site_table
 from dxtreme.margins.surfaces.likelihood import SurfaceLikelihood
 from dxtreme.parallel.scheduler import persist
@@ -222,7 +228,7 @@ def _maximised(problem: SurfaceProblem, n_values: int) -> xr.Dataset:
     coef = likelihood.to_user @ end.point if converged else np.full(len(end.point), np.nan)
     loglik = final.value if converged else np.nan
     moves = influence(final.hessian, final.scores, on_bound) @ likelihood.to_user.T
-    covariance = moves.T @ moves
+    covariance = moves.T @ moves * variance_inflation(problem.spec.persistence)
     _, penalty = sandwich(final.hessian, final.scores, on_bound)
 
     fitted = not np.isnan(loglik)
@@ -244,19 +250,19 @@ def _maximised(problem: SurfaceProblem, n_values: int) -> xr.Dataset:
 
 def _site_checks(estimate: PooledEstimate) -> dict[str, xr.DataArray]:
     """The statistics of the checks at each site, in memory."""
-    outputs: dict[str, Any] = {CHECKS: ((CHECK,), np.float32)}
+    outputs = dict(check_outputs(estimate.blocks))
     for name in estimator_class(estimate.spec).comparison_names:
-        outputs[name] = ((), float)
+        outputs[name] = ((GROUP,), float)
     coef = {"coef": estimate.site_coefficients()}
-    found = map_data(estimate, _check_chunk, outputs, coef, CHECK_SIZES, blocks=estimate.blocks)
-    computed = xr.Dataset(found, {CHECK: list(STATISTICS)}).compute()
+    sizes = check_sizes(estimate.blocks)
+    found = map_data(estimate, _check_chunk, outputs, coef, sizes, blocks=estimate.blocks)
+    computed = xr.Dataset(found, {CHECK: list(STATISTICS)}).squeeze(GROUP).compute()
     return {name: computed[name] for name in found}
 
 
 def _check_chunk(data: Arrays, estimator: Estimator, blocks: Blocks) -> dict[str, np.ndarray]:
     found = estimator.compare_with_maxima(data, data["coef"])
-    found[CHECKS] = site_statistics(data, estimator, data["coef"], blocks)
-    return {name: of_groups[:, 0] for name, of_groups in found.items()}
+    return found | site_statistics(data, estimator, data["coef"], blocks)
 
 
 # Resampling.

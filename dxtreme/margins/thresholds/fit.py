@@ -21,7 +21,7 @@ from dxtreme.inference.results import result_of
 from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.fit import Request, checked_parameters, fit
 from dxtreme.margins.results import GpdFit, PointProcessFit, PooledFit
-from dxtreme.margins.spec import Exceedances, Smoothing, Spec, chosen_method
+from dxtreme.margins.spec import Exceedances, Smoothing, Spec, checked_persistence, chosen_method
 from dxtreme.margins.thresholds.data import ThresholdData
 
 
@@ -50,6 +50,7 @@ def fit_point_process(
     members: Members | None = None,
     window: Length | None = None,
     reduce: str = "auto",
+    persistence: float = 0.0,
 ) -> PointProcessFit | PooledFit:
     """Estimate the GEV distribution of block maxima from all the values over a threshold.
 
@@ -76,7 +77,7 @@ def fit_point_process(
         The blocks, as in `block_maxima`.
     run_length : int, optional
         Keep only the peak of each cluster, which ends after this many steps that do not exceed.
-    location, scale, shape, covariates, by, pooled, scale_link, smoothing, members
+    location, scale, shape, covariates, by, pooled, scale_link, smoothing, members, persistence
         As in `fit_gev`.
     per_block : bool
         Take the quantile in each block apart, as the paper does.
@@ -131,6 +132,7 @@ def fit_point_process(
         members=members,
         window=window,
         reduce=reduce,
+        persistence=persistence,
     )
     return result_of(fit(*request))
 
@@ -154,6 +156,7 @@ def fit_gpd(
     members: Members | None = None,
     window: Length | None = None,
     reduce: str = "auto",
+    persistence: float = 0.0,
 ) -> GpdFit:
     """Fit a generalised Pareto distribution to the excesses over a threshold at every site.
 
@@ -167,7 +170,7 @@ def fit_gpd(
         As in `fit_point_process`.
     window, reduce
         As in `fit_point_process`.
-    scale, shape, covariates, smoothing, members
+    scale, shape, covariates, smoothing, members, persistence
         As in `fit_gev`. Covariates are averaged over each year.
 
     Returns
@@ -205,6 +208,7 @@ def fit_gpd(
         members=members,
         window=window,
         reduce=reduce,
+        persistence=persistence,
     )
     return result_of(fit(*request))
 
@@ -221,6 +225,7 @@ def specify_exceedances(
     min_n: int,
     smoothing: Smoothing,
     members: Members | None,
+    persistence: float,
     location: float | str | None = None,
     per_block: bool = False,
     by: str | None = None,
@@ -253,6 +258,7 @@ def specify_exceedances(
         method=chosen_method(smoothing, pooled, scale_link),
         by=by,
         min_n=min_n,
+        persistence=checked_persistence(persistence),
     )
     return Request(spec, source.for_fit(), covariates)
 

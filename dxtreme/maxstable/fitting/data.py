@@ -233,7 +233,8 @@ class Field:
     @property
     def doubts(self) -> list[Doubt]:
         """The doubts about the maxima and their standardisation, apart from the margins' own."""
-        found = [*carried_by(self.request.maxima), *outside_support(self.n_outside)]
+        n_maxima = int(self.usable.sum()) * len(self.request.blocks)
+        found = [*carried_by(self.request.maxima), *outside_support(self.n_outside, n_maxima)]
         return [*found, *unranked_sites(self.n_unranked)]
 
     def announced(self) -> Self:

@@ -21,6 +21,7 @@ from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
 from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.significance import Changes
 from dxtreme.parallel.scheduler import persist
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs
@@ -106,7 +107,14 @@ def _table(run: Run) -> xr.Dataset:
     found = attribution_of(margins, event, CONFIDENCE)
     if event.observed and is_raw(run.inputs.series):
         found = found.assign_attrs(_day_of_event(run.inputs, event.observed, margins.sign))
-    return persist("Attribution", found)[0]
+    (found,) = persist("Attribution", found)
+    if changes := Changes.of(margins, found["change"].compute() * margins.sign):
+        found = found.assign_attrs(
+            sites_likelier=changes.rose,
+            sites_less_likely=changes.fell,
+            field_pvalue=changes.field_pvalue,
+        )
+    return found
 
 
 def _in_memory(event: Event) -> Event:

@@ -27,6 +27,8 @@ from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.estimate import Problem
 from dxtreme.margins.fit import Request, fit, fit_gev, prepare, specify_maxima, with_defaults
 from dxtreme.margins.results import GevFit
+from dxtreme.margins.significance import all_effects
+from dxtreme.margins.site_by_site import side_notes
 from dxtreme.margins.smoothing.choice import smoothing_note
 from dxtreme.margins.thresholds.fit import fit_gpd, fit_point_process, specify_exceedances
 from dxtreme.margins.thresholds.scan import threshold_scan
@@ -67,6 +69,7 @@ class Margins(Section, arguments_of=[fit_gev, fit_point_process, fit_gpd]):
     smoothing: Annotated[_Reach | dict[str, _Reach] | None, NoneAsWord]
     members: str | list[str] | None
     scaling: str | None
+    persistence: float
 
 
 def _prepare(inputs: Inputs) -> Problem:
@@ -138,6 +141,7 @@ def _summary(outcome: Outcome) -> Iterator[str]:
             yield as_text(spread_over_sites(estimate))
         else:
             yield as_text(_one_site(margins, boot))
+        yield from side_notes(estimate)
     if estimate.spec.minima:
         yield "These parameters describe the negated values. Return levels have the data's sign."
     if estimate.is_smoothed:
@@ -212,16 +216,7 @@ def _effects(run: Run) -> xr.Dataset | None:
     """Where each covariate of the margins matters."""
     if run.study.margins.pooled:
         return None
-    margins = run.results["margins"]
-    level = run.study.margin_checks.level
-    tables = {}
-    for label in estimate_of(margins).parameters.labels:
-        parameter, _, term = label.partition(": ")  # As in "location: year".
-        if term and term != "Intercept":
-            tables[label] = margins.significance(parameter, term, level=level)
-    if not tables:
-        return None
-    return xr.concat(list(tables.values()), xr.Variable("effect", list(tables)), data_vars="all")
+    return all_effects(estimate_of(run.results["margins"]), run.study.margin_checks.level)
 
 
 def _check_doubts(store: Store) -> Iterator[Doubt]:
