@@ -15,7 +15,7 @@ from dxtreme.doubts import Doubt
 from dxtreme.kernels.margins.checks import SHORTEST_PART
 from dxtreme.margins.checks.fitted import freer_model
 from dxtreme.margins.checks.residuals import FEWEST_YEARS, Residuals, decoded, over_sites
-from dxtreme.margins.checks.statistics import PERIOD, SCORES, SHORTER_PERIOD, SiteMaps
+from dxtreme.margins.checks.statistics import PERIOD, SCORES, SHORTER_PERIOD, SPREADS, SiteMaps
 from dxtreme.margins.spec import MOST_PERSISTENCE, Advice
 
 # The share of runs on sound data in which a check may raise its doubt.
