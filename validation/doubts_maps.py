@@ -91,8 +91,8 @@ SOUND = {
     ),
 }
 FAULTY = {
-    "the scale grows by a third": (
-        lambda s: 30 + 5 * TIME + 9 * (4 / 3) ** TIME * gev(gumbel(s)),
+    "the scale grows by half": (
+        lambda s: 30 + 5 * TIME + 9 * 1.5**TIME * gev(gumbel(s)),
         {"location": "1 + year"},
     ),
     "years carry 0.3 over": (lambda s: 30 + 9 * gev(gumbel(s, 1, 0.3)), {"location": "1 + year"}),

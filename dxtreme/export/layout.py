@@ -27,7 +27,15 @@ from dxtreme.errors import InputError
 
 _SQUARE = ("coefficient", "coefficient2")
 # They only serve to resume a run, or to find its doubts.
-_INTERNAL = ("checksum", "checks", "inverse_information", "influence", "degrees_of_freedom")
+_INTERNAL = (
+    "checksum",
+    "checks",
+    "yearly_scores",
+    "yearly_spreads",
+    "inverse_information",
+    "influence",
+    "degrees_of_freedom",
+)
 _MAIN = ("return_level", "probability_ratio")
 
 

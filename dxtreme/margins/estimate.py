@@ -17,6 +17,7 @@ from dxtreme.inference.family import Description
 from dxtreme.inference.formulas.links import REAL, Domain
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.resampling.schemes import Refits
+from dxtreme.kernels import status
 from dxtreme.margins.distributions.base import PARAMETERS, Distribution
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY, Rule, WithZeros
 from dxtreme.margins.estimators import Estimator, estimator_class
@@ -270,11 +271,8 @@ class MarginEstimate(Problem, Estimate):
         raise NotImplementedError
 
     def at_sites(self, sites: xr.DataArray | xr.Dataset) -> Self:
-        """The same fit, evaluated at other sites."""
-        raise UnsupportedError(
-            "This fit has estimates only at its own sites. A fit with pooled=True can be moved.",
-            advises=["pooled"],
-        )
+        """A fit whose formulas hold the position, evaluated at other sites."""
+        raise NotImplementedError
 
     def check_has_criterion(self) -> None:
         """Refuse an estimate that is no maximum of the likelihood of the margins."""
@@ -305,6 +303,11 @@ class MarginEstimate(Problem, Estimate):
     def zero_probability(self) -> xr.DataArray:
         """The chance that a block's extreme is zero, where zeros are set apart. Otherwise 0."""
         return self.variables.get(ZERO_PROBABILITY, xr.DataArray(0.0))
+
+    def modelled_sites(self) -> xr.DataArray:
+        """True at the sites that have a distribution in any month or season."""
+        fitted = self["status"].isin([status.OK, status.PENALISED]).drop_attrs(deep=False)
+        return fitted.any(self.spec.by) if self.spec.by else fitted
 
     def observed_blocks(self) -> np.ndarray:
         if self.data is None or self.data["maxima"].chunks is not None:

@@ -23,12 +23,14 @@ from dxtreme.io.store import Store
 from dxtreme.margins.estimate import MARGINS_GROUP, MarginEstimate, block_years
 from dxtreme.margins.estimators import estimator_class
 from dxtreme.margins.frechet import at_sites_of, is_fit_of
+from dxtreme.margins.interpolation.moving import InterpolatedEstimate
 from dxtreme.margins.members import with_members_in_time
 from dxtreme.margins.results import DistributionFit, GevFit, GpdFit, PointProcessFit, PooledFit
 from dxtreme.margins.site_by_site import SiteEstimate
 from dxtreme.margins.smoothing.smoother import SmoothedEstimate
 from dxtreme.margins.spec import (
     Exceedances,
+    Interpolated,
     SiteBySite,
     Smoothed,
     Spec,
@@ -38,7 +40,11 @@ from dxtreme.margins.spec import (
 from dxtreme.margins.surfaces.fit import read_surface
 from dxtreme.margins.thresholds.data import ThresholdData
 
-_ESTIMATES_AT_SITES = {SiteBySite: SiteEstimate, Smoothed: SmoothedEstimate}
+_ESTIMATES_AT_SITES = {
+    SiteBySite: SiteEstimate,
+    Smoothed: SmoothedEstimate,
+    Interpolated: InterpolatedEstimate,
+}
 
 
 def family_of(spec: Spec) -> Family:
@@ -71,6 +77,8 @@ def with_data(estimate: MarginEstimate, data: xr.DataArray, trusted: bool) -> Ma
 
     Data that is `trusted` comes from the same output of the command, and needs no checksums.
     """
+    if isinstance(estimate, InterpolatedEstimate):
+        return None
     if sample := estimate.spec.thresholds:
         return _with_series(estimate, sample, data, trusted)
     check_data(data, "data")

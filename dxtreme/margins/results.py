@@ -1,6 +1,6 @@
 """The public classes of marginal fits. All their methods stand in the one base `MarginFit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import xarray as xr
@@ -13,6 +13,7 @@ from dxtreme.inference.results import Fit, asked_of, result_of
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import unit_frechet
 from dxtreme.margins.goodness import site_goodness
+from dxtreme.margins.interpolation.moving import moved_to
 from dxtreme.margins.levels import levels_of, periods_of
 from dxtreme.margins.limits.levels import level_interval
 from dxtreme.margins.significance import term_significance
@@ -340,26 +341,34 @@ class MarginFit(Fit[MarginEstimate]):
         """
         return term_significance(self._estimate, parameter, term, level)
 
-    def at_sites(self, sites: Labelled) -> Self:
-        """Move a fit with ``pooled=True`` to other sites, such as a grid or ungauged places.
+    def at_sites(self, sites: Labelled, *, using: str | Sequence[str] | None = None) -> Self:
+        """Move the fit to other sites, such as a grid or places without a gauge.
+
+        A trend surface is evaluated there. The coefficients of any other fit are kriged: each place
+        gets a weighted mean of the nearest sites, adjusted for the maps in `using`. The errors and
+        limits of the result include those of this interpolation. Places that are far from the
+        sites, or beyond their range in a map, raise the doubt ``beyond_sites``.
 
         Parameters
         ----------
         sites : xarray.DataArray or xarray.Dataset
-            An object whose coordinates include those that the formulas use. Its values are ignored.
+            An object whose coordinates give the positions, and any others that the formulas use.
+            The result stays on the workers if it is Dask-backed.
+        using : str or list of str, optional
+            Coordinates of the fit's sites that help to predict, such as ``["elevation"]``. `sites`
+            must have them too, as coordinates or as variables. A place where one is NaN gets none.
 
         Returns
         -------
-        PooledFit
-            The same regression, whose `at` and return levels refer to the new sites.
+        A fit of the same class, whose parameters and return levels refer to the new sites.
 
         Examples
         --------
-        >>> fit = dx.fit_gev(maxima, location="1 + x + y", pooled=True)
-        >>> fit.at_sites(xr.Dataset(coords={"x": [0.5, 1.5], "y": [2.5]})).return_level(50).shape
-        (2, 1)
+        >>> places = xr.Dataset(coords={"x": [0.5, 1.5], "y": [2.5]})
+        >>> dx.fit_gev(maxima).at_sites(places).return_level_interval(50).shape
+        (2, 1, 2)
         """
-        return type(self)(self._estimate.at_sites(sites))
+        return type(self)(moved_to(self._estimate, sites, using))
 
     def _of_thresholds(self, name: str, variable: str) -> xr.DataArray:
         """A variable that only some fits to exceedances have."""

@@ -28,7 +28,7 @@ from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.model import Group
 from dxtreme.margins.site_by_site import map_data
 from dxtreme.margins.sitewise import Arrays
-from dxtreme.margins.spec import Surface
+from dxtreme.margins.spec import Interpolated, Surface
 from dxtreme.parallel.scheduler import compute
 
 _UNIT = "_unit"
@@ -101,7 +101,7 @@ class Changes(NamedTuple):
 
         The result is None unless the fit is a map, with a test at each site.
         """
-        if change.size == 1 or isinstance(estimate.spec.method, Surface):
+        if change.size == 1 or isinstance(estimate.spec.method, Surface | Interpolated):
             return None
         effects = all_effects(estimate, seasonal=False)
         if effects is None:

@@ -241,23 +241,31 @@ def labelled_results(problem: Problem, found: Mapping[str, xr.DataArray]) -> xr.
     if problem.spec.persistence:
         inflation = variance_inflation(problem.spec.persistence)
         found = dict(found)
-        found["covariance"] = inflation * found["covariance"]
-        found["stderr"] = inflation**0.5 * found["stderr"]
-    loglik = found["loglik"]
-    params = problem.parameters.to_dataset(found["coef"], loglik.notnull())
+        for name, factor in (("covariance", inflation), ("stderr", inflation**0.5)):
+            found[name] = found[name].copy(data=factor * found[name].data)
+    dataset = labelled_estimates(problem, found, found["loglik"].notnull())
+    dataset = dataset.assign_coords({CHECK: list(STATISTICS)})
+    return dataset.assign(threshold_variables(problem) or _lost_block_variables(problem))
+
+
+def labelled_estimates(
+    problem: Problem, found: Mapping[str, xr.DataArray], fitted: xr.DataArray
+) -> xr.Dataset:
+    """Arrays of the workers as a user sees them. "coef" and "stderr" become the parameters."""
+    params = problem.parameters.to_dataset(found["coef"], fitted)
     stderr = problem.parameters.stderr_variables(params, found["stderr"])
     dataset = problem.in_data_units(params.assign(stderr))
     # xarray's arithmetic can drop the attributes of coordinates, and CF axes are found by them.
-    dataset = dataset.assign_coords({name: c.variable for name, c in loglik.coords.items()})
+    coords = found["covariance"].coords
+    dataset = dataset.assign_coords({name: c.variable for name, c in coords.items()})
     for name, values in found.items():
         if name == "status":
             dataset[name] = values.assign_attrs(status.FLAGS)
         elif name not in ("coef", "stderr"):
             long_name = _LONG_NAMES.get(name, name.replace("_", " "))
             dataset[name] = values.assign_attrs(long_name=long_name)
-    labels = dict.fromkeys(SQUARE[1:], problem.parameters.labels) | {CHECK: list(STATISTICS)}
-    dataset = problem.label_groups(dataset.assign_coords(labels))
-    return dataset.assign(threshold_variables(problem) or _lost_block_variables(problem))
+    labels = dict.fromkeys(SQUARE[1:], problem.parameters.labels)
+    return problem.label_groups(dataset.assign_coords(labels))
 
 
 def threshold_variables(problem: Problem) -> dict[str, Any]:

@@ -220,7 +220,24 @@ class Surface:
         return {"scale_link": self.scale_link, "site_covariates": list(self.site_covariates)}
 
 
-Method = SiteBySite | Smoothed | Surface
+@dataclass(frozen=True)
+class Interpolated:
+    """The estimates of a fit at gauges were kriged to other places."""
+
+    #: The coordinates, such as the elevation, that were used besides the position.
+    using: tuple[str, ...]
+    n_gauges: int
+    #: Whether the quantity was taken to be positive everywhere.
+    is_positive: bool
+
+    borrows: ClassVar[bool] = True
+
+    def to_settings(self) -> dict[str, Any]:
+        """The entries of the stored settings that describe this method."""
+        return {"interpolated": vars(self) | {"using": list(self.using)}}
+
+
+Method = SiteBySite | Smoothed | Surface | Interpolated
 
 
 def chosen_method(smoothing: Smoothing, pooled: bool, scale_link: str) -> Method:
@@ -397,6 +414,8 @@ def _take_sample(unread: dict[str, Any]) -> Sample:
 
 def _take_method(unread: dict[str, Any]) -> Method:
     """Remove the entries of the method from stored settings, and return that method."""
+    if stored := unread.pop("interpolated", None):
+        return Interpolated(**stored | {"using": tuple(stored["using"])})
     if "site_covariates" in unread:
         return Surface(unread.pop("scale_link"), tuple(unread.pop("site_covariates")))
     if "smoothing" in unread:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dxtreme.data.space.sites import Sites
 from dxtreme.doubts import Doubt
-from dxtreme.errors import InputError
+from dxtreme.errors import InputError, UnsupportedError
 from dxtreme.inference.estimate import (
     ORIGINAL_LOGLIK,
     REPLICATE,
@@ -235,6 +235,28 @@ def new_estimate(
     )
     doubts = (*parameters.doubts, *field.doubts, *check(estimate, field, plan))
     return replace(estimate, checked=doubts).announced()
+
+
+def with_moved_margins(estimate: PairwiseEstimate, margins: MarginEstimate) -> PairwiseEstimate:
+    """The same dependence, at the sites of other margins."""
+    if REGION in estimate.variables.coords:
+        raise UnsupportedError("A fit by regions cannot be moved, since new sites have no region.")
+    same_blocks = margins.blocks.length == estimate.blocks.length
+    if not same_blocks or margins.spec.minima != estimate.spec.minima:
+        raise InputError("These margins describe other blocks or extremes than the dependence.")
+    usable = margins.modelled_sites().compute()
+    sites = Sites.of(usable, estimate.spec.metric)
+    if set(usable.dims) != set(sites.dims):
+        raise InputError("These margins must have one distribution at each position.")
+    site_inputs = xr.Dataset({"checksum": usable.astype(np.int64), "usable": usable})
+    return replace(
+        estimate,
+        settings=replace(estimate.spec, margins="given", joint=False).as_settings(),
+        site_inputs=site_inputs,
+        first_step=margins,
+        source=None,
+        checked=tuple(replace(doubt, sites=None) for doubt in estimate.own_doubts),
+    )
 
 
 def check_one_region(estimate: PairwiseEstimate) -> None:

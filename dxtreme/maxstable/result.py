@@ -6,9 +6,11 @@ from typing import Any, Self
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dxtreme.data.axes import Labelled
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.selection import Selector
 from dxtreme.defaults import CONFIDENCE
+from dxtreme.errors import InputError
 from dxtreme.inference.formulas.grammar import Strata
 from dxtreme.inference.optimisation.tabulation import (
     converged,
@@ -16,17 +18,19 @@ from dxtreme.inference.optimisation.tabulation import (
     on_bound,
     with_constants,
 )
-from dxtreme.inference.results import asked_of
+from dxtreme.inference.results import asked_of, estimate_of
 from dxtreme.io.paths import PathLike, StorageOptions
 from dxtreme.io.store import Store
+from dxtreme.margins.interpolation.moving import moved_to
+from dxtreme.margins.results import MarginFit
 from dxtreme.maxstable.diagnostics.doubts import one_region
 from dxtreme.maxstable.diagnostics.validation import area_check, group_maxima_check, validate_on
-from dxtreme.maxstable.estimate import check_one_region
+from dxtreme.maxstable.estimate import check_one_region, with_moved_margins
 from dxtreme.maxstable.fitting.profile import profile_limits
 from dxtreme.maxstable.joint_risk import draw_period_maxima, joint_chance, joint_level
 from dxtreme.maxstable.models import MaxStableModel
 from dxtreme.maxstable.pairwise_fit import PairwiseFit, fitted_concurrence, fitted_theta, seen_from
-from dxtreme.maxstable.simulation import simulate_fit
+from dxtreme.maxstable.simulation import fitted_margins, simulate_fit
 from dxtreme.maxstable.storms.given import GivenValues, maxima_given, storms_given
 from dxtreme.maxstable.storms.source import MaxStableSource
 from dxtreme.storms.result import Storms, storms_of
@@ -214,6 +218,37 @@ class MaxStableFit(PairwiseFit):
         (True, (5, 6, 6))
         """
         return simulate_fit(self._estimate, n, seed, frechet, asked_of(self, at, values))
+
+    def at_sites(
+        self, sites: Labelled | MarginFit, *, using: str | Sequence[str] | None = None
+    ) -> Self:
+        """Move the fit to other sites, so that its storms and simulations fall on those.
+
+        Parameters
+        ----------
+        sites : xarray.DataArray, xarray.Dataset or a marginal fit
+            The new sites, to which the margins are moved as in `GevFit.at_sites`. Or margins that
+            have been moved to them already.
+        using : str or list of str, optional
+            As in `GevFit.at_sites`.
+
+        Returns
+        -------
+        MaxStableFit
+            The same dependence with the new margins. It has no data, and so no bootstrap.
+
+        Examples
+        --------
+        >>> finer = xr.Dataset(coords={"y": np.arange(0, 5, 0.5), "x": np.arange(0, 5, 0.5)})
+        >>> dx.fit_maxstable(maxima, dx.BrownResnick()).at_sites(finer).simulate(3).shape
+        (3, 10, 10)
+        """
+        if isinstance(sites, MarginFit):
+            if using is not None:
+                raise InputError("These margins are at their sites already. Leave out using=.")
+            return type(self)(with_moved_margins(self._estimate, estimate_of(sites)))
+        margins = moved_to(fitted_margins(self._estimate), sites, using)
+        return type(self)(with_moved_margins(self._estimate, margins))
 
     def storms(
         self,

@@ -32,6 +32,7 @@ from dxtreme.report.section import (
 from dxtreme.report.wording import amount, listing, spread
 from dxtreme.study.analyses.attribution import ATTRIBUTION
 from dxtreme.study.analyses.risk import LevelMaps, site_quantile
+from dxtreme.study.onto import margins_of_levels
 from dxtreme.study.text import in_words
 
 _TRIAL_SITES = 2500
@@ -63,7 +64,8 @@ def _level_findings(found: Contents) -> Iterator[str]:
     change = _main(levels, levels.change)
     if change is not None:
         span = change.attrs["span"]
-        yield f"It changed {span} by {spread(change)}. {_signs(levels, change, margins)}".rstrip()
+        of_levels = estimate_of(margins_of_levels(found.store, found.result("margins")))
+        yield f"It changed {span} by {spread(change)}. {_signs(levels, change, of_levels)}".rstrip()
     yield from _smoothing(margins)
 
 

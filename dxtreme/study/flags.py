@@ -313,6 +313,22 @@ LEVELS = (
         in_advice={"risk.at": "--at NAME=VALUES"},
     ),
     Flag(
+        "onto",
+        "risk.onto",
+        str,
+        "Give the return levels on the grid of this file, and not at the sites of the data.",
+        metavar="GRID_FILE",
+    ),
+    Flag(
+        "using",
+        "risk.using",
+        str,
+        "With --onto, the maps that help to predict, as in elevation. "
+        "[default: all that the grid and the sites have]",
+        metavar="NAMES",
+        parse=_names,
+    ),
+    Flag(
         "no_limits",
         "risk.limits",
         bool,

@@ -77,6 +77,7 @@ def _resolve_paths(tables: dict[str, Any], folder: str) -> None:
     path_keys = [
         (tables["data"], ["path", "sites"]),
         (tables["output"], ["path"]),
+        (tables.get("risk", {}), ["onto"]),
         (tables.get("storms", {}).get("exposure", {}), ["path"]),
         (cluster.get("tls", {}), ["ca_file", "cert", "key"]),
         # Not local_directory, which is a path on the workers' nodes.

@@ -56,6 +56,7 @@ THRESHOLDS = {
     "smoothing": 2.0,
     "members": "x",
     "window": "2D",
+    "persistence": 0.3,
     "reduce": [{"window": "2D"}, "mean"],
 }
 PAIRWISE = {
@@ -75,7 +76,7 @@ FITS = {
     "fit_gev": (
         {"maxima": MAXIMA},
         changes(maxima=nudged(MAXIMA), by=[{"maxima": MONTHLY}, None], method="lmoments")
-        | changes(zeros=None, smoothing=2.0, members="x", scaling="year")
+        | changes(zeros=None, smoothing=2.0, members="x", scaling="year", persistence=0.3)
         | changes(**FORMULAS, **SURFACES),
     ),
     "fit_gpd": ({"data": RAIN, "quantile": 0.95}, changes(**THRESHOLDS, **FORMULAS)),

@@ -5,11 +5,15 @@ import numpy as np
 import pytest
 import smoothing as study
 import xarray as xr
+from dask.core import get_deps
 from samples import daily_rain, grid, gumbel_field, soi
 
 import dxtreme as dx
+from dxtreme.data.space.sites import Sites
 from dxtreme.inference.resampling.schemes import multiplicities
-from dxtreme.margins.smoothing.neighbours import Lattice
+from dxtreme.inference.results import estimate_of
+from dxtreme.margins.smoothing.neighbours import Lattice, Tiling
+from dxtreme.margins.spec import Spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 RAIN = study.record(0, "rugged", 1, side=14)
@@ -37,6 +41,70 @@ def test_the_map_is_nearer_the_truth_and_its_limits_cover(landscape, most):
     runs = [study.known_truth(seed, landscape, 1, side=20) for seed in range(3)]
     ours, separate, _, covered = np.mean(runs, axis=0)
     assert (ours / separate) ** 0.5 < most and covered > 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in study.features() if "weak" not in name])
+def test_limits_cover_inside_a_feature(name):
+    runs = [study.inside_feature(seed, name, 1) for seed in range(4)]
+    (_, uniform, _), (_, inside, everywhere) = np.mean(runs, axis=0)
+    assert inside > max(0.7, uniform) and everywhere > 0.88
+
+
+def test_a_summit_keeps_its_own_record_and_says_so():
+    summit = xr.zeros_like(RAIN[0], bool).drop_vars("time")
+    summit[6, 7] = True
+    maxima = study.record(0, "flat", 1, side=14) * xr.where(summit, 1.6, 1)
+    fit, own = dx.fit_gev(maxima, smoothing="auto"), dx.fit_gev(maxima)
+    for name in ("location", "scale"):
+        assert fit.params[name][6, 7] == pytest.approx(own.params[name][6, 7], rel=0.1)
+        borrowed = fit.borrowed.sel(parameter=name)
+        assert borrowed[6, 7] < 0.2 and borrowed.median() > 0.7
+    lower, upper = fit.return_level_interval(100)[6, 7]
+    assert lower < 1.6 * study.quantile(4.6, 30, 9, 0.1) < upper
+    # A replicate keeps it too.
+    replicates = dx.bootstrap(fit, 3).replicates["scale"]
+    assert (replicates[:, 6, 7] > 1.2 * replicates.median(["y", "x"])).all()
+    with pytest.raises(dx.InputError, match="no map of what was borrowed"):
+        _ = own.borrowed
+
+
+def test_a_stored_fit_keeps_its_kind_of_smoothing():
+    for smoothing in ("auto", "uniform", {"shape": "uniform", "scale": 2.0}):
+        spec = estimate_of(dx.fit_gev(RAIN[:, :4, :4], smoothing=smoothing)).spec
+        assert Spec.from_settings(spec.to_settings()).method.reaches == smoothing
+    released = spec.to_settings() | {"smoothing": "auto"}
+    assert Spec.from_settings(released).method.reaches == "uniform"
+
+
+def test_the_order_of_the_sites_changes_nothing(monkeypatch):
+    monkeypatch.setattr("dxtreme.margins.smoothing.smoother._SCORED_SERIES", 1)
+    monkeypatch.setattr("dxtreme.margins.smoothing.smoother._FEWEST_SCORED_SITES", 30)
+    up, down = (dx.fit_gev(each, smoothing="auto") for each in (RAIN, RAIN[:, ::-1, ::-1]))
+    np.testing.assert_allclose(down.return_level(100)[::-1, ::-1], up.return_level(100), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_graph_grows_in_proportion_to_the_tiles():
+    def edges(side):
+        counted = []
+
+        def count(graph, keys, **options):
+            tasks = dict(graph.__dask_graph__() if hasattr(graph, "__dask_graph__") else graph)
+            counted.append(sum(1 + len(each) for each in get_deps(tasks)[0].values()))
+            return dask.get(graph, keys, **options)
+
+        with dask.config.set({"scheduler": count, "dxtreme.smoothing-tile": 9}):
+            dx.fit_gev(study.record(0, "flat", 1, side=side)[:15], smoothing="auto")
+        return sum(counted)
+
+    assert edges(24) < 5.5 * edges(12)
+
+
+def test_a_tile_of_an_ensemble_has_fewer_sites():
+    sites = Sites.of(grid(200, 200))
+    plain, ensemble = (Tiling.of(sites, {}, 1, n).chunks for n in (40, 2000))
+    assert plain[0] == (100, 100) and 2000 * max(ensemble[0]) * max(ensemble[1]) < 1.1e6
 
 
 def test_the_swiss_rain_gains_a_tenth_on_held_out_years(data_dir):

@@ -13,6 +13,7 @@ from dxtreme.margins.estimate import SEASONAL, MarginEstimate
 from dxtreme.margins.levels import levels_of
 from dxtreme.margins.limits.methods import Statistic, limits_of
 from dxtreme.margins.limits.profile import CASE, Questions, profile_of
+from dxtreme.margins.spec import Interpolated
 
 
 def level_interval(
@@ -38,6 +39,9 @@ def level_interval(
     found = limits_of(estimate, statistic, values, confidence, method, small_sample)
     limits = found["return_level"]
     attrs = values["return_level"].attrs | limits.attrs
+    moved = estimate.spec.method
+    if isinstance(moved, Interpolated) and moved.is_positive and not estimate.spec.minima:
+        limits = limits.clip(min=values["return_level"].clip(max=0))
     return watched(limits, estimate).assign_attrs(attrs)
 
 

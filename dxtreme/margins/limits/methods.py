@@ -21,12 +21,14 @@ from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.limits.normal import normal_draws, normal_limits
+from dxtreme.margins.spec import Interpolated, Smoothed
 
 BOUNDS = ["lower", "upper"]
 # The number of bootstrap replicates behind limits, and that of the replicates or draws behind the
 # percentiles of an event's effects.
 _REPLICATES = 200
 _EVENT_REPLICATES = 400
+_SOURCES_OF_COVARIANCE = {Smoothed: "jackknife over years", Interpolated: "kriging variance"}
 
 
 class Methods(NamedTuple):
@@ -41,6 +43,7 @@ class Methods(NamedTuple):
 
 _ALL = ("profile", "normal", "bootstrap")
 _WITHOUT_PROFILE = ("normal", "bootstrap")
+_ONLY_NORMAL = Methods("normal", "normal", "normal", "normal", ("normal",))
 _ONLY_BOOTSTRAP = Methods("bootstrap", "bootstrap", "bootstrap", "bootstrap", ("bootstrap",))
 
 #: The defaults are those whose coverage docs/validation.md gives.
@@ -49,6 +52,7 @@ METHODS = {
     "fit of an ensemble": Methods("profile", "normal", "bootstrap", "normal", _ALL),
     "smoothed fit": Methods("normal", "normal", "normal", "normal", _WITHOUT_PROFILE),
     "trend surface": Methods("normal", "normal", "bootstrap", "normal", _WITHOUT_PROFILE),
+    "fit that was moved to other sites": _ONLY_NORMAL,
     "fit by L-moments": _ONLY_BOOTSTRAP,
     "fit made with joint=True": _ONLY_BOOTSTRAP,
 }
@@ -71,6 +75,8 @@ def kind_of_fit(estimate: MarginEstimate) -> str:
     """The row of `METHODS` that an estimate belongs to."""
     if estimate.is_smoothed:
         return "smoothed fit"
+    if isinstance(estimate.spec.method, Interpolated):
+        return "fit that was moved to other sites"
     if estimate.spec.method.borrows:
         return "trend surface"
     if estimate.spec.estimation == "lmoments":
@@ -103,7 +109,7 @@ def limits_of(
         title = "profile likelihood"
     elif method == "normal":
         found = _from_covariance(estimate, statistic, values, confidence, small_sample)
-        title = "jackknife over years" if estimate.is_smoothed else "delta method"
+        title = _SOURCES_OF_COVARIANCE.get(type(estimate.spec.method), "delta method")
     elif statistic.kind == "event":
         found = _percentiles(statistic.of(_resampled(estimate)), values, confidence)
         title = "bootstrap over years"

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.data.time.blocks import Blocks
+from dxtreme.data.units import is_temperature
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, warn
 from dxtreme.inference.estimate import BLOCK, ORIGINAL_LOGLIK, REPLICATE, check_converged
@@ -30,6 +31,8 @@ from dxtreme.margins.checks.statistics import (
 from dxtreme.margins.estimate import GROUP, MarginEstimate, Observations
 from dxtreme.margins.estimators import Estimator, estimator_class
 from dxtreme.margins.frechet import to_log_frechet
+from dxtreme.margins.interpolation.moving import beyond_sites
+from dxtreme.margins.interpolation.network import is_beyond_range
 from dxtreme.margins.model import MarginModel
 from dxtreme.margins.site_by_site import map_data, threshold_variables
 from dxtreme.margins.sitewise import Arrays
@@ -67,6 +70,9 @@ class PooledEstimate(MarginEstimate, SurfaceProblem):
             return super().subgroups
         return super().subgroups | {_PLACES: self.places.to_dataset(name=_PLACES)}
 
+    def modelled_sites(self) -> xr.DataArray:
+        return self.places
+
     def site_coefficients(self) -> xr.DataArray:
         coef = self.factor * self.parameters.coefficients(self.params)
         return coef.expand_dims(GROUP).transpose(..., GROUP, COEFFICIENT)
@@ -82,7 +88,27 @@ class PooledEstimate(MarginEstimate, SurfaceProblem):
         if not_positive.any():
             count = int(not_positive.sum())
             warn(f"The surface of the scale is not positive at {count} places: NaN.")
-        return self.with_units(natural.assign(scale=natural["scale"].where(~not_positive)))
+        natural = natural.assign(scale=natural["scale"].where(~not_positive))
+        return self.with_units(self._positive(natural))
+
+    def _positive(self, natural: xr.Dataset) -> xr.Dataset:
+        """The parameters of a moved surface, with NaN where it takes an amount of rain under 0."""
+        units = self.spec.units
+        if not units or is_temperature(units) or self.sign < 0 or self.places.equals(self.has_data):
+            return natural
+        negative = natural["location"] <= 0
+        if not negative.any():
+            return natural
+        coef = self.site_coefficients().values[self.has_data.values]
+        if (self.model().block_parameters(coef)[:, 0] <= 0).any():
+            return natural  # It is not positive at the sites either.
+        finding = (
+            f"The surface of the location falls under 0 at {int(negative.sum()):,} places, "
+            "although it is positive at all the sites. The results there are NaN."
+        )
+        advice = "Fit with pooled=False, whose at_sites keeps a positive quantity positive."
+        announce([Doubt("negative_surface", finding, advice, advises=["pooled"])])
+        return natural.where(~negative)
 
     def _maps(self, covariates: Mapping[str, Any]) -> xr.Dataset:
         """The parameters at the `places`, with NaN at those that lack a coordinate."""
@@ -108,7 +134,20 @@ class PooledEstimate(MarginEstimate, SurfaceProblem):
         sizes = {dim: size for dim, size in sites.sizes.items() if dim in dims}
         coords = {name: c.variable for name, c in sites.coords.items() if set(c.dims) <= dims}
         everywhere = np.ones(tuple(sizes.values()), bool)
-        return self.moved(places=xr.DataArray(everywhere, coords, tuple(sizes)))
+        places = xr.DataArray(everywhere, coords, tuple(sizes))
+        kept = [doubt for doubt in self.own_doubts if doubt.code != "beyond_sites"]
+        # The maps of the gauges' doubts stay with them, since a store keeps one set of sites.
+        beyond = beyond_sites(self._is_beyond_sites(places), places.size, names)
+        if beyond:
+            kept = [replace(doubt, sites=None) for doubt in kept]
+        return replace(self, places=places, checked=(*kept, *beyond), warned=set(kept))
+
+    def _is_beyond_sites(self, places: xr.DataArray) -> xr.DataArray:
+        """True at the places that lie outside the range of the sites in any of the coordinates."""
+        names = self.surface.site_names
+        own = site_table(self.has_data, names)[self.has_data.values.ravel()]
+        shares = (site_table(places, names) - own.min()) / (own.max() - own.min())
+        return places.copy(data=is_beyond_range(shares.to_numpy()).reshape(places.shape))
 
     def persisted_with(self, *others: Any) -> tuple[Any, ...]:
         return self, *persist("Maxima", *others)

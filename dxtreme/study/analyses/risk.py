@@ -16,13 +16,14 @@ from dxtreme.defaults import CONFIDENCE, RETURN_PERIODS
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled
 from dxtreme.inference.resampling.result import Bootstrap
-from dxtreme.inference.results import estimate_of, result_of
+from dxtreme.inference.results import estimate_of, groups_of, result_of
 from dxtreme.io.store import Store
 from dxtreme.margins.estimate import SEASONAL
 from dxtreme.margins.limits.methods import bootstrap_title, smooth_limits
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
+from dxtreme.study.onto import ONTO, Grid, extrapolated_places, margins_of_levels
 from dxtreme.study.settings import At, Section, Selector
 from dxtreme.study.text import BOUNDS, as_text, in_words, number
 
@@ -61,7 +62,7 @@ def level_group(
     group = xr.Dataset({name: _described(name, values, found) for name, values in found.items()})
     group = group.assign_coords({k: v for k, v in cases.items() if k not in group.coords})
     group = group.transpose(
-        "period", ..., *estimate_of(margins).site_dims, "bound", missing_dims="ignore"
+        "period", ..., *estimate_of(margins).modelled_sites().dims, "bound", missing_dims="ignore"
     )
     group["period"].attrs = {"long_name": "return period", "units": "year"}
     return group
@@ -161,13 +162,13 @@ class LevelMaps:
             values = group.get(f"annual_{name}" if seasonal else name)
             return None if values is None else values.compute()
 
-        estimate = estimate_of(margins)
+        estimate = estimate_of(margins_of_levels(store, margins))
         return cls(
             level=of_whole_year("return_level"),
             limits=of_whole_year("limits"),
             change=of_whole_year("change"),
             change_limits=of_whole_year("change_limits"),
-            sites=estimate.site_dims,
+            sites=estimate.modelled_sites().dims,
             covariates=estimate.covariates,
             seasonal=seasonal,
         )
@@ -267,12 +268,17 @@ class Risk(Section):
     limits: bool = True
     #: Names of groups of sites, for joint return levels.
     joint: dict[str, list[Selector]] = {}
+    #: A file with the grid on which to give the levels, in place of the sites of the data.
+    onto: str | None = None
+    #: Its maps that help to predict. By default all that the sites have too.
+    using: list[str] | None = None
 
     def uses_of_dependence(self) -> list[str]:
         return ["risk.joint"] if self.joint else []
 
 
-def _prepare(inputs: Inputs) -> None:
+def _prepare(inputs: Inputs) -> Grid | None:
+    """Check the settings, and return the grid of `onto` if there is one."""
     risk = inputs.study.risk
     margins = inputs.prepared["margins"]
     dependence = inputs.prepared["dependence"]
@@ -289,6 +295,11 @@ def _prepare(inputs: Inputs) -> None:
             raise InputError(f"risk.joint.{name} needs two sites or more, and fitted margins.")
         for selector in group:
             locate(dependence.request.maxima, dependence.request.sites, selector)
+    if risk.onto is not None:
+        return Grid.opened(risk.onto, risk.using, margins)
+    if risk.using is not None:
+        raise InputError("risk.using goes with risk.onto.", advises=["onto"])
+    return None
 
 
 def _levels(run: Run) -> xr.Dataset:
@@ -296,9 +307,26 @@ def _levels(run: Run) -> xr.Dataset:
     joint = run.study.dependence.joint
     margins = run.fit.margins if joint else run.results["margins"]
     at = {name: risk.at[name] for name in estimate_of(margins).covariates} if risk.at else None
+    if run.store.attrs(ONTO):
+        run.store.remove(ONTO)
+    if grid := run.inputs.prepared["risk"]:
+        return _levels_on_grid(run, grid.moved(margins), at or _default_cases(margins))
     # Margins that were fitted with the dependence can be refitted only with it.
     limits = risk.limits and (run.bootstrap if joint else True)
     return level_group(margins, risk.periods, at, limits)
+
+
+def _levels_on_grid(run: Run, moved: Any, at: Mapping[str, Any]) -> xr.Dataset:
+    """Keep the moved margins as a result of their own inside the output, and give their levels."""
+    risk = run.study.risk
+    run.store.child(ONTO, "margins").write(groups_of(moved))
+    levels = level_group(moved, risk.periods, at, risk.limits)
+    return levels.assign(extrapolated=extrapolated_places(moved))
+
+
+def _grid_digest(run: Run) -> str:
+    grid = run.inputs.prepared["risk"]
+    return grid.digest() if grid else ""
 
 
 def _joint_levels(run: Run) -> xr.Dataset | None:
@@ -341,7 +369,9 @@ ANALYSIS = Analysis(
     always=True,
     prepare=_prepare,
     tables={
-        LEVELS: Table(_levels, uses_fit=lambda study: study.dependence.joint),
+        LEVELS: Table(
+            _levels, uses_fit=lambda study: study.dependence.joint, of_files=_grid_digest
+        ),
         JOINT_LEVELS: Table(_joint_levels, uses_fit=True),
     },
     summary=_summary,

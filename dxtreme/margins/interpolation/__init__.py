@@ -1,0 +1,1 @@
+"""From a fit at gauges to places that have none."""
