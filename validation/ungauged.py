@@ -72,7 +72,7 @@ CASES = {
 
 
 def left_out_errors(maxima):
-    """How far the 50-year level lies from each gauge's own, when every fifth is left out in turn."""
+    """How far the 50-year level lies from each gauge's own, with every fifth left out in turn."""
     own = dx.fit_gev(maxima).return_level(50).values
     fold = np.arange(maxima.sizes["station"]) % 5
     errors = np.empty((2, len(own)))

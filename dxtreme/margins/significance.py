@@ -22,13 +22,14 @@ from dxtreme.defaults import SIGNIFICANCE
 from dxtreme.errors import InputError, check_share
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.inference.formulas.design import orthonormalise
+from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.optimisation.tabulation import degrees_of_freedom
 from dxtreme.margins.estimate import GROUP, SEASONAL, MarginEstimate, block_years
 from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.model import Group
 from dxtreme.margins.site_by_site import map_data
 from dxtreme.margins.sitewise import Arrays
-from dxtreme.margins.spec import Interpolated, Surface
+from dxtreme.margins.spec import Interpolated, SiteBySite, Smoothed, Surface
 from dxtreme.parallel.scheduler import compute
 
 _UNIT = "_unit"
@@ -62,7 +63,8 @@ def term_significance(
         table, field_pvalue = _by_scores(estimate, table, column, designs)
     else:
         (table,) = compute("Significance", table)
-        pvalue = 2 * stdtr(_wald_freedom(estimate, column), -np.abs(table["z"].values))
+        ratio = table["estimate"] / _cautious_error(estimate, error.compute(), parameter)
+        pvalue = 2 * stdtr(_wald_freedom(estimate, column), -np.abs(ratio.values))
         table["pvalue"] = table["z"].copy(data=pvalue)
     table = table.assign(false_discovery(table["pvalue"], level).data_vars)
     if not designs:  # The least q-value is Simes' test of the whole map.
@@ -114,6 +116,23 @@ class Changes(NamedTuple):
         rose = int((significant & (change.variable > 0)).sum())
         fell = int((significant & (change.variable < 0)).sum())
         return cls(rose, fell, field_pvalue)
+
+
+def _cautious_error(estimate: MarginEstimate, error: xr.DataArray, parameter: str) -> xr.DataArray:
+    """Standard errors that are at least as large as is usual on the map, for a site's record.
+
+    Where a fitted tail ends just beyond the record, the error can be far too small.
+    """
+    if not isinstance(estimate.spec.method, SiteBySite | Smoothed):
+        return error
+    unit = estimate["n"].compute().clip(1) ** -0.5
+    if parameter == "location":
+        coef = estimate.site_coefficients().compute()
+        scale = coef.isel({COEFFICIENT: 0}, drop=True)
+        scale = scale.copy(data=estimate.model().mean_scale(coef.values))
+        unit = unit * estimate.label_groups(scale).variable
+    usual = unit * (error / unit).median()
+    return error.where(~(error < usual), usual.variable)
 
 
 def _wald_freedom(estimate: MarginEstimate, column: int) -> float:

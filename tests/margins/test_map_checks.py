@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import dxtreme as dx
+from dxtreme.inference.results import estimate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
@@ -88,7 +89,7 @@ def test_yearly_residuals_are_normal_scores():
     maxima = maps.labelled(30 + 9 * maps.gev(maps.gumbel(0)))[:, :3, :3]
     fit = dx.fit_gev(maxima)
     right = stats.norm.ppf(np.exp(-1 / fit.to_frechet())).transpose(1, 2, 0)
-    np.testing.assert_allclose(fit._estimate["yearly_scores"] / 32, right, atol=0.04)
+    np.testing.assert_allclose(estimate_of(fit)["yearly_scores"] / 32, right, atol=0.04)
 
 
 def test_persistence_widens_errors_and_limits_and_survives_a_store(tmp_path):

@@ -57,7 +57,7 @@ def test_a_summit_keeps_its_own_record_and_says_so():
     maxima = study.record(0, "flat", 1, side=14) * xr.where(summit, 1.6, 1)
     fit, own = dx.fit_gev(maxima, smoothing="auto"), dx.fit_gev(maxima)
     for name in ("location", "scale"):
-        assert fit.params[name][6, 7] == pytest.approx(own.params[name][6, 7], rel=0.1)
+        assert abs(fit.params[name][6, 7] / own.params[name][6, 7] - 1) < 0.1
         borrowed = fit.borrowed.sel(parameter=name)
         assert borrowed[6, 7] < 0.2 and borrowed.median() > 0.7
     lower, upper = fit.return_level_interval(100)[6, 7]

@@ -68,11 +68,13 @@ def watched(result: xr.DataArray, estimate: MarginEstimate) -> xr.DataArray:
 
 def _finder(estimate: MarginEstimate) -> Callable[..., list[Doubt]]:
     """`_doubts_of` for this fit, as a function that is small enough to send to workers."""
+    correlations = _correlations_with_year(estimate)
     record = RecordFacts(
         first_year=int(estimate.blocks.start.min()) // 12,
         n_years=_count_years(estimate),
         is_water=estimate.data is not None and is_water(estimate.data["maxima"]),
-        covariates=_correlations_with_year(estimate),
+        covariates=correlations,
+        other_time=_time_beside(estimate, [name for name in correlations if correlations[name]]),
     )
     return functools.partial(_doubts_of, spec=estimate.spec, record=record)
 
@@ -122,6 +124,18 @@ def _correlations_with_year(estimate: MarginEstimate) -> dict[str, float]:
             varies = values.dtype.kind in "fiu" and np.ptp(values) > 0 and np.ptp(year) > 0
             found[name] = float(np.corrcoef(values, year)[0, 1]) if varies else 0.0
     return found
+
+
+def _time_beside(estimate: MarginEstimate, names: list[str]) -> np.ndarray:
+    """The years less their regression on some covariates; the years, if next to nothing is left."""
+    year = block_years(estimate.blocks)
+    time = np.arange(year.max() + 1.0)
+    if names:
+        columns = np.column_stack([np.ones(len(year)), estimate.table[names].to_numpy(float)])
+        rest = year - columns @ np.linalg.lstsq(columns, year)[0]
+        if rest.var() > 0.01 * year.var():
+            return np.bincount(year, rest) / np.bincount(year).clip(1)
+    return time
 
 
 def _count_years(estimate: MarginEstimate) -> int:

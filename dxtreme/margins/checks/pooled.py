@@ -158,7 +158,7 @@ def _missed_trend(residuals: Residuals, stepped: xr.DataArray | None) -> list[Do
         explained = maps.in_every_season(np.ravel(stepped))
     flagged &= ~explained
 
-    common = residuals.slope(residuals.mean)
+    common = residuals.slope(residuals.mean, maps.record.other_time)
     is_common = abs(common.rise) > _LEAST_RISE and common.pvalue < residuals.level
     is_common &= explained.sum() <= _FEW * maps.fitted.sum()
     is_few = maps.at_any_season(flagged).sum() < _FEW * maps.n_fitted_sites
@@ -248,14 +248,15 @@ def _changing_spread(residuals: Residuals) -> list[Doubt]:
     # A fitted covariate follows the years at its extremes, and so makes their residuals smaller.
     least = _LEAST_WIDENING + 2 * len(maps.record.covariates) / residuals.n_years
     # In a skewed law, a missed trend also changes the size of the residuals.
-    least += 0.6 * abs(residuals.slope(residuals.mean).rise)
+    if not any(abs(correlation) > 0.5 for correlation in maps.record.covariates.values()):
+        least += 0.6 * abs(residuals.slope(residuals.mean).rise)
     if abs(widening) < least or pvalue > residuals.level:
         return []
     verb, error = ("grows", "too mild") if widening > 0 else ("shrinks", "too extreme")
     finding = (
-        f"{_on_the_map(maps)}, the spread of the {maps.extremes} {verb} by about "
-        f"{abs(widening):.0%} over the record beyond what the model allows, so the levels of the "
-        f"last years are {error}."
+        f"{_on_the_map(maps)}, the spread of the {maps.extremes} {verb} over the record, by "
+        f"{abs(widening):.0%} or more beyond what the model allows, so the levels of the last "
+        f"years are {error}."
     )
     advice = _scale_advice(maps)
     return [Doubt("changing_spread", finding, advice.text, None, advice.advises)]

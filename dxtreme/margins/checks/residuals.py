@@ -100,19 +100,20 @@ class Residuals:
         found = self.persistence[0] if self.is_persistent else 0.0
         return variance_inflation(min(max(found, self.maps.spec.persistence), MOST_PERSISTENCE))
 
-    def slope(self, series: np.ndarray) -> _Slope:
-        """The line through a yearly series, tested by Student's law."""
+    def slope(self, series: np.ndarray, against: np.ndarray | None = None) -> _Slope:
+        """The line of a yearly series in time, or `against` another, tested by Student's law."""
         year = np.flatnonzero(~np.isnan(series))
         if len(year) < FEWEST_YEARS:
             return _Slope(0.0, 1.0)
-        time = year - year.mean()
+        time = year if against is None else against[year]
+        time = time - time.mean()
         values = series[year] - series[year].mean()
         slope = time @ values / (time @ time)
         # Years with few sites are noisier, so each year speaks for its own variance.
         moves = time * (values - slope * time)
         error = math.sqrt(self.inflation * (moves @ moves) / (1 - 4 / len(year))) / (time @ time)
         pvalue = 2 * stdtr(len(year) / 2, -abs(slope) / max(error, 1e-12))
-        return _Slope(float(slope * np.ptp(year)), float(pvalue))
+        return _Slope(float(slope * np.ptp(time)), float(pvalue))
 
 
 def decoded(stored: np.ndarray) -> np.ndarray:

@@ -259,6 +259,8 @@ class RecordFacts(NamedTuple):
     is_water: bool
     #: The correlation with the year of each covariate that is not seasonal.
     covariates: dict[str, float]
+    #: For each year, the part of time that those covariates do not explain.
+    other_time: np.ndarray
 
 
 @dataclass(frozen=True)
