@@ -57,6 +57,7 @@ nav:
       - margins.md
       - thresholds.md
       - smoothing.md
+      - ungauged.md
       - attribution.md
       - models.md
       - max-stability.md

@@ -1,6 +1,6 @@
-"""Smoothing on the globe and attribution on a continent, on simulated maxima.
+"""Smoothing on the globe, and kriging and attribution on a continent, on simulated maxima.
 
-Usage: maps.py [smoothing] [attribution]
+Usage: maps.py [smoothing] [gauges] [attribution]
 """
 
 import resource
@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from common import report
+from distributed import Client
 
 import dxtreme as dx
 
@@ -41,6 +42,30 @@ def smoothing():
     report("peak memory, GB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
 
 
+def gauges():
+    rng = np.random.default_rng(0)
+
+    def heights(places):
+        return 800 + 400 * np.sin(3 * places.lon) * np.cos(2 * places.lat)
+
+    coords = {"lon": rng.uniform(0, 30, 10_000), "lat": rng.uniform(35, 60, 10_000)}
+    sites = xr.Dataset(coords={name: ("site", values) for name, values in coords.items()})
+    sites = sites.assign_coords(elevation=heights(sites))
+    noise = xr.DataArray(rng.gumbel(size=(40, 10_000)), dims=("time", "site"))
+    rain = (30 + sites.elevation / 100 + 3 * np.sin(sites.lon)) * (1 + 0.3 * noise)
+    fit = dx.fit_gev(rain.assign_coords(time=1985 + np.arange(40)))
+    grid = xr.Dataset(coords={"lat": np.linspace(35, 60, 1000), "lon": np.linspace(0, 30, 1000)})
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+        start = time.perf_counter()
+        moved = fit.at_sites(grid.assign(elevation=heights(grid)).chunk(), using="elevation")
+        moved.return_level_interval(100).compute()
+        seconds = time.perf_counter() - start
+    report("10,000 gauges onto 1,000,000 cells, with limits, s", seconds, at_most=600)
+    report(
+        "peak memory of the client, GB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    )
+
+
 def attribution():
     noise = gumbel(75, np.linspace(30, 70, 250), np.arange(400) / 4)
     gmst = xr.DataArray(1.2 * np.linspace(0, 1, 75) ** 2, {"time": noise.time}, name="gmst")
@@ -60,6 +85,6 @@ def attribution():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dx.DxtremeWarning)
-    for job in (smoothing, attribution):
+    for job in (smoothing, gauges, attribution):
         if job.__name__ in sys.argv or len(sys.argv) == 1:
             job()

@@ -187,6 +187,9 @@ def simulated_heat(model, years, sites=None, seed=0, warming=0.0):
 
 _FINDINGS = {
     "trend": "trend that the model lacks",
+    "step": "as when an instrument or a source of data changes",
+    "heavy_tail": "Their tail is heavier",
+    "persistent_years": "of the last one over",
     "poor_fit": "do not follow the fitted distribution",
     "dependence": "fitted dependence.* departs from the empirical",
     "low_shape": "the shape is (under|below) -0.5",

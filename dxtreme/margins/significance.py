@@ -38,6 +38,8 @@ _SITES_AT_ONCE = 4096
 # Student's law bounds the tail for any scores, if the term is as even as the year is. It must be no
 # more skewed than this, and have no heavier tails than the normal law.
 _MOST_SKEW = 0.2
+# A score is pulled in to so many standard deviations from the mean.
+_OUTLIER = 2.5
 # Without the data only the standard error is left. Its ratio has about the tail of Student's law
 # with one degree of freedom for so many years.
 _YEARS_PER_DEGREE = 6
@@ -316,6 +318,7 @@ def _correlate(sums: np.ndarray, weight: np.ndarray, design: _Design) -> _Correl
     n = present.sum(axis=-1)
     term = direction(weight * design.term)
     scores = sums / np.where(present, weight, np.inf)
+    scores = _trimmed(_trimmed(scores, present), present)
     skew = np.sqrt(n) * (term**3).sum(axis=-1)
     kurtosis = n * (term**4).sum(axis=-1)
     uneven = (np.abs(skew) > _MOST_SKEW) | (kurtosis > 3)
@@ -325,6 +328,14 @@ def _correlate(sums: np.ndarray, weight: np.ndarray, design: _Design) -> _Correl
     freedom = n - design.others.shape[1] - 1.0
     freedom[freedom < 2] = np.nan
     return _Correlation((scores * term).sum(axis=-1).clip(-1, 1), freedom, scores)
+
+
+def _trimmed(values: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Rows with their outliers pulled in, since one huge score would hide any effect."""
+    n = present.sum(axis=-1, keepdims=True).clip(1)
+    mean = values.sum(axis=-1, keepdims=True) / n
+    spread = np.sqrt((present * (values - mean) ** 2).sum(axis=-1, keepdims=True) / n)
+    return present * values.clip(mean - _OUTLIER * spread, mean + _OUTLIER * spread)
 
 
 def _normal_scores(values: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 LACKING = {
     "threshold": ({}, lambda fit: fit.threshold),
     "extremal index": ({"pooled": True}, lambda fit: fit.extremal_index),
-    "other sites": ({}, lambda fit: fit.at_sites(xr.Dataset(coords={"x": [0.5]}))),
+    "borrowed": ({}, lambda fit: fit.borrowed),
     "criterion by L-moments": ({"method": "lmoments"}, lambda fit: fit.clic),
     "criterion when smoothed": ({"smoothing": 2}, lambda fit: fit.clic),
     "normal draws": ({"smoothing": 2}, lambda fit: dx.bootstrap(fit, 2, method="normal")),

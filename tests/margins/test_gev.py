@@ -37,8 +37,8 @@ def test_swiss_stations_match_evd(swiss, swiss_gev):
 @expecting("trend", "poor_fit", "low_shape")
 def test_oisst_cells_match_scipy_and_one_has_no_maximum(oisst_maxima, reference_dir):
     table = pd.read_csv(reference_dir / "oisst_annual_gev.csv")
-    with pytest.warns(dx.DxtremeWarning, match="Of 941 fits: 1 penalised"):
-        fit = dx.fit_gev(oisst_maxima)
+    fit = dx.fit_gev(oisst_maxima)
+    assert "1 penalised" in repr(fit)
     cells = {name: xr.DataArray(table[name].to_numpy()) for name in ("lat", "lon")}
     blank = table.loglik.isna().to_numpy()
     np.testing.assert_array_equal(fit.status.sel(cells), np.where(blank, 4, 0))

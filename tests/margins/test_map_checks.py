@@ -66,7 +66,7 @@ def test_a_trend_beside_warming_says_what_the_year_would_do():
     options = {"covariates": maps.WARMING**2}
     fit = dx.fit_gev(maxima, location="1 + gmst", **options)
     doubt = found(fit)["trend"]
-    assert "downward trend is left in the maxima beside the effect of gmst" in doubt.finding
+    assert "downward trend that the model lacks is left beside the effect of gmst" in doubt.finding
     assert "raise the effect that is attributed to gmst" in doubt.advice
     advised = dx.fit_gev(maxima, **followed(doubt), **options)
     before, after = (each.summary().loc["location: gmst", "median"] for each in (fit, advised))
@@ -110,8 +110,8 @@ def test_persistence_widens_errors_and_limits_and_survives_a_store(tmp_path):
         dx.fit_gev(maxima, persistence=1)
 
 
-def test_the_test_of_a_normal_mean_is_that_of_a_regression():
-    values = np.random.default_rng(0).normal(size=(30, 5)) + 0.03 * np.arange(30)[:, None]
+def test_the_test_of_a_normal_mean_is_that_of_a_regression_if_no_value_stands_out():
+    values = np.random.default_rng(0).uniform(-1, 1, (30, 5)) + 0.02 * np.arange(30)[:, None]
     values[[0, 29], 2] = np.nan
     maxima = xr.DataArray(values, {"time": study.YEAR}, ("time", "site"))
     fit = study.fit_maxima(study.Normal(), maxima, location="1 + year")

@@ -54,6 +54,7 @@ def test_a_value_at_the_threshold_does_not_exceed_it(name):
     np.testing.assert_array_equal(np.diag(scan.n), expected)
 
 
+@expecting("heavy_tail")  # The fit that ignores the rounding has too light a tail.
 @pytest.mark.parametrize("digits", [1, 9])
 def test_tenths_of_an_inch_do_not_bias_the_shape(digits):
     exact = rain(4, 30)

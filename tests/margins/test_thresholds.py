@@ -167,7 +167,7 @@ def test_bad_sites_get_a_status_and_one_warning(rain):
     )
 
 
-@expecting("trend")
+@expecting("trend", "step")
 @pytest.mark.parametrize("function", [dx.fit_point_process, dx.fit_gpd])
 def test_a_replicate_is_the_fit_to_resampled_years(rain, function):
     boot = dx.bootstrap(function(rain, threshold=8.0), 2, seed=4)

@@ -28,8 +28,10 @@ _LEAST_RISE = 0.25
 _LEAST_JUMP = 0.25
 _LEAST_WIDENING = 0.08
 _LEAST_FACTOR = 1.25
-# A trend at a smaller share of the sites is theirs, and not the map's.
+# A fault at a smaller share of the sites is not the map's.
 _FEW = 0.1
+# A trend at no greater share of them is put down to those records.
+_ODD = 0.03
 
 
 def pooled_doubts(maps: SiteMaps) -> list[Doubt]:
@@ -171,7 +173,9 @@ def _missed_trend(residuals: Residuals, stepped: xr.DataArray | None) -> list[Do
         return []
     signs = np.unique(np.sign(score[flagged]))
     direction = signs[0] if len(signs) == 1 else 0.0
-    advice = _LOOK_AT_THEM if is_few else _trend_advice(maps, direction)
+    n_flagged = maps.at_any_season(flagged).sum()
+    are_odd = is_few and n_flagged <= max(1, _ODD * maps.n_fitted_sites)
+    advice = _LOOK_AT_THEM if are_odd else _trend_advice(maps, direction)
     return maps.doubt("trend", flagged, _trend_finding(maps, direction), *advice)
 
 
@@ -186,7 +190,7 @@ def _trend_finding(maps: SiteMaps, direction: float) -> str:
     """`direction` is the sign of the residuals' trend, and 0 if that differs between sites."""
     trend = {1: "an upward trend", 0: "a trend", -1: "a downward trend"}[int(maps.sign * direction)]
     if names := " and ".join(maps.record.covariates):
-        return f"{trend} is left in the {maps.extremes} beside the effect of {names}."
+        return f"{trend} that the model lacks is left beside the effect of {names}."
     return (
         f"the {maps.extremes} have {trend} that the model lacks, so its return levels describe the "
         "record as a whole and not the present."

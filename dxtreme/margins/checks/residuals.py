@@ -71,7 +71,10 @@ class Residuals:
 
     @functools.cached_property
     def persistence(self) -> tuple[float, float]:
-        """The correlation of one year's residuals with the next one's, and its p-value."""
+        """The correlation of one year's residuals with the next one's, and a p-value.
+
+        The test is of whether it is more than a third of what matters.
+        """
         residuals = _detrended(self.scores)
         variance = over_sites(residuals**2)
         products = over_sites(residuals[:, 1:] * residuals[:, :-1])
@@ -84,7 +87,7 @@ class Residuals:
         # Taking out a line makes independent years correlate negatively, and persistent ones less.
         correlation = products.mean() + 2 / usual_years
         error = max(products.std(ddof=1) / math.sqrt(len(products)), 1e-9)
-        pvalue = stdtr(len(products) - 1, -correlation / error)
+        pvalue = stdtr(len(products) - 1, (_LEAST_PERSISTENCE / 3 - correlation) / error)
         return float(correlation * (1 + 4 / usual_years)), float(pvalue)
 
     @property

@@ -18,7 +18,7 @@ _EXPLANATIONS = {
 }
 # Up to these shares of the sites and of the maxima, a fit only says so in its summary.
 _FEW_PENALISED = 0.05
-_FEW_OUTSIDE = 0.005
+_FEW_OUTSIDE = 0.004
 
 
 def count_statuses(codes: xr.DataArray) -> dict[int, int]:

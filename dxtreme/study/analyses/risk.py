@@ -298,7 +298,7 @@ def _prepare(inputs: Inputs) -> Grid | None:
     if risk.onto is not None:
         return Grid.opened(risk.onto, risk.using, margins)
     if risk.using is not None:
-        raise InputError("risk.using goes with risk.onto.", advises=["onto"])
+        raise InputError("risk.using goes with risk.onto.")
     return None
 
 
