@@ -189,7 +189,8 @@ class _Design:
     @property
     def can_be_shuffled(self) -> bool:
         """False for an intercept, or for one of the columns that make up a constant."""
-        return self.n_free > 2 and np.linalg.norm(self.apart_from_others(self.term)) > 1e-10
+        own_part = float(np.linalg.norm(self.apart_from_others(self.term)))
+        return self.n_free > 2 and own_part > 1e-10
 
     def inflation(self, persistence: float) -> float:
         """By what factor persistent years raise the variance of the test's statistic."""

@@ -67,9 +67,9 @@ def test_the_main_job_on_real_data(data_dir, oisst_maxima, tmp_path):
         "fit", source, "--var", "sst", "--start-month", 7, "--bootstrap", 200, "--output", output
     )
     assert run.returncode == 0, run.stderr
-    penalised, *others = run.stderr.splitlines()
-    assert penalised.startswith("warning: Of 941 fits: 1 penalised")
-    assert all(line.startswith("warning: ") for line in others) and "--trend year" in run.stderr
+    assert "1 penalised" in run.stdout and "penalised" not in run.stderr
+    assert all(line.startswith("warning: ") for line in run.stderr.splitlines())
+    assert "--trend year" in run.stderr
     assert set(xr.open_datatree(output, engine="zarr")) == {
         "maxima",
         "margins",

@@ -49,7 +49,7 @@ def pooled_doubts(maps: SiteMaps) -> list[Doubt]:
 
 
 def _is_of_whole_map(doubt: Doubt, maps: SiteMaps) -> bool:
-    return doubt.sites is None or doubt.sites.sum() > _FEW * maps.n_fitted_sites
+    return doubt.sites is None or int(doubt.sites.sum()) > _FEW * maps.n_fitted_sites
 
 
 def _on_the_map(maps: SiteMaps) -> str:

@@ -114,7 +114,7 @@ def as_places(sites: Labelled, names: Sequence[str]) -> xr.Dataset:
 
 def _kriged(estimate: MarginEstimate, places: xr.Dataset, names: list[str]) -> MarginEstimate:
     gauges, targets = _positions(estimate.site_labels, places)
-    layers = {d: n for d, n in estimate.site_labels.sizes.items() if d not in gauges.dims}
+    layers = {str(d): n for d, n in estimate.site_labels.sizes.items() if d not in gauges.dims}
     if clash := set(targets.dims) & {*layers, estimate.spec.by}:
         raise InputError(f"The fit has a dimension '{clash.pop()}' of its own. Rename the sites'.")
     inputs = _inputs(places, targets, names)
