@@ -22,7 +22,7 @@ from dxtreme.margins.distributions.base import PARAMETERS, Distribution
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY, Rule, WithZeros
 from dxtreme.margins.estimators import Estimator, estimator_class
 from dxtreme.margins.model import Group, MarginModel
-from dxtreme.margins.spec import Smoothed, Spec
+from dxtreme.margins.spec import Method, Smoothed, Spec
 from dxtreme.parallel.scheduler import persist, under_new_keys
 
 #: The group that holds margins in a store.
@@ -135,6 +135,11 @@ class Problem:
     def zero_rule(self) -> Rule:
         """Which zeros get a probability of their own."""
         return self.spec.sample.zeros
+
+    def by_method(self, method: Method) -> "Problem":
+        """The same model and data, to be fitted by another method."""
+        spec = replace(self.spec, method=method)
+        return Problem(spec=spec, parameters=self.parameters, blocks=self.blocks, data=self.data)
 
     def data_for(self, action: str) -> Observations:
         """The data, or an error that says what `action` lacks."""

@@ -22,7 +22,7 @@ from dxtreme.kernels import status
 from dxtreme.margins.checks.residuals import decoded
 from dxtreme.margins.checks.statistics import SCORES
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY
-from dxtreme.margins.estimate import EACH, GROUP, SQUARE, MarginEstimate, Observations, Problem
+from dxtreme.margins.estimate import EACH, GROUP, SQUARE, MarginEstimate, Observations
 from dxtreme.margins.interpolation.network import FEWEST_GAUGES, Form, Gauges, Network
 from dxtreme.margins.site_by_site import fit_site_by_site, labelled_estimates
 from dxtreme.margins.sitewise import Arrays, map_sites
@@ -285,7 +285,8 @@ def _networks(
 ) -> tuple[list[Network | None], bool]:
     """The network of each layer and season, and whether the quantity is taken to be positive."""
     if estimate.is_smoothed and estimate.data is not None:
-        estimate = _separate_fits(estimate)
+        # Kriging smooths too, and can judge how far only from estimates that borrowed nothing.
+        estimate = fit_site_by_site(estimate.by_method(SiteBySite()), estimate.family).persisted()
     estimator = estimate.estimator()
     n_groups = len(estimate.seasons)
     each = list(_gauges(estimate, sites, names))
@@ -311,17 +312,6 @@ def _fitted_network(gauges: Gauges, estimator: Any, group: int, form: Form) -> N
         return None
     with serial_blas():
         return Network.fitted(gauges, estimator, group, form)
-
-
-def _separate_fits(estimate: MarginEstimate) -> MarginEstimate:
-    """Kriging smooths too, and can judge how far only from estimates that have borrowed nothing."""
-    problem = Problem(
-        spec=replace(estimate.spec, method=SiteBySite()),
-        parameters=estimate.parameters,
-        blocks=estimate.blocks,
-        data=estimate.data,
-    )
-    return fit_site_by_site(problem, estimate.family).persisted()
 
 
 def _gauges(estimate: MarginEstimate, sites: Sites, names: Sequence[str]) -> Iterator[Gauges]:

@@ -296,13 +296,7 @@ def fit_smoothed(problem: Problem, family: Family) -> SmoothedEstimate:
 
 def gain_from_smoothing(estimate: MarginEstimate) -> float:
     """The held-out gain that ``smoothing="auto"`` would bring to a fit of separate sites."""
-    problem = Problem(
-        spec=replace(estimate.spec, method=Smoothed()),
-        parameters=estimate.parameters,
-        blocks=estimate.blocks,
-        data=estimate.data,
-    )
-    smoother = Smoother.of(problem)
+    smoother = Smoother.of(estimate.by_method(Smoothed()))
     separate = smoother.separate_fits()
     _, gain = _applied(smoother, separate, _chosen_rules(smoother, separate))
     return gain
