@@ -31,6 +31,8 @@ _ERRATIC = 3.0
 # The error of a location follows the years' residuals, that of a scale their squares, and that of a
 # shape their cubes. These are the degrees of Hermite's polynomials, and any other parameter has 1.
 _DEGREES = {"scale": 2, "shape": 3}
+# In a skewed law each error also follows the residuals themselves, with about this weight.
+_LINEAR_PART = 0.6
 _PAIRED_GAUGES = 400
 _FEWEST_SHARED_YEARS = 8
 
@@ -264,7 +266,8 @@ def _shared_error(tree: KDTree, residuals: np.ndarray | None, degree: int) -> Sh
         return wholly
     # The residuals of a year with several blocks are means, and so have a smaller spread.
     standard = residuals / max(float(np.sqrt(np.nanmean(residuals**2))), 1e-6)
-    residuals = eval_hermitenorm(degree, standard.clip(-3, 3))
+    polynomial = eval_hermitenorm(degree, standard.clip(-3, 3)) / math.sqrt(math.factorial(degree))
+    residuals = polynomial + _LINEAR_PART * standard
     # Each gauge of an even sample is paired with its neighbours, and with others of the sample.
     sample = map_order(tree.data)[:: math.ceil(tree.n / _PAIRED_GAUGES)]
     _, near = tree.query(tree.data[sample], range(2, min(tree.n, 16) + 1))
