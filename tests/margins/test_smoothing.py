@@ -69,6 +69,11 @@ def test_a_summit_keeps_its_own_record_and_says_so():
         _ = own.borrowed
 
 
+def test_very_short_records_are_smoothed_from_their_l_moments():
+    usual, asked = (dx.fit_gev(RAIN[:12], smoothing="auto", method=m) for m in ("mle", "lmoments"))
+    xr.testing.assert_allclose(usual.params, asked.params)
+
+
 def test_a_stored_fit_keeps_its_kind_of_smoothing():
     for smoothing in ("auto", "uniform", {"shape": "uniform", "scale": 2.0}):
         spec = estimate_of(dx.fit_gev(RAIN[:, :4, :4], smoothing=smoothing)).spec

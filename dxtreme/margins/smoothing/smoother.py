@@ -24,7 +24,7 @@ from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.resampling.schemes import Refits, split_rows
 from dxtreme.margins.checks.statistics import check_sizes
 from dxtreme.margins.estimate import EACH, GROUP, SQUARE, MarginEstimate, Observations, Problem
-from dxtreme.margins.estimators import Errors, Estimator, SiteFits
+from dxtreme.margins.estimators import Errors, Estimator, MaximaEstimator, SiteFits
 from dxtreme.margins.site_by_site import (
     REFIT_OUTPUTS,
     SiteEstimate,
@@ -79,6 +79,8 @@ from dxtreme.parallel.scheduler import compute, persist
 
 # The errors of a site are judged from those within so many spacings of it.
 _WIDE = 16
+# A record with fewer maxima than this is very short.
+_SHORT_RECORD = 15
 # All that an estimator reads.
 _READ = ("maxima", "records", "threshold", "share")
 # The rules are scored at so many series, which all the others inform, and at least so many sites.
@@ -210,7 +212,7 @@ class Smoother:
         shortest = 2 * FINEST * np.ptp(located, axis=0).max()
         given = [Rule() if rule and rule.reach < shortest else rule for rule in given]
         n_layers = math.prod(layers.values())
-        model = TileModel(problem.estimator(), coefficients, len(tiling.dims), n_layers)
+        model = TileModel(_site_estimator(problem), coefficients, len(tiling.dims), n_layers)
         return cls(problem, tiling, model, given)
 
     def adapting(self, rules: Sequence[Rule]) -> list[Rule]:
@@ -265,6 +267,22 @@ class Smoother:
         has_fit[numbers] = np.concatenate([fitted for _, fitted in summaries])
         self.tiling.sites.check_located(has_fit)
         return [tile for tile, _ in summaries]
+
+
+def _site_estimator(problem: Problem) -> Estimator:
+    """How each site is fitted before it is smoothed.
+
+    The likelihood's shapes from very short records are too erratic to average, so "auto" starts
+    from L-moments there, if the model is one that they can fit.
+    """
+    estimator = problem.estimator()
+    spec = problem.spec
+    is_short = max(len(times) for times in problem.seasons.values()) < _SHORT_RECORD
+    is_plain = spec.estimates_shape and all(value is None for value in spec.parameters.values())
+    is_asked = _asked(problem) == "auto"
+    if is_asked and is_short and is_plain and isinstance(estimator, MaximaEstimator):
+        return replace(estimator, use_lmoments=True)
+    return estimator
 
 
 def _asked(problem: Problem) -> Reaches:
