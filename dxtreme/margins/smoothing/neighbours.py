@@ -87,6 +87,10 @@ class Lattice:
             return self
         return type(self)(self.keys[kept], self.weights[:, kept])
 
+    def shared_with(self, other: "Lattice") -> Self:
+        """The lattice with only the nodes that the other has too."""
+        return self.only(np.isin(self.keys, other.keys))
+
     def spread(self, values: np.ndarray) -> Totals:
         """What these sites add to each node. `values` is along (site, ...)."""
         return Totals(self.keys, _product(self.weights.T, values))
@@ -250,12 +254,17 @@ class Neighbours:
         return cls(np.stack([low, high], axis=1), np.fmax(gaps, gaps.T))
 
     def exchange(
-        self, terms: Callable[[Any], np.ndarray], sources: Sequence[Any], reaches: Iterable[float]
+        self,
+        terms: Callable[[Any], np.ndarray],
+        sources: Sequence[Any],
+        reaches: Iterable[float],
+        targets: Sequence[Tile] | None = None,
     ) -> list[list[Any]]:
         """For each tile, its `Incoming` as Dask values that have been computed.
 
         A source is a Dask value with the attribute `tile`, and `terms(source)` gives what the sites
-        of that tile spread.
+        of that tile spread. If the sums will be read only at some `targets` in each tile, then far
+        fewer nodes are sent.
         """
         reaches = sorted(set(reaches) - {0})
         if len(sources) == 1 or not reaches:
@@ -267,7 +276,10 @@ class Neighbours:
         near = [np.flatnonzero(row <= limit) for row in self.gaps]
 
         send = dask.delayed(functools.partial(_outgoing, terms, short, wide), nout=2)
-        sent = [send(each, self.boxes[others]) for each, others in zip(sources, near, strict=True)]
+        sent = [
+            send(each, self.boxes[others], _points_of(targets, others))
+            for each, others in zip(sources, near, strict=True)
+        ]
         to_all = [pair[1] for pair in sent]
         while len(to_all) > 1:
             firsts = range(0, len(to_all), _FAN_IN)
@@ -289,7 +301,14 @@ def neighbour_sums(
     if at_all_sites:
         return wanted.gather([wanted.spread(terms), *parts])
     own = Lattice.around(tile.points, reach)
-    return wanted.gather([own.only(np.isin(own.keys, wanted.keys)).spread(terms), *parts])
+    return wanted.gather([own.shared_with(wanted).spread(terms), *parts])
+
+
+def _points_of(targets: Sequence[Tile] | None, tiles: np.ndarray) -> np.ndarray | None:
+    """The positions of the targets in some of the tiles, or None if every site is a target."""
+    if targets is None or len(tiles) == 0:
+        return None
+    return np.concatenate([targets[k].points for k in tiles])
 
 
 def _outgoing(
@@ -298,6 +317,7 @@ def _outgoing(
     wide: list[float],
     source: Any,
     boxes: np.ndarray,
+    targets: np.ndarray | None,
 ) -> tuple[dict[float, Totals], dict[float, Totals]]:
     """What a tile sends to its neighbours in these boxes, and what it sends to all tiles."""
     points = source.tile.points
@@ -308,7 +328,10 @@ def _outgoing(
     to_near = {}
     for reach in short:
         reaches_out = gap <= SUPPORT * reach
-        to_near[reach] = Lattice.around(points[reaches_out], reach).spread(values[reaches_out])
+        lattice = Lattice.around(points[reaches_out], reach)
+        if targets is not None:
+            lattice = lattice.shared_with(Lattice.around(targets, reach))
+        to_near[reach] = lattice.spread(values[reaches_out])
     return to_near, {reach: Lattice.around(points, reach).spread(values) for reach in wide}
 
 

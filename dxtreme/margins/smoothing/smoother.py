@@ -141,17 +141,27 @@ class SeparateFits(NamedTuple):
     spacing: float
     extent: float
 
-    def incoming(self, fits: Sequence[Any], rules: Sequence[Rule]) -> list[list[Any]]:
+    def incoming(
+        self, fits: Sequence[Any], rules: Sequence[Rule], targets: Sequence[Tile] | None = None
+    ) -> list[list[Any]]:
         """For each tile, the sums that the other tiles add to its own under these rules."""
         terms = functools.partial(_mean_terms, any(rule.guided for rule in rules))
-        return self.neighbours.exchange(terms, fits, [rule.reach for rule in rules])
+        return self.neighbours.exchange(terms, fits, [rule.reach for rule in rules], targets)
 
     def smoothed_folds(self, rules: Sequence[Rule]) -> list[Any]:
         """The `TileMaps` of the whole record and its folds, without features."""
         lighter = [rule.lighter() for rule in rules]
         heavy = [heavier(rule, self.spacing) for rule in rules] if _any_adapts(rules) else []
         incoming = self.incoming(self.fits, [*rules, *lighter, *heavy])
-        return _each_tile(tile_maps.smoothed_folds, self.fits, incoming, rules=rules, heavier=heavy)
+        maps = _each_tile(tile_maps.smoothed_folds, self.fits, incoming, rules=rules, heavier=heavy)
+        # The sums between tiles are larger than the maps, and are freed once those are computed.
+        return list(persist("Smoothing", *maps))
+
+    def smoothed_resamples(self, fits: Sequence[Any], rules: Sequence[Rule]) -> list[Any]:
+        """The `TileMaps` of the fits to some resamples, without features."""
+        incoming = self.incoming(fits, rules)
+        maps = _each_tile(tile_maps.smoothed_resamples, fits, incoming, rules=rules)
+        return list(persist("Smoothing", *maps))
 
     @property
     def feature_reaches(self) -> list[float]:
@@ -159,9 +169,8 @@ class SeparateFits(NamedTuple):
         return [size * self.spacing for size in SIZES]
 
     def with_details(self, maps: Sequence[Any]) -> list[Any]:
-        """The maps with their residuals split by size."""
+        """The computed maps with their residuals split by size."""
         reaches = self.feature_reaches
-        maps = persist("Smoothing", *maps)
         incoming = self.neighbours.exchange(tile_maps.residual_terms, maps, reaches)
         tasks = _each_tile(tile_maps.with_details, maps, incoming, reaches=reaches)
         return list(persist("Features", *tasks))
@@ -342,8 +351,9 @@ def _chosen_rules(smoother: Smoother, separate: SeparateFits) -> list[Rule]:
         return given
     reaches = candidate_reaches(separate.spacing, separate.extent)
     tried = [*given, *(Rule(reach, guided) for reach in reaches for guided in (False, True))]
-    targets = [dask.delayed(tile, traverse=False) for tile in _scored_sites(smoother, separate)]
-    incoming = separate.incoming(separate.fits, tried)
+    scored = _scored_sites(smoother, separate)
+    incoming = separate.incoming(separate.fits, tried, scored)
+    targets = [dask.delayed(tile, traverse=False) for tile in scored]
     parts = _each_tile(_at_targets, separate.fits, targets, incoming, rules=tried)
     (rules,) = compute("Choosing reaches", dask.delayed(_choose)(parts, smoother.given, reaches))
     return smoother.adapting(rules)
@@ -434,8 +444,7 @@ class _Resampler(NamedTuple):
         model = smoother.model
         tasks = _each_tile(model.resampled, separate.arrays, separate.fits, weights=weights)
         fits = persist("Refits", *tasks)
-        incoming = separate.incoming(fits, rules)
-        maps = _each_tile(tile_maps.smoothed_resamples, fits, incoming, rules=rules)
+        maps = separate.smoothed_resamples(fits, rules)
         if gains is not None:
             maps = _each_tile(tile_maps.with_features, separate.with_details(maps), gains)
         parts = _each_tile(model.samples, maps)
