@@ -131,6 +131,23 @@ def test_chunks_tiles_units_and_axes_change_nothing(fit):
         np.testing.assert_allclose(found, view(fit), rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_globe_in_tiles_and_scored_at_a_sample_is_the_globe_in_one_piece(monkeypatch):
+    monkeypatch.setattr("dxtreme.margins.smoothing.smoother._SCORED_SERIES", 1)
+    monkeypatch.setattr("dxtreme.margins.smoothing.smoother._FEWEST_SCORED_SITES", 40)
+    coords = {"time": 1990 + np.arange(30), "lat": np.arange(-87, 90, 6), "lon": 6 * np.arange(60)}
+    noise = np.random.default_rng(0).gumbel(size=(30, 30, 60))
+    noise = xr.DataArray(noise, coords, ("time", "lat", "lon"))
+    rain = (1 + 0.3 * noise) * (30 + 10 * np.cos(np.radians(noise.lat)))
+    whole = dx.fit_gev(rain, smoothing="auto")
+    with dask.config.set({"dxtreme.smoothing-tile": 100}):
+        tiled = dx.fit_gev(rain, smoothing="auto")
+    xr.testing.assert_allclose(tiled.smoothing, whole.smoothing, rtol=1e-6)
+    xr.testing.assert_allclose(
+        tiled.return_level_interval(100), whole.return_level_interval(100), rtol=1e-6
+    )
+
+
 def test_the_date_line_and_masked_cells_are_no_edges():
     lon = np.arange(14.0)
     masked = RAIN.where((RAIN.x > 3) | (RAIN.y > 3)).rename(x="lon", y="lat")

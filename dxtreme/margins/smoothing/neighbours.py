@@ -19,6 +19,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from dxtreme.data.space.sites import EARTH_RADIUS_KM, Sites
 from dxtreme.parallel.scheduler import persist
@@ -239,10 +240,12 @@ _FAN_IN = 16
 class Neighbours:
     """Which tiles can reach which, and the exchange of sums between them."""
 
-    #: The corners of the box around each tile's sites, (tile, 2, axis).
-    boxes: np.ndarray
-    #: (tile, tile): the widest gap along any axis between those boxes.
+    #: (tile, tile): the widest gap along any axis between the boxes around their sites.
     gaps: np.ndarray
+    #: Sums pass from tile to tile only over gaps under this, and otherwise through shared totals.
+    limit: float
+    #: For each tile, a Dask value with the `_clearance` of its sites.
+    clearances: Sequence[Any]
 
     @classmethod
     def of(cls, tiles: Sequence[Tile]) -> Self:
@@ -251,7 +254,18 @@ class Neighbours:
         high = np.array([tile.points.max(axis=0, initial=-np.inf) for tile in tiles])
         gaps = (low[:, None] - high).max(axis=-1)
         np.fill_diagonal(gaps, np.inf)
-        return cls(np.stack([low, high], axis=1), np.fmax(gaps, gaps.T))
+        gaps = np.fmax(gaps, gaps.T)
+        most_pairs = _MOST_NEIGHBOURS * len(tiles)
+        ascending = np.sort(gaps, axis=None)
+        limit = ascending[most_pairs] if most_pairs < len(ascending) else np.inf
+
+        # On a sphere the boxes overlap widely, so they do not tell which sites lie near an edge.
+        points = [dask.delayed(tile.points, traverse=False) for tile in tiles]
+        clearances = [
+            dask.delayed(_clearance)(own, [points[k] for k in np.flatnonzero(row < limit)])
+            for own, row in zip(points, gaps, strict=True)
+        ]
+        return cls(gaps, float(limit), persist("Neighbours", *clearances))
 
     def exchange(
         self,
@@ -269,16 +283,15 @@ class Neighbours:
         reaches = sorted(set(reaches) - {0})
         if len(sources) == 1 or not reaches:
             return [[] for _ in sources]
-        most_pairs = _MOST_NEIGHBOURS * len(sources)
-        short = [r for r in reaches if np.count_nonzero(self.gaps <= SUPPORT * r) <= most_pairs]
+        short = [reach for reach in reaches if SUPPORT * reach < self.limit]
         wide = reaches[len(short) :]
-        limit = SUPPORT * short[-1] if short else -np.inf
-        near = [np.flatnonzero(row <= limit) for row in self.gaps]
+        widest_gap = SUPPORT * short[-1] if short else -np.inf
+        near = [np.flatnonzero(row <= widest_gap) for row in self.gaps]
 
         send = dask.delayed(functools.partial(_outgoing, terms, short, wide), nout=2)
         sent = [
-            send(each, self.boxes[others], _points_of(targets, others))
-            for each, others in zip(sources, near, strict=True)
+            send(source, clearance, _points_of(targets, others))
+            for source, clearance, others in zip(sources, self.clearances, near, strict=True)
         ]
         to_all = [pair[1] for pair in sent]
         while len(to_all) > 1:
@@ -304,6 +317,14 @@ def neighbour_sums(
     return wanted.gather([own.shared_with(wanted).spread(terms), *parts])
 
 
+def _clearance(points: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
+    """How far each site is from the nearest in other tiles, as the widest gap along an axis."""
+    if not others:
+        return np.full(len(points), np.inf)
+    tree = KDTree(np.concatenate(others), balanced_tree=False)
+    return tree.query(points, p=np.inf)[0]
+
+
 def _points_of(targets: Sequence[Tile] | None, tiles: np.ndarray) -> np.ndarray | None:
     """The positions of the targets in some of the tiles, or None if every site is a target."""
     if targets is None or len(tiles) == 0:
@@ -316,18 +337,15 @@ def _outgoing(
     short: list[float],
     wide: list[float],
     source: Any,
-    boxes: np.ndarray,
+    clearance: np.ndarray,
     targets: np.ndarray | None,
 ) -> tuple[dict[float, Totals], dict[float, Totals]]:
-    """What a tile sends to its neighbours in these boxes, and what it sends to all tiles."""
+    """What a tile sends to its neighbours, and what it sends to all tiles."""
     points = source.tile.points
     values = terms(source)
-    gap = np.full(len(points), np.inf)
-    for low, high in boxes:
-        gap = np.minimum(gap, np.maximum(low - points, points - high).max(axis=1))
     to_near = {}
     for reach in short:
-        reaches_out = gap <= SUPPORT * reach
+        reaches_out = clearance <= SUPPORT * reach
         lattice = Lattice.around(points[reaches_out], reach)
         if targets is not None:
             lattice = lattice.shared_with(Lattice.around(targets, reach))
