@@ -124,13 +124,15 @@ def inside_feature(seed, name, width):
 
 
 def known_truth(seed, landscape, width, side=SIDE):
-    """Mean squared errors of the smoothed map, L-moments and likelihood; and the coverage."""
+    """Mean squared errors of the three fits; the coverage; and the median and mean width."""
     maxima = record(seed, landscape, width, side)
     right = quantile(-np.log(-np.log1p(-0.01)), *truth(landscape, side))
     fits = [dx.fit_gev(maxima, **o) for o in ({"smoothing": "auto"}, {"method": "lmoments"}, {})]
     lower, upper = fits[0].return_level_interval(100).transpose("bound", ...).values
     errors = [np.mean((fit.return_level(100).values - right) ** 2) for fit in fits]
-    return *errors, np.mean((lower <= right) & (right <= upper))
+    covered = (lower <= right) & (right <= upper)
+    widths = (upper - lower) / right
+    return *errors, covered.mean(), np.median(widths), widths.mean()
 
 
 def real_networks():
@@ -175,14 +177,16 @@ if __name__ == "__main__":
                 error = found[:, 1, 1].std(ddof=1) / records**0.5
                 row(name, width, *cells, f"± {error:.0f}")
     if "known" in chosen:
-        row("truth", "storm width", "error over L-moments'", "over the likelihood's", "coverage")
+        errors = "error over L-moments'", "over the likelihood's"
+        row("truth", "storm width", *errors, "coverage", "median and mean width of the limits")
         for landscape in LANDSCAPES:
             for width in (1, 3):
                 found = repeat(known_truth, records, landscape=landscape, width=width)
-                ours, moments, likelihood, covered = found.mean(axis=0)
+                ours, moments, likelihood, covered, median, mean = found.mean(axis=0)
                 ratios = (f"{(ours / other) ** 0.5:.2f}" for other in (moments, likelihood))
                 spread = found[:, 3].std(ddof=1) / records**0.5
-                row(landscape, width, *ratios, f"{100 * covered:.1f} ± {100 * spread:.1f}")
+                coverage = f"{100 * covered:.1f} ± {100 * spread:.1f}"
+                row(landscape, width, *ratios, coverage, f"{100 * median:.0f}, {100 * mean:.0f}")
     if "real" in chosen:
         row("network", "gain over L-moments", "gain over the likelihood")
         for name, maxima in quietly(lambda _: real_networks(), 0).items():

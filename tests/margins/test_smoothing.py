@@ -39,7 +39,7 @@ def test_lattice_sums_are_near_gaussian_ones():
 )
 def test_the_map_is_nearer_the_truth_and_its_limits_cover(landscape, most):
     runs = [study.known_truth(seed, landscape, 1, side=20) for seed in range(3)]
-    ours, separate, _, covered = np.mean(runs, axis=0)
+    ours, separate, _, covered, *_ = np.mean(runs, axis=0)
     assert (ours / separate) ** 0.5 < most and covered > 0.8
 
 
@@ -49,6 +49,21 @@ def test_limits_cover_inside_a_feature(name):
     runs = [study.inside_feature(seed, name, 1) for seed in range(4)]
     (_, uniform, _), (_, inside, everywhere) = np.mean(runs, axis=0)
     assert inside > max(0.7, uniform) and everywhere > 0.88
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_under_wide_storms_widens_the_limits():
+    runs = [study.inside_feature(seed, "a patch with shape 0.3, among 0", 2) for seed in range(16)]
+    _, (_, inside, _) = np.mean(runs, axis=0)
+    # The aim is 0.8, and the mean of 16 records has an error of 0.07.
+    assert inside > 0.6
+
+
+def test_limits_on_an_even_map_stay_far_narrower_than_those_of_separate_fits():
+    maxima = study.record(0, "flat", 1, side=20)
+    limits = (dx.fit_gev(maxima, smoothing=s).return_level_interval(100) for s in ("auto", None))
+    smoothed, separate = (each.diff("bound").mean() for each in limits)
+    assert smoothed < separate / 2
 
 
 def test_a_summit_keeps_its_own_record_and_says_so():

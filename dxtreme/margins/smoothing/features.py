@@ -25,6 +25,7 @@ _N_DETAILS = len(SIZES) + 1
 # four are the local means of the residuals. The last two come from the contrast, which is a site's
 # own estimate less a map that was smoothed far more. They find what the smoothed map follows in
 # part: a peak is a site that stands out, and an edge is a steep place.
+_NARROWEST_MEAN = 1
 _PEAK = _N_DETAILS
 _EDGE = _N_DETAILS + 1
 # For each probe, the positions among the `SIZES` of the two windows over which it is averaged.
@@ -44,6 +45,8 @@ class Thresholds(NamedTuple):
     at_site: float
     nearby: float
     around: float
+    #: The same at one site, where the narrowest local mean shows a heavier tail than the map has.
+    heavier_tail: float
     #: How many times its mean in the surroundings the square of a peak or an edge must be.
     unusual: float
     #: The rest are factors from one variance of the signal to another. From a size to the next
@@ -58,9 +61,10 @@ class Thresholds(NamedTuple):
 
 
 # A false feature costs an even map much of its accuracy, so the estimates need strong evidence.
-# Limits that are too wide at a few sites cost little, so a hint is enough for them.
-_FOR_ESTIMATES = Thresholds(19.0, 5.0, 3.0, 5.0, 1.0, 3.0, 0.0, 0.2)
-_FOR_LIMITS = Thresholds(11.5, 3.2, 2.1, 4.0, 1.6, 4.0, 1.0, 0.3)
+# Limits that are too wide at a few sites cost little, so a hint is enough for them. A heavier
+# tail is the hardest feature to see and moves rare levels most, so it needs the least evidence.
+_FOR_ESTIMATES = Thresholds(19.0, 5.0, 3.0, 21.0, 5.0, 1.0, 3.0, 0.0, 0.2)
+_FOR_LIMITS = Thresholds(11.5, 3.2, 2.1, 3.5, 4.0, 1.6, 4.0, 1.0, 0.3)
 
 # Estimates are slightly biased, so no probe counts as less noisy than this share of one site.
 _LEAST_NOISE = 0.06**2
@@ -133,17 +137,18 @@ class Details(NamedTuple):
 def probe_moments(
     means: Sequence[np.ndarray], contrast: np.ndarray, mean_contrast: np.ndarray
 ) -> np.ndarray:
-    """The square of each probe in the whole record, and its jackknife variance over the folds."""
+    """Each probe in the whole record, and its jackknife variance over the folds."""
     probes = [means[0] - means[1], *means[1:], contrast - mean_contrast, mean_contrast]
     n_folds = contrast.shape[-1] - 1
-    squares = [probe[..., 0] ** 2 for probe in probes]
+    values = [probe[..., 0] for probe in probes]
     variances = [(n_folds - 1) * probe[..., 1:].var(axis=-1) for probe in probes]
-    return np.array([squares, variances])
+    return np.array([values, variances])
 
 
 def moment_rows(sites: SiteEstimates, moments: np.ndarray) -> np.ndarray:
     """The values whose local means `Signals.of` takes."""
-    rows = moments.reshape(-1, *sites.count.shape)
+    values, variances = moments
+    rows = np.array([values**2, variances]).reshape(-1, *sites.count.shape)
     return np.concatenate([sites.count[None], rows])
 
 
@@ -163,9 +168,9 @@ class Signals(NamedTuple):
         means: Sequence[np.ndarray],
     ) -> "Signals":
         """Judge the probes, given the means of `moment_rows` over all `SIZES` but the first."""
-        squares, own_noise = moments
+        values, own_noise = moments
         by_window = np.array([mean[1:].reshape(moments.shape) for mean in means])
-        probe = np.arange(len(squares))
+        probe = np.arange(len(values))
         near = by_window[_NEAR - 1, :, probe]
         far = by_window[_FAR - 1, :, probe]
         widest_noise = by_window[-1, 1]
@@ -180,14 +185,14 @@ class Signals(NamedTuple):
 
         mean_squares = np.array(
             [
-                ratio(squares, noise),
+                ratio(values**2, noise),
                 ratio(near[:, 0], noise_nearby),
                 ratio(far[:, 0], noise_around),
             ]
         )
         mean_squares *= _trust(sites)
         variances = [
-            _variances(mean_squares, noise, sites, rules, thresholds)
+            _variances(mean_squares, values > 0, noise, sites, rules, thresholds)
             for thresholds in (_FOR_ESTIMATES, _FOR_LIMITS)
         ]
         of_sizes = noise[:_N_DETAILS].copy()
@@ -209,6 +214,7 @@ def _trust(sites: SiteEstimates) -> np.ndarray:
 
 def _variances(
     mean_squares: np.ndarray,
+    is_raised: np.ndarray,
     noise: np.ndarray,
     sites: SiteEstimates,
     rules: Sequence[Rule],
@@ -223,6 +229,11 @@ def _variances(
             _signal_to_noise(around, thresholds.around),
         ]
     )
+    labels = sites.coefficients.labels
+    if "shape" in labels:
+        tail = _NARROWEST_MEAN, labels.index("shape")
+        heavier_tail = _signal_to_noise(at_site[tail] * is_raised[tail], thresholds.heavier_tail)
+        strength[tail] = np.maximum(strength[tail], heavier_tail)
     variance = strength * noise[:_N_DETAILS]
 
     # On rugged ground every site has a contrast, and the rules allow for it already.
@@ -230,7 +241,6 @@ def _variances(
     needed = np.maximum(thresholds.at_site, thresholds.unusual * around)
     peak, edge = _signal_to_noise(at_site, needed) * noise[_N_DETAILS:]
 
-    labels = sites.coefficients.labels
     if "location" in labels:
         location = labels.index("location")
         variance[0, location] = np.maximum(variance[0, location], peak[location])
