@@ -46,7 +46,7 @@ def attribute(
     if the fit is.
 
     The limits come from the profile likelihood, so the fit must still hold its data. For smoothed
-    fits, ensembles and trend surfaces they come from resampling years.
+    fits, ensembles and trend surfaces they come from how much the years differ.
 
     Parameters
     ----------

@@ -1,7 +1,7 @@
 """An event's rarity in two climates, with its limits (Philip et al. 2020)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,19 +11,11 @@ from dxtreme.margins.distributions.base import Distribution
 from dxtreme.margins.distributions.zeros import WithZeros
 from dxtreme.margins.estimate import LAW, MarginEstimate
 from dxtreme.margins.limits.methods import Statistic, limits_of
+from dxtreme.margins.limits.percentiles import BlockLaw, OfLaws
 from dxtreme.margins.limits.profile import CASE, Questions, profile_of
 
 #: What is reported with limits.
 EFFECTS = ("return_period", "probability_ratio", "change")
-
-
-class _Climate(NamedTuple):
-    """The arrays of the `LAW` of a block's extreme in one climate."""
-
-    location: np.ndarray
-    scale: np.ndarray
-    shape: np.ndarray
-    zero_probability: np.ndarray
 
 
 def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
@@ -32,7 +24,7 @@ def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
     then = estimate.law_at(event.counterfactual)
     names = (*EFFECTS, "level")
     found = xr.apply_ufunc(
-        _effects,
+        _of_arrays,
         np.nan if event.level is None else estimate.sign * event.level,
         estimate.blocks_per_year(now),
         *(now[name] for name in LAW),
@@ -47,15 +39,23 @@ def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
     return xr.Dataset(dict(zip(names, found, strict=True))).assign_coords(coords)
 
 
-def _effects(
-    level: Any, count: Any, *laws: np.ndarray, period: float | None, with_zeros: WithZeros
-) -> tuple[np.ndarray, ...]:
-    """The `EFFECTS` and the level. `laws` is the factual `LAW`, and then the counterfactual one.
+def _of_arrays(level: Any, count: Any, *laws: np.ndarray, **options: Any) -> tuple[np.ndarray, ...]:
+    """`_effects` in a row. `laws` is the factual `LAW`, and then the counterfactual one."""
+    now = BlockLaw(*laws[: len(LAW)])
+    then = BlockLaw(*laws[len(LAW) :])
+    return tuple(_effects(now, then, level=level, count=count, **options).values())
 
-    The level comes in negated for minima, and a year has `count` blocks.
-    """
-    now = _Climate(*laws[: len(LAW)])
-    then = _Climate(*laws[len(LAW) :])
+
+def _effects(
+    now: BlockLaw,
+    then: BlockLaw,
+    *,
+    level: Any,
+    count: Any,
+    period: float | None,
+    with_zeros: WithZeros,
+) -> dict[str, np.ndarray]:
+    """The `EFFECTS` and the level. That comes in negated for minima. A year has `count` blocks."""
     sign = with_zeros.sign
     if period is not None:
         level = with_zeros.from_log_frechet(np.log(count / -np.log1p(-1 / period)), *now)
@@ -64,17 +64,19 @@ def _effects(
         chance_then = -np.expm1(-count * np.exp(-with_zeros.log_frechet(level, *then)))
         change = level - _equally_rare(with_zeros.distribution, level, now, then)
         found = 1 / chance_now, chance_now / chance_then, sign * change, sign * level
-    return tuple(np.broadcast_arrays(*found))
+    return dict(zip((*EFFECTS, "level"), np.broadcast_arrays(*found), strict=True))
 
 
 def _equally_rare(
-    distribution: Distribution, level: np.ndarray, now: _Climate, then: _Climate
+    distribution: Distribution, level: np.ndarray, now: BlockLaw, then: BlockLaw
 ) -> np.ndarray:
     """The counterfactual level that is as rare as this one is in the factual climate."""
-    log_z = distribution.log_frechet(level, now.location, now.scale, now.shape)
-    by_rarity = distribution.from_log_frechet(log_z, then.location, then.scale, then.shape)
     # With one shape, such levels have the same reduced value, and that holds beyond the support.
     by_reduced_value = then.location + then.scale * (level - now.location) / now.scale
+    if np.array_equal(now.shape, then.shape, equal_nan=True):
+        return by_reduced_value
+    log_z = distribution.log_frechet(level, now.location, now.scale, now.shape)
+    by_rarity = distribution.from_log_frechet(log_z, then.location, then.scale, then.shape)
     return np.where(now.shape == then.shape, by_reduced_value, by_rarity)
 
 
@@ -82,10 +84,13 @@ def effect_limits(
     estimate: MarginEstimate, event: Event, effects: xr.Dataset, confidence: float
 ) -> xr.Dataset:
     """The limits of the `EFFECTS`, along ``bound``."""
+    inputs = {"level": estimate.sign * effects["level"], "count": estimate.blocks_per_year(effects)}
+    function = functools.partial(_effects, period=event.period, with_zeros=estimate.with_zeros)
     statistic = Statistic(
         "event",
         of=functools.partial(effects_of, event=event),
         profile=functools.partial(_profile, estimate, event),
+        of_laws=OfLaws((event.factual, event.counterfactual), inputs, function),
     )
     return limits_of(estimate, statistic, effects[list(EFFECTS)], confidence)
 
@@ -97,8 +102,8 @@ def _profile(
     names = list(EFFECTS)
     if event.period is not None:
         names.remove("return_period")
-    factual = estimate.parameters.design_at(estimate.used(event.factual))
-    counterfactual = estimate.parameters.design_at(estimate.used(event.counterfactual))
+    factual = estimate.design_at(event.factual)
+    counterfactual = estimate.design_at(event.counterfactual)
     questions = Questions(
         names,
         period=np.full(len(names), event.period or np.nan),

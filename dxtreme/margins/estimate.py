@@ -336,6 +336,10 @@ class MarginEstimate(Problem, Estimate):
             return _with_scaling_applied(natural)
         return natural
 
+    def design_at(self, covariates: Mapping[str, Any]) -> xr.DataArray:
+        """What the coefficients are multiplied by at given covariates, along `COEFFICIENT`."""
+        return self.parameters.design_at(self.used(covariates))
+
     def law_at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
         """The `LAW` of a block's maximum at given covariates."""
         model_class = estimator_class(self.spec).model_class(self.spec)

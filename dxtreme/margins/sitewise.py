@@ -37,30 +37,46 @@ def map_sites(
     sites: tuple[Any, ...],
     outputs: Outputs,
     sizes: Mapping[str, int],
+    at_once: int | None = None,
 ) -> dict[str, xr.DataArray]:
     """Apply a function of plain arrays to every site, lazily if the inputs are Dask-backed.
 
-    Each input has all the dimensions `sites`, and is in one chunk along any others.
+    The first input has all the dimensions `sites`, and the others are repeated along any that they
+    lack. Each is in one chunk along its other dimensions. A function that needs much memory for
+    each site gets only so many `at_once`.
     """
-    arrays = [array.transpose(*sites, ...) for array in inputs.values()]
-    function = functools.partial(in_batches, function)
-    if all(x.chunks is None for x in arrays) and max(x.size for x in arrays) > _SERIAL_SIZE:
-        function = functools.partial(_on_threads, function, min(thread_count(), CPU_COUNT))
+    first = next(iter(inputs.values()))
+    variables = [_sites_first(array.variable, sites) for array in inputs.values()]
+    is_lazy = any(variable.chunks is not None for variable in variables)
+    threads = 1 if is_lazy else min(thread_count(), CPU_COUNT)
+    if at_once is not None:
+        function = functools.partial(_in_pieces, function, size=at_once, threads=threads)
+    else:
+        function = functools.partial(in_batches, function)
+        if not is_lazy and max(variable.size for variable in variables) > _SERIAL_SIZE:
+            function = functools.partial(_on_threads, function, threads)
     on_blocks = functools.partial(
         _flattened, function=function, names=[*inputs], wanted=[*outputs], axes=len(sites)
     )
-    variables = [array.variable for array in arrays]
-    if any(variable.chunks is not None for variable in variables):
+    if is_lazy:
         check_present_workers()
         results = _lazily(on_blocks, variables, len(sites), outputs, sizes)
     else:
         results = list(on_blocks(*(variable.values for variable in variables)))
-    coords = unencoded({k: c for k, c in arrays[0].coords.items() if set(c.dims) <= set(sites)})
+    coords = unencoded({k: c for k, c in first.coords.items() if set(c.dims) <= set(sites)})
     labels = xr.Dataset(coords=clear_of(coords, [*outputs, *_PARAMETERS])).coords
     return {
         name: xr.DataArray(xr.Variable((*sites, *dims), values)).assign_coords(labels)
         for (name, (dims, _)), values in zip(outputs.items(), results, strict=True)
     }
+
+
+def _sites_first(variable: xr.Variable, sites: tuple[Any, ...]) -> xr.Variable:
+    """The variable with the site dimensions first. Those that it lacks have length 1."""
+    lacking = [dim for dim in sites if dim not in variable.dims]
+    if lacking:
+        variable = variable.set_dims([*lacking, *variable.dims])
+    return variable.transpose(*sites, ...)
 
 
 def _lazily(
@@ -137,7 +153,12 @@ def _flattened(
 ) -> tuple[np.ndarray, ...]:
     """Call `function` with the first `axes` axes as one, and restore those in its results."""
     shape = arrays[0].shape[:axes]
-    flat = [array.reshape(math.prod(shape), *array.shape[axes:]) for array in arrays]
+    flat = []
+    for array in arrays:
+        inner = array.shape[axes:]
+        if array.shape[:axes] != shape:
+            array = np.broadcast_to(array, shape + inner)
+        flat.append(array.reshape(math.prod(shape), *inner))
     found = function(dict(zip(names, flat, strict=True)))
     results = (found[name].reshape(shape + found[name].shape[1:]) for name in wanted)
     return tuple(x.view(Records) if x.dtype == object else x for x in results)

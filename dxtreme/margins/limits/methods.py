@@ -12,22 +12,18 @@ import xarray as xr
 from dxtreme.doubts import Doubt, announce, at_sites
 from dxtreme.errors import UnsupportedError, check_choice, check_share
 from dxtreme.inference.estimate import REPLICATE
-from dxtreme.inference.formulas.links import REAL
-from dxtreme.inference.limits import interval
 from dxtreme.inference.resampling.driver import bootstrap
-from dxtreme.inference.resampling.replicates import BootstrapSpec, complete_replicates
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, result_of
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.estimate import MarginEstimate
-from dxtreme.margins.limits.normal import normal_draws, normal_limits
+from dxtreme.margins.limits.normal import normal_limits
+from dxtreme.margins.limits.percentiles import OfLaws, drawn_limits, resampled_limits
 from dxtreme.margins.spec import Interpolated, Smoothed
 
 BOUNDS = ["lower", "upper"]
-# The number of bootstrap replicates behind limits, and that of the replicates or draws behind the
-# percentiles of an event's effects.
+# The number of bootstrap replicates behind limits.
 _REPLICATES = 200
-_EVENT_REPLICATES = 400
 _SOURCES_OF_COVARIANCE = {Smoothed: "jackknife over years", Interpolated: "kriging variance"}
 
 
@@ -49,7 +45,7 @@ _ONLY_BOOTSTRAP = Methods("bootstrap", "bootstrap", "bootstrap", "bootstrap", ("
 #: The defaults are those whose coverage docs/validation.md gives.
 METHODS = {
     "fit of each site by likelihood": Methods("profile", "normal", "profile", "normal", _ALL),
-    "fit of an ensemble": Methods("profile", "normal", "bootstrap", "normal", _ALL),
+    "fit of an ensemble": Methods("profile", "normal", "normal", "normal", _ALL),
     "smoothed fit": Methods("normal", "normal", "normal", "normal", _WITHOUT_PROFILE),
     "trend surface": Methods("normal", "normal", "bootstrap", "normal", _WITHOUT_PROFILE),
     "fit that was moved to other sites": _ONLY_NORMAL,
@@ -69,6 +65,8 @@ class Statistic(NamedTuple):
     of: Callable[[MarginEstimate], xr.Dataset]
     #: Their profile limits along ``bound``, for a confidence and `small_sample`, if they have any.
     profile: Callable[[float, bool], xr.Dataset] | None = None
+    #: For an "event", the same values from plain arrays. Its other limits are percentiles of those.
+    of_laws: OfLaws | None = None
 
 
 def kind_of_fit(estimate: MarginEstimate) -> str:
@@ -109,9 +107,9 @@ def limits_of(
         title = "profile likelihood"
     elif method == "normal":
         found = _from_covariance(estimate, statistic, values, confidence, small_sample)
-        title = _SOURCES_OF_COVARIANCE.get(type(estimate.spec.method), "delta method")
-    elif statistic.kind == "event":
-        found = _percentiles(statistic.of(_resampled(estimate)), values, confidence)
+        title = _covariance_title(estimate, statistic)
+    elif statistic.of_laws is not None:
+        found = resampled_limits(estimate, statistic.of_laws, values, confidence)
         title = "bootstrap over years"
     else:
         boot = bootstrap(result_of(estimate), _REPLICATES)
@@ -174,9 +172,8 @@ def _from_covariance(
     small_sample: bool,
 ) -> xr.Dataset:
     """Limits that take the coefficients as normal."""
-    if statistic.kind == "event":  # What is infinite has no slope to follow.
-        draws = normal_draws(estimate, _EVENT_REPLICATES)
-        return _percentiles(statistic.of(draws), values, confidence)
+    if statistic.of_laws is not None:
+        return drawn_limits(estimate, statistic.of_laws, values, confidence)
     limits = {}
     for name, value in values.items():
         variable = functools.partial(_one_variable, statistic, name)
@@ -185,29 +182,13 @@ def _from_covariance(
     return xr.Dataset(limits)
 
 
+def _covariance_title(estimate: MarginEstimate, statistic: Statistic) -> str:
+    usual = "delta method" if statistic.of_laws is None else "sandwich over years"
+    return _SOURCES_OF_COVARIANCE.get(type(estimate.spec.method), usual)
+
+
 def _one_variable(statistic: Statistic, name: Hashable, estimate: MarginEstimate) -> xr.DataArray:
     return statistic.of(estimate)[name]
-
-
-def _resampled(estimate: MarginEstimate) -> MarginEstimate:
-    """The fits to resampled years, along ``replicate``."""
-    spec = BootstrapSpec(estimate.family.scheme(estimate, None).block, seed=0)
-    (rows,) = complete_replicates([estimate], _EVENT_REPLICATES, spec, [])
-    return estimate.as_replicate(rows, xr.Dataset)
-
-
-def _percentiles(replicates: xr.Dataset, values: xr.Dataset, confidence: float) -> xr.Dataset:
-    return xr.apply_ufunc(
-        interval,
-        values,
-        replicates[list(values)],
-        kwargs={"domain": REAL, "confidence": confidence, "basic": False},
-        input_core_dims=[[], [REPLICATE]],
-        output_core_dims=[["bound"]],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"bound": 2}, "allow_rechunk": True},
-    )
 
 
 def _doubted_if_lost(limits: xr.DataArray, values: xr.DataArray, sites: tuple) -> xr.DataArray:

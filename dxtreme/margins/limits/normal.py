@@ -1,4 +1,4 @@
-"""Limits and draws that follow from the covariance of a marginal fit."""
+"""Limits that follow from the covariance of a marginal fit."""
 
 import functools
 from collections.abc import Callable
@@ -48,7 +48,7 @@ def normal_limits(
     error = error.where(error != 0, 1)
     direction = (axes * slopes / error).sum(along, skipna=False)
 
-    freedom = _freedom(estimate, small_sample)
+    freedom = freedom_of(estimate, small_sample)
     if _MOVED in along and by in freedom.dims:
         freedom = _combined_freedom(freedom.rename({by: _MOVED}), slopes)
     distance = _reach(confidence, freedom) * xr.DataArray([-1.0, 1.0], dims="bound")
@@ -59,25 +59,13 @@ def normal_limits(
     return statistic(_moved(estimate, direction * distance))
 
 
-def normal_draws(estimate: MarginEstimate, n: int) -> MarginEstimate:
-    """The model at `n` sets of parameters along ``replicate``, drawn about the estimate."""
-    half = np.random.default_rng(0).standard_normal((n // 2, estimate.parameters.size))
-    # With exactly the unit covariance and in opposite pairs, few draws are enough.
-    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    weights = xr.DataArray(np.vstack([half, -half]), dims=("_draw", REPLICATE))
-    steps = xr.dot(_principal_axes(estimate), weights, dim=REPLICATE)
-    # The draws are spread so that their central 90% is as wide as that of Student's law.
-    widening = _reach(0.9, _freedom(estimate)) / critical_value(0.9)
-    return _moved(estimate, widening * steps.rename(_draw=REPLICATE))
-
-
 def _reach(confidence: float, freedom: xr.DataArray) -> xr.DataArray:
     """How many standard errors away the limits lie."""
     at_confidence = functools.partial(critical_value, confidence)
     return xr.apply_ufunc(at_confidence, freedom, dask="parallelized", output_dtypes=[float])
 
 
-def _freedom(estimate: MarginEstimate, small_sample: bool = True) -> xr.DataArray:
+def freedom_of(estimate: MarginEstimate, small_sample: bool = True) -> xr.DataArray:
     """The degrees of freedom of the covariance. That of a smoothed fit rests on a few folds."""
     if estimate.is_smoothed:
         return xr.DataArray(count_folds(estimate.blocks) - 1)
@@ -109,7 +97,7 @@ def _principal_axes(estimate: MarginEstimate) -> xr.DataArray:
     """
     square = list(SQUARE[1:])
     return xr.apply_ufunc(
-        _square_root,
+        square_root,
         estimate["covariance"].drop_vars(square, errors="ignore"),
         input_core_dims=[square],
         output_core_dims=[square],
@@ -120,7 +108,7 @@ def _principal_axes(estimate: MarginEstimate) -> xr.DataArray:
     ).rename({square[1]: REPLICATE})
 
 
-def _square_root(covariance: np.ndarray) -> np.ndarray:
+def square_root(covariance: np.ndarray) -> np.ndarray:
     """Matrices A with A A' equal to the covariance. NaN where that is unknown."""
     known = np.isfinite(covariance).all(axis=(-2, -1), keepdims=True)
     covariance = np.where(known, covariance, 0)

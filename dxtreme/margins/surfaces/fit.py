@@ -110,8 +110,17 @@ class PooledEstimate(MarginEstimate, SurfaceProblem):
         announce([Doubt("negative_surface", finding, advice, advises=["pooled"])])
         return natural.where(~negative)
 
+    def design_at(self, covariates: Mapping[str, Any]) -> xr.DataArray:
+        coordinates, _ = self._coordinate_maps()
+        return self.parameters.design_at({**coordinates, **covariates})
+
     def _maps(self, covariates: Mapping[str, Any]) -> xr.Dataset:
         """The parameters at the `places`, with NaN at those that lack a coordinate."""
+        coordinates, is_located = self._coordinate_maps()
+        return self.parameters.at(self.params, {**coordinates, **covariates}).where(is_located)
+
+    def _coordinate_maps(self) -> tuple[dict[str, xr.DataArray], xr.DataArray]:
+        """The coordinates at the `places`, with any gaps filled; and where there were none."""
         names = self.surface.site_names
 
         def as_map(values: Any) -> xr.DataArray:
@@ -120,8 +129,7 @@ class PooledEstimate(MarginEstimate, SurfaceProblem):
         table = site_table(self.places, names)
         filled = table.fillna(self.parameters.table[names].iloc[0])
         coordinates = {name: as_map(filled[name]) for name in names}
-        natural = self.parameters.at(self.params, {**coordinates, **covariates})
-        return natural.where(as_map(np.isfinite(table).all(axis=1)))
+        return coordinates, as_map(np.isfinite(table).all(axis=1))
 
     def at_sites(self, sites: xr.DataArray | xr.Dataset) -> Self:
         names = self.surface.site_names
