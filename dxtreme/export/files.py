@@ -14,9 +14,9 @@ from dxtreme.io.paths import PathLike, StorageOptions, absolute, is_url, public
 from dxtreme.io.store import Store
 from dxtreme.io.whole_files import replacing
 from dxtreme.loading import GROUPS, VARIABLES, load_group, open_result
-from dxtreme.storms.event_set import with_event_id
-from dxtreme.storms.result import read_storms
-from dxtreme.storms.stored import STORMS
+from dxtreme.storms.event_set import EventSet
+from dxtreme.storms.stored import STORMS, StoredSource
+from dxtreme.storms.tables import entry_table, with_event_id
 from dxtreme.study.analyses import ANALYSES
 from dxtreme.study.analyses.bootstrap import COMPARISON
 from dxtreme.study.analyses.risk import LEVELS, level_group
@@ -84,7 +84,7 @@ def _read(result: PathLike, group: str, options: StorageOptions) -> xr.Dataset:
 
 def _group(store: Store, group: str) -> xr.Dataset:
     if group == STORMS and store.has(group):
-        return read_storms(store).to_table()
+        return entry_table(EventSet.of(StoredSource(store)))
     if group == CATALOGUE and store.has(group):
         return with_event_id(store.read(group))  # Release 0.1.0 stored it without.
     if store.has(group):

@@ -1,8 +1,10 @@
 """NetCDF that follows the CF conventions."""
 
+import contextlib
 import datetime
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,9 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             encoding[name] = {"_FillValue": None}
         else:
             encoding[name] = {"zlib": variable.ndim > 0, "complevel": 1}
+            if variable.chunks:  # Each piece is then compressed once, as it arrives.
+                variable.data = variable.data.rechunk(variable.data.chunksize, method="tasks")
+                encoding[name]["chunksizes"] = variable.data.chunksize
             if mapping and site_dims & set(variable.dims):
                 variable.attrs["grid_mapping"] = mapping
             if limits := [k for end in ("lower", "upper") if (k := f"{name}_{end}") in dataset]:
@@ -50,8 +55,21 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     dataset.attrs = _global_attributes(dataset)
     # The netCDF-C library cannot be used from several processes or threads at once.
     # With compute=False, a full disk would leave the file open, to fail again at exit.
-    with dask.config.set(scheduler="synchronous"):
+    with dask.config.set(scheduler="synchronous"), _small_chunk_cache():
         dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+
+
+@contextlib.contextmanager
+def _small_chunk_cache() -> Iterator[None]:
+    """The library would keep up to 64 MB of each variable, though no chunk is written twice."""
+    import netCDF4
+
+    before = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(2**20)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*before)
 
 
 def _positions(dataset: xr.Dataset) -> list[str]:

@@ -34,11 +34,11 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
     total = np.prod(list(table.sizes.values()))
     step = max(1, int(_ROWS_AT_ONCE * first // total))
     table = table.assign_coords(
-        {d: np.arange(table.sizes[d]) for d in dims if d not in table.coords}
+        {d: pd.RangeIndex(table.sizes[d]) for d in dims if d not in table.coords}
     )
     with open(path, "w", encoding=_encoding(table), newline="") as file:
         for start in range(0, first, step):
-            rows = _rows(table.isel({dims[0]: slice(start, start + step)}), dims)
+            rows = _rows(table.isel({dims[0]: slice(start, start + step)}).compute(), dims)
             rows.to_csv(file, index=False, header=not start, lineterminator="\r\n")
 
 

@@ -40,6 +40,10 @@ from dxtreme.storms.margins import check_one_climate, law_maps, margin_covariate
 MAX_SITES = 10_000
 # Starting a random stream takes 20 microseconds, so small fields share one up to this many values.
 _STREAM_VALUES = 1024
+# The factorisation ends at this share of the largest variance, where rounding errors are still
+# smaller than the differences that break its ties.
+_NEGLIGIBLE_VARIANCE = 1e-8
+_TIE_BREAK = 1e-6
 
 #: Reduces some fields on the worker that drew them. It gets their numbers, their log z along
 #: (field, site) and the event behind each value, and returns what is kept of each field.
@@ -71,8 +75,8 @@ def simulate(
     n : int
         The number of fields.
     seed : int, optional
-        The same seed gives the same fields with any number of workers, and more fields extend
-        fewer. On a regular grid, another kind of processor can give other fields of the same law.
+        The same seed gives the same fields with any number of workers and on any processor, and
+        more fields extend fewer.
     metric : {"sphere", "planar"}, optional
         As in `fit_maxstable`.
     params : mapping or xarray.Dataset, optional
@@ -287,17 +291,23 @@ def _factorise(
         with np.errstate(all="ignore"):
             gamma[rows] = semivariogram(model, natural, offset).value * ~offset.is_zero
     is_student = law_of(model) is Student
+    # On a regular grid many sites tie for a place in the order, and rounding would decide between
+    # them, differently on each processor. So each site counts for a little more or less.
+    rank_weight = 1 + _TIE_BREAK * np.random.default_rng(0).random(len(points))
     if is_student:
         covariance = 1 - gamma
     else:
         # Only increments matter, so the field is taken to be 0 at the most central site.
-        from_centre = gamma[gamma.sum(axis=1).argmin()]
+        from_centre = gamma[(gamma.sum(axis=1) * rank_weight).argmin()]
         covariance = from_centre[:, None] + from_centre - gamma
+    covariance *= rank_weight
+    covariance *= rank_weight[:, None]
+    negligible = _NEGLIGIBLE_VARIANCE * covariance.diagonal().max()
     with serial_blas():
-        root, pivots, rank, _ = dpstrf(covariance, lower=1)
+        root, pivots, rank, _ = dpstrf(covariance, tol=negligible, lower=1)
     order = pivots - 1  # LAPACK counts from 1.
     gamma = gamma[np.ix_(order, order)]
-    factor = np.ascontiguousarray(np.tril(root[:, :rank]))
+    factor = np.ascontiguousarray(np.tril(root[:, :rank]) / rank_weight[order, None])
     gaussian = Gaussian(factor, gamma, earlier_sites(gamma), is_student)
     return _Factorised(gaussian, Coarse.of(factor), np.argsort(order))
 

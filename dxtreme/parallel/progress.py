@@ -14,11 +14,14 @@ _DELAY_SECONDS = 0.5
 
 
 @contextlib.contextmanager
-def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Yield `advance(steps=1, total=None)`, which moves a bar on a terminal or as a widget."""
+def progress(label: str | None, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Yield `advance(steps=1, total=None)`, which moves a bar on a terminal or as a widget.
+
+    Work without a label is part of something that has a bar already, and shows none.
+    """
     console = Console(stderr=True)
     widgets = console.is_jupyter and importlib.util.find_spec("ipywidgets")
-    if not (widgets if console.is_jupyter else sys.stderr.isatty()):
+    if label is None or not (widgets if console.is_jupyter else sys.stderr.isatty()):
         yield lambda steps=1, total=None: None
         return
     columns = TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()

@@ -6,18 +6,20 @@ import sys
 import uuid
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import dask
 import numpy as np
 from dask.array.utils import meta_from_array
 from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
 
 from dxtreme.errors import InputError
 from dxtreme.parallel.preflight import WorkerWatch
 from dxtreme.parallel.progress import progress
 
+_EAGER_BYTES = "100MB"
 _WATCHES: weakref.WeakKeyDictionary[Any, WorkerWatch] = weakref.WeakKeyDictionary()
 
 
@@ -119,7 +121,7 @@ def large_graphs() -> Iterator[None]:
         yield
 
 
-def persist(label: str, *collections: Any) -> tuple[Any, ...]:
+def persist(label: str | None, *collections: Any) -> tuple[Any, ...]:
     """Compute collections together, keep them where they were computed, and wait."""
     if not any(map(dask.is_dask_collection, collections)):
         return collections
@@ -144,7 +146,7 @@ def persist(label: str, *collections: Any) -> tuple[Any, ...]:
         return held
 
 
-def compute(label: str, *collections: Any) -> tuple[Any, ...]:
+def compute(label: str | None, *collections: Any) -> tuple[Any, ...]:
     """Like `persist`, and bring the results here."""
     held = persist(label, *collections)
     return dask.compute(*held, scheduler=scheduler_for(*held))
@@ -164,15 +166,17 @@ def on_a_worker(function: Callable[..., Any], *collections: Any) -> Any:
         check_workers(client)
 
 
-def finished(tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-    """The positions and results of Dask values, computed a few for each thread at a time."""
-    wave = 4 * thread_count()
-    for first in range(0, len(tasks), wave):
-        checked_client()
-        with large_graphs():
-            results = dask.compute(*tasks[first : first + wave])
-        checked_client()
-        yield from enumerate(results, first)
+def is_small(*results: Any) -> bool:
+    """Whether some arrays would be no burden to this process."""
+    limit = parse_bytes(dask.config.get("dxtreme.eager-bytes", _EAGER_BYTES))
+    return sum(result.nbytes for result in results) <= limit
+
+
+def in_memory_if_small(result: Any, label: str | None = None) -> Any:
+    """A DataArray or Dataset, which is computed if it `is_small`."""
+    if is_small(result):
+        return compute(label, result)[0]
+    return result
 
 
 def under_new_keys(values: Any) -> Any:

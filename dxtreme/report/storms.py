@@ -10,10 +10,12 @@ from dxtreme.loading import Contents
 from dxtreme.report.section import Listing, Section, Sketch, sketch
 from dxtreme.storms.losses import CURVES
 from dxtreme.storms.stored import STORMS
+from dxtreme.storms.tables import STORM
 from dxtreme.study.analyses.storms import LOSSES, loss_rows
 from dxtreme.study.text import number
 
 # The report speaks of the year that comes once in so many, if enough were simulated.
+_SAMPLED_STORMS = 1_000_000
 _RARE = 100
 
 
@@ -42,13 +44,14 @@ def _figures(found: Contents) -> Iterator[Sketch]:
         for name, title in CURVES.items():
             yield sketch(f"The {title}.", plot.loss_curves, curves, name)
 
-    sizes = storms.catalogue["n_sites"].values
-    if not len(sizes):
+    every_size = storms.catalogue["n_sites"]
+    if not len(every_size):
         return
-    order = np.argsort(sizes)
     caption = "The simulated storm that covers most sites."
-    yield sketch(caption, plot.footprint, storms, int(order[-1]))
+    yield sketch(caption, plot.footprint, storms, int(every_size.argmax(STORM)))
     # Half of all exceedances belong to storms that are at least as large as this one.
+    sizes = every_size[:_SAMPLED_STORMS].values
+    order = np.argsort(sizes)
     usual = order[np.searchsorted(sizes[order].cumsum(), sizes.sum() / 2)]
     caption = "A simulated storm of the size that a site usually sees."
     yield sketch(caption, plot.footprint, storms, int(usual))

@@ -1,8 +1,7 @@
-"""An event set as Dask tasks, and the tables and maps that are read off it part by part."""
+"""An event set as Dask tasks, and the yearly maxima and areas that are read off it."""
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -11,20 +10,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
-from scipy import sparse
 
 from dxtreme.doubts import Doubt, announce
-from dxtreme.errors import InputError, check_integer
-from dxtreme.inference.draws import check_memory
+from dxtreme.errors import InputError
 from dxtreme.parallel.scheduler import compute, persist
 from dxtreme.storms.margins import SiteLaws, StormMargins, left_out_doubts
 from dxtreme.storms.source import Batch, Part, StormSource, yearly_rate
 
-STORM = "storm"
 YEAR = "year"
-EVENT_ID = "event_id"
 
-_EVENT_ID_ATTRS = {"long_name": "number of the storm, counted from 1"}
 # The most values in one chunk of the yearly maxima.
 _CHUNK_VALUES = 4_000_000
 
@@ -108,42 +102,28 @@ class EventSet:
 
     def persisted(self) -> Self:
         """The same storms, drawn now and kept in the memory of the workers."""
-        return replace(self, batches=list(persist("Storms", *self.batches)))
+        kept = replace(self, batches=list(persist("Storms", *self.batches)))
+        if "doubts" in vars(self):  # They take a while to find.
+            vars(kept)["doubts"] = self.doubts
+        return kept
 
-    def each_part(self, label: str, function: Callable[..., Any], *arguments: Any) -> tuple:
-        """Compute `function(batch, *arguments)` for every part. Warns of each doubt once."""
+    def warn(self) -> None:
+        """Warn of each doubt, once. Whatever reads the storms calls this first."""
         new_doubts = [doubt for doubt in self.doubts if doubt not in self.warned]
         self.warned.update(new_doubts)
         announce(new_doubts)
-        tasks = [dask.delayed(function)(batch, *arguments) for batch in self.batches]
-        return compute(label, *tasks)
 
-    def by_storm(self, label: str, function: Callable[..., Any], *arguments: Any) -> xr.Dataset:
-        """A table of all storms, in the order of the years.
-
-        `function(batch, *arguments)` gives the columns for the storms of one batch, `YEAR` among
-        them. The columns "part" and "row" are added, and say where each storm is found.
-        """
-        found = self.each_part(label, function, *arguments)
-        columns = {name: np.concatenate([own[name] for own in found]) for name in found[0]}
-        sizes = [len(own[YEAR]) for own in found]
-        columns["part"] = np.repeat(np.arange(len(sizes)), sizes)
-        columns["row"] = np.concatenate([np.arange(size) for size in sizes])
-        by_year = np.argsort(columns[YEAR], kind="stable")
-        table = {name: (STORM, values[by_year]) for name, values in columns.items()}
-        return with_event_id(xr.Dataset(table, {STORM: np.arange(len(by_year))}))
+    def part_numbers_by_run(self) -> dict[range, list[int]]:
+        """For each run of years, the positions of its parts."""
+        runs: dict[range, list[int]] = {}
+        for k, part in enumerate(self.parts):
+            runs.setdefault(part.years, []).append(k)
+        return runs
 
     def by_run(self) -> dict[range, list[Delayed]]:
         """For each run of years, the batches of all tiles."""
-        runs: dict[range, list[Delayed]] = {}
-        for part, batch in zip(self.parts, self.batches, strict=True):
-            runs.setdefault(part.years, []).append(batch)
-        return runs
-
-    @functools.cached_property
-    def peaks(self) -> xr.Dataset:
-        """The year, the peak and the size of each storm."""
-        return self.by_storm("Storms", _peaks, dask.delayed(self.margins.areas))
+        runs = self.part_numbers_by_run()
+        return {run: [self.batches[k] for k in numbers] for run, numbers in runs.items()}
 
 
 def _check_parts(source: StormSource, parts: list[Part]) -> None:
@@ -154,71 +134,6 @@ def _check_parts(source: StormSource, parts: list[Part]) -> None:
     is_whole = [*starts, source.settings.years] == [0, *stops]
     if not is_whole or len(set(parts)) < len(parts):
         raise ValueError(f"The parts of {source.name} must cover each year once, in order.")
-
-
-def with_event_id(table: xr.Dataset) -> xr.Dataset:
-    """Add `EVENT_ID` to a table that has `STORM`. Catastrophe models count their events from 1."""
-    storm = table[STORM]
-    return table.assign_coords({EVENT_ID: (storm.dims, storm.values + 1, dict(_EVENT_ID_ATTRS))})
-
-
-# Single storms
-
-
-def catalogue_of(events: EventSet) -> xr.Dataset:
-    """One row for each storm."""
-    peaks = events.peaks
-    margins = events.margins
-    site = peaks["site"].values
-    excess = peaks["excess"].values.astype(float)
-    return_period = -1 / np.expm1(-events.source.rate * np.exp(-excess))
-    peak_attrs = {"long_name": "value at the peak", **margins.unit_attrs}
-    area_attrs = {"long_name": "area over the threshold"}
-    if margins.sites.units:
-        area_attrs["units"] = f"{margins.sites.units}2"
-    columns = {
-        YEAR: (STORM, peaks[YEAR].values, {"long_name": "simulated year"}),
-        **_site_columns(margins, site, STORM),
-        "peak": (STORM, events.levels.values(excess, site), peak_attrs),
-        "return_period": (STORM, return_period, {"units": "year"}),
-        "area": (STORM, peaks["area"].values, area_attrs),
-        "n_sites": (STORM, peaks["n_sites"].values, {"long_name": "sites over the threshold"}),
-    }
-    return xr.Dataset(columns, peaks.coords)
-
-
-def footprint_of(events: EventSet, storm: int | xr.DataArray) -> xr.DataArray:
-    """The map of one storm."""
-    n_storms = events.peaks.sizes[STORM]
-    if isinstance(storm, xr.DataArray) and storm.size == 1:
-        storm = storm.item()
-    check_integer("The number of a storm", storm, -n_storms, n_storms - 1)
-    peak = events.peaks.isel({STORM: storm})
-    batch = events.batches[int(peak["part"])]
-    site, excess = batch.storm(int(peak["row"])).compute()
-    values = np.full(len(events.margins.sites), np.nan)
-    values[site] = events.levels.values(excess, site)
-    labels = {name: peak[name].variable for name in (STORM, EVENT_ID, YEAR)}
-    return events.margins.as_maps(values).assign_coords(labels)
-
-
-def _peaks(batch: Batch, areas: np.ndarray) -> dict[str, np.ndarray]:
-    peak = batch.peaks()
-    return {
-        YEAR: batch.year,
-        "site": batch.site[peak],
-        "excess": batch.excess[peak],
-        "n_sites": batch.count,
-        "area": batch.totals(areas[batch.site]),
-    }
-
-
-def _site_columns(margins: StormMargins, site: np.ndarray, dim: str) -> dict[str, tuple]:
-    """The positions and labels of these sites, as variables along `dim`."""
-    return {
-        name: (dim, values[site], margins.maps[name].attrs)
-        for name, values in margins.site_columns().items()
-    }
 
 
 # Whole years
@@ -310,61 +225,3 @@ def _shares(
     hit = np.unique(index[excess >= least_excess])
     year, site = np.divmod(hit, n_sites)
     return np.bincount(year, share_of_site[site], n_years).astype(float).clip(max=1)
-
-
-# All values at once
-
-
-class _Entries(NamedTuple):
-    """Every value of an event set, in the order of the storms."""
-
-    #: Along the storms. The other fields run along the entries.
-    year: np.ndarray
-    storm: np.ndarray
-    site: np.ndarray
-    value: np.ndarray
-
-
-def sparse_matrix(events: EventSet) -> sparse.csr_matrix:
-    """The values along (storm, site that has a model)."""
-    entries = _all_entries(events)
-    numbers = events.margins.numbers
-    column = np.searchsorted(numbers, entries.site)
-    shape = len(entries.year), len(numbers)
-    return sparse.csr_matrix((entries.value, (entries.storm, column)), shape)
-
-
-def sparse_table(events: EventSet) -> xr.Dataset:
-    """One row for each storm and site over the threshold."""
-    year, storm, site, value = _all_entries(events)
-    margins = events.margins
-    frequency = np.full(len(storm), 1 / events.years)
-    centroid = np.searchsorted(margins.numbers, site).astype(np.int32)
-    dim = "entry"
-    columns = {
-        EVENT_ID: (dim, storm + 1, dict(_EVENT_ID_ATTRS)),
-        "event_year": (dim, year[storm], {"long_name": "simulated year"}),
-        "frequency": (dim, frequency, {"long_name": "frequency of the event", "units": "year-1"}),
-        "centroid": (dim, centroid, {"long_name": "number of the site"}),
-        **_site_columns(margins, site, dim),
-        "intensity": (dim, value, {"long_name": "simulated value", **margins.unit_attrs}),
-        STORM: (dim, storm, {"long_name": "number of the storm, counted from 0"}),
-    }
-    return xr.Dataset(columns)
-
-
-def _all_entries(events: EventSet) -> _Entries:
-    expected = events.source.rate * events.years * len(events.margins.numbers)
-    advice = "Simulate fewer years or raise period= in fit.storms, or use loss and area_share."
-    check_memory(2 * expected, f"The {expected:,.0f} values of these storms", advice)
-    found = events.each_part("Storms", _with_values, events.shared_levels)
-    year, count, site, value = (np.concatenate(column) for column in zip(*found, strict=True))
-    by_year = np.argsort(year, kind="stable")
-    storm_number = np.argsort(by_year).astype(np.int32)
-    storm = np.repeat(storm_number, count)
-    by_storm = np.argsort(storm, kind="stable")
-    return _Entries(year[by_year], storm[by_storm], site[by_storm], value[by_storm])
-
-
-def _with_values(batch: Batch, levels: Levels) -> tuple[np.ndarray, ...]:
-    return batch.year, batch.count, batch.site, levels.values(batch.excess, batch.site)

@@ -17,6 +17,7 @@ from dxtreme.parallel.scheduler import compute
 from dxtreme.storms.event_set import YEAR, EventSet, Levels
 from dxtreme.storms.margins import left_out_doubts
 from dxtreme.storms.source import Batch, StormSettings, StormSource, yearly_rate
+from dxtreme.storms.tables import by_storm
 
 #: From values on the scale of the data to the fraction of the exposure that is lost.
 Damage = Callable[[np.ndarray], np.ndarray]
@@ -147,8 +148,25 @@ def _truncation_doubts(events: EventSet, portfolio: Portfolio) -> list[Doubt]:
 
 def _losses_by_storm(events: EventSet, portfolio: Portfolio) -> xr.DataArray:
     shared = dask.delayed(portfolio, traverse=False)
-    table = events.by_storm("Losses", _batch_losses, events.shared_levels, shared)
+    table = by_storm(events, "Losses", _batch_losses, events.shared_levels, shared)
     return table.set_coords(YEAR)["loss"].assign_attrs(long_name="loss")
+
+
+def _losses_by_year(events: EventSet, portfolio: Portfolio) -> np.ndarray:
+    """Each year's largest loss and its total, along (curve, year)."""
+    events.warn()
+    shared = events.shared_levels, dask.delayed(portfolio, traverse=False)
+    tasks = []
+    for run, batches in events.by_run().items():
+        found = [dask.delayed(_batch_losses)(batch, *shared) for batch in batches]
+        tasks.append(dask.delayed(_run_losses)(found, run.start, len(run)))
+    return np.concatenate(compute("Losses", *tasks), axis=1)
+
+
+def _run_losses(found: list[dict[str, np.ndarray]], first_year: int, n_years: int) -> np.ndarray:
+    year = np.concatenate([own[YEAR] for own in found])
+    loss = np.concatenate([own["loss"] for own in found])
+    return _by_year(year - first_year, loss, n_years)
 
 
 def _batch_losses(batch: Batch, levels: Levels, portfolio: Portfolio) -> dict[str, np.ndarray]:
@@ -167,8 +185,7 @@ def _loss_everywhere(levels: Levels, portfolio: Portfolio, excess: float) -> flo
 
 def _fitted_curves(events: EventSet, portfolio: Portfolio, periods: np.ndarray) -> np.ndarray:
     """The loss curves of the event set itself."""
-    loss = _losses_by_storm(events, portfolio)
-    return _curves(_by_year(loss[YEAR].values, loss.values, events.years), periods)
+    return _curves(_losses_by_year(events, portfolio), periods)
 
 
 def _independent_curves(events: EventSet, portfolio: Portfolio, periods: np.ndarray) -> np.ndarray:

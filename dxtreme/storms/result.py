@@ -1,5 +1,6 @@
 """The public event set, which every source of storms returns."""
 
+import functools
 from typing import Self
 
 import xarray as xr
@@ -12,7 +13,7 @@ from dxtreme.inference.family import Description
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import Result
 from dxtreme.io.store import Groups, Store
-from dxtreme.storms import event_set, losses
+from dxtreme.storms import event_set, losses, tables
 from dxtreme.storms.event_set import EventSet
 from dxtreme.storms.losses import Damage
 from dxtreme.storms.source import StormSource
@@ -56,9 +57,10 @@ class Storms(Result):
         much of the domain exceeds the threshold.
 
         ``storm`` counts the storms from 0, and ``event_id`` counts them from 1. Footprints, losses
-        and `to_table` have both numbers too, so either one joins them.
+        and `to_table` have both numbers too, so either one joins them. A catalogue of over a
+        million storms or so stays on the workers, and is Dask-backed.
         """
-        return event_set.catalogue_of(self._events)
+        return tables.catalogue_of(self._events.margins, self._peaks)
 
     @property
     def maxima(self) -> xr.DataArray:
@@ -103,7 +105,7 @@ class Storms(Result):
         >>> int(storms.footprint(3).count()) == int(storms.catalogue.n_sites[3])
         True
         """
-        return event_set.footprint_of(self._events, i)
+        return tables.footprint_of(self._events, self._peaks, i)
 
     def area_share(
         self, period: float, *, weights: str | xr.DataArray | None = "area"
@@ -210,7 +212,7 @@ class Storms(Result):
         >>> storms.to_matrix().shape == (storms.catalogue.sizes["storm"], 36)
         True
         """
-        return event_set.sparse_matrix(self._events)
+        return tables.sparse_matrix(self._events)
 
     def to_table(self) -> xr.Dataset:
         """One row for each storm and site over the threshold, as `dxtreme export` writes it.
@@ -222,7 +224,11 @@ class Storms(Result):
         >>> list(dx.fit_maxstable(maxima, dx.BrownResnick()).storms(100).to_table())
         ['event_id', 'event_year', 'frequency', 'centroid', 'x', 'y', 'intensity', 'storm']
         """
-        return event_set.sparse_table(self._events)
+        return tables.whole_table(self._events)
+
+    @functools.cached_property
+    def _peaks(self) -> xr.Dataset:
+        return tables.peaks_of(self._events)
 
     def _known_doubts(self) -> list[Doubt]:
         return self._events.doubts_if_checked

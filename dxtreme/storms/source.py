@@ -120,6 +120,29 @@ class Batch(NamedTuple):
             excess=excess[entries].astype(np.float32),
         )
 
+    @classmethod
+    def empty(cls) -> Self:
+        """A batch without storms."""
+        none = np.zeros(0, np.int32)
+        return cls(none, none, none, np.zeros(0, np.float32))
+
+    @classmethod
+    def joined(cls, batches: list[Self], first_year: int, end_year: int) -> Self:
+        """The storms of some years from several batches. Those of one year keep their order."""
+        parts = []
+        for batch in batches:
+            first, end = batch.year.searchsorted([first_year, end_year])
+            parts.append(batch.at(np.arange(first, end)))
+        whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return whole.at(np.argsort(whole.year, kind="stable"))
+
+    def at(self, storms: np.ndarray) -> Self:
+        """The storms at these positions."""
+        count = self.count[storms]
+        new_start = np.cumsum(count) - count
+        entries = np.repeat(self.start[storms] - new_start, count) + np.arange(count.sum())
+        return type(self)(self.year[storms], count, self.site[entries], self.excess[entries])
+
     @property
     def start(self) -> np.ndarray:
         """The first entry of each storm."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import dask
+import dask.array as da
 import xarray as xr
 from dask.delayed import Delayed
 
@@ -11,7 +12,7 @@ from dxtreme.doubts import Doubt, announce
 from dxtreme.inference.stored import read_result, result_groups
 from dxtreme.io.store import Groups, Store
 from dxtreme.parallel.progress import progress
-from dxtreme.parallel.scheduler import finished
+from dxtreme.parallel.scheduler import compute, is_small, persist, thread_count
 from dxtreme.storms.event_set import EventSet
 from dxtreme.storms.margins import StormMargins
 from dxtreme.storms.source import Batch, Part, StormSettings, StormSource
@@ -24,6 +25,8 @@ PARTS = "storm_parts"
 # The setting under which a store describes the source and its margins, and the source's name in it.
 _SOURCE = "landscape"
 _NAME = "family"
+# So many parts for each thread are drawn before any is written.
+_PARTS_PER_THREAD = 4
 # The dimension of each field of a `Batch`.
 _DIMS = {"year": "storm", "count": "storm", "site": "entry", "excess": "entry"}
 
@@ -96,19 +99,24 @@ def complete_events(events: EventSet, store: Store) -> None:
     if store.has(STORMS) and not groups:
         return
     with progress("Storms", len(groups)) as advance:
-        for k, batch in finished(batches):
-            store.write({groups[k]: _as_dataset(batch)})
-            advance()
+        wave = _PARTS_PER_THREAD * thread_count()
+        for first in range(0, len(groups), wave):
+            drawn = _as_datasets(batches[first : first + wave])
+            for group, dataset in zip(groups[first:], drawn, strict=False):
+                store.write({group: dataset})
+                advance()
     if not store.has(STORMS):
         store.write(_main_groups(events))
 
 
 def event_groups(events: EventSet) -> Groups:
     """All that a store keeps, with every part drawn now."""
-    batches = dask.compute(*events.batches)
     groups = _main_groups(events)
-    for part, batch in zip(events.parts, batches, strict=True):
-        groups[_group(part)] = _as_dataset(batch)
+    datasets = _as_datasets(events.batches)
+    if is_small(*datasets):  # Then it can be saved to a disk that the workers do not see.
+        datasets = list(compute(None, *datasets))
+    for part, dataset in zip(events.parts, datasets, strict=True):
+        groups[_group(part)] = dataset
     return groups
 
 
@@ -128,8 +136,24 @@ def _group(part: Part) -> str:
     return f"{PARTS}/{part.tile:05d}-{part.years.start:08d}-{part.years.stop - 1:08d}"
 
 
-def _as_dataset(batch: Batch) -> xr.Dataset:
-    return xr.Dataset({name: (dim, getattr(batch, name)) for name, dim in _DIMS.items()})
+def _as_datasets(batches: list[Delayed]) -> list[xr.Dataset]:
+    """Draw some parts. Their arrays stay on the workers, which write them from there."""
+    drawn = persist(None, *batches)
+    all_sizes = compute(None, *map(dask.delayed(_sizes), drawn))
+    datasets = []
+    for batch, sizes in zip(drawn, all_sizes, strict=True):
+        dataset = xr.Dataset()
+        for name, dim in _DIMS.items():
+            values = getattr(Batch.empty(), name)
+            if sizes[dim]:
+                values = da.from_delayed(getattr(batch, name), (sizes[dim],), meta=values)
+            dataset[name] = dim, values
+        datasets.append(dataset)
+    return datasets
+
+
+def _sizes(batch: Batch) -> dict[str, int]:
+    return {"storm": len(batch.year), "entry": len(batch.site)}
 
 
 def _read_batch(location: str, options: Mapping[str, Any] | None, group: str) -> Batch:

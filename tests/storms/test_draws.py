@@ -15,7 +15,7 @@ from dxtreme.inference.results import estimate_of
 from dxtreme.io.store import Store
 from dxtreme.maxstable.storms import tiling
 from dxtreme.maxstable.storms.source import MaxStableSource
-from dxtreme.storms import event_set
+from dxtreme.storms import tables
 from dxtreme.storms.source import StormSettings
 from dxtreme.storms.stored import StoredSource
 
@@ -115,7 +115,7 @@ def test_a_set_stored_by_the_first_release_resumes_with_its_own_numbers(monthly_
     assert not replaced.equals(released)
 
 
-@pytest.mark.parametrize("key", [event_set.STORM, event_set.EVENT_ID])
+@pytest.mark.parametrize("key", [tables.STORM, tables.EVENT_ID])
 def test_either_number_joins_every_table_of_a_set(fit, key):
     storms = fit.storms(60).persist()
     table = storms.to_table().to_dataframe()

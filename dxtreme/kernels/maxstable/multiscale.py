@@ -205,11 +205,11 @@ def value_at(field: Field, drawn: Realisation, key: Key, site: int) -> float:
 
 
 @kernel
-def whole_fields(field: Field, key: Key, n: int) -> Array:
-    """n independent fields, (field, site)."""
+def whole_fields(field: Field, key: Key, first: int, n: int) -> Array:
+    """The n independent fields with the numbers from `first` on, (field, site)."""
     drawn = new_realisation(field)
     values = np.zeros((n, len(field.coarser)))
     for k in range(n):
         for site in range(values.shape[1]):
-            values[k, site] = value_at(field, drawn, child(key, k), np.uint32(site))
+            values[k, site] = value_at(field, drawn, child(key, first + k), np.uint32(site))
     return values

@@ -6,10 +6,13 @@ follow Student's law, and stand for z = 0 where they are negative (Ribatet 2013)
 rest of a storm follows from its values at some sites by kriging.
 """
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import dask
+import dask.array as da
 import numpy as np
 import scipy  # It loads a subpackage on first use, and `stats` is slow to load.
 import xarray as xr
@@ -29,9 +32,10 @@ from dxtreme.maxstable.storms.dependence import (
     gaussian_field,
     semivariograms,
 )
-from dxtreme.maxstable.storms.hierarchy import hierarchy
+from dxtreme.maxstable.storms.hierarchy import Hierarchy, hierarchy
 from dxtreme.maxstable.storms.source import in_one_climate
 from dxtreme.maxstable.storms.tiling import key_of
+from dxtreme.parallel.scheduler import in_memory_if_small, on_a_worker
 from dxtreme.storms.margins import StormMargins
 
 #: A map that is NaN where nothing is known, values at points, or pairs of a site and a value.
@@ -44,6 +48,8 @@ _MAX_STORM_SITES = 1000
 _MAX_MAXIMA_SITES = 60
 # Up to so many sites, a storm's Gaussian field comes from one dense factorisation.
 _DENSE_SITES = 2500
+# The most values in a chunk of footprints, and in an array on the way to it.
+_CHUNK_VALUES = 2_000_000
 # Conditioning has left a site no freedom if its variance is this share of what it was.
 _DETERMINED = 1e-6
 # The quasi-random points that estimate a storm's chance of staying under the other maxima.
@@ -130,23 +136,39 @@ class Spectral:
         return Remainder(mean_of_rest, root[k:, k:], 1 + squares, dof, log_density)
 
     def extended(
-        self, gamma: np.ndarray, field: np.ndarray, anchor: int, values: np.ndarray, uniform: float
+        self,
+        gamma: Callable[[slice], np.ndarray],
+        fields: np.ndarray,
+        anchor: int,
+        values: np.ndarray,
+        uniform: np.ndarray,
     ) -> np.ndarray:
-        """A storm's log(z / z_anchor) at all sites, given its coordinates at the first few.
+        """Storms' log(z / z_anchor) along (draw, site), given their coordinates at the first few.
 
-        `gamma` is the semivariogram from all sites to those, and `field` is one draw of the model's
-        Gaussian field. That gives an unconditional storm, whose misfit is then removed by kriging.
+        `gamma` gives the semivariogram from some sites to those, and `fields` has draws of the
+        model's Gaussian field. Each gives an unconditional storm, whose misfit kriging removes.
         """
         others = [k for k in range(len(values)) if k != anchor]
-        mean, covariance = self.moments(gamma, anchor)
         law = self.remainder([anchor, *others], values[[anchor, *others]], [])
-        # The part of the field that is independent of its value at the anchor.
-        slope = mean if self.dof else 1
-        residual = field - field[anchor] * slope
-        unconditional = mean + law.spreads(np.asarray(uniform)) * residual
-        misfit = values[others] - unconditional[others]
-        weights = np.linalg.solve(covariance[np.ix_(others, others)], misfit)
-        return self.log_ratio(unconditional + covariance[:, others] @ weights)
+        spread = law.spreads(uniform)[:, None]
+
+        def unconditional(sites: slice) -> tuple[np.ndarray, np.ndarray]:
+            mean, covariance = self.moments(gamma(sites), anchor)
+            # The part of the field that is independent of its value at the anchor.
+            slope = mean if self.dof else 1
+            residual = fields[:, sites] - fields[:, [anchor]] * slope
+            return mean + spread * residual, covariance[:, others]
+
+        at_given, covariance = unconditional(slice(len(values)))
+        misfit = values[others] - at_given[:, others]
+        weights = np.linalg.solve(covariance[others], misfit.T)
+        coordinates = np.empty(fields.shape)
+        step = _CHUNK_VALUES // len(values)
+        for first in range(0, fields.shape[1], step):
+            sites = slice(first, first + step)
+            storms, covariance = unconditional(sites)
+            coordinates[:, sites] = storms + (covariance @ weights).T
+        return self.log_ratio(coordinates)
 
 
 def _draw_below(
@@ -267,8 +289,6 @@ class Conditions:
     points: np.ndarray
     #: The given values, on the logarithm of the unit Frechet scale.
     log_z: np.ndarray
-    #: The semivariogram from all sites to the given ones.
-    gamma: np.ndarray
     spectral: Spectral
 
     @classmethod
@@ -289,34 +309,66 @@ class Conditions:
         numbers = np.concatenate([given, np.setdiff1d(margins.numbers, given)])
         check_size(dependence, len(numbers))
         points = dependence.place(margins.sites, numbers)
-        gamma = semivariograms(dependence, points, points[: len(given)])
+        gamma = semivariograms(dependence, points[: len(given)], points[: len(given)])
         dof = dependence.strength if dependence.is_student else 0.0
-        spectral = Spectral(gamma[: len(given)], dof)
-        return cls(margins, dependence, numbers, points, log_z, gamma, spectral)
+        return cls(margins, dependence, numbers, points, log_z, Spectral(gamma, dof))
 
-    def on_data_scale(self, log_z: np.ndarray) -> xr.DataArray:
-        """Turn draws of log z along (draw, site) into maps in the units of the data."""
+    def gamma(self, sites: slice) -> np.ndarray:
+        """The semivariogram from some sites to the given ones."""
+        return semivariograms(self.dependence, self.points[sites], self.points[: len(self.log_z)])
+
+    def on_data_scale(self, log_z: np.ndarray) -> np.ndarray:
+        """Turn draws of log z along (draw, site) into values in the order of all sites."""
         values = np.full((len(log_z), len(self.margins.sites)), np.nan)
         values[:, self.numbers] = self.margins.laws.values(log_z, self.numbers)
         values[np.isinf(values)] = np.nan
-        return self.margins.as_maps(values, "draw")
+        return values
 
 
 def storms_given(
     estimate: PairwiseEstimate, values: GivenValues, n: int, seed: int, at: dict[str, Any]
 ) -> xr.DataArray:
-    """Footprints of one storm that has the given values."""
+    """Footprints of one storm that has the given values. Each task draws a few of them."""
     margins, dependence = in_one_climate(estimate, at)
-    seed = _checked_seed(margins, n, seed, at)
+    seed = _checked_seed(n, 1, seed, at)
     given = Conditions.of(margins, dependence, values, _MAX_STORM_SITES)
-    rng = np.random.default_rng([seed, 1])
+    everywhere = list(range(len(given.log_z)))
+    given.spectral.remainder(everywhere, given.log_z, [])  # It refuses sites that fix others.
+    uniform = np.random.default_rng([seed, 1]).random(n)
+    shared = dask.delayed(given, traverse=False)
+    field = dask.delayed(_field_of)(shared)
+    n_sites = len(margins.sites)
+    draws_per_task = max(1, _CHUNK_VALUES // n_sites)
+    chunks = []
+    for first in range(0, n, draws_per_task):
+        own = uniform[first : first + draws_per_task]
+        task = dask.delayed(_draw_storms)(shared, field, seed, first, own)
+        chunks.append(da.from_delayed(task, (len(own), n_sites), float))
+    return in_memory_if_small(margins.as_maps(da.concatenate(chunks), "draw"), "Storms")
+
+
+def _field_of(given: Conditions) -> Hierarchy | np.ndarray:
+    """The model's Gaussian field, in levels or as the root of its covariance."""
+    dependence = given.dependence
+    if len(given.points) > _DENSE_SITES and dependence.fades:
+        return hierarchy(dependence.power_law, given.points)
+    return gaussian_field(dependence, given.points).factor
+
+
+def _draw_storms(
+    given: Conditions, field: Hierarchy | np.ndarray, seed: int, first: int, uniform: np.ndarray
+) -> np.ndarray:
+    """The draws with the numbers from `first` on, one for each of `uniform`."""
+    if isinstance(field, Hierarchy):
+        fields = whole_fields(field.field, key_of(seed, 1), first, len(uniform))
+        fields = fields[:, np.argsort(field.order)]
+    else:
+        rng = np.random.default_rng([seed, 0, first] if first else [seed, 0])
+        fields = rng.standard_normal((len(uniform), len(field))) @ field.T
     anchor = 0
     coordinates = given.spectral.coordinates(given.log_z - given.log_z[anchor])
-    draws = []
-    for field in _gaussian_fields(given, n, seed):
-        log_ratio = given.spectral.extended(given.gamma, field, anchor, coordinates, rng.random())
-        draws.append(given.log_z[anchor] + log_ratio)
-    return given.on_data_scale(np.array(draws))
+    log_ratio = given.spectral.extended(given.gamma, fields, anchor, coordinates, uniform)
+    return given.on_data_scale(given.log_z[anchor] + log_ratio)
 
 
 def maxima_given(
@@ -324,41 +376,35 @@ def maxima_given(
 ) -> xr.DataArray:
     """Fields of maxima that have the given values (Dombry, Eyi-Minko and Ribatet 2013)."""
     margins, dependence = in_one_climate(estimate, at)
-    seed = _checked_seed(margins, n, seed, at)
+    seed = _checked_seed(n, len(margins.sites), seed, at)
     if len(margins.numbers) > MAX_SITES:
         raise InputError(f"Maxima are simulated at up to {MAX_SITES:,} sites. Fit a region.")
     given = Conditions.of(margins, dependence, values, _MAX_MAXIMA_SITES)
+    return margins.as_maps(on_a_worker(functools.partial(_draw_maxima, given, n, seed)), "draw")
+
+
+def _draw_maxima(given: Conditions, n: int, seed: int) -> np.ndarray:
+    dependence = given.dependence
     rng = np.random.default_rng([seed, 2])
     scenarios = Scenarios(given.spectral, given.log_z, rng)
     gaussian = gaussian_field(dependence, given.points)
+    gamma = gaussian.semivariogram[:, : len(given.log_z)].__getitem__
     # First the storms that set none of the given maxima, and then those that do.
     log_z, _ = draw_fields(gaussian, np.full(n, dependence.strength), rng, given.log_z)
     for maxima, blocks in zip(log_z, scenarios.partitions(n), strict=True):
         for block in blocks:
             anchor, known = scenarios.storm(block)
             field = gaussian.factor @ rng.standard_normal(len(maxima))
-            log_ratio = given.spectral.extended(given.gamma, field, anchor, known, rng.random())
+            (log_ratio,) = given.spectral.extended(gamma, field[None], anchor, known, rng.random(1))
             np.maximum(maxima, given.log_z[anchor] + log_ratio, out=maxima)
     return given.on_data_scale(log_z)
 
 
-def _checked_seed(margins: StormMargins, n: int, seed: int, at: dict[str, Any]) -> int:
-    """The seed for these covariates, after checking it and the number of draws."""
-    check_draws(n, 1, len(margins.sites))
+def _checked_seed(n: int, n_kept: int, seed: int, at: dict[str, Any]) -> int:
+    """The seed for these covariates. `n_kept` values of each draw come to this process."""
+    check_draws(n, 1, n_kept)
     check_integer("seed", seed, 0)
     return seed_at(seed, at)
-
-
-def _gaussian_fields(given: Conditions, n: int, seed: int) -> np.ndarray:
-    """`n` draws of the model's Gaussian field, along (draw, site)."""
-    dependence = given.dependence
-    if len(given.points) > _DENSE_SITES and dependence.fades:
-        levels = hierarchy(dependence.power_law, given.points)
-        fields = whole_fields(levels.field, key_of(seed, 1), n)
-        return fields[:, np.argsort(levels.order)]
-    root = gaussian_field(dependence, given.points).factor
-    rng = np.random.default_rng([seed, 0])
-    return rng.standard_normal((n, len(root))) @ root.T
 
 
 def _sites_and_values(margins: StormMargins, values: GivenValues) -> tuple[np.ndarray, np.ndarray]:
