@@ -26,7 +26,7 @@ STAGES = {
     "tiles": "finding the pairs",
     "_madograms": "finding the pairs",
     "_fit_regions": "passes of the likelihood",
-    "corrections": "Godambe errors",
+    "scored": "the last pass, with Godambe errors",
     "_keep_table": "return levels with limits",
 }
 REST = "opening, doubts and the summary"

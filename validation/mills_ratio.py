@@ -3,9 +3,12 @@
 Prints the coefficients, highest power first, and their worst relative error.
 """
 
+import sys
+
 import mpmath as mp
 
-DEGREE = 9
+# For double precision. That for single precision is 4, and is given as an argument.
+DEGREE = int(sys.argv[1]) if len(sys.argv) > 1 else 9
 mp.mp.dps = 80
 
 

@@ -101,15 +101,14 @@ class ConditionalTile:
         all_codes = [near[:, None].astype(np.int64) * n_sites + near for near in all_members]
         pairs = np.unique(np.concatenate([codes.ravel() for codes in all_codes]))
         first, second = np.divmod(pairs, n_sites)
-        east, north = offsets(placed[first], placed[second])
-        class_of = offset_classes(east, north, np.hypot(east, north)).astype(np.int32)
-        _, example = np.unique(class_of, return_index=True)
+        class_of, example = offset_classes(placed, first, second, np.zeros(n_sites))
+        east, north = offsets(placed[first[example]], placed[second[example]])
 
         neighbourhoods = []
         for members, own, codes in zip(all_members, sharing.values(), all_codes, strict=True):
             classes = class_of[np.searchsorted(pairs, codes)]
             neighbourhoods.append(Neighbourhood(members, np.array(own), classes))
-        return cls(raw, neighbourhoods, east[example], north[example])
+        return cls(raw, neighbourhoods, east, north)
 
     def sample(self, selection: EventSelection) -> Sample:
         """Rank the days that were drawn, and find the exceedances in their blocks."""

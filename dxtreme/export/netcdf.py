@@ -20,6 +20,7 @@ from dxtreme.data.units import written
 from dxtreme.doubts import CARRIED, carried_by
 from dxtreme.export.layout import placed, separated
 
+_COLUMN_CHUNK = 2**14
 _AXES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 # They describe the input's file, and would be wrong or would dangle in this one.
 _STALE = {"actual_range", "valid_range", "bounds", "coordinates", "cell_measures", "grid_mapping"}
@@ -45,9 +46,10 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             encoding[name] = {"_FillValue": None}
         else:
             encoding[name] = {"zlib": variable.ndim > 0, "complevel": 1}
-            if variable.chunks:  # Each piece is then compressed once, as it arrives.
-                variable.data = variable.data.rechunk(variable.data.chunksize, method="tasks")
-                encoding[name]["chunksizes"] = variable.data.chunksize
+            if variable.chunks:  # Few pieces of the file are then compressed twice.
+                is_column = variable.ndim == 1
+                column = (min(variable.size, _COLUMN_CHUNK),)
+                encoding[name]["chunksizes"] = column if is_column else variable.data.chunksize
             if mapping and site_dims & set(variable.dims):
                 variable.attrs["grid_mapping"] = mapping
             if limits := [k for end in ("lower", "upper") if (k := f"{name}_{end}") in dataset]:

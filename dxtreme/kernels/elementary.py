@@ -68,15 +68,24 @@ _MILLS_DENOMINATOR = (
     2.4007596052493088,
     1.0,
 )
+# The same for single precision, with a relative error under 4.5e-8.
+_MILLS_NUMERATOR_SINGLE = tuple(
+    np.array((0.0140962534, 0.125920972, 0.528353066, 1.18796903, 1.25331418), np.float32)
+)
+_MILLS_DENOMINATOR_SINGLE = tuple(
+    np.array((0.0140962528, 0.125921256, 0.542428813, 1.31444691, 1.7457491, 1.0), np.float32)
+)
 
 
 @intrinsic
-def _to_bits(context, value):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+def to_bits(context, value):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
+    """The 64 bits of a number, as an integer."""
     return types.int64(types.float64), _reinterpret
 
 
 @intrinsic
-def _from_bits(context, value):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+def from_bits(context, value):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
+    """The inverse of `to_bits`."""
     return types.float64(types.int64), _reinterpret
 
 
@@ -126,17 +135,17 @@ def exp(x: float) -> float:
     x = 600.0 if x > 600.0 else x
     # exp(x) = 2**k exp(x - k log 2), and 2**k is made by writing k into the exponent's bits.
     k = np.floor(x * (1 / _LOG_2) + 0.5)
-    power_of_two = _from_bits(_to_bits(k + (_TWO_52 + _EXPONENT_BIAS)) << _MANTISSA_BITS)
+    power_of_two = from_bits(to_bits(k + (_TWO_52 + _EXPONENT_BIAS)) << _MANTISSA_BITS)
     return polynomial(_EXP_SERIES, x - k * _LOG_2) * power_of_two
 
 
 @inline
 def log(x: float) -> float:
     """log(x) for positive normal x, as k log 2 + 2 atanh((m - 1) / (m + 1)) with x = m 2**k."""
-    bits = _to_bits(x)
+    bits = to_bits(x)
     # The offset puts m between sqrt(1/2) and sqrt(2), where the series is shortest.
     biased = (bits + (_ONE_BITS - _SQRT_HALF_BITS)) >> _MANTISSA_BITS & 0x7FF
-    m = _from_bits(bits - (biased << _MANTISSA_BITS) + _ONE_BITS)
+    m = from_bits(bits - (biased << _MANTISSA_BITS) + _ONE_BITS)
     k = float(np.int32(biased - _EXPONENT_BIAS))  # 32 bits, which AVX2 can convert.
     s = (m - 1.0) / (m + 1.0)
     return k * _LOG_2 + s * polynomial(_ATANH_SERIES, s * s)
@@ -169,6 +178,22 @@ def log32(x: np.float32) -> np.float32:
     return np.float32(k) * _LOG_2_SINGLE + s * polynomial(_ATANH_SERIES_SINGLE, s * s)
 
 
+@inline
+def _mills_ratio32(x: np.float32) -> np.float32:
+    return polynomial(_MILLS_NUMERATOR_SINGLE, x) / polynomial(_MILLS_DENOMINATOR_SINGLE, x)
+
+
+@intrinsic
+def same_precision(context, value, like):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
+    """A number in the precision of another."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.cast(builder, arguments[0], value, like)
+
+    return like(value, like), generate
+
+
 #: For code that is compiled in both precisions: the result has the precision of the argument.
 exp_same_precision = by_precision(exp32, exp)
 log_same_precision = by_precision(log32, log)
+mills_same_precision = by_precision(_mills_ratio32, mills_ratio)

@@ -5,8 +5,8 @@ between the sites. Pairs with the same offset have the same scalars, and form a 
 """
 
 import itertools
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, ndtr, ndtri, stdtr, stdtrit
@@ -44,8 +44,22 @@ class Sample:
         padded_weight = np.concatenate([weight[drawn], np.zeros(n_padding)])
         return cls(padded, np.exp(-padded), padded_weight, times)
 
+    def in_single_precision(self) -> Self:
+        """The same values, on which the Husler-Reiss kernel is over twice as fast."""
+        with np.errstate(over="ignore"):
+            return replace(self, log_z=self.log_z.astype("f4"), inv_z=self.inv_z.astype("f4"))
+
     def __sizeof__(self) -> int:
         return 2 * self.log_z.nbytes
+
+
+class Cross(NamedTuple):
+    """The derivatives of some parameters' scores in each log z."""
+
+    #: The positions of the parameters.
+    parameters: np.ndarray
+    #: Along (those parameters, site, time).
+    values: np.ndarray
 
 
 class HuslerReiss:
@@ -68,14 +82,23 @@ class HuslerReiss:
         return 1.0, a * ndtri(u) - a * a / 2
 
     @staticmethod
-    def sums(scalars: Any, pairs: Any, weight: np.ndarray, sample: Sample, by_time: bool) -> Any:
+    def sums(
+        scalars: Any,
+        pairs: Any,
+        weight: np.ndarray,
+        sample: Sample,
+        by_time: bool,
+        chain: np.ndarray | None = None,
+        cross: np.ndarray | None = None,
+    ) -> Any:
         """The log-likelihood, its gradient and its Hessian's lower rows, by class and time.
 
-        `pairs` has the first and the second site of each pair, and where each class starts.
+        `pairs` has the first and the second site of each pair, and where each class starts. The
+        kernel explains `chain` and `cross`, which this law alone takes.
         """
-        a = _per_class(scalars[0])
+        a = _per_class(scalars[0]).astype(sample.log_z.dtype, order="C")
         return husler_reiss.sum_pair_terms(
-            sample.log_z, sample.inv_z, *pairs, weight, a, sample.weight, by_time
+            sample.log_z, sample.inv_z, *pairs, weight, a, sample.weight, by_time, chain, cross
         )
 
 
@@ -132,17 +155,25 @@ def pair_loglik(
     sample: Sample,
     by_time: bool,
     threads: int = 1,
+    cross: Cross | None = None,
 ) -> Jet:
     """The log-likelihood of each class, along (class, time or 1).
 
-    `threads` share out whole classes, so their number changes no sum.
+    `threads` share out whole classes, so their number changes no sum. A `cross` is added to.
     """
+    more = {}
+    if cross is not None:
+        (a,) = scalars
+        ones = np.ones((len(pairs.east), len(sample.times)))
+        chain = np.stack([a.first.get(k, 0.0) * ones for k in cross.parameters], axis=1)
+        more = {"chain": chain, "cross": cross.values}
+        threads = 1  # They would add to the same sites.
 
     def of_classes(first: int, end: int) -> np.ndarray:
         own_pairs = pairs.first, pairs.second, pairs.class_start[first : end + 1]
         values = [scalar.value for scalar in scalars]
         values[0] = values[0][first:end]  # Only the first scalar differs between classes.
-        return law.sums(values, own_pairs, weight, sample, by_time)
+        return law.sums(values, own_pairs, weight, sample, by_time, **more)
 
     first_pair, end_pair = pairs.class_start[[0, -1]].tolist()
     n_terms = (end_pair - first_pair) * len(sample.weight)

@@ -6,18 +6,17 @@ from typing import Any, NamedTuple, Self
 
 import dask
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy.spatial import KDTree
 
 from dxtreme.data.space.sites import Offset, Sites, offsets
 from dxtreme.errors import InputError, check_integer
+from dxtreme.kernels.pairs import class_numbers, pairs_in_windows, sort_by_class
 from dxtreme.parallel.plan import Plan
 from dxtreme.parallel.scheduler import compute
 from dxtreme.parallel.tiles import tile_series
 
-# Offsets that agree to this many bits are one class: round-off joins, real differences do not.
-_CLASS_BITS = 36
+# Room is made for so many pairs at first. A tile seldom has more.
+_USUAL_PAIRS = 2**20
 
 
 @dataclass(frozen=True)
@@ -42,23 +41,20 @@ class Pairs:
         height: np.ndarray | None = None,
     ) -> Self:
         """All pairs within reach that have one of the first `n_own` sites."""
-        first, second = close_pairs(points, n_own, reach)
-        east, north = offsets(points.take(first, axis=0), points.take(second, axis=0))
-        distance = np.sqrt(east * east + north * north)
-        if not (apart := distance > coincident).all():
-            first, second, east, north, distance = (
-                column[apart] for column in (first, second, east, north, distance)
-            )
-        label = offset_classes(east, north, distance)
-        up = np.zeros(len(first))
-        if height is not None:
-            up = np.abs(height[first] - height[second])
-            label = pd.factorize(label + 1j * up)[0]
-        order = np.argsort(label * len(points) + first, kind="stable")
+        pairs = close_pairs(points, n_own, reach)
+        height = np.zeros(len(points)) if height is None else height
+        label, example = offset_classes(points, *pairs, height)
+        first, second = pairs[:, example]
+        east, north = offsets(points[first], points[second])
         class_start = np.concatenate([[0], np.cumsum(np.bincount(label))]).astype(np.int64)
-        example = order[class_start[:-1]]
-        rows = (index[order].astype(np.uint32) for index in (first, second))
-        return cls(next(rows), next(rows), class_start, east[example], north[example], up[example])
+        by_class = np.empty(pairs.shape, np.uint32)
+        sort_by_class(label, class_start, pairs, by_class)
+        up = np.abs(height[first] - height[second])
+        found = cls(by_class[0], by_class[1], class_start, east, north, up)
+        apart = np.hypot(east, north) > coincident
+        if apart.all():
+            return found
+        return found.subset(np.flatnonzero(np.repeat(apart, np.diff(class_start))))
 
     @property
     def offset(self) -> Offset:
@@ -87,23 +83,34 @@ class Pairs:
             yield Pairs(self.first, self.second, starts, *offset)
 
 
-def close_pairs(points: np.ndarray, n_own: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the pairs within reach that have one of the first `n_own` sites."""
-    own = KDTree(points[:n_own])
-    first, second = own.query_pairs(reach, output_type="ndarray").T
-    if n_own < len(points):
-        across = own.sparse_distance_matrix(KDTree(points[n_own:]), reach, output_type="ndarray")
-        first = np.concatenate([first, across["i"]])
-        second = np.concatenate([second, across["j"] + n_own])
-    return first, second
+def close_pairs(points: np.ndarray, n_own: int, reach: float) -> np.ndarray:
+    """The rows of the pairs within reach that have one of the first `n_own` sites, (2, pair).
+
+    The sites are sorted along their widest extent, so that each looks only at a band of the others.
+    """
+    along = points[:, np.ptp(points, axis=0).argmax()]
+    rows = np.argsort(along, kind="stable")
+    axes = np.zeros((3, len(points)))
+    axes[: points.shape[1]] = points[rows].T
+    places = np.argsort(rows)[:n_own]
+    margin = 1.001 * reach
+    windows = np.searchsorted(along[rows], along[:n_own] + np.array([[-margin], [margin]]), "right")
+    room = min(int(np.diff(windows, axis=0).sum()), _USUAL_PAIRS)
+    while True:
+        pairs = np.empty((2, room), np.int32)
+        count = pairs_in_windows(axes, rows, places, windows, float(reach), pairs)
+        if count <= room:
+            return np.ascontiguousarray(pairs[:, :count])
+        room = count
 
 
-def offset_classes(east: np.ndarray, north: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """Number the distinct offsets. An offset and its opposite are the same."""
-    unit = np.ldexp(1.0, np.frexp(distance)[1] - _CLASS_BITS)
-    key = (np.rint(east / unit) + 1j * np.rint(north / unit)) * unit
-    backward = (key.real < 0) | ((key.real == 0) & (key.imag < 0))
-    return pd.factorize(np.where(backward, -key, key) + 0.0)[0]
+def offset_classes(
+    points: np.ndarray, first: np.ndarray, second: np.ndarray, height: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each pair's class, and the position of the first pair of each class."""
+    positions = (np.array(values, float, order="C") for values in (points, height))
+    rows = (np.require(values, np.int32, ["C", "W"]) for values in (first, second))
+    return class_numbers(*positions, *rows)
 
 
 #: A table comes to the client, at about 150 bytes a row.

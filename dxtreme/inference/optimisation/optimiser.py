@@ -29,6 +29,10 @@ class Evaluation(NamedTuple):
     #: On request, the gradient's share from each time: (time, coefficient).
     scores: np.ndarray | None = None
 
+    def is_finite(self) -> bool:
+        """Whether the value and its derivatives are."""
+        return all(np.isfinite(part).all() for part in self[:3])
+
 
 def add_up(evaluations: Iterable[Evaluation]) -> Evaluation:
     """The sum of partial sums, in the order given."""
@@ -97,7 +101,7 @@ def _search(
     point = np.clip(start, *bounds)
     here = yield point
     passes = 1
-    while _is_finite(here):
+    while here.is_finite():
         step, concave = _newton_step(point, here, bounds)
         if np.abs(step).max(initial=0) < (tolerance if concave else _STALLED):
             return Optimum(np.clip(point + step, *bounds), concave, passes)
@@ -107,16 +111,12 @@ def _search(
                 return Optimum(point, False, passes)
             there = yield trial
             passes += 1
-            if _is_finite(there) and there.value >= here.value - 1e-12 * abs(here.value):
+            if there.is_finite() and there.value >= here.value - 1e-12 * abs(here.value):
                 break
             trial = point + 0.3 * (trial - point)
         point = trial
         here = there
     return Optimum(point, False, passes)
-
-
-def _is_finite(evaluation: Evaluation) -> bool:
-    return all(np.isfinite(part).all() for part in evaluation[:3])
 
 
 def _newton_step(point: np.ndarray, here: Evaluation, bounds: Bounds) -> tuple[np.ndarray, bool]:

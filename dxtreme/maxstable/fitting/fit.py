@@ -1,5 +1,6 @@
 """Fitting a max-stable model by pairwise likelihood."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from dxtreme.data.covariates import Covariates
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.anisotropy import equivalent
 from dxtreme.inference.formulas.parameters import Parameters, domains_of, fixed_values
-from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, maximise
+from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum, maximise
 from dxtreme.inference.optimisation.tabulation import (
     REGION,
     columns_to_dataset,
@@ -24,14 +25,13 @@ from dxtreme.maxstable.diagnostics.doubts import maxstable_doubts
 from dxtreme.maxstable.estimate import PairwiseSpec, new_estimate
 from dxtreme.maxstable.family import MAXSTABLE
 from dxtreme.maxstable.fitting.data import Field, Margins, PairwiseData
-from dxtreme.maxstable.fitting.godambe import allows_godambe, corrections
+from dxtreme.maxstable.fitting.godambe import Scored, allows_godambe, scored
 from dxtreme.maxstable.fitting.joint import check_joint, fit_jointly
 from dxtreme.maxstable.fitting.likelihood import (
     TOLERANCE,
     FitKey,
     PairLikelihood,
     close_to_maximum,
-    is_worth_thinning,
 )
 from dxtreme.maxstable.fitting.start import BinnedMadogram, bin_tiles, search_bounds, start_values
 from dxtreme.maxstable.models import MaxStableModel, check_model
@@ -254,29 +254,62 @@ def _fit_regions(
     """
     madograms = {FitKey(region): binned for region, binned in _madograms(parts, plan).items()}
     starts = {key: start_values(likelihood, binned) for key, binned in madograms.items()}
+    n_terms = {key: binned.n_terms for key, binned in madograms.items()}
     with progress("Likelihood passes") as advance:
-
-        def evaluate(points: dict[FitKey, np.ndarray]) -> dict[FitKey, Evaluation]:
-            advance()
-            return likelihood.total(parts, points)
-
-        large = {key: starts[key] for key in starts if is_worth_thinning(madograms[key].n_terms)}
-        if large:
-            starts |= close_to_maximum(likelihood, parts, large, bounds)
-        optima = maximise(evaluate, starts, bounds, TOLERANCE)
-        # Several ratios and angles describe one ellipse, and the usual ones are reported.
-        points = {k: equivalent(likelihood.layout, end.point, None) for k, end in optima.items()}
-        final = likelihood.total(parts, points, scores=True)
-        from_margins = corrections(parts, likelihood, first_step, points) if first_step else {}
+        close = close_to_maximum(likelihood, parts, starts, n_terms, bounds)
+        optima, last = _finish_search(likelihood, parts, starts, close, bounds, first_step, advance)
 
     n_blocks = len(likelihood.layout.basis)
     rows = {}
     for key, end in optima.items():
         size = {"n_pairs": madograms[key].n_pairs, "n_terms": madograms[key].n_terms}
-        row = estimate_row(points[key], end.converged, final[key], bounds, **size)
-        scores = np.asarray(final[key].scores)[:n_blocks] + from_margins.get(key, 0)
-        moves = influence(final[key].hessian, scores, row["on_bound"])
+        final, from_margins = last[key]
+        row = estimate_row(end.point, end.converged, final, bounds, **size)
+        scores = np.asarray(final.scores)[:n_blocks] + from_margins
+        moves = influence(final.hessian, scores, row["on_bound"])
         # Coefficients that have no sandwich error, such as those on a bound, get none here either.
         covariance = np.where(np.isfinite(row["covariance"]), moves.T @ moves, np.nan)
         rows[key.region] = row | {"influence": moves, "covariance": covariance}
     return rows
+
+
+def _finish_search(
+    likelihood: PairLikelihood,
+    parts: Partitions,
+    starts: dict[FitKey, np.ndarray],
+    close: dict[FitKey, np.ndarray],
+    bounds: Bounds,
+    first_step: Any,
+    advance: Callable[[], Any],
+) -> tuple[dict[FitKey, Optimum], dict[FitKey, Scored]]:
+    """The maxima, and the scores there. Some searches have a start that is very `close`.
+
+    The first pass at such a start is likely to be the last, so it yields the scores too.
+    """
+
+    def usual(point: np.ndarray) -> np.ndarray:
+        # Several ratios and angles describe one ellipse, and the usual ones are reported.
+        return equivalent(likelihood.layout, point, None)
+
+    close = {key: np.clip(usual(point), *bounds) for key, point in close.items()}
+    at_close = scored(parts, likelihood, first_step, close)
+    unused = {key: found.evaluation for key, found in at_close.items()}
+
+    def evaluate(points: dict[FitKey, np.ndarray]) -> dict[FitKey, Evaluation]:
+        advance()
+        known = {key: unused.pop(key) for key in points if key in unused}
+        return known | likelihood.total(parts, {k: points[k] for k in points if k not in known})
+
+    optima = maximise(evaluate, starts | close, bounds, TOLERANCE)
+    last = {}
+    for key, end in optima.items():
+        optima[key] = end._replace(point=usual(end.point))
+        if (
+            key in close
+            and np.abs(step := optima[key].point - close[key]).max(initial=0) < TOLERANCE
+        ):
+            evaluation, from_margins = at_close[key]
+            value = evaluation.value + 0.5 * evaluation.gradient @ step
+            last[key] = Scored(evaluation._replace(value=value), from_margins)
+    elsewhere = {key: end.point for key, end in optima.items() if key not in last}
+    return optima, last | scored(parts, likelihood, first_step, elsewhere)

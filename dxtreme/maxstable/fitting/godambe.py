@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dxtreme.errors import InputError
+from dxtreme.inference.formulas.parameters import Layout
 from dxtreme.inference.optimisation.jets import Jet
-from dxtreme.inference.optimisation.optimiser import add_up_by_key
-from dxtreme.kernels.maxstable.husler_reiss import add_cross_terms
+from dxtreme.inference.optimisation.optimiser import Evaluation, add_up, add_up_by_key
 from dxtreme.kernels.maxstable.pair_sums import add_rows
 from dxtreme.maxstable.fitting.data import PairwiseData
 from dxtreme.maxstable.fitting.likelihood import FitKey, PairLikelihood, PairTile
 from dxtreme.maxstable.models import Jets, law_of, pair_scalars
-from dxtreme.maxstable.pair_laws import HuslerReiss, Sample
+from dxtreme.maxstable.pair_laws import Cross, HuslerReiss, Sample
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.parts import Partitions
 
@@ -49,42 +49,67 @@ def allows_godambe(request: PairwiseData, required: bool) -> bool:
     return possible
 
 
-def corrections(
-    parts: Partitions,
-    likelihood: PairLikelihood,
-    first_step: Any,
-    points: dict[FitKey, Any],
-) -> dict[FitKey, Any]:
-    """What to add to the scores of each region, (time, coefficient)."""
-    add_up = functools.partial(add_up_by_key, add=sum)
-    return parts.reduce(
-        _tile_correction, add_up, likelihood=likelihood, first_step=first_step, points=points
+class Scored(NamedTuple):
+    """A likelihood at one point, with its scores."""
+
+    evaluation: Evaluation
+    #: What the estimation of the margins adds to the scores, (time, coefficient); or 0.
+    from_margins: Any
+
+
+def scored(
+    parts: Partitions, likelihood: PairLikelihood, first_step: Any, points: dict[FitKey, Any]
+) -> dict[FitKey, Scored]:
+    """All that standard errors need, in one pass. Without a `first_step` the margins are known."""
+    if first_step is None or not likelihood.layout.size:
+        totals = likelihood.total(parts, points, scores=True)
+        return {key: Scored(total, 0.0) for key, total in totals.items()}
+    if not points:
+        return {}
+    combine = functools.partial(add_up_by_key, add=_add_scored)
+    sums = parts.reduce(
+        _tile_scores, combine, likelihood=likelihood, first_step=first_step, points=points
     )
+    return {key: sums[key] for key in points}
 
 
-def _tile_correction(
+def _add_scored(shares: list[Scored]) -> Scored:
+    evaluations, corrections = zip(*shares, strict=True)
+    return Scored(add_up(evaluations), sum(corrections))
+
+
+def _tile_scores(
     tile: PairTile, likelihood: PairLikelihood, first_step: Any, points: dict[FitKey, Any]
-) -> dict[FitKey, np.ndarray]:
-    """This tile's share, (time, coefficient), if its region has a fit."""
+) -> dict[FitKey, Scored]:
+    """This tile's share, if its region has a fit."""
     key = FitKey(tile.region)
     if key not in points:
         return {}
     layout = likelihood.layout
-    # The derivative of each parameter's score in each log z, along (parameter, site, time).
-    cross = np.zeros((len(layout.slots), *tile.original.log_z.shape))
-    add_cross = _add_exactly if law_of(likelihood.model) is HuslerReiss else _add_by_differences
-    with np.errstate(all="ignore"):
-        add_cross(cross, tile, likelihood, points[key])
+    arguments = tile.pairs, tile.site_weight, tile.original, points[key]
+    if law_of(likelihood.model) is HuslerReiss:  # Its kernel has them in closed form.
+        free = np.unique(layout.owner)
+        cross = Cross(free, np.zeros((len(free), *tile.original.log_z.shape)))
+        evaluation = likelihood.evaluate(*arguments, scores=True, cross=cross)
+    else:
+        evaluation = likelihood.evaluate(*arguments, scores=True)
+        cross = _by_differences(likelihood, *arguments)
+    return {key: Scored(evaluation, _through_margins(tile, layout, first_step, cross))}
+
+
+def _through_margins(tile: PairTile, layout: Layout, first_step: Any, cross: Cross) -> np.ndarray:
+    """How each block moves the tile's score by way of the margins, (time, coefficient)."""
+    owner = np.searchsorted(cross.parameters, layout.owner)
     n_times = len(layout.basis)
     sites_per_batch = max(1, _BATCH_ELEMENTS // n_times)
     correction = np.zeros(layout.basis.shape)
-    for first in range(0, cross.shape[1], sites_per_batch):
+    for first in range(0, len(tile.points), sites_per_batch):
         rows = slice(first, first + sites_per_batch)
         data = {name: values[rows] for name, values in tile.data.items()}
         # The chain rule: a block moves the margins, they move log z, and that moves the score.
         margins_by_block = first_step.influence(data)
         log_z_by_margins = first_step.log_frechet_slopes(data)
-        score_by_log_z = cross[layout.owner, rows, :n_times].transpose(1, 0, 2) * layout.basis.T
+        score_by_log_z = cross.values[owner, rows, :n_times].transpose(1, 0, 2) * layout.basis.T
         for group in first_step.model.groups:
             times = group.times
             score_by_margins = score_by_log_z[..., times] @ log_z_by_margins[:, times]
@@ -92,42 +117,24 @@ def _tile_correction(
             correction[times] += np.tensordot(
                 margins_by_block[:, times], score_by_margins, axes=([0, 2], [0, 2])
             )
-    return {key: correction}
+    return correction
 
 
-def _add_exactly(
-    cross: np.ndarray, tile: PairTile, likelihood: PairLikelihood, coef: np.ndarray
-) -> None:
-    """Fill `cross` from the Husler-Reiss kernel, which has these derivatives in closed form."""
-    sample = tile.original
-    free = np.unique(likelihood.layout.owner)
-    if not len(free):
-        return
-    parameters = _parameters_at(likelihood, sample, coef)
-    found = np.zeros((len(free), *sample.log_z.shape))
-    for batch in tile.pairs.batches(max(1, _BATCH_ELEMENTS // len(sample.times))):
-        (a,) = pair_scalars(likelihood.model, parameters, batch.offset)
-        # The kernel takes a value for every class and time.
-        ones = np.ones((len(batch.east), len(sample.times)))
-        slopes = np.stack([a.first.get(k, 0.0) * ones for k in free], axis=1)
-        pairs = batch.first, batch.second, batch.class_start
-        add_cross_terms(
-            sample.log_z, sample.inv_z, *pairs, tile.site_weight, a.value * ones, slopes, found
-        )
-    cross[free] = found
-
-
-def _add_by_differences(
-    cross: np.ndarray, tile: PairTile, likelihood: PairLikelihood, coef: np.ndarray
-) -> None:
-    """Fill `cross` by finite differences, for any law at three times the cost."""
+def _by_differences(
+    likelihood: PairLikelihood,
+    pairs: Pairs,
+    site_weight: np.ndarray,
+    sample: Sample,
+    coef: np.ndarray,
+) -> Cross:
+    """The cross derivatives by finite differences, for any law at three times the cost."""
+    cross = np.zeros((len(likelihood.layout.slots), *sample.log_z.shape))
     shifts = [(0, 0), (1, 0), (0, 1)]
-    for each in stencils(
-        likelihood, tile.pairs, tile.site_weight, tile.original, coef, _STEP, shifts
-    ):
-        each.add_cross(cross, each.first, each.terms[1, 0], each.terms[0, 0])
-        each.add_cross(cross, each.second, each.terms[0, 1], each.terms[0, 0])
-    cross /= _STEP
+    with np.errstate(all="ignore"):
+        for each in stencils(likelihood, pairs, site_weight, sample, coef, _STEP, shifts):
+            each.add_cross(cross, each.first, each.terms[1, 0], each.terms[0, 0])
+            each.add_cross(cross, each.second, each.terms[0, 1], each.terms[0, 0])
+    return Cross(np.arange(len(cross)), cross / _STEP)
 
 
 def _parameters_at(likelihood: PairLikelihood, sample: Sample, coef: np.ndarray) -> Jets:

@@ -1,6 +1,7 @@
 """The pairwise log-likelihood of Koh et al. (9), with its derivatives, as a sum over tiles.
 
-A very large one is first searched on a thin sample of its pairs; see `ThinnedLikelihood`.
+A large one is first searched in single precision, and a very large one on a thin sample of its
+pairs too; see `close_to_maximum`.
 """
 
 import functools
@@ -24,7 +25,7 @@ from dxtreme.maxstable.models import (
     law_of,
     pair_scalars,
 )
-from dxtreme.maxstable.pair_laws import Sample, pair_loglik
+from dxtreme.maxstable.pair_laws import Cross, HuslerReiss, Sample, pair_loglik
 from dxtreme.parallel.pairs import Pairs
 from dxtreme.parallel.parts import Partitions
 
@@ -46,6 +47,16 @@ MIN_TERMS = 20_000_000
 
 #: A sample ends about this close to the maximum, and one full step from there leaves under 1e-4.
 THINNED_TOLERANCE = 5e-3
+
+
+# With fewer terms, single precision saves less time than its kernel takes to load.
+_MIN_ROUGH_TERMS = 1_000_000
+# A last step of this length leaves less than `TOLERANCE`, and gains far more than rounding hides.
+_ROUGH_TOLERANCE = 2e-3
+# On a flat ridge rounding can stall a rough search, which is then given up.
+_ROUGH_PASSES = 20
+# A last step of this length leaves less than a thin sample's own error.
+_SAMPLE_TOLERANCE = 3e-2
 
 
 class Standardiser(Protocol):
@@ -143,8 +154,12 @@ class PairLikelihood:
         *,
         scores: bool = False,
         thin: bool = False,
+        rough: bool = False,
     ) -> dict[FitKey, Evaluation]:
-        """One pass over all tiles, for all the problems at once; over a sample if `thin`."""
+        """One pass over all tiles, for all the problems at once; over a sample if `thin`.
+
+        A `rough` pass may be in single precision, and is then good to about 1e-6.
+        """
         if not points:
             return {}
         sums = parts.reduce(
@@ -154,6 +169,7 @@ class PairLikelihood:
             points=points,
             scores=scores,
             thin=thin,
+            rough=rough and law_of(self.model) is HuslerReiss,
             threads=parts.threads_per_part,
         )
         return {key: sums[key] for key in points}  # Keys come back from workers as plain tuples.
@@ -166,8 +182,9 @@ class PairLikelihood:
         coef: np.ndarray,
         scores: bool,
         threads: int = 1,
+        cross: Cross | None = None,
     ) -> Evaluation:
-        """The sum over some pairs."""
+        """The sum over some pairs. A `cross` is filled on the way."""
         slots = self.layout.slots
         by_time = scores or any(slot.varies for slot in slots.values())
         basis = self.layout.basis[sample.times if by_time else [0]]
@@ -180,7 +197,9 @@ class PairLikelihood:
         with np.errstate(all="ignore"):  # The optimiser steps back from a point that overflows.
             for batch in pairs.batches(max(1, _BATCH_ELEMENTS // len(basis))):
                 scalars = pair_scalars(self.model, parameters, batch.offset)
-                total = pair_loglik(law, scalars, batch, site_weight, sample, by_time, threads)
+                total = pair_loglik(
+                    law, scalars, batch, site_weight, sample, by_time, threads, cross
+                )
                 value += total.value.sum()
                 for k, slope in total.first.items():
                     slopes[k] += slope.sum(axis=0)
@@ -202,16 +221,23 @@ def _tile_sums(
     points: Mapping[FitKey, np.ndarray],
     scores: bool,
     thin: bool,
+    rough: bool,
     threads: int,
 ) -> dict[FitKey, Evaluation]:
     samples: dict[int | None, Sample] = dict(enumerate(resamples or []))
     samples[None] = tile.original
     pairs, weight = tile.thin if thin else (tile.pairs, tile.site_weight)
-    return {
-        key: likelihood.evaluate(pairs, weight, samples[key.sample], coef, scores, threads)
-        for key, coef in points.items()
-        if key.region == tile.region
-    }
+    evaluate = functools.partial(likelihood.evaluate, pairs, weight, scores=scores, threads=threads)
+    sums = {}
+    for key, coef in points.items():
+        if key.region != tile.region:
+            continue
+        sample = samples[key.sample]
+        if rough:
+            sums[key] = evaluate(sample.in_single_precision(), coef)
+        if not rough or not sums[key].is_finite():  # Single precision overflows sooner.
+            sums[key] = evaluate(sample, coef)
+    return sums
 
 
 @dataclass(frozen=True)
@@ -225,15 +251,21 @@ class ThinnedLikelihood:
     likelihood: PairLikelihood
     #: For each region, the estimate and what the sample misses there.
     anchors: dict[int, tuple[np.ndarray, Evaluation]]
+    #: Whether all its passes are rough.
+    rough: bool
 
     @classmethod
     def at(
-        cls, likelihood: PairLikelihood, parts: Partitions, estimates: dict[int, np.ndarray]
+        cls,
+        likelihood: PairLikelihood,
+        parts: Partitions,
+        estimates: dict[int, np.ndarray],
+        rough: bool = False,
     ) -> Self:
         """Measure what thinning misses at these estimates, which takes one full pass."""
         points = {FitKey(region): estimate for region, estimate in estimates.items()}
-        full = likelihood.total(parts, points)
-        thin = likelihood.total(parts, points, thin=True)
+        full = likelihood.total(parts, points, rough=rough)
+        thin = likelihood.total(parts, points, thin=True, rough=rough)
         anchors = {}
         for key, point in points.items():
             missed = Evaluation(
@@ -242,14 +274,14 @@ class ThinnedLikelihood:
                 full[key].hessian - thin[key].hessian,
             )
             anchors[key.region] = point, missed
-        return cls(likelihood, anchors)
+        return cls(likelihood, anchors, rough)
 
     def total(
         self, parts: Partitions, points: Mapping[FitKey, np.ndarray]
     ) -> dict[FitKey, Evaluation]:
         """Like `PairLikelihood.total`."""
         sums = {}
-        for key, thin in self.likelihood.total(parts, points, thin=True).items():
+        for key, thin in self.likelihood.total(parts, points, thin=True, rough=self.rough).items():
             estimate, missed = self.anchors[key.region]
             step = points[key] - estimate
             bend = missed.hessian @ step
@@ -267,17 +299,29 @@ def is_worth_thinning(n_terms: float) -> bool:
 
 
 def close_to_maximum(
-    likelihood: PairLikelihood, parts: Partitions, starts: dict[FitKey, np.ndarray], bounds: Bounds
+    likelihood: PairLikelihood,
+    parts: Partitions,
+    starts: dict[FitKey, np.ndarray],
+    n_terms: dict[FitKey, int],
+    bounds: Bounds,
 ) -> dict[FitKey, np.ndarray]:
-    """Better starts, at the cost of one full pass.
+    """For the large ones among some likelihoods, starts from which one exact pass is enough.
 
-    They maximise the thin sample alone, and then the `ThinnedLikelihood` that is exact there.
+    A very large one takes a single rough pass over all its pairs. Its thin sample is maximised
+    alone, and then as the `ThinnedLikelihood` that is exact there.
     """
-    of_sample = functools.partial(likelihood.total, parts, thin=True)
-    points = converged_points(maximise(of_sample, starts, bounds, THINNED_TOLERANCE))
+    rough = functools.partial(likelihood.total, parts, rough=True)
+    huge = {key: start for key, start in starts.items() if is_worth_thinning(n_terms[key])}
+    large = {k: starts[k] for k in starts if k not in huge and n_terms[k] >= _MIN_ROUGH_TERMS}
+    found = converged_points(maximise(rough, large, bounds, _ROUGH_TOLERANCE, _ROUGH_PASSES))
+
+    of_sample = functools.partial(rough, thin=True)
+    points = converged_points(maximise(of_sample, huge, bounds, _SAMPLE_TOLERANCE))
     by_region = {key.region: point for key, point in points.items()}
-    corrected = functools.partial(ThinnedLikelihood.at(likelihood, parts, by_region).total, parts)
-    return points | converged_points(maximise(corrected, points, bounds, THINNED_TOLERANCE / 10))
+    thinned = ThinnedLikelihood.at(likelihood, parts, by_region, rough=True)
+    corrected = functools.partial(thinned.total, parts)
+    ends = maximise(corrected, points, bounds, _ROUGH_TOLERANCE, _ROUGH_PASSES)
+    return found | points | converged_points(ends)
 
 
 def converged_points(optima: dict[FitKey, Optimum]) -> dict[FitKey, np.ndarray]:

@@ -148,7 +148,8 @@ class Candidate:
             tolerance = THINNED_TOLERANCE
             rough = maximise(partial(self.thinned.total, resampled), starts, self.bounds, tolerance)
             starts |= converged_points(rough)
-        optima = maximise(partial(self.likelihood.total, resampled), starts, self.bounds, tolerance)
+        in_full = partial(self.likelihood.total, resampled, rough=self.thinned is not None)
+        optima = maximise(in_full, starts, self.bounds, tolerance)
         # Each refit is then evaluated on the original data, tagged with its resample.
         found = {
             FitKey(key.region, sample=None, tag=key.sample or 0): point
