@@ -17,8 +17,8 @@ ENV PATH=/opt/dxtreme/bin:$PATH NUMBA_CACHE_DIR=/home/dxtreme/.numba
 # A number, so that Kubernetes can check runAsNonRoot.
 USER 1000
 WORKDIR /home/dxtreme
-# The demo checks the installation, and compiles the kernels that it uses into the cache.
-# numba keys the cache by processor, so another kind compiles them again on first use.
-RUN dxtreme demo
+# The cache is keyed by processor, so another kind compiles its kernels again on first use.
+# The demo checks the installation.
+RUN dxtreme compile && dxtreme demo
 # No ENTRYPOINT, since the Dask operator and Dask Gateway give whole commands.
 CMD ["dxtreme", "--help"]

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.defaults import CONFIDENCE
+from dxtreme.kernels.ahead import expect_margins
 from dxtreme.margins.distributions.gev import GEV
 from dxtreme.maxstable.models import BrownResnick
 from dxtreme.maxstable.simulation import simulate
@@ -29,6 +30,7 @@ _REPLICATES = 200
 
 def run_demo(output: str | None, overwrite: bool) -> tuple[str, list[Outcome]]:
     """Simulate and fit. Returns the summary with truth beside estimate, and the outcome."""
+    expect_margins()
     with tempfile.TemporaryDirectory(prefix="dxtreme-demo-") as folder:
         source = os.path.join(folder, "simulated.zarr")
         _daily_rain().chunk(time=3650).to_zarr(source, zarr_format=2)

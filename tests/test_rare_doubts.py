@@ -37,9 +37,11 @@ def test_a_parameter_on_its_bound_has_no_profile_limits():
         return dx.fit_maxstable(maxima, dx.BrownResnick(), margins="frechet")
 
     assert raised(fit(frechet_field(4, 4)).profile_intervals) == []
-    independent = fit(frechet_field(4, 4, range=0.01))
-    assert independent.on_bound == ("smooth",)
-    assert raised(independent.profile_intervals) == ["limits_not_found"]
+    # Storms that cover two cells and no more end more abruptly than any of this model.
+    noise = frechet_field(1, 30, range=0.01)
+    abrupt = fit(noise.rolling(x=2).max().dropna("x") / 2)
+    assert abrupt.on_bound == ("smooth",)
+    assert raised(abrupt.profile_intervals) == ["limits_not_found"]
 
 
 def test_a_window_with_more_sites_than_extreme_times_is_untested():

@@ -113,6 +113,17 @@ def demo(
     print_work(lambda: run_demo(output, values["overwrite"]))
 
 
+def compile(
+    workers: Annotated[
+        int | None, Option(min=1, help="How many processes compile. [default: one for each core]")
+    ] = None,
+) -> None:
+    """Compile the usual kernels now, as for an image or before a cluster starts."""
+    from dxtreme.compiling import compile_all
+
+    print_work(lambda: (compile_all(workers), None))
+
+
 def _is_study_file(argument: str) -> bool:
     return argument.lower().endswith(".toml")
 
@@ -128,4 +139,4 @@ def _stored_result(argument: str) -> tuple[str, dict[str, Any] | None]:
 
 
 #: In the order of --help.
-COMMANDS = (fit, attribute, run, inspect, report, export, demo)
+COMMANDS = (fit, attribute, run, inspect, report, export, demo, compile)

@@ -13,6 +13,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
@@ -40,9 +41,24 @@ _FEW = 24
 
 def site_quantile(values: Any, quantile: float) -> Any:
     """`np.nanquantile` along time, the lowest value and the count. Only the top values travel."""
-    keep = len(values) - int((len(values) - 1) * quantile)
     if isinstance(values, np.ndarray):
-        return _from_top(_summary(values, min(keep, len(values))), quantile)
+        keep = min(_count_needed(len(values), quantile), len(values))
+        return _from_top(_summary(values, keep), quantile)
+    return quantile_of_largest(largest_values(values, quantile, len(values)), quantile)
+
+
+def _count_needed(n_steps: int, quantile: float) -> int:
+    return n_steps - int((n_steps - 1) * quantile)
+
+
+def largest_values(
+    values: da.Array, quantile: float, n_steps: int, earlier: da.Array | None = None
+) -> da.Array:
+    """What a quantile of so many steps needs of these, together with what it needs of `earlier`.
+
+    It is along (1, row, *sites): the lowest value, the count, and the largest values.
+    """
+    keep = _count_needed(n_steps, quantile)
     size = min(keep, values.chunksize[0])
     meta = np.empty((0,) * (values.ndim + 1), values.dtype)
     chunks = (1, size + 2, *values.chunks[1:])
@@ -51,10 +67,19 @@ def site_quantile(values: Any, quantile: float) -> Any:
         top = _regrouped(top, FAN_IN, whole=1)
         size = min(keep, FAN_IN * size)
         top = top.map_blocks(_merged, size, chunks=(1, size + 2, *top.chunks[2:]), meta=meta)
+    if earlier is None:
+        return top
+    size = min(keep, size + earlier.shape[1] - 2)
+    earlier = earlier.rechunk((1, -1, *top.chunks[2:]), method="tasks")
+    chunks = (1, size + 2, *top.chunks[2:])
+    return da.map_blocks(_merged_pair, top, earlier, size, chunks=chunks, meta=meta)
+
+
+def quantile_of_largest(top: da.Array, quantile: float) -> da.Array:
+    """The result of `site_quantile`, from the `largest_values` of the whole series."""
     chunks = (3, *top.chunks[2:])
-    return top.map_blocks(
-        _from_top, quantile, drop_axis=0, chunks=chunks, meta=np.empty(meta.shape[1:])
-    )
+    meta = np.empty((0,) * (top.ndim - 1))
+    return top.map_blocks(_from_top, quantile, drop_axis=0, chunks=chunks, meta=meta)
 
 
 def block_quantile(values: Any, quantile: float, block: np.ndarray) -> Any:
@@ -127,6 +152,13 @@ def _merged(summaries: np.ndarray, size: int) -> np.ndarray:
     return found
 
 
+def _merged_pair(one: np.ndarray, other: np.ndarray, size: int) -> np.ndarray:
+    both = np.full((2, max(one.shape[1], other.shape[1]), *one.shape[2:]), -np.inf, one.dtype)
+    both[0, : one.shape[1]] = one[0]
+    both[1, : other.shape[1]] = other[0]
+    return _merged(both, size)
+
+
 def _fill_top(values: np.ndarray, top: np.ndarray) -> None:
     """The largest values of each column, in any order, with -inf for what is missing."""
     if len(top) <= _FEW:
@@ -185,6 +217,27 @@ def maxima_and_exceedances(
     limits = _by_chunk(threshold, run, values.chunks)
     reduced, found = maxima_and_more(_extract, values, run, month, limits)
     return reduced, _gathered(found, labels, skip, values.chunks)
+
+
+def only_extremes(values: da.Array, threshold: Any, run: np.ndarray) -> da.Array:
+    """The values, with one low number for all that `maxima_and_exceedances` merely counts."""
+    axes = tuple(range(values.ndim))
+    labels = da.from_array(run, (values.chunks[0],))
+    limits = _by_chunk(threshold, run, values.chunks)
+    arrays = (values, axes, labels, (0,), limits, axes)
+    return da.blockwise(
+        _only_extremes, axes, *arrays, align_arrays=False, meta=meta_from_array(values)
+    )
+
+
+def _only_extremes(values: np.ndarray, run: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    kept = np.empty_like(values)
+    for k, number in enumerate(np.unique(run)):
+        steps = slice(*np.searchsorted(run, [number, number + 1]))
+        own = values[steps]
+        is_ignored = (own <= threshold[k % len(threshold)]) & (own < np.fmax.reduce(own))
+        kept[steps] = np.where(is_ignored, np.finfo(values.dtype).min, own)
+    return kept
 
 
 def _by_chunk(threshold: Any, run: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> da.Array:

@@ -52,7 +52,7 @@ def compare(
     Examples
     --------
     >>> models = {"smith": dx.Smith(), "brown": dx.BrownResnick()}
-    >>> fits = {name: dx.fit_maxstable(maxima, model) for name, model in models.items()}
+    >>> fits = {k: dx.fit_maxstable(maxima, model, max_distance=2) for k, model in models.items()}
     >>> dx.compare(fits, 20).index.tolist()
     ['brown', 'smith']
     """

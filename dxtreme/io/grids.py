@@ -34,6 +34,7 @@ from dxtreme.io.forecast_files import open_grib, split_by_axis
 from dxtreme.io.input_chunks import (
     EVERYTHING,
     RANGE_ATTRIBUTES,
+    READS_AT_ONCE,
     Mask,
     Origin,
     Packing,
@@ -88,7 +89,8 @@ def open_dataset(
 
     Each Dask chunk is a whole number of the store's own chunks, joined along time and then in
     space, up to a quarter of Dask's ``array.chunk-size``, so that small stored chunks do not become
-    millions of tasks. A read that fails is tried again, and one on a machine that does not see the
+    millions of tasks. Behind a URL it may take the whole of that size, to have up to 32 requests
+    under way. A read that fails is tried again, and one on a machine that does not see the
     store is an error.
 
     Parameters
@@ -374,6 +376,9 @@ class InputStore(WrapperStore):
             threaded = AsyncFileSystemWrapper(fs, asynchronous=True)
             return cls(FsspecStore(threaded, read_only=True, path=path, allowed_exceptions=()))
         given = dict(options or {})
+        if location.startswith(("s3://", "s3a://")):  # Its client would open ten connections.
+            pool = {"max_pool_connections": 4 * READS_AT_ONCE}
+            given["config_kwargs"] = pool | given.get("config_kwargs", {})
         return cls(FsspecStore.from_url(location, given, read_only=True, allowed_exceptions=()))
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:

@@ -15,6 +15,7 @@ from typing import Any, Self
 import dask
 import numpy as np
 import xarray as xr
+import zarr
 from dask.utils import parse_bytes
 
 from dxtreme.data.axes import find_time
@@ -215,6 +216,9 @@ def _first_values(values: xr.DataArray) -> np.ndarray:
     return sample[np.isfinite(sample)]
 
 
+#: The most requests that a task has under way to a server, and Zarr's own default for that.
+READS_AT_ONCE = 32
+_ZARRS_READS_AT_ONCE = 10
 #: Chunks are joined in space down to one task a MiB, but a cluster needs enough and not too many.
 _TASK_BYTES, _FEWEST_TASKS, _MOST_TASKS = 2**20, 64, 1024
 
@@ -265,7 +269,7 @@ def chunked(values: xr.DataArray, origin: Origin, mask: Mask | None) -> xr.Varia
         mask=mask if floats else None,
     )
     lazy = values.variable.chunk(
-        _chunk_sizes(values, origin.files),
+        _chunk_sizes(values, origin.files, is_url(origin.location)),
         # A name of its own, or a cluster could answer with values from before the file changed.
         name=f"read-{uuid.uuid4().hex}",
         from_array_kwargs={"getitem": reader},
@@ -278,13 +282,16 @@ def chunked(values: xr.DataArray, origin: Origin, mask: Mask | None) -> xr.Varia
     return lazy
 
 
-def _chunk_sizes(values: xr.DataArray, files: int) -> dict[Any, int]:
+def _chunk_sizes(values: xr.DataArray, files: int, is_remote: bool) -> dict[Any, int]:
     """Whole numbers of stored chunks: joined along time, and in space if they are still many."""
-    largest = parse_bytes(dask.config.get("array.chunk-size")) // 4 // values.dtype.itemsize
+    budget = parse_bytes(dask.config.get("array.chunk-size")) // values.dtype.itemsize
     stored = values.encoding.get("preferred_chunks") or {}
     time = find_time(values) or values.dims[0]
     shape = values.sizes
     sizes = {dim: stored.get(dim, 1 if dim == time else n) for dim, n in shape.items()}
+    largest = budget // 4
+    if is_remote:  # A task waits for all its stored chunks at once, so it should have many.
+        largest = int(np.clip(READS_AT_ONCE * math.prod(sizes.values()), largest, budget))
     sizes[time] = min(shape[time], sizes[time] * max(1, largest // math.prod(sizes.values())))
     wanted = np.clip(files * values.nbytes // _TASK_BYTES, _FEWEST_TASKS, _MOST_TASKS)
     # By doubling, so that the chunks of a leap year's file nest with those of the others.
@@ -308,6 +315,10 @@ def _read_chunk(
     mask: Mask | None,
     **__: Any,
 ) -> np.ndarray:
+    # Zarr has this setting only for the whole process. One that the user has changed is kept.
+    if is_url(origin.location) and zarr.config.get("async.concurrency") == _ZARRS_READS_AT_ONCE:
+        zarr.config.set({"async.concurrency": READS_AT_ONCE})
+
     def read() -> np.ndarray:
         values = np.asarray(source[index])
         origin.check_whole()

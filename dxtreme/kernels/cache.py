@@ -3,7 +3,8 @@
 numba's own cache watches only the file of the cached function, so it misses a changed helper in
 another file. It also keeps an index of numbered files, which processes that compile at the same
 time can mix up. Here each entry is one file that is written in one step and checked when read.
-A failure to read or write costs a compilation and nothing else.
+A failure to read or write costs a compilation and nothing else. While one process compiles an
+entry, the others that need it wait, and then read it.
 """
 
 import ast
@@ -11,6 +12,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
+import multiprocessing
 import os
 import pickle
 import sys
@@ -20,6 +22,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import llvmlite
 import numba
 import numpy as np
@@ -31,10 +34,17 @@ from numba.np.numpy_support import as_dtype
 from numba.np.ufunc.ufuncbuilder import GUFuncBuilder
 from numba.np.ufunc.wrappers import _GufuncWrapper
 
+from dxtreme.kernels.ahead import compile_ahead
+
 _PACKAGE = __name__.rpartition(".")[0] + "."
 _SUFFIX = ".kernel"
 _CHECKSUM_BYTES = 32
 _KEPT_UNUSED_SECONDS = 30 * 86_400
+# A process that has waited so long for another's compilation makes its own.
+_PATIENCE_SECONDS = 90
+
+# The locks of the entries that this process is compiling.
+_locks: dict[str, filelock.BaseFileLock] = {}
 
 # For each module: its import, and its text at that time (None if it has no source file).
 _sources: dict[str, tuple[Any, str | None]] = {}
@@ -173,6 +183,46 @@ def _write(name: str, content: bytes) -> None:
                 draft.unlink()
 
 
+def writable_folder() -> Path | None:
+    """The folder that takes new entries, if any does."""
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+def _wait_or_claim(name: str) -> bytes | None:
+    """The content of an entry that another process was compiling. None leaves that to this one."""
+    _say_once()
+    folder = writable_folder()
+    if folder is not None and name not in _locks:  # It is there after an interrupted compilation.
+        compile_ahead()
+        lock = filelock.FileLock(folder / f"{name}.lock", _PATIENCE_SECONDS, thread_local=False)
+        with contextlib.suppress(OSError, NotImplementedError):
+            lock.acquire()
+            _locks[name] = lock
+    if (content := _read(name)) is not None:
+        _release(name)
+    return content
+
+
+def _release(name: str) -> None:
+    if (lock := _locks.pop(name, None)) is not None:
+        with contextlib.suppress(OSError):
+            lock.release()
+            os.unlink(lock.lock_file)
+
+
+@functools.cache
+def _say_once() -> None:
+    """Tell a person why nothing seems to happen."""
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if is_watched and multiprocessing.parent_process() is None:
+        print("dxtreme is compiling kernels for this machine. They are kept.", file=sys.stderr)
+
+
 def _remove_unused(folder: Path) -> None:
     for entry in folder.glob(f"*{_SUFFIX}"):
         with contextlib.suppress(OSError):
@@ -191,15 +241,21 @@ class KernelCache(NullCache):
         """The stored compilation for these argument types, or None."""
         context.refresh()
         name = self._entry_name(signature, context.codegen())
-        if name is None or (content := _read(name)) is None:
+        if name is None:
+            return None
+        content = _read(name) or _wait_or_claim(name)
+        if content is None:
             return None
         return self._rebuild(context, pickle.loads(content))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Store a compilation, unless it holds addresses that are valid in this process only."""
         name = self._entry_name(signature, compiled.codegen)
-        if name is not None and not getattr(compiled, "library", compiled).has_dynamic_globals:
+        if name is None:
+            return
+        if not getattr(compiled, "library", compiled).has_dynamic_globals:
             _write(name, serialize.dumps(self._reduce(compiled)))
+        _release(name)
 
     def _reduce(self, compiled: Any) -> Any:
         return compiled._reduce()

@@ -14,6 +14,7 @@ from dxtreme.kernels.cache import (
     closed_over,
     note_sources,
 )
+from dxtreme.kernels.linking import HelperCompiler
 
 Array = np.ndarray
 
@@ -22,8 +23,9 @@ Array = np.ndarray
 _ARITHMETIC = {"fastmath": {"contract", "reassoc"}}
 _SERIAL = {**_ARITHMETIC, "nogil": True, "error_model": "numpy"}
 _BORROWING = {**_SERIAL, "_nrt": False, "no_cfunc_wrapper": True}
+_ONLY_LINKED = {**_BORROWING, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 #: The options of an overload that is compiled like an `inline` function.
-INLINED = {"forceinline": True, **_BORROWING}
+INLINED = {"forceinline": True, **_ONLY_LINKED}
 
 #: Series are padded to a multiple of this, so that vector loops leave no scalar remainder.
 LANES = 8
@@ -59,12 +61,12 @@ def helper(function: Callable[..., Any]) -> Any:
     It borrows its arrays. Counting references to them would double the time to compile, and cost
     an atomic operation per array and call.
     """
-    return _jit(function, no_cpython_wrapper=True, **_BORROWING)
+    return _jit(function, **_ONLY_LINKED)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A scalar function that is always inlined, so that loops calling it can vectorise."""
-    return _jit(function, forceinline=True, no_cpython_wrapper=True, **_BORROWING)
+    return _jit(function, forceinline=True, **_ONLY_LINKED)
 
 
 def by_precision(single: Any, double: Any) -> Any:

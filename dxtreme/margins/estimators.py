@@ -6,7 +6,7 @@ An estimator works on the plain arrays of some sites, and is all that a worker k
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from dxtreme.defaults import MIN_N
 from dxtreme.inference.formulas.links import POSITIVE, REAL, Domain
 from dxtreme.inference.optimisation.tabulation import fewest_degrees
 from dxtreme.kernels import status
+from dxtreme.kernels.margins.influence import moves_through_margins
 from dxtreme.kernels.margins.thresholds import excess_moments, fit_rows, likelihood_rows
 from dxtreme.margins.distributions import zeros
 from dxtreme.margins.distributions.base import Rows
@@ -228,6 +229,10 @@ class Estimator(abc.ABC):
         """`block_influence` for data that was sent together with its "coef" and "bread"."""
         return self.block_influence(self.rows(data), data["coef"], data["bread"])
 
+    def moves_of_sums(self, data: Arrays, by_log_z: np.ndarray) -> np.ndarray:
+        """`moves_by_chain_rule`, for data that was sent with its "coef" and "bread"."""
+        return moves_by_chain_rule(self, data, by_log_z)
+
     def block_influence(self, rows: Rows, coef: np.ndarray, bread: np.ndarray) -> np.ndarray:
         """How far each block moves the coefficients of its group, along (site, time, p)."""
         influence = self.scores(rows, coef)
@@ -235,6 +240,22 @@ class Estimator(abc.ABC):
         for k, group in enumerate(self.model.groups):
             influence[:, group.times] = influence[:, group.times] @ bread[:, k]
         return influence
+
+
+def moves_by_chain_rule(first_step: Any, data: Arrays, by_log_z: np.ndarray) -> np.ndarray:
+    """How each block moves some sums over all sites by way of the margins, along (time, sum).
+
+    A block moves the margins, they move log z, and that moves the sums. `by_log_z` has the last of
+    those derivatives along (sum, site, time).
+    """
+    margins_by_block = first_step.influence(data)
+    log_z_by_margins = first_step.log_frechet_slopes(data)
+    moves = np.zeros((by_log_z.shape[2], len(by_log_z)))
+    for times, _ in first_step.model.groups:
+        by_margins = by_log_z.transpose(1, 0, 2)[..., times] @ log_z_by_margins[:, times]
+        # The sum runs over the sites and over the coefficients of their margins.
+        moves[times] = np.tensordot(margins_by_block[:, times], by_margins, axes=([0, 2], [0, 2]))
+    return moves
 
 
 @dataclass(frozen=True)
@@ -283,6 +304,22 @@ class MaximaEstimator(Estimator):
     def fit_record(self, data: Arrays) -> tuple[SiteFits, Errors]:
         fits = self.fit_data(data, np.ones(len(self.model.matrix)))
         return fits, Errors(fits.bread)
+
+    def moves_of_sums(self, data: Arrays, by_log_z: np.ndarray) -> np.ndarray:
+        model = self.model
+        is_plain = type(model) is MarginModel and not model.has_linear_scale
+        if not is_plain or self.sample(data) is not data["maxima"]:
+            return super().moves_of_sums(data, by_log_z)
+        moves = np.zeros(model.matrix.shape[:1] + by_log_z.shape[:1])
+        for k, (times, matrix) in enumerate(model.groups):
+            own = times if len(model.groups) > 1 else slice(None)  # A slice copies nothing.
+            y = model.sign * data["maxima"][:, own]
+            arrays = y, data["coef"][:, k], data["bread"][:, k], matrix.T, by_log_z[..., own]
+            *fitted, pulls = (np.require(array, float, ["C", "W"]) for array in arrays)
+            moves[own] = moves_through_margins(
+                model.law, *fitted, model.owner, model.fixed, pulls
+            ).T
+        return moves
 
     def summarise(self, data: Arrays, coef: np.ndarray, own_fit: bool) -> dict[str, np.ndarray]:
         present = ~np.isnan(data["maxima"])

@@ -76,7 +76,7 @@ class MaxStableFit(PairwiseFit):
 
         Examples
         --------
-        >>> fit = dx.fit_maxstable(maxima, dx.Smith(range="1 + year"))
+        >>> fit = dx.fit_maxstable(maxima, dx.Smith(range="1 + year"), max_distance=1.5)
         >>> fit.model_at(year=2000).covariance.shape
         (2, 2)
         """

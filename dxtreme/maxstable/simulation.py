@@ -43,7 +43,7 @@ _STREAM_VALUES = 1024
 # The factorisation ends at this share of the largest variance, where rounding errors are still
 # smaller than the differences that break its ties.
 _NEGLIGIBLE_VARIANCE = 1e-8
-_TIE_BREAK = 1e-6
+_TIE_BREAK = 1e-7
 
 #: Reduces some fields on the worker that drew them. It gets their numbers, their log z along
 #: (field, site) and the event behind each value, and returns what is kept of each field.
@@ -292,13 +292,13 @@ def _factorise(
             gamma[rows] = semivariogram(model, natural, offset).value * ~offset.is_zero
     is_student = law_of(model) is Student
     # On a regular grid many sites tie for a place in the order, and rounding would decide between
-    # them, differently on each processor. So each site counts for a little more or less.
-    rank_weight = 1 + _TIE_BREAK * np.random.default_rng(0).random(len(points))
+    # them, differently on each processor. So each site counts for a little more than the next.
+    rank_weight = 1 + _TIE_BREAK * np.arange(len(points))[::-1]
     if is_student:
         covariance = 1 - gamma
     else:
         # Only increments matter, so the field is taken to be 0 at the most central site.
-        from_centre = gamma[(gamma.sum(axis=1) * rank_weight).argmin()]
+        from_centre = gamma[(gamma.sum(axis=1) / rank_weight).argmin()]
         covariance = from_centre[:, None] + from_centre - gamma
     covariance *= rank_weight
     covariance *= rank_weight[:, None]

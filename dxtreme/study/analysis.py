@@ -133,6 +133,8 @@ class Analysis:
     is_idle: Callable[[Study], bool] = lambda study: False
     #: Those of the groups that `run` writes which go when a study drops the table.
     groups: tuple[str, ...] = ()
+    #: Groups that serve only to resume a run, and are removed once it has ended.
+    scratch: tuple[str, ...] = ()
     #: Groups that are made after all the fits.
     tables: Mapping[str, Table] = field(default_factory=dict)
     #: Its paragraph in the terminal, line by line.

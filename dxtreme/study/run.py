@@ -159,6 +159,10 @@ def _complete(run: Run) -> None:
         for group, table in analysis.tables.items():
             _keep_table(run, analysis, group, table)
         tick_off(run.store, analysis.name)
+    for analysis in analyses_of(run.study):
+        for group in analysis.scratch:
+            if run.store.children(group):
+                run.store.remove(group)
 
 
 def _keep_table(run: Run, analysis: Analysis, group: str, table: Table) -> None:

@@ -61,6 +61,7 @@ def test_stores_of_several_models_resume_and_load(fits, tmp_path):
         (0, {"weights": gumbel_field().x + 1}, "different weights"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The fitted dependence departs")  # It is no Smith field.
 def test_fits_of_other_terms_are_refused(fits, seed, options, message):
     other = dx.fit_maxstable(gumbel_field(seed=seed), dx.Smith(), **options)
     with pytest.raises(dx.InputError, match=message):

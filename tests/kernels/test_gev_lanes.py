@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
+import dxtreme as dx
 from dxtreme.kernels import status
 from dxtreme.kernels.limits.gev_lanes import easy_limits
 from dxtreme.kernels.limits.profile import Cases, Likelihoods, profile_limits
 from dxtreme.kernels.limits.quantities import LEVEL
+from dxtreme.kernels.margins import gev_lanes
 from dxtreme.kernels.margins.gev import GEV_LAW
-from dxtreme.kernels.margins.gev_lanes import fit_easy_sites
 from dxtreme.kernels.margins.site_fit import fit_sites
 
 KINDS = {
@@ -25,6 +27,10 @@ def records(kind, n_times):
     rng = np.random.default_rng(0)
     shape = rng.uniform(-0.45, 0.45, (600, 1))
     return KINDS[kind](stats.genextreme.rvs(shape, 30, 5, (600, n_times), random_state=rng), rng)
+
+
+def fit_easy_sites(y, weight, min_n, trend=None):
+    return gev_lanes.fit_easy_sites(np.ascontiguousarray(y.T), weight, trend, min_n)
 
 
 def model(weight):
@@ -76,8 +82,9 @@ def test_easy_limits_are_those_of_the_general_kernel(kind):
     for log_z in (0.4, 4.6):
         cases = Cases([LEVEL], ones, ones, np.nan * column, log_z * column, *[nothing] * 3)
         lower, upper = profile_limits(GEV_LAW, sites, cases, 1.35 * column)[:, 0].T
-        for side, expected in ((-1.0, lower), (1.0, upper)):
-            found = easy_limits(y, coef, log_z, side, 1.35)
+        near_edge = np.ones(len(y), bool)
+        both = easy_limits(y.T.copy(), None, coef, near_edge, np.array([log_z]), 1.35)[:, 0].T
+        for found, expected in zip(both, (lower, upper), strict=True):
             easy = ~np.isnan(found)
             assert easy.mean() > 0.4
             assert (np.abs(found - expected) < 1e-3 * (upper - lower))[easy].all()
@@ -90,3 +97,46 @@ def test_single_precision_does_not_limit_the_unit(unit):
     easy = ~np.isnan(loglik + scaled[2])
     assert easy.mean() > 0.8
     np.testing.assert_allclose(scaled[0][easy, 2], coef[easy, 2], atol=1e-8)
+
+
+TRENDS = {
+    "shift": {"location": "1 + year"},
+    "curve": {"location": "1 + year + I(year**2)"},
+    "scaling": {"scaling": "year"},
+    "scale": {"scale": "1 + year"},
+    "shift and scale": {"location": "1 + year", "scale": "1 + year"},
+    "shift and scaling": {"location": "1 + I((year - 2000)**2)", "scaling": "year"},
+}
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+@pytest.mark.parametrize("kind", ["plain", "gaps", "rounded"])
+@pytest.mark.parametrize("trend", TRENDS)
+def test_trends_and_their_limits_are_those_of_the_general_kernels(trend, kind, monkeypatch):
+    values = records(kind, 50)[:300] * np.linspace(1, 1.3, 50)
+    maxima = xr.DataArray(values, {"time": range(1971, 2021)}, ("site", "time"))
+    left_over = []
+    general_fit = gev_lanes.fit_sites
+
+    def counting(law, y, *model):
+        left_over.append(len(y))
+        return general_fit(law, y, *model)
+
+    def fitted():
+        fit = dx.fit_gev(maxima, **TRENDS[trend])
+        return fit, fit.return_level_interval([10, 100], year=[1975, 2020])
+
+    monkeypatch.setattr(gev_lanes, "fit_sites", counting)
+    quick, quick_limits = fitted()
+    assert sum(left_over) < 75
+    for module in ("kernels.margins.gev_lanes", "margins.limits.profile"):
+        monkeypatch.setattr(f"dxtreme.{module}.lane_model", lambda *_: None)
+    general, limits = fitted()
+    xr.testing.assert_equal(quick.status, general.status)
+    for name, error in general.stderr.items():
+        assert not (abs(quick.params[name] - general.params[name]) > 1e-6 * error).any()
+        np.testing.assert_allclose(quick.stderr[name], error, rtol=1e-3)
+    width = limits.isel(bound=1, drop=True) - limits.isel(bound=0, drop=True)
+    assert np.isfinite(width).mean() > 0.95
+    assert not (abs(quick_limits - limits) > 1e-3 * width).any()
+    assert (quick_limits.notnull() >= limits.notnull()).all()

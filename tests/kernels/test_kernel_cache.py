@@ -62,7 +62,7 @@ def tree(tmp_path):
     kernels = tmp_path / "tree" / "dxtreme" / "kernels"
     kernels.mkdir(parents=True)
     (kernels.parent / "__init__.py").touch()
-    for name in ("__init__.py", "options.py", "cache.py"):
+    for name in ("__init__.py", "options.py", "cache.py", "linking.py", "ahead.py"):
         shutil.copy(Path(options.__file__).with_name(name), kernels)
     for name, text in MODULES.items():
         (kernels / f"{name}.py").write_text(text)

@@ -141,3 +141,19 @@ def test_jets_follow_the_chain_rule(u, v):
     for (i, j), value in jet.second.items():
         assert value == pytest.approx(second[i, j], rel=1e-6, abs=1e-6)
     assert set(jet.second) == {(0, 0), (1, 0), (1, 1)}
+
+
+@pytest.mark.parametrize("a", [0.05, 1.0, 6.0])
+def test_pair_sums_in_single_precision_are_good_to_a_millionth(a):
+    rng = np.random.default_rng(0)
+    log_z = rng.gumbel(size=48) + a * rng.normal(size=(2000, 48)).clip(-1) / 2
+    log_z[::7, ::5] = np.nan
+    pairs = np.arange(1999, dtype="u4"), np.arange(1, 2000, dtype="u4"), np.array([0, 1999])
+    sums = {}
+    for kind in ("f4", "f8"):
+        values = log_z.astype(kind), np.exp(-log_z).astype(kind)
+        arguments = np.ones(2000), np.array([a], kind), np.ones(48), False
+        sums[kind] = sum_pair_terms(*values, *pairs, *arguments).ravel()
+    value, slope, curvature = sums["f8"]
+    np.testing.assert_allclose(sums["f4"][[0, 2]], [value, curvature], rtol=1e-6)
+    assert abs(sums["f4"][1] - slope) < 1e-6 * abs(curvature) * a

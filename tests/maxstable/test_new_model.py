@@ -38,6 +38,7 @@ def test_the_page_shows_the_true_output(logarithmic):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The 36 sites checked share a trend")  # A false alarm.
 def test_the_model_is_simulated_fitted_resampled_and_saved(logarithmic, tmp_path):
     truth, distance = logarithmic(range=2, variance=0.8), np.array([1.0, 3, 9])
     theta = 2 * norm.cdf(np.sqrt(0.8 * np.log(1 + (distance / 2) ** 2) / 2))

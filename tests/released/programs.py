@@ -5,6 +5,8 @@
 
 import functools
 import inspect
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -23,11 +25,17 @@ cluster = {workers = 1}
 """
 
 
+def simulated_maxima():
+    """As the releases simulated them. Rounding decided the order in which they drew these sites."""
+    values = json.loads(Path(__file__).with_name("maxima.json").read_text())
+    return gumbel_field(ny=3, nx=4).copy(data=values).assign_coords(time=1981 + np.arange(40))
+
+
 @functools.cache
 def data(name):
     """Rounded, so that the last bits of another processor's simulation change no checksum."""
     makers = {
-        "maxima": lambda: gumbel_field(ny=3, nx=4).assign_coords(time=1981 + np.arange(40)),
+        "maxima": simulated_maxima,
         "rain": lambda: daily_rain(grid(2, 2)),
         "sea": lambda: simulated_summers(2, 2, years=20),
         "heat": lambda: simulated_heat(

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from playwright.sync_api import sync_playwright
 from samples import daily_rain, frechet_field, gev_series, grid, gumbel_field, simulated_summers
+from scipy import stats
 
 import dxtreme as dx
 from dxtreme.empirical.checks import fading
@@ -59,7 +60,10 @@ def test_the_page_in_a_browser(browser, command, scheduler, tmp_path):
     assert len(widths) == 9 and min(widths) > 300
     assert page.evaluate("document.documentElement.scrollWidth") <= 400
     level = float(re.search(r"100 years is ([\d.]+)", page.locator(".answer").inner_text())[1])
-    assert level == pytest.approx(25 - 3 * np.log(-np.log(0.99)), abs=2)
+    records = data.values.reshape(60, -1).T[1:]
+    fits = [stats.genextreme.fit(y, 0, loc=25, scale=3) for y in records]
+    typical = np.median([stats.genextreme.isf(0.01, *fit) for fit in fits])
+    assert level == pytest.approx(typical, abs=0.1)
     doubts = page.locator(".doubts").inner_text()
     assert "1 constant" in doubts and "fades" not in doubts
     text = page.locator("body").inner_text()

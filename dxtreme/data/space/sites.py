@@ -1,5 +1,6 @@
 """Where sites are, and the offsets between them, on the sphere and the plane."""
 
+import functools
 import weakref
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -99,7 +100,7 @@ class Sites:
         """An inclusive limit, widened so that rounding cannot split equal distances."""
         return max_distance * (1 + 1e-6) + min(self.rounding, 2e-3 * max_distance)
 
-    @property
+    @functools.cached_property
     def coincident(self) -> float:
         """The distance under which sites count as one place, as the cells of a pole do."""
         return 1e-12 * float(max(np.nanmax(self.points), -np.nanmin(self.points)))

@@ -46,8 +46,10 @@ _LONGEST_LOG_UNIT = 3.0
 _ZERO_REACH = 2.0
 # At the least shape, the support can end on an observed event but not pass it. So near counts.
 _TOUCHING = 2e-4
-# The likelihood at the least shape is looked at only within so many half-widths.
-_EDGE_REACH = 4.0
+#: The likelihood at the least shape is looked at only within so many half-widths, or within this
+#: distance, where the information says little.
+EDGE_REACH = 4.0
+EDGE_NEAR = 0.5
 # How near to the least shape it is looked at.
 _EDGE_ROOM = 1e-3
 # Toward the least shape the likelihood may dip and rise again, but not from this far under a floor.
@@ -418,8 +420,7 @@ def _may_reach_edge(site: Site, estimate: Array, bread: Array, drop: float) -> b
             if site.owner[k] == SHAPE and site.owner[m] == SHAPE:
                 variance += site.design_mean[k] * bread[k, m] * site.design_mean[m]
     half_width = math.sqrt(2.0 * drop * variance)
-    # Next to the edge the information says little.
-    return _room_above_edge(site, estimate) < max(_EDGE_REACH * half_width, 0.5)
+    return _room_above_edge(site, estimate) < max(EDGE_REACH * half_width, EDGE_NEAR)
 
 
 @helper

@@ -39,6 +39,14 @@ def _count_present(ordered: Array) -> int:
 
 
 @helper
+def _count_years(year: Array) -> int:
+    count = 0  # `year.max()` would take longer to compile than the rest of a kernel.
+    for t in range(len(year)):
+        count = max(count, year[t] + 1)
+    return count
+
+
+@helper
 def _top_gap_pvalue(ordered: Array, bottom: int, top: int) -> float:
     """The chance of so wide a gap between the largest value and `ordered[top]`, the next below it.
 
@@ -98,11 +106,12 @@ def trend_scores(probability: Array, year: Array) -> Array:
     The score is Student's t, transformed to be nearly normal.
     """
     n_sites = probability.shape[1]
+    n_years = _count_years(year)
     found = np.full((2, n_sites), np.nan)
     for first in range(0, n_sites, _WIDTH):
         width = min(_WIDTH, n_sites - first)
-        sums = np.zeros((year.max() + 1, width))
-        counts = np.zeros((year.max() + 1, width))
+        sums = np.zeros((n_years, width))
+        counts = np.zeros((n_years, width))
         moments = np.zeros((7, width))
         for t in range(len(year)):
             row = probability[t, first:]
@@ -162,13 +171,12 @@ def yearly_scores(probability: Array, year: Array) -> tuple[Array, Array]:
     The first result runs along (2, year, site), and has the mean score and the mean of its size.
     """
     n_sites = probability.shape[1]
-    n_years = year.max() + 1
+    n_years = _count_years(year)
     yearly = np.empty((2, n_years, n_sites), np.int8)
     steps = np.empty(n_sites, np.float32)
-    sums = np.empty((3, n_years, _WIDTH), np.float32)
     for first in range(0, n_sites, _WIDTH):
         width = min(_WIDTH, n_sites - first)
-        sums[:] = 0.0
+        sums = np.zeros((3, n_years, _WIDTH), np.float32)
         for t in range(len(year)):
             row = probability[t, first:]
             total = sums[0, year[t]]

@@ -22,6 +22,10 @@ _MAX_SHAPE = 4.0
 _G0_SERIES = tuple((-1) ** k / (k + 1) for k in range(7, -1, -1))
 _G1_SERIES = tuple((-1) ** k * k / (k + 1) for k in range(7, 0, -1))
 _G2_SERIES = tuple((-1) ** k * k * (k - 1) / (k + 1) for k in range(7, 1, -1))
+# The same for expm1(u) / u.
+_E0_SERIES = tuple(1 / math.factorial(k + 1) for k in range(6, -1, -1))
+_E1_SERIES = tuple(k / math.factorial(k + 1) for k in range(6, 0, -1))
+_E2_SERIES = tuple(k * (k - 1) / math.factorial(k + 1) for k in range(6, 1, -1))
 
 _LOG_2 = math.log(2.0)
 _LOG_3 = math.log(3.0)
@@ -121,19 +125,16 @@ def _log_frechet(r: float, shape: float) -> Curve:
     return h, s, h_shape, -shape * s * s, -r * s * s, h_shape2
 
 
-@helper
+@inline
 def growth(shape: float, log_z: float) -> tuple[float, float, float]:
     """The reduced quantile (z ** shape - 1) / shape, and its two derivatives in shape."""
     u = shape * log_z
+    power = exp(u)
     # e0 is expm1(u) / u, and e1 and e2 are its derivatives.
-    if abs(u) < 1e-3:
-        e0 = 1 + u * (1 / 2 + u * (1 / 6 + u / 24))
-        e1 = 1 / 2 + u * (1 / 3 + u / 8)
-        e2 = 1 / 3 + u / 4
-    else:
-        e0 = math.expm1(u) / u
-        e1 = (math.exp(u) - e0) / u
-        e2 = (math.exp(u) - 2.0 * e1) / u
+    is_small = abs(u) < 0.01
+    e0 = polynomial(_E0_SERIES, u) if is_small else (power - 1.0) / u
+    e1 = polynomial(_E1_SERIES, u) if is_small else (power - e0) / u
+    e2 = polynomial(_E2_SERIES, u) if is_small else (power - 2.0 * e1) / u
     return log_z * e0, log_z**2 * e1, log_z**3 * e2
 
 

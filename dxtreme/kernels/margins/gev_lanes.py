@@ -1,10 +1,6 @@
-"""The likelihood and a quick fit of a GEV with constant parameters, at many sites side by side.
+"""A quick fit of a GEV, with or without trends, at many sites side by side in `lanes`.
 
-A short record leaves a vector unit idle most of the time. Here each lane of a vector is a site,
-so arrays run along (time or row, lane). No lane reads another, and all take the same instructions,
-so that a site's result does not depend on its neighbours.
-
-The fit takes plain Newton steps. A site at which they meet any trouble is left to `site_fit`, which
+It takes plain Newton steps. A site at which they meet any trouble is left to `site_fit`, which
 is several times slower and handles every case.
 """
 
@@ -13,49 +9,59 @@ import math
 import numpy as np
 
 from dxtreme.kernels import elementary, status
-from dxtreme.kernels.elementary import NAN, ONE, TWO, ZERO, exp_same_precision, log_same_precision
-from dxtreme.kernels.linear import Triangle, inner, inverse, times
-from dxtreme.kernels.margins.gev import GEV_LAW, chain_rule
+from dxtreme.kernels.ahead import expect_margins
+from dxtreme.kernels.elementary import ONE, ZERO
+from dxtreme.kernels.linear import inner, inverse, times
+from dxtreme.kernels.margins.gev import GEV_LAW
+from dxtreme.kernels.margins.lanes import (
+    GAIN,
+    LEAST_SHAPE,
+    LENGTH,
+    OWN,
+    STEP,
+    WIDTH,
+    Lanes,
+    Trend,
+    add_up,
+    count_slopes,
+    drop_finished,
+    eliminate_slopes,
+    full_rows,
+    gradient_of,
+    information,
+    lane_model,
+    load_lanes,
+    move_slopes,
+    new_lanes,
+    row_of,
+)
+from dxtreme.kernels.margins.likelihood import LOCATION, LOG_SCALE, SCALING, SHAPE
 from dxtreme.kernels.margins.site_fit import fit_sites
 from dxtreme.kernels.newton import MAX_SHAPE_STEP, TOLERANCE
 from dxtreme.kernels.options import Array, helper, inline, kernel
 
-#: How many sites are worked on together. Rows this long keep the vector units busy.
-WIDTH = 256
-#: Rows are worked in runs of this many lanes, which leaves no remainder for a scalar loop.
-RUN = 64
-#: The rows of `sums`: the value, the gradient, and the Hessian's lower triangle.
-SUMS = 10
-#: The rows of `scratch`: 1 / scale, 1 / shape, 1 + shape r, log z, 1 / z, and the parameters.
-SCRATCH = 8
-_THETA = 5
-#: Nearer to shape 0, the differences below lose too many digits for a final result.
-LEAST_SHAPE = 1e-3
-
 #: The start ranks every pair of values, so longer records are not worth it.
-MAX_TIMES = 160
+MAX_TIMES = 260
 # The likelihood of fewer values, or near shapes beyond these, can have several maxima.
 _FEWEST = 12
+_FEWEST_PER_SLOPE = 6
 _LOWEST_SHAPE = -0.6
 _HIGHEST_SHAPE = 0.8
+# In single precision, the sums need a shape of at least this size.
+_LEAST_ROUGH_SHAPE = 1e-3
 # After four steps most sites are as near as single precision gets, and need one more pass.
 _ROUGH_PASSES = 4
 _ROUGH_NOISE = 1e-3
-_MAX_PASSES = 10
-# The first three rows of the state are the parameters. Then come the last step (three rows), the
-# log-likelihood before it, and the values' mean, range, count and standardised minimum.
-_STEP = 3
-_BEFORE = 6
-_MEAN = 7
-_SPAN = 8
-_COUNT = 9
-_LOWEST = 10
-_STATE = 11
+_MAX_PASSES = 14
 
-
-def has_three_constants(design: Array, owner: Array) -> bool:
-    """Whether a model, given as in `Site`, is the one of these kernels."""
-    return owner.tolist() == [0, 1, 2] and bool((design == 1).all())
+# The rows of the state that are this search's own.
+_BEFORE = OWN  # The log-likelihood before the last step.
+_DECREMENT = OWN + 1  # The squared length of that step.
+_ORIGIN = OWN + 2  # What is taken off the values, and what they are then divided by.
+_SPAN = OWN + 3
+_MEAN = OWN + 4  # The mean of the values after that.
+_COUNT = OWN + 5
+_STATE = OWN + 6
 
 
 def fit_gev_sites(
@@ -70,170 +76,94 @@ def fit_gev_sites(
     """`site_fit.fit_sites` for the GEV, in lanes at all the sites where that works."""
     options = weight, design, owner, fixed, min_n, use_lmoments
     short = weight.ndim == 1 and 0 < len(weight) <= MAX_TIMES
-    if use_lmoments or not (short and has_three_constants(design, owner)):
+    model = lane_model(design, owner) if short and not use_lmoments else None
+    if model is None:
         return fit_sites(GEV_LAW, y, *options)
-    rows = np.asfortranarray(y.reshape(-1, len(weight)), float)
-    coef, covariance, loglik = fit_easy_sites(rows, np.array(weight, float), min_n)
+    expect_margins()
+    order, trend = model
+    rows = y.reshape(-1, len(weight))
+    by_time = np.require(rows.T, float, ["C", "W"])
+    coef, covariance, loglik = fit_easy_sites(by_time, np.array(weight, float), trend, min_n)
+    if trend is not None:
+        place = np.argsort(order)
+        coef = coef[:, place]
+        covariance = covariance[:, place[:, None], place]
     results = coef, covariance, loglik, np.full(len(rows), status.OK, np.int8)
     hard = np.flatnonzero(np.isnan(loglik))
+    is_empty = np.isnan(rows[hard]).all(axis=1)  # As over the sea. They need no other kernel.
+    for whole, value in zip(results, (np.nan, np.nan, np.nan, status.NO_DATA), strict=True):
+        whole[hard[is_empty]] = value
+    hard = hard[~is_empty]
     if hard.size:
         for whole, part in zip(results, fit_sites(GEV_LAW, rows[hard], *options), strict=True):
             whole[hard] = part
     return tuple(result.reshape(y.shape[:-1] + result.shape[1:]) for result in results)
 
 
-@helper
-def add_up_lanes(
-    values: Array, weight: Array, theta: Array, count: int, scratch: Array, sums: Array
-) -> None:
-    """Fill `sums` for the first `count` lanes. The value is NaN outside the support.
-
-    `values` has NaN where they are missing, and `theta` begins with location, log scale, shape.
-    The logarithm and the exponential get loops of their own, because the processor overlaps
-    the rounds of a short loop better. All work is in the precision of the other arrays.
-    """
-    count = (count + RUN - 1) // RUN * RUN
-    for k in range(count):
-        for j in range(3):
-            scratch[_THETA + j, k] = theta[j, k]
-        scratch[0, k] = exp_same_precision(-scratch[_THETA + 1, k])
-        scratch[1, k] = 1.0 / theta[2, k]
-    for row in range(SUMS):
-        for k in range(count):
-            sums[row, k] = 0.0
-    for t in range(len(weight)):
-        for k in range(count):
-            r = (values[t, k] - scratch[_THETA, k]) * scratch[0, k]
-            scratch[2, k] = u = ONE + scratch[_THETA + 2, k] * (r if r == r else ZERO)
-            scratch[3, k] = log_same_precision(u) * scratch[1, k] if u > ZERO else NAN
-        for k in range(count):
-            scratch[4, k] = exp_same_precision(-scratch[3, k])
-        _add_terms(values[t], weight[t], count, scratch, sums)
-
-
-@inline
-def _add_terms(values: Array, weight: float, count: int, scratch: Array, sums: Array) -> None:
-    for k in range(count):
-        inv_shape = scratch[1, k]
-        u = scratch[2, k]
-        h = scratch[3, k]
-        log_scale = scratch[_THETA + 1, k]
-        shape = scratch[_THETA + 2, k]
-        # With r taken back from u, the rounding of u cancels in the differences below.
-        w = weight if values[k] == values[k] else ZERO
-        r = (u - ONE) * inv_shape
-        s = ONE / u
-        h_shape = (r * s - h) * inv_shape
-        reduced = h, h_shape, -(r * s * r * s + TWO * h_shape) * inv_shape
-        d = chain_rule(w, w * scratch[4, k], r, s, reduced, scratch[0, k], log_scale, shape)
-        sums[0, k] += d[0]
-        sums[1, k] += d[1]
-        sums[2, k] += d[2]
-        sums[3, k] += d[3]
-        sums[4, k] += d[4]
-        sums[5, k] += d[5]
-        sums[6, k] += d[6]
-        sums[7, k] += d[7]
-        sums[8, k] += d[8]
-        sums[9, k] += d[9]
-
-
-@helper
-def load_lanes(y: Array, first: int, values: Array, job: Array) -> int:
-    """Copy the rows of `y` from `first` on into the lanes, and return how many are in use.
-
-    `job` gets the row that each lane works on.
-    """
-    count = min(WIDTH, len(y) - first)
-    for t in range(len(values)):
-        series = y[first:, t]
-        for k in range(count):
-            values[t, k] = series[k]
-    for k in range(count):
-        job[k] = first + k
-    return count
-
-
-@helper
-def drop_finished(values: Array, state: Array, job: Array, count: int) -> int:
-    """Close the gaps that lanes with a negative `job` leave, if that saves a run of lanes.
-
-    Returns how many lanes are in use.
-    """
-    busy = 0
-    for k in range(count):
-        busy += job[k] >= 0
-    if busy and (busy + RUN - 1) // RUN == (count + RUN - 1) // RUN:
-        return count
-    last = count - 1
-    for k in range(busy):
-        if job[k] < 0:
-            while job[last] < 0:
-                last -= 1
-            job[k] = job[last]
-            job[last] = -1
-            for row in range(len(state)):
-                state[row, k] = state[row, last]
-            for t in range(len(values)):
-                values[t, k] = values[t, last]
-    return busy
-
-
-@inline
-def information(sums: Array, k: int) -> Triangle:
-    """Minus the Hessian of one lane."""
-    x = -1.0  # A product with this is in double precision, whatever that of the sums.
-    return (
-        x * sums[4, k],
-        x * sums[5, k],
-        x * sums[6, k],
-        x * sums[7, k],
-        x * sums[8, k],
-        x * sums[9, k],
-    )
-
-
 @kernel
-def fit_easy_sites(y: Array, weight: Array, min_n: int) -> tuple[Array, Array, Array]:
-    """Coefficients, covariance and log-likelihood for rows of `y`. The last is NaN if not easy.
+def fit_easy_sites(
+    y: Array, weight: Array, trend: Trend | None, min_n: int
+) -> tuple[Array, Array, Array]:
+    """Coefficients, covariance and log-likelihood of `y`, (time, site). The last is NaN if hard.
 
     The first passes are in single precision, on values that are brought to a common range.
     """
-    n = len(y)
-    coef = np.empty((n, 3))
-    covariance = np.empty((n, 3, 3))
-    loglik = np.full(n, np.nan)
-    values = np.zeros((len(weight), WIDTH))
-    state = np.ones((_STATE, WIDTH))
-    work = np.ones((SCRATCH + SUMS, WIDTH))
+    n = y.shape[1]
+    n_slopes = count_slopes(trend)
+    coef = np.empty((n, 3 + n_slopes))
+    covariance = np.empty((n, 3 + n_slopes, 3 + n_slopes))
+    loglik = np.empty(n)
+    state = np.ones((_STATE + 2 * n_slopes, WIDTH))
     job = np.empty(WIDTH, np.int64)
-    rough = values.astype(np.float32)
-    rough_work = work.astype(np.float32)
-    rough_weight = weight.astype(np.float32)
-    scratch = work[:SCRATCH]
-    sums = work[SCRATCH:]
+    exact = new_lanes(weight, n_slopes)
+    rough = new_lanes(weight.astype(np.float32), n_slopes)
     for first in range(0, n, WIDTH):
-        count = load_lanes(y, first, values, job)
-        _standardise(values, weight, min_n, state, sums, rough)
-        _start(rough, rough_weight, state, rough_work)
-        _approach(rough, rough_weight, state, count, rough_work[:SCRATCH], rough_work[SCRATCH:])
+        count = load_lanes(y, first, exact.values, job)
+        _start(exact, rough, trend, min_n, state)
+        for _ in range(_ROUGH_PASSES):
+            _advance(rough, trend, state, count, _ROUGH_NOISE)
+        _to_scale_of_data(trend, state)
+        for k in range(count):
+            loglik[first + k] = np.nan
         for _ in range(_MAX_PASSES):
-            add_up_lanes(values, weight, state, count, scratch, sums)
+            _advance(exact, trend, state, count, 1e-9)
             for k in range(count):
-                if job[k] >= 0 and _finish(state, sums, k, job[k], coef, covariance, loglik):
+                if job[k] >= 0 and _finish(state, exact.sums, k, job[k], coef, covariance, loglik):
                     job[k] = -1
-            count = drop_finished(values, state, job, count)
+            count = drop_finished(exact.values, state, job, count)
             if count == 0:
                 break
     return coef, covariance, loglik
 
 
 @helper
-def _standardise(
-    values: Array, weight: Array, min_n: int, state: Array, sums: Array, out: Array
-) -> None:
-    """Take off the mean and divide by the range. Sites unfit for this kernel get a NaN range."""
-    # The rows of `sums` are the total weight, the weighted sum, the count, minimum and maximum.
+def _start(exact: Lanes, rough: Lanes, trend: Trend | None, min_n: int, state: Array) -> None:
+    """Standardise the values into `rough`, and put a start for those into the state."""
+    fewest = _FEWEST + _FEWEST_PER_SLOPE * count_slopes(trend)
+    _summarise(exact.values, exact.weight, exact.sums)
+    is_scaled = False
+    if trend is not None:
+        is_scaled = trend.owner[-1] == SCALING
+    for k in range(WIDTH):
+        total_weight, total, n, lowest, highest = _summary(exact.sums, k)
+        mean = total / total_weight
+        span = highest - lowest
+        enough = (total_weight >= min_n) & (n >= fewest) & (span > 1e-8 * abs(mean))
+        state[_ORIGIN, k] = 0.0 if is_scaled else mean  # A factor needs the true zero.
+        state[_SPAN, k] = span if enough else np.nan  # That ends the lane.
+        state[_MEAN, k] = (mean - state[_ORIGIN, k]) / span
+        state[_COUNT, k] = total_weight
+    _standardise(exact.values, state, exact.sums[0], rough.values)
+    if trend is not None:
+        _detrend(rough, trend, state)
+    _start_at_lmoments(rough, state)
+    if trend is not None:
+        _standardise(exact.values, state, exact.sums[0], rough.values)
+
+
+@helper
+def _summarise(values: Array, weight: Array, sums: Array) -> None:
+    """Fill the rows that `_summary` reads."""
     for k in range(WIDTH):
         sums[0, k] = sums[1, k] = sums[2, k] = 0.0
         sums[3, k] = np.inf
@@ -244,45 +174,77 @@ def _standardise(
             y = values[t, k]
             lowest = sums[3, k]
             highest = sums[4, k]
-            sums[0, k] += w if y == y else 0.0
-            sums[1, k] += w * y if y == y else 0.0
-            sums[2, k] += 1.0 if y == y else 0.0
+            sums[0, k] += w if y == y else ZERO
+            sums[1, k] += w * y if y == y else ZERO
+            sums[2, k] += ONE if y == y else ZERO
             # Adding 0 forces a plain store. A masked one is several times slower on AMD.
-            sums[3, k] = (y if y < lowest else lowest) + 0.0
-            sums[4, k] = (y if y > highest else highest) + 0.0
-    for k in range(WIDTH):
-        mean = sums[1, k] / sums[0, k]
-        span = sums[4, k] - sums[3, k]
-        enough = (sums[0, k] >= min_n) & (sums[2, k] >= _FEWEST) & (span > 1e-8 * abs(mean))
-        state[_MEAN, k] = mean
-        state[_SPAN, k] = span if enough else np.nan
-        state[_COUNT, k] = sums[0, k]
-        state[_LOWEST, k] = (sums[3, k] - mean) / span
-        sums[0, k] = 1.0 / span
-    for t in range(len(weight)):
-        for k in range(WIDTH):
-            out[t, k] = (values[t, k] - state[_MEAN, k]) * sums[0, k]
+            sums[3, k] = (y if y < lowest else lowest) + ZERO
+            sums[4, k] = (y if y > highest else highest) + ZERO
+
+
+@inline
+def _summary(sums: Array, k: int) -> tuple[float, ...]:
+    """The total weight, the weighted sum, the number of values, their minimum and maximum."""
+    return sums[0, k], sums[1, k], sums[2, k], sums[3, k], sums[4, k]
 
 
 @helper
-def _start(values: Array, weight: Array, state: Array, work: Array) -> None:
-    """Nearly the estimate by L-moments of standardised values, with all of them inside."""
+def _standardise(values: Array, state: Array, per_span: Array, out: Array) -> None:
+    for k in range(WIDTH):
+        per_span[k] = 1.0 / state[_SPAN, k]
+    for t in range(len(values)):
+        for k in range(WIDTH):
+            out[t, k] = (values[t, k] - state[_ORIGIN, k]) * per_span[k]
+
+
+@helper
+def _detrend(rough: Lanes, trend: Trend, state: Array) -> None:
+    """Start each slope of the location at its least squares, and take that off the values."""
+    values, weight, _, sums = rough
+    for e in range(len(trend.owner)):
+        slope = state[len(state) - len(trend.owner) + e]
+        for k in range(WIDTH):
+            slope[k] = sums[0, k] = sums[1, k] = sums[2, k] = 0.0
+        if trend.owner[e] != LOCATION:
+            continue
+        for t in range(len(weight)):
+            x = np.float32(trend.design[e, t])
+            for k in range(WIDTH):
+                y = values[t, k] - np.float32(state[_MEAN, k])
+                weighted = weight[t] * x if y == y else ZERO
+                sums[0, k] += weighted
+                sums[1, k] += weighted * x
+                sums[2, k] += weighted * (y if y == y else ZERO)
+        for k in range(WIDTH):
+            mean_x = sums[0, k] / state[_COUNT, k]
+            slope[k] = sums[2, k] / (sums[1, k] - sums[0, k] * mean_x)
+            state[_MEAN, k] -= slope[k] * mean_x
+        for t in range(len(weight)):
+            for k in range(WIDTH):
+                values[t, k] -= slope[k] * trend.design[e, t]
+
+
+@helper
+def _start_at_lmoments(rough: Lanes, state: Array) -> None:
+    """Nearly the estimate by L-moments, with all the values inside its support."""
+    values, weight, work, sums = rough
+    _summarise(values, weight, sums)
     for k in range(WIDTH):
         work[1, k] = work[2, k] = 0.0
     for t in range(len(weight)):
         _rank_balance(values, weight, t, work[0])
         for k in range(WIDTH):
             x = work[0, k]
-            y = weight[t] * values[t, k]
+            y = weight[t] * (values[t, k] - np.float32(state[_MEAN, k]))
             term = y * x if y == y else ZERO
             work[1, k] += term
             work[2, k] += term * x
     for k in range(WIDTH):
         n = state[_COUNT, k]
-        lowest = state[_LOWEST, k]
+        _, _, _, lowest, highest = _summary(sums, k)
         l_scale = work[1, k] / (n * (n - 1.0))
         l_skewness = work[2, k] / work[1, k] / (n - 2.0)
-        found = _rough_gev(0.0, l_scale, 1.5 * l_skewness, lowest, lowest + 1.0)
+        found = _rough_gev(state[_MEAN, k], l_scale, 1.5 * l_skewness, lowest, highest)
         state[0, k], state[1, k], state[2, k] = found
         state[_BEFORE, k] = -np.inf
 
@@ -301,19 +263,18 @@ def _rank_balance(values: Array, weight: Array, t: int, out: Array) -> None:
 
 
 @helper
-def _approach(
-    values: Array, weight: Array, state: Array, count: int, scratch: Array, sums: Array
-) -> None:
-    """Take a few steps on standardised values, and return to the scale of the data."""
-    for _ in range(_ROUGH_PASSES):
-        add_up_lanes(values, weight, state, count, scratch, sums)
-        for k in range(WIDTH):
-            _step(state, sums, k, _ROUGH_NOISE)
+def _to_scale_of_data(trend: Trend | None, state: Array) -> None:
     for k in range(WIDTH):
-        state[0, k] = state[_MEAN, k] + state[_SPAN, k] * state[0, k]
-        state[1, k] += elementary.log(state[_SPAN, k])
-        state[2, k] += 0.0 * state[_SPAN, k]  # A NaN range gives a NaN shape, which ends the lane.
+        span = state[_SPAN, k]
+        state[LOCATION, k] = state[_ORIGIN, k] + span * state[LOCATION, k]
+        state[LOG_SCALE, k] += elementary.log(span)
+        state[SHAPE, k] += 0.0 * span  # A NaN range gives a NaN shape, which ends the lane.
         state[_BEFORE, k] = -np.inf
+    if trend is not None:
+        for e in range(len(trend.owner)):
+            if trend.owner[e] == LOCATION:
+                for k in range(WIDTH):
+                    state[len(state) - len(trend.owner) + e, k] *= state[_SPAN, k]
 
 
 @inline
@@ -327,45 +288,75 @@ def _rough_gev(
     location = mean - l_scale * (0.8327 + shape * (0.63 - 0.35 * shape))
     reach = -shape * ((highest if shape < 0.0 else lowest) - location) / scale
     shape = shape * 0.9 / reach if reach > 0.9 else shape
-    return location, elementary.log(scale), shape if abs(shape) > LEAST_SHAPE else LEAST_SHAPE
+    shape = shape if abs(shape) > _LEAST_ROUGH_SHAPE else _LEAST_ROUGH_SHAPE
+    return location, elementary.log(scale), shape
+
+
+@helper
+def _advance(lanes: Lanes, trend: Trend | None, state: Array, count: int, noise: float) -> None:
+    """One pass over the values, and one step in every lane."""
+    add_up(lanes, trend, state, count)
+    eliminate_slopes(lanes.sums, trend, state, count)
+    for k in range(WIDTH):
+        _step(full_rows(state), full_rows(lanes.sums), k, noise)
+    move_slopes(lanes.sums, trend, state, count)
 
 
 @inline
-def _step(state: Array, sums: Array, k: int, noise: float) -> tuple[float, Triangle]:
-    """Move one lane on. Returns the squared length of Newton's step, and the inverse information.
-
-    If the value has fallen by more than `noise`, the lane goes half way back and the length is NaN.
-    """
+def _step(state: Array, sums: Array, k: int, noise: float) -> None:
+    """Move one lane on. If the value has fallen by more than `noise`, it goes half way back."""
     value = sums[0, k]
-    gradient = (sums[1, k], sums[2, k], sums[3, k])
-    bread = inverse(information(sums, k))
-    step = times(bread, gradient)
-    decrement = inner(step, gradient)
+    gradient = gradient_of(sums, k)
+    info = information(sums, k)
+    bread = inverse(info)
+    is_concave = bread[0] == bread[0]
+    # Elsewhere a heavier diagonal gives a shorter step that is still uphill.
+    a, b, c, d, e, f = info
+    damped = inverse((2.0 * abs(a), b, 2.0 * abs(c), d, e, 2.0 * abs(f)))
+    step = times(bread if is_concave else damped, gradient)
+    decrement = inner(step, gradient) + 2.0 * state[GAIN, k]
     before = state[_BEFORE, k]
     risen = (value >= before - noise) & (decrement < np.inf)
     length = min(1.0, MAX_SHAPE_STEP / max(abs(step[1]), abs(step[2])))
     # At the first point there is no way back, and the lane is lost.
     share = 0.5 if before > -np.inf else np.nan
     for j, whole in enumerate(step):
-        half = share * state[_STEP + j, k]
-        state[_STEP + j, k] = length * whole if risen else half
+        half = share * state[STEP + j, k]
+        state[STEP + j, k] = length * whole if risen else half
         state[j, k] += length * whole if risen else -half
     state[_BEFORE, k] = (value if risen else before) + 0.0
-    return decrement if risen else np.nan, bread
+    state[LENGTH, k] = length if risen else np.nan
+    state[_DECREMENT, k] = decrement if risen & is_concave else np.nan
 
 
 @inline
 def _finish(
     state: Array, sums: Array, k: int, site: int, coef: Array, covariance: Array, loglik: Array
 ) -> bool:
-    """Take a step, and report the maximum if it is reached. True if the lane has ended."""
-    decrement, bread = _step(state, sums, k, 1e-9)
-    shape = state[2, k]
+    """Report the maximum if the last step has reached it. True if the lane has ended."""
+    decrement = state[_DECREMENT, k]
+    shape = state[SHAPE, k]
     usual = _LOWEST_SHAPE < shape < _HIGHEST_SHAPE and abs(shape) > LEAST_SHAPE
     if decrement < TOLERANCE and usual:
         loglik[site] = sums[0, k] + 0.5 * decrement
-        for i in range(3):
-            coef[site, i] = state[i, k]
-            for j in range(i + 1):
-                covariance[site, i, j] = covariance[site, j, i] = bread[i * (i + 1) // 2 + j]
+        size = coef.shape[1]
+        for i in range(size):
+            coef[site, i] = state[i if i < 3 else len(state) - size + i, k]
+        _fill_covariance(sums, k, covariance[site])
     return decrement < TOLERANCE or shape != shape
+
+
+@inline
+def _fill_covariance(sums: Array, k: int, out: Array) -> None:
+    """The inverse information of one lane, by undoing the elimination of its slopes."""
+    bread = inverse(information(sums, k))
+    for i in range(3):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = bread[i * (i + 1) // 2 + j]
+    for e in range(3, len(out)):
+        per_pivot = sums[row_of(e, e), k]
+        for j in range(e + 1):
+            total = 1.0 if j == e else 0.0
+            for i in range(e):
+                total += sums[row_of(e, i), k] * out[i, j]
+            out[e, j] = out[j, e] = -total * per_pivot

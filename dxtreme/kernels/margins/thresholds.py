@@ -132,7 +132,11 @@ def excess_moments(y: Array, block: Array, density: Array, exposure: Array, weig
         for b in range(len(weight)):
             blocks += exposure[s, b] * weight[b]
             centre += exposure[s, b] * weight[b] * (y[s, b] if y[s, b] == y[s, b] else 0.0)
-        for row in range(len(weight), y.shape[1]):
+        # Padding would change the order of the sums, and so tie the last digits to the chunk.
+        end = y.shape[1]
+        while end > len(weight) and density[s, end - 1] == 0.0:
+            end -= 1
+        for row in range(len(weight), end):
             times = density[s, row] * weight[block[s, row]]
             if times > 0.0:
                 excess = y[s, row] - y[s, block[s, row]]

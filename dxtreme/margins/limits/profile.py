@@ -17,11 +17,19 @@ from dxtreme.inference.limits import critical_value
 from dxtreme.inference.optimisation.tabulation import degrees_of_freedom
 from dxtreme.kernels import status
 from dxtreme.kernels.limits.gev_lanes import easy_limits
-from dxtreme.kernels.limits.profile import Cases, Likelihoods, profile_limits, quantity_slopes
+from dxtreme.kernels.limits.profile import (
+    EDGE_NEAR,
+    EDGE_REACH,
+    Cases,
+    Likelihoods,
+    profile_limits,
+    quantity_slopes,
+)
 from dxtreme.kernels.limits.quantities import CHANGE, LEVEL, LOG_RATIO, LOG_Z
 from dxtreme.kernels.margins.gev import GEV_LAW
-from dxtreme.kernels.margins.gev_lanes import has_three_constants
+from dxtreme.kernels.margins.lanes import Trend, lane_model
 from dxtreme.kernels.margins.laws import Law
+from dxtreme.kernels.margins.likelihood import LOCATION, LOG_SCALE, SCALING, SHAPE
 from dxtreme.margins.distributions.zeros import with_atom, without_atom
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator, ParetoEstimator
@@ -162,6 +170,7 @@ def _site_limits(
         is_level = cases.quantity == LEVEL
         has_zeros = season.zero_share > 0
         hard = np.isnan(limits).any(axis=-1) & ~np.outer(has_zeros, is_level)
+        hard &= np.isfinite(season.sites.estimate[:, :1])
         if hard.any():
             rest = cases._replace(log_z=np.where(hard, cases.log_z, np.nan))
             general = _general_limits(season, rest, confidence)
@@ -272,25 +281,49 @@ def _in_users_terms(season: _Season, quantity: int, limits: np.ndarray) -> np.nd
 
 
 def _quick_limits(season: _Season, cases: Cases, confidence: float) -> np.ndarray:
-    """Limits along (site, case, 2) where a plain GEV makes them easy to find, and NaN elsewhere."""
+    """Limits along (site, case, 2) where a GEV makes them easy to find, and NaN elsewhere."""
     sites = season.sites
     limits = np.full((*cases.log_z.shape, 2), np.nan)
     times = np.flatnonzero(sites.weight)
     if season.law is not GEV_LAW or season.covariance is not None:
         return limits
-    if not has_three_constants(sites.design[:, times], sites.owner):
+    model = lane_model(sites.design[:, times], sites.owner)
+    plain = (sites.prior == 0) & (season.zero_share == 0) & np.isfinite(sites.estimate[:, 0])
+    if model is None or not plain.any():
         return limits
-    plain = (sites.prior == 0) & (season.zero_share == 0)
-    if not plain.any():
-        return limits
-    y = np.ascontiguousarray(sites.y[plain][:, times])
-    coef = np.ascontiguousarray(sites.estimate[plain])
-    drop = float(critical_value(confidence)) ** 2 / 2
-    for case in np.flatnonzero(cases.quantity == LEVEL):
-        log_z = float(cases.log_z[plain, case][0])  # Without zeros, all sites have the same.
-        limits[plain, case, 0] = easy_limits(y, coef, log_z, -1.0, drop)
-        limits[plain, case, 1] = easy_limits(y, coef, log_z, 1.0, drop)
+    order, trend = model
+    y = np.ascontiguousarray(sites.y.T[times][:, plain])
+    coef = sites.estimate[plain][:, order]
+    reach = float(critical_value(confidence))
+    shape_error = np.sqrt(sites.bread[plain, order[SHAPE], order[SHAPE]])
+    room = coef[:, SHAPE] - season.law.min_shape
+    is_near_edge = room < np.maximum(EDGE_REACH * reach * shape_error, EDGE_NEAR)
+    levels = np.flatnonzero(cases.quantity == LEVEL)
+    climates, climate_of = np.unique(cases.factual[levels], axis=0, return_inverse=True)
+    for k, climate in enumerate(climates):
+        own = levels[climate_of.ravel() == k]
+        log_z = np.array(
+            cases.log_z[plain.argmax(), own]
+        )  # Without zeros, all sites have the same.
+        moved = _with_origin_at(trend, coef, climate[order[3:]])
+        limits[np.ix_(plain, own)] = easy_limits(y, *moved, is_near_edge, log_z, reach**2 / 2)
     return limits
+
+
+def _with_origin_at(
+    trend: Trend | None, coef: np.ndarray, origin: np.ndarray
+) -> tuple[Trend | None, np.ndarray]:
+    """The same model and coefficients, with the design measured from these values of it."""
+    moved = np.array(coef, order="C")
+    if trend is None:
+        return None, moved
+    rise = coef[:, 3:] * origin
+    for predictor in (LOCATION, LOG_SCALE):
+        moved[:, predictor] += rise[:, trend.owner == predictor].sum(axis=1)
+    log_factor = rise[:, trend.owner == SCALING].sum(axis=1)
+    moved[:, LOG_SCALE] += log_factor
+    moved[:, np.r_[True, False, False, trend.owner == LOCATION]] *= np.exp(log_factor)[:, None]
+    return Trend(trend.design - origin[:, None], trend.owner), moved
 
 
 def _general_limits(

@@ -29,7 +29,7 @@ from dxtreme.margins.checks.statistics import (
     site_statistics,
 )
 from dxtreme.margins.estimate import GROUP, MarginEstimate, Observations
-from dxtreme.margins.estimators import Estimator, estimator_class
+from dxtreme.margins.estimators import Estimator, estimator_class, moves_by_chain_rule
 from dxtreme.margins.frechet import to_log_frechet
 from dxtreme.margins.interpolation.moving import beyond_sites
 from dxtreme.margins.interpolation.network import is_beyond_range
@@ -359,6 +359,10 @@ class SurfaceStep:
         """The maxima as log z under the surface that was refitted to this resample."""
         coef = (data["factor"] * self.refits[weight.tobytes()])[:, None]
         return self.model.log_frechet(data["maxima"], coef, weight)[0]
+
+    def moves_of_sums(self, data: Arrays, by_log_z: np.ndarray) -> np.ndarray:
+        """As for an `Estimator`."""
+        return moves_by_chain_rule(self, data, by_log_z)
 
     def log_frechet_slopes(self, data: Arrays) -> np.ndarray:
         """The derivatives of log z in each site's own coefficients."""

@@ -46,6 +46,7 @@ from dxtreme.margins.thresholds.records import (
     pooled_exceedances,
     pooled_steps,
 )
+from dxtreme.margins.thresholds.resuming import kept_extremes, kept_site_quantile, shelf_for
 
 RECORD = "_record"
 _RECORDS: Outputs = {"records": ((RECORD,), object)}
@@ -270,21 +271,30 @@ class ThresholdData:
         The thresholds are along (run or 1, *sites). The values are those from which to take the
         exceedances.
         """
+        shelf = shelf_for(values)
         if self.threshold is not None:
             sizes = dict(zip(self._sites, self._shape, strict=True))
             given = self.threshold.variable.set_dims(sizes).values
-            return self._sign * given.reshape(1, *values.shape[1:]), False, values
+            threshold = self._sign * given.reshape(1, *values.shape[1:])
+            if shelf is not None:
+                values, _ = kept_extremes(shelf, values, run, threshold[:, None])
+            return threshold, False, values
         quantile = self.sample.quantile
         assert quantile is not None, "A sample has a threshold or a quantile."
         names = [name for name, _ in self.sample.members]
         axes = tuple(1 + self._sites.index(name) for name in names)
         if per_block := self.sample.per_block:  # A chunk then waits for no other.
             values = in_whole_runs(values, run)
-        sample, run = pooled_steps(values, run, axes)
+        sample, run_of_sample = pooled_steps(values, run, axes)
         if per_block:
-            found = block_quantile(sample, quantile, run)
+            found = block_quantile(sample, quantile, run_of_sample)
+        elif shelf is not None:
+            found = kept_site_quantile(shelf, sample, quantile)[None]
         else:
             found = site_quantile(sample, quantile)[None]
+        if shelf is not None:
+            found = np.broadcast_to(found, (*found.shape[:2], *values.shape[1:]))
+            values, found = kept_extremes(shelf, values, run, found)
         threshold = found[:, 0]
         lowest = found[:, 1]
         count = found[:, 2]
@@ -292,7 +302,8 @@ class ThresholdData:
         dry = on_lowest.sum(axis=0) > _DRY_SHARE * (count > 0).sum(axis=0)
         if axes:
             threshold = np.broadcast_to(threshold, (len(threshold), *values.shape[1:]))
-        if dask.is_dask_collection(values) and values.numblocks[0] > 1 and not per_block:
+        is_read_again = dask.is_dask_collection(values) and not per_block and shelf is None
+        if is_read_again and values.numblocks[0] > 1:
             # A second reading, after the first. Otherwise every chunk would wait in memory.
             values = bind(values, da.isnan(threshold).any(), assume_layers=False)
         return threshold, dry, values

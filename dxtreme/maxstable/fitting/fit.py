@@ -1,5 +1,6 @@
 """Fitting a max-stable model by pairwise likelihood."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -28,6 +29,7 @@ from dxtreme.maxstable.fitting.data import Field, Margins, PairwiseData
 from dxtreme.maxstable.fitting.godambe import Scored, allows_godambe, scored
 from dxtreme.maxstable.fitting.joint import check_joint, fit_jointly
 from dxtreme.maxstable.fitting.likelihood import (
+    ALL_ROUGH_TERMS,
     TOLERANCE,
     FitKey,
     PairLikelihood,
@@ -257,7 +259,10 @@ def _fit_regions(
     n_terms = {key: binned.n_terms for key, binned in madograms.items()}
     with progress("Likelihood passes") as advance:
         close = close_to_maximum(likelihood, parts, starts, n_terms, bounds)
-        optima, last = _finish_search(likelihood, parts, starts, close, bounds, first_step, advance)
+        advance()
+        rough = min(n_terms.values()) >= ALL_ROUGH_TERMS
+        score = functools.partial(scored, parts, likelihood, first_step, rough=rough)
+        optima, last = _finish_search(likelihood, parts, starts, close, bounds, score, advance)
 
     n_blocks = len(likelihood.layout.basis)
     rows = {}
@@ -279,7 +284,7 @@ def _finish_search(
     starts: dict[FitKey, np.ndarray],
     close: dict[FitKey, np.ndarray],
     bounds: Bounds,
-    first_step: Any,
+    score: Callable[[dict[FitKey, np.ndarray]], dict[FitKey, Scored]],
     advance: Callable[[], Any],
 ) -> tuple[dict[FitKey, Optimum], dict[FitKey, Scored]]:
     """The maxima, and the scores there. Some searches have a start that is very `close`.
@@ -292,7 +297,7 @@ def _finish_search(
         return equivalent(likelihood.layout, point, None)
 
     close = {key: np.clip(usual(point), *bounds) for key, point in close.items()}
-    at_close = scored(parts, likelihood, first_step, close)
+    at_close = score(close)
     unused = {key: found.evaluation for key, found in at_close.items()}
 
     def evaluate(points: dict[FitKey, np.ndarray]) -> dict[FitKey, Evaluation]:
@@ -312,4 +317,4 @@ def _finish_search(
             value = evaluation.value + 0.5 * evaluation.gradient @ step
             last[key] = Scored(evaluation._replace(value=value), from_margins)
     elsewhere = {key: end.point for key, end in optima.items() if key not in last}
-    return optima, last | scored(parts, likelihood, first_step, elsewhere)
+    return optima, last | score(elsewhere)

@@ -58,18 +58,21 @@ class Scored(NamedTuple):
 
 
 def scored(
-    parts: Partitions, likelihood: PairLikelihood, first_step: Any, points: dict[FitKey, Any]
+    parts: Partitions,
+    likelihood: PairLikelihood,
+    first_step: Any,
+    points: dict[FitKey, Any],
+    rough: bool = False,
 ) -> dict[FitKey, Scored]:
     """All that standard errors need, in one pass. Without a `first_step` the margins are known."""
     if first_step is None or not likelihood.layout.size:
-        totals = likelihood.total(parts, points, scores=True)
+        totals = likelihood.total(parts, points, scores=True, rough=rough)
         return {key: Scored(total, 0.0) for key, total in totals.items()}
     if not points:
         return {}
     combine = functools.partial(add_up_by_key, add=_add_scored)
-    sums = parts.reduce(
-        _tile_scores, combine, likelihood=likelihood, first_step=first_step, points=points
-    )
+    shared = {"likelihood": likelihood, "first_step": first_step, "points": points}
+    sums = parts.reduce(_tile_scores, combine, rough=rough, **shared)
     return {key: sums[key] for key in points}
 
 
@@ -79,7 +82,11 @@ def _add_scored(shares: list[Scored]) -> Scored:
 
 
 def _tile_scores(
-    tile: PairTile, likelihood: PairLikelihood, first_step: Any, points: dict[FitKey, Any]
+    tile: PairTile,
+    likelihood: PairLikelihood,
+    first_step: Any,
+    points: dict[FitKey, Any],
+    rough: bool,
 ) -> dict[FitKey, Scored]:
     """This tile's share, if its region has a fit."""
     key = FitKey(tile.region)
@@ -90,7 +97,7 @@ def _tile_scores(
     if law_of(likelihood.model) is HuslerReiss:  # Its kernel has them in closed form.
         free = np.unique(layout.owner)
         cross = Cross(free, np.zeros((len(free), *tile.original.log_z.shape)))
-        evaluation = likelihood.evaluate(*arguments, scores=True, cross=cross)
+        evaluation = likelihood.evaluate(*arguments, scores=True, cross=cross, rough=rough)
     else:
         evaluation = likelihood.evaluate(*arguments, scores=True)
         cross = _by_differences(likelihood, *arguments)
@@ -106,17 +113,8 @@ def _through_margins(tile: PairTile, layout: Layout, first_step: Any, cross: Cro
     for first in range(0, len(tile.points), sites_per_batch):
         rows = slice(first, first + sites_per_batch)
         data = {name: values[rows] for name, values in tile.data.items()}
-        # The chain rule: a block moves the margins, they move log z, and that moves the score.
-        margins_by_block = first_step.influence(data)
-        log_z_by_margins = first_step.log_frechet_slopes(data)
-        score_by_log_z = cross.values[owner, rows, :n_times].transpose(1, 0, 2) * layout.basis.T
-        for group in first_step.model.groups:
-            times = group.times
-            score_by_margins = score_by_log_z[..., times] @ log_z_by_margins[:, times]
-            # The sum runs over the sites and over the coefficients of their margins.
-            correction[times] += np.tensordot(
-                margins_by_block[:, times], score_by_margins, axes=([0, 2], [0, 2])
-            )
+        by_log_z = cross.values[owner, rows, :n_times] * layout.basis.T[:, None]
+        correction += first_step.moves_of_sums(data, by_log_z)
     return correction
 
 

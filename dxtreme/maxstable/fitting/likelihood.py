@@ -49,6 +49,8 @@ MIN_TERMS = 20_000_000
 THINNED_TOLERANCE = 5e-3
 
 
+#: With so many terms the last pass is rough too, which leaves estimates good to about 1e-6.
+ALL_ROUGH_TERMS = 200_000_000
 # With fewer terms, single precision saves less time than its kernel takes to load.
 _MIN_ROUGH_TERMS = 1_000_000
 # A last step of this length leaves less than `TOLERANCE`, and gains far more than rounding hides.
@@ -169,7 +171,7 @@ class PairLikelihood:
             points=points,
             scores=scores,
             thin=thin,
-            rough=rough and law_of(self.model) is HuslerReiss,
+            rough=rough,
             threads=parts.threads_per_part,
         )
         return {key: sums[key] for key in points}  # Keys come back from workers as plain tuples.
@@ -183,8 +185,16 @@ class PairLikelihood:
         scores: bool,
         threads: int = 1,
         cross: Cross | None = None,
+        rough: bool = False,
     ) -> Evaluation:
-        """The sum over some pairs. A `cross` is filled on the way."""
+        """The sum over some pairs. A `cross` of zeros is filled on the way."""
+        if rough and law_of(self.model) is HuslerReiss:
+            single = sample.in_single_precision()
+            found = self.evaluate(pairs, site_weight, single, coef, scores, threads, cross)
+            if found.is_finite():  # Single precision overflows sooner.
+                return found
+            if cross is not None:
+                cross.values[:] = 0.0
         slots = self.layout.slots
         by_time = scores or any(slot.varies for slot in slots.values())
         basis = self.layout.basis[sample.times if by_time else [0]]
@@ -227,17 +237,12 @@ def _tile_sums(
     samples: dict[int | None, Sample] = dict(enumerate(resamples or []))
     samples[None] = tile.original
     pairs, weight = tile.thin if thin else (tile.pairs, tile.site_weight)
-    evaluate = functools.partial(likelihood.evaluate, pairs, weight, scores=scores, threads=threads)
-    sums = {}
-    for key, coef in points.items():
-        if key.region != tile.region:
-            continue
-        sample = samples[key.sample]
-        if rough:
-            sums[key] = evaluate(sample.in_single_precision(), coef)
-        if not rough or not sums[key].is_finite():  # Single precision overflows sooner.
-            sums[key] = evaluate(sample, coef)
-    return sums
+    evaluate = functools.partial(likelihood.evaluate, scores=scores, threads=threads, rough=rough)
+    return {
+        key: evaluate(pairs, weight, samples[key.sample], coef)
+        for key, coef in points.items()
+        if key.region == tile.region
+    }
 
 
 @dataclass(frozen=True)

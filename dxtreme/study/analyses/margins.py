@@ -20,6 +20,7 @@ from dxtreme.inference.results import (
     result_of,
     spread_over_sites,
 )
+from dxtreme.io.periods import Shelf
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.margins.checks.statuses import tally
@@ -31,6 +32,7 @@ from dxtreme.margins.significance import all_effects
 from dxtreme.margins.site_by_site import side_notes
 from dxtreme.margins.smoothing.choice import smoothing_note
 from dxtreme.margins.thresholds.fit import fit_gpd, fit_point_process, specify_exceedances
+from dxtreme.margins.thresholds.resuming import is_read, resuming_on
 from dxtreme.margins.thresholds.scan import threshold_scan
 from dxtreme.study.analysis import OBSTACLE, Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs
@@ -41,6 +43,8 @@ MARGINS = "margins"
 _FITS: dict[str, Any] = {"gev": fit_gev, "point_process": fit_point_process, "gpd": fit_gpd}
 _Reach = Literal["auto", "uniform"] | float
 
+# The group that holds what a threshold fit has read of a long series.
+_EXCEEDANCES = "exceedances_by_period"
 GOODNESS = "goodness_of_fit"
 THRESHOLD_SCAN = "threshold_scan"
 
@@ -118,11 +122,16 @@ def _run(run: Run) -> Any:
     """
     maxima = run.results["maxima"]
     kept = not run.study.dependence.joint
+    # Without a digest of the files, nothing tells whether stored periods are still valid.
+    shelf = Shelf(run.store, _EXCEEDANCES, run.files) if run.files else None
     if kept and run.store.has(MARGINS):
         data = maxima if run.study.margins.model == "gev" else run.inputs.series
-        run.fit = load_group(run.store, MARGINS, data, trusted=True)
+        with resuming_on(shelf if shelf and is_read(shelf) else None):
+            run.fit = load_group(run.store, MARGINS, data, trusted=True)
     else:
-        run.fit = result_of(fit(*_request(run.inputs, maxima)).persisted_with()[0])
+        with resuming_on(shelf):
+            request = _request(run.inputs, maxima)
+        run.fit = result_of(fit(*request).persisted_with()[0])
         if kept:
             run.store.write(groups_of(run.fit, earlier=False))
     return run.fit
@@ -175,6 +184,7 @@ ANALYSIS = Analysis(
     run=_run,
     summary=_summary,
     inspect=_inspect,
+    scratch=(_EXCEEDANCES,),
     spellings={f"fit_{model}": [f'margins.model = "{model}"'] for model in _FITS},
 )
 

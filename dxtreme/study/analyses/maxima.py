@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.utils import parse_bytes
 
 from dxtreme.data.axes import STEP_END, STEP_START, time_dim
 from dxtreme.data.entry import with_doubts
@@ -23,6 +21,7 @@ from dxtreme.data.time.spacing import MID_YEAR, WHOLE_YEAR
 from dxtreme.doubts import Doubt
 from dxtreme.inference.resampling.schemes import Years
 from dxtreme.io.paths import public
+from dxtreme.io.periods import count_periods, period_edges
 from dxtreme.io.store import Store
 from dxtreme.parallel.scheduler import persist, thread_count
 from dxtreme.study.analyses.margins import THRESHOLD_SCAN
@@ -47,8 +46,6 @@ _REREAD = "months_as_read_now"
 
 #: The group that holds the finished periods, until the maxima are whole.
 PERIODS = "maxima_by_period"
-_PERIOD_BYTES = "20GB"
-_MOST_PERIODS = 50
 
 
 class Maxima(Section, arguments_of=[block_maxima]):
@@ -329,13 +326,12 @@ def in_periods(
     Returns their lazy values and, if `summed`, the series' `values_checksum`; or None if the series
     is short. `source` is a digest of the files. Periods from other files are made again.
     """
-    period_bytes = parse_bytes(dask.config.get("dxtreme.period-bytes", _PERIOD_BYTES))
-    count = min(series.nbytes // period_bytes, _MOST_PERIODS)
+    count = count_periods(series.nbytes)
     if series.chunks is None or count < 2:
         return None
     maxima = maxima_by_period(series, **options)
     time = time_dim(maxima)
-    edges = _period_edges(maxima.chunksizes[time], count)
+    edges = period_edges(maxima.chunksizes[time], count)
     # The checksum also covers steps outside all blocks. They belong to the period before them, or
     # else to the first.
     later_starts = Blocks.of(maxima).start[edges[1:-1]]
@@ -366,11 +362,3 @@ def _store_period(
         attrs["checksum"] = f"{checksum.values.item():x}"
     store.write({group: xr.Dataset({"values": (values.dims, values.data)}, attrs=attrs)})
     return attrs
-
-
-def _period_edges(chunks: tuple[int, ...], count: int) -> list[int]:
-    """The positions that cut the time axis into about `count` periods of whole chunks."""
-    chunk_ends = np.cumsum(chunks)
-    even_ends = chunk_ends[-1] * np.arange(1, count + 1) / count
-    period_ends = chunk_ends[np.searchsorted(chunk_ends, even_ends)]
-    return [0, *np.unique(period_ends).tolist()]
