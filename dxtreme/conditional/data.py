@@ -33,7 +33,7 @@ from dxtreme.parallel.pairs import offset_classes
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan, check_feasible
 from dxtreme.parallel.scheduler import persist
-from dxtreme.parallel.tiles import check_distance, neighbour_counts, tile_series
+from dxtreme.parallel.tiles import Tile, check_distance, neighbour_counts, tile_series
 
 #: The work for one conditioning site grows as the square of this.
 MAX_NEIGHBOURHOOD = 400
@@ -41,13 +41,18 @@ MAX_NEIGHBOURHOOD = 400
 MAX_DAYS = 100
 # The distortion of the tangent plane is measured between about so many sites.
 _DISTORTION_SITES = 500
+# A search begins on so many conditioning sites, or on more if each would stand for too many.
+_FEW_SITES = 32
+_MOST_FOR_ONE = 200
+_SITES_PER_SAMPLED_TILE = 16
 
 
 class Neighbourhood(NamedTuple):
-    """Sites that are modelled together, as columns of the tile in rising order."""
+    """Sites that are modelled together, as columns of the tile, in the order of all sites."""
 
     members: np.ndarray
-    #: The members that have exactly these neighbours, and whose events are modelled here.
+    #: The places of the members that have exactly these neighbours, and whose events are modelled
+    #: here, in the order of their columns.
     conditioning: np.ndarray
     #: (member, member): the class of each pair. Pairs with the same offset share a class.
     classes: np.ndarray
@@ -81,19 +86,22 @@ class ConditionalTile:
     #: (site, time).
     raw: np.ndarray
     neighbourhoods: list[Neighbourhood]
+    #: Their numbers, in groups that differ only by a shift and so share one factorisation.
+    alike: list[list[int]]
     #: The offset of each class.
     east: np.ndarray
     north: np.ndarray
 
     @classmethod
     def build(
-        cls, raw: np.ndarray, points: np.ndarray, placed: np.ndarray, n_own: int, reach: float
+        cls, raw: np.ndarray, points: np.ndarray, placed: np.ndarray, tile: Tile, reach: float
     ) -> Self:
         """Neighbours are found among `points`, and the model measures between `placed`."""
         # Sites with the same neighbours share one neighbourhood, and so one factorisation.
         sharing: dict[tuple[int, ...], list[int]] = {}
-        for site, near in enumerate(KDTree(points).query_ball_point(points[:n_own], reach)):
-            sharing.setdefault(tuple(sorted(near)), []).append(site)
+        for site, near in enumerate(KDTree(points).query_ball_point(points[: tile.n_own], reach)):
+            in_order = sorted(near, key=tile.sites.__getitem__)
+            sharing.setdefault(tuple(in_order), []).append(site)
         all_members = [np.array(near, np.uint32) for near in sharing]
 
         # Each pair of sites is one number, so that those of all neighbourhoods can be listed once.
@@ -105,10 +113,14 @@ class ConditionalTile:
         east, north = offsets(placed[first[example]], placed[second[example]])
 
         neighbourhoods = []
+        alike: dict[tuple[bytes, bytes], list[int]] = {}
         for members, own, codes in zip(all_members, sharing.values(), all_codes, strict=True):
             classes = class_of[np.searchsorted(pairs, codes)]
-            neighbourhoods.append(Neighbourhood(members, np.array(own), classes))
-        return cls(raw, neighbourhoods, east, north)
+            by_column = np.argsort(members)
+            places = by_column[np.searchsorted(members[by_column], own)]
+            alike.setdefault((classes.tobytes(), places.tobytes()), []).append(len(neighbourhoods))
+            neighbourhoods.append(Neighbourhood(members, places, classes))
+        return cls(raw, neighbourhoods, list(alike.values()), east, north)
 
     def sample(self, selection: EventSelection) -> Sample:
         """Rank the days that were drawn, and find the exceedances in their blocks."""
@@ -119,7 +131,7 @@ class ConditionalTile:
         times = starts[:, None] + np.arange(selection.days)
         events = []
         for neighbourhood in self.neighbourhoods:
-            own = neighbourhood.conditioning
+            own = neighbourhood.members[neighbourhood.conditioning].astype(int)
             block, day, column = np.nonzero(uniform[:, own][times] > selection.quantile)
             site = own[column]
             start = starts[block]
@@ -261,16 +273,26 @@ class ConditionalData:
                 "singular. Drop one of them."
             )
 
-    def tiles(self, model: ConditionalModel) -> Partitions:
+    def few_sites(self, model: ConditionalModel) -> tuple[Partitions, float] | None:
+        """Where there are many sites: the tiles of a few, and how many each stands for."""
+        n_sites = int(self.inputs["usable"].sum())
+        count = max(_FEW_SITES, n_sites // _MOST_FOR_ONE)
+        if n_sites < 4 * count:
+            return None
+        plan = self.plan.sample_of_neighbourhoods(count, count // _SITES_PER_SAMPLED_TILE)
+        return self.tiles(model, plan), n_sites / count
+
+    def tiles(self, model: ConditionalModel, plan: Plan | None = None) -> Partitions:
         """Each tile with its sample of the record."""
-        plan = self.plan
+        plan = plan or self.plan
         points = self.sites.points
         placed = placement(self.sites, self.inputs["usable"].values.ravel(), model)
         build = dask.delayed(ConditionalTile.build)
         tasks = []
         for tile, raw in zip(plan.tiles, tile_series(self.series.data, plan.tiles), strict=True):
-            tasks.append(build(raw, points[tile.sites], placed[tile.sites], tile.n_own, plan.reach))
-        parts = Partitions.build(tasks, here=len(tasks) == 1)
+            own = dask.delayed(tile, traverse=False)
+            tasks.append(build(raw, points[tile.sites], placed[tile.sites], own, plan.reach))
+        parts = Partitions.build(tasks)
         return parts.extend(ConditionalTile.sample, selection=self.selection)
 
 

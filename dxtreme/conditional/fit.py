@@ -181,7 +181,7 @@ def _maximum(
     season = source.daily.season_number
     unit = season if season.max() + 1 >= _MIN_SEASONS else source.blocks.start
     with serial_blas(), progress("Likelihood passes") as advance:
-        end, hessian = maximiser.maximum(parts, advance)
+        end, hessian = maximiser.maximum(parts, source.few_sites(model), advance)
         final = likelihood.with_scores(parts, end.point, unit)._replace(hessian=hessian)
     if np.isnan(final.value):
         raise _singular()

@@ -8,10 +8,11 @@ The gradient is found backward, by the chain rule. A name that begins with `by`,
 dict `by`, is a derivative of the log-likelihood.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
@@ -28,13 +29,13 @@ from dxtreme.conditional.model import (
 from dxtreme.inference.formulas.parameters import Layout, Parameters
 from dxtreme.inference.optimisation.jets import Jet
 from dxtreme.inference.optimisation.optimiser import Evaluation, add_up
-from dxtreme.kernels.conditional import Events, add_adjoint, normalise
+from dxtreme.kernels.conditional import Events, add_adjoint, day_products, mix_days, normalise
 from dxtreme.parallel.parts import Partitions
 
 _SCALARS = ("beta", "mu", "sigma", "residual_shape")
 _LOG_2PI = np.log(2 * np.pi)
 # The values in a batch of events, so that its arrays stay in the cache.
-_BATCH_VALUES = 2**15
+_BATCH_VALUES = 3 * 2**14
 _NO_HESSIAN = np.zeros(())
 
 
@@ -75,37 +76,43 @@ class ConditionalLikelihood:
 
     def _tile_sums(self, *part: Any, points: Any, gradient: bool) -> list[Evaluation]:
         tile, *_, sample = part
-        every_block = np.ones(len(self.row_of), bool)
-        return [self._sum(tile, sample, point, every_block, gradient) for point in points]
+        one_unit = np.zeros(len(self.row_of), int)
+        return [self._sums(tile, sample, point, one_unit, gradient)[0] for point in points]
 
     def _tile_scores(self, *part: Any, point: np.ndarray, unit: np.ndarray) -> list[Evaluation]:
         tile, *_, sample = part
-        return [self._sum(tile, sample, point, unit == k, True) for k in np.unique(unit)]
+        return self._sums(tile, sample, point, np.unique(unit, return_inverse=True)[1], True)
 
-    def _sum(
-        self, tile: ConditionalTile, sample: Sample, point: Any, chosen: np.ndarray, gradient: bool
-    ) -> Evaluation:
-        """The sum over the blocks that start on the `chosen` days."""
-        total = 0.0
-        by_coefficient = np.zeros(len(point))
-        for k in np.unique(self.row_of[chosen]):
-            p = self.layout.jets(self.rows[k], point, second=False)
+    def _sums(
+        self, tile: ConditionalTile, sample: Sample, point: Any, unit: np.ndarray, gradient: bool
+    ) -> list[Evaluation]:
+        """The sums over the blocks of each unit. `unit` numbers those, by the block's first day."""
+        totals = np.zeros(unit.max() + 1)
+        gradients = np.zeros((len(totals), len(point)))
+        for k, row in enumerate(self.rows):
+            p = self.layout.jets(row, point, second=False)
             if not gradient:
                 p = {name: Jet(jet.value) for name, jet in p.items()}
-            blocks = chosen & (self.row_of == k)
+            units = np.unique(unit[self.row_of == k])
+            blocks = [(self.row_of == k) & (unit == each) for each in units]
             try:
                 with np.errstate(all="ignore"):
-                    value, by_predictor = self._sum_at(tile, sample, p, blocks, gradient)
+                    values, by_predictor = self._sums_at(tile, sample, p, blocks, gradient)
             except np.linalg.LinAlgError:
-                return Evaluation(np.nan, np.full(len(point), np.nan), _NO_HESSIAN)
-            total += value
-            by_coefficient += by_predictor[self.layout.owner] * self.rows[k]
-        return Evaluation(total, by_coefficient, _NO_HESSIAN)
+                return [Evaluation(np.nan, np.full(len(point), np.nan), _NO_HESSIAN)] * len(totals)
+            totals[units] += values
+            gradients[units] += by_predictor[:, self.layout.owner] * row
+        return [Evaluation(*sums, _NO_HESSIAN) for sums in zip(totals, gradients, strict=True)]
 
-    def _sum_at(
-        self, tile: ConditionalTile, sample: Sample, p: Any, chosen: np.ndarray, gradient: bool
-    ) -> tuple[float, np.ndarray]:
-        """The sum over blocks that share the parameters `p`, and its slope in their predictors."""
+    def _sums_at(
+        self,
+        tile: ConditionalTile,
+        sample: Sample,
+        p: Any,
+        blocks: list[np.ndarray],
+        gradient: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For some sets of blocks with the parameters `p`, the sums and their slopes in those."""
         lag = np.arange(self.days, dtype=float)
         distance = model_distance(p, tile.east, tile.north)
         # All that the density takes from the model. The jets carry the chain rule from there on.
@@ -114,12 +121,13 @@ class ConditionalLikelihood:
         inner["time"] = time_correlation(p, lag[:, None] - lag)
         inner["log_alpha"] = log_alpha_of(self.model, p, distance, lag[:, None])
         values = {name: jet.value for name, jet in inner.items()}
-        total, by = _over_neighbourhoods(tile, sample, values, chosen, gradient)
-        by_predictor = np.zeros(len(p))
-        for name, jet in inner.items():
-            for slot, slope in jet.first.items():
-                by_predictor[slot] += np.sum(by[name] * slope)
-        return total, by_predictor
+        totals, slopes = _over_neighbourhoods(tile, sample, values, blocks, gradient)
+        by_predictor = np.zeros((len(blocks), len(p)))
+        for own, by in zip(by_predictor, slopes, strict=True):
+            for name, jet in inner.items():
+                for slot, slope in jet.first.items():
+                    own[slot] += np.sum(by[name] * slope)
+        return totals, by_predictor
 
 
 def _add_up_each(shares: list[list[Evaluation]]) -> list[Evaluation]:
@@ -127,47 +135,68 @@ def _add_up_each(shares: list[list[Evaluation]]) -> list[Evaluation]:
 
 
 def _over_neighbourhoods(
-    tile: ConditionalTile, sample: Sample, inner: dict[str, Any], chosen: np.ndarray, gradient: bool
-) -> tuple[float, dict[str, Any]]:
-    """The sum, and its derivatives in `inner`. There, space and log_alpha run along the classes."""
+    tile: ConditionalTile,
+    sample: Sample,
+    inner: dict[str, Any],
+    blocks: list[np.ndarray],
+    gradient: bool,
+) -> tuple[np.ndarray, list[dict[str, Any]]]:
+    """For each set of blocks, the sum and its derivatives in `inner`.
+
+    There, space and log_alpha run along the classes.
+    """
     scalars = {name: float(inner[name]) for name in _SCALARS if name in inner}
     time = _Correlation.of(inner["time"])
-    all_chosen = chosen.all()
-    total = 0.0
-    by: dict[str, Any] = defaultdict(float, log_alpha=np.zeros(inner["log_alpha"].shape))
-    for (members, own, classes), events in zip(tile.neighbourhoods, sample.events, strict=True):
-        if not all_chosen:
-            events = _some_events(events, chosen[events.start])
-        if not len(events.site):
-            continue
+    totals = np.zeros(len(blocks))
+    shape = inner["log_alpha"].shape
+    slopes: list[dict[str, Any]] = [defaultdict(float, log_alpha=np.zeros(shape)) for _ in blocks]
+    for alike in tile.alike:
+        _, own, classes = tile.neighbourhoods[alike[0]]
         # The classes of the pairs from each conditioning site to every member.
-        around = classes[np.searchsorted(members, own)]
+        around = classes[own]
         space = _Correlation.of(inner["space"][classes])
         log_alpha = inner["log_alpha"].take(around, axis=1)
-        density = _Density(scalars, space, time, log_alpha, gradient)
-        density.add(sample.values, members, events, np.searchsorted(own, events.site))
-        density.finish()
-        total += density.value
-        if gradient:
-            index: Any = np.s_[:, around]
-            np.add.at(by["log_alpha"], index, density.by.pop("log_alpha"))
-            by_pair = density.by.pop("space")
-            by["space"] += np.bincount(classes.ravel(), by_pair.ravel(), len(tile.east))
-            for name, slope in density.by.items():
-                by[name] += slope
-    return total, by
+        for k, (chosen, by) in enumerate(zip(blocks, slopes, strict=True)):
+            density = _Density(scalars, space, time, log_alpha, gradient)
+            for number in alike:
+                events = sample.events[number]
+                if not chosen.all():
+                    events = _some_events(events, chosen[events.start])
+                density.add(sample.values, tile.neighbourhoods[number].members, own, events)
+            density.finish()
+            totals[k] += density.value
+            if gradient:
+                _add_by_class(by, density.by, classes, around)
+    return totals, slopes
+
+
+def _add_by_class(
+    by: dict[str, Any], of_density: dict[str, Any], classes: np.ndarray, around: np.ndarray
+) -> None:
+    index: Any = np.s_[:, around]
+    np.add.at(by["log_alpha"], index, of_density.pop("log_alpha"))
+    n_classes = by["log_alpha"].shape[1]
+    by["space"] += np.bincount(classes.ravel(), of_density.pop("space").ravel(), n_classes)
+    for name, slope in of_density.items():
+        by[name] += slope
 
 
 def _some_events(events: Events, index: slice | np.ndarray) -> Events:
     return Events(*(column[index] for column in events))
 
 
-class _Correlation(NamedTuple):
+@dataclass(frozen=True)
+class _Correlation:
     """A correlation matrix with its inverse."""
 
     matrix: np.ndarray
     precision: np.ndarray
     log_det: float
+
+    @functools.cached_property
+    def whitening(self) -> np.ndarray:
+        """A matrix that makes values with this correlation independent."""
+        return np.ascontiguousarray(np.linalg.cholesky(self.precision).T)
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> Self:
@@ -181,7 +210,7 @@ class _Correlation(NamedTuple):
 
 
 class _Density:
-    """The log density of the events of one neighbourhood.
+    """The log density of the events of neighbourhoods that are alike.
 
     `add` sums it in `value`, and its derivatives in `by` if they are wanted. Both are complete
     after `finish`. Arrays of values are along (day, event, site).
@@ -205,23 +234,26 @@ class _Density:
         self._alpha = np.exp(log_alpha)
         self._powered = np.exp(scalars["beta"] * log_alpha)
         # This matrix makes the residuals of different days independent, with a variance of 1.
-        self._whitening = np.linalg.cholesky(time.precision).T / scalars["sigma"]
+        self._whitening = time.whitening / scalars["sigma"]
         # The sums from which `finish` makes the derivatives in beta and in the correlations.
         self._by_beta = np.zeros((2, *log_alpha.shape))
         self._by_space_precision = np.zeros(space.matrix.shape)
         self._by_time_precision = np.zeros(time.matrix.shape)
         self._total_weight = 0.0
 
-    def add(self, values: np.ndarray, members: np.ndarray, events: Events, row: np.ndarray) -> None:
+    def add(self, values: np.ndarray, members: np.ndarray, own: np.ndarray, events: Events) -> None:
         """Add the log densities of some events, in batches.
 
-        `values` is along (time, site of the tile), and `row` gives each event's row of alpha.
+        `values` is along (time, site of the tile). The conditioning sites have the places `own`
+        among the members, and a row of alpha each.
         """
         size = max(1, _BATCH_VALUES // (len(members) * len(self.time.matrix)))
-        place = np.searchsorted(members, events.site)
+        row = np.searchsorted(members[own], events.site)
         for first in range(0, len(row), size):
             batch = slice(first, first + size)
-            self._add_batch(values, members, _some_events(events, batch), place[batch], row[batch])
+            self._add_batch(
+                values, members, _some_events(events, batch), own[row[batch]], row[batch]
+            )
 
     def finish(self) -> None:
         """Add the terms that do not depend on the values."""
@@ -295,7 +327,7 @@ class _Density:
         is_weighted = (weight != 1).any()
         root_weight = np.sqrt(weight)[:, None]
         scaled = centred * root_weight if is_weighted else centred
-        white = self._whitening @ scaled.reshape(n_days, -1)
+        white = mix_days(self._whitening, scaled.reshape(n_days, -1))
         # A matrix times its own transpose takes BLAS half the work.
         scatter = white.reshape(-1, n_sites).T @ white.reshape(-1, n_sites)
         square = np.vdot(scatter, self.space.precision)
@@ -303,14 +335,16 @@ class _Density:
         if not self._gradient:
             return None
 
-        in_time = (-self._whitening.T @ white).reshape(-1, n_sites)
+        in_time = mix_days(np.ascontiguousarray(-self._whitening.T), white).reshape(-1, n_sites)
         slope = (in_time @ self.space.precision).reshape(centred.shape)
         if is_weighted:
             slope = slope * root_weight
-        over_days = slope.reshape(n_days, -1) @ centred.reshape(n_days, -1).T
+        over_days, total_slope = day_products(
+            slope.reshape(n_days, -1), centred.reshape(n_days, -1)
+        )
         self._by_space_precision -= 0.5 * scatter
         self._by_time_precision += 0.5 * self.time.matrix @ over_days
-        self.by["mu"] -= slope.sum()
+        self.by["mu"] -= total_slope
         self.by["sigma"] += (square - n_values) / sigma
         return slope
 
@@ -330,11 +364,12 @@ class _Density:
             in_space = self.space.precision[site_pairs]
             in_time = self.time.precision[day_pairs]
             # Their product is the conditional precision, and its inverse the covariance.
-            _, covariance, log_det = _Correlation.of(in_space * in_time)
+            inverted = _Correlation.of(in_space * in_time)
+            covariance = inverted.precision
             gaps = (day[:, None], in_block, site[:, None])
             centred[gaps] = -covariance @ pull[gaps]
             weight = events.weight[in_block].sum()
-            self.value -= 0.5 * weight * log_det
+            self.value -= 0.5 * weight * inverted.log_det
             np.add.at(self._by_space_precision, site_pairs, -0.5 * weight * covariance * in_time)
             np.add.at(self._by_time_precision, day_pairs, -0.5 * weight * covariance * in_space)
 

@@ -20,6 +20,7 @@ from dxtreme.inference.optimisation.optimiser import (
     Evaluation,
     Optimum,
     climb,
+    finish_nearby,
     maximise_by_gradients,
     with_hessian,
 )
@@ -28,6 +29,7 @@ from dxtreme.parallel.parts import Partitions
 
 _TOLERANCE = 1e-6
 _REPLICATE_TOLERANCE = 1e-4
+_NEAR = 1e-3
 # How far a positive parameter may move from its start, as a logarithm.
 _WIDTHS = {"lambda_s": 35, "lambda_t": 15, "phi_s": 15, "phi_t": 15, "sigma": 8, "ratio": 7}
 # The search for an anisotropy starts at this ratio, and at the best of these angles.
@@ -95,10 +97,10 @@ def _event_sums(tile: ConditionalTile, sample: Sample, days: int) -> np.ndarray:
     """The sums over a tile's events that `EmpiricalDependence.of` names."""
     sums = np.zeros(7)
     class_distance = np.hypot(tile.east, tile.north)
-    for (members, _, classes), events in zip(tile.neighbourhoods, sample.events, strict=True):
+    for (members, own, classes), events in zip(tile.neighbourhoods, sample.events, strict=True):
         time = events.start + events.day
         neighbours = sample.values[time[:, None], members]
-        distance = class_distance[classes[np.searchsorted(members, events.site)]]
+        distance = class_distance[classes[own[np.searchsorted(members[own], events.site)]]]
         paired = ~np.isnan(neighbours) & (distance > 0)
         sums[:5] += (
             len(events.peak),
@@ -145,20 +147,44 @@ class Maximiser:
         limits = {name: (np.log(guess[name]), width) for name, width in _WIDTHS.items()}
         return cls(likelihood, start, parameters.bounds(limits), unit)
 
-    def maximum(self, parts: Partitions, advance: Any) -> tuple[Optimum, np.ndarray]:
-        """The maximum, with the anisotropy in the form that is reported, and the Hessian there."""
+    def maximum(
+        self, parts: Partitions, few: tuple[Partitions, float] | None, advance: Any
+    ) -> tuple[Optimum, np.ndarray]:
+        """The maximum, with the anisotropy in the form that is reported, and the Hessian there.
+
+        With the tiles of a `few` sites and their factor, most of the search is done on those.
+        """
         evaluate = self._objective(parts, advance)
+        start = self.start / self.unit
+        found = None
+        if few is None:
+            start = self._with_first_angle(evaluate, start)
+        else:
+            of_few = self._objective(few[0], factor=few[1])
+            rough, hessian = self._search(of_few, self._with_first_angle(of_few, start), _NEAR)
+            start = rough.point
+            if rough.converged:
+                found = finish_nearby(evaluate, start, hessian, self._scaled_bounds(), _TOLERANCE)
+        if found is None or not np.allclose(self._usual(found[0].point), found[0].point):
+            found = self._search(evaluate, start, _TOLERANCE)
+        end, hessian = found
+        return end._replace(point=end.point * self.unit), hessian / np.outer(self.unit, self.unit)
+
+    def _search(
+        self, evaluate: Any, point: np.ndarray, tolerance: float
+    ) -> tuple[Optimum, np.ndarray]:
         bounds = self._scaled_bounds()
-        point = self._with_first_angle(evaluate, self.start / self.unit)
         # Several ratios and angles describe one model. If the search ends at another than the
         # usual one, it runs once more from there, since that has another Hessian.
         for _ in range(2):
-            end, hessian = maximise_by_gradients(evaluate, point, bounds, _TOLERANCE)
-            point = self._equivalent(end.point * self.unit, None) / self.unit
+            end, hessian = maximise_by_gradients(evaluate, point, bounds, tolerance)
+            point = self._usual(end.point)
             if np.allclose(point, end.point):
                 break
-        point = np.where(bounds.touched(end.point), end.point, point) * self.unit
-        return end._replace(point=point), hessian / np.outer(self.unit, self.unit)
+        return end._replace(point=np.where(bounds.touched(end.point), end.point, point)), hessian
+
+    def _usual(self, scaled: np.ndarray) -> np.ndarray:
+        return self._equivalent(scaled * self.unit, None) / self.unit
 
     def refit(self, parts: Partitions, estimate: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """The maximum of a resample, or NaN. Its anisotropy takes the form nearest the fit's."""
@@ -182,14 +208,21 @@ class Maximiser:
     def _scaled_bounds(self) -> Bounds:
         return Bounds(self.bounds.lower / self.unit, self.bounds.upper / self.unit)
 
-    def _objective(self, parts: Partitions, advance: Callable[[int], Any] | None = None) -> Any:
+    def _objective(
+        self, parts: Partitions, advance: Callable[[int], Any] | None = None, factor: float = 1.0
+    ) -> Any:
         """The likelihood at a list of scaled points. `advance` counts them for a progress bar."""
 
         def evaluate(points: list[np.ndarray]) -> list[Evaluation]:
             if advance:
                 advance(len(points))
             found = self.likelihood.total(parts, [point * self.unit for point in points])
-            return [each._replace(gradient=each.gradient * self.unit) for each in found]
+            return [
+                each._replace(
+                    value=factor * each.value, gradient=factor * each.gradient * self.unit
+                )
+                for each in found
+            ]
 
         return evaluate
 

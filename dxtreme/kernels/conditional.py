@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dxtreme.kernels.elementary import log
+from dxtreme.kernels.linear import add_multiple
 from dxtreme.kernels.options import Array, kernel, stage
 
 
@@ -88,6 +89,33 @@ def normalise(
         log_b += events.weight[e] * total
         missing += events.weight[e] * gaps
     return z, inverse_b, log_b, missing
+
+
+@kernel
+def mix_days(matrix: Array, field: Array) -> Array:
+    """`matrix @ field` for a matrix of a few days, which is too thin a product for BLAS."""
+    mixed = np.zeros(field.shape)
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            if matrix[i, j] != 0.0:
+                add_multiple(mixed[i], matrix[i, j], field[j])
+    return mixed
+
+
+@kernel
+def day_products(one: Array, other: Array) -> tuple[Array, float]:
+    """`one @ other.T` for fields along (day, value), and `one.sum()`."""
+    products = np.empty((len(one), len(one)))
+    total = 0.0
+    for i in range(len(one)):
+        for k in range(one.shape[1]):
+            total += one[i, k]
+        for j in range(len(one)):
+            product = 0.0
+            for k in range(one.shape[1]):
+                product += one[i, k] * other[j, k]
+            products[i, j] = product
+    return products, total
 
 
 @kernel

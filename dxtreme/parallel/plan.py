@@ -72,6 +72,18 @@ class Plan:
         local = add_halos(self.sites.points[index], pieces, self.reach, all_sides=True)
         return replace(self, tiles=[Tile(index[tile.sites], tile.n_own) for tile in local])
 
+    def sample_of_neighbourhoods(self, count: int, n_tiles: int) -> Self:
+        """Tiles that own only so many sites, spread evenly, each with every site within reach."""
+        index = np.sort(np.concatenate([tile.own for tile in self.tiles]))
+        points = self.sites.points[index]
+        in_compact_runs = KDTree(points).indices
+        chosen = in_compact_runs[((np.arange(count) + 0.5) * len(index) / count).astype(int)]
+        pieces = [np.sort(piece) for piece in np.array_split(chosen, n_tiles)]
+        others = np.setdiff1d(in_compact_runs, chosen)
+        *local, _ = add_halos(points, [*pieces, others], self.reach, all_sides=True)
+        tiles = [Tile(index[tile.sites], tile.n_own) for tile in local]
+        return replace(self, tiles=tiles, regions=[0] * n_tiles)
+
     @property
     def reach(self) -> float:
         """`max_distance` with its allowance for rounded coordinates."""

@@ -155,11 +155,13 @@ Gradients = Callable[[Sequence[np.ndarray]], Sequence[Evaluation]]
 
 _ROUNDS = 12
 _PASSES_PER_ROUND = 40
-_FORWARD_STEP = 1e-5
+_FORWARD_STEP = 1e-6
 _CENTRAL_STEP = 2e-4
 # A round that starts from a fresh Hessian and gains less than this share has found the maximum.
 # Unlike a short step, that also ends a search at a kink.
 _NO_GAIN = 1e-9
+# Over such a step, standard errors change by about as small a share.
+_SAME_HESSIAN = 1e-3
 
 
 def maximise_by_gradients(
@@ -183,6 +185,22 @@ def maximise_by_gradients(
     return Optimum(point, False, passes), here.hessian
 
 
+def finish_nearby(
+    evaluate: Gradients, start: np.ndarray, hessian: np.ndarray, bounds: Bounds, tolerance: float
+) -> tuple[Optimum, np.ndarray] | None:
+    """`maximise_by_gradients` with one fresh Hessian, from a start and a Hessian that are near.
+
+    The result is None if they were not near enough for that.
+    """
+    near, _ = climb(evaluate, start, hessian, bounds, _SAME_HESSIAN)
+    here = with_hessian(evaluate, near.point, bounds, central=False)
+    if not here.is_finite():
+        return None
+    end, _ = climb(evaluate, near.point, here.hessian, bounds, tolerance, here)
+    has_stayed = np.abs(end.point - near.point).max() < 10 * _SAME_HESSIAN
+    return (end, here.hessian) if end.converged and has_stayed else None
+
+
 def with_hessian(
     evaluate: Gradients, point: np.ndarray, bounds: Bounds, central: bool
 ) -> Evaluation:
@@ -204,10 +222,20 @@ def with_hessian(
 
 
 def climb(
-    evaluate: Gradients, start: np.ndarray, hessian: np.ndarray, bounds: Bounds, tolerance: float
+    evaluate: Gradients,
+    start: np.ndarray,
+    hessian: np.ndarray,
+    bounds: Bounds,
+    tolerance: float,
+    at_start: Evaluation | None = None,
 ) -> tuple[Optimum, float]:
     """One round, from a Hessian that is about right. Also returns the highest value seen."""
-    objective = _Updating(evaluate, hessian, bounds.touched(start))
+    known = [at_start] if at_start else []
+
+    def unless_known(points: Sequence[np.ndarray]) -> Sequence[Evaluation]:
+        return [known.pop()] if known else evaluate(points)
+
+    objective = _Updating(unless_known, hessian, bounds.touched(start))
     end = maximise(objective, {0: start}, bounds, tolerance, _PASSES_PER_ROUND)[0]
     return end, objective.best.value if objective.best else np.nan
 
