@@ -14,6 +14,7 @@ import xarray as xr
 import dxtreme as dx
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # For the NumPy oracles.
+RELEASE = "6bd115e"
 DATA = Path(os.environ.get("DXTREME_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -36,6 +37,19 @@ def report(name, value, *, at_least=None, at_most=None):
     if at_most is not None:
         verdict = f"target <= {at_most:g}: {'met' if value <= at_most else 'MISSED'}"
     print(f"{name:<64}{value:>10.4g}  {verdict}", flush=True)
+
+
+def in_release(script, *arguments):
+    """Run a script of this folder on the code of the last release, and return what it prints."""
+    root = Path(__file__).parents[1]
+    folder = Path(tempfile.gettempdir(), "dxtreme-benchmarks", RELEASE)
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        archive = subprocess.check_output(["git", "-C", root, "archive", RELEASE])
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+    environment = os.environ | {"PYTHONPATH": str(folder), "DXTREME_DATA": str(DATA)}
+    command = [sys.executable, script, *arguments]
+    return subprocess.check_output(command, env=environment, cwd=folder, text=True)
 
 
 def koh_grid():

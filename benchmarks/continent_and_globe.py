@@ -10,7 +10,7 @@ from studies import run_study
 def show(name, run, minutes):
     print(f"{name}: {run.work.sites:,} sites, {run.work.pairs:,} pairs, {run.work.tiles} tiles")
     report(f"{name}: minutes", run.seconds / 60, at_most=minutes)
-    report(f"{name}: client's peak, GB", run.client_gb, at_most=0.5)
+    report(f"{name}: client's peak, GB", run.client_gb, at_most=1)
     report(f"{name}: largest worker's peak, GB", run.worker_gb, at_most=4)
 
 

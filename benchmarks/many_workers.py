@@ -122,7 +122,7 @@ if __name__ == "__main__":
                 report(
                     f"  share of client and scheduler, {name}",
                     part,
-                    at_most=0.03 if share else None,
+                    at_most=0.02 if share else None,
                 )
             if count == 32:
                 more = used - fixed

@@ -30,7 +30,7 @@ if __name__ == "__main__":
     field = koh_field()
     z, (x, y) = field.values.reshape(444, -1), (c.ravel() for c in np.meshgrid(field.x, field.y))
     fit = dx.fit_maxstable(field, dx.BrownResnick(), margins="frechet")
-    ours = seconds(lambda: dx.fit_maxstable(field, dx.BrownResnick(), margins="frechet"))
+    ours = seconds(lambda: dx.fit_maxstable(field, dx.BrownResnick(), margins="frechet"), 25)
     report("fit_maxstable, whole call, s", ours)
     report(
         "the same with GEV margins fitted too, s",
@@ -40,7 +40,7 @@ if __name__ == "__main__":
     if has_spatialextremes():
         peer, *estimates = run_r(R_FIT, z=z, coord=np.c_[x, y])
         report("SpatialExtremes fitmaxstab, given start values, s", peer)
-        report("times faster than SpatialExtremes", peer / ours, at_least=200)
+        report("times faster than SpatialExtremes", peer / ours, at_least=550)
         print(f"estimates: ours {fit.model.range:.5f} {fit.model.smooth:.5f}, peer's {estimates}")
     else:
         print("R cannot load SpatialExtremes here, so the NumPy oracle is the only comparison.")

@@ -37,7 +37,8 @@ def libm_term(log_z1, log_z2, inv_z1, inv_z2, a):
     dG = (inv_z2 * w * cdf_v + 2.0 * dV * v * w + V1 * v - (w * w + v * v) / a + decay) / a
     share = phi_v / a / D
     curvature = share * (dG - G * decay) - (share * G) ** 2 + dV * v * w / a
-    return math.log(D) - V1 - inv_z2 * cdf_v - log_z1 - 2 * log_z2, share * G - dV, curvature
+    value = math.log(D) - V1 - inv_z2 * cdf_v - log_z1 - 2 * log_z2
+    return value, share * G - dV, curvature
 
 
 def compiled_loop(term, arguments):
@@ -62,7 +63,7 @@ def kernel_arguments():
     pairs = Pairs.within(np.argwhere(np.ones((25, 25))).astype(float), 625, 2.83, 0)
     a = np.hypot(pairs.east, pairs.north) ** 0.5
     arguments = log_z, np.exp(-log_z), pairs.first, pairs.second, pairs.class_start
-    return *arguments, np.ones(625), a, np.ones(440), False
+    return *arguments, np.ones(625), a, np.ones(440), False, None, None
 
 
 def measure(name, runnable):
@@ -72,11 +73,16 @@ def measure(name, runnable):
     if not runnable:
         print(f"{name}: not on this processor, so compiled but not timed")
         return
+    single = [x.astype("f4") if k in (0, 1, 6) else x for k, x in enumerate(arguments)]
+    tuned(*single)  # It is compiled before the term is replaced.
     plain = compiled_loop(libm_term, arguments)
     np.testing.assert_allclose(tuned(*arguments), plain(*arguments), rtol=1e-9)
     terms = 440 * len(arguments[2])
     ours, libm = (1e9 * seconds(lambda f=f: f(*arguments), 15) / terms for f in (tuned, plain))
     report(f"{name}: ns per term", ours)
+    report(
+        f"{name}: ns per term in single precision", 1e9 * seconds(lambda: tuned(*single)) / terms
+    )
     report(f"{name}: ns per term on libm", libm)
     report(f"{name}: times faster", libm / ours, at_least=4)
 

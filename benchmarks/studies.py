@@ -45,18 +45,18 @@ def run_study(name, store, *, monthly=False, replicates=0, workers=2, dependence
         )
     )
     shutil.rmtree(FOLDER / "out.zarr", ignore_errors=True)
-    took, client_gb, others_gb = watch(file)
+    took, client_gb, others_gb = watch("-m", "dxtreme", "run", file)
     inputs = open_inputs(read_study(file))
     run = Run(took, client_gb, max(others_gb), workload(inputs)[0])
     record(name, run._asdict() | {"work": dataclasses.asdict(run.work), "cores": workers})
     return run
 
 
-def watch(file):
-    """Run a study file. Returns seconds, and the peak GB of the client and of the others."""
+def watch(*arguments):
+    """Run Python with these arguments. Returns seconds, and the peak GB of the client and of the others."""
     start, peaks = time.perf_counter(), {}
     with (FOLDER / "log.txt").open("w") as log:
-        command = [sys.executable, "-m", "dxtreme", "run", str(file)]
+        command = [sys.executable, *map(str, arguments)]
         process = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT)
         while process.poll() is None:
             _note_peaks(process, peaks)

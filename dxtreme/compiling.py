@@ -16,8 +16,6 @@ from dxtreme.kernels.cache import writable_folder
 from dxtreme.margins.checks.statistics import site_statistics
 from dxtreme.margins.estimators import MaximaEstimator
 
-_CLIMATES = {"factual": {"year": 2020}, "counterfactual": {"year": 1981}}
-
 
 def _maxima(side: int = 3) -> xr.DataArray:
     rng = np.random.default_rng(0)
@@ -51,14 +49,14 @@ def _levels() -> None:
 def _trends() -> None:
     fit = dx.fit_gev(_maxima(), location="1 + year")
     fit.return_level_interval(100, year=2020)
-    dx.attribute(fit, **_CLIMATES, period=20)
+    dx.attribute(fit, factual={"year": 2020}, counterfactual={"year": 1981}, period=20)
     fit.significance("location", "year")
 
 
 def _pairs() -> None:
     """The kernels of a fit of dependence, without waiting for those of the margins."""
     for side in (3, 50):  # A large fit has a kernel of its own.
-        dx.fit_maxstable(np.exp(_maxima(side) / 30), dx.BrownResnick(), margins="frechet")
+        dx.fit_maxstable(_maxima(side) / 30, dx.BrownResnick(), margins="frechet")
 
 
 def _dependence() -> None:

@@ -11,6 +11,7 @@ from typer import Option
 from dxtreme.cli.commands import COMMANDS
 from dxtreme.cli.printing import collect_garbage_rarely, suit_terminal
 from dxtreme.errors import DxtremeWarning, InputError, StorageError
+from dxtreme.study.head_start import prepare_workers
 
 app = typer.Typer(
     help="Statistics of spatial extremes on grids too large for one machine.",
@@ -38,6 +39,11 @@ def _options(
     pass
 
 
+def _may_start_workers(arguments: list[str]) -> bool:
+    does_work = bool(arguments) and arguments[0] in ("fit", "attribute", "run")
+    return does_work and not {"--help", "--scheduler"} & set(arguments)
+
+
 def main() -> None:
     """Run the command. A user's mistake is one message and exit code 2."""
     suit_terminal()
@@ -46,6 +52,8 @@ def main() -> None:
         f"warning: {message}\n" if category is DxtremeWarning else usual(message, category, *place)
     )
     collect_garbage_rarely()
+    if _may_start_workers(sys.argv[1:]):
+        prepare_workers()
     # Batch systems stop a job with SIGTERM, and it should tidy up as it does for Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

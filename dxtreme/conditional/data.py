@@ -112,7 +112,7 @@ class ConditionalTile:
         class_of, example = offset_classes(placed, first, second, np.zeros(n_sites))
         east, north = offsets(placed[first[example]], placed[second[example]])
 
-        neighbourhoods = []
+        neighbourhoods: list[Neighbourhood] = []
         alike: dict[tuple[bytes, bytes], list[int]] = {}
         for members, own, codes in zip(all_members, sharing.values(), all_codes, strict=True):
             classes = class_of[np.searchsorted(pairs, codes)]

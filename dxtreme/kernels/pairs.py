@@ -9,6 +9,7 @@ from dxtreme.kernels.options import Array, helper, inline, kernel
 
 # Offsets that agree to this many bits are one class: round-off joins, real differences do not.
 _CLASS_BITS = 36
+_BATCH = 256
 _EXPONENT_MASK = 0x7FF << 52
 
 
@@ -16,7 +17,7 @@ _EXPONENT_MASK = 0x7FF << 52
 def pairs_in_windows(
     axes: Array, rows: Array, places: Array, windows: Array, reach: float, out: Array
 ) -> int:
-    """Count the pairs within reach, and write them to `out`, (2, pair), as far as it has room.
+    """Count the pairs within reach, and write them to `out`, (2, pair), if it has a place to spare.
 
     `axes` is along (3, site), with the sites sorted along one axis, and `rows` has their numbers.
     Site i stands at `places[i]`, and is paired with higher numbers from `windows[:, i]`.
@@ -31,12 +32,14 @@ def pairs_in_windows(
         low = windows[0, i]
         high = windows[1, i]
         _fill_squares(x[low:high], y[low:high], z[low:high], x[here], y[here], z[here], squares)
+        others = rows[low:high]
         for k in range(high - low):
-            if squares[k] <= reach * reach and rows[low + k] > i:
-                if count < out.shape[1]:
-                    out[0, count] = i
-                    out[1, count] = rows[low + k]
-                count += 1
+            if squares[k] <= reach * reach:
+                # It is written in any case, since a branch here could not be predicted.
+                place = np.uint64(min(count, out.shape[1] - 1))
+                out[0, place] = i
+                out[1, place] = others[k]
+                count += others[k] > i
     return count
 
 
@@ -82,10 +85,13 @@ def class_numbers(points: Array, height: Array, first: Array, second: Array) -> 
     # A hash table of class numbers, which is kept at most half full.
     table = np.zeros(1024, np.int32)
     n_classes = 0
+    found = np.empty((3, _BATCH))
     for pair in range(n):
-        east, north = _offset(points, first[pair], second[pair])
-        east, north = _rounded(east, north)
-        up = abs(height[first[pair]] - height[second[pair]])
+        if pair % _BATCH == 0:
+            _fill_keys(points, height, first[pair : pair + _BATCH], second[pair:], found)
+        east = found[0, pair % _BATCH]
+        north = found[1, pair % _BATCH]
+        up = found[2, pair % _BATCH]
         slot = _slot_of(table, keys, east, north, up)
         if table[slot] == 0:
             keys[n_classes, 0] = east
@@ -102,6 +108,18 @@ def class_numbers(points: Array, height: Array, first: Array, second: Array) -> 
     return label, example[:n_classes]
 
 
+@helper
+def _fill_keys(points: Array, height: Array, first: Array, second: Array, keys: Array) -> None:
+    """What decides the class of each of some pairs. In loops of their own, the roots overlap."""
+    for k in range(len(first)):
+        i = np.uint32(first[k])
+        j = np.uint32(second[k])
+        keys[0, k], keys[1, k] = _offset(points, i, j)
+        keys[2, k] = abs(height[i] - height[j])
+    for k in range(len(first)):
+        keys[0, k], keys[1, k] = _rounded(keys[0, k], keys[1, k])
+
+
 @inline
 def _rounded(east: float, north: float) -> tuple[float, float]:
     """The offset or its opposite, whichever points east, to `_CLASS_BITS`."""
@@ -109,7 +127,7 @@ def _rounded(east: float, north: float) -> tuple[float, float]:
     unit = power_of_two * 2.0 ** (1 - _CLASS_BITS)
     east = np.rint(east / unit) * unit
     north = np.rint(north / unit) * unit
-    sign = -1.0 if east < 0.0 or (east == 0.0 and north < 0.0) else 1.0
+    sign = -1.0 if (east < 0.0) | ((east == 0.0) & (north < 0.0)) else 1.0
     return sign * east + 0.0, sign * north + 0.0  # Adding 0 takes the sign off a zero.
 
 

@@ -13,10 +13,10 @@ from typing import NamedTuple, Self
 
 import dask
 import numpy as np
+import scipy  # It loads a subpackage on first use, and `stats` is slow to load.
 import xarray as xr
 from scipy.linalg import block_diag, orth
 from scipy.special import ndtri, stdtr
-from scipy.stats import rankdata
 
 from dxtreme.defaults import SIGNIFICANCE
 from dxtreme.errors import InputError, check_share
@@ -341,7 +341,7 @@ def _trimmed(values: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 def _normal_scores(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     """The quantiles of the normal law at the ranks in each row, for which Student's law holds."""
-    ranks = rankdata(np.where(present, values, np.inf), axis=-1)
+    ranks = scipy.stats.rankdata(np.where(present, values, np.inf), axis=-1)
     n = present.sum(axis=-1, keepdims=True)
     return ndtri(np.where(present, (ranks - 0.375) / (n + 0.25), 0.5))
 
@@ -390,5 +390,5 @@ def _field_pvalue(parts: list[np.ndarray]) -> float:
     """
     total, squares, _ = functools.reduce(np.add, parts)
     largest = np.max([part[2] for part in parts], axis=0)
-    rarest = rankdata([np.abs(total), squares, largest], "min", axis=1).max(axis=0)
+    rarest = scipy.stats.rankdata([np.abs(total), squares, largest], "min", axis=1).max(axis=0)
     return float(np.mean(rarest >= rarest[0]))

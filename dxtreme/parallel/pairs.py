@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -39,11 +39,11 @@ class Pairs:
         reach: float,
         coincident: float,
         height: np.ndarray | None = None,
-    ) -> Self:
+    ) -> "Pairs":
         """All pairs within reach that have one of the first `n_own` sites."""
         pairs = close_pairs(points, n_own, reach)
         height = np.zeros(len(points)) if height is None else height
-        label, example = offset_classes(points, *pairs, height)
+        label, example = offset_classes(points, pairs[0], pairs[1], height)
         first, second = pairs[:, example]
         east, north = offsets(points[first], points[second])
         class_start = np.concatenate([[0], np.cumsum(np.bincount(label))]).astype(np.int64)
@@ -95,13 +95,13 @@ def close_pairs(points: np.ndarray, n_own: int, reach: float) -> np.ndarray:
     places = np.argsort(rows)[:n_own]
     margin = 1.001 * reach
     windows = np.searchsorted(along[rows], along[:n_own] + np.array([[-margin], [margin]]), "right")
-    room = min(int(np.diff(windows, axis=0).sum()), _USUAL_PAIRS)
+    room = min(int(np.diff(windows, axis=0).sum()), _USUAL_PAIRS) + 1
     while True:
         pairs = np.empty((2, room), np.int32)
         count = pairs_in_windows(axes, rows, places, windows, float(reach), pairs)
-        if count <= room:
+        if count < room:
             return np.ascontiguousarray(pairs[:, :count])
-        room = count
+        room = count + 1
 
 
 def offset_classes(
@@ -208,7 +208,9 @@ def ordered_pairs(
     points: np.ndarray, numbers: np.ndarray, n_own: int, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A tile's pairs as rows, each in the order of the sites' numbers."""
-    one, other = close_pairs(points, n_own, reach)
+    pairs = close_pairs(points, n_own, reach)
+    one = pairs[0]
+    other = pairs[1]
     forward = numbers[one] < numbers[other]
     return np.where(forward, one, other), np.where(forward, other, one)
 

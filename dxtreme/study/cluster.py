@@ -22,6 +22,7 @@ from distributed import Client, LocalCluster, Scheduler, Security, SpecCluster
 
 from dxtreme.errors import InputError, warn
 from dxtreme.io.paths import absolute, public
+from dxtreme.study.head_start import worker_settings
 from dxtreme.study.settings import Cluster, Slurm, Tls, check_size
 
 _DASK_SETTINGS = {
@@ -68,7 +69,7 @@ def connect(settings: Cluster) -> Iterator[Client]:
     with contextlib.ExitStack() as stack:
         # A client that closes while another is alive leaves Dask's scheduler set.
         before = dask.config.get("scheduler", None)
-        stack.enter_context(dask.config.set(_DASK_SETTINGS, scheduler=before))
+        stack.enter_context(dask.config.set(_DASK_SETTINGS | worker_settings(), scheduler=before))
         if settings.scheduler:
             yield stack.enter_context(_join(settings.scheduler, security))
         elif settings.slurm:

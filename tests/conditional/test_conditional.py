@@ -17,6 +17,7 @@ from dxtreme.inference.formulas.parameters import Parameters, domains_of, specs_
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels.conditional import Events
 from dxtreme.parallel.parts import LocalPartitions
+from dxtreme.parallel.tiles import Tile
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimate of .* ended on a bound")
 
@@ -127,7 +128,7 @@ def test_parameters_are_recovered_from_simulated_events(p):
     fields = EventModel(model_of(p), points, np.arange(days)).draw(site, day, n, 2.3, rng)
     values, model = fields.reshape(-1, 9), model_of(p, free=True)
     events = Events(site, days * np.arange(n), day, fields[range(n), day, site], np.ones(n))
-    tile = ConditionalTile.build(values.T, points, points, 9, np.inf)
+    tile = ConditionalTile.build(values.T, points, points, Tile(np.arange(9), 9), np.inf)
     parts = LocalPartitions([(tile, Sample(values, [events]))])
     parameters = Parameters(domains_of(model), vars(model), xr.DataArray(values).to_pandas())
     maximiser = Maximiser.of(
@@ -135,7 +136,7 @@ def test_parameters_are_recovered_from_simulated_events(p):
         parameters,
         EmpiricalDependence.of(parts, days),
     )
-    end, hessian = maximiser.maximum(parts, None)
+    end, hessian = maximiser.maximum(parts, None, None)
     miss = end.point - [q.working(p[q.name]) for q in parameters.free]
     assert end.converged
     assert miss @ -hessian @ miss < stats.chi2.isf(0.001, len(miss))
@@ -363,3 +364,17 @@ def test_events_that_are_larger_than_the_observed_ones_raise_a_doubt(data_dir):
     over = (fit.to_laplace() > -np.log(0.1)).sum(["lat", "lon"])
     counts = np.hstack([np.convolve(x, np.ones(5), "valid") for _, x in over.groupby("time.year")])
     assert f"in the record {counts[counts > 0].mean():.3g}." in str(heard[0].message)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+def test_a_search_that_begins_on_a_few_sites_ends_where_the_full_one_does(monkeypatch):
+    sea = simulated_summers(12, 12, years=10)
+    model = dx.ConditionalModel(separable=True)
+    quick = dx.fit_conditional(sea, model, days=3, max_distance=1.5)
+    assert estimate_of(quick).data.few_sites(model)[1] == 144 / 32
+    monkeypatch.setattr("dxtreme.conditional.data._FEW_SITES", 1000)
+    full = dx.fit_conditional(sea, model, days=3, max_distance=1.5)
+    assert quick.converged and full.converged
+    xr.testing.assert_allclose(quick.params, full.params, rtol=1e-4, atol=1e-6)
+    xr.testing.assert_allclose(quick.stderr, full.stderr, rtol=1e-2)

@@ -140,3 +140,11 @@ def test_kernels_run_where_nothing_can_be_written(tree):
     shutil.rmtree(tree.parent / "cache")
     (tree.parent / "cache").touch()
     assert use(tree) == [RIGHT, [0, 0]]
+
+
+@pytest.mark.slow
+def test_processes_that_start_together_compile_an_entry_once(tree):
+    processes = [start(tree) for _ in range(3)]
+    hits = [finish(process)[1] for process in processes]
+    assert [sum(column) for column in zip(*hits, strict=True)] == [2, 2]
+    assert all(entry.suffix == ".kernel" for entry in entries(tree))

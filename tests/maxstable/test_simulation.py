@@ -7,6 +7,7 @@ from samples import flat, grid
 from scipy import stats
 
 import dxtreme as dx
+from dxtreme.maxstable import simulation
 
 N = 20_000
 
@@ -71,3 +72,22 @@ def test_sites_share_an_event_as_often_as_the_reference_says(reference):
         model = dx.BrownResnick(range=1 / known["semivariogram"], smooth=1)
         event = dx.simulate(model, grid(1, 3), N, seed=0, events=True).event.values[:, 0]
         assert np.mean(event[:, 1] == event[:, 2]) == pytest.approx(known["p"], abs=2 / N**0.5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [dx.BrownResnick(range=3, smooth=1), dx.Smith(range=3), dx.Schlather(range=6, smooth=2)],
+    ids=lambda model: type(model).__name__,
+)
+def test_rounding_does_not_decide_the_fields_of_a_regular_grid(model, monkeypatch):
+    """Another processor changes the last bits of the covariance, as the noise does here."""
+    sites = grid(9, 9)
+    fields = dx.simulate(model, sites, 5, seed=1)
+    factorise = simulation.dpstrf
+
+    def with_other_rounding(covariance, **options):
+        noise = np.random.default_rng(0).integers(-2, 3, covariance.shape)
+        return factorise(covariance * (1 + 2.0**-52 * noise), **options)
+
+    monkeypatch.setattr(simulation, "dpstrf", with_other_rounding)
+    np.testing.assert_allclose(dx.simulate(model, sites, 5, seed=1), fields, rtol=1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 import pytest
 import xarray as xr
-from samples import daily_rain, expecting, soi, stations, tiles_of
+from samples import daily_rain, expecting, gumbel_field, soi, stations, tiles_of
 from scipy import integrate, stats
 
 import dxtreme as dx
@@ -266,3 +266,26 @@ def test_a_study_equals_the_calls_and_resumes(command, scheduler, daily, tmp_pat
         tree["joint_return_levels/joint_return_level"].squeeze(), expected, rtol=1e-5
     )
     assert {"goodness_of_fit", "threshold_scan", "return_levels"} <= set(tree)
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+@pytest.mark.parametrize(
+    ("limits", "of_estimates", "of_errors"),
+    [
+        (["_MIN_ROUGH_TERMS"], 1e-8, 1e-4),
+        (["MIN_TERMS"], 1e-8, 1e-4),
+        (["MIN_TERMS", "ONE_PASS_TERMS"], 1e-4, 1e-2),
+    ],
+)
+def test_the_short_cuts_of_large_fits_keep_their_accuracy(
+    limits, of_estimates, of_errors, monkeypatch
+):
+    field = gumbel_field(ny=30, nx=30, n=30)
+    plain = dx.fit_maxstable(field, dx.BrownResnick())
+    for name in limits:
+        monkeypatch.setattr(f"dxtreme.maxstable.fitting.likelihood.{name}", 0)
+    quick = dx.fit_maxstable(field, dx.BrownResnick())
+    assert not quick.params.equals(plain.params)
+    xr.testing.assert_allclose(quick.params, plain.params, rtol=of_estimates)
+    xr.testing.assert_allclose(quick.stderr, plain.stderr, rtol=of_errors)
+    assert quick.loglik == pytest.approx(plain.loglik, rel=1e-6)

@@ -245,3 +245,25 @@ def test_a_study_stores_exports_and_reports_its_storms(command, scheduler, tmp_p
     assert not {"storms", "storm_parts", "losses"} & set(
         xr.open_datatree("out.zarr", engine="zarr")
     )
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+def test_large_tables_are_lazy_and_hold_the_same(monkeypatch, tmp_path):
+    monkeypatch.setattr("dxtreme.maxstable.storms.tiling.EXACT_SITES", 10)
+    monkeypatch.setattr("dxtreme.maxstable.storms.tiling.TILE_SITES", 16)
+    monkeypatch.setattr("dxtreme.maxstable.storms.tiling.PART_SITE_YEARS", 500)
+    monkeypatch.setattr("dxtreme.storms.tables._STRETCH_ENTRIES", 100)
+    fit = dx.fit_maxstable(gumbel_field(), dx.BrownResnick())
+    small = fit.storms(120)
+    with dask.config.set({"dxtreme.eager-bytes": 0}):
+        large = fit.storms(120)
+        assert large.catalogue.chunks and not small.to_table().chunks
+        large.save(tmp_path / "storms.zarr")
+        footprint = large.footprint(-3)
+    xr.testing.assert_identical(footprint, small.footprint(-3))
+    xr.testing.assert_identical(large.catalogue.compute(), small.catalogue.drop_vars("storm"))
+    table = dx.load(tmp_path / "storms.zarr").to_table().to_dataframe()
+    assert table["storm"].is_monotonic_increasing and table["event_year"].is_monotonic_increasing
+    np.testing.assert_array_equal(table.groupby("storm").size(), small.catalogue["n_sites"])
+    last = table[table["storm"] == footprint["storm"].item()]
+    np.testing.assert_array_equal(last["intensity"], footprint.to_series().dropna())

@@ -248,7 +248,8 @@ class Parameters:
         variables = {}
         for p in self:
             if p.fixed is not None:
-                value = xr.where(fitted, p.fixed, np.nan).assign_attrs(comment="fixed")
+                value = fitted.copy(deep=False, data=np.where(fitted.data, p.fixed, np.nan))
+                value.attrs = {"comment": "fixed"}
             elif p.design:
                 value = self._terms(p, coef).assign_attrs(
                     formula=p.design.formula, link=p.domain.link_name

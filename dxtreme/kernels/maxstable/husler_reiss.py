@@ -134,7 +134,7 @@ def sum_pair_terms(
                 if cross is not None:
                     of_first[t] = weight * (term[3] if observed else ZERO)
                     of_second[t] = weight * (term[4] if observed else ZERO)
-            if cross is not None:
+            if cross is not None and chain is not None:
                 for k in range(len(cross)):
                     for t in range(n_times):
                         cross[k, i, t] += chain[c, k, t] * of_first[t]

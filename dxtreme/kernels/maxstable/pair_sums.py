@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dxtreme.kernels.elementary import ONE, ZERO
 from dxtreme.kernels.options import Array, kernel
 
 
@@ -16,11 +17,11 @@ def madogram_sums(uniform: Array, first: Array, second: Array, class_start: Arra
         for pair in range(class_start[c], class_start[c + 1]):
             i = first[pair]
             j = second[pair]
-            total = count = 0.0
+            total = count = ZERO
             for t in range(uniform.shape[1]):
                 gap = abs(uniform[i, t] - uniform[j, t])
-                total += gap if gap == gap else 0.0
-                count += 1.0 if gap == gap else 0.0
+                total += gap if gap == gap else ZERO
+                count += ONE if gap == gap else ZERO
             sums[0, c] += 0.5 * total
             sums[1, c] += count
             sums[2, c] += count > 0.0

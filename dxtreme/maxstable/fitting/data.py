@@ -27,9 +27,9 @@ from dxtreme.margins.frechet import at_sites_of, is_fit_of, to_log_frechet
 from dxtreme.margins.ranks import RankEstimator
 from dxtreme.maxstable.fitting.likelihood import PairTile
 from dxtreme.maxstable.models import MaxStableModel
-from dxtreme.parallel.parts import Partitions
+from dxtreme.parallel.parts import LocalPartitions, Partitions
 from dxtreme.parallel.plan import Plan, check_feasible
-from dxtreme.parallel.scheduler import persist
+from dxtreme.parallel.scheduler import persist, thread_count
 from dxtreme.parallel.tiles import check_distance, tile_arrays, tile_terms
 
 #: As users give them: a word, or a marginal fit.
@@ -284,7 +284,10 @@ class Field:
         height = plan.sites.elevations(plan.neighbours > 0) if uses_height else None
         arrays = {"log_z": self.log_z, **(data or {})}
         by_tile = tile_arrays(arrays, plan.sites.dims, plan.tiles)
-        build = dask.delayed(PairTile.build, name="tile")
+        here = len(plan.tiles) == 1 and not spread
+        # Dask would take longer over one tile in memory than its pairs do.
+        at_once = here and all(array.chunks is None for array in arrays.values())
+        build = PairTile.build if at_once else dask.delayed(PairTile.build, name="tile")
         tasks = (
             build(
                 values,
@@ -299,7 +302,9 @@ class Field:
             )
             for tile, region, values in zip(plan.tiles, plan.regions, by_tile, strict=True)
         )
-        return Partitions.build(tasks, here=len(plan.tiles) == 1 and not spread)
+        if at_once:
+            return LocalPartitions([tuple(tasks)], thread_count())
+        return Partitions.build(tasks, here=here)
 
     def first_step(self, weights: np.ndarray | None = None) -> tuple[Any, Observations]:
         """What fits the margins again, and the data that it needs at these sites.

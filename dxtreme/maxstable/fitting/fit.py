@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,7 @@ import xarray as xr
 from dxtreme.data.covariates import Covariates
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.formulas.anisotropy import equivalent
-from dxtreme.inference.formulas.parameters import Parameters, domains_of, fixed_values
+from dxtreme.inference.formulas.parameters import Layout, Parameters, domains_of, fixed_values
 from dxtreme.inference.optimisation.optimiser import Bounds, Evaluation, Optimum, maximise
 from dxtreme.inference.optimisation.tabulation import (
     REGION,
@@ -29,11 +29,12 @@ from dxtreme.maxstable.fitting.data import Field, Margins, PairwiseData
 from dxtreme.maxstable.fitting.godambe import Scored, allows_godambe, scored
 from dxtreme.maxstable.fitting.joint import check_joint, fit_jointly
 from dxtreme.maxstable.fitting.likelihood import (
-    ALL_ROUGH_TERMS,
+    ROUGH_TOLERANCE,
     TOLERANCE,
     FitKey,
     PairLikelihood,
     close_to_maximum,
+    takes_one_pass,
 )
 from dxtreme.maxstable.fitting.start import BinnedMadogram, bin_tiles, search_bounds, start_values
 from dxtreme.maxstable.models import MaxStableModel, check_model
@@ -260,9 +261,16 @@ def _fit_regions(
     with progress("Likelihood passes") as advance:
         close = close_to_maximum(likelihood, parts, starts, n_terms, bounds)
         advance()
-        rough = min(n_terms.values()) >= ALL_ROUGH_TERMS
+        rough = takes_one_pass(n_terms)
         score = functools.partial(scored, parts, likelihood, first_step, rough=rough)
-        optima, last = _finish_search(likelihood, parts, starts, close, bounds, score, advance)
+
+        def total(points: dict[FitKey, np.ndarray]) -> dict[FitKey, Evaluation]:
+            advance()
+            return likelihood.total(parts, points, rough=rough)
+
+        tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
+        search = _Search(likelihood.layout, total, score, bounds, tolerance)
+        optima, last = search.finish(starts, close)
 
     n_blocks = len(likelihood.layout.basis)
     rows = {}
@@ -278,43 +286,50 @@ def _fit_regions(
     return rows
 
 
-def _finish_search(
-    likelihood: PairLikelihood,
-    parts: Partitions,
-    starts: dict[FitKey, np.ndarray],
-    close: dict[FitKey, np.ndarray],
-    bounds: Bounds,
-    score: Callable[[dict[FitKey, np.ndarray]], dict[FitKey, Scored]],
-    advance: Callable[[], Any],
-) -> tuple[dict[FitKey, Optimum], dict[FitKey, Scored]]:
-    """The maxima, and the scores there. Some searches have a start that is very `close`.
+class _Search(NamedTuple):
+    """The last stage of the search for the maxima of some likelihoods."""
 
-    The first pass at such a start is likely to be the last, so it yields the scores too.
-    """
+    layout: Layout
+    total: Callable[[dict[FitKey, np.ndarray]], dict[FitKey, Evaluation]]
+    score: Callable[[dict[FitKey, np.ndarray]], dict[FitKey, Scored]]
+    bounds: Bounds
+    tolerance: float
 
-    def usual(point: np.ndarray) -> np.ndarray:
-        # Several ratios and angles describe one ellipse, and the usual ones are reported.
-        return equivalent(likelihood.layout, point, None)
+    def finish(
+        self, starts: dict[FitKey, np.ndarray], close: dict[FitKey, np.ndarray]
+    ) -> tuple[dict[FitKey, Optimum], dict[FitKey, Scored]]:
+        """The maxima, and the scores there. Some searches have a start that is very `close`.
 
-    close = {key: np.clip(usual(point), *bounds) for key, point in close.items()}
-    at_close = score(close)
-    unused = {key: found.evaluation for key, found in at_close.items()}
+        The first pass at such a start is likely to be the last, so it yields the scores too.
+        """
+        close = {key: np.clip(self._usual(point), *self.bounds) for key, point in close.items()}
+        at_close = self.score(close)
+        unused = {key: found.evaluation for key, found in at_close.items()}
 
-    def evaluate(points: dict[FitKey, np.ndarray]) -> dict[FitKey, Evaluation]:
-        advance()
-        known = {key: unused.pop(key) for key in points if key in unused}
-        return known | likelihood.total(parts, {k: points[k] for k in points if k not in known})
+        def evaluate(points: dict[FitKey, np.ndarray]) -> dict[FitKey, Evaluation]:
+            known = {key: unused.pop(key) for key in points if key in unused}
+            return known | self.total({key: points[key] for key in points if key not in known})
 
-    optima = maximise(evaluate, starts | close, bounds, TOLERANCE)
-    last = {}
-    for key, end in optima.items():
-        optima[key] = end._replace(point=usual(end.point))
-        if (
-            key in close
-            and np.abs(step := optima[key].point - close[key]).max(initial=0) < TOLERANCE
-        ):
-            evaluation, from_margins = at_close[key]
-            value = evaluation.value + 0.5 * evaluation.gradient @ step
-            last[key] = Scored(evaluation._replace(value=value), from_margins)
-    elsewhere = {key: end.point for key, end in optima.items() if key not in last}
-    return optima, last | score(elsewhere)
+        ends = maximise(evaluate, starts | close, self.bounds, self.tolerance)
+        optima = {key: end._replace(point=self._usual(end.point)) for key, end in ends.items()}
+        last = {}
+        for key, start in close.items():
+            step = optima[key].point - start
+            if np.abs(step).max(initial=0) < self.tolerance:
+                last[key] = self._moved(at_close[key], step)
+        elsewhere = {key: end.point for key, end in optima.items() if key not in last}
+        return optima, last | self.score(elsewhere)
+
+    def _usual(self, point: np.ndarray) -> np.ndarray:
+        """Several ratios and angles describe one ellipse, and the usual ones are reported."""
+        return equivalent(self.layout, point, None)
+
+    def _moved(self, found: Scored, step: np.ndarray) -> Scored:
+        """The same after a short step, whose change of the gradient all blocks share evenly."""
+        value, gradient, hessian, scores = found.evaluation
+        change = hessian @ step
+        scores = np.array(scores)
+        n_blocks = len(self.layout.basis)
+        scores[:n_blocks] += change / n_blocks
+        value += (gradient + 0.5 * change) @ step
+        return found._replace(evaluation=Evaluation(value, gradient + change, hessian, scores))

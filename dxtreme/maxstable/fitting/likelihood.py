@@ -49,12 +49,13 @@ MIN_TERMS = 20_000_000
 THINNED_TOLERANCE = 5e-3
 
 
-#: With so many terms the last pass is rough too, which leaves estimates good to about 1e-6.
-ALL_ROUGH_TERMS = 200_000_000
+#: With so many terms a thin sample ends within `ROUGH_TOLERANCE` of the maximum. One rough pass
+#: then gives the estimate to a few parts in 100,000, and its errors to one in 1,000.
+ONE_PASS_TERMS = 500_000_000
 # With fewer terms, single precision saves less time than its kernel takes to load.
 _MIN_ROUGH_TERMS = 1_000_000
-# A last step of this length leaves less than `TOLERANCE`, and gains far more than rounding hides.
-_ROUGH_TOLERANCE = 2e-3
+#: A last step of this length leaves about `TOLERANCE`, and gains far more than rounding hides.
+ROUGH_TOLERANCE = 2e-3
 # On a flat ridge rounding can stall a rough search, which is then given up.
 _ROUGH_PASSES = 20
 # A last step of this length leaves less than a thin sample's own error.
@@ -303,6 +304,11 @@ def is_worth_thinning(n_terms: float) -> bool:
     return n_terms >= MIN_TERMS
 
 
+def takes_one_pass(n_terms: Mapping[FitKey, int]) -> bool:
+    """Whether likelihoods of so many terms need only one rough pass over all their pairs."""
+    return min(n_terms.values()) >= ONE_PASS_TERMS
+
+
 def close_to_maximum(
     likelihood: PairLikelihood,
     parts: Partitions,
@@ -318,14 +324,16 @@ def close_to_maximum(
     rough = functools.partial(likelihood.total, parts, rough=True)
     huge = {key: start for key, start in starts.items() if is_worth_thinning(n_terms[key])}
     large = {k: starts[k] for k in starts if k not in huge and n_terms[k] >= _MIN_ROUGH_TERMS}
-    found = converged_points(maximise(rough, large, bounds, _ROUGH_TOLERANCE, _ROUGH_PASSES))
+    found = converged_points(maximise(rough, large, bounds, ROUGH_TOLERANCE, _ROUGH_PASSES))
 
     of_sample = functools.partial(rough, thin=True)
     points = converged_points(maximise(of_sample, huge, bounds, _SAMPLE_TOLERANCE))
+    if takes_one_pass(n_terms):
+        return points
     by_region = {key.region: point for key, point in points.items()}
     thinned = ThinnedLikelihood.at(likelihood, parts, by_region, rough=True)
     corrected = functools.partial(thinned.total, parts)
-    ends = maximise(corrected, points, bounds, _ROUGH_TOLERANCE, _ROUGH_PASSES)
+    ends = maximise(corrected, points, bounds, ROUGH_TOLERANCE, _ROUGH_PASSES)
     return found | points | converged_points(ends)
 
 

@@ -93,7 +93,9 @@ def bin_tiles(parts: Partitions) -> dict[int, BinnedMadogram]:
 
 
 def _bin_tile(tile: PairTile) -> dict[int, BinnedMadogram]:
-    binned = BinnedMadogram.of(tile.pairs, np.exp(-tile.original.inv_z))
+    binned = BinnedMadogram.of(
+        tile.pairs, np.exp(-tile.original.inv_z.clip(0, 50), dtype=np.float32)
+    )
     return {tile.region: binned} if binned.n_pairs else {}
 
 
