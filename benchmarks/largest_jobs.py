@@ -1,5 +1,6 @@
 """The largest jobs, on simulated stores with 2 workers of 4 GB. Name jobs to run only those."""
 
+import contextlib
 import shutil
 import sys
 import warnings
@@ -40,9 +41,11 @@ def stored(name, make):
     return path
 
 
+@contextlib.contextmanager
 def on_two_workers():
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "4GB"}
-    return Client(LocalCluster(n_workers=2, threads_per_worker=1, **options))
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
+        yield
 
 
 def fine_globe():

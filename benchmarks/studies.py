@@ -53,7 +53,7 @@ def run_study(name, store, *, monthly=False, replicates=0, workers=2, dependence
 
 
 def watch(*arguments):
-    """Run Python with these arguments. Returns seconds, and the peak GB of the client and of the others."""
+    """Run Python with these arguments. Returns seconds and the peak GB of client and workers."""
     start, peaks = time.perf_counter(), {}
     with (FOLDER / "log.txt").open("w") as log:
         command = [sys.executable, *map(str, arguments)]

@@ -36,7 +36,7 @@ def whole_study():
     text = (folder / "study.toml").read_text().replace('["prod", "cape", "srh"]', '"prod"')
     (folder / "prod.toml").write_text(text)
     shutil.rmtree(output := folder / "simulated_result.zarr", ignore_errors=True)
-    took, client_gb, workers_gb = watch(folder / "prod.toml")
+    took, client_gb, workers_gb = watch("-m", "dxtreme", "run", folder / "prod.toml")
     print((FOLDER / "log.txt").read_text())
     report("the study of one variable, minutes", took / 60, at_most=5)
     report("the peaks of all its processes together, GB", client_gb + sum(workers_gb), at_most=4)

@@ -15,8 +15,11 @@ _CAVEAT = "This is the trend in the observations, and does not by itself show it
 
 
 def finding(result: xr.Dataset) -> str:
-    """Word the result of `attribute`, with its limits and a caveat about causes."""
-    known = result["probability_ratio"].notnull()
+    """Word the result of `attribute`, with its limits and a caveat about causes.
+
+    Of a lazy result, one map is read at a time.
+    """
+    known = result["probability_ratio"].notnull().compute()
     if not known.any():
         return f"{naming(result)} The fit gives no probability ratio for this event."
     sentence = _at_one_site(result.squeeze()) if known.size == 1 else _over_sites(result, known)
@@ -42,7 +45,8 @@ def naming(result: xr.Dataset) -> str:
 
 def _value(level: xr.DataArray) -> str:
     """The level with its units, or its range over a map."""
-    known = level.values[np.isfinite(level.values)]
+    values = level.values
+    known = values[np.isfinite(values)]
     if not known.size:
         return "an unknown value"
     text = f"{known.min():.4g}"
@@ -104,13 +108,14 @@ def _over_sites(result: xr.Dataset, known: xr.DataArray) -> str:
     ratio = _median(result["probability_ratio"])
     odds = f"at least {_rounded(_median(low))}" if ratio > _LARGE else _rounded(ratio)
     change = _change(_median(result["change"]), result)
-    likelier = int((low > 1).sum())
-    less_likely = int((high < 1).sum())
-    by_what = f"by {_confidence(result)} limits"
     if "field_pvalue" in result.attrs:
         likelier = result.attrs["sites_likelier"]
         less_likely = result.attrs["sites_less_likely"]
         by_what = by_test(result.attrs["field_pvalue"])
+    else:
+        likelier = int((low > 1).sum())
+        less_likely = int((high < 1).sum())
+        by_what = f"by {_confidence(result)} limits"
     return (
         f"Compared with {_climate(result)}, {_event(result).lower()} is likelier at "
         f"{likelier:,} and less likely at {less_likely:,} of {int(known.sum()):,} sites, "
@@ -162,7 +167,8 @@ def _direction(difference: float) -> str:
 
 def _median(values: xr.DataArray) -> float:
     """The lower median. A mean of the two middle values could be infinite."""
-    ordered = np.sort(values.values[values.notnull().values])
+    numbers = values.values
+    ordered = np.sort(numbers[~np.isnan(numbers)])
     return float(ordered[(len(ordered) - 1) // 2]) if len(ordered) else np.nan
 
 

@@ -368,7 +368,7 @@ def summary_table(
 def spread_over_sites(estimate: Estimate) -> pd.DataFrame:
     """Quantiles of each coefficient over the sites."""
     titles = ["5% of sites", "median", "95% of sites"]
-    spread = _over_sites(estimate.params.compute(), estimate["status"].dims, [0.05, 0.5, 0.95])
+    spread = _over_sites(estimate.params, estimate["status"].dims, [0.05, 0.5, 0.95])
     return estimate.parameters.tabulate({t: spread.isel(quantile=k) for k, t in enumerate(titles)})
 
 
@@ -397,7 +397,8 @@ def _tabulated(estimate: Estimate) -> list[str]:
 def _over_sites(values: xr.Dataset, dims: tuple, quantiles: list[float]) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
-        return values.quantile(quantiles, dims)
+        # One parameter at a time, since the maps of a large fit come from a store or a cluster.
+        return values.map(lambda each: each.compute().quantile(quantiles, dims))
 
 
 # A covariate is far outside the record beyond this many times its range there. That admits the

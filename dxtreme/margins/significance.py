@@ -30,7 +30,7 @@ from dxtreme.margins.model import Group
 from dxtreme.margins.site_by_site import map_data
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.spec import Interpolated, SiteBySite, Smoothed, Surface
-from dxtreme.parallel.scheduler import compute
+from dxtreme.parallel.scheduler import compute, on_a_worker, persist
 
 _UNIT = "_unit"
 _ORDERS = 999
@@ -49,11 +49,19 @@ def term_significance(
     estimate: MarginEstimate, parameter: str, term: str, level: float
 ) -> xr.Dataset:
     """Tests of one coefficient at every site, with control of false discoveries, and of the map."""
+    check_share("level", level)
+    table, field_pvalue = _tested(estimate, parameter, term)
+    (table,) = compute("Significance", table)
+    table = table.assign(false_discovery(table["pvalue"], level).data_vars)
+    return table.assign(field_pvalue=field_pvalue)
+
+
+def _tested(estimate: MarginEstimate, parameter: str, term: str) -> tuple[xr.Dataset, float]:
+    """A table with each site's ``pvalue``, which may be on the workers; and that of the map."""
     label = f"{parameter}: {term}"
     if label not in estimate.parameters.labels:
         terms = ", ".join(label for label in estimate.parameters.labels if ": " in label)
         raise InputError(f"{parameter} has no term {term!r}. The fit has: {terms or 'none'}.")
-    check_share("level", level)
     column = estimate.parameters.labels.index(label)
     chosen = {f"{parameter}_term": term}
     value = estimate.params[f"{parameter}_coef"].sel(chosen, drop=True)
@@ -62,31 +70,33 @@ def term_significance(
 
     designs = _designs(estimate, column)
     if designs:
-        table, field_pvalue = _by_scores(estimate, table, column, designs)
-    else:
-        (table,) = compute("Significance", table)
-        ratio = table["estimate"] / _cautious_error(estimate, error.compute(), parameter)
-        pvalue = 2 * stdtr(_wald_freedom(estimate, column), -np.abs(ratio.values))
-        table["pvalue"] = table["z"].copy(data=pvalue)
-    table = table.assign(false_discovery(table["pvalue"], level).data_vars)
-    if not designs:  # The least q-value is Simes' test of the whole map.
-        field_pvalue = float(table["qvalue"].min())
-    return table.assign(field_pvalue=field_pvalue)
+        return _by_scores(estimate, table, column, designs)
+    (table,) = compute("Significance", table)
+    ratio = table["estimate"] / _cautious_error(estimate, error.compute(), parameter)
+    pvalue = 2 * stdtr(_wald_freedom(estimate, column), -np.abs(ratio.values))
+    table["pvalue"] = table["z"].copy(data=pvalue)
+    # The least q-value is Simes' test of the whole map.
+    return table, float(false_discovery(table["pvalue"])["qvalue"].min())
 
 
-def all_effects(
-    estimate: MarginEstimate, level: float = SIGNIFICANCE, seasonal: bool = True
-) -> xr.Dataset | None:
-    """The tests of every term but the intercepts, along ``effect``. None if there is no term.
+def _terms(estimate: MarginEstimate, seasonal: bool) -> dict[str, tuple[str, str]]:
+    """The parameter and the term of every label but the intercepts.
 
     Without `seasonal`, terms that only follow the seasons are left out too.
     """
-    tables = {}
+    found = {}
     for label in estimate.parameters.labels:
         parameter, _, term = label.partition(": ")  # As in "location: year".
         words = set(re.findall(r"\w+", term)) & set(estimate.covariates)
         if term and term != "Intercept" and (seasonal or words - set(SEASONAL)):
-            tables[label] = term_significance(estimate, parameter, term, level)
+            found[label] = parameter, term
+    return found
+
+
+def all_effects(estimate: MarginEstimate, level: float = SIGNIFICANCE) -> xr.Dataset | None:
+    """The tests of every term but the intercepts, along ``effect``. None if there is no term."""
+    terms = _terms(estimate, seasonal=True)
+    tables = {label: term_significance(estimate, *term, level) for label, term in terms.items()}
     if not tables:
         return None
     return xr.concat(list(tables.values()), xr.Variable("effect", list(tables)), data_vars="all")
@@ -107,17 +117,24 @@ class Changes(NamedTuple):
         """
         if change.size == 1 or isinstance(estimate.spec.method, Surface | Interpolated):
             return None
-        effects = all_effects(estimate, seasonal=False)
-        if effects is None:
+        tests = [_tested(estimate, *term) for term in _terms(estimate, seasonal=False).values()]
+        if not tests:
             return None
-        n_terms = effects.sizes["effect"]
-        tests = [dim for dim in effects["qvalue"].dims if dim not in change.dims]
-        qvalue = effects["qvalue"].min(tests).variable
-        significant = qvalue <= SIGNIFICANCE / n_terms
-        field_pvalue = min(1.0, n_terms * float(effects["field_pvalue"].min()))
-        rose = int((significant & (change.variable > 0)).sum())
-        fell = int((significant & (change.variable < 0)).sum())
-        return cls(rose, fell, field_pvalue)
+        tables, field_pvalues = zip(*tests, strict=True)
+        rose, fell = on_a_worker(
+            _count_signs, change.variable, *(t["pvalue"].variable for t in tables)
+        )
+        return cls(rose, fell, min(1.0, len(tests) * float(np.fmin.reduce(field_pvalues))))
+
+
+def _count_signs(change: xr.Variable, *pvalues: xr.Variable) -> tuple[int, int]:
+    """How many significant sites have a positive change, and how many a negative one."""
+    significant = xr.Variable((), False)
+    for pvalue in pvalues:
+        qvalue = false_discovery(xr.DataArray(pvalue))["qvalue"].variable
+        found = qvalue <= SIGNIFICANCE / len(pvalues)
+        significant = significant | found.any([d for d in found.dims if d not in change.dims])
+    return int((significant & (change > 0)).sum()), int((significant & (change < 0)).sum())
 
 
 def _cautious_error(estimate: MarginEstimate, error: xr.DataArray, parameter: str) -> xr.DataArray:
@@ -212,7 +229,7 @@ def _designs(estimate: MarginEstimate, column: int) -> list[_Design]:
 def _by_scores(
     estimate: MarginEstimate, table: xr.Dataset, column: int, designs: list[_Design]
 ) -> tuple[xr.Dataset, float]:
-    """The table in memory with the ``pvalue`` of each site, and that of the whole map."""
+    """The table with the ``pvalue`` of each site, and that of the whole map."""
     outputs = {
         "pvalue": ((GROUP,), float),
         "statistic": ((GROUP,), float),
@@ -235,10 +252,10 @@ def _by_scores(
         pieces = list(zip(*chunks, strict=True))
     sums = [dask.delayed(_field_sums)(*piece, shuffled) for piece in pieces]
     pvalue = estimate.label_groups(found["pvalue"]).variable
-    table = table.assign(pvalue=pvalue.transpose(*table["z"].dims))
-    table, *sums = compute("Significance", table, *sums)
-    table["pvalue"] = table["pvalue"].where(table["estimate"].notnull())
-    return table, _field_pvalue(sums) if table["pvalue"].count() else np.nan
+    pvalue = pvalue.transpose(*table["z"].dims).where(table["estimate"].variable.notnull())
+    table, *sums = persist("Significance", table.assign(pvalue=pvalue), *sums)
+    count, *sums = compute(None, table["pvalue"].count(), *sums)
+    return table, _field_pvalue(sums) if count else np.nan
 
 
 # The test at each site.

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import sys
 import uuid
 import warnings
@@ -13,7 +14,7 @@ import dask
 import numpy as np
 from dask.array.utils import meta_from_array
 from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
+from dask.utils import funcname, parse_bytes
 
 from dxtreme.errors import InputError
 from dxtreme.parallel.preflight import WorkerWatch
@@ -164,6 +165,27 @@ def on_a_worker(function: Callable[..., Any], *collections: Any) -> Any:
             return dask.delayed(function, pure=False)(*collections).compute()
     finally:
         check_workers(client)
+
+
+def delayed_call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`dask.delayed(function)(*arguments)`, where some arguments are lists of Dask values.
+
+    Given such a list, Dask would copy the graphs behind it, and let go of its persisted values.
+    """
+    lengths = [len(each) if isinstance(each, list) else None for each in arguments]
+    spread = []
+    for each in arguments:
+        spread += each if isinstance(each, list) else [each]
+    regrouping = functools.partial(_with_lists, function, lengths)
+    return dask.delayed(regrouping, name=funcname(function).strip("_"))(*spread)
+
+
+def _with_lists(function: Callable[..., Any], lengths: list[int | None], *spread: Any) -> Any:
+    waiting = iter(spread)
+    arguments = [
+        next(waiting) if n is None else list(itertools.islice(waiting, n)) for n in lengths
+    ]
+    return function(*arguments)
 
 
 def is_small(*results: Any) -> bool:

@@ -47,7 +47,7 @@ def _main(levels: LevelMaps, values: xr.DataArray | None) -> Any:
     """The map of the period and the year that the page puts first."""
     if values is None:
         return None
-    return values.isel(levels.main_case, missing_dims="ignore")
+    return values.isel(levels.main_case, missing_dims="ignore").compute()
 
 
 def _level_findings(found: Contents) -> Iterator[str]:

@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
-from dxtreme.parallel.scheduler import compute, persist
+from dxtreme.parallel.scheduler import compute, delayed_call, persist
 from dxtreme.storms.margins import SiteLaws, StormMargins, left_out_doubts
 from dxtreme.storms.source import Batch, Part, StormSource, yearly_rate
 
@@ -147,7 +147,7 @@ def yearly_maxima(events: EventSet) -> xr.DataArray:
     for run, batches in events.by_run().items():
         for first in run[::years_per_chunk]:
             n_years = min(years_per_chunk, run.stop - first)
-            task = dask.delayed(_maxima)(batches, first, n_years, events.shared_levels)
+            task = delayed_call(_maxima, batches, first, n_years, events.shared_levels)
             chunks.append(da.from_delayed(task, (n_years, n_sites), float))
     maxima = events.margins.as_maps(da.concatenate(chunks), YEAR)
     return maxima.assign_coords({YEAR: np.arange(events.years)})
@@ -166,7 +166,7 @@ def area_shares(
     share_of_site = dask.delayed(weight / weight.sum())
     least_excess = math.log(events.source.rate / yearly_rate(period))
     tasks = [
-        dask.delayed(_shares)(batches, run.start, len(run), least_excess, share_of_site)
+        delayed_call(_shares, batches, run.start, len(run), least_excess, share_of_site)
         for run, batches in events.by_run().items()
     ]
     shares = np.concatenate(compute("Areas", *tasks))

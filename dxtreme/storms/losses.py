@@ -13,7 +13,7 @@ from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_share
 from dxtreme.inference.resampling.result import Bootstrap, replicates_of
 from dxtreme.inference.results import Fit, estimate_of
-from dxtreme.parallel.scheduler import compute
+from dxtreme.parallel.scheduler import compute, delayed_call
 from dxtreme.storms.event_set import YEAR, EventSet, Levels
 from dxtreme.storms.margins import left_out_doubts
 from dxtreme.storms.source import Batch, StormSettings, StormSource, yearly_rate
@@ -159,7 +159,7 @@ def _losses_by_year(events: EventSet, portfolio: Portfolio) -> np.ndarray:
     tasks = []
     for run, batches in events.by_run().items():
         found = [dask.delayed(_batch_losses)(batch, *shared) for batch in batches]
-        tasks.append(dask.delayed(_run_losses)(found, run.start, len(run)))
+        tasks.append(delayed_call(_run_losses, found, run.start, len(run)))
     return np.concatenate(compute("Losses", *tasks), axis=1)
 
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from dxtreme.errors import check_integer
 from dxtreme.inference.draws import check_memory
-from dxtreme.parallel.scheduler import compute, in_memory_if_small, persist
+from dxtreme.parallel.scheduler import compute, delayed_call, in_memory_if_small, persist
 from dxtreme.storms.event_set import YEAR, EventSet, Levels
 from dxtreme.storms.margins import StormMargins
 from dxtreme.storms.source import Batch
@@ -46,7 +46,7 @@ def by_storm(
     tasks = []
     for numbers in events.part_numbers_by_run().values():
         found = [dask.delayed(function)(events.batches[k], *arguments) for k in numbers]
-        tasks.append(dask.delayed(_in_order_of_years)(found, numbers))
+        tasks.append(delayed_call(_in_order_of_years, found, numbers))
     runs = persist(label, *tasks)
     layouts = compute(label, *map(dask.delayed(_length_and_sample), runs))
     lengths, samples = zip(*layouts, strict=True)
@@ -176,12 +176,12 @@ def stretches_of(events: EventSet) -> list[Stretch]:
     tasks = []
     for run, batches in runs.items():
         counts = [dask.delayed(_yearly_counts)(batch, run.start, len(run)) for batch in batches]
-        tasks.append(dask.delayed(_cut_into_stretches)(counts, run.start))
+        tasks.append(delayed_call(_cut_into_stretches, counts, run.start))
     stretches = []
     first_storm = 0
     for batches, cuts in zip(runs.values(), compute("Storms", *tasks), strict=True):
         for first_year, end_year, n_storms, n_entries in cuts:
-            batch = dask.delayed(Batch.joined)(batches, first_year, end_year)
+            batch = delayed_call(Batch.joined, batches, first_year, end_year)
             stretches.append(Stretch(batch, first_storm, n_storms, n_entries))
             first_storm += n_storms
     return stretches

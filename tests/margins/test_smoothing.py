@@ -12,6 +12,7 @@ import dxtreme as dx
 from dxtreme.data.space.sites import Sites
 from dxtreme.inference.resampling.schemes import multiplicities
 from dxtreme.inference.results import estimate_of
+from dxtreme.margins.smoothing import neighbours
 from dxtreme.margins.smoothing.neighbours import Lattice, Tiling
 from dxtreme.margins.spec import Spec
 
@@ -259,3 +260,15 @@ def test_it_serves_as_the_margins_of_a_dependence_fit(tmp_path):
 def test_bad_input_is_named(data, options, words):
     with pytest.raises(dx.InputError, match=words):
         dx.fit_gev(data, **options)
+
+
+def test_tiles_that_crowd_around_a_pole_still_pass_short_sums_from_one_to_the_next():
+    # Otherwise one task would hold the sums of the whole map.
+    def wedge(angle):
+        radius = np.linspace(0, 100, 30)[:, None]
+        points = radius * [np.cos(angle), np.sin(angle)]
+        return neighbours.Tile(np.arange(30), points)
+
+    tiles = [wedge(angle) for angle in np.linspace(0, 2 * np.pi, 20, endpoint=False)]
+    boxes = np.array([neighbours.box_around(tile) for tile in tiles])
+    assert neighbours.Neighbours.of(tiles, boxes).limit > 30

@@ -387,3 +387,13 @@ def test_a_study_with_the_ways_of_a_large_one_resumes_and_agrees(
             code, text, errors = command(*arguments, "--scheduler", scheduler, "--bootstrap", n)
         assert code == 0 and "100-year level" in text, errors
     check(6)
+
+
+@pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
+def test_a_lazy_result_keeps_the_persisted_values_that_it_rests_on(scheduler):
+    fit = dx.fit_maxstable(gumbel_field(), dx.BrownResnick())
+    right = fit.storms(50).maxima.compute()
+    with Client(scheduler) as client:
+        maxima = fit.storms(50).persist().maxima
+        client.submit(abs, 0).result()  # The scheduler has by now heard of all that was let go.
+        xr.testing.assert_identical(maxima.compute(), right)

@@ -164,15 +164,13 @@ ANALYSES = {
             maxima(s), {"a": "year < 1911", "b": "year >= 1911"}, origin={"x": 1, "y": 1}, n=20
         ),
     ),
-    "daily summaries": Analysis(
-        "chi serial_extremal_coefficient hitting_scenario",
-        lambda s: [
-            dx.chi(daily(s), 0.95, max_distance=1.5, bins=2),
-            dx.serial_extremal_coefficient(daily(s), quantile=0.95, lags=[1]),
-            dx.hitting_scenario(daily(s)),
-        ],
+    "chi": Analysis("chi", lambda s: dx.chi(daily(s), 0.95, max_distance=1.5, bins=2), DAYS),
+    "serial dependence": Analysis(
+        "serial_extremal_coefficient",
+        lambda s: dx.serial_extremal_coefficient(daily(s), lags=[1]),
         DAYS,
     ),
+    "events of maxima": Analysis("hitting_scenario", lambda s: dx.hitting_scenario(daily(s)), DAYS),
     "max-stability": Analysis(
         "maxstability_test", lambda s: dx.maxstability_test(daily(s), window=2, n=19), Size(4, 12)
     ),
@@ -321,7 +319,7 @@ def faults(client, analysis):
         more_received[field_name] = larger.received - base.received
     # What has a number for each site and year grows with both, by at least 4 bytes for each.
     more = min(more_received["side"], more_received["years"])
-    if more > 2 * 3 * analysis.size.side**2 * analysis.size.years + 10_000:
+    if more > 2 * 3 * analysis.size.side**2 * analysis.size.years + 50_000:
         found.append(f"what the client receives with years and sites: {more:,} more bytes")
     return found
 

@@ -231,7 +231,10 @@ def _shared_points(
     key = metric, tuple(sizes.items()), x.dims, y.dims, digest(x.values, y.values)
     if (points := _POINTS.get(key)) is None:
         columns = [x, y] if metric == "planar" else _checked_cartesian(x, y, names)
-        points = np.column_stack([c.set_dims(sizes).values.ravel() for c in columns])
+        points = np.empty((*sizes.values(), len(columns)))
+        for k, column in enumerate(columns):
+            points[..., k] = column.set_dims(sizes).values
+        points = points.reshape(-1, len(columns))
         _POINTS[key] = points
     return points
 

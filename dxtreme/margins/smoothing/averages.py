@@ -129,6 +129,10 @@ class SiteEstimates:
     #: What to add to a mean of many sites' estimates to remove their bias, in `units`.
     correction: np.ndarray | None = None
 
+    def __sizeof__(self) -> int:
+        """The bytes of its arrays, by which a worker knows that it must move some to disk."""
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+
     @property
     def units(self) -> list[np.ndarray | float]:
         """What each coefficient is divided by to free it of the data's units."""

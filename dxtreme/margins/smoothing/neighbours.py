@@ -22,7 +22,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from dxtreme.data.space.sites import EARTH_RADIUS_KM, Sites
-from dxtreme.parallel.scheduler import persist
+from dxtreme.parallel.scheduler import delayed_call, persist
 
 #: The distance between nodes, in reaches. Each spline has a variance of a quarter of its square.
 _SPACING = 2**0.5
@@ -145,6 +145,21 @@ class Tile(NamedTuple):
     points: np.ndarray
 
 
+class Places(NamedTuple):
+    """The coordinates of a tile's sites. Those of a grid are far smaller than its points."""
+
+    coords: xr.Dataset
+    dims: tuple[str, ...]
+    metric: str
+
+    def points(self) -> np.ndarray:
+        """The positions, in the order of `dims`."""
+        sites = Sites.of(self.coords, self.metric)
+        on_grid = sites.points.reshape(*sites.shape, -1)
+        order = [sites.dims.index(dim) for dim in self.dims]
+        return on_grid.transpose(*order, -1).reshape(sites.points.shape)
+
+
 @dataclass(frozen=True)
 class Tiling:
     """A division of the sites' dimensions into tiles.
@@ -191,12 +206,17 @@ class Tiling:
             return array.copy(data=da.from_array(array.data, sizes, name=False))
         return array.copy(data=array.data.rechunk(sizes, method="tasks"))
 
-    def site_numbers(self) -> list[np.ndarray]:
-        """The sites of each tile, as positions among all sites."""
-        numbers = np.arange(len(self.sites)).reshape(self.sites.shape)
+    def coordinates(self, data: xr.DataArray) -> list[Any]:
+        """For each tile, the coordinates that place its sites, as one Dask value."""
+        coords = {name: data[name].variable for name in self.sites.names}
+        places = xr.Dataset(coords=coords)
         edges = [itertools.pairwise(np.cumsum((0, *sizes))) for sizes in self.chunks]
         boxes = itertools.product(*([slice(*pair) for pair in axis] for axis in edges))
-        return [numbers[box].ravel() for box in boxes]
+        own = (places.isel(dict(zip(self.sites.dims, box, strict=True))) for box in boxes)
+        return [
+            dask.delayed(Places(each, self.sites.dims, self.sites.metric), traverse=False)
+            for each in own
+        ]
 
     def split(self, array: xr.DataArray) -> list[Any]:
         """For each tile, its delayed values along (*sites, *layers, ...)."""
@@ -215,18 +235,34 @@ class Tiling:
         return xr.DataArray(da.block(nested), dims=(*self.dims, *more))
 
 
-def centred(tiles: Sequence[Tile], metric: str) -> list[Tile]:
-    """Centre the tiles' positions, so that moving all the sites alike changes no result."""
-    centre = np.concatenate([tile.points for tile in tiles]).mean(axis=0)
-    if metric == "planar":
-        return [tile._replace(points=tile.points - centre) for tile in tiles]
-    x, y, z = np.where(np.abs(centre) < 1e-5 * EARTH_RADIUS_KM, 0.0, centre)
-    lon = np.arctan2(y, x)
-    lat = np.arctan2(z, np.hypot(x, y))
-    up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    east = np.array([-np.sin(lon), np.cos(lon), 0.0])
-    axes = np.column_stack([east, np.cross(up, east), up])
-    return [tile._replace(points=(tile.points - [x, y, z]) @ axes) for tile in tiles]
+class Frame(NamedTuple):
+    """Axes at the centre of some sites, so that moving all of them alike changes no result."""
+
+    centre: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> Self:
+        """The frame of these points, which have three coordinates on the sphere."""
+        centre = points.mean(axis=0)
+        if len(centre) == 2:
+            return cls(centre, np.eye(2))
+        x, y, z = centre = np.where(np.abs(centre) < 1e-5 * EARTH_RADIUS_KM, 0.0, centre)
+        lon = np.arctan2(y, x)
+        lat = np.arctan2(z, np.hypot(x, y))
+        up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        east = np.array([-np.sin(lon), np.cos(lon), 0.0])
+        return cls(centre, np.column_stack([east, np.cross(up, east), up]))
+
+    def placed(self, tile: Tile) -> Tile:
+        """The tile with its points in this frame."""
+        return tile._replace(points=(tile.points - self.centre) @ self.axes)
+
+
+def box_around(tile: Tile) -> np.ndarray:
+    """The least and the greatest coordinates of a tile, along (2, axis)."""
+    low = tile.points.min(axis=0, initial=np.inf)
+    return np.array([low, tile.points.max(axis=0, initial=-np.inf)])
 
 
 # If a tile reaches more others than this on average, all tiles share one set of totals. So wide a
@@ -248,24 +284,24 @@ class Neighbours:
     clearances: Sequence[Any]
 
     @classmethod
-    def of(cls, tiles: Sequence[Tile]) -> Self:
-        """Measure the gaps between the tiles. An empty tile is infinitely far from all."""
-        low = np.array([tile.points.min(axis=0, initial=np.inf) for tile in tiles])
-        high = np.array([tile.points.max(axis=0, initial=-np.inf) for tile in tiles])
+    def of(cls, tiles: Sequence[Any], boxes: np.ndarray) -> Self:
+        """Measure the gaps between tiles, which are Dask values, from the `box_around` each.
+
+        An empty tile is infinitely far from all.
+        """
+        low = boxes[:, 0]
+        high = boxes[:, 1]
         gaps = (low[:, None] - high).max(axis=-1)
         np.fill_diagonal(gaps, np.inf)
         gaps = np.fmax(gaps, gaps.T)
-        most_pairs = _MOST_NEIGHBOURS * len(tiles)
-        ascending = np.sort(gaps, axis=None)
-        limit = ascending[most_pairs] if most_pairs < len(ascending) else np.inf
+        limit = _widest_direct_gap(gaps, widths=(high - low).max(axis=-1))
 
         # On a sphere the boxes overlap widely, so they do not tell which sites lie near an edge.
-        points = [dask.delayed(tile.points, traverse=False) for tile in tiles]
         clearances = [
-            dask.delayed(_clearance)(own, [points[k] for k in np.flatnonzero(row < limit)])
-            for own, row in zip(points, gaps, strict=True)
+            delayed_call(_clearance, own, [tiles[k] for k in np.flatnonzero(row < limit).tolist()])
+            for own, row in zip(tiles, gaps, strict=True)
         ]
-        return cls(gaps, float(limit), persist("Neighbours", *clearances))
+        return cls(gaps, limit, persist("Neighbours", *clearances))
 
     def exchange(
         self,
@@ -296,10 +332,21 @@ class Neighbours:
         to_all = [pair[1] for pair in sent]
         while len(to_all) > 1:
             firsts = range(0, len(to_all), _FAN_IN)
-            to_all = [dask.delayed(_added)(to_all[k : k + _FAN_IN]) for k in firsts]
+            to_all = [delayed_call(_added, to_all[k : k + _FAN_IN]) for k in firsts]
         # Each delayed value that is built on another copies its graph, unless that has been run.
         of_all, *to_near = persist("Neighbours", *to_all, *(pair[0] for pair in sent))
         return [[of_all, *(to_near[m] for m in others)] for others in near]
+
+
+def _widest_direct_gap(gaps: np.ndarray, widths: np.ndarray) -> float:
+    """The `Neighbours.limit` of tiles with these gaps between them."""
+    most_pairs = _MOST_NEIGHBOURS * len(gaps)
+    if most_pairs >= gaps.size or not (widths > 0).any():
+        return np.inf
+    # Around a pole so many tiles touch that their count alone would leave next to no gap. Shared
+    # totals for a reach far under a tile's width have about as many nodes as the map has sites.
+    by_count = np.sort(gaps, axis=None)[most_pairs]
+    return float(max(by_count, np.median(widths[widths > 0]) / 2))
 
 
 def neighbour_sums(
@@ -317,12 +364,12 @@ def neighbour_sums(
     return wanted.gather([own.shared_with(wanted).spread(terms), *parts])
 
 
-def _clearance(points: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
+def _clearance(tile: Tile, others: Sequence[Tile]) -> np.ndarray:
     """How far each site is from the nearest in other tiles, as the widest gap along an axis."""
     if not others:
-        return np.full(len(points), np.inf)
-    tree = KDTree(np.concatenate(others), balanced_tree=False)
-    return tree.query(points, p=np.inf)[0]
+        return np.full(len(tile.points), np.inf)
+    tree = KDTree(np.concatenate([other.points for other in others]), balanced_tree=False)
+    return tree.query(tile.points, p=np.inf)[0]
 
 
 def _points_of(targets: Sequence[Tile] | None, tiles: np.ndarray) -> np.ndarray | None:

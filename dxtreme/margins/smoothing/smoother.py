@@ -65,17 +65,19 @@ from dxtreme.margins.smoothing.choice import (
 from dxtreme.margins.smoothing.features import SIZES, heavier
 from dxtreme.margins.smoothing.neighbours import (
     FINEST,
+    Frame,
     Incoming,
     Neighbours,
+    Places,
     Tile,
     Tiling,
-    centred,
+    box_around,
     neighbour_sums,
 )
 from dxtreme.margins.smoothing.tile_fits import HeldOut, TileFits, TileModel
 from dxtreme.margins.smoothing.tile_maps import local_values
 from dxtreme.margins.spec import Reaches, Smoothed
-from dxtreme.parallel.scheduler import compute, persist
+from dxtreme.parallel.scheduler import compute, delayed_call, persist
 
 # The errors of a site are judged from those within so many spacings of it.
 _WIDE = 16
@@ -135,7 +137,9 @@ class SeparateFits(NamedTuple):
     #: For each tile, its arrays and its `TileFits` as Dask values.
     arrays: list[Any]
     fits: list[Any]
-    tiles: list[Tile]
+    #: For each tile, its `Tile` as a Dask value, in the data's own axes and not yet in the `frame`.
+    tiles: list[Any]
+    frame: Frame
     neighbours: Neighbours
     #: Of the sites that have a fit: the usual distance to the next, and their whole extent.
     spacing: float
@@ -191,8 +195,8 @@ def _any_adapts(rules: Sequence[Rule]) -> bool:
 
 def _each_tile(function: Callable[..., Any], *by_tile: Sequence[Any], **shared: Any) -> list[Any]:
     """One delayed call for each tile, with its entry of each sequence."""
-    task = dask.delayed(functools.partial(function, **shared), name=function.__name__)
-    return [task(*own) for own in zip(*by_tile, strict=True)]
+    with_shared = functools.partial(function, **shared)
+    return [delayed_call(with_shared, *own) for own in zip(*by_tile, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -217,8 +221,8 @@ class Smoother:
         fold_numbers(problem.blocks)  # It refuses too few years.
         given = given_rules(_asked(problem), coefficients)
         # A reach that is too short for the lattice reaches no neighbour either.
-        located = sites.points[np.isfinite(sites.points).all(axis=1)]
-        shortest = 2 * FINEST * np.ptp(located, axis=0).max()
+        extents = np.fmax.reduce(sites.points) - np.fmin.reduce(sites.points)
+        shortest = 2 * FINEST * extents.max()
         given = [Rule() if rule and rule.reach < shortest else rule for rule in given]
         n_layers = math.prod(layers.values())
         model = TileModel(_site_estimator(problem), coefficients, len(tiling.dims), n_layers)
@@ -232,22 +236,19 @@ class Smoother:
         """Fit every site to the whole record and without each fold, and judge its errors."""
         data, arrays = self._in_tiles()
         fits: Sequence[Any] = self._fit_folds(arrays)
-        tiles = self._tiles_with_fits(fits)
-        points = np.concatenate([tile.points for tile in tiles])
-        spacing = typical_spacing(points) if len(points) > 1 else np.nan
-        if np.isnan(spacing):
-            raise InputError(
-                "Smoothing needs fits at two or more places. Leave out smoothing=.",
-                advises=["smoothing"],
-            )
-        tiles = centred(tiles, self.tiling.sites.metric)
-        extent = float(np.ptp(np.concatenate([tile.points for tile in tiles]), axis=0).max())
-        fits = persist("Sites", *_each_tile(_placed, fits, [tile.points for tile in tiles]))
-        neighbours = Neighbours.of(tiles)
+        tiles = persist("Sites", *_each_tile(_tile_of, fits))
+        self._check_located(fits)
+        (layout,) = compute("Sites", delayed_call(_layout, list(tiles)))
+        spacing, frame, boxes = layout
+        extent = float((boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0)).max())
+        fits = persist("Sites", *_each_tile(_placed, fits, frame=frame))
+        neighbours = Neighbours.of(persist("Sites", *_each_tile(_tile_of, fits)), boxes)
         incoming = neighbours.exchange(_jackknife_terms, fits, [_WIDE * spacing])
         judged = _each_tile(_with_errors, fits, incoming, reach=_WIDE * spacing)
         fits = persist("Errors", *judged)
-        return SeparateFits(data, arrays, list(fits), tiles, neighbours, spacing, extent)
+        return SeparateFits(
+            data, arrays, list(fits), list(tiles), frame, neighbours, spacing, extent
+        )
 
     def _in_tiles(self) -> tuple[Observations, list[dict[str, Any]]]:
         """The data on the workers with a chunk for each tile, and each tile's delayed arrays."""
@@ -261,21 +262,20 @@ class Smoother:
     def _fit_folds(self, arrays: list[dict[str, Any]]) -> list[Any]:
         fold = fold_numbers(self.problem.blocks)
         without_each_fold = (fold != np.unique(fold)[:, None]).astype(float)
-        fit = dask.delayed(self.model.fit)
-        tasks = [
-            fit(own, self.tiling.sites.points[numbers], without_each_fold)
-            for own, numbers in zip(arrays, self.tiling.site_numbers(), strict=True)
-        ]
+        places = self.tiling.coordinates(self.problem.data_for("Smoothing")["maxima"])
+        points = _each_tile(Places.points, places)
+        tasks = _each_tile(self.model.fit, arrays, points, weights=without_each_fold)
         return list(persist("Separate fits", *tasks))
 
-    def _tiles_with_fits(self, fits: Sequence[Any]) -> list[Tile]:
-        """The sites of each tile that have a fit. Refuses such a site if it has no position."""
-        summaries = compute("Sites", *(dask.delayed(_summary)(each) for each in fits))
-        numbers = np.concatenate(self.tiling.site_numbers())
-        has_fit = np.zeros(len(numbers), bool)
-        has_fit[numbers] = np.concatenate([fitted for _, fitted in summaries])
-        self.tiling.sites.check_located(has_fit)
-        return [tile for tile, _ in summaries]
+    def _check_located(self, fits: Sequence[Any]) -> None:
+        """Refuse a site that has a fit but no position."""
+        sites = self.tiling.sites
+        if np.isfinite(sites.points.sum()):
+            return
+        parts = _each_tile(_has_fit, fits)
+        no_layers = replace(self.tiling, layers={})
+        (has_fit,) = compute("Sites", no_layers.join(parts, {}))
+        sites.check_located(has_fit.values.ravel() > 0)
 
 
 def _site_estimator(problem: Problem) -> Estimator:
@@ -355,28 +355,18 @@ def _chosen_rules(smoother: Smoother, separate: SeparateFits) -> list[Rule]:
     incoming = separate.incoming(separate.fits, tried, scored)
     targets = [dask.delayed(tile, traverse=False) for tile in scored]
     parts = _each_tile(_at_targets, separate.fits, targets, incoming, rules=tried)
-    (rules,) = compute("Choosing reaches", dask.delayed(_choose)(parts, smoother.given, reaches))
+    choose_rules = functools.partial(_choose, given=smoother.given, reaches=reaches)
+    (rules,) = compute("Choosing reaches", delayed_call(choose_rules, parts))
     return smoother.adapting(rules)
 
 
 def _scored_sites(smoother: Smoother, separate: SeparateFits) -> list[Tile]:
     """For each tile, its part of a sample that is spread evenly over the area."""
-    tiles = separate.tiles
-    points = np.concatenate([tile.points for tile in tiles])
-    numbers = [
-        of_tile[tile.rows]
-        for of_tile, tile in zip(smoother.tiling.site_numbers(), tiles, strict=True)
-    ]
-    order = map_order(smoother.tiling.sites.points[np.concatenate(numbers)])
     series_per_site = smoother.model.n_layers * len(smoother.problem.seasons)
     size = max(_FEWEST_SCORED_SITES, _SCORED_SERIES // series_per_site)
-    chosen = np.zeros(len(points), bool)
-    chosen[order[spread_sample(points[order], separate.spacing, size)]] = True
-    by_tile = np.split(chosen, np.cumsum([len(tile.rows) for tile in tiles])[:-1])
-    return [
-        Tile(np.flatnonzero(own), tile.points[own])
-        for own, tile in zip(by_tile, tiles, strict=True)
-    ]
+    frame = dask.delayed(separate.frame, traverse=False)
+    sample = delayed_call(_spread_over_tiles, separate.tiles, frame, separate.spacing, size)
+    return compute("Sites", sample)[0]
 
 
 def _applied(
@@ -488,14 +478,44 @@ def _results_of_refits(data: Arrays, estimator: Estimator, weights: np.ndarray) 
     return refit_results(data, estimator, data["refits"], weights)
 
 
-def _summary(fits: TileFits) -> tuple[Tile, np.ndarray]:
-    """The tile, and for each of its sites whether it has a fit in any layer."""
+def _tile_of(fits: TileFits) -> Tile:
+    return fits.tile
+
+
+def _has_fit(fits: TileFits) -> np.ndarray:
+    """For each site of a tile, 1 if it has a fit in any layer."""
     known = np.isfinite(fits.coef).all(axis=-1)
-    return fits.tile, known.reshape(-1, fits.sites.count.shape[1]).any(axis=1)
+    return known.reshape(-1, fits.sites.count.shape[1]).any(axis=1).astype(float)
 
 
-def _placed(fits: TileFits, points: np.ndarray) -> TileFits:
-    return fits._replace(tile=fits.tile._replace(points=points))
+def _layout(tiles: list[Tile]) -> tuple[float, Frame, np.ndarray]:
+    """The spacing of the sites that have a fit, their frame, and the box of each tile in it."""
+    points = np.concatenate([tile.points for tile in tiles])
+    spacing = typical_spacing(points) if len(points) > 1 else np.nan
+    if np.isnan(spacing):
+        raise InputError(
+            "Smoothing needs fits at two or more places. Leave out smoothing=.",
+            advises=["smoothing"],
+        )
+    frame = Frame.of(points)
+    return spacing, frame, np.array([box_around(frame.placed(tile)) for tile in tiles])
+
+
+def _placed(fits: TileFits, frame: Frame) -> TileFits:
+    return fits._replace(tile=frame.placed(fits.tile))
+
+
+def _spread_over_tiles(tiles: list[Tile], frame: Frame, spacing: float, size: int) -> list[Tile]:
+    order = map_order(np.concatenate([tile.points for tile in tiles]))
+    tiles = [frame.placed(tile) for tile in tiles]
+    in_order = np.concatenate([tile.points for tile in tiles])[order]
+    chosen = np.zeros(len(order), bool)
+    chosen[order[spread_sample(in_order, spacing, size)]] = True
+    by_tile = np.split(chosen, np.cumsum([len(tile.rows) for tile in tiles])[:-1])
+    return [
+        Tile(np.flatnonzero(own), tile.points[own])
+        for own, tile in zip(by_tile, tiles, strict=True)
+    ]
 
 
 def _mean_terms(guided: bool, fits: TileFits) -> np.ndarray:

@@ -108,7 +108,7 @@ def _table(run: Run) -> xr.Dataset:
     if event.observed and is_raw(run.inputs.series):
         found = found.assign_attrs(_day_of_event(run.inputs, event.observed, margins.sign))
     (found,) = persist("Attribution", found)
-    if changes := Changes.of(margins, found["change"].compute() * margins.sign):
+    if changes := Changes.of(margins, found["change"] * margins.sign):
         found = found.assign_attrs(
             sites_likelier=changes.rose,
             sites_less_likely=changes.fell,
@@ -160,7 +160,7 @@ def _day_of_event(inputs: Inputs, event: Observed, sign: float) -> dict[str, Any
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:
-    yield finding(outcome.store.read(ATTRIBUTION).compute())
+    yield finding(outcome.store.read(ATTRIBUTION))
 
 
 ANALYSIS = Analysis(

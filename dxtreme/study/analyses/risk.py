@@ -160,7 +160,8 @@ class LevelMaps:
 
         def of_whole_year(name: str) -> Any:
             values = group.get(f"annual_{name}" if seasonal else name)
-            return None if values is None else values.compute()
+            # Stored levels stay lazy if they are large, and are then read one map at a time.
+            return values if values is None or store.has(LEVELS) else values.compute()
 
         estimate = estimate_of(margins_of_levels(store, margins))
         return cls(
@@ -231,12 +232,13 @@ class LevelMaps:
         dims = ["period", *(dim for dim in values.dims if dim not in ("period", *self.sites))]
         for index in itertools.product(*(range(values.sizes[dim]) for dim in dims)):
             case = dict(zip(dims, index, strict=True))
-            yield values.isel(case), None if limits is None else limits.isel(case)
+            yield values.isel(case).compute(), None if limits is None else limits.isel(case)
 
 
 def site_quantile(values: xr.DataArray, share: float = 0.5) -> float:
     """A quantile over the sites that have a value. As one site's value, it may be infinite."""
-    known = values.values[~np.isnan(values.values)]
+    numbers = values.values
+    known = numbers[~np.isnan(numbers)]
     if known.size:
         return float(np.quantile(known, share, method="nearest"))
     return np.nan
