@@ -121,7 +121,9 @@ def catalogue_of(margins: StormMargins, peaks: xr.Dataset) -> xr.Dataset:
         "area": area_attrs,
         "n_sites": {"long_name": "sites over the threshold"},
     }
-    return _labelled(peaks, attrs)
+    catalogue = _labelled(peaks, attrs)
+    # As the last variable, it is the last column of a data frame.
+    return catalogue.drop_vars(EVENT_ID).assign_coords({EVENT_ID: catalogue[EVENT_ID].variable})
 
 
 def footprint_of(events: EventSet, peaks: xr.Dataset, storm: int | xr.DataArray) -> xr.DataArray:

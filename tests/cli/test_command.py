@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import commands
 import dask
@@ -329,3 +330,10 @@ def test_block_maxima_of_a_long_archive_resume(tmp_path, monkeypatch, margins):
             daily.chunk(time=400).to_zarr(tmp_path / "rain.zarr", mode="w", zarr_format=2)
             with pytest.raises(dx.OutputExistsError, match="values or time stamps"):
                 run_study(study, here=True)
+
+
+@pytest.mark.system
+def test_compile_runs_every_job_and_names_the_folder(command):
+    code, text, errors = command("compile", "--workers", 1)
+    assert code == 0, errors
+    assert list(Path(text.split(" are in ")[1].strip()).iterdir())
