@@ -447,6 +447,8 @@ def test_era5_study_reads_anonymously_and_keeps_its_options_to_itself():
     assert "anon" not in repr(study) + repr(study.model_dump())
 
 
+# The model is true, but in these 46 simulated years the empirical dependence strays from it.
+@pytest.mark.filterwarnings("ignore:The fitted dependence departs:dxtreme.DxtremeWarning")
 def test_era5_study_runs_over_its_whole_period(tmp_path):
     """With a step of ten days, since 46 years of hours would be 400,000 files."""
     times = pd.date_range("1900", "2050-12-31", freq="10D")
