@@ -188,6 +188,11 @@ def _with_lists(function: Callable[..., Any], lengths: list[int | None], *spread
     return function(*arguments)
 
 
+def worker_budget() -> int:
+    """How many bytes one worker may be asked to hold for a job."""
+    return parse_bytes(dask.config.get("dxtreme.worker-budget", "1GiB"))
+
+
 def is_small(*results: Any) -> bool:
     """Whether some arrays would be no burden to this process."""
     limit = parse_bytes(dask.config.get("dxtreme.eager-bytes", _EAGER_BYTES))

@@ -1,5 +1,6 @@
 """The checks that pool all sites, and the tests of a term."""
 
+import dask
 import doubts_maps as maps
 import numpy as np
 import pytest
@@ -46,6 +47,17 @@ def test_a_fault_of_the_whole_map_is_named_and_its_advice_mends_it(name, code):
 )
 def test_a_tail_that_the_fit_lacks_is_named(name, code):
     assert code in found(maps.fitted(3, name))
+
+
+@pytest.mark.parametrize("name", list(maps.FAULTY))
+def test_a_fit_too_large_for_one_worker_has_the_same_doubts(name, monkeypatch):
+    values, options = maps.FAULTY[name]
+    maxima = maps.labelled(values(3))
+    expected = [str(doubt) for doubt in dx.fit_gev(maxima, **options).doubts]
+    monkeypatch.delattr("dxtreme.margins.checks.doubts.on_a_worker")
+    with dask.config.set({"dxtreme.worker-budget": 1}):
+        doubts = dx.fit_gev(maxima.chunk(x=7), **options).doubts
+    assert [str(doubt) for doubt in doubts] == expected
 
 
 def test_a_step_is_dated_and_is_not_called_a_trend():

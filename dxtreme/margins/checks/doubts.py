@@ -16,7 +16,7 @@ from dxtreme.margins.checks.records import record_doubts
 from dxtreme.margins.checks.statistics import RecordFacts, SiteMaps
 from dxtreme.margins.estimate import SEASONAL, MarginEstimate, block_years
 from dxtreme.margins.spec import Spec
-from dxtreme.parallel.scheduler import on_a_worker
+from dxtreme.parallel.scheduler import on_a_worker, persist, worker_budget
 
 # Causes stand before their effects.
 _CHECKS = (
@@ -48,7 +48,16 @@ _POSSIBLE_WITHOUT_STATISTICS = (
 _AGAINST_MAXIMA = (fitted.clusters, pooled_doubts, fitted.poor_fit)
 _DISTORT_THE_TAIL = ("clustered_exceedances", "regular_clusters", "zeros", "zeros_fitted")
 # No check reads these, and they are most of a fit's size.
-_UNREAD = ("_stderr", "_coef", "covariance", "inverse_information", "influence")
+_UNREAD = (
+    "_stderr",
+    "_coef",
+    "covariance",
+    "inverse_information",
+    "influence",
+    "smoothing_borrowed",
+    "loglik",
+    "checksum",
+)
 
 
 def site_doubts(estimate: MarginEstimate) -> list[Doubt]:
@@ -99,7 +108,12 @@ def after_carried(estimate: MarginEstimate, dataset: xr.Dataset) -> list[Doubt]:
     """The doubts that reading the data raised, followed by those of the checks of `dataset`."""
     carried = carried_doubts(estimate)
     find = functools.partial(_finder(estimate), share=1.0)
-    own = on_a_worker(find, dataset) if dask.is_dask_collection(dataset) else find(dataset)
+    # A worker has little room beside what it keeps. The maps of a larger fit come here one by one.
+    fits_on_a_worker = dataset.nbytes <= worker_budget() / 4
+    if dask.is_dask_collection(dataset) and fits_on_a_worker:
+        own = on_a_worker(find, dataset)
+    else:
+        own = find(*persist(None, dataset))
     repeated = {"suspected_missing_code"} & {doubt.code for doubt in carried}
     return list(dict.fromkeys([*carried, *(d for d in own if d.code not in repeated)]))
 

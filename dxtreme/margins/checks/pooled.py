@@ -73,7 +73,7 @@ def _steps(residuals: Residuals) -> list[Doubt]:
     has_trend = bool(maps.record.covariates)
     # Each site with a plain trend is another chance for a step to fit better by luck.
     margin = residuals.inflation * (8 + 2.5 * math.log(max(suspected.sum(), 1)))
-    tried = [_best_step(series, has_trend) for series in decoded(maps.yearly(SCORES)[rows])]
+    tried = [_best_step(series, has_trend) for series in decoded(maps.yearly(SCORES, rows))]
     jumps = {row: step for row, step in zip(rows, tried, strict=True) if step.advantage > margin}
 
     common = _best_step(residuals.mean, has_trend)

@@ -46,12 +46,11 @@ class Residuals:
     @classmethod
     def of(cls, maps: SiteMaps) -> Self:
         """Take the sample of sites that the pooled series are made from."""
-        stored = maps.yearly(SCORES)
         rows = np.flatnonzero(maps.at_any_season(maps.fitted))
         rows = rows[:: math.ceil(len(rows) / _POOLED_SITES) or 1]
-        scores = decoded(stored[rows])
+        scores = decoded(maps.yearly(SCORES, rows))
         if SPREADS in maps:
-            return cls(maps, scores, decoded(maps.yearly(SPREADS)[rows]))
+            return cls(maps, scores, decoded(maps.yearly(SPREADS, rows)))
         return cls(maps, scores, np.abs(scores))
 
     @functools.cached_property

@@ -267,7 +267,7 @@ class RecordFacts(NamedTuple):
 class SiteMaps:
     """What a check reads. Arrays run along the sites, and the months or seasons if it has them."""
 
-    #: The variables of the fit, in memory.
+    #: The variables of the fit. If they are lazy, each map is fetched whenever it is read.
     dataset: xr.Dataset
     spec: Spec
     record: RecordFacts
@@ -318,11 +318,17 @@ class SiteMaps:
         """How many sites have an estimate in any month or season."""
         return int(self.at_any_season(self.fitted).sum())
 
-    def yearly(self, name: str) -> np.ndarray:
-        """`SCORES` or `SPREADS` along (site, year), with the sites flattened."""
-        sites = [dim for dim in self.dataset["n"].dims if dim != self.spec.by]
-        values = self.dataset.variables[name].transpose(*sites, _YEAR).values
-        return values.reshape(-1, values.shape[-1])
+    def yearly(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """`SCORES` or `SPREADS` along (site, year), at some rows of the flattened sites."""
+        sizes = {dim: size for dim, size in self.dataset["n"].sizes.items() if dim != self.spec.by}
+        values = self.dataset.variables[name]
+        if not len(rows):
+            return np.empty((0, values.sizes[_YEAR]), values.dtype)
+        if not sizes:
+            return values.values[None]
+        positions = np.unravel_index(rows, tuple(sizes.values()))
+        points = {dim: xr.Variable("_row", at) for dim, at in zip(sizes, positions, strict=True)}
+        return values.isel(points).transpose("_row", _YEAR).values
 
     def at_any_season(self, values: np.ndarray, reduce: Callable[..., Any] = np.any) -> np.ndarray:
         """One value for each site, with the sites flattened."""

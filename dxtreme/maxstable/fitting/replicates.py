@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.utils import parse_bytes
 
 from dxtreme.errors import UnsupportedError
 from dxtreme.inference.estimate import (
@@ -41,7 +39,7 @@ from dxtreme.maxstable.fitting.start import search_bounds
 from dxtreme.maxstable.pair_laws import Sample
 from dxtreme.parallel.parts import Partitions
 from dxtreme.parallel.plan import Plan
-from dxtreme.parallel.scheduler import thread_count
+from dxtreme.parallel.scheduler import thread_count, worker_budget
 
 # Leaves an error near 1e-6, far below the spread of the replicates, and saves one pass in four.
 _TOLERANCE = 1e-3
@@ -213,21 +211,17 @@ class RefitSize:
     @property
     def fits_each_worker(self) -> bool:
         """Whether every worker can hold all the tiles."""
-        return 1.5 * self._sample_bytes + 8 * self.pairs <= _budget()
+        return 1.5 * self._sample_bytes + 8 * self.pairs <= worker_budget()
 
     def together(self, threads: int) -> float:
         """How many replicates share their passes, if so many threads have tiles."""
-        each = min(_budget() / self._sample_bytes, _TERMS_PER_THREAD / self.terms)
+        each = min(worker_budget() / self._sample_bytes, _TERMS_PER_THREAD / self.terms)
         return min(each * threads, _MAX_TOGETHER)
 
     @property
     def _sample_bytes(self) -> float:
         """A resample holds log z and 1 / z, with 8 bytes for each."""
         return 16.0 * self.times * self.sites
-
-
-def _budget() -> int:
-    return parse_bytes(dask.config.get("dxtreme.worker-budget", "1GiB"))
 
 
 def _resample(
