@@ -18,14 +18,14 @@ from dxtreme.study.inputs import Inputs
 
 #: Seconds per unit of each kind of work in `Workload.amounts`.
 SECONDS = {
-    "start": 11.0,
-    "task": 1.2e-03,
-    "serial site": 6e-06,
-    "byte read": 1.7e-09,
-    "maximum": 1.5e-06,
-    "term": 2.8e-08,
-    "replicate maximum": 5e-08,
-    "replicate term": 1.8e-08,
+    "start": 4.1,
+    "task": 6.7e-04,
+    "serial site": 2.8e-06,
+    "byte read": 2e-09,
+    "maximum": 3.2e-07,
+    "term": 7.8e-09,
+    "replicate maximum": 1.4e-08,
+    "replicate term": 9.9e-09,
 }
 #: The least and the most that a chunk of stored maxima holds.
 CHUNK_BYTES = 2**21, 2**24
@@ -38,18 +38,18 @@ _PEAK_FACTOR = 1.5
 _THINNED_SHARE = 0.25
 # The scheduler's tasks for a chunk of maxima, for a tile in a fit, and for a batch of its refits.
 _CHUNK_TASKS = 200
-_TILE_TASKS = 20
+_TILE_TASKS = 11
 _REFIT_TASKS = 9
 
 # Core-seconds of the conditional model for each site and day, at the 0.95 quantile and in
 # neighbourhoods of `_NEIGHBOURHOOD` sites.
-_CONDITIONAL_DAY = 4e-5
+_CONDITIONAL_DAY = 7e-6
 _NEIGHBOURHOOD = 54
 # The share of that time which a replicate takes.
-_CONDITIONAL_REPLICATE = 0.05
+_CONDITIONAL_REPLICATE = 0.2
 
 # Core-seconds of a pairwise heat-wave fit for each site and day, by its weights.
-_HEATWAVE_DAY = {"kernel": 8e-6, "markov": 3e-6}
+_HEATWAVE_DAY = {"kernel": 3.5e-6, "markov": 1.2e-6}
 # The factor on that for margins that change within a season.
 _WITHIN_SEASON = 10
 
