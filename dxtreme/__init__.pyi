@@ -27,6 +27,8 @@ from .errors import DxtremeWarning as DxtremeWarning
 from .errors import InputError as InputError
 from .errors import OutputExistsError as OutputExistsError
 from .errors import StorageError as StorageError
+from .events.fit import fit_events as fit_events
+from .events.result import EventFit as EventFit
 from .heatwaves.fit import fit_heatwaves as fit_heatwaves
 from .heatwaves.model import HeatwaveModel as HeatwaveModel
 from .heatwaves.result import HeatwaveFit as HeatwaveFit

@@ -83,6 +83,10 @@ def _thresholds() -> None:
     dx.fit_gpd(_daily(), quantile=0.98, run_length=2).return_level_interval(100)
 
 
+def _events() -> None:
+    dx.fit_events(_daily()).storms(10).catalogue.load()
+
+
 def _spells() -> None:
     dx.fit_conditional(_daily(), dx.ConditionalModel(separable=True, beta=0.5), days=3)
     dx.fit_heatwaves(_daily(), dx.HeatwaveModel(weights="markov"), months=[7], method="pairwise")
@@ -93,6 +97,7 @@ JOBS: dict[str, Callable[[], None]] = {
     "spells": _spells,
     "trends": _trends,
     "dependence": _dependence,
+    "events": _events,
     "thresholds": _thresholds,
     "pairs": _pairs,
     "maps": _maps,

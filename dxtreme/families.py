@@ -5,6 +5,8 @@ from typing import Any
 
 from dxtreme.conditional.fit import CONDITIONAL
 from dxtreme.conditional.result import ConditionalFit
+from dxtreme.events.fit import EVENTS
+from dxtreme.events.result import EventFit
 from dxtreme.heatwaves.fit import HEATWAVES
 from dxtreme.heatwaves.result import HeatwaveFit
 from dxtreme.inference.family import Family
@@ -25,7 +27,7 @@ from dxtreme.storms.stored import STORMS
 
 #: By the name that marks each in a store.
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (*MARGINS, MAXSTABLE, LOCAL, CONDITIONAL, HEATWAVES)
+    family.name: family for family in (*MARGINS, MAXSTABLE, LOCAL, CONDITIONAL, HEATWAVES, EVENTS)
 }
 #: By their group in a store, the readers of the results that are neither fits nor bootstraps.
 OTHER_RESULTS: dict[str, Callable[[Store], Any]] = {
@@ -42,6 +44,7 @@ SavedResult = (
     | LocalFit
     | ConditionalFit
     | HeatwaveFit
+    | EventFit
     | Bootstrap
     | MaxStabilityTest
     | Storms

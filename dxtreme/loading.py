@@ -24,7 +24,7 @@ GROUPS = (*dict.fromkeys(family.group for family in FAMILIES.values()), *OTHER_R
 def load(
     path: PathLike,
     *,
-    data: xr.DataArray | None = None,
+    data: xr.DataArray | xr.Dataset | None = None,
     group: str | None = None,
     storage_options: StorageOptions = None,
 ) -> SavedResult:
@@ -34,7 +34,7 @@ def load(
     ----------
     path : str or path
         A local path or an fsspec URL.
-    data : xarray.DataArray, optional
+    data : xarray.DataArray or xarray.Dataset, optional
         The maxima that were fitted, or the daily series for a fit to daily values. A saved fit does
         not hold its data, so pass it for anything that needs it, such as `bootstrap` or
         profile-likelihood limits. Data other than the fit's own is refused. An output of the
@@ -89,7 +89,7 @@ def stored_maxima(store: Store) -> xr.DataArray | None:
     return maxima
 
 
-def load_group(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:
+def load_group(store: Store, group: str, data: Any, trusted: bool) -> Any:
     """Open a finished group. Unless `data` is `trusted`, it is checked against the checksums."""
     if group in OTHER_RESULTS:
         return OTHER_RESULTS[group](store)
@@ -105,7 +105,7 @@ def load_replicates(store: Store, estimate: Any) -> Bootstrap:
     return Bootstrap(Replicates(estimate, variables, spec))
 
 
-def load_estimate(store: Store, group: str, data: xr.DataArray | None, trusted: bool) -> Any:
+def load_estimate(store: Store, group: str, data: Any, trusted: bool) -> Any:
     """Like `load_group` for a group that holds a fit, but return its estimate."""
     family = FAMILIES[store.require(group)["kind"]]
     estimate = family.read(family, store)

@@ -37,6 +37,13 @@ def attribute(data: _Data, **values: Any) -> None:
     run_and_print(study, values["overwrite"], flags.OF_ATTRIBUTE)
 
 
+@takes(*flags.OF_EVENTS)
+def events(data: _Data, **values: Any) -> None:
+    """Simulate single events like those of a daily or hourly series, and test them against it."""
+    study = study_of_flags(data, values, flags.OF_EVENTS)
+    run_and_print(study, values["overwrite"], flags.OF_EVENTS)
+
+
 @takes(*flags.CLUSTER, flags.OVERWRITE)
 def run(study: Annotated[str, Argument(help="A TOML study file.")], **values: Any) -> None:
     """Run the analysis that a study file describes."""
@@ -91,15 +98,38 @@ def report(
 
 def export(
     result: _Result,
-    file: Annotated[str, Argument(help="The file to write: .nc, .csv or .tif.")],
+    file: Annotated[
+        str, Argument(help="The file to write: .nc, .csv or .tif. For Oasis it is a folder.")
+    ],
     group: Annotated[str, Option(help="The group of the result to write.")] = "return_levels",
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing file.")] = False,
+    format: Annotated[
+        str | None, Option(help="Write the storms for a loss model.", metavar="climada|oasis")
+    ] = None,
+    hazard_type: Annotated[
+        str | None, Option(help="For CLIMADA, its name of the peril, such as WS. [default: XX]")
+    ] = None,
+    baseline: Annotated[
+        float | None, Option(help="For CLIMADA, write how far values lie beyond this one.")
+    ] = None,
+    bins: Annotated[
+        str | None,
+        Option(help="For Oasis, a number of bins, or their edges as in 20,40,80. [default: 100]"),
+    ] = None,
+    variable: Annotated[
+        str | None, Option(help="For a loss model, one of several variables of the storms.")
+    ] = None,
 ) -> None:
-    """Write the return levels, or another group, as NetCDF, CSV or GeoTIFF."""
+    """Write a group of a result as NetCDF, CSV or GeoTIFF, or its storms for CLIMADA or Oasis."""
     from dxtreme.export.files import export_group
+    from dxtreme.export.storms import LossModel, export_storms
 
-    location, storage_options = _stored_result(result)
-    print_work(lambda: (export_group(location, file, group, overwrite, storage_options), None))
+    location, options = _stored_result(result)
+    model = LossModel.checked(format, hazard_type, baseline, bins and flags.bins_of(bins), variable)
+    if model is None:
+        print_work(lambda: (export_group(location, file, group, overwrite, options), None))
+    else:
+        print_work(lambda: (export_storms(location, file, model, overwrite, options), None))
 
 
 @takes(flags.OVERWRITE)
@@ -139,4 +169,4 @@ def _stored_result(argument: str) -> tuple[str, dict[str, Any] | None]:
 
 
 #: In the order of --help.
-COMMANDS = (fit, attribute, run, inspect, report, export, demo, compile)
+COMMANDS = (fit, attribute, events, run, inspect, report, export, demo, compile)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
@@ -46,13 +46,16 @@ def _as_parameter(flag: Flag) -> inspect.Parameter:
     )
 
 
-def study_of_flags(data: str, values: Mapping[str, Any]) -> Study:
-    """The study of some data that the values of the flags stand for."""
+def study_of_flags(
+    data: str, values: Mapping[str, Any], flags: Iterable[Flag] = FLAGS.values()
+) -> Study:
+    """The study of some data that the values of these flags stand for."""
     from dxtreme.study.study_files import make_study
 
     tables: dict[str, dict[str, Any]] = {"data": {"path": data}, "margins": {}}
+    by_name = {flag.name: flag for flag in flags}
     for name, value in values.items():
-        flag = FLAGS[name]
+        flag = by_name[name]
         is_switched_off = value is False and flag.default is False
         if flag.key is None or value is None or is_switched_off:
             continue
@@ -68,14 +71,15 @@ def _add_trend(tables: dict[str, dict[str, Any]], values: Mapping[str, Any]) -> 
     column = values.get("trend_column") or values.get("index_column")
     if column and trend in (None, "year"):
         raise InputError("--trend-column goes with --trend INDEX_FILE.")
+    margins = tables.get("events", tables["margins"])
     if trend == "year":
-        tables["margins"].setdefault("location", "1 + year")
+        margins.setdefault("location", "1 + year")
     elif trend:
         tables["covariates"] = {"index": _index_table(trend, column, tables["data"])}
         if values.get("scaling"):
-            tables["margins"]["scaling"] = "index"
+            margins["scaling"] = "index"
         else:
-            tables["margins"].setdefault("location", "1 + index")
+            margins.setdefault("location", "1 + index")
 
 
 def _index_table(path: str, column: str | None, data: Mapping[str, Any]) -> dict[str, Any]:

@@ -50,6 +50,8 @@ class Family:
     basis_of_comparison: Callable[[Any], dict[str, Any]]
     #: The name and the values of the criterion by which `compare` ranks a fit.
     criterion: Callable[[Any], tuple[str, Any]]
+    #: False if the fit has no likelihood of its own, so that its bootstrap has no criterion.
+    has_criterion: bool = True
     #: How resamples are drawn, given the argument `block`. Refuses one that does not suit.
     scheme: Callable[[Any, int | str | None], Scheme] = whole_years
     #: Returns the estimate with its data at hand, or says why it cannot be resampled.

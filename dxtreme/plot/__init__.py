@@ -2,7 +2,13 @@
 
 from dxtreme.plot.attribution import attribution_curves, attribution_trend, probability_ratio_map
 from dxtreme.plot.dependence import chi, extremal_coefficient, group_maxima, surface
-from dxtreme.plot.events import footprint, heatwave_ratio, loss_curves, spell_return_periods
+from dxtreme.plot.events import (
+    event_check,
+    footprint,
+    heatwave_ratio,
+    loss_curves,
+    spell_return_periods,
+)
 from dxtreme.plot.maps import (
     cell_areas,
     concurrence_map,
@@ -25,6 +31,7 @@ __all__ = [
     "concurrence_map",
     "dependence_map",
     "duration_curves",
+    "event_check",
     "extremal_coefficient",
     "footprint",
     "group_maxima",

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
+from dxtreme.data.time.event_windows import VARIABLE, VARIABLE_UNITS
 from dxtreme.errors import InputError, check_choice
 from dxtreme.plot.common import (
     BLUE,
@@ -21,16 +22,19 @@ from dxtreme.plot.common import (
     one_axes,
     only,
     plain_ticks,
+    several_axes,
     share_text,
     text,
 )
 from dxtreme.plot.maps import site_map
+from dxtreme.storms.backtest import OF_LEVELS
+from dxtreme.storms.losses import CURVES
 
 #: More sites than this make a map, and fewer a list with limits.
 MAX_LISTED = 30
 
 
-def footprint(storms: Any, i: int, *, ax: Axes | None = None) -> Axes:
+def footprint(storms: Any, i: int, *, variable: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw a map of one simulated storm, with a star at its peak.
 
     Sites where it stays under the threshold are grey.
@@ -38,9 +42,11 @@ def footprint(storms: Any, i: int, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     storms : Storms
-        The result of `MaxStableFit.storms`.
+        The result of `EventFit.storms` or `MaxStableFit.storms`.
     i : int
         The storm's number in the catalogue.
+    variable : str, optional
+        Which of several variables to draw. By default it is that of the peak.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, a new figure is made.
 
@@ -57,6 +63,14 @@ def footprint(storms: Any, i: int, *, ax: Axes | None = None) -> Axes:
     own = storms.catalogue.sel(storm=values["storm"].item())
     peak = {name: own[name].item() for name in list(storms.sites)[:2]}
     values = values.drop_vars(["storm", "year"]).assign_attrs(long_name="simulated storm")
+    check_choice("variable", variable, (None, *values.indexes.get(VARIABLE, ())))
+    if VARIABLE in values.dims:
+        values = values.sel({VARIABLE: variable or own[VARIABLE].item()})
+        attrs = {
+            "long_name": f"simulated {values[VARIABLE].item()}",
+            "units": values[VARIABLE_UNITS].item(),
+        }
+        values = values.drop_vars([VARIABLE, VARIABLE_UNITS]).assign_attrs(attrs)
     ax = site_map(values, origin=peak, ax=ax, cmap="YlGnBu")
     period = float(f"{own['return_period'].item():.2g}")
     ax.set_title(
@@ -84,10 +98,11 @@ def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | N
 
     Examples
     --------
-    >>> storms = dx.fit_maxstable(maxima, dx.BrownResnick()).storms(1000)
-    >>> ax = dx.plot.loss_curves(storms.loss_curves(1.0, lambda x: np.clip((x - 36) / 20, 0, 1)))
+    >>> storms = dx.fit_events(daily).storms(1000)
+    >>> ax = dx.plot.loss_curves(storms.loss_curves(1.0, lambda x: np.clip((x - 50) / 20, 0, 1)))
     """
     check_choice("which", which, ("yearly_total", "largest_event"))
+    curves = only(curves, ("period", "dependence", "bound"))
     ax = one_axes(ax)
     period = curves["period"]
     for kind, name, line, colour in (
@@ -103,6 +118,53 @@ def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | N
     ax.set(xscale="log", ylim=(0, None))
     plain_ticks(ax.xaxis)
     return finish(ax, "return period (years)", label(curves[which]))
+
+
+def event_check(check: xr.Dataset, *, axes: Any = None) -> list[Axes]:
+    """Draw the statistics of simulated events beside the observed ones and their sampling band.
+
+    Parameters
+    ----------
+    check : xarray.Dataset
+        The result of `Storms.check_events`.
+    axes : sequence of matplotlib.axes.Axes, optional
+        Six axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> axes = dx.plot.event_check(dx.fit_events(daily).storms(1000).check_events(daily))
+    """
+    names = [*OF_LEVELS, *CURVES]
+    panels = several_axes(axes, len(names))
+    for ax, name in zip(panels, names, strict=True):
+        observed, simulated = check[name]
+        (dim,) = observed.dims
+        position = np.arange(check.sizes[dim])
+        limits = check[f"{name}_limits"]
+        is_first = ax is panels[0]
+        in_band = (
+            f"observed, with {share_text(limits.attrs['confidence'])} band" if is_first else None
+        )
+        ax.vlines(position - 0.08, *limits.transpose("bound", dim).values, color=GREY, lw=2)
+        ax.plot(position - 0.08, observed, "o", color=GREY, mfc="white", label=in_band)
+        ax.plot(
+            position + 0.08, simulated, "o", color=BLUE, label="simulated" if is_first else None
+        )
+        ax.set_xticks(position, [f"{years:g}" for years in check[dim].values])
+        ax.set(xlim=(-0.5, len(position) - 0.5), ylim=(0, 1.1 * ax.get_ylim()[1]))
+        along = "level (years)" if name in OF_LEVELS else "return period (years)"
+        finish(
+            ax,
+            along,
+            "" if name in OF_LEVELS else "per cent of the value",
+            check[name].attrs["long_name"],
+        )
+    return panels
 
 
 def spell_return_periods(

@@ -34,6 +34,7 @@ SECTIONS = (
     margins.ATTRIBUTION_SECTION,
     margins.LEVEL_SECTION,
     storms.STORM_SECTION,
+    storms.EVENT_SECTION,
     margins.MARGIN_SECTION,
     dependence.STABILITY_SECTION,
     dependence.DEPENDENCE_SECTION,

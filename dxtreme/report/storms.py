@@ -1,4 +1,4 @@
-"""A simulated event set, and its losses."""
+"""A simulated event set, its losses, and the model of events behind it."""
 
 from collections.abc import Iterator
 
@@ -6,16 +6,20 @@ import numpy as np
 
 from dxtreme import plot
 from dxtreme.defaults import CONFIDENCE
+from dxtreme.events.description import FIGURES
+from dxtreme.inference.results import description_of
 from dxtreme.loading import Contents
 from dxtreme.report.section import Listing, Section, Sketch, sketch
+from dxtreme.storms.backtest import OF_LEVELS
 from dxtreme.storms.losses import CURVES
 from dxtreme.storms.stored import STORMS
 from dxtreme.storms.tables import STORM
-from dxtreme.study.analyses.storms import LOSSES, loss_rows
+from dxtreme.study.analyses.events import CHECK, EVENTS, check_rows
+from dxtreme.study.analyses.storms import LOSSES, average_loss, loss_rows
 from dxtreme.study.text import number
 
-# The report speaks of the year that comes once in so many, if enough were simulated.
 _SAMPLED_STORMS = 1_000_000
+# The report speaks of the year that comes once in so many, if enough were simulated.
 _RARE = 100
 
 
@@ -35,6 +39,7 @@ def _findings(found: Contents) -> Iterator[str]:
         if "lower" in row:
             limits = f" ({CONFIDENCE:.0%} limits {number(row['lower'])} to {number(row['upper'])})"
         yield f"The loss that one year in {row.name} exceeds is {number(row['fitted'])}{limits}."
+        yield from average_loss(found.store)
 
 
 def _figures(found: Contents) -> Iterator[Sketch]:
@@ -64,3 +69,35 @@ def _tables(found: Contents) -> Iterator[Listing]:
 
 
 STORM_SECTION = Section((STORMS,), _findings, _figures, _tables, "Simulated storms")
+
+
+def _event_findings(found: Contents) -> Iterator[str]:
+    title, _, notes = description_of(found.result(EVENTS))
+    yield " ".join([f"{title}.", *notes])
+    yield "Every simulated footprint is a stretched copy of an observed one."
+
+
+def _event_figures(found: Contents) -> Iterator[Sketch]:
+    if (check := found.table(CHECK)) is not None:
+        caption = (
+            "The simulated events against the observed ones, with the sampling band of those. "
+            "Losses are in per cent of a portfolio that is equal at all sites."
+        )
+        yield sketch(caption, plot.event_check, check, panels=len(OF_LEVELS) + len(CURVES))
+
+
+def _event_tables(found: Contents) -> Iterator[Listing]:
+    yield (
+        "The observed events",
+        description_of(found.result(EVENTS)).table,
+        [f"{name}: {title}." for name, title in FIGURES.items()],
+    )
+    if found.store.has(CHECK):
+        yield (
+            "The storms against the record",
+            check_rows(found.store),
+            ["The limits are those of the observed values."],
+        )
+
+
+EVENT_SECTION = Section((EVENTS,), _event_findings, _event_figures, _event_tables)

@@ -21,6 +21,14 @@ YEAR = "year"
 
 # The most values in one chunk of the yearly maxima.
 _CHUNK_VALUES = 4_000_000
+_NOT_EVENTS = Doubt(
+    "storms_are_not_events",
+    "These storms stand for years, and not for single events. They were fitted to block maxima, "
+    "which join different days, so they hit far sites together more often than real events do. "
+    "Yearly maxima and areas hold, but the number, size and loss of single storms do not.",
+    "For the losses of events, use fit_events on the daily values.",
+    advises=["fit_events"],
+)
 
 
 class Levels(NamedTuple):
@@ -63,7 +71,11 @@ class EventSet:
         quick = source.quick_doubts()
         announce(quick)
         doubts = [*source.inherited_doubts(), *quick]
-        return cls(source, parts, batches, doubts, warned=set(doubts))
+        warned = set(doubts)
+        if source.stands_for_years:
+            doubts = list(dict.fromkeys([*doubts, _NOT_EVENTS]))
+            warned.discard(_NOT_EVENTS)
+        return cls(source, parts, batches, doubts, warned)
 
     @property
     def margins(self) -> StormMargins:
@@ -107,9 +119,14 @@ class EventSet:
             vars(kept)["doubts"] = self.doubts
         return kept
 
-    def warn(self) -> None:
-        """Warn of each doubt, once. Whatever reads the storms calls this first."""
+    def warn(self, of_single_storms: bool = False) -> None:
+        """Warn of each doubt, once. Whatever reads the storms calls this first.
+
+        That storms stand for years matters only to results `of_single_storms`.
+        """
         new_doubts = [doubt for doubt in self.doubts if doubt not in self.warned]
+        if not of_single_storms and _NOT_EVENTS in new_doubts:
+            new_doubts.remove(_NOT_EVENTS)
         self.warned.update(new_doubts)
         announce(new_doubts)
 
@@ -141,7 +158,7 @@ def _check_parts(source: StormSource, parts: list[Part]) -> None:
 
 def yearly_maxima(events: EventSet) -> xr.DataArray:
     """Each year's maximum along (year, *sites), Dask-backed."""
-    n_sites = len(events.margins.sites)
+    n_sites = events.margins.size
     years_per_chunk = max(1, _CHUNK_VALUES // n_sites)
     chunks = []
     for run, batches in events.by_run().items():
@@ -157,10 +174,10 @@ def area_shares(
     events: EventSet, period: float, weights: str | xr.DataArray | None
 ) -> xr.DataArray:
     """For each year, the share of the sites whose maximum is over their `period`-year level."""
-    if np.ndim(period) or not events.period <= period < np.inf:
+    if np.ndim(period) or not (1 < period < np.inf and yearly_rate(period) <= events.source.rate):
         raise InputError(
             f"These storms are those over the {events.period:g}-year level, so period "
-            "is one number that is at least as long. For a shorter one, lower it in fit.storms."
+            "is one number that is longer. For a shorter one, lower it in fit.storms."
         )
     weight = _site_weights(events.margins, weights)
     share_of_site = dask.delayed(weight / weight.sum())
@@ -187,7 +204,7 @@ def _site_weights(margins: StormMargins, weights: str | xr.DataArray | None) -> 
     # Weights that were given site for site, such as areas, are expected at masked ones too.
     if not joined.on_sites:
         announce(left_out_doubts("weight", joined))
-    return joined.at_sites
+    return margins.for_each_variable(joined.at_sites) * margins.has_model
 
 
 def _entries_in_years(

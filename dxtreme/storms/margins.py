@@ -12,6 +12,7 @@ from dxtreme.data.checksum import digest
 from dxtreme.data.space.amounts import Joined, joined_to_sites
 from dxtreme.data.space.areas import cell_areas, station_areas
 from dxtreme.data.space.sites import Sites
+from dxtreme.data.time.event_windows import VARIABLE, VARIABLE_UNITS
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.margins.distributions import DISTRIBUTIONS
@@ -20,11 +21,21 @@ from dxtreme.margins.distributions.zeros import WithZeros
 from dxtreme.margins.estimate import LAW, MarginEstimate
 from dxtreme.margins.frechet import at_sites_of
 
+#: The optional variable of the maps with the readings to which values are rounded, and its axis.
+READINGS = "readings"
+READING = "reading"
+
 # The first two releases had one distribution, and did not store its name.
 _RELEASED_DISTRIBUTION = "gev"
 
 # A share of a total that is this small was lost by rounding alone.
 _NEGLIGIBLE = 1e-9
+
+
+def site_sizes(data: xr.DataArray | xr.Dataset, sites: Sites) -> dict[str, int]:
+    """The dimensions along which sites are numbered. A second variable is just more sites."""
+    variables = {VARIABLE: data.sizes[VARIABLE]} if VARIABLE in data.dims else {}
+    return variables | dict(zip(sites.dims, sites.shape, strict=True))
 
 
 class SiteLaws(NamedTuple):
@@ -33,6 +44,8 @@ class SiteLaws(NamedTuple):
     #: Along (`LAW`, site).
     parameters: np.ndarray
     with_zeros: WithZeros
+    #: Along (site, `READING`), nearly evenly spaced. NaN at a site whose values are not rounded.
+    readings: np.ndarray | None = None
 
     @property
     def sign(self) -> float:
@@ -43,7 +56,10 @@ class SiteLaws(NamedTuple):
         """Convert from log z on the unit Frechet scale to the units of the data, at these sites."""
         location, scale, shape, p = self.parameters[:, site]
         signed = self.with_zeros.from_log_frechet(log_z, location, scale, shape, p)
-        return self.sign * signed + 0.0  # Adding turns -0.0 into 0.0.
+        values = self.sign * signed + 0.0  # Adding turns -0.0 into 0.0.
+        if self.readings is None:
+            return values
+        return _nearest_readings(values, site, self.readings)
 
     def log_frechet(self, values: np.ndarray, site: np.ndarray) -> np.ndarray:
         """The inverse of `values`.
@@ -54,6 +70,15 @@ class SiteLaws(NamedTuple):
         location, scale, shape, p = self.parameters[:, site]
         log_z = self.with_zeros.log_frechet(self.sign * values, location, scale, shape, p)
         return np.where((p > 0) & (values <= 0), np.nan, log_z)
+
+
+def _nearest_readings(values: np.ndarray, site: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """Beyond the ends of its row, a site's readings go on in even steps."""
+    last = readings.shape[1] - 1
+    step = (readings[site, last] - readings[site, 0]).astype(float) / last
+    number = np.rint((values - readings[site, 0]) / step)
+    listed = np.nan_to_num(number).clip(0, last).astype(int)
+    return np.where(np.isnan(step), values, readings[site, listed] + (number - listed) * step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +110,13 @@ class StormMargins:
         if used is None:
             used = xr.ones_like(margins["checksum"], bool).compute()
         sites = Sites.of(used, metric)
-        table = np.array([sites.flatten(values) for values in law_maps(margins, at, used)])
-        has_model = sites.flatten(used) & np.isfinite(table).all(axis=0)
-        table[:, ~has_model] = np.nan
-        maps = xr.Dataset(coords=sites.coords_of(used))
-        for name, values in zip(LAW, table, strict=True):
-            maps[name] = sites.dims, values.reshape(sites.shape)
+        sizes = site_sizes(used, sites)
+        laws = [values.variable.set_dims(sizes).values for values in law_maps(margins, at, used)]
+        has_model = used.variable.set_dims(sizes).values & np.isfinite(laws).all(axis=0)
+        labels = {name: c.variable for name, c in used.coords.items() if c.dims == (VARIABLE,)}
+        maps = xr.Dataset(coords=sites.coords_of(used) | labels)
+        for name, values in zip(LAW, laws, strict=True):
+            maps[name] = tuple(sizes), np.where(has_model, values, np.nan)
         per_year = float(blocks_per_year_at(margins, at))
         spec = margins.spec
         return cls(maps, sites.metric, spec.minima, spec.units, per_year, spec.distribution)
@@ -129,21 +155,50 @@ class StormMargins:
         return same_values and self.distribution == other.distribution
 
     @property
-    def any_map(self) -> xr.DataArray:
-        """A map with the dimensions and coordinates of the sites."""
-        return self.maps[LAW[0]]
+    def site_map(self) -> xr.DataArray:
+        """A map with the dimensions and coordinates of the sites of one variable."""
+        return self.maps[LAW[0]].isel({VARIABLE: 0}, drop=True, missing_dims="ignore")
 
     @functools.cached_property
     def sites(self) -> Sites:
-        """The positions of all sites, with or without a model."""
-        return Sites.of(self.any_map, self.metric)
+        """The positions of all sites of one variable, with or without a model."""
+        return Sites.of(self.site_map, self.metric)
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """The units of each variable, if there are several."""
+        if VARIABLE not in self.maps.dims:
+            return {}
+        names = self.maps[VARIABLE].values.tolist()
+        return dict(zip(names, self.maps[VARIABLE_UNITS].values.tolist(), strict=True))
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The dimensions along which the sites of all variables are numbered."""
+        return site_sizes(self.maps, self.sites)
+
+    @property
+    def size(self) -> int:
+        """The number of sites of all variables."""
+        return math.prod(self.sizes.values())
+
+    def flatten(self, values: xr.DataArray) -> np.ndarray:
+        """An array along some of `sizes`, with one entry for each site of each variable."""
+        return values.variable.set_dims(self.sizes).values.ravel()
+
+    def for_each_variable(self, values: np.ndarray) -> np.ndarray:
+        """Repeat what was given for the sites of one variable."""
+        return np.tile(values, self.size // len(self.sites))
 
     @functools.cached_property
     def laws(self) -> SiteLaws:
         """The distribution of a block's maximum at each site."""
-        table = np.array([self.sites.flatten(self.maps[name]) for name in LAW])
+        table = np.array([self.flatten(self.maps[name]) for name in LAW])
         sign = -1.0 if self.minima else 1.0
-        return SiteLaws(table, WithZeros(self.distribution, sign))
+        readings = None
+        if READINGS in self.maps:
+            readings = self.maps[READINGS].transpose(*self.sizes, ...).values.reshape(self.size, -1)
+        return SiteLaws(table, WithZeros(self.distribution, sign), readings)
 
     @functools.cached_property
     def has_model(self) -> np.ndarray:
@@ -155,15 +210,27 @@ class StormMargins:
         """The numbers of the sites that have a model."""
         return np.flatnonzero(self.has_model)
 
+    @property
+    def has_any_model(self) -> np.ndarray:
+        """For each of `sites`, whether it has storms in any variable."""
+        return self.has_model.reshape(-1, len(self.sites)).any(axis=0)
+
+    @property
+    def centroids(self) -> np.ndarray:
+        """For each site that has a model, its position among those."""
+        return np.cumsum(self.has_model, dtype=np.int32) - 1
+
     @functools.cached_property
     def areas(self) -> np.ndarray:
         """The area of each cell. A station has the part of the network's hull nearest to it."""
         if len(self.sites.dims) == 2 and min(self.sites.shape) > 1:
-            return cell_areas(self.any_map, self.sites) * self.has_model
-        try:
-            return station_areas(self.any_map, self.sites, self.has_model, None, False)
-        except InputError:  # The sites lie on one line.
-            return np.full(len(self.sites), np.nan)
+            areas = cell_areas(self.site_map, self.sites)
+        else:
+            try:
+                areas = station_areas(self.site_map, self.sites, self.has_any_model, None, False)
+            except InputError:  # The sites lie on one line.
+                areas = np.full(len(self.sites), np.nan)
+        return self.for_each_variable(areas) * self.has_model
 
     @property
     def unit_attrs(self) -> dict[str, str]:
@@ -172,20 +239,20 @@ class StormMargins:
 
     def site_columns(self) -> dict[str, np.ndarray]:
         """The position and the label of every site, by the names of those coordinates."""
-        labels = [dim for dim in self.sites.dims if dim in self.maps.coords]
+        labels = [dim for dim in self.sizes if dim in self.maps.coords]
         names = dict.fromkeys([*self.sites.names, *labels])
-        return {name: self.sites.flatten(self.maps[name]) for name in names}
+        return {name: self.flatten(self.maps[name]) for name in names}
 
     def joined(self, name: str, amounts: Any) -> Joined:
-        """A number, a map or values at points that users gave, at the sites that have a model."""
-        return joined_to_sites(name, amounts, self.any_map, self.sites, self.has_model)
+        """A number, a map or values at points that users gave, at the `sites` with a model."""
+        return joined_to_sites(name, amounts, self.site_map, self.sites, self.has_any_model)
 
     def as_maps(self, values: Any, *leading: str) -> xr.DataArray:
         """Label simulated values along (*leading, site)."""
         return xr.DataArray(
-            values.reshape(*values.shape[:-1], *self.sites.shape),
+            values.reshape(*values.shape[:-1], *self.sizes.values()),
             coords=self.maps.coords,
-            dims=(*leading, *self.sites.dims),
+            dims=(*leading, *self.sizes),
             name="simulated",
             attrs={"long_name": "simulated from a fit", **self.unit_attrs},
         )

@@ -45,13 +45,17 @@ class StormSettings:
     seed_follows_at: bool = False
 
     @classmethod
-    def checked(cls, years: int, period: float, seed: int, at: dict[str, Any]) -> Self:
-        """The settings for a user's arguments, as plain values."""
+    def checked(
+        cls, years: int, period: float, seed: int, at: dict[str, Any], shortest: float | None = None
+    ) -> Self:
+        """The settings for a user's arguments. Some sources have a `shortest` period under 1."""
         check_integer("years", years, 1, _MAX_YEARS)
         check_integer("seed", seed, 0)
         if isinstance(period, bool) or not isinstance(period, int | float | np.number):
             raise InputError(f"period is one number of years, not {period!r}.")
-        if not 1.001 <= period < np.inf:
+        if shortest is not None and not 0.99 * shortest <= period < np.inf:
+            raise InputError(f"period is in years, and must be at least {shortest:.2g}.")
+        if shortest is None and not 1.001 <= period < np.inf:
             raise InputError("period is in years, and must be more than 1.")
         plain = {name: np.asarray(value).tolist() for name, value in at.items()}
         return cls(int(years), float(period), int(seed), plain, seed_follows_at=bool(plain))
@@ -99,13 +103,25 @@ class Batch(NamedTuple):
     #: The number of the site among all sites, with or without a model.
     site: np.ndarray
     excess: np.ndarray
+    #: Along the storms, if the source has them: the start in seconds since 1970, of which the
+    #: year does not count, and the length in days.
+    date: np.ndarray | None = None
+    duration: np.ndarray | None = None
 
     @classmethod
-    def of(cls, year: np.ndarray, storm: np.ndarray, site: np.ndarray, excess: np.ndarray) -> Self:
+    def of(
+        cls,
+        year: np.ndarray,
+        storm: np.ndarray,
+        site: np.ndarray,
+        excess: np.ndarray,
+        date: np.ndarray | None = None,
+        duration: np.ndarray | None = None,
+    ) -> Self:
         """Sort storms and entries that are in any order, and drop the storms without an entry.
 
-        `year` runs along the storms, and the other three along the entries. `storm` has the
-        position in `year` of each entry's storm.
+        `storm`, `site` and `excess` run along the entries, and the others along the storms.
+        `storm` has the position in `year` of each entry's storm.
         """
         by_year = np.argsort(year, kind="stable")
         rank = np.argsort(by_year)
@@ -118,6 +134,8 @@ class Batch(NamedTuple):
             count=count[kept].astype(np.int32),
             site=site[entries].astype(np.int32),
             excess=excess[entries].astype(np.float32),
+            date=_taken(date, kept),
+            duration=_taken(duration, kept),
         )
 
     @classmethod
@@ -133,7 +151,10 @@ class Batch(NamedTuple):
         for batch in batches:
             first, end = batch.year.searchsorted([first_year, end_year])
             parts.append(batch.at(np.arange(first, end)))
-        whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        if len(parts) == 1:
+            return parts[0]
+        fields = (values for values in zip(*parts, strict=True) if values[0] is not None)
+        whole = cls(*map(np.concatenate, fields))
         return whole.at(np.argsort(whole.year, kind="stable"))
 
     def at(self, storms: np.ndarray) -> Self:
@@ -141,7 +162,15 @@ class Batch(NamedTuple):
         count = self.count[storms]
         new_start = np.cumsum(count) - count
         entries = np.repeat(self.start[storms] - new_start, count) + np.arange(count.sum())
-        return type(self)(self.year[storms], count, self.site[entries], self.excess[entries])
+        timing = _taken(self.date, storms), _taken(self.duration, storms)
+        return type(self)(
+            self.year[storms], count, self.site[entries], self.excess[entries], *timing
+        )
+
+    @property
+    def storm_of_entry(self) -> np.ndarray:
+        """The position of each entry's storm."""
+        return np.repeat(np.arange(len(self.year), dtype=np.int32), self.count)
 
     @property
     def start(self) -> np.ndarray:
@@ -163,6 +192,10 @@ class Batch(NamedTuple):
         first = self.start[k]
         entries = slice(first, first + self.count[k])
         return self.site[entries], self.excess[entries]
+
+
+def _taken(values: np.ndarray | None, positions: np.ndarray) -> np.ndarray | None:
+    return None if values is None else values[positions]
 
 
 class StormSource(abc.ABC):
@@ -205,6 +238,11 @@ class StormSource(abc.ABC):
     def rate(self) -> float:
         """The number of storms a year that exceed the threshold at any one site."""
         return yearly_rate(self.settings.period)
+
+    @property
+    def stands_for_years(self) -> bool:
+        """Whether the storms were fitted to block maxima, and so are no single events."""
+        return False
 
     def recipe(self) -> dict[str, Any]:
         """What a store must share with this source to be resumed, besides the settings."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import dask
 import dask.array as da
+import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
@@ -27,8 +28,8 @@ _SOURCE = "landscape"
 _NAME = "family"
 # So many parts for each thread are drawn before any is written.
 _PARTS_PER_THREAD = 4
-# The dimension of each field of a `Batch`.
-_DIMS = {"year": "storm", "count": "storm", "site": "entry", "excess": "entry"}
+# The fields of a `Batch` that run along its entries. The others run along its storms.
+_OF_ENTRIES = ("site", "excess")
 
 
 class StoredSource(StormSource):
@@ -60,6 +61,10 @@ class StoredSource(StormSource):
     def rate(self) -> float:
         return self._rate or super().rate
 
+    @property
+    def stands_for_years(self) -> bool:
+        return "model" in self.description  # Only max-stable sources have stored one.
+
     def inherited_doubts(self) -> list[Doubt]:
         return self._doubts
 
@@ -83,7 +88,7 @@ def draw_into(source: StormSource, target: Store, overwrite: bool) -> EventSet:
     with target.resuming(header, overwrite=overwrite) as store:
         complete_events(events, store)
     stored = EventSet.of(StoredSource(target))
-    announce(doubt for doubt in stored.doubts if doubt not in events.warned)
+    announce(doubt for doubt in stored.doubts if doubt not in events.first_doubts)
     return stored
 
 
@@ -139,23 +144,25 @@ def _group(part: Part) -> str:
 def _as_datasets(batches: list[Delayed]) -> list[xr.Dataset]:
     """Draw some parts. Their arrays stay on the workers, which write them from there."""
     drawn = persist(None, *batches)
-    all_sizes = compute(None, *map(dask.delayed(_sizes), drawn))
+    layouts = compute(None, *map(dask.delayed(_layout), drawn))
     datasets = []
-    for batch, sizes in zip(drawn, all_sizes, strict=True):
+    for batch, layout in zip(drawn, layouts, strict=True):
         dataset = xr.Dataset()
-        for name, dim in _DIMS.items():
-            values = getattr(Batch.empty(), name)
-            if sizes[dim]:
-                values = da.from_delayed(getattr(batch, name), (sizes[dim],), meta=values)
-            dataset[name] = dim, values
+        for name, (length, dtype) in layout.items():
+            values = np.empty(0, dtype)
+            if length:
+                values = da.from_delayed(getattr(batch, name), (length,), meta=values)
+            dataset[name] = "entry" if name in _OF_ENTRIES else "storm", values
         datasets.append(dataset)
     return datasets
 
 
-def _sizes(batch: Batch) -> dict[str, int]:
-    return {"storm": len(batch.year), "entry": len(batch.site)}
+def _layout(batch: Batch) -> dict[str, tuple[int, np.dtype]]:
+    """The length and the type of each field that a batch has."""
+    fields = batch._asdict().items()
+    return {name: (len(values), values.dtype) for name, values in fields if values is not None}
 
 
 def _read_batch(location: str, options: Mapping[str, Any] | None, group: str) -> Batch:
     dataset = Store(location, options).read(group, lazy=True).compute(scheduler="synchronous")
-    return Batch(**{name: dataset[name].values for name in _DIMS})
+    return Batch(**{name: dataset[name].values for name in Batch._fields if name in dataset})

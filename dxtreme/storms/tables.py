@@ -4,7 +4,7 @@ Storms are numbered in the order of their years. Both tables are made on the wor
 years at a time, and come to this process only where they are small or are asked for whole.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import dask
@@ -121,6 +121,9 @@ def catalogue_of(margins: StormMargins, peaks: xr.Dataset) -> xr.Dataset:
         "area": area_attrs,
         "n_sites": {"long_name": "sites over the threshold"},
     }
+    if "date" in peaks:
+        attrs["date"] = {"long_name": "start of the observed event that the storm follows"}
+        attrs["duration"] = {"long_name": "length of that event", "units": "day"}
     catalogue = _labelled(peaks, attrs)
     # As the last variable, it is the last column of a data frame.
     return catalogue.drop_vars(EVENT_ID).assign_coords({EVENT_ID: catalogue[EVENT_ID].variable})
@@ -135,7 +138,7 @@ def footprint_of(events: EventSet, peaks: xr.Dataset, storm: int | xr.DataArray)
     peak = peaks.isel({STORM: storm}).compute()
     batch = events.batches[int(peak["part"])]
     site, excess = batch.storm(int(peak["row"])).compute()
-    values = np.full(len(events.margins.sites), np.nan)
+    values = np.full(events.margins.size, np.nan)
     values[site] = events.levels.values(excess, site)
     labels = {STORM: int(storm) % n_storms} | {k: peak[k].variable for k in (EVENT_ID, YEAR)}
     return events.margins.as_maps(values).assign_coords(labels)
@@ -148,8 +151,13 @@ def _peaks(
     peak = batch.peaks()
     site = batch.site[peak]
     excess = batch.excess[peak].astype(float)
+    timing = {}
+    if batch.date is not None and batch.duration is not None:
+        date = batch.date.astype("datetime64[s]").astype("datetime64[ns]")
+        timing = {"date": date, "duration": batch.duration}
     return {
         YEAR: batch.year,
+        **timing,
         **{name: values[site] for name, values in labels.items()},
         "peak": levels.values(excess, site),
         "return_period": -1 / np.expm1(-rate * np.exp(-excess)),
@@ -189,6 +197,17 @@ def stretches_of(events: EventSet) -> list[Stretch]:
     return stretches
 
 
+def stretches_in_turn(events: EventSet) -> Iterator[Batch]:
+    """The same stretches as they come to this process. Only one run of years is held at a time."""
+    for run, batches in events.by_run().items():
+        held = list(persist("Storms", *batches))
+        counts = [dask.delayed(_yearly_counts)(batch, run.start, len(run)) for batch in held]
+        for first_year, end_year, *_ in _cut_into_stretches(
+            list(compute(None, *counts)), run.start
+        ):
+            yield compute(None, delayed_call(Batch.joined, held, first_year, end_year))[0]
+
+
 def _yearly_counts(batch: Batch, first_year: int, n_years: int) -> np.ndarray:
     """The numbers of storms and of entries, along (2, year)."""
     year = batch.year - first_year
@@ -209,7 +228,7 @@ def entry_table(events: EventSet) -> xr.Dataset:
     """One row for each storm and site over the threshold, Dask-backed."""
     margins = events.margins
     labels = margins.site_columns()
-    of_sites = (np.cumsum(margins.has_model, dtype=np.int32) - 1, labels)
+    of_sites = (margins.centroids, labels)
     shared = events.shared_levels, 1 / events.years, dask.delayed(of_sites, traverse=False)
     stretches = stretches_of(events)
     pieces = [dask.delayed(_entries)(each.batch, each.first_storm, *shared) for each in stretches]
@@ -235,7 +254,7 @@ def _entries(
     of_sites: tuple[np.ndarray, Columns],
 ) -> Columns:
     centroids, labels = of_sites
-    storm = first_storm + np.repeat(np.arange(len(batch.year), dtype=np.int32), batch.count)
+    storm = first_storm + batch.storm_of_entry
     return {
         EVENT_ID: storm + 1,
         "event_year": np.repeat(batch.year, batch.count),

@@ -6,7 +6,7 @@ before it shows its help, so it must import no numerical library.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dxtreme.defaults import MIN_COVERAGE, RETURN_PERIODS
@@ -102,6 +102,13 @@ def _names(text: str) -> list[str]:
 
 def _periods(text: str) -> list[float]:
     return _numbers(text, "--periods takes years such as 10,50,100")
+
+
+def bins_of(text: str) -> int | list[float]:
+    """The value of --bins."""
+    if text.isdecimal():
+        return int(text)
+    return _numbers(text, "--bins takes a number of bins, or their edges such as 20,40,80")
 
 
 def _covariate_values(choices: list[str]) -> dict[str, float | list[float]]:
@@ -482,5 +489,88 @@ OF_FIT = (
 )
 OF_ATTRIBUTE = (OUTPUT, *ATTRIBUTION, *READING, *MAXIMA, *MARGINS, *CLUSTER, OVERWRITE)
 
-#: Every flag by its name.
+#: Every flag of those two by its name.
 FLAGS = {flag.name: flag for flag in (*OF_FIT, *OF_ATTRIBUTE)}
+
+
+def _one_climate(choices: list[str]) -> dict[str, Any]:
+    at = _covariate_values(choices)
+    if any(isinstance(value, list) for value in at.values()):
+        raise InputError("--at takes one value for each covariate here, such as year=2030.")
+    return at
+
+
+def _damage(text: str) -> list[list[float]]:
+    usage = "--damage takes pairs of a value and the fraction lost, such as 50:0,150:1"
+    pairs = [_numbers(pair.replace(":", ","), usage) for pair in text.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"{usage}, not {text!r}.")
+    return pairs
+
+
+def _of_events(*names: str) -> list[Flag]:
+    """Flags of `fit` that set the key of the same name in [events]."""
+    return [replace(FLAGS[name], key=f"events.{name}") for name in names]
+
+
+OF_EVENTS = (
+    OUTPUT,
+    Flag(
+        "window",
+        "events.window",
+        str,
+        "The longest time that counts as one event, or a number of steps.",
+        default="3D",
+        metavar="3D",
+        parse=_window,
+    ),
+    Flag("years", "events.years", int, "How many years to simulate.", default=1000),
+    Flag(
+        "period",
+        "events.period",
+        float,
+        "Keep the values over the level that a site passes once in so many years. [default: 1]",
+    ),
+    Flag("seed", "events.seed", int, "The seed of the storms.", default=0),
+    *READING,
+    FLAGS["units"],
+    FLAGS["deaccumulate"],
+    *_of_events("start_month"),
+    replace(*_of_events("months"), help="Fit the events of these months alone, such as 12,1,2."),
+    replace(*_of_events("minima"), help="Model the lowest values, as for cold."),
+    *TREND,
+    *_of_events("location", "scale", "smoothing"),
+    Flag(
+        "at",
+        "events.at",
+        list[str],
+        "With a trend, the climate of the storms, such as year=2030. [default: the last year's]",
+        metavar="NAME=VALUE",
+        parse=_one_climate,
+    ),
+    Flag(
+        "max_distance",
+        "events.max_distance",
+        float,
+        "How far an event reaches, in km or the units of x and y. [default: from the data]",
+    ),
+    Flag(
+        "damage",
+        "events.damage",
+        str,
+        "For losses: pairs of a value and the fraction that is lost at it.",
+        metavar="50:0,150:1",
+        parse=_damage,
+    ),
+    Flag(
+        "exposure",
+        "events.exposure",
+        str,
+        "A file of the values at risk. [default: 1 at every site]",
+        metavar="FILE",
+        parse=lambda path: {"path": path},
+    ),
+    BOOTSTRAP,
+    *CLUSTER,
+    OVERWRITE,
+)

@@ -12,7 +12,7 @@ from dxtreme.doubts import Doubt, doubts_among
 from dxtreme.errors import Advised, InputError
 from dxtreme.study.analyses import kind_of, possible_in
 from dxtreme.study.analysis import OF_MAXIMA, Analysis, Outcome
-from dxtreme.study.flags import FLAGS, Flag
+from dxtreme.study.flags import FLAGS, OF_EVENTS, Flag
 from dxtreme.study.settings import Data
 
 # Advice about reading the data, whose key has another name than its argument or function.
@@ -24,7 +24,10 @@ _DATA_SPELLINGS = {
     "dxtreme_quantity": ["data.deaccumulate = false"],
     "convert_units": ["data.units"],
     "sites_csv": ["data.sites"],
+    "fit_events": ["[events]"],
 }
+# The kinds of study that flags can make.
+_FLAGS_OF_KIND: dict[str, Collection[Flag]] = {OF_MAXIMA: FLAGS.values(), "events": OF_EVENTS}
 # Functions of xarray for which the command has nothing to offer.
 _PREPARATIONS = ("assign_coords", "decode_cf", "drop_duplicates", "resample", "astype")
 
@@ -42,8 +45,8 @@ def with_spelling(
     message = str(problem)
     keys = [key for advised in problem.advises for key in keys_for(advised, tables)]
     flags = []
-    if kind_of(tables) == OF_MAXIMA:  # Flags can make no other kind of study.
-        flags = _flags_for(keys, offered or FLAGS.values())
+    if (kind := kind_of(tables)) in _FLAGS_OF_KIND:
+        flags = _flags_for(keys, offered or _FLAGS_OF_KIND[kind])
     names = [advised for advised in problem.advises if isinstance(advised, str)]
     preparations = [name for name in names if name in _PREPARATIONS]
     attributes = [name for name in names if name.startswith(".")]

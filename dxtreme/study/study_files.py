@@ -79,6 +79,7 @@ def _resolve_paths(tables: dict[str, Any], folder: str) -> None:
         (tables["output"], ["path"]),
         (tables.get("risk", {}), ["onto"]),
         (tables.get("storms", {}).get("exposure", {}), ["path"]),
+        (tables.get("events", {}).get("exposure", {}), ["path"]),
         (cluster.get("tls", {}), ["ca_file", "cert", "key"]),
         # Not local_directory, which is a path on the workers' nodes.
         (cluster.get("slurm", {}), ["log_directory", "key_directory"]),

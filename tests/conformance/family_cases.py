@@ -215,6 +215,14 @@ CASES = [
         lambda fit: fit.chi([1, 2], [0, 1]),
     ),
     Case(
+        "events",
+        dx.EventFit,
+        rain,
+        dx.fit_events,
+        lambda fit: fit.margins.return_level(50),
+        is_level=True,
+    ),
+    Case(
         "heatwaves",
         dx.HeatwaveFit,
         heat,

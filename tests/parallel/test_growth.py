@@ -36,6 +36,9 @@ SMALL_EXCERPTS = {
     "parallel.tiles._TILE_WINDOWS": 64,
     "empirical.sampling._FEWEST_SITES": 2,
     "data.running_totals._VALUES_READ": 2000,
+    "events.record._SAMPLED_SITES": 4,
+    "events.record._TILE_SITES": (16, 16),
+    "events.description._SAMPLED_SITES": 8,
 }
 CLIMATES = {"factual": {"year": 1920}, "counterfactual": {"year": 1901}}
 BROWN = dx.BrownResnick(smooth=1)
@@ -187,6 +190,15 @@ ANALYSES = {
             ).params
         ),
         Size(4, 20),
+    ),
+    "events": Analysis(
+        "fit_events",
+        lambda s: (
+            dx.fit_events(daily(s), months=[6, 7], max_distance=1.5)
+            .storms(4 * s.years)
+            .year_losses(1.0, lambda x: 1 * (x > 60))
+        ),
+        DAYS,
     ),
     "catalogue": Analysis("", lambda s: storms(s).catalogue),
     "losses": Analysis("", lambda s: storms(s).loss_curves(1.0, lambda x: 1 * (x > 45), [5])),

@@ -9,7 +9,7 @@ import typer
 import dxtreme as dx
 from dxtreme.cli import app
 from dxtreme.cli.options import study_of_flags
-from dxtreme.study.flags import FLAGS, OF_FIT
+from dxtreme.study.flags import FLAGS, OF_EVENTS, OF_FIT
 from dxtreme.study.settings import Section
 from dxtreme.study.study_files import StudyFile, make_study
 
@@ -26,6 +26,7 @@ FUNCTIONS = {
     "bootstrap": [dx.bootstrap],
     "attribution": [dx.attribute],
     "storms": [dx.MaxStableFit.storms, dx.Storms.loss_curves],
+    "events": [dx.fit_events, dx.EventFit.storms, dx.Storms.loss_curves],
     "conditional": [dx.fit_conditional],
     "conditional.checks": [dx.ConditionalFit.check_chi],
     "conditional.spells": [dx.ConditionalFit.spell_return_period],
@@ -72,7 +73,7 @@ def test_keys_have_the_defaults_of_their_functions(table):
 
 
 def test_every_flag_sets_a_key_that_exists():
-    for flag in FLAGS.values():
+    for flag in (*FLAGS.values(), *OF_EVENTS):
         if flag.key:
             table, key = flag.key.split(".")
             assert key in table_class(table).model_fields, flag.name

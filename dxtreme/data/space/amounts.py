@@ -74,6 +74,26 @@ def joined_to_sites(
     return _totals(name, amounts, join, used, is_grid=False)
 
 
+def site_of_each(
+    amounts: xr.DataArray, like: xr.DataArray, sites: Sites, used: np.ndarray
+) -> np.ndarray | None:
+    """The site of each amount that `joined_to_sites` accepts, or None if they are shared out."""
+    amounts = _as_array("amounts", amounts, sites)
+    places = _places("amounts", amounts, like, sites)
+    labelled = _sites_by_label(amounts, like, sites)
+    if places is None or _are_the_sites(labelled, *places):
+        return labelled
+    source, target = places
+    return None if source.is_grid else _sites_at(source, cells_of(target, used))
+
+
+def _sites_at(source: Places, cells: Cells) -> np.ndarray:
+    located = np.isfinite(source.points).all(axis=1)
+    site = np.full(len(located), NOWHERE)
+    site[located] = cells.locate(source.points[located])
+    return site
+
+
 def _as_array(name: str, amounts: Any, sites: Sites) -> xr.DataArray:
     if not isinstance(amounts, xr.DataArray):
         if np.ndim(amounts) or np.asarray(amounts).dtype.kind not in "fiu":
@@ -237,11 +257,10 @@ def _join_by_position(source: Places, target: Places, used: np.ndarray) -> Join:
     if source.axes is not None and target.axes is not None:
         return functools.partial(_by_overlap, source=source, target=target)
     cells = cells_of(target, used)
-    located = np.isfinite(source.points).all(axis=1)
-    site = np.full(len(located), NOWHERE)
-    site[located] = cells.locate(source.points[located])
+    site = _sites_at(source, cells)
     if not source.is_grid:
         return functools.partial(_summed, site=site, n_sites=len(used))
+    located = np.isfinite(source.points).all(axis=1)
     margin = _OVERHANG if (site[located] != NOWHERE).all() else 0.0
     return functools.partial(_in_pieces, source=source, target=target, cells=cells, margin=margin)
 

@@ -70,3 +70,10 @@ def usual_months(years: np.ndarray) -> np.ndarray:
     """
     most = years.max(axis=-1, keepdims=True)
     return (years > _STRAY_SHARE * most) | (most < 2)
+
+
+def on_day(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Gregorian dates. A day that its month lacks becomes the last that it has."""
+    first = (12 * (year.astype(np.int64) - 1970) + month - 1).astype("datetime64[M]")
+    last_day = (first + 1).astype("datetime64[D]") - 1
+    return np.minimum(first.astype("datetime64[D]") + (day - 1), last_day)

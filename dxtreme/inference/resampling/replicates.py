@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.doubts import Doubt
-from dxtreme.errors import InputError
+from dxtreme.errors import InputError, UnsupportedError
 from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE, Estimate
 from dxtreme.inference.resampling.schemes import Refits, run_batches
 from dxtreme.inference.results import result_of
@@ -79,6 +79,10 @@ class Replicates:
     @property
     def clic(self) -> Any:
         """The bootstrap criterion of Koh et al. (18), over the replicates that succeeded."""
+        if not self.estimate.family.has_criterion:
+            raise UnsupportedError(
+                f"The bootstrap of an {self.estimate.family.name} has no criterion."
+            )
         if self.is_normal:
             raise InputError(
                 "The bootstrap criterion needs replicates with method='resample'.",

@@ -243,7 +243,8 @@ class Bootstrap(Result, Generic[AnyFit]):
         notes = ["Drawn from the asymptotic normal law."]
         if not drawn.is_normal:
             notes = [] if self.failed else ["No replicate failed."]
-            notes.append(_criterion_note(drawn))
+            if drawn.estimate.family.has_criterion:
+                notes.append(_criterion_note(drawn))
         return Description(title, drawn.estimate.parameters.tabulate(columns), notes)
 
 

@@ -409,7 +409,7 @@ def _checked_seed(n: int, n_kept: int, seed: int, at: dict[str, Any]) -> int:
 
 def _sites_and_values(margins: StormMargins, values: GivenValues) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the sites that have a value, and those values."""
-    like = margins.any_map
+    like = margins.site_map
     pairs = _as_pairs(values, margins) if isinstance(values, xr.DataArray) else values
     if not isinstance(pairs, list | tuple) or not all(map(_is_site_and_value, pairs)):
         example = describe(like, margins.sites, 0)

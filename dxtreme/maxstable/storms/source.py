@@ -44,6 +44,10 @@ class MaxStableSource(StormSource):
         # The parts of a tile share the factorisation of its Gaussian field.
         return [self._tiling.task(part) for part in parts]
 
+    @property
+    def stands_for_years(self) -> bool:
+        return True
+
     def recipe(self) -> dict[str, Any]:
         return self._estimate.recipe.as_header()
 

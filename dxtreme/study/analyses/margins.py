@@ -41,7 +41,7 @@ from dxtreme.study.text import BOUNDS, as_text, result_lines
 
 MARGINS = "margins"
 _FITS: dict[str, Any] = {"gev": fit_gev, "point_process": fit_point_process, "gpd": fit_gpd}
-_Reach = Literal["auto", "uniform"] | float
+Reach = Literal["auto", "uniform"] | float
 
 # The group that holds what a threshold fit has read of a long series.
 _EXCEEDANCES = "exceedances_by_period"
@@ -70,7 +70,7 @@ class Margins(Section, arguments_of=[fit_gev, fit_point_process, fit_gpd]):
     years: float | None
     rounding: Annotated[float | Literal["auto"] | None, NoneAsWord]
     zeros: Annotated[Literal["auto", True] | None, NoneAsWord]
-    smoothing: Annotated[_Reach | dict[str, _Reach] | None, NoneAsWord]
+    smoothing: Annotated[Reach | dict[str, Reach] | None, NoneAsWord]
     members: str | list[str] | None
     scaling: str | None
     persistence: float

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ import xarray as xr
 from pydantic import Field
 
 from dxtreme.data.checksum import digest
-from dxtreme.data.space.amounts import Joined, joined_to_sites
+from dxtreme.data.space.amounts import joined_to_sites
+from dxtreme.data.space.sites import Sites
 from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
@@ -20,7 +21,7 @@ from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.storms.event_set import EventSet
-from dxtreme.storms.losses import CURVES, checked_periods
+from dxtreme.storms.losses import AVERAGE, CURVES, checked_periods
 from dxtreme.storms.result import Storms, read_storms
 from dxtreme.storms.source import StormSettings
 from dxtreme.storms.stored import PARTS, STORMS, complete_events
@@ -28,8 +29,8 @@ from dxtreme.study.analyses.bootstrap import best_name
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.recipes import as_attribute, changes, group_recipe
-from dxtreme.study.settings import Section
-from dxtreme.study.text import BOUNDS, as_text
+from dxtreme.study.settings import Section, Study
+from dxtreme.study.text import BOUNDS, as_text, number
 
 LOSSES = "losses"
 CATALOGUE = "storm_catalogue"
@@ -54,60 +55,81 @@ class StormSet(Section, arguments_of=[MaxStableFit.storms, Storms.loss_curves]):
     damage: list[_Point] = []
     #: By default every site counts for 1.
     exposure: Exposure | None = None
+    deductible: Annotated[float, Field(ge=0)] | None
+    limit: Annotated[float, Field(ge=0)] | None
     periods: list[float] | None
+
+    def storm_settings(self) -> StormSettings:
+        """The checked settings of the set."""
+        return StormSettings.checked(self.years, self.period, self.seed, self.at)
 
     def uses_of_dependence(self) -> list[str]:
         return ["[storms]"]
 
 
-def _prepare(inputs: Inputs) -> xr.DataArray | None:
-    """Check the settings of the storms, and return the exposure if losses are wanted."""
-    settings = inputs.study.storms
+class _Values(NamedTuple):
+    """The exposure of a study, and a digest that changes with its values or their places."""
+
+    exposure: xr.DataArray
+    digest: str
+
+
+def _set_of(study: Study) -> StormSet:
+    """The table that asks for storms: [storms], or one that extends it."""
+    (table,) = (each for each in study.tables.values() if isinstance(each, StormSet))
+    return table
+
+
+def _prepare(inputs: Inputs) -> None:
     if inputs.study.dependence.margins == "ranks":
         raise InputError("[storms] needs fitted margins. Leave out dependence.margins.")
     margins = inputs.prepared["margins"]
     needed = {*margins.covariates, *inputs.prepared["dependence"].covariates}
     if margins.spec.by:
         needed.add(margins.spec.by)
-    check_at("storms.at", settings.at, needed)
-    StormSettings.checked(settings.years, settings.period, settings.seed, settings.at)
+    check_at("storms.at", inputs.study.storms.at, needed)
+    request = inputs.prepared["dependence"].request
+    prepare_set(inputs, STORMS, request.maxima, request.sites)
 
+
+def prepare_set(inputs: Inputs, table: str, like: xr.DataArray, sites: Sites) -> None:
+    """Check the settings of the storms, and open the exposure if losses are wanted."""
+    settings = _set_of(inputs.study)
+    settings.storm_settings()
     if not settings.damage:
-        if settings.exposure or settings.periods:
-            raise InputError("Losses need storms.damage, such as [[50, 0], [150, 1]].")
-        return None
+        if settings.exposure or settings.periods or settings.deductible or settings.limit:
+            raise InputError(f"Losses need {table}.damage, such as [[50, 0], [150, 1]].")
+        return
     checked_periods(settings.periods, settings.years)
-    _check_damage(settings.damage)
+    _check_damage(table, settings.damage)
     if settings.exposure is None:
-        return xr.DataArray(1.0)
+        inputs.prepared[LOSSES] = _Values(xr.DataArray(1.0), digest(np.array(1.0)))
+        return
     exposure = open_variable(settings.exposure.path, settings.exposure.var, None).compute()
-    _at_all_sites(exposure, inputs)  # It refuses an exposure that cannot be placed.
-    return exposure
+    # Faulty values count as 0 here, since their sites may get no model.
+    known = exposure.where(np.isfinite(exposure) & (exposure >= 0), 0)
+    joined = joined_to_sites(f"{table}.exposure", known, like, sites, np.ones(len(sites), bool))
+    inputs.prepared[LOSSES] = _Values(
+        exposure, digest(exposure.values.astype(float), joined.at_sites)
+    )
 
 
-def _check_damage(points: list[list[float]]) -> None:
+def _check_damage(table: str, points: list[list[float]]) -> None:
     values, fractions = np.transpose(points)
     are_rising = (np.diff(values) > 0).all()
     are_fractions = ((fractions >= 0) & (fractions <= 1)).all()
     if not (are_rising and are_fractions):
-        raise InputError("storms.damage takes pairs of a rising value and a fraction from 0 to 1.")
+        raise InputError(
+            f"{table}.damage takes pairs of a rising value and a fraction from 0 to 1."
+        )
 
 
-def _at_all_sites(exposure: xr.DataArray, inputs: Inputs) -> Joined:
-    """The exposure at every site. Faulty values count as 0, since their sites may get no model."""
-    request = inputs.prepared["dependence"].request
-    known = exposure.where(np.isfinite(exposure) & (exposure >= 0), 0)
-    everywhere = np.ones(len(request.sites), bool)
-    return joined_to_sites("storms.exposure", known, request.maxima, request.sites, everywhere)
-
-
-def _run(run: Run) -> None:
+def draw_set(run: Run) -> None:
     """Draw what the output lacks. Storms of other settings or of another fit are removed."""
     if not run.converged:
         return
-    given = run.study.storms
     store = run.store
-    settings = StormSettings.checked(given.years, given.period, given.seed, given.at)
+    settings = _set_of(run.study).storm_settings()
     candidate = best_name(store)
 
     def recipe(asked: StormSettings) -> Recipe:
@@ -126,31 +148,30 @@ def _run(run: Run) -> None:
 
 def _catalogue(run: Run) -> xr.Dataset:
     # A table keeps its doubts, so those of the storms' climate are raised here.
-    announce(extrapolation_doubts(estimate_of(run.fit), run.study.storms.at))
+    announce(extrapolation_doubts(estimate_of(run.fit), _set_of(run.study).at))
     return read_storms(run.store).catalogue
 
 
 def _losses(run: Run) -> xr.Dataset | None:
-    settings = run.study.storms
+    settings = _set_of(run.study)
     if not settings.damage:
         return None
     values, fractions = np.transpose(settings.damage)
     damage: Any = functools.partial(np.interp, xp=values, fp=fractions)
-    exposure = run.inputs.prepared[STORMS]
     return read_storms(run.store).loss_curves(
-        exposure, damage, settings.periods, bootstrap=run.bootstrap, confidence=CONFIDENCE
+        run.inputs.prepared[LOSSES].exposure,
+        damage,
+        settings.periods,
+        deductible=settings.deductible,
+        limit=settings.limit,
+        bootstrap=run.bootstrap,
+        confidence=CONFIDENCE,
     )
 
 
 def _exposure_digest(run: Run) -> str:
-    exposure = run.inputs.prepared[STORMS]
-    if exposure is None:
-        return ""
-    values = exposure.values.astype(float)
-    if run.study.storms.exposure is None:
-        return digest(values)
-    # The same values may have moved to other places.
-    return digest(values, _at_all_sites(exposure, run.inputs).at_sites)
+    values = run.inputs.prepared.get(LOSSES)
+    return values.digest if values else ""
 
 
 def loss_rows(store: Store, name: str) -> pd.DataFrame:
@@ -159,13 +180,29 @@ def loss_rows(store: Store, name: str) -> pd.DataFrame:
     columns = {"fitted": table[name].sel(dependence="fitted")}
     if f"{name}_limits" in table:
         columns |= {bound: table[f"{name}_limits"].sel(bound=bound) for bound in BOUNDS}
+    if f"{name}_tail_mean" in table:  # The first two releases did not store it.
+        columns["mean beyond"] = table[f"{name}_tail_mean"].sel(dependence="fitted")
     for kind, title in (("none", "if independent"), ("total", "if totally dependent")):
         columns[title] = table[name].sel(dependence=kind)
     periods = pd.Index([f"{p:g}" for p in table["period"].values], name="period")
     return pd.DataFrame({title: values.values for title, values in columns.items()}, periods)
 
 
-def _summary(outcome: Outcome) -> Iterator[str]:
+def average_loss(store: Store) -> Iterator[str]:
+    """A sentence with the average annual loss, if it is stored."""
+    table = store.read(LOSSES)
+    if AVERAGE not in table:
+        return
+    limits = ""
+    if f"{AVERAGE}_limits" in table:
+        lower, upper = table[f"{AVERAGE}_limits"].values
+        limits = f" ({CONFIDENCE:.0%} limits {number(lower)} to {number(upper)})"
+    average = table[AVERAGE].sel(dependence="fitted").item()
+    yield f"The average annual loss is {number(average)}{limits}."
+
+
+def summary_lines(outcome: Outcome) -> Iterator[str]:
+    """The size of the set, and its losses."""
     store = outcome.store
     if store.has(CATALOGUE):
         count = store.read(CATALOGUE, lazy=True).sizes["storm"]
@@ -174,17 +211,18 @@ def _summary(outcome: Outcome) -> Iterator[str]:
         for name, title in CURVES.items():
             yield title.capitalize()
             yield as_text(loss_rows(store, name))
+        yield from average_loss(store)
 
 
 ANALYSIS = Analysis(
     STORMS,
     StormSet,
     prepare=_prepare,
-    run=_run,
+    run=draw_set,
     tables={
         CATALOGUE: Table(_catalogue, uses_fit=True),
         LOSSES: Table(_losses, uses_fit=True, of_files=_exposure_digest),
     },
-    summary=_summary,
+    summary=summary_lines,
     groups=(STORMS, PARTS),
 )

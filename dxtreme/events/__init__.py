@@ -1,0 +1,1 @@
+"""Event sets from daily fields, by the conditional model with observed residuals."""
