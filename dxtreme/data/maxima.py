@@ -242,10 +242,11 @@ def split_like(
 ) -> dict[str, Any]:
     """Arrays in the chunks that `split_by_site` gives the sites of `data`, and else whole."""
     chunks = split_by_site(data, dim, size).chunksizes
-    return {k: _chunked(v, {d: chunks.get(d, -1) for d in v.dims}) for k, v in arrays.items()}
+    return {k: chunked(v, {d: chunks.get(d, -1) for d in v.dims}) for k, v in arrays.items()}
 
 
-def _chunked(data: xr.DataArray, sizes: Mapping[Any, Any]) -> xr.DataArray:
+def chunked(data: xr.DataArray, sizes: Mapping[Any, Any]) -> xr.DataArray:
+    """The data in chunks of these sizes, which name all its dimensions in their order."""
     if data.chunks is not None:  # xarray's own `chunk` looks into arrays of objects.
         # Rechunking by tasks survives the loss of a worker without starting over.
         return data.copy(data=data.data.rechunk(tuple(sizes.values()), method="tasks"))
@@ -269,7 +270,7 @@ def split_by_site(
     limit = parse_bytes(size)
     previous = data.chunks
     sizes = normalize_chunks(wanted, data.shape, limit, data.dtype, previous)
-    return _chunked(data, dict(zip(data.dims, sizes, strict=True)))
+    return chunked(data, dict(zip(data.dims, sizes, strict=True)))
 
 
 def _is_already_blocked(

@@ -38,7 +38,8 @@ class EventSpec:
     def from_settings(cls, settings: dict[str, Any]) -> Self:
         """Read what `as_settings` wrote."""
         values = {each.name: settings[each.name] for each in fields(cls)}
-        return cls(**values | {"reach": float(values["reach"])})
+        values["reach"] = float(values["reach"])
+        return cls(**values)
 
     def as_settings(self) -> dict[str, Any]:
         """The plain JSON values that a store and a recipe hold. JSON has no infinity."""

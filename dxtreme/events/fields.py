@@ -7,7 +7,7 @@ interpolation would be too smooth, and would make near sites too alike.
 
 import itertools
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import dask
 import dask.array as da
@@ -70,7 +70,7 @@ def laplace_fields(
         }
         natural = margins.at(observed)
         location, scale, _ = xr.broadcast(natural["location"], natural["scale"], scale)
-    chunks = {**peaks.chunksizes, _YEAR: -1, _AXIS: -1}
+    chunks: dict[Any, Any] = {**peaks.chunksizes, _YEAR: -1, _AXIS: -1}
     inputs = [has_model.variable, location.variable, scale.variable, _points(sites)]
     inputs = [each.chunk({dim: chunks[dim] for dim in each.dims}) for each in inputs]
     codes = xr.apply_ufunc(

@@ -13,7 +13,7 @@ from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocking import month_set
 from dxtreme.data.time.event_windows import VARIABLE, EventRecord
 from dxtreme.data.time.running import Length
-from dxtreme.doubts import Doubt, announce, collected, each_doubt_once
+from dxtreme.doubts import Doubt, announce, carried_by, collected
 from dxtreme.errors import InputError, UnsupportedError
 from dxtreme.events.description import FIGURES, Hits, event_doubts
 from dxtreme.events.estimate import YEAR_WEIGHT, EventEstimate, EventSpec
@@ -52,7 +52,6 @@ _ADVICE = {
 }
 
 
-@each_doubt_once
 def fit_events(
     daily: xr.DataArray | xr.Dataset,
     *,
@@ -119,12 +118,13 @@ def fit_events(
         "minima": minima,
         "rounding": rounding,
     }
-    prepare(*margin_request(record, record.series, options))  # It refuses before any reading.
+    with collected(warn_again=False):  # Bad arguments are refused before the reading.
+        prepare(*margin_request(record, record.series, options))
 
     windows = Windows.of(record, sites, -1 if minima else 1)
     peaks = Peaks(*persist("Peaks", *Peaks.of(record, sites, windows, minima)))
     series = in_memory_if_small(peaks.as_series(record, windows, minima))
-    margins = _fitted_margins(margin_request(record, series, options))
+    margins = _fitted_margins(record, series, options)
     has_model = margins.modelled_sites().compute()
     _check_sites(has_model, sites)
     (fields,) = persist("Fields", laplace_fields(peaks.extreme, margins, sites, windows))
@@ -189,11 +189,13 @@ def margin_request(record: EventRecord, series: xr.DataArray, options: dict[str,
     return specify_exceedances("point_process", series, **options)
 
 
-def _fitted_margins(request: Request) -> MarginEstimate:
+def _fitted_margins(
+    record: EventRecord, series: xr.DataArray, options: dict[str, Any]
+) -> MarginEstimate:
     with collected(warn_again=False):
-        margins = fit(*request).persisted_with()[0]
+        margins = fit(*margin_request(record, series, options)).persisted_with()[0]
         doubts = tuple(map(_with_own_advice, margins.own_doubts))
-    announce(doubts)
+    announce(doubt for doubt in doubts if doubt not in carried_by(series))
     return replace(margins, checked=doubts, warned=set(doubts))
 
 
@@ -274,7 +276,7 @@ def _attach(estimate: EventEstimate, data: Any, trusted: bool) -> EventEstimate 
     margins = with_data(
         estimate.margins, series if trusted else in_memory_if_small(series), trusted
     )
-    return margins and estimate.moved(first_step=margins)
+    return None if margins is None else estimate.moved(first_step=margins)
 
 
 def _describe(estimate: EventEstimate) -> Description:

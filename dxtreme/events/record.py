@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dxtreme.data.maxima import segment_extremes
+from dxtreme.data.maxima import chunked, segment_extremes
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.event_windows import VARIABLE, EventRecord, evenly_spread
 from dxtreme.data.time.months import on_day
@@ -182,7 +182,9 @@ class Peaks(NamedTuple):
 
         def labelled(values: Any) -> xr.DataArray:
             array = xr.DataArray(values, coords, (WINDOW, *sizes))
-            return array.chunk(chunks).transpose(..., WINDOW)
+            return chunked(array, {dim: chunks[dim] for dim in (WINDOW, *sizes)}).transpose(
+                ..., WINDOW
+            )
 
         count_type = np.min_scalar_type(record.window.steps)
         return cls(labelled(found[:, 0]), labelled(found[:, 1].astype(count_type)))
@@ -197,12 +199,12 @@ class Peaks(NamedTuple):
         tile_sites = self.extreme.data.blocks[(0,) * self.extreme.ndim].size // len(windows)
         pieces = -(-tile_sites * n_steps // _SERIES_VALUES)
         axis = self.extreme.dims[int(VARIABLE in self.extreme.dims)]
-        finer = {axis: _split(self.extreme.chunksizes[axis], pieces)}
-        extreme = self.extreme.chunk(finer).data
+        finer = {**self.extreme.chunksizes, axis: _split(self.extreme.chunksizes[axis], pieces)}
+        extreme = chunked(self.extreme, finer).data
         values = da.map_blocks(
             _spread_over_steps,
             extreme,
-            self.n_observed.chunk(finer).data,
+            chunked(self.n_observed, finer).data,
             start=windows.start,
             n_steps=n_steps,
             minima=minima,

@@ -9,6 +9,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from dxtreme.data.checksum import digest
+from dxtreme.data.maxima import chunked
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.events import stretching
@@ -157,7 +158,7 @@ def _batch(seeds: Seeds, found: list[Entries], windows: Windows, has_model: np.n
 def _fitted_model(estimate: EventEstimate) -> _Model:
     """Fit the regressions to the fields, and calibrate every site."""
     sizes = site_sizes(estimate.fields, estimate.sites)
-    fields = estimate.fields.chunk(tile_chunks(sizes, len(estimate.windows))).data
+    fields = chunked(estimate.fields, tile_chunks(sizes, len(estimate.windows))).data
     has_model = estimate.has_model.transpose(*sizes).values
     reach = estimate.sites.reach(estimate.spec.reach)
     anchors = Anchors.of(estimate.sites.points, has_model, fields.chunks[:-1], reach)
@@ -169,7 +170,7 @@ def _fitted_model(estimate: EventEstimate) -> _Model:
     blocks = fields.to_delayed(optimize_graph=False).ravel()
     chunks = [(blocks[tile.chunk], _as_one_value(tile)) for tile in anchors.tiles]
     of_anchors = [dask.delayed(stretching.anchor_codes)(*each) for each in chunks]
-    near = {}
+    near: dict[int, Delayed] = {}
     proposals = []
     pilots: list[list[Delayed]] = [[] for _ in anchors.tiles]
     for number, region in enumerate(anchors.regions):

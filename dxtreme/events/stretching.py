@@ -216,7 +216,7 @@ class Proposals:
     def for_calibration(self, repeats: int, region: int) -> Seeds:
         """Weighted events that cover all observed years evenly, and rare strengths densely."""
         found = []
-        for followed in np.flatnonzero(self.lending.chance):
+        for followed in np.flatnonzero(self.lending.chance).tolist():
             rng = np.random.default_rng([followed, region])
             rows, episode = self._of_observed(followed)
             for start in np.repeat(_STRATA, repeats):
@@ -366,7 +366,7 @@ class TileModel:
         years = np.ptp(seeds.year) + 1 if len(seeds.year) else 0
         room = int(1.5 * RATE * np.exp(-least_excess) * years * len(self.numbers))
         while True:
-            found = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32)
+            found: list[np.ndarray] = [np.empty(room, kind) for kind in ("i4", "i4", "f4")]
             count = kernels.exceedances(
                 events, self.codes, self.fits, self.knots, threshold, *found
             )

@@ -99,7 +99,7 @@ def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | N
     Examples
     --------
     >>> storms = dx.fit_events(daily).storms(1000)
-    >>> ax = dx.plot.loss_curves(storms.loss_curves(1.0, lambda x: np.clip((x - 50) / 20, 0, 1)))
+    >>> ax = dx.plot.loss_curves(storms.loss_curves(1.0, lambda x: np.clip((x - 50) / 99, 0, 1)))
     """
     check_choice("which", which, ("yearly_total", "largest_event"))
     curves = only(curves, ("period", "dependence", "bound"))

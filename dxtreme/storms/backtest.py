@@ -180,8 +180,8 @@ def check_events(
     numbers, series, maxima, years = _observed(record, margins)
     if events.years < RECORDS_NEEDED * len(years):
         raise InputError(
-            f"The record has {len(years)} years, so the check needs at least {RECORDS_NEEDED * len(years):,} "
-            "simulated ones."
+            f"The record has {len(years)} years, so the check needs at least "
+            f"{RECORDS_NEEDED * len(years):,} simulated ones."
         )
     lowest = margins.laws.sign * events.levels.values(0.0, numbers)
     points = margins.sites.points[numbers % len(margins.sites)]
@@ -220,7 +220,7 @@ def _at_own_sites(
 def _check_series(series: xr.DataArray, margins: StormMargins, time: str) -> None:
     if others := sorted(map(str, set(series.dims) - {time, *margins.sizes})):
         raise InputError(f"daily must have only time and the sites, but also has {others}.")
-    ours = list(margins.variables.values()) or [margins.units]
+    ours = list(margins.variables.values()) or [margins.units or ""]
     theirs = (
         series[VARIABLE_UNITS].values.tolist() if margins.variables else [series.attrs.get("units")]
     )

@@ -175,9 +175,10 @@ def area_shares(
 ) -> xr.DataArray:
     """For each year, the share of the sites whose maximum is over their `period`-year level."""
     if np.ndim(period) or not (1 < period < np.inf and yearly_rate(period) <= events.source.rate):
+        shortest = -1 / math.expm1(-events.source.rate)
         raise InputError(
-            f"These storms are those over the {events.period:g}-year level, so period "
-            "is one number that is longer. For a shorter one, lower it in fit.storms."
+            f"The threshold of these storms is passed in one year of {shortest:.4g}, so period is "
+            "one number that is at least as long. For a shorter one, lower it in fit.storms."
         )
     weight = _site_weights(events.margins, weights)
     share_of_site = dask.delayed(weight / weight.sum())

@@ -222,7 +222,7 @@ def _years_of_batch(
 
 
 def _of_all_tiles(found: list[np.ndarray]) -> np.ndarray:
-    largest, total = np.moveaxis(found, 1, 0)
+    largest, total = np.stack(found, axis=1)
     return np.array([largest.max(axis=0), total.sum(axis=0)])
 
 
@@ -308,4 +308,4 @@ def _limits(
         source = estimate.family.storm_source(estimate, replace(settings, seed=next(seeds)))
         return _measures(_losses_by_year(EventSet.of(source), portfolio), periods)
 
-    return bootstrap.intervals(confidence, statistic=measures, method="reflected")
+    return xr.Dataset(bootstrap.intervals(confidence, statistic=measures, method="reflected"))

@@ -213,7 +213,7 @@ class StormMargins:
     @property
     def has_any_model(self) -> np.ndarray:
         """For each of `sites`, whether it has storms in any variable."""
-        return self.has_model.reshape(-1, len(self.sites)).any(axis=0)
+        return np.logical_or.reduce(self.has_model.reshape(-1, len(self.sites)))
 
     @property
     def centroids(self) -> np.ndarray:

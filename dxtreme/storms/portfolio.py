@@ -273,7 +273,8 @@ def _takes_sites(function: Callable[..., Any]) -> bool:
     return False
 
 
-class _Function(NamedTuple):
+@dataclass(frozen=True)
+class _Function:
     """A user's function of the values, or of the values and their positions in `Storms.sites`."""
 
     function: Callable[..., np.ndarray]
@@ -285,7 +286,8 @@ class _Function(NamedTuple):
         return self.function(values, self.centroids[site])
 
 
-class _Table(NamedTuple):
+@dataclass(frozen=True)
+class _Table:
     """Fractions along (place, intensity), with straight lines between and constant ends."""
 
     intensity: np.ndarray

@@ -256,7 +256,7 @@ class Storms(Result):
         Examples
         --------
         >>> storms = dx.fit_events(daily).storms(2000)
-        >>> curves = storms.loss_curves(1.0, lambda x: np.clip((x - 50) / 20, 0, 1), [200])
+        >>> curves = storms.loss_curves(1.0, lambda x: np.clip((x - 50) / 200, 0, 1), [200])
         >>> largest = curves.largest_event.sel(period=200, dependence=["none", "fitted", "total"])
         >>> bool((largest.diff("dependence") > 0).all())
         True

@@ -17,7 +17,7 @@ from dxtreme.io.store import Store
 from dxtreme.maxstable.storms import tiling
 from dxtreme.study.spelling import with_spelling
 
-pytestmark = pytest.mark.filterwarnings("ignore:The model overstates")
+pytestmark = pytest.mark.filterwarnings("ignore:The model overstates", "ignore:These storms stand")
 MODEL = dx.BrownResnick(range=2, smooth=1)
 
 
@@ -186,7 +186,8 @@ def test_overstated_areas_and_truncated_losses_are_in_doubt(fit):
         "areas_overstated"
     ]  # Its sites are shuffled.
     sound = dx.fit_maxstable(gumbel_field(), dx.BrownResnick()).storms(5)
-    assert raised(sound.loss, 1.0, lambda x: np.clip(x / 100, 0, 1)) == ["losses_truncated"]
+    found = raised(sound.loss, 1.0, lambda x: np.clip(x / 100, 0, 1))
+    assert found == ["losses_truncated", "storms_are_not_events"]
     with pytest.warns(dx.DxtremeWarning) as warned:
         sound.loss(1.0, lambda x: np.clip(x / 100, 0, 1))
     advice = with_spelling(warned.pop(dx.DxtremeWarning).message.doubt, ["storms"])
