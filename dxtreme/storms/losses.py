@@ -308,4 +308,6 @@ def _limits(
         source = estimate.family.storm_source(estimate, replace(settings, seed=next(seeds)))
         return _measures(_losses_by_year(EventSet.of(source), portfolio), periods)
 
-    return xr.Dataset(bootstrap.intervals(confidence, statistic=measures, method="reflected"))
+    limits = bootstrap.intervals(confidence, statistic=measures, method="reflected")
+    assert isinstance(limits, xr.Dataset)
+    return limits
