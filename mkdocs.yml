@@ -49,6 +49,7 @@ nav:
       - how-to/ensemble.md
       - how-to/durations.md
       - how-to/export.md
+      - how-to/loss-models.md
       - how-to/resume.md
       - how-to/slurm.md
       - how-to/cloud.md
@@ -61,6 +62,7 @@ nav:
       - attribution.md
       - models.md
       - max-stability.md
+      - events.md
       - storms.md
       - concurrence.md
       - conditional.md

@@ -39,6 +39,9 @@ from dxtreme.margins.thresholds.fit import fit_point_process, specify_exceedance
 from dxtreme.parallel.scheduler import in_memory_if_small, is_small, persist
 from dxtreme.storms.margins import READINGS, site_sizes
 
+#: The group of such a fit in a store. The checks of the conditional model have "events".
+EVENT_MODEL = "event_model"
+
 _SUMS = "yearly_sums"
 # Some doubts of the margins advise arguments that only a threshold fit has. They get this instead.
 _ADVICE = {
@@ -328,7 +331,7 @@ def _refits(estimates: Sequence[EventEstimate], weights: np.ndarray, scheme: Sch
 
 EVENTS = Family(
     result=EventFit,
-    group="events",
+    group=EVENT_MODEL,
     read=_read,
     attach=_attach,
     find_doubts=event_doubts,

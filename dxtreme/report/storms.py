@@ -7,6 +7,7 @@ import numpy as np
 from dxtreme import plot
 from dxtreme.defaults import CONFIDENCE
 from dxtreme.events.description import FIGURES
+from dxtreme.events.fit import EVENT_MODEL
 from dxtreme.inference.results import description_of
 from dxtreme.loading import Contents
 from dxtreme.report.section import Listing, Section, Sketch, sketch
@@ -14,7 +15,7 @@ from dxtreme.storms.backtest import OF_LEVELS
 from dxtreme.storms.losses import CURVES
 from dxtreme.storms.stored import STORMS
 from dxtreme.storms.tables import STORM
-from dxtreme.study.analyses.events import CHECK, EVENTS, check_rows
+from dxtreme.study.analyses.events import CHECK, check_rows
 from dxtreme.study.analyses.storms import LOSSES, average_loss, loss_rows
 from dxtreme.study.text import number
 
@@ -72,7 +73,7 @@ STORM_SECTION = Section((STORMS,), _findings, _figures, _tables, "Simulated stor
 
 
 def _event_findings(found: Contents) -> Iterator[str]:
-    title, _, notes = description_of(found.result(EVENTS))
+    title, _, notes = description_of(found.result(EVENT_MODEL))
     yield " ".join([f"{title}.", *notes])
     yield "Every simulated footprint is a stretched copy of an observed one."
 
@@ -89,7 +90,7 @@ def _event_figures(found: Contents) -> Iterator[Sketch]:
 def _event_tables(found: Contents) -> Iterator[Listing]:
     yield (
         "The observed events",
-        description_of(found.result(EVENTS)).table,
+        description_of(found.result(EVENT_MODEL)).table,
         [f"{name}: {title}." for name, title in FIGURES.items()],
     )
     if found.store.has(CHECK):
@@ -100,4 +101,4 @@ def _event_tables(found: Contents) -> Iterator[Listing]:
         )
 
 
-EVENT_SECTION = Section((EVENTS,), _event_findings, _event_figures, _event_tables)
+EVENT_SECTION = Section((EVENT_MODEL,), _event_findings, _event_figures, _event_tables)

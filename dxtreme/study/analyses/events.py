@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.errors import InputError
-from dxtreme.events.fit import check_max_distance, checked_record, fit_events, margin_request
+from dxtreme.events.fit import EVENT_MODEL, check_max_distance, checked_record, fit_events, margin_request
 from dxtreme.events.result import EventFit
 from dxtreme.events.source import SHORTEST_PERIOD
 from dxtreme.inference.results import estimate_of, groups_of
@@ -74,7 +74,7 @@ def _prepare(inputs: Inputs) -> None:
     check_at("events.at", inputs.study.events.at, set(margins.covariates))
     if isinstance(inputs.study.bootstrap.block, str):
         raise InputError("Events are resampled in whole years. Give bootstrap.block as a number.")
-    inputs.group = EVENTS
+    inputs.group = EVENT_MODEL
     inputs.fitted_blocks.append(margins.blocks)
     like = record.series.isel({record.time: 0}, drop=True)
     storms.prepare_set(inputs, EVENTS, like, sites)
