@@ -48,6 +48,7 @@ nav:
       - how-to/stations.md
       - how-to/ensemble.md
       - how-to/durations.md
+      - how-to/floods.md
       - how-to/export.md
       - how-to/loss-models.md
       - how-to/resume.md
@@ -56,6 +57,7 @@ nav:
       - doubts.md
   - Explanations:
       - margins.md
+      - distributions.md
       - thresholds.md
       - smoothing.md
       - ungauged.md

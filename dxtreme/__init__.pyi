@@ -40,10 +40,12 @@ from .io.grids import open_dataset as open_dataset
 from .io.indices import read_index as read_index
 from .io.stations.reader import read_stations as read_stations
 from .loading import load as load
+from .margins.distribution_fit import fit_distribution as fit_distribution
 from .margins.durations import duration_curves as duration_curves
 from .margins.ensembles import ensemble_fidelity as ensemble_fidelity
 from .margins.ensembles import member_independence as member_independence
 from .margins.fit import fit_gev as fit_gev
+from .margins.results import DistributionFit as DistributionFit
 from .margins.results import GevFit as GevFit
 from .margins.results import GpdFit as GpdFit
 from .margins.results import PointProcessFit as PointProcessFit

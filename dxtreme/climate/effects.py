@@ -72,12 +72,14 @@ def _equally_rare(
 ) -> np.ndarray:
     """The counterfactual level that is as rare as this one is in the factual climate."""
     # With one shape, such levels have the same reduced value, and that holds beyond the support.
-    by_reduced_value = then.location + then.scale * (level - now.location) / now.scale
-    if np.array_equal(now.shape, then.shape, equal_nan=True):
+    reduced = (distribution.to_law(level) - now.location) / now.scale
+    by_reduced_value = distribution.from_law(then.location + then.scale * reduced)
+    shapes = [distribution.law_shape(each.scale, each.shape) for each in (now, then)]
+    if np.array_equal(shapes[0], shapes[1], equal_nan=True):
         return by_reduced_value
     log_z = distribution.log_frechet(level, now.location, now.scale, now.shape)
     by_rarity = distribution.from_log_frechet(log_z, then.location, then.scale, then.shape)
-    return np.where(now.shape == then.shape, by_reduced_value, by_rarity)
+    return np.where(shapes[0] == shapes[1], by_reduced_value, by_rarity)
 
 
 def effect_limits(

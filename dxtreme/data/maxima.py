@@ -22,7 +22,15 @@ from dxtreme.data.time.blocking import Layout, in_time_order
 from dxtreme.data.time.blocks import EXTREME, Blocks, marked_extreme, with_months
 from dxtreme.data.time.coverage import blanked, coverage_doubts, lost_blocks
 from dxtreme.data.time.record import Record
-from dxtreme.data.time.running import Length, Window, durations, ready_for, windows_of
+from dxtreme.data.time.running import (
+    WHOLE_BLOCK,
+    WINDOW_COVERAGE,
+    Length,
+    Window,
+    durations,
+    ready_for,
+    windows_of,
+)
 from dxtreme.defaults import MIN_COVERAGE
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
@@ -79,6 +87,8 @@ def block_maxima(
         number of steps. A running value is dated by its last step, and may start before its block.
         For the maxima of amounts, a missing step within it counts as 0. Otherwise it needs 90% of
         its steps. A list adds the dimension ``duration``, in hours.
+        ``"block"`` gives the total or the mean of each whole block, as for a drought or a hot
+        summer. The block then needs 90% of its steps, and they stand for the missing ones.
     reduce : {"auto", "sum", "mean"}
         Whether the running value is the sum or the mean over the `window`. "auto" takes the mean
         of heat, wind, flow and other states, and otherwise the sum. The sum of a rate, such as rain
@@ -136,6 +146,13 @@ def _maxima(
             advises=["minima"],
         )
     data, dim = in_time_order(data), time_dim(data)
+    if isinstance(window, str) and window == WHOLE_BLOCK:
+        coverage = min_coverage and max(min_coverage, WINDOW_COVERAGE)
+        step = Window.of(data, 1, reduce)
+        blocking = Blocking.of(
+            ready_for([step], data, reduce), block, start_month, months, coverage
+        )
+        return _finished(_block_totals(blocking, step, coverage, minima, whole), dim, whole)
     windows = windows_of(data, window, reduce)
     plain = start_month is None and months is None
     if _is_already_blocked(data, dim, block, layout, plain):
@@ -153,6 +170,10 @@ def _maxima(
         maxima = _running_extremes(blocking, windows, listed, min_coverage, minima, whole)
     else:
         maxima = _extremes(blocking, min_coverage, minima, whole)
+    return _finished(maxima, dim, whole)
+
+
+def _finished(maxima: xr.DataArray, dim: str, whole: bool) -> xr.DataArray:
     maxima = whole_in_time(maxima, dim) if whole else maxima
     # Lazy maxima take their losses with them, and the fit reports them.
     if maxima.chunks:
@@ -161,24 +182,59 @@ def _maxima(
 
 
 def _extremes(blocking: Blocking, min_coverage: float, minima: bool, whole: bool) -> xr.DataArray:
+    finish = functools.partial(_where_covered, min_coverage=min_coverage, minima=minima)
+    return blocking.described(
+        _by_block(blocking, np.fmin if minima else np.fmax, finish, whole), minima
+    )
+
+
+def _block_totals(
+    blocking: Blocking, step: Window, min_coverage: float, minima: bool, whole: bool
+) -> xr.DataArray:
+    """The sum or the mean of each block. `step` is the window of one step."""
+    data = step.apply(blocking.data, minima) if step.integrates else blocking.data.copy(deep=False)
+    data.attrs = step.described(data.attrs, "each block")
+    blocking = replace(blocking, data=data)
+    finish = functools.partial(_total, min_coverage=min_coverage, is_mean=step.reduce == "mean")
+    totals = blocking.described(_by_block(blocking, np.add, finish, whole), minima)
+    return totals.assign_attrs(cell_methods=data.attrs["cell_methods"])
+
+
+def _by_block(
+    blocking: Blocking, reduction: np.ufunc, finish: Callable[..., np.ndarray], whole: bool
+) -> xr.DataArray:
+    """Reduce each block. `finish` gets the three results, and the steps of complete blocks."""
     by_time = blocking.data.transpose(blocking.time, ...)
     segment = blocking.segment
-    found = segment_extremes(by_time.data, segment, minima, blocking.month, few_tasks=whole)
+    found = _reduce_segments(by_time.data, segment, reduction, blocking.month, whole)
     present = np.unique(segment[segment >= 0])
     site_axes = (1,) * (by_time.ndim - 1)
-    needed = min_coverage * blocking.expected[present].reshape(-1, *site_axes)
+    expected = blocking.expected[present].reshape(-1, 1, *site_axes)
     if isinstance(found, da.Array):
         meta = np.empty((0,) * by_time.ndim, found.dtype)
-        needed = da.from_array(needed[:, None], (found.chunks[0], 1, *site_axes))
-        extremes = found.map_blocks(_where_covered, needed, minima, drop_axis=1, meta=meta)
+        expected = da.from_array(expected, (found.chunks[0], 1, *site_axes))
+        values = found.map_blocks(finish, expected, drop_axis=1, meta=meta)
     else:
-        extremes = _where_covered(found, needed[:, None], minima)
-    return blocking.described(blocking.label(extremes, present, by_time.dims, np.nan), minima)
+        values = finish(found, expected)
+    return blocking.label(values, present, by_time.dims, np.nan)
 
 
-def _where_covered(found: np.ndarray, needed: np.ndarray, minima: bool) -> np.ndarray:
+def _total(
+    found: np.ndarray, expected: np.ndarray, min_coverage: float, is_mean: bool
+) -> np.ndarray:
+    """Without a least coverage, the record lists only wet days, and a sum stays as it is."""
+    total, count, months = found.swapaxes(0, 1)
+    steps = np.maximum(expected[:, 0], count) if min_coverage else count
+    enough = (count >= min_coverage * expected[:, 0] - 1e-9) & (count > 0)
+    factor = (1 if is_mean else steps) / np.maximum(count, 1)
+    return blanked((total * factor).astype(found.dtype), enough, months)
+
+
+def _where_covered(
+    found: np.ndarray, expected: np.ndarray, min_coverage: float, minima: bool
+) -> np.ndarray:
     extreme, count, months = found.swapaxes(0, 1)
-    enough = (count >= needed[:, 0] - 1e-9) & (extreme != _no_value(minima))
+    enough = (count >= min_coverage * expected[:, 0] - 1e-9) & (extreme != _no_value(minima))
     return blanked(extreme, enough, months)
 
 
@@ -318,7 +374,17 @@ def segment_extremes(
     are skipped, and chunks that hold only such steps are never read.
     Without `few_tasks`, a chunk of the result holds only a few runs.
     """
-    reduction = np.fmin if minima else np.fmax
+    return _reduce_segments(values, segment, np.fmin if minima else np.fmax, month, few_tasks)
+
+
+def _reduce_segments(
+    values: np.ndarray | da.Array,
+    segment: np.ndarray,
+    reduction: np.ufunc,
+    month: np.ndarray | None,
+    few_tasks: bool,
+) -> np.ndarray | da.Array:
+    """`segment_extremes`, which with the reduction `np.add` gives sums."""
     steps = 12 * segment + (0 if month is None else month)
     if isinstance(values, np.ndarray):
         return _reduce_chunk(values, steps, reduction)
@@ -459,6 +525,8 @@ def _reduce_chunk(values: np.ndarray, labels: np.ndarray, reduction: np.ufunc) -
         steps = np.require(values[run], out.dtype, ["C", "W"]).reshape(run.stop - run.start, -1)
         found = out[k].reshape(3, -1)
         extreme_and_count(steps, reduction is np.fmin, found[:2])
+        if reduction is np.add:
+            found[0] = np.nansum(steps, axis=0, dtype=float)
         found[2] = _months_observed(steps, labels[run] % 12, found[1])
     return out
 

@@ -10,6 +10,7 @@ import xarray as xr
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import ORIGINAL_LOGLIK, REPLICATE
+from dxtreme.inference.family import FITTED_SITES
 from dxtreme.inference.resampling.driver import basis_of_comparison, bootstrap, check_comparable
 from dxtreme.inference.resampling.replicates import Replicates
 from dxtreme.inference.resampling.result import Bootstrap, replicates_of
@@ -23,7 +24,10 @@ def compare(
     *,
     block: int | str | None = None,
     seed: int = 0,
-) -> pd.DataFrame:
+    by_site: bool = False,
+    period: float = 100,
+    at: Mapping[str, Any] | None = None,
+) -> Any:
     """Rank several fits of the same data by an information criterion. Lower is better.
 
     The fits must share their data, pairs of sites and mask. By default they are ranked by CLIC, the
@@ -32,6 +36,9 @@ def compare(
     bootstrap criterion of Koh et al. (2022, equation 18) does not, and is used instead if all the
     models have bootstrap replicates.
 
+    Fits of different distributions at each site are ranked by AIC, summed over the sites that all
+    of them could fit. With members or persistent years they too are ranked by CLIC.
+
     Parameters
     ----------
     models : mapping
@@ -39,15 +46,28 @@ def compare(
     n, block, seed
         If `n` is given, the fits are first resampled together, as by
         ``bootstrap(models, n, block=block, seed=seed)``.
+    by_site : bool
+        For marginal fits, return the ranking at each site, and not the table.
+    period, at
+        For marginal fits, the return period of the level that is compared, and the values of any
+        covariates. By default those are the last block's.
 
     Returns
     -------
-    pandas.DataFrame
+    pandas.DataFrame or xarray.Dataset
         One row for each model, with the best first. The columns are ``n_params``, ``loglik``,
         ``clic``, and the ``difference`` from the best model in the criterion that decides. With
         replicates there are also ``bootstrap_clic``, from the replicates that all models could fit,
         and the number that ``failed``. Fits by MCMC have ``deviance`` instead of
         ``clic``.
+
+        Different distributions also have ``share_best``, the share of sites at which each wins, and
+        ``share_plausible``, at which it is within 4 of the winner. ``level`` is the median of its
+        return level, and ``level_shift`` that of its distance from the winner's, where plausible.
+
+        With `by_site`, a Dataset along ``model`` and the sites has ``loglik``, ``criterion``,
+        ``difference``, the flags ``best`` and ``plausible``, and ``return_level``. Its
+        ``level_spread`` is the range of that level among the plausible models.
 
     Examples
     --------
@@ -60,6 +80,9 @@ def compare(
         raise InputError("models must map names to fits, as in {'smith': fit, ...}.")
     boots = {name: m for name, m in models.items() if isinstance(m, Bootstrap)}
     fits: dict[str, Any] = {k: boots[k].fit if k in boots else m for k, m in models.items()}
+    if by_site or (n is None and not boots and _differ_in_distribution(fits)):
+        ranking = _ranking(fits, period, at)
+        return ranking if by_site else _over_the_map(fits, ranking)
     check_comparable(fits)
     if boots and n is not None:
         raise InputError("Some of the models are bootstraps already. Leave out n, or pass .fit.")
@@ -77,6 +100,52 @@ def compare(
     return table.assign(difference=criterion - criterion.min()).sort_values(
         "difference", kind="stable"
     )
+
+
+def _differ_in_distribution(fits: Mapping[str, Any]) -> bool:
+    estimates = [estimate_of(fit) for fit in fits.values() if isinstance(fit, Fit)]
+    if not all(each.family.ranked_at_sites for each in estimates):
+        return False
+    return len({each.settings["model"] for each in estimates}) > 1
+
+
+def _ranking(fits: Mapping[str, Any], period: float, at: Mapping[str, Any] | None) -> xr.Dataset:
+    if all(isinstance(fit, Fit) and hasattr(fit, "persist") for fit in fits.values()):
+        fits = {name: fit.persist() for name, fit in fits.items()}  # Each is read several times.
+    check_comparable(fits, apart_from=FITTED_SITES)
+    estimates = {name: estimate_of(fit) for name, fit in fits.items()}
+    rankers = [each.family.ranked_at_sites for each in estimates.values()]
+    if rankers[0] is None or not all(rankers):
+        raise InputError("by_site=True is for marginal fits with an estimate at each site.")
+    return rankers[0](estimates, period, at)
+
+
+def _over_the_map(fits: Mapping[str, Fit], ranking: xr.Dataset) -> pd.DataFrame:
+    """The table of a ranking at each site."""
+
+    def columns(name: str) -> pd.DataFrame:
+        values = ranking[name].transpose(..., "model").values
+        return pd.DataFrame(values.reshape(-1, len(fits)), columns=list(fits))
+
+    ranked = columns("best").any(axis=1)
+    if not ranked.any():
+        raise InputError("No site has an estimate in all of the fits. See their .status.")
+    criterion = columns("criterion")[ranked].sum()
+    best = columns("best")[ranked]
+    plausible = columns("plausible")[ranked]
+    level = columns("return_level")[ranked]
+    shift = level.sub(level.where(best).sum(axis=1), axis=0).where(plausible)
+    table = {
+        "n_params": {k: estimate_of(fit).parameters.size * len(best) for k, fit in fits.items()},
+        "loglik": columns("loglik")[ranked].sum(),
+        ranking.attrs["criterion"]: criterion,
+        "difference": criterion - criterion.min(),
+        "share_best": best.mean(),
+        "share_plausible": plausible.mean(),
+        "level": level.median(),
+        "level_shift": shift.median(),
+    }
+    return pd.DataFrame(table).rename_axis("model").sort_values("difference", kind="stable")
 
 
 def _row(name: str, fit: Fit) -> dict[str, Any]:

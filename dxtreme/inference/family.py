@@ -12,6 +12,9 @@ from dxtreme.doubts import Doubt
 from dxtreme.inference.resampling.schemes import Refits, Scheme, Years
 from dxtreme.io.store import Store
 
+#: The entry of a basis of comparison that says which sites have an estimate.
+FITTED_SITES = "sites that have a fit"
+
 
 class Description(NamedTuple):
     """A result in words, as its repr, the terminal and the report show it."""
@@ -50,6 +53,8 @@ class Family:
     basis_of_comparison: Callable[[Any], dict[str, Any]]
     #: The name and the values of the criterion by which `compare` ranks a fit.
     criterion: Callable[[Any], tuple[str, Any]]
+    #: For fits with a criterion at each site: (estimates by name, period, at) -> their ranking.
+    ranked_at_sites: Callable[[Any, float, Any], xr.Dataset] | None = None
     #: False if the fit has no likelihood of its own, so that its bootstrap has no criterion.
     has_criterion: bool = True
     #: How resamples are drawn, given the argument `block`. Refuses one that does not suit.

@@ -64,6 +64,14 @@ def helper(function: Callable[..., Any]) -> Any:
     return _jit(function, **_ONLY_LINKED)
 
 
+def allocating(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call, and that may allocate.
+
+    Unlike a `stage`, it is typed on its own, so a branch on an argument that is None is dropped.
+    """
+    return _jit(function, **_SERIAL)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """A scalar function that is always inlined, so that loops calling it can vectorise."""
     return _jit(function, forceinline=True, **_ONLY_LINKED)

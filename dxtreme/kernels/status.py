@@ -6,8 +6,9 @@ TOO_FEW = 2
 CONSTANT = 3
 PENALISED = 4
 NOT_CONVERGED = 5
+IMPOSSIBLE = 6
 
-MEANINGS = ("ok", "no_data", "too_few", "constant", "penalised", "not_converged")
+MEANINGS = ("ok", "no_data", "too_few", "constant", "penalised", "not_converged", "impossible")
 
 #: The attributes of a status variable, after the CF conventions.
 FLAGS = {

@@ -20,7 +20,7 @@ from dxtreme.inference.resampling.schemes import Refits
 from dxtreme.kernels import status
 from dxtreme.margins.distributions.base import PARAMETERS, Distribution
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY, Rule, WithZeros
-from dxtreme.margins.estimators import Estimator, estimator_class
+from dxtreme.margins.estimators import FURTHER_DATA, LOWER, Estimator, estimator_class
 from dxtreme.margins.model import Group, MarginModel
 from dxtreme.margins.spec import Method, Smoothed, Spec
 from dxtreme.parallel.scheduler import persist, under_new_keys
@@ -134,7 +134,7 @@ class Problem:
     @property
     def zero_rule(self) -> Rule:
         """Which zeros get a probability of their own."""
-        return self.spec.sample.zeros
+        return self.spec.zero_rule
 
     def by_method(self, method: Method) -> "Problem":
         """The same model and data, to be fitted by another method."""
@@ -215,6 +215,8 @@ class Problem:
 
     def in_data_units(self, dataset: xr.Dataset) -> xr.Dataset:
         """With the data's units on the constants that have them, and on their errors."""
+        if self.distribution.log_base:
+            return dataset
         names = [name for name in dataset if str(name).removesuffix("_stderr") in _IN_DATA_UNITS]
         return dataset.assign({name: dataset[name].assign_attrs(self.units) for name in names})
 
@@ -229,7 +231,7 @@ class MarginEstimate(Problem, Estimate):
     #: The `spec` in the form in which stores and recipes keep it.
     settings: dict[str, Any] = field(init=False)
 
-    input_names = ("checksum", "threshold_used")
+    input_names = ("checksum", "threshold_used", *FURTHER_DATA)
     names_with_units = _IN_DATA_UNITS
 
     def __post_init__(self) -> None:
@@ -301,7 +303,7 @@ class MarginEstimate(Problem, Estimate):
     def zero_rule(self) -> Rule:
         """Which zeros were set apart. None were in a store of format 1, or in a joint fit."""
         if ZERO_PROBABILITY in self.variables:
-            return self.spec.sample.zeros
+            return self.spec.zero_rule
         return None
 
     @property
@@ -317,7 +319,15 @@ class MarginEstimate(Problem, Estimate):
     def observed_blocks(self) -> np.ndarray:
         if self.data is None or self.data["maxima"].chunks is not None:
             return super().observed_blocks()
-        return within_record(self.data["maxima"], self.blocks)
+        return within_record(self.known_values(), self.blocks)
+
+    def known_values(self) -> xr.DataArray:
+        """The maxima, with a bound in place of each that is known only within an interval."""
+        data = self.data_for("This")
+        return data["maxima"].fillna(data[LOWER].variable) if LOWER in data else data["maxima"]
+
+    def with_units(self, natural: xr.Dataset) -> xr.Dataset:
+        return natural if self.distribution.log_base else super().with_units(natural)
 
     def at(self, covariates: Mapping[str, Any]) -> xr.Dataset:
         """The parameters at given covariates, among which may be the month or season."""

@@ -4,7 +4,7 @@ An estimator works on the plain arrays of some sites, and is all that a worker k
 """
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,6 +18,9 @@ from dxtreme.inference.optimisation.tabulation import fewest_degrees
 from dxtreme.kernels import status
 from dxtreme.kernels.margins.influence import moves_through_margins
 from dxtreme.kernels.margins.thresholds import excess_moments, fit_rows, likelihood_rows
+from dxtreme.margins.bulletin import uncertainty
+from dxtreme.margins.bulletin.low_floods import low_flood_threshold
+from dxtreme.margins.bulletin.moments import Sample
 from dxtreme.margins.distributions import zeros
 from dxtreme.margins.distributions.base import Rows
 from dxtreme.margins.distributions.gev import GEV
@@ -30,6 +33,32 @@ from dxtreme.margins.thresholds.records import checksums, counts
 Bases = list[tuple[np.ndarray, np.ndarray]]
 #: Makes simulated maxima like a site's own readings, with their rounding and their gaps.
 AsRecorded = Callable[[np.ndarray], np.ndarray]
+#: Arrays that the data of block maxima may have beside "maxima". The first two bound the blocks
+#: that are known only within an interval, with infinite open ends, and are NaN in all others.
+LOWER, UPPER = "lower_bound", "upper_bound"
+REGIONAL_SKEW, REGIONAL_ERROR = "regional_skew", "regional_skew_error"
+FURTHER_DATA = (LOWER, UPPER, REGIONAL_SKEW, REGIONAL_ERROR)
+#: What a fit by moments keeps of its screening.
+N_LOW, LOW_THRESHOLD = "n_low_floods", "low_flood_threshold"
+
+
+class Known(NamedTuple):
+    """What the distribution is fitted to, along (*sites, time), on the scale of the data."""
+
+    exact: np.ndarray
+    #: The lower and the upper bounds along a first axis, as in `LOWER`; or None.
+    bounds: np.ndarray | None = None
+
+    def on_law_scale(self, model: MarginModel) -> tuple[np.ndarray, np.ndarray | None]:
+        """The values and the intervals, as `Rows` has them."""
+        to_law = model.distribution.to_law
+        y = to_law(np.multiply(model.sign, self.exact, dtype=float))
+        if self.bounds is None:
+            return y, None
+        lower, upper = to_law(model.sign * self.bounds)[:: int(model.sign)]
+        has_interval = ~np.isnan(lower)
+        rows = np.where(has_interval, [lower, upper, has_interval], 0.0)
+        return y, np.ascontiguousarray(np.moveaxis(rows, 0, -2))
 
 
 class SiteFits(NamedTuple):
@@ -175,6 +204,11 @@ class Estimator(abc.ABC):
         """The maxima that the distribution describes, with NaN for zeros that are set apart."""
         return zeros.without_zeros(data["maxima"], self.model.membership, self.zero_rule)
 
+    def known(self, data: Arrays) -> Known:
+        """The `sample`, and the intervals of other blocks."""
+        bounds = np.array([data[LOWER], data[UPPER]]) if LOWER in data else None
+        return Known(self.sample(data), bounds)
+
     def zero_shares(self, data: Arrays, weight: np.ndarray) -> np.ndarray:
         """The probability of a zero along (site, group), which is 0 where none is set apart."""
         sample = self.sample(data)
@@ -264,7 +298,7 @@ class MaximaEstimator(Estimator):
 
     use_lmoments: bool = False
 
-    summary_names = (zeros.ZERO_PROBABILITY,)
+    summary_names: ClassVar[tuple[str, ...]] = (zeros.ZERO_PROBABILITY,)
 
     @classmethod
     def of(cls, spec: Spec, model: MarginModel, bases: Bases, zero_rule: zeros.Rule) -> Self:
@@ -279,27 +313,53 @@ class MaximaEstimator(Estimator):
         model = MarginModel([group], np.arange(3), np.full(3, np.nan), 1.0, distribution=GEV)
         return cls(model, [(ones, np.eye(3))], MIN_N)
 
+    @property
+    def keeps_values_inside(self) -> bool:
+        """Whether a site's own values always lie inside its support, as under a likelihood."""
+        return not self.use_lmoments
+
     @staticmethod
     def title(spec: Spec) -> str:
         return spec.distribution.title
 
     def rows(self, data: Arrays) -> Rows:
-        return Rows.of_maxima(self.model.sign * self.sample(data))
+        return Rows.of_maxima(*self.known(data).on_law_scale(self.model))
 
     def fit_data(self, data: Arrays, weight: np.ndarray) -> SiteFits:
         model = self.model
-        values = self.sample(data)
-        options = (model.owner, model.fixed, self.min_n, self.use_lmoments)
+        distribution = model.distribution
+        values, intervals = self.known(data).on_law_scale(model)
         results = []
         for group, (basis, _) in zip(model.groups, self.bases, strict=True):
             drawn = weight[group.times] > 0
             times = group.times[drawn]
             design = np.ascontiguousarray(basis[drawn].T)
             # Indexing would copy all the values, so it is avoided where it chooses all.
-            own = values if len(times) == values.shape[-1] else values[..., times]
-            y = np.multiply(model.sign, own, dtype=float)
-            results.append(model.distribution.fit_sites(y, weight[times], design, *options))
+            y = values if len(times) == values.shape[-1] else values[..., times]
+            options: dict[str, Any] = {"use_lmoments": self.use_lmoments}
+            if intervals is not None:
+                options["between"] = intervals[..., times]
+            coef, bread, loglik, outcome = distribution.fit_sites(
+                y, weight[times], design, model.owner, model.fixed, self.min_n, **options
+            )
+            if distribution.log_base:
+                loglik = loglik + distribution.log_jacobian(y) @ weight[times]
+            fits = SiteFits(coef, bread, loglik, outcome)
+            results.append(self._without_impossible(fits, y, options.get("between")))
         return self._in_user_terms(results, values.ndim - 1)
+
+    def _without_impossible(
+        self, fits: SiteFits, y: np.ndarray, between: np.ndarray | None
+    ) -> SiteFits:
+        """Mark the sites with a value that has no logarithm, or with an interval that is empty."""
+        distribution = self.model.distribution
+        if not distribution.log_base and between is None:
+            return fits
+        impossible = (y == -distribution.sign * np.inf) & bool(distribution.log_base)
+        if between is not None:
+            lower, upper, count = np.moveaxis(between, -2, 0)
+            impossible |= (count > 0) & (lower >= upper)
+        return _with_status(fits, impossible.any(axis=-1), status.IMPOSSIBLE)
 
     def fit_record(self, data: Arrays) -> tuple[SiteFits, Errors]:
         fits = self.fit_data(data, np.ones(len(self.model.matrix)))
@@ -308,6 +368,7 @@ class MaximaEstimator(Estimator):
     def moves_of_sums(self, data: Arrays, by_log_z: np.ndarray) -> np.ndarray:
         model = self.model
         is_plain = type(model) is MarginModel and not model.has_linear_scale
+        is_plain &= not model.distribution.log_base and LOWER not in data
         if not is_plain or self.sample(data) is not data["maxima"]:
             return super().moves_of_sums(data, by_log_z)
         moves = np.zeros(model.matrix.shape[:1] + by_log_z.shape[:1])
@@ -324,11 +385,10 @@ class MaximaEstimator(Estimator):
     def summarise(self, data: Arrays, coef: np.ndarray, own_fit: bool) -> dict[str, np.ndarray]:
         present = ~np.isnan(data["maxima"])
         n = [present[:, group.times].sum(axis=-1, dtype=np.int32) for group in self.model.groups]
-        if own_fit and not self.use_lmoments:
-            # A site's own likelihood keeps its values inside the support.
+        if own_fit and self.keeps_values_inside:
             outside = np.zeros(coef.shape[:-1], np.int32)
         else:
-            _, outside = self.model.log_frechet(self.sample(data), coef)
+            _, outside = self.model.log_frechet(self.known(data).exact, coef)
         return {
             "n": np.stack(n, axis=-1),
             "n_outside": outside,
@@ -339,7 +399,8 @@ class MaximaEstimator(Estimator):
         return series_checksum(data["maxima"])
 
     def coverage(self, data: Arrays) -> np.ndarray:
-        return ~np.isnan(self.sample(data))
+        present = ~np.isnan(self.sample(data))
+        return present | ~np.isnan(data[LOWER]) if LOWER in data else present
 
     def rough_gumbel(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         n = rows.density.sum(axis=1)
@@ -353,6 +414,99 @@ class MaximaEstimator(Estimator):
     ) -> tuple[np.ndarray, np.ndarray]:
         maxima = self.sample({"maxima": as_recorded(self.simulate(site["coef"], n, rng))})
         return maxima, self.fit_data({"maxima": maxima}, np.ones(maxima.shape[1])).coef
+
+
+def _with_status(fits: SiteFits, where: np.ndarray, code: int) -> SiteFits:
+    """Take the estimates of some sites away, and give them this status."""
+    return SiteFits(
+        np.where(where[..., None], np.nan, fits.coef),
+        np.where(where[..., None, None], np.nan, fits.bread),
+        np.where(where, np.nan, fits.loglik),
+        np.where(where, code, fits.status).astype(np.int8),
+    )
+
+
+@dataclass(frozen=True)
+class MomentEstimator(MaximaEstimator):
+    """Fits a Pearson III by the expected moments of Bulletin 17C."""
+
+    #: As in the specification of the sample.
+    low_floods: str | float | None = None
+
+    summary_names = (zeros.ZERO_PROBABILITY, N_LOW, LOW_THRESHOLD)
+
+    @classmethod
+    def of(cls, spec: Spec, model: MarginModel, bases: Bases, zero_rule: zeros.Rule) -> Self:
+        return cls(model, bases, spec.min_n, False, spec.sample.low_floods, zero_rule=zero_rule)
+
+    @property
+    def keeps_values_inside(self) -> bool:
+        return False
+
+    def known(self, data: Arrays) -> Known:
+        return self._screened(data, np.ones(len(self.model.matrix)))[0]
+
+    def _screened(self, data: Arrays, weight: np.ndarray) -> tuple[Known, np.ndarray]:
+        """The record with its low floods as intervals, and their threshold along (site, group)."""
+        values, bounds = super().known(data)
+        thresholds = np.zeros((len(values), len(self.model.groups)))
+        if self.low_floods is None:
+            return Known(values, bounds), thresholds
+        values = zeros.with_exact_zeros(values)
+        for k, (times, _) in enumerate(self.model.groups):
+            if self.low_floods == "auto":
+                drawn = np.repeat(times, weight[times].astype(int))
+                thresholds[:, k] = low_flood_threshold(values[:, drawn])
+            else:
+                thresholds[:, k] = self.low_floods
+        threshold = thresholds[:, self.model.group_of_time]
+        # A negative flow is no low flood, but a fault that the status reports.
+        has_no_logarithm = (values < 0) & bool(self.model.distribution.log_base)
+        is_low = (values < threshold) & ~has_no_logarithm
+        if bounds is None:
+            bounds = np.full((2, *values.shape), np.nan)
+        is_low |= (bounds[1] < threshold) & (threshold > 0)
+        bounds = np.where(is_low, [np.full(values.shape, -np.inf), threshold], bounds)
+        return Known(np.where(is_low, np.nan, values), bounds), thresholds
+
+    def solved(
+        self, data: Arrays, weight: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, uncertainty.Equations, Rows]]:
+        """For each group: the parameters, the equations that they solve, and the rows."""
+        rows = Rows.of_maxima(*self._screened(data, weight)[0].on_law_scale(self.model))
+        unknown = np.full(len(rows.y), np.nan)
+        regional = self.model.sign * data.get(REGIONAL_SKEW, unknown)
+        for member in self.model.membership:
+            sample = Sample.of(rows.y, rows.between, weight * member)
+            found = uncertainty.fitted(sample, regional, data.get(REGIONAL_ERROR, unknown))
+            yield *found, rows.weighted(weight * member)
+
+    def fit_data(self, data: Arrays, weight: np.ndarray) -> SiteFits:
+        with np.errstate(all="ignore"):
+            groups = [self._fits(*each) for each in self.solved(data, weight)]
+        return self._in_user_terms(groups, 1)
+
+    def _fits(self, coef: np.ndarray, equations: uncertainty.Equations, rows: Rows) -> SiteFits:
+        sample = equations.sample
+        parameters = np.repeat(coef[..., None], rows.y.shape[1], axis=-1)
+        parameters[:, 1] = np.exp(parameters[:, 1])
+        loglik = self.model.distribution.loglik_derivatives(rows, parameters)[0].sum(axis=1)
+        fine = np.full(len(coef), status.OK)
+        fits = SiteFits(coef, equations.covariance(coef), np.fmax(loglik, -np.inf), fine)
+        counted = np.where(rows.density > 0, rows.y, np.nan)
+        is_constant = np.fmax.reduce(counted, axis=1) == np.fmin.reduce(counted, axis=1)
+        # Each reason overrides those before it.
+        fits = _with_status(fits, ~np.isfinite(coef).all(axis=1), status.NOT_CONVERGED)
+        fits = _with_status(fits, is_constant, status.CONSTANT)
+        fits = _with_status(fits, (sample.n < self.min_n) | (sample.n_exact < 3), status.TOO_FEW)
+        fits = _with_status(fits, sample.n == 0, status.NO_DATA)
+        return self._without_impossible(fits, counted, rows.between)
+
+    def summarise(self, data: Arrays, coef: np.ndarray, own_fit: bool) -> dict[str, np.ndarray]:
+        known, thresholds = self._screened(data, np.ones(len(self.model.matrix)))
+        is_low = np.isnan(known.exact) & ~np.isnan(self.sample(data))
+        screening = {N_LOW: is_low @ self.model.membership.T, LOW_THRESHOLD: thresholds}
+        return super().summarise(data, coef, own_fit) | screening
 
 
 @dataclass(frozen=True)
@@ -389,7 +543,7 @@ class PointProcessEstimator(Estimator):
             own_weight = weight * member
             start = moments(rows, own_weight)
             options = (self.design(k), model.owner, model.fixed, self.min_n)
-            found = fit_rows(*rows, start, own_weight, *options)
+            found = fit_rows(*rows.of_values, start, own_weight, *options)
             results.append(_too_few_if_observed(found, rows, own_weight))
         return self._in_user_terms(results, 1)
 
@@ -524,6 +678,8 @@ _OF_EXCEEDANCES = {"point_process": PointProcessEstimator, "gpd": ParetoEstimato
 
 def estimator_class(spec: Spec) -> type[Estimator]:
     """The kind of estimator that a specification asks for."""
+    if spec.estimation == "moments":
+        return MomentEstimator
     return _OF_EXCEEDANCES.get(spec.model, MaximaEstimator)
 
 
@@ -534,7 +690,7 @@ def missing_like(values: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def moments(rows: Rows, weight: np.ndarray) -> np.ndarray:
     """Mean threshold, mean and variance of the excess, and exceedances per block: (site, 4)."""
-    return excess_moments(*rows, np.array(weight, float))
+    return excess_moments(*rows.of_values, np.array(weight, float))
 
 
 def _too_few_if_observed(found: tuple[np.ndarray, ...], rows: Rows, weight: np.ndarray) -> SiteFits:

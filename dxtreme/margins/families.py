@@ -13,18 +13,23 @@ import xarray as xr
 from dxtreme.data.axes import BLOCK_END, check_data, time_dim
 from dxtreme.data.checksum import digest
 from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.qualifiers import QUALIFIER
 from dxtreme.data.time.blocking import is_raw
 from dxtreme.doubts import Doubt
-from dxtreme.inference.family import Description, Family, whole_years
+from dxtreme.inference.estimate import BLOCK
+from dxtreme.inference.family import FITTED_SITES, Description, Family, whole_years
 from dxtreme.inference.formulas.parameters import Parameters
 from dxtreme.inference.resampling.schemes import Refits, Scheme
 from dxtreme.inference.stored import read_fit
 from dxtreme.io.store import Store
+from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.estimate import MARGINS_GROUP, MarginEstimate, block_years
-from dxtreme.margins.estimators import estimator_class
+from dxtreme.margins.estimators import FURTHER_DATA, LOWER, UPPER, estimator_class
 from dxtreme.margins.frechet import at_sites_of, is_fit_of
 from dxtreme.margins.interpolation.moving import InterpolatedEstimate
+from dxtreme.margins.intervals import from_qualifiers, like_values
 from dxtreme.margins.members import with_members_in_time
+from dxtreme.margins.ranking import ranked_at_sites
 from dxtreme.margins.results import DistributionFit, GevFit, GpdFit, PointProcessFit, PooledFit
 from dxtreme.margins.site_by_site import SiteEstimate
 from dxtreme.margins.smoothing.smoother import SmoothedEstimate
@@ -82,14 +87,30 @@ def with_data(estimate: MarginEstimate, data: xr.DataArray, trusted: bool) -> Ma
     if sample := estimate.spec.thresholds:
         return _with_series(estimate, sample, data, trusted)
     check_data(data, "data")
+    if QUALIFIER in data.coords and estimate.spec.model in DISTRIBUTIONS:
+        unmarked = with_data(estimate, data.drop_vars(QUALIFIER), False)
+        return unmarked or with_data(estimate, from_qualifiers(data)[0], trusted)
     maxima = _on_own_sites(estimate, data)
     if maxima is None:
         return None
     maxima = whole_in_time(maxima, time_dim(maxima))
     fitted = with_members_in_time({"maxima": maxima}, estimate.spec.members)
     if trusted or is_fit_of(estimate, fitted["maxima"]):
-        return estimate.moved(data=fitted)
+        return estimate.moved(data=fitted | _further_data(estimate, fitted["maxima"]))
     return None
+
+
+def _further_data(estimate: MarginEstimate, maxima: xr.DataArray) -> dict[str, xr.DataArray]:
+    """The inverse of `further_variables`."""
+    time = time_dim(maxima)
+    found = {}
+    for name in FURTHER_DATA:
+        if name in estimate.variables:
+            stored = estimate.variables[name].variable
+            like = maxima if BLOCK in stored.dims else maxima.isel({time: 0}, drop=True)
+            dims = [time if dim == BLOCK else dim for dim in stored.dims]
+            found[name] = like_values(like, xr.DataArray(stored.data, dims=dims), name)
+    return found
 
 
 def _with_series(
@@ -130,11 +151,17 @@ def _basis_of_comparison(estimate: MarginEstimate) -> dict[str, Any]:
     estimate.check_has_criterion()
     used = estimate["n"].where(estimate.variables["loglik"].notnull(), 0)
     used = used.sum(set(used.dims) - set(estimate.site_dims)).transpose(*estimate.site_dims)
+    # The likelihoods of all distributions are densities of the same values.
+    kind = estimate.spec.model if estimate.uses_thresholds else "maxima"
+    bounds = [
+        estimate.variables[name].values for name in (LOWER, UPPER) if name in estimate.variables
+    ]
     return {
-        "kinds of likelihood": [estimate.spec.model, estimate.spec.minima],
+        "kinds of likelihood": [kind, estimate.spec.minima],
+        "intervals": digest(*(np.nan_to_num(bound) for bound in bounds)),
         "treatments of zeros": digest(np.flatnonzero(estimate.zero_probability.values > 0)),
         "data or thresholds": digest(estimate.variables["checksum"].values),
-        "sites that have a fit": digest(used.values.astype(int)),
+        FITTED_SITES: digest(used.values.astype(int)),
     }
 
 
@@ -184,6 +211,7 @@ def _family(result: type, read: Any = _read_sites) -> Family:
         describe=_describe,
         basis_of_comparison=_basis_of_comparison,
         criterion=_criterion,
+        ranked_at_sites=None if result is PooledFit else ranked_at_sites,
         scheme=_scheme,
         for_resampling=_for_resampling,
         refits=_refits,

@@ -11,6 +11,7 @@ from dxtreme.data.axes import time_dim
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import whole_in_time
+from dxtreme.data.qualifiers import QUALIFIER
 from dxtreme.data.time.blocks import Blocks, resolve_minima
 from dxtreme.data.time.members import Members
 from dxtreme.defaults import MIN_N
@@ -26,7 +27,7 @@ from dxtreme.margins.estimate import SEASONAL, MarginEstimate, Observations, Pro
 from dxtreme.margins.estimators import estimator_class
 from dxtreme.margins.families import family_of
 from dxtreme.margins.members import check_enough_years, checked_members, with_members_in_time
-from dxtreme.margins.results import GevFit, MarginFit, PooledFit
+from dxtreme.margins.results import GevFit, PooledFit
 from dxtreme.margins.site_by_site import fit_site_by_site
 from dxtreme.margins.smoothing.smoother import Smoother, fit_smoothed
 from dxtreme.margins.spec import (
@@ -237,12 +238,6 @@ def fit_gev(
     return result_of(fit(*request))
 
 
-def fit_maxima(distribution: Distribution, maxima: xr.DataArray, **options: Any) -> MarginFit:
-    """Fit any distribution, with the keywords of `fit_gev`."""
-    request = specify_maxima(distribution, maxima, **with_defaults(fit_gev, options))
-    return result_of(fit(*request))
-
-
 def with_defaults(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
     """Some keywords of a public fit, completed with the defaults of the others."""
     return {**(function.__kwdefaults__ or {}), **options}
@@ -269,7 +264,7 @@ def specify_maxima(
     persistence: float,
 ) -> Request:
     """Check the arguments of `fit_gev`, for any distribution, and turn them into those of `fit`."""
-    maxima = as_maxima(maxima)
+    maxima = as_maxima(maxima).drop_vars(QUALIFIER, errors="ignore")
     given = checked_parameters(distribution, location=location, scale=scale, shape=shape)
     check_choice("method", method, ("mle", "lmoments"))
     if method == "lmoments":
@@ -281,7 +276,10 @@ def specify_maxima(
     )
     if scaling is not None:
         _check_scaling(scaling, given, method, pooled)
-        given["scaling"] = scaling
+        if distribution.log_base:  # A factor on the values is a shift of their logarithms.
+            given["location"] = f"{given['location'] or 1} + {scaling}"
+        else:
+            given["scaling"] = scaling
     spec = Spec(
         model=distribution.name,
         parameters=given,

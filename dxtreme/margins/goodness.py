@@ -7,11 +7,11 @@ import xarray as xr
 
 from dxtreme.data.rounding import checked_rounding, grid_of, rounding_grid, steps_text
 from dxtreme.doubts import Doubt, announce
-from dxtreme.errors import check_seed, check_share
+from dxtreme.errors import UnsupportedError, check_seed, check_share
 from dxtreme.inference.discoveries import false_discovery
 from dxtreme.inference.draws import check_draws
 from dxtreme.margins.estimate import GROUP, MarginEstimate
-from dxtreme.margins.estimators import Estimator, missing_like
+from dxtreme.margins.estimators import N_LOW, REGIONAL_SKEW, Estimator, missing_like
 from dxtreme.margins.model import MarginModel
 from dxtreme.margins.site_by_site import map_data
 from dxtreme.margins.sitewise import Arrays, site_numbers
@@ -35,6 +35,12 @@ def site_goodness(
     """
     check_draws(n, 19)
     check_share("level", level)
+    has_low_floods = N_LOW in estimate.variables and bool(estimate[N_LOW].any())
+    if estimate.spec.sample.has_intervals or has_low_floods or REGIONAL_SKEW in estimate.variables:
+        raise UnsupportedError(
+            "The test of fit cannot simulate records with intervals, low floods or a regional "
+            "skew. The doubt poor_fit, in .doubts, allows for them."
+        )
     found = map_data(
         estimate,
         _site_tests,
@@ -122,6 +128,9 @@ def _rounding_grids(
     if rounding is None:
         return np.zeros(count.shape), np.zeros(len(maxima))
     scale = model.mean_scale(data["coef"])
+    if model.distribution.log_base:  # That is a scale of logarithms, and the step is not.
+        typical = np.nansum(maxima, axis=1) / np.maximum(count.sum(axis=1), 1)
+        scale = scale * model.distribution.log_base * typical[:, None]
     if rounding == "auto":
         step, origin = rounding_grid(maxima)
         least = _ROUNDING_MATTERS * scale

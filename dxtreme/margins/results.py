@@ -11,6 +11,7 @@ from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import UnsupportedError
 from dxtreme.inference.results import Fit, asked_of, result_of
 from dxtreme.margins.estimate import MarginEstimate
+from dxtreme.margins.estimators import LOW_THRESHOLD, N_LOW
 from dxtreme.margins.frechet import unit_frechet
 from dxtreme.margins.goodness import site_goodness
 from dxtreme.margins.interpolation.moving import moved_to
@@ -37,7 +38,8 @@ class MarginFit(Fit[MarginEstimate]):
 
         0 means that the fit succeeded. A site has no estimate if it has no data (1), too few values
         (2) or constant values (3), or if the search did not converge (5). 4 means that the
-        likelihood has no maximum, so the shape was held in range by a penalty.
+        likelihood has no maximum, so the shape was held in range by a penalty. 6 means that the
+        distribution cannot have one of the values, such as a negative one under a logarithm.
         """
         return self._estimate["status"]
 
@@ -201,16 +203,17 @@ class MarginFit(Fit[MarginEstimate]):
         ----------
         period, at, annual, **values
             As in `return_level`.
-        method : {"auto", "profile", "normal", "bootstrap"}
+        method : {"auto", "profile", "normal", "bootstrap", "bulletin"}
             "profile" follows the likelihood of each site, so the fit must still hold its data. For
             threshold fits and ensembles it is scaled to allow for dependence within a year, and a
             generalised Pareto fit takes its rate as known. An upper limit is infinite where the
             data cannot bound it. "normal" needs only the fit's `covariance`. For a smoothed fit,
             that comes from leaving out years, and allows for the bias of smoothing. "bootstrap"
             repeats the fit on 200 resamples of the years; `dxtreme.bootstrap` gives more control.
+            "bulletin" is the method of Bulletin 17C, for a fit by moments that holds its data.
             "auto" is "normal" for smoothed and pooled fits, "bootstrap" for other fits by
-            L-moments, and otherwise "profile". The `annual` level of several months or seasons
-            has no profile, and gets "normal" in its place.
+            L-moments, "bulletin" for those by moments, and otherwise "profile". The `annual` level
+            of several months or seasons has no profile, and gets "normal" in its place.
         confidence : float
             The confidence level of the limits, between 0 and 1.
         small_sample : bool
@@ -386,7 +389,21 @@ class GevFit(MarginFit):
 
 
 class DistributionFit(MarginFit):
-    """A distribution other than the GEV at every site. It is lazy on Dask-backed data."""
+    """A distribution other than the GEV at every site, as `dxtreme.fit_distribution` returns it."""
+
+    @property
+    def low_floods(self) -> xr.Dataset:
+        """For a fit by moments, the ``count`` of low floods at each site, and their ``threshold``.
+
+        They count only as being under the threshold, which is 0 where there is none.
+        """
+        estimate = self._estimate
+        if N_LOW not in estimate.variables:
+            raise UnsupportedError(
+                "Only a fit with method='moments' screens for low floods.", advises=["method"]
+            )
+        threshold = estimate[LOW_THRESHOLD].assign_attrs(estimate.units)
+        return xr.Dataset({"count": estimate[N_LOW].astype(int), "threshold": threshold})
 
 
 class PointProcessFit(MarginFit):

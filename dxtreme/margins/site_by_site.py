@@ -43,7 +43,17 @@ from dxtreme.margins.estimate import (
     Problem,
     block_years,
 )
-from dxtreme.margins.estimators import Errors, Estimator, SiteFits, estimator_class, missing_like
+from dxtreme.margins.estimators import (
+    FURTHER_DATA,
+    LOW_THRESHOLD,
+    LOWER,
+    N_LOW,
+    Errors,
+    Estimator,
+    SiteFits,
+    estimator_class,
+    missing_like,
+)
 from dxtreme.margins.members import by_year
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
 from dxtreme.margins.spec import variance_inflation
@@ -59,6 +69,8 @@ _LONG_NAMES = {
     SCORES: "mean normal score of each year's residuals, in 32nds",
     SPREADS: "mean size of each year's normal scores, in 32nds",
     FREEDOM: "effective number of blocks or years behind the errors",
+    N_LOW: "number of low floods, which count only as being under their threshold",
+    LOW_THRESHOLD: "threshold of low floods",
     BREAD: "the same if all values were independent",
 }
 #: What a refit gives for each site.
@@ -122,6 +134,8 @@ class SiteEstimate(MarginEstimate):
     def perturbations(self) -> Refits:
         if self.spec.estimation == "lmoments":
             raise UnsupportedError("A fit by L-moments has no covariance. Use method='resample'.")
+        if self.spec.estimation == "moments":
+            raise UnsupportedError("A fit by moments has no influences. Use method='resample'.")
         inputs = self.estimates_by_group() | {"loglik": self.by_group(self["loglik"])}
         if "influence" not in self.variables:
             return _on_chunks(self, _perturb_own, inputs, _PERTURBATIONS_PER_REFIT)
@@ -131,7 +145,8 @@ class SiteEstimate(MarginEstimate):
 
     def first_step(self, weights: np.ndarray | None) -> tuple[Any, Observations]:
         inputs: dict[str, xr.DataArray] = {}
-        if self.uses_thresholds:  # The dependence brings the maxima itself, but no exceedances.
+        # The dependence brings the maxima itself, but nothing else.
+        if self.uses_thresholds or set(FURTHER_DATA) & set(self.variables):
             inputs |= self.data_for("This")
         if weights is None:
             inputs |= self.estimates_by_group()
@@ -143,6 +158,13 @@ def side_notes(estimate: MarginEstimate) -> list[str]:
     notes = []
     if "n_outside" in estimate.variables and (count := int(estimate["n_outside"].sum())):
         notes.append(f"{count:,} maxima lie outside the support of their fitted margin.")
+    if LOWER in estimate.variables:
+        count = int(estimate[LOWER].count())
+        notes.append(f"{count:,} further blocks are known only within an interval.")
+    if N_LOW in estimate.variables and (count := int(estimate[N_LOW].sum())):
+        under = f"{float(estimate[LOW_THRESHOLD].max()):g}"
+        under = under if estimate[N_LOW].size == 1 else "their site's threshold"
+        notes.append(f"Low floods, which count only as being under {under}: {count:,}.")
     if persistence := estimate.spec.persistence:
         notes.append(f"Errors allow for a correlation of {persistence:g} from year to year.")
     return notes
@@ -245,7 +267,20 @@ def labelled_results(problem: Problem, found: Mapping[str, xr.DataArray]) -> xr.
             found[name] = found[name].copy(data=factor * found[name].data)
     dataset = labelled_estimates(problem, found, found["loglik"].notnull())
     dataset = dataset.assign_coords({CHECK: list(STATISTICS)})
+    dataset = dataset.assign(further_variables(problem))
     return dataset.assign(threshold_variables(problem) or _lost_block_variables(problem))
+
+
+def further_variables(problem: Problem) -> dict[str, xr.Variable]:
+    """The `FURTHER_DATA`, which a fit keeps so that a loaded one needs only its maxima again."""
+    data = problem.data_for("A fit")
+    time = time_dim(data["maxima"])
+    kept = {}
+    for name in FURTHER_DATA:
+        if name in data:
+            dims = [BLOCK if dim == time else dim for dim in data[name].dims]
+            kept[name] = xr.Variable(dims, data[name].data)
+    return kept
 
 
 def labelled_estimates(

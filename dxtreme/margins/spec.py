@@ -19,9 +19,10 @@ from dxtreme.inference.formulas.parameters import Given
 from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.distributions.base import Distribution
 from dxtreme.margins.distributions.gev import GEV
+from dxtreme.margins.distributions.zeros import Rule
 
 #: "joint" marks margins that were estimated together with the dependence.
-Estimation = Literal["mle", "lmoments", "joint"]
+Estimation = Literal["mle", "lmoments", "moments", "joint"]
 #: "auto", "uniform" or a distance for all parameters, or one of those for each named parameter.
 Reaches = str | float | Mapping[str, str | float]
 #: The argument `smoothing`, in which None stands for no smoothing.
@@ -48,6 +49,10 @@ class Maxima:
     members: Sizes = field(default_factory=list)
     #: Which zeros get a probability of their own: where they stand out ("auto"), all, or none.
     zeros: str | bool | None = "auto"
+    #: Whether some blocks are known only within an interval. The fit's variables keep the bounds.
+    has_intervals: bool = False
+    #: The threshold under which values count only as an interval, "auto" for a test, or None.
+    low_floods: str | float | None = None
 
     #: What a user must supply to make the sample again, for messages.
     source: ClassVar[str] = "maxima"
@@ -74,6 +79,10 @@ class Maxima:
         settings = _common_settings(self)
         if self.zeros != "auto":
             settings["zeros"] = self.zeros
+        if self.has_intervals:
+            settings["has_intervals"] = True
+        if self.low_floods is not None:
+            settings["low_floods"] = self.low_floods
         return settings
 
 
@@ -104,6 +113,8 @@ class Exceedances:
     counted: ClassVar[str] = "blocks"
     #: Zeros lie under the threshold, so none is set apart.
     zeros: ClassVar[None] = None
+    has_intervals: ClassVar[bool] = False
+    low_floods: ClassVar[None] = None
     too_few: ClassVar[str] = (
         "too few exceedances, or a quantile on the lowest value, as of dry days; NaN"
     )
@@ -155,6 +166,7 @@ class Exceedances:
 
 
 Sample = Maxima | Exceedances
+_OPTIONS_OF_MAXIMA = ("zeros", "has_intervals", "low_floods")
 
 
 def _common_settings(sample: Sample) -> dict[str, Any]:
@@ -326,7 +338,17 @@ class Spec:
     @property
     def distribution(self) -> Distribution:
         """The distribution of a block's extreme. Exceedances imply a GEV."""
-        return GEV if self.thresholds else DISTRIBUTIONS[self.model]
+        return GEV if self.thresholds else DISTRIBUTIONS[self.model].for_sign(self.sign)
+
+    @property
+    def zero_rule(self) -> Rule:
+        """Which zeros get a probability of their own. A law of logarithms can hold none."""
+        zeros = self.sample.zeros
+        if zeros != "auto":
+            return zeros
+        if self.sample.low_floods is not None:  # They are low floods.
+            return None
+        return True if self.distribution.log_base else zeros
 
     @property
     def minima(self) -> bool:
@@ -409,7 +431,8 @@ def _take_sample(unread: dict[str, Any]) -> Sample:
     members = unread.pop("members", [])
     if "thresholds" in unread:
         return Exceedances(**unread.pop("thresholds"))
-    return Maxima(minima=minima, members=members, zeros=unread.pop("zeros", "auto"))
+    options = {key: unread.pop(key) for key in _OPTIONS_OF_MAXIMA if key in unread}
+    return Maxima(minima=minima, members=members, **options)
 
 
 def _take_method(unread: dict[str, Any]) -> Method:

@@ -9,6 +9,7 @@ from dxtreme.plot.events import (
     loss_curves,
     spell_return_periods,
 )
+from dxtreme.plot.lmoments import lmoment_diagram
 from dxtreme.plot.maps import (
     cell_areas,
     concurrence_map,
@@ -36,6 +37,7 @@ __all__ = [
     "footprint",
     "group_maxima",
     "heatwave_ratio",
+    "lmoment_diagram",
     "loss_curves",
     "parameter_map",
     "probability_ratio_map",

@@ -15,6 +15,7 @@ from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import each_doubt_once
 from dxtreme.errors import InputError, check_share
 from dxtreme.inference.results import estimate_of, result_of
+from dxtreme.margins.estimators import LOWER, UPPER
 from dxtreme.plot.common import (
     BLUE,
     GREY,
@@ -36,6 +37,7 @@ from dxtreme.plot.common import (
 _PERIODS = np.geomspace(1.1, 500, 30)
 # Without observations, the levels up to this period stay readable however heavy the tail is.
 _READABLE_PERIOD = 50
+_WITH_LIMITS = ("mle", "moments")
 
 
 @each_doubt_once
@@ -50,9 +52,9 @@ def return_levels(
 ) -> Axes:
     """Draw one site's return level against the return period, with limits and observed maxima.
 
-    The limits are drawn for a fit by likelihood that still holds its data. The maxima are drawn if
-    there is one a year and the fit has no covariates. For other fits, `qq` compares the maxima with
-    the fit.
+    The limits are drawn for a fit by likelihood or moments that still holds its data. The maxima
+    are drawn if there is one a year and the fit has no covariates. For other fits, `qq` compares
+    the maxima with the fit.
 
     Parameters
     ----------
@@ -87,10 +89,11 @@ def return_levels(
     if estimate.data and one_a_year and not estimate.covariates:
         maxima = estimate.data["maxima"].values.ravel()
         observed = estimate.sign * np.sort(estimate.sign * maxima[np.isfinite(maxima)])
-        periods = (len(observed) + 1) / np.arange(len(observed), 0, -1)
+        rank, n = _ranks(fit)
+        periods = (n + 1) / (n + 1 - rank)
         ax.plot(periods, observed, "o", color="black", ms=3.5, label="observed")
         matters = observed
-    has_limits = hasattr(fit, "return_level_interval") and estimate.spec.estimation == "mle"
+    has_limits = hasattr(fit, "return_level_interval") and estimate.spec.estimation in _WITH_LIMITS
     if estimate.data and has_limits:
         limits = fit.return_level_interval(_PERIODS, at, confidence=confidence, **values)
         lower, upper = only(limits, ["period", "bound"]).transpose("bound", ...).values
@@ -131,18 +134,44 @@ def qq(
     >>> ax = dx.plot.qq(dx.fit_gev(maxima, location="1 + year"), {"x": 2, "y": 3})
     """
     check_share("confidence", confidence)
-    frechet = _at_site(fit, site).to_frechet()
+    fit = _at_site(fit, site)
+    frechet = fit.to_frechet()
     ax = one_axes(ax)
     gumbel = np.log(only(frechet, [time_dim(frechet)]).values)
     observed = np.sort(gumbel[np.isfinite(gumbel)])
-    rank = np.arange(1, len(observed) + 1)
+    rank, n = _ranks(fit)
     # The k-th of n uniform values has a beta distribution.
     shares = 0.5 + confidence * np.array([[-0.5], [0], [0.5]])
-    lower, middle, upper = -np.log(-np.log(betaincinv(rank, rank[::-1], shares)))
+    lower, middle, upper = -np.log(-np.log(betaincinv(rank, n + 1 - rank, shares)))
     band(ax, middle, lower, upper, f"{share_text(confidence)} pointwise")
     ax.plot(middle, middle, color=GREY, linewidth=1)
     ax.plot(middle, observed, "o", color="black", ms=3.5, label="observed")
     return finish(ax, "fitted quantile (Gumbel scale)", "observed quantile", site_title(site))
+
+
+def _ranks(fit: Any) -> tuple[np.ndarray, int]:
+    """The ranks of one site's values among all its years, in rising order, and how many those are.
+
+    A year with only an interval counts by its fitted chance of lying under the value.
+    """
+    estimate = estimate_of(fit)
+    data = estimate.data_for("This figure")
+    n_values = int(np.isfinite(data["maxima"]).sum())
+    rank = np.arange(1.0, n_values + 1)
+    if LOWER not in data:
+        return rank, n_values
+    model = estimate.model()
+    parameters = model.block_parameters(estimate.site_coefficients().values).reshape(3, -1)
+
+    def probability(name: str) -> np.ndarray:
+        signed = model.sign * data[name].values.ravel()
+        with np.errstate(over="ignore"):
+            found = np.exp(-np.exp(-model.distribution.log_frechet(signed, *parameters)))
+        return found[~np.isnan(signed)]
+
+    low, high = np.sort([probability(LOWER), probability(UPPER)], axis=0)
+    under = (np.sort(probability("maxima"))[:, None] - low) / np.maximum(high - low, 1e-12)
+    return rank + under.clip(0, 1).sum(axis=1), n_values + len(low)
 
 
 def thresholds(

@@ -124,13 +124,14 @@ class StormMargins:
     @classmethod
     def from_stored(cls, maps: xr.Dataset, stored: dict[str, Any]) -> Self:
         """The inverse of `as_stored`."""
+        distribution = DISTRIBUTIONS[stored.get("distribution", _RELEASED_DISTRIBUTION)]
         return cls(
             maps,
             stored["metric"],
             stored["minima"],
             stored["units"],
             stored["blocks_per_year"],
-            DISTRIBUTIONS[stored.get("distribution", _RELEASED_DISTRIBUTION)],
+            distribution.for_sign(-1.0 if stored["minima"] else 1.0),
         )
 
     def as_stored(self) -> dict[str, Any]:

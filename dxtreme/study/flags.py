@@ -204,7 +204,8 @@ MAXIMA = (
         "window",
         "maxima.window",
         str,
-        "Take the maxima of running values over this time, or over this number of steps.",
+        "Take the maxima of running values over this time, or over this number of steps. With "
+        "'block', take the total or the mean of each whole block.",
         metavar="3D",
         parse=_window,
     ),
@@ -261,6 +262,14 @@ TREND = (
 
 MARGINS = (
     Flag(
+        "distribution",
+        "margins.distribution",
+        str,
+        "The distribution: gev, gumbel, logistic, pearson3, logpearson3, normal, lognormal or "
+        "gamma. [default: gev]",
+        metavar="NAME",
+    ),
+    Flag(
         "location",
         "margins.location",
         str,
@@ -298,6 +307,19 @@ MARGINS = (
         parse=_names,
         in_advice={"margins.members": "--members DIM"},
     ),
+)
+
+#: How a distribution is fitted.
+ESTIMATION = (
+    Flag(
+        "method",
+        "margins.method",
+        str,
+        "Fit by likelihood, by L-moments, or by the moments of Bulletin 17C. [default: mle]",
+        metavar="mle|lmoments|moments",
+    ),
+    Flag("regional_skew", "margins.regional_skew", float, "For Bulletin 17C, the regional skew."),
+    Flag("regional_skew_error", "margins.regional_skew_error", float, "Its standard error."),
 )
 
 LEVELS = (
@@ -479,6 +501,7 @@ OF_FIT = (
     *MAXIMA,
     *TREND,
     *MARGINS,
+    *ESTIMATION,
     *LEVELS,
     *PAIRS,
     WEIGHTS,

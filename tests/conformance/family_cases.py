@@ -10,9 +10,6 @@ import xarray as xr
 from samples import daily_rain, grid, gumbel_field, simulated_heat, simulated_summers
 
 import dxtreme as dx
-from dxtreme.margins.distributions.normal import NORMAL
-from dxtreme.margins.fit import fit_maxima
-from dxtreme.margins.results import DistributionFit
 
 REPLICATES = 3
 
@@ -139,19 +136,32 @@ CASES = [
     ),
     Case(
         "normal",
-        DistributionFit,
+        dx.DistributionFit,
         maxima,
-        lambda data: fit_maxima(NORMAL, data, location="1 + year", min_n=8),
+        lambda data: dx.fit_distribution(data, "normal", location="1 + year", min_n=8),
         lambda fit: fit.return_level(50, year=2000),
         is_level=True,
         is_lazy=True,
         short_share=0.18,
     ),
+    *(
+        Case(
+            name,
+            dx.DistributionFit,
+            maxima,
+            lambda data, name=name: dx.fit_distribution(data, name, min_n=8),
+            lambda fit: fit.return_level(50),
+            is_level=True,
+            is_lazy=True,
+            short_share=0.18,
+        )
+        for name in ("gumbel", "logistic", "pearson3", "logpearson3", "lognormal", "gamma")
+    ),
     Case(
         "normal_smoothed",
-        DistributionFit,
+        dx.DistributionFit,
         maxima,
-        lambda data: fit_maxima(NORMAL, data, smoothing="auto", min_n=8),
+        lambda data: dx.fit_distribution(data, "normal", smoothing="auto", min_n=8),
         lambda fit: fit.return_level(50),
         is_level=True,
         short_share=0.18,

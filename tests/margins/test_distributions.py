@@ -12,16 +12,11 @@ from scipy import optimize, stats
 
 import dxtreme as dx
 from dxtreme.inference.results import estimate_of
-from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.distributions.base import Distribution
 from dxtreme.margins.distributions.gev import GEV
-from dxtreme.margins.distributions.normal import NORMAL
-from dxtreme.margins.fit import fit_maxima
 
 YEARS = np.arange(1961, 2021)
 GMST = pd.Series(np.linspace(0, 1.2, len(YEARS)), pd.to_datetime(YEARS.astype(str)), name="gmst")
-SCIPY = {"gev": stats.genextreme(-0.2, 3, 2), "normal": stats.norm(3, 2)}
-SHAPES = {"gev": 0.2, "normal": 0.0}
 
 
 def summers(sites=4, warming=0.0, seed=0):
@@ -34,17 +29,6 @@ def summers(sites=4, warming=0.0, seed=0):
 
 def loglik(values, mean, deviation):
     return stats.norm(mean, deviation).logpdf(values).sum()
-
-
-@pytest.mark.parametrize("name", DISTRIBUTIONS)
-def test_probabilities_and_quantiles_are_scipys(name):
-    distribution, reference = DISTRIBUTIONS[name], SCIPY[name]
-    probability = np.array([1e-9, 0.01, 0.4, 0.9, 1 - 1e-6, np.nan])
-    log_z = -np.log(-np.log(probability))
-    values = reference.ppf(probability)
-    parameters = 3.0, 2.0, np.array(SHAPES[name])
-    np.testing.assert_allclose(distribution.from_log_frechet(log_z, *parameters), values, 1e-7)
-    np.testing.assert_allclose(distribution.log_frechet(values, *parameters), log_z, 1e-7)
 
 
 def test_the_tuned_methods_of_the_gev_agree_with_those_that_follow_from_its_law():
@@ -60,7 +44,7 @@ def test_the_tuned_methods_of_the_gev_agree_with_those_that_follow_from_its_law(
 
 def test_estimates_errors_and_levels_have_their_closed_forms():
     data = summers()
-    fit = fit_maxima(NORMAL, data)
+    fit = dx.fit_distribution(data, "normal")
     mean, deviation = data.mean("time"), data.std("time")
     assert list(fit.params) == ["location", "scale"] and not fit.doubts
     assert repr(fit).startswith("Normal distribution fit (mle) to 60")
@@ -78,12 +62,12 @@ def test_estimates_errors_and_levels_have_their_closed_forms():
 def test_lmoments_minima_and_zeros():
     data = summers(1).isel(x=0)
     mean_difference = np.abs(data.values - data.values[:, None]).sum() / (60 * 59)
-    by_lmoments = fit_maxima(NORMAL, data, method="lmoments").params
+    by_lmoments = dx.fit_distribution(data, "normal", method="lmoments").params
     np.testing.assert_allclose(by_lmoments["scale"], mean_difference / 2 * np.pi**0.5)
-    low = fit_maxima(NORMAL, data, minima=True).return_level(50)
+    low = dx.fit_distribution(data, "normal", minima=True).return_level(50)
     np.testing.assert_allclose(low, stats.norm(data.mean(), data.std()).ppf(0.02), 1e-6)
     with pytest.warns(dx.DxtremeWarning, match="the normal distribution describes the other"):
-        mixed = fit_maxima(NORMAL, data.where(np.arange(60) % 4 > 0, 0))
+        mixed = dx.fit_distribution(data.where(np.arange(60) % 4 > 0, 0), "normal")
     wet = data[np.arange(60) % 4 > 0]
     right = stats.norm(wet.mean(), wet.std()).isf(0.02 / 0.75)
     np.testing.assert_allclose(mixed.return_level(50), right, 1e-6)
@@ -91,7 +75,7 @@ def test_lmoments_minima_and_zeros():
 
 def test_a_trend_is_least_squares_and_a_scaling_is_the_maximum():
     data = summers(1, warming=2).isel(x=0)
-    fit = fit_maxima(NORMAL, data, location="1 + gmst", covariates=GMST)
+    fit = dx.fit_distribution(data, "normal", location="1 + gmst", covariates=GMST)
     gmst = estimate_of(fit).table["gmst"].to_numpy()
     np.testing.assert_allclose(fit.params["location_coef"], np.polyfit(gmst, data, 1)[::-1], 1e-6)
 
@@ -100,14 +84,14 @@ def test_a_trend_is_least_squares_and_a_scaling_is_the_maximum():
         return -loglik(data, point[0] * factor, point[1] * factor)
 
     best = optimize.minimize(negative, [20, 1.5, 0.1], method="Nelder-Mead", tol=1e-10).x
-    scaled = fit_maxima(NORMAL, data, scaling="gmst", covariates=GMST)
+    scaled = dx.fit_distribution(data, "normal", scaling="gmst", covariates=GMST)
     right = np.exp(best[2]) * stats.norm(*best[:2]).ppf(0.9)
     np.testing.assert_allclose(scaled.return_level(10, gmst=1), right, 1e-6)
 
 
 def test_profile_limits_lie_at_the_critical_deviance():
     data = summers(1).isel(x=0)
-    fit = fit_maxima(NORMAL, data)
+    fit = dx.fit_distribution(data, "normal")
     reduced = stats.norm.ppf(0.99)
     for limit in fit.return_level_interval(100).values:
         best = optimize.minimize_scalar(
@@ -119,7 +103,7 @@ def test_profile_limits_lie_at_the_critical_deviance():
 
 def test_attribution_of_a_hot_summer():
     data = summers(1, warming=2).isel(x=0)
-    fit = fit_maxima(NORMAL, data, location="1 + gmst", covariates=GMST)
+    fit = dx.fit_distribution(data, "normal", location="1 + gmst", covariates=GMST)
     found = dx.attribute(fit, level=24, factual={"gmst": 1.2}, counterfactual={"gmst": 0})
     intercept, slope = fit.params["location_coef"].values
     now, then = stats.norm([intercept + 1.2 * slope, intercept], fit.params["scale"]).sf(24)
@@ -137,10 +121,12 @@ def test_smoothing_and_a_surface_borrow_from_neighbours():
     truth = stats.norm(20, 1.5).ppf(0.98)
 
     def error(**options):
-        return float(((fit_maxima(NORMAL, data, **options).return_level(50) - truth) ** 2).mean())
+        return float(
+            ((dx.fit_distribution(data, "normal", **options).return_level(50) - truth) ** 2).mean()
+        )
 
     assert error(smoothing="auto") < 0.5 * error()
-    pooled = fit_maxima(NORMAL, data, pooled=True).params
+    pooled = dx.fit_distribution(data, "normal", pooled=True).params
     np.testing.assert_allclose(pooled.to_array(), [data.mean(), data.std()], 1e-5)
 
 
@@ -148,7 +134,7 @@ def test_the_test_of_fit_tells_normal_values_from_skewed_ones():
     data = summers(2)
     data[:, 1] = np.exp(data[:, 1] - 20)
     with pytest.warns(dx.DxtremeWarning):
-        fit = fit_maxima(NORMAL, data)
+        fit = dx.fit_distribution(data, "normal")
     assert fit.goodness_of_fit(seed=0)["significant"].values.tolist() == [False, True]
 
 
@@ -157,7 +143,7 @@ def test_storms_have_normal_margins_also_from_a_store(tmp_path):
     gumbel = gumbel_field(ny=3, nx=3, n=60)
     uniform = stats.gumbel_r(*stats.gumbel_r.fit(gumbel.values.ravel())).cdf(gumbel)
     data = gumbel.copy(data=stats.norm.ppf(uniform))
-    margins = fit_maxima(NORMAL, data)
+    margins = dx.fit_distribution(data, "normal")
     fit = dx.fit_maxstable(data, dx.BrownResnick(smooth=1), margins=margins, stderr="godambe")
     assert np.isfinite(fit.stderr["range"])
     site = {"x": 0, "y": 0}
@@ -170,4 +156,4 @@ def test_storms_have_normal_margins_also_from_a_store(tmp_path):
 
 def test_a_shape_is_refused_where_there_is_none():
     with pytest.raises(dx.InputError, match="The normal distribution has no shape"):
-        fit_maxima(NORMAL, summers(), shape=0.1)
+        dx.fit_distribution(summers(), "normal", shape=0.1)

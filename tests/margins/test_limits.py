@@ -10,8 +10,6 @@ from scipy import optimize, stats
 
 import dxtreme as dx
 from dxtreme.inference.results import estimate_of
-from dxtreme.margins.distributions.normal import NORMAL
-from dxtreme.margins.fit import fit_maxima
 from dxtreme.study.analyses.risk import level_group
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
@@ -132,7 +130,7 @@ def test_ratio_and_change_agree_on_whether_there_may_be_no_change():
 
 def test_profile_limits_of_a_normal_law_have_their_closed_form():
     data = record(0.0, 3)
-    fit = fit_maxima(NORMAL, data, location="1 + year")
+    fit = dx.fit_distribution(data, "normal", location="1 + year")
     found = dx.attribute(fit, **CLIMATES, period=20)["change_limits"]
     for site, y in enumerate(data.values.T):
         line = stats.linregress(np.linspace(0, 1, 30), y)

@@ -109,6 +109,15 @@ ANALYSES = {
         DAYS,
     ),
     "levels": Analysis("fit_gev", lambda s: trend(s).return_level_interval(100, year=1910)),
+    "distributions": Analysis(
+        "fit_distribution",
+        lambda s: dx.fit_distribution(
+            (maxima(s) + 50).where(np.arange(s.years)[:, None, None] > 2),
+            "logpearson3",
+            method="moments",
+            between=(None, 100),
+        ).return_level_interval(100),
+    ),
     "significance": Analysis("", lambda s: trend(s).significance("location", "year")),
     "attribution": Analysis("attribute", lambda s: dx.attribute(trend(s), **CLIMATES, period=20)),
     "smoothed attribution": Analysis(

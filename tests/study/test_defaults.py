@@ -16,7 +16,7 @@ from dxtreme.study.study_files import StudyFile, make_study
 #: Every function to which a table passes its keys.
 FUNCTIONS = {
     "maxima": [dx.block_maxima, dx.fit_point_process, dx.fit_gpd, dx.threshold_scan],
-    "margins": [dx.fit_gev, dx.fit_point_process, dx.fit_gpd],
+    "margins": [dx.fit_gev, dx.fit_distribution, dx.fit_point_process, dx.fit_gpd],
     "margin_checks": [dx.GevFit.goodness_of_fit, dx.GevFit.significance, dx.threshold_scan],
     "test": [dx.maxstability_test, dx.MaxStabilityTest.retained],
     "dependence": [dx.fit_maxstable],

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dxtreme.data.axes import BLOCK_END, has_dates, time_dim
 from dxtreme.data.entry import normalised, with_doubts
+from dxtreme.data.qualifiers import QUALIFIER
 from dxtreme.data.quantity import RANGES
 from dxtreme.data.time.blocks import EXTREME, marked_extreme
 from dxtreme.data.time.months import (
@@ -172,12 +173,22 @@ class Blocking:
             if self.guessed:
                 marks[GUESSED] = self.guessed
             result = result.assign_coords({BLOCK_END: (dim, ends, marks)} | self._event_dates())
+        if QUALIFIER in data.coords and self.record.spacing.length >= 12:
+            result = result.assign_coords({QUALIFIER: self._qualifiers()})
         method = f"{data.attrs.get('cell_methods', '')} {dim}: {'minimum' if minima else 'maximum'}"
         kept = {key: value for key, value in data.attrs.items() if key not in RANGES}
         result.attrs = {**kept, EXTREME: extreme, "cell_methods": method.strip()}
         if len(self.dropped):
             result.attrs[DROPPED] = " ".join(map(month_label, self.dropped))
         return result
+
+    def _qualifiers(self) -> xr.Variable:
+        """The marks of a record with one value for each block, and none where it has no value."""
+        marks = self.data[QUALIFIER].variable.transpose(self.time, ...)
+        kept = self.segment >= 0
+        flags = np.zeros((len(self.starts), *marks.shape[1:]), np.int8)
+        flags[self.segment[kept]] = np.nan_to_num(marks.values[kept])
+        return xr.Variable(marks.dims, flags, marks.attrs)
 
     def _event_dates(self) -> dict[str, xr.Variable]:
         """The date of each block's value as a coordinate, if the stamps are those of the events."""

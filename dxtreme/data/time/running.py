@@ -23,6 +23,8 @@ from dxtreme.errors import InputError, check_choice, check_integer
 
 #: The dimension along which the maxima of several windows stand. Its labels are in hours.
 DURATION = "duration"
+#: The window that is a whole block, which then has its total or its mean as its value.
+WHOLE_BLOCK = "block"
 #: A length of time such as "3D", or a number of steps.
 Length = int | str | datetime.timedelta | np.timedelta64
 
@@ -34,8 +36,8 @@ _DAYS = {"w": 7.0, "d": 1.0, "h": 1 / 24, "m": 1 / 1440}
 _VALUES_AT_ONCE = 2**16
 # A season that is cut from the axis loses few windows at its start. A list of wet days loses most.
 _MANY_BROKEN = 1 / 3
-# The steps that were observed stand for a whole window if they are at least this share of it.
-_WINDOW_COVERAGE = 0.9
+#: The steps that were observed stand for a whole window if they are at least this share of it.
+WINDOW_COVERAGE = 0.9
 
 
 class Summing(NamedTuple):
@@ -319,7 +321,7 @@ def _mend_broken(
     readings = np.where(observed, part, 0.0)
     total = _sums_by_doubling(readings, steps)
     count = _sums_by_doubling(observed.astype(float), steps)
-    enough = count >= _WINDOW_COVERAGE * steps - 1e-9
+    enough = count >= WINDOW_COVERAGE * steps - 1e-9
     enough[: max(before_record - span.start, 0)] = False
     estimate = np.where(enough, total * steps / np.maximum(count, 1), summing.too_few)
     if summing.gaps_are_dry:

@@ -159,7 +159,7 @@ def bootstrap_method(estimate: Estimate, method: str, begun_with: Mapping[str, A
     return method
 
 
-def check_comparable(fits: Mapping[str, Any]) -> None:
+def check_comparable(fits: Mapping[str, Any], apart_from: str = "") -> None:
     """Refuse anything but fits whose likelihoods are sums over the same terms."""
     if not fits:
         raise InputError("The mapping of fits is empty.")
@@ -170,7 +170,7 @@ def check_comparable(fits: Mapping[str, Any]) -> None:
     for name, other in others:
         ours = basis_of_comparison(one)
         theirs = basis_of_comparison(other)
-        differing = [key for key in ours if ours[key] != theirs.get(key)]
+        differing = [key for key in ours if ours[key] != theirs.get(key) and key != apart_from]
         if differing or ours.keys() != theirs.keys():
             what = differing[0] if ours.keys() == theirs.keys() else "kinds of likelihood"
             raise InputError(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from dxtreme.data.qualifiers import GREATER, HISTORIC, LESS, STRAY
 from dxtreme.doubts import Doubt
 from dxtreme.io.tables.delimited import Table
 from dxtreme.io.tables.layout import id_column, is_flag, plain_name
@@ -298,6 +299,20 @@ def unwanted_peaks(table: Table, column: str, values: np.ndarray) -> np.ndarray:
     return unwanted
 
 
+def peak_qualifiers(table: Table, column: str) -> np.ndarray | None:
+    """The flags of `qualifiers` for each row, or None if all are plain or taken to be so.
+
+    A daily mean stays a reading, since it lies near its peak and is no threshold that was passed.
+    """
+    if not (table.find("peak_cd") and column == table.find("peak_va")):
+        return None
+    coded = coded_rows(table)
+    flags = LESS * coded["4"] + GREATER * coded["8"]
+    if "historic" not in table.dialect.missing.texts:
+        flags += HISTORIC * coded["7"] + STRAY * coded["O"]
+    return flags.to_numpy(np.int8) if flags.any() and table.dialect.missing.guess else None
+
+
 def _codes_of(kind: str) -> list[str]:
     return [code for code, meaning in PEAK_CODES.items() if meaning.kind == kind]
 
@@ -308,16 +323,18 @@ def _doubts(table: Table, coded: pd.DataFrame) -> list[Doubt]:
         (
             "historic",
             "historic_peaks",
-            "They were recorded for their size, and raise return levels.",
+            "They were recorded for their size. fit_distribution takes the years that are not "
+            "listed around them to have stayed under the smallest, and leaves out those of code O. "
+            "fit_gev takes them for ordinary years, which raises return levels.",
             "To fit the gauged years alone, pass missing=['historic'] (--missing historic).",
         ),
         (
             "bound",
             "peaks_are_bounds",
-            "These values are bounds, but a fit takes them for readings.",
-            "Levels come out too low where large peaks were greater than their value, and leaving "
-            "those years out lowers them further. To accept that, pass missing=[] "
-            "(--missing none).",
+            "These values are bounds. fit_gev takes them for readings, and its levels come out too "
+            "low where large peaks were greater than their value.",
+            "Use fit_distribution (--distribution), which takes codes 4 and 8 as intervals. To "
+            "take them as readings, pass missing=[] (--missing none).",
         ),
         (
             "altered",

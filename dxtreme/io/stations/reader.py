@@ -5,6 +5,7 @@ import xarray as xr
 
 from dxtreme.data.axes import STEP_END, STEP_START, find_coordinate
 from dxtreme.data.missing import Codes, Missing
+from dxtreme.data.qualifiers import FLAGS, QUALIFIER
 from dxtreme.doubts import announce, carrying
 from dxtreme.errors import InputError
 from dxtreme.io.paths import PathLike
@@ -62,7 +63,8 @@ def read_stations(
     xarray.DataArray
         The values along ``time`` and ``station``. Ids stay text, with any leading zeros, and the
         columns of `sites_csv` become coordinates. Where an agency stamps each hour at its end, the
-        coordinates ``step_start`` and ``step_end`` say so.
+        coordinates ``step_start`` and ``step_end`` say so. Where USGS peaks are bounds or historic,
+        the coordinate ``qualifier`` marks them for `fit_distribution`.
 
     Examples
     --------
@@ -84,6 +86,8 @@ def read_stations(
     coords = site_coordinates(records.sites, records.ids) if records.sites else coords
     attrs = {"units": records.units} if records.units else {}
     result = xr.DataArray(values, {"time": times, **coords}, ("time", "station"), attrs=attrs)
+    if records.qualifiers is not None:
+        result = result.assign_coords({QUALIFIER: (result.dims, records.qualifiers[order], FLAGS)})
     if table.step is not None and times.dtype.kind == "M":
         starts = (times - table.step.to_timedelta64()).astype(times.dtype)
         result = result.assign_coords({STEP_START: ("time", starts), STEP_END: ("time", times)})

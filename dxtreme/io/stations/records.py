@@ -44,6 +44,8 @@ class Records:
     values: np.ndarray
     units: str | None
     sites: Table | None
+    #: Like the values, the flags of `dxtreme.data.qualifiers`, if any is set.
+    qualifiers: np.ndarray | None = None
 
 
 def records_of(table: Table, sites: Table | None, column: str | None) -> Records:
@@ -162,7 +164,12 @@ def _long(table: Table, ids: str, column: str | None, sites: Table | None) -> Re
         )
     values = np.full((len(stamps), len(names)), np.nan)
     values[row, place] = marks.screened_values(table, [wanted])[:, 0]
-    return Records(np.asarray(stamps), list(names), values, agencies.units_of(table, wanted), sites)
+    qualifiers = None
+    if (flags := agencies.peak_qualifiers(table, wanted)) is not None:
+        qualifiers = np.zeros(values.shape, np.int8)
+        qualifiers[row, place] = flags
+    units = agencies.units_of(table, wanted)
+    return Records(np.asarray(stamps), list(names), values, units, sites, qualifiers)
 
 
 def _years_across(table: Table, names: list[str]) -> pd.Series | None:

@@ -36,7 +36,7 @@ from dxtreme.kernels.margins.likelihood import (
     site_of_rows,
 )
 from dxtreme.kernels.newton import Search, climber, new_search
-from dxtreme.kernels.options import Array, helper, inline, kernel, stage
+from dxtreme.kernels.options import Array, allocating, helper, inline, kernel, stage
 
 # A limit that is further away than so many half-widths of a normal interval counts as infinite.
 _FAR = 1e5
@@ -75,6 +75,8 @@ class Likelihoods(NamedTuple):
     #: As in a `Site`.
     owner: Array
     fixed: Array
+    #: None, or intervals along (site, 3, row).
+    between: Array | None = None
 
 
 class Cases(NamedTuple):
@@ -92,6 +94,7 @@ class Cases(NamedTuple):
     log_count: Array
     below: Array
     above: Array
+    exponent: float = 0.0
 
 
 class Start(NamedTuple):
@@ -128,7 +131,8 @@ def _plain(arrays: Arrays) -> Arrays:
     converted = []
     for name, values in zip(arrays._fields, arrays, strict=True):
         dtype = np.int64 if name in ("block", "owner", "quantity") else np.float64
-        converted.append(np.require(values, dtype, ["C", "W", "E"]))
+        is_array = values is not None and name != "exponent"
+        converted.append(np.require(values, dtype, ["C", "W", "E"]) if is_array else values)
     return type(arrays)(*converted)
 
 
@@ -176,6 +180,7 @@ def _limits_at_sites(law: Law, sites: Likelihoods, cases: Cases, drop: Array) ->
             sites.design,
             sites.owner,
             sites.fixed,
+            _intervals_at(sites.between, s),
         )
         prior, top = _prior_and_top(site, estimate, sites.prior[s], search)
         edge_height = -np.inf
@@ -199,6 +204,13 @@ def _limits_at_sites(law: Law, sites: Likelihoods, cases: Cases, drop: Array) ->
     return limits
 
 
+@allocating
+def _intervals_at(between: Array | None, s: int) -> Array | None:
+    if between is None:
+        return None
+    return between[s]
+
+
 @inline
 def _is_wanted(cases: Cases, s: int, c: int) -> bool:
     return math.isfinite(cases.level[s, c]) or math.isfinite(cases.log_z[s, c])
@@ -215,6 +227,7 @@ def _event(law: Law, sites: Likelihoods, cases: Cases, s: int, c: int, tape: Tap
         cases.log_count[s],
         cases.below[s],
         cases.above[s],
+        cases.exponent,
         sites.owner,
         sites.fixed,
         law,

@@ -57,6 +57,9 @@ class Event(NamedTuple):
     #: The chances that a block's value is not from the law, but lies below or above all of it.
     below: float
     above: float
+    #: If this is not 0, the law is that of logarithms, and its level y stands for the value
+    #: sign(exponent) exp(exponent y). A change is the difference of two such values.
+    exponent: float
     #: These three are those of the `Site`.
     owner: Array
     fixed: Array
@@ -91,6 +94,9 @@ def evaluate(event: Event, quantity: int, coef: Array) -> int:
         if _shapes_differ(event):
             reduced = _reduced_from_log_z(event, log_z, then[SHAPE])
         equally_rare = _level_from_reduced(event, reduced, then)
+        if event.exponent != 0.0:
+            level = _value_of(event, level)
+            equally_rare = _value_of(event, equally_rare)
         if quantity == DECREASE:
             return _add(tape, equally_rare, -1.0, level)
         return _add(tape, level, -1.0, equally_rare)
@@ -113,14 +119,25 @@ def _climate(event: Event, design: Array, coef: Array) -> Climate:
     for k in range(len(coef)):
         tape.value[first + event.owner[k]] += design[k] * coef[k]
         tape.gradient[first + event.owner[k], k] = design[k]
-    return first + LOCATION, first + LOG_SCALE, first + SHAPE, first + SCALING
+    shape = first + SHAPE
+    if event.law.shape_per_scale != 0.0:
+        shape = _times_exp(tape, _constant(tape, event.law.shape_per_scale), 1.0, first + LOG_SCALE)
+    return first + LOCATION, first + LOG_SCALE, shape, first + SCALING
+
+
+@helper
+def _value_of(event: Event, level: int) -> int:
+    exponent = event.exponent
+    value = math.copysign(math.exp(exponent * event.tape.value[level]), exponent)
+    return _chain_one(event.tape, level, value, exponent * value, exponent**2 * value)
 
 
 @helper
 def _shapes_differ(event: Event) -> bool:
     differ = False
+    deciding = SHAPE if event.law.shape_per_scale == 0.0 else LOG_SCALE
     for k in range(len(event.owner)):
-        differ |= event.owner[k] == SHAPE and event.factual[k] != event.counterfactual[k]
+        differ |= event.owner[k] == deciding and event.factual[k] != event.counterfactual[k]
     return differ
 
 

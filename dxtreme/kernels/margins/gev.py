@@ -117,12 +117,19 @@ def _log_density(r: float, shape: float) -> Curve:
 
 
 @inline
-def _log_frechet(r: float, shape: float) -> Curve:
-    if shape * r <= -1.0 or abs(r) == np.inf:
-        return r * np.inf, 0.0, 0.0, 0.0, 0.0, 0.0
+def log_frechet_inside(r: float, shape: float) -> Curve:
+    """`log_frechet` inside the support, without a branch."""
     h, h_shape, h_shape2 = _log_frechet_in_shape(r, shape)
     s = 1.0 / (1.0 + shape * r)
     return h, s, h_shape, -shape * s * s, -r * s * s, h_shape2
+
+
+@inline
+def log_frechet(r: float, shape: float) -> Curve:
+    """h, which is infinite outside the support."""
+    if shape * r <= -1.0 or abs(r) == np.inf:
+        return r * np.inf, 0.0, 0.0, 0.0, 0.0, 0.0
+    return log_frechet_inside(r, shape)
 
 
 @inline
@@ -139,7 +146,8 @@ def growth(shape: float, log_z: float) -> tuple[float, float, float]:
 
 
 @helper
-def _quantile(log_z: float, shape: float) -> Curve:
+def quantile(log_z: float, shape: float) -> Curve:
+    """The inverse of `log_frechet`."""
     if math.isinf(log_z):
         if log_z * shape < 0.0:  # The finite end of the support.
             return -1.0 / shape, 0.0, shape**-2, 0.0, 0.0, -2.0 * shape**-3
@@ -236,8 +244,8 @@ def _start_shape(l_skewness: float) -> float:
 GEV_LAW = Law(
     name="gev",
     log_density=_log_density,
-    log_frechet=_log_frechet,
-    quantile=_quantile,
+    log_frechet=log_frechet,
+    quantile=quantile,
     location_and_scale=_location_and_scale,
     shape_of_lskewness=_exact_shape,
     support_slope=1.0,
@@ -246,6 +254,7 @@ GEV_LAW = Law(
     start_shape=_start_shape,
     terms=_terms,
     log_prior=_log_prior,
+    abrupt_shape=-0.5,
 )
 
 

@@ -27,8 +27,8 @@ from numba.extending import (
 )
 
 from dxtreme.kernels.cache import Ingredient
-from dxtreme.kernels.elementary import exp
-from dxtreme.kernels.options import INLINED, inline, ufunc
+from dxtreme.kernels.elementary import exp, log
+from dxtreme.kernels.options import INLINED, helper, inline, ufunc
 
 #: A function f(a, shape) with its derivatives: f, f_a, f_shape, f_aa, f_a_shape, f_shape_shape.
 Curve = tuple[float, float, float, float, float, float]
@@ -67,7 +67,11 @@ class Law(Ingredient):
     #: A fit keeps the shape between these.
     min_shape: float = -math.inf
     max_shape: float = math.inf
+    #: If this is not 0, the shape is no parameter of its own, but this times the scale.
+    shape_per_scale: float = 0.0
 
+    #: Optional: (r, shape) -> log z, where that is much faster than its whole `Curve`.
+    log_frechet_alone: Any = None
     #: Optional: a quick approximation of `shape_of_lskewness`, from which fits start.
     start_shape: Any = None
     #: Optional: a faster `_terms_from_density`, without its first argument.
@@ -75,6 +79,8 @@ class Law(Ingredient):
     #: Optional: (shape, ends_abruptly) -> a log prior and its two derivatives. Sites whose
     #: likelihood has no maximum then get a penalised fit; see `site_fit.maximise`.
     log_prior: Any = _no_prior
+    #: A shape that runs below this has a prior of its own, for tails that end abruptly.
+    abrupt_shape: float = -math.inf
 
     def __post_init__(self) -> None:
         self.start_shape = self.start_shape or self.shape_of_lskewness
@@ -86,6 +92,106 @@ class Law(Ingredient):
 
     def parts(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(self)]
+
+
+# Parts from which laws are put together.
+
+
+@inline
+def composed(outer: Curve, inner: Curve) -> Curve:
+    """The curve of f(u(a, shape), shape), from that of f at u and that of u."""
+    f, f_u, f_s, f_uu, f_us, f_ss = outer
+    _, u_a, u_s, u_aa, u_as, u_ss = inner
+    slope_by_shape = f_uu * u_s + f_us
+    return (
+        f,
+        f_u * u_a,
+        f_u * u_s + f_s,
+        f_uu * u_a * u_a + f_u * u_aa,
+        slope_by_shape * u_a + f_u * u_as,
+        (slope_by_shape + f_us) * u_s + f_ss + f_u * u_ss,
+    )
+
+
+@inline
+def inverted(a: float, curve: Curve) -> Curve:
+    """The curve of the inverse function, from that of f at a."""
+    _, f_a, f_s, f_aa, f_as, f_ss = curve
+    slope = 1.0 / f_a
+    a_s = -f_s * slope
+    slope_by_shape = f_aa * a_s + f_as
+    a_ss = -((slope_by_shape + f_as) * a_s + f_ss) * slope
+    return a, slope, a_s, -f_aa * slope**3, -slope_by_shape * slope**2, a_ss
+
+
+@helper
+def from_tail(
+    log_density: float, log_density_slope: float, mills: float, is_upper: bool
+) -> tuple[float, float, float]:
+    """log z and its two derivatives in the value, from the ratio of one tail to the density.
+
+    That is Mills' ratio. Taken for the nearer tail, it keeps the digits of both.
+    """
+    log_tail = log_density + math.log(mills)
+    if is_upper:
+        tail = math.exp(log_tail)
+        rate_over_tail = -math.log1p(-tail) / tail if tail > 1e-17 else 1.0
+        log_z = -log_tail - math.log(rate_over_tail)
+        density_over_cdf = tail / (mills * (1.0 - tail))
+        slope = 1.0 / (mills * (1.0 - tail) * rate_over_tail)
+    else:
+        log_z = -math.log(-log_tail)
+        density_over_cdf = 1.0 / mills
+        slope = density_over_cdf / -log_tail
+    return log_z, slope, slope * (slope + log_density_slope - density_over_cdf)
+
+
+@inline
+def barrier(shape: float, bound: float) -> tuple[float, float, float]:
+    """The log of a Beta(2, 2) prior on (-bound, bound), and its two derivatives."""
+    below = bound + shape
+    above = bound - shape
+    return (
+        log(below * above) if abs(shape) < bound else -np.inf,
+        1.0 / below - 1.0 / above,
+        -1.0 / (below * below) - 1.0 / (above * above),
+    )
+
+
+# From a law to the terms of a likelihood.
+
+
+@inline
+def shape_at(law: Law, log_scale: float, shape: float) -> float:
+    """The shape that the law's helpers take, which for some laws follows from the scale."""
+    return law.shape_per_scale * exp(log_scale) if law.shape_per_scale != 0.0 else shape
+
+
+@inline
+def in_predictors(curve: Curve, r: float, inv_scale: float) -> tuple[float, ...]:
+    """The gradient of f(r, shape) in location, log scale and shape, and its Hessian's triangle."""
+    _, f_r, f_shape, f_rr, f_r_shape, f_shape_shape = curve
+    stretched = f_r + r * f_rr  # The derivative of r f_r in r.
+    return (
+        -f_r * inv_scale,
+        -r * f_r,
+        f_shape,
+        f_rr * inv_scale * inv_scale,
+        stretched * inv_scale,
+        stretched * r,
+        -f_r_shape * inv_scale,
+        -f_r_shape * r,
+        f_shape_shape,
+    )
+
+
+@inline
+def tied(law: Law, d: tuple[float, ...], shape: float) -> tuple[float, ...]:
+    """The results of `in_predictors`, for a shape that moves with the scale if the law's does."""
+    if law.shape_per_scale == 0.0:
+        return d
+    twice = d[5] + shape * (d[2] + 2.0 * d[7] + shape * d[8])
+    return d[0], d[1] + shape * d[2], 0.0, d[3], d[4] + shape * d[6], twice, 0.0, 0.0, 0.0
 
 
 @inline
@@ -106,22 +212,23 @@ def _terms_from_density(
     inv_scale = exp(-log_scale)
     used = weight > 0.0
     r = (y - location) * inv_scale if used else 0.0
-    f, f_r, f_shape, f_rr, f_r_shape, f_shape_shape = law.log_density(r, shape)
+    shape = shape_at(law, log_scale, shape)
+    curve = law.log_density(r, shape)
+    d = tied(law, in_predictors(curve, r, inv_scale), shape)
     inside = 1.0 + law.support_slope * shape * r > 0.0
     allowed = inside & (shape > law.min_shape) & (shape < law.max_shape)
-    value = weight * (f - log_scale) if allowed else -np.inf
-    stretched = f_r + r * f_rr  # The derivative of r f_r in r.
+    value = weight * (curve[0] - log_scale) if allowed else -np.inf
     return (
         value if used else 0.0,
-        -weight * f_r * inv_scale,
-        -weight * (1.0 + r * f_r),
-        weight * f_shape,
-        weight * f_rr * inv_scale * inv_scale,
-        weight * stretched * inv_scale,
-        weight * stretched * r,
-        -weight * f_r_shape * inv_scale,
-        -weight * f_r_shape * r,
-        weight * f_shape_shape,
+        weight * d[0],
+        weight * (d[1] - 1.0),
+        weight * d[2],
+        weight * d[3],
+        weight * d[4],
+        weight * d[5],
+        weight * d[6],
+        weight * d[7],
+        weight * d[8],
     )
 
 
@@ -140,9 +247,21 @@ def log_frechet_ufunc(law: Law) -> Any:
     """One item of the `Curve` of log z, for arrays of reduced value and shape."""
 
     def log_frechet(r: float, shape: float, item: int) -> float:
+        if item == 0:
+            return law.log_frechet_alone(r, shape)
         return law.log_frechet(r, shape)[item]
 
     return ufunc(log_frechet, "f8(f8, f8, i8)")
+
+
+@functools.cache
+def log_density_ufunc(law: Law) -> Any:
+    """The log density for arrays of shape and of reduced values inside the support."""
+
+    def log_density(r: float, shape: float) -> float:
+        return law.log_density(r, shape)[0]
+
+    return ufunc(log_density, "f8(f8, f8)")
 
 
 # The rest teaches numba about laws. The type says which law it is, and the value holds nothing.
@@ -178,6 +297,8 @@ def _expose_helper(name: str) -> None:
         function = getattr(law.ingredient, name)
         if name == "terms" and function is None:
             return lambda law, *arguments: _terms_from_density(law, *arguments)
+        if name == "log_frechet_alone" and function is None:
+            return lambda law, *arguments: law.log_frechet(*arguments)[0]
         return lambda law, *arguments: function(*arguments)
 
 
@@ -188,9 +309,11 @@ def _expose_constant(name: str) -> None:
         return lambda law: value
 
 
-for _name in ("log_density", "log_frechet", "quantile", "terms", "log_prior"):
+for _name in ("log_density", "log_frechet", "log_frechet_alone", "quantile", "terms", "log_prior"):
     _expose_helper(_name)
 for _name in ("location_and_scale", "shape_of_lskewness", "start_shape"):
     _expose_helper(_name)
 for _name in ("support_slope", "min_shape", "max_shape", "has_prior"):
+    _expose_constant(_name)
+for _name in ("shape_per_scale", "abrupt_shape"):
     _expose_constant(_name)

@@ -6,8 +6,9 @@ import numpy as np
 
 from dxtreme.kernels.elementary import exp
 from dxtreme.kernels.linear import add_multiple, dot
+from dxtreme.kernels.margins.intervals import COUNT, LOWER, UPPER, interval_terms, stand_in
 from dxtreme.kernels.margins.laws import Law
-from dxtreme.kernels.options import LANES, Array, helper, inline, kernel, stage
+from dxtreme.kernels.options import LANES, Array, allocating, helper, inline, kernel, stage
 
 #: The parameters to which a coefficient can belong.
 LOCATION, LOG_SCALE, SHAPE, SCALING = range(4)
@@ -20,6 +21,8 @@ LOCATION, LOG_SCALE, SHAPE, SCALING = range(4)
 #   16        with scaling, the value without its factor, and afterwards the slope in the scaling
 SCALING_ROW = 16
 WORK_ROWS = SCALING_ROW + 1
+# After their own three rows, a site's intervals have scratch space for nine derivatives.
+_INTERVAL_ROWS = 12
 
 
 class Site(NamedTuple):
@@ -48,6 +51,9 @@ class Site(NamedTuple):
     #: Scratch space, (`WORK_ROWS`, time).
     work: Array
     law: Law
+    #: None, or the rows that `intervals` names, for the values that are known only so. At those
+    #: times `y` has a `stand_in`, without a weight. With None, no code for them is compiled.
+    between: Array | None = None
 
 
 @stage
@@ -61,12 +67,13 @@ def site_of_rows(
     design: Array,
     owner: Array,
     fixed: Array,
+    between: Array | None,
 ) -> Site:
     """A site from rows that each belong to a block. `weight` and `design` are by block."""
     used = np.empty(len(y), np.int64)
     size = 0
     for row in range(len(y)):
-        if weight[block[row]] * (density[row] + exposure[row]) > 0.0:
+        if weight[block[row]] * (density[row] + exposure[row] + interval_count(between, row)) > 0.0:
             used[size] = row
             size += 1
     padded = (size + LANES - 1) // LANES * LANES
@@ -89,9 +96,36 @@ def site_of_rows(
             total += value
             square += value * value
         constant[k] = total / square
+    own = padded_intervals(between, used[:size], block, weight, rows[0])
     return Site(
-        rows[0], rows[1], rows[2], columns, constant, owner, fixed, stationary, rows[3:], law
+        rows[0], rows[1], rows[2], columns, constant, owner, fixed, stationary, rows[3:], law, own
     )
+
+
+@inline
+def interval_count(between: Array | None, t: int) -> float:
+    """How often the interval at time t counts, which is 0 if there is none."""
+    if between is None:
+        return 0.0
+    return between[COUNT, t]
+
+
+@allocating
+def padded_intervals(
+    between: Array | None, used: Array, block: Array, weight: Array, y: Array
+) -> Array | None:
+    """A site's `between` from the rows that are `used`. Their stand-ins are put into `y`."""
+    if between is None:
+        return None
+    own = np.zeros((_INTERVAL_ROWS, len(y)))
+    for t in range(len(used)):
+        row = used[t]
+        if between[COUNT, row] > 0.0:
+            own[LOWER, t] = between[LOWER, row]
+            own[UPPER, t] = between[UPPER, row]
+            own[COUNT, t] = between[COUNT, row] * weight[block[row]]
+            y[t] = stand_in(own[LOWER, t], own[UPPER, t])
+    return own
 
 
 @helper
@@ -123,7 +157,7 @@ def loglik(site: Site, coef: Array, prior_weight: float, gradient: Array, info: 
     Each observation adds `prior_weight` times the log prior of its shape. A negative weight
     counts by its size, and selects the prior for tails that end abruptly.
     """
-    if site.stationary and prior_weight == 0.0:
+    if site.stationary and prior_weight == 0.0 and not _has_intervals(site.between):
         return _stationary_loglik(site, coef, gradient, info)
     _fill_parameters(site, coef)
     design = site.design
@@ -138,6 +172,7 @@ def loglik(site: Site, coef: Array, prior_weight: float, gradient: Array, info: 
     total += _fill_derivatives(site.law, y, site.weight, site.exposure, work)
     if scaled:
         _fill_scaling_derivatives(site.weight, work)
+    total += _add_intervals(site, site.between, coef)
     if prior_weight != 0.0:
         total += _add_prior(site, prior_weight)
     for k in range(len(coef)):
@@ -224,6 +259,57 @@ def _fill_derivatives(law: Law, y: Array, weight: Array, exposure: Array, work: 
 
 
 @inline
+def _has_intervals(between: Array | None) -> bool:
+    return between is not None
+
+
+@helper
+def _add_intervals(site: Site, between: Array | None, coef: Array) -> float:
+    """Add the derivatives of the intervals' terms to the scratch space, and return their sum."""
+    if between is None:
+        return 0.0
+    work = site.work
+    scaled = site.owner[-1] == SCALING
+    d = between[COUNT + 1 :, 0]
+    total = 0.0
+    term = 0.0
+    last = (np.nan, np.nan, np.nan, np.nan, np.nan)
+    for t in range(len(site.y)):
+        count = between[COUNT, t]
+        if count == 0.0:
+            continue
+        eta = 0.0
+        for k in range(len(coef)):
+            if site.owner[k] == SCALING:
+                eta += site.design[k, t] * coef[k]
+        lower = between[LOWER, t] * exp(-eta)
+        upper = between[UPPER, t] * exp(-eta)
+        case = (lower, upper, work[LOCATION, t], work[LOG_SCALE, t], work[SHAPE, t])
+        if case != last:  # The years under one threshold share their term.
+            term = interval_terms(site.law, *case, d)
+            last = case
+        total += count * term
+        for j in range(9):
+            work[3 + j, t] += count * d[j]
+        if scaled:
+            _add_interval_scaling(d, count, work, t)
+    return total
+
+
+@inline
+def _add_interval_scaling(d: Array, count: float, work: Array, t: int) -> None:
+    """The derivative in eta is the location times that in the location, plus that in log scale."""
+    location = work[LOCATION, t]
+    with_location = d[0] + location * d[3] + d[4]
+    with_log_scale = location * d[4] + d[5]
+    work[12, t] += count * with_location
+    work[13, t] += count * with_log_scale
+    work[14, t] += count * (location * d[6] + d[7])
+    work[15, t] += count * (location * with_location + with_log_scale)
+    work[SCALING_ROW, t] += count * (location * d[0] + d[1])
+
+
+@inline
 def _add_prior(site: Site, prior_weight: float) -> float:
     total = 0.0
     for t in range(len(site.y)):
@@ -284,3 +370,22 @@ def block_derivatives(
             for j in range(10):
                 own[j] += work[3 + j, t]
     return sums[:, :, 9], sums[:, :, :9].transpose(0, 2, 1)
+
+
+@kernel
+def interval_derivatives(law: Law, between: Array, predictors: Array) -> tuple[Array, Array]:
+    """`block_derivatives` for intervals along (site, 3, block)."""
+    n_sites, _, n_blocks = between.shape
+    values = np.zeros((n_sites, n_blocks))
+    derivatives = np.zeros((n_sites, 9, n_blocks))
+    for s in range(n_sites):
+        for t in range(n_blocks):
+            lower, upper, count = between[s, :, t]
+            if count > 0.0:
+                location, log_scale, shape = predictors[s, :, t]
+                own = derivatives[s, :, t]
+                term = interval_terms(law, lower, upper, location, log_scale, shape, own)
+                values[s, t] = count * term
+                for j in range(9):
+                    own[j] *= count
+    return values, derivatives

@@ -5,37 +5,25 @@ import math
 import numpy as np
 
 from dxtreme.kernels.elementary import mills_ratio
-from dxtreme.kernels.margins.laws import Curve, Law
+from dxtreme.kernels.margins.laws import Curve, Law, from_tail
 from dxtreme.kernels.options import helper, inline
 
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
+LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
 #: Reduced values beyond this count as infinite.
 _FAR = 1e29
 
 
 @inline
 def _log_density(r: float, shape: float) -> Curve:
-    return -0.5 * r * r - _LOG_ROOT_TWO_PI, -r, 0.0, -1.0, 0.0, 0.0
+    return -0.5 * r * r - LOG_ROOT_TWO_PI, -r, 0.0, -1.0, 0.0, 0.0
 
 
 @helper
 def _log_frechet(r: float, shape: float) -> Curve:
-    """log z = -log(rate) for rate = -log F. Mills' ratio keeps the digits of both tails."""
     if abs(r) > _FAR:
         return r * np.inf, 0.0, 0.0, 0.0, 0.0, 0.0
-    mills = mills_ratio(abs(r))
-    log_tail = _log_density(r, shape)[0] + math.log(mills)
-    if r < 0.0:
-        log_z = -math.log(-log_tail)
-        density_over_cdf = 1.0 / mills
-        slope = density_over_cdf / -log_tail
-    else:
-        tail = math.exp(log_tail)
-        rate_over_tail = -math.log1p(-tail) / tail if tail > 1e-17 else 1.0
-        log_z = -log_tail - math.log(rate_over_tail)
-        density_over_cdf = tail / (mills * (1.0 - tail))
-        slope = 1.0 / (mills * (1.0 - tail) * rate_over_tail)
-    return log_z, slope, 0.0, slope * (slope - r - density_over_cdf), 0.0, 0.0
+    log_z, slope, bend = from_tail(_log_density(r, shape)[0], -r, mills_ratio(abs(r)), r >= 0.0)
+    return log_z, slope, 0.0, bend, 0.0, 0.0
 
 
 @helper

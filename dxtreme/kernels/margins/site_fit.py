@@ -16,7 +16,9 @@ from dxtreme.kernels.margins.likelihood import (
     WORK_ROWS,
     Site,
     add_constant,
+    interval_count,
     loglik,
+    padded_intervals,
     set_shape,
 )
 from dxtreme.kernels.newton import Search, climber, new_search
@@ -188,7 +190,7 @@ def _cover_sample(
     slope = site.law.support_slope * shape
     reach = 0.0  # 1 at the end point of the support.
     for t in range(len(values)):
-        if site.weight[t] > 0.0:
+        if site.weight[t] + interval_count(site.between, t) > 0.0:
             reach = max(reach, -slope * (values[t] - location) / scale)
     if reach < 0.9:
         return location, scale, shape
@@ -237,9 +239,9 @@ def maximise(site: Site, n: float, search: Search, start: Any, hint: Array) -> t
 
     `start(site, hint, shape_limit, search)` puts the start into the search.
 
-    Only a law with a prior has a penalised fit, and its ranges are those of the GEV. The shape is
-    inside (-0.5, 0.5), unless it ran to -1 and the data reject that range: a tail that ends
-    abruptly would then get levels beyond all its values.
+    Only a law with a prior has a penalised fit. The shape of a GEV is then inside (-0.5, 0.5),
+    unless it ran to -1 and the data reject that range: a tail that ends abruptly would then get
+    levels beyond all its values.
     """
     start(site, hint, 0.9, search)
     value = _climb(site, 0.0, search)
@@ -259,7 +261,7 @@ def maximise(site: Site, n: float, search: Search, start: Any, hint: Array) -> t
             value = _climb(site, 0.0, search)
             if not math.isnan(value):
                 return status.OK, value
-            ends_abruptly = _mean_shape(site, search.coef) < -0.5
+            ends_abruptly = _mean_shape(site, search.coef) < site.law.abrupt_shape
         elif attempt == 1 and ends_abruptly:
             usual = loglik(site, search.coef, 0.0, search.gradient, search.info)
             value = _bounded_fit(site, n, search)
@@ -299,7 +301,13 @@ def report(
 
 @stage
 def _padded_site(
-    law: Law, y: Array, weight: Array, design: Array, owner: Array, fixed: Array
+    law: Law,
+    y: Array,
+    weight: Array,
+    design: Array,
+    owner: Array,
+    fixed: Array,
+    between: Array | None,
 ) -> Site:
     size = (len(y) + LANES - 1) // LANES * LANES
     space = np.zeros((2 + len(owner) + WORK_ROWS, size))
@@ -320,7 +328,26 @@ def _padded_site(
             total += design[k, t]
             stationary &= design[k, t] == 1.0
         means[k] = total / len(y)
-    return Site(values, weights, weights, rows, means, owner, fixed, stationary, work, law)
+    times = np.arange(len(y))
+    own = padded_intervals(between, times, times, weight, values)
+    return Site(values, weights, weights, rows, means, owner, fixed, stationary, work, law, own)
+
+
+@stage
+def _estimate(site: Site, search: Search, min_n: int, use_lmoments: bool) -> tuple[int, float]:
+    """Put the estimate into the search. Returns the status, and the loglik if it is known."""
+    n, outcome = count_values(site, min_n)
+    ordered = np.empty(int(n))
+    value = np.nan
+    if outcome == status.OK and use_lmoments:
+        _from_lmoments(site, ordered, np.inf, search)
+        for k in range(len(search.coef)):
+            if not math.isfinite(search.coef[k]):
+                outcome = status.NOT_CONVERGED
+            search.factor[k, k] = np.nan  # L-moments give no covariance.
+    elif outcome == status.OK:
+        outcome, value = maximise(site, n, search, _from_lmoments, ordered)
+    return outcome, value
 
 
 @functools.cache
@@ -338,25 +365,42 @@ def _gufunc(law: Law) -> Any:
         loglik_out: Array,
         status_out: Array,
     ) -> None:
-        site = _padded_site(law, y, weight, design, owner, fixed)
+        site = _padded_site(law, y, weight, design, owner, fixed, None)
         search = new_search(len(owner))
-        n, outcome = count_values(site, min_n)
-        ordered = np.empty(int(n))
-        value = np.nan
-        if outcome == status.OK and use_lmoments:
-            _from_lmoments(site, ordered, np.inf, search)
-            for k in range(len(owner)):
-                if not math.isfinite(search.coef[k]):
-                    outcome = status.NOT_CONVERGED
-                search.factor[k, k] = np.nan  # L-moments give no covariance.
-        elif outcome == status.OK:
-            outcome, value = maximise(site, n, search, _from_lmoments, ordered)
+        outcome, value = _estimate(site, search, min_n, use_lmoments)
         report(site, search, outcome, value, coef_out, covariance_out, loglik_out, status_out)
 
     return gufunc(
         fit_site,
         "void(f8[:], f8[:], f8[:, :], i8[:], f8[:], i8, b1, f8[:], f8[:, :], f8[:], i1[:])",
         "(t),(t),(p,t),(p),(j),(),()->(p),(p,p),(),()",
+    )
+
+
+@functools.cache
+def _gufunc_with_intervals(law: Law) -> Any:
+    def fit_site_with_intervals(
+        y: Array,
+        weight: Array,
+        design: Array,
+        owner: Array,
+        fixed: Array,
+        min_n: int,
+        between: Array,
+        coef_out: Array,
+        covariance_out: Array,
+        loglik_out: Array,
+        status_out: Array,
+    ) -> None:
+        site = _padded_site(law, y, weight, design, owner, fixed, between)
+        search = new_search(len(owner))
+        outcome, value = _estimate(site, search, min_n, False)
+        report(site, search, outcome, value, coef_out, covariance_out, loglik_out, status_out)
+
+    return gufunc(
+        fit_site_with_intervals,
+        "void(f8[:], f8[:], f8[:, :], i8[:], f8[:], i8, f8[:, :], f8[:], f8[:, :], f8[:], i1[:])",
+        "(t),(t),(p,t),(p),(j),(),(k,t)->(p),(p,p),(),()",
     )
 
 
@@ -369,12 +413,17 @@ def fit_sites(
     fixed: Array,
     min_n: int,
     use_lmoments: bool,
+    between: Array | None = None,
 ) -> tuple[Array, Array, Array, Array]:
     """Fit every series along the last axis of `y`: coefficients, covariance, loglik, status.
 
     `weight` holds whole multiplicities. `design`, `owner` and `fixed` are as in `Site`, and the
-    rows of `design` that share an owner are orthogonal with mean square 1.
+    rows of `design` that share an owner are orthogonal with mean square 1. `between` has intervals
+    along (*sites, 3, time), which only the likelihood can use.
     """
+    model = weight, design, owner, fixed, min_n
     # Vector lanes whose results are discarded still raise floating-point flags.
     with np.errstate(all="ignore"):
-        return _gufunc(law)(y, weight, design, owner, fixed, min_n, use_lmoments)
+        if between is None:
+            return _gufunc(law)(y, *model, use_lmoments)
+        return _gufunc_with_intervals(law)(y, *model, between)

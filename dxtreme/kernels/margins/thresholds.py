@@ -191,7 +191,7 @@ def _fit_site(
     loglik_out: Array,
     status_out: Array,
 ) -> None:
-    site = site_of_rows(GEV_LAW, y, block, density, exposure, weight, design, owner, fixed)
+    site = site_of_rows(GEV_LAW, y, block, density, exposure, weight, design, owner, fixed, None)
     search = new_search(len(owner))
     value = np.nan
     n, outcome = count_values(site, min_n)

@@ -15,6 +15,7 @@ from dxtreme.margins.checks.pooled import pooled_doubts
 from dxtreme.margins.checks.records import record_doubts
 from dxtreme.margins.checks.statistics import RecordFacts, SiteMaps
 from dxtreme.margins.estimate import SEASONAL, MarginEstimate, block_years
+from dxtreme.margins.estimators import FURTHER_DATA
 from dxtreme.margins.spec import Spec
 from dxtreme.parallel.scheduler import on_a_worker, persist, worker_budget
 
@@ -57,6 +58,7 @@ _UNREAD = (
     "smoothing_borrowed",
     "loglik",
     "checksum",
+    *FURTHER_DATA,
 )
 
 

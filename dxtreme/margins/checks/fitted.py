@@ -85,7 +85,7 @@ def absurd_level(maps: SiteMaps) -> list[Doubt]:
 
 def _lighter_tail(maps: SiteMaps) -> Advice:
     spec = maps.spec
-    if not spec.distribution.has_shape:
+    if not (spec.distribution.has_shape and spec.distribution.shape_is_tail_index):
         return freer_model(maps)
     if spec.is_fixed("shape"):
         return Advice("Fit again with a lower shape=.", ("shape",))
@@ -136,6 +136,8 @@ def low_shape(maps: SiteMaps) -> list[Doubt]:
     """Sites whose shape is under -0.5, if more are than an ordinary shape of -0.3 would give."""
     if "shape" not in maps or not maps.spec.estimates_shape or maps.spec.estimation == "lmoments":
         return []
+    if not maps.spec.distribution.shape_is_tail_index:
+        return []
     shape = maps["shape"]
     flagged = shape < _IRREGULAR
     if not flagged.any():
@@ -172,6 +174,8 @@ def freer_model(maps: SiteMaps) -> Advice:
             "months=. Or fit each site alone with smoothing=None, whose limits are wider."
         )
         return Advice(text, (("block", "season"), "months", ("smoothing", None)))
+    if maps.spec.thresholds is None and maps.spec.model != "gev":
+        return Advice(f"Try another distribution. {maps.spec.sample.if_misfit.text}", ("location",))
     return maps.spec.sample.if_misfit
 
 
@@ -197,6 +201,8 @@ def _null_tail(maps: SiteMaps) -> _NullTail:
     spec = maps.spec
     adapts = maps.rests_on_own_maxima and not spec.method.borrows
     if not adapts or spec.is_fixed("location") or spec.is_fixed("scale"):
+        return _NONE_ESTIMATED
+    if spec.estimation == "moments":  # They follow the tails, and may miss the middle.
         return _NONE_ESTIMATED
     if spec.estimation == "lmoments":
         if spec.estimates_shape:

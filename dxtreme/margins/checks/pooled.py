@@ -205,7 +205,7 @@ def _trend_advice(maps: SiteMaps, direction: float) -> Advice:
             'location="1 + year".'
         )
         return Advice(text, ("fit_point_process", linear))
-    if maps.spec.estimation == "lmoments":
+    if maps.spec.estimation in ("lmoments", "moments"):
         text = 'Fit again with location="1 + year" and method="mle".'
         return Advice(text, (linear, ("method", "mle")))
     location = maps.spec.parameters["location"]
@@ -273,7 +273,7 @@ def _scale_advice(maps: SiteMaps) -> Advice:
     formula = f"1 + {term}"
     if isinstance(scale, str):
         formula = f"{scale} + {'I(year**2)' if 'year' in scale.split() else 'year'}"
-    if maps.spec.estimation == "lmoments":
+    if maps.spec.estimation in ("lmoments", "moments"):
         text = f'Fit again with scale="{formula}" and method="mle".'
         return Advice(text, (("scale", formula), ("method", "mle")))
     return Advice(f'Fit again with scale="{formula}".', (("scale", formula),))

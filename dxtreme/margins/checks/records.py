@@ -89,6 +89,9 @@ def zero_blocks(maps: SiteMaps) -> list[Doubt]:
             f"Zero got a probability of its own there, the same in every year, and the {title} "
             "describes the other values. Return levels allow for both."
         )
+        if maps.spec.distribution.log_base:
+            advice = "Pass zeros=True to confirm it."
+            return maps.doubt("zeros", flagged, finding, advice, advises=[("zeros", True)])
         advice = f"Pass zeros=True to confirm it, or zeros=None to fit the {title} to all values."
         return maps.doubt(
             "zeros", flagged, finding, advice, advises=[("zeros", True), ("zeros", None)]

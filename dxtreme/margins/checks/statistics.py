@@ -89,7 +89,7 @@ def site_statistics(
 ) -> dict[str, np.ndarray]:
     """The `STATISTICS` and the yearly residuals. Zeros that are set apart do not count."""
     model = estimator.model
-    maxima = estimator.sample(data)
+    maxima, bounds = estimator.known(data)
     thresholds = estimator.thresholds(data)
     sizes = check_sizes(blocks) | {GROUP: len(model.groups)}
     found = {
@@ -102,7 +102,8 @@ def site_statistics(
             rows = slice(first, first + size)
             y = np.multiply(model.sign, maxima[rows].T, dtype=float, order="C")
             threshold = None if thresholds is None else thresholds[rows].T
-            of_batch = _of_batch(y, threshold, model, coef[rows], blocks)
+            ends = None if bounds is None else model.sign * bounds[:, rows].transpose(0, 2, 1)
+            of_batch = _of_batch(y, threshold, ends, model, coef[rows], blocks)
             for name, values in found.items():
                 values[rows] = of_batch[name]
     return found
@@ -111,11 +112,12 @@ def site_statistics(
 def _of_batch(
     y: np.ndarray,
     threshold: np.ndarray | None,
+    ends: np.ndarray | None,
     model: MarginModel,
     coef: np.ndarray,
     blocks: Blocks,
 ) -> dict[str, np.ndarray]:
-    """The statistics of a few sites. `y` and `threshold` run along (block, site)."""
+    """The statistics of a few sites. `y`, `threshold` and each end run along (block, site)."""
     year = block_years(blocks)
     all_probabilities = np.empty(y.shape, np.float32)
     groups = []
@@ -128,6 +130,16 @@ def _of_batch(
         probability, scattered = _probabilities(
             model.distribution, parameters, values, ordered, floor
         )
+        if ends is not None:
+            low, high = (
+                model.distribution.probabilities(np.array(end[times], order="C"), *parameters)
+                for end in ends
+            )
+            # Intervals are scattered over their probabilities, so that they have the usual spread.
+            is_interval = ~np.isnan(ends[0, times])
+            within = low + (high - low) * _even(len(low))
+            probability = np.where(is_interval, within, probability)
+            scattered = np.where(is_interval, within, scattered)
         all_probabilities[times] = probability
 
         found = dict(zip(STATISTICS, record_summaries(ordered), strict=False))
@@ -197,8 +209,7 @@ def _probabilities(
     probability, and is scattered over all of it. Rounded maxima stay tied under constant
     parameters, which the test of fit allows for. Under others they are scattered over their step.
     """
-    # An even sequence in place of random numbers gives the same answer in any chunks.
-    even = (np.arange(1, len(y) + 1)[:, None] * _GOLDEN_RATIO % 1).astype(np.float32)
+    even = _even(len(y))
     probability = distribution.probabilities(y, *parameters)
     scattered = probability
     changes_in_time = any(len(parameter) > 1 for parameter in parameters)
@@ -209,6 +220,11 @@ def _probabilities(
     below = distribution.probabilities(threshold, *parameters)
     censored = y <= threshold
     return np.where(censored, below / 2, probability), np.where(censored, below * even, scattered)
+
+
+def _even(n: int) -> np.ndarray:
+    """A column in place of uniform random numbers, which gives the same answer in any chunks."""
+    return (np.arange(1, n + 1)[:, None] * _GOLDEN_RATIO % 1).astype(np.float32)
 
 
 def _step(ordered: np.ndarray) -> np.ndarray:
@@ -241,7 +257,7 @@ def _level_statistics(
         return (probability > stays_under).sum(axis=0, dtype=np.int32)
 
     return {
-        "shape": missing_like(distribution.tail_index(shape), level),
+        "shape": missing_like(distribution.tail_index(scale, shape), level),
         "level": level,
         "reach": (level - record["lowest"]) / (record["highest"] - record["lowest"]),
         "n_beyond": n_beyond(PERIOD),

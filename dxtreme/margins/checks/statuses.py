@@ -15,6 +15,7 @@ _EXPLANATIONS = {
         "the likelihood has no maximum, so a prior holds the shape, and return levels lean on it"
     ),
     status.NOT_CONVERGED: "infinite values, or no maximum was found, NaN",
+    status.IMPOSSIBLE: "a value without a logarithm, or an interval that is empty, NaN",
 }
 # Up to these shares of the sites and of the maxima, a fit only says so in its summary.
 _FEW_PENALISED = 0.05
@@ -81,8 +82,8 @@ def _has_few_penalised(counts: dict[int, int]) -> bool:
 
 
 def own_values_outside(maps: SiteMaps) -> list[Doubt]:
-    """Sites whose L-moment fit calls some of their own maxima impossible."""
-    if maps.spec.estimation != "lmoments":  # A likelihood keeps its values inside.
+    """Sites whose fit by moments or L-moments calls some of their own maxima impossible."""
+    if maps.spec.estimation not in ("lmoments", "moments"):  # A likelihood keeps them inside.
         return []
     sites = maps.sites(maps["n_outside"] > 0, "outside_support")
     cure = 'A fit with method="mle" keeps them inside.'

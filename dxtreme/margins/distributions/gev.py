@@ -1,4 +1,4 @@
-"""The generalised extreme value distribution. Its formulas are smooth through shape 0."""
+"""The generalised extreme value distribution, and the Gumbel one, which is its case of shape 0."""
 
 from typing import Any
 
@@ -19,6 +19,7 @@ class Gev(Distribution):
     title = "GEV"
     law = GEV_LAW
     has_shape = True
+    shape_is_tail_index = True
 
     def check_fixed_shape(self, shape: float, by_lmoments: bool = False) -> None:
         super().check_fixed_shape(shape)
@@ -27,9 +28,6 @@ class Gev(Distribution):
                 f"method='lmoments' needs a shape between -1 and 1, not {shape:g}.",
                 advises=["shape"],
             )
-
-    def tail_index(self, shape: np.ndarray) -> np.ndarray:
-        return shape
 
     def log_frechet(self, y: Any, location: Any, scale: Any, shape: Any) -> np.ndarray:
         parameters = (location, scale, shape)
@@ -60,11 +58,22 @@ class Gev(Distribution):
         with np.errstate(all="ignore"):
             return gradient * np.exp(log_z)[:, None]
 
-    def fit_sites(self, y: np.ndarray, *model: Any) -> tuple[np.ndarray, ...]:
-        return fit_gev_sites(y, *model)
+    def fit_sites(self, y: np.ndarray, *model: Any, **options: Any) -> tuple[np.ndarray, ...]:
+        if "between" in options:
+            return super().fit_sites(y, *model, **options)
+        return fit_gev_sites(y, *model, **options)
+
+
+class Gumbel(Gev):
+    """The GEV with shape 0."""
+
+    name = "gumbel"
+    title = "Gumbel distribution"
+    has_shape = False
 
 
 GEV = Gev()
+GUMBEL = Gumbel()
 
 
 def gev_of_excesses(rate: Any, scale: Any, shape: Any, threshold: Any) -> tuple[Any, Any, Any]:

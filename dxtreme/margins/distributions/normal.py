@@ -1,4 +1,4 @@
-"""The normal distribution, for values such as seasonal means."""
+"""The normal distribution, for values such as seasonal means, and the log-normal one."""
 
 from dxtreme.kernels.margins.normal import NORMAL_LAW
 from dxtreme.margins.distributions.base import Distribution
@@ -13,4 +13,13 @@ class Normal(Distribution):
     has_shape = False
 
 
+class LogNormal(Normal):
+    """A normal distribution of the natural logarithms."""
+
+    name = "lognormal"
+    title = "log-normal distribution"
+    log_base = 1.0
+
+
 NORMAL = Normal()
+LOGNORMAL = LogNormal()

@@ -131,7 +131,7 @@ def without_zeros(values: np.ndarray, membership: np.ndarray, rule: Rule) -> np.
 
     If there are none, the result is `values` itself.
     """
-    all_positive = np.fmin.reduce(values, axis=None, initial=np.inf) > RESIDUE
+    all_positive = not values.size or np.fmin.reduce(values, axis=None) > RESIDUE
     if rule is None or all_positive:
         return values
     exact = with_exact_zeros(values)

@@ -294,7 +294,8 @@ def _networks(
         with_maps = f" and a value of {' and '.join(names)}" if names else ""
         raise InputError(f"at_sites needs at least {FEWEST_GAUGES} sites with a fit{with_maps}.")
 
-    form = Form.of(estimate.parameters, estimate.sign)
+    # A location that is a logarithm already is kriged as it stands.
+    form = Form.of(estimate.parameters, 0.0 if estimate.distribution.log_base else estimate.sign)
     for k, gauges in enumerate(each):
         if form.sign:
             centre = estimator.to_working(k % n_groups, gauges.coef)[0][:, form.centre]

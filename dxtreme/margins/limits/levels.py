@@ -1,6 +1,7 @@
 """The limits of a return level."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dxtreme.inference.formulas.parameters import COEFFICIENT, labelled
 from dxtreme.margins.checks.doubts import watched
 from dxtreme.margins.estimate import SEASONAL, MarginEstimate
 from dxtreme.margins.levels import levels_of
+from dxtreme.margins.limits.bulletin import bulletin_of
 from dxtreme.margins.limits.methods import Statistic, limits_of
 from dxtreme.margins.limits.profile import CASE, Questions, profile_of
 from dxtreme.margins.spec import Interpolated
@@ -34,7 +36,9 @@ def level_interval(
     if annual and _year_has_parts(estimate):
         statistic = Statistic("annual", levels)
     else:
-        statistic = Statistic("level", levels, functools.partial(_profile, estimate, period, at))
+        profile = functools.partial(_at_each_case, profile_of, estimate, period, at)
+        bulletin = functools.partial(_at_each_case, bulletin_of, estimate, period, at)
+        statistic = Statistic("level", levels, profile, bulletin=bulletin)
     values = levels(estimate)
     found = limits_of(estimate, statistic, values, confidence, method, small_sample)
     limits = found["return_level"]
@@ -50,10 +54,15 @@ def _year_has_parts(estimate: MarginEstimate) -> bool:
     return bool(estimate.spec.by or set(SEASONAL) & set(estimate.covariates))
 
 
-def _profile(
-    estimate: MarginEstimate, period: Any, at: dict[str, Any], confidence: float, small_sample: bool
+def _at_each_case(
+    limits_at: Callable[..., xr.DataArray],
+    estimate: MarginEstimate,
+    period: Any,
+    at: dict[str, Any],
+    confidence: float,
+    small_sample: bool,
 ) -> xr.Dataset:
-    """Profile limits for every combination of the periods and the covariates."""
+    """Limits for every combination of the periods and the covariates."""
     by = estimate.spec.by
     covariates = dict(at)
     season = {by: covariates.pop(by)} if by and by in covariates else {}
@@ -66,7 +75,7 @@ def _profile(
     rows = design.transpose(*periods.dims, ...).values.reshape(periods.size, -1)
     names = ["level"] * periods.size
     questions = Questions(names, periods.values.ravel(), factual=rows, counterfactual=rows)
-    limits = profile_of(estimate, questions, confidence, small_sample).sel(season)
+    limits = limits_at(estimate, questions, confidence, small_sample).sel(season)
     numbers = np.arange(periods.size).reshape(periods.shape)
     case_of = xr.DataArray(numbers, periods.coords, periods.dims)
     return limits.isel({CASE: case_of}).to_dataset(name="return_level")

@@ -39,6 +39,7 @@ class Methods(NamedTuple):
 
 _ALL = ("profile", "normal", "bootstrap")
 _WITHOUT_PROFILE = ("normal", "bootstrap")
+_OF_MOMENTS = ("bulletin", *_WITHOUT_PROFILE)
 _ONLY_NORMAL = Methods("normal", "normal", "normal", "normal", ("normal",))
 _ONLY_BOOTSTRAP = Methods("bootstrap", "bootstrap", "bootstrap", "bootstrap", ("bootstrap",))
 
@@ -50,6 +51,7 @@ METHODS = {
     "trend surface": Methods("normal", "normal", "bootstrap", "normal", _WITHOUT_PROFILE),
     "fit that was moved to other sites": _ONLY_NORMAL,
     "fit by L-moments": _ONLY_BOOTSTRAP,
+    "fit by moments": Methods("bulletin", "normal", "bootstrap", "normal", _OF_MOMENTS),
     "fit made with joint=True": _ONLY_BOOTSTRAP,
 }
 
@@ -67,6 +69,8 @@ class Statistic(NamedTuple):
     profile: Callable[[float, bool], xr.Dataset] | None = None
     #: For an "event", the same values from plain arrays. Its other limits are percentiles of those.
     of_laws: OfLaws | None = None
+    #: For a "level", like `profile` by the method of Bulletin 17C.
+    bulletin: Callable[[float, bool], xr.Dataset] | None = None
 
 
 def kind_of_fit(estimate: MarginEstimate) -> str:
@@ -79,6 +83,8 @@ def kind_of_fit(estimate: MarginEstimate) -> str:
         return "trend surface"
     if estimate.spec.estimation == "lmoments":
         return "fit by L-moments"
+    if estimate.spec.estimation == "moments":
+        return "fit by moments"
     if estimate.spec.estimation == "joint":
         return "fit made with joint=True"  # Its bootstrap refuses, and names the fit to resample.
     if estimate.spec.members:
@@ -105,6 +111,10 @@ def limits_of(
         assert statistic.profile is not None
         found = statistic.profile(confidence, small_sample)
         title = "profile likelihood"
+    elif method == "bulletin":
+        assert statistic.bulletin is not None
+        found = statistic.bulletin(confidence, small_sample)
+        title = "Bulletin 17C"
     elif method == "normal":
         found = _from_covariance(estimate, statistic, values, confidence, small_sample)
         title = _covariance_title(estimate, statistic)
@@ -149,17 +159,17 @@ def bootstrap_title(boot: Bootstrap) -> str:
 
 def _chosen_method(estimate: MarginEstimate, statistic: Statistic, method: str) -> str:
     """Resolve "auto", and refuse a method that the fit or the statistic does not allow."""
-    check_choice("method", method, ("auto", *_ALL))
+    check_choice("method", method, ("auto", *_ALL, "bulletin"))
     kind = kind_of_fit(estimate)
     if method == "auto":
         return getattr(METHODS[kind], statistic.kind)
     if method not in METHODS[kind].allowed:
         allowed = " or ".join(f"method={each!r}" for each in METHODS[kind].allowed)
         raise UnsupportedError(f"A {kind} has no {method} limits. Use {allowed}.")
-    if method == "profile" and statistic.profile is None:
+    if method in ("profile", "bulletin") and statistic.profile is None:
         raise UnsupportedError(
-            "Profile limits are for the level of one month or season, and not of the whole year. "
-            "Use method='normal' or method='bootstrap'."
+            f"{method.title()} limits are for the level of one month or season, and not of the "
+            "whole year. Use method='normal' or method='bootstrap'."
         )
     return method
 

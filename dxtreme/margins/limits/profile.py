@@ -1,7 +1,7 @@
 """Profile-likelihood limits at every site, of levels and of what an attribution reports.
 
 This module turns a fit and a question into the arrays that the kernels take, and their answers
-back. It knows a distribution only as the kernels' `Law`.
+back. The kernels work on the scale of the distribution's law.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,8 +28,8 @@ from dxtreme.kernels.limits.profile import (
 from dxtreme.kernels.limits.quantities import CHANGE, LEVEL, LOG_RATIO, LOG_Z
 from dxtreme.kernels.margins.gev import GEV_LAW
 from dxtreme.kernels.margins.lanes import Trend, lane_model
-from dxtreme.kernels.margins.laws import Law
 from dxtreme.kernels.margins.likelihood import LOCATION, LOG_SCALE, SCALING, SHAPE
+from dxtreme.margins.distributions.base import Distribution
 from dxtreme.margins.distributions.zeros import with_atom, without_atom
 from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator, ParetoEstimator
@@ -123,7 +123,7 @@ def _independent_units(estimate: MarginEstimate) -> np.ndarray:
 class _Season:
     """The fits of some sites in one month or season, in the terms of its orthonormal design."""
 
-    law: Law
+    distribution: Distribution
     sign: float
     sites: Likelihoods
     #: A row of the user's design, less `centre`, times `to_design` is a row of this design.
@@ -146,7 +146,9 @@ class _Season:
 
     def at_sites(self, chosen: np.ndarray) -> Self:
         """The same at some of its sites."""
-        in_kernel = ("y", "block", "density", "exposure", "estimate", "bread", "prior")
+        in_kernel = ["y", "block", "density", "exposure", "estimate", "bread", "prior"]
+        if self.sites.between is not None:
+            in_kernel.append("between")
         sites = self.sites._replace(**{k: getattr(self.sites, k)[chosen] for k in in_kernel})
         own = ("origin", "log_count", "zero_share", "n_blocks", "covariance", "moves", "freedom")
         arrays = {k: getattr(self, k)[chosen] for k in own if getattr(self, k) is not None}
@@ -219,7 +221,7 @@ def _seasons(
             times = model.groups[k].times
             moves = by_year(influence[:, times], units[times]) @ jacobian.mT
         sites = Likelihoods(
-            *rows,
+            *rows.of_values,
             estimate=coef[:, own],
             bread=spread["bread"],
             prior=prior,
@@ -227,9 +229,10 @@ def _seasons(
             design=estimator.design(k)[own],
             owner=model.owner[own],
             fixed=fixed,
+            between=rows.between,
         )
         yield _Season(
-            law=model.law,
+            distribution=model.distribution,
             sign=model.sign,
             sites=sites,
             centre=model.centre(k),
@@ -250,15 +253,18 @@ def _cases(season: _Season, questions: Questions, level: np.ndarray) -> Cases:
     of_block = of_year + season.log_count[:, None]
     log_z = without_atom(of_block, season.zero_share[:, None], season.sign)
     no_zeros = np.zeros_like(season.zero_share)
+    distribution = season.distribution
+    level = distribution.to_law(level - season.origin)
     return Cases(
         quantity=np.array([_QUANTITIES[name] for name in questions.names]),
         factual=(questions.factual - season.centre) @ season.to_design,
         counterfactual=(questions.counterfactual - season.centre) @ season.to_design,
-        level=np.broadcast_to((level - season.origin)[:, None], log_z.shape),
+        level=np.broadcast_to(level[:, None], log_z.shape),
         log_z=log_z,
         log_count=season.log_count,
         below=season.zero_share if season.sign > 0 else no_zeros,
         above=season.zero_share if season.sign < 0 else no_zeros,
+        exponent=distribution.sign * distribution.log_base,
     )
 
 
@@ -285,7 +291,9 @@ def _quick_limits(season: _Season, cases: Cases, confidence: float) -> np.ndarra
     sites = season.sites
     limits = np.full((*cases.log_z.shape, 2), np.nan)
     times = np.flatnonzero(sites.weight)
-    if season.law is not GEV_LAW or season.covariance is not None:
+    if season.distribution.law is not GEV_LAW or season.covariance is not None:
+        return limits
+    if sites.between is not None:
         return limits
     model = lane_model(sites.design[:, times], sites.owner)
     plain = (sites.prior == 0) & (season.zero_share == 0) & np.isfinite(sites.estimate[:, 0])
@@ -296,7 +304,7 @@ def _quick_limits(season: _Season, cases: Cases, confidence: float) -> np.ndarra
     coef = sites.estimate[plain][:, order]
     reach = float(critical_value(confidence))
     shape_error = np.sqrt(sites.bread[plain, order[SHAPE], order[SHAPE]])
-    room = coef[:, SHAPE] - season.law.min_shape
+    room = coef[:, SHAPE] - season.distribution.law.min_shape
     is_near_edge = room < np.maximum(EDGE_REACH * reach * shape_error, EDGE_NEAR)
     levels = np.flatnonzero(cases.quantity == LEVEL)
     climates, climate_of = np.unique(cases.factual[levels], axis=0, return_inverse=True)
@@ -331,7 +339,10 @@ def _general_limits(
 ) -> np.ndarray:
     """Limits along (site, case, 2), where the profile has lost a `share` of the usual deviance."""
     drop = share * _critical_deviance(season, cases, confidence) / 2
-    return profile_limits(season.law, season.sites, cases, drop)
+    limits = profile_limits(season.distribution.law, season.sites, cases, drop)
+    is_level = cases.quantity == LEVEL
+    limits[:, is_level] = season.distribution.from_law(limits[:, is_level])
+    return limits
 
 
 def _critical_deviance(season: _Season, cases: Cases, confidence: float) -> np.ndarray:
@@ -342,7 +353,7 @@ def _critical_deviance(season: _Season, cases: Cases, confidence: float) -> np.n
     """
     if season.covariance is None:
         return np.full(cases.log_z.shape, critical_value(confidence) ** 2)
-    slopes = quantity_slopes(season.law, season.sites, cases)
+    slopes = quantity_slopes(season.distribution.law, season.sites, cases)
     with np.errstate(all="ignore"):
         naive = (slopes @ season.sites.bread * slopes).sum(axis=-1)
         robust = (slopes @ season.covariance * slopes).sum(axis=-1)

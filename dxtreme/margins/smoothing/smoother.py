@@ -289,7 +289,8 @@ def _site_estimator(problem: Problem) -> Estimator:
     is_short = max(len(times) for times in problem.seasons.values()) < _SHORT_RECORD
     is_plain = spec.estimates_shape and all(value is None for value in spec.parameters.values())
     is_asked = _asked(problem) == "auto"
-    if is_asked and is_short and is_plain and isinstance(estimator, MaximaEstimator):
+    is_plain &= not spec.sample.has_intervals
+    if is_asked and is_short and is_plain and type(estimator) is MaximaEstimator:
         return replace(estimator, use_lmoments=True)
     return estimator
 

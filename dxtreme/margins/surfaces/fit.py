@@ -34,7 +34,7 @@ from dxtreme.margins.frechet import to_log_frechet
 from dxtreme.margins.interpolation.moving import beyond_sites
 from dxtreme.margins.interpolation.network import is_beyond_range
 from dxtreme.margins.model import MarginModel
-from dxtreme.margins.site_by_site import map_data, threshold_variables
+from dxtreme.margins.site_by_site import further_variables, map_data, threshold_variables
 from dxtreme.margins.sitewise import Arrays
 from dxtreme.margins.spec import Spec, variance_inflation
 from dxtreme.margins.surfaces.design import SurfaceProblem, site_table
@@ -95,6 +95,8 @@ class PooledEstimate(MarginEstimate, SurfaceProblem):
         """The parameters of a moved surface, with NaN where it takes an amount of rain under 0."""
         units = self.spec.units
         if not units or is_temperature(units) or self.sign < 0 or self.places.equals(self.has_data):
+            return natural
+        if self.distribution.log_base:
             return natural
         negative = natural["location"] <= 0
         if not negative.any():
@@ -247,7 +249,8 @@ def read_surface(family: Family, store: Store) -> PooledEstimate:
 def _counts_and_checksums(problem: SurfaceProblem) -> xr.Dataset:
     """The count and the checksum of each site's values, and any thresholds, in memory."""
     found = map_data(problem, _count, {"checksum": ((), np.int64), "n": ((), np.int32)})
-    inputs = xr.Dataset(found).assign(threshold_variables(problem)).compute()
+    inputs = xr.Dataset(found).assign(threshold_variables(problem) | further_variables(problem))
+    inputs = inputs.compute()
     has_values = inputs["n"].values.ravel() > 0
     for name, column in site_table(inputs["n"], problem.surface.site_names).items():
         lost = column.isna().to_numpy() & has_values
@@ -259,7 +262,15 @@ def _counts_and_checksums(problem: SurfaceProblem) -> xr.Dataset:
 
 
 def _count(data: Arrays, estimator: Estimator) -> dict[str, np.ndarray]:
-    n = estimator.rows(data).density.sum(axis=1).astype(np.int32)
+    rows = estimator.rows(data)
+    distribution = estimator.model.distribution
+    if distribution.log_base and np.isinf(rows.y).any():
+        raise InputError(
+            f"A surface of the {distribution.title} needs positive values. Fit each site apart "
+            "with pooled=False, which gives zero a probability of its own.",
+            advises=["pooled"],
+        )
+    n = rows.density.sum(axis=1).astype(np.int32)
     return {"n": n, "checksum": estimator.checksum(data)}
 
 

@@ -69,9 +69,7 @@ class TileLikelihood:
     def _at(
         self, tile: SurfaceTile, point: np.ndarray, weight: np.ndarray, scores: bool
     ) -> Evaluation:
-        rows = tile.rows
-        counted = weight[rows.block]
-        rows = rows._replace(density=rows.density * counted, exposure=rows.exposure * counted)
+        rows = tile.rows.weighted(weight)
         coef = tile.factor * (self.to_user @ point)
         value, derivatives = self.model.derivatives(rows, coef[:, None])
         with np.errstate(all="ignore"):

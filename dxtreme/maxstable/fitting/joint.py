@@ -68,6 +68,8 @@ def check_joint(request: PairwiseData) -> None:
             "joint=True fits a GEV to the maxima: use margins='gev' or a fit_gev.",
             advises=["fit_gev", "joint", "margins"],
         )
+    if fitted and margins.spec.sample.has_intervals:
+        raise InputError("joint=True takes no margins with between=.", advises=["joint"])
     if (margins.spec.by if fitted else request.by) or "regions" in request.extras:
         raise InputError(
             "joint=True takes no regions, and no margins by month. Use by=None.",

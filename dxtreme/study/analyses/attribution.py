@@ -15,7 +15,7 @@ from dxtreme.climate.sentences import finding
 from dxtreme.data.axes import time_dim
 from dxtreme.data.time.blocking import in_time_order, is_raw
 from dxtreme.data.time.months import month_number
-from dxtreme.data.time.running import windows_of
+from dxtreme.data.time.running import WHOLE_BLOCK, windows_of
 from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
@@ -134,6 +134,8 @@ def _day_of_event(inputs: Inputs, event: Observed, sign: float) -> dict[str, Any
     if set(event.level.dims) != set(series.dims) - {time}:
         return {}  # Each month or season has an event of its own.
     settings = inputs.study.maxima
+    if settings.window == WHOLE_BLOCK:
+        return {}
     attrs: dict[str, Any] = {}
     window_days = 0.0
     if settings.window is not None:

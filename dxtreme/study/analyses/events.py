@@ -7,7 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.errors import InputError
-from dxtreme.events.fit import EVENT_MODEL, check_max_distance, checked_record, fit_events, margin_request
+from dxtreme.events.fit import (
+    EVENT_MODEL,
+    check_max_distance,
+    checked_record,
+    fit_events,
+    margin_request,
+)
 from dxtreme.events.result import EventFit
 from dxtreme.events.source import SHORTEST_PERIOD
 from dxtreme.inference.results import estimate_of, groups_of

@@ -24,6 +24,8 @@ from dxtreme.io.periods import Shelf
 from dxtreme.io.store import Store
 from dxtreme.loading import load_group
 from dxtreme.margins.checks.statuses import tally
+from dxtreme.margins.distribution_fit import fit_distribution, specify_distribution
+from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.estimate import Problem
 from dxtreme.margins.fit import Request, fit, fit_gev, prepare, specify_maxima, with_defaults
@@ -49,17 +51,19 @@ GOODNESS = "goodness_of_fit"
 THRESHOLD_SCAN = "threshold_scan"
 
 
-class Margins(Section, arguments_of=[fit_gev, fit_point_process, fit_gpd]):
+class Margins(Section, arguments_of=[fit_gev, fit_point_process, fit_gpd, fit_distribution]):
     """The name of a marginal fit, and its arguments."""
 
     decides_fits = True
 
     model: Literal["gev", "point_process", "gpd"] = "gev"
+    #: With the model "gev", this asks for `fit_distribution` in place of `fit_gev`.
+    distribution: Literal[*DISTRIBUTIONS] | None = None  # type: ignore[valid-type]
     location: Estimated
     scale: Estimated
     shape: Estimated
     by: By
-    method: Literal["mle", "lmoments"]
+    method: Literal["mle", "lmoments", "moments"]
     min_n: int
     pooled: bool
     scale_link: Literal["log", "identity"]
@@ -74,6 +78,14 @@ class Margins(Section, arguments_of=[fit_gev, fit_point_process, fit_gpd]):
     members: str | list[str] | None
     scaling: str | None
     persistence: float
+    low_floods: Annotated[float | Literal["auto"] | None, NoneAsWord]
+    regional_skew: float | None
+    regional_skew_error: float | None
+
+    @property
+    def uses_thresholds(self) -> bool:
+        """Whether the fit reads the raw series, and not its block maxima."""
+        return self.model != "gev"
 
 
 def _prepare(inputs: Inputs) -> Problem:
@@ -83,7 +95,7 @@ def _prepare(inputs: Inputs) -> Problem:
     inputs.group = MARGINS
     # A threshold fit can have blocks that are too incomplete for a maximum.
     inputs.fitted_blocks.append(problem.blocks)
-    inputs.reads_raw_series |= inputs.study.margins.model != "gev"
+    inputs.reads_raw_series |= inputs.study.margins.uses_thresholds
     return problem
 
 
@@ -104,7 +116,9 @@ def _request(inputs: Inputs, maxima: xr.DataArray) -> Request:
     settings = study.margins
     function = _FITS[settings.model]
     options = settings.model_dump(exclude={"model"}, exclude_defaults=True)
-    if settings.model != "gev":
+    if settings.distribution and not settings.uses_thresholds:
+        return _request_of_distribution(inputs, maxima, options)
+    if settings.uses_thresholds:
         options |= study.maxima.model_dump(exclude_defaults=True)
     if stray := sorted(set(options) - set(inspect.signature(function).parameters)):
         raise InputError(f"margins.model = '{settings.model}' takes no '{stray[0]}'.")
@@ -113,6 +127,15 @@ def _request(inputs: Inputs, maxima: xr.DataArray) -> Request:
     if settings.model == "gev":
         return specify_maxima(GEV, maxima, **options)
     return specify_exceedances(settings.model, inputs.lazy_series, **options)
+
+
+def _request_of_distribution(inputs: Inputs, maxima: xr.DataArray, options: dict) -> Request:
+    name = options.pop("distribution")
+    allowed = with_defaults(fit_gev, {}) | with_defaults(fit_distribution, {})
+    if stray := sorted(set(options) - set(allowed)):
+        raise InputError(f"margins.distribution takes no '{stray[0]}'.")
+    options |= {"minima": inputs.study.maxima.minima, "covariates": inputs.covariates}
+    return specify_distribution(maxima, name, **with_defaults(fit_distribution, options))
 
 
 def _run(run: Run) -> Any:
@@ -125,7 +148,7 @@ def _run(run: Run) -> Any:
     # Without a digest of the files, nothing tells whether stored periods are still valid.
     shelf = Shelf(run.store, _EXCEEDANCES, run.files) if run.files else None
     if kept and run.store.has(MARGINS):
-        data = maxima if run.study.margins.model == "gev" else run.inputs.series
+        data = run.inputs.series if run.study.margins.uses_thresholds else maxima
         with resuming_on(shelf if shelf and is_read(shelf) else None):
             run.fit = load_group(run.store, MARGINS, data, trusted=True)
     else:
@@ -145,12 +168,14 @@ def _summary(outcome: Outcome) -> Iterator[str]:
     if outcome.inputs.study.margins.pooled:
         yield from result_lines(margins)
     else:
-        yield f"{estimate.title} margins: {tally(margins.status)}"
+        yield f"{estimate.title.removesuffix(' distribution')} margins: {tally(margins.status)}"
         if margins.status.size > 1:
             yield as_text(spread_over_sites(estimate))
         else:
             yield as_text(_one_site(margins, boot))
         yield from side_notes(estimate)
+    if estimate.distribution.log_base:
+        yield "The location is on the scale of the logarithms."
     if estimate.spec.minima:
         yield "These parameters describe the negated values. Return levels have the data's sign."
     if estimate.is_smoothed:

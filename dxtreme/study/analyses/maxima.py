@@ -16,7 +16,7 @@ from dxtreme.data.maxima import block_maxima, maxima_by_period
 from dxtreme.data.quantity import QUANTITY
 from dxtreme.data.time.blocks import Blocks, as_stored, month_label, within_record
 from dxtreme.data.time.months import month_number
-from dxtreme.data.time.running import doubts_about_summing, reduction_of
+from dxtreme.data.time.running import WHOLE_BLOCK, doubts_about_summing, reduction_of
 from dxtreme.data.time.spacing import MID_YEAR, WHOLE_YEAR
 from dxtreme.doubts import Doubt
 from dxtreme.inference.resampling.schemes import Years
@@ -189,7 +189,7 @@ def _check_remade(run: Run, maxima: xr.DataArray) -> None:
     # Only the margins have checksums to compare, and those do not cover what the test has seen.
     if not store.has("margins") or store.has("maxstability"):
         raise store.mismatch([f"the files of '{name}' may have changed, and its maxima are lost"])
-    fitted = maxima if inputs.study.margins.model == "gev" else inputs.series
+    fitted = inputs.series if inputs.study.margins.uses_thresholds else maxima
     if not was_fitted_to(store, "margins", fitted):
         raise store.mismatch([f"the values of '{name}' differ"])
     store.remove(THRESHOLD_SCAN)
@@ -264,7 +264,7 @@ def _is_same_series(inputs: Inputs, current: str, store: Store) -> bool:
     # An output of format 1 has no such digest, but its threshold fit has checksums.
     if inputs.study.test and store.has("maxstability"):
         return False
-    uses_series = inputs.study.margins.model != "gev" and store.has("margins")
+    uses_series = inputs.study.margins.uses_thresholds and store.has("margins")
     return not uses_series or was_fitted_to(store, "margins", inputs.series)
 
 
@@ -287,7 +287,9 @@ def _summary(outcome: Outcome) -> Iterator[str]:
     extreme = "minima" if inputs.study.maxima.minima else "maxima"
     sites = counted(inputs.n_sites, "site")
     if window := inputs.maxima.attrs.get("window"):
-        extreme += f" of {reduction_of(inputs.series, inputs.study.maxima.reduce)}s over {window}"
+        reduced = f"{reduction_of(inputs.series, inputs.study.maxima.reduce)}s over {window}"
+        is_whole = inputs.study.maxima.window == WHOLE_BLOCK
+        extreme = reduced if is_whole else f"{extreme} of {reduced}"
     yield f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites}, {_span(blocks)}"
     if blocks.guessed == MID_YEAR:
         yield "Stamps in mid-year were taken as calendar years. If they are not, give start_month."

@@ -73,7 +73,7 @@ def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
     estimate = estimate_of(margins)
     inside = estimate.observed_blocks()
     if estimate.data is not None:  # Stored maxima are lazy, and cheap to read.
-        inside = within_record(estimate.data["maxima"], estimate.blocks)
+        inside = within_record(estimate.known_values(), estimate.blocks)
     table = estimate.table[inside]
     years = table["year"].to_numpy(int)
     cases = {}
