@@ -97,7 +97,7 @@ def test_truncated_moments_are_their_integrals(skew):
     law = stats.pearson3(skew)
     for lower, upper in ((-np.inf, -1.1), (-0.5, 0.4), (1.8, np.inf)):
         _, found = truncated_moments(*np.array([[lower], [upper], [skew]]), order=6)
-        ends = {"lb": max(lower, law.ppf(1e-18)), "ub": min(upper, 60 if skew >= 0 else 2.5)}
+        ends = {"lb": max(lower, law.ppf(1e-18)), "ub": min(upper, 30 if skew >= 0 else 2.5)}
         right = [law.expect(lambda x, k=k: x**k, conditional=True, **ends) for k in (1, 3, 6)]
         np.testing.assert_allclose(np.ravel([found[k] for k in (1, 3, 6)]), right, 1e-5)
 

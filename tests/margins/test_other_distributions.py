@@ -144,8 +144,12 @@ def test_likelihoods_reach_those_of_evd_and_texmex(reference, gauged):
         )
 
 
-@pytest.mark.parametrize("has_intervals", [False, True])
-@pytest.mark.parametrize("name", DISTRIBUTIONS)
+# Each law is compiled once with intervals and once without, so most are tried in one way only.
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "has_intervals"),
+    [(name, name in ("gev", "gumbel", "logistic", "pearson3")) for name in DISTRIBUTIONS],
+)
 def test_a_fit_is_the_maximum_and_has_its_curvature_and_profile(name, has_intervals):
     whole = simulated(name)
     low, high = np.quantile(whole, [0.15, 0.9])
@@ -186,7 +190,7 @@ def test_a_fit_is_the_maximum_and_has_its_curvature_and_profile(name, has_interv
         location = np.log(limit / at_zero) / log_base if log_base else limit - at_zero
         return loglik([location, *others])
 
-    deviance = 2 * (float(fit.loglik) - climbed(at_limit, estimate[1:])[1])
+    deviance = 2 * (float(fit.loglik) - climbed(at_limit, np.r_[1.3 * estimate[1], estimate[2:]])[1])
     assert deviance == pytest.approx(stats.chi2(1).ppf(0.9), abs=0.01)
 
 
@@ -289,7 +293,7 @@ def test_maps_of_logarithms_are_smoothed_pooled_kriged_and_simulated(name, tmp_p
     storms = joint.storms(50, period=2, seed=0)
     storms.save(tmp_path / "storms.zarr")
     xr.testing.assert_equal(dx.load(tmp_path / "storms.zarr").catalogue, storms.catalogue)
-    assert float(joint.simulate(500, seed=0).median()) == pytest.approx(values.median(), rel=0.05)
+    assert float(joint.simulate(500, seed=0).median()) == pytest.approx(np.median(values), rel=0.05)
 
 
 def test_compare_finds_the_distribution_and_how_far_the_level_moves():

@@ -6,7 +6,7 @@ searches start, and finds the limits that are infinite. `region` has the search 
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -128,7 +128,7 @@ def quantity_slopes(law: Law, sites: Likelihoods, cases: Cases) -> Array:
 
 def _plain(arrays: Arrays) -> Arrays:
     """The same arrays in one dtype and layout each, so that a kernel is compiled only once."""
-    converted = []
+    converted: list[Any] = []
     for name, values in zip(arrays._fields, arrays, strict=True):
         dtype = np.int64 if name in ("block", "owner", "quantity") else np.float64
         is_array = values is not None and name != "exponent"

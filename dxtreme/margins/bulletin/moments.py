@@ -32,7 +32,7 @@ class Sample(NamedTuple):
     site: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    count: np.ndarray
+    n_years: np.ndarray
 
     @classmethod
     def of(cls, y: np.ndarray, between: np.ndarray | None, weight: np.ndarray) -> Self:
@@ -55,7 +55,8 @@ class Sample(NamedTuple):
         kept = chosen[self.site]
         renumbered = (np.cumsum(chosen) - 1)[self.site[kept]]
         of_sites = (values[chosen] for values in self[:5])
-        return self._make([*of_sites, renumbered, *(values[kept] for values in self[6:])])
+        of_intervals = (values[kept] for values in self[6:])
+        return type(self)(*of_sites, renumbered, *of_intervals)  # type: ignore[call-arg]
 
     def summed(self, of_intervals: np.ndarray) -> np.ndarray:
         """The sum at each site of values whose first axis runs over the intervals."""
@@ -142,7 +143,7 @@ def _next_round(
     old_deviation = np.exp(parameters[:, 1])
     # The sums over the intervals of the expected powers of the distance from the old mean.
     s0, s1, s2, s3 = (
-        sample.summed(sample.count * moment) * old_deviation**k for k, moment in enumerate(moments)
+        sample.summed(sample.n_years * moment) * old_deviation**k for k, moment in enumerate(moments)
     )
     e = sample.n_exact
     mean = (e * sample.mean + s0 * old_mean + s1) / sample.n

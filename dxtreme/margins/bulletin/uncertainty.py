@@ -39,7 +39,8 @@ class Equations(NamedTuple):
     ) -> Self:
         """The thresholds of the exact years are not known, so their number is estimated."""
         probability, _ = truncated_moments(*sample.reduced(parameters), order=0)
-        exposed = np.minimum(sample.count / probability, sample.n[sample.site])
+        at_most = sample.n_years + sample.n_exact[sample.site]
+        exposed = np.minimum(sample.n_years / probability, at_most)
         return cls(sample, exposed, years, np.nan_to_num(error) ** 2)
 
     def slopes_and_variance(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +146,7 @@ def level_limits(
         above = _level_and_error(equations, parameters + step, log_z)
         below = _level_and_error(equations, parameters - step, log_z)
         moves.append((above - below) / 2)
-    of_level, of_error = np.moveaxis(moves, 1, 0)
+    of_level, of_error = np.stack(moves, axis=1)
     slope = (of_level * of_error).sum(axis=0) / (of_level**2).sum(axis=0)
     noise = ((of_error - slope * of_level) ** 2).sum(axis=0)
     freedom = np.clip(0.5 * error**2 / noise, _FEWEST_DEGREES, 1e6)

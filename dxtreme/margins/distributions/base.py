@@ -45,7 +45,7 @@ class Rows(NamedTuple):
         return cls(np.ascontiguousarray(values, float), block, present, present.copy(), between)
 
     @property
-    def of_values(self) -> tuple[np.ndarray, ...]:
+    def of_values(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The four arrays that are not about intervals."""
         return self.y, self.block, self.density, self.exposure
 
