@@ -190,7 +190,9 @@ def test_a_fit_is_the_maximum_and_has_its_curvature_and_profile(name, has_interv
         location = np.log(limit / at_zero) / log_base if log_base else limit - at_zero
         return loglik([location, *others])
 
-    deviance = 2 * (float(fit.loglik) - climbed(at_limit, np.r_[1.3 * estimate[1], estimate[2:]])[1])
+    deviance = 2 * (
+        float(fit.loglik) - climbed(at_limit, np.r_[1.3 * estimate[1], estimate[2:]])[1]
+    )
     assert deviance == pytest.approx(stats.chi2(1).ppf(0.9), abs=0.01)
 
 

@@ -143,7 +143,8 @@ def _next_round(
     old_deviation = np.exp(parameters[:, 1])
     # The sums over the intervals of the expected powers of the distance from the old mean.
     s0, s1, s2, s3 = (
-        sample.summed(sample.n_years * moment) * old_deviation**k for k, moment in enumerate(moments)
+        sample.summed(sample.n_years * moment) * old_deviation**k
+        for k, moment in enumerate(moments)
     )
     e = sample.n_exact
     mean = (e * sample.mean + s0 * old_mean + s1) / sample.n

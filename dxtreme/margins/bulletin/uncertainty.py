@@ -41,6 +41,11 @@ class Equations(NamedTuple):
         probability, _ = truncated_moments(*sample.reduced(parameters), order=0)
         at_most = sample.n_years + sample.n_exact[sample.site]
         exposed = np.minimum(sample.n_years / probability, at_most)
+        # A year has one threshold from below and one from above, so several must share the years.
+        for is_open in (np.isinf(sample.lower), np.isinf(sample.upper)):
+            further = (exposed - sample.n_years) * is_open
+            kept = np.fmin(sample.n_exact / sample.summed(further), 1.0)
+            exposed = exposed - further * (1 - kept[sample.site])
         return cls(sample, exposed, years, np.nan_to_num(error) ** 2)
 
     def slopes_and_variance(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
