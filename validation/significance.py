@@ -12,8 +12,6 @@ from common import DATA, percent, quietly, repeat, row, square
 
 import dxtreme as dx
 from dxtreme.inference.results import estimate_of, result_of
-from dxtreme.margins.distributions.normal import Normal
-from dxtreme.margins.fit import fit_maxima
 
 SIDE, YEARS = 24, 30
 YEAR = 1991 + np.arange(YEARS)
@@ -67,7 +65,7 @@ CASES = {
     ),
     "the scale": (lambda s: dx.fit_gev(maxima(s), scale="1 + year"), ("scale", "year")),
     "scaling": (lambda s: dx.fit_gev(maxima(s), scaling="year"), ("scaling", "year")),
-    "a normal law": (lambda s: fit_maxima(Normal(), maxima(s), **TREND), LOCATION),
+    "a normal law": (lambda s: dx.fit_distribution(maxima(s), "normal", **TREND), LOCATION),
     "an ensemble": (
         lambda s: dx.fit_gev(maxima(s, members=[4], shared=0.3), members="member", **TREND),
         LOCATION,

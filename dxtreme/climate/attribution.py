@@ -10,6 +10,7 @@ import xarray as xr
 
 from dxtreme.climate.effects import EFFECTS, Event, effect_limits, effects_of
 from dxtreme.climate.event import Observed, When, checked_event, marginal_estimate
+from dxtreme.data.maxima import block_statistic
 from dxtreme.data.time.blocks import group_labels
 from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt, announce, at_sites, carrying
@@ -161,6 +162,8 @@ def _described(effects: xr.Dataset, estimate: MarginEstimate, event: Event) -> x
     attrs: dict[str, Any] = {"minima": int(estimate.spec.minima)}
     for name, at in (("factual", event.factual), ("counterfactual", event.counterfactual)):
         attrs |= {f"{name}_{key}": value for key, value in estimate.used(at).items()}
+    if estimate.data and (statistic := block_statistic(estimate.data["maxima"])):
+        attrs["event_statistic"] = statistic
     return effects.assign_attrs(attrs | _definition(event))
 
 

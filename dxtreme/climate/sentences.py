@@ -33,6 +33,7 @@ def naming(result: xr.Dataset) -> str:
     if not months:
         return f"The event is a level of {value}."
     extreme = "minimum" if result.attrs["minima"] else "maximum"
+    extreme = result.attrs.get("event_statistic", extreme)
     text = f"The event is the {extreme} of {_in_words(months)}: {value}"
     day = result.attrs.get("event_date")
     if day is None:
@@ -95,7 +96,7 @@ def _at_one_site(result: xr.Dataset) -> str:
     text = (
         f"{_event(result)} has a return period of {period} years. Compared with "
         f"{_climate(result)}, it is {odds}, and {_change(change, result)} "
-        f"({least:.2g} to {most:.2g})."
+        f"({_two_digits(least)} to {_two_digits(most)})."
     )
     if low > 1 or high < 1:
         return text
@@ -172,8 +173,13 @@ def _median(values: xr.DataArray) -> float:
     return float(ordered[(len(ordered) - 1) // 2]) if len(ordered) else np.nan
 
 
+def _two_digits(value: float) -> str:
+    """Two significant digits, written out as 180 and not as 1.8e+02."""
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def _rounded(value: float) -> str:
     """A number as text, rounded to two significant digits."""
     if not np.isfinite(value):
         return "infinity" if value > 0 else "unknown"
-    return f"{float(f'{value:.2g}'):,g}" if value < 1e6 else "over a million"
+    return _two_digits(value) if value < 1e6 else "over a million"

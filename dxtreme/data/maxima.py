@@ -40,6 +40,8 @@ from dxtreme.kernels.raw_values import extreme_and_count
 _CHUNK_SIZE = "8MiB"
 # Whole numbers in this range are calendar years. Others may count days or months.
 _CALENDAR_YEARS = 500, 3000
+# The attribute "window" of totals and means.
+_EACH_BLOCK = "each block"
 
 
 def block_maxima(
@@ -193,11 +195,19 @@ def _block_totals(
 ) -> xr.DataArray:
     """The sum or the mean of each block. `step` is the window of one step."""
     data = step.apply(blocking.data, minima) if step.integrates else blocking.data.copy(deep=False)
-    data.attrs = step.described(data.attrs, "each block")
+    data.attrs = step.described(data.attrs, _EACH_BLOCK)
     blocking = replace(blocking, data=data)
     finish = functools.partial(_total, min_coverage=min_coverage, is_mean=step.reduce == "mean")
     totals = blocking.described(_by_block(blocking, np.add, finish, whole), minima)
     return totals.assign_attrs(cell_methods=data.attrs["cell_methods"])
+
+
+def block_statistic(values: xr.DataArray) -> str | None:
+    """The word "total" or "mean" if the values are those of whole blocks, and otherwise None."""
+    if values.attrs.get("window") != _EACH_BLOCK:
+        return None
+    is_mean = values.attrs.get("cell_methods", "").endswith(f"mean (over {_EACH_BLOCK})")
+    return "mean" if is_mean else "total"
 
 
 def _by_block(

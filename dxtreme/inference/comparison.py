@@ -1,7 +1,7 @@
 """Choosing among models."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,32 @@ from dxtreme.inference.results import Fit, estimate_of
 from dxtreme.kernels import status
 
 
+@overload
+def compare(
+    models: Mapping[str, Fit | Bootstrap],
+    n: int | None = ...,
+    *,
+    block: int | str | None = ...,
+    seed: int = ...,
+    by_site: Literal[False] = ...,
+    period: float = ...,
+    at: Mapping[str, Any] | None = ...,
+) -> pd.DataFrame: ...
+
+
+@overload
+def compare(
+    models: Mapping[str, Fit | Bootstrap],
+    n: int | None = ...,
+    *,
+    block: int | str | None = ...,
+    seed: int = ...,
+    by_site: Literal[True],
+    period: float = ...,
+    at: Mapping[str, Any] | None = ...,
+) -> xr.Dataset: ...
+
+
 def compare(
     models: Mapping[str, Fit | Bootstrap],
     n: int | None = None,
@@ -27,7 +53,7 @@ def compare(
     by_site: bool = False,
     period: float = 100,
     at: Mapping[str, Any] | None = None,
-) -> Any:
+) -> pd.DataFrame | xr.Dataset:
     """Rank several fits of the same data by an information criterion. Lower is better.
 
     The fits must share their data, pairs of sites and mask. By default they are ranked by CLIC, the

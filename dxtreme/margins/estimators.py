@@ -644,7 +644,7 @@ class ParetoEstimator(PointProcessEstimator):
         excesses = rows.without_exposure()._replace(y=rows.y - threshold)
         fixed = np.r_[0, model.fixed[1:3]]
         options = (self.design(0)[1:-1], model.owner[1:-1], fixed, self.min_n)
-        found = fit_rows(*excesses, start, weight, *options)
+        found = fit_rows(*excesses.of_values, start, weight, *options)
         inner_coef, inner_bread, loglik, outcome = _too_few_if_observed(found, rows, weight)
 
         # The rate and the threshold go on either side. The count behind the rate is Poisson.

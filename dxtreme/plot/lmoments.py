@@ -60,7 +60,9 @@ def lmoment_diagram(values: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     for name, (title, marker) in _POINTS.items():
         ax.plot(*_ratios_of(name), marker, color="black", mfc="white", label=title)
     centre = np.average([skewness, kurtosis], axis=1, weights=n)
-    ax.plot(*centre, "X", color="black", ms=9, label="their mean" if len(n) > 1 else "the site")
+    ax.plot(
+        *centre, "X", color="black", ms=9, label="mean of the sites" if len(n) > 1 else "the site"
+    )
     ax.set_xlim(min(skewness.min(), 0) - 0.05, max(skewness.max(), 0.4) + 0.05)
     ax.set_ylim(min(kurtosis.min(), 0.05) - 0.03, max(kurtosis.max(), 0.35) + 0.03)
     return finish(ax, "L-skewness", "L-kurtosis", "")

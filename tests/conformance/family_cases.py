@@ -153,6 +153,7 @@ CASES = [
             lambda fit: fit.return_level(50),
             is_level=True,
             is_lazy=True,
+            has_origin=name in ("logpearson3", "lognormal", "gamma"),
             short_share=0.18,
         )
         for name in ("gumbel", "logistic", "pearson3", "logpearson3", "lognormal", "gamma")

@@ -192,10 +192,10 @@ def test_hours_give_the_events_of_their_days():
     model = dx.fit_events(at_noon, window="24h", **SEASON)
     right = dx.fit_events(daily, window="1D", **SEASON).margins.return_level(20)
     np.testing.assert_allclose(model.margins.return_level(20), right, rtol=0.02)
-    catalogue = model.storms(50).catalogue
-    assert set(catalogue["date"].dt.hour.values) == {12} and set(catalogue["duration"].values) == {
-        0.25
-    }
+    catalogue = model.storms(50).catalogue.to_dataframe()
+    # The leap days have no values, so their simulated fields have no hour.
+    observed = catalogue[catalogue["date"].dt.strftime("%m-%d") != "02-29"]
+    assert set(observed["date"].dt.hour) == {12} and set(observed["duration"]) == {0.25}
 
 
 def test_gaps_change_neither_the_rates_nor_the_footprints(daily, storms):

@@ -12,8 +12,9 @@ from dxtreme.inference.results import estimate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
 
-#: Arguments that say where a fit is kept, or that only guard against a mistake.
-NOT_OF_THE_FIT = {"store", "overwrite", "storage_options", "max_sites"}
+#: Arguments that say where a fit is kept, or that only guard against a mistake. The "options"
+#: are those of fit_gev.
+NOT_OF_THE_FIT = {"store", "overwrite", "storage_options", "max_sites", "options"}
 MAXIMA = gumbel_field(ny=3, nx=4, n=30).assign_coords(time=1981 + np.arange(30))
 MONTHLY = gumbel_field(ny=2, nx=3, n=240).assign_coords(
     time=xr.date_range("1981", periods=240, freq="MS")
@@ -72,12 +73,21 @@ PAIRWISE = {
     "minima": True,
 }
 SAMPLER = {"method": "mcmc", "chains": 2, "draws": 20, "warmup": 20, "seed": 0}
+GAPPY = (MAXIMA + 20).where(MAXIMA.time != 1990)
+MOMENTS = {"method": "moments"}
+REGIONAL = MOMENTS | {"regional_skew": 0.1, "regional_skew_error": 0.5}
 FITS = {
     "fit_gev": (
         {"maxima": MAXIMA},
         changes(maxima=nudged(MAXIMA), by=[{"maxima": MONTHLY}, None], method="lmoments")
         | changes(zeros=None, smoothing=2.0, members="x", scaling="year", persistence=0.3)
         | changes(**FORMULAS, **SURFACES),
+    ),
+    "fit_distribution": (
+        {"values": GAPPY, "name": "logpearson3"},
+        changes(values=nudged(GAPPY), name="pearson3", method="moments")
+        | changes(between=[{"between": (None, 30)}, (None, 31)], low_floods=[MOMENTS, None])
+        | changes(regional_skew=[REGIONAL, 0.2], regional_skew_error=[REGIONAL, 0.4]),
     ),
     "fit_gpd": ({"data": RAIN, "quantile": 0.95}, changes(**THRESHOLDS, **FORMULAS)),
     "fit_point_process": (

@@ -126,7 +126,7 @@ def test_the_test_of_a_normal_mean_is_that_of_a_regression_if_no_value_stands_ou
     values = np.random.default_rng(0).uniform(-1, 1, (30, 5)) + 0.02 * np.arange(30)[:, None]
     values[[0, 29], 2] = np.nan
     maxima = xr.DataArray(values, {"time": study.YEAR}, ("time", "site"))
-    fit = study.fit_maxima(study.Normal(), maxima, location="1 + year")
+    fit = dx.fit_distribution(maxima, "normal", location="1 + year")
     right = [stats.linregress(study.YEAR[y == y], y[y == y]).pvalue for y in values.T]
     np.testing.assert_allclose(fit.significance("location", "year")["pvalue"], right, rtol=1e-5)
 

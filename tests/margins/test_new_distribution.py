@@ -11,7 +11,6 @@ from samples import gumbel_field
 
 import dxtreme as dx
 from dxtreme.margins.distributions import DISTRIBUTIONS
-from dxtreme.margins.fit import fit_maxima
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")]
 
@@ -30,7 +29,7 @@ def gumbel():
     for code in blocks("python"):
         exec(code, names)
     yield names["Gumbel"]
-    del DISTRIBUTIONS["gumbel"]
+    del DISTRIBUTIONS["my_gumbel"]
 
 
 def test_the_page_shows_the_true_output(gumbel):
@@ -46,7 +45,7 @@ def test_the_page_shows_the_true_output(gumbel):
 )
 def test_it_is_the_gev_with_shape_zero_also_from_a_store(gumbel, options, tmp_path):
     maxima = gumbel_field(ny=3, nx=4, n=50)
-    fit_maxima(gumbel(), maxima, **options).save(tmp_path / "fit.zarr")
+    dx.fit_distribution(maxima, gumbel.name, **options).save(tmp_path / "fit.zarr")
     fit = dx.load(tmp_path / "fit.zarr", data=maxima)
     right = dx.fit_gev(maxima, shape=0, **options)
     xr.testing.assert_allclose(fit.return_level(50), right.return_level(50))

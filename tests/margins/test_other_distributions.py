@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import optimize, special, stats
 
 import dxtreme as dx
+from dxtreme.climate.sentences import finding
 from dxtreme.margins.distributions import DISTRIBUTIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::dxtreme.DxtremeWarning")
@@ -251,6 +252,15 @@ def test_a_drought_is_attributed_with_limits_at_the_critical_deviance():
 
     deviance = 2 * (float(fit.loglik) - climbed(at_change, point[[0, 2, 3]])[1])
     assert deviance == pytest.approx(stats.chi2(1).ppf(0.9), abs=0.02)
+
+
+def test_the_finding_calls_a_total_a_total():
+    days = pd.date_range("1961", "2020-12-31", name="time")
+    rain = xr.DataArray(np.random.default_rng(0).gamma(0.05, 40, len(days)), [days])
+    totals = dx.block_maxima(rain, window="block", reduce="sum")
+    fit = dx.fit_distribution(totals, "lognormal", scaling="gmst", covariates=GMST)
+    found = dx.attribute(fit, year=2010, factual={"gmst": 1.2}, counterfactual={"gmst": 0})
+    assert finding(found).startswith("The event is the total of January 2010 to December 2010")
 
 
 def test_values_without_a_logarithm_get_a_probability_or_a_status():

@@ -6,7 +6,7 @@ import oracles
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from samples import MODELS, frechet_field, grid, model_name, stations, tiles_of
 from scipy import stats
@@ -73,6 +73,8 @@ def test_extremal_t_term_for_any_degrees_of_freedom(log_z1, log_z2, alpha, log_d
 
 
 @given(st.floats(-9, 3), st.floats(0.02, 20))
+@example(3.0, 18.0)
+@example(3.0, 20.0)
 def test_matern_keeps_its_digits_at_short_distances(log_u, order):
     def exact(log_u, n):
         return 1 - 2 ** (1 - n) / mp.gamma(n) * mp.exp(n * log_u) * mp.besselk(n, mp.exp(log_u))

@@ -13,8 +13,8 @@ from dxtreme.kernels.options import Array, kernel
 #: Beyond this the gamma density is too narrow for the nodes.
 MAX_ORDER = 20.0
 # The trapezoid rule in log G, with steps that lengthen where any integrand is constant.
-_STEP = 0.2
-_EVEN = np.arange(-49.2, 5.1, _STEP)
+_STEP = 0.175
+_EVEN = np.arange(-49.4, 5.1, _STEP)
 _LOG_G = _EVEN - np.exp(-40 - _EVEN)
 _WIDTH = _STEP * (1 + np.exp(-40 - _EVEN))
 _QUARTER_OVER_G = 0.25 * np.exp(-np.maximum(_LOG_G, -200))
