@@ -254,6 +254,15 @@ def test_a_drought_is_attributed_with_limits_at_the_critical_deviance():
     assert deviance == pytest.approx(stats.chi2(1).ppf(0.9), abs=0.02)
 
 
+def test_a_wet_year_among_skewed_totals_is_no_outlier_but_a_slip_of_the_unit_is():
+    totals = simulated("lognormal", 900) ** 3
+    assert not dx.fit_distribution(totals, "lognormal", minima=True).doubts
+    totals = simulated("lognormal", 900)
+    totals[3, 5] *= 100
+    doubts = {d.code: d for d in dx.fit_distribution(totals, "lognormal", minima=True).doubts}
+    assert np.flatnonzero(doubts["outlier"].sites).tolist() == [5]
+
+
 def test_the_finding_calls_a_total_a_total():
     days = pd.date_range("1961", "2020-12-31", name="time")
     rain = xr.DataArray(np.random.default_rng(0).gamma(0.05, 40, len(days)), [days])

@@ -147,6 +147,8 @@ def outlier(maps: SiteMaps) -> list[Doubt]:
         high |= (pvalue <= 0.05) & (np.log1p(gap) > -heavy * np.log(allowed))
     high &= gap > _HIGH_GAP
     low = (maps["low_gap"] > _LOW_GAP) & (maps["n_maxima"] >= _YEARS)
+    if maps.spec.minima and maps.spec.distribution.log_base:
+        low &= _stands_apart_in_logarithms(maps)
     flagged = (high | low) & np.isnan(maps["code"]) & maps.fitted
     worst = np.argmax(np.where(flagged, np.where(high, gap, maps["low_gap"]), 0))
     value = maps.sign * maps["highest" if high.flat[worst] else "lowest"].flat[worst]
@@ -159,6 +161,19 @@ def outlier(maps: SiteMaps) -> list[Doubt]:
         "name it in missing=. If it is real, keep it."
     )
     return maps.doubt("outlier", flagged, finding, advice, advises=["missing"])
+
+
+def _stands_apart_in_logarithms(maps: SiteMaps) -> np.ndarray:
+    """Whether the largest of positive minima is further from the next than that is from the least.
+
+    Such values have their long tail on the side away from the extremes.
+    """
+    largest = -maps["lowest"].astype(float)
+    least = -maps["highest"].astype(float)
+    gap = maps["low_gap"]
+    with np.errstate(invalid="ignore"):
+        second = (largest + gap * least) / (1 + gap)
+    return largest * least > second**2
 
 
 def _heaviest_shape(maps: SiteMaps, sites: np.ndarray) -> float:
