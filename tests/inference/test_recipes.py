@@ -73,6 +73,7 @@ PAIRWISE = {
     "minima": True,
 }
 SAMPLER = {"method": "mcmc", "chains": 2, "draws": 20, "warmup": 20, "seed": 0}
+NEVER_DRY = RAIN.copy(data=np.random.default_rng(0).gumbel(30, 4, RAIN.shape))
 GAPPY = (MAXIMA + 20).where(MAXIMA.time != 1990)
 MOMENTS = {"method": "moments"}
 REGIONAL = MOMENTS | {"regional_skew": 0.1, "regional_skew_error": 0.5}
@@ -88,6 +89,14 @@ FITS = {
         changes(values=nudged(GAPPY), name="pearson3", method="moments")
         | changes(between=[{"between": (None, 30)}, (None, 31)], low_floods=[MOMENTS, None])
         | changes(regional_skew=[REGIONAL, 0.2], regional_skew_error=[REGIONAL, 0.4]),
+    ),
+    "fit_events": (
+        {"daily": NEVER_DRY},
+        changes(
+            daily=nudged(NEVER_DRY), window="2D", months=(6, 7, 8), start_month=7, rounding=None
+        )
+        | changes(location="1 + year", smoothing=2.0, max_distance=1.2)
+        | changes(**{name: value for name, value in FORMULAS.items() if name != "min_n"}),
     ),
     "fit_gpd": ({"data": RAIN, "quantile": 0.95}, changes(**THRESHOLDS, **FORMULAS)),
     "fit_point_process": (
