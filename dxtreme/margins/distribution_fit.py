@@ -180,8 +180,10 @@ def _regional(values: xr.DataArray, skew: Any, error: Any) -> dict[str, xr.DataA
             advises=["regional_skew", "regional_skew_error"],
         )
     sites = values.isel({time_dim(values): 0}, drop=True)
-    skew = like_values(sites, skew, "regional_skew")
-    error = like_values(sites, error, "regional_skew_error")
-    if ((error <= 0) | np.isinf(error) | np.isinf(skew)).any():
+    maps = {
+        REGIONAL_SKEW: like_values(sites, skew, "regional_skew"),
+        REGIONAL_ERROR: like_values(sites, error, "regional_skew_error"),
+    }
+    if np.any(error <= 0) or np.any(np.isinf(error)) or np.any(np.isinf(skew)):
         raise InputError("regional_skew must be finite, and regional_skew_error positive.")
-    return {REGIONAL_SKEW: skew, REGIONAL_ERROR: error}
+    return maps

@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -80,9 +81,15 @@ def like_values(values: xr.DataArray, given: Any, name: str) -> xr.DataArray:
             f"{name} takes numbers, or DataArrays along some of the dimensions {values.dims}, and "
             f"not this {type(given).__name__}."
         )
-    variable = variable.astype(float).set_dims(dict(values.sizes))
-    variable = variable.chunk(values.chunksizes) if values.chunks else variable.compute()
-    return xr.DataArray(variable, values.coords)
+    variable = variable.astype(float)
+    if values.chunks is None:
+        return xr.DataArray(variable.compute().set_dims(dict(values.sizes)), values.coords)
+    # It is split before it is repeated, so that the graph holds no array as large as the data.
+    split = variable.chunk({dim: values.chunksizes[dim] for dim in variable.dims})
+    lacking = [dim for dim in values.dims if dim not in split.dims]
+    thin = split.set_dims([*lacking, *split.dims]).transpose(*values.dims)
+    repeated = da.broadcast_to(thin.data, values.shape, values.chunks)
+    return xr.DataArray(repeated, values.coords, values.dims)
 
 
 def _aligned(values: xr.DataArray, given: xr.DataArray, name: str) -> xr.DataArray:

@@ -2,10 +2,13 @@
 
 import json
 
+import cloudpickle
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from samples import nothing_computed
 from scipy import stats
 from typer.testing import CliRunner
 
@@ -141,6 +144,14 @@ def test_a_map_is_lazy_smoothed_resampled_and_stored(tmp_path):
     assert float(pooled.params["location"]) == pytest.approx(3, abs=0.02)
 
 
+def test_numbers_as_bounds_add_nothing_to_the_size_of_a_lazy_graph():
+    flows = da.random.default_rng(0).lognormal(7, 0.5, (60, 400, 400), chunks=(-1, 200, 200))
+    values = xr.DataArray(flows, {"year": np.arange(1961, 2021)}, ("year", "y", "x"))
+    with nothing_computed():
+        levels = bulletin(values, between=(None, 3000), **REGIONAL).return_level(100)
+    assert len(cloudpickle.dumps(dict(levels.__dask_graph__()))) < 8 * 400 * 400
+
+
 def usgs_file(path, floods):
     """Big Sandy in the layout of the USGS, with two invented codes for bounds."""
     rows = ["agency_cd\tsite_no\tpeak_dt\tpeak_va\tpeak_cd", "5s\t15s\t10d\t8s\t33s"]
@@ -201,6 +212,7 @@ def test_the_command_runs_bulletin_17c_and_exports_it(floods, tmp_path):
         ({"method": "moments", "location": "1 + year"}, "takes no formula"),
         ({"method": "moments", "regional_skew": 0.1}, "go together"),
         ({"method": "moments", "low_floods": "yes"}, "low_floods is"),
+        ({"method": "moments", **REGIONAL, "regional_skew_error": 0}, "positive"),
         (REGIONAL, "go with method='moments'"),
         ({"smooth": 3}, "no argument 'smooth'"),
     ],
