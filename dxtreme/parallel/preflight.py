@@ -110,15 +110,38 @@ def _plugin(identify: Callable[[], str], own: str, topic: str, allocator: bool) 
 
     # Like `identify`, it is sent as code.
     class Preparation(WorkerPlugin):
-        async def setup(self, worker: Any) -> None:
+        trimming: Any = None
+
+        def tune_allocator(self, memory_limit: int | None) -> None:
             import ctypes
+
+            import psutil
+            from tornado.ioloop import PeriodicCallback
+
+            # Dask has each freed array go back to the system, and the next one faults it in.
+            libc = ctypes.CDLL(None)
+            trim_threshold, mmap_threshold = -1, -3  # As numbered in malloc.h.
+            libc.mallopt(trim_threshold, 2**28)
+            libc.mallopt(mmap_threshold, 2**25)
+
+            # Arrays that were spilled then leave holes in the heap. Dask counts those as used, and
+            # would pause the worker for good.
+            def give_back_holes() -> None:
+                if memory_limit and psutil.Process().memory_info().rss > memory_limit / 2:
+                    libc.malloc_trim(0)
+
+            self.trimming = PeriodicCallback(give_back_holes, 500)
+            self.trimming.start()
+
+        def teardown(self, worker: Any) -> None:
+            if self.trimming:
+                self.trimming.stop()
+
+        async def setup(self, worker: Any) -> None:
             import platform
 
             if allocator and platform.libc_ver()[0] == "glibc":
-                # Dask has each freed array go back to the system, and the next one faults it in.
-                trim_threshold, mmap_threshold = -1, -3  # As numbered in malloc.h.
-                ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
-                ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+                self.tune_allocator(worker.memory_manager.memory_limit)
             found = identify()
             if found != own:
                 # `worker.log_event` would only queue the report, and a worker without dxtreme

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import commands
@@ -397,3 +398,24 @@ def test_a_lazy_result_keeps_the_persisted_values_that_it_rests_on(scheduler):
         maxima = fit.storms(50).persist().maxima
         client.submit(abs, 0).result()  # The scheduler has by now heard of all that was let go.
         xr.testing.assert_identical(maxima.compute(), right)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Only glibc's allocator is tuned.")
+@pytest.mark.system
+def test_a_worker_near_its_limit_gives_back_the_holes_in_its_heap():
+    def make_holes(dask_worker):
+        arrays = [np.ones(2**18) for _ in range(400)]
+        dask_worker.kept = arrays[19::20]  # They keep the heap from shrinking at its end.
+        return psutil.Process().memory_info().rss
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1600MB"}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        with dask.config.set({"dxtreme.tune-allocator": True}):
+            checked_client()
+        (full,) = client.run(make_holes).values()
+        for _ in range(100):
+            time.sleep(0.1)
+            (now,) = client.run(lambda: psutil.Process().memory_info().rss).values()
+            if now < full - 500e6:
+                return
+    pytest.fail("The freed memory stayed with the worker.")
