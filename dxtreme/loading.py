@@ -8,6 +8,7 @@ import xarray as xr
 
 from dxtreme.data.entry import normalised
 from dxtreme.data.time.blocks import as_stored
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import InputError
 from dxtreme.families import FAMILIES, OTHER_RESULTS, SavedResult
 from dxtreme.inference.resampling.replicates import BOOTSTRAP, BootstrapSpec, Replicates
@@ -119,6 +120,11 @@ def load_estimate(store: Store, group: str, data: Any, trusted: bool) -> Any:
     return estimate
 
 
+def confidence_of(store: Store) -> float:
+    """The confidence of all limits in the output of a study."""
+    return store.attrs("").get("confidence", CONFIDENCE)
+
+
 @dataclass
 class Contents:
     """The finished groups of one result, each opened when it is first asked for."""
@@ -130,6 +136,11 @@ class Contents:
     def maxima(self) -> xr.DataArray | None:
         """The lazy maxima, which only an output of the command holds."""
         return stored_maxima(self.store)
+
+    @property
+    def confidence(self) -> float:
+        """That of all stored limits."""
+        return confidence_of(self.store)
 
     def result(self, group: str) -> Any:
         """A fit, test or bootstrap, or None."""

@@ -124,3 +124,21 @@ def _plain_variable(variable: xr.Variable) -> xr.Variable:
     registry()  # It defines the format "cf".
     units = f"{variable.data.units:cf}"
     return xr.Variable(variable.dims, variable.data.magnitude, variable.attrs | {"units": units})
+
+
+def same_size(first: object, second: object) -> bool:
+    """Whether a difference is the same number in two units, as in K and degC. Unknown ones pass."""
+    if not first or not second or written(first) == written(second):
+        return True
+    if is_temperature(first) and is_temperature(second):
+        return len({_TEMPERATURES[written(units)] == "degF" for units in (first, second)}) == 1
+    one = parsed(str(first))
+    other = parsed(str(second))
+    if one is None or other is None or one.dimensionality != other.dimensionality:
+        return False
+    return bool(abs(one / other - 1) < 1e-9)
+
+
+def percent(share: float) -> str:
+    """A confidence or the like as a text, such as "90%" or "97.5%"."""
+    return f"{100 * share:.4g}%"

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from dxtreme import plot
-from dxtreme.defaults import CONFIDENCE
+from dxtreme.data.units import percent
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
 from dxtreme.plot.common import site_index
@@ -62,7 +62,7 @@ def _conditional_figures(found: Contents) -> Iterator[Sketch]:
         for k in range(min(table.sizes["sites"], MAX_NAMED)):
             own = table.set_coords("empirical").isel(sites=k)
             limits = own.get("return_period_limits")
-            band = "" if limits is None else f", with {CONFIDENCE:.0%} bootstrap limits"
+            band = "" if limits is None else f", with {percent(found.confidence)} bootstrap limits"
             caption = f"Return periods of spells{band}."
             yield sketch(caption, plot.spell_return_periods, own["return_period"], limits)
 
@@ -155,7 +155,7 @@ def spell_findings(found: Contents, sites: tuple[Any, ...]) -> Iterator[str]:
         rose = int((lower > 1).sum())
         fell = int((upper < 1).sum())
         yield (
-            f"By {CONFIDENCE:.0%} limits, it rose at {rose:,} and fell at {fell:,} of "
+            f"By {percent(found.confidence)} limits, it rose at {rose:,} and fell at {fell:,} of "
             f"{int(case['ratio'].count()):,} sites."
         )
 

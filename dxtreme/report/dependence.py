@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dxtreme import plot
-from dxtreme.defaults import CONFIDENCE
+from dxtreme.data.units import percent
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
 from dxtreme.maxstable.diagnostics.coefficients import extremal_coefficient
@@ -62,8 +62,10 @@ def _dependence_findings(found: Contents) -> Iterator[str]:
     limits = ""
     boot = found.result("bootstrap")
     if boot and isinstance(boot.fit, type(fit)):
-        ends = boot.intervals(CONFIDENCE, statistic=chi, transform="logit", batched=True).values
-        limits = f" ({CONFIDENCE:.0%} limits {ends[0]:.0%} to {ends[1]:.0%})"
+        ends = boot.intervals(
+            found.confidence, statistic=chi, transform="logit", batched=True
+        ).values
+        limits = f" ({percent(found.confidence)} limits {ends[0]:.0%} to {ends[1]:.0%})"
     apart = amount(distance, estimate_of(fit).spec.units)
     yield (
         f"When one site has a rare extreme, a site {apart} to "

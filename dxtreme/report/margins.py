@@ -10,7 +10,7 @@ import xarray as xr
 from dxtreme import plot
 from dxtreme.climate.effects import EFFECTS
 from dxtreme.climate.sentences import by_test, finding
-from dxtreme.data.units import written
+from dxtreme.data.units import percent, written
 from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
@@ -111,10 +111,10 @@ def _limits_in_words(values: xr.DataArray, limits: xr.DataArray) -> str:
         return amount(value, values.attrs.get("units", ""))
 
     if values.size == 1:
-        return f"{confidence:.0%} limits are {median(limits, 0)} and {median(limits, 1)}"
+        return f"{percent(confidence)} limits are {median(limits, 0)} and {median(limits, 1)}"
     distances = abs(limits - values)
     return (
-        f"{confidence:.0%} limits lie, at the median, {median(distances, 0)} below it and "
+        f"{percent(confidence)} limits lie, at the median, {median(distances, 0)} below it and "
         f"{median(distances, 1)} above it"
     )
 
@@ -149,7 +149,7 @@ def _level_figures(found: Contents) -> Iterator[Sketch]:
     if (limits := _main(levels, levels.limits)) is not None:
         width = limits.isel(bound=1, drop=True) - limits.isel(bound=0, drop=True)
         confidence = limits.attrs.get("confidence", CONFIDENCE)
-        caption = f"How uncertain it is: the distance between its {confidence:.0%} limits."
+        caption = f"How uncertain it is: the distance between its {percent(confidence)} limits."
         yield as_map(caption, width, "width of the interval", cmap="magma_r")
     if (change := _main(levels, levels.change)) is not None:
         yield as_map(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dxtreme import plot
-from dxtreme.defaults import CONFIDENCE
+from dxtreme.data.units import percent
 from dxtreme.events.description import FIGURES
 from dxtreme.events.fit import EVENT_MODEL
 from dxtreme.inference.results import description_of
@@ -38,7 +38,8 @@ def _findings(found: Contents) -> Iterator[str]:
         row = loss_rows(found.store, "yearly_total").iloc[-1]
         limits = ""
         if "lower" in row:
-            limits = f" ({CONFIDENCE:.0%} limits {number(row['lower'])} to {number(row['upper'])})"
+            span = f"{number(row['lower'])} to {number(row['upper'])}"
+            limits = f" ({percent(found.confidence)} limits {span})"
         yield f"The loss that one year in {row.name} exceeds is {number(row['fitted'])}{limits}."
         yield from average_loss(found.store)
 

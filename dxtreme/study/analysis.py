@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of
@@ -46,6 +45,11 @@ class Run:
         return self.inputs.study
 
     @property
+    def confidence(self) -> float:
+        """That of all limits."""
+        return self.study.output.confidence
+
+    @property
     def changing_margins(self) -> Any:
         """The margins that the study rests on, if they follow covariates. Otherwise None."""
         margins = self.fit.margins if self.inputs.group == "dependence" else self.fit
@@ -70,7 +74,7 @@ class Run:
         """A statistic of the fit along `statistic`, with the bootstrap's limits if there is one."""
         if self.bootstrap:
             return self.bootstrap.summary(
-                CONFIDENCE, statistic=statistic, transform=transform, batched=True
+                self.confidence, statistic=statistic, transform=transform, batched=True
             )
         return statistic(self.fit).expand_dims(statistic=["estimate"], axis=-1)
 
@@ -84,6 +88,11 @@ class Outcome(NamedTuple):
     fit: Any
     bootstrap: Bootstrap | None
     doubts: list[Doubt]
+
+    @property
+    def confidence(self) -> float:
+        """That of all limits."""
+        return self.inputs.study.output.confidence
 
     def result(self, group: str) -> Any:
         """Any stored fit or test, without its data."""

@@ -485,6 +485,10 @@ CLUSTER = (
 
 OUTPUT = Flag("output", "output.path", str, "The Zarr store to write, or to resume.", default=...)
 
+CONFIDENCE = Flag(
+    "confidence", "output.confidence", float, "The confidence of all limits. [default: 0.9]"
+)
+
 OVERWRITE = Flag(
     "overwrite",
     None,
@@ -507,10 +511,11 @@ OF_FIT = (
     WEIGHTS,
     BOOTSTRAP,
     SEED,
+    CONFIDENCE,
     *CLUSTER,
     OVERWRITE,
 )
-OF_ATTRIBUTE = (OUTPUT, *ATTRIBUTION, *READING, *MAXIMA, *MARGINS, *CLUSTER, OVERWRITE)
+OF_ATTRIBUTE = (OUTPUT, *ATTRIBUTION, *READING, *MAXIMA, *MARGINS, CONFIDENCE, *CLUSTER, OVERWRITE)
 
 #: Every flag of those two by its name.
 FLAGS = {flag.name: flag for flag in (*OF_FIT, *OF_ATTRIBUTE)}
@@ -594,6 +599,7 @@ OF_EVENTS = (
         parse=lambda path: {"path": path},
     ),
     BOOTSTRAP,
+    CONFIDENCE,
     *CLUSTER,
     OVERWRITE,
 )

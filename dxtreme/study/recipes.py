@@ -12,6 +12,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.inference.recipe import Recipe
 from dxtreme.io.differences import differences
 from dxtreme.io.store import Store
@@ -39,6 +40,7 @@ def group_recipe(
     replicates: int | None = None,
     on_fit_scale: bool = False,
     files: str | None = None,
+    confidence: float = CONFIDENCE,
 ) -> Recipe:
     """The recipe of a group that is made after the fits.
 
@@ -56,6 +58,8 @@ def group_recipe(
         Whether a change of the margins was taken out of the maxima that it is made from.
     files
         A digest of the files that only this group reads.
+    confidence
+        That of its limits.
     """
     settings = {
         "keys": dict(keys),
@@ -63,6 +67,7 @@ def group_recipe(
         "candidate": candidate,
         "replicates": replicates,
         "on_fit_scale": on_fit_scale or None,
+        "confidence": None if confidence == CONFIDENCE else confidence,
     }
     # What does not apply is left out, so that an entry can be added without remaking any group.
     settings = {name: value for name, value in settings.items() if value is not None}

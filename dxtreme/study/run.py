@@ -10,7 +10,7 @@ from dxtreme.doubts import Doubt, carrying, collected, doubts_among
 from dxtreme.inference.recipe import Recipe
 from dxtreme.io.paths import public
 from dxtreme.io.store import Store
-from dxtreme.loading import VARIABLES
+from dxtreme.loading import VARIABLES, confidence_of
 from dxtreme.parallel.preflight import check_reachable
 from dxtreme.parallel.scheduler import checked_client
 from dxtreme.study.analyses import analyses_of, possible_in
@@ -148,6 +148,8 @@ def _working(study: Study) -> list[str]:
 
 def _complete(run: Run) -> None:
     """Fit and store what the output lacks for one variable, and bring its tables up to date."""
+    if confidence_of(run.store) != run.confidence:
+        run.store.annotate("", {"confidence": run.confidence})
     for analysis in analyses_of(run.study):
         run.results[analysis.name] = analysis.run(run)
         if analysis.ends_with_run:
@@ -205,6 +207,7 @@ def _table_recipe(run: Run, analysis: Analysis, group: str, table: Table) -> Rec
         replicates=replicates,
         on_fit_scale=on_fit_scale,
         files=table.of_files(run) if table.of_files else None,
+        confidence=run.confidence,
     )
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 from dask.utils import parse_bytes
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import InputError
 
 NO_DEFAULT = inspect.Parameter.empty
@@ -133,6 +134,8 @@ class Data(File):
     x: Limits = None
     y: Limits = None
     select: dict[str, int | float | str] = {}
+    #: A file with polygons or a mask, over which the series is averaged.
+    region: str | None = None
 
 
 class IndexFile(File):
@@ -141,6 +144,8 @@ class IndexFile(File):
 
 class Output(Section):
     path: str
+    #: That of all limits in the output.
+    confidence: Share = CONFIDENCE
     storage_options: Secrets
 
 

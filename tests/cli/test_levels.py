@@ -155,3 +155,14 @@ def test_a_mistake_in_the_options_is_refused_before_any_work(command, tmp_path, 
     warming().to_netcdf(data := tmp_path / "data.nc")
     code, _, errors = command("fit", data, "--output", tmp_path / "out.zarr", *options.split())
     assert code == 2 and message in errors and list(tmp_path.iterdir()) == [data]
+
+
+@pytest.mark.slow
+def test_another_confidence_remakes_the_limits_of_an_output(fit):
+    usual, _ = fit(warming(), "--no-dependence --trend year")
+    wider, text = fit(None, "--no-dependence --trend year --confidence 0.975")
+    margins = dx.fit_gev(warming(), location="1 + year")
+    expected = margins.return_level_interval(100, year=2020, confidence=0.975)
+    np.testing.assert_allclose(wider["limits"].sel(period=100, year=2020), expected, rtol=1e-5)
+    assert (wider["change_limits"].diff("bound") > usual["change_limits"].diff("bound")).all()
+    assert "The 97.5% limits" in text

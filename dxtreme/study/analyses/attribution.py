@@ -16,7 +16,6 @@ from dxtreme.data.axes import time_dim
 from dxtreme.data.time.blocking import in_time_order, is_raw
 from dxtreme.data.time.months import month_number
 from dxtreme.data.time.running import WHOLE_BLOCK, windows_of
-from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
@@ -104,7 +103,7 @@ def _prepare(inputs: Inputs) -> dict[str, Any]:
 def _table(run: Run) -> xr.Dataset:
     margins = estimate_of(run.results["margins"])
     event = _in_memory(checked_event(margins, **run.inputs.prepared[ATTRIBUTION]))
-    found = attribution_of(margins, event, CONFIDENCE)
+    found = attribution_of(margins, event, run.confidence)
     if event.observed and is_raw(run.inputs.series):
         found = found.assign_attrs(_day_of_event(run.inputs, event.observed, margins.sign))
     (found,) = persist("Attribution", found)

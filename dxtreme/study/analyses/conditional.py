@@ -17,7 +17,6 @@ from dxtreme.conditional.result import ConditionalFit
 from dxtreme.conditional.simulation import MAX_HALF_WINDOW
 from dxtreme.data.selection import locate
 from dxtreme.data.space.sites import Sites
-from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.formulas.parameters import Parameters, domains_of
@@ -213,7 +212,7 @@ def _spell_periods(run: Run, quantile: float, sites: list[Selector] | None) -> x
     if run.bootstrap:
         kept_ranks = replicates_of(run.bootstrap).spec.method == "reweight"
         limits = run.bootstrap.intervals(
-            CONFIDENCE,
+            run.confidence,
             statistic=lambda fit: period(fit, asked.n // _FEWER_IN_REPLICATES),
             method="auto" if kept_ranks else "percentile",
         )

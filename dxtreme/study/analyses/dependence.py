@@ -11,7 +11,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from dxtreme.data.axes import find_coordinate, time_dim
-from dxtreme.defaults import CONFIDENCE
+from dxtreme.data.units import percent
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.inference.resampling.driver import folder_name
@@ -260,7 +260,7 @@ def _estimates(run: Run) -> xr.Dataset | None:
     if not ((run.study.diagnostics or run.study.dependence.candidates) and run.bootstrap):
         return None
     constants = [name for name in run.fit.params if not name.endswith("_coef")]
-    summary = run.bootstrap.summary(CONFIDENCE)
+    summary = run.bootstrap.summary(run.confidence)
     assert isinstance(summary, xr.Dataset), "That of the parameters has a variable for each."
     return summary[constants]
 
@@ -276,25 +276,26 @@ def _summary(outcome: Outcome) -> Iterator[str]:
     yield description_of(fit).title
     yield as_text(dependence_table(outcome))
     yield f"Log-likelihood {fit.loglik:.2f}, CLIC {fit.clic:.2f}"
+    confidence = percent(outcome.confidence)
     if boot := outcome.bootstrap:
         criterion = f" Criterion {boot.clic:.2f}" if np.isfinite(boot.clic) else ""
         yield (
-            f"{CONFIDENCE:.0%} basic bootstrap intervals from {boot.replicates.sizes['replicate']} "
+            f"{confidence} basic bootstrap intervals from {boot.replicates.sizes['replicate']} "
             f"replicates with margins refitted, {boot.failed} failed.{criterion}"
         )
     else:
-        yield f"{CONFIDENCE:.0%} intervals from standard errors. {stderr_note(estimate_of(fit))}"
+        yield f"{confidence} intervals from standard errors. {stderr_note(estimate_of(fit))}"
 
 
 def dependence_table(outcome: Outcome) -> pd.DataFrame:
     """Each coefficient with its interval."""
     fit = outcome.fit
     if outcome.bootstrap:
-        limits = outcome.bootstrap.intervals(CONFIDENCE)
+        limits = outcome.bootstrap.intervals(outcome.confidence)
         lower = limits.isel(bound=0)
         upper = limits.isel(bound=1)
     else:
-        lower, upper = normal_limits(estimate_of(fit), CONFIDENCE)
+        lower, upper = normal_limits(estimate_of(fit), outcome.confidence)
     columns = {"estimate": fit.params, "lower": lower, "upper": upper}
     return estimate_of(fit).parameters.tabulate(columns)
 

@@ -8,7 +8,6 @@ import xarray as xr
 from pydantic import Field
 
 from dxtreme.data.checksum import digest
-from dxtreme.defaults import CONFIDENCE
 from dxtreme.empirical.coefficients import serial_extremal_coefficient
 from dxtreme.errors import InputError
 from dxtreme.heatwaves.estimate import WITHIN_SEASON, HeatwaveEstimate
@@ -195,9 +194,9 @@ def _spells(run: Run) -> xr.Dataset | None:
     table = xr.Dataset({name: statistic(fit) for name, statistic in statistics.items()})
     for name, statistic in statistics.items():
         if settings.method == "mcmc":
-            table[f"{name}_limits"] = fit.intervals(CONFIDENCE, statistic=statistic)
+            table[f"{name}_limits"] = fit.intervals(run.confidence, statistic=statistic)
         elif run.bootstrap:
-            limits = run.bootstrap.intervals(CONFIDENCE, statistic=statistic, batched=True)
+            limits = run.bootstrap.intervals(run.confidence, statistic=statistic, batched=True)
             table[f"{name}_limits"] = limits
 
     if asked.n:
@@ -232,7 +231,7 @@ def _serial(run: Run) -> xr.Dataset | None:
         minima=settings.minima,
         strata=settings.checks.strata or None,
         covariates=run.inputs.covariates,
-        confidence=CONFIDENCE,
+        confidence=run.confidence,
     )
     return table.compute()
 

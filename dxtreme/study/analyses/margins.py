@@ -10,7 +10,6 @@ from pydantic import Field
 from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import split_by_site
 from dxtreme.data.time.members import count_members, member_sizes
-from dxtreme.defaults import CONFIDENCE
 from dxtreme.doubts import Doubt, at_sites
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.results import (
@@ -172,7 +171,7 @@ def _summary(outcome: Outcome) -> Iterator[str]:
         if margins.status.size > 1:
             yield as_text(spread_over_sites(estimate))
         else:
-            yield as_text(_one_site(margins, boot))
+            yield as_text(_one_site(margins, boot, outcome.confidence))
         yield from side_notes(estimate)
     if estimate.distribution.log_base:
         yield "The location is on the scale of the logarithms."
@@ -184,11 +183,11 @@ def _summary(outcome: Outcome) -> Iterator[str]:
         yield description_of(boot).title
 
 
-def _one_site(margins: Any, boot: Any) -> Any:
+def _one_site(margins: Any, boot: Any, confidence: float) -> Any:
     """The table of the parameters at the only site, with limits if there is a bootstrap."""
     columns = {"estimate": margins.params, "stderr": margins.stderr}
     if boot:
-        limits = boot.intervals(CONFIDENCE)
+        limits = boot.intervals(confidence)
         columns |= {bound: limits.sel(bound=bound) for bound in BOUNDS}
     site = dict.fromkeys(margins.status.dims, 0)
     at_site = {title: values.isel(site).compute() for title, values in columns.items()}

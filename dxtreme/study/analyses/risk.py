@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field
 
 from dxtreme.data.selection import locate
 from dxtreme.data.time.blocks import within_record
+from dxtreme.data.units import percent
 from dxtreme.defaults import CONFIDENCE, RETURN_PERIODS
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled
@@ -37,6 +38,7 @@ def level_group(
     periods: Sequence[float] = RETURN_PERIODS,
     at: Mapping[str, Any] | None = None,
     limits: bool | Bootstrap | None = False,
+    confidence: float = CONFIDENCE,
 ) -> xr.Dataset:
     """Return levels at the covariates `at`, by default those of the first and the last year.
 
@@ -54,11 +56,11 @@ def level_group(
         annual = margins.return_level(periods, slow, annual=True)
         found["annual_return_level"] = annual.assign_attrs(long_name="return level of the year")
     if limits is True:
-        found["limits"] = margins.return_level_interval(periods, cases, confidence=CONFIDENCE)
+        found["limits"] = margins.return_level_interval(periods, cases, confidence=confidence)
     elif limits:
-        found["limits"] = _resampled_limits(limits, level)
+        found["limits"] = _resampled_limits(limits, level, confidence)
     if len(dims := {d for v in slow.values() for d in v.dims if v.sizes[d] > 1}) == 1:
-        found |= _changes(margins, found, level, str(dims.pop()), limits)
+        found |= _changes(margins, found, level, str(dims.pop()), limits, confidence)
     group = xr.Dataset({name: _described(name, values, found) for name, values in found.items()})
     group = group.assign_coords({k: v for k, v in cases.items() if k not in group.coords})
     group = group.transpose(
@@ -87,14 +89,19 @@ def _default_cases(margins: Any) -> dict[str, xr.DataArray]:
     return cases
 
 
-def _resampled_limits(boot: Bootstrap, statistic: Statistic) -> xr.DataArray:
-    limits = boot.intervals(CONFIDENCE, statistic=statistic, batched=True)
+def _resampled_limits(boot: Bootstrap, statistic: Statistic, confidence: float) -> xr.DataArray:
+    limits = boot.intervals(confidence, statistic=statistic, batched=True)
     assert isinstance(limits, xr.DataArray), "The statistic is one array."
-    return limits.assign_attrs(method=bootstrap_title(boot))
+    return limits.assign_attrs(confidence=confidence, method=bootstrap_title(boot))
 
 
 def _changes(
-    margins: Any, levels: dict[str, xr.DataArray], level: Statistic, dim: str, limits: Any
+    margins: Any,
+    levels: dict[str, xr.DataArray],
+    level: Statistic,
+    dim: str,
+    limits: Any,
+    confidence: float,
 ) -> dict[str, xr.DataArray]:
     """The levels at the last entry of a dimension less those at its first, with limits."""
 
@@ -115,10 +122,10 @@ def _changes(
     }
     if limits is True:
         found["change_limits"] = smooth_limits(
-            estimate_of(margins), lambda each: change(result_of(each)), CONFIDENCE
+            estimate_of(margins), lambda each: change(result_of(each)), confidence
         )
     elif limits:
-        found["change_limits"] = _resampled_limits(limits, change)
+        found["change_limits"] = _resampled_limits(limits, change, confidence)
     return found
 
 
@@ -127,9 +134,10 @@ def _described(name: str, values: xr.DataArray, found: dict[str, xr.DataArray]) 
     own = {key: values.attrs[key] for key in ("long_name", "span", "along") if key in values.attrs}
     if name.endswith("limits"):
         estimate = found["change" if name == "change_limits" else "return_level"]
-        title = f"{CONFIDENCE:.0%} limits of the {estimate.attrs['long_name']}"
+        confidence = values.attrs["confidence"]
+        title = f"{percent(confidence)} limits of the {estimate.attrs['long_name']}"
         own = {key: estimate.attrs[key] for key in ("span", "along") if key in estimate.attrs}
-        own |= {"long_name": title, "confidence": CONFIDENCE, "method": values.attrs["method"]}
+        own |= {"long_name": title, "confidence": confidence, "method": values.attrs["method"]}
     if units := found["return_level"].attrs.get("units"):
         own["units"] = units
     return values.drop_attrs(deep=False).assign_attrs(own)
@@ -220,7 +228,7 @@ class LevelMaps:
         confidence = self.limits.attrs.get("confidence", CONFIDENCE)
         method = self.limits.attrs.get("method", "profile likelihood")
         other = method if self.change_limits is None else self.change_limits.attrs["method"]
-        note = f"The {confidence:.0%} limits come from the {method}"
+        note = f"The {percent(confidence)} limits come from the {method}"
         return [
             f"{note}." if other == method else f"{note}, and those of the change from the {other}."
         ]
@@ -315,14 +323,14 @@ def _levels(run: Run) -> xr.Dataset:
         return _levels_on_grid(run, grid.moved(margins), at or _default_cases(margins))
     # Margins that were fitted with the dependence can be refitted only with it.
     limits = risk.limits and (run.bootstrap if joint else True)
-    return level_group(margins, risk.periods, at, limits)
+    return level_group(margins, risk.periods, at, limits, run.confidence)
 
 
 def _levels_on_grid(run: Run, moved: Any, at: Mapping[str, Any]) -> xr.Dataset:
     """Keep the moved margins as a result of their own inside the output, and give their levels."""
     risk = run.study.risk
     run.store.child(ONTO, "margins").write(groups_of(moved))
-    levels = level_group(moved, risk.periods, at, risk.limits)
+    levels = level_group(moved, risk.periods, at, risk.limits, run.confidence)
     return levels.assign(extrapolated=extrapolated_places(moved))
 
 

@@ -12,13 +12,14 @@ from pydantic import Field
 from dxtreme.data.checksum import digest
 from dxtreme.data.space.amounts import joined_to_sites
 from dxtreme.data.space.sites import Sites
-from dxtreme.defaults import CONFIDENCE
+from dxtreme.data.units import percent
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.recipe import Recipe
 from dxtreme.inference.results import description_of, estimate_of, extrapolation_doubts
 from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
+from dxtreme.loading import confidence_of
 from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.storms.event_set import EventSet
 from dxtreme.storms.losses import AVERAGE, CURVES, checked_periods
@@ -165,7 +166,7 @@ def _losses(run: Run) -> xr.Dataset | None:
         deductible=settings.deductible,
         limit=settings.limit,
         bootstrap=run.bootstrap,
-        confidence=CONFIDENCE,
+        confidence=run.confidence,
     )
 
 
@@ -196,7 +197,7 @@ def average_loss(store: Store) -> Iterator[str]:
     limits = ""
     if f"{AVERAGE}_limits" in table:
         lower, upper = table[f"{AVERAGE}_limits"].values
-        limits = f" ({CONFIDENCE:.0%} limits {number(lower)} to {number(upper)})"
+        limits = f" ({percent(confidence_of(store))} limits {number(lower)} to {number(upper)})"
     average = table[AVERAGE].sel(dependence="fitted").item()
     yield f"The average annual loss is {number(average)}{limits}."
 
