@@ -1,7 +1,15 @@
 # Each public name, once. lazy-loader reads this file, and so do type checkers and editors.
 
 from . import plot as plot
+from .climate.area_means import area_mean as area_mean
 from .climate.attribution import attribute as attribute
+from .climate.evaluation import evaluate_models as evaluate_models
+from .climate.models import open_models as open_models
+from .climate.projections import apply_change as apply_change
+from .climate.projections import summarise_models as summarise_models
+from .climate.regridding import join_models as join_models
+from .climate.synthesis import synthesise as synthesise
+from .climate.warming import warming_windows as warming_windows
 from .concurrence.area import concurrence_area as concurrence_area
 from .concurrence.area import concurrence_contrast as concurrence_contrast
 from .concurrence.probability import concurrence_probability as concurrence_probability

@@ -20,6 +20,7 @@ from dxtreme.margins.checks.doubts import watched
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.levels import if_described
+from dxtreme.margins.limits.changes import change_attrs, relative_doubts
 
 _LONG_NAMES = {
     "level": "level of the event",
@@ -37,7 +38,8 @@ def attribute(
     level: float | xr.DataArray | None = None,
     year: int | None = None,
     date: str | datetime.date | None = None,
-    period: float | None = None,
+    period: float | xr.DataArray | None = None,
+    relative: bool = False,
     confidence: float = CONFIDENCE,
 ) -> xr.Dataset:
     """Estimate how much likelier and stronger an event is in one climate than in another.
@@ -57,7 +59,7 @@ def attribute(
         The value of each covariate in the climate in which the event happened, and in the one that
         it is compared with, such as ``{"gmst": 1.0}`` and ``{"gmst": -0.2}``. `counterfactual`
         needs to name only the covariates that differ. For a fit by month or season, `factual` may
-        also select the month or season.
+        also select the month or season. A DataArray gives each model or site its own value.
     level : float or xarray.DataArray, optional
         The event is this level, or this map of levels. Give exactly one of `level`, `year`,
         `date` and `period`.
@@ -67,8 +69,11 @@ def attribute(
     date : str or date, optional
         The event is the extreme observed in the block that holds this day or month, such as
         ``"2021-02-15"`` or ``"2021-02"``. It also selects the month or season of the fit.
-    period : float, optional
-        The event is the level that has this return period in the factual climate.
+    period : float or xarray.DataArray, optional
+        The event is the level that has this return period, or this map of them, in the factual
+        climate.
+    relative : bool
+        Whether to give the change in per cent of the counterfactual level, as is usual for rain.
     confidence : float
         The confidence level of the limits, between 0 and 1.
 
@@ -96,14 +101,15 @@ def attribute(
     check_share("confidence", confidence)
     estimate = marginal_estimate(fit)
     event = checked_event(estimate, factual, counterfactual, level, year, period, date)
-    return attribution_of(estimate, event, confidence)
+    return attribution_of(estimate, event._replace(relative=bool(relative)), confidence)
 
 
 def attribution_of(estimate: MarginEstimate, event: Event, confidence: float) -> xr.Dataset:
     """`attribute` for an event that has been checked."""
-    far = extrapolation_doubts(estimate, event.factual, "The factual climate has")
-    far += extrapolation_doubts(estimate, event.counterfactual, "The counterfactual climate has")
-    announce(far)
+    doubts = extrapolation_doubts(estimate, event.factual, "The factual climate has")
+    doubts += extrapolation_doubts(estimate, event.counterfactual, "The counterfactual climate has")
+    doubts += relative_doubts(estimate) if event.relative else []
+    announce(doubts)
     effects = effects_of(estimate, event)
     # A threshold fit says nothing about an event under its threshold.
     signed = estimate.sign * effects["level"]
@@ -114,7 +120,8 @@ def attribution_of(estimate: MarginEstimate, event: Event, confidence: float) ->
     effects = _with_event_doubts(effects, estimate)
     if event.observed:
         effects = _with_choice_doubts(effects, estimate, event.observed)
-    return carrying(_described(effects, estimate, event), far)
+    described = _described(effects, estimate, event).assign_attrs(confidence=confidence)
+    return carrying(described, doubts)
 
 
 def _with_choice_doubts(
@@ -153,6 +160,7 @@ def _with_event_doubts(effects: xr.Dataset, estimate: MarginEstimate) -> xr.Data
 def _described(effects: xr.Dataset, estimate: MarginEstimate, event: Event) -> xr.Dataset:
     """The result with its names and units, and with attributes that say what was asked."""
     units = {"return_period": {"units": "year"}, "probability_ratio": {"units": "1"}}
+    units["change"] = change_attrs(estimate, event.relative)
     for name, title in _LONG_NAMES.items():
         effects[name].attrs = {"long_name": title, **units.get(name, estimate.units)}
         if name in EFFECTS:
@@ -161,7 +169,11 @@ def _described(effects: xr.Dataset, estimate: MarginEstimate, event: Event) -> x
             }
     attrs: dict[str, Any] = {"minima": int(estimate.spec.minima)}
     for name, at in (("factual", event.factual), ("counterfactual", event.counterfactual)):
-        attrs |= {f"{name}_{key}": value for key, value in estimate.used(at).items()}
+        for key, value in estimate.used(at).items():
+            if isinstance(value, xr.DataArray):
+                effects = effects.assign_coords({f"{name}_{key}": value.variable})
+            else:
+                attrs[f"{name}_{key}"] = value
     if estimate.data and (statistic := block_statistic(estimate.data["maxima"])):
         attrs["event_statistic"] = statistic
     return effects.assign_attrs(attrs | _definition(event))
@@ -169,7 +181,7 @@ def _described(effects: xr.Dataset, estimate: MarginEstimate, event: Event) -> x
 
 def _definition(event: Event) -> dict[str, Any]:
     """The attributes that say which event it is."""
-    if event.period is not None:
+    if isinstance(event.period, float):
         return {"event_period": event.period}
     if event.observed is None:
         return {}

@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from dxtreme.climate.event import Event
+from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.distributions.base import Distribution
 from dxtreme.margins.distributions.zeros import WithZeros
 from dxtreme.margins.estimate import LAW, MarginEstimate
+from dxtreme.margins.limits.changes import in_per_cent
 from dxtreme.margins.limits.methods import Statistic, limits_of
 from dxtreme.margins.limits.percentiles import BlockLaw, OfLaws
 from dxtreme.margins.limits.profile import CASE, Questions, profile_of
@@ -26,10 +28,11 @@ def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
     found = xr.apply_ufunc(
         _of_arrays,
         np.nan if event.level is None else estimate.sign * event.level,
+        np.nan if event.period is None else event.period,
         estimate.blocks_per_year(now),
         *(now[name] for name in LAW),
         *(then[name] for name in LAW),
-        kwargs={"period": event.period, "with_zeros": estimate.with_zeros},
+        kwargs=_options(estimate, event),
         output_core_dims=[[]] * len(names),
         dask="parallelized",
         output_dtypes=[float] * len(names),
@@ -39,11 +42,21 @@ def effects_of(estimate: MarginEstimate, event: Event) -> xr.Dataset:
     return xr.Dataset(dict(zip(names, found, strict=True))).assign_coords(coords)
 
 
-def _of_arrays(level: Any, count: Any, *laws: np.ndarray, **options: Any) -> tuple[np.ndarray, ...]:
+def _options(estimate: MarginEstimate, event: Event) -> dict[str, Any]:
+    return {
+        "by_period": event.period is not None,
+        "relative": event.relative,
+        "with_zeros": estimate.with_zeros,
+    }
+
+
+def _of_arrays(
+    level: Any, period: Any, count: Any, *laws: np.ndarray, **options: Any
+) -> tuple[np.ndarray, ...]:
     """`_effects` in a row. `laws` is the factual `LAW`, and then the counterfactual one."""
     now = BlockLaw(*laws[: len(LAW)])
     then = BlockLaw(*laws[len(LAW) :])
-    return tuple(_effects(now, then, level=level, count=count, **options).values())
+    return tuple(_effects(now, then, level=level, period=period, count=count, **options).values())
 
 
 def _effects(
@@ -51,19 +64,22 @@ def _effects(
     then: BlockLaw,
     *,
     level: Any,
+    period: Any,
     count: Any,
-    period: float | None,
+    by_period: bool,
+    relative: bool,
     with_zeros: WithZeros,
 ) -> dict[str, np.ndarray]:
     """The `EFFECTS` and the level. That comes in negated for minima. A year has `count` blocks."""
     sign = with_zeros.sign
-    if period is not None:
+    if by_period:
         level = with_zeros.from_log_frechet(np.log(count / -np.log1p(-1 / period)), *now)
     with np.errstate(all="ignore"):
         chance_now = -np.expm1(-count * np.exp(-with_zeros.log_frechet(level, *now)))
         chance_then = -np.expm1(-count * np.exp(-with_zeros.log_frechet(level, *then)))
-        change = level - _equally_rare(with_zeros.distribution, level, now, then)
-        found = 1 / chance_now, chance_now / chance_then, sign * change, sign * level
+        before = sign * _equally_rare(with_zeros.distribution, level, now, then)
+        change = in_per_cent(sign * level, before) if relative else sign * level - before
+        found = 1 / chance_now, chance_now / chance_then, change, sign * level
     return dict(zip((*EFFECTS, "level"), np.broadcast_arrays(*found), strict=True))
 
 
@@ -86,8 +102,12 @@ def effect_limits(
     estimate: MarginEstimate, event: Event, effects: xr.Dataset, confidence: float
 ) -> xr.Dataset:
     """The limits of the `EFFECTS`, along ``bound``."""
-    inputs = {"level": estimate.sign * effects["level"], "count": estimate.blocks_per_year(effects)}
-    function = functools.partial(_effects, period=event.period, with_zeros=estimate.with_zeros)
+    inputs = {
+        "level": estimate.sign * effects["level"],
+        "period": xr.DataArray(np.nan if event.period is None else event.period),
+        "count": estimate.blocks_per_year(effects),
+    }
+    function = functools.partial(_effects, **_options(estimate, event))
     statistic = Statistic(
         "event",
         of=functools.partial(effects_of, event=event),
@@ -104,18 +124,26 @@ def _profile(
     names = list(EFFECTS)
     if event.period is not None:
         names.remove("return_period")
-    factual = estimate.design_at(event.factual)
-    counterfactual = estimate.design_at(event.counterfactual)
+    of_sites = {}
+    if event.level is not None:
+        of_sites["level"] = event.level
+    elif isinstance(event.period, xr.DataArray):
+        of_sites["period"] = event.period
+    designs = xr.broadcast(*map(estimate.design_at, (event.factual, event.counterfactual)))
+    climates = xr.concat(designs, "_climate").transpose(..., "_climate", COEFFICIENT)
+    if climates.ndim > 2:
+        of_sites["climates"] = climates
+    factual, counterfactual = climates.values.reshape(-1, *climates.shape[-2:])[0]
     questions = Questions(
-        names,
-        period=np.full(len(names), event.period or np.nan),
-        factual=np.tile(factual.values, (len(names), 1)),
-        counterfactual=np.tile(counterfactual.values, (len(names), 1)),
+        ["relative_change" if event.relative and name == "change" else name for name in names],
+        period=np.full(len(names), event.period if isinstance(event.period, float) else np.nan),
+        factual=np.tile(factual, (len(names), 1)),
+        counterfactual=np.tile(counterfactual, (len(names), 1)),
     )
-    found = profile_of(estimate, questions, confidence, small_sample, event.level)
+    found = profile_of(estimate, questions, confidence, small_sample, of_sites)
     limits = found.assign_coords({CASE: names}).to_dataset(CASE)
     if event.period is not None:  # The period of an event that is defined by it has no error.
-        limits["return_period"] = xr.full_like(limits["change"], event.period)
+        limits["return_period"] = xr.zeros_like(limits["change"]) + event.period
     by = estimate.spec.by
     if by and by in event.factual:
         return limits.sel({by: event.factual[by]})

@@ -94,11 +94,14 @@ class Event(NamedTuple):
 
     #: On the scale of the data.
     level: xr.DataArray | None
-    period: float | None
+    #: This and the covariates are numbers, or maps along some of the sites.
+    period: float | xr.DataArray | None
     factual: Mapping[str, Any]
     counterfactual: Mapping[str, Any]
     #: Where in the record it lies, if a year or a date defines it.
     observed: Observed | None = None
+    #: Whether its change is wanted in per cent.
+    relative: bool = False
 
 
 def observed_event(estimate: MarginEstimate, when: When, at: dict[str, Any]) -> Observed:
@@ -238,12 +241,12 @@ def _span(starts: np.ndarray, length: int) -> str:
 # The arguments of `attribute`, checked.
 
 
-def marginal_estimate(fit: Any) -> MarginEstimate:
+def marginal_estimate(fit: Any, caller: str = "attribute") -> MarginEstimate:
     """The estimate of a fit of margins. Anything else is refused."""
     estimate = estimate_of(fit) if isinstance(fit, Fit) else None
     if not isinstance(estimate, MarginEstimate):
         raise InputError(
-            f"attribute takes a marginal fit, such as fit_gev's, and not {type(fit).__name__}."
+            f"{caller} takes a marginal fit, such as fit_gev's, and not {type(fit).__name__}."
         )
     return estimate
 
@@ -275,7 +278,7 @@ def checked_event(
         )
     now, then = _climates(estimate, factual, counterfactual)
     if year is None and date is None:
-        return Event(_level(estimate, level), _period(period), now, then)
+        return Event(_level(estimate, level), _period(estimate, period), now, then)
     when = When.of(year if date is None else date)
     season = season_of(estimate, when)
     observed = observed_event(estimate, when, season | now)
@@ -291,18 +294,34 @@ def _climates(
         if not isinstance(at, Mapping) or not at:
             example = {estimate.covariates[0]: 1.0}
             raise InputError(f"{name} maps covariates to their values, as in {example}.")
-    now = _as_numbers(factual, by)
-    then = now | _as_numbers(counterfactual, by)
+    now = _as_numbers(estimate, factual)
+    then = now | _as_numbers(estimate, counterfactual)
     if by in now and (np.ndim(now[by]) or now[by] != then[by]):
         raise InputError(f"Both climates must have one and the same {by}.")
-    if now == then:
+    if set(now) == set(then) and all(np.all(now[name] == then[name]) for name in now):
         raise InputError("factual and counterfactual are the same climate. Change a covariate.")
     return now, then
 
 
-def _as_numbers(climate: Mapping[str, Any], by: str | None) -> dict[str, Any]:
-    """The climate with a float for each covariate. Its month or season stays as it is."""
-    return {name: value if name == by else _number(name, value) for name, value in climate.items()}
+def _as_numbers(estimate: MarginEstimate, climate: Mapping[str, Any]) -> dict[str, Any]:
+    """The climate with a float or a map for each covariate. Its month or season stays as it is."""
+    numbers = dict(climate)
+    for name, value in climate.items():
+        if _is_map(estimate, value):
+            numbers[name] = _at_sites(estimate, value).compute()
+        elif name != estimate.spec.by:
+            numbers[name] = _number(name, value)
+    return numbers
+
+
+def _is_map(estimate: MarginEstimate, value: Any) -> bool:
+    if not isinstance(value, xr.DataArray) or not value.ndim:
+        return False
+    return set(value.dims) <= set(estimate.site_dims)
+
+
+def _at_sites(estimate: MarginEstimate, values: xr.DataArray) -> xr.DataArray:
+    return at_sites_of(estimate, values, estimate.site_labels).reset_coords(drop=True).astype(float)
 
 
 def _number(name: str, value: Any) -> float:
@@ -312,7 +331,12 @@ def _number(name: str, value: Any) -> float:
     return float(array.item())
 
 
-def _period(period: Any) -> float | None:
+def _period(estimate: MarginEstimate, period: Any) -> float | xr.DataArray | None:
+    if _is_map(estimate, period):
+        periods = _at_sites(estimate, period).drop_attrs(deep=False)
+        return periods.where((periods > 1) & (periods < np.inf))
+    if isinstance(period, xr.DataArray) and not period.ndim:
+        period = period.compute().item()
     if period is not None and not (isinstance(period, numbers.Real) and 1 < float(period) < np.inf):
         raise InputError(f"period is one number of years, more than 1, and not {period!r}.")
     return None if period is None else float(period)
@@ -324,5 +348,4 @@ def _level(estimate: MarginEstimate, level: Any) -> xr.DataArray | None:
         return None if level is None else xr.DataArray(_number("level", level))
     if not set(level.dims) <= set(estimate.site_dims):
         raise InputError(f"level is a number, or a map along {estimate.site_dims}.")
-    sites = estimate.site_labels
-    return at_sites_of(estimate, level, sites).reset_coords(drop=True).astype(float)
+    return _at_sites(estimate, level)

@@ -70,8 +70,10 @@ def _in_words(dates: str) -> str:
 
 def climates_of(result: xr.Dataset) -> list[dict[str, float]]:
     """The covariates of the factual and of the counterfactual climate."""
+    of_this_site = {str(k): c.item() for k, c in result.coords.items() if not c.ndim}
+    known = result.attrs | of_this_site
     return [
-        {k.removeprefix(prefix): v for k, v in result.attrs.items() if k.startswith(prefix)}
+        {k.removeprefix(prefix): v for k, v in known.items() if k.startswith(prefix)}
         for prefix in ("factual_", "counterfactual_")
     ]
 

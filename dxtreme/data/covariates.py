@@ -1,7 +1,7 @@
 """Covariates, matched by date to blocks."""
 
-from collections.abc import Collection
-from typing import Any, TypeAlias
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -31,15 +31,17 @@ def covariate_table(
     covariates: Covariates | None,
     names: Collection[str],
     others: Collection[Any] = (),
+    matched: Mapping[str, tuple[np.ndarray, list[Doubt]]] | None = None,
 ) -> pd.DataFrame:
     """One row per block: year, month, dayofyear and those of `names` that `covariates` has.
 
     `others` are further names for an error to list. The table carries a doubt wherever the match
-    of a covariate to the blocks rests on an assumption, and the caller announces it.
+    of a covariate to the blocks rests on an assumption, and the caller announces it. `matched`
+    has the columns and doubts of covariates that the caller has matched itself.
     """
     table = blocks.table()
     doubts = []
-    given = _named_series(covariates)
+    given = named_series(covariates)
     for name in sorted(names):
         if name in given and name in table:
             raise InputError(f"The covariate '{name}' always exists. Give yours another name.")
@@ -49,8 +51,11 @@ def covariate_table(
                 f"Unknown covariate '{name}'. There are: {known}. Pass others with covariates=.",
                 advises=["covariates"],
             )
-        if name in given:
-            table[name], assumed = _block_means(name, _checked(name, given[name]), blocks)
+        if matched and name in matched:
+            table[name], assumed = matched[name]
+            doubts += assumed
+        elif name in given:
+            table[name], assumed = _block_means(name, _one_series(name, given[name]), blocks)
             doubts += assumed
     return carrying(table, doubts)
 
@@ -60,8 +65,12 @@ def averaging_doubts(
 ) -> list[Doubt]:
     """A doubt for each covariate that loses much of its variance when averaged over blocks."""
     doubts = []
-    for name, series in _named_series(covariates).items():
-        if name in names and (lost := _variance_lost(_checked(name, series), blocks)):
+    for name, series in named_series(covariates).items():
+        if name not in names:
+            continue
+        series = checked_covariate(name, series)
+        first = series.isel({dim: 0 for dim in series.dims if dim != time_dim(series)}, drop=True)
+        if lost := _variance_lost(first, blocks):
             finding = (
                 f"The covariate '{name}' was averaged over each block, which removes {lost:.0%} of "
                 "its variance. Its coefficient is the effect of that mean, and not of its value on "
@@ -101,7 +110,8 @@ def _share_within(values: pd.Series, groups: np.ndarray) -> float:
     return anomalies.var() / values.var()
 
 
-def _named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:
+def named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:
+    """Any form of the argument `covariates`, as arrays by name."""
     if covariates is None:
         return {}
     if isinstance(covariates, pd.Series | xr.DataArray):
@@ -123,27 +133,58 @@ def _named_series(covariates: Covariates | None) -> dict[str, xr.DataArray]:
     return {str(name): series for name, series in covariates.data_vars.items()}
 
 
-def _checked(name: str, series: xr.DataArray) -> xr.DataArray:
-    if series.ndim != 1 or series.dtype.kind not in "fiubO":
-        raise InputError(
-            f"The covariate '{name}' must be numbers along time alone, but it is {series.dtype} "
-            f"along {series.dims}. Select or average the rest."
-        )
+def checked_covariate(name: str, series: xr.DataArray) -> xr.DataArray:
+    """A covariate with plain numbers and dates."""
+    if series.dtype.kind not in "fiubO":
+        raise InputError(f"The covariate '{name}' must be numbers, but it is {series.dtype}.")
     series = series.astype(float) if series.dtype.kind == "b" else series
     return normalised(series, f"The covariate '{name}'")
 
 
-def _block_means(name: str, series: xr.DataArray, blocks: Blocks) -> tuple[np.ndarray, list[Doubt]]:
+def _one_series(name: str, series: xr.DataArray) -> xr.DataArray:
+    if series.ndim != 1:
+        raise InputError(
+            f"Here the covariate '{name}' must be numbers along time alone, but it lies along "
+            f"{series.dims}. Select or average the rest. Only margins that are fitted site by "
+            "site take further dimensions."
+        )
+    return checked_covariate(name, series)
+
+
+class Matching(NamedTuple):
+    """Which steps of a covariate each block gets the mean of."""
+
+    #: Positions along the covariate's time, and the month that each stands for.
+    steps: np.ndarray
+    months: np.ndarray
+    #: Along (block, any): the months of which a block takes the mean, and whether it needs all.
+    wanted: np.ndarray
+    needs_all: bool
+    doubts: list[Doubt]
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """From series along (..., time) to their means along (..., block). NaN if unknown."""
+        columns = values.reshape(-1, values.shape[-1]).T.astype(float)[self.steps]
+        by_step = pd.DataFrame(np.where(np.isfinite(columns), columns, np.nan), self.months)
+        by_month = by_step.groupby(level=0).mean().reindex(self.wanted.ravel())
+        rows = pd.DataFrame(by_month.to_numpy().T.reshape(-1, self.wanted.shape[1]))
+        means = rows.mean(axis=1, skipna=not self.needs_all).to_numpy()
+        return means.reshape(*values.shape[:-1], len(self.wanted))
+
+
+def matching_of(name: str, series: xr.DataArray, blocks: Blocks) -> Matching:
+    """How a covariate with the dates of this one series is matched to the blocks."""
     record = Record.of(series)
-    values = pd.Series(series.values.astype(float), month_number(record.stamps))
-    values = values.where(np.isfinite(values))
-    doubts: list[Doubt] = []
     if record.spacing.length >= 12:
-        means, doubts = _yearly(name, values, record, blocks)
-    else:
-        quarterly = record.spacing.length > 1 or _months_apart(values.index) > 1
-        means = _within_blocks(values.groupby(level=0).mean(), blocks, every_month=not quarterly)
-        doubts = [_months_guessed(name, blocks)] if blocks.guessed else []
+        return _yearly(name, series.values.astype(float), record, blocks)
+    quarterly = record.spacing.length > 1 or _months_apart(month_number(record.stamps)) > 1
+    doubts = [_months_guessed(name, blocks)] if blocks.guessed else []
+    return _within_blocks(record, blocks, not quarterly, doubts)
+
+
+def _block_means(name: str, series: xr.DataArray, blocks: Blocks) -> tuple[np.ndarray, list[Doubt]]:
+    matching = matching_of(name, series, blocks)
+    means = matching.means(series.values)
     lacking = [month_label(start) for start in blocks.start[np.isnan(means)]]
     if lacking:
         shown = ", ".join(lacking[:6]) + (f", ... {lacking[-1]}" if len(lacking) > 6 else "")
@@ -152,43 +193,39 @@ def _block_means(name: str, series: xr.DataArray, blocks: Blocks) -> tuple[np.nd
             "Extend it, or select the period that it covers.",
             advises=["start", "end"],
         )
-    return means, doubts
+    return means, matching.doubts
 
 
-def _months_apart(months: pd.Index) -> int:
+def _months_apart(months: np.ndarray) -> int:
     return int(np.gcd.reduce(np.diff(np.unique(months))))
 
 
-def _yearly(
-    name: str, values: pd.Series, record: Record, blocks: Blocks
-) -> tuple[np.ndarray, list[Doubt]]:
+def _yearly(name: str, values: np.ndarray, record: Record, blocks: Blocks) -> Matching:
     """Match a yearly covariate to the blocks.
 
     The stamps' place in the year decides how, so the match does not depend on where either record
     begins or ends.
     """
-    is_slow = _is_slow(values.to_numpy())
+    is_slow = _is_slow(values[np.isfinite(values)])
+    guessed = [_months_guessed(name, blocks)] if blocks.guessed in (MID_YEAR, WHOLE_YEAR) else []
     if _dates_name_blocks(record, blocks):
-        means = _within_blocks(values, blocks, every_month=False)
-        in_doubt = blocks.guessed in (MID_YEAR, WHOLE_YEAR) and not is_slow
-        return means, [_months_guessed(name, blocks)] if in_doubt else []
+        return _within_blocks(record, blocks, False, [] if is_slow else guessed)
     start = record.spacing.start
     # A whole year names the same year in the maxima as in an index of calendar years.
     by_label = blocks.guessed == WHOLE_YEAR and start[0] % 12 == 0
-    anchors = 12 * blocks.year if by_label else blocks.start
-    own = start[:, None] + np.arange(record.spacing.length)
-    monthly = pd.Series(np.repeat(values.to_numpy(), own.shape[1]), own.ravel())
-    firsts = anchors[:, None] + np.arange(0, max(blocks.length, 1), 12)
-    by_year = monthly.groupby(level=0).mean().reindex(firsts.ravel()).to_numpy()
-    means = by_year.reshape(firsts.shape).mean(axis=1)
-    if is_slow or by_label:
-        return means, []
     spans_two = (blocks.start - start[0]) % 12 + min(blocks.length, 12) > 12
-    if spans_two.any():
-        return means, [_year_chosen(name, blocks, spans_two.argmax(), start[0])]
-    if blocks.guessed in (MID_YEAR, WHOLE_YEAR):
-        return means, [_months_guessed(name, blocks)]
-    return means, []
+    if is_slow or by_label:
+        doubts = []
+    elif spans_two.any():
+        doubts = [_year_chosen(name, blocks, spans_two.argmax(), start[0])]
+    else:
+        doubts = guessed
+
+    own_months = start[:, None] + np.arange(record.spacing.length)
+    steps = np.repeat(np.arange(len(start)), record.spacing.length)
+    anchors = 12 * blocks.year if by_label else blocks.start
+    firsts = anchors[:, None] + np.arange(0, max(blocks.length, 1), 12)
+    return Matching(steps, own_months.ravel(), firsts, True, doubts)
 
 
 def _dates_name_blocks(record: Record, blocks: Blocks) -> bool:
@@ -215,8 +252,8 @@ def _dates_name_blocks(record: Record, blocks: Blocks) -> bool:
 
 def _is_slow(yearly: np.ndarray) -> bool:
     """Whether an index changes so little in a year that either year serves, as warming does."""
-    change = np.diff(known := yearly[~np.isnan(yearly)])
-    return len(change) > 1 and change.var() + change.mean() ** 2 < _SLOW * known.var()
+    change = np.diff(yearly)
+    return len(change) > 1 and change.var() + change.mean() ** 2 < _SLOW * yearly.var()
 
 
 def _year_chosen(name: str, blocks: Blocks, example: int, first_month: int) -> Doubt:
@@ -274,7 +311,10 @@ def _months_guessed(name: str, blocks: Blocks) -> Doubt:
     return Doubt("covariate_months", finding, advice, advises=advises)
 
 
-def _within_blocks(monthly: pd.Series, blocks: Blocks, every_month: bool) -> np.ndarray:
-    months = blocks.start[:, None] + np.arange(max(blocks.length, 1))
-    values = pd.DataFrame(monthly.reindex(months.ravel()).to_numpy().reshape(months.shape))
-    return values.mean(axis=1, skipna=not every_month).to_numpy()
+def _within_blocks(
+    record: Record, blocks: Blocks, needs_all: bool, doubts: list[Doubt]
+) -> Matching:
+    """Each block gets the steps that are dated within it."""
+    months = month_number(record.stamps)
+    wanted = blocks.start[:, None] + np.arange(max(blocks.length, 1))
+    return Matching(np.arange(len(months)), months, wanted, needs_all, doubts)

@@ -122,7 +122,7 @@ def fit_events(
         "rounding": rounding,
     }
     with collected(warn_again=False):  # Bad arguments are refused before the reading.
-        prepare(*margin_request(record, record.series, options))
+        prepare(*margin_request(record, record.series, options)).check_shared_covariates()
 
     windows = Windows.of(record, sites, -1 if minima else 1)
     peaks = Peaks(*persist("Peaks", *Peaks.of(record, sites, windows, minima)))

@@ -104,6 +104,11 @@ class Estimate:
         """Which blocks are no empty padding at an end of the record, as far as that is at hand."""
         return np.ones(len(self.blocks), bool)
 
+    def fitted_range(self, name: str) -> tuple[Any, Any]:
+        """The lowest and the highest value of a covariate, along any sites at which it differs."""
+        seen = self.table[name][self.observed_blocks()]
+        return seen.min(), seen.max()
+
     @property
     def covariates(self) -> list[str]:
         """The names of the covariates that the formulas use."""

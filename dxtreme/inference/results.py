@@ -415,16 +415,22 @@ def extrapolation_doubts(
     """
     doubts = []
     for name in sorted(at):
-        seen = _fitted_values(estimate, name)
-        asked = np.ravel(at[name])
-        if seen is None or asked.dtype.kind not in "fiu":
+        ends = _fitted_range(estimate, name)
+        asked = at[name]
+        if ends is None or np.asarray(asked).dtype.kind not in "fiu":
             continue
-        low = seen.min()
-        high = seen.max()
-        beyond = np.maximum(low - asked, asked - high)
-        if not (beyond > _FAR * (high - low)).any():
+        if not isinstance(asked, xr.DataArray):
+            asked = xr.DataArray(np.ravel(asked), dims="_asked")
+        cases = xr.broadcast(*xr.align(asked, *map(xr.DataArray, ends)))
+        values, lows, highs = (each.values.ravel() for each in cases)
+        beyond = np.maximum(lows - values, values - highs)
+        is_far = beyond > _FAR * (highs - lows)
+        if not is_far.any():
             continue
-        farthest = asked[np.nanargmax(beyond)]
+        worst = np.argmax(np.where(is_far, beyond, 0))
+        farthest = values[worst]
+        low = lows[worst]
+        high = highs[worst]
         finding = (
             f"{subject} {name} = {farthest:.4g}, but the record runs only from {low:.4g} to "
             f"{high:.4g}. The result rests on carrying the fitted trend far beyond the data, and "
@@ -435,12 +441,13 @@ def extrapolation_doubts(
     return doubts
 
 
-def _fitted_values(estimate: Estimate, name: str) -> pd.Series | None:
-    """The values that a covariate had in the fit, or None if no formula uses it."""
+def _fitted_range(estimate: Estimate, name: str) -> tuple[Any, Any] | None:
+    """The range that a covariate had in the fit, or None if no formula uses it."""
     if name in estimate.covariates:
-        return estimate.table[name][estimate.observed_blocks()]
+        return estimate.fitted_range(name)
     if name in estimate.parameters.variables:  # A coordinate of the sites, in a trend surface.
-        return estimate.parameters.table[name]
+        seen = estimate.parameters.table[name]
+        return seen.min(), seen.max()
     if estimate.margins:
-        return _fitted_values(estimate.margins, name)
+        return _fitted_range(estimate.margins, name)
     return None

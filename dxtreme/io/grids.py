@@ -123,7 +123,10 @@ def open_dataset(
 
 
 def open_variable(
-    location: PathLike, name: str | None, options: StorageOptions, missing: Missing = None
+    location: PathLike | list[str],
+    name: str | None,
+    options: StorageOptions,
+    missing: Missing = None,
 ) -> xr.DataArray:
     """The named variable, or the only one along time. The others of an archive cost nothing."""
     return _choose_variable(_open(location, options, name, Codes.of(missing)), name)
@@ -150,7 +153,9 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
     return uuid.uuid4().hex
 
 
-def _open(pattern: PathLike, options: StorageOptions, only: str | None, codes: Codes) -> xr.Dataset:
+def _open(
+    pattern: PathLike | list[str], options: StorageOptions, only: str | None, codes: Codes
+) -> xr.Dataset:
     locations = expand(pattern)
     ranges: dict[str, Any] = {}
     files = []
@@ -187,8 +192,10 @@ def _close(files: list[xr.Dataset]) -> None:
         file.close()
 
 
-def expand(pattern: PathLike) -> list[str]:
-    """The locations that a path, URL or glob stands for."""
+def expand(pattern: PathLike | list[str]) -> list[str]:
+    """The locations that a path, URL or glob stands for, or a list of those."""
+    if isinstance(pattern, list):
+        return [location for each in pattern for location in expand(each)]
     location = absolute(pattern)
     if os.path.isdir(location):
         names = sorted(os.listdir(location))

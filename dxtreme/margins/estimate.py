@@ -12,7 +12,7 @@ from dxtreme.data.axes import time_dim
 from dxtreme.data.time.blocks import Blocks, group_labels, group_members, within_record
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError, UnsupportedError
-from dxtreme.inference.estimate import Estimate, needs_data, reflect
+from dxtreme.inference.estimate import BLOCK, Estimate, needs_data, reflect
 from dxtreme.inference.family import Description
 from dxtreme.inference.formulas.links import REAL, Domain
 from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
@@ -20,7 +20,13 @@ from dxtreme.inference.resampling.schemes import Refits
 from dxtreme.kernels import status
 from dxtreme.margins.distributions.base import PARAMETERS, Distribution
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY, Rule, WithZeros
-from dxtreme.margins.estimators import FURTHER_DATA, LOWER, Estimator, estimator_class
+from dxtreme.margins.estimators import (
+    FURTHER_DATA,
+    LOWER,
+    OWN_COVARIATES,
+    Estimator,
+    estimator_class,
+)
 from dxtreme.margins.model import Group, MarginModel
 from dxtreme.margins.spec import Method, Smoothed, Spec
 from dxtreme.parallel.scheduler import persist, under_new_keys
@@ -170,6 +176,7 @@ class Problem:
     def model(self, matrix: np.ndarray | None = None, times: Any = None) -> MarginModel:
         """The model over the fit's own blocks, or over others with this design and these groups."""
         if matrix is None:
+            self.check_shared_covariates()
             matrix = self.time_matrix()
         groups = [Group(index, matrix[index]) for index in times or self.seasons.values()]
         model_class = estimator_class(self.spec).model_class(self.spec)
@@ -184,6 +191,23 @@ class Problem:
             domains[position] = parameter.domain
             owner[parameter.span] = position
         return model_class(groups, owner, fixed, self.sign, tuple(domains), self.distribution)
+
+    def typical_model(self) -> MarginModel:
+        """The model over the table, which has one series of a covariate that differs by site."""
+        return self.model(self.time_matrix())
+
+    def check_shared_covariates(self) -> None:
+        """Refuse covariates that differ between sites, for work that needs one design for all."""
+        if names := self.spec.own_covariates:
+            raise UnsupportedError(
+                f"The covariate '{names[0]}' differs from site to site, and this needs one series "
+                "for all sites. Select one model or site of the data and the covariate, and fit "
+                "that."
+            )
+
+    def with_shared_covariates(self, parameters: Parameters) -> Self:
+        """The problem of those sites that have the covariates of these parameters."""
+        return replace(self, spec=replace(self.spec, own_covariates=()), parameters=parameters)
 
     def bases(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each month or season, the orthonormal design and the map to the user's terms."""
@@ -383,7 +407,7 @@ class MarginEstimate(Problem, Estimate):
         if not self.spec.scaling:
             return super().reflected(rows)
         coef = xr.apply_ufunc(
-            self.model().reflected,
+            self.typical_model().reflected,
             self.site_coefficients(),
             self.by_group(self.parameters.coefficients(rows)),
             input_core_dims=[EACH, EACH],
@@ -413,8 +437,25 @@ class MarginEstimate(Problem, Estimate):
 
     def cut_to(self, box: dict[Any, slice]) -> Self:
         """The estimate at some of its sites, in memory."""
-        data = {name: values.isel(box).compute() for name, values in (self.data or {}).items()}
-        return self.with_variables(self.variables.isel(box).compute(), data=data or None)
+        data = {
+            name: values.isel(box, missing_dims="ignore").compute()
+            for name, values in (self.data or {}).items()
+        }
+        part = self.with_variables(self.variables.isel(box).compute(), data=data or None)
+        names = self.spec.own_covariates
+        if not names or part[OWN_COVARIATES].size > len(names) * len(self.blocks):
+            return part
+        series = part[OWN_COVARIATES].values.reshape(len(names), 1, -1)
+        (parameters,) = self.parameters.over_each(dict(zip(names, series, strict=True)))
+        data.pop(OWN_COVARIATES, None)
+        return part.with_shared_covariates(parameters)
+
+    def fitted_range(self, name: str) -> tuple[Any, Any]:
+        names = self.spec.own_covariates
+        if name not in names or self[OWN_COVARIATES].chunks is not None:
+            return super().fitted_range(name)
+        series = self[OWN_COVARIATES][..., names.index(name), :]
+        return series.min(BLOCK), series.max(BLOCK)
 
 
 def block_years(blocks: Blocks) -> np.ndarray:

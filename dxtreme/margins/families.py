@@ -24,11 +24,12 @@ from dxtreme.inference.stored import read_fit
 from dxtreme.io.store import Store
 from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.estimate import MARGINS_GROUP, MarginEstimate, block_years
-from dxtreme.margins.estimators import FURTHER_DATA, LOWER, UPPER, estimator_class
+from dxtreme.margins.estimators import FURTHER_DATA, LOWER, OWN_COVARIATES, UPPER, estimator_class
 from dxtreme.margins.frechet import at_sites_of, is_fit_of
 from dxtreme.margins.interpolation.moving import InterpolatedEstimate
 from dxtreme.margins.intervals import from_qualifiers, like_values
 from dxtreme.margins.members import with_members_in_time
+from dxtreme.margins.own_covariates import side_by_side
 from dxtreme.margins.ranking import ranked_at_sites
 from dxtreme.margins.results import DistributionFit, GevFit, GpdFit, PointProcessFit, PooledFit
 from dxtreme.margins.site_by_site import SiteEstimate
@@ -105,7 +106,12 @@ def _further_data(estimate: MarginEstimate, maxima: xr.DataArray) -> dict[str, x
     time = time_dim(maxima)
     found = {}
     for name in FURTHER_DATA:
-        if name in estimate.variables:
+        if name == OWN_COVARIATES and name in estimate.variables:
+            stored = estimate.variables[name].variable
+            along_time = xr.Variable((*stored.dims[:-1], time), stored.data)
+            each = [along_time[..., k, :] for k in range(along_time.shape[-2])]
+            found[name] = side_by_side(each, maxima)
+        elif name in estimate.variables:
             stored = estimate.variables[name].variable
             like = maxima if BLOCK in stored.dims else maxima.isel({time: 0}, drop=True)
             dims = [time if dim == BLOCK else dim for dim in stored.dims]
@@ -130,7 +136,7 @@ def _with_series(
     fitted = ThresholdData.of_fit(data, sample, estimate.variables).for_fit()
     known = estimate.variables["checksum"].variable
     if trusted or ThresholdData.checksum(fitted).variable.equals(known):
-        return estimate.moved(data=fitted)
+        return estimate.moved(data=fitted | _further_data(estimate, fitted["maxima"]))
     return None
 
 

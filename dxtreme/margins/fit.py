@@ -27,6 +27,7 @@ from dxtreme.margins.estimate import SEASONAL, MarginEstimate, Observations, Pro
 from dxtreme.margins.estimators import estimator_class
 from dxtreme.margins.families import family_of
 from dxtreme.margins.members import check_enough_years, checked_members, with_members_in_time
+from dxtreme.margins.own_covariates import matched, on_labels_of
 from dxtreme.margins.results import GevFit, PooledFit
 from dxtreme.margins.site_by_site import fit_site_by_site
 from dxtreme.margins.smoothing.smoother import Smoother, fit_smoothed
@@ -76,9 +77,10 @@ def _prepare_sites(
     if spec.members:
         check_enough_years(block_years(blocks))
     domains = estimator_class(spec).domains(spec)
-    parameters = Parameters.for_blocks(domains, spec.parameters, blocks, covariates)
-    spec = replace(spec, by=_grouping(spec.by, blocks, parameters))
-    problem = Problem(spec=spec, parameters=parameters, blocks=blocks, data=data)
+    own = matched(data, spec.members, covariates, spec.covariate_names)
+    parameters = Parameters.for_blocks(domains, spec.parameters, blocks, covariates, own.columns)
+    spec = replace(spec, by=_grouping(spec.by, blocks, parameters), own_covariates=own.names)
+    problem = Problem(spec=spec, parameters=parameters, blocks=blocks, data=own.data)
     problem.bases()  # It refuses a formula that does not vary within a month or season.
     return problem
 
@@ -87,6 +89,7 @@ def _prepare_smoothed(
     spec: Spec, data: Observations, blocks: Blocks, covariates: Covariates | None
 ) -> Problem:
     problem = _prepare_sites(spec, data, blocks, covariates)
+    problem.check_shared_covariates()
     Smoother.of(problem)  # It refuses sites and reaches that do not suit.
     return problem
 
@@ -165,7 +168,9 @@ def fit_gev(
         (for the logarithm, in `scale`). A positive shape is heavy-tailed; ``shape=0`` is Gumbel.
     covariates : Series, DataFrame, DataArray or Dataset, optional
         Named series by date, averaged over the months of each block. ``year``, ``month`` and
-        ``dayofyear`` of the block's start are always there.
+        ``dayofyear`` of the block's start are always there. An array may have any further
+        dimensions of the data, such as ``model``, ``run`` or the sites. It may be missing only
+        where the data is.
     by : {"auto", "month", "season", None}
         Fit each month or season apart. "auto" does so for monthly or seasonal maxima, unless a
         formula uses ``month`` or ``dayofyear``. None pools them.
@@ -291,6 +296,7 @@ def specify_maxima(
         persistence=checked_persistence(persistence),
     )
     data = {"maxima": whole_in_time(maxima, time_dim(maxima))}
+    covariates = on_labels_of(maxima, covariates, spec.covariate_names)
     return Request(spec, with_members_in_time(data, spec.members), covariates)
 
 

@@ -17,7 +17,10 @@ from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.margins.checks.statuses import outside_support
 from dxtreme.margins.distributions.zeros import ZERO_PROBABILITY
 from dxtreme.margins.estimate import GROUP, MarginEstimate, Problem
+from dxtreme.margins.estimators import Estimator
 from dxtreme.margins.model import MarginModel
+from dxtreme.margins.site_by_site import map_data
+from dxtreme.margins.sitewise import Arrays
 
 
 def unit_frechet(
@@ -41,6 +44,8 @@ def to_log_frechet(
     """The logarithm of the maxima on the Frechet scale, and counts of those outside the support."""
     check_data(maxima, "maxima")
     time = time_dim(maxima)
+    if estimate.spec.own_covariates and covariates is None and _is_laid_out_alike(estimate, maxima):
+        return _by_own_covariates(estimate, maxima)
     model = model_for(estimate, maxima, covariates)
     log_z, outside = xr.apply_ufunc(
         model.standardise,
@@ -54,6 +59,32 @@ def to_log_frechet(
         keep_attrs=True,
     )
     return log_z.transpose(*maxima.dims, ...).drop_attrs(deep=False), outside
+
+
+def _is_laid_out_alike(estimate: MarginEstimate, maxima: xr.DataArray) -> bool:
+    """Whether some maxima have the blocks and the sites of the fit's own, in their order."""
+    own = estimate.data_for("to_frechet")["maxima"]
+    if own.sizes != maxima.sizes:
+        return False
+    return all(own.get_index(dim).equals(maxima.get_index(dim)) for dim in own.dims)
+
+
+def _by_own_covariates(
+    estimate: MarginEstimate, maxima: xr.DataArray
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """`to_log_frechet` under covariates that differ between sites."""
+    time = time_dim(maxima)
+    coef, p = _site_laws(estimate, maxima)
+    inputs = {"values": whole_in_time(maxima, time), "coef": coef, "p": p}
+    outputs = {"log_z": ((time,), float), "outside": ((GROUP,), np.int32)}
+    found = map_data(estimate, _standardised, outputs, inputs)
+    log_z = found["log_z"].transpose(*maxima.dims)
+    return xr.DataArray(log_z.variable, maxima.coords), found["outside"]
+
+
+def _standardised(data: Arrays, estimator: Estimator) -> Arrays:
+    log_z, outside = estimator.model.standardise(data["values"], data["coef"], data["p"])
+    return {"log_z": log_z, "outside": outside}
 
 
 def to_data_scale(estimate: MarginEstimate, log_z: xr.DataArray) -> xr.DataArray:
@@ -82,6 +113,7 @@ def model_for(
     estimate: MarginEstimate, maxima: xr.DataArray, covariates: Covariates | None
 ) -> MarginModel:
     """The model laid over the blocks of other maxima."""
+    estimate.check_shared_covariates()
     blocks = Blocks.of(maxima)
     table = estimate.table
     labels = group_labels(blocks.month, estimate.spec.by)
@@ -93,7 +125,8 @@ def model_for(
         )
     if covariates is None and np.array_equal(blocks.start, table.index):
         return estimate.model()
-    if covariates is None and np.isin(blocks.start, table.index).all():
+    members_agree = len(table.drop_duplicates()) == table.index.nunique()
+    if covariates is None and members_agree and np.isin(blocks.start, table.index).all():
         table = table[~table.index.duplicated()].loc[blocks.start]
     else:
         table = covariate_table(blocks, covariates, estimate.covariates)

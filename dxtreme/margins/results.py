@@ -16,6 +16,7 @@ from dxtreme.margins.frechet import unit_frechet
 from dxtreme.margins.goodness import site_goodness
 from dxtreme.margins.interpolation.moving import moved_to
 from dxtreme.margins.levels import levels_of, periods_of
+from dxtreme.margins.limits.changes import level_change
 from dxtreme.margins.limits.levels import level_interval
 from dxtreme.margins.significance import term_significance
 from dxtreme.margins.smoothing.choice import borrowed_shares, chosen_smoothing
@@ -243,6 +244,59 @@ class MarginFit(Fit[MarginEstimate]):
             small_sample=small_sample,
         )
 
+    def change(
+        self,
+        period: Any,
+        *,
+        base: Mapping[str, Any],
+        to: Mapping[str, Any],
+        relative: bool = False,
+        confidence: float = CONFIDENCE,
+        method: str = "auto",
+        annual: bool = False,
+    ) -> xr.Dataset:
+        """The change of a return level from one climate to others. It is lazy if the fit is.
+
+        Parameters
+        ----------
+        period, annual
+            As in `return_level`.
+        base, to : mapping
+            The covariates of the climates, such as ``{"gmst": 0}`` and ``{"gmst": [1.5, 2, 3]}``.
+            A list adds a dimension, and a DataArray may give each model or site its own value.
+            Each takes from the other what it leaves out. For a fit to `dxtreme.warming_windows`,
+            they name the windows to compare.
+        relative : bool
+            Whether to give the change in per cent of the level in `base`. It is NaN where that
+            level is not positive.
+        confidence : float
+            The confidence level of the limits, between 0 and 1.
+        method : {"auto", "normal", "profile", "bootstrap"}
+            As in `return_level_interval`. Here "auto" is "normal", which needs no data.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``change``, which is the level in `to` less that in `base`, and ``change_limits`` along
+            ``bound``.
+
+        Examples
+        --------
+        >>> fit = dx.fit_gev(maxima, location="1 + year")
+        >>> fit.change(100, base={"year": 1980}, to={"year": [2000, 2020]}).change_limits.dims
+        ('year', 'y', 'x', 'bound')
+        """
+        return level_change(
+            self._estimate,
+            period,
+            base,
+            to,
+            relative=relative,
+            confidence=confidence,
+            method=method,
+            annual=annual,
+        )
+
     def to_frechet(
         self, maxima: xr.DataArray | None = None, *, covariates: Covariates | None = None
     ) -> xr.DataArray:
@@ -318,8 +372,9 @@ class MarginFit(Fit[MarginEstimate]):
         """Test whether a covariate has an effect, at every site and on the map as a whole.
 
         The model is fitted again without the term, and what each year then lacks is set against the
-        term. A smoothed fit is tested on each site's own record. A trend surface, and a fit that
-        no longer holds its data, are tested by their standard errors, with Student's law.
+        term. A smoothed fit is tested on each site's own record. A trend surface, a fit whose
+        covariates differ between sites and a fit that no longer holds its data are tested by their
+        standard errors, with Student's law.
 
         Parameters
         ----------

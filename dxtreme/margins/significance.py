@@ -148,7 +148,7 @@ def _cautious_error(estimate: MarginEstimate, error: xr.DataArray, parameter: st
     if parameter == "location":
         coef = estimate.site_coefficients().compute()
         scale = coef.isel({COEFFICIENT: 0}, drop=True)
-        scale = scale.copy(data=estimate.model().mean_scale(coef.values))
+        scale = scale.copy(data=estimate.typical_model().mean_scale(coef.values))
         unit = unit * estimate.label_groups(scale).variable
     usual = unit * (error / unit).median()
     return error.where(~(error < usual), usual.variable)
@@ -221,6 +221,8 @@ class _Design:
 def _designs(estimate: MarginEstimate, column: int) -> list[_Design]:
     """The design of each month or season, or none if the scores cannot be tested."""
     if estimate.data is None or isinstance(estimate.spec.method, Surface):
+        return []
+    if estimate.spec.own_covariates:  # The years cannot be shuffled alike at all sites.
         return []
     designs = [_Design.of(estimate, times, column) for times in estimate.seasons.values()]
     return designs if all(design.can_be_shuffled for design in designs) else []

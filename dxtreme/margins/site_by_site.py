@@ -15,7 +15,7 @@ from dxtreme.doubts import Doubt, carried_by
 from dxtreme.errors import UnsupportedError
 from dxtreme.inference.estimate import BLOCK, FREEDOM, ORIGINAL_LOGLIK, REPLICATE
 from dxtreme.inference.family import Description, Family
-from dxtreme.inference.formulas.parameters import COEFFICIENT
+from dxtreme.inference.formulas.parameters import COEFFICIENT, Parameters
 from dxtreme.inference.optimisation.tabulation import fewest_degrees
 from dxtreme.inference.resampling.schemes import Refits, split_rows
 from dxtreme.inference.results import spread_over_sites
@@ -48,6 +48,7 @@ from dxtreme.margins.estimators import (
     LOW_THRESHOLD,
     LOWER,
     N_LOW,
+    OWN_COVARIATES,
     Errors,
     Estimator,
     SiteFits,
@@ -55,6 +56,7 @@ from dxtreme.margins.estimators import (
     missing_like,
 )
 from dxtreme.margins.members import by_year
+from dxtreme.margins.own_covariates import series_numbers, with_own_estimators
 from dxtreme.margins.sitewise import Arrays, Outputs, map_sites
 from dxtreme.margins.spec import variance_inflation
 from dxtreme.parallel.scheduler import persist
@@ -198,8 +200,24 @@ def map_data(
     lengths |= sizes or {}
     time = time_dim(inputs["maxima"])
     sites = tuple(dim for dim in inputs["maxima"].dims if dim != time)
-    call = functools.partial(function, estimator=problem.estimator(), **arguments)
+    call = functools.partial(function, **arguments)
+    if names := problem.spec.own_covariates:
+        inputs |= series_numbers(inputs[OWN_COVARIATES])
+        bare = Problem(spec=problem.spec, parameters=problem.parameters, blocks=problem.blocks)
+        call = functools.partial(
+            with_own_estimators,
+            function=call,
+            parameters=problem.parameters,
+            names=names,
+            estimator_of=functools.partial(_estimator_over, bare),
+        )
+    else:
+        call = functools.partial(call, estimator=problem.estimator())
     return map_sites(call, inputs, sites, outputs, lengths)
+
+
+def _estimator_over(problem: Problem, parameters: Parameters) -> Estimator:
+    return problem.with_shared_covariates(parameters).estimator()
 
 
 def years_of(problem: Problem) -> np.ndarray:

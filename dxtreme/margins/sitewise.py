@@ -131,6 +131,17 @@ def in_batches(function: Callable[[Arrays], Arrays], data: Arrays) -> Arrays:
     return _in_pieces(function, data, _RECORDS_AT_ONCE, 1)
 
 
+def in_groups(function: Callable[[Arrays], Arrays], data: Arrays, group: np.ndarray) -> Arrays:
+    """Call `function` on the sites of each group in turn, from group 0, and join the results."""
+    if not group.any():
+        return function(data)
+    order = np.argsort(group, kind="stable")
+    members = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    parts = [function({name: array[own] for name, array in data.items()}) for own in members]
+    back = np.argsort(order)
+    return {name: np.concatenate([part[name] for part in parts])[back] for name in parts[0]}
+
+
 def _on_threads(function: Callable[[Arrays], Arrays], threads: int, data: Arrays) -> Arrays:
     largest = max(data.values(), key=np.size)
     pieces = threads * math.ceil(largest.size / _VALUES_PER_CALL / threads)

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 from dxtreme.data.time.members import Sizes
 from dxtreme.data.time.running import Length
 from dxtreme.errors import Advised, InputError, check_choice
+from dxtreme.inference.formulas.grammar import check_formula
 from dxtreme.inference.formulas.parameters import Given
 from dxtreme.margins.distributions import DISTRIBUTIONS
 from dxtreme.margins.distributions.base import Distribution
@@ -334,6 +335,8 @@ class Spec:
     units: str | None = None
     #: The correlation of one year with the next, for which errors and tests allow.
     persistence: float = 0.0
+    #: The covariates that differ from site to site.
+    own_covariates: tuple[str, ...] = ()
 
     @property
     def distribution(self) -> Distribution:
@@ -388,6 +391,11 @@ class Spec:
         """Whether the distribution has a shape, and the fit estimates it."""
         return self.distribution.has_shape and not self.is_fixed("shape")
 
+    @property
+    def covariate_names(self) -> set[str]:
+        """All that the formulas name."""
+        return set().union(*map(check_formula, self.formulas))
+
     def is_fixed(self, parameter: str) -> bool:
         """Whether the user gave this parameter as a number."""
         return isinstance(self.parameters.get(parameter), float | int)
@@ -395,6 +403,7 @@ class Spec:
     def to_settings(self) -> dict[str, Any]:
         """The specification as a store and a recipe keep it."""
         persistence = {"persistence": self.persistence} if self.persistence else {}
+        own = {"own_covariates": list(self.own_covariates)} if self.own_covariates else {}
         return {
             **self.parameters,
             "model": self.model,
@@ -405,6 +414,7 @@ class Spec:
             "units": self.units,
             **self.method.to_settings(),
             **persistence,
+            **own,
         }
 
     @classmethod
@@ -418,6 +428,7 @@ class Spec:
             min_n=unread.pop("min_n"),
             units=unread.pop("units"),
             persistence=unread.pop("persistence", 0.0),
+            own_covariates=tuple(unread.pop("own_covariates", ())),
             sample=_take_sample(unread),
             method=_take_method(unread),
             # The entries that are left are the parameters.

@@ -80,7 +80,7 @@ def test_easy_limits_are_those_of_the_general_kernel(kind):
     column = np.ones((len(y), 1))
     ones = np.ones((1, 3))
     for log_z in (0.4, 4.6):
-        cases = Cases([LEVEL], ones, ones, np.nan * column, log_z * column, *[nothing] * 3)
+        cases = Cases([LEVEL], ones, ones, np.nan * column, log_z * column, *[nothing] * 4)
         lower, upper = profile_limits(GEV_LAW, sites, cases, 1.35 * column)[:, 0].T
         near_edge = np.ones(len(y), bool)
         both = easy_limits(y.T.copy(), None, coef, near_edge, np.array([log_z]), 1.35)[:, 0].T

@@ -77,6 +77,22 @@ def trend(size, **options):
     return dx.fit_gev(data, location="1 + year", **options)
 
 
+def models(size):
+    """A fit whose members are climate models, each with a warming of its own."""
+    data = maxima(size, True).rename(member="model")
+    gmst = ((data["time"] - 1900) * (2 + data["model"]) / 50).rename("gmst")
+    return dx.fit_gev(data, location="1 + gmst", covariates=gmst)
+
+
+def whole_attribution(size):
+    fit = models(size)
+    changes = fit.change(20, base={"gmst": 0}, to={"gmst": [1, 1.5]})
+    moved = dx.join_models({"one": changes.isel(model=0, drop=True)}, onto=maxima(size))
+    grades = dx.evaluate_models(fit, trend(size))
+    design = dx.apply_change(trend(size).return_level(20, year=1910), dx.summarise_models(changes))
+    return [dx.synthesise(None, changes, grades=grades), moved, design]
+
+
 def dependence(size, model=BROWN):
     return dx.fit_maxstable(maxima(size), model, max_distance=1.5)
 
@@ -125,6 +141,18 @@ ANALYSES = {
     ),
     "ensemble attribution": Analysis(
         "", lambda s: dx.attribute(trend(s, members="member"), **CLIMATES, period=20), **ENSEMBLE
+    ),
+    "climate models": Analysis(
+        "join_models evaluate_models synthesise summarise_models apply_change", whole_attribution
+    ),
+    "regions and windows": Analysis(
+        "area_mean warming_windows",
+        lambda s: [
+            dx.area_mean(maxima(s)),
+            dx.warming_windows(
+                maxima(s), (maxima(s).time / 20 - 95).rename("gmst"), [0.6], years=8
+            ),
+        ],
     ),
     "ensemble checks": Analysis(
         "member_independence ensemble_fidelity",
@@ -224,7 +252,7 @@ EXEMPT = {
     "closed forms": "ball_concurrence chentsov_concurrence extremal_process_concurrence "
     "logistic_concurrence max_linear_concurrence false_discovery",
     "limited to a stated number of sites": "simulate model_concurrence joint_concurrence",
-    "they open files": "open_dataset load read_index read_stations",
+    "they open files": "open_dataset open_models load read_index read_stations",
 }
 
 

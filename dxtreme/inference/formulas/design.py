@@ -40,6 +40,10 @@ class Design:
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
         """The design at other covariates, (row, term)."""
         self._check_range(table)
+        return self.columns(table)
+
+    def columns(self, table: pd.DataFrame) -> np.ndarray:
+        """`matrix` without its doubt about the range of splines."""
         return self._evaluate(self._spec.get_model_matrix, table).to_numpy(float)[:, self._kept]
 
     def _evaluate(self, build: Any, table: pd.DataFrame) -> Any:

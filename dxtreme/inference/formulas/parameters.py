@@ -1,6 +1,8 @@
 """A model and its parameters, each of which is estimated, fixed, or a formula in covariates."""
 
 import abc
+import copy
+import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
@@ -90,6 +92,8 @@ class Layout:
 Given = Mapping[str, float | str | None]
 COEFFICIENT = "coefficient"
 _MARGIN = 0.01  # Kept from an open end of a bounded domain.
+# Evaluating a formula changes the filters of warnings, which all threads share.
+_EVALUATING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,8 @@ class Parameters:
         self.table = table.sort_index(axis=1)  # As a store gives it back.
         self._items: dict[str, Parameter] = {}
         self.size = 0
+        # The design at the table, if that is not the table that fixed the knots.
+        self._own_matrix: np.ndarray | None = None
         for name, domain in domains.items():
             value = given[name]
             design = Design(value, table, domain.intercept) if isinstance(value, str) else None
@@ -127,11 +133,13 @@ class Parameters:
         given: Given,
         blocks: Blocks,
         covariates: Covariates | None,
+        matched: Mapping[str, tuple[np.ndarray, list[Doubt]]] | None = None,
     ) -> Self:
         """Check the formulas, match their covariates to the blocks, and warn of what they lose."""
         formulas = [value for name in domains if isinstance(value := given[name], str)]
         names = set().union(*map(check_formula, formulas))
-        parameters = cls(domains, given, covariate_table(blocks, covariates, names))
+        table = covariate_table(blocks, covariates, names, matched=matched)
+        parameters = cls(domains, given, table)
         announce(parameters.doubts)
         return parameters
 
@@ -186,6 +194,8 @@ class Parameters:
 
     def matrix(self, table: pd.DataFrame | None = None) -> np.ndarray:
         """The designs side by side, (row, coefficient), at the fit's covariates or at others."""
+        if table is None and self._own_matrix is not None:
+            return self._own_matrix.copy()
         matrix = np.ones((len(self.table if table is None else table), self.size))
         for p in self.free:
             if p.design:
@@ -193,6 +203,23 @@ class Parameters:
                     p.design.fitted_matrix if table is None else p.design.matrix(table)
                 )
         return matrix
+
+    def over_each(self, series: Mapping[str, np.ndarray]) -> Iterator[Self]:
+        """The same formulas and knots over other values of some covariates, (case, row) each."""
+        n_cases, n_rows = next(iter(series.values())).shape
+        columns = {name: np.tile(column.to_numpy(), n_cases) for name, column in self.table.items()}
+        table = pd.DataFrame(columns | {name: values.ravel() for name, values in series.items()})
+        matrix = np.ones((len(table), self.size))
+        with _EVALUATING:
+            for p in self.free:
+                if p.design:
+                    matrix[:, p.span] = p.design.columns(table)
+        for first in range(0, len(table), n_rows):
+            rows = slice(first, first + n_rows)
+            case = copy.copy(self)
+            case.table = table.iloc[rows].set_axis(self.table.index)
+            case._own_matrix = matrix[rows]  # noqa: SLF001
+            yield case
 
     def basis(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Orthonormal designs on some rows, and the map from their coefficients to the user's.

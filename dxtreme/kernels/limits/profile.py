@@ -94,6 +94,7 @@ class Cases(NamedTuple):
     log_count: Array
     below: Array
     above: Array
+    origin: Array
     exponent: float = 0.0
 
 
@@ -227,6 +228,7 @@ def _event(law: Law, sites: Likelihoods, cases: Cases, s: int, c: int, tape: Tap
         cases.log_count[s],
         cases.below[s],
         cases.above[s],
+        cases.origin[s],
         cases.exponent,
         sites.owner,
         sites.fixed,

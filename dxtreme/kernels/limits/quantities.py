@@ -22,6 +22,8 @@ LEVEL, LOG_Z, LOG_RATIO, CHANGE = range(4)
 FACTUAL_SUPPORT, COUNTERFACTUAL_SUPPORT = 4, 5
 #: Minus the change.
 DECREASE = 6
+#: The event's level over the equally rare counterfactual one.
+FACTOR = 7
 
 _TAPE_LENGTH = 32
 
@@ -57,6 +59,8 @@ class Event(NamedTuple):
     #: The chances that a block's value is not from the law, but lies below or above all of it.
     below: float
     above: float
+    #: The value from which levels are measured, which is the threshold of a Pareto fit.
+    origin: float
     #: If this is not 0, the law is that of logarithms, and its level y stands for the value
     #: sign(exponent) exp(exponent y). A change is the difference of two such values.
     exponent: float
@@ -89,7 +93,7 @@ def evaluate(event: Event, quantity: int, coef: Array) -> int:
         return _support(event, reduced, now[SHAPE])
 
     then = _climate(event, event.counterfactual, coef)
-    if quantity in (CHANGE, DECREASE):
+    if quantity in (CHANGE, DECREASE, FACTOR):
         # With one shape, equally rare levels have the same reduced value, also beyond the support.
         if _shapes_differ(event):
             reduced = _reduced_from_log_z(event, log_z, then[SHAPE])
@@ -97,6 +101,8 @@ def evaluate(event: Event, quantity: int, coef: Array) -> int:
         if event.exponent != 0.0:
             level = _value_of(event, level)
             equally_rare = _value_of(event, equally_rare)
+        if quantity == FACTOR:
+            return _factor(event, level, equally_rare)
         if quantity == DECREASE:
             return _add(tape, equally_rare, -1.0, level)
         return _add(tape, level, -1.0, equally_rare)
@@ -130,6 +136,14 @@ def _value_of(event: Event, level: int) -> int:
     exponent = event.exponent
     value = math.copysign(math.exp(exponent * event.tape.value[level]), exponent)
     return _chain_one(event.tape, level, value, exponent * value, exponent**2 * value)
+
+
+@helper
+def _factor(event: Event, level: int, base: int) -> int:
+    a = event.tape.value[level] + event.origin
+    b = event.tape.value[base] + event.origin
+    curve = (a / b, 1.0 / b, -a / b**2, 0.0, -1.0 / b**2, 2.0 * a / b**3)
+    return _chain(event.tape, level, base, curve)
 
 
 @helper

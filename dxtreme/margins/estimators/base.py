@@ -22,7 +22,9 @@ AsRecorded = Callable[[np.ndarray], np.ndarray]
 #: that are known only within an interval, with infinite open ends, and are NaN in all others.
 LOWER, UPPER = "lower_bound", "upper_bound"
 REGIONAL_SKEW, REGIONAL_ERROR = "regional_skew", "regional_skew_error"
-FURTHER_DATA = (LOWER, UPPER, REGIONAL_SKEW, REGIONAL_ERROR)
+#: The covariates that differ between sites. Any kind of sample may have them.
+OWN_COVARIATES = "own_covariates"
+FURTHER_DATA = (LOWER, UPPER, REGIONAL_SKEW, REGIONAL_ERROR, OWN_COVARIATES)
 #: What a fit by moments keeps of its screening.
 N_LOW, LOW_THRESHOLD = "n_low_floods", "low_flood_threshold"
 

@@ -1,7 +1,7 @@
 """The limits of a return level."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,8 @@ def level_interval(
     if annual and _year_has_parts(estimate):
         statistic = Statistic("annual", levels)
     else:
-        profile = functools.partial(_at_each_case, profile_of, estimate, period, at)
-        bulletin = functools.partial(_at_each_case, bulletin_of, estimate, period, at)
+        profile = functools.partial(_of_levels, profile_of, estimate, period, at)
+        bulletin = functools.partial(_of_levels, bulletin_of, estimate, period, at)
         statistic = Statistic("level", levels, profile, bulletin=bulletin)
     values = levels(estimate)
     found = limits_of(estimate, statistic, values, confidence, method, small_sample)
@@ -54,28 +54,35 @@ def _year_has_parts(estimate: MarginEstimate) -> bool:
     return bool(estimate.spec.by or set(SEASONAL) & set(estimate.covariates))
 
 
-def _at_each_case(
+def _of_levels(*arguments: Any) -> xr.Dataset:
+    return at_each_case(*arguments).to_dataset(name="return_level")
+
+
+def at_each_case(
     limits_at: Callable[..., xr.DataArray],
     estimate: MarginEstimate,
     period: Any,
-    at: dict[str, Any],
+    at: Mapping[str, Any],
     confidence: float,
     small_sample: bool,
-) -> xr.Dataset:
-    """Limits for every combination of the periods and the covariates."""
+    name: str = "level",
+    base: Mapping[str, Any] | None = None,
+) -> xr.DataArray:
+    """Limits of a level, or of its change from a base, at all periods and covariates."""
     by = estimate.spec.by
-    covariates = dict(at)
-    season = {by: covariates.pop(by)} if by and by in covariates else {}
-    design = estimate.parameters.design_at(covariates)
-    periods, design = xr.broadcast(labelled("period", period), design, exclude=[COEFFICIENT])
+    season = {by: at[by]} if by and by in at else {}
+    designs = [
+        estimate.parameters.design_at({key: each[key] for key in each if key != by})
+        for each in (at, base or at)
+    ]
+    periods, *designs = xr.broadcast(labelled("period", period), *designs, exclude=[COEFFICIENT])
     if set(periods.dims) & set(estimate.site_dims):
         raise InputError(
-            "For profile limits, period and the covariates cannot change from site to site."
+            "For profile limits, period and the covariates cannot change from site to site. Use "
+            "method='normal'."
         )
-    rows = design.transpose(*periods.dims, ...).values.reshape(periods.size, -1)
-    names = ["level"] * periods.size
-    questions = Questions(names, periods.values.ravel(), factual=rows, counterfactual=rows)
+    rows = [each.transpose(*periods.dims, ...).values.reshape(periods.size, -1) for each in designs]
+    questions = Questions([name] * periods.size, periods.values.ravel(), *rows)
     limits = limits_at(estimate, questions, confidence, small_sample).sel(season)
     numbers = np.arange(periods.size).reshape(periods.shape)
-    case_of = xr.DataArray(numbers, periods.coords, periods.dims)
-    return limits.isel({CASE: case_of}).to_dataset(name="return_level")
+    return limits.isel({CASE: xr.DataArray(numbers, periods.coords, periods.dims)})

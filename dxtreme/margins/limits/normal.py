@@ -126,7 +126,7 @@ def _moved(estimate: MarginEstimate, step: xr.DataArray) -> MarginEstimate:
     if estimate.spec.scaling:
         step = step.reindex({dim: coef[dim] for dim in coef.indexes})
         coef = xr.apply_ufunc(
-            functools.partial(_stepped, estimate.model()),
+            functools.partial(_stepped, estimate.typical_model()),
             *map(estimate.by_group, (coef, step)),
             input_core_dims=[[GROUP, COEFFICIENT]] * 2,
             output_core_dims=[[GROUP, COEFFICIENT]],

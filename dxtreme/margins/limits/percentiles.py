@@ -60,7 +60,7 @@ def drawn_limits(
         "freedom": freedom_of(estimate),
         "group": _group_numbers(estimate),
     }
-    draw = functools.partial(_normal_draws, estimate.model(), confidence)
+    draw = functools.partial(_normal_draws, estimate.typical_model(), confidence)
     return _limits(estimate, statistic, values, confidence, draw, inputs)
 
 

@@ -4,9 +4,9 @@ This module turns a fit and a question into the arrays that the kernels take, an
 back. The kernels work on the scale of the distribution's law.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -25,7 +25,7 @@ from dxtreme.kernels.limits.profile import (
     profile_limits,
     quantity_slopes,
 )
-from dxtreme.kernels.limits.quantities import CHANGE, LEVEL, LOG_RATIO, LOG_Z
+from dxtreme.kernels.limits.quantities import CHANGE, FACTOR, LEVEL, LOG_RATIO, LOG_Z
 from dxtreme.kernels.margins.gev import GEV_LAW
 from dxtreme.kernels.margins.lanes import Trend, lane_model
 from dxtreme.kernels.margins.likelihood import LOCATION, LOG_SCALE, SCALING, SHAPE
@@ -35,7 +35,7 @@ from dxtreme.margins.estimate import GROUP, MarginEstimate
 from dxtreme.margins.estimators import Estimator, ParetoEstimator
 from dxtreme.margins.members import by_year
 from dxtreme.margins.site_by_site import map_data, years_of
-from dxtreme.margins.sitewise import Arrays
+from dxtreme.margins.sitewise import Arrays, in_groups
 
 #: The dimension of the questions.
 CASE = "_case"
@@ -46,6 +46,7 @@ _QUANTITIES = {
     "return_period": LOG_Z,
     "probability_ratio": LOG_RATIO,
     "change": CHANGE,
+    "relative_change": FACTOR,
 }
 # The shares of the critical deviance that a level's profile gives to the chance of a zero are the
 # squares of these sines. Angles 10 degrees apart miss a limit by at most 0.4% of its distance.
@@ -55,7 +56,7 @@ _SINES = np.sin(np.radians(np.r_[-89, -80:81:10, 89]))
 class Questions(NamedTuple):
     """What limits are wanted of. Each field has one entry, or one row, for each case."""
 
-    #: "level", "return_period", "probability_ratio" or "change".
+    #: "level", "return_period", "probability_ratio", "change" or "relative_change".
     names: Sequence[str]
     #: The return period of the event in the factual climate, or NaN if a level defines it.
     period: np.ndarray
@@ -69,11 +70,12 @@ def profile_of(
     questions: Questions,
     confidence: float,
     small_sample: bool = True,
-    level: xr.DataArray | None = None,
+    of_sites: Mapping[str, xr.DataArray] | None = None,
 ) -> xr.DataArray:
     """Limits in the user's terms, along the sites, the months or seasons, `CASE` and ``bound``.
 
-    `level` defines the event, in place of the periods of the questions.
+    `of_sites` has what differs between sites, and replaces that part of all the questions: the
+    event's "level" or its "period", and the "climates" along (..., climate, coefficient).
     """
     inputs = estimate.estimates_by_group()
     inputs["status"] = estimate.by_group(estimate["status"])
@@ -81,12 +83,16 @@ def profile_of(
         inputs["covariance"] = estimate.by_group(estimate["covariance"])
     if small_sample and FREEDOM in estimate.variables:
         inputs[FREEDOM] = estimate.by_group(estimate[FREEDOM])
-    if level is not None:
-        inputs["level"] = _signed_level(estimate, level, inputs["coef"])
+    for name, values in (of_sites or {}).items():
+        if name == "level":
+            values = estimate.sign * values
+        if name != "climates":
+            values = _everywhere(estimate, values, inputs["coef"])
+        inputs[name] = values
     counts = estimate.by_group(estimate.blocks_per_year(estimate["status"]))
     found = map_data(
         estimate,
-        _site_limits,
+        _in_own_climates if "climates" in inputs else _site_limits,
         {"limits": ((GROUP, CASE, "bound"), float)},
         inputs,
         {CASE: len(questions.names), "bound": 2},
@@ -98,18 +104,16 @@ def profile_of(
     return estimate.label_groups(found["limits"])
 
 
-def _signed_level(
-    estimate: MarginEstimate, level: xr.DataArray, coef: xr.DataArray
-) -> xr.DataArray:
-    """The level, negated for minima, at every site and group, and chunked like the fit."""
+def _everywhere(estimate: MarginEstimate, values: xr.DataArray, coef: xr.DataArray) -> xr.DataArray:
+    """The values at every site and group, chunked like the fit."""
     by = estimate.spec.by
     every = estimate["status"]
-    if by in level.dims:
-        level = level.reindex({by: every[by]})
-    signed = estimate.by_group(estimate.sign * level.broadcast_like(every))
-    if coef.chunks or level.chunks:
-        return signed.chunk({dim: coef.chunksizes.get(dim, -1) for dim in signed.dims})
-    return signed
+    if by in values.dims:
+        values = values.reindex({by: every[by]})
+    values = estimate.by_group(values.broadcast_like(every))
+    if coef.chunks or values.chunks:
+        return values.chunk({dim: coef.chunksizes.get(dim, -1) for dim in values.dims})
+    return values
 
 
 def _independent_units(estimate: MarginEstimate) -> np.ndarray:
@@ -155,6 +159,19 @@ class _Season:
         return replace(self, sites=sites, **arrays)
 
 
+def _in_own_climates(data: Arrays, questions: Questions, **arguments: Any) -> Arrays:
+    """`_site_limits` for each set of sites that have the same "climates"."""
+    climates = data["climates"]
+    _, group = np.unique(climates.reshape(len(climates), -1), axis=0, return_inverse=True)
+
+    def of_group(sites: Arrays) -> Arrays:
+        factual, counterfactual = np.repeat(sites["climates"][0, :, None], len(questions.names), 1)
+        own = questions._replace(factual=factual, counterfactual=counterfactual)
+        return _site_limits(sites, questions=own, **arguments)
+
+    return in_groups(of_group, data, group.ravel())
+
+
 def _site_limits(
     data: Arrays,
     estimator: Estimator,
@@ -167,6 +184,9 @@ def _site_limits(
     groups = []
     for k, season in enumerate(_seasons(data, estimator, counts, units)):
         level = data["level"][:, k] if "level" in data else np.full(len(season.origin), np.nan)
+        if "period" in data:
+            period = np.tile(data["period"][:, [k]], len(questions.names))
+            questions = questions._replace(period=period)
         cases = _cases(season, questions, level)
         limits = _quick_limits(season, cases, confidence)
         is_level = cases.quantity == LEVEL
@@ -264,6 +284,7 @@ def _cases(season: _Season, questions: Questions, level: np.ndarray) -> Cases:
         log_count=season.log_count,
         below=season.zero_share if season.sign > 0 else no_zeros,
         above=season.zero_share if season.sign < 0 else no_zeros,
+        origin=season.origin,
         exponent=distribution.sign * distribution.log_base,
     )
 
@@ -273,6 +294,8 @@ def _in_users_terms(season: _Season, quantity: int, limits: np.ndarray) -> np.nd
     with np.errstate(all="ignore"):
         if quantity == LOG_RATIO:
             return np.exp(limits)
+        if quantity == FACTOR:
+            return 100 * (limits - 1)
         if quantity == LOG_Z:
             log_z = with_atom(limits, season.zero_share[:, None], season.sign)
             return -1 / np.expm1(-np.exp(season.log_count[:, None] - log_z))

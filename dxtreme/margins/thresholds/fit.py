@@ -20,6 +20,7 @@ from dxtreme.inference.formulas.parameters import Given
 from dxtreme.inference.results import result_of
 from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.fit import Request, checked_parameters, fit
+from dxtreme.margins.own_covariates import on_labels_of
 from dxtreme.margins.results import GpdFit, PointProcessFit, PooledFit
 from dxtreme.margins.spec import Exceedances, Smoothing, Spec, checked_persistence, chosen_method
 from dxtreme.margins.thresholds.data import ThresholdData
@@ -260,6 +261,8 @@ def specify_exceedances(
         min_n=min_n,
         persistence=checked_persistence(persistence),
     )
+    if isinstance(data, xr.DataArray):
+        covariates = on_labels_of(data, covariates, spec.covariate_names)
     return Request(spec, source.for_fit(), covariates)
 
 

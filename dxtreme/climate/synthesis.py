@@ -1,0 +1,451 @@
+"""Joining the results of observations and of models into one (Otto et al. 2024).
+
+All steps work on a scale on which a result is about normal: a change as it is, and the logarithm of
+a ratio or of a factor. There a result is an estimate with a half-width to each side.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from dxtreme.climate.evaluation import DATASET, GRADES, REASONABLE
+from dxtreme.climate.regridding import MODEL
+from dxtreme.data.maxima import split_by_site
+from dxtreme.data.units import same_size
+from dxtreme.doubts import Doubt, announce, at_sites, carrying
+from dxtreme.errors import InputError, check_share
+from dxtreme.margins.checks.lazy import warning_when_computed
+from dxtreme.margins.limits.changes import CHANGE, RELATIVE
+from dxtreme.margins.limits.methods import BOUNDS
+
+SOURCE = "source"
+SOURCES = ("observations", "models", "synthesis")
+RATIO = "probability_ratio"
+UNRELIABLE = "ratio_unreliable"
+# These say which event it is. Only the observations estimate them.
+_OF_THE_EVENT = ("return_period", "level")
+# A ratio is worthless if this share of the results that it joins had to be made finite.
+_MOST_INFINITE = 1 / 3
+_HALVINGS = 45
+_CHUNK_SIZE = "8MiB"
+
+
+class Scale(NamedTuple):
+    """The scale on which a variable is joined."""
+
+    forward: Callable[[Any], Any]
+    back: Callable[[Any], Any]
+
+
+def _log_of_per_cent(change: Any) -> Any:
+    return np.log1p(change / 100)
+
+
+def _per_cent_of_log(log_factor: Any) -> Any:
+    return 100 * np.expm1(log_factor)
+
+
+_PLAIN = Scale(np.positive, np.positive)
+_LOG = Scale(np.log, np.exp)
+_PER_CENT = Scale(_log_of_per_cent, _per_cent_of_log)
+
+
+def is_relative(change: xr.DataArray) -> bool:
+    """Whether a change is in per cent."""
+    return bool(change.attrs.get(RELATIVE, change.attrs.get("units") in ("%", "percent")))
+
+
+def scale_of(values: xr.DataArray) -> Scale:
+    """The scale on which a variable of a result is about normal."""
+    if values.name in (RATIO, "return_period"):
+        return _LOG
+    return _PER_CENT if values.name == CHANGE and is_relative(values) else _PLAIN
+
+
+def synthesise(
+    observed: xr.Dataset | None,
+    models: xr.Dataset,
+    *,
+    dim: str = MODEL,
+    grades: xr.Dataset | None = None,
+) -> xr.Dataset:
+    """Join observations and climate models into one finding, at one place or at every site.
+
+    This is the synthesis of World Weather Attribution (Otto et al. 2024). Data sets of observations
+    share one weather, so their limits are averaged and widened by how much they differ. Models are
+    weighted by their precision, and their limits are widened by whatever spread chance does not
+    explain. More models do not narrow them. The two groups are then weighted by their precision.
+    A result that is NaN is left out. The synthesis is lazy if an input is.
+
+    An infinite upper limit of a ratio is put three times as far from the estimate as the lower
+    one, on a log scale. An infinite estimate becomes the largest upper limit of its group. Zeros
+    are treated likewise. Where that touches a third of the results, or the estimate of the
+    observations, the ratio is marked as unreliable and a doubt is raised. Quote the change there.
+
+    Parameters
+    ----------
+    observed : xarray.Dataset or None
+        A result of `attribute` or `GevFit.change`, with the dimension ``dataset`` if there are
+        several. None takes the models alone, as for the future.
+    models : xarray.Dataset
+        The same kind of result along `dim`, at the same sites. Both carry their confidence in the
+        attribute ``confidence``.
+    dim : str
+        The dimension of the models.
+    grades : xarray.Dataset, optional
+        The result of `evaluate_models`. Only the models that passed are then used.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of the inputs with their limits, along ``source``: "observations", "models"
+        and "synthesis". The limits have the confidence of `models`. ``n_models`` counts the models
+        in use, ``change_spread`` is the standard deviation between them that chance does not
+        explain, and ``ratio_unreliable`` marks the worthless ratios. The event's return period and
+        level in the synthesis are those of the observations.
+
+    Examples
+    --------
+    >>> fit = dx.fit_gev(maxima + 0.05 * (maxima.time - 1961), location="1 + year")
+    >>> found = fit.change(50, base={"year": 1970}, to={"year": 2020}).isel(y=0, drop=True)
+    >>> models = found.isel(x=slice(1, None)).rename(x="model")
+    >>> dx.synthesise(found.isel(x=0, drop=True), models).change_limits.dims
+    ('source', 'bound')
+    """
+    models = checked_result("models", models, dim)
+    confidence = confidence_in(models, "models")
+    if grades is not None:
+        models = only_passed(models, grades)
+    names = [str(name) for name in models if f"{name}_limits" in models or name == "level"]
+    if observed is not None:
+        observed = _beside_models(checked_result("observed", observed, None), models, dim)
+        names = [name for name in names if name in observed]
+    if not {CHANGE, RATIO} & set(names):
+        raise InputError("observed and models share neither a change nor a probability ratio.")
+
+    found: dict[str, xr.DataArray] = {}
+    for name in names:
+        found |= _of_variable(name, observed, models, dim, confidence)
+    result = xr.Dataset(found).assign_coords({SOURCE: list(SOURCES), "bound": BOUNDS})
+    coords = {k: c.variable for k, c in models.coords.items() if set(c.dims) <= set(result.dims)}
+    result = result.assign_coords(coords).transpose(SOURCE, ..., "bound")
+    result.attrs = {"confidence": confidence, "minima": int(models.attrs.get("minima", 0))}
+    return _with_doubts(result)
+
+
+def checked_result(argument: str, result: Any, dim: str | None) -> xr.Dataset:
+    """Refuse anything but a result with limits, along the dimension of the models if given."""
+    is_result = isinstance(result, xr.Dataset) and any(f"{k}_limits" in result for k in result)
+    if not is_result:
+        raise InputError(
+            f"{argument} is a result of attribute or of a fit's change, which has variables with "
+            f"their limits, and not this {type(result).__name__}."
+        )
+    if dim is not None and dim not in result.dims:
+        raise InputError(
+            f"{argument} has no dimension '{dim}', but {tuple(result.dims)}. Name it with dim=, or "
+            "join the results of the models with join_models."
+        )
+    return result
+
+
+def confidence_in(result: xr.Dataset, argument: str) -> float:
+    """The confidence of a result's limits."""
+    stated = [each.attrs.get("confidence") for each in (result, *result.data_vars.values())]
+    confidence = next((value for value in stated if value is not None), None)
+    if confidence is None:
+        raise InputError(
+            f"{argument} does not say the confidence of its limits. State it, as in "
+            f"{argument}.assign_attrs(confidence=0.9)."
+        )
+    check_share("The attribute confidence", confidence)
+    return float(confidence)
+
+
+def only_passed(models: xr.Dataset, grades: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """The results of the models, with NaN where one did not pass."""
+    grade = grades["grade"] if isinstance(grades, xr.Dataset) else grades
+    passed = grade.isin(GRADES[: REASONABLE + 1]) if grade.dtype.kind in "OSUT" else grade
+    if passed.dtype != bool:
+        passed = grade <= REASONABLE
+    try:
+        passed = passed.sel({dim: models.indexes[dim] for dim in passed.indexes})
+    except KeyError:
+        raise InputError("The grades lack some of the models or sites of the results.") from None
+    passed = passed.reset_coords(drop=True)
+    kept = {name: each.where(passed).assign_attrs(each.attrs) for name, each in models.items()}
+    return models.assign(kept)
+
+
+def _beside_models(observed: xr.Dataset, models: xr.Dataset, dim: str) -> xr.Dataset:
+    """The observations along `DATASET`, or an error if they cannot be set beside the models."""
+    if dim in observed.dims:
+        raise InputError(
+            f"observed has the dimension '{dim}'. Several data sets go along 'dataset'."
+        )
+    try:
+        xr.align(observed, models, join="exact")
+    except ValueError:
+        raise InputError(
+            "The observations and the models have different sites or climates. Bring the models "
+            "onto the observed grid with join_models(..., onto=observed)."
+        ) from None
+    if CHANGE in observed and CHANGE in models:
+        changes = observed[CHANGE], models[CHANGE]
+        units = [each.attrs.get("units") for each in changes]
+        if is_relative(changes[0]) != is_relative(changes[1]) or not same_size(*units):
+            raise InputError(
+                f"The observed change is in {units[0] or 'the units of the data'}, but that of the "
+                f"models in {units[1] or 'the units of the data'}. Give both alike."
+            )
+    observed = observed.reset_coords(drop=True)
+    return observed if DATASET in observed.dims else observed.expand_dims(DATASET)
+
+
+def _quantile(confidence: float) -> float:
+    """The normal quantile of a limit. The protocol rounds that of 95%."""
+    return 1.96 if confidence == 0.95 else float(ndtri(0.5 + confidence / 2))
+
+
+def _of_variable(
+    name: str, observed: xr.Dataset | None, models: xr.Dataset, dim: str, confidence: float
+) -> dict[str, xr.DataArray]:
+    """The synthesis of one variable, and what is noted about it."""
+    of_models = _with_limits(models, name, dim)
+    if observed is None:
+        of_observed = xr.DataArray(np.full((1, 3), np.nan), dims=(DATASET, "_value"))
+        observed_confidence = confidence
+    else:
+        of_observed = _with_limits(observed, name, DATASET)
+        observed_confidence = confidence_in(observed, "observed")
+    options: dict[str, Any] = {
+        "scale": scale_of(models[name]),
+        "quantiles": (_quantile(observed_confidence), _quantile(confidence)),
+        "is_of_event": name in _OF_THE_EVENT,
+    }
+    joined, spread, count, is_unreliable = xr.apply_ufunc(
+        functools.partial(_synthesis, **options),
+        of_observed,
+        of_models,
+        input_core_dims=[[DATASET, "_value"], [dim, "_value"]],
+        output_core_dims=[[SOURCE, "_value"], [], [], []],
+        dask="parallelized",
+        output_dtypes=[float, float, np.int32, bool],
+        dask_gufunc_kwargs={"output_sizes": {SOURCE: len(SOURCES)}},
+        keep_attrs=False,
+    )
+    attrs = models[name].attrs | (observed[name].attrs if observed is not None else {})
+    found = {name: joined.isel(_value=0).assign_attrs(attrs)}
+    if f"{name}_limits" in models:
+        limits = joined.isel(_value=slice(1, 3)).rename(_value="bound")
+        own = {"long_name": f"limits of {name}", "confidence": confidence, "method": "synthesis"}
+        found[f"{name}_limits"] = limits.assign_attrs(attrs | own)
+    if name == CHANGE:
+        title = "standard deviation between models beyond chance"
+        spread = 100 * spread if is_relative(models[name]) else spread
+        found["change_spread"] = spread.assign_attrs(attrs, long_name=title)
+    if name == CHANGE or (name == RATIO and CHANGE not in models):
+        found["n_models"] = count.assign_attrs(long_name="number of models in use")
+    if name == RATIO:
+        found[UNRELIABLE] = is_unreliable.assign_attrs(long_name="ratio rests on infinite ones")
+    return found
+
+
+def _with_limits(result: xr.Dataset, name: str, dim: str) -> xr.DataArray:
+    """The estimate, the lower and the upper limit along "_value", in chunks that hold all `dim`."""
+    values = result[name].variable
+    limits = result.get(f"{name}_limits")
+    ends = [values if limits is None else limits.variable.isel(bound=k) for k in (0, 1)]
+    sizes = {**values.sizes, **ends[0].sizes}
+    joined = xr.DataArray(
+        xr.Variable.concat([each.set_dims(sizes) for each in (values, *ends)], "_value")
+    )
+    if joined.chunks is None:
+        return joined
+    return split_by_site(joined, (dim, "_value"), _CHUNK_SIZE)
+
+
+# From here on, the last axis runs over the data sets or the models.
+
+
+class Estimates(NamedTuple):
+    """Results with their half-widths, in standard errors of a normal law."""
+
+    centre: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+
+
+def _synthesis(
+    observed: np.ndarray,
+    models: np.ndarray,
+    scale: Scale,
+    quantiles: tuple[float, float],
+    is_of_event: bool,
+) -> tuple[np.ndarray, ...]:
+    """The values along (..., source, 3), the spread and number of the models, and `UNRELIABLE`."""
+    with np.errstate(all="ignore"):
+        each_observed, observed_touched, is_unbounded = _estimates(observed, scale, quantiles[0])
+        each_model, models_touched, _ = _estimates(models, scale, quantiles[1])
+        of_observed = _pooled_observations(each_observed)
+        of_models, spread = _pooled_models(each_model)
+        groups = Estimates(
+            *(_side_by_side(*pair) for pair in zip(of_observed, of_models, strict=True))
+        )
+        weight = 1 / (groups.below + groups.above) ** 2
+        if is_of_event:
+            weight = np.stack(np.broadcast_arrays(1.0, np.isnan(groups.centre[..., 0])), axis=-1)
+        both = _weighted(groups, weight)
+        centre, below, above = (
+            np.concatenate([two, one[..., None]], -1) for two, one in zip(groups, both, strict=True)
+        )
+        reach = quantiles[1]
+        joined = scale.back(np.stack([centre, centre - reach * below, centre + reach * above], -1))
+
+    shape = joined.shape[:-2]
+    n_models = np.isfinite(each_model.centre).sum(axis=-1, dtype=np.int32)
+    n_results = sum((~np.isnan(each[..., 0])).sum(axis=-1) for each in (observed, models))
+    n_touched = observed_touched.sum(axis=-1) + models_touched.sum(axis=-1)
+    is_unreliable = (n_touched > 0) & (n_touched >= _MOST_INFINITE * n_results)
+    is_unreliable |= is_unbounded.any(axis=-1)
+    return joined, *(
+        np.broadcast_to(each, shape).copy() for each in (spread, n_models, is_unreliable)
+    )
+
+
+def _side_by_side(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(first, second), axis=-1)
+
+
+def _estimates(
+    results: np.ndarray, scale: Scale, quantile: float
+) -> tuple[Estimates, np.ndarray, np.ndarray]:
+    """Results on their scale; which had an infinite value; and which an infinite estimate."""
+    centre, lower, upper = np.moveaxis(scale.forward(results), -1, 0)
+    is_unbounded = np.isinf(centre)
+    is_touched = ~np.isnan(centre) & (is_unbounded | np.isinf(lower) | np.isinf(upper))
+    if scale == _LOG:
+        centre, upper = _made_finite(centre, lower, upper)
+        mirrored_centre, mirrored_lower = _made_finite(-centre, -upper, -lower)
+        centre = -mirrored_centre
+        lower = -mirrored_lower
+    is_usable = np.isfinite(centre) & np.isfinite(lower) & np.isfinite(upper)
+    centre = np.where(is_usable, centre, np.nan)
+    below = np.maximum(centre - lower, 0) / quantile
+    above = np.maximum(upper - centre, 0) / quantile
+    return Estimates(centre, below, above), is_touched, is_unbounded
+
+
+def _made_finite(
+    centre: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Logarithms of ratios and of their upper limits, with finite values in place of +inf."""
+    upper = np.where(upper == np.inf, centre + 3 * (centre - lower), upper)
+    largest = np.where(np.isfinite(upper), upper, -np.inf).max(axis=-1, keepdims=True)
+    replacement = np.where(np.isfinite(largest), np.maximum(largest, lower), np.nan)
+    centre = np.where(centre == np.inf, replacement, centre)
+    return centre, np.where(np.isfinite(upper), upper, centre + 3 * (centre - lower))
+
+
+def _mean(values: np.ndarray, weight: Any) -> np.ndarray:
+    """A weighted mean that leaves out NaN. It is NaN if nothing is left."""
+    weight = np.where(np.isnan(values), 0.0, weight)
+    return (weight * np.nan_to_num(values)).sum(axis=-1) / weight.sum(axis=-1)
+
+
+def _weighted(each: Estimates, weight: np.ndarray) -> Estimates:
+    weight = np.minimum(weight, 1e200)  # A result without any error takes all the weight.
+    below = np.sqrt(_mean(each.below**2, weight))
+    above = np.sqrt(_mean(each.above**2, weight))
+    return Estimates(_mean(each.centre, weight), below, above)
+
+
+def _widened(pooled: Estimates, spread: np.ndarray) -> Estimates:
+    return Estimates(pooled.centre, np.hypot(pooled.below, spread), np.hypot(pooled.above, spread))
+
+
+def _pooled_observations(each: Estimates) -> Estimates:
+    """Their errors are the same weather, so those are averaged and not reduced."""
+    pooled = Estimates(*(_mean(values, 1.0) for values in each))
+    count = np.isfinite(each.centre).sum(axis=-1)
+    squares = np.nansum((each.centre - pooled.centre[..., None]) ** 2, axis=-1)
+    return _widened(pooled, np.sqrt(squares / np.maximum(count - 1, 1)))
+
+
+def _pooled_models(each: Estimates) -> tuple[Estimates, np.ndarray]:
+    """The weighted mean, and the spread at which the models scatter as chance would have it."""
+    spread = np.zeros(each.centre.shape[:-1])
+    freedom = np.isfinite(each.centre).sum(axis=-1) - 1
+    is_spread = (freedom > 0) & (_scatter(each, spread) > freedom)
+    spread[is_spread] = _spread(Estimates(*(x[is_spread] for x in each)), freedom[is_spread])
+    pooled = _widened(_weighted(each, _model_weights(each, spread)), spread)
+    return pooled, np.where(freedom < 0, np.nan, spread)
+
+
+def _model_weights(each: Estimates, spread: np.ndarray) -> np.ndarray:
+    return np.minimum(1 / (((each.below + each.above) / 2) ** 2 + spread[..., None] ** 2), 1e200)
+
+
+def _scatter(each: Estimates, spread: np.ndarray) -> np.ndarray:
+    """Cochran's Q, in which each model has its error on the side of the mean."""
+    gap = each.centre - _mean(each.centre, _model_weights(each, spread))[..., None]
+    error = np.where(gap > 0, each.below, each.above)
+    return np.nansum(gap**2 / (error**2 + spread[..., None] ** 2), axis=-1)
+
+
+def _spread(each: Estimates, freedom: np.ndarray) -> np.ndarray:
+    """The spread at which the scatter equals its degrees of freedom, by bisection."""
+    low = np.zeros(len(freedom))
+    # No gap exceeds the range, so twice the range brings the scatter under its degrees.
+    high = 2 * (np.fmax.reduce(each.centre, axis=-1) - np.fmin.reduce(each.centre, axis=-1))
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_too_small = _scatter(each, middle) > freedom
+        low = np.where(is_too_small, middle, low)
+        high = np.where(is_too_small, high, middle)
+    return (low + high) / 2
+
+
+# Doubts.
+
+
+def _with_doubts(result: xr.Dataset) -> xr.Dataset:
+    """Warn of what to distrust: at once, or when a lazy result is computed."""
+    has_observations = result[CHANGE if CHANGE in result else RATIO].isel({SOURCE: 0}).notnull()
+    flags = {"no_model": (result["n_models"] == 0) & has_observations}
+    if UNRELIABLE in result:
+        flags[UNRELIABLE] = result[UNRELIABLE].broadcast_like(flags["no_model"])
+    maps = xr.Dataset(flags).reset_coords(drop=True)
+    if not maps.chunks:
+        doubts = _doubts(maps, 1.0)
+        announce(doubts)
+        return carrying(result, doubts)
+    warned: set[Doubt] = set()
+    dims = tuple(maps.dims)
+    watched = {
+        name: warning_when_computed(result[name], maps, dims, _doubts, warned)
+        for name in (CHANGE, RATIO)
+        if name in result and set(dims) <= set(result[name].dims)
+    }
+    return result.assign(watched)
+
+
+def _doubts(maps: xr.Dataset, share: float) -> list[Doubt]:
+    doubts = []
+    if (flagged := maps["no_model"]).any():
+        finding = (
+            f"{at_sites(flagged.sum(), flagged.size)} no model is in use, so the synthesis is that "
+            "of the observations alone, and shows no cause."
+        )
+        doubts.append(Doubt("no_model", finding, "Add models, or look at why they fail.", flagged))
+    if UNRELIABLE in maps and (flagged := maps[UNRELIABLE]).any():
+        finding = (
+            f"{at_sites(flagged.sum(), flagged.size)} so many ratios or their limits are infinite "
+            "or zero that the synthesis of the ratio rests on the rule that replaces them."
+        )
+        doubts.append(Doubt("infinite_ratios", finding, "Quote the change instead.", flagged))
+    return doubts
