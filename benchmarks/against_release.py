@@ -1,6 +1,8 @@
 """Some whole jobs beside the last release, in the same run. Name jobs to run only those.
 
 Each job uses only the public interface, and runs in a process of its own for each of the two.
+
+On the machine of docs/performance.md, `dxtreme demo` takes 16 s with nothing compiled.
 """
 
 import os

@@ -1,4 +1,7 @@
-"""The cost of 200 replicates with margins refitted, in fits from scratch. Simulated data."""
+"""The cost of 200 replicates with margins refitted, in fits from scratch. Simulated data.
+
+On the machine of docs/performance.md, they take as long as 34 fits.
+"""
 
 import warnings
 

@@ -1,4 +1,9 @@
-"""The conditional model on NOAA's OISST: at the size of its paper, and on all 941 sea cells."""
+"""The conditional model on NOAA's OISST: at the size of its paper, and on all 941 sea cells.
+
+On the machine of docs/performance.md, a likelihood pass over 54 sites x 1,440 days takes 4.2 ms,
+against 148 ms with a dense factorisation for each point. The fit takes 1.2 s, 100 replicates 6.5 s
+and 250,000 spells 1.9 s. The fit to all cells, within 100 km, needs 0.9 GB.
+"""
 
 import warnings
 

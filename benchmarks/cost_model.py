@@ -2,6 +2,20 @@
 
 Run continent_and_globe.py first, since its runs count too. The rates of reading and of tasks come
 from larger_than_memory.py and many_workers.py if those have run, and else stay as they are.
+
+A predicted time is a sum of amounts of work, each counted on the busiest core, times a rate. No
+amount grows with the number of cores.
+
+    work                                                is shared among
+    starting, the scheduler's tasks                     nothing
+    planning the tiles, the doubts and the summary      nothing
+    the bytes read, each site's margins and limits      the chunks
+    the fit's terms, which are pairs times maxima       the tiles
+    the maxima and terms of each replicate              the replicates if all tiles fit on one
+                                                        worker, and else the tiles
+
+The globe has 256 tiles. Smaller tiles would cost the scheduler more than they save, since each has
+11 tasks and a task takes it 0.7 ms.
 """
 
 import dataclasses

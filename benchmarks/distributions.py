@@ -1,4 +1,10 @@
-"""A fit of each distribution beside the general GEV kernel and SciPy, and Bulletin 17C on a map."""
+"""A fit of each distribution beside the general GEV kernel and SciPy, and Bulletin 17C on a map.
+
+On the machine of docs/performance.md, the general kernel fits 45 values in 3.2 µs for the GEV, 3.5
+for the generalised logistic, 4.0 for the Pearson III, 2.7 for the Gumbel, 1.8 for the normal and
+3.0 for the gamma. SciPy takes 4,500 times as long for the logistic, and 2,000 times for the Pearson
+III. The sites of Bulletin 17C have a history.
+"""
 
 import warnings
 

@@ -2,6 +2,9 @@
 
 Usage: events.py [CELLS ...], by default 25000 and 100000. The fields are made as they are read,
 so that a million cells need no disk.
+
+In the run of a million cells in docs/scale.md, a cell takes 1.6 times as long as in the smaller
+ones. Its workers keep most of the peaks on disk, and its events reach 50 cells in place of 27.
 """
 
 import sys

@@ -1,4 +1,11 @@
-"""Extremal-t, spline ranges and exact simulation, beside Brown-Resnick and SpatialExtremes."""
+"""Extremal-t, spline ranges and exact simulation, beside Brown-Resnick and SpatialExtremes.
+
+Exact simulation spends much of its time on drawing normal numbers. Drawing fewer would change the
+fields that a seed gives.
+
+On the machine of docs/performance.md, an extremal-t term takes 4.2 ns, or as long as 2.7
+Brown-Resnick terms. A pass with 10 coefficients in the range takes as long as 1.18 passes with one.
+"""
 
 import numpy as np
 import pandas as pd

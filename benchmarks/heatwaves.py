@@ -1,4 +1,10 @@
-"""The heat-wave model on one core: 32 simulated seasons of 92 days a site."""
+"""The heat-wave model on one core: 32 simulated seasons of 92 days a site.
+
+On the machine of docs/performance.md, the pairwise fit with trends and the seasonal parabola takes
+138 ms with kernel weights, and 29 ms with Markov weights. MCMC takes 10 s with constants. With the
+paper's trends it gives 75 effective draws a second of the worst coefficient, against about 0.1 for
+the paper's random walk. That walk yields so few that its figure is rough.
+"""
 
 import sys
 import time

@@ -1,4 +1,12 @@
-"""Block maxima of a simulated daily store of 16.7 GB, on 2 workers of 4 GB, beside reading it."""
+"""Block maxima of a simulated daily store of 16.7 GB, on 2 workers of 4 GB, beside reading it.
+
+These are the results on the machine of docs/performance.md. The files are in the page cache, so the
+reduction competes with decoding for the same two threads.
+
+    chunks          reading alone  block maxima  worker, GB
+    one time step   16 s           18 s          0.90
+    space and time  10 s           16 s          0.90
+"""
 
 import shutil
 

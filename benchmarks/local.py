@@ -1,4 +1,7 @@
-"""What fit_local gains by starting each window from the sums of the one before it."""
+"""What fit_local gains by starting each window from the sums of the one before it.
+
+On the machine of docs/performance.md, 625 windows of radius 6 take 3% longer without that.
+"""
 
 import warnings
 from unittest import mock

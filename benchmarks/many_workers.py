@@ -3,6 +3,23 @@
 The scheduler and every worker are processes of their own on loopback. Where they outnumber the
 cores, elapsed time means nothing, but tasks, bytes and CPU time do. Start-up is left out, and so is
 what the same processes spend when idle. With the argument `share`, it runs 250,000 sites on two.
+
+These are the results on the machine of docs/performance.md, for 50,000 sites x 45 years in 64 tiles
+with 64 replicates.
+
+    workers  tasks  client              scheduler     sent and received by all workers
+    2        2,025  1.3 s of CPU, 8 MB  0.7 s, 20 MB  0.3 GB
+    8        2,231  1.6 s, 8 MB         1.0 s, 21 MB  1.1 GB
+    32       2,263  1.8 s, 8 MB         1.0 s, 21 MB  4.2 GB
+
+With `share`, there are 20 replicates. The client and the scheduler then take 2.3 s of CPU time and
+the workers 17 s, which is a share of 12%. A study of any size spends 1.3 of those seconds, on
+opening the data and on the metadata of the result. Without them the share is 6%.
+
+Maxima, margins and replicates stay on the workers. The client keeps the coordinates and a checksum
+of each site, and reads the maps for the summary one at a time. To find the doubts of a marginal
+fit, one worker gathers about 150 bytes a site. If that is more than a quarter of
+`dxtreme.worker-budget`, the client reads those maps one at a time too.
 """
 
 import contextlib

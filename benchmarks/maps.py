@@ -1,6 +1,8 @@
 """Smoothing on the globe, and kriging and attribution on a continent, on simulated maxima.
 
 Usage: maps.py [smoothing] [gauges] [attribution]
+
+Kriging runs on two workers. Smoothing runs on threads, and includes the choice of reaches.
 """
 
 import resource

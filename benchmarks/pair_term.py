@@ -2,6 +2,9 @@
 
 Each instruction set is compiled afresh in a process of its own, and its assembly is searched
 for packed divisions, which only the vectorised term has.
+
+On the machine of docs/performance.md, a Brown-Resnick term takes 2.7 ns, or 1.0 ns in single
+precision, and the same on libm 31 ns. Compiled for AVX2 alone, it takes twice as long.
 """
 
 import math

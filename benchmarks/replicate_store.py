@@ -1,6 +1,13 @@
 """The size of a store of 200 bootstrap replicates at every site, and the cost of reading from it.
 
 The grid has a tenth of the globe's sites, or all of them with the argument `globe`.
+
+These are the times for 104,000 sites on the machine of docs/performance.md.
+
+    from that store                                                    seconds
+    the replicates of one site, `boot.replicates.isel(...).compute()`  0.4
+    the limits of one site's 100-year level                            1.6
+    the whole map of those limits                                      18
 """
 
 import shutil

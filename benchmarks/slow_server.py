@@ -1,4 +1,16 @@
-"""Block maxima of a simulated store behind a loopback server, each of whose answers takes 0.1 s."""
+"""Block maxima of a simulated store behind a loopback server, each of whose answers takes 0.1 s.
+
+These are the results with two threads on the machine of docs/performance.md. With the largest
+chunks, the two cores cannot decode as fast as the server answers.
+
+    stored chunk  reads under way  peak memory
+    0.3 MB        43               0.5 GB
+    1.0 MB        43               0.7 GB
+    4.2 MB        20               1.3 GB
+
+A store that is chunked for time series is read in about a thousand tasks, or in more if each would
+exceed 32 MiB.
+"""
 
 import asyncio
 import multiprocessing

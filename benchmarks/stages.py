@@ -1,6 +1,19 @@
 """Where the time of a whole study goes, stage by stage, on the simulated globe with 2 workers.
 
 A thread looks 20 times a second at what the client is doing, and books the time to that stage.
+
+These are the seconds on the machine of docs/performance.md. The last three columns are CPU time,
+and the last is that of the scheduler, reading and writing.
+
+    stage                                                elapsed  workers  client  scheduler
+    starting the workers, and block maxima               5.0      7.9      0.1     0.6
+    margins and the Fréchet scale, with their storing    4.8      5.6      0.5     1.3
+    planning the tiles                                   1.8      1.8      0.0     0.1
+    finding the pairs                                    6.5      9.5      0.2     1.3
+    passes of the likelihood over a sample of the pairs  2.6      3.4      0.0     0.8
+    the pass over all pairs, with Godambe errors         4.9      8.7      0.0     0.4
+    return levels with limits                            3.1      5.2      0.1     0.4
+    opening, doubts and the summary                      1.1      0.1      0.3     0.7
 """
 
 import collections

@@ -1,4 +1,7 @@
-"""An event set of 1,000 years, for storms about 5 cells wide, on grids of growing size."""
+"""An event set of 1,000 years, for storms about 5 cells wide, on grids of growing size.
+
+On the machine of docs/performance.md, 250 years at 400,000 sites take 135 s and 1.4 GB.
+"""
 
 import resource
 import sys

@@ -1,4 +1,12 @@
-"""The point process: one site's fit, and a daily store beside its block maxima. Simulated data."""
+"""The point process: one site's fit, and a daily store beside its block maxima. Simulated data.
+
+The store is in the page cache, so block maxima cost little more than decoding it. Fitting a site's
+260 exceedances, with sandwich errors and checks, costs more than reading its 13,000 days. A
+quantile adds a search of every series for its largest values, and a quantile per site also adds a
+second reading.
+
+On the machine of docs/performance.md, the largest worker peaks at 1.6 GB.
+"""
 
 import warnings
 

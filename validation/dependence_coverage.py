@@ -3,6 +3,22 @@
 A simulated record has 40 maxima at 25 sites, whose GEV margins are estimated.
 
 Usage: dependence_coverage.py [records [METHOD ...]], with the names in `METHODS`.
+
+Results
+-------
+Shares are in percent, with one Monte Carlo standard error after the ± sign.
+
+    interval      records  range       smooth
+    summary       2,400    92.5 ± 0.5  95.4 ± 0.4
+    profile       680      90.7 ± 1.1  93.5 ± 0.9
+    bootstrap     680      88.8 ± 1.2  95.7 ± 0.8
+    normal draws  680      82.5 ± 1.5  91.8 ± 1.1
+
+The limits of the range miss nearly always on one side: those of `summary` lie too low in 6.9% of
+the records, and too high in 0.5%. Its standard error is a tenth too small on average, and is low
+when the estimate is. The limits allow for most of that, but not for all.
+
+Draws with `method="normal"` have no correction for a short record, and are for long ones.
 """
 
 import sys

@@ -1,6 +1,36 @@
 """How often 90% limits hold the true 100-year level, for each distribution, in simulated records.
 
 The arguments are the number of records, and any of the studies "likelihood" and "bulletin".
+
+Results
+-------
+Each case has 2,000 records, so each percentage has an error of 0.7. These are profile limits of
+fits by likelihood.
+
+    distribution              30 years  60 years
+    `gumbel`                  88.8      88.9
+    `logistic`, shape 0.2     88.4      88.6
+    `pearson3`, skew 0        87.7      87.4
+    `pearson3`, skew 0.5      89.5      89.5
+    `pearson3`, skew 1.2      91.0      88.8
+    `logpearson3`, skew -0.5  88.9      88.5
+    `normal`                  88.7      87.5
+    `lognormal`, scale 0.5    88.7      87.5
+    `gamma`, scale 0.5        89.2      89.2
+
+The next table is for the log-Pearson III, with the limits of Bulletin 17C for the fits by moments.
+The regional skew has an error of 0.4. A history is 100 further years, of which only the floods over
+the 25-year level are known.
+
+    record                              skew -0.5  skew 0  skew 0.5
+    30 years, by moments                93.9       91.2    91.8
+    the same with a regional skew       91.2       90.0    92.2
+    60 years, by moments                91.4       88.9    91.2
+    the same with a regional skew       90.5       89.1    91.8
+    30 years and a history, by moments  90.9       88.9    88.6
+    the same by likelihood              88.7       88.0    87.0
+
+Records in which the search for a limit failed count as misses.
 """
 
 import sys

@@ -1,6 +1,18 @@
 """The case study of Dombry, Ribatet and Stoev (section 6), on its own 424 USHCN stations.
 
 Areas are in millions of km2, within the stations' convex hull.
+
+Results
+-------
+Changes are of the mean cell area, with bootstrap limits.
+
+                                                                    summer maxima     winter minima
+    median cell area, million km², of a domain of 8.5               1.32              2.18
+    stations with a probability over 0.3 around the record station  3                 70
+    change after 1950, %                                            -38 (-65 to -12)  19 (-9 to 50)
+    change after 1975, %                                            -21 (-52 to 14)   43 (4 to 79)
+    in El Nino years, %                                             -47 (-82 to 4)    -6 (-53 to 42)
+    in La Nina years, %                                             -53 (-92 to -14)  -3 (-57 to 44)
 """
 
 import numpy as np

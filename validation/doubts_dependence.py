@@ -4,6 +4,15 @@
 
 The conditional model defines no process from which a whole record could be drawn, so its sound
 data is a Gaussian field, which it describes only approximately.
+
+Results
+-------
+The sound data has 13 kinds of dependence fit, most with 60 runs. `dependence_fades` was raised most
+often for a local fit, in 3% of the runs. A conditional fit to 15 summers ended `on_bound` in 9 runs
+of 15, which is a fact about the fit and no test.
+
+`dependence_fades` found a Gaussian field of 100 sites in 8 of 12 records of 60 years, and in all 12
+of 200 years.
 """
 
 import sys

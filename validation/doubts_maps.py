@@ -1,6 +1,37 @@
 """How often the checks of a whole map raise their doubts, on sound and on faulty simulated maps.
 
 Usage: doubts_maps.py [maps] [sound|faulty|limits]
+
+Results
+-------
+Each case has 50 maps of 400 cells and 45 years. On ten kinds of sound map, one of which has three
+climates, `trend` was raised in at most 3 of 50 runs, and in 9 of 300 when that case was run
+further. `changing_spread` was raised once in all 500, and `outlier` and the other pooled checks
+never.
+
+    planted fault                               doubt
+    the scale grows by half                     `changing_spread`
+    years carry 0.3 over                        `persistent_years`
+    two kinds of storm, smoothed                `heavy_tail`
+    a shape of 0.1, or of -0.15, is fixed at 0  `heavy_tail`, `light_tail`
+    all cells rise by half a scale              `trend`
+    all cells jump by one scale                 `step`
+    one cell jumps by four scales               `step`
+
+    planted fault                               found in 50 maps
+    the scale grows by half                     48
+    years carry 0.3 over                        50
+    two kinds of storm, smoothed                50
+    a shape of 0.1, or of -0.15, is fixed at 0  50, 44
+    all cells rise by half a scale              46
+    all cells jump by one scale                 50
+    one cell jumps by four scales               41; the others are called a `trend`
+
+The study "limits" has years that carry 0.3 of the last one over. Shares are in percent.
+
+    persistence  100-year level covered  trend covered  a significant site  field_pvalue < 0.05
+    0            86                      76             54                  84
+    0.3          96                      88             6                   2
 """
 
 import collections

@@ -1,6 +1,13 @@
 """How often each doubt about margins is raised, on sound and on faulty simulated data.
 
 python validation/doubts_margins.py [RUNS [alarms | power]]
+
+Results
+-------
+The sound data has 16 kinds of marginal fit, on 1 to 4,000 sites, with 100 runs each. The most false
+alarms were 6 of `low_shape`, for maxima that are rounded to half their scale, and 4 of `poor_fit`,
+for dependent months that are fitted together. Several kinds had 2 of `trend`, and maxima with a
+shape of 1 had 1 each of `absurd_level` and `outlier`.
 """
 
 import functools

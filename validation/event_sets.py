@@ -1,6 +1,63 @@
 """Event sets against real records, against years that were not fitted, and against a known truth.
 
 Usage: event_sets.py [records] [halves] [sea] [truth] [coupling]
+
+Results
+-------
+Each real record is fitted with two windows, and 4,000 years go through `check_events`. The tables
+have simulated over observed values, at the 1- and the 5-year level. A star marks one outside the
+90% band of the observed value.
+
+    record                events a year  sites hit   chi, near
+    Californian rain, 1D  1.04, 1.03     1.01, 0.97  0.97, 0.93
+    Californian rain, 3D  1.03, 1.04     1.02, 0.98  0.99, 0.94
+    German rain, 1D       1.00, 0.93     1.01, 0.94  0.99, 0.90
+    German rain, 3D       1.03, 0.93     0.97, 0.93  0.97, 0.91
+    Californian heat, 1D  1.09*, 1.15*   0.94, 0.92  0.94, 0.87
+    Californian heat, 3D  1.07*, 1.09    0.96, 0.96  0.96, 0.91
+    OISST, 3D             0.98, 0.99     1.00, 0.98  0.99, 0.97
+    OISST, 30D            0.91, 1.05     1.05, 1.06  0.99, 1.03
+
+    record                chi, far    average loss  20-year loss of an event, of a year
+    Californian rain, 1D  1.23, 1.35  1.01          0.92, 0.88
+    Californian rain, 3D  1.11, 1.26  1.03          1.01, 0.99
+    German rain, 1D       1.11, 1.10  0.98          1.08*, 0.89
+    German rain, 3D       1.04, 0.94  0.98          1.12*, 0.88
+    Californian heat, 1D  0.96, 1.13  1.05          0.97, 0.92
+    Californian heat, 3D  1.01, 0.99  1.03          0.88, 0.93
+    OISST, 3D             0.98, 0.91  0.95          0.97, 0.96
+    OISST, 30D            1.01, 1.09  1.05          1.02, 1.46
+
+In Germany the band of the 20-year event's loss ends at the largest event of those 20 years. Two
+thirds of the marine heat waves of OISST go on from the window before, even at 30 days.
+
+The study "halves" fits every other year with a window of three days, and tests on the rest. The
+band allows only for the noise of the tested half. The fitted half has as much, so more values fall
+outside it. Ten German years are too few for losses.
+
+    record                        events a year  sites hit   chi, near
+    Californian rain, even years  1.02, 1.02     1.03, 1.09  1.06, 1.08
+    Californian rain, odd years   1.10*, 1.00    0.96, 0.89  0.91, 0.85
+    German rain, even years       1.20*, 1.23*   0.98, 0.93  0.89, 0.78
+    German rain, odd years        0.89, 0.79*    1.10, 1.03  1.11, 1.46*
+    Californian heat, even years  1.15*, 1.15    0.97, 1.06  0.93, 0.88
+    Californian heat, odd years   1.02, 1.20*    0.99, 0.95  0.99, 1.00
+
+    record                        chi, far     average loss  20-year loss of an event, of a year
+    Californian rain, even years  1.35*, 1.12  1.22          1.18, 1.30
+    Californian rain, odd years   0.88, 1.18   0.96          0.93, 0.96
+    German rain, even years       1.14, 1.54   1.45*         1.54*, 2.26*
+    German rain, odd years        1.06, 0.75   1.01          1.30*, 0.72
+    Californian heat, even years  0.93, 1.31   1.14          0.96, 1.08
+    Californian heat, odd years   1.04, 0.82   1.06          0.84, 0.91
+
+For a known truth, the script simulates 40 years of daily fields on 8 x 8 cells, 40 times over.
+These are the 200-year losses of the fitted events over the true ones: the median, and the range
+that holds 90% of the fits.
+
+    dependence of the fields  loss of one event    loss of a year
+    fades for rarer events    0.96 (0.75 to 1.33)  0.98 (0.75 to 1.36)
+    does not fade             0.96 (0.58 to 1.57)  0.98 (0.64 to 1.46)
 """
 
 import sys

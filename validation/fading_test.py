@@ -1,6 +1,25 @@
 """Size and power of the test of fading dependence, in the design of Table 4 of Koh et al.
 
 Usage: fading_test.py [repetitions]
+
+Results
+-------
+Each case has 400 records. Persistent data carries 0.7 of each step over to the next. Student's data
+has 3 degrees of freedom, and is max-stable only in the limit. Shares are in percent, with one Monte
+Carlo standard error after the ± sign.
+
+    data                      rejected at 5%
+    logistic 0.1              5.5 ± 1.1
+    logistic 0.5              6.8 ± 1.3
+    logistic 0.9              5.2 ± 1.1
+    logistic, persistent 0.5  7.5 ± 1.3
+    normal 0.1                100.0 ± 0.0
+    normal 0.5                100.0 ± 0.0
+    normal 0.9                67.2 ± 2.3
+    normal 0.99               15.0 ± 1.8
+    normal, persistent 0.5    100.0 ± 0.0
+    Student 0.5               11.8 ± 1.6
+    Student 0.9               4.8 ± 1.1
 """
 
 import sys

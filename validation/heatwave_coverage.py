@@ -1,6 +1,26 @@
 """How often 90% bootstrap limits of the pairwise heat-wave fit hold the truth. Simulated data.
 
 Usage: heatwave_coverage.py [records]
+
+Results
+-------
+There are 900 records of 32 seasons, with 99 replicates each. Shares are in percent, with one Monte
+Carlo standard error after the ± sign.
+
+    90% coverage        below       scale       shape       alpha       gamma       4-day run
+    kernel, `summary`   94.3 ± 0.8  94.9 ± 0.7  84.6 ± 1.2  90.1 ± 1.0  88.8 ± 1.1
+    kernel, reflected   95.3 ± 0.7  94.6 ± 0.8  92.0 ± 0.9  93.6 ± 0.8  91.6 ± 0.9  93.8 ± 0.8
+    kernel, basic       88.3 ± 1.1  88.7 ± 1.1  84.3 ± 1.2  85.1 ± 1.2  84.0 ± 1.2  87.2 ± 1.1
+    kernel, percentile  86.6 ± 1.1  88.9 ± 1.0  74.6 ± 1.5  82.6 ± 1.3  82.2 ± 1.3  82.9 ± 1.3
+    markov, `summary`   94.3 ± 0.8  94.4 ± 0.8  88.2 ± 1.1  90.3 ± 1.0  91.3 ± 0.9
+    markov, reflected   96.4 ± 0.6  94.2 ± 0.8  94.6 ± 0.8  92.1 ± 0.9  93.3 ± 0.8  94.1 ± 0.8
+    markov, basic       87.3 ± 1.1  85.4 ± 1.2  85.2 ± 1.2  84.6 ± 1.2  85.1 ± 1.2  86.7 ± 1.1
+    markov, percentile  87.4 ± 1.1  86.1 ± 1.2  77.6 ± 1.4  83.4 ± 1.2  80.7 ± 1.3  81.3 ± 1.3
+
+Basic and percentile limits are too short, because the variance rests mostly on 4 to 10 seasons. The
+spread of the replicates therefore varies by about a quarter from record to record. The default,
+reflected limits allow for that, and err on the wide side. They were chosen on other records than
+these. The limits of `summary` are widened likewise.
 """
 
 import sys

@@ -4,6 +4,14 @@ Each record is one window and month of the simulated thunderstorm study, which i
 gap is the true coefficient less the empirical one, so nothing in it comes from a fit.
 
 Usage: koh_holdout.py [records]
+
+Results
+-------
+In 1,000 windows, the mean gap is -0.001 ± 0.002 in those that the test retains, and -0.007 ± 0.010
+in those that it rejects, so neither the estimator nor the selection is biased. But the 16 windows
+that `benchmarks/thunderstorms.py` rejects hold little data. With 8 years of each in a stratum, the
+gap has a standard deviation of 0.03, and that study's 0.06 is the largest over all strata and
+distances.
 """
 
 import sys

@@ -1,6 +1,23 @@
 """Koh et al. (3.4.3): how often each criterion selects the true model, and intervals cover.
 
 Forty simulated fields on a square grid, 200 repetitions, 200 bootstrap replicates.
+
+Results
+-------
+The table gives how often each criterion picks the true, simpler model, and the same three figures
+from the paper's Table 1. Shares are in percent, with one Monte Carlo standard error after
+the ± sign.
+
+    truth          sites  CLIC, known margins  CLIC        bootstrap criterion  paper
+    Smith          25     90.0 ± 2.1           78.5 ± 2.9  89.0 ± 2.2           93, 82, 89
+    Smith          100    94.5 ± 1.6           50.0 ± 3.5  86.5 ± 2.4           90, 54, 90
+    Smith          225    92.5 ± 1.9           22.5 ± 3.0  85.0 ± 2.5           94, 20, 81
+    Brown-Resnick  25     83.5 ± 2.6           46.0 ± 3.5  84.5 ± 2.6           84, 44, 80
+    Brown-Resnick  100    83.0 ± 2.7           33.0 ± 3.3  82.0 ± 2.7           84, 30, 76
+    Brown-Resnick  225    77.5 ± 3.0           33.5 ± 3.3  80.0 ± 2.8           85, 28, 76
+
+The 95% limits of the range from sandwich errors cover in 91 to 95% of these records if the margins
+are known. If not, they cover in 60% with 25 sites and 45% with 225, where the paper has 61 and 39.
 """
 
 import numpy as np

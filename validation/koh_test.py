@@ -1,6 +1,21 @@
 """Table 4 of Koh et al.: size and power of the max-stability test.
 
 25 sites, 40 blocks of 240 simulated values, 200 replicates, 1,000 repetitions.
+
+Results
+-------
+The table says how often the test rejects. Logistic data is max-stable and normal data is not. The
+last column is the Anderson-Darling p-value for the uniformity of the 1,000 p-values, with the
+paper's after it. Shares are in percent, with one Monte Carlo standard error after the ± sign.
+
+    data          at 5%       paper  at 20%      paper  uniformity
+    logistic 0.1  4.9 ± 0.7   5.2    18.8 ± 1.2  20.9   0.04, 0.77
+    logistic 0.5  4.2 ± 0.6   4.7    19.5 ± 1.3  20.3   0.25, 0.17
+    logistic 0.9  6.5 ± 0.8   6.1    23.3 ± 1.3  22.2   0.02, 0.08
+    normal 0.1    5.3 ± 0.7   5.2    25.0 ± 1.4  20.2   0.00, 0.02
+    normal 0.5    3.5 ± 0.6   9.3    19.0 ± 1.2  26.3   0.00, 0.00
+    normal 0.9    13.5 ± 1.1  16.2   40.7 ± 1.6  34.5   0.00, 0.00
+    normal 0.99   14.0 ± 1.1  7.0    35.4 ± 1.5  24.0   0.00, 0.01
 """
 
 import numpy as np

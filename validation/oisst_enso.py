@@ -1,4 +1,18 @@
-"""Koh et al.'s workflow on real data: monthly maxima of sea temperature in the Tasman Sea."""
+"""Koh et al.'s workflow on real data: monthly maxima of sea temperature in the Tasman Sea.
+
+Results
+-------
+The bootstrap criterion chooses a seasonal range, without ENSO.
+
+    range                 bootstrap criterion, less the best
+    seasonal              0
+    constant              28,995
+    linear in ENSO        37,477
+    2 x 4 spline in both  37,698
+
+The windows that the test rejects at 5% are most often in August and September.
+docs/max-stability.md says how a seasonal series affects the test.
+"""
 
 import sys
 import tempfile

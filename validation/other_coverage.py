@@ -1,6 +1,39 @@
 """How often the 90% limits of thresholds, ensembles, dependence and losses hold the truth.
 
 All data is simulated. Usage: other_coverage.py [STUDY ...], with the names in `STUDIES`.
+
+Results
+-------
+Thresholds and ensembles have 1,000 records of 30 years for each case. Days are fitted over their
+0.98 quantile. Persistent days carry 0.8 of each day over to the next, and are not declustered. An
+ensemble has 20 members, which are correlated within a year. The tables give the coverage, and in
+brackets how often the limits lie too low and too high. Shares are in percent, with one Monte Carlo
+standard error after the ± sign.
+
+    data                          100-year level, profile  with small_sample=False
+    independent days              91.6 ± 0.9 (5.2, 3.2)    83.6 ± 1.2 (10.0, 6.4)
+    persistent days               87.9 ± 1.0 (9.8, 2.3)    76.4 ± 1.3 (17.2, 6.4)
+    members with correlation 0.3  90.9 ± 0.9 (6.1, 3.0)    83.2 ± 1.2 (11.1, 5.7)
+    members with correlation 0.6  88.7 ± 1.0 (9.5, 1.8)    79.7 ± 1.3 (15.4, 4.9)
+
+    data                          100-year level, bootstrap  shape, `summary`
+    independent days              91.7 ± 0.9 (5.8, 2.5)      88.8 ± 1.0 (8.9, 2.3)
+    persistent days               89.8 ± 1.0 (8.3, 1.9)      85.6 ± 1.1 (13.6, 0.8)
+    members with correlation 0.3  89.4 ± 1.0 (7.3, 3.3)      89.5 ± 1.0 (7.6, 2.9)
+    members with correlation 0.6  85.4 ± 1.1 (12.6, 2.0)     85.9 ± 1.1 (12.5, 1.6)
+
+The profile is scaled by the ratio of the sandwich variance to the likelihood's own. For independent
+days that ratio should be 1, and with 1 the limits cover 90%. But its estimate rests mostly on about
+five years, averages 0.84 and varies by over a third between records. The default limits allow for
+that, by a rule that was chosen on other records than these.
+
+The loss below is that of 50 years at nine sites, from 40 maxima. Its true value comes from a
+million years of storms in plain NumPy.
+
+    interval of                           records  covers      too low    too high
+    the extremal coefficient of two days  1,000    91.4 ± 0.9  3.0 ± 0.5  5.6 ± 0.7
+    a change in the area of concurrence   400      91.2 ± 1.4  5.5 ± 1.1  3.2 ± 0.9
+    a loss                                400      92.5 ± 1.3  3.5 ± 0.9  4.0 ± 1.0
 """
 
 import sys

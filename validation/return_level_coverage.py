@@ -1,6 +1,40 @@
 """How often 90% intervals hold a true return level, in simulated records.
 
 The arguments are the number of records, and any of the studies "maxima" and "annual".
+
+Results
+-------
+The study "maxima" has the 100-year level in 2,000 records of 35 maxima. Shares are in percent, with
+one Monte Carlo standard error after the ± sign.
+
+    shape  interval              covers      too low     too high
+    -0.2   profile               88.7 ± 0.7  8.9 ± 0.6   2.4 ± 0.3
+    -0.2   normal                82.2 ± 0.9  17.4 ± 0.8  0.4 ± 0.1
+    -0.2   reflected             91.3 ± 0.6  6.2 ± 0.5   2.5 ± 0.3
+    -0.2   basic                 78.5 ± 0.9  21.3 ± 0.9  0.2 ± 0.1
+    -0.2   percentile            76.5 ± 0.9  22.4 ± 0.9  1.1 ± 0.2
+    -0.2   L-moments, reflected  83.0 ± 0.8  2.9 ± 0.4   14.1 ± 0.8
+    0.0    profile               89.5 ± 0.7  7.4 ± 0.6   3.0 ± 0.4
+    0.0    normal                85.2 ± 0.8  13.9 ± 0.8  0.9 ± 0.2
+    0.0    reflected             90.8 ± 0.6  7.1 ± 0.6   2.0 ± 0.3
+    0.0    basic                 78.5 ± 0.9  21.4 ± 0.9  0.0 ± 0.0
+    0.0    percentile            81.9 ± 0.9  16.7 ± 0.8  1.4 ± 0.3
+    0.0    L-moments, reflected  81.5 ± 0.9  5.5 ± 0.5   13.0 ± 0.8
+    0.2    profile               90.5 ± 0.7  6.0 ± 0.5   3.5 ± 0.4
+    0.2    normal                88.2 ± 0.7  10.5 ± 0.7  1.2 ± 0.2
+    0.2    reflected             91.1 ± 0.6  7.1 ± 0.6   1.8 ± 0.3
+    0.2    basic                 78.0 ± 0.9  21.9 ± 0.9  0.0 ± 0.0
+    0.2    percentile            84.8 ± 0.8  13.0 ± 0.8  2.3 ± 0.3
+    0.2    L-moments, reflected  77.6 ± 0.9  10.2 ± 0.7  12.2 ± 0.7
+
+The study "annual" has the 50-year level of the whole year, from 40 years of monthly maxima with a
+scale of 4. The cycle is the amplitude of the location through the year. The default, normal limits
+are on the wide side where many months compete for the year's maximum.
+
+    shape, cycle  normal      basic bootstrap  L-moments, basic bootstrap
+    -0.2, 15      94.5 ± 0.5  85.5 ± 0.8       84.0 ± 0.8
+    0.0, 5        98.0 ± 0.3  95.5 ± 0.5       84.7 ± 0.8
+    0.1, 2        97.2 ± 0.4  96.2 ± 0.4       82.2 ± 0.9
 """
 
 import sys

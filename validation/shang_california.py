@@ -1,6 +1,32 @@
 """The case study of Shang, Yan and Zhang (section 6), on other stations and years.
 
 Daily rain at California stations, December to March, with NOAA's standardised SOI.
+
+Results
+-------
+The data is NOAA's GHCN-Daily, 1950 to 2017. Of 54 stations, 50 can be fitted and 44 pass the
+goodness-of-fit test. All 24 models and 1,000 replicates take 15 s.
+
+                                                    two steps                    one step
+    stations with an SOI effect at 5%               16 of 44                     9
+    the same at a false discovery rate of 5%        6                            1
+    median standard error of that effect, relative  0.60                         1
+    range of the best model, km                     398 (90% limits 298 to 520)  532
+
+                                                    paper
+    stations with an SOI effect at 5%               22 against 14, of 35
+    the same at a false discovery rate of 5%
+    median standard error of that effect, relative  about 0.55
+    range of the best model, km
+
+The best model is the isotropic geometric Gaussian with exponential correlation. The next two are 8
+and 11 behind in CLIC, and the best Schlather model 789. These are the 95% limits of the joint
+50-year level of USC00046074 and USC00046826, in mm:
+
+    SOI    two steps  one step
+    -1     95 to 124  100 to 136
+    -0.15  93 to 122  97 to 132
+    1      89 to 119  92 to 128
 """
 
 import itertools

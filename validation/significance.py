@@ -1,6 +1,28 @@
 """How often the tests of a term find an effect on simulated maps that have none, and their power.
 
 Usage: significance.py [maps]
+
+Results
+-------
+Each kind of fit has 100 maps of 576 cells and 30 years. Fits to thresholds have 100 sites, and the
+Pareto fit has 500 maps. Both tests are made at 5%. The shares are in percent, with errors of about
+2.
+
+    fit                                maps with a significant site  `field_pvalue` is at most 0.05
+    a bounded tail, a heavy tail       5, 4                          2, 6
+    cells that share their storms      2                             7
+    a skewed covariate                 6                             6
+    a term of the scale, of `scaling`  1, 3                          2, 4
+    a normal law, an ensemble          3, 3                          3, 6
+    a point process, Pareto excesses   2, 5                          3, 6
+    smoothed, a trend surface          4, 2                          5, 2
+    a fit without its data             0                             0
+    USHCN heat, in 45 shuffled years   0                             2
+
+If every location rises by a third of a scale, next to no site is significant, but the test of the
+whole map finds it every time. A rise by three scales is found at 96% of the sites. A test from the
+standard error would seem to have more power than this score test, but it passes a level of 0.001
+over ten times too often in such records.
 """
 
 import functools

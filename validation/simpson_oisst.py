@@ -1,6 +1,21 @@
 """The analysis of Simpson and Wadsworth (section 4), on 54 cells of NOAA's OISST off Tasmania.
 
 January to March, 1982 to 2016, in blocks of 5 days.
+
+Results
+-------
+In the non-separable model `eta` ends on its bound of 1, much as in the paper, but CLIC prefers the
+separable one by 70. The periods in docs/validation.md are those of the non-separable model. Five
+neighbouring sites never exceeded together for 7 days in the record. Fitted chi is within 0.06 of
+the empirical values at the 0.95 quantile, and within 0.11 at 0.975.
+
+The table counts the points, of the 270 in a block, that exceed the 0.975 quantile. The likelihood
+fits events as seen from an exceedance. The record's many tiny events hold few of the exceedances,
+but weigh as much as any in a mean over events.
+
+              mean size  size seen from an exceedance  share with at most 5 points
+    fitted    44         78                            0.07
+    observed  22         72                            0.35
 """
 
 import warnings

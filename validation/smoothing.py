@@ -1,6 +1,60 @@
 """Smoothed maps of the 100-year level against a known truth, and on held-out years of real data.
 
 Usage: smoothing.py [records] [known|features|real]
+
+Results
+-------
+`20 known` simulates 20 records of 40 x 40 cells and 45 years for each case. Each pair of figures is
+for storms that are 1 and 3 cells wide. The error is the root mean square error of the map, as a
+share of that of separate fits by L-moments. The width of the limits is a percentage of the true
+level. Its mean is above its median because the limits widen at every hint of a heavier tail, and
+some of those hints are chance. Shares are in percent, with one Monte Carlo standard error after
+the ± sign.
+
+    truth                                 error, narrow and wide storms  90% limits cover
+    the same everywhere                   0.08, 0.23                     98.9 ± 0.5, 99.6 ± 0.3
+    a rugged location and a smooth shape  0.30, 0.43                     96.9 ± 0.3, 95.9 ± 1.0
+    a coast, at which everything jumps    0.34, 0.50                     96.1 ± 0.3, 95.0 ± 0.8
+    nothing is smooth                     0.78, 0.77                     88.0 ± 0.4, 93.5 ± 0.4
+
+    truth                                 their median width  their mean width
+    the same everywhere                   10, 25              21, 37
+    a rugged location and a smooth shape  29, 40              39, 52
+    a coast, at which everything jumps    28, 38              40, 52
+    nothing is smooth                     48, 60              60, 76
+
+`60 features` puts one kind of feature on such a map, and looks at the level inside it. Each pair of
+figures is for storms that are 1 and 2 cells wide.
+
+    feature                                      bias, "auto"  it covers       "uniform" covers
+    a patch of 29 cells with shape 0.3, among 0  -18, -35      92 ± 1, 74 ± 4  3, 0
+    single cells, half as wet again              -3, -3        90 ± 2, 92 ± 2  1, 2
+    a ridge, 30% wetter                          -6, -2        92 ± 1, 94 ± 1  32, 24
+    a city of 9 cells, higher by one scale       0, 1          96 ± 1, 94 ± 2  82, 63
+    a coast, where the scale jumps by half       0, -1         88 ± 1, 91 ± 1  62, 76
+    the rugged half of a map                     0, 0          92, 96          87, 88
+    a region that alone has a trend              -4, -5        90 ± 2, 87 ± 3  73, 73
+    weak: a patch with shape 0.2, among 0.1      -16, -16      58 ± 5, 31 ± 5  0, 3
+    weak: single cells, 15% wetter               -11, -5       70 ± 3, 94 ± 2  1, 6
+
+Under the wider storms, the patch with shape 0.3 holds only a few independent records, so its
+coverage varies much between maps. Over 400 maps, which include those 60, it is 82.6 ± 1.3, and the
+manual gives that figure. The limits usually widen there, but the estimate mostly misses the patch.
+
+`1 real` fits alternate years and scores the others by the quantile loss of the 50-year level. The
+gain is the percentage by which smoothing lowers that loss, against separate fits. The last column
+comes from `regional_analysis.py 20`, which scores 20 random halves of the years in the same way. It
+gives how much higher our loss is than that of the index flood, and in brackets its standard
+deviation between splits.
+
+    network            gain over L-moments  gain over the likelihood  loss over the index flood's
+    Swiss rain         10.2                 14.3                      +1.4 ± 1.2 (5.4)
+    Californian rain   5.4                  8.9                       -1.1 ± 0.9 (4.0)
+    German rain        26.1                 68.3                      -0.1 ± 1.0 (4.4)
+    USHCN summer heat  0.8                  2.1                       -4.3 ± 0.5 (2.2)
+    OISST              7.6                  16.3                      +3.5 ± 1.0 (4.5)
+
+The index flood needs its regions to be chosen by hand, and takes no trend.
 """
 
 import functools

@@ -3,6 +3,33 @@
 Each case gives the period of seven hot days at five sites, and where its replicates lie.
 
 Usage: spell_centring.py [CASE ...], with the names in `CASES`.
+
+Results
+-------
+Each case has 100 replicates. The last column has their 2.5%, 50% and 97.5% quantiles as multiples
+of the fit's period.
+
+    case                              in the hottest season, %  period
+    the non-separable fit             26                        107
+    with `eta` fixed at 1             26                        107
+    the separable model               26                        109
+    without 2016                      12                        152
+    without trend and seasonal cycle  21                        232
+
+    case                              above it, %  quantiles
+    the non-separable fit             40 ± 5       0.68, 0.98, 1.19
+    with `eta` fixed at 1             40 ± 5       0.67, 0.98, 1.19
+    the separable model               45 ± 5       0.77, 0.99, 1.16
+    without 2016                      55 ± 5       0.74, 1.03, 1.42
+    without trend and seasonal cycle  43 ± 5       0.66, 0.97, 1.37
+
+The second column is the share of all exceedances, and the fourth is a share of the replicates.
+
+The median replicate is within 3% of the fit in every case, so the lean comes from one long tail.
+That tail consists of the resamples that miss the five hottest weeks of 2016, and basic limits
+mirror it upward. The bound on `eta` plays no part: fixing it changes nothing, and it is also on its
+bound in the last two rows. The fit raises the doubt `trend`, and following that advice removes most
+of the lean. The period without 2016 lies inside the limits.
 """
 
 import sys

@@ -1,6 +1,32 @@
 """Simulated storms against closed forms, against exact simulation, and against real records.
 
 Usage: storms.py [closed] [real]
+
+Results
+-------
+The closed forms are checked on 10,000 years at 40 x 40 cells with a ragged coast. The table has the
+relative error of the rate at which a site exceeds the threshold, and of the rate at which two sites
+so many cells apart exceed it together. The true chi of those pairs is in brackets. The errors hold
+both the approximations and the noise of the simulation.
+
+    model                       inland  edges, coasts  lag 1         lag 3         lag 10
+    Brown-Resnick, range 2      +0.0%   -0.8%          -0.2% (0.62)  -0.2% (0.39)  -0.1% (0.11)
+    Brown-Resnick, smooth 0.6   +0.0%   +0.1%          +0.3% (0.48)  +0.7% (0.33)  +2.4% (0.16)
+    Brown-Resnick, smooth 1.7   -0.1%   +0.1%          -0.1% (0.83)  -0.1% (0.58)  -0.8% (0.12)
+    Smith                       +0.1%   +0.2%          +0.1% (0.81)  +0.0% (0.48)  +1.6% (0.02)
+    anisotropic, on the sphere  +0.6%   -0.2%          +0.6% (0.76)  +0.8% (0.56)  +1.7% (0.23)
+
+On 26 x 26 cells, the share of the area over its 10-year level has the same distribution as in exact
+simulation (p = 0.82). Its median, 0.9 and 0.99 quantiles are 0.070, 0.217 and 0.475, against 0.071,
+0.214 and 0.501.
+
+On real data, these are the shares of the sites that are extreme together.
+
+    record      share    observed  simulated  90% of simulated records
+    Swiss rain  typical  43%       49%        34% to 64%
+    Swiss rain  largest  73%       88%        65% to 100%
+    OISST       typical  28%       18%        14% to 25%
+    OISST       largest  53%       39%        25% to 56%
 """
 
 import sys

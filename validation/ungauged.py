@@ -1,6 +1,29 @@
 """Return levels at places without a gauge: in simulated networks, and at real gauges left out.
 
 Usage: ungauged.py [networks] [known|real]
+
+Results
+-------
+Each case has 40 networks of 150 gauges in a square of 100 km, with up to 40 years. Each is kriged
+to 100 other places, using the height, and the 90% limits of the 50-year level are checked there.
+Shares are in percent, with one Monte Carlo standard error after the ± sign.
+
+    case                           covers                             mean error of the level
+    rough ground, storms of 15 km  91.7 ± 0.9                         9.6
+    local storms                   90.9 ± 0.9                         8.2
+    storms of 60 km                84.6 ± 2.1                         13.1
+    smooth ground                  92.3 ± 1.4                         7.3
+    only the height matters        94.1 ± 1.5                         6.4
+    the eastern half is rugged     92.3 ± 0.7, and 89.2 in that half  11.3
+    25 gauges                      89.8 ± 1.1                         12.2
+    fits by L-moments              88.6 ± 1.1                         9.4
+
+On real networks the script leaves out every fifth gauge in turn, and compares the 50-year level
+with the gauge's own. That has an error too, which is part of these figures.
+
+    network            root mean square difference  the same without the height
+    USHCN summer heat  2.11 °F                      2.76 °F
+    Swiss rain         10.6 mm                      11.6 mm
 """
 
 import sys
