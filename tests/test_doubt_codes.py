@@ -8,9 +8,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-ENTRIES = re.findall(
-    r"^\| `(\w+)` \| [^|]+ \| [^|]+ \|$", (ROOT / "docs" / "doubts.md").read_text("utf-8"), re.M
-)
+PAGE = (ROOT / "docs" / "doubts.md").read_text("utf-8")
+ENTRIES = re.findall(r"^\| `(\w+)` \| [^|]+ \|$", PAGE, re.M)
 
 
 @functools.cache

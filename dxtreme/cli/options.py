@@ -57,10 +57,12 @@ def study_of_flags(
     for name, value in values.items():
         flag = by_name[name]
         is_switched_off = value is False and flag.default is False
-        if flag.key is None or value is None or is_switched_off:
+        if flag.key is None or value is None or value == [] or is_switched_off:
             continue
         table, _, key = flag.key.partition(".")
         tables.setdefault(table, {})[key] = flag.parse(value) if flag.parse else value
+    if "models" in tables and not {"path", "index"} <= set(tables["models"]):
+        raise InputError("Climate models need both --models and --model-index.")
     _add_trend(tables, values)
     return make_study(tables, "options")
 

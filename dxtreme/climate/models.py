@@ -29,11 +29,15 @@ from dxtreme.data.time.running import Length
 from dxtreme.defaults import MIN_COVERAGE
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_integer
-from dxtreme.parallel.scheduler import in_memory_if_small
+from dxtreme.parallel.scheduler import compute, in_memory_if_small
 
 MAXIMA = "maxima"
 # So many years of each run are read to see whether it is empty, before all of it is.
 _PROBED_YEARS = 3
+# A run is broken if the means of so many years before and after a year differ by so many standard
+# deviations of a cell's maxima. Aerosols and chance reach 1.44 in 400 runs of CMIP6 at Paris.
+_YEARS_BESIDE = 20
+_LARGEST_JUMP = 1.9
 
 
 def open_models(
@@ -62,7 +66,8 @@ def open_models(
     and its scenario are joined, whether they are in separate files or along a dimension. Files are
     assigned to models, experiments and runs by the attributes and names of CMIP and CORDEX, or
     else by their folders and names. Runs without values or without a global temperature are left
-    out, which raises the doubt ``runs_left_out``. Large models stay lazy.
+    out, which raises the doubt ``runs_left_out``. Large models stay lazy. Small ones are read, and
+    a run whose maxima jump raises the doubt ``broken_model``.
 
     Parameters
     ----------
@@ -134,13 +139,16 @@ def open_models(
             if maxima is None or temperature is None:
                 left_out.models[name] = f"no series of {scenario}"
                 continue
-            warming, of_index = warming_of(name, temperature, baseline, index_years)
+            warming, own_doubts = warming_of(name, temperature, baseline, index_years)
             model = _with_warming(name, maxima, warming, runs, left_out)
         except InputError as error:
             raise InputError(f"In the model {name}: {error}", advises=error.advises) from None
-        doubts += of_index
-        if model is not None:
-            models[name] = carrying(model.assign_attrs(scenario=scenario), of_index)
+        if model is None:
+            continue
+        if model[MAXIMA].chunks is None:
+            own_doubts += broken_runs(name, model)[1]
+        models[name] = carrying(model.assign_attrs(scenario=scenario), own_doubts)
+        doubts += own_doubts
     if not models:
         raise InputError(
             f"No model is left. {left_out.doubts()[0].finding} The global temperatures are those "
@@ -348,3 +356,37 @@ def _has_values(maxima: xr.DataArray) -> xr.DataArray:
 def _numbers_in(run: str) -> list[int]:
     """A key by which r2i1p1f1 stands before r10i1p1f1."""
     return [int(number) for number in re.findall(r"\d+", run)]
+
+
+def broken_runs(name: str, model: xr.Dataset) -> tuple[list[str], list[Doubt]]:
+    """The runs whose maxima jump in a way that their warming does not explain, and their doubt.
+
+    The check of a fit for steps does not serve here. With many runs it also finds the small and
+    real ones that aerosols leave.
+    """
+    maxima = model[MAXIMA]
+    sites = [dim for dim in maxima.dims if dim not in ("time", RUN)]
+    change = maxima.diff("time")
+    noise = ((change**2).sum("time") / (2 * change.count("time")).clip(1)) ** 0.5
+    mean, noise = compute(None, maxima.mean(sites), noise.where(noise > 0).mean(sites))
+    warming = (model[GMST] - model[GMST].where(mean.notnull()).mean("time")).where(mean.notnull())
+    spread = (warming**2).sum("time")
+    residual = mean - warming * (warming * mean).sum("time") / spread.where(spread > 0, 1)
+    if residual.sizes["time"] < 2 * _YEARS_BESIDE:
+        return [], []
+    until = residual.rolling(time=_YEARS_BESIDE, min_periods=_YEARS_BESIDE - 2).mean()
+    jump = (until.shift(time=1 - _YEARS_BESIDE) - until.shift(time=1)).fillna(0)
+    runs = model[RUN].values[(abs(jump).max("time") > _LARGEST_JUMP * noise).values].tolist()
+    if not runs:
+        return [], []
+    own = jump.sel({RUN: runs[0]})
+    year = int(abs(own).idxmax())
+    size = own.sel(time=year).item()
+    which = "its only run" if runs[0] == ONLY_RUN else f"its run {runs[0]}"
+    others = f" So do those of {', '.join(runs[1:])}." if runs[1:] else ""
+    finding = (
+        f"In {name}, the maxima of {which} jump {'up' if size > 0 else 'down'} by {abs(size):.2g} "
+        f"in {year}, as when files of different sources are joined.{others}"
+    )
+    advice = "Mend its files, drop the run, or leave the model out with exclude=."
+    return runs, [Doubt("broken_model", finding, advice, advises=["exclude"])]

@@ -1,5 +1,6 @@
 """Regions, given as masks or polygons, and the weight that each site has in one."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -143,7 +144,6 @@ def _polygons(region: Any) -> dict[Any, Any]:
             "region is a mask as a DataArray, polygons of shapely, geopandas or regionmask, or the "
             f"path of a file with either, and not this {type(region).__name__}."
         )
-    require("regionmask", "regions", "A region of polygons")
     if hasattr(region, "polygons"):
         names, polygons = region.names, region.polygons
     elif hasattr(region, "to_crs"):
@@ -165,7 +165,7 @@ def _as_list(region: Any) -> list[Any]:
 
 
 def _of_polygon(name: Any, polygon: Any) -> Region:
-    import regionmask
+    import shapely
 
     west, south, east, north = polygon.bounds
     if max(abs(south), abs(north)) > 90.001 or east - west > 360.001:
@@ -173,15 +173,10 @@ def _of_polygon(name: Any, polygon: Any) -> Region:
             "The polygons are not in degrees of longitude and latitude. State their projection "
             "with set_crs, or swap their axes."
         )
-    outline = regionmask.Regions([polygon])
 
     def holds(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        lon = (lon - west) % 360 + west
-        inside = (lon <= east) & (lat >= south) & (lat <= north)
-        if inside.any():
-            points = xr.Dataset(coords={"lon": ("k", lon[inside]), "lat": ("k", lat[inside])})
-            inside[inside] = _within(outline, points)
-        return inside
+        # As in regionmask, a point on a border belongs to the region west or south of it.
+        return shapely.contains_xy(polygon, (lon - 1e-8 - west) % 360 + west, lat - 1e-10)
 
     def share_at(places: Places) -> np.ndarray:
         _check_same_kind(parts, places)
@@ -199,10 +194,6 @@ def _of_polygon(name: Any, polygon: Any) -> Region:
     areas = np.cos(np.radians(lat))
     areas[-1] *= 1e-9  # It counts only for a polygon that is too thin to hold any other point.
     return Region(name, share_at, parts, areas, _MANY_CELLS)
-
-
-def _within(outline: Any, points: xr.Dataset) -> np.ndarray:
-    return outline.mask(points, wrap_lon=False).notnull().values
 
 
 # Weights.
@@ -257,4 +248,4 @@ def _areas(data: xr.DataArray, places: Places) -> np.ndarray:
         return np.nan_to_num(areas.transpose(*places.sizes).values.ravel())
     if len(places.sizes) == 2 and places.in_degrees:  # A single row or column of a grid.
         return np.cos(np.radians(places.north.set_dims(places.sizes).values.ravel()))
-    return np.ones(len(places.points))
+    return np.ones(math.prod(places.sizes.values()))

@@ -83,22 +83,22 @@ def _at_one_site(result: xr.Dataset) -> str:
     low, high = result["probability_ratio_limits"].values
     confidence = _confidence(result)
     if low > 1 and ratio > _LARGE:
-        odds = f"at least {_rounded(low)} times as likely (the lower of the {confidence} limits)"
+        odds = f"at least {rounded(low)} times as likely (the lower of the {confidence} limits)"
     elif high < 1 and ratio < 1 / _LARGE:
-        odds = f"at least {_rounded(1 / high)} times less likely (by {confidence} limits)"
+        odds = f"at least {rounded(1 / high)} times less likely (by {confidence} limits)"
     else:
-        span = f"{_rounded(low)} to {_rounded(high)}"
-        odds = f"{_rounded(ratio)} times as likely ({confidence} limits {span})"
+        span = f"{rounded(low)} to {rounded(high)}"
+        odds = f"{rounded(ratio)} times as likely ({confidence} limits {span})"
 
     change = float(result["change"])
     ends = result["change_limits"].values
     # A fall is worded as "lower" by a positive amount, so its limits change sign too.
     least, most = np.sort(ends if change >= 0 else -ends)
-    period = _rounded(float(result["return_period"]))
+    period = rounded(float(result["return_period"]))
     text = (
         f"{_event(result)} has a return period of {period} years. Compared with "
         f"{_climate(result)}, it is {odds}, and {_change(change, result)} "
-        f"({_two_digits(least)} to {_two_digits(most)})."
+        f"({two_digits(least)} to {two_digits(most)})."
     )
     if low > 1 or high < 1:
         return text
@@ -108,9 +108,9 @@ def _at_one_site(result: xr.Dataset) -> str:
 def _over_sites(result: xr.Dataset, known: xr.DataArray) -> str:
     low = result["probability_ratio_limits"].isel(bound=0)
     high = result["probability_ratio_limits"].isel(bound=1)
-    ratio = _median(result["probability_ratio"])
-    odds = f"at least {_rounded(_median(low))}" if ratio > _LARGE else _rounded(ratio)
-    change = _change(_median(result["change"]), result)
+    ratio = lower_median(result["probability_ratio"])
+    odds = f"at least {rounded(lower_median(low))}" if ratio > _LARGE else rounded(ratio)
+    change = _change(lower_median(result["change"]), result)
     if "field_pvalue" in result.attrs:
         likelier = result.attrs["sites_likelier"]
         less_likely = result.attrs["sites_less_likely"]
@@ -160,7 +160,7 @@ def _confidence(result: xr.Dataset) -> str:
 def _change(change: float, result: xr.Dataset) -> str:
     """A change in words, such as "1.5 K higher"."""
     units = written(result["change"].attrs.get("units"))
-    amount = f"{_rounded(abs(change))} {units}".rstrip()
+    amount = f"{rounded(abs(change))} {units}".rstrip().replace(" %", "%")
     return f"{amount} {_direction(change)}"
 
 
@@ -168,20 +168,20 @@ def _direction(difference: float) -> str:
     return "higher" if difference >= 0 else "lower"
 
 
-def _median(values: xr.DataArray) -> float:
+def lower_median(values: xr.DataArray) -> float:
     """The lower median. A mean of the two middle values could be infinite."""
     numbers = values.values
     ordered = np.sort(numbers[~np.isnan(numbers)])
     return float(ordered[(len(ordered) - 1) // 2]) if len(ordered) else np.nan
 
 
-def _two_digits(value: float) -> str:
+def two_digits(value: float) -> str:
     """Two significant digits, written out as 180 and not as 1.8e+02."""
     return f"{float(f'{value:.2g}'):,g}"
 
 
-def _rounded(value: float) -> str:
+def rounded(value: float) -> str:
     """A number as text, rounded to two significant digits."""
     if not np.isfinite(value):
         return "infinity" if value > 0 else "unknown"
-    return _two_digits(value) if value < 1e6 else "over a million"
+    return two_digits(value) if value < 1e6 else "over a million"

@@ -82,8 +82,8 @@ def synthesise(
     A result that is NaN is left out. The synthesis is lazy if an input is.
 
     An infinite upper limit of a ratio is put three times as far from the estimate as the lower
-    one, on a log scale. An infinite estimate becomes the largest upper limit of its group. Zeros
-    are treated likewise. Where that touches a third of the results, or the estimate of the
+    one, on a log scale. An infinite estimate becomes the largest finite upper limit of its group.
+    Zeros are treated likewise. Where that touches a third of the results, or the estimate of the
     observations, the ratio is marked as unreliable and a doubt is raised. Quote the change there.
 
     Parameters
@@ -344,11 +344,10 @@ def _made_finite(
     centre: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Logarithms of ratios and of their upper limits, with finite values in place of +inf."""
-    upper = np.where(upper == np.inf, centre + 3 * (centre - lower), upper)
     largest = np.where(np.isfinite(upper), upper, -np.inf).max(axis=-1, keepdims=True)
     replacement = np.where(np.isfinite(largest), np.maximum(largest, lower), np.nan)
     centre = np.where(centre == np.inf, replacement, centre)
-    return centre, np.where(np.isfinite(upper), upper, centre + 3 * (centre - lower))
+    return centre, np.where(upper == np.inf, centre + 3 * (centre - lower), upper)
 
 
 def _mean(values: np.ndarray, weight: Any) -> np.ndarray:

@@ -192,7 +192,9 @@ def _first_years(warming: xr.DataArray, levels: xr.DataArray, years: int) -> xr.
 def _cut(values: np.ndarray, first: np.ndarray, years: int) -> np.ndarray:
     first = np.asarray(first)[..., None]
     positions = np.nan_to_num(first).astype(int) + np.arange(years)
-    positions = positions.reshape((1,) * (values.ndim - positions.ndim) + positions.shape)
+    shape = np.broadcast_shapes(values.shape[:-1], positions.shape[:-1])
+    values = np.broadcast_to(values, (*shape, values.shape[-1]))
+    positions = np.broadcast_to(positions, (*shape, years))
     return np.where(np.isnan(first), np.nan, np.take_along_axis(values, positions, axis=-1))
 
 

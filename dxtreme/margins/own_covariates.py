@@ -156,8 +156,10 @@ def _block_values(
 
 
 def _most_complete(values: xr.Variable, time: str) -> np.ndarray:
-    """The first of the series that have the most values."""
-    counts = values.count(time).compute()
+    """The first of the series that vary and have the most values."""
+    count = values.count(time)
+    varies = values.fillna(-np.inf).max(time) > values.fillna(np.inf).min(time)
+    counts = (count + varies * values.sizes[time]).compute()
     position = np.unravel_index(counts.values.argmax(), counts.shape)
     return values.isel(dict(zip(counts.dims, position, strict=True))).values
 

@@ -272,7 +272,9 @@ class MarginFit(Fit[MarginEstimate]):
         confidence : float
             The confidence level of the limits, between 0 and 1.
         method : {"auto", "normal", "profile", "bootstrap"}
-            As in `return_level_interval`. Here "auto" is "normal", which needs no data.
+            As in `return_level_interval`. Here "auto" is "profile" for a site's own fit to fewer
+            than 100 blocks, if it holds its data and all sites have the same climates. Otherwise
+            it is "normal".
 
         Returns
         -------

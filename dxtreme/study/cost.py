@@ -1,6 +1,6 @@
 """How long a study takes, and how much memory, from its size alone.
 
-docs/scale.md derives the model. benchmarks/cost_model.py fits its rates.
+benchmarks/cost_model.py describes the model and fits its rates.
 """
 
 from collections.abc import Callable

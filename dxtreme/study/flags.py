@@ -167,6 +167,14 @@ READING = (
     Flag("end", "data.end", str, "The last year or date to use.", metavar="DATE"),
 )
 
+REGION = Flag(
+    "region",
+    "data.region",
+    str,
+    "Average over the polygons or the mask in this file, before the maxima are taken.",
+    metavar="FILE",
+)
+
 BLOCK = Flag(
     "block", "maxima.block", str, "Take one maximum for each year, season or month.", "year"
 )
@@ -459,11 +467,79 @@ ATTRIBUTION = (
         default=False,
     ),
     Flag(
+        "relative",
+        "attribution.relative",
+        bool,
+        "Give the change in per cent.",
+        default=False,
+    ),
+    Flag(
         "index_column",
         None,
         str,
         "The series of the index file, if it has several.",
         in_advice={"covariates.NAME.column": "--index-column"},
+    ),
+)
+
+
+def _levels(text: str) -> list[float]:
+    return _numbers(text, "--warming takes degrees such as 1.5,2,3")
+
+
+def _years(text: str) -> list[int]:
+    usage = "--baseline takes a first and a last year, such as 1850,1900"
+    return [int(year) for year in _numbers(text.replace("-", ","), usage)]
+
+
+#: The climate models of an attribution.
+MODELS = (
+    Flag(
+        "models",
+        "models.path",
+        str,
+        "The same quantity in climate models: a folder or a quoted pattern of their files.",
+        metavar="FILES",
+    ),
+    Flag(
+        "model_index",
+        "models.index",
+        str,
+        "The global mean temperature of those models, in the same way.",
+        metavar="FILES",
+    ),
+    Flag("model_var", "models.var", str, "The variable of the models, if they have several."),
+    Flag(
+        "scenario",
+        "models.scenario",
+        str,
+        "The scenario that continues their history. [default: the one that most of them have]",
+        metavar="ssp245",
+    ),
+    Flag("runs", "models.runs", int, "Use at most so many runs of each model. [default: all]"),
+    Flag("exclude", "models.exclude", str, "Models to leave out.", metavar="NAMES", parse=_names),
+    Flag(
+        "baseline",
+        "models.baseline",
+        str,
+        "The years in which the models count as without warming. [default: 1850,1900]",
+        metavar="FIRST,LAST",
+        parse=_years,
+    ),
+    Flag(
+        "warming",
+        "models.warming",
+        str,
+        "Also ask the models about these levels of global warming. Today's is that of --cooler.",
+        metavar="1.5,2,3",
+        parse=_levels,
+    ),
+    Flag(
+        "observations",
+        "models.observations",
+        list[str],
+        "A further data set of the same quantity, for the synthesis. It may be repeated.",
+        metavar="FILE",
     ),
 )
 
@@ -501,6 +577,7 @@ OVERWRITE = Flag(
 OF_FIT = (
     OUTPUT,
     *READING,
+    REGION,
     BLOCK,
     *MAXIMA,
     *TREND,
@@ -515,7 +592,18 @@ OF_FIT = (
     *CLUSTER,
     OVERWRITE,
 )
-OF_ATTRIBUTE = (OUTPUT, *ATTRIBUTION, *READING, *MAXIMA, *MARGINS, CONFIDENCE, *CLUSTER, OVERWRITE)
+OF_ATTRIBUTE = (
+    OUTPUT,
+    *ATTRIBUTION,
+    *MODELS,
+    *READING,
+    REGION,
+    *MAXIMA,
+    *MARGINS,
+    CONFIDENCE,
+    *CLUSTER,
+    OVERWRITE,
+)
 
 #: Every flag of those two by its name.
 FLAGS = {flag.name: flag for flag in (*OF_FIT, *OF_ATTRIBUTE)}

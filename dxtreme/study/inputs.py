@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dxtreme.climate.area_means import area_mean
+from dxtreme.climate.regions import regions_of
 from dxtreme.data.axes import has_dates, time_dim
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.entry import normalised, with_doubts
@@ -145,9 +147,19 @@ def analysed_series(data: Data, sample: bool) -> xr.DataArray:
     series = _as_amounts(open_series(data), data.deaccumulate, sample)
     if data.units is not None:
         series = _in_units(series, data.units, is_derived=data.var in data.derived)
+    if data.region is not None:
+        series = _over_region(series, data.region)
     if data.drop_leap_day:
         return _without_leap_day(series)
     return series
+
+
+def _over_region(series: xr.DataArray, path: str) -> xr.DataArray:
+    """The mean over a region. A single series stands for the region as it is."""
+    regions = regions_of(path)
+    if series.size == series.sizes[time_dim(series)]:
+        return series
+    return area_mean(series, regions)
 
 
 def _as_amounts(series: xr.DataArray, is_accumulated: bool | str, sample: bool) -> xr.DataArray:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dxtreme.climate.regions import regions_of
 from dxtreme.data.axes import find_time, has_dates, time_dim
 from dxtreme.data.checksum import digest, site_checksums, weighted_checksum
 from dxtreme.data.covariates import covariate_table
@@ -43,13 +44,20 @@ def source_digest(source: Inputs) -> str | None:
     series = source.series
     if series.chunks is None:  # A table is in memory already, so its values are cheap to digest.
         return _text_digest([axes_digest(series), digest(series.values)])
-    if data.drop_leap_day:  # Its dates are no longer those of the files.
+    if data.drop_leap_day or data.region:  # Its dates or sites are no longer those of the files.
         series = open_series(data)
     names = source_names(data, str(series.name))
     stamps = [file_stamps(data.path, name, series, data.storage_options) for name in names]
     if None in stamps:
         return None
+    if data.region:
+        stamps.append([_region_digest(data.region)])
     return _text_digest([axes_digest(series), stamps])
+
+
+def _region_digest(path: str) -> str:
+    regions = regions_of(path)
+    return digest(*(array for each in regions for array in (each.parts.points, each.areas)))
 
 
 def is_unchanged(source: Inputs, stored: str | None, current: str | None) -> bool:

@@ -3,6 +3,7 @@
 import datetime
 import difflib
 import inspect
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
@@ -136,6 +137,13 @@ class Data(File):
     select: dict[str, int | float | str] = {}
     #: A file with polygons or a mask, over which the series is averaged.
     region: str | None = None
+
+    def identity(self) -> dict[str, Any]:
+        """The keys, with the name of the region's file in place of its path."""
+        keys = super().identity()
+        if self.region:
+            keys["region"] = os.path.basename(self.region.rstrip("/\\"))
+        return keys
 
 
 class IndexFile(File):

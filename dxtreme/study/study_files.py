@@ -48,6 +48,8 @@ def make_study(tables: Mapping[str, Any], source: str) -> Study:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(f"{source}: {_describe(faults[0])}") from None
     _check_one_kind(study, source)
+    if study.models and isinstance(study.data.var, list):
+        raise InputError(f"{source}: [models] goes with one variable, and data.var lists several.")
     return study
 
 
@@ -75,7 +77,8 @@ def _resolve_paths(tables: dict[str, Any], folder: str) -> None:
     """Make each relative path in the tables start from a folder."""
     cluster = tables.get("cluster", {})
     path_keys = [
-        (tables["data"], ["path", "sites"]),
+        (tables["data"], ["path", "sites", "region"]),
+        (tables.get("models", {}), ["path", "index", "observations"]),
         (tables["output"], ["path"]),
         (tables.get("risk", {}), ["onto"]),
         (tables.get("storms", {}).get("exposure", {}), ["path"]),
@@ -87,8 +90,16 @@ def _resolve_paths(tables: dict[str, Any], folder: str) -> None:
     path_keys += [(index, ["path"]) for index in tables.get("covariates", {}).values()]
     for table, keys in path_keys:
         for key in keys:
-            if key in table and not is_url(table[key]) and not table[key].startswith("file://"):
-                table[key] = os.path.join(folder, os.path.expanduser(table[key]))
+            if isinstance(table.get(key), list):
+                table[key] = [_from_folder(folder, path) for path in table[key]]
+            elif key in table:
+                table[key] = _from_folder(folder, table[key])
+
+
+def _from_folder(folder: str, path: str) -> str:
+    if is_url(path) or path.startswith("file://"):
+        return path
+    return os.path.join(folder, os.path.expanduser(path))
 
 
 def _parsed(path: PathLike) -> dict[str, Any]:

@@ -25,6 +25,7 @@ FUNCTIONS = {
     "concurrence": [dx.concurrence_probability, dx.concurrence_area, dx.concurrence_contrast],
     "bootstrap": [dx.bootstrap],
     "attribution": [dx.attribute],
+    "models": [dx.open_models],
     "storms": [dx.MaxStableFit.storms, dx.Storms.loss_curves],
     "events": [dx.fit_events, dx.EventFit.storms, dx.Storms.loss_curves],
     "conditional": [dx.fit_conditional],

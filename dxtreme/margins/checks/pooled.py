@@ -22,6 +22,8 @@ from dxtreme.margins.spec import MOST_PERSISTENCE, Advice
 _FALSE_ALARMS = 0.01
 # More steps than this add nothing to their doubt.
 _MOST_STEPS = 300
+# Steps that lie so many years apart are not the same.
+_OTHER_YEAR = 10
 # The least that matters: a rise over the record and a jump, in standard deviations of a residual;
 # a relative change of spread; and a factor on the rate beyond a level.
 _LEAST_RISE = 0.25
@@ -84,12 +86,28 @@ def _steps(residuals: Residuals) -> list[Doubt]:
         and residuals.n_years * ndtr(-common.score / math.sqrt(residuals.inflation))
         < residuals.level
     )
+    found = []
     if is_common:
-        return _step_doubt(maps, maps.at_any_season(maps.fitted), common)
+        found = _step_doubt(maps, maps.at_any_season(maps.fitted), common)
+        # A far larger jump in another year is a fault of its own.
+        jumps = {
+            row: step
+            for row, step in jumps.items()
+            if abs(step.year - common.year) > _OTHER_YEAR and abs(step.jump) > 2 * abs(common.jump)
+        }
     if not jumps:
-        return []
+        return found
     flagged = np.isin(np.arange(len(suspected)), list(jumps))
-    return _step_doubt(maps, flagged, next(iter(jumps.values())))
+    row, plainest = next(iter(jumps.items()))
+    return found + _step_doubt(maps, flagged, plainest, _name_of(maps, int(row)))
+
+
+def _name_of(maps: SiteMaps, row: int) -> str:
+    """The words that name one of several sites, if those have names, as models and stations do."""
+    dims = [dim for dim in maps.dataset["n"].dims if dim != maps.spec.by]
+    if len(dims) != 1 or maps.n_fitted_sites < 2 or maps.dataset[dims[0]].dtype.kind not in "OUT":
+        return ""
+    return f" at {maps.dataset[dims[0]].values[row]}"
 
 
 class _Step(NamedTuple):
@@ -129,13 +147,15 @@ def _best_step(series: np.ndarray, beside_line: bool) -> _Step:
     )
 
 
-def _step_doubt(maps: SiteMaps, flagged: np.ndarray, plainest: _Step) -> list[Doubt]:
+def _step_doubt(
+    maps: SiteMaps, flagged: np.ndarray, plainest: _Step, where: str = ""
+) -> list[Doubt]:
     year = maps.record.first_year + plainest.year
     direction = "up" if maps.sign * plainest.jump > 0 else "down"
     most = "most plainly " if flagged.sum() > 1 else ""
     finding = (
-        f"the {maps.extremes} jump, {most}{direction} in {year}, as when an instrument or a source "
-        "of data changes. The fit mixes the two periods."
+        f"the {maps.extremes} jump, {most}{direction} in {year}{where}, as when an instrument or a "
+        "source of data changes. The fit mixes the two periods."
     )
     advice = f"Adjust or leave out those records, or fit only the years from {year} on."
     return maps.doubt("step", maps.in_every_season(flagged), finding, advice, [("start", year)])

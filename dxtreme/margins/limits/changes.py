@@ -17,12 +17,15 @@ from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.frechet import at_sites_of
 from dxtreme.margins.levels import levels_of
 from dxtreme.margins.limits.levels import at_each_case, level_interval
-from dxtreme.margins.limits.methods import BOUNDS, Statistic, limits_of
+from dxtreme.margins.limits.methods import BOUNDS, METHODS, Statistic, kind_of_fit, limits_of
 from dxtreme.margins.limits.profile import profile_of
 
 CHANGE = "change"
 #: The attribute that is 1 if a change is in per cent. Units of "%" could be those of humidity.
 RELATIVE = "relative"
+
+# From so many blocks on, the quick normal limits cover as well as those of the profile.
+_LONG_RECORD = 100
 
 Climate = Mapping[str, Any]
 
@@ -53,6 +56,8 @@ def level_change(
         statistic = Statistic("other", function, None if annual else profile)
         values = function(estimate)
         change = values[CHANGE]
+        if method == "auto" and not annual and _needs_profile(estimate, period, base, to):
+            method = "profile"
         limits = limits_of(estimate, statistic, values, confidence, method)[CHANGE]
         limits = watched(limits, estimate)
 
@@ -63,6 +68,16 @@ def level_change(
     }
     header = {"confidence": confidence, "minima": int(estimate.spec.minima)}
     return carrying(xr.Dataset(found, attrs=header), doubts)
+
+
+def _needs_profile(estimate: MarginEstimate, period: Any, base: Climate, to: Climate) -> bool:
+    """Whether the record is short enough for profile limits to matter, and they can be had."""
+    is_short = estimate.observed_blocks().sum() < _LONG_RECORD * len(estimate.seasons)
+    dims = {
+        dim for each in (period, *base.values(), *to.values()) for dim in getattr(each, "dims", ())
+    }
+    is_possible = estimate.data is not None and not dims & set(estimate.site_dims)
+    return is_short and is_possible and METHODS[kind_of_fit(estimate)].event == "profile"
 
 
 def change_attrs(estimate: MarginEstimate, relative: bool) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from dxtreme.study.analyses import (
     heatwaves,
     margins,
     maxima,
+    models,
     risk,
     stability,
     storms,
@@ -36,6 +37,7 @@ ANALYSES: tuple[Analysis, ...] = (
     concurrence.ANALYSIS,
     risk.ANALYSIS,
     attribution.ANALYSIS,
+    models.ANALYSIS,
     storms.ANALYSIS,
 )
 

@@ -48,6 +48,7 @@ class Attribution(Section, arguments_of=[attribute]):
     date: _When
     level: _Number | None
     period: _Number | None
+    relative: bool
     #: By default the covariates of that block, or else of the last year.
     factual: dict[str, _Number] = {}
     counterfactual: dict[str, _Number] = {}
@@ -103,6 +104,7 @@ def _prepare(inputs: Inputs) -> dict[str, Any]:
 def _table(run: Run) -> xr.Dataset:
     margins = estimate_of(run.results["margins"])
     event = _in_memory(checked_event(margins, **run.inputs.prepared[ATTRIBUTION]))
+    event = event._replace(relative=run.study.attribution.relative)
     found = attribution_of(margins, event, run.confidence)
     if event.observed and is_raw(run.inputs.series):
         found = found.assign_attrs(_day_of_event(run.inputs, event.observed, margins.sign))
