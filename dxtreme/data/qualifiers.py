@@ -5,6 +5,7 @@ values are converted to other units.
 """
 
 import numpy as np
+import xarray as xr
 
 #: The coordinate, which has the dimensions of the values.
 QUALIFIER = "qualifier"
@@ -16,6 +17,18 @@ FLAGS = {
     "flag_masks": [LESS, GREATER, HISTORIC, STRAY],
     "flag_meanings": "true_value_is_less true_value_is_greater historic stray",
 }
+
+
+def has_qualifiers(data: xr.DataArray) -> bool:
+    """Whether the data has a reader's marks, and not some coordinate of the same name."""
+    if QUALIFIER not in data.coords:
+        return False
+    return data[QUALIFIER].attrs.get("flag_meanings") == FLAGS["flag_meanings"]
+
+
+def without_qualifiers(data: xr.DataArray) -> xr.DataArray:
+    """The values without a reader's marks."""
+    return data.drop_vars(QUALIFIER) if has_qualifiers(data) else data
 
 
 def as_intervals(values: np.ndarray, flags: np.ndarray) -> tuple[np.ndarray, ...]:

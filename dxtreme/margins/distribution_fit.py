@@ -10,7 +10,7 @@ import xarray as xr
 from dxtreme.data.axes import time_dim
 from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.qualifiers import QUALIFIER
+from dxtreme.data.qualifiers import has_qualifiers, without_qualifiers
 from dxtreme.errors import InputError, check_choice
 from dxtreme.inference.results import result_of
 from dxtreme.margins.distributions import DISTRIBUTIONS
@@ -108,11 +108,11 @@ def specify_distribution(
     if stray := sorted(set(options) - set(with_defaults(fit_gev, {}))):
         raise InputError(f"fit_distribution takes no argument '{stray[0]}'.")
     values = as_maxima(values, "values")
-    if between is None and QUALIFIER in values.coords:
+    if between is None and has_qualifiers(values):
         values, between = from_qualifiers(values)
         if values.chunks is None and all(bound.isnull().all() for bound in between):
             between = None
-    values = whole_in_time(values.drop_vars(QUALIFIER, errors="ignore"), time_dim(values))
+    values = whole_in_time(without_qualifiers(values), time_dim(values))
 
     options = with_defaults(fit_gev, options | {"method": "mle" if method == "moments" else method})
     spec, data, covariates = specify_maxima(DISTRIBUTIONS[name], values, **options)

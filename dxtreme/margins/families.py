@@ -13,7 +13,7 @@ import xarray as xr
 from dxtreme.data.axes import BLOCK_END, check_data, time_dim
 from dxtreme.data.checksum import digest
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.qualifiers import QUALIFIER
+from dxtreme.data.qualifiers import QUALIFIER, has_qualifiers
 from dxtreme.data.time.blocking import is_raw
 from dxtreme.doubts import Doubt
 from dxtreme.inference.estimate import BLOCK
@@ -88,7 +88,7 @@ def with_data(estimate: MarginEstimate, data: xr.DataArray, trusted: bool) -> Ma
     if sample := estimate.spec.thresholds:
         return _with_series(estimate, sample, data, trusted)
     check_data(data, "data")
-    if QUALIFIER in data.coords and estimate.spec.model in DISTRIBUTIONS:
+    if has_qualifiers(data) and estimate.spec.model in DISTRIBUTIONS:
         unmarked = with_data(estimate, data.drop_vars(QUALIFIER), False)
         return unmarked or with_data(estimate, from_qualifiers(data)[0], trusted)
     maxima = _on_own_sites(estimate, data)

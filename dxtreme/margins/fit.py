@@ -11,7 +11,7 @@ from dxtreme.data.axes import time_dim
 from dxtreme.data.covariates import Covariates
 from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import whole_in_time
-from dxtreme.data.qualifiers import QUALIFIER
+from dxtreme.data.qualifiers import without_qualifiers
 from dxtreme.data.time.blocks import Blocks, resolve_minima
 from dxtreme.data.time.members import Members
 from dxtreme.defaults import MIN_N
@@ -269,7 +269,7 @@ def specify_maxima(
     persistence: float,
 ) -> Request:
     """Check the arguments of `fit_gev`, for any distribution, and turn them into those of `fit`."""
-    maxima = as_maxima(maxima).drop_vars(QUALIFIER, errors="ignore")
+    maxima = without_qualifiers(as_maxima(maxima))
     given = checked_parameters(distribution, location=location, scale=scale, shape=shape)
     check_choice("method", method, ("mle", "lmoments"))
     if method == "lmoments":
