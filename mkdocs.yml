@@ -40,6 +40,7 @@ nav:
       - tutorials/map.md
       - tutorials/gauges.md
       - tutorials/attribution.md
+      - tutorials/warming.md
       - tutorials/losses.md
       - tutorials/heat-waves.md
       - tutorials/data.md
@@ -62,6 +63,7 @@ nav:
       - smoothing.md
       - ungauged.md
       - attribution.md
+      - climate-models.md
       - models.md
       - max-stability.md
       - events.md
