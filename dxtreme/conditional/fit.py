@@ -73,6 +73,11 @@ def fit_conditional(
     likelihood the density of the rest of its block. Missing values are integrated out, and no start
     values are needed.
 
+    Its bootstrap departs from the paper's in three ways, which keep the replicates centred on the
+    fit. It keeps the ranks of the record. It gives more weight to the first and last days of a
+    season, which few moving blocks hold. And a moving block starts with one of the fit's own
+    blocks, not on any day. ``method="resample"`` undoes the first two.
+
     Parameters
     ----------
     data : xarray.DataArray

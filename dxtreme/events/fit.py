@@ -77,6 +77,10 @@ def fit_events(
     conditional model of Heffernan and Tawn (2004). So they have the shapes, seasons and clusters of
     the record, and reach levels that it does not have.
 
+    A year lends its events only if, nearly throughout, at least half of the usual number of sites
+    were read. The margins use all years. A saved fit holds the ranked fields, at one byte for each
+    site and window.
+
     Parameters
     ----------
     daily : xarray.DataArray or xarray.Dataset

@@ -4,6 +4,9 @@ A simulated year follows one observed year. Each anchor that passed the level of
 of that year proposes the window again, at a new strength. A proposal is kept with the chance 1 over
 the number of anchors that it takes above the level, so that an event counts once however wide it is
 (Keef, Tawn and Lamb 2013).
+
+A calibration then ranks each site's simulated values, so that the site keeps its fitted levels. It
+is a weighted simulation of its own, which depends on neither the seed nor the number of years.
 """
 
 from dataclasses import dataclass, replace

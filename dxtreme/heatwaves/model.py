@@ -39,6 +39,11 @@ class HeatwaveModel(Model):
     in which the season starts, the ``day`` of the season counted from 1, ``dayofyear`` and
     ``month``. The formulas of `alpha` and `gamma` must be constant within a season.
 
+    On the unit Frechet scale, day t has the value ``U(t) A(t) ** alpha``, where U is noise and
+    A(t) is the sum of ``K(l, t) ** (1 / alpha) B(l)`` over the days l. K are the weights, and the
+    effects B are positive-stable. A fit keeps `alpha` from 0.05 to 0.995, and the width of a kernel
+    from 0.2 to 15 days.
+
     Parameters
     ----------
     weights : {"kernel", "markov"}

@@ -66,6 +66,9 @@ def simulate(
     latitude and longitude, a model with elongated storms is laid on one tangent plane. A domain
     where that changes a distance by more than 5% is refused.
 
+    Changing `variance`, `dof`, or the `range` of Brown-Resnick or Smith from field to field costs
+    nothing. Any other change takes a new factorisation of a matrix of sites by sites.
+
     Parameters
     ----------
     model : BrownResnick, Smith, Schlather, ExtremalT or GeometricGaussian

@@ -2,6 +2,9 @@
 
 Everything here follows from two numbers for each site and block: how many steps were observed, and
 in which calendar months. A set of months is kept as the bits of one number, January lowest.
+
+Lazy maxima have not been computed when `block_maxima` returns, so it is their fit that warns of
+years that were left out.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,13 @@
-"""The blocks that values a month or more apart stand for, read from their stamps."""
+"""The blocks that values a month or more apart stand for, read from their stamps.
+
+- One stamp a year from 1 June to 3 July, as CDO writes them, stands for a calendar year.
+- The first day of a month starts its block, and the last day ends it. On 1 July and 30 June, that
+  holds only while the index has the frequency that `resample` gave it.
+- Another day that is the same in every block stands for its calendar year, season or month.
+- The days of events stand for the longest blocks that hold one each.
+- First or last days that are several years apart stand for that many years, and whole years that
+  are several years apart for single years. Both raise a doubt.
+"""
 
 from typing import NamedTuple
 

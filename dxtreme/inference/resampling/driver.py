@@ -83,8 +83,9 @@ def bootstrap(
     n : int
         The number of replicates.
     block : int or str, optional
-        How many consecutive years are resampled together; 1 by default. A conditional fit also
-        takes the length of moving blocks within seasons, and its default is "20D".
+        How many consecutive years are resampled together. The default is 1, or more for margins
+        with `persistence`. A conditional fit also takes the length of moving blocks within
+        seasons, and its default is "20D".
     seed : int
         The random seed. A replicate depends only on the seed and its own number.
     store : str or path, optional

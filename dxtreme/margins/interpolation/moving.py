@@ -1,4 +1,9 @@
-"""A fit at every gauge, moved to other sites. The result is a marginal fit without data."""
+"""A fit at every gauge, moved to other sites. The result is a marginal fit without data.
+
+A quantity counts as positive if its location is positive at all gauges and its units are no
+temperature. A smoothed fit is moved from its gauges' own estimates. If it was loaded without its
+data, the smoothed ones are used, and the limits are wider.
+"""
 
 import functools
 import math

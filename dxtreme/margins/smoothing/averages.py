@@ -8,6 +8,10 @@ Designs are orthonormal here, so the first coefficient of a formula with an inte
 parameter's mean over the record, and a trend can be smoothed without moving that mean. After the
 coefficients comes the guide, which is the mean location. It shows coasts and mountains most
 clearly, so the other coefficients can follow it by a local regression.
+
+A site's estimate t becomes m + k (t - m), where m is the local mean and k the share that is kept. A
+neighbour's weight in m grows with the length of its record, and falls with its distance. Averaging
+does not remove the small-sample bias of the estimates, so that is subtracted.
 """
 
 from collections.abc import Mapping, Sequence

@@ -8,6 +8,11 @@ filter on a pyramid of details, with thresholds that keep it shut on an even map
 
 There are three steps, and each takes sums over the neighbours: `Details`, `Signals` and `Gains`.
 Their arrays run along (size or probe, coefficient, site, layer), and have no units.
+
+Estimates take a feature back at about four standard errors. Limits widen on less, and for a heavier
+tail at about two, so on an even map they are wide by chance at about one site in ten. Wide storms
+hide more, since the sites of a feature then repeat each other's evidence. A lighter tail needs
+stronger evidence than a heavier one, so its level can stay too high.
 """
 
 from collections.abc import Sequence

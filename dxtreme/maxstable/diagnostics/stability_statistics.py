@@ -3,6 +3,8 @@
 `gumbel_test` is that of Koh et al. (3.2 and 6.3). `fading_test` compares the window's extremal
 coefficient at two levels: in a max-stable field, all sites stay under their quantile u with the
 chance u ** theta, for one theta at every u. Where dependence fades, theta rises with the level.
+
+The error of `fading_test` comes from leaving out each block, and so allows for serial dependence.
 """
 
 from typing import Any, NamedTuple
