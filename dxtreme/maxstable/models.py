@@ -241,9 +241,9 @@ class BrownResnick(_PowerModel):
     is the normal distribution function and ``gamma = (d / range) ** smooth`` is the semivariogram.
     Storms can be elongated: for the offset ``h = (east, north)`` between the sites, d is the length
     of ``A h``, with ``A = [[cos(angle), -sin(angle)], [ratio sin(angle), ratio cos(angle)]]``.
-    A fit reports the equivalent form whose `ratio` is at most 1, and whose `angle` lies between
-    -pi/2 and pi/2. In results that hold the parameter `elevation`, the coordinate of that name is
-    called ``site_elevation``.
+    A fit that estimates both as constants reports the equivalent form whose `ratio` is at most 1,
+    and whose `angle` lies between -pi/2 and pi/2. In results that hold the parameter `elevation`,
+    the coordinate of that name is called ``site_elevation``.
 
     Parameters
     ----------
