@@ -1,11 +1,12 @@
 """The main job on simulated data, from Python and from the command, in the current folder.
 
-It needs only what a plain installation has. `check-versions` runs it.
+It needs only what a plain installation has. `check-versions` runs it, and so does the GitHub
+workflow on each operating system.
 """
 
 import platform
 import subprocess
-import sys
+import sysconfig
 from importlib.metadata import version
 from pathlib import Path
 
@@ -55,11 +56,11 @@ def from_python(path: str) -> dx.Bootstrap:
 
 def from_the_command(path: str) -> dx.Bootstrap:
     """The same analysis by `dxtreme fit`, and its report."""
-    command = Path(sys.executable).with_name("dxtreme")
+    command = Path(sysconfig.get_path("scripts"), "dxtreme")
     options = ["--output", "study.zarr", "--bootstrap", "8", "--workers", "1"]
     subprocess.run([command, "fit", path, *options], check=True)
     subprocess.run([command, "report", "study.zarr", "--output", "study.html"], check=True)
-    assert "<figure" in Path("study.html").read_text()
+    assert "<figure" in Path("study.html").read_text("utf-8")
     return dx.load("study.zarr", group="bootstrap")
 
 

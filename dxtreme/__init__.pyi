@@ -75,6 +75,7 @@ from .maxstable.models import Schlather as Schlather
 from .maxstable.models import Smith as Smith
 from .maxstable.result import MaxStableFit as MaxStableFit
 from .maxstable.simulation import simulate as simulate
+from .samples.fetch import sample_data as sample_data
 from .storms.result import Storms as Storms
 
 __version__: str

@@ -143,6 +143,25 @@ def demo(
     print_work(lambda: run_demo(output, values["overwrite"]))
 
 
+def sample(
+    name: Annotated[
+        str | None, Argument(help="The sample. Without one, all are listed with their makers.")
+    ] = None,
+    folder: Annotated[
+        str | None,
+        Option(help="Where to keep it. [default: DXTREME_SAMPLES, or else a folder in your cache]"),
+    ] = None,
+) -> None:
+    """Download public data of the manual, unless it is there already, and print its path."""
+    from dxtreme.samples.catalogue import SAMPLES, credit
+    from dxtreme.samples.fetch import sample_data
+
+    if name is None:
+        print("\n\n".join(credit(each) for each in SAMPLES))
+    else:
+        print(sample_data(name, folder))
+
+
 def compile(
     workers: Annotated[
         int | None, Option(min=1, help="How many processes compile. [default: one for each core]")
@@ -169,4 +188,4 @@ def _stored_result(argument: str) -> tuple[str, dict[str, Any] | None]:
 
 
 #: In the order of --help.
-COMMANDS = (fit, attribute, events, run, inspect, report, export, demo, compile)
+COMMANDS = (fit, attribute, events, run, inspect, report, export, demo, sample, compile)
