@@ -1,7 +1,9 @@
 """The names that docstring examples take for granted."""
 
+import os
 import re
 import sys
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -13,6 +15,7 @@ import dxtreme as dx
 
 matplotlib.use("agg")
 EXAMPLES = {"maxima", "daily", "sea", "sea_fit", "heat", "heat_fit"}
+DATA = Path(os.environ.get("DXTREME_DATA", Path(__file__).parents[1] / "shared" / "data"))
 
 
 @pytest.fixture(scope="session")
@@ -57,6 +60,16 @@ def example_heat_fit(example_heat):
     return dx.fit_heatwaves(example_heat, model, chains=2, draws=500, seed=0)
 
 
+@pytest.fixture
+def _samples_at_hand(monkeypatch):
+    """Have `dx.sample_data` find the real data in place. Its mirror is no address."""
+    if not DATA.is_dir():
+        stop = pytest.fail if os.environ.get("DXTREME_REQUIRE_DATA") else pytest.skip
+        stop(f"{DATA} is absent; set DXTREME_DATA to the folder of real data")
+    monkeypatch.setenv("DXTREME_SAMPLES", str(DATA))
+    monkeypatch.setenv("DXTREME_SAMPLE_MIRROR", "nowhere")
+
+
 @pytest.fixture(autouse=True)
 def _example_names(request, doctest_namespace):
     if isinstance(request.node, pytest.DoctestItem):
@@ -64,6 +77,8 @@ def _example_names(request, doctest_namespace):
         source = " ".join(example.source for example in request.node.dtest.examples)
         for name in set(re.findall(r"\w+", source)) & EXAMPLES:
             doctest_namespace[name] = request.getfixturevalue(f"example_{name}")
+        if "sample_data" in source:
+            request.getfixturevalue("_samples_at_hand")
 
 
 @pytest.fixture(autouse=True)

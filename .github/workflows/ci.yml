@@ -35,10 +35,28 @@ jobs:
       matrix:
         include:
           - { python: "3.11", versions: lowest }
-          - { python: "3.13", versions: newest }
+          - { python: "3.14", versions: newest }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/check-versions ${{ matrix.versions }}
+
+  systems:
+    runs-on: ${{ matrix.system }}
+    timeout-minutes: 20
+    strategy:
+      fail-fast: false
+      matrix:
+        # macos-latest has an ARM processor.
+        system: [macos-latest, windows-latest, ubuntu-24.04-arm]
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: python -m pip install .
+      # Outside the checkout, so that the installed package is the one that runs.
+      - run: python "${{ github.workspace }}/.ci/main_job.py"
+        working-directory: ${{ runner.temp }}

@@ -34,7 +34,7 @@ requirements:
     - cftime >=1.6.4
     - dask-core >=2025.7.0
     - distributed >=2025.7.0
-    - filelock >=4.7
+    - filelock >=4.2
     - formulaic >=1.2
     - fsspec >=2025.7.0
     - h5netcdf >=1.6

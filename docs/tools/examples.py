@@ -3,10 +3,11 @@
 Usage: examples.py [--write] [PAGE ...]
 
 Each page runs in a process and an empty folder of its own, in which `data` is the real data and
-`examples` that folder of the repository. A `python` block runs as a cell of a notebook would. Its
-output is the "Output" block that follows it, and its figure is the image after that. In a `console`
-block, each command is followed by its output. A block whose title is a file name is written to that
-file. Other blocks are left alone.
+`examples` that folder of the repository. `dx.sample_data` finds its files in `data` too.
+
+A `python` block runs as a cell of a notebook would. Its output is the "Output" block that follows
+it, and its figure is the image after that. In a `console` block, each command is followed by its
+output. A block whose title is a file name is written to that file. Other blocks are left alone.
 """
 
 import ast
@@ -32,6 +33,7 @@ BLOCK = re.compile(
 )
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.(\d*))?(?:e([-+]?\d+))?")
 DURATION = re.compile(r"\b\d[\d.]* ?(s|min|seconds?|minutes?)\b")
+NEEDS_DATA = re.compile(r"data/|sample_data\(|dxtreme sample")
 #: Other processors round differently, and a Markov chain then takes another path.
 VARIES = "<!-- The numbers of this page vary from machine to machine. -->"
 
@@ -136,7 +138,7 @@ def check(page, write):
     old, start = page.read_text("utf-8"), time.perf_counter()
     if not re.search("^```(python|console)$", old, re.M):
         return True, None
-    if "data/" in old and not DATA.exists():
+    if NEEDS_DATA.search(old) and not DATA.exists():
         return not os.environ.get("DXTREME_REQUIRE_DATA"), "skipped, since it needs the real data"
     new = rerun(page, write)
     if write:
@@ -150,6 +152,8 @@ def main():
     pages = chosen or [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     os.environ.update(MPLBACKEND="agg", COLUMNS="100", PATH=path)
+    # The mirror is no address, so a sample that `data` lacks is an error and not a download.
+    os.environ.update(DXTREME_SAMPLES="data", DXTREME_SAMPLE_MIRROR="nowhere")
     failed = 0
     with ProcessPoolExecutor(2, max_tasks_per_child=1) as pool:
         jobs = {page: pool.submit(check, page, "--write" in sys.argv) for page in pages}
