@@ -72,6 +72,7 @@ def _dependence() -> None:
 
 def _maps() -> None:
     dx.fit_gev(_maxima(6), smoothing="auto").return_level_interval(100)
+    dx.extremal_coefficient(_maxima())
     dx.concurrence_probability(_maxima())
     dx.maxstability_test(_daily(), n=20)
 

@@ -1,6 +1,6 @@
 # A recipe in conda-forge's format. From the project's root:
 #
-#     rattler-build build --recipe deploy/conda/recipe.yaml --channel conda-forge --output-dir build
+#     rattler-build build --recipe deploy/conda/recipe.yaml --channel conda-forge --output-dir ../conda
 #
 # To submit it, replace `path` by the `url` and `sha256` of a release, and add the project's
 # `homepage` and the `recipe-maintainers`.
