@@ -13,9 +13,11 @@ import xarray as xr
 from dask.graph_manipulation import bind
 
 from dxtreme.climate.regions import REGION, regions_of, weights_of
+from dxtreme.climate.regridding import places_of
 from dxtreme.data.axes import check_data, find_time, has_dates
 from dxtreme.data.entry import normalised, with_doubts
 from dxtreme.data.quantity import STATE, Quantity
+from dxtreme.data.space.grid_mappings import mapping_names
 from dxtreme.data.time.event_windows import evenly_spread
 from dxtreme.errors import InputError
 
@@ -71,24 +73,19 @@ def area_mean(data: xr.DataArray, region: Any = None, *, min_coverage: float = 0
         means.append(_mean(data, weights, min_coverage))
         doubts += own_doubts
 
-    kept = {k: c for k, c in data.coords.items() if set(c.dims) <= set(means[0].dims)}
     mean = means[0]
-    has_region_dim = isinstance(region, xr.DataArray) and bool(
-        set(region.dims) - set(data.dims) & {REGION}
-    )
-    if len(means) > 1 or has_region_dim:
+    coords = {k: c for k, c in data.coords.items() if set(c.dims) <= set(mean.dims)}
+    if len(means) > 1 or REGION in getattr(region, "dims", ()):
         mean = xr.Variable.concat(means, REGION)
-        kept[REGION] = xr.DataArray([each.name for each in regions if each], dims=REGION)
+        coords[REGION] = xr.DataArray([each.name for each in regions if each], dims=REGION)
     attrs = {key: value for key, value in data.attrs.items() if key != "grid_mapping"}
-    labelled = xr.DataArray(mean.data, kept, mean.dims, data.name, attrs)
-    return with_doubts(
-        labelled.drop_vars(data.attrs.get("grid_mapping", []), errors="ignore"), doubts
-    )
+    labelled = xr.DataArray(mean.data, coords, mean.dims, data.name, attrs)
+    return with_doubts(labelled.drop_vars(mapping_names(labelled)), doubts)
 
 
 def _with_positions(mask: xr.DataArray, data: xr.DataArray) -> xr.DataArray:
     """A mask that was made from the data's own labels, with all the positions of the data."""
-    sites = weights_of(data, None)[0].dims
+    sites = places_of(data).sizes
     shared = [dim for dim in mask.dims if dim in sites]
     is_own = shared and all(
         mask.sizes[dim] == data.sizes[dim]
@@ -100,52 +97,63 @@ def _with_positions(mask: xr.DataArray, data: xr.DataArray) -> xr.DataArray:
     like = data.isel({dim: 0 for dim in data.dims if dim not in sites}, drop=True)
     mask = mask.reindex({dim: data.get_index(dim) for dim in shared if dim in mask.indexes})
     lacking = {k: c.variable for k, c in like.coords.items() if c.ndim and k not in mask.coords}
-    return mask.expand_dims({d: data.sizes[d] for d in sites if d not in shared}).assign_coords(
-        lacking
-    )
+    repeated = mask.expand_dims({dim: size for dim, size in sites.items() if dim not in shared})
+    return repeated.assign_coords(lacking)
 
 
 def _mean(data: xr.DataArray, weights: xr.Variable, min_coverage: float) -> xr.Variable:
     # Only the rows and columns that the region touches are read.
     box = {dim: _touched(weights, dim) for dim in weights.dims}
-    values = data.variable.isel(box)
+    sites = list(box)
     weights = weights.isel(box)
+    values = data.variable.isel(box)
     values = values.where(xr.ufuncs.isfinite(values))
-    dtype = np.result_type(data.dtype, np.float32)
-    time = find_time(data)
-    if time is None:
-        present = _summed(values.notnull(), weights)
-        return (_summed(values.fillna(0), weights) / present.where(present > 0)).astype(dtype)
+    if time := find_time(data):
+        is_amount = Quantity.of(data).kind not in (STATE, None)
+        mean = _mean_over_time(values, weights, data[time], is_amount, min_coverage)
+    else:
+        present = _summed(values.notnull(), weights, sites)
+        mean = _summed(values.fillna(0), weights, sites) / present.where(present > 0)
+    mean = mean.transpose(*(dim for dim in values.dims if dim not in sites))
+    return mean.astype(np.result_type(data.dtype, np.float32))
 
-    is_amount = Quantity.of(data).kind not in (STATE, None)
-    steps = np.arange(data.sizes[time])
-    steps = evenly_spread(steps, max(_SAMPLED_VALUES * len(steps) // values.size, _FEWEST_STEPS))
-    season = _seasons(data[time], steps)
-    effects = _effects(
-        values.isel({time: steps}), weights, season[steps], season.max() + 1, time, is_amount
-    )
+
+def _mean_over_time(
+    values: xr.Variable,
+    weights: xr.Variable,
+    stamps: xr.DataArray,
+    is_amount: bool,
+    min_coverage: float,
+) -> xr.Variable:
+    """The mean of each step, corrected for the sites that it lacks."""
+    sites = list(weights.dims)
+    time = str(stamps.dims[0])
+    n_sampled = max(_SAMPLED_VALUES * len(stamps) // values.size, _FEWEST_STEPS)
+    sampled = evenly_spread(np.arange(len(stamps)), n_sampled)
+    season = _seasons(stamps, sampled)
+    n_seasons = season.max() + 1
+    sample = values.isel({time: sampled})
+    effects = _effects(sample, weights, season[sampled], n_seasons, time, is_amount)
     if values.chunks is not None:
         # The values are read a second time. Otherwise all of them would wait for the effects.
         values = values.copy(data=bind(values.data, effects.data))
 
     weights = weights.where(effects.isel({_SEASON: 0}).notnull(), 0)
-    weighted_effects = (weights * effects).fillna(0)
-    in_season = xr.Variable((time, _SEASON), np.eye(season.max() + 1)[season])
-    sites = list(box)
-    total = _summed(values.fillna(0), weights, sites)
-    present = _summed(values.notnull(), weights, sites)
     whole = weights.sum(sites)
+    present = _summed(values.notnull(), weights, sites)
     present = present.where((present > 0) & (present >= (min_coverage - 1e-9) * whole))
-    # The mean effect of the sites that are present, and that of all.
-    of_present = (_summed(values.notnull(), weighted_effects, sites) * in_season).sum(
-        _SEASON
-    ) / present
-    of_all = (weighted_effects.sum(sites) * in_season).sum(_SEASON) / whole.where(whole > 0)
-    if is_amount:
-        mean = total / present * (of_all / of_present.where(of_present > 0)).fillna(1)
-    else:
-        mean = total / present + (of_all - of_present)
-    return mean.transpose(*(dim for dim in values.dims if dim not in box)).astype(dtype)
+    plain = _summed(values.fillna(0), weights, sites) / present
+
+    in_season = xr.Variable((time, _SEASON), np.eye(n_seasons)[season])
+    weighted = (weights * effects).fillna(0)
+    sum_of_present = (_summed(values.notnull(), weighted, sites) * in_season).sum(_SEASON)
+    sum_of_all = (weighted.sum(sites) * in_season).sum(_SEASON)
+    effect_of_present = sum_of_present / present
+    effect_of_all = sum_of_all / whole.where(whole > 0)
+    if not is_amount:
+        return plain + (effect_of_all - effect_of_present)
+    factor = effect_of_all / effect_of_present.where(effect_of_present > 0)
+    return plain * factor.fillna(1)
 
 
 def _touched(weights: xr.Variable, dim: Any) -> slice | np.ndarray:
@@ -155,8 +163,7 @@ def _touched(weights: xr.Variable, dim: Any) -> slice | np.ndarray:
     return used
 
 
-def _summed(values: xr.Variable, weights: xr.Variable, sites: Any = None) -> xr.Variable:
-    sites = list(weights.dims) if sites is None else sites
+def _summed(values: xr.Variable, weights: xr.Variable, sites: list[Any]) -> xr.Variable:
     return xr.dot(xr.DataArray(values), xr.DataArray(weights), dim=sites, optimize=True).variable
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import importlib.util
 import logging
 import os
 import platform
@@ -10,6 +11,7 @@ import shlex
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import uuid
@@ -76,6 +78,8 @@ def connect(settings: Cluster) -> Iterator[Client]:
             yield stack.enter_context(slurm_client(settings.slurm, settings.tls))
         else:
             cluster = stack.enter_context(_local_cluster(settings, security))
+            if sys.stderr.isatty() and importlib.util.find_spec("bokeh"):
+                print(f"The dashboard is at {cluster.dashboard_link}", file=sys.stderr)
             yield stack.enter_context(Client(cluster))
 
 

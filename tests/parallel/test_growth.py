@@ -252,7 +252,7 @@ EXEMPT = {
     "closed forms": "ball_concurrence chentsov_concurrence extremal_process_concurrence "
     "logistic_concurrence max_linear_concurrence false_discovery",
     "limited to a stated number of sites": "simulate model_concurrence joint_concurrence",
-    "they open files": "open_dataset open_models load read_index read_stations",
+    "they open files": "open_dataset open_models load read_index read_stations sample_data",
 }
 
 
