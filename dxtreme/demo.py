@@ -43,7 +43,7 @@ def run_demo(output: str | None, overwrite: bool) -> tuple[str, list[Outcome]]:
         (outcome,) = run_study(make_study(tables, "demo"), overwrite=overwrite, here=True)
 
         summary = summarise([outcome]) if output else describe(outcome)
-        comparison = as_text(_comparison(outcome)).replace("NaN", "   ")
+        comparison = as_text(_comparison(outcome))
         report = write_report(outcome.store.location, None if output else _page())
     lines = [
         f"Simulated daily rain on a {_SIDE} x {_SIDE} grid, {_YEARS} years",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dxtreme.data.axes import find_coordinate
 from dxtreme.data.space.grid_mappings import mapping_names
 from dxtreme.export.layout import as_one_table, placed
 
@@ -16,6 +17,11 @@ _CASES = ("period", "year", "month", "season")
 _ONLY_ROW = "_row"
 _ROWS_AT_ONCE = 250_000
 _CONSTANTS = ("units", "confidence", "method")
+# No estimate is known to more significant digits, and single precision holds no more.
+_DIGITS = 7
+# These many place a site within a millimetre, and outlast the cancelling of a formula's terms.
+_EXACT_DIGITS = 12
+_OF_FORMULA = re.compile("_coef|covariance|hessian|information")
 
 
 def write_csv(dataset: xr.Dataset, path: Path) -> None:
@@ -46,10 +52,26 @@ def _rows(table: xr.Dataset, dims: list[Any]) -> pd.DataFrame:
     rows = table.to_dataframe(dims).reset_index().dropna(how="all", subset=list(table))
     rows = rows[[*dims, *(name for name in table.coords if name not in dims), *table]]
     rows = rows.assign(**{k: v for k, v in _constants(table).items() if k not in rows})
+    exact = _exact_columns(table)
+    for name in rows.select_dtypes(np.float64):
+        rows[name] = _shortened(rows[name].to_numpy(), _EXACT_DIGITS if name in exact else _DIGITS)
     for name, column in rows.items():
         if column.dtype.kind not in "fiubM" or (column == -np.inf).any():
             rows[name] = column.map(_inert)
     return rows.drop(columns=_ONLY_ROW, errors="ignore").rename(columns=_inert)
+
+
+def _exact_columns(table: xr.Dataset) -> set[Any]:
+    """The coordinates, any positions among the variables, and what goes with coefficients."""
+    everything = table.set_coords(list(table))
+    positions = [find_coordinate(everything, role) for role in ("longitude", "latitude", "X", "Y")]
+    return {*table.coords, *positions, *(name for name in table if _OF_FORMULA.search(str(name)))}
+
+
+def _shortened(values: np.ndarray, digits: int) -> np.ndarray:
+    """The values to so many significant digits, though with all of those before the point."""
+    short = np.array([float(f"{value:.{digits}g}") for value in values.tolist()])
+    return np.where(np.abs(values) < 10.0**digits, short, values.round())
 
 
 def _constants(table: xr.Dataset) -> dict[str, Any]:

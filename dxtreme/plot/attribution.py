@@ -123,7 +123,8 @@ def attribution_curves(
     both = zip(climates_of(result), ("factual", "counterfactual"), (RED, BLUE), strict=True)
     for at, name, colour in both:
         level = levels_of(estimate, periods, at).squeeze()
-        ax.plot(periods, level, color=colour, label=name)
+        values = ", ".join(f"{covariate} {_brief(value)}" for covariate, value in at.items())
+        ax.plot(periods, level, color=colour, label=text(f"{name} ({values})"))
         limits = level_interval(estimate, periods, at, confidence)
         lower, upper = limits.squeeze().transpose("bound", ...)
         band(ax, periods, lower, upper, color=colour)
@@ -181,6 +182,11 @@ def probability_ratio_map(
     places = [*(np.arange(len(_RATIOS)) + 0.5), len(_RATIOS) + 1]
     bar.set_ticks(places, labels=[*(f"{edge:g}" for edge in _RATIOS), "infinite"])
     return ax
+
+
+def _brief(value: float) -> str:
+    """The value of a covariate to three digits, or a year with all of its own."""
+    return f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}"
 
 
 def _at_site(

@@ -117,6 +117,7 @@ def loss_curves(curves: xr.Dataset, which: str = "yearly_total", *, ax: Axes | N
     keep_readable(ax, 0.0, curves[which].values)
     ax.set(xscale="log", ylim=(0, None))
     plain_ticks(ax.xaxis)
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.12g}"))
     return finish(ax, "return period (years)", label(curves[which]))
 
 

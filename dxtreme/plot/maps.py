@@ -3,7 +3,7 @@
 import functools
 import importlib.util
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,11 @@ THETA_COLOURS: dict[str, Any] = {"cmap": "viridis_r", "vmin": 1, "vmax": 2}
 _STATUS_COLOURS = ("#BBDDEE", "#EEEEEE", COLOURS[4], COLOURS[3], COLOURS[0], COLOURS[6])
 # Among so many sites, a few wild values must not take up the whole colour scale.
 _ROBUST_FROM = 200
+# The least and the greatest height of a map, for a width of 1, that leave room for its labels.
+_PROPORTIONS = (0.5, 1.6)
+# The width of a character, and the gap between two labels, in sizes of the font.
+_CHARACTER = 0.65
+_GAP = 1.0
 
 
 def site_map(
@@ -367,7 +372,7 @@ def _positions(values: xr.DataArray, sites: Sites) -> tuple[np.ndarray, np.ndarr
         return sites.flatten(coordinate).reshape(sites.shape).astype(float)
 
     x, y = map(on_grid, sites.names)
-    if sites.metric == "sphere":
+    if sites.metric == "sphere" and np.isfinite(x).any():
         known = np.unique(x[np.isfinite(x)])
         gaps = np.diff(known, append=known[0] + 360)
         if gaps.max() > 2 * gaps[-1] + 1:
@@ -411,14 +416,75 @@ def _frame(ax: Axes, sites: Sites, y: np.ndarray) -> None:
     if sites.metric == "planar":
         units = f" ({text(sites.units)})" if sites.units else ""
         ax.set(xlabel=text(sites.names[0]) + units, ylabel=text(sites.names[1]) + units, aspect=1)
+        _widen_strip(ax, 1, np.inf)
+        ax.xaxis.set_major_locator(_ApartLocator(8, steps=[1, 2, 5, 10], min_n_ticks=1))
         return
     middle_latitude = (np.nanmin(y) + np.nanmax(y)) / 2
-    ax.set_aspect(1 / max(np.cos(np.radians(middle_latitude)), 0.2))
+    aspect = 1 / max(np.cos(np.radians(middle_latitude)), 0.2)
+    ax.set_aspect(aspect)
+    _widen_strip(ax, aspect, 90)
     steps = [1, 3, 6, 9, 10] if np.ptp(ax.get_xlim()) > 90 else [1, 2, 5, 10]
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=steps))
-    ax.xaxis.set_major_formatter(lambda v, _: _degrees((v + 180) % 360 - 180, "WE"))
+    ax.xaxis.set_major_locator(_ApartLocator(5, steps=steps, min_n_ticks=1))
+    ax.xaxis.set_major_formatter(_longitude)
     ax.yaxis.set_major_formatter(lambda v, _: _degrees(v, "SN"))
     _add_coastlines(ax)
+
+
+def _widen_strip(ax: Axes, aspect: float, pole: float) -> None:
+    """Show the surroundings of a thin strip, whose axes and colour bar would have no room."""
+    x = np.array(ax.get_xlim())
+    y = np.array(ax.get_ylim())
+    height = aspect * np.ptp(y) / np.ptp(x)
+    lowest, highest = _PROPORTIONS
+    if height > highest:
+        x = x.mean() + (x - x.mean()) * height / highest
+    elif height < lowest:
+        y = np.clip(y.mean() + (y - y.mean()) * lowest / height, -pole, pole)
+    else:
+        return
+    ax.update_datalim(np.column_stack([x, y]))
+    ax.margins(0)
+    ax.autoscale_view()
+
+
+class _ApartLocator(ticker.MaxNLocator):
+    """Round ticks along a horizontal axis, thinned until their labels do not touch."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        ticks = np.asarray(super().__call__())
+        low, high = sorted(axis.get_view_interval())
+        shown = ticks[(low <= ticks) & (ticks <= high)]
+        if len(shown) < 2:
+            return ticks
+        longest = max(map(len, axis.get_major_formatter().format_ticks(shown)))
+        font = axis.majorTicks[0].label1.get_size() * axis.axes.figure.dpi / 72
+        apart = axis.axes.bbox.width * (shown[1] - shown[0]) / (high - low)
+        return shown[:: int(np.ceil(font * (_CHARACTER * longest + _GAP) / apart))]
+
+
+def _longitude(value: float, _: Any = None) -> str:
+    return _degrees((value + 180) % 360 - 180, "WE")
+
+
+def extent_in_words(values: xr.DataArray) -> str:
+    """Where the sites of an array lie, as in "44°S to 37°S, 147°E to 155°E"."""
+    sites = Sites.of(values)
+    x, y = _positions(values, sites)
+    placed = np.isfinite(x + y)
+    if not placed.any():
+        raise InputError("No site has a position.")
+
+    def span(positions: np.ndarray, write: Callable[[float], str]) -> str:
+        ends = (write(round(end(positions[placed]), 2)) for end in (np.min, np.max))
+        return " to ".join(dict.fromkeys(ends))
+
+    if sites.metric == "sphere":
+        return f"{span(y, lambda value: _degrees(value, 'SN'))}, {span(x, _longitude)}"
+    return ", ".join(
+        f"{name} {span(positions, '{:,.7g}'.format)} {sites.units}".rstrip()
+        for name, positions in zip(sites.names, (x, y), strict=True)
+    )
 
 
 def _degrees(value: float, sides: str) -> str:
@@ -427,6 +493,12 @@ def _degrees(value: float, sides: str) -> str:
     if round(value, 6) % 180 == 0:
         side = ""
     return f"{abs(value):.6g}°{side}"
+
+
+def lacks_coastlines(ax: Axes) -> bool:
+    """Whether these axes hold a map that would have coasts if their files were on this machine."""
+    is_geographic = getattr(ax.xaxis.get_major_formatter(), "func", None) is _longitude
+    return is_geographic and _shapefile(("50m", "10m", "110m")) is None
 
 
 def _add_coastlines(ax: Axes) -> None:

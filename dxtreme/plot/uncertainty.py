@@ -59,6 +59,17 @@ def bootstrap(
     estimates = _coefficients(fit, fit.params.isel(index), [])
     replicates = _coefficients(fit, boot.replicates.isel(index), ["replicate"])
     limits = _coefficients(fit, boot.intervals(confidence).isel(index), ["bound"])
+    return histograms(estimates, replicates, limits, confidence, axes)
+
+
+def histograms(
+    estimates: dict[str, xr.DataArray],
+    replicates: dict[str, xr.DataArray],
+    limits: dict[str, Any],
+    confidence: float,
+    axes: Any = None,
+) -> list[Axes]:
+    """Draw the panels of `bootstrap` for any quantities, each of which is known by its label."""
     axes = several_axes(axes, len(estimates))
     for ax, name in zip(axes, estimates, strict=True):
         found = replicates[name].dropna("replicate")

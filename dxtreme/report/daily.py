@@ -10,15 +10,16 @@ from dxtreme.data.units import percent
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
 from dxtreme.plot.common import site_index
+from dxtreme.plot.events import MAX_LISTED
 from dxtreme.report.section import (
     MAX_NAMED,
     Listing,
     Section,
     Sketch,
+    climate_of,
     last_case,
     site_of,
     sketch,
-    typical,
 )
 from dxtreme.report.wording import listing, spread
 from dxtreme.study.analyses.daily import SPELLS, spell_table
@@ -30,24 +31,26 @@ _HEATWAVES = "heatwaves"
 
 
 def _conditional_findings(found: Contents) -> Iterator[str]:
-    yield _next_day(found.result(_CONDITIONAL))
+    yield _next_day(found)
     yield from spell_findings(found, ())
 
 
-def _next_day(fit: Any) -> str:
+def _next_day(found: Contents) -> str:
     """The sentence about the chance that one extreme day is followed by another."""
+    fit = found.result(_CONDITIONAL)
     spec = estimate_of(fit).spec
     if spec.days == 1 or not fit.converged:
-        title, _, _ = listing(fit)
+        title, _, _ = listing(found, fit)
         return f"{title}."
-    at = typical(fit)
+    climate = climate_of(found)
+    at = climate.at(fit)
     quantile = spec.quantile
     rarer = 1 - (1 - quantile) / 10
     chance = float(fit.chi(0.0, 1, quantile=quantile, at=at))
     rarer_chance = float(fit.chi(0.0, 1, quantile=rarer, at=at))
     return (
-        f"A day above a site's {quantile:g} quantile{in_words(at)} is followed by another with a "
-        f"chance of {chance:.0%}. For a level that is ten times as rare, the chance is "
+        f"A day above a site's {quantile:g} quantile{climate.words(at)} is followed by another "
+        f"with a chance of {chance:.0%}. For a level that is ten times as rare, the chance is "
         f"{rarer_chance:.0%}."
     )
 
@@ -69,7 +72,7 @@ def _conditional_figures(found: Contents) -> Iterator[Sketch]:
 
 def _conditional_tables(found: Contents) -> Iterator[Listing]:
     fit = found.result(_CONDITIONAL)
-    yield listing(fit)
+    yield listing(found, fit)
     yield from spell_listing(found, fit)
 
 
@@ -80,12 +83,13 @@ CONDITIONAL_SECTION = Section(
 
 def _heatwave_findings(found: Contents) -> Iterator[str]:
     fit = found.result(_HEATWAVES)
-    at = typical(fit)
+    climate = climate_of(found)
+    at = climate.at(fit)
     one_day = fit.probability(1, level=fit.threshold, at=at)
     three_days = fit.probability(3, level=fit.threshold, at=at)
-    chance = spread(three_days / one_day, scale=100, units="%")
+    chance = spread(100 * three_days / one_day, units="%")
     yield (
-        f"A day beyond the threshold{in_words(at)} is followed by two more with a chance of "
+        f"A day beyond the threshold{climate.words(at)} is followed by two more with a chance of "
         f"{chance}."
     )
     yield from spell_findings(found, fit.status.dims)
@@ -99,17 +103,22 @@ def _heatwave_figures(found: Contents) -> Iterator[Sketch]:
     if site:
         yield sketch("The threshold.", plot.site_map, fit.threshold)
     if (table := found.table(SPELLS)) is not None:
-        yield from _spell_figures(table, fit, site)
+        yield from _spell_figures(table, fit, site, found.confidence)
     if estimate_of(fit).method == "mcmc":
         caption = f"The chains{in_words(site or {})}. They should overlap, and not drift."
         yield sketch(caption, plot.traces, fit, site, panels=estimate_of(fit).parameters.size)
 
 
-def _spell_figures(table: xr.Dataset, fit: Any, site: dict[str, Any] | None) -> Iterator[Sketch]:
+def _spell_figures(
+    table: xr.Dataset, fit: Any, site: dict[str, Any] | None, confidence: float
+) -> Iterator[Sketch]:
     if "ratio" in table:
         first = table.isel({"quantile": 0, "level": 0}, missing_dims="ignore") if site else table
         case = last_case(first.drop_dims("year"), [*fit.status.dims, "bound", "quantile", "level"])
-        caption = "How the chance of a heat wave has changed."
+        start, end = table.attrs["years"]
+        caption = f"How the chance of a heat wave has changed from {start:g} to {end:g}."
+        if "ratio_limits" in case and case["ratio"].size <= MAX_LISTED:
+            caption += f" The lines are {percent(confidence)} limits."
         yield sketch(caption, plot.heatwave_ratio, case["ratio"], case.get("ratio_limits"))
     if "return_period" in table:
         own = table["return_period"].isel(site_index(fit.status, site), drop=True)
@@ -119,7 +128,7 @@ def _spell_figures(table: xr.Dataset, fit: Any, site: dict[str, Any] | None) -> 
 
 def _heatwave_tables(found: Contents) -> Iterator[Listing]:
     fit = found.result(_HEATWAVES)
-    yield listing(fit)
+    yield listing(found, fit)
     yield from spell_listing(found, fit)
 
 

@@ -20,15 +20,16 @@ from dxtreme.report.section import (
     Section,
     Sketch,
     central_excerpt,
+    climate_of,
     site_of,
     sketch,
-    typical,
 )
 from dxtreme.report.wording import amount, listing, plain, spread
 from dxtreme.study.analyses.risk import JOINT_LEVELS, joint_level_table
 from dxtreme.study.analyses.stability import VALIDATION, validation_table
 from dxtreme.study.recipes import stored_recipe
-from dxtreme.study.text import in_words
+from dxtreme.study.rounding import rounded_table
+from dxtreme.study.shown_climate import ShownClimate
 
 _DEPENDENCE = "dependence"
 # A map of the dependence on one site reaches so many cells from it.
@@ -49,10 +50,11 @@ def _is_one_field(fit: Any) -> bool:
 def _dependence_findings(found: Contents) -> Iterator[str]:
     fit = found.result(_DEPENDENCE)
     if not _is_one_field(fit):
-        title, _, _ = listing(fit)
+        title, _, _ = listing(found, fit)
         yield f"{title}. The table below has its estimates."
         return
-    at = typical(fit)
+    climate = climate_of(found)
+    at = climate.at(fit)
     distance = min(fit.max_distance, float(fit.at(at)["range"]))
     distance = float(f"{distance:.2g}")
 
@@ -69,17 +71,18 @@ def _dependence_findings(found: Contents) -> Iterator[str]:
     apart = amount(distance, estimate_of(fit).spec.units)
     yield (
         f"When one site has a rare extreme, a site {apart} to "
-        f"its east{in_words(at)} has one as rare in the same block with a chance of "
+        f"its east{climate.words(at)} has one as rare in the same block with a chance of "
         f"{float(chi(fit)):.0%}{limits}, by the {plain(type(fit.model).__name__)} model."
     )
 
 
 def _dependence_figures(found: Contents) -> Iterator[Sketch]:
     fit = found.result(_DEPENDENCE)
-    at = typical(fit)
+    climate = climate_of(found)
+    at = climate.at(fit)
     if isinstance(fit, LocalFit):
         for parameter in estimate_of(fit).parameters.free:
-            caption = f"The local {parameter.name}{in_words(at)}."
+            caption = f"The local {parameter.name}{climate.words(at)}."
             yield sketch(caption, plot.parameter_map, fit, parameter.name, at)
     if not _is_one_field(fit):
         return
@@ -87,18 +90,19 @@ def _dependence_figures(found: Contents) -> Iterator[Sketch]:
     empirical = _empirical(found, fit)
     if empirical is not None:
         caption = (
-            f"The extremal coefficient, and its fit{in_words(at)}. At 2, sites are independent."
+            f"The extremal coefficient, and its fit{climate.words(at)}. At 2, sites are "
+            "independent."
         )
         yield sketch(caption, plot.extremal_coefficient, empirical, fit, at)
 
     margins = found.result("margins")
     origin = site_of(margins) if margins else None
     if origin:
-        caption = f"Fitted dependence on the starred site{in_words(at)}."
+        caption = f"Fitted dependence on the starred site{climate.words(at)}."
         yield sketch(caption, _dependence_nearby, fit, origin, at)
 
     if len(at) in (1, 2):
-        yield from _surfaces(fit, list(at))
+        yield from _surfaces(fit, list(at), climate)
 
     validation = found.table(VALIDATION)
     if validation is not None:
@@ -106,14 +110,17 @@ def _dependence_figures(found: Contents) -> Iterator[Sketch]:
         yield sketch(caption, plot.extremal_coefficient, validation)
 
 
-def _surfaces(fit: Any, covariates: list[str]) -> Iterator[Sketch]:
+def _surfaces(fit: Any, covariates: list[str], climate: ShownClimate) -> Iterator[Sketch]:
     """Each parameter that has a formula, over the observed range of the covariates."""
     table = estimate_of(fit).table
     grid = {name: np.linspace(table[name].min(), table[name].max(), 40) for name in covariates}
     for variable in fit.params:
         if variable.endswith("_coef"):
             name = variable.removesuffix("_coef")
-            yield sketch(f"The fitted {name}.", plot.surface, fit.at(grid)[name])
+            names = {k: climate.name(k) for k in covariates if k != climate.name(k)}
+            values = fit.at(grid)[name]
+            values = values.rename({k: new for k, new in names.items() if k in values.dims})
+            yield sketch(f"The fitted {name}.", plot.surface, values)
 
 
 def _dependence_nearby(fit: Any, origin: dict[str, Any], at: dict[str, Any], ax: Any) -> None:
@@ -157,11 +164,11 @@ def _is_on_scale_of(found: Contents, fit: Any) -> bool:
 
 
 def _dependence_tables(found: Contents) -> Iterator[Listing]:
-    yield listing(found.result(_DEPENDENCE))
+    yield listing(found, found.result(_DEPENDENCE))
     if (table := found.table(VALIDATION)) is not None:
         yield "Extremal coefficients on the rejected data", validation_table(table), []
     if (table := found.table(JOINT_LEVELS)) is not None:
-        yield "Joint return levels", joint_level_table(table), []
+        yield "Joint return levels", rounded_table(joint_level_table(table), digits=4), []
 
 
 DEPENDENCE_SECTION = Section(
@@ -170,7 +177,7 @@ DEPENDENCE_SECTION = Section(
 
 
 def _stability_findings(found: Contents) -> Iterator[str]:
-    _, _, notes = listing(found.result(_STABILITY))
+    _, _, notes = listing(found, found.result(_STABILITY))
     yield f"Max-stability test: {notes[0]}."
 
 
@@ -183,7 +190,7 @@ STABILITY_SECTION = Section(
     (_STABILITY,),
     _stability_findings,
     _stability_figures,
-    lambda found: [listing(found.result(_STABILITY))],
+    lambda found: [listing(found, found.result(_STABILITY))],
 )
 
 
@@ -195,8 +202,8 @@ def _concurrence_findings(found: Contents) -> Iterator[str]:
 
 def _concurrence_figures(found: Contents) -> Iterator[Sketch]:
     if (table := found.table(_AROUND)) is not None:
-        caption = "The chance that one event makes the maximum both here and at the origin."
-        for k in range(min(table.sizes["origin"], MAX_NAMED)):
+        for k, origin in enumerate(table["origin"].values[:MAX_NAMED]):
+            caption = f"The chance that one event makes the maximum both here and at {origin}."
             yield sketch(caption, plot.concurrence_map, table.isel(origin=k))
     if (table := found.table(_AREA)) is not None:
         caption = "The expected area over which the event behind a site's maximum makes the maxima."

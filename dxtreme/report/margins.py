@@ -3,40 +3,44 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dxtreme import plot
 from dxtreme.climate.effects import EFFECTS
-from dxtreme.climate.sentences import by_test, finding
+from dxtreme.climate.sentences import by_test, climates_of, finding
 from dxtreme.data.units import percent, written
 from dxtreme.defaults import CONFIDENCE
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
 from dxtreme.kernels import status
 from dxtreme.loading import Contents
+from dxtreme.margins.distributions.gev import GEV
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.significance import Changes
 from dxtreme.margins.smoothing.choice import SCORED_PERIOD, smoothing_note
 from dxtreme.margins.smoothing.smoother import gain_from_smoothing
+from dxtreme.plot.common import text
 from dxtreme.report.section import (
     Listing,
     Section,
     Sketch,
+    climate_of,
     has_positions,
     site_of,
     sketch,
-    typical,
 )
-from dxtreme.report.wording import amount, listing, spread
+from dxtreme.report.wording import amount, listing, spread, with_units
 from dxtreme.study.analyses.attribution import ATTRIBUTION
-from dxtreme.study.analyses.risk import LevelMaps, site_quantile
+from dxtreme.study.analyses.risk import LevelMaps, site_quantile, typical_reach
 from dxtreme.study.onto import margins_of_levels
+from dxtreme.study.rounding import rounded, rounded_to_limits, significant
 from dxtreme.study.text import in_words
 
 _TRIAL_SITES = 2500
 _WORTH_SMOOTHING = 0.01
+# A level without limits has so many digits, since three would be too few for kelvin.
+_LEVEL_DIGITS = 4
 
 
 def _levels(found: Contents) -> LevelMaps:
@@ -56,17 +60,34 @@ def _level_findings(found: Contents) -> Iterator[str]:
     level = _main(levels, levels.level)
     side = "undercut" if margins.spec.minima else "exceeded"
     period = f"{float(level['period']):g}"
-    yield f"The level that is {side} once in {period} years{levels.when(level)} is {spread(level)}."
-
     limits = _main(levels, levels.limits)
+    value = spread(level, reach=typical_reach(level, limits), digits=_LEVEL_DIGITS)
+    yield f"The level that is {side} once in {period} years{levels.when(level)} is {value}."
+
     if limits is not None and limits.count():
         yield f"Its {_limits_in_words(level, limits)}."
     change = _main(levels, levels.change)
     if change is not None:
-        span = change.attrs["span"]
         of_levels = estimate_of(margins_of_levels(found.store, found.result("margins")))
-        yield f"It changed {span} by {spread(change)}. {_signs(levels, change, of_levels)}".rstrip()
+        yield f"{_change_in_words(levels, change)} {_signs(levels, change, of_levels)}".rstrip()
+    if rate := _rate_in_words(levels, change):
+        yield rate
     yield from _smoothing(margins)
+
+
+def _change_in_words(levels: LevelMaps, change: xr.DataArray) -> str:
+    reach = typical_reach(change, _main(levels, levels.change_limits))
+    return f"It changed {levels.span} by {spread(change, reach=reach)}."
+
+
+def _rate_in_words(levels: LevelMaps, change: xr.DataArray | None) -> str:
+    """The change for each decade, or for each unit of the index."""
+    if change is None or not change.count() or (found := levels.steps()) is None:
+        return ""
+    steps, each = found
+    reach = typical_reach(change, _main(levels, levels.change_limits)) / abs(steps)
+    rate = amount(site_quantile(change) / steps, levels.units, reach, digits=2)
+    return f"On average, that is {rate} {each}{' at the median site' if change.size > 1 else ''}."
 
 
 def _smoothing(estimate: MarginEstimate) -> Iterator[str]:
@@ -103,20 +124,17 @@ def _possible_gain(estimate: MarginEstimate) -> float | None:
 def _limits_in_words(values: xr.DataArray, limits: xr.DataArray) -> str:
     """The limits of one site, or for a map their median distances from the estimate."""
     confidence = limits.attrs.get("confidence", CONFIDENCE)
-
-    def median(ends: xr.DataArray, bound: int) -> str:
-        value = site_quantile(ends.isel(bound=bound))
-        if np.isinf(value):
-            return "without bound"
-        return amount(value, values.attrs.get("units", ""))
-
+    units = values.attrs.get("units", "")
     if values.size == 1:
-        return f"{percent(confidence)} limits are {median(limits, 0)} and {median(limits, 1)}"
-    distances = abs(limits - values)
-    return (
-        f"{percent(confidence)} limits lie, at the median, {median(distances, 0)} below it and "
-        f"{median(distances, 1)} above it"
-    )
+        _, *ends = rounded_to_limits(values.item(), *limits.values.ravel())
+    else:
+        distances = abs(limits - values)
+        reach = typical_reach(values, limits)
+        ends = [rounded(site_quantile(distances.isel(bound=k)), reach) for k in (0, 1)]
+    lower, upper = ("without bound" if "inf" in end else with_units(end, units) for end in ends)
+    if values.size == 1:
+        return f"{percent(confidence)} limits are {lower} and {upper}"
+    return f"{percent(confidence)} limits lie, at the median, {lower} below it and {upper} above it"
 
 
 def _signs(levels: LevelMaps, change: xr.DataArray, margins: MarginEstimate) -> str:
@@ -149,12 +167,11 @@ def _level_figures(found: Contents) -> Iterator[Sketch]:
     if (limits := _main(levels, levels.limits)) is not None:
         width = limits.isel(bound=1, drop=True) - limits.isel(bound=0, drop=True)
         confidence = limits.attrs.get("confidence", CONFIDENCE)
-        caption = f"How uncertain it is: the distance between its {percent(confidence)} limits."
-        yield as_map(caption, width, "width of the interval", cmap="magma_r")
+        limits_name = f"{percent(confidence)} limits"
+        caption = f"How uncertain it is{when}: the distance between its {limits_name}."
+        yield as_map(caption, width, f"width of the {limits_name}", cmap="magma_r")
     if (change := _main(levels, levels.change)) is not None:
-        yield as_map(
-            f"Its change {change.attrs['span']}.", change, f"change of the {name}", center=0
-        )
+        yield as_map(f"Its change {levels.span}.", change, f"change of the {name}", center=0)
 
 
 def _level_tables(found: Contents) -> Iterator[Listing]:
@@ -172,50 +189,87 @@ LEVEL_SECTION = Section(
 def _margin_figures(found: Contents) -> Iterator[Sketch]:
     fit = found.result("margins")
     site = site_of(fit)
-    at = typical(fit)
+    climate = climate_of(found)
+    confidence = found.confidence
+    at = climate.at(fit)
     if by := estimate_of(fit).spec.by:
         at[by] = fit.params[by].values[0].item()
     if site and has_positions(estimate_of(fit).variables["checksum"]):
-        caption = f"The shape{in_words(at)}. Above 0 the tail is heavy, and below 0 it has an end."
-        yield sketch(caption, plot.parameter_map, fit, "shape", at)
+        caption = f"The shape{climate.words(at)}."
+        if estimate_of(fit).spec.distribution is GEV:
+            caption += " Above 0 the tail is heavy, and below 0 it has an end."
+        if "shape" in fit.params or "shape_coef" in fit.params:
+            yield sketch(caption, plot.parameter_map, fit, "shape", at)
         if fit.status.ndim and (fit.status > status.NO_DATA).any():
             yield sketch("Which sites have a marginal fit.", plot.status_map, fit)
-    place = f" at one site{in_words(site | at)}" if site else in_words(at)
-    yield sketch(f"Return levels{place}.", plot.return_levels, fit, site, at)
+    place = f" at one site{climate.words(at, site)}" if site else climate.words(at)
+    yield sketch(f"Return levels{place}.", plot.return_levels, fit, site, at, confidence=confidence)
     if estimate_of(fit).data:
-        yield sketch("The site's maxima against their fitted law.", plot.qq, fit, site)
+        extremes = "minima" if estimate_of(fit).spec.minima else "maxima"
+        caption = f"The site's {extremes} against their fitted law."
+        yield sketch(caption, plot.qq, fit, site, confidence=confidence)
     if (scan := found.table("threshold_scan")) is not None:
-        caption = "Above a good threshold, the first is a straight line and the others are level."
-        yield sketch(caption, plot.thresholds, scan, site, panels=3)
+        caption = (
+            "Above a good threshold, the first is a straight line and the others are level. The "
+            f"bands are {percent(confidence)} limits."
+        )
+        yield sketch(caption, plot.thresholds, scan, site, panels=3, confidence=confidence)
 
 
-MARGIN_SECTION = Section(
-    ("margins",), figures=_margin_figures, tables=lambda found: [listing(found.result("margins"))]
-)
+def _margin_tables(found: Contents) -> Iterator[Listing]:
+    yield listing(found, found.result("margins"))
+
+
+MARGIN_SECTION = Section(("margins",), figures=_margin_figures, tables=_margin_tables)
 
 
 def _attribution(found: Contents) -> xr.Dataset:
     return found.store.read(ATTRIBUTION).compute()
 
 
+def _attribution_findings(found: Contents) -> Iterator[str]:
+    sentence = finding(_attribution(found))
+    if name := climate_of(found).names.get("index"):
+        sentence = sentence.replace("the index is", f"the index {name} is")
+    yield sentence
+
+
+def _naming_indices(names: dict[str, str], draw: Any, *arguments: Any, ax: Any) -> None:
+    """Draw a figure, and put the name of an index where it has that of the formulas."""
+    draw(*arguments, ax=ax)
+    for old, new in names.items():
+        if ax.get_xlabel() == old:
+            ax.set_xlabel(text(new))
+        for entry in ax.get_legend().get_texts():
+            entry.set_text(entry.get_text().replace(f"({old} ", f"({text(new)} "))
+
+
 def _attribution_figures(found: Contents) -> Iterator[Sketch]:
     result = _attribution(found)
     fit = found.result("margins")
+    climate = climate_of(found)
+    now, then = map(climate.words, climates_of(result))
     if has_positions(change := result["change"]):
-        caption = "How many times likelier the event is than in the counterfactual climate."
+        caption = (
+            f"How many times likelier the event is in its own climate{now} than in the "
+            f"counterfactual one{then}."
+        )
         yield sketch(caption, plot.probability_ratio_map, result)
-        caption = "The least that the data supports: the ratio's lower limit."
+        caption = (
+            "The least that the data supports: the lower of the ratio's "
+            f"{percent(found.confidence)} limits."
+        )
         yield sketch(caption, plot.probability_ratio_map, result, lower=True)
         caption = "How much higher the event is than an equally rare counterfactual one."
         yield sketch(caption, plot.site_map, change.assign_attrs(long_name="change"), center=0)
     if estimate_of(fit).data and not estimate_of(fit).spec.by:
         place = f" at one site{in_words(site)}" if (site := site_of(fit)) else ""
-        yield sketch(
-            f"The record against the covariate{place}.", plot.attribution_trend, fit, result, site
-        )
-        yield sketch(
-            f"Return levels in both climates{place}.", plot.attribution_curves, fit, result, site
-        )
+        index = " and ".join(map(climate.name, estimate_of(fit).covariates))
+        for caption, draw in (
+            (f"The record against {index}{place}.", plot.attribution_trend),
+            (f"Return levels in both climates{place}.", plot.attribution_curves),
+        ):
+            yield sketch(caption, _naming_indices, climate.names, draw, fit, result, site)
 
 
 def _attribution_tables(found: Contents) -> Iterator[Listing]:
@@ -224,7 +278,15 @@ def _attribution_tables(found: Contents) -> Iterator[Listing]:
     for name in EFFECTS:
         limits = result[f"{name}_limits"]
         columns = [result[name], limits.isel(bound=0), limits.isel(bound=1)]
-        rows[name.replace("_", " ")] = [site_quantile(values) for values in columns]
+        medians = [site_quantile(values) for values in columns]
+        label = name.replace("_", " ")
+        if units := written(result[name].attrs.get("units")):
+            label += f" ({units})"
+        # Ratios and periods are uncertain by a factor, and not by an amount.
+        is_amount = name == "change"
+        rows[label] = (
+            list(rounded_to_limits(*medians)) if is_amount else [significant(x, 2) for x in medians]
+        )
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
     title = "Medians over the sites" if result["change"].size > 1 else "The event"
     note = f"{100 * limits.attrs['confidence']:.4g}% limits: {limits.attrs['method']}."
@@ -233,7 +295,7 @@ def _attribution_tables(found: Contents) -> Iterator[Listing]:
 
 ATTRIBUTION_SECTION = Section(
     (ATTRIBUTION,),
-    lambda found: [finding(_attribution(found))],
+    _attribution_findings,
     _attribution_figures,
     _attribution_tables,
     "Attribution",

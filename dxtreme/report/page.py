@@ -23,11 +23,14 @@ from dxtreme.io.store import Store
 from dxtreme.io.whole_files import write_whole
 from dxtreme.loading import GROUPS, Contents, open_result
 from dxtreme.plot.common import panel_layout
+from dxtreme.plot.maps import lacks_coastlines
 from dxtreme.report import daily, dependence, margins, resampling, storms
+from dxtreme.report.opening import Opening
 from dxtreme.report.section import Section, Sketch
 from dxtreme.report.wording import cells
 from dxtreme.study.output import doubts_of, file_suffix, results_in, unfinished
 from dxtreme.study.spelling import with_spelling
+from dxtreme.study.subject import file_name
 
 #: In the order of the page.
 SECTIONS = (
@@ -65,8 +68,7 @@ def write_report(result: PathLike, path: PathLike | None, options: StorageOption
 
     store.check_whole(read_chunks=False)
     announce(unfinished(store))
-    name = public(absolute(result)).replace("\\", "/").rpartition("/")[2]
-    page = _page(store, header, name)
+    page = _page(store, header, file_name(absolute(result)))
     try:
         write_whole(target, page.encode("utf-8"), target_options)
     except StorageError as error:
@@ -89,10 +91,15 @@ def _page(store: Store, header: dict[str, Any], name: str) -> str:
     stores = results_in(store)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DxtremeWarning)  # The page says them itself.
-        parts = [_part(key, Contents(own), header) for key, own in stores.items() if own.header()]
+        begun = {key: Contents(own) for key, own in stores.items() if own.header()}
+        openings = {key: Opening.of(found, header) for key, found in begun.items()}
+        parts = [_part(key, opening, header) for key, opening in openings.items()]
+        names = [opening.name for opening in openings.values()]
+        title = next((opening.title(names) for opening in openings.values()), name)
     source = importlib.resources.files("dxtreme.report").joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     return template.render(
+        title=title,
         name=name,
         parts=parts,
         unfinished=[doubt.finding for doubt in unfinished(store)],
@@ -110,14 +117,10 @@ def _versions() -> str:
     return ", ".join([own, *others])
 
 
-def _part(name: str, found: Contents, header: dict[str, Any]) -> dict[str, Any]:
+def _part(name: str, opening: Opening, header: dict[str, Any]) -> dict[str, Any]:
     """All that the page says about one variable."""
+    found = opening.found
     store = found.store
-    maxima = found.maxima
-    subject = ""
-    if maxima is not None:
-        subject = maxima.attrs.get("long_name") or str(maxima.name)
-
     sections = [section for section in SECTIONS if any(map(store.has, section.groups))]
     answers = [
         {"heading": section.heading, **_filled([section], found)}
@@ -128,7 +131,7 @@ def _part(name: str, found: Contents, header: dict[str, Any]) -> dict[str, Any]:
     settings = {group: store.attrs(group)["settings"] for group in GROUPS if store.has(group)}
     return {
         "name": name,
-        "subject": subject,
+        "facts": opening.facts(),
         "answers": answers,
         "doubts": [(doubt.code, _worded(doubt, header)) for doubt in doubts_of(found)],
         "settings": _as_json(settings),
@@ -167,6 +170,7 @@ class Picture(NamedTuple):
     caption: str
     png: str
     wide: bool
+    lacks_coasts: bool = False
 
 
 def pictures(sketches: Iterable[Sketch]) -> Iterator[Picture]:
@@ -188,7 +192,8 @@ def _drawn(sketch: Sketch) -> Picture:
         buffer = io.BytesIO()
         FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would draw everything twice.
     png = base64.b64encode(buffer.getvalue()).decode()
-    return Picture(sketch.caption, png, wide=sketch.panels > 1)
+    lacks_coasts = any(map(lacks_coastlines, figure.axes))
+    return Picture(sketch.caption, png, sketch.panels > 1, lacks_coasts)
 
 
 def _empty_figure(panels: int) -> tuple[Figure, dict[str, Any]]:

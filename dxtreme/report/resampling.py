@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dxtreme import plot
-from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
-from dxtreme.report.section import Listing, Section, Sketch, sketch
+from dxtreme.plot.common import text
+from dxtreme.plot.uncertainty import histograms
+from dxtreme.report.section import Listing, Section, Sketch, climate_of, sketch
 from dxtreme.report.wording import listing
 from dxtreme.study.analyses.bootstrap import COMPARISON
+from dxtreme.study.text import BOUNDS
+from dxtreme.study.trends import Trends, bootstrap_table
 
 _BOOTSTRAP = "bootstrap"
 _FEW_REPLICATES = 100
@@ -20,12 +22,18 @@ def _bootstrap_figures(found: Contents) -> Iterator[Sketch]:
     if np.ndim(boot.fit.loglik):  # A map has too many parameters for a panel each.
         return
     caption = "Bootstrap replicates. The interval mirrors them about the estimate, against bias."
-    yield sketch(caption, plot.bootstrap, boot, panels=estimate_of(boot.fit).parameters.size)
+    climate = climate_of(found)
+    trends = Trends(boot.fit, climate)
+    table = bootstrap_table(boot, climate, found.confidence)
+    limits = dict(zip(table.index, table[list(BOUNDS)].to_numpy(), strict=True))
+    panels = [trends.values(boot.fit.params), trends.values(boot.replicates), limits]
+    labelled = [{text(label): values for label, values in each.items()} for each in panels]
+    yield sketch(caption, histograms, *labelled, found.confidence, panels=len(table))
 
 
 def _bootstrap_tables(found: Contents) -> Iterator[Listing]:
     boot = found.result(_BOOTSTRAP)
-    title, table, notes = listing(boot)
+    title, table, notes = listing(found, boot)
     n = boot.replicates.sizes["replicate"]
     if n < _FEW_REPLICATES:
         notes.append(f"The limits rest on only {n} replicates, and would move with another seed.")
@@ -41,7 +49,8 @@ def _comparison_findings(found: Contents) -> Iterator[str]:
 
 
 def _comparison_tables(found: Contents) -> Iterator[Listing]:
-    yield "Candidates, best first", found.store.read(COMPARISON).to_dataframe(), []
+    table = found.store.read(COMPARISON).to_dataframe()
+    yield "Candidates, best first", table.map(lambda x: f"{x:,.0f}", na_action="ignore"), []
 
 
 COMPARISON_SECTION = Section((COMPARISON,), _comparison_findings, tables=_comparison_tables)

@@ -16,6 +16,7 @@ from dxtreme.defaults import MIN_N
 from dxtreme.errors import InputError
 from dxtreme.inference.results import estimate_of
 from dxtreme.loading import Contents
+from dxtreme.study.shown_climate import ShownClimate
 
 #: A title, the table if there is one, and notes.
 Listing = tuple[str, pd.DataFrame | None, list[str]]
@@ -110,17 +111,9 @@ def _central(sites: Sites, usable: np.ndarray) -> np.ndarray:
     return numbers[from_middle.argsort(kind="stable")]
 
 
-def typical(fit: Any) -> dict[str, float]:
-    """Values for a fit's covariates: the last year, and the median of any other."""
-    estimate = estimate_of(fit)
-    table = estimate.table
-    values = {}
-    for name in estimate.covariates:
-        if name not in table:
-            continue
-        ordered = np.sort(table[name])
-        values[name] = float(ordered[-1] if name == "year" else ordered[len(table) // 2])
-    return values
+def climate_of(found: Contents) -> ShownClimate:
+    """The values of the covariates that all figures and tables of the page have."""
+    return ShownClimate.of(found.store)
 
 
 def last_case(values: Any, keep: Any) -> Any:

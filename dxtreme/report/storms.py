@@ -5,30 +5,43 @@ from collections.abc import Iterator
 import numpy as np
 
 from dxtreme import plot
-from dxtreme.data.units import percent
 from dxtreme.events.description import FIGURES
 from dxtreme.events.fit import EVENT_MODEL
 from dxtreme.inference.results import description_of
 from dxtreme.loading import Contents
-from dxtreme.report.section import Listing, Section, Sketch, sketch
+from dxtreme.report.section import Listing, Section, Sketch, climate_of, sketch
 from dxtreme.storms.backtest import OF_LEVELS
 from dxtreme.storms.losses import CURVES
 from dxtreme.storms.stored import STORMS
 from dxtreme.storms.tables import STORM
 from dxtreme.study.analyses.events import CHECK, check_rows
-from dxtreme.study.analyses.storms import LOSSES, average_loss, loss_rows
-from dxtreme.study.text import number
+from dxtreme.study.analyses.storms import (
+    LOSS_DIGITS,
+    LOSSES,
+    average_loss,
+    loss_assumptions,
+    loss_in_words,
+    loss_rows,
+    loss_units,
+)
+from dxtreme.study.rounding import rounded_table
+from dxtreme.study.shown_climate import storm_climate
 
 _SAMPLED_STORMS = 1_000_000
 # The report speaks of the year that comes once in so many, if enough were simulated.
 _RARE = 100
 
 
+def _climate(found: Contents) -> str:
+    return climate_of(found).words(storm_climate(found.store))
+
+
 def _findings(found: Contents) -> Iterator[str]:
     storms = found.result(STORMS)
     yield (
-        f"In {storms.years:,} simulated years, {storms.catalogue.sizes['storm']:,} storms pass the "
-        f"{storms.period:g}-year level somewhere."
+        f"In {storms.years:,} simulated years{_climate(found)}, "
+        f"{storms.catalogue.sizes['storm']:,} storms pass the {storms.period:g}-year level "
+        "somewhere."
     )
     if storms.years >= 5 * _RARE:
         level = max(storms.period, 10)
@@ -36,20 +49,21 @@ def _findings(found: Contents) -> Iterator[str]:
         yield f"In one year of {_RARE}, {share:.0%} or more of sites pass the {level:g}-year level."
     if found.store.has(LOSSES):
         row = loss_rows(found.store, "yearly_total").iloc[-1]
-        limits = ""
-        if "lower" in row:
-            span = f"{number(row['lower'])} to {number(row['upper'])}"
-            limits = f" ({percent(found.confidence)} limits {span})"
-        yield f"The loss that one year in {row.name} exceeds is {number(row['fitted'])}{limits}."
+        limits = [row["lower"], row["upper"]] if "lower" in row else None
+        loss = loss_in_words(found.store, row["fitted"], limits)
+        yield f"The loss that one year in {row.name} exceeds is {loss}."
         yield from average_loss(found.store)
+        yield " ".join(loss_assumptions(found.store))
 
 
 def _figures(found: Contents) -> Iterator[Sketch]:
     storms = found.result(STORMS)
     curves = found.table(LOSSES)
     if curves is not None:
+        units = loss_units(found.store)
         for name, title in CURVES.items():
-            yield sketch(f"The {title}.", plot.loss_curves, curves, name)
+            labelled = curves.assign({name: curves[name].assign_attrs(units=units)})
+            yield sketch(f"The {title}{_climate(found)}.", plot.loss_curves, labelled, name)
 
     every_size = storms.catalogue["n_sites"]
     if not len(every_size):
@@ -67,7 +81,8 @@ def _figures(found: Contents) -> Iterator[Sketch]:
 def _tables(found: Contents) -> Iterator[Listing]:
     if found.store.has(LOSSES):
         for name, title in CURVES.items():
-            yield title.capitalize(), loss_rows(found.store, name), []
+            table = rounded_table(loss_rows(found.store, name), LOSS_DIGITS)
+            yield f"{title.capitalize()}, in {loss_units(found.store)}", table, []
 
 
 STORM_SECTION = Section((STORMS,), _findings, _figures, _tables, "Simulated storms")

@@ -8,16 +8,19 @@ import pandas as pd
 import xarray as xr
 
 from dxtreme.data.units import written
-from dxtreme.inference.results import description_of
-from dxtreme.report.section import Listing
+from dxtreme.loading import Contents
+from dxtreme.report.section import Listing, climate_of
 from dxtreme.study.analyses.risk import site_quantile
-from dxtreme.study.text import number
+from dxtreme.study.rounding import rounded, rounded_table
+from dxtreme.study.text import short_label
+from dxtreme.study.trends import described
 
 _MANY_SITES = 20
 _MAX_ROWS = 200
 # Names from the code that occur in titles and columns: a pattern, and the words for it.
 _PLAIN = {
     r"\ba \w+Fit\b": "the fit",
+    r" at \(([^()]*: \d+)\)$": "",
     r"BrownResnick": "Brown-Resnick",
     r"ExtremalT": "Extremal-t",
     r"GeometricGaussian": "Geometric Gaussian",
@@ -51,13 +54,20 @@ def plain(text: str) -> str:
     return text.strip()
 
 
-def amount(value: float, units: str) -> str:
-    """A number with its units as people write them."""
-    return f"{number(value)} {written(units)}".rstrip().replace(" %", "%")
+def amount(value: float, units: str, reach: float = math.nan, digits: int = 4) -> str:
+    """A number with its units as people write them. `reach` and `digits` are those of `rounded`."""
+    return with_units(rounded(value, reach, digits), units)
 
 
-def spread(values: xr.DataArray, scale: float = 1, units: str | None = None) -> str:
-    """Describe one value in words, or a map by its median and range."""
+def with_units(text: str, units: str) -> str:
+    """A number that is already rounded, with its units."""
+    return f"{text} {written(units)}".rstrip().replace(" %", "%")
+
+
+def spread(
+    values: xr.DataArray, units: str | None = None, reach: float = math.nan, digits: int = 2
+) -> str:
+    """Describe one value in words, or a map by its median and range. It is rounded by `amount`."""
     known = int(values.count())
     if not known:
         return "unknown"
@@ -65,7 +75,7 @@ def spread(values: xr.DataArray, scale: float = 1, units: str | None = None) -> 
         units = str(values.attrs.get("units", ""))
 
     def quantile(share: float) -> str:
-        return amount(scale * site_quantile(values, share), units)
+        return amount(site_quantile(values, share), units, reach, digits)
 
     if known == 1:
         return quantile(0.5)
@@ -76,9 +86,10 @@ def spread(values: xr.DataArray, scale: float = 1, units: str | None = None) -> 
     return f"{quantile(0.5)} at the median site, and {extent}"
 
 
-def listing(result: Any) -> Listing:
+def listing(found: Contents, result: Any) -> Listing:
     """The title, table and notes of a fit, test or bootstrap."""
-    title, table, notes = description_of(result.compute() if hasattr(result, "compute") else result)
+    result = result.compute() if hasattr(result, "compute") else result
+    title, table, notes = described(result, climate_of(found), found.confidence)
     return plain(title), table, list(filter(None, map(plain, notes)))
 
 
@@ -86,18 +97,9 @@ def cells(table: pd.DataFrame | None) -> list[list[str]]:
     """The header and the rows as text, for the template to escape."""
     if table is None:
         return []
-    flat = table.head(_MAX_ROWS).reset_index()
+    flat = rounded_table(table.head(_MAX_ROWS)).reset_index()
     header = ["" if name == "index" else plain(str(name)) for name in flat]
-    rows = [[_cell(value) for value in row] for row in flat.itertuples(index=False)]
+    rows = [[str(short_label(value)) for value in row] for row in flat.itertuples(index=False)]
     if len(table) > _MAX_ROWS:
         rows.append([f"{len(table) - _MAX_ROWS:,} more rows"])
     return [header, *rows]
-
-
-def _cell(value: Any) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    if math.isnan(value):
-        return ""
-    may_be_year = value.is_integer() and abs(value) < 10_000  # A year has no separator.
-    return f"{value:.0f}" if may_be_year else number(value)

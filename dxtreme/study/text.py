@@ -4,14 +4,14 @@ from typing import Any
 
 import pandas as pd
 
-from dxtreme.inference.results import description_of
+from dxtreme.study.rounding import rounded_table
 
 BOUNDS = ("lower", "upper")
 
 
-def as_text(table: pd.DataFrame) -> str:
-    """A table to five significant digits."""
-    return table.to_string(float_format="{:.5g}".format, col_space=9)
+def as_text(table: pd.DataFrame, digits: int = 3) -> str:
+    """A table rounded by its limits and errors, or without those to so many digits."""
+    return rounded_table(table, digits).to_string(col_space=9)
 
 
 def number(value: float) -> str:
@@ -21,12 +21,9 @@ def number(value: float) -> str:
     return f"{value:.4g}"
 
 
-def result_lines(result: Any) -> list[str]:
-    """A fit, test or bootstrap as its repr shows it, but without its doubts."""
-    title, table, notes = description_of(result)
-    if table is None:
-        return [title, *notes]
-    return [title, as_text(table), *notes]
+def short_label(label: Any, digits: int = 6) -> Any:
+    """The label of a row. A number such as a year or a period loses its needless decimals."""
+    return f"{float(f'{label:.{digits}g}'):g}" if isinstance(label, float) else label
 
 
 def in_words(at: dict[str, Any]) -> str:

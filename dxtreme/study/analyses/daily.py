@@ -26,7 +26,10 @@ from dxtreme.study.cost import SECONDS, predicted_times
 from dxtreme.study.inputs import Inputs, make_model
 from dxtreme.study.provenance import SOURCE, axes_digest, is_unchanged, was_fitted_to
 from dxtreme.study.settings import At, Estimated, Section, Share
-from dxtreme.study.text import BOUNDS, as_text, result_lines
+from dxtreme.study.shown_climate import ShownClimate
+from dxtreme.study.subject import keep_subject
+from dxtreme.study.text import BOUNDS, as_text, short_label
+from dxtreme.study.trends import result_lines
 
 SPELLS = "spells"
 #: The attribute with a digest of the values on which unfinished chains were begun.
@@ -80,6 +83,7 @@ def check_quantiles(table: str, quantiles: list[float], fitted: float) -> None:
 def fit_daily(run: Run, models: Mapping[str, Any], fit_into: Callable[[Store, Any], None]) -> None:
     """Have `fit_into` store each model that the output lacks, and put the best forward."""
     _check_source(run, list(models))
+    keep_subject(run)
     group = run.inputs.group
     homes = {"": run.store} if "" in models else candidate_stores(run, list(models))
     for name, home in homes.items():
@@ -129,12 +133,13 @@ def along(dim: str, tables: dict[Any, Any]) -> Any:
 def daily_summary(outcome: Outcome) -> Iterator[str]:
     """The fit, its bootstrap and its spells."""
     yield from comparison_lines(outcome.store)
-    title, *rest = result_lines(outcome.fit)
+    climate = ShownClimate.of(outcome.store)
+    title, *rest = result_lines(outcome.fit, climate, outcome.confidence)
     yield f"{outcome.inputs.series.name}: {title}"
     yield from rest
     if outcome.bootstrap:
         yield ""
-        yield from result_lines(outcome.bootstrap)
+        yield from result_lines(outcome.bootstrap, climate, outcome.confidence)
     if outcome.store.has(SPELLS):
         table, are_medians = spell_table(outcome.store.read(SPELLS), outcome.fit)
         title = "Spells, medians over the sites" if are_medians else "Spells"
@@ -171,4 +176,5 @@ def spell_table(spells: xr.Dataset, fit: Any) -> tuple[pd.DataFrame, bool]:
         else:
             columns[str(name)] = values
     table = xr.Dataset({name: columns[name].reset_coords(drop=True) for name in sorted(columns)})
-    return table.to_dataframe(), bool(sites)
+    rows = table.to_dataframe()
+    return rows.rename(index=short_label), bool(sites)

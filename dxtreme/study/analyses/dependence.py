@@ -47,7 +47,9 @@ from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.cost import Workload, predicted_times
 from dxtreme.study.inputs import Inputs, make_model
 from dxtreme.study.settings import Estimated, Section
+from dxtreme.study.shown_climate import ShownClimate
 from dxtreme.study.text import as_text, counted
+from dxtreme.study.trends import Trends
 
 DEPENDENCE = "dependence"
 
@@ -297,7 +299,9 @@ def dependence_table(outcome: Outcome) -> pd.DataFrame:
     else:
         lower, upper = normal_limits(estimate_of(fit), outcome.confidence)
     columns = {"estimate": fit.params, "lower": lower, "upper": upper}
-    return estimate_of(fit).parameters.tabulate(columns)
+    table = estimate_of(fit).parameters.tabulate(columns)
+    trends = Trends(fit, ShownClimate.of(outcome.store))
+    return trends.table(table, outcome.bootstrap, outcome.confidence)
 
 
 def workload(inputs: Inputs) -> tuple[Workload, Plan]:

@@ -29,7 +29,9 @@ from dxtreme.study.analyses.margins import Reach
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.settings import Estimated, NoneAsWord, Positive
-from dxtreme.study.text import BOUNDS, as_text, result_lines
+from dxtreme.study.shown_climate import ShownClimate
+from dxtreme.study.text import BOUNDS, as_text
+from dxtreme.study.trends import result_lines
 
 EVENTS = "events"
 CHECK = "event_check"
@@ -109,7 +111,7 @@ def _check(run: Run) -> xr.Dataset | None:
         mean = margins.table[margins.covariates].mean().to_dict()
         years = max(needed, min(settings.years, 1000))
         drawn = run.fit.storms(years, period=settings.period, seed=settings.seed, at=mean)
-    return drawn.check_events(run.inputs.series)
+    return drawn.check_events(run.inputs.series, confidence=run.confidence)
 
 
 def check_rows(store: Store) -> pd.DataFrame:
@@ -128,7 +130,7 @@ def check_rows(store: Store) -> pd.DataFrame:
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:
-    title, *rest = result_lines(outcome.fit)
+    title, *rest = result_lines(outcome.fit, ShownClimate.of(outcome.store), outcome.confidence)
     yield f"{outcome.inputs.series.name}: {title}"
     yield from rest
     yield ""

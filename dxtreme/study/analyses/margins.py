@@ -10,6 +10,7 @@ from pydantic import Field
 from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import split_by_site
 from dxtreme.data.time.members import count_members, member_sizes
+from dxtreme.data.units import percent
 from dxtreme.doubts import Doubt, at_sites
 from dxtreme.errors import InputError, check_integer
 from dxtreme.inference.results import (
@@ -38,7 +39,9 @@ from dxtreme.margins.thresholds.scan import threshold_scan
 from dxtreme.study.analysis import OBSTACLE, Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs
 from dxtreme.study.settings import By, Estimated, NoneAsWord, Section, Share
-from dxtreme.study.text import BOUNDS, as_text, result_lines
+from dxtreme.study.shown_climate import ShownClimate
+from dxtreme.study.text import BOUNDS, as_text
+from dxtreme.study.trends import Trends, result_lines, with_median_errors
 
 MARGINS = "margins"
 _FITS: dict[str, Any] = {"gev": fit_gev, "point_process": fit_point_process, "gpd": fit_gpd}
@@ -164,14 +167,16 @@ def _summary(outcome: Outcome) -> Iterator[str]:
     estimate = estimate_of(margins)
     # If a dependence was fitted, the bootstrap is that fit's, and its paragraph describes it.
     boot = outcome.bootstrap if outcome.inputs.group == MARGINS else None
+    climate = ShownClimate.of(outcome.store)
     if outcome.inputs.study.margins.pooled:
-        yield from result_lines(margins)
+        yield from result_lines(margins, climate, outcome.confidence)
     else:
         yield f"{estimate.title.removesuffix(' distribution')} margins: {tally(margins.status)}"
         if margins.status.size > 1:
-            yield as_text(spread_over_sites(estimate))
+            table = with_median_errors(spread_over_sites(estimate), margins)
         else:
-            yield as_text(_one_site(margins, boot, outcome.confidence))
+            table = _one_site(margins, boot, outcome.confidence)
+        yield as_text(Trends(margins, climate).table(table, boot, outcome.confidence))
         yield from side_notes(estimate)
     if estimate.distribution.log_base:
         yield "The location is on the scale of the logarithms."
@@ -180,7 +185,7 @@ def _summary(outcome: Outcome) -> Iterator[str]:
     if estimate.is_smoothed:
         yield smoothing_note(estimate)
     if boot:
-        yield description_of(boot).title
+        yield f"{description_of(boot).title}. Limits are {percent(outcome.confidence)} limits."
 
 
 def _one_site(margins: Any, boot: Any, confidence: float) -> Any:

@@ -37,6 +37,7 @@ from dxtreme.study.provenance import (
     was_fitted_to,
 )
 from dxtreme.study.settings import Section
+from dxtreme.study.subject import keep_subject
 from dxtreme.study.text import counted
 
 MAXIMA = "maxima"
@@ -101,6 +102,7 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     name = str(run.inputs.maxima.name)
     if not store.has(MAXIMA):
         _store_maxima(run)
+        keep_subject(run)
         return store.read(MAXIMA, lazy=True)[name]
 
     if store.children(PERIODS):  # A run ended just before it removed them.
@@ -109,6 +111,7 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     _check_same_meaning(stored, run.inputs.maxima, store)
     _check_same_source(run, stored)
     _keep_stored_blocks(run, Blocks.of(stored))
+    keep_subject(run)
     return stored
 
 

@@ -25,8 +25,11 @@ from dxtreme.maxstable.result import MaxStableFit
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.onto import ONTO, Grid, extrapolated_places, margins_of_levels
+from dxtreme.study.rounding import reach_of, rounded, rounded_to_limits
 from dxtreme.study.settings import At, Section, Selector
-from dxtreme.study.text import BOUNDS, as_text, in_words, number
+from dxtreme.study.shown_climate import ShownClimate, storm_climate
+from dxtreme.study.text import BOUNDS, as_text, short_label
+from dxtreme.study.trends import YEARS_IN_DECADE, per_unit
 
 LEVELS = "return_levels"
 
@@ -159,11 +162,15 @@ class LevelMaps:
     covariates: list[str]
     #: Whether the group also holds the levels of each month or season.
     seasonal: bool
+    climate: ShownClimate
 
     @classmethod
     def of(cls, store: Store, margins: Any) -> Self:
         """Read the stored levels. For a fit saved without them, compute them without limits."""
-        group = store.read(LEVELS) if store.has(LEVELS) else level_group(margins)
+        if store.has(LEVELS):
+            group = store.read(LEVELS)
+        else:
+            group = level_group(margins, at=estimate_of(margins).used(storm_climate(store)))
         seasonal = "annual_return_level" in group
 
         def of_whole_year(name: str) -> Any:
@@ -180,6 +187,7 @@ class LevelMaps:
             sites=estimate.modelled_sites().dims,
             covariates=estimate.covariates,
             seasonal=seasonal,
+            climate=ShownClimate.of(store),
         )
 
     @property
@@ -203,7 +211,28 @@ class LevelMaps:
         for name in ["year", *self.covariates]:
             if name in values.coords and not values[name].ndim:
                 at[name] = float(values[name])
-        return in_words(at)
+        return self.climate.words(at)
+
+    @property
+    def span(self) -> str:
+        """From when to when the levels change, as in "from 1961 to 2020"."""
+        assert self.change is not None
+        span = self.change.attrs["span"]
+        dim = self.change.attrs.get("along", "year")
+        return span.replace(f"from {dim} ", f"from {self.climate.name(dim)} ")
+
+    def steps(self) -> tuple[float, str] | None:
+        """How many decades, or units of its one index, the change spans; and the words for one."""
+        changing = [name for name in self.covariates if name not in SEASONAL]
+        name = changing[0] if len(changing) == 1 else "year"
+        if name not in self.level.coords or self.level[name].ndim != 1:
+            return None
+        first, last = self.level[name].values[[0, -1]]
+        if first == last:
+            return None
+        if name == "year":
+            return (last - first) / YEARS_IN_DECADE, "per decade"
+        return last - first, per_unit(self.climate.name(name))
 
     def table(self) -> pd.DataFrame:
         """A row of text for each period and year: a site's values, or quantiles over the sites."""
@@ -212,7 +241,7 @@ class LevelMaps:
             label = f"{float(values['period']):g}-year level"
             rows[label + self.when(values)] = _row(values, limits)
         for values, limits in self._maps(self.change, self.change_limits):
-            label = f"{float(values['period']):g}-year change {values.attrs['span']}"
+            label = f"{float(values['period']):g}-year change {self.span}"
             rows[label + self.when(values)] = _row(values, limits)
         return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -252,16 +281,28 @@ def site_quantile(values: xr.DataArray, share: float = 0.5) -> float:
     return np.nan
 
 
+def typical_reach(values: xr.DataArray, limits: xr.DataArray | None) -> float:
+    """How far the nearer limit lies at the median site, which decides how a map is rounded."""
+    if limits is None:
+        return np.nan
+    distances = (limits - values).compute()
+    lower, upper = (site_quantile(distances.sel(bound=bound)) for bound in BOUNDS)
+    return reach_of(0, lower, upper)
+
+
 def _row(values: xr.DataArray, limits: xr.DataArray | None) -> dict[str, str]:
     """One map as a row of text, by the titles of the columns."""
     is_map = values.size > 1
     shares = _QUANTILES if is_map else {"estimate": 0.5}
-    row = {title: site_quantile(values, share) for title, share in shares.items()}
+    reach = typical_reach(values, limits)
+    row = {title: rounded(site_quantile(values, share), reach) for title, share in shares.items()}
     if limits is not None:
-        for bound in BOUNDS:
-            title = f"median {bound}" if is_map else bound
-            row[title] = site_quantile(limits.sel(bound=bound))
-    return {title: "none" if np.isnan(value) else number(value) for title, value in row.items()}
+        ends = [site_quantile(limits.sel(bound=bound)) for bound in BOUNDS]
+        if is_map:
+            row["median lower"], row["median upper"] = (rounded(end, reach) for end in ends)
+        else:
+            _, row["lower"], row["upper"] = rounded_to_limits(site_quantile(values), *ends)
+    return {title: "none" if text == "nan" else text for title, text in row.items()}
 
 
 JOINT_LEVELS = "joint_return_levels"
@@ -357,7 +398,8 @@ def _joint_levels(run: Run) -> xr.Dataset | None:
 
 def joint_level_table(levels: xr.Dataset) -> pd.DataFrame:
     """One row for each set of sites and period, with the limits beside the estimate."""
-    return levels["joint_return_level"].to_series().unstack("statistic")
+    table = levels["joint_return_level"].to_series().unstack("statistic")
+    return table.rename(index=short_label).rename_axis(columns=None)
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:
@@ -370,7 +412,7 @@ def _summary(outcome: Outcome) -> Iterator[str]:
     if store.has(JOINT_LEVELS):
         yield ""
         yield "Joint return levels"
-        yield as_text(joint_level_table(store.read(JOINT_LEVELS)))
+        yield as_text(joint_level_table(store.read(JOINT_LEVELS)), digits=4)
 
 
 ANALYSIS = Analysis(

@@ -28,6 +28,7 @@ from dxtreme.parallel.pairs import check_bins
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table, large_gap
 from dxtreme.study.inputs import Inputs
 from dxtreme.study.settings import By, Positive, Section, Share
+from dxtreme.study.text import as_text, short_label
 
 _GROUP = "maxstability"
 
@@ -182,14 +183,13 @@ def _months_as_dimension(table: xr.Dataset, labels: list[str]) -> xr.Dataset:
 def validation_table(validation: xr.Dataset) -> pd.DataFrame:
     """One row for each distance and class that has pairs."""
     shown = validation[["empirical", "fitted", "n_pairs"]].reset_coords(drop=True)
-    return shown.to_dataframe().dropna()
+    return shown.to_dataframe().dropna().rename(index=lambda label: short_label(label, 3))
 
 
 def _validation_summary(outcome: Outcome) -> Iterator[str]:
     if outcome.store.has(VALIDATION):
         yield "Extremal coefficients on the rejected data, which the fit has not seen"
-        table = validation_table(outcome.store.read(VALIDATION))
-        yield table.to_string(float_format="{:.3f}".format)
+        yield as_text(validation_table(outcome.store.read(VALIDATION)))
 
 
 def _validation_doubts(store: Store) -> Iterator[Doubt]:

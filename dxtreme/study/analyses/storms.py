@@ -1,7 +1,7 @@
 """[storms]: a simulated event set, and the losses that it does."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from pydantic import Field
 from dxtreme.data.checksum import digest
 from dxtreme.data.space.amounts import joined_to_sites
 from dxtreme.data.space.sites import Sites
-from dxtreme.data.units import percent
+from dxtreme.data.units import percent, written
 from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.recipe import Recipe
@@ -29,12 +29,18 @@ from dxtreme.storms.stored import PARTS, STORMS, complete_events
 from dxtreme.study.analyses.bootstrap import best_name
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, check_at
-from dxtreme.study.recipes import as_attribute, changes, group_recipe
+from dxtreme.study.recipes import as_attribute, changes, group_recipe, stored_recipe
+from dxtreme.study.rounding import rounded_to_limits, significant
 from dxtreme.study.settings import Section, Study
-from dxtreme.study.text import BOUNDS, as_text, number
+from dxtreme.study.shown_climate import ShownClimate, storm_climate
+from dxtreme.study.subject import file_name
+from dxtreme.study.text import BOUNDS, as_text
 
 LOSSES = "losses"
 CATALOGUE = "storm_catalogue"
+#: A loss without limits has so many significant digits, since the simulation allows no more.
+LOSS_DIGITS = 2
+_TOTAL = "total_exposure"
 _Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
@@ -73,6 +79,8 @@ class _Values(NamedTuple):
 
     exposure: xr.DataArray
     digest: str
+    #: Its sum over the sites, if it comes from a file.
+    total: float | None = None
 
 
 def _set_of(study: Study) -> StormSet:
@@ -110,9 +118,8 @@ def prepare_set(inputs: Inputs, table: str, like: xr.DataArray, sites: Sites) ->
     # Faulty values count as 0 here, since their sites may get no model.
     known = exposure.where(np.isfinite(exposure) & (exposure >= 0), 0)
     joined = joined_to_sites(f"{table}.exposure", known, like, sites, np.ones(len(sites), bool))
-    inputs.prepared[LOSSES] = _Values(
-        exposure, digest(exposure.values.astype(float), joined.at_sites)
-    )
+    checksum = digest(exposure.values.astype(float), joined.at_sites)
+    inputs.prepared[LOSSES] = _Values(exposure, checksum, float(joined.at_sites.sum()))
 
 
 def _check_damage(table: str, points: list[list[float]]) -> None:
@@ -159,8 +166,9 @@ def _losses(run: Run) -> xr.Dataset | None:
         return None
     values, fractions = np.transpose(settings.damage)
     damage: Any = functools.partial(np.interp, xp=values, fp=fractions)
-    return read_storms(run.store).loss_curves(
-        run.inputs.prepared[LOSSES].exposure,
+    at_risk = run.inputs.prepared[LOSSES]
+    curves = read_storms(run.store).loss_curves(
+        at_risk.exposure,
         damage,
         settings.periods,
         deductible=settings.deductible,
@@ -168,6 +176,7 @@ def _losses(run: Run) -> xr.Dataset | None:
         bootstrap=run.bootstrap,
         confidence=run.confidence,
     )
+    return curves if at_risk.total is None else curves.assign_attrs({_TOTAL: at_risk.total})
 
 
 def _exposure_digest(run: Run) -> str:
@@ -189,17 +198,52 @@ def loss_rows(store: Store, name: str) -> pd.DataFrame:
     return pd.DataFrame({title: values.values for title, values in columns.items()}, periods)
 
 
+def _loss_keys(store: Store) -> dict[str, Any]:
+    """The keys of the study with which the stored losses were found."""
+    return (stored_recipe(store, LOSSES) or {}).get("keys", {})
+
+
+def loss_units(store: Store) -> str:
+    """The units of the exposure, or else words that stand for them."""
+    if units := store.read(LOSSES)["yearly_total"].attrs.get("units"):
+        return written(units)
+    return "units of exposure" if _loss_keys(store).get("exposure") else "site values"
+
+
+def loss_in_words(store: Store, loss: float, limits: Sequence[float] | None) -> str:
+    """A loss with its units, and its limits if it has some."""
+    if limits is None:
+        return f"{significant(loss, LOSS_DIGITS)} {loss_units(store)}"
+    estimate, lower, upper = rounded_to_limits(loss, *limits)
+    confidence = percent(confidence_of(store))
+    return f"{estimate} {loss_units(store)} ({confidence} limits {lower} to {upper})"
+
+
 def average_loss(store: Store) -> Iterator[str]:
     """A sentence with the average annual loss, if it is stored."""
     table = store.read(LOSSES)
     if AVERAGE not in table:
         return
-    limits = ""
-    if f"{AVERAGE}_limits" in table:
-        lower, upper = table[f"{AVERAGE}_limits"].values
-        limits = f" ({percent(confidence_of(store))} limits {number(lower)} to {number(upper)})"
+    limits = table[f"{AVERAGE}_limits"].values.tolist() if f"{AVERAGE}_limits" in table else None
     average = table[AVERAGE].sel(dependence="fitted").item()
-    yield f"The average annual loss is {number(average)}{limits}."
+    yield f"The average annual loss is {loss_in_words(store, average, limits)}."
+
+
+def loss_assumptions(store: Store) -> Iterator[str]:
+    """Sentences about the exposure, the damage and the terms that the losses assume."""
+    keys = _loss_keys(store)
+    if exposure := keys.get("exposure"):
+        total = store.attrs(LOSSES).get(_TOTAL)
+        in_all = f", {significant(total, 3)} {loss_units(store)} in all" if total else ""
+        yield f"The losses assume the exposure in {file_name(exposure['path'])}{in_all}."
+    else:
+        yield "No exposure was given, so each site is worth 1 site value, and losses count those."
+    if points := keys.get("damage"):
+        shares = ", ".join(f"{percent(share)} at {value:g}" for value, share in points)
+        yield f"The share of a value that is lost is {shares}, with straight lines between."
+    terms = [f"a {key} of {keys[key]:,.10g}" for key in ("deductible", "limit") if keys.get(key)]
+    if terms:
+        yield f"In each storm, each risk has {' and '.join(terms)}."
 
 
 def summary_lines(outcome: Outcome) -> Iterator[str]:
@@ -207,12 +251,14 @@ def summary_lines(outcome: Outcome) -> Iterator[str]:
     store = outcome.store
     if store.has(CATALOGUE):
         count = store.read(CATALOGUE, lazy=True).sizes["storm"]
-        yield f"{description_of(outcome.result(STORMS)).title}. There are {count:,}."
+        climate = ShownClimate.of(store).words(storm_climate(store))
+        yield f"{description_of(outcome.result(STORMS)).title}{climate}. There are {count:,}."
     if store.has(LOSSES):
         for name, title in CURVES.items():
-            yield title.capitalize()
-            yield as_text(loss_rows(store, name))
+            yield f"{title.capitalize()}, in {loss_units(store)}"
+            yield as_text(loss_rows(store, name), LOSS_DIGITS)
         yield from average_loss(store)
+        yield from loss_assumptions(store)
 
 
 ANALYSIS = Analysis(
