@@ -221,5 +221,6 @@ def finish(ax: Axes, x: str, y: str, title: str = "") -> Axes:
     ax.grid(color="0.92", linewidth=0.8)
     ax.set_axisbelow(True)
     if entries := len(ax.get_legend_handles_labels()[1]):
-        ax.legend(frameon=False, fontsize="small", ncols=2 if entries > 7 else 1)
+        # Its white ground keeps a line that has to cross it from striking out the words.
+        ax.legend(edgecolor="none", fontsize="small", ncols=2 if entries > 7 else 1)
     return ax

@@ -22,7 +22,8 @@ from dxtreme.report.section import (
     sketch,
 )
 from dxtreme.report.wording import listing, spread
-from dxtreme.study.analyses.daily import SPELLS, spell_table
+from dxtreme.study.analyses.daily import SPELL_DIGITS, SPELLS, spell_table
+from dxtreme.study.rounding import rounded_table
 from dxtreme.study.text import in_words
 
 _CONDITIONAL = "conditional"
@@ -175,7 +176,7 @@ def spell_listing(found: Contents, fit: Any) -> Iterator[Listing]:
     if spells is None:
         return
     table, are_medians = spell_table(spells, fit)
-    notes = ["Periods are in years."]
+    notes = ["Periods are in years. Their standard error is that of the simulation alone."]
     if are_medians:
         notes.append("Medians over the sites.")
-    yield "Spells", table, notes
+    yield "Spells", rounded_table(table, SPELL_DIGITS), notes

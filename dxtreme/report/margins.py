@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -32,15 +33,15 @@ from dxtreme.report.section import (
 )
 from dxtreme.report.wording import amount, listing, spread, with_units
 from dxtreme.study.analyses.attribution import ATTRIBUTION
-from dxtreme.study.analyses.risk import LevelMaps, site_quantile, typical_reach
+from dxtreme.study.analyses.risk import CHANGE_DIGITS, LevelMaps, site_quantile, typical_reach
 from dxtreme.study.onto import margins_of_levels
 from dxtreme.study.rounding import rounded, rounded_to_limits, significant
 from dxtreme.study.text import in_words
 
 _TRIAL_SITES = 2500
 _WORTH_SMOOTHING = 0.01
-# A level without limits has so many digits, since three would be too few for kelvin.
-_LEVEL_DIGITS = 4
+# Beyond this, the digits of a ratio or a period say nothing about the data.
+_HUGE = 1e6
 
 
 def _levels(found: Contents) -> LevelMaps:
@@ -61,7 +62,7 @@ def _level_findings(found: Contents) -> Iterator[str]:
     side = "undercut" if margins.spec.minima else "exceeded"
     period = f"{float(level['period']):g}"
     limits = _main(levels, levels.limits)
-    value = spread(level, reach=typical_reach(level, limits), digits=_LEVEL_DIGITS)
+    value = spread(level, reach=typical_reach(level, limits), digits=levels.digits)
     yield f"The level that is {side} once in {period} years{levels.when(level)} is {value}."
 
     if limits is not None and limits.count():
@@ -69,24 +70,24 @@ def _level_findings(found: Contents) -> Iterator[str]:
     change = _main(levels, levels.change)
     if change is not None:
         of_levels = estimate_of(margins_of_levels(found.store, found.result("margins")))
-        yield f"{_change_in_words(levels, change)} {_signs(levels, change, of_levels)}".rstrip()
-    if rate := _rate_in_words(levels, change):
-        yield rate
+        yield f"{_change_in_words(levels, change)} {_rate_in_words(levels, change)}".rstrip()
+        if signs := _signs(levels, change, of_levels):
+            yield signs
     yield from _smoothing(margins)
 
 
 def _change_in_words(levels: LevelMaps, change: xr.DataArray) -> str:
     reach = typical_reach(change, _main(levels, levels.change_limits))
-    return f"It changed {levels.span} by {spread(change, reach=reach)}."
+    return f"It changed {levels.span} by {spread(change, reach=reach, digits=CHANGE_DIGITS)}."
 
 
-def _rate_in_words(levels: LevelMaps, change: xr.DataArray | None) -> str:
+def _rate_in_words(levels: LevelMaps, change: xr.DataArray) -> str:
     """The change for each decade, or for each unit of the index."""
-    if change is None or not change.count() or (found := levels.steps()) is None:
+    if not change.count() or (found := levels.steps()) is None:
         return ""
     steps, each = found
     reach = typical_reach(change, _main(levels, levels.change_limits)) / abs(steps)
-    rate = amount(site_quantile(change) / steps, levels.units, reach, digits=2)
+    rate = amount(site_quantile(change) / steps, levels.units, reach, CHANGE_DIGITS)
     return f"On average, that is {rate} {each}{' at the median site' if change.size > 1 else ''}."
 
 
@@ -147,7 +148,7 @@ def _signs(levels: LevelMaps, change: xr.DataArray, margins: MarginEstimate) -> 
     limits = _main(levels, levels.change_limits)
     if limits is None:
         return ""
-    return f"The {_limits_in_words(change, limits)}."
+    return f"The change's {_limits_in_words(change, limits)}."
 
 
 def _level_figures(found: Contents) -> Iterator[Sketch]:
@@ -195,7 +196,9 @@ def _margin_figures(found: Contents) -> Iterator[Sketch]:
     if by := estimate_of(fit).spec.by:
         at[by] = fit.params[by].values[0].item()
     if site and has_positions(estimate_of(fit).variables["checksum"]):
-        caption = f"The shape{climate.words(at)}."
+        caption = (
+            f"The shape{climate.words(at)}." if "shape_coef" in fit.params or by else "The shape."
+        )
         if estimate_of(fit).spec.distribution is GEV:
             caption += " Above 0 the tail is heavy, and below 0 it has an end."
         if "shape" in fit.params or "shape_coef" in fit.params:
@@ -217,7 +220,13 @@ def _margin_figures(found: Contents) -> Iterator[Sketch]:
 
 
 def _margin_tables(found: Contents) -> Iterator[Listing]:
-    yield listing(found, found.result("margins"))
+    fit = found.result("margins")
+    title, table, notes = listing(found, fit)
+    if estimate_of(fit).distribution.log_base:
+        notes.append("The location is on the scale of the logarithms.")
+    if by := estimate_of(fit).spec.by:
+        notes.append(f"Each {by} of a site counts as a site here.")
+    yield title, table, notes
 
 
 MARGIN_SECTION = Section(("margins",), figures=_margin_figures, tables=_margin_tables)
@@ -272,6 +281,10 @@ def _attribution_figures(found: Contents) -> Iterator[Sketch]:
             yield sketch(caption, _naming_indices, climate.names, draw, fit, result, site)
 
 
+def _factor(value: float) -> str:
+    return "over a million" if _HUGE < value < np.inf else significant(value, 2)
+
+
 def _attribution_tables(found: Contents) -> Iterator[Listing]:
     result = _attribution(found)
     rows = {}
@@ -285,7 +298,7 @@ def _attribution_tables(found: Contents) -> Iterator[Listing]:
         # Ratios and periods are uncertain by a factor, and not by an amount.
         is_amount = name == "change"
         rows[label] = (
-            list(rounded_to_limits(*medians)) if is_amount else [significant(x, 2) for x in medians]
+            list(rounded_to_limits(*medians)) if is_amount else list(map(_factor, medians))
         )
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
     title = "Medians over the sites" if result["change"].size > 1 else "The event"

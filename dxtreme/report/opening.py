@@ -23,6 +23,8 @@ from dxtreme.study.onto import margins_of_levels
 from dxtreme.study.subject import file_name, subject_of
 from dxtreme.study.text import counted
 
+# A table with a column for each station does not name its variable.
+_UNNAMED = "value"
 _BLOCK_NAMES = {1: "month", 3: "season"}
 # What a study of daily values is about, by the group of its fit.
 _DAILY = {"conditional": "Spells", "heatwaves": "Spells", "event_model": "Events"}
@@ -46,7 +48,7 @@ class Opening:
         return cls(found, header.get("settings", {}), fits)
 
     def title(self, names: list[str]) -> str:
-        """A title for the variables of these names, as in "Maxima of rain at 9 sites, 1961 ..."."""
+        """A title for the variables of these names, with the place and the years."""
         title = self._topic()
         if known := " and ".join(filter(None, names)):
             title += f" of {known}"
@@ -77,7 +79,8 @@ class Opening:
     def name(self) -> str:
         """The variable's long name, or else its name, or nothing if that is unknown."""
         subject = self._subject
-        return str(subject.get("long_name") or subject.get("name") or "")
+        name = str(subject.get("long_name") or subject.get("name") or "")
+        return subject.get("file", "") if name == _UNNAMED else name
 
     @property
     def _data(self) -> dict[str, Any]:
@@ -118,14 +121,22 @@ class Opening:
     def _topic(self) -> str:
         if group := self._daily_group:
             return _DAILY[group]
+        statistic = self._statistic()
         if self._margins and self._margins.uses_thresholds:
-            return "Extremes"
-        return self._extremes.capitalize()
+            statistic = statistic.replace(self._extremes, "extremes")
+        return statistic.capitalize()
+
+    def _statistic(self) -> str:
+        """What was taken from each block, such as "maxima of sums over 3 days"."""
+        subject = self._subject
+        if "window" in subject:  # An earlier release did not record whether they are sums.
+            return f"{self._extremes} over {subject['window']}"
+        return subject.get("statistic") or self._extremes
 
     def _variable(self) -> str:
         subject = self._subject
-        words = self.name
-        if subject.get("name") not in (None, words):
+        words = "The values" if subject.get("name") == _UNNAMED else self.name
+        if subject.get("name") not in (None, _UNNAMED, words):
             words += f" ({subject['name']})"
         if units := written(subject.get("units")):
             words += f", in {units}"
@@ -185,14 +196,11 @@ class Opening:
         if self._daily_group or (self._margins and self._margins.uses_thresholds):
             return months
         if self._subject.get("is_raw") is False and blocks.length >= 12:
-            return f"That of the {self._extremes} in the file, which it does not state"
-        extreme = self._extremes.replace("ima", "imum")
-        if self.found.maxima is not None and (window := self.found.maxima.attrs.get("window")):
-            extreme += f" over {window}"
+            return f"As in the file, which already holds {self._extremes}"
         if blocks.length > 12:
-            return f"One {extreme} for every {blocks.years_each:g} years"
+            return f"One value for every {blocks.years_each:g} years"
         block = _BLOCK_NAMES.get(blocks.length, "block") if blocks.per_year > 1 else "year"
-        return f"{months}, with one {extreme} for each {block}"
+        return f"{months}, with one value for each {block}"
 
     def _years(self) -> str:
         blocks = self._blocks()
@@ -233,8 +241,10 @@ def _marginal_model(margins: MarginEstimate) -> str:
     spec = margins.spec
     words = margins.title.removesuffix(" distribution")
     if thresholds := spec.thresholds:
-        level = f"the {thresholds.quantile:g} quantile" if thresholds.quantile else "a threshold"
-        words += f" model of the values beyond {level}"
+        sample = "the values beyond a threshold"
+        if thresholds.quantile:
+            sample = f"the most extreme {100 * (1 - thresholds.quantile):.2g}% of the values"
+        words += f" model of {sample}"
     else:
         words += " distribution"
     if spec.by:

@@ -12,7 +12,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jinja2
+import matplotlib.image
 import matplotlib.style
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -35,8 +37,8 @@ from dxtreme.study.subject import file_name
 #: In the order of the page.
 SECTIONS = (
     margins.ATTRIBUTION_SECTION,
-    margins.LEVEL_SECTION,
     storms.STORM_SECTION,
+    margins.LEVEL_SECTION,
     storms.EVENT_SECTION,
     margins.MARGIN_SECTION,
     dependence.STABILITY_SECTION,
@@ -50,9 +52,10 @@ SECTIONS = (
 _MARK = b'<meta name="generator" content="dxtreme">'
 _PACKAGES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
 
-# Pictures have a fixed size, so a page does not grow with the sites.
+# Pictures have a bounded size, so a page does not grow with the sites.
 _SIZE = (5.6, 4.0)
 _DPI = 110
+_EDGE = 6  # Pixels.
 
 
 def write_report(result: PathLike, path: PathLike | None, options: StorageOptions = None) -> str:
@@ -189,11 +192,21 @@ def _drawn(sketch: Sketch) -> Picture:
             sketch.draw(**axes)
         except InputError as error:
             return Picture(f"{sketch.caption} Not drawn: {error}", png="", wide=False)
-        buffer = io.BytesIO()
-        FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would draw everything twice.
-    png = base64.b64encode(buffer.getvalue()).decode()
+        png = _as_png(figure)
     lacks_coasts = any(map(lacks_coastlines, figure.axes))
     return Picture(sketch.caption, png, sketch.panels > 1, lacks_coasts)
+
+
+def _as_png(figure: Figure) -> str:
+    """The figure in Base64, without the blank strips that a wide map leaves above and below."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()  # `savefig` would draw everything twice.
+    pixels = np.asarray(canvas.buffer_rgba())
+    inked = np.flatnonzero((pixels < 255).any(axis=(1, 2)))
+    rows = slice(max(inked[0] - _EDGE, 0), inked[-1] + _EDGE)
+    buffer = io.BytesIO()
+    matplotlib.image.imsave(buffer, pixels[rows], format="png", dpi=_DPI)
+    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def _empty_figure(panels: int) -> tuple[Figure, dict[str, Any]]:

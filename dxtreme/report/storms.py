@@ -7,7 +7,7 @@ import numpy as np
 from dxtreme import plot
 from dxtreme.events.description import FIGURES
 from dxtreme.events.fit import EVENT_MODEL
-from dxtreme.inference.results import description_of
+from dxtreme.inference.results import description_of, estimate_of
 from dxtreme.loading import Contents
 from dxtreme.report.section import Listing, Section, Sketch, climate_of, sketch
 from dxtreme.storms.backtest import OF_LEVELS
@@ -100,6 +100,8 @@ def _event_figures(found: Contents) -> Iterator[Sketch]:
             "The simulated events against the observed ones, with the sampling band of those. "
             "Losses are in per cent of a portfolio that is equal at all sites."
         )
+        if estimate_of(found.result(EVENT_MODEL)).margins.covariates:
+            caption += " To match the record, these storms are in its mean climate."
         yield sketch(caption, plot.event_check, check, panels=len(OF_LEVELS) + len(CURVES))
 
 

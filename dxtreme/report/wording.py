@@ -61,7 +61,11 @@ def amount(value: float, units: str, reach: float = math.nan, digits: int = 4) -
 
 def with_units(text: str, units: str) -> str:
     """A number that is already rounded, with its units."""
-    return f"{text} {written(units)}".rstrip().replace(" %", "%")
+    return f"{_with_symbols(text)} {written(units)}".rstrip().replace(" %", "%")
+
+
+def _with_symbols(text: str) -> str:
+    return {"inf": "∞", "-inf": "-∞", "nan": ""}.get(text, text)
 
 
 def spread(
@@ -99,7 +103,10 @@ def cells(table: pd.DataFrame | None) -> list[list[str]]:
         return []
     flat = rounded_table(table.head(_MAX_ROWS)).reset_index()
     header = ["" if name == "index" else plain(str(name)) for name in flat]
-    rows = [[str(short_label(value)) for value in row] for row in flat.itertuples(index=False)]
+    rows = [
+        [_with_symbols(str(short_label(value))) for value in row]
+        for row in flat.itertuples(index=False)
+    ]
     if len(table) > _MAX_ROWS:
         rows.append([f"{len(table) - _MAX_ROWS:,} more rows"])
     return [header, *rows]

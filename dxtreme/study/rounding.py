@@ -90,7 +90,7 @@ def _rounded_row(row: dict, digits: int) -> dict:
     numbers = {str(name): value for name, value in row.items() if isinstance(value, float)}
     texts = {name: _alone(name, value, digits) for name, value in numbers.items()}
     for name in numbers:
-        texts |= _rounded_together(numbers, [name], f"{name}_", [f"{name}_stderr"], digits)
+        texts |= _rounded_together(numbers, [name], f"{name}_", [], digits)
     if centre := next((name for name in _CENTRES if name in numbers), None):
         texts |= _rounded_together(numbers, [centre, *_ALIKE], "", list(_ERRORS), digits)
     known = {name: "" if math.isnan(numbers[name]) else text for name, text in texts.items()}

@@ -13,14 +13,18 @@ _SUBJECT = "subject"
 _ANY_INDEX = "index"
 
 
-def keep_subject(run: Run) -> None:
-    """Record in the output what its report needs to know of the files."""
+def keep_subject(run: Run, statistic: str = "") -> None:
+    """Record in the output what its report needs to know of the files.
+
+    `statistic` is what was taken from each block, such as "maxima of sums over 3 days".
+    """
     series = run.inputs.series
     subject = {
         "name": str(series.name),
         "long_name": str(series.attrs.get("long_name", "")),
         "units": str(series.attrs.get("units", "")),
         "file": file_name(run.study.data.path),
+        "statistic": statistic,
         "is_raw": is_raw(series),
         "indices": {name: _source(file) for name, file in run.study.covariates.items()},
     }

@@ -177,7 +177,7 @@ def described(
     if table is None:
         return title, table, notes
     if isinstance(result, Bootstrap):
-        notes = [f"The limits are {percent(confidence)} limits.", *notes]
+        notes = [f"The limits have {percent(confidence)} confidence.", *notes]
         return title, bootstrap_table(result, climate, confidence), notes
     if isinstance(result, Fit):
         table = Trends(result, climate).table(with_median_errors(table, result))

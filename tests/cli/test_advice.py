@@ -57,7 +57,7 @@ def test_one_station_gets_its_margins(fit, command, tmp_path):
         float, re.search(r"^100-year level +(.*)", text, re.MULTILINE)[1].split()
     )
     expected = stats.genextreme(*stats.genextreme.fit(values, 0, loc=30, scale=2)).ppf(0.99)
-    assert level == pytest.approx(expected, rel=1e-3) and lower < level < upper
+    assert level == round(expected, 1) and lower < level < upper
     assert fit("values.csv --sites sites.csv --no-dependence")[1].endswith(text[-200:])
     code, text, _ = fit("values.csv --sites sites.csv --bootstrap 20")
     boot = dx.load("out.zarr", group="bootstrap")
@@ -65,7 +65,9 @@ def test_one_station_gets_its_margins(fit, command, tmp_path):
     xr.testing.assert_allclose(boot.replicates, dx.bootstrap(dx.load("out.zarr"), 20).replicates)
     assert command("report", "out.zarr")[0] == 0
     page = (tmp_path / "out.html").read_text()
-    assert f"{level:.4g}" in page and "Not drawn" not in page and "left out" not in page
+    assert (
+        f"100 years is {level:.1f}" in page and "Not drawn" not in page and "left out" not in page
+    )
 
 
 @pytest.mark.slow

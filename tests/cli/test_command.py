@@ -17,6 +17,7 @@ from samples import contents, write_monthly_store
 import dxtreme as dx
 from dxtreme.study.analyses import maxima as maxima_analysis
 from dxtreme.study.inputs import open_series
+from dxtreme.study.rounding import rounded_to_limits
 from dxtreme.study.run import run_study
 from dxtreme.study.study_files import make_study
 
@@ -84,9 +85,7 @@ def test_the_main_job_on_real_data(data_dir, oisst_maxima, tmp_path):
         dx.load(output, group="bootstrap").replicates, boot.replicates, rtol=1e-9
     )
     printed = re.search(r"^range +(\S+) +(\S+) +(\S+)$", run.stdout, re.MULTILINE).groups()
-    np.testing.assert_allclose(
-        np.double(printed), [boot.fit.model.range, *boot.intervals()["range"].values], rtol=1e-4
-    )
+    assert printed == rounded_to_limits(boot.fit.model.range, *boot.intervals()["range"].values)
     assert [path.name for path in tmp_path.iterdir()] == ["out.zarr"]
 
 

@@ -71,8 +71,11 @@ def test_a_trend_gives_the_ends_and_the_change_in_store_terminal_and_report(fit,
     page = html.unescape(re.sub("</td><td>", " ", (tmp_path / "out.html").read_text()))
     rows = [" ".join(line.split()) for line in text.splitlines() if re.match(r"\d+-year", line)]
     assert len(rows) == 6 and all(row in page for row in rows)
-    median = f"{float(change['return_level'].sel(year=2020).median()):.4g}"
+    median = f"{float(change['return_level'].sel(year=2020).median()):.1f}"
     assert median in rows[3] and f"50 years (year 2020) is {median} °C" in page
+
+    assert f"{10 * float(slope.median()):.2f} °C per decade" in page
+    assert "Intercept" not in text + page.split("Settings and")[0]
 
     other, _ = fit(None, "--trend year --at year=2000,2050 --no-dependence")
     np.testing.assert_allclose(other["change"].sel(period=100), 50 * slope, rtol=1e-5)

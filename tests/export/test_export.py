@@ -185,3 +185,20 @@ def test_a_refusal_loses_nothing(command, tmp_path, monkeypatch):
 def test_a_single_value_is_one_row_without_a_number(tmp_path):
     write_csv(xr.Dataset({"change": 1.5}, {"station": "Fresno"}), tmp_path / "event.csv")
     assert (tmp_path / "event.csv").read_text().split() == ["station,change", "Fresno,1.5"]
+
+
+def test_a_csv_has_short_numbers_and_exact_positions(tmp_path):
+    table = xr.Dataset(
+        {
+            "level": ("site", [56.80883825344746, 1.2345678912e-30]),
+            "loss": ("site", [123456789012.345, np.nan]),
+            "location_coef_year": ("site", [0.0534231234567891, 0.1 + 0.2]),
+            "lon": ("site", [151.12345678, 0.1 + 0.2]),
+        },
+        {"northing": ("site", [5412345.678, 0.1 + 0.2])},
+    )
+    write_csv(table, tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text().split()[1:] == [
+        "0,5412345.678,56.80884,123456789012.0,0.0534231234568,151.12345678",
+        "1,0.3,1.234568e-30,,0.3,0.3",
+    ]

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import Field
@@ -32,6 +33,8 @@ from dxtreme.study.text import BOUNDS, as_text, short_label
 from dxtreme.study.trends import result_lines
 
 SPELLS = "spells"
+#: A chance or period without limits has so many significant digits.
+SPELL_DIGITS = 2
 #: The attribute with a digest of the values on which unfinished chains were begun.
 SAMPLED = "sampled_digest"
 _AXES = "axes_digest"
@@ -145,7 +148,7 @@ def daily_summary(outcome: Outcome) -> Iterator[str]:
         title = "Spells, medians over the sites" if are_medians else "Spells"
         yield ""
         yield f"{title}. Periods are in years."
-        yield as_text(table)
+        yield as_text(table, SPELL_DIGITS)
 
 
 def daily_size(
@@ -166,7 +169,8 @@ def spell_table(spells: xr.Dataset, fit: Any) -> tuple[pd.DataFrame, bool]:
     if sites:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
-            spells = spells.compute().median(sites)
+            # The value of one site, as in the sentences, and not the mean of two.
+            spells = spells.compute().reduce(np.nanquantile, sites, q=0.5, method="nearest")
 
     columns = {}
     for name, values in spells.items():

@@ -185,7 +185,7 @@ def _summary(outcome: Outcome) -> Iterator[str]:
     if estimate.is_smoothed:
         yield smoothing_note(estimate)
     if boot:
-        yield f"{description_of(boot).title}. Limits are {percent(outcome.confidence)} limits."
+        yield f"{description_of(boot).title}, {percent(outcome.confidence)} limits"
 
 
 def _one_site(margins: Any, boot: Any, confidence: float) -> Any:

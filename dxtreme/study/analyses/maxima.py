@@ -102,7 +102,7 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     name = str(run.inputs.maxima.name)
     if not store.has(MAXIMA):
         _store_maxima(run)
-        keep_subject(run)
+        keep_subject(run, _statistic(run.inputs))
         return store.read(MAXIMA, lazy=True)[name]
 
     if store.children(PERIODS):  # A run ended just before it removed them.
@@ -111,7 +111,7 @@ def _stored_maxima(run: Run) -> xr.DataArray:
     _check_same_meaning(stored, run.inputs.maxima, store)
     _check_same_source(run, stored)
     _keep_stored_blocks(run, Blocks.of(stored))
-    keep_subject(run)
+    keep_subject(run, _statistic(run.inputs))
     return stored
 
 
@@ -284,16 +284,22 @@ def _observed_blocks(outcome: Outcome) -> Blocks:
     return replace(blocks, start=blocks.start[inside], dayofyear=blocks.dayofyear[inside])
 
 
+def _statistic(inputs: Inputs) -> str:
+    """What is taken from each block, such as "maxima of sums over 3 days"."""
+    settings = inputs.study.maxima
+    extreme = "minima" if settings.minima else "maxima"
+    window = inputs.maxima.attrs.get("window")
+    if not window:
+        return extreme
+    reduced = f"{reduction_of(inputs.series, settings.reduce)}s over {window}"
+    return reduced if settings.window == WHOLE_BLOCK else f"{extreme} of {reduced}"
+
+
 def _summary(outcome: Outcome) -> Iterator[str]:
     inputs = outcome.inputs
     blocks = _observed_blocks(outcome)
-    extreme = "minima" if inputs.study.maxima.minima else "maxima"
     sites = counted(inputs.n_sites, "site")
-    if window := inputs.maxima.attrs.get("window"):
-        reduced = f"{reduction_of(inputs.series, inputs.study.maxima.reduce)}s over {window}"
-        is_whole = inputs.study.maxima.window == WHOLE_BLOCK
-        extreme = reduced if is_whole else f"{extreme} of {reduced}"
-    yield f"{inputs.maxima.name}: {len(blocks)} {extreme} at {sites}, {_span(blocks)}"
+    yield f"{inputs.maxima.name}: {len(blocks)} {_statistic(inputs)} at {sites}, {_span(blocks)}"
     if blocks.guessed == MID_YEAR:
         yield "Stamps in mid-year were taken as calendar years. If they are not, give start_month."
     if blocks.guessed == WHOLE_YEAR:

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field
 
 from dxtreme.data.selection import locate
 from dxtreme.data.time.blocks import within_record
-from dxtreme.data.units import percent
+from dxtreme.data.units import percent, written
 from dxtreme.defaults import CONFIDENCE, RETURN_PERIODS
 from dxtreme.errors import InputError
 from dxtreme.inference.formulas.parameters import labelled
@@ -32,6 +32,8 @@ from dxtreme.study.text import BOUNDS, as_text, short_label
 from dxtreme.study.trends import YEARS_IN_DECADE, per_unit
 
 LEVELS = "return_levels"
+#: A change without limits has so many significant digits.
+CHANGE_DIGITS = 2
 
 Statistic = Callable[[Any], xr.DataArray]
 
@@ -196,6 +198,11 @@ class LevelMaps:
         return str(self.level.attrs.get("units", ""))
 
     @property
+    def digits(self) -> int:
+        """How many significant digits a level without limits has. Kelvin needs one more."""
+        return 4 if written(self.units) == "K" else 3
+
+    @property
     def main_case(self) -> dict[str, int]:
         """The position of the 100-year level, or else the longest period, in the last year."""
         case = {str(dim): -1 for dim in self.level.dims if dim not in self.sites}
@@ -239,10 +246,10 @@ class LevelMaps:
         rows = {}
         for values, limits in self._maps(self.level, self.limits):
             label = f"{float(values['period']):g}-year level"
-            rows[label + self.when(values)] = _row(values, limits)
+            rows[label + self.when(values)] = _row(values, limits, self.digits)
         for values, limits in self._maps(self.change, self.change_limits):
             label = f"{float(values['period']):g}-year change {self.span}"
-            rows[label + self.when(values)] = _row(values, limits)
+            rows[label + self.when(values)] = _row(values, limits, CHANGE_DIGITS)
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def notes(self) -> list[str]:
@@ -258,6 +265,7 @@ class LevelMaps:
         method = self.limits.attrs.get("method", "profile likelihood")
         other = method if self.change_limits is None else self.change_limits.attrs["method"]
         note = f"The {percent(confidence)} limits come from the {method}"
+        note = note.replace("the Bulletin", "the method of Bulletin")
         return [
             f"{note}." if other == method else f"{note}, and those of the change from the {other}."
         ]
@@ -290,18 +298,18 @@ def typical_reach(values: xr.DataArray, limits: xr.DataArray | None) -> float:
     return reach_of(0, lower, upper)
 
 
-def _row(values: xr.DataArray, limits: xr.DataArray | None) -> dict[str, str]:
+def _row(values: xr.DataArray, limits: xr.DataArray | None, digits: int) -> dict[str, str]:
     """One map as a row of text, by the titles of the columns."""
     is_map = values.size > 1
     shares = _QUANTILES if is_map else {"estimate": 0.5}
     reach = typical_reach(values, limits)
-    row = {title: rounded(site_quantile(values, share), reach) for title, share in shares.items()}
+    row = {title: rounded(site_quantile(values, q), reach, digits) for title, q in shares.items()}
     if limits is not None:
         ends = [site_quantile(limits.sel(bound=bound)) for bound in BOUNDS]
         if is_map:
             row["median lower"], row["median upper"] = (rounded(end, reach) for end in ends)
         else:
-            _, row["lower"], row["upper"] = rounded_to_limits(site_quantile(values), *ends)
+            row["estimate"], row["lower"], row["upper"] = rounded_to_limits(values.item(), *ends)
     return {title: "none" if text == "nan" else text for title, text in row.items()}
 
 
