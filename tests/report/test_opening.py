@@ -45,7 +45,7 @@ def study(tmp_path):
 @pytest.mark.slow
 def test_a_page_names_its_subject_and_has_one_climate_and_confidence(study, tmp_path, monkeypatch):
     words = []
-    as_png = page._as_png
+    as_png = page._as_png  # noqa: SLF001
 
     def watched(figure):
         words.extend(text.get_text() for text in figure.findobj(lambda x: hasattr(x, "get_text")))

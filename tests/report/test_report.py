@@ -56,7 +56,7 @@ def test_the_page_in_a_browser(browser, command, scheduler, tmp_path):
     headings = "Return levels, What to distrust, Findings, Figures, Tables, Settings and versions"
     assert ", ".join(page.locator("h2").all_inner_texts()) == headings and events == []
     assert MARKUP in page.locator(".subject").inner_text() and not page.locator("script").count()
-    assert page.title().startswith(f"Maxima of {MARKUP} at 36 sites")
+    assert page.title().startswith(f"Maxima of {MARKUP} at 42 sites")
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) == 9 and min(widths) > 300
     assert page.evaluate("document.documentElement.scrollWidth") <= 400
