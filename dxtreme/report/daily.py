@@ -17,6 +17,7 @@ from dxtreme.report.section import (
     Section,
     Sketch,
     climate_of,
+    has_positions,
     last_case,
     site_of,
     sketch,
@@ -99,9 +100,10 @@ def _heatwave_findings(found: Contents) -> Iterator[str]:
 def _heatwave_figures(found: Contents) -> Iterator[Sketch]:
     fit = found.result(_HEATWAVES)
     site = site_of(fit)
-    if site and fit.status.any():
+    is_map = has_positions(fit.status)
+    if is_map and fit.status.any():
         yield sketch("Which sites have a fit.", plot.status_map, fit)
-    if site:
+    if is_map:
         yield sketch("The threshold.", plot.site_map, fit.threshold)
     if (table := found.table(SPELLS)) is not None:
         yield from _spell_figures(table, fit, site, found.confidence)

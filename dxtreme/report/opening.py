@@ -28,6 +28,7 @@ _UNNAMED = "value"
 _BLOCK_NAMES = {1: "month", 3: "season"}
 # What a study of daily values is about, by the group of its fit.
 _DAILY = {"conditional": "Spells", "heatwaves": "Spells", "event_model": "Events"}
+_WITHOUT_FIT = {"storms": "Simulated storms", "maxstability": "Test of max-stability"}
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Opening:
 
     def title(self, names: list[str]) -> str:
         """A title for the variables of these names, with the place and the years."""
+        if not self.fits and self.found.maxima is None:
+            return _WITHOUT_FIT.get(self.found.store.attrs("").get("dxtreme_result", ""), "")
         title = self._topic()
         if known := " and ".join(filter(None, names)):
             title += f" of {known}"
@@ -135,14 +138,14 @@ class Opening:
 
     def _variable(self) -> str:
         subject = self._subject
-        words = "The values" if subject.get("name") == _UNNAMED else self.name
+        words = "" if subject.get("name") == _UNNAMED else self.name
         if subject.get("name") not in (None, _UNNAMED, words):
             words += f" ({subject['name']})"
         if units := written(subject.get("units")):
             words += f", in {units}"
         if file := subject.get("file"):
             words += f", from {file}"
-        return words.removeprefix(", ")
+        return f"The values{words}" if words.startswith(",") else words
 
     def _sites(self) -> xr.DataArray | None:
         """An array with the dimensions and the coordinates of the sites."""
@@ -199,6 +202,8 @@ class Opening:
             return f"As in the file, which already holds {self._extremes}"
         if blocks.length > 12:
             return f"One value for every {blocks.years_each:g} years"
+        if "is_raw" not in self._subject and blocks.length == 12:  # They may be a summer's.
+            return f"One value for each year that starts in {calendar.month_name[blocks.month[0]]}"
         block = _BLOCK_NAMES.get(blocks.length, "block") if blocks.per_year > 1 else "year"
         return f"{months}, with one value for each {block}"
 

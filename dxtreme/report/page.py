@@ -98,11 +98,11 @@ def _page(store: Store, header: dict[str, Any], name: str) -> str:
         openings = {key: Opening.of(found, header) for key, found in begun.items()}
         parts = [_part(key, opening, header) for key, opening in openings.items()]
         names = [opening.name for opening in openings.values()]
-        title = next((opening.title(names) for opening in openings.values()), name)
+        title = next((opening.title(names) for opening in openings.values()), "")
     source = importlib.resources.files("dxtreme.report").joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     return template.render(
-        title=title,
+        title=title or name,
         name=name,
         parts=parts,
         unfinished=[doubt.finding for doubt in unfinished(store)],

@@ -23,6 +23,9 @@ from dxtreme.study.text import BOUNDS, as_text
 
 YEARS_IN_DECADE = 10
 _INTERCEPT = "Intercept"
+# The logarithm of a factor on the location and the scale, which are those where it is 0.
+_SCALING = "scaling"
+_SCALED = ("location", "scale")
 _SHARES = {"5% of sites": 0.05, "median": 0.5, "95% of sites": 0.95}
 # These columns say how well a coefficient was sampled, and are not in its units.
 _DIAGNOSTICS = ("r_hat", "ess")
@@ -56,7 +59,7 @@ class Trends:
         if table.index.name == "region":
             return self.table(table.T).T.rename_axis("region")
         slopes = self._slopes()
-        baselines = {f"{p.name}: {_INTERCEPT}": p for p in self._with_baseline()}
+        baselines = self._baselines()
         factors = np.array([name not in _DIAGNOSTICS for name in table])
         rows = {}
         for label, row in zip(table.index, table.to_numpy(float), strict=True):
@@ -74,7 +77,7 @@ class Trends:
         parameters = estimate_of(self.fit).parameters
         stacked = parameters.stacked(params.data_vars)
         slopes = self._slopes()
-        baselines = {f"{p.name}: {_INTERCEPT}": p for p in self._with_baseline()}
+        baselines = self._baselines()
         found = {}
         for k, label in enumerate(parameters.labels):
             if p := baselines.get(label):
@@ -98,7 +101,7 @@ class Trends:
     def _slopes(self) -> dict[str, _Slope]:
         slopes = {}
         for p in estimate_of(self.fit).parameters.free:
-            link = p.domain.link_name.partition(" ")[0]
+            link = "log" if p.name == _SCALING else p.domain.link_name.partition(" ")[0]
             subject = p.name if link == "identity" else f"{link} {p.name}"
             for term, name in self._straight(p).items():
                 slope = _Slope(f"{subject} per decade", YEARS_IN_DECADE)
@@ -107,38 +110,73 @@ class Trends:
                 slopes[f"{p.name}: {term}"] = slope
         return slopes
 
-    def _with_baseline(self) -> list[Parameter]:
+    def _baselines(self) -> dict[str, Parameter]:
+        """The parameters whose value in the shown climate replaces a row, by that row's label."""
+        found = {}
+        for p in estimate_of(self.fit).parameters.free:
+            if p.design is None and self._scaling_of(p):
+                found[p.name] = p
+            elif p.design and self._straight(p) and _INTERCEPT in p.design.terms:
+                found[f"{p.name}: {_INTERCEPT}"] = p
+        return found
+
+    def _scaling_of(self, p: Parameter) -> Parameter | None:
+        """The factor by which this parameter is multiplied, if there is one."""
         free = estimate_of(self.fit).parameters.free
-        return [p for p in free if p.design and self._straight(p) and _INTERCEPT in p.design.terms]
+        factors = (each for each in free if each.name == _SCALING and each.design)
+        return next(factors, None) if p.name in _SCALED else None
 
     def _at(self, p: Parameter) -> dict[str, float]:
         """The shown climate, and for a trend surface the middle of the sites."""
-        assert p.design is not None
+        designs = [each.design for each in (p, self._scaling_of(p)) if each and each.design]
         table = estimate_of(self.fit).parameters.table
         shown = self.climate.at(self.fit)
-        return {k: shown.get(k, float(table[k].median())) for k in p.design.variables}
+        names = (name for design in designs for name in design.variables)
+        return {name: shown.get(name, float(table[name].median())) for name in names}
 
     def _baseline_label(self, p: Parameter) -> str:
         return p.name + self.climate.words(self._at(p))
 
     def _design(self, p: Parameter) -> np.ndarray:
-        assert p.design is not None
-        return p.design.columns(pd.DataFrame([self._at(p)]))[0]
+        """What the parameter's coefficients are multiplied by in the shown climate."""
+        return p.design.columns(pd.DataFrame([self._at(p)]))[0] if p.design else np.ones(1)
 
-    def _baseline(self, p: Parameter, params: xr.Dataset) -> Any:
+    def _unscaled(self, p: Parameter, params: xr.Dataset) -> Any:
+        if p.design is None:
+            return params[p.variable]
         term = f"{p.name}_term"
         terms = params[p.variable] * xr.DataArray(self._design(p), dims=term)
         return p.domain.inverse(terms.sum(term, skipna=False))
 
+    def _factor(self, p: Parameter, params: xr.Dataset) -> Any:
+        scaling = self._scaling_of(p)
+        return np.exp(self._unscaled(scaling, params)) if scaling else 1
+
+    def _baseline(self, p: Parameter, params: xr.Dataset) -> Any:
+        return self._unscaled(p, params) * self._factor(p, params)
+
     def _baseline_error(self, p: Parameter, value: xr.DataArray) -> xr.DataArray:
         """The standard error by the delta method, or NaN if the fit has no covariance."""
-        if "covariance" not in estimate_of(self.fit).variables:
+        estimate = estimate_of(self.fit)
+        if "covariance" not in estimate.variables:
             return value * np.nan
-        square = (COEFFICIENT, SECOND_COEFFICIENT)
-        own = estimate_of(self.fit)["covariance"].isel(dict.fromkeys(square, p.span))
-        weights = xr.DataArray(np.outer(self._design(p), self._design(p)), dims=square)
-        variance = (own * weights).sum(square, skipna=False).compute()
-        return variance.where(variance >= 0) ** 0.5 * p.domain.slopes(value)[0]
+
+        def along_coefficients(each: Parameter) -> xr.Variable:
+            weights = np.zeros(estimate.parameters.size)
+            weights[each.span] = self._design(each)
+            return xr.Variable(COEFFICIENT, weights)
+
+        params = self.fit.params
+        unscaled = self._unscaled(p, params).compute()
+        slope = unscaled.copy(data=p.domain.slopes(unscaled.values)[0]) * self._factor(p, params)
+        gradient = slope.variable * along_coefficients(p)
+        if scaling := self._scaling_of(p):
+            gradient = gradient + value.variable * along_coefficients(scaling)
+        first = xr.DataArray(gradient)
+        second = first.rename({COEFFICIENT: SECOND_COEFFICIENT})
+        covariance = xr.DataArray(estimate["covariance"].variable)
+        variance = xr.dot(first, covariance, second, dim=[COEFFICIENT, SECOND_COEFFICIENT])
+        return variance.where(variance >= 0).compute() ** 0.5
 
     def _baseline_row(self, p: Parameter, boot: Any, confidence: float) -> dict[Any, float]:
         """The baseline under the title of each column that a table may have."""

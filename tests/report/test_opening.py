@@ -127,3 +127,12 @@ def test_a_curved_trend_keeps_its_coefficients():
     fit = dx.fit_gev(gumbel_field().isel(x=0, y=0), location="1 + year + I(year**2)")
     table = described(fit, ShownClimate({}, {}), 0.9)[1]
     pd.testing.assert_frame_equal(table, fit.summary()[["estimate", "stderr"]])
+
+
+def test_a_scaled_distribution_is_shown_in_the_climate_and_not_in_the_year_0():
+    maxima = gumbel_field(n=60).isel(x=0, y=0)
+    table = described(dx.fit_gev(maxima, scaling="year"), ShownClimate({"year": 2e3}, {}), 0.9)[1]
+    shifted = dx.fit_gev(maxima, scaling="I((year - 2000) / 10)").summary()
+    labels = "location (year 2000), scale (year 2000), shape, log scaling per decade"
+    assert ", ".join(table.index) == labels
+    np.testing.assert_allclose(table, shifted[["estimate", "stderr"]], rtol=1e-3)
