@@ -12,7 +12,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jinja2
+import matplotlib.image
 import matplotlib.style
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -23,17 +25,20 @@ from dxtreme.io.store import Store
 from dxtreme.io.whole_files import write_whole
 from dxtreme.loading import GROUPS, Contents, open_result
 from dxtreme.plot.common import panel_layout
+from dxtreme.plot.maps import lacks_coastlines
 from dxtreme.report import daily, dependence, margins, resampling, storms
+from dxtreme.report.opening import Opening
 from dxtreme.report.section import Section, Sketch
 from dxtreme.report.wording import cells
 from dxtreme.study.output import doubts_of, file_suffix, results_in, unfinished
 from dxtreme.study.spelling import with_spelling
+from dxtreme.study.subject import file_name
 
 #: In the order of the page.
 SECTIONS = (
     margins.ATTRIBUTION_SECTION,
-    margins.LEVEL_SECTION,
     storms.STORM_SECTION,
+    margins.LEVEL_SECTION,
     storms.EVENT_SECTION,
     margins.MARGIN_SECTION,
     dependence.STABILITY_SECTION,
@@ -47,9 +52,10 @@ SECTIONS = (
 _MARK = b'<meta name="generator" content="dxtreme">'
 _PACKAGES = ("numpy", "scipy", "numba", "xarray", "dask", "zarr", "matplotlib")
 
-# Pictures have a fixed size, so a page does not grow with the sites.
+# Pictures have a bounded size, so a page does not grow with the sites.
 _SIZE = (5.6, 4.0)
 _DPI = 110
+_EDGE = 6  # Pixels.
 
 
 def write_report(result: PathLike, path: PathLike | None, options: StorageOptions = None) -> str:
@@ -65,8 +71,7 @@ def write_report(result: PathLike, path: PathLike | None, options: StorageOption
 
     store.check_whole(read_chunks=False)
     announce(unfinished(store))
-    name = public(absolute(result)).replace("\\", "/").rpartition("/")[2]
-    page = _page(store, header, name)
+    page = _page(store, header, file_name(absolute(result)))
     try:
         write_whole(target, page.encode("utf-8"), target_options)
     except StorageError as error:
@@ -89,10 +94,15 @@ def _page(store: Store, header: dict[str, Any], name: str) -> str:
     stores = results_in(store)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DxtremeWarning)  # The page says them itself.
-        parts = [_part(key, Contents(own), header) for key, own in stores.items() if own.header()]
+        begun = {key: Contents(own) for key, own in stores.items() if own.header()}
+        openings = {key: Opening.of(found, header) for key, found in begun.items()}
+        parts = [_part(key, opening, header) for key, opening in openings.items()]
+        names = [opening.name for opening in openings.values()]
+        title = next((opening.title(names) for opening in openings.values()), "")
     source = importlib.resources.files("dxtreme.report").joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     return template.render(
+        title=title or name,
         name=name,
         parts=parts,
         unfinished=[doubt.finding for doubt in unfinished(store)],
@@ -110,14 +120,10 @@ def _versions() -> str:
     return ", ".join([own, *others])
 
 
-def _part(name: str, found: Contents, header: dict[str, Any]) -> dict[str, Any]:
+def _part(name: str, opening: Opening, header: dict[str, Any]) -> dict[str, Any]:
     """All that the page says about one variable."""
+    found = opening.found
     store = found.store
-    maxima = found.maxima
-    subject = ""
-    if maxima is not None:
-        subject = maxima.attrs.get("long_name") or str(maxima.name)
-
     sections = [section for section in SECTIONS if any(map(store.has, section.groups))]
     answers = [
         {"heading": section.heading, **_filled([section], found)}
@@ -128,7 +134,7 @@ def _part(name: str, found: Contents, header: dict[str, Any]) -> dict[str, Any]:
     settings = {group: store.attrs(group)["settings"] for group in GROUPS if store.has(group)}
     return {
         "name": name,
-        "subject": subject,
+        "facts": opening.facts(),
         "answers": answers,
         "doubts": [(doubt.code, _worded(doubt, header)) for doubt in doubts_of(found)],
         "settings": _as_json(settings),
@@ -167,6 +173,7 @@ class Picture(NamedTuple):
     caption: str
     png: str
     wide: bool
+    lacks_coasts: bool = False
 
 
 def pictures(sketches: Iterable[Sketch]) -> Iterator[Picture]:
@@ -185,10 +192,21 @@ def _drawn(sketch: Sketch) -> Picture:
             sketch.draw(**axes)
         except InputError as error:
             return Picture(f"{sketch.caption} Not drawn: {error}", png="", wide=False)
-        buffer = io.BytesIO()
-        FigureCanvasAgg(figure).print_png(buffer)  # `savefig` would draw everything twice.
-    png = base64.b64encode(buffer.getvalue()).decode()
-    return Picture(sketch.caption, png, wide=sketch.panels > 1)
+        png = _as_png(figure)
+    lacks_coasts = any(map(lacks_coastlines, figure.axes))
+    return Picture(sketch.caption, png, sketch.panels > 1, lacks_coasts)
+
+
+def _as_png(figure: Figure) -> str:
+    """The figure in Base64, without the blank strips that a wide map leaves above and below."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()  # `savefig` would draw everything twice.
+    pixels = np.asarray(canvas.buffer_rgba())
+    inked = np.flatnonzero((pixels < 255).any(axis=(1, 2)))
+    rows = slice(max(inked[0] - _EDGE, 0), inked[-1] + _EDGE)
+    buffer = io.BytesIO()
+    matplotlib.image.imsave(buffer, pixels[rows], format="png", dpi=_DPI)
+    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def _empty_figure(panels: int) -> tuple[Figure, dict[str, Any]]:

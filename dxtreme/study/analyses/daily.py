@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import Field
@@ -26,9 +27,14 @@ from dxtreme.study.cost import SECONDS, predicted_times
 from dxtreme.study.inputs import Inputs, make_model
 from dxtreme.study.provenance import SOURCE, axes_digest, is_unchanged, was_fitted_to
 from dxtreme.study.settings import At, Estimated, Section, Share
-from dxtreme.study.text import BOUNDS, as_text, result_lines
+from dxtreme.study.shown_climate import ShownClimate
+from dxtreme.study.subject import keep_subject
+from dxtreme.study.text import BOUNDS, as_text, short_label
+from dxtreme.study.trends import result_lines
 
 SPELLS = "spells"
+#: A chance or period without limits has so many significant digits.
+SPELL_DIGITS = 2
 #: The attribute with a digest of the values on which unfinished chains were begun.
 SAMPLED = "sampled_digest"
 _AXES = "axes_digest"
@@ -80,6 +86,7 @@ def check_quantiles(table: str, quantiles: list[float], fitted: float) -> None:
 def fit_daily(run: Run, models: Mapping[str, Any], fit_into: Callable[[Store, Any], None]) -> None:
     """Have `fit_into` store each model that the output lacks, and put the best forward."""
     _check_source(run, list(models))
+    keep_subject(run)
     group = run.inputs.group
     homes = {"": run.store} if "" in models else candidate_stores(run, list(models))
     for name, home in homes.items():
@@ -129,18 +136,19 @@ def along(dim: str, tables: dict[Any, Any]) -> Any:
 def daily_summary(outcome: Outcome) -> Iterator[str]:
     """The fit, its bootstrap and its spells."""
     yield from comparison_lines(outcome.store)
-    title, *rest = result_lines(outcome.fit)
+    climate = ShownClimate.of(outcome.store)
+    title, *rest = result_lines(outcome.fit, climate, outcome.confidence)
     yield f"{outcome.inputs.series.name}: {title}"
     yield from rest
     if outcome.bootstrap:
         yield ""
-        yield from result_lines(outcome.bootstrap)
+        yield from result_lines(outcome.bootstrap, climate, outcome.confidence)
     if outcome.store.has(SPELLS):
         table, are_medians = spell_table(outcome.store.read(SPELLS), outcome.fit)
         title = "Spells, medians over the sites" if are_medians else "Spells"
         yield ""
         yield f"{title}. Periods are in years."
-        yield as_text(table)
+        yield as_text(table, SPELL_DIGITS)
 
 
 def daily_size(
@@ -161,7 +169,8 @@ def spell_table(spells: xr.Dataset, fit: Any) -> tuple[pd.DataFrame, bool]:
     if sites:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # If no site has a fit.
-            spells = spells.compute().median(sites)
+            # The value of one site, as in the sentences, and not the mean of two.
+            spells = spells.compute().reduce(np.nanquantile, sites, q=0.5, method="nearest")
 
     columns = {}
     for name, values in spells.items():
@@ -171,4 +180,5 @@ def spell_table(spells: xr.Dataset, fit: Any) -> tuple[pd.DataFrame, bool]:
         else:
             columns[str(name)] = values
     table = xr.Dataset({name: columns[name].reset_coords(drop=True) for name in sorted(columns)})
-    return table.to_dataframe(), bool(sites)
+    rows = table.to_dataframe()
+    return rows.rename(index=short_label), bool(sites)
