@@ -12,6 +12,7 @@ from dxtreme.data.units import percent, written
 
 #: Where fewer of the models have the sign of their median, a map says that they disagree.
 AGREEMENT = 0.8
+_APART = "the two disagree beyond their limits, so the joint figure is in doubt."
 _LIMITS = (
     "This method cannot show that warming caused this one event, or what else made it harmful. It "
     "counts as warming whatever rose with the global temperature, such as cleaner air, and its "
@@ -63,9 +64,8 @@ def _at_one_place(findings: Findings) -> Iterator[str]:
             "that it was impossible in one of the two climates."
         )
     yield f"The observations alone make it {_change(observed)}, and the models {_change(models)}."
-    observed_limits, model_limits = (each["change_limits"].values for each in (observed, models))
-    if observed_limits[0] > model_limits[1] or observed_limits[1] < model_limits[0]:
-        yield "The two disagree beyond their limits, so the joint figure is in doubt."
+    if _are_apart(synthesis):
+        yield _APART.capitalize()
 
 
 def _over_sites(findings: Findings) -> Iterator[str]:
@@ -81,7 +81,7 @@ def _over_sites(findings: Findings) -> Iterator[str]:
     yield (
         f"At the median site, the observations and the {typical} of "
         f"{findings.grades.sizes['model']} climate models that resemble them there indicate that "
-        f"{_warming(synthesis)} of global warming has made {_event(synthesis)} "
+        f"{_warming(synthesis)} of global warming has made such an event "
         f"{_amount(lower_median(change), change)}."
     )
     higher = int((limits.isel(bound=0) > 0).sum())
@@ -95,6 +95,15 @@ def _over_sites(findings: Findings) -> Iterator[str]:
         f"The median is {_amount(observed, change)} by the observations alone, and "
         f"{_amount(models, change)} by the models."
     )
+    if n_apart := int(_are_apart(synthesis).sum()):
+        yield f"At {n_apart:,} sites {_APART}"
+
+
+def _are_apart(synthesis: xr.Dataset) -> xr.DataArray:
+    """Where the limits of the observed change and of the models' have nothing in common."""
+    groups = synthesis["change_limits"].isel({SOURCE: [0, 1]})
+    highest_lower = groups.isel(bound=0).max(SOURCE, skipna=False)
+    return highest_lower > groups.isel(bound=1).min(SOURCE, skipna=False)
 
 
 def _future(future: xr.Dataset, is_map: bool) -> Iterator[str]:

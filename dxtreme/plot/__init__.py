@@ -21,6 +21,7 @@ from dxtreme.plot.maps import (
     status_map,
 )
 from dxtreme.plot.margins import duration_curves, qq, return_levels, thresholds
+from dxtreme.plot.models import change_map, synthesis
 from dxtreme.plot.uncertainty import bootstrap, traces
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "attribution_trend",
     "bootstrap",
     "cell_areas",
+    "change_map",
     "chi",
     "concurrence_map",
     "dependence_map",
@@ -49,6 +51,7 @@ __all__ = [
     "spell_return_periods",
     "status_map",
     "surface",
+    "synthesis",
     "thresholds",
     "traces",
 ]

@@ -26,7 +26,7 @@ from dxtreme.io.whole_files import write_whole
 from dxtreme.loading import GROUPS, Contents, open_result
 from dxtreme.plot.common import panel_layout
 from dxtreme.plot.maps import lacks_coastlines
-from dxtreme.report import daily, dependence, margins, resampling, storms
+from dxtreme.report import daily, dependence, margins, models, resampling, storms
 from dxtreme.report.opening import Opening
 from dxtreme.report.section import Section, Sketch
 from dxtreme.report.wording import cells
@@ -36,6 +36,7 @@ from dxtreme.study.subject import file_name
 
 #: In the order of the page.
 SECTIONS = (
+    models.MODEL_SECTION,
     margins.ATTRIBUTION_SECTION,
     storms.STORM_SECTION,
     margins.LEVEL_SECTION,
@@ -187,7 +188,7 @@ def pictures(sketches: Iterable[Sketch]) -> Iterator[Picture]:
 def _drawn(sketch: Sketch) -> Picture:
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure, axes = _empty_figure(sketch.panels)
+        figure, axes = _empty_figure(sketch.panels, sketch.size or _SIZE)
         try:
             sketch.draw(**axes)
         except InputError as error:
@@ -209,10 +210,10 @@ def _as_png(figure: Figure) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _empty_figure(panels: int) -> tuple[Figure, dict[str, Any]]:
+def _empty_figure(panels: int, size: tuple[float, float]) -> tuple[Figure, dict[str, Any]]:
     """A figure, and the argument by which a function of `dxtreme.plot` takes its axes."""
     if not panels:
-        figure = Figure(_SIZE, _DPI, layout="compressed")
+        figure = Figure(size, _DPI, layout="compressed")
         return figure, {"ax": figure.add_subplot()}
     size, rows, columns = panel_layout(panels)
     figure = Figure(size, _DPI, layout="constrained")

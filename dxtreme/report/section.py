@@ -34,6 +34,8 @@ class Sketch(NamedTuple):
     #: Takes `ax`, or for several panels `axes`.
     draw: Callable[..., Any]
     panels: int = 0
+    #: In inches, for a single panel that needs another size than the usual one.
+    size: tuple[float, float] | None = None
 
 
 def sketch(caption: str, function: Any, *arguments: Any, panels: int = 0, **more: Any) -> Sketch:

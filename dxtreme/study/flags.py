@@ -682,7 +682,7 @@ OF_EVENTS = (
         "exposure",
         "events.exposure",
         str,
-        "A file of the values at risk. [default: 1 at every site]",
+        "The values at risk: a grid, or a CSV with lat, lon and value. [default: 1 at every site]",
         metavar="FILE",
         parse=lambda path: {"path": path},
     ),

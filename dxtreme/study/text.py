@@ -14,13 +14,6 @@ def as_text(table: pd.DataFrame, digits: int = 3) -> str:
     return rounded_table(table, digits).to_string(col_space=9)
 
 
-def number(value: float) -> str:
-    """Four significant digits, without an exponent where that is short."""
-    if 1000 <= abs(value) < 1e12:
-        return f"{value:,.0f}"
-    return f"{value:.4g}"
-
-
 def short_label(label: Any, digits: int = 6) -> Any:
     """The label of a row. A number such as a year or a period loses its needless decimals."""
     return f"{float(f'{label:.{digits}g}'):g}" if isinstance(label, float) else label

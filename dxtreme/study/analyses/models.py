@@ -33,6 +33,7 @@ from dxtreme.parallel.scheduler import in_memory_if_small
 from dxtreme.study.analyses.attribution import ATTRIBUTION
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
 from dxtreme.study.inputs import Inputs, analysed_series
+from dxtreme.study.rounding import rounded_to_limits
 from dxtreme.study.settings import Section
 
 MODELS = "models"
@@ -275,10 +276,7 @@ def _cell(result: xr.Dataset, name: str) -> str:
     value, lower, upper = (pd.Series(each.values.ravel()).median() for each in maps)
     if np.isnan(value):
         return ""
-    width = upper - lower
-    digits = max(0, 1 - int(np.floor(np.log10(width)))) if 0 < width < np.inf else 2
-    value, lower, upper = (round(each, digits) + 0.0 for each in (value, lower, upper))
-    return f"{value:.{digits}f} ({lower:.{digits}f} to {upper:.{digits}f})"
+    return "{} ({} to {})".format(*rounded_to_limits(value, lower, upper))
 
 
 def _summary(outcome: Outcome) -> Iterator[str]:

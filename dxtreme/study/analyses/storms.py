@@ -17,7 +17,6 @@ from dxtreme.doubts import announce
 from dxtreme.errors import InputError
 from dxtreme.inference.recipe import Recipe
 from dxtreme.inference.results import description_of, estimate_of, extrapolation_doubts
-from dxtreme.io.grids import open_variable
 from dxtreme.io.store import Store
 from dxtreme.loading import confidence_of
 from dxtreme.maxstable.result import MaxStableFit
@@ -28,10 +27,11 @@ from dxtreme.storms.source import StormSettings
 from dxtreme.storms.stored import PARTS, STORMS, complete_events
 from dxtreme.study.analyses.bootstrap import best_name
 from dxtreme.study.analysis import Analysis, Outcome, Run, Table
+from dxtreme.study.exposure import read_exposure
 from dxtreme.study.inputs import Inputs, check_at
 from dxtreme.study.recipes import as_attribute, changes, group_recipe, stored_recipe
 from dxtreme.study.rounding import rounded_to_limits, significant
-from dxtreme.study.settings import Section, Study
+from dxtreme.study.settings import File, Section, Study
 from dxtreme.study.shown_climate import ShownClimate, storm_climate
 from dxtreme.study.subject import file_name
 from dxtreme.study.text import BOUNDS, as_text
@@ -44,10 +44,9 @@ _TOTAL = "total_exposure"
 _Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
-class Exposure(Section):
+class Exposure(File):
     """The values at risk, on any grid or at points."""
 
-    path: str
     var: str | None = None
 
 
@@ -114,7 +113,7 @@ def prepare_set(inputs: Inputs, table: str, like: xr.DataArray, sites: Sites) ->
     if settings.exposure is None:
         inputs.prepared[LOSSES] = _Values(xr.DataArray(1.0), digest(np.array(1.0)))
         return
-    exposure = open_variable(settings.exposure.path, settings.exposure.var, None).compute()
+    exposure = read_exposure(settings.exposure, settings.exposure.var)
     # Faulty values count as 0 here, since their sites may get no model.
     known = exposure.where(np.isfinite(exposure) & (exposure >= 0), 0)
     joined = joined_to_sites(f"{table}.exposure", known, like, sites, np.ones(len(sites), bool))
