@@ -21,6 +21,7 @@ from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.estimate import MarginEstimate
 from dxtreme.margins.levels import if_described
 from dxtreme.margins.limits.changes import change_attrs, relative_doubts
+from dxtreme.parallel.scheduler import as_final_results
 
 _LONG_NAMES = {
     "level": "level of the event",
@@ -121,7 +122,7 @@ def attribution_of(estimate: MarginEstimate, event: Event, confidence: float) ->
     if event.observed:
         effects = _with_choice_doubts(effects, estimate, event.observed)
     described = _described(effects, estimate, event).assign_attrs(confidence=confidence)
-    return carrying(described, doubts)
+    return carrying(as_final_results(described), doubts)
 
 
 def _with_choice_doubts(

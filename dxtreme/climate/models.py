@@ -22,10 +22,11 @@ from dxtreme.climate.regridding import RUN
 from dxtreme.climate.warming import BASELINE, GMST, warming_of, yearly_means
 from dxtreme.data.axes import time_dim
 from dxtreme.data.maxima import block_maxima
-from dxtreme.data.quantity import Quantity, convert_units
+from dxtreme.data.quantity import Quantity, convert_units, time_methods
 from dxtreme.data.time.blocking import is_raw
 from dxtreme.data.time.blocks import Blocks
-from dxtreme.data.time.running import Length
+from dxtreme.data.time.record import Record
+from dxtreme.data.time.running import WHOLE_BLOCK, Length
 from dxtreme.defaults import MIN_COVERAGE
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_integer
@@ -94,7 +95,8 @@ def open_models(
     index_years : int
         The length of the centred running mean that smooths the global temperature.
     start_month, months, min_coverage, minima, window, reduce
-        As in `block_maxima`. A window applies only to series that are not yet maxima.
+        As in `block_maxima`. For files that hold maxima already, a window does not apply, and
+        `months` only says which months those cover.
 
     Returns
     -------
@@ -145,6 +147,9 @@ def open_models(
             raise InputError(f"In the model {name}: {error}", advises=error.advises) from None
         if model is None:
             continue
+        if _lacks_scenario(pieces, scenario) or _lacks_scenario(indices[partner], scenario):
+            left_out.only_history.append(name)
+        own_doubts += _kind_doubts(name, pieces[0].series, blocking)
         if model[MAXIMA].chunks is None:
             own_doubts += broken_runs(name, model)[1]
         models[name] = carrying(model.assign_attrs(scenario=scenario), own_doubts)
@@ -186,6 +191,8 @@ class _LeftOut:
         #: The reason for each model, and for each reason the number of runs of each model.
         self.models: dict[str, str] = {}
         self.runs: dict[str, dict[str, int]] = {}
+        #: The models whose series or global temperature lacks the scenario.
+        self.only_history: list[str] = []
 
     def doubts(self) -> list[Doubt]:
         sentences = [
@@ -194,6 +201,8 @@ class _LeftOut:
         for why, counts in self.runs.items():
             each = ", ".join(f"{count} of {name}" for name, count in counts.items())
             sentences.append(f"Runs with {why} are left out: {each}.")
+        if names := ", ".join(self.only_history):
+            sentences.append(f"These lack the scenario, and end with their history: {names}.")
         if not sentences:
             return []
         return [Doubt("runs_left_out", " ".join(sentences), "To use them, add what they lack.")]
@@ -290,12 +299,43 @@ def _maxima(
         series = _in_units(series, units)
     if regions is not None:
         series = area_mean(series, regions)
-    options = dict(blocking) if is_raw(series) else {**blocking, "window": None, "reduce": "auto"}
+    options = blocking_for(series, blocking)
     maxima = block_maxima(series, **options)
     time = time_dim(maxima)
     years = Blocks.of(maxima).start // 12
     maxima = maxima.drop_vars([name for name, c in maxima.coords.items() if time in c.dims])
     return maxima.rename({time: "time"}).assign_coords(time=years)
+
+
+def blocking_for(series: xr.DataArray, blocking: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `block_maxima`, without a window for values that have been through one."""
+    is_yearly = Record.of(series).spacing.length >= 12
+    if is_raw(series) or (blocking["window"] == WHOLE_BLOCK and not is_yearly):
+        return dict(blocking)
+    return {**blocking, "window": None, "reduce": "auto"}
+
+
+def _kind_doubts(name: str, series: xr.DataArray, blocking: Mapping[str, Any]) -> list[Doubt]:
+    """A doubt if monthly or yearly values do not look like the extremes that are wanted."""
+    if is_raw(series) or blocking["window"] == WHOLE_BLOCK:
+        return []
+    wanted, other = ("minimum", "maximum") if blocking["minima"] else ("maximum", "minimum")
+    method = next(reversed(time_methods(series)), None)
+    is_yearly = Record.of(series).spacing.length >= 12
+    # Yearly extremes often keep the label of the daily means from which they were taken.
+    if method == wanted or (is_yearly and method != other):
+        return []
+    kind = f"its {method}" if method else "one value, which may be a mean"
+    finding = (
+        f"For each {'year' if is_yearly else 'month or season'}, the files of {name} hold {kind}. "
+        f"Those values were taken for the {wanted} of its days."
+    )
+    return [Doubt("not_extremes", finding, "Unless they are that, use the daily files.")]
+
+
+def _lacks_scenario(pieces: list[Piece], scenario: str) -> bool:
+    labels = {piece.experiment for piece in pieces}
+    return scenario != HISTORY and not labels & {scenario, None}
 
 
 def _in_units(series: xr.DataArray, units: str) -> xr.DataArray:

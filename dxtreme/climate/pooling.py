@@ -49,8 +49,11 @@ def pooled(
     scale: Scale,
     quantiles: tuple[float, float],
     is_of_event: bool,
-) -> tuple[np.ndarray, ...]:
-    """The values along (..., source, 3), the spread and number of the models, and if unreliable."""
+) -> np.ndarray:
+    """Along (..., 4, 3), the estimate and limits of the observations, the models and both.
+
+    The last row has the spread and the number of the models, and 1 if infinite values spoil it.
+    """
     with np.errstate(all="ignore"):
         each_observed, observed_touched, is_unbounded = _estimates(observed, scale, quantiles[0])
         each_model, models_touched, _ = _estimates(models, scale, quantiles[1])
@@ -66,15 +69,13 @@ def pooled(
         upper = centre + quantiles[1] * above
         joined = scale.back(np.stack([centre, lower, upper], axis=-1))
 
-    shape = joined.shape[:-2]
     n_models = np.isfinite(each_model.centre).sum(axis=-1, dtype=np.int32)
     n_results = sum((~np.isnan(each[..., 0])).sum(axis=-1) for each in (observed, models))
     n_touched = observed_touched.sum(axis=-1) + models_touched.sum(axis=-1)
     is_unreliable = (n_touched > 0) & (n_touched >= _MOST_INFINITE * n_results)
     is_unreliable |= is_unbounded.any(axis=-1)
-    return joined, *(
-        np.broadcast_to(each, shape).copy() for each in (spread, n_models, is_unreliable)
-    )
+    notes = np.stack(np.broadcast_arrays(spread, n_models, is_unreliable), axis=-1)
+    return np.concatenate([joined, notes[..., None, :]], axis=-2)
 
 
 def _side_by_side(*results: Estimates) -> Estimates:

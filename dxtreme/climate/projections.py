@@ -89,7 +89,8 @@ def summarise_models(
         "agreement": _labelled(agreeing / count.where(count > 0), "share with the median's sign"),
         "n_models": _labelled(count, "number of models in use"),
     }
-    return xr.Dataset(found, attrs={"confidence": confidence})
+    period = {key: value for key, value in changes.attrs.items() if key == "period"}
+    return xr.Dataset(found, attrs={"confidence": confidence, **period})
 
 
 def _labelled(values: xr.DataArray, long_name: str) -> xr.DataArray:
@@ -147,6 +148,7 @@ def apply_change(
     confidence = confidence_in(change, "change")
     if SOURCE in change.dims:
         change = change.sel({SOURCE: "synthesis"}, drop=True)
+    change = _of_same_period(change, level)
     change = at_sites_like(
         change[[CHANGE, "change_limits"]], level.isel(period=0, missing_dims="ignore")
     )
@@ -177,6 +179,24 @@ def apply_change(
     }
     coords = {name: labels.variable for name, labels in level.coords.items()}
     return xr.Dataset(found, attrs={"confidence": confidence}).assign_coords(coords)
+
+
+def _of_same_period(change: xr.Dataset, level: xr.DataArray) -> xr.Dataset:
+    """The change at the periods of the level, as far as both say theirs."""
+    if "period" in change.dims and "period" not in level.coords:
+        raise InputError(
+            "The change has several return periods, and the level does not say its own. Select "
+            "one from the change, or ask for the level with a list of periods."
+        )
+    stated = change.coords.get("period", change.attrs.get("period"))
+    if stated is None or "period" not in level.coords:
+        return change
+    if not np.isin(level["period"], stated).all():
+        raise InputError(
+            f"The level has the period {level['period'].values}, but the change is that of "
+            f"{np.asarray(stated)}."
+        )
+    return change.sel(period=level["period"].values) if "period" in change.dims else change
 
 
 def _check_applicable(

@@ -23,7 +23,14 @@ from dxtreme.climate.evaluation import (
 from dxtreme.climate.models import MAXIMA, broken_runs
 from dxtreme.climate.projections import summarise_models
 from dxtreme.climate.regridding import MODEL, RUN, has_places, join_models, places_of, sites_at
-from dxtreme.climate.synthesis import RATIO, SOURCE, is_relative, synthesise
+from dxtreme.climate.synthesis import (
+    RATIO,
+    SOURCE,
+    UNRELIABLE,
+    is_pinned_by_period,
+    is_relative,
+    synthesise,
+)
 from dxtreme.climate.warming import GMST
 from dxtreme.data.space.cells import NOWHERE
 from dxtreme.doubts import Doubt, announce, collected, doubts_among
@@ -101,6 +108,7 @@ def whole_attribution(
             except _Unusable as why:
                 announce([_left_out(name, str(why))])
         doubts += _worth_telling(name, doubts_among(warned))
+    doubts = _each_kind_once(doubts)
     announce(doubts)
     if not each:
         raise InputError(f"No model can be used. {' '.join(d.finding for d in doubts[:3])}")
@@ -108,14 +116,20 @@ def whole_attribution(
     grades = graded(join_models({name: own.criteria for name, own in each.items()}), criteria)
     grades["n_runs"] = MODEL, [own.n_runs for own in each.values()]
     (grades,) = persist("Grades", grades)
+    of_observed = [name for name in grades if str(name).startswith("observed_")]
+    observed = observed.assign(grades[of_observed])
+    grades = grades.drop_vars([*of_observed, DATASET])
     past = _joined({name: own.past for name, own in each.items()}, observed)
-    synthesis = synthesise(observed, past, grades=grades)
-    synthesis = synthesis.assign(_event_of(observed)[["return_period", "return_period_limits"]])
+    # The models were given the observed period, so it stands beside each.
+    event = _event_of(observed)[["return_period", "return_period_limits"]]
+    with_period = past.assign(event.expand_dims({MODEL: past[MODEL].values}))
+    synthesis = synthesise(observed, with_period, grades=grades)
     with_future = {name: own.future for name, own in each.items() if own.future is not None}
     if not with_future:
         return Findings(observed, grades, past, persist("Synthesis", synthesis)[0], None, None)
     futures = _joined(with_future, observed)
-    synthesis, future = persist("Synthesis", synthesis, _consensus(futures, grades))
+    future = _consensus(futures, grades, event)
+    synthesis, future = persist("Synthesis", synthesis, future)
     return Findings(observed, grades, past, synthesis, futures, future)
 
 
@@ -172,11 +186,13 @@ def _event_of(observed: xr.Dataset) -> xr.Dataset:
     return joined.sel({SOURCE: "observations"}, drop=True)
 
 
-def _consensus(futures: xr.Dataset, grades: xr.Dataset) -> xr.Dataset:
+def _consensus(futures: xr.Dataset, grades: xr.Dataset, event: xr.Dataset) -> xr.Dataset:
     """The synthesis of the models that passed, with their median, range and agreement."""
     joined = synthesise(None, futures, grades=grades).sel({SOURCE: "synthesis"}, drop=True)
     summary = summarise_models(futures, grades=grades, confidence=futures.attrs["confidence"])
+    is_pinned = is_pinned_by_period(joined, event, ahead=True)
     return joined.assign(
+        ratio_unreliable=(joined[UNRELIABLE] | is_pinned).assign_attrs(joined[UNRELIABLE].attrs),
         median_change=summary[CHANGE],
         median_change_limits=summary["change_limits"],
         agreement=summary["agreement"],
@@ -205,7 +221,21 @@ def _worth_telling(name: str, doubts: list[Doubt]) -> list[Doubt]:
     """Among ninety fits, some always show a slight trend or step. The synthesis allows for that."""
     own = [d for d in doubts if d.code in ("runs_left_out", "broken_model", "models_averaged")]
     grave = {doubt.code: doubt for doubt in doubts if doubt.code in _GRAVE}
-    return own + [Doubt(d.code, f"In the model {name}: {d.finding}") for d in grave.values()]
+    findings = {code: doubt.finding for code, doubt in grave.items()}
+    if "extrapolation" in findings:
+        findings["extrapolation"] = "A warming level lies far beyond all that its runs reach."
+    return own + [Doubt(code, f"In the model {name}: {text}") for code, text in findings.items()]
+
+
+def _each_kind_once(doubts: list[Doubt]) -> list[Doubt]:
+    """The doubts, with one example of each kind that the fits of several models raised."""
+    kept = [doubt for doubt in doubts if doubt.code not in _GRAVE]
+    for code in _GRAVE:
+        alike = [doubt for doubt in doubts if doubt.code == code]
+        if alike:
+            more = f"So it is in {len(alike) - 1} more of the models." if alike[1:] else ""
+            kept.append(Doubt(code, alike[0].finding, more))
+    return kept
 
 
 def _of_model(
@@ -312,7 +342,7 @@ def _fitted(model: xr.Dataset, protocol: Protocol) -> Fit:
 
 
 def _against(fit: Fit, warming: float, period: xr.DataArray, protocol: Protocol) -> xr.Dataset:
-    """The event of today's climate, against the same event at another warming."""
+    """The event in its own climate, against the same event at another warming."""
     result = attribute(
         fit,
         factual={protocol.covariate: protocol.warming_now},
@@ -326,7 +356,7 @@ def _against(fit: Fit, warming: float, period: xr.DataArray, protocol: Protocol)
 
 
 def _reversed(result: xr.Dataset) -> xr.Dataset:
-    """From today against the future to the future against today. Per cent are those of today."""
+    """Turn the event against the future into the future against it. Per cent are the event's."""
     other_way = result.isel(bound=[1, 0]).assign_coords(bound=BOUNDS)
     relative = is_relative(result[CHANGE])
     found = {}
@@ -337,5 +367,5 @@ def _reversed(result: xr.Dataset) -> xr.Dataset:
             else:
                 flipped = 100 * (100 / (100 + values) - 1) if relative else -values
         title = "probability ratio" if str(name).startswith(RATIO) else "change"
-        found[name] = flipped.assign_attrs(values.attrs, long_name=f"{title} from today")
+        found[name] = flipped.assign_attrs(values.attrs, long_name=f"further {title}")
     return other_way.assign(found)

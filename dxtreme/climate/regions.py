@@ -39,6 +39,7 @@ class Region(NamedTuple):
     areas: np.ndarray
     #: So many sites inside it are enough to weigh them by their centres.
     enough: int
+    doubts: tuple[Doubt, ...] = ()
 
 
 def regions_of(region: Any) -> list[Region]:
@@ -61,9 +62,7 @@ def _read(path: str) -> Any:
                 raise InputError(
                     f"A file of a mask has one map, and {public(path)} has {len(maps)}."
                 )
-            mask = maps[0].compute()
-        time = find_time(mask)
-        return mask.squeeze(time, drop=True) if time and mask.sizes[time] == 1 else mask
+            return maps[0].compute()
     require("regionmask", "regions", "A file of polygons")
     import geopandas
 
@@ -82,6 +81,8 @@ def _read(path: str) -> Any:
 def _masks(mask: xr.DataArray) -> dict[Any, xr.DataArray]:
     """A map of shares from 0 to 1 for each region that an array holds."""
     mask = mask.compute()
+    if (time := find_time(mask)) and mask.sizes[time] == 1:  # As ERA5's mask of the land has.
+        mask = mask.squeeze(time, drop=True)
     sites = places_of(mask).sizes
     others = [dim for dim in mask.dims if dim not in sites]
     if len(others) > 1 or mask.dtype.kind not in "fiub" or find_time(mask):
@@ -193,7 +194,24 @@ def _of_polygon(name: Any, polygon: Any) -> Region:
     parts = Places(xr.Variable("k", lon), xr.Variable("k", lat), {"k": len(lon)}, True)
     areas = np.cos(np.radians(lat))
     areas[-1] *= 1e-9  # It counts only for a polygon that is too thin to hold any other point.
-    return Region(name, share_at, parts, areas, _MANY_CELLS)
+    return Region(name, share_at, parts, areas, _MANY_CELLS, _date_line_doubts(polygon))
+
+
+def _date_line_doubts(polygon: Any) -> tuple[Doubt, ...]:
+    """A doubt if an edge runs most of the way round the Earth, from far east to far west."""
+    import shapely
+
+    for ring in shapely.get_rings(shapely.get_parts(polygon)):
+        lon = shapely.get_coordinates(ring)[:, 0]
+        length = np.abs(np.diff(lon))
+        is_far_out = (np.abs(lon[1:]) > 90) & (np.abs(lon[:-1]) > 90) & (lon[1:] * lon[:-1] < 0)
+        if (is_far_out & (length < 359.9)).any():
+            finding = (
+                "An edge of the region was taken to run the long way round, through Greenwich."
+            )
+            advice = "For a region across the date line, count on past 180, as from 170 to 190."
+            return (Doubt("date_line", finding, advice),)
+    return ()
 
 
 # Weights.
@@ -210,6 +228,7 @@ def weights_of(data: xr.DataArray, region: Region | None) -> tuple[xr.Variable, 
             areas = shares
         else:
             areas, doubts = _on_cells(places, areas, shares, region)
+        doubts += region.doubts
         if not areas.any():
             raise InputError(
                 f"No site of the data lies in {_title(region)}. Check the coordinates of both."

@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from dxtreme.climate.questions import question_doubts
 from dxtreme.data.axes import Labelled, find_time, unencoded
 from dxtreme.data.space.cells import NOWHERE, Places, cells_of
 from dxtreme.data.space.grid_mappings import degrees_of, mapping_names
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.units import written
-from dxtreme.doubts import carried_by, carrying
+from dxtreme.doubts import announce, carried_by, carrying
 from dxtreme.errors import InputError
 
 MODEL = "model"
@@ -40,8 +41,8 @@ def join_models(
         of `GevFit.change` or `attribute`.
     onto : xarray.DataArray or xarray.Dataset, optional
         The common grid, or some places. Each of its sites takes the values of the model's cell in
-        which it lies, and NaN outside the model's grid. This is for results only: moving maxima
-        would pass those of a large cell for those of a small one.
+        which it lies, and NaN if it is over half a cell outside the model's grid. This is for
+        results only: moving maxima would pass those of a large cell for those of a small one.
     dim : str
         The name of the new dimension.
 
@@ -63,7 +64,8 @@ def join_models(
     if not is_labelled or not models:
         raise InputError("models maps the name of each model to its DataArray or Dataset.")
     _check_same_units(models)
-    parts = [_with_numbered_runs(each) for each in models.values()]
+    _check_same_confidence(models)
+    parts: list[Any] = [_with_numbered_runs(each) for each in models.values()]
     if onto is not None:
         if any(map(_is_series, parts)):
             raise InputError(
@@ -78,7 +80,14 @@ def join_models(
     names = xr.Variable(dim, np.array(list(models), str))
     options: dict[str, Any] = {"data_vars": "all"} if isinstance(parts[0], xr.Dataset) else {}
     joined = xr.concat(parts, names, coords="different", compat="equals", join="outer", **options)
-    return carrying(joined, [doubt for each in parts for doubt in carried_by(each)])
+    return _with_doubts(joined, models)
+
+
+def _with_doubts(joined: Any, models: Mapping[str, Any]) -> Any:
+    doubts = question_doubts(models)
+    announce(doubts)
+    carried = [doubt for each in models.values() for doubt in carried_by(each)]
+    return carrying(joined, [*carried, *doubts])
 
 
 def _is_series(data: Labelled) -> bool:
@@ -111,6 +120,12 @@ def _check_same_units(models: Mapping[str, Any]) -> None:
                     "one with dxtreme.convert_units.",
                     advises=["convert_units"],
                 )
+
+
+def _check_same_confidence(models: Mapping[str, Any]) -> None:
+    stated = {each.attrs["confidence"] for each in models.values() if "confidence" in each.attrs}
+    if len(stated) > 1:
+        raise InputError(f"The limits of these results differ in confidence: {sorted(stated)}.")
 
 
 def _check_same_sites(models: Mapping[str, Labelled]) -> None:

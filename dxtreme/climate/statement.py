@@ -1,17 +1,21 @@
 """The finding of a whole attribution, in paragraphs that can be quoted."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dxtreme.climate.protocol import WARMING, Findings
+from dxtreme.climate.regions import REGION
 from dxtreme.climate.sentences import lower_median, rounded, two_digits
 from dxtreme.climate.synthesis import RATIO, SOURCE, UNRELIABLE, is_relative
 from dxtreme.data.units import percent, written
 
 #: Where fewer of the models have the sign of their median, a map says that they disagree.
 AGREEMENT = 0.8
+# So many regions get a paragraph each.
+_MOST_REGIONS = 10
 _APART = "the two disagree beyond their limits, so the joint figure is in doubt."
 _LIMITS = (
     "This method cannot show that warming caused this one event, or what else made it harmful. It "
@@ -22,12 +26,22 @@ _LIMITS = (
 
 def statement(findings: Findings) -> Iterator[str]:
     """The past, the future if it was asked for, and what the method cannot show."""
-    synthesis = findings.synthesis
-    is_map = synthesis["n_models"].size > 1
+    sizes = findings.synthesis["n_models"].sizes
+    if set(sizes) == {REGION} and 1 < sizes[REGION] <= _MOST_REGIONS:
+        for name in findings.synthesis[REGION].values:
+            parts: list[Any] = [each and each.sel({REGION: name}) for each in findings]
+            own = Findings(*parts)
+            yield f"Region {name}: {' '.join(_paragraphs(own))}"
+    else:
+        yield from _paragraphs(findings)
+    yield _LIMITS
+
+
+def _paragraphs(findings: Findings) -> Iterator[str]:
+    is_map = findings.synthesis["n_models"].size > 1
     yield " ".join(_over_sites(findings) if is_map else _at_one_place(findings))
     if findings.future is not None:
         yield " ".join(_future(findings.future, is_map))
-    yield _LIMITS
 
 
 def _at_one_place(findings: Findings) -> Iterator[str]:
@@ -35,10 +49,11 @@ def _at_one_place(findings: Findings) -> Iterator[str]:
     observed, models, both = (synthesis.isel({SOURCE: k}) for k in range(3))
     n_passed = int(synthesis["n_models"])
     n_models = findings.grades.sizes["model"]
-    period = float(synthesis["return_period"])
-    is_named = np.isfinite(period) and "event_period" not in synthesis.attrs
-    if is_named:
-        yield f"Today, {_event(synthesis)} is expected once in {rounded(period)} years."
+    period = float(both["return_period"])
+    subject = _event(synthesis)
+    if np.isfinite(period) and "event_period" not in synthesis.attrs:
+        yield f"In the climate of its time, {subject} is expected once in {rounded(period)} years."
+        subject = "such an event"
     if not n_passed:
         yield (
             f"None of the {n_models} climate models resembles the observations, so nothing can be "
@@ -46,22 +61,19 @@ def _at_one_place(findings: Findings) -> Iterator[str]:
         )
         return
 
-    evidence = (
-        f"The observations and the {n_passed} of {n_models} climate models that resemble them"
-    )
     lower, upper = both["change_limits"].values
-    verb = "show" if lower > 0 or upper < 0 else "suggest"
+    is_clear = lower > 0 or upper < 0
     yield (
-        f"{evidence} {verb} that {_warming(synthesis)} of global warming has made "
-        f"{'such an event' if is_named else _event(synthesis)} "
-        f"{_change(both, with_confidence=True)}{_odds(both)}."
+        f"The observations and the {n_passed} of {n_models} climate models that resemble them "
+        f"{'show' if is_clear else 'suggest'} that {_warming(synthesis)} of global warming has "
+        f"made {subject} {_change(both, with_confidence=True)}{_odds(both)}."
     )
-    if verb == "suggest":
+    if not is_clear:
         yield "These limits allow for no change at all."
     if synthesis[UNRELIABLE]:
         yield (
-            "No figure is given for how much likelier it has become, since many of the fits allow "
-            "that it was impossible in one of the two climates."
+            "No figure is given for how its chance has changed, since many of the fits find it "
+            "impossible or ordinary in one of the two climates."
         )
     yield f"The observations alone make it {_change(observed)}, and the models {_change(models)}."
     if _are_apart(synthesis):
@@ -110,6 +122,7 @@ def _future(future: xr.Dataset, is_map: bool) -> Iterator[str]:
     if not (future["n_models"] > 0).any():
         yield "Without a model that passes, nothing can be said about the future."
         return
+    than = f" than at {_warming(future)}"
     for level in future[WARMING].values:
         own = future.sel({WARMING: level}).compute().squeeze()
         opening = f"At {level:g} °C of warming, the models make it"
@@ -118,13 +131,13 @@ def _future(future: xr.Dataset, is_map: bool) -> Iterator[str]:
             share = float((agreement >= AGREEMENT).sum() / agreement.count())
             amount = _amount(lower_median(own["change"]), own["change"])
             yield (
-                f"{opening} {amount} than today at the median site. At {share:.0%} of the sites, "
+                f"{opening} {amount}{than}, at the median site. At {share:.0%} of the sites, "
                 f"at least {AGREEMENT:.0%} of them agree in sign."
             )
         else:
             agreeing = round(float(own["agreement"] * own["n_models"]))
             yield (
-                f"{opening} {_change(own, than=' than today')}{_odds(own)}, and {agreeing} of "
+                f"{opening} {_change(own, than=than)}{_odds(own)}, and {agreeing} of "
                 f"{int(own['n_models'])} agree in sign."
             )
 
@@ -150,16 +163,22 @@ def _amount(change: float, like: xr.DataArray) -> str:
 
 def _change(result: xr.Dataset, with_confidence: bool = False, than: str = "") -> str:
     change = float(result["change"])
-    # A fall is worded as "lower" by a positive amount, so its limits change sign too.
-    least, most = np.sort(np.sign(change or 1) * result["change_limits"].values)
+    lower, upper = result["change_limits"].values
+    if lower < 0 < upper:
+        span = f"{_amount(lower, result['change'])} to {_amount(upper, result['change'])}"
+    else:  # A fall is worded as "lower" by a positive amount, and so are its limits.
+        span = " to ".join(map(two_digits, np.sort(np.abs([lower, upper]))))
     title = f"{percent(result.attrs['confidence'])} limits " if with_confidence else ""
-    span = f"{title}{two_digits(least)} to {two_digits(most)}"
-    return f"{_amount(change, result['change'])}{than} ({span})"
+    return f"{_amount(change, result['change'])}{than} ({title}{span})"
 
 
 def _odds(result: xr.Dataset) -> str:
     """The words on the ratio that follow a change, or nothing if it is not to be quoted."""
-    if result[UNRELIABLE] or result[RATIO].isnull():
+    ratio = float(result[RATIO])
+    is_stronger = (float(result["change"]) > 0) != bool(result.attrs.get("minima"))
+    # The two are joined with different weights, so near no change they can point different ways.
+    if result[UNRELIABLE] or np.isnan(ratio) or (ratio > 1) != is_stronger:
         return ""
     lower, upper = map(rounded, result[f"{RATIO}_limits"].values)
-    return f" and {rounded(float(result[RATIO]))} times as likely ({lower} to {upper})"
+    odds = "about" if rounded(ratio) == "1" else f"{rounded(ratio)} times"
+    return f" and {odds} as likely ({lower} to {upper})"

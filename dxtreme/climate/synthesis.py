@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from dxtreme.climate.evaluation import DATASET, GRADES, REASONABLE
 from dxtreme.climate.pooling import LOG, PER_CENT, PLAIN, Scale, pooled
+from dxtreme.climate.questions import question_doubts
 from dxtreme.climate.regridding import MODEL
 from dxtreme.data.maxima import split_by_site
 from dxtreme.data.units import same_size
@@ -17,6 +18,7 @@ from dxtreme.errors import InputError, check_share
 from dxtreme.margins.checks.lazy import warning_when_computed
 from dxtreme.margins.limits.changes import CHANGE, RELATIVE
 from dxtreme.margins.limits.methods import BOUNDS
+from dxtreme.parallel.scheduler import as_final_results
 
 SOURCE = "source"
 SOURCES = ("observations", "models", "synthesis")
@@ -24,6 +26,8 @@ RATIO = "probability_ratio"
 UNRELIABLE = "ratio_unreliable"
 # These say which event it is. Only the observations estimate them.
 _OF_THE_EVENT = ("return_period", "level")
+# An error of this share of the models' own would widen their limits by a sixth.
+_PINNED = 0.6
 _CHUNK_SIZE = "8MiB"
 
 
@@ -57,7 +61,9 @@ def synthesise(
     An infinite upper limit of a ratio is put three times as far from the estimate as the lower
     one, on a log scale. An infinite estimate becomes the largest finite upper limit of its group.
     Zeros are treated likewise. Where that touches a third of the results, or the estimate of the
-    observations, the ratio is marked as unreliable and a doubt is raised. Quote the change there.
+    observations, the ratio is marked as unreliable and a doubt is raised. So it is where the event
+    is so ordinary in the other climate that the models' ratio only repeats the observed return
+    period, without its error. Quote the change there.
 
     Parameters
     ----------
@@ -94,8 +100,11 @@ def synthesise(
     if grades is not None:
         models = only_passed(models, grades)
     names = [str(name) for name in models if f"{name}_limits" in models or name == "level"]
+    doubts = []
     if observed is not None:
-        observed = _beside_models(checked_result("observed", observed, None), models, dim)
+        observed = checked_result("observed", observed, None)
+        doubts = question_doubts({"the observations": observed, "the models": models})
+        observed = _beside_models(observed, models, dim)
         names = [name for name in names if name in observed]
     if not {CHANGE, RATIO} & set(names):
         raise InputError("observed and models share neither a change nor a probability ratio.")
@@ -107,7 +116,36 @@ def synthesise(
     coords = {k: c.variable for k, c in models.coords.items() if set(c.dims) <= set(result.dims)}
     result = result.assign_coords(coords).transpose(SOURCE, ..., "bound")
     result.attrs = {"confidence": confidence, "minima": int(models.attrs.get("minima", 0))}
-    return _with_doubts(result)
+    if RATIO in result and "return_period_limits" in result:
+        of_models = result.isel({SOURCE: 1}, drop=True)
+        is_pinned = is_pinned_by_period(of_models, result.isel({SOURCE: 0}, drop=True))
+        result[UNRELIABLE] = (result[UNRELIABLE] | is_pinned).assign_attrs(result[UNRELIABLE].attrs)
+    announce(doubts)
+    return carrying(as_final_results(_with_doubts(result)), doubts)
+
+
+def is_pinned_by_period(models: xr.Dataset, event: xr.Dataset, ahead: bool = False) -> xr.DataArray:
+    """Where the error of the observed return period matters beside the limits of a model's ratio.
+
+    Models take that period as known. If the event is ordinary in the other climate, as past cold
+    and future heat are, their ratio is then little more than the period, with hardly any error.
+    With `ahead`, the ratio is the other climate's chance over that of the event's own.
+    """
+    chance = 1 / event["return_period"]
+    other_chance = chance * models[RATIO] if ahead else chance / models[RATIO]
+
+    def response(p: xr.DataArray) -> xr.DataArray:
+        """d log p / d log(rate), where the rate of exceedances gives p = 1 - exp(-rate)."""
+        p = p.clip(1e-12, 1 - 1e-12)
+        return -(1 - p) * xr.ufuncs.log1p(-p) / p
+
+    def width(limits: xr.DataArray) -> xr.DataArray:
+        return xr.ufuncs.log(limits.isel(bound=1, drop=True) / limits.isel(bound=0, drop=True))
+
+    by_period = abs(response(chance) - response(other_chance)) * width(
+        event["return_period_limits"]
+    )
+    return by_period > _PINNED * width(models[f"{RATIO}_limits"]) + 1e-9
 
 
 def checked_result(argument: str, result: Any, dim: str | None) -> xr.Dataset:
@@ -200,17 +238,20 @@ def _of_variable(
         "quantiles": (_quantile(observed_confidence), _quantile(confidence)),
         "is_of_event": name in _OF_THE_EVENT,
     }
-    joined, spread, count, is_unreliable = xr.apply_ufunc(
+    # One output, since Dask's optimiser loses some of several when they are computed together.
+    table = xr.apply_ufunc(
         functools.partial(pooled, **options),
         of_observed,
         of_models,
         input_core_dims=[[DATASET, "_value"], [dim, "_value"]],
-        output_core_dims=[[SOURCE, "_value"], [], [], []],
+        output_core_dims=[[SOURCE, "_value"]],
         dask="parallelized",
-        output_dtypes=[float, float, np.int32, bool],
-        dask_gufunc_kwargs={"output_sizes": {SOURCE: len(SOURCES)}},
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {SOURCE: len(SOURCES) + 1}},
         keep_attrs=False,
     )
+    joined = table.isel({SOURCE: slice(len(SOURCES))})
+    spread, count, is_unreliable = (table.isel({SOURCE: -1, "_value": k}) for k in range(3))
     attrs = models[name].attrs | (observed[name].attrs if observed is not None else {})
     found = {name: joined.isel(_value=0).assign_attrs(attrs)}
     if f"{name}_limits" in models:
@@ -222,9 +263,9 @@ def _of_variable(
         spread = 100 * spread if is_relative(models[name]) else spread
         found["change_spread"] = spread.assign_attrs(attrs, long_name=title)
     if name == CHANGE or (name == RATIO and CHANGE not in models):
-        found["n_models"] = count.assign_attrs(long_name="number of models in use")
+        found["n_models"] = count.astype(np.int32).assign_attrs(long_name="number of models in use")
     if name == RATIO:
-        found[UNRELIABLE] = is_unreliable.assign_attrs(long_name="ratio rests on infinite ones")
+        found[UNRELIABLE] = (is_unreliable > 0).assign_attrs(long_name="ratio is unfit to quote")
     return found
 
 
@@ -276,8 +317,8 @@ def _doubts(maps: xr.Dataset, share: float) -> list[Doubt]:
         doubts.append(Doubt("no_model", finding, "Add models, or look at why they fail.", flagged))
     if UNRELIABLE in maps and (flagged := maps[UNRELIABLE]).any():
         finding = (
-            f"{at_sites(flagged.sum(), flagged.size)} so many ratios or their limits are infinite "
-            "or zero that the synthesis of the ratio rests on the rule that replaces them."
+            f"{at_sites(flagged.sum(), flagged.size)} the joint probability ratio is unreliable. "
+            "In one of the two climates, many fits find the event impossible or ordinary."
         )
-        doubts.append(Doubt("infinite_ratios", finding, "Quote the change instead.", flagged))
+        doubts.append(Doubt("unreliable_ratio", finding, "Quote the change instead.", flagged))
     return doubts

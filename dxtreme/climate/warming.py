@@ -95,7 +95,8 @@ def warming_windows(
     A level is reached in the first year in which the run's centred mean over `years` passes it. A
     fit to the windows assumes nothing about how extremes change between the levels, but uses few
     of the years, so pool the runs of a model with ``members="run"``. `GevFit.change` then compares
-    two windows. The result is lazy if the maxima are.
+    two windows. A window warms a little too, which may raise the doubt ``trend``. The result is
+    lazy if the maxima are.
 
     Parameters
     ----------
@@ -206,6 +207,6 @@ def _unreached_doubts(lacking: xr.DataArray, has_values: xr.DataArray, name: str
     each = [f"{int(n)} of {total} at {float(n[name]):g}" for n in counts if n]
     finding = (
         f"Some runs have no whole window at a warming level, and are NaN there: {', '.join(each)}. "
-        "Those that are left are the ones that warm fastest."
+        "They reach it too late or before they begin, so those that are left are no fair sample."
     )
-    return [Doubt("level_not_reached", finding, "Use a warmer scenario, or the regression.")]
+    return [Doubt("level_not_reached", finding, "Use longer runs, or the regression.")]

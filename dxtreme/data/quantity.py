@@ -125,12 +125,17 @@ def _kind_of(data: xr.DataArray, units: str) -> str | None:
     return AMOUNT if is_usual_amount else None
 
 
-def _kind_by_time_method(data: xr.DataArray) -> str | None:
-    """What CF's cell_methods or GRIB's step type says of the values along time."""
+def time_methods(data: xr.DataArray) -> list[str]:
+    """What CF's cell_methods says was taken along time, such as "maximum", in its order."""
     names = "|".join({"time", re.escape(str(find_time(data)))})
     # Several names may share a method, as in "time: area: mean".
     pattern = rf"\b(?:{names}):(?:\s*\w+:)*\s*(\w+)"
-    methods = re.findall(pattern, str(data.attrs.get("cell_methods", "")))
+    return re.findall(pattern, str(data.attrs.get("cell_methods", "")))
+
+
+def _kind_by_time_method(data: xr.DataArray) -> str | None:
+    """What CF's cell_methods or GRIB's step type says of the values along time."""
+    methods = time_methods(data)
     step_type = data.attrs.get("GRIB_stepType")
     if "sum" in methods or step_type == "accum":
         return AMOUNT

@@ -455,6 +455,11 @@ class MarginEstimate(Problem, Estimate):
         if name not in names or self[OWN_COVARIATES].chunks is not None:
             return super().fitted_range(name)
         series = self[OWN_COVARIATES][..., names.index(name), :]
+        if self.data and (maxima := self.data["maxima"]).chunks is None:
+            # A model may end before its covariate does.
+            dims = [BLOCK if dim == time_dim(maxima) else dim for dim in maxima.dims]
+            observed = xr.Variable(dims, maxima.notnull().values)
+            series = series.where(observed.any(set(observed.dims) - set(series.dims)))
         return series.min(BLOCK), series.max(BLOCK)
 
 

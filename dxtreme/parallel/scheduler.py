@@ -219,6 +219,14 @@ def under_new_keys(values: Any) -> Any:
     )
 
 
+def as_final_results(dataset: Any) -> Any:
+    """A Dataset in which no lazy variable is also a step on the way to another.
+
+    `dask.compute` may fuse such a step away, and then miss it among the results.
+    """
+    return dataset.assign({name: under_new_keys(each) for name, each in dataset.items()})
+
+
 def serial_blas() -> Any:
     """A context in which matrix products use one thread, since Dask owns the others."""
     return _thread_pools().limit(limits=1, user_api="blas")

@@ -165,7 +165,7 @@ def change_map(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> A
 
     Examples
     --------
-    >>> fit = dx.fit_gev(dx.join_models({"a": maxima, "b": -maxima}), location="1 + year")
+    >>> fit = dx.fit_gev(dx.join_models({"a": maxima, "b": maxima + 1}), location="1 + year")
     >>> changes = fit.change(10, base={"year": 1970}, to={"year": 2020})
     >>> ax = dx.plot.change_map(dx.summarise_models(changes))
     """

@@ -31,7 +31,7 @@ def _figures(found: Contents) -> Iterator[Sketch]:
         RATIO: f"How many times likelier it has made it{place}.",
     }
     if joined[UNRELIABLE].any():
-        captions[RATIO] += " Where many bars reach the edge, the joint ratio is unfit to quote."
+        captions[RATIO] += " Where a doubt says so, the joint ratio is unfit to quote."
     for name, caption in captions.items():
         bars = sketch(caption, synthesis, *results, name, site, grades=findings.grades)
         yield bars._replace(size=size)
@@ -39,7 +39,9 @@ def _figures(found: Contents) -> Iterator[Sketch]:
     if not has_positions(joined["n_models"]):
         return
     change = joined["change"].sel({SOURCE: "synthesis"}, drop=True).assign_attrs(long_name="change")
-    yield sketch("The change until today, by observations and models.", site_map, change, center=0)
+    yield sketch(
+        "The change up to the event, by observations and models.", site_map, change, center=0
+    )
     yield sketch("How many models pass at each site.", site_map, joined["n_models"], vmin=0)
     if (future := findings.future) is None:
         return

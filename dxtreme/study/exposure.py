@@ -1,5 +1,7 @@
 """The file of a study's values at risk: a grid, or a table with a row for each risk."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -44,7 +46,8 @@ def read_exposure(file: File, name: str | None) -> xr.DataArray:
     if len(values) > 3 and values[-1] > 0 and np.isclose(values[-1], values[:-1].sum(), 1e-6):
         raise InputError(f"{table.path}, line {lines[-1]} is the total of the others. Delete it.")
     announce(table.doubts)
-    attrs = {"units": table.units[column]} if column in table.units else {}
+    currency = re.search(r"[(\[](.+)[)\]]$", column)
+    attrs = {"units": currency[1]} if currency else {}
     return xr.DataArray(values, coords, "risk", "exposure", attrs)
 
 

@@ -530,7 +530,7 @@ MODELS = (
         "warming",
         "models.warming",
         str,
-        "Also ask the models about these levels of global warming. Today's is that of --cooler.",
+        "Also ask the models about these levels of global warming. The event's is --cooler.",
         metavar="1.5,2,3",
         parse=_levels,
     ),

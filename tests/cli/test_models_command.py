@@ -57,6 +57,10 @@ def paris(data_dir, tmp_path):
     )
 
 
+def codes_in(warnings):
+    return re.findall(r"\[(\w+)\]$", warnings, re.M)
+
+
 def group(name):
     return xr.open_zarr("out.zarr", group=name).load()
 
@@ -102,6 +106,8 @@ def test_a_region_goes_from_the_files_to_a_paragraph(attribute, command, paris, 
 
     assert command("export", "out.zarr", "all.csv", "--group", "synthesis")[0] == 0
     assert pd.read_csv("all.csv")["source"].tolist() == ["observations", "models", "synthesis"]
+    assert command("export", "out.zarr", "grades.csv", "--group", "model_grades")[0] == 0
+    assert len(pd.read_csv("grades.csv")) == 3
     assert command("report", "out.zarr")[0] == 0
     page = Path("out.html").read_text("utf-8")
     assert "Grades of the models" in page and "Not drawn" not in page and "left out." in page
@@ -109,7 +115,7 @@ def test_a_region_goes_from_the_files_to_a_paragraph(attribute, command, paris, 
 
     # Another event remakes the synthesis, and another outline is other data.
     attribute(era5, *paris, *options, "--observations", "station.csv", "--period", 10)
-    assert group("synthesis")["return_period"] == pytest.approx(10)
+    np.testing.assert_allclose(group("synthesis")["return_period"], 10)
     Path("box.geojson").write_text(
         json.dumps({"type": "Polygon", "coordinates": [[*BOX[:3], BOX[0]]]})
     )
@@ -140,8 +146,9 @@ def test_a_map_takes_each_cell_from_the_models_own_grid(attribute, command, pari
 def test_observations_without_a_position_get_the_mean_of_each_model(attribute, paris, data_dir):
     dx.area_mean(dx.open_dataset(data_dir / "era5_paris_tx3x.nc")["TX3x"]).to_netcdf("mean.nc")
     _, warned = attribute("mean.nc", *paris, "--runs", 1, "--exclude", "NorESM2-LM")
-    assert warned.count("[models_averaged]") == 1 and "broken_model" not in warned
+    assert codes_in(warned).count("models_averaged") == 1 and "broken_model" not in warned
     assert group("synthesis")["change"].dims == ("source",)
+    assert "earlier_event" in codes_in(attribute("mean.nc", *paris, "--runs", 1, "--year", 2003)[1])
     assert "both --models and --model-index" in attribute("mean.nc", *paris[:-2], fails=True)[1]
 
 
@@ -191,8 +198,27 @@ def test_daily_rain_of_biased_models_gives_the_true_per_cent(command, scheduler,
     assert code == 0, errors
     future = xr.open_zarr(tmp_path / "out.zarr", group="future").load().squeeze("warming")
     truth = 100 * np.expm1(0.07 * 1.8)
-    assert future["change"].attrs["units"] == "%" and "% higher than today" in printed
+    assert future["change"].attrs["units"] == "%" and "% higher than at 1.2 °C" in printed
     assert (future["change_limits"][..., 0] < truth).all() and (
         truth < future["change_limits"][..., 1]
     ).all()
     assert future["change"].mean() == pytest.approx(truth, abs=2.5)
+
+
+def test_each_of_several_regions_gets_a_paragraph(attribute, command, paris, data_dir):
+    halves = {"west": [*BOX[:1], [2.5, 48.2], [2.5, 49.3], *BOX[3:]], "all": BOX}
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"name": name},
+            "geometry": {"type": "Polygon", "coordinates": [ring]},
+        }
+        for name, ring in halves.items()
+    ]
+    Path("two.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    options = "--region", "two.geojson", "--runs", 1, "--warming", 2
+    printed, _ = attribute(data_dir / "era5_paris_tx3x.nc", *paris, *options)
+    assert "Region west: In the climate" in printed and "Region all: In the climate" in printed
+    assert group("synthesis")["change"].dims == ("source", "region")
+    assert command("report", "out.zarr")[0] == 0
+    assert "Not drawn" not in Path("out.html").read_text("utf-8")

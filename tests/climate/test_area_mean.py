@@ -117,3 +117,12 @@ def test_regions_that_miss_the_data():
         dx.area_mean(europe, (10 * europe).round())
     with pytest.raises(dx.InputError, match="not this dict"):
         dx.area_mean(europe, {"lat": 50})
+
+
+def test_a_box_that_may_be_meant_across_the_date_line_raises_a_doubt():
+    field = globe()
+    with pytest.warns(dx.DxtremeWarning) as caught:
+        dx.area_mean(field, shapely.box(170, 0, -170, 10))
+    assert caught[0].message.doubt.code == "date_line"
+    band = dx.area_mean(field, shapely.box(-180, 0, 180, 10))
+    assert dx.area_mean(field, shapely.box(170, 0, 190, 10)) == pytest.approx(float(band), rel=1e-3)

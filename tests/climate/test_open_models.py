@@ -146,3 +146,24 @@ def test_series_are_joined_by_year_and_run_and_never_moved():
         dx.join_models(grids, onto=grids["a"])
     with pytest.raises(dx.InputError, match="b is in m, but a is in mm"):
         dx.join_models({"a": short.assign_attrs(units="mm"), "b": short.assign_attrs(units="m")})
+
+
+def test_monthly_means_the_opposite_extreme_and_a_lost_scenario_raise_doubts():
+    rng = np.random.default_rng(0)
+    index = series(np.linspace(287, 288, 120))
+    months = xr.date_range("1850", "1969-12", freq="MS")
+    means = xr.DataArray(rng.normal(size=len(months)), {"time": months})
+    maxima = series(rng.gumbel(size=120)).assign_attrs(cell_methods="time: maximum")
+    for values, minima in (
+        (means.assign_attrs(cell_methods="area: time: mean"), False),
+        (maxima, True),
+    ):
+        with pytest.warns(dx.DxtremeWarning) as caught:
+            dx.open_models({"A": values}, {"A": index}, minima=minima)
+        assert "not_extremes" in [each.message.doubt.code for each in caught]
+
+    def along(*experiments):
+        return maxima.expand_dims(experiment=["historical", *experiments])
+
+    with pytest.warns(dx.DxtremeWarning, match="end with their history: B"):
+        dx.open_models({"A": along("ssp585"), "B": along("ssp245")}, {"A": index, "B": index})

@@ -2,6 +2,7 @@
 
 import json
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,6 +72,7 @@ def test_a_lazy_map_has_the_synthesis_of_each_site_without_its_missing_models(ca
     kept = xr.DataArray(np.random.default_rng(0).random((29, 5)) < 0.6, dims=("model", "x"))
     with nothing_computed():
         found = dx.synthesise(observed, models.where(kept).chunk(model=7, x=2))
+    (found,) = dask.compute(found)
     for x in range(5):
         expected = dx.synthesise(observed, models.isel(model=kept[:, x].values))
         xr.testing.assert_allclose(found.isel(x=x).compute(), expected)
@@ -84,7 +86,7 @@ def test_infinite_ratios_are_marked_and_zeros_mirror_them(cases):
     name, observed, models = stored_inputs(cases[8])
     with pytest.warns(dx.DxtremeWarning) as caught:
         found = dx.synthesise(observed, models)
-    assert codes(caught) == ["infinite_ratios"] and found["ratio_unreliable"]
+    assert codes(caught) == ["unreliable_ratio"] and found["ratio_unreliable"]
     inverse = [
         (1 / each).isel(bound=[1, 0]).assign_attrs(each.attrs) for each in (observed, models)
     ]
@@ -193,3 +195,46 @@ def test_rain_is_graded_by_its_dispersion_whatever_its_bias_and_grid():
     found = dx.evaluate_models(models, fit(record, [5.1, 5.2, 30.0]))
     expected = [["good", "good", "unknown"], ["bad", "bad", "unknown"]]
     assert found["grade"].sel(lat=45).values.tolist() == expected
+
+
+@pytest.mark.parametrize(("slope", "scale", "pinned"), [(3, 1, True), (0.5, 2.5, False)])
+def test_a_ratio_that_only_repeats_the_observed_period_is_marked(slope, scale, pinned):
+    """Simulated cold. With a strong trend, the event used to come in most years."""
+    rng = np.random.default_rng(0)
+    gmst = xr.DataArray(np.linspace(0, 1.2, 75), {"time": np.arange(1950, 2025)}, name="gmst")
+    climates = {"factual": {"gmst": 1.2}, "counterfactual": {"gmst": 0}}
+
+    def fit(**sizes):
+        noise = xr.DataArray(rng.gumbel(size=(75, *sizes.values())), dims=("time", *sizes))
+        return dx.fit_gev(
+            slope * gmst - scale * noise, location="1 + gmst", covariates=gmst, minima=True
+        )
+
+    observed = dx.attribute(fit(site=40), **climates, level=1.2 * slope - 2.25 * scale)
+    models = dx.attribute(fit(site=40, model=6), **climates, period=observed["return_period"])
+    share = dx.synthesise(observed, models)["ratio_unreliable"].mean()
+    assert share == 1 if pinned else share < 0.1
+
+
+def test_answers_to_different_questions_are_not_joined_silently():
+    gmst = xr.DataArray(np.linspace(0, 3, 120), {"time": np.arange(1901, 2021)}, name="gmst")
+    noise = xr.DataArray(np.random.default_rng(0).gumbel(size=(120, 3)), dims=("time", "model"))
+    fit = dx.fit_gev(gmst + noise, location="1 + gmst", covariates=gmst)
+    models = fit.change(50, base={"gmst": 1}, to={"gmst": 3})
+    observed = fit.change(50, base={"gmst": 0}, to={"gmst": 1}).isel(model=0)
+    with pytest.warns(
+        dx.DxtremeWarning, match="change in gmst is 1 for the observations"
+    ) as caught:
+        dx.synthesise(observed, models)
+    assert codes(caught) == ["other_question"]
+    with pytest.raises(dx.InputError, match="others about maxima"):
+        dx.synthesise(observed.assign_attrs(minima=1), models)
+    with pytest.raises(dx.InputError, match="differ in confidence"):
+        dx.join_models({"a": observed, "b": observed.assign_attrs(confidence=0.5)})
+    level = fit.return_level([10, 100], gmst=1).isel(model=0)
+    with pytest.raises(dx.InputError, match="change is that of 50"):
+        dx.apply_change(level, dx.summarise_models(models))
+    several = fit.change([10, 100], base={"gmst": 1}, to={"gmst": 3}).isel(model=0)
+    with pytest.raises(dx.InputError, match="does not say its own"):
+        dx.apply_change(level.isel(period=0, drop=True), several)
+    assert not dx.apply_change(level.sel(period=100), several)["return_level"].dims

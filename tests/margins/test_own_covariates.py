@@ -1,5 +1,6 @@
 """Covariates that differ by model, member or site."""
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -33,7 +34,7 @@ def test_one_fit_of_all_models_equals_a_fit_of_each(model, chunks):
     with nothing_computed():
         fit = dx.fit_gev(maxima.chunk(chunks) if chunks else maxima, covariates=reordered, **model)
         limits = fit.return_level_interval(50, gmst=1)
-    found = dx.attribute(fit, **CLIMATES, period=20).compute()
+    (found,) = dask.compute(dx.attribute(fit, **CLIMATES, period=20))
     replicates = dx.bootstrap(fit, 3, seed=0).replicates
     for name in MODELS:
         own = {"model": name}
@@ -166,3 +167,13 @@ def test_only_a_model_that_is_asked_beyond_its_own_warming_raises_the_doubt():
         dx.DxtremeWarning, match=r"gmst = 4, but the record runs only from .* to 1\.\d"
     ):
         fit.return_level(10, gmst=4)
+
+
+def test_a_model_that_ends_early_is_judged_by_the_warming_that_it_saw():
+    maxima, gmst = simulated()
+    maxima[30:, 2] = np.nan
+    fit = dx.fit_gev(maxima[:, 1:], location="1 + gmst", covariates=gmst)
+    with pytest.warns(
+        dx.DxtremeWarning, match=r"gmst = 2, but the record runs only from .* to 0\.\d"
+    ):
+        fit.return_level(10, gmst=2)

@@ -67,7 +67,11 @@ def level_change(
         "change_limits": limits.assign_attrs(attrs, long_name="limits of the change"),
     }
     header = {"confidence": confidence, "minima": int(estimate.spec.minima)}
-    return carrying(xr.Dataset(found, attrs=header), doubts)
+    asked = {"period": labelled("period", period)}
+    for prefix, climate in (("base", base), ("to", to)):
+        asked |= {f"{prefix}_{name}": value for name, value in climate.items()}
+    numbers = {k: v.item() for k, v in asked.items() if isinstance(v, xr.DataArray) and not v.ndim}
+    return carrying(xr.Dataset(found, attrs=header | numbers), doubts)
 
 
 def _needs_profile(estimate: MarginEstimate, period: Any, base: Climate, to: Climate) -> bool:

@@ -15,14 +15,13 @@ from pydantic import Field
 from dxtreme.climate.evaluation import GRADES, REASONABLE
 from dxtreme.climate.event import When
 from dxtreme.climate.model_files import locations_of
-from dxtreme.climate.models import open_models
+from dxtreme.climate.models import MAXIMA, blocking_for, open_models
 from dxtreme.climate.protocol import Findings, Observation, Protocol, whole_attribution
 from dxtreme.climate.statement import statement
 from dxtreme.data.maxima import block_maxima
 from dxtreme.data.quantity import convert_units
 from dxtreme.data.space.sites import Sites
-from dxtreme.data.time.blocking import is_raw
-from dxtreme.doubts import announce, collected, doubts_among
+from dxtreme.doubts import Doubt, announce, collected, doubts_among
 from dxtreme.errors import InputError
 from dxtreme.inference.results import Fit
 from dxtreme.io.grids import signature
@@ -51,6 +50,10 @@ GROUPS = {
 _SHARED_KEYS = {"location", "scale", "shape", "scaling", "min_n", "zeros"}
 # Smoothing needs a map of some size.
 _FEWEST_SMOOTHED = 25
+
+# The world has had so much warming only lately, so an event that lies so far behind did not.
+_RECENT_WARMING = 1.15
+_WARMED_SINCE = 0.35
 
 Paths = str | list[str]
 _Level = Annotated[float, Field(gt=0, lt=10)]
@@ -96,7 +99,9 @@ def _prepare(inputs: Inputs) -> _Prepared:
     if warming_now <= 0:
         raise InputError("With [models], the counterfactual climate must be the cooler one.")
     if np.isclose(settings.warming, warming_now).any():
-        raise InputError(f"The warming of {warming_now:g} is today's. Ask for other levels.")
+        raise InputError(
+            f"The warming of {warming_now:g} is the event's own. Ask for other levels."
+        )
     named = study.attribution.date or study.attribution.year or int(margins.table["year"].max())
     is_factor = bool(study.margins.scaling or margins.distribution.log_base)
     protocol = Protocol(
@@ -174,6 +179,7 @@ def _findings(run: Run, protocol: Protocol) -> tuple[Findings, str]:
     # The protocol finds the runs that jump again, and says that it leaves them out.
     announce(doubt for doubt in doubts_among(warned) if "exclude" not in doubt.advises)
     event = run.inputs.prepared[ATTRIBUTION]
+    announce([*_unit_doubts(run.inputs, models), *_warming_doubts(run.inputs, protocol)])
     observations = {_name_of(study.data.path): Observation(run.results["margins"], event)}
     for path in settings.observations:
         name = _name_of(path)
@@ -182,6 +188,30 @@ def _findings(run: Run, protocol: Protocol) -> tuple[Findings, str]:
         observations[name] = Observation(_other_fit(run, path), event)
     scenario = next(iter(models.values())).attrs["scenario"]
     return whole_attribution(observations, models, protocol), scenario
+
+
+def _unit_doubts(inputs: Inputs, models: dict[str, xr.Dataset]) -> list[Doubt]:
+    stated = [
+        each[MAXIMA].attrs["units"] for each in models.values() if "units" in each[MAXIMA].attrs
+    ]
+    if inputs.series.attrs.get("units") or not stated:
+        return []
+    finding = f"The observations state no units, and were taken to be in the models' {stated[0]!r}."
+    return [Doubt("units_assumed", finding, "Name their units.", advises=["convert_units"])]
+
+
+def _warming_doubts(inputs: Inputs, protocol: Protocol) -> list[Doubt]:
+    """A doubt if an event of long ago is given the warming of today."""
+    index = inputs.prepared["margins"].table[protocol.covariate]
+    since = index.iloc[-1] - inputs.prepared[ATTRIBUTION]["factual"][protocol.covariate]
+    if since < _WARMED_SINCE or protocol.warming_now < _RECENT_WARMING:
+        return []
+    finding = (
+        f"The event was taken to lie at {protocol.warming_now:g} degrees of warming, but the index "
+        f"has risen by another {since:.2g} since then."
+    )
+    advice = "Give the warming at the time of the event as --cooler (attribution.cooler)."
+    return [Doubt("earlier_event", finding, advice)]
 
 
 def _name_of(path: str) -> str:
@@ -204,9 +234,7 @@ def _other_fit(run: Run, path: str) -> Fit:
         units = run.inputs.series.attrs.get("units")
         if units and series.attrs.get("units"):
             series = convert_units(series, units)
-        options = dict(study.maxima)
-        if not is_raw(series):
-            options |= {"window": None, "reduce": "auto"}
+        options = blocking_for(series, dict(study.maxima))
         maxima = in_memory_if_small(block_maxima(series, **options))
         return _fit_like(study, maxima, covariates=run.inputs.covariates)
     except InputError as error:
@@ -251,10 +279,10 @@ def grade_table(findings: Findings) -> pd.DataFrame:
     is_map = grades["grade"].size > grades.sizes["model"]
     rows = {}
     for name in findings.observations["dataset"].values:
-        own = {"dataset": name}
-        cells = {each: _cell(grades.sel(own), f"observed_{each}") for each in criteria}
+        observed = findings.observations.sel(dataset=name)
+        cells = {each: _cell(observed, f"observed_{each}") for each in criteria}
         rows[name] = {"runs": "", **cells, "grade": "observed"}
-        rows[name]["change"] = _cell(findings.observations.sel(own), "change")
+        rows[name]["change"] = _cell(observed, "change")
     for name in grades["model"].values:
         model = grades.sel(model=name)
         grade = model["grade"].values
@@ -298,5 +326,5 @@ ANALYSIS = Analysis(
     prepare=_prepare,
     tables={group: Table(_maker(group), of_files=_digest) for group in GROUPS.values()},
     summary=_summary,
-    spellings={name: [f"models.{name}"] for name in ("baseline", "scenario")},
+    spellings={name: [f"models.{name}"] for name in ("baseline", "scenario", "exclude")},
 )
