@@ -175,10 +175,12 @@ def _change(result: xr.Dataset, with_confidence: bool = False, than: str = "") -
 def _odds(result: xr.Dataset) -> str:
     """The words on the ratio that follow a change, or nothing if it is not to be quoted."""
     ratio = float(result[RATIO])
+    lower, upper = result[f"{RATIO}_limits"].values
+    least, most = result["change_limits"].values
+    # The two are joined with different weights, so they can contradict each other.
     is_stronger = (float(result["change"]) > 0) != bool(result.attrs.get("minima"))
-    # The two are joined with different weights, so near no change they can point different ways.
-    if result[UNRELIABLE] or np.isnan(ratio) or (ratio > 1) != is_stronger:
+    agree = (ratio > 1) == is_stronger and (lower < 1 < upper) == (least < 0 < most)
+    if result[UNRELIABLE] or np.isnan(ratio) or not agree:
         return ""
-    lower, upper = map(rounded, result[f"{RATIO}_limits"].values)
     odds = "about" if rounded(ratio) == "1" else f"{rounded(ratio)} times"
-    return f" and {odds} as likely ({lower} to {upper})"
+    return f" and {odds} as likely ({rounded(lower)} to {rounded(upper)})"
