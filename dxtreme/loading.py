@@ -14,8 +14,10 @@ from dxtreme.families import FAMILIES, OTHER_RESULTS, SavedResult
 from dxtreme.inference.resampling.replicates import BOOTSTRAP, BootstrapSpec, Replicates
 from dxtreme.inference.resampling.result import Bootstrap
 from dxtreme.inference.results import estimate_of, result_of
-from dxtreme.io.paths import PathLike, StorageOptions
+from dxtreme.io.given_stores import store_at
+from dxtreme.io.paths import StorageOptions
 from dxtreme.io.store import Store
+from dxtreme.io.store_objects import PathOrStore
 
 #: What a study of several variables puts forward: a result of its own under each name.
 VARIABLES = "variables"
@@ -23,7 +25,7 @@ GROUPS = (*dict.fromkeys(family.group for family in FAMILIES.values()), *OTHER_R
 
 
 def load(
-    path: PathLike,
+    path: PathOrStore,
     *,
     data: xr.DataArray | xr.Dataset | None = None,
     group: str | None = None,
@@ -33,8 +35,8 @@ def load(
 
     Parameters
     ----------
-    path : str or path
-        A local path or an fsspec URL.
+    path : str, path or store
+        A local path, an fsspec URL, a Zarr store or group, or an Icechunk session or repository.
     data : xarray.DataArray or xarray.Dataset, optional
         The maxima that were fitted, or the daily series for a fit to daily values. A saved fit does
         not hold its data, so pass it for anything that needs it, such as `bootstrap` or
@@ -74,9 +76,9 @@ def load(
     return load_group(store, group, data, trusted=False)
 
 
-def open_result(path: PathLike, options: StorageOptions) -> tuple[Store, dict[str, Any]]:
+def open_result(path: PathOrStore, options: StorageOptions) -> tuple[Store, dict[str, Any]]:
     """The store of an existing result, and its header."""
-    store = Store(path, options).current()
+    store = store_at(path, options).current()
     if (header := store.header()) is None:
         raise InputError(f"There is no result of dxtreme at {store.name}.")
     return store, header

@@ -21,6 +21,7 @@ from dxtreme.data.axes import (
     has_dates,
     step_bounds,
 )
+from dxtreme.data.space.positions import with_positions
 from dxtreme.data.time.blocks import Blocks
 from dxtreme.data.time.forecasts import as_one_series
 from dxtreme.data.time.members import STAMP, on_shared_stamps
@@ -37,13 +38,14 @@ def normalised(data: Any, argument: str = "data", *, forecasts: bool = True) -> 
 
     It converts pint units, the nullable numbers of pandas, time zones (to local time), periods,
     date objects, ISO strings and numbers such as 19800131. With `forecasts`, starts and leads
-    become one series. Members that date their blocks differently get one stamp for each. It
-    computes no values of a raw series, and can be called twice.
+    become one series. Members that date their blocks differently get one stamp for each. Points
+    and HEALPix cells get plain positions. It computes no values of a raw series, and can be called
+    twice.
     """
     if isinstance(data, xr.DataArray):
         data = _plain_numbers(without_pint(data))
     check_data(data, argument)
-    data = with_plain_axes(data)
+    data = with_plain_axes(with_positions(data))
     if forecasts:
         data = with_doubts(*as_one_series(data))
     dim = find_time(data)

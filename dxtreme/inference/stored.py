@@ -12,8 +12,10 @@ from dxtreme.data.time.blocks import Blocks
 from dxtreme.doubts import Doubt, from_json, to_json
 from dxtreme.errors import InputError
 from dxtreme.inference.estimate import Estimate
-from dxtreme.io.paths import PathLike, StorageOptions
+from dxtreme.io.given_stores import store_at
+from dxtreme.io.paths import StorageOptions
 from dxtreme.io.store import Groups, Store
+from dxtreme.io.store_objects import PathOrStore
 
 
 class StoredResult(NamedTuple):
@@ -48,12 +50,12 @@ class StoredFit(NamedTuple):
 def save_groups(
     main: str,
     groups: Callable[[], Groups],
-    path: PathLike,
+    path: PathOrStore,
     overwrite: bool,
     options: StorageOptions,
 ) -> None:
     """Write a new store whose result is in `main`. The groups are made once the path is taken."""
-    with Store(path, options).creating({"dxtreme_result": main}, overwrite=overwrite) as store:
+    with store_at(path, options).creating({"dxtreme_result": main}, overwrite=overwrite) as store:
         store.write(groups())
 
 

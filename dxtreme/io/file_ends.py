@@ -5,22 +5,27 @@ import os
 from typing import BinaryIO, NamedTuple
 
 from dxtreme.errors import InputError
+from dxtreme.io.paths import PathLike
 
 # The bytes of each of NetCDF's types, by its number.
 _ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 _NETCDF3 = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_GRIB_START = b"GRIB"
+HDF5_START = b"\x89HDF"
+NETCDF_STARTS = (*_NETCDF3, HDF5_START)
+GRIB_START = b"GRIB"
+GRID_STARTS = (*NETCDF_STARTS, GRIB_START)
+ZIP_START = b"PK\3\4"
 _GRIB_END = b"7777"
 # More than the padding and the first section that can follow the last whole message.
 _TAIL_BYTES = 4096
 
 
-def cut_short(path: str, evidence: str) -> InputError:
+def cut_short(path: PathLike, evidence: str) -> InputError:
     """The error for a file that has lost its end."""
     return InputError(f"{path} was cut short: {evidence}. Download or copy it again.")
 
 
-def check_netcdf3(path: str) -> None:
+def check_netcdf3(path: PathLike) -> None:
     """Refuse a NetCDF 3 file that is shorter than its header says. Other formats pass."""
     with open(path, "rb") as file:
         magic = file.read(4)
@@ -34,13 +39,13 @@ def check_netcdf3(path: str) -> None:
         raise cut_short(path, f"it has {size:,} bytes, and its header describes {needed:,}")
 
 
-def check_grib(path: str) -> None:
+def check_grib(path: PathLike) -> None:
     """Refuse a GRIB file that ends in the first bytes of a message, which ecCodes passes over."""
     with open(path, "rb") as file:
         file.seek(max(0, os.path.getsize(path) - _TAIL_BYTES))
         _, found, rest = file.read().rpartition(_GRIB_END)
     rest = rest.lstrip(b"\0")
-    if found and rest and _GRIB_START.startswith(rest[: len(_GRIB_START)]):
+    if found and rest and GRIB_START.startswith(rest[: len(GRIB_START)]):
         raise cut_short(path, "its last message is not whole")
 
 

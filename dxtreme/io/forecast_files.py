@@ -13,6 +13,7 @@ from dxtreme.data.time.forecasts import Forecasts, series_dims
 from dxtreme.doubts import carrying
 from dxtreme.errors import require
 from dxtreme.io.file_ends import check_grib
+from dxtreme.io.paths import PathLike
 
 # Messages that differ in one of these keys cannot be one array.
 _KIND_KEYS = ("paramId", "typeOfLevel", "stepType", "gridType", "numberOfPoints", "edition")
@@ -115,7 +116,7 @@ def _along_valid_time(
     return xr.Variable(reader.dims, values.lazy(), stored.attrs, encoding)
 
 
-def open_grib(path: str) -> list[xr.Dataset]:
+def open_grib(path: PathLike) -> list[xr.Dataset]:
     """A Dataset for each variable of a GRIB file.
 
     cfgrib's own Dataset leaves out every variable whose times or levels differ from the first's,

@@ -1,79 +1,73 @@
-"""Opening gridded data lazily.
+"""Opening gridded data lazily."""
 
-In a Zarr store of data, a chunk that was never written is missing, and any other fault is an error.
-"""
-
-import asyncio
 import functools
 import hashlib
 import os
-import socket
-import struct
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import h5py
 import numpy as np
 import xarray as xr
-import zarr
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from fsspec.implementations.cached import CachingFileSystem
-from zarr.abc.store import RangeByteRequest
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.errors import GroupNotFoundError
 
 from dxtreme.data.axes import find_time
 from dxtreme.data.entry import with_plain_axes
 from dxtreme.data.missing import Codes, Missing
+from dxtreme.data.space.healpix import described_by_coordinates
+from dxtreme.data.space.positions import with_points_of_file, with_positions
 from dxtreme.data.time.record import with_step_limits
 from dxtreme.doubts import announce, carried_by, carrying
-from dxtreme.errors import InputError, StorageError
-from dxtreme.io.file_ends import check_netcdf3, cut_short
+from dxtreme.errors import InputError
+from dxtreme.io.file_ends import GRIB_START, NETCDF_STARTS, check_netcdf3, cut_short
 from dxtreme.io.forecast_files import open_grib, split_by_axis
 from dxtreme.io.input_chunks import (
     EVERYTHING,
     RANGE_ATTRIBUTES,
-    READS_AT_ONCE,
     Mask,
     Origin,
     Packing,
     chunked,
-    is_store,
     valid_range,
 )
+from dxtreme.io.input_stores import InputStore
 from dxtreme.io.joining import joined
 from dxtreme.io.padding import StoredSeries, without_padding
 from dxtreme.io.paths import (
-    SHARE_ADVICE,
     PathLike,
     StorageOptions,
-    absolute,
-    exists,
     filesystem,
-    is_absence,
-    is_storage_fault,
     is_url,
-    matches,
     public,
     reason,
     retried,
-    retried_async,
     retry_pauses,
 )
+from dxtreme.io.remote_files import RemoteFile, open_remote_netcdf
+from dxtreme.io.sources import (
+    GRIB_SUFFIXES,
+    Location,
+    Source,
+    locations_of,
+    source_at,
+    store_of_repository,
+)
+from dxtreme.io.sources import expand as expand
+from dxtreme.io.store_objects import PathOrStore
 
-_GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
 _CHANGE_MARKS = ("size", "mtime", "ETag", "etag", "generation")
 
 
 def open_dataset(
-    path_url_or_glob: PathLike,
+    path_url_or_glob: PathOrStore | Iterable[PathOrStore],
     *,
     variable: str | None = None,
     storage_options: StorageOptions = None,
     missing: Missing = None,
 ) -> xr.Dataset:
-    """Open a Zarr store, a NetCDF or GRIB file, or a glob or folder of them, lazily.
+    """Open a Zarr store, a NetCDF or GRIB file, or a list, glob or folder of them, lazily.
 
     Time is put in order. A step that occurs twice, as where files overlap, is read at once and
     kept once if the values agree. If they differ, the error names the files. ERA5's dimension
@@ -82,7 +76,20 @@ def open_dataset(
     each value in the coordinate ``step``.
 
     An axis that is padded with a year or more of empty steps is cut to the period that has values.
-    To find that, a stored chunk at each end is read. A file that was cut short is refused.
+    With `variable`, only that variable counts. The search starts from the attributes
+    ``valid_time_start`` and ``valid_time_stop`` where a store has them, and skips Zarr chunks that
+    were never written. Otherwise it reads inward from each end, and leaves the axis as it is if
+    that would take more than 2 GiB. A file that was cut short is refused.
+
+    The leads of forecasts may be time spans or numbers with units, and a single one may be a
+    scalar. GRIB variables with different times or levels are all opened, on the union of their
+    times. A name that occurs on several kinds of level or step gets the kind added, as in
+    ``t_isobaricInhPa``. A label that differs between variables, such as the heights of temperature
+    and wind, is kept only if `variable` names one of them.
+
+    In files of WRF, ``Time`` gets its dates from ``Times`` or ``XTIME``. ``XLAT`` and ``XLONG``
+    lose their time dimension, and a staggered variable keeps its own, such as ``XLAT_U``.
+    HEALPix cells get the coordinates ``lon`` and ``lat``.
 
     Values outside ``valid_range``, ``valid_min`` or ``valid_max`` are missing, as are cells that
     NetCDF never wrote. CF time bounds become the coordinates ``step_start`` and ``step_end``.
@@ -95,8 +102,11 @@ def open_dataset(
 
     Parameters
     ----------
-    path_url_or_glob : str or path
-        A local path, a pattern such as ``"tas_*.nc"``, or an fsspec URL of a Zarr store.
+    path_url_or_glob : str, path, store or list
+        A path, an fsspec URL or a pattern such as ``"tas_*.nc"``. It may also lead to a zip file,
+        a table of references from kerchunk or an Icechunk repository. In its place you can give a
+        Zarr store or group, an Icechunk session or repository, a mapper or open file of fsspec, a
+        dictionary of references, or a list of any of these.
     variable : str, optional
         The only variable to open. Each of the others would cost time and memory in a large archive.
     storage_options : mapping, optional
@@ -138,7 +148,7 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
     While it stays the same, the data need not be read again to know that they do.
     """
     entries = []
-    for location in expand(pattern):
+    for location in expand(pattern, options):
         fs, path = filesystem(location, options)
         roots = [path]
         if fs.exists(f"{path}/{name}"):
@@ -153,17 +163,15 @@ def signature(pattern: PathLike, name: str, options: StorageOptions) -> str:
     return uuid.uuid4().hex
 
 
-def _open(
-    pattern: PathLike | list[str], options: StorageOptions, only: str | None, codes: Codes
-) -> xr.Dataset:
-    locations = expand(pattern)
+def _open(given: Any, options: StorageOptions, only: str | None, codes: Codes) -> xr.Dataset:
+    locations = locations_of(given, options)
     ranges: dict[str, Any] = {}
     files = []
     named = []
     series = []
     for location in locations:
-        opened = open_parts(location, options)
-        origin = Origin.of(location, options, len(locations))
+        source, opened = _opened(location, options)
+        origin = _origin(location, source, options, len(locations))
         for file in opened:
             lazy = file.copy()
             along_time = _series_names(file)
@@ -172,9 +180,9 @@ def _open(
                 if values.name in along_time:
                     series.append(StoredSeries(values, mask, origin, file.attrs))
             files.append(file)
-            named.append((public(location), lazy))
+            named.append((public(str(location)), lazy))
     parts = [part for _, part in named]
-    dataset = without_padding(joined(named, only), series)
+    dataset = with_positions(without_padding(joined(named, only), series))
     dataset, doubts = with_step_limits(dataset, [part for part in parts if only in part] or parts)
     for name, values in dataset.data_vars.items():
         if doubts and find_time(dataset) in values.dims:
@@ -190,24 +198,6 @@ def _open(
 def _close(files: list[xr.Dataset]) -> None:
     for file in files:
         file.close()
-
-
-def expand(pattern: PathLike | list[str]) -> list[str]:
-    """The locations that a path, URL or glob stands for, or a list of those."""
-    if isinstance(pattern, list):
-        return [location for each in pattern for location in expand(each)]
-    location = absolute(pattern)
-    if os.path.isdir(location):
-        names = sorted(os.listdir(location))
-        files = [name for name in names if name.lower().endswith((".nc", ".nc4", *_GRIB_SUFFIXES))]
-        files = files or [name for name in names if name.startswith("wrfout")]
-        if files and not {".zgroup", "zarr.json"} & set(names):
-            return [os.path.join(location, name) for name in files]
-    if is_url(location) or os.path.exists(location):
-        return [location]
-    if not (found := matches(location)):
-        raise InputError(f"There is no file or store at {pattern}.")
-    return found
 
 
 def _series_names(dataset: xr.Dataset) -> list[str]:
@@ -235,54 +225,88 @@ def open_file(location: str, options: StorageOptions, name: str) -> xr.Dataset:
 
 def open_parts(location: str, options: StorageOptions) -> list[xr.Dataset]:
     """One file or store, unread and without Dask, as a Dataset for each time axis that it has."""
+    return _opened(location, options)[1]
+
+
+def _opened(location: Location, options: StorageOptions) -> tuple[Source, list[xr.Dataset]]:
+    name = public(str(location))
     try:
-        if _is_grib(location):
-            return [_with_time_axis(part) for part in open_grib(location)]
-        file = _open_with_xarray(location, options)
-        parts = split_by_axis(with_plain_axes(_with_grid_mappings(file)))
+        source = source_at(location, options)
+        try:
+            return source, _parts_of(source)
+        except GroupNotFoundError:
+            # Only now, so that the many stores that are plain Zarr cost no further request.
+            repository = (
+                store_of_repository(location, options) if isinstance(location, str) else None
+            )
+            if repository is None:
+                raise
+            return repository, _parts_of(repository)
     except InputError:
         raise
     except Exception as error:
         cause = reason(error).partition("\n")[0]
         if "truncated file" in cause or "PrematureEndOfFile" in cause:  # HDF5 and ecCodes.
-            raise cut_short(public(location), cause) from None
-        raise InputError(
-            f"Cannot open {public(location)} as Zarr, NetCDF or GRIB: {cause}. "
-            "For CSV tables use read_stations."
-        ) from None
-    parts = [_with_time_axis(part) for part in parts]
+            raise cut_short(name, cause) from None
+        advice = "For CSV tables use read_stations."
+        if isinstance(error, GroupNotFoundError) and is_url(name):
+            advice = "For the files in a folder, give a pattern such as /*.nc."
+        raise InputError(f"Cannot open {name} as Zarr, NetCDF or GRIB: {cause}. {advice}") from None
+
+
+def _parts_of(source: Source) -> list[xr.Dataset]:
+    if not isinstance(source, InputStore) and _is_grib(source):
+        return [_with_time_axis(part) for part in open_grib(source)]
+    file = _open_with_xarray(source)
+    placed = _with_grid_mappings(described_by_coordinates(with_points_of_file(file)))
+    parts = [_with_time_axis(part) for part in split_by_axis(with_plain_axes(placed))]
     for part in parts:
         part.set_close(file.close)
     return parts
 
 
-def _is_grib(location: str) -> bool:
+def _is_grib(file: str | RemoteFile) -> bool:
     """Whether a file is GRIB, by its name or, since many have no suffix, by its first bytes."""
-    if is_store(location):
+    if isinstance(file, RemoteFile):
+        start = file.start
+    else:
+        with open(file, "rb") as stream:
+            start = stream.read(len(GRIB_START))
+    if start.startswith(NETCDF_STARTS):
         return False
-    with open(location, "rb") as file:
-        start = file.read(4)
-    if start.startswith((b"CDF", b"\x89HDF")):
-        return False
-    return start == b"GRIB" or location.lower().endswith(_GRIB_SUFFIXES)
+    return start.startswith(GRIB_START) or str(file).lower().endswith(GRIB_SUFFIXES)
 
 
-def _open_with_xarray(location: str, storage_options: StorageOptions) -> xr.Dataset:
+def _open_with_xarray(source: Source) -> xr.Dataset:
     options: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
     with warnings.catch_warnings():
         # Both are about falling back to cftime dates, which serve as well.
         warnings.filterwarnings("ignore", "Unable to decode time axis into full|this date/calendar")
-        if is_store(location):
-            return retried(lambda: open_zarr(location, storage_options, **options), retry_pauses())
-        check_netcdf3(location)
-        options["engine"] = _netcdf_engine(location)
+        if isinstance(source, InputStore):
+            return retried(lambda: source.dataset(**options), retry_pauses())
         try:
-            return xr.open_dataset(location, **options)
+            return open_netcdf(source, **options)
         except ValueError as error:
             if "since simulation start" not in str(error):
                 raise
         # Older versions of WRF give XTIME no epoch. Their dates are in the variable Times.
-        return xr.open_dataset(location, decode_times={"XTIME": False}, **options)
+        return open_netcdf(source, decode_times={"XTIME": False}, **options)
+
+
+def open_netcdf(file: str | RemoteFile, **decoding: Any) -> xr.Dataset:
+    """A NetCDF file as xarray opens it, unless it was cut short."""
+    if isinstance(file, RemoteFile):
+        return retried(lambda: open_remote_netcdf(file, **decoding), retry_pauses())
+    check_netcdf3(file)
+    return xr.open_dataset(file, engine=_netcdf_engine(file), **decoding)
+
+
+def _origin(location: Location, source: Source, options: StorageOptions, files: int) -> Origin:
+    name = str(location)
+    if isinstance(source, InputStore):
+        return Origin(name, options, files, is_zarr=True, is_folder=source.is_folder)
+    size = os.path.getsize(source) if isinstance(source, str) else None
+    return Origin(name, options, files, size=size)
 
 
 def _with_time_axis(dataset: xr.Dataset) -> xr.Dataset:
@@ -343,106 +367,3 @@ def _netcdf_engine(path: str) -> str:
     with h5py.File(path) as file:
         strings = any(isinstance(v, h5py.Dataset) and v.dtype.kind == "O" for v in file.values())
     return "h5netcdf" if strings else "netcdf4"
-
-
-_ROOT_FILES = (".zgroup", "zarr.json", ".zmetadata")
-_METADATA = (*_ROOT_FILES, ".zarray", ".zattrs")
-# Version, codec version, flags, item size, and the sizes of the values, a block and the chunk.
-_BLOSC_HEADER = struct.Struct("<4B3I")
-
-
-def open_zarr(location: str, options: StorageOptions, **decoding: Any) -> xr.Dataset:
-    """Open a store at a path or URL."""
-    store: Any = InputStore.at(location, options)  # xarray's annotations leave out zarr's stores.
-    # Asking for consolidated metadata that is absent costs the user a page of warnings.
-    consolidated = zarr.open_group(store, mode="r").metadata.consolidated_metadata is not None
-    return xr.open_dataset(store, engine="zarr", consolidated=consolidated, **decoding)
-
-
-class InputStore(WrapperStore):
-    """A store opened for reading, on any machine, that tries again when a request fails.
-
-    Zarr fills a chunk that it does not get with missing values. So this store answers that a chunk
-    is absent only if the storage said so, and only while the store itself is in sight.
-    """
-
-    def __init__(self, store: Any) -> None:
-        super().__init__(store)
-        self._pauses = retry_pauses()
-        #: A file that was found when the store was opened, and that every reader must see.
-        self._landmark: str | None = None
-
-    @classmethod
-    def at(cls, location: str, options: StorageOptions) -> Self:
-        """The store at a path or URL."""
-        if not is_url(location):
-            return cls(LocalStore(location, read_only=True))
-        fs, path = filesystem(location, options)
-        if "::" in location or location.startswith("reference://"):
-            # Zarr makes only the outermost of several file systems asynchronous, which fails.
-            threaded = AsyncFileSystemWrapper(fs, asynchronous=True)
-            return cls(FsspecStore(threaded, read_only=True, path=path, allowed_exceptions=()))
-        given = dict(options or {})
-        if location.startswith(("s3://", "s3a://")):  # Its client would open ten connections.
-            pool = {"max_pool_connections": 4 * READS_AT_ONCE}
-            given["config_kwargs"] = pool | given.get("config_kwargs", {})
-        return cls(FsspecStore.from_url(location, given, read_only=True, allowed_exceptions=()))
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        async def fetch(name: str, part: Any = None) -> Any:
-            return await self._fetch(name, prototype, part)
-
-        found = await fetch(key, byte_range)
-        if key.rpartition("/")[2] in _METADATA:
-            if found is not None and key in _ROOT_FILES and self._landmark != ".zgroup":
-                self._landmark = key
-        elif found is None:
-            await self._check_in_sight(fetch)
-        elif await _is_cut_short(key, found, byte_range, fetch):
-            raise StorageError(f"the chunk '{key}' was cut short. Download or copy it again")
-        return found
-
-    async def _check_in_sight(self, fetch: Callable[..., Any]) -> None:
-        if self._landmark and await fetch(self._landmark, RangeByteRequest(0, 1)) is None:
-            host = socket.gethostname()
-            raise StorageError(f"the machine {host} cannot see the store. {SHARE_ADVICE}")
-
-    async def _fetch(self, key: str, prototype: Any, byte_range: Any) -> Any:
-        try:
-            return await retried_async(lambda: self._ask(key, prototype, byte_range), self._pauses)
-        except Exception as error:
-            if is_absence(error):
-                return None
-            if not is_storage_fault(error):
-                raise
-            raise StorageError(reason(error)) from None
-
-    async def _ask(self, key: str, prototype: Any, byte_range: Any) -> Any:
-        try:
-            return await self._store.get(key, prototype, byte_range)
-        except FileNotFoundError:
-            # fsspec's caches take a server that fails for one that lacks the file.
-            cache = getattr(getattr(self._store, "fs", None), "sync_fs", None)
-            if not isinstance(cache, CachingFileSystem):
-                raise
-            if not await asyncio.to_thread(exists, cache.fs, f"{self._store.path}/{key}"):
-                raise
-            raise ConnectionError(f"the server did not send '{key}'") from None
-
-
-async def _is_cut_short(key: str, chunk: Any, byte_range: Any, fetch: Callable[..., Any]) -> bool:
-    """Whether a chunk is shorter than it says. Other codecs notice that, but Blosc reads on."""
-    if isinstance(byte_range, RangeByteRequest):
-        return len(chunk) < byte_range.end - byte_range.start
-    if len(chunk) == 0:
-        return True
-    if byte_range is not None:
-        return False
-    if len(chunk) >= _BLOSC_HEADER.size:
-        version, *_, size = _BLOSC_HEADER.unpack(chunk[: _BLOSC_HEADER.size].to_bytes())
-        if version != 2 or size <= len(chunk):
-            return False
-    # Plain values can look like such a header, so the array's metadata must name the codec.
-    array = key.partition("/")[0]
-    metadata = await fetch(f"{array}/.zarray") or await fetch(f"{array}/zarr.json")
-    return metadata is not None and b'"blosc"' in metadata.to_bytes()

@@ -11,7 +11,8 @@ import pandas as pd
 from dxtreme.data.missing import Codes, Missing
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError
-from dxtreme.io.paths import PathLike
+from dxtreme.io.netcdf_indices import is_netcdf, series_in_netcdf
+from dxtreme.io.paths import PathLike, StorageOptions, public
 from dxtreme.io.tables.delimited import Dialect, Table, without_codes
 from dxtreme.io.tables.layout import (
     Layout,
@@ -48,6 +49,7 @@ def read_index(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    storage_options: StorageOptions = None,
 ) -> pd.Series:
     """Read a monthly or yearly climate index, for use as a covariate.
 
@@ -56,18 +58,23 @@ def read_index(
     twelve months. The time is a date, a year, or a year and a month. A three-month season is dated
     by its middle month. Codes such as -99.99 and -999.9 count as missing.
 
+    It also reads NetCDF files. Each variable that changes only with time is a series there, and the
+    time may be counted in months or years, as the KNMI Climate Explorer does.
+
     Parameters
     ----------
     path : str or path
-        The file to read.
+        The file to read, as a local path or an fsspec URL.
     column : str, optional
-        The series or table to read, if the file has several. Without it, the error lists them.
+        The series, table or variable to read, if the file has several. The error lists them.
         Letter case and punctuation are ignored, and a part of the name is enough if it is unique.
     name : str, optional
         The name by which formulas refer to the index. By default, it is the name of the column in
         lower case, or else that of the file.
     missing, dayfirst, decimal, encoding
         As in `read_stations`.
+    storage_options : mapping, optional
+        Passed to fsspec.
 
     Returns
     -------
@@ -83,8 +90,14 @@ def read_index(
     ('enso', -0.7)
     """
     dialect = Dialect(dayfirst, decimal, encoding, Codes.of(missing))
-    text, doubts = decoded(path, encoding)
-    found = _all_series(text, str(path), dialect, doubts)
+    doubts: list[Doubt] = []
+    text = ""
+    if is_netcdf(path, storage_options):
+        found = _netcdf_series(path, storage_options, dialect, doubts)
+    else:
+        text, doubts = decoded(path, encoding, options=storage_options)
+        found = _all_series(text, public(path), dialect, doubts)
+    path = public(path)
     if len({id(source.table) for source in found.values()}) == 1:
         # Daily records are no index, whichever of their columns is chosen.
         _check_once(next(iter(found.values())))
@@ -99,6 +112,16 @@ def read_index(
     name = name or (default if default[:1].isalpha() else f"index_{default}")
     announce(doubts)
     return carrying(series.rename(name), doubts)
+
+
+def _netcdf_series(
+    path: PathLike, options: StorageOptions, dialect: Dialect, doubts: list[Doubt]
+) -> dict[str, _Source]:
+    """Every series of a NetCDF file, as a table, so that codes are judged as in any other."""
+    values, yearly = series_in_netcdf(path, options)
+    cells = values.astype(str).where(values.notna(), "").astype(object)
+    table = Table(public(path), cells, cells[:0], {}, "", replace(dialect, decimal="."), doubts)
+    return {name: _Source(table, [name], values.index.to_numpy(), yearly) for name in cells}
 
 
 def _check_once(source: _Source) -> None:

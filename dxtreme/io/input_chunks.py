@@ -229,33 +229,20 @@ class Origin:
 
     location: str
     options: StorageOptions = field(repr=False)
-    #: In bytes, when it was opened. A Zarr store has none.
-    size: int | None
     #: How many files make up the dataset.
     files: int
-    pauses: tuple[float, ...]
-
-    @classmethod
-    def of(cls, location: str, options: StorageOptions, files: int) -> Self:
-        """Describe a location that has just been opened."""
-        size = None if is_store(location) else os.path.getsize(location)
-        return cls(location, options, size, files, retry_pauses())
-
-    @property
-    def is_zarr(self) -> bool:
-        """Whether this is a Zarr store, and not a file."""
-        return self.size is None
+    #: In bytes, when it was opened. Only a local file has one.
+    size: int | None = None
+    is_zarr: bool = False
+    #: Whether the location leads to a folder in which each chunk is a file.
+    is_folder: bool = False
+    pauses: tuple[float, ...] = field(default_factory=retry_pauses)
 
     def check_whole(self) -> None:
         """Raise if a file has shrunk, since NetCDF 3 would read what it has lost as zeros."""
         with contextlib.suppress(FileNotFoundError):  # An open file outlives its name.
             if self.size is not None and os.path.getsize(self.location) < self.size:
                 raise StorageError("the file was cut short after it was opened")
-
-
-def is_store(location: str) -> bool:
-    """Whether a location is read as a Zarr store."""
-    return is_url(location) or os.path.isdir(location)
 
 
 def chunked(values: xr.DataArray, origin: Origin, mask: Mask | None) -> xr.Variable:

@@ -22,8 +22,10 @@ from typing import Any, NamedTuple, Self
 import numcodecs
 import xarray as xr
 import zarr.abc.store
+from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore
 
+from dxtreme.data.space.geometries import geometries_as_text
 from dxtreme.errors import StorageError
 from dxtreme.io.paths import (
     SHARE_ADVICE,
@@ -382,15 +384,25 @@ def under_own_keys(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_coords(coords).assign(lazy)
 
 
-def storable(dataset: xr.Dataset) -> xr.Dataset:
+def storable(dataset: xr.Dataset, zarr_format: int = 2) -> xr.Dataset:
     """Drop inherited packing, ask for checksums, and make chunks even as Zarr needs them."""
-    dataset = dataset.drop_encoding()
+    dataset = geometries_as_text(dataset).drop_encoding()
+    if zarr_format == 3:  # It has no settled type for text of a fixed length.
+        texts = {k: v.astype(object) for k, v in dataset.variables.items() if v.dtype.kind == "U"}
+        coords = {name: texts.pop(name) for name in dataset.coords if name in texts}
+        dataset = dataset.assign_coords(coords).assign(texts)
     for variable in dataset.variables.values():
         variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
-        # Compression is a filter, so that the checksum covers the very bytes that are stored.
-        variable.encoding["compressors"] = (_CHECKSUM,)
-        if variable.dtype.kind not in "OT":  # For text of any length, Zarr chooses the filter.
-            variable.encoding["filters"] = (_COMPRESSION,)
+        variable.encoding |= _codecs(variable, zarr_format)
         if variable.chunks is not None:
             variable.data = variable.data.rechunk(variable.data.chunksize, method="tasks")
     return dataset
+
+
+def _codecs(variable: xr.Variable, zarr_format: int) -> dict[str, Any]:
+    if zarr_format == 3:
+        return {"compressors": (ZstdCodec(), Crc32cCodec())}
+    if variable.dtype.kind in "OT":  # For text of any length, Zarr chooses the filter.
+        return {"compressors": (_CHECKSUM,)}
+    # Compression is a filter, so that the checksum covers the very bytes that are stored.
+    return {"compressors": (_CHECKSUM,), "filters": (_COMPRESSION,)}

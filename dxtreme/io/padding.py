@@ -214,7 +214,7 @@ class _End:
         """How many steps at this end lie in chunks that the listing of a store lacks."""
         origin = self.series.origin
         sizes = self.values.encoding.get("shards") or self.values.encoding.get("chunks") or ()
-        if len(sizes) != self.values.ndim or is_on_web(origin.location):
+        if len(sizes) != self.values.ndim or not origin.is_folder or is_on_web(origin.location):
             return 0
         fs, path = filesystem(origin.location, origin.options)
         root = f"{path}/{self.values.name}"

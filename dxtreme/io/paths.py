@@ -2,6 +2,7 @@
 
 import asyncio
 import glob
+import inspect
 import os
 import re
 import time
@@ -16,15 +17,23 @@ from dxtreme.errors import InputError, StorageError
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
+#: What makes the location of a table of references the URL of the store that it describes.
+REFERENCES = "reference://::"
 SHARE_ADVICE = (
     "Use a file system that all machines share, or object storage, and check the workers' "
     "credentials."
 )
 
 
+def _as_text(location: PathLike) -> str:
+    if not isinstance(location, str | os.PathLike):
+        raise InputError(f"A path or a URL is needed here, not a {type(location).__name__}.")
+    return os.fspath(location)
+
+
 def is_url(location: PathLike) -> bool:
     """Whether a location is reached through a protocol and not the local file system."""
-    text = os.fspath(location)
+    text = _as_text(location)
     protocol, chained, _ = text.partition("::")
     if chained and protocol in fsspec.available_protocols():  # As in zip::rain.zip.
         return True
@@ -38,7 +47,7 @@ def is_on_web(location: str) -> bool:
 
 def absolute(location: PathLike) -> str:
     """A location that means the same on workers with another working directory."""
-    text = os.fspath(location)
+    text = _as_text(location)
     if not is_url(text):
         return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
     if text.endswith("://"):  # A protocol alone, as in reference://.
@@ -52,7 +61,7 @@ def absolute(location: PathLike) -> str:
 
 def public(location: PathLike) -> str:
     """A location without the password or signed query that a URL may carry."""
-    text = os.fspath(location)
+    text = _as_text(location)
     if is_url(text):
         return re.sub(r"(?<=://)[^/]*@|\?[^/]*=.*$", "", text)
     return text
@@ -60,17 +69,39 @@ def public(location: PathLike) -> str:
 
 def filesystem(location: str, options: StorageOptions) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system of a location, and the path within it."""
+    given = _blocking(options or {})
+    if location.startswith(REFERENCES):
+        given = _for_references(location.removeprefix(REFERENCES), given)
+        location_of_store = "reference://"
+    else:
+        location_of_store = location
     try:
-        fs, path = fsspec.url_to_fs(location, **_blocking(options or {}))
+        fs, path = fsspec.url_to_fs(location_of_store, **given)
     except ImportError as error:
         raise InputError(
             f"{public(location)} needs a package that is missing: {error}. "
-            "For S3 and Google Cloud Storage, run: pip install s3fs gcsfs"
+            "For web servers, S3 and Google Cloud Storage, run: pip install s3fs gcsfs"
         ) from None
     except ValueError as error:
         raise InputError(f"Cannot use {public(location)}: {error}.") from None
     fs.invalidate_cache()  # Another process may have written since the last listing.
     return fs, path
+
+
+def _for_references(table: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Options that are not about references, such as keys, serve the table and its targets."""
+    own = set(inspect.signature(ReferenceFileSystem).parameters)
+    protocol = fsspec.utils.get_protocol(table)
+    options = options | options.get("reference", {})
+    ignored = {*own, "reference", protocol, "use_listings_cache"}
+    access = {key: value for key, value in options.items() if key not in ignored}
+    defaults = {
+        "fo": table,
+        "target_options": options.get(protocol, access if is_url(table) else {}),
+        "remote_options": access,
+        "skip_instance_cache": True,  # The table may have been written again.
+    }
+    return defaults | {key: value for key, value in options.items() if key in own}
 
 
 def _blocking(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,11 +9,12 @@ import posixpath
 import socket
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, Final
+from typing import Any, Literal
 
 import xarray as xr
 import zarr
 
+from dxtreme.data.space.geometries import geometries_from_text
 from dxtreme.errors import InputError, OutputExistsError, StorageError
 from dxtreme.io.differences import differences
 from dxtreme.io.inventory import (
@@ -50,10 +51,9 @@ from dxtreme.io.paths import (
     retried,
     retry_pauses,
 )
+from dxtreme.io.store_objects import store_object
 
 FORMAT_VERSION = 2
-# Version 2 of Zarr's own format has settled string types, and every reader knows it.
-_ZARR_FORMAT: Final = 2
 # Where groups wait that are to replace finished ones.
 _DRAFTS = "dxtreme_drafts"
 _EMPTY_GROUP = b'{"zarr_format": 2}'
@@ -69,10 +69,14 @@ Check = Callable[["Store"], list[str]]
 class Store:
     """A result on disk or in object storage."""
 
+    # Version 2 of Zarr's own format has settled string types, and every reader knows it.
+    _zarr_format: Literal[2, 3] = 2
+
     def __init__(
         self, location: PathLike, storage_options: StorageOptions = None, *, lean: bool = False
     ) -> None:
         """A `lean` store leaves all but small margins unread, and opens them once."""
+        location = _path_of(location)
         self._lean: dict[str, xr.Dataset] | None = {} if lean else None
         self.location = absolute(location)
         self.name = public(location)
@@ -198,15 +202,15 @@ class Store:
         for name in record.get(GROUPS, []):
             self.require(f"{group}/{name}")
         arrays = {name: f"{group}/{name}" for name in record.get(ARRAYS, [])}
-        chunks = CheckedChunks.at(*self.address, dense=mark == DENSE, arrays=arrays.values())
+        chunks = self._chunks(arrays.values(), dense=mark == DENSE)
         with self._reading(group):
             dataset = xr.open_dataset(
-                chunks,  # type: ignore[arg-type]
+                chunks,
                 engine="zarr",
-                group=group,
+                group=self._key(group),
                 cache=False,
                 consolidated=False,
-                zarr_format=_ZARR_FORMAT,
+                zarr_format=self._zarr_format,
                 decode_timedelta=False,
             )
             lost = [path for name, path in arrays.items() if name not in dataset.variables]
@@ -214,8 +218,20 @@ class Store:
                 raise loss_error(self.name, [f"the array '{path}'" for path in lost])
             for name in (COMPLETE, ARRAYS, GROUPS):
                 dataset.attrs.pop(name, None)
+            dataset = geometries_from_text(dataset)
             large = dataset.nbytes > eager_bytes
             return (under_own_keys(dataset) if large else dataset.load()).drop_encoding()
+
+    def _chunks(self, arrays: Iterable[str], dense: bool) -> Any:
+        """Zarr's store for reading some arrays."""
+        return CheckedChunks.at(*self.address, dense=dense, arrays=arrays)
+
+    def _key(self, path: str) -> str:
+        """What Zarr's store calls a path of this result."""
+        return path
+
+    def _zarr_store(self) -> Any:
+        return zarr_store(*self.address)
 
     def _record(self, group: str) -> dict[str, Any]:
         """Attributes that name what a group holds, if there are any."""
@@ -258,16 +274,19 @@ class Store:
 
     def _write_arrays(self, group: str, dataset: xr.Dataset, path: str) -> None:
         even = storable(dataset)
+        self._to_zarr(group, even, path)
+        self._check_arrival(path, even)
+
+    def _to_zarr(self, group: str, dataset: xr.Dataset, path: str) -> None:
         with self._writing(group):
-            even.to_zarr(  # type: ignore[call-overload]
-                zarr_store(*self.address),
+            dataset.to_zarr(  # type: ignore[call-overload]
+                self._zarr_store(),
                 group=path,
                 mode="w-",  # With "w", Zarr deletes what the URL matches as a pattern.
                 write_empty_chunks=True,
                 consolidated=False,
-                zarr_format=_ZARR_FORMAT,
+                zarr_format=self._zarr_format,
             )
-        self._check_arrival(path, even)
 
     def _check_arrival(self, group: str, dataset: xr.Dataset) -> None:
         """Raise if chunks that workers wrote are not in this store.
@@ -474,7 +493,7 @@ class Store:
     def _consolidate(self) -> None:
         with self._writing(""), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About temporary files that a killed run left.
-            zarr.consolidate_metadata(self._zarr_group("").store, zarr_format=_ZARR_FORMAT)
+            zarr.consolidate_metadata(self._zarr_group("").store, zarr_format=self._zarr_format)
 
     def _is_occupied(self) -> bool:
         """Whether anything is here, besides an empty group that a killed run had just begun."""
@@ -493,10 +512,10 @@ class Store:
 
     def _zarr_group(self, group: str) -> zarr.Group:
         return zarr.open_group(
-            zarr_store(*self.address),
+            self._zarr_store(),
             path=group or None,
             mode="a",
-            zarr_format=_ZARR_FORMAT,
+            zarr_format=self._zarr_format,
             use_consolidated=False,
         )
 
@@ -570,6 +589,19 @@ class Store:
             raise StorageError(
                 f"Cannot write {place}: {reason(error)}. What was finished is kept."
             ) from None
+
+
+def _path_of(place: Any) -> PathLike:
+    """Work that can be resumed needs a lock and workers that write, so a store object won't do."""
+    held = store_object(place)
+    if held is None:
+        return place
+    if held.local_path is None or held.store.read_only:
+        raise InputError(
+            f"Work that can be resumed needs a path or a URL, and not {held.name}. Give one of "
+            "those, or leave out store= and save the result to it with .save."
+        )
+    return held.local_path
 
 
 def _root_attrs(header: Mapping[str, Any]) -> dict[str, Any]:

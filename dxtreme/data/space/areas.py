@@ -8,6 +8,8 @@ import xarray as xr
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dxtreme.data.axes import Labelled
+from dxtreme.data.space.healpix import Healpix
+from dxtreme.data.space.positions import with_positions
 from dxtreme.data.space.sites import EARTH_RADIUS_KM, Sites, in_degrees, tangent_plane
 from dxtreme.errors import InputError
 
@@ -17,6 +19,8 @@ _SEAM = 1.5
 
 def cell_areas(data: Labelled, sites: Sites) -> np.ndarray:
     """The area around each site, in km2 on the sphere. Cell edges lie midway between sites."""
+    if (equal := _healpix_areas(data, sites)) is not None:
+        return equal
     if len(sites.dims) != 2 or min(sites.shape) < 2:
         raise InputError(
             "Cell areas need a grid with two dimensions. For stations, pass a DataArray of weights."
@@ -29,6 +33,13 @@ def cell_areas(data: Labelled, sites: Sites) -> np.ndarray:
         return area.transpose(*sites.dims).values.ravel()
     u, v = np.gradient(sites.points.reshape(*sites.shape, -1), axis=(0, 1))
     return np.sqrt((u * u).sum(-1) * (v * v).sum(-1) - (u * v).sum(-1) ** 2).ravel()
+
+
+def _healpix_areas(data: Labelled, sites: Sites) -> np.ndarray | None:
+    cells = Healpix.of(with_positions(data)) if sites.metric == "sphere" else None
+    if cells is None or cells.numbers.dims != sites.dims:
+        return None
+    return np.full(len(sites), cells.solid_angle * EARTH_RADIUS_KM**2)
 
 
 def without_seam(lon: np.ndarray) -> np.ndarray:
@@ -75,7 +86,10 @@ def station_areas(
     """The area that each station stands for.
 
     The sum of these areas times the stations' values is the integral of their interpolation.
+    HEALPix cells have their own areas, unless a `domain` is given.
     """
+    if domain is None and (equal := _healpix_areas(data, sites)) is not None:
+        return equal * used
     domain = _convex_hull(data, sites, used) if domain is None else domain
     if not (isinstance(domain, xr.DataArray) and domain.dtype == bool and domain.any()):
         raise InputError("domain must be a DataArray on a grid, true for the cells inside it.")

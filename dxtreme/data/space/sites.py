@@ -10,6 +10,7 @@ import xarray as xr
 
 from dxtreme.data.axes import Labelled, find_coordinate, find_time, unencoded
 from dxtreme.data.checksum import digest
+from dxtreme.data.space.positions import missing_positions, with_positions
 from dxtreme.errors import InputError, check_choice
 
 EARTH_RADIUS_KM = 6371.0
@@ -49,6 +50,7 @@ class Sites:
     @classmethod
     def of(cls, data: Labelled, metric: str | None = None) -> Self:
         """Find the site coordinates of any xarray object."""
+        data = with_positions(data)
         metric, names = _choose_coordinates(data, metric)
         x, y = (in_degrees(data, name) for name in names)
         dims = tuple(str(dim) for dim in data.dims if dim in (*x.dims, *y.dims))
@@ -82,7 +84,8 @@ class Sites:
 
     def coords_of(self, data: Labelled) -> dict[Any, xr.Variable]:
         """The coordinates that change from site to site, or not at all."""
-        return unencoded({k: c for k, c in data.coords.items() if set(c.dims) <= set(self.dims)})
+        coords = with_positions(data).coords
+        return unencoded({k: c for k, c in coords.items() if set(c.dims) <= set(self.dims)})
 
     def flatten(self, values: xr.DataArray) -> np.ndarray:
         """An array along some of the sites' dimensions, with one entry for each site."""
@@ -140,6 +143,8 @@ def is_in_radians(data: Labelled, name: str) -> bool:
 
 def in_degrees(data: Labelled, name: str) -> xr.Variable:
     """A coordinate of the sites. Latitude and longitude in radians are turned into degrees."""
+    if name not in data.coords:
+        data = with_positions(data)
     values = data[name].variable.to_base_variable()
     if not is_in_radians(data, name):
         return values
@@ -206,7 +211,7 @@ def _choose_coordinates(data: Labelled, metric: str | None) -> tuple[str, tuple[
         return "planar", (lon, lat)
     raise InputError(
         f"The sites have no coordinates; the data has {[str(name) for name in data.coords]}. "
-        "Add 'lat' and 'lon', or 'x' and 'y', with assign_coords.",
+        f"{missing_positions(data)}Add 'lat' and 'lon', or 'x' and 'y', with assign_coords.",
         advises=["assign_coords"],
     )
 

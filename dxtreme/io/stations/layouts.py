@@ -14,7 +14,7 @@ import pandas as pd
 
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.io.paths import PathLike
+from dxtreme.io.paths import PathLike, public
 from dxtreme.io.tables.delimited import Dialect, Table
 from dxtreme.io.tables.layout import (
     Layout,
@@ -52,24 +52,26 @@ _NRFA_DAY_START = pd.Timedelta("9h")
 def read_records(path: PathLike, dialect: Dialect) -> Table:
     """The table of records in a file, with names for its columns."""
     text, doubts = decoded(path, dialect.encoding)
+    path = public(path)
     opening = text[:_OPENING].lstrip()
     if _KNMI_HEADER.search(opening):
-        return _knmi(str(path), text, dialect, doubts)
+        return _knmi(path, text, dialect, doubts)
     if _GHCN_MONTH.match(opening):
-        return _ghcn_months(str(path), text, dialect, doubts)
+        return _ghcn_months(path, text, dialect, doubts)
     if re.search(r"(?im)^\W*\[(STATION NUMBER|AM Values)\]", opening):
-        return _nrfa_maxima(str(path), text, dialect, doubts)
+        return _nrfa_maxima(path, text, dialect, doubts)
     if re.search(r"(?im)^\W*dataType\W+id\b", opening):
-        return _nrfa_series(str(path), text, dialect, doubts)
-    table = Table.of(path, text, layout_of(text, str(path)), dialect, doubts)
+        return _nrfa_series(path, text, dialect, doubts)
+    table = Table.of(path, text, layout_of(text, path), dialect, doubts)
     return _named(table) if table.heading.empty else table
 
 
 def read_sites(path: PathLike, dialect: Dialect) -> Table:
     """The table of stations in a file, which may be NOAA's ghcnd-stations.txt."""
     text, doubts = decoded(path, dialect.encoding)
+    path = public(path)
     if not _GHCN_STATION.match(text):
-        return Table.of(path, text, layout_of(text, str(path)), dialect, doubts)
+        return Table.of(path, text, layout_of(text, path), dialect, doubts)
     body = {}
     for number, line in enumerate(text.split("\n"), 1):
         if found := _GHCN_STATION.match(line):

@@ -12,9 +12,10 @@ import pandas as pd
 from dxtreme.data.missing import Codes, is_customary, judge_codes
 from dxtreme.doubts import Doubt, announce
 from dxtreme.errors import InputError, check_choice
-from dxtreme.io.paths import PathLike
+from dxtreme.io.paths import PathLike, public
 from dxtreme.io.tables.layout import (
     LATITUDES,
+    LONGITUDES,
     TIME_NAMES,
     Layout,
     bare_name,
@@ -33,6 +34,8 @@ from dxtreme.io.tables.spellings import (
     TRACE_WORDS,
     Notation,
     has_decimal_point,
+    looks_grouped,
+    may_mark_thousands,
     parse_dates,
     parse_years,
 )
@@ -85,12 +88,14 @@ class Table:
     doubts: list[Doubt]
     #: The length of a step, where each time is known to mark the end of one.
     step: pd.Timedelta | None = None
+    delimiter: str = " "
 
     @classmethod
     def read(cls, path: PathLike, dialect: Dialect) -> Self:
         """Read the table in a file."""
         text, doubts = decoded(path, dialect.encoding)
-        return cls.of(path, text, layout_of(text, str(path)), dialect, doubts)
+        name = public(path)
+        return cls.of(name, text, layout_of(text, name), dialect, doubts)
 
     @classmethod
     def of(
@@ -112,7 +117,8 @@ class Table:
         units = {name: unit for name in names if (unit := split_unit(name)[1])}
         listed = zip(names, layout.units, strict=False)
         units |= {name: unit for name, unit in listed if unit.lower() not in MISSING_WORDS}
-        return cls(str(path), cells, heading, units, layout.preamble, dialect, doubts)
+        table = cls(str(path), cells, heading, units, layout.preamble, dialect, doubts)
+        return replace(table, delimiter=layout.delimiter)
 
     def with_columns(self, columns: dict[str, pd.Series | str]) -> Self:
         """A table in which these columns are added or replaced."""
@@ -179,6 +185,8 @@ class Table:
         notation = self._notation
         if notation.mark == "." and any(map(has_decimal_point, spellings)):
             notation = Notation(".", grouped=True)  # Beside 31.5, 1,220 has only one meaning.
+        elif notation == Notation(".", grouped=False):
+            self._check_points(columns)
         values = np.array([notation.number(cell) for cell in spellings], float)
         failed = []
         for k in np.flatnonzero(~np.isfinite(values)):
@@ -195,6 +203,38 @@ class Table:
         if failed:
             self._doubt_errors(list(spellings[failed]), columns, np.isin(which, failed))
         return values[which].reshape(len(self.cells), len(columns))
+
+    def _check_points(self, columns: list[str]) -> None:
+        """Speak up if nothing shows whether 25.000 is 25 or 25,000.
+
+        Semicolons come from the countries that write thousands so. Tabs come from anywhere, and
+        commas and spaces from programs that write decimal points.
+        """
+        columns = [name for name in columns if not _holds_degrees(name)]
+        which, spellings = pd.factorize(self.cells[columns].to_numpy().ravel())
+        unclear = [k for k, cell in enumerate(spellings) if may_mark_thousands(cell)]
+        if not unclear or self._shows_decimal_point:
+            return
+        cell = spellings[unclear[0]]
+        finding = (
+            f"{self.path}, {self._place(columns, which == unclear[0])}: the point in {cell!r} "
+            "could be a decimal point or could set off thousands."
+        )
+        advice = "Say which mark is the decimal one with decimal='.' or decimal=','."
+        if self.delimiter == ";":
+            raise InputError(f"{finding} {advice}", advises=["decimal"])
+        is_in_doubt = self.delimiter in "\t|" or looks_grouped(spellings)
+        finding += " It was read as a decimal point."
+        doubt = Doubt("decimal_mark_guessed", finding, advice, advises=["decimal"])
+        if is_in_doubt and doubt not in self.doubts:
+            self.doubts.append(doubt)
+
+    @functools.cached_property
+    def _shows_decimal_point(self) -> bool:
+        """Whether some value has one. Times such as 03.2001 and pasted degrees prove nothing."""
+        others = (id_column(self.cells.columns), self.time_column)
+        names = [n for n in self.cells if not (n in others or is_flag(n) or _holds_degrees(n))]
+        return any(map(has_decimal_point, pd.unique(self.cells[names].to_numpy().ravel())))
 
     def _place(self, columns: list[str], flagged: np.ndarray) -> str:
         row, column = divmod(flagged.argmax(), len(columns))
@@ -232,6 +272,10 @@ def _check_widths(path: PathLike, layout: Layout) -> None:
         if is_row and line == last and len(row) < width:
             raise cut_short(path, fault, "If it is whole, fill up or remove that line.")
         raise InputError(f"{path}, {fault}.")
+
+
+def _holds_degrees(column: str) -> bool:
+    return coordinate_name(column) in (*LATITUDES, *LONGITUDES)
 
 
 def _is_error(cell: str) -> bool:

@@ -123,6 +123,7 @@ class Layout:
     heading: list[list[str]] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
     preamble: str = ""
+    delimiter: str = " "
 
 
 def layout_of(text: str, path: str) -> Layout:
@@ -165,7 +166,8 @@ def _layout(lines: list[str], path: str) -> Layout:
         rows = {line: row for line, row in rows.items() if line >= first}
         if not (header := _commented_header(lines, rows, first, delimiter, path)):
             _drop_notes(rows)
-            return replace(headless(rows), preamble="\n".join(lines[: first - 1]))
+            preamble = "\n".join(lines[: first - 1])
+            return replace(headless(rows), preamble=preamble, delimiter=delimiter)
         rows = header | rows
         first = min(header)
     block = [] if first is None else _header_block(rows, first)
@@ -182,7 +184,8 @@ def _layout(lines: list[str], path: str) -> Layout:
     # Under the ids of stations, "year, mm, mm" both names the time and gives the units.
     if not units and first != block[0] and _is_units(padded[first], padded[first]):
         listed = [as_unit(cell) or "" for cell in padded[first]]
-    return Layout(_names(heading, path), body, heading, listed, "\n".join(lines[: block[0] - 1]))
+    preamble = "\n".join(lines[: block[0] - 1])
+    return Layout(_names(heading, path), body, heading, listed, preamble, delimiter)
 
 
 def headless(body: Rows) -> Layout:

@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -76,7 +76,21 @@ class Notation:
 
 def has_decimal_point(cell: str) -> bool:
     """Whether a cell is a number with a point that cannot be setting off thousands."""
-    return bool(_DECIMAL["."].fullmatch(cell)) and not _EITHER.fullmatch(cell)
+    return bool(_DECIMAL["."].fullmatch(_unspaced(cell))) and not may_mark_thousands(cell)
+
+
+def may_mark_thousands(cell: str) -> bool:
+    """Whether a cell is a number such as 25.000, whose point could set off thousands."""
+    return "." in cell and bool(_EITHER.fullmatch(cell.replace("\u2212", "-")))
+
+
+def looks_grouped(cells: Collection[str]) -> bool:
+    """Whether whole numbers such as 950 stand beside one such as 1.220.
+
+    A program that writes decimals either gives all numbers three, or drops the zeros at their end.
+    """
+    has_whole = any(re.fullmatch(r"[1-9]\d{0,2}", cell) for cell in cells)
+    return has_whole and any(may_mark_thousands(cell) and cell.endswith("0") for cell in cells)
 
 
 def _unspaced(cell: str) -> str:

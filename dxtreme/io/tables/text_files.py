@@ -8,7 +8,6 @@ nothing.
 import codecs
 import gzip
 import io
-import os
 import re
 import unicodedata
 import zipfile
@@ -21,20 +20,38 @@ from dask.utils import format_bytes
 
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
-from dxtreme.io.paths import PathLike
+from dxtreme.io.file_ends import ZIP_START
+from dxtreme.io.paths import (
+    PathLike,
+    StorageOptions,
+    absolute,
+    filesystem,
+    is_absence,
+    is_storage_fault,
+    is_url,
+    public,
+    reason,
+    retried,
+    retry_pauses,
+)
 
 #: Cells are Python strings while they are read, and take about 20 times this.
 MAX_TABLE_BYTES = 2**28
 _GZIP = b"\x1f\x8b"
-_ZIP = b"PK\3\4"
+_REFERENCES = re.compile(rb'(?s)\s*{.*"(refs|templates|gen|[^"]*\.z(group|array|attrs))"')
 _TEXT_NAME = r"(?i)\.(csv|tsv|txt|dat|dly|rdb|am)"
 
 
 def holds_text(path: PathLike) -> bool:
-    """Whether a file is text by its first bytes, or is a gzip or zip file of text."""
+    """Whether a file is text by its first bytes, or is a gzip or zip file of text.
+
+    A table of references is text too, but stands for a Zarr store.
+    """
     with open(path, "rb") as file:
         start = file.read(1024)
-    if start.startswith(_ZIP):
+    if str(path).lower().endswith(".json") and _REFERENCES.match(start):
+        return False
+    if start.startswith(ZIP_START):
         try:
             with zipfile.ZipFile(path) as archive:
                 names = _text_members(archive)
@@ -52,14 +69,18 @@ def holds_text(path: PathLike) -> bool:
 
 
 def decoded(
-    path: PathLike, encoding: str | None = None, limit: int = MAX_TABLE_BYTES
+    path: PathLike,
+    encoding: str | None = None,
+    limit: int = MAX_TABLE_BYTES,
+    options: StorageOptions = None,
 ) -> tuple[str, list[Doubt]]:
     """The text of a file, and a doubt if its encoding had to be guessed.
 
     The encoding is the one given, or else that of a byte order mark, UTF-8 or Windows-1252.
     """
     doubts = []
-    raw = _contents(path, limit)
+    raw = _contents(path, limit, options)
+    path = public(path)
     try:
         text = raw.decode(encoding or _marked_encoding(raw)).removeprefix("\ufeff")
     except (UnicodeDecodeError, LookupError):
@@ -73,7 +94,7 @@ def decoded(
             "If its accents come out wrong, name its code page with encoding=, or save it as UTF-8."
         )
         doubts.append(Doubt("encoding_guessed", finding, advice, advises=["encoding"]))
-    if "\0" in text or raw.startswith((_ZIP, _GZIP)):
+    if "\0" in text or raw.startswith((ZIP_START, _GZIP)):
         raise _not_text(path)
     text = text.removesuffix("\x1a")  # Old files of the DWD end in the mark of MS-DOS.
     return unicodedata.normalize("NFC", io.StringIO(text, newline=None).read()), doubts
@@ -83,19 +104,35 @@ def _not_text(path: PathLike) -> InputError:
     return InputError(f"{path} is not plain text. Unpack it, or save it as text in UTF-8.")
 
 
-def _contents(path: PathLike, limit: int) -> bytes:
+def _contents(path: PathLike, limit: int, options: StorageOptions) -> bytes:
     """The bytes of a file, unpacked. The limit holds both before and after unpacking."""
-    try:
-        with Path(path).expanduser().open("rb") as file:
-            raw = b"" if os.fstat(file.fileno()).st_size > limit else file.read(limit + 1)
-            too_large = len(raw) > limit or bool(file.read(1))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if not too_large:
-        raw = _unpacked(path, raw, limit + 1)
-    if too_large or len(raw) > limit:
-        raise InputError(f"{path} is over the limit of {format_bytes(limit)} for its kind of file.")
+    name = public(path)
+    raw = first_bytes(path, limit + 1, options)
+    if len(raw) <= limit:
+        raw = _unpacked(name, raw, limit + 1)
+    if len(raw) > limit:
+        raise InputError(f"{name} is over the limit of {format_bytes(limit)} for its kind of file.")
     return raw
+
+
+def first_bytes(path: PathLike, count: int, options: StorageOptions = None) -> bytes:
+    """Up to so many bytes from the start of a local file, or of one behind a URL."""
+
+    def read() -> bytes:
+        if not is_url(path):
+            with open(absolute(path), "rb") as file:
+                return file.read(count)
+        fs, inner = filesystem(absolute(path), options)
+        with fs.open(inner, "rb", cache_type="none") as file:
+            return file.read(count)
+
+    try:
+        return retried(read, retry_pauses() if is_url(path) else ())
+    except Exception as error:
+        if not is_storage_fault(error):
+            raise
+        cause = "No such file or directory" if is_url(path) and is_absence(error) else reason(error)
+        raise InputError(f"Cannot read {public(path)}: {cause}.") from None
 
 
 def _unpacked(path: PathLike, raw: bytes, size: int) -> bytes:
@@ -104,7 +141,7 @@ def _unpacked(path: PathLike, raw: bytes, size: int) -> bytes:
         if raw.startswith(_GZIP):
             with gzip.open(io.BytesIO(raw)) as file:
                 return file.read(size)
-        if raw.startswith(_ZIP):
+        if raw.startswith(ZIP_START):
             archive = zipfile.ZipFile(io.BytesIO(raw))
             with archive, archive.open(_table_member(path, archive)) as member:
                 return member.read(size)
