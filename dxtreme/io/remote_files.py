@@ -13,7 +13,7 @@ import tempfile
 import threading
 import uuid
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import fsspec
 import xarray as xr
@@ -118,7 +118,7 @@ def _hdf5(source: Any, mode: str) -> Any:
     return h5netcdf.File(source, mode, decode_vlen_strings=True, phony_dims="access")
 
 
-def _netcdf3_copy(file: RemoteFile, mode: str) -> Any:
+def _netcdf3_copy(file: RemoteFile, mode: Literal["r"]) -> Any:
     import netCDF4
 
     check_netcdf3(file)

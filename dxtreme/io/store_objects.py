@@ -186,4 +186,5 @@ def _s3_settings(options: StorageOptions) -> dict[str, Any]:
     if "endpoint_url" in settings:
         settings["allow_http"] = settings["endpoint_url"].startswith("http://")
         settings["force_path_style"] = True
+        settings.setdefault("region", "us-east-1")  # It would ask AWS about another's server.
     return settings

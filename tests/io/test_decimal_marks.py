@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from samples import raised
 
 import dxtreme as dx
 
@@ -42,7 +41,7 @@ def test_indices_and_heights_are_asked_about_too(table, cell):
     with pytest.raises(dx.InputError, match="thousands"):
         dx.read_index(table(f"year;index\n2001;{cell}\n2002;950\n"))
     sites = table(f"station;lat;lon;elevation\n007;47.125;7.250;{cell}\n", "sites.csv")
-    with pytest.raises(dx.InputError, match="column 'elevation'.*thousands"):
+    with pytest.raises(dx.InputError, match=r"column 'elevation'.*thousands"):
         dx.read_stations(table("year;007\n2001;25\n"), sites)
 
 
@@ -56,9 +55,9 @@ def test_indices_and_heights_are_asked_about_too(table, cell):
     ],
 )
 def test_elsewhere_it_is_a_decimal_point_with_a_doubt(table, text):
-    found, doubts = raised(dx.read_stations, table(text))
-    assert found[0, 0] == 25
-    assert doubts == ["decimal_mark_guessed"]
+    with pytest.warns(dx.DxtremeWarning, match="read as a decimal point") as heard:
+        assert dx.read_stations(table(text))[0, 0] == 25
+    assert [warning.message.doubt.code for warning in heard] == ["decimal_mark_guessed"]
     assert dx.read_stations(table(text), decimal=",")[0, 0] == 25000
 
 

@@ -12,6 +12,7 @@ import zipfile
 from types import SimpleNamespace
 
 import dask
+import eccodes
 import fsspec
 import icechunk
 import numpy as np
@@ -264,3 +265,17 @@ def test_an_index_and_stations_on_the_web(held):
         with pytest.raises(dx.InputError, match=name) as error:
             dx.read_index(f"{held.url}/{name}?key=secret")
         assert "secret" not in str(error.value)
+
+
+def test_grib_on_the_web(held, scheduler):
+    with open(held.folder / "fields.grib", "wb") as file:
+        message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+        for day in (1, 2, 3):
+            eccodes.codes_set(message, "dataDate", 20010100 + day)
+            size = eccodes.codes_get(message, "numberOfPoints")
+            eccodes.codes_set_values(message, np.full(size, 280.0 + day))
+            eccodes.codes_write(message, file)
+        eccodes.codes_release(message)
+    (field,) = dx.open_dataset(f"{held.url}/fields.grib").values()
+    with Client(scheduler):
+        np.testing.assert_allclose(field.mean(["latitude", "longitude"]), [281, 282, 283])

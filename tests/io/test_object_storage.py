@@ -1,16 +1,23 @@
 """Input, output and checkpoints on S3, played by moto's server on loopback."""
 
+import json
 import os
+import shutil
 import signal
 import uuid
 
 import commands
 import dask
 import fsspec
+import icechunk
+import obstore.store
 import pytest
 import xarray as xr
+from distributed import Client
+from kerchunk.hdf import SingleHdf5ToZarr
 from moto.server import ThreadedMotoServer
 from samples import gumbel_field, write_monthly_store
+from zarr.storage import ObjectStore
 
 import dxtreme as dx
 from dxtreme.io.store import Store
@@ -121,3 +128,71 @@ def test_signed_urls_are_not_shown():
     from dxtreme.io.paths import public
 
     assert public("https://me:word@host/a.zarr?sig=abc&se=1") == "https://host/a.zarr"
+
+
+@pytest.fixture
+def holdings(s3, bucket, options, tmp_path):
+    """Simulated maxima, which lie in the bucket in several forms."""
+    maxima = gumbel_field(ny=3, nx=3).rename("rain")
+    maxima.to_netcdf(tmp_path / "rain.nc")
+    maxima[:20].to_netcdf(tmp_path / "part1.nc")
+    maxima[20:].to_netcdf(tmp_path / "part2.nc", format="NETCDF3_64BIT")
+    maxima.mean(["x", "y"]).to_netcdf(tmp_path / "index.nc")
+    maxima.to_dataset().to_zarr(tmp_path / "store", zarr_format=2)
+    shutil.make_archive(tmp_path / "rain", "zip", tmp_path / "store")
+    with open(tmp_path / "rain.nc", "rb") as file:
+        table = SingleHdf5ToZarr(file, f"{bucket}/rain.nc", inline_threshold=0).translate()
+    (tmp_path / "table.json").write_text(json.dumps(table))
+    for path in tmp_path.glob("*.*"):
+        s3.put_file(path, f"{bucket}/{path.name}")
+
+    storage = icechunk.s3_storage(
+        bucket=bucket.removeprefix("s3://"),
+        prefix="ice",
+        endpoint_url=options["endpoint_url"],
+        access_key_id=options["key"],
+        secret_access_key=SECRET,
+        region="us-east-1",
+        allow_http=True,
+        force_path_style=True,
+    )
+    session = icechunk.Repository.create(storage).writable_session("main")
+    maxima.to_dataset().to_zarr(session.store, consolidated=False)
+    session.commit("Add the maxima")
+    return maxima
+
+
+@pytest.mark.parametrize("name", ["rain.nc", "part*.nc", "rain.zip", "table.json", "ice"])
+def test_a_study_reads_each_form_and_an_index(holdings, bucket, options, command, tmp_path, name):
+    found = dx.open_dataset(f"{bucket}/{name}", storage_options=options)["rain"]
+    xr.testing.assert_equal(found.compute(), holdings)
+    keys = ", ".join(f"{key} = '{value}'" for key, value in options.items())
+    (tmp_path / "study.toml").write_text(
+        f"[data]\npath = '{bucket}/{name}'\nstorage_options = {{ {keys} }}\n"
+        f"[covariates.mean]\npath = '{bucket}/index.nc'\nstorage_options = {{ {keys} }}\n"
+        "[margins]\nlocation = '1 + mean'\n[cluster]\nworkers = 1\n[output]\npath = 'out.zarr'\n"
+    )
+    code, output, errors = command("run", tmp_path / "study.toml")
+    assert code == 0, errors
+    assert SECRET not in output + errors + (tmp_path / "out.zarr/.zmetadata").read_text()
+    expected = dx.fit_gev(
+        holdings, location="1 + mean", covariates={"mean": holdings.mean(["x", "y"])}
+    )
+    found = dx.load(tmp_path / "out.zarr", group="margins")
+    xr.testing.assert_allclose(found.params, expected.params, rtol=1e-4, atol=1e-5)
+
+
+def test_a_lazy_fit_is_saved_through_obstore(bucket, options, scheduler):
+    on_s3 = obstore.store.S3Store(
+        bucket.removeprefix("s3://"),
+        prefix="fit.zarr",
+        endpoint=options["endpoint_url"],
+        access_key_id=options["key"],
+        secret_access_key=SECRET,
+        client_options={"allow_http": True},
+    )
+    maxima = gumbel_field(ny=3, nx=4)
+    with Client(scheduler):
+        dx.fit_gev(maxima.chunk(x=2)).save(ObjectStore(on_s3))
+    for loaded in (dx.load(on_s3), dx.load(f"{bucket}/fit.zarr", storage_options=options)):
+        xr.testing.assert_allclose(loaded.params, dx.fit_gev(maxima).params)

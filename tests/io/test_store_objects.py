@@ -149,3 +149,14 @@ def test_work_that_resumes_needs_a_location(tmp_path, fit):
     xr.testing.assert_identical(dx.load(tmp_path / "a").replicates, boot.replicates)
     with pytest.raises(dx.InputError, match="not a dict"):
         fit.save({})
+
+
+@pytest.mark.parametrize("kind", ["memory", "icechunk"])
+def test_storms_are_read_from_a_store_by_workers(tmp_path, scheduler, kind):
+    store = STORES[kind](tmp_path)
+    storms = dx.fit_maxstable(MAXIMA, dx.BrownResnick()).storms(50, seed=0)
+    storms.save(store)
+    if kind == "icechunk":
+        store.session.commit("Save the storms")
+    with Client(scheduler):
+        xr.testing.assert_identical(dx.load(store).catalogue, storms.catalogue)

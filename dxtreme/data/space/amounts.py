@@ -21,6 +21,7 @@ from dxtreme.data.space.grid_mappings import (
     metres_per_unit,
     plane_axes,
 )
+from dxtreme.data.space.positions import with_positions
 from dxtreme.data.space.sites import Sites
 from dxtreme.errors import InputError
 
@@ -106,7 +107,7 @@ def _as_array(name: str, amounts: Any, sites: Sites) -> xr.DataArray:
         raise InputError(f"{name} must hold numbers, but has {amounts.size} of {amounts.dtype}.")
     # Such as the one band of a GeoTIFF.
     single = [dim for dim, size in amounts.sizes.items() if size == 1 and dim not in sites.dims]
-    return amounts.squeeze(single).compute()
+    return with_positions(amounts).squeeze(single).compute()
 
 
 def _totals(

@@ -52,10 +52,9 @@ def points_of(data: Labelled) -> tuple[xr.Variable, xr.Variable, pyproj.CRS | No
     import shapely
 
     labels = data[names[0]].variable
-    shapes = labels.values
-    is_absent = ~shapely.is_geometry(shapes)
-    points = np.where(is_absent, None, shapes)
-    points = np.where(shapely.is_empty(points), None, points)
+    points = labels.values.copy()
+    points[~shapely.is_geometry(points)] = None
+    points[shapely.is_empty(points)] = None
     if (shapely.get_type_id(points) > _POINT).any():
         return None
     crs = labels.attrs.get("crs")
@@ -85,8 +84,9 @@ def geometries_from_text(dataset: xr.Dataset) -> xr.Dataset:
     for name in names:
         labels = dataset[name].variable
         texts = labels.values.astype(object)
+        texts[texts == ""] = None
         shapes = np.empty(labels.shape, object)
-        shapes[...] = shapely.from_wkt(np.where(texts == "", None, texts))
+        shapes[...] = shapely.from_wkt(texts)
         attrs = {key: value for key, value in labels.attrs.items() if key != _AS_TEXT}
         dataset = dataset.assign_coords({name: (labels.dims, shapes, attrs)})
     return dataset

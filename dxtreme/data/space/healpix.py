@@ -97,7 +97,7 @@ def described_by_coordinates(data: Any) -> Any:
 
 def _with_grid_of_zarr(data: Any, grid: Mapping[str, Any]) -> Any:
     """Move the attribute of Zarr's convention for discrete global grids to the cells."""
-    name = grid.get("coordinate") or grid.get("spatial_dimension")
+    name = str(grid.get("coordinate") or grid.get("spatial_dimension"))
     is_compressed = grid.get("compression", "none") != "none"
     if is_compressed or (name not in data.coords and name not in data.dims):
         return data
