@@ -91,6 +91,9 @@ def open_dataset(
     lose their time dimension, and a staggered variable keeps its own, such as ``XLAT_U``.
     HEALPix cells get the coordinates ``lon`` and ``lat``.
 
+    The Dataset has none of its files' packing, codecs or valid ranges, so ``to_netcdf`` and
+    ``to_zarr`` write whatever is computed from it in full.
+
     Values outside ``valid_range``, ``valid_min`` or ``valid_max`` are missing, as are cells that
     NetCDF never wrote. CF time bounds become the coordinates ``step_start`` and ``step_end``.
 
@@ -106,11 +109,14 @@ def open_dataset(
         A path, an fsspec URL or a pattern such as ``"tas_*.nc"``. It may also lead to a zip file,
         a table of references from kerchunk or an Icechunk repository. In its place you can give a
         Zarr store or group, an Icechunk session or repository, a mapper or open file of fsspec, a
-        dictionary of references, or a list of any of these.
+        dictionary of references, or a list of any of these. URLs may be chained, as in
+        ``simplecache::https://...``, and ``reference://::`` marks a table of references whose name
+        does not end in .json or .parquet.
     variable : str, optional
         The only variable to open. Each of the others would cost time and memory in a large archive.
     storage_options : mapping, optional
-        Passed to fsspec, for example ``{"anon": True}``.
+        Passed to fsspec, for example ``{"anon": True}``. With references they serve both the table
+        and the files that it names, unless you give ``target_options`` and ``remote_options``.
     missing : list of float, optional
         Codes for missing values that the files do not declare, such as ``[999.9]``. An empty
         list turns off valid ranges and default fills, and leaves only the declared fill values.

@@ -58,6 +58,8 @@ def read_index(
     twelve months. The time is a date, a year, or a year and a month. A three-month season is dated
     by its middle month. Codes such as -99.99 and -999.9 count as missing.
 
+    GISTEMP's columns ``J-D`` and ``DJF`` are yearly series that `column` can choose.
+
     It also reads NetCDF files. Each variable that changes only with time is a series there, and the
     time may be counted in months or years, as the KNMI Climate Explorer does.
 

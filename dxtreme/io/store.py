@@ -76,7 +76,7 @@ class Store:
         self, location: PathLike, storage_options: StorageOptions = None, *, lean: bool = False
     ) -> None:
         """A `lean` store leaves all but small margins unread, and opens them once."""
-        location = _path_of(location)
+        location = path_of(location)
         self._lean: dict[str, xr.Dataset] | None = {} if lean else None
         self.location = absolute(location)
         self.name = public(location)
@@ -591,8 +591,8 @@ class Store:
             ) from None
 
 
-def _path_of(place: Any) -> PathLike:
-    """Work that can be resumed needs a lock and workers that write, so a store object won't do."""
+def path_of(place: Any) -> PathLike:
+    """The path or URL of a place. Resuming needs one, for its lock and for workers that write."""
     held = store_object(place)
     if held is None:
         return place

@@ -53,8 +53,8 @@ def read_stations(
     dayfirst : bool, optional
         Whether 03/04/2001 is in April. It is needed only if no date in the column settles that.
     decimal : {".", ","}, optional
-        The decimal mark. It is needed only for numbers such as 1,500, which can be read in two
-        ways.
+        The decimal mark. It is needed only for numbers such as 1,500 or 25.000, which can be read
+        in two ways, if no other value of the table shows the mark.
     encoding : str, optional
         The code page of files that are not Unicode, such as "cp1250".
 
@@ -65,6 +65,50 @@ def read_stations(
         columns of `sites_csv` become coordinates. Where an agency stamps each hour at its end, the
         coordinates ``step_start`` and ``step_end`` say so. Where USGS peaks are bounds or historic,
         the coordinate ``qualifier`` marks them for `fit_distribution`.
+
+    Notes
+    -----
+    **Layout.** Headers take any letter case and may have several rows, such as ids above names.
+    Empty rows and row numbers are passed over. A row of units, or a header such as ``Rain (mm)``,
+    gives the attribute ``units``. Thousands separators are read where they can mean only one thing,
+    as in ``1,220.0``, ``1.220,0`` and ``1 220``. A zip file must hold one text file, or be a
+    download of the DWD.
+
+    A table without a header is read if its columns can mean only one thing: perhaps a station's
+    id, then the time, then one column of numbers. Columns of letters beside them are passed over.
+    Without ids, the station is named after the file.
+
+    **Time.** A winter stands at its first year. Clock times stand as written, and move to UTC only
+    if summer time would repeat one. The DWD's 10-minute values before 2000 stay in Central European
+    Time. The hourly values of the KNMI, and the hourly or shorter rain of the DWD, NOAA and MIDAS,
+    are stamped at the end of their step, and the last hour of a year counts in that year. Doubts
+    number water years as the agency does: the USGS by their end, and the NRFA by their start.
+
+    **Agencies.** The KNMI's -1 for a trace of rain or sunshine is zero. Climate Data Online does
+    not say which units were ordered, so its files get none. Suspect values, which include NOAA's
+    hourly flags Q and X, are kept with a doubt. Where MIDAS lists a time twice, the checked version
+    and the shorter period are taken. A USGS peak may have several codes, as in ``2,6``, and they
+    raise the doubts ``peaks_are_bounds``, ``river_altered`` and ``historic_peaks``.
+
+    **Totals of several steps** are missing, with the doubt ``accumulated_values``. Their marks are:
+
+    - at the Bureau of Meteorology, a period of more than one day;
+    - at the Met Office, ``ob_day_cnt`` over 1, or ``ob_hour_count`` over the shortest in the file;
+    - at Environment Canada, the flags A and F, and C and L on the days before;
+    - in NOAA's hourly files, the flag A, and a at its start;
+    - in its daily files, the elements MDPR, MDSF, MDEV and MDWM, which only `column` reads.
+
+    **A file was cut short** if it shows one of these signs:
+
+    - Its gzip or zip file breaks off.
+    - It lacks the NRFA's ``[END]``, the DWD's ``eor`` or the Met Office's ``end data``.
+    - It has fewer rows than its header announces, or ends before the announced date.
+    - Its last row has too few fields, or a line of a ``.dly`` file is short.
+    - Its last line has no line break, and ends inside a date, inside quotes, or before the width
+      that all other lines have.
+
+    A last number with no line break after it, and with fewer decimals than all above it, is kept
+    with the doubt ``file_may_be_cut``.
 
     Examples
     --------
