@@ -4,6 +4,7 @@ NetCDF 4 has an index of its chunks, and is read in parts. NetCDF 3 and GRIB spr
 stamps through the whole file, so each process that reads one copies it to its temporary folder.
 """
 
+import atexit
 import functools
 import gc
 import io
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import threading
 import uuid
+import weakref
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
@@ -31,6 +33,7 @@ _VERSION_MARKS = ("ETag", "etag", "generation", "Last-Modified", "mtime", "creat
 
 _COPIES: dict["RemoteFile", str] = {}
 _LOCKS: dict["RemoteFile", threading.Lock] = {}
+_OPEN_STREAMS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,16 @@ def open_remote_netcdf(file: RemoteFile, **decoding: Any) -> xr.Dataset:
 
 def _hdf5_in_parts(file: RemoteFile, mode: str) -> Any:
     stream = file.fs.open(file.path, "rb", block_size=_READ_AHEAD, cache_type="readahead")
-    return _hdf5(_Uncollected(stream), mode)
+    opened = _hdf5(_Uncollected(stream), mode)
+    _OPEN_STREAMS[id(opened)] = opened
+    return opened
+
+
+@atexit.register
+def _close_streams() -> None:
+    """HDF5 would close them after Python has ended, and crash as it calls into it."""
+    for file in list(_OPEN_STREAMS.values()):
+        file.close()
 
 
 def _hdf5_copy(file: RemoteFile, mode: str) -> Any:

@@ -6,6 +6,8 @@ import io
 import json
 import re
 import shutil
+import subprocess
+import sys
 import threading
 import uuid
 import zipfile
@@ -23,6 +25,7 @@ import xarray as xr
 import zarr
 from distributed import Client
 from kerchunk.combine import MultiZarrToZarr
+from kerchunk.df import refs_to_dataframe
 from kerchunk.hdf import SingleHdf5ToZarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, ZipStore
 
@@ -279,3 +282,15 @@ def test_grib_on_the_web(held, scheduler):
     (field,) = dx.open_dataset(f"{held.url}/fields.grib").values()
     with Client(scheduler):
         np.testing.assert_allclose(field.mean(["latitude", "longitude"]), [281, 282, 283])
+
+
+@pytest.mark.slow
+def test_python_ends_cleanly_while_a_remote_file_is_open(held):
+    script = f"import dxtreme as dx; rain = dx.open_dataset('{held.url}/rain.nc'); rain.load()"
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=200)
+    assert (ended.returncode, ended.stderr) == (0, b"")
+
+
+def test_references_in_parquet(held, tmp_path):
+    refs_to_dataframe(held.table, str(tmp_path / "table.parquet"))
+    xr.testing.assert_identical(dx.open_dataset(tmp_path / "table.parquet")["rain"].compute(), RAIN)

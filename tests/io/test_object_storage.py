@@ -175,9 +175,8 @@ def test_a_study_reads_each_form_and_an_index(holdings, bucket, options, command
     code, output, errors = command("run", tmp_path / "study.toml")
     assert code == 0, errors
     assert SECRET not in output + errors + (tmp_path / "out.zarr/.zmetadata").read_text()
-    expected = dx.fit_gev(
-        holdings, location="1 + mean", covariates={"mean": holdings.mean(["x", "y"])}
-    )
+    index = holdings.mean(["x", "y"]).rename("mean")
+    expected = dx.fit_gev(holdings, location="1 + mean", covariates=index)
     found = dx.load(tmp_path / "out.zarr", group="margins")
     xr.testing.assert_allclose(found.params, expected.params, rtol=1e-4, atol=1e-5)
 
