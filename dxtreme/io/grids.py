@@ -237,7 +237,7 @@ def open_parts(location: str, options: StorageOptions) -> list[xr.Dataset]:
 def _opened(location: Location, options: StorageOptions) -> tuple[Source, list[xr.Dataset]]:
     name = public(str(location))
     try:
-        source = source_at(location, options)
+        source = retried(lambda: source_at(location, options), retry_pauses())
         try:
             return source, _parts_of(source)
         except GroupNotFoundError:

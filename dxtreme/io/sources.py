@@ -140,7 +140,7 @@ def source_at(location: Location, options: StorageOptions) -> Source:
     if is_url(location):
         return _remote_source(location, options)
     if os.path.isdir(location):
-        return _store_at(location, options)
+        return InputStore.at(location, options)
     with open(location, "rb") as file:
         is_zip = file.read(len(ZIP_START)) == ZIP_START
     if is_zip:
@@ -150,20 +150,29 @@ def source_at(location: Location, options: StorageOptions) -> Source:
 
 def _remote_source(location: str, options: StorageOptions) -> Source:
     name = public(location)
+    if location.startswith("reference:") or name.endswith(".zarr"):
+        return InputStore.at(location, options)
     fs, path = filesystem(location, options)
-    if location.startswith("reference:") or name.endswith(".zarr") or not path.strip("/"):
-        return _store_at(location, options)
+    if not path.strip("/"):
+        return InputStore.at(location, options)
     try:
         file = _remote_file(fs, path, name)
     except InputError:
-        if name.partition("::")[0].lower().endswith((*_FILE_SUFFIXES, ".zip")):
+        if _is_meant_as_file(fs, path, name):
             raise
-        return _store_at(location, options)  # A server need not answer for the folder of a store.
+        return InputStore.at(location, options)  # A server need not answer for a store's folder.
     if file.start.startswith(ZIP_START):
         return _zipped_store(OpenFile(fs, path), name)
-    if file.start.startswith(GRID_STARTS) or name.lower().endswith(_FILE_SUFFIXES):
+    if file.start.startswith(GRID_STARTS) or _is_meant_as_file(fs, path, name):
         return file
-    return _store_at(location, options)
+    return InputStore.at(location, options)
+
+
+def _is_meant_as_file(fs: fsspec.AbstractFileSystem, path: str, name: str) -> bool:
+    """Whether it has the name of a file, and is no store that kept that name when it was made."""
+    if not name.partition("::")[0].lower().endswith((*_FILE_SUFFIXES, ".zip")):
+        return False
+    return "?" in path or not any(exists(fs, f"{path}/{root}") for root in ROOT_FILES)
 
 
 def _remote_file(fs: fsspec.AbstractFileSystem, path: str, name: str) -> RemoteFile:
@@ -175,12 +184,6 @@ def _remote_file(fs: fsspec.AbstractFileSystem, path: str, name: str) -> RemoteF
         if type(error) is FileNotFoundError and error.__cause__ is None:
             raise InputError(f"There is no file or store at {name}.") from None
         raise InputError(f"Cannot open {name}: {reason(error)}.") from None
-
-
-def _store_at(location: str, options: StorageOptions) -> InputStore:
-    if is_url(location) or not os.path.isdir(os.path.join(location, "snapshots")):
-        return InputStore.at(location, options)
-    return store_of_repository(location, options) or InputStore.at(location, options)
 
 
 def store_of_repository(location: str, options: StorageOptions) -> InputStore | None:

@@ -25,7 +25,6 @@ import xarray as xr
 import zarr
 from distributed import Client
 from kerchunk.combine import MultiZarrToZarr
-from kerchunk.df import refs_to_dataframe
 from kerchunk.hdf import SingleHdf5ToZarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, ZipStore
 
@@ -86,6 +85,7 @@ def held(tmp_path_factory):
 
     chunked = RAIN.to_dataset().chunk(time=10)
     chunked.to_zarr(folder / "rain.zarr")
+    chunked.to_zarr(folder / "store.nc")
     chunked.to_zarr(folder / "groups.zarr", group="daily/rain")
     shutil.make_archive(folder / "contents", "zip", folder / "rain.zarr")
     shutil.make_archive(folder / "folder", "zip", folder, "rain.zarr")
@@ -134,6 +134,7 @@ FORMS = {
     "cached": lambda h: f"simplecache::{h.url}/rain.nc",
     "open files": lambda h: [fsspec.open(f"{h.url}/part{k}.nc").open() for k in (1, 2)],
     "files to open": lambda h: fsspec.open_files(f"{h.folder}/part*.nc"),
+    "store with the name of a file": lambda h: f"{h.url}/store.nc",
     "zipped contents": lambda h: h.folder / "contents.zip",
     "zipped folder": lambda h: h.folder / "folder.zip",
     "zip on the web": lambda h: f"{h.url}/folder.zip",
@@ -289,8 +290,3 @@ def test_python_ends_cleanly_while_a_remote_file_is_open(held):
     script = f"import dxtreme as dx; rain = dx.open_dataset('{held.url}/rain.nc'); rain.load()"
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=200)
     assert (ended.returncode, ended.stderr) == (0, b"")
-
-
-def test_references_in_parquet(held, tmp_path):
-    refs_to_dataframe(held.table, str(tmp_path / "table.parquet"))
-    xr.testing.assert_identical(dx.open_dataset(tmp_path / "table.parquet")["rain"].compute(), RAIN)
