@@ -99,7 +99,6 @@ def _for_references(table: str, options: dict[str, Any]) -> dict[str, Any]:
         "fo": table,
         "target_options": options.get(protocol, access if is_url(table) else {}),
         "remote_options": access,
-        "skip_instance_cache": True,  # The table may have been written again.
     }
     return defaults | {key: value for key, value in options.items() if key in own}
 
