@@ -18,6 +18,7 @@ from dxtreme.data.axes import check_data, find_time, has_dates
 from dxtreme.data.entry import normalised, with_doubts
 from dxtreme.data.quantity import STATE, Quantity
 from dxtreme.data.space.grid_mappings import mapping_names
+from dxtreme.data.space.positions import with_positions
 from dxtreme.data.time.event_windows import evenly_spread
 from dxtreme.errors import InputError
 
@@ -85,6 +86,7 @@ def area_mean(data: xr.DataArray, region: Any = None, *, min_coverage: float = 0
 
 def _with_positions(mask: xr.DataArray, data: xr.DataArray) -> xr.DataArray:
     """A mask that was made from the data's own labels, with all the positions of the data."""
+    mask = with_positions(mask)
     sites = places_of(data).sizes
     shared = [dim for dim in mask.dims if dim in sites]
     is_own = shared and all(

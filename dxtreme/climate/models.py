@@ -30,7 +30,7 @@ from dxtreme.data.time.running import WHOLE_BLOCK, Length
 from dxtreme.defaults import MIN_COVERAGE
 from dxtreme.doubts import Doubt, announce, carrying
 from dxtreme.errors import InputError, check_integer
-from dxtreme.parallel.scheduler import compute, in_memory_if_small
+from dxtreme.parallel.scheduler import compute, is_small
 
 MAXIMA = "maxima"
 # So many years of each run are read to see whether it is empty, before all of it is.
@@ -125,6 +125,13 @@ def open_models(
     }
     regions = None if region is None else regions_of(region)
 
+    # All the models together must be no burden to this process.
+    is_eager = is_small(*(piece.series for pieces in fields.values() for piece in pieces))
+
+    def by_year(series: xr.DataArray) -> xr.DataArray:
+        maxima = _maxima(compute(None, series)[0] if is_eager else series, regions, units, blocking)
+        return compute(None, maxima)[0] if is_small(*[maxima] * len(fields)) else maxima
+
     models = {}
     left_out = _LeftOut()
     doubts = []
@@ -136,7 +143,7 @@ def open_models(
             left_out.models[name] = "no global temperature"
             continue
         try:
-            maxima = _yearly(pieces, scenario, lambda x: _maxima(x, regions, units, blocking))
+            maxima = _yearly(pieces, scenario, by_year)
             temperature = _yearly(indices[partner], scenario, lambda x: yearly_means(name, x))  # noqa: B023
             if maxima is None or temperature is None:
                 left_out.models[name] = f"no series of {scenario}"
@@ -294,7 +301,6 @@ def _on_sites_of(like: xr.DataArray, series: xr.DataArray) -> xr.DataArray:
 def _maxima(
     series: xr.DataArray, regions: Any, units: str | None, blocking: Mapping[str, Any]
 ) -> xr.DataArray:
-    series = in_memory_if_small(series)
     if units and series.attrs.get("units"):
         series = _in_units(series, units)
     if regions is not None:
@@ -357,7 +363,6 @@ def _with_warming(
     if warming.sizes[RUN] == 1 and ONLY_RUN in (warming[RUN].item(), *maxima[RUN].values):
         warming = warming.squeeze(RUN, drop=True).expand_dims({RUN: maxima[RUN].values})
     warming = warming.reindex({dim: maxima.indexes[dim] for dim in ("time", RUN)})
-    maxima = in_memory_if_small(maxima)
     has_values = _has_values(maxima)
     has_warming = warming.notnull().any("time")
     for why, lacking in {

@@ -247,7 +247,7 @@ def _of_model(
     protocol: Protocol,
 ) -> _OfModel:
     model, period = _where_observed(model, period)
-    model = in_memory_if_small(persist(name, model)[0])
+    (model,) = persist(name, model)
     model = _without_broken_runs(name, model)
     years = reference.table["year"][reference.observed_blocks()]
     observed_years = model.sel(time=slice(years.min(), years.max()))

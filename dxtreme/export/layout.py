@@ -11,6 +11,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from dxtreme.data.space.geometries import geometries_as_text
 from dxtreme.data.space.grid_mappings import (
     Degrees,
     Projection,
@@ -96,7 +97,7 @@ class Placed:
 def placed(dataset: xr.Dataset) -> Placed:
     """Keep the grid mapping that agrees with the data's own positions, and doubt any other."""
     names = mapping_names(dataset)
-    dataset = dataset.set_coords(names)
+    dataset = geometries_as_text(dataset).set_coords(names)
     own = own_degrees(dataset)
     plain = None
     misses: list[tuple[Projection, float]] = []

@@ -23,8 +23,9 @@ from dxtreme.inference.family import Description
 from dxtreme.inference.formulas.links import REAL
 from dxtreme.inference.formulas.parameters import COEFFICIENT
 from dxtreme.inference.stored import fit_groups, save_groups
-from dxtreme.io.paths import PathLike, StorageOptions
+from dxtreme.io.paths import StorageOptions
 from dxtreme.io.store import Groups
+from dxtreme.io.store_objects import PathOrStore
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate, covariant=True)
 
@@ -119,14 +120,14 @@ class Fit(Generic[AnyEstimate]):
         return summary_table(self._estimate, confidence)
 
     def save(
-        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+        self, path: PathOrStore, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
         """Write the fit, without its input, as a Zarr store that `dxtreme.load` opens.
 
         Parameters
         ----------
-        path : str or path
-            A local path or an fsspec URL.
+        path : str, path or store
+            A local path, an fsspec URL, a Zarr store or group, or a writable Icechunk session.
         overwrite : bool
             Whether to replace an earlier result at `path`, once the new one is complete. Anything
             that is not a result of dxtreme is never replaced.
@@ -174,7 +175,7 @@ class Result(abc.ABC):
         return list(getattr(self, "doubts", ()))
 
     def save(
-        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+        self, path: PathOrStore, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
         """Write the result as a Zarr store that `dxtreme.load` opens.
 

@@ -11,7 +11,7 @@ from dxtreme.loading import Contents
 from dxtreme.plot.maps import site_map
 from dxtreme.plot.models import bar_figure_size, change_map, synthesis
 from dxtreme.report.section import Listing, Section, Sketch, has_positions, site_of, sketch
-from dxtreme.study.analyses.models import SYNTHESIS, grade_table, stored_findings
+from dxtreme.study.analyses.models import SYNTHESIS, grade_table, stored_findings, with_scenario
 from dxtreme.study.text import in_words
 
 
@@ -63,10 +63,11 @@ def _tables(found: Contents) -> Iterator[Listing]:
     notes = [
         "A model is good if its estimates lie within the observed 95% limits, reasonable if the "
         "limits overlap, and otherwise bad. Bad models are left out of the synthesis. The change "
-        f"has {percent(found.confidence)} limits. The models follow "
-        f"{findings.synthesis.attrs['scenario']}."
+        f"has {percent(found.confidence)} limits."
     ]
-    title = "Grades of the models, as medians over the sites" if is_map else "Grades of the models"
+    title = f"Grades of the models{with_scenario(findings)}"
+    if is_map:
+        title += ", as medians over the sites"
     yield title, grade_table(findings), notes
 
 

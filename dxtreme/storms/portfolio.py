@@ -12,6 +12,7 @@ from scipy import sparse
 
 from dxtreme.data.space.amounts import site_of_each
 from dxtreme.data.space.cells import NOWHERE
+from dxtreme.data.space.positions import with_positions
 from dxtreme.doubts import Doubt
 from dxtreme.errors import InputError
 from dxtreme.storms.margins import StormMargins, left_out_doubts
@@ -220,6 +221,7 @@ def _laid_like(values: xr.DataArray, like: xr.DataArray) -> xr.DataArray | None:
     """The values at every entry of `like`, or None if they lack some. Other dimensions go last."""
     if not set(values.dims) - {INTENSITY} <= set(like.dims):
         return None
+    values = with_positions(values)
     for dim in set(values.dims) & set(like.dims):
         if dim in values.indexes and dim in like.indexes:
             if not values.indexes[dim].equals(like.indexes[dim]):

@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 
 from dxtreme.doubts import Doubt, announce
 from dxtreme.inference.stored import read_result, result_groups
+from dxtreme.io.given_stores import store_at
 from dxtreme.io.store import Groups, Store
 from dxtreme.parallel.progress import progress
 from dxtreme.parallel.scheduler import compute, is_small, persist, thread_count
@@ -163,6 +164,6 @@ def _layout(batch: Batch) -> dict[str, tuple[int, np.dtype]]:
     return {name: (len(values), values.dtype) for name, values in fields if values is not None}
 
 
-def _read_batch(location: str, options: Mapping[str, Any] | None, group: str) -> Batch:
-    dataset = Store(location, options).read(group, lazy=True).compute(scheduler="synchronous")
+def _read_batch(location: Any, options: Mapping[str, Any] | None, group: str) -> Batch:
+    dataset = store_at(location, options).read(group, lazy=True).compute(scheduler="synchronous")
     return Batch(**{name: dataset[name].values for name in Batch._fields if name in dataset})

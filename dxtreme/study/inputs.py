@@ -88,14 +88,20 @@ class Inputs:
     def locations(self) -> list[str]:
         """The files and stores that the workers have to read."""
         if self.series.chunks:
-            return expand(self.study.data.path)
+            return expand(self.study.data.path, self.study.data.storage_options)
         return []
 
 
 def read_covariates(study: Study) -> Covariates | None:
     """The study's indices side by side."""
     indices = [
-        read_index(file.path, column=file.column, name=name, **file.dialect)
+        read_index(
+            file.path,
+            column=file.column,
+            name=name,
+            storage_options=file.storage_options,
+            **file.dialect,
+        )
         for name, file in study.covariates.items()
     ]
     if not indices:

@@ -159,7 +159,11 @@ def stored_variables(data: Data) -> dict[str, xr.DataArray]:
         with collected(warn_again=False):  # Each variable that is fitted raises its own doubts.
             files = [open_dataset(data.path, storage_options=data.storage_options)]
     except InputError as error:  # The files may not fit together, or have unreadable dates.
-        files = [part for each in expand(data.path) for part in _as_it_is(each, data, error)]
+        files = [
+            part
+            for each in expand(data.path, data.storage_options)
+            for part in _as_it_is(each, data, error)
+        ]
     variables = {str(name): file[name] for file in reversed(files) for name in file.data_vars}
     bounds = {c.attrs.get("bounds") for file in files for c in file.coords.values()}
     fields = {

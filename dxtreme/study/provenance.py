@@ -216,7 +216,7 @@ def file_stamps(
     Files and chunks outside the selection are left out, so that an archive may grow. None means
     that the stamps cannot be trusted, and only the values themselves can tell.
     """
-    locations = expand(pattern)
+    locations = expand(pattern, options)
     if any(map(is_on_web, locations)):
         return None  # A web server need not list its files, nor date them.
     files = {location: open_file(location, options, name) for location in locations}

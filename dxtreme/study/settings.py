@@ -148,6 +148,7 @@ class Data(File):
 
 class IndexFile(File):
     column: str | None = None
+    storage_options: Secrets
 
 
 class Output(Section):

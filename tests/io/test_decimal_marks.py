@@ -29,8 +29,8 @@ def table(tmp_path):
         "station;lat;lon;year;flow\n007;47.5;7.5;2001;25.000\n007;47.5;7.5;2002;1.250\n",
     ],
 )
-def test_between_semicolons_the_mark_must_be_named(table, text):
-    with pytest.raises(dx.InputError, match=r"line \d.*'25\.000'.*thousands.*decimal="):
+def test_between_semicolons_the_mark_is_in_doubt_until_it_is_named(table, text):
+    with pytest.warns(dx.DxtremeWarning, match=r"line \d.*'25\.000'.*thousands.*decimal="):
         dx.read_stations(table(text))
     np.testing.assert_array_equal(dx.read_stations(table(text), decimal=",")[:, 0], [25000, 1250])
     np.testing.assert_array_equal(dx.read_stations(table(text), decimal=".")[:, 0], [25, 1.25])
@@ -38,10 +38,10 @@ def test_between_semicolons_the_mark_must_be_named(table, text):
 
 @pytest.mark.parametrize("cell", ["25.000", "-25.000", "\u221225.000"])
 def test_indices_and_heights_are_asked_about_too(table, cell):
-    with pytest.raises(dx.InputError, match="thousands"):
+    with pytest.warns(dx.DxtremeWarning, match="thousands"):
         dx.read_index(table(f"year;index\n2001;{cell}\n2002;950\n"))
     sites = table(f"station;lat;lon;elevation\n007;47.125;7.250;{cell}\n", "sites.csv")
-    with pytest.raises(dx.InputError, match=r"column 'elevation'.*thousands"):
+    with pytest.warns(dx.DxtremeWarning, match=r"column 'elevation'.*thousands"):
         dx.read_stations(table("year;007\n2001;25\n"), sites)
 
 

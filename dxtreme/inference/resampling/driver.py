@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, overload
@@ -27,7 +26,7 @@ from dxtreme.inference.results import AnyFit, Fit, estimate_of
 from dxtreme.inference.stored import fit_groups
 from dxtreme.io.differences import differences
 from dxtreme.io.paths import PathLike, StorageOptions
-from dxtreme.io.store import Store
+from dxtreme.io.store import Store, path_of
 
 
 @overload
@@ -141,7 +140,7 @@ def _places(fit: Fit | Mapping[str, Fit], store: PathLike | None) -> list[PathLi
     if store is None:
         return []
     if isinstance(fit, Mapping):
-        return [f"{os.fspath(store)}/{folder_name(name)}" for name in fit]
+        return [f"{path_of(store)}/{folder_name(name)}" for name in fit]
     return [store]
 
 

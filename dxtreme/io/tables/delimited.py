@@ -221,9 +221,7 @@ class Table:
             "could be a decimal point or could set off thousands."
         )
         advice = "Say which mark is the decimal one with decimal='.' or decimal=','."
-        if self.delimiter == ";":
-            raise InputError(f"{finding} {advice}", advises=["decimal"])
-        is_in_doubt = self.delimiter in "\t|" or looks_grouped(spellings)
+        is_in_doubt = self.delimiter in ";\t|" or looks_grouped(spellings)
         finding += " It was read as a decimal point."
         doubt = Doubt("decimal_mark_guessed", finding, advice, advises=["decimal"])
         if is_in_doubt and doubt not in self.doubts:

@@ -14,6 +14,7 @@ from dxtreme.data.axes import find_time, has_dates, time_dim
 from dxtreme.data.entry import normalised
 from dxtreme.data.rounding import checked_rounding
 from dxtreme.data.running_totals import without_running_totals
+from dxtreme.data.space.positions import with_positions
 from dxtreme.data.time.blocking import Blocking, Layout, in_time_order, is_raw, whole_steps
 from dxtreme.data.time.months import month_label, month_number
 from dxtreme.data.time.record import Record
@@ -164,6 +165,7 @@ def threshold_map(threshold: Any, data: xr.DataArray, time: str) -> xr.DataArray
     numeric = levels.dtype.kind in "fiu" and (levels.ndim or np.isfinite(levels))
     if not numeric or not set(levels.dims) <= set(data.dims) - {time}:
         raise InputError("threshold must be a number, or a DataArray over the sites of the data.")
+    levels = with_positions(levels)
     for dim in levels.dims:
         indexed = dim in levels.indexes and dim in data.indexes
         if indexed:

@@ -14,6 +14,7 @@ from dxtreme.data.checksum import site_checksums
 from dxtreme.data.entry import as_maxima
 from dxtreme.data.maxima import whole_in_time
 from dxtreme.data.space.areas import cell_areas
+from dxtreme.data.space.positions import with_positions
 from dxtreme.data.space.sites import Sites
 from dxtreme.data.time.blocks import Blocks, group_members, resolve_minima
 from dxtreme.defaults import MIN_N
@@ -170,6 +171,7 @@ def align(name: str, value: Any, maxima: xr.DataArray, dims: tuple[Any, ...]) ->
     """An array over some of `dims`, in the order of the maxima and without coordinates."""
     if not isinstance(value, xr.DataArray) or not set(value.dims) <= set(dims):
         raise InputError(f"{name} must be a DataArray along some of {dims}.")
+    value = with_positions(value)
     for dim in value.dims:
         try:
             if dim in value.indexes and dim in maxima.indexes:

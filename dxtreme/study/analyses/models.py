@@ -14,7 +14,7 @@ from pydantic import Field
 
 from dxtreme.climate.evaluation import GRADES, REASONABLE
 from dxtreme.climate.event import When
-from dxtreme.climate.model_files import locations_of
+from dxtreme.climate.model_files import HISTORY, locations_of
 from dxtreme.climate.models import MAXIMA, blocking_for, open_models
 from dxtreme.climate.protocol import Findings, Observation, Protocol, whole_attribution
 from dxtreme.climate.statement import statement
@@ -307,9 +307,15 @@ def _cell(result: xr.Dataset, name: str) -> str:
     return "{} ({} to {})".format(*rounded_to_limits(value, lower, upper))
 
 
+def with_scenario(findings: Findings) -> str:
+    """The words that name the models' scenario, if their files name one."""
+    scenario = findings.synthesis.attrs["scenario"]
+    return "" if scenario == HISTORY else f" under {scenario}"
+
+
 def _summary(outcome: Outcome) -> Iterator[str]:
     findings = stored_findings(outcome.store)
-    yield f"Climate models ({findings.synthesis.attrs['scenario']})"
+    yield f"Climate models{with_scenario(findings)}"
     yield grade_table(findings).to_string()
     for paragraph in statement(findings):
         yield ""
