@@ -3,7 +3,8 @@
 Usage: climate_models.py [CELLS ...], by default 100000. Each model follows its own warming. The
 maxima are made as they are read, on 2 workers of 4 GB. The job is one fit of all models, the change
 of the 100-year level at three warming levels with limits, and its summary and synthesis over the
-models. The Paris study is the command on the real files, with all their runs.
+models. With --study, the command instead does a whole attribution of such models from a store for
+each, with one warming level. The Paris study is the command on the real files, with all their runs.
 """
 
 import json
@@ -26,6 +27,16 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 BOX = [[1.5, 48.2], [3.5, 48.2], [3.5, 49.3], [1.5, 49.3], [1.5, 48.2]]
 YEARS = np.arange(1901, 2101)
 MODELS = 30
+STUDY = """
+data.path = "observed.zarr"
+covariates.gmst.path = "gmst.csv"
+margins.scaling = "gmst"
+dependence.model = "none"
+attribution = { period = 20, cooler = 1.2 }
+models = { path = "rain", index = "gmst", baseline = [1901, 1930], warming = [2] }
+output.path = "out.zarr"
+cluster = { workers = 2, memory = "4GB" }
+"""
 
 
 def paris():
@@ -70,6 +81,23 @@ def changes(cells):
     return found, float(covered)
 
 
+def study(cells):
+    folder = FOLDER / "models"
+    shutil.rmtree(folder, ignore_errors=True)
+    maxima, gmst = simulated(cells)
+    for k in range(MODELS):
+        own = maxima.isel(model=k, drop=True).assign_coords(lon=maxima["lon"] + 0.001 * k)
+        own.rename("rain").to_zarr(folder / "rain" / f"M{k}.zarr", zarr_format=2)
+        gmst.isel(model=k, drop=True).to_zarr(folder / "gmst" / f"M{k}.zarr", zarr_format=2)
+    index = gmst.isel(model=0, drop=True).sel(time=slice(1951, 2020))
+    index.rename(time="year").to_series().to_csv(folder / "gmst.csv")
+    observed = maxima.isel(model=1, drop=True).sel(time=index["time"])
+    observed.rename("rain").to_zarr(folder / "observed.zarr", zarr_format=2)
+    (folder / "study.toml").write_text(STUDY)
+    show(f"the study of {cells:,} cells", "-m", "dxtreme", "run", folder / "study.toml")
+    shutil.rmtree(folder)
+
+
 def job(cells):
     with on_two_workers():
         dx.synthesise(None, changes(400)[0]).compute()  # It loads the kernels.
@@ -84,6 +112,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if "--alone" in sys.argv:
         job(int(sys.argv[1]))
+    elif "--study" in sys.argv:
+        study(int(sys.argv[1]))
     else:
         paris()
         for cells in sys.argv[1:] or ["100000"]:

@@ -29,7 +29,8 @@ from dxtreme.climate.synthesis import (
     UNRELIABLE,
     is_pinned_by_period,
     is_relative,
-    synthesise,
+    synthesis_of,
+    with_synthesis_doubts,
 )
 from dxtreme.climate.warming import GMST
 from dxtreme.data.space.cells import NOWHERE
@@ -99,20 +100,7 @@ def whole_attribution(
     periods = observed["return_period"].clip(*_PERIODS)
     period = xr.ufuncs.exp(xr.ufuncs.log(periods).mean(DATASET)).compute()
 
-    each: dict[str, _OfModel] = {}
-    doubts = []
-    for name, model in models.items():
-        with collected(warn_again=False) as warned:
-            try:
-                each[name] = _of_model(name, model, first, sites, period, protocol)
-            except _Unusable as why:
-                announce([_left_out(name, str(why))])
-        doubts += _worth_telling(name, doubts_among(warned))
-    doubts = _each_kind_once(doubts)
-    announce(doubts)
-    if not each:
-        raise InputError(f"No model can be used. {' '.join(d.finding for d in doubts[:3])}")
-
+    each = _of_models(models, first, sites, period, protocol)
     grades = graded(join_models({name: own.criteria for name, own in each.items()}), criteria)
     grades["n_runs"] = MODEL, [own.n_runs for own in each.values()]
     (grades,) = persist("Grades", grades)
@@ -123,13 +111,13 @@ def whole_attribution(
     # The models were given the observed period, so it stands beside each.
     event = _event_of(observed)[["return_period", "return_period_limits"]]
     with_period = past.assign(event.expand_dims({MODEL: past[MODEL].values}))
-    synthesis = synthesise(observed, with_period, grades=grades)
+    (synthesis,) = persist("Synthesis", synthesis_of(observed, with_period, MODEL, grades))
+    synthesis = with_synthesis_doubts(synthesis, now=True)
     with_future = {name: own.future for name, own in each.items() if own.future is not None}
     if not with_future:
-        return Findings(observed, grades, past, persist("Synthesis", synthesis)[0], None, None)
+        return Findings(observed, grades, past, synthesis, None, None)
     futures = _joined(with_future, observed)
-    future = _consensus(futures, grades, event)
-    synthesis, future = persist("Synthesis", synthesis, future)
+    (future,) = persist("Future", _consensus(futures, grades, event))
     return Findings(observed, grades, past, synthesis, futures, future)
 
 
@@ -182,13 +170,13 @@ def _event_of(observed: xr.Dataset) -> xr.Dataset:
     """The return period by all data sets together."""
     wanted = observed[[CHANGE, "change_limits", "return_period", "return_period_limits"]]
     # The synthesis takes the period from the observations, whatever stands for the models.
-    joined = synthesise(wanted, wanted.rename({DATASET: MODEL}))
+    joined = synthesis_of(wanted, wanted.rename({DATASET: MODEL}), MODEL, None)
     return joined.sel({SOURCE: "observations"}, drop=True)
 
 
 def _consensus(futures: xr.Dataset, grades: xr.Dataset, event: xr.Dataset) -> xr.Dataset:
     """The synthesis of the models that passed, with their median, range and agreement."""
-    joined = synthesise(None, futures, grades=grades).sel({SOURCE: "synthesis"}, drop=True)
+    joined = synthesis_of(None, futures, MODEL, grades).sel({SOURCE: "synthesis"}, drop=True)
     summary = summarise_models(futures, grades=grades, confidence=futures.attrs["confidence"])
     is_pinned = is_pinned_by_period(joined, event, ahead=True)
     return joined.assign(
@@ -211,6 +199,30 @@ class _OfModel(NamedTuple):
 
 class _Unusable(Exception):
     """Its text says what a model has, for which it is left out."""
+
+
+def _of_models(
+    models: Mapping[str, xr.Dataset],
+    reference: Any,
+    sites: xr.DataArray,
+    period: xr.DataArray,
+    protocol: Protocol,
+) -> dict[str, _OfModel]:
+    """The results of the models that can be used, with a warning about those that cannot."""
+    each = {}
+    doubts = []
+    for name, model in models.items():
+        with collected(warn_again=False) as warned:
+            try:
+                each[name] = _of_model(name, model, reference, sites, period, protocol)
+            except _Unusable as why:
+                announce([_left_out(name, str(why))])
+        doubts += _worth_telling(name, doubts_among(warned))
+    doubts = _each_kind_once(doubts)
+    announce(doubts)
+    if not each:
+        raise InputError(f"No model can be used. {' '.join(d.finding for d in doubts[:3])}")
+    return each
 
 
 def _left_out(name: str, why: str) -> Doubt:

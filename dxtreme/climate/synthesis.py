@@ -95,6 +95,13 @@ def synthesise(
     >>> dx.synthesise(found.isel(x=0, drop=True), models).change_limits.dims
     ('source', 'bound')
     """
+    return as_final_results(with_synthesis_doubts(synthesis_of(observed, models, dim, grades)))
+
+
+def synthesis_of(
+    observed: xr.Dataset | None, models: xr.Dataset, dim: str, grades: xr.Dataset | None
+) -> xr.Dataset:
+    """`synthesise`, without the doubts about its result."""
     models = checked_result("models", models, dim)
     confidence = confidence_in(models, "models")
     if grades is not None:
@@ -121,7 +128,7 @@ def synthesise(
         is_pinned = is_pinned_by_period(of_models, result.isel({SOURCE: 0}, drop=True))
         result[UNRELIABLE] = (result[UNRELIABLE] | is_pinned).assign_attrs(result[UNRELIABLE].attrs)
     announce(doubts)
-    return carrying(as_final_results(_with_doubts(result)), doubts)
+    return carrying(result, doubts)
 
 
 def is_pinned_by_period(models: xr.Dataset, event: xr.Dataset, ahead: bool = False) -> xr.DataArray:
@@ -286,15 +293,15 @@ def _with_limits(result: xr.Dataset, name: str, dim: str) -> xr.DataArray:
 # Doubts.
 
 
-def _with_doubts(result: xr.Dataset) -> xr.Dataset:
-    """Warn of what to distrust: at once, or when a lazy result is computed."""
+def with_synthesis_doubts(result: xr.Dataset, now: bool = False) -> xr.Dataset:
+    """Warn of what to distrust. A lazy result does so when it is computed, unless asked `now`."""
     has_observations = result[CHANGE if CHANGE in result else RATIO].isel({SOURCE: 0}).notnull()
     flags = {"no_model": (result["n_models"] == 0) & has_observations}
     if UNRELIABLE in result:
         flags[UNRELIABLE] = result[UNRELIABLE].broadcast_like(flags["no_model"])
     maps = xr.Dataset(flags).reset_coords(drop=True)
-    if not maps.chunks:
-        doubts = _doubts(maps, 1.0)
+    if now or not maps.chunks:
+        doubts = _doubts(maps.compute(), 1.0)
         announce(doubts)
         return carrying(result, doubts)
     warned: set[Doubt] = set()

@@ -5,6 +5,7 @@ import re
 import shutil
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -222,3 +223,25 @@ def test_each_of_several_regions_gets_a_paragraph(attribute, command, paris, dat
     assert group("synthesis")["change"].dims == ("source", "region")
     assert command("report", "out.zarr")[0] == 0
     assert "Not drawn" not in Path("out.html").read_text("utf-8")
+
+
+def test_a_map_that_stays_on_the_workers_has_the_same_synthesis_and_keeps_its_doubts(
+    attribute, paris, data_dir
+):
+    words = (
+        data_dir / "era5_paris_tx3x.nc",
+        *paris,
+        "--runs",
+        1,
+        "--exclude",
+        "CanESM5",
+        "--overwrite",
+    )
+    _, warned = attribute(*words)
+    expected = group("synthesis")
+    with dask.config.set({"dxtreme.eager-bytes": 100}):
+        _, warned_lazily = attribute(*words)
+    xr.testing.assert_allclose(group("synthesis"), expected, rtol=1e-5)
+    assert "unreliable_ratio" in codes_in(warned)
+    assert codes_in(warned_lazily) == codes_in(warned)
+    assert len(warned_lazily.splitlines()) == len(warned.splitlines())
