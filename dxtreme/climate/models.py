@@ -35,6 +35,8 @@ from dxtreme.parallel.scheduler import compute, is_small
 MAXIMA = "maxima"
 # So many years of each run are read to see whether it is empty, before all of it is.
 _PROBED_YEARS = 3
+# A warning names at most so many models that lose some of their runs.
+_MOST_NAMED = 3
 # A run is broken if the means of so many years before and after a year differ by so many standard
 # deviations of a cell's maxima. Aerosols and chance reach 1.44 in 400 runs of CMIP6 at Paris.
 _YEARS_BESIDE = 20
@@ -207,6 +209,8 @@ class _LeftOut:
         ]
         for why, counts in self.runs.items():
             each = ", ".join(f"{count} of {name}" for name, count in counts.items())
+            if len(counts) > _MOST_NAMED:
+                each = f"{sum(counts.values())} of {len(counts)} models"
             sentences.append(f"Runs with {why} are left out: {each}.")
         if names := ", ".join(self.only_history):
             sentences.append(f"These lack the scenario, and end with their history: {names}.")
@@ -279,7 +283,9 @@ def _continued(history: xr.DataArray, later: list[xr.DataArray]) -> list[xr.Data
 
 def _on_sites_of(like: xr.DataArray, series: xr.DataArray) -> xr.DataArray:
     """The series with the coordinates and units of another, which may differ in the last digits."""
-    for dim in set(like.dims) - {RUN, time_dim(like)}:
+    for dim in like.dims:
+        if dim in (RUN, time_dim(like)):
+            continue
         is_same = series.sizes.get(dim) == like.sizes[dim]
         if is_same and like[dim].dtype.kind == "f":
             is_same = np.allclose(series[dim], like[dim], rtol=0, atol=1e-3)
