@@ -10,7 +10,9 @@ The bootstrap criterion chooses a seasonal range, without ENSO.
     linear in ENSO        37,477
     2 x 4 spline in both  37,698
 
-The windows that the test rejects at 5% are most often in August and September.
+The range is 120 km in February (90% limits 101 to 147) and 94 km in August (82 to 111). The test
+rejects 28 of 432 windows and months at 5%, most often in August and September. The fitted extremal
+coefficient is still within 0.04 of the empirical one there.
 docs/max-stability.md says how a seasonal series affects the test.
 """
 
