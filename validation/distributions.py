@@ -5,7 +5,7 @@ The arguments are the number of records, and any of the studies "likelihood" and
 Results
 -------
 Each case has 2,000 records, so each percentage has an error of 0.7. These are profile limits of
-fits by likelihood.
+fits by likelihood. Limits that miss are more often too low than too high.
 
     distribution              30 years  60 years
     `gumbel`                  88.8      88.9
